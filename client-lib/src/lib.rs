@@ -1,0 +1,1 @@
+//! The Termline client library.

@@ -1,0 +1,1 @@
+//! The Termline media driver.

@@ -1,0 +1,3 @@
+//! The `termline` command.
+
+fn main() {}

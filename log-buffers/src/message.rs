@@ -1,0 +1,155 @@
+//! What a reader is handed.
+
+use std::fmt;
+use std::ops::Deref;
+
+use crate::frame::{FIRST, LAST, WHOLE};
+use crate::{Position, Sequence, SessionId};
+
+/// One message, borrowed from where it lies. It dereferences to its bytes.
+#[derive(Clone, Copy, Debug)]
+pub struct Message<'a> {
+    payload: &'a [u8],
+    position: Position,
+    sequence: Sequence,
+    session: SessionId,
+    flags: u8,
+}
+
+impl<'a> Message<'a> {
+    #[inline]
+    pub(crate) fn new(
+        payload: &'a [u8],
+        session: SessionId,
+        position: Position,
+        sequence: Sequence,
+    ) -> Self {
+        Self { payload, position, sequence, session, flags: WHOLE }
+    }
+
+    #[inline]
+    pub(crate) fn with_flags(self, flags: u8) -> Self {
+        Self { flags, ..self }
+    }
+
+    /// The message's bytes.
+    #[inline]
+    pub fn payload(&self) -> &'a [u8] {
+        self.payload
+    }
+
+    /// The session that published it.
+    #[inline]
+    pub fn session(&self) -> SessionId {
+        self.session
+    }
+
+    /// Where its first frame starts.
+    #[inline]
+    pub fn position(&self) -> Position {
+        self.position
+    }
+
+    /// Its number in the session or, in a replay, in the recording.
+    #[inline]
+    pub fn sequence(&self) -> Sequence {
+        self.sequence
+    }
+
+    /// Whether these bytes begin a message. Always true unless fragments were asked for.
+    #[inline]
+    pub fn is_first_fragment(&self) -> bool {
+        self.flags & FIRST != 0
+    }
+
+    /// Whether these bytes end a message. Always true unless fragments were asked for.
+    #[inline]
+    pub fn is_last_fragment(&self) -> bool {
+        self.flags & LAST != 0
+    }
+}
+
+impl Deref for Message<'_> {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        self.payload
+    }
+}
+
+impl AsRef<[u8]> for Message<'_> {
+    fn as_ref(&self) -> &[u8] {
+        self.payload
+    }
+}
+
+/// A run of one session that a subscriber will never see.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Loss {
+    /// The session that the run belongs to.
+    pub session: SessionId,
+    /// Its length in the log, headers and padding included; 0 when only `messages` is known.
+    pub bytes: u64,
+    /// How many messages it held. Unknown when the sender is Aeron, which does not number them.
+    pub messages: Option<u64>,
+}
+
+impl fmt::Display for Loss {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (self.messages, self.bytes) {
+            (Some(messages), 0) => write!(f, "lost {messages} messages")?,
+            (Some(messages), bytes) => write!(f, "lost {messages} messages ({bytes} bytes)")?,
+            (None, bytes) => write!(f, "lost {bytes} bytes")?,
+        }
+        write!(f, " of session {}", self.session)
+    }
+}
+
+/// Why a session ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum EndReason {
+    /// The publisher closed it. Nothing is missing from its end.
+    Closed = 1,
+    /// The publisher's process ended without closing it.
+    PublisherDied = 2,
+    /// Nothing was heard from the sending driver for too long.
+    TimedOut = 3,
+    /// The publisher withdrew it without waiting for delivery.
+    Revoked = 4,
+    /// A driver on its path stopped or was killed.
+    DriverStopped = 5,
+    /// Its log holds something that is not a frame.
+    Corrupt = 6,
+}
+
+impl EndReason {
+    /// The reason with this number; unknown numbers read as [`EndReason::Corrupt`] and 0 as none.
+    #[doc(hidden)]
+    pub fn from_code(code: u8) -> Option<Self> {
+        Some(match code {
+            0 => return None,
+            1 => Self::Closed,
+            2 => Self::PublisherDied,
+            3 => Self::TimedOut,
+            4 => Self::Revoked,
+            5 => Self::DriverStopped,
+            _ => Self::Corrupt,
+        })
+    }
+}
+
+impl fmt::Display for EndReason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Closed => "the publisher closed it",
+            Self::PublisherDied => "the publisher died",
+            Self::TimedOut => "the sender went silent",
+            Self::Revoked => "the publisher revoked it",
+            Self::DriverStopped => "the driver stopped",
+            Self::Corrupt => "its log is corrupt",
+        })
+    }
+}
