@@ -1,9 +1,65 @@
-//! Termline's memory-mapped term logs.
-#![allow(dead_code)]
+//! Termline's memory-mapped term logs and its archived-term format.
+//!
+//! This crate is what `termline-client` and `termline-driver` have in common. Applications use
+//! those; only the types that they re-export are a stable interface.
+//!
+//! A [`Log`] holds one session. The driver makes it and hands out slots; after that, [`Writer`]s
+//! and [`Reader`]s in any process work on it without the driver, locks or system calls. Each of
+//! those belongs to one thread at a time. The driver sends a log through a [`Tap`] and rebuilds one
+//! through an [`ImageWriter`].
+//!
+//! ```
+//! use termline_log::{Item, Log, LogKind, LogParams, Reader, Role, Start, Writer};
+//!
+//! let log = Log::anonymous(LogParams::new(LogKind::Exclusive, 64 << 10), None)?;
+//! let mut reader = Reader::attach(log.clone(), log.add_reader(Start::Live, Role::TETHERED)?, false)?;
+//! let mut writer = Writer::attach(log.clone(), log.add_writer()?, false)?;
+//!
+//! assert!(writer.offer(b"hello").is_ok());
+//! assert!(reader.advance());
+//! assert!(matches!(reader.current(), Some(Item::Message(message)) if *message == *b"hello"));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! Each release and acquire pair has a name, written `ORDER(name)` at both of its ends.
+//!
+//! Every process that can open a log is trusted not to write it except through this crate. One
+//! that does can corrupt messages, but cannot take another process out of bounds.
 
+mod bell;
+mod error;
+#[cfg(not(loom))]
+mod file;
 pub mod frame;
 mod ids;
+mod image;
+mod join;
+mod log;
 mod message;
+mod params;
+mod reader;
+mod region;
+mod slots;
+mod sync;
+mod tail;
+mod tap;
+mod trailer;
+mod wake;
+mod writer;
 
+pub use bell::Bell;
+pub use error::{JoinError, LogError};
 pub use ids::{Position, Sequence, SessionId, StreamId};
+pub use image::ImageWriter;
+pub use join::{Seat, Start};
+pub use log::Log;
 pub use message::{EndReason, Loss, Message};
+pub use params::{
+    FORMAT_VERSION, LogKind, LogParams, MAX_MESSAGE_LIMIT, MAX_TERM_LENGTH, MAX_TERMS,
+    MIN_TERM_LENGTH, TERM_COUNT,
+};
+pub use reader::{Item, Reader};
+pub use slots::{ReaderSlot, Role, Tally};
+pub use tap::{Run, Tap};
+pub use trailer::{MAX_READERS, MAX_WRITERS};
+pub use writer::{Claim, Refusal, Repair, Streaming, Writer, WriterSlot};

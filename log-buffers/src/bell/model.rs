@@ -1,0 +1,1 @@
+//! A model of the bell and the barriers, for loom.

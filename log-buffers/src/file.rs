@@ -1,0 +1,78 @@
+//! Making and opening log files.
+
+use std::fs::{self, File, OpenOptions, Permissions};
+use std::io;
+use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt};
+use std::path::Path;
+
+use rustix::fs::{FallocateFlags, OFlags, fallocate, fstatvfs};
+use rustix::io::{Errno, retry_on_intr};
+
+use crate::params::IDENTITY_LENGTH;
+use crate::region::Region;
+use crate::{Bell, Log, LogError, LogParams};
+
+impl Log {
+    /// Makes a log at `path` with the permission bits `mode`. `source` says where its messages
+    /// come from. All of its pages are reserved now, so writing to it cannot raise SIGBUS.
+    ///
+    /// # Errors
+    /// When a setting is out of range, the path exists, or space or descriptors have run out.
+    /// No file is left behind.
+    pub fn create(
+        path: &Path,
+        params: LogParams,
+        source: &str,
+        mode: u32,
+    ) -> Result<Self, LogError> {
+        params.validate()?;
+        let bell = Bell::new()?;
+        let file = options().create_new(true).mode(0o600).open(path)?;
+        let region = prepare(&file, &params, source, mode).inspect_err(|_| {
+            let _ = fs::remove_file(path);
+        })?;
+        Ok(Self::over(region, params, Some(bell)).initialised())
+    }
+
+    /// Maps the log at `path`, whose creator gave out `bell`.
+    ///
+    /// # Errors
+    /// When the file cannot be opened, or is not a log of this format version.
+    pub fn open(path: &Path, bell: Bell) -> Result<Self, LogError> {
+        let file = options().open(path)?;
+        let length = file.metadata()?.len();
+        let at = length.checked_sub(IDENTITY_LENGTH as u64).ok_or(LogError::NotALog)?;
+        let mut identity = [0; IDENTITY_LENGTH];
+        file.read_exact_at(&mut identity, at)?;
+        let params = LogParams::decode(&identity)?;
+        if params.file_length() as u64 != length {
+            return Err(LogError::NotALog);
+        }
+        Ok(Self::over(Region::map(&file, &params)?, params, Some(bell)))
+    }
+}
+
+fn options() -> OpenOptions {
+    let mut options = OpenOptions::new();
+    options.read(true).write(true).custom_flags(OFlags::NOFOLLOW.bits() as i32);
+    options
+}
+
+fn prepare(file: &File, params: &LogParams, source: &str, mode: u32) -> Result<Region, LogError> {
+    let needed = params.file_length() as u64;
+    match retry_on_intr(|| fallocate(file, FallocateFlags::empty(), 0, needed)) {
+        Ok(()) => {}
+        Err(Errno::NOSPC | Errno::DQUOT) => {
+            file.set_len(0)?;
+            let space = fstatvfs(file).map_err(io::Error::from)?;
+            return Err(LogError::NoSpace { needed, free: space.f_bavail * space.f_frsize });
+        }
+        Err(Errno::OPNOTSUPP) => {
+            io::copy(&mut io::Read::take(io::repeat(0), needed), &mut &*file)?;
+        }
+        Err(error) => return Err(io::Error::from(error).into()),
+    }
+    file.write_all_at(&params.encode(source), needed - IDENTITY_LENGTH as u64)?;
+    file.set_permissions(Permissions::from_mode(mode))?;
+    Ok(Region::map(file, params)?)
+}

@@ -1,0 +1,139 @@
+//! Rebuilding a stream from the network in an image log.
+//!
+//! Datagrams are copied in above the tail in any order, where no reader looks. The caller keeps
+//! track of which ranges it has, and moves the tail over those that have become contiguous.
+
+use std::sync::atomic::Ordering::{AcqRel, Relaxed, Release};
+
+use crate::frame::{
+    DATA, FIRST, Head, LOST, PAD, SEQUENCE_OFFSET, UNKNOWN_SEQUENCE, WHOLE, WIRE_ALIGNMENT,
+};
+use crate::{JoinError, Log, LogKind, MAX_TERMS, Position, Sequence};
+
+/// The driver's access to an image log.
+pub struct ImageWriter {
+    log: Log,
+    tail: u64,
+    /// The end of the last open term.
+    limit: u64,
+    /// The number of the next message.
+    sequence: u64,
+}
+
+impl ImageWriter {
+    /// Becomes the one writer of `log`.
+    ///
+    /// # Errors
+    /// When the log is not an image, or has had a writer.
+    pub fn attach(log: Log) -> Result<Self, JoinError> {
+        let params = *log.params();
+        let state = &log.trailer().writers[0].state;
+        if params.kind != LogKind::Image || state.compare_exchange(0, 1, AcqRel, Relaxed).is_err() {
+            return Err(JoinError::BadSlot);
+        }
+        let tail = params.start_position.0;
+        Ok(Self { log, tail, limit: params.term_end(tail), sequence: params.start_sequence.0 })
+    }
+
+    /// The log being written.
+    pub fn log(&self) -> &Log {
+        &self.log
+    }
+
+    /// The end of the contiguous frames.
+    pub fn tail(&self) -> Position {
+        Position(self.tail)
+    }
+
+    /// Opens terms up to `wanted` as far as the readers allow, and returns the end of the last.
+    pub fn open_to(&mut self, wanted: Position) -> Position {
+        while self.limit < wanted.0 {
+            let term = self.log.params().term_of(self.limit);
+            // Frames above the tail are not held by any reader, so they need a check of their own.
+            if term >= MAX_TERMS
+                || self.log.floor_for(term) > self.tail
+                || !self.log.reclaim_for(term)
+            {
+                break;
+            }
+            self.limit += self.log.params().term_length as u64;
+        }
+        Position(self.limit)
+    }
+
+    /// Copies in `bytes`, which belong at `position`, leaving out any part below the tail.
+    /// Returns false, and copies nothing, unless they lie within one open term.
+    pub fn insert(&mut self, position: Position, bytes: &[u8]) -> bool {
+        if position.0 >= self.limit || bytes.len() > self.log.room_at(position.0) {
+            return false;
+        }
+        let known = self.tail.saturating_sub(position.0);
+        if let Some(new) = bytes.get(known as usize..) {
+            // SAFETY: the run is in an open term, whose old readers have left, and at or above
+            // the tail, where no reader looks yet. There is one `ImageWriter`.
+            unsafe { self.log.region.write(position.0 + known, new) };
+        }
+        true
+    }
+
+    /// Publishes the inserted frames from the tail up to `to`, numbering and indexing them.
+    /// Returns false if it had to stop early, at something that is not such a frame.
+    pub fn advance(&mut self, to: Position) -> bool {
+        let (log, to) = (&self.log, to.0.min(self.limit));
+        let sequenced = log.params().sequenced;
+        let (mut position, mut next) = (self.tail, self.sequence);
+        while position < to {
+            // Relaxed: this thread wrote these words.
+            let [head, place, _, sequence] = log.region.header(position);
+            let head = Head(head.load(Relaxed));
+            if !head.fits(log.room_at(position).min((to - position) as usize))
+                || place.load(Relaxed) as u32 as usize != log.params().term_offset(position)
+            {
+                break;
+            }
+            if head.kind() == DATA {
+                let first = head.flags() & FIRST != 0;
+                if !sequenced {
+                    sequence.store(next.wrapping_sub(u64::from(!first)), Relaxed);
+                }
+                if first {
+                    let number = sequence.load(Relaxed);
+                    log.index_message(number, position);
+                    next = number.wrapping_add(1);
+                }
+            }
+            position += head.length().next_multiple_of(WIRE_ALIGNMENT) as u64;
+        }
+        self.publish(position, next);
+        position >= to
+    }
+
+    /// Gives up on everything from the tail to `to`, as far as terms are open, so that readers
+    /// report it as lost. `next` is the number of the first message at or after `to`, if known.
+    pub fn skip(&mut self, to: Position, next: Option<Sequence>) {
+        let to = to.0 & !(WIRE_ALIGNMENT as u64 - 1);
+        while self.tail < to.min(self.limit) {
+            let (start, end) = (self.tail, to.min(self.log.params().term_end(self.tail)));
+            let next = next.filter(|_| end == to).map(|next| next.0);
+            self.log.write_header(start, 0);
+            let [head, ..] = self.log.region.header(start);
+            head.store(Head::new(PAD, WHOLE | LOST, (end - start) as usize).0, Relaxed);
+            let sequence = self.log.region.word(start + SEQUENCE_OFFSET);
+            sequence.store(next.unwrap_or(UNKNOWN_SEQUENCE), Relaxed);
+            self.publish(end, next.unwrap_or(self.sequence));
+        }
+    }
+
+    /// Wakes sleeping readers. Call it after a batch of [`advance`](Self::advance)s.
+    pub fn notify(&self) {
+        self.log.wake_sleepers();
+    }
+
+    fn publish(&mut self, tail: u64, sequence: u64) {
+        (self.tail, self.sequence) = (tail, sequence);
+        let words = &self.log.trailer().tail;
+        // ORDER(tail), ORDER(commit)
+        words.sequence.store(sequence, Release);
+        words.word.store(tail, Release);
+    }
+}

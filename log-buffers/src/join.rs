@@ -1,0 +1,116 @@
+//! Placing a new reader: at the tail, at the oldest message, or at a sequence found by the index.
+
+use std::sync::atomic::Ordering::Acquire;
+
+use crate::frame::{DATA, FIRST, Head, WIRE_ALIGNMENT, align};
+use crate::params::INDEX_STRIDE;
+use crate::{JoinError, Log, LogKind, Position, ReaderSlot, Role, Sequence};
+
+/// Each failure means that writers passed the chosen position within a few instructions.
+const SEAT_ATTEMPTS: usize = 64;
+
+/// Where a subscriber starts in a session that is already running.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Start {
+    /// With the next message to be published.
+    #[default]
+    Live,
+    /// With the oldest message that is still in the log.
+    Earliest,
+    /// With this message, waiting for it if it has not been published yet.
+    Sequence(Sequence),
+}
+
+/// A reader's place in a log, from which a [`Reader`](crate::Reader) is made.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Seat {
+    /// The slot that holds the place.
+    pub slot: ReaderSlot,
+    /// Where reading starts.
+    pub position: Position,
+    /// The number of the first message to deliver, as far as it is known.
+    pub sequence: Sequence,
+    /// Whether messages before `sequence` must be passed over.
+    pub exact: bool,
+}
+
+impl Log {
+    /// Gives a new reader a slot. From then on the slot has its effect, whether or not a
+    /// [`Reader`](crate::Reader) has been made from the seat.
+    ///
+    /// # Errors
+    /// When every slot is taken, or the wanted sequence has been overwritten.
+    pub fn add_reader(&self, start: Start, role: Role) -> Result<Seat, JoinError> {
+        let slot = self.reserve_reader()?;
+        let seat = self.place(slot, start).inspect_err(|_| self.depart(slot))?;
+        self.publish_position(self.reader_words(slot), seat.position.0);
+        self.admit(slot, role);
+        Ok(seat)
+    }
+
+    /// Seats `slot` as a holder, so that the frames it walks stay put, and finds the start.
+    fn place(&self, slot: ReaderSlot, start: Start) -> Result<Seat, JoinError> {
+        let attempt = |_| {
+            let (tail, next) = self.tail();
+            let position = if start == Start::Live { tail } else { self.floor().min(tail) };
+            self.seat(slot, Role::SENDER, position.0).then_some((position.0, next))
+        };
+        let (held, next) = (0..SEAT_ATTEMPTS).find_map(attempt).ok_or(JoinError::Overtaken)?;
+        // The tail is read before the walk, so that a walk which finds nothing started no later.
+        let earliest = self.messages_from(held).next().map_or(next, |(_, found)| Sequence(found));
+        let seat = Seat { slot, position: Position(held), sequence: earliest, exact: false };
+        let Start::Sequence(wanted) = start else { return Ok(seat) };
+
+        let untouched = held == self.params().start_position.0;
+        if wanted < if untouched { self.params().start_sequence.min(earliest) } else { earliest } {
+            return Err(JoinError::Gone { wanted, earliest });
+        }
+        let from = self.look_up(wanted.min(Sequence(next.0.saturating_sub(1))).0, held);
+        let nearby = self.messages_from(from.unwrap_or(held)).take(2 * INDEX_STRIDE as usize);
+        let found = nearby.take_while(|&(_, sequence)| sequence <= wanted.0).last();
+        let position = Position(found.map_or(held, |(position, _)| position));
+        Ok(Seat { slot, position, sequence: wanted, exact: true })
+    }
+
+    /// The indexed position of a message fewer than [`INDEX_STRIDE`] before `sequence`, if that
+    /// message is at or after `held`.
+    pub(crate) fn look_up(&self, sequence: u64, held: u64) -> Option<u64> {
+        // ORDER(index)
+        let position = self.region.index(sequence / INDEX_STRIDE).load(Acquire);
+        let plausible = (held..self.tail().0.0).contains(&position);
+        let indexed = plausible.then(|| self.messages_from(position).next()).flatten()?;
+        (indexed == (position, sequence - sequence % INDEX_STRIDE)).then_some(position)
+    }
+
+    /// The position and sequence of each message that starts at or after `position`.
+    pub(crate) fn messages_from(&self, position: u64) -> impl Iterator<Item = (u64, u64)> {
+        let limit = position.saturating_add(self.params().capacity() as u64);
+        let first = self.frame_at(position).map(|head| (position, head));
+        let frames = std::iter::successors(first, move |&(position, head)| {
+            let next = position + self.span(head) as u64;
+            Some((next, self.frame_at(next).filter(|_| next < limit)?))
+        });
+        frames
+            .filter(|(_, head)| head.kind() == DATA && head.flags() & FIRST != 0)
+            .map(|(position, _)| (position, self.sequence_at(position)))
+    }
+
+    /// The head of the frame at `position`, if it is committed and well formed.
+    pub(crate) fn frame_at(&self, position: u64) -> Option<Head> {
+        self.committed(position).filter(|head| head.fits(self.room_at(position)))
+    }
+
+    /// The bytes from `position` to the end of its term.
+    #[inline]
+    pub(crate) fn room_at(&self, position: u64) -> usize {
+        self.params().term_length - self.params().term_offset(position)
+    }
+
+    /// The distance from a frame to the next that is committed on its own.
+    #[inline]
+    pub(crate) fn span(&self, head: Head) -> usize {
+        let image = self.params().kind == LogKind::Image;
+        align(head.length(), if image { WIRE_ALIGNMENT } else { crate::frame::LINE })
+    }
+}

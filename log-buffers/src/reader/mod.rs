@@ -1,0 +1,245 @@
+//! Reading a log: whole messages in order, and an account of anything missed.
+//!
+//! A reader that holds the log lends each single-frame message from where it lies. A droppable
+//! reader copies each frame, and keeps the copy only if the floor has not passed it meanwhile.
+
+mod unusual;
+
+use std::sync::atomic::Ordering::{AcqRel, Relaxed};
+
+use crate::frame::{HEADER_LENGTH, Head, LINE, PAD, WHOLE, WIRE_ALIGNMENT};
+use crate::{
+    EndReason, JoinError, Log, LogKind, Loss, Message, Position, ReaderSlot, Seat, Sequence,
+};
+
+/// What a reader found next.
+#[derive(Clone, Copy, Debug)]
+pub enum Item<'a> {
+    /// A message or, if they were asked for, a fragment.
+    Message(Message<'a>),
+    /// Messages that will never come. Reading goes on after them.
+    Loss(Loss),
+    /// The session is over, and nothing follows.
+    End(EndReason),
+}
+
+/// An [`Item`] that does not borrow.
+#[derive(Clone, Copy)]
+enum Found {
+    /// The payload of the frame at `position`.
+    InLog {
+        position: u64,
+        length: usize,
+        sequence: u64,
+        flags: u8,
+    },
+    /// The contents of [`Reader::buffer`].
+    InBuffer {
+        position: u64,
+        sequence: u64,
+        flags: u8,
+    },
+    Loss(Loss),
+    End(EndReason),
+}
+
+/// One subscriber's progress through one log.
+pub struct Reader {
+    log: Log,
+    slot: ReaderSlot,
+    /// The next frame.
+    position: u64,
+    /// What the slot says.
+    published: u64,
+    /// The number that the next message should have.
+    expected: u64,
+    /// Whether plain messages need the checks in `unusual` too.
+    wary: bool,
+    droppable: bool,
+    fragments: bool,
+    /// Messages with lower numbers are passed over.
+    skip_below: u64,
+    /// A loss that has not been reported yet, in bytes.
+    lost: Option<u64>,
+    /// The position and sequence of a message whose last fragment is still to come.
+    partial: Option<(u64, u64)>,
+    buffer: Vec<u8>,
+    current: Option<Found>,
+    finished: bool,
+}
+
+impl Reader {
+    /// Takes up a seat from [`Log::add_reader`]. With `fragments`, long messages are delivered
+    /// frame by frame rather than put together.
+    ///
+    /// # Errors
+    /// When the seat is not in the log, or has been taken up already.
+    pub fn attach(log: Log, seat: Seat, fragments: bool) -> Result<Self, JoinError> {
+        let words = log.reader_words(seat.slot);
+        let role = words.state().role().ok_or(JoinError::BadSlot)?;
+        let position = seat.position.0;
+        if words.position() != position
+            || position > log.params().max_position()
+            || !position.is_multiple_of(log.span(Head::new(PAD, 0, 1)) as u64)
+            || words.attached.compare_exchange(0, 1, AcqRel, Relaxed).is_err()
+        {
+            return Err(JoinError::BadSlot);
+        }
+        Ok(Self {
+            log,
+            slot: seat.slot,
+            position,
+            published: position,
+            expected: seat.sequence.0,
+            wary: true,
+            droppable: !role.holds,
+            fragments,
+            skip_below: if seat.exact { seat.sequence.0 } else { 0 },
+            lost: None,
+            partial: None,
+            buffer: Vec::new(),
+            current: None,
+            finished: false,
+        })
+    }
+
+    /// The log being read.
+    #[inline]
+    pub fn log(&self) -> &Log {
+        &self.log
+    }
+
+    /// The slot that this reader moves.
+    pub fn slot(&self) -> ReaderSlot {
+        self.slot
+    }
+
+    /// Where the first undelivered message starts, and its number.
+    pub fn progress(&self) -> (Position, Sequence) {
+        let (position, sequence) = self.partial.unwrap_or((self.position, self.expected));
+        (Position(position), Sequence(sequence))
+    }
+
+    /// Says that the subscriber wanted this session from `sequence` on, having read it up to
+    /// `position` if that is known. Whatever lies between there and this reader's start is
+    /// reported as a loss, and nothing from before there is delivered.
+    pub fn continue_from(&mut self, position: Option<Position>, sequence: Sequence) {
+        let bytes = position.map_or(0, |position| self.position.saturating_sub(position.0));
+        let sequenced = self.log.params().sequenced;
+        if bytes > 0 || (sequenced && self.expected > sequence.0) {
+            self.lost = Some(bytes);
+        }
+        if sequenced {
+            (self.expected, self.skip_below) = (sequence.0, sequence.0);
+        }
+        self.wary = true;
+    }
+
+    /// Whether [`Item::End`] has been delivered.
+    #[inline]
+    pub fn is_finished(&self) -> bool {
+        self.finished
+    }
+
+    /// Hands up to `limit` items to `handler`, then releases them. Returns how many there were.
+    #[inline]
+    pub fn poll(&mut self, limit: usize, handler: impl FnMut(Item<'_>)) -> usize {
+        let count = self.poll_held(limit, handler);
+        self.release();
+        count
+    }
+
+    /// As [`Reader::poll`], but the items do not count as taken until [`Reader::release`], so a
+    /// publisher's flush goes on waiting for them. The caller must release before it sleeps.
+    #[inline]
+    pub fn poll_held(&mut self, limit: usize, mut handler: impl FnMut(Item<'_>)) -> usize {
+        self.current = None;
+        let mut count = 0;
+        while count < limit {
+            // The two calls keep the common one free of the other's cases.
+            if let Some(found) = self.next_plain() {
+                handler(self.view(found));
+            } else if let Some(found) = self.next_unusual() {
+                handler(self.view(found));
+            } else {
+                break;
+            }
+            count += 1;
+        }
+        count
+    }
+
+    /// Moves to the next item, if there is one; [`Reader::current`] then gives it.
+    #[inline]
+    pub fn advance(&mut self) -> bool {
+        self.current = self.next_plain().or_else(|| self.next_unusual());
+        self.release();
+        self.current.is_some()
+    }
+
+    /// The item that [`Reader::advance`] last found.
+    #[inline]
+    pub fn current(&self) -> Option<Item<'_>> {
+        self.current.map(|found| self.view(found))
+    }
+
+    /// Tells writers how far this reader has come.
+    #[inline]
+    pub fn release(&mut self) {
+        if self.published != self.position {
+            self.published = self.position;
+            self.log.publish_position(self.log.reader_words(self.slot), self.position);
+        }
+    }
+
+    /// The next frame, if it is simply a whole message that can be lent.
+    #[inline]
+    fn next_plain(&mut self) -> Option<Found> {
+        let position = self.position;
+        let head = self.log.committed(position).filter(|_| !self.wary)?;
+        if !head.is_plain_message() || !head.fits(self.log.room_at(position)) {
+            return None;
+        }
+        let sequence = self.log.sequence_at(position);
+        self.expected = sequence.wrapping_add(1);
+        self.position = self.after(position, head);
+        Some(Found::InLog {
+            position,
+            length: head.length() - HEADER_LENGTH,
+            sequence,
+            flags: WHOLE,
+        })
+    }
+
+    /// The position after a frame and its slack padding, which belongs with it for a flush.
+    #[inline]
+    fn after(&self, position: u64, head: Head) -> u64 {
+        let end = position + self.log.span(head) as u64;
+        let slack = !end.is_multiple_of(LINE as u64)
+            && self.log.params().kind == LogKind::Image
+            && self.log.committed(end) == Some(Head::new(PAD, WHOLE, WIRE_ALIGNMENT));
+        if slack { end + WIRE_ALIGNMENT as u64 } else { end }
+    }
+
+    #[inline]
+    fn view(&self, found: Found) -> Item<'_> {
+        let (payload, position, sequence, flags) = match found {
+            Found::InLog { position, length, sequence, flags } => {
+                // SAFETY: only a reader that holds the log finds a frame in it. The frame is
+                // committed, and the slot, which is at or before its end, holds its term until
+                // `&mut self` moves on.
+                let payload =
+                    unsafe { self.log.region.slice(position + HEADER_LENGTH as u64, length) };
+                (payload, position, sequence, flags)
+            }
+            Found::InBuffer { position, sequence, flags } => {
+                (&self.buffer[..], position, sequence, flags)
+            }
+            Found::Loss(loss) => return Item::Loss(loss),
+            Found::End(reason) => return Item::End(reason),
+        };
+        let session = self.log.params().session;
+        let message = Message::new(payload, session, Position(position), Sequence(sequence));
+        Item::Message(message.with_flags(flags))
+    }
+}

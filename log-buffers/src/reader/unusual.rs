@@ -1,0 +1,194 @@
+//! Everything but a plain message: padding, fragments, loss, being overtaken, and the end.
+
+use std::sync::atomic::Ordering::Acquire;
+
+use super::{Found, Reader};
+use crate::frame::{FIRST, HEADER_LENGTH, Head, LAST, LINE, LOST, PAD, UNKNOWN_SEQUENCE, WHOLE};
+use crate::sync::fence;
+use crate::{EndReason, LogKind, Loss};
+
+impl Reader {
+    #[inline]
+    pub(super) fn next_unusual(&mut self) -> Option<Found> {
+        // An idle reader spins through here, so it leaves after two loads.
+        if !self.wary && self.log.ended().is_none() && self.log.committed(self.position).is_none() {
+            return None;
+        }
+        let found = self.search();
+        self.wary = self.droppable
+            || self.finished
+            || self.lost.is_some()
+            || self.partial.is_some()
+            || self.skip_below > 0;
+        found
+    }
+
+    #[inline(never)]
+    fn search(&mut self) -> Option<Found> {
+        // The slot does not move meanwhile, so a holder meets at most a log's worth of frames.
+        let limit = self.position + self.log.params().capacity() as u64;
+        while !self.finished {
+            // ORDER(ended): read first, so that an end is never seen ahead of a frame.
+            let ended = self.log.ended();
+            let position = self.position;
+            let head = self.log.committed(position);
+            let sequence = head.map_or(0, |_| self.log.sequence_at(position));
+            if self.was_overtaken() {
+                continue;
+            }
+            let Some(head) = head else { return self.at_tail(ended) };
+            if !head.fits(self.log.room_at(position)) {
+                return self.finish(EndReason::Corrupt);
+            }
+            if let Some(found) = self.take(head, sequence) {
+                return Some(found);
+            }
+            if self.position > limit {
+                // There is more, so a caller about to sleep must be woken again.
+                self.log.ring();
+                break;
+            }
+        }
+        None
+    }
+
+    /// Deals with the well-formed frame at the reader's position.
+    fn take(&mut self, head: Head, sequence: u64) -> Option<Found> {
+        let (position, flags) = (self.position, head.flags() & WHOLE);
+        let end = self.after(position, head);
+        if head.kind() == PAD {
+            self.position = end;
+            if head.flags() & LOST == 0 {
+                return None;
+            }
+            self.lose(position, end);
+            return if sequence == UNKNOWN_SEQUENCE {
+                None
+            } else {
+                self.report_loss(Some(sequence))
+            };
+        }
+
+        if flags & FIRST != 0 {
+            // An unfinished message before this one was given up by its writer.
+            self.partial = None;
+            if sequence >= self.skip_below {
+                if let Some(loss) = self.report_loss(Some(sequence)) {
+                    return Some(loss);
+                }
+                self.skip_below = 0;
+                self.expected = sequence;
+                self.partial = Some((position, sequence));
+                self.buffer.clear();
+            }
+        }
+        let Some((start, _)) = self.partial.filter(|&(_, wanted)| wanted == sequence) else {
+            // The rest of a message whose beginning this reader did not get.
+            self.lost = self.lost.map(|bytes| bytes.saturating_add(end - position));
+            self.position = end;
+            return None;
+        };
+
+        let length = head.length() - HEADER_LENGTH;
+        let alone = self.fragments || flags == WHOLE;
+        let lent = alone && !self.droppable;
+        if !lent && !self.copy(position, length, alone) {
+            return None;
+        }
+        self.position = end;
+        if flags & LAST != 0 {
+            self.partial = None;
+            self.expected = sequence.wrapping_add(1);
+        }
+        match (lent, alone) {
+            (true, _) => Some(Found::InLog { position, length, sequence, flags }),
+            (false, true) => Some(Found::InBuffer { position, sequence, flags }),
+            _ => (flags & LAST != 0).then_some(Found::InBuffer {
+                position: start,
+                sequence,
+                flags: WHOLE,
+            }),
+        }
+    }
+
+    /// Adds the payload at `position` to the buffer. Returns false if it was lost instead.
+    fn copy(&mut self, position: u64, length: usize, alone: bool) -> bool {
+        let payload = position + HEADER_LENGTH as u64;
+        if alone {
+            self.buffer.clear();
+        } else if self.buffer.len() + length > self.log.params().max_message {
+            self.lose(position, position);
+            return false;
+        }
+        if self.droppable {
+            self.log.region.snapshot(payload, length, &mut self.buffer);
+            return !self.was_overtaken();
+        }
+        // SAFETY: the frame is committed, and this reader's slot holds it.
+        self.buffer.extend_from_slice(unsafe { self.log.region.slice(payload, length) });
+        true
+    }
+
+    /// Whether what a droppable reader has just read may have been overwritten. If so it moves to
+    /// the start of the newest term, where it has the most time to catch up.
+    fn was_overtaken(&mut self) -> bool {
+        if !self.droppable {
+            return false;
+        }
+        // ORDER(floor): if any byte read was newer than the frame, the floor below is too.
+        fence(Acquire);
+        let params = self.log.params();
+        let floor = self.log.floor().0.min(params.max_position()) & !(LINE as u64 - 1);
+        if floor <= self.position {
+            return false;
+        }
+        let newest = params.term_start(self.log.tail().0.0.saturating_sub(1));
+        let rejoin = newest.max(floor);
+        self.lose(self.position, rejoin);
+        self.position = rejoin;
+        true
+    }
+
+    /// Counts `start..end` as lost, and with it any message in progress.
+    fn lose(&mut self, start: u64, end: u64) {
+        let start = self.partial.take().map_or(start, |(position, _)| position);
+        self.lost = Some(self.lost.unwrap_or(0).saturating_add(end - start));
+    }
+
+    /// Reports the pending loss, if any, which ends just before message `next`.
+    fn report_loss(&mut self, next: Option<u64>) -> Option<Found> {
+        let bytes = self.lost.take()?;
+        let params = self.log.params();
+        let next = next.filter(|_| params.sequenced);
+        let messages = next.map(|next| next.saturating_sub(self.expected));
+        self.expected = next.map_or(self.expected, |next| next.max(self.expected));
+        // A run that held only padding, or only what was to be passed over, is no loss.
+        (messages != Some(0)).then_some(Found::Loss(Loss {
+            session: params.session,
+            bytes,
+            messages,
+        }))
+    }
+
+    fn at_tail(&mut self, ended: Option<EndReason>) -> Option<Found> {
+        if self.lost.is_some() {
+            let (tail, next) = self.log.tail();
+            let exact = tail.0 == self.position;
+            // A numbered stream is worth waiting on for the count, as long as more is on its way.
+            let counted = self.log.params().kind != LogKind::Image;
+            if counted && !exact && ended.is_none() {
+                return None;
+            }
+            let next = (counted || next.0 > self.expected).then_some(next.0);
+            if let Some(loss) = self.report_loss(next) {
+                return Some(loss);
+            }
+        }
+        self.finish(ended?)
+    }
+
+    fn finish(&mut self, reason: EndReason) -> Option<Found> {
+        self.finished = true;
+        Some(Found::End(reason))
+    }
+}

@@ -1,0 +1,144 @@
+//! A log's memory as a shared mapping.
+
+use std::fs::File;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+
+use memmap2::{Advice, MmapOptions, MmapRaw};
+
+use crate::LogParams;
+use crate::frame::LINE;
+use crate::trailer::Trailer;
+
+/// A mapped log. Positions are reduced modulo the capacity, so none can lead out of bounds.
+#[derive(Clone)]
+pub(crate) struct Region {
+    terms: *mut u8,
+    marks: *const AtomicU32,
+    index: *const AtomicU64,
+    trailer: *const Trailer,
+    /// The capacity of the terms, less one.
+    mask: usize,
+    mark_count: usize,
+    index_count: usize,
+    _mapping: Arc<MmapRaw>,
+}
+
+// SAFETY: the pointers lead into `_mapping`, which no thread owns. Safe methods hand out only
+// atomics; the callers of the unsafe ones answer for other access.
+unsafe impl Send for Region {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Region {}
+
+impl Region {
+    /// Maps `file`, which has the length that the validated `params` give.
+    pub fn map(file: &File, params: &LogParams) -> io::Result<Self> {
+        let mapping = MmapOptions::new().len(params.file_length()).populate().map_raw(file)?;
+        // Saves a fault on each first write. Kernels before 5.14 refuse, and take the faults.
+        let _ = mapping.advise(Advice::PopulateWrite);
+        Ok(Self::over(mapping, params))
+    }
+
+    /// Zeroed memory that only this process sees, for the validated `params`.
+    pub fn anonymous(params: &LogParams) -> io::Result<Self> {
+        Ok(Self::over(MmapOptions::new().len(params.file_length()).map_anon()?.into(), params))
+    }
+
+    fn over(mapping: MmapRaw, params: &LogParams) -> Self {
+        let base = mapping.as_mut_ptr();
+        Self {
+            terms: base,
+            marks: base.wrapping_add(params.capacity()).cast(),
+            index: base.wrapping_add(params.index_offset()).cast(),
+            trailer: base.wrapping_add(params.trailer_offset()).cast(),
+            mask: params.capacity() - 1,
+            mark_count: params.mark_count(),
+            index_count: params.index_count(),
+            _mapping: Arc::new(mapping),
+        }
+    }
+
+    #[inline]
+    pub fn trailer(&self) -> &Trailer {
+        // SAFETY: `LogParams` places the trailer aligned and inside the mapping, and it consists
+        // of atomics, for which every bit pattern is valid.
+        unsafe { &*self.trailer }
+    }
+
+    /// The header word at `position`, a multiple of 8.
+    #[inline]
+    pub fn word(&self, position: u64) -> &AtomicU64 {
+        // SAFETY: the mask keeps the offset inside the terms and aligned.
+        unsafe { &*self.terms.add(position as usize & self.mask & !7).cast() }
+    }
+
+    /// The four words of the frame header at `position`, a multiple of 32.
+    #[inline]
+    pub fn header(&self, position: u64) -> &[AtomicU64; 4] {
+        // SAFETY: the mask keeps all 32 bytes inside the terms and aligned.
+        unsafe { &*self.terms.add(position as usize & self.mask & !31).cast() }
+    }
+
+    /// The commit mark of the line at `position`, in a shared log.
+    #[inline]
+    pub fn mark(&self, position: u64) -> &AtomicU32 {
+        let line = (position as usize & self.mask) / LINE;
+        assert!(line < self.mark_count);
+        // SAFETY: checked against the number of marks just above.
+        unsafe { &*self.marks.add(line) }
+    }
+
+    /// The index entry with this number, modulo the number of entries.
+    #[inline]
+    pub fn index(&self, entry: u64) -> &AtomicU64 {
+        // SAFETY: the count is a power of two, so the mask keeps the entry inside the index.
+        unsafe { &*self.index.add(entry as usize & (self.index_count - 1)) }
+    }
+
+    /// The address of a run that must not pass the end of the terms. An empty run may lie there.
+    #[inline]
+    fn run(&self, position: u64, length: usize) -> *mut u8 {
+        let offset = position as usize & self.mask;
+        assert!(length <= self.mask + 1 - offset, "a run crosses the end of the log");
+        self.terms.wrapping_add(offset)
+    }
+
+    /// # Safety
+    /// Nobody may write these bytes while the slice lives.
+    #[inline]
+    pub unsafe fn slice(&self, position: u64, length: usize) -> &[u8] {
+        // SAFETY: `run` checks the bounds; the caller rules out writers.
+        unsafe { std::slice::from_raw_parts(self.run(position, length), length) }
+    }
+
+    /// # Safety
+    /// The caller must own these bytes: while the slice lives, nobody else may write them or hold
+    /// a slice of them.
+    #[inline]
+    #[expect(clippy::mut_from_ref, reason = "ownership comes from the log's protocol")]
+    pub unsafe fn slice_mut(&self, position: u64, length: usize) -> &mut [u8] {
+        // SAFETY: `run` checks the bounds; the caller owns the bytes.
+        unsafe { std::slice::from_raw_parts_mut(self.run(position, length), length) }
+    }
+
+    /// # Safety
+    /// As for [`Region::slice_mut`].
+    #[inline]
+    pub unsafe fn write(&self, position: u64, bytes: &[u8]) {
+        // SAFETY: passed on from the caller.
+        unsafe { self.slice_mut(position, bytes.len()) }.copy_from_slice(bytes);
+    }
+
+    /// Appends bytes that a writer may be overwriting, starting at a multiple of 8, to `out`.
+    /// The caller must check afterwards that the floor has not passed them.
+    pub fn snapshot(&self, position: u64, length: usize, out: &mut Vec<u8>) {
+        let start = out.len();
+        out.resize(start + length.next_multiple_of(8), 0);
+        for (chunk, at) in out[start..].chunks_exact_mut(8).zip((position..).step_by(8)) {
+            // Relaxed: ORDER(floor) decides whether the copy is kept.
+            chunk.copy_from_slice(&self.word(at).load(Relaxed).to_le_bytes());
+        }
+        out.truncate(start + length);
+    }
+}

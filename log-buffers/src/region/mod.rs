@@ -1,0 +1,12 @@
+//! The memory under a log. The algorithms touch it only through `Region`, so that loom can put a
+//! model in its place.
+
+#[cfg(not(loom))]
+mod mapped;
+#[cfg(not(loom))]
+pub(crate) use mapped::Region;
+
+#[cfg(loom)]
+mod model;
+#[cfg(loom)]
+pub(crate) use model::Region;

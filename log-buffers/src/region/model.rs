@@ -1,0 +1,1 @@
+//! A model of the memory under a log, for loom.

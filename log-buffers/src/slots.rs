@@ -1,0 +1,321 @@
+//! Reader slots: who holds the log back, who counts as a receiver, and waiting for either to move.
+//!
+//! A slot holds the term that contains the byte *before* its position. So a reader can publish the
+//! end of a message and go on using that message's bytes.
+
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
+
+use crate::sync::fence;
+use crate::trailer::ReaderWords;
+use crate::{JoinError, Log, LogKind, MAX_READERS, MAX_WRITERS, Position};
+
+/// The number of a reader slot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct ReaderSlot(pub u8);
+
+/// What a slot stands for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Role {
+    /// Writers wait for it rather than overwrite what it has not taken.
+    pub holds: bool,
+    /// A flush waits for it.
+    pub awaited: bool,
+    /// How many receivers it counts as.
+    pub receivers: u16,
+}
+
+impl Role {
+    /// A subscriber that never loses anything.
+    pub const TETHERED: Self = Self { holds: true, awaited: true, receivers: 1 };
+    /// A subscriber that is overtaken rather than waited for.
+    pub const DROPPABLE: Self = Self { holds: false, awaited: false, receivers: 1 };
+    /// The driver, keeping what it may have to send.
+    pub const SENDER: Self = Self { holds: true, awaited: false, receivers: 0 };
+}
+
+/// The contents of [`ReaderWords::state`].
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct State(u64);
+
+impl State {
+    const FREE: Self = Self(0);
+    const RESERVED: Self = Self(1);
+    const PRESENT: u64 = 2;
+    /// Gone, but its last position still counts in a [`Tally`].
+    const DEPARTED: u64 = 4;
+    const HOLDS: u64 = 8;
+    const AWAITED: u64 = 16;
+
+    fn present(role: Role) -> Self {
+        let flags = u64::from(role.holds) * Self::HOLDS + u64::from(role.awaited) * Self::AWAITED;
+        Self(Self::PRESENT | flags | u64::from(role.receivers) << 16)
+    }
+
+    fn has(self, flags: u64) -> bool {
+        self.0 & flags == flags
+    }
+
+    pub fn role(self) -> Option<Role> {
+        let (holds, awaited) = (self.has(Self::HOLDS), self.has(Self::AWAITED));
+        self.has(Self::PRESENT).then_some(Role { holds, awaited, receivers: self.receivers() })
+    }
+
+    fn receivers(self) -> u16 {
+        (self.0 >> 16) as u16
+    }
+}
+
+impl ReaderWords {
+    pub(crate) fn state(&self) -> State {
+        // ORDER(slot-state): the position is at least as new as the state.
+        State(self.state.load(Acquire))
+    }
+
+    pub(crate) fn position(&self) -> u64 {
+        // ORDER(reader-position): the reader is done with the terms before the one it holds.
+        self.position.load(Acquire)
+    }
+}
+
+/// How the receivers of a log stand against some position.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Tally {
+    /// Present receivers that a flush waits for, and that have not reached it.
+    pub pending: usize,
+    /// Receivers that reached it, present or departed, and present droppable ones.
+    pub served: usize,
+}
+
+impl Log {
+    /// How many receivers the log has now.
+    #[inline]
+    pub fn receivers(&self) -> usize {
+        // ORDER(receivers): their slots are set up.
+        self.trailer().signals.status.load(Acquire) as u32 as usize
+    }
+
+    /// The role and position of a slot that is in use.
+    pub fn reader_status(&self, slot: ReaderSlot) -> Option<(Role, Position)> {
+        let words = self.reader_words(slot);
+        Some((words.state().role()?, Position(words.position())))
+    }
+
+    /// The position of the slowest reader that holds the log back.
+    pub fn slowest_reader(&self) -> Option<Position> {
+        self.present(State::HOLDS).map(ReaderWords::position).min().map(Position)
+    }
+
+    /// The position of the fastest reader.
+    pub fn fastest_reader(&self) -> Option<Position> {
+        self.present(0).map(ReaderWords::position).max().map(Position)
+    }
+
+    /// The furthest position that a departed receiver reached.
+    pub fn read_to(&self) -> Option<Position> {
+        // ORDER(receivers): stored before the departure is counted.
+        self.trailer().roster.read_to.load(Relaxed).checked_sub(1).map(Position)
+    }
+
+    /// Counts the receivers on each side of `target`.
+    pub fn tally(&self, target: Position) -> Tally {
+        let mut tally = Tally::default();
+        for words in self.used_readers() {
+            let state = words.state();
+            let receivers = usize::from(state.receivers());
+            if words.position() >= target.0 || !state.has(State::AWAITED) {
+                tally.served += receivers;
+            } else if state.has(State::PRESENT) {
+                tally.pending += receivers;
+            }
+        }
+        tally
+    }
+
+    /// Adds a slot for receivers on another host, which are at `position`.
+    ///
+    /// # Errors
+    /// When every slot is taken.
+    pub fn add_remote(&self, position: Position, receivers: u16) -> Result<ReaderSlot, JoinError> {
+        let slot = self.reserve_reader()?;
+        // No `Reader` may take this slot.
+        self.reader_words(slot).attached.store(1, Relaxed);
+        let role = Role { holds: false, awaited: true, receivers };
+        self.seat(slot, Role { receivers: 0, ..role }, position.0);
+        self.admit(slot, role);
+        Ok(slot)
+    }
+
+    /// Records news from the receivers behind a slot from [`Log::add_remote`].
+    pub fn update_remote(&self, slot: ReaderSlot, position: Position, receivers: u16) {
+        let words = self.reader_words(slot);
+        if let Some(role) = words.state().role().filter(|role| !role.holds && role.awaited) {
+            self.publish_position(words, position.0);
+            if role.receivers != receivers {
+                self.set_role(slot, Role { receivers, ..role });
+            }
+        }
+    }
+
+    /// Frees a slot from [`Log::add_remote`].
+    pub fn remove_remote(&self, slot: ReaderSlot) {
+        if self.reader_words(slot).state().role().is_some_and(|role| !role.holds) {
+            self.depart(slot);
+        }
+    }
+
+    /// Frees a slot from [`Log::add_reader`].
+    ///
+    /// # Safety
+    /// Nothing may read through the slot any more: its `Reader` was dropped or never made, or its
+    /// process has left the driver.
+    pub unsafe fn remove_reader(&self, slot: ReaderSlot) {
+        self.depart(slot);
+    }
+
+    /// Asks for the bell to ring when a reader that holds the log reaches `position`, or leaves.
+    /// Look at the readers once more before sleeping.
+    pub fn expect_readers_at(&self, position: Position) {
+        self.expect(State::HOLDS, position.0);
+    }
+
+    /// The same for the receivers that a flush waits for.
+    pub(crate) fn expect_receivers_at(&self, position: u64) {
+        self.expect(State::AWAITED, position);
+    }
+
+    fn expect(&self, flags: u64, position: u64) {
+        for words in self.present(flags).filter(|words| words.position() < position) {
+            words.wake_at.fetch_min(position, Relaxed);
+        }
+        // ORDER(wake-at): pairs with the fence in `publish_position`.
+        fence(SeqCst);
+    }
+
+    /// Moves a slot forward, and rings if someone waits for that.
+    #[inline]
+    pub(crate) fn publish_position(&self, words: &ReaderWords, position: u64) {
+        // ORDER(reader-position)
+        words.position.store(position, Release);
+        // ORDER(wake-at): either the waiter sees the position, or this sees the waiter.
+        fence(SeqCst);
+        if position >= words.wake_at.load(Relaxed) {
+            // Every waiter wakes and asks again, so none is lost with the old value.
+            words.wake_at.swap(u64::MAX, Relaxed);
+            self.ring();
+        }
+    }
+
+    /// Whether a reader or an unfinished claim needs bytes below `floor`.
+    pub(crate) fn is_held(&self, floor: u64) -> bool {
+        self.present(State::HOLDS).any(|words| words.position() <= floor)
+            || (self.params().kind == LogKind::Shared && self.pins().any(|(_, pin)| pin <= floor))
+    }
+
+    /// The writers that are inside a claim, and where.
+    pub(crate) fn pins(&self) -> impl Iterator<Item = (usize, u64)> {
+        let trailer = self.trailer();
+        // Relaxed: a writer is counted before it makes the claims that the caller knows of.
+        let used = (trailer.roster.writers.load(Relaxed) as usize).min(MAX_WRITERS);
+        // ORDER(pin): a writer that has left a claim has committed it.
+        let pins = trailer.writers[..used].iter().map(|words| words.pin.load(Acquire));
+        pins.enumerate().filter_map(|(slot, pin)| Some((slot, pin.checked_sub(1)?)))
+    }
+
+    pub(crate) fn reader_words(&self, slot: ReaderSlot) -> &ReaderWords {
+        &self.trailer().readers[usize::from(slot.0) % MAX_READERS]
+    }
+
+    fn used_readers(&self) -> impl Iterator<Item = &ReaderWords> {
+        let trailer = self.trailer();
+        // Relaxed: ORDER(join) and ORDER(receivers) cover it where it matters.
+        let used = (trailer.roster.readers.load(Relaxed) as usize).min(MAX_READERS);
+        trailer.readers[..used].iter().map(|words| &**words)
+    }
+
+    fn present(&self, flags: u64) -> impl Iterator<Item = &ReaderWords> {
+        self.used_readers().filter(move |words| words.state().has(State::PRESENT | flags))
+    }
+
+    /// Takes a slot, sparing those of recent departures while there are others.
+    pub(crate) fn reserve_reader(&self) -> Result<ReaderSlot, JoinError> {
+        let trailer = self.trailer();
+        for forget_below in [self.floor().0, u64::MAX] {
+            for (slot, words) in trailer.readers.iter().enumerate() {
+                let state = words.state();
+                let forgotten = state.has(State::DEPARTED) && words.position() < forget_below;
+                // The exchange settles which of the driver's threads gets the slot.
+                if (state == State::FREE || forgotten)
+                    && words
+                        .state
+                        .compare_exchange(state.0, State::RESERVED.0, AcqRel, Relaxed)
+                        .is_ok()
+                {
+                    trailer.roster.readers.fetch_max(slot as u64 + 1, Relaxed);
+                    words.wake_at.store(u64::MAX, Relaxed);
+                    words.attached.store(0, Relaxed);
+                    return Ok(ReaderSlot(slot as u8));
+                }
+            }
+        }
+        Err(JoinError::Full { role: "readers", limit: MAX_READERS })
+    }
+
+    /// Places a reserved slot, without counting it as a receiver. Returns whether `position` is
+    /// still in the log; if it is and the role holds, it stays there.
+    pub(crate) fn seat(&self, slot: ReaderSlot, role: Role, position: u64) -> bool {
+        let words = self.reader_words(slot);
+        words.position.store(position, Release);
+        // ORDER(slot-state)
+        words.state.store(State::present(role).0, Release);
+        // ORDER(join): pairs with the fence in `reclaim_for`.
+        fence(SeqCst);
+        position >= self.floor().0
+    }
+
+    /// Gives a seated slot its final role, and counts it.
+    pub(crate) fn admit(&self, slot: ReaderSlot, role: Role) {
+        let position = self.reader_words(slot).position();
+        if role.receivers > 0
+            && self.receivers() == 0
+            && self.read_to().is_some_and(|read_to| read_to.0 < position)
+        {
+            // Relaxed: published by ORDER(receivers).
+            self.trailer().roster.unread_gaps.fetch_add(1, Relaxed);
+        }
+        self.set_role(slot, role);
+    }
+
+    fn set_role(&self, slot: ReaderSlot, role: Role) {
+        self.set_state(slot, State::present(role));
+    }
+
+    pub(crate) fn depart(&self, slot: ReaderSlot) {
+        let words = self.reader_words(slot);
+        let state = words.state();
+        let after = match state.role() {
+            Some(role) if role.receivers > 0 => {
+                // A droppable reader accepted gaps, so what it left unread is not held against it.
+                let reached = if role.awaited { words.position() } else { self.tail().0.0 };
+                words.position.store(reached, Release);
+                self.trailer().roster.read_to.fetch_max(reached.saturating_add(1), Relaxed);
+                State(state.0 & !State::PRESENT | State::DEPARTED | State::AWAITED)
+            }
+            _ => State::FREE,
+        };
+        self.set_state(slot, after);
+    }
+
+    fn set_state(&self, slot: ReaderSlot, after: State) {
+        let count = |state: State| u32::from(state.role().map_or(0, |role| role.receivers));
+        // ORDER(slot-state)
+        let before = State(self.reader_words(slot).state.swap(after.0, AcqRel));
+        let recount = |status: u64| {
+            let receivers =
+                (status as u32).saturating_sub(count(before)).saturating_add(count(after));
+            Some(status >> 32 << 32 | u64::from(receivers))
+        };
+        // ORDER(receivers)
+        let _ = self.trailer().signals.status.fetch_update(AcqRel, Acquire, recount);
+        self.ring();
+    }
+}

@@ -1,0 +1,146 @@
+//! Reading a log as datagrams, for sending it as it lies.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::frame::{HEADER_LENGTH, Head, PAD, WIRE_ALIGNMENT};
+use crate::{JoinError, Log, Position, ReaderSlot, Role, Start};
+
+/// A run of whole frames that fits one datagram.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Run {
+    /// How many bytes to send. Of a long PAD only the header goes, and it ends the run.
+    pub length: usize,
+    /// How far the run reaches in the log.
+    pub span: usize,
+}
+
+/// The sender's access to a log. It keeps what may have to be sent again from being overwritten.
+pub struct Tap {
+    log: Log,
+    slot: ReaderSlot,
+    held: u64,
+    /// Everything from `held` to here has been seen to be committed.
+    scanned: u64,
+}
+
+impl Tap {
+    /// Takes a slot at the oldest frame of `log`. The slot is freed on drop.
+    ///
+    /// # Errors
+    /// When every slot is taken.
+    pub fn attach(log: Log) -> Result<Self, JoinError> {
+        let seat = log.add_reader(Start::Earliest, Role::SENDER)?;
+        log.reader_words(seat.slot).attached.store(1, Relaxed);
+        Ok(Self { log, slot: seat.slot, held: seat.position.0, scanned: seat.position.0 })
+    }
+
+    /// The log being read.
+    pub fn log(&self) -> &Log {
+        &self.log
+    }
+
+    /// The oldest frame that can still be sent.
+    pub fn oldest(&self) -> Position {
+        let params = self.log.params();
+        Position(params.term_start(self.held).max(params.start_position.0))
+    }
+
+    /// The end of the frames that have been handed out.
+    pub fn scanned(&self) -> Position {
+        Position(self.scanned)
+    }
+
+    /// Whether a frame follows those that have been handed out.
+    #[inline]
+    pub fn has_more(&self) -> bool {
+        self.log.committed(self.scanned).is_some()
+    }
+
+    /// Whether what follows the frames that have been handed out is not a frame of at most `mtu`.
+    pub fn is_corrupt(&self, mtu: usize) -> bool {
+        self.log.committed(self.scanned).is_some_and(|head| {
+            !head.fits(self.log.room_at(self.scanned))
+                || (head.kind() != PAD && self.log.span(head) > mtu)
+        })
+    }
+
+    /// The next new frames, in at most `room` bytes.
+    #[inline]
+    pub fn next_run(&mut self, room: usize) -> Option<Run> {
+        let run = self.measure(self.scanned, room, |position| self.log.committed(position))?;
+        self.scanned += run.span as u64;
+        Some(run)
+    }
+
+    /// Frames that were handed out before, from `position` on, in at most `room` bytes.
+    /// There are none if `position` is no longer held, or is evidently not the start of a frame.
+    pub fn earlier_run(&self, position: Position, room: usize) -> Option<Run> {
+        let params = self.log.params();
+        let head = |position: u64| {
+            let [head, place, term, _] = self.log.region.header(position);
+            // Relaxed: this thread has seen everything below `scanned` committed.
+            let own = position < self.scanned
+                && place.load(Relaxed) as u32 as usize == params.term_offset(position)
+                && (term.load(Relaxed) >> 32) as i32 == params.term_id(position);
+            own.then(|| Head(head.load(Relaxed)))
+        };
+        if position < self.oldest() || !position.0.is_multiple_of(WIRE_ALIGNMENT as u64) {
+            return None;
+        }
+        self.measure(position.0, room, head)
+            .filter(|run| position.0 + run.span as u64 <= self.scanned)
+    }
+
+    #[inline]
+    fn measure(&self, start: u64, room: usize, head: impl Fn(u64) -> Option<Head>) -> Option<Run> {
+        let term_room = self.log.room_at(start);
+        let mut length = 0;
+        while length < room.min(term_room) {
+            let Some(head) = head(start + length as u64) else { break };
+            let span = self.log.span(head);
+            if !head.fits(term_room - length) || span > term_room - length {
+                break;
+            }
+            if head.kind() == PAD && span > HEADER_LENGTH && length + HEADER_LENGTH <= room {
+                return Some(Run { length: length + HEADER_LENGTH, span: length + span });
+            }
+            if length + span > room {
+                break;
+            }
+            length += span;
+        }
+        (length > 0).then_some(Run { length, span: length })
+    }
+
+    /// The bytes of frames that were handed out and are still held, within one term.
+    #[inline]
+    pub fn bytes(&self, position: Position, length: usize) -> Option<&[u8]> {
+        let held = position >= self.oldest()
+            && length <= self.log.room_at(position.0)
+            && position.0.saturating_add(length as u64) <= self.scanned;
+        // SAFETY: the bytes are committed, and the slot holds them until `&mut self` moves it.
+        held.then(|| unsafe { self.log.region.slice(position.0, length) })
+    }
+
+    /// Takes back the frames from `position` on, the start of a run that could not be sent.
+    pub fn rewind(&mut self, position: Position) {
+        self.scanned = position.0.clamp(self.held, self.scanned);
+    }
+
+    /// Lets writers reuse the terms before the one that holds `position`, and records the head.
+    pub fn release_to(&mut self, position: Position) {
+        // Relaxed: it is only reported.
+        self.log.trailer().head.store(self.scanned, Relaxed);
+        let position = position.0.min(self.scanned);
+        if position > self.held {
+            self.held = position;
+            self.log.publish_position(self.log.reader_words(self.slot), position);
+        }
+    }
+}
+
+impl Drop for Tap {
+    fn drop(&mut self) {
+        self.log.depart(self.slot);
+    }
+}

@@ -1,0 +1,132 @@
+//! The state trailer: every word of a log that changes, apart from frames, marks and the index.
+//!
+//! Any process that maps the log can scribble here, so no value read from it is trusted to be in
+//! range: positions are masked before use, and arithmetic on them wraps or saturates.
+
+use crossbeam_utils::CachePadded;
+use static_assertions::const_assert;
+
+use crate::params::TERM_COUNT;
+use crate::sync::AtomicU64;
+
+/// How many readers a log can have, counting each remote receiver as one.
+pub const MAX_READERS: usize = if cfg!(loom) { 2 } else { 128 };
+/// How many publishers a shared log can have.
+pub const MAX_WRITERS: usize = if cfg!(loom) { 2 } else { 64 };
+
+#[repr(C)]
+#[cfg_attr(loom, derive(Default))]
+pub(crate) struct Trailer {
+    /// Written by the log's writers, for each message.
+    pub tail: CachePadded<Tail>,
+    /// Read for each message and written rarely.
+    pub signals: CachePadded<Signals>,
+    /// Written by whichever writer opens a term.
+    pub terms: CachePadded<Terms>,
+    /// Written by the driver when it hands out slots.
+    pub roster: CachePadded<Roster>,
+    /// The head: how far the driver has sent the log. Written by its sender.
+    pub head: CachePadded<AtomicU64>,
+    pub readers: [CachePadded<ReaderWords>; MAX_READERS],
+    pub writers: [CachePadded<WriterWords>; MAX_WRITERS],
+}
+
+#[repr(C)]
+#[cfg_attr(loom, derive(Default))]
+pub(crate) struct Tail {
+    /// In a shared log a packed `TailWord`; otherwise the position after the last whole frame.
+    pub word: AtomicU64,
+    /// The number of the next message. Unused in a shared log.
+    pub sequence: AtomicU64,
+}
+
+#[repr(C)]
+#[cfg_attr(loom, derive(Default))]
+pub(crate) struct Signals {
+    /// The number of receivers in the low half, and the reason the session ended at `END_SHIFT`.
+    pub status: AtomicU64,
+    /// Whether anyone sleeps until the next commit; see `wake`.
+    pub attention: AtomicU64,
+    /// Non-zero while an Aeron peer receives the log: how far its status messages may lag.
+    pub foreign_lag: AtomicU64,
+}
+
+/// Where the end reason lies in [`Signals::status`].
+pub(crate) const END_SHIFT: u32 = 40;
+
+#[repr(C)]
+#[cfg_attr(loom, derive(Default))]
+pub(crate) struct Terms {
+    /// Bytes below this position may be overwritten. It only grows.
+    pub floor: AtomicU64,
+    /// One more than the slot of the shared writer that is opening a term, or 0.
+    pub rotator: AtomicU64,
+    pub each: [TermWords; TERM_COUNT as usize],
+}
+
+#[repr(C)]
+#[cfg_attr(loom, derive(Default))]
+pub(crate) struct TermWords {
+    /// One more than the number of the term that this buffer holds, or 0 before its first use.
+    pub opened: AtomicU64,
+    /// Shared logs: the sequence of the term's first claim.
+    pub first_sequence: AtomicU64,
+    /// Shared logs: one more than the next term's first sequence, or 0 while this term has room.
+    pub sealed: AtomicU64,
+}
+
+#[repr(C)]
+#[cfg_attr(loom, derive(Default))]
+pub(crate) struct Roster {
+    /// How many reader slots have ever been used, so that scans can stop there.
+    pub readers: AtomicU64,
+    /// The same for writer slots.
+    pub writers: AtomicU64,
+    /// One more than the furthest position that a departed receiver reached, or 0.
+    pub read_to: AtomicU64,
+    /// How often a receiver joined past `read_to` with no other present, leaving messages unread.
+    pub unread_gaps: AtomicU64,
+}
+
+#[repr(C)]
+#[cfg_attr(loom, derive(Default))]
+pub(crate) struct ReaderWords {
+    /// A `slots::State`. Written by the driver.
+    pub state: AtomicU64,
+    /// The end of what the reader has taken. Written by the reader.
+    pub position: AtomicU64,
+    /// The reader rings the bell when it reaches this position. Lowered by whoever waits for it.
+    pub wake_at: AtomicU64,
+    /// Set once by the `Reader` that takes the slot, so that there is never a second.
+    pub attached: AtomicU64,
+}
+
+#[repr(C)]
+#[cfg_attr(loom, derive(Default))]
+pub(crate) struct WriterWords {
+    /// Free, reserved or attached. Written by the driver, and once by the writer.
+    pub state: AtomicU64,
+    /// While the writer is inside a claim, one more than a claim boundary at or before it; else 0.
+    pub pin: AtomicU64,
+}
+
+// Words with different writers must not share a cache line.
+const_assert!(align_of::<CachePadded<AtomicU64>>() >= 64);
+#[cfg(not(loom))]
+const _: () = {
+    use std::mem::offset_of;
+    const PADDED: usize = 128;
+    assert!(offset_of!(Trailer, signals) == PADDED);
+    assert!(offset_of!(Trailer, terms) == 2 * PADDED);
+    assert!(offset_of!(Trailer, roster) == 3 * PADDED);
+    assert!(offset_of!(Trailer, head) == 4 * PADDED);
+    assert!(offset_of!(Trailer, readers) == 5 * PADDED);
+    assert!(size_of::<Trailer>() == (5 + MAX_READERS + MAX_WRITERS) * PADDED);
+};
+
+impl Trailer {
+    #[inline]
+    pub fn term(&self, term: u64) -> &TermWords {
+        &self.terms.each[(term % TERM_COUNT) as usize]
+    }
+}

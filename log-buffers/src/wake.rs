@@ -1,0 +1,94 @@
+//! Sleeping until the next commit, without a fence on the commit path.
+//!
+//! A sleeper sets `SLEEPER` and looks at the log once more; a writer commits and then looks at
+//! `SLEEPER`. Each needs a full fence between its store and its load, or both can miss. The
+//! writer's would cost more than the rest of an offer, so it has two modes:
+//!
+//! - *Careful*: writers use a real fence. Streams whose readers often sleep stay here.
+//! - *Relaxed*, entered after [`CALM_COMMITS`] commits that found nobody asleep: writers use only
+//!   a compiler barrier. The next sleeper turns `CAREFUL` back on and issues a barrier on the
+//!   writers' behalf (`membarrier`), then sets `SETTLED` so that later sleepers need not.
+//!
+//! Sleeping until a reader moves is in `slots`.
+
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+use crate::bell::{heavy_barrier, light_barrier, light_barrier_works};
+use crate::sync::fence;
+use crate::{Log, LogKind};
+
+const SLEEPER: u64 = 1;
+const CAREFUL: u64 = 2;
+const SETTLED: u64 = 4;
+/// The bits from here up count the returns to relaxed mode.
+const EPOCH: u64 = 8;
+
+/// About as many fenced commits as one `membarrier` costs.
+const CALM_COMMITS: u32 = if cfg!(loom) { 1 } else { 128 };
+
+/// A writer's side of the protocol.
+pub(crate) struct Notifier {
+    /// [`CAREFUL`] if this writer must always fence, else 0.
+    forced: u64,
+    calm: u32,
+}
+
+impl Notifier {
+    pub fn new() -> Self {
+        Self { forced: if light_barrier_works() { 0 } else { CAREFUL }, calm: 0 }
+    }
+
+    /// Call after each commit.
+    #[inline]
+    pub fn committed(&mut self, log: &Log) {
+        // ORDER(attention): pairs with the heavy barrier in `expect_commit`.
+        light_barrier();
+        if (log.trailer().signals.attention.load(Relaxed) | self.forced) & CAREFUL != 0 {
+            self.committed_carefully(log);
+        }
+    }
+
+    #[cold]
+    fn committed_carefully(&mut self, log: &Log) {
+        let seen = log.wake_sleepers();
+        self.calm = if seen & SLEEPER == 0 { self.calm + 1 } else { 0 };
+        if self.calm >= CALM_COMMITS {
+            self.calm = 0;
+            let relaxed = (seen & !(EPOCH - 1)).wrapping_add(EPOCH);
+            // Relaxed: it fails if a sleeper has come since, and a later one sees it.
+            let _ =
+                log.trailer().signals.attention.compare_exchange(seen, relaxed, Relaxed, Relaxed);
+        }
+    }
+}
+
+impl Log {
+    /// Asks for the bell to ring at the next commit. Look at the log once more before sleeping.
+    pub fn expect_commit(&self) {
+        let attention = &self.trailer().signals.attention;
+        // Relaxed here and below: the fences order these against the frames.
+        let before = attention.fetch_or(SLEEPER | CAREFUL, Relaxed);
+        // An image's writer commits in batches and always fences.
+        if before & SETTLED == 0 && self.params().kind != LogKind::Image {
+            // ORDER(attention): a commit that has not seen CAREFUL is visible after this.
+            heavy_barrier();
+            let same_epoch = |now: u64| (now / EPOCH == before / EPOCH).then_some(now | SETTLED);
+            let _ = attention.fetch_update(Relaxed, Relaxed, same_epoch);
+        }
+        // ORDER(sleeper): pairs with the fence in `wake_sleepers`.
+        fence(SeqCst);
+    }
+
+    /// Rings the bell if anyone expects a commit, and returns the attention word as it was.
+    pub(crate) fn wake_sleepers(&self) -> u64 {
+        let attention = &self.trailer().signals.attention;
+        // ORDER(sleeper): either the sleeper sees the commit, or this sees the sleeper.
+        fence(SeqCst);
+        let seen = attention.load(Relaxed);
+        if seen & SLEEPER != 0 {
+            attention.fetch_and(!SLEEPER, Relaxed);
+            self.ring();
+        }
+        seen
+    }
+}

@@ -1,0 +1,112 @@
+//! Building a message in place.
+
+use std::ops::{Deref, DerefMut};
+
+use super::{Refusal, Reservation, Writer, frame_span};
+use crate::Sequence;
+use crate::frame::{HEADER_LENGTH, WHOLE};
+
+/// Space in the log for one message. Fill it as a `[u8]`, then [`commit`](Claim::commit) it.
+///
+/// It starts out holding old bytes of the stream. Dropped uncommitted, it becomes padding; on a
+/// shared publication its sequence number then goes unused. Subscribers wait for an open claim,
+/// so keep it short.
+#[must_use = "a claim publishes nothing until it is committed"]
+pub struct Claim<'a> {
+    writer: &'a mut Writer,
+    reserved: Reservation,
+    length: usize,
+}
+
+impl Writer {
+    /// Reserves a message of `length` bytes, to be written in place.
+    ///
+    /// # Errors
+    /// See [`Refusal`].
+    #[inline]
+    pub fn claim(&mut self, length: usize) -> Result<Claim<'_>, Refusal> {
+        self.reserve_claim(length)?;
+        Ok(self.take_claim(length))
+    }
+
+    /// The first half of [`Writer::claim`], for a caller that retries in a loop and so cannot
+    /// return a borrow from inside it.
+    ///
+    /// # Errors
+    /// See [`Refusal`].
+    #[inline]
+    pub fn reserve_claim(&mut self, length: usize) -> Result<(), Refusal> {
+        if length > self.max_payload {
+            return Err(Refusal::TooLong { limit: self.max_payload });
+        }
+        let span = frame_span(length);
+        self.open_claim = Some((self.reserve(span, 1)?, span));
+        Ok(())
+    }
+
+    /// The second half of [`Writer::claim`].
+    ///
+    /// # Panics
+    /// Unless [`Writer::reserve_claim`] has just succeeded for this length.
+    #[inline]
+    pub fn take_claim(&mut self, length: usize) -> Claim<'_> {
+        let fits = |&(_, span): &(_, usize)| length <= span && span == frame_span(length);
+        let (reserved, _) = self.open_claim.filter(fits).expect("a claim was reserved");
+        Claim { writer: self, reserved, length }
+    }
+}
+
+impl Claim<'_> {
+    /// The number that the message will have.
+    pub fn sequence(&self) -> Sequence {
+        Sequence(self.reserved.sequence)
+    }
+
+    /// Publishes the message, and returns its number.
+    #[inline]
+    pub fn commit(self) -> Sequence {
+        self.writer.open_claim = None;
+        let end = self.writer.commit(self.reserved, WHOLE, self.length);
+        self.writer.finish(end, self.reserved.sequence.wrapping_add(1));
+        self.sequence()
+    }
+
+    #[inline]
+    fn payload_position(&self) -> u64 {
+        self.reserved.position + HEADER_LENGTH as u64
+    }
+}
+
+impl Deref for Claim<'_> {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        // SAFETY: the reservation is this writer's until it is committed or padded, and either
+        // needs the writer, which the claim has borrowed.
+        unsafe { self.writer.log.region.slice(self.payload_position(), self.length) }
+    }
+}
+
+impl DerefMut for Claim<'_> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut [u8] {
+        // SAFETY: as in `deref`; and `&mut self` makes this the only slice.
+        unsafe { self.writer.log.region.slice_mut(self.payload_position(), self.length) }
+    }
+}
+
+impl Drop for Claim<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.writer.open_claim.is_some() {
+            self.writer.abandon_claim();
+        }
+    }
+}
+
+impl std::fmt::Debug for Claim<'_> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Claim").field("length", &self.length).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,37 @@
+//! Reserving space when there is one writer: the tail is a private variable.
+
+use std::sync::atomic::Ordering::{Relaxed, Release};
+
+use super::{Refusal, Reservation, Writer};
+use crate::MAX_TERMS;
+
+impl Writer {
+    #[inline]
+    pub(super) fn reserve_exclusive(&mut self, span: usize) -> Result<Reservation, Refusal> {
+        if self.position + span as u64 > self.term_end {
+            self.open_next_term()?;
+        }
+        Ok(Reservation { position: self.position, sequence: self.sequence })
+    }
+
+    /// Puts a tombstone over the rest of the open term and opens the next, if that one is free.
+    #[cold]
+    fn open_next_term(&mut self) -> Result<(), Refusal> {
+        let start = self.term_end;
+        let term = self.log.params().term_of(start);
+        if term >= MAX_TERMS {
+            return Err(Refusal::Exhausted);
+        }
+        if !self.log.reclaim_for(term) {
+            return Err(Refusal::BackPressure);
+        }
+        self.log.commit_padding(self.position, start);
+        self.log.region.word(start).store(0, Relaxed);
+        // ORDER(term-open): publishes the zero, without which a reader would take the head of the
+        // buffer's previous first frame for a new one.
+        self.log.trailer().term(term).opened.store(term + 1, Release);
+        self.term_end = self.log.params().term_end(start);
+        self.position = start;
+        Ok(())
+    }
+}

@@ -1,0 +1,412 @@
+//! Appending to a publisher's log.
+//!
+//! Flow control works by whole terms: a term is opened only when every reader that holds the log
+//! has left the buffer it reuses. Inside an open term a writer consults nobody, and no term is ever
+//! cleared; [`LogKind`] says how readers tell new frames from old bytes.
+
+mod claim;
+mod exclusive;
+mod gather;
+mod repair;
+mod shared;
+mod stream;
+
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+
+pub use claim::Claim;
+use gather::Gather;
+pub use repair::Repair;
+pub use stream::Streaming;
+
+use crate::frame::{DATA, FIRST, HEADER_LENGTH, Head, LAST, LINE, WHOLE, align};
+use crate::trailer::WriterWords;
+use crate::wake::Notifier;
+use crate::{EndReason, JoinError, Log, LogKind, MAX_WRITERS, Position, Sequence};
+
+const RESERVED: u64 = 1;
+const ATTACHED: u64 = 2;
+
+/// The longest message that Aeron's clients handle, whatever the term length.
+const AERON_MAX_MESSAGE: usize = 16 << 20;
+
+/// The number of a writer slot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct WriterSlot(pub u8);
+
+/// Why a message was not appended. Nothing of it was.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    /// The slowest reader has not made room yet.
+    BackPressure,
+    /// The log has no receiver.
+    NoReceiver,
+    /// The message is too long for this call.
+    TooLong {
+        /// The longest that the call takes.
+        limit: usize,
+    },
+    /// The session has ended.
+    Ended(EndReason),
+    /// The session has used its last term.
+    Exhausted,
+}
+
+/// Space that a writer owns and must fill.
+#[derive(Clone, Copy)]
+struct Reservation {
+    position: u64,
+    sequence: u64,
+}
+
+/// One publisher's access to a log.
+pub struct Writer {
+    log: Log,
+    slot: usize,
+    shared: bool,
+    /// 1 if an offer needs a receiver, else 0.
+    needed: u64,
+    /// The longest payload of a single frame.
+    max_payload: usize,
+    /// Exclusive: the tail. Shared: the end of this writer's last claim.
+    position: u64,
+    /// Exclusive: the number of the next message.
+    sequence: u64,
+    /// Exclusive: the end of the open term.
+    term_end: u64,
+    /// Shared: the last claim was void, so the next must first see that the term has changed.
+    term_was_full: bool,
+    /// The end of this writer's last message, or 0.
+    written: u64,
+    /// A zero-copy claim that has been neither committed nor padded, and its span.
+    open_claim: Option<(Reservation, usize)>,
+    notifier: Notifier,
+}
+
+impl Log {
+    /// Reserves a slot for a new publisher.
+    ///
+    /// # Errors
+    /// When every slot is taken. An exclusive log takes one publisher in its life, an image none.
+    pub fn add_writer(&self) -> Result<WriterSlot, JoinError> {
+        let trailer = self.trailer();
+        let limit = match self.params().kind {
+            LogKind::Shared => MAX_WRITERS,
+            LogKind::Exclusive => 1,
+            LogKind::Image => 0,
+        };
+        let take = |slot: &usize| {
+            trailer.writers[*slot].state.compare_exchange(0, RESERVED, AcqRel, Relaxed).is_ok()
+        };
+        let slot = (0..limit).find(take).ok_or(JoinError::Full { role: "writers", limit })?;
+        // Relaxed: others learn of it with this writer's first claim; see ORDER(claim).
+        trailer.roster.writers.fetch_max(slot as u64 + 1, Relaxed);
+        Ok(WriterSlot(slot as u8))
+    }
+
+    /// Where a writer is, if it is inside a claim on a shared log.
+    pub fn open_claim(&self, slot: WriterSlot) -> Option<Position> {
+        self.pins().find(|&(at, _)| at == usize::from(slot.0)).map(|(_, pin)| Position(pin))
+    }
+}
+
+impl Writer {
+    /// Takes up a slot from [`Log::add_writer`]. Offers are refused while there is no receiver,
+    /// unless `unattended` is set.
+    ///
+    /// # Errors
+    /// When the slot was not reserved, or has been taken up already.
+    pub fn attach(log: Log, slot: WriterSlot, unattended: bool) -> Result<Self, JoinError> {
+        let slot = usize::from(slot.0);
+        let words = log.trailer().writers.get(slot).ok_or(JoinError::BadSlot)?;
+        let taken = words.state.compare_exchange(RESERVED, ATTACHED, AcqRel, Relaxed);
+        taken.map_err(|_| JoinError::BadSlot)?;
+        let params = *log.params();
+        let shared = params.kind == LogKind::Shared;
+        let mut writer = Self {
+            slot,
+            shared,
+            needed: u64::from(!unattended),
+            max_payload: 0,
+            position: if shared { log.tail().0.0 } else { params.start_position.0 },
+            sequence: params.start_sequence.0,
+            term_end: params.term_end(params.start_position.0),
+            term_was_full: true,
+            written: 0,
+            open_claim: None,
+            notifier: Notifier::new(),
+            log,
+        };
+        let frame = params.max_frame.min(writer.max_span());
+        writer.max_payload = (frame - HEADER_LENGTH).min(params.max_message);
+        Ok(writer)
+    }
+
+    /// The log being written.
+    #[inline]
+    pub fn log(&self) -> &Log {
+        &self.log
+    }
+
+    /// The end of this writer's last message, if it has written one.
+    pub fn written(&self) -> Option<Position> {
+        (self.written != 0).then_some(Position(self.written))
+    }
+
+    /// The longest message that [`Writer::claim`] takes: one frame.
+    pub fn max_claim(&self) -> usize {
+        self.max_payload
+    }
+
+    /// The longest message that an offer takes just now.
+    pub fn max_offer(&self) -> usize {
+        let (span, frame) = (self.max_span(), self.max_payload + HEADER_LENGTH);
+        let whole = span / align(frame, LINE) * self.max_payload;
+        let last = (span % align(frame, LINE)).saturating_sub(HEADER_LENGTH);
+        (whole + last).min(self.message_limit())
+    }
+
+    /// The longest message that can be appended just now, by [`Writer::stream`] if need be.
+    pub fn max_message(&self) -> usize {
+        if self.shared { self.max_offer() } else { self.message_limit() }
+    }
+
+    /// Appends one message.
+    ///
+    /// # Errors
+    /// See [`Refusal`].
+    #[inline]
+    pub fn offer(&mut self, payload: &[u8]) -> Result<Sequence, Refusal> {
+        if payload.len() > self.max_payload {
+            return self.offer_vectored(&[payload]);
+        }
+        let reserved = self.reserve(frame_span(payload.len()), 1)?;
+        let end = self.write_message(reserved, payload);
+        self.finish(end, reserved.sequence.wrapping_add(1));
+        Ok(Sequence(reserved.sequence))
+    }
+
+    /// Appends one message made of `parts`, in fragments if it is longer than a frame.
+    ///
+    /// # Errors
+    /// See [`Refusal`].
+    pub fn offer_vectored(&mut self, parts: &[&[u8]]) -> Result<Sequence, Refusal> {
+        let mut source = Gather::new(parts);
+        let length = source.remaining();
+        if length > self.max_payload && length > self.max_offer() {
+            return Err(Refusal::TooLong { limit: self.max_offer() });
+        }
+        let full_frames = length.saturating_sub(1) / self.max_payload.max(1);
+        let last = length - full_frames * self.max_payload;
+        let span = full_frames * frame_span(self.max_payload) + frame_span(last);
+        let reserved = self.reserve(span, 1)?;
+        let mut end = self.write_fragment(reserved, &mut source, self.max_payload, FIRST);
+        while source.remaining() > 0 {
+            let next = Reservation { position: end, ..reserved };
+            end = self.write_fragment(next, &mut source, self.max_payload, 0);
+        }
+        self.finish(end, reserved.sequence.wrapping_add(1));
+        Ok(Sequence(reserved.sequence))
+    }
+
+    /// Appends the first few of `messages` next to each other with one claim, and returns the
+    /// number of the first and how many there were: at least one, unless `messages` is empty.
+    ///
+    /// # Errors
+    /// See [`Refusal`], which applies to the first message.
+    pub fn offer_batch<M: AsRef<[u8]>>(
+        &mut self,
+        messages: &[M],
+    ) -> Result<(Sequence, usize), Refusal> {
+        // A short run keeps small the tombstone that it may leave.
+        let budget = self.log.params().term_length / 16;
+        let (mut span, mut count) = (0, 0);
+        for length in messages.iter().map(|message| message.as_ref().len()) {
+            if length > self.max_payload || span + frame_span(length) > budget {
+                break;
+            }
+            span += frame_span(length);
+            count += 1;
+        }
+        match messages.first() {
+            None => return Ok((self.log.tail().1, 0)),
+            Some(first) if count == 0 => return Ok((self.offer(first.as_ref())?, 1)),
+            Some(_) => {}
+        }
+        let first = self.reserve(span, count as u64)?;
+        let (mut next, end) = (first, first.position + span as u64);
+        for message in &messages[..count] {
+            // `as_ref` is the caller's code, and may panic or answer differently this time.
+            let left = (end - next.position) as usize;
+            self.open_claim = Some((next, left));
+            let payload = message.as_ref();
+            assert!(frame_span(payload.len()) <= left, "a message grew while it was offered");
+            let position = self.write_message(next, payload);
+            next = Reservation { position, sequence: next.sequence.wrapping_add(1) };
+            self.sequence = next.sequence;
+        }
+        self.open_claim = None;
+        self.log.commit_padding(next.position, end);
+        self.finish(end, next.sequence);
+        Ok((Sequence(first.sequence), count))
+    }
+
+    /// How far an Aeron receiver's reported position may lag, if the log has one. It reports
+    /// having a message only once this much more has passed, which [`Writer::pad`] can supply.
+    pub fn foreign_lag(&self) -> Option<usize> {
+        // Relaxed: set before ORDER(receivers).
+        let lag = self.log.trailer().signals.foreign_lag.load(Relaxed) as usize;
+        (lag != 0).then_some(lag.min(self.log.params().term_length / 8))
+    }
+
+    /// Appends more than `length` bytes of padding, up to a quarter of a term.
+    ///
+    /// # Errors
+    /// See [`Refusal`].
+    pub fn pad(&mut self, length: usize) -> Result<(), Refusal> {
+        let span = align(length.saturating_add(1).min(self.log.params().term_length / 4), LINE);
+        self.open_claim = Some((self.reserve(span, 0)?, span));
+        self.abandon_claim();
+        Ok(())
+    }
+
+    /// Asks for the bell to ring when a refused offer may succeed. Offer again before sleeping.
+    pub fn expect_room(&self) {
+        let (params, log) = (self.log.params(), &self.log);
+        let term = if self.shared {
+            // Another writer's claim, or its turn at opening the term, may be what is in the way.
+            log.expect_commit();
+            log.shared_tail().0.saturating_add(1)
+        } else {
+            params.term_of(self.term_end)
+        };
+        log.expect_readers_at(Position(log.floor_for(term).saturating_add(1)));
+    }
+
+    /// Asks for the bell to ring when a receiver gets this writer's last message.
+    /// Take the [`Log::tally`] again before sleeping.
+    pub fn expect_delivery(&self) {
+        self.log.expect_receivers_at(self.written);
+    }
+
+    /// A count that rises whenever messages were left unread between one receiver and the next.
+    pub fn unread_gaps(&self) -> u64 {
+        // Relaxed: it rises before the new receiver's ORDER(slot-state).
+        self.log.trailer().roster.unread_gaps.load(Relaxed)
+    }
+
+    /// Whether offers are being taken.
+    ///
+    /// # Errors
+    /// When the session has ended, or needs a receiver and has none.
+    #[inline]
+    pub fn check(&self) -> Result<(), Refusal> {
+        // ORDER(receivers): a receiver counted here has its slot in place for the next rotation.
+        let status = self.log.trailer().signals.status.load(Acquire);
+        if status.wrapping_sub(self.needed) <= u64::from(u32::MAX) {
+            return Ok(());
+        }
+        Err(self.log.ended().map_or(Refusal::NoReceiver, Refusal::Ended))
+    }
+
+    fn max_span(&self) -> usize {
+        self.log.params().term_length >> u32::from(self.shared)
+    }
+
+    fn message_limit(&self) -> usize {
+        let params = self.log.params();
+        match self.foreign_lag() {
+            Some(_) => params.max_message.min(params.term_length / 8).min(AERON_MAX_MESSAGE),
+            None => params.max_message,
+        }
+    }
+
+    fn words(&self) -> &WriterWords {
+        &self.log.trailer().writers[self.slot % MAX_WRITERS]
+    }
+
+    /// Takes `span` bytes, within one term, and the numbers of `messages` messages.
+    #[inline]
+    fn reserve(&mut self, span: usize, messages: u64) -> Result<Reservation, Refusal> {
+        if self.open_claim.is_some() {
+            self.abandon_claim();
+        }
+        self.check()?;
+        if self.shared { self.reserve_shared(span, messages) } else { self.reserve_exclusive(span) }
+    }
+
+    /// Writes and commits a message of one frame, and returns the position after it.
+    #[inline]
+    fn write_message(&self, at: Reservation, payload: &[u8]) -> u64 {
+        // SAFETY: the caller reserved a frame of this length here, and it is not committed yet.
+        unsafe { self.log.region.write(at.position + HEADER_LENGTH as u64, payload) };
+        self.commit(at, WHOLE, payload.len())
+    }
+
+    /// Writes and commits a frame with up to `most` bytes of `source`.
+    fn write_fragment(&self, at: Reservation, source: &mut Gather, most: usize, first: u8) -> u64 {
+        let length = source.remaining().min(most);
+        let mut to = at.position + HEADER_LENGTH as u64;
+        source.take(length, |bytes| {
+            // SAFETY: the caller reserved a frame of `length` here, and it is not committed yet.
+            unsafe { self.log.region.write(to, bytes) };
+            to += bytes.len() as u64;
+        });
+        self.commit(at, if source.remaining() == 0 { first | LAST } else { first }, length)
+    }
+
+    #[inline]
+    fn commit(&self, at: Reservation, flags: u8, payload_length: usize) -> u64 {
+        let head = Head::new(DATA, flags, HEADER_LENGTH + payload_length);
+        let end = self.log.commit_frame(at.position, head, at.sequence);
+        if flags & FIRST != 0 {
+            self.log.index_message(at.sequence, at.position);
+        }
+        end
+    }
+
+    /// Leaves a reservation that ends with a message.
+    #[inline]
+    fn finish(&mut self, end: u64, next_sequence: u64) {
+        self.written = end;
+        self.sequence = next_sequence;
+        self.release(end);
+    }
+
+    /// Leaves a reservation, all of which is committed.
+    #[inline]
+    fn release(&mut self, end: u64) {
+        self.position = end;
+        if self.shared {
+            // ORDER(pin)
+            self.words().pin.store(0, Release);
+        } else {
+            let tail = &self.log.trailer().tail;
+            // ORDER(tail)
+            tail.sequence.store(self.sequence, Release);
+            tail.word.store(end, Release);
+        }
+        self.notifier.committed(&self.log);
+    }
+
+    /// Turns an unfinished claim, if there is one, into padding.
+    #[cold]
+    fn abandon_claim(&mut self) {
+        if let Some((reserved, span)) = self.open_claim.take() {
+            let end = reserved.position + span as u64;
+            self.log.commit_padding(reserved.position, end);
+            self.release(end);
+        }
+    }
+}
+
+impl Drop for Writer {
+    fn drop(&mut self) {
+        self.abandon_claim();
+    }
+}
+
+/// The space that a frame with this much payload takes.
+#[inline]
+fn frame_span(payload_length: usize) -> usize {
+    align(HEADER_LENGTH + payload_length, LINE)
+}

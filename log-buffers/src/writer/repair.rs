@@ -1,0 +1,92 @@
+//! Clearing up after a shared writer that left inside a claim.
+//!
+//! Every claim below the lowest pin of the other writers is either committed or abandoned, and the
+//! marks say which. The departed writer's own pin stays until its hole is padded.
+
+use std::sync::atomic::Ordering::{Relaxed, Release};
+
+use super::WriterSlot;
+use crate::frame::LINE;
+use crate::{Log, LogKind, MAX_WRITERS};
+
+/// The state of a writer slot whose owner has left.
+const DEPARTED: u64 = 3;
+
+/// What [`Log::remove_writer`] did.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Repair {
+    /// Whether the slot is free. If not, a live writer's claim is in the way: call again soon.
+    pub done: bool,
+    /// How many holes were padded.
+    pub holes: usize,
+}
+
+impl Log {
+    /// Frees a writer's slot, first padding whatever it claimed and did not commit.
+    /// One thread must make all such calls for a log.
+    ///
+    /// # Safety
+    /// The writer must never write again: its `Writer` was dropped or never made, or its process
+    /// has left the driver.
+    pub unsafe fn remove_writer(&self, slot: WriterSlot) -> Repair {
+        if self.params().kind != LogKind::Shared {
+            return Repair { done: true, holes: 0 };
+        }
+        let (trailer, index) = (self.trailer(), usize::from(slot.0) % MAX_WRITERS);
+        // Relaxed: only this thread reads it.
+        trailer.writers[index].state.store(DEPARTED, Relaxed);
+        // ORDER(rotator)
+        let _ = trailer.terms.rotator.compare_exchange(index as u64 + 1, 0, Release, Relaxed);
+        let repair = match self.open_claim(slot) {
+            Some(pin) => self.pad_holes(pin.0),
+            None => Repair { done: true, holes: 0 },
+        };
+        if repair.done {
+            // ORDER(pin)
+            trailer.writers[index].pin.store(0, Release);
+            trailer.writers[index].state.store(0, Release);
+        }
+        // The writer may also have died between a commit and its wake-up.
+        self.ring();
+        repair
+    }
+
+    fn pad_holes(&self, pin: u64) -> Repair {
+        let (trailer, params) = (self.trailer(), self.params());
+        // ORDER(claim): the tail is read first, so the pins cover every claim below it.
+        let (term, word, next_sequence) = self.shared_tail();
+        let length = params.term_length;
+        let term_start = term.min(crate::MAX_TERMS) * length as u64;
+        let tail = term_start + word.offset().min(length) as u64;
+        let is_live = |slot: usize| trailer.writers[slot].state.load(Relaxed) != DEPARTED;
+        let live = self.pins().filter(|&(slot, _)| is_live(slot)).map(|(_, pin)| pin).min();
+        let safe = live.map_or(tail, |live| live.min(tail));
+
+        let mut holes = 0;
+        let oldest = self.floor().0.max(self.floor_for(term).min(term_start));
+        let mut position = pin.max(oldest) & !(LINE as u64 - 1);
+        while position < safe {
+            if let Some(head) = self.committed(position) {
+                position += self.span(head).clamp(LINE, self.room_at(position)) as u64;
+                continue;
+            }
+            let limit = safe.min(params.term_end(position));
+            let next = (position..limit).step_by(LINE).find(|&at| self.committed(at).is_some());
+            let end = next.unwrap_or(limit).next_multiple_of(LINE as u64);
+            self.commit_padding(position, end);
+            holes += 1;
+            position = end;
+        }
+
+        let sealed = &trailer.term(term).sealed;
+        let unsealed = word.offset() > length && sealed.load(Relaxed) == 0;
+        if unsealed && live.is_none() {
+            // ORDER(sealed). Void claims are in this count too, so some numbers go unused.
+            sealed.store(next_sequence.wrapping_add(1), Release);
+            return Repair { done: true, holes };
+        }
+        // A writer makes one claim at a time, so a padded hole may still have been another's.
+        let departed = self.pins().filter(|&(slot, _)| !is_live(slot)).count();
+        Repair { done: !unsealed && (safe == tail || (holes > 0 && departed == 1)), holes }
+    }
+}

@@ -1,0 +1,137 @@
+//! Reserving space among many writers: one fetch-add on the tail.
+//!
+//! The one claim that runs over the end of a term turns its part of the term into a tombstone and
+//! *seals* the term with the number of the next message. Later claims are void and own nothing.
+//! Any writer may then open the next term, once the readers have left its buffer.
+//!
+//! From just before the fetch-add until its commit, a writer *pins* a position at or before its
+//! claim. That keeps the term from being reused under it however long it is paused, and tells the
+//! driver which holes no live writer can own.
+
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+
+use super::{Refusal, Reservation, Writer};
+use crate::MAX_TERMS;
+use crate::tail::TailWord;
+
+/// A claim is tried again only after other writers have filled a whole term.
+const CLAIM_ATTEMPTS: usize = if cfg!(loom) { 2 } else { 16 };
+/// Sealing or opening a term takes another writer well under this many looks, unless it is paused.
+const ROTATION_LOOKS: usize = if cfg!(loom) { 1 } else { 512 };
+
+impl Writer {
+    #[inline]
+    pub(super) fn reserve_shared(
+        &mut self,
+        span: usize,
+        count: u64,
+    ) -> Result<Reservation, Refusal> {
+        if !self.term_was_full
+            && let Some(reserved) = self.try_claim(span, count)
+        {
+            return Ok(reserved);
+        }
+        self.reserve_in_next_term(span, count)
+    }
+
+    #[inline]
+    fn try_claim(&mut self, span: usize, count: u64) -> Option<Reservation> {
+        let (trailer, pin) = (self.log.trailer(), &self.words().pin);
+        let length = self.log.params().term_length;
+        // ORDER(pin): Release, because it stands in for the store that ended the last claim.
+        pin.store(self.position + 1, Release);
+        // ORDER(claim): whoever sees this claim in the tail sees the pin. ORDER(term-open): the
+        // term's words are set, and its old readers are done.
+        let word = TailWord(trailer.tail.word.fetch_add(TailWord::claim(span, count), AcqRel));
+        let words = trailer.term(word.buffer());
+        let term = words.opened.load(Relaxed).wrapping_sub(1) % MAX_TERMS;
+        let reserved = Reservation {
+            position: term * length as u64 + word.offset() as u64,
+            sequence: words.first_sequence.load(Relaxed).wrapping_add(word.messages()),
+        };
+        if word.offset() + span > length {
+            self.overran(word, term, reserved.sequence);
+            return None;
+        }
+        pin.store(reserved.position + 1, Release);
+        Some(reserved)
+    }
+
+    #[cold]
+    fn overran(&mut self, word: TailWord, term: u64, sequence: u64) {
+        let length = self.log.params().term_length as u64;
+        let (start, end) = (term * length + word.offset() as u64, (term + 1) * length);
+        if start <= end {
+            self.log.commit_padding(start, end);
+            // ORDER(sealed)
+            self.log.trailer().term(term).sealed.store(sequence.wrapping_add(1), Release);
+        }
+        self.term_was_full = true;
+        self.release(end);
+    }
+
+    #[cold]
+    fn reserve_in_next_term(&mut self, span: usize, count: u64) -> Result<Reservation, Refusal> {
+        for _ in 0..CLAIM_ATTEMPTS {
+            self.await_open_term()?;
+            self.term_was_full = false;
+            if let Some(reserved) = self.try_claim(span, count) {
+                return Ok(reserved);
+            }
+        }
+        // Nothing is in the way for good, so a caller about to sleep must be woken again.
+        self.log.ring();
+        Err(Refusal::BackPressure)
+    }
+
+    fn await_open_term(&mut self) -> Result<(), Refusal> {
+        let length = self.log.params().term_length;
+        for _ in 0..ROTATION_LOOKS {
+            let (term, word, _) = self.log.shared_tail();
+            if word.offset() <= length {
+                return Ok(());
+            }
+            if term >= MAX_TERMS - 1 {
+                return Err(Refusal::Exhausted);
+            }
+            if self.log.is_held(self.log.floor_for(term + 1)) {
+                break;
+            }
+            if self.try_rotate(term) {
+                return Ok(());
+            }
+            std::hint::spin_loop();
+        }
+        Err(Refusal::BackPressure)
+    }
+
+    /// Opens the term after `full` unless another writer is at it. Every step can be repeated, so
+    /// if this writer dies here the driver only has to free the turn.
+    fn try_rotate(&mut self, full: u64) -> bool {
+        let trailer = self.log.trailer();
+        let (rotator, me) = (&trailer.terms.rotator, self.slot as u64 + 1);
+        // ORDER(sealed): until then the number of the next message is unknown.
+        // ORDER(rotator): the turns follow one another.
+        if trailer.term(full).sealed.load(Acquire) == 0
+            || rotator.compare_exchange(0, me, Acquire, Relaxed).is_err()
+        {
+            return false;
+        }
+        let stale = self.log.shared_tail().0 != full;
+        let opened = !stale && self.log.reclaim_for(full + 1);
+        if opened {
+            let sequence = trailer.term(full).sealed.load(Acquire).wrapping_sub(1);
+            let next = trailer.term(full + 1);
+            // ORDER(term-open): `opened` goes first, for `shared_tail`.
+            next.opened.store(full + 2, Release);
+            next.first_sequence.store(sequence, Release);
+            next.sealed.store(0, Release);
+            trailer.tail.word.swap(TailWord::at(full + 1, 0).0, AcqRel);
+        }
+        // ORDER(rotator)
+        rotator.store(0, Release);
+        // Writers that found the turn taken may have gone to sleep.
+        self.notifier.committed(&self.log);
+        opened || stale
+    }
+}

@@ -1,0 +1,59 @@
+//! Messages longer than a term, written a fragment at a time as readers make room.
+
+use super::{Gather, Refusal, Writer, frame_span};
+use crate::Sequence;
+use crate::frame::{FIRST, HEADER_LENGTH};
+
+/// A message that is being written to an exclusive log.
+///
+/// If it is dropped unfinished, readers discard its fragments and the next message takes its number.
+pub struct Streaming<'a> {
+    writer: &'a mut Writer,
+    source: Gather<'a>,
+    /// [`FIRST`] until a fragment has been written.
+    first: u8,
+}
+
+impl Writer {
+    /// Begins a message made of `parts`, which may be longer than the log.
+    ///
+    /// # Errors
+    /// When it is longer than [`Writer::max_message`], or the log is shared.
+    pub fn stream<'a>(&'a mut self, parts: &'a [&'a [u8]]) -> Result<Streaming<'a>, Refusal> {
+        let source = Gather::new(parts);
+        if self.shared || source.remaining() > self.max_message() {
+            return Err(Refusal::TooLong { limit: self.max_message() });
+        }
+        Ok(Streaming { writer: self, source, first: FIRST })
+    }
+}
+
+impl Streaming<'_> {
+    /// The writer, for waiting on.
+    pub fn writer(&self) -> &Writer {
+        self.writer
+    }
+
+    /// Writes as much as there is room for, and returns the message's number once all is written.
+    ///
+    /// # Errors
+    /// See [`Refusal`]. After back pressure, call again to go on.
+    pub fn resume(&mut self) -> Result<Sequence, Refusal> {
+        let writer = &mut *self.writer;
+        // Fragments of an eighth of a term let readers copy one while the next is written.
+        let most = writer.max_payload.min(writer.log.params().term_length / 8 + HEADER_LENGTH);
+        while self.first != 0 || self.source.remaining() > 0 {
+            // Any room at all is used, so that no PAD comes between fragments.
+            let at = writer.reserve(frame_span(0), 1)?;
+            let room = (writer.term_end - at.position) as usize - HEADER_LENGTH;
+            let end = writer.write_fragment(at, &mut self.source, most.min(room), self.first);
+            self.first = 0;
+            if self.source.remaining() == 0 {
+                writer.finish(end, at.sequence.wrapping_add(1));
+            } else {
+                writer.release(end);
+            }
+        }
+        Ok(Sequence(writer.sequence.wrapping_sub(1)))
+    }
+}
