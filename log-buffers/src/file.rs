@@ -28,10 +28,18 @@ impl Log {
         params.validate()?;
         let bell = Bell::new()?;
         let file = options().create_new(true).mode(0o600).open(path)?;
-        let region = prepare(&file, &params, source, mode).inspect_err(|_| {
+        let build = || {
+            reserve(&file, params.file_length() as u64)?;
+            let log = Self::over(Region::map(&file, &params)?, params, Some(bell)).initialised();
+            // The identity goes last, so that a half-made log cannot be opened.
+            let at = params.file_length() - IDENTITY_LENGTH;
+            file.write_all_at(&params.encode(source), at as u64)?;
+            file.set_permissions(Permissions::from_mode(mode))?;
+            Ok(log)
+        };
+        build().inspect_err(|_| {
             let _ = fs::remove_file(path);
-        })?;
-        Ok(Self::over(region, params, Some(bell)).initialised())
+        })
     }
 
     /// Maps the log at `path`, whose creator gave out `bell`.
@@ -58,8 +66,7 @@ fn options() -> OpenOptions {
     options
 }
 
-fn prepare(file: &File, params: &LogParams, source: &str, mode: u32) -> Result<Region, LogError> {
-    let needed = params.file_length() as u64;
+fn reserve(file: &File, needed: u64) -> Result<(), LogError> {
     match retry_on_intr(|| fallocate(file, FallocateFlags::empty(), 0, needed)) {
         Ok(()) => {}
         Err(Errno::NOSPC | Errno::DQUOT) => {
@@ -72,7 +79,5 @@ fn prepare(file: &File, params: &LogParams, source: &str, mode: u32) -> Result<R
         }
         Err(error) => return Err(io::Error::from(error).into()),
     }
-    file.write_all_at(&params.encode(source), needed - IDENTITY_LENGTH as u64)?;
-    file.set_permissions(Permissions::from_mode(mode))?;
-    Ok(Region::map(file, params)?)
+    Ok(())
 }

@@ -5,9 +5,7 @@
 
 use std::sync::atomic::Ordering::{AcqRel, Relaxed, Release};
 
-use crate::frame::{
-    DATA, FIRST, Head, LOST, PAD, SEQUENCE_OFFSET, UNKNOWN_SEQUENCE, WHOLE, WIRE_ALIGNMENT,
-};
+use crate::frame::{DATA, FIRST, Head, LOST, PAD, UNKNOWN_SEQUENCE, WHOLE, WIRE_ALIGNMENT};
 use crate::{JoinError, Log, LogKind, MAX_TERMS, Position, Sequence};
 
 /// The driver's access to an image log.
@@ -28,6 +26,7 @@ impl ImageWriter {
     pub fn attach(log: Log) -> Result<Self, JoinError> {
         let params = *log.params();
         let state = &log.trailer().writers[0].state;
+        // The exchange only settles who the writer is; nothing has been written before it.
         if params.kind != LogKind::Image || state.compare_exchange(0, 1, AcqRel, Relaxed).is_err() {
             return Err(JoinError::BadSlot);
         }
@@ -84,10 +83,11 @@ impl ImageWriter {
         let (mut position, mut next) = (self.tail, self.sequence);
         while position < to {
             // Relaxed: this thread wrote these words.
-            let [head, place, _, sequence] = log.region.header(position);
+            let [head, place, term, sequence] = log.region.header(position);
             let head = Head(head.load(Relaxed));
             if !head.fits(log.room_at(position).min((to - position) as usize))
                 || place.load(Relaxed) as u32 as usize != log.params().term_offset(position)
+                || (term.load(Relaxed) >> 32) as i32 != log.params().term_id(position)
             {
                 break;
             }
@@ -96,11 +96,11 @@ impl ImageWriter {
                 if !sequenced {
                     sequence.store(next.wrapping_sub(u64::from(!first)), Relaxed);
                 }
+                let number = sequence.load(Relaxed);
                 if first {
-                    let number = sequence.load(Relaxed);
                     log.index_message(number, position);
-                    next = number.wrapping_add(1);
                 }
+                next = number.wrapping_add(1);
             }
             position += head.length().next_multiple_of(WIRE_ALIGNMENT) as u64;
         }
@@ -115,11 +115,10 @@ impl ImageWriter {
         while self.tail < to.min(self.limit) {
             let (start, end) = (self.tail, to.min(self.log.params().term_end(self.tail)));
             let next = next.filter(|_| end == to).map(|next| next.0);
-            self.log.write_header(start, 0);
+            self.log.write_header(start, next.unwrap_or(UNKNOWN_SEQUENCE));
             let [head, ..] = self.log.region.header(start);
+            // Relaxed: published by ORDER(commit) just below.
             head.store(Head::new(PAD, WHOLE | LOST, (end - start) as usize).0, Relaxed);
-            let sequence = self.log.region.word(start + SEQUENCE_OFFSET);
-            sequence.store(next.unwrap_or(UNKNOWN_SEQUENCE), Relaxed);
             self.publish(end, next.unwrap_or(self.sequence));
         }
     }

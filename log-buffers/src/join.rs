@@ -2,12 +2,15 @@
 
 use std::sync::atomic::Ordering::Acquire;
 
-use crate::frame::{DATA, FIRST, Head, WIRE_ALIGNMENT, align};
+use crate::frame::{DATA, FIRST, Head, align};
 use crate::params::INDEX_STRIDE;
+use crate::slots::Owner;
 use crate::{JoinError, Log, LogKind, Position, ReaderSlot, Role, Sequence};
 
 /// Each failure means that writers passed the chosen position within a few instructions.
 const SEAT_ATTEMPTS: usize = 64;
+/// An index entry is missing where its number went unused or was lost, so earlier ones are tried.
+const INDEX_LOOKS: u64 = if cfg!(loom) { 1 } else { 4 };
 
 /// Where a subscriber starts in a session that is already running.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -42,6 +45,13 @@ impl Log {
     /// # Errors
     /// When every slot is taken, or the wanted sequence has been overwritten.
     pub fn add_reader(&self, start: Start, role: Role) -> Result<Seat, JoinError> {
+        let seat = self.take_seat(start, role)?;
+        self.reader_words(seat.slot).leave_to(Owner::Vacant);
+        Ok(seat)
+    }
+
+    /// As [`Log::add_reader`], but the caller keeps the slot: no `Reader` can take it.
+    pub(crate) fn take_seat(&self, start: Start, role: Role) -> Result<Seat, JoinError> {
         let slot = self.reserve_reader()?;
         let seat = self.place(slot, start).inspect_err(|_| self.depart(slot))?;
         self.publish_position(self.reader_words(slot), seat.position.0);
@@ -58,7 +68,16 @@ impl Log {
         };
         let (held, next) = (0..SEAT_ATTEMPTS).find_map(attempt).ok_or(JoinError::Overtaken)?;
         // The tail is read before the walk, so that a walk which finds nothing started no later.
-        let earliest = self.messages_from(held).next().map_or(next, |(_, found)| Sequence(found));
+        let earliest = match self.messages_from(held).next() {
+            Some((_, found)) => Sequence(found),
+            // An open claim stopped the walk, and messages may lie behind it.
+            None if self.params().kind == LogKind::Shared && start != Start::Live => {
+                // ORDER(term-open): the slot keeps the term's words from being reused.
+                let words = self.trailer().term(self.params().term_of(held));
+                Sequence(words.first_sequence.load(Acquire))
+            }
+            None => next,
+        };
         let seat = Seat { slot, position: Position(held), sequence: earliest, exact: false };
         let Start::Sequence(wanted) = start else { return Ok(seat) };
 
@@ -66,8 +85,11 @@ impl Log {
         if wanted < if untouched { self.params().start_sequence.min(earliest) } else { earliest } {
             return Err(JoinError::Gone { wanted, earliest });
         }
-        let from = self.look_up(wanted.min(Sequence(next.0.saturating_sub(1))).0, held);
-        let nearby = self.messages_from(from.unwrap_or(held)).take(2 * INDEX_STRIDE as usize);
+        let newest = wanted.0.min(next.0.saturating_sub(1));
+        let from = (0..INDEX_LOOKS)
+            .find_map(|back| self.look_up(newest.checked_sub(back * INDEX_STRIDE)?, held));
+        let reach = (INDEX_LOOKS * INDEX_STRIDE) as usize;
+        let nearby = self.messages_from(from.unwrap_or(held)).take(reach);
         let found = nearby.take_while(|&(_, sequence)| sequence <= wanted.0).last();
         let position = Position(found.map_or(held, |(position, _)| position));
         Ok(Seat { slot, position, sequence: wanted, exact: true })
@@ -110,7 +132,6 @@ impl Log {
     /// The distance from a frame to the next that is committed on its own.
     #[inline]
     pub(crate) fn span(&self, head: Head) -> usize {
-        let image = self.params().kind == LogKind::Image;
-        align(head.length(), if image { WIRE_ALIGNMENT } else { crate::frame::LINE })
+        align(head.length(), self.params().alignment())
     }
 }

@@ -9,6 +9,8 @@
 //! Marks exist only in a shared log. The identity is the last [`IDENTITY_LENGTH`] bytes, and ends
 //! with the format version and the magic, so that every version finds them before mapping.
 
+#![cfg_attr(loom, expect(dead_code, reason = "a model has no file"))]
+
 use crate::frame::{HEADER_LENGTH, LINE, WIRE_ALIGNMENT, align};
 use crate::trailer::Trailer;
 use crate::{LogError, Position, Sequence, SessionId, StreamId};
@@ -127,6 +129,12 @@ impl LogParams {
         align(self.trailer_offset() + size_of::<Trailer>() + IDENTITY_LENGTH, 4096)
     }
 
+    /// Every frame that is committed on its own starts on a multiple of this.
+    #[inline]
+    pub(crate) fn alignment(&self) -> usize {
+        if self.kind == LogKind::Image { WIRE_ALIGNMENT } else { LINE }
+    }
+
     pub(crate) fn capacity(&self) -> usize {
         self.term_length * TERM_COUNT as usize
     }
@@ -150,7 +158,7 @@ impl LogParams {
 
     pub(crate) fn validate(&self) -> Result<(), LogError> {
         let term = self.term_length;
-        let alignment = if self.kind == LogKind::Image { WIRE_ALIGNMENT } else { LINE };
+        let alignment = self.alignment();
         let start = self.start_position.0;
         let (setting, value) =
             if !term.is_power_of_two() || !(MIN_TERM_LENGTH..=MAX_TERM_LENGTH).contains(&term) {
@@ -163,6 +171,9 @@ impl LogParams {
                 ("message limit", self.max_message as u64)
             } else if !start.is_multiple_of(alignment as u64) || start >= self.max_position() {
                 ("start position", start)
+            } else if self.kind == LogKind::Shared && self.start_sequence.0 > u64::MAX / 2 {
+                // A term is sealed with one more than a sequence, which must not wrap to 0.
+                ("start sequence", self.start_sequence.0)
             } else {
                 return Ok(());
             };

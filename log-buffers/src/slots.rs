@@ -65,7 +65,30 @@ impl State {
     }
 }
 
+/// The contents of [`ReaderWords::owner`]. Slot numbers can be copied and made up, so this is what
+/// keeps safe code from moving or freeing a slot that someone else relies on.
+#[derive(Clone, Copy)]
+pub(crate) enum Owner {
+    /// It is being set up or updated, or a `Reader` or a `Tap` has it.
+    Taken = 0,
+    /// It waits for its `Reader`.
+    Vacant = 1,
+    /// It stands for receivers on another host.
+    Remote = 2,
+}
+
 impl ReaderWords {
+    /// Becomes the one user of the slot, if it was left to `owner`.
+    pub(crate) fn take_from(&self, owner: Owner) -> bool {
+        // ORDER(owner): the slot is fully set up.
+        self.owner.compare_exchange(owner as u64, Owner::Taken as u64, Acquire, Relaxed).is_ok()
+    }
+
+    pub(crate) fn leave_to(&self, owner: Owner) {
+        // ORDER(owner)
+        self.owner.store(owner as u64, Release);
+    }
+
     pub(crate) fn state(&self) -> State {
         // ORDER(slot-state): the position is at least as new as the state.
         State(self.state.load(Acquire))
@@ -137,28 +160,29 @@ impl Log {
     /// When every slot is taken.
     pub fn add_remote(&self, position: Position, receivers: u16) -> Result<ReaderSlot, JoinError> {
         let slot = self.reserve_reader()?;
-        // No `Reader` may take this slot.
-        self.reader_words(slot).attached.store(1, Relaxed);
         let role = Role { holds: false, awaited: true, receivers };
         self.seat(slot, Role { receivers: 0, ..role }, position.0);
         self.admit(slot, role);
+        self.reader_words(slot).leave_to(Owner::Remote);
         Ok(slot)
     }
 
-    /// Records news from the receivers behind a slot from [`Log::add_remote`].
+    /// Records news from the receivers behind a slot from [`Log::add_remote`]; any other slot is
+    /// left alone. One thread at a time may update or remove a slot.
     pub fn update_remote(&self, slot: ReaderSlot, position: Position, receivers: u16) {
         let words = self.reader_words(slot);
-        if let Some(role) = words.state().role().filter(|role| !role.holds && role.awaited) {
+        if words.take_from(Owner::Remote) {
             self.publish_position(words, position.0);
-            if role.receivers != receivers {
+            if let Some(role) = words.state().role().filter(|role| role.receivers != receivers) {
                 self.set_role(slot, Role { receivers, ..role });
             }
+            words.leave_to(Owner::Remote);
         }
     }
 
-    /// Frees a slot from [`Log::add_remote`].
+    /// Frees a slot from [`Log::add_remote`]; any other slot is left alone.
     pub fn remove_remote(&self, slot: ReaderSlot) {
-        if self.reader_words(slot).state().role().is_some_and(|role| !role.holds) {
+        if self.reader_words(slot).take_from(Owner::Remote) {
             self.depart(slot);
         }
     }
@@ -185,6 +209,7 @@ impl Log {
 
     fn expect(&self, flags: u64, position: u64) {
         for words in self.present(flags).filter(|words| words.position() < position) {
+            // Relaxed: the fence below orders it.
             words.wake_at.fetch_min(position, Relaxed);
         }
         // ORDER(wake-at): pairs with the fence in `publish_position`.
@@ -207,6 +232,9 @@ impl Log {
 
     /// Whether a reader or an unfinished claim needs bytes below `floor`.
     pub(crate) fn is_held(&self, floor: u64) -> bool {
+        if floor <= self.params().start_position.0 {
+            return false;
+        }
         self.present(State::HOLDS).any(|words| words.position() <= floor)
             || (self.params().kind == LogKind::Shared && self.pins().any(|(_, pin)| pin <= floor))
     }
@@ -250,9 +278,10 @@ impl Log {
                         .compare_exchange(state.0, State::RESERVED.0, AcqRel, Relaxed)
                         .is_ok()
                 {
+                    // Relaxed: published by ORDER(slot-state) and ORDER(join) in `seat`.
                     trailer.roster.readers.fetch_max(slot as u64 + 1, Relaxed);
                     words.wake_at.store(u64::MAX, Relaxed);
-                    words.attached.store(0, Relaxed);
+                    words.leave_to(Owner::Taken);
                     return Ok(ReaderSlot(slot as u8));
                 }
             }
@@ -264,6 +293,7 @@ impl Log {
     /// still in the log; if it is and the role holds, it stays there.
     pub(crate) fn seat(&self, slot: ReaderSlot, role: Role, position: u64) -> bool {
         let words = self.reader_words(slot);
+        // ORDER(reader-position): a writer may pair it with the state of the slot's last user.
         words.position.store(position, Release);
         // ORDER(slot-state)
         words.state.store(State::present(role).0, Release);
@@ -291,11 +321,13 @@ impl Log {
 
     pub(crate) fn depart(&self, slot: ReaderSlot) {
         let words = self.reader_words(slot);
+        words.leave_to(Owner::Taken);
         let state = words.state();
         let after = match state.role() {
             Some(role) if role.receivers > 0 => {
                 // A droppable reader accepted gaps, so what it left unread is not held against it.
                 let reached = if role.awaited { words.position() } else { self.tail().0.0 };
+                // ORDER(reader-position). `read_to` is published by ORDER(receivers).
                 words.position.store(reached, Release);
                 self.trailer().roster.read_to.fetch_max(reached.saturating_add(1), Relaxed);
                 State(state.0 & !State::PRESENT | State::DEPARTED | State::AWAITED)

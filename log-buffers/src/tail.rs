@@ -66,9 +66,25 @@ impl Log {
             return (Position(position), Sequence(tail.sequence.load(Acquire)));
         }
         let (term, word, sequence) = self.shared_tail();
+        (self.shared_position(term, word), Sequence(sequence))
+    }
+
+    /// As [`Log::tail`], unless the sequence counts void claims, whose numbers will be used again.
+    pub(crate) fn settled_tail(&self) -> Option<(Position, Sequence)> {
+        if self.params().kind != LogKind::Shared {
+            return Some(self.tail());
+        }
+        let (term, word, sequence) = self.shared_tail();
+        // ORDER(sealed)
+        let settled = word.offset() <= self.params().term_length
+            || self.trailer().term(term).sealed.load(Acquire) == sequence.wrapping_add(1);
+        settled.then(|| (self.shared_position(term, word), Sequence(sequence)))
+    }
+
+    fn shared_position(&self, term: u64, word: TailWord) -> Position {
         let length = self.params().term_length;
-        let position = term.saturating_mul(length as u64).min(self.params().max_position());
-        (Position(position + word.offset().min(length) as u64), Sequence(sequence))
+        let start = term.saturating_mul(length as u64).min(self.params().max_position());
+        Position(start + word.offset().min(length) as u64)
     }
 
     /// The active term of a shared log, its tail word and the next sequence, read consistently.

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::frame::{HEADER_LENGTH, Head, PAD, WIRE_ALIGNMENT};
+use crate::frame::{HEADER_LENGTH, Head, PAD};
 use crate::{JoinError, Log, Position, ReaderSlot, Role, Start};
 
 /// A run of whole frames that fits one datagram.
@@ -21,6 +21,9 @@ pub struct Tap {
     held: u64,
     /// Everything from `held` to here has been seen to be committed.
     scanned: u64,
+    /// The furthest that `scanned` has been. It is known to be a frame boundary, which a position
+    /// given to `rewind` is not, so no frame may reach across it.
+    frontier: u64,
 }
 
 impl Tap {
@@ -29,9 +32,9 @@ impl Tap {
     /// # Errors
     /// When every slot is taken.
     pub fn attach(log: Log) -> Result<Self, JoinError> {
-        let seat = log.add_reader(Start::Earliest, Role::SENDER)?;
-        log.reader_words(seat.slot).attached.store(1, Relaxed);
-        Ok(Self { log, slot: seat.slot, held: seat.position.0, scanned: seat.position.0 })
+        let seat = log.take_seat(Start::Earliest, Role::SENDER)?;
+        let start = seat.position.0;
+        Ok(Self { log, slot: seat.slot, held: start, scanned: start, frontier: start })
     }
 
     /// The log being read.
@@ -60,6 +63,7 @@ impl Tap {
     pub fn is_corrupt(&self, mtu: usize) -> bool {
         self.log.committed(self.scanned).is_some_and(|head| {
             !head.fits(self.log.room_at(self.scanned))
+                || self.crosses_frontier(self.scanned, self.log.span(head))
                 || (head.kind() != PAD && self.log.span(head) > mtu)
         })
     }
@@ -69,6 +73,7 @@ impl Tap {
     pub fn next_run(&mut self, room: usize) -> Option<Run> {
         let run = self.measure(self.scanned, room, |position| self.log.committed(position))?;
         self.scanned += run.span as u64;
+        self.frontier = self.frontier.max(self.scanned);
         Some(run)
     }
 
@@ -84,7 +89,7 @@ impl Tap {
                 && (term.load(Relaxed) >> 32) as i32 == params.term_id(position);
             own.then(|| Head(head.load(Relaxed)))
         };
-        if position < self.oldest() || !position.0.is_multiple_of(WIRE_ALIGNMENT as u64) {
+        if position < self.oldest() || !position.0.is_multiple_of(params.alignment() as u64) {
             return None;
         }
         self.measure(position.0, room, head)
@@ -96,9 +101,10 @@ impl Tap {
         let term_room = self.log.room_at(start);
         let mut length = 0;
         while length < room.min(term_room) {
-            let Some(head) = head(start + length as u64) else { break };
-            let span = self.log.span(head);
-            if !head.fits(term_room - length) || span > term_room - length {
+            let position = start + length as u64;
+            let Some(head) = head(position) else { break };
+            let (span, left) = (self.log.span(head), term_room - length);
+            if !head.fits(left) || span > left || self.crosses_frontier(position, span) {
                 break;
             }
             if head.kind() == PAD && span > HEADER_LENGTH && length + HEADER_LENGTH <= room {
@@ -110,6 +116,11 @@ impl Tap {
             length += span;
         }
         (length > 0).then_some(Run { length, span: length })
+    }
+
+    #[inline]
+    fn crosses_frontier(&self, position: u64, span: usize) -> bool {
+        position < self.frontier && position + span as u64 > self.frontier
     }
 
     /// The bytes of frames that were handed out and are still held, within one term.

@@ -97,8 +97,8 @@ pub(crate) struct ReaderWords {
     pub position: AtomicU64,
     /// The reader rings the bell when it reaches this position. Lowered by whoever waits for it.
     pub wake_at: AtomicU64,
-    /// Set once by the `Reader` that takes the slot, so that there is never a second.
-    pub attached: AtomicU64,
+    /// A `slots::Owner`: who may move the slot, so that there are never two.
+    pub owner: AtomicU64,
 }
 
 #[repr(C)]

@@ -5,9 +5,8 @@
 
 mod unusual;
 
-use std::sync::atomic::Ordering::{AcqRel, Relaxed};
-
 use crate::frame::{HEADER_LENGTH, Head, LINE, PAD, WHOLE, WIRE_ALIGNMENT};
+use crate::slots::Owner;
 use crate::{
     EndReason, JoinError, Log, LogKind, Loss, Message, Position, ReaderSlot, Seat, Sequence,
 };
@@ -61,6 +60,10 @@ pub struct Reader {
     skip_below: u64,
     /// A loss that has not been reported yet, in bytes.
     lost: Option<u64>,
+    /// The last thing read was a gap in an image, of an unknown number of messages.
+    uncounted: bool,
+    /// Whether message `expected` is owed to the subscriber, even if it began before `position`.
+    owed: bool,
     /// The position and sequence of a message whose last fragment is still to come.
     partial: Option<(u64, u64)>,
     buffer: Vec<u8>,
@@ -76,15 +79,17 @@ impl Reader {
     /// When the seat is not in the log, or has been taken up already.
     pub fn attach(log: Log, seat: Seat, fragments: bool) -> Result<Self, JoinError> {
         let words = log.reader_words(seat.slot);
-        let role = words.state().role().ok_or(JoinError::BadSlot)?;
-        let position = seat.position.0;
-        if words.position() != position
-            || position > log.params().max_position()
-            || !position.is_multiple_of(log.span(Head::new(PAD, 0, 1)) as u64)
-            || words.attached.compare_exchange(0, 1, AcqRel, Relaxed).is_err()
-        {
+        if !words.take_from(Owner::Vacant) {
             return Err(JoinError::BadSlot);
         }
+        let position = seat.position.0;
+        let placed = words.position() == position
+            && position <= log.params().max_position()
+            && position.is_multiple_of(log.params().alignment() as u64);
+        let Some(role) = words.state().role().filter(|_| placed) else {
+            words.leave_to(Owner::Vacant);
+            return Err(JoinError::BadSlot);
+        };
         Ok(Self {
             log,
             slot: seat.slot,
@@ -96,6 +101,8 @@ impl Reader {
             fragments,
             skip_below: if seat.exact { seat.sequence.0 } else { 0 },
             lost: None,
+            uncounted: false,
+            owed: seat.exact,
             partial: None,
             buffer: Vec::new(),
             current: None,
@@ -132,7 +139,7 @@ impl Reader {
         if sequenced {
             (self.expected, self.skip_below) = (sequence.0, sequence.0);
         }
-        self.wary = true;
+        (self.owed, self.wary) = (true, true);
     }
 
     /// Whether [`Item::End`] has been delivered.

@@ -1,11 +1,11 @@
 //! Everything but a plain message: padding, fragments, loss, being overtaken, and the end.
 
-use std::sync::atomic::Ordering::Acquire;
+use std::sync::atomic::Ordering::{Acquire, SeqCst};
 
 use super::{Found, Reader};
 use crate::frame::{FIRST, HEADER_LENGTH, Head, LAST, LINE, LOST, PAD, UNKNOWN_SEQUENCE, WHOLE};
 use crate::sync::fence;
-use crate::{EndReason, LogKind, Loss};
+use crate::{EndReason, LogKind, Loss, Position, Sequence};
 
 impl Reader {
     #[inline]
@@ -26,49 +26,49 @@ impl Reader {
     #[inline(never)]
     fn search(&mut self) -> Option<Found> {
         // The slot does not move meanwhile, so a holder meets at most a log's worth of frames.
-        let limit = self.position + self.log.params().capacity() as u64;
+        let mut budget = 2 * self.log.params().capacity() as u64;
         while !self.finished {
-            // ORDER(ended): read first, so that an end is never seen ahead of a frame.
-            let ended = self.log.ended();
-            let position = self.position;
-            let head = self.log.committed(position);
-            let sequence = head.map_or(0, |_| self.log.sequence_at(position));
-            if self.was_overtaken() {
-                continue;
-            }
-            let Some(head) = head else { return self.at_tail(ended) };
-            if !head.fits(self.log.room_at(position)) {
-                return self.finish(EndReason::Corrupt);
-            }
-            if let Some(found) = self.take(head, sequence) {
-                return Some(found);
-            }
-            if self.position > limit {
+            if budget == 0 {
                 // There is more, so a caller about to sleep must be woken again.
                 self.log.ring();
                 break;
             }
+            // ORDER(ended), ORDER(tail): read first, so that neither is seen ahead of a frame.
+            let ended = self.log.ended();
+            let tail = self.lost.and_then(|_| self.log.settled_tail());
+            let position = self.position;
+            let frame = self.log.committed(position);
+            let frame = frame
+                .map(|head| (head, self.log.sequence_at(position), self.after(position, head)));
+            if !self.was_overtaken() {
+                let Some((head, sequence, end)) = frame else { return self.at_tail(ended, tail) };
+                if !head.fits(self.log.room_at(position)) {
+                    return self.finish(EndReason::Corrupt);
+                }
+                if let Some(found) = self.take(head, sequence, end) {
+                    return Some(found);
+                }
+            }
+            let most = self.log.params().term_length as u64;
+            budget = budget.saturating_sub((self.position - position).clamp(1, most));
         }
         None
     }
 
-    /// Deals with the well-formed frame at the reader's position.
-    fn take(&mut self, head: Head, sequence: u64) -> Option<Found> {
+    /// Deals with the well-formed frame from the reader's position to `end`.
+    fn take(&mut self, head: Head, sequence: u64, end: u64) -> Option<Found> {
         let (position, flags) = (self.position, head.flags() & WHOLE);
-        let end = self.after(position, head);
         if head.kind() == PAD {
             self.position = end;
             if head.flags() & LOST == 0 {
                 return None;
             }
             self.lose(position, end);
-            return if sequence == UNKNOWN_SEQUENCE {
-                None
-            } else {
-                self.report_loss(Some(sequence))
-            };
+            self.uncounted = sequence == UNKNOWN_SEQUENCE;
+            return if self.uncounted { None } else { self.report_loss(Some(sequence)) };
         }
 
+        self.uncounted = false;
         if flags & FIRST != 0 {
             // An unfinished message before this one was given up by its writer.
             self.partial = None;
@@ -83,7 +83,11 @@ impl Reader {
             }
         }
         let Some((start, _)) = self.partial.filter(|&(_, wanted)| wanted == sequence) else {
-            // The rest of a message whose beginning this reader did not get.
+            // The rest of a message whose beginning this reader did not get. A loss reported
+            // while it was being written could not count it, as it might yet have been given up.
+            if self.owed && sequence >= self.expected.max(self.skip_below) {
+                self.lost.get_or_insert(0);
+            }
             self.lost = self.lost.map(|bytes| bytes.saturating_add(end - position));
             self.position = end;
             return None;
@@ -92,7 +96,7 @@ impl Reader {
         let length = head.length() - HEADER_LENGTH;
         let alone = self.fragments || flags == WHOLE;
         let lent = alone && !self.droppable;
-        if !lent && !self.copy(position, length, alone) {
+        if !lent && !self.copy(length, end, alone) {
             return None;
         }
         self.position = end;
@@ -111,13 +115,14 @@ impl Reader {
         }
     }
 
-    /// Adds the payload at `position` to the buffer. Returns false if it was lost instead.
-    fn copy(&mut self, position: u64, length: usize, alone: bool) -> bool {
-        let payload = position + HEADER_LENGTH as u64;
+    /// Adds the next frame's payload to the buffer. Returns false, having moved on, if it was lost.
+    fn copy(&mut self, length: usize, end: u64, alone: bool) -> bool {
+        let payload = self.position + HEADER_LENGTH as u64;
         if alone {
             self.buffer.clear();
         } else if self.buffer.len() + length > self.log.params().max_message {
-            self.lose(position, position);
+            self.lose(self.position, end);
+            self.position = end;
             return false;
         }
         if self.droppable {
@@ -136,8 +141,10 @@ impl Reader {
             return false;
         }
         // ORDER(floor): if any byte read was newer than the frame, the floor below is too.
-        fence(Acquire);
+        // In a shared log that byte's writer need not be the one that fenced after raising the
+        // floor, and only the order of sequentially consistent fences reaches through a third thread.
         let params = self.log.params();
+        fence(if params.kind == LogKind::Shared { SeqCst } else { Acquire });
         let floor = self.log.floor().0.min(params.max_position()) & !(LINE as u64 - 1);
         if floor <= self.position {
             return false;
@@ -153,6 +160,7 @@ impl Reader {
     fn lose(&mut self, start: u64, end: u64) {
         let start = self.partial.take().map_or(start, |(position, _)| position);
         self.lost = Some(self.lost.unwrap_or(0).saturating_add(end - start));
+        self.owed = true;
     }
 
     /// Reports the pending loss, if any, which ends just before message `next`.
@@ -170,17 +178,22 @@ impl Reader {
         }))
     }
 
-    fn at_tail(&mut self, ended: Option<EndReason>) -> Option<Found> {
+    /// Reports what is pending when there is no frame to read. `tail` was read before that was seen.
+    fn at_tail(
+        &mut self,
+        ended: Option<EndReason>,
+        tail: Option<(Position, Sequence)>,
+    ) -> Option<Found> {
         if self.lost.is_some() {
-            let (tail, next) = self.log.tail();
-            let exact = tail.0 == self.position;
-            // A numbered stream is worth waiting on for the count, as long as more is on its way.
-            let counted = self.log.params().kind != LogKind::Image;
-            if counted && !exact && ended.is_none() {
-                return None;
-            }
-            let next = (counted || next.0 > self.expected).then_some(next.0);
-            if let Some(loss) = self.report_loss(next) {
+            let next = match tail {
+                Some((tail, next)) if tail.0 == self.position => next,
+                // The tail is moving, and whoever moves it will wake this reader.
+                _ if ended.is_none() => return None,
+                _ => self.log.tail().1,
+            };
+            let counted = self.log.params().kind != LogKind::Image
+                || (!self.uncounted && next.0 > self.expected);
+            if let Some(loss) = self.report_loss(counted.then_some(next.0)) {
                 return Some(loss);
             }
         }

@@ -50,7 +50,8 @@ impl Writer {
     /// Unless [`Writer::reserve_claim`] has just succeeded for this length.
     #[inline]
     pub fn take_claim(&mut self, length: usize) -> Claim<'_> {
-        let fits = |&(_, span): &(_, usize)| length <= span && span == frame_span(length);
+        let fits =
+            |&(_, span): &(_, usize)| length <= self.max_payload && span == frame_span(length);
         let (reserved, _) = self.open_claim.filter(fits).expect("a claim was reserved");
         Claim { writer: self, reserved, length }
     }

@@ -94,6 +94,7 @@ impl Log {
             LogKind::Exclusive => 1,
             LogKind::Image => 0,
         };
+        // ORDER(writer-slot): the slot's last user has been cleared up after.
         let take = |slot: &usize| {
             trailer.writers[*slot].state.compare_exchange(0, RESERVED, AcqRel, Relaxed).is_ok()
         };
@@ -117,7 +118,9 @@ impl Writer {
     /// When the slot was not reserved, or has been taken up already.
     pub fn attach(log: Log, slot: WriterSlot, unattended: bool) -> Result<Self, JoinError> {
         let slot = usize::from(slot.0);
-        let words = log.trailer().writers.get(slot).ok_or(JoinError::BadSlot)?;
+        let words = log.trailer().writers.get(slot).filter(|_| log.params().kind != LogKind::Image);
+        let words = words.ok_or(JoinError::BadSlot)?;
+        // ORDER(writer-slot)
         let taken = words.state.compare_exchange(RESERVED, ATTACHED, AcqRel, Relaxed);
         taken.map_err(|_| JoinError::BadSlot)?;
         let params = *log.params();
@@ -213,6 +216,9 @@ impl Writer {
     ///
     /// # Errors
     /// See [`Refusal`], which applies to the first message.
+    ///
+    /// # Panics
+    /// If a message's `as_ref` grows between two calls. The messages before it stay published.
     pub fn offer_batch<M: AsRef<[u8]>>(
         &mut self,
         messages: &[M],
@@ -239,10 +245,11 @@ impl Writer {
             let left = (end - next.position) as usize;
             self.open_claim = Some((next, left));
             let payload = message.as_ref();
-            assert!(frame_span(payload.len()) <= left, "a message grew while it was offered");
+            let fits = payload.len() <= self.max_payload && frame_span(payload.len()) <= left;
+            assert!(fits, "a message grew while it was offered");
             let position = self.write_message(next, payload);
             next = Reservation { position, sequence: next.sequence.wrapping_add(1) };
-            self.sequence = next.sequence;
+            (self.written, self.sequence) = (position, next.sequence);
         }
         self.open_claim = None;
         self.log.commit_padding(next.position, end);

@@ -3,10 +3,11 @@
 //! Every claim below the lowest pin of the other writers is either committed or abandoned, and the
 //! marks say which. The departed writer's own pin stays until its hole is padded.
 
-use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 
 use super::WriterSlot;
 use crate::frame::LINE;
+use crate::sync::fence;
 use crate::{Log, LogKind, MAX_WRITERS};
 
 /// The state of a writer slot whose owner has left.
@@ -44,6 +45,7 @@ impl Log {
         if repair.done {
             // ORDER(pin)
             trailer.writers[index].pin.store(0, Release);
+            // ORDER(writer-slot)
             trailer.writers[index].state.store(0, Release);
         }
         // The writer may also have died between a commit and its wake-up.
@@ -53,6 +55,9 @@ impl Log {
 
     fn pad_holes(&self, pin: u64) -> Repair {
         let (trailer, params) = (self.trailer(), self.params());
+        // ORDER(join): the pin may be an old position. Either a writer that is opening a term sees
+        // it and stops, or the floor read below keeps this walk out of the buffer that it takes.
+        fence(SeqCst);
         // ORDER(claim): the tail is read first, so the pins cover every claim below it.
         let (term, word, next_sequence) = self.shared_tail();
         let length = params.term_length;
@@ -71,14 +76,20 @@ impl Log {
                 continue;
             }
             let limit = safe.min(params.term_end(position));
-            let next = (position..limit).step_by(LINE).find(|&at| self.committed(at).is_some());
+            let mut lines = (position..limit).step_by(LINE).skip(1);
+            let next = lines.find(|&at| self.committed(at).is_some());
             let end = next.unwrap_or(limit).next_multiple_of(LINE as u64);
-            self.commit_padding(position, end);
+            // The hole may be several claims, with a reader that joined between two of them, so
+            // every line gets a PAD. Going backwards writes nothing inside a committed one.
+            for line in (position / LINE as u64..end / LINE as u64).rev() {
+                self.commit_padding(line * LINE as u64, end);
+            }
             holes += 1;
             position = end;
         }
 
         let sealed = &trailer.term(term).sealed;
+        // Relaxed: a live writer's seal comes before the ORDER(pin) that was read above.
         let unsealed = word.offset() > length && sealed.load(Relaxed) == 0;
         if unsealed && live.is_none() {
             // ORDER(sealed). Void claims are in this count too, so some numbers go unused.

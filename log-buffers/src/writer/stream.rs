@@ -15,7 +15,8 @@ pub struct Streaming<'a> {
 }
 
 impl Writer {
-    /// Begins a message made of `parts`, which may be longer than the log.
+    /// Begins a message made of `parts`, which may be longer than the log. It may cross a term's
+    /// end, where Aeron's clients drop it, so use an offer for whatever that takes.
     ///
     /// # Errors
     /// When it is longer than [`Writer::max_message`], or the log is shared.
@@ -39,6 +40,17 @@ impl Streaming<'_> {
     /// # Errors
     /// See [`Refusal`]. After back pressure, call again to go on.
     pub fn resume(&mut self) -> Result<Sequence, Refusal> {
+        let term_end = self.writer.term_end;
+        self.write_fragments().inspect_err(|_| {
+            // An `expect_room` before this call asked about a term that is open by now, so a
+            // caller about to sleep must be woken to ask about the next.
+            if self.writer.term_end != term_end {
+                self.writer.log.ring();
+            }
+        })
+    }
+
+    fn write_fragments(&mut self) -> Result<Sequence, Refusal> {
         let writer = &mut *self.writer;
         // Fragments of an eighth of a term let readers copy one while the next is written.
         let most = writer.max_payload.min(writer.log.params().term_length / 8 + HEADER_LENGTH);
