@@ -1,0 +1,101 @@
+//! Who owns a slot, and how receivers are counted as they come and go.
+
+mod common;
+
+use common::*;
+use termline_log::*;
+
+#[test]
+fn a_seat_is_taken_once_and_only_as_it_was_given() {
+    let log = log(params(LogKind::Exclusive));
+    let attach = |seat| Reader::attach(log.clone(), seat, false).err();
+    let seat = log.add_reader(Start::Live, Role::TETHERED).unwrap();
+    assert_eq!(attach(Seat { position: Position(64), ..seat }), Some(JoinError::BadSlot));
+    assert_eq!(attach(seat), None);
+    let _tap = Tap::attach(log.clone()).unwrap();
+    log.add_remote(Position(0), 1).unwrap();
+    for slot in 0..4 {
+        assert_eq!(attach(Seat { slot: ReaderSlot(slot), ..seat }), Some(JoinError::BadSlot));
+    }
+}
+
+#[test]
+fn the_calls_for_remote_slots_leave_local_readers_alone() {
+    let log = log(params(LogKind::Exclusive));
+    for role in [Role::TETHERED, Role::DROPPABLE, Role { awaited: true, ..Role::DROPPABLE }] {
+        let slot = join(&log, Start::Live, role).slot();
+        log.update_remote(slot, Position(640), 5);
+        log.remove_remote(slot);
+        assert_eq!(log.reader_status(slot), Some((role, Position(0))));
+    }
+}
+
+#[test]
+fn a_log_takes_only_the_writers_of_its_kind() {
+    let full = |limit| Err(JoinError::Full { role: "writers", limit });
+    for (kind, limit) in [(LogKind::Exclusive, 1), (LogKind::Shared, MAX_WRITERS)] {
+        let log = log(params(kind));
+        let _writers: Vec<_> = (0..limit).map(|_| writer(&log)).collect();
+        assert_eq!(log.add_writer(), full(limit));
+        assert!(Writer::attach(log.clone(), WriterSlot(0), true).is_err());
+        assert!(Writer::attach(log.clone(), WriterSlot(255), true).is_err());
+        assert!(ImageWriter::attach(log).is_err());
+    }
+    let image = log(params(LogKind::Image));
+    let _writer = ImageWriter::attach(image.clone()).unwrap();
+    assert_eq!(image.add_writer(), full(0));
+    assert!(ImageWriter::attach(image.clone()).is_err());
+    assert!(Writer::attach(image, WriterSlot(0), true).is_err());
+}
+
+#[test]
+fn reader_slots_run_out_and_come_back() {
+    let log = log(params(LogKind::Exclusive));
+    let mut readers: Vec<_> = (0..MAX_READERS).map(|_| tethered(&log)).collect();
+    let full = JoinError::Full { role: "readers", limit: MAX_READERS };
+    for _ in 0..1000 {
+        assert_eq!(log.add_reader(Start::Live, Role::TETHERED), Err(full));
+        leave(readers.remove(0));
+        readers.push(tethered(&log));
+    }
+    assert_eq!(log.receivers(), MAX_READERS);
+}
+
+#[test]
+fn a_tally_follows_progress_and_departures() {
+    let log = log(params(LogKind::Exclusive));
+    let (mut quick, idle, mut writer) = (tethered(&log), tethered(&log), writer(&log));
+    let droppable = join(&log, Start::Live, Role::DROPPABLE);
+    let remote = log.add_remote(Position(0), 3).unwrap();
+    publish(&mut writer, 0..2, 8);
+    let end = writer.written().unwrap();
+    let check = |pending, served| assert_eq!(log.tally(end), Tally { pending, served });
+    check(5, 1);
+    assert_eq!(quick.poll_held(9, |_| ()), 2);
+    check(5, 1);
+    quick.release();
+    check(4, 2);
+    assert_eq!((log.slowest_reader(), log.fastest_reader()), (Some(Position(0)), Some(end)));
+    log.update_remote(remote, end, 2);
+    check(1, 4);
+    assert_eq!(log.receivers(), 5);
+    [quick, idle, droppable].into_iter().for_each(leave);
+    log.remove_remote(remote);
+    check(0, 4);
+    assert_eq!((log.receivers(), log.read_to()), (0, Some(end)));
+}
+
+#[test]
+fn messages_left_unread_between_receivers_are_counted() {
+    let log = log(params(LogKind::Exclusive));
+    let (mut first, mut writer) = (tethered(&log), writer(&log));
+    publish(&mut writer, 0..1, 8);
+    drain(&mut first);
+    leave(first);
+    let second = tethered(&log);
+    assert_eq!(writer.unread_gaps(), 0);
+    publish(&mut writer, 1..2, 8);
+    leave(second);
+    let _third = tethered(&log);
+    assert_eq!(writer.unread_gaps(), 1);
+}

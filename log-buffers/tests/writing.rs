@@ -1,0 +1,147 @@
+//! Offers, claims, fragments and streamed messages, and what refuses them.
+
+mod common;
+
+use std::cell::Cell;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use common::*;
+use termline_log::*;
+
+#[test]
+fn an_offer_needs_a_receiver_and_a_running_session() {
+    for kind in PUBLISHED {
+        let log = log(params(kind));
+        let mut writer = Writer::attach(log.clone(), log.add_writer().unwrap(), false).unwrap();
+        assert_eq!(writer.offer(b""), Err(Refusal::NoReceiver));
+        let mut reader = tethered(&log);
+        assert_eq!(writer.offer(b""), Ok(Sequence(0)));
+        log.end(EndReason::Closed);
+        log.end(EndReason::Revoked);
+        assert_eq!(writer.offer(b""), Err(Refusal::Ended(EndReason::Closed)));
+        assert_eq!(drain(&mut reader), [Got::Message(0, vec![]), Got::End(EndReason::Closed)]);
+        assert_eq!(drain(&mut reader), []);
+    }
+}
+
+#[test]
+fn a_lent_message_holds_its_term_until_the_reader_moves_on() {
+    for kind in PUBLISHED {
+        let log = log(params(kind));
+        let (mut reader, mut writer) = (tethered(&log), writer(&log));
+        publish(&mut writer, 0..2, TERM / 2 - 32);
+        assert!(reader.advance() && reader.advance());
+        assert_eq!(fill(&mut writer, 32), 3 * TERM / 64);
+        assert_eq!([Got::from(reader.current().unwrap())], *published(1..2, TERM / 2 - 32));
+        assert!(reader.advance());
+        assert_eq!(fill(&mut writer, 32), TERM / 64);
+    }
+}
+
+#[test]
+fn an_open_claim_keeps_its_place_and_its_term() {
+    let log = log(params(LogKind::Shared));
+    let (mut slow, mut fast) = (writer(&log), writer(&log));
+    let mut claim = slow.claim(4).unwrap();
+    let count = fill(&mut fast, 32);
+    assert_eq!(log.open_claim(WriterSlot(0)), Some(Position(0)));
+    let mut reader = join(&log, Start::Earliest, Role::TETHERED);
+    assert_eq!(drain(&mut reader), []);
+    claim.copy_from_slice(b"late");
+    assert_eq!(claim.commit(), Sequence(0));
+    let got = drain(&mut reader);
+    assert_eq!((&got[0], got.len()), (&Got::Message(0, b"late".into()), count + 1));
+}
+
+#[test]
+fn fragments_are_delivered_one_by_one_when_asked_for() {
+    for (kind, role) in PUBLISHED.into_iter().zip([Role::TETHERED, Role::DROPPABLE]) {
+        let log = log(datagram_params(kind));
+        let seat = log.add_reader(Start::Live, role).unwrap();
+        let mut reader = Reader::attach(log.clone(), seat, true).unwrap();
+        publish(&mut writer(&log), 0..1, 3000);
+        let (mut bytes, mut shapes) = (Vec::new(), Vec::new());
+        reader.poll(9, |item| {
+            let Item::Message(part) = item else { panic!("{item:?}") };
+            bytes.extend_from_slice(&part);
+            shapes.push((part.len(), part.is_first_fragment(), part.is_last_fragment()));
+        });
+        assert_eq!(shapes, [(1376, true, false), (1376, false, false), (248, false, true)]);
+        assert_eq!(bytes, payload(0, 3000));
+    }
+}
+
+#[test]
+fn the_message_limit_applies_to_every_call() {
+    let log = log(LogParams { max_message: 10, ..params(LogKind::Exclusive) });
+    let (mut writer, too_long) = (writer(&log), Some(Refusal::TooLong { limit: 10 }));
+    assert_eq!(writer.offer(&[0; 11]).err(), too_long);
+    assert_eq!(writer.offer_batch(&[[0; 11]]).err(), too_long);
+    assert_eq!(writer.claim(usize::MAX).err(), too_long);
+    assert_eq!(writer.stream(&[&[0; 11]]).err(), too_long);
+    writer.reserve_claim(10).unwrap();
+    assert!(catch_unwind(AssertUnwindSafe(|| drop(writer.take_claim(11)))).is_err());
+}
+
+#[test]
+fn a_message_of_many_logs_streams_through() {
+    let log = log(params(LogKind::Exclusive));
+    let (mut reader, mut writer) = (tethered(&log), writer(&log));
+    let (bytes, mut got) = (payload(0, 40 * TERM), Vec::new());
+    let parts = [&bytes[..]];
+    let mut streaming = writer.stream(&parts).unwrap();
+    let sequence = (0..40).find_map(|_| {
+        let result = streaming.resume();
+        got.extend(drain(&mut reader));
+        result.ok()
+    });
+    assert_eq!(sequence, Some(Sequence(0)));
+    assert!(got == published(0..1, 40 * TERM));
+}
+
+#[test]
+fn a_stream_given_up_half_way_leaves_no_trace() {
+    let log = log(params(LogKind::Exclusive));
+    let (mut reader, mut writer) = (tethered(&log), writer(&log));
+    let bytes = payload(9, 8 * TERM);
+    assert_eq!(writer.stream(&[&bytes]).unwrap().resume(), Err(Refusal::BackPressure));
+    assert_eq!(drain(&mut reader), []);
+    publish(&mut writer, 0..2, 5);
+    assert_eq!(drain(&mut reader), published(0..2, 5));
+}
+
+/// A message whose length changes after it has been measured.
+struct Fickle(Cell<usize>, usize);
+
+impl AsRef<[u8]> for Fickle {
+    fn as_ref(&self) -> &[u8] {
+        &[7; 4000][..self.0.replace(self.1)]
+    }
+}
+
+#[test]
+fn a_batch_that_changes_while_it_is_offered_leaves_a_sound_log() {
+    for kind in PUBLISHED {
+        // The last grows past the frame limit but not past the batch's space.
+        for (grown, after) in [(4000, 0), (1400, 1000)] {
+            let log = log(datagram_params(kind));
+            let (mut reader, mut writer) = (tethered(&log), writer(&log));
+            let lengths = [(100, 1), (1000, grown), (after, 0)];
+            let batch = lengths.map(|(first, then)| Fickle(Cell::new(first), then));
+            assert!(catch_unwind(AssertUnwindSafe(|| writer.offer_batch(&batch))).is_err());
+            assert_eq!(writer.written(), Some(Position(64)));
+            let next = writer.offer(b"next").unwrap().0;
+            let wanted = [Got::Message(0, vec![7]), Got::Message(next, b"next".into())];
+            assert_eq!(drain(&mut reader), wanted);
+        }
+    }
+}
+
+#[test]
+fn a_panic_in_a_handler_costs_only_that_message() {
+    let log = log(params(LogKind::Exclusive));
+    let mut reader = tethered(&log);
+    publish(&mut writer(&log), 0..3, 8);
+    assert!(catch_unwind(AssertUnwindSafe(|| reader.poll(9, |_| panic!("handler")))).is_err());
+    assert_eq!(drain(&mut reader), published(1..3, 8));
+}
