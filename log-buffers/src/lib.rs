@@ -26,6 +26,8 @@
 //! Every process that can open a log is trusted not to write it except through this crate. One
 //! that does can corrupt messages, but cannot take another process out of bounds.
 
+#[cfg(not(loom))]
+pub mod archive;
 mod bell;
 mod error;
 #[cfg(not(loom))]

@@ -1,0 +1,116 @@
+//! What can go wrong with an archive. Paths are quoted, so that odd characters stay text.
+
+use std::ops::Range;
+use std::path::PathBuf;
+use std::{fmt, io};
+
+use super::{ARCHIVE_VERSION, MAX_RECORDED_MESSAGE, RecordingName, TERM_LENGTHS};
+use crate::Sequence;
+
+/// Why an operation on an archive failed.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each message shows what its fields mean")]
+pub enum ArchiveError {
+    /// There is no such recording, or it was deleted while being read.
+    #[error("there is no recording named {name} in {archive:?}; check the name and the archive")]
+    NotFound { name: RecordingName, archive: PathBuf },
+    /// Another driver holds the archive's lock.
+    #[error("another driver is writing the archive {archive:?}; stop it or use another archive")]
+    Locked { archive: PathBuf },
+    /// The recording has a writer.
+    #[error("the recording {name} is being written; stop it first")]
+    InUse { name: RecordingName },
+    /// The disk or the user's quota is full. The same call can be made again.
+    #[error("there is no space left to write {file:?}; free some and the recording goes on")]
+    Full { file: PathBuf },
+    /// A sync failed, so the kernel may have dropped what it had accepted. The writer is of no
+    /// further use.
+    #[error("cannot sync {file:?}: {cause}; check the disk, then start the recording again")]
+    SyncFailed { file: PathBuf, cause: io::Error },
+    /// A file was written in a later format.
+    #[error(
+        "{file:?} has archive format version {found}, and this build reads version \
+         {ARCHIVE_VERSION}; use a newer Termline"
+    )]
+    Version { file: PathBuf, found: u32 },
+    /// The reader has come to damage. [`skip`](super::RecordingReader::skip) passes it.
+    #[error("{0}; restore the file from a copy, or skip the damage")]
+    Damaged(Damage),
+    /// Retention removed messages that the reader wanted.
+    /// [`skip`](super::RecordingReader::skip) passes them.
+    #[error(
+        "{} of {name} expired; the earliest one kept is {}",
+        Messages(.messages), .messages.end
+    )]
+    Expired { name: RecordingName, messages: Range<Sequence> },
+    /// Recovery cut off messages that the reader had passed, and their numbers were used again.
+    /// [`skip`](super::RecordingReader::skip) goes on with the new ones.
+    #[error("the recording {name} was cut back to message {to}; replay again from there")]
+    Rewound { name: RecordingName, to: Sequence },
+    /// The file that says what a recording records cannot be understood.
+    #[error("the settings in {file:?} are damaged; start the recording again to replace them")]
+    BadSettings { file: PathBuf },
+    /// The message does not fit a frame.
+    #[error("a message of {length} bytes is over the archive's limit of {MAX_RECORDED_MESSAGE}")]
+    TooLong { length: usize },
+    /// The channel does not fit the settings file.
+    #[error("a channel of {length} bytes is over the limit of {limit}; shorten it")]
+    ChannelTooLong { length: usize, limit: usize },
+    /// The term length is out of range.
+    #[error(
+        "an archive term cannot be {length} bytes long; use {} to {}",
+        TERM_LENGTHS.start(), TERM_LENGTHS.end()
+    )]
+    TermLength { length: usize },
+    /// Any other failure of the file system.
+    #[error("cannot {action} {path:?}: {cause}")]
+    Io { action: &'static str, path: PathBuf, cause: io::Error },
+}
+
+impl ArchiveError {
+    pub(super) fn io(
+        action: &'static str,
+        path: impl Into<PathBuf>,
+        cause: impl Into<io::Error>,
+    ) -> Self {
+        let (path, cause) = (path.into(), cause.into());
+        match cause.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::Full { file: path },
+            _ => Self::Io { action, path, cause },
+        }
+    }
+}
+
+/// A stretch of a recording that fails its checksums or is missing.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Damage {
+    /// The term file where it begins.
+    pub file: PathBuf,
+    /// The offset in that file of the first frame that cannot be read.
+    pub offset: u64,
+    /// The messages that it held. Empty when it held only marks.
+    pub messages: Range<Sequence>,
+}
+
+impl fmt::Display for Damage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { file, offset, messages } = self;
+        let lost = Messages(messages);
+        write!(f, "{file:?} is damaged or missing from byte {offset}: {lost} cannot be read")
+    }
+}
+
+struct Messages<'a>(&'a Range<Sequence>);
+
+impl fmt::Display for Messages<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (first, end) = (self.0.start.0, self.0.end.0);
+        match end.saturating_sub(first) {
+            0 => write!(f, "a mark before message {first}"),
+            1 => write!(f, "message {first}"),
+            _ => write!(f, "messages {first} to {}", end - 1),
+        }
+    }
+}

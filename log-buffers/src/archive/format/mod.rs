@@ -1,0 +1,32 @@
+//! The bytes of a recording, without any I/O. All numbers are little-endian.
+//!
+//! ```text
+//! term file:  | header | frame | frame | ... | torn bytes, if any | index | seal | header again |
+//! progress:   | durable point | header of the newest term | index of that term so far |
+//! ```
+
+pub(super) mod block;
+pub(super) mod frame;
+pub(super) mod header;
+pub(super) mod index;
+
+use std::ops::RangeInclusive;
+
+/// The version of the archive format that this build reads and writes.
+pub const ARCHIVE_VERSION: u32 = 1;
+/// The usual size of a term file. Recovery reads at most one, and retention removes whole ones.
+pub const DEFAULT_TERM_LENGTH: usize = 64 << 20;
+/// The sizes that term files may be given.
+pub const TERM_LENGTHS: RangeInclusive<usize> = 4 << 10..=1 << 30;
+/// The longest message that a recording holds.
+pub const MAX_RECORDED_MESSAGE: usize = 1 << 30;
+
+#[inline]
+pub(super) fn word<const N: usize>(bytes: &[u8; N], at: usize) -> u64 {
+    u64::from_le_bytes(std::array::from_fn(|i| bytes[at + i]))
+}
+
+#[inline]
+fn half_word<const N: usize>(bytes: &[u8; N], at: usize) -> u32 {
+    u32::from_le_bytes(std::array::from_fn(|i| bytes[at + i]))
+}

@@ -1,0 +1,141 @@
+//! Notes that lie between a recording's messages.
+
+use std::fmt;
+
+use super::format::word;
+use crate::{EndReason, Loss, Sequence, SessionId};
+
+/// Something that happened between two messages. It takes no sequence number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Mark {
+    /// The recording began to take a session.
+    SessionBegan {
+        /// The session.
+        session: SessionId,
+        /// The session's own number for the first message taken; above 0 after a late join.
+        first: Sequence,
+    },
+    /// A session ended.
+    SessionEnded {
+        /// The session.
+        session: SessionId,
+        /// Why.
+        reason: EndReason,
+    },
+    /// Part of a session never reached the recorder.
+    Gap(Loss),
+    /// The recorder was away. Whatever was published meanwhile is not in the recording.
+    Resumed(Cut),
+}
+
+/// What recovery left out at the end of a recording. All zero after a clean stop.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Cut {
+    /// How many bytes followed the last whole message or mark.
+    pub bytes: u64,
+    /// How many messages had been synced and are gone all the same. No crash or power loss can
+    /// cause this: the disk failed, or the files were changed.
+    pub durable_messages: u64,
+}
+
+impl Cut {
+    /// Whether nothing was left out.
+    pub fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
+}
+
+const BEGAN: u64 = 1;
+const ENDED: u64 = 2;
+const GAP: u64 = 3;
+const RESUMED: u64 = 4;
+const UNKNOWN_COUNT: u64 = u64::MAX;
+const LENGTH: usize = 24;
+
+impl Mark {
+    /// The session for the frame's header, and the frame's payload.
+    pub(super) fn encode(self) -> (SessionId, [u8; LENGTH]) {
+        let (session, words) = match self {
+            Self::SessionBegan { session, first } => (session, [BEGAN, first.0, 0]),
+            Self::SessionEnded { session, reason } => (session, [ENDED, reason as u64, 0]),
+            Self::Gap(Loss { session, bytes, messages }) => {
+                (session, [GAP, bytes, messages.unwrap_or(UNKNOWN_COUNT)])
+            }
+            Self::Resumed(cut) => (SessionId(0), [RESUMED, cut.bytes, cut.durable_messages]),
+        };
+        (session, std::array::from_fn(|at| words[at / 8].to_le_bytes()[at % 8]))
+    }
+
+    /// Gives nothing for a kind of mark that this build does not know.
+    pub(super) fn decode(session: SessionId, payload: &[u8]) -> Option<Self> {
+        let payload = payload.first_chunk::<LENGTH>()?;
+        let (first, second) = (word(payload, 8), word(payload, 16));
+        Some(match word(payload, 0) {
+            BEGAN => Self::SessionBegan { session, first: Sequence(first) },
+            ENDED => Self::SessionEnded { session, reason: EndReason::from_code(first as u8)? },
+            GAP => {
+                let messages = (second != UNKNOWN_COUNT).then_some(second);
+                Self::Gap(Loss { session, bytes: first, messages })
+            }
+            RESUMED => Self::Resumed(Cut { bytes: first, durable_messages: second }),
+            _ => return None,
+        })
+    }
+}
+
+impl fmt::Display for Mark {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::SessionBegan { session, first: Sequence(0) } => {
+                write!(f, "session {session} began")
+            }
+            Self::SessionBegan { session, first } => {
+                write!(f, "session {session} was joined at its message {first}")
+            }
+            Self::SessionEnded { session, reason } => {
+                write!(f, "session {session} ended: {reason}")
+            }
+            Self::Gap(loss) => write!(f, "the recorder {loss}"),
+            Self::Resumed(cut) if cut.is_empty() => write!(f, "recording resumed"),
+            Self::Resumed(cut) => write!(f, "recording resumed after {cut}"),
+        }
+    }
+}
+
+impl fmt::Display for Cut {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "a cut of {} torn bytes", self.bytes)?;
+        match self.durable_messages {
+            0 => Ok(()),
+            count => write!(f, " and the loss of {count} messages that had been synced"),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_mark_is_read_as_written() {
+        let session = SessionId(-5);
+        for mark in [
+            Mark::SessionBegan { session, first: Sequence(9) },
+            Mark::SessionEnded { session, reason: EndReason::PublisherDied },
+            Mark::Gap(Loss { session, bytes: 4096, messages: Some(3) }),
+            Mark::Gap(Loss { session, bytes: 4096, messages: None }),
+            Mark::Resumed(Cut { bytes: 17, durable_messages: 2 }),
+        ] {
+            let (session, payload) = mark.encode();
+            assert_eq!(Mark::decode(session, &payload), Some(mark));
+        }
+    }
+
+    #[test]
+    fn unknown_and_short_marks_are_none() {
+        assert_eq!(Mark::decode(SessionId(0), &[9; LENGTH]), None);
+        assert_eq!(Mark::decode(SessionId(0), &[1]), None);
+    }
+}

@@ -1,0 +1,64 @@
+//! Recordings on disk: named, append-only runs of whole messages, one file per term.
+//!
+//! An [`Archive`] is a directory of recordings. Whoever holds its [`ArchiveLock`] opens a
+//! [`RecordingWriter`] for each; any number of [`RecordingReader`]s in any process read the same
+//! files, with no driver and without holding the writer back. Every call here may wait for the
+//! disk, so none belongs on a thread that moves other streams' data.
+//!
+//! ```
+//! use termline_log::archive::{Archive, DEFAULT_TERM_LENGTH, Entry, Seek, Timestamp};
+//! use termline_log::{Position, Sequence, SessionId};
+//!
+//! # let directory = tempfile::tempdir()?;
+//! let archive = Archive::new(directory.path());
+//! let name = "orders".parse()?;
+//!
+//! let mut writer = archive.lock()?.writer(&name, DEFAULT_TERM_LENGTH)?;
+//! writer.append(b"buy", SessionId(7), Position(0), Timestamp::now())?;
+//! writer.append(b"sell", SessionId(7), Position(64), Timestamp::now())?;
+//! writer.close()?;
+//!
+//! let mut reader = archive.reader(&name, Seek::Sequence(Sequence(1)))?;
+//! assert!(matches!(reader.read()?, Some(Entry::Message { message, .. }) if *message == *b"sell"));
+//! assert!(reader.read()?.is_none());
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! Past its header, a term file is only ever appended to, even by recovery. That is what lets
+//! readers borrow messages from a mapping of a file that is still being written.
+
+mod error;
+mod folder;
+mod format;
+mod mapping;
+mod mark;
+mod name;
+mod reader;
+mod recover;
+mod retention;
+mod seek;
+mod settings;
+mod store;
+mod summary;
+mod term;
+mod term_writer;
+mod time;
+mod verify;
+mod watch;
+mod writer;
+
+pub use error::{ArchiveError, Damage};
+pub use format::{ARCHIVE_VERSION, DEFAULT_TERM_LENGTH, MAX_RECORDED_MESSAGE, TERM_LENGTHS};
+pub use mark::{Cut, Mark};
+pub use name::{NameError, RecordingName};
+pub use reader::{Entry, RecordingReader};
+pub use retention::Retention;
+pub use seek::Seek;
+pub use settings::{Durability, Settings};
+pub use store::{Archive, ArchiveLock};
+pub use summary::Summary;
+pub use time::Timestamp;
+pub use verify::{Finding, Report};
+pub use writer::RecordingWriter;
+
+type Result<T> = std::result::Result<T, ArchiveError>;

@@ -1,0 +1,322 @@
+//! Reading a recording in order, across its terms and up to its live end.
+//!
+//! Every frame carries its sequence, so whatever went missing between two good frames, be it a
+//! byte or whole files, shows as one jump, and is reported as one range when the second is found.
+
+use std::time::{Duration, Instant};
+
+use super::folder::Folder;
+use super::format::frame::Frame;
+use super::format::header::{FRAMES_START, Point};
+use super::term::{Step, Term};
+use super::watch::Watch;
+use super::{ArchiveError, Damage, Mark, Result, Seek, Timestamp, seek};
+use crate::{Message, Sequence};
+
+/// One thing in a recording.
+#[derive(Clone, Copy, Debug)]
+pub enum Entry<'a> {
+    /// A message, lent from the mapped file once its checksum has passed.
+    Message {
+        /// Its sequence is the recording's; its session and position are the publisher's.
+        message: Message<'a>,
+        /// When it was recorded.
+        time: Timestamp,
+    },
+    /// Something that happened between messages.
+    Mark {
+        /// What happened.
+        mark: Mark,
+        /// The number of the next message.
+        sequence: Sequence,
+        /// When it was recorded.
+        time: Timestamp,
+    },
+}
+
+/// Why the next good frame may not be the one that is expected.
+#[derive(Clone, Copy, Debug)]
+enum Fault {
+    Damage { term: u64, offset: usize },
+    Expired,
+    Rewound,
+}
+
+/// A reader of one recording, from [`Archive::reader`](super::Archive::reader). It maps one term
+/// at a time.
+#[derive(Debug)]
+pub struct RecordingReader {
+    folder: Folder,
+    /// None until the first term has been found.
+    term: Option<Term>,
+    /// Where the next frame should be, and the number it should have.
+    next: Point,
+    /// The start, until it has been reached.
+    seek: Option<Seek>,
+    /// The first fault since the last good frame.
+    suspect: Option<Fault>,
+    /// A fault that stops the reader until it is skipped, and the first message after it.
+    obstacle: Option<(Fault, Sequence)>,
+    current: Option<(usize, Frame)>,
+    watch: Option<Watch>,
+}
+
+impl RecordingReader {
+    pub(super) fn open(folder: Folder, seek: Seek) -> Result<Self> {
+        let (term, next) = seek::locate(&folder, seek)?.unzip();
+        let next = next.unwrap_or(Point { offset: FRAMES_START, sequence: Sequence(0) });
+        let mut reader = Self {
+            folder,
+            term,
+            next,
+            seek: Some(seek),
+            suspect: None,
+            obstacle: None,
+            current: None,
+            watch: None,
+        };
+        if let Seek::Sequence(wanted) = seek
+            && wanted < next.sequence
+        {
+            reader.next.sequence = wanted;
+            reader.obstacle = Some((Fault::Expired, next.sequence));
+        }
+        Ok(reader)
+    }
+
+    /// The next entry, or nothing at the recording's present end. More may be there later.
+    ///
+    /// # Errors
+    /// As [`advance`](Self::advance).
+    #[inline]
+    pub fn read(&mut self) -> Result<Option<Entry<'_>>> {
+        self.advance()?;
+        Ok(self.current())
+    }
+
+    /// The next entry, sleeping up to `timeout` for one to be written.
+    ///
+    /// # Errors
+    /// As [`advance`](Self::advance).
+    #[inline]
+    pub fn follow(&mut self, timeout: Duration) -> Result<Option<Entry<'_>>> {
+        self.advance_within(timeout)?;
+        Ok(self.current())
+    }
+
+    /// Moves to the next entry, if there is one; [`current`](Self::current) then gives it.
+    ///
+    /// # Errors
+    /// [`ArchiveError::Damaged`], [`ArchiveError::Expired`] and [`ArchiveError::Rewound`] are
+    /// returned again until [`skip`](Self::skip) is called. [`ArchiveError::NotFound`] means that
+    /// the recording has been deleted.
+    #[inline]
+    pub fn advance(&mut self) -> Result<bool> {
+        self.current = None;
+        if let Some((fault, resume)) = self.obstacle {
+            return Err(self.explain(fault, resume));
+        }
+        loop {
+            let offset = self.next.offset;
+            let (number, step) = match &mut self.term {
+                Some(term) => (term.header.number, term.step(offset)?),
+                None => (0, Step::End),
+            };
+            match step {
+                Step::Frame(frame) if self.take(frame)? => return Ok(true),
+                Step::Frame(_) => {}
+                Step::Damage(end) => {
+                    self.suspect.get_or_insert(Fault::Damage { term: number, offset });
+                    self.next.offset = end;
+                }
+                Step::End if self.look_further()? => {}
+                Step::End => return self.check_end().map(|()| false),
+            }
+        }
+    }
+
+    /// As [`advance`](Self::advance), sleeping up to `timeout` for an entry to be written.
+    ///
+    /// # Errors
+    /// As [`advance`](Self::advance).
+    #[inline]
+    pub fn advance_within(&mut self, timeout: Duration) -> Result<bool> {
+        Ok(self.advance()? || self.sleep_and_advance(timeout)?)
+    }
+
+    /// The entry that [`advance`](Self::advance) last found.
+    #[inline]
+    pub fn current(&self) -> Option<Entry<'_>> {
+        let (offset, frame) = self.current.as_ref()?;
+        let payload = self.term.as_ref()?.payload(*offset, frame);
+        let Frame { session, sequence, time, position, .. } = *frame;
+        Some(if frame.is_mark {
+            Entry::Mark { mark: Mark::decode(session, payload)?, sequence, time }
+        } else {
+            Entry::Message { message: Message::new(payload, session, position, sequence), time }
+        })
+    }
+
+    /// Accepts the loss that the last error told of, so that reading goes on after it.
+    pub fn skip(&mut self) {
+        if let Some((_, resume)) = self.obstacle.take() {
+            self.next.sequence = resume;
+        }
+    }
+
+    /// Moves past a good frame. Returns whether it is to be delivered.
+    #[inline]
+    fn take(&mut self, frame: Frame) -> Result<bool> {
+        let early = self.seek.is_some_and(|seek| seek.passes_over(&frame));
+        if early {
+            self.suspect = None;
+        } else {
+            if self.suspect.is_some() || frame.sequence != self.next.sequence {
+                self.check_jump(frame.sequence)?;
+            }
+            self.seek = None;
+            self.current = Some((self.next.offset, frame));
+        }
+        self.next.offset += frame.span();
+        self.next.sequence = frame.next_sequence();
+        if frame.is_mark && self.current().is_none() {
+            self.current = None;
+        }
+        Ok(self.current.is_some())
+    }
+
+    /// Fails if anything that the caller wants is missing before message `resume`.
+    #[cold]
+    fn check_jump(&mut self, resume: Sequence) -> Result<()> {
+        let term = self.term.as_ref().map_or(0, |term| term.header.number);
+        let suspect = self.suspect.take();
+        let mut fault = suspect.unwrap_or(Fault::Damage { term, offset: self.next.offset });
+        match self.seek {
+            Some(Seek::Sequence(wanted)) if resume <= wanted => return Ok(()),
+            Some(Seek::Sequence(wanted)) => self.next.sequence = self.next.sequence.max(wanted),
+            Some(_) if matches!(fault, Fault::Expired) => return Ok(()),
+            _ => {}
+        }
+        if resume < self.next.sequence {
+            fault = Fault::Rewound;
+        } else if resume == self.next.sequence && !matches!(suspect, Some(Fault::Damage { .. })) {
+            return Ok(());
+        }
+        // A recording that is being deleted loses its files in any order.
+        self.folder.check_exists()?;
+        self.obstacle = Some((fault, resume));
+        Err(self.explain(fault, resume))
+    }
+
+    #[cold]
+    fn explain(&self, fault: Fault, resume: Sequence) -> ArchiveError {
+        let (name, messages) = (self.folder.name().clone(), self.next.sequence..resume);
+        match fault {
+            Fault::Damage { term, offset } => {
+                let file = self.folder.term_path(term);
+                ArchiveError::Damaged(Damage { file, offset: offset as u64, messages })
+            }
+            Fault::Expired => ArchiveError::Expired { name, messages },
+            Fault::Rewound => ArchiveError::Rewound { name, to: resume },
+        }
+    }
+
+    /// At the end of the known frames, looks for more in this term or a later one.
+    #[cold]
+    fn look_further(&mut self) -> Result<bool> {
+        if let Some(term) = &mut self.term {
+            if term.refresh(&self.folder)? {
+                return Ok(true);
+            }
+            if term.end.is_none() && term.is_newest() {
+                return Ok(false);
+            }
+        }
+        let Some((following, fault)) = self.following_term()? else { return Ok(false) };
+        if let Some(term) = &mut self.term {
+            // The writer may have added to this term and left it since the refresh above.
+            if term.refresh(&self.folder)? {
+                return Ok(true);
+            }
+            let Point { offset, sequence } = self.next;
+            if term.end.is_some_and(|end| end.offset > offset || end.sequence > sequence) {
+                self.suspect.get_or_insert(Fault::Damage { term: term.header.number, offset });
+            }
+        }
+        let first = following.header.first_sequence;
+        (self.term, self.next.offset) = (Some(following), FRAMES_START);
+        self.suspect = self.suspect.or(fault);
+        // Expiry is settled here, or it would also excuse damage at the start of the new term.
+        if matches!(self.suspect, Some(Fault::Expired)) {
+            self.check_jump(first)?;
+            self.next.sequence = first;
+        }
+        Ok(true)
+    }
+
+    /// The next term that can be read, and why there are others before it, if there are.
+    fn following_term(&self) -> Result<Option<(Term, Option<Fault>)>> {
+        let wanted = self.term.as_ref().map_or(0, |term| term.header.number + 1);
+        if let Some(term) = Term::open(&self.folder, wanted)? {
+            return Ok(Some((term, None)));
+        }
+        let terms = self.folder.terms()?;
+        for &number in terms.iter().filter(|&&number| number >= wanted) {
+            let Some(term) = Term::open(&self.folder, number)? else { continue };
+            // Retention works from the front, so it explains only what no file precedes. The list
+            // is taken again because retention may have run since.
+            let oldest = self.folder.terms()?.first().copied().unwrap_or(number);
+            let fault = match oldest {
+                _ if number == wanted => None,
+                oldest if oldest >= number => Some(Fault::Expired),
+                oldest => Some(Fault::Damage { term: oldest.max(wanted), offset: 0 }),
+            };
+            return Ok(Some((term, fault)));
+        }
+        Ok(None)
+    }
+
+    /// At the very end, fails if the recording is known to have reached further.
+    #[cold]
+    fn check_end(&mut self) -> Result<()> {
+        self.folder.check_exists()?;
+        let Some(term) = &self.term else { return self.check_no_terms() };
+        let sealed = term.end.map_or(term.header.first_sequence, |end| end.sequence);
+        let synced = term.progress.map_or(Sequence(0), |progress| progress.durable.sequence);
+        if sealed <= self.next.sequence && synced > self.next.sequence && term.end.is_some() {
+            let later = Fault::Damage { term: term.header.number + 1, offset: 0 };
+            self.suspect.get_or_insert(later);
+        }
+        let end = sealed.max(synced).max(self.next.sequence);
+        self.check_jump(end)?;
+        self.next.sequence = end;
+        Ok(())
+    }
+
+    fn check_no_terms(&mut self) -> Result<()> {
+        // Read first: if messages were durable by then, a term must be found afterwards.
+        let Some(progress) = self.folder.progress()? else { return Ok(()) };
+        if progress.durable.sequence <= self.next.sequence || self.following_term()?.is_some() {
+            return Ok(());
+        }
+        self.suspect = Some(Fault::Damage { term: progress.header.number, offset: 0 });
+        self.check_jump(progress.durable.sequence)
+    }
+
+    #[cold]
+    fn sleep_and_advance(&mut self, timeout: Duration) -> Result<bool> {
+        let began = Instant::now();
+        loop {
+            let left = timeout.saturating_sub(began.elapsed());
+            match &self.watch {
+                _ if left.is_zero() => return Ok(false),
+                Some(watch) => watch.wait(left),
+                // What was written before the watch began raises no event, so look once more.
+                None => self.watch = Some(Watch::new(&self.folder.path())),
+            }
+            if self.advance()? {
+                return Ok(true);
+            }
+        }
+    }
+}

@@ -1,0 +1,59 @@
+//! Finding where a recording ends, whatever stopped its last writer.
+
+use super::folder::{Folder, term_name};
+use super::format::header::FRAMES_START;
+use super::term::Term;
+use super::term_writer::TermWriter;
+use super::{Cut, Result, Timestamp};
+
+/// Takes over the newest term, and says what is left out after its last whole frame. No earlier
+/// term is read, since each was synced and sealed before the next was begun.
+pub fn recover(folder: &Folder) -> Result<(Option<TermWriter>, Cut)> {
+    let progress = folder.progress()?;
+    let mut cut = Cut::default();
+    let mut newest = None;
+    for number in folder.terms()?.into_iter().rev() {
+        let Some(mut term) = Term::open(folder, number)? else {
+            cut.bytes += set_aside(folder, number)?;
+            continue;
+        };
+        let writer = TermWriter::adopt(folder, &mut term)?;
+        if term.seal.is_none() {
+            cut.bytes += term.length().saturating_sub(writer.end.offset) as u64;
+        }
+        newest = Some(writer);
+        break;
+    }
+    if let Some(progress) = progress {
+        // With every term gone, the numbering goes on from the last one's header.
+        let writer = match &mut newest {
+            Some(writer) => writer,
+            None => newest.insert(TermWriter::create(folder, progress.header)?),
+        };
+        cut.durable_messages = progress.durable.sequence.0.saturating_sub(writer.end.sequence.0);
+    }
+    Ok((newest, cut))
+}
+
+/// Frees the number of a file that has no header left, keeping whatever else it holds. Returns its
+/// length.
+fn set_aside(folder: &Folder, number: u64) -> Result<u64> {
+    let (name, length) = (term_name(number), folder.term_length(number));
+    if length <= FRAMES_START as u64 {
+        folder.remove(&name)?;
+    } else {
+        folder.rename(&name, &format!("{name}.{}.unreadable", Timestamp::now().0))?;
+    }
+    Ok(length)
+}
+
+/// Gives a term that is not the newest a new header, index and seal if it has lost any of them.
+/// Returns whether it had.
+pub fn mend(folder: &Folder, number: u64) -> Result<bool> {
+    let Some(mut term) = Term::open(folder, number)? else { return Ok(false) };
+    if term.has_header()? && term.has_index(folder)? {
+        return Ok(false);
+    }
+    TermWriter::adopt(folder, &mut term)?.seal()?;
+    Ok(true)
+}

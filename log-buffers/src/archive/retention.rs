@@ -1,0 +1,53 @@
+//! Removing a recording's oldest terms.
+
+use std::time::Duration;
+
+use super::folder::{Folder, term_name};
+use super::term::Term;
+use super::{Result, Timestamp};
+
+/// How much of a recording to keep. The default keeps everything.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Retention {
+    /// A term goes once everything in it is older than this.
+    pub max_age: Option<Duration>,
+    /// The oldest terms go while all of them together are larger than this.
+    pub max_bytes: Option<u64>,
+}
+
+impl Retention {
+    pub(super) fn is_too_old(&self, time: Timestamp, now: Timestamp) -> bool {
+        self.max_age.is_some_and(|age| time < now.saturating_sub(age))
+    }
+}
+
+/// Removes terms from the front only, so what is left has no hole. The newest always stays, since
+/// it carries the numbering on.
+pub fn apply(folder: &Folder, retention: Retention, now: Timestamp) -> Result<usize> {
+    let terms = folder.terms()?;
+    let mut bytes: u64 = terms.iter().map(|&number| folder.term_length(number)).sum();
+    let mut removed = 0;
+    for (&number, &next) in terms.iter().zip(terms.iter().skip(1)) {
+        let unwanted = retention.max_bytes.is_some_and(|limit| bytes > limit)
+            || latest(folder, number, next)?.is_some_and(|time| retention.is_too_old(time, now));
+        if !unwanted {
+            break;
+        }
+        bytes = bytes.saturating_sub(folder.term_length(number));
+        folder.remove(&term_name(number))?;
+        removed += 1;
+    }
+    if removed > 0 {
+        folder.sync()?;
+    }
+    Ok(removed)
+}
+
+/// A time that nothing in a finished term is after.
+fn latest(folder: &Folder, number: u64, next: u64) -> Result<Option<Timestamp>> {
+    match Term::open(folder, number)?.and_then(|term| term.seal) {
+        Some(seal) => Ok(Some(seal.latest)),
+        None => Ok(Term::header_of(folder, next)?.map(|header| header.latest_before)),
+    }
+}

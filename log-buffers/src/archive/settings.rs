@@ -1,0 +1,131 @@
+//! What a recording records and how, kept so that it resumes when the driver restarts.
+
+use std::time::Duration;
+
+use rustix::fs::OFlags;
+
+use super::folder::Folder;
+use super::format::block::{self, Magic};
+use super::time::nanoseconds;
+use super::{ArchiveError, DEFAULT_TERM_LENGTH, Result, Retention};
+use crate::StreamId;
+
+const FILE: &str = "settings";
+const DRAFT: &str = "settings.new";
+const MAGIC: Magic = *b"TERMCONF";
+const MAX_CHANNEL: usize = 4096;
+const STARTED: u64 = 1 << 32;
+const NO_LIMIT: u64 = u64::MAX;
+
+/// When a recorder syncs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Durability {
+    /// Messages are acknowledged once written, and synced at most this much later.
+    Interval(Duration),
+    /// Messages are acknowledged only once synced.
+    BeforeAcknowledging,
+}
+
+impl Default for Durability {
+    fn default() -> Self {
+        Self::Interval(Duration::from_secs(1))
+    }
+}
+
+/// A recording's source and policies. Its messages can be read without them.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Settings {
+    /// The channel to record.
+    pub channel: String,
+    /// The stream to record.
+    pub stream: StreamId,
+    /// Whether a driver is to record it.
+    pub started: bool,
+    /// When to sync. An interval of zero is stored as [`Durability::BeforeAcknowledging`].
+    pub durability: Durability,
+    /// How much to keep.
+    pub retention: Retention,
+    /// The size at which a term is ended.
+    pub term_length: usize,
+}
+
+impl Settings {
+    /// A started recording with the default policies.
+    pub fn new(channel: impl Into<String>, stream: StreamId) -> Self {
+        Self {
+            channel: channel.into(),
+            stream,
+            started: true,
+            durability: Durability::default(),
+            retention: Retention::default(),
+            term_length: DEFAULT_TERM_LENGTH,
+        }
+    }
+
+    pub(super) fn load(folder: &Folder) -> Result<Option<Self>> {
+        let Some(file) = folder.read(FILE)? else { return Ok(None) };
+        let bytes = file.read_vec(0, block::LENGTH + MAX_CHANNEL + 1)?;
+        if let Some(found) = block::other_version(MAGIC, &bytes) {
+            return Err(ArchiveError::Version { file: file.path, found });
+        }
+        Self::decode(&bytes).map(Some).ok_or(ArchiveError::BadSettings { file: file.path })
+    }
+
+    /// Replaces the file in one durable step.
+    pub(super) fn store(&self, folder: &Folder) -> Result<()> {
+        let draft = folder.file(DRAFT, OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC)?;
+        draft.write(&self.encode(), 0)?;
+        draft.file.sync_data().map_err(|cause| draft.error("sync", cause))?;
+        folder.rename(DRAFT, FILE)?;
+        folder.sync()
+    }
+
+    pub(super) fn validate(&self) -> Result<()> {
+        match self.channel.len() {
+            0..=MAX_CHANNEL => check_term_length(self.term_length),
+            length => Err(ArchiveError::ChannelTooLong { length, limit: MAX_CHANNEL }),
+        }
+    }
+
+    fn encode(&self) -> Vec<u8> {
+        let words = [
+            u64::from(self.stream.0 as u32) | if self.started { STARTED } else { 0 },
+            match self.durability {
+                Durability::Interval(interval) => nanoseconds(interval),
+                Durability::BeforeAcknowledging => 0,
+            },
+            self.retention.max_age.map_or(NO_LIMIT, nanoseconds),
+            self.retention.max_bytes.unwrap_or(NO_LIMIT),
+            self.term_length as u64,
+            crc32fast::hash(self.channel.as_bytes()).into(),
+        ];
+        [&block::encode(MAGIC, words), self.channel.as_bytes()].concat()
+    }
+
+    fn decode(bytes: &[u8]) -> Option<Self> {
+        let [source, interval, age, size, term_length, checksum] = block::decode(MAGIC, bytes)?;
+        let channel = &bytes[block::LENGTH..];
+        let limit = |value| (value != NO_LIMIT).then_some(value);
+        let settings = Self {
+            channel: str::from_utf8(channel).ok()?.to_owned(),
+            stream: StreamId(source as i32),
+            started: source & STARTED != 0,
+            durability: match interval {
+                0 => Durability::BeforeAcknowledging,
+                _ => Durability::Interval(Duration::from_nanos(interval)),
+            },
+            retention: Retention {
+                max_age: limit(age).map(Duration::from_nanos),
+                max_bytes: limit(size),
+            },
+            term_length: term_length as usize,
+        };
+        (checksum == u64::from(crc32fast::hash(channel))).then_some(settings)
+    }
+}
+
+pub(super) fn check_term_length(length: usize) -> Result<()> {
+    super::TERM_LENGTHS.contains(&length).then_some(()).ok_or(ArchiveError::TermLength { length })
+}

@@ -1,0 +1,72 @@
+//! A recording's extent, worked out from its first and last terms.
+
+use std::ops::Range;
+
+use super::folder::Folder;
+use super::term::Term;
+use super::{Result, Timestamp};
+use crate::Sequence;
+
+/// What a recording holds. While it has a writer, this is out of date as soon as it is made.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Summary {
+    /// The messages that are kept.
+    pub messages: Range<Sequence>,
+    /// All messages below this number are known to have been synced.
+    pub durable: Sequence,
+    /// The time of the first message or mark that is kept.
+    pub first_time: Option<Timestamp>,
+    /// The greatest time that has been recorded.
+    pub latest_time: Option<Timestamp>,
+    /// How many term files there are.
+    pub terms: usize,
+    /// Their total length.
+    pub bytes: u64,
+    /// Whether a writer has it open.
+    pub being_written: bool,
+}
+
+impl Summary {
+    pub(super) fn of(folder: &Folder) -> Result<Self> {
+        let terms = folder.terms()?;
+        let mut summary = Self {
+            terms: terms.len(),
+            bytes: terms.iter().map(|&number| folder.term_length(number)).sum(),
+            being_written: folder.is_locked(),
+            ..Self::default()
+        };
+        let Some(mut last) = first_readable(folder, terms.iter().rev())? else {
+            return Ok(summary);
+        };
+        let (end, latest) = match last.seal {
+            Some(seal) => (seal.end.sequence, seal.latest),
+            None => {
+                let from = last.find(folder, |_| true)?;
+                let mut latest = from.latest_before;
+                let end = last.walk(from.point, |_, frame| latest = latest.max(frame.time))?;
+                (end.sequence, latest)
+            }
+        };
+        let latest = latest.max(last.header.latest_before);
+        summary.latest_time = (latest != Timestamp::MIN).then_some(latest);
+        summary.durable = match last.progress {
+            _ if last.seal.is_some() => end,
+            Some(progress) => progress.durable.sequence.min(end),
+            None => Sequence(0),
+        }
+        .max(last.header.first_sequence);
+
+        let mut first = first_readable(folder, terms.iter())?.unwrap_or(last);
+        summary.messages = first.header.first_sequence..end;
+        summary.first_time = first.frame(first.start().offset)?.map(|frame| frame.time);
+        Ok(summary)
+    }
+}
+
+fn first_readable<'a>(
+    folder: &Folder,
+    mut numbers: impl Iterator<Item = &'a u64>,
+) -> Result<Option<Term>> {
+    numbers.find_map(|&number| Term::open(folder, number).transpose()).transpose()
+}

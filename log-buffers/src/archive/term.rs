@@ -1,0 +1,233 @@
+//! Reading one term file. Replay, recovery and verification all judge its bytes here, so they
+//! agree on what is a frame, what is damage and what is a torn end.
+
+use std::ops::Range;
+
+use super::folder::{Folder, NamedFile, PROGRESS, term_name};
+use super::format::block;
+use super::format::frame::{self, ALIGNMENT, Frame, HEADER_LENGTH};
+use super::format::header::{FRAMES_START, Header, PAIR_LENGTH, Point, Progress, Seal};
+use super::format::index::{self, IndexEntry};
+use super::mapping::Mapping;
+use super::{ArchiveError, Result, Timestamp};
+
+/// The smallest unit that a disk writes or loses.
+const SECTOR: usize = 512;
+
+/// What lies at an offset.
+#[derive(Clone, Copy, Debug)]
+pub enum Step {
+    Frame(Frame),
+    /// Bytes that were once frames, up to this offset.
+    Damage(usize),
+    /// No more frames, for now or for good.
+    End,
+}
+
+#[derive(Debug)]
+pub struct Term {
+    mapping: Mapping,
+    pub header: Header,
+    pub seal: Option<Seal>,
+    /// Where the frames end, once the seal or the next term has said so.
+    pub end: Option<Point>,
+    /// The recording's progress, as it was just before the file's length was taken.
+    pub progress: Option<Progress>,
+}
+
+impl Term {
+    /// Gives nothing if the file is absent, or if no copy of its header is left.
+    pub fn open(folder: &Folder, number: u64) -> Result<Option<Self>> {
+        let Some((file, header)) = open_file(folder, number)? else { return Ok(None) };
+        let mapping = Mapping::new(file)?;
+        let mut term = Self { mapping, header, seal: None, end: None, progress: None };
+        term.refresh(folder)?;
+        Ok(Some(term))
+    }
+
+    /// The header that [`Term::open`] would find.
+    pub fn header_of(folder: &Folder, number: u64) -> Result<Option<Header>> {
+        Ok(open_file(folder, number)?.map(|(_, header)| header))
+    }
+
+    /// Catches up with the writer. Returns whether the term has changed.
+    pub fn refresh(&mut self, folder: &Folder) -> Result<bool> {
+        // The writer extends the file before it tells of that elsewhere, so the length comes last.
+        self.progress = folder.progress()?;
+        if self.seal.is_some() {
+            return Ok(false);
+        }
+        let before = (self.length(), self.end);
+        let next = Self::header_of(folder, self.header.number + 1)?;
+        self.mapping.refresh()?;
+        let seal = read_seal(&self.mapping.file, self.length())?;
+        self.seal = seal.filter(|seal| seal.header == self.header);
+        self.end = self.seal.map(|seal| seal.end).or(next.map(|next| Point {
+            offset: next.previous_end.max(FRAMES_START),
+            sequence: next.first_sequence,
+        }));
+        Ok(before != (self.length(), self.end))
+    }
+
+    /// The length of the file.
+    pub fn length(&self) -> usize {
+        self.mapping.length()
+    }
+
+    pub fn start(&self) -> Point {
+        Point { offset: FRAMES_START, sequence: self.header.first_sequence }
+    }
+
+    /// Whether, as far as the progress file knows, no later term has been begun.
+    pub fn is_newest(&self) -> bool {
+        self.progress.is_some_and(|progress| progress.header == self.header)
+    }
+
+    /// Whether the file starts with its header, so that no copy was needed.
+    pub fn has_header(&self) -> Result<bool> {
+        Ok(self.mapping.file.read_array(0)? == self.header.encode())
+    }
+
+    /// The intact entries of the index: the sealed one, or what the writer has shared so far.
+    pub fn index(&self, folder: &Folder) -> Result<Vec<IndexEntry>> {
+        let bytes = if let Some(seal) = self.seal {
+            self.mapping.file.read_vec(seal.index_offset, seal.index_entries * index::LENGTH)?
+        } else if let Some(file) = folder.read(PROGRESS)? {
+            file.read_vec(PAIR_LENGTH, index::MAX_ENTRIES * index::LENGTH)?
+        } else {
+            Vec::new()
+        };
+        Ok(index::decode(&bytes, self.header.salt))
+    }
+
+    /// Whether the term has a seal, and all of the index that the seal promises.
+    pub fn has_index(&self, folder: &Folder) -> Result<bool> {
+        let Some(seal) = self.seal else { return Ok(false) };
+        Ok(self.index(folder)?.len() == seal.index_entries)
+    }
+
+    /// The last indexed frame for which `is_early` holds, or else the start.
+    pub fn find(
+        &mut self,
+        folder: &Folder,
+        is_early: impl FnMut(&IndexEntry) -> bool,
+    ) -> Result<IndexEntry> {
+        let entries = self.index(folder)?;
+        for entry in entries[..entries.partition_point(is_early)].iter().rev() {
+            // An index can outlive the frames that it names.
+            if self.frame(entry.point.offset)?.is_some() {
+                return Ok(*entry);
+            }
+        }
+        Ok(IndexEntry { point: self.start(), latest_before: Timestamp::MIN })
+    }
+
+    /// Visits each intact frame from `from` on, and returns the point after the last.
+    pub fn walk(&mut self, from: Point, mut visit: impl FnMut(usize, &Frame)) -> Result<Point> {
+        let mut point = from;
+        loop {
+            match self.step(point.offset)? {
+                Step::Frame(frame) => {
+                    visit(point.offset, &frame);
+                    point.offset += frame.span();
+                    point.sequence = frame.next_sequence();
+                }
+                Step::Damage(end) => point.offset = end,
+                Step::End => return Ok(point),
+            }
+        }
+    }
+
+    #[inline]
+    pub fn step(&mut self, offset: usize) -> Result<Step> {
+        match self.frame(offset)? {
+            Some(frame) => Ok(Step::Frame(frame)),
+            None => self.judge(offset),
+        }
+    }
+
+    /// The payload of a frame that [`Term::step`] found at `offset`.
+    #[inline]
+    pub fn payload(&self, offset: usize, frame: &Frame) -> &[u8] {
+        self.mapping.bytes(offset + HEADER_LENGTH..offset + HEADER_LENGTH + frame.length)
+    }
+
+    /// No frame reaches past this offset.
+    #[inline]
+    pub fn limit(&self) -> usize {
+        self.end.map_or(usize::MAX, |end| end.offset).min(self.mapping.length())
+    }
+
+    #[inline]
+    fn peek(&mut self, offset: usize) -> Result<Option<Frame>> {
+        if offset < FRAMES_START || offset + HEADER_LENGTH > self.limit() {
+            return Ok(None);
+        }
+        let bytes = self.mapping.load(offset..offset + HEADER_LENGTH)?;
+        Ok(Frame::peek(bytes, self.header.salt, offset))
+    }
+
+    /// The frame at `offset`, if it is all there and intact.
+    #[inline]
+    pub fn frame(&mut self, offset: usize) -> Result<Option<Frame>> {
+        let Some(frame) = self.peek(offset)? else { return Ok(None) };
+        let end = offset + frame.span();
+        let intact = end <= self.limit() && frame::is_intact(self.mapping.load(offset..end)?);
+        Ok(intact.then_some(frame))
+    }
+
+    /// Decides what it means that there is no intact frame at `offset`.
+    #[cold]
+    fn judge(&mut self, offset: usize) -> Result<Step> {
+        let limit = self.limit();
+        let unfinished = self.peek(offset)?.is_some_and(|frame| offset + frame.span() > limit);
+        if offset >= limit || (unfinished && self.end.is_none()) {
+            return Ok(Step::End);
+        }
+        for next in (offset + ALIGNMENT..limit).step_by(ALIGNMENT) {
+            if self.frame(next)?.is_some() {
+                let torn = self.end.is_none() && self.is_unwritten(offset..next)?;
+                return Ok(if torn { Step::End } else { Step::Damage(next) });
+            }
+        }
+        Ok(if self.end.is_some() { Step::Damage(limit) } else { Step::End })
+    }
+
+    /// Whether `range`, which has good frames after it, is what a power loss leaves: sectors that
+    /// were never synced reach the disk in any order, and those that did not read as zeros.
+    /// Anything else is damage, and the good frames are kept.
+    fn is_unwritten(&mut self, range: Range<usize>) -> Result<bool> {
+        let unsynced = self.progress.is_some_and(|Progress { header, durable }| {
+            header.number < self.header.number
+                || (header == self.header && durable.offset <= range.start)
+        });
+        let bytes = self.mapping.load(range.clone())?;
+        let to_boundary = SECTOR - range.start % SECTOR;
+        let Some((first, rest)) = bytes.split_at_checked(to_boundary) else { return Ok(false) };
+        let is_zero = |bytes: &[u8]| bytes.iter().all(|&byte| byte == 0);
+        Ok(unsynced && (is_zero(first) || rest.chunks_exact(SECTOR).any(is_zero)))
+    }
+}
+
+/// Opens a term's file and finds its header: at the start, in the seal, or in the progress file.
+fn open_file(folder: &Folder, number: u64) -> Result<Option<(NamedFile, Header)>> {
+    let Some(file) = folder.read(&term_name(number))? else { return Ok(None) };
+    let start = file.read_array::<{ block::LENGTH }>(0)?;
+    if let Some(found) = block::other_version(Header::MAGIC, &start) {
+        return Err(ArchiveError::Version { file: file.path, found });
+    }
+    let is_ours = |header: &Header| header.number == number;
+    let mut header = Header::decode(&start).filter(is_ours);
+    if header.is_none() {
+        header = folder.progress()?.map(|progress| progress.header).filter(is_ours);
+    }
+    if header.is_none() {
+        header = read_seal(&file, file.length()?)?.map(|seal| seal.header).filter(is_ours);
+    }
+    Ok(header.map(|header| (file, header)))
+}
+
+fn read_seal(file: &NamedFile, length: usize) -> Result<Option<Seal>> {
+    let Some(offset) = length.checked_sub(PAIR_LENGTH) else { return Ok(None) };
+    Ok(Seal::decode(&file.read_array(offset)?, offset))
+}

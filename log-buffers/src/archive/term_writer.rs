@@ -1,0 +1,220 @@
+//! Appending to one term file. Every step that can meet a full disk can be called again, and goes
+//! on from the byte where it stopped.
+
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::FileExt;
+
+use rustix::fs::OFlags;
+use rustix::io::Errno;
+
+use super::folder::{Folder, NamedFile, term_name};
+use super::format::frame::Frame;
+use super::format::header::{FRAMES_START, Header, Point, Seal};
+use super::format::index::{self, IndexBuilder};
+use super::term::Term;
+use super::{ArchiveError, Result};
+
+/// How much is gathered for one write: enough to hide the call's cost, little enough to still be
+/// in the second-level cache when the kernel copies it.
+const BATCH: usize = 256 << 10;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Stage {
+    Open,
+    /// Recovered: it takes no more frames, and has no seal yet.
+    Ended,
+    /// The seal is in the buffer or in the file.
+    Sealed,
+}
+
+#[derive(Debug)]
+pub struct TermWriter {
+    file: NamedFile,
+    pub header: Header,
+    pub index: IndexBuilder,
+    /// After the last frame that was pushed.
+    pub end: Point,
+    /// After the last frame that is wholly in the file.
+    pub written: Point,
+    pub durable: Point,
+    stage: Stage,
+    /// What belongs in the file from `buffer_offset` on; the first `flushed` bytes are there.
+    buffer: Vec<u8>,
+    buffer_offset: usize,
+    flushed: usize,
+    /// Whether the last write failed.
+    stalled: bool,
+    unsynced: bool,
+    /// The kernel reports a lost write once only, so a later sync would succeed falsely.
+    failure: Option<Errno>,
+}
+
+impl TermWriter {
+    pub fn create(folder: &Folder, header: Header) -> Result<Self> {
+        let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL;
+        let file = folder.file(&term_name(header.number), flags)?;
+        let start = Point { offset: FRAMES_START, sequence: header.first_sequence };
+        let mut writer = Self::at(file, header, start);
+        writer.buffer.extend_from_slice(&header.encode());
+        // The file's name must be as durable as anything that is synced in it.
+        writer.failure = rustix::fs::fsync(folder).err();
+        Ok(writer)
+    }
+
+    /// Takes over a finished term in order to seal it. If it has a seal and a whole index, nothing
+    /// more is read; otherwise its frames are, and the index is made again.
+    pub fn adopt(folder: &Folder, term: &mut Term) -> Result<Self> {
+        let file = folder.file(&term_name(term.header.number), OFlags::WRONLY)?;
+        let mut writer = Self::at(file, term.header, term.start());
+        if term.length() < FRAMES_START {
+            // This needs space, and a writer must open on a full disk so that retention can run.
+            writer.buffer.extend_from_slice(&term.header.encode());
+        } else {
+            if !term.has_header()? {
+                writer.file.write(&term.header.encode(), 0)?;
+            }
+            writer.buffer_offset = term.length();
+        }
+        if let Some(seal) = term.seal
+            && term.has_index(folder)?
+        {
+            (writer.stage, writer.end, writer.index.latest) =
+                (Stage::Sealed, seal.end, seal.latest);
+        } else {
+            let found = term.walk(term.start(), |offset, frame| writer.index.add(offset, frame))?;
+            let offset = term.limit().max(FRAMES_START);
+            writer.end = term.end.map_or(found, |end| Point { offset, ..end });
+            writer.stage = Stage::Ended;
+        }
+        writer.written = writer.end;
+        // What a killed writer left may be only in the page cache.
+        writer.sync()?;
+        Ok(writer)
+    }
+
+    fn at(file: NamedFile, header: Header, start: Point) -> Self {
+        Self {
+            file,
+            header,
+            index: IndexBuilder::new(),
+            end: start,
+            written: start,
+            durable: start,
+            stage: Stage::Open,
+            buffer: Vec::new(),
+            buffer_offset: 0,
+            flushed: 0,
+            stalled: false,
+            unsynced: true,
+            failure: None,
+        }
+    }
+
+    #[inline]
+    pub fn is_open(&self) -> bool {
+        self.stage == Stage::Open
+    }
+
+    /// Whether the buffer must be written before it takes more.
+    #[inline]
+    pub fn needs_flush(&self) -> bool {
+        self.buffer.len() >= BATCH || self.stalled || self.failure.is_some()
+    }
+
+    #[inline]
+    pub fn push(&mut self, frame: &Frame, payload: &[u8]) {
+        debug_assert!(self.is_open() && frame.sequence == self.end.sequence);
+        frame.encode(payload, self.header.salt, self.end.offset, &mut self.buffer);
+        self.index.add(self.end.offset, frame);
+        self.end =
+            Point { offset: self.end.offset + frame.span(), sequence: frame.next_sequence() };
+    }
+
+    pub fn flush(&mut self) -> Result<()> {
+        self.check_failure()?;
+        while self.flushed < self.buffer.len() {
+            let offset = (self.buffer_offset + self.flushed) as u64;
+            let cause = match self.file.file.write_at(&self.buffer[self.flushed..], offset) {
+                Ok(0) => ErrorKind::WriteZero.into(),
+                Ok(count) => {
+                    (self.flushed, self.unsynced) = (self.flushed + count, true);
+                    continue;
+                }
+                Err(cause) if cause.kind() == ErrorKind::Interrupted => continue,
+                Err(cause) => cause,
+            };
+            self.stalled = true;
+            self.count_partial_write();
+            return Err(self.file.error("write", cause));
+        }
+        self.buffer_offset += self.flushed;
+        self.buffer.clear();
+        (self.flushed, self.stalled, self.written) = (0, false, self.end);
+        Ok(())
+    }
+
+    /// Moves `written` over the frames that a write got out before it failed.
+    fn count_partial_write(&mut self) {
+        while self.written != self.end {
+            let Point { offset, .. } = self.written;
+            let bytes = self.buffer.get(offset - self.buffer_offset..self.flushed).unwrap_or(&[]);
+            match Frame::peek(bytes, self.header.salt, offset) {
+                Some(frame) if frame.span() <= bytes.len() => {
+                    self.written =
+                        Point { offset: offset + frame.span(), sequence: frame.next_sequence() };
+                }
+                _ => break,
+            }
+        }
+    }
+
+    /// Makes durable what is in the file, which on a full disk is not all that was pushed.
+    pub fn sync(&mut self) -> Result<()> {
+        if self.unsynced && self.failure.is_none() {
+            self.failure =
+                rustix::io::retry_on_intr(|| rustix::fs::fdatasync(&self.file.file)).err();
+        }
+        self.check_failure()?;
+        (self.unsynced, self.durable) = (false, self.written);
+        Ok(())
+    }
+
+    /// Ends the term with its index and seal, all of it durable.
+    pub fn seal(&mut self) -> Result<()> {
+        if self.stage != Stage::Sealed {
+            // With the frames synced first, a seal proves that a bad frame is damage, not a tear.
+            self.flush()?;
+            self.sync()?;
+            let seal = Seal {
+                header: self.header,
+                end: self.end,
+                latest: self.index.latest,
+                index_offset: self.buffer_offset,
+                index_entries: self.index.entries.len(),
+            };
+            index::encode(&self.index.entries, self.header.salt, &mut self.buffer);
+            self.buffer.extend_from_slice(&seal.encode());
+            self.stage = Stage::Sealed;
+        }
+        self.flush()?;
+        self.sync()
+    }
+
+    /// Takes over the memory of the sealed term before this one, so that rolling allocates none.
+    pub fn reuse_buffer(&mut self, mut previous: Self) {
+        previous.buffer.clone_from(&self.buffer);
+        self.buffer = previous.buffer;
+    }
+
+    /// Gives back the memory that a long message took.
+    pub fn trim_buffer(&mut self) {
+        self.buffer.shrink_to(4 * BATCH);
+    }
+
+    fn check_failure(&self) -> Result<()> {
+        self.failure.map_or(Ok(()), |cause| {
+            let (file, cause) = (self.file.path.clone(), io::Error::from(cause));
+            Err(ArchiveError::SyncFailed { file, cause })
+        })
+    }
+}

@@ -1,0 +1,253 @@
+//! Appending to a recording.
+
+use std::hash::{BuildHasher, RandomState};
+
+use rustix::fs::OFlags;
+
+use super::folder::{Folder, NamedFile, PROGRESS};
+use super::format::frame::Frame;
+use super::format::header::{FRAMES_START, Header, PAIR_LENGTH, Point, Progress};
+use super::format::index;
+use super::term_writer::TermWriter;
+use super::{
+    ArchiveError, ArchiveLock, Cut, MAX_RECORDED_MESSAGE, Mark, Result, Retention, Timestamp,
+    recover, retention,
+};
+use crate::{Position, Sequence, SessionId};
+
+/// Index entries of the open term are shared with readers this many at a time.
+const SHARED_ENTRIES: usize = 8;
+
+/// The one writer of a recording, from [`ArchiveLock::writer`].
+///
+/// A message passes three points, each counted as the number of messages that have reached it:
+///
+/// | Point | Reached by | The message then |
+/// |---|---|---|
+/// | [`appended`](Self::appended) | [`append`](Self::append) | is in this writer's memory |
+/// | [`written`](Self::written) | [`flush`](Self::flush) | can be read, and outlives this process |
+/// | [`durable`](Self::durable) | [`sync`](Self::sync) | outlives a power loss |
+///
+/// After [`ArchiveError::Full`] nothing is lost: the same call goes on once there is space.
+/// Dropping the writer without [`close`](Self::close) is the same as being killed.
+#[derive(Debug)]
+pub struct RecordingWriter {
+    folder: Folder,
+    progress: NamedFile,
+    term_length: usize,
+    /// The newest term; none in a new recording.
+    term: Option<TermWriter>,
+    /// How many of its index entries are in the progress file.
+    shared_entries: usize,
+    /// The time of its first message or, if it was recovered, of its latest.
+    oldest_message: Option<Timestamp>,
+    cut: Cut,
+    /// Whether the next term must open with [`Mark::Resumed`].
+    resuming: bool,
+    _lock: ArchiveLock,
+}
+
+impl RecordingWriter {
+    pub(super) fn open(lock: ArchiveLock, folder: Folder, term_length: usize) -> Result<Self> {
+        let folder = folder.lock()?;
+        let progress = folder.file(PROGRESS, OFlags::WRONLY | OFlags::CREATE)?;
+        let (term, cut) = recover::recover(&folder)?;
+        let filled = term.as_ref().filter(|term| term.end.sequence > term.header.first_sequence);
+        Ok(Self {
+            folder,
+            progress,
+            term_length,
+            shared_entries: 0,
+            oldest_message: filled.map(|term| term.index.latest),
+            cut,
+            resuming: term.is_some() || !cut.is_empty(),
+            term,
+            _lock: lock,
+        })
+    }
+
+    /// What recovery left out when this writer was opened.
+    pub fn cut(&self) -> Cut {
+        self.cut
+    }
+
+    /// The number that the next message will get.
+    pub fn appended(&self) -> Sequence {
+        self.term.as_ref().map_or(Sequence(0), |term| term.end.sequence)
+    }
+
+    /// All messages below this number are in the files.
+    pub fn written(&self) -> Sequence {
+        self.term.as_ref().map_or(Sequence(0), |term| term.written.sequence)
+    }
+
+    /// All messages below this number have been synced.
+    pub fn durable(&self) -> Sequence {
+        self.term.as_ref().map_or(Sequence(0), |term| term.durable.sequence)
+    }
+
+    /// Does the disk work that the next [`append`](Self::append) or [`mark`](Self::mark) would,
+    /// which then cannot fail for want of it. Call it before taking a message that cannot be put
+    /// back. The first call also stores what recovery found.
+    ///
+    /// # Errors
+    /// When a batch cannot be written or a term cannot be begun.
+    #[inline]
+    pub fn make_room(&mut self) -> Result<()> {
+        match &self.term {
+            Some(term) if self.resuming || !term.is_open() => self.roll(),
+            Some(term) if term.end.offset >= self.term_length => self.roll(),
+            Some(term) if term.needs_flush() => self.flush(),
+            Some(_) => Ok(()),
+            None => self.roll(),
+        }
+    }
+
+    /// Adds a whole message, which began at `position` in `session` and was received at `time`.
+    /// Returns its number in the recording.
+    ///
+    /// # Errors
+    /// As [`make_room`](Self::make_room), or [`ArchiveError::TooLong`]. The message is not added.
+    #[inline]
+    pub fn append(
+        &mut self,
+        payload: &[u8],
+        session: SessionId,
+        position: Position,
+        time: Timestamp,
+    ) -> Result<Sequence> {
+        let length = payload.len();
+        if length > MAX_RECORDED_MESSAGE {
+            return Err(ArchiveError::TooLong { length });
+        }
+        self.make_room()?;
+        let sequence = self.appended();
+        self.push(&Frame { length, is_mark: false, session, sequence, time, position }, payload);
+        self.oldest_message.get_or_insert(time);
+        Ok(sequence)
+    }
+
+    /// Adds a mark.
+    ///
+    /// # Errors
+    /// As [`make_room`](Self::make_room). The mark is not added.
+    pub fn mark(&mut self, mark: Mark, time: Timestamp) -> Result<()> {
+        self.make_room()?;
+        self.push_mark(mark, time);
+        Ok(())
+    }
+
+    /// Writes all that has been appended, which wakes the followers.
+    ///
+    /// # Errors
+    /// When not all of it could be written; [`written`](Self::written) says how much was.
+    pub fn flush(&mut self) -> Result<()> {
+        let Some(term) = &mut self.term else { return Ok(()) };
+        term.flush()?;
+        let fresh = &term.index.entries[self.shared_entries..];
+        if fresh.len() >= SHARED_ENTRIES && term.is_open() {
+            let mut bytes = Vec::with_capacity(fresh.len() * index::LENGTH);
+            index::encode(fresh, term.header.salt, &mut bytes);
+            // Without these entries a seek in the open term only reads further.
+            let _ = self.progress.write(&bytes, PAIR_LENGTH + self.shared_entries * index::LENGTH);
+            self.shared_entries += fresh.len();
+        }
+        Ok(())
+    }
+
+    /// Writes all that has been appended and makes it durable.
+    ///
+    /// # Errors
+    /// As [`flush`](Self::flush), in which case what was written is still synced, or
+    /// [`ArchiveError::SyncFailed`].
+    pub fn sync(&mut self) -> Result<()> {
+        // The progress file is the only other evidence of a cut, so the mark is stored first.
+        if self.resuming && !self.cut.is_empty() {
+            self.roll()?;
+        }
+        let flushed = self.flush();
+        let Some(term) = &mut self.term else { return flushed };
+        term.sync()?;
+        term.trim_buffer();
+        // The durable point is a lower bound, so an old one is still true.
+        let progress = Progress { header: term.header, durable: term.durable };
+        let _ = self.progress.write(&progress.encode(), 0);
+        flushed
+    }
+
+    /// Syncs, and seals the newest term so that the next writer need not read it.
+    ///
+    /// # Errors
+    /// As [`sync`](Self::sync). What was written stays, and the next writer recovers it.
+    pub fn close(mut self) -> Result<()> {
+        self.sync()?;
+        self.term.as_mut().map_or(Ok(()), TermWriter::seal)
+    }
+
+    /// Removes the oldest terms that `retention` no longer wants, and returns how many. A reader
+    /// that is in one of them keeps it until it moves on.
+    ///
+    /// # Errors
+    /// When a file cannot be read or removed, or a term cannot be begun.
+    pub fn retain(&mut self, retention: Retention, now: Timestamp) -> Result<usize> {
+        // The newest term is never removed, so a quiet recording must move on from it.
+        let aged = self.oldest_message.is_some_and(|time| retention.is_too_old(time, now));
+        let rolled = if aged { self.roll().and_then(|()| self.sync()) } else { Ok(()) };
+        // On a full disk the roll fails, and removing is what helps.
+        let removed = retention::apply(&self.folder, retention, now)?;
+        rolled.map(|()| removed)
+    }
+
+    /// Rebuilds any lost index, seal or header in the finished terms, and returns how many terms
+    /// needed it. It reads the ends of every file, and the frames only of those.
+    ///
+    /// # Errors
+    /// When a file cannot be read or written.
+    pub fn reindex(&mut self) -> Result<usize> {
+        let mut finished = self.folder.terms()?;
+        finished.pop();
+        finished.iter().map(|&term| recover::mend(&self.folder, term).map(usize::from)).sum()
+    }
+
+    #[inline]
+    fn push(&mut self, frame: &Frame, payload: &[u8]) {
+        self.term.as_mut().expect("a term is begun before its first frame").push(frame, payload);
+    }
+
+    fn push_mark(&mut self, mark: Mark, time: Timestamp) {
+        let (session, payload) = mark.encode();
+        let (length, sequence, position) = (payload.len(), self.appended(), Position(0));
+        self.push(&Frame { length, is_mark: true, session, sequence, time, position }, &payload);
+    }
+
+    /// Seals the newest term and begins the next.
+    #[cold]
+    fn roll(&mut self) -> Result<()> {
+        let mut header = Header {
+            number: 0,
+            salt: RandomState::new().hash_one(()),
+            first_sequence: self.appended(),
+            latest_before: Timestamp::MIN,
+            previous_end: 0,
+        };
+        if let Some(term) = &mut self.term {
+            term.seal()?;
+            header.number = term.header.number + 1;
+            header.latest_before = term.header.latest_before.max(term.index.latest);
+            header.previous_end = term.end.offset;
+        }
+        // Readers take the header from here for as long as the new file is empty.
+        let durable = Point { offset: FRAMES_START, sequence: header.first_sequence };
+        self.progress.write(&Progress { header, durable }.encode(), 0)?;
+        let mut term = TermWriter::create(&self.folder, header)?;
+        if let Some(previous) = self.term.take() {
+            term.reuse_buffer(previous);
+        }
+        (self.term, self.shared_entries, self.oldest_message) = (Some(term), 0, None);
+        if std::mem::take(&mut self.resuming) {
+            self.push_mark(Mark::Resumed(self.cut), Timestamp::now());
+            self.flush()?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,12 @@
+//! Recordings, through the public API and on real files.
+#![cfg(not(loom))]
+
+mod damage;
+mod follow;
+mod format;
+mod full_disk;
+mod recovery;
+mod retention;
+mod seek;
+mod store;
+mod support;
