@@ -1,1 +1,48 @@
-//! The Termline client library.
+//! Publish and subscribe through a Termline media driver.
+//!
+//! Start a driver with `termline driver`, or embed one with the `termline-driver` crate. Then:
+//!
+//! ```no_run
+//! use std::time::Duration;
+//! use termline_client::Client;
+//!
+//! let client = Client::connect()?;
+//! let mut subscription = client.subscribe("ipc", 1)?;
+//! let mut publication = client.publish("ipc", 1)?;
+//!
+//! publication.send(b"hello", Duration::from_secs(1))?;
+//! let message = subscription.recv(Duration::from_secs(1))?;
+//! assert_eq!(message.payload(), b"hello");
+//! # Ok::<(), termline_client::Error>(())
+//! ```
+//!
+//! With the [channel](Channel) `udp://HOST:PORT` on both sides, the same code works between hosts.
+//!
+//! # Threads
+//!
+//! A [`Client`] can be cloned and used from any thread. A [`Publication`] or [`Subscription`] can
+//! move between threads, and is used by one at a time. Messages go through shared memory on the
+//! caller's thread. Each connection has one background thread, which sleeps until the driver has
+//! news and never runs the application's code.
+
+mod channel;
+mod client;
+mod connection;
+#[doc(hidden)]
+pub mod control;
+mod error;
+mod inbox;
+mod options;
+mod publication;
+mod subscription;
+mod wait;
+
+pub use channel::{Channel, ChannelError};
+pub use client::Client;
+pub use error::{Awaited, Error, OfferError, Reason};
+pub use options::{ClientOptions, PublishOptions, SubscribeOptions, Unattended};
+pub use publication::{Batch, Publication};
+pub use subscription::{Event, SessionEnd, SessionStart, Subscription};
+pub use termline_log::{
+    Claim, EndReason, Loss, Message, Position, Sequence, SessionId, Start, StreamId,
+};

@@ -1,0 +1,207 @@
+//! Channel strings: where a stream goes, and with which settings.
+
+mod options;
+mod values;
+
+use std::fmt;
+use std::str::FromStr;
+
+pub use options::{ControlMode, FlowControl, Options};
+pub use values::{Address, Interface};
+
+/// The longest channel string, as in Aeron.
+const MAX_LENGTH: usize = 4095;
+
+/// A checked channel string.
+///
+/// | Form | Meaning |
+/// |---|---|
+/// | `ipc`, `aeron:ipc` | shared memory on this host |
+/// | `udp://HOST:PORT`, `aeron:udp?endpoint=HOST:PORT` | UDP; the address is the receiver's |
+/// | `aeron-spy:` before a UDP channel | a local publication's log, without the network |
+///
+/// Options follow `?`, separated by `&` or `|`. Calls that take a channel also take a plain string;
+/// parse one yourself to check it early.
+///
+/// ```
+/// # use termline_client::Channel;
+/// assert!("udp://127.0.0.1:7000?term-length=64k".parse::<Channel>().is_ok());
+/// assert!("udp://127.0.0.1".parse::<Channel>().is_err());
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Channel {
+    text: String,
+    media: Media,
+    options: Box<Options>,
+}
+
+/// How a channel carries its streams.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Media {
+    /// Shared memory.
+    Ipc,
+    /// UDP.
+    Udp,
+    /// The log of a UDP publication on the same driver.
+    Spy,
+}
+
+/// What is wrong with a channel string.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("bad channel {channel:?}: {problem}")]
+pub struct ChannelError {
+    channel: String,
+    problem: String,
+}
+
+impl Channel {
+    /// The string as it was given.
+    pub fn as_str(&self) -> &str {
+        &self.text
+    }
+
+    #[doc(hidden)]
+    pub fn media(&self) -> Media {
+        self.media
+    }
+
+    #[doc(hidden)]
+    pub fn options(&self) -> &Options {
+        &self.options
+    }
+
+    /// An error about this channel.
+    #[doc(hidden)]
+    pub fn error(&self, problem: impl Into<String>) -> ChannelError {
+        ChannelError { channel: self.text.clone(), problem: problem.into() }
+    }
+}
+
+impl FromStr for Channel {
+    type Err = ChannelError;
+
+    fn from_str(text: &str) -> Result<Self, ChannelError> {
+        match parse(text) {
+            Ok((media, options)) => Ok(Self { text: text.into(), media, options: options.into() }),
+            Err(problem) => {
+                Err(ChannelError { channel: text.chars().take(200).collect(), problem })
+            }
+        }
+    }
+}
+
+fn parse(text: &str) -> Result<(Media, Options), String> {
+    if text.len() > MAX_LENGTH {
+        return Err(format!("it is {} bytes long, and the limit is {MAX_LENGTH}", text.len()));
+    }
+    if text.contains(char::is_control) {
+        return Err("it contains a control character; remove it".into());
+    }
+    let (spy, rest) = text.strip_prefix("aeron-spy:").map_or((false, text), |rest| (true, rest));
+    let (base, query) = rest.split_once('?').unwrap_or((rest, ""));
+    let mut options = Options::default();
+    let media = match base {
+        "ipc" | "aeron:ipc" if spy => return Err("only a UDP channel can be spied on".into()),
+        "ipc" | "aeron:ipc" => Media::Ipc,
+        "udp://" | "aeron:udp" => Media::Udp,
+        _ if base.starts_with("relay://") => {
+            return Err("this version cannot relay; use ipc or udp://HOST:PORT".into());
+        }
+        _ => {
+            let address = base.strip_prefix("udp://").ok_or(
+                "it must be ipc, udp://HOST:PORT, aeron:ipc or aeron:udp?endpoint=HOST:PORT",
+            )?;
+            options.endpoint = Some(address.parse()?);
+            Media::Udp
+        }
+    };
+    let mut seen = Vec::from_iter(options.endpoint.as_ref().map(|_| "endpoint"));
+    for pair in query.split(['&', '|']).filter(|pair| !pair.is_empty()) {
+        let (key, value) = pair.split_once('=').unwrap_or((pair, ""));
+        if seen.contains(&key) {
+            return Err(format!("{key} is given twice; keep one"));
+        }
+        seen.push(key);
+        options.set(media, key, value)?;
+    }
+    options.check(media)?;
+    Ok((if spy { Media::Spy } else { media }, options))
+}
+
+impl AsRef<str> for Channel {
+    fn as_ref(&self) -> &str {
+        &self.text
+    }
+}
+
+impl fmt::Display for Channel {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.text)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    fn options(text: &str) -> Options {
+        text.parse::<Channel>().unwrap().options().clone()
+    }
+
+    #[test]
+    fn both_spellings_and_separators_mean_the_same() {
+        let ours = options("udp://example.org:7000?term-length=64k&mtu=8K");
+        assert_eq!(ours, options("aeron:udp?endpoint=example.org:7000|mtu=8192|term-length=65536"));
+        assert_eq!(ours.endpoint, Some(Address { host: "example.org".into(), port: 7000 }));
+        assert_eq!((ours.term_length, ours.mtu), (Some(65536), Some(8192)));
+        assert_eq!(options("ipc"), options("aeron:ipc?"));
+    }
+
+    #[test]
+    fn values_follow_aerons_syntax() {
+        let parsed = options(
+            "udp://[ff02::1]:1?linger=250ms|nak-delay=1500|fc=tagged,g:-7/2,t:1s|interface=10.0.0.0/8",
+        );
+        assert_eq!(parsed.endpoint.unwrap().to_string(), "[ff02::1]:1");
+        assert_eq!(parsed.linger, Some(Duration::from_millis(250)));
+        assert_eq!(parsed.nak_delay, Some(Duration::from_nanos(1500)));
+        let timeout = Some(Duration::from_secs(1));
+        assert_eq!(parsed.fc, Some(FlowControl::Min { tag: Some(-7), min_size: 2, timeout }));
+        let subnet = Interface::Address { host: "10.0.0.0".into(), port: 0, prefix: Some(8) };
+        assert_eq!(parsed.interface, Some(subnet));
+        let named = Interface::Name { name: "eth0".into(), port: 9 };
+        assert_eq!(options("udp://h:1?interface={eth0}:9").interface, Some(named));
+    }
+
+    #[test]
+    fn each_mistake_is_named_with_its_remedy() {
+        for (text, expected) in [
+            ("", "must be ipc, udp://HOST:PORT"),
+            ("tcp://h:1", "must be ipc, udp://HOST:PORT"),
+            ("udp://h", "write HOST:PORT"),
+            ("udp://h:70000", "\"70000\" is not a port"),
+            ("udp://::1:7000", "[::1]:7000"),
+            ("aeron:udp", "needs an address"),
+            ("ipc?term-lenght=64k", "did you mean term-length?"),
+            ("ipc?sparse=true", "Aeron option that Termline does not have"),
+            ("ipc?term-length=100k", "power of two"),
+            ("ipc?term-length=99999999999999g", "not a size"),
+            ("ipc?term-length", "term-length needs a value"),
+            ("ipc?tether=no", "true or false"),
+            ("ipc?endpoint=h:1", "only to UDP"),
+            ("udp://h:1?endpoint=h:2", "given twice"),
+            ("udp://h:1?mtu=1400", "multiple of 32"),
+            ("ipc?term-id=1", "all three"),
+            ("ipc?init-term-id=5&term-id=4&term-offset=0", "before init-term-id"),
+            ("aeron:udp?control-mode=dynamic", "needs control="),
+            ("udp://h:1?fc=max,g:1", "max takes no"),
+            ("ipc?alias=\u{1b}[2J", "control character"),
+        ] {
+            let error = text.parse::<Channel>().unwrap_err().to_string();
+            assert!(error.contains(expected), "{text:?} gave {error}");
+            assert!(!error.contains(char::is_control), "{error:?}");
+        }
+    }
+}

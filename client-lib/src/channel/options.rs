@@ -1,0 +1,240 @@
+//! The options of a channel. Those meant for the other end are accepted and have no effect, so
+//! that both ends can use one string.
+
+use std::time::Duration;
+
+use termline_log::{MAX_MESSAGE_LIMIT, MAX_TERM_LENGTH};
+
+use super::Media;
+use super::values::{Address, Interface, boolean, duration, number, size};
+
+/// Options of every channel.
+const COMMON: &[&str] = &[
+    "alias",
+    "init-term-id",
+    "max-message",
+    "mtu",
+    "session-id",
+    "term-id",
+    "term-length",
+    "term-offset",
+    "tether",
+];
+/// Options of UDP channels.
+const UDP: &[&str] = &[
+    "control",
+    "control-mode",
+    "endpoint",
+    "eos",
+    "fc",
+    "group",
+    "gtag",
+    "interface",
+    "linger",
+    "nak-delay",
+    "rcv-wnd",
+    "rejoin",
+    "reliable",
+    "so-rcvbuf",
+    "so-sndbuf",
+    "ssc",
+    "ttl",
+];
+/// Aeron's options that Termline lacks.
+const LACKING: &[&str] = &[
+    "cc",
+    "channel-rcv-ts-offset",
+    "channel-snd-ts-offset",
+    "max-resend",
+    "media-rcv-ts-offset",
+    "pub-wnd",
+    "response-correlation-id",
+    "sparse",
+    "stream-id",
+    "tags",
+    "untethered-linger-timeout",
+    "untethered-resting-timeout",
+    "untethered-window-limit-timeout",
+];
+
+/// The options given in a channel string, each named as it is there.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[expect(missing_docs, reason = "docs/channels.md describes each option")]
+pub struct Options {
+    pub control: Option<Address>,
+    pub control_mode: Option<ControlMode>,
+    pub endpoint: Option<Address>,
+    pub eos: Option<bool>,
+    pub fc: Option<FlowControl>,
+    pub group: Option<bool>,
+    pub gtag: Option<i64>,
+    pub init_term_id: Option<i32>,
+    pub interface: Option<Interface>,
+    pub linger: Option<Duration>,
+    pub max_message: Option<usize>,
+    pub mtu: Option<usize>,
+    pub nak_delay: Option<Duration>,
+    pub rcv_wnd: Option<usize>,
+    pub rejoin: Option<bool>,
+    pub reliable: Option<bool>,
+    pub session_id: Option<i32>,
+    pub so_rcvbuf: Option<usize>,
+    pub so_sndbuf: Option<usize>,
+    pub ssc: Option<bool>,
+    pub term_id: Option<i32>,
+    pub term_length: Option<usize>,
+    pub term_offset: Option<usize>,
+    pub tether: Option<bool>,
+    pub ttl: Option<u8>,
+}
+
+/// How a multi-destination publication learns its destinations.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ControlMode {
+    /// Subscribers announce themselves to the control address.
+    Dynamic,
+    /// The application adds and removes them.
+    Manual,
+}
+
+/// Which receivers of a group set the pace.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FlowControl {
+    /// The fastest. Slower ones can lose data.
+    Max,
+    /// The slowest: `min`, or `tagged` if there is a tag.
+    Min {
+        /// Only receivers with this group tag count.
+        tag: Option<i64>,
+        /// The publication is not connected until this many count.
+        min_size: usize,
+        /// How long a silent receiver goes on counting.
+        timeout: Option<Duration>,
+    },
+}
+
+impl Options {
+    pub(super) fn set(&mut self, media: Media, key: &str, value: &str) -> Result<(), String> {
+        if LACKING.contains(&key) {
+            return Err(format!("{key} is an Aeron option that Termline does not have; remove it"));
+        }
+        if !COMMON.contains(&key) && !UDP.contains(&key) {
+            let distance = |known: &&&str| strsim::damerau_levenshtein(&key.to_lowercase(), known);
+            let nearest = COMMON.iter().chain(UDP).min_by_key(distance).unwrap_or(&"");
+            return Err(format!("unknown option {key:?}; did you mean {nearest}?"));
+        }
+        if media == Media::Ipc && UDP.contains(&key) {
+            return Err(format!("{key} applies only to UDP channels; remove it"));
+        }
+        if value.is_empty() {
+            return Err(format!("{key} needs a value; write {key}=VALUE"));
+        }
+        self.assign(key, value).map_err(|problem| format!("{key}: {problem}"))
+    }
+
+    fn assign(&mut self, key: &str, value: &str) -> Result<(), String> {
+        let size_that = |valid: fn(usize) -> bool, rule: &str| {
+            let bytes = size(value)?;
+            valid(bytes).then_some(Some(bytes)).ok_or(format!("{value:?} is not {rule}"))
+        };
+        match key {
+            "control" => self.control = Some(value.parse()?),
+            "control-mode" => self.control_mode = Some(control_mode(value)?),
+            "endpoint" => self.endpoint = Some(value.parse()?),
+            "eos" => self.eos = Some(boolean(value)?),
+            "fc" => self.fc = Some(flow_control(value)?),
+            "group" => self.group = Some(boolean(value)?),
+            "gtag" => self.gtag = Some(number(value)?),
+            "init-term-id" => self.init_term_id = Some(number(value)?),
+            "interface" => self.interface = Some(value.parse()?),
+            "linger" => self.linger = Some(duration(value)?),
+            "max-message" => {
+                let valid = |bytes| (1..=MAX_MESSAGE_LIMIT).contains(&bytes);
+                self.max_message = size_that(valid, "from 1 to 1g")?;
+            }
+            "mtu" => {
+                let valid = |mtu: usize| mtu.is_multiple_of(32) && (64..=65504).contains(&mtu);
+                self.mtu = size_that(valid, "a multiple of 32 from 64 to 65504")?;
+            }
+            "nak-delay" => self.nak_delay = Some(duration(value)?),
+            "rcv-wnd" => self.rcv_wnd = size_that(|bytes| bytes >= 64, "at least 64")?,
+            "rejoin" => self.rejoin = Some(boolean(value)?),
+            "reliable" => self.reliable = Some(boolean(value)?),
+            "session-id" => self.session_id = Some(number(value)?),
+            "so-rcvbuf" => self.so_rcvbuf = Some(size(value)?),
+            "so-sndbuf" => self.so_sndbuf = Some(size(value)?),
+            "ssc" => self.ssc = Some(boolean(value)?),
+            "term-id" => self.term_id = Some(number(value)?),
+            "term-length" => {
+                let valid = |length: usize| {
+                    length.is_power_of_two() && (64 << 10..=MAX_TERM_LENGTH).contains(&length)
+                };
+                self.term_length = size_that(valid, "a power of two from 64k to 1g")?;
+            }
+            "term-offset" => {
+                self.term_offset = size_that(|at| at.is_multiple_of(64), "a multiple of 64")?;
+            }
+            "tether" => self.tether = Some(boolean(value)?),
+            "ttl" => self.ttl = Some(number(value)?),
+            // An alias is only a label, shown with the rest of the string.
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// The rules that involve more than one option.
+    pub(super) fn check(&self, media: Media) -> Result<(), &'static str> {
+        match (self.init_term_id, self.term_id, self.term_offset) {
+            (None, None, None) => {}
+            (Some(initial), Some(id), Some(_)) if id.wrapping_sub(initial) < 0 => {
+                return Err("term-id lies before init-term-id");
+            }
+            (Some(_), Some(_), Some(_)) => {}
+            _ => return Err("init-term-id, term-id and term-offset go together; give all three"),
+        }
+        if self.control_mode == Some(ControlMode::Dynamic) && self.control.is_none() {
+            return Err("control-mode=dynamic needs control=HOST:PORT");
+        }
+        let addressed = self.endpoint.is_some() || self.control.is_some();
+        if media == Media::Udp && !addressed && self.control_mode.is_none() {
+            return Err("a UDP channel needs an address; write udp://HOST:PORT");
+        }
+        Ok(())
+    }
+}
+
+fn control_mode(text: &str) -> Result<ControlMode, String> {
+    match text {
+        "dynamic" => Ok(ControlMode::Dynamic),
+        "manual" => Ok(ControlMode::Manual),
+        "response" => Err("response is an Aeron mode that Termline does not have".into()),
+        _ => Err(format!("{text:?} is not dynamic or manual")),
+    }
+}
+
+fn flow_control(text: &str) -> Result<FlowControl, String> {
+    let mut parts = text.split(',');
+    let tagged = match parts.next() {
+        Some("max") if text == "max" => return Ok(FlowControl::Max),
+        Some("max") => return Err("max takes no further settings".into()),
+        Some("min") => false,
+        Some("tagged") => true,
+        _ => return Err(format!("{text:?} is not max, min or tagged")),
+    };
+    let (mut tag, mut min_size, mut timeout) = (-1, 0, None);
+    for part in parts {
+        match part.split_once(':') {
+            Some(("t", value)) => timeout = Some(duration(value)?),
+            Some(("g", value)) => {
+                let (given_tag, given_size) = value.split_once('/').unwrap_or((value, ""));
+                tag = if given_tag.is_empty() { tag } else { number(given_tag)? };
+                min_size = if given_size.is_empty() { min_size } else { number(given_size)? };
+            }
+            Some(("rrwm", _)) => {
+                return Err("rrwm is an Aeron setting that Termline does not have".into());
+            }
+            _ => return Err(format!("{part:?} is not g:TAG/SIZE or t:DURATION")),
+        }
+    }
+    Ok(FlowControl::Min { tag: tagged.then_some(tag), min_size, timeout })
+}

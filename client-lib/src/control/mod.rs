@@ -1,0 +1,265 @@
+//! What a client and its driver say to each other over the Unix socket in the driver's directory.
+//!
+//! Each side first sends [`greeting`]. After that every message is a 4-byte little-endian length
+//! and a Borsh-encoded [`Request`] or [`Reply`]. A reply that names a log carries that log's bell as
+//! a descriptor. The connection is the client's sign of life: when it closes, for whatever reason,
+//! the driver takes back all that the client held.
+
+mod socket;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+pub use socket::{default_dir, with_socket_path};
+use termline_log::{FORMAT_VERSION, Position, ReaderSlot, Seat, Sequence, Start};
+
+pub use crate::channel::{Address, ControlMode, FlowControl, Interface, Media, Options};
+use crate::{Error, Reason};
+
+/// The version of these messages. New variants go at the end of their enums and keep it.
+pub const CONTROL_VERSION: u32 = 1;
+/// The name of the socket in the driver's directory.
+pub const SOCKET_NAME: &str = "driver.sock";
+/// The folder of the logs in the driver's directory.
+pub const LOG_FOLDER: &str = "logs";
+/// The length of a [`greeting`].
+pub const GREETING_LENGTH: usize = 16;
+/// The longest request.
+pub const MAX_REQUEST: usize = 16 << 10;
+/// The longest reply.
+pub const MAX_REPLY: usize = 64 << 20;
+
+/// The first bytes on a connection: a magic, the control version and the log format version.
+pub fn greeting() -> [u8; GREETING_LENGTH] {
+    let mut bytes = *b"TERMCTRL\0\0\0\0\0\0\0\0";
+    bytes[8..12].copy_from_slice(&CONTROL_VERSION.to_le_bytes());
+    bytes[12..].copy_from_slice(&FORMAT_VERSION.to_le_bytes());
+    bytes
+}
+
+/// Checks the other side's greeting.
+///
+/// # Errors
+/// When it is not Termline's, or has other versions.
+pub fn check_greeting(theirs: &[u8; GREETING_LENGTH]) -> Result<(), Error> {
+    let version = |bytes: &[u8; GREETING_LENGTH]| {
+        let word = |at: usize| u32::from_le_bytes(std::array::from_fn(|i| bytes[at + i]));
+        format!("{}.{}", word(8), word(12))
+    };
+    let ours = greeting();
+    if theirs[..8] != ours[..8] {
+        return Err(Error::Protocol("the greeting is not Termline's".into()));
+    }
+    if *theirs != ours {
+        return Err(Error::Version { client: version(&ours), driver: version(theirs) });
+    }
+    Ok(())
+}
+
+/// A command, with a number chosen by the client. The number of a `Publish` or `Subscribe` goes on
+/// to name the publication or subscription.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Request {
+    /// Echoed in the reply.
+    pub id: u64,
+    /// What to do.
+    pub command: Command,
+}
+
+/// What a client can ask.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+#[expect(missing_docs, reason = "the fields are the arguments of the client's calls")]
+pub enum Command {
+    /// Answered by `Published`.
+    Publish { channel: String, stream: i32, shared: bool, unattended: bool },
+    /// Answered by a `Session` for each that is running, then `Subscribed`.
+    Subscribe { channel: String, stream: i32, start: StartAt },
+    /// Closes the publication or subscription with the request's number. Not answered.
+    Close,
+    /// The subscription with the request's number is done with a session. Not answered.
+    Release { log: u64 },
+    /// Adds a destination to a publication, or removes it. Answered by `Done`.
+    Destination { publication: u64, address: String, add: bool },
+    /// Answered by a `Report`.
+    Stats,
+    /// Answered by `Done`.
+    StartRecording { name: String, channel: String, stream: i32 },
+    /// Answered by `Done`.
+    StopRecording { name: String },
+}
+
+/// [`Start`], as it travels.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+#[expect(missing_docs, reason = "see `Start`")]
+pub enum StartAt {
+    Live,
+    Earliest,
+    Sequence(u64),
+}
+
+impl From<Start> for StartAt {
+    fn from(start: Start) -> Self {
+        match start {
+            Start::Earliest => Self::Earliest,
+            Start::Sequence(sequence) => Self::Sequence(sequence.0),
+            _ => Self::Live,
+        }
+    }
+}
+
+impl From<StartAt> for Start {
+    fn from(start: StartAt) -> Self {
+        match start {
+            StartAt::Live => Self::Live,
+            StartAt::Earliest => Self::Earliest,
+            StartAt::Sequence(sequence) => Self::Sequence(Sequence(sequence)),
+        }
+    }
+}
+
+/// An answer to a request, or news for the subscription that it made.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Reply {
+    /// The request's number.
+    pub id: u64,
+    /// What happened.
+    pub answer: Answer,
+}
+
+/// What a driver can say.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+#[expect(missing_docs, reason = "the fields are the results of the client's calls")]
+pub enum Answer {
+    /// The request was carried out.
+    Done,
+    /// The request, or a subscription's joining of a session, was refused.
+    Refused { reason: u8, message: String },
+    /// The sequence that a subscription wanted has been overwritten.
+    Gone { wanted: u64, earliest: u64 },
+    /// A publication was added. Carries a bell.
+    Published { log: u64, slot: u8, address: Option<String> },
+    /// A subscription was added.
+    Subscribed { address: Option<String> },
+    /// A subscription has joined a session. Carries a bell.
+    Session(Joined),
+    /// JSON text.
+    Report(String),
+}
+
+impl Answer {
+    /// A refusal.
+    pub fn refused(reason: Reason, message: impl ToString) -> Self {
+        Self::Refused { reason: reason as u8, message: message.to_string() }
+    }
+
+    /// Whether a descriptor comes with it.
+    pub fn carries_bell(&self) -> bool {
+        matches!(self, Self::Published { .. } | Self::Session(_))
+    }
+
+    /// The error that a refusal stands for, or else the answer itself.
+    ///
+    /// # Errors
+    /// When it is a refusal.
+    pub fn into_result(self) -> Result<Self, Error> {
+        match self {
+            Self::Refused { reason, message } => {
+                Err(Error::Refused { reason: Reason::from_code(reason), message })
+            }
+            Self::Gone { wanted, earliest } => {
+                Err(Error::SequenceGone { wanted: Sequence(wanted), earliest: Sequence(earliest) })
+            }
+            other => Ok(other),
+        }
+    }
+}
+
+/// A subscription's place in one session.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Joined {
+    /// The log; see [`log_name`].
+    pub log: u64,
+    /// The [`Seat`]: slot, position, sequence and whether that is exact.
+    pub seat: (u8, u64, u64, bool),
+    /// Where the session's messages come from.
+    pub source: String,
+    /// An earlier sequence that the subscription wanted, and that is lost to it.
+    pub wanted: Option<u64>,
+    /// Whether this continues a session that timed out.
+    pub resumed: bool,
+}
+
+impl Joined {
+    /// A place in a new session.
+    pub fn new(log: u64, seat: Seat, source: String) -> Self {
+        let seat = (seat.slot.0, seat.position.0, seat.sequence.0, seat.exact);
+        Self { log, seat, source, wanted: None, resumed: false }
+    }
+
+    /// The seat.
+    pub fn seat(&self) -> Seat {
+        let (slot, position, sequence, exact) = self.seat;
+        let (position, sequence) = (Position(position), Sequence(sequence));
+        Seat { slot: ReaderSlot(slot), position, sequence, exact }
+    }
+}
+
+/// The name of a log's file in [`LOG_FOLDER`].
+pub fn log_name(log: u64) -> String {
+    format!("{log:016x}.log")
+}
+
+/// A message with its length in front.
+pub fn encode(message: &impl BorshSerialize) -> Vec<u8> {
+    let mut bytes = vec![0; 4];
+    message.serialize(&mut bytes).expect("a vector takes every write");
+    let length = bytes.len() as u32 - 4;
+    bytes[..4].copy_from_slice(&length.to_le_bytes());
+    bytes
+}
+
+/// Takes the first message out of `buffer`, if all of it is there.
+///
+/// # Errors
+/// When it is longer than `limit` or malformed. Nothing after it can be trusted.
+pub fn decode<T: BorshDeserialize>(buffer: &mut Vec<u8>, limit: usize) -> Result<Option<T>, Error> {
+    let Some((length, rest)) = buffer.split_first_chunk() else { return Ok(None) };
+    let length = u32::from_le_bytes(*length) as usize;
+    if length > limit {
+        return Err(Error::Protocol(format!("a message of {length} bytes is over {limit}")));
+    }
+    let Some(body) = rest.get(..length) else { return Ok(None) };
+    let message = borsh::from_slice(body).map_err(|error| Error::Protocol(error.to_string()))?;
+    buffer.drain(..4 + length);
+    Ok(Some(message))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_message_is_taken_only_once_it_is_whole() {
+        let request = Request { id: 7, command: Command::Release { log: 9 } };
+        let bytes = encode(&request);
+        assert_eq!(bytes, [17, 0, 0, 0, 7, 0, 0, 0, 0, 0, 0, 0, 3, 9, 0, 0, 0, 0, 0, 0, 0]);
+        let mut buffer = bytes[..20].to_vec();
+        assert_eq!(decode::<Request>(&mut buffer, MAX_REQUEST).unwrap(), None);
+        buffer.extend([0, 42]);
+        assert_eq!(decode(&mut buffer, MAX_REQUEST).unwrap(), Some(request));
+        assert_eq!(buffer, [42]);
+    }
+
+    #[test]
+    fn an_overlong_or_unknown_message_is_an_error() {
+        assert!(decode::<Request>(&mut vec![255; 4], MAX_REQUEST).is_err());
+        let mut unknown = vec![9, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 200];
+        assert!(decode::<Request>(&mut unknown, MAX_REQUEST).is_err());
+    }
+
+    #[test]
+    fn another_version_is_refused_naming_both() {
+        let mut theirs = greeting();
+        theirs[12] = 9;
+        let message = check_greeting(&theirs).unwrap_err().to_string();
+        assert!(message.contains("1.1") && message.contains("1.9"), "{message}");
+    }
+}

@@ -1,0 +1,201 @@
+//! What can go wrong.
+
+use std::io;
+use std::path::PathBuf;
+
+use termline_log::{EndReason, Loss, Refusal, Sequence, SessionId};
+
+use crate::ChannelError;
+
+/// Why a call failed.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// No driver serves the directory.
+    #[error("no driver is running in {dir:?}; start one with `termline driver --dir {dir:?}`")]
+    #[non_exhaustive]
+    NoDriver {
+        /// The directory.
+        dir: PathBuf,
+    },
+    /// The driver stopped or was killed. Connect again once another is running.
+    #[error("the driver has stopped; start it again and reconnect")]
+    DriverGone,
+    /// The driver is there, but did not answer in time. It may be paused.
+    #[error("the driver did not answer in time; check whether it is paused")]
+    DriverUnresponsive,
+    /// Client and driver come from releases with different formats.
+    #[error(
+        "this client has format version {client} and the driver has {driver}; \
+         use the same release for both"
+    )]
+    #[non_exhaustive]
+    Version {
+        /// The client's control and log format versions.
+        client: String,
+        /// The driver's.
+        driver: String,
+    },
+    /// The channel string is malformed.
+    #[error(transparent)]
+    Channel(#[from] ChannelError),
+    /// The driver would not or could not do it.
+    #[error("{message}")]
+    #[non_exhaustive]
+    Refused {
+        /// The kind of cause.
+        reason: Reason,
+        /// The cause, the value and the remedy.
+        message: String,
+    },
+    /// The sequence to start from has been overwritten.
+    #[error(
+        "sequence {wanted} is gone from the log, where the earliest is {earliest}; \
+         start from earliest, or replay a recording"
+    )]
+    #[non_exhaustive]
+    SequenceGone {
+        /// The sequence that was asked for.
+        wanted: Sequence,
+        /// The oldest that was still there.
+        earliest: Sequence,
+    },
+    /// The time ran out. Nothing was sent or taken, and the call can be made again.
+    #[error("timed out waiting for {0}")]
+    TimedOut(Awaited),
+    /// A message was refused, and waiting would not have helped.
+    #[error(transparent)]
+    Offer(#[from] OfferError),
+    /// Receivers left before taking everything, so some messages reached nobody.
+    #[error("the receivers left before taking every message")]
+    Undelivered,
+    /// Messages were missed. The next call goes on after them.
+    #[error("{0}")]
+    Loss(Loss),
+    /// A session ended without being closed, so its end may be missing. The subscription goes on.
+    #[error("session {session} broke off: {reason}")]
+    #[non_exhaustive]
+    SessionBroken {
+        /// The session.
+        session: SessionId,
+        /// Why it ended.
+        reason: EndReason,
+    },
+    /// The other side said something that makes no sense.
+    #[error("the control connection is garbled: {0}")]
+    Protocol(String),
+    /// A system call failed.
+    #[error("cannot {action}: {cause}")]
+    #[non_exhaustive]
+    Io {
+        /// What was being done.
+        action: String,
+        /// What the system said.
+        cause: io::Error,
+    },
+}
+
+impl Error {
+    pub(crate) fn io(action: impl Into<String>, cause: impl Into<io::Error>) -> Self {
+        Self::Io { action: action.into(), cause: cause.into() }
+    }
+}
+
+/// The kind of cause behind [`Error::Refused`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Reason {
+    /// None of the others.
+    Other = 0,
+    /// The channel or another argument does not suit the request.
+    Invalid = 1,
+    /// The address is in use, not local, or unknown.
+    Address = 2,
+    /// Space, memory or descriptors have run out.
+    Resources = 3,
+    /// A stated limit has been reached.
+    Limit = 4,
+    /// It exists already, with other settings.
+    Conflict = 5,
+    /// It does not exist.
+    NotFound = 6,
+}
+
+impl Reason {
+    pub(crate) fn from_code(code: u8) -> Self {
+        use Reason::*;
+        let known = [Invalid, Address, Resources, Limit, Conflict, NotFound];
+        known.into_iter().find(|&reason| reason as u8 == code).unwrap_or(Other)
+    }
+}
+
+/// What a call was waiting for when its time ran out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Awaited {
+    /// A subscriber or a recording.
+    Receiver,
+    /// The slowest receiver, to make room.
+    Room,
+    /// The receivers, to take what was published.
+    Delivery,
+    /// Something to receive.
+    Message,
+}
+
+impl std::fmt::Display for Awaited {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(match self {
+            Self::Receiver => "a receiver",
+            Self::Room => "the slowest receiver to make room",
+            Self::Delivery => "the receivers to take every message",
+            Self::Message => "a message",
+        })
+    }
+}
+
+/// Why a message was not published. No part of it was.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[must_use]
+#[non_exhaustive]
+pub enum OfferError {
+    /// The slowest receiver has not made room yet. Try again.
+    #[error("the slowest receiver has not made room yet")]
+    BackPressure,
+    /// Nobody would receive it. Try again when somebody does.
+    #[error("the publication has no receiver")]
+    NoReceiver,
+    /// The message is over the limit of this call; see
+    /// [`Publication::max_message`](crate::Publication::max_message).
+    #[error("the message is over the limit of {limit} bytes")]
+    #[non_exhaustive]
+    TooLong {
+        /// The longest message that the call takes.
+        limit: usize,
+    },
+    /// The session is over. Add a new publication.
+    #[error("the session has ended: {0}")]
+    Ended(EndReason),
+    /// The session has used all 2^31 of its terms. Add a new publication.
+    #[error("the session has reached its last position; add a new publication")]
+    Exhausted,
+}
+
+impl OfferError {
+    /// Whether the same offer may succeed later.
+    #[inline]
+    pub fn is_transient(self) -> bool {
+        matches!(self, Self::BackPressure | Self::NoReceiver)
+    }
+
+    #[inline]
+    pub(crate) fn of(refusal: Refusal) -> Self {
+        match refusal {
+            Refusal::BackPressure => Self::BackPressure,
+            Refusal::NoReceiver => Self::NoReceiver,
+            Refusal::TooLong { limit } => Self::TooLong { limit },
+            Refusal::Ended(reason) => Self::Ended(reason),
+            Refusal::Exhausted => Self::Exhausted,
+        }
+    }
+}

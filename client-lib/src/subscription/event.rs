@@ -1,0 +1,53 @@
+//! What a subscription delivers.
+
+use termline_log::{EndReason, Item, Loss, Message, Position, Sequence, SessionId};
+
+/// Something that happened on a subscription. Each session's events come in order: its start, its
+/// messages with any losses in their places, and its end.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub enum Event<'a> {
+    /// A message.
+    Message(Message<'a>),
+    /// A publisher's session has been joined.
+    SessionStarted(SessionStart<'a>),
+    /// A session is over, and all that there is of it has been delivered.
+    SessionEnded(SessionEnd),
+    /// Messages were missed.
+    Loss(Loss),
+}
+
+/// Where a subscription joined a session.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SessionStart<'a> {
+    /// The session.
+    pub session: SessionId,
+    /// The position from which it is read.
+    pub position: Position,
+    /// The number of the next message.
+    pub sequence: Sequence,
+    /// `ipc`, or the sender's address.
+    pub source: &'a str,
+}
+
+/// How a session ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SessionEnd {
+    /// The session.
+    pub session: SessionId,
+    /// Why. Anything but [`EndReason::Closed`] means that its end may be missing.
+    pub reason: EndReason,
+}
+
+impl<'a> Event<'a> {
+    #[inline]
+    pub(super) fn of(item: Item<'a>, session: SessionId) -> Self {
+        match item {
+            Item::Message(message) => Self::Message(message),
+            Item::Loss(loss) => Self::Loss(loss),
+            Item::End(reason) => Self::SessionEnded(SessionEnd { session, reason }),
+        }
+    }
+}

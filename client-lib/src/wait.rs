@@ -1,0 +1,106 @@
+//! Waiting: spin briefly, then sleep on bells until one rings or the time is up.
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::time::{Duration, Instant};
+
+use rustix::event::epoll::{self, CreateFlags, Event, EventData, EventFlags};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::Errno;
+use termline_log::Bell;
+
+use crate::Error;
+
+/// Pauses between looks. A reader that looks without pause slows the writer it waits for.
+const PAUSES_PER_LOOK: usize = 4;
+
+/// What a blocking call should do next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Step {
+    /// Try again.
+    Retry,
+    /// Ask for the bell, then try again.
+    Arm,
+    /// Sleep, for at most this long if given, then try again.
+    Sleep(Option<Duration>),
+    /// Give up.
+    Expire,
+}
+
+/// The progress of one blocking call. It reads the clock only once the call has to wait.
+pub(crate) struct Patience {
+    timeout: Duration,
+    spin: Duration,
+    started: Option<Instant>,
+    armed: bool,
+}
+
+impl Patience {
+    #[inline]
+    pub fn new(timeout: Duration, spin: Duration) -> Self {
+        Self { timeout, spin, started: None, armed: false }
+    }
+
+    /// Call after each attempt that failed.
+    pub fn next(&mut self) -> Step {
+        let now = Instant::now();
+        let waited = now - *self.started.get_or_insert(now);
+        if waited >= self.timeout {
+            return Step::Expire;
+        }
+        if waited < self.spin {
+            (0..PAUSES_PER_LOOK).for_each(|_| std::hint::spin_loop());
+            return Step::Retry;
+        }
+        self.armed = !self.armed;
+        if self.armed {
+            return Step::Arm;
+        }
+        Step::Sleep(Some(self.timeout - waited).filter(|left| left.as_secs() < i32::MAX as u64))
+    }
+}
+
+/// A set of bells to sleep on.
+pub(crate) struct Waiter(OwnedFd);
+
+impl Waiter {
+    pub fn new<'a>(bells: impl IntoIterator<Item = &'a Bell>) -> Result<Self, Error> {
+        let waiter = Self(epoll::create(CreateFlags::CLOEXEC).map_err(failed)?);
+        bells.into_iter().try_for_each(|bell| waiter.add(bell))?;
+        Ok(waiter)
+    }
+
+    /// Adds a bell. If it has ever rung, the next sleep ends at once, so no ring is missed.
+    pub fn add(&self, bell: &Bell) -> Result<(), Error> {
+        let flags = EventFlags::IN | EventFlags::ET;
+        epoll::add(&self.0, bell, EventData::new_u64(0), flags).map_err(failed)
+    }
+
+    pub fn remove(&self, bell: &Bell) {
+        // It fails only if the bell was not in the set.
+        let _ = epoll::delete(&self.0, bell);
+    }
+
+    /// Sleeps until a bell has rung since the last call, a signal comes, or `limit` has passed.
+    pub fn sleep(&self, limit: Option<Duration>) -> Result<(), Error> {
+        let spec = |time: Duration| Timespec {
+            tv_sec: time.as_secs() as i64,
+            tv_nsec: time.subsec_nanos().into(),
+        };
+        // epoll counts whole milliseconds, so the last fraction of one is left to `ppoll`.
+        let whole = limit.map(|limit| Duration::from_millis(limit.as_millis().min(1 << 30) as u64));
+        let mut result = Ok(0);
+        if whole == Some(Duration::ZERO) {
+            result = poll(&mut [PollFd::new(&self.0, PollFlags::IN)], limit.map(spec).as_ref());
+        }
+        let mut events = [Event { flags: EventFlags::empty(), data: EventData::new_u64(0) }; 64];
+        match result.and_then(|_| epoll::wait(&self.0, &mut events[..], whole.map(spec).as_ref())) {
+            Ok(_) | Err(Errno::INTR) => Ok(()),
+            Err(error) => Err(failed(error)),
+        }
+    }
+}
+
+fn failed(error: Errno) -> Error {
+    Error::io("wait for the stream", io::Error::from(error))
+}
