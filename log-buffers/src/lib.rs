@@ -49,6 +49,8 @@ mod trailer;
 mod wake;
 mod writer;
 
+#[cfg(loom)]
+pub use bell::Barriers;
 pub use bell::Bell;
 pub use error::{JoinError, LogError};
 pub use ids::{Position, Sequence, SessionId, StreamId};

@@ -1,6 +1,22 @@
 //! The atomics that the algorithms use: the real ones, or loom's when built with `--cfg loom`.
 
 #[cfg(loom)]
-pub(crate) use loom::sync::atomic::{AtomicU64, fence};
+pub(crate) use loom::sync::atomic::AtomicU64;
 #[cfg(not(loom))]
 pub(crate) use std::sync::atomic::{AtomicU64, fence};
+
+/// Loom never switches threads just before a fence, and lets one sequentially consistent fence
+/// synchronise with the next, so a store followed by one would pass for a release. Touching a
+/// common word first makes it try such fences in both orders.
+#[cfg(loom)]
+pub(crate) fn fence(order: std::sync::atomic::Ordering) {
+    use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+    loom::lazy_static! {
+        static ref TURN: AtomicU64 = AtomicU64::new(0);
+    }
+    if order == SeqCst {
+        // Relaxed: it is only a place to switch.
+        TURN.swap(0, Relaxed);
+    }
+    loom::sync::atomic::fence(order);
+}

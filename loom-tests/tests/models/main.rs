@@ -1,0 +1,10 @@
+//! The models, a module for each protocol.
+
+#![cfg(loom)]
+
+mod commit;
+mod droppable;
+mod join;
+mod repair;
+mod reuse;
+mod wake;
