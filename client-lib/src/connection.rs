@@ -48,7 +48,7 @@ impl Connection {
         let socket = control::with_socket_path(&dir, |path| UnixStream::connect(path));
         let socket = socket.map_err(failed)?;
         let theirs = greet(&socket, timeout).map_err(failed)?;
-        control::check_greeting(&theirs)?;
+        control::check_greeting(&control::greeting(), &theirs)?;
 
         let inbox = Arc::new(Inbox::new(dir.join(control::LOG_FOLDER)).map_err(failed)?);
         let socket = Arc::new(socket);

@@ -1,1 +1,51 @@
-//! The Termline media driver.
+//! The Termline media driver, for embedding in an application.
+//!
+//! The driver makes and removes the logs that publishers and subscribers share, and carries them
+//! over UDP. Messages between processes on one host never pass through it.
+//!
+//! ```
+//! use std::time::Duration;
+//! use termline_client::Client;
+//! use termline_driver::{Driver, DriverOptions};
+//!
+//! # let dir = tempfile::tempdir()?;
+//! # let dir = dir.path();
+//! let driver = Driver::start(DriverOptions::new().dir(dir))?;
+//! let client = Client::connect_to(driver.dir())?;
+//! let mut subscription = client.subscribe("udp://127.0.0.1:0", 1)?;
+//! let address = subscription.local_address().expect("a UDP subscription has an address");
+//! let mut publication = client.publish(format!("udp://{address}"), 1)?;
+//!
+//! publication.send(b"hello", Duration::from_secs(10))?;
+//! assert_eq!(subscription.recv(Duration::from_secs(10))?.payload(), b"hello");
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! # Threads
+//!
+//! The *conductor* thread serves clients and does whatever may block: files, and starting name
+//! look-ups. Network traffic moves on one more thread, on two ([`Threading::Dedicated`]), or on the
+//! application's own ([`Driver::stepped`]). All of them sleep when there is nothing to do.
+//!
+//! Errors that concern no single client are logged through `tracing`, and kept in [`stats::Stats`].
+
+mod conductor;
+mod counters;
+mod directory;
+mod driver;
+mod error;
+mod mailbox;
+mod net;
+mod options;
+mod protocol;
+pub mod stats;
+
+pub use driver::{Driver, Stepper, Stopper};
+pub use error::DriverError;
+pub use options::{DriverOptions, Threading};
+
+/// A number that differs from call to call and from run to run. The keys of the standard hasher
+/// come from the operating system.
+fn random() -> u64 {
+    std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), 0)
+}

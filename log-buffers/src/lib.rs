@@ -63,7 +63,7 @@ pub use params::{
     MIN_TERM_LENGTH, TERM_COUNT,
 };
 pub use reader::{Item, Reader};
-pub use slots::{ReaderSlot, Role, Tally};
+pub use slots::{ReaderSlot, Role, Survey, Tally};
 pub use tap::{Run, Tap};
 pub use trailer::{MAX_READERS, MAX_WRITERS};
 pub use writer::{Claim, Refusal, Repair, Streaming, Writer, WriterSlot};

@@ -109,7 +109,54 @@ pub struct Tally {
     pub served: usize,
 }
 
+/// What the receivers of a log are doing, as a remote sender needs to know it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Survey {
+    /// How many are present.
+    pub present: u16,
+    /// The position of the slowest that holds the log back.
+    pub slowest: Option<Position>,
+    /// The furthest position at which any has left.
+    pub left_at: Position,
+    /// How many left there.
+    pub left: u16,
+}
+
 impl Log {
+    /// Looks at every reader slot once, so that one which leaves meanwhile is counted either way.
+    pub fn survey(&self) -> Survey {
+        let mut survey = Survey::default();
+        for words in self.used_readers() {
+            let state = words.state();
+            let position = Position(words.position());
+            if state.has(State::PRESENT) {
+                survey.present = survey.present.saturating_add(state.receivers());
+                if state.has(State::HOLDS) && survey.slowest.is_none_or(|other| position < other) {
+                    survey.slowest = Some(position);
+                }
+            } else if state.has(State::DEPARTED) && position >= survey.left_at {
+                let others = if position == survey.left_at { survey.left } else { 0 };
+                (survey.left_at, survey.left) =
+                    (position, others.saturating_add(state.receivers()));
+            }
+        }
+        survey
+    }
+
+    /// Records that `receivers` on another host have left at `position`, for a [`Tally`] to count.
+    pub fn note_departed(&self, position: Position, receivers: u16) {
+        // With every slot in use there is no room for history, here or for local departures.
+        if let Ok(slot) = self.reserve_reader() {
+            // ORDER(reader-position). `read_to` is published by ORDER(receivers).
+            self.reader_words(slot).position.store(position.0, Release);
+            self.trailer().roster.read_to.fetch_max(position.0.saturating_add(1), Relaxed);
+            self.set_state(
+                slot,
+                State(State::DEPARTED | State::AWAITED | u64::from(receivers) << 16),
+            );
+        }
+    }
+
     /// How many receivers the log has now.
     #[inline]
     pub fn receivers(&self) -> usize {

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::frame::{HEADER_LENGTH, Head, PAD};
-use crate::{JoinError, Log, Position, ReaderSlot, Role, Start};
+use crate::{JoinError, Log, Position, ReaderSlot, Role, Sequence, Start};
 
 /// A run of whole frames that fits one datagram.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,6 +51,14 @@ impl Tap {
     /// The end of the frames that have been handed out.
     pub fn scanned(&self) -> Position {
         Position(self.scanned)
+    }
+
+    /// The number of the first message that starts at or after `position`, which is
+    /// [`Tap::oldest`] or [`Tap::scanned`].
+    pub fn sequence_from(&self, position: Position) -> Sequence {
+        // The tail is read first, so that a walk which finds nothing started no later.
+        let (_, next) = self.log.tail();
+        self.log.messages_from(position.0).next().map_or(next, |(_, found)| Sequence(found))
     }
 
     /// Whether a frame follows those that have been handed out.

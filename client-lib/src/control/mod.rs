@@ -35,21 +35,23 @@ pub fn greeting() -> [u8; GREETING_LENGTH] {
     bytes
 }
 
-/// Checks the other side's greeting.
+/// Checks that a client's greeting and a driver's agree.
 ///
 /// # Errors
-/// When it is not Termline's, or has other versions.
-pub fn check_greeting(theirs: &[u8; GREETING_LENGTH]) -> Result<(), Error> {
+/// When one is not Termline's, or their versions differ.
+pub fn check_greeting(
+    client: &[u8; GREETING_LENGTH],
+    driver: &[u8; GREETING_LENGTH],
+) -> Result<(), Error> {
     let version = |bytes: &[u8; GREETING_LENGTH]| {
         let word = |at: usize| u32::from_le_bytes(std::array::from_fn(|i| bytes[at + i]));
         format!("{}.{}", word(8), word(12))
     };
-    let ours = greeting();
-    if theirs[..8] != ours[..8] {
+    if client[..8] != driver[..8] {
         return Err(Error::Protocol("the greeting is not Termline's".into()));
     }
-    if *theirs != ours {
-        return Err(Error::Version { client: version(&ours), driver: version(theirs) });
+    if client != driver {
+        return Err(Error::Version { client: version(client), driver: version(driver) });
     }
     Ok(())
 }
@@ -148,11 +150,6 @@ impl Answer {
     /// A refusal.
     pub fn refused(reason: Reason, message: impl ToString) -> Self {
         Self::Refused { reason: reason as u8, message: message.to_string() }
-    }
-
-    /// Whether a descriptor comes with it.
-    pub fn carries_bell(&self) -> bool {
-        matches!(self, Self::Published { .. } | Self::Session(_))
     }
 
     /// The error that a refusal stands for, or else the answer itself.
@@ -259,7 +256,7 @@ mod tests {
     fn another_version_is_refused_naming_both() {
         let mut theirs = greeting();
         theirs[12] = 9;
-        let message = check_greeting(&theirs).unwrap_err().to_string();
+        let message = check_greeting(&greeting(), &theirs).unwrap_err().to_string();
         assert!(message.contains("1.1") && message.contains("1.9"), "{message}");
     }
 }

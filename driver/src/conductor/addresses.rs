@@ -1,0 +1,178 @@
+//! From the addresses in a channel to the socket that it needs.
+
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+
+use termline_client::control::{Address, Command, ControlMode, Interface};
+use termline_client::{Channel, Reason};
+
+use super::Refusal;
+use super::names::{Resolved, is_name};
+use crate::net::{Role, SocketSpec};
+use crate::protocol::Destinations;
+
+/// The hosts that must be looked up before `command` can be carried out.
+pub(super) fn hosts_in(command: &Command) -> Vec<String> {
+    let hosts = match command {
+        Command::Publish { channel, .. }
+        | Command::Subscribe { channel, .. }
+        | Command::StartRecording { channel, .. } => {
+            let options = channel
+                .parse::<Channel>()
+                .map(|channel| channel.options().clone())
+                .unwrap_or_default();
+            let interface = match options.interface {
+                Some(Interface::Address { host, .. }) => Some(host),
+                _ => None,
+            };
+            [options.endpoint, options.control]
+                .into_iter()
+                .flatten()
+                .map(|at| at.host)
+                .chain(interface)
+                .collect()
+        }
+        Command::Destination { address, add: true, .. } => {
+            Vec::from_iter(address.parse().map(|address: Address| address.host))
+        }
+        _ => Vec::new(),
+    };
+    hosts.into_iter().filter(|host| is_name(host)).collect()
+}
+
+/// The `endpoint` and `control` of a channel. They name it for shared publishers and for spies.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Route {
+    endpoint: Option<SocketAddr>,
+    control: Option<SocketAddr>,
+}
+
+impl Route {
+    pub fn of(channel: &Channel, names: &Resolved) -> Result<Self, Refusal> {
+        let find = |address: &Option<Address>| address.as_ref().map(|at| names.one(at)).transpose();
+        Ok(Self {
+            endpoint: find(&channel.options().endpoint)?,
+            control: find(&channel.options().control)?,
+        })
+    }
+
+    /// The socket that a publication sends from, and where to.
+    pub fn sending(
+        self,
+        channel: &Channel,
+        names: &Resolved,
+    ) -> Result<(SocketSpec, Destinations), Refusal> {
+        if self.endpoint.is_some_and(|to| to.port() == 0 || to.ip().is_unspecified()) {
+            return Err(Refusal::invalid(
+                channel,
+                "a publisher needs the receiver's own address and port",
+            ));
+        }
+        if let Some(data) = self.endpoint.filter(|endpoint| endpoint.ip().is_multicast()) {
+            let (spec, _) = multicast(Role::Send, data, channel, names)?;
+            return Ok((spec, Destinations::Multicast(data)));
+        }
+        let destinations = match (channel.options().control_mode, self.endpoint) {
+            (Some(ControlMode::Dynamic), _) => Destinations::Dynamic,
+            (Some(ControlMode::Manual), first) => Destinations::Manual(Vec::from_iter(first)),
+            (None, Some(endpoint)) => Destinations::Unicast(endpoint),
+            (None, None) => {
+                return Err(Refusal::invalid(
+                    channel,
+                    "control= needs an endpoint or a control-mode",
+                ));
+            }
+        };
+        let like = self.endpoint.map_or(IpAddr::from([0; 4]), |endpoint| endpoint.ip());
+        let bind =
+            self.control.map_or_else(|| interface(channel, like, names).map(|(at, _)| at), Ok)?;
+        let peer = if let Destinations::Unicast(peer) = destinations { Some(peer) } else { None };
+        Ok((SocketSpec { role: Role::Send, bind, peer, group: None }, destinations))
+    }
+
+    /// The socket that a subscription listens on.
+    pub fn receiving(self, channel: &Channel, names: &Resolved) -> Result<SocketSpec, Refusal> {
+        if channel.options().control_mode == Some(ControlMode::Manual) {
+            let problem =
+                "a subscription cannot have control-mode=manual; give its own address alone";
+            return Err(Refusal::invalid(channel, problem));
+        }
+        let bind = match (self.endpoint, self.control) {
+            (Some(data), _) if data.ip().is_multicast() => {
+                let (spec, control) = multicast(Role::Receive, data, channel, names)?;
+                return Ok(SocketSpec { peer: Some(control), ..spec });
+            }
+            (Some(endpoint), _) => endpoint,
+            (None, Some(control)) => interface(channel, control.ip(), names)?.0,
+            (None, None) => {
+                return Err(Refusal::invalid(channel, "a subscription needs an address"));
+            }
+        };
+        Ok(SocketSpec { role: Role::Receive, bind, peer: self.control, group: None })
+    }
+}
+
+/// The socket for one side of a group, and the group's control address.
+fn multicast(
+    role: Role,
+    data: SocketAddr,
+    channel: &Channel,
+    names: &Resolved,
+) -> Result<(SocketSpec, SocketAddr), Refusal> {
+    let (bits, next): (u128, IpAddr) = match data.ip() {
+        IpAddr::V4(ip) => {
+            (ip.to_bits().into(), std::net::Ipv4Addr::from_bits(ip.to_bits() + 1).into())
+        }
+        IpAddr::V6(ip) => (ip.to_bits(), Ipv6Addr::from_bits(ip.to_bits().wrapping_add(1)).into()),
+    };
+    if bits % 2 == 0 || bits % 256 == 255 || data.port() == 0 {
+        let problem = "a multicast address needs a port, and an odd last byte below 255: the next address carries control";
+        return Err(Refusal::invalid(channel, problem));
+    }
+    let (local, index) = interface(channel, data.ip(), names)?;
+    let joined = if role == Role::Send { next } else { data.ip() };
+    let bind = SocketAddr::new(SocketSpec::wildcard(joined), data.port());
+    let spec = SocketSpec { role, bind, peer: None, group: Some((joined, local.ip(), index)) };
+    Ok((spec, SocketAddr::new(next, data.port())))
+}
+
+/// The local address and device index that `interface=` names, in the family of `like`.
+fn interface(
+    channel: &Channel,
+    like: IpAddr,
+    names: &Resolved,
+) -> Result<(SocketAddr, u32), Refusal> {
+    let devices = || if_addrs::get_if_addrs().unwrap_or_default().into_iter();
+    let (found, port) = match &channel.options().interface {
+        None => return Ok((SocketAddr::new(SocketSpec::wildcard(like), 0), 0)),
+        Some(Interface::Name { name, port }) => (
+            devices()
+                .find(|device| device.name == *name && device.ip().is_ipv4() == like.is_ipv4()),
+            *port,
+        ),
+        Some(Interface::Address { host, port, prefix }) => {
+            let wanted = names.one(&Address { host: host.clone(), port: *port })?;
+            let found = devices().find(|device| in_subnet(device.ip(), wanted.ip(), *prefix));
+            // Any address of the loopback range can be bound, and so can the wildcard.
+            if found.is_none() && prefix.is_none() {
+                return Ok((wanted, 0));
+            }
+            (found, *port)
+        }
+    };
+    let device = found.ok_or_else(|| {
+        Refusal::new(
+            Reason::Address,
+            channel.error("no interface of this host matches; see `ip address`"),
+        )
+    })?;
+    Ok((SocketAddr::new(device.ip(), port), device.index.unwrap_or(0)))
+}
+
+fn in_subnet(address: IpAddr, subnet: IpAddr, prefix: Option<u8>) -> bool {
+    let (same, width) = match (address, subnet) {
+        (IpAddr::V4(a), IpAddr::V4(b)) => ((a.to_bits() ^ b.to_bits()).leading_zeros(), 32),
+        (IpAddr::V6(a), IpAddr::V6(b)) => ((a.to_bits() ^ b.to_bits()).leading_zeros(), 128),
+        _ => return false,
+    };
+    same >= prefix.map_or(width, u32::from)
+}

@@ -1,0 +1,269 @@
+//! The connections of clients. Nothing that one sends, or fails to read, can hold up another.
+
+use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::fs::File;
+use std::io::{self, IoSlice, Read};
+use std::mem::MaybeUninit;
+use std::os::fd::AsFd;
+use std::time::Duration;
+
+use mio::net::{UnixListener, UnixStream};
+use mio::{Interest, Registry, Token};
+use rustix::io::{Errno, retry_on_intr};
+use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
+use termline_client::Reason;
+use termline_client::control::{self, Answer, GREETING_LENGTH, Reply, Request};
+use termline_log::Bell;
+
+use super::Owner;
+
+const LISTENER: Token = Token(1);
+const MAX_CLIENTS: usize = 4096;
+/// A client with more unread bytes than this is not served until it reads. News of sessions can
+/// still come, but only once for each slot that it holds.
+const MAX_UNREAD: usize = 256 << 10;
+/// How soon to try again after the kernel was short of something.
+const RETRY: Duration = Duration::from_millis(20);
+
+/// Names one connection. It is also its token.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct ClientId(usize);
+
+pub(super) enum Input {
+    Request(Request),
+    /// It has closed its connection, or its process has ended.
+    Gone,
+    /// It has been cut off.
+    Garbled(String),
+}
+
+struct Connection {
+    stream: UnixStream,
+    name: String,
+    greeted: bool,
+    paused: bool,
+    input: Vec<u8>,
+    output: VecDeque<(Vec<u8>, Option<Bell>)>,
+    unread: usize,
+}
+
+pub(super) struct Clients {
+    listener: UnixListener,
+    registry: Registry,
+    connections: HashMap<ClientId, Connection>,
+    next_id: usize,
+    /// Connections that may have input.
+    ready: BTreeSet<ClientId>,
+    /// Whether something failed that no event will prompt again.
+    retry: bool,
+    /// Given up when descriptors run out, so that a newcomer can be told so.
+    spare: Option<File>,
+}
+
+impl Clients {
+    pub fn new(mut listener: UnixListener, registry: &Registry) -> io::Result<Self> {
+        registry.register(&mut listener, LISTENER, Interest::READABLE)?;
+        Ok(Self {
+            listener,
+            registry: registry.try_clone()?,
+            connections: HashMap::new(),
+            next_id: LISTENER.0 + 1,
+            ready: BTreeSet::new(),
+            retry: false,
+            spare: File::open("/").ok(),
+        })
+    }
+
+    pub fn len(&self) -> usize {
+        self.connections.len()
+    }
+
+    /// The client's program and process id.
+    pub fn name(&self, client: ClientId) -> String {
+        self.connections.get(&client).map_or_else(String::new, |connection| connection.name.clone())
+    }
+
+    /// How long the conductor may sleep, if not until the next event.
+    pub fn patience(&self) -> Option<Duration> {
+        if self.ready.is_empty() { self.retry.then_some(RETRY) } else { Some(Duration::ZERO) }
+    }
+
+    pub fn on_event(&mut self, token: Token) {
+        if token == LISTENER {
+            self.accept();
+        } else {
+            self.ready.insert(ClientId(token.0));
+        }
+    }
+
+    pub fn ready_all(&mut self) {
+        self.ready.extend(self.connections.keys());
+    }
+
+    pub fn take_ready(&mut self) -> BTreeSet<ClientId> {
+        if std::mem::take(&mut self.retry) {
+            self.accept();
+            self.ready_all();
+        }
+        std::mem::take(&mut self.ready)
+    }
+
+    pub fn pause(&mut self, client: ClientId, paused: bool) {
+        if let Some(connection) = self.connections.get_mut(&client) {
+            connection.paused = paused;
+            self.ready.insert(client);
+        }
+    }
+
+    /// The client's next request, if it has one and is being served.
+    pub fn next_input(&mut self, client: ClientId) -> Option<Input> {
+        self.ready.remove(&client);
+        let connection = self.connections.get_mut(&client)?;
+        self.retry |= !connection.flush();
+        if connection.paused || connection.unread > MAX_UNREAD {
+            return None;
+        }
+        let input = connection.read()?;
+        match input {
+            Input::Request(_) => _ = self.ready.insert(client),
+            // Closing the stream takes it out of the epoll set.
+            _ => _ = self.connections.remove(&client),
+        }
+        Some(input)
+    }
+
+    pub fn reply(&mut self, to: Owner, answer: Answer, bell: Option<Bell>) {
+        if let Some(connection) = self.connections.get_mut(&to.client) {
+            let refusal = matches!(answer, Answer::Refused { .. });
+            if !refusal || connection.unread <= 2 * MAX_UNREAD {
+                connection.queue(control::encode(&Reply { id: to.id, answer }), bell);
+                self.retry |= !connection.flush();
+            }
+        }
+    }
+
+    fn accept(&mut self) {
+        loop {
+            match self.listener.accept() {
+                Ok((stream, _)) if self.connections.len() >= MAX_CLIENTS => {
+                    let message =
+                        format!("the driver has its limit of {MAX_CLIENTS} clients; close some");
+                    turn_away(stream, Answer::refused(Reason::Limit, message));
+                }
+                Ok((stream, _)) => self.add(stream),
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return,
+                Err(error) => {
+                    drop(self.spare.take());
+                    let message = format!(
+                        "the driver cannot take another client: {error}; raise its `ulimit -n`"
+                    );
+                    let turned = self.listener.accept().map(|(stream, _)| {
+                        turn_away(stream, Answer::refused(Reason::Resources, message));
+                    });
+                    self.spare = File::open("/").ok();
+                    if let Err(error) = turned {
+                        self.retry |= error.kind() != io::ErrorKind::WouldBlock;
+                        return;
+                    }
+                }
+            }
+        }
+    }
+
+    fn add(&mut self, mut stream: UnixStream) {
+        let id = ClientId(self.next_id);
+        self.next_id += 1;
+        match self.registry.register(
+            &mut stream,
+            Token(id.0),
+            Interest::READABLE | Interest::WRITABLE,
+        ) {
+            Ok(()) => _ = self.connections.insert(id, Connection::new(stream)),
+            Err(error) => turn_away(stream, Answer::refused(Reason::Resources, error)),
+        }
+    }
+}
+
+fn turn_away(stream: UnixStream, answer: Answer) {
+    let mut connection = Connection::new(stream);
+    connection.queue(control::encode(&Reply { id: 0, answer }), None);
+    connection.flush();
+}
+
+impl Connection {
+    fn new(stream: UnixStream) -> Self {
+        let name = match crate::net::peer_pid(&stream) {
+            Some(pid) => {
+                let program = std::fs::read(format!("/proc/{pid}/comm")).unwrap_or_default();
+                format!("{}[{pid}]", program.trim_ascii_end().escape_ascii())
+            }
+            None => "a process in another PID namespace".into(),
+        };
+        let (input, output) = (Vec::new(), VecDeque::new());
+        let mut connection =
+            Self { stream, name, greeted: false, paused: false, input, output, unread: 0 };
+        connection.queue(control::greeting().into(), None);
+        connection
+    }
+
+    fn queue(&mut self, bytes: Vec<u8>, bell: Option<Bell>) {
+        self.unread += bytes.len();
+        self.output.push_back((bytes, bell));
+    }
+
+    /// Writes what the socket takes. Returns false if no event will say when to go on.
+    fn flush(&mut self) -> bool {
+        while let Some((bytes, bell)) = self.output.front_mut() {
+            let fds = Vec::from_iter(bell.as_ref().map(AsFd::as_fd));
+            let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+            let mut ancillary = SendAncillaryBuffer::new(&mut space);
+            if !fds.is_empty() {
+                ancillary.push(SendAncillaryMessage::ScmRights(&fds));
+            }
+            let parts = [IoSlice::new(bytes)];
+            let written = match retry_on_intr(|| {
+                sendmsg(&self.stream, &parts, &mut ancillary, SendFlags::NOSIGNAL)
+            }) {
+                Ok(written) => written,
+                Err(Errno::AGAIN) => return true,
+                Err(Errno::TOOMANYREFS | Errno::NOBUFS | Errno::NOMEM) => return false,
+                // It reads no more, but what it has sent is still to be served.
+                Err(_) => bytes.len(),
+            };
+            self.unread -= written;
+            *bell = None;
+            bytes.drain(..written);
+            if bytes.is_empty() {
+                self.output.pop_front();
+            }
+        }
+        true
+    }
+
+    fn read(&mut self) -> Option<Input> {
+        loop {
+            match self.parse() {
+                Ok(Some(request)) => return Some(Input::Request(request)),
+                Ok(None) => {}
+                Err(error) => return Some(Input::Garbled(error.to_string())),
+            }
+            let mut bytes = [0; 4096];
+            match self.stream.read(&mut bytes) {
+                Ok(count @ 1..) => self.input.extend_from_slice(&bytes[..count]),
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return None,
+                _ => return Some(Input::Gone),
+            }
+        }
+    }
+
+    fn parse(&mut self) -> Result<Option<Request>, termline_client::Error> {
+        if !self.greeted {
+            let Some(greeting) = self.input.first_chunk() else { return Ok(None) };
+            control::check_greeting(greeting, &control::greeting())?;
+            self.input.drain(..GREETING_LENGTH);
+            self.greeted = true;
+        }
+        control::decode(&mut self.input, control::MAX_REQUEST)
+    }
+}

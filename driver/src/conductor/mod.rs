@@ -1,0 +1,270 @@
+//! The conductor: the thread that serves clients, makes and removes logs, and tells the engines what
+//! to send and receive. It is never on the path of a message.
+
+mod addresses;
+mod clients;
+mod images;
+mod names;
+mod problems;
+mod publish;
+mod report;
+mod sessions;
+mod sockets;
+mod subscribe;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use clients::{ClientId, Clients, Input};
+use mio::{Events, Poll};
+use names::{Lookup, Names, Resolved};
+use problems::Problems;
+use sessions::Sessions;
+use sockets::Sockets;
+use subscribe::Subscriber;
+use termline_client::control::{Answer, Command, Request};
+use termline_client::{Channel, Reason};
+use termline_log::EndReason;
+
+use crate::counters::{Counter, Counters};
+use crate::directory::Directory;
+use crate::mailbox::{MAIL, Mailbox};
+use crate::net::{EngineHandle, Order, Report};
+use crate::protocol::{Event, LogId};
+use crate::{DriverError, DriverOptions};
+
+/// The requests of one client that are served before the next has its turn.
+const REQUESTS_PER_TURN: usize = 32;
+/// How soon to look again at a dead writer's hole that a live one was in the way of.
+const REPAIR_INTERVAL: Duration = Duration::from_millis(2);
+
+/// What other threads tell the conductor.
+pub(crate) enum Mail {
+    Net(Report),
+    Resolved(Lookup, Resolved),
+    Stop,
+}
+
+/// Who has a publication or a subscription.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Owner {
+    client: ClientId,
+    /// The number of the request that made it.
+    id: u64,
+}
+
+/// Why a request was not carried out.
+struct Refusal(Answer);
+
+impl Refusal {
+    fn new(reason: Reason, message: impl ToString) -> Self {
+        Self(Answer::refused(reason, message))
+    }
+
+    fn invalid(channel: &Channel, problem: &str) -> Self {
+        Self::new(Reason::Invalid, channel.error(problem))
+    }
+}
+
+pub(crate) struct Conductor {
+    options: DriverOptions,
+    started: Instant,
+    poll: Poll,
+    mailbox: Arc<Mailbox<Mail>>,
+    counters: Arc<Counters>,
+    problems: Problems,
+    names: Names,
+    sockets: Sockets,
+    publications: HashMap<Owner, LogId>,
+    subscribers: HashMap<Owner, Subscriber>,
+    // The socket and the logs are removed before clients learn that the driver has gone, so that
+    // one which starts another at once finds the directory free.
+    sessions: Sessions,
+    clients: Clients,
+}
+
+impl Conductor {
+    pub fn new(
+        options: DriverOptions,
+        directory: Directory,
+        poll: Poll,
+        mailbox: Arc<Mailbox<Mail>>,
+        engines: Vec<EngineHandle>,
+        counters: Arc<Counters>,
+    ) -> Result<Self, DriverError> {
+        let clients = Clients::new(directory.listen()?, poll.registry());
+        Ok(Self {
+            clients: clients.map_err(DriverError::io("set up the control socket"))?,
+            started: Instant::now(),
+            poll,
+            problems: Problems::new(Arc::clone(&counters)),
+            names: Names::new(Arc::clone(&mailbox)),
+            sockets: Sockets::new(engines, options.offload),
+            publications: HashMap::new(),
+            subscribers: HashMap::new(),
+            sessions: Sessions::new(directory),
+            options,
+            mailbox,
+            counters,
+        })
+    }
+
+    pub fn run(mut self) {
+        let mut events = Events::with_capacity(256);
+        let mut stopping = false;
+        while !stopping {
+            let repair = self.sessions.is_repairing().then_some(REPAIR_INTERVAL);
+            let timeout = [self.clients.patience(), repair, self.names.patience()]
+                .into_iter()
+                .flatten()
+                .min();
+            // A signal ends the wait with an error and no events.
+            let _ = self.poll.poll(&mut events, timeout);
+            for event in events.iter().filter(|event| event.token() != MAIL) {
+                self.clients.on_event(event.token());
+            }
+            while let Some(mail) = self.mailbox.take() {
+                match mail {
+                    Mail::Net(report) => self.on_report(report),
+                    Mail::Resolved(lookup, resolved) => self.on_resolved(lookup, &resolved),
+                    Mail::Stop => stopping = true,
+                }
+            }
+            if stopping {
+                // Closes that have been sent already make for a clean end.
+                self.clients.ready_all();
+            }
+            self.serve_clients();
+            self.repair_logs();
+            self.look_up_silent_peers();
+        }
+    }
+
+    fn serve_clients(&mut self) {
+        for client in self.clients.take_ready() {
+            for _ in 0..REQUESTS_PER_TURN {
+                match self.clients.next_input(client) {
+                    None => break,
+                    Some(Input::Request(request)) => self.on_request(client, request),
+                    Some(Input::Gone) => self.on_client_gone(client),
+                    Some(Input::Garbled(problem)) => {
+                        self.counters.add(Counter::ClientsDropped, 1);
+                        self.problems.note(format!("a client was cut off: {problem}"));
+                        self.on_client_gone(client);
+                    }
+                }
+            }
+        }
+    }
+
+    fn on_request(&mut self, client: ClientId, request: Request) {
+        let hosts = addresses::hosts_in(&request.command);
+        if hosts.is_empty() {
+            return self.carry_out(client, request, &Resolved::default());
+        }
+        // Its later requests wait, so that they stay in order.
+        let id = request.id;
+        match self.names.look_up(hosts, Lookup::Request(client, request)) {
+            Ok(()) => self.clients.pause(client, true),
+            Err(Refusal(answer)) => self.clients.reply(Owner { client, id }, answer, None),
+        }
+    }
+
+    fn carry_out(&mut self, client: ClientId, Request { id, command }: Request, names: &Resolved) {
+        let owner = Owner { client, id };
+        let outcome = match command {
+            Command::Publish { channel, stream, shared, unattended } => {
+                self.admit(owner, &channel).and_then(|channel| {
+                    self.publish(owner, &channel, stream.into(), shared, unattended, names)
+                })
+            }
+            Command::Subscribe { channel, stream, start } => {
+                self.admit(owner, &channel).and_then(|channel| {
+                    self.subscribe(owner, &channel, stream.into(), start.into(), names)
+                })
+            }
+            Command::Close => return self.close(owner, EndReason::Closed),
+            Command::Release { log } => return self.leave_session(owner, LogId(log)),
+            Command::Destination { publication, address, add } => {
+                self.change_destination(Owner { client, id: publication }, &address, add, names)
+            }
+            Command::Stats => Ok(self.report()),
+            Command::StartRecording { .. } | Command::StopRecording { .. } => {
+                Err(Refusal::new(Reason::Invalid, "this driver has no archive"))
+            }
+        };
+        let answer = outcome.unwrap_or_else(|Refusal(answer)| answer);
+        let log = if let Answer::Published { log, .. } = answer {
+            self.sessions.get(LogId(log))
+        } else {
+            None
+        };
+        self.clients.reply(owner, answer, log.and_then(|session| session.log.bell().cloned()));
+    }
+
+    /// Checks what a new publication and a new subscription have in common.
+    fn admit(&self, owner: Owner, channel: &str) -> Result<Channel, Refusal> {
+        /// Publications and subscriptions together.
+        const MAX_HANDLES: usize = 16_384;
+        if self.publications.contains_key(&owner) || self.subscribers.contains_key(&owner) {
+            return Err(Refusal::new(Reason::Conflict, "the request's number is in use"));
+        }
+        if self.publications.len() + self.subscribers.len() >= MAX_HANDLES {
+            let message = format!(
+                "the driver has its limit of {MAX_HANDLES} publications and subscriptions; close some"
+            );
+            return Err(Refusal::new(Reason::Limit, message));
+        }
+        channel.parse().map_err(|error| Refusal::new(Reason::Invalid, error))
+    }
+
+    fn close(&mut self, owner: Owner, reason: EndReason) {
+        self.close_publication(owner, reason);
+        self.close_subscription(owner);
+    }
+
+    fn on_client_gone(&mut self, client: ClientId) {
+        let owners = self.publications.keys().chain(self.subscribers.keys());
+        for owner in owners.filter(|owner| owner.client == client).copied().collect::<Vec<_>>() {
+            self.close(owner, EndReason::PublisherDied);
+        }
+    }
+
+    fn on_report(&mut self, report: Report) {
+        match report {
+            Report::Event(Event::ImageWanted(offer)) => self.on_offer(offer),
+            Report::Event(Event::Released(log)) => self.on_released(log),
+            Report::Event(Event::Warning(log, warning)) => {
+                if let Some(session) = self.sessions.get_mut(log) {
+                    self.problems.note(format!("{}: {warning}", session.channel));
+                    session.warning = Some(warning);
+                }
+            }
+            Report::SocketRemoved(socket) => self.sockets.on_removed(socket),
+            Report::Problem(problem) => self.problems.note(problem),
+        }
+    }
+
+    /// An engine has let go of a log.
+    fn on_released(&mut self, log: LogId) {
+        if let Some(session) = self.sessions.get_mut(log)
+            && let Some(socket) = session.socket.take()
+        {
+            session
+                .log
+                .bell()
+                .into_iter()
+                .for_each(|bell| self.sockets.engine(socket).unwatch(bell));
+            self.sockets.release(socket);
+            self.sessions.remove_if_unused(log);
+        }
+    }
+}
+
+impl Drop for Conductor {
+    fn drop(&mut self) {
+        self.sessions.iter().for_each(|(_, session)| session.log.end(EndReason::DriverStopped));
+        self.sockets.engines().for_each(|engine| engine.order(Order::Stop));
+    }
+}

@@ -1,0 +1,144 @@
+//! Looking up host names, each on a short-lived thread so that a slow resolver holds up nobody.
+
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use termline_client::Reason;
+use termline_client::control::{Address, Request};
+
+use super::clients::ClientId;
+use super::{Conductor, Mail, Refusal};
+use crate::mailbox::Mailbox;
+
+const MAX_LOOKUPS: usize = 64;
+/// How often the names of silent peers are looked up again.
+const REFRESH: Duration = Duration::from_secs(5);
+
+/// What a look-up is for.
+pub(crate) enum Lookup {
+    Request(ClientId, Request),
+    Refresh,
+}
+
+/// The addresses of some hosts, or why there are none.
+#[derive(Default)]
+pub(crate) struct Resolved(Vec<(String, Result<Vec<SocketAddr>, String>)>);
+
+impl Resolved {
+    /// Every address of `address`, IPv4 first so that all hosts choose alike.
+    pub(super) fn all(&self, Address { host, port }: &Address) -> Result<Vec<SocketAddr>, Refusal> {
+        if let Ok(ip) = host.parse::<IpAddr>() {
+            return Ok(vec![SocketAddr::new(ip, *port)]);
+        }
+        let found = self.0.iter().find(|(name, _)| name == host).map(|(_, found)| found.clone());
+        let mut addresses =
+            found.unwrap_or(Err("it was not looked up".into())).map_err(|cause| {
+                Refusal::new(
+                    Reason::Address,
+                    format!("cannot find the host {host:?}: {cause}; check its spelling"),
+                )
+            })?;
+        addresses.iter_mut().for_each(|address| address.set_port(*port));
+        addresses.sort_by_key(SocketAddr::is_ipv6);
+        Ok(addresses)
+    }
+
+    pub(super) fn one(&self, address: &Address) -> Result<SocketAddr, Refusal> {
+        let first = self.all(address)?.first().copied();
+        first.ok_or_else(|| Refusal::new(Reason::Address, format!("{address} has no address")))
+    }
+
+    /// Where `name` has moved to, if it no longer has the address `current`.
+    pub(super) fn moved(&self, name: &Address, current: SocketAddr) -> Option<SocketAddr> {
+        let all = self.all(name).ok().filter(|all| !all.contains(&current))?;
+        all.into_iter().find(|address| address.is_ipv4() == current.is_ipv4())
+    }
+}
+
+pub(super) fn is_name(host: &str) -> bool {
+    host.parse::<IpAddr>().is_err()
+}
+
+pub(super) struct Names {
+    mailbox: Arc<Mailbox<Mail>>,
+    running: usize,
+    /// When to look names up again, if any are in use.
+    refresh_at: Option<Instant>,
+}
+
+impl Names {
+    pub fn new(mailbox: Arc<Mailbox<Mail>>) -> Self {
+        Self { mailbox, running: 0, refresh_at: None }
+    }
+
+    pub fn patience(&self) -> Option<Duration> {
+        self.refresh_at.map(|at| at.saturating_duration_since(Instant::now()))
+    }
+
+    /// Starts looking up `hosts`. The outcome comes as [`Mail::Resolved`].
+    pub fn look_up(&mut self, hosts: Vec<String>, lookup: Lookup) -> Result<(), Refusal> {
+        if self.running >= MAX_LOOKUPS {
+            let message =
+                format!("{MAX_LOOKUPS} name look-ups are under way; try again, or give an address");
+            return Err(Refusal::new(Reason::Limit, message));
+        }
+        let mailbox = Arc::clone(&self.mailbox);
+        let find = |host: String| {
+            let found = (host.as_str(), 0).to_socket_addrs();
+            (host, found.map(Iterator::collect).map_err(|error| error.to_string()))
+        };
+        let body = move || {
+            mailbox.put(Mail::Resolved(lookup, Resolved(hosts.into_iter().map(find).collect())))
+        };
+        let thread = std::thread::Builder::new().name("termline-names".into()).spawn(body);
+        thread.map_err(|error| {
+            Refusal::new(Reason::Resources, format!("cannot look up a name: {error}"))
+        })?;
+        self.running += 1;
+        Ok(())
+    }
+}
+
+impl Conductor {
+    pub(super) fn on_resolved(&mut self, lookup: Lookup, resolved: &Resolved) {
+        self.names.running -= 1;
+        self.names.refresh_at.get_or_insert_with(|| Instant::now() + REFRESH);
+        match lookup {
+            Lookup::Request(client, request) => {
+                self.carry_out(client, request, resolved);
+                self.clients.pause(client, false);
+            }
+            Lookup::Refresh => {
+                for problem in self.sockets.follow_names(resolved) {
+                    self.problems.note(problem);
+                }
+                self.follow_destinations(resolved);
+            }
+        }
+    }
+
+    /// Looks up the names of peers that are not being heard from, in case they have moved.
+    pub(super) fn look_up_silent_peers(&mut self) {
+        if self.names.patience() != Some(Duration::ZERO) {
+            return;
+        }
+        let sessions = || self.sessions.iter().map(|(_, session)| session);
+        let heard =
+            |socket| sessions().any(|session| session.socket == Some(socket) && session.is_heard());
+        let sockets = self.sockets.named().map(|(socket, name)| (name, heard(socket)));
+        // Which destination of several is silent is not known here, so all are looked up.
+        let destinations =
+            sessions().flat_map(|session| &session.destinations).map(|(name, _)| (name, false));
+        let named: Vec<_> =
+            sockets.chain(destinations).filter(|(name, _)| is_name(&name.host)).collect();
+        let mut hosts: Vec<_> =
+            named.iter().filter(|(_, heard)| !heard).map(|(name, _)| name.host.clone()).collect();
+        hosts.sort();
+        hosts.dedup();
+        // A look-up that starts sets the next time when it ends.
+        let in_use = !named.is_empty();
+        let started = !hosts.is_empty() && self.names.look_up(hosts, Lookup::Refresh).is_ok();
+        self.names.refresh_at = (in_use && !started).then(|| Instant::now() + REFRESH);
+    }
+}

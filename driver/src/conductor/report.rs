@@ -1,0 +1,100 @@
+//! Putting together the answer to `termline stat`.
+
+use termline_client::Reason;
+use termline_client::control::Answer;
+use termline_log::{LogKind, MAX_READERS, ReaderSlot};
+
+use super::sessions::Session;
+use super::{Conductor, Owner};
+use crate::protocol::LogId;
+use crate::stats::{PublisherStats, ReaderStats, SessionStats, Stats, SubscriptionStats};
+
+impl Conductor {
+    pub(super) fn report(&self) -> Answer {
+        let mut subscribers: Vec<_> = self.subscribers.iter().collect();
+        subscribers.sort_by_key(|(owner, _)| **owner);
+        let subscriptions = subscribers.into_iter().map(|(&owner, subscriber)| SubscriptionStats {
+            channel: subscriber.channel.to_string(),
+            stream: subscriber.topic.1.0,
+            name: self.name_of(owner),
+            sessions: subscriber.sessions.len(),
+        });
+        let stats = Stats {
+            pid: std::process::id(),
+            uptime_seconds: self.started.elapsed().as_secs_f64(),
+            clients: self.clients.len(),
+            sessions: self
+                .sessions
+                .iter()
+                .map(|(id, session)| self.session_stats(id, session))
+                .collect(),
+            subscriptions: subscriptions.collect(),
+            counters: self.counters.named().map(|(name, value)| (name.into(), value)).collect(),
+            errors: self.problems.stats(),
+        };
+        match serde_json::to_string(&stats) {
+            Ok(json) if json.len() < termline_client::control::MAX_REPLY - 64 => {
+                Answer::Report(json)
+            }
+            _ => Answer::refused(Reason::Limit, "the statistics are too long to send"),
+        }
+    }
+
+    fn name_of(&self, owner: Owner) -> String {
+        self.clients.name(owner.client)
+    }
+
+    fn session_stats(&self, id: LogId, session: &Session) -> SessionStats {
+        let (log, params) = (&session.log, session.log.params());
+        let (position, sequence) = log.tail();
+        let reader = |slot: ReaderSlot| {
+            let (role, at) = log.reader_status(slot)?;
+            let name = match session.readers.iter().find(|&&(_, own)| own == slot) {
+                Some(&(owner, _)) => self.name_of(owner),
+                None if role.awaited => "remote".into(),
+                None => return None,
+            };
+            Some(ReaderStats {
+                name,
+                position: at.0,
+                lag: position.0.saturating_sub(at.0),
+                droppable: !role.awaited,
+            })
+        };
+        let readers: Vec<_> =
+            (0..MAX_READERS).filter_map(|slot| reader(ReaderSlot(slot as u8))).collect();
+        let publishers = session.writers.iter().map(|&(owner, slot)| PublisherStats {
+            name: self.name_of(owner),
+            claim: log.open_claim(slot).map(|at| at.0),
+        });
+        let gauges = session.gauges.iter().flat_map(|gauges| gauges.named());
+        SessionStats {
+            channel: session.channel.to_string(),
+            stream: params.stream.0,
+            session: params.session.0,
+            kind: match params.kind {
+                LogKind::Exclusive => "exclusive".into(),
+                LogKind::Shared => "shared".into(),
+                LogKind::Image => "image".into(),
+            },
+            source: session.source.clone(),
+            file: self.sessions.directory().log_path(id).to_string_lossy().into(),
+            term_length: params.term_length,
+            position: position.0,
+            sequence: sequence.0,
+            sent: (session.gauges.is_some() && !session.is_image()).then(|| log.head().0),
+            receivers: log.receivers(),
+            lag: readers
+                .iter()
+                .filter(|reader| !reader.droppable)
+                .map(|reader| reader.lag)
+                .max()
+                .unwrap_or(0),
+            ended: log.ended().map(|reason| reason.to_string()),
+            warning: session.warning.clone(),
+            publishers: publishers.collect(),
+            readers,
+            network: gauges.map(|(name, value)| (name.into(), value)).collect(),
+        }
+    }
+}

@@ -1,0 +1,193 @@
+//! The driver's UDP sockets: shared by all who name the same addresses, and closed after the last.
+
+use std::io::ErrorKind;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use slab::Slab;
+use termline_client::control::Address;
+use termline_client::{Channel, Reason};
+
+use super::Refusal;
+use super::names::Resolved;
+use crate::net::{EngineHandle, Order, Role, Socket, SocketSpec, Tuning};
+use crate::protocol::{Command, EndpointConfig, SocketId};
+
+/// Room for a whole window at the default term length. The kernel grants at most its sysctl.
+pub(super) const DEFAULT_BUFFER: usize = 4 << 20;
+/// An engine this far behind is not being stepped.
+const MAX_BACKLOG: usize = 16_384;
+
+struct Entry {
+    socket: Arc<Socket>,
+    spec: SocketSpec,
+    /// How the channel named `spec.peer`.
+    peer_name: Option<Address>,
+    users: usize,
+    /// Removals that the engine has yet to confirm. Until then the port is still bound.
+    removals: usize,
+}
+
+pub(super) struct Sockets {
+    entries: Slab<Entry>,
+    /// The first sends and the last receives.
+    engines: Vec<EngineHandle>,
+    offload: bool,
+}
+
+impl Sockets {
+    pub fn new(engines: Vec<EngineHandle>, offload: bool) -> Self {
+        Self { entries: Slab::new(), engines, offload }
+    }
+
+    pub fn engines(&self) -> impl Iterator<Item = &EngineHandle> {
+        self.engines.iter()
+    }
+
+    fn engine_for(&self, role: Role) -> &EngineHandle {
+        &self.engines[if role == Role::Send { 0 } else { self.engines.len() - 1 }]
+    }
+
+    /// The engine that a socket in use belongs to.
+    pub fn engine(&self, id: SocketId) -> &EngineHandle {
+        self.engine_for(self.entries[id.0 as usize].spec.role)
+    }
+
+    pub fn command(&self, id: SocketId, command: Command) {
+        self.engine(id).order(Order::Protocol(Box::new(command)));
+    }
+
+    pub fn socket(&self, id: SocketId) -> &Socket {
+        &self.entries[id.0 as usize].socket
+    }
+
+    /// Whether anything uses the socket. An engine's news may be of one that has just been released.
+    pub fn is_used(&self, id: SocketId) -> bool {
+        self.entries.get(id.0 as usize).is_some_and(|entry| entry.users > 0)
+    }
+
+    /// Becomes a user of the socket that `spec` describes, opening it if need be.
+    pub fn acquire(&mut self, spec: SocketSpec, channel: &Channel) -> Result<SocketId, Refusal> {
+        if self.engine_for(spec.role).backlog() > MAX_BACKLOG {
+            return Err(Refusal::new(
+                Reason::Limit,
+                "the driver is not being stepped; call Stepper::step",
+            ));
+        }
+        let same =
+            self.entries.iter().find(|(_, entry)| entry.spec == spec).map(|(index, _)| index);
+        let index = same.map_or_else(|| self.open(spec, channel), Ok)?;
+        let id = SocketId(index as u32);
+        self.retain(id);
+        let entry = &self.entries[index];
+        if entry.users == 1 {
+            self.engine(id).order(Order::AddSocket(id, Arc::clone(&entry.socket)));
+            self.configure(id);
+        }
+        Ok(id)
+    }
+
+    fn open(&mut self, mut spec: SocketSpec, channel: &Channel) -> Result<usize, Refusal> {
+        let options = channel.options();
+        let tuning = Tuning {
+            receive_buffer: options
+                .so_rcvbuf
+                .unwrap_or(DEFAULT_BUFFER.max(options.rcv_wnd.unwrap_or(0))),
+            send_buffer: options.so_sndbuf.unwrap_or(DEFAULT_BUFFER),
+            ttl: options.ttl,
+            offload: self.offload,
+        };
+        let id = SocketId(self.entries.vacant_key() as u32);
+        let opened = Socket::open(&spec, tuning).and_then(|socket| {
+            self.engine_for(spec.role).watch_socket(id, &socket).map(|()| socket)
+        });
+        let socket = opened.map_err(|error| {
+            let (reason, remedy) = match error.kind() {
+                ErrorKind::AddrInUse => {
+                    (Reason::Address, "; stop what is using the port, or choose another")
+                }
+                ErrorKind::AddrNotAvailable => (Reason::Address, "; give an address of this host"),
+                _ if error.raw_os_error() == Some(libc::EMFILE) => {
+                    (Reason::Resources, "; raise the driver's `ulimit -n`")
+                }
+                _ => (Reason::Address, ""),
+            };
+            Refusal::new(
+                reason,
+                format!(
+                    "cannot open a socket at {} for {:?}: {error}{remedy}",
+                    spec.bind,
+                    channel.as_str()
+                ),
+            )
+        })?;
+        // Each subscription to port 0 gets a port of its own, which others can then name.
+        if spec.role == Role::Receive {
+            spec.bind.set_port(socket.address.port());
+        }
+        let peer_name = if spec.role == Role::Send { &options.endpoint } else { &options.control };
+        let peer_name = peer_name.clone().filter(|_| spec.peer.is_some() && spec.group.is_none());
+        Ok(self.entries.insert(Entry {
+            socket: Arc::new(socket),
+            spec,
+            peer_name,
+            users: 0,
+            removals: 0,
+        }))
+    }
+
+    fn configure(&self, socket: SocketId) {
+        let spec = self.entries[socket.0 as usize].spec;
+        if spec.role == Role::Receive {
+            let config = EndpointConfig { control: spec.peer, multicast: spec.group.is_some() };
+            self.command(socket, Command::Endpoint { socket, config });
+        }
+    }
+
+    /// Becomes another user of a socket.
+    pub fn retain(&mut self, id: SocketId) {
+        self.entries[id.0 as usize].users += 1;
+    }
+
+    pub fn release(&mut self, id: SocketId) {
+        let entry = &mut self.entries[id.0 as usize];
+        entry.users -= 1;
+        if entry.users == 0 {
+            entry.removals += 1;
+            self.engine(id).order(Order::RemoveSocket(id));
+        }
+    }
+
+    pub fn on_removed(&mut self, id: SocketId) {
+        let entry = &mut self.entries[id.0 as usize];
+        entry.removals -= 1;
+        if entry.users == 0 && entry.removals == 0 {
+            self.engine(id).unwatch(self.socket(id));
+            self.entries.remove(id.0 as usize);
+        }
+    }
+
+    /// The sockets in use that have a peer, with the name that it was given by.
+    pub fn named(&self) -> impl Iterator<Item = (SocketId, &Address)> {
+        let used = self.entries.iter().filter(|(_, entry)| entry.users > 0);
+        used.filter_map(|(index, entry)| Some((SocketId(index as u32), entry.peer_name.as_ref()?)))
+    }
+
+    /// Turns sockets towards peers whose names have new addresses, and returns what went wrong.
+    pub fn follow_names(&mut self, resolved: &Resolved) -> Vec<String> {
+        let moved = |(id, name): (SocketId, &Address)| {
+            Some((id, resolved.moved(name, self.entries[id.0 as usize].spec.peer?)?))
+        };
+        let moves: Vec<(SocketId, SocketAddr)> = self.named().filter_map(moved).collect();
+        let mut problems = Vec::new();
+        for (id, address) in moves {
+            let entry = &mut self.entries[id.0 as usize];
+            match if entry.socket.connected { entry.socket.reconnect(address) } else { Ok(()) } {
+                Ok(()) => entry.spec.peer = Some(address),
+                Err(error) => problems.push(format!("cannot send to {address}: {error}")),
+            }
+            self.configure(id);
+        }
+        problems
+    }
+}

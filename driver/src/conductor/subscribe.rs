@@ -1,0 +1,229 @@
+//! Adding and closing subscriptions, and seating them in sessions.
+
+use termline_client::control::{Answer, Joined, Media};
+use termline_client::{Channel, Reason};
+use termline_log::{JoinError, Log, Role, Seat, Sequence, Start, StreamId};
+
+use super::addresses::Route;
+use super::images::image_config;
+use super::names::Resolved;
+use super::sessions::{Place, Session, Topic};
+use super::{Conductor, Owner, Refusal};
+use crate::protocol::{Command, LogId};
+
+pub(super) struct Subscriber {
+    pub topic: Topic,
+    pub channel: Channel,
+    /// Where to start in its first session, until it has had one.
+    pub start: Option<Start>,
+    /// The sessions in which it has a slot.
+    pub sessions: Vec<LogId>,
+}
+
+impl Subscriber {
+    pub fn wants(&self, session: termline_log::SessionId) -> bool {
+        self.channel.options().session_id.is_none_or(|id| id == session.0)
+    }
+
+    fn role(&self, session: &Session) -> Role {
+        let role = if self.channel.options().tether == Some(false) {
+            Role::DROPPABLE
+        } else {
+            Role::TETHERED
+        };
+        let counts =
+            self.channel.media() != Media::Spy || session.channel.options().ssc == Some(true);
+        Role { receivers: counts.into(), ..role }
+    }
+}
+
+impl Conductor {
+    pub(super) fn subscribe(
+        &mut self,
+        owner: Owner,
+        channel: &Channel,
+        stream: StreamId,
+        start: Start,
+        names: &Resolved,
+    ) -> Result<Answer, Refusal> {
+        let place = match channel.media() {
+            Media::Ipc => Place::Ipc,
+            Media::Spy => Place::Outbound(Route::of(channel, names)?),
+            Media::Udp => {
+                let spec = Route::of(channel, names)?.receiving(channel, names)?;
+                Place::Inbound(self.sockets.acquire(spec, channel)?)
+            }
+        };
+        let topic = (place, stream);
+        let subscriber = Subscriber {
+            topic,
+            channel: channel.clone(),
+            start: Some(start),
+            sessions: Vec::new(),
+        };
+        let seats =
+            self.check_company(&subscriber).and_then(|()| self.seat_in_running(&subscriber, start));
+        let socket = if let Place::Inbound(socket) = place { Some(socket) } else { None };
+        let seats = seats
+            .inspect_err(|_| socket.into_iter().for_each(|socket| self.sockets.release(socket)))?;
+
+        if let Some(socket) = socket {
+            self.listen(socket, stream, channel);
+        }
+        self.sessions.change(topic, |members| members.subscribers.push(owner));
+        self.subscribers.insert(owner, subscriber);
+        for (id, seat) in seats {
+            self.hand_over(owner, id, seat, None, false);
+        }
+        Ok(Answer::Subscribed {
+            address: socket.map(|socket| self.sockets.socket(socket).address.to_string()),
+        })
+    }
+
+    /// The subscribers of a stream on one endpoint share its images, and so how they are repaired.
+    fn check_company(&self, subscriber: &Subscriber) -> Result<(), Refusal> {
+        let terms = |subscriber: &Subscriber| {
+            let config = image_config(&subscriber.channel, 0);
+            (config.reliable, config.rejoin, config.tag)
+        };
+        let first = self
+            .sessions
+            .subscribers(subscriber.topic)
+            .first()
+            .and_then(|owner| self.subscribers.get(owner));
+        match first.filter(|first| {
+            subscriber.channel.media() == Media::Udp && terms(first) != terms(subscriber)
+        }) {
+            None => Ok(()),
+            Some(first) => {
+                let problem = format!(
+                    "reliable, rejoin and gtag must be as in {:?}, which shares the stream",
+                    first.channel.as_str()
+                );
+                Err(Refusal::new(Reason::Conflict, subscriber.channel.error(problem)))
+            }
+        }
+    }
+
+    /// Seats a new subscriber in every running session, or in none.
+    fn seat_in_running(
+        &self,
+        subscriber: &Subscriber,
+        start: Start,
+    ) -> Result<Vec<(LogId, Seat)>, Refusal> {
+        let joinable = self.sessions.of(subscriber.topic).filter(|(_, session)| {
+            let has_something = start != Start::Live || session.log.ended().is_none();
+            has_something && !session.deserted && subscriber.wants(session.log.params().session)
+        });
+        let mut seats: Vec<(LogId, &Log, Seat)> = Vec::new();
+        for (id, session) in joinable {
+            match session.log.add_reader(start, subscriber.role(session)) {
+                Ok(seat) => seats.push((id, &session.log, seat)),
+                Err(error) => {
+                    // SAFETY: nobody has been told of these seats.
+                    seats.iter().for_each(|(_, log, seat)| unsafe { log.remove_reader(seat.slot) });
+                    return Err(error.into());
+                }
+            }
+        }
+        Ok(seats.into_iter().map(|(id, _, seat)| (id, seat)).collect())
+    }
+
+    /// Seats a topic's subscribers in its new session. If the log starts further back than the
+    /// sender is, `live` is the first message for those that did not ask for history.
+    pub(super) fn offer_to_subscribers(
+        &mut self,
+        id: LogId,
+        live: Option<Sequence>,
+        resumed: bool,
+    ) {
+        let Some(topic) = self.sessions.get(id).map(|session| session.topic) else { return };
+        for owner in self.sessions.subscribers(topic).to_vec() {
+            let (Some(subscriber), Some(session)) =
+                (self.subscribers.get(&owner), self.sessions.get(id))
+            else {
+                continue;
+            };
+            if !subscriber.wants(session.log.params().session) {
+                continue;
+            }
+            let start = subscriber.start.filter(|&start| start != Start::Live);
+            let start = start.unwrap_or(live.map_or(Start::Earliest, Start::Sequence));
+            let role = subscriber.role(session);
+            let seated = match session.log.add_reader(start, role) {
+                // It is too late to refuse the subscription, so it is told of a loss instead.
+                Err(JoinError::Gone { wanted, .. }) => {
+                    session.log.add_reader(Start::Earliest, role).map(|seat| (seat, Some(wanted)))
+                }
+                other => other.map(|seat| (seat, None)),
+            };
+            match seated {
+                Ok((seat, wanted)) => self.hand_over(owner, id, seat, wanted, resumed),
+                Err(error) => self.clients.reply(owner, Refusal::from(error).0, None),
+            }
+        }
+    }
+
+    /// Tells a subscriber of its seat.
+    fn hand_over(
+        &mut self,
+        owner: Owner,
+        id: LogId,
+        seat: Seat,
+        wanted: Option<Sequence>,
+        resumed: bool,
+    ) {
+        let (Some(subscriber), Some(session)) =
+            (self.subscribers.get_mut(&owner), self.sessions.get_mut(id))
+        else {
+            return;
+        };
+        subscriber.start = None;
+        subscriber.sessions.push(id);
+        session.readers.push((owner, seat.slot));
+        let wanted = wanted.map(|wanted| wanted.0);
+        let joined = Joined { wanted, resumed, ..Joined::new(id.0, seat, session.source.clone()) };
+        self.clients.reply(owner, Answer::Session(joined), session.log.bell().cloned());
+    }
+
+    /// Frees a subscriber's slot in one session.
+    pub(super) fn leave_session(&mut self, owner: Owner, id: LogId) {
+        if let Some(subscriber) = self.subscribers.get_mut(&owner) {
+            subscriber.sessions.retain(|&other| other != id);
+        }
+        let Some(session) = self.sessions.get_mut(id) else { return };
+        for (_, slot) in session.readers.extract_if(.., |(other, _)| *other == owner) {
+            // SAFETY: a client drops its `Reader` before it releases the session or closes the
+            // subscription, and one whose connection has ended has left the driver.
+            unsafe { session.log.remove_reader(slot) };
+        }
+        self.close_if_deserted(id);
+    }
+
+    pub(super) fn close_if_deserted(&mut self, id: LogId) {
+        if let Some(session) = self.sessions.get_mut(id)
+            && let Some(socket) =
+                session.socket.filter(|_| session.is_image() && session.readers.is_empty())
+            && !std::mem::replace(&mut session.deserted, true)
+        {
+            self.sockets.command(socket, Command::CloseImage { log: id });
+        }
+        self.sessions.remove_if_unused(id);
+    }
+
+    pub(super) fn close_subscription(&mut self, owner: Owner) {
+        let Some(Subscriber { topic, sessions, .. }) = self.subscribers.remove(&owner) else {
+            return;
+        };
+        self.sessions.change(topic, |members| members.subscribers.retain(|&other| other != owner));
+        if let (Place::Inbound(socket), stream) = topic
+            && self.sessions.subscribers(topic).is_empty()
+        {
+            self.sockets.command(socket, Command::Listen { socket, stream, config: None });
+        }
+        sessions.into_iter().for_each(|id| self.leave_session(owner, id));
+        if let Place::Inbound(socket) = topic.0 {
+            self.sockets.release(socket);
+        }
+    }
+}

@@ -1,0 +1,99 @@
+//! What the driver counts. Every access is Relaxed: the numbers are only reported.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+macro_rules! numbers {
+    ($(#[$doc:meta])* $table:ident[$key:ident] { $($(#[$each:meta])* $variant:ident $name:literal,)* }) => {
+        #[derive(Clone, Copy, Debug)]
+        pub(crate) enum $key { $($(#[$each])* $variant,)* }
+
+        $(#[$doc])*
+        #[derive(Debug, Default)]
+        pub(crate) struct $table([AtomicU64; [$($name),*].len()]);
+
+        impl $table {
+            #[inline]
+            pub fn add(&self, key: $key, amount: usize) {
+                self.0[key as usize].fetch_add(amount as u64, Relaxed);
+            }
+
+            /// Each number, with its name in `termline stat`.
+            pub fn named(&self) -> impl Iterator<Item = (&'static str, u64)> {
+                [$($name),*].into_iter().zip(self.0.iter().map(|value| value.load(Relaxed)))
+            }
+        }
+    };
+}
+
+numbers! {
+    /// Totals for the whole driver.
+    Counters[Counter] {
+        BytesSent "bytes_sent",
+        BytesReceived "bytes_received",
+        DataSent "data_datagrams_sent",
+        ControlSent "control_datagrams_sent",
+        DatagramsReceived "datagrams_received",
+        /// Sends that the kernel cut into datagrams.
+        GsoSends "gso_sends",
+        /// Receives that held several datagrams.
+        GroReceives "gro_receives",
+        /// Sockets on which the kernel turned segmentation down.
+        GsoRefusals "gso_refusals",
+        /// Sends that found the socket's buffer full.
+        ShortSends "short_sends",
+        SendErrors "send_errors",
+        /// Malformed, misaligned or oversized.
+        Invalid "invalid_datagrams",
+        OutOfWindow "out_of_window_datagrams",
+        /// From an address that has no part in the session.
+        Stranger "stranger_datagrams",
+        Duplicates "duplicate_datagrams",
+        NaksSent "naks_sent",
+        NaksReceived "naks_received",
+        BytesResent "bytes_resent",
+        /// Times that a stream's resends had to wait for their budget.
+        ResendsDeferred "resends_deferred",
+        AcksPiggybacked "acks_piggybacked",
+        /// Given up by a receiver, and reported to its subscribers.
+        BytesLost "bytes_lost",
+        SetupsRefused "setups_refused",
+        SendersTimedOut "senders_timed_out",
+        ReceiversTimedOut "receivers_timed_out",
+        PublishersDied "publishers_died",
+        /// Holes left by dead publishers, and padded.
+        ClaimsRepaired "claims_repaired",
+        /// Cut off for breaking the control protocol.
+        ClientsDropped "clients_dropped",
+        Errors "errors",
+    }
+}
+
+numbers! {
+    /// The state of one session on the network.
+    Gauges[Gauge] {
+        RoundTripNs "round_trip_ns",
+        /// How far the sender may run ahead.
+        Window "window",
+        /// The pace in bytes per second, for a sender.
+        Rate "rate_limit",
+        Naks "naks",
+        BytesResent "bytes_resent",
+        BytesLost "bytes_lost",
+        /// Ranges that are missing now, for a receiver.
+        Gaps "gaps",
+    }
+}
+
+impl Gauges {
+    #[inline]
+    pub fn set(&self, gauge: Gauge, value: u64) {
+        self.0[gauge as usize].store(value, Relaxed);
+    }
+}
+
+#[cfg(test)]
+impl Counters {
+    pub fn get(&self, counter: Counter) -> u64 {
+        self.0[counter as usize].load(Relaxed)
+    }
+}

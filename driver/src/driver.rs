@@ -1,0 +1,192 @@
+//! Starting and stopping a driver's threads.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+
+use crate::conductor::{Conductor, Mail};
+use crate::counters::Counters;
+use crate::directory::Directory;
+use crate::mailbox::Mailbox;
+use crate::net::Engine;
+use crate::{DriverError, DriverOptions, Threading};
+
+/// A media driver running in this process. Other processes can connect to it like to any other.
+///
+/// Dropping it stops it: what has been published gets up to a second to be sent, peers and clients
+/// are told, and its files are removed.
+pub struct Driver {
+    dir: PathBuf,
+    stopper: Stopper,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Driver {
+    /// Starts a driver on threads of its own. Clients can connect as soon as this returns.
+    ///
+    /// # Errors
+    /// [`DriverError::AlreadyRunning`] if another driver has the directory, and others if the
+    /// directory cannot be used.
+    pub fn start(options: DriverOptions) -> Result<Self, DriverError> {
+        let names: &[&str] = match options.threading {
+            Threading::Single => &["termline-net"],
+            Threading::Dedicated => &["termline-send", "termline-recv"],
+        };
+        let pins = options.cpus.iter().map(|&cpu| cpu_set(cpu)).collect::<Result<Vec<_>, _>>()?;
+        let spin = options.spin;
+        let (mut driver, engines) = Self::with_engines(options, names.len())?;
+        for (index, (name, mut engine)) in names.iter().zip(engines).enumerate() {
+            let pin = pins.get(index).copied();
+            driver.spawn(name, move || {
+                if let Some(Err(error)) = pin.map(|pin| sched_setaffinity(None, &pin)) {
+                    tracing::warn!("cannot pin a thread: {error}");
+                }
+                engine.run(spin);
+            })?;
+        }
+        Ok(driver)
+    }
+
+    /// Starts a driver whose network traffic moves only when the application calls
+    /// [`Stepper::step`], which saves a hand-over between threads on each side.
+    ///
+    /// Clients are still served by a thread of the driver's own, so connecting and adding streams
+    /// need no steps, and neither does IPC.
+    ///
+    /// # Errors
+    /// As for [`Driver::start`].
+    pub fn stepped(options: DriverOptions) -> Result<(Self, Stepper), DriverError> {
+        let (driver, mut engines) = Self::with_engines(options, 1)?;
+        Ok((driver, Stepper { engine: engines.remove(0) }))
+    }
+
+    fn with_engines(
+        options: DriverOptions,
+        count: usize,
+    ) -> Result<(Self, Vec<Engine>), DriverError> {
+        let directory = Directory::claim(&options.dir, options.group)?;
+        let failed = || DriverError::io("set up the driver");
+        let poll = mio::Poll::new().map_err(failed())?;
+        let mailbox = Arc::new(Mailbox::new(poll.registry()).map_err(failed())?);
+        let counters = Arc::new(Counters::default());
+        let engines = (0..count).map(|_| Engine::new(Arc::clone(&counters), Arc::clone(&mailbox)));
+        let (engines, handles) =
+            engines.collect::<Result<(Vec<_>, Vec<_>), _>>().map_err(failed())?;
+
+        let stopper = Stopper(Arc::clone(&mailbox));
+        let mut driver = Self { dir: directory.path().into(), stopper, threads: Vec::new() };
+        let conductor = Conductor::new(options, directory, poll, mailbox, handles, counters)?;
+        driver.spawn("termline-driver", move || conductor.run())?;
+        Ok((driver, engines))
+    }
+
+    fn spawn(
+        &mut self,
+        name: &str,
+        body: impl FnOnce() + Send + 'static,
+    ) -> Result<(), DriverError> {
+        let thread = thread::Builder::new().name(name.into()).spawn(body);
+        self.threads.push(thread.map_err(DriverError::io("start a thread"))?);
+        Ok(())
+    }
+
+    /// The directory, for [`Client::connect_to`](termline_client::Client::connect_to).
+    pub fn dir(&self) -> &Path {
+        &self.dir
+    }
+
+    /// Something that can stop the driver from another thread.
+    pub fn stopper(&self) -> Stopper {
+        self.stopper.clone()
+    }
+
+    /// Waits until the driver has been stopped through a [`Stopper`].
+    ///
+    /// # Errors
+    /// [`DriverError::Panicked`] if it stopped because of a bug.
+    pub fn wait(mut self) -> Result<(), DriverError> {
+        self.join()
+    }
+
+    fn join(&mut self) -> Result<(), DriverError> {
+        let panics = self.threads.drain(..).filter_map(|thread| thread.join().err()).count();
+        if panics == 0 { Ok(()) } else { Err(DriverError::Panicked) }
+    }
+}
+
+fn cpu_set(cpu: usize) -> Result<CpuSet, DriverError> {
+    let failed = || DriverError::io(format!("pin a thread to CPU {cpu}"));
+    if cpu >= CpuSet::MAX_CPU || !sched_getaffinity(None).map_err(failed())?.is_set(cpu) {
+        return Err(failed()(rustix::io::Errno::INVAL));
+    }
+    let mut set = CpuSet::new();
+    set.set(cpu);
+    Ok(set)
+}
+
+impl Drop for Driver {
+    fn drop(&mut self) {
+        self.stopper.stop();
+        // A panic has been reported already, by the thread itself.
+        let _ = self.join();
+    }
+}
+
+impl fmt::Debug for Driver {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Driver").field("dir", &self.dir).finish_non_exhaustive()
+    }
+}
+
+/// Stops a [`Driver`] from any thread.
+#[derive(Clone)]
+pub struct Stopper(Arc<Mailbox<Mail>>);
+
+impl Stopper {
+    /// Asks the driver to stop, without waiting until it has.
+    pub fn stop(&self) {
+        self.0.put(Mail::Stop);
+    }
+}
+
+impl fmt::Debug for Stopper {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Stopper").finish_non_exhaustive()
+    }
+}
+
+/// Moves the network traffic of a [stepped](Driver::stepped) driver. Dropping it stops the driver.
+///
+/// On the thread that steps, use the client's non-blocking calls: a blocking one would wait for
+/// steps that never come.
+pub struct Stepper {
+    engine: Engine,
+}
+
+impl Stepper {
+    /// Sends and receives what can be at once, and returns 0 if there was nothing to do.
+    #[inline]
+    pub fn step(&mut self) -> usize {
+        self.engine.step()
+    }
+
+    /// Sleeps until there may be something to step for, or for at most `limit`.
+    pub fn wait(&mut self, limit: Duration) {
+        self.engine.sleep(limit);
+    }
+
+    /// Whether the driver has stopped, and has no more use for steps.
+    pub fn is_stopped(&self) -> bool {
+        self.engine.is_stopped()
+    }
+}
+
+impl fmt::Debug for Stepper {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Stepper").finish_non_exhaustive()
+    }
+}

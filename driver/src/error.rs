@@ -1,0 +1,50 @@
+//! Why a driver could not start, or stopped.
+
+use std::io;
+use std::path::PathBuf;
+
+/// Why a driver could not start, or stopped.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum DriverError {
+    /// Another driver holds the directory.
+    #[error("another driver is already running in {dir:?}; stop it, or choose another directory")]
+    #[non_exhaustive]
+    AlreadyRunning {
+        /// The directory.
+        dir: PathBuf,
+    },
+    /// The directory, or something in it, belongs to another user, who could read or forge streams.
+    #[error(
+        "{path:?} belongs to user {owner} and this driver runs as user {user}; \
+         remove it, or choose another directory"
+    )]
+    #[non_exhaustive]
+    ForeignPath {
+        /// What was refused.
+        path: PathBuf,
+        /// Its owner's id.
+        owner: u32,
+        /// The driver's user id.
+        user: u32,
+    },
+    /// A system call failed.
+    #[error("cannot {action}: {cause}")]
+    #[non_exhaustive]
+    Io {
+        /// What was being done.
+        action: String,
+        /// What the system said.
+        cause: io::Error,
+    },
+    /// One of the driver's threads panicked, which is a bug.
+    #[error("a thread of the driver panicked")]
+    Panicked,
+}
+
+impl DriverError {
+    /// For `map_err`: the error of a failed attempt to do `action`.
+    pub(crate) fn io<E: Into<io::Error>>(action: impl Into<String>) -> impl FnOnce(E) -> Self {
+        |cause| Self::Io { action: action.into(), cause: cause.into() }
+    }
+}

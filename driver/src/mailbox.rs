@@ -1,0 +1,54 @@
+//! Passing rare messages to a thread that sleeps in `mio`.
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use mio::{Registry, Token, Waker};
+
+/// The token with which a mailbox wakes its owner.
+pub(crate) const MAIL: Token = Token(0);
+
+/// A queue that costs its owner one load while it is empty. Those who fill it keep it bounded.
+pub(crate) struct Mailbox<T> {
+    filled: AtomicBool,
+    queue: Mutex<VecDeque<T>>,
+    waker: Waker,
+}
+
+impl<T> Mailbox<T> {
+    pub fn new(registry: &Registry) -> io::Result<Self> {
+        let waker = Waker::new(registry, MAIL)?;
+        Ok(Self { filled: AtomicBool::new(false), queue: Mutex::default(), waker })
+    }
+
+    pub fn put(&self, message: T) {
+        let mut queue = self.lock();
+        queue.push_back(message);
+        self.filled.store(true, Relaxed);
+        drop(queue);
+        // Writing to an eventfd that is never full cannot fail.
+        let _ = self.waker.wake();
+    }
+
+    #[inline]
+    pub fn take(&self) -> Option<T> {
+        // Relaxed: the mutex orders the messages, and the waker's system calls order the wake-up.
+        if !self.filled.load(Relaxed) {
+            return None;
+        }
+        let mut queue = self.lock();
+        self.filled.store(queue.len() > 1, Relaxed);
+        queue.pop_front()
+    }
+
+    pub fn len(&self) -> usize {
+        self.lock().len()
+    }
+
+    /// No code that can panic runs under the lock, so poison means nothing.
+    fn lock(&self) -> MutexGuard<'_, VecDeque<T>> {
+        self.queue.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

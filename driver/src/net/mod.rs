@@ -1,0 +1,11 @@
+//! Running the protocol on real sockets.
+
+mod engine;
+mod recv;
+mod send;
+mod socket;
+mod sys;
+
+pub(crate) use engine::{Engine, EngineHandle, Order, Report};
+pub(crate) use socket::{Role, Socket, SocketSpec, Tuning};
+pub(crate) use sys::peer_pid;

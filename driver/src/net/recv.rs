@@ -1,0 +1,79 @@
+//! Receiving many datagrams in one system call, several to a buffer where the kernel has coalesced
+//! them (GRO).
+
+use libc::{iovec, mmsghdr};
+
+use super::Socket;
+use super::sys::{self, Control, Name};
+use crate::protocol::Peer;
+
+/// The buffers of one call.
+const BUFFERS: usize = 16;
+/// Each holds the longest datagram, or the longest coalesced run.
+const BUFFER_LENGTH: usize = 1 << 16;
+
+/// What one buffer holds: datagrams from one peer, `stride` bytes each but for a shorter last.
+pub(super) struct Received<'a> {
+    pub from: Peer,
+    pub bytes: &'a [u8],
+    pub stride: usize,
+}
+
+pub(super) struct Inlet {
+    buffers: Vec<u8>,
+    parts: [iovec; BUFFERS],
+    names: [Name; BUFFERS],
+    controls: [Control; BUFFERS],
+    messages: [mmsghdr; BUFFERS],
+}
+
+// SAFETY: the pointers are written and used within one call, on whichever thread makes it.
+unsafe impl Send for Inlet {}
+
+impl Inlet {
+    pub fn new() -> Box<Self> {
+        Box::new(Self {
+            buffers: vec![0; BUFFERS * BUFFER_LENGTH],
+            parts: [iovec { iov_base: std::ptr::null_mut(), iov_len: BUFFER_LENGTH }; BUFFERS],
+            names: [Name::EMPTY; BUFFERS],
+            controls: [Control::EMPTY; BUFFERS],
+            messages: [sys::empty_message(); BUFFERS],
+        })
+    }
+
+    /// Reads once. Returns how many buffers were filled, and whether the socket may hold more.
+    #[inline]
+    pub fn fill(&mut self, socket: &Socket) -> (usize, bool) {
+        let room = self.buffers.chunks_exact_mut(BUFFER_LENGTH).zip(&mut self.parts);
+        let notes = self.names.iter_mut().zip(&mut self.controls);
+        for (((buffer, part), (name, control)), message) in room.zip(notes).zip(&mut self.messages)
+        {
+            let header = &mut message.msg_hdr;
+            part.iov_base = buffer.as_mut_ptr().cast();
+            (header.msg_iov, header.msg_iovlen) = (part, 1);
+            (header.msg_name, header.msg_namelen) = (name.0.as_mut_ptr().cast(), name.0.len() as _);
+            header.msg_control = control.bytes.as_mut_ptr().cast();
+            header.msg_controllen = control.bytes.len() as _;
+        }
+        // SAFETY: every pointer has just been set to a part of `self` of the length given.
+        match unsafe { sys::receive_many(socket, &mut self.messages) } {
+            Ok(count) => (count, count == BUFFERS),
+            // Any other error is an ICMP answer to a send, and is cleared by being reported.
+            Err(error) => (0, error.kind() != std::io::ErrorKind::WouldBlock),
+        }
+    }
+
+    /// The first `count` buffers of the last [`Inlet::fill`].
+    #[inline]
+    pub fn filled(&self, count: usize) -> impl Iterator<Item = Received<'_>> {
+        self.messages[..count].iter().enumerate().map(|(index, message)| {
+            let (stride, local) = self.controls[index].read(message.msg_hdr.msg_controllen as _);
+            // What was cut short is passed on as empty, to be counted as invalid.
+            let whole = message.msg_hdr.msg_flags & libc::MSG_TRUNC == 0;
+            let length = if whole { message.msg_len as usize } else { 0 };
+            let bytes = &self.buffers[index * BUFFER_LENGTH..][..length];
+            let from = Peer { address: self.names[index].address(), local };
+            Received { from, bytes, stride: stride.unwrap_or(BUFFER_LENGTH) }
+        })
+    }
+}

@@ -1,0 +1,255 @@
+//! Sending datagrams in as few system calls, and as few trips through the kernel's stack, as can be.
+//!
+//! Each run of equally long datagrams becomes one message that the kernel or the device cuts up
+//! (GSO), and all the messages go in one `sendmmsg`.
+
+use std::io;
+use std::sync::Arc;
+
+use libc::{iovec, mmsghdr};
+use rustix::net::SendFlags;
+
+use super::Socket;
+use super::sys::{self, Control, Name};
+use crate::counters::{Counter, Counters};
+use crate::protocol::{Peer, SocketId, Wire};
+
+/// The datagrams of one call.
+const MAX_DATAGRAMS: usize = 128;
+/// The kernel's limits on one segmented message.
+const MAX_SEGMENTS: usize = 64;
+const MAX_SEGMENTED_BYTES: usize = 65_507;
+
+/// A socket, as the sending code sees it.
+pub(super) struct Outlet {
+    pub socket: Arc<Socket>,
+    gso: bool,
+    /// The last error, so that a lasting one is reported once.
+    error: Option<i32>,
+}
+
+/// The sockets of one engine.
+pub(super) struct Outlets {
+    outlets: Vec<Option<Outlet>>,
+    counters: Arc<Counters>,
+    /// Errors that the conductor has not been told of.
+    pub problems: Vec<String>,
+    batch: Box<Batch>,
+}
+
+/// The arguments of one `sendmmsg`. Its pointers mean nothing outside [`Outlets::send`].
+struct Batch {
+    /// Each datagram.
+    datagrams: [iovec; MAX_DATAGRAMS],
+    /// The same bytes, with neighbours in one message joined.
+    parts: [iovec; MAX_DATAGRAMS],
+    messages: [mmsghdr; MAX_DATAGRAMS],
+    controls: [Control; MAX_DATAGRAMS],
+    /// How many datagrams each message holds.
+    counts: [usize; MAX_DATAGRAMS],
+    name: (Name, usize),
+}
+
+// SAFETY: the pointers are written and used within one call, on whichever thread makes it.
+unsafe impl Send for Batch {}
+
+impl Outlets {
+    pub fn new(counters: Arc<Counters>) -> Self {
+        let nothing = iovec { iov_base: std::ptr::null_mut(), iov_len: 0 };
+        let batch = Box::new(Batch {
+            datagrams: [nothing; MAX_DATAGRAMS],
+            parts: [nothing; MAX_DATAGRAMS],
+            messages: [sys::empty_message(); MAX_DATAGRAMS],
+            controls: [Control::EMPTY; MAX_DATAGRAMS],
+            counts: [0; MAX_DATAGRAMS],
+            name: (Name::EMPTY, 0),
+        });
+        Self { outlets: Vec::new(), counters, problems: Vec::new(), batch }
+    }
+
+    pub fn set(&mut self, id: SocketId, socket: Option<Arc<Socket>>) {
+        let index = id.0 as usize;
+        self.outlets.resize_with(self.outlets.len().max(index + 1), || None);
+        self.outlets[index] = socket.map(|socket| Outlet { gso: socket.gso, error: None, socket });
+    }
+
+    #[inline]
+    pub fn get(&self, id: SocketId) -> Option<&Socket> {
+        Some(&self.outlets.get(id.0 as usize)?.as_ref()?.socket)
+    }
+}
+
+impl Wire for Outlets {
+    fn send(
+        &mut self,
+        id: SocketId,
+        to: Peer,
+        datagrams: &mut dyn Iterator<Item = &[u8]>,
+    ) -> usize {
+        let Some(Some(outlet)) = self.outlets.get_mut(id.0 as usize) else { return 0 };
+        let (batch, counters) = (&mut *self.batch, &self.counters);
+        let (mut total, mut first) = (0, &[][..]);
+        for (slot, datagram) in batch.datagrams.iter_mut().zip(datagrams) {
+            *slot =
+                iovec { iov_base: datagram.as_ptr().cast_mut().cast(), iov_len: datagram.len() };
+            first = if total == 0 { datagram } else { first };
+            total += 1;
+        }
+        batch.name = if outlet.socket.connected { (Name::EMPTY, 0) } else { Name::of(to.address) };
+
+        let (mut sent, mut failed_at) = (0, usize::MAX);
+        while sent < total {
+            let result = if total == 1 && outlet.socket.connected {
+                batch.counts[0] = 1;
+                rustix::net::send(&*outlet.socket, first, SendFlags::empty())
+                    .map(|_| 1)
+                    .map_err(io::Error::from)
+            } else {
+                let messages = batch.build(sent..total, outlet.gso, to);
+                // SAFETY: `build` has pointed the messages at the batch itself, and at the
+                // datagrams, which are borrowed until this function returns.
+                unsafe { sys::send_many(&*outlet.socket, &mut batch.messages[..messages]) }
+            };
+            match result.map_err(|error| (error.raw_os_error().unwrap_or(0), error)) {
+                Ok(messages) => {
+                    let (counts, from) = (&batch.counts[..messages], sent);
+                    sent += counts.iter().sum::<usize>();
+                    let bytes = batch.datagrams[from..sent].iter().map(|datagram| datagram.iov_len);
+                    counters.add(Counter::BytesSent, bytes.sum());
+                    if sent - from > messages {
+                        counters.add(
+                            Counter::GsoSends,
+                            counts.iter().filter(|&&count| count > 1).count(),
+                        );
+                    }
+                }
+                Err((libc::EINTR, _)) => {}
+                Err((libc::EAGAIN | libc::ENOBUFS, _)) => {
+                    counters.add(Counter::ShortSends, 1);
+                    break;
+                }
+                // The device cannot segment, or a segment is longer than the path's MTU.
+                Err((libc::EIO | libc::EINVAL | libc::EMSGSIZE, _)) if batch.counts[0] > 1 => {
+                    counters.add(Counter::GsoRefusals, 1);
+                    outlet.gso = false;
+                }
+                // The error may be an ICMP answer to an earlier datagram, so this one is retried.
+                Err(_) if failed_at != sent => failed_at = sent,
+                Err((code, error)) => {
+                    // They count as lost, and are asked for again.
+                    sent += batch.counts[0];
+                    counters.add(Counter::SendErrors, 1);
+                    if code != libc::ECONNREFUSED && outlet.error.replace(code) != Some(code) {
+                        self.problems.push(format!("cannot send to {}: {error}", to.address));
+                    }
+                }
+            }
+        }
+        sent
+    }
+}
+
+impl Batch {
+    /// Makes messages of the datagrams in `range`, and returns how many there are.
+    fn build(&mut self, range: std::ops::Range<usize>, gso: bool, to: Peer) -> usize {
+        let mut rest = &self.datagrams[range];
+        let (mut parts, mut controls) = (&mut self.parts[..], self.controls.iter_mut());
+        let mut messages = 0;
+        while let (Some(first), Some(control)) = (rest.first(), controls.next()) {
+            let count = if gso { segments(rest) } else { 1 };
+            let mut used = 0;
+            for datagram in &rest[..count] {
+                match parts[..used].last_mut() {
+                    Some(last)
+                        if last.iov_base.wrapping_byte_add(last.iov_len) == datagram.iov_base =>
+                    {
+                        last.iov_len += datagram.iov_len;
+                    }
+                    _ => (parts[used], used) = (*datagram, used + 1),
+                }
+            }
+            let own;
+            (own, parts) = parts.split_at_mut(used);
+
+            control.length = 0;
+            if count > 1 {
+                control.push_segment_size(first.iov_len);
+            }
+            to.local.into_iter().for_each(|source| control.push_source(source));
+            let header = &mut self.messages[messages].msg_hdr;
+            let name = if self.name.1 == 0 { std::ptr::null_mut() } else { &raw mut self.name.0 };
+            (header.msg_name, header.msg_namelen) = (name.cast(), self.name.1 as _);
+            (header.msg_iov, header.msg_iovlen) = (own.as_mut_ptr(), used as _);
+            header.msg_control = control.bytes.as_mut_ptr().cast();
+            header.msg_controllen = control.length as _;
+            self.counts[messages] = count;
+            (rest, messages) = (&rest[count..], messages + 1);
+        }
+        messages
+    }
+}
+
+/// How many datagrams from the front can go as one message: all as long as the first, but for a
+/// shorter last one.
+fn segments(datagrams: &[iovec]) -> usize {
+    let size = datagrams[0].iov_len;
+    let most = (MAX_SEGMENTED_BYTES / size.max(1)).clamp(1, MAX_SEGMENTS).min(datagrams.len());
+    let equal = datagrams[..most].iter().take_while(|datagram| datagram.iov_len == size).count();
+    equal + usize::from(equal < most && datagrams[equal].iov_len < size)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::UdpSocket;
+    use std::time::Duration;
+
+    use super::*;
+    use crate::net::{Role, SocketSpec, Tuning};
+
+    /// Sends datagrams of uneven lengths, checks that each arrives as it was, and gives the counters.
+    fn round_trip(prepare: impl FnOnce(&Socket)) -> Arc<Counters> {
+        let receiver = UdpSocket::bind("127.0.0.1:0").unwrap();
+        receiver.set_read_timeout(Some(Duration::from_secs(10))).unwrap();
+        let peer = receiver.local_addr().unwrap();
+        let bind = "127.0.0.1:0".parse().unwrap();
+        let spec = SocketSpec { role: Role::Send, bind, peer: Some(peer), group: None };
+        let tuning =
+            Tuning { receive_buffer: 1 << 20, send_buffer: 1 << 20, ttl: None, offload: true };
+        let socket = Socket::open(&spec, tuning).unwrap();
+        prepare(&socket);
+        let counters = Arc::new(Counters::default());
+        let mut outlets = Outlets::new(Arc::clone(&counters));
+        outlets.set(SocketId(0), Some(Arc::new(socket)));
+
+        let bytes: Vec<u8> = (0..20_000u32).map(|n| (n % 251) as u8).collect();
+        let mut rest = &bytes[..];
+        let lengths = [1408, 1408, 1408, 64, 96, 96, 1408, 32, 32, 32];
+        let datagrams = lengths.map(|length| rest.split_off(..length).unwrap());
+        assert_eq!(
+            outlets.send(SocketId(0), peer.into(), &mut datagrams.into_iter()),
+            lengths.len()
+        );
+        for expected in datagrams {
+            let mut buffer = [0; 8192];
+            let length = receiver.recv(&mut buffer).unwrap();
+            assert_eq!(&buffer[..length], expected);
+        }
+        counters
+    }
+
+    #[test]
+    fn equal_runs_are_segmented_and_arrive_as_the_same_datagrams() {
+        let counters = round_trip(|_| {});
+        assert_eq!((counters.get(Counter::GsoSends), counters.get(Counter::GsoRefusals)), (4, 0));
+    }
+
+    #[test]
+    fn a_batch_that_the_kernel_refuses_to_segment_goes_as_single_datagrams() {
+        // Linux will not segment for a socket that has checksums turned off.
+        let counters = round_trip(|socket| {
+            sys::set_option(socket, libc::SOL_SOCKET, libc::SO_NO_CHECK, 1).unwrap()
+        });
+        assert_eq!((counters.get(Counter::GsoSends), counters.get(Counter::GsoRefusals)), (0, 1));
+        assert_eq!(counters.get(Counter::SendErrors), 0);
+    }
+}

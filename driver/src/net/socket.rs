@@ -1,0 +1,131 @@
+//! Opening UDP sockets.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::os::fd::{AsFd, BorrowedFd};
+
+use socket2::{Domain, InterfaceIndexOrAddress, Protocol, Type};
+
+use super::sys::set_option;
+
+/// What a socket is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Role {
+    Send,
+    Receive,
+}
+
+/// What tells one socket from another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct SocketSpec {
+    pub role: Role,
+    pub bind: SocketAddr,
+    /// The one peer of a unicast sender, or the control address of a receiver.
+    pub peer: Option<SocketAddr>,
+    /// A multicast group to join, and the address and index of the interface to use.
+    pub group: Option<(IpAddr, IpAddr, u32)>,
+}
+
+/// Settings that the first user of a socket decides.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Tuning {
+    pub receive_buffer: usize,
+    pub send_buffer: usize,
+    pub ttl: Option<u8>,
+    /// Whether to try GSO and GRO.
+    pub offload: bool,
+}
+
+pub(crate) struct Socket {
+    inner: socket2::Socket,
+    /// The bound address, with its port.
+    pub address: SocketAddr,
+    pub connected: bool,
+    /// Whether the kernel knows of segmentation. A device may still refuse it.
+    pub gso: bool,
+    /// How many bytes of datagrams the receive buffer holds.
+    pub receive_buffer: usize,
+}
+
+impl Socket {
+    pub fn open(spec: &SocketSpec, tuning: Tuning) -> io::Result<Self> {
+        let domain = Domain::for_address(spec.bind);
+        let inner = socket2::Socket::new(domain, Type::DGRAM.nonblocking(), Some(Protocol::UDP))?;
+        inner.set_recv_buffer_size(tuning.receive_buffer)?;
+        inner.set_send_buffer_size(tuning.send_buffer)?;
+        // Other drivers on this host may be in the same group.
+        inner.set_reuse_address(spec.group.is_some())?;
+        inner.set_reuse_port(spec.group.is_some())?;
+        inner.bind(&spec.bind.into())?;
+        if let Some(group) = spec.group {
+            join(&inner, group, tuning.ttl)?;
+        } else if spec.role == Role::Receive && spec.bind.ip().is_unspecified() {
+            // A connected sender hears only replies from the very address that it sent to.
+            match spec.bind {
+                SocketAddr::V4(_) => set_option(&inner, libc::IPPROTO_IP, libc::IP_PKTINFO, 1)?,
+                SocketAddr::V6(_) => {
+                    set_option(&inner, libc::IPPROTO_IPV6, libc::IPV6_RECVPKTINFO, 1)?
+                }
+            }
+        }
+        let peer = spec.peer.filter(|_| spec.role == Role::Send);
+        if let Some(peer) = peer {
+            inner.connect(&peer.into())?;
+        }
+        // A size of 0 sets nothing, and only asks whether the option exists.
+        let gso = tuning.offload && set_option(&inner, libc::SOL_UDP, libc::UDP_SEGMENT, 0).is_ok();
+        if tuning.offload && spec.role == Role::Receive {
+            // Without it datagrams simply come one by one.
+            let _ = set_option(&inner, libc::SOL_UDP, libc::UDP_GRO, 1);
+        }
+        Ok(Self {
+            address: inner.local_addr()?.as_socket().unwrap_or(spec.bind),
+            connected: peer.is_some(),
+            gso,
+            // The kernel doubles what it grants, to allow for its own overhead.
+            receive_buffer: inner.recv_buffer_size()? / 2,
+            inner,
+        })
+    }
+
+    /// Points a connected socket at a new address.
+    pub fn reconnect(&self, peer: SocketAddr) -> io::Result<()> {
+        self.inner.connect(&peer.into())
+    }
+}
+
+fn join(
+    socket: &socket2::Socket,
+    (group, local, index): (IpAddr, IpAddr, u32),
+    ttl: Option<u8>,
+) -> io::Result<()> {
+    match (group, local) {
+        (IpAddr::V4(group), IpAddr::V4(local)) => {
+            // Otherwise it would hear every group that any socket of this host has joined.
+            socket.set_multicast_all_v4(false)?;
+            socket.join_multicast_v4_n(&group, &InterfaceIndexOrAddress::Address(local))?;
+            socket.set_multicast_if_v4(&local)?;
+            ttl.map_or(Ok(()), |ttl| socket.set_multicast_ttl_v4(ttl.into()))
+        }
+        (IpAddr::V6(group), _) => {
+            socket.set_multicast_all_v6(false)?;
+            socket.join_multicast_v6(&group, index)?;
+            socket.set_multicast_if_v6(index)?;
+            ttl.map_or(Ok(()), |ttl| socket.set_multicast_hops_v6(ttl.into()))
+        }
+        _ => Err(io::Error::other("the interface is IPv6 and the group IPv4")),
+    }
+}
+
+impl SocketSpec {
+    /// The wildcard address of the same family as `like`.
+    pub fn wildcard(like: IpAddr) -> IpAddr {
+        if like.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() }
+    }
+}
+
+impl AsFd for Socket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.inner.as_fd()
+    }
+}

@@ -1,0 +1,97 @@
+//! A driver's settings.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+/// How many threads move data over the network.
+///
+/// Whichever is chosen, one more thread serves clients and makes files. It sleeps between requests.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Threading {
+    /// One thread sends and receives.
+    #[default]
+    Single,
+    /// One thread sends and another receives. Acknowledgements then never ride on data.
+    Dedicated,
+}
+
+/// Settings for [`Driver::start`](crate::Driver::start) and [`Driver::stepped`](crate::Driver::stepped).
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct DriverOptions {
+    pub(crate) dir: PathBuf,
+    pub(crate) group: Option<u32>,
+    pub(crate) threading: Threading,
+    pub(crate) cpus: Vec<usize>,
+    pub(crate) spin: Duration,
+    pub(crate) offload: bool,
+    pub(crate) max_images: usize,
+    pub(crate) max_image_memory: u64,
+}
+
+impl Default for DriverOptions {
+    fn default() -> Self {
+        Self {
+            dir: termline_client::control::default_dir(),
+            group: None,
+            threading: Threading::Single,
+            cpus: Vec::new(),
+            spin: Duration::from_micros(10),
+            offload: true,
+            max_images: 1024,
+            max_image_memory: 4 << 30,
+        }
+    }
+}
+
+impl DriverOptions {
+    /// The defaults.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The driver's directory, which should be on a memory file system. The default is
+    /// `TERMLINE_DIR`, or else `/dev/shm/termline-<uid>`.
+    pub fn dir(self, dir: impl Into<PathBuf>) -> Self {
+        Self { dir: dir.into(), ..self }
+    }
+
+    /// Lets the members of the group with this id use the driver. By default only its own user can.
+    pub fn group(self, gid: u32) -> Self {
+        Self { group: Some(gid), ..self }
+    }
+
+    /// How many threads move data. A stepped driver has none of its own.
+    pub fn threading(self, threading: Threading) -> Self {
+        Self { threading, ..self }
+    }
+
+    /// Pins the threads that move data to these CPUs: the sender to the first, and a dedicated
+    /// receiver to the second.
+    pub fn cpus(self, cpus: impl IntoIterator<Item = usize>) -> Self {
+        Self { cpus: cpus.into_iter().collect(), ..self }
+    }
+
+    /// How long a thread that moves data spins without work before it sleeps. The default is 10 µs;
+    /// `Duration::MAX` trades a core for the lowest latency.
+    pub fn spin(self, spin: Duration) -> Self {
+        Self { spin, ..self }
+    }
+
+    /// Whether to let the kernel cut up and coalesce datagrams (GSO and GRO) where it can.
+    /// The default is true.
+    pub fn offload(self, offload: bool) -> Self {
+        Self { offload, ..self }
+    }
+
+    /// How many sessions may be received from the network at once. The default is 1,024.
+    pub fn max_images(self, max_images: usize) -> Self {
+        Self { max_images, ..self }
+    }
+
+    /// How many bytes of logs those sessions may take together. The default is 4 GiB.
+    pub fn max_image_memory(self, max_image_memory: u64) -> Self {
+        Self { max_image_memory, ..self }
+    }
+}

@@ -1,0 +1,113 @@
+//! What the conductor and a transport tell each other.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use termline_client::control::FlowControl;
+use termline_log::{ImageWriter, LogParams, Position, Sequence, StreamId, Tap};
+
+use super::SocketId;
+use super::wire::Ids;
+use crate::counters::Gauges;
+
+/// Names one of the driver's logs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct LogId(pub u64);
+
+/// Names a session as it arrives on, or leaves from, one socket.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Key {
+    pub socket: SocketId,
+    pub ids: Ids,
+}
+
+pub(crate) enum Command {
+    /// Starts sending a log. It is [`Event::Released`] some time after the log has ended.
+    Send { log: LogId, socket: SocketId, tap: Tap, config: SenderConfig, gauges: Arc<Gauges> },
+    /// Adds a destination to a sender with [`Destinations::Manual`], or removes one.
+    Destination { key: Key, address: SocketAddr, add: bool },
+    /// Makes a socket a receiving endpoint, or changes its settings.
+    Endpoint { socket: SocketId, config: EndpointConfig },
+    /// Starts or stops accepting the sessions of a stream.
+    Listen { socket: SocketId, stream: StreamId, config: Option<ImageConfig> },
+    /// Answers [`Event::ImageWanted`] with a log.
+    OpenImage { key: Key, log: LogId, writer: ImageWriter, gauges: Arc<Gauges> },
+    /// Answers [`Event::ImageWanted`] with a no.
+    RefuseImage { key: Key },
+    /// The last subscriber has left an image.
+    CloseImage { log: LogId },
+    /// Forgets a socket that nothing uses any more.
+    Forget { socket: SocketId },
+    /// Tells every peer that the driver is stopping.
+    Stop,
+}
+
+#[derive(Debug)]
+pub(crate) enum Event {
+    /// A sender offers a session of a stream that is listened to.
+    ImageWanted(Offer),
+    /// The transport has let go of a log.
+    Released(LogId),
+    /// Something that an operator should know about a log.
+    Warning(LogId, String),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Offer {
+    pub key: Key,
+    pub source: SocketAddr,
+    /// For a log that starts where the sender is.
+    pub params: LogParams,
+    /// An earlier start that the sender can still serve.
+    pub earliest: Option<(Position, Sequence)>,
+    /// Whether this continues a session whose image timed out.
+    pub resumed: bool,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct SenderConfig {
+    pub destinations: Destinations,
+    pub mtu: usize,
+    pub flow: FlowControl,
+    /// How long to go on serving NAKs after the end.
+    pub linger: Duration,
+    /// Whether to tell receivers of the end.
+    pub eos: bool,
+    pub ttl: u32,
+    /// Whether the log is written while there is no receiver, and is then to be passed over.
+    pub unattended: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Destinations {
+    Unicast(SocketAddr),
+    Multicast(SocketAddr),
+    /// Every receiver that has answered a SETUP.
+    Dynamic,
+    Manual(Vec<SocketAddr>),
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct EndpointConfig {
+    /// Where control frames go, if not back to each sender.
+    pub control: Option<SocketAddr>,
+    /// Whether the endpoint is a multicast group. If not, it announces itself to `control`.
+    pub multicast: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct ImageConfig {
+    /// The most that the sender may run ahead of the subscribers, if the terms allow as much.
+    pub window: usize,
+    /// Whether gaps are repaired, rather than skipped.
+    pub reliable: bool,
+    /// Whether a session that timed out may come back.
+    pub rejoin: bool,
+    pub tag: Option<i64>,
+    /// Forces group NAK timing on or off.
+    pub group: Option<bool>,
+    /// The least wait before a first NAK.
+    pub nak_delay: Duration,
+    pub max_message: usize,
+}

@@ -1,0 +1,203 @@
+//! From a SETUP to an image.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use termline_log::{EndReason, ImageWriter, LogKind, LogParams, Position, Sequence};
+
+use super::endpoint::{Ended, Fate};
+use super::image::Image;
+use super::{Link, Origin, Receivers};
+use crate::counters::{Counter, Gauges};
+use crate::protocol::wire::{Echo, Report, Setup};
+use crate::protocol::{Context, Event, ImageConfig, Key, LogId, Offer, Peer, SocketId, Time};
+
+/// A SETUP costs its sender nothing and can name any source, so sessions that have sent nothing
+/// else may take only this much memory: from one address, and in all. One is always allowed.
+const MAX_UNPROVEN_BYTES: (usize, usize) = (64 << 20, 256 << 20);
+/// How long a refused session is ignored.
+const REFUSAL: Duration = Duration::from_millis(500);
+/// A sender that has restarted with the same session id takes over after this much silence.
+const TAKEOVER: Duration = Duration::from_secs(2);
+/// How late a datagram of a session that has ended is taken to be able to come.
+const STRAGGLING: Duration = Duration::from_secs(5);
+
+/// A session whose log is being made.
+pub(super) struct Pending {
+    link: Link,
+    origin: Origin,
+    config: ImageConfig,
+    bytes: usize,
+    /// Where the sender is.
+    position: u64,
+    /// The SETUP's timestamp, and when it came.
+    hello: Option<(u64, Time)>,
+    /// The last report of the image that this one continues.
+    resumes: Option<Report>,
+}
+
+impl Receivers {
+    pub fn on_setup(&mut self, socket: SocketId, setup: &Setup, from: Peer, cx: &mut Context) {
+        let key = Key { socket, ids: setup.ids };
+        let Some(endpoint) = self.endpoints.get(&socket) else { return };
+        let origin = Origin {
+            node: setup.hello.map(|hello| hello.node),
+            initial_term_id: setup.initial_term_id,
+            term_length: setup.term_length,
+            mtu: setup.mtu,
+            group: setup.group || endpoint.config.multicast,
+        };
+        let link = endpoint.link(setup.ids, from);
+        if let Some(&index) = self.by_key.get(&key) {
+            let image = &mut self.images[index];
+            if image.origin == origin && image.link.source == from.address {
+                // The sender has not heard from this image, or has forgotten it.
+                match setup.hello {
+                    Some(hello) => {
+                        image.reporter.on_request(echo_of(hello.timestamp), None, cx.now)
+                    }
+                    None => image.reporter.owe(),
+                }
+                return self.touch(index);
+            }
+            if cx.now < image.heard_at + TAKEOVER {
+                return cx.count(Counter::Stranger);
+            }
+            self.retire(index, Some(EndReason::TimedOut), cx);
+        }
+        if !self.pending.contains_key(&key) {
+            self.consider(setup, link, origin, cx);
+        }
+    }
+
+    fn consider(&mut self, setup: &Setup, link: Link, origin: Origin, cx: &mut Context) {
+        let Some(endpoint) = self.endpoints.get_mut(&link.key.socket) else { return };
+        let config = endpoint.streams.get(&setup.ids.stream).copied();
+        let earlier = endpoint.find_ended(setup.ids).map(|index| &mut endpoint.ended[index]);
+        let earlier = earlier.filter(|ended| ended.origin == origin).map(|ended| {
+            // A sender that offers the session again has heard that the last image is closed.
+            ended.stop_lingering(cx);
+            &ended.fate
+        });
+        let Some(config) = config else { return };
+        let Some(mut offer) = offer_for(setup, link, &config) else {
+            return cx.count(Counter::Invalid);
+        };
+        let (position, mut resumes) = (offer.params.start_position.0, None);
+        match earlier {
+            // Aeron has no name by which to tell a restart from a straggler, so it is barred only
+            // for a while.
+            Some(Fate::Completed(_, at)) if origin.node.is_some() || cx.now < *at + STRAGGLING => {
+                return;
+            }
+            Some(Fate::Refused(until)) if cx.now < *until => return,
+            Some(Fate::TimedOut { .. }) if !config.rejoin => return,
+            Some(&Fate::TimedOut { position: had, sequence, report })
+                if origin.node.is_some() || had <= position =>
+            {
+                let served = offer.earliest.is_some_and(|(earliest, _)| earliest.0 <= had);
+                if served || had >= position {
+                    offer.params.start_position = Position(had);
+                }
+                if served || had >= position || origin.node.is_none() {
+                    offer.params.start_sequence = Sequence(sequence);
+                }
+                (offer.resumed, offer.earliest, resumes) = (true, None, Some(report));
+            }
+            _ => {}
+        }
+
+        let bytes = offer.params.file_length();
+        if !self.has_room_for(bytes, &link) {
+            return cx.count(Counter::SetupsRefused);
+        }
+        let hello = setup.hello.map(|hello| (hello.timestamp, cx.now));
+        self.pending
+            .insert(link.key, Pending { link, origin, config, bytes, position, hello, resumes });
+        cx.events.push(Event::ImageWanted(offer));
+    }
+
+    fn has_room_for(&self, bytes: usize, link: &Link) -> bool {
+        let pending = self.pending.values().map(|pending| (pending.link.source, pending.bytes));
+        let images = self.images.iter().map(|(_, image)| image).filter(|image| !image.proven);
+        let unproven =
+            pending.chain(images.map(|image| (image.link.source, image.params.file_length())));
+        let (mut theirs, mut all) = (0, 0);
+        for (source, bytes) in unproven {
+            theirs += if source == link.source { bytes } else { 0 };
+            all += bytes;
+        }
+        (theirs == 0 || theirs + bytes <= MAX_UNPROVEN_BYTES.0)
+            && (all == 0 || all + bytes <= MAX_UNPROVEN_BYTES.1)
+    }
+
+    pub fn open(
+        &mut self,
+        key: Key,
+        log: LogId,
+        writer: ImageWriter,
+        gauges: Arc<Gauges>,
+        cx: &mut Context,
+    ) {
+        let Some(Pending { link, origin, config, position, hello, resumes, .. }) =
+            self.pending.remove(&key)
+        else {
+            writer.log().end(EndReason::DriverStopped);
+            return cx.events.push(Event::Released(log));
+        };
+        if let Some(endpoint) = self.endpoints.get_mut(&key.socket) {
+            endpoint.find_ended(key.ids).and_then(|index| endpoint.forget(index, cx));
+        }
+        let mut image = Image::new(log, writer, link, origin, config, gauges, cx);
+        image.heard = image.heard.max(position);
+        if let Some(Report { ack, serial, joined, .. }) = resumes {
+            let report = &mut image.reporter.report;
+            (report.ack.image, report.serial) = (ack.image, serial);
+            // Only if nothing is missing in between does the sender go on counting from the start.
+            report.joined = if report.joined <= ack.received { joined } else { report.joined };
+        }
+        if let Some((timestamp, at)) = hello {
+            image.reporter.on_request(echo_of(timestamp), None, at);
+        }
+        let index = self.images.insert(image);
+        self.by_key.insert(key, index);
+        self.by_log.insert(log, index);
+        self.touch(index);
+    }
+
+    pub fn refuse(&mut self, key: Key, cx: &mut Context) {
+        cx.count(Counter::SetupsRefused);
+        let pending = self.pending.remove(&key).filter(|pending| pending.resumes.is_none());
+        if let (Some(Pending { link, origin, .. }), Some(endpoint)) =
+            (pending, self.endpoints.get_mut(&key.socket))
+        {
+            let fate = Fate::Refused(cx.now + REFUSAL);
+            endpoint.remember(Ended { link, origin, fate, lingering: None }, cx);
+        }
+    }
+}
+
+fn echo_of(timestamp: u64) -> Echo {
+    Echo { timestamp, ..Echo::default() }
+}
+
+/// The log that `setup` calls for, if its positions make sense.
+fn offer_for(setup: &Setup, link: Link, config: &ImageConfig) -> Option<Offer> {
+    let mut params = LogParams {
+        session: setup.ids.session,
+        stream: setup.ids.stream,
+        initial_term_id: setup.initial_term_id,
+        // A longer message than the subscription takes is reported to it as lost.
+        max_message: config.max_message,
+        start_sequence: Sequence(setup.hello.map_or(0, |hello| hello.sequence)),
+        sequenced: setup.hello.is_some(),
+        ..LogParams::new(LogKind::Image, setup.term_length)
+    };
+    params.start_position = Position(setup.place.position(&params)?);
+    let earliest =
+        setup.hello.map(|hello| (Position(hello.gone.below), Sequence(hello.gone.next_sequence)));
+    if earliest.is_some_and(|(at, _)| at > params.start_position || !at.0.is_multiple_of(32)) {
+        return None;
+    }
+    Some(Offer { key: link.key, source: link.source, params, earliest, resumed: false })
+}

@@ -1,0 +1,229 @@
+//! Receiving one session into its log.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use termline_log::{EndReason, ImageWriter, Log, LogParams, Position, TERM_COUNT};
+
+use super::gaps::{Arrival, Gaps};
+use super::repair::Patience;
+use super::status::Reporter;
+use super::{Link, Origin};
+use crate::counters::{Counter, Gauges};
+use crate::protocol::rtt::RoundTrip;
+use crate::protocol::wire::{Data, Echo, Gone, Heartbeat, Probe, Rttm};
+use crate::protocol::{Context, ImageConfig, LogId, Time};
+
+/// How long a sender may be silent.
+const TIMEOUT: Duration = Duration::from_secs(10);
+/// How long one that has sent nothing but SETUPs may be, having been answered several times.
+const UNPROVEN_TIMEOUT: Duration = Duration::from_secs(3);
+
+pub(super) struct Image {
+    pub id: LogId,
+    pub link: Link,
+    pub origin: Origin,
+    pub writer: ImageWriter,
+    pub params: LogParams,
+    pub config: ImageConfig,
+    pub gauges: Arc<Gauges>,
+    pub gaps: Gaps,
+    pub patience: Patience,
+    pub reporter: Reporter,
+    pub round_trip: RoundTrip,
+    /// How far the sender may run ahead of the subscribers.
+    pub window: u64,
+    /// The end of the open terms.
+    pub limit: u64,
+    /// The furthest that the sender is known to have sent.
+    pub heard: u64,
+    pub heard_at: Time,
+    /// Whether anything but a SETUP has come from the sender.
+    pub proven: bool,
+    /// Whether it is in line for service.
+    pub touched: bool,
+    /// What the sender has said it no longer has.
+    pub gone: Option<Gone>,
+    /// Where the session ends, and why.
+    pub end: Option<(u64, EndReason)>,
+    /// A position far ahead, to be believed when a second datagram bears it out.
+    rumour: u64,
+    bytes_received: u64,
+}
+
+impl Image {
+    pub fn new(
+        id: LogId,
+        writer: ImageWriter,
+        link: Link,
+        origin: Origin,
+        config: ImageConfig,
+        gauges: Arc<Gauges>,
+        cx: &mut Context,
+    ) -> Self {
+        let params = *writer.log().params();
+        let (start, term) = (params.start_position.0, params.term_length as u64);
+        // Aeron allows half a term. Two whole ones still leave a term of history for late joiners.
+        let widest = if origin.node.is_some() { (TERM_COUNT - 2) * term } else { term / 2 };
+        Self {
+            id,
+            link,
+            origin,
+            writer,
+            params,
+            config,
+            gauges,
+            gaps: Gaps::new(start),
+            patience: Patience::default(),
+            reporter: Reporter::new(start, cx),
+            round_trip: RoundTrip::default(),
+            window: (config.window as u64).max(2 * origin.mtu as u64).min(widest),
+            limit: start,
+            heard: start,
+            heard_at: cx.now,
+            proven: false,
+            touched: false,
+            gone: None,
+            end: None,
+            rumour: 0,
+            bytes_received: 0,
+        }
+    }
+
+    pub fn log(&self) -> &Log {
+        self.writer.log()
+    }
+
+    pub fn is_group(&self) -> bool {
+        self.config.group.unwrap_or(self.origin.group)
+    }
+
+    /// Takes in a datagram. Subscribers get it at the next [`Image::service`].
+    #[inline]
+    pub fn on_data(&mut self, data: &Data, cx: &mut Context) {
+        let start = data.place.position(&self.params).filter(|_| {
+            data.frames.len() <= self.origin.mtu
+                && data.place.offset as usize + data.span <= self.params.term_length
+        });
+        let Some(start) = start else { return cx.count(Counter::Invalid) };
+        let end = start + data.span as u64;
+        if end > self.limit {
+            cx.count(Counter::OutOfWindow);
+            return self.hear(end, cx);
+        }
+        self.bytes_received += data.frames.len() as u64;
+        (self.heard, self.heard_at, self.proven) = (self.heard.max(end), cx.now, true);
+
+        let (group, config) = (self.is_group(), &self.config);
+        let delay = || self.patience.first_delay(config, group, &self.round_trip, cx.rng);
+        match self.gaps.arrive(start..end, cx.now, delay) {
+            Arrival::Ahead => {}
+            Arrival::Filled(gap) => self.patience.on_filled(&gap, &self.round_trip, cx.now),
+            Arrival::Duplicate => return cx.count(Counter::Duplicates),
+            Arrival::Untracked => return cx.count(Counter::OutOfWindow),
+        }
+        self.writer.insert(Position(start), data.frames);
+    }
+
+    pub fn on_heartbeat(&mut self, heartbeat: &Heartbeat, cx: &mut Context) {
+        let Some(position) = heartbeat.place.position(&self.params) else {
+            return cx.count(Counter::Invalid);
+        };
+        self.hear(position, cx);
+        if position > self.heard {
+            return cx.count(Counter::OutOfWindow);
+        }
+        // A Termline sender gives the end in a probe, with its reason.
+        if heartbeat.end && self.origin.node.is_none() && position == self.heard {
+            self.end = Some(match heartbeat.revoked {
+                true => (0, EndReason::Revoked),
+                false => (position, EndReason::Closed),
+            });
+        }
+    }
+
+    /// Notes that the sender has reached `position`, if it can have.
+    fn hear(&mut self, position: u64, cx: &mut Context) {
+        let term = self.params.term_length as u64;
+        // A PAD may reach a term past the window. Only a group runs on without its receiver.
+        let plausible = position
+            <= self.limit.max(self.heard) + if self.origin.group { term } else { 0 }
+            || (self.origin.group && (self.rumour..=self.rumour + 64 * term).contains(&position));
+        if plausible {
+            (self.heard, self.heard_at, self.proven) = (self.heard.max(position), cx.now, true);
+        } else {
+            self.rumour = position;
+        }
+    }
+
+    pub fn on_rttm(&mut self, rttm: &Rttm, cx: &mut Context) {
+        match rttm.probe.filter(|_| self.origin.node.is_some()) {
+            _ if ![0, self.link.receiver].contains(&rttm.receiver) => {}
+            Some(probe) => self.on_probe(&probe, rttm.timestamp, cx),
+            None if rttm.request => {
+                let answer = Rttm { receiver: self.link.receiver, ..rttm.answer() };
+                self.link.send(&answer.encode(), cx);
+            }
+            None if Time(rttm.timestamp) <= cx.now => {
+                let held = Duration::from_nanos(rttm.held);
+                self.round_trip.on_sample((cx.now - Time(rttm.timestamp)).saturating_sub(held));
+            }
+            None => cx.count(Counter::Invalid),
+        }
+    }
+
+    fn on_probe(&mut self, probe: &Probe, timestamp: u64, cx: &mut Context) {
+        let aligned =
+            |position: u64| position.is_multiple_of(32) && position <= self.params.max_position();
+        let gone = probe.gone.map_or(0, |gone| gone.below);
+        if !aligned(probe.position) || !aligned(gone) || gone > probe.position {
+            return cx.count(Counter::Invalid);
+        }
+        (self.heard, self.heard_at, self.proven) = (self.heard.max(probe.position), cx.now, true);
+        self.round_trip = RoundTrip::told(probe.round_trip.0, probe.round_trip.1);
+        self.end = self.end.or(probe.end.map(|reason| (probe.position, reason)));
+        self.gone = probe.gone.into_iter().chain(self.gone).max_by_key(|gone| gone.below);
+        let (bytes_sent, bytes_received) = (probe.bytes_sent, self.bytes_received);
+        let echo = Echo { timestamp, held: Duration::ZERO, bytes_sent, bytes_received };
+        self.reporter.on_request(echo, probe.awaits.then_some(probe.position), cx.now);
+    }
+
+    /// Hands what has arrived to the subscribers, and does all that is due.
+    /// Returns why the session is over, if it is.
+    pub fn service(&mut self, cx: &mut Context) -> Option<EndReason> {
+        let before = self.writer.tail();
+        self.publish(cx);
+        self.give_up_where_hopeless(cx);
+        if self.writer.tail() != before {
+            self.writer.notify();
+        }
+        if let Some((_, reason)) = self.end.filter(|&(end, _)| self.writer.tail().0 >= end) {
+            return Some(reason);
+        }
+        if cx.now >= self.expiry(cx.grace) {
+            cx.count(Counter::SendersTimedOut);
+            return Some(EndReason::TimedOut);
+        }
+        self.report_if_due(cx);
+        self.ask_for_gaps(cx);
+        None
+    }
+
+    pub fn publish(&mut self, cx: &mut Context) {
+        let contiguous = Position(self.gaps.contiguous());
+        if contiguous > self.writer.tail() && !self.writer.advance(contiguous) {
+            // Datagrams that were each well formed disagree on where frames start.
+            cx.count(Counter::Invalid);
+            self.gaps = Gaps::new(self.writer.tail().0);
+        }
+    }
+
+    fn expiry(&self, grace: Time) -> Time {
+        grace.max(self.heard_at + if self.proven { TIMEOUT } else { UNPROVEN_TIMEOUT })
+    }
+
+    /// When [`Image::service`] is next needed, unless something happens first.
+    pub fn deadline(&self, grace: Time) -> Time {
+        self.expiry(grace).min(self.report_due()).min(self.gaps.due())
+    }
+}

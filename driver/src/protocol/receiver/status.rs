@@ -1,0 +1,174 @@
+//! Telling the sender how far the subscribers have come, and how much more it may send.
+
+use std::time::Duration;
+
+use termline_log::Position;
+
+use super::image::Image;
+use crate::counters::Gauge;
+use crate::protocol::time::nanos;
+use crate::protocol::wire::{Ack, Echo, Place, Report, Rttm, Status};
+use crate::protocol::{Context, Time};
+
+/// Aeron's interval between status messages.
+const INTERVAL: Duration = Duration::from_millis(200);
+/// Enough for a Termline sender, which asks when it needs more.
+const KEEP_ALIVE: Duration = Duration::from_secs(1);
+/// How often the round trip to an Aeron sender is measured while data flows.
+const MEASURE_INTERVAL: Duration = Duration::from_millis(100);
+
+pub(super) struct Reporter {
+    /// The last report, or its makings. It outlives the image if the session may resume.
+    pub report: Report,
+    /// The progress that the sender has been told of, one way or another.
+    told: Ack,
+    sent_at: Time,
+    /// A request that has not been answered, and when it came.
+    request: Option<(Echo, Time)>,
+    /// Whether a status message is due whatever it says.
+    owed: bool,
+    /// The sender wants to hear when the subscribers reach this position.
+    awaited: Option<u64>,
+    /// When the round trip was last measured, and how much had been heard of by then.
+    measured: (Time, u64),
+}
+
+impl Reporter {
+    pub fn new(start: u64, cx: &mut Context) -> Self {
+        let ack = Ack { image: cx.rng.u64(..), consumed: start, ..Ack::default() };
+        Self {
+            report: Report { ack, node: cx.node, joined: start, ..Report::default() },
+            told: ack,
+            sent_at: cx.now,
+            request: None,
+            owed: true,
+            awaited: None,
+            measured: (Time(0), 0),
+        }
+    }
+
+    pub fn on_request(&mut self, echo: Echo, awaited: Option<u64>, now: Time) {
+        self.request = Some((echo, now));
+        self.awaited = awaited.or(self.awaited);
+        self.owed = true;
+    }
+
+    pub fn is_owed(&self) -> bool {
+        self.owed
+    }
+
+    pub fn owe(&mut self) {
+        self.owed = true;
+    }
+}
+
+impl Image {
+    /// Looks at the subscribers and opens terms to match. Returns whether their number changed.
+    fn survey(&mut self) -> bool {
+        let (readers, tail) = (self.log().survey(), self.writer.tail().0);
+        let report = &mut self.reporter.report;
+        let ack = &mut report.ack;
+        // A subscriber that joins late may be further back; the open terms then hold the sender.
+        let taken = readers.slowest.map_or(tail, |slowest| slowest.0.min(tail));
+        if readers.present > 0 {
+            ack.consumed = ack.consumed.max(taken);
+        }
+        let wanted = ack.consumed + self.window;
+        self.limit = self.writer.open_to(Position(wanted)).0;
+        (ack.ids, ack.received, ack.edge) = (self.link.key.ids, tail, wanted.min(self.limit));
+
+        let counted = (readers.present, (readers.left_at.0, readers.left));
+        let changed = counted != (report.subscribers, report.left);
+        (report.subscribers, report.left) = counted;
+        changed
+    }
+
+    pub fn report_if_due(&mut self, cx: &mut Context) {
+        // Asking for the bell comes before the last look, so that no progress falls in between.
+        for _ in 0..2 {
+            let changed = self.survey();
+            let Reporter { report: Report { ack, .. }, told, awaited, owed, .. } = self.reporter;
+            // A Termline sender asks when half of the window is used; this is for when it is held.
+            let step = if self.origin.node.is_some() { self.window / 2 } else { self.window / 4 };
+            let reached = awaited.is_some_and(|awaited| ack.consumed >= awaited);
+            if owed
+                || changed
+                || reached
+                || ack.edge >= told.edge + step
+                || cx.now >= self.report_due()
+            {
+                let status = self.status(false, cx.now);
+                self.link.send(&status.encode(), cx);
+            }
+            let next = self.reporter.told.consumed + step;
+            let next = self.reporter.awaited.map_or(next, |awaited| awaited.min(next));
+            if next > ack.received {
+                // They cannot get there before more arrives, and then this runs again.
+                break;
+            }
+            self.log().expect_readers_at(Position(next));
+        }
+        if self.origin.node.is_none() {
+            self.measure(cx);
+        }
+    }
+
+    pub fn report_due(&self) -> Time {
+        let calm = self.origin.node.is_some() && !self.origin.group && self.proven;
+        self.reporter.sent_at + if calm { KEEP_ALIVE } else { INTERVAL }
+    }
+
+    /// The image's last status message.
+    pub fn last_word(&mut self, now: Time) -> Status {
+        self.survey();
+        self.status(true, now)
+    }
+
+    /// A status message, which counts as sent.
+    fn status(&mut self, finished: bool, now: Time) -> Status {
+        let reporter = &mut self.reporter;
+        let ack = reporter.report.ack;
+        reporter.report.serial += 1;
+        reporter.report.echo =
+            reporter.request.take().map(|(echo, at)| Echo { held: now - at, ..echo });
+        reporter.awaited = reporter.awaited.filter(|&awaited| ack.consumed < awaited);
+        (reporter.told, reporter.sent_at, reporter.owed) = (ack, now, false);
+        let window = ack.edge.saturating_sub(ack.consumed);
+        self.gauges.set(Gauge::Window, window);
+        self.gauges.set(Gauge::RoundTripNs, nanos(self.round_trip.smoothed()));
+        Status {
+            ids: ack.ids,
+            place: Place::of(&self.params, ack.consumed),
+            window: window.min(self.params.term_length as u64 / 2) as u32,
+            receiver: self.link.receiver,
+            tag: self.config.tag,
+            elicit: false,
+            finished,
+            report: self.origin.node.map(|_| reporter.report),
+        }
+    }
+
+    /// Whether the sender has yet to hear of some progress.
+    pub fn has_news(&self) -> bool {
+        self.reporter.told.consumed < self.writer.tail().0
+    }
+
+    /// Progress that the sender has not heard of, to ride on data going its way.
+    pub fn take_ack(&mut self) -> Option<Ack> {
+        self.reporter.owed |= self.survey();
+        let ack = self.reporter.report.ack;
+        (std::mem::replace(&mut self.reporter.told, ack) != ack).then_some(ack)
+    }
+
+    fn measure(&mut self, cx: &mut Context) {
+        let (at, heard) = self.reporter.measured;
+        let wanted = heard != self.heard || !self.round_trip.is_measured();
+        if self.proven && wanted && cx.now >= at + MEASURE_INTERVAL {
+            self.reporter.measured = (cx.now, self.heard);
+            let (ids, receiver) = (self.link.key.ids, self.link.receiver);
+            let rttm =
+                Rttm { ids, timestamp: cx.now.0, held: 0, receiver, request: true, probe: None };
+            self.link.send(&rttm.encode(), cx);
+        }
+    }
+}

@@ -1,0 +1,190 @@
+//! A sender's receivers, and the flow control that follows from them.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use termline_client::control::FlowControl;
+use termline_log::{Log, Position};
+
+use super::remote::{Identity, Remote, identity};
+use crate::protocol::rtt::RoundTrip;
+use crate::protocol::wire::{Ack, Status};
+use crate::protocol::{Destinations, SenderConfig, Time};
+
+/// The receivers of one session. The log has slots for these and for its spies.
+const MAX_REMOTES: usize = 100;
+/// How long a receiver may be silent. In a group it holds up the others meanwhile.
+const UNICAST_TIMEOUT: Duration = Duration::from_secs(10);
+const GROUP_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// A receiver that is gone.
+struct Former {
+    identity: Identity,
+    consumed: u64,
+    /// Whether it may come back, having only been silent.
+    welcome: bool,
+}
+
+pub(super) struct Audience {
+    pub remotes: Vec<Remote>,
+    former: VecDeque<Former>,
+    flow: FlowControl,
+    unicast: bool,
+    mtu: usize,
+    /// How far the sender may send.
+    pub limit: u64,
+    /// Bytes per second.
+    pub rate: f64,
+    /// That of the furthest receiver.
+    pub round_trip: RoundTrip,
+    /// The narrowest window.
+    pub window: u64,
+}
+
+impl Audience {
+    pub fn new(config: &SenderConfig) -> Self {
+        let unicast = matches!(config.destinations, Destinations::Unicast(_));
+        let sole = FlowControl::Min { tag: None, min_size: 0, timeout: Some(UNICAST_TIMEOUT) };
+        Self {
+            remotes: Vec::new(),
+            former: VecDeque::new(),
+            flow: if unicast { sole } else { config.flow },
+            unicast,
+            mtu: config.mtu,
+            limit: 0,
+            rate: 0.0,
+            round_trip: RoundTrip::default(),
+            window: 0,
+        }
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.remotes.is_empty()
+    }
+
+    pub fn has_termline(&self) -> bool {
+        self.remotes.iter().any(|remote| remote.node.is_some())
+    }
+
+    pub fn has_foreign(&self) -> bool {
+        self.remotes.iter().any(|remote| remote.node.is_none())
+    }
+
+    pub fn at(&mut self, address: SocketAddr) -> Option<&mut Remote> {
+        self.remotes.iter_mut().find(|remote| remote.address == address)
+    }
+
+    /// The place in `remotes` of the sender of `status`, who is added if new and there is room.
+    pub fn enrol(
+        &mut self,
+        status: &Status,
+        ack: &Ack,
+        from: SocketAddr,
+        log: &Log,
+        now: Time,
+    ) -> Option<usize> {
+        let who = identity(status);
+        if let Some(known) = self.remotes.iter().position(|remote| remote.identity == who) {
+            return Some(known);
+        }
+        let former = self.former.iter().find(|former| former.identity == who);
+        // A Termline receiver's last word counts even if it is the first to arrive.
+        let pointless = status.finished && status.report.is_none();
+        if pointless || former.is_some_and(|former| !former.welcome) {
+            return None;
+        }
+        let joined = status.report.map(|report| report.joined.min(ack.consumed));
+        let joined = joined.or(former.map(|former| former.consumed)).unwrap_or(ack.consumed);
+
+        // One address has one receiver, and one receiver has one image: this is its successor.
+        let (unicast, id) = (self.unicast, status.receiver);
+        while let Some(old) =
+            self.remotes.iter().position(|remote| unicast || remote.identity.0 == id)
+        {
+            self.remove(old, false, log);
+        }
+        if self.remotes.len() >= MAX_REMOTES {
+            return None;
+        }
+        let slot = log.add_remote(Position(joined), 0).ok()?;
+        self.remotes.push(Remote::new(status, from, slot, self.mtu, now));
+        Some(self.remotes.len() - 1)
+    }
+
+    /// Starts waiting for a receiver, if it has the right tag and would not hold the others up for
+    /// what the sender no longer has.
+    pub fn consider(&mut self, index: usize, given: Option<i64>, oldest: u64) {
+        let remote = &mut self.remotes[index];
+        if let FlowControl::Min { tag, .. } = self.flow {
+            let in_reach = self.unicast || remote.received >= oldest;
+            remote.tracked |= in_reach && tag.is_none_or(|tag| given == Some(tag));
+        }
+    }
+
+    pub fn remove(&mut self, index: usize, welcome: bool, log: &Log) {
+        let Remote { identity, consumed, slot, .. } = self.remotes.remove(index);
+        log.remove_remote(slot);
+        self.former.retain(|former| former.identity != identity);
+        self.former.push_front(Former { identity, consumed, welcome });
+        self.former.truncate(MAX_REMOTES);
+    }
+
+    /// Removes the receivers that have been silent for too long, and returns how many.
+    pub fn expire(&mut self, now: Time, log: &Log) -> usize {
+        let (before, timeout) = (self.remotes.len(), self.timeout());
+        while let Some(silent) =
+            self.remotes.iter().position(|remote| remote.heard_at + timeout <= now)
+        {
+            self.remove(silent, true, log);
+        }
+        before - self.remotes.len()
+    }
+
+    pub fn next_expiry(&self) -> Time {
+        let heard = self.remotes.iter().map(|remote| remote.heard_at).min();
+        heard.map_or(Time::NEVER, |heard| heard + self.timeout())
+    }
+
+    fn timeout(&self) -> Duration {
+        match self.flow {
+            FlowControl::Min { timeout: Some(timeout), .. } => timeout,
+            _ => GROUP_TIMEOUT,
+        }
+    }
+
+    /// The lowest position that a receiver which is waited for may ask for again.
+    pub fn needed_from(&self) -> Option<u64> {
+        self.tracked().map(|remote| remote.received).min()
+    }
+
+    fn tracked(&self) -> impl Iterator<Item = &Remote> + Clone {
+        self.remotes.iter().filter(|remote| remote.tracked)
+    }
+
+    /// Works out the limits again, and tells the log's publishers where the receivers stand.
+    pub fn refresh(&mut self, log: &Log) {
+        let (all, tracked) = (self.remotes.iter(), self.tracked());
+        let min_size = if let FlowControl::Min { min_size, .. } = self.flow { min_size } else { 0 };
+        let complete = tracked.clone().count() >= min_size;
+        let edge = |remote: &Remote| remote.edge;
+        let rate = |remote: &Remote| remote.congestion.rate();
+        // With nobody to wait for, the fastest sets the pace.
+        let limit = tracked.clone().map(edge).min().or(all.clone().map(edge).max());
+        let pace = tracked.map(rate).reduce(f64::min).or(all.clone().map(rate).reduce(f64::max));
+        self.limit = limit.filter(|_| complete).unwrap_or(0);
+        self.rate = pace.unwrap_or(0.0);
+        self.window = all.clone().map(|remote| remote.window).min().unwrap_or(0);
+        let furthest = all.clone().map(|remote| remote.round_trip).max_by_key(RoundTrip::smoothed);
+        self.round_trip = furthest.unwrap_or(self.round_trip);
+
+        // Aeron sends a new position once its subscribers have taken a quarter of its window.
+        let foreign = all.filter(|remote| remote.node.is_none());
+        log.set_foreign_lag(foreign.map(|remote| remote.window as usize / 4).max());
+        for remote in &self.remotes {
+            let subscribers = if complete { remote.subscribers } else { 0 };
+            log.update_remote(remote.slot, Position(remote.consumed), subscribers);
+        }
+    }
+}

@@ -1,0 +1,171 @@
+//! How fast to send to one receiver.
+//!
+//! Answered probes mark off *epochs* of about a round trip, each with its delay and its exact loss.
+//! The rate starts high and doubles. It is cut when a queue stands on the path, or when loss rises;
+//! and after a cut it grows by the square root of itself, which lets rivals converge, and then
+//! faster the longer all is well. Loss that a cut does not lessen is not congestion: the cut is
+//! taken back, and that much loss is expected from then on.
+
+use std::time::Duration;
+
+use crate::protocol::Time;
+
+/// A new stream may send this much per round trip.
+const INITIAL_WINDOW: f64 = 256.0 * 1024.0;
+const MIN_RATE: f64 = 16.0 * 1024.0;
+const MAX_RATE: f64 = 50e9;
+/// What is left after a cut, as a share of what got through.
+const CUT: f64 = 0.85;
+/// Growth per period is the geometric mean of the rate and this.
+const GROWTH: f64 = 10_000.0;
+/// Less queueing than this cannot be told from a busy host's scheduling.
+const MIN_QUEUE: Duration = Duration::from_millis(10);
+/// A queue has to stand for this long. It is also the shortest period of growth.
+const PERSISTENCE: Duration = Duration::from_millis(20);
+/// The path's own delay is the least seen in the last one to two of these.
+const BASE_WINDOW: Duration = Duration::from_secs(10);
+/// Loss within this of what is expected goes unheeded.
+const LOSS_MARGIN: f64 = 0.02;
+/// More loss than this always counts as congestion.
+const MAX_BACKGROUND: f64 = 0.35;
+
+/// What one answered probe tells.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Feedback {
+    pub sent_at: Time,
+    pub round_trip: Duration,
+    /// Running totals at the probe.
+    pub bytes_sent: u64,
+    pub bytes_received: u64,
+}
+
+#[derive(Clone, Copy)]
+struct LossCut {
+    loss: f64,
+    rate: f64,
+    starting: bool,
+}
+
+pub(super) struct Congestion {
+    /// Bytes per second.
+    rate: f64,
+    mtu: f64,
+    starting: bool,
+    /// Whether the rate has held data back since the last decision. If not, it has no need to grow.
+    limited: bool,
+    /// The first feedback of the epoch.
+    mark: Option<Feedback>,
+    decided_at: Time,
+    cut_at: Time,
+    /// The last decision, if it was a cut for loss that may yet be taken back.
+    on_trial: Option<LossCut>,
+    background_loss: f64,
+    /// The least round trips of this window and the last, and when this one began.
+    base: (Duration, Duration, Time),
+    queued_since: Option<Time>,
+}
+
+impl Congestion {
+    pub fn new(round_trip: Duration, mtu: usize, now: Time) -> Self {
+        Self {
+            rate: (INITIAL_WINDOW / round_trip.as_secs_f64()).clamp(MIN_RATE, MAX_RATE),
+            mtu: mtu as f64,
+            starting: true,
+            limited: false,
+            mark: None,
+            decided_at: now,
+            cut_at: now,
+            on_trial: None,
+            background_loss: 0.0,
+            base: (Duration::MAX, Duration::MAX, now),
+            queued_since: None,
+        }
+    }
+
+    pub fn rate(&self) -> f64 {
+        self.rate
+    }
+
+    /// Data waited because of the rate.
+    pub fn on_limited(&mut self) {
+        self.limited = true;
+    }
+
+    pub fn on_feedback(&mut self, feedback: Feedback, now: Time) {
+        let base = self.watch_delay(feedback.round_trip, now);
+        // Probes sent before the last decision say nothing about its effect.
+        if feedback.sent_at < self.decided_at {
+            return;
+        }
+        let mark = *self.mark.get_or_insert(feedback);
+        let sent = feedback.bytes_sent.saturating_sub(mark.bytes_sent) as f64;
+        let duration = feedback.sent_at - mark.sent_at;
+        let enough = sent >= 64.0 * self.mtu && duration >= base / 2;
+        if !enough && (sent == 0.0 || duration < PERSISTENCE * 5) {
+            return;
+        }
+        let received = feedback.bytes_received.saturating_sub(mark.bytes_received) as f64;
+        let arriving = (feedback.sent_at + feedback.round_trip) - (mark.sent_at + mark.round_trip);
+        let delivered = received / arriving.max(duration).as_secs_f64().max(1e-6);
+        self.decide(sent, (1.0 - received / sent).max(0.0), delivered, base, now);
+        self.rate = self.rate.clamp(MIN_RATE, MAX_RATE);
+        (self.mark, self.decided_at, self.limited) = (None, now, false);
+    }
+
+    /// Notes whether a queue stands, and returns the path's own round trip.
+    fn watch_delay(&mut self, round_trip: Duration, now: Time) -> Duration {
+        if now - self.base.2 > BASE_WINDOW {
+            self.base = (Duration::MAX, self.base.0, now);
+        }
+        self.base.0 = self.base.0.min(round_trip);
+        let base = self.base.0.min(self.base.1);
+        let queued = round_trip > base + MIN_QUEUE.max(base / 4);
+        self.queued_since = queued.then(|| self.queued_since.unwrap_or(now));
+        base
+    }
+
+    fn decide(&mut self, sent: f64, loss: f64, delivered: f64, base: Duration, now: Time) {
+        let (datagrams, expected) = ((sent / self.mtu).max(1.0), self.background_loss);
+        let chance = (3.0 * (datagrams * expected).sqrt() + 2.0) / datagrams;
+        // The rate at which the path would just keep up, counting what it loses anyway.
+        let fitting = delivered / (1.0 - expected);
+        let trial = self.on_trial.take();
+
+        if self.queued_since.is_some_and(|since| now - since >= PERSISTENCE) {
+            self.cut(self.rate.min(fitting * CUT).max(self.rate / 4.0), now);
+        } else if let Some(cut) =
+            trial.filter(|cut| loss > 0.6 * cut.loss && cut.loss < MAX_BACKGROUND)
+        {
+            self.background_loss = f64::midpoint(loss, cut.loss).min(MAX_BACKGROUND);
+            (self.rate, self.starting) = (cut.rate, cut.starting);
+        } else if loss > expected + LOSS_MARGIN + chance {
+            self.on_trial = Some(LossCut { loss, rate: self.rate, starting: self.starting });
+            let scaled = self.rate * (1.0 - loss) / (1.0 - expected);
+            // Under heavy loss the rate may be far above what was even sent.
+            let through = if loss > MAX_BACKGROUND { scaled.min(fitting * 2.0) } else { scaled };
+            self.cut((through * CUT).max(self.rate / 64.0), now);
+        } else {
+            self.background_loss -= (expected - loss).max(0.0) * (datagrams / 2000.0).min(0.25);
+            if self.limited && self.queued_since.is_none() {
+                self.grow(base, now);
+            }
+        }
+    }
+
+    fn cut(&mut self, rate: f64, now: Time) {
+        (self.rate, self.starting, self.cut_at) = (rate, false, now);
+    }
+
+    fn grow(&mut self, base: Duration, now: Time) {
+        if self.starting {
+            self.rate *= 2.0;
+            return;
+        }
+        // Growth goes by time, not by epochs, of which a faster rival has more.
+        let period = (base * 2).max(PERSISTENCE).as_secs_f64();
+        let periods = (now - self.decided_at).as_secs_f64() / period;
+        let calm = (now - self.cut_at).as_secs_f64() / period;
+        let step = (self.rate * GROWTH).sqrt() * periods * (1.0 + (calm / 12.0).powi(4));
+        self.rate += step.min(self.rate * if calm > 48.0 { 1.0 } else { 0.125 });
+    }
+}

@@ -1,0 +1,161 @@
+//! What receivers say to a sender.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use termline_log::{Position, TERM_COUNT};
+
+use super::Sender;
+use crate::counters::{Counter, Gauge};
+use crate::protocol::wire::{Ack, Nak, Rttm, Status};
+use crate::protocol::{Context, Destinations, Event, Time};
+
+/// Receivers of a group spread their NAKs over a few milliseconds, and one resend serves them all.
+const GROUP_HOLDOFF: Duration = Duration::from_millis(1);
+
+impl Sender {
+    pub fn on_status(&mut self, status: &Status, from: SocketAddr, cx: &mut Context) {
+        if status.elicit {
+            return self.on_elicit(from, cx);
+        }
+        if matches!(&self.config.destinations, Destinations::Manual(listed) if !listed.contains(&from))
+        {
+            return cx.count(Counter::Stranger);
+        }
+        let half_term = self.params.term_length / 2;
+        let position = status.place.position(&self.params);
+        let Some(position) = position.filter(|_| status.window as usize <= half_term) else {
+            return cx.count(Counter::Invalid);
+        };
+        let edge = position + u64::from(status.window);
+        let plain = Ack { consumed: position, received: position, edge, ..Ack::default() };
+        let Some(ack) = self.checked(status.report.map_or(plain, |report| report.ack)) else {
+            return cx.count(Counter::OutOfWindow);
+        };
+
+        let (log, known) = (self.tap.log(), self.audience.remotes.len());
+        let Some(index) = self.audience.enrol(status, &ack, from, log, cx.now) else { return };
+        let remote = &mut self.audience.remotes[index];
+        if remote.address != from {
+            return cx.count(Counter::Stranger);
+        }
+        let newcomer = index >= known || remote.edge == 0;
+        if remote.on_ack(&ack, cx.now) {
+            self.timing.on_progress();
+        }
+        match status.report {
+            Some(report) if report.serial <= remote.serial => return self.audience_changed(),
+            Some(report) => {
+                (remote.serial, remote.subscribers) = (report.serial, report.subscribers);
+                remote
+                    .note_departures((report.left.0.min(self.tap.scanned().0), report.left.1), log);
+                if let Some(echo) = report.echo {
+                    let totals = Some((echo.bytes_sent, echo.bytes_received));
+                    remote.on_echo(
+                        Time(echo.timestamp),
+                        echo.held,
+                        totals,
+                        self.config.mtu,
+                        cx.now,
+                    );
+                }
+            }
+            None => remote.subscribers = 1,
+        }
+
+        if status.finished {
+            log.update_remote(remote.slot, Position(remote.consumed), remote.subscribers);
+            // Aeron's id is the same for its next image.
+            self.audience.remove(index, status.report.is_none(), log);
+            self.timing.seek_receiver(cx.now);
+        } else {
+            self.audience.consider(index, status.tag, self.tap.oldest().0);
+            if newcomer {
+                // This measures the path, and shows the receiver that the SETUP was genuine.
+                self.timing.ask_now();
+            }
+        }
+        self.audience_changed();
+    }
+
+    /// Takes an acknowledgement that rode on data going the other way, if it is for this sender.
+    pub fn on_ack(&mut self, ack: Ack, now: Time) -> bool {
+        let Some(ack) = self.checked(ack) else { return false };
+        let mut remotes = self.audience.remotes.iter_mut();
+        let Some(remote) = remotes.find(|remote| remote.identity.1 == Some(ack.image)) else {
+            return false;
+        };
+        if remote.on_ack(&ack, now) {
+            self.timing.on_progress();
+        }
+        self.audience_changed();
+        true
+    }
+
+    /// `ack`, unless it claims what was never sent, with its window cut to what a log can hold.
+    fn checked(&self, ack: Ack) -> Option<Ack> {
+        let widest = (TERM_COUNT - 2) * self.params.term_length as u64;
+        let valid = ack.consumed <= ack.received
+            && (self.params.start_position.0..=self.position()).contains(&ack.received);
+        valid.then(|| Ack { edge: ack.edge.min(ack.consumed + widest), ..ack })
+    }
+
+    pub fn on_nak(&mut self, nak: &Nak, from: SocketAddr, cx: &mut Context) {
+        let (position, oldest, group) = (self.position(), self.tap.oldest().0, self.is_group());
+        let spread = if group { self.round_trip().max(GROUP_HOLDOFF) } else { Duration::ZERO };
+        let Some(remote) = self.audience.at(from) else { return cx.count(Counter::Stranger) };
+        cx.count(Counter::NaksReceived);
+        self.gauges.add(Gauge::Naks, 1);
+        let holdoff = spread.max(remote.round_trip.smoothed() * 3 / 4);
+        let mut gone = false;
+        for range in nak.ranges(&self.params) {
+            match range {
+                None => cx.count(Counter::Invalid),
+                Some(range) if range.start >= position => cx.count(Counter::OutOfWindow),
+                // Overtaken by the news that it has arrived.
+                Some(range) if range.end <= remote.received && !group => {}
+                Some(range) if range.start < oldest => gone = true,
+                Some(range) => {
+                    let wanted = range.start..range.end.min(position);
+                    remote.bytes_naked += self.resends.request(wanted, cx.now, holdoff);
+                }
+            }
+        }
+        if gone {
+            self.send_gone(cx);
+        }
+    }
+
+    pub fn on_rttm(&mut self, rttm: &Rttm, from: SocketAddr, cx: &mut Context) {
+        let mut remotes = self.audience.remotes.iter_mut();
+        let Some(remote) = remotes.find(|r| r.address == from && r.identity.0 == rttm.receiver)
+        else {
+            // Aeron asks as soon as it has an image, which may be ahead of its first status.
+            return;
+        };
+        if !rttm.request {
+            let totals = (self.bytes_sent, self.bytes_sent.saturating_sub(remote.bytes_naked));
+            let held = Duration::from_nanos(rttm.held);
+            remote.on_echo(Time(rttm.timestamp), held, Some(totals), self.config.mtu, cx.now);
+            return self.audience_changed();
+        }
+        match self.config.destinations {
+            Destinations::Multicast(_) => self.broadcast(&rttm.answer().encode(), cx),
+            _ => cx.send_control(self.key.socket, from.into(), &rttm.answer().encode()),
+        }
+    }
+
+    /// A receiver's application has turned the session down.
+    pub fn on_rejection(&mut self, receiver: i64, text: &[u8], from: SocketAddr, cx: &mut Context) {
+        let remotes = &self.audience.remotes;
+        if let Some(index) =
+            remotes.iter().position(|r| r.address == from && r.identity.0 == receiver)
+        {
+            self.audience.remove(index, true, self.tap.log());
+            self.audience_changed();
+            let warning =
+                format!("{from} rejected the session: {:?}", String::from_utf8_lossy(text));
+            cx.events.push(Event::Warning(self.id, warning));
+        }
+    }
+}

@@ -1,0 +1,208 @@
+//! All of a transport's senders: which to watch, which to wake, and which datagram is whose.
+//!
+//! Only senders that are in use cost anything. The others have asked for their log's bell.
+
+use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use slab::Slab;
+
+use super::{Acks, Sender};
+use crate::protocol::timers::Timers;
+use crate::protocol::wire::{Ack, Frame, Ids};
+use crate::protocol::{Context, Event, Key, LogId, SocketId, Time};
+
+/// This many logs are watched however quiet they are, for as long as the transport is awake.
+const ALWAYS_WATCHED: usize = 8;
+/// Beyond those, a log is left to its bell after this long without data.
+const WATCH: Duration = Duration::from_millis(1);
+/// How long an endpoint's announcement stands, and how many are kept.
+const ANNOUNCEMENT: Duration = Duration::from_secs(5);
+const MAX_ANNOUNCEMENTS: usize = 256;
+/// One address is greeted at most this often.
+const GREETING_INTERVAL: Duration = Duration::from_millis(5);
+
+struct Entry {
+    sender: Sender,
+    watched: bool,
+    touched: bool,
+}
+
+#[derive(Default)]
+pub(in crate::protocol) struct Senders {
+    entries: Slab<Entry>,
+    /// Sorted so that the sessions of one stream id, and so of one `Ids`, are neighbours.
+    by_ids: BTreeMap<(Ids, SocketId), usize>,
+    by_log: HashMap<LogId, usize>,
+    watched: Vec<usize>,
+    /// Senders that need service now.
+    touched: Vec<usize>,
+    timers: Timers,
+    /// Endpoints that want the sessions of a dynamic channel.
+    announcements: VecDeque<(SocketId, SocketAddr, Time)>,
+}
+
+impl Senders {
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    pub fn add(&mut self, mut sender: Sender, cx: &mut Context) {
+        let (key, log) = (sender.key, sender.id);
+        for &(socket, address, at) in &self.announcements {
+            if socket == key.socket && cx.now - at < ANNOUNCEMENT {
+                sender.greet(address, cx);
+            }
+        }
+        let index = self.entries.insert(Entry { sender, watched: false, touched: false });
+        self.by_ids.insert((key.ids, key.socket), index);
+        self.by_log.insert(log, index);
+        self.touch(index);
+    }
+
+    /// Lets `action` at a sender, which is then serviced.
+    pub fn with(&mut self, key: Key, action: impl FnOnce(&mut Sender)) {
+        if let Some(&index) = self.by_ids.get(&(key.ids, key.socket)) {
+            action(&mut self.entries[index].sender);
+            self.touch(index);
+        }
+    }
+
+    pub fn stop(&mut self, now: Time) {
+        for index in self.entries.iter().map(|(index, _)| index).collect::<Vec<_>>() {
+            self.entries[index].sender.stop(now);
+            self.touch(index);
+        }
+    }
+
+    pub fn on_frame(
+        &mut self,
+        socket: SocketId,
+        frame: &Frame,
+        from: SocketAddr,
+        cx: &mut Context,
+    ) {
+        let key = |ids| Key { socket, ids };
+        match frame {
+            Frame::Status(status) if status.elicit && status.ids == Ids::default() => {
+                self.on_announcement(socket, from, cx);
+            }
+            Frame::Status(status) => self.with(key(status.ids), |s| s.on_status(status, from, cx)),
+            Frame::Nak(nak) => self.with(key(nak.ids), |s| s.on_nak(nak, from, cx)),
+            Frame::Rttm(rttm) => self.with(key(rttm.ids), |s| s.on_rttm(rttm, from, cx)),
+            &Frame::Rejection { ids, receiver, text } => {
+                self.with(key(ids), |s| s.on_rejection(receiver, text, from, cx));
+            }
+            _ => {}
+        }
+    }
+
+    /// Takes an acknowledgement that came by way of a receiving socket.
+    pub fn on_ack(&mut self, ack: Ack, cx: &mut Context) {
+        let same_ids = self.by_ids.range((ack.ids, SocketId(0))..=(ack.ids, SocketId(u32::MAX)));
+        let taken = same_ids
+            .map(|(_, &index)| index)
+            .find(|&index| self.entries[index].sender.on_ack(ack, cx.now));
+        taken.into_iter().for_each(|index| self.touch(index));
+    }
+
+    fn on_announcement(&mut self, socket: SocketId, from: SocketAddr, cx: &mut Context) {
+        let known = self.announcements.iter().position(|&(at, who, _)| (at, who) == (socket, from));
+        if known.is_some_and(|known| cx.now - self.announcements[known].2 < GREETING_INTERVAL) {
+            return;
+        }
+        known.and_then(|known| self.announcements.remove(known));
+        self.announcements.push_front((socket, from, cx.now));
+        self.announcements.truncate(MAX_ANNOUNCEMENTS);
+        for (_, entry) in
+            self.entries.iter_mut().filter(|(_, entry)| entry.sender.key.socket == socket)
+        {
+            entry.sender.greet(from, cx);
+        }
+    }
+
+    /// A log has new data, or has ended.
+    pub fn on_bell(&mut self, log: LogId) {
+        if let Some(&index) = self.by_log.get(&log) {
+            self.touch(index);
+        }
+    }
+
+    #[inline]
+    fn touch(&mut self, index: usize) {
+        if !std::mem::replace(&mut self.entries[index].touched, true) {
+            self.touched.push(index);
+        }
+    }
+
+    /// Gives every sender that needs it one turn, and returns how many did.
+    #[inline]
+    pub fn poll(&mut self, cx: &mut Context, acks: &mut dyn Acks) -> usize {
+        if self.watched.len() > ALWAYS_WATCHED {
+            self.leave_to_bells(|sender| cx.now - sender.active_at() > WATCH);
+        }
+        for place in 0..self.watched.len() {
+            if self.entries[self.watched[place]].sender.has_data() {
+                self.touch(self.watched[place]);
+            }
+        }
+        while let Some(index) = self.timers.pop_due(cx.now) {
+            self.touch(index);
+        }
+        let work = self.touched.len();
+        for place in 0..work {
+            self.service(self.touched[place], cx, acks);
+        }
+        self.touched.clear();
+        work
+    }
+
+    fn service(&mut self, index: usize, cx: &mut Context, acks: &mut dyn Acks) {
+        let entry = &mut self.entries[index];
+        entry.touched = false;
+        entry.sender.service(cx, acks);
+        let finished = entry.sender.is_finished(cx.now);
+        let watch = entry.sender.awaits_commit() && !finished;
+        match (std::mem::replace(&mut entry.watched, watch), watch) {
+            (false, true) => self.watched.push(index),
+            (true, false) => self.watched.retain(|&other| other != index),
+            _ => {}
+        }
+        self.timers
+            .set(index, if finished { Time::NEVER } else { entry.sender.deadline(cx.grace) });
+        if finished {
+            let Entry { sender, .. } = self.entries.remove(index);
+            let (key, log) = (sender.key, sender.id);
+            drop(sender);
+            self.by_ids.remove(&(key.ids, key.socket));
+            self.by_log.remove(&log);
+            cx.events.push(Event::Released(log));
+        }
+    }
+
+    /// Stops watching the logs of the chosen senders, unless they turn out to have data.
+    pub fn leave_to_bells(&mut self, chosen: impl Fn(&Sender) -> bool) {
+        self.watched.retain(|&index| {
+            let Entry { sender, watched, .. } = &mut self.entries[index];
+            if chosen(sender) && !sender.has_data() {
+                sender.log().expect_commit();
+                *watched = sender.has_data();
+            }
+            *watched
+        });
+    }
+
+    /// When [`Senders::poll`] is next needed, if no log is being watched.
+    pub fn deadline(&self) -> Time {
+        if self.touched.is_empty() { self.timers.next() } else { Time(0) }
+    }
+
+    pub fn next_timer(&self) -> Time {
+        self.timers.next()
+    }
+
+    pub fn is_watching(&self) -> bool {
+        !self.watched.is_empty()
+    }
+}

@@ -1,0 +1,149 @@
+//! One thread's share of the protocol: its senders and its receivers.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::receiver::Receivers;
+use super::sender::{Sender, Senders};
+use super::wire::{self, Frame};
+use super::{Command, Context, Event, LogId, Peer, SocketId, Time, Wire};
+use crate::counters::{Counter, Counters};
+
+/// A timer this late means that the process was stalled, and peers get this long to be heard.
+const STALL: Duration = Duration::from_secs(1);
+
+pub(crate) struct Transport {
+    senders: Senders,
+    receivers: Receivers,
+    shared: Shared,
+}
+
+/// The parts of a [`Context`] that last.
+struct Shared {
+    node: u64,
+    grace: Time,
+    counters: Arc<Counters>,
+    events: Vec<Event>,
+    rng: fastrand::Rng,
+}
+
+impl Shared {
+    #[inline]
+    fn context<'a>(&'a mut self, now: Time, wire: &'a mut dyn Wire) -> Context<'a> {
+        let Self { node, grace, counters, events, rng } = self;
+        Context { now, grace: *grace, node: *node, wire, counters, events, rng }
+    }
+}
+
+impl Transport {
+    /// `seed` decides every random choice.
+    pub fn new(seed: u64, counters: Arc<Counters>) -> Self {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let shared =
+            Shared { node: rng.u64(..), grace: Time(0), counters, events: Vec::new(), rng };
+        Self { senders: Senders::default(), receivers: Receivers::new(), shared }
+    }
+
+    pub fn on_command(&mut self, command: Command, now: Time, wire: &mut dyn Wire) {
+        let cx = &mut self.shared.context(now, wire);
+        match command {
+            Command::Send { log, socket, tap, config, gauges } => {
+                self.senders.add(Sender::new(log, socket, tap, config, gauges, now), cx);
+            }
+            Command::Destination { key, address, add } => {
+                self.senders.with(key, |sender| sender.change_destination(address, add, cx));
+            }
+            Command::Endpoint { socket, config } => self.receivers.configure(socket, config, cx),
+            Command::Listen { socket, stream, config } => {
+                self.receivers.listen(socket, stream, config, now)
+            }
+            Command::OpenImage { key, log, writer, gauges } => {
+                self.receivers.open(key, log, writer, gauges, cx)
+            }
+            Command::RefuseImage { key } => self.receivers.refuse(key, cx),
+            Command::CloseImage { log } => self.receivers.close(log, cx),
+            Command::Forget { socket } => self.receivers.forget(socket),
+            Command::Stop => {
+                self.senders.stop(now);
+                self.receivers.stop(cx);
+            }
+        }
+    }
+
+    /// Takes in datagrams that came from one peer. Their effects follow at the next poll.
+    #[inline]
+    pub fn on_datagrams<'a>(
+        &mut self,
+        socket: SocketId,
+        from: Peer,
+        datagrams: impl Iterator<Item = &'a [u8]>,
+        now: Time,
+        wire: &mut dyn Wire,
+    ) {
+        let cx = &mut self.shared.context(now, wire);
+        let receiving = self.receivers.is_endpoint(socket);
+        for datagram in datagrams {
+            match wire::parse(datagram) {
+                None => cx.count(Counter::Invalid),
+                Some(frame) if !receiving => {
+                    self.senders.on_frame(socket, &frame, from.address, cx)
+                }
+                Some(Frame::Data(data)) => {
+                    self.receivers.on_data(socket, &data, from, cx);
+                    if let Some(ack) = data.ack {
+                        self.senders.on_ack(ack, cx);
+                    }
+                }
+                Some(Frame::Heartbeat(beat)) => {
+                    self.receivers.on_heartbeat(socket, &beat, from, cx)
+                }
+                Some(Frame::Rttm(rttm)) => self.receivers.on_rttm(socket, &rttm, from, cx),
+                Some(Frame::Setup(setup)) => self.receivers.on_setup(socket, &setup, from, cx),
+                // It is well formed, but meant for a sender.
+                Some(_) => {}
+            }
+        }
+    }
+
+    /// Whether data arrives on `socket`, rather than leaving from it.
+    pub fn is_endpoint(&self, socket: SocketId) -> bool {
+        self.receivers.is_endpoint(socket)
+    }
+
+    /// The bell of a log has rung.
+    pub fn on_bell(&mut self, log: LogId) {
+        self.senders.on_bell(log);
+        self.receivers.on_bell(log);
+    }
+
+    /// Does all that is due, and returns how many sessions had something to do.
+    #[inline]
+    pub fn poll(&mut self, now: Time, wire: &mut dyn Wire) -> usize {
+        if now - self.senders.next_timer().min(self.receivers.next_timer()) > STALL {
+            self.shared.grace = now + STALL;
+        }
+        let cx = &mut self.shared.context(now, wire);
+        self.receivers.poll(cx) + self.senders.poll(cx, &mut self.receivers)
+    }
+
+    /// Asks every watched log for its bell, and returns until when the caller may sleep.
+    pub fn prepare_to_sleep(&mut self) -> Time {
+        self.senders.leave_to_bells(|_| true);
+        if self.senders.is_watching() { Time(0) } else { self.deadline() }
+    }
+
+    /// When [`Transport::poll`] is next needed, if no log is written and no datagram comes.
+    pub fn deadline(&self) -> Time {
+        self.senders.deadline().min(self.receivers.deadline())
+    }
+
+    /// What the conductor has yet to be told. There are at most a few for each log.
+    pub fn events(&mut self) -> &mut Vec<Event> {
+        &mut self.shared.events
+    }
+
+    /// Whether any session is still being sent.
+    pub fn is_sending(&self) -> bool {
+        !self.senders.is_empty()
+    }
+}

@@ -1,0 +1,216 @@
+//! What Termline drivers add for each other, after a control frame's stated length.
+//!
+//! Each extension starts with a magic and a word of flags. Later versions may append fields, so
+//! bytes after the known ones are ignored.
+
+use std::time::Duration;
+
+use termline_log::EndReason;
+use termline_log::frame::Head;
+
+use super::{Cursor, Ids, Packet};
+use crate::protocol::time::nanos;
+
+const MAGIC: u32 = u32::from_le_bytes(*b"TLX1");
+/// Aeron's frame type for extensions.
+const EXTENSION: u16 = 0xFFFF;
+
+/// How many ranges a NAK may add to its first.
+pub(crate) const MAX_NAK_RANGES: usize = 39;
+/// The length of an [`Ack`].
+pub(crate) const ACK_LENGTH: usize = 64;
+
+pub(super) fn begin(packet: &mut Packet, flags: u32) -> &mut Packet {
+    packet.u32(MAGIC).u32(flags)
+}
+
+/// The flags of the extension at `cursor`, if there is one.
+pub(super) fn open(cursor: &mut Cursor) -> Option<u32> {
+    cursor.u32().filter(|&magic| magic == MAGIC).and_then(|_| cursor.u32())
+}
+
+/// After a SETUP: the sender is Termline, and numbers its messages.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Hello {
+    /// Names the sending transport for as long as it runs.
+    pub node: u64,
+    /// The sender's clock, to be echoed.
+    pub timestamp: u64,
+    /// The number of the first message from the join position on.
+    pub sequence: u64,
+    /// What the sender no longer has.
+    pub gone: Gone,
+    pub max_message: u64,
+}
+
+impl Hello {
+    pub(super) fn parse(mut cursor: Cursor) -> Option<Self> {
+        open(&mut cursor)?;
+        let (node, timestamp, sequence) = (cursor.u64()?, cursor.u64()?, cursor.u64()?);
+        let gone = Gone { below: cursor.u64()?, next_sequence: cursor.u64()? };
+        Some(Self { node, timestamp, sequence, gone, max_message: cursor.u64()? })
+    }
+
+    pub(super) fn encode(&self, packet: &mut Packet) {
+        begin(packet, 0).u64(self.node).u64(self.timestamp).u64(self.sequence);
+        packet.u64(self.gone.below).u64(self.gone.next_sequence).u64(self.max_message);
+    }
+}
+
+/// The start of what a sender can still send.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Gone {
+    pub below: u64,
+    /// The number of the first message from there on.
+    pub next_sequence: u64,
+}
+
+/// After a sender's RTTM: a request for a status message.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Probe {
+    /// How far the sender has sent.
+    pub position: u64,
+    /// All the data bytes that it has sent, resends included.
+    pub bytes_sent: u64,
+    /// Its estimate of the round trip, and of the variation in that.
+    pub round_trip: (Duration, Duration),
+    /// It wants a second status message once the subscribers have reached `position`.
+    pub awaits: bool,
+    /// The session ends at `position`.
+    pub end: Option<EndReason>,
+    pub gone: Option<Gone>,
+}
+
+impl Probe {
+    const AWAITS: u32 = 1;
+    const GONE: u32 = 2;
+
+    pub(super) fn parse(mut cursor: Cursor) -> Option<Self> {
+        let flags = open(&mut cursor)?;
+        let (position, bytes_sent) = (cursor.u64()?, cursor.u64()?);
+        let round_trip = (Duration::from_nanos(cursor.u64()?), Duration::from_nanos(cursor.u64()?));
+        let gone = Gone { below: cursor.u64()?, next_sequence: cursor.u64()? };
+        Some(Self {
+            position,
+            bytes_sent,
+            round_trip,
+            awaits: flags & Self::AWAITS != 0,
+            end: EndReason::from_code((flags >> 8) as u8),
+            gone: (flags & Self::GONE != 0).then_some(gone),
+        })
+    }
+
+    pub(super) fn encode(&self, packet: &mut Packet) {
+        let flags = (u32::from(self.awaits) * Self::AWAITS)
+            | (u32::from(self.gone.is_some()) * Self::GONE)
+            | self.end.map_or(0, |reason| (reason as u32) << 8);
+        let gone = self.gone.unwrap_or_default();
+        begin(packet, flags).u64(self.position).u64(self.bytes_sent);
+        packet.u64(nanos(self.round_trip.0)).u64(nanos(self.round_trip.1));
+        packet.u64(gone.below).u64(gone.next_sequence);
+    }
+}
+
+/// A receiver's progress. It is part of every [`Report`], and rides alone at the end of data
+/// datagrams that go the other way.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Ack {
+    pub ids: Ids,
+    /// Names the receiver's image, and shows that the ack comes from it.
+    pub image: u64,
+    /// How far the slowest subscriber has come.
+    pub consumed: u64,
+    /// How far it has everything.
+    pub received: u64,
+    /// How far the sender may send.
+    pub edge: u64,
+}
+
+impl Ack {
+    pub(super) fn parse(bytes: &[u8]) -> Option<Self> {
+        let mut cursor = Cursor(bytes);
+        if Head(cursor.u64()?) != Head::new(EXTENSION, 0, ACK_LENGTH) || bytes.len() != ACK_LENGTH {
+            return None;
+        }
+        open(&mut cursor)?;
+        Self::parse_fields(&mut cursor)
+    }
+
+    pub fn encode(&self) -> Packet {
+        let mut packet = Packet::new(EXTENSION, 0, ACK_LENGTH);
+        self.encode_fields(begin(&mut packet, 0)).u64(0);
+        packet
+    }
+
+    fn parse_fields(cursor: &mut Cursor) -> Option<Self> {
+        let (ids, image) = (cursor.ids()?, cursor.u64()?);
+        Some(Self {
+            ids,
+            image,
+            consumed: cursor.u64()?,
+            received: cursor.u64()?,
+            edge: cursor.u64()?,
+        })
+    }
+
+    fn encode_fields<'a>(&self, packet: &'a mut Packet) -> &'a mut Packet {
+        packet.ids(self.ids).u64(self.image).u64(self.consumed).u64(self.received).u64(self.edge)
+    }
+}
+
+/// What a receiver noted when a SETUP or a probe arrived.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Echo {
+    /// The sender's clock, from that frame.
+    pub timestamp: u64,
+    /// How long the receiver waited before this answer.
+    pub held: Duration,
+    /// [`Probe::bytes_sent`], and the bytes that had arrived by then; both 0 for a SETUP.
+    pub bytes_sent: u64,
+    pub bytes_received: u64,
+}
+
+/// After a status message: the receiver is Termline.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Report {
+    pub ack: Ack,
+    /// Names the receiving transport for as long as it runs.
+    pub node: u64,
+    /// Counts this image's reports, so that an overtaken one can be told.
+    pub serial: u64,
+    /// Where the image began.
+    pub joined: u64,
+    pub subscribers: u16,
+    /// The furthest position at which subscribers have left, and how many did so there.
+    pub left: (u64, u16),
+    pub echo: Option<Echo>,
+}
+
+impl Report {
+    const ECHO: u32 = 1;
+
+    pub(super) fn parse(mut cursor: Cursor) -> Option<Self> {
+        let flags = open(&mut cursor)?;
+        let ack = Ack::parse_fields(&mut cursor)?;
+        let (node, serial, joined) = (cursor.u64()?, cursor.u64()?, cursor.u64()?);
+        let (left_at, counts) = (cursor.u64()?, cursor.u32()?);
+        let echo = Echo {
+            timestamp: cursor.u64()?,
+            held: Duration::from_nanos(cursor.u64()?),
+            bytes_sent: cursor.u64()?,
+            bytes_received: cursor.u64()?,
+        };
+        let (subscribers, left) = (counts as u16, (left_at, (counts >> 16) as u16));
+        let echo = (flags & Self::ECHO != 0).then_some(echo);
+        Some(Self { ack, node, serial, joined, subscribers, left, echo })
+    }
+
+    pub(super) fn encode(&self, packet: &mut Packet) {
+        let echo = self.echo.unwrap_or_default();
+        self.ack.encode_fields(begin(packet, u32::from(self.echo.is_some()) * Self::ECHO));
+        packet.u64(self.node).u64(self.serial).u64(self.joined).u64(self.left.0);
+        packet.u32(u32::from(self.subscribers) | u32::from(self.left.1) << 16);
+        packet.u64(echo.timestamp).u64(nanos(echo.held));
+        packet.u64(echo.bytes_sent).u64(echo.bytes_received);
+    }
+}

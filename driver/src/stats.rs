@@ -1,0 +1,138 @@
+//! What a driver says of itself. `termline stat --json` prints [`Stats`] as it is.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use termline_client::control::{Answer, Command};
+use termline_client::{Client, Error};
+
+/// A snapshot of a driver. Its parts are read one after another while streams keep moving.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Stats {
+    /// The driver's process id.
+    pub pid: u32,
+    /// How long it has run.
+    pub uptime_seconds: f64,
+    /// How many clients are connected, counting the one that asks.
+    pub clients: usize,
+    /// Every session that has a log.
+    pub sessions: Vec<SessionStats>,
+    /// Every subscription, whether or not it has a session.
+    pub subscriptions: Vec<SubscriptionStats>,
+    /// Totals since the start.
+    pub counters: BTreeMap<String, u64>,
+    /// The most recent distinct errors.
+    pub errors: Vec<ErrorStats>,
+}
+
+/// One session's log.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct SessionStats {
+    /// The channel, as its first user gave it.
+    pub channel: String,
+    /// The stream id.
+    pub stream: i32,
+    /// The session id.
+    pub session: i32,
+    /// `exclusive`, `shared`, or `image` for one that comes from the network.
+    pub kind: String,
+    /// `ipc`, or the address that it is sent from.
+    pub source: String,
+    /// The log's file.
+    pub file: String,
+    /// The length of each term.
+    pub term_length: usize,
+    /// The end of what has been published or, in an image, received without a gap.
+    pub position: u64,
+    /// The number of the next message.
+    pub sequence: u64,
+    /// How far it has been sent, if it is sent.
+    pub sent: Option<u64>,
+    /// How many receivers it has, here and on other hosts.
+    pub receivers: usize,
+    /// How far the slowest receiver that is waited for is behind `position`.
+    pub lag: u64,
+    /// Why it ended, if it has.
+    pub ended: Option<String>,
+    /// Something that needs an operator's attention.
+    pub warning: Option<String>,
+    /// Its publishers on this host.
+    pub publishers: Vec<PublisherStats>,
+    /// Its readers on this host, and the drivers that receive it.
+    pub readers: Vec<ReaderStats>,
+    /// The round trip, window, pace and losses, if it crosses the network.
+    pub network: BTreeMap<String, u64>,
+}
+
+/// One writer of a log.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct PublisherStats {
+    /// Its process.
+    pub name: String,
+    /// Where it is inside a claim on a shared log, if it is. Readers wait there.
+    pub claim: Option<u64>,
+}
+
+/// One reader of a log.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct ReaderStats {
+    /// Its process, or `remote`.
+    pub name: String,
+    /// The end of what it has taken.
+    pub position: u64,
+    /// How far that is behind the log's position.
+    pub lag: u64,
+    /// Whether it is overtaken rather than waited for.
+    pub droppable: bool,
+}
+
+/// One subscription.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct SubscriptionStats {
+    /// The channel.
+    pub channel: String,
+    /// The stream id.
+    pub stream: i32,
+    /// Its process.
+    pub name: String,
+    /// How many sessions it is reading.
+    pub sessions: usize,
+}
+
+/// One error, however often it has happened.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct ErrorStats {
+    /// What happened.
+    pub message: String,
+    /// How often.
+    pub count: u64,
+    /// How long ago it last did.
+    pub seconds_ago: f64,
+}
+
+impl Stats {
+    /// Asks the driver that `client` is connected to.
+    ///
+    /// # Errors
+    /// When the driver has stopped or does not answer.
+    pub fn fetch(client: &Client) -> Result<Self, Error> {
+        match client.request(Command::Stats)? {
+            Answer::Report(json) => {
+                serde_json::from_str(&json).map_err(|error| Error::Protocol(error.to_string()))
+            }
+            _ => Err(Error::Protocol("statistics were answered with something else".into())),
+        }
+    }
+}
