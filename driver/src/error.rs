@@ -8,7 +8,7 @@ use std::path::PathBuf;
 #[non_exhaustive]
 pub enum DriverError {
     /// Another driver holds the directory.
-    #[error("another driver is already running in {dir:?}; stop it, or choose another directory")]
+    #[error("another driver is running in {dir:?}; stop it, or choose another directory")]
     #[non_exhaustive]
     AlreadyRunning {
         /// The directory.

@@ -48,7 +48,7 @@ pub enum LogError {
 #[non_exhaustive]
 pub enum JoinError {
     /// Every slot is taken.
-    #[error("the stream already has its limit of {limit} {role}")]
+    #[error("the stream has its limit of {limit} {role}; close one")]
     Full {
         /// `"readers"` or `"writers"`.
         role: &'static str,

@@ -1,0 +1,165 @@
+//! `termline driver`.
+
+use std::ffi::CString;
+use std::path::Path;
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use termline_driver::{Driver, DriverOptions, Threading};
+use tracing::level_filters::LevelFilter;
+
+use super::console::note;
+use super::{Failure, signals};
+
+const EXAMPLES: &str = "\
+Examples:
+  termline driver
+  termline driver --dir /dev/shm/trading --group traders
+  termline driver --threading dedicated --cpus 2,3 --spin forever";
+
+/// Run the media driver, which the other commands on this host need
+///
+/// It writes a line containing "ready" to standard error once it serves, and runs until SIGINT or
+/// SIGTERM.
+#[derive(Debug, clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// Let this group, by name or id, use the driver too
+    #[arg(long, value_parser = group_id)]
+    group: Option<u32>,
+
+    /// How many threads move data over the network
+    #[arg(long, value_enum, default_value_t, value_name = "MODE")]
+    threading: Threads,
+
+    /// Pin those threads to these CPUs: the sender's, then a dedicated receiver's
+    #[arg(long, value_delimiter = ',', value_name = "CPU[,CPU]")]
+    cpus: Vec<usize>,
+
+    /// How long they spin without work before they sleep, or "forever" [default: 10us]
+    #[arg(long, value_parser = spin_time, value_name = "TIME")]
+    spin: Option<Duration>,
+
+    /// Do not let the kernel cut up and coalesce datagrams (GSO and GRO)
+    #[arg(long)]
+    no_offload: bool,
+
+    /// How many sessions may be received from the network at once [default: 1024]
+    #[arg(long, value_name = "N")]
+    max_images: Option<usize>,
+
+    /// How much memory those sessions may take together [default: 4g]
+    #[arg(long, value_parser = size, value_name = "SIZE")]
+    max_image_memory: Option<u64>,
+
+    /// The least severe messages to log: off, error, warn, info, debug or trace
+    #[arg(long, default_value = "info", value_name = "LEVEL")]
+    log: LevelFilter,
+}
+
+#[derive(Clone, Copy, Debug, Default, clap::ValueEnum)]
+enum Threads {
+    /// One thread sends and receives
+    #[default]
+    Single,
+    /// One thread sends and another receives
+    Dedicated,
+}
+
+pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
+    let options = args.options(dir)?;
+    let logger = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false);
+    // Reporting a failed write would panic, as it goes to the same closed standard error.
+    logger.with_max_level(args.log).log_internal_errors(false).init();
+    raise_descriptor_limit();
+
+    // Signals are caught first, so that one during the start leaves no files behind.
+    let (signal, signalled) = std::sync::mpsc::sync_channel(1);
+    signals::on_signal(move || signal.try_send(()).unwrap_or(()))?;
+    let driver = Driver::start(options)?;
+    let stopper = driver.stopper();
+    let relay = move || signalled.recv().map(|()| stopper.stop());
+    std::thread::Builder::new().spawn(relay).map_err(Failure::io("start a thread"))?;
+
+    note(format_args!("ready: the driver serves {:?}", driver.dir()));
+    Ok(driver.wait()?)
+}
+
+impl Args {
+    fn options(&self, dir: &Path) -> Result<DriverOptions, Failure> {
+        let (threading, threads) = match self.threading {
+            Threads::Single => (Threading::Single, 1),
+            Threads::Dedicated => (Threading::Dedicated, 2),
+        };
+        if self.cpus.len() > threads {
+            return Err(Failure::Usage(format!(
+                "--cpus names {} CPUs; give one, or two with --threading dedicated",
+                self.cpus.len()
+            )));
+        }
+        let mut options = DriverOptions::new()
+            .dir(dir)
+            .threading(threading)
+            .cpus(self.cpus.iter().copied())
+            .offload(!self.no_offload);
+        options = self.group.into_iter().fold(options, DriverOptions::group);
+        options = self.spin.into_iter().fold(options, DriverOptions::spin);
+        options = self.max_images.into_iter().fold(options, DriverOptions::max_images);
+        options = self.max_image_memory.into_iter().fold(options, DriverOptions::max_image_memory);
+        Ok(options)
+    }
+}
+
+/// Each log and each client takes a descriptor, and the usual soft limit is only 1,024.
+fn raise_descriptor_limit() {
+    let limit = getrlimit(Resource::Nofile);
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
+        tracing::warn!("cannot raise the limit on open files: {error}");
+    }
+}
+
+fn group_id(text: &str) -> Result<u32, &'static str> {
+    let by_name = CString::new(text).ok().and_then(|name| {
+        // SAFETY: `name` is a C string. Arguments are parsed before any other thread starts, so
+        // nothing overwrites the entry before it is read.
+        unsafe { libc::getgrnam(name.as_ptr()).as_ref().map(|group| group.gr_gid) }
+    });
+    // To `chown`, the highest id means no group at all.
+    let by_id = text.parse().ok().filter(|&id| id != u32::MAX);
+    by_name.or(by_id).ok_or("there is no such group; `getent group` lists them")
+}
+
+fn spin_time(text: &str) -> Result<Duration, &'static str> {
+    let (digits, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(0));
+    match (digits.parse(), unit) {
+        (_, "forever") if digits.is_empty() => Ok(Duration::MAX),
+        (_, "0") => Ok(Duration::ZERO),
+        (Ok(count), "ns") => Ok(Duration::from_nanos(count)),
+        (Ok(count), "us") => Ok(Duration::from_micros(count)),
+        (Ok(count), "ms") => Ok(Duration::from_millis(count)),
+        (Ok(count), "s") => Ok(Duration::from_secs(count)),
+        _ => Err("write a time such as 0, 50us or 1ms, or \"forever\""),
+    }
+}
+
+/// A size in which a bare `k`, `m` or `g` is a power of two, as it is in a channel.
+fn size(text: &str) -> Result<u64, &'static str> {
+    let binary = text.ends_with(['k', 'm', 'g', 'K', 'M', 'G']);
+    let size = format!("{text}{}", if binary { "iB" } else { "" }).parse::<ByteSize>();
+    size.map(|size| size.as_u64()).map_err(|_| "write a size such as 512m or 4g")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn values_are_read_with_their_units() {
+        assert_eq!(["64k", "2G", "1MB", "7"].map(size), [65536, 2 << 30, 1_000_000, 7].map(Ok));
+        assert_eq!(spin_time("50us"), Ok(Duration::from_micros(50)));
+        assert_eq!(["0", "forever"].map(spin_time), [Duration::ZERO, Duration::MAX].map(Ok));
+        assert_eq!(["root", "4242"].map(group_id), [Ok(0), Ok(4242)]);
+        assert!(size("big").is_err() && spin_time("50").is_err() && group_id("no one").is_err());
+    }
+}

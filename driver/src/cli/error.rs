@@ -1,0 +1,58 @@
+//! Why a command failed, and the exit status that follows.
+
+use std::io;
+use std::process::ExitCode;
+
+use termline_driver::DriverError;
+
+use super::console::note;
+use super::format::InputError;
+
+/// Why a command ended early.
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    /// The arguments contradict each other in a way that the parser cannot see.
+    #[error("{0}")]
+    Usage(String),
+    /// Nobody reads standard output any more, which is no error.
+    #[error("standard output is closed")]
+    ClosedPipe,
+    /// The causes have been written to standard error as they came up.
+    #[error("see above")]
+    Reported,
+    #[error(transparent)]
+    Client(#[from] termline_client::Error),
+    #[error(transparent)]
+    Driver(#[from] DriverError),
+    #[error(transparent)]
+    Input(#[from] InputError),
+    #[error("cannot {action}: {cause}")]
+    Io { action: String, cause: io::Error },
+}
+
+impl Failure {
+    /// For `map_err`: the failure of an attempt to do `action`.
+    pub fn io<E: Into<io::Error>>(action: impl Into<String>) -> impl FnOnce(E) -> Self {
+        |cause| Self::Io { action: action.into(), cause: cause.into() }
+    }
+
+    /// For `map_err`: the failure of a write to standard output.
+    pub fn output(cause: io::Error) -> Self {
+        match cause.kind() {
+            io::ErrorKind::BrokenPipe => Self::ClosedPipe,
+            _ => Self::io("write to standard output")(cause),
+        }
+    }
+
+    /// Tells the user, and returns the exit status.
+    pub fn report(self) -> ExitCode {
+        if !matches!(self, Self::ClosedPipe | Self::Reported) {
+            note(format_args!("error: {self}"));
+        }
+        match self {
+            Self::ClosedPipe => ExitCode::SUCCESS,
+            Self::Usage(_) => ExitCode::from(2),
+            _ => ExitCode::FAILURE,
+        }
+    }
+}

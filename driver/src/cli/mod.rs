@@ -1,0 +1,65 @@
+//! The command line: a file per command, and the pieces that they share.
+//!
+//! Data goes to standard output through [`console::Stdout`], and all else to standard error through
+//! [`console::note`]. Scripts wait for a line there that contains `ready`, so no other line may
+//! contain those letters, not even in "already".
+
+#![allow(dead_code, unused_imports)]
+
+mod console;
+mod driver;
+mod error;
+mod format;
+mod input;
+mod signals;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use error::Failure;
+
+const EXAMPLES: &str = "\
+Examples:
+  termline demo                   see it all work, on temporary directories
+  termline driver                 in one terminal
+  termline sub ipc                in a second
+  echo hello | termline pub ipc   in a third
+
+Exit status: 0 done, 1 failed, 2 wrong usage.";
+
+/// Messaging through shared memory on one host, and over UDP between hosts
+#[derive(Debug, Parser)]
+#[command(name = "termline", version, after_help = EXAMPLES)]
+struct Cli {
+    /// The driver's directory [default: $TERMLINE_DIR, or else /dev/shm/termline-UID]
+    #[arg(long, global = true, value_name = "DIR", display_order = 100)]
+    dir: Option<PathBuf>,
+
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+enum Command {
+    Driver(driver::Args),
+}
+
+/// Runs the command that the arguments name. Wrong usage ends the process with status 2.
+pub fn main() -> ExitCode {
+    let Cli { dir, command } = Cli::parse();
+    let dir = dir.unwrap_or_else(termline_client::control::default_dir);
+    let outcome = match command {
+        Command::Driver(args) => driver::run(&dir, args),
+    };
+    outcome.map_or_else(Failure::report, |()| ExitCode::SUCCESS)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_arguments_are_consistent() {
+        <super::Cli as clap::CommandFactory>::command().debug_assert();
+    }
+}

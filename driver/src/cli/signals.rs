@@ -1,0 +1,52 @@
+//! SIGINT, SIGTERM and SIGHUP: a command is asked to wind up, and is ended if it cannot.
+
+use std::io;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use super::Failure;
+use super::console::note;
+
+/// How long a command blocks before it looks at [`interrupted`] again. Messages wake it at once.
+pub const TICK: Duration = Duration::from_millis(200);
+
+/// How long a command has to wind up. It needs longer only if it is stuck, as on a full pipe.
+const GRACE: Duration = Duration::from_secs(5);
+
+// Relaxed: it publishes nothing but itself.
+static INTERRUPTED: AtomicBool = AtomicBool::new(false);
+
+/// From now on a signal sets [`interrupted`] and leaves the command [`GRACE`] to end by itself.
+pub fn catch() -> Result<(), Failure> {
+    on_signal(|| {
+        std::thread::sleep(GRACE);
+        note(format_args!("error: still blocked {GRACE:?} after the signal; ending unfinished"));
+        std::process::exit(1);
+    })
+}
+
+/// From now on a signal sets [`interrupted`] and calls `action` on a thread of its own.
+pub fn on_signal(action: impl Fn() + Send + 'static) -> Result<(), Failure> {
+    let hangup_ignored = set_hangup(libc::SIG_IGN) == libc::SIG_IGN;
+    let caught = ctrlc::set_handler(move || {
+        INTERRUPTED.store(true, Relaxed);
+        action();
+    });
+    // Under `nohup`, the command must outlive its terminal.
+    if hangup_ignored {
+        set_hangup(libc::SIG_IGN);
+    }
+    caught.map_err(io::Error::other).map_err(Failure::io("catch signals"))
+}
+
+/// Whether a signal has come.
+#[inline]
+pub fn interrupted() -> bool {
+    INTERRUPTED.load(Relaxed)
+}
+
+/// Sets what SIGHUP does, and returns what it did.
+fn set_hangup(disposition: libc::sighandler_t) -> libc::sighandler_t {
+    // SAFETY: the callers pass SIG_IGN, which runs no code.
+    unsafe { libc::signal(libc::SIGHUP, disposition) }
+}

@@ -1,0 +1,100 @@
+//! A temporary stand-in for one machine, with a driver of its own.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use tempfile::TempDir;
+use termline_client::Client;
+use termline_driver::stats::Stats;
+
+use super::{Outcome, Process, Signal};
+
+/// A temporary directory that commands take for their home, and the driver that runs in it.
+pub struct Host {
+    // Dropped first, so that nothing writes to the directory while it is removed.
+    driver: Option<Process>,
+    root: TempDir,
+}
+
+impl Host {
+    /// A host whose driver is ready.
+    pub fn start() -> Self {
+        Self::start_with(&[])
+    }
+
+    /// As [`Host::start`], with further arguments for the driver.
+    pub fn start_with(args: &[&str]) -> Self {
+        let mut host = Self::without_driver();
+        host.start_driver(args);
+        host
+    }
+
+    pub fn without_driver() -> Self {
+        Self { driver: None, root: tempfile::tempdir().unwrap() }
+    }
+
+    /// Starts the driver, or starts it again, and waits until it is ready.
+    pub fn start_driver(&mut self, args: &[&str]) {
+        self.driver = Some(self.spawn(&[&["driver"], args].concat()).ready());
+    }
+
+    /// Sends the driver `signal`, and waits for its end.
+    pub fn stop_driver(&mut self, signal: Signal) -> Outcome {
+        self.driver().signal(signal);
+        self.driver.take().unwrap().finish()
+    }
+
+    pub fn driver(&self) -> &Process {
+        self.driver.as_ref().expect("a running driver")
+    }
+
+    /// The driver's directory.
+    pub fn dir(&self) -> PathBuf {
+        self.root().join("driver")
+    }
+
+    /// The working directory and home of this host's commands.
+    pub fn root(&self) -> &Path {
+        self.root.path()
+    }
+
+    /// Writes a file that commands can find by its bare `name`.
+    pub fn write(&self, name: &str, bytes: impl AsRef<[u8]>) {
+        fs::write(self.root().join(name), bytes).unwrap();
+    }
+
+    /// `termline` with these arguments, with every default directory inside this host.
+    pub fn command(&self, args: &[&str]) -> Command {
+        let mut command = Process::command(env!("CARGO_BIN_EXE_termline"));
+        command.args(args).current_dir(self.root()).env("TERMLINE_DIR", self.dir());
+        command.env("HOME", self.root()).env("XDG_DATA_HOME", self.root().join("data"));
+        command
+    }
+
+    /// Starts a command, with its standard input open.
+    pub fn spawn(&self, args: &[&str]) -> Process {
+        Process::spawn(&mut self.command(args))
+    }
+
+    /// Runs a command to its end, on empty input.
+    pub fn run(&self, args: &[&str]) -> Outcome {
+        self.spawn(args).finish()
+    }
+
+    /// Runs a command to its end, on `input`.
+    pub fn feed(&self, args: &[&str], input: impl AsRef<[u8]>) -> Outcome {
+        let mut file = tempfile::tempfile_in(self.root()).unwrap();
+        std::io::Write::write_all(&mut file, input.as_ref()).unwrap();
+        std::io::Seek::rewind(&mut file).unwrap();
+        Process::spawn(self.command(args).stdin(file)).finish()
+    }
+
+    pub fn client(&self) -> Client {
+        Client::connect_to(self.dir()).unwrap()
+    }
+
+    pub fn stats(&self) -> Stats {
+        Stats::fetch(&self.client()).unwrap()
+    }
+}

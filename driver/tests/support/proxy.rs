@@ -1,0 +1,86 @@
+//! A UDP proxy on loopback that loses datagrams.
+
+use std::net::{SocketAddr, UdpSocket};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+/// Stands between one sender and one receiver, and drops single datagrams in both directions.
+/// Its sockets do not coalesce, so the kernel hands it a segmented send one datagram at a time.
+pub struct LossyProxy {
+    address: SocketAddr,
+    shared: Arc<Shared>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+#[derive(Default)]
+struct Shared {
+    stop: AtomicBool,
+    /// Where each direction leads: to the receiver, and to whoever sent last.
+    targets: Mutex<[Option<SocketAddr>; 2]>,
+    dropped: [AtomicU64; 2],
+}
+
+impl LossyProxy {
+    /// Forwards to `receiver`, and drops each datagram with probability `loss`.
+    pub fn start(receiver: SocketAddr, loss: f64, seed: u64) -> Self {
+        assert!(receiver.ip().is_loopback());
+        eprintln!("the proxy drops {loss} of the datagrams, with seed {seed}");
+        let sockets = Arc::new([bind(), bind()]);
+        let shared =
+            Arc::new(Shared { targets: [Some(receiver), None].into(), ..Shared::default() });
+        let mut random = fastrand::Rng::with_seed(seed);
+        let threads = [0, 1].map(|way| {
+            let (sockets, shared, random) = (sockets.clone(), shared.clone(), random.fork());
+            thread::spawn(move || shared.forward(&sockets, way, loss, random))
+        });
+        Self { address: sockets[0].local_addr().unwrap(), shared, threads: threads.into() }
+    }
+
+    /// Where the sender should send.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// How many datagrams it has dropped on their way to the receiver, and on their way back.
+    pub fn dropped(&self) -> [u64; 2] {
+        self.shared.dropped.each_ref().map(|count| count.load(Relaxed))
+    }
+}
+
+impl Shared {
+    fn forward(&self, sockets: &[UdpSocket; 2], way: usize, loss: f64, mut random: fastrand::Rng) {
+        let mut datagram = vec![0; 64 << 10];
+        while !self.stop.load(Relaxed) {
+            let Ok((length, from)) = sockets[way].recv_from(&mut datagram) else { continue };
+            let target = {
+                let mut targets = self.targets.lock().unwrap();
+                if way == 0 {
+                    targets[1] = Some(from);
+                }
+                targets[way]
+            };
+            if random.f64() < loss {
+                self.dropped[way].fetch_add(1, Relaxed);
+            } else if let Some(target) = target {
+                // A datagram that cannot be sent is one more loss.
+                let _ = sockets[1 - way].send_to(&datagram[..length], target);
+            }
+        }
+    }
+}
+
+fn bind() -> UdpSocket {
+    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+    socket.set_read_timeout(Some(Duration::from_millis(50))).unwrap();
+    socket2::SockRef::from(&socket).set_recv_buffer_size(8 << 20).unwrap();
+    socket
+}
+
+impl Drop for LossyProxy {
+    fn drop(&mut self) {
+        self.shared.stop.store(true, Relaxed);
+        self.threads.drain(..).for_each(|thread| drop(thread.join()));
+    }
+}
