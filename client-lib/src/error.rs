@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use termline_log::{EndReason, Loss, Refusal, Sequence, SessionId};
 
-use crate::ChannelError;
+use crate::{ArchiveError, ChannelError, NameError};
 
 /// Why a call failed.
 #[derive(Debug, thiserror::Error)]
@@ -81,6 +81,12 @@ pub enum Error {
         /// Why it ended.
         reason: EndReason,
     },
+    /// The text cannot name a recording.
+    #[error(transparent)]
+    RecordingName(#[from] NameError),
+    /// A recording does not exist, is damaged, or cannot be read.
+    #[error(transparent)]
+    Archive(#[from] ArchiveError),
     /// The other side said something that makes no sense.
     #[error("the control connection is garbled: {0}")]
     Protocol(String),

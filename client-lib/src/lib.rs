@@ -34,6 +34,8 @@ mod error;
 mod inbox;
 mod options;
 mod publication;
+mod recording;
+mod replay;
 mod subscription;
 mod wait;
 
@@ -42,7 +44,9 @@ pub use client::Client;
 pub use error::{Awaited, Error, OfferError, Reason};
 pub use options::{ClientOptions, PublishOptions, SubscribeOptions, Unattended};
 pub use publication::{Batch, Publication};
+pub use replay::{Replay, ReplayOptions};
 pub use subscription::{Event, SessionEnd, SessionStart, Subscription};
+pub use termline_log::archive::{ArchiveError, NameError};
 pub use termline_log::{
     Claim, EndReason, Loss, Message, Position, Sequence, SessionId, Start, StreamId,
 };

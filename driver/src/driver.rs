@@ -26,7 +26,9 @@ pub struct Driver {
 }
 
 impl Driver {
-    /// Starts a driver on threads of its own. Clients can connect as soon as this returns.
+    /// Starts a driver on threads of its own. Clients can connect as soon as this returns, and
+    /// the archive's started recordings have resumed by then. One that cannot is no error here: it
+    /// is logged, and shown in [`Stats`](crate::stats::Stats).
     ///
     /// # Errors
     /// [`DriverError::AlreadyRunning`] if another driver has the directory, and others if the
@@ -79,7 +81,8 @@ impl Driver {
 
         let stopper = Stopper(Arc::clone(&mailbox));
         let mut driver = Self { dir: directory.path().into(), stopper, threads: Vec::new() };
-        let conductor = Conductor::new(options, directory, poll, mailbox, handles, counters)?;
+        let mut conductor = Conductor::new(options, directory, poll, mailbox, handles, counters)?;
+        conductor.resume_recordings();
         driver.spawn("termline-driver", move || conductor.run())?;
         Ok((driver, engines))
     }

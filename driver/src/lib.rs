@@ -25,10 +25,12 @@
 //!
 //! The *conductor* thread serves clients and does whatever may block: files, and starting name
 //! look-ups. Network traffic moves on one more thread, on two ([`Threading::Dedicated`]), or on the
-//! application's own ([`Driver::stepped`]). All of them sleep when there is nothing to do.
+//! application's own ([`Driver::stepped`]). Each recording has a thread for its disk work. All of
+//! them sleep when there is nothing to do.
 //!
 //! Errors that concern no single client are logged through `tracing`, and kept in [`stats::Stats`].
 
+mod archive;
 mod conductor;
 mod counters;
 mod directory;
@@ -40,6 +42,7 @@ mod options;
 mod protocol;
 pub mod stats;
 
+pub use archive::default_archive;
 pub use driver::{Driver, Stepper, Stopper};
 pub use error::DriverError;
 pub use options::{DriverOptions, Threading};

@@ -21,6 +21,7 @@ pub enum Threading {
 #[must_use]
 pub struct DriverOptions {
     pub(crate) dir: PathBuf,
+    pub(crate) archive: Option<PathBuf>,
     pub(crate) group: Option<u32>,
     pub(crate) threading: Threading,
     pub(crate) cpus: Vec<usize>,
@@ -34,6 +35,7 @@ impl Default for DriverOptions {
     fn default() -> Self {
         Self {
             dir: termline_client::control::default_dir(),
+            archive: None,
             group: None,
             threading: Threading::Single,
             cpus: Vec::new(),
@@ -55,6 +57,13 @@ impl DriverOptions {
     /// `TERMLINE_DIR`, or else `/dev/shm/termline-<uid>`.
     pub fn dir(self, dir: impl Into<PathBuf>) -> Self {
         Self { dir: dir.into(), ..self }
+    }
+
+    /// The directory of the driver's recordings, which is made when the first is started. Those
+    /// that are started there resume with the driver. By default there is none, and the driver
+    /// cannot record; [`default_archive`](crate::default_archive) is the one that the command uses.
+    pub fn archive(self, archive: impl Into<PathBuf>) -> Self {
+        Self { archive: Some(archive.into()), ..self }
     }
 
     /// Lets the members of the group with this id use the driver. By default only its own user can.

@@ -21,6 +21,8 @@ pub struct Stats {
     pub sessions: Vec<SessionStats>,
     /// Every subscription, whether or not it has a session.
     pub subscriptions: Vec<SubscriptionStats>,
+    /// Every recording that is started.
+    pub recordings: Vec<RecordingStats>,
     /// Totals since the start.
     pub counters: BTreeMap<String, u64>,
     /// The most recent distinct errors.
@@ -107,6 +109,29 @@ pub struct SubscriptionStats {
     pub name: String,
     /// How many sessions it is reading.
     pub sessions: usize,
+}
+
+/// One recording. Its three counts include what earlier drivers recorded.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct RecordingStats {
+    /// Its name.
+    pub name: String,
+    /// The channel.
+    pub channel: String,
+    /// The stream id.
+    pub stream: i32,
+    /// `starting`, `recording`, `stalled` while the disk refuses writes, `stopping`, or `failed`.
+    pub state: String,
+    /// How many messages the recorder has taken.
+    pub appended: u64,
+    /// How many of them can be replayed, and outlive the driver.
+    pub written: u64,
+    /// How many outlive a power loss.
+    pub durable: u64,
+    /// Why it is stalled or has failed.
+    pub error: Option<String>,
 }
 
 /// One error, however often it has happened.

@@ -5,9 +5,11 @@
 //! a descriptor. The connection is the client's sign of life: when it closes, for whatever reason,
 //! the driver takes back all that the client held.
 
+mod rejoin;
 mod socket;
 
 use borsh::{BorshDeserialize, BorshSerialize};
+pub use rejoin::Rejoins;
 pub use socket::{default_dir, with_socket_path};
 use termline_log::{FORMAT_VERSION, Position, ReaderSlot, Seat, Sequence, Start};
 
@@ -82,10 +84,12 @@ pub enum Command {
     Destination { publication: u64, address: String, add: bool },
     /// Answered by a `Report`.
     Stats,
-    /// Answered by `Done`.
+    /// Answered by `Done`, once the recording is a receiver.
     StartRecording { name: String, channel: String, stream: i32 },
-    /// Answered by `Done`.
+    /// Answered by `Done`, once the recording is synced.
     StopRecording { name: String },
+    /// Answered by `Archive`.
+    FindArchive,
 }
 
 /// [`Start`], as it travels.
@@ -144,6 +148,8 @@ pub enum Answer {
     Session(Joined),
     /// JSON text.
     Report(String),
+    /// The absolute path of the driver's archive.
+    Archive { path: Vec<u8> },
 }
 
 impl Answer {

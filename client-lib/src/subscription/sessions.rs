@@ -4,17 +4,14 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use termline_log::{EndReason, Log, Position, Reader, Sequence, SessionId};
+use termline_log::{EndReason, Log, Reader, SessionId};
 
 use super::SessionStart;
 use crate::Error;
 use crate::connection::Registration;
-use crate::control::{Command, Joined};
+use crate::control::{Command, Joined, Rejoins};
 use crate::inbox::{Mailbox, Notice};
 use crate::wait::Waiter;
-
-/// How many timed-out sessions are remembered, in case they come back.
-const MAX_REMEMBERED: usize = 1024;
 
 pub(super) struct Session {
     pub reader: Reader,
@@ -43,7 +40,7 @@ pub(super) struct Sessions {
     pub stale: bool,
     /// Notices that wait behind an error, or for an earlier run of their session to be finished.
     backlog: VecDeque<Notice>,
-    timed_out: VecDeque<(SessionId, Position, Sequence)>,
+    rejoins: Rejoins,
     driver_gone: bool,
     fragments: bool,
     /// Made at the first sleep.
@@ -58,7 +55,7 @@ impl Sessions {
             active: Vec::new(),
             stale: false,
             backlog: VecDeque::new(),
-            timed_out: VecDeque::new(),
+            rejoins: Rejoins::default(),
             driver_gone: false,
             fragments,
             waiter: None,
@@ -110,19 +107,11 @@ impl Sessions {
             self.backlog.push_back(Notice::Session(joined, log));
             return Ok(());
         }
-        let attached = Reader::attach(log, joined.seat(), self.fragments);
-        let mut reader = attached.map_err(|error| {
+        let attached = self.rejoins.attach(log, &joined, self.fragments);
+        let reader = attached.map_err(|error| {
             self.release(joined.log);
             Error::Protocol(error.to_string())
         })?;
-        let earlier = self.timed_out.iter().position(|&(session, ..)| session == id);
-        match (earlier.and_then(|at| self.timed_out.remove(at)), joined.wanted) {
-            (Some((_, position, sequence)), _) if joined.resumed => {
-                reader.continue_from(Some(position), sequence);
-            }
-            (_, Some(wanted)) => reader.continue_from(None, Sequence(wanted)),
-            _ => {}
-        }
         if let (Some(waiter), Some(bell)) = (&self.waiter, reader.log().bell())
             && waiter.add(bell).is_err()
         {
@@ -135,15 +124,10 @@ impl Sessions {
 
     fn retire(&mut self, session: Session) {
         let log = session.reader.log();
-        if log.ended() == Some(EndReason::TimedOut) {
-            let (position, sequence) = session.reader.progress();
-            self.timed_out.push_front((session.id(), position, sequence));
-            self.timed_out.truncate(MAX_REMEMBERED);
-        }
         if let (Some(waiter), Some(bell)) = (&self.waiter, log.bell()) {
             waiter.remove(bell);
         }
-        drop(session.reader);
+        self.rejoins.retire(session.reader);
         self.release(session.joined.log);
     }
 

@@ -12,31 +12,28 @@ use crate::protocol::Destinations;
 
 /// The hosts that must be looked up before `command` can be carried out.
 pub(super) fn hosts_in(command: &Command) -> Vec<String> {
-    let hosts = match command {
+    match command {
         Command::Publish { channel, .. }
         | Command::Subscribe { channel, .. }
-        | Command::StartRecording { channel, .. } => {
-            let options = channel
-                .parse::<Channel>()
-                .map(|channel| channel.options().clone())
-                .unwrap_or_default();
-            let interface = match options.interface {
-                Some(Interface::Address { host, .. }) => Some(host),
-                _ => None,
-            };
-            [options.endpoint, options.control]
-                .into_iter()
-                .flatten()
-                .map(|at| at.host)
-                .chain(interface)
-                .collect()
-        }
+        | Command::StartRecording { channel, .. } => hosts_of(channel),
         Command::Destination { address, add: true, .. } => {
-            Vec::from_iter(address.parse().map(|address: Address| address.host))
+            let host = address.parse().map(|address: Address| address.host);
+            host.into_iter().filter(|host| is_name(host)).collect()
         }
         _ => Vec::new(),
+    }
+}
+
+/// The hosts that must be looked up before `channel` can be used.
+pub(super) fn hosts_of(channel: &str) -> Vec<String> {
+    let options =
+        channel.parse::<Channel>().map(|channel| channel.options().clone()).unwrap_or_default();
+    let interface = match options.interface {
+        Some(Interface::Address { host, .. }) => Some(host),
+        _ => None,
     };
-    hosts.into_iter().filter(|host| is_name(host)).collect()
+    let hosts = [options.endpoint, options.control].into_iter().flatten().map(|at| at.host);
+    hosts.chain(interface).filter(|host| is_name(host)).collect()
 }
 
 /// The `endpoint` and `control` of a channel. They name it for shared publishers and for spies.

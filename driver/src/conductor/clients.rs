@@ -29,6 +29,11 @@ const RETRY: Duration = Duration::from_millis(20);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct ClientId(usize);
 
+impl ClientId {
+    /// Stands for the driver's recorders. No connection has it.
+    pub const RECORDER: Self = Self(0);
+}
+
 pub(super) enum Input {
     Request(Request),
     /// It has closed its connection, or its process has ended.

@@ -7,6 +7,7 @@ mod images;
 mod names;
 mod problems;
 mod publish;
+mod recordings;
 mod report;
 mod sessions;
 mod sockets;
@@ -20,6 +21,7 @@ use clients::{ClientId, Clients, Input};
 use mio::{Events, Poll};
 use names::{Lookup, Names, Resolved};
 use problems::Problems;
+use recordings::Recordings;
 use sessions::Sessions;
 use sockets::Sockets;
 use subscribe::Subscriber;
@@ -43,6 +45,7 @@ const REPAIR_INTERVAL: Duration = Duration::from_millis(2);
 pub(crate) enum Mail {
     Net(Report),
     Resolved(Lookup, Resolved),
+    Recorder(u64, crate::archive::Report),
     Stop,
 }
 
@@ -78,6 +81,9 @@ pub(crate) struct Conductor {
     sockets: Sockets,
     publications: HashMap<Owner, LogId>,
     subscribers: HashMap<Owner, Subscriber>,
+    // The recorders finish before the directory is freed, so that the next driver finds the archive
+    // free too.
+    recordings: Recordings,
     // The socket and the logs are removed before clients learn that the driver has gone, so that
     // one which starts another at once finds the directory free.
     sessions: Sessions,
@@ -103,6 +109,7 @@ impl Conductor {
             sockets: Sockets::new(engines, options.offload),
             publications: HashMap::new(),
             subscribers: HashMap::new(),
+            recordings: Recordings::new(options.archive.clone()),
             sessions: Sessions::new(directory),
             options,
             mailbox,
@@ -128,6 +135,7 @@ impl Conductor {
                 match mail {
                     Mail::Net(report) => self.on_report(report),
                     Mail::Resolved(lookup, resolved) => self.on_resolved(lookup, &resolved),
+                    Mail::Recorder(id, report) => self.on_recorder(id, report),
                     Mail::Stop => stopping = true,
                 }
             }
@@ -190,9 +198,16 @@ impl Conductor {
                 self.change_destination(Owner { client, id: publication }, &address, add, names)
             }
             Command::Stats => Ok(self.report()),
-            Command::StartRecording { .. } | Command::StopRecording { .. } => {
-                Err(Refusal::new(Reason::Invalid, "this driver has no archive"))
+            Command::StartRecording { name, channel, stream } => {
+                let outcome = self.start_recording(owner, &name, &channel, stream.into(), names);
+                let Some(outcome) = outcome.transpose() else { return };
+                outcome
             }
+            Command::StopRecording { name } => {
+                let Some(outcome) = self.stop_recording(owner, &name).transpose() else { return };
+                outcome
+            }
+            Command::FindArchive => self.recordings.find_archive(),
         };
         let answer = outcome.unwrap_or_else(|Refusal(answer)| answer);
         let log = if let Answer::Published { log, .. } = answer {

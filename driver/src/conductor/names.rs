@@ -22,10 +22,19 @@ pub(crate) enum Lookup {
 }
 
 /// The addresses of some hosts, or why there are none.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Resolved(Vec<(String, Result<Vec<SocketAddr>, String>)>);
 
 impl Resolved {
+    /// Looks up `hosts`, for as long as the resolver takes.
+    pub(super) fn find(hosts: Vec<String>) -> Self {
+        let find = |host: String| {
+            let found = (host.as_str(), 0).to_socket_addrs();
+            (host, found.map(Iterator::collect).map_err(|error| error.to_string()))
+        };
+        Self(hosts.into_iter().map(find).collect())
+    }
+
     /// Every address of `address`, IPv4 first so that all hosts choose alike.
     pub(super) fn all(&self, Address { host, port }: &Address) -> Result<Vec<SocketAddr>, Refusal> {
         if let Ok(ip) = host.parse::<IpAddr>() {
@@ -84,13 +93,7 @@ impl Names {
             return Err(Refusal::new(Reason::Limit, message));
         }
         let mailbox = Arc::clone(&self.mailbox);
-        let find = |host: String| {
-            let found = (host.as_str(), 0).to_socket_addrs();
-            (host, found.map(Iterator::collect).map_err(|error| error.to_string()))
-        };
-        let body = move || {
-            mailbox.put(Mail::Resolved(lookup, Resolved(hosts.into_iter().map(find).collect())))
-        };
+        let body = move || mailbox.put(Mail::Resolved(lookup, Resolved::find(hosts)));
         let thread = std::thread::Builder::new().name("termline-names".into()).spawn(body);
         thread.map_err(|error| {
             Refusal::new(Reason::Resources, format!("cannot look up a name: {error}"))

@@ -29,6 +29,7 @@ impl Conductor {
                 .map(|(id, session)| self.session_stats(id, session))
                 .collect(),
             subscriptions: subscriptions.collect(),
+            recordings: self.recordings.stats(),
             counters: self.counters.named().map(|(name, value)| (name.into(), value)).collect(),
             errors: self.problems.stats(),
         };
@@ -41,7 +42,7 @@ impl Conductor {
     }
 
     fn name_of(&self, owner: Owner) -> String {
-        self.clients.name(owner.client)
+        self.recordings.name_of(owner).unwrap_or_else(|| self.clients.name(owner.client))
     }
 
     fn session_stats(&self, id: LogId, session: &Session) -> SessionStats {

@@ -5,6 +5,7 @@ use termline_client::{Channel, Reason};
 use termline_log::{JoinError, Log, Role, Seat, Sequence, Start, StreamId};
 
 use super::addresses::Route;
+use super::clients::ClientId;
 use super::images::image_config;
 use super::names::Resolved;
 use super::sessions::{Place, Session, Topic};
@@ -159,7 +160,10 @@ impl Conductor {
             };
             match seated {
                 Ok((seat, wanted)) => self.hand_over(owner, id, seat, wanted, resumed),
-                Err(error) => self.clients.reply(owner, Refusal::from(error).0, None),
+                Err(error) => {
+                    self.note_recording(owner, &format!("a session is left out: {error}"));
+                    self.clients.reply(owner, Refusal::from(error).0, None);
+                }
             }
         }
     }
@@ -183,6 +187,9 @@ impl Conductor {
         session.readers.push((owner, seat.slot));
         let wanted = wanted.map(|wanted| wanted.0);
         let joined = Joined { wanted, resumed, ..Joined::new(id.0, seat, session.source.clone()) };
+        if owner.client == ClientId::RECORDER {
+            return self.recordings.join(owner, joined, &session.log);
+        }
         self.clients.reply(owner, Answer::Session(joined), session.log.bell().cloned());
     }
 
@@ -194,7 +201,8 @@ impl Conductor {
         let Some(session) = self.sessions.get_mut(id) else { return };
         for (_, slot) in session.readers.extract_if(.., |(other, _)| *other == owner) {
             // SAFETY: a client drops its `Reader` before it releases the session or closes the
-            // subscription, and one whose connection has ended has left the driver.
+            // subscription, and one whose connection has ended has left the driver. A recorder
+            // drops its own before it reports that it has left or ended.
             unsafe { session.log.remove_reader(slot) };
         }
         self.close_if_deserted(id);

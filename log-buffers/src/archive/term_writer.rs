@@ -211,7 +211,7 @@ impl TermWriter {
         self.buffer.shrink_to(4 * BATCH);
     }
 
-    fn check_failure(&self) -> Result<()> {
+    pub fn check_failure(&self) -> Result<()> {
         self.failure.map_or(Ok(()), |cause| {
             let (file, cause) = (self.file.path.clone(), io::Error::from(cause));
             Err(ArchiveError::SyncFailed { file, cause })

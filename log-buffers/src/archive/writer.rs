@@ -248,6 +248,7 @@ impl RecordingWriter {
             self.push_mark(Mark::Resumed(self.cut), Timestamp::now());
             self.flush()?;
         }
-        Ok(())
+        // A failed sync of the new file's name must not wait for the append that was promised room.
+        self.term.as_ref().map_or(Ok(()), TermWriter::check_failure)
     }
 }

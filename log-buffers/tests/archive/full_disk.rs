@@ -1,4 +1,4 @@
-//! A real full file system: a small tmpfs, mounted in a user namespace so that it needs no root.
+//! A real full file system: a small tmpfs, mounted in a namespace that ends with the test.
 
 use std::fs;
 use std::path::Path;
@@ -11,6 +11,7 @@ use crate::support::*;
 const MOUNT_POINT: &str = "TERMLINE_TEST_TMPFS";
 
 #[test]
+#[ignore = "needs unshare(1), and root or user namespaces"]
 fn a_full_disk_stops_at_the_true_position_and_freeing_space_is_enough() {
     if let Some(disk) = std::env::var_os(MOUNT_POINT) {
         // Small terms meet the full disk while sealing and rolling, large ones within a batch.
@@ -21,7 +22,7 @@ fn a_full_disk_stops_at_the_true_position_and_freeing_space_is_enough() {
     let output = Command::new("unshare")
         .args(["--user", "--map-root-user", "--mount", "sh", "-c", &script, "sh"])
         .arg(std::env::current_exe().unwrap())
-        .arg("full_disk::")
+        .args(["--ignored", "full_disk::"])
         .env(MOUNT_POINT, disk.path())
         .output()
         .expect("this test needs unshare(1) and unprivileged user namespaces");

@@ -1,0 +1,70 @@
+//! Asking the driver to record, and where its recordings are.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+
+use termline_log::StreamId;
+use termline_log::archive::RecordingName;
+
+use crate::control::{Answer, Command};
+use crate::{Channel, Client, Error, Replay, ReplayOptions};
+
+impl Client {
+    /// Has the driver record every session of a stream under `name`, from now on.
+    ///
+    /// When this returns, the recording is one of the stream's receivers, and a publisher's
+    /// [`flush`](crate::Publication::flush) waits until its messages can be replayed. It outlives
+    /// this client and resumes when the driver restarts, until it is
+    /// [stopped](Self::stop_recording). Starting a running recording again changes nothing, and
+    /// starting a stopped one appends to it.
+    ///
+    /// # Errors
+    /// [`Error::RecordingName`], [`Error::Channel`], and [`Error::Refused`] when the name is
+    /// recording another stream, or the driver cannot bind the address or write to an archive.
+    pub fn start_recording(
+        &self,
+        name: impl AsRef<str>,
+        channel: impl AsRef<str>,
+        stream: impl Into<StreamId>,
+    ) -> Result<(), Error> {
+        let name = name.as_ref().parse::<RecordingName>()?.to_string();
+        let channel = channel.as_ref().parse::<Channel>()?.to_string();
+        self.request(Command::StartRecording { name, channel, stream: stream.into().0 }).map(drop)
+    }
+
+    /// Stops a recording, and returns once all that had reached the driver is written and synced.
+    /// Stopping a stopped recording changes nothing.
+    ///
+    /// # Errors
+    /// [`Error::RecordingName`], and [`Error::Refused`] when there is no such recording or its end
+    /// could not be stored. In the second case it has stopped all the same.
+    pub fn stop_recording(&self, name: impl AsRef<str>) -> Result<(), Error> {
+        let name = name.as_ref().parse::<RecordingName>()?.to_string();
+        self.request(Command::StopRecording { name }).map(drop)
+    }
+
+    /// Replays a recording in the driver's archive from its start.
+    ///
+    /// # Errors
+    /// As for [`Replay::open`], and [`Error::Refused`] when the driver has no archive.
+    pub fn replay(&self, name: impl AsRef<str>) -> Result<Replay, Error> {
+        self.replay_with(name, ReplayOptions::new())
+    }
+
+    /// Replays a recording with the given settings.
+    ///
+    /// # Errors
+    /// As for [`Client::replay`].
+    pub fn replay_with(
+        &self,
+        name: impl AsRef<str>,
+        options: ReplayOptions,
+    ) -> Result<Replay, Error> {
+        let Answer::Archive { path } = self.request(Command::FindArchive)? else {
+            return Err(Error::Protocol(
+                "the archive's path was answered with something else".into(),
+            ));
+        };
+        Replay::open_with(OsString::from_vec(path), name, options)
+    }
+}

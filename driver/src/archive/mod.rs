@@ -1,0 +1,168 @@
+//! Recording: a thread for each recording, which copies sessions from their logs to the archive.
+//!
+//! The conductor subscribes on a recorder's behalf and hands it a seat in each session. All disk
+//! work is the recorder's, so a slow or full disk holds back only the publishers being recorded.
+//! The files are those of [`termline_log::archive`].
+
+mod recorder;
+mod sources;
+mod store;
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread::{self, JoinHandle};
+
+use mio::Poll;
+use recorder::Recorder;
+pub(crate) use store::{Opened, Store};
+use termline_client::Reason;
+use termline_client::control::Joined;
+use termline_log::archive::ArchiveError;
+use termline_log::{Log, Sequence};
+
+use crate::conductor::Mail;
+use crate::mailbox::Mailbox;
+use crate::protocol::LogId;
+
+/// Where `termline driver` keeps recordings unless told otherwise: `termline/archive` in
+/// `XDG_DATA_HOME`, or else in `~/.local/share`. There is none for a user without a home directory.
+pub fn default_archive() -> Option<PathBuf> {
+    let data = std::env::var_os("XDG_DATA_HOME").map(PathBuf::from);
+    let home = || std::env::home_dir().filter(|home| home.is_absolute());
+    let data = data.filter(|data| data.is_absolute());
+    Some(data.or_else(|| Some(home()?.join(".local/share")))?.join("termline/archive"))
+}
+
+/// From the conductor. There is one `Join` for each slot that the recording holds, and an `End`.
+pub(crate) enum Order {
+    Join(Joined, Box<Log>),
+    End(Ending),
+}
+
+/// Why a recorder is to end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Ending {
+    /// It was asked to, and is not to resume.
+    Stop,
+    /// The driver is stopping, and the next one is to resume it.
+    Suspend,
+    /// Its channel cannot be subscribed to, so the archive is put back as it was.
+    Abandon,
+}
+
+/// To the conductor.
+pub(crate) enum Report {
+    /// The recording is open, and can be given sessions.
+    Opened,
+    /// Its reader of this log is gone.
+    Left(LogId),
+    Problem(String),
+    /// The last report. All of its readers are gone, and it has let go of the archive.
+    Ended(Result<(), RecordError>),
+}
+
+/// Why a recording could not be started, or not be stopped cleanly.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum RecordError {
+    #[error(transparent)]
+    Archive(#[from] ArchiveError),
+    #[error("it has ended with {written} messages written, and may lack later ones: {cause}")]
+    Unfinished { written: Sequence, cause: ArchiveError },
+    #[error("it would resume with the next driver, so stop it again after this is mended: {0}")]
+    StillStarted(ArchiveError),
+    #[error("its thread panicked, which is a bug; start it again")]
+    Panicked,
+}
+
+impl RecordError {
+    pub fn reason(&self) -> Reason {
+        let (Self::Archive(cause) | Self::Unfinished { cause, .. } | Self::StillStarted(cause)) =
+            self
+        else {
+            return Reason::Other;
+        };
+        match cause {
+            ArchiveError::NotFound { .. } => Reason::NotFound,
+            ArchiveError::Locked { .. } | ArchiveError::InUse { .. } => Reason::Conflict,
+            ArchiveError::Full { .. } => Reason::Resources,
+            _ => Reason::Other,
+        }
+    }
+}
+
+/// How a recorder is doing, as of its last batch.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Status {
+    pub appended: u64,
+    pub written: u64,
+    pub durable: u64,
+    /// Why it is taking nothing.
+    pub error: Option<String>,
+    /// Whether that will last until it is stopped.
+    pub broken: bool,
+}
+
+/// What a recorder's thread shares with the conductor.
+struct Link {
+    id: u64,
+    orders: Mailbox<Order>,
+    status: Mutex<Status>,
+    conductor: Arc<Mailbox<Mail>>,
+}
+
+impl Link {
+    fn report(&self, report: Report) {
+        self.conductor.put(Mail::Recorder(self.id, report));
+    }
+
+    /// It is never held across disk work, nor across code that can panic.
+    fn status(&self) -> MutexGuard<'_, Status> {
+        self.status.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// The conductor's end of a recorder. Dropping it waits for the thread, which must have been
+/// ordered to end unless it has reported that it did.
+pub(crate) struct RecorderHandle {
+    link: Arc<Link>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl RecorderHandle {
+    /// Starts a thread that runs `prepare`, and then records into what that has opened, if anything.
+    /// Its reports come as [`Mail::Recorder`] with `id`.
+    pub fn spawn(
+        id: u64,
+        conductor: Arc<Mailbox<Mail>>,
+        prepare: impl FnOnce() -> Result<Option<Opened>, RecordError> + Send + 'static,
+    ) -> std::io::Result<Self> {
+        let poll = Poll::new()?;
+        let orders = Mailbox::new(poll.registry())?;
+        let link = Arc::new(Link { id, orders, status: Mutex::default(), conductor });
+        let thread = thread::Builder::new().name("termline-record".into()).spawn({
+            let link = Arc::clone(&link);
+            move || {
+                let record = |opened| Recorder::new(opened, poll, &link).run();
+                let outcome = catch_unwind(AssertUnwindSafe(|| prepare()?.map_or(Ok(()), record)));
+                link.report(Report::Ended(outcome.unwrap_or(Err(RecordError::Panicked))));
+            }
+        })?;
+        Ok(Self { link, thread: Some(thread) })
+    }
+
+    pub fn order(&self, order: Order) {
+        self.link.orders.put(order);
+    }
+
+    pub fn status(&self) -> Status {
+        self.link.status().clone()
+    }
+}
+
+impl Drop for RecorderHandle {
+    fn drop(&mut self) {
+        // The thread catches and reports its own panic.
+        let _ = self.thread.take().map(JoinHandle::join);
+    }
+}

@@ -1,0 +1,203 @@
+//! One recorder's duty cycle: take, write, release, sync when it is due, and sleep.
+
+use std::time::{Duration, Instant};
+
+use mio::{Events, Poll};
+use termline_log::archive::{ArchiveError, Durability};
+
+use super::sources::Sources;
+use super::{Ending, Link, Opened, Order, RecordError, Report};
+
+/// How long to wait before trying the disk again after it has refused a write.
+const RETRY: Duration = Duration::from_millis(200);
+/// How often to look at a log whose bell the kernel would not watch.
+const LOOK: Duration = Duration::from_millis(5);
+
+/// Whether the disk takes what it is given.
+#[derive(Clone, Copy)]
+enum Health {
+    Sound,
+    Stalled {
+        retry_at: Instant,
+    },
+    /// A sync has failed, and nothing written later could be trusted.
+    Broken,
+}
+
+pub(super) struct Recorder<'a> {
+    recording: Opened,
+    sources: Sources,
+    poll: Poll,
+    link: &'a Link,
+    health: Health,
+    /// When the oldest thing that has not been synced was taken.
+    unsynced_since: Option<Instant>,
+}
+
+impl<'a> Recorder<'a> {
+    pub fn new(recording: Opened, poll: Poll, link: &'a Link) -> Self {
+        let (sources, health) = (Sources::default(), Health::Sound);
+        Self { recording, sources, poll, link, health, unsynced_since: None }
+    }
+
+    pub fn run(mut self) -> Result<(), RecordError> {
+        let cut = self.recording.writer.cut();
+        if !cut.is_empty() {
+            self.link.report(Report::Problem(format!("it was recovered with {cut}")));
+            // The next sync stores the mark that tells of the cut.
+            self.unsynced_since = Some(Instant::now());
+        }
+        self.show_progress();
+        self.link.report(Report::Opened);
+        let ending = self.record();
+
+        self.sources.wind_down();
+        let drained = self.drain();
+        let written = self.recording.writer.written();
+        let name = self.recording.name.clone();
+        let closed = self.recording.close(ending);
+        let outcome =
+            drained.map_err(|cause| RecordError::Unfinished { written, cause }).and(closed);
+        if let (Ending::Suspend, Err(error)) = (ending, &outcome) {
+            // The conductor reads no more reports.
+            tracing::warn!("recording {name}: {error}");
+        }
+        outcome
+    }
+
+    /// Records until it is ordered to end.
+    fn record(&mut self) -> Ending {
+        let mut events = Events::with_capacity(64);
+        let mut armed = false;
+        loop {
+            while let Some(order) = self.link.orders.take() {
+                match order {
+                    Order::Join(joined, log) => self.sources.add(joined, *log),
+                    Order::End(ending) => return ending,
+                }
+            }
+            let busy = self.work();
+            if busy {
+                armed = false;
+            } else if !armed && matches!(self.health, Health::Sound) {
+                // One more look must follow, or a commit just before this would ring no bell.
+                self.sources.arm();
+                armed = true;
+            } else {
+                // A signal ends the wait with an error and no events.
+                let _ = self.poll.poll(&mut events, self.patience());
+                armed = false;
+            }
+        }
+    }
+
+    /// Makes one pass if the disk may take it, and returns whether there may be more to take.
+    fn work(&mut self) -> bool {
+        match self.health {
+            Health::Broken => return false,
+            Health::Stalled { retry_at } if Instant::now() < retry_at => return false,
+            _ => {}
+        }
+        let outcome = self.pass();
+        self.show_progress();
+        match outcome {
+            Ok(taken) if matches!(self.health, Health::Sound) => taken > 0,
+            Ok(_) => {
+                (self.health, self.link.status().error) = (Health::Sound, None);
+                true
+            }
+            Err(error) => {
+                self.on_error(&error);
+                false
+            }
+        }
+    }
+
+    /// Stores a batch from every session, and returns how many messages and marks that was.
+    /// After an error nothing has been released, and the next pass goes on where this one stopped.
+    fn pass(&mut self) -> Result<usize, ArchiveError> {
+        if !matches!(self.health, Health::Sound) {
+            self.store()?;
+        }
+        self.sources.refresh(self.poll.registry(), self.link);
+        let mut taken = 0;
+        let outcome = self.sources.take(&mut self.recording.writer, &mut taken);
+        if taken > 0 {
+            self.unsynced_since.get_or_insert_with(Instant::now);
+        }
+        self.store().and(outcome).map(|()| taken)
+    }
+
+    /// Writes what has been taken, and only then lets its publishers know.
+    fn store(&mut self) -> Result<(), ArchiveError> {
+        let flushed = self.recording.writer.flush();
+        // On a full disk, what did get written is synced at once.
+        if flushed.is_err() || self.sync_interval().is_zero() {
+            self.sync()?;
+        }
+        flushed?;
+        self.sources.release();
+        if self.time_to_sync() == Some(Duration::ZERO) { self.sync() } else { Ok(()) }
+    }
+
+    fn sync(&mut self) -> Result<(), ArchiveError> {
+        if self.unsynced_since.is_some() {
+            self.recording.writer.sync()?;
+            self.unsynced_since = None;
+        }
+        Ok(())
+    }
+
+    /// Takes what the sessions hold.
+    fn drain(&mut self) -> Result<(), ArchiveError> {
+        while self.pass()? > 0 {}
+        Ok(())
+    }
+
+    fn on_error(&mut self, error: &ArchiveError) {
+        let broken = matches!(error, ArchiveError::SyncFailed { .. });
+        self.health = if broken {
+            Health::Broken
+        } else {
+            Health::Stalled { retry_at: Instant::now() + RETRY }
+        };
+        let text = error.to_string();
+        let mut status = self.link.status();
+        status.broken = broken;
+        if status.error.replace(text.clone()).as_ref() != Some(&text) {
+            self.link.report(Report::Problem(format!("it holds its publishers back: {text}")));
+        }
+    }
+
+    fn show_progress(&self) {
+        let (writer, mut status) = (&self.recording.writer, self.link.status());
+        (status.appended, status.written, status.durable) =
+            (writer.appended().0, writer.written().0, writer.durable().0);
+    }
+
+    /// Zero when messages are synced before they are released.
+    fn sync_interval(&self) -> Duration {
+        match self.recording.settings.durability {
+            Durability::Interval(interval) => interval,
+            _ => Duration::ZERO,
+        }
+    }
+
+    fn time_to_sync(&self) -> Option<Duration> {
+        self.unsynced_since.map(|since| self.sync_interval().saturating_sub(since.elapsed()))
+    }
+
+    /// How long to sleep, if not until a bell rings or an order comes.
+    fn patience(&self) -> Option<Duration> {
+        match self.health {
+            Health::Sound => {
+                let look = (!self.sources.are_all_watched()).then_some(LOOK);
+                self.time_to_sync().into_iter().chain(look).min()
+            }
+            Health::Stalled { retry_at } => {
+                Some(retry_at.saturating_duration_since(Instant::now()))
+            }
+            Health::Broken => None,
+        }
+    }
+}

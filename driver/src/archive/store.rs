@@ -1,0 +1,128 @@
+//! The driver's archive: its lock, and which of its recordings are started. Every call here may
+//! wait for the disk.
+
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, PoisonError, Weak};
+
+use termline_log::StreamId;
+use termline_log::archive::{
+    Archive, ArchiveError, ArchiveLock, RecordingName, RecordingWriter, Settings,
+};
+
+use super::{Ending, RecordError};
+
+/// An archive that other drivers may name too, so it is locked only while something is recorded.
+pub(crate) struct Store {
+    archive: Archive,
+    lock: Mutex<Weak<ArchiveLock>>,
+}
+
+/// A started recording, open for writing.
+pub(crate) struct Opened {
+    pub(super) name: RecordingName,
+    pub(super) writer: RecordingWriter,
+    pub(super) settings: Settings,
+    /// The settings that were replaced, if any could be read.
+    earlier: Option<Settings>,
+    is_new: bool,
+    lock: Arc<ArchiveLock>,
+}
+
+impl Store {
+    pub fn new(path: PathBuf) -> Self {
+        // Clients have working directories of their own. A path that cannot be made absolute is
+        // of no use to the driver either, and fails by name when it is first used.
+        let path = std::path::absolute(&path).unwrap_or(path);
+        Self { archive: Archive::new(path), lock: Mutex::default() }
+    }
+
+    pub fn path(&self) -> &Path {
+        self.archive.path()
+    }
+
+    /// The recordings that are to be resumed, and an account of any that cannot be told apart.
+    pub fn started(&self) -> (Vec<(RecordingName, Settings)>, Vec<ArchiveError>) {
+        let (mut started, mut errors) = (Vec::new(), Vec::new());
+        for name in self.archive.names().map_err(|error| errors.push(error)).unwrap_or_default() {
+            match self.archive.settings(&name) {
+                Ok(Some(settings)) if settings.started => started.push((name, settings)),
+                Ok(_) => {}
+                Err(error) => errors.push(error),
+            }
+        }
+        (started, errors)
+    }
+
+    /// Takes the archive's lock, or shares it with this driver's other recordings.
+    pub fn lock(&self) -> Result<Arc<ArchiveLock>, ArchiveError> {
+        // The one assignment under this mutex leaves it sound even after a panic.
+        let mut shared = self.lock.lock().unwrap_or_else(PoisonError::into_inner);
+        let lock = shared.upgrade().map_or_else(|| self.archive.lock().map(Arc::new), Ok)?;
+        *shared = Arc::downgrade(&lock);
+        Ok(lock)
+    }
+
+    /// Makes or recovers a recording, and stores that it is started. It keeps its policies.
+    pub fn open(
+        &self,
+        name: &RecordingName,
+        channel: &str,
+        stream: StreamId,
+    ) -> Result<Opened, ArchiveError> {
+        let lock = self.lock()?;
+        let (earlier, is_new) = match self.archive.settings(name) {
+            Ok(earlier) => (earlier, false),
+            Err(ArchiveError::BadSettings { .. }) => (None, false),
+            Err(ArchiveError::NotFound { .. }) => (None, true),
+            Err(error) => return Err(error),
+        };
+        let mut settings = earlier.clone().unwrap_or_else(|| Settings::new(channel, stream));
+        (settings.channel, settings.stream, settings.started) = (channel.into(), stream, true);
+        let writer = lock.writer(name, settings.term_length)?;
+        // Resuming stores nothing, so it works on a full disk.
+        let changed = earlier.as_ref() != Some(&settings);
+        let opened = Opened { name: name.clone(), writer, settings, earlier, is_new, lock };
+        if changed && let Err(error) = opened.lock.store_settings(name, &opened.settings) {
+            // The first error is the one to mend.
+            let _ = opened.close(Ending::Abandon);
+            return Err(error);
+        }
+        Ok(opened)
+    }
+
+    /// Stores that a recording which has no recorder is not to be resumed.
+    pub fn mark_stopped(&self, name: &RecordingName) -> Result<(), ArchiveError> {
+        match self.archive.settings(name)? {
+            Some(settings) if settings.started => store_stopped(&*self.lock()?, name, settings),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Opened {
+    /// Syncs and seals the recording, and stores whether it is to be resumed.
+    pub(super) fn close(self, ending: Ending) -> Result<(), RecordError> {
+        let Self { name, mut writer, settings, earlier, is_new, lock } = self;
+        let synced = writer.sync();
+        let written = writer.written();
+        let closed = synced.and(writer.close());
+        let stored = match (ending, earlier) {
+            (Ending::Suspend, _) => Ok(()),
+            (Ending::Abandon, _) if is_new => lock.archive().delete(&name),
+            (Ending::Abandon, Some(earlier)) if earlier == settings => Ok(()),
+            (Ending::Abandon, Some(earlier)) => lock.store_settings(&name, &earlier),
+            (Ending::Abandon | Ending::Stop, _) => store_stopped(&lock, &name, settings),
+        };
+        closed.map_err(|cause| RecordError::Unfinished { written, cause })?;
+        stored.map_err(RecordError::StillStarted)
+    }
+}
+
+fn store_stopped(
+    lock: &ArchiveLock,
+    name: &RecordingName,
+    mut settings: Settings,
+) -> Result<(), ArchiveError> {
+    settings.started = false;
+    lock.store_settings(name, &settings)
+}
