@@ -1,7 +1,7 @@
 //! `termline driver`.
 
 use std::ffi::CString;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use bytesize::ByteSize;
@@ -25,6 +25,10 @@ Examples:
 #[derive(Debug, clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
+    /// Where recordings are kept [default: termline/archive in $XDG_DATA_HOME or ~/.local/share]
+    #[arg(long, value_name = "DIR")]
+    archive: Option<PathBuf>,
+
     /// Let this group, by name or id, use the driver too
     #[arg(long, value_parser = group_id)]
     group: Option<u32>,
@@ -103,6 +107,8 @@ impl Args {
             .threading(threading)
             .cpus(self.cpus.iter().copied())
             .offload(!self.no_offload);
+        let archive = self.archive.clone().or_else(termline_driver::default_archive);
+        options = archive.into_iter().fold(options, DriverOptions::archive);
         options = self.group.into_iter().fold(options, DriverOptions::group);
         options = self.spin.into_iter().fold(options, DriverOptions::spin);
         options = self.max_images.into_iter().fold(options, DriverOptions::max_images);

@@ -7,6 +7,7 @@ use termline_driver::DriverError;
 
 use super::console::note;
 use super::format::InputError;
+use super::replay::ReplayError;
 
 /// Why a command ended early.
 #[derive(Debug, thiserror::Error)]
@@ -26,6 +27,8 @@ pub enum Failure {
     Driver(#[from] DriverError),
     #[error(transparent)]
     Input(#[from] InputError),
+    #[error(transparent)]
+    Replay(#[from] ReplayError),
     #[error("cannot {action}: {cause}")]
     Io { action: String, cause: io::Error },
 }

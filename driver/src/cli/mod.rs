@@ -11,6 +11,8 @@ mod driver;
 mod error;
 mod format;
 mod input;
+mod record;
+mod replay;
 mod signals;
 
 use std::path::PathBuf;
@@ -44,6 +46,8 @@ struct Cli {
 #[derive(Debug, Subcommand)]
 enum Command {
     Driver(driver::Args),
+    Record(record::Args),
+    Replay(replay::Args),
 }
 
 /// Runs the command that the arguments name. Wrong usage ends the process with status 2.
@@ -52,6 +56,8 @@ pub fn main() -> ExitCode {
     let dir = dir.unwrap_or_else(termline_client::control::default_dir);
     let outcome = match command {
         Command::Driver(args) => driver::run(&dir, args),
+        Command::Record(args) => record::run(&dir, args),
+        Command::Replay(args) => replay::run(&dir, args),
     };
     outcome.map_or_else(Failure::report, |()| ExitCode::SUCCESS)
 }

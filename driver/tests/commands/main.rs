@@ -4,3 +4,6 @@
 mod support;
 
 mod driver;
+mod record;
+mod replay;
+mod resume;

@@ -1,0 +1,106 @@
+//! Recordings across restarts of the driver, and drivers that share an archive.
+
+use std::net::UdpSocket;
+
+use termline_client::EndReason;
+use termline_log::archive::Mark;
+
+use crate::record::{archive, assert_holds, marks, publish, recording, status};
+use crate::support::*;
+
+#[test]
+fn a_started_recording_is_a_receiver_again_once_the_driver_serves() {
+    let mut host = recording("ipc");
+    publish(&host, "ipc", 0..100);
+    for (signal, end) in [(Signal::TERM, 200), (Signal::KILL, 300), (Signal::KILL, 400)] {
+        let _ = host.stop_driver(signal);
+        assert_holds(&host, 0..end - 100);
+        host.start_driver(&[]);
+        assert_eq!(host.client().publish("ipc", 1).unwrap().receivers(), 1);
+        publish(&host, "ipc", end - 100..end);
+    }
+    assert_holds(&host, 0..400);
+    let resumed = marks(&host).into_iter().filter(|(_, mark)| matches!(mark, Mark::Resumed(_)));
+    assert_eq!(resumed.map(|(at, _)| at).collect::<Vec<_>>(), [100, 200, 300]);
+}
+
+#[test]
+fn a_recording_of_the_network_resumes_under_its_host_name() {
+    let port = UdpSocket::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+    let channel = format!("udp://localhost:{port}");
+    let (mut host, sender) = (recording(&channel), Host::start());
+    publish(&sender, &channel, 0..1000);
+    for (signal, end) in [(Signal::TERM, 2000), (Signal::KILL, 3000)] {
+        let _ = host.stop_driver(signal);
+        host.start_driver(&[]);
+        publish(&sender, &channel, end - 1000..end);
+    }
+    assert_holds(&host, 0..3000);
+}
+
+#[test]
+fn a_stopping_driver_stores_all_that_was_committed() {
+    let mut host = recording("ipc");
+    let mut publication = host.client().publish("ipc", 1).unwrap();
+    host.driver().pause();
+    for number in 0..30_000 {
+        publication.send(number.to_string().as_bytes(), DEADLINE).unwrap();
+    }
+    host.driver().signal(Signal::TERM);
+    host.stop_driver(Signal::CONT).success();
+    assert_holds(&host, 0..30_000);
+    let last = marks(&host).pop();
+    let reason = EndReason::DriverStopped;
+    assert!(matches!(last, Some((30_000, Mark::SessionEnded { reason: it, .. })) if it == reason));
+}
+
+#[test]
+fn a_stopped_recording_stays_stopped() {
+    let mut host = recording("ipc");
+    host.run(&["record", "stop", "tape"]).success();
+    let _ = host.stop_driver(Signal::KILL);
+    host.start_driver(&[]);
+    assert!(host.stats().recordings.is_empty());
+    assert_eq!(host.client().publish("ipc", 1).unwrap().receivers(), 0);
+}
+
+#[test]
+fn a_recording_that_cannot_resume_is_reported_and_can_be_started_or_stopped() {
+    let (address, other) = (free_address(), free_address());
+    let channel = format!("udp://{address}");
+    let mut host = recording(&channel);
+    host.run(&["record", "start", "unwanted", &format!("udp://{other}")]).success();
+    host.stop_driver(Signal::TERM).success();
+    let taken = [address, other].map(|address| UdpSocket::bind(address).unwrap());
+    host.start_driver(&[]);
+    let warning = host.driver().wait_for_note("the recording tape cannot resume");
+    assert!(warning.contains(&channel) && !warning.contains("ready"), "{warning}");
+    assert_eq!(status(&host).state, "failed");
+
+    drop(taken);
+    // A child that another test is starting may hold the socket for a moment.
+    wait_until("the port", || host.client().start_recording("tape", &channel, 1).is_ok());
+    publish(&host, &channel, 0..10);
+    assert_holds(&host, 0..10);
+    host.run(&["record", "stop", "unwanted"]).success();
+    host.stop_driver(Signal::TERM).success();
+    host.start_driver(&[]);
+    assert_eq!(host.stats().recordings.len(), 1);
+}
+
+#[test]
+fn drivers_share_an_archive_and_one_at_a_time_records_into_it() {
+    let first = recording("ipc");
+    publish(&first, "ipc", 0..3);
+    let second = Host::start_with(&["--archive", archive(&first).to_str().unwrap()]);
+    assert!(status(&second).error.unwrap().contains("another driver is writing"));
+    assert_eq!(second.run(&["replay", "tape"]).text(), "0\n1\n2\n");
+    for action in [&["start", "other", "ipc"][..], &["stop", "tape"]] {
+        second.run(&[&["record"], action].concat()).error(1, &["another driver is writing"]);
+    }
+
+    first.run(&["record", "stop", "tape"]).success();
+    second.run(&["record", "start", "tape", "ipc"]).success();
+    publish(&second, "ipc", 3..6);
+    assert_holds(&first, 0..6);
+}
