@@ -112,10 +112,13 @@ impl Sockets {
                 }
                 _ => (Reason::Address, ""),
             };
+            // The system's words contain "ready", which scripts take for a command's success.
+            let in_use = error.kind() == ErrorKind::AddrInUse;
+            let cause = if in_use { "the address is in use".into() } else { error.to_string() };
             Refusal::new(
                 reason,
                 format!(
-                    "cannot open a socket at {} for {:?}: {error}{remedy}",
+                    "cannot open a socket at {} for {:?}: {cause}{remedy}",
                     spec.bind,
                     channel.as_str()
                 ),
