@@ -40,6 +40,8 @@ mod mailbox;
 mod net;
 mod options;
 mod protocol;
+#[cfg(test)]
+mod sim;
 pub mod stats;
 
 pub use archive::default_archive;

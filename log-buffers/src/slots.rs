@@ -157,6 +157,17 @@ impl Log {
         }
     }
 
+    /// Takes back the departure from `slot` at `position`, of receivers that have come back and
+    /// would otherwise count twice. Nothing happens if the slot has been used again.
+    pub fn forget_departure(&self, slot: ReaderSlot, position: Position) {
+        let words = self.reader_words(slot);
+        let state = words.state();
+        if state.has(State::DEPARTED) && words.position() == position.0 {
+            // ORDER(slot-state). It fails if another thread is taking the slot.
+            let _ = words.state.compare_exchange(state.0, State::FREE.0, AcqRel, Relaxed);
+        }
+    }
+
     /// How many receivers the log has now.
     #[inline]
     pub fn receivers(&self) -> usize {

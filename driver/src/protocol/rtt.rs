@@ -35,6 +35,11 @@ impl RoundTrip {
         }
         // One stall must not slow repairs for long, so a sample counts as at most a few timeouts.
         let sample = sample.min(self.timeout() * 4).min(LONGEST);
+        if sample < self.smoothed / 2 {
+            // A queue has drained, which is no reason to expect later answers.
+            *self = Self::told((self.smoothed + sample) / 2, self.variation / 2);
+            return;
+        }
         self.variation = (self.variation * 3 + self.smoothed.abs_diff(sample)) / 4;
         self.smoothed = (self.smoothed * 7 + sample) / 8;
     }
@@ -56,10 +61,10 @@ impl RoundTrip {
         self.smoothed + (self.variation * 4).max(self.smoothed / 4).max(GRANULARITY)
     }
 
-    /// The wait after `failures` unanswered tries. The first few are not slowed, because chance
-    /// alone loses that many; then it doubles, up to `ceiling` or twice the timeout.
+    /// The wait after `failures` unanswered tries. It doubles only with every third, because chance
+    /// alone loses a few in a row, and stops at `ceiling` or twice the timeout.
     pub fn backed_off(&self, failures: u32, ceiling: Duration) -> Duration {
         let timeout = self.timeout();
-        (timeout * (1 << failures.saturating_sub(2).min(16))).min(ceiling.max(timeout * 2))
+        (timeout * (1 << (failures / 3).min(16))).min(ceiling.max(timeout * 2))
     }
 }

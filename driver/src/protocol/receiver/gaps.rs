@@ -125,14 +125,15 @@ impl Gaps {
         self.fill(0..position);
     }
 
-    /// Passes each gap that is due by `by` to `ask`, which returns when it is next due, or `None`
-    /// to leave it and the rest for later.
-    pub fn ask(&mut self, now: Time, by: Time, mut ask: impl FnMut(&Gap) -> Option<Time>) {
+    /// Passes each gap that is due to `ask`, which returns when it is next due, or `None` to leave
+    /// it and the rest for later. Gaps may be asked for up to `slack` early or late, so that those
+    /// which fall due close together share a datagram.
+    pub fn ask(&mut self, now: Time, slack: Duration, mut ask: impl FnMut(&Gap) -> Option<Time>) {
         self.due = Time::NEVER;
         let mut open = true;
         for gap in &mut self.gaps {
             // Only repeats go early: a first NAK waits out its allowance for reordering.
-            if open && gap.due <= if gap.tries == 0 { now } else { by } {
+            if open && gap.due <= if gap.tries == 0 { now } else { now + slack } {
                 match ask(gap) {
                     Some(due) => (gap.due, gap.asked_at, gap.tries) = (due, now, gap.tries + 1),
                     None => open = false,
@@ -140,6 +141,7 @@ impl Gaps {
             }
             self.due = self.due.min(gap.due);
         }
+        self.due = self.due.max(now + slack);
     }
 }
 

@@ -68,8 +68,7 @@ impl Image {
         let (params, round_trip, now) = (self.params, self.round_trip, cx.now);
         let mut ranges = [const { 0..0 }; MAX_RANGES + termline_log::TERM_COUNT as usize];
         let mut count = 0;
-        // Repeats that are nearly due go along, to save datagrams.
-        self.gaps.ask(now, now + round_trip.smoothed() / 8, |gap| {
+        self.gaps.ask(now, round_trip.smoothed() / 8, |gap| {
             if count >= MAX_RANGES {
                 return None;
             }

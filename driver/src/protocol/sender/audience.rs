@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use termline_client::control::FlowControl;
-use termline_log::{Log, Position};
+use termline_log::{Log, Position, ReaderSlot};
 
 use super::remote::{Identity, Remote, identity};
 use crate::protocol::rtt::RoundTrip;
@@ -21,6 +21,7 @@ const GROUP_TIMEOUT: Duration = Duration::from_secs(5);
 /// A receiver that is gone.
 struct Former {
     identity: Identity,
+    slot: ReaderSlot,
     consumed: u64,
     /// Whether it may come back, having only been silent.
     welcome: bool,
@@ -95,6 +96,7 @@ impl Audience {
         if pointless || former.is_some_and(|former| !former.welcome) {
             return None;
         }
+        former.inspect(|former| log.forget_departure(former.slot, Position(former.consumed)));
         let joined = status.report.map(|report| report.joined.min(ack.consumed));
         let joined = joined.or(former.map(|former| former.consumed)).unwrap_or(ack.consumed);
 
@@ -127,7 +129,7 @@ impl Audience {
         let Remote { identity, consumed, slot, .. } = self.remotes.remove(index);
         log.remove_remote(slot);
         self.former.retain(|former| former.identity != identity);
-        self.former.push_front(Former { identity, consumed, welcome });
+        self.former.push_front(Former { identity, slot, consumed, welcome });
         self.former.truncate(MAX_REMOTES);
     }
 
@@ -169,12 +171,10 @@ impl Audience {
         let min_size = if let FlowControl::Min { min_size, .. } = self.flow { min_size } else { 0 };
         let complete = tracked.clone().count() >= min_size;
         let edge = |remote: &Remote| remote.edge;
-        let rate = |remote: &Remote| remote.congestion.rate();
         // With nobody to wait for, the fastest sets the pace.
-        let limit = tracked.clone().map(edge).min().or(all.clone().map(edge).max());
-        let pace = tracked.map(rate).reduce(f64::min).or(all.clone().map(rate).reduce(f64::max));
+        let limit = tracked.map(edge).min().or(all.clone().map(edge).max());
+
         self.limit = limit.filter(|_| complete).unwrap_or(0);
-        self.rate = pace.unwrap_or(0.0);
         self.window = all.clone().map(|remote| remote.window).min().unwrap_or(0);
         let furthest = all.clone().map(|remote| remote.round_trip).max_by_key(RoundTrip::smoothed);
         self.round_trip = furthest.unwrap_or(self.round_trip);
@@ -186,5 +186,12 @@ impl Audience {
             let subscribers = if complete { remote.subscribers } else { 0 };
             log.update_remote(remote.slot, Position(remote.consumed), subscribers);
         }
+        self.refresh_rate();
+    }
+
+    pub fn refresh_rate(&mut self) {
+        let rate = |remote: &Remote| remote.congestion.rate();
+        let fastest = || self.remotes.iter().map(rate).reduce(f64::max);
+        self.rate = self.tracked().map(rate).reduce(f64::min).or_else(fastest).unwrap_or(0.0);
     }
 }

@@ -3,8 +3,8 @@
 //! Answered probes mark off *epochs* of about a round trip, each with its delay and its exact loss.
 //! The rate starts high and doubles. It is cut when a queue stands on the path, or when loss rises;
 //! and after a cut it grows by the square root of itself, which lets rivals converge, and then
-//! faster the longer all is well. Loss that a cut does not lessen is not congestion: the cut is
-//! taken back, and that much loss is expected from then on.
+//! faster the longer all is well. Loss that a cut does not lessen, and that comes with no queue, is
+//! not congestion: the cut is taken back, and that much loss is expected from then on.
 
 use std::time::Duration;
 
@@ -18,9 +18,13 @@ const MAX_RATE: f64 = 50e9;
 const CUT: f64 = 0.85;
 /// Growth per period is the geometric mean of the rate and this.
 const GROWTH: f64 = 10_000.0;
+/// The shortest period. Even a slow stream decides about this often, so rivals grow alike.
+const PERIOD: Duration = Duration::from_millis(100);
 /// Less queueing than this cannot be told from a busy host's scheduling.
 const MIN_QUEUE: Duration = Duration::from_millis(10);
-/// A queue has to stand for this long. It is also the shortest period of growth.
+/// A round trip within this of the path's own has met no queue at all.
+const JITTER: Duration = Duration::from_micros(500);
+/// A queue has to stand for this long.
 const PERSISTENCE: Duration = Duration::from_millis(20);
 /// The path's own delay is the least seen in the last one to two of these.
 const BASE_WINDOW: Duration = Duration::from_secs(10);
@@ -28,6 +32,9 @@ const BASE_WINDOW: Duration = Duration::from_secs(10);
 const LOSS_MARGIN: f64 = 0.02;
 /// More loss than this always counts as congestion.
 const MAX_BACKGROUND: f64 = 0.35;
+
+/// This many probes in a row are not lost by chance.
+const MAX_UNANSWERED: u32 = 8;
 
 /// What one answered probe tells.
 #[derive(Clone, Copy, Debug)]
@@ -37,6 +44,19 @@ pub(super) struct Feedback {
     /// Running totals at the probe.
     pub bytes_sent: u64,
     pub bytes_received: u64,
+}
+
+/// What the probes at the two ends of an epoch tell together.
+struct Epoch {
+    datagrams: f64,
+    /// The share that was lost.
+    loss: f64,
+    /// Bytes per second that arrived.
+    delivered: f64,
+    /// Whether the path's queue was shrinking.
+    draining: bool,
+    /// The path's own round trip.
+    base: Duration,
 }
 
 #[derive(Clone, Copy)]
@@ -63,6 +83,11 @@ pub(super) struct Congestion {
     /// The least round trips of this window and the last, and when this one began.
     base: (Duration, Duration, Time),
     queued_since: Option<Time>,
+    /// The least round trip of the epoch.
+    least: Duration,
+    /// Probes since the last that was answered, and when that was.
+    unanswered: u32,
+    heard_at: Time,
 }
 
 impl Congestion {
@@ -79,6 +104,9 @@ impl Congestion {
             background_loss: 0.0,
             base: (Duration::MAX, Duration::MAX, now),
             queued_since: None,
+            least: Duration::MAX,
+            unanswered: 0,
+            heard_at: now,
         }
     }
 
@@ -91,12 +119,32 @@ impl Congestion {
         self.limited = true;
     }
 
+    pub fn on_probe(&mut self) {
+        self.unanswered = self.unanswered.saturating_add(1);
+    }
+
+    /// Whether the last probe has yet to be answered.
+    pub fn is_waiting(&self) -> bool {
+        self.unanswered > 0
+    }
+
+    /// A receiver that asks for data while no probe reaches it is behind an overflowing queue.
+    pub fn on_nak(&mut self, round_trip: Duration, now: Time) {
+        if self.unanswered >= MAX_UNANSWERED && now - self.heard_at > round_trip * 4 {
+            self.cut((self.rate / 2.0).max(MIN_RATE), now);
+            (self.unanswered, self.heard_at, self.on_trial) = (MAX_UNANSWERED / 2, now, None);
+            self.start_epoch(now);
+        }
+    }
+
     pub fn on_feedback(&mut self, feedback: Feedback, now: Time) {
+        (self.unanswered, self.heard_at) = (0, now);
         let base = self.watch_delay(feedback.round_trip, now);
         // Probes sent before the last decision say nothing about its effect.
         if feedback.sent_at < self.decided_at {
             return;
         }
+        self.least = self.least.min(feedback.round_trip);
         let mark = *self.mark.get_or_insert(feedback);
         let sent = feedback.bytes_sent.saturating_sub(mark.bytes_sent) as f64;
         let duration = feedback.sent_at - mark.sent_at;
@@ -106,10 +154,20 @@ impl Congestion {
         }
         let received = feedback.bytes_received.saturating_sub(mark.bytes_received) as f64;
         let arriving = (feedback.sent_at + feedback.round_trip) - (mark.sent_at + mark.round_trip);
-        let delivered = received / arriving.max(duration).as_secs_f64().max(1e-6);
-        self.decide(sent, (1.0 - received / sent).max(0.0), delivered, base, now);
+        let epoch = Epoch {
+            datagrams: (sent / self.mtu).max(1.0),
+            loss: (1.0 - received / sent).max(0.0),
+            delivered: received / arriving.max(duration).as_secs_f64().max(1e-6),
+            draining: feedback.round_trip + duration / 16 < mark.round_trip,
+            base,
+        };
+        self.decide(&epoch, now);
         self.rate = self.rate.clamp(MIN_RATE, MAX_RATE);
-        (self.mark, self.decided_at, self.limited) = (None, now, false);
+        self.start_epoch(now);
+    }
+
+    fn start_epoch(&mut self, now: Time) {
+        (self.mark, self.decided_at, self.limited, self.least) = (None, now, false, Duration::MAX);
     }
 
     /// Notes whether a queue stands, and returns the path's own round trip.
@@ -124,28 +182,35 @@ impl Congestion {
         base
     }
 
-    fn decide(&mut self, sent: f64, loss: f64, delivered: f64, base: Duration, now: Time) {
-        let (datagrams, expected) = ((sent / self.mtu).max(1.0), self.background_loss);
-        let chance = (3.0 * (datagrams * expected).sqrt() + 2.0) / datagrams;
+    fn decide(&mut self, &Epoch { datagrams, loss, delivered, draining, base }: &Epoch, now: Time) {
+        let expected = self.background_loss;
+        // How far chance alone takes a share of `datagrams` from its mean.
+        let chance = |mean: f64| (3.0 * (datagrams * mean).sqrt() + 2.0) / datagrams;
         // The rate at which the path would just keep up, counting what it loses anyway.
         let fitting = delivered / (1.0 - expected);
+        let no_queue = self.least <= base + (base / 8).max(JITTER);
+        let persists = |cut: &LossCut| {
+            no_queue && cut.loss < MAX_BACKGROUND && loss - expected > (cut.loss - expected) / 2.0
+        };
         let trial = self.on_trial.take();
 
         if self.queued_since.is_some_and(|since| now - since >= PERSISTENCE) {
-            self.cut(self.rate.min(fitting * CUT).max(self.rate / 4.0), now);
-        } else if let Some(cut) =
-            trial.filter(|cut| loss > 0.6 * cut.loss && cut.loss < MAX_BACKGROUND)
-        {
+            if !draining {
+                self.cut(self.rate.min(fitting * CUT).max(self.rate / 4.0), now);
+            }
+        } else if let Some(cut) = trial.filter(persists) {
             self.background_loss = f64::midpoint(loss, cut.loss).min(MAX_BACKGROUND);
             (self.rate, self.starting) = (cut.rate, cut.starting);
-        } else if loss > expected + LOSS_MARGIN + chance {
+        } else if loss > expected + LOSS_MARGIN + chance(expected) {
             self.on_trial = Some(LossCut { loss, rate: self.rate, starting: self.starting });
             let scaled = self.rate * (1.0 - loss) / (1.0 - expected);
             // Under heavy loss the rate may be far above what was even sent.
             let through = if loss > MAX_BACKGROUND { scaled.min(fitting * 2.0) } else { scaled };
             self.cut((through * CUT).max(self.rate / 64.0), now);
         } else {
-            self.background_loss -= (expected - loss).max(0.0) * (datagrams / 2000.0).min(0.25);
+            if loss < expected - chance(expected) / 2.0 || loss == 0.0 {
+                self.background_loss -= (expected - loss) * (datagrams / 1000.0).min(0.25);
+            }
             if self.limited && self.queued_since.is_none() {
                 self.grow(base, now);
             }
@@ -162,10 +227,10 @@ impl Congestion {
             return;
         }
         // Growth goes by time, not by epochs, of which a faster rival has more.
-        let period = (base * 2).max(PERSISTENCE).as_secs_f64();
+        let period = (base * 2).max(PERIOD).as_secs_f64();
         let periods = (now - self.decided_at).as_secs_f64() / period;
         let calm = (now - self.cut_at).as_secs_f64() / period;
-        let step = (self.rate * GROWTH).sqrt() * periods * (1.0 + (calm / 12.0).powi(4));
-        self.rate += step.min(self.rate * if calm > 48.0 { 1.0 } else { 0.125 });
+        let step = (self.rate * GROWTH).sqrt() * periods * (1.0 + (calm / 8.0).powi(4));
+        self.rate += step.min(self.rate * if calm > 24.0 { 1.0 } else { periods.min(4.0) / 6.0 });
     }
 }

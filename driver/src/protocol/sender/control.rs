@@ -21,6 +21,8 @@ const HEARTBEAT: Duration = Duration::from_millis(100);
 const KEEP_ALIVE: Duration = Duration::from_secs(1);
 /// A probe and its answer per this many datagrams is 1% of the traffic.
 const DATAGRAMS_PER_PROBE: usize = 200;
+/// A probe that went unanswered is repeated after as few as this.
+const MIN_DATAGRAMS_PER_PROBE: usize = 32;
 /// On a short path, more than one routine probe in this time would tell nothing new.
 const MIN_PROBE_INTERVAL: Duration = Duration::from_millis(1);
 
@@ -97,8 +99,6 @@ impl Sender {
         }
         if now >= self.quiet_probe_due() {
             self.probe_when_quiet(cx);
-        } else if self.is_routine_probe_due(now) {
-            self.send_probe(false, None, cx);
         }
         if now >= self.heartbeat_due() {
             self.send_heartbeat(cx);
@@ -132,15 +132,25 @@ impl Sender {
         data_at.max(probe_at) + self.audience.round_trip.backed_off(unanswered, HEARTBEAT)
     }
 
-    fn is_routine_probe_due(&self, now: Time) -> bool {
-        let ((datagrams, bytes), waited) = (self.timing.unasked, now - self.timing.probe_at);
+    /// Sends a routine probe if one is due. It goes ahead of a batch, since whatever follows a
+    /// batch is the likeliest to find a queue full.
+    pub(super) fn probe_if_due(&mut self, cx: &mut Context) {
+        let ((datagrams, bytes), waited) = (self.timing.unasked, cx.now - self.timing.probe_at);
+        if datagrams < MIN_DATAGRAMS_PER_PROBE
+            && waited < HEARTBEAT
+            && (bytes as u64) < self.audience.window / 2
+        {
+            return;
+        }
         // Aeron reports as its window is used without being asked.
         let window_low = bytes as u64 >= self.audience.window / 2 && self.audience.has_termline();
-        datagrams > 0
-            && (window_low
-                || waited >= HEARTBEAT
-                || (datagrams >= DATAGRAMS_PER_PROBE
-                    && waited >= MIN_PROBE_INTERVAL.max(self.round_trip() / 4)))
+        let routine = datagrams >= DATAGRAMS_PER_PROBE
+            && waited >= MIN_PROBE_INTERVAL.max(self.round_trip() / 4);
+        let lost = self.audience.remotes.iter().all(|remote| remote.congestion.is_waiting())
+            && waited >= MIN_PROBE_INTERVAL.max(self.audience.round_trip.timeout());
+        if datagrams > 0 && (window_low || routine || lost || waited >= HEARTBEAT) {
+            self.send_probe(false, None, cx);
+        }
     }
 
     fn heartbeat_due(&self) -> Time {
@@ -198,6 +208,7 @@ impl Sender {
             probe,
         };
         self.broadcast(&rttm.encode(), cx);
+        self.audience.remotes.iter_mut().for_each(|remote| remote.congestion.on_probe());
         (self.timing.probe_at, self.timing.unasked) = (cx.now, (0, 0));
     }
 

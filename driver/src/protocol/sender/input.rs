@@ -107,6 +107,7 @@ impl Sender {
         cx.count(Counter::NaksReceived);
         self.gauges.add(Gauge::Naks, 1);
         let holdoff = spread.max(remote.round_trip.smoothed() * 3 / 4);
+        remote.congestion.on_nak(remote.round_trip.smoothed(), cx.now);
         let mut gone = false;
         for range in nak.ranges(&self.params) {
             match range {
@@ -121,6 +122,7 @@ impl Sender {
                 }
             }
         }
+        self.audience.refresh_rate();
         if gone {
             self.send_gone(cx);
         }

@@ -41,6 +41,9 @@ impl Sender {
         let rate = self.audience.rate;
         let burst = (rate * BURST).max(4.0 * self.config.mtu as f64);
         self.stall = Stall::None;
+        if !self.resends.is_empty() || self.has_data() {
+            self.probe_if_due(cx);
+        }
         if !self.resends.is_empty() {
             let allowance = self.pacer.refill(cx.now, rate, burst);
             self.resend(allowance, cx);

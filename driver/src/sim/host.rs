@@ -1,0 +1,197 @@
+//! One machine: a transport, its applications, and a conductor that says yes to everything.
+
+use std::fmt;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use termline_log::{Bell, ImageWriter, Log, LogParams, StreamId, Tap};
+
+use super::apps::{Publisher, Subscriber, Traffic};
+use super::network::{Network, Packet, Port};
+use super::{Stream, memory};
+use crate::counters::{Counter, Counters};
+use crate::protocol::{
+    Command, EndpointConfig, Event, ImageConfig, LogId, SocketId, Time, Transport,
+};
+
+/// Each host has these two sockets.
+pub const ENDPOINT: SocketId = SocketId(0);
+pub const SENDING: SocketId = SocketId(1);
+pub const DATA_GROUP: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(239, 0, 0, 1)), 1);
+pub const CONTROL_GROUP: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(239, 0, 0, 2)), 1);
+
+/// The heap that a transport may hold beyond its logs: its tables at their limits.
+const MAX_HEAP: isize = 1 << 20;
+
+pub fn address(host: usize, socket: SocketId) -> SocketAddr {
+    ([192, 0, 2, host as u8], socket.0 as u16).into()
+}
+
+pub fn place_of(address: SocketAddr) -> Option<(usize, SocketId)> {
+    let IpAddr::V4(ip) = address.ip() else { return None };
+    let [192, 0, 2, host] = ip.octets() else { return None };
+    Some((host.into(), SocketId(address.port().into())))
+}
+
+/// The driver's defaults.
+pub fn image_config() -> ImageConfig {
+    let (window, max_message) = (4 << 20, 64 << 20);
+    ImageConfig {
+        window,
+        reliable: true,
+        rejoin: true,
+        tag: None,
+        group: None,
+        nak_delay: Duration::ZERO,
+        max_message,
+    }
+}
+
+pub struct Host {
+    index: usize,
+    transport: Transport,
+    counters: Arc<Counters>,
+    commands: Vec<Command>,
+    pub inbox: Vec<Packet>,
+    /// The logs that the transport has.
+    pub logs: Vec<(LogId, Log)>,
+    made: u64,
+    pub publishers: Vec<Publisher>,
+    pub subscribers: Vec<Subscriber>,
+    pub warnings: Vec<String>,
+    /// Until when the whole machine stands still.
+    pub paused_until: Time,
+    wake_at: Time,
+    heap: isize,
+}
+
+impl Host {
+    pub fn new(index: usize, seed: u64) -> Self {
+        let counters = Arc::new(Counters::default());
+        Self {
+            index,
+            transport: Transport::new(seed, Arc::clone(&counters)),
+            counters,
+            commands: vec![Command::Endpoint {
+                socket: ENDPOINT,
+                config: EndpointConfig::default(),
+            }],
+            inbox: Vec::new(),
+            logs: Vec::new(),
+            made: 0,
+            publishers: Vec::new(),
+            subscribers: Vec::new(),
+            warnings: Vec::new(),
+            paused_until: Time(0),
+            wake_at: Time(0),
+            heap: 0,
+        }
+    }
+
+    pub fn count(&self, counter: Counter) -> u64 {
+        self.counters.get(counter)
+    }
+
+    /// Sends control frames to `control`: a dynamic publisher, or the control group.
+    pub fn answer_to(&mut self, control: SocketAddr) {
+        let config = EndpointConfig { control: Some(control), multicast: control == CONTROL_GROUP };
+        self.commands.push(Command::Endpoint { socket: ENDPOINT, config });
+    }
+
+    pub fn publish(&mut self, Stream { params, config }: Stream, traffic: Traffic) {
+        let (id, log) = self.make_log(params);
+        self.publishers.push(Publisher::new(log.clone(), traffic, config.unattended));
+        let (tap, gauges) = (Tap::attach(log).unwrap(), Arc::default());
+        self.commands.push(Command::Send { log: id, socket: SENDING, tap, config, gauges });
+    }
+
+    pub fn subscribe(&mut self, stream: StreamId, traffic: Traffic, config: ImageConfig) {
+        self.subscribers.push(Subscriber::new(stream, traffic));
+        self.commands.push(Command::Listen { socket: ENDPOINT, stream, config: Some(config) });
+    }
+
+    fn make_log(&mut self, params: LogParams) -> (LogId, Log) {
+        self.made += 1;
+        let entry = (LogId(self.made), Log::anonymous(params, Some(Bell::new().unwrap())).unwrap());
+        self.logs.push(entry.clone());
+        entry
+    }
+
+    /// Does all that is due, and returns when there is next something to do.
+    pub fn turn(&mut self, now: Time, network: &mut Network) -> Time {
+        if now < self.paused_until {
+            return self.paused_until;
+        }
+        let woken = !self.inbox.is_empty() || !self.commands.is_empty() || now >= self.wake_at;
+        let mut worked =
+            self.publishers.iter_mut().fold(false, |worked, app| app.turn(now) | worked);
+        worked |= self.subscribers.iter_mut().fold(false, |worked, app| app.turn(now) | worked);
+        if woken || worked {
+            let rung = |(_, log): &&(LogId, Log)| {
+                rustix::io::read(log.bell().unwrap(), &mut [0; 8]).is_ok()
+            };
+            let bells: Vec<_> = self.logs.iter().filter(rung).map(|&(id, _)| id).collect();
+            if woken || !bells.is_empty() {
+                self.run_transport(&bells, Port { network, host: self.index, now });
+                // The applications may have something new to see.
+                return now;
+            }
+        }
+        let rests = self.publishers.iter().map(|app| app.resting_until);
+        let rests = rests.chain(self.subscribers.iter().map(|app| app.resting_until));
+        rests.filter(|&until| until > now).fold(self.wake_at, Time::min)
+    }
+
+    fn run_transport(&mut self, bells: &[LogId], mut port: Port) {
+        let (transport, now) = (&mut self.transport, port.now);
+        self.wake_at = memory::counted(&mut self.heap, || {
+            self.commands
+                .drain(..)
+                .for_each(|command| transport.on_command(command, now, &mut port));
+            bells.iter().for_each(|&log| transport.on_bell(log));
+            // As in the engine, timers come before what has queued up in the sockets.
+            transport.poll(now, &mut port);
+            for Packet { socket, from, bytes, .. } in &self.inbox {
+                transport.on_datagrams(
+                    *socket,
+                    (*from).into(),
+                    [&bytes[..]].into_iter(),
+                    now,
+                    &mut port,
+                );
+            }
+            transport.poll(now, &mut port);
+            transport.prepare_to_sleep()
+        });
+        assert!(self.heap < MAX_HEAP, "the transport holds {} bytes", self.heap);
+        self.inbox.clear();
+
+        while !self.transport.events().is_empty() {
+            match self.transport.events().remove(0) {
+                Event::ImageWanted(offer) => {
+                    let (id, log) = self.make_log(offer.params);
+                    let subscribers =
+                        self.subscribers.iter_mut().filter(|app| app.stream == offer.params.stream);
+                    subscribers.for_each(|app| app.join(&log, offer.resumed));
+                    let (writer, gauges) = (ImageWriter::attach(log).unwrap(), Arc::default());
+                    self.commands.push(Command::OpenImage {
+                        key: offer.key,
+                        log: id,
+                        writer,
+                        gauges,
+                    });
+                }
+                Event::Released(id) => self.logs.retain(|&(other, _)| other != id),
+                Event::Warning(_, warning) => self.warnings.push(warning),
+            }
+        }
+    }
+}
+
+impl fmt::Debug for Host {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let counters: Vec<_> = self.counters.named().filter(|&(_, value)| value > 0).collect();
+        write!(f, "host {}: {:?} {:?} {counters:?}", self.index, self.publishers, self.subscribers)
+    }
+}

@@ -1,0 +1,162 @@
+//! One-way links that delay, queue, lose, duplicate and reorder.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::ops::Range;
+use std::time::Duration;
+
+use super::host::{CONTROL_GROUP, DATA_GROUP, ENDPOINT, SENDING, address, place_of};
+use super::{START, memory};
+use crate::protocol::wire::{self, Frame};
+use crate::protocol::{Peer, SocketId, Time, Wire};
+
+/// The Ethernet, IP and UDP headers, which take up the link too.
+const OVERHEAD: usize = 42;
+
+#[derive(Clone, Debug, Default)]
+pub struct Link {
+    pub delay: Duration,
+    /// Bytes per second, and how long a queue may grow.
+    pub bandwidth: Option<(f64, Duration)>,
+    pub loss: f64,
+    /// The chance that a burst of loss begins, and its mean length.
+    pub burst: (f64, f64),
+    pub duplication: f64,
+    /// The chance of being held up, and the longest hold-up.
+    pub reordering: (f64, Duration),
+    /// When nothing gets through, counted from the start.
+    pub cuts: Vec<Range<Duration>>,
+    /// Longer datagrams vanish.
+    pub mtu: Option<usize>,
+    pub state: LinkState,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct LinkState {
+    free_at: Time,
+    in_burst: bool,
+    /// Bytes of data datagrams.
+    pub offered: usize,
+    pub dropped: usize,
+    pub longest_queue: Duration,
+}
+
+impl Link {
+    pub fn with_delay(delay: Duration) -> Self {
+        Self { delay, ..Self::default() }
+    }
+
+    /// When the datagram arrives, if it does.
+    fn carry(&mut self, length: usize, now: Time, rng: &mut fastrand::Rng) -> Option<Time> {
+        let state = &mut self.state;
+        let mut leaves = now;
+        if let Some((rate, queue)) = self.bandwidth {
+            if state.free_at - now > queue {
+                return None;
+            }
+            state.longest_queue = state.longest_queue.max(state.free_at - now);
+            leaves =
+                state.free_at.max(now) + Duration::from_secs_f64((length + OVERHEAD) as f64 / rate);
+            state.free_at = leaves;
+        }
+        state.in_burst =
+            rng.f64() < if state.in_burst { 1.0 - 1.0 / self.burst.1 } else { self.burst.0 };
+        let cut = self.cuts.iter().any(|cut| cut.contains(&(now - START)));
+        let lost = cut
+            || state.in_burst
+            || rng.f64() < self.loss
+            || self.mtu.is_some_and(|mtu| length > mtu);
+        let late = if rng.f64() < self.reordering.0 { rng.f64() } else { 0.0 };
+        (!lost).then(|| leaves + self.delay + self.reordering.1.mul_f64(late))
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Packet {
+    pub host: usize,
+    pub socket: SocketId,
+    pub from: SocketAddr,
+    pub bytes: Vec<u8>,
+}
+
+/// Sees each datagram with the host that it is for, and returns whether to drop it.
+pub type Filter = Box<dyn FnMut(&Frame, usize) -> bool>;
+
+pub struct Network {
+    /// The way into each host. Whoever sends to one host shares that link.
+    pub links: Vec<Link>,
+    pub filter: Option<Filter>,
+    in_flight: BTreeMap<(Time, u64), Packet>,
+    count: u64,
+    rng: fastrand::Rng,
+}
+
+impl Network {
+    pub fn new(hosts: usize, rng: fastrand::Rng) -> Self {
+        let links = vec![Link::with_delay(Duration::from_micros(500)); hosts];
+        Self { links, filter: None, in_flight: BTreeMap::new(), count: 0, rng }
+    }
+
+    pub fn next_arrival(&self) -> Time {
+        self.in_flight.first_key_value().map_or(Time::NEVER, |(&(time, _), _)| time)
+    }
+
+    pub fn pop_due(&mut self, now: Time) -> Option<Packet> {
+        self.in_flight
+            .first_entry()
+            .filter(|entry| entry.key().0 <= now)
+            .map(|entry| entry.remove())
+    }
+
+    pub fn send(&mut self, from: SocketAddr, to: SocketAddr, bytes: &[u8], now: Time) {
+        let (hosts, socket) = match to {
+            // Host 0 publishes to the group, and the others subscribe.
+            DATA_GROUP => (1..self.links.len(), ENDPOINT),
+            CONTROL_GROUP => (0..1, SENDING),
+            _ => place_of(to).map_or((0..0, ENDPOINT), |(host, socket)| (host..host + 1, socket)),
+        };
+        let frame = wire::parse(bytes);
+        let data = if matches!(frame, Some(Frame::Data(_))) { bytes.len() } else { 0 };
+        for host in hosts {
+            let filtered = self
+                .filter
+                .as_mut()
+                .zip(frame.as_ref())
+                .is_some_and(|(filter, frame)| filter(frame, host));
+            let link = &mut self.links[host];
+            for _ in 0..1 + usize::from(self.rng.f64() < link.duplication) {
+                link.state.offered += data;
+                match link.carry(bytes.len(), now, &mut self.rng).filter(|_| !filtered) {
+                    Some(arrival) => {
+                        self.count += 1;
+                        let packet = Packet { host, socket, from, bytes: bytes.into() };
+                        self.in_flight.insert((arrival, self.count), packet);
+                    }
+                    None => link.state.dropped += data,
+                }
+            }
+        }
+    }
+}
+
+/// The network as one host sees it at one instant.
+pub struct Port<'a> {
+    pub network: &'a mut Network,
+    pub host: usize,
+    pub now: Time,
+}
+
+impl Wire for Port<'_> {
+    fn send(
+        &mut self,
+        socket: SocketId,
+        to: Peer,
+        datagrams: &mut dyn Iterator<Item = &[u8]>,
+    ) -> usize {
+        let from = address(self.host, socket);
+        let send = |bytes: &&[u8]| {
+            memory::uncounted(|| self.network.send(from, to.address, bytes, self.now))
+        };
+        datagrams.inspect(send).count()
+    }
+}

@@ -1,0 +1,29 @@
+//! What the protocol promises, a file per topic.
+
+mod acknowledgement;
+mod congestion;
+mod groups;
+mod life_cycle;
+mod random;
+mod repair;
+mod strangers;
+
+use std::time::Duration;
+
+use super::network::Link;
+use super::{Stream, Traffic, World};
+
+const fn ms(milliseconds: u64) -> Duration {
+    Duration::from_millis(milliseconds)
+}
+
+const MINUTE: Duration = Duration::from_secs(60);
+
+/// Host 0 publishing `traffic` to host 1, with `link` both ways.
+fn pair(seed: u64, link: Link, traffic: Traffic) -> World {
+    let mut world = World::new(seed, 2);
+    world.network.links.fill(link);
+    world.subscribe(1, 1, traffic);
+    world.publish(0, Stream::unicast(1), traffic);
+    world
+}

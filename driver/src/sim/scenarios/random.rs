@@ -1,0 +1,154 @@
+//! Seeded runs of every kind of channel through every kind of fault.
+//!
+//! `TERMLINE_SIM_SEEDS=10000` runs more seeds, and `TERMLINE_SIM_SEEDS=41..42` just one.
+
+use std::panic::catch_unwind;
+use std::time::Duration;
+
+use fastrand::Rng;
+use termline_client::control::FlowControl;
+use termline_log::{LogKind, Position};
+
+use super::{Link, MINUTE, Stream, Traffic, World, ms};
+use crate::protocol::{Destinations, ImageConfig};
+use crate::sim::host::{CONTROL_GROUP, DATA_GROUP, ENDPOINT, SENDING, address, image_config};
+
+#[test]
+fn every_message_arrives_once_and_in_order_or_is_reported_lost() {
+    let given = std::env::var("TERMLINE_SIM_SEEDS").unwrap_or("300".into());
+    let (first, end) = given.split_once("..").unwrap_or(("0", &given));
+    let seeds = first.parse::<u64>().unwrap()..end.parse().unwrap();
+    let failed: Vec<_> =
+        seeds.filter(|&seed| catch_unwind(|| run(seed)).is_err()).take(5).collect();
+    assert!(failed.is_empty(), "seeds {failed:?} failed; TERMLINE_SIM_SEEDS=N..N+1 runs one again");
+}
+
+#[test]
+fn a_seed_always_gives_the_same_run() {
+    assert_eq!(run(7), run(7));
+    assert_ne!(run(7), run(8));
+}
+
+/// Returns an account of the run.
+fn run(seed: u64) -> String {
+    let rng = &mut Rng::with_seed(seed);
+    let mut world = World::new(seed, 4);
+    // Some troubles outlast every timeout.
+    let trouble = pick(rng, [ms(200), ms(2000), ms(25_000)]);
+    let clean: Vec<_> = (0..4).map(|_| clean_link(rng)).collect();
+    world.network.links = clean.iter().map(|link| faulty(link.clone(), trouble, rng)).collect();
+    let lossless = set_up(&mut world, trouble, rng);
+
+    for _ in 0..4 {
+        world.run_for(trouble / 4);
+        if rng.u8(..6) == 0 {
+            world.hosts[rng.usize(..4)].paused_until = world.now + trouble.mul_f64(rng.f64() * 0.6);
+        }
+    }
+    world.network.links = clean;
+    world.finish(2 * MINUTE);
+
+    for subscriber in world.hosts.iter().flat_map(|host| &host.subscribers) {
+        // A session that times out in the middle of a message resumes after it.
+        let timeouts = subscriber.ends.len() as u64 - 1;
+        assert!(
+            !lossless || (subscriber.first == 0 && subscriber.lost <= timeouts),
+            "{subscriber:?}"
+        );
+    }
+    let released =
+        world.run_until(MINUTE, |world| world.hosts.iter().all(|host| host.logs.is_empty()));
+    assert!(released, "a log is still held: {:#?}", world.hosts);
+    format!("{:?} {:?}", world.elapsed(), world.hosts)
+}
+
+/// Returns whether nothing may be lost.
+fn set_up(world: &mut World, trouble: Duration, rng: &mut Rng) -> bool {
+    let reliable = rng.u8(..8) > 0;
+    let config =
+        ImageConfig { window: pick(rng, [4096, 100_000, 4 << 20]), reliable, ..image_config() };
+    let mut connect =
+        |world: &mut World, from: usize, to: &[usize], id: i32, destinations, flow| {
+            let (mut stream, traffic) =
+                random_stream(Stream::to(destinations).id(id), trouble, rng);
+            stream.config.flow = flow;
+            world.publish(from, stream, traffic);
+            world.hosts[from].publishers.last_mut().unwrap().receivers = to.len();
+            for &host in to {
+                world.subscribe_with(host, id, traffic, config);
+                let rest = (rng.u64(1..200), pick(rng, [ms(0), ms(0), ms(1), ms(20)]));
+                world.hosts[host].subscribers.last_mut().unwrap().rest = rest;
+            }
+        };
+    let unicast = |host| Destinations::Unicast(address(host, ENDPOINT));
+    let (group, max) = ([1, 2, 3], FlowControl::Max);
+    let flow =
+        pick(&mut world.rng, [max, FlowControl::Min { tag: None, min_size: 0, timeout: None }]);
+    let kind = world.rng.u8(..8);
+    match kind {
+        0..=2 => connect(world, 0, &[1], 1, unicast(1), max),
+        3 => [(0, 1), (1, 0)]
+            .into_iter()
+            .for_each(|(from, to)| connect(world, from, &[to], 1, unicast(to), max)),
+        4 => [(0, 1), (0, 2), (2, 3)]
+            .into_iter()
+            .for_each(|(from, id)| connect(world, from, &[1], id, unicast(1), max)),
+        5 => connect(
+            world,
+            0,
+            &group,
+            1,
+            Destinations::Manual(group.map(|host| address(host, ENDPOINT)).into()),
+            flow,
+        ),
+        6 => {
+            group.iter().for_each(|&host| world.hosts[host].answer_to(address(0, SENDING)));
+            connect(world, 0, &group, 1, Destinations::Dynamic, flow);
+        }
+        _ => {
+            group.iter().for_each(|&host| world.hosts[host].answer_to(CONTROL_GROUP));
+            connect(world, 0, &group, 1, Destinations::Multicast(DATA_GROUP), flow);
+        }
+    }
+    reliable && (kind <= 4 || (flow != max && trouble < ms(3000)))
+}
+
+fn random_stream(mut stream: Stream, trouble: Duration, rng: &mut Rng) -> (Stream, Traffic) {
+    let (params, config) = (&mut stream.params, &mut stream.config);
+    params.kind = pick(rng, [LogKind::Exclusive, LogKind::Shared]);
+    params.term_length = pick(rng, [64 << 10, 64 << 10, 256 << 10]);
+    params.initial_term_id = pick(rng, [0, i32::MAX - 2, -3]);
+    params.start_position = Position(pick(rng, [0, 0, (1 << 32) - 4096]));
+    config.mtu = pick(rng, [256, 1408, 1408, 1440, 8192]);
+    params.max_frame = config.mtu / 64 * 64;
+    let (longest, most) = pick(rng, [(40, 6000), (2000, 1500), (24_000, 150)]);
+    let (count, bursts) = (rng.u64(1..most), rng.u64(1..40));
+    let rest = (count.div_ceil(bursts), trouble.mul_f64(rng.f64() * 1.5 / bursts as f64));
+    (stream, Traffic { count, lengths: (0, longest), rest })
+}
+
+fn clean_link(rng: &mut Rng) -> Link {
+    let delay = Duration::from_micros(pick(rng, [10, 200, 2000, 30_000]));
+    let bandwidth =
+        rng.bool().then(|| (pick(rng, [5e5, 1e7, 1e8]), pick(rng, [ms(1), ms(20), ms(200)])));
+    Link { delay, bandwidth, ..Link::default() }
+}
+
+fn faulty(link: Link, trouble: Duration, rng: &mut Rng) -> Link {
+    let cuts = (0..pick(rng, [0, 0, 1, 2])).map(|_| {
+        let start = trouble.mul_f64(rng.f64() * 0.5);
+        start..start + trouble.mul_f64(rng.f64() * 0.7)
+    });
+    Link {
+        cuts: cuts.collect(),
+        loss: pick(rng, [0.0, 0.01, 0.05, 0.3]),
+        burst: (pick(rng, [0.0, 0.01]), 20.0),
+        duplication: pick(rng, [0.0, 0.1]),
+        reordering: (pick(rng, [0.0, 0.02, 0.5]), pick(rng, [link.delay / 2, ms(5), ms(300)])),
+        ..link
+    }
+}
+
+fn pick<T: Copy, const N: usize>(rng: &mut Rng, choices: [T; N]) -> T {
+    choices[rng.usize(..N)]
+}
