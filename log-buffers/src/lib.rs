@@ -59,8 +59,8 @@ pub use join::{Seat, Start};
 pub use log::Log;
 pub use message::{EndReason, Loss, Message};
 pub use params::{
-    FORMAT_VERSION, LogKind, LogParams, MAX_MESSAGE_LIMIT, MAX_TERM_LENGTH, MAX_TERMS,
-    MIN_TERM_LENGTH, TERM_COUNT,
+    DEFAULT_MAX_MESSAGE, FORMAT_VERSION, LogKind, LogParams, MAX_MESSAGE_LIMIT, MAX_TERM_LENGTH,
+    MAX_TERMS, MIN_TERM_LENGTH, TERM_COUNT,
 };
 pub use reader::{Item, Reader};
 pub use slots::{ReaderSlot, Role, Survey, Tally};

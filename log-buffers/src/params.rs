@@ -25,6 +25,8 @@ pub const MIN_TERM_LENGTH: usize = if cfg!(loom) { 128 } else { 64 << 10 };
 pub const MAX_TERM_LENGTH: usize = 1 << 30;
 /// A session ends after this many terms, as in Aeron.
 pub const MAX_TERMS: u64 = 1 << 31;
+/// A log's message limit unless another is given.
+pub const DEFAULT_MAX_MESSAGE: usize = 64 << 20;
 /// The largest value that a log's message limit may be given.
 pub const MAX_MESSAGE_LIMIT: usize = 1 << 30;
 
@@ -82,7 +84,7 @@ impl LogParams {
             initial_term_id: 0,
             term_length,
             max_frame: term_length,
-            max_message: 64 << 20,
+            max_message: DEFAULT_MAX_MESSAGE,
             start_position: Position(0),
             start_sequence: Sequence(0),
             sequenced: true,

@@ -7,6 +7,7 @@ use termline_driver::DriverError;
 
 use super::console::note;
 use super::format::InputError;
+use super::publish::PublishError;
 use super::replay::ReplayError;
 
 /// Why a command ended early.
@@ -27,6 +28,8 @@ pub enum Failure {
     Driver(#[from] DriverError),
     #[error(transparent)]
     Input(#[from] InputError),
+    #[error(transparent)]
+    Publish(#[from] PublishError),
     #[error(transparent)]
     Replay(#[from] ReplayError),
     #[error("cannot {action}: {cause}")]

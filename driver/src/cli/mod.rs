@@ -4,16 +4,19 @@
 //! [`console::note`]. Scripts wait for a line there that contains `ready`, so no other line may
 //! contain those letters, not even in "already".
 
-#![allow(dead_code, unused_imports)]
-
+mod arguments;
 mod console;
 mod driver;
 mod error;
 mod format;
 mod input;
+mod publish;
 mod record;
 mod replay;
 mod signals;
+mod stat;
+mod subscribe;
+mod table;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -46,8 +49,11 @@ struct Cli {
 #[derive(Debug, Subcommand)]
 enum Command {
     Driver(driver::Args),
+    Pub(publish::Args),
+    Sub(subscribe::Args),
     Record(record::Args),
     Replay(replay::Args),
+    Stat(stat::Args),
 }
 
 /// Runs the command that the arguments name. Wrong usage ends the process with status 2.
@@ -56,8 +62,11 @@ pub fn main() -> ExitCode {
     let dir = dir.unwrap_or_else(termline_client::control::default_dir);
     let outcome = match command {
         Command::Driver(args) => driver::run(&dir, args),
+        Command::Pub(args) => publish::run(&dir, args),
+        Command::Sub(args) => subscribe::run(&dir, args),
         Command::Record(args) => record::run(&dir, args),
         Command::Replay(args) => replay::run(&dir, args),
+        Command::Stat(args) => stat::run(&dir, args),
     };
     outcome.map_or_else(Failure::report, |()| ExitCode::SUCCESS)
 }

@@ -3,7 +3,14 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod bad_input;
+mod bulk;
 mod driver;
+mod joining;
+mod publish;
 mod record;
 mod replay;
 mod resume;
+mod shared;
+mod stat;
+mod subscribe;

@@ -1,0 +1,39 @@
+//! Arguments that several commands take.
+
+use std::ffi::OsStr;
+
+use clap::builder::TypedValueParser;
+use clap::error::ErrorKind;
+use termline_client::Channel;
+
+/// A stream of a channel.
+#[derive(Debug, clap::Args)]
+pub struct StreamArgs {
+    /// `ipc` or `udp://HOST:PORT`, then any options, as in 'ipc?term-length=64k'
+    ///
+    /// A UDP address is the receiver's, on both sides. Aeron's spellings work too.
+    #[arg(value_parser = ChannelParser)]
+    pub channel: Channel,
+
+    /// Which of the channel's streams
+    #[arg(long, default_value_t = 1, value_name = "N", allow_negative_numbers = true)]
+    pub stream: i32,
+}
+
+/// Reports a malformed channel in the channel's own words, which quote it safely and only once.
+#[derive(Clone, Copy, Debug)]
+pub struct ChannelParser;
+
+impl TypedValueParser for ChannelParser {
+    type Value = Channel;
+
+    fn parse_ref(
+        &self,
+        _: &clap::Command,
+        _: Option<&clap::Arg>,
+        value: &OsStr,
+    ) -> Result<Channel, clap::Error> {
+        let channel = value.to_string_lossy().parse();
+        channel.map_err(|error| clap::Error::raw(ErrorKind::ValueValidation, format!("{error}\n")))
+    }
+}

@@ -1,0 +1,169 @@
+//! `termline stat`.
+
+use std::path::Path;
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use termline_client::Client;
+use termline_driver::stats::{ReaderStats, SessionStats, Stats};
+
+use super::Failure;
+use super::console::{counted, print};
+use super::table::table;
+
+const EXAMPLES: &str = "\
+Examples:
+  termline stat
+  termline stat --json | jq '.sessions[] | {channel, stream, lag}'";
+
+/// Show the driver's streams, who holds them back, losses and errors
+#[derive(Debug, clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// Print everything as one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
+    let stats = Stats::fetch(&Client::connect_to(dir)?)?;
+    if args.json {
+        let json = serde_json::to_string_pretty(&stats).map_err(Failure::io("write JSON"))?;
+        return print(&(json + "\n"));
+    }
+    let sections = [
+        ("Sessions", sessions(&stats)),
+        ("Publishers and readers", members(&stats)),
+        ("Network", network(&stats)),
+        ("Subscriptions", subscriptions(&stats)),
+        ("Warnings", warnings(&stats)),
+        ("Counters", counters(&stats)),
+        ("Errors", errors(&stats)),
+    ];
+    let mut text = format!(
+        "Driver {} in {dir:?}: up {}, {}, {}\n",
+        stats.pid,
+        age(stats.uptime_seconds),
+        counted(stats.clients.saturating_sub(1), "other client"),
+        counted(stats.sessions.len(), "session"),
+    );
+    for (title, body) in sections.iter().filter(|(_, body)| !body.is_empty()) {
+        text += &format!("\n{title}\n{body}");
+    }
+    print(&text)
+}
+
+fn sessions(stats: &Stats) -> String {
+    let rows = stats.sessions.iter().map(|session| {
+        [
+            session.session.to_string(),
+            session.channel.clone(),
+            session.stream.to_string(),
+            session.kind.clone(),
+            session.sequence.to_string(),
+            session.position.to_string(),
+            session.receivers.to_string(),
+            state(session),
+        ]
+    });
+    let headings =
+        [">SESSION", "CHANNEL", ">STREAM", "KIND", ">MESSAGES", ">POSITION", ">RECEIVERS", "STATE"];
+    table(headings, rows)
+}
+
+/// What a session is waiting for, if anything.
+fn state(session: &SessionStats) -> String {
+    let awaited = session.readers.iter().filter(|reader| !reader.droppable && reader.lag > 0);
+    let slowest = awaited.max_by_key(|reader| reader.lag);
+    let held =
+        slowest.map(|reader| format!("held by {}, {} behind", reader.name, ByteSize(reader.lag)));
+    match (&session.ended, held) {
+        (Some(reason), Some(held)) => format!("ended: {reason}; {held}"),
+        (Some(reason), None) => format!("ended: {reason}"),
+        (None, Some(held)) => held,
+        (None, None) if session.receivers == 0 => "no receiver".into(),
+        (None, None) => "caught up".into(),
+    }
+}
+
+fn members(stats: &Stats) -> String {
+    let rows = stats.sessions.iter().flat_map(|session| {
+        let id = || session.session.to_string();
+        let publishers = session.publishers.iter().map(move |publisher| {
+            let role =
+                if publisher.claim.is_some() { "publisher, in a claim" } else { "publisher" };
+            let claim = publisher.claim.map(|at| at.to_string()).unwrap_or_default();
+            [id(), publisher.name.clone(), role.into(), claim, String::new()]
+        });
+        let readers = session.readers.iter().map(move |reader| {
+            let ReaderStats { name, position, lag, droppable, .. } = reader;
+            let role = if *droppable { "reader, droppable" } else { "reader" };
+            [id(), name.clone(), role.into(), position.to_string(), ByteSize(*lag).to_string()]
+        });
+        publishers.chain(readers)
+    });
+    table([">SESSION", "PROCESS", "ROLE", ">POSITION", ">BEHIND"], rows)
+}
+
+fn network(stats: &Stats) -> String {
+    let crossing = stats.sessions.iter().filter(|session| !session.network.is_empty());
+    let rows = crossing.map(|session| {
+        let gauge = |name| session.network.get(name).copied().unwrap_or(0);
+        let bytes = |name| ByteSize(gauge(name)).to_string();
+        [
+            session.session.to_string(),
+            session.source.clone(),
+            match gauge("round_trip_ns") {
+                0 => "unknown".into(),
+                nanos => format!("{:.1?}", Duration::from_nanos(nanos)),
+            },
+            bytes("window"),
+            gauge("naks").to_string(),
+            gauge("gaps").to_string(),
+            bytes("bytes_resent"),
+            bytes("bytes_lost"),
+        ]
+    });
+    let headings =
+        [">SESSION", "SENDER", ">ROUND TRIP", ">WINDOW", ">NAKS", ">GAPS", ">RESENT", ">LOST"];
+    table(headings, rows)
+}
+
+fn subscriptions(stats: &Stats) -> String {
+    let rows = stats.subscriptions.iter().map(|each| {
+        [
+            each.channel.clone(),
+            each.stream.to_string(),
+            each.name.clone(),
+            each.sessions.to_string(),
+        ]
+    });
+    table(["CHANNEL", ">STREAM", "PROCESS", ">SESSIONS"], rows)
+}
+
+fn warnings(stats: &Stats) -> String {
+    let row = |each: &SessionStats| Some([each.session.to_string(), each.warning.clone()?]);
+    table([">SESSION", "WARNING"], stats.sessions.iter().filter_map(row))
+}
+
+fn counters(stats: &Stats) -> String {
+    let moved = stats.counters.iter().filter(|&(_, &value)| value != 0);
+    table(["COUNTER", ">VALUE"], moved.map(|(name, value)| [name.clone(), value.to_string()]))
+}
+
+fn errors(stats: &Stats) -> String {
+    let rows = stats.errors.iter().map(|error| {
+        [error.count.to_string(), format!("{} ago", age(error.seconds_ago)), error.message.clone()]
+    });
+    table([">COUNT", ">LAST", "ERROR"], rows)
+}
+
+/// A span of time in its two largest units.
+fn age(seconds: f64) -> String {
+    match seconds as u64 {
+        seconds @ ..60 => format!("{seconds}s"),
+        seconds @ ..3600 => format!("{}m {}s", seconds / 60, seconds % 60),
+        seconds @ ..86_400 => format!("{}h {}m", seconds / 3600, seconds / 60 % 60),
+        seconds => format!("{}d {}h", seconds / 86_400, seconds / 3600 % 24),
+    }
+}

@@ -1,0 +1,42 @@
+//! Text in aligned columns.
+
+use super::console::escaped;
+
+/// Rows under `headings`, or nothing if there are none. A heading that starts with `>` aligns its
+/// column to the right. Cells are escaped, so they may hold anybody's text.
+pub fn table<const N: usize>(
+    headings: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> String {
+    let mut lines = vec![headings.map(|heading| heading.trim_start_matches('>').to_owned())];
+    lines.extend(rows.into_iter().map(|row| row.map(|cell| escaped(&cell))));
+    if lines.len() == 1 {
+        return String::new();
+    }
+    let widths: [usize; N] = std::array::from_fn(|column| {
+        lines.iter().map(|line| line[column].chars().count()).max().unwrap_or(0)
+    });
+    let mut text = String::new();
+    for line in lines {
+        let cells = line.iter().zip(widths).zip(headings).map(|((cell, width), heading)| {
+            let padding = " ".repeat(width - cell.chars().count());
+            if heading.starts_with('>') { padding + cell } else { format!("{cell}{padding}") }
+        });
+        text += cells.collect::<Vec<_>>().join("  ").trim_end();
+        text.push('\n');
+    }
+    text
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn columns_are_aligned_after_escaping() {
+        let rows = [["a\nb", "1", "x"], ["é", "1000", ""]].map(|row| row.map(String::from));
+        let expected = "KEY      N  NOTE\na\\nb     1  x\né     1000\n";
+        assert_eq!(table(["KEY", ">N", "NOTE"], rows), expected);
+        assert_eq!(table(["KEY"], []), "");
+    }
+}
