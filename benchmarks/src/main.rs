@@ -1,0 +1,149 @@
+//! The `termline-bench` command.
+
+mod report;
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use clap::{Parser, ValueEnum};
+use report::Row;
+use serde::Serialize;
+use termline_benchmarks::termline::{Route, Termline};
+use termline_benchmarks::{Pacing, Pattern, Result, Trial, Workload, play_if_asked};
+
+/// Measures Termline between separate, pinned processes: each workload on each route.
+#[derive(Parser)]
+struct Arguments {
+    /// The routes to measure [default: all]
+    #[arg(long, value_delimiter = ',')]
+    route: Vec<Route>,
+    /// The workloads to run [default: all]
+    #[arg(long, value_delimiter = ',')]
+    workload: Vec<Kind>,
+    /// The message length in bytes, at least 8. Several are mixed, in turn
+    #[arg(long, value_delimiter = ',', default_value = "32")]
+    size: Vec<usize>,
+    /// How many streams carry the throughput workload
+    #[arg(long, default_value_t = 1)]
+    streams: usize,
+    /// Messages per second in the fixed-rate workload
+    #[arg(long, default_value_t = 1000)]
+    rate: u32,
+    /// Seconds to measure for
+    #[arg(long, default_value = "2", value_parser = seconds)]
+    duration: Duration,
+    /// Seconds to run before measuring
+    #[arg(long, default_value = "0.5", value_parser = seconds)]
+    warm_up: Duration,
+    /// Throughput: messages per stream sent between steps of a driver, and taken by one poll
+    #[arg(long, default_value_t = Pacing::default().burst)]
+    burst: usize,
+    /// Throughput: how long the reader pauses after a poll that found little
+    #[arg(long, default_value_t = Pacing::default().back_off.as_nanos() as u32)]
+    back_off_ns: u32,
+    /// Throughput: a poll found little if it found fewer messages than this
+    #[arg(long, default_value_t = Pacing::default().back_off_below)]
+    back_off_below: usize,
+    /// Options for every channel, such as term-length=64k
+    #[arg(long)]
+    channel_options: Option<String>,
+    /// Turn GSO and GRO off
+    #[arg(long)]
+    no_offload: bool,
+    /// CPUs for the source, the sink and then the drivers; the rest are not pinned [default: all]
+    #[arg(long, value_delimiter = ',')]
+    cpus: Option<Vec<usize>>,
+    /// Where to make the drivers' directories [default: /dev/shm]
+    #[arg(long)]
+    scratch: Option<PathBuf>,
+    /// Print JSON in place of the table
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Clone, Copy, Serialize, ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+enum Kind {
+    /// One way at full speed, counted at the receiver
+    Throughput,
+    /// One message in flight, spinning
+    RoundTrip,
+    /// Round trips at --rate, blocking, timed from when each was due
+    FixedRate,
+}
+
+fn seconds(text: &str) -> Result<Duration> {
+    match text.parse() {
+        Ok(seconds @ 0.0..=86_400.0) => Ok(Duration::from_secs_f64(seconds)),
+        _ => Err("give a number of seconds from 0 to 86400".into()),
+    }
+}
+
+impl Arguments {
+    fn measure(&self, route: Route, kind: Kind) -> Result<Row> {
+        let pacing = Pacing {
+            burst: self.burst,
+            back_off_below: self.back_off_below,
+            back_off: Duration::from_nanos(self.back_off_ns.into()),
+        };
+        let pattern = match kind {
+            Kind::Throughput => Pattern::Throughput { streams: self.streams, pacing },
+            Kind::RoundTrip => Pattern::RoundTrip,
+            Kind::FixedRate => Pattern::FixedRate { rate: self.rate },
+        };
+        let (sizes, warm_up, duration) = (self.size.clone(), self.warm_up, self.duration);
+        let mut trial = Trial::new(Workload { pattern, sizes, warm_up, duration })?;
+        trial.cpus = self.cpus.clone().unwrap_or(trial.cpus);
+        trial.scratch = self.scratch.clone().unwrap_or(trial.scratch);
+        let channel_options = self.channel_options.clone().unwrap_or_default();
+        let outcome = trial.run(&Termline { route, channel_options, offload: !self.no_offload })?;
+        Ok(Row::new(route, kind, &trial.workload, outcome))
+    }
+
+    /// Runs and prints every row, and returns whether all succeeded.
+    fn run(&self, out: &mut impl Write) -> io::Result<bool> {
+        let (mut rows, mut succeeded) = (Vec::new(), true);
+        if !self.json {
+            writeln!(out, "{}", report::heading())?;
+        }
+        for &kind in or_all(&self.workload) {
+            for &route in or_all(&self.route) {
+                match self.measure(route, kind) {
+                    Ok(row) if self.json => rows.push(row),
+                    Ok(row) => writeln!(out, "{row}")?,
+                    Err(error) => {
+                        eprintln!("{} on {}: {error}", report::name(&kind), report::name(&route));
+                        succeeded = false;
+                    }
+                }
+            }
+        }
+        if self.json {
+            writeln!(out, "{}", serde_json::to_string_pretty(&rows)?)?;
+        }
+        Ok(succeeded)
+    }
+}
+
+fn or_all<T: ValueEnum>(chosen: &[T]) -> &[T] {
+    if chosen.is_empty() { T::value_variants() } else { chosen }
+}
+
+fn main() -> ExitCode {
+    play_if_asked::<Termline>();
+    let arguments = Arguments::parse();
+    if cfg!(debug_assertions) {
+        eprintln!("this is a debug build; use --release for figures that mean something");
+    }
+    match arguments.run(&mut io::stdout()) {
+        Ok(true) => ExitCode::SUCCESS,
+        Ok(false) => ExitCode::FAILURE,
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("cannot print the results: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}
