@@ -363,7 +363,9 @@ impl Log {
     /// Gives a seated slot its final role, and counts it.
     pub(crate) fn admit(&self, slot: ReaderSlot, role: Role) {
         let position = self.reader_words(slot).position();
-        if role.receivers > 0
+        // A remote slot may be added before it is known how many receivers it stands for.
+        let receives = role.receivers > 0 || (role.awaited && !role.holds);
+        if receives
             && self.receivers() == 0
             && self.read_to().is_some_and(|read_to| read_to.0 < position)
         {
