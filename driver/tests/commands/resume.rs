@@ -1,8 +1,9 @@
 //! Recordings across restarts of the driver, and drivers that share an archive.
 
 use std::net::UdpSocket;
+use std::ops::Range;
 
-use termline_client::EndReason;
+use termline_client::{EndReason, Error, Sequence};
 use termline_log::archive::Mark;
 
 use crate::record::{archive, assert_holds, marks, publish, recording, status};
@@ -103,4 +104,32 @@ fn drivers_share_an_archive_and_one_at_a_time_records_into_it() {
     second.run(&["record", "start", "tape", "ipc"]).success();
     publish(&second, "ipc", 3..6);
     assert_holds(&first, 0..6);
+}
+
+#[test]
+fn a_publisher_learns_of_what_it_sent_while_the_recorders_driver_was_dead() {
+    let channel = format!("udp://{}", free_address());
+    let (mut host, sender) = (recording(&channel), Host::start());
+    let mut publication = sender.client().publish(&channel, 1).unwrap();
+    let mut send = |numbers: Range<u64>| {
+        for number in numbers {
+            publication.send(number.to_string().as_bytes(), DEADLINE).unwrap();
+        }
+    };
+    send(0..100);
+    wait_until("the first messages", || status(&host).written == 100);
+    host.driver().pause();
+    send(100..110);
+    wait_until("the rest to be sent", || {
+        sender.stats().sessions.iter().all(|session| session.sent == Some(session.position))
+    });
+    let _ = host.stop_driver(Signal::KILL);
+    host.start_driver(&[]);
+    wait_until("the session to be joined again", || marks(&host).len() == 3);
+    send(110..200);
+
+    assert!(matches!(publication.flush(DEADLINE), Err(Error::Undelivered)));
+    assert!(matches!(marks(&host)[2], (100, Mark::SessionBegan { first: Sequence(110), .. })));
+    let replayed = host.run(&["replay", "tape"]).text();
+    assert_eq!(replayed, numbered_lines("", 0..100) + &numbered_lines("", 110..200));
 }
