@@ -69,16 +69,20 @@ pub(crate) enum RecordError {
     Archive(#[from] ArchiveError),
     #[error("it has ended with {written} messages written, and may lack later ones: {cause}")]
     Unfinished { written: Sequence, cause: ArchiveError },
-    #[error("it would resume with the next driver, so stop it again after this is mended: {0}")]
-    StillStarted(ArchiveError),
+    #[error(
+        "it has ended with {written} messages written, but would resume with the next driver; \
+         stop it again once this is mended: {cause}"
+    )]
+    StillStarted { written: Sequence, cause: ArchiveError },
     #[error("its thread panicked, which is a bug; start it again")]
     Panicked,
 }
 
 impl RecordError {
     pub fn reason(&self) -> Reason {
-        let (Self::Archive(cause) | Self::Unfinished { cause, .. } | Self::StillStarted(cause)) =
-            self
+        let (Self::Archive(cause)
+        | Self::Unfinished { cause, .. }
+        | Self::StillStarted { cause, .. }) = self
         else {
             return Reason::Other;
         };

@@ -53,11 +53,8 @@ impl<'a> Recorder<'a> {
 
         self.sources.wind_down();
         let drained = self.drain();
-        let written = self.recording.writer.written();
         let name = self.recording.name.clone();
-        let closed = self.recording.close(ending);
-        let outcome =
-            drained.map_err(|cause| RecordError::Unfinished { written, cause }).and(closed);
+        let outcome = self.recording.close(ending, drained);
         if let (Ending::Suspend, Err(error)) = (ending, &outcome) {
             // The conductor reads no more reports.
             tracing::warn!("recording {name}: {error}");
@@ -136,6 +133,7 @@ impl<'a> Recorder<'a> {
             self.sync()?;
         }
         flushed?;
+        self.show_progress();
         self.sources.release();
         if self.time_to_sync() == Some(Duration::ZERO) { self.sync() } else { Ok(()) }
     }

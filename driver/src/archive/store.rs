@@ -84,7 +84,7 @@ impl Store {
         let opened = Opened { name: name.clone(), writer, settings, earlier, is_new, lock };
         if changed && let Err(error) = opened.lock.store_settings(name, &opened.settings) {
             // The first error is the one to mend.
-            let _ = opened.close(Ending::Abandon);
+            let _ = opened.close(Ending::Abandon, Ok(()));
             return Err(error);
         }
         Ok(opened)
@@ -100,12 +100,17 @@ impl Store {
 }
 
 impl Opened {
-    /// Syncs and seals the recording, and stores whether it is to be resumed.
-    pub(super) fn close(self, ending: Ending) -> Result<(), RecordError> {
+    /// Syncs and seals the recording, and stores whether it is to be resumed. `drained` says
+    /// whether it has all that it should.
+    pub(super) fn close(
+        self,
+        ending: Ending,
+        drained: Result<(), ArchiveError>,
+    ) -> Result<(), RecordError> {
         let Self { name, mut writer, settings, earlier, is_new, lock } = self;
         let synced = writer.sync();
         let written = writer.written();
-        let closed = synced.and(writer.close());
+        let closed = drained.and(synced).and(writer.close());
         let stored = match (ending, earlier) {
             (Ending::Suspend, _) => Ok(()),
             (Ending::Abandon, _) if is_new => lock.archive().delete(&name),
@@ -113,8 +118,8 @@ impl Opened {
             (Ending::Abandon, Some(earlier)) => lock.store_settings(&name, &earlier),
             (Ending::Abandon | Ending::Stop, _) => store_stopped(&lock, &name, settings),
         };
-        closed.map_err(|cause| RecordError::Unfinished { written, cause })?;
-        stored.map_err(RecordError::StillStarted)
+        stored.map_err(|cause| RecordError::StillStarted { written, cause })?;
+        closed.map_err(|cause| RecordError::Unfinished { written, cause })
     }
 }
 

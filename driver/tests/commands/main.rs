@@ -6,6 +6,7 @@ mod support;
 mod bad_input;
 mod bulk;
 mod driver;
+mod full_disk;
 mod joining;
 mod publish;
 mod record;
