@@ -1,10 +1,13 @@
 //! Arguments that several commands take.
 
 use std::ffi::OsStr;
+use std::fmt::Display;
+use std::str::FromStr;
 
 use clap::builder::TypedValueParser;
 use clap::error::ErrorKind;
 use termline_client::Channel;
+use termline_log::archive::RecordingName;
 
 /// A stream of a channel.
 #[derive(Debug, clap::Args)]
@@ -33,7 +36,28 @@ impl TypedValueParser for ChannelParser {
         _: Option<&clap::Arg>,
         value: &OsStr,
     ) -> Result<Channel, clap::Error> {
-        let channel = value.to_string_lossy().parse();
-        channel.map_err(|error| clap::Error::raw(ErrorKind::ValueValidation, format!("{error}\n")))
+        parse(value)
     }
+}
+
+/// As [`ChannelParser`], for the name of a recording.
+#[derive(Clone, Copy, Debug)]
+pub struct NameParser;
+
+impl TypedValueParser for NameParser {
+    type Value = RecordingName;
+
+    fn parse_ref(
+        &self,
+        _: &clap::Command,
+        _: Option<&clap::Arg>,
+        value: &OsStr,
+    ) -> Result<RecordingName, clap::Error> {
+        parse(value)
+    }
+}
+
+fn parse<T: FromStr<Err: Display>>(value: &OsStr) -> Result<T, clap::Error> {
+    let parsed = value.to_string_lossy().parse();
+    parsed.map_err(|error| clap::Error::raw(ErrorKind::ValueValidation, format!("{error}\n")))
 }

@@ -2,10 +2,11 @@
 
 use std::path::Path;
 
-use termline_client::{Channel, Client};
+use termline_client::Client;
 use termline_log::archive::RecordingName;
 
 use super::Failure;
+use super::arguments::{NameParser, StreamArgs};
 use super::console::note;
 
 const EXAMPLES: &str = "\
@@ -30,26 +31,23 @@ enum Action {
     /// recording appends to it.
     Start {
         /// Letters, digits, '_', '-' and '.'
+        #[arg(value_parser = NameParser)]
         name: RecordingName,
 
-        /// ipc, or udp://HOST:PORT with an address of this host
-        channel: String,
-
-        /// The stream's id
-        #[arg(long, default_value_t = 1, value_name = "N", allow_negative_numbers = true)]
-        stream: i32,
+        #[command(flatten)]
+        source: StreamArgs,
     },
     /// Stop a recording, once all that it has received is on disk
     Stop {
         /// The recording
+        #[arg(value_parser = NameParser)]
         name: RecordingName,
     },
 }
 
 pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
     match args.action {
-        Action::Start { name, channel, stream } => {
-            let channel: Channel = channel.parse().map_err(termline_client::Error::from)?;
+        Action::Start { name, source: StreamArgs { channel, stream } } => {
             Client::connect_to(dir)?.start_recording(name.as_str(), &channel, stream)?;
             note(format_args!("recording stream {stream} of {channel} as {name}"));
         }

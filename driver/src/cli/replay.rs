@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use termline_client::{Client, Error, Replay, ReplayOptions, Sequence};
 use termline_log::archive::RecordingName;
 
+use super::arguments::NameParser;
 use super::console::{Stdout, counted, note};
 use super::format::{Format, MessageWriter};
 use super::{Failure, signals};
@@ -24,6 +25,7 @@ Examples:
 #[command(after_help = EXAMPLES)]
 pub struct Args {
     /// The recording
+    #[arg(value_parser = NameParser)]
     name: RecordingName,
 
     /// Start with this message [default: the earliest]

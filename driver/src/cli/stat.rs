@@ -36,6 +36,7 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
         ("Publishers and readers", members(&stats)),
         ("Network", network(&stats)),
         ("Subscriptions", subscriptions(&stats)),
+        ("Recordings", recordings(&stats)),
         ("Warnings", warnings(&stats)),
         ("Counters", counters(&stats)),
         ("Errors", errors(&stats)),
@@ -139,6 +140,24 @@ fn subscriptions(stats: &Stats) -> String {
         ]
     });
     table(["CHANNEL", ">STREAM", "PROCESS", ">SESSIONS"], rows)
+}
+
+fn recordings(stats: &Stats) -> String {
+    let rows = stats.recordings.iter().map(|each| {
+        [
+            each.name.clone(),
+            each.channel.clone(),
+            each.stream.to_string(),
+            each.appended.to_string(),
+            each.written.to_string(),
+            each.durable.to_string(),
+            match &each.error {
+                Some(error) => format!("{}: {error}", each.state),
+                None => each.state.clone(),
+            },
+        ]
+    });
+    table(["NAME", "CHANNEL", ">STREAM", ">APPENDED", ">WRITTEN", ">DURABLE", "STATE"], rows)
 }
 
 fn warnings(stats: &Stats) -> String {

@@ -3,7 +3,8 @@
 use std::sync::LazyLock;
 
 use crate::support::{
-    Host, LossyProxy, assert_same, free_address, len32, mixed_messages, noise, numbered_lines,
+    Host, LossyProxy, Signal, assert_same, free_address, len32, mixed_messages, noise,
+    numbered_lines,
 };
 
 static MIXED: LazyLock<Vec<u8>> = LazyLock::new(|| mixed_messages(100_000_000, 1));
@@ -43,6 +44,21 @@ fn a_hundred_megabytes_cross_udp_with_five_percent_lost_both_ways() {
     assert!(forward > 3000 && back > 0, "dropped {forward} and {back}");
     assert!(sender.stats().counters["bytes_resent"] > 0);
     assert_eq!(receiver.stats().counters["bytes_lost"], 0);
+}
+
+#[test]
+fn a_hundred_megabytes_come_out_of_replay() {
+    let udp = format!("udp://{}", free_address());
+    for channel in ["ipc", &udp] {
+        let mut host = Host::start();
+        host.write("input", &*MIXED);
+        host.run(&["record", "start", "tape", channel]).success();
+        host.run(&["pub", channel, "input", "--format", "len32"]).success();
+        // Nothing may be left to write once `pub` has exited.
+        let _ = host.stop_driver(Signal::KILL);
+        host.start_driver(&[]);
+        assert_same(host.run(&["replay", "tape", "--format", "len32"]).success(), &*MIXED);
+    }
 }
 
 #[test]

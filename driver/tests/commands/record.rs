@@ -178,7 +178,7 @@ fn starting_or_stopping_twice_is_harmless_and_a_new_start_appends() {
 #[test]
 fn bad_names_and_unknown_recordings_are_refused_and_make_no_files() {
     let host = Host::start();
-    for name in ["../escape", "a/b", ".hidden", "", "a b"] {
+    for name in ["../escape", "a/b", ".hidden", "", "a b", "a\u{1b}[2J\n"] {
         for args in
             [&["record", "start", name, "ipc"][..], &["record", "stop", name], &["replay", name]]
         {
@@ -221,6 +221,9 @@ fn a_write_error_holds_the_publisher_until_it_is_mended() {
     publication.send(b"0", DEADLINE).unwrap();
     let error = wait_for("the error", || status(&host).error);
     assert!(error.contains("000000000000.term") && status(&host).state == "stalled", "{error}");
+    let shown = host.run(&["stat"]).text();
+    let row = shown.lines().find(|line| line.trim_start().starts_with("tape "));
+    assert!(row.is_some_and(|row| row.ends_with(&format!("stalled: {error}"))), "{shown}");
     assert!(matches!(publication.flush(Default::default()), Err(Error::TimedOut(_))));
 
     fs::remove_dir(&obstacle).unwrap();
