@@ -6,6 +6,7 @@ use std::process::ExitCode;
 use termline_driver::DriverError;
 
 use super::console::note;
+use super::demo::DemoError;
 use super::format::InputError;
 use super::publish::PublishError;
 use super::replay::ReplayError;
@@ -26,6 +27,8 @@ pub enum Failure {
     Client(#[from] termline_client::Error),
     #[error(transparent)]
     Driver(#[from] DriverError),
+    #[error(transparent)]
+    Demo(#[from] DemoError),
     #[error(transparent)]
     Input(#[from] InputError),
     #[error(transparent)]

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, Read};
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::path::Path;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
@@ -27,6 +27,12 @@ impl Input {
             if file.metadata()?.is_dir() { Err(io::Error::from(Errno::ISDIR)) } else { Ok(file) }
         };
         open().map(Self).map_err(Failure::io(format!("read {path:?}")))
+    }
+}
+
+impl From<OwnedFd> for Input {
+    fn from(source: OwnedFd) -> Self {
+        Self(source.into())
     }
 }
 

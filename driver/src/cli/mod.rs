@@ -6,6 +6,7 @@
 
 mod arguments;
 mod console;
+mod demo;
 mod driver;
 mod error;
 mod format;
@@ -48,6 +49,7 @@ struct Cli {
 
 #[derive(Debug, Subcommand)]
 enum Command {
+    Demo(demo::Args),
     Driver(driver::Args),
     Pub(publish::Args),
     Sub(subscribe::Args),
@@ -61,6 +63,7 @@ pub fn main() -> ExitCode {
     let Cli { dir, command } = Cli::parse();
     let dir = dir.unwrap_or_else(termline_client::control::default_dir);
     let outcome = match command {
+        Command::Demo(args) => demo::run(args),
         Command::Driver(args) => driver::run(&dir, args),
         Command::Pub(args) => publish::run(&dir, args),
         Command::Sub(args) => subscribe::run(&dir, args),

@@ -46,8 +46,8 @@ fn the_flag_names_the_directory_before_the_environment_does() {
 fn it_raises_its_descriptor_limit_and_outlives_an_ignored_hangup() {
     let host = Host::without_driver();
     let mut shell = Process::command("sh");
-    shell.args(["-c", r#"ulimit -Sn 64; trap "" HUP; exec "$0" driver"#]);
-    shell.arg(env!("CARGO_BIN_EXE_termline"));
+    shell.args(["-c", r#"ulimit -Sn 64; trap "" HUP; exec "$0" driver --archive "$1""#]);
+    shell.arg(env!("CARGO_BIN_EXE_termline")).arg(host.archive());
     shell.envs(host.command(&[]).get_envs().filter_map(|(name, value)| Some((name, value?))));
     let driver = Process::spawn(&mut shell).ready();
     driver.signal(Signal::HUP);

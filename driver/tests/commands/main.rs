@@ -5,6 +5,7 @@ mod support;
 
 mod bad_input;
 mod bulk;
+mod demo;
 mod driver;
 mod full_disk;
 mod joining;

@@ -54,6 +54,11 @@ impl Host {
         self.root().join("driver")
     }
 
+    /// The driver's archive, unless it was given another.
+    pub fn archive(&self) -> PathBuf {
+        self.root().join("data/termline/archive")
+    }
+
     /// The working directory and home of this host's commands.
     pub fn root(&self) -> &Path {
         self.root.path()
@@ -69,6 +74,9 @@ impl Host {
         let mut command = Process::command(env!("CARGO_BIN_EXE_termline"));
         command.args(args).current_dir(self.root()).env("TERMLINE_DIR", self.dir());
         command.env("HOME", self.root()).env("XDG_DATA_HOME", self.root().join("data"));
+        if args.first() == Some(&"driver") && !args.contains(&"--archive") {
+            command.arg("--archive").arg(self.archive());
+        }
         command
     }
 

@@ -6,38 +6,17 @@ mod data;
 mod host;
 mod process;
 mod proxy;
+mod wait;
 
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
-use std::time::{Duration, Instant};
 
 pub use data::{assert_same, len32, mixed_messages, noise, numbered_lines};
 pub use host::Host;
 pub use process::{Outcome, Process};
 pub use proxy::LossyProxy;
 pub use rustix::process::Signal;
-
-/// How long anything may take on a busy machine. Only a failing test waits this long.
-pub const DEADLINE: Duration = Duration::from_secs(120);
-
-/// Waits until `probe` finds something.
-#[track_caller]
-pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
-    let started = Instant::now();
-    loop {
-        if let Some(found) = probe() {
-            return found;
-        }
-        assert!(started.elapsed() < DEADLINE, "timed out waiting for {what}");
-        std::thread::sleep(Duration::from_millis(5));
-    }
-}
-
-/// Waits until `condition` holds.
-#[track_caller]
-pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
-    wait_for(what, || condition().then_some(()));
-}
+pub use wait::{DEADLINE, wait_for, wait_until};
 
 /// A loopback address that no other test has: the host part comes from this process's id, and the
 /// port from a counter that stays below the ports which the system hands out.

@@ -8,7 +8,7 @@ use std::thread::{self, JoinHandle};
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use super::{wait_for, wait_until};
+use super::wait::{wait_for, wait_until};
 
 /// A running command. Dropping it kills it, and a failing test prints what it said.
 pub struct Process {
