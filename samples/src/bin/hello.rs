@@ -1,0 +1,13 @@
+//! Sends one message through the running driver, and receives it.
+
+use std::{io::Write, time::Duration};
+
+fn main() -> Result<(), Box<dyn std::error::Error>> {
+    let client = termline_client::Client::connect()?;
+    let mut subscription = client.subscribe("ipc", 1)?;
+    let mut publication = client.publish("ipc", 1)?;
+
+    publication.send(b"Hello, world!\n", Duration::from_secs(1))?;
+    let message = subscription.recv(Duration::from_secs(1))?;
+    Ok(std::io::stdout().write_all(&message)?)
+}
