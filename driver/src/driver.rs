@@ -122,9 +122,11 @@ impl Driver {
 }
 
 fn cpu_set(cpu: usize) -> Result<CpuSet, DriverError> {
-    let failed = || DriverError::io(format!("pin a thread to CPU {cpu}"));
-    if cpu >= CpuSet::MAX_CPU || !sched_getaffinity(None).map_err(failed())?.is_set(cpu) {
-        return Err(failed()(rustix::io::Errno::INVAL));
+    let action = format!("pin a thread to CPU {cpu}");
+    let allowed = sched_getaffinity(None).map_err(DriverError::io(&action))?;
+    if cpu >= CpuSet::MAX_CPU || !allowed.is_set(cpu) {
+        let cause = "this process may not run there; choose a CPU that its affinity allows";
+        return Err(DriverError::io(action)(std::io::Error::other(cause)));
     }
     let mut set = CpuSet::new();
     set.set(cpu);

@@ -35,6 +35,12 @@ fn a_killed_driver_is_replaced_without_any_clean_up() {
 }
 
 #[test]
+fn a_cpu_that_is_not_there_is_named() {
+    let outcome = Host::without_driver().run(&["driver", "--cpus", "99999"]);
+    outcome.error(1, &["CPU 99999", "choose a CPU"]);
+}
+
+#[test]
 fn the_flag_names_the_directory_before_the_environment_does() {
     let host = Host::start_with(&["--dir", "other place"]);
     host.run(&["stat"]).error(1, &["no driver"]);
