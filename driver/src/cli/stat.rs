@@ -113,6 +113,7 @@ fn network(stats: &Stats) -> String {
         let bytes = |name| ByteSize(gauge(name)).to_string();
         [
             session.session.to_string(),
+            if session.sent.is_some() { "out" } else { "in" }.into(),
             session.source.clone(),
             match gauge("round_trip_ns") {
                 0 => "unknown".into(),
@@ -125,8 +126,17 @@ fn network(stats: &Stats) -> String {
             bytes("bytes_lost"),
         ]
     });
-    let headings =
-        [">SESSION", "SENDER", ">ROUND TRIP", ">WINDOW", ">NAKS", ">GAPS", ">RESENT", ">LOST"];
+    let headings = [
+        ">SESSION",
+        "WAY",
+        "SENDER",
+        ">ROUND TRIP",
+        ">WINDOW",
+        ">NAKS",
+        ">GAPS",
+        ">RESENT",
+        ">LOST",
+    ];
     table(headings, rows)
 }
 
