@@ -53,9 +53,9 @@ impl Socket {
         let inner = socket2::Socket::new(domain, Type::DGRAM.nonblocking(), Some(Protocol::UDP))?;
         inner.set_recv_buffer_size(tuning.receive_buffer)?;
         inner.set_send_buffer_size(tuning.send_buffer)?;
-        // Other drivers on this host may be in the same group.
+        // Other drivers on this host may be in the same group. SO_REUSEPORT stays off: with it,
+        // Linux can hand one group's datagrams to another group's socket on the same port.
         inner.set_reuse_address(spec.group.is_some())?;
-        inner.set_reuse_port(spec.group.is_some())?;
         inner.bind(&spec.bind.into())?;
         if let Some(group) = spec.group {
             join(&inner, group, tuning.ttl)?;
