@@ -185,7 +185,8 @@ impl Sockets {
         let mut problems = Vec::new();
         for (id, address) in moves {
             let entry = &mut self.entries[id.0 as usize];
-            match if entry.socket.connected { entry.socket.reconnect(address) } else { Ok(()) } {
+            let Entry { socket, spec, .. } = &*entry;
+            match if socket.connected { socket.reconnect(spec, address) } else { Ok(()) } {
                 Ok(()) => entry.spec.peer = Some(address),
                 Err(error) => problems.push(format!("cannot send to {address}: {error}")),
             }

@@ -88,9 +88,17 @@ impl Socket {
         })
     }
 
-    /// Points a connected socket at a new address.
-    pub fn reconnect(&self, peer: SocketAddr) -> io::Result<()> {
-        self.inner.connect(&peer.into())
+    /// Points a connected socket, which was opened for `spec`, at a new address.
+    pub fn reconnect(&self, spec: &SocketSpec, peer: SocketAddr) -> io::Result<()> {
+        let former = self.inner.peer_addr()?;
+        if spec.bind.ip().is_unspecified() {
+            // The kernel chose a source address for the former peer, and keeps it until this.
+            rustix::net::connect_unspec(&self.inner)?;
+            // That also gives up a port that the kernel chose. If this fails, the socket still has
+            // the port or gets another.
+            let _ = self.inner.bind(&SocketAddr::new(spec.bind.ip(), self.address.port()).into());
+        }
+        self.inner.connect(&peer.into()).inspect_err(|_| _ = self.inner.connect(&former))
     }
 }
 
