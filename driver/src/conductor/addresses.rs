@@ -1,6 +1,6 @@
 //! From the addresses in a channel to the socket that it needs.
 
-use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr, SocketAddrV6};
 
 use termline_client::control::{Address, Command, ControlMode, Interface};
 use termline_client::{Channel, Reason};
@@ -45,7 +45,19 @@ pub(super) struct Route {
 
 impl Route {
     pub fn of(channel: &Channel, names: &Resolved) -> Result<Self, Refusal> {
-        let find = |address: &Option<Address>| address.as_ref().map(|at| names.one(at)).transpose();
+        let find = |address: &Option<Address>| match address
+            .as_ref()
+            .map(|at| names.one(at))
+            .transpose()?
+        {
+            Some(found) if needs_scope(found.ip()) && scope(found) == 0 => {
+                let (ip, port) = (found.ip(), found.port());
+                let problem =
+                    format!("a link-local address needs its device, as in [{ip}%eth0]:{port}");
+                Err(Refusal::invalid(channel, &problem))
+            }
+            found => Ok(found),
+        };
         Ok(Self {
             endpoint: find(&channel.options().endpoint)?,
             control: find(&channel.options().control)?,
@@ -126,6 +138,7 @@ fn multicast(
         return Err(Refusal::invalid(channel, problem));
     }
     let (local, index) = interface(channel, data.ip(), names)?;
+    let index = if index == 0 { scope(data) } else { index };
     let joined = if role == Role::Send { next } else { data.ip() };
     let bind = SocketAddr::new(SocketSpec::wildcard(joined), data.port());
     let spec = SocketSpec { role, bind, peer: None, group: Some((joined, local.ip(), index)) };
@@ -143,12 +156,15 @@ fn interface(
         None => return Ok((SocketAddr::new(SocketSpec::wildcard(like), 0), 0)),
         Some(Interface::Name { name, port }) => (
             devices()
-                .find(|device| device.name == *name && device.ip().is_ipv4() == like.is_ipv4()),
+                .filter(|device| device.name == *name && device.ip().is_ipv4() == like.is_ipv4())
+                .min_by_key(|device| needs_scope(device.ip()) != needs_scope(like)),
             *port,
         ),
         Some(Interface::Address { host, port, prefix }) => {
             let wanted = names.one(&Address { host: host.clone(), port: *port })?;
-            let found = devices().find(|device| in_subnet(device.ip(), wanted.ip(), *prefix));
+            let found = devices()
+                .filter(|device| scope(wanted) == 0 || device.index == Some(scope(wanted)))
+                .find(|device| in_subnet(device.ip(), wanted.ip(), *prefix));
             // Any address of the loopback range can be bound, and so can the wildcard.
             if found.is_none() && prefix.is_none() {
                 return Ok((wanted, 0));
@@ -162,7 +178,22 @@ fn interface(
             channel.error("no interface of this host matches; see `ip address`"),
         )
     })?;
-    Ok((SocketAddr::new(device.ip(), port), device.index.unwrap_or(0)))
+    let index = device.index.unwrap_or(0);
+    let local = match device.ip() {
+        IpAddr::V6(ip) if needs_scope(ip.into()) => SocketAddrV6::new(ip, port, 0, index).into(),
+        ip => SocketAddr::new(ip, port),
+    };
+    Ok((local, index))
+}
+
+/// Whether an address means nothing without a device, being link-local IPv6.
+fn needs_scope(address: IpAddr) -> bool {
+    matches!(address, IpAddr::V6(ip) if ip.is_unicast_link_local())
+}
+
+/// The index of the device that follows `%` in an address, or 0.
+fn scope(address: SocketAddr) -> u32 {
+    if let SocketAddr::V6(address) = address { address.scope_id() } else { 0 }
 }
 
 fn in_subnet(address: IpAddr, subnet: IpAddr, prefix: Option<u8>) -> bool {
