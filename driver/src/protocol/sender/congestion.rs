@@ -131,7 +131,15 @@ impl Congestion {
     /// A receiver that asks for data while no probe reaches it is behind an overflowing queue.
     pub fn on_nak(&mut self, round_trip: Duration, now: Time) {
         if self.unanswered >= MAX_UNANSWERED && now - self.heard_at > round_trip * 4 {
-            self.cut((self.rate / 2.0).max(MIN_RATE), now);
+            let halved = (self.rate / 2.0).max(MIN_RATE);
+            if self.starting {
+                // The rate came from an empty path's round trip, and can be a thousand times too
+                // high. The start begins again, with the silence for a round trip.
+                let silence = (now - self.heard_at).min(PERIOD);
+                self.rate = halved.min(INITIAL_WINDOW / silence.as_secs_f64());
+            } else {
+                self.cut(halved, now);
+            }
             (self.unanswered, self.heard_at, self.on_trial) = (MAX_UNANSWERED / 2, now, None);
             self.start_epoch(now);
         }
@@ -196,7 +204,9 @@ impl Congestion {
 
         if self.queued_since.is_some_and(|since| now - since >= PERSISTENCE) {
             if !draining {
-                self.cut(self.rate.min(fitting * CUT).max(self.rate / 4.0), now);
+                // Delay alone may be a stalled host, but with heavy loss it is an overflowing queue.
+                let deepest = self.rate / if loss > MAX_BACKGROUND { 64.0 } else { 4.0 };
+                self.cut(self.rate.min(fitting * CUT).max(deepest), now);
             }
         } else if let Some(cut) = trial.filter(persists) {
             self.background_loss = f64::midpoint(loss, cut.loss).min(MAX_BACKGROUND);

@@ -91,6 +91,19 @@ fn a_bottleneck_is_filled_without_being_drowned_whatever_its_queue() {
 }
 
 #[test]
+fn a_start_into_a_slow_link_nearby_wastes_little_more_than_the_first_window() {
+    for (mbits, queue) in
+        [(50.0, ms(5)), (50.0, ms(20)), (50.0, ms(80)), (10.0, ms(200)), (200.0, ms(30))]
+    {
+        let mut world = bottleneck(1, 1, link(mbits, Duration::from_micros(50), queue, 0.0));
+        let used = shares(&mut world, ms(3000))[0];
+        let dropped = world.network.links[0].state.dropped;
+        println!("{mbits} Mbit/s, queue {queue:?}: used {used:.3}, dropped {dropped} bytes");
+        assert!(used >= 0.7 && dropped < 6 << 20);
+    }
+}
+
+#[test]
 fn two_streams_come_to_share_a_bottleneck_fairly() {
     for (round_trip, queue, loss) in
         [(ms(2), ms(3), 0.0), (ms(20), ms(100), 0.0), (ms(50), ms(50), 0.01)]
