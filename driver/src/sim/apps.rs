@@ -2,15 +2,19 @@
 
 use std::collections::VecDeque;
 use std::fmt;
+use std::pin::Pin;
 use std::sync::LazyLock;
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use termline_log::{
-    EndReason, Item, Log, Position, Reader, Role, Sequence, Start, StreamId, Writer,
+    EndReason, Item, Log, Position, Reader, Refusal, Role, Sequence, Start, StreamId, Writer,
 };
 
 use crate::protocol::Time;
 
+/// Sessions start at 0 or here, just before positions outgrow 32 bits.
+pub const FAR_START: u64 = (1 << 32) - 4096;
 const LONGEST: usize = 300_000;
 static BYTES: LazyLock<Vec<u8>> = LazyLock::new(|| {
     let mut rng = fastrand::Rng::with_seed(1);
@@ -33,6 +37,12 @@ impl Traffic {
         Self { count, lengths: (1376, 1376), rest: (u64::MAX, Duration::ZERO) }
     }
 
+    /// Whether message `sequence` can have been half written when a reader joined at `position`.
+    fn may_straddle(&self, sequence: Sequence, position: Position, log: &Log) -> bool {
+        let at_start = [0, FAR_START].contains(&position.0);
+        !at_start && self.message(sequence.0).len() > log.params().term_length / 2
+    }
+
     fn message(&self, sequence: u64) -> &'static [u8] {
         let mut rng = fastrand::Rng::with_seed(sequence);
         // Short ones are the more common.
@@ -41,13 +51,33 @@ impl Traffic {
     }
 }
 
+/// A message longer than a term on its way into a log. It gives the writer back, and says whether
+/// the message was completed.
+type Streaming = Pin<Box<dyn Future<Output = (Writer, bool)>>>;
+
+async fn stream(mut writer: Writer, message: &'static [u8]) -> (Writer, bool) {
+    let parts = [message];
+    let Ok(mut streaming) = writer.stream(&parts) else { return (writer, false) };
+    let outcome = std::future::poll_fn(|_| match streaming.resume() {
+        Err(Refusal::BackPressure) => Poll::Pending,
+        outcome => Poll::Ready(outcome),
+    });
+    let completed = outcome.await.is_ok();
+    (writer, completed)
+}
+
 pub struct Publisher {
-    writer: Writer,
+    log: Log,
+    /// Absent while `streaming` has it.
+    writer: Option<Writer>,
+    streaming: Option<Streaming>,
     traffic: Traffic,
     pub sent: u64,
     /// It starts once it has this many receivers, and closes once as many have everything.
     pub receivers: usize,
     pub resting_until: Time,
+    /// It does not close before this.
+    pub open_until: Time,
     /// When its last flush returned.
     pub flushed_at: Option<Time>,
 }
@@ -55,34 +85,64 @@ pub struct Publisher {
 impl Publisher {
     pub fn new(log: Log, traffic: Traffic, unattended: bool) -> Self {
         let writer = Writer::attach(log.clone(), log.add_writer().unwrap(), unattended).unwrap();
-        Self { writer, traffic, sent: 0, receivers: 1, resting_until: Time(0), flushed_at: None }
+        Self {
+            log,
+            writer: Some(writer),
+            streaming: None,
+            traffic,
+            sent: 0,
+            receivers: 1,
+            resting_until: Time(0),
+            open_until: Time(0),
+            flushed_at: None,
+        }
     }
 
     pub fn log(&self) -> &Log {
-        self.writer.log()
+        &self.log
+    }
+
+    /// Whether a flush would find that messages were left unread between two receivers.
+    pub fn left_a_gap(&self) -> bool {
+        self.writer.as_ref().is_some_and(|writer| writer.unread_gaps() > 0)
+    }
+
+    /// Goes on with the next message, and returns whether all of it has been written.
+    fn write(&mut self) -> bool {
+        let message = self.traffic.message(self.sent);
+        if let Some(writer) = self.writer.take_if(|writer| message.len() > writer.max_offer()) {
+            self.streaming = Some(Box::pin(stream(writer, message)));
+        }
+        let Some(streaming) = &mut self.streaming else {
+            return self.writer.as_mut().unwrap().offer(message).is_ok();
+        };
+        let polled = streaming.as_mut().poll(&mut Context::from_waker(Waker::noop()));
+        let Poll::Ready((writer, completed)) = polled else { return false };
+        (self.writer, self.streaming) = (Some(writer), None);
+        completed
     }
 
     /// Returns whether it did anything.
     pub fn turn(&mut self, now: Time) -> bool {
-        let before = self.sent;
-        if self.flushed_at.is_some() || (before == 0 && self.log().receivers() < self.receivers) {
+        let before = self.log.tail();
+        if self.flushed_at.is_some() || (self.sent == 0 && self.log().receivers() < self.receivers)
+        {
             return false;
         }
-        while now >= self.resting_until
-            && self.sent < self.traffic.count
-            && self.writer.offer(self.traffic.message(self.sent)).is_ok()
-        {
+        while now >= self.resting_until && self.sent < self.traffic.count && self.write() {
             self.sent += 1;
             if self.sent.is_multiple_of(self.traffic.rest.0) {
                 self.resting_until = now + self.traffic.rest.1;
             }
         }
-        let tally = self.writer.written().map(|end| self.log().tally(end)).unwrap_or_default();
-        if self.sent == self.traffic.count && tally.pending == 0 && tally.served >= self.receivers {
+        let written = self.writer.as_ref().and_then(Writer::written);
+        let tally = written.map(|end| self.log().tally(end)).unwrap_or_default();
+        let finished = self.sent == self.traffic.count && now >= self.open_until;
+        if finished && tally.pending == 0 && tally.served >= self.receivers {
             self.flushed_at = Some(now);
             self.log().end(EndReason::Closed);
         }
-        self.sent > before || self.flushed_at.is_some()
+        self.log.tail() != before || self.flushed_at.is_some()
     }
 }
 
@@ -106,8 +166,14 @@ pub struct Subscriber {
     left_off: Option<(Position, Sequence)>,
     /// The number of the next message, once the first is known.
     next: Option<u64>,
+    /// Whether it may have joined in the middle of message `next`, which it is then not owed.
+    midway: bool,
     /// Whether a loss of unknown size has just been reported.
     adrift: bool,
+    /// How many new sessions it may yet see, from publishers that have restarted.
+    pub restarts: usize,
+    /// Whether it takes anything unchecked, because datagrams are being forged.
+    pub credulous: bool,
     pub first: u64,
     pub delivered: u64,
     pub lost: u64,
@@ -125,7 +191,10 @@ impl Subscriber {
             readers: VecDeque::new(),
             left_off: None,
             next: None,
+            midway: false,
             adrift: false,
+            restarts: 0,
+            credulous: false,
             first: 0,
             delivered: 0,
             lost: 0,
@@ -139,13 +208,27 @@ impl Subscriber {
         let seat = log.add_reader(Start::Earliest, Role::TETHERED).unwrap();
         if self.next.is_none() {
             (self.first, self.next) = (seat.sequence.0, Some(seat.sequence.0));
+            self.midway = self.traffic.may_straddle(seat.sequence, seat.position, log);
         }
         self.readers.push_back((Reader::attach(log.clone(), seat, false).unwrap(), resumed));
     }
 
+    /// Gives up its seats.
+    pub fn leave(self) {
+        for (reader, _) in self.readers {
+            let (log, slot) = (reader.log().clone(), reader.slot());
+            drop(reader);
+            // SAFETY: the slot's reader has just been dropped.
+            unsafe { log.remove_reader(slot) };
+        }
+    }
+
     /// Whether its session is over, with every message delivered or reported lost.
     pub fn is_done(&self) -> bool {
-        let accounted = self.next == Some(self.traffic.count) || self.adrift;
+        let accounted = self.adrift
+            || self.next.is_some_and(|next| {
+                (next..=next + u64::from(self.midway)).contains(&self.traffic.count)
+            });
         self.readers.is_empty() && !self.ends.is_empty() && accounted
     }
 
@@ -155,8 +238,17 @@ impl Subscriber {
         while let Some((reader, resumed)) =
             self.readers.front_mut().filter(|_| now >= self.resting_until)
         {
-            if let Some((position, sequence)) = self.left_off.take().filter(|_| *resumed) {
-                reader.continue_from(Some(position), sequence);
+            match self.left_off.take() {
+                Some((position, sequence)) if *resumed => {
+                    reader.continue_from(Some(position), sequence);
+                }
+                Some(_) if self.restarts > 0 => {
+                    self.restarts -= 1;
+                    let (position, sequence) = reader.progress();
+                    (self.next, self.adrift) = (Some(sequence.0), false);
+                    self.midway = self.traffic.may_straddle(sequence, position, reader.log());
+                }
+                _ => {}
             }
             if !reader.advance() {
                 break;
@@ -164,8 +256,10 @@ impl Subscriber {
             worked = true;
             let next = self.next.as_mut().unwrap();
             match reader.current().unwrap() {
+                Item::Message(_) | Item::Loss(_) if self.credulous => {}
                 Item::Message(message) => {
                     let sequence = message.sequence().0;
+                    *next += u64::from(std::mem::take(&mut self.midway) && sequence == *next + 1);
                     if std::mem::take(&mut self.adrift) && sequence > *next {
                         self.lost += sequence - std::mem::replace(next, sequence);
                     }

@@ -1,11 +1,11 @@
-//! One machine: a transport, its applications, and a conductor that says yes to everything.
+//! One machine: a transport, its applications, and a conductor that refuses only huge logs.
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use termline_log::{Bell, ImageWriter, Log, LogParams, StreamId, Tap};
+use termline_log::{Bell, ImageWriter, Log, LogKind, LogParams, StreamId, Tap};
 
 use super::apps::{Publisher, Subscriber, Traffic};
 use super::network::{Network, Packet, Port};
@@ -23,6 +23,8 @@ pub const CONTROL_GROUP: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(2
 
 /// The heap that a transport may hold beyond its logs: its tables at their limits.
 const MAX_HEAP: isize = 1 << 20;
+/// The longest term of a session that is accepted.
+const MAX_TERM_LENGTH: usize = 16 << 20;
 
 pub fn address(host: usize, socket: SocketId) -> SocketAddr {
     ([192, 0, 2, host as u8], socket.0 as u16).into()
@@ -60,6 +62,10 @@ pub struct Host {
     pub publishers: Vec<Publisher>,
     pub subscribers: Vec<Subscriber>,
     pub warnings: Vec<String>,
+    /// What it has been set up to do, for a restart.
+    control: Option<SocketAddr>,
+    pub streams: Vec<(Stream, Traffic)>,
+    subscriptions: Vec<(StreamId, Traffic, ImageConfig)>,
     /// Until when the whole machine stands still.
     pub paused_until: Time,
     wake_at: Time,
@@ -83,9 +89,33 @@ impl Host {
             publishers: Vec::new(),
             subscribers: Vec::new(),
             warnings: Vec::new(),
+            control: None,
+            streams: Vec::new(),
+            subscriptions: Vec::new(),
             paused_until: Time(0),
             wake_at: Time(0),
             heap: 0,
+        }
+    }
+
+    /// Dies without a word and starts again with its subscriptions. Returns what it had published.
+    pub fn restart(&mut self, seed: u64) -> Vec<(Stream, Traffic)> {
+        let old = std::mem::replace(self, Self::new(self.index, seed));
+        old.control.into_iter().for_each(|control| self.answer_to(control));
+        for (stream, traffic, config) in old.subscriptions {
+            self.subscribe(stream, traffic, config);
+        }
+        old.streams
+    }
+
+    /// Closes every subscription, and opens it again.
+    pub fn resubscribe(&mut self) {
+        self.subscribers.drain(..).for_each(Subscriber::leave);
+        let images = self.logs.iter().filter(|(_, log)| log.params().kind == LogKind::Image);
+        self.commands.extend(images.map(|&(log, _)| Command::CloseImage { log }));
+        for (stream, traffic, config) in std::mem::take(&mut self.subscriptions) {
+            self.commands.push(Command::Listen { socket: ENDPOINT, stream, config: None });
+            self.subscribe(stream, traffic, config);
         }
     }
 
@@ -95,11 +125,14 @@ impl Host {
 
     /// Sends control frames to `control`: a dynamic publisher, or the control group.
     pub fn answer_to(&mut self, control: SocketAddr) {
+        self.control = Some(control);
         let config = EndpointConfig { control: Some(control), multicast: control == CONTROL_GROUP };
         self.commands.push(Command::Endpoint { socket: ENDPOINT, config });
     }
 
-    pub fn publish(&mut self, Stream { params, config }: Stream, traffic: Traffic) {
+    pub fn publish(&mut self, stream: Stream, traffic: Traffic) {
+        self.streams.push((stream.clone(), traffic));
+        let Stream { params, config } = stream;
         let (id, log) = self.make_log(params);
         self.publishers.push(Publisher::new(log.clone(), traffic, config.unattended));
         let (tap, gauges) = (Tap::attach(log).unwrap(), Arc::default());
@@ -107,6 +140,7 @@ impl Host {
     }
 
     pub fn subscribe(&mut self, stream: StreamId, traffic: Traffic, config: ImageConfig) {
+        self.subscriptions.push((stream, traffic, config));
         self.subscribers.push(Subscriber::new(stream, traffic));
         self.commands.push(Command::Listen { socket: ENDPOINT, stream, config: Some(config) });
     }
@@ -138,7 +172,7 @@ impl Host {
                 return now;
             }
         }
-        let rests = self.publishers.iter().map(|app| app.resting_until);
+        let rests = self.publishers.iter().flat_map(|app| [app.resting_until, app.open_until]);
         let rests = rests.chain(self.subscribers.iter().map(|app| app.resting_until));
         rests.filter(|&until| until > now).fold(self.wake_at, Time::min)
     }
@@ -169,6 +203,9 @@ impl Host {
 
         while !self.transport.events().is_empty() {
             match self.transport.events().remove(0) {
+                Event::ImageWanted(offer) if offer.params.term_length > MAX_TERM_LENGTH => {
+                    self.commands.push(Command::RefuseImage { key: offer.key });
+                }
                 Event::ImageWanted(offer) => {
                     let (id, log) = self.make_log(offer.params);
                     let subscribers =

@@ -86,6 +86,8 @@ pub struct Network {
     /// The way into each host. Whoever sends to one host shares that link.
     pub links: Vec<Link>,
     pub filter: Option<Filter>,
+    /// If set, it gets a copy of every datagram, even of those that are then lost.
+    pub overheard: Option<Vec<Packet>>,
     in_flight: BTreeMap<(Time, u64), Packet>,
     count: u64,
     rng: fastrand::Rng,
@@ -94,7 +96,7 @@ pub struct Network {
 impl Network {
     pub fn new(hosts: usize, rng: fastrand::Rng) -> Self {
         let links = vec![Link::with_delay(Duration::from_micros(500)); hosts];
-        Self { links, filter: None, in_flight: BTreeMap::new(), count: 0, rng }
+        Self { links, filter: None, overheard: None, in_flight: BTreeMap::new(), count: 0, rng }
     }
 
     pub fn next_arrival(&self) -> Time {
@@ -118,6 +120,9 @@ impl Network {
         let frame = wire::parse(bytes);
         let data = if matches!(frame, Some(Frame::Data(_))) { bytes.len() } else { 0 };
         for host in hosts {
+            if let Some(overheard) = &mut self.overheard {
+                overheard.push(Packet { host, socket, from, bytes: bytes.into() });
+            }
             let filtered = self
                 .filter
                 .as_mut()

@@ -11,10 +11,20 @@ use termline_log::{LogKind, Position};
 
 use super::{Link, MINUTE, Stream, Traffic, World, ms};
 use crate::protocol::{Destinations, ImageConfig};
+use crate::sim::apps::FAR_START;
 use crate::sim::host::{CONTROL_GROUP, DATA_GROUP, ENDPOINT, SENDING, address, image_config};
 
 #[test]
 fn every_message_arrives_once_and_in_order_or_is_reported_lost() {
+    for_each_seed(|seed| drop(run(seed)));
+}
+
+#[test]
+fn every_message_is_accounted_for_while_hosts_restart_and_subscribers_come_and_go() {
+    for_each_seed(run_with_churn);
+}
+
+pub(super) fn for_each_seed(run: fn(u64)) {
     let given = std::env::var("TERMLINE_SIM_SEEDS").unwrap_or("300".into());
     let (first, end) = given.split_once("..").unwrap_or(("0", &given));
     let seeds = first.parse::<u64>().unwrap()..end.parse().unwrap();
@@ -62,8 +72,44 @@ fn run(seed: u64) -> String {
     format!("{:?} {:?}", world.elapsed(), world.hosts)
 }
 
+fn run_with_churn(seed: u64) {
+    let rng = &mut Rng::with_seed(seed);
+    let mut world = World::new(seed, 4);
+    let trouble = pick(rng, [ms(200), ms(2000), ms(25_000)]);
+    let clean: Vec<_> = (0..4).map(|_| clean_link(rng)).collect();
+    world.network.links = clean.iter().map(|link| faulty(link.clone(), trouble, rng)).collect();
+    set_up(&mut world, trouble, rng);
+    // Sessions stay open for long enough that every newcomer must have found them.
+    let open_until = world.now + trouble + ms(20_000);
+
+    for round in 0..8 {
+        for host in &mut world.hosts {
+            host.publishers.iter_mut().for_each(|app| app.open_until = open_until);
+        }
+        world.run_for(trouble / 8);
+        let host = rng.usize(..4);
+        match rng.u8(..3) {
+            _ if round == 7 => {}
+            0 => world.hosts[host].resubscribe(),
+            1 => {
+                for (stream, traffic) in world.hosts[host].restart(rng.u64(..)) {
+                    let others = world.hosts.iter_mut().flat_map(|host| &mut host.subscribers);
+                    others.for_each(|app| app.restarts += 1);
+                    world.publish(host, stream, traffic);
+                }
+            }
+            _ => {}
+        }
+    }
+    world.network.links = clean;
+    let released =
+        world.run_until(3 * MINUTE, |world| world.hosts.iter().all(|host| host.logs.is_empty()));
+    assert!(released, "a log is still held: {:#?}", world.hosts);
+    world.finish(MINUTE);
+}
+
 /// Returns whether nothing may be lost.
-fn set_up(world: &mut World, trouble: Duration, rng: &mut Rng) -> bool {
+pub(super) fn set_up(world: &mut World, trouble: Duration, rng: &mut Rng) -> bool {
     let reliable = rng.u8(..8) > 0;
     let config =
         ImageConfig { window: pick(rng, [4096, 100_000, 4 << 20]), reliable, ..image_config() };
@@ -118,16 +164,18 @@ fn random_stream(mut stream: Stream, trouble: Duration, rng: &mut Rng) -> (Strea
     params.kind = pick(rng, [LogKind::Exclusive, LogKind::Shared]);
     params.term_length = pick(rng, [64 << 10, 64 << 10, 256 << 10]);
     params.initial_term_id = pick(rng, [0, i32::MAX - 2, -3]);
-    params.start_position = Position(pick(rng, [0, 0, (1 << 32) - 4096]));
+    params.start_position = Position(pick(rng, [0, 0, FAR_START]));
     config.mtu = pick(rng, [256, 1408, 1408, 1440, 8192]);
     params.max_frame = config.mtu / 64 * 64;
-    let (longest, most) = pick(rng, [(40, 6000), (2000, 1500), (24_000, 150)]);
+    // Only an exclusive publication takes messages longer than a term.
+    let long = if params.kind == LogKind::Exclusive { (300_000, 20) } else { (24_000, 150) };
+    let (longest, most) = pick(rng, [(40, 6000), (2000, 1500), (24_000, 150), long]);
     let (count, bursts) = (rng.u64(1..most), rng.u64(1..40));
     let rest = (count.div_ceil(bursts), trouble.mul_f64(rng.f64() * 1.5 / bursts as f64));
     (stream, Traffic { count, lengths: (0, longest), rest })
 }
 
-fn clean_link(rng: &mut Rng) -> Link {
+pub(super) fn clean_link(rng: &mut Rng) -> Link {
     let delay = Duration::from_micros(pick(rng, [10, 200, 2000, 30_000]));
     let bandwidth =
         rng.bool().then(|| (pick(rng, [5e5, 1e7, 1e8]), pick(rng, [ms(1), ms(20), ms(200)])));
@@ -149,6 +197,6 @@ fn faulty(link: Link, trouble: Duration, rng: &mut Rng) -> Link {
     }
 }
 
-fn pick<T: Copy, const N: usize>(rng: &mut Rng, choices: [T; N]) -> T {
+pub(super) fn pick<T: Copy, const N: usize>(rng: &mut Rng, choices: [T; N]) -> T {
     choices[rng.usize(..N)]
 }
