@@ -25,6 +25,18 @@ struct Former {
     consumed: u64,
     /// Whether it may come back, having only been silent.
     welcome: bool,
+    /// When another took its place. A late datagram can do that, so this is not final.
+    replaced_at: Option<Time>,
+}
+
+impl Former {
+    /// Whether `status` shows it to be there still, rather than being late.
+    fn is_back(&self, status: &Status) -> bool {
+        match (self.replaced_at, status.report) {
+            (Some(at), Some(report)) => report.echo.is_some_and(|echo| Time(echo.timestamp) >= at),
+            _ => self.welcome,
+        }
+    }
 }
 
 pub(super) struct Audience {
@@ -93,7 +105,7 @@ impl Audience {
         let former = self.former.iter().find(|former| former.identity == who);
         // A Termline receiver's last word counts even if it is the first to arrive.
         let pointless = status.finished && status.report.is_none();
-        if pointless || former.is_some_and(|former| !former.welcome) {
+        if pointless || former.is_some_and(|former| !former.is_back(status)) {
             return None;
         }
         former.inspect(|former| log.forget_departure(former.slot, Position(former.consumed)));
@@ -102,10 +114,10 @@ impl Audience {
 
         // One address has one receiver, and one receiver has one image: this is its successor.
         let (unicast, id) = (self.unicast, status.receiver);
-        while let Some(old) =
-            self.remotes.iter().position(|remote| unicast || remote.identity.0 == id)
-        {
-            self.remove(old, false, log);
+        let replaced = |remote: &Remote| !status.finished && (unicast || remote.identity.0 == id);
+        while let Some(old) = self.remotes.iter().position(replaced) {
+            self.remove(old, true, log);
+            self.former[0].replaced_at = Some(now);
         }
         if self.remotes.len() >= MAX_REMOTES {
             return None;
@@ -129,7 +141,7 @@ impl Audience {
         let Remote { identity, consumed, slot, .. } = self.remotes.remove(index);
         log.remove_remote(slot);
         self.former.retain(|former| former.identity != identity);
-        self.former.push_front(Former { identity, slot, consumed, welcome });
+        self.former.push_front(Former { identity, slot, consumed, welcome, replaced_at: None });
         self.former.truncate(MAX_REMOTES);
     }
 

@@ -7,6 +7,7 @@ mod life_cycle;
 mod random;
 mod repair;
 mod strangers;
+mod successors;
 
 use std::time::Duration;
 
