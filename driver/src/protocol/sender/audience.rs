@@ -44,6 +44,7 @@ pub(super) struct Audience {
     former: VecDeque<Former>,
     flow: FlowControl,
     unicast: bool,
+    multicast: bool,
     mtu: usize,
     /// How far the sender may send.
     pub limit: u64,
@@ -64,6 +65,7 @@ impl Audience {
             former: VecDeque::new(),
             flow: if unicast { sole } else { config.flow },
             unicast,
+            multicast: matches!(config.destinations, Destinations::Multicast(_)),
             mtu: config.mtu,
             limit: 0,
             rate: 0.0,
@@ -112,9 +114,13 @@ impl Audience {
         let joined = status.report.map(|report| report.joined.min(ack.consumed));
         let joined = joined.or(former.map(|former| former.consumed)).unwrap_or(ack.consumed);
 
-        // One address has one receiver, and one receiver has one image: this is its successor.
-        let (unicast, id) = (self.unicast, status.receiver);
-        let replaced = |remote: &Remote| !status.finished && (unicast || remote.identity.0 == id);
+        // One receiver has one image, and one address has one receiver, except that the members of
+        // a multicast group on one host share theirs. This is the successor.
+        let (unicast, multicast) = (self.unicast, self.multicast);
+        let replaced = |remote: &Remote| {
+            let same_place = unicast || (!multicast && remote.address == from);
+            !status.finished && (same_place || remote.identity.0 == status.receiver)
+        };
         while let Some(old) = self.remotes.iter().position(replaced) {
             self.remove(old, true, log);
             self.former[0].replaced_at = Some(now);
