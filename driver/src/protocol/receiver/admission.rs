@@ -42,6 +42,7 @@ impl Receivers {
         let Some(endpoint) = self.endpoints.get(&socket) else { return };
         let origin = Origin {
             node: setup.hello.map(|hello| hello.node),
+            run: setup.hello.map_or(0, |hello| hello.run),
             initial_term_id: setup.initial_term_id,
             term_length: setup.term_length,
             mtu: setup.mtu,

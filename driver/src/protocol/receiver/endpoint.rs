@@ -125,11 +125,10 @@ impl Endpoint {
         let config = self.streams.get(&ids.stream);
         let ended = self.find_ended(ids).map(|index| &self.ended[index]);
         let wanted = match ended.filter(|ended| ended.link.source == from.address) {
-            Some(Ended { fate: Fate::Completed(status, _), link, .. }) => {
-                link.send(&status.encode(), cx);
-                false
-            }
-            Some(Ended { fate: Fate::Deserted(status), link, .. }) => {
+            // It may be a new session with the same ids, which only its SETUP can show.
+            Some(Ended {
+                fate: Fate::Completed(status, _) | Fate::Deserted(status), link, ..
+            }) => {
                 link.send(&status.encode(), cx);
                 true
             }

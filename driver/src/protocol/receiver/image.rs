@@ -75,7 +75,7 @@ impl Image {
             gauges,
             gaps: Gaps::new(start),
             patience: Patience::default(),
-            reporter: Reporter::new(start, cx),
+            reporter: Reporter::new(start, origin.run, cx),
             round_trip: RoundTrip::default(),
             window: (config.window as u64).max(2 * origin.mtu as u64).min(widest),
             limit: start,
@@ -159,6 +159,7 @@ impl Image {
     pub fn on_rttm(&mut self, rttm: &Rttm, cx: &mut Context) {
         match rttm.probe.filter(|_| self.origin.node.is_some()) {
             _ if ![0, self.link.receiver].contains(&rttm.receiver) => {}
+            Some(probe) if probe.run != self.origin.run => cx.count(Counter::Stranger),
             Some(probe) => self.on_probe(&probe, rttm.timestamp, cx),
             None if rttm.request => {
                 let answer = Rttm { receiver: self.link.receiver, ..rttm.answer() };

@@ -49,6 +49,8 @@ impl Link {
 struct Origin {
     /// The sending transport's name, if it is Termline.
     node: Option<u64>,
+    /// Termline's name for this run of the session; 0 from Aeron.
+    run: u64,
     initial_term_id: i32,
     term_length: usize,
     mtu: usize,

@@ -197,6 +197,7 @@ impl Sender {
             awaits,
             end: self.drained.filter(|_| self.config.eos).map(|(reason, _)| reason),
             gone,
+            run: self.run(cx),
         };
         let probe = self.audience.has_termline().then_some(probe);
         let rttm = Rttm {
@@ -252,6 +253,7 @@ impl Sender {
             sequence: self.tap.sequence_from(Position(self.position())).0,
             gone: self.gone(),
             max_message: self.params.max_message as u64,
+            run: self.run(cx),
         };
         let setup = Setup {
             ids: self.key.ids,
@@ -267,6 +269,11 @@ impl Sender {
             Some(address) => cx.send_control(self.key.socket, address.into(), &setup.encode()),
             None => self.broadcast(&setup.encode(), cx),
         }
+    }
+
+    /// A number that no other session has, of this transport or another.
+    pub(super) fn run(&self, cx: &Context) -> u64 {
+        cx.node ^ self.id.0
     }
 
     fn place(&self) -> Place {

@@ -22,6 +22,9 @@ impl Sender {
         {
             return cx.count(Counter::Stranger);
         }
+        if status.report.is_some_and(|report| report.run != self.run(cx)) {
+            return cx.count(Counter::Stranger);
+        }
         let half_term = self.params.term_length / 2;
         let position = status.place.position(&self.params);
         let Some(position) = position.filter(|_| status.window as usize <= half_term) else {

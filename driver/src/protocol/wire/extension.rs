@@ -41,6 +41,8 @@ pub(crate) struct Hello {
     /// What the sender no longer has.
     pub gone: Gone,
     pub max_message: u64,
+    /// Tells this session from any other with the same ids, which an application may choose.
+    pub run: u64,
 }
 
 impl Hello {
@@ -48,12 +50,23 @@ impl Hello {
         open(&mut cursor)?;
         let (node, timestamp, sequence) = (cursor.u64()?, cursor.u64()?, cursor.u64()?);
         let gone = Gone { below: cursor.u64()?, next_sequence: cursor.u64()? };
-        Some(Self { node, timestamp, sequence, gone, max_message: cursor.u64()? })
+        Some(Self {
+            node,
+            timestamp,
+            sequence,
+            gone,
+            max_message: cursor.u64()?,
+            run: cursor.u64()?,
+        })
     }
 
     pub(super) fn encode(&self, packet: &mut Packet) {
         begin(packet, 0).u64(self.node).u64(self.timestamp).u64(self.sequence);
-        packet.u64(self.gone.below).u64(self.gone.next_sequence).u64(self.max_message);
+        packet
+            .u64(self.gone.below)
+            .u64(self.gone.next_sequence)
+            .u64(self.max_message)
+            .u64(self.run);
     }
 }
 
@@ -79,6 +92,8 @@ pub(crate) struct Probe {
     /// The session ends at `position`.
     pub end: Option<EndReason>,
     pub gone: Option<Gone>,
+    /// As in the [`Hello`].
+    pub run: u64,
 }
 
 impl Probe {
@@ -97,6 +112,7 @@ impl Probe {
             awaits: flags & Self::AWAITS != 0,
             end: EndReason::from_code((flags >> 8) as u8),
             gone: (flags & Self::GONE != 0).then_some(gone),
+            run: cursor.u64()?,
         })
     }
 
@@ -107,7 +123,7 @@ impl Probe {
         let gone = self.gone.unwrap_or_default();
         begin(packet, flags).u64(self.position).u64(self.bytes_sent);
         packet.u64(nanos(self.round_trip.0)).u64(nanos(self.round_trip.1));
-        packet.u64(gone.below).u64(gone.next_sequence);
+        packet.u64(gone.below).u64(gone.next_sequence).u64(self.run);
     }
 }
 
@@ -184,6 +200,8 @@ pub(crate) struct Report {
     /// The furthest position at which subscribers have left, and how many did so there.
     pub left: (u64, u16),
     pub echo: Option<Echo>,
+    /// As in the [`Hello`] that the image was made for.
+    pub run: u64,
 }
 
 impl Report {
@@ -202,7 +220,7 @@ impl Report {
         };
         let (subscribers, left) = (counts as u16, (left_at, (counts >> 16) as u16));
         let echo = (flags & Self::ECHO != 0).then_some(echo);
-        Some(Self { ack, node, serial, joined, subscribers, left, echo })
+        Some(Self { ack, node, serial, joined, subscribers, left, echo, run: cursor.u64()? })
     }
 
     pub(super) fn encode(&self, packet: &mut Packet) {
@@ -211,6 +229,6 @@ impl Report {
         packet.u64(self.node).u64(self.serial).u64(self.joined).u64(self.left.0);
         packet.u32(u32::from(self.subscribers) | u32::from(self.left.1) << 16);
         packet.u64(echo.timestamp).u64(nanos(echo.held));
-        packet.u64(echo.bytes_sent).u64(echo.bytes_received);
+        packet.u64(echo.bytes_sent).u64(echo.bytes_received).u64(self.run);
     }
 }

@@ -67,6 +67,7 @@ fn extensions_come_back_and_leave_the_stated_length_alone() {
         subscribers: 12,
         left: (13, 14),
         echo: Some(echo),
+        run: 15,
     };
     let status = Status { tag: Some(1), report: Some(report), ..Status::default() };
     assert_eq!(status.encode()[..4], 44u32.to_le_bytes());
@@ -79,6 +80,7 @@ fn extensions_come_back_and_leave_the_stated_length_alone() {
         awaits: true,
         end: Some(EndReason::PublisherDied),
         gone: Some(Gone { below: 5, next_sequence: 6 }),
+        run: 7,
     };
     let rttm =
         Rttm { ids: IDS, timestamp: 4, held: 0, receiver: 0, request: true, probe: Some(probe) };

@@ -6,7 +6,7 @@ use super::{Link, MINUTE, Stream, Traffic, World, ms, pair};
 use crate::counters::Counter;
 use crate::protocol::Destinations;
 use crate::protocol::wire::{self, Frame};
-use crate::sim::host::{SENDING, address};
+use crate::sim::host::{CONTROL_GROUP, DATA_GROUP, SENDING, address};
 use crate::sim::network::Packet;
 
 fn steady(count: u64) -> Traffic {
@@ -55,4 +55,58 @@ fn a_restarted_destination_gets_one_copy_and_a_flush_learns_what_was_missed() {
     world.finish(MINUTE);
     assert_eq!(world.hosts[0].count(Counter::DataSent), 500);
     assert!(world.publisher(0).left_a_gap());
+}
+
+#[test]
+fn a_session_that_has_ended_can_be_published_again_under_the_same_ids() {
+    let mut world = World::new(1, 2);
+    world.network.overheard = Some(Vec::new());
+    world.subscribe(1, 1, steady(10));
+    world.hosts[0].publish(Stream::unicast(1), steady(10));
+    world.finish(MINUTE);
+    let late_end = last_overheard(&mut world, |frame| matches!(frame, Frame::Rttm(_)));
+    world.run_for(ms(10));
+
+    world.subscriber(1).restarts = 1;
+    world.hosts[0].publish(Stream::unicast(1), steady(20));
+    world.run_for(ms(50));
+    world.hosts[1].inbox.push(late_end);
+    world.run_for(ms(1000));
+    let subscriber = world.subscriber(1);
+    assert_eq!((subscriber.delivered, &subscriber.ends[..]), (30, &[EndReason::Closed; 2][..]));
+}
+
+#[test]
+fn a_group_member_that_misses_the_setup_of_a_session_with_old_ids_asks_for_it() {
+    let (mut world, stream) = (World::new(1, 3), Stream::to(Destinations::Multicast(DATA_GROUP)));
+    for host in [1, 2] {
+        world.hosts[host].answer_to(CONTROL_GROUP);
+        world.subscribe(host, 1, steady(10));
+        world.subscriber(host).restarts = 1;
+    }
+    world.network.links[2].cuts.push(ms(1000)..ms(1050));
+    for _ in 0..2 {
+        world.hosts[0].publish(stream.clone(), steady(10));
+        world.hosts[0].publishers.last_mut().unwrap().receivers = 2;
+        world.run_for(ms(1000));
+    }
+    assert_eq!(world.subscriber(2).delivered, 20);
+}
+
+#[test]
+fn a_sender_that_restarts_under_the_same_ids_is_not_spliced_onto_its_predecessor() {
+    let mut world = World::new(1, 2);
+    let mut stream = Stream::unicast(1);
+    world.subscribe(1, 1, steady(1000));
+    world.hosts[0].publish(stream.clone(), steady(1000));
+    world.run_for(ms(100));
+
+    // This one does not wait, so it soon passes the position that the old image reports.
+    stream.config.unattended = true;
+    world.hosts[0].restart(2);
+    world.hosts[0].publish(stream, steady(1000));
+    world.publisher(0).receivers = 0;
+    world.subscriber(1).restarts = 1;
+    world.finish(MINUTE);
+    assert_eq!(world.subscriber(1).ends, [EndReason::TimedOut, EndReason::Closed]);
 }
