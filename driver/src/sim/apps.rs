@@ -1,6 +1,6 @@
 //! Applications: a publisher that writes known messages, and a subscriber that checks them.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::fmt;
 use std::pin::Pin;
 use std::sync::LazyLock;
@@ -8,7 +8,8 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use termline_log::{
-    EndReason, Item, Log, Position, Reader, Refusal, Role, Sequence, Start, StreamId, Writer,
+    EndReason, Item, Log, Position, Reader, Refusal, Role, Sequence, SessionId, Start, StreamId,
+    Writer,
 };
 
 use crate::protocol::Time;
@@ -158,22 +159,30 @@ impl fmt::Debug for Publisher {
     }
 }
 
-pub struct Subscriber {
-    pub stream: StreamId,
-    traffic: Traffic,
-    /// The runs of the session, each with whether it resumes the one before.
-    readers: VecDeque<(Reader, bool)>,
-    left_off: Option<(Position, Sequence)>,
-    /// The number of the next message, once the first is known.
-    next: Option<u64>,
-    /// Whether it may have joined in the middle of message `next`, which it is then not owed.
+/// How far a subscriber has come in one session.
+#[derive(Debug)]
+struct Account {
+    /// The number of the next message.
+    next: u64,
+    /// Whether it may have joined in the middle of that message, which it is then not owed.
     midway: bool,
     /// Whether a loss of unknown size has just been reported.
     adrift: bool,
-    /// How many new sessions it may yet see, from publishers that have restarted.
-    pub restarts: usize,
+    /// Where the last reader ended.
+    left_off: Option<(Position, Sequence)>,
+}
+
+pub struct Subscriber {
+    pub stream: StreamId,
+    traffic: Traffic,
+    /// The images to read, each with whether it resumes an earlier one.
+    readers: VecDeque<(Reader, bool)>,
+    accounts: BTreeMap<SessionId, Account>,
+    /// How often a session may yet begin anew under an id that has been seen.
+    pub reuses: usize,
     /// Whether it takes anything unchecked, because datagrams are being forged.
     pub credulous: bool,
+    /// The number of the message at which it last joined a session.
     pub first: u64,
     pub delivered: u64,
     pub lost: u64,
@@ -189,11 +198,8 @@ impl Subscriber {
             stream,
             traffic,
             readers: VecDeque::new(),
-            left_off: None,
-            next: None,
-            midway: false,
-            adrift: false,
-            restarts: 0,
+            accounts: BTreeMap::new(),
+            reuses: 0,
             credulous: false,
             first: 0,
             delivered: 0,
@@ -206,10 +212,6 @@ impl Subscriber {
 
     pub fn join(&mut self, log: &Log, resumed: bool) {
         let seat = log.add_reader(Start::Earliest, Role::TETHERED).unwrap();
-        if self.next.is_none() {
-            (self.first, self.next) = (seat.sequence.0, Some(seat.sequence.0));
-            self.midway = self.traffic.may_straddle(seat.sequence, seat.position, log);
-        }
         self.readers.push_back((Reader::attach(log.clone(), seat, false).unwrap(), resumed));
     }
 
@@ -223,13 +225,12 @@ impl Subscriber {
         }
     }
 
-    /// Whether its session is over, with every message delivered or reported lost.
+    /// Whether its sessions are over, one of them with every message delivered or reported lost.
     pub fn is_done(&self) -> bool {
-        let accounted = self.adrift
-            || self.next.is_some_and(|next| {
-                (next..=next + u64::from(self.midway)).contains(&self.traffic.count)
-            });
-        self.readers.is_empty() && !self.ends.is_empty() && accounted
+        let settled = |&Account { next, midway, adrift, .. }: &Account| {
+            adrift || (next..=next + u64::from(midway)).contains(&self.traffic.count)
+        };
+        self.readers.is_empty() && self.accounts.values().any(settled)
     }
 
     /// Returns whether it did anything.
@@ -238,29 +239,34 @@ impl Subscriber {
         while let Some((reader, resumed)) =
             self.readers.front_mut().filter(|_| now >= self.resting_until)
         {
-            match self.left_off.take() {
+            let session = reader.log().params().session;
+            match self.accounts.get_mut(&session).and_then(|account| account.left_off.take()) {
                 Some((position, sequence)) if *resumed => {
                     reader.continue_from(Some(position), sequence);
                 }
-                Some(_) if self.restarts > 0 => {
-                    self.restarts -= 1;
-                    let (position, sequence) = reader.progress();
-                    (self.next, self.adrift) = (Some(sequence.0), false);
-                    self.midway = self.traffic.may_straddle(sequence, position, reader.log());
+                Some(_) if self.reuses > 0 => {
+                    self.reuses -= 1;
+                    self.accounts.remove(&session);
                 }
                 _ => {}
             }
+            let account = self.accounts.entry(session).or_insert_with(|| {
+                let (position, sequence) = reader.progress();
+                let midway = self.traffic.may_straddle(sequence, position, reader.log());
+                self.first = sequence.0;
+                Account { next: sequence.0, midway, adrift: false, left_off: None }
+            });
             if !reader.advance() {
                 break;
             }
             worked = true;
-            let next = self.next.as_mut().unwrap();
+            let Account { next, midway, adrift, left_off } = account;
             match reader.current().unwrap() {
                 Item::Message(_) | Item::Loss(_) if self.credulous => {}
                 Item::Message(message) => {
                     let sequence = message.sequence().0;
-                    *next += u64::from(std::mem::take(&mut self.midway) && sequence == *next + 1);
-                    if std::mem::take(&mut self.adrift) && sequence > *next {
+                    *next += u64::from(std::mem::take(midway) && sequence == *next + 1);
+                    if std::mem::take(adrift) && sequence > *next {
                         self.lost += sequence - std::mem::replace(next, sequence);
                     }
                     assert_eq!(
@@ -277,13 +283,13 @@ impl Subscriber {
                     }
                 }
                 Item::Loss(loss) => {
-                    self.adrift |= loss.messages.is_none();
+                    *adrift |= loss.messages.is_none();
                     *next += loss.messages.unwrap_or(0);
                     self.lost += loss.messages.unwrap_or(0);
                 }
                 Item::End(reason) => {
                     self.ends.push(reason);
-                    self.left_off = Some(reader.progress());
+                    *left_off = Some(reader.progress());
                     self.readers.pop_front();
                 }
             }
@@ -294,8 +300,8 @@ impl Subscriber {
 
 impl fmt::Debug for Subscriber {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { next, delivered, lost, ends, .. } = self;
+        let Self { accounts, delivered, lost, ends, .. } = self;
         let at: Vec<_> = self.readers.iter().map(|(reader, _)| reader.progress().0.0).collect();
-        write!(f, "delivered {delivered}, lost {lost}, next {next:?}, at {at:?}, ends {ends:?}")
+        write!(f, "delivered {delivered}, lost {lost}, {accounts:?}, at {at:?}, ends {ends:?}")
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use termline_client::control::FlowControl;
-use termline_log::{LogKind, Position};
+use termline_log::{EndReason, LogKind, Position};
 
 use super::{Link, MINUTE, Stream, Traffic, World, ms};
 use crate::protocol::{Destinations, ImageConfig};
@@ -93,8 +93,6 @@ fn run_with_churn(seed: u64) {
             0 => world.hosts[host].resubscribe(),
             1 => {
                 for (stream, traffic) in world.hosts[host].restart(rng.u64(..)) {
-                    let others = world.hosts.iter_mut().flat_map(|host| &mut host.subscribers);
-                    others.for_each(|app| app.restarts += 1);
                     world.publish(host, stream, traffic);
                 }
             }
@@ -106,6 +104,9 @@ fn run_with_churn(seed: u64) {
         world.run_until(3 * MINUTE, |world| world.hosts.iter().all(|host| host.logs.is_empty()));
     assert!(released, "a log is still held: {:#?}", world.hosts);
     world.finish(MINUTE);
+    for subscriber in world.hosts.iter().flat_map(|host| &host.subscribers) {
+        assert!(subscriber.ends.contains(&EndReason::Closed), "{subscriber:?}");
+    }
 }
 
 /// Returns whether nothing may be lost.

@@ -67,7 +67,7 @@ fn a_session_that_has_ended_can_be_published_again_under_the_same_ids() {
     let late_end = last_overheard(&mut world, |frame| matches!(frame, Frame::Rttm(_)));
     world.run_for(ms(10));
 
-    world.subscriber(1).restarts = 1;
+    world.subscriber(1).reuses = 1;
     world.hosts[0].publish(Stream::unicast(1), steady(20));
     world.run_for(ms(50));
     world.hosts[1].inbox.push(late_end);
@@ -82,7 +82,7 @@ fn a_group_member_that_misses_the_setup_of_a_session_with_old_ids_asks_for_it() 
     for host in [1, 2] {
         world.hosts[host].answer_to(CONTROL_GROUP);
         world.subscribe(host, 1, steady(10));
-        world.subscriber(host).restarts = 1;
+        world.subscriber(host).reuses = 1;
     }
     world.network.links[2].cuts.push(ms(1000)..ms(1050));
     for _ in 0..2 {
@@ -106,7 +106,7 @@ fn a_sender_that_restarts_under_the_same_ids_is_not_spliced_onto_its_predecessor
     world.hosts[0].restart(2);
     world.hosts[0].publish(stream, steady(1000));
     world.publisher(0).receivers = 0;
-    world.subscriber(1).restarts = 1;
+    world.subscriber(1).reuses = 1;
     world.finish(MINUTE);
     assert_eq!(world.subscriber(1).ends, [EndReason::TimedOut, EndReason::Closed]);
 }
