@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use termline_log::{EndReason, ImageWriter, LogKind, LogParams, Position, Sequence};
+use termline_log::{EndReason, ImageWriter, LogKind, LogParams, Position, Sequence, TERM_COUNT};
 
 use super::endpoint::{Ended, Fate};
 use super::image::Image;
@@ -197,7 +197,9 @@ fn offer_for(setup: &Setup, link: Link, config: &ImageConfig) -> Option<Offer> {
     params.start_position = Position(setup.place.position(&params)?);
     let earliest =
         setup.hello.map(|hello| (Position(hello.gone.below), Sequence(hello.gone.next_sequence)));
-    if earliest.is_some_and(|(at, _)| at > params.start_position || !at.0.is_multiple_of(32)) {
+    let start = params.start_position.0;
+    let held = start.saturating_sub(TERM_COUNT * params.term_length as u64)..=start;
+    if earliest.is_some_and(|(at, _)| !held.contains(&at.0) || !at.0.is_multiple_of(32)) {
         return None;
     }
     Some(Offer { key: link.key, source: link.source, params, earliest, resumed: false })

@@ -18,6 +18,9 @@ use crate::protocol::{Context, ImageConfig, LogId, Time};
 const TIMEOUT: Duration = Duration::from_secs(10);
 /// How long one that has sent nothing but SETUPs may be, having been answered several times.
 const UNPROVEN_TIMEOUT: Duration = Duration::from_secs(3);
+/// A sender is not believed to have moved on by more terms than this at once, since what is lost
+/// is skipped term by term. If it really has, the image times out and the session resumes there.
+const MAX_LEAP: u64 = 4096;
 
 pub(super) struct Image {
     pub id: LogId,
@@ -149,11 +152,15 @@ impl Image {
         let plausible = position
             <= self.limit.max(self.heard) + if self.origin.group { term } else { 0 }
             || (self.origin.group && (self.rumour..=self.rumour + 64 * term).contains(&position));
-        if plausible {
+        if plausible && self.is_in_reach(position) {
             (self.heard, self.heard_at, self.proven) = (self.heard.max(position), cx.now, true);
         } else {
             self.rumour = position;
         }
+    }
+
+    fn is_in_reach(&self, position: u64) -> bool {
+        self.params.term_of(position.saturating_sub(self.heard)) <= MAX_LEAP
     }
 
     pub fn on_rttm(&mut self, rttm: &Rttm, cx: &mut Context) {
@@ -179,6 +186,9 @@ impl Image {
         let gone = probe.gone.map_or(0, |gone| gone.below);
         if !aligned(probe.position) || !aligned(gone) || gone > probe.position {
             return cx.count(Counter::Invalid);
+        }
+        if !self.is_in_reach(probe.position) {
+            return cx.count(Counter::OutOfWindow);
         }
         (self.heard, self.heard_at, self.proven) = (self.heard.max(probe.position), cx.now, true);
         self.round_trip = RoundTrip::told(probe.round_trip.0, probe.round_trip.1);

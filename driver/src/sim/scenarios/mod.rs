@@ -2,6 +2,7 @@
 
 mod acknowledgement;
 mod congestion;
+mod forgery;
 mod groups;
 mod life_cycle;
 mod random;
