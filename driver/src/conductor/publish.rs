@@ -92,7 +92,13 @@ impl Conductor {
         let (spec, destinations) = route.sending(channel, names)?;
         let socket = self.sockets.acquire(spec, channel)?;
         let source = self.sockets.socket(socket).address.to_string();
-        let id = self.sessions.create(topic, params, channel, source).map(|(id, _)| id);
+        // Different channels can share a socket, where only the ids tell whose a reply is.
+        let key = Some(Key { socket, ids: Ids::of(&params) });
+        let id = if self.sessions.iter().any(|(_, other)| other.key() == key) {
+            Err(id_in_use(params.session, channel))
+        } else {
+            self.sessions.create(topic, params, channel, source).map(|(id, _)| id)
+        };
         let id = id.inspect_err(|_| self.sockets.release(socket))?;
         self.start_sending(id, socket, sender_config(channel, destinations, unattended))
             .inspect_err(|_| {
@@ -152,11 +158,7 @@ impl Conductor {
             .of(topic)
             .filter(|(_, other)| other.socket.is_some() || !other.writers.is_empty());
         if live.any(|(_, other)| other.log.params().session == params.session) {
-            let problem = format!(
-                "session {} of this stream is still running or lingering; choose another id",
-                params.session
-            );
-            return Err(Refusal::new(Reason::Conflict, channel.error(problem)));
+            return Err(id_in_use(params.session, channel));
         }
         Ok(params)
     }
@@ -286,6 +288,13 @@ impl Session {
         self.socket = Some(socket);
         Ok(Arc::clone(self.gauges.insert(Arc::default())))
     }
+}
+
+fn id_in_use(session: SessionId, channel: &Channel) -> Refusal {
+    let problem = format!(
+        "session {session} of this stream is still running or lingering; choose another id"
+    );
+    Refusal::new(Reason::Conflict, channel.error(problem))
 }
 
 fn sender_config(channel: &Channel, destinations: Destinations, unattended: bool) -> SenderConfig {

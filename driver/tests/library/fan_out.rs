@@ -85,3 +85,14 @@ fn other_streams_flow_past_a_stalled_one_on_the_same_endpoint() {
     }
     assert!(stalled.flush(std::time::Duration::ZERO).is_err());
 }
+
+#[test]
+fn two_sessions_with_the_same_ids_cannot_leave_from_one_socket() {
+    let node = Node::start();
+    let [first, second] = [(); 2].map(|()| format!("udp://{}", free_address()));
+    let publish = |to| node.publish(format!("{to}?control-mode=manual&session-id=7"), 1);
+    let mut subscription = node.subscribe(&first, 1).unwrap();
+    let mut publication = publish(first).unwrap();
+    assert_refused(publish(second), Reason::Conflict, "choose another id");
+    assert_flows(&mut publication, [&mut subscription]);
+}
