@@ -149,6 +149,8 @@ impl Log {
         if let Ok(slot) = self.reserve_reader() {
             // ORDER(reader-position). `read_to` is published by ORDER(receivers).
             self.reader_words(slot).position.store(position.0, Release);
+            // The other host does not say where they joined, so they are given the benefit.
+            self.reader_words(slot).joined.store(0, Relaxed);
             self.trailer().roster.read_to.fetch_max(position.0.saturating_add(1), Relaxed);
             self.set_state(
                 slot,
@@ -363,6 +365,8 @@ impl Log {
     /// Gives a seated slot its final role, and counts it.
     pub(crate) fn admit(&self, slot: ReaderSlot, role: Role) {
         let position = self.reader_words(slot).position();
+        // Relaxed: published by ORDER(slot-state).
+        self.reader_words(slot).joined.store(position, Relaxed);
         // A remote slot may be added before it is known how many receivers it stands for.
         let receives = role.receivers > 0 || (role.awaited && !role.holds);
         if receives
@@ -390,11 +394,36 @@ impl Log {
                 // ORDER(reader-position). `read_to` is published by ORDER(receivers).
                 words.position.store(reached, Release);
                 self.trailer().roster.read_to.fetch_max(reached.saturating_add(1), Relaxed);
+                if self.leaves_a_gap(words, reached) {
+                    // Relaxed: published by ORDER(slot-state).
+                    self.trailer().roster.unread_gaps.fetch_add(1, Relaxed);
+                }
                 State(state.0 & !State::PRESENT | State::DEPARTED | State::AWAITED)
             }
             _ => State::FREE,
         };
         self.set_state(slot, after);
+    }
+
+    /// Whether the receivers that stay all joined after `reached`, where `leaving` stops, and no
+    /// earlier one took what lies between.
+    fn leaves_a_gap(&self, leaving: &ReaderWords, mut reached: u64) -> bool {
+        let others = |flag: u64| {
+            let counts = move |state: State| state.has(flag) && state.receivers() > 0;
+            self.used_readers()
+                .filter(move |words| !std::ptr::eq(*words, leaving) && counts(words.state()))
+        };
+        // Relaxed: ORDER(slot-state).
+        let joined = |words: &ReaderWords| words.joined.load(Relaxed);
+        let Some(next) = others(State::PRESENT).map(joined).min() else { return false };
+        for _ in 0..MAX_READERS {
+            let covering = others(State::DEPARTED).filter(|words| joined(words) <= reached);
+            match covering.map(ReaderWords::position).max() {
+                Some(further) if further > reached && reached < next => reached = further,
+                _ => break,
+            }
+        }
+        reached < next
     }
 
     fn set_state(&self, slot: ReaderSlot, after: State) {

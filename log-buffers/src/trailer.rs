@@ -84,7 +84,7 @@ pub(crate) struct Roster {
     pub writers: AtomicU64,
     /// One more than the furthest position that a departed receiver reached, or 0.
     pub read_to: AtomicU64,
-    /// How often a receiver joined past `read_to` with no other present, leaving messages unread.
+    /// How often messages were left unread between one receiver's leaving and another's start.
     pub unread_gaps: AtomicU64,
 }
 
@@ -99,6 +99,8 @@ pub(crate) struct ReaderWords {
     pub wake_at: AtomicU64,
     /// A `slots::Owner`: who may move the slot, so that there are never two.
     pub owner: AtomicU64,
+    /// Where the reader started. Written by the driver.
+    pub joined: AtomicU64,
 }
 
 #[repr(C)]

@@ -249,6 +249,7 @@ impl Conductor {
     fn on_report(&mut self, report: Report) {
         match report {
             Report::Event(Event::ImageWanted(offer)) => self.on_offer(offer),
+            Report::Event(Event::Proven(log)) => self.on_proven(log),
             Report::Event(Event::Released(log)) => self.on_released(log),
             Report::Event(Event::Warning(log, warning)) => {
                 if let Some(session) = self.sessions.get_mut(log) {
@@ -272,6 +273,9 @@ impl Conductor {
                 .into_iter()
                 .for_each(|bell| self.sockets.engine(socket).unwatch(bell));
             self.sockets.release(socket);
+            for (owner, _) in session.untold.take().unwrap_or_default() {
+                self.leave_session(owner, log);
+            }
             self.sessions.remove_if_unused(log);
         }
     }

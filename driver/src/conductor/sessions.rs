@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use termline_client::control::Address;
+use termline_client::control::{Address, Joined};
 use termline_client::{Channel, Reason};
 use termline_log::{
     Log, LogError, LogKind, LogParams, ReaderSlot, SessionId, StreamId, WriterSlot,
@@ -44,6 +44,9 @@ pub(super) struct Session {
     pub gauges: Option<Arc<Gauges>>,
     /// The destinations of a manual publication, as given and as found.
     pub destinations: Vec<(Address, SocketAddr)>,
+    /// Until an image's sender has answered, its subscribers are seated but not told: anyone can
+    /// send a SETUP, and it must not look like a session that broke off.
+    pub untold: Option<Vec<(Owner, Joined)>>,
     /// An image whose subscribers have all left takes no new ones.
     pub deserted: bool,
     pub warning: Option<String>,
@@ -189,6 +192,7 @@ impl Sessions {
             socket: None,
             gauges: None,
             destinations: Vec::new(),
+            untold: (params.kind == LogKind::Image).then(Vec::new),
             deserted: false,
             warning: None,
         };

@@ -182,11 +182,28 @@ impl Conductor {
         else {
             return;
         };
-        subscriber.start = None;
         subscriber.sessions.push(id);
         session.readers.push((owner, seat.slot));
         let wanted = wanted.map(|wanted| wanted.0);
         let joined = Joined { wanted, resumed, ..Joined::new(id.0, seat, session.source.clone()) };
+        match &mut session.untold {
+            Some(untold) => untold.push((owner, joined)),
+            None => self.tell(owner, id, joined),
+        }
+    }
+
+    pub(super) fn on_proven(&mut self, id: LogId) {
+        let untold = self.sessions.get_mut(id).and_then(|session| session.untold.take());
+        untold.into_iter().flatten().for_each(|(owner, joined)| self.tell(owner, id, joined));
+    }
+
+    fn tell(&mut self, owner: Owner, id: LogId, joined: Joined) {
+        let (Some(subscriber), Some(session)) =
+            (self.subscribers.get_mut(&owner), self.sessions.get(id))
+        else {
+            return;
+        };
+        subscriber.start = None;
         if owner.client == ClientId::RECORDER {
             return self.recordings.join(owner, joined, &session.log);
         }
@@ -199,6 +216,7 @@ impl Conductor {
             subscriber.sessions.retain(|&other| other != id);
         }
         let Some(session) = self.sessions.get_mut(id) else { return };
+        session.untold.iter_mut().for_each(|untold| untold.retain(|(other, _)| *other != owner));
         for (_, slot) in session.readers.extract_if(.., |(other, _)| *other == owner) {
             // SAFETY: a client drops its `Reader` before it releases the session or closes the
             // subscription, and one whose connection has ended has left the driver. A recorder

@@ -47,6 +47,8 @@ pub(crate) enum Command {
 pub(crate) enum Event {
     /// A sender offers a session of a stream that is listened to.
     ImageWanted(Offer),
+    /// The sender of an image has answered, which shows that its SETUP was genuine.
+    Proven(LogId),
     /// The transport has let go of a log.
     Released(LogId),
     /// Something that an operator should know about a log.

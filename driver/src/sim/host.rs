@@ -220,6 +220,7 @@ impl Host {
                     });
                 }
                 Event::Released(id) => self.logs.retain(|&(other, _)| other != id),
+                Event::Proven(_) => {}
                 Event::Warning(_, warning) => self.warnings.push(warning),
             }
         }

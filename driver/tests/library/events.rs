@@ -144,6 +144,28 @@ fn a_flush_fails_if_messages_reached_nobody_even_when_a_successor_has_come() {
 }
 
 #[test]
+fn a_flush_fails_if_the_only_receiver_of_some_messages_leaves_after_another_has_joined() {
+    let node = Node::start();
+    let (mut publication, lagging) = connect(&node, &node, "ipc");
+    publication.offer(b"never read").unwrap();
+    let mut newcomer = node.subscribe("ipc", 1).unwrap();
+    assert_flows(&mut publication, [&mut newcomer]);
+    drop(lagging);
+    assert!(matches!(publication.flush(DEADLINE), Err(Error::Undelivered)));
+}
+
+#[test]
+fn a_setup_that_nobody_stands_behind_is_no_session() {
+    let (node, address) = (Node::start(), free_address());
+    let mut subscription = node.subscribe(format!("udp://{address}"), 1).unwrap();
+    let setup = [40, 5 << 16, 0, 77, 1, 0, 0, 65536, 1408, 0].map(u32::to_le_bytes).concat();
+    std::net::UdpSocket::bind("127.0.0.1:0").unwrap().send_to(&setup, address).unwrap();
+    wait_until("an image", || node.stats().sessions.len() == 1);
+    wait_until("its end", || node.stats().sessions.is_empty());
+    assert!(subscription.try_next_event().unwrap().is_none());
+}
+
+#[test]
 fn a_stopping_driver_sends_what_was_published_and_tells_its_peer() {
     let (mut from, to) = (Node::start(), Node::start());
     let (mut publication, mut subscription) =

@@ -12,7 +12,7 @@ use super::{Link, Origin};
 use crate::counters::{Counter, Gauges};
 use crate::protocol::rtt::RoundTrip;
 use crate::protocol::wire::{Data, Echo, Gone, Heartbeat, Probe, Rttm};
-use crate::protocol::{Context, ImageConfig, LogId, Time};
+use crate::protocol::{Context, Event, ImageConfig, LogId, Time};
 
 /// How long a sender may be silent.
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -115,7 +115,7 @@ impl Image {
             return self.hear(end, cx);
         }
         self.bytes_received += data.frames.len() as u64;
-        (self.heard, self.heard_at, self.proven) = (self.heard.max(end), cx.now, true);
+        self.believe(end, cx);
 
         let (group, config) = (self.is_group(), &self.config);
         let delay = || self.patience.first_delay(config, group, &self.round_trip, cx.rng);
@@ -153,7 +153,7 @@ impl Image {
             <= self.limit.max(self.heard) + if self.origin.group { term } else { 0 }
             || (self.origin.group && (self.rumour..=self.rumour + 64 * term).contains(&position));
         if plausible && self.is_in_reach(position) {
-            (self.heard, self.heard_at, self.proven) = (self.heard.max(position), cx.now, true);
+            self.believe(position, cx);
         } else {
             self.rumour = position;
         }
@@ -161,6 +161,15 @@ impl Image {
 
     fn is_in_reach(&self, position: u64) -> bool {
         self.params.term_of(position.saturating_sub(self.heard)) <= MAX_LEAP
+    }
+
+    /// Notes that the sender lives, and has reached `position`.
+    #[inline]
+    fn believe(&mut self, position: u64, cx: &mut Context) {
+        (self.heard, self.heard_at) = (self.heard.max(position), cx.now);
+        if !std::mem::replace(&mut self.proven, true) {
+            cx.events.push(Event::Proven(self.id));
+        }
     }
 
     pub fn on_rttm(&mut self, rttm: &Rttm, cx: &mut Context) {
@@ -190,7 +199,7 @@ impl Image {
         if !self.is_in_reach(probe.position) {
             return cx.count(Counter::OutOfWindow);
         }
-        (self.heard, self.heard_at, self.proven) = (self.heard.max(probe.position), cx.now, true);
+        self.believe(probe.position, cx);
         self.round_trip = RoundTrip::told(probe.round_trip.0, probe.round_trip.1);
         self.end = self.end.or(probe.end.map(|reason| (probe.position, reason)));
         self.gone = probe.gone.into_iter().chain(self.gone).max_by_key(|gone| gone.below);
