@@ -85,6 +85,10 @@ pub(super) struct Congestion {
     queued_since: Option<Time>,
     /// The least round trip of the epoch.
     least: Duration,
+    /// The round trip of the last answer.
+    latest: Duration,
+    /// Whether there has ever been a NAK.
+    has_lost: bool,
     /// Probes since the last that was answered, and when that was.
     unanswered: u32,
     heard_at: Time,
@@ -105,6 +109,8 @@ impl Congestion {
             base: (Duration::MAX, Duration::MAX, now),
             queued_since: None,
             least: Duration::MAX,
+            latest: round_trip,
+            has_lost: false,
             unanswered: 0,
             heard_at: now,
         }
@@ -130,23 +136,30 @@ impl Congestion {
 
     /// A receiver that asks for data while no probe reaches it is behind an overflowing queue.
     pub fn on_nak(&mut self, round_trip: Duration, now: Time) {
+        let first = !std::mem::replace(&mut self.has_lost, true);
         if self.unanswered >= MAX_UNANSWERED && now - self.heard_at > round_trip * 4 {
-            let halved = (self.rate / 2.0).max(MIN_RATE);
             if self.starting {
-                // The rate came from an empty path's round trip, and can be a thousand times too
-                // high. The start begins again, with the silence for a round trip.
-                let silence = (now - self.heard_at).min(PERIOD);
-                self.rate = halved.min(INITIAL_WINDOW / silence.as_secs_f64());
+                self.start_again(now - self.heard_at);
             } else {
-                self.cut(halved, now);
+                self.cut((self.rate / 2.0).max(MIN_RATE), now);
             }
             (self.unanswered, self.heard_at, self.on_trial) = (MAX_UNANSWERED / 2, now, None);
+            self.start_epoch(now);
+        } else if first && self.queued_since.is_some() && self.latest / 16 > self.base.0 {
+            // Short probes can slip into a queue that has no room for data.
+            self.start_again(self.latest);
             self.start_epoch(now);
         }
     }
 
+    /// The first rate came from an empty path's round trip, and can be a thousand times too high.
+    fn start_again(&mut self, round_trip: Duration) {
+        let fresh = INITIAL_WINDOW / round_trip.min(PERIOD).as_secs_f64();
+        (self.rate, self.starting) = (fresh.min(self.rate / 2.0).max(MIN_RATE), true);
+    }
+
     pub fn on_feedback(&mut self, feedback: Feedback, now: Time) {
-        (self.unanswered, self.heard_at) = (0, now);
+        (self.unanswered, self.heard_at, self.latest) = (0, now, feedback.round_trip);
         let base = self.watch_delay(feedback.round_trip, now);
         // Probes sent before the last decision say nothing about its effect.
         if feedback.sent_at < self.decided_at {
