@@ -8,13 +8,15 @@ use tempfile::TempDir;
 use termline_client::Client;
 use termline_driver::stats::Stats;
 
-use super::{Outcome, Process, Signal};
+use super::{Outcome, Process, Signal, wait_until};
 
 /// A temporary directory that commands take for their home, and the driver that runs in it.
 pub struct Host {
     // Dropped first, so that nothing writes to the directory while it is removed.
     driver: Option<Process>,
     root: TempDir,
+    /// The words that come before `termline` in each command.
+    launcher: Vec<String>,
 }
 
 impl Host {
@@ -31,7 +33,16 @@ impl Host {
     }
 
     pub fn without_driver() -> Self {
-        Self { driver: None, root: tempfile::tempdir().unwrap() }
+        Self { driver: None, root: tempfile::tempdir().unwrap(), launcher: Vec::new() }
+    }
+
+    /// A host whose driver is ready, and whose commands all run by way of `launcher`: a command
+    /// line that replaces itself with the one that follows it.
+    pub fn start_through(launcher: impl FnOnce(&Path) -> Vec<String>) -> Self {
+        let mut host = Self::without_driver();
+        host.launcher = launcher(host.root());
+        host.start_driver(&[]);
+        host
     }
 
     /// Starts the driver, or starts it again, and waits until it is ready.
@@ -71,7 +82,10 @@ impl Host {
 
     /// `termline` with these arguments, with every default directory inside this host.
     pub fn command(&self, args: &[&str]) -> Command {
-        let mut command = Process::command(env!("CARGO_BIN_EXE_termline"));
+        let launcher = self.launcher.iter().map(String::as_str);
+        let mut words = launcher.chain([env!("CARGO_BIN_EXE_termline")]);
+        let mut command = Process::command(words.next().unwrap());
+        command.args(words);
         command.args(args).current_dir(self.root()).env("TERMLINE_DIR", self.dir());
         command.env("HOME", self.root()).env("XDG_DATA_HOME", self.root().join("data"));
         if args.first() == Some(&"driver") && !args.contains(&"--archive") {
@@ -104,5 +118,16 @@ impl Host {
 
     pub fn stats(&self) -> Stats {
         Stats::fetch(&self.client()).unwrap()
+    }
+
+    pub fn counter(&self, name: &str) -> u64 {
+        self.stats().counters[name]
+    }
+
+    /// Waits until a counter has risen by `amount` from where it is now.
+    #[track_caller]
+    pub fn wait_for_rise(&self, name: &str, amount: u64) {
+        let target = self.counter(name) + amount;
+        wait_until(&format!("{name} to reach {target}"), || self.counter(name) >= target);
     }
 }

@@ -2,6 +2,7 @@
 
 #![allow(dead_code, unused_imports, reason = "each test program uses a part")]
 
+mod conversation;
 mod data;
 mod host;
 mod process;
@@ -11,6 +12,7 @@ mod wait;
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 
+pub use conversation::Conversation;
 pub use data::{assert_same, len32, mixed_messages, noise, numbered_lines};
 pub use host::Host;
 pub use process::{Outcome, Process};
