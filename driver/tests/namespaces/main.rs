@@ -1,0 +1,21 @@
+//! Real drivers on hosts that are network namespaces. It needs root, iproute2, nftables and ethtool:
+//!
+//! ```sh
+//! cargo test -p termline-driver --test namespaces -- --ignored --test-threads 8
+//! ```
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod lan;
+mod namespace;
+mod transfer;
+
+mod addresses;
+mod bottleneck;
+mod destinations;
+mod links;
+mod loss;
+mod mtu;
+mod multicast;
+mod names;
