@@ -48,6 +48,8 @@ pub(super) struct Audience {
     mtu: usize,
     /// How far the sender may send.
     pub limit: u64,
+    /// How far a PAD may stretch. Only its header has to be within `limit`.
+    pub reach: u64,
     /// Bytes per second.
     pub rate: f64,
     /// That of the furthest receiver.
@@ -68,6 +70,7 @@ impl Audience {
             multicast: matches!(config.destinations, Destinations::Multicast(_)),
             mtu: config.mtu,
             limit: 0,
+            reach: 0,
             rate: 0.0,
             round_trip: RoundTrip::default(),
             window: 0,
@@ -179,20 +182,26 @@ impl Audience {
         self.tracked().map(|remote| remote.received).min()
     }
 
-    fn tracked(&self) -> impl Iterator<Item = &Remote> + Clone {
+    fn tracked(&self) -> impl Iterator<Item = &Remote> {
         self.remotes.iter().filter(|remote| remote.tracked)
     }
 
     /// Works out the limits again, and tells the log's publishers where the receivers stand.
     pub fn refresh(&mut self, log: &Log) {
-        let (all, tracked) = (self.remotes.iter(), self.tracked());
+        let all = self.remotes.iter();
         let min_size = if let FlowControl::Min { min_size, .. } = self.flow { min_size } else { 0 };
-        let complete = tracked.clone().count() >= min_size;
-        let edge = |remote: &Remote| remote.edge;
+        let complete = self.tracked().count() >= min_size;
         // With nobody to wait for, the fastest sets the pace.
-        let limit = tracked.map(edge).min().or(all.clone().map(edge).max());
+        let bound = |of: &dyn Fn(&Remote) -> u64| {
+            self.tracked().map(of).min().or_else(|| all.clone().map(of).max())
+        };
+        let limit = bound(&|remote| remote.edge);
+        // Aeron drops whatever ends more than half a term past the position that it last reported.
+        let half_term = log.params().term_length as u64 / 2;
+        let reach = bound(&|remote| remote.node.map_or(remote.consumed + half_term, |_| u64::MAX));
 
         self.limit = limit.filter(|_| complete).unwrap_or(0);
+        self.reach = reach.unwrap_or(0);
         self.window = all.clone().map(|remote| remote.window).min().unwrap_or(0);
         let furthest = all.clone().map(|remote| remote.round_trip).max_by_key(RoundTrip::smoothed);
         self.round_trip = furthest.unwrap_or(self.round_trip);

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use termline_log::frame::HEADER_LENGTH;
 use termline_log::{EndReason, Position, Run};
 
 use super::{Sender, Stall};
@@ -85,6 +86,14 @@ impl Sender {
                 }
                 break;
             };
+            if position + run.span as u64 > self.audience.reach && self.can_await_reach(run) {
+                // The frames before the PAD go, so that the receiver can make room for it.
+                self.tap.rewind(Position(position));
+                let before = self.tap.next_run(run.length - HEADER_LENGTH);
+                self.batch.extend(before.map(|run| (position, run)));
+                self.stall = Stall::Window;
+                break;
+            }
             self.batch.push((position, run));
             bytes += run.length;
         }
@@ -102,6 +111,12 @@ impl Sender {
         self.resend_budget.add(bytes);
         self.timing.on_new_data(cx.now);
         self.release();
+    }
+
+    /// Whether the PAD that ends `run` comes within Aeron's reach once all before it is read.
+    /// Aeron's reports lag by up to an eighth of a term, so a longer one might never.
+    fn can_await_reach(&self, run: Run) -> bool {
+        run.span - run.length + HEADER_LENGTH <= self.params.term_length / 8 * 3
     }
 
     fn check_log(&mut self) {

@@ -1,6 +1,7 @@
 //! What the protocol promises, a file per topic.
 
 mod acknowledgement;
+mod aeron;
 mod congestion;
 mod forgery;
 mod groups;
