@@ -66,8 +66,13 @@ impl Image {
     ) -> Self {
         let params = *writer.log().params();
         let (start, term) = (params.start_position.0, params.term_length as u64);
-        // Aeron allows half a term. Two whole ones still leave a term of history for late joiners.
-        let widest = if origin.node.is_some() { (TERM_COUNT - 2) * term } else { term / 2 };
+        let widest = match origin.node {
+            // Two terms still leave one of history for late joiners.
+            Some(_) => (TERM_COUNT - 2) * term,
+            // Aeron ignores reports from more than half a term back, and the PAD that ends a term
+            // can take it a quarter of one past the window.
+            None => (2 * origin.mtu as u64).clamp(term / 4, term / 2),
+        };
         Self {
             id,
             link,
