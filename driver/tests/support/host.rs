@@ -82,8 +82,8 @@ impl Host {
 
     /// `termline` with these arguments, with every default directory inside this host.
     pub fn command(&self, args: &[&str]) -> Command {
-        let launcher = self.launcher.iter().map(String::as_str);
-        let mut words = launcher.chain([env!("CARGO_BIN_EXE_termline")]);
+        let launcher = self.launcher.iter().map(PathBuf::from);
+        let mut words = launcher.chain([program()]);
         let mut command = Process::command(words.next().unwrap());
         command.args(words);
         command.args(args).current_dir(self.root()).env("TERMLINE_DIR", self.dir());
@@ -130,4 +130,10 @@ impl Host {
         let target = self.counter(name) + amount;
         wait_until(&format!("{name} to reach {target}"), || self.counter(name) >= target);
     }
+}
+
+/// The `termline` command. Cargo names it only to the tests of its own package.
+fn program() -> PathBuf {
+    let given = || std::env::var_os("TERMLINE_PROGRAM").expect("TERMLINE_PROGRAM").into();
+    option_env!("CARGO_BIN_EXE_termline").map_or_else(given, PathBuf::from)
 }

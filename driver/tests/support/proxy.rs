@@ -25,15 +25,35 @@ struct Shared {
 impl LossyProxy {
     /// Forwards to `receiver`, and drops each datagram with probability `loss`.
     pub fn start(receiver: SocketAddr, loss: f64, seed: u64) -> Self {
-        assert!(receiver.ip().is_loopback());
         eprintln!("the proxy drops {loss} of the datagrams, with seed {seed}");
+        let mut random = fastrand::Rng::with_seed(seed);
+        let rules = [random.fork(), random.fork()];
+        Self::with_rules(receiver, rules.map(|mut random| move |_: &[u8]| random.f64() < loss))
+    }
+
+    /// Forwards to `receiver`, but drops the first datagram for it that contains `marker`.
+    pub fn dropping_once(receiver: SocketAddr, marker: &'static [u8]) -> Self {
+        let rule = |mut armed: bool| {
+            move |datagram: &[u8]| {
+                datagram.windows(marker.len()).any(|part| part == marker)
+                    && std::mem::take(&mut armed)
+            }
+        };
+        Self::with_rules(receiver, [true, false].map(rule))
+    }
+
+    /// Each rule picks the datagrams to drop in one direction.
+    fn with_rules(
+        receiver: SocketAddr,
+        [there, back]: [impl FnMut(&[u8]) -> bool + Send + 'static; 2],
+    ) -> Self {
+        assert!(receiver.ip().is_loopback());
         let sockets = Arc::new([bind(), bind()]);
         let shared =
             Arc::new(Shared { targets: [Some(receiver), None].into(), ..Shared::default() });
-        let mut random = fastrand::Rng::with_seed(seed);
-        let threads = [0, 1].map(|way| {
-            let (sockets, shared, random) = (sockets.clone(), shared.clone(), random.fork());
-            thread::spawn(move || shared.forward(&sockets, way, loss, random))
+        let threads = [(0, there), (1, back)].map(|(way, rule)| {
+            let (sockets, shared) = (sockets.clone(), shared.clone());
+            thread::spawn(move || shared.forward(&sockets, way, rule))
         });
         Self { address: sockets[0].local_addr().unwrap(), shared, threads: threads.into() }
     }
@@ -50,7 +70,7 @@ impl LossyProxy {
 }
 
 impl Shared {
-    fn forward(&self, sockets: &[UdpSocket; 2], way: usize, loss: f64, mut random: fastrand::Rng) {
+    fn forward(&self, sockets: &[UdpSocket; 2], way: usize, mut drops: impl FnMut(&[u8]) -> bool) {
         let mut datagram = vec![0; 64 << 10];
         while !self.stop.load(Relaxed) {
             let Ok((length, from)) = sockets[way].recv_from(&mut datagram) else { continue };
@@ -61,7 +81,7 @@ impl Shared {
                 }
                 targets[way]
             };
-            if random.f64() < loss {
+            if drops(&datagram[..length]) {
                 self.dropped[way].fetch_add(1, Relaxed);
             } else if let Some(target) = target {
                 // A datagram that cannot be sent is one more loss.
