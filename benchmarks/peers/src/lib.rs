@@ -1,0 +1,5 @@
+//! Other products, wrapped so that tests and benchmarks can run them beside Termline.
+//!
+//! `tests/aeron` is the interoperation suite, and `./check` runs it.
+
+pub mod aeron;
