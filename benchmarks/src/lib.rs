@@ -33,8 +33,8 @@ pub mod termline;
 mod transport;
 mod workload;
 
-pub use outcome::{Latency, Outcome};
-pub use runner::{Part, Role, Subject, Trial, play_if_asked};
+pub use outcome::{Footprint, Latency, Outcome};
+pub use runner::{Host, Part, Role, Subject, Trial, play_if_asked};
 pub use transport::Transport;
 pub use workload::{Pacing, Pattern, Workload};
 

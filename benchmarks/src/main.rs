@@ -98,7 +98,11 @@ impl Arguments {
         trial.cpus = self.cpus.clone().unwrap_or(trial.cpus);
         trial.scratch = self.scratch.clone().unwrap_or(trial.scratch);
         let channel_options = self.channel_options.clone().unwrap_or_default();
-        let outcome = trial.run(&Termline { route, channel_options, offload: !self.no_offload })?;
+        let outcome = trial.run(&Termline {
+            channel_options,
+            offload: !self.no_offload,
+            ..Termline::new(route)
+        })?;
         Ok(Row::new(route, kind, &trial.workload, outcome))
     }
 

@@ -14,6 +14,18 @@ pub struct Outcome {
     pub seconds: f64,
     /// The times of the round trips, if there were any.
     pub latency: Option<Latency>,
+    /// What the services took.
+    pub footprint: Footprint,
+}
+
+/// What a run cost besides the work of its two sides.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Footprint {
+    /// The share of one core that the services used together while the workload ran.
+    pub cpu_share: f64,
+    /// By how many bytes the run's files and the services' own memory grew, from before there
+    /// were any streams to the end of the workload.
+    pub memory: u64,
 }
 
 impl Outcome {

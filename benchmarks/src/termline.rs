@@ -32,12 +32,14 @@ pub struct Termline {
     pub channel_options: String,
     /// Whether the drivers use GSO and GRO.
     pub offload: bool,
+    /// How many more streams are connected, and never used.
+    pub quiet_streams: usize,
 }
 
 impl Termline {
     /// The route with every setting at its default.
     pub fn new(route: Route) -> Self {
-        Self { route, channel_options: String::new(), offload: true }
+        Self { route, channel_options: String::new(), offload: true, quiet_streams: 0 }
     }
 
     fn is_udp(&self) -> bool {
@@ -60,12 +62,14 @@ impl Termline {
 
     fn connect(&self, role: &Role, stepper: Option<Stepper>) -> Result<Streams> {
         let client = Client::connect_to(self.driver_dir(role))?;
-        let (outgoing, incoming) = role.streams();
+        let (used_out, used_in) = role.streams();
+        let [outgoing, incoming] =
+            [used_out, used_in].map(|used| used + used.min(1) * self.quiet_streams);
         // The source's streams have odd ids and the sink's even ones.
         let (ours, theirs) = if role.part() == Part::Source { (1, 2) } else { (2, 1) };
 
         // The first subscription picks a port, and the rest share it.
-        let mut address = "127.0.0.1:0".to_string();
+        let mut address = format!("{}:0", role.host());
         let mut subscriptions = Vec::new();
         for stream in (theirs..).step_by(2).take(incoming) {
             let subscription = client.subscribe(self.channel(&address), stream)?;
@@ -78,7 +82,7 @@ impl Termline {
         let publications = (ours..).step_by(2).take(outgoing).map(publish);
         let publications = publications.collect::<std::result::Result<_, _>>()?;
 
-        let mut streams = Streams { publications, subscriptions, stepper };
+        let mut streams = Streams { publications, subscriptions, used_in, stepper };
         while !streams.is_connected()? {
             streams.do_work()?;
             std::thread::sleep(Duration::from_micros(100));
@@ -114,6 +118,8 @@ impl Subject for Termline {
 struct Streams {
     publications: Vec<Publication>,
     subscriptions: Vec<Subscription>,
+    /// How many of the subscriptions are polled.
+    used_in: usize,
     stepper: Option<Stepper>,
 }
 
@@ -141,7 +147,7 @@ impl Transport for Streams {
     #[inline]
     fn poll(&mut self, limit: usize, mut handler: impl FnMut(usize, &[u8])) -> Result<()> {
         let mut fault = Ok(());
-        for (stream, subscription) in self.subscriptions.iter_mut().enumerate() {
+        for (stream, subscription) in self.subscriptions[..self.used_in].iter_mut().enumerate() {
             subscription.poll(limit, |event| match event {
                 Event::Message(message) => handler(stream, message.payload()),
                 other => note_fault(other, &mut fault),

@@ -38,6 +38,11 @@ pub enum Pattern {
         /// Messages per second.
         rate: u32,
     },
+    /// One message on each stream, and then nothing: for the services' [`Footprint`](crate::Footprint).
+    Quiet {
+        /// How many streams there are.
+        streams: usize,
+    },
 }
 
 /// The shape of the throughput loops.
@@ -63,7 +68,7 @@ impl Workload {
     /// How many streams go from the source to the sink, and how many come back.
     pub fn streams(&self) -> (usize, usize) {
         match self.pattern {
-            Pattern::Throughput { streams, .. } => (streams, 0),
+            Pattern::Throughput { streams, .. } | Pattern::Quiet { streams } => (streams, 0),
             Pattern::RoundTrip | Pattern::FixedRate { .. } => (1, 1),
         }
     }
@@ -79,7 +84,9 @@ impl Workload {
             return Err(format!("sizes must be from 8 bytes to 1 GiB, not {:?}", self.sizes).into());
         }
         match self.pattern {
-            Pattern::Throughput { streams: 0, .. } => Err("there must be a stream".into()),
+            Pattern::Throughput { streams: 0, .. } | Pattern::Quiet { streams: 0 } => {
+                Err("there must be a stream".into())
+            }
             Pattern::Throughput { pacing: Pacing { burst: 0, .. }, .. } => {
                 Err("a burst must have a message".into())
             }

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 pub(crate) use messages::HEADER_LENGTH;
 use serde::{Deserialize, Serialize};
 
-use crate::{Outcome, Pattern, Result, Transport, Workload};
+use crate::{Outcome, Pacing, Pattern, Result, Transport, Workload};
 
 /// How long a side goes without progress before it gives up.
 pub(crate) const STALL: Duration = Duration::from_secs(10);
@@ -28,6 +28,7 @@ pub(crate) struct Tally {
 pub(crate) fn source(transport: &mut impl Transport, workload: &Workload) -> Result<Tally> {
     match workload.pattern {
         Pattern::Throughput { pacing, .. } => throughput::send(transport, workload, pacing),
+        Pattern::Quiet { streams } => throughput::send_once(transport, workload, streams),
         Pattern::RoundTrip => round_trip::ping(transport, workload),
         Pattern::FixedRate { rate } => round_trip::ping_at(transport, workload, rate),
     }
@@ -36,6 +37,7 @@ pub(crate) fn source(transport: &mut impl Transport, workload: &Workload) -> Res
 pub(crate) fn sink(transport: &mut impl Transport, workload: &Workload) -> Result<Tally> {
     match workload.pattern {
         Pattern::Throughput { streams, pacing } => throughput::receive(transport, streams, pacing),
+        Pattern::Quiet { streams } => throughput::receive(transport, streams, Pacing::default()),
         Pattern::RoundTrip => round_trip::echo(transport, workload, false),
         Pattern::FixedRate { .. } => round_trip::echo(transport, workload, true),
     }

@@ -166,6 +166,7 @@ impl Samples {
             bytes: self.bytes,
             seconds: self.elapsed.as_secs_f64(),
             latency: Some(Latency::of(&self.times)),
+            footprint: Default::default(),
         }
     }
 }

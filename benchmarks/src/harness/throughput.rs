@@ -15,6 +15,22 @@ pub(super) fn send(
     flood(transport, &mut maker, streams, workload.warm_up)?;
     super::send(transport, 0, &maker.mark(0, Mark::Measure))?;
     flood(transport, &mut maker, streams, workload.duration)?;
+    finish(transport, &maker, streams)
+}
+
+pub(super) fn send_once(
+    transport: &mut impl Transport,
+    workload: &Workload,
+    streams: usize,
+) -> Result<Tally> {
+    let mut maker = Maker::new(workload, 1);
+    super::send(transport, 0, &maker.mark(0, Mark::Measure))?;
+    flood(transport, &mut maker, streams, Duration::ZERO)?;
+    std::thread::sleep(workload.duration);
+    finish(transport, &maker, streams)
+}
+
+fn finish(transport: &mut impl Transport, maker: &Maker, streams: usize) -> Result<Tally> {
     for stream in 0..streams {
         super::send(transport, stream, &maker.mark(stream, Mark::End))?;
     }
@@ -73,6 +89,7 @@ pub(super) fn receive(
         bytes: checker.bytes - bytes,
         seconds: start.elapsed().as_secs_f64(),
         latency: None,
+        footprint: Default::default(),
     };
     Ok(Tally { total: checker.messages, outcome: Some(outcome) })
 }

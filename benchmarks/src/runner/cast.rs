@@ -44,6 +44,10 @@ impl Cast {
         Ok(())
     }
 
+    pub fn id(&mut self, part: Part) -> u32 {
+        self.child(part).id()
+    }
+
     pub fn tell(&mut self, part: Part, order: &Order) {
         let line = serde_json::to_string(order).expect("an order is plain data") + "\n";
         // If the child has gone, its closed output brings the better report.

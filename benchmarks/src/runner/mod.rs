@@ -5,20 +5,23 @@
 //! Orders go down each child's standard input and notes come up its standard output, as JSON lines.
 
 mod cast;
+mod meter;
 mod role;
 
 use std::fmt;
+use std::net::{IpAddr, Ipv4Addr};
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use cast::Cast;
+use meter::Meter;
 pub use role::{Role, play_if_asked};
 use rustix::thread::{CpuSet, sched_getaffinity};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::harness::{STALL, Tally};
-use crate::{Outcome, Result, Workload};
+use crate::{Footprint, Outcome, Result, Workload};
 
 /// The variable that holds a child's [`Script`].
 const SCRIPT_VARIABLE: &str = "TERMLINE_BENCH_ROLE";
@@ -71,6 +74,17 @@ pub struct Trial {
     pub cpus: Vec<usize>,
     /// Where the run makes its directory. It should be a memory file system.
     pub scratch: PathBuf,
+    /// Where the source and the sink run, each with the service of its own number.
+    pub hosts: [Host; 2],
+}
+
+/// One end of the network.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Host {
+    /// The address to listen on.
+    pub address: IpAddr,
+    /// The file of a network namespace to enter.
+    pub namespace: Option<PathBuf>,
 }
 
 impl Trial {
@@ -81,7 +95,8 @@ impl Trial {
     pub fn new(workload: Workload) -> Result<Self> {
         let allowed = sched_getaffinity(None)?;
         let cpus = (0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu)).collect();
-        Ok(Self { workload, cpus, scratch: "/dev/shm".into() })
+        let host = Host { address: Ipv4Addr::LOCALHOST.into(), namespace: None };
+        Ok(Self { workload, cpus, scratch: "/dev/shm".into(), hosts: [host.clone(), host] })
     }
 
     /// Runs the workload once in fresh processes. They and their files are gone when it returns.
@@ -95,7 +110,8 @@ impl Trial {
         let mut cast = Cast::new();
         let start = |cast: &mut Cast, part, place: usize| {
             let (cpu, workload) = (self.cpus.get(place).copied(), self.workload.clone());
-            cast.start(&Script { part, cpu, workload, dir: dir.path().into(), subject })
+            let host = self.hosts[place % 2].clone();
+            cast.start(&Script { part, cpu, host, workload, dir: dir.path().into(), subject })
         };
 
         let services: Vec<_> = (0..subject.services()).map(Part::Service).collect();
@@ -103,21 +119,37 @@ impl Trial {
             start(&mut cast, service, 2 + index)?;
         }
         cast.await_ready(&services)?;
+        let meter = Meter {
+            services: services.iter().map(|&part| cast.id(part)).collect(),
+            dir: dir.path(),
+        };
+        let memory_before = meter.memory()?;
         let sides = [Part::Source, Part::Sink];
         start(&mut cast, Part::Source, 0)?;
         start(&mut cast, Part::Sink, 1)?;
         cast.await_ready(&sides)?;
 
+        let (started, busy_before) = (Instant::now(), meter.busy()?);
         cast.tell(Part::Sink, &Order::Go);
         cast.tell(Part::Source, &Order::Go);
         let limit = self.workload.warm_up + self.workload.duration + STALL + STEP;
         let (source, sink) = cast.await_tallies(limit)?;
+        let footprint = Footprint {
+            cpu_share: meter
+                .busy()?
+                .saturating_sub(busy_before)
+                .div_duration_f64(started.elapsed()),
+            memory: meter.memory()?.saturating_sub(memory_before),
+        };
         cast.stop(&sides)?;
         cast.stop(&services)?;
         if source.total != sink.total {
             return Err(format!("{} messages left and {} came", source.total, sink.total).into());
         }
-        Ok(source.outcome.or(sink.outcome).ok_or("neither side measured anything")?)
+        Ok(Outcome {
+            footprint,
+            ..source.outcome.or(sink.outcome).ok_or("neither side measured anything")?
+        })
     }
 }
 
@@ -126,6 +158,7 @@ impl Trial {
 struct Script<S> {
     part: Part,
     cpu: Option<usize>,
+    host: Host,
     workload: Workload,
     dir: PathBuf,
     subject: S,

@@ -1,12 +1,17 @@
 //! A child's end: playing one part in a run.
 
 use std::io::Write;
+use std::net::IpAddr;
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
 use std::time::Duration;
 use std::{fs, io, process, thread};
 
-use rustix::thread::{CpuSet, sched_setaffinity, set_current_timer_slack};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::thread::{
+    CpuSet, move_into_link_name_space, sched_setaffinity, set_current_timer_slack,
+};
 
 use super::{NOTE_PREFIX, Note, Order, Part, SCRIPT_VARIABLE, STEP, Script, Subject};
 use crate::{Result, Transport, Workload, harness};
@@ -25,13 +30,19 @@ pub fn play_if_asked<S: Subject>() {
 }
 
 fn play<S: Subject>(script: &str) -> Result<()> {
-    let Script::<S> { part, cpu, workload, dir, subject } = serde_json::from_str(script)?;
+    let Script::<S> { part, cpu, host, workload, dir, subject } = serde_json::from_str(script)?;
+    if let Some(namespace) = &host.namespace {
+        move_into_link_name_space(fs::File::open(namespace)?.as_fd(), None)?;
+    }
+    // A thousand streams take more descriptors than the usual soft limit.
+    let most = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most })?;
     let (sender, orders) = channel();
     thread::Builder::new().spawn({
         let dir = dir.clone();
         move || listen(&sender, &dir)
     })?;
-    let role = Role { part, cpu, workload, dir, orders };
+    let role = Role { part, cpu, host: host.address, workload, dir, orders };
     if matches!(part, Part::Service(_)) {
         role.pin()?;
     }
@@ -59,6 +70,7 @@ fn say(note: &Note) -> bool {
 pub struct Role {
     part: Part,
     cpu: Option<usize>,
+    host: IpAddr,
     workload: Workload,
     dir: PathBuf,
     orders: Receiver<Order>,
@@ -68,6 +80,11 @@ impl Role {
     /// What this process is to do.
     pub fn part(&self) -> Part {
         self.part
+    }
+
+    /// The address that this process should listen on.
+    pub fn host(&self) -> IpAddr {
+        self.host
     }
 
     /// The traffic to prepare for.

@@ -74,6 +74,15 @@ impl Client {
         Ok(driver.do_work()? + self.aeron.main_do_work()?)
     }
 
+    /// Steps only the driver, which is all that moving messages takes.
+    ///
+    /// # Errors
+    /// When Aeron reports a failure.
+    #[inline]
+    pub fn step_driver(&self) -> Result<i32> {
+        self.driver.as_ref().map_or(Ok(0), Driver::do_work)
+    }
+
     /// Adds an exclusive publication.
     ///
     /// # Errors

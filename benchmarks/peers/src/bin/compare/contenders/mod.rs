@@ -1,0 +1,62 @@
+//! Everything that can be measured.
+
+pub mod aeron;
+mod iceoryx;
+mod ring;
+mod tcp;
+mod udp;
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+use termline_benchmarks::termline::Termline;
+use termline_benchmarks::{Result, Role, Subject};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Contender {
+    Termline(Termline),
+    Aeron(aeron::Aeron),
+    Iceoryx,
+    Tcp {
+        buffered: bool,
+    },
+    /// The floor for shared memory.
+    Ring,
+    /// The floor for UDP.
+    RawUdp,
+}
+
+impl Subject for Contender {
+    fn services(&self) -> usize {
+        match self {
+            Self::Termline(termline) => termline.services(),
+            Self::Aeron(aeron) => aeron.services(),
+            _ => 0,
+        }
+    }
+
+    fn play(&self, role: &Role) -> Result<()> {
+        match self {
+            Self::Termline(termline) => termline.play(role),
+            Self::Aeron(aeron) => aeron.play(role),
+            Self::Iceoryx => iceoryx::play(role),
+            Self::Tcp { buffered } => tcp::play(role, *buffered),
+            Self::Ring => ring::play(role),
+            Self::RawUdp => udp::play(role),
+        }
+    }
+}
+
+impl fmt::Display for Contender {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Termline(_) => "Termline",
+            Self::Aeron(aeron) => return write!(f, "Aeron ({})", aeron.label),
+            Self::Iceoryx => "iceoryx2",
+            Self::Tcp { buffered: false } => "TCP, a write per message",
+            Self::Tcp { buffered: true } => "TCP, buffered",
+            Self::Ring => "a bare ring",
+            Self::RawUdp => "raw UDP",
+        })
+    }
+}

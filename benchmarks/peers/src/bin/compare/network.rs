@@ -1,0 +1,93 @@
+//! The networks that rows run on. Each is made of unnamed namespaces, which go with this process.
+
+use std::fs::File;
+use std::os::fd::{AsFd, AsRawFd};
+use std::process::Command;
+use std::thread;
+
+use rustix::thread::{UnshareFlags, move_into_link_name_space, unshare_unsafe};
+use termline_benchmarks::{Host, Result};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Network {
+    Loopback,
+    /// Loopback, dropping this percentage of datagrams each way. Segmentation happens before the
+    /// firewall sees them, so single datagrams are lost and GRO has nothing to offer.
+    Lossy(u32),
+    /// A veth pair with an MTU of 1500 and its offloads off.
+    Veth,
+}
+
+/// A network that exists for as long as this does.
+pub struct Built {
+    pub hosts: [Host; 2],
+    _namespaces: Vec<Namespace>,
+}
+
+impl Network {
+    pub fn build(self) -> Result<Built> {
+        const NO_OFFLOAD: &str = "tx-udp-segmentation off tso off gso off gro off";
+        let first = Namespace::new()?;
+        if self == Self::Veth {
+            let second = Namespace::new()?;
+            first.run(&format!("ip link add v0 type veth peer name v1 netns {}", second.path()))?;
+            for (n, namespace) in [&first, &second].into_iter().enumerate() {
+                let up = format!(
+                    "ip address add 10.0.0.{}/24 dev v{n} && ip link set v{n} mtu 1500 up",
+                    n + 1
+                );
+                namespace.run(&format!("{up} && ethtool -K v{n} {NO_OFFLOAD}"))?;
+            }
+            let hosts = [first.host([10, 0, 0, 1]), second.host([10, 0, 0, 2])];
+            return Ok(Built { hosts, _namespaces: vec![first, second] });
+        }
+        if let Self::Lossy(percent) = self {
+            let chain = "add chain ip loss in { type filter hook input priority 0; }";
+            let rule = format!(
+                "add rule ip loss in meta l4proto udp numgen random mod 100 < {percent} drop"
+            );
+            first.run(&format!(
+                "ethtool -K lo {NO_OFFLOAD} && nft 'add table ip loss; {chain}; {rule}'"
+            ))?;
+        }
+        let host = first.host([127, 0, 0, 1]);
+        Ok(Built { hosts: [host.clone(), host], _namespaces: vec![first] })
+    }
+}
+
+struct Namespace(File);
+
+impl Namespace {
+    fn new() -> Result<Self> {
+        let namespace = Self(on_a_thread(|| {
+            // SAFETY: this flag does not unshare the descriptor table.
+            let unshared = unsafe { unshare_unsafe(UnshareFlags::NEWNET) };
+            unshared.map_err(|error| format!("cannot make a network namespace: {error}"))?;
+            Ok(File::open("/proc/thread-self/ns/net")?)
+        })?);
+        namespace.run("ip link set lo up")?;
+        Ok(namespace)
+    }
+
+    fn path(&self) -> String {
+        format!("/proc/{}/fd/{}", std::process::id(), self.0.as_raw_fd())
+    }
+
+    fn host(&self, address: [u8; 4]) -> Host {
+        Host { address: address.into(), namespace: Some(self.path().into()) }
+    }
+
+    fn run(&self, script: &str) -> Result<()> {
+        let output = on_a_thread(|| {
+            move_into_link_name_space(self.0.as_fd(), None)?;
+            Ok(Command::new("sh").args(["-c", script]).output()?)
+        })?;
+        let failure = || format!("`{script}` failed: {}", String::from_utf8_lossy(&output.stderr));
+        if output.status.success() { Ok(()) } else { Err(failure().into()) }
+    }
+}
+
+/// A namespace is entered by a thread, so the main one stays where it is.
+fn on_a_thread<T: Send>(action: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+    thread::scope(|scope| scope.spawn(action).join()).map_err(|_| "a thread panicked")?
+}

@@ -1,0 +1,103 @@
+//! The settings of Aeron's that are tried for each kind of row. The best is then measured.
+
+use std::time::Duration;
+
+use termline_benchmarks::Part;
+
+use crate::contenders::Contender;
+use crate::contenders::aeron::{Aeron, Drivers};
+
+const STEPPED: Drivers = Drivers::Stepped(Part::Source);
+const PRE_TOUCHED: &str = "TERM_BUFFER_SPARSE_FILE=false CLIENT_PRE_TOUCH_MAPPED_MEMORY=true";
+const WIDE: &str = "RCV_INITIAL_WINDOW_LENGTH=2m SOCKET_SO_RCVBUF=4m SOCKET_SO_SNDBUF=4m";
+const BATCHED: &str = "NETWORK_PUBLICATION_MAX_MESSAGES_PER_SEND=16 SENDER_IO_VECTOR_CAPACITY=16 \
+                       RECEIVER_IO_VECTOR_CAPACITY=16";
+
+fn aeron(label: String, udp: bool, drivers: Drivers, settings: &str) -> Aeron {
+    let pairs = settings.split_whitespace().filter_map(|pair| pair.split_once('='));
+    let settings = pairs.map(|(name, value)| (name.into(), value.into())).collect();
+    Aeron { label, udp, shared: false, drivers, settings, nap: None }
+}
+
+pub fn ipc(shared: bool) -> Vec<Contender> {
+    let sink = Drivers::Stepped(Part::Sink);
+    let ways = [
+        ("own process", Drivers::Standalone, "64m"),
+        ("own process", Drivers::Standalone, "16m"),
+        ("own process", Drivers::Standalone, "1m"),
+        ("stepped by the publisher", STEPPED, "4m"),
+        ("stepped by the subscriber", sink, "4m"),
+        ("stepped by the subscriber", sink, "1m"),
+    ];
+    let way = |(place, drivers, term): (&str, Drivers, &str)| {
+        let mode = if drivers == Drivers::Standalone { "SHARED" } else { "INVOKER" };
+        let settings = format!(
+            "{PRE_TOUCHED} THREADING_MODE={mode} IPC_TERM_BUFFER_LENGTH={term} IPC_MTU_LENGTH=65504"
+        );
+        Contender::Aeron(Aeron {
+            shared,
+            ..aeron(format!("{place}, {term} terms"), false, drivers, &settings)
+        })
+    };
+    ways.map(way).into()
+}
+
+fn udp(label: &str, drivers: Drivers, settings: &str) -> Contender {
+    Contender::Aeron(aeron(
+        label.into(),
+        true,
+        drivers,
+        &format!("{PRE_TOUCHED} TERM_BUFFER_LENGTH=8m {settings}"),
+    ))
+}
+
+pub fn udp_stepped() -> Vec<Contender> {
+    vec![
+        udp("stepped, batches of 16", STEPPED, &format!("THREADING_MODE=INVOKER {WIDE} {BATCHED}")),
+        udp("stepped", STEPPED, &format!("THREADING_MODE=INVOKER {WIDE}")),
+    ]
+}
+
+pub fn udp_standalone() -> Vec<Contender> {
+    let way = |mode: &str, idle: &str| {
+        let idles = ["SHARED", "SHAREDNETWORK", "SENDER", "RECEIVER"]
+            .map(|agent| format!("{agent}_IDLE_STRATEGY={idle}"));
+        let settings = format!("THREADING_MODE={mode} {WIDE} {BATCHED} {}", idles.join(" "));
+        udp(&format!("{}, {idle}", mode.to_lowercase()), Drivers::Standalone, &settings)
+    };
+    vec![
+        way("SHARED", "backoff"),
+        way("SHARED", "yield"),
+        way("SHARED_NETWORK", "backoff"),
+        way("DEDICATED", "backoff"),
+    ]
+}
+
+pub fn udp_any() -> Vec<Contender> {
+    [udp_stepped(), udp_standalone()].concat()
+}
+
+/// Aeron ignores NAKs for 10 ms after a resend, which can be shortened.
+pub fn udp_lossy() -> Vec<Contender> {
+    let way = |window: &str, linger: &str| {
+        let settings = format!(
+            "THREADING_MODE=INVOKER {WIDE} {BATCHED} RCV_INITIAL_WINDOW_LENGTH={window} RETRANSMIT_UNICAST_LINGER={linger}"
+        );
+        udp(&format!("stepped, {window} window, {linger} resend linger"), STEPPED, &settings)
+    };
+    vec![way("2m", "10ms"), way("2m", "100us"), way("2m", "10us"), way("128k", "50us")]
+}
+
+/// Standalone drivers as they come.
+pub fn defaults(udp: bool) -> Contender {
+    Contender::Aeron(aeron("defaults".into(), udp, Drivers::Standalone, ""))
+}
+
+/// The same over UDP, with each way for the applications to wait.
+pub fn defaults_waiting() -> Vec<Contender> {
+    let napping = Aeron {
+        nap: Some(Duration::from_micros(20)),
+        ..aeron("defaults, clients napping".into(), true, Drivers::Standalone, "")
+    };
+    vec![defaults(true), Contender::Aeron(napping)]
+}
