@@ -5,7 +5,7 @@
 
 use std::sync::atomic::Ordering::{AcqRel, Relaxed, Release};
 
-use crate::frame::{DATA, FIRST, Head, LOST, PAD, UNKNOWN_SEQUENCE, WHOLE, WIRE_ALIGNMENT};
+use crate::frame::{DATA, FIRST, Head, LAST, LOST, PAD, UNKNOWN_SEQUENCE, WHOLE, WIRE_ALIGNMENT};
 use crate::{JoinError, Log, LogKind, MAX_TERMS, Position, Sequence};
 
 /// The driver's access to an image log.
@@ -16,6 +16,9 @@ pub struct ImageWriter {
     limit: u64,
     /// The number of the next message.
     sequence: u64,
+    /// Whether the last DATA frame left its message unfinished. Its writer may yet give that
+    /// message up and use the number again, so readers are not told that it has been used.
+    unfinished: bool,
 }
 
 impl ImageWriter {
@@ -31,7 +34,13 @@ impl ImageWriter {
             return Err(JoinError::BadSlot);
         }
         let tail = params.start_position.0;
-        Ok(Self { log, tail, limit: params.term_end(tail), sequence: params.start_sequence.0 })
+        Ok(Self {
+            log,
+            tail,
+            limit: params.term_end(tail),
+            sequence: params.start_sequence.0,
+            unfinished: false,
+        })
     }
 
     /// The log being written.
@@ -100,7 +109,7 @@ impl ImageWriter {
                 if first {
                     log.index_message(number, position);
                 }
-                next = number.wrapping_add(1);
+                (next, self.unfinished) = (number.wrapping_add(1), head.flags() & LAST == 0);
             }
             position += head.length().next_multiple_of(WIRE_ALIGNMENT) as u64;
         }
@@ -119,6 +128,7 @@ impl ImageWriter {
             let [head, ..] = self.log.region.header(start);
             // Relaxed: published by ORDER(commit) just below.
             head.store(Head::new(PAD, WHOLE | LOST, (end - start) as usize).0, Relaxed);
+            self.unfinished &= next.is_none();
             self.publish(end, next.unwrap_or(self.sequence));
         }
     }
@@ -132,7 +142,7 @@ impl ImageWriter {
         (self.tail, self.sequence) = (tail, sequence);
         let words = &self.log.trailer().tail;
         // ORDER(tail), ORDER(commit)
-        words.sequence.store(sequence, Release);
+        words.sequence.store(sequence.wrapping_sub(self.unfinished.into()), Release);
         words.word.store(tail, Release);
     }
 }

@@ -34,6 +34,11 @@ pub(super) fn for_each_seed(run: fn(u64)) {
 }
 
 #[test]
+fn a_message_that_is_given_up_and_sent_again_is_not_counted_as_lost() {
+    [3354, 7853].into_iter().for_each(|seed| drop(run(seed)));
+}
+
+#[test]
 fn a_seed_always_gives_the_same_run() {
     assert_eq!(run(7), run(7));
     assert_ne!(run(7), run(8));
