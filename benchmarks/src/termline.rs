@@ -135,7 +135,7 @@ impl Streams {
 }
 
 impl Transport for Streams {
-    #[inline]
+    #[inline(always)]
     fn try_send(&mut self, stream: usize, message: &[u8]) -> Result<bool> {
         match self.publications[stream].offer(message) {
             Ok(_) => Ok(true),

@@ -51,7 +51,7 @@ pub struct Pacing {
     /// How many messages each stream is sent between calls of
     /// [`do_work`](crate::Transport::do_work), and the most that one poll takes from it.
     pub burst: usize,
-    /// The reader pauses after a poll that found fewer messages than this. A reader that chases
+    /// The reader pauses after a poll that found fewer messages than this for each stream. A reader that chases
     /// the tail takes cache lines away from the writer.
     pub back_off_below: usize,
     /// How long it then spins.
@@ -60,7 +60,7 @@ pub struct Pacing {
 
 impl Default for Pacing {
     fn default() -> Self {
-        Self { burst: 256, back_off_below: 32, back_off: Duration::from_micros(1) }
+        Self { burst: 256, back_off_below: 256, back_off: Duration::from_micros(10) }
     }
 }
 

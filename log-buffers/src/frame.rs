@@ -41,6 +41,9 @@ pub(crate) const SEQUENCE_OFFSET: u64 = 24;
 /// In the sequence field of a [`LOST`] pad: the number of the next message is not known.
 pub(crate) const UNKNOWN_SEQUENCE: u64 = u64::MAX;
 
+/// The head of the PAD that fills out a frame's last line.
+pub(crate) const SLACK: Head = Head::new(PAD, WHOLE, HEADER_LENGTH);
+
 /// The first eight bytes of a frame: its length, version, flags and type.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Head(pub u64);

@@ -111,7 +111,21 @@ impl ImageWriter {
                 }
                 (next, self.unfinished) = (number.wrapping_add(1), head.flags() & LAST == 0);
             }
-            position += head.length().next_multiple_of(WIRE_ALIGNMENT) as u64;
+            let stride = head.length().next_multiple_of(WIRE_ALIGNMENT) as u64;
+            let (end, ids) = (to.min(log.params().term_end(position)), term.load(Relaxed));
+            let mut place = place.load(Relaxed);
+            position += stride;
+            // Messages like the last are checked without waiting to learn where each one starts.
+            while sequenced && head.is_plain_message() && position + stride <= end {
+                place = place.wrapping_add(stride);
+                let [first, second, third, number] =
+                    log.region.header(position).each_ref().map(|word| word.load(Relaxed));
+                if [first, second, third] != [head.0, place, ids] {
+                    break;
+                }
+                log.index_message(number, position);
+                (next, position) = (number.wrapping_add(1), position + stride);
+            }
         }
         self.publish(position, next);
         position >= to
@@ -124,7 +138,11 @@ impl ImageWriter {
         while self.tail < to.min(self.limit) {
             let (start, end) = (self.tail, to.min(self.log.params().term_end(self.tail)));
             let next = next.filter(|_| end == to).map(|next| next.0);
-            self.log.write_header(start, next.unwrap_or(UNKNOWN_SEQUENCE));
+            self.log.stamp(start).write(
+                self.log.region.header(start),
+                start,
+                next.unwrap_or(UNKNOWN_SEQUENCE),
+            );
             let [head, ..] = self.log.region.header(start);
             // Relaxed: published by ORDER(commit) just below.
             head.store(Head::new(PAD, WHOLE | LOST, (end - start) as usize).0, Relaxed);

@@ -29,6 +29,7 @@
 #[cfg(not(loom))]
 pub mod archive;
 mod bell;
+mod commit;
 mod error;
 #[cfg(not(loom))]
 mod file;

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 
-use crate::frame::{HEADER_LENGTH, Head, LINE, PAD, SEQUENCE_OFFSET, WHOLE};
+use crate::frame::{HEADER_LENGTH, Head, SEQUENCE_OFFSET, SLACK};
 use crate::params::{INDEX_STRIDE, TERM_COUNT};
 use crate::region::Region;
 use crate::sync::fence;
@@ -119,7 +119,7 @@ impl Log {
 
     /// The head of the frame at `position`, a frame boundary, if that frame is committed.
     /// The caller must hold the position or check the floor afterwards. The head is not validated.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn committed(&self, position: u64) -> Option<Head> {
         let (trailer, head) = (self.trailer(), self.region.word(position));
         let term = self.params.term_of(position);
@@ -140,55 +140,49 @@ impl Log {
         complete.then(|| Head(head.load(Relaxed)))
     }
 
+    /// Passes `each` the positions of the committed frames that have the same `head` as the one at
+    /// `position` and follow it `stride` apart, until one would end after `end` or `each` declines.
+    /// Returns the end of the last frame taken. The one at `position` is well formed, and taken.
+    ///
+    /// Messages of one length are common. Comparing with a known head lets the processor fetch
+    /// many lines at once, where reading each length in turn would wait for each.
+    #[inline(always)]
+    pub(crate) fn repeats(
+        &self,
+        position: u64,
+        head: Head,
+        stride: u64,
+        end: u64,
+        mut each: impl FnMut(u64) -> bool,
+    ) -> u64 {
+        let (region, kind) = (&self.region, self.params.kind);
+        let mut end = end.min(self.params.term_end(position));
+        if kind == LogKind::Image {
+            // ORDER(commit)
+            end = end.min(self.trailer().tail.word.load(Acquire));
+        }
+        // In an image, what looks like slack may be a frame of Aeron's.
+        let slack = stride > self.span(head) as u64;
+        let mark = mark_of(self.params.term_of(position));
+        let mut next = position + stride;
+        // ORDER(commit), as in `committed`.
+        while next + stride <= end
+            && (kind != LogKind::Shared || region.mark(next).load(Acquire) == mark)
+            && region.word(next).load(Acquire) == head.0
+            && (!slack
+                || region.word(next + stride - HEADER_LENGTH as u64).load(Relaxed) == SLACK.0)
+            && each(next)
+        {
+            next += stride;
+        }
+        next
+    }
+
     /// The sequence field of the committed frame at `position`.
     #[inline]
     pub(crate) fn sequence_at(&self, position: u64) -> u64 {
         // Relaxed: published by ORDER(commit).
         self.region.word(position + SEQUENCE_OFFSET).load(Relaxed)
-    }
-
-    /// Writes all of a header but its head. Relaxed: published by ORDER(commit).
-    #[inline]
-    pub(crate) fn write_header(&self, position: u64, sequence: u64) {
-        let pair = |low: u32, high: i32| u64::from(low) | u64::from(high as u32) << 32;
-        let params = &self.params;
-        let place = pair(params.term_offset(position) as u32, params.session.0);
-        let term = pair(params.stream.0 as u32, params.term_id(position));
-        let [_, first, second, third] = self.region.header(position);
-        first.store(place, Relaxed);
-        second.store(term, Relaxed);
-        third.store(sequence, Relaxed);
-    }
-
-    /// Completes and commits a frame of a publisher's log whose payload is in place, filling any
-    /// slack with a PAD. Returns the position after it.
-    #[inline]
-    pub(crate) fn commit_frame(&self, position: u64, head: Head, sequence: u64) -> u64 {
-        let end = position + head.length().next_multiple_of(LINE) as u64;
-        self.write_header(position, sequence);
-        if (head.length() - 1) % LINE < HEADER_LENGTH {
-            let slack = end - HEADER_LENGTH as u64;
-            self.write_header(slack, 0);
-            self.region.word(slack).store(Head::new(PAD, WHOLE, HEADER_LENGTH).0, Relaxed);
-        }
-        // ORDER(commit): each Release here publishes the frame, and the zero after it.
-        if self.params.kind == LogKind::Shared {
-            self.region.word(position).store(head.0, Relaxed);
-            self.region.mark(position).store(mark_of(self.params.term_of(position)), Release);
-        } else {
-            if self.params.term_offset(end) != 0 {
-                self.region.word(end).store(0, Relaxed);
-            }
-            self.region.word(position).store(head.0, Release);
-        }
-        end
-    }
-
-    /// Commits a PAD over `start..end` of a publisher's log, if that is not empty.
-    pub(crate) fn commit_padding(&self, start: u64, end: u64) {
-        if start < end {
-            self.commit_frame(start, Head::new(PAD, WHOLE, (end - start) as usize), 0);
-        }
     }
 
     /// Notes where a committed message starts, if its sequence is one that the index holds.
@@ -226,6 +220,6 @@ impl Log {
 
 /// The mark of a committed frame in `term`. No two terms share one, and none is 0.
 #[inline]
-fn mark_of(term: u64) -> u32 {
+pub(crate) fn mark_of(term: u64) -> u32 {
     !(term as u32)
 }

@@ -313,6 +313,13 @@ impl Log {
         &self.trailer().readers[usize::from(slot.0) % MAX_READERS]
     }
 
+    /// Whether only one slot has ever been used, so that a reader is, or just now was, alone.
+    #[inline]
+    pub(crate) fn has_one_reader(&self) -> bool {
+        // Relaxed: it only chooses between two correct ways to read.
+        self.trailer().roster.readers.load(Relaxed) == 1
+    }
+
     fn used_readers(&self) -> impl Iterator<Item = &ReaderWords> {
         let trailer = self.trailer();
         // Relaxed: ORDER(join) and ORDER(receivers) cover it where it matters.

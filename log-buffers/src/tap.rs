@@ -122,6 +122,11 @@ impl Tap {
                 break;
             }
             length += span;
+            if position >= self.frontier {
+                let end =
+                    self.log.repeats(position, head, span as u64, start + room as u64, |_| true);
+                length = (end - start) as usize;
+            }
         }
         (length > 0).then_some(Run { length, span: length })
     }

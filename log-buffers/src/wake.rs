@@ -39,7 +39,7 @@ impl Notifier {
     }
 
     /// Call after each commit.
-    #[inline]
+    #[inline(always)]
     pub fn committed(&mut self, log: &Log) {
         // ORDER(attention): pairs with the heavy barrier in `expect_commit`.
         light_barrier();

@@ -79,7 +79,9 @@ pub(super) fn receive(
         } else if watchdog.has_expired() {
             return Err(checker.stalled());
         }
-        if found < pacing.back_off_below as u64 && !pacing.back_off.is_zero() {
+        if found < pacing.back_off_below.saturating_mul(streams) as u64
+            && !pacing.back_off.is_zero()
+        {
             pause(pacing.back_off);
         }
     }

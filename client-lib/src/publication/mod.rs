@@ -60,7 +60,7 @@ impl Publication {
     /// # Errors
     /// [`OfferError::BackPressure`] and [`OfferError::NoReceiver`] are ordinary: try again. The
     /// limit on length is [`max_offer`](Self::max_offer).
-    #[inline]
+    #[inline(always)]
     pub fn offer(&mut self, message: &[u8]) -> Result<Sequence, OfferError> {
         self.writer.offer(message).map_err(OfferError::of)
     }

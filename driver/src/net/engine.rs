@@ -1,31 +1,28 @@
 //! The loop that moves data: it joins a [`Transport`] to sockets, bells and the clock.
 
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use mio::unix::SourceFd;
-use mio::{Events, Interest, Poll, Registry, Token};
+use mio::{Events, Poll, Registry};
 use rustix::time::{Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec};
 
 use super::Socket;
-use super::recv::Inlet;
+use super::hot::Hot;
+use super::recv::{Inlet, Read};
 use super::send::Outlets;
+use super::tokens::{Source, TIMER, bell_token, socket_token, unwatch, watch};
 use crate::conductor::Mail;
 use crate::counters::{Counter, Counters};
 use crate::mailbox::Mailbox;
 use crate::protocol::{Command, Event, LogId, SocketId, Time, Transport};
 
-/// The low bits of a token say what it stands for, and the rest which one.
-const KIND_BITS: u32 = 2;
-const TIMER: usize = 1;
-const SOCKET: usize = 2;
-const BELL: usize = 3;
-
 /// While awake, the socket that last had data is read directly and the rest are asked after this
 /// often.
 const SCAN_INTERVAL: Duration = Duration::from_micros(5);
+/// Each time that none of them has anything the interval grows by as much, up to this.
+const MAX_SCAN_INTERVAL: Duration = Duration::from_micros(30);
 /// `epoll_wait` counts whole milliseconds, so shorter sleeps than this use a timerfd.
 const FINE_SLEEP: Duration = Duration::from_millis(20);
 /// How long a stopping driver goes on sending what was published.
@@ -64,21 +61,17 @@ impl EngineHandle {
     }
 
     pub fn watch_socket(&self, id: SocketId, socket: &Socket) -> io::Result<()> {
-        watch(&self.registry, socket, (id.0 as usize) << KIND_BITS | SOCKET)
+        watch(&self.registry, socket, socket_token(id))
     }
 
     pub fn watch_bell(&self, log: LogId, bell: impl AsFd) -> io::Result<()> {
-        watch(&self.registry, bell, (log.0 as usize) << KIND_BITS | BELL)
+        watch(&self.registry, bell, bell_token(log))
     }
 
     /// A bell stays open in other processes, so closing it would not take it out of the set.
     pub fn unwatch(&self, source: impl AsFd) {
-        let _ = self.registry.deregister(&mut SourceFd(&source.as_fd().as_raw_fd()));
+        unwatch(&self.registry, source);
     }
-}
-
-fn watch(registry: &Registry, source: impl AsFd, token: usize) -> io::Result<()> {
-    registry.register(&mut SourceFd(&source.as_fd().as_raw_fd()), Token(token), Interest::READABLE)
 }
 
 pub(crate) struct Engine {
@@ -96,9 +89,10 @@ pub(crate) struct Engine {
     timer_at: Time,
     epoch: Instant,
     scan_at: Time,
+    scan_interval: Duration,
     /// Sockets that may hold datagrams. Their edges come only once.
     ready: Vec<SocketId>,
-    hot: Option<SocketId>,
+    hot: Option<Hot>,
     stop_at: Time,
     stopped: bool,
 }
@@ -127,6 +121,7 @@ impl Engine {
             timer_at: Time(0),
             epoch: Instant::now(),
             scan_at: Time(0),
+            scan_interval: SCAN_INTERVAL,
             ready: Vec::with_capacity(16),
             hot: None,
             stop_at: Time::NEVER,
@@ -164,7 +159,8 @@ impl Engine {
         }
         let received = self.receive(now);
         if received > 0 {
-            work += received + self.transport.poll(now, &mut self.outlets);
+            self.transport.deliver(now, &mut self.outlets);
+            work += received;
         }
         if self.stop_at != Time::NEVER {
             self.wind_down(now);
@@ -192,7 +188,9 @@ impl Engine {
                 rustix::time::timerfd_settime(&self.timer, TimerfdTimerFlags::empty(), &setting);
             self.timer_at = deadline;
         }
+        self.cool();
         self.scan((deadline != Time::NEVER).then_some(wait.max(FINE_SLEEP)));
+        self.hot.iter_mut().for_each(|hot| hot.on_waking(self.scan_at));
     }
 
     pub fn is_stopped(&self) -> bool {
@@ -208,47 +206,73 @@ impl Engine {
     fn scan(&mut self, timeout: Option<Duration>) {
         // A signal ends the wait with an error and no events, and the caller comes round again.
         let _ = self.poll.poll(&mut self.events, timeout);
-        for Token(token) in self.events.iter().map(mio::event::Event::token) {
-            let (which, socket) = (token >> KIND_BITS, SocketId((token >> KIND_BITS) as u32));
-            match token % (1 << KIND_BITS) {
-                SOCKET if !self.ready.contains(&socket) => self.ready.push(socket),
-                BELL => self.transport.on_bell(LogId(which as u64)),
+        for event in &self.events {
+            match event.token().into() {
+                Source::Socket(id) if !self.ready.contains(&id) => self.ready.push(id),
+                Source::Bell(log) => self.transport.on_bell(log),
                 _ => {}
             }
         }
-        self.scan_at = self.now() + SCAN_INTERVAL;
+        let so_far = if self.events.is_empty() { self.scan_interval } else { Duration::ZERO };
+        self.scan_interval = MAX_SCAN_INTERVAL.min(so_far + SCAN_INTERVAL);
+        self.scan_at = self.now() + self.scan_interval;
     }
 
     /// Reads each socket that may hold datagrams once, and returns how many buffers came.
     fn receive(&mut self, now: Time) -> usize {
-        if self.ready.is_empty() {
-            self.ready.extend(self.hot);
-        }
-        let mut work = 0;
-        self.ready.retain(|&id| {
-            let Some(socket) = self.outlets.get(id) else { return false };
-            let (count, more) = self.inlet.fill(socket);
-            let (mut bytes, mut datagrams, mut coalesced) = (0, 0, 0);
-            for received in self.inlet.filled(count) {
-                let count = received.bytes.len().div_ceil(received.stride).max(1);
-                let each = received.bytes.chunks(received.stride).chain([&[][..]]).take(count);
-                self.transport.on_datagrams(id, received.from, each, now, &mut self.outlets);
-                bytes += received.bytes.len();
-                datagrams += count;
-                coalesced += usize::from(count > 1);
-            }
-            if count > 0 {
-                self.counters.add(Counter::BytesReceived, bytes);
-                self.counters.add(Counter::DatagramsReceived, datagrams);
-                self.counters.add(Counter::GroReceives, coalesced);
-                if self.transport.is_endpoint(id) {
-                    self.hot = Some(id);
-                }
-            }
-            work += count;
+        let (mut work, mut unread) = (0, std::mem::take(&mut self.ready));
+        let idle_hot = self.hot.as_ref().map(|hot| hot.id).filter(|hot| !unread.contains(hot));
+        let mut read = |id, many| {
+            let (buffers, more) = self.read(id, many, now);
+            work += buffers;
             more
-        });
+        };
+        unread.retain(|&id| read(id, true));
+        // A lone datagram is handed on sooner by a call that does not go on to look for a second.
+        unread.extend(idle_hot.filter(|&id| read(id, false)));
+        self.ready = unread;
         work
+    }
+
+    /// Returns how many buffers came, and whether the socket may hold more.
+    #[inline]
+    fn read(&mut self, id: SocketId, many: bool, now: Time) -> (usize, bool) {
+        let Some(socket) = self.outlets.get(id) else { return (0, false) };
+        let hot = self.hot.as_mut().filter(|hot| hot.id == id);
+        let how = match many {
+            true => Read::Many,
+            false if hot.as_ref().is_some_and(|hot| hot.is_plain()) => Read::Plain,
+            false => Read::One,
+        };
+        let (buffers, more) = self.inlet.fill(socket, how);
+        let (mut bytes, mut datagrams, mut coalesced) = (0, 0, 0);
+        for received in self.inlet.filled(buffers) {
+            let count = received.bytes.len().div_ceil(received.stride).max(1);
+            let each = received.bytes.chunks(received.stride).chain([&[][..]]).take(count);
+            self.transport.on_datagrams(id, received.from, each, now, &mut self.outlets);
+            bytes += received.bytes.len();
+            datagrams += count;
+            coalesced += usize::from(count > 1);
+        }
+        if let Some(hot) = hot {
+            hot.on_read(buffers, datagrams, now, self.poll.registry());
+        } else if buffers > 0 && self.transport.is_endpoint(id) && self.cool() {
+            self.hot = self.outlets.get(id).map(|socket| Hot::new(id, Arc::clone(socket), now));
+        }
+        if buffers > 0 {
+            self.counters.add(Counter::BytesReceived, bytes);
+            self.counters.add(Counter::DatagramsReceived, datagrams);
+            self.counters.add(Counter::GroReceives, coalesced);
+        }
+        (buffers, more)
+    }
+
+    /// Makes the hot socket an ordinary one again, and returns whether that worked.
+    fn cool(&mut self) -> bool {
+        let cooled = self.hot.as_mut().map_or(Ok(()), |hot| hot.cool(self.poll.registry()));
+        cooled
+            .map_err(|error| self.outlets.problems.push(format!("cannot watch a socket: {error}")))
+            .is_ok()
     }
 
     fn obey(&mut self, order: Order, now: Time) {
@@ -258,9 +282,11 @@ impl Engine {
                 self.ready.push(id);
             }
             Order::RemoveSocket(id) => {
+                // The conductor may put the socket to use again, and takes it to be in the set.
+                self.cool();
                 self.transport.on_command(Command::Forget { socket: id }, now, &mut self.outlets);
                 self.outlets.set(id, None);
-                self.hot = self.hot.filter(|&hot| hot != id);
+                self.hot.take_if(|hot| hot.id == id);
                 self.conductor.put(Mail::Net(Report::SocketRemoved(id)));
             }
             Order::Protocol(command) => self.transport.on_command(*command, now, &mut self.outlets),

@@ -1,6 +1,8 @@
 //! Receiving many datagrams in one system call, several to a buffer where the kernel has coalesced
 //! them (GRO).
 
+use std::io;
+
 use libc::{iovec, mmsghdr};
 
 use super::Socket;
@@ -17,6 +19,16 @@ pub(super) struct Received<'a> {
     pub from: Peer,
     pub bytes: &'a [u8],
     pub stride: usize,
+}
+
+/// How much to ask of one read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Read {
+    Many,
+    /// One buffer.
+    One,
+    /// One datagram, without control messages.
+    Plain,
 }
 
 pub(super) struct Inlet {
@@ -43,11 +55,33 @@ impl Inlet {
 
     /// Reads once. Returns how many buffers were filled, and whether the socket may hold more.
     #[inline]
-    pub fn fill(&mut self, socket: &Socket) -> (usize, bool) {
+    pub fn fill(&mut self, socket: &Socket, how: Read) -> (usize, bool) {
+        let room = if how == Read::Many { BUFFERS } else { 1 };
+        let filled =
+            if how == Read::Plain { self.read_plain(socket) } else { self.read(socket, room) };
+        match filled {
+            Ok(count) => (count, count == room),
+            // Any other error is an ICMP answer to a send, and is cleared by being reported.
+            Err(error) => (0, error.kind() != io::ErrorKind::WouldBlock),
+        }
+    }
+
+    #[inline]
+    fn read_plain(&mut self, socket: &Socket) -> io::Result<usize> {
+        let length =
+            sys::receive_one(socket, &mut self.buffers[..BUFFER_LENGTH], &mut self.names[0])?;
+        let message = &mut self.messages[0];
+        (message.msg_len, message.msg_hdr.msg_controllen, message.msg_hdr.msg_flags) =
+            (length as _, 0, 0);
+        Ok(1)
+    }
+
+    #[inline]
+    fn read(&mut self, socket: &Socket, count: usize) -> io::Result<usize> {
+        let messages = &mut self.messages[..count];
         let room = self.buffers.chunks_exact_mut(BUFFER_LENGTH).zip(&mut self.parts);
         let notes = self.names.iter_mut().zip(&mut self.controls);
-        for (((buffer, part), (name, control)), message) in room.zip(notes).zip(&mut self.messages)
-        {
+        for (((buffer, part), (name, control)), message) in room.zip(notes).zip(&mut *messages) {
             let header = &mut message.msg_hdr;
             part.iov_base = buffer.as_mut_ptr().cast();
             (header.msg_iov, header.msg_iovlen) = (part, 1);
@@ -56,11 +90,7 @@ impl Inlet {
             header.msg_controllen = control.bytes.len() as _;
         }
         // SAFETY: every pointer has just been set to a part of `self` of the length given.
-        match unsafe { sys::receive_many(socket, &mut self.messages) } {
-            Ok(count) => (count, count == BUFFERS),
-            // Any other error is an ICMP answer to a send, and is cleared by being reported.
-            Err(error) => (0, error.kind() != std::io::ErrorKind::WouldBlock),
-        }
+        unsafe { sys::receive_many(socket, messages) }
     }
 
     /// The first `count` buffers of the last [`Inlet::fill`].

@@ -74,7 +74,7 @@ impl Outlets {
     }
 
     #[inline]
-    pub fn get(&self, id: SocketId) -> Option<&Socket> {
+    pub fn get(&self, id: SocketId) -> Option<&Arc<Socket>> {
         Some(&self.outlets.get(id.0 as usize)?.as_ref()?.socket)
     }
 }

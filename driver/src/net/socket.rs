@@ -41,6 +41,9 @@ pub(crate) struct Socket {
     /// The bound address, with its port.
     pub address: SocketAddr,
     pub connected: bool,
+    /// Whether it must be told which of the host's addresses each datagram was sent to.
+    pub wildcard: bool,
+    coalesces: bool,
     /// Whether the kernel knows of segmentation. A device may still refuse it.
     pub gso: bool,
     /// How many bytes of datagrams the receive buffer holds.
@@ -74,18 +77,29 @@ impl Socket {
         }
         // A size of 0 sets nothing, and only asks whether the option exists.
         let gso = tuning.offload && set_option(&inner, libc::SOL_UDP, libc::UDP_SEGMENT, 0).is_ok();
-        if tuning.offload && spec.role == Role::Receive {
-            // Without it datagrams simply come one by one.
-            let _ = set_option(&inner, libc::SOL_UDP, libc::UDP_GRO, 1);
-        }
+        // Without it datagrams simply come one by one.
+        let coalesces = tuning.offload
+            && spec.role == Role::Receive
+            && set_option(&inner, libc::SOL_UDP, libc::UDP_GRO, 1).is_ok();
         Ok(Self {
             address: inner.local_addr()?.as_socket().unwrap_or(spec.bind),
             connected: peer.is_some(),
+            wildcard: spec.group.is_none() && spec.bind.ip().is_unspecified(),
+            coalesces,
             gso,
             // The kernel doubles what it grants, to allow for its own overhead.
             receive_buffer: inner.recv_buffer_size()? / 2,
             inner,
         })
+    }
+
+    /// Turns GRO off, or back on if the socket had it.
+    pub fn set_coalescing(&self, on: bool) -> io::Result<()> {
+        if self.coalesces {
+            set_option(self, libc::SOL_UDP, libc::UDP_GRO, on.into())
+        } else {
+            Ok(())
+        }
     }
 
     /// Points a connected socket, which was opened for `spec`, at a new address.

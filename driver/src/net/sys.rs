@@ -50,6 +50,18 @@ pub(super) unsafe fn receive_many(
     check(unsafe { libc::recvmmsg(fd, messages.as_mut_ptr(), messages.len() as _, 0, no_timeout) })
 }
 
+#[inline]
+pub(super) fn receive_one(
+    socket: impl AsFd,
+    buffer: &mut [u8],
+    from: &mut Name,
+) -> io::Result<usize> {
+    let (fd, mut name_length) = (socket.as_fd().as_raw_fd(), from.0.len() as libc::socklen_t);
+    let (bytes, name) = (buffer.as_mut_ptr().cast(), from.0.as_mut_ptr().cast());
+    // SAFETY: the pointers and lengths describe `buffer` and `from`.
+    check(unsafe { libc::recvfrom(fd, bytes, buffer.len(), 0, name, &mut name_length) } as c_int)
+}
+
 fn check(result: c_int) -> io::Result<usize> {
     usize::try_from(result).map_err(|_| io::Error::last_os_error())
 }

@@ -91,7 +91,7 @@ impl Transport {
                 Some(Frame::Data(data)) => {
                     self.receivers.on_data(socket, &data, from, cx);
                     if let Some(ack) = data.ack {
-                        self.senders.on_ack(ack, cx);
+                        self.senders.defer_ack(ack, cx);
                     }
                 }
                 Some(Frame::Heartbeat(beat)) => {
@@ -123,7 +123,14 @@ impl Transport {
             self.shared.grace = now + STALL;
         }
         let cx = &mut self.shared.context(now, wire);
-        self.receivers.poll(cx) + self.senders.poll(cx, &mut self.receivers)
+        // New data goes first, since someone may be waiting for it.
+        self.senders.poll(cx, &mut self.receivers) + self.receivers.poll(cx)
+    }
+
+    /// Hands what has just come to the subscribers, and leaves all else for the next poll.
+    #[inline]
+    pub fn deliver(&mut self, now: Time, wire: &mut dyn Wire) {
+        self.receivers.deliver(&mut self.shared.context(now, wire));
     }
 
     /// Asks every watched log for its bell, and returns until when the caller may sleep.

@@ -195,6 +195,7 @@ impl Host {
                     &mut port,
                 );
             }
+            transport.deliver(now, &mut port);
             transport.poll(now, &mut port);
             transport.prepare_to_sleep()
         });

@@ -5,7 +5,9 @@
 
 mod unusual;
 
-use crate::frame::{HEADER_LENGTH, Head, LINE, PAD, WHOLE, WIRE_ALIGNMENT};
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::frame::{HEADER_LENGTH, Head, LINE, SLACK, WHOLE, WIRE_ALIGNMENT};
 use crate::slots::Owner;
 use crate::{
     EndReason, JoinError, Log, LogKind, Loss, Message, Position, ReaderSlot, Seat, Sequence,
@@ -48,6 +50,8 @@ pub struct Reader {
     slot: ReaderSlot,
     /// The next frame.
     position: u64,
+    /// How far the last plain message reached.
+    stride: u64,
     /// What the slot says.
     published: u64,
     /// The number that the next message should have.
@@ -94,6 +98,7 @@ impl Reader {
             log,
             slot: seat.slot,
             position,
+            stride: 0,
             published: position,
             expected: seat.sequence.0,
             wary: true,
@@ -163,23 +168,62 @@ impl Reader {
         self.current = None;
         let mut count = 0;
         while count < limit {
-            // The two calls keep the common one free of the other's cases.
-            if let Some(found) = self.next_plain() {
+            if let Some((head, found)) = self.next_plain() {
                 handler(self.view(found));
+                count += 1;
+                if count < limit {
+                    count += self.poll_repeats(head, limit - count, &mut handler);
+                }
             } else if let Some(found) = self.next_unusual() {
                 handler(self.view(found));
+                count += 1;
             } else {
                 break;
             }
-            count += 1;
         }
+        count
+    }
+
+    /// Hands over up to `limit` messages of the same length as the plain one just taken.
+    #[inline(always)]
+    fn poll_repeats(
+        &mut self,
+        head: Head,
+        limit: usize,
+        handler: &mut impl FnMut(Item<'_>),
+    ) -> usize {
+        let Self { log, position, expected, stride, .. } = self;
+        let (session, length, stride) =
+            (log.params().session, head.length() - HEADER_LENGTH, *stride);
+        let (first, end) =
+            (*position, position.saturating_add(stride.saturating_mul(limit as u64)));
+        let (mut count, sole) = (0, log.has_one_reader());
+        log.repeats(first - stride, head, stride, end, |at| {
+            if sole {
+                // Storing what is there already takes the line out of the writer's cache. To write
+                // it again the writer then only fetches it, which an EPYC does three to six times
+                // as fast as revoking a copy. Relaxed: the slot holds the frame, so nothing changes.
+                log.region.word(at).store(head.0, Relaxed);
+            }
+            let sequence = log.sequence_at(at);
+            (*position, *expected, count) = (at + stride, sequence.wrapping_add(1), count + 1);
+            // SAFETY: as in `view`.
+            let payload = unsafe { log.region.slice(at + HEADER_LENGTH as u64, length) };
+            handler(Item::Message(Message::new(
+                payload,
+                session,
+                Position(at),
+                Sequence(sequence),
+            )));
+            true
+        });
         count
     }
 
     /// Moves to the next item, if there is one; [`Reader::current`] then gives it.
     #[inline]
     pub fn advance(&mut self) -> bool {
-        self.current = self.next_plain().or_else(|| self.next_unusual());
+        self.current = self.next_plain().map(|(_, found)| found).or_else(|| self.next_unusual());
         self.release();
         self.current.is_some()
     }
@@ -201,7 +245,7 @@ impl Reader {
 
     /// The next frame, if it is simply a whole message that can be lent.
     #[inline]
-    fn next_plain(&mut self) -> Option<Found> {
+    fn next_plain(&mut self) -> Option<(Head, Found)> {
         let position = self.position;
         let head = self.log.committed(position).filter(|_| !self.wary)?;
         if !head.is_plain_message() || !head.fits(self.log.room_at(position)) {
@@ -210,12 +254,16 @@ impl Reader {
         let sequence = self.log.sequence_at(position);
         self.expected = sequence.wrapping_add(1);
         self.position = self.after(position, head);
-        Some(Found::InLog {
-            position,
-            length: head.length() - HEADER_LENGTH,
-            sequence,
-            flags: WHOLE,
-        })
+        self.stride = self.position - position;
+        Some((
+            head,
+            Found::InLog {
+                position,
+                length: head.length() - HEADER_LENGTH,
+                sequence,
+                flags: WHOLE,
+            },
+        ))
     }
 
     /// The position after a frame and its slack padding, which belongs with it for a flush.
@@ -224,7 +272,7 @@ impl Reader {
         let end = position + self.log.span(head) as u64;
         let slack = !end.is_multiple_of(LINE as u64)
             && self.log.params().kind == LogKind::Image
-            && self.log.committed(end) == Some(Head::new(PAD, WHOLE, WIRE_ALIGNMENT));
+            && self.log.committed(end) == Some(SLACK);
         if slack { end + WIRE_ALIGNMENT as u64 } else { end }
     }
 

@@ -11,6 +11,10 @@ use crate::LogParams;
 use crate::frame::LINE;
 use crate::trailer::Trailer;
 
+/// Eight bytes of a frame's header.
+pub(crate) type Word = AtomicU64;
+pub(crate) type Mark = AtomicU32;
+
 /// A mapped log. Positions are reduced modulo the capacity, so none can lead out of bounds.
 #[derive(Clone)]
 pub(crate) struct Region {
@@ -127,7 +131,7 @@ impl Region {
     #[inline]
     pub unsafe fn write(&self, position: u64, bytes: &[u8]) {
         // SAFETY: passed on from the caller.
-        unsafe { self.slice_mut(position, bytes.len()) }.copy_from_slice(bytes);
+        copy(unsafe { self.slice_mut(position, bytes.len()) }, bytes);
     }
 
     /// Appends bytes that a writer may be overwriting, starting at a multiple of 8, to `out`.
@@ -140,5 +144,19 @@ impl Region {
             chunk.copy_from_slice(&self.word(at).load(Relaxed).to_le_bytes());
         }
         out.truncate(start + length);
+    }
+}
+
+/// Copies without a call for the lengths at which the call would cost more than the copy.
+#[inline(always)]
+fn copy(to: &mut [u8], from: &[u8]) {
+    // Two moves that may overlap cover any length from one move's to twice that.
+    if let (Some(&start), Some(&end), ..=32) =
+        (from.first_chunk::<16>(), from.last_chunk::<16>(), from.len())
+    {
+        to[..16].copy_from_slice(&start);
+        to[from.len() - 16..][..16].copy_from_slice(&end);
+    } else {
+        to.copy_from_slice(from);
     }
 }

@@ -4,9 +4,9 @@
 #[cfg(not(loom))]
 mod mapped;
 #[cfg(not(loom))]
-pub(crate) use mapped::Region;
+pub(crate) use mapped::{Mark, Region, Word};
 
 #[cfg(loom)]
 mod model;
 #[cfg(loom)]
-pub(crate) use model::Region;
+pub(crate) use model::{Mark, Region, Word};

@@ -157,3 +157,5 @@ impl Region {
         self.0.plain.as_ptr().cast::<u8>().cast_mut().wrapping_add(offset)
     }
 }
+
+pub(crate) type Mark = AtomicU32;

@@ -67,7 +67,7 @@ impl Claim<'_> {
     #[inline]
     pub fn commit(self) -> Sequence {
         self.writer.open_claim = None;
-        let end = self.writer.commit(self.reserved, WHOLE, self.length);
+        let end = self.writer.commit(self.reserved, WHOLE, self.length, || {});
         self.writer.finish(end, self.reserved.sequence.wrapping_add(1));
         self.sequence()
     }

@@ -6,9 +6,9 @@ use super::{Refusal, Reservation, Writer};
 use crate::MAX_TERMS;
 
 impl Writer {
-    #[inline]
+    #[inline(always)]
     pub(super) fn reserve_exclusive(&mut self, span: usize) -> Result<Reservation, Refusal> {
-        if self.position + span as u64 > self.term_end {
+        if self.position + span as u64 > self.stamp.term_end {
             self.open_next_term()?;
         }
         Ok(Reservation { position: self.position, sequence: self.sequence })
@@ -17,7 +17,7 @@ impl Writer {
     /// Puts a tombstone over the rest of the open term and opens the next, if that one is free.
     #[cold]
     fn open_next_term(&mut self) -> Result<(), Refusal> {
-        let start = self.term_end;
+        let start = self.stamp.term_end;
         let term = self.log.params().term_of(start);
         if term >= MAX_TERMS {
             return Err(Refusal::Exhausted);
@@ -30,7 +30,7 @@ impl Writer {
         // ORDER(term-open): publishes the zero, without which a reader would take the head of the
         // buffer's previous first frame for a new one.
         self.log.trailer().term(term).opened.store(term + 1, Release);
-        self.term_end = self.log.params().term_end(start);
+        self.stamp = self.log.stamp(start);
         self.position = start;
         Ok(())
     }

@@ -18,6 +18,7 @@ use gather::Gather;
 pub use repair::Repair;
 pub use stream::Streaming;
 
+use crate::commit::Stamp;
 use crate::frame::{DATA, FIRST, HEADER_LENGTH, Head, LAST, LINE, WHOLE, align};
 use crate::trailer::WriterWords;
 use crate::wake::Notifier;
@@ -62,7 +63,6 @@ struct Reservation {
 pub struct Writer {
     log: Log,
     slot: usize,
-    shared: bool,
     /// 1 if an offer needs a receiver, else 0.
     needed: u64,
     /// The longest payload of a single frame.
@@ -71,8 +71,8 @@ pub struct Writer {
     position: u64,
     /// Exclusive: the number of the next message.
     sequence: u64,
-    /// Exclusive: the end of the open term.
-    term_end: u64,
+    /// Of the term of the last reservation, which in an exclusive log is the open one.
+    stamp: Stamp,
     /// Shared: the last claim was void, so the next must first see that the term has changed.
     term_was_full: bool,
     /// The end of this writer's last message, or 0.
@@ -127,12 +127,11 @@ impl Writer {
         let shared = params.kind == LogKind::Shared;
         let mut writer = Self {
             slot,
-            shared,
             needed: u64::from(!unattended),
             max_payload: 0,
             position: if shared { log.tail().0.0 } else { params.start_position.0 },
             sequence: params.start_sequence.0,
-            term_end: params.term_end(params.start_position.0),
+            stamp: log.stamp(params.start_position.0),
             term_was_full: true,
             written: 0,
             open_claim: None,
@@ -170,22 +169,50 @@ impl Writer {
 
     /// The longest message that can be appended just now, by [`Writer::stream`] if need be.
     pub fn max_message(&self) -> usize {
-        if self.shared { self.max_offer() } else { self.message_limit() }
+        if self.is_shared() { self.max_offer() } else { self.message_limit() }
     }
 
     /// Appends one message.
     ///
     /// # Errors
     /// See [`Refusal`].
-    #[inline]
+    #[inline(always)]
     pub fn offer(&mut self, payload: &[u8]) -> Result<Sequence, Refusal> {
+        // A message of one line has paths of its own, on which the compiler knows the length's range
+        // and the log's kind. That halves the instructions.
+        let one_line = payload.len().wrapping_sub(1) < LINE - HEADER_LENGTH
+            && payload.len() <= self.max_payload;
+        if one_line && self.open_claim.is_none() && self.status() <= u64::from(u32::MAX) {
+            if !self.is_shared() {
+                if self.position != self.stamp.term_end {
+                    return Ok(self.append(
+                        Reservation { position: self.position, sequence: self.sequence },
+                        payload,
+                    ));
+                }
+            } else if !self.term_was_full
+                && let Some(reserved) = self.try_claim(LINE, 1)
+            {
+                return Ok(self.append(reserved, payload));
+            }
+        }
+        self.offer_any(payload)
+    }
+
+    #[inline(never)]
+    fn offer_any(&mut self, payload: &[u8]) -> Result<Sequence, Refusal> {
         if payload.len() > self.max_payload {
             return self.offer_vectored(&[payload]);
         }
         let reserved = self.reserve(frame_span(payload.len()), 1)?;
+        Ok(self.append(reserved, payload))
+    }
+
+    #[inline(always)]
+    fn append(&mut self, reserved: Reservation, payload: &[u8]) -> Sequence {
         let end = self.write_message(reserved, payload);
         self.finish(end, reserved.sequence.wrapping_add(1));
-        Ok(Sequence(reserved.sequence))
+        Sequence(reserved.sequence)
     }
 
     /// Appends one message made of `parts`, in fragments if it is longer than a frame.
@@ -279,12 +306,12 @@ impl Writer {
     /// Asks for the bell to ring when a refused offer may succeed. Offer again before sleeping.
     pub fn expect_room(&self) {
         let (params, log) = (self.log.params(), &self.log);
-        let term = if self.shared {
+        let term = if self.is_shared() {
             // Another writer's claim, or its turn at opening the term, may be what is in the way.
             log.expect_commit();
             log.shared_tail().0.saturating_add(1)
         } else {
-            params.term_of(self.term_end)
+            params.term_of(self.stamp.term_end)
         };
         log.expect_readers_at(Position(log.floor_for(term).saturating_add(1)));
     }
@@ -305,18 +332,28 @@ impl Writer {
     ///
     /// # Errors
     /// When the session has ended, or needs a receiver and has none.
-    #[inline]
+    #[inline(always)]
     pub fn check(&self) -> Result<(), Refusal> {
-        // ORDER(receivers): a receiver counted here has its slot in place for the next rotation.
-        let status = self.log.trailer().signals.status.load(Acquire);
-        if status.wrapping_sub(self.needed) <= u64::from(u32::MAX) {
+        if self.status() <= u64::from(u32::MAX) {
             return Ok(());
         }
         Err(self.log.ended().map_or(Refusal::NoReceiver, Refusal::Ended))
     }
 
+    /// A number that fits 32 bits if offers are being taken.
+    #[inline(always)]
+    fn status(&self) -> u64 {
+        // ORDER(receivers): a receiver counted here has its slot in place for the next rotation.
+        self.log.trailer().signals.status.load(Acquire).wrapping_sub(self.needed)
+    }
+
+    #[inline(always)]
+    fn is_shared(&self) -> bool {
+        self.stamp.mark.is_some()
+    }
+
     fn max_span(&self) -> usize {
-        self.log.params().term_length >> u32::from(self.shared)
+        self.log.params().term_length >> u32::from(self.is_shared())
     }
 
     fn message_limit(&self) -> usize {
@@ -327,26 +364,31 @@ impl Writer {
         }
     }
 
+    #[inline(always)]
     fn words(&self) -> &WriterWords {
         &self.log.trailer().writers[self.slot % MAX_WRITERS]
     }
 
     /// Takes `span` bytes, within one term, and the numbers of `messages` messages.
-    #[inline]
+    #[inline(always)]
     fn reserve(&mut self, span: usize, messages: u64) -> Result<Reservation, Refusal> {
         if self.open_claim.is_some() {
             self.abandon_claim();
         }
         self.check()?;
-        if self.shared { self.reserve_shared(span, messages) } else { self.reserve_exclusive(span) }
+        if self.is_shared() {
+            self.reserve_shared(span, messages)
+        } else {
+            self.reserve_exclusive(span)
+        }
     }
 
     /// Writes and commits a message of one frame, and returns the position after it.
-    #[inline]
+    #[inline(always)]
     fn write_message(&self, at: Reservation, payload: &[u8]) -> u64 {
         // SAFETY: the caller reserved a frame of this length here, and it is not committed yet.
-        unsafe { self.log.region.write(at.position + HEADER_LENGTH as u64, payload) };
-        self.commit(at, WHOLE, payload.len())
+        let fill = || unsafe { self.log.region.write(at.position + HEADER_LENGTH as u64, payload) };
+        self.commit(at, WHOLE, payload.len(), fill)
     }
 
     /// Writes and commits a frame with up to `most` bytes of `source`.
@@ -358,21 +400,30 @@ impl Writer {
             unsafe { self.log.region.write(to, bytes) };
             to += bytes.len() as u64;
         });
-        self.commit(at, if source.remaining() == 0 { first | LAST } else { first }, length)
+        self.commit(at, if source.remaining() == 0 { first | LAST } else { first }, length, || {})
     }
 
-    #[inline]
-    fn commit(&self, at: Reservation, flags: u8, payload_length: usize) -> u64 {
-        let head = Head::new(DATA, flags, HEADER_LENGTH + payload_length);
-        let end = self.log.commit_frame(at.position, head, at.sequence);
+    /// Commits a frame once `fill` has put its payload in place.
+    #[inline(always)]
+    fn commit(
+        &self,
+        at: Reservation,
+        flags: u8,
+        payload_length: usize,
+        fill: impl FnOnce(),
+    ) -> u64 {
+        let length = HEADER_LENGTH + payload_length;
+        let site = self.log.site(&self.stamp, at.position, length);
+        fill();
+        site.commit(Head::new(DATA, flags, length), at.sequence);
         if flags & FIRST != 0 {
             self.log.index_message(at.sequence, at.position);
         }
-        end
+        site.end
     }
 
     /// Leaves a reservation that ends with a message.
-    #[inline]
+    #[inline(always)]
     fn finish(&mut self, end: u64, next_sequence: u64) {
         self.written = end;
         self.sequence = next_sequence;
@@ -380,10 +431,10 @@ impl Writer {
     }
 
     /// Leaves a reservation, all of which is committed.
-    #[inline]
+    #[inline(always)]
     fn release(&mut self, end: u64) {
         self.position = end;
-        if self.shared {
+        if self.is_shared() {
             // ORDER(pin)
             self.words().pin.store(0, Release);
         } else {

@@ -20,7 +20,7 @@ const CLAIM_ATTEMPTS: usize = if cfg!(loom) { 2 } else { 16 };
 const ROTATION_LOOKS: usize = if cfg!(loom) { 1 } else { 512 };
 
 impl Writer {
-    #[inline]
+    #[inline(always)]
     pub(super) fn reserve_shared(
         &mut self,
         span: usize,
@@ -34,8 +34,8 @@ impl Writer {
         self.reserve_in_next_term(span, count)
     }
 
-    #[inline]
-    fn try_claim(&mut self, span: usize, count: u64) -> Option<Reservation> {
+    #[inline(always)]
+    pub(super) fn try_claim(&mut self, span: usize, count: u64) -> Option<Reservation> {
         let (trailer, pin) = (self.log.trailer(), &self.words().pin);
         let length = self.log.params().term_length;
         // ORDER(pin): Release, because it stands in for the store that ended the last claim.
@@ -54,6 +54,9 @@ impl Writer {
             return None;
         }
         pin.store(reserved.position + 1, Release);
+        if self.stamp.term_end != (term + 1) * length as u64 {
+            self.stamp = self.log.stamp(reserved.position);
+        }
         Some(reserved)
     }
 

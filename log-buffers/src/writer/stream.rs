@@ -22,7 +22,7 @@ impl Writer {
     /// When it is longer than [`Writer::max_message`], or the log is shared.
     pub fn stream<'a>(&'a mut self, parts: &'a [&'a [u8]]) -> Result<Streaming<'a>, Refusal> {
         let source = Gather::new(parts);
-        if self.shared || source.remaining() > self.max_message() {
+        if self.is_shared() || source.remaining() > self.max_message() {
             return Err(Refusal::TooLong { limit: self.max_message() });
         }
         Ok(Streaming { writer: self, source, first: FIRST })
@@ -40,11 +40,11 @@ impl Streaming<'_> {
     /// # Errors
     /// See [`Refusal`]. After back pressure, call again to go on.
     pub fn resume(&mut self) -> Result<Sequence, Refusal> {
-        let term_end = self.writer.term_end;
+        let term_end = self.writer.stamp.term_end;
         self.write_fragments().inspect_err(|_| {
             // An `expect_room` before this call asked about a term that is open by now, so a
             // caller about to sleep must be woken to ask about the next.
-            if self.writer.term_end != term_end {
+            if self.writer.stamp.term_end != term_end {
                 self.writer.log.ring();
             }
         })
@@ -57,7 +57,7 @@ impl Streaming<'_> {
         while self.first != 0 || self.source.remaining() > 0 {
             // Any room at all is used, so that no PAD comes between fragments.
             let at = writer.reserve(frame_span(0), 1)?;
-            let room = (writer.term_end - at.position) as usize - HEADER_LENGTH;
+            let room = (writer.stamp.term_end - at.position) as usize - HEADER_LENGTH;
             let end = writer.write_fragment(at, &mut self.source, most.min(room), self.first);
             self.first = 0;
             if self.source.remaining() == 0 {

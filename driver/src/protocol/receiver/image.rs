@@ -216,12 +216,7 @@ impl Image {
     /// Hands what has arrived to the subscribers, and does all that is due.
     /// Returns why the session is over, if it is.
     pub fn service(&mut self, cx: &mut Context) -> Option<EndReason> {
-        let before = self.writer.tail();
-        self.publish(cx);
-        self.give_up_where_hopeless(cx);
-        if self.writer.tail() != before {
-            self.writer.notify();
-        }
+        self.deliver(cx);
         if let Some((_, reason)) = self.end.filter(|&(end, _)| self.writer.tail().0 >= end) {
             return Some(reason);
         }
@@ -232,6 +227,17 @@ impl Image {
         self.report_if_due(cx);
         self.ask_for_gaps(cx);
         None
+    }
+
+    /// Hands what has arrived to the subscribers.
+    #[inline]
+    pub fn deliver(&mut self, cx: &mut Context) {
+        let before = self.writer.tail();
+        self.publish(cx);
+        self.give_up_where_hopeless(cx);
+        if self.writer.tail() != before {
+            self.writer.notify();
+        }
     }
 
     pub fn publish(&mut self, cx: &mut Context) {

@@ -225,6 +225,21 @@ impl Receivers {
             return self.retire(index, Some(reason), cx);
         }
         self.timers.set(index, image.deadline(cx.grace));
+        self.seek_ride(index);
+    }
+
+    /// Publishes what has come for the images that are in line for service.
+    #[inline]
+    pub fn deliver(&mut self, cx: &mut Context) {
+        for place in 0..self.touched.len() {
+            self.images[self.touched[place]].deliver(cx);
+            self.seek_ride(self.touched[place]);
+        }
+    }
+
+    #[inline]
+    fn seek_ride(&mut self, index: usize) {
+        let image = &self.images[index];
         if image.origin.node.is_some() && image.has_news() && !self.riders.contains(&index) {
             if self.riders.len() == MAX_RIDERS {
                 self.riders.remove(0);

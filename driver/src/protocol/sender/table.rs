@@ -39,6 +39,7 @@ pub(in crate::protocol) struct Senders {
     /// Senders that need service now.
     touched: Vec<usize>,
     timers: Timers,
+    deferred: Option<Ack>,
     /// Endpoints that want the sessions of a dynamic channel.
     announcements: VecDeque<(SocketId, SocketAddr, Time)>,
 }
@@ -98,8 +99,15 @@ impl Senders {
         }
     }
 
-    /// Takes an acknowledgement that came by way of a receiving socket.
-    pub fn on_ack(&mut self, ack: Ack, cx: &mut Context) {
+    /// Keeps an acknowledgement that rode on data until any reply to that data has been sent.
+    #[inline]
+    pub fn defer_ack(&mut self, ack: Ack, cx: &mut Context) {
+        if let Some(earlier) = self.deferred.replace(ack) {
+            self.on_ack(earlier, cx);
+        }
+    }
+
+    fn on_ack(&mut self, ack: Ack, cx: &mut Context) {
         let same_ids = self.by_ids.range((ack.ids, SocketId(0))..=(ack.ids, SocketId(u32::MAX)));
         let taken = same_ids
             .map(|(_, &index)| index)
@@ -155,7 +163,9 @@ impl Senders {
             self.service(self.touched[place], cx, acks);
         }
         self.touched.clear();
-        work
+        let Some(ack) = self.deferred.take() else { return work };
+        self.on_ack(ack, cx);
+        work + 1
     }
 
     fn service(&mut self, index: usize, cx: &mut Context, acks: &mut dyn Acks) {
@@ -195,7 +205,11 @@ impl Senders {
 
     /// When [`Senders::poll`] is next needed, if no log is being watched.
     pub fn deadline(&self) -> Time {
-        if self.touched.is_empty() { self.timers.next() } else { Time(0) }
+        if self.touched.is_empty() && self.deferred.is_none() {
+            self.timers.next()
+        } else {
+            Time(0)
+        }
     }
 
     pub fn next_timer(&self) -> Time {

@@ -65,7 +65,16 @@ pub(super) fn parse(first: Head, datagram: &[u8]) -> Option<Frame<'_>> {
         if !head.fits(room) || cursor.u32()? != offset.wrapping_add(span as u32) {
             return None;
         }
-        span += align(head.length(), WIRE_ALIGNMENT);
+        let stride = align(head.length(), WIRE_ALIGNMENT);
+        span += stride;
+        // Frames like the last are checked without waiting to learn where each one starts.
+        for frame in rest.get(stride..).unwrap_or_default().chunks_exact(stride) {
+            let mut cursor = Cursor(frame);
+            if cursor.u64()? != head.0 || cursor.u32()? != offset.wrapping_add(span as u32) {
+                break;
+            }
+            span += stride;
+        }
     }
     Some(Frame::Data(Data { ids, place, frames: datagram, span, ack: None }))
 }

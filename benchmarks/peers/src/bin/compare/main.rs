@@ -29,7 +29,7 @@ struct Args {
     /// Write an SVG chart to this file
     #[arg(long, value_name = "FILE")]
     chart: Option<PathBuf>,
-    /// Only the rows whose names contain this; may be repeated
+    /// Only the rows whose names contain this, where a final $ stands for the end; may be repeated
     #[arg(long, value_name = "TEXT")]
     only: Vec<String>,
     /// How many turns each side gets
@@ -50,7 +50,9 @@ fn main() -> ExitCode {
 
 fn compare(args: &Args) -> Result<()> {
     let named = |contest: &Contest| {
-        args.only.iter().any(|text| contest.rows.iter().any(|row| row.0.contains(text)))
+        args.only
+            .iter()
+            .any(|text| contest.rows.iter().any(|row| format!("{}$", row.0).contains(text)))
     };
     let mut contests = rows::contests();
     contests.retain(|contest| {
@@ -146,7 +148,8 @@ fn hold(contest: &Contest, args: &Args) -> Result<Vec<Row>> {
     Ok(rows)
 }
 
-/// The candidate that does best over two turns. One that fails is passed over.
+/// The candidate with the best single run in two turns, so that a slow spell of the machine does not
+/// count against it. One that fails is passed over.
 fn audition(contest: &Contest, mut candidates: Vec<Entrant>) -> Result<Entrant> {
     let metric = contest.rows[0].1;
     let mut scores = vec![0.0; candidates.len()];
@@ -155,7 +158,8 @@ fn audition(contest: &Contest, mut candidates: Vec<Entrant>) -> Result<Entrant> 
             match candidate.run().map(|outcome| metric.of(&outcome)) {
                 Ok(value) => {
                     eprintln!("  trying {}: {value:.3} {}", candidate.label, metric.unit());
-                    *score += if metric.more_is_better() { value } else { 1.0 / value };
+                    *score =
+                        f64::max(*score, if metric.more_is_better() { value } else { 1.0 / value });
                 }
                 Err(error) => eprintln!("  passing over {error}"),
             }

@@ -163,6 +163,7 @@ fn targets() -> Vec<Contest> {
             network: Network::Lossy(5),
             ..Contest::new("udp-throughput-loss5", Bytes, UdpStepped, 1376, settings::udp_lossy())
                 .target(5.0)
+                .beside([("usual-linger", settings::udp_lossy().remove(0))])
         },
         Contest {
             pattern: Pattern::Quiet { streams: 10 },

@@ -156,7 +156,7 @@ struct Streams<'a, P> {
 }
 
 impl<P: Offer> Transport for Streams<'_, P> {
-    #[inline]
+    #[inline(always)]
     fn try_send(&mut self, stream: usize, message: &[u8]) -> Result<bool> {
         match self.publications[stream].offer(message) {
             Ok(_) => Ok(true),

@@ -45,7 +45,7 @@ struct Ports {
 }
 
 impl Transport for Ports {
-    #[inline]
+    #[inline(always)]
     fn try_send(&mut self, _: usize, message: &[u8]) -> Result<bool> {
         Ok(self.publisher.loan_slice_uninit(message.len())?.write_from_slice(message).send()? > 0)
     }

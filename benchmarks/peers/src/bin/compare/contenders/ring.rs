@@ -55,7 +55,7 @@ struct Rings {
 }
 
 impl Transport for Rings {
-    #[inline]
+    #[inline(always)]
     fn try_send(&mut self, _: usize, message: &[u8]) -> Result<bool> {
         if self.sent == self.limit {
             // Pairs with the reader's store of its count: it is done with those slots.

@@ -38,7 +38,7 @@ fn unless_blocked(result: std::io::Result<usize>) -> Result<usize> {
 }
 
 impl Transport for Connection {
-    #[inline]
+    #[inline(always)]
     fn try_send(&mut self, _: usize, message: &[u8]) -> Result<bool> {
         if self.output.len() > if self.buffered { BUFFER } else { 0 } {
             return Ok(false);

@@ -64,7 +64,7 @@ impl Link {
 }
 
 impl Transport for Link {
-    #[inline]
+    #[inline(always)]
     fn try_send(&mut self, _: usize, message: &[u8]) -> Result<bool> {
         if self.credit < message.len() {
             self.credit += self.receive()?.min(1) * (self.window / 4);

@@ -1,0 +1,89 @@
+//! The endpoint that last had data. While the engine is awake it is read at every step, and two
+//! things that serve other sockets well only add to its latency.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use mio::Registry;
+
+use super::Socket;
+use super::tokens::{socket_token, unwatch, watch};
+use crate::protocol::{SocketId, Time};
+
+/// How long a socket must have been hot to make up for changing its settings and back.
+const SETTLING: Duration = Duration::from_millis(1);
+/// This many datagrams in a row, each found alone, show that there is nothing to coalesce.
+const LONE_STREAK: u32 = 64;
+
+pub(super) struct Hot {
+    pub id: SocketId,
+    socket: Arc<Socket>,
+    since: Time,
+    /// Whether it is in the epoll set, which costs each datagram a wake-up call and cache misses.
+    watched: bool,
+    /// Whether GRO is off. It can then be read with `recvfrom`, which takes a third less time than
+    /// `recvmmsg`.
+    plain: bool,
+    lone: u32,
+    /// Whether the last read found anything.
+    found: bool,
+}
+
+impl Hot {
+    pub fn new(id: SocketId, socket: Arc<Socket>, now: Time) -> Self {
+        Self { id, socket, since: now, watched: true, plain: false, lone: 0, found: true }
+    }
+
+    #[inline]
+    pub fn is_plain(&self) -> bool {
+        self.plain
+    }
+
+    /// Notes a read that filled `buffers` with `datagrams`.
+    #[inline]
+    pub fn on_read(&mut self, buffers: usize, datagrams: usize, now: Time, registry: &Registry) {
+        let backlog = std::mem::replace(&mut self.found, buffers > 0) || datagrams > 1;
+        if buffers > 0 {
+            // One short backlog, such as a probe behind a message, does not end a long streak.
+            self.lone = if backlog { self.lone / 2 } else { (self.lone + 1).min(16 * LONE_STREAK) };
+            if self.watched && now - self.since > SETTLING {
+                unwatch(registry, &*self.socket);
+                self.watched = false;
+            }
+            if self.lone < LONE_STREAK / 4 {
+                self.set_plain(false);
+            }
+        } else if self.lone >= LONE_STREAK && !self.watched {
+            // The socket has just been found empty. Should a coalesced run slip in all the same,
+            // it is dropped as one oversized datagram and asked for again.
+            self.set_plain(true);
+        }
+    }
+
+    #[inline]
+    fn set_plain(&mut self, plain: bool) {
+        if self.plain != plain
+            && !self.socket.wildcard
+            && self.socket.set_coalescing(!plain).is_ok()
+        {
+            self.plain = plain;
+        }
+    }
+
+    /// Makes it an ordinary socket again. One that has data when it is added is reported at once.
+    pub fn cool(&mut self, registry: &Registry) -> io::Result<()> {
+        self.set_plain(false);
+        self.lone = 0;
+        if !self.watched {
+            watch(registry, &*self.socket, socket_token(self.id))?;
+            self.watched = true;
+        }
+        Ok(())
+    }
+
+    /// The engine has slept, so the socket has not been hot for long.
+    pub fn on_waking(&mut self, now: Time) {
+        self.since = now;
+    }
+}

@@ -1,0 +1,117 @@
+//! Completing a frame of a publisher's log.
+//!
+//! Every address is worked out before the first store. A load that follows a store into the log can
+//! be made to wait for it, and a few such waits cost more than all the rest of an offer.
+
+use std::sync::atomic::Ordering::{Relaxed, Release};
+
+use crate::frame::{HEADER_LENGTH, Head, LINE, PAD, SLACK, WHOLE, align};
+use crate::log::mark_of;
+use crate::region::{Mark, Word};
+use crate::{Log, LogKind};
+
+/// What all frames of one term have in common, worked out once.
+#[derive(Clone, Copy)]
+pub(crate) struct Stamp {
+    /// A header's second word, less the frame's position.
+    place: u64,
+    /// Its third word.
+    ids: u64,
+    /// The commit mark, in a shared log.
+    pub mark: Option<u32>,
+    pub term_end: u64,
+}
+
+impl Stamp {
+    /// Writes all of a header but its head. Relaxed: published by ORDER(commit).
+    #[inline(always)]
+    pub fn write(&self, [_, place, ids, number]: &[Word; 4], position: u64, sequence: u64) {
+        place.store(self.place.wrapping_add(position), Relaxed);
+        ids.store(self.ids, Relaxed);
+        number.store(sequence, Relaxed);
+    }
+}
+
+/// Where one frame goes.
+pub(crate) struct Site<'a> {
+    header: &'a [Word; 4],
+    /// The PAD that fills out its last line, if it needs one.
+    slack: Option<&'a [Word; 4]>,
+    seal: Seal<'a>,
+    stamp: Stamp,
+    position: u64,
+    /// The position after it.
+    pub end: u64,
+}
+
+/// What tells the frame from old bytes; see [`LogKind`].
+enum Seal<'a> {
+    Mark(&'a Mark, u32),
+    /// The next frame's head, unless that lies in the next term.
+    ZeroAfter(Option<&'a Word>),
+}
+
+impl Site<'_> {
+    /// Commits the frame, whose payload is in place.
+    #[inline(always)]
+    pub fn commit(&self, head: Head, sequence: u64) {
+        self.stamp.write(self.header, self.position, sequence);
+        if let Some(slack) = self.slack {
+            self.stamp.write(slack, self.end - HEADER_LENGTH as u64, 0);
+            slack[0].store(SLACK.0, Relaxed);
+        }
+        // ORDER(commit): each Release here publishes the frame, and the zero after it.
+        match self.seal {
+            Seal::Mark(mark, value) => {
+                self.header[0].store(head.0, Relaxed);
+                mark.store(value, Release);
+            }
+            Seal::ZeroAfter(next) => {
+                next.inspect(|next| next.store(0, Relaxed));
+                self.header[0].store(head.0, Release);
+            }
+        }
+    }
+}
+
+impl Log {
+    /// What all frames in the term of `position` have in common.
+    #[inline]
+    pub(crate) fn stamp(&self, position: u64) -> Stamp {
+        let params = self.params();
+        Stamp {
+            place: (u64::from(params.session.0 as u32) << 32)
+                .wrapping_sub(params.term_start(position)),
+            ids: u64::from(params.stream.0 as u32)
+                | u64::from(params.term_id(position) as u32) << 32,
+            mark: (params.kind == LogKind::Shared).then(|| mark_of(params.term_of(position))),
+            term_end: params.term_end(position),
+        }
+    }
+
+    /// The words that committing a frame of `length` bytes at `position` will write.
+    #[inline(always)]
+    pub(crate) fn site(&self, stamp: &Stamp, position: u64, length: usize) -> Site<'_> {
+        let end = position + align(length, LINE) as u64;
+        let has_slack = (length - 1) % LINE < HEADER_LENGTH;
+        Site {
+            header: self.region.header(position),
+            slack: has_slack.then(|| self.region.header(end - HEADER_LENGTH as u64)),
+            seal: match stamp.mark {
+                Some(mark) => Seal::Mark(self.region.mark(position), mark),
+                None => Seal::ZeroAfter((end != stamp.term_end).then(|| self.region.word(end))),
+            },
+            stamp: *stamp,
+            position,
+            end,
+        }
+    }
+
+    /// Commits a PAD over `start..end` of a publisher's log, if that is not empty.
+    pub(crate) fn commit_padding(&self, start: u64, end: u64) {
+        if start < end {
+            let length = (end - start) as usize;
+            self.site(&self.stamp(start), start, length).commit(Head::new(PAD, WHOLE, length), 0);
+        }
+    }
+}
