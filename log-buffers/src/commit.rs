@@ -20,6 +20,8 @@ pub(crate) struct Stamp {
     /// The commit mark, in a shared log.
     pub mark: Option<u32>,
     pub term_end: u64,
+    /// In an exclusive log, a position ahead of the tail whose word has been zeroed, or 0.
+    zeroed: u64,
 }
 
 impl Stamp {
@@ -47,7 +49,7 @@ pub(crate) struct Site<'a> {
 /// What tells the frame from old bytes; see [`LogKind`].
 enum Seal<'a> {
     Mark(&'a Mark, u32),
-    /// The next frame's head, unless that lies in the next term.
+    /// The next frame's head, unless that lies in the next term or is zero.
     ZeroAfter(Option<&'a Word>),
 }
 
@@ -86,6 +88,7 @@ impl Log {
                 | u64::from(params.term_id(position) as u32) << 32,
             mark: (params.kind == LogKind::Shared).then(|| mark_of(params.term_of(position))),
             term_end: params.term_end(position),
+            zeroed: 0,
         }
     }
 
@@ -99,11 +102,27 @@ impl Log {
             slack: has_slack.then(|| self.region.header(end - HEADER_LENGTH as u64)),
             seal: match stamp.mark {
                 Some(mark) => Seal::Mark(self.region.mark(position), mark),
-                None => Seal::ZeroAfter((end != stamp.term_end).then(|| self.region.word(end))),
+                None => Seal::ZeroAfter(
+                    (end != stamp.term_end && end != stamp.zeroed).then(|| self.region.word(end)),
+                ),
             },
             stamp: *stamp,
             position,
             end,
+        }
+    }
+
+    /// Zeroes the word that must be zero before a frame of one line is committed at `tail`.
+    ///
+    /// Done just after a commit, the wait for that line is over before the next message comes.
+    /// Left to that message, it would lie between its offer and its reader.
+    #[inline(always)]
+    pub(crate) fn zero_ahead(&self, stamp: &mut Stamp, tail: u64) {
+        let ahead = tail + LINE as u64;
+        if ahead < stamp.term_end {
+            // Relaxed: published by that frame's ORDER(commit).
+            self.region.word(ahead).store(0, Relaxed);
+            stamp.zeroed = ahead;
         }
     }
 

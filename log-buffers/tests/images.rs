@@ -218,3 +218,25 @@ fn a_tap_rewound_into_a_payload_never_lends_uncommitted_bytes() {
     assert_eq!((tap.next_run(MTU), tap.bytes(Position(160), 8)), (None, None));
     assert!(tap.is_corrupt(MTU));
 }
+
+#[test]
+fn an_empty_message_where_slack_usually_lies_is_delivered() {
+    // Aeron aligns to 32 bytes, so the place of a slack PAD can hold a message.
+    let params = LogParams { sequenced: false, ..LogParams::new(LogKind::Image, TERM) };
+    let log = Log::anonymous(params, None).unwrap();
+    let seat = log.add_reader(Start::Live, Role::TETHERED).unwrap();
+    let mut reader = Reader::attach(log.clone(), seat, false).unwrap();
+    let kinds = [DATA, PAD, DATA, PAD, DATA, PAD, DATA, DATA, DATA, PAD];
+    let frame = |(kind, offset): (u16, u64)| [Head::new(kind, WHOLE, 32).0, offset, 0, 0];
+    let words = kinds.into_iter().zip((0..).step_by(32)).flat_map(frame);
+    let bytes: Vec<u8> = words.flat_map(u64::to_le_bytes).collect();
+    let mut writer = ImageWriter::attach(log).unwrap();
+    assert!(writer.insert(Position(0), &bytes) && writer.advance(Position(320)));
+
+    let mut positions = Vec::new();
+    reader.poll(100, |item| {
+        let Item::Message(message) = item else { panic!("{item:?}") };
+        positions.push(message.position().0);
+    });
+    assert_eq!(positions, [0, 64, 128, 192, 224, 256]);
+}

@@ -130,3 +130,27 @@ fn a_stepped_driver_moves_data_only_when_stepped() {
     drop(stepper);
     wait_until("the driver to stop", || !client.is_connected());
 }
+
+#[test]
+fn a_socket_that_has_had_lone_datagrams_coalesces_again_when_bulk_data_comes() {
+    let dir = tempfile::tempdir().unwrap();
+    let (driver, mut stepper) = Driver::stepped(DriverOptions::new().dir(dir.path())).unwrap();
+    let (client, channel) =
+        (Client::connect_to(driver.dir()).unwrap(), format!("udp://{}", free_address()));
+    let (mut subscription, mut publication) =
+        (client.subscribe(&channel, 1).unwrap(), client.publish(&channel, 1).unwrap());
+    let deadline = std::time::Instant::now() + DEADLINE;
+    let mut pass = |message: &[u8]| {
+        let mut sent = false;
+        while subscription.try_recv().unwrap().inspect(|got| assert!(**got == *message)).is_none() {
+            assert!(std::time::Instant::now() < deadline);
+            sent = sent || publication.offer(message).is_ok();
+            // The further steps find the socket empty, as those of a spinning application do.
+            (0..3).for_each(|_| _ = stepper.step());
+        }
+    };
+    (0..2000).for_each(|_| pass(b"lone"));
+    (0..20).for_each(|_| pass(&[7; 100_000]));
+    let counters = termline_driver::stats::Stats::fetch(&client).unwrap().counters;
+    assert!(counters["gro_receives"] > 0 && counters["invalid_datagrams"] == 0, "{counters:?}");
+}

@@ -185,10 +185,10 @@ impl Writer {
         if one_line && self.open_claim.is_none() && self.status() <= u64::from(u32::MAX) {
             if !self.is_shared() {
                 if self.position != self.stamp.term_end {
-                    return Ok(self.append(
-                        Reservation { position: self.position, sequence: self.sequence },
-                        payload,
-                    ));
+                    let at = Reservation { position: self.position, sequence: self.sequence };
+                    let sequence = self.append(at, payload);
+                    self.log.zero_ahead(&mut self.stamp, at.position + LINE as u64);
+                    return Ok(sequence);
                 }
             } else if !self.term_was_full
                 && let Some(reserved) = self.try_claim(LINE, 1)

@@ -56,7 +56,7 @@ impl Row {
             Some(target) => {
                 format!("{bound} {target}: {}", if self.is_missed() { "**missed**" } else { "met" })
             }
-            None if self.advantage(self.ratio) < 1.0 => "behind".into(),
+            None if self.advantage(self.ratio) < 0.995 => "behind".into(),
             None => String::new(),
         };
         format!(

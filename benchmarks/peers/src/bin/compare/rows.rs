@@ -1,6 +1,7 @@
 //! What is compared.
 
 use std::fmt;
+use std::time::Duration;
 
 use termline_benchmarks::termline::{Route, Termline};
 use termline_benchmarks::{Outcome, Pacing, Pattern};
@@ -82,14 +83,23 @@ impl fmt::Display for Target {
     }
 }
 
-fn flood(streams: usize) -> Pattern {
-    Pattern::Throughput { streams, pacing: Pacing::default() }
+/// Over UDP no reader backs off. It would also pause a stepped driver, and Aeron's takes only one
+/// datagram at each step.
+fn flood(route: Route, streams: usize) -> Pattern {
+    let mut pacing = Pacing::default();
+    if matches!(route, Route::UdpStepped | Route::UdpStandalone) {
+        pacing.back_off = Duration::ZERO;
+    }
+    Pattern::Throughput { streams, pacing }
 }
 
 impl Contest {
     fn new(name: &str, metric: Metric, route: Route, size: usize, peers: Vec<Contender>) -> Self {
-        let pattern =
-            if matches!(metric, Metric::P50 | Metric::P99) { Pattern::RoundTrip } else { flood(1) };
+        let pattern = if matches!(metric, Metric::P50 | Metric::P99) {
+            Pattern::RoundTrip
+        } else {
+            flood(route, 1)
+        };
         Self {
             rows: vec![(name.into(), metric, None)],
             pattern,
@@ -227,12 +237,12 @@ fn scaling() -> Vec<Contest> {
         let subject =
             Termline { channel_options: "term-length=64k".into(), ..Termline::new(route) };
         let against_one = |name: String, streams, quiet_streams| Contest {
-            pattern: flood(streams),
+            pattern: flood(route, streams),
             ours: Termline { quiet_streams, ..subject.clone() },
             peer: Peer::Baseline {
                 label: "Termline, one stream",
                 subject: subject.clone(),
-                pattern: flood(1),
+                pattern: flood(route, 1),
             },
             ..Contest::new(&name, Metric::Messages, route, 32, Vec::new())
         };
@@ -245,7 +255,11 @@ fn scaling() -> Vec<Contest> {
     let subject = Termline::new(Route::UdpStandalone);
     contests.push(Contest {
         length: 10,
-        peer: Peer::Baseline { label: "Termline, a tenth as long", subject, pattern: flood(1) },
+        peer: Peer::Baseline {
+            label: "Termline, a tenth as long",
+            subject,
+            pattern: flood(Route::UdpStandalone, 1),
+        },
         ..Contest::new(
             "memory-long-run",
             Metric::MemoryPerSide,
