@@ -28,6 +28,14 @@ impl Seek {
         self.is_after(frame.sequence, frame.time)
     }
 
+    fn is_after_start_of(self, header: &Header) -> bool {
+        self.is_after(header.first_sequence, header.latest_before)
+    }
+
+    fn is_after_all_of(self, term: &Term) -> bool {
+        term.seal.is_some_and(|seal| self.is_after(seal.end.sequence, seal.latest))
+    }
+
     /// Whether the start is after every frame with at most this sequence and time.
     #[inline]
     fn is_after(self, sequence: Sequence, time: Timestamp) -> bool {
@@ -45,29 +53,56 @@ pub fn locate(folder: &Folder, seek: Seek) -> Result<Option<(Term, Point)>> {
     if seek == Seek::Earliest {
         return Ok(None);
     }
+    let found = match search_numbers(folder, seek)? {
+        None => search_listing(folder, seek)?,
+        found => found,
+    };
+    let Some(mut term) = found else { return Ok(None) };
+    let entry = term.find(folder, |it| seek.is_after(it.point.sequence, it.latest_before))?;
+    Ok(Some((term, entry.point)))
+}
+
+/// Finds the term without listing the folder, which takes longer the more terms it has. Gives
+/// nothing if a missing file or a stepped clock leaves doubt.
+fn search_numbers(folder: &Folder, seek: Seek) -> Result<Option<Term>> {
+    let Some(newest) = folder.progress()?.map(|it| it.header.number) else { return Ok(None) };
+    let (mut low, mut high) = (0, newest.saturating_add(1));
+    while low < high {
+        let middle = low.midpoint(high);
+        match Term::header_of(folder, middle)? {
+            Some(header) if !seek.is_after_start_of(&header) => high = middle,
+            // A term that is missing has most likely expired.
+            _ => low = middle + 1,
+        }
+    }
+    let Some(number) = low.checked_sub(1) else { return Ok(None) };
+    let holds_start = |term: &Term| {
+        seek.is_after_start_of(&term.header) && (number == newest || !seek.is_after_all_of(term))
+    };
+    Ok(Term::open(folder, number)?.filter(holds_start))
+}
+
+fn search_listing(folder: &Folder, seek: Seek) -> Result<Option<Term>> {
     let terms = folder.terms()?;
-    let is_early = |header: Header| seek.is_after(header.first_sequence, header.latest_before);
     let (mut low, mut high) = (0, terms.len());
     while high - low > 1 {
         let middle = low.midpoint(high);
         match first_header(folder, &terms[middle..high])? {
-            Some((skipped, header)) if is_early(header) => low = middle + skipped,
+            Some((skipped, header)) if seek.is_after_start_of(&header) => low = middle + skipped,
             _ => high = middle,
         }
     }
     for &number in &terms[low..] {
-        let Some(mut term) = Term::open(folder, number)? else { break };
+        let Some(term) = Term::open(folder, number)? else { break };
         // A time far ahead stays in the headers after retention has removed its term, and then
         // they say nothing. The seals still do.
-        let all_early = term.seal.is_some_and(|it| seek.is_after(it.end.sequence, it.latest));
-        if all_early
+        if seek.is_after_all_of(&term)
             && Some(&number) != terms.last()
             && Term::header_of(folder, number + 1)?.is_some()
         {
             continue;
         }
-        let entry = term.find(folder, |it| seek.is_after(it.point.sequence, it.latest_before))?;
-        return Ok(Some((term, entry.point)));
+        return Ok(Some(term));
     }
     Ok(None)
 }

@@ -10,11 +10,14 @@ use std::sync::Arc;
 use rustix::fs::{Mode, OFlags};
 
 use super::folder::{Folder, PROGRESS, lock_soon, sync_directory};
+use super::recover::mend;
 use super::settings::check_term_length;
+use super::term::Term;
 use super::{
     ArchiveError, RecordingName, RecordingReader, RecordingWriter, Report, Result, Seek, Settings,
     Summary,
 };
+use crate::Sequence;
 
 /// A deleted recording has this before its name while its files are removed.
 const DELETED: &str = ".deleted-";
@@ -75,6 +78,14 @@ impl Archive {
         Summary::of(&self.folder(name)?)
     }
 
+    /// The number after a recording's last message, from the end of its last term alone.
+    ///
+    /// # Errors
+    /// As [`Archive::reader`].
+    pub fn end(&self, name: &RecordingName) -> Result<Sequence> {
+        super::summary::end(&self.folder(name)?)
+    }
+
     /// A recording's settings, if any were stored.
     ///
     /// # Errors
@@ -89,6 +100,23 @@ impl Archive {
     /// As [`Archive::reader`].
     pub fn verify(&self, name: &RecordingName) -> Result<Report> {
         Report::of(&self.folder(name)?, self.reader(name, Seek::Earliest)?)
+    }
+
+    /// Rebuilds any lost index, seal or header in a recording's finished terms, and returns how
+    /// many terms needed it. No frame is changed.
+    ///
+    /// # Errors
+    /// As [`Archive::reader`], or when it has a writer or a file cannot be written.
+    pub fn reindex(&self, name: &RecordingName) -> Result<usize> {
+        let folder = self.folder(name)?.lock()?;
+        let mut finished = folder.terms()?;
+        // An unsealed newest term is left to recovery, which reports what it cuts.
+        if let Some(&newest) = finished.last()
+            && Term::open(&folder, newest)?.is_none_or(|term| term.seal.is_none())
+        {
+            finished.pop();
+        }
+        finished.iter().map(|&term| mend(&folder, term).map(usize::from)).sum()
     }
 
     /// Deletes a recording. Its readers finish the term that they are in, and are then told.

@@ -39,15 +39,7 @@ impl Summary {
         let Some(mut last) = first_readable(folder, terms.iter().rev())? else {
             return Ok(summary);
         };
-        let (end, latest) = match last.seal {
-            Some(seal) => (seal.end.sequence, seal.latest),
-            None => {
-                let from = last.find(folder, |_| true)?;
-                let mut latest = from.latest_before;
-                let end = last.walk(from.point, |_, frame| latest = latest.max(frame.time))?;
-                (end.sequence, latest)
-            }
-        };
+        let (end, latest) = extent(folder, &mut last)?;
         let latest = latest.max(last.header.latest_before);
         summary.latest_time = (latest != Timestamp::MIN).then_some(latest);
         summary.durable = match last.progress {
@@ -62,6 +54,28 @@ impl Summary {
         summary.first_time = first.frame(first.start().offset)?.map(|frame| frame.time);
         Ok(summary)
     }
+}
+
+/// The number after the last message. The folder is listed only if the progress file is of no use.
+pub(super) fn end(folder: &Folder) -> Result<Sequence> {
+    if let Some(progress) = folder.progress()?
+        && let Some(mut newest) = Term::open(folder, progress.header.number)?
+        && Term::header_of(folder, progress.header.number + 1)?.is_none()
+    {
+        return Ok(extent(folder, &mut newest)?.0);
+    }
+    Ok(Summary::of(folder)?.messages.end)
+}
+
+/// The number after a term's last message, and its greatest time.
+fn extent(folder: &Folder, term: &mut Term) -> Result<(Sequence, Timestamp)> {
+    if let Some(seal) = term.seal {
+        return Ok((seal.end.sequence, seal.latest));
+    }
+    let from = term.find(folder, |_| true)?;
+    let mut latest = from.latest_before;
+    let end = term.walk(from.point, |_, frame| latest = latest.max(frame.time))?;
+    Ok((end.sequence, latest))
 }
 
 fn first_readable<'a>(
