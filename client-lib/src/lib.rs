@@ -46,7 +46,7 @@ pub use options::{ClientOptions, PublishOptions, SubscribeOptions, Unattended};
 pub use publication::{Batch, Publication};
 pub use replay::{Replay, ReplayOptions};
 pub use subscription::{Event, SessionEnd, SessionStart, Subscription};
-pub use termline_log::archive::{ArchiveError, NameError};
+pub use termline_log::archive::{ArchiveError, Damage, NameError};
 pub use termline_log::{
     Claim, EndReason, Loss, Message, Position, Sequence, SessionId, Start, StreamId,
 };

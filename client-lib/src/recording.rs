@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
+use std::path::PathBuf;
 
 use termline_log::StreamId;
 use termline_log::archive::RecordingName;
@@ -60,11 +61,19 @@ impl Client {
         name: impl AsRef<str>,
         options: ReplayOptions,
     ) -> Result<Replay, Error> {
+        Replay::open_with(self.archive_dir()?, name, options)
+    }
+
+    /// The directory of the driver's recordings.
+    ///
+    /// # Errors
+    /// [`Error::Refused`] when the driver has no archive.
+    pub fn archive_dir(&self) -> Result<PathBuf, Error> {
         let Answer::Archive { path } = self.request(Command::FindArchive)? else {
             return Err(Error::Protocol(
                 "the archive's path was answered with something else".into(),
             ));
         };
-        Replay::open_with(OsString::from_vec(path), name, options)
+        Ok(OsString::from_vec(path).into())
     }
 }

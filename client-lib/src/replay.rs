@@ -2,9 +2,11 @@
 
 use std::fmt;
 use std::path::Path;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
-use termline_log::archive::{Archive, Entry, Mark, RecordingName, RecordingReader, Seek};
+use termline_log::archive::{
+    Archive, Entry, Mark, RecordingName, RecordingReader, Seek, Timestamp,
+};
 use termline_log::{Message, Sequence};
 
 use crate::{Awaited, Error};
@@ -25,6 +27,13 @@ impl ReplayOptions {
     /// Starts with this message of the recording, or waits for it if it has not been recorded yet.
     pub fn start_at(mut self, sequence: Sequence) -> Self {
         self.start = Seek::Sequence(sequence);
+        self
+    }
+
+    /// Starts with the first message recorded at or after `time`, or waits for one. All that
+    /// follows it is delivered, even if the clock then stepped back.
+    pub fn since(mut self, time: SystemTime) -> Self {
+        self.start = Seek::Time(time.into());
         self
     }
 }
@@ -78,15 +87,19 @@ impl Replay {
     ///
     /// # Errors
     /// [`Error::Loss`] where messages never reached the recorder, after which the replay goes on.
-    /// [`Error::Archive`] at damage, which the replay does not pass.
+    /// [`Error::Archive`] at damage, again and again until [`skip`](Self::skip) is called.
     #[inline]
     pub fn try_recv(&mut self) -> Result<Option<Message<'_>>, Error> {
-        while self.reader.advance()? {
-            if self.is_at_message()? {
-                return Ok(self.message());
-            }
-        }
-        Ok(None)
+        Ok(self.next_now()?.map(|(message, _)| message))
+    }
+
+    /// As [`try_recv`](Self::try_recv), with the time at which the message was recorded.
+    ///
+    /// # Errors
+    /// As for [`try_recv`](Self::try_recv).
+    #[inline]
+    pub fn try_recv_timed(&mut self) -> Result<Option<(Message<'_>, SystemTime)>, Error> {
+        Ok(self.next_now()?.map(|(message, time)| (message, time.into())))
     }
 
     /// The next message, sleeping up to `timeout` for one to be recorded. `Duration::MAX` waits
@@ -96,14 +109,43 @@ impl Replay {
     /// [`Error::TimedOut`], and as for [`try_recv`](Self::try_recv).
     #[inline]
     pub fn recv(&mut self, timeout: Duration) -> Result<Message<'_>, Error> {
-        let mut began = None;
-        let mut left = || timeout.saturating_sub(began.get_or_insert_with(Instant::now).elapsed());
-        while self.reader.advance()? || self.reader.advance_within(left())? {
-            if self.is_at_message()? {
-                break;
-            }
-        }
-        self.message().ok_or(Error::TimedOut(Awaited::Message))
+        Ok(self.next_within(timeout)?.0)
+    }
+
+    /// As [`recv`](Self::recv), with the time at which the message was recorded.
+    ///
+    /// # Errors
+    /// As for [`recv`](Self::recv).
+    #[inline]
+    pub fn recv_timed(&mut self, timeout: Duration) -> Result<(Message<'_>, SystemTime), Error> {
+        self.next_within(timeout).map(|(message, time)| (message, time.into()))
+    }
+
+    /// Gives up the messages that the last error named, so that the replay goes on after them.
+    ///
+    /// It passes [`Damaged`](crate::ArchiveError::Damaged),
+    /// [`Expired`](crate::ArchiveError::Expired) and [`Rewound`](crate::ArchiveError::Rewound), and
+    /// otherwise does nothing.
+    ///
+    /// ```no_run
+    /// use termline_client::{ArchiveError, Error, Replay};
+    ///
+    /// let mut replay = Replay::open("/var/lib/termline", "orders")?;
+    /// loop {
+    ///     match replay.try_recv() {
+    ///         Ok(Some(message)) => println!("{} is intact", message.sequence()),
+    ///         Ok(None) => break,
+    ///         Err(Error::Archive(ArchiveError::Damaged(damage))) => {
+    ///             eprintln!("skipping {:?}", damage.messages);
+    ///             replay.skip();
+    ///         }
+    ///         Err(error) => return Err(error),
+    ///     }
+    /// }
+    /// # Ok::<(), Error>(())
+    /// ```
+    pub fn skip(&mut self) {
+        self.reader.skip();
     }
 
     /// The number after the last message that has been recorded. While the recording runs, the
@@ -112,7 +154,29 @@ impl Replay {
     /// # Errors
     /// [`Error::Archive`] when the recording has been deleted or its files cannot be read.
     pub fn end(&self) -> Result<Sequence, Error> {
-        Ok(self.archive.summary(&self.name)?.messages.end)
+        Ok(self.archive.end(&self.name)?)
+    }
+
+    #[inline]
+    fn next_now(&mut self) -> Result<Option<(Message<'_>, Timestamp)>, Error> {
+        while self.reader.advance()? {
+            if self.is_at_message()? {
+                return Ok(self.message());
+            }
+        }
+        Ok(None)
+    }
+
+    #[inline]
+    fn next_within(&mut self, timeout: Duration) -> Result<(Message<'_>, Timestamp), Error> {
+        let mut began = None;
+        let mut left = || timeout.saturating_sub(began.get_or_insert_with(Instant::now).elapsed());
+        while self.reader.advance()? || self.reader.advance_within(left())? {
+            if self.is_at_message()? {
+                break;
+            }
+        }
+        self.message().ok_or(Error::TimedOut(Awaited::Message))
     }
 
     #[inline]
@@ -124,9 +188,9 @@ impl Replay {
     }
 
     #[inline]
-    fn message(&self) -> Option<Message<'_>> {
+    fn message(&self) -> Option<(Message<'_>, Timestamp)> {
         match self.reader.current()? {
-            Entry::Message { message, .. } => Some(message),
+            Entry::Message { message, time } => Some((message, time)),
             Entry::Mark { .. } => None,
         }
     }

@@ -57,7 +57,7 @@ impl TypedValueParser for NameParser {
     }
 }
 
-fn parse<T: FromStr<Err: Display>>(value: &OsStr) -> Result<T, clap::Error> {
+pub fn parse<T: FromStr<Err: Display>>(value: &OsStr) -> Result<T, clap::Error> {
     let parsed = value.to_string_lossy().parse();
     parsed.map_err(|error| clap::Error::raw(ErrorKind::ValueValidation, format!("{error}\n")))
 }

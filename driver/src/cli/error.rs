@@ -5,6 +5,7 @@ use std::process::ExitCode;
 
 use termline_driver::DriverError;
 
+use super::archive::ArchiveFailure;
 use super::console::note;
 use super::demo::DemoError;
 use super::format::InputError;
@@ -27,6 +28,8 @@ pub enum Failure {
     Client(#[from] termline_client::Error),
     #[error(transparent)]
     Driver(#[from] DriverError),
+    #[error(transparent)]
+    Archive(#[from] ArchiveFailure),
     #[error(transparent)]
     Demo(#[from] DemoError),
     #[error(transparent)]

@@ -4,6 +4,7 @@
 //! [`console::note`]. Scripts wait for a line there that contains `ready`, so no other line may
 //! contain those letters, not even in "already".
 
+mod archive;
 mod arguments;
 mod console;
 mod demo;
@@ -55,6 +56,7 @@ enum Command {
     Sub(subscribe::Args),
     Record(record::Args),
     Replay(replay::Args),
+    Archive(archive::Args),
     Stat(stat::Args),
 }
 
@@ -69,6 +71,7 @@ pub fn main() -> ExitCode {
         Command::Sub(args) => subscribe::run(&dir, args),
         Command::Record(args) => record::run(&dir, args),
         Command::Replay(args) => replay::run(&dir, args),
+        Command::Archive(args) => archive::run(&dir, args),
         Command::Stat(args) => stat::run(&dir, args),
     };
     outcome.map_or_else(Failure::report, |()| ExitCode::SUCCESS)

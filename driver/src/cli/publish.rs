@@ -89,13 +89,14 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
     let mut reader = MessageReader::new(Input::open(args.file.as_deref())?, args.format);
     let client = Client::connect_to(dir)?;
     signals::catch()?;
-    let options = PublishOptions::new().shared(args.shared).unattended(args.unattended());
+    let audience = Audience { subscribers: args.subscribers, keep_waiting: args.keep_waiting };
+    let options = PublishOptions::new().shared(args.shared).unattended(audience.unattended());
     let publication = client.publish_with(channel, *stream, options)?;
     for address in &args.destination {
         publication.add_destination(&address.to_string())?;
     }
 
-    let mut publisher = Publisher { client, publication, args: &args, published: 0 };
+    let mut publisher = Publisher::new(client, publication, &args.to, audience);
     publisher.wait_for_receivers()?;
     match publisher.publish_all(&mut reader) {
         Ok(()) => publisher.flush(),
@@ -108,15 +109,24 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
     }
 }
 
-impl Args {
-    fn unattended(&self) -> Unattended {
+/// Who has to receive.
+#[derive(Clone, Copy, Debug)]
+pub struct Audience {
+    pub subscribers: usize,
+    pub keep_waiting: bool,
+}
+
+impl Audience {
+    pub fn unattended(&self) -> Unattended {
         match (self.subscribers, self.keep_waiting) {
             (0, _) => Unattended::Publish,
             (_, true) => Unattended::Wait,
             (_, false) => Unattended::Fail,
         }
     }
+}
 
+impl Args {
     /// What to do about a message that is too long, which depends on where the limit comes from.
     fn remedy(&self, error: &InputError) -> String {
         let &InputError::TooLong { limit, .. } = error else { return String::new() };
@@ -133,16 +143,29 @@ impl Args {
     }
 }
 
-struct Publisher<'a> {
+/// Publishes for a command: it says when it waits, heeds signals, and sees to delivery.
+pub struct Publisher {
     client: Client,
     publication: Publication,
-    args: &'a Args,
+    /// The channel and stream, in words.
+    to: String,
+    audience: Audience,
     published: u64,
 }
 
-impl Publisher<'_> {
-    fn wait_for_receivers(&mut self) -> Result<(), Failure> {
-        let wanted = self.args.subscribers;
+impl Publisher {
+    pub fn new(
+        client: Client,
+        publication: Publication,
+        to: &StreamArgs,
+        audience: Audience,
+    ) -> Self {
+        let to = format!("{}, stream {}", to.channel, to.stream);
+        Self { client, publication, to, audience, published: 0 }
+    }
+
+    pub fn wait_for_receivers(&mut self) -> Result<(), Failure> {
+        let wanted = self.audience.subscribers;
         if self.publication.receivers() < wanted {
             self.say_waiting(wanted);
         }
@@ -154,12 +177,7 @@ impl Publisher<'_> {
         loop {
             self.check_signals()?;
             match reader.next(limit)? {
-                Next::Message(message) => {
-                    if self.publication.offer(message).is_err() {
-                        self.send(message)?;
-                    }
-                    self.published += 1;
-                }
+                Next::Message(message) => self.publish(message)?,
                 // The limit depends on who receives.
                 Next::Pending if self.client.is_connected() => {
                     limit = self.publication.max_message();
@@ -170,6 +188,20 @@ impl Publisher<'_> {
         }
     }
 
+    #[inline]
+    pub fn publish(&mut self, message: &[u8]) -> Result<(), Failure> {
+        if self.publication.offer(message).is_err() {
+            self.send(message)?;
+        }
+        self.published += 1;
+        Ok(())
+    }
+
+    /// Fails if the driver has stopped.
+    pub fn check_driver(&self) -> Result<(), Failure> {
+        if self.client.is_connected() { Ok(()) } else { Err(Error::DriverGone.into()) }
+    }
+
     /// Publishes a message that has to wait.
     #[cold]
     fn send(&mut self, message: &[u8]) -> Result<(), Failure> {
@@ -177,13 +209,13 @@ impl Publisher<'_> {
         let long = message.len() > self.publication.max_offer();
         let timeout = if long { Duration::MAX } else { TICK };
         loop {
-            if self.args.unattended() == Unattended::Wait && self.publication.receivers() == 0 {
+            if self.audience.unattended() == Unattended::Wait && self.publication.receivers() == 0 {
                 self.say_waiting(1);
                 self.patiently(|publication| publication.wait_for_receivers(1, TICK))??;
             }
             match self.publication.send(message, timeout) {
                 Ok(_) => return Ok(()),
-                Err(Error::Offer(OfferError::NoReceiver)) if !self.args.keep_waiting => {
+                Err(Error::Offer(OfferError::NoReceiver)) if !self.audience.keep_waiting => {
                     return Err(PublishError::Deserted { published: self.published }.into());
                 }
                 Err(
@@ -199,8 +231,9 @@ impl Publisher<'_> {
         }
     }
 
-    fn flush(&mut self) -> Result<(), Failure> {
-        let wanted = self.args.subscribers;
+    /// Waits until the receivers have everything.
+    pub fn flush(&mut self) -> Result<(), Failure> {
+        let wanted = self.audience.subscribers;
         // The receivers that were waited for have all of nothing, even if they have left since.
         if self.published == 0 {
             return Ok(());
@@ -227,7 +260,7 @@ impl Publisher<'_> {
     }
 
     #[inline]
-    fn check_signals(&self) -> Result<(), PublishError> {
+    pub fn check_signals(&self) -> Result<(), PublishError> {
         if signals::interrupted() {
             return Err(PublishError::Interrupted { published: self.published });
         }
@@ -235,8 +268,7 @@ impl Publisher<'_> {
     }
 
     fn say_waiting(&self, receivers: usize) {
-        let StreamArgs { channel, stream } = &self.args.to;
         let receivers = counted(receivers, "receiver");
-        note(format_args!("waiting for {receivers} on {channel}, stream {stream}"));
+        note(format_args!("waiting for {receivers} on {}", self.to));
     }
 }

@@ -3,16 +3,20 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod archive;
 mod bad_input;
 mod bulk;
+mod damage;
 mod demo;
 mod driver;
+mod follow;
 mod full_disk;
 mod joining;
 mod life_cycle;
 mod publish;
 mod record;
 mod replay;
+mod republish;
 mod resume;
 mod shared;
 mod stat;

@@ -7,6 +7,7 @@ mod data;
 mod host;
 mod process;
 mod proxy;
+mod tape;
 mod wait;
 
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};

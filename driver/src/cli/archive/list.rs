@@ -1,0 +1,116 @@
+//! `termline archive list`.
+
+use bytesize::ByteSize;
+use serde::Serialize;
+use termline_client::ArchiveError;
+use termline_log::archive::{Archive, RecordingName, Timestamp};
+
+use super::print_json;
+use crate::cli::Failure;
+use crate::cli::console::{note, print};
+use crate::cli::table::table;
+
+/// One recording, with the field names of `--json`.
+#[derive(Default, Serialize)]
+struct Listing {
+    name: String,
+    state: &'static str,
+    channel: Option<String>,
+    stream: Option<i32>,
+    messages: u64,
+    first_sequence: u64,
+    next_sequence: u64,
+    durable: u64,
+    first_time: Option<String>,
+    latest_time: Option<String>,
+    terms: usize,
+    bytes: u64,
+    error: Option<String>,
+}
+
+/// A recording that cannot be read is an error, and does not hide the others.
+pub fn run(archive: &Archive, names: &[RecordingName], json: bool) -> Result<(), Failure> {
+    let describe = |name: &RecordingName| {
+        Listing::of(archive, name).unwrap_or_else(|error| Listing {
+            name: name.to_string(),
+            state: "unreadable",
+            error: Some(error.to_string()),
+            ..Listing::default()
+        })
+    };
+    let listings: Vec<_> = names.iter().map(describe).collect();
+    if json {
+        print_json(&listings)?;
+    } else {
+        let headings = [
+            "NAME",
+            "STATE",
+            "CHANNEL",
+            ">STREAM",
+            ">MESSAGES",
+            ">FIRST",
+            ">SIZE",
+            "FROM",
+            "UNTIL",
+        ];
+        print(&table(headings, listings.iter().map(Listing::row)))?;
+    }
+    let mut outcome = Ok(());
+    for error in listings.iter().filter_map(|listing| listing.error.as_ref()) {
+        note(format_args!("error: {error}"));
+        outcome = Err(Failure::Reported);
+    }
+    outcome
+}
+
+impl Listing {
+    fn of(archive: &Archive, name: &RecordingName) -> Result<Self, ArchiveError> {
+        let summary = archive.summary(name)?;
+        let (settings, error) = match archive.settings(name) {
+            Ok(settings) => (settings, None),
+            Err(error) => (None, Some(error.to_string())),
+        };
+        let (first, next) = (summary.messages.start.0, summary.messages.end.0);
+        Ok(Self {
+            name: name.to_string(),
+            state: match &settings {
+                _ if summary.being_written => "recording",
+                Some(settings) if settings.started => "waiting",
+                _ => "stopped",
+            },
+            stream: settings.as_ref().map(|settings| settings.stream.0),
+            channel: settings.map(|settings| settings.channel),
+            messages: next.saturating_sub(first),
+            first_sequence: first,
+            next_sequence: next,
+            durable: summary.durable.0,
+            first_time: summary.first_time.and_then(rfc_3339),
+            latest_time: summary.latest_time.and_then(rfc_3339),
+            terms: summary.terms,
+            bytes: summary.bytes,
+            error,
+        })
+    }
+
+    fn row(&self) -> [String; 9] {
+        let to_the_second = |time: &Option<String>| {
+            let whole = time.as_deref().and_then(|time| time.split(['.', 'Z']).next());
+            whole.map(|whole| format!("{whole}Z")).unwrap_or_default()
+        };
+        [
+            self.name.clone(),
+            self.state.into(),
+            self.channel.clone().unwrap_or_default(),
+            self.stream.map(|stream| stream.to_string()).unwrap_or_default(),
+            self.messages.to_string(),
+            self.first_sequence.to_string(),
+            ByteSize(self.bytes).to_string(),
+            to_the_second(&self.first_time),
+            to_the_second(&self.latest_time),
+        ]
+    }
+}
+
+fn rfc_3339(time: Timestamp) -> Option<String> {
+    jiff::Timestamp::from_nanosecond(time.0.into()).ok().map(|time| time.to_string())
+}

@@ -1,0 +1,161 @@
+//! `termline replay`.
+
+mod pace;
+mod player;
+mod progress;
+mod since;
+mod sink;
+
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use termline_client::{ArchiveError, Channel, Damage, Replay, ReplayOptions, Sequence};
+use termline_log::archive::RecordingName;
+
+use super::arguments::{ChannelParser, NameParser, StreamArgs};
+use super::console::counted;
+use super::format::Format;
+use super::publish::Audience;
+use super::{Failure, archive, signals};
+use pace::Pace;
+use player::Player;
+use progress::Progress;
+use sink::Sink;
+
+const EXAMPLES: &str = "\
+Examples:
+  termline replay orders
+  termline replay orders --from 1000 --count 10
+  termline replay orders --since 10m --follow
+  termline replay orders --since 2025-03-01T09:30:00Z --to udp://10.0.0.2:7000 --pace
+  termline replay orders --archive ~/.local/share/termline/archive";
+
+/// Print or republish the messages of a recording
+///
+/// They are numbered from 0, across all of its sessions. Where some never reached the recorder, that
+/// is said on standard error.
+#[derive(Debug, clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// The recording
+    #[arg(value_parser = NameParser)]
+    name: RecordingName,
+
+    /// Start with this message [default: the earliest]
+    #[arg(long, value_name = "SEQUENCE")]
+    from: Option<u64>,
+
+    /// Start at this time: 2025-03-01T09:30:00Z, a local date or time, or an age such as 10m
+    #[arg(long, value_name = "TIME", value_parser = since::Parser, conflicts_with = "from")]
+    since: Option<SystemTime>,
+
+    /// Stop after this many messages
+    #[arg(long, value_name = "N")]
+    count: Option<u64>,
+
+    /// At the end, wait for more and pass it on as it is recorded
+    #[arg(long)]
+    follow: bool,
+
+    /// Keep the recorded time between messages [default: flat out]
+    #[arg(long)]
+    pace: bool,
+
+    /// Keep the recorded pace, this many times as fast
+    #[arg(long, value_name = "FACTOR", value_parser = pace::parse_speed)]
+    speed: Option<f64>,
+
+    /// Go on past messages that are damaged or have expired, with a warning that names them
+    #[arg(long)]
+    skip_damage: bool,
+
+    /// How printed messages are told apart
+    #[arg(long, value_enum, default_value_t)]
+    format: Format,
+
+    /// Read this archive, with no driver [default: ask the driver for its own]
+    #[arg(long, value_name = "DIR")]
+    archive: Option<PathBuf>,
+
+    /// Publish to this channel rather than print; the exit status is 0 only once all is delivered
+    #[arg(long, value_name = "CHANNEL", value_parser = ChannelParser)]
+    to: Option<Channel>,
+
+    /// Which of that channel's streams
+    #[arg(
+        long,
+        default_value_t = 1,
+        value_name = "N",
+        allow_negative_numbers = true,
+        requires = "to"
+    )]
+    stream: i32,
+
+    /// Wait for this many receivers; with 0, publish whether or not there is one
+    #[arg(long, default_value_t = 1, value_name = "N", requires = "to")]
+    subscribers: usize,
+
+    /// If all receivers leave, wait for another rather than fail
+    #[arg(long, requires = "to")]
+    keep_waiting: bool,
+}
+
+/// Why a replay cannot start, or cannot go on.
+#[derive(Debug, thiserror::Error)]
+pub enum ReplayError {
+    #[error(
+        "the recording {name} ends after {}, before message {from}; lower --from, or wait with \
+         --follow",
+        counted(*.end, "message")
+    )]
+    PastTheEnd { name: RecordingName, from: u64, end: u64 },
+    #[error("{0}; restore the file from a copy, or go on past it with --skip-damage")]
+    Damaged(Damage),
+    #[error("{0}; start there with --from, or add --skip-damage")]
+    Expired(ArchiveError),
+    #[error(
+        "message {sequence} has {size} bytes, over the channel's limit of {limit}; raise its \
+         max-message or term-length"
+    )]
+    TooLong { sequence: Sequence, size: usize, limit: usize },
+}
+
+pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
+    let archive = archive::locate(dir, args.archive.as_deref())?;
+    let mut replay = Replay::open_with(archive.path(), args.name.as_str(), args.options())?;
+    // Without this end, a slow reader of a busy recording would never finish.
+    let end = replay.end()?;
+    if let Some(from) = args.from.filter(|&from| from > end.0 && !args.follow) {
+        return Err(ReplayError::PastTheEnd { name: args.name, from, end: end.0 }.into());
+    }
+    // A signal is how a follower is ended. Any other replay that it cuts short has failed.
+    if args.follow || args.to.is_some() {
+        signals::catch()?;
+    }
+    let count = args.count.unwrap_or(u64::MAX);
+    let player = Player {
+        progress: Progress::new(args.to.is_none(), end, count),
+        pace: args.speed.or(args.pace.then_some(1.0)).map(Pace::new),
+        sink: args.sink(dir)?,
+        end: (!args.follow).then_some(end),
+        count,
+        skip_damage: args.skip_damage,
+    };
+    player.play(&mut replay)
+}
+
+impl Args {
+    fn options(&self) -> ReplayOptions {
+        match (self.from, self.since) {
+            (Some(from), _) => ReplayOptions::new().start_at(Sequence(from)),
+            (None, Some(since)) => ReplayOptions::new().since(since),
+            (None, None) => ReplayOptions::new(),
+        }
+    }
+
+    fn sink(&self, dir: &Path) -> Result<Sink, Failure> {
+        let Some(channel) = self.to.clone() else { return Ok(Sink::stdout(self.format)) };
+        let audience = Audience { subscribers: self.subscribers, keep_waiting: self.keep_waiting };
+        Sink::channel(dir, &StreamArgs { channel, stream: self.stream }, audience)
+    }
+}

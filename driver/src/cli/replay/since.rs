@@ -1,0 +1,120 @@
+//! The times that `--since` takes.
+
+use std::ffi::OsStr;
+use std::str::FromStr;
+use std::time::SystemTime;
+
+use clap::builder::TypedValueParser;
+use jiff::civil::DateTime;
+use jiff::{Span, Timestamp, Zoned};
+
+use crate::cli::arguments;
+
+const FORMS: &str = "use RFC 3339 (2025-03-01T09:30:00Z), a local date or time (2025-03-01, \
+                     '2025-03-01 09:30'), or an age (10m, '2h 30m ago', 7d)";
+
+#[derive(Clone, Copy, Debug)]
+pub struct Parser;
+
+impl TypedValueParser for Parser {
+    type Value = SystemTime;
+
+    fn parse_ref(
+        &self,
+        _: &clap::Command,
+        _: Option<&clap::Arg>,
+        value: &OsStr,
+    ) -> Result<SystemTime, clap::Error> {
+        arguments::parse(value).map(|Since(time)| time.into())
+    }
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+enum TimeError {
+    #[error("--since {0:?} is not a time; {FORMS}")]
+    Malformed(String),
+    #[error("--since {0:?} could mean several things; {FORMS}, or give a sequence with --from")]
+    BareNumber(String),
+    #[error(
+        "--since {0:?} is ambiguous, as the local clock changes then; add an offset, or {FORMS}"
+    )]
+    ClockChange(String),
+}
+
+struct Since(Timestamp);
+
+impl FromStr for Since {
+    type Err = TimeError;
+
+    fn from_str(text: &str) -> Result<Self, TimeError> {
+        resolve(text.trim(), &Zoned::now()).map(Self)
+    }
+}
+
+/// The moment that `text` means at `now`, and in its time zone.
+fn resolve(text: &str, now: &Zoned) -> Result<Timestamp, TimeError> {
+    let malformed = || TimeError::Malformed(text.into());
+    if !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit()) {
+        return Err(TimeError::BareNumber(text.into()));
+    }
+    if let Ok(time) = text.parse() {
+        return Ok(time);
+    }
+    // A zone's name in brackets would be passed over, and the time taken for a local one.
+    if let (Ok(local), false) = (text.parse::<DateTime>(), text.contains('[')) {
+        let time = now.time_zone().to_ambiguous_timestamp(local);
+        // A day starts once, even where the clock changes at midnight.
+        if time.is_ambiguous() && text.contains(['T', 't', ' ']) {
+            return Err(TimeError::ClockChange(text.into()));
+        }
+        return time.compatible().map_err(|_| malformed());
+    }
+    // "09:30:00" would pass for an age, and "+10m" lies ahead.
+    let is_age = !text.contains([':', '+']);
+    let age = text.parse::<Span>().ok().filter(|_| is_age).ok_or_else(malformed)?;
+    now.checked_sub(age.abs()).map(|time| time.timestamp()).map_err(|_| malformed())
+}
+
+#[cfg(test)]
+mod tests {
+    use jiff::tz::TimeZone;
+
+    use super::*;
+
+    fn at_noon_in_new_york(text: &str) -> Result<String, TimeError> {
+        let zone = TimeZone::posix("EST5EDT,M3.2.0,M11.1.0").unwrap();
+        let now = "2025-06-01T16:00:00Z".parse::<Timestamp>().unwrap().to_zoned(zone);
+        resolve(text, &now).map(|time| time.to_string())
+    }
+
+    #[test]
+    fn every_form_is_understood() {
+        for (text, expected) in [
+            ("2025-03-01T09:30:00Z", "2025-03-01T09:30:00Z"),
+            ("2025-03-01 09:30:00.5+02:00", "2025-03-01T07:30:00.5Z"),
+            ("2025-03-01", "2025-03-01T05:00:00Z"),
+            ("2025-05-01 09:30", "2025-05-01T13:30:00Z"),
+            ("10m", "2025-06-01T15:50:00Z"),
+            ("10m ago", "2025-06-01T15:50:00Z"),
+            ("2h30m", "2025-06-01T13:30:00Z"),
+            ("1 day ago", "2025-05-31T16:00:00Z"),
+            ("500ms", "2025-06-01T15:59:59.5Z"),
+        ] {
+            assert_eq!(at_noon_in_new_york(text).as_deref(), Ok(expected), "{text}");
+        }
+    }
+
+    #[test]
+    fn nothing_is_guessed() {
+        let zoned = "2025-03-01T09:30[Asia/Tokyo]";
+        for text in ["", "soon", "09:30:00", "+10m", "03/01/2025", "2025-02-30", "19000y", zoned] {
+            assert_eq!(at_noon_in_new_york(text), Err(TimeError::Malformed(text.into())));
+        }
+        for text in ["10", "20250301"] {
+            assert_eq!(at_noon_in_new_york(text), Err(TimeError::BareNumber(text.into())));
+        }
+        for text in ["2025-11-02 01:30", "2025-03-09T02:30"] {
+            assert_eq!(at_noon_in_new_york(text), Err(TimeError::ClockChange(text.into())));
+        }
+    }
+}
