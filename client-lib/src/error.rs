@@ -3,7 +3,7 @@
 use std::io;
 use std::path::PathBuf;
 
-use termline_log::{EndReason, Loss, Refusal, Sequence, SessionId};
+use termline_log::{EndReason, Loss, Refusal, Sequence, SessionId, Stall};
 
 use crate::{ArchiveError, ChannelError, NameError};
 
@@ -99,6 +99,11 @@ pub enum Error {
         /// What the system said.
         cause: io::Error,
     },
+    /// A recording holds the publisher back because it cannot write. Nothing is lost, and the call
+    /// can be made again. The first call that would wait for the recording fails at once. Made
+    /// again, it waits for the recording to go on, and gives this in place of [`Error::TimedOut`].
+    #[error("a recording of the stream has stopped writing: {0}")]
+    RecordingStalled(Stall),
 }
 
 impl Error {

@@ -34,6 +34,7 @@ mod error;
 mod inbox;
 mod options;
 mod publication;
+mod record_options;
 mod recording;
 mod replay;
 mod subscription;
@@ -44,9 +45,10 @@ pub use client::Client;
 pub use error::{Awaited, Error, OfferError, Reason};
 pub use options::{ClientOptions, PublishOptions, SubscribeOptions, Unattended};
 pub use publication::{Batch, Publication};
+pub use record_options::RecordOptions;
 pub use replay::{Replay, ReplayOptions};
 pub use subscription::{Event, SessionEnd, SessionStart, Subscription};
-pub use termline_log::archive::{ArchiveError, Damage, NameError};
+pub use termline_log::archive::{ArchiveError, Damage, Durability, NameError};
 pub use termline_log::{
-    Claim, EndReason, Loss, Message, Position, Sequence, SessionId, Start, StreamId,
+    Claim, EndReason, Loss, Message, Position, Sequence, SessionId, Stall, Start, StreamId,
 };

@@ -8,7 +8,7 @@ use termline_log::StreamId;
 use termline_log::archive::RecordingName;
 
 use crate::control::{Answer, Command};
-use crate::{Channel, Client, Error, Replay, ReplayOptions};
+use crate::{Channel, Client, Error, RecordOptions, Replay, ReplayOptions};
 
 impl Client {
     /// Has the driver record every session of a stream under `name`, from now on.
@@ -28,9 +28,35 @@ impl Client {
         channel: impl AsRef<str>,
         stream: impl Into<StreamId>,
     ) -> Result<(), Error> {
+        self.start_recording_with(name, channel, stream, RecordOptions::new())
+    }
+
+    /// Starts a recording with the given policies.
+    ///
+    /// # Errors
+    /// As for [`Client::start_recording`], and [`Error::Refused`] when it is running with others.
+    pub fn start_recording_with(
+        &self,
+        name: impl AsRef<str>,
+        channel: impl AsRef<str>,
+        stream: impl Into<StreamId>,
+        options: RecordOptions,
+    ) -> Result<(), Error> {
         let name = name.as_ref().parse::<RecordingName>()?.to_string();
         let channel = channel.as_ref().parse::<Channel>()?.to_string();
-        self.request(Command::StartRecording { name, channel, stream: stream.into().0 }).map(drop)
+        let (stream, policy) = (stream.into().0, options.0);
+        self.request(Command::StartRecordingWith { name, channel, stream, policy }).map(drop)
+    }
+
+    /// Returns once all that a running recording has written outlives a power loss. After a
+    /// [`flush`](crate::Publication::flush), that includes all that the publisher has sent.
+    ///
+    /// # Errors
+    /// [`Error::RecordingName`], and [`Error::Refused`] when this driver is not running the
+    /// recording or the sync fails.
+    pub fn sync_recording(&self, name: impl AsRef<str>) -> Result<(), Error> {
+        let name = name.as_ref().parse::<RecordingName>()?.to_string();
+        self.request(Command::SyncRecording { name }).map(drop)
     }
 
     /// Stops a recording, and returns once all that had reached the driver is written and synced.

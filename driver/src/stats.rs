@@ -130,6 +130,16 @@ pub struct RecordingStats {
     pub written: u64,
     /// How many outlive a power loss.
     pub durable: u64,
+    /// The most seconds between a write and its sync; 0 if it syncs before acknowledging.
+    pub sync_seconds: Option<f64>,
+    /// The age at which messages expire.
+    pub max_age_seconds: Option<f64>,
+    /// The size beyond which the oldest messages are removed.
+    pub max_bytes: Option<u64>,
+    /// How many torn bytes recovery cut from its end when it was opened.
+    pub cut_bytes: u64,
+    /// How many synced messages recovery found missing, which no crash can cause.
+    pub cut_durable_messages: u64,
     /// Why it is stalled or has failed.
     pub error: Option<String>,
 }

@@ -43,6 +43,7 @@ mod params;
 mod reader;
 mod region;
 mod slots;
+mod stall;
 mod sync;
 mod tail;
 mod tap;
@@ -65,6 +66,7 @@ pub use params::{
 };
 pub use reader::{Item, Reader};
 pub use slots::{ReaderSlot, Role, Survey, Tally};
+pub use stall::{Stall, StallNotice};
 pub use tap::{Run, Tap};
 pub use trailer::{MAX_READERS, MAX_WRITERS};
 pub use writer::{Claim, Refusal, Repair, Streaming, Writer, WriterSlot};

@@ -49,6 +49,8 @@ pub(crate) struct Signals {
     pub attention: AtomicU64,
     /// Non-zero while an Aeron peer receives the log: how far its status messages may lag.
     pub foreign_lag: AtomicU64,
+    /// Counts the notices of stalled recordings; see `stall`.
+    pub stalls: AtomicU64,
 }
 
 /// Where the end reason lies in [`Signals::status`].

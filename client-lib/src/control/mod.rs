@@ -5,10 +5,12 @@
 //! a descriptor. The connection is the client's sign of life: when it closes, for whatever reason,
 //! the driver takes back all that the client held.
 
+mod policy;
 mod rejoin;
 mod socket;
 
 use borsh::{BorshDeserialize, BorshSerialize};
+pub use policy::Policy;
 pub use rejoin::Rejoins;
 pub use socket::{default_dir, with_socket_path};
 use termline_log::{FORMAT_VERSION, Position, ReaderSlot, Seat, Sequence, Start};
@@ -90,6 +92,10 @@ pub enum Command {
     StopRecording { name: String },
     /// Answered by `Archive`.
     FindArchive,
+    /// As `StartRecording`, with changes to the recording's policies.
+    StartRecordingWith { name: String, channel: String, stream: i32, policy: Policy },
+    /// Answered by `Done`, once all that the recording has written is durable.
+    SyncRecording { name: String },
 }
 
 /// [`Start`], as it travels.

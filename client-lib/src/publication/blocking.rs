@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use termline_log::{Claim, EndReason, Refusal, Sequence, Writer};
+use termline_log::{Claim, EndReason, Position, Refusal, Sequence, Stall, Writer};
 
 use super::Publication;
 use crate::wait::{Patience, Step, Waiter};
@@ -14,11 +14,14 @@ pub(super) struct Blocker {
     unattended: Unattended,
     /// Made at the first sleep.
     waiter: Option<Waiter>,
+    /// The stall that the last wait met, and how much had been published by then. The caller
+    /// has been told of it.
+    stall: Option<(Stall, Option<Position>)>,
 }
 
 impl Blocker {
     pub fn new(spin: Duration, unattended: Unattended) -> Self {
-        Self { spin, unattended, waiter: None }
+        Self { spin, unattended, waiter: None, stall: None }
     }
 
     /// Takes one step of waiting for `awaited`.
@@ -28,6 +31,12 @@ impl Blocker {
         patience: &mut Patience,
         awaited: Awaited,
     ) -> Result<(), Error> {
+        let stall = writer.log().stall().filter(|_| awaited != Awaited::Receiver);
+        let met = stall.map(|stall| (stall, writer.written()));
+        let known = std::mem::replace(&mut self.stall, met);
+        if let Some(stall) = stall.filter(|_| known != met) {
+            return Err(Error::RecordingStalled(stall));
+        }
         match patience.next() {
             Step::Retry => {}
             // The reason for waiting may change before the sleep, so room is always asked for.
@@ -38,7 +47,9 @@ impl Blocker {
                 Some(waiter) => waiter.sleep(limit)?,
                 None => self.waiter = Some(Waiter::new(writer.log().bell())?),
             },
-            Step::Expire => return Err(Error::TimedOut(awaited)),
+            Step::Expire => {
+                return Err(stall.map_or(Error::TimedOut(awaited), Error::RecordingStalled));
+            }
         }
         Ok(())
     }
@@ -76,7 +87,8 @@ impl Publication {
     ///
     /// # Errors
     /// [`Error::TimedOut`], [`Error::DriverGone`], and [`Error::Offer`] if the message is longer
-    /// than [`max_message`](Self::max_message).
+    /// than [`max_message`](Self::max_message). [`Error::RecordingStalled`] if a recording's disk
+    /// is why there is no room.
     #[inline]
     pub fn send(&mut self, message: &[u8], timeout: Duration) -> Result<Sequence, Error> {
         self.writer.offer(message).or_else(|_| self.send_vectored(&[message], timeout))
@@ -143,7 +155,7 @@ impl Publication {
     ///
     /// # Errors
     /// [`Error::Undelivered`] if messages reached nobody because the receivers left,
-    /// [`Error::TimedOut`] and [`Error::DriverGone`].
+    /// [`Error::RecordingStalled`], [`Error::TimedOut`] and [`Error::DriverGone`].
     pub fn flush(&mut self, timeout: Duration) -> Result<usize, Error> {
         let Some(target) = self.writer.written() else { return Ok(self.receivers()) };
         let mut patience = Patience::new(timeout, self.blocker.spin);

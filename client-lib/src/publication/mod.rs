@@ -7,7 +7,7 @@ use std::net::SocketAddr;
 use std::ops::Range;
 use std::sync::Arc;
 
-use termline_log::{Claim, Position, Sequence, SessionId, StreamId, Writer, WriterSlot};
+use termline_log::{Claim, Position, Sequence, SessionId, Stall, StreamId, Writer, WriterSlot};
 
 use crate::connection::{Connection, Registration};
 use crate::control::{Answer, Command};
@@ -114,6 +114,12 @@ impl Publication {
     /// Each Aeron driver counts as one. The answer may be stale at once.
     pub fn receivers(&self) -> usize {
         self.writer.log().receivers()
+    }
+
+    /// Why a recording of the session, here or on another host, has stopped writing, if one has.
+    /// [`offer`](Self::offer) shows this only as back pressure.
+    pub fn recording_stall(&self) -> Option<Stall> {
+        self.writer.log().stall()
     }
 
     /// The address that a UDP publication sends from.

@@ -4,6 +4,7 @@
 //! work is the recorder's, so a slow or full disk holds back only the publishers being recorded.
 //! The files are those of [`termline_log::archive`].
 
+mod expiry;
 mod recorder;
 mod sources;
 mod store;
@@ -15,10 +16,10 @@ use std::thread::{self, JoinHandle};
 
 use mio::Poll;
 use recorder::Recorder;
-pub(crate) use store::{Opened, Store};
+pub(crate) use store::{Facts, Opened, Store};
 use termline_client::Reason;
 use termline_client::control::Joined;
-use termline_log::archive::ArchiveError;
+use termline_log::archive::{ArchiveError, Bookmark};
 use termline_log::{Log, Sequence};
 
 use crate::conductor::Mail;
@@ -34,9 +35,12 @@ pub fn default_archive() -> Option<PathBuf> {
     Some(data.or_else(|| Some(home()?.join(".local/share")))?.join("termline/archive"))
 }
 
-/// From the conductor. There is one `Join` for each slot that the recording holds, and an `End`.
+/// From the conductor. There is one `Join` for each slot that the recording holds, a `Sync` for
+/// each request that waits for one, and an `End`.
 pub(crate) enum Order {
-    Join(Joined, Box<Log>),
+    /// With the place to go on from, if an earlier recorder had the session.
+    Join(Joined, Box<Log>, Option<Bookmark>),
+    Sync,
     End(Ending),
 }
 
@@ -54,7 +58,9 @@ pub(crate) enum Ending {
 /// To the conductor.
 pub(crate) enum Report {
     /// The recording is open, and can be given sessions.
-    Opened,
+    Opened(Box<Facts>),
+    /// Answers the oldest [`Order::Sync`].
+    Synced(Result<(), String>),
     /// Its reader of this log is gone.
     Left(LogId),
     Problem(String),

@@ -3,8 +3,10 @@
 use std::time::{Duration, Instant};
 
 use mio::{Events, Poll};
+use termline_log::Stall;
 use termline_log::archive::{ArchiveError, Durability};
 
+use super::expiry::Expiry;
 use super::sources::Sources;
 use super::{Ending, Link, Opened, Order, RecordError, Report};
 
@@ -27,6 +29,7 @@ enum Health {
 pub(super) struct Recorder<'a> {
     recording: Opened,
     sources: Sources,
+    expiry: Expiry,
     poll: Poll,
     link: &'a Link,
     health: Health,
@@ -36,8 +39,10 @@ pub(super) struct Recorder<'a> {
 
 impl<'a> Recorder<'a> {
     pub fn new(recording: Opened, poll: Poll, link: &'a Link) -> Self {
-        let (sources, health) = (Sources::default(), Health::Sound);
-        Self { recording, sources, poll, link, health, unsynced_since: None }
+        let (sources, health) =
+            (Sources::new(recording.bookmarks.clone(), recording.writer.term()), Health::Sound);
+        let expiry = Expiry::new(recording.settings.retention);
+        Self { recording, sources, expiry, poll, link, health, unsynced_since: None }
     }
 
     pub fn run(mut self) -> Result<(), RecordError> {
@@ -48,7 +53,7 @@ impl<'a> Recorder<'a> {
             self.unsynced_since = Some(Instant::now());
         }
         self.show_progress();
-        self.link.report(Report::Opened);
+        self.link.report(Report::Opened(Box::new(self.recording.facts())));
         let ending = self.record();
 
         self.sources.wind_down();
@@ -69,7 +74,8 @@ impl<'a> Recorder<'a> {
         loop {
             while let Some(order) = self.link.orders.take() {
                 match order {
-                    Order::Join(joined, log) => self.sources.add(joined, *log),
+                    Order::Join(joined, log, from) => self.sources.add(joined, *log, from),
+                    Order::Sync => self.sync_on_request(),
                     Order::End(ending) => return ending,
                 }
             }
@@ -95,12 +101,17 @@ impl<'a> Recorder<'a> {
             Health::Stalled { retry_at } if Instant::now() < retry_at => return false,
             _ => {}
         }
+        // First, since on a full disk it may make the room that the pass needs.
+        if let Err(error) = self.expiry.apply_if_due(&mut self.recording.writer) {
+            self.link.report(Report::Problem(format!("retention is held up: {error}")));
+        }
         let outcome = self.pass();
         self.show_progress();
         match outcome {
             Ok(taken) if matches!(self.health, Health::Sound) => taken > 0,
             Ok(_) => {
                 (self.health, self.link.status().error) = (Health::Sound, None);
+                self.sources.show_stall(None);
                 true
             }
             Err(error) => {
@@ -146,6 +157,18 @@ impl<'a> Recorder<'a> {
         Ok(())
     }
 
+    fn sync_on_request(&mut self) {
+        let outcome = self.sync();
+        self.show_progress();
+        if let Err(error) = &outcome {
+            self.on_error(error);
+        }
+        // On a full disk the rest of a batch is refused, but nobody has been told that it is stored.
+        let writer = &self.recording.writer;
+        let outcome = if writer.durable() == writer.written() { Ok(()) } else { outcome };
+        self.link.report(Report::Synced(outcome.map_err(|error| error.to_string())));
+    }
+
     /// Takes what the sessions hold.
     fn drain(&mut self) -> Result<(), ArchiveError> {
         while self.pass()? > 0 {}
@@ -159,12 +182,16 @@ impl<'a> Recorder<'a> {
         } else {
             Health::Stalled { retry_at: Instant::now() + RETRY }
         };
-        let text = error.to_string();
+        let (text, written) = (error.to_string(), self.recording.writer.written());
         let mut status = self.link.status();
         status.broken = broken;
         if status.error.replace(text.clone()).as_ref() != Some(&text) {
-            self.link.report(Report::Problem(format!("it holds its publishers back: {text}")));
+            let problem = format!("it holds its publishers back at message {written}: {text}");
+            self.link.report(Report::Problem(problem));
         }
+        drop(status);
+        let full = matches!(error, ArchiveError::Full { .. });
+        self.sources.show_stall(Some(if full { Stall::DiskFull } else { Stall::DiskFailed }));
     }
 
     fn show_progress(&self) {
@@ -190,7 +217,7 @@ impl<'a> Recorder<'a> {
         match self.health {
             Health::Sound => {
                 let look = (!self.sources.are_all_watched()).then_some(LOOK);
-                self.time_to_sync().into_iter().chain(look).min()
+                self.time_to_sync().into_iter().chain(look).chain(self.expiry.patience()).min()
             }
             Health::Stalled { retry_at } => {
                 Some(retry_at.saturating_duration_since(Instant::now()))

@@ -6,8 +6,13 @@ use std::os::fd::{AsFd, AsRawFd};
 use mio::unix::SourceFd;
 use mio::{Interest, Registry, Token};
 use termline_client::control::{Joined, Rejoins};
-use termline_log::archive::{ArchiveError, MAX_RECORDED_MESSAGE, Mark, RecordingWriter, Timestamp};
-use termline_log::{Item, Log, MAX_MESSAGE_LIMIT, Position, Reader, Sequence, SessionId};
+use termline_log::archive::{
+    ArchiveError, Bookmark, MAX_BOOKMARKS, MAX_RECORDED_MESSAGE, Mark, RecordingWriter, Timestamp,
+};
+use termline_log::{
+    EndReason, Item, Log, LogKind, MAX_MESSAGE_LIMIT, Message, Position, Reader, Sequence,
+    SessionId, Stall, StallNotice,
+};
 
 use super::{Link, Report};
 use crate::protocol::LogId;
@@ -32,6 +37,43 @@ struct Source {
     watched: bool,
     /// Where to stop, once the recording is ending.
     last: Option<Position>,
+    /// How far it is recorded, if it can outlive this driver.
+    place: Option<Place>,
+    /// An earlier recorder has the messages that start before here.
+    recorded_to: Position,
+}
+
+/// A bookmark, and the term from which recovery can work it out.
+#[derive(Clone, Copy)]
+struct Place {
+    bookmark: Bookmark,
+    marked_in: Option<u64>,
+}
+
+impl Place {
+    fn new(bookmark: Bookmark) -> Self {
+        Self { bookmark, marked_in: None }
+    }
+
+    /// Adds the bookmark to the newest term unless it is there, and returns how many marks that was.
+    #[inline]
+    fn mark(&mut self, writer: &mut RecordingWriter) -> Result<usize, ArchiveError> {
+        if self.marked_in.is_some() && self.marked_in == writer.term() {
+            return Ok(0);
+        }
+        writer.mark(Mark::Bookmark(self.bookmark), Timestamp::now())?;
+        self.marked_in = writer.term();
+        Ok(1)
+    }
+
+    #[inline]
+    fn pass(&mut self, message: &Message<'_>) {
+        // A shared publication leaves numbers unused, so counting messages would not find this one.
+        if std::mem::replace(&mut self.bookmark.next, message.sequence()) != message.sequence() {
+            self.marked_in = None;
+        }
+        self.bookmark.pass(message);
+    }
 }
 
 #[derive(Default)]
@@ -39,14 +81,41 @@ pub(super) struct Sources {
     /// Oldest first.
     active: Vec<Source>,
     /// Seats not yet taken up. One may wait for an earlier run of its session to be finished.
-    waiting: VecDeque<(Joined, Log)>,
+    waiting: VecDeque<(Joined, Log, Option<Bookmark>)>,
+    /// Sessions that broke off and may come back, oldest first.
+    absent: VecDeque<Place>,
+    /// The term that the last recorder left.
+    inherited_term: Option<u64>,
+    /// Why the recording takes nothing, and the notices that tell its publishers.
+    stall: Option<(Stall, Vec<StallNotice>)>,
     rejoins: Rejoins,
     ending: bool,
 }
 
 impl Sources {
-    pub fn add(&mut self, joined: Joined, log: Log) {
-        self.waiting.push_back((joined, log));
+    pub fn new(interrupted: Vec<Bookmark>, inherited_term: Option<u64>) -> Self {
+        Self {
+            absent: interrupted.into_iter().map(Place::new).collect(),
+            inherited_term,
+            ..Self::default()
+        }
+    }
+
+    pub fn add(&mut self, joined: Joined, log: Log, from: Option<Bookmark>) {
+        self.waiting.push_back((joined, log, from));
+        self.show_stall(self.stall.as_ref().map(|(stall, _)| *stall));
+    }
+
+    /// Tells the publishers that the recording holds back why it does, or that it goes on.
+    pub fn show_stall(&mut self, stall: Option<Stall>) {
+        let active = self.active.iter().map(|source| (source.reader.log(), source.reader.slot()));
+        let waiting = self.waiting.iter().map(|(joined, log, _)| (log, joined.seat().slot));
+        let held = active
+            .chain(waiting)
+            .filter(|(log, slot)| log.reader_status(*slot).is_some_and(|(role, _)| role.holds));
+        // The new notices are posted before the old are dropped, so a stall never seems to lift.
+        self.stall =
+            stall.map(|stall| (stall, held.map(|(log, _)| log.post_stall(stall)).collect()));
     }
 
     /// From now on, takes no more of a running session than it has at present.
@@ -63,19 +132,24 @@ impl Sources {
                 // It fails only if the bell was not being watched.
                 let _ = registry.deregister(&mut SourceFd(&bell.as_fd().as_raw_fd()));
             }
+            if source.reader.log().ended() == Some(EndReason::TimedOut) {
+                self.absent.extend(source.place);
+                self.absent.drain(..self.absent.len().saturating_sub(MAX_BOOKMARKS));
+            }
             self.rejoins.retire(source.reader);
             link.report(Report::Left(source.log));
         }
         for _ in 0..self.waiting.len() {
-            let Some((joined, log)) = self.waiting.pop_front() else { break };
+            let Some((joined, log, from)) = self.waiting.pop_front() else { break };
             let session = log.params().session;
             if joined.resumed && self.active.iter().any(|source| source.session() == session) {
-                self.waiting.push_back((joined, log));
+                self.waiting.push_back((joined, log, from));
                 continue;
             }
             match self.rejoins.attach(log, &joined, false) {
                 Ok(reader) => {
-                    let mut source = Source::new(&joined, reader, registry);
+                    self.absent.retain(|place| place.bookmark.session != session);
+                    let mut source = Source::new(&joined, reader, from, registry);
                     if self.ending {
                         source.wind_down();
                     }
@@ -103,6 +177,12 @@ impl Sources {
                 break;
             }
         }
+        // No term is begun just for these.
+        if writer.term() != self.inherited_term {
+            for place in &mut self.absent {
+                *taken += place.mark(writer)?;
+            }
+        }
         Ok(())
     }
 
@@ -122,14 +202,32 @@ impl Sources {
 }
 
 impl Source {
-    fn new(joined: &Joined, reader: Reader, registry: &Registry) -> Self {
+    fn new(
+        joined: &Joined,
+        mut reader: Reader,
+        from: Option<Bookmark>,
+        registry: &Registry,
+    ) -> Self {
         let watched = reader.log().bell().is_some_and(|bell| {
             let fd = bell.as_fd().as_raw_fd();
             registry.register(&mut SourceFd(&fd), BELL, Interest::READABLE).is_ok()
         });
+        if let Some(from) = from {
+            reader.continue_from(Some(from.position), from.next);
+        }
         // A session that resumes goes on from its earlier run, whatever the seat says.
-        let unmarked = Some(reader.progress().1);
-        Self { log: LogId(joined.log), reader, unmarked, watched, last: None }
+        let ((position, next), params) = (reader.progress(), *reader.log().params());
+        let (session, initial_term_id) = (params.session, params.initial_term_id);
+        let bookmark = from.unwrap_or(Bookmark { session, initial_term_id, next, position });
+        Self {
+            log: LogId(joined.log),
+            reader,
+            unmarked: from.is_none().then_some(next),
+            watched,
+            last: None,
+            place: (params.kind == LogKind::Image).then(|| Place::new(bookmark)),
+            recorded_to: from.map_or(Position(0), |from| from.position),
+        }
     }
 
     fn session(&self) -> SessionId {
@@ -160,13 +258,26 @@ impl Source {
         while bytes < TURN_BYTES {
             // Whatever can fail does so here, before an item is taken.
             writer.make_room()?;
+            if let Some(place) = self.place.as_mut().filter(|_| !self.reader.is_finished()) {
+                *taken += place.mark(writer)?;
+                writer.make_room()?;
+            }
             let found = self.reader.poll_held(1, |item| {
                 let appended = match item {
+                    Item::Message(message) if message.position() < self.recorded_to => Ok(()),
                     Item::Message(message) => {
+                        if let Some(place) = &mut self.place {
+                            place.pass(&message);
+                        }
                         bytes += message.len();
                         writer.append(&message, session, message.position(), time).map(drop)
                     }
-                    Item::Loss(loss) => writer.mark(Mark::Gap(loss), time),
+                    Item::Loss(loss) => {
+                        if let Some(place) = &mut self.place {
+                            place.bookmark.skip(loss.messages.unwrap_or(0));
+                        }
+                        writer.mark(Mark::Gap(loss), time)
+                    }
                     Item::End(reason) => writer.mark(Mark::SessionEnded { session, reason }, time),
                 };
                 appended.expect("room has been made, and no log holds too long a message");

@@ -4,9 +4,11 @@
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 
+use termline_client::Channel;
+use termline_client::control::{Media, Policy};
 use termline_log::StreamId;
 use termline_log::archive::{
-    Archive, ArchiveError, ArchiveLock, RecordingName, RecordingWriter, Settings,
+    Archive, ArchiveError, ArchiveLock, Bookmark, Cut, RecordingName, RecordingWriter, Settings,
 };
 
 use super::{Ending, RecordError};
@@ -22,10 +24,20 @@ pub(crate) struct Opened {
     pub(super) name: RecordingName,
     pub(super) writer: RecordingWriter,
     pub(super) settings: Settings,
+    /// The sessions that its last recorder was cut off from.
+    pub(super) bookmarks: Vec<Bookmark>,
     /// The settings that were replaced, if any could be read.
     earlier: Option<Settings>,
     is_new: bool,
     lock: Arc<ArchiveLock>,
+}
+
+/// What the conductor knows of an open recording.
+pub(crate) struct Facts {
+    pub settings: Settings,
+    pub cut: Cut,
+    /// The interrupted sessions that have not come back yet.
+    pub bookmarks: Vec<Bookmark>,
 }
 
 impl Store {
@@ -62,12 +74,14 @@ impl Store {
         Ok(lock)
     }
 
-    /// Makes or recovers a recording, and stores that it is started. It keeps its policies.
+    /// Makes or recovers a recording, and stores that it is started. It keeps the policies that
+    /// `policy` does not change.
     pub fn open(
         &self,
         name: &RecordingName,
         channel: &str,
         stream: StreamId,
+        policy: Policy,
     ) -> Result<Opened, ArchiveError> {
         let lock = self.lock()?;
         let (earlier, is_new) = match self.archive.settings(name) {
@@ -76,12 +90,19 @@ impl Store {
             Err(ArchiveError::NotFound { .. }) => (None, true),
             Err(error) => return Err(error),
         };
-        let mut settings = earlier.clone().unwrap_or_else(|| Settings::new(channel, stream));
+        let mut settings =
+            policy.applied_to(earlier.clone().unwrap_or_else(|| Settings::new(channel, stream)));
         (settings.channel, settings.stream, settings.started) = (channel.into(), stream, true);
         let writer = lock.writer(name, settings.term_length)?;
+        // Only a session from the network can outlive a driver.
+        let is_network =
+            channel.parse().is_ok_and(|channel: Channel| channel.media() == Media::Udp);
+        let interrupted = is_network && earlier.as_ref().is_some_and(|earlier| earlier.started);
+        let bookmarks = if interrupted { writer.bookmarks()? } else { Vec::new() };
         // Resuming stores nothing, so it works on a full disk.
         let changed = earlier.as_ref() != Some(&settings);
-        let opened = Opened { name: name.clone(), writer, settings, earlier, is_new, lock };
+        let opened =
+            Opened { name: name.clone(), writer, settings, bookmarks, earlier, is_new, lock };
         if changed && let Err(error) = opened.lock.store_settings(name, &opened.settings) {
             // The first error is the one to mend.
             let _ = opened.close(Ending::Abandon, Ok(()));
@@ -100,6 +121,11 @@ impl Store {
 }
 
 impl Opened {
+    pub fn facts(&self) -> Facts {
+        let (settings, bookmarks) = (self.settings.clone(), self.bookmarks.clone());
+        Facts { settings, cut: self.writer.cut(), bookmarks }
+    }
+
     /// Syncs and seals the recording, and stores whether it is to be resumed. `drained` says
     /// whether it has all that it should.
     pub(super) fn close(
@@ -107,7 +133,7 @@ impl Opened {
         ending: Ending,
         drained: Result<(), ArchiveError>,
     ) -> Result<(), RecordError> {
-        let Self { name, mut writer, settings, earlier, is_new, lock } = self;
+        let Self { name, mut writer, settings, earlier, is_new, lock, .. } = self;
         let synced = writer.sync();
         let written = writer.written();
         let closed = drained.and(synced).and(writer.close());

@@ -12,6 +12,7 @@ mod driver;
 mod error;
 mod format;
 mod input;
+mod policy;
 mod publish;
 mod record;
 mod replay;

@@ -1,11 +1,11 @@
 //! `termline pub`.
 
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use termline_client::control::{Address, ControlMode};
 use termline_client::{
-    Awaited, Client, Error, OfferError, Publication, PublishOptions, Unattended,
+    Awaited, Client, Error, OfferError, Publication, PublishOptions, Stall, Unattended,
 };
 use termline_log::DEFAULT_MAX_MESSAGE;
 
@@ -15,6 +15,9 @@ use super::console::{counted, note};
 use super::format::{Format, InputError, MessageReader, Next};
 use super::input::Input;
 use super::signals::{self, TICK};
+
+/// How long a recording may be unable to write before the command gives up.
+const STALL_LIMIT: Duration = Duration::from_secs(10);
 
 const EXAMPLES: &str = "\
 Examples:
@@ -50,7 +53,7 @@ pub struct Args {
     #[arg(long, default_value_t = 1, value_name = "N")]
     subscribers: usize,
 
-    /// If all receivers leave, wait for another rather than fail
+    /// Wait rather than fail if all receivers leave, or if a recording cannot write for 10 s
     #[arg(long)]
     keep_waiting: bool,
 
@@ -74,6 +77,11 @@ pub enum PublishError {
     Unserved { served: usize, wanted: usize },
     #[error("some messages reached nobody, as their receivers left early; publish them again")]
     Undelivered,
+    #[error(
+        "gave up on a recording that lacks some of the {} published \
+         (`pub --keep-waiting` would wait): {stall}", counted(*.published, "message")
+    )]
+    Stalled { published: u64, stall: Stall },
     #[error("interrupted after publishing {}", counted(*.published, "message"))]
     Interrupted { published: u64 },
 }
@@ -151,6 +159,8 @@ pub struct Publisher {
     to: String,
     audience: Audience,
     published: u64,
+    /// Since when a recording has been unable to write.
+    stalled: Option<Instant>,
 }
 
 impl Publisher {
@@ -161,7 +171,7 @@ impl Publisher {
         audience: Audience,
     ) -> Self {
         let to = format!("{}, stream {}", to.channel, to.stream);
-        Self { client, publication, to, audience, published: 0 }
+        Self { client, publication, to, audience, published: 0, stalled: None }
     }
 
     pub fn wait_for_receivers(&mut self) -> Result<(), Failure> {
@@ -181,6 +191,7 @@ impl Publisher {
                 // The limit depends on who receives.
                 Next::Pending if self.client.is_connected() => {
                     limit = self.publication.max_message();
+                    self.watch_recordings();
                 }
                 Next::Pending => return Err(Error::DriverGone.into()),
                 Next::End => return Ok(()),
@@ -207,21 +218,26 @@ impl Publisher {
     fn send(&mut self, message: &[u8]) -> Result<(), Failure> {
         // A message longer than a term starts over after a timeout, so it is given none.
         let long = message.len() > self.publication.max_offer();
-        let timeout = if long { Duration::MAX } else { TICK };
         loop {
+            // Unless a recording is stalled, when it could not get through anyway.
+            let timeout = if long && self.stalled.is_none() { Duration::MAX } else { TICK };
             if self.audience.unattended() == Unattended::Wait && self.publication.receivers() == 0 {
                 self.say_waiting(1);
                 self.patiently(|publication| publication.wait_for_receivers(1, TICK))??;
             }
             match self.publication.send(message, timeout) {
-                Ok(_) => return Ok(()),
+                Ok(_) => {
+                    self.stalled = None;
+                    return Ok(());
+                }
                 Err(Error::Offer(OfferError::NoReceiver)) if !self.audience.keep_waiting => {
                     return Err(PublishError::Deserted { published: self.published }.into());
                 }
                 Err(
                     Error::Offer(OfferError::NoReceiver)
-                    | Error::TimedOut(Awaited::Room | Awaited::Receiver),
-                ) => self.check_signals()?,
+                    | Error::TimedOut(Awaited::Room | Awaited::Receiver)
+                    | Error::RecordingStalled(_),
+                ) => self.check_patience()?,
                 Err(Error::Offer(OfferError::TooLong { limit, .. })) => {
                     let (number, size) = (self.published + 1, message.len());
                     return Err(InputError::TooLong { number, size, exact: true, limit }.into());
@@ -253,10 +269,34 @@ impl Publisher {
     ) -> Result<Result<T, Error>, PublishError> {
         loop {
             match call(&mut self.publication) {
-                Err(Error::TimedOut(_)) => self.check_signals()?,
+                Err(Error::TimedOut(_) | Error::RecordingStalled(_)) => self.check_patience()?,
                 outcome => return Ok(outcome),
             }
         }
+    }
+
+    /// Fails if there is a reason to stop waiting.
+    fn check_patience(&mut self) -> Result<(), PublishError> {
+        match self.watch_recordings() {
+            Some((stall, since))
+                if since.elapsed() >= STALL_LIMIT && !self.audience.keep_waiting =>
+            {
+                Err(PublishError::Stalled { published: self.published, stall })
+            }
+            _ => self.check_signals(),
+        }
+    }
+
+    /// Says when a recording stops writing. Returns why and since when, while it has.
+    fn watch_recordings(&mut self) -> Option<(Stall, Instant)> {
+        let stall = self.publication.recording_stall();
+        self.stalled = stall.map(|stall| {
+            self.stalled.unwrap_or_else(|| {
+                note(format_args!("warning: {}", Error::RecordingStalled(stall)));
+                Instant::now()
+            })
+        });
+        stall.zip(self.stalled)
     }
 
     #[inline]

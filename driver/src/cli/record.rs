@@ -8,11 +8,13 @@ use termline_log::archive::RecordingName;
 use super::Failure;
 use super::arguments::{NameParser, StreamArgs};
 use super::console::note;
+use super::policy::PolicyArgs;
 
 const EXAMPLES: &str = "\
 Examples:
   termline record start orders ipc
   termline record start prices udp://0.0.0.0:7000 --stream 2
+  termline record start ledger ipc --sync always --max-age 30d --max-size 20g
   termline record stop orders";
 
 /// Start or stop recording a stream into the driver's archive
@@ -36,6 +38,15 @@ enum Action {
 
         #[command(flatten)]
         source: StreamArgs,
+
+        #[command(flatten)]
+        policy: PolicyArgs,
+    },
+    /// Wait until all that a running recording has written would outlive a power loss
+    Sync {
+        /// The recording
+        #[arg(value_parser = NameParser)]
+        name: RecordingName,
     },
     /// Stop a recording, once all that it has received is on disk
     Stop {
@@ -47,10 +58,16 @@ enum Action {
 
 pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
     match args.action {
-        Action::Start { name, source: StreamArgs { channel, stream } } => {
-            Client::connect_to(dir)?.start_recording(name.as_str(), &channel, stream)?;
+        Action::Start { name, source: StreamArgs { channel, stream }, policy } => {
+            Client::connect_to(dir)?.start_recording_with(
+                name.as_str(),
+                &channel,
+                stream,
+                policy.options(),
+            )?;
             note(format_args!("recording stream {stream} of {channel} as {name}"));
         }
+        Action::Sync { name } => Client::connect_to(dir)?.sync_recording(name.as_str())?,
         Action::Stop { name } => {
             Client::connect_to(dir)?.stop_recording(name.as_str())?;
             note(format_args!("the recording {name} is stopped"));

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 use termline_client::Client;
-use termline_driver::stats::{ReaderStats, SessionStats, Stats};
+use termline_driver::stats::{ReaderStats, RecordingStats, SessionStats, Stats};
 
 use super::Failure;
 use super::console::{counted, print};
@@ -161,13 +161,27 @@ fn recordings(stats: &Stats) -> String {
             each.appended.to_string(),
             each.written.to_string(),
             each.durable.to_string(),
+            policies(each),
             match &each.error {
                 Some(error) => format!("{}: {error}", each.state),
                 None => each.state.clone(),
             },
         ]
     });
-    table(["NAME", "CHANNEL", ">STREAM", ">APPENDED", ">WRITTEN", ">DURABLE", "STATE"], rows)
+    table(
+        ["NAME", "CHANNEL", ">STREAM", ">APPENDED", ">WRITTEN", ">DURABLE", "POLICIES", "STATE"],
+        rows,
+    )
+}
+
+fn policies(recording: &RecordingStats) -> String {
+    let sync = recording.sync_seconds.map(|seconds| match seconds {
+        0.0 => "sync always".into(),
+        _ => format!("sync {seconds}s"),
+    });
+    let max_age = recording.max_age_seconds.map(|seconds| format!("keep {}", age(seconds)));
+    let max_size = recording.max_bytes.map(|bytes| format!("keep {}", ByteSize(bytes)));
+    [sync, max_age, max_size].into_iter().flatten().collect::<Vec<_>>().join(", ")
 }
 
 fn warnings(stats: &Stats) -> String {

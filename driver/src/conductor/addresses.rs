@@ -15,6 +15,7 @@ pub(super) fn hosts_in(command: &Command) -> Vec<String> {
     match command {
         Command::Publish { channel, .. }
         | Command::Subscribe { channel, .. }
+        | Command::StartRecordingWith { channel, .. }
         | Command::StartRecording { channel, .. } => hosts_of(channel),
         Command::Destination { address, add: true, .. } => {
             let host = address.parse().map(|address: Address| address.host);

@@ -59,10 +59,13 @@ impl Conductor {
         else {
             return self.sockets.command(key.socket, Command::RefuseImage { key });
         };
-        let history = wanting
+        let mut history = wanting
             .iter()
             .any(|(_, subscriber)| subscriber.start.is_some_and(|start| start != Start::Live));
         let owners: Vec<_> = wanting.into_iter().map(|(owner, _)| owner).collect();
+        for &owner in &owners {
+            history |= self.recordings.continues(owner, &offer.params);
+        }
 
         match self.accept(offer, topic, &channel, history) {
             Ok(id) => self.close_if_deserted(id),

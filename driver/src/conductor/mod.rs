@@ -25,7 +25,7 @@ use recordings::Recordings;
 use sessions::Sessions;
 use sockets::Sockets;
 use subscribe::Subscriber;
-use termline_client::control::{Answer, Command, Request};
+use termline_client::control::{Answer, Command, Policy, Request};
 use termline_client::{Channel, Reason};
 use termline_log::EndReason;
 
@@ -199,7 +199,17 @@ impl Conductor {
             }
             Command::Stats => Ok(self.report()),
             Command::StartRecording { name, channel, stream } => {
-                let outcome = self.start_recording(owner, &name, &channel, stream.into(), names);
+                let policy = Policy::default();
+                let command = Command::StartRecordingWith { name, channel, stream, policy };
+                return self.carry_out(client, Request { id, command }, names);
+            }
+            Command::SyncRecording { name } => match self.recordings.sync(owner, &name) {
+                Ok(()) => return,
+                Err(refusal) => Err(refusal),
+            },
+            Command::StartRecordingWith { name, channel, stream, policy } => {
+                let outcome =
+                    self.start_recording(owner, &name, &channel, stream.into(), policy, names);
                 let Some(outcome) = outcome.transpose() else { return };
                 outcome
             }

@@ -149,6 +149,8 @@ impl Conductor {
                 continue;
             }
             let start = subscriber.start.filter(|&start| start != Start::Live);
+            let continued = self.recordings.has_bookmark(owner, session.log.params().session);
+            let live = live.filter(|_| !continued);
             let start = start.unwrap_or(live.map_or(Start::Earliest, Start::Sequence));
             let role = subscriber.role(session);
             let seated = match session.log.add_reader(start, role) {

@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use termline_client::{Error, Sequence};
+use termline_client::{Error, Sequence, Stall};
 
 use crate::record::status;
 use crate::support::*;
@@ -40,7 +40,7 @@ fn fill(disk: &Path) {
     let stalled =
         wait_for("the disk to fill", || Some(status(&host)).filter(|it| it.error.is_some()));
     assert!(stalled.state == "stalled" && stalled.error.unwrap().contains("no space left"));
-    assert!(matches!(publication.flush(Default::default()), Err(Error::TimedOut(_))));
+    assert!(matches!(publication.flush(DEADLINE), Err(Error::RecordingStalled(Stall::DiskFull))));
     assert!(stalled.written > 0 && stalled.durable == stalled.written);
     assert_same(replayed(), len32(&messages[..stalled.written as usize]));
 
@@ -51,6 +51,9 @@ fn fill(disk: &Path) {
     // Stopping on a full disk frees the publisher, which learns that its messages reached nobody.
     assert!(fs::write(&ballast, vec![1; 4 << 20]).is_err());
     messages.iter().for_each(|message| _ = publication.send(message, DEADLINE).unwrap());
+    let refused = host.feed(&["pub", "ipc"], "more\n");
+    assert!(refused.stderr.contains("warning: a recording"), "{}", refused.stderr);
+    refused.error(1, &["no space left", "--keep-waiting"]);
     host.run(&["record", "stop", "tape"]).error(1, &["no space left", "stop it again"]);
     assert!(matches!(publication.flush(DEADLINE), Err(Error::Undelivered)));
     assert!(client.replay("tape").unwrap().end().unwrap() >= Sequence(1500));

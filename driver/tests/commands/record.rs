@@ -39,12 +39,14 @@ pub fn assert_holds(host: &Host, numbers: Range<u64>) {
     assert_same(replayed.success(), numbered_lines("", numbers));
 }
 
-/// The marks in `tape`, each with the number of the message after it.
+/// The marks in `tape` other than bookmarks, each with the number of the message after it.
 pub fn marks(host: &Host) -> Vec<(u64, Mark)> {
     let reader = Archive::new(archive(host)).reader(&"tape".parse().unwrap(), Seek::Earliest);
     let (mut reader, mut marks) = (reader.unwrap(), Vec::new());
     while let Some(entry) = reader.read().unwrap() {
-        if let Entry::Mark { mark, sequence, .. } = entry {
+        if let Entry::Mark { mark, sequence, .. } = entry
+            && !matches!(mark, Mark::Bookmark(_))
+        {
             marks.push((sequence.0, mark));
         }
     }
@@ -224,7 +226,7 @@ fn a_write_error_holds_the_publisher_until_it_is_mended() {
     let shown = host.run(&["stat"]).text();
     let row = shown.lines().find(|line| line.trim_start().starts_with("tape "));
     assert!(row.is_some_and(|row| row.ends_with(&format!("stalled: {error}"))), "{shown}");
-    assert!(matches!(publication.flush(Default::default()), Err(Error::TimedOut(_))));
+    assert!(matches!(publication.flush(DEADLINE), Err(Error::RecordingStalled(_))));
 
     fs::remove_dir(&obstacle).unwrap();
     publication.flush(DEADLINE).unwrap();

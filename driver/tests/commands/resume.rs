@@ -3,7 +3,7 @@
 use std::net::UdpSocket;
 use std::ops::Range;
 
-use termline_client::{EndReason, Error, Sequence};
+use termline_client::{EndReason, Publication, PublishOptions, Unattended};
 use termline_log::archive::Mark;
 
 use crate::record::{archive, assert_holds, marks, publish, recording, status};
@@ -107,29 +107,72 @@ fn drivers_share_an_archive_and_one_at_a_time_records_into_it() {
 }
 
 #[test]
-fn a_publisher_learns_of_what_it_sent_while_the_recorders_driver_was_dead() {
+fn what_was_sent_while_the_recorders_driver_was_dead_is_recorded_once() {
     let channel = format!("udp://{}", free_address());
     let (mut host, sender) = (recording(&channel), Host::start());
     let mut publication = sender.client().publish(&channel, 1).unwrap();
-    let mut send = |numbers: Range<u64>| {
-        for number in numbers {
-            publication.send(number.to_string().as_bytes(), DEADLINE).unwrap();
-        }
-    };
-    send(0..100);
+    send(&mut publication, 0..100);
     wait_until("the first messages", || status(&host).written == 100);
     host.driver().pause();
-    send(100..110);
+    send(&mut publication, 100..110);
     wait_until("the rest to be sent", || {
         sender.stats().sessions.iter().all(|session| session.sent == Some(session.position))
     });
     let _ = host.stop_driver(Signal::KILL);
     host.start_driver(&[]);
-    wait_until("the session to be joined again", || marks(&host).len() == 3);
-    send(110..200);
+    send(&mut publication, 110..200);
 
-    assert!(matches!(publication.flush(DEADLINE), Err(Error::Undelivered)));
-    assert!(matches!(marks(&host)[2], (100, Mark::SessionBegan { first: Sequence(110), .. })));
-    let replayed = host.run(&["replay", "tape"]).text();
-    assert_eq!(replayed, numbered_lines("", 0..100) + &numbered_lines("", 110..200));
+    assert_eq!(publication.flush(DEADLINE).unwrap(), 1);
+    assert_holds(&host, 0..200);
+    assert!(matches!(marks(&host)[..], [(0, Mark::SessionBegan { .. }), (100, Mark::Resumed(_))]));
+}
+
+#[test]
+fn what_the_sender_no_longer_has_is_marked_as_a_gap_of_its_size() {
+    let channel = format!("udp://{}?term-length=64k", free_address());
+    let (mut host, sender) = (recording(&channel), Host::start());
+    let options = PublishOptions::new().unattended(Unattended::Publish);
+    let mut publication = sender.client().publish_with(&channel, 1, options).unwrap();
+    publication.wait_for_receivers(1, DEADLINE).unwrap();
+    send(&mut publication, 0..100);
+    publication.flush(DEADLINE).unwrap();
+    host.stop_driver(Signal::TERM).success();
+    send(&mut publication, 100..20_000);
+    host.start_driver(&[]);
+    publication.wait_for_receivers(1, DEADLINE).unwrap();
+    send(&mut publication, 20_000..20_010);
+    publication.flush(DEADLINE).unwrap();
+
+    let Some((100, Mark::Gap(gap))) = marks(&host).pop() else { panic!("{:?}", marks(&host)) };
+    let lost = gap.messages.unwrap();
+    assert!(lost > 10_000 && gap.bytes >= lost * 64, "{gap}");
+    let replayed = host.run(&["replay", "tape"]).stdout;
+    assert_same(replayed, numbered_lines("", 0..100) + &numbered_lines("", 100 + lost..20_010));
+}
+
+#[test]
+fn a_quiet_session_keeps_its_place_while_another_fills_many_terms() {
+    let channel = format!("udp://{}", free_address());
+    let (mut host, sender) = (Host::start(), Host::start());
+    host.run(&["record", "start", "tape", &channel, "--max-size", "1m"]).success();
+    let mut quiet = sender.client().publish(&channel, 1).unwrap();
+    send(&mut quiet, 0..10);
+    quiet.flush(DEADLINE).unwrap();
+    for end in [50_010, 100_020] {
+        publish(&sender, &channel, 0..50_000);
+        wait_until("the busy session's end", || host.stats().sessions.len() == 1);
+        host.driver().pause();
+        send(&mut quiet, end..end + 10);
+        let _ = host.stop_driver(Signal::KILL);
+        host.start_driver(&[]);
+        quiet.flush(DEADLINE).unwrap();
+        let replayed = host.run(&["replay", "tape", "--from", &end.to_string()]).text();
+        assert_eq!(replayed, numbered_lines("", end..end + 10));
+    }
+}
+
+fn send(publication: &mut Publication, numbers: Range<u64>) {
+    for number in numbers {
+        publication.send(number.to_string().as_bytes(), DEADLINE).unwrap();
+    }
 }

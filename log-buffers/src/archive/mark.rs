@@ -2,8 +2,9 @@
 
 use std::fmt;
 
+use super::Bookmark;
 use super::format::word;
-use crate::{EndReason, Loss, Sequence, SessionId};
+use crate::{EndReason, Loss, Position, Sequence, SessionId};
 
 /// Something that happened between two messages. It takes no sequence number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,8 +26,10 @@ pub enum Mark {
     },
     /// Part of a session never reached the recorder.
     Gap(Loss),
-    /// The recorder was away. Whatever was published meanwhile is not in the recording.
+    /// The recorder was away. A session that outlived it goes on, after a gap if any is lost.
     Resumed(Cut),
+    /// How far a session from the network is recorded, so that a later recorder can go on there.
+    Bookmark(Bookmark),
 }
 
 /// What recovery left out at the end of a recording. All zero after a clean stop.
@@ -51,6 +54,8 @@ const BEGAN: u64 = 1;
 const ENDED: u64 = 2;
 const GAP: u64 = 3;
 const RESUMED: u64 = 4;
+/// The upper half of its word is the initial term id.
+const BOOKMARK: u32 = 5;
 const UNKNOWN_COUNT: u64 = u64::MAX;
 const LENGTH: usize = 24;
 
@@ -64,6 +69,10 @@ impl Mark {
                 (session, [GAP, bytes, messages.unwrap_or(UNKNOWN_COUNT)])
             }
             Self::Resumed(cut) => (SessionId(0), [RESUMED, cut.bytes, cut.durable_messages]),
+            Self::Bookmark(Bookmark { session, initial_term_id, next, position }) => {
+                let kind = u64::from(BOOKMARK) | u64::from(initial_term_id as u32) << 32;
+                (session, [kind, next.0, position.0])
+            }
         };
         (session, std::array::from_fn(|at| words[at / 8].to_le_bytes()[at % 8]))
     }
@@ -80,6 +89,12 @@ impl Mark {
                 Self::Gap(Loss { session, bytes: first, messages })
             }
             RESUMED => Self::Resumed(Cut { bytes: first, durable_messages: second }),
+            kind if kind as u32 == BOOKMARK => Self::Bookmark(Bookmark {
+                session,
+                initial_term_id: (kind >> 32) as i32,
+                next: Sequence(first),
+                position: Position(second),
+            }),
             _ => return None,
         })
     }
@@ -100,6 +115,9 @@ impl fmt::Display for Mark {
             Self::Gap(loss) => write!(f, "the recorder {loss}"),
             Self::Resumed(cut) if cut.is_empty() => write!(f, "recording resumed"),
             Self::Resumed(cut) => write!(f, "recording resumed after {cut}"),
+            Self::Bookmark(Bookmark { session, next, .. }) => {
+                write!(f, "session {session} is at its message {next}")
+            }
         }
     }
 }
@@ -127,6 +145,12 @@ mod tests {
             Mark::Gap(Loss { session, bytes: 4096, messages: Some(3) }),
             Mark::Gap(Loss { session, bytes: 4096, messages: None }),
             Mark::Resumed(Cut { bytes: 17, durable_messages: 2 }),
+            Mark::Bookmark(Bookmark {
+                session,
+                initial_term_id: -7,
+                next: Sequence(3),
+                position: Position(96),
+            }),
         ] {
             let (session, payload) = mark.encode();
             assert_eq!(Mark::decode(session, &payload), Some(mark));

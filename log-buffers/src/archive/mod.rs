@@ -27,6 +27,7 @@
 //! Past its header, a term file is only ever appended to, even by recovery. That is what lets
 //! readers borrow messages from a mapping of a file that is still being written.
 
+mod bookmark;
 mod error;
 mod folder;
 mod format;
@@ -47,6 +48,7 @@ mod verify;
 mod watch;
 mod writer;
 
+pub use bookmark::{Bookmark, MAX_BOOKMARKS};
 pub use error::{ArchiveError, Damage};
 pub use format::{ARCHIVE_VERSION, DEFAULT_TERM_LENGTH, MAX_RECORDED_MESSAGE, TERM_LENGTHS};
 pub use mark::{Cut, Mark};

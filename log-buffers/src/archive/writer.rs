@@ -8,10 +8,11 @@ use super::folder::{Folder, NamedFile, PROGRESS};
 use super::format::frame::Frame;
 use super::format::header::{FRAMES_START, Header, PAIR_LENGTH, Point, Progress};
 use super::format::index;
+use super::term::Term;
 use super::term_writer::TermWriter;
 use super::{
-    ArchiveError, ArchiveLock, Cut, MAX_RECORDED_MESSAGE, Mark, Result, Retention, Timestamp,
-    recover, retention,
+    ArchiveError, ArchiveLock, Bookmark, Cut, MAX_RECORDED_MESSAGE, Mark, Result, Retention, Seek,
+    Timestamp, recover, retention,
 };
 use crate::{Position, Sequence, SessionId};
 
@@ -44,7 +45,7 @@ pub struct RecordingWriter {
     cut: Cut,
     /// Whether the next term must open with [`Mark::Resumed`].
     resuming: bool,
-    _lock: ArchiveLock,
+    lock: ArchiveLock,
 }
 
 impl RecordingWriter {
@@ -62,13 +63,35 @@ impl RecordingWriter {
             cut,
             resuming: term.is_some() || !cut.is_empty(),
             term,
-            _lock: lock,
+            lock,
         })
     }
 
     /// What recovery left out when this writer was opened.
     pub fn cut(&self) -> Cut {
         self.cut
+    }
+
+    /// The number of the newest term, if there is one.
+    #[inline]
+    pub fn term(&self) -> Option<u64> {
+        self.term.as_ref().map(|term| term.header.number)
+    }
+
+    /// How far the sessions that have not ended for good are written. It reads the last two terms,
+    /// so a [`Mark::Bookmark`] must be repeated in each new one.
+    ///
+    /// # Errors
+    /// When a file cannot be read. Damage is passed over.
+    pub fn bookmarks(&self) -> Result<Vec<Bookmark>> {
+        let Some(newest) = self.term.as_ref().map(|term| term.header) else {
+            return Ok(Vec::new());
+        };
+        let earlier = Term::header_of(&self.folder, newest.number.saturating_sub(1))?;
+        // From one message before, so that no mark at the start of the term is passed over.
+        let from = Sequence(earlier.unwrap_or(newest).first_sequence.0.saturating_sub(1));
+        let seek = if from.0 == 0 { Seek::Earliest } else { Seek::Sequence(from) };
+        Bookmark::collect(self.lock.archive().reader(self.folder.name(), seek)?)
     }
 
     /// The number that the next message will get.

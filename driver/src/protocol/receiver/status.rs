@@ -63,9 +63,11 @@ impl Reporter {
 }
 
 impl Image {
-    /// Looks at the subscribers and opens terms to match. Returns whether their number changed.
+    /// Looks at the subscribers and opens terms to match. Returns whether their number or health
+    /// changed.
     fn survey(&mut self) -> bool {
         let (readers, tail) = (self.log().survey(), self.writer.tail().0);
+        let stall = self.log().stall();
         let report = &mut self.reporter.report;
         let ack = &mut report.ack;
         // A subscriber that joins late may be further back; the open terms then hold the sender.
@@ -80,7 +82,7 @@ impl Image {
         let counted = (readers.present, (readers.left_at.0, readers.left));
         let changed = counted != (report.subscribers, report.left);
         (report.subscribers, report.left) = counted;
-        changed
+        std::mem::replace(&mut report.stall, stall) != stall || changed
     }
 
     pub fn report_if_due(&mut self, cx: &mut Context) {

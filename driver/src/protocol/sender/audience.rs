@@ -177,9 +177,10 @@ impl Audience {
         }
     }
 
-    /// The lowest position that a receiver which is waited for may ask for again.
+    /// The lowest position that a receiver which is waited for may ask for again. What it has
+    /// received and not consumed dies with its driver, whose successor may want it.
     pub fn needed_from(&self) -> Option<u64> {
-        self.tracked().map(|remote| remote.received).min()
+        self.tracked().map(|remote| remote.consumed).min()
     }
 
     fn tracked(&self) -> impl Iterator<Item = &Remote> {

@@ -52,6 +52,7 @@ impl Sender {
                 (remote.serial, remote.subscribers) = (report.serial, report.subscribers);
                 remote
                     .note_departures((report.left.0.min(self.tap.scanned().0), report.left.1), log);
+                remote.note_stall(report.stall, log);
                 if let Some(echo) = report.echo {
                     let totals = Some((echo.bytes_sent, echo.bytes_received));
                     remote.on_echo(

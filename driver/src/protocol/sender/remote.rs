@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use termline_log::{Log, Position, ReaderSlot};
+use termline_log::{Log, Position, ReaderSlot, Stall, StallNotice};
 
 use super::congestion::{Congestion, Feedback};
 use crate::protocol::Time;
@@ -40,6 +40,8 @@ pub(super) struct Remote {
     pub bytes_naked: u64,
     /// The last [`Report::serial`](crate::protocol::wire::Report::serial).
     pub serial: u64,
+    /// Shows publishers that a recording there is stalled.
+    stall: Option<StallNotice>,
     /// The departures that the log has been told of.
     left: (u64, u16),
     last_echo: u64,
@@ -70,6 +72,7 @@ impl Remote {
             round_trip,
             bytes_naked: 0,
             serial: 0,
+            stall: None,
             left: (0, 0),
             last_echo: 0,
         }
@@ -84,6 +87,13 @@ impl Remote {
         self.window = self.window.max(ack.edge.saturating_sub(ack.consumed));
         self.heard_at = now;
         progress
+    }
+
+    /// Passes on to the log's publishers whether a recording at the receiver is stalled.
+    pub fn note_stall(&mut self, stall: Option<Stall>, log: &Log) {
+        if stall != self.stall.as_ref().map(StallNotice::stall) {
+            self.stall = stall.map(|stall| log.post_stall(stall));
+        }
     }
 
     /// Lets a flush count subscribers that left the receiver having taken everything.

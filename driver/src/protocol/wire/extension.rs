@@ -5,8 +5,8 @@
 
 use std::time::Duration;
 
-use termline_log::EndReason;
 use termline_log::frame::Head;
+use termline_log::{EndReason, Stall};
 
 use super::{Cursor, Ids, Packet};
 use crate::protocol::time::nanos;
@@ -202,10 +202,14 @@ pub(crate) struct Report {
     pub echo: Option<Echo>,
     /// As in the [`Hello`] that the image was made for.
     pub run: u64,
+    /// Why a recording among the subscribers takes nothing.
+    pub stall: Option<Stall>,
 }
 
 impl Report {
     const ECHO: u32 = 1;
+    const DISK_FULL: u32 = 2;
+    const DISK_FAILED: u32 = 4;
 
     pub(super) fn parse(mut cursor: Cursor) -> Option<Self> {
         let flags = open(&mut cursor)?;
@@ -220,12 +224,20 @@ impl Report {
         };
         let (subscribers, left) = (counts as u16, (left_at, (counts >> 16) as u16));
         let echo = (flags & Self::ECHO != 0).then_some(echo);
-        Some(Self { ack, node, serial, joined, subscribers, left, echo, run: cursor.u64()? })
+        let full = (flags & Self::DISK_FULL != 0).then_some(Stall::DiskFull);
+        let stall = (flags & Self::DISK_FAILED != 0).then_some(Stall::DiskFailed).or(full);
+        Some(Self { ack, node, serial, joined, subscribers, left, echo, run: cursor.u64()?, stall })
     }
 
     pub(super) fn encode(&self, packet: &mut Packet) {
         let echo = self.echo.unwrap_or_default();
-        self.ack.encode_fields(begin(packet, u32::from(self.echo.is_some()) * Self::ECHO));
+        let stall = match self.stall {
+            None => 0,
+            Some(Stall::DiskFull) => Self::DISK_FULL,
+            Some(_) => Self::DISK_FAILED,
+        };
+        self.ack
+            .encode_fields(begin(packet, (u32::from(self.echo.is_some()) * Self::ECHO) | stall));
         packet.u64(self.node).u64(self.serial).u64(self.joined).u64(self.left.0);
         packet.u32(u32::from(self.subscribers) | u32::from(self.left.1) << 16);
         packet.u64(echo.timestamp).u64(nanos(echo.held));

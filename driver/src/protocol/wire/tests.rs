@@ -60,6 +60,7 @@ fn extensions_come_back_and_leave_the_stated_length_alone() {
     let echo =
         Echo { timestamp: 5, held: Duration::from_nanos(6), bytes_sent: 7, bytes_received: 8 };
     let report = Report {
+        stall: Some(termline_log::Stall::DiskFull),
         ack,
         node: 9,
         serial: 10,

@@ -1,194 +1,27 @@
-//! Starting, stopping and resuming recordings. Each is a subscriber whose seats go to a recorder's
-//! thread rather than to a client.
+//! Starting, stopping and resuming recordings, and what their recorders report.
 
-use std::collections::BTreeMap;
-use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
 use std::sync::Arc;
 
-use termline_client::control::{Answer, Joined};
+use termline_client::control::{Answer, Policy};
 use termline_client::{Channel, Reason};
 use termline_log::archive::{RecordingName, Settings};
-use termline_log::{Log, Start, StreamId};
+use termline_log::{Start, StreamId};
 
-use super::addresses::hosts_of;
-use super::clients::ClientId;
-use super::names::Resolved;
-use super::{Conductor, Owner, Refusal};
-use crate::archive::{Ending, Opened, Order, RecordError, RecorderHandle, Report, Status, Store};
-use crate::stats::RecordingStats;
-
-/// Each has a thread and six descriptors.
-const MAX_RECORDINGS: usize = 256;
-/// How many requests may wait for one recording to start or stop.
-const MAX_WAITING: usize = 64;
-
-pub(super) struct Recordings {
-    store: Option<Arc<Store>>,
-    /// By the number that its subscriber and its recorder's reports have.
-    entries: BTreeMap<u64, Recording>,
-    next_id: u64,
-}
-
-struct Recording {
-    name: RecordingName,
-    channel: String,
-    stream: StreamId,
-    phase: Phase,
-    recorder: Option<RecorderHandle>,
-    /// Requests that are answered when the phase ends.
-    waiting: Vec<Owner>,
-}
-
-enum Phase {
-    /// The recorder is opening the files. The subscription follows, so that a start which fails
-    /// never counts as a receiver.
-    Opening(Channel, Resolved),
-    /// The subscription was refused, and the recorder is undoing the start.
-    Abandoning(Refusal),
-    Running,
-    Stopping,
-    /// It is started in the archive, and has no recorder.
-    Failed(String),
-}
-
-impl Owner {
-    fn recording(id: u64) -> Self {
-        Self { client: ClientId::RECORDER, id }
-    }
-}
-
-impl Recordings {
-    pub fn new(archive: Option<PathBuf>) -> Self {
-        let store = archive.map(|path| Arc::new(Store::new(path)));
-        Self { store, entries: BTreeMap::new(), next_id: 0 }
-    }
-
-    /// The answer to a client that wants to replay.
-    pub fn find_archive(&self) -> Result<Answer, Refusal> {
-        Ok(Answer::Archive { path: self.store()?.path().as_os_str().as_bytes().into() })
-    }
-
-    /// What to call `owner`, if it is a recording.
-    pub fn name_of(&self, owner: Owner) -> Option<String> {
-        self.owned(owner).map(|recording| format!("recording {}", recording.name))
-    }
-
-    /// Gives the recorder of `owner` its seat in a session.
-    pub fn join(&self, owner: Owner, joined: Joined, log: &Log) {
-        if let Some(recording) = self.owned(owner) {
-            recording.order(Order::Join(joined, Box::new(log.clone())));
-        }
-    }
-
-    pub fn stats(&self) -> Vec<RecordingStats> {
-        let mut stats: Vec<_> = self.entries.values().map(Recording::stats).collect();
-        stats.sort_by(|a, b| a.name.cmp(&b.name));
-        stats
-    }
-
-    fn owned(&self, owner: Owner) -> Option<&Recording> {
-        self.entries.get(&owner.id).filter(|_| owner.client == ClientId::RECORDER)
-    }
-
-    fn store(&self) -> Result<Arc<Store>, Refusal> {
-        let message = "this driver has no archive; start it with `--archive DIR`, or with \
-                       DriverOptions::archive if it is embedded";
-        self.store.clone().ok_or_else(|| Refusal::new(Reason::Invalid, message))
-    }
-
-    fn find(&mut self, name: &RecordingName) -> Option<(u64, &mut Recording)> {
-        let mut entries = self.entries.iter_mut();
-        entries.find(|(_, recording)| recording.name == *name).map(|(&id, found)| (id, found))
-    }
-
-    /// The number of the recording with this name, or else a new one.
-    fn id_for(&mut self, name: &RecordingName) -> Result<u64, Refusal> {
-        if let Some((id, _)) = self.find(name) {
-            return Ok(id);
-        }
-        if self.entries.len() >= MAX_RECORDINGS {
-            let message =
-                format!("the driver has its limit of {MAX_RECORDINGS} recordings; stop some");
-            return Err(Refusal::new(Reason::Limit, message));
-        }
-        self.next_id += 1;
-        Ok(self.next_id)
-    }
-}
-
-impl Drop for Recordings {
-    /// The recorders drain side by side, and are waited for as their handles are dropped.
-    fn drop(&mut self) {
-        self.entries.values().for_each(|recording| recording.order(Order::End(Ending::Suspend)));
-    }
-}
-
-impl Recording {
-    fn new(name: RecordingName, channel: &str, stream: StreamId, phase: Phase) -> Self {
-        Self { name, channel: channel.into(), stream, phase, recorder: None, waiting: Vec::new() }
-    }
-
-    fn order(&self, order: Order) {
-        if let Some(recorder) = &self.recorder {
-            recorder.order(order);
-        }
-    }
-
-    fn status(&self) -> Status {
-        self.recorder.as_ref().map(RecorderHandle::status).unwrap_or_default()
-    }
-
-    fn records(&self, channel: &Channel, stream: StreamId) -> bool {
-        let same =
-            |own: Channel| (own.media(), own.options()) == (channel.media(), channel.options());
-        self.stream == stream && self.channel.parse().is_ok_and(same)
-    }
-
-    fn wait(&mut self, request: Owner) -> Result<Option<Answer>, Refusal> {
-        if self.waiting.len() >= MAX_WAITING {
-            return Err(self.conflict("has too many requests waiting for it; try again"));
-        }
-        self.waiting.push(request);
-        Ok(None)
-    }
-
-    fn conflict(&self, problem: &str) -> Refusal {
-        Refusal::new(Reason::Conflict, format!("the recording {} {problem}", self.name))
-    }
-
-    fn stats(&self) -> RecordingStats {
-        let Status { appended, written, durable, error, broken } = self.status();
-        let (state, error) = match &self.phase {
-            Phase::Opening(..) | Phase::Abandoning(_) => ("starting", error),
-            Phase::Running if broken => ("failed", error),
-            Phase::Running if error.is_some() => ("stalled", error),
-            Phase::Running => ("recording", error),
-            Phase::Stopping => ("stopping", error),
-            Phase::Failed(error) => ("failed", Some(error.clone())),
-        };
-        let (name, channel, stream) = (self.name.to_string(), self.channel.clone(), self.stream.0);
-        RecordingStats {
-            name,
-            channel,
-            stream,
-            state: state.into(),
-            appended,
-            written,
-            durable,
-            error,
-        }
-    }
-}
+use super::{Phase, Recording, parse};
+use crate::archive::{Ending, Facts, Opened, Order, RecordError, RecorderHandle, Report, Store};
+use crate::conductor::addresses::hosts_of;
+use crate::conductor::names::Resolved;
+use crate::conductor::{Conductor, Owner, Refusal};
 
 impl Conductor {
     /// Gives no answer if the request has to wait for the recorder.
-    pub(super) fn start_recording(
+    pub(in crate::conductor) fn start_recording(
         &mut self,
         request: Owner,
         name: &str,
         channel: &str,
         stream: StreamId,
+        policy: Policy,
         names: &Resolved,
     ) -> Result<Option<Answer>, Refusal> {
         let (store, name) = (self.recordings.store()?, parse::<RecordingName>(name)?);
@@ -211,6 +44,9 @@ impl Conductor {
                         known.stream, known.channel
                     )));
                 }
+                _ if !known.follows(policy) => {
+                    return Err(known.conflict("is running with other policies; stop it first"));
+                }
                 Phase::Opening(..) => return known.wait(request),
                 Phase::Running if known.status().broken => {
                     return Err(known.conflict("has failed to sync; stop it, then start it again"));
@@ -221,12 +57,12 @@ impl Conductor {
         let (id, text) = (self.recordings.id_for(&name)?, channel.to_string());
         let phase = Phase::Opening(channel, names.clone());
         let recording = Recording::new(name.clone(), &text, stream, phase);
-        let open = move || Ok(Some(store.open(&name, &text, stream)?));
+        let open = move || Ok(Some(store.open(&name, &text, stream, policy)?));
         self.launch(id, recording, open)?.wait(request)
     }
 
     /// Gives no answer if the request has to wait for the recorder.
-    pub(super) fn stop_recording(
+    pub(in crate::conductor) fn stop_recording(
         &mut self,
         request: Owner,
         name: &str,
@@ -289,12 +125,14 @@ impl Conductor {
     ) -> Result<(), Refusal> {
         let Settings { channel: text, stream, .. } = settings;
         let (id, channel) = (self.recordings.id_for(name)?, parse::<Channel>(text)?);
-        let opened =
-            store.open(name, text, *stream).map_err(|error| Refusal::new(Reason::Other, error))?;
+        let opened = store
+            .open(name, text, *stream, Policy::default())
+            .map_err(|error| Refusal::new(Reason::Other, error))?;
         // No client has been served yet, so there is no session for the recorder to miss.
         let (owner, names) = (Owner::recording(id), Resolved::find(hosts_of(text)));
         self.subscribe(owner, &channel, *stream, Start::Live, &names)?;
-        let recording = Recording::new(name.clone(), text, *stream, Phase::Running);
+        let mut recording = Recording::new(name.clone(), text, *stream, Phase::Running);
+        recording.facts = Some(opened.facts());
         let launched = self.launch(id, recording, || Ok(Some(opened))).map(drop);
         launched.inspect_err(|_| self.close_subscription(owner))
     }
@@ -315,9 +153,10 @@ impl Conductor {
         Ok(self.recordings.entries.entry(id).or_insert(recording))
     }
 
-    pub(super) fn on_recorder(&mut self, id: u64, report: Report) {
+    pub(in crate::conductor) fn on_recorder(&mut self, id: u64, report: Report) {
         match report {
-            Report::Opened => self.on_opened(id),
+            Report::Opened(facts) => self.on_opened(id, *facts),
+            Report::Synced(outcome) => self.on_synced(id, outcome),
             Report::Left(log) => self.leave_session(Owner::recording(id), log),
             Report::Problem(problem) => self.note_recording(Owner::recording(id), &problem),
             Report::Ended(outcome) => self.on_ended(id, outcome),
@@ -325,14 +164,23 @@ impl Conductor {
     }
 
     /// Keeps a problem of `owner`'s, if it is a recording and so has no client to tell.
-    pub(super) fn note_recording(&mut self, owner: Owner, problem: &str) {
+    pub(in crate::conductor) fn note_recording(&mut self, owner: Owner, problem: &str) {
         if let Some(name) = self.recordings.name_of(owner) {
             self.problems.note(format!("{name}: {problem}"));
         }
     }
 
-    fn on_opened(&mut self, id: u64) {
-        let Some(recording) = self.recordings.entries.get(&id) else { return };
+    fn on_synced(&mut self, id: u64, outcome: Result<(), String>) {
+        let recording = self.recordings.entries.get_mut(&id);
+        let Some(request) = recording.and_then(|it| it.syncing.pop_front()) else { return };
+        let answer =
+            outcome.map_or_else(|error| Answer::refused(Reason::Other, error), |()| Answer::Done);
+        self.clients.reply(request, answer, None);
+    }
+
+    fn on_opened(&mut self, id: u64, facts: Facts) {
+        let Some(recording) = self.recordings.entries.get_mut(&id) else { return };
+        recording.facts.get_or_insert(facts);
         let Phase::Opening(channel, names) = &recording.phase else { return };
         let (channel, names, stream) = (channel.clone(), names.clone(), recording.stream);
         let subscribed =
@@ -350,6 +198,11 @@ impl Conductor {
         self.close_subscription(Owner::recording(id));
         let Some(mut recording) = self.recordings.entries.remove(&id) else { return };
         let name = &recording.name;
+        for request in recording.syncing.drain(..) {
+            let message =
+                format!("the recording {name} ended before the sync; see `termline stat`");
+            self.clients.reply(request, Answer::refused(Reason::Other, message), None);
+        }
         let answer = match (recording.phase, outcome) {
             (Phase::Abandoning(Refusal(answer)), outcome) => {
                 if let Err(error) = outcome {
@@ -380,8 +233,4 @@ impl Refusal {
     fn into_message(self) -> String {
         self.0.into_result().err().map(|error| error.to_string()).unwrap_or_default()
     }
-}
-
-fn parse<T: std::str::FromStr<Err: ToString>>(text: &str) -> Result<T, Refusal> {
-    text.parse().map_err(|error| Refusal::new(Reason::Invalid, error))
 }

@@ -1,0 +1,39 @@
+//! When a recorder applies its recording's retention.
+
+use std::time::{Duration, Instant};
+
+use termline_log::archive::{ArchiveError, RecordingWriter, Retention, Timestamp};
+
+/// Age is looked at ten times within its limit, but within these bounds.
+const PERIODS: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(60));
+
+pub(super) struct Expiry {
+    retention: Retention,
+    /// When retention was last applied, and the term that was then the newest.
+    last: Option<(Instant, Option<u64>)>,
+}
+
+impl Expiry {
+    pub fn new(retention: Retention) -> Self {
+        Self { retention, last: None }
+    }
+
+    /// Removes what is no longer wanted: at the start, after each new term, and as time passes.
+    pub fn apply_if_due(&mut self, writer: &mut RecordingWriter) -> Result<(), ArchiveError> {
+        let same_term = self.last.is_some_and(|(_, term)| term == writer.term());
+        if self.retention == Retention::default()
+            || (same_term && self.patience() != Some(Duration::ZERO))
+        {
+            return Ok(());
+        }
+        let outcome = writer.retain(self.retention, Timestamp::now());
+        self.last = Some((Instant::now(), writer.term()));
+        outcome.map(drop)
+    }
+
+    /// How long until it is due even if nothing is recorded.
+    pub fn patience(&self) -> Option<Duration> {
+        let period = (self.retention.max_age? / 10).clamp(PERIODS.0, PERIODS.1);
+        Some(period.saturating_sub(self.last?.0.elapsed()))
+    }
+}

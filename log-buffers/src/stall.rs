@@ -1,0 +1,76 @@
+//! Telling a log's publishers that a recording holds them back for want of a working disk.
+
+use std::fmt;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::Log;
+
+/// Why a recording takes no messages.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Stall {
+    /// Its disk or quota is full. It goes on by itself once there is space.
+    DiskFull,
+    /// Its disk refuses writes or syncs for another reason.
+    DiskFailed,
+}
+
+impl Stall {
+    /// Each half of the log's word counts the notices of one kind.
+    fn unit(self) -> u64 {
+        match self {
+            Self::DiskFull => 1,
+            Self::DiskFailed => 1 << 32,
+        }
+    }
+}
+
+impl fmt::Display for Stall {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::DiskFull => "there is no space left on its disk; free some and it goes on",
+            Self::DiskFailed => "its disk fails; see `termline stat` on the recording's host",
+        })
+    }
+}
+
+/// Keeps a stall showing in a log until it is dropped.
+pub struct StallNotice {
+    log: Log,
+    stall: Stall,
+}
+
+impl StallNotice {
+    /// What it shows.
+    pub fn stall(&self) -> Stall {
+        self.stall
+    }
+}
+
+impl Drop for StallNotice {
+    fn drop(&mut self) {
+        // Relaxed: as in `Log::post_stall`.
+        self.log.trailer().signals.stalls.fetch_sub(self.stall.unit(), Relaxed);
+        self.log.ring();
+    }
+}
+
+impl Log {
+    /// Shows `stall` to the log's publishers, and wakes those that wait.
+    pub fn post_stall(&self, stall: Stall) -> StallNotice {
+        // Relaxed: it guards no data, and the bell's system calls order it for whoever is woken.
+        self.trailer().signals.stalls.fetch_add(stall.unit(), Relaxed);
+        self.ring();
+        StallNotice { log: self.clone(), stall }
+    }
+
+    /// Why a recording of this log, here or on another host, is taking nothing.
+    pub fn stall(&self) -> Option<Stall> {
+        // Relaxed: as in `post_stall`.
+        match self.trailer().signals.stalls.load(Relaxed) {
+            0 => None,
+            word if word < Stall::DiskFailed.unit() => Some(Stall::DiskFull),
+            _ => Some(Stall::DiskFailed),
+        }
+    }
+}
