@@ -213,7 +213,9 @@ impl Source {
             registry.register(&mut SourceFd(&fd), BELL, Interest::READABLE).is_ok()
         });
         if let Some(from) = from {
-            reader.continue_from(Some(from.position), from.next);
+            // Padding may follow the bookmark, so the numbers say whether anything is missing.
+            let whole = reader.log().params().sequenced && reader.progress().1 <= from.next;
+            reader.continue_from((!whole).then_some(from.position), from.next);
         }
         // A session that resumes goes on from its earlier run, whatever the seat says.
         let ((position, next), params) = (reader.progress(), *reader.log().params());

@@ -124,6 +124,9 @@ impl Audience {
             let same_place = unicast || (!multicast && remote.address == from);
             !status.finished && (same_place || remote.identity.0 == status.receiver)
         };
+        // A sole receiver's successor counts before it leaves, or a flush would find nobody between.
+        let succeeding = status.report.filter(|_| unicast && self.remotes.iter().any(replaced));
+        let early = succeeding.and_then(|it| log.add_remote(Position(joined), it.subscribers).ok());
         while let Some(old) = self.remotes.iter().position(replaced) {
             self.remove(old, true, log);
             self.former[0].replaced_at = Some(now);
@@ -131,7 +134,7 @@ impl Audience {
         if self.remotes.len() >= MAX_REMOTES {
             return None;
         }
-        let slot = log.add_remote(Position(joined), 0).ok()?;
+        let slot = early.or_else(|| log.add_remote(Position(joined), 0).ok())?;
         self.remotes.push(Remote::new(status, from, slot, self.mtu, now));
         Some(self.remotes.len() - 1)
     }
