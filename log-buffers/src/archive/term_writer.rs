@@ -2,6 +2,7 @@
 //! on from the byte where it stopped.
 
 use std::io::{self, ErrorKind};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 
 use rustix::fs::OFlags;
@@ -17,6 +18,10 @@ use super::{ArchiveError, Result};
 /// How much is gathered for one write: enough to hide the call's cost, little enough to still be
 /// in the second-level cache when the kernel copies it.
 const BATCH: usize = 256 << 10;
+
+/// The disk is set to work on each run of this many bytes as soon as it is written. Left until the
+/// sync, recording would stand still for as long as the disk takes.
+const WRITE_BACK: usize = 2 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Stage {
@@ -147,10 +152,22 @@ impl TermWriter {
             self.count_partial_write();
             return Err(self.file.error("write", cause));
         }
+        self.start_write_back(self.buffer_offset, self.buffer_offset + self.flushed);
         self.buffer_offset += self.flushed;
         self.buffer.clear();
         (self.flushed, self.stalled, self.written) = (0, false, self.end);
         Ok(())
+    }
+
+    /// Starts writing out the runs that a write from `from` to `to` has completed, without waiting.
+    fn start_write_back(&self, from: usize, to: usize) {
+        let [start, end] = [from, to].map(|offset| (offset - offset % WRITE_BACK) as i64);
+        if start < end {
+            let fd = self.file.file.as_raw_fd();
+            // SAFETY: it takes only numbers. Its result does not matter: with this flag alone it
+            // leaves any write error for the next sync to report.
+            unsafe { libc::sync_file_range(fd, start, end - start, libc::SYNC_FILE_RANGE_WRITE) };
+        }
     }
 
     /// Moves `written` over the frames that a write got out before it failed.
