@@ -272,6 +272,7 @@ impl Source {
                             place.pass(&message);
                         }
                         bytes += message.len();
+                        fetch_ahead(&message);
                         writer.append(&message, session, message.position(), time).map(drop)
                     }
                     Item::Loss(loss) => {
@@ -291,5 +292,20 @@ impl Source {
             *taken += 1;
         }
         Ok(false)
+    }
+}
+
+/// Starts fetching the part of the log that follows a few messages like this one. It lies in the
+/// publisher's cache, and would otherwise be fetched only between one checksum and the next.
+#[inline]
+fn fetch_ahead(message: &[u8]) {
+    const AHEAD: usize = 4096;
+    for offset in (0..AHEAD.min(message.len() + 64)).step_by(64) {
+        let _line = message.as_ptr().wrapping_add(AHEAD + offset);
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: a prefetch changes nothing and cannot fault, whatever the address.
+        unsafe {
+            std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(_line.cast());
+        }
     }
 }
