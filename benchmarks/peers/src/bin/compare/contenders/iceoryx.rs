@@ -9,11 +9,23 @@ use termline_benchmarks::{Part, Result, Role, Transport};
 const MOST_SAMPLES: usize = 4096;
 
 pub fn play(role: &Role) -> Result<()> {
+    let run = role.dir().file_name().ok_or("the run has no directory")?.as_encoded_bytes();
+    let outcome = play_with_prefix(role, run);
+    // iceoryx2 leaves one segment behind, outside the run's directory. Both sides remove it.
+    for entry in std::fs::read_dir("/dev/shm")?.flatten() {
+        let name = entry.file_name().into_encoded_bytes();
+        if name.starts_with(run) && name.ends_with(b".global_mgmt") {
+            let _ = std::fs::remove_file(entry.path());
+        }
+    }
+    outcome
+}
+
+fn play_with_prefix(role: &Role, run: &[u8]) -> Result<()> {
     set_log_level(LogLevel::Error);
     let mut config = Config::default();
     config.global.set_root_path(&Path::new(role.dir().as_os_str().as_encoded_bytes())?);
-    let run = role.dir().file_name().ok_or("the run has no directory")?;
-    config.global.prefix = FileName::new(run.as_encoded_bytes())?;
+    config.global.prefix = FileName::new(run)?;
     let node = NodeBuilder::new().config(&config).create::<ipc::Service>()?;
     let longest = role.workload().max_size();
     let service = |name: &str| -> Result<_> {
