@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use termline_client::control::Answer;
 use termline_client::{Channel, Reason};
-use termline_log::{ImageWriter, LogKind, LogParams, Start, StreamId};
+use termline_log::{DEFAULT_MAX_MESSAGE, ImageWriter, LogParams, Start, StreamId};
 
 use super::sessions::{Place, Topic};
 use super::sockets::DEFAULT_BUFFER;
@@ -22,7 +22,7 @@ pub(super) fn image_config(channel: &Channel, buffer: usize) -> ImageConfig {
         tag: options.gtag,
         group: options.group,
         nak_delay: options.nak_delay.unwrap_or(Duration::ZERO),
-        max_message: options.max_message.unwrap_or(LogParams::new(LogKind::Image, 0).max_message),
+        max_message: options.max_message.unwrap_or(DEFAULT_MAX_MESSAGE),
     }
 }
 
