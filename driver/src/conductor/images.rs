@@ -17,6 +17,7 @@ pub(super) fn image_config(channel: &Channel, buffer: usize) -> ImageConfig {
     ImageConfig {
         // A wider window would overflow the socket whenever the driver is busy elsewhere.
         window: options.rcv_wnd.unwrap_or(buffer),
+        buffer: buffer.max(options.rcv_wnd.unwrap_or(0)),
         reliable: options.reliable.unwrap_or(true),
         rejoin: options.rejoin.unwrap_or(true),
         tag: options.gtag,

@@ -102,6 +102,8 @@ pub(crate) struct EndpointConfig {
 pub(crate) struct ImageConfig {
     /// The most that the sender may run ahead of the subscribers, if the terms allow as much.
     pub window: usize,
+    /// What the endpoint's streams together may have unconfirmed, beyond what their path holds.
+    pub buffer: usize,
     /// Whether gaps are repaired, rather than skipped.
     pub reliable: bool,
     /// Whether a session that timed out may come back.

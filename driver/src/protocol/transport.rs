@@ -51,7 +51,7 @@ impl Transport {
                 self.senders.add(Sender::new(log, socket, tap, config, gauges, now), cx);
             }
             Command::Destination { key, address, add } => {
-                self.senders.with(key, |sender| sender.change_destination(address, add, cx));
+                self.senders.with(key, |sender, _| sender.change_destination(address, add, cx));
             }
             Command::Endpoint { socket, config } => self.receivers.configure(socket, config, cx),
             Command::Listen { socket, stream, config } => {

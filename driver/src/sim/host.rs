@@ -41,6 +41,7 @@ pub fn image_config() -> ImageConfig {
     let (window, max_message) = (4 << 20, 64 << 20);
     ImageConfig {
         window,
+        buffer: window,
         reliable: true,
         rejoin: true,
         tag: None,

@@ -83,7 +83,7 @@ impl Image {
             gauges,
             gaps: Gaps::new(start),
             patience: Patience::default(),
-            reporter: Reporter::new(start, origin.run, cx),
+            reporter: Reporter::new(start, origin.run, config.buffer, cx),
             round_trip: RoundTrip::default(),
             window: (config.window as u64).max(2 * origin.mtu as u64).min(widest),
             limit: start,
@@ -209,7 +209,8 @@ impl Image {
         self.end = self.end.or(probe.end.map(|reason| (probe.position, reason)));
         self.gone = probe.gone.into_iter().chain(self.gone).max_by_key(|gone| gone.below);
         let (bytes_sent, bytes_received) = (probe.bytes_sent, self.bytes_received);
-        let echo = Echo { timestamp, held: Duration::ZERO, bytes_sent, bytes_received };
+        let echo =
+            Echo { timestamp, held: Duration::ZERO, bytes_sent, bytes_received, lane: probe.lane };
         self.reporter.on_request(echo, probe.awaits.then_some(probe.position), cx.now);
     }
 

@@ -34,10 +34,11 @@ pub(super) struct Reporter {
 }
 
 impl Reporter {
-    pub fn new(start: u64, run: u64, cx: &mut Context) -> Self {
+    pub fn new(start: u64, run: u64, buffer: usize, cx: &mut Context) -> Self {
+        let buffer = buffer.try_into().unwrap_or(u32::MAX);
         let ack = Ack { image: cx.rng.u64(..), consumed: start, ..Ack::default() };
         Self {
-            report: Report { ack, node: cx.node, joined: start, run, ..Report::default() },
+            report: Report { ack, node: cx.node, joined: start, run, buffer, ..Report::default() },
             told: ack,
             sent_at: cx.now,
             request: None,

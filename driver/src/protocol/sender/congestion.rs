@@ -73,6 +73,8 @@ pub(super) struct Congestion {
     starting: bool,
     /// Whether the rate has held data back since the last decision. If not, it has no need to grow.
     limited: bool,
+    /// Whether a rate that the path has bounded has been decided since the last levelling.
+    contending: bool,
     /// The first feedback of the epoch.
     mark: Option<Feedback>,
     decided_at: Time,
@@ -101,6 +103,7 @@ impl Congestion {
             mtu: mtu as f64,
             starting: true,
             limited: false,
+            contending: false,
             mark: None,
             decided_at: now,
             cut_at: now,
@@ -118,6 +121,13 @@ impl Congestion {
 
     pub fn rate(&self) -> f64 {
         self.rate
+    }
+
+    /// Lets `level` replace a newly decided rate, if that is what bounds the stream.
+    pub fn level(&mut self, level: impl FnOnce(f64) -> f64) {
+        if std::mem::take(&mut self.contending) {
+            self.rate = level(self.rate);
+        }
     }
 
     /// Data waited because of the rate.
@@ -184,6 +194,7 @@ impl Congestion {
         };
         self.decide(&epoch, now);
         self.rate = self.rate.clamp(MIN_RATE, MAX_RATE);
+        self.contending = self.limited && !self.starting;
         self.start_epoch(now);
     }
 

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use termline_log::Position;
 
-use super::Sender;
+use super::{Lane, Sender, Stall};
 use crate::counters::Counter;
 use crate::protocol::wire::{Gone, Heartbeat, Hello, Packet, Place, Probe, Rttm, Setup};
 use crate::protocol::{Context, Destinations, Time};
@@ -41,6 +41,8 @@ pub(super) struct Timing {
     /// Probes since the last new data or progress.
     unanswered: u32,
     urgent: bool,
+    /// How long a pause may be only the turns of other streams.
+    pub crowd: Duration,
 }
 
 impl Timing {
@@ -56,6 +58,7 @@ impl Timing {
             unasked: (0, 0),
             unanswered: 0,
             urgent: false,
+            crowd: Duration::ZERO,
         }
     }
 
@@ -82,7 +85,7 @@ impl Timing {
 }
 
 impl Sender {
-    pub(super) fn attend(&mut self, cx: &mut Context) {
+    pub(super) fn attend(&mut self, lane: &mut Lane, cx: &mut Context) {
         let now = cx.now;
         if now >= self.audience.next_expiry().max(cx.grace) {
             let expired = self.audience.expire(now, self.tap.log());
@@ -98,7 +101,7 @@ impl Sender {
             return;
         }
         if now >= self.quiet_probe_due() {
-            self.probe_when_quiet(cx);
+            self.probe_when_quiet(lane, cx);
         }
         if now >= self.heartbeat_due() {
             self.send_heartbeat(cx);
@@ -126,15 +129,19 @@ impl Sender {
         let position = self.position();
         let unconfirmed = self.audience.remotes.iter().any(|remote| remote.consumed < position);
         let ending = self.drained.is_some() && self.config.eos;
-        if !unconfirmed && !ending && self.stall != super::Stall::Window {
+        if !unconfirmed && !ending && !matches!(self.stall, Stall::Window | Stall::Lane) {
             return Time::NEVER;
         }
-        data_at.max(probe_at) + self.audience.round_trip.backed_off(unanswered, HEARTBEAT)
+        let wait = self.audience.round_trip.backed_off(unanswered, HEARTBEAT);
+        data_at.max(probe_at) + wait + self.timing.crowd
     }
 
     /// Sends a routine probe if one is due. It goes ahead of a batch, since whatever follows a
     /// batch is the likeliest to find a queue full.
-    pub(super) fn probe_if_due(&mut self, cx: &mut Context) {
+    pub(super) fn probe_if_due(&mut self, lane: &mut Lane, cx: &mut Context) {
+        if lane.wants_probe() {
+            return self.send_probe(false, None, lane, cx);
+        }
         let ((datagrams, bytes), waited) = (self.timing.unasked, cx.now - self.timing.probe_at);
         if datagrams < MIN_DATAGRAMS_PER_PROBE
             && waited < HEARTBEAT
@@ -149,7 +156,7 @@ impl Sender {
         let lost = self.audience.remotes.iter().all(|remote| remote.congestion.is_waiting())
             && waited >= MIN_PROBE_INTERVAL.max(self.audience.round_trip.timeout());
         if datagrams > 0 && (window_low || routine || lost || waited >= HEARTBEAT) {
-            self.send_probe(false, None, cx);
+            self.send_probe(false, None, lane, cx);
         }
     }
 
@@ -159,13 +166,13 @@ impl Sender {
         data_at.max(heartbeat_at) + if frequent { HEARTBEAT } else { KEEP_ALIVE }
     }
 
-    fn probe_when_quiet(&mut self, cx: &mut Context) {
+    fn probe_when_quiet(&mut self, lane: &mut Lane, cx: &mut Context) {
         let urgent = std::mem::take(&mut self.timing.urgent);
         self.timing.unanswered = self.timing.unanswered.saturating_add(1);
         let unmeasured =
             self.audience.remotes.iter().any(|remote| !remote.round_trip.is_measured());
         if self.audience.has_termline() || unmeasured {
-            self.send_probe(true, None, cx);
+            self.send_probe(true, None, lane, cx);
         }
         // Aeron learns of a lost last datagram only from a heartbeat.
         if self.audience.has_foreign() || self.drained.is_some() || urgent {
@@ -175,10 +182,10 @@ impl Sender {
     }
 
     /// Tells the receivers that a range they asked for is gone.
-    pub(super) fn send_gone(&mut self, cx: &mut Context) {
+    pub(super) fn send_gone(&mut self, lane: &mut Lane, cx: &mut Context) {
         if cx.now >= self.timing.gone_at && self.audience.has_termline() {
             self.timing.gone_at = cx.now + self.round_trip() / 2;
-            self.send_probe(false, Some(self.gone()), cx);
+            self.send_probe(false, Some(self.gone()), lane, cx);
         }
     }
 
@@ -188,7 +195,7 @@ impl Sender {
     }
 
     /// Aeron answers a probe as the round trip measurement that it is.
-    fn send_probe(&mut self, awaits: bool, gone: Option<Gone>, cx: &mut Context) {
+    fn send_probe(&mut self, awaits: bool, gone: Option<Gone>, lane: &mut Lane, cx: &mut Context) {
         let round_trip = &self.audience.round_trip;
         let probe = Probe {
             position: self.position(),
@@ -198,6 +205,7 @@ impl Sender {
             end: self.drained.filter(|_| self.config.eos).map(|(reason, _)| reason),
             gone,
             run: self.run(cx),
+            lane: lane.on_probe(),
         };
         let probe = self.audience.has_termline().then_some(probe);
         let rttm = Rttm {

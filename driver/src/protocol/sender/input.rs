@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use termline_log::{Position, TERM_COUNT};
 
-use super::Sender;
+use super::{Lane, Sender};
 use crate::counters::{Counter, Gauge};
 use crate::protocol::wire::{Ack, Nak, Rttm, Status};
 use crate::protocol::{Context, Destinations, Event, Time};
@@ -14,7 +14,13 @@ use crate::protocol::{Context, Destinations, Event, Time};
 const GROUP_HOLDOFF: Duration = Duration::from_millis(1);
 
 impl Sender {
-    pub fn on_status(&mut self, status: &Status, from: SocketAddr, cx: &mut Context) {
+    pub fn on_status(
+        &mut self,
+        status: &Status,
+        from: SocketAddr,
+        lane: &mut Lane,
+        cx: &mut Context,
+    ) {
         if status.elicit {
             return self.on_elicit(from, cx);
         }
@@ -53,7 +59,15 @@ impl Sender {
                 remote
                     .note_departures((report.left.0.min(self.tap.scanned().0), report.left.1), log);
                 remote.note_stall(report.stall, log);
+                let unicast = matches!(self.config.destinations, Destinations::Unicast(_));
+                if unicast {
+                    lane.on_buffer(report.buffer.into());
+                }
                 if let Some(echo) = report.echo {
+                    if unicast && Time(echo.timestamp) <= cx.now {
+                        let round_trip = (cx.now - Time(echo.timestamp)).saturating_sub(echo.held);
+                        lane.on_echo(echo.lane, round_trip, cx.now);
+                    }
                     let totals = Some((echo.bytes_sent, echo.bytes_received));
                     remote.on_echo(
                         Time(echo.timestamp),
@@ -62,6 +76,9 @@ impl Sender {
                         self.config.mtu,
                         cx.now,
                     );
+                    if unicast {
+                        remote.congestion.level(|rate| lane.level(self.id, rate, cx.now));
+                    }
                 }
             }
             None => remote.subscribers = 1,
@@ -104,7 +121,7 @@ impl Sender {
         valid.then(|| Ack { edge: ack.edge.min(ack.consumed + widest), ..ack })
     }
 
-    pub fn on_nak(&mut self, nak: &Nak, from: SocketAddr, cx: &mut Context) {
+    pub fn on_nak(&mut self, nak: &Nak, from: SocketAddr, lane: &mut Lane, cx: &mut Context) {
         let (position, oldest, group) = (self.position(), self.tap.oldest().0, self.is_group());
         let spread = if group { self.round_trip().max(GROUP_HOLDOFF) } else { Duration::ZERO };
         let Some(remote) = self.audience.at(from) else { return cx.count(Counter::Stranger) };
@@ -128,7 +145,7 @@ impl Sender {
         }
         self.audience.refresh_rate();
         if gone {
-            self.send_gone(cx);
+            self.send_gone(lane, cx);
         }
     }
 

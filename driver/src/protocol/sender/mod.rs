@@ -6,6 +6,7 @@ mod bucket;
 mod congestion;
 mod control;
 mod input;
+mod lane;
 mod remote;
 mod resend;
 mod table;
@@ -17,6 +18,7 @@ use std::time::Duration;
 
 use audience::Audience;
 use bucket::Bucket;
+use lane::Lane;
 use resend::Resends;
 pub(super) use table::Senders;
 use termline_log::{EndReason, Log, LogParams, Position, Run, Tap};
@@ -33,6 +35,8 @@ enum Stall {
     None,
     /// Until a receiver comes, or makes room.
     Window,
+    /// Until its turn on the lane.
+    Lane,
     /// Until the pace or the socket allows.
     Until(Time),
 }
@@ -118,18 +122,34 @@ impl Sender {
         self.timing.data_at
     }
 
-    /// Does all that is due.
-    pub fn service(&mut self, cx: &mut Context, acks: &mut dyn Acks) {
+    /// The endpoint that it sends to, if there is just one.
+    pub fn endpoint(&self) -> Option<SocketAddr> {
+        if let Destinations::Unicast(one) = self.config.destinations { Some(one) } else { None }
+    }
+
+    pub fn awaits_turn(&self) -> bool {
+        self.stall == Stall::Lane
+    }
+
+    /// Does all that is due. `crowd` is how long it may wait for its turn among the busy senders.
+    pub fn service(
+        &mut self,
+        crowd: Duration,
+        lane: &mut Lane,
+        cx: &mut Context,
+        acks: &mut dyn Acks,
+    ) {
+        self.timing.crowd = crowd;
         // ORDER(ended): read before the log is, so that no frame is left behind.
         let ended = self.log().ended();
-        self.transmit(cx, acks);
+        self.transmit(lane, cx, acks);
         if let Some(reason) = ended.filter(|_| self.drained.is_none()) {
             let corrupt = reason == EndReason::Corrupt;
             if corrupt || self.audience.is_empty() || !self.has_data() {
                 self.drain(reason, cx.now);
             }
         }
-        self.attend(cx);
+        self.attend(lane, cx);
     }
 
     /// Ends the session where it is, because the driver is stopping.

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use slab::Slab;
 
+use super::lane::{Lane, Lanes};
 use super::{Acks, Sender};
 use crate::protocol::timers::Timers;
 use crate::protocol::wire::{Ack, Frame, Ids};
@@ -17,6 +18,11 @@ use crate::protocol::{Context, Event, Key, LogId, SocketId, Time};
 const ALWAYS_WATCHED: usize = 8;
 /// Beyond those, a log is left to its bell after this long without data.
 const WATCH: Duration = Duration::from_millis(1);
+/// About what one stream's turn takes. Among many busy streams, a pause of this much for each of
+/// the others does not mean that a stream has gone quiet.
+const TURN: Duration = Duration::from_micros(40);
+/// The most that such pauses add to the repair of a lost last datagram, and to a flush.
+const MAX_CROWD: Duration = Duration::from_millis(50);
 /// How long an endpoint's announcement stands, and how many are kept.
 const ANNOUNCEMENT: Duration = Duration::from_secs(5);
 const MAX_ANNOUNCEMENTS: usize = 256;
@@ -27,6 +33,9 @@ struct Entry {
     sender: Sender,
     watched: bool,
     touched: bool,
+    lane: usize,
+    /// Whether it is in its lane's queue.
+    waiting: bool,
 }
 
 #[derive(Default)]
@@ -39,6 +48,9 @@ pub(in crate::protocol) struct Senders {
     /// Senders that need service now.
     touched: Vec<usize>,
     timers: Timers,
+    lanes: Lanes,
+    /// The lanes on which senders wait, and how many those are.
+    queues: (Vec<usize>, usize),
     deferred: Option<Ack>,
     /// Endpoints that want the sessions of a dynamic channel.
     announcements: VecDeque<(SocketId, SocketAddr, Time)>,
@@ -56,16 +68,19 @@ impl Senders {
                 sender.greet(address, cx);
             }
         }
-        let index = self.entries.insert(Entry { sender, watched: false, touched: false });
+        let lane = self.lanes.join(sender.endpoint());
+        let entry = Entry { sender, watched: false, touched: false, lane, waiting: false };
+        let index = self.entries.insert(entry);
         self.by_ids.insert((key.ids, key.socket), index);
         self.by_log.insert(log, index);
         self.touch(index);
     }
 
     /// Lets `action` at a sender, which is then serviced.
-    pub fn with(&mut self, key: Key, action: impl FnOnce(&mut Sender)) {
+    pub fn with(&mut self, key: Key, action: impl FnOnce(&mut Sender, &mut Lane)) {
         if let Some(&index) = self.by_ids.get(&(key.ids, key.socket)) {
-            action(&mut self.entries[index].sender);
+            let entry = &mut self.entries[index];
+            action(&mut entry.sender, &mut self.lanes[entry.lane]);
             self.touch(index);
         }
     }
@@ -89,11 +104,13 @@ impl Senders {
             Frame::Status(status) if status.elicit && status.ids == Ids::default() => {
                 self.on_announcement(socket, from, cx);
             }
-            Frame::Status(status) => self.with(key(status.ids), |s| s.on_status(status, from, cx)),
-            Frame::Nak(nak) => self.with(key(nak.ids), |s| s.on_nak(nak, from, cx)),
-            Frame::Rttm(rttm) => self.with(key(rttm.ids), |s| s.on_rttm(rttm, from, cx)),
+            Frame::Status(status) => {
+                self.with(key(status.ids), |s, lane| s.on_status(status, from, lane, cx))
+            }
+            Frame::Nak(nak) => self.with(key(nak.ids), |s, lane| s.on_nak(nak, from, lane, cx)),
+            Frame::Rttm(rttm) => self.with(key(rttm.ids), |s, _| s.on_rttm(rttm, from, cx)),
             &Frame::Rejection { ids, receiver, text } => {
-                self.with(key(ids), |s| s.on_rejection(receiver, text, from, cx));
+                self.with(key(ids), |s, _| s.on_rejection(receiver, text, from, cx));
             }
             _ => {}
         }
@@ -148,7 +165,8 @@ impl Senders {
     #[inline]
     pub fn poll(&mut self, cx: &mut Context, acks: &mut dyn Acks) -> usize {
         if self.watched.len() > ALWAYS_WATCHED {
-            self.leave_to_bells(|sender| cx.now - sender.active_at() > WATCH);
+            let watch = WATCH + self.crowd();
+            self.leave_to_bells(|sender| cx.now - sender.active_at() > watch);
         }
         for place in 0..self.watched.len() {
             if self.entries[self.watched[place]].sender.has_data() {
@@ -158,20 +176,57 @@ impl Senders {
         while let Some(index) = self.timers.pop_due(cx.now) {
             self.touch(index);
         }
-        let work = self.touched.len();
+        let mut work = self.touched.len();
         for place in 0..work {
             self.service(self.touched[place], cx, acks);
         }
         self.touched.clear();
+        if !self.queues.0.is_empty() {
+            work += self.call_waiting(cx, acks);
+        }
         let Some(ack) = self.deferred.take() else { return work };
         self.on_ack(ack, cx);
         work + 1
     }
 
+    fn crowd(&self) -> Duration {
+        let busy = (self.watched.len() + self.queues.1).saturating_sub(ALWAYS_WATCHED);
+        (TURN * busy as u32).min(MAX_CROWD)
+    }
+
+    /// Gives the senders that wait for a lane their turns, as far as its credit goes.
+    fn call_waiting(&mut self, cx: &mut Context, acks: &mut dyn Acks) -> usize {
+        let mut work = 0;
+        for place in 0..self.queues.0.len() {
+            let at = self.queues.0[place];
+            for _ in 0..self.lanes.get(at).map_or(0, |lane| lane.waiting.len()) {
+                let Some(lane) = self.lanes.get(at).filter(|lane| lane.has_credit()) else { break };
+                let Some(index) = lane.waiting.pop_front() else { break };
+                (lane.called, self.entries[index].waiting) = (true, false);
+                self.queues.1 -= 1;
+                self.service(index, cx, acks);
+                work += 1;
+            }
+        }
+        let lanes = &mut self.lanes;
+        self.queues.0.retain(|&at| lanes.get(at).is_some_and(|lane| !lane.waiting.is_empty()));
+        work
+    }
+
     fn service(&mut self, index: usize, cx: &mut Context, acks: &mut dyn Acks) {
+        let crowd = self.crowd();
         let entry = &mut self.entries[index];
+        let lane = &mut self.lanes[entry.lane];
         entry.touched = false;
-        entry.sender.service(cx, acks);
+        entry.sender.service(crowd, lane, cx, acks);
+        lane.called = false;
+        if entry.sender.awaits_turn() && !std::mem::replace(&mut entry.waiting, true) {
+            lane.waiting.push_back(index);
+            self.queues.1 += 1;
+            if !self.queues.0.contains(&entry.lane) {
+                self.queues.0.push(entry.lane);
+            }
+        }
         let finished = entry.sender.is_finished(cx.now);
         let watch = entry.sender.awaits_commit() && !finished;
         match (std::mem::replace(&mut entry.watched, watch), watch) {
@@ -182,7 +237,9 @@ impl Senders {
         self.timers
             .set(index, if finished { Time::NEVER } else { entry.sender.deadline(cx.grace) });
         if finished {
-            let Entry { sender, .. } = self.entries.remove(index);
+            let Entry { sender, lane, waiting, .. } = self.entries.remove(index);
+            self.lanes.leave(lane, index);
+            self.queues.1 -= usize::from(waiting);
             let (key, log) = (sender.key, sender.id);
             drop(sender);
             self.by_ids.remove(&(key.ids, key.socket));
@@ -205,7 +262,8 @@ impl Senders {
 
     /// When [`Senders::poll`] is next needed, if no log is being watched.
     pub fn deadline(&self) -> Time {
-        if self.touched.is_empty() && self.deferred.is_none() {
+        let turns = self.queues.0.iter().any(|&lane| self.lanes[lane].has_credit());
+        if self.touched.is_empty() && self.deferred.is_none() && !turns {
             self.timers.next()
         } else {
             Time(0)

@@ -5,7 +5,7 @@ use std::time::Duration;
 use termline_log::frame::HEADER_LENGTH;
 use termline_log::{EndReason, Position, Run};
 
-use super::{Sender, Stall};
+use super::{Lane, Sender, Stall};
 use crate::counters::{Counter, Gauge};
 use crate::protocol::wire::{ACK_LENGTH, Ack};
 use crate::protocol::{Context, Event, Time};
@@ -34,25 +34,30 @@ pub(in crate::protocol) trait Acks {
 }
 
 impl Sender {
-    pub(super) fn transmit(&mut self, cx: &mut Context, acks: &mut dyn Acks) {
+    pub(super) fn transmit(&mut self, lane: &mut Lane, cx: &mut Context, acks: &mut dyn Acks) {
         self.resend_at = Time::NEVER;
         if self.audience.is_empty() {
             return self.pass_over();
         }
         let rate = self.audience.rate;
-        let burst = (rate * BURST).max(4.0 * self.config.mtu as f64);
+        let burst =
+            (rate * (BURST + self.timing.crowd.as_secs_f64())).max(4.0 * self.config.mtu as f64);
         self.stall = Stall::None;
         if !self.resends.is_empty() || self.has_data() {
-            self.probe_if_due(cx);
+            self.probe_if_due(lane, cx);
         }
         if !self.resends.is_empty() {
             let allowance = self.pacer.refill(cx.now, rate, burst);
-            self.resend(allowance, cx);
+            self.resend(allowance, lane, cx);
         }
         let allowance = self.pacer.refill(cx.now, rate, burst);
         let behind = !self.resends.is_empty() && self.resend_at == Time::NEVER;
         if allowance > 0 && self.stall == Stall::None && !behind && self.drained.is_none() {
-            self.send_new(allowance, cx, acks);
+            if lane.admits() {
+                self.send_new(allowance, lane, cx, acks);
+            } else if self.has_data() {
+                self.stall = Stall::Lane;
+            }
         }
 
         let more = behind || (self.drained.is_none() && self.has_data());
@@ -73,7 +78,13 @@ impl Sender {
         self.release();
     }
 
-    fn send_new(&mut self, allowance: usize, cx: &mut Context, acks: &mut dyn Acks) {
+    fn send_new(
+        &mut self,
+        allowance: usize,
+        lane: &mut Lane,
+        cx: &mut Context,
+        acks: &mut dyn Acks,
+    ) {
         let mut bytes = 0;
         self.batch.clear();
         while self.batch.len() < MAX_BATCH && bytes < allowance.min(MAX_BATCH_BYTES) {
@@ -104,7 +115,7 @@ impl Sender {
         let has_room = last.length == last.span && last.length + ACK_LENGTH <= self.config.mtu;
         let peer = self.audience.remotes[0].node.filter(|_| has_room && !self.is_group());
         let ack = peer.and_then(|node| acks.take(node));
-        let (count, bytes) = self.send_batch(ack, cx);
+        let (count, bytes) = self.send_batch(ack, lane, cx);
         if let Some(&(unsent, _)) = self.batch.get(count) {
             self.tap.rewind(Position(unsent));
         }
@@ -126,7 +137,7 @@ impl Sender {
         }
     }
 
-    fn resend(&mut self, allowance: usize, cx: &mut Context) {
+    fn resend(&mut self, allowance: usize, lane: &mut Lane, cx: &mut Context) {
         let depth = 4.0 * self.params.term_length as f64;
         let budget = self.resend_budget.refill(cx.now, RESEND_RATE, depth);
         if budget == 0 {
@@ -155,14 +166,19 @@ impl Sender {
         let Some(&first) = self.batch.first() else { return };
         self.watch_for_black_hole(first, cx);
         // What a full socket turns away is asked for again.
-        let (_, bytes) = self.send_batch(None, cx);
+        let (_, bytes) = self.send_batch(None, lane, cx);
         self.resend_budget.spend(bytes);
         cx.counters.add(Counter::BytesResent, bytes);
         self.gauges.add(Gauge::BytesResent, bytes);
     }
 
     /// Sends the batch, and returns how many of its datagrams and bytes went.
-    fn send_batch(&mut self, ack: Option<Ack>, cx: &mut Context) -> (usize, usize) {
+    fn send_batch(
+        &mut self,
+        ack: Option<Ack>,
+        lane: &mut Lane,
+        cx: &mut Context,
+    ) -> (usize, usize) {
         let tap = &self.tap;
         let bytes = |&(position, run): &(u64, Run)| tap.bytes(Position(position), run.length);
         let (mut direct, mut carrier) = (&self.batch[..], None);
@@ -188,6 +204,7 @@ impl Sender {
         self.pacer.spend(bytes);
         self.bytes_sent += bytes as u64;
         self.timing.on_sent(count, bytes);
+        lane.on_sent(count, bytes);
         (count, bytes)
     }
 

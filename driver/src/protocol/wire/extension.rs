@@ -94,6 +94,8 @@ pub(crate) struct Probe {
     pub gone: Option<Gone>,
     /// As in the [`Hello`].
     pub run: u64,
+    /// What it has sent to this endpoint on all streams together, to be echoed.
+    pub lane: u64,
 }
 
 impl Probe {
@@ -113,6 +115,7 @@ impl Probe {
             end: EndReason::from_code((flags >> 8) as u8),
             gone: (flags & Self::GONE != 0).then_some(gone),
             run: cursor.u64()?,
+            lane: cursor.u64()?,
         })
     }
 
@@ -123,7 +126,7 @@ impl Probe {
         let gone = self.gone.unwrap_or_default();
         begin(packet, flags).u64(self.position).u64(self.bytes_sent);
         packet.u64(nanos(self.round_trip.0)).u64(nanos(self.round_trip.1));
-        packet.u64(gone.below).u64(gone.next_sequence).u64(self.run);
+        packet.u64(gone.below).u64(gone.next_sequence).u64(self.run).u64(self.lane);
     }
 }
 
@@ -184,6 +187,8 @@ pub(crate) struct Echo {
     /// [`Probe::bytes_sent`], and the bytes that had arrived by then; both 0 for a SETUP.
     pub bytes_sent: u64,
     pub bytes_received: u64,
+    /// [`Probe::lane`], or 0.
+    pub lane: u64,
 }
 
 /// After a status message: the receiver is Termline.
@@ -204,6 +209,8 @@ pub(crate) struct Report {
     pub run: u64,
     /// Why a recording among the subscribers takes nothing.
     pub stall: Option<Stall>,
+    /// The bytes that the endpoint's socket holds, for all of its streams.
+    pub buffer: u32,
 }
 
 impl Report {
@@ -221,12 +228,14 @@ impl Report {
             held: Duration::from_nanos(cursor.u64()?),
             bytes_sent: cursor.u64()?,
             bytes_received: cursor.u64()?,
+            lane: cursor.u64()?,
         };
         let (subscribers, left) = (counts as u16, (left_at, (counts >> 16) as u16));
         let echo = (flags & Self::ECHO != 0).then_some(echo);
         let full = (flags & Self::DISK_FULL != 0).then_some(Stall::DiskFull);
         let stall = (flags & Self::DISK_FAILED != 0).then_some(Stall::DiskFailed).or(full);
-        Some(Self { ack, node, serial, joined, subscribers, left, echo, run: cursor.u64()?, stall })
+        let (run, buffer) = (cursor.u64()?, cursor.u32()?);
+        Some(Self { ack, node, serial, joined, subscribers, left, echo, run, stall, buffer })
     }
 
     pub(super) fn encode(&self, packet: &mut Packet) {
@@ -241,6 +250,7 @@ impl Report {
         packet.u64(self.node).u64(self.serial).u64(self.joined).u64(self.left.0);
         packet.u32(u32::from(self.subscribers) | u32::from(self.left.1) << 16);
         packet.u64(echo.timestamp).u64(nanos(echo.held));
-        packet.u64(echo.bytes_sent).u64(echo.bytes_received).u64(self.run);
+        packet.u64(echo.bytes_sent).u64(echo.bytes_received).u64(echo.lane);
+        packet.u64(self.run).u32(self.buffer);
     }
 }

@@ -57,8 +57,13 @@ fn control_frames_have_aerons_layout() {
 #[test]
 fn extensions_come_back_and_leave_the_stated_length_alone() {
     let ack = Ack { ids: IDS, image: 1, consumed: 2, received: 3, edge: 4 };
-    let echo =
-        Echo { timestamp: 5, held: Duration::from_nanos(6), bytes_sent: 7, bytes_received: 8 };
+    let echo = Echo {
+        timestamp: 5,
+        held: Duration::from_nanos(6),
+        bytes_sent: 7,
+        bytes_received: 8,
+        lane: 9,
+    };
     let report = Report {
         stall: Some(termline_log::Stall::DiskFull),
         ack,
@@ -69,6 +74,7 @@ fn extensions_come_back_and_leave_the_stated_length_alone() {
         left: (13, 14),
         echo: Some(echo),
         run: 15,
+        buffer: 16,
     };
     let status = Status { tag: Some(1), report: Some(report), ..Status::default() };
     assert_eq!(status.encode()[..4], 44u32.to_le_bytes());
@@ -82,6 +88,7 @@ fn extensions_come_back_and_leave_the_stated_length_alone() {
         end: Some(EndReason::PublisherDied),
         gone: Some(Gone { below: 5, next_sequence: 6 }),
         run: 7,
+        lane: 8,
     };
     let rttm =
         Rttm { ids: IDS, timestamp: 4, held: 0, receiver: 0, request: true, probe: Some(probe) };

@@ -146,5 +146,5 @@ fn a_stalled_or_busy_stream_does_not_starve_others_on_its_endpoint() {
     world.run_for(ms(2000));
     let shares = shares(&mut world, ms(3000));
     println!("{shares:.3?}");
-    assert!(shares[0] == 0.0 && shares[1..].iter().all(|&share| share > 0.5 / 7.0));
+    assert!(shares[0] == 0.0 && shares[1..].iter().all(|&share| share > 0.7 / 7.0));
 }

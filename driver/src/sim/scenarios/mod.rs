@@ -5,6 +5,7 @@ mod aeron;
 mod congestion;
 mod forgery;
 mod groups;
+mod lanes;
 mod life_cycle;
 mod random;
 mod repair;
