@@ -54,7 +54,7 @@ pub struct Pacing {
     /// The reader pauses after a poll that found fewer messages than this for each stream. A reader that chases
     /// the tail takes cache lines away from the writer.
     pub back_off_below: usize,
-    /// How long it then spins.
+    /// How long it then spins, for each stream, so that a poll finds as much on each as on a lone one.
     pub back_off: Duration,
 }
 

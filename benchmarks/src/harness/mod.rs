@@ -46,15 +46,24 @@ pub(crate) fn sink(transport: &mut impl Transport, workload: &Workload) -> Resul
 /// Sends one message, spinning while there is no room.
 #[inline(always)]
 fn send(transport: &mut impl Transport, stream: usize, message: &[u8]) -> Result<()> {
+    if transport.try_send(stream, message)? { Ok(()) } else { retry(transport, stream, message) }
+}
+
+/// Inlined, this loop makes the compiler prepare for it on the stack before every first try.
+#[cold]
+#[inline(never)]
+fn retry(transport: &mut impl Transport, stream: usize, message: &[u8]) -> Result<()> {
     let mut watchdog = Watchdog::default();
-    while !transport.try_send(stream, message)? {
+    loop {
         transport.do_work()?;
         if watchdog.has_expired() {
             return Err(format!("stream {stream} had no room for {STALL:?}").into());
         }
         std::hint::spin_loop();
+        if transport.try_send(stream, message)? {
+            return Ok(());
+        }
     }
-    Ok(())
 }
 
 /// Bounds one spinning wait. A short wait never reads the clock.

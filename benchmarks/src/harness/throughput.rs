@@ -82,7 +82,7 @@ pub(super) fn receive(
         if found < pacing.back_off_below.saturating_mul(streams) as u64
             && !pacing.back_off.is_zero()
         {
-            pause(pacing.back_off);
+            pause(pacing.back_off.saturating_mul(streams as u32));
         }
     }
     let (start, messages, bytes) = checker.measured_from.ok_or("the warm-up never ended")?;
