@@ -130,12 +130,14 @@ pub enum Reason {
     Conflict = 5,
     /// It does not exist.
     NotFound = 6,
+    /// The node has no working route to it, or does not answer.
+    Unreachable = 7,
 }
 
 impl Reason {
     pub(crate) fn from_code(code: u8) -> Self {
         use Reason::*;
-        let known = [Invalid, Address, Resources, Limit, Conflict, NotFound];
+        let known = [Invalid, Address, Resources, Limit, Conflict, NotFound, Unreachable];
         known.into_iter().find(|&reason| reason as u8 == code).unwrap_or(Other)
     }
 }

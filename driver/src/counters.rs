@@ -8,8 +8,14 @@ macro_rules! numbers {
         pub(crate) enum $key { $($(#[$each])* $variant,)* }
 
         $(#[$doc])*
-        #[derive(Debug, Default)]
+        #[derive(Debug)]
         pub(crate) struct $table([AtomicU64; [$($name),*].len()]);
+
+        impl Default for $table {
+            fn default() -> Self {
+                Self(std::array::from_fn(|_| AtomicU64::new(0)))
+            }
+        }
 
         impl $table {
             #[inline]
@@ -59,6 +65,17 @@ numbers! {
         SetupsRefused "setups_refused",
         SendersTimedOut "senders_timed_out",
         ReceiversTimedOut "receivers_timed_out",
+        /// Hellos, adverts, exactly-once datagrams and the like.
+        MeshSent "mesh_packets_sent",
+        /// From a neighbour, with an id that no circuit has.
+        UnknownCircuit "unknown_circuit_datagrams",
+        /// Packets for another node that had no route, or had reached their hop limit.
+        Unroutable "unroutable_packets",
+        LinksLost "links_lost",
+        HopsBound "hops_bound",
+        HopsBroken "hops_broken",
+        BindsRefused "binds_refused",
+        CircuitsRebuilt "circuits_rebuilt",
         PublishersDied "publishers_died",
         /// Holes left by dead publishers, and padded.
         ClaimsRepaired "claims_repaired",

@@ -1,6 +1,7 @@
 //! Starting and stopping a driver's threads.
 
 use std::fmt;
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
@@ -13,7 +14,7 @@ use crate::counters::Counters;
 use crate::directory::Directory;
 use crate::mailbox::Mailbox;
 use crate::net::Engine;
-use crate::{DriverError, DriverOptions, Threading};
+use crate::{DriverError, DriverOptions, Threading, Topology, TopologyError};
 
 /// A media driver running in this process. Other processes can connect to it like to any other.
 ///
@@ -23,6 +24,8 @@ pub struct Driver {
     dir: PathBuf,
     stopper: Stopper,
     threads: Vec<JoinHandle<()>>,
+    /// Its name and address in a mesh.
+    node: Option<(String, SocketAddr)>,
 }
 
 impl Driver {
@@ -70,6 +73,8 @@ impl Driver {
         options: DriverOptions,
         count: usize,
     ) -> Result<(Self, Vec<Engine>), DriverError> {
+        let node = options.mesh.as_ref().map(|(name, topology)| locate(name, topology));
+        let node = node.transpose()?;
         let directory = Directory::claim(&options.dir, options.group)?;
         let failed = || DriverError::io("set up the driver");
         let poll = mio::Poll::new().map_err(failed())?;
@@ -80,8 +85,9 @@ impl Driver {
             engines.collect::<Result<(Vec<_>, Vec<_>), _>>().map_err(failed())?;
 
         let stopper = Stopper(Arc::clone(&mailbox));
-        let mut driver = Self { dir: directory.path().into(), stopper, threads: Vec::new() };
+        let mut driver = Self { dir: directory.path().into(), stopper, threads: Vec::new(), node };
         let mut conductor = Conductor::new(options, directory, poll, mailbox, handles, counters)?;
+        conductor.join_mesh()?;
         conductor.resume_recordings();
         driver.spawn("termline-driver", move || conductor.run())?;
         Ok((driver, engines))
@@ -102,6 +108,24 @@ impl Driver {
         &self.dir
     }
 
+    /// Goes over to a new topology. Circuits that cross a link which it lacks are rebuilt.
+    ///
+    /// # Errors
+    /// When the driver is in no mesh, or the topology lacks its node or gives that another address.
+    /// The old topology then stays.
+    pub fn set_topology(&self, topology: Topology) -> Result<(), TopologyError> {
+        let refusal = |problem| Err(TopologyError::new(None, problem));
+        let Some((name, address)) = &self.node else {
+            return refusal("the driver was started without one; restart it with a node".into());
+        };
+        let (_, wanted) = locate(name, &topology)?;
+        if wanted != *address {
+            return refusal(format!("this node is at {address}; restart it to move to {wanted}"));
+        }
+        self.stopper.0.put(Mail::Topology(topology));
+        Ok(())
+    }
+
     /// Something that can stop the driver from another thread.
     pub fn stopper(&self) -> Stopper {
         self.stopper.clone()
@@ -119,6 +143,11 @@ impl Driver {
         let panics = self.threads.drain(..).filter_map(|thread| thread.join().err()).count();
         if panics == 0 { Ok(()) } else { Err(DriverError::Panicked) }
     }
+}
+
+fn locate(name: &str, topology: &Topology) -> Result<(String, SocketAddr), TopologyError> {
+    let node = topology.find(name).map_err(|problem| TopologyError::new(None, problem))?;
+    Ok((node.name.clone(), node.address))
 }
 
 fn cpu_set(cpu: usize) -> Result<CpuSet, DriverError> {

@@ -28,6 +28,9 @@ pub enum DriverError {
         /// The driver's user id.
         user: u32,
     },
+    /// The topology does not suit this driver.
+    #[error(transparent)]
+    Topology(#[from] crate::TopologyError),
     /// A system call failed.
     #[error("cannot {action}: {cause}")]
     #[non_exhaustive]

@@ -43,11 +43,13 @@ mod protocol;
 #[cfg(test)]
 mod sim;
 pub mod stats;
+mod topology;
 
 pub use archive::default_archive;
 pub use driver::{Driver, Stepper, Stopper};
 pub use error::DriverError;
 pub use options::{DriverOptions, Threading};
+pub use topology::{Topology, TopologyError};
 
 /// A number that differs from call to call and from run to run. The keys of the standard hasher
 /// come from the operating system.

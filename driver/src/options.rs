@@ -3,6 +3,8 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use crate::Topology;
+
 /// How many threads move data over the network.
 ///
 /// Whichever is chosen, one more thread serves clients and makes files. It sleeps between requests.
@@ -29,6 +31,8 @@ pub struct DriverOptions {
     pub(crate) offload: bool,
     pub(crate) max_images: usize,
     pub(crate) max_image_memory: u64,
+    pub(crate) mesh: Option<(String, Topology)>,
+    pub(crate) max_relay_memory: u64,
 }
 
 impl Default for DriverOptions {
@@ -43,6 +47,8 @@ impl Default for DriverOptions {
             offload: true,
             max_images: 1024,
             max_image_memory: 4 << 30,
+            mesh: None,
+            max_relay_memory: 4 << 30,
         }
     }
 }
@@ -102,5 +108,16 @@ impl DriverOptions {
     /// How many bytes of logs those sessions may take together. The default is 4 GiB.
     pub fn max_image_memory(self, max_image_memory: u64) -> Self {
         Self { max_image_memory, ..self }
+    }
+
+    /// Makes the driver the node called `node` of a mesh, which `relay://` channels go through.
+    pub fn mesh(self, node: impl Into<String>, topology: Topology) -> Self {
+        Self { mesh: Some((node.into(), topology)), ..self }
+    }
+
+    /// How many bytes the circuits that pass through this node may reserve together. Each takes
+    /// four of its session's terms. The default is 4 GiB.
+    pub fn max_relay_memory(self, max_relay_memory: u64) -> Self {
+        Self { max_relay_memory, ..self }
     }
 }

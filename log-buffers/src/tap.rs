@@ -19,7 +19,7 @@ pub struct Tap {
     log: Log,
     slot: ReaderSlot,
     held: u64,
-    /// Everything from `held` to here has been seen to be committed.
+    /// Everything from the oldest frame to here has been seen to be committed.
     scanned: u64,
     /// The furthest that `scanned` has been. It is known to be a frame boundary, which a position
     /// given to `rewind` is not, so no frame may reach across it.
@@ -35,6 +35,28 @@ impl Tap {
         let seat = log.take_seat(Start::Earliest, Role::SENDER)?;
         let start = seat.position.0;
         Ok(Self { log, slot: seat.slot, held: start, scanned: start, frontier: start })
+    }
+
+    /// Another tap that holds what this one does, and hands out frames from `position` on. That
+    /// should be the start of a frame which this one has seen.
+    ///
+    /// # Errors
+    /// When every slot is taken.
+    pub fn fork(&self, position: Position) -> Result<Self, JoinError> {
+        let slot = self.log.reserve_reader()?;
+        // This tap's own slot keeps the position in the log meanwhile.
+        self.log.seat(slot, Role::SENDER, self.held);
+        let scanned = position.0.min(self.frontier).max(self.oldest().0);
+        Ok(Self { log: self.log.clone(), slot, scanned, ..*self })
+    }
+
+    /// Counts as handed out all that `other` has seen, if that is a tap of the same log.
+    #[inline]
+    pub fn follow(&mut self, other: &Self) {
+        if std::ptr::eq(self.log.trailer(), other.log.trailer()) {
+            self.frontier = self.frontier.max(other.frontier);
+            self.scanned = self.frontier;
+        }
     }
 
     /// The log being read.
@@ -148,7 +170,7 @@ impl Tap {
 
     /// Takes back the frames from `position` on, the start of a run that could not be sent.
     pub fn rewind(&mut self, position: Position) {
-        self.scanned = position.0.clamp(self.held, self.scanned);
+        self.scanned = position.0.max(self.oldest().0).min(self.scanned);
     }
 
     /// Lets writers reuse the terms before the one that holds `position`, and records the head.

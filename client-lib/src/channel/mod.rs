@@ -18,6 +18,7 @@ const MAX_LENGTH: usize = 4095;
 /// |---|---|
 /// | `ipc`, `aeron:ipc` | shared memory on this host |
 /// | `udp://HOST:PORT`, `aeron:udp?endpoint=HOST:PORT` | UDP; the address is the receiver's |
+/// | `relay://NODE`, `relay://NODE,NODE` | through the mesh; the nodes are the receivers' |
 /// | `aeron-spy:` before a UDP channel | a local publication's log, without the network |
 ///
 /// Options follow `?`, separated by `&` or `|`. Calls that take a channel also take a plain string;
@@ -44,6 +45,8 @@ pub enum Media {
     Udp,
     /// The log of a UDP publication on the same driver.
     Spy,
+    /// Circuits through a mesh.
+    Relay,
 }
 
 /// What is wrong with a channel string.
@@ -101,20 +104,23 @@ fn parse(text: &str) -> Result<(Media, Options), String> {
     let (base, query) = rest.split_once('?').unwrap_or((rest, ""));
     let mut options = Options::default();
     let media = match base {
-        "ipc" | "aeron:ipc" if spy => return Err("only a UDP channel can be spied on".into()),
         "ipc" | "aeron:ipc" => Media::Ipc,
         "udp://" | "aeron:udp" => Media::Udp,
         _ if base.starts_with("relay://") => {
-            return Err("this version cannot relay; use ipc or udp://HOST:PORT".into());
+            options.nodes = values::nodes(&base["relay://".len()..])?;
+            Media::Relay
         }
         _ => {
             let address = base.strip_prefix("udp://").ok_or(
-                "it must be ipc, udp://HOST:PORT, aeron:ipc or aeron:udp?endpoint=HOST:PORT",
+                "it must be ipc, udp://HOST:PORT, relay://NODE, aeron:ipc or aeron:udp?endpoint=HOST:PORT",
             )?;
             options.endpoint = Some(address.parse()?);
             Media::Udp
         }
     };
+    if spy && media != Media::Udp {
+        return Err("only a UDP channel can be spied on".into());
+    }
     let mut seen = Vec::from_iter(options.endpoint.as_ref().map(|_| "endpoint"));
     for pair in query.split(['&', '|']).filter(|pair| !pair.is_empty()) {
         let (key, value) = pair.split_once('=').unwrap_or((pair, ""));
@@ -197,6 +203,11 @@ mod tests {
             ("ipc?init-term-id=5&term-id=4&term-offset=0", "before init-term-id"),
             ("aeron:udp?control-mode=dynamic", "needs control="),
             ("udp://h:1?fc=max,g:1", "max takes no"),
+            ("relay://", "letters"),
+            ("relay://a,b,a", "named twice"),
+            ("relay://a?fc=min", "only to UDP"),
+            ("udp://h:1?timeout=1s", "only to relay"),
+            ("aeron-spy:relay://a", "only a UDP channel"),
             ("ipc?alias=\u{1b}[2J", "control character"),
         ] {
             let error = text.parse::<Channel>().unwrap_err().to_string();

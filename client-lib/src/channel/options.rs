@@ -40,6 +40,8 @@ const UDP: &[&str] = &[
     "ssc",
     "ttl",
 ];
+/// Options of relay channels.
+const RELAY: &[&str] = &["rcv-wnd", "timeout"];
 /// Aeron's options that Termline lacks.
 const LACKING: &[&str] = &[
     "cc",
@@ -74,6 +76,8 @@ pub struct Options {
     pub max_message: Option<usize>,
     pub mtu: Option<usize>,
     pub nak_delay: Option<Duration>,
+    /// The nodes of a relay channel.
+    pub nodes: Vec<String>,
     pub rcv_wnd: Option<usize>,
     pub rejoin: Option<bool>,
     pub reliable: Option<bool>,
@@ -85,6 +89,7 @@ pub struct Options {
     pub term_length: Option<usize>,
     pub term_offset: Option<usize>,
     pub tether: Option<bool>,
+    pub timeout: Option<Duration>,
     pub ttl: Option<u8>,
 }
 
@@ -118,13 +123,20 @@ impl Options {
         if LACKING.contains(&key) {
             return Err(format!("{key} is an Aeron option that Termline does not have; remove it"));
         }
-        if !COMMON.contains(&key) && !UDP.contains(&key) {
+        let all = || COMMON.iter().chain(UDP).chain(RELAY);
+        if !all().any(|known| *known == key) {
             let distance = |known: &&&str| strsim::damerau_levenshtein(&key.to_lowercase(), known);
-            let nearest = COMMON.iter().chain(UDP).min_by_key(distance).unwrap_or(&"");
+            let nearest = all().min_by_key(distance).unwrap_or(&"");
             return Err(format!("unknown option {key:?}; did you mean {nearest}?"));
         }
-        if media == Media::Ipc && UDP.contains(&key) {
-            return Err(format!("{key} applies only to UDP channels; remove it"));
+        let own = match media {
+            Media::Ipc => &[],
+            Media::Udp | Media::Spy => UDP,
+            Media::Relay => RELAY,
+        };
+        if !COMMON.contains(&key) && !own.contains(&key) {
+            let kind = if UDP.contains(&key) { "UDP" } else { "relay" };
+            return Err(format!("{key} applies only to {kind} channels; remove it"));
         }
         if value.is_empty() {
             return Err(format!("{key} needs a value; write {key}=VALUE"));
@@ -175,6 +187,12 @@ impl Options {
                 self.term_offset = size_that(|at| at.is_multiple_of(64), "a multiple of 64")?;
             }
             "tether" => self.tether = Some(boolean(value)?),
+            "timeout" if duration(value)? < Duration::from_secs(3) => {
+                return Err(format!(
+                    "{value:?} is less than 3s, which a quiet stream would exceed"
+                ));
+            }
+            "timeout" => self.timeout = Some(duration(value)?),
             "ttl" => self.ttl = Some(number(value)?),
             // An alias is only a label, shown with the rest of the string.
             _ => {}

@@ -4,6 +4,8 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
+use crate::control::{MAX_DESTINATIONS, check_node_name};
+
 /// A host, by name or address, and a port.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Address {
@@ -90,6 +92,22 @@ fn optional_port(text: &str) -> Result<Option<u16>, String> {
     let port = text.strip_prefix(':').and_then(|port| port.parse().ok());
     let shown = text.strip_prefix(':').unwrap_or(text);
     port.map(Some).ok_or_else(|| format!("{shown:?} is not a port from 0 to 65535"))
+}
+
+/// The names of nodes, between commas.
+pub(super) fn nodes(text: &str) -> Result<Vec<String>, String> {
+    let mut nodes = Vec::new();
+    for name in text.split(',').map(String::from) {
+        check_node_name(&name)?;
+        if nodes.contains(&name) {
+            return Err(format!("{name:?} is named twice; keep one"));
+        }
+        if nodes.len() == MAX_DESTINATIONS {
+            return Err(format!("it names more than the limit of {MAX_DESTINATIONS} nodes"));
+        }
+        nodes.push(name);
+    }
+    Ok(nodes)
 }
 
 pub(super) fn number<T: FromStr>(text: &str) -> Result<T, String> {

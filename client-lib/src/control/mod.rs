@@ -5,11 +5,15 @@
 //! a descriptor. The connection is the client's sign of life: when it closes, for whatever reason,
 //! the driver takes back all that the client held.
 
+mod mesh;
 mod policy;
 mod rejoin;
 mod socket;
 
 use borsh::{BorshDeserialize, BorshSerialize};
+pub use mesh::{
+    MAX_DATAGRAM, MAX_DESTINATIONS, MAX_UNREAD_DATAGRAMS, check_node_name, check_port_name,
+};
 pub use policy::Policy;
 pub use rejoin::Rejoins;
 pub use socket::{default_dir, with_socket_path};
@@ -96,6 +100,18 @@ pub enum Command {
     StartRecordingWith { name: String, channel: String, stream: i32, policy: Policy },
     /// Answered by `Done`, once all that the recording has written is durable.
     SyncRecording { name: String },
+    /// Answered by `Node`.
+    FindNode,
+    /// Answered by `Destinations`.
+    Destinations { publication: u64 },
+    /// Answered by `Node`, and then by a `Datagram` for each that comes, until `Close`.
+    OpenPort { name: String },
+    /// The port with the request's number has room for this many more datagrams. Not answered.
+    DatagramsTaken { count: u32 },
+    /// Sends from the port with the number `from`. Answered by `Sent`, within the timeout.
+    SendDatagram { from: u64, node: String, port: String, payload: Vec<u8>, timeout_ms: u64 },
+    /// Answered by a `Report`.
+    Trace { node: String },
 }
 
 /// [`Start`], as it travels.
@@ -156,6 +172,14 @@ pub enum Answer {
     Report(String),
     /// The absolute path of the driver's archive.
     Archive { path: Vec<u8> },
+    /// The driver's name in its mesh.
+    Node(String),
+    /// For each: the node, its [`Reach`](crate::Reach), and the node that says so.
+    Destinations(Vec<(String, u8, String)>),
+    /// A datagram for a port, and where it is from.
+    Datagram { node: String, port: String, payload: Vec<u8> },
+    /// A [`Delivery`](crate::Delivery).
+    Sent(u8),
 }
 
 impl Answer {

@@ -11,7 +11,7 @@ use termline_log::{Claim, Position, Sequence, SessionId, Stall, StreamId, Writer
 
 use crate::connection::{Connection, Registration};
 use crate::control::{Answer, Command};
-use crate::{Channel, Error, OfferError, PublishOptions, Unattended};
+use crate::{Channel, Destination, Error, OfferError, PublishOptions, Unattended};
 use blocking::Blocker;
 
 /// The sending end of a stream. Dropping it closes it; what it published is still delivered.
@@ -120,6 +120,21 @@ impl Publication {
     /// [`offer`](Self::offer) shows this only as back pressure.
     pub fn recording_stall(&self) -> Option<Stall> {
         self.writer.log().stall()
+    }
+
+    /// For a `relay://` channel, whether messages reach each of its nodes, and why not. This is
+    /// what lies behind back pressure, or the lack of a receiver. It asks the driver.
+    ///
+    /// # Errors
+    /// [`Error::DriverGone`] and [`Error::DriverUnresponsive`].
+    pub fn destinations(&self) -> Result<Vec<Destination>, Error> {
+        let Registration { connection, id } = &self.registration;
+        let command = Command::Destinations { publication: *id };
+        let (Answer::Destinations(each), _) = connection.request(connection.new_id(), command)?
+        else {
+            return Err(Error::Protocol("destinations were answered with something else".into()));
+        };
+        Ok(each.into_iter().map(|(node, code, at)| Destination::new(node, code, at)).collect())
     }
 
     /// The address that a UDP publication sends from.

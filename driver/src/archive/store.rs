@@ -95,8 +95,9 @@ impl Store {
         (settings.channel, settings.stream, settings.started) = (channel.into(), stream, true);
         let writer = lock.writer(name, settings.term_length)?;
         // Only a session from the network can outlive a driver.
-        let is_network =
-            channel.parse().is_ok_and(|channel: Channel| channel.media() == Media::Udp);
+        let is_network = channel
+            .parse()
+            .is_ok_and(|channel: Channel| matches!(channel.media(), Media::Udp | Media::Relay));
         let interrupted = is_network && earlier.as_ref().is_some_and(|earlier| earlier.started);
         let bookmarks = if interrupted { writer.bookmarks()? } else { Vec::new() };
         // Resuming stores nothing, so it works on a full disk.

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use termline_driver::{Driver, DriverOptions, Threading};
+use termline_driver::{Driver, DriverError, DriverOptions, Threading, Topology};
 use tracing::level_filters::LevelFilter;
 
 use super::console::note;
@@ -28,6 +28,14 @@ pub struct Args {
     /// Where recordings are kept [default: termline/archive in $XDG_DATA_HOME or ~/.local/share]
     #[arg(long, value_name = "DIR")]
     archive: Option<PathBuf>,
+
+    /// This driver's name in a mesh
+    #[arg(long, value_name = "NAME", requires = "topology")]
+    node: Option<String>,
+
+    /// The file that describes the mesh, the same on every node. SIGHUP reloads it
+    #[arg(long, value_name = "FILE", requires = "node")]
+    topology: Option<PathBuf>,
 
     /// Let this group, by name or id, use the driver too
     #[arg(long, value_parser = group_id)]
@@ -113,6 +121,9 @@ impl Args {
         options = self.spin.into_iter().fold(options, DriverOptions::spin);
         options = self.max_images.into_iter().fold(options, DriverOptions::max_images);
         options = self.max_image_memory.into_iter().fold(options, DriverOptions::max_image_memory);
+        if let (Some(node), Some(file)) = (&self.node, &self.topology) {
+            options = options.mesh(node, Topology::load(file).map_err(DriverError::from)?);
+        }
         Ok(options)
     }
 }

@@ -2,12 +2,14 @@
 
 use std::time::Duration;
 
-use termline_client::control::Answer;
+use termline_client::control::{Answer, Media};
 use termline_client::{Channel, Reason};
-use termline_log::{DEFAULT_MAX_MESSAGE, ImageWriter, LogParams, Start, StreamId};
+use termline_log::{DEFAULT_MAX_MESSAGE, ImageWriter, LogParams, StreamId};
 
+use super::mesh::OUTAGE;
 use super::sessions::{Place, Topic};
 use super::sockets::DEFAULT_BUFFER;
+use super::subscribe::Subscriber;
 use super::{Conductor, Refusal};
 use crate::protocol::{Command, ImageConfig, LogId, Offer, SocketId};
 
@@ -20,20 +22,25 @@ pub(super) fn image_config(channel: &Channel, buffer: usize) -> ImageConfig {
         buffer: buffer.max(options.rcv_wnd.unwrap_or(0)),
         reliable: options.reliable.unwrap_or(true),
         rejoin: options.rejoin.unwrap_or(true),
+        history: false,
         tag: options.gtag,
         group: options.group,
         nak_delay: options.nak_delay.unwrap_or(Duration::ZERO),
+        timeout: match channel.media() {
+            Media::Relay => options.timeout.unwrap_or(OUTAGE),
+            _ => ImageConfig::TIMEOUT,
+        },
         max_message: options.max_message.unwrap_or(DEFAULT_MAX_MESSAGE),
     }
 }
 
 impl Conductor {
     /// Has the engine accept a stream's sessions, on the terms of its first subscriber.
-    pub(super) fn listen(&mut self, socket: SocketId, stream: StreamId, channel: &Channel) {
-        let first = self.sessions.subscribers((Place::Inbound(socket), stream)).first();
-        let channel = first
-            .and_then(|owner| self.subscribers.get(owner))
-            .map_or(channel, |first| &first.channel);
+    pub(super) fn listen(&mut self, socket: SocketId, stream: StreamId) {
+        let owners = self.sessions.subscribers((Place::Inbound(socket), stream)).iter();
+        let mut subscribers = owners.filter_map(|owner| self.subscribers.get(owner));
+        let history = subscribers.clone().any(Subscriber::wants_history);
+        let Some(Subscriber { channel, .. }) = subscribers.next() else { return };
         let (options, granted) = (channel.options(), self.sockets.socket(socket).receive_buffer);
         let wanted = options.so_rcvbuf.or(options.rcv_wnd).unwrap_or(DEFAULT_BUFFER);
         if granted < wanted {
@@ -42,7 +49,7 @@ impl Conductor {
                  and so the speed; for the full {wanted}, run `sysctl -w net.core.rmem_max={wanted}`"
             ));
         }
-        let config = Some(image_config(channel, granted));
+        let config = Some(ImageConfig { history, ..image_config(channel, granted) });
         self.sockets.command(socket, Command::Listen { socket, stream, config });
     }
 
@@ -58,11 +65,9 @@ impl Conductor {
             subscribers.filter(|(_, subscriber)| subscriber.wants(key.ids.session)).collect();
         let Some(channel) = wanting.first().map(|(_, subscriber)| subscriber.channel.clone())
         else {
-            return self.sockets.command(key.socket, Command::RefuseImage { key });
+            return self.sockets.command(key.socket, Command::RefuseImage { key, wanted: false });
         };
-        let mut history = wanting
-            .iter()
-            .any(|(_, subscriber)| subscriber.start.is_some_and(|start| start != Start::Live));
+        let mut history = wanting.iter().any(|(_, subscriber)| subscriber.wants_history());
         let owners: Vec<_> = wanting.into_iter().map(|(owner, _)| owner).collect();
         for &owner in &owners {
             history |= self.recordings.continues(owner, &offer.params);
@@ -71,7 +76,7 @@ impl Conductor {
         match self.accept(offer, topic, &channel, history) {
             Ok(id) => self.close_if_deserted(id),
             Err(Refusal(answer)) => {
-                self.sockets.command(key.socket, Command::RefuseImage { key });
+                self.sockets.command(key.socket, Command::RefuseImage { key, wanted: true });
                 let Answer::Refused { reason, message } = &answer else { return };
                 self.problems.note(message.clone());
                 // Anyone can offer sessions until a limit is reached; that must not fail subscribers.
@@ -100,7 +105,7 @@ impl Conductor {
         }
         self.check_image_limits(&params)?;
         let (log, session) =
-            self.sessions.create(topic, params, channel, offer.source.to_string())?;
+            self.sessions.create(topic, params, channel, self.name_of_source(&offer))?;
         let writer = ImageWriter::attach(session.log.clone()).map_err(Refusal::from);
         let prepared =
             writer.and_then(|writer| Ok((writer, session.cross(log, key.socket, &self.sockets)?)));

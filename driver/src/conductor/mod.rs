@@ -4,6 +4,7 @@
 mod addresses;
 mod clients;
 mod images;
+mod mesh;
 mod names;
 mod problems;
 mod publish;
@@ -34,7 +35,7 @@ use crate::directory::Directory;
 use crate::mailbox::{MAIL, Mailbox};
 use crate::net::{EngineHandle, Order, Report};
 use crate::protocol::{Event, LogId};
-use crate::{DriverError, DriverOptions};
+use crate::{DriverError, DriverOptions, Topology};
 
 /// The requests of one client that are served before the next has its turn.
 const REQUESTS_PER_TURN: usize = 32;
@@ -46,6 +47,7 @@ pub(crate) enum Mail {
     Net(Report),
     Resolved(Lookup, Resolved),
     Recorder(u64, crate::archive::Report),
+    Topology(Topology),
     Stop,
 }
 
@@ -65,6 +67,10 @@ impl Refusal {
         Self(Answer::refused(reason, message))
     }
 
+    fn into_message(self) -> String {
+        if let Answer::Refused { message, .. } = self.0 { message } else { format!("{:?}", self.0) }
+    }
+
     fn invalid(channel: &Channel, problem: &str) -> Self {
         Self::new(Reason::Invalid, channel.error(problem))
     }
@@ -79,6 +85,7 @@ pub(crate) struct Conductor {
     problems: Problems,
     names: Names,
     sockets: Sockets,
+    mesh: Option<mesh::Mesh>,
     publications: HashMap<Owner, LogId>,
     subscribers: HashMap<Owner, Subscriber>,
     // The recorders finish before the directory is freed, so that the next driver finds the archive
@@ -107,6 +114,7 @@ impl Conductor {
             problems: Problems::new(Arc::clone(&counters)),
             names: Names::new(Arc::clone(&mailbox)),
             sockets: Sockets::new(engines, options.offload),
+            mesh: None,
             publications: HashMap::new(),
             subscribers: HashMap::new(),
             recordings: Recordings::new(options.archive.clone()),
@@ -136,6 +144,7 @@ impl Conductor {
                     Mail::Net(report) => self.on_report(report),
                     Mail::Resolved(lookup, resolved) => self.on_resolved(lookup, &resolved),
                     Mail::Recorder(id, report) => self.on_recorder(id, report),
+                    Mail::Topology(topology) => self.set_topology(topology),
                     Mail::Stop => stopping = true,
                 }
             }
@@ -218,6 +227,23 @@ impl Conductor {
                 outcome
             }
             Command::FindArchive => self.recordings.find_archive(),
+            Command::FindNode => self.mesh().map(|mesh| Answer::Node(mesh.name.clone())),
+            Command::Destinations { publication } => {
+                self.destinations(Owner { client, id: publication })
+            }
+            Command::OpenPort { name } => self.open_port(owner, name),
+            Command::DatagramsTaken { count } => return self.on_datagrams_taken(owner, count),
+            Command::SendDatagram { from, node, port, payload, timeout_ms } => {
+                let (from, timeout) =
+                    (Owner { client, id: from }, Duration::from_millis(timeout_ms));
+                let sent = self.send_datagram(owner, from, (&node, port), payload, timeout);
+                let Err(refusal) = sent else { return };
+                Err(refusal)
+            }
+            Command::Trace { node } => {
+                let Err(refusal) = self.trace(owner, &node) else { return };
+                Err(refusal)
+            }
         };
         let answer = outcome.unwrap_or_else(|Refusal(answer)| answer);
         let log = if let Answer::Published { log, .. } = answer {
@@ -247,9 +273,11 @@ impl Conductor {
     fn close(&mut self, owner: Owner, reason: EndReason) {
         self.close_publication(owner, reason);
         self.close_subscription(owner);
+        self.close_ports(|other| other == owner);
     }
 
     fn on_client_gone(&mut self, client: ClientId) {
+        self.close_ports(|owner| owner.client == client);
         let owners = self.publications.keys().chain(self.subscribers.keys());
         for owner in owners.filter(|owner| owner.client == client).copied().collect::<Vec<_>>() {
             self.close(owner, EndReason::PublisherDied);
@@ -265,10 +293,19 @@ impl Conductor {
                 if let Some(session) = self.sessions.get_mut(log) {
                     self.problems.note(format!("{}: {warning}", session.channel));
                     session.warning = Some(warning);
+                } else if log == LogId::NONE {
+                    self.problems.note(format!("a relayed session: {warning}"));
                 }
             }
+            Report::Event(Event::Datagram { port, from, payload }) => {
+                self.on_datagram(&port, from, payload)
+            }
+            Report::Event(Event::Sent(token, outcome)) => self.on_sent(token, outcome),
+            Report::Event(Event::Traced(token, trace)) => self.on_traced(token, trace),
             Report::SocketRemoved(socket) => self.sockets.on_removed(socket),
-            Report::Problem(problem) => self.problems.note(problem),
+            Report::Problem(problem) | Report::Event(Event::Problem(problem)) => {
+                self.problems.note(problem)
+            }
         }
     }
 

@@ -18,9 +18,11 @@ use crate::protocol::{Command, Destinations, Key, LogId, SenderConfig, SocketId}
 
 /// Four terms of this stay in a last-level cache, and 15 such logs fit in 64 MB.
 const IPC_TERM_LENGTH: usize = 1 << 20;
+/// Every relay on the way reserves four of these.
+const RELAY_TERM_LENGTH: usize = 1 << 20;
 /// The window is two terms, which covers 1 Gbit/s at a round trip of 30 ms.
 const UDP_TERM_LENGTH: usize = 2 << 20;
-const MTU: usize = 1408;
+pub(super) const MTU: usize = 1408;
 const LINGER: Duration = Duration::from_secs(5);
 const MAX_DESTINATIONS: usize = 100;
 
@@ -49,6 +51,7 @@ impl Conductor {
         let place = match channel.media() {
             Media::Ipc => Place::Ipc,
             Media::Udp => Place::Outbound(Route::of(channel, names)?),
+            Media::Relay => self.relayed_place(channel)?,
             Media::Spy => return Err(Refusal::invalid(channel, "only a subscription can spy")),
         };
         let topic = (place, stream);
@@ -86,6 +89,9 @@ impl Conductor {
         names: &Resolved,
     ) -> Result<LogId, Refusal> {
         let params = self.log_params(topic, channel, shared)?;
+        if let Place::Relayed(_) = topic.0 {
+            return self.start_relaying(topic, params, channel, unattended);
+        }
         let Place::Outbound(route) = topic.0 else {
             return Ok(self.sessions.create(topic, params, channel, "ipc".into())?.0);
         };
@@ -133,8 +139,11 @@ impl Conductor {
         shared: bool,
     ) -> Result<LogParams, Refusal> {
         let (options, ipc) = (channel.options(), topic.0 == Place::Ipc);
-        let term_length =
-            options.term_length.unwrap_or(if ipc { IPC_TERM_LENGTH } else { UDP_TERM_LENGTH });
+        let term_length = options.term_length.unwrap_or(match topic.0 {
+            Place::Ipc => IPC_TERM_LENGTH,
+            Place::Relayed(_) => RELAY_TERM_LENGTH,
+            _ => UDP_TERM_LENGTH,
+        });
         let mut params =
             LogParams::new(if shared { LogKind::Shared } else { LogKind::Exclusive }, term_length);
         params.stream = topic.1;
@@ -309,6 +318,7 @@ fn sender_config(channel: &Channel, destinations: Destinations, unattended: bool
             .filter(|_| matches!(destinations, Destinations::Multicast(_)))
             .map_or(0, u32::from),
         unattended: unattended || options.ssc == Some(true),
+        circuit: None,
         destinations,
     }
 }
@@ -320,7 +330,7 @@ fn check_agreement(session: &Session, channel: &Channel) -> Result<(), Refusal> 
     let settings = [
         ("term-length", ours.term_length, params.term_length),
         ("max-message", ours.max_message, params.max_message),
-        ("mtu", ours.mtu.filter(|_| channel.media() == Media::Udp), theirs.mtu.unwrap_or(MTU)),
+        ("mtu", ours.mtu.filter(|_| channel.media() != Media::Ipc), theirs.mtu.unwrap_or(MTU)),
     ];
     match settings
         .into_iter()

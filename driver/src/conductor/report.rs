@@ -30,6 +30,7 @@ impl Conductor {
                 .collect(),
             subscriptions: subscriptions.collect(),
             recordings: self.recordings.stats(),
+            mesh: self.mesh.as_ref().map(|mesh| mesh.board.stats()),
             counters: self.counters.named().map(|(name, value)| (name.into(), value)).collect(),
             errors: self.problems.stats(),
         };

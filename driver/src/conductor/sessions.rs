@@ -25,6 +25,8 @@ pub(super) enum Place {
     /// Publications that are sent, and the spies on them.
     Outbound(Route),
     Inbound(SocketId),
+    /// Publications that are relayed, with a hash of their destinations.
+    Relayed(u64),
 }
 
 /// A stream in one place. Its subscribers read its sessions.

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use slab::Slab;
-use termline_client::control::Address;
+use termline_client::control::{Address, Options};
 use termline_client::{Channel, Reason};
 
 use super::Refusal;
@@ -23,6 +23,7 @@ struct Entry {
     spec: SocketSpec,
     /// How the channel named `spec.peer`.
     peer_name: Option<Address>,
+    mesh: bool,
     users: usize,
     /// Removals that the engine has yet to confirm. Until then the port is still bound.
     removals: usize,
@@ -66,17 +67,37 @@ impl Sockets {
         self.entries.get(id.0 as usize).is_some_and(|entry| entry.users > 0)
     }
 
+    /// Refuses more work for an engine that is not taking its orders.
+    pub fn check_backlog(&self, role: Role) -> Result<(), Refusal> {
+        if self.engine_for(role).backlog() > MAX_BACKLOG {
+            let message = "the driver is not being stepped; call Stepper::step";
+            return Err(Refusal::new(Reason::Limit, message));
+        }
+        Ok(())
+    }
+
     /// Becomes a user of the socket that `spec` describes, opening it if need be.
     pub fn acquire(&mut self, spec: SocketSpec, channel: &Channel) -> Result<SocketId, Refusal> {
-        if self.engine_for(spec.role).backlog() > MAX_BACKLOG {
-            return Err(Refusal::new(
-                Reason::Limit,
-                "the driver is not being stepped; call Stepper::step",
-            ));
-        }
-        let same =
-            self.entries.iter().find(|(_, entry)| entry.spec == spec).map(|(index, _)| index);
-        let index = same.map_or_else(|| self.open(spec, channel), Ok)?;
+        self.check_backlog(spec.role)?;
+        let same = self
+            .entries
+            .iter()
+            .find(|(_, entry)| entry.spec == spec && !entry.mesh)
+            .map(|(index, _)| index);
+        let what = format!("{:?}", channel.as_str());
+        let index = same.map_or_else(|| self.open(spec, channel.options(), &what), Ok)?;
+        Ok(self.put_to_use(index))
+    }
+
+    /// Opens the one port of a mesh's node. No channel can name it, and it is never released.
+    pub fn open_mesh(&mut self, bind: SocketAddr) -> Result<SocketId, Refusal> {
+        let spec = SocketSpec { role: Role::Receive, bind, peer: None, group: None };
+        let index = self.open(spec, &Options::default(), "the mesh")?;
+        self.entries[index].mesh = true;
+        Ok(self.put_to_use(index))
+    }
+
+    fn put_to_use(&mut self, index: usize) -> SocketId {
         let id = SocketId(index as u32);
         self.retain(id);
         let entry = &self.entries[index];
@@ -84,11 +105,15 @@ impl Sockets {
             self.engine(id).order(Order::AddSocket(id, Arc::clone(&entry.socket)));
             self.configure(id);
         }
-        Ok(id)
+        id
     }
 
-    fn open(&mut self, mut spec: SocketSpec, channel: &Channel) -> Result<usize, Refusal> {
-        let options = channel.options();
+    fn open(
+        &mut self,
+        mut spec: SocketSpec,
+        options: &Options,
+        what: &str,
+    ) -> Result<usize, Refusal> {
         let tuning = Tuning {
             receive_buffer: options
                 .so_rcvbuf
@@ -117,11 +142,7 @@ impl Sockets {
             let cause = if in_use { "the address is in use".into() } else { error.to_string() };
             Refusal::new(
                 reason,
-                format!(
-                    "cannot open a socket at {} for {:?}: {cause}{remedy}",
-                    spec.bind,
-                    channel.as_str()
-                ),
+                format!("cannot open a socket at {} for {what}: {cause}{remedy}", spec.bind),
             )
         })?;
         // Each subscription to port 0 gets a port of its own, which others can then name.
@@ -134,6 +155,7 @@ impl Sockets {
             socket: Arc::new(socket),
             spec,
             peer_name,
+            mesh: false,
             users: 0,
             removals: 0,
         }))

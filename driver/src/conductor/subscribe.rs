@@ -26,6 +26,10 @@ impl Subscriber {
         self.channel.options().session_id.is_none_or(|id| id == session.0)
     }
 
+    pub fn wants_history(&self) -> bool {
+        self.start.is_some_and(|start| start != Start::Live)
+    }
+
     fn role(&self, session: &Session) -> Role {
         let role = if self.channel.options().tether == Some(false) {
             Role::DROPPABLE
@@ -54,6 +58,7 @@ impl Conductor {
                 let spec = Route::of(channel, names)?.receiving(channel, names)?;
                 Place::Inbound(self.sockets.acquire(spec, channel)?)
             }
+            Media::Relay => Place::Inbound(self.acquire_mesh_endpoint(channel)?),
         };
         let topic = (place, stream);
         let subscriber = Subscriber {
@@ -68,11 +73,11 @@ impl Conductor {
         let seats = seats
             .inspect_err(|_| socket.into_iter().for_each(|socket| self.sockets.release(socket)))?;
 
-        if let Some(socket) = socket {
-            self.listen(socket, stream, channel);
-        }
         self.sessions.change(topic, |members| members.subscribers.push(owner));
         self.subscribers.insert(owner, subscriber);
+        if let Some(socket) = socket {
+            self.listen(socket, stream);
+        }
         for (id, seat) in seats {
             self.hand_over(owner, id, seat, None, false);
         }
@@ -205,11 +210,17 @@ impl Conductor {
         else {
             return;
         };
+        let had_history = subscriber.wants_history();
         subscriber.start = None;
-        if owner.client == ClientId::RECORDER {
-            return self.recordings.join(owner, joined, &session.log);
+        let topic = subscriber.topic;
+        let log = session.log.clone();
+        if let ((Place::Inbound(socket), stream), true) = (topic, had_history) {
+            self.listen(socket, stream);
         }
-        self.clients.reply(owner, Answer::Session(joined), session.log.bell().cloned());
+        if owner.client == ClientId::RECORDER {
+            return self.recordings.join(owner, joined, &log);
+        }
+        self.clients.reply(owner, Answer::Session(joined), log.bell().cloned());
     }
 
     /// Frees a subscriber's slot in one session.

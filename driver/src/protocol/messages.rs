@@ -8,12 +8,23 @@ use termline_client::control::FlowControl;
 use termline_log::{ImageWriter, LogParams, Position, Sequence, StreamId, Tap};
 
 use super::SocketId;
+use super::mesh::{MeshCommand, MeshConfig, Outcome};
 use super::wire::Ids;
 use crate::counters::Gauges;
+use crate::stats::Trace;
 
 /// Names one of the driver's logs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct LogId(pub u64);
+
+impl LogId {
+    /// Stands for a relay's log, which the conductor does not know of.
+    pub const NONE: Self = Self(u64::MAX);
+}
+
+/// Ties an event to the command that it answers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Token(pub u64);
 
 /// Names a session as it arrives on, or leaves from, one socket.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -24,21 +35,53 @@ pub(crate) struct Key {
 
 pub(crate) enum Command {
     /// Starts sending a log. It is [`Event::Released`] some time after the log has ended.
-    Send { log: LogId, socket: SocketId, tap: Tap, config: SenderConfig, gauges: Arc<Gauges> },
+    Send {
+        log: LogId,
+        socket: SocketId,
+        tap: Tap,
+        config: SenderConfig,
+        gauges: Arc<Gauges>,
+    },
     /// Adds a destination to a sender with [`Destinations::Manual`], or removes one.
-    Destination { key: Key, address: SocketAddr, add: bool },
+    Destination {
+        key: Key,
+        address: SocketAddr,
+        add: bool,
+    },
     /// Makes a socket a receiving endpoint, or changes its settings.
-    Endpoint { socket: SocketId, config: EndpointConfig },
+    Endpoint {
+        socket: SocketId,
+        config: EndpointConfig,
+    },
     /// Starts or stops accepting the sessions of a stream.
-    Listen { socket: SocketId, stream: StreamId, config: Option<ImageConfig> },
+    Listen {
+        socket: SocketId,
+        stream: StreamId,
+        config: Option<ImageConfig>,
+    },
     /// Answers [`Event::ImageWanted`] with a log.
-    OpenImage { key: Key, log: LogId, writer: ImageWriter, gauges: Arc<Gauges> },
-    /// Answers [`Event::ImageWanted`] with a no.
-    RefuseImage { key: Key },
+    OpenImage {
+        key: Key,
+        log: LogId,
+        writer: ImageWriter,
+        gauges: Arc<Gauges>,
+    },
+    /// Answers [`Event::ImageWanted`] with a no, which may be although a subscriber wants it.
+    RefuseImage {
+        key: Key,
+        wanted: bool,
+    },
     /// The last subscriber has left an image.
-    CloseImage { log: LogId },
+    CloseImage {
+        log: LogId,
+    },
     /// Forgets a socket that nothing uses any more.
-    Forget { socket: SocketId },
+    Forget {
+        socket: SocketId,
+    },
+    /// Makes the transport a node of a mesh.
+    Join(MeshConfig),
+    Mesh(MeshCommand),
     /// Tells every peer that the driver is stopping.
     Stop,
 }
@@ -53,6 +96,17 @@ pub(crate) enum Event {
     Released(LogId),
     /// Something that an operator should know about a log.
     Warning(LogId, String),
+    /// The same, about no one log.
+    Problem(String),
+    /// A datagram for an open port, with the node and the port that it is from.
+    Datagram {
+        port: String,
+        from: (String, String),
+        payload: Vec<u8>,
+    },
+    Sent(Token, Outcome),
+    /// There is no trace if there is no route, or no answer.
+    Traced(Token, Option<Trace>),
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -79,6 +133,9 @@ pub(crate) struct SenderConfig {
     pub ttl: u32,
     /// Whether the log is written while there is no receiver, and is then to be passed over.
     pub unattended: bool,
+    /// The session's run, if this is a hop of a circuit. The mesh then speaks to the log for the
+    /// receiver, and decides when the sender is done.
+    pub circuit: Option<u64>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -108,10 +165,19 @@ pub(crate) struct ImageConfig {
     pub reliable: bool,
     /// Whether a session that timed out may come back.
     pub rejoin: bool,
+    /// Whether a subscriber wants what a session held before it came.
+    pub history: bool,
     pub tag: Option<i64>,
     /// Forces group NAK timing on or off.
     pub group: Option<bool>,
     /// The least wait before a first NAK.
     pub nak_delay: Duration,
+    /// How long a sender may be silent.
+    pub timeout: Duration,
     pub max_message: usize,
+}
+
+impl ImageConfig {
+    /// For one link.
+    pub const TIMEOUT: Duration = Duration::from_secs(10);
 }

@@ -1,10 +1,12 @@
 //! The UDP protocol, without I/O: datagrams, commands and the time go in, and datagrams and events
 //! come out. `net` runs it on real sockets, and the simulator on virtual ones.
 
+pub(crate) mod mesh;
 mod messages;
 mod receiver;
 mod rtt;
 mod sender;
+mod standing;
 mod time;
 mod timers;
 mod transport;
@@ -13,6 +15,7 @@ pub(crate) mod wire;
 use std::net::{IpAddr, SocketAddr};
 
 pub(crate) use messages::*;
+use standing::Standing;
 pub(crate) use time::Time;
 pub(crate) use transport::Transport;
 
@@ -55,15 +58,30 @@ struct Context<'a> {
     /// Names this transport to its peers.
     node: u64,
     wire: &'a mut dyn Wire,
+    hops: &'a mut mesh::Hops,
     counters: &'a Counters,
     events: &'a mut Vec<Event>,
     rng: &'a mut fastrand::Rng,
 }
 
 impl Context<'_> {
+    /// As [`Wire::send`], where the socket may stand for a hop of a circuit.
+    #[inline]
+    fn send(
+        &mut self,
+        socket: SocketId,
+        to: Peer,
+        datagrams: &mut dyn Iterator<Item = &[u8]>,
+    ) -> usize {
+        match self.hops.carries(socket) {
+            true => self.hops.send(socket, to, datagrams, self.wire),
+            false => self.wire.send(socket, to, datagrams),
+        }
+    }
+
     /// Sends a control datagram. If the socket is full it is lost, like any other.
     fn send_control(&mut self, socket: SocketId, to: Peer, packet: &[u8]) {
-        self.wire.send(socket, to, &mut std::iter::once(packet));
+        self.send(socket, to, &mut std::iter::once(packet));
         self.count(Counter::ControlSent);
     }
 

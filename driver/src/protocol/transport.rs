@@ -3,9 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::mesh::{Hops, Mesh};
 use super::receiver::Receivers;
 use super::sender::{Sender, Senders};
-use super::wire::{self, Frame};
+use super::wire;
 use super::{Command, Context, Event, LogId, Peer, SocketId, Time, Wire};
 use crate::counters::{Counter, Counters};
 
@@ -15,6 +16,7 @@ const STALL: Duration = Duration::from_secs(1);
 pub(crate) struct Transport {
     senders: Senders,
     receivers: Receivers,
+    mesh: Option<Box<Mesh>>,
     shared: Shared,
 }
 
@@ -25,13 +27,14 @@ struct Shared {
     counters: Arc<Counters>,
     events: Vec<Event>,
     rng: fastrand::Rng,
+    hops: Hops,
 }
 
 impl Shared {
     #[inline]
     fn context<'a>(&'a mut self, now: Time, wire: &'a mut dyn Wire) -> Context<'a> {
-        let Self { node, grace, counters, events, rng } = self;
-        Context { now, grace: *grace, node: *node, wire, counters, events, rng }
+        let Self { node, grace, counters, events, rng, hops } = self;
+        Context { now, grace: *grace, node: *node, wire, hops, counters, events, rng }
     }
 }
 
@@ -39,9 +42,9 @@ impl Transport {
     /// `seed` decides every random choice.
     pub fn new(seed: u64, counters: Arc<Counters>) -> Self {
         let mut rng = fastrand::Rng::with_seed(seed);
-        let shared =
-            Shared { node: rng.u64(..), grace: Time(0), counters, events: Vec::new(), rng };
-        Self { senders: Senders::default(), receivers: Receivers::new(), shared }
+        let (node, hops) = (rng.u64(..), Hops::default());
+        let shared = Shared { node, grace: Time(0), counters, events: Vec::new(), rng, hops };
+        Self { senders: Senders::default(), receivers: Receivers::new(), mesh: None, shared }
     }
 
     pub fn on_command(&mut self, command: Command, now: Time, wire: &mut dyn Wire) {
@@ -60,12 +63,22 @@ impl Transport {
             Command::OpenImage { key, log, writer, gauges } => {
                 self.receivers.open(key, log, writer, gauges, cx)
             }
-            Command::RefuseImage { key } => self.receivers.refuse(key, cx),
+            Command::RefuseImage { key, wanted } => self.receivers.refuse(key, wanted, cx),
             Command::CloseImage { log } => self.receivers.close(log, cx),
             Command::Forget { socket } => self.receivers.forget(socket),
+            Command::Join(config) => self.mesh = Some(Box::new(Mesh::new(config, cx))),
+            Command::Mesh(command) => {
+                if let Some(mesh) = &mut self.mesh {
+                    mesh.on_command(command, &mut (&mut self.senders, &mut self.receivers), cx);
+                }
+            }
             Command::Stop => {
-                self.senders.stop(now);
                 self.receivers.stop(cx);
+                // A session that is only relayed here must go on without this node, not end with it.
+                if let Some(mesh) = self.mesh.take() {
+                    mesh.leave(&mut (&mut self.senders, &mut self.receivers), cx);
+                }
+                self.senders.stop(now);
             }
         }
     }
@@ -81,6 +94,11 @@ impl Transport {
         wire: &mut dyn Wire,
     ) {
         let cx = &mut self.shared.context(now, wire);
+        if let Some(mesh) = self.mesh.as_mut().filter(|mesh| mesh.socket() == socket) {
+            let ends = &mut (&mut self.senders, &mut self.receivers);
+            return datagrams
+                .for_each(|datagram| mesh.on_datagram(from.address, datagram, ends, cx));
+        }
         let receiving = self.receivers.is_endpoint(socket);
         for datagram in datagrams {
             match wire::parse(datagram) {
@@ -88,19 +106,11 @@ impl Transport {
                 Some(frame) if !receiving => {
                     self.senders.on_frame(socket, &frame, from.address, cx)
                 }
-                Some(Frame::Data(data)) => {
-                    self.receivers.on_data(socket, &data, from, cx);
-                    if let Some(ack) = data.ack {
+                Some(frame) => {
+                    if let Some(ack) = self.receivers.on_frame(socket, &frame, from, cx) {
                         self.senders.defer_ack(ack, cx);
                     }
                 }
-                Some(Frame::Heartbeat(beat)) => {
-                    self.receivers.on_heartbeat(socket, &beat, from, cx)
-                }
-                Some(Frame::Rttm(rttm)) => self.receivers.on_rttm(socket, &rttm, from, cx),
-                Some(Frame::Setup(setup)) => self.receivers.on_setup(socket, &setup, from, cx),
-                // It is well formed, but meant for a sender.
-                Some(_) => {}
             }
         }
     }
@@ -114,6 +124,7 @@ impl Transport {
     pub fn on_bell(&mut self, log: LogId) {
         self.senders.on_bell(log);
         self.receivers.on_bell(log);
+        self.mesh.iter_mut().for_each(|mesh| mesh.on_bell(log, &mut self.senders));
     }
 
     /// Does all that is due, and returns how many sessions had something to do.
@@ -124,7 +135,14 @@ impl Transport {
         }
         let cx = &mut self.shared.context(now, wire);
         // New data goes first, since someone may be waiting for it.
-        self.senders.poll(cx, &mut self.receivers) + self.receivers.poll(cx)
+        let Some(mesh) = &mut self.mesh else {
+            return self.senders.poll(cx, &mut self.receivers) + self.receivers.poll(cx);
+        };
+        let ends = &mut (&mut self.senders, &mut self.receivers);
+        mesh.couple(ends, cx);
+        let sent = ends.0.poll(cx, ends.1);
+        mesh.couple(ends, cx);
+        sent + ends.1.poll(cx) + usize::from(mesh.poll(ends, cx))
     }
 
     /// Hands what has just come to the subscribers, and leaves all else for the next poll.
@@ -141,7 +159,8 @@ impl Transport {
 
     /// When [`Transport::poll`] is next needed, if no log is written and no datagram comes.
     pub fn deadline(&self) -> Time {
-        self.senders.deadline().min(self.receivers.deadline())
+        let mesh = self.mesh.as_ref().map_or(Time::NEVER, |mesh| mesh.deadline(&self.shared.hops));
+        self.senders.deadline().min(self.receivers.deadline()).min(mesh)
     }
 
     /// What the conductor has yet to be told. There are at most a few for each log.
@@ -151,6 +170,6 @@ impl Transport {
 
     /// Whether any session is still being sent.
     pub fn is_sending(&self) -> bool {
-        !self.senders.is_empty()
+        self.senders.has_own() || self.mesh.as_ref().is_some_and(|mesh| mesh.is_sending())
     }
 }

@@ -44,6 +44,8 @@ pub fn image_config() -> ImageConfig {
         buffer: window,
         reliable: true,
         rejoin: true,
+        history: false,
+        timeout: ImageConfig::TIMEOUT,
         tag: None,
         group: None,
         nak_delay: Duration::ZERO,
@@ -206,7 +208,7 @@ impl Host {
         while !self.transport.events().is_empty() {
             match self.transport.events().remove(0) {
                 Event::ImageWanted(offer) if offer.params.term_length > MAX_TERM_LENGTH => {
-                    self.commands.push(Command::RefuseImage { key: offer.key });
+                    self.commands.push(Command::RefuseImage { key: offer.key, wanted: true });
                 }
                 Event::ImageWanted(offer) => {
                     let (id, log) = self.make_log(offer.params);
@@ -223,6 +225,10 @@ impl Host {
                 }
                 Event::Released(id) => self.logs.retain(|&(other, _)| other != id),
                 Event::Proven(_) => {}
+                event @ (Event::Datagram { .. }
+                | Event::Sent(..)
+                | Event::Traced(..)
+                | Event::Problem(_)) => panic!("{event:?}"),
                 Event::Warning(_, warning) => self.warnings.push(warning),
             }
         }

@@ -5,6 +5,7 @@
 mod conversation;
 mod data;
 mod host;
+mod mesh;
 mod process;
 mod proxy;
 mod tape;
@@ -16,6 +17,7 @@ use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 pub use conversation::Conversation;
 pub use data::{assert_same, len32, mixed_messages, noise, numbered_lines};
 pub use host::Host;
+pub use mesh::{Mesh, links, topology};
 pub use process::{Outcome, Process};
 pub use proxy::LossyProxy;
 pub use rustix::process::Signal;

@@ -228,9 +228,3 @@ impl Conductor {
         recording.waiting.into_iter().for_each(|to| self.clients.reply(to, answer.clone(), None));
     }
 }
-
-impl Refusal {
-    fn into_message(self) -> String {
-        self.0.into_result().err().map(|error| error.to_string()).unwrap_or_default()
-    }
-}

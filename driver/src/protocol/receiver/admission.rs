@@ -9,6 +9,7 @@ use super::endpoint::{Ended, Fate};
 use super::image::Image;
 use super::{Link, Origin, Receivers};
 use crate::counters::{Counter, Gauges};
+use crate::protocol::mesh::Ending;
 use crate::protocol::wire::{Echo, Report, Setup};
 use crate::protocol::{Context, Event, ImageConfig, Key, LogId, Offer, Peer, SocketId, Time};
 
@@ -39,19 +40,21 @@ pub(super) struct Pending {
 impl Receivers {
     pub fn on_setup(&mut self, socket: SocketId, setup: &Setup, from: Peer, cx: &mut Context) {
         let key = Key { socket, ids: setup.ids };
-        let Some(endpoint) = self.endpoints.get(&socket) else { return };
+        let endpoint = self.endpoints.get(&socket);
         let origin = Origin {
             node: setup.hello.map(|hello| hello.node),
             run: setup.hello.map_or(0, |hello| hello.run),
             initial_term_id: setup.initial_term_id,
             term_length: setup.term_length,
             mtu: setup.mtu,
-            group: setup.group || endpoint.config.multicast,
+            group: setup.group || endpoint.is_some_and(|endpoint| endpoint.config.multicast),
         };
-        let link = endpoint.link(setup.ids, from);
+        // A relay's image is on no endpoint.
+        let link = endpoint.map(|endpoint| endpoint.link(setup.ids, from));
         if let Some(&index) = self.by_key.get(&key) {
             let image = &mut self.images[index];
-            if image.origin == origin && image.link.source == from.address {
+            if image.origin.is_like(&origin) && image.link.source == from.address {
+                image.origin = origin;
                 // The sender has not heard from this image, or has forgotten it.
                 match setup.hello {
                     Some(hello) => {
@@ -61,12 +64,12 @@ impl Receivers {
                 }
                 return self.touch(index);
             }
-            if cx.now < image.heard_at + TAKEOVER {
+            if cx.now < image.heard_at + TAKEOVER || link.is_none() {
                 return cx.count(Counter::Stranger);
             }
             self.retire(index, Some(EndReason::TimedOut), cx);
         }
-        if !self.pending.contains_key(&key) {
+        if let Some(link) = link.filter(|_| !self.pending.contains_key(&key)) {
             self.consider(setup, link, origin, cx);
         }
     }
@@ -75,7 +78,7 @@ impl Receivers {
         let Some(endpoint) = self.endpoints.get_mut(&link.key.socket) else { return };
         let config = endpoint.streams.get(&setup.ids.stream).copied();
         let earlier = endpoint.find_ended(setup.ids).map(|index| &mut endpoint.ended[index]);
-        let earlier = earlier.filter(|ended| ended.origin == origin).map(|ended| {
+        let earlier = earlier.filter(|ended| ended.origin.is_like(&origin)).map(|ended| {
             // A sender that offers the session again has heard that the last image is closed.
             ended.stop_lingering(cx);
             &ended.fate
@@ -166,9 +169,14 @@ impl Receivers {
         self.touch(index);
     }
 
-    pub fn refuse(&mut self, key: Key, cx: &mut Context) {
+    pub fn refuse(&mut self, key: Key, wanted: bool, cx: &mut Context) {
         cx.count(Counter::SetupsRefused);
-        let pending = self.pending.remove(&key).filter(|pending| pending.resumes.is_none());
+        let pending = self.pending.remove(&key);
+        if let Some(Pending { link, .. }) = &pending {
+            let ending = if wanted { Ending::Refused } else { Ending::Parted((0, 0)) };
+            cx.hops.on_ended(key.socket, link.source, ending);
+        }
+        let pending = pending.filter(|pending| pending.resumes.is_none());
         if let (Some(Pending { link, origin, .. }), Some(endpoint)) =
             (pending, self.endpoints.get_mut(&key.socket))
         {

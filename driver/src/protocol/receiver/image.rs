@@ -12,11 +12,9 @@ use super::{Link, Origin};
 use crate::counters::{Counter, Gauges};
 use crate::protocol::rtt::RoundTrip;
 use crate::protocol::wire::{Data, Echo, Gone, Heartbeat, Probe, Rttm};
-use crate::protocol::{Context, Event, ImageConfig, LogId, Time};
+use crate::protocol::{Context, Event, ImageConfig, LogId, Standing, Time};
 
-/// How long a sender may be silent.
-const TIMEOUT: Duration = Duration::from_secs(10);
-/// How long one that has sent nothing but SETUPs may be, having been answered several times.
+/// How long a sender that has sent nothing but SETUPs may be silent, having been answered several times.
 const UNPROVEN_TIMEOUT: Duration = Duration::from_secs(3);
 /// A sender is not believed to have moved on by more terms than this at once, since what is lost
 /// is skipped term by term. If it really has, the image times out and the session resumes there.
@@ -49,6 +47,8 @@ pub(super) struct Image {
     pub gone: Option<Gone>,
     /// Where the session ends, and why.
     pub end: Option<(u64, EndReason)>,
+    /// At a relay, the subscribers are at the far ends of the circuit.
+    pub beyond: Option<Standing>,
     /// A position far ahead, to be believed when a second datagram bears it out.
     rumour: u64,
     bytes_received: u64,
@@ -85,7 +85,7 @@ impl Image {
             patience: Patience::default(),
             reporter: Reporter::new(start, origin.run, config.buffer, cx),
             round_trip: RoundTrip::default(),
-            window: (config.window as u64).max(2 * origin.mtu as u64).min(widest),
+            window: (config.window as u64 / 64 * 64).max(2 * origin.mtu as u64).min(widest),
             limit: start,
             heard: start,
             heard_at: cx.now,
@@ -93,6 +93,7 @@ impl Image {
             touched: false,
             gone: None,
             end: None,
+            beyond: None,
             rumour: 0,
             bytes_received: 0,
         }
@@ -219,7 +220,14 @@ impl Image {
     pub fn service(&mut self, cx: &mut Context) -> Option<EndReason> {
         self.deliver(cx);
         if let Some((_, reason)) = self.end.filter(|&(end, _)| self.writer.tail().0 >= end) {
-            return Some(reason);
+            if self.beyond.is_none() {
+                return Some(reason);
+            }
+            // A relay stays until the destinations have the end too.
+            if self.log().ended().is_none() {
+                self.log().end(reason);
+                cx.hops.on_received(self.link.key.socket);
+            }
         }
         if cx.now >= self.expiry(cx.grace) {
             cx.count(Counter::SendersTimedOut);
@@ -238,6 +246,7 @@ impl Image {
         self.give_up_where_hopeless(cx);
         if self.writer.tail() != before {
             self.writer.notify();
+            cx.hops.on_received(self.link.key.socket);
         }
     }
 
@@ -251,7 +260,7 @@ impl Image {
     }
 
     fn expiry(&self, grace: Time) -> Time {
-        grace.max(self.heard_at + if self.proven { TIMEOUT } else { UNPROVEN_TIMEOUT })
+        grace.max(self.heard_at + if self.proven { self.config.timeout } else { UNPROVEN_TIMEOUT })
     }
 
     /// When [`Image::service`] is next needed, unless something happens first.

@@ -4,6 +4,7 @@ mod admission;
 mod endpoint;
 mod gaps;
 mod image;
+mod relayed;
 mod repair;
 mod status;
 
@@ -14,12 +15,14 @@ use std::time::Duration;
 use admission::Pending;
 use endpoint::{Ended, Endpoint, Fate};
 use image::Image;
+pub(super) use relayed::Welcome;
 use slab::Slab;
 use termline_log::{EndReason, StreamId};
 
+use super::mesh::Ending;
 use super::sender::Acks;
 use super::timers::Timers;
-use super::wire::{Ack, Data, Heartbeat, Packet, Rttm};
+use super::wire::{Ack, Frame, Packet};
 use super::{Context, EndpointConfig, Event, ImageConfig, Key, LogId, Peer, SocketId, Time};
 use crate::counters::Counter;
 
@@ -55,6 +58,14 @@ struct Origin {
     term_length: usize,
     mtu: usize,
     group: bool,
+}
+
+impl Origin {
+    /// Whether both are of one session. A circuit's may come by way of any node.
+    fn is_like(&self, other: &Self) -> bool {
+        *self == Self { node: other.node.and(self.node), ..*other }
+            && self.node.is_some() == other.node.is_some()
+    }
 }
 
 pub(super) struct Receivers {
@@ -129,35 +140,41 @@ impl Receivers {
     pub fn stop(&mut self, cx: &mut Context) {
         self.pending.clear();
         self.endpoints.values_mut().for_each(|endpoint| endpoint.streams.clear());
-        for index in self.images.iter().map(|(index, _)| index).collect::<Vec<_>>() {
+        let own = self.images.iter().filter(|(_, image)| image.beyond.is_none());
+        for index in own.map(|(index, _)| index).collect::<Vec<_>>() {
             self.retire(index, Some(EndReason::DriverStopped), cx);
         }
     }
 
+    /// Takes in a frame, and returns any acknowledgement that rode on it.
     #[inline]
-    pub fn on_data(&mut self, socket: SocketId, data: &Data, from: Peer, cx: &mut Context) {
-        if let Some(image) = self.image_for(Key { socket, ids: data.ids }, from, false, cx) {
-            image.on_data(data, cx);
-        }
-    }
-
-    pub fn on_heartbeat(
+    pub fn on_frame(
         &mut self,
         socket: SocketId,
-        beat: &Heartbeat,
+        frame: &Frame,
         from: Peer,
         cx: &mut Context,
-    ) {
-        if let Some(image) = self.image_for(Key { socket, ids: beat.ids }, from, beat.end, cx) {
-            image.on_heartbeat(beat, cx);
+    ) -> Option<Ack> {
+        let key = |ids| Key { socket, ids };
+        match frame {
+            Frame::Data(data) => {
+                if let Some(image) = self.image_for(key(data.ids), from, false, cx) {
+                    image.on_data(data, cx);
+                }
+                return data.ack;
+            }
+            Frame::Heartbeat(beat) => {
+                self.image_for(key(beat.ids), from, beat.end, cx)?.on_heartbeat(beat, cx);
+            }
+            Frame::Rttm(rttm) => {
+                let ending = rttm.probe.is_none_or(|probe| probe.end.is_some());
+                self.image_for(key(rttm.ids), from, ending, cx)?.on_rttm(rttm, cx);
+            }
+            Frame::Setup(setup) => self.on_setup(socket, setup, from, cx),
+            // It is well formed, but meant for a sender.
+            _ => {}
         }
-    }
-
-    pub fn on_rttm(&mut self, socket: SocketId, rttm: &Rttm, from: Peer, cx: &mut Context) {
-        let ending = rttm.probe.is_none_or(|probe| probe.end.is_some());
-        if let Some(image) = self.image_for(Key { socket, ids: rttm.ids }, from, ending, cx) {
-            image.on_rttm(rttm, cx);
-        }
+        None
     }
 
     /// A subscriber has moved, come or gone.
@@ -256,17 +273,30 @@ impl Receivers {
         if self.touched.is_empty() { self.timers.next().min(self.endpoints_due) } else { Time(0) }
     }
 
-    /// Ends an image for `reason`, or for want of subscribers.
-    fn retire(&mut self, index: usize, reason: Option<EndReason>, cx: &mut Context) {
-        let mut image = self.images.remove(index);
-        let (log, link, origin) = (image.id, image.link, image.origin);
-        self.by_key.remove(&link.key);
-        self.by_log.remove(&log);
+    /// Takes an image out of every table.
+    fn take(&mut self, index: usize) -> Image {
+        let image = self.images.remove(index);
+        self.by_key.remove(&image.link.key);
+        self.by_log.remove(&image.id);
         self.timers.set(index, Time::NEVER);
         self.touched.retain(|&other| other != index);
         self.riders.retain(|&other| other != index);
+        image
+    }
 
+    /// Ends an image for `reason`, or for want of subscribers.
+    fn retire(&mut self, index: usize, reason: Option<EndReason>, cx: &mut Context) {
+        let mut image = self.take(index);
+        let (log, link, origin) = (image.id, image.link, image.origin);
         let status = image.last_word(cx.now);
+        let ending = match reason {
+            Some(EndReason::TimedOut) => Ending::TimedOut,
+            _ => Ending::Parted(status.departures()),
+        };
+        cx.hops.on_ended(link.key.socket, link.source, ending);
+        if image.beyond.is_some() {
+            return;
+        }
         let fate = match reason {
             Some(EndReason::TimedOut) => {
                 let (position, sequence) = image.log().tail();
@@ -279,14 +309,16 @@ impl Receivers {
             Some(_) => Fate::Completed(status, cx.now),
             None => Fate::Deserted(status),
         };
-        if reason != Some(EndReason::TimedOut) {
+        // A circuit says it exactly once, in the answer that closes the hop.
+        let repeated = !cx.hops.carries(link.key.socket);
+        if reason != Some(EndReason::TimedOut) && repeated {
             link.send(&status.encode(), cx);
         }
         image.log().end(reason.unwrap_or(EndReason::Closed));
         drop(image);
 
-        let lingering =
-            (reason.is_none() && origin.node.is_some()).then_some((log, cx.now + LINGER));
+        let lingering = (reason.is_none() && origin.node.is_some() && repeated)
+            .then_some((log, cx.now + LINGER));
         let mut ended = Ended { link, origin, fate, lingering };
         if lingering.is_none() {
             cx.events.push(Event::Released(log));

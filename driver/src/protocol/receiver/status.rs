@@ -8,7 +8,7 @@ use super::image::Image;
 use crate::counters::Gauge;
 use crate::protocol::time::nanos;
 use crate::protocol::wire::{Ack, Echo, Place, Report, Rttm, Status};
-use crate::protocol::{Context, Time};
+use crate::protocol::{Context, Standing, Time};
 
 /// Aeron's interval between status messages.
 const INTERVAL: Duration = Duration::from_millis(200);
@@ -63,24 +63,39 @@ impl Reporter {
     }
 }
 
+impl Status {
+    /// Where the subscribers of an image that has ended had come to, and how many they were.
+    pub(super) fn departures(&self) -> (u64, u16) {
+        let both = |it: Report| Standing::furthest(it.left, (it.ack.consumed, it.subscribers));
+        self.report.map_or((0, 0), both)
+    }
+}
+
 impl Image {
     /// Looks at the subscribers and opens terms to match. Returns whether their number or health
     /// changed.
     fn survey(&mut self) -> bool {
-        let (readers, tail) = (self.log().survey(), self.writer.tail().0);
-        let stall = self.log().stall();
+        let tail = self.writer.tail().0;
+        let Standing { consumed, subscribers, left, stall } = self.beyond.unwrap_or_else(|| {
+            let readers = self.log().survey();
+            Standing {
+                consumed: readers.slowest.map_or(tail, |slowest| slowest.0),
+                subscribers: readers.present,
+                left: (readers.left_at.0, readers.left),
+                stall: self.log().stall(),
+            }
+        });
         let report = &mut self.reporter.report;
         let ack = &mut report.ack;
         // A subscriber that joins late may be further back; the open terms then hold the sender.
-        let taken = readers.slowest.map_or(tail, |slowest| slowest.0.min(tail));
-        if readers.present > 0 {
-            ack.consumed = ack.consumed.max(taken);
+        if subscribers > 0 {
+            ack.consumed = ack.consumed.max(consumed.min(tail));
         }
         let wanted = ack.consumed + self.window;
         self.limit = self.writer.open_to(Position(wanted)).0;
         (ack.ids, ack.received, ack.edge) = (self.link.key.ids, tail, wanted.min(self.limit));
 
-        let counted = (readers.present, (readers.left_at.0, readers.left));
+        let counted = (subscribers, left);
         let changed = counted != (report.subscribers, report.left);
         (report.subscribers, report.left) = counted;
         std::mem::replace(&mut report.stall, stall) != stall || changed

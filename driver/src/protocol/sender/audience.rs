@@ -21,7 +21,7 @@ const GROUP_TIMEOUT: Duration = Duration::from_secs(5);
 /// A receiver that is gone.
 struct Former {
     identity: Identity,
-    slot: ReaderSlot,
+    slot: Option<ReaderSlot>,
     consumed: u64,
     /// Whether it may come back, having only been silent.
     welcome: bool,
@@ -45,6 +45,8 @@ pub(super) struct Audience {
     flow: FlowControl,
     unicast: bool,
     multicast: bool,
+    /// Whether receivers get slots in the log.
+    seated: bool,
     mtu: usize,
     /// How far the sender may send.
     pub limit: u64,
@@ -68,6 +70,7 @@ impl Audience {
             flow: if unicast { sole } else { config.flow },
             unicast,
             multicast: matches!(config.destinations, Destinations::Multicast(_)),
+            seated: config.circuit.is_none(),
             mtu: config.mtu,
             limit: 0,
             reach: 0,
@@ -113,7 +116,9 @@ impl Audience {
         if pointless || former.is_some_and(|former| !former.is_back(status)) {
             return None;
         }
-        former.inspect(|former| log.forget_departure(former.slot, Position(former.consumed)));
+        if let Some(&Former { slot: Some(slot), consumed, .. }) = former {
+            log.forget_departure(slot, Position(consumed));
+        }
         let joined = status.report.map(|report| report.joined.min(ack.consumed));
         let joined = joined.or(former.map(|former| former.consumed)).unwrap_or(ack.consumed);
 
@@ -125,7 +130,8 @@ impl Audience {
             !status.finished && (same_place || remote.identity.0 == status.receiver)
         };
         // A sole receiver's successor counts before it leaves, or a flush would find nobody between.
-        let succeeding = status.report.filter(|_| unicast && self.remotes.iter().any(replaced));
+        let succeeding =
+            status.report.filter(|_| self.seated && unicast && self.remotes.iter().any(replaced));
         let early = succeeding.and_then(|it| log.add_remote(Position(joined), it.subscribers).ok());
         while let Some(old) = self.remotes.iter().position(replaced) {
             self.remove(old, true, log);
@@ -134,7 +140,8 @@ impl Audience {
         if self.remotes.len() >= MAX_REMOTES {
             return None;
         }
-        let slot = early.or_else(|| log.add_remote(Position(joined), 0).ok())?;
+        let seat = || early.or_else(|| log.add_remote(Position(joined), 0).ok());
+        let slot = if self.seated { Some(seat()?) } else { None };
         self.remotes.push(Remote::new(status, from, slot, self.mtu, now));
         Some(self.remotes.len() - 1)
     }
@@ -151,7 +158,7 @@ impl Audience {
 
     pub fn remove(&mut self, index: usize, welcome: bool, log: &Log) {
         let Remote { identity, consumed, slot, .. } = self.remotes.remove(index);
-        log.remove_remote(slot);
+        slot.inspect(|&slot| log.remove_remote(slot));
         self.former.retain(|former| former.identity != identity);
         self.former.push_front(Former { identity, slot, consumed, welcome, replaced_at: None });
         self.former.truncate(MAX_REMOTES);
@@ -215,7 +222,9 @@ impl Audience {
         log.set_foreign_lag(foreign.map(|remote| remote.window as usize / 4).max());
         for remote in &self.remotes {
             let subscribers = if complete { remote.subscribers } else { 0 };
-            log.update_remote(remote.slot, Position(remote.consumed), subscribers);
+            remote
+                .slot
+                .inspect(|&slot| log.update_remote(slot, Position(remote.consumed), subscribers));
         }
         self.refresh_rate();
     }

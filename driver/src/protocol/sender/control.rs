@@ -281,7 +281,7 @@ impl Sender {
 
     /// A number that no other session has, of this transport or another.
     pub(super) fn run(&self, cx: &Context) -> u64 {
-        cx.node ^ self.id.0
+        self.config.circuit.unwrap_or(cx.node ^ self.id.0)
     }
 
     fn place(&self) -> Place {

@@ -21,6 +21,10 @@ impl Sender {
         lane: &mut Lane,
         cx: &mut Context,
     ) {
+        if self.is_hop() && (status.elicit || status.finished || status.report.is_none()) {
+            // The mesh will say why the image has gone.
+            return;
+        }
         if status.elicit {
             return self.on_elicit(from, cx);
         }
@@ -56,9 +60,9 @@ impl Sender {
             Some(report) if report.serial <= remote.serial => return self.audience_changed(),
             Some(report) => {
                 (remote.serial, remote.subscribers) = (report.serial, report.subscribers);
-                remote
-                    .note_departures((report.left.0.min(self.tap.scanned().0), report.left.1), log);
-                remote.note_stall(report.stall, log);
+                // Subscribers at the end of a circuit can be ahead of a hop that is new.
+                let furthest = if remote.slot.is_some() { self.tap.scanned().0 } else { u64::MAX };
+                remote.note((report.left.0.min(furthest), report.left.1), report.stall, log);
                 let unicast = matches!(self.config.destinations, Destinations::Unicast(_));
                 if unicast {
                     lane.on_buffer(report.buffer.into());
@@ -77,15 +81,15 @@ impl Sender {
                         cx.now,
                     );
                     if unicast {
-                        remote.congestion.level(|rate| lane.level(self.id, rate, cx.now));
+                        remote.congestion.level(|rate| lane.level(self.key, rate, cx.now));
                     }
                 }
             }
             None => remote.subscribers = 1,
         }
 
-        if status.finished {
-            log.update_remote(remote.slot, Position(remote.consumed), remote.subscribers);
+        if let Some(slot) = remote.slot.filter(|_| status.finished) {
+            log.update_remote(slot, Position(remote.consumed), remote.subscribers);
             // Aeron's id is the same for its next image.
             self.audience.remove(index, status.report.is_none(), log);
             self.timing.seek_receiver(cx.now);
@@ -114,7 +118,12 @@ impl Sender {
     }
 
     /// `ack`, unless it claims what was never sent, with its window cut to what a log can hold.
-    fn checked(&self, ack: Ack) -> Option<Ack> {
+    fn checked(&self, mut ack: Ack) -> Option<Ack> {
+        if self.is_hop() {
+            // The destination may have had more, or less, over an earlier circuit.
+            let within = |position: u64| position.max(self.start).min(self.position());
+            (ack.consumed, ack.received) = (within(ack.consumed), within(ack.received));
+        }
         let widest = (TERM_COUNT - 2) * self.params.term_length as u64;
         let valid = ack.consumed <= ack.received
             && (self.params.start_position.0..=self.position()).contains(&ack.received);

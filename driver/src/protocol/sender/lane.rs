@@ -11,7 +11,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use crate::protocol::{LogId, Time};
+use crate::protocol::{Key, Time};
 
 /// The kernel charges a buffer at least this much for a datagram, in the units that it grants.
 const LEAST_COST: usize = 512;
@@ -38,7 +38,7 @@ pub(in crate::protocol) struct Lane {
     /// The least round trips of this window and the last, and when this one ends.
     base: (Duration, Duration, Time),
     /// The rate that was levelled last, whose it was and when.
-    rate: Option<(f64, LogId, Time)>,
+    rate: Option<(f64, Key, Time)>,
     /// The senders that are out of credit, in the order of their turns.
     pub waiting: VecDeque<usize>,
     /// Whether it is the turn of the sender being served.
@@ -80,7 +80,7 @@ impl Lane {
     }
 
     /// The mean of a stream's `rate` and the last of another. Their sum stays, so a cut is kept.
-    pub fn level(&mut self, stream: LogId, rate: f64, now: Time) -> f64 {
+    pub fn level(&mut self, stream: Key, rate: f64, now: Time) -> f64 {
         let other = self.rate.filter(|&(_, whose, at)| whose != stream && now - at < RATE_LIFE);
         let mean = other.map_or(rate, |(other, ..)| other.midpoint(rate));
         self.rate = Some((mean, stream, now));

@@ -25,7 +25,7 @@ use termline_log::{EndReason, Log, LogParams, Position, Run, Tap};
 pub(super) use transmit::Acks;
 
 use super::wire::Ids;
-use super::{Context, Destinations, Key, LogId, SenderConfig, SocketId, Time};
+use super::{Context, Destinations, Key, LogId, SenderConfig, SocketId, Standing, Time};
 use crate::counters::{Gauge, Gauges};
 
 /// Why a sender with data to send is not sending it.
@@ -46,6 +46,8 @@ pub(super) struct Sender {
     pub key: Key,
     tap: Tap,
     params: LogParams,
+    /// The first position that it sends.
+    start: u64,
     config: SenderConfig,
     gauges: Arc<Gauges>,
     audience: Audience,
@@ -83,6 +85,7 @@ impl Sender {
         Self {
             id,
             key: Key { socket, ids: Ids::of(&params) },
+            start: tap.scanned().0,
             tap,
             params,
             audience: Audience::new(&config),
@@ -104,6 +107,22 @@ impl Sender {
 
     pub fn log(&self) -> &Log {
         self.tap.log()
+    }
+
+    pub fn tap(&self) -> &Tap {
+        &self.tap
+    }
+
+    /// Whether it sends over one hop of a circuit.
+    #[inline]
+    pub fn is_hop(&self) -> bool {
+        self.config.circuit.is_some()
+    }
+
+    /// What its one receiver has said, while that is being heard from.
+    #[inline]
+    pub fn standing(&self) -> Option<Standing> {
+        self.audience.remotes.first().map(remote::Remote::standing)
     }
 
     /// Whether the next commit to the log would let it send.
@@ -145,7 +164,10 @@ impl Sender {
         self.transmit(lane, cx, acks);
         if let Some(reason) = ended.filter(|_| self.drained.is_none()) {
             let corrupt = reason == EndReason::Corrupt;
-            if corrupt || self.audience.is_empty() || !self.has_data() {
+            // A hop's receiver is known to be there, and has to be given the end.
+            let sent =
+                if self.audience.is_empty() { !self.is_hop() } else { corrupt || !self.has_data() };
+            if sent {
                 self.drain(reason, cx.now);
             }
         }
@@ -167,7 +189,9 @@ impl Sender {
 
     /// Whether the session has ended and nobody can need anything more of it.
     pub fn is_finished(&self, now: Time) -> bool {
-        self.drained.is_some() && (self.audience.is_empty() || now >= self.linger_end())
+        self.drained.is_some()
+            && !self.is_hop()
+            && (self.audience.is_empty() || now >= self.linger_end())
     }
 
     /// A Termline receiver says what it lacks, so it is served for as long as it lives.
@@ -175,7 +199,7 @@ impl Sender {
         let lacking =
             |remote: &remote::Remote| remote.node.is_some() && remote.received < self.position();
         match self.drained {
-            Some((_, since)) if !self.audience.remotes.iter().any(lacking) => {
+            Some((_, since)) if !self.is_hop() && !self.audience.remotes.iter().any(lacking) => {
                 since + self.config.linger
             }
             _ => Time::NEVER,
@@ -252,6 +276,7 @@ impl Sender {
 
 impl Drop for Sender {
     fn drop(&mut self) {
-        self.audience.remotes.iter().for_each(|remote| self.tap.log().remove_remote(remote.slot));
+        let slots = self.audience.remotes.iter().filter_map(|remote| remote.slot);
+        slots.for_each(|slot| self.tap.log().remove_remote(slot));
     }
 }

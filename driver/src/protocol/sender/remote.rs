@@ -3,12 +3,12 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use termline_log::{Log, Position, ReaderSlot, Stall, StallNotice};
+use termline_log::{Log, ReaderSlot, Stall, StallNotice};
 
 use super::congestion::{Congestion, Feedback};
-use crate::protocol::Time;
 use crate::protocol::rtt::RoundTrip;
 use crate::protocol::wire::{Ack, Status};
+use crate::protocol::{Standing, Time};
 
 /// A receiver's id and, if it is Termline, its image's.
 pub(super) type Identity = (i64, Option<u64>);
@@ -22,8 +22,8 @@ pub(super) struct Remote {
     pub address: SocketAddr,
     /// The receiving transport's name, if it is Termline.
     pub node: Option<u64>,
-    /// Stands for it in the log, where publishers count and await it.
-    pub slot: ReaderSlot,
+    /// Stands for it in the log, where publishers count and await it. A hop of a circuit has none.
+    pub slot: Option<ReaderSlot>,
     pub subscribers: u16,
     /// Whether it counts for `min` and `tagged` flow control.
     pub tracked: bool,
@@ -40,9 +40,10 @@ pub(super) struct Remote {
     pub bytes_naked: u64,
     /// The last [`Report::serial`](crate::protocol::wire::Report::serial).
     pub serial: u64,
-    /// Shows publishers that a recording there is stalled.
-    stall: Option<StallNotice>,
-    /// The departures that the log has been told of.
+    /// Why a recording there is stalled, and what shows that to publishers.
+    stall: Option<Stall>,
+    notice: Option<StallNotice>,
+    /// The departures that it has told of.
     left: (u64, u16),
     last_echo: u64,
 }
@@ -51,7 +52,7 @@ impl Remote {
     pub fn new(
         status: &Status,
         address: SocketAddr,
-        slot: ReaderSlot,
+        slot: Option<ReaderSlot>,
         mtu: usize,
         now: Time,
     ) -> Self {
@@ -73,6 +74,7 @@ impl Remote {
             bytes_naked: 0,
             serial: 0,
             stall: None,
+            notice: None,
             left: (0, 0),
             last_echo: 0,
         }
@@ -89,20 +91,24 @@ impl Remote {
         progress
     }
 
-    /// Passes on to the log's publishers whether a recording at the receiver is stalled.
-    pub fn note_stall(&mut self, stall: Option<Stall>, log: &Log) {
-        if stall != self.stall.as_ref().map(StallNotice::stall) {
-            self.stall = stall.map(|stall| log.post_stall(stall));
+    /// Takes in who has left the receiver and whether a recording there is stalled, and passes that
+    /// on to the log's publishers.
+    pub fn note(&mut self, left: (u64, u16), stall: Option<Stall>, log: &Log) {
+        let changed = std::mem::replace(&mut self.stall, stall) != stall;
+        if self.slot.is_none() {
+            self.left = left;
+            return;
+        }
+        Standing::note_departures(&mut self.left, left, log);
+        if changed {
+            self.notice = stall.map(|stall| log.post_stall(stall));
         }
     }
 
-    /// Lets a flush count subscribers that left the receiver having taken everything.
-    pub fn note_departures(&mut self, (position, count): (u64, u16), log: &Log) {
-        let known = if position == self.left.0 { self.left.1 } else { 0 };
-        if position >= self.left.0 && count > known {
-            log.note_departed(Position(position), count - known);
-            self.left = (position, count);
-        }
+    #[inline]
+    pub fn standing(&self) -> Standing {
+        let &Self { consumed, subscribers, left, stall, .. } = self;
+        Standing { consumed, subscribers, left, stall }
     }
 
     /// Takes in the answer to a frame sent at `sent_at`. `totals` are the bytes sent and received

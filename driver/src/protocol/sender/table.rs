@@ -57,12 +57,43 @@ pub(in crate::protocol) struct Senders {
 }
 
 impl Senders {
-    pub fn is_empty(&self) -> bool {
-        self.entries.is_empty()
+    /// Whether any sender is not a hop of a circuit.
+    pub fn has_own(&self) -> bool {
+        !self.by_log.is_empty()
+    }
+
+    #[inline]
+    pub fn get(&self, key: Key) -> Option<&Sender> {
+        Some(&self.entries[*self.by_ids.get(&(key.ids, key.socket))?].sender)
+    }
+
+    /// Drops a hop's sender, without a word to its receiver.
+    pub fn remove(&mut self, key: Key) {
+        if let Some(&index) = self.by_ids.get(&(key.ids, key.socket)) {
+            self.touched.retain(|&other| other != index);
+            self.watched.retain(|&other| other != index);
+            self.take(index);
+            self.prune_queues();
+        }
+    }
+
+    fn take(&mut self, index: usize) {
+        let Entry { sender, lane, waiting, .. } = self.entries.remove(index);
+        self.timers.set(index, Time::NEVER);
+        self.lanes.leave(lane, index);
+        self.queues.1 -= usize::from(waiting);
+        self.by_ids.remove(&(sender.key.ids, sender.key.socket));
+        self.by_log.remove(&sender.id);
+    }
+
+    fn prune_queues(&mut self) {
+        let lanes = &mut self.lanes;
+        self.queues.0.retain(|&at| lanes.get(at).is_some_and(|lane| !lane.waiting.is_empty()));
     }
 
     pub fn add(&mut self, mut sender: Sender, cx: &mut Context) {
-        let (key, log) = (sender.key, sender.id);
+        // The mesh passes on the bell of a log that it sends.
+        let (key, log) = (sender.key, (!sender.is_hop()).then_some(sender.id));
         for &(socket, address, at) in &self.announcements {
             if socket == key.socket && cx.now - at < ANNOUNCEMENT {
                 sender.greet(address, cx);
@@ -72,7 +103,7 @@ impl Senders {
         let entry = Entry { sender, watched: false, touched: false, lane, waiting: false };
         let index = self.entries.insert(entry);
         self.by_ids.insert((key.ids, key.socket), index);
-        self.by_log.insert(log, index);
+        self.by_log.extend(log.map(|log| (log, index)));
         self.touch(index);
     }
 
@@ -208,8 +239,7 @@ impl Senders {
                 work += 1;
             }
         }
-        let lanes = &mut self.lanes;
-        self.queues.0.retain(|&at| lanes.get(at).is_some_and(|lane| !lane.waiting.is_empty()));
+        self.prune_queues();
         work
     }
 
@@ -220,6 +250,7 @@ impl Senders {
         entry.touched = false;
         entry.sender.service(crowd, lane, cx, acks);
         lane.called = false;
+        cx.hops.on_sent(entry.sender.key.socket);
         if entry.sender.awaits_turn() && !std::mem::replace(&mut entry.waiting, true) {
             lane.waiting.push_back(index);
             self.queues.1 += 1;
@@ -234,16 +265,10 @@ impl Senders {
             (true, false) => self.watched.retain(|&other| other != index),
             _ => {}
         }
-        self.timers
-            .set(index, if finished { Time::NEVER } else { entry.sender.deadline(cx.grace) });
+        self.timers.set(index, entry.sender.deadline(cx.grace));
         if finished {
-            let Entry { sender, lane, waiting, .. } = self.entries.remove(index);
-            self.lanes.leave(lane, index);
-            self.queues.1 -= usize::from(waiting);
-            let (key, log) = (sender.key, sender.id);
-            drop(sender);
-            self.by_ids.remove(&(key.ids, key.socket));
-            self.by_log.remove(&log);
+            let log = entry.sender.id;
+            self.take(index);
             cx.events.push(Event::Released(log));
         }
     }

@@ -193,7 +193,7 @@ impl Sender {
         let (mut count, mut copies) = (0, 0);
         for target in self.targets() {
             let mut datagrams = direct.iter().map_while(bytes).chain(carrier);
-            let taken = cx.wire.send(self.key.socket, target.into(), &mut datagrams);
+            let taken = cx.send(self.key.socket, target.into(), &mut datagrams);
             (count, copies) = (count.max(taken), copies + taken);
         }
         cx.counters.add(Counter::DataSent, copies);

@@ -1,7 +1,10 @@
 //! What a driver says of itself. `termline stat --json` prints [`Stats`] as it is.
 
+mod mesh;
+
 use std::collections::BTreeMap;
 
+pub use mesh::{CircuitStats, DestinationStats, HopStats, LinkStats, MeshStats, RouteStats, Trace};
 use serde::{Deserialize, Serialize};
 use termline_client::control::{Answer, Command};
 use termline_client::{Client, Error};
@@ -23,6 +26,8 @@ pub struct Stats {
     pub subscriptions: Vec<SubscriptionStats>,
     /// Every recording that is started.
     pub recordings: Vec<RecordingStats>,
+    /// Its links, routes and circuits, if it is a node of a mesh.
+    pub mesh: Option<MeshStats>,
     /// Totals since the start.
     pub counters: BTreeMap<String, u64>,
     /// The most recent distinct errors.
@@ -163,11 +168,15 @@ impl Stats {
     /// # Errors
     /// When the driver has stopped or does not answer.
     pub fn fetch(client: &Client) -> Result<Self, Error> {
-        match client.request(Command::Stats)? {
-            Answer::Report(json) => {
-                serde_json::from_str(&json).map_err(|error| Error::Protocol(error.to_string()))
-            }
-            _ => Err(Error::Protocol("statistics were answered with something else".into())),
+        report(client, Command::Stats)
+    }
+}
+
+fn report<T: serde::de::DeserializeOwned>(client: &Client, command: Command) -> Result<T, Error> {
+    match client.request(command)? {
+        Answer::Report(json) => {
+            serde_json::from_str(&json).map_err(|error| Error::Protocol(error.to_string()))
         }
+        _ => Err(Error::Protocol("a report was answered with something else".into())),
     }
 }

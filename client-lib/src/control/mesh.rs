@@ -1,0 +1,36 @@
+//! The names and limits of a mesh that clients and drivers both check.
+
+/// The most nodes that one relay channel names. One datagram must hold a verdict on each.
+pub const MAX_DESTINATIONS: usize = 32;
+/// The longest payload of an exactly-once datagram.
+pub const MAX_DATAGRAM: usize = 1152;
+/// How many datagrams wait at a port before more are turned away.
+pub const MAX_UNREAD_DATAGRAMS: usize = 1024;
+const MAX_NAME: usize = 64;
+
+/// Checks the name of a node.
+///
+/// # Errors
+/// With what is wrong with it.
+pub fn check_node_name(name: &str) -> Result<(), String> {
+    check("node", name, "-_.")
+}
+
+/// Checks the name of a port.
+///
+/// # Errors
+/// With what is wrong with it.
+pub fn check_port_name(name: &str) -> Result<(), String> {
+    check("port", name, "-_.:/")
+}
+
+fn check(what: &str, name: &str, marks: &str) -> Result<(), String> {
+    let allowed = |c: char| c.is_alphanumeric() || marks.contains(c);
+    if (1..=MAX_NAME).contains(&name.len()) && name.chars().all(allowed) {
+        return Ok(());
+    }
+    let shown: String = name.chars().take(MAX_NAME + 1).collect();
+    Err(format!(
+        "{shown:?} cannot name a {what}; use 1 to {MAX_NAME} bytes of letters, digits and {marks}"
+    ))
+}

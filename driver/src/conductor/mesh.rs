@@ -1,0 +1,279 @@
+//! The driver as a node of a mesh: relayed streams, ports for datagrams, and traces.
+
+use std::collections::{BTreeMap, HashMap};
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::Arc;
+use std::time::Duration;
+
+use termline_client::control::{Answer, MAX_DATAGRAM, check_port_name};
+use termline_client::{Channel, Delivery, Reason};
+use termline_log::frame::LINE;
+use termline_log::{LogParams, Tap};
+
+use super::publish::MTU;
+use super::sessions::{Place, Topic};
+use super::{Conductor, Owner, Refusal};
+use crate::protocol::mesh::{
+    Board, Limits, MeshCommand, MeshConfig, Outcome, SourceConfig, origin_of,
+};
+use crate::protocol::{Command, LogId, Offer, SocketId, Token};
+use crate::stats::Trace;
+use crate::topology::NodeId;
+use crate::{DriverError, Topology};
+
+/// How long the ends of a circuit wait for a route, unless their channels say otherwise.
+pub(super) const OUTAGE: Duration = Duration::from_secs(30);
+const MAX_PORTS: usize = 4096;
+/// The datagrams and traces that wait for their outcomes.
+const MAX_AWAITED: usize = 16_384;
+
+pub(super) struct Mesh {
+    pub name: String,
+    pub board: Arc<Board>,
+    topology: Arc<Topology>,
+    socket: SocketId,
+    ports: BTreeMap<String, Owner>,
+    port_names: HashMap<Owner, String>,
+    /// Each with the node that it concerns.
+    awaited: HashMap<Token, (Owner, String)>,
+    tokens: u64,
+}
+
+fn no_mesh() -> Refusal {
+    let message = "this driver is in no mesh; start it with --node NAME --topology FILE";
+    Refusal::new(Reason::Invalid, message)
+}
+
+impl Mesh {
+    fn find(&self, node: &str) -> Result<NodeId, Refusal> {
+        let found = self.topology.find(node);
+        found.map(|node| node.id).map_err(|problem| Refusal::new(Reason::Address, problem))
+    }
+
+    /// The nodes that a relay channel names, sorted.
+    fn nodes_of(&self, channel: &Channel) -> Result<Vec<NodeId>, Refusal> {
+        let nodes = channel.options().nodes.iter().map(|node| self.find(node));
+        let mut nodes = nodes.collect::<Result<Vec<_>, _>>()?;
+        nodes.sort();
+        Ok(nodes)
+    }
+
+    fn await_outcome(&mut self, owner: Owner, node: &str) -> Result<(Token, NodeId), Refusal> {
+        let id = self.find(node)?;
+        if self.awaited.len() >= MAX_AWAITED {
+            let message = format!("{MAX_AWAITED} datagrams are on their way; wait for some");
+            return Err(Refusal::new(Reason::Limit, message));
+        }
+        self.tokens += 1;
+        self.awaited.insert(Token(self.tokens), (owner, node.into()));
+        Ok((Token(self.tokens), id))
+    }
+}
+
+impl Conductor {
+    pub(crate) fn join_mesh(&mut self) -> Result<(), DriverError> {
+        let Some((name, topology)) = self.options.mesh.take() else { return Ok(()) };
+        let failed = |cause| DriverError::io("join the mesh")(std::io::Error::other(cause));
+        let (me, address) = topology.find(&name).map(|it| (it.id, it.address)).map_err(failed)?;
+        let socket = self.sockets.open_mesh(address).map_err(|it| failed(it.into_message()))?;
+        let (topology, board) = (Arc::new(topology), Arc::new(Board::default()));
+        let buffer = self.sockets.socket(socket).receive_buffer;
+        let limits = Limits { relay_memory: self.options.max_relay_memory, buffer };
+        let config = MeshConfig {
+            me,
+            topology: Arc::clone(&topology),
+            socket,
+            limits,
+            board: board.clone(),
+        };
+        board.show_start(&topology, me);
+        self.sockets.command(socket, Command::Join(config));
+        let (ports, port_names, awaited) = Default::default();
+        self.mesh =
+            Some(Mesh { name, board, topology, socket, ports, port_names, awaited, tokens: 0 });
+        Ok(())
+    }
+
+    pub(super) fn mesh(&mut self) -> Result<&mut Mesh, Refusal> {
+        self.mesh.as_mut().ok_or_else(no_mesh)
+    }
+
+    fn tell_mesh(&self, command: MeshCommand) {
+        if let Some(mesh) = &self.mesh {
+            self.sockets.command(mesh.socket, Command::Mesh(command));
+        }
+    }
+
+    pub(super) fn set_topology(&mut self, topology: Topology) {
+        let topology = Arc::new(topology);
+        self.mesh.iter_mut().for_each(|mesh| mesh.topology = Arc::clone(&topology));
+        self.tell_mesh(MeshCommand::Reload(topology));
+    }
+
+    /// Becomes a user of the mesh's socket, for a subscription.
+    pub(super) fn acquire_mesh_endpoint(&mut self, channel: &Channel) -> Result<SocketId, Refusal> {
+        let mesh = self.mesh()?;
+        if !mesh.nodes_of(channel)?.contains(&NodeId::of(&mesh.name)) {
+            let problem = format!("it must name the receiver's node, which here is {}", mesh.name);
+            return Err(Refusal::invalid(channel, &problem));
+        }
+        let socket = mesh.socket;
+        self.sockets.retain(socket);
+        Ok(socket)
+    }
+
+    /// The sender's address or, for a circuit, its node.
+    pub(super) fn name_of_source(&self, offer: &Offer) -> String {
+        let mesh = self.mesh.as_ref().filter(|mesh| mesh.socket == offer.key.socket);
+        match mesh.zip(origin_of(offer.source)) {
+            Some((mesh, node)) => format!("relay://{}", mesh.topology.name_of(node)),
+            None => offer.source.to_string(),
+        }
+    }
+
+    pub(super) fn relayed_place(&mut self, channel: &Channel) -> Result<Place, Refusal> {
+        let mut hasher = DefaultHasher::new();
+        self.mesh()?.nodes_of(channel)?.hash(&mut hasher);
+        Ok(Place::Relayed(hasher.finish()))
+    }
+
+    pub(super) fn start_relaying(
+        &mut self,
+        topic: Topic,
+        params: LogParams,
+        channel: &Channel,
+        unattended: bool,
+    ) -> Result<LogId, Refusal> {
+        let mesh = self.mesh()?;
+        let (destinations, socket) = (mesh.nodes_of(channel)?, mesh.socket);
+        let source = format!("relay://{}", mesh.name);
+        self.sockets.check_backlog(crate::net::Role::Receive)?;
+        let (log, session) = self.sessions.create(topic, params, channel, source)?;
+        let tap = Tap::attach(session.log.clone()).map_err(Refusal::from);
+        let prepared = tap.and_then(|tap| Ok((tap, session.cross(log, socket, &self.sockets)?)));
+        let (tap, gauges) = prepared.inspect_err(|_| self.sessions.remove_if_unused(log))?;
+        self.sockets.retain(socket);
+        let options = channel.options();
+        let (mtu, timeout) =
+            (options.mtu.unwrap_or(MTU) / LINE * LINE, options.timeout.unwrap_or(OUTAGE));
+        let config = SourceConfig { destinations, mtu, unattended, timeout, gauges };
+        self.tell_mesh(MeshCommand::Send { log, tap, config });
+        Ok(log)
+    }
+
+    pub(super) fn destinations(&self, publication: Owner) -> Result<Answer, Refusal> {
+        let log = self.publications.get(&publication).copied();
+        let session = log.and_then(|log| self.sessions.get(log));
+        let session =
+            session.ok_or_else(|| Refusal::new(Reason::NotFound, "no such publication"))?;
+        let circuit = self.mesh.as_ref().zip(log).and_then(|(mesh, log)| mesh.board.source(log));
+        let known = circuit.map_or_else(Vec::new, |circuit| circuit.destinations);
+        let each = session.channel.options().nodes.iter().map(|node| {
+            let known = known.iter().find(|destination| destination.node == *node);
+            let (reach, at) = known.map(|it| it.reach.clone()).unwrap_or_default();
+            (node.clone(), reach, at)
+        });
+        Ok(Answer::Destinations(each.collect()))
+    }
+
+    pub(super) fn open_port(&mut self, owner: Owner, name: String) -> Result<Answer, Refusal> {
+        check_port_name(&name).map_err(|problem| Refusal::new(Reason::Invalid, problem))?;
+        self.sockets.check_backlog(crate::net::Role::Receive)?;
+        let mesh = self.mesh()?;
+        if mesh.ports.contains_key(&name) || mesh.port_names.contains_key(&owner) {
+            let message = format!("the port {name:?} is in use on this node; choose another name");
+            return Err(Refusal::new(Reason::Conflict, message));
+        }
+        if mesh.ports.len() >= MAX_PORTS {
+            let message = format!("the driver has its limit of {MAX_PORTS} ports; close some");
+            return Err(Refusal::new(Reason::Limit, message));
+        }
+        mesh.ports.insert(name.clone(), owner);
+        mesh.port_names.insert(owner, name.clone());
+        let node = mesh.name.clone();
+        self.tell_mesh(MeshCommand::Port { name, open: true });
+        Ok(Answer::Node(node))
+    }
+
+    pub(super) fn close_ports(&mut self, closing: impl Fn(Owner) -> bool) {
+        let Some(mesh) = &mut self.mesh else { return };
+        for (_, name) in mesh.port_names.extract_if(|&owner, _| closing(owner)) {
+            mesh.ports.remove(&name);
+            self.sockets
+                .command(mesh.socket, Command::Mesh(MeshCommand::Port { name, open: false }));
+        }
+    }
+
+    pub(super) fn on_datagrams_taken(&mut self, owner: Owner, count: u32) {
+        let name = self.mesh.as_ref().and_then(|mesh| mesh.port_names.get(&owner)).cloned();
+        if let Some(name) =
+            name.filter(|_| self.sockets.check_backlog(crate::net::Role::Receive).is_ok())
+        {
+            self.tell_mesh(MeshCommand::Taken { name, count: count as usize });
+        }
+    }
+
+    pub(super) fn on_datagram(&mut self, port: &str, from: (String, String), payload: Vec<u8>) {
+        if let Some(&owner) = self.mesh.as_ref().and_then(|mesh| mesh.ports.get(port)) {
+            let (node, port) = from;
+            self.clients.reply(owner, Answer::Datagram { node, port, payload }, None);
+        }
+    }
+
+    /// Sends a datagram from the port of `from`. Its outcome answers `request`.
+    pub(super) fn send_datagram(
+        &mut self,
+        request: Owner,
+        from: Owner,
+        (node, port): (&str, String),
+        payload: Vec<u8>,
+        timeout: Duration,
+    ) -> Result<(), Refusal> {
+        check_port_name(&port).map_err(|problem| Refusal::new(Reason::Invalid, problem))?;
+        if payload.len() > MAX_DATAGRAM {
+            let message = format!("a datagram is at most {MAX_DATAGRAM} bytes; use a circuit");
+            return Err(Refusal::new(Reason::Limit, message));
+        }
+        let mesh = self.mesh()?;
+        let from = mesh.port_names.get(&from).cloned();
+        let from = from.ok_or_else(|| Refusal::new(Reason::NotFound, "the port is not open"))?;
+        let (token, node) = mesh.await_outcome(request, node)?;
+        self.tell_mesh(MeshCommand::Datagram { token, to: (node, port), from, payload, timeout });
+        Ok(())
+    }
+
+    pub(super) fn on_sent(&mut self, token: Token, outcome: Outcome) {
+        let delivery = match outcome {
+            Outcome::Delivered => Delivery::Delivered,
+            Outcome::NoListener => Delivery::NoListener,
+            Outcome::Full => Delivery::Full,
+            Outcome::NoRoute => Delivery::NoRoute,
+            Outcome::Unknown => Delivery::Unknown,
+        };
+        self.answer_awaited(token, |_| Answer::Sent(delivery as u8));
+    }
+
+    pub(super) fn trace(&mut self, request: Owner, node: &str) -> Result<(), Refusal> {
+        let (token, to) = self.mesh()?.await_outcome(request, node)?;
+        self.tell_mesh(MeshCommand::Trace { token, to });
+        Ok(())
+    }
+
+    pub(super) fn on_traced(&mut self, token: Token, trace: Option<Trace>) {
+        self.answer_awaited(token, |node| {
+            match trace.and_then(|it| serde_json::to_string(&it).ok()) {
+                Some(json) => Answer::Report(json),
+                None => Answer::refused(
+                    Reason::Unreachable,
+                    format!("there is no working route to node {node}; see `termline routes`"),
+                ),
+            }
+        });
+    }
+
+    fn answer_awaited(&mut self, token: Token, answer: impl FnOnce(&str) -> Answer) {
+        if let Some((owner, node)) = self.mesh.as_mut().and_then(|it| it.awaited.remove(&token)) {
+            self.clients.reply(owner, answer(&node), None);
+        }
+    }
+}

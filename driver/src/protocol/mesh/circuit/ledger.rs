@@ -1,0 +1,42 @@
+//! What a source tells its log's publishers of the subscribers at all destinations together.
+
+use termline_log::{Log, Position, ReaderSlot, StallNotice};
+
+use crate::protocol::Standing;
+
+pub(super) struct Ledger {
+    log: Log,
+    /// Stands for the subscribers, while there are any.
+    slot: Option<ReaderSlot>,
+    /// The departures that the log has been told of.
+    left: (u64, u16),
+    stall: Option<StallNotice>,
+}
+
+impl Ledger {
+    pub fn new(log: Log) -> Self {
+        Self { log, slot: None, left: (0, 0), stall: None }
+    }
+
+    pub fn show(&mut self, Standing { consumed, subscribers, left, stall }: Standing) {
+        // Those who have left count before they stop being waited for, or a flush finds nobody.
+        Standing::note_departures(&mut self.left, left, &self.log);
+        match self.slot {
+            Some(slot) => self.log.update_remote(slot, Position(consumed), subscribers),
+            None if subscribers > 0 => {
+                self.slot = self.log.add_remote(Position(consumed), subscribers).ok();
+            }
+            None => {}
+        }
+        self.slot.take_if(|_| subscribers == 0).inspect(|&slot| self.log.remove_remote(slot));
+        if stall != self.stall.as_ref().map(StallNotice::stall) {
+            self.stall = stall.map(|stall| self.log.post_stall(stall));
+        }
+    }
+}
+
+impl Drop for Ledger {
+    fn drop(&mut self) {
+        self.slot.inspect(|&slot| self.log.remove_remote(slot));
+    }
+}

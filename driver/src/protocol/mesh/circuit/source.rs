@@ -1,0 +1,302 @@
+//! The start of a circuit: it keeps all that is unconfirmed, and builds a tree whenever one is needed.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use termline_client::Reach;
+use termline_log::frame::LINE;
+use termline_log::{Position, Tap};
+
+use super::Env;
+use super::ledger::Ledger;
+use super::tree::Tree;
+use crate::counters::{Counter, Gauges};
+use crate::protocol::mesh::hops::Part;
+use crate::protocol::mesh::message::{Body, Cause, Plan, RunId};
+use crate::protocol::mesh::network::Way;
+use crate::protocol::{Event, LogId, Standing, Time};
+use crate::stats::{CircuitStats, DestinationStats};
+use crate::topology::NodeId;
+
+/// Trees are built at least the first of these apart, doubling up to the second.
+const REBUILD: (Duration, Duration) = (Duration::from_millis(2), Duration::from_secs(1));
+/// Likewise for asking a destination whether it has a subscriber yet.
+const ASK: (Duration, Duration) = (Duration::from_millis(2), Duration::from_millis(100));
+/// How often a log that nobody receives is passed over, while it is being written.
+const PASS_INTERVAL: Duration = Duration::from_micros(500);
+
+pub(crate) struct SourceConfig {
+    /// Sorted.
+    pub destinations: Vec<NodeId>,
+    /// A multiple of 64, so that no relay parts a frame from the PAD that fills out its line.
+    pub mtu: usize,
+    /// Whether the log is written while there is no receiver, and is then to be passed over.
+    pub unattended: bool,
+    /// How long a session that has ended waits for a route.
+    pub timeout: Duration,
+    pub gauges: Arc<Gauges>,
+}
+
+/// How far a destination takes part.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Stage {
+    /// It has no subscriber, and is asked again at this time, then after this much more.
+    Absent(Time, Duration),
+    Wanted,
+    /// It has been part of a tree and has not left. Nothing that it lacks may be let go.
+    Joined,
+}
+
+struct Target {
+    node: NodeId,
+    stage: Stage,
+    /// What publishers are told, and the node that says so.
+    reach: (Reach, NodeId),
+    /// Where its subscribers had come to when the last one left.
+    left: (u64, u16),
+}
+
+pub(super) struct Source {
+    pub tree: Tree,
+    log: LogId,
+    targets: Vec<Target>,
+    ledger: Ledger,
+    /// Where the next tree starts.
+    resume: u64,
+    /// Whether a destination has asked for what the log still holds.
+    history: bool,
+    unattended: bool,
+    timeout: Duration,
+    /// When the next tree may be built, and the wait after that.
+    rebuild: (Time, Duration),
+    /// Since when the session has ended with a destination cut off.
+    stranded: Option<Time>,
+    /// Whether the board is out of date.
+    changed: bool,
+}
+
+impl Source {
+    pub fn new(log: LogId, tap: Tap, config: SourceConfig, env: &mut Env) -> Self {
+        let (params, me) = (tap.log().params(), env.network.me);
+        let plan = Plan {
+            origin: me,
+            life: env.network.life,
+            run: RunId(env.cx.rng.u64(..)),
+            generation: 0,
+            stream: params.stream.0,
+            session: params.session.0,
+            initial_term_id: params.initial_term_id,
+            term_length: params.term_length as u32,
+            mtu: config.mtu as u32,
+            position: 0,
+            sequence: 0,
+        };
+        let target =
+            |node| Target { node, stage: Stage::Wanted, reach: (Reach::Binding, me), left: (0, 0) };
+        Self {
+            log,
+            targets: config.destinations.into_iter().map(target).collect(),
+            ledger: Ledger::new(tap.log().clone()),
+            resume: tap.scanned().0,
+            history: false,
+            unattended: config.unattended,
+            timeout: config.timeout,
+            rebuild: (Time(0), REBUILD.0),
+            stranded: None,
+            changed: true,
+            tree: Tree::new(Part::Source(log), plan, tap, config.gauges),
+        }
+    }
+
+    pub fn run(&self) -> RunId {
+        self.tree.plan.run
+    }
+
+    pub fn on_listening(&mut self, node: NodeId, history: bool) {
+        let absent = |it: &&mut Target| it.node == node && matches!(it.stage, Stage::Absent(..));
+        if let Some(target) = self.targets.iter_mut().find(absent) {
+            (target.stage, self.history) = (Stage::Wanted, self.history || history);
+        }
+    }
+
+    pub fn on_new_routes(&mut self) {
+        self.rebuild.0 = Time(0);
+    }
+
+    /// Does all that is due, and returns when that is next needed, unless the session is over.
+    pub fn service(&mut self, env: &mut Env) -> Option<Time> {
+        let (now, ended) = (env.cx.now, self.tree.keeper.log().ended().is_some());
+        self.read_tree(env);
+        let joined = || self.targets.iter().filter(|target| target.stage == Stage::Joined);
+        let (any, flowing) = (joined().next().is_some(), self.tree.is_flowing());
+        let cut_off = joined().any(|target| !flowing || !self.tree.includes(target.node));
+        // While anyone is cut off, publishers go on seeing what was last known.
+        if !cut_off {
+            self.take_stock();
+        }
+        self.stranded = (ended && cut_off).then(|| self.stranded.unwrap_or(now));
+        let give_up = self.stranded.map_or(Time::NEVER, |since| since + self.timeout);
+        if now >= give_up || (ended && !any && self.tree.is_empty()) {
+            return None;
+        }
+
+        let mut due = give_up.min(self.build(ended, any, env)).min(self.ask(ended, env));
+        if self.unattended && !any && self.tree.is_empty() {
+            due = due.min(self.pass_over(now));
+        }
+        if std::mem::take(&mut self.changed) {
+            self.show(env);
+        }
+        Some(due.min(self.tree.deadline()))
+    }
+
+    /// Brings the targets up to date with the tree, which is taken down if it is of no more use.
+    fn read_tree(&mut self, env: &mut Env) {
+        let (now, me, tree) = (env.cx.now, env.network.me, &mut self.tree);
+        let useless = tree.broken || now >= tree.deadline();
+        for target in &mut self.targets {
+            let (node, before) = (target.node, target.reach);
+            if let Some(verdict) = tree.take_verdict(node) {
+                target.reach = (reach_of(verdict.cause), verdict.at);
+                if let Cause::NoSubscriber { left } = verdict.cause {
+                    (target.stage, target.left) = (Stage::Absent(now + ASK.0, ASK.0), left);
+                }
+            } else if tree.includes(node) && tree.is_settled() && !useless {
+                (target.stage, target.reach) = (Stage::Joined, (Reach::Connected, me));
+                target.left = (0, 0);
+            } else if env.network.next_hop(node).is_none() {
+                target.reach = (Reach::NoRoute, me);
+            } else if matches!(target.stage, Stage::Absent(..)) {
+                target.reach = (Reach::NoSubscriber, node);
+            } else if before.0 == Reach::Connected || before == (Reach::NoRoute, me) {
+                target.reach = (Reach::Binding, me);
+            }
+            self.changed |= target.reach != before;
+        }
+        if useless {
+            tree.fell(env);
+            self.changed = true;
+        }
+    }
+
+    /// Passes on the destinations' progress to the log.
+    fn take_stock(&mut self) {
+        let tree = &mut self.tree;
+        let mut standing = tree.standing().unwrap_or(Standing::nobody_at(self.resume));
+        for target in self.targets.iter().filter(|target| !tree.speaks_for(target.node)) {
+            standing.left = Standing::furthest(standing.left, target.left);
+        }
+        standing.left.0 = standing.left.0.min(tree.keeper.scanned().0);
+        // The next subscriber goes on where the last one stopped.
+        let reached = if tree.is_empty() { standing.left.0 } else { standing.consumed };
+        if reached > self.resume && reached.is_multiple_of(LINE as u64) {
+            self.resume = reached;
+        }
+        if tree.is_flowing() {
+            tree.keeper.release_to(Position(self.resume));
+        }
+        self.ledger.show(standing);
+    }
+
+    /// Builds a new tree if that would reach a destination which this one does not, and returns
+    /// when to look again.
+    fn build(&mut self, ended: bool, any_joined: bool, env: &mut Env) -> Time {
+        let (now, network) = (env.cx.now, env.network);
+        let wanted = self.targets.iter().filter(|target| match target.stage {
+            Stage::Absent(..) => false,
+            stage => (stage == Stage::Joined || !ended) && network.next_hop(target.node).is_some(),
+        });
+        if wanted.clone().all(|target| self.tree.includes(target.node)) || !self.tree.is_settled() {
+            return Time::NEVER;
+        }
+        if now < self.rebuild.0 {
+            return self.rebuild.0;
+        }
+        let destinations: Vec<_> = wanted.map(|target| target.node).collect();
+        let calm = now - self.tree.grown_at() > 2 * REBUILD.1;
+        let wait = if calm { REBUILD.0 } else { (self.rebuild.1 * 2).min(REBUILD.1) };
+        (self.rebuild, self.changed) = ((now + wait, wait), true);
+        if any_joined {
+            env.cx.count(Counter::CircuitsRebuilt);
+        }
+
+        let tree = &mut self.tree;
+        if std::mem::take(&mut self.history) && !any_joined {
+            self.resume = tree.keeper.oldest().0;
+        }
+        tree.fell(env);
+        tree.plan.generation += 1;
+        tree.plan.position = self.resume;
+        tree.plan.sequence = tree.keeper.sequence_from(Position(self.resume)).0;
+        tree.grow(&destinations, network.hop_limit() - 1, env);
+        Time::NEVER
+    }
+
+    /// Asks the destinations that had no subscriber, and returns when to do so again.
+    fn ask(&mut self, ended: bool, env: &mut Env) -> Time {
+        let (Plan { run, stream, session, .. }, mut due) = (self.tree.plan, Time::NEVER);
+        for target in self.targets.iter_mut().filter(|_| !ended) {
+            let Stage::Absent(at, interval) = &mut target.stage else { continue };
+            if env.cx.now >= *at {
+                let ask = Body::Ask { run, stream, session };
+                env.network.send(Way::Routed, target.node, ask, env.cx);
+                *interval = (*interval * 2).min(ASK.1);
+                *at = env.cx.now + *interval;
+            }
+            due = due.min(*at);
+        }
+        due
+    }
+
+    /// Keeps up with a publisher that nobody receives, and returns when to do so again.
+    fn pass_over(&mut self, now: Time) -> Time {
+        let keeper = &mut self.tree.keeper;
+        let (before, term) = (keeper.scanned(), keeper.log().params().term_length);
+        (0..4).map_while(|_| keeper.next_run(term)).for_each(drop);
+        self.resume = keeper.scanned().0;
+        keeper.release_to(Position(self.resume.saturating_sub(2 * term as u64)));
+        if keeper.scanned() == before {
+            keeper.log().expect_commit();
+        }
+        let busy = keeper.scanned() != before || keeper.has_more();
+        if busy && !keeper.is_corrupt(term) { now + PASS_INTERVAL } else { Time::NEVER }
+    }
+
+    fn show(&self, env: &Env) {
+        let name = |node| env.network.topology.name_of(node);
+        let destinations =
+            self.targets.iter().map(|&Target { node, reach: (reach, at), .. }| {
+                DestinationStats::new(name(node), reach, name(at))
+            });
+        let stats = CircuitStats {
+            downstream: self.tree.next_hops(env),
+            destinations: destinations.collect(),
+            ..env.stats("source", &self.tree.plan)
+        };
+        env.network.board.show_circuit(Part::Source(self.log), Some(stats));
+    }
+
+    /// Lets go of the log. Any destination that still waits for more is told not to.
+    pub fn close(mut self, env: &mut Env) {
+        for target in self.targets.iter().filter(|target| target.stage == Stage::Joined) {
+            env.network.send(Way::Routed, target.node, Body::Abort { run: self.run() }, env.cx);
+            let name = env.network.topology.name_of(target.node);
+            let warning = format!("gave up on node {name}, which may lack the session's end");
+            env.cx.events.push(Event::Warning(self.log, warning));
+        }
+        self.tree.fell(env);
+        let log = self.log;
+        drop(self);
+        env.cx.events.push(Event::Released(log));
+    }
+}
+
+fn reach_of(cause: Cause) -> Reach {
+    match cause {
+        Cause::NoSubscriber { .. } => Reach::NoSubscriber,
+        Cause::NoRoute => Reach::NoRoute,
+        Cause::RelayFull => Reach::RelayFull,
+        Cause::HopLimit => Reach::HopLimit,
+        Cause::NoResources => Reach::NoResources,
+    }
+}

@@ -1,0 +1,214 @@
+//! What the nodes of a mesh say to each other. `docs/wire.md` describes the encoding.
+//!
+//! Every datagram starts with 8 bytes: [`CONTROL`] before a [`Packet`], or else the circuit id of
+//! the hop that an Aeron frame follows for. New variants go at the ends of their enums.
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use termline_log::{LogKind, LogParams, Position, Sequence, SessionId, StreamId};
+
+use crate::protocol::wire::Ids;
+use crate::topology::NodeId;
+
+pub(super) const PREFIX_LENGTH: usize = 8;
+pub(super) const CONTROL: [u8; PREFIX_LENGTH] = *b"TLMESH\0\x01";
+/// A longer packet is malformed.
+const MAX_PACKET: usize = 1400;
+
+macro_rules! messages {
+    ($($item:item)*) => { $(#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)] $item)* };
+}
+
+messages! {
+    /// Names a hop in one direction. The receiving node chooses it at random.
+    #[derive(Copy, PartialOrd, Ord, Hash)]
+    pub(super) struct CircuitId(pub [u8; PREFIX_LENGTH]);
+
+    /// Names a published session throughout the mesh.
+    #[derive(Copy, PartialOrd, Ord, Hash)]
+    pub(crate) struct RunId(pub u64);
+
+    /// Names one life of a node's driver.
+    #[derive(Copy, PartialOrd, Ord, Hash)]
+    pub(super) struct Life(pub u64);
+
+    /// A moment in one life of a node, on its own clock.
+    #[derive(Copy)]
+    pub(super) struct Stamp {
+        pub life: Life,
+        pub clock: u64,
+    }
+
+    pub(super) enum Packet {
+        Hello(Hello),
+        Advert(Advert),
+        /// The versions of all the sender's adverts whose nodes lie in `range`, inclusive.
+        Summary { range: (NodeId, NodeId), versions: Vec<(NodeId, Version)> },
+        /// For the neighbour itself, and answered over the same link.
+        Direct(Body),
+        Routed { from: NodeId, to: NodeId, hops_left: u8, body: Body },
+    }
+
+    pub(super) struct Hello {
+        pub stamp: Stamp,
+        /// How often the sender has given this link up, and with it the circuits that crossed it.
+        pub epoch: u32,
+        /// The last stamp heard over this link, and how many nanoseconds ago.
+        pub echo: Option<(Stamp, u64)>,
+        pub wants_reply: bool,
+        pub leaving: bool,
+        /// Of the sender's adverts, and of its topology.
+        pub digest: u64,
+        pub fingerprint: u32,
+    }
+
+    #[derive(Copy, PartialOrd, Ord)]
+    pub(super) struct Version {
+        pub serial: u64,
+        pub life: Life,
+    }
+
+    /// Which of a node's links work.
+    pub(super) struct Advert {
+        pub node: NodeId,
+        pub version: Version,
+        /// Sorted.
+        pub neighbours: Vec<NodeId>,
+    }
+
+    pub(super) enum Body {
+        Datagram(Datagram),
+        /// Whether a session that was turned away would be taken now. Only a yes is answered.
+        Ask { run: RunId, stream: i32, session: i32 },
+        Listening { run: RunId, history: bool },
+        /// The source has given up on a session.
+        Abort { run: RunId },
+        /// Each node adds its next hop, with that link's round trip in microseconds.
+        Trace { asked: Stamp, hops: Vec<(NodeId, u32)> },
+        Traced { asked: Stamp, hops: Vec<(NodeId, u32)> },
+    }
+
+    /// The exactly-once protocol. `life` is always that of the datagram's sender, and `floor` the
+    /// lowest id for which it still waits.
+    pub(super) enum Datagram {
+        WantTicket { asked: Stamp },
+        Ticket { asked: Stamp, ticket: Stamp },
+        Send { life: Life, id: u64, floor: u64, ticket: Stamp, valid_ms: u32, content: Content },
+        Acknowledge { life: Life, id: u64, outcome: Outcome },
+        Forget { life: Life, floor: u64 },
+    }
+
+    /// What became of a datagram.
+    #[derive(Copy)]
+    pub(crate) enum Outcome {
+        Delivered,
+        NoListener,
+        Full,
+        /// It was never sent.
+        NoRoute,
+        /// It was delivered once or not at all.
+        Unknown,
+    }
+
+    pub(super) enum Content {
+        User { to: String, from: String, payload: Vec<u8> },
+        Bind(Bind),
+        Answer(Answer),
+        /// Names the hop by the id of its [`Bind`].
+        Unbind { id: CircuitId },
+    }
+
+    pub(super) struct Bind {
+        /// What answers and status messages are to be sent to.
+        pub id: CircuitId,
+        pub plan: Plan,
+        pub destinations: Vec<NodeId>,
+        pub hops_left: u8,
+    }
+
+    /// What all hops of a circuit have in common.
+    #[derive(Copy)]
+    pub(super) struct Plan {
+        pub origin: NodeId,
+        pub life: Life,
+        pub run: RunId,
+        /// Counts the circuits that have been built for this session.
+        pub generation: u64,
+        pub stream: i32,
+        pub session: i32,
+        pub initial_term_id: i32,
+        pub term_length: u32,
+        pub mtu: u32,
+        /// Where sending starts, and the number of the first message from there on.
+        pub position: u64,
+        pub sequence: u64,
+    }
+
+    /// Sent in answer to a bind, and again whenever there is more to say. Each says it all.
+    pub(super) struct Answer {
+        pub to: CircuitId,
+        /// What data is to be sent to. Without it the hop is closed, and any destination that has
+        /// no verdict is cut off.
+        pub id: Option<CircuitId>,
+        pub verdicts: Vec<Verdict>,
+    }
+
+    /// Why a destination is not, or no longer, part of a circuit.
+    #[derive(Copy)]
+    pub(super) struct Verdict {
+        pub destination: NodeId,
+        /// The node that says so.
+        pub at: NodeId,
+        pub cause: Cause,
+    }
+
+    #[derive(Copy)]
+    pub(super) enum Cause {
+        /// With the furthest position at which subscribers left, and how many did so there.
+        NoSubscriber { left: (u64, u16) },
+        NoRoute,
+        RelayFull,
+        HopLimit,
+        NoResources,
+    }
+}
+
+impl Packet {
+    pub fn encode(&self) -> Vec<u8> {
+        let mut bytes = CONTROL.to_vec();
+        self.serialize(&mut bytes).expect("a vector takes every write");
+        bytes
+    }
+
+    /// Reads what follows the prefix. Later versions may append fields.
+    pub fn parse(mut bytes: &[u8]) -> Option<Self> {
+        (bytes.len() <= MAX_PACKET).then(|| Self::deserialize(&mut bytes).ok()).flatten()
+    }
+}
+
+impl Plan {
+    pub fn ids(&self) -> Ids {
+        Ids { stream: StreamId(self.stream), session: SessionId(self.session) }
+    }
+
+    /// Of a relay's log.
+    pub fn params(&self) -> LogParams {
+        LogParams {
+            session: SessionId(self.session),
+            stream: StreamId(self.stream),
+            initial_term_id: self.initial_term_id,
+            start_position: Position(self.position),
+            start_sequence: Sequence(self.sequence),
+            ..LogParams::new(LogKind::Image, self.term_length as usize)
+        }
+    }
+
+    pub fn is_valid(&self) -> bool {
+        let terms = termline_log::MIN_TERM_LENGTH..=termline_log::MAX_TERM_LENGTH;
+        self.term_length.is_power_of_two()
+            && terms.contains(&(self.term_length as usize))
+            && self.mtu.is_multiple_of(64)
+            && (64..=65472).contains(&self.mtu)
+            && self.position.is_multiple_of(64)
+            && self.position < self.params().max_position()
+    }
+}

@@ -1,0 +1,310 @@
+//! Relaying through a mesh of drivers: links and routes (`network`), exactly-once `datagrams`, and
+//! the virtual circuits that those set up (`circuit`). `docs/relaying.md` explains the whole.
+
+mod agenda;
+mod board;
+mod circuit;
+mod datagrams;
+mod hops;
+mod links;
+mod message;
+mod network;
+mod routes;
+mod trace;
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub(crate) use board::Board;
+use circuit::{Circuits, Env};
+pub(crate) use circuit::{Limits, SourceConfig};
+use datagrams::Datagrams;
+pub(crate) use hops::origin_of;
+pub(super) use hops::{Ending, Hops};
+pub(crate) use message::Outcome;
+use message::{Body, CONTROL, CircuitId, Content, Packet};
+use network::{Network, Upset, Way};
+use termline_client::control::MAX_UNREAD_DATAGRAMS;
+use termline_log::Tap;
+use trace::Traces;
+
+use super::receiver::Receivers;
+use super::sender::Senders;
+use super::{Context, Event, LogId, SocketId, Time, Token};
+use crate::counters::Counter;
+use crate::topology::{NodeId, Topology};
+
+/// How a node joins a mesh.
+pub(crate) struct MeshConfig {
+    pub me: NodeId,
+    pub topology: Arc<Topology>,
+    /// The one port. It is also the endpoint of the sessions that are for this node.
+    pub socket: SocketId,
+    pub limits: Limits,
+    pub board: Arc<Board>,
+}
+
+/// What the conductor asks of the mesh.
+pub(crate) enum MeshCommand {
+    Reload(Arc<Topology>),
+    /// Starts sending a log. It is [`Event::Released`] some time after the log has ended.
+    Send {
+        log: LogId,
+        tap: Tap,
+        config: SourceConfig,
+    },
+    /// Starts or stops taking datagrams for a port.
+    Port {
+        name: String,
+        open: bool,
+    },
+    /// The owner of a port has taken this many datagrams.
+    Taken {
+        name: String,
+        count: usize,
+    },
+    /// Answered by [`Event::Sent`].
+    Datagram {
+        token: Token,
+        to: (NodeId, String),
+        from: String,
+        payload: Vec<u8>,
+        timeout: Duration,
+    },
+    /// Answered by [`Event::Traced`].
+    Trace {
+        token: Token,
+        to: NodeId,
+    },
+}
+
+/// The transport's senders and receivers, which do the work of each hop.
+pub(super) type Ends<'a> = (&'a mut Senders, &'a mut Receivers);
+
+pub(super) struct Mesh {
+    network: Network,
+    datagrams: Datagrams,
+    circuits: Circuits,
+    traces: Traces,
+    /// How many datagrams wait at each open port.
+    ports: BTreeMap<String, usize>,
+    /// The totals on the board.
+    shown: [u64; 3],
+}
+
+impl Mesh {
+    pub fn new(config: MeshConfig, cx: &mut Context) -> Self {
+        let MeshConfig { me, topology, socket, limits, board } = config;
+        cx.hops.socket = Some(socket);
+        Self {
+            network: Network::new(me, topology, socket, board, cx),
+            datagrams: Datagrams::new(),
+            circuits: Circuits::new(limits),
+            traces: Traces::default(),
+            ports: BTreeMap::new(),
+            shown: [0; 3],
+        }
+    }
+
+    #[inline]
+    pub fn socket(&self) -> SocketId {
+        self.network.socket
+    }
+
+    #[inline]
+    fn circuits<T>(
+        &mut self,
+        (senders, receivers): &mut Ends,
+        cx: &mut Context,
+        action: impl FnOnce(&mut Circuits, &mut Env) -> T,
+    ) -> T {
+        let (network, datagrams) = (&self.network, &mut self.datagrams);
+        action(&mut self.circuits, &mut Env { network, datagrams, senders, receivers, cx })
+    }
+
+    pub fn on_command(&mut self, command: MeshCommand, ends: &mut Ends, cx: &mut Context) {
+        match command {
+            MeshCommand::Reload(topology) => self.network.reload(topology, cx),
+            MeshCommand::Send { log, tap, config } => {
+                self.circuits(ends, cx, |circuits, env| circuits.add_source(log, tap, config, env));
+            }
+            MeshCommand::Port { name, open: true } => _ = self.ports.insert(name, 0),
+            MeshCommand::Port { name, open: false } => _ = self.ports.remove(&name),
+            MeshCommand::Taken { name, count } => {
+                self.ports.entry(name).and_modify(|unread| *unread = unread.saturating_sub(count));
+            }
+            MeshCommand::Datagram { token, to: (node, to), from, payload, timeout } => {
+                let content = Content::User { to, from, payload };
+                if !self.datagrams.send((node, Way::Routed), content, timeout, Some(token), cx.now)
+                {
+                    cx.events.push(Event::Sent(token, Outcome::Full));
+                }
+            }
+            MeshCommand::Trace { token, to } => self.traces.start(token, to, cx.now),
+        }
+    }
+
+    #[inline]
+    pub fn on_datagram(
+        &mut self,
+        from: SocketAddr,
+        bytes: &[u8],
+        ends: &mut Ends,
+        cx: &mut Context,
+    ) {
+        let parts = bytes.split_first_chunk();
+        if let Some((&id, frame)) = parts
+            && let Some(hop) = cx.hops.find(CircuitId(id), from)
+        {
+            return self.circuits(ends, cx, |circuits, env| circuits.on_frame(hop, frame, env));
+        }
+        match (self.network.neighbour_at(from), parts) {
+            (None, _) => cx.count(Counter::Stranger),
+            (Some(_), None) => cx.count(Counter::Invalid),
+            (Some(neighbour), Some((&CONTROL, bytes))) => match Packet::parse(bytes) {
+                Some(packet) => self.on_packet((neighbour, from), packet, ends, cx),
+                None => cx.count(Counter::Invalid),
+            },
+            (Some(_), Some(_)) => cx.count(Counter::UnknownCircuit),
+        }
+    }
+
+    fn on_packet(
+        &mut self,
+        (neighbour, address): (NodeId, SocketAddr),
+        packet: Packet,
+        ends: &mut Ends,
+        cx: &mut Context,
+    ) {
+        let network = &mut self.network;
+        match packet {
+            Packet::Hello(hello) => {
+                network.on_hello(neighbour, &hello, cx);
+                // Old hops must be gone before the neighbour's next packet makes a new one.
+                self.on_upsets(ends, cx);
+            }
+            Packet::Advert(advert) => network.on_advert(neighbour, advert, cx),
+            Packet::Summary { range, versions } => {
+                network.on_summary(address, range, &versions, cx)
+            }
+            // It could not be answered yet, and will be sent again.
+            Packet::Direct(_) if network.ticket(neighbour, cx.now).is_none() => {}
+            Packet::Direct(body) => self.on_body((neighbour, Way::Direct), body, ends, cx),
+            Packet::Routed { from, .. } if network.topology.place_of(from).is_none() => {
+                cx.count(Counter::Stranger);
+            }
+            Packet::Routed { from, to, body, .. } if to == network.me => {
+                self.on_body((from, Way::Routed), body, ends, cx);
+            }
+            Packet::Routed { from, to, hops_left, body } => {
+                if !network.forward(from, to, hops_left.min(network.hop_limit()), body, cx) {
+                    cx.count(Counter::Unroutable);
+                }
+            }
+        }
+    }
+
+    fn on_body(&mut self, from: (NodeId, Way), body: Body, ends: &mut Ends, cx: &mut Context) {
+        let (node, network, mut signal) = (from.0, &self.network, None);
+        match body {
+            Body::Datagram(packet) => {
+                let deliver = |content, cx: &mut Context| match content {
+                    Content::User { to, from, payload } => match self.ports.get_mut(&to) {
+                        None => Outcome::NoListener,
+                        Some(MAX_UNREAD_DATAGRAMS..) => Outcome::Full,
+                        Some(unread) => {
+                            *unread += 1;
+                            let from = (network.topology.name_of(node), from);
+                            cx.events.push(Event::Datagram { port: to, from, payload });
+                            Outcome::Delivered
+                        }
+                    },
+                    // Only a neighbour can speak of a hop.
+                    _ if from.1 == Way::Routed => Outcome::NoListener,
+                    other => {
+                        signal = Some(other);
+                        Outcome::Delivered
+                    }
+                };
+                self.datagrams.on_packet(from, packet, network, cx, deliver);
+                if let Some(signal) = signal {
+                    self.circuits(ends, cx, |circuits, env| circuits.on_signal(node, signal, env));
+                }
+            }
+            Body::Trace { asked, hops } => {
+                network.send(Way::Routed, node, Body::Traced { asked, hops }, cx);
+            }
+            Body::Traced { asked, hops } => self.traces.on_traced(node, asked, &hops, network, cx),
+            Body::Ask { .. } | Body::Listening { .. } | Body::Abort { .. } => {
+                self.circuits(ends, cx, |circuits, env| circuits.on_notice(node, &body, env));
+            }
+        }
+    }
+
+    pub fn on_bell(&mut self, log: LogId, senders: &mut Senders) {
+        self.circuits.on_bell(log, senders);
+    }
+
+    fn on_upsets(&mut self, ends: &mut Ends, cx: &mut Context) {
+        for upset in std::mem::take(&mut self.network.upsets) {
+            self.circuits(ends, cx, |circuits, env| circuits.on_upset(upset, env));
+            match upset {
+                Upset::Link(node) => self.datagrams.on_link_lost(node),
+                Upset::Restart(node, _) => self.datagrams.on_restart(node, cx.now),
+                Upset::Routes => {}
+            }
+        }
+    }
+
+    /// Passes on between the hops of each circuit what their senders and images have done.
+    #[inline]
+    pub fn couple(&mut self, ends: &mut Ends, cx: &mut Context) {
+        if !cx.hops.news.is_empty() {
+            self.circuits(ends, cx, Circuits::on_news);
+        }
+    }
+
+    /// Does all that is due, and returns whether there was anything.
+    #[inline]
+    pub fn poll(&mut self, ends: &mut Ends, cx: &mut Context) -> bool {
+        self.couple(ends, cx);
+        let due = cx.now >= self.deadline(cx.hops);
+        if due {
+            self.network.poll(cx);
+            self.on_upsets(ends, cx);
+            self.circuits(ends, cx, Circuits::poll);
+            self.datagrams.poll(&self.network, cx);
+            self.traces.poll(&self.network, cx);
+        }
+        let totals =
+            [cx.hops.len() as u64, self.circuits.reserved(), self.datagrams.records() as u64];
+        if std::mem::replace(&mut self.shown, totals) != totals {
+            self.network.board.show_totals(totals);
+        }
+        due
+    }
+
+    #[inline]
+    pub fn deadline(&self, hops: &Hops) -> Time {
+        if !hops.news.is_empty() {
+            return Time(0);
+        }
+        let own = self.network.deadline().min(self.datagrams.deadline());
+        own.min(self.circuits.deadline()).min(self.traces.deadline())
+    }
+
+    /// Whether a session of this node's own is still being sent.
+    pub fn is_sending(&self) -> bool {
+        self.circuits.has_sources()
+    }
+
+    /// Closes every circuit, and tells the neighbours. The images have been ended.
+    pub fn leave(mut self, ends: &mut Ends, cx: &mut Context) {
+        self.couple(ends, cx);
+        self.circuits(ends, cx, Circuits::close_all);
+        self.datagrams.poll(&self.network, cx);
+        self.network.leave(cx);
+    }
+}

@@ -1,0 +1,138 @@
+//! What a node says of its mesh.
+
+use serde::{Deserialize, Serialize};
+use termline_client::control::Command;
+use termline_client::{Client, Destination, Error, Reach};
+
+/// A node's view of its mesh.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct MeshStats {
+    /// Its name.
+    pub node: String,
+    /// Its one port.
+    pub address: String,
+    /// The routing mode.
+    pub routing: String,
+    /// The links to its neighbours.
+    pub links: Vec<LinkStats>,
+    /// The route to each other node.
+    pub routes: Vec<RouteStats>,
+    /// The circuits that start, pass through or end here.
+    pub circuits: Vec<CircuitStats>,
+    /// How many hops of circuits it has an id for.
+    pub forwarding_entries: u64,
+    /// The bytes reserved for the circuits that pass through.
+    pub reserved_bytes: u64,
+    /// For how many peers it keeps something of exactly-once datagrams.
+    pub datagram_records: u64,
+}
+
+/// The link to one neighbour.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct LinkStats {
+    /// The neighbour.
+    pub node: String,
+    /// Its address.
+    pub address: String,
+    /// Whether it works in both directions.
+    pub up: bool,
+    /// The smoothed round trip, while it is up.
+    pub round_trip_ns: Option<u64>,
+}
+
+/// The way to one node.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct RouteStats {
+    /// The node.
+    pub node: String,
+    /// The nodes on the way, from the next hop to the node itself. Empty if there is no route.
+    pub path: Vec<String>,
+    /// The sum of the links' costs.
+    pub cost: Option<u64>,
+}
+
+/// One node's part in a circuit.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct CircuitStats {
+    /// `source`, `relay` or `destination`.
+    pub role: String,
+    /// The node that publishes.
+    pub origin: String,
+    /// The stream id.
+    pub stream: i32,
+    /// The session id.
+    pub session: i32,
+    /// How many circuits have been built for the session, counting this one.
+    pub generation: u64,
+    /// The neighbour that it comes from. A destination that is cut off has none.
+    pub upstream: Option<String>,
+    /// The neighbours that it goes on to.
+    pub downstream: Vec<String>,
+    /// The length of a relay's log.
+    pub reserved_bytes: u64,
+    /// At the source, how each destination stands.
+    pub destinations: Vec<DestinationStats>,
+}
+
+/// One destination of a circuit.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct DestinationStats {
+    /// The node.
+    pub node: String,
+    /// Whether messages reach it.
+    pub connected: bool,
+    /// That, or why not, in words.
+    pub status: String,
+    #[serde(skip)]
+    pub(crate) reach: (u8, String),
+}
+
+impl DestinationStats {
+    pub(crate) fn new(node: String, reach: Reach, at: String) -> Self {
+        let status = Destination::new(node.clone(), reach as u8, at.clone()).to_string();
+        Self { node, connected: reach == Reach::Connected, status, reach: (reach as u8, at) }
+    }
+}
+
+/// The way that a probe took to a node.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Trace {
+    /// Each hop, in order.
+    pub hops: Vec<HopStats>,
+    /// The probe's own time, there and back.
+    pub round_trip_ns: u64,
+}
+
+/// One hop of a [`Trace`].
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct HopStats {
+    /// The node that it leads to.
+    pub node: String,
+    /// The smoothed round trip of its link.
+    pub round_trip_ns: u64,
+}
+
+impl Trace {
+    /// Has the driver that `client` is connected to send a probe along its route to `node`.
+    ///
+    /// # Errors
+    /// [`Error::Refused`] when the driver is in no mesh, does not know the node, has no route to it
+    /// or gets no answer within 3 s.
+    pub fn fetch(client: &Client, node: &str) -> Result<Self, Error> {
+        super::report(client, Command::Trace { node: node.into() })
+    }
+}

@@ -1,0 +1,225 @@
+//! Reading a topology file. Every routing mode comes down to links with a cost in each direction.
+
+use std::collections::BTreeMap;
+use std::net::{SocketAddr, ToSocketAddrs};
+
+use serde::Deserialize;
+use termline_client::control::{Address, check_node_name};
+use toml::{Spanned, Value};
+
+use super::{MAX_NODES, Node, NodeId, Topology, TopologyError};
+
+const MODES: [&str; 4] = ["shortest", "direct", "ring", "fat-tree"];
+const MAX_COST: i64 = 1_000_000;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct File {
+    routing: Option<Spanned<String>>,
+    #[serde(default)]
+    links: Vec<Spanned<Vec<Value>>>,
+    #[serde(default)]
+    groups: Vec<Vec<Spanned<String>>>,
+    #[serde(default)]
+    nodes: BTreeMap<Spanned<String>, Entry>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table such as { address = \"HOST:PORT\" }")]
+struct Entry {
+    address: Spanned<String>,
+}
+
+/// A problem, and the offset in the file at which it lies.
+type Mistake = (usize, String);
+
+/// The text of a file in UTF-8 or, as some Windows tools write it, UTF-16 with a byte-order mark.
+pub(super) fn decode(bytes: &[u8]) -> Result<String, TopologyError> {
+    let wide = |unit: fn([u8; 2]) -> u16| {
+        String::from_utf16_lossy(&Vec::from_iter(bytes.as_chunks().0.iter().copied().map(unit)))
+    };
+    match bytes {
+        [0xFF, 0xFE, ..] => Ok(wide(u16::from_le_bytes)),
+        [0xFE, 0xFF, ..] => Ok(wide(u16::from_be_bytes)),
+        _ => String::from_utf8(bytes.into()).map_err(|error| {
+            let line = line_at(bytes, error.utf8_error().valid_up_to());
+            TopologyError::new(Some(line), "it is not UTF-8; save it as that".into())
+        }),
+    }
+}
+
+fn line_at(text: &[u8], offset: usize) -> usize {
+    1 + text.iter().take(offset).filter(|&&byte| byte == b'\n').count()
+}
+
+/// The first address of a host, IPv4 before IPv6 so that all nodes choose alike.
+pub(super) fn look_up(Address { host, port }: &Address) -> Result<SocketAddr, String> {
+    let found = (host.as_str(), *port).to_socket_addrs().map_err(|error| error.to_string())?;
+    found.min_by_key(SocketAddr::is_ipv6).ok_or("it has no address".into())
+}
+
+pub(crate) fn parse(
+    text: &str,
+    look_up: impl Fn(&Address) -> Result<SocketAddr, String>,
+) -> Result<Topology, TopologyError> {
+    let text = text.trim_start_matches('\u{feff}');
+    let line = |offset| line_at(text.as_bytes(), offset);
+    let file: File = toml::from_str(text).map_err(|error| {
+        let problem = error.message().lines().collect::<Vec<_>>().join("; ");
+        TopologyError::new(error.span().map(|span| line(span.start)), problem)
+    })?;
+    build(file, look_up)
+        .map_err(|(offset, problem)| TopologyError::new(Some(line(offset)), problem))
+}
+
+fn build(
+    file: File,
+    look_up: impl Fn(&Address) -> Result<SocketAddr, String>,
+) -> Result<Topology, Mistake> {
+    let routing = match &file.routing {
+        None => MODES[0],
+        Some(given) => MODES.into_iter().find(|mode| mode == given.get_ref()).ok_or_else(|| {
+            let problem = format!("unknown routing {:?}; write one of {MODES:?}", given.get_ref());
+            (given.span().start, problem)
+        })?,
+    };
+    let mut entries = Vec::from_iter(file.nodes);
+    entries.sort_by_key(|(name, _)| name.span().start);
+    let mut nodes = Vec::new();
+    for (name, entry) in &entries {
+        let node = node(name, entry, &nodes, &look_up)?;
+        nodes.push(node);
+    }
+    if nodes.is_empty() {
+        return Err((0, "it has no nodes; list them under [nodes]".into()));
+    }
+
+    // Both are checked in every mode, so that changing the mode uncovers no old mistake.
+    let (listed, groups) = (links(&file.links, &nodes)?, groups(&file.groups, &nodes)?);
+    let count = nodes.len();
+    let pairs = (0..count).flat_map(|a| (0..a).map(move |b| (b, a)));
+    let links: Vec<_> = match routing {
+        "direct" => pairs.map(|(a, b)| (a, b, [1, 1])).collect(),
+        "ring" if count <= 2 => pairs.map(|(a, b)| (a, b, [1, 1])).collect(),
+        // One step backwards costs more than any way forwards.
+        "ring" => (0..count).map(|a| (a, (a + 1) % count, [1, count as u32])).collect(),
+        "fat-tree" => {
+            let linked = |&(a, b): &_| groups[a] == groups[b] || (groups[a], groups[b]) == (a, b);
+            pairs.filter(linked).map(|(a, b)| (a, b, [1, 1])).collect()
+        }
+        _ => listed,
+    };
+    for (a, b, [there, back]) in links {
+        nodes[a].links.push((b, there));
+        nodes[b].links.push((a, back));
+    }
+    match stranded(&nodes) {
+        None => Ok(Topology::new(routing, nodes)),
+        Some((place, problem)) => Err((entries[place].0.span().start, problem)),
+    }
+}
+
+fn node(
+    name: &Spanned<String>,
+    entry: &Entry,
+    earlier: &[Node],
+    look_up: impl Fn(&Address) -> Result<SocketAddr, String>,
+) -> Result<Node, Mistake> {
+    let (at, name, given) = (name.span().start, name.get_ref(), entry.address.get_ref());
+    if earlier.len() == MAX_NODES {
+        return Err((at, format!("it has more than the limit of {MAX_NODES} nodes")));
+    }
+    check_node_name(name).map_err(|problem| (at, problem))?;
+    let id = NodeId::of(name);
+    if let Some(other) = earlier.iter().find(|other| other.id == id) {
+        return Err((at, format!("{name:?} has the checksum of {:?}; rename one", other.name)));
+    }
+
+    let at = entry.address.span().start;
+    let address = given.trim().parse::<Address>().map_err(|problem| (at, problem))?;
+    let address = look_up(&address).map_err(|cause| {
+        (at, format!("cannot find the host {:?}: {cause}; check its spelling", address.host))
+    })?;
+    if address.port() == 0 || address.ip().is_unspecified() || address.ip().is_multicast() {
+        return Err((at, format!("others cannot send to {given:?}; give the node's own address")));
+    }
+    match earlier.iter().find(|other| other.address == address) {
+        Some(other) => Err((at, format!("{address} is also the address of {:?}", other.name))),
+        None => Ok(Node { name: name.clone(), id, address, links: Vec::new() }),
+    }
+}
+
+fn place(name: &str, nodes: &[Node]) -> Result<usize, String> {
+    let found = nodes.iter().position(|node| node.name == name);
+    found.ok_or_else(|| unknown_node(name, nodes.iter().map(|node| &*node.name)))
+}
+
+pub(super) fn unknown_node<'a>(name: &str, known: impl Iterator<Item = &'a str>) -> String {
+    let shown: String = name.chars().take(80).collect();
+    let nearest = known.min_by_key(|known| strsim::damerau_levenshtein(&shown, known));
+    format!("the topology has no node {shown:?}; did you mean {:?}?", nearest.unwrap_or_default())
+}
+
+fn links(
+    given: &[Spanned<Vec<Value>>],
+    nodes: &[Node],
+) -> Result<Vec<(usize, usize, [u32; 2])>, Mistake> {
+    let mut links = BTreeMap::new();
+    for link in given {
+        let mistake = |problem: String| (link.span().start, problem);
+        let (a, b, cost) = match &link.get_ref()[..] {
+            [Value::String(a), Value::String(b)] => (a, b, 1),
+            [Value::String(a), Value::String(b), Value::Integer(cost @ 1..=MAX_COST)] => {
+                (a, b, *cost as u32)
+            }
+            _ => {
+                return Err(mistake(format!(
+                    r#"a link is ["a", "b"], or ["a", "b", COST] with a cost from 1 to {MAX_COST}"#
+                )));
+            }
+        };
+        let (from, to) = (place(a, nodes).map_err(mistake)?, place(b, nodes).map_err(mistake)?);
+        if from == to {
+            return Err(mistake(format!("{a:?} is linked to itself; name another node")));
+        }
+        if links.insert((from.min(to), from.max(to)), cost).is_some_and(|other| other != cost) {
+            return Err(mistake(format!("the link of {a:?} and {b:?} has two costs; keep one")));
+        }
+    }
+    Ok(links.into_iter().map(|((a, b), cost)| (a, b, [cost; 2])).collect())
+}
+
+/// The leader of each node. One that is in no group leads its own.
+fn groups(given: &[Vec<Spanned<String>>], nodes: &[Node]) -> Result<Vec<usize>, Mistake> {
+    let mut leaders = vec![None; nodes.len()];
+    for group in given {
+        let mut leader = None;
+        for member in group {
+            let (at, name) = (member.span().start, member.get_ref());
+            let member = place(name, nodes).map_err(|problem| (at, problem))?;
+            if leaders[member].replace(*leader.get_or_insert(member)).is_some() {
+                return Err((at, format!("{name:?} is listed twice in groups; keep one")));
+            }
+        }
+    }
+    Ok(leaders.into_iter().enumerate().map(|(own, leader)| leader.unwrap_or(own)).collect())
+}
+
+/// A node that cannot be reached, and why.
+fn stranded(nodes: &[Node]) -> Option<(usize, String)> {
+    let foreign = |node: &Node| node.address.is_ipv4() != nodes[0].address.is_ipv4();
+    if let Some(place) = nodes.iter().position(foreign) {
+        return Some((place, "IPv4 and IPv6 addresses are mixed; use one family".into()));
+    }
+    // Starting from a node that has links blames the one that has none.
+    let start = nodes.iter().position(|node| !node.links.is_empty()).unwrap_or(0);
+    let (mut reached, mut next) = (vec![false; nodes.len()], vec![start]);
+    while let Some(place) = next.pop() {
+        if !std::mem::replace(&mut reached[place], true) {
+            next.extend(nodes[place].links.iter().map(|&(to, _)| to));
+        }
+    }
+    let place = reached.iter().position(|&reached| !reached)?;
+    let (name, from) = (&nodes[place].name, &nodes[start].name);
+    Some((place, format!("{name:?} is unreachable from {from:?}; add a link to it")))
+}

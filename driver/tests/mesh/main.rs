@@ -1,0 +1,6 @@
+//! Drivers that form a mesh on loopback, each a process of its own.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod streams;
