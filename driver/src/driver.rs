@@ -3,7 +3,7 @@
 use std::fmt;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
@@ -23,7 +23,7 @@ use crate::{DriverError, DriverOptions, Threading, Topology, TopologyError};
 pub struct Driver {
     dir: PathBuf,
     stopper: Stopper,
-    threads: Vec<JoinHandle<()>>,
+    threads: Mutex<Vec<JoinHandle<()>>>,
     /// Its name and address in a mesh.
     node: Option<(String, SocketAddr)>,
 }
@@ -85,7 +85,8 @@ impl Driver {
             engines.collect::<Result<(Vec<_>, Vec<_>), _>>().map_err(failed())?;
 
         let stopper = Stopper(Arc::clone(&mailbox));
-        let mut driver = Self { dir: directory.path().into(), stopper, threads: Vec::new(), node };
+        let mut driver =
+            Self { dir: directory.path().into(), stopper, threads: Mutex::default(), node };
         let mut conductor = Conductor::new(options, directory, poll, mailbox, handles, counters)?;
         conductor.join_mesh()?;
         conductor.resume_recordings();
@@ -99,7 +100,8 @@ impl Driver {
         body: impl FnOnce() + Send + 'static,
     ) -> Result<(), DriverError> {
         let thread = thread::Builder::new().name(name.into()).spawn(body);
-        self.threads.push(thread.map_err(DriverError::io("start a thread"))?);
+        let thread = thread.map_err(DriverError::io("start a thread"))?;
+        self.threads.get_mut().unwrap_or_else(PoisonError::into_inner).push(thread);
         Ok(())
     }
 
@@ -135,12 +137,9 @@ impl Driver {
     ///
     /// # Errors
     /// [`DriverError::Panicked`] if it stopped because of a bug.
-    pub fn wait(mut self) -> Result<(), DriverError> {
-        self.join()
-    }
-
-    fn join(&mut self) -> Result<(), DriverError> {
-        let panics = self.threads.drain(..).filter_map(|thread| thread.join().err()).count();
+    pub fn wait(&self) -> Result<(), DriverError> {
+        let mut threads = self.threads.lock().unwrap_or_else(PoisonError::into_inner);
+        let panics = threads.drain(..).filter_map(|thread| thread.join().err()).count();
         if panics == 0 { Ok(()) } else { Err(DriverError::Panicked) }
     }
 }
@@ -166,7 +165,7 @@ impl Drop for Driver {
     fn drop(&mut self) {
         self.stopper.stop();
         // A panic has been reported already, by the thread itself.
-        let _ = self.join();
+        let _ = self.wait();
     }
 }
 

@@ -128,13 +128,27 @@ impl Publication {
     /// # Errors
     /// [`Error::DriverGone`] and [`Error::DriverUnresponsive`].
     pub fn destinations(&self) -> Result<Vec<Destination>, Error> {
-        let Registration { connection, id } = &self.registration;
-        let command = Command::Destinations { publication: *id };
-        let (Answer::Destinations(each), _) = connection.request(connection.new_id(), command)?
-        else {
-            return Err(Error::Protocol("destinations were answered with something else".into()));
-        };
-        Ok(each.into_iter().map(|(node, code, at)| Destination::new(node, code, at)).collect())
+        self.destinations_probe()()
+    }
+
+    /// A function that does what [`destinations`](Self::destinations) does, for a thread that looks
+    /// on while this one is blocked. It fails once the publication has been dropped.
+    pub fn destinations_probe(
+        &self,
+    ) -> impl Fn() -> Result<Vec<Destination>, Error> + Send + use<> {
+        let (connection, publication) =
+            (self.registration.connection.clone(), self.registration.id);
+        move || {
+            let command = Command::Destinations { publication };
+            let (Answer::Destinations(each), _) =
+                connection.request(connection.new_id(), command)?
+            else {
+                return Err(Error::Protocol(
+                    "destinations were answered with something else".into(),
+                ));
+            };
+            Ok(each.into_iter().map(|(node, code, at)| Destination::new(node, code, at)).collect())
+        }
     }
 
     /// The address that a UDP publication sends from.

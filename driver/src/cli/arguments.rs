@@ -12,9 +12,10 @@ use termline_log::archive::RecordingName;
 /// A stream of a channel.
 #[derive(Debug, clap::Args)]
 pub struct StreamArgs {
-    /// `ipc` or `udp://HOST:PORT`, then any options, as in 'ipc?term-length=64k'
+    /// `ipc`, `udp://HOST:PORT` or `relay://NODE`, then any options, as in 'ipc?term-length=64k'
     ///
-    /// A UDP address is the receiver's, on both sides. Aeron's spellings work too.
+    /// The address or node is the receiver's, on both sides; `relay://b,c` publishes to several.
+    /// Aeron's spellings work too.
     #[arg(value_parser = ChannelParser)]
     pub channel: Channel,
 

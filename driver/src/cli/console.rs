@@ -19,6 +19,11 @@ pub fn print(text: &str) -> Result<(), Failure> {
     Stdout.write_all(text.as_bytes()).map_err(Failure::output)
 }
 
+/// Writes `value` to standard output as JSON.
+pub fn print_json(value: &impl serde::Serialize) -> Result<(), Failure> {
+    print(&(serde_json::to_string_pretty(value).map_err(Failure::io("write JSON"))? + "\n"))
+}
+
 /// `text` with nothing left in it that a terminal would act on.
 pub fn escaped(text: &str) -> String {
     let mut safe = String::with_capacity(text.len());

@@ -2,6 +2,7 @@
 
 use std::ffi::CString;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytesize::ByteSize;
@@ -9,14 +10,16 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use termline_driver::{Driver, DriverError, DriverOptions, Threading, Topology};
 use tracing::level_filters::LevelFilter;
 
-use super::console::note;
+use super::console::{escaped, note};
+use super::signals::Hangups;
 use super::{Failure, signals};
 
 const EXAMPLES: &str = "\
 Examples:
   termline driver
   termline driver --dir /dev/shm/trading --group traders
-  termline driver --threading dedicated --cpus 2,3 --spin forever";
+  termline driver --threading dedicated --cpus 2,3 --spin forever
+  termline driver --node a --topology mesh.toml     for relay:// channels";
 
 /// Run the media driver, which the other commands on this host need
 ///
@@ -36,6 +39,10 @@ pub struct Args {
     /// The file that describes the mesh, the same on every node. SIGHUP reloads it
     #[arg(long, value_name = "FILE", requires = "node")]
     topology: Option<PathBuf>,
+
+    /// How much memory the circuits that pass through this node may reserve together [default: 4g]
+    #[arg(long, value_parser = size, value_name = "SIZE", requires = "node")]
+    max_relay_memory: Option<u64>,
 
     /// Let this group, by name or id, use the driver too
     #[arg(long, value_parser = group_id)]
@@ -80,6 +87,7 @@ enum Threads {
 }
 
 pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
+    let reloads = args.topology.clone().map(|file| (Hangups::divert(), file));
     let options = args.options(dir)?;
     let logger = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false);
     // Reporting a failed write would panic, as it goes to the same closed standard error.
@@ -89,13 +97,31 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
     // Signals are caught first, so that one during the start leaves no files behind.
     let (signal, signalled) = std::sync::mpsc::sync_channel(1);
     signals::on_signal(move || signal.try_send(()).unwrap_or(()))?;
-    let driver = Driver::start(options)?;
+    let driver = Arc::new(Driver::start(options)?);
     let stopper = driver.stopper();
     let relay = move || signalled.recv().map(|()| stopper.stop());
     std::thread::Builder::new().spawn(relay).map_err(Failure::io("start a thread"))?;
+    if let Some((hangups, file)) = reloads {
+        let driver = Arc::downgrade(&driver);
+        let reloader = move || {
+            while hangups.wait()
+                && let Some(driver) = driver.upgrade()
+            {
+                reload(&driver, &file);
+            }
+        };
+        std::thread::Builder::new().spawn(reloader).map_err(Failure::io("start a thread"))?;
+    }
 
     note(format_args!("ready: the driver serves {:?}", driver.dir()));
     Ok(driver.wait()?)
+}
+
+fn reload(driver: &Driver, file: &Path) {
+    match Topology::load(file).and_then(|topology| driver.set_topology(topology)) {
+        Ok(()) => tracing::info!("reloaded the topology {file:?}"),
+        Err(error) => tracing::error!("the old topology stays: {}", escaped(&error.to_string())),
+    }
 }
 
 impl Args {
@@ -121,6 +147,7 @@ impl Args {
         options = self.spin.into_iter().fold(options, DriverOptions::spin);
         options = self.max_images.into_iter().fold(options, DriverOptions::max_images);
         options = self.max_image_memory.into_iter().fold(options, DriverOptions::max_image_memory);
+        options = self.max_relay_memory.into_iter().fold(options, DriverOptions::max_relay_memory);
         if let (Some(node), Some(file)) = (&self.node, &self.topology) {
             options = options.mesh(node, Topology::load(file).map_err(DriverError::from)?);
         }

@@ -38,6 +38,8 @@ pub enum Failure {
     Publish(#[from] PublishError),
     #[error(transparent)]
     Replay(#[from] ReplayError),
+    #[error("this driver is in no mesh; start it with --node NAME --topology FILE")]
+    NoMesh,
     #[error("cannot {action}: {cause}")]
     Io { action: String, cause: io::Error },
 }

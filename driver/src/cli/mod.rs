@@ -14,8 +14,10 @@ mod format;
 mod input;
 mod policy;
 mod publish;
+mod reach;
 mod record;
 mod replay;
+mod routes;
 mod signals;
 mod stat;
 mod subscribe;
@@ -37,7 +39,7 @@ Examples:
 
 Exit status: 0 done, 1 failed, 2 wrong usage.";
 
-/// Messaging through shared memory on one host, and over UDP between hosts
+/// Messaging through shared memory on one host, and over UDP between hosts, directly or through relays
 #[derive(Debug, Parser)]
 #[command(name = "termline", version, after_help = EXAMPLES)]
 struct Cli {
@@ -59,6 +61,8 @@ enum Command {
     Replay(replay::Args),
     Archive(archive::Args),
     Stat(stat::Args),
+    Routes(routes::Args),
+    Trace(routes::TraceArgs),
 }
 
 /// Runs the command that the arguments name. Wrong usage ends the process with status 2.
@@ -74,6 +78,8 @@ pub fn main() -> ExitCode {
         Command::Replay(args) => replay::run(&dir, args),
         Command::Archive(args) => archive::run(&dir, args),
         Command::Stat(args) => stat::run(&dir, args),
+        Command::Routes(args) => routes::run(&dir, args),
+        Command::Trace(args) => routes::run(&dir, args.into()),
     };
     outcome.map_or_else(Failure::report, |()| ExitCode::SUCCESS)
 }

@@ -14,6 +14,7 @@ use super::arguments::StreamArgs;
 use super::console::{counted, note};
 use super::format::{Format, InputError, MessageReader, Next};
 use super::input::Input;
+use super::reach::ReachWatch;
 use super::signals::{self, TICK};
 
 /// How long a recording may be unable to write before the command gives up.
@@ -23,6 +24,7 @@ const EXAMPLES: &str = "\
 Examples:
   echo hello | termline pub ipc
   termline pub udp://10.0.0.2:7000 orders.bin --format len32 --stream 7
+  termline pub relay://c,d prices.txt --subscribers 2
   tail -f app.log | termline pub ipc --shared --subscribers 0
   termline pub 'aeron:udp?control-mode=manual|fc=min' prices.txt --subscribers 2 \\
       --destination 10.0.0.2:7000 --destination 10.0.0.3:7000";
@@ -153,6 +155,8 @@ impl Args {
 
 /// Publishes for a command: it says when it waits, heeds signals, and sees to delivery.
 pub struct Publisher {
+    /// Dropped first, as it asks about the publication.
+    _watch: Option<ReachWatch>,
     client: Client,
     publication: Publication,
     /// The channel and stream, in words.
@@ -170,8 +174,9 @@ impl Publisher {
         to: &StreamArgs,
         audience: Audience,
     ) -> Self {
+        let watch = ReachWatch::start(&to.channel, &publication);
         let to = format!("{}, stream {}", to.channel, to.stream);
-        Self { client, publication, to, audience, published: 0, stalled: None }
+        Self { _watch: watch, client, publication, to, audience, published: 0, stalled: None }
     }
 
     pub fn wait_for_receivers(&mut self) -> Result<(), Failure> {

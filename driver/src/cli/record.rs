@@ -14,6 +14,7 @@ const EXAMPLES: &str = "\
 Examples:
   termline record start orders ipc
   termline record start prices udp://0.0.0.0:7000 --stream 2
+  termline record start trades relay://c
   termline record start ledger ipc --sync always --max-age 30d --max-size 20g
   termline record stop orders";
 

@@ -45,6 +45,31 @@ pub fn interrupted() -> bool {
     INTERRUPTED.load(Relaxed)
 }
 
+/// SIGHUP as a request of its own, which does not end the command. `nohup` makes no difference.
+pub struct Hangups(libc::sigset_t);
+
+impl Hangups {
+    /// Holds SIGHUP back for [`Hangups::wait`]. Call it before any other thread starts: each
+    /// inherits the mask, and one that lacked it would take the signal.
+    pub fn divert() -> Self {
+        // SAFETY: a signal set is plain integers, and each call is given a pointer to a live one.
+        // With a valid signal and operation, none can fail.
+        unsafe {
+            let mut set = std::mem::zeroed();
+            libc::sigemptyset(&mut set);
+            libc::sigaddset(&mut set, libc::SIGHUP);
+            libc::pthread_sigmask(libc::SIG_BLOCK, &set, std::ptr::null_mut());
+            Self(set)
+        }
+    }
+
+    /// Waits for the next. Several that came since the last call count as one.
+    pub fn wait(&self) -> bool {
+        // SAFETY: the set is initialised, and the signal's number is written to a live integer.
+        unsafe { libc::sigwait(&self.0, &mut 0) == 0 }
+    }
+}
+
 /// Sets what SIGHUP does, and returns what it did.
 fn set_hangup(disposition: libc::sighandler_t) -> libc::sighandler_t {
     // SAFETY: the callers pass SIG_IGN, which runs no code.

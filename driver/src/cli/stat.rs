@@ -1,22 +1,23 @@
 //! `termline stat`.
 
 use std::path::Path;
-use std::time::Duration;
 
 use bytesize::ByteSize;
 use termline_client::Client;
-use termline_driver::stats::{ReaderStats, RecordingStats, SessionStats, Stats};
+use termline_driver::stats::{
+    CircuitStats, MeshStats, ReaderStats, RecordingStats, SessionStats, Stats,
+};
 
-use super::Failure;
-use super::console::{counted, print};
-use super::table::table;
+use super::console::{counted, print, print_json};
+use super::table::{sections, table};
+use super::{Failure, routes};
 
 const EXAMPLES: &str = "\
 Examples:
   termline stat
   termline stat --json | jq '.sessions[] | {channel, stream, lag}'";
 
-/// Show the driver's streams, who holds them back, losses and errors
+/// Show the driver's streams, who holds them back, circuits, losses and errors
 #[derive(Debug, clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
@@ -28,30 +29,30 @@ pub struct Args {
 pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
     let stats = Stats::fetch(&Client::connect_to(dir)?)?;
     if args.json {
-        let json = serde_json::to_string_pretty(&stats).map_err(Failure::io("write JSON"))?;
-        return print(&(json + "\n"));
+        return print_json(&stats);
     }
-    let sections = [
+    let tables = [
         ("Sessions", sessions(&stats)),
         ("Publishers and readers", members(&stats)),
         ("Network", network(&stats)),
+        ("Links", stats.mesh.as_ref().map(routes::links).unwrap_or_default()),
+        ("Circuits", stats.mesh.as_ref().map(circuits).unwrap_or_default()),
         ("Subscriptions", subscriptions(&stats)),
         ("Recordings", recordings(&stats)),
         ("Warnings", warnings(&stats)),
         ("Counters", counters(&stats)),
         ("Errors", errors(&stats)),
     ];
-    let mut text = format!(
-        "Driver {} in {dir:?}: up {}, {}, {}\n",
+    let node = stats.mesh.as_ref().map(|mesh| format!(", node {}", mesh.node));
+    let heading = format!(
+        "Driver {} in {dir:?}{}: up {}, {}, {}\n",
         stats.pid,
+        node.unwrap_or_default(),
         age(stats.uptime_seconds),
         counted(stats.clients.saturating_sub(1), "other client"),
         counted(stats.sessions.len(), "session"),
     );
-    for (title, body) in sections.iter().filter(|(_, body)| !body.is_empty()) {
-        text += &format!("\n{title}\n{body}");
-    }
-    print(&text)
+    print(&(heading + &sections(&tables)))
 }
 
 fn sessions(stats: &Stats) -> String {
@@ -64,7 +65,7 @@ fn sessions(stats: &Stats) -> String {
             session.sequence.to_string(),
             session.position.to_string(),
             session.receivers.to_string(),
-            state(session),
+            state(session, circuit_of(session, stats).and_then(obstacle)),
         ]
     });
     let headings =
@@ -73,11 +74,15 @@ fn sessions(stats: &Stats) -> String {
 }
 
 /// What a session is waiting for, if anything.
-fn state(session: &SessionStats) -> String {
+fn state(session: &SessionStats, obstacle: Option<String>) -> String {
     let awaited = session.readers.iter().filter(|reader| !reader.droppable && reader.lag > 0);
     let slowest = awaited.max_by_key(|reader| reader.lag);
     let held =
         slowest.map(|reader| format!("held by {}, {} behind", reader.name, ByteSize(reader.lag)));
+    let held = match (obstacle, held) {
+        (Some(obstacle), Some(held)) => Some(format!("{obstacle}; {held}")),
+        (obstacle, held) => obstacle.or(held),
+    };
     match (&session.ended, held) {
         (Some(reason), Some(held)) => format!("ended: {reason}; {held}"),
         (Some(reason), None) => format!("ended: {reason}"),
@@ -85,6 +90,50 @@ fn state(session: &SessionStats) -> String {
         (None, None) if session.receivers == 0 => "no receiver".into(),
         (None, None) => "caught up".into(),
     }
+}
+
+/// The circuit that a session on this node is sent into, or comes out of.
+fn circuit_of<'a>(session: &SessionStats, stats: &'a Stats) -> Option<&'a CircuitStats> {
+    let origin = session.source.strip_prefix("relay://")?;
+    let role = if session.kind == "image" { "destination" } else { "source" };
+    // An image that has ended needs no circuit.
+    let mesh = stats.mesh.as_ref().filter(|_| role == "source" || session.ended.is_none())?;
+    mesh.circuits.iter().find(|it| {
+        (it.session, it.stream, &*it.origin, &*it.role)
+            == (session.session, session.stream, origin, role)
+    })
+}
+
+/// Why messages do not get through a circuit, if they do not.
+fn obstacle(circuit: &CircuitStats) -> Option<String> {
+    if circuit.role == "destination" && circuit.upstream.is_none() {
+        return Some(format!("cut off from {}, waiting for a new circuit", circuit.origin));
+    }
+    let unreached = circuit.destinations.iter().filter(|destination| !destination.connected);
+    let reasons = Vec::from_iter(unreached.map(|destination| &*destination.status));
+    (!reasons.is_empty()).then(|| reasons.join("; "))
+}
+
+fn circuits(mesh: &MeshStats) -> String {
+    let rows = mesh.circuits.iter().map(|circuit| {
+        [
+            circuit.session.to_string(),
+            circuit.stream.to_string(),
+            circuit.origin.clone(),
+            circuit.role.clone(),
+            circuit.upstream.clone().unwrap_or_default(),
+            circuit.downstream.join(", "),
+            circuit.generation.to_string(),
+            match circuit.reserved_bytes {
+                0 => String::new(),
+                bytes => ByteSize(bytes).to_string(),
+            },
+            obstacle(circuit).unwrap_or("open".into()),
+        ]
+    });
+    let headings =
+        [">SESSION", ">STREAM", "ORIGIN", "ROLE", "FROM", "TO", ">BUILT", ">RESERVED", "STATE"];
+    table(headings, rows)
 }
 
 fn members(stats: &Stats) -> String {
@@ -117,7 +166,7 @@ fn network(stats: &Stats) -> String {
             session.source.clone(),
             match gauge("round_trip_ns") {
                 0 => "unknown".into(),
-                nanos => format!("{:.1?}", Duration::from_nanos(nanos)),
+                nanos => routes::round_trip(nanos),
             },
             bytes("window"),
             gauge("naks").to_string(),

@@ -17,6 +17,7 @@ const EXAMPLES: &str = "\
 Examples:
   termline sub ipc
   termline sub udp://0.0.0.0:7000 --stream 7 --format len32 --until-eos > orders.bin
+  termline sub relay://c              on the node c of a mesh
   termline sub ipc --from earliest --count 10
   termline sub 'ipc?tether=false'     look on without holding the publisher back";
 

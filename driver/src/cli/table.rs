@@ -28,6 +28,12 @@ pub fn table<const N: usize>(
     text
 }
 
+/// Each table that is not empty, after a blank line and its title.
+pub fn sections(tables: &[(&str, String)]) -> String {
+    let filled = tables.iter().filter(|(_, body)| !body.is_empty());
+    filled.map(|(title, body)| format!("\n{title}\n{body}")).collect()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -144,7 +144,9 @@ fn node(
         return Err((at, format!("others cannot send to {given:?}; give the node's own address")));
     }
     match earlier.iter().find(|other| other.address == address) {
-        Some(other) => Err((at, format!("{address} is also the address of {:?}", other.name))),
+        Some(Node { name, .. }) => {
+            Err((at, format!("{address} is also the address of {name:?}; give each its own")))
+        }
         None => Ok(Node { name: name.clone(), id, address, links: Vec::new() }),
     }
 }

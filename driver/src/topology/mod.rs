@@ -72,7 +72,9 @@ impl Topology {
             std::io::Read::read_to_end(&mut std::io::Read::take(file, MAX_FILE + 1), &mut bytes)
         });
         let loaded = match read {
-            Err(error) => Err(TopologyError::new(None, format!("it cannot be read: {error}"))),
+            Err(error) => {
+                Err(TopologyError::new(None, format!("it cannot be read: {error}; check the path")))
+            }
             Ok(length) if length as u64 > MAX_FILE => {
                 Err(TopologyError::new(None, format!("it is longer than {MAX_FILE} bytes")))
             }

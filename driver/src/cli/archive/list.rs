@@ -5,9 +5,8 @@ use serde::Serialize;
 use termline_client::ArchiveError;
 use termline_log::archive::{Archive, RecordingName, Timestamp};
 
-use super::print_json;
 use crate::cli::Failure;
-use crate::cli::console::{note, print};
+use crate::cli::console::{note, print, print_json};
 use crate::cli::table::table;
 
 /// One recording, with the field names of `--json`.

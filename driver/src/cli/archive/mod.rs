@@ -5,14 +5,13 @@ mod verify;
 
 use std::path::{Path, PathBuf};
 
-use serde::Serialize;
 use serde_json::json;
 use termline_client::{ArchiveError, Client, Error};
 use termline_log::archive::{Archive, RecordingName};
 
 use super::Failure;
 use super::arguments::NameParser;
-use super::console::{counted, note, print};
+use super::console::{counted, note, print_json};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -138,8 +137,4 @@ fn failure(error: ArchiveError) -> Failure {
         ArchiveError::InUse { name } => ArchiveFailure::Running(name).into(),
         other => Error::Archive(other).into(),
     }
-}
-
-fn print_json(value: &impl Serialize) -> Result<(), Failure> {
-    print(&(serde_json::to_string_pretty(value).map_err(Failure::io("write JSON"))? + "\n"))
 }

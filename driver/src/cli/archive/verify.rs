@@ -3,9 +3,9 @@
 use serde::Serialize;
 use termline_log::archive::{Archive, Finding, RecordingName};
 
-use super::{ArchiveFailure, print_json};
+use super::ArchiveFailure;
 use crate::cli::Failure;
-use crate::cli::console::{counted, escaped, print};
+use crate::cli::console::{counted, escaped, print, print_json};
 
 /// The verdict on one recording, with the field names of `--json`.
 #[derive(Serialize)]

@@ -1,0 +1,103 @@
+//! `termline routes` and `termline trace`.
+
+use std::path::Path;
+use std::time::Duration;
+
+use termline_client::Client;
+use termline_driver::stats::{MeshStats, Stats, Trace};
+
+use super::Failure;
+use super::console::{counted, escaped, print, print_json};
+use super::table::{sections, table};
+
+const EXAMPLES: &str = "\
+Examples:
+  termline routes
+  termline routes c       the same as `termline trace c`
+  termline routes --json | jq '.links[] | select(.up | not) | .node'";
+
+/// Show this node's links and routes in its mesh, or trace one route
+#[derive(Debug, clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// Send a probe to this node, and show each hop with its round trip
+    node: Option<String>,
+
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+/// Send a probe through the mesh to a node, and show each hop with its round trip
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Examples:\n  termline trace c\n  termline trace c --json")]
+pub struct TraceArgs {
+    /// The node, by its name in the topology
+    node: String,
+
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+impl From<TraceArgs> for Args {
+    fn from(TraceArgs { node, json }: TraceArgs) -> Self {
+        Self { node: Some(node), json }
+    }
+}
+
+pub fn run(dir: &Path, Args { node, json }: Args) -> Result<(), Failure> {
+    let client = Client::connect_to(dir)?;
+    let mesh = Stats::fetch(&client)?.mesh.ok_or(Failure::NoMesh)?;
+    match node {
+        Some(node) if json => print_json(&Trace::fetch(&client, &node)?),
+        Some(node) => print(&trace(&mesh.node, &node, &Trace::fetch(&client, &node)?)),
+        None if json => print_json(&mesh),
+        None => {
+            let MeshStats { node, address, routing, .. } = &mesh;
+            let heading = escaped(&format!("Node {node} at {address}, routing {routing}"));
+            let tables = sections(&[("Links", links(&mesh)), ("Routes", routes(&mesh))]);
+            print(&format!("{heading}\n{tables}"))
+        }
+    }
+}
+
+pub fn links(mesh: &MeshStats) -> String {
+    let rows = mesh.links.iter().map(|link| {
+        [
+            link.node.clone(),
+            link.address.clone(),
+            if link.up { "up" } else { "down" }.into(),
+            link.round_trip_ns.map(round_trip).unwrap_or_default(),
+        ]
+    });
+    table(["NEIGHBOUR", "ADDRESS", "STATE", ">ROUND TRIP"], rows)
+}
+
+fn routes(mesh: &MeshStats) -> String {
+    let rows = mesh.routes.iter().map(|route| match route.cost {
+        Some(cost) => [
+            route.node.clone(),
+            route.path.len().to_string(),
+            cost.to_string(),
+            format!("{} > {}", mesh.node, route.path.join(" > ")),
+        ],
+        None => [route.node.clone(), String::new(), String::new(), "no route".into()],
+    });
+    table(["NODE", ">HOPS", ">COST", "PATH"], rows)
+}
+
+fn trace(from: &str, to: &str, trace: &Trace) -> String {
+    let (hops, total) = (counted(trace.hops.len(), "hop"), round_trip(trace.round_trip_ns));
+    let heading = escaped(&format!("From {from} to {to}: {hops}, there and back in {total}"));
+    let starts = std::iter::once(from).chain(trace.hops.iter().map(|hop| &*hop.node));
+    let rows = (1_u32..).zip(starts).zip(&trace.hops).map(|((number, start), hop)| {
+        [number.to_string(), start.into(), hop.node.clone(), round_trip(hop.round_trip_ns)]
+    });
+    let hops = table([">HOP", "FROM", "TO", ">ROUND TRIP"], rows);
+    format!("{heading}\n{}", sections(&[("Hops", hops)]))
+}
+
+pub fn round_trip(nanos: u64) -> String {
+    format!("{:.1?}", Duration::from_nanos(nanos))
+}
