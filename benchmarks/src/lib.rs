@@ -28,6 +28,7 @@
 
 mod harness;
 mod outcome;
+pub mod rounds;
 mod runner;
 pub mod termline;
 mod transport;

@@ -2,7 +2,6 @@
 
 mod record;
 mod replay;
-mod rounds;
 mod seek;
 
 use std::fs::{self, File};
@@ -90,7 +89,7 @@ fn run(args: Args) -> Result<()> {
     if disk.f_type as u64 == TMPFS_MAGIC {
         return Err(format!("{place:?} is in memory; give a --scratch on a disk").into());
     }
-    rounds::catch_signals()?;
+    termline_benchmarks::rounds::catch_signals()?;
     let messages = |size: ByteSize| (size.0 / MESSAGE as u64).max(1);
     for part in args.only {
         let scratch = tempfile::Builder::new().prefix("archive-bench-").tempdir_in(&place)?;
@@ -122,7 +121,7 @@ fn prepare(archive: &Path, messages: u64) -> Result<()> {
     let mut writer = Archive::new(archive).lock()?.writer(&name(), DEFAULT_TERM_LENGTH)?;
     let message = payload(MESSAGE);
     for number in 0..messages {
-        rounds::check_signals()?;
+        termline_benchmarks::rounds::check_signals()?;
         writer.append(&message, SessionId(1), Position(0), Timestamp(number as i64))?;
     }
     Ok(writer.close()?)

@@ -10,8 +10,8 @@ use termline_benchmarks::Result;
 use termline_client::Client;
 use termline_log::archive::{Archive, DEFAULT_TERM_LENGTH};
 
-use crate::rounds::{check_signals, comparison, in_turns};
 use crate::{MESSAGE, name, payload, settle, volume};
+use termline_benchmarks::rounds::{check_signals, comparison, in_turns};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 /// The recorder's batch, and its default interval between syncs.

@@ -7,8 +7,8 @@ use std::time::Instant;
 
 use termline_benchmarks::Result;
 
-use crate::rounds::{comparison, in_turns};
 use crate::{MESSAGE, name, prepare, term_files, volume};
+use termline_benchmarks::rounds::{comparison, in_turns};
 
 #[derive(Clone, Copy)]
 enum Output {

@@ -11,8 +11,8 @@ use serde::{Deserialize, Serialize};
 use termline_benchmarks::Result;
 use termline_client::{Replay, ReplayOptions, Sequence};
 
-use crate::rounds::{comparison, in_turns, median};
 use crate::{name, prepare, term_files, volume};
+use termline_benchmarks::rounds::{comparison, in_turns, median};
 
 /// Of each kind, in a turn.
 const SEEKS: usize = 20;

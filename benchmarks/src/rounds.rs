@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use termline_benchmarks::Result;
+use crate::Result;
 
 // Relaxed: it publishes nothing but itself.
 static INTERRUPTED: AtomicBool = AtomicBool::new(false);
@@ -12,6 +12,7 @@ pub fn catch_signals() -> Result<()> {
     Ok(ctrlc::set_handler(|| INTERRUPTED.store(true, Relaxed))?)
 }
 
+/// Fails once a signal has come.
 #[inline]
 pub fn check_signals() -> Result<()> {
     if INTERRUPTED.load(Relaxed) { Err("interrupted".into()) } else { Ok(()) }
@@ -47,6 +48,8 @@ pub fn comparison(what: &str, unit: &str, rounds: &[(f64, f64)]) -> String {
     )
 }
 
+/// The middle value.
+///
 /// # Panics
 /// If there are no values.
 pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {
