@@ -16,7 +16,7 @@ pub struct Lan {
 ///
 /// It also has a dead end, `spare0`, where multicast goes unless `interface=` says otherwise.
 pub struct Machine {
-    host: Host,
+    pub host: Host,
     pub namespace: Namespace,
 }
 
@@ -102,7 +102,7 @@ impl Machine {
                   add counter inet faults seen
                   add counter inet faults dropped
                   add chain inet faults incoming {{ type filter hook input priority 0; }}
-                  add rule inet faults incoming iif eth0 meta l4proto udp counter name seen \
+                  add rule inet faults incoming iifname \"eth*\" meta l4proto udp counter name seen \
                       {condition} counter name dropped drop'"
         ));
     }

@@ -10,6 +10,7 @@ mod support;
 mod lan;
 mod namespace;
 mod transfer;
+mod wiring;
 
 mod addresses;
 mod bottleneck;
@@ -19,3 +20,4 @@ mod loss;
 mod mtu;
 mod multicast;
 mod names;
+mod relaying;

@@ -42,6 +42,11 @@ impl Namespace {
         Host::start_through(|root| self.launcher(root))
     }
 
+    /// A host inside whose driver has yet to be started.
+    pub fn host(&self) -> Host {
+        Host::through(|root| self.launcher(root))
+    }
+
     fn launcher(&self, directory: &Path) -> Vec<String> {
         let (pid, directory) = (self.pid().to_string(), directory.to_str().unwrap());
         let enter = ["nsenter", "--net", "--mount", "--target", &pid, "env", "--chdir", directory];

@@ -39,9 +39,15 @@ impl Host {
     /// A host whose driver is ready, and whose commands all run by way of `launcher`: a command
     /// line that replaces itself with the one that follows it.
     pub fn start_through(launcher: impl FnOnce(&Path) -> Vec<String>) -> Self {
+        let mut host = Self::through(launcher);
+        host.start_driver(&[]);
+        host
+    }
+
+    /// As [`Host::start_through`], without a driver yet.
+    pub fn through(launcher: impl FnOnce(&Path) -> Vec<String>) -> Self {
         let mut host = Self::without_driver();
         host.launcher = launcher(host.root());
-        host.start_driver(&[]);
         host
     }
 

@@ -28,8 +28,13 @@ impl Mesh {
         let mut names = Vec::from_iter(pairs.chars().filter(char::is_ascii_alphabetic));
         names.sort();
         names.dedup();
-        let mut mesh = Self::without_drivers(&String::from_iter(&names), &links(pairs));
-        names.iter().for_each(|name| mesh.start_node(&name.to_string(), &[]));
+        Self::start_with(&String::from_iter(&names), &links(pairs))
+    }
+
+    /// As [`Mesh::without_drivers`], and then starts them and waits for their routes.
+    pub fn start_with(names: &str, head: &str) -> Self {
+        let mut mesh = Self::without_drivers(names, head);
+        names.chars().for_each(|name| mesh.start_node(&name.to_string(), &[]));
         mesh.wait_for_routes();
         mesh
     }
@@ -64,16 +69,37 @@ impl Mesh {
     /// Waits until every link is up, and every node has a route to every other.
     #[track_caller]
     pub fn wait_for_routes(&self) {
-        wait_until("routes between all nodes", || {
-            self.hosts().map(|host| host.stats().mesh.unwrap()).all(|mesh| {
-                mesh.links.iter().all(|link| link.up)
-                    && mesh.routes.iter().all(|route| !route.path.is_empty())
-            })
-        });
+        self.hosts().for_each(Host::wait_for_routes);
     }
 
     fn place(&self, name: &str) -> usize {
         self.nodes.iter().position(|(other, ..)| other == name).expect("a node of the mesh")
+    }
+}
+
+impl Host {
+    /// Waits until this node's links are up, and it has a route to every other.
+    #[track_caller]
+    pub fn wait_for_routes(&self) {
+        wait_until("routes to all nodes", || {
+            let mesh = self.stats().mesh.unwrap();
+            mesh.links.iter().all(|link| link.up)
+                && mesh.routes.iter().all(|route| !route.path.is_empty())
+        });
+    }
+
+    /// Waits until this node's route to `node` passes the one-letter nodes of `path`.
+    #[track_caller]
+    pub fn wait_for_path(&self, node: &str, path: &str) {
+        wait_until(&format!("the route {path:?} to {node}"), || {
+            let routes = self.stats().mesh.unwrap().routes;
+            routes.iter().any(|route| route.node == node && route.path.concat() == path)
+        });
+    }
+
+    /// The neighbour that this node's only circuit goes on to, if it has one.
+    pub fn next_hop(&self) -> Option<String> {
+        self.stats().mesh?.circuits.pop()?.downstream.pop()
     }
 }
 
