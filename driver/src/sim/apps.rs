@@ -79,6 +79,8 @@ pub struct Publisher {
     pub resting_until: Time,
     /// It does not close before this.
     pub open_until: Time,
+    /// Whether it waits for its receivers before it closes.
+    pub flushes: bool,
     /// When its last flush returned.
     pub flushed_at: Option<Time>,
 }
@@ -95,6 +97,7 @@ impl Publisher {
             receivers: 1,
             resting_until: Time(0),
             open_until: Time(0),
+            flushes: true,
             flushed_at: None,
         }
     }
@@ -106,6 +109,12 @@ impl Publisher {
     /// Whether a flush would find that messages were left unread between two receivers.
     pub fn left_a_gap(&self) -> bool {
         self.writer.as_ref().is_some_and(|writer| writer.unread_gaps() > 0)
+    }
+
+    /// How many receivers a flush would count, served or not.
+    pub fn tallied(&self) -> Option<usize> {
+        let tally = self.log.tally(self.writer.as_ref()?.written()?);
+        Some(tally.served + tally.pending)
     }
 
     /// Goes on with the next message, and returns whether all of it has been written.
@@ -139,7 +148,7 @@ impl Publisher {
         let written = self.writer.as_ref().and_then(Writer::written);
         let tally = written.map(|end| self.log().tally(end)).unwrap_or_default();
         let finished = self.sent == self.traffic.count && now >= self.open_until;
-        if finished && tally.pending == 0 && tally.served >= self.receivers {
+        if finished && (!self.flushes || (tally.pending == 0 && tally.served >= self.receivers)) {
             self.flushed_at = Some(now);
             self.log().end(EndReason::Closed);
         }

@@ -9,8 +9,10 @@ use termline_log::{Bell, ImageWriter, Log, LogKind, LogParams, StreamId, Tap};
 
 use super::apps::{Publisher, Subscriber, Traffic};
 use super::network::{Network, Packet, Port};
+use super::node::{MESH, Node};
 use super::{Stream, memory};
 use crate::counters::{Counter, Counters};
+use crate::protocol::mesh::{MeshCommand, SourceConfig};
 use crate::protocol::{
     Command, EndpointConfig, Event, ImageConfig, LogId, SocketId, Time, Transport,
 };
@@ -23,8 +25,6 @@ pub const CONTROL_GROUP: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(2
 
 /// The heap that a transport may hold beyond its logs: its tables at their limits.
 const MAX_HEAP: isize = 1 << 20;
-/// The longest term of a session that is accepted.
-const MAX_TERM_LENGTH: usize = 16 << 20;
 
 pub fn address(host: usize, socket: SocketId) -> SocketAddr {
     ([192, 0, 2, host as u8], socket.0 as u16).into()
@@ -57,7 +57,9 @@ pub struct Host {
     index: usize,
     transport: Transport,
     counters: Arc<Counters>,
-    commands: Vec<Command>,
+    pub commands: Vec<Command>,
+    /// Its part in a mesh, whose socket then takes the place of [`ENDPOINT`].
+    pub node: Option<Node>,
     pub inbox: Vec<Packet>,
     /// The logs that the transport has.
     pub logs: Vec<(LogId, Log)>,
@@ -71,6 +73,8 @@ pub struct Host {
     subscriptions: Vec<(StreamId, Traffic, ImageConfig)>,
     /// Until when the whole machine stands still.
     pub paused_until: Time,
+    /// The longest term of a session that is accepted.
+    pub max_term_length: usize,
     wake_at: Time,
     heap: isize,
 }
@@ -86,6 +90,7 @@ impl Host {
                 socket: ENDPOINT,
                 config: EndpointConfig::default(),
             }],
+            node: None,
             inbox: Vec::new(),
             logs: Vec::new(),
             made: 0,
@@ -96,6 +101,7 @@ impl Host {
             streams: Vec::new(),
             subscriptions: Vec::new(),
             paused_until: Time(0),
+            max_term_length: 16 << 20,
             wake_at: Time(0),
             heap: 0,
         }
@@ -104,11 +110,23 @@ impl Host {
     /// Dies without a word and starts again with its subscriptions. Returns what it had published.
     pub fn restart(&mut self, seed: u64) -> Vec<(Stream, Traffic)> {
         let old = std::mem::replace(self, Self::new(self.index, seed));
+        old.node.into_iter().for_each(|node| self.join(node.restarted()));
         old.control.into_iter().for_each(|control| self.answer_to(control));
         for (stream, traffic, config) in old.subscriptions {
             self.subscribe(stream, traffic, config);
         }
         old.streams
+    }
+
+    pub fn join(&mut self, node: Node) {
+        self.commands.push(Command::Endpoint { socket: MESH, config: EndpointConfig::default() });
+        self.commands.push(Command::Join(node.config()));
+        self.node = Some(node);
+    }
+
+    fn listen(&mut self, stream: StreamId, config: Option<ImageConfig>) {
+        let socket = if self.node.is_some() { MESH } else { ENDPOINT };
+        self.commands.push(Command::Listen { socket, stream, config });
     }
 
     /// Closes every subscription, and opens it again.
@@ -117,7 +135,7 @@ impl Host {
         let images = self.logs.iter().filter(|(_, log)| log.params().kind == LogKind::Image);
         self.commands.extend(images.map(|&(log, _)| Command::CloseImage { log }));
         for (stream, traffic, config) in std::mem::take(&mut self.subscriptions) {
-            self.commands.push(Command::Listen { socket: ENDPOINT, stream, config: None });
+            self.listen(stream, None);
             self.subscribe(stream, traffic, config);
         }
     }
@@ -136,16 +154,26 @@ impl Host {
     pub fn publish(&mut self, stream: Stream, traffic: Traffic) {
         self.streams.push((stream.clone(), traffic));
         let Stream { params, config } = stream;
+        let ((log, tap), gauges) = (self.open(params, traffic, config.unattended), Arc::default());
+        self.commands.push(Command::Send { log, socket: SENDING, tap, config, gauges });
+    }
+
+    /// Publishes through the mesh.
+    pub fn relay(&mut self, params: LogParams, config: SourceConfig, traffic: Traffic) {
+        let (log, tap) = self.open(params, traffic, config.unattended);
+        self.commands.push(Command::Mesh(MeshCommand::Send { log, tap, config }));
+    }
+
+    fn open(&mut self, params: LogParams, traffic: Traffic, unattended: bool) -> (LogId, Tap) {
         let (id, log) = self.make_log(params);
-        self.publishers.push(Publisher::new(log.clone(), traffic, config.unattended));
-        let (tap, gauges) = (Tap::attach(log).unwrap(), Arc::default());
-        self.commands.push(Command::Send { log: id, socket: SENDING, tap, config, gauges });
+        self.publishers.push(Publisher::new(log.clone(), traffic, unattended));
+        (id, Tap::attach(log).unwrap())
     }
 
     pub fn subscribe(&mut self, stream: StreamId, traffic: Traffic, config: ImageConfig) {
         self.subscriptions.push((stream, traffic, config));
         self.subscribers.push(Subscriber::new(stream, traffic));
-        self.commands.push(Command::Listen { socket: ENDPOINT, stream, config: Some(config) });
+        self.listen(stream, Some(config));
     }
 
     fn make_log(&mut self, params: LogParams) -> (LogId, Log) {
@@ -207,7 +235,7 @@ impl Host {
 
         while !self.transport.events().is_empty() {
             match self.transport.events().remove(0) {
-                Event::ImageWanted(offer) if offer.params.term_length > MAX_TERM_LENGTH => {
+                Event::ImageWanted(offer) if offer.params.term_length > self.max_term_length => {
                     self.commands.push(Command::RefuseImage { key: offer.key, wanted: true });
                 }
                 Event::ImageWanted(offer) => {
@@ -225,11 +253,8 @@ impl Host {
                 }
                 Event::Released(id) => self.logs.retain(|&(other, _)| other != id),
                 Event::Proven(_) => {}
-                event @ (Event::Datagram { .. }
-                | Event::Sent(..)
-                | Event::Traced(..)
-                | Event::Problem(_)) => panic!("{event:?}"),
-                Event::Warning(_, warning) => self.warnings.push(warning),
+                Event::Warning(_, warning) | Event::Problem(warning) => self.warnings.push(warning),
+                event => self.node.as_mut().expect("only a mesh has more to say").on_event(event),
             }
         }
     }
@@ -238,6 +263,11 @@ impl Host {
 impl fmt::Debug for Host {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let counters: Vec<_> = self.counters.named().filter(|&(_, value)| value > 0).collect();
-        write!(f, "host {}: {:?} {:?} {counters:?}", self.index, self.publishers, self.subscribers)
+        write!(
+            f,
+            "host {}: {:?} {:?} {counters:?}",
+            self.index, self.publishers, self.subscribers
+        )?;
+        self.node.iter().try_for_each(|node| write!(f, " {:?}", node.board.stats().circuits))
     }
 }

@@ -7,6 +7,7 @@ mod apps;
 mod host;
 mod memory;
 mod network;
+mod node;
 mod scenarios;
 
 use std::time::Duration;

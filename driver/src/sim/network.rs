@@ -6,6 +6,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::host::{CONTROL_GROUP, DATA_GROUP, ENDPOINT, SENDING, address, place_of};
+use super::node::{CONTROL, MESH};
 use super::{START, memory};
 use crate::protocol::wire::{self, Frame};
 use crate::protocol::{Peer, SocketId, Time, Wire};
@@ -85,6 +86,8 @@ pub type Filter = Box<dyn FnMut(&Frame, usize) -> bool>;
 pub struct Network {
     /// The way into each host. Whoever sends to one host shares that link.
     pub links: Vec<Link>,
+    /// In a mesh, these take the place of `links`: one for each host and neighbour that it sends to.
+    pub pairs: BTreeMap<(usize, usize), Link>,
     pub filter: Option<Filter>,
     /// If set, it gets a copy of every datagram, even of those that are then lost.
     pub overheard: Option<Vec<Packet>>,
@@ -96,7 +99,16 @@ pub struct Network {
 impl Network {
     pub fn new(hosts: usize, rng: fastrand::Rng) -> Self {
         let links = vec![Link::with_delay(Duration::from_micros(500)); hosts];
-        Self { links, filter: None, overheard: None, in_flight: BTreeMap::new(), count: 0, rng }
+        let pairs = BTreeMap::new();
+        Self {
+            links,
+            pairs,
+            filter: None,
+            overheard: None,
+            in_flight: BTreeMap::new(),
+            count: 0,
+            rng,
+        }
     }
 
     pub fn next_arrival(&self) -> Time {
@@ -117,7 +129,12 @@ impl Network {
             CONTROL_GROUP => (0..1, SENDING),
             _ => place_of(to).map_or((0..0, ENDPOINT), |(host, socket)| (host..host + 1, socket)),
         };
-        let frame = wire::parse(bytes);
+        let sender = place_of(from).filter(|&(_, socket)| socket == MESH).map(|(host, _)| host);
+        assert!(sender.is_none() || socket == MESH, "{from} sends to {to}, which is no node");
+        let frame = match sender {
+            Some(_) => bytes.get(8..).filter(|_| !bytes.starts_with(CONTROL)).and_then(wire::parse),
+            None => wire::parse(bytes),
+        };
         let data = if matches!(frame, Some(Frame::Data(_))) { bytes.len() } else { 0 };
         for host in hosts {
             if let Some(overheard) = &mut self.overheard {
@@ -128,7 +145,10 @@ impl Network {
                 .as_mut()
                 .zip(frame.as_ref())
                 .is_some_and(|(filter, frame)| filter(frame, host));
-            let link = &mut self.links[host];
+            let link = match sender {
+                Some(sender) => self.pairs.get_mut(&(sender, host)).expect("only to neighbours"),
+                None => &mut self.links[host],
+            };
             for _ in 0..1 + usize::from(self.rng.f64() < link.duplication) {
                 link.state.offered += data;
                 match link.carry(bytes.len(), now, &mut self.rng).filter(|_| !filtered) {

@@ -85,6 +85,8 @@ messages! {
         /// Each node adds its next hop, with that link's round trip in microseconds.
         Trace { asked: Stamp, hops: Vec<(NodeId, u32)> },
         Traced { asked: Stamp, hops: Vec<(NodeId, u32)> },
+        /// A destination has an image that no hop feeds. Only a session that is over is answered.
+        Waiting { run: RunId },
     }
 
     /// The exactly-once protocol. `life` is always that of the datagram's sender, and `floor` the
@@ -129,7 +131,6 @@ messages! {
     #[derive(Copy)]
     pub(super) struct Plan {
         pub origin: NodeId,
-        pub life: Life,
         pub run: RunId,
         /// Counts the circuits that have been built for this session.
         pub generation: u64,
@@ -212,3 +213,6 @@ impl Plan {
             && self.position < self.params().max_position()
     }
 }
+
+#[cfg(test)]
+mod tests;

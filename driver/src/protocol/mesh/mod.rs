@@ -237,7 +237,10 @@ impl Mesh {
                 network.send(Way::Routed, node, Body::Traced { asked, hops }, cx);
             }
             Body::Traced { asked, hops } => self.traces.on_traced(node, asked, &hops, network, cx),
-            Body::Ask { .. } | Body::Listening { .. } | Body::Abort { .. } => {
+            Body::Ask { .. }
+            | Body::Listening { .. }
+            | Body::Abort { .. }
+            | Body::Waiting { .. } => {
                 self.circuits(ends, cx, |circuits, env| circuits.on_notice(node, &body, env));
             }
         }
@@ -249,12 +252,15 @@ impl Mesh {
 
     fn on_upsets(&mut self, ends: &mut Ends, cx: &mut Context) {
         for upset in std::mem::take(&mut self.network.upsets) {
-            self.circuits(ends, cx, |circuits, env| circuits.on_upset(upset, env));
             match upset {
-                Upset::Link(node) => self.datagrams.on_link_lost(node),
-                Upset::Restart(node, _) => self.datagrams.on_restart(node, cx.now),
-                Upset::Routes => {}
+                // Over a link that was only reset, some may concern hops that are new.
+                Upset::Link(node) if self.network.link(node).is_none() => {
+                    self.datagrams.on_link_lost(node);
+                }
+                Upset::Restart(node) => self.datagrams.on_restart(node, cx.now),
+                Upset::Link(_) | Upset::Routes => {}
             }
+            self.circuits(ends, cx, |circuits, env| circuits.on_upset(upset, env));
         }
     }
 

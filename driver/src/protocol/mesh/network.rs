@@ -30,8 +30,8 @@ pub(super) enum Way {
 pub(super) enum Upset {
     /// No hop over the link to this neighbour works any more.
     Link(NodeId),
-    /// This life of a node is over.
-    Restart(NodeId, Life),
+    /// A node seems to have restarted. A late advert of its last life gives the same impression.
+    Restart(NodeId),
     Routes,
 }
 
@@ -234,7 +234,7 @@ impl Network {
         // The advert's own node has told its neighbours. Summaries make up for what is lost.
         let told = |other| other == from || advert.neighbours.binary_search(&other).is_ok();
         self.flood(&advert, told, cx);
-        self.upsets.extend(self.adverts.insert(advert).map(|life| Upset::Restart(node, life)));
+        self.upsets.extend(self.adverts.insert(advert).then_some(Upset::Restart(node)));
         self.stale.1 = true;
     }
 

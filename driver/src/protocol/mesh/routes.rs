@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap};
 
-use super::message::{Advert, Life, Packet, Version};
+use super::message::{Advert, Packet, Version};
 use crate::topology::{NodeId, Topology};
 
 /// The versions in one summary.
@@ -34,13 +34,13 @@ impl Adverts {
         self.digest
     }
 
-    /// Stores an advert, and returns the life that its node has left behind, if any.
-    pub fn insert(&mut self, advert: Advert) -> Option<Life> {
+    /// Stores an advert, and returns whether it replaces one of another life.
+    pub fn insert(&mut self, advert: Advert) -> bool {
         let life = advert.version.life;
         self.digest ^= digest(&advert);
-        let old = self.adverts.insert(advert.node, advert)?;
+        let Some(old) = self.adverts.insert(advert.node, advert) else { return false };
         self.digest ^= digest(&old);
-        Some(old.version.life).filter(|&old| old != life)
+        old.version.life != life
     }
 
     pub fn retain(&mut self, topology: &Topology) {

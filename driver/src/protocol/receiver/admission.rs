@@ -154,6 +154,11 @@ impl Receivers {
         }
         let mut image = Image::new(log, writer, link, origin, config, gauges, cx);
         image.heard = image.heard.max(position);
+        // A bind has shown that the sender is genuine, so the image outlasts an outage from the start.
+        if cx.hops.carries(key.socket) {
+            image.proven = true;
+            cx.events.push(Event::Proven(log));
+        }
         if let Some(Report { ack, serial, joined, .. }) = resumes {
             let report = &mut image.reporter.report;
             (report.ack.image, report.serial) = (ack.image, serial);
@@ -176,7 +181,8 @@ impl Receivers {
             let ending = if wanted { Ending::Refused } else { Ending::Parted((0, 0)) };
             cx.hops.on_ended(key.socket, link.source, ending);
         }
-        let pending = pending.filter(|pending| pending.resumes.is_none());
+        // A circuit's source backs off by itself, and silence would hold up its other destinations.
+        let pending = pending.filter(|it| it.resumes.is_none() && !cx.hops.carries(key.socket));
         if let (Some(Pending { link, origin, .. }), Some(endpoint)) =
             (pending, self.endpoints.get_mut(&key.socket))
         {

@@ -34,6 +34,9 @@ impl Receivers {
             (Some(Fate::Completed(status, _)), _) | (Some(Fate::Deserted(status)), None) => {
                 Welcome::Unwanted { left: status.departures() }
             }
+            (Some(Fate::TimedOut { .. }), Some(config)) if !config.rejoin => {
+                Welcome::Unwanted { left: (0, 0) }
+            }
             (_, Some(config)) => Welcome::Wanted { history: config.history },
             (_, None) => Welcome::Unwanted { left: (0, 0) },
         }

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use termline_log::Position;
 
+use super::remote::Remote;
 use super::{Lane, Sender, Stall};
 use crate::counters::Counter;
 use crate::protocol::wire::{Gone, Heartbeat, Hello, Packet, Place, Probe, Rttm, Setup};
@@ -25,6 +26,8 @@ const DATAGRAMS_PER_PROBE: usize = 200;
 const MIN_DATAGRAMS_PER_PROBE: usize = 32;
 /// On a short path, more than one routine probe in this time would tell nothing new.
 const MIN_PROBE_INTERVAL: Duration = Duration::from_millis(1);
+/// A hop waits for the far end as long as after this many unanswered probes: four timeouts.
+const ONWARD_TRIES: u32 = 6;
 
 pub(super) struct Timing {
     setup_at: Time,
@@ -129,10 +132,15 @@ impl Sender {
         let position = self.position();
         let unconfirmed = self.audience.remotes.iter().any(|remote| remote.consumed < position);
         let ending = self.drained.is_some() && self.config.eos;
-        if !unconfirmed && !ending && !matches!(self.stall, Stall::Window | Stall::Lane) {
+        let pressed = ending || matches!(self.stall, Stall::Window | Stall::Lane);
+        if !unconfirmed && !pressed {
             return Time::NEVER;
         }
-        let wait = self.audience.round_trip.backed_off(unanswered, HEARTBEAT);
+        // What has crossed a hop is confirmed from the circuit's far end, which takes longer.
+        let crossed = |remote: &Remote| remote.received >= position;
+        let onward = self.is_hop() && !pressed && self.audience.remotes.iter().all(crossed);
+        let tries = if onward { unanswered.max(ONWARD_TRIES) } else { unanswered };
+        let wait = self.audience.round_trip.backed_off(tries, HEARTBEAT);
         data_at.max(probe_at) + wait + self.timing.crowd
     }
 
@@ -190,7 +198,7 @@ impl Sender {
     }
 
     fn gone(&self) -> Gone {
-        let oldest = self.tap.oldest();
+        let oldest = Position(self.oldest());
         Gone { below: oldest.0, next_sequence: self.tap.sequence_from(oldest).0 }
     }
 

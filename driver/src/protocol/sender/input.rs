@@ -131,7 +131,8 @@ impl Sender {
     }
 
     pub fn on_nak(&mut self, nak: &Nak, from: SocketAddr, lane: &mut Lane, cx: &mut Context) {
-        let (position, oldest, group) = (self.position(), self.tap.oldest().0, self.is_group());
+        let (position, oldest, group) = (self.position(), self.oldest(), self.is_group());
+        let before_hop = if self.is_hop() { self.start } else { 0 };
         let spread = if group { self.round_trip().max(GROUP_HOLDOFF) } else { Duration::ZERO };
         let Some(remote) = self.audience.at(from) else { return cx.count(Counter::Stranger) };
         cx.count(Counter::NaksReceived);
@@ -143,6 +144,8 @@ impl Sender {
             match range {
                 None => cx.count(Counter::Invalid),
                 Some(range) if range.start >= position => cx.count(Counter::OutOfWindow),
+                // The destination has an image from a circuit that the source never counted it in.
+                Some(range) if range.start < before_hop => gone = true,
                 // Overtaken by the news that it has arrived.
                 Some(range) if range.end <= remote.received && !group => {}
                 Some(range) if range.start < oldest => gone = true,

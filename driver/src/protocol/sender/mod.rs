@@ -231,6 +231,11 @@ impl Sender {
         self.tap.scanned().0
     }
 
+    /// The first position that it can send again. A hop has nothing from before its start.
+    fn oldest(&self) -> u64 {
+        self.tap.oldest().0.max(if self.is_hop() { self.start } else { 0 })
+    }
+
     fn is_group(&self) -> bool {
         !matches!(self.config.destinations, Destinations::Unicast(_))
     }

@@ -69,7 +69,7 @@ fn kind_of(packet: &Packet) -> usize {
 }
 
 /// Cuts a datagram short, flips a bit, or gives one field a value that is nearly right or extreme.
-fn alter(bytes: &mut Vec<u8>, rng: &mut Rng) {
+pub(super) fn alter(bytes: &mut Vec<u8>, rng: &mut Rng) {
     let width = pick(rng, [4, 8]);
     if bytes.len() < width || rng.u8(..16) == 0 {
         return bytes.truncate(rng.usize(..=bytes.len()));

@@ -7,6 +7,7 @@ mod forgery;
 mod groups;
 mod lanes;
 mod life_cycle;
+mod mesh;
 mod random;
 mod repair;
 mod strangers;

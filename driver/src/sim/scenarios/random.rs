@@ -25,7 +25,12 @@ fn every_message_is_accounted_for_while_hosts_restart_and_subscribers_come_and_g
 }
 
 pub(super) fn for_each_seed(run: fn(u64)) {
-    let given = std::env::var("TERMLINE_SIM_SEEDS").unwrap_or("300".into());
+    for_seeds(300, run);
+}
+
+/// Runs as many seeds as are asked for, or else `usual`.
+pub(super) fn for_seeds(usual: u64, run: fn(u64)) {
+    let given = std::env::var("TERMLINE_SIM_SEEDS").unwrap_or(usual.to_string());
     let (first, end) = given.split_once("..").unwrap_or(("0", &given));
     let seeds = first.parse::<u64>().unwrap()..end.parse().unwrap();
     let failed: Vec<_> =
@@ -165,7 +170,11 @@ pub(super) fn set_up(world: &mut World, trouble: Duration, rng: &mut Rng) -> boo
     reliable && (kind <= 4 || (flow != max && trouble < ms(3000)))
 }
 
-fn random_stream(mut stream: Stream, trouble: Duration, rng: &mut Rng) -> (Stream, Traffic) {
+pub(super) fn random_stream(
+    mut stream: Stream,
+    trouble: Duration,
+    rng: &mut Rng,
+) -> (Stream, Traffic) {
     let (params, config) = (&mut stream.params, &mut stream.config);
     params.kind = pick(rng, [LogKind::Exclusive, LogKind::Shared]);
     params.term_length = pick(rng, [64 << 10, 64 << 10, 256 << 10]);
@@ -188,7 +197,7 @@ pub(super) fn clean_link(rng: &mut Rng) -> Link {
     Link { delay, bandwidth, ..Link::default() }
 }
 
-fn faulty(link: Link, trouble: Duration, rng: &mut Rng) -> Link {
+pub(super) fn faulty(link: Link, trouble: Duration, rng: &mut Rng) -> Link {
     let cuts = (0..pick(rng, [0, 0, 1, 2])).map(|_| {
         let start = trouble.mul_f64(rng.f64() * 0.5);
         start..start + trouble.mul_f64(rng.f64() * 0.7)

@@ -1,19 +1,23 @@
 //! The end of a circuit. Its image is made like any other, and outlives the hops that feed it.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use termline_log::{EndReason, SessionId, StreamId};
 
 use super::{BIND_TIMEOUT, Env};
 use crate::counters::Counter;
 use crate::protocol::mesh::hops::{Ending, HopId, Part, address_of};
-use crate::protocol::mesh::message::{Answer, Bind, Body, Cause, Content, Life, Plan, RunId};
+use crate::protocol::mesh::message::{Answer, Bind, Body, Cause, Content, Plan, RunId};
 use crate::protocol::mesh::network::Way;
 use crate::protocol::receiver::Welcome;
 use crate::protocol::wire::{Ids, Setup};
 use crate::protocol::{Key, Time};
 use crate::stats::CircuitStats;
 use crate::topology::NodeId;
+
+/// How often the source is asked whether the session still exists, while no hop feeds its image.
+const WAITING_INTERVAL: Duration = Duration::from_millis(250);
 
 pub(super) struct Destination {
     /// Of the latest bind.
@@ -48,10 +52,6 @@ impl Destination {
 
     fn welcome(&self, env: &Env) -> Welcome {
         env.receivers.welcome(self.key(env), self.plan.run.0)
-    }
-
-    pub fn comes_from(&self, node: NodeId, life: Life) -> bool {
-        (self.plan.origin, self.plan.life) == (node, life)
     }
 
     pub fn bind(&mut self, from: (NodeId, SocketAddr), bind: &Bind, env: &mut Env) {
@@ -120,6 +120,11 @@ impl Destination {
         let upstream = self.hop.and_then(|(hop, _)| env.name_beyond(hop));
         let stats = CircuitStats { upstream, ..env.stats("destination", &self.plan) };
         env.network.board.show_circuit(self.part(), Some(stats));
+        if open && self.hop.is_none() {
+            let waiting = Body::Waiting { run: self.plan.run };
+            env.network.send(Way::Routed, self.plan.origin, waiting, env.cx);
+            return Some(env.cx.now + WAITING_INTERVAL);
+        }
         if open { Some(Time::NEVER) } else { deadline }
     }
 }

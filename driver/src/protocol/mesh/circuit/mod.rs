@@ -258,6 +258,9 @@ impl Circuits {
             Body::Abort { run } => {
                 self.destinations.get(&address_of(from, run)).inspect(|it| it.abort(env));
             }
+            Body::Waiting { run } if !self.by_run.contains_key(&run) => {
+                env.network.send(Way::Routed, from, Body::Abort { run }, env.cx);
+            }
             _ => {}
         }
     }
@@ -287,10 +290,7 @@ impl Circuits {
                     }
                 }
             }
-            Upset::Restart(node, life) => {
-                let orphans = self.destinations.values();
-                orphans.filter(|it| it.comes_from(node, life)).for_each(|it| it.abort(env));
-            }
+            Upset::Restart(_) => {}
             Upset::Routes => {
                 for (&log, source) in &mut self.sources {
                     source.on_new_routes();

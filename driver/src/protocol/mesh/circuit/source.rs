@@ -80,7 +80,6 @@ impl Source {
         let (params, me) = (tap.log().params(), env.network.me);
         let plan = Plan {
             origin: me,
-            life: env.network.life,
             run: RunId(env.cx.rng.u64(..)),
             generation: 0,
             stream: params.stream.0,

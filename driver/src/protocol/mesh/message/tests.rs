@@ -1,0 +1,109 @@
+//! Pins the encoding that `docs/wire.md` describes.
+
+use super::*;
+
+const STAMP: Stamp = Stamp { life: Life(1), clock: 2 };
+const VERSION: Version = Version { serial: 3, life: Life(1) };
+const ID: CircuitId = CircuitId([9, 0, 0, 0, 0, 0, 0, 0]);
+const RUN: RunId = RunId(7);
+const A: NodeId = NodeId(10);
+const B: NodeId = NodeId(11);
+
+/// `fields` are little-endian numbers, each as `value:bytes` or else of one byte.
+#[track_caller]
+fn pin(packet: Packet, fields: &str) {
+    let mut bytes = b"TLMESH\0\x01".to_vec();
+    for field in fields.split_whitespace() {
+        let (value, width) = field.split_once(':').unwrap_or((field, "1"));
+        bytes.extend(&value.parse::<u64>().unwrap().to_le_bytes()[..width.parse().unwrap()]);
+    }
+    assert_eq!(packet.encode(), bytes);
+    assert_eq!(Packet::parse(&bytes[8..bytes.len() - 1]), None);
+    bytes.push(0xFF);
+    assert_eq!(Packet::parse(&bytes[8..]), Some(packet), "later versions may append fields");
+}
+
+#[test]
+fn packets() {
+    let hello = Hello {
+        stamp: STAMP,
+        epoch: 3,
+        echo: Some((STAMP, 4)),
+        wants_reply: true,
+        leaving: false,
+        digest: 5,
+        fingerprint: 6,
+    };
+    pin(Packet::Hello(hello), "0 1:8 2:8 3:4 1 1:8 2:8 4:8 1 0 5:8 6:4");
+    let advert = Advert { node: A, version: VERSION, neighbours: vec![B] };
+    pin(Packet::Advert(advert), "1 10:4 3:8 1:8 1:4 11:4");
+    let summary = Packet::Summary { range: (A, B), versions: vec![(A, VERSION)] };
+    pin(summary, "2 10:4 11:4 1:4 10:4 3:8 1:8");
+    let body = Body::Abort { run: RUN };
+    pin(Packet::Routed { from: A, to: B, hops_left: 5, body }, "4 10:4 11:4 5 3 7:8");
+}
+
+#[test]
+fn bodies() {
+    for (body, fields) in [
+        (Body::Ask { run: RUN, stream: 1, session: 2 }, "1 7:8 1:4 2:4"),
+        (Body::Listening { run: RUN, history: true }, "2 7:8 1"),
+        (Body::Abort { run: RUN }, "3 7:8"),
+        (Body::Trace { asked: STAMP, hops: vec![(A, 5)] }, "4 1:8 2:8 1:4 10:4 5:4"),
+        (Body::Traced { asked: STAMP, hops: vec![] }, "5 1:8 2:8 0:4"),
+        (Body::Waiting { run: RUN }, "6 7:8"),
+    ] {
+        pin(Packet::Direct(body), &format!("3 {fields}"));
+    }
+}
+
+#[track_caller]
+fn pin_datagram(datagram: Datagram, fields: &str) {
+    pin(Packet::Direct(Body::Datagram(datagram)), &format!("3 0 {fields}"));
+}
+
+#[test]
+fn datagrams() {
+    use Outcome::*;
+    pin_datagram(Datagram::WantTicket { asked: STAMP }, "0 1:8 2:8");
+    let ticket = Stamp { life: Life(3), clock: 4 };
+    pin_datagram(Datagram::Ticket { asked: STAMP, ticket }, "1 1:8 2:8 3:8 4:8");
+    for (tag, outcome) in [Delivered, NoListener, Full, NoRoute, Unknown].into_iter().enumerate() {
+        let acknowledge = Datagram::Acknowledge { life: Life(1), id: 2, outcome };
+        pin_datagram(acknowledge, &format!("3 1:8 2:8 {tag}"));
+    }
+    pin_datagram(Datagram::Forget { life: Life(1), floor: 2 }, "4 1:8 2:8");
+}
+
+#[test]
+fn contents() {
+    use Cause::*;
+    let pin = |content, fields: &str| {
+        let (life, ticket) = (Life(3), STAMP);
+        let send = Datagram::Send { life, id: 5, floor: 4, ticket, valid_ms: 6, content };
+        pin_datagram(send, &format!("2 3:8 5:8 4:8 1:8 2:8 6:4 {fields}"));
+    };
+    let user = Content::User { to: "a".into(), from: "b".into(), payload: vec![7] };
+    pin(user, "0 1:4 97 1:4 98 1:4 7");
+    let plan = Plan {
+        origin: A,
+        run: RUN,
+        generation: 1,
+        stream: 2,
+        session: 3,
+        initial_term_id: 4,
+        term_length: 5,
+        mtu: 6,
+        position: 7,
+        sequence: 8,
+    };
+    let bind = Bind { id: ID, plan, destinations: vec![B], hops_left: 9 };
+    pin(Content::Bind(bind), "1 9:8 10:4 7:8 1:8 2:4 3:4 4:4 5:4 6:4 7:8 8:8 1:4 11:4 9");
+    let causes = [NoSubscriber { left: (1, 2) }, NoRoute, RelayFull, HopLimit, NoResources];
+    for (cause, fields) in causes.into_iter().zip(["0 1:8 2:2", "1", "2", "3", "4"]) {
+        let verdicts = vec![Verdict { destination: A, at: B, cause }];
+        let answer = Content::Answer(Answer { to: ID, id: Some(ID), verdicts });
+        pin(answer, &format!("2 9:8 1 9:8 1:4 10:4 11:4 {fields}"));
+    }
+    pin(Content::Unbind { id: ID }, "3 9:8");
+}

@@ -1,0 +1,59 @@
+//! A host's part in a mesh.
+
+use std::sync::Arc;
+
+use crate::protocol::mesh::{Board, Limits, MeshConfig, Outcome};
+use crate::protocol::{Event, SocketId, Token};
+use crate::topology::{NodeId, Topology};
+
+pub const MESH: SocketId = SocketId(2);
+/// What a datagram starts with, unless it is for a circuit.
+pub const CONTROL: &[u8] = b"TLMESH\0\x01";
+
+pub fn name(host: usize) -> String {
+    format!("n{host}")
+}
+
+pub fn id(host: usize) -> NodeId {
+    NodeId::of(&name(host))
+}
+
+pub struct Node {
+    host: usize,
+    pub topology: Arc<Topology>,
+    pub limits: Limits,
+    pub board: Arc<Board>,
+    /// The payloads of the datagrams that it has been given, in all of its lives.
+    pub received: Vec<Vec<u8>>,
+    pub outcomes: Vec<(Token, Outcome)>,
+    /// The nodes on the way of each trace.
+    pub traces: Vec<Option<Vec<String>>>,
+}
+
+impl Node {
+    pub fn new(host: usize, topology: Arc<Topology>) -> Self {
+        let limits = Limits { relay_memory: 1 << 30, buffer: 4 << 20 };
+        let (board, received, outcomes, traces) = Default::default();
+        Self { host, topology, limits, board, received, outcomes, traces }
+    }
+
+    pub fn restarted(self) -> Self {
+        Self { board: Arc::default(), ..self }
+    }
+
+    pub fn config(&self) -> MeshConfig {
+        let (topology, board) = (Arc::clone(&self.topology), Arc::clone(&self.board));
+        MeshConfig { me: id(self.host), topology, socket: MESH, limits: self.limits, board }
+    }
+
+    pub fn on_event(&mut self, event: Event) {
+        match event {
+            Event::Datagram { payload, .. } => self.received.push(payload),
+            Event::Sent(token, outcome) => self.outcomes.push((token, outcome)),
+            Event::Traced(_, trace) => {
+                self.traces.push(trace.map(|it| it.hops.into_iter().map(|hop| hop.node).collect()));
+            }
+            other => panic!("{other:?}"),
+        }
+    }
+}

@@ -1,0 +1,45 @@
+//! Several taps of one log, as at a branch of a circuit.
+
+mod common;
+
+use common::*;
+use termline_log::*;
+
+fn tapped() -> (Tap, Writer) {
+    let log = log(datagram_params(LogKind::Exclusive));
+    (
+        Tap::attach(log.clone()).unwrap(),
+        Writer::attach(log.clone(), log.add_writer().unwrap(), true).unwrap(),
+    )
+}
+
+#[test]
+fn a_fork_starts_at_any_frame_that_its_parent_has_followed_and_no_further() {
+    let (mut keeper, mut writer) = tapped();
+    publish(&mut writer, 0..10, 1000);
+    let mut first = keeper.fork(Position(u64::MAX)).unwrap();
+    let sent = datagrams(&mut first, 1408);
+    assert_eq!((sent.len(), keeper.scanned()), (10, Position(0)));
+
+    let (mut unrelated, _) = tapped();
+    unrelated.follow(&first);
+    assert_eq!(unrelated.scanned(), Position(0));
+
+    keeper.follow(&first);
+    let mut second = keeper.fork(sent[4].0).unwrap();
+    keeper.follow(&second);
+    assert_eq!(keeper.scanned(), first.scanned());
+    assert_eq!(datagrams(&mut second, 1408), sent[4..]);
+}
+
+#[test]
+fn a_fork_holds_the_log_until_it_is_dropped() {
+    let (mut keeper, mut writer) = tapped();
+    let fork = keeper.fork(Position(0)).unwrap();
+    assert!(fill(&mut writer, 1000) > 0);
+    datagrams(&mut keeper, 1408);
+    keeper.release_to(keeper.scanned());
+    assert_eq!(fill(&mut writer, 1000), 0);
+    drop(fork);
+    assert!(fill(&mut writer, 1000) > 0);
+}
