@@ -41,8 +41,10 @@ pub(super) struct Outlets {
 struct Batch {
     /// Each datagram.
     datagrams: [iovec; MAX_DATAGRAMS],
-    /// The same bytes, with neighbours in one message joined.
-    parts: [iovec; MAX_DATAGRAMS],
+    /// What comes before each.
+    prefix: iovec,
+    /// The same bytes in order, with neighbours in one message joined.
+    parts: [iovec; 2 * MAX_DATAGRAMS],
     messages: [mmsghdr; MAX_DATAGRAMS],
     controls: [Control; MAX_DATAGRAMS],
     /// How many datagrams each message holds.
@@ -58,7 +60,8 @@ impl Outlets {
         let nothing = iovec { iov_base: std::ptr::null_mut(), iov_len: 0 };
         let batch = Box::new(Batch {
             datagrams: [nothing; MAX_DATAGRAMS],
-            parts: [nothing; MAX_DATAGRAMS],
+            prefix: nothing,
+            parts: [nothing; 2 * MAX_DATAGRAMS],
             messages: [sys::empty_message(); MAX_DATAGRAMS],
             controls: [Control::EMPTY; MAX_DATAGRAMS],
             counts: [0; MAX_DATAGRAMS],
@@ -84,30 +87,31 @@ impl Wire for Outlets {
         &mut self,
         id: SocketId,
         to: Peer,
+        prefix: &[u8],
         datagrams: &mut dyn Iterator<Item = &[u8]>,
     ) -> usize {
         let Some(Some(outlet)) = self.outlets.get_mut(id.0 as usize) else { return 0 };
         let (batch, counters) = (&mut *self.batch, &self.counters);
         let (mut total, mut first) = (0, &[][..]);
         for (slot, datagram) in batch.datagrams.iter_mut().zip(datagrams) {
-            *slot =
-                iovec { iov_base: datagram.as_ptr().cast_mut().cast(), iov_len: datagram.len() };
+            *slot = part(datagram);
             first = if total == 0 { datagram } else { first };
             total += 1;
         }
+        batch.prefix = part(prefix);
         batch.name = if outlet.socket.connected { (Name::EMPTY, 0) } else { Name::of(to.address) };
 
         let (mut sent, mut failed_at) = (0, usize::MAX);
         while sent < total {
-            let result = if total == 1 && outlet.socket.connected {
+            let result = if total == 1 && outlet.socket.connected && prefix.is_empty() {
                 batch.counts[0] = 1;
                 rustix::net::send(&*outlet.socket, first, SendFlags::empty())
                     .map(|_| 1)
                     .map_err(io::Error::from)
             } else {
                 let messages = batch.build(sent..total, outlet.gso, to);
-                // SAFETY: `build` has pointed the messages at the batch itself, and at the
-                // datagrams, which are borrowed until this function returns.
+                // SAFETY: `build` has pointed the messages at the batch itself, and at the prefix and
+                // the datagrams, which are borrowed until this function returns.
                 unsafe { sys::send_many(&*outlet.socket, &mut batch.messages[..messages]) }
             };
             match result.map_err(|error| (error.raw_os_error().unwrap_or(0), error)) {
@@ -115,7 +119,10 @@ impl Wire for Outlets {
                     let (counts, from) = (&batch.counts[..messages], sent);
                     sent += counts.iter().sum::<usize>();
                     let bytes = batch.datagrams[from..sent].iter().map(|datagram| datagram.iov_len);
-                    counters.add(Counter::BytesSent, bytes.sum());
+                    counters.add(
+                        Counter::BytesSent,
+                        bytes.sum::<usize>() + prefix.len() * (sent - from),
+                    );
                     if sent - from > messages {
                         counters.add(
                             Counter::GsoSends,
@@ -156,9 +163,12 @@ impl Batch {
         let (mut parts, mut controls) = (&mut self.parts[..], self.controls.iter_mut());
         let mut messages = 0;
         while let (Some(first), Some(control)) = (rest.first(), controls.next()) {
-            let count = if gso { segments(rest) } else { 1 };
+            let count = if gso { segments(rest, self.prefix.iov_len) } else { 1 };
             let mut used = 0;
             for datagram in &rest[..count] {
+                if self.prefix.iov_len > 0 {
+                    (parts[used], used) = (self.prefix, used + 1);
+                }
                 match parts[..used].last_mut() {
                     Some(last)
                         if last.iov_base.wrapping_byte_add(last.iov_len) == datagram.iov_base =>
@@ -173,7 +183,7 @@ impl Batch {
 
             control.length = 0;
             if count > 1 {
-                control.push_segment_size(first.iov_len);
+                control.push_segment_size(self.prefix.iov_len + first.iov_len);
             }
             to.local.into_iter().for_each(|source| control.push_source(source));
             let header = &mut self.messages[messages].msg_hdr;
@@ -189,11 +199,17 @@ impl Batch {
     }
 }
 
+#[inline]
+fn part(bytes: &[u8]) -> iovec {
+    iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() }
+}
+
 /// How many datagrams from the front can go as one message: all as long as the first, but for a
 /// shorter last one.
-fn segments(datagrams: &[iovec]) -> usize {
+fn segments(datagrams: &[iovec], prefix: usize) -> usize {
     let size = datagrams[0].iov_len;
-    let most = (MAX_SEGMENTED_BYTES / size.max(1)).clamp(1, MAX_SEGMENTS).min(datagrams.len());
+    let most =
+        (MAX_SEGMENTED_BYTES / (prefix + size).max(1)).clamp(1, MAX_SEGMENTS).min(datagrams.len());
     let equal = datagrams[..most].iter().take_while(|datagram| datagram.iov_len == size).count();
     equal + usize::from(equal < most && datagrams[equal].iov_len < size)
 }
@@ -207,7 +223,7 @@ mod tests {
     use crate::net::{Role, SocketSpec, Tuning};
 
     /// Sends datagrams of uneven lengths, checks that each arrives as it was, and gives the counters.
-    fn round_trip(prepare: impl FnOnce(&Socket)) -> Arc<Counters> {
+    fn round_trip(prefix: &[u8], prepare: impl FnOnce(&Socket)) -> Arc<Counters> {
         let receiver = UdpSocket::bind("127.0.0.1:0").unwrap();
         receiver.set_read_timeout(Some(Duration::from_secs(10))).unwrap();
         let peer = receiver.local_addr().unwrap();
@@ -226,27 +242,32 @@ mod tests {
         let lengths = [1408, 1408, 1408, 64, 96, 96, 1408, 32, 32, 32];
         let datagrams = lengths.map(|length| rest.split_off(..length).unwrap());
         assert_eq!(
-            outlets.send(SocketId(0), peer.into(), &mut datagrams.into_iter()),
+            outlets.send(SocketId(0), peer.into(), prefix, &mut datagrams.into_iter()),
             lengths.len()
         );
         for expected in datagrams {
             let mut buffer = [0; 8192];
             let length = receiver.recv(&mut buffer).unwrap();
-            assert_eq!(&buffer[..length], expected);
+            assert_eq!(buffer[..length], [prefix, expected].concat());
         }
         counters
     }
 
     #[test]
     fn equal_runs_are_segmented_and_arrive_as_the_same_datagrams() {
-        let counters = round_trip(|_| {});
-        assert_eq!((counters.get(Counter::GsoSends), counters.get(Counter::GsoRefusals)), (4, 0));
+        for prefix in [&b""[..], b"circuit!"] {
+            let counters = round_trip(prefix, |_| {});
+            assert_eq!(
+                (counters.get(Counter::GsoSends), counters.get(Counter::GsoRefusals)),
+                (4, 0)
+            );
+        }
     }
 
     #[test]
     fn a_batch_that_the_kernel_refuses_to_segment_goes_as_single_datagrams() {
         // Linux will not segment for a socket that has checksums turned off.
-        let counters = round_trip(|socket| {
+        let counters = round_trip(b"", |socket| {
             sys::set_option(socket, libc::SOL_SOCKET, libc::SO_NO_CHECK, 1).unwrap()
         });
         assert_eq!((counters.get(Counter::GsoSends), counters.get(Counter::GsoRefusals)), (0, 1));

@@ -41,11 +41,13 @@ impl From<SocketAddr> for Peer {
 
 /// Where datagrams go.
 pub(crate) trait Wire {
-    /// Sends `datagrams` in order, and returns how many were taken before the socket was full.
+    /// Sends `datagrams` in order, each after `prefix`, and returns how many were taken before the
+    /// socket was full.
     fn send(
         &mut self,
         socket: SocketId,
         to: Peer,
+        prefix: &[u8],
         datagrams: &mut dyn Iterator<Item = &[u8]>,
     ) -> usize;
 }
@@ -75,7 +77,7 @@ impl Context<'_> {
     ) -> usize {
         match self.hops.carries(socket) {
             true => self.hops.send(socket, to, datagrams, self.wire),
-            false => self.wire.send(socket, to, datagrams),
+            false => self.wire.send(socket, to, &[], datagrams),
         }
     }
 

@@ -176,11 +176,14 @@ impl Wire for Port<'_> {
         &mut self,
         socket: SocketId,
         to: Peer,
+        prefix: &[u8],
         datagrams: &mut dyn Iterator<Item = &[u8]>,
     ) -> usize {
         let from = address(self.host, socket);
         let send = |bytes: &&[u8]| {
-            memory::uncounted(|| self.network.send(from, to.address, bytes, self.now))
+            memory::uncounted(|| {
+                self.network.send(from, to.address, &[prefix, bytes].concat(), self.now)
+            })
         };
         datagrams.inspect(send).count()
     }

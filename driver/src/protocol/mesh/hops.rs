@@ -29,6 +29,13 @@ impl HopId {
     }
 }
 
+impl CircuitId {
+    #[inline]
+    fn number(self) -> u64 {
+        u64::from_le_bytes(self.0)
+    }
+}
+
 /// The address that a session seems to come from at its destination.
 pub(super) fn address_of(origin: NodeId, run: RunId) -> SocketAddr {
     (Ipv6Addr::from_bits(u128::from(origin.0) << 64 | u128::from(run.0)), 0).into()
@@ -85,13 +92,11 @@ pub(in crate::protocol) enum Ending {
 pub(in crate::protocol) struct Hops {
     pub(super) socket: Option<SocketId>,
     table: Slab<Hop>,
-    by_ours: HashMap<CircuitId, HopId>,
+    by_ours: BTreeMap<u64, HopId>,
     by_bind: BTreeMap<(NodeId, CircuitId), HopId>,
     by_session: HashMap<SocketAddr, HopId>,
     /// At most a few for each hop, between two polls.
     pub(super) news: Vec<News>,
-    /// A batch of datagrams with their prefixes.
-    staged: (Vec<u8>, Vec<usize>),
 }
 
 impl Hops {
@@ -108,7 +113,7 @@ impl Hops {
         rng: &mut fastrand::Rng,
     ) -> HopId {
         let mut ours = CircuitId(CONTROL);
-        while ours.0 == CONTROL || self.by_ours.contains_key(&ours) {
+        while ours.0 == CONTROL || self.by_ours.contains_key(&ours.number()) {
             ours = CircuitId(rng.u64(..).to_le_bytes());
         }
         let id = HopId(self.table.vacant_key());
@@ -121,7 +126,7 @@ impl Hops {
             part,
             inbound: theirs.is_some(),
         });
-        self.by_ours.insert(ours, id);
+        self.by_ours.insert(ours.number(), id);
         self.by_bind.extend(theirs.map(|theirs| ((neighbour, theirs), id)));
         if let Part::Destination(session) = part {
             self.by_session.insert(session, id);
@@ -131,7 +136,7 @@ impl Hops {
 
     pub(super) fn remove(&mut self, id: HopId) -> Hop {
         let hop = self.table.remove(id.0);
-        self.by_ours.remove(&hop.ours);
+        self.by_ours.remove(&hop.ours.number());
         if let Some(theirs) = hop.theirs.filter(|_| hop.inbound) {
             self.by_bind.remove(&(hop.neighbour, theirs));
         }
@@ -155,7 +160,7 @@ impl Hops {
     /// The hop that this node gave `id` to, if that was for the neighbour at `from`.
     #[inline]
     pub(super) fn find(&self, id: CircuitId, from: SocketAddr) -> Option<(HopId, Hop)> {
-        let &hop = self.by_ours.get(&id)?;
+        let &hop = self.by_ours.get(&id.number())?;
         Some((hop, self.table[hop.0])).filter(|(_, hop)| hop.address == from)
     }
 
@@ -177,7 +182,7 @@ impl Hops {
     /// As [`Wire::send`], for a socket that this [carries](Hops::carries). While there is no hop,
     /// datagrams are lost.
     pub fn send(
-        &mut self,
+        &self,
         socket: SocketId,
         to: Peer,
         datagrams: &mut dyn Iterator<Item = &[u8]>,
@@ -189,17 +194,7 @@ impl Hops {
         else {
             return datagrams.count();
         };
-        let (bytes, ends) = &mut self.staged;
-        bytes.clear();
-        ends.clear();
-        for datagram in datagrams {
-            bytes.extend_from_slice(&id.0);
-            bytes.extend_from_slice(datagram);
-            ends.push(bytes.len());
-        }
-        let mut start = 0;
-        let mut each = ends.iter().map(|&end| &bytes[std::mem::replace(&mut start, end)..end]);
-        wire.send(socket, address.into(), &mut each)
+        wire.send(socket, address.into(), &id.0, datagrams)
     }
 
     #[inline]

@@ -176,7 +176,7 @@ impl Network {
     }
 
     fn put(&self, packet: &Packet, to: SocketAddr, cx: &mut Context) {
-        cx.wire.send(self.socket, to.into(), &mut std::iter::once(&packet.encode()[..]));
+        cx.wire.send(self.socket, to.into(), &[], &mut std::iter::once(&packet.encode()[..]));
         cx.count(Counter::MeshSent);
     }
 
