@@ -16,7 +16,7 @@ use crate::{ClientOptions, Error, Publication, PublishOptions, SubscribeOptions,
 /// publication and subscription has been dropped.
 #[derive(Clone)]
 pub struct Client {
-    connection: Arc<Connection>,
+    pub(crate) connection: Arc<Connection>,
 }
 
 impl Client {

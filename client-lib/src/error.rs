@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use termline_log::{EndReason, Loss, Refusal, Sequence, SessionId, Stall};
 
-use crate::{ArchiveError, ChannelError, NameError};
+use crate::{ArchiveError, ChannelError, CircuitError, NameError};
 
 /// Why a call failed.
 #[derive(Debug, thiserror::Error)]
@@ -104,9 +104,41 @@ pub enum Error {
     /// again, it waits for the recording to go on, and gives this in place of [`Error::TimedOut`].
     #[error("a recording of the stream has stopped writing: {0}")]
     RecordingStalled(Stall),
+    /// A circuit could not be set up.
+    #[error(transparent)]
+    Circuit(#[from] CircuitError),
+    /// A circuit is over. With [`EndReason::Closed`] the peer closed it, and all that the peer sent
+    /// can be read; otherwise the peer died, or its node stopped or stayed out of reach.
+    #[error("the circuit has ended: {0}")]
+    CircuitEnded(EndReason),
+    /// A replay from another node cannot go on.
+    #[error("the replay from node {node} failed: {problem}")]
+    #[non_exhaustive]
+    RemoteReplay {
+        /// The node that has the recording.
+        node: String,
+        /// The cause and the remedy.
+        problem: String,
+    },
+}
+
+/// Shows a peer's text with its control characters escaped.
+pub(crate) struct Printable<'a>(pub &'a str);
+
+impl std::fmt::Display for Printable<'_> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.0.chars().try_for_each(|c| match c.is_control() {
+            true => write!(f, "{}", c.escape_default()),
+            false => write!(f, "{c}"),
+        })
+    }
 }
 
 impl Error {
+    pub(crate) fn invalid(message: impl Into<String>) -> Self {
+        Self::Refused { reason: Reason::Invalid, message: message.into() }
+    }
+
     pub(crate) fn io(action: impl Into<String>, cause: impl Into<io::Error>) -> Self {
         Self::Io { action: action.into(), cause: cause.into() }
     }
@@ -154,6 +186,8 @@ pub enum Awaited {
     Delivery,
     /// Something to receive.
     Message,
+    /// The other end of a new circuit.
+    Peer,
 }
 
 impl std::fmt::Display for Awaited {
@@ -163,6 +197,7 @@ impl std::fmt::Display for Awaited {
             Self::Room => "the slowest receiver to make room",
             Self::Delivery => "the receivers to take every message",
             Self::Message => "a message",
+            Self::Peer => "the other end of the circuit",
         })
     }
 }

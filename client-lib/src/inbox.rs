@@ -15,8 +15,9 @@ use rustix::io::{Errno, retry_on_intr};
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, ReturnFlags, recvmsg};
 use termline_log::{Bell, EndReason, Log, LogError};
 
-use crate::Error;
 use crate::control::{self, Answer, Joined, Reply};
+use crate::mesh::Port;
+use crate::{Datagram, Error};
 
 /// A subscription keeps this many unread errors. Sessions are bounded by the driver's limit on logs.
 const MAX_ERRORS: usize = 64;
@@ -76,6 +77,7 @@ struct State {
     requests: HashMap<u64, SyncSender<Result<Response, Error>>>,
     mailboxes: HashMap<u64, Arc<Mailbox>>,
     publications: HashMap<u64, Log>,
+    ports: HashMap<u64, Arc<Port>>,
 }
 
 impl Inbox {
@@ -101,11 +103,16 @@ impl Inbox {
         Arc::clone(lock(&self.state).mailboxes.entry(id).or_default())
     }
 
-    /// Drops what is kept for a publication or subscription.
+    pub fn open_port(&self, id: u64) -> Arc<Port> {
+        Arc::clone(lock(&self.state).ports.entry(id).or_default())
+    }
+
+    /// Drops what is kept for a publication, subscription or port.
     pub fn forget(&self, id: u64) {
         let mut state = lock(&self.state);
         state.mailboxes.remove(&id);
         state.publications.remove(&id);
+        state.ports.remove(&id);
     }
 
     pub fn is_closed(&self) -> bool {
@@ -136,6 +143,7 @@ impl Inbox {
         // Ending a log stops its writers without a further check on their path.
         state.publications.values().for_each(|log| log.end(EndReason::DriverStopped));
         state.mailboxes.values().for_each(|mailbox| mailbox.put(Notice::DriverGone));
+        state.ports.values().for_each(|port| port.close());
         self.bell.ring();
     }
 
@@ -147,6 +155,12 @@ impl Inbox {
                 Err(error) => Notice::Failed(Some(joined.log), error),
             };
             return self.post(&lock(&self.state), id, notice);
+        }
+        if let Answer::Datagram { node, port, payload } = answer {
+            if let Some(queue) = lock(&self.state).ports.get(&id) {
+                queue.put(Datagram { node, port, payload });
+            }
+            return;
         }
         let log = if let Answer::Published { log, .. } = answer { Some(open(log)) } else { None };
         let mut state = lock(&self.state);
@@ -208,6 +222,6 @@ fn receive(
 }
 
 /// No code that can panic runs under these locks, so poison means nothing.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

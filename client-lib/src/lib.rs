@@ -17,6 +17,7 @@
 //! ```
 //!
 //! With the [channel](Channel) `udp://HOST:PORT` on both sides, the same code works between hosts.
+//! On a mesh of drivers there are also two-way [`Circuit`]s and exactly-once [`DatagramSocket`]s.
 //!
 //! # Threads
 //!
@@ -44,7 +45,10 @@ mod wait;
 pub use channel::{Channel, ChannelError};
 pub use client::Client;
 pub use error::{Awaited, Error, OfferError, Reason};
-pub use mesh::{Delivery, Destination, Reach};
+pub use mesh::{
+    Circuit, CircuitError, CircuitOptions, Datagram, DatagramSocket, Delivery, Destination,
+    Incoming, Listener, Reach, Receipt,
+};
 pub use options::{ClientOptions, PublishOptions, SubscribeOptions, Unattended};
 pub use publication::{Batch, Publication};
 pub use record_options::RecordOptions;

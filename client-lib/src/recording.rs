@@ -81,13 +81,14 @@ impl Client {
     /// Replays a recording with the given settings.
     ///
     /// # Errors
-    /// As for [`Client::replay`].
+    /// As for [`Client::replay`]. With a [node](ReplayOptions::node), also as for
+    /// [`Circuit::connect`](crate::Circuit::connect).
     pub fn replay_with(
         &self,
         name: impl AsRef<str>,
         options: ReplayOptions,
     ) -> Result<Replay, Error> {
-        Replay::open_with(self.archive_dir()?, name, options)
+        Replay::through(self, name.as_ref(), options)
     }
 
     /// The directory of the driver's recordings.

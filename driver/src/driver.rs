@@ -90,7 +90,13 @@ impl Driver {
         let mut conductor = Conductor::new(options, directory, poll, mailbox, handles, counters)?;
         conductor.join_mesh()?;
         conductor.resume_recordings();
+        let service_key = conductor.service_key();
         driver.spawn("termline-driver", move || conductor.run())?;
+        if let Some(key) = service_key {
+            let services = crate::services::start(&driver.dir, key).map_err(std::io::Error::other);
+            let services = services.map_err(DriverError::io("start the replay service"))?;
+            driver.spawn("termline-serve", services)?;
+        }
         Ok((driver, engines))
     }
 

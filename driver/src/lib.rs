@@ -40,6 +40,7 @@ mod mailbox;
 mod net;
 mod options;
 mod protocol;
+mod services;
 #[cfg(test)]
 mod sim;
 pub mod stats;

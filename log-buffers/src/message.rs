@@ -17,8 +17,9 @@ pub struct Message<'a> {
 }
 
 impl<'a> Message<'a> {
+    #[doc(hidden)]
     #[inline]
-    pub(crate) fn new(
+    pub fn new(
         payload: &'a [u8],
         session: SessionId,
         position: Position,
@@ -94,6 +95,13 @@ pub struct Loss {
     pub bytes: u64,
     /// How many messages it held. Unknown when the sender is Aeron, which does not number them.
     pub messages: Option<u64>,
+}
+
+impl Loss {
+    #[doc(hidden)]
+    pub fn new(session: SessionId, bytes: u64, messages: Option<u64>) -> Self {
+        Self { session, bytes, messages }
+    }
 }
 
 impl fmt::Display for Loss {

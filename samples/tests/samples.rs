@@ -11,7 +11,8 @@ use std::path::Path;
 
 use process::Process;
 use tempfile::TempDir;
-use termline_driver::{Driver, DriverOptions};
+use termline_client::{Circuit, Client, EndReason, Error};
+use termline_driver::{Driver, DriverOptions, Topology};
 
 fn start(program: &str, args: &[&str], dir: &Path) -> Process {
     Process::spawn(Process::command(program).args(args).env("TERMLINE_DIR", dir))
@@ -22,6 +23,23 @@ fn with_driver(test: impl FnOnce(&Path)) {
     let root = TempDir::new().unwrap();
     let options = DriverOptions::new().dir(root.path().join("driver"));
     test(Driver::start(options.archive(root.path().join("archive"))).unwrap().dir());
+}
+
+/// Calls `test` with the directories of the nodes `a` and `c`, which meet only through `b`.
+fn with_mesh(test: impl FnOnce(&Path, &Path)) {
+    let root = TempDir::new().unwrap();
+    // A loopback address that no other process uses.
+    let [_, high, middle, low] = std::process::id().to_be_bytes();
+    let node =
+        |(name, port)| format!("{name}.address = '127.{}.{middle}.{low}:{port}'\n", high + 1);
+    let nodes = String::from_iter([("a", 20_000), ("b", 20_001), ("c", 20_002)].map(node));
+    let file = root.path().join("mesh.toml");
+    std::fs::write(&file, format!("links = [['a', 'b'], ['b', 'c']]\n[nodes]\n{nodes}")).unwrap();
+    let [a, _b, c] = ["a", "b", "c"].map(|name| {
+        let options = DriverOptions::new().dir(root.path().join(name));
+        Driver::start(options.mesh(name, Topology::load(&file).unwrap())).unwrap()
+    });
+    test(a.dir(), c.dir());
 }
 
 /// The output of a sample that brings its own driver, which must leave no files.
@@ -77,5 +95,26 @@ fn each_replay_shows_the_end_of_a_growing_recording() {
         let run = || start(env!("CARGO_BIN_EXE_replay"), &[], dir).finish().text();
         assert_eq!(run(), "2: three\n3: four\n4: five\n");
         assert_eq!(run(), "7: three\n8: four\n9: five\n");
+    });
+}
+
+#[test]
+fn a_mesh_carries_a_datagram_and_an_echo_until_the_service_dies() {
+    with_mesh(|a, c| {
+        let printed = start(env!("CARGO_BIN_EXE_datagram"), &[], a).finish().text();
+        assert_eq!(printed, "to inbox: Delivered\nto elsewhere: NoListener\nfrom a: hello\n");
+
+        let program = env!("CARGO_BIN_EXE_circuit");
+        let service = start(program, &["serve"], c).ready();
+        assert_eq!(start(program, &["call", "c", "one", "two"], a).finish().text(), "one\ntwo\n");
+        service.wait_for_output(|output| output.starts_with(b"a: the circuit has ended"));
+
+        let client = Client::connect_to(a).unwrap();
+        let mut circuit = Circuit::connect(&client, "c", "echo", wait::DEADLINE).unwrap();
+        circuit.send(b"three", wait::DEADLINE).unwrap();
+        assert_eq!(circuit.recv(wait::DEADLINE).unwrap().payload(), b"three");
+        drop(service);
+        let end = circuit.recv(wait::DEADLINE).unwrap_err();
+        assert!(matches!(end, Error::CircuitEnded(EndReason::PublisherDied)), "{end:?}");
     });
 }

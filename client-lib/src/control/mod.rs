@@ -8,6 +8,7 @@
 mod mesh;
 mod policy;
 mod rejoin;
+pub mod replay;
 mod socket;
 
 use borsh::{BorshDeserialize, BorshSerialize};
@@ -112,6 +113,8 @@ pub enum Command {
     SendDatagram { from: u64, node: String, port: String, payload: Vec<u8>, timeout_ms: u64 },
     /// Answered by a `Report`.
     Trace { node: String },
+    /// Marks the connection as that of the driver's own services. Answered by `Done`.
+    Serve { key: u64 },
 }
 
 /// [`Start`], as it travels.

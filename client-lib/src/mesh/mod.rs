@@ -1,13 +1,26 @@
 //! Reaching other nodes of a mesh.
 
+mod circuit;
 mod datagram;
+mod handshake;
+mod listener;
+mod port;
 mod reach;
 
-pub use datagram::Delivery;
+pub use circuit::{Circuit, CircuitError, CircuitOptions};
+pub use datagram::{Datagram, DatagramSocket, Delivery, Receipt};
+pub use listener::{Incoming, Listener};
+pub(crate) use port::Port;
 pub use reach::{Destination, Reach};
 
 use crate::control::{Answer, Command};
 use crate::{Client, Error};
+
+/// A number that differs from call to call and from run to run. The keys of the standard hasher
+/// come from the operating system.
+fn random() -> u64 {
+    std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), 0)
+}
 
 impl Client {
     /// The driver's name in its mesh.

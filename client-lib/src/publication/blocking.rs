@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use termline_log::{Claim, EndReason, Position, Refusal, Sequence, Stall, Writer};
+use termline_log::{Claim, EndReason, Log, Position, Refusal, Sequence, Stall, Writer};
 
 use super::Publication;
 use crate::wait::{Patience, Step, Waiter};
@@ -17,11 +17,17 @@ pub(super) struct Blocker {
     /// The stall that the last wait met, and how much had been published by then. The caller
     /// has been told of it.
     stall: Option<(Stall, Option<Position>)>,
+    /// The other direction of a circuit. If that breaks, nobody is left to wait for.
+    watched: Option<Log>,
 }
 
 impl Blocker {
     pub fn new(spin: Duration, unattended: Unattended) -> Self {
-        Self { spin, unattended, waiter: None, stall: None }
+        Self { spin, unattended, waiter: None, stall: None, watched: None }
+    }
+
+    fn watched_end(&self) -> Option<EndReason> {
+        self.watched.as_ref()?.ended()
     }
 
     /// Takes one step of waiting for `awaited`.
@@ -31,6 +37,9 @@ impl Blocker {
         patience: &mut Patience,
         awaited: Awaited,
     ) -> Result<(), Error> {
+        if let Some(reason) = self.watched_end().filter(|&reason| reason != EndReason::Closed) {
+            return Err(Error::CircuitEnded(reason));
+        }
         let stall = writer.log().stall().filter(|_| awaited != Awaited::Receiver);
         let met = stall.map(|stall| (stall, writer.written()));
         let known = std::mem::replace(&mut self.stall, met);
@@ -45,7 +54,10 @@ impl Blocker {
             Step::Arm => writer.expect_room(),
             Step::Sleep(limit) => match &self.waiter {
                 Some(waiter) => waiter.sleep(limit)?,
-                None => self.waiter = Some(Waiter::new(writer.log().bell())?),
+                None => {
+                    let logs = self.watched.iter().chain([writer.log()]);
+                    self.waiter = Some(Waiter::new(logs.filter_map(Log::bell))?);
+                }
             },
             Step::Expire => {
                 return Err(stall.map_or(Error::TimedOut(awaited), Error::RecordingStalled));
@@ -79,6 +91,15 @@ fn failure(refusal: Refusal) -> Error {
 }
 
 impl Publication {
+    /// Has waiting calls fail once `log`, the other direction of a circuit, has broken off.
+    pub(crate) fn watch(&mut self, log: Option<Log>) {
+        (self.blocker.watched, self.blocker.waiter) = (log, None);
+    }
+
+    pub(crate) fn watched_end(&self) -> Option<EndReason> {
+        self.blocker.watched_end()
+    }
+
     /// Publishes a message, waiting up to `timeout` for a receiver and for room, and returns its
     /// number. `Duration::MAX` waits without limit.
     ///

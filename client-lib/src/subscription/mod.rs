@@ -10,7 +10,7 @@ use std::time::Duration;
 
 pub use event::{Event, SessionEnd, SessionStart};
 use sessions::Sessions;
-use termline_log::{EndReason, Item, Message, StreamId};
+use termline_log::{EndReason, Item, Log, Message, StreamId};
 
 use crate::connection::{Connection, Registration};
 use crate::control::{Answer, Command};
@@ -34,6 +34,8 @@ pub struct Subscription {
     turn: usize,
     spin: Duration,
     address: Option<SocketAddr>,
+    /// The only session, if this is one direction of a circuit.
+    circuit: Option<Log>,
 }
 
 /// What [`Subscription::advance`] found in the session whose turn it is.
@@ -63,7 +65,15 @@ impl Subscription {
         };
         sessions.refresh()?;
         let address = address.and_then(|address| address.parse().ok());
-        Ok(Self { sessions, turn: 0, spin: connection.spin, address })
+        Ok(Self { sessions, turn: 0, spin: connection.spin, address, circuit: None })
+    }
+
+    /// Waits up to `timeout` for a circuit's session, whose end is then the subscription's.
+    pub(crate) fn join_circuit(&mut self, timeout: Duration) -> Result<Option<Log>, Error> {
+        // The first event is the session's start.
+        self.poll_timeout(1, timeout, |_| {})?;
+        self.circuit = self.sessions.active.first().map(|session| session.reader.log().clone());
+        Ok(self.circuit.clone())
     }
 
     /// Hands up to `limit` waiting events to `handler`, and returns how many there were.
@@ -197,6 +207,9 @@ impl Subscription {
             match self.event(found) {
                 Event::Message(_) => return Ok(Some(found)),
                 Event::Loss(loss) => return Err(Error::Loss(loss)),
+                Event::SessionEnded(end) if self.circuit.is_some() => {
+                    return Err(Error::CircuitEnded(end.reason));
+                }
                 Event::SessionEnded(SessionEnd { session, reason })
                     if reason != EndReason::Closed =>
                 {
@@ -205,7 +218,8 @@ impl Subscription {
                 Event::SessionStarted(_) | Event::SessionEnded(_) => {}
             }
         }
-        Ok(None)
+        let over = self.circuit.as_ref().filter(|_| self.sessions() == 0).and_then(Log::ended);
+        over.map_or(Ok(None), |reason| Err(Error::CircuitEnded(reason)))
     }
 
     #[inline]

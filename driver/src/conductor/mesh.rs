@@ -10,6 +10,7 @@ use termline_client::{Channel, Delivery, Reason};
 use termline_log::frame::LINE;
 use termline_log::{LogParams, Tap};
 
+use super::clients::ClientId;
 use super::publish::MTU;
 use super::sessions::{Place, Topic};
 use super::{Conductor, Owner, Refusal};
@@ -17,12 +18,14 @@ use crate::protocol::mesh::{
     Board, Limits, MeshCommand, MeshConfig, Outcome, SourceConfig, origin_of,
 };
 use crate::protocol::{Command, LogId, Offer, SocketId, Token};
-use crate::stats::Trace;
+use crate::stats::{MeshStats, Trace};
 use crate::topology::NodeId;
 use crate::{DriverError, Topology};
 
 /// How long the ends of a circuit wait for a route, unless their channels say otherwise.
 pub(super) const OUTAGE: Duration = Duration::from_secs(30);
+/// How the names of the ports of the driver's own services begin.
+const RESERVED: &str = "termline.";
 const MAX_PORTS: usize = 4096;
 /// The datagrams and traces that wait for their outcomes.
 const MAX_AWAITED: usize = 16_384;
@@ -32,11 +35,19 @@ pub(super) struct Mesh {
     pub board: Arc<Board>,
     topology: Arc<Topology>,
     socket: SocketId,
-    ports: BTreeMap<String, Owner>,
+    ports: BTreeMap<String, Port>,
     port_names: HashMap<Owner, String>,
     /// Each with the node that it concerns.
     awaited: HashMap<Token, (Owner, String)>,
     tokens: u64,
+    /// What the driver's own services show to be known by, and their connection once they have.
+    services: (u64, Option<ClientId>),
+}
+
+struct Port {
+    owner: Owner,
+    /// The datagrams that have been passed on, and not reported as taken.
+    unread: usize,
 }
 
 fn no_mesh() -> Refusal {
@@ -45,6 +56,10 @@ fn no_mesh() -> Refusal {
 }
 
 impl Mesh {
+    pub fn stats(&self) -> MeshStats {
+        MeshStats { ports: self.ports.len() as u64, ..self.board.stats() }
+    }
+
     fn find(&self, node: &str) -> Result<NodeId, Refusal> {
         let found = self.topology.find(node);
         found.map(|node| node.id).map_err(|problem| Refusal::new(Reason::Address, problem))
@@ -89,9 +104,36 @@ impl Conductor {
         board.show_start(&topology, me);
         self.sockets.command(socket, Command::Join(config));
         let (ports, port_names, awaited) = Default::default();
-        self.mesh =
-            Some(Mesh { name, board, topology, socket, ports, port_names, awaited, tokens: 0 });
+        self.mesh = Some(Mesh {
+            name,
+            board,
+            topology,
+            socket,
+            ports,
+            port_names,
+            awaited,
+            tokens: 0,
+            services: (crate::random(), None),
+        });
         Ok(())
+    }
+
+    pub(crate) fn service_key(&self) -> Option<u64> {
+        self.mesh.as_ref().map(|mesh| mesh.services.0)
+    }
+
+    pub(super) fn admit_services(&mut self, client: ClientId, key: u64) -> Result<Answer, Refusal> {
+        let mesh = self.mesh()?;
+        if mesh.services != (key, None) {
+            return Err(Refusal::new(Reason::Invalid, "only the driver itself runs its services"));
+        }
+        mesh.services.1 = Some(client);
+        Ok(Answer::Done)
+    }
+
+    /// How many of the clients are the driver itself.
+    pub(super) fn service_connections(&self) -> usize {
+        self.mesh.iter().filter(|mesh| mesh.services.1.is_some()).count()
     }
 
     pub(super) fn mesh(&mut self) -> Result<&mut Mesh, Refusal> {
@@ -180,6 +222,12 @@ impl Conductor {
         check_port_name(&name).map_err(|problem| Refusal::new(Reason::Invalid, problem))?;
         self.sockets.check_backlog(crate::net::Role::Receive)?;
         let mesh = self.mesh()?;
+        if name.starts_with(RESERVED) && mesh.services.1 != Some(owner.client) {
+            let message = format!(
+                "the port {name:?} is reserved for the driver; choose a name without {RESERVED:?}"
+            );
+            return Err(Refusal::new(Reason::Invalid, message));
+        }
         if mesh.ports.contains_key(&name) || mesh.port_names.contains_key(&owner) {
             let message = format!("the port {name:?} is in use on this node; choose another name");
             return Err(Refusal::new(Reason::Conflict, message));
@@ -188,7 +236,7 @@ impl Conductor {
             let message = format!("the driver has its limit of {MAX_PORTS} ports; close some");
             return Err(Refusal::new(Reason::Limit, message));
         }
-        mesh.ports.insert(name.clone(), owner);
+        mesh.ports.insert(name.clone(), Port { owner, unread: 0 });
         mesh.port_names.insert(owner, name.clone());
         let node = mesh.name.clone();
         self.tell_mesh(MeshCommand::Port { name, open: true });
@@ -204,18 +252,24 @@ impl Conductor {
         }
     }
 
+    /// Reopens a port by no more than has been passed on, so that a false count fills neither the
+    /// conductor's mailbox nor the engine's. A client that leaves its connection unread is not
+    /// served, so its ports stay shut whatever it claims.
     pub(super) fn on_datagrams_taken(&mut self, owner: Owner, count: u32) {
-        let name = self.mesh.as_ref().and_then(|mesh| mesh.port_names.get(&owner)).cloned();
-        if let Some(name) =
-            name.filter(|_| self.sockets.check_backlog(crate::net::Role::Receive).is_ok())
-        {
-            self.tell_mesh(MeshCommand::Taken { name, count: count as usize });
+        let Some(mesh) = &mut self.mesh else { return };
+        let Some(name) = mesh.port_names.get(&owner).cloned() else { return };
+        let Some(port) = mesh.ports.get_mut(&name) else { return };
+        let count = port.unread.min(count as usize);
+        port.unread -= count;
+        if count > 0 {
+            self.tell_mesh(MeshCommand::Taken { name, count });
         }
     }
 
     pub(super) fn on_datagram(&mut self, port: &str, from: (String, String), payload: Vec<u8>) {
-        if let Some(&owner) = self.mesh.as_ref().and_then(|mesh| mesh.ports.get(port)) {
-            let (node, port) = from;
+        if let Some(open) = self.mesh.as_mut().and_then(|mesh| mesh.ports.get_mut(port)) {
+            open.unread += 1;
+            let (owner, (node, port)) = (open.owner, from);
             self.clients.reply(owner, Answer::Datagram { node, port, payload }, None);
         }
     }

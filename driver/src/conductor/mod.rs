@@ -231,6 +231,7 @@ impl Conductor {
             Command::Destinations { publication } => {
                 self.destinations(Owner { client, id: publication })
             }
+            Command::Serve { key } => self.admit_services(client, key),
             Command::OpenPort { name } => self.open_port(owner, name),
             Command::DatagramsTaken { count } => return self.on_datagrams_taken(owner, count),
             Command::SendDatagram { from, node, port, payload, timeout_ms } => {

@@ -22,7 +22,7 @@ impl Conductor {
         let stats = Stats {
             pid: std::process::id(),
             uptime_seconds: self.started.elapsed().as_secs_f64(),
-            clients: self.clients.len(),
+            clients: self.clients.len().saturating_sub(self.service_connections()),
             sessions: self
                 .sessions
                 .iter()
@@ -30,7 +30,7 @@ impl Conductor {
                 .collect(),
             subscriptions: subscriptions.collect(),
             recordings: self.recordings.stats(),
-            mesh: self.mesh.as_ref().map(|mesh| mesh.board.stats()),
+            mesh: self.mesh.as_ref().map(super::mesh::Mesh::stats),
             counters: self.counters.named().map(|(name, value)| (name.into(), value)).collect(),
             errors: self.problems.stats(),
         };

@@ -27,6 +27,8 @@ pub struct MeshStats {
     pub reserved_bytes: u64,
     /// For how many peers it keeps something of exactly-once datagrams.
     pub datagram_records: u64,
+    /// How many ports are open for datagrams and listeners, the driver's own included.
+    pub ports: u64,
 }
 
 /// The link to one neighbour.

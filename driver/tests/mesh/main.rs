@@ -4,6 +4,9 @@
 mod support;
 
 mod bad_input;
+mod calls;
+mod datagrams;
 mod outages;
+mod replay;
 mod routing;
 mod streams;

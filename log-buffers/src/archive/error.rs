@@ -94,6 +94,13 @@ pub struct Damage {
     pub messages: Range<Sequence>,
 }
 
+impl Damage {
+    #[doc(hidden)]
+    pub fn new(file: PathBuf, offset: u64, messages: Range<Sequence>) -> Self {
+        Self { file, offset, messages }
+    }
+}
+
 impl fmt::Display for Damage {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { file, offset, messages } = self;

@@ -9,7 +9,7 @@ mod sink;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use termline_client::{ArchiveError, Channel, Damage, Replay, ReplayOptions, Sequence};
+use termline_client::{ArchiveError, Channel, Client, Damage, Replay, ReplayOptions, Sequence};
 use termline_log::archive::RecordingName;
 
 use super::arguments::{ChannelParser, NameParser, StreamArgs};
@@ -28,6 +28,7 @@ Examples:
   termline replay orders --from 1000 --count 10
   termline replay orders --since 10m --follow
   termline replay orders --since 2025-03-01T09:30:00Z --to udp://10.0.0.2:7000 --pace
+  termline replay orders --node london --follow
   termline replay orders --archive ~/.local/share/termline/archive";
 
 /// Print or republish the messages of a recording
@@ -77,6 +78,10 @@ pub struct Args {
     #[arg(long, value_name = "DIR")]
     archive: Option<PathBuf>,
 
+    /// Read the recording of this node of the mesh
+    #[arg(long, value_name = "NODE", conflicts_with = "archive")]
+    node: Option<String>,
+
     /// Publish to this channel rather than print; the exit status is 0 only once all is delivered
     #[arg(long, value_name = "CHANNEL", value_parser = ChannelParser)]
     to: Option<Channel>,
@@ -121,8 +126,7 @@ pub enum ReplayError {
 }
 
 pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
-    let archive = archive::locate(dir, args.archive.as_deref())?;
-    let mut replay = Replay::open_with(archive.path(), args.name.as_str(), args.options())?;
+    let mut replay = args.open(dir)?;
     // Without this end, a slow reader of a busy recording would never finish.
     let end = replay.end()?;
     if let Some(from) = args.from.filter(|&from| from > end.0 && !args.follow) {
@@ -145,6 +149,17 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
 }
 
 impl Args {
+    fn open(&self, dir: &Path) -> Result<Replay, Failure> {
+        let (name, options) = (self.name.as_str(), self.options());
+        Ok(match &self.node {
+            Some(node) => Client::connect_to(dir)?.replay_with(name, options.node(node))?,
+            None => {
+                let archive = archive::locate(dir, self.archive.as_deref())?;
+                Replay::open_with(archive.path(), name, options)?
+            }
+        })
+    }
+
     fn options(&self) -> ReplayOptions {
         match (self.from, self.since) {
             (Some(from), _) => ReplayOptions::new().start_at(Sequence(from)),

@@ -1,7 +1,7 @@
 //! The loop that takes messages from a recording to a sink.
 
 use std::fmt::Display;
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use termline_client::{ArchiveError, Error, Replay, Sequence};
 
@@ -28,7 +28,10 @@ impl Player {
         match outcome {
             Ok(()) => self.sink.finish(),
             // What came before is good. Delivering it can take long, so the user is told first.
-            Err(failure @ (Failure::Replay(_) | Failure::Client(Error::Archive(_)))) => {
+            Err(
+                failure @ (Failure::Replay(_)
+                | Failure::Client(Error::Archive(_) | Error::RemoteReplay { .. })),
+            ) => {
                 let told = self.sink.idle();
                 note(format_args!("error: {failure}"));
                 match told.and_then(|()| self.sink.finish()) {
@@ -46,8 +49,12 @@ impl Player {
             if signals::interrupted() {
                 return if self.end.is_some() { self.sink.check_signals() } else { Ok(()) };
             }
-            let next =
-                if caught_up { replay.recv_timed(TICK).map(Some) } else { replay.try_recv_timed() };
+            // Only the search for the end may wait for another node without heeding signals.
+            let next = match (self.end, caught_up) {
+                (Some(_), _) => replay.try_recv_timed(),
+                (None, false) => replay.recv_timed(Duration::ZERO).map(Some),
+                (None, true) => replay.recv_timed(TICK).map(Some),
+            };
             match next {
                 Ok(Some((message, time))) => {
                     if self.end.is_some_and(|end| message.sequence() >= end) {
@@ -60,8 +67,8 @@ impl Player {
                     self.progress.passed(message.sequence());
                     (self.count, caught_up) = (self.count - 1, false);
                 }
-                Ok(None) if self.end.is_some() => break,
-                Ok(None) | Err(Error::TimedOut(_)) => {
+                Ok(None) => break,
+                Err(Error::TimedOut(_)) => {
                     self.progress.clear();
                     self.sink.idle()?;
                     caught_up = true;

@@ -1,21 +1,25 @@
 //! Reading a recording.
 
+mod local;
+mod remote;
+
 use std::fmt;
 use std::path::Path;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 
-use termline_log::archive::{
-    Archive, Entry, Mark, RecordingName, RecordingReader, Seek, Timestamp,
-};
+use termline_log::archive::{Archive, Seek, Timestamp};
 use termline_log::{Message, Sequence};
 
-use crate::{Awaited, Error};
+use crate::{Awaited, Client, Error};
+use local::Local;
+use remote::Remote;
 
 /// Settings for [`Client::replay_with`](crate::Client::replay_with) and [`Replay::open_with`].
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct ReplayOptions {
     start: Seek,
+    node: Option<String>,
 }
 
 impl ReplayOptions {
@@ -36,10 +40,22 @@ impl ReplayOptions {
         self.start = Seek::Time(time.into());
         self
     }
+
+    /// Reads the recording of this node of the mesh, through
+    /// [`Client::replay_with`](crate::Client::replay_with).
+    ///
+    /// Messages are then copies, and any call may wait for the network. The replay outlasts the
+    /// loss of a relay, and ends with [`Error::RemoteReplay`] when either driver stops or the node
+    /// has been out of reach for 30 s.
+    pub fn node(mut self, node: impl Into<String>) -> Self {
+        self.node = Some(node.into());
+        self
+    }
 }
 
 /// A reader of one recording. It maps the archive's files, so it needs no driver and holds no
-/// publisher back. Any call may wait for the disk.
+/// publisher back. Any call may wait for the disk. For another node's recording, see
+/// [`ReplayOptions::node`].
 ///
 /// Messages are lent from the files once their checksums have passed, and stay valid until the
 /// next call. Their sequence is the recording's, which runs from 0 across all of its sessions.
@@ -53,10 +69,11 @@ impl ReplayOptions {
 /// }
 /// # Ok::<(), termline_client::Error>(())
 /// ```
-pub struct Replay {
-    archive: Archive,
-    name: RecordingName,
-    reader: RecordingReader,
+pub struct Replay(Source);
+
+enum Source {
+    Local(Box<Local>),
+    Remote(Box<Remote>),
 }
 
 impl Replay {
@@ -72,15 +89,36 @@ impl Replay {
     /// Replays a recording with the given settings.
     ///
     /// # Errors
-    /// As for [`Replay::open`].
+    /// As for [`Replay::open`], and [`Error::Refused`] if the settings name a node.
     pub fn open_with(
         archive: impl AsRef<Path>,
         name: impl AsRef<str>,
-        ReplayOptions { start }: ReplayOptions,
+        ReplayOptions { start, node }: ReplayOptions,
     ) -> Result<Self, Error> {
+        if let Some(node) = node {
+            return Err(Error::invalid(format!(
+                "a replay from node {node:?} needs a driver; use Client::replay_with"
+            )));
+        }
         let (archive, name) = (Archive::new(archive.as_ref()), name.as_ref().parse()?);
         let reader = archive.reader(&name, start)?;
-        Ok(Self { archive, name, reader })
+        Ok(Self(Source::Local(Box::new(Local { archive, name, reader }))))
+    }
+
+    pub(crate) fn through(
+        client: &Client,
+        name: &str,
+        options: ReplayOptions,
+    ) -> Result<Self, Error> {
+        let Some(node) = &options.node else {
+            return Self::open_with(client.archive_dir()?, name, options);
+        };
+        Ok(Self(Source::Remote(Box::new(Remote::open(
+            client,
+            node,
+            name.parse()?,
+            options.start,
+        )?))))
     }
 
     /// The next message, or nothing at the recording's present end. More may be there later.
@@ -145,63 +183,55 @@ impl Replay {
     /// # Ok::<(), Error>(())
     /// ```
     pub fn skip(&mut self) {
-        self.reader.skip();
+        match &mut self.0 {
+            Source::Local(local) => local.reader.skip(),
+            Source::Remote(remote) => remote.skip(),
+        }
     }
 
     /// The number after the last message that has been recorded. While the recording runs, the
-    /// answer may be out of date at once.
+    /// answer may be out of date at once. For another node's recording it is the end when the
+    /// replay was opened, or that of the messages read since.
     ///
     /// # Errors
     /// [`Error::Archive`] when the recording has been deleted or its files cannot be read.
     pub fn end(&self) -> Result<Sequence, Error> {
-        Ok(self.archive.end(&self.name)?)
+        match &self.0 {
+            Source::Local(local) => Ok(local.archive.end(&local.name)?),
+            Source::Remote(remote) => Ok(remote.end),
+        }
     }
 
     #[inline]
     fn next_now(&mut self) -> Result<Option<(Message<'_>, Timestamp)>, Error> {
-        while self.reader.advance()? {
-            if self.is_at_message()? {
-                return Ok(self.message());
-            }
+        match &mut self.0 {
+            Source::Local(local) => local.next_now(),
+            Source::Remote(remote) => remote.next(None),
         }
-        Ok(None)
     }
 
     #[inline]
     fn next_within(&mut self, timeout: Duration) -> Result<(Message<'_>, Timestamp), Error> {
-        let mut began = None;
-        let mut left = || timeout.saturating_sub(began.get_or_insert_with(Instant::now).elapsed());
-        while self.reader.advance()? || self.reader.advance_within(left())? {
-            if self.is_at_message()? {
-                break;
+        match &mut self.0 {
+            Source::Local(local) => local.next_within(timeout),
+            Source::Remote(remote) => {
+                remote.next(Some(timeout))?.ok_or(Error::TimedOut(Awaited::Message))
             }
-        }
-        self.message().ok_or(Error::TimedOut(Awaited::Message))
-    }
-
-    #[inline]
-    fn is_at_message(&self) -> Result<bool, Error> {
-        match self.reader.current() {
-            Some(Entry::Mark { mark: Mark::Gap(loss), .. }) => Err(Error::Loss(loss)),
-            entry => Ok(matches!(entry, Some(Entry::Message { .. }))),
-        }
-    }
-
-    #[inline]
-    fn message(&self) -> Option<(Message<'_>, Timestamp)> {
-        match self.reader.current()? {
-            Entry::Message { message, time } => Some((message, time)),
-            Entry::Mark { .. } => None,
         }
     }
 }
 
 impl fmt::Debug for Replay {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (archive, name) = (self.archive.path(), self.name.as_str());
-        f.debug_struct("Replay")
-            .field("archive", &archive)
-            .field("name", &name)
-            .finish_non_exhaustive()
+        let mut fields = f.debug_struct("Replay");
+        match &self.0 {
+            Source::Local(local) => {
+                fields.field("archive", &local.archive.path()).field("name", &local.name.as_str())
+            }
+            Source::Remote(remote) => {
+                fields.field("node", &remote.node()).field("name", &remote.name().as_str())
+            }
+        }
+        .finish_non_exhaustive()
     }
 }

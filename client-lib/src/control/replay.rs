@@ -1,0 +1,127 @@
+//! What a driver's replay service and a reader on another node say to each other.
+//!
+//! The circuit's greeting is a [`Wanted`]. Each message to the reader is a [`Record`], followed by
+//! the bytes of a recorded message if it has any. The service follows the recording until the
+//! reader closes the circuit.
+
+use std::ffi::OsStr;
+use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use termline_log::archive::{RecordingName, Seek, Timestamp};
+
+use crate::error::Printable;
+use crate::{ArchiveError, Damage, Error, ReplayOptions, Sequence};
+
+/// The service's port.
+pub const PORT: &str = "termline.replay";
+/// The most bytes of a recorded message that one [`Record`] carries.
+pub const MAX_PART: usize = 32 << 10;
+
+/// A reader's request.
+#[derive(Debug, BorshSerialize, BorshDeserialize)]
+pub struct Wanted {
+    /// The recording.
+    pub name: String,
+    sequence: Option<u64>,
+    time: Option<i64>,
+}
+
+impl Wanted {
+    pub(crate) fn new(name: &RecordingName, start: Seek) -> Self {
+        let sequence = if let Seek::Sequence(sequence) = start { Some(sequence.0) } else { None };
+        let time = if let Seek::Time(time) = start { Some(time.0) } else { None };
+        Self { name: name.to_string(), sequence, time }
+    }
+
+    /// Where to start.
+    pub fn options(&self) -> ReplayOptions {
+        match (self.sequence, self.time) {
+            (Some(sequence), _) => ReplayOptions::new().start_at(Sequence(sequence)),
+            (None, Some(time)) => ReplayOptions::new().since(Timestamp(time).into()),
+            (None, None) => ReplayOptions::new(),
+        }
+    }
+}
+
+/// One step of a replay.
+#[derive(Debug, BorshSerialize, BorshDeserialize)]
+#[expect(missing_docs, reason = "the fields are those of the local replay's results")]
+pub enum Record {
+    /// Comes first, unless a fault does.
+    Opened { end: u64 },
+    /// Bytes of a long message, which a `Message` completes.
+    Part,
+    /// A message, or its last bytes.
+    Message { sequence: u64, time: i64, session: i32, position: u64 },
+    /// Messages never reached the recorder.
+    Gap { session: i32, bytes: u64, messages: Option<u64> },
+    /// There is no more for now.
+    CaughtUp,
+    /// The service goes on after it if it can be skipped, and otherwise closes the circuit.
+    Fault(Fault),
+}
+
+/// An error of the replay, as it travels.
+#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
+#[expect(missing_docs, reason = "see `ArchiveError`")]
+pub enum Fault {
+    Damaged { file: Vec<u8>, offset: u64, messages: Range<u64> },
+    Expired { messages: Range<u64> },
+    Rewound { to: u64 },
+    NotFound { archive: Vec<u8> },
+    Other(String),
+}
+
+impl Fault {
+    /// Whether a replay can go on after it.
+    pub fn can_be_skipped(&self) -> bool {
+        matches!(self, Self::Damaged { .. } | Self::Expired { .. } | Self::Rewound { .. })
+    }
+
+    pub(crate) fn into_error(self, node: &str, name: &RecordingName) -> Error {
+        let path = |bytes: Vec<u8>| PathBuf::from(OsStr::from_bytes(&bytes));
+        let sequences = |range: Range<u64>| Sequence(range.start)..Sequence(range.end);
+        let name = name.clone();
+        Error::Archive(match self {
+            Self::Damaged { file, offset, messages } => {
+                ArchiveError::Damaged(Damage::new(path(file), offset, sequences(messages)))
+            }
+            Self::Expired { messages } => {
+                ArchiveError::Expired { name, messages: sequences(messages) }
+            }
+            Self::Rewound { to } => ArchiveError::Rewound { name, to: Sequence(to) },
+            Self::NotFound { archive } => ArchiveError::NotFound { name, archive: path(archive) },
+            Self::Other(problem) => {
+                let problem = Printable(&problem).to_string();
+                return Error::RemoteReplay { node: node.into(), problem };
+            }
+        })
+    }
+}
+
+impl From<Error> for Record {
+    fn from(error: Error) -> Self {
+        let bytes = |path: &Path| path.as_os_str().as_bytes().to_vec();
+        let numbers = |range: Range<Sequence>| range.start.0..range.end.0;
+        Self::Fault(match error {
+            Error::Loss(loss) => {
+                let (session, bytes, messages) = (loss.session.0, loss.bytes, loss.messages);
+                return Self::Gap { session, bytes, messages };
+            }
+            Error::Archive(ArchiveError::Damaged(Damage { file, offset, messages, .. })) => {
+                Fault::Damaged { file: bytes(&file), offset, messages: numbers(messages) }
+            }
+            Error::Archive(ArchiveError::Expired { messages, .. }) => {
+                Fault::Expired { messages: numbers(messages) }
+            }
+            Error::Archive(ArchiveError::Rewound { to, .. }) => Fault::Rewound { to: to.0 },
+            Error::Archive(ArchiveError::NotFound { archive, .. }) => {
+                Fault::NotFound { archive: bytes(&archive) }
+            }
+            other => Fault::Other(other.to_string()),
+        })
+    }
+}

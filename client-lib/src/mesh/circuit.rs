@@ -1,0 +1,268 @@
+//! Two-way circuits.
+
+use std::time::{Duration, Instant};
+
+use termline_log::{DEFAULT_MAX_MESSAGE, EndReason, Message, Sequence};
+
+use super::datagram::check_length;
+use super::handshake::{self, Inlet, Signal};
+use crate::error::Printable;
+use crate::{
+    Awaited, Client, Datagram, DatagramSocket, Delivery, Destination, Error, OfferError,
+    Publication, Reach, Subscription,
+};
+
+/// Settings for one end of a circuit.
+#[derive(Clone, Copy, Debug)]
+#[must_use]
+pub struct CircuitOptions {
+    term_length: usize,
+    pub(super) max_message: usize,
+    outage: Duration,
+}
+
+impl Default for CircuitOptions {
+    fn default() -> Self {
+        let outage = Duration::from_secs(30);
+        Self { term_length: 256 << 10, max_message: DEFAULT_MAX_MESSAGE, outage }
+    }
+}
+
+impl CircuitOptions {
+    /// The defaults.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The term length of what this end sends: a power of two from 64 KiB. Each node on the way
+    /// keeps four terms. The default is 256 KiB; more suits bulk data.
+    pub fn term_length(self, term_length: usize) -> Self {
+        Self { term_length, ..self }
+    }
+
+    /// The longest message. The lower of the two ends' limits holds both ways. The default is 64 MiB.
+    pub fn max_message(self, max_message: usize) -> Self {
+        Self { max_message, ..self }
+    }
+
+    /// How long the peer's node may be out of reach before the circuit ends. The default is 30 s.
+    pub fn outage(self, outage: Duration) -> Self {
+        Self { outage, ..self }
+    }
+
+    pub(super) fn channel(&self, node: &str, session: i32, max_message: usize) -> String {
+        let (term, outage) = (self.term_length, self.outage.as_millis());
+        format!(
+            "relay://{node}?session-id={session}&term-length={term}&max-message={max_message}\
+             &timeout={outage}ms"
+        )
+    }
+}
+
+/// Why a circuit could not be set up.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each message shows what its fields mean")]
+pub enum CircuitError {
+    /// Nobody has bound the name.
+    #[error("nobody listens on {name} at node {node}; check the name, or start the listener")]
+    #[non_exhaustive]
+    NoListener { node: String, name: String },
+    /// The listener's queue of requests is full.
+    #[error("too many requests wait for {name} at node {node}; try again later")]
+    #[non_exhaustive]
+    Busy { node: String, name: String },
+    /// The listener said no.
+    #[error("node {node} rejected the request: {}", Printable(.reason))]
+    #[non_exhaustive]
+    Rejected { node: String, reason: String },
+    /// The mesh cannot carry it. [`Destination::reach`] tells no route from a full relay.
+    #[error("{0}")]
+    Unreachable(Destination),
+    /// The other end gave up or died during the set-up.
+    #[error("the peer on node {node} left while the circuit was being set up")]
+    #[non_exhaustive]
+    Abandoned { node: String },
+}
+
+/// A private connection between two applications on a mesh. Messages go both ways, each once and in
+/// order, also across the loss of a relay. Dropping it closes it; what was sent is still delivered.
+///
+/// ```no_run
+/// use std::time::Duration;
+/// use termline_client::{Circuit, Client};
+///
+/// let timeout = Duration::from_secs(5);
+/// let mut circuit = Circuit::connect(&Client::connect()?, "london", "echo", timeout)?;
+/// circuit.send(b"hello", timeout)?;
+/// assert_eq!(circuit.recv(timeout)?.payload(), b"hello");
+/// # Ok::<(), termline_client::Error>(())
+/// ```
+#[derive(Debug)]
+pub struct Circuit {
+    pub(super) peer: String,
+    pub(super) publication: Publication,
+    pub(super) subscription: Subscription,
+}
+
+impl Circuit {
+    /// The longest greeting, and the longest reason for a rejection.
+    pub const MAX_GREETING: usize = 1024;
+
+    /// Calls the [`Listener`](crate::Listener) `name` on `node`, which may be this node. It waits
+    /// for `timeout`, and at most for 60 s.
+    ///
+    /// # Errors
+    /// [`Error::Circuit`] with the cause, [`Error::TimedOut`] if the listener does not answer, and
+    /// [`Error::Refused`] for an unknown node or a driver that is in no mesh.
+    pub fn connect(
+        client: &Client,
+        node: &str,
+        name: &str,
+        timeout: Duration,
+    ) -> Result<Self, Error> {
+        Self::connect_with(client, node, name, &[], CircuitOptions::new(), timeout)
+    }
+
+    /// Calls with the given settings, and a greeting that the listener sees before it decides.
+    ///
+    /// # Errors
+    /// As for [`Circuit::connect`]. [`Error::Refused`] for a greeting over
+    /// [`MAX_GREETING`](Self::MAX_GREETING), and [`Error::Channel`] for a setting out of range.
+    pub fn connect_with(
+        client: &Client,
+        node: &str,
+        name: &str,
+        greeting: &[u8],
+        options: CircuitOptions,
+        timeout: Duration,
+    ) -> Result<Self, Error> {
+        check_length("greeting", greeting, Self::MAX_GREETING)?;
+        let deadline = handshake::deadline(timeout);
+        let socket = DatagramSocket::ephemeral(client)?;
+        let (inlet, subscription) = Inlet::open(client, socket.node(), &options)?;
+        let request = Signal::Request { inlet, greeting: greeting.into() }.encode();
+        check_delivery(socket.send_to(node, name, &request, timeout)?, &socket, node, name)?;
+
+        // The listener's inlet if the datagram accepts the call, or else its reason not to.
+        let read = |datagram: Datagram| {
+            let genuine = datagram.node == node && datagram.port == name;
+            match Signal::decode(&datagram.payload).filter(|_| genuine) {
+                Some(Signal::Accept(inlet)) => Ok(Some(inlet)),
+                Some(Signal::Reject(reason)) => {
+                    Err(CircuitError::Rejected { node: datagram.node, reason })
+                }
+                Some(Signal::Blocked(reach, at)) => {
+                    let at = Printable(&at).to_string();
+                    Err(CircuitError::Unreachable(Destination::new(
+                        socket.node().into(),
+                        reach,
+                        at,
+                    )))
+                }
+                Some(Signal::Request { .. }) | None => Ok(None),
+            }
+        };
+        let theirs = loop {
+            let reply = match socket.recv(deadline.saturating_duration_since(Instant::now())) {
+                Err(Error::TimedOut(_)) => return Err(Error::TimedOut(Awaited::Peer)),
+                reply => reply?,
+            };
+            if let Some(inlet) = read(reply)? {
+                break inlet;
+            }
+        };
+        let ends = (theirs.feed(client, node, &options)?, subscription);
+        handshake::establish(node, ends, deadline, || {
+            socket.try_recv()?.map(read).transpose()?;
+            Ok(())
+        })
+    }
+
+    /// The node at the other end.
+    pub fn peer(&self) -> &str {
+        &self.peer
+    }
+
+    /// Sends a message, waiting up to `timeout` for room. `Duration::MAX` waits without limit.
+    ///
+    /// # Errors
+    /// [`Error::CircuitEnded`] when the peer reads no more, and as for [`Publication::send`].
+    #[inline]
+    pub fn send(&mut self, message: &[u8], timeout: Duration) -> Result<Sequence, Error> {
+        self.publication.send(message, timeout).map_err(|error| self.explain(error))
+    }
+
+    /// As [`send`](Self::send), for one message made of several parts.
+    ///
+    /// # Errors
+    /// As for [`send`](Self::send).
+    pub fn send_vectored(&mut self, parts: &[&[u8]], timeout: Duration) -> Result<Sequence, Error> {
+        self.publication.send_vectored(parts, timeout).map_err(|error| self.explain(error))
+    }
+
+    /// Waits up to `timeout` until the peer has taken all that was sent.
+    ///
+    /// # Errors
+    /// [`Error::CircuitEnded`] if it left before that, [`Error::TimedOut`] and [`Error::DriverGone`].
+    pub fn flush(&mut self, timeout: Duration) -> Result<(), Error> {
+        self.publication.flush(timeout).map(drop).map_err(|error| self.explain(error))
+    }
+
+    /// The next message, if one is waiting.
+    ///
+    /// # Errors
+    /// [`Error::CircuitEnded`] after the last message, and from then on.
+    #[inline]
+    pub fn try_recv(&mut self) -> Result<Option<Message<'_>>, Error> {
+        self.subscription.try_recv()
+    }
+
+    /// The next message, waiting up to `timeout` for it. `Duration::MAX` waits without limit.
+    ///
+    /// # Errors
+    /// [`Error::TimedOut`], and as for [`try_recv`](Self::try_recv).
+    #[inline]
+    pub fn recv(&mut self, timeout: Duration) -> Result<Message<'_>, Error> {
+        self.subscription.recv(timeout)
+    }
+
+    /// Parts the two directions, for two threads or to close one of them first.
+    ///
+    /// The subscription's `recv` and `try_recv` still end with [`Error::CircuitEnded`]. The
+    /// publication fails with [`OfferError::NoReceiver`] once the peer has left, but sees a node
+    /// that is out of reach only as back pressure, so give its calls a timeout.
+    pub fn split(mut self) -> (Publication, Subscription) {
+        self.publication.watch(None);
+        (self.publication, self.subscription)
+    }
+
+    #[cold]
+    fn explain(&self, error: Error) -> Error {
+        match error {
+            Error::Offer(OfferError::NoReceiver) | Error::Undelivered => {
+                Error::CircuitEnded(self.publication.watched_end().unwrap_or(EndReason::Closed))
+            }
+            other => other,
+        }
+    }
+}
+
+/// Fails if a request is known not to have arrived.
+fn check_delivery(
+    delivery: Delivery,
+    from: &DatagramSocket,
+    node: &str,
+    name: &str,
+) -> Result<(), CircuitError> {
+    let (node, name) = (node.into(), name.into());
+    match delivery {
+        Delivery::Delivered | Delivery::Unknown => Ok(()),
+        Delivery::NoListener => Err(CircuitError::NoListener { node, name }),
+        Delivery::Full => Err(CircuitError::Busy { node, name }),
+        Delivery::NoRoute => {
+            let (reach, reported_by) = (Reach::NoRoute, from.node().into());
+            Err(CircuitError::Unreachable(Destination { node, reach, reported_by }))
+        }
+    }
+}

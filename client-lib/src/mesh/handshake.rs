@@ -1,0 +1,130 @@
+//! Setting up a circuit: a request, a reply, and then a relayed stream each way.
+//!
+//! Each end subscribes before it sends its datagram and publishes once it has the other's, so the
+//! first bind of each stream finds its subscriber. An end is done only when the other's session has
+//! started, so that from then on any end of the peer shows as the end of that session.
+
+use std::time::{Duration, Instant};
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use super::random;
+use crate::{
+    Awaited, Circuit, CircuitError, CircuitOptions, Client, Error, Publication, PublishOptions,
+    Reach, Subscription, Unattended,
+};
+
+/// Comes before each signal. The last byte is the version.
+const MAGIC: &[u8] = b"TLCIRC\x01";
+/// How often an end that is still waiting asks why.
+const CHECK_INTERVAL: Duration = Duration::from_millis(20);
+/// On how many checks in a row a stream must be blocked. The peer's session, or its own account of
+/// the failure, may be just behind the first sign.
+const BLOCKED_CHECKS: usize = 10;
+
+#[derive(BorshSerialize, BorshDeserialize)]
+pub(super) enum Signal {
+    Request {
+        inlet: Inlet,
+        greeting: Vec<u8>,
+    },
+    Accept(Inlet),
+    Reject(String),
+    /// The stream to the caller cannot be built: a [`Reach`], and the node that says so.
+    Blocked(u8, String),
+}
+
+impl Signal {
+    pub fn encode(&self) -> Vec<u8> {
+        let mut bytes = MAGIC.to_vec();
+        self.serialize(&mut bytes).expect("a vector takes every write");
+        bytes
+    }
+
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
+        borsh::from_slice(bytes.strip_prefix(MAGIC)?).ok()
+    }
+}
+
+/// Where one end receives.
+#[derive(Clone, Copy, BorshSerialize, BorshDeserialize)]
+pub(super) struct Inlet {
+    stream: i32,
+    session: i32,
+    max_message: u64,
+}
+
+impl Inlet {
+    pub fn open(
+        client: &Client,
+        node: &str,
+        options: &CircuitOptions,
+    ) -> Result<(Self, Subscription), Error> {
+        // Far from the small numbers that applications choose.
+        let (stream, session) = (random() as i32 & i32::MAX | 1 << 30, random() as i32);
+        let channel = options.channel(node, session, options.max_message);
+        let inlet = Self { stream, session, max_message: options.max_message as u64 };
+        Ok((inlet, client.subscribe(channel, stream)?))
+    }
+
+    /// Adds the publication that feeds this inlet on `node`.
+    pub fn feed(
+        self,
+        client: &Client,
+        node: &str,
+        options: &CircuitOptions,
+    ) -> Result<Publication, Error> {
+        let limit = self.max_message.min(options.max_message as u64) as usize;
+        let (channel, stream) = (options.channel(node, self.session, limit), self.stream);
+        client.publish_with(channel, stream, PublishOptions::new().unattended(Unattended::Fail))
+    }
+}
+
+/// Waits until both streams are up. `check` may know of a reason to give up.
+pub(super) fn establish(
+    peer: &str,
+    (mut publication, mut subscription): (Publication, Subscription),
+    deadline: Instant,
+    mut check: impl FnMut() -> Result<(), Error>,
+) -> Result<Circuit, Error> {
+    let (mut incoming, mut blocked) = (None, 0);
+    loop {
+        let pause = deadline.saturating_duration_since(Instant::now()).min(CHECK_INTERVAL);
+        if incoming.is_none() {
+            incoming = subscription.join_circuit(pause)?;
+        }
+        if incoming.is_some() {
+            match publication.wait_for_receivers(1, pause) {
+                Ok(()) => break,
+                Err(Error::TimedOut(_)) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        check()?;
+        let late = Instant::now() >= deadline;
+        let destination = publication.destinations()?.pop();
+        match destination.filter(|it| !matches!(it.reach, Reach::Binding | Reach::Connected)) {
+            // The peer has been and gone. What it sent can still be read.
+            Some(it) if it.reach == Reach::NoSubscriber && incoming.is_some() => break,
+            Some(it) if late || blocked >= BLOCKED_CHECKS => {
+                return Err(match it.reach {
+                    Reach::NoSubscriber => CircuitError::Abandoned { node: it.node },
+                    _ => CircuitError::Unreachable(it),
+                }
+                .into());
+            }
+            // The peer may see only that this end has left, so this end has to be the first to fail.
+            Some(it) if it.reach != Reach::NoSubscriber => blocked += 2,
+            Some(_) => blocked += 1,
+            None if late => return Err(Error::TimedOut(Awaited::Peer)),
+            None => blocked = 0,
+        }
+    }
+    publication.watch(incoming);
+    Ok(Circuit { peer: peer.into(), publication, subscription })
+}
+
+/// When a step of the handshake that starts now has to be over.
+pub(super) fn deadline(timeout: Duration) -> Instant {
+    Instant::now() + timeout.min(crate::DatagramSocket::MAX_TIMEOUT)
+}

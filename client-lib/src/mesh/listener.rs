@@ -1,0 +1,188 @@
+//! Taking calls for circuits.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::handshake::{self, Inlet, Signal};
+use crate::control::MAX_UNREAD_DATAGRAMS;
+use crate::{
+    Awaited, Circuit, CircuitError, CircuitOptions, Client, Datagram, DatagramSocket, Delivery,
+    Error, Receipt,
+};
+
+/// How long the driver tries to get a reply to a caller.
+const REPLY_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// A name on this node that [`Circuit::connect`] can call. Any thread may use it. Dropping it
+/// rejects the requests that wait, and leaves its circuits open.
+///
+/// ```no_run
+/// use std::time::Duration;
+/// use termline_client::{Client, Listener};
+///
+/// let listener = Listener::bind(&Client::connect()?, "echo")?;
+/// let request = listener.accept(Duration::MAX)?;
+/// if request.greeting() == b"version 2" {
+///     request.accept(Duration::from_secs(5))?.send(b"welcome", Duration::from_secs(5))?;
+/// } else {
+///     request.reject("only version 2 is spoken here");
+/// }
+/// # Ok::<(), termline_client::Error>(())
+/// ```
+#[derive(Debug)]
+pub struct Listener(Arc<Shared>);
+
+#[derive(Debug)]
+struct Shared {
+    client: Client,
+    socket: DatagramSocket,
+    options: CircuitOptions,
+}
+
+impl Listener {
+    /// Listens on the port `name`. Listeners and [`DatagramSocket`]s share one set of names.
+    ///
+    /// # Errors
+    /// As for [`DatagramSocket::bind`].
+    pub fn bind(client: &Client, name: impl AsRef<str>) -> Result<Self, Error> {
+        Self::bind_with(client, name, CircuitOptions::new())
+    }
+
+    /// Listens, with the given settings for this end of its circuits.
+    ///
+    /// # Errors
+    /// As for [`DatagramSocket::bind`], and [`Error::Channel`] for a setting out of range.
+    pub fn bind_with(
+        client: &Client,
+        name: impl AsRef<str>,
+        options: CircuitOptions,
+    ) -> Result<Self, Error> {
+        let socket = DatagramSocket::bind(client, name)?;
+        options.channel(socket.node(), 0, options.max_message).parse::<crate::Channel>()?;
+        Ok(Self(Arc::new(Shared { client: client.clone(), socket, options })))
+    }
+
+    /// The next request, sleeping up to `timeout` for one. `Duration::MAX` waits without limit.
+    ///
+    /// # Errors
+    /// [`Error::TimedOut`] and [`Error::DriverGone`].
+    pub fn accept(&self, timeout: Duration) -> Result<Incoming, Error> {
+        let began = Instant::now();
+        loop {
+            match self.0.socket.recv(timeout.saturating_sub(began.elapsed())) {
+                Ok(datagram) => match self.request_in(datagram) {
+                    Some(request) => return Ok(request),
+                    None if began.elapsed() < timeout => {}
+                    None => return Err(Error::TimedOut(Awaited::Peer)),
+                },
+                Err(Error::TimedOut(_)) => return Err(Error::TimedOut(Awaited::Peer)),
+                Err(error) => return Err(error),
+            }
+        }
+    }
+
+    fn request_in(&self, Datagram { node, port, payload }: Datagram) -> Option<Incoming> {
+        let Signal::Request { inlet, greeting } = Signal::decode(&payload)? else { return None };
+        let shared = Arc::clone(&self.0);
+        Some(Incoming { shared, node, port, inlet, greeting, answered: false })
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        let waiting = (0..MAX_UNREAD_DATAGRAMS).map_while(|_| self.0.socket.try_recv().ok()?);
+        for request in waiting.filter_map(|datagram| self.request_in(datagram)) {
+            request.reject("the listener has closed");
+        }
+    }
+}
+
+/// A request for a circuit. It can be answered on another thread, and keeps its listener's name
+/// bound until then. Dropping it rejects it.
+#[must_use = "dropping a request rejects it"]
+pub struct Incoming {
+    shared: Arc<Shared>,
+    node: String,
+    port: String,
+    inlet: Inlet,
+    greeting: Vec<u8>,
+    answered: bool,
+}
+
+impl Incoming {
+    /// The caller's node.
+    pub fn peer(&self) -> &str {
+        &self.node
+    }
+
+    /// What the caller gave to [`Circuit::connect_with`].
+    pub fn greeting(&self) -> &[u8] {
+        &self.greeting
+    }
+
+    /// Sets the circuit up, waiting for `timeout` and at most for 60 s.
+    ///
+    /// # Errors
+    /// [`CircuitError::Abandoned`] if the caller has given up or died,
+    /// [`CircuitError::Unreachable`], [`Error::TimedOut`], and [`Error::Refused`] when the driver
+    /// cannot make the log. None of them harms the listener.
+    pub fn accept(mut self, timeout: Duration) -> Result<Circuit, Error> {
+        let outcome = self.set_up(timeout);
+        self.answered = true;
+        match &outcome {
+            Ok(_) | Err(Error::Circuit(CircuitError::Abandoned { .. })) => {}
+            Err(Error::Circuit(CircuitError::Unreachable(it))) => {
+                _ = self.reply(&Signal::Blocked(it.reach as u8, it.reported_by.clone()));
+            }
+            Err(error) => self.refuse(&error.to_string()),
+        }
+        outcome
+    }
+
+    /// Turns the caller away, without waiting. It gets [`CircuitError::Rejected`], with the first
+    /// [`Circuit::MAX_GREETING`] bytes of `reason`.
+    pub fn reject(mut self, reason: &str) {
+        self.refuse(reason);
+    }
+
+    fn set_up(&self, timeout: Duration) -> Result<Circuit, Error> {
+        let Shared { client, socket, options } = &*self.shared;
+        let deadline = handshake::deadline(timeout);
+        let (inlet, subscription) = Inlet::open(client, socket.node(), options)?;
+        let mut receipt = self.reply(&Signal::Accept(inlet))?;
+        let ends = (self.inlet.feed(client, &self.node, options)?, subscription);
+        handshake::establish(&self.node, ends, deadline, || match receipt.try_wait()? {
+            Some(Delivery::NoListener) => {
+                Err(CircuitError::Abandoned { node: self.node.clone() }.into())
+            }
+            _ => Ok(()),
+        })
+    }
+
+    fn refuse(&mut self, reason: &str) {
+        self.answered = true;
+        let ends = (0..=reason.len().min(Circuit::MAX_GREETING)).rev();
+        let reason = ends.into_iter().find_map(|end| reason.get(..end)).unwrap_or_default();
+        // A caller that cannot be told times out.
+        let _ = self.reply(&Signal::Reject(reason.into()));
+    }
+
+    fn reply(&self, signal: &Signal) -> Result<Receipt, Error> {
+        self.shared.socket.post_to(&self.node, &self.port, &signal.encode(), REPLY_TIMEOUT)
+    }
+}
+
+impl Drop for Incoming {
+    fn drop(&mut self) {
+        if !self.answered {
+            self.refuse("the listener dropped it unanswered");
+        }
+    }
+}
+
+impl fmt::Debug for Incoming {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Incoming").field("peer", &self.node).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,19 @@
+//! What a driver offers to the other nodes of its mesh. A service is a client of its own driver, on
+//! threads of its own, and ends when the driver closes that connection.
+
+mod replay;
+
+use std::path::Path;
+use std::time::Duration;
+
+use termline_client::control::Command;
+use termline_client::{Client, ClientOptions, Error};
+
+/// Opens the services' ports, and returns what serves them. `key` shows the conductor whose client
+/// this is.
+pub(crate) fn start(dir: &Path, key: u64) -> Result<impl FnOnce() + Send + use<>, Error> {
+    let client = Client::connect_with(ClientOptions::new().dir(dir).spin(Duration::ZERO))?;
+    client.request(Command::Serve { key })?;
+    let replays = replay::Service::bind(client)?;
+    Ok(move || replays.run())
+}

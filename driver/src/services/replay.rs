@@ -1,0 +1,118 @@
+//! Replays recordings to other nodes, each on a thread of its own.
+
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use termline_client::control::replay::{MAX_PART, PORT, Record, Wanted};
+use termline_client::{Circuit, CircuitOptions, Client, Error, Incoming, Listener, Replay};
+use termline_log::archive::Timestamp;
+
+const MAX_REPLAYS: usize = 32;
+const TERM_LENGTH: usize = 1 << 20;
+const SET_UP_TIMEOUT: Duration = Duration::from_secs(10);
+/// How often a replay that waits for its recording to grow checks that its reader is still there.
+const CHECK_INTERVAL: Duration = Duration::from_millis(500);
+
+pub(super) struct Service {
+    client: Client,
+    listener: Listener,
+}
+
+impl Service {
+    pub fn bind(client: Client) -> Result<Self, Error> {
+        let options = CircuitOptions::new().term_length(TERM_LENGTH);
+        Ok(Self { listener: Listener::bind_with(&client, PORT, options)?, client })
+    }
+
+    /// Serves until the driver stops. That ends the replays too; they only read, so the driver
+    /// does not wait for them.
+    pub fn run(self) {
+        let mut replays: Vec<JoinHandle<()>> = Vec::new();
+        while let Ok(request) = self.listener.accept(Duration::MAX) {
+            replays.retain(|thread| !thread.is_finished());
+            if replays.len() >= MAX_REPLAYS {
+                request.reject(&format!(
+                    "it is serving its limit of {MAX_REPLAYS} replays; try again when one has ended"
+                ));
+                continue;
+            }
+            let client = self.client.clone();
+            let thread = thread::Builder::new().name("termline-replay".into()).spawn(move || {
+                if let Err(error) = serve(&client, request) {
+                    tracing::debug!("a replay to another node has ended: {error}");
+                }
+            });
+            match thread {
+                Ok(thread) => replays.push(thread),
+                Err(error) => tracing::warn!("cannot start a thread for a replay: {error}"),
+            }
+        }
+    }
+}
+
+fn serve(client: &Client, request: Incoming) -> Result<(), Error> {
+    let Ok(wanted) = borsh::from_slice::<Wanted>(request.greeting()) else {
+        request.reject("it is no request for a replay; use the same release on both nodes");
+        return Ok(());
+    };
+    let mut reader = Reader { circuit: request.accept(SET_UP_TIMEOUT)?, header: Vec::new() };
+    let replay = client.replay_with(&wanted.name, wanted.options());
+    match replay.and_then(|replay| Ok((replay.end()?, replay))) {
+        Ok((end, replay)) => {
+            reader.send(&Record::Opened { end: end.0 }, &[])?;
+            reader.feed(replay)
+        }
+        Err(error) => reader.send(&error.into(), &[]),
+    }
+}
+
+/// The far end of a replay.
+struct Reader {
+    circuit: Circuit,
+    header: Vec<u8>,
+}
+
+impl Reader {
+    /// Follows the recording until the reader leaves, or a fault cannot be skipped.
+    fn feed(&mut self, mut replay: Replay) -> Result<(), Error> {
+        let mut caught_up = false;
+        loop {
+            let next = match caught_up {
+                true => replay.recv_timed(CHECK_INTERVAL).map(Some),
+                false => replay.try_recv_timed(),
+            };
+            caught_up = matches!(next, Ok(None) | Err(Error::TimedOut(_)));
+            match next {
+                Ok(Some((message, time))) => {
+                    let mut parts = message.payload().chunks(MAX_PART);
+                    let last = parts.next_back().unwrap_or_default();
+                    parts.try_for_each(|part| self.send(&Record::Part, part))?;
+                    let record = Record::Message {
+                        sequence: message.sequence().0,
+                        time: Timestamp::from(time).0,
+                        session: message.session().0,
+                        position: message.position().0,
+                    };
+                    self.send(&record, last)?;
+                }
+                Ok(None) => self.send(&Record::CaughtUp, &[])?,
+                Err(Error::TimedOut(_)) => _ = self.circuit.try_recv()?,
+                Err(error) => {
+                    let record = Record::from(error);
+                    self.send(&record, &[])?;
+                    match record {
+                        Record::Fault(fault) if fault.can_be_skipped() => replay.skip(),
+                        Record::Fault(_) => return Ok(()),
+                        _ => {}
+                    }
+                }
+            }
+        }
+    }
+
+    fn send(&mut self, record: &Record, bytes: &[u8]) -> Result<(), Error> {
+        self.header.clear();
+        borsh::to_writer(&mut self.header, record).expect("a vector takes every write");
+        self.circuit.send_vectored(&[&self.header, bytes], Duration::MAX).map(drop)
+    }
+}
