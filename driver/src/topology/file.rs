@@ -34,17 +34,15 @@ struct Entry {
 type Mistake = (usize, String);
 
 /// The text of a file in UTF-8 or, as some Windows tools write it, UTF-16 with a byte-order mark.
-pub(super) fn decode(bytes: &[u8]) -> Result<String, TopologyError> {
+/// Only a comment can rightly hold anything but ASCII, so a legacy code page needs no guess.
+pub(super) fn decode(bytes: &[u8]) -> String {
     let wide = |unit: fn([u8; 2]) -> u16| {
         String::from_utf16_lossy(&Vec::from_iter(bytes.as_chunks().0.iter().copied().map(unit)))
     };
     match bytes {
-        [0xFF, 0xFE, ..] => Ok(wide(u16::from_le_bytes)),
-        [0xFE, 0xFF, ..] => Ok(wide(u16::from_be_bytes)),
-        _ => String::from_utf8(bytes.into()).map_err(|error| {
-            let line = line_at(bytes, error.utf8_error().valid_up_to());
-            TopologyError::new(Some(line), "it is not UTF-8; save it as that".into())
-        }),
+        [0xFF, 0xFE, ..] => wide(u16::from_le_bytes),
+        [0xFE, 0xFF, ..] => wide(u16::from_be_bytes),
+        _ => String::from_utf8_lossy(bytes).into(),
     }
 }
 
@@ -65,8 +63,14 @@ pub(crate) fn parse(
     let text = text.trim_start_matches('\u{feff}');
     let line = |offset| line_at(text.as_bytes(), offset);
     let file: File = toml::from_str(text).map_err(|error| {
-        let problem = error.message().lines().collect::<Vec<_>>().join("; ");
-        TopologyError::new(error.span().map(|span| line(span.start)), problem)
+        let mut problem = error.message().lines().collect::<Vec<_>>().join("; ");
+        let line = error.span().map(|span| line(span.start));
+        // A pasted no-break space or curly quote looks like the real thing.
+        let code = line.and_then(|line| text.lines().nth(line - 1)?.split('#').next());
+        if let Some(foreign) = code.and_then(|code| code.chars().find(|c| !c.is_ascii())) {
+            problem += &format!("; the line holds U+{:04X}, so retype it in ASCII", foreign as u32);
+        }
+        TopologyError::new(line, problem)
     })?;
     build(file, look_up)
         .map_err(|(offset, problem)| TopologyError::new(Some(line(offset)), problem))
@@ -78,10 +82,14 @@ fn build(
 ) -> Result<Topology, Mistake> {
     let routing = match &file.routing {
         None => MODES[0],
-        Some(given) => MODES.into_iter().find(|mode| mode == given.get_ref()).ok_or_else(|| {
-            let problem = format!("unknown routing {:?}; write one of {MODES:?}", given.get_ref());
-            (given.span().start, problem)
-        })?,
+        Some(given) => MODES
+            .into_iter()
+            .find(|mode| mode.eq_ignore_ascii_case(given.get_ref()))
+            .ok_or_else(|| {
+                let problem =
+                    format!("unknown routing {:?}; write one of {MODES:?}", given.get_ref());
+                (given.span().start, problem)
+            })?,
     };
     let mut entries = Vec::from_iter(file.nodes);
     entries.sort_by_key(|(name, _)| name.span().start);

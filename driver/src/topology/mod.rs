@@ -78,7 +78,7 @@ impl Topology {
             Ok(length) if length as u64 > MAX_FILE => {
                 Err(TopologyError::new(None, format!("it is longer than {MAX_FILE} bytes")))
             }
-            Ok(_) => file::decode(&bytes).and_then(|text| text.parse()),
+            Ok(_) => file::decode(&bytes).parse(),
         };
         loaded.map_err(|error| TopologyError { path: Some(path.into()), ..error })
     }

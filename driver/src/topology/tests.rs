@@ -37,8 +37,9 @@ fn files_from_windows_mean_the_same() {
     let plain = format!("routing = 'ring'\n{NODES}");
     let windows = format!("\u{feff}{}", plain.replace('\n', "\r\n"));
     let wide: Vec<u8> = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
-    for bytes in [windows.as_bytes(), &wide] {
-        assert_eq!(file::decode(bytes).unwrap().parse::<Topology>(), plain.parse());
+    let legacy = [b"# Z\xFCrich\nrouting = 'Ring'\n", NODES.as_bytes()].concat();
+    for bytes in [windows.as_bytes(), &wide, &legacy] {
+        assert_eq!(file::decode(bytes).parse::<Topology>(), plain.parse());
     }
 }
 
@@ -53,6 +54,7 @@ fn each_mistake_is_named_with_its_line() {
         (head("links = [['a', 'b', 0]]"), 1, "a cost from 1"),
         (head("links = [['a', 'b', 2], ['b', 'a']]"), 1, "two costs"),
         (head("\nruoting = 'ring'"), 2, "ruoting"),
+        (head("routing\u{a0}= 'ring'"), 1, "holds U+00A0"),
         (head("routing = 'rnig'"), 1, r#"unknown routing "rnig""#),
         (head("groups = [['a'],\n['b', 'a']]"), 2, "listed twice"),
         (direct("e = { address = '127.0.0.1:2' }"), 7, r#"also the address of "b""#),
