@@ -68,7 +68,7 @@ fn the_lower_message_limit_holds_both_ways() {
     let mesh = Mesh::start("ab");
     let listener = Listener::bind(&mesh["b"].client(), "desk").unwrap();
     let options = CircuitOptions::new().max_message(1000).term_length(64 << 10);
-    for mut end in call(&mesh["a"].client(), "b", &listener, options) {
+    for end in &mut call(&mesh["a"].client(), "b", &listener, options) {
         let sent = end.send(&[0; 1001], DEADLINE);
         assert!(matches!(sent, Err(Error::Offer(OfferError::TooLong { limit: 1000, .. }))));
     }
