@@ -69,8 +69,10 @@ impl Conductor {
         };
         let mut history = wanting.iter().any(|(_, subscriber)| subscriber.wants_history());
         let owners: Vec<_> = wanting.into_iter().map(|(owner, _)| owner).collect();
+        let (start_position, start_sequence) = offer.reached;
+        let sender = LogParams { start_position, start_sequence, ..offer.params };
         for &owner in &owners {
-            history |= self.recordings.continues(owner, &offer.params);
+            history |= self.recordings.continues(owner, &sender);
         }
 
         match self.accept(offer, topic, &channel, history) {

@@ -117,6 +117,8 @@ pub(crate) struct Offer {
     pub params: LogParams,
     /// An earlier start that the sender can still serve.
     pub earliest: Option<(Position, Sequence)>,
+    /// How far the session has come. A circuit starts further back, at what is unconfirmed.
+    pub reached: (Position, Sequence),
     /// Whether this continues a session whose image timed out.
     pub resumed: bool,
 }

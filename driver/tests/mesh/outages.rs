@@ -25,7 +25,7 @@ fn killing_the_relay_in_use_loses_and_repeats_nothing() {
     subscriber.signal(Signal::CONT);
 
     publisher.finish().success();
-    assert_same(&subscriber.finish().success(), &lines);
+    assert_same(subscriber.finish().success(), &lines);
     assert!(mesh["a"].counter("circuits_rebuilt") > 0);
 }
 

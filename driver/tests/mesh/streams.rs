@@ -23,7 +23,7 @@ fn a_stream_branches_at_relays_and_leaves_nothing_behind() {
         .map(|node| mesh[node].spawn(&["sub", &format!("relay://{node}"), "--until-eos"]).ready());
     mesh["a"].feed(&["pub", "relay://a,c,d,e", "--subscribers", "4"], &lines).success();
     for subscriber in subscribers {
-        assert_same(&subscriber.finish().success(), &lines);
+        assert_same(subscriber.finish().success(), &lines);
     }
     wait_until_no_circuit_is_left(&mesh);
 }
@@ -180,4 +180,23 @@ fn a_recording_takes_a_relayed_stream_also_across_a_restart() {
     let subscriber = mesh["a"].spawn(&["sub", "relay://a", "--until-eos"]).ready();
     mesh["c"].run(&["replay", "tape", "--to", "relay://a"]).success();
     assert_same(subscriber.finish().success(), numbered_lines("", 0..4000));
+}
+
+#[test]
+fn a_recording_that_is_ahead_of_its_circuit_repeats_nothing_after_a_restart() {
+    let mut mesh = Mesh::start("ab bc");
+    mesh["c"].run(&["record", "start", "tape", "relay://c"]).success();
+    let to = ["relay://c", "--keep-waiting"];
+    let mut talk = Conversation::start((&mesh["a"], &to), (&mesh["c"], &["relay://c"]));
+    // It keeps the node from confirming what the recording has stored.
+    talk.sub.pause();
+    talk.say();
+    wait_until("it to be stored", || mesh["c"].stats().recordings[0].written == 2000);
+    drop(mesh["c"].stop_driver(Signal::KILL));
+    mesh.start_node("c", &[]);
+
+    talk.say();
+    let said = talk.said();
+    talk.publisher.finish().success();
+    assert_same(mesh["c"].run(&["replay", "tape"]).success(), said);
 }

@@ -142,6 +142,8 @@ messages! {
         /// Where sending starts, and the number of the first message from there on.
         pub position: u64,
         pub sequence: u64,
+        /// How far the publisher has come, and the number of its next message.
+        pub published: (u64, u64),
     }
 
     /// Sent in answer to a bind, and again whenever there is more to say. Each says it all.

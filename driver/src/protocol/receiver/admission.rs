@@ -216,5 +216,6 @@ fn offer_for(setup: &Setup, link: Link, config: &ImageConfig) -> Option<Offer> {
     if earliest.is_some_and(|(at, _)| !held.contains(&at.0) || !at.0.is_multiple_of(32)) {
         return None;
     }
-    Some(Offer { key: link.key, source: link.source, params, earliest, resumed: false })
+    let reached = (params.start_position, params.start_sequence);
+    Some(Offer { key: link.key, source: link.source, params, earliest, reached, resumed: false })
 }

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use termline_log::{EndReason, SessionId, StreamId};
+use termline_log::{EndReason, Position, Sequence, SessionId, StreamId};
 
 use super::{BIND_TIMEOUT, Env};
 use crate::counters::Counter;
@@ -12,7 +12,7 @@ use crate::protocol::mesh::message::{Answer, Bind, Body, Cause, Content, Plan, R
 use crate::protocol::mesh::network::Way;
 use crate::protocol::receiver::Welcome;
 use crate::protocol::wire::{Ids, Setup};
-use crate::protocol::{Key, Time};
+use crate::protocol::{Event, Key, Time};
 use crate::stats::CircuitStats;
 use crate::topology::NodeId;
 
@@ -76,6 +76,17 @@ impl Destination {
             return false;
         }
         self.is_wanted(env)
+    }
+
+    /// Adds what only the bind says to the offer that a SETUP has just led to, if it has.
+    pub fn complete_offer(&self, env: &mut Env) {
+        let (source, (position, sequence)) =
+            (address_of(self.plan.origin, self.plan.run), self.plan.published);
+        if let Some(Event::ImageWanted(offer)) = env.cx.events.last_mut()
+            && offer.source == source
+        {
+            offer.reached = offer.reached.max((Position(position), Sequence(sequence)));
+        }
     }
 
     /// Closes the hop unless someone wants the session.

@@ -153,6 +153,9 @@ impl Circuits {
         if let Some(ack) = env.receivers.on_frame(socket, &frame, from.into(), env.cx) {
             env.senders.defer_ack(ack, env.cx);
         }
+        if let (Frame::Setup(_), Part::Destination(session)) = (&frame, hop.part) {
+            self.destinations.get(&session).inspect(|it| it.complete_offer(env));
+        }
     }
 
     /// Takes in an exactly-once datagram from a neighbour.

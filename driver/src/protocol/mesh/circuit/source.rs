@@ -89,6 +89,7 @@ impl Source {
             mtu: config.mtu as u32,
             position: 0,
             sequence: 0,
+            published: (0, 0),
         };
         let target =
             |node| Target { node, stage: Stage::Wanted, reach: (Reach::Binding, me), left: (0, 0) };
@@ -227,6 +228,8 @@ impl Source {
         tree.plan.generation += 1;
         tree.plan.position = self.resume;
         tree.plan.sequence = tree.keeper.sequence_from(Position(self.resume)).0;
+        let (position, sequence) = tree.keeper.log().tail();
+        tree.plan.published = (position.0, sequence.0);
         tree.grow(&destinations, network.hop_limit() - 1, env);
         Time::NEVER
     }

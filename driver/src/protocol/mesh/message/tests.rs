@@ -96,9 +96,10 @@ fn contents() {
         mtu: 6,
         position: 7,
         sequence: 8,
+        published: (12, 13),
     };
     let bind = Bind { id: ID, plan, destinations: vec![B], hops_left: 9 };
-    pin(Content::Bind(bind), "1 9:8 10:4 7:8 1:8 2:4 3:4 4:4 5:4 6:4 7:8 8:8 1:4 11:4 9");
+    pin(Content::Bind(bind), "1 9:8 10:4 7:8 1:8 2:4 3:4 4:4 5:4 6:4 7:8 8:8 12:8 13:8 1:4 11:4 9");
     let causes = [NoSubscriber { left: (1, 2) }, NoRoute, RelayFull, HopLimit, NoResources];
     for (cause, fields) in causes.into_iter().zip(["0 1:8 2:2", "1", "2", "3", "4"]) {
         let verdicts = vec![Verdict { destination: A, at: B, cause }];
