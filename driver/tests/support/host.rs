@@ -138,8 +138,8 @@ impl Host {
     }
 }
 
-/// The `termline` command. Cargo names it only to the tests of its own package.
+/// The `termline` command: `TERMLINE_PROGRAM`, or the one that Cargo names to its package's tests.
 fn program() -> PathBuf {
-    let given = || std::env::var_os("TERMLINE_PROGRAM").expect("TERMLINE_PROGRAM").into();
-    option_env!("CARGO_BIN_EXE_termline").map_or_else(given, PathBuf::from)
+    let given = std::env::var_os("TERMLINE_PROGRAM").map(PathBuf::from);
+    given.or(option_env!("CARGO_BIN_EXE_termline").map(PathBuf::from)).expect("TERMLINE_PROGRAM")
 }
