@@ -11,6 +11,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc::SyncSender;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::{Errno, retry_on_intr};
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, ReturnFlags, recvmsg};
 use termline_log::{Bell, EndReason, Log, LogError};
@@ -131,7 +132,7 @@ impl Inbox {
         'connected: while receive(socket, &mut buffer, &mut bells).is_ok_and(|count| count > 0) {
             loop {
                 match control::decode::<Reply>(&mut buffer, control::MAX_REPLY) {
-                    Ok(Some(reply)) => self.dispatch(reply, &mut bells),
+                    Ok(Some(reply)) => self.dispatch(reply, &mut bells, socket),
                     Ok(None) => break,
                     Err(_) => break 'connected,
                 }
@@ -147,11 +148,18 @@ impl Inbox {
         self.bell.ring();
     }
 
-    fn dispatch(&self, Reply { id, answer }: Reply, bells: &mut VecDeque<Option<OwnedFd>>) {
-        let mut open = |log: u64| self.open_log(log, bells.pop_front().flatten());
+    fn dispatch(
+        &self,
+        Reply { id, answer }: Reply,
+        bells: &mut VecDeque<Option<OwnedFd>>,
+        socket: &UnixStream,
+    ) {
+        let mut open = |log: u64| self.open_log(log, bells.pop_front().flatten(), socket);
         if let Answer::Session(joined) = answer {
             let notice = match open(joined.log) {
                 Ok(log) => Notice::Session(joined, log),
+                // The subscription is told when the connection ends, after its other sessions.
+                Err(Error::DriverGone) => return,
                 Err(error) => Notice::Failed(Some(joined.log), error),
             };
             return self.post(&lock(&self.state), id, notice);
@@ -184,15 +192,28 @@ impl Inbox {
         }
     }
 
-    fn open_log(&self, log: u64, bell: Option<OwnedFd>) -> Result<Log, Error> {
+    fn open_log(&self, log: u64, bell: Option<OwnedFd>, socket: &UnixStream) -> Result<Log, Error> {
         let path = self.folder.join(control::log_name(log));
         let failed = |cause| Error::io(format!("open the log {path:?}"), cause);
         // The kernel drops a passed descriptor when the process has no room for it.
         let bell = bell.ok_or_else(|| failed(Errno::MFILE.into()))?;
         Log::open(&path, bell.into()).map_err(|error| match error {
+            LogError::Io(cause)
+                if cause.kind() == io::ErrorKind::NotFound && self.driver_has_left(socket) =>
+            {
+                Error::DriverGone
+            }
             LogError::Io(cause) => failed(cause),
             other => failed(io::Error::other(other)),
         })
+    }
+
+    /// Whether the driver has gone or is going, though replies may still be unread. One that stops
+    /// removes its socket, then its logs, and then hangs up.
+    fn driver_has_left(&self, socket: &UnixStream) -> bool {
+        let mut hang_up = [PollFd::new(socket, PollFlags::RDHUP)];
+        !self.folder.with_file_name(control::SOCKET_NAME).exists()
+            || retry_on_intr(|| poll(&mut hang_up, Some(&Timespec::default()))) == Ok(1)
     }
 }
 

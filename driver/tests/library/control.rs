@@ -75,3 +75,21 @@ fn a_request_to_a_paused_driver_times_out_and_leaves_nothing_behind() {
     wait_until("the driver to answer", || client.subscribe("ipc", 2).is_ok());
     assert!(host.stats().sessions.is_empty());
 }
+
+#[test]
+fn a_log_that_went_with_its_driver_is_reported_as_the_end_of_the_driver() {
+    for signal in [Signal::TERM, Signal::KILL] {
+        let mut host = Host::start();
+        let subscriber = host.spawn(&["sub", "ipc", "--stream", "1"]).ready();
+        subscriber.pause();
+        let mut publication = host.client().publish("ipc", 1).unwrap();
+        publication.wait_for_receivers(1, DEADLINE).unwrap();
+        // By the time of this answer, the subscriber has been sent the session.
+        host.stats();
+        drop(host.stop_driver(signal));
+        host.start_driver(&[]);
+        subscriber.signal(Signal::CONT);
+        let note = subscriber.wait_for_note("driver");
+        assert!(!note.contains("cannot open the log"), "{note}");
+    }
+}
