@@ -57,4 +57,5 @@ pub use subscription::{Event, SessionEnd, SessionStart, Subscription};
 pub use termline_log::archive::{ArchiveError, Damage, Durability, NameError};
 pub use termline_log::{
     Claim, EndReason, Loss, Message, Position, Sequence, SessionId, Stall, Start, StreamId,
+    catch_truncation,
 };

@@ -20,6 +20,9 @@ use crate::{DriverError, DriverOptions, Threading, Topology, TopologyError};
 ///
 /// Dropping it stops it: what has been published gets up to a second to be sent, peers and clients
 /// are told, and its files are removed.
+///
+/// It installs no signal handler. To outlive a client that truncates a log's file, call
+/// [`catch_truncation`](termline_client::catch_truncation), as the `termline` command does.
 pub struct Driver {
     dir: PathBuf,
     stopper: Stopper,

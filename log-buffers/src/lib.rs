@@ -24,7 +24,8 @@
 //! Each release and acquire pair has a name, written `ORDER(name)` at both of its ends.
 //!
 //! Every process that can open a log is trusted not to write it except through this crate. One
-//! that does can corrupt messages, but cannot take another process out of bounds.
+//! that does can corrupt messages, but cannot take another process out of bounds. One that truncates
+//! the file raises SIGBUS in the others, unless they have called [`catch_truncation`].
 
 #[cfg(not(loom))]
 pub mod archive;
@@ -65,6 +66,8 @@ pub use params::{
     MAX_TERMS, MIN_TERM_LENGTH, TERM_COUNT,
 };
 pub use reader::{Item, Reader};
+#[cfg(not(loom))]
+pub use region::catch_truncation;
 pub use slots::{ReaderSlot, Role, Survey, Tally};
 pub use stall::{Stall, StallNotice};
 pub use tap::{Run, Tap};

@@ -135,9 +135,24 @@ impl Log {
                 return Some(Head(head.load(Acquire))).filter(|head| head.0 != 0);
             }
             LogKind::Shared => self.region.mark(position).load(Acquire) == mark_of(term),
-            LogKind::Image => position < trailer.tail.word.load(Acquire),
+            LogKind::Image => {
+                let below_tail = position < trailer.tail.word.load(Acquire);
+                // A scribbled tail must not lead a reader round and round the old frames.
+                if below_tail && self.params.term_offset(position) == 0 && self.is_stale(position) {
+                    return Some(Head(0));
+                }
+                below_tail
+            }
         };
         complete.then(|| Head(head.load(Relaxed)))
+    }
+
+    /// Whether the frame at `position` names another term than the one that it lies in.
+    #[cold]
+    fn is_stale(&self, position: u64) -> bool {
+        let [_, _, ids, _] = self.region.header(position);
+        // Relaxed: published by ORDER(commit).
+        (ids.load(Relaxed) >> 32) as i32 != self.params.term_id(position)
     }
 
     /// Passes `each` the positions of the committed frames that have the same `head` as the one at

@@ -183,16 +183,6 @@ impl Log {
         Some((words.state().role()?, Position(words.position())))
     }
 
-    /// The position of the slowest reader that holds the log back.
-    pub fn slowest_reader(&self) -> Option<Position> {
-        self.present(State::HOLDS).map(ReaderWords::position).min().map(Position)
-    }
-
-    /// The position of the fastest reader.
-    pub fn fastest_reader(&self) -> Option<Position> {
-        self.present(0).map(ReaderWords::position).max().map(Position)
-    }
-
     /// The furthest position that a departed receiver reached.
     pub fn read_to(&self) -> Option<Position> {
         // ORDER(receivers): stored before the departure is counted.

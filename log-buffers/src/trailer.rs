@@ -111,6 +111,7 @@ pub(crate) struct WriterWords {
     /// Free, reserved or attached. Written by the driver, and once by the writer.
     pub state: AtomicU64,
     /// While the writer is inside a claim, one more than a claim boundary at or before it; else 0.
+    /// In an exclusive log, one more than the position of the last zero-copy claim.
     pub pin: AtomicU64,
 }
 

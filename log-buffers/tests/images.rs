@@ -205,7 +205,7 @@ fn a_tap_holds_what_it_may_have_to_send_again() {
     assert_eq!((tap.earlier_run(Position(0), MTU), tap.bytes(Position(0), 32)), (None, None));
     assert!(writer.offer(&[0; 100]).is_ok());
     drop(tap);
-    assert_eq!(log.slowest_reader(), None);
+    assert_eq!(log.survey().slowest, None);
 }
 
 #[test]

@@ -34,7 +34,7 @@ fn an_overwritten_sequence_is_gone_and_costs_no_slot() {
         for _ in 0..=MAX_READERS {
             assert_eq!(log.add_reader(at(1535), Role::TETHERED), Err(gone));
         }
-        assert_eq!((log.receivers(), log.slowest_reader()), (0, None));
+        assert_eq!((log.receivers(), log.survey().slowest), (0, None));
     }
 }
 

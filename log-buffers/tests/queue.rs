@@ -186,7 +186,7 @@ proptest! {
         for (step, seed) in steps.iter().zip(0..) {
             match model.run(step, seed) {
                 Err(Refusal::BackPressure) => {
-                    let behind = log.tail().0.0 - log.slowest_reader().unwrap().0;
+                    let behind = log.tail().0.0 - log.survey().slowest.unwrap().0;
                     let in_claim = (0..3).any(|slot| log.open_claim(WriterSlot(slot)).is_some());
                     prop_assert!(behind >= 2 * TERM as u64 || in_claim, "refused with room");
                 }

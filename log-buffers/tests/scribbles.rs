@@ -97,7 +97,7 @@ fn exercise(kind: LogKind, rounds: Vec<Vec<(Place, u64)>>) {
         let _ = (tap.is_corrupt(1408), Tap::attach(log.clone()).map(|mut tap| tap.next_run(1408)));
         tap.release_to(tap.scanned());
         log.update_remote(remote, tail, 2);
-        let _ = (log.tally(tail), log.slowest_reader(), log.read_to(), log.receivers());
+        let _ = (log.tally(tail), log.survey(), log.read_to(), log.receivers());
         if let Ok(slot) = departed {
             // SAFETY: no writer is ever made for this slot.
             unsafe { log.remove_writer(slot) };
@@ -138,4 +138,16 @@ fn a_head_that_is_no_frame_ends_the_session_as_corrupt() {
             assert!(datagrams(&mut tap, 1408).len() == 1 && tap.is_corrupt(1408));
         }
     }
+}
+
+#[test]
+fn a_scribbled_tail_does_not_lead_a_reader_round_an_image() {
+    let exposed = Exposed::new(datagram_params(LogKind::Image));
+    let mut reader = tethered(&exposed.log);
+    let mut image = ImageWriter::attach(exposed.log.clone()).unwrap();
+    let end = image.open_to(Position(4 * TERM as u64));
+    image.skip(end, None);
+    exposed.write(exposed.trailer, u64::MAX);
+    assert_eq!(drain(&mut reader), [Got::End(EndReason::Corrupt)]);
+    assert_eq!((reader.progress().0, exposed.log.ended()), (end, Some(EndReason::Corrupt)));
 }

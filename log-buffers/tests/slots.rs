@@ -75,7 +75,7 @@ fn a_tally_follows_progress_and_departures() {
     check(5, 1);
     quick.release();
     check(4, 2);
-    assert_eq!((log.slowest_reader(), log.fastest_reader()), (Some(Position(0)), Some(end)));
+    assert_eq!(log.survey().slowest, Some(Position(0)));
     log.update_remote(remote, end, 2);
     check(1, 4);
     assert_eq!(log.receivers(), 5);

@@ -68,6 +68,7 @@ enum Command {
 /// Runs the command that the arguments name. Wrong usage ends the process with status 2.
 pub fn main() -> ExitCode {
     let Cli { dir, command } = Cli::parse();
+    termline_client::catch_truncation();
     let dir = dir.unwrap_or_else(termline_client::control::default_dir);
     let outcome = match command {
         Command::Demo(args) => demo::run(args),

@@ -5,7 +5,7 @@ use std::path::Path;
 use bytesize::ByteSize;
 use termline_client::Client;
 use termline_driver::stats::{
-    CircuitStats, MeshStats, ReaderStats, RecordingStats, SessionStats, Stats,
+    CircuitStats, MeshStats, PublisherStats, ReaderStats, RecordingStats, SessionStats, Stats,
 };
 
 use super::console::{counted, print, print_json};
@@ -75,20 +75,26 @@ fn sessions(stats: &Stats) -> String {
 
 /// What a session is waiting for, if anything.
 fn state(session: &SessionStats, obstacle: Option<String>) -> String {
-    let awaited = session.readers.iter().filter(|reader| !reader.droppable && reader.lag > 0);
+    let claims = session.publishers.iter().filter_map(|it| Some((it.claim?, &it.name)));
+    let claim = claims.min();
+    let opener = session.publishers.iter().find(|publisher| publisher.opening_term);
+    // A reader that has come as far as an open claim is not the one at fault.
+    let readable = claim.map_or(session.position, |(at, _)| at);
+    let awaited = session.readers.iter().filter(|it| !it.droppable && it.position < readable);
     let slowest = awaited.max_by_key(|reader| reader.lag);
     let held =
         slowest.map(|reader| format!("held by {}, {} behind", reader.name, ByteSize(reader.lag)));
-    let held = match (obstacle, held) {
-        (Some(obstacle), Some(held)) => Some(format!("{obstacle}; {held}")),
-        (obstacle, held) => obstacle.or(held),
-    };
-    match (&session.ended, held) {
-        (Some(reason), Some(held)) => format!("ended: {reason}; {held}"),
-        (Some(reason), None) => format!("ended: {reason}"),
-        (None, Some(held)) => held,
-        (None, None) if session.receivers == 0 => "no receiver".into(),
-        (None, None) => "caught up".into(),
+    let parts = [
+        session.ended.as_ref().map(|reason| format!("ended: {reason}")),
+        obstacle,
+        claim.map(|(at, name)| format!("waiting for {name}, in a claim at {at}")),
+        opener.map(|publisher| format!("waiting for {}, opening a term", publisher.name)),
+        held,
+    ];
+    match Vec::from_iter(parts.into_iter().flatten()).as_slice() {
+        [] if session.receivers == 0 => "no receiver".into(),
+        [] => "caught up".into(),
+        parts => parts.join("; "),
     }
 }
 
@@ -140,8 +146,11 @@ fn members(stats: &Stats) -> String {
     let rows = stats.sessions.iter().flat_map(|session| {
         let id = || session.session.to_string();
         let publishers = session.publishers.iter().map(move |publisher| {
-            let role =
-                if publisher.claim.is_some() { "publisher, in a claim" } else { "publisher" };
+            let role = match publisher {
+                PublisherStats { claim: Some(_), .. } => "publisher, in a claim",
+                PublisherStats { opening_term: true, .. } => "publisher, opening a term",
+                _ => "publisher",
+            };
             let claim = publisher.claim.map(|at| at.to_string()).unwrap_or_default();
             [id(), publisher.name.clone(), role.into(), claim, String::new()]
         });

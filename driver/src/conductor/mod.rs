@@ -39,8 +39,6 @@ use crate::{DriverError, DriverOptions, Topology};
 
 /// The requests of one client that are served before the next has its turn.
 const REQUESTS_PER_TURN: usize = 32;
-/// How soon to look again at a dead writer's hole that a live one was in the way of.
-const REPAIR_INTERVAL: Duration = Duration::from_millis(2);
 
 /// What other threads tell the conductor.
 pub(crate) enum Mail {
@@ -129,11 +127,11 @@ impl Conductor {
         let mut events = Events::with_capacity(256);
         let mut stopping = false;
         while !stopping {
-            let repair = self.sessions.is_repairing().then_some(REPAIR_INTERVAL);
-            let timeout = [self.clients.patience(), repair, self.names.patience()]
-                .into_iter()
-                .flatten()
-                .min();
+            let timeout =
+                [self.clients.patience(), self.sessions.patience(), self.names.patience()]
+                    .into_iter()
+                    .flatten()
+                    .min();
             // A signal ends the wait with an error and no events.
             let _ = self.poll.poll(&mut events, timeout);
             for event in events.iter().filter(|event| event.token() != MAIL) {

@@ -1,7 +1,7 @@
 //! Adding and closing publications.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use termline_client::control::{Address, Answer, ControlMode, FlowControl, Media};
 use termline_client::{Channel, Reason};
@@ -182,6 +182,7 @@ impl Conductor {
             self.counters.add(Counter::PublishersDied, 1);
         }
         self.sessions.repairing.insert(id);
+        self.sessions.last_departure = Instant::now();
         // With no live writer in the way, the repair is complete before the end is announced.
         self.repair_logs();
         if let Some(session) = self.sessions.get(id).filter(|session| session.writers.is_empty()) {
@@ -192,7 +193,9 @@ impl Conductor {
     /// Frees the slots of writers that have left, padding any hole that they left behind.
     pub(super) fn repair_logs(&mut self) {
         for id in std::mem::take(&mut self.sessions.repairing) {
-            let Some(Session { log, departed, .. }) = self.sessions.get_mut(id) else { continue };
+            let Some(Session { log, departed, writers, .. }) = self.sessions.get_mut(id) else {
+                continue;
+            };
             // Writers that left together are in each other's way until each is known to have left.
             for _ in 0..2 {
                 departed.retain(|&slot| {
@@ -202,6 +205,10 @@ impl Conductor {
                     self.counters.add(Counter::ClaimsRepaired, repair.holes);
                     !repair.done
                 });
+            }
+            // With no live writer left, whatever seems to be in the way has been scribbled there.
+            if writers.is_empty() {
+                departed.clear();
             }
             if departed.is_empty() {
                 self.sessions.remove_if_unused(id);

@@ -68,6 +68,7 @@ impl Conductor {
         let publishers = session.writers.iter().map(|&(owner, slot)| PublisherStats {
             name: self.name_of(owner),
             claim: log.open_claim(slot).map(|at| at.0),
+            opening_term: log.is_opening_term(slot),
         });
         let gauges = session.gauges.iter().flat_map(|gauges| gauges.named());
         SessionStats {

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use termline_client::control::{Address, Joined};
 use termline_client::{Channel, Reason};
@@ -17,6 +18,9 @@ use crate::directory::Directory;
 use crate::protocol::{LogId, SocketId};
 
 const MAX_LOGS: usize = 8192;
+/// How soon, at first and at last, to look again at a dead writer's hole that a live one was in the
+/// way of. That one may be paused for good.
+const REPAIR_INTERVAL: (Duration, Duration) = (Duration::from_millis(2), Duration::from_millis(50));
 
 /// Where the sessions of a stream come from or go to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -77,6 +81,8 @@ pub(super) struct Sessions {
     topics: HashMap<Topic, Members>,
     /// Sessions with departed writers.
     pub repairing: BTreeSet<LogId>,
+    /// When a writer last left.
+    pub last_departure: Instant,
     next_log: u64,
     next_session: i32,
     directory: Directory,
@@ -88,6 +94,7 @@ impl Sessions {
             sessions: BTreeMap::new(),
             topics: HashMap::new(),
             repairing: BTreeSet::new(),
+            last_departure: Instant::now(),
             // A client of an earlier driver must not find a new log under an old name. The top
             // bits stay clear for the engine's tokens.
             next_log: crate::random() >> 4,
@@ -116,8 +123,10 @@ impl Sessions {
         &self.directory
     }
 
-    pub fn is_repairing(&self) -> bool {
-        !self.repairing.is_empty()
+    /// How long the next attempt at a repair can wait, if one is needed.
+    pub fn patience(&self) -> Option<Duration> {
+        let (first, last) = REPAIR_INTERVAL;
+        (!self.repairing.is_empty()).then(|| self.last_departure.elapsed().clamp(first, last))
     }
 
     /// The sessions of a topic, oldest first.

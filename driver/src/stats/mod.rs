@@ -82,8 +82,10 @@ pub struct SessionStats {
 pub struct PublisherStats {
     /// Its process.
     pub name: String,
-    /// Where it is inside a claim on a shared log, if it is. Readers wait there.
+    /// Where it is inside a claim, if it is. Readers wait there.
     pub claim: Option<u64>,
+    /// Whether it is opening a shared log's next term. The other publishers wait for that.
+    pub opening_term: bool,
 }
 
 /// One reader of a log.

@@ -5,4 +5,9 @@ mod support;
 
 mod role;
 
+mod log_file;
+mod messages;
 mod publishers;
+mod range;
+mod scribbles;
+mod subscribers;

@@ -221,17 +221,6 @@ impl RecordingWriter {
         rolled.map(|()| removed)
     }
 
-    /// Rebuilds any lost index, seal or header in the finished terms, and returns how many terms
-    /// needed it. It reads the ends of every file, and the frames only of those.
-    ///
-    /// # Errors
-    /// When a file cannot be read or written.
-    pub fn reindex(&mut self) -> Result<usize> {
-        let mut finished = self.folder.terms()?;
-        finished.pop();
-        finished.iter().map(|&term| recover::mend(&self.folder, term).map(usize::from)).sum()
-    }
-
     #[inline]
     fn push(&mut self, frame: &Frame, payload: &[u8]) {
         self.term.as_mut().expect("a term is begun before its first frame").push(frame, payload);

@@ -43,6 +43,8 @@ impl Reader {
             if !self.was_overtaken() {
                 let Some((head, sequence, end)) = frame else { return self.at_tail(ended, tail) };
                 if !head.fits(self.log.room_at(position)) {
+                    // Its publishers must not go on as if this reader were still taking it.
+                    self.log.end(EndReason::Corrupt);
                     return self.finish(EndReason::Corrupt);
                 }
                 if let Some(found) = self.take(head, sequence, end) {

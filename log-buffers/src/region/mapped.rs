@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use memmap2::{Advice, MmapOptions, MmapRaw};
 
+use super::truncation::Entry;
 use crate::LogParams;
 use crate::frame::LINE;
 use crate::trailer::Trailer;
@@ -26,7 +27,8 @@ pub(crate) struct Region {
     mask: usize,
     mark_count: usize,
     index_count: usize,
-    _mapping: Arc<MmapRaw>,
+    /// In this order, so that the entry is dropped first.
+    _mapping: Arc<(Option<Entry>, MmapRaw)>,
 }
 
 // SAFETY: the pointers lead into `_mapping`, which no thread owns. Safe methods hand out only
@@ -41,15 +43,19 @@ impl Region {
         let mapping = MmapOptions::new().len(params.file_length()).populate().map_raw(file)?;
         // Saves a fault on each first write. Kernels before 5.14 refuse, and take the faults.
         let _ = mapping.advise(Advice::PopulateWrite);
-        Ok(Self::over(mapping, params))
+        Ok(Self::over(Some(Entry::new(&mapping, params)?), mapping, params))
     }
 
     /// Zeroed memory that only this process sees, for the validated `params`.
     pub fn anonymous(params: &LogParams) -> io::Result<Self> {
-        Ok(Self::over(MmapOptions::new().len(params.file_length()).map_anon()?.into(), params))
+        Ok(Self::over(
+            None,
+            MmapOptions::new().len(params.file_length()).map_anon()?.into(),
+            params,
+        ))
     }
 
-    fn over(mapping: MmapRaw, params: &LogParams) -> Self {
+    fn over(entry: Option<Entry>, mapping: MmapRaw, params: &LogParams) -> Self {
         let base = mapping.as_mut_ptr();
         Self {
             terms: base,
@@ -59,7 +65,7 @@ impl Region {
             mask: params.capacity() - 1,
             mark_count: params.mark_count(),
             index_count: params.index_count(),
-            _mapping: Arc::new(mapping),
+            _mapping: Arc::new((entry, mapping)),
         }
     }
 

@@ -4,7 +4,11 @@
 #[cfg(not(loom))]
 mod mapped;
 #[cfg(not(loom))]
+mod truncation;
+#[cfg(not(loom))]
 pub(crate) use mapped::{Mark, Region, Word};
+#[cfg(not(loom))]
+pub use truncation::catch_truncation;
 
 #[cfg(loom)]
 mod model;

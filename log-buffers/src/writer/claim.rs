@@ -1,6 +1,7 @@
 //! Building a message in place.
 
 use std::ops::{Deref, DerefMut};
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Refusal, Reservation, Writer, frame_span};
 use crate::Sequence;
@@ -40,7 +41,12 @@ impl Writer {
             return Err(Refusal::TooLong { limit: self.max_payload });
         }
         let span = frame_span(length);
-        self.open_claim = Some((self.reserve(span, 1)?, span));
+        let reserved = self.reserve(span, 1)?;
+        if !self.is_shared() {
+            // Relaxed: it is only reported, and no other thread keeps this line in its cache.
+            self.words().pin.store(reserved.position + 1, Relaxed);
+        }
+        self.open_claim = Some((reserved, span));
         Ok(())
     }
 

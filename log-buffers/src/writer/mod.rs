@@ -104,9 +104,17 @@ impl Log {
         Ok(WriterSlot(slot as u8))
     }
 
-    /// Where a writer is, if it is inside a claim on a shared log.
+    /// Where a writer is, if it is inside a claim. In an exclusive log only a [`Claim`] shows.
     pub fn open_claim(&self, slot: WriterSlot) -> Option<Position> {
-        self.pins().find(|&(at, _)| at == usize::from(slot.0)).map(|(_, pin)| Position(pin))
+        let (_, pin) = self.pins().find(|&(at, _)| at == usize::from(slot.0))?;
+        // An exclusive writer never clears its pin: the tail passes it.
+        (self.params().kind == LogKind::Shared || pin >= self.tail().0.0).then_some(Position(pin))
+    }
+
+    /// Whether a writer has the turn to open a shared log's next term, which the others wait for.
+    pub fn is_opening_term(&self, slot: WriterSlot) -> bool {
+        // Relaxed: it is only reported.
+        self.trailer().terms.rotator.load(Relaxed) == u64::from(slot.0) + 1
     }
 }
 

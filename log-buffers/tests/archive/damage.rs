@@ -72,7 +72,8 @@ proptest! {
         prop_assert_eq!(report.messages, replayed.messages.len() as u64);
         prop_assert!(recording.files() == before);
 
-        recording.writer(SMALL_TERM).reindex().unwrap();
+        drop(recording.writer(SMALL_TERM));
+        recording.reindex();
         let mended = recording.replay();
         assert_accounted_for(&mended, 100);
         prop_assert_eq!(mended.messages, replayed.messages);
@@ -135,8 +136,7 @@ fn a_lost_index_seal_or_header_costs_no_message_and_is_rebuilt() {
     };
     check_seeks();
 
-    let mut writer = recording.writer(SMALL_TERM);
-    assert_eq!((writer.reindex().unwrap(), writer.reindex().unwrap()), (3, 0));
+    assert_eq!((recording.reindex(), recording.reindex()), (3, 0));
     recording.assert_sound();
     check_seeks();
 }

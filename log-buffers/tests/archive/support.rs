@@ -129,6 +129,10 @@ impl Recording {
         self.archive.reader(&self.name, seek).unwrap()
     }
 
+    pub fn reindex(&self) -> usize {
+        self.archive.reindex(&self.name).unwrap()
+    }
+
     pub fn replay(&self) -> Replayed {
         drain(&mut self.reader(Seek::Earliest))
     }

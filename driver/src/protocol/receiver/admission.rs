@@ -208,10 +208,10 @@ fn offer_for(setup: &Setup, link: Link, config: &ImageConfig) -> Option<Offer> {
         sequenced: setup.hello.is_some(),
         ..LogParams::new(LogKind::Image, setup.term_length)
     };
-    params.start_position = Position(setup.place.position(&params)?);
+    let start = setup.place.position(&params).filter(|&start| start < params.max_position())?;
+    params.start_position = Position(start);
     let earliest =
         setup.hello.map(|hello| (Position(hello.gone.below), Sequence(hello.gone.next_sequence)));
-    let start = params.start_position.0;
     let held = start.saturating_sub(TERM_COUNT * params.term_length as u64)..=start;
     if earliest.is_some_and(|(at, _)| !held.contains(&at.0) || !at.0.is_multiple_of(32)) {
         return None;

@@ -166,7 +166,8 @@ impl Image {
     }
 
     fn is_in_reach(&self, position: u64) -> bool {
-        self.params.term_of(position.saturating_sub(self.heard)) <= MAX_LEAP
+        position <= self.params.max_position()
+            && self.params.term_of(position.saturating_sub(self.heard)) <= MAX_LEAP
     }
 
     /// Notes that the sender lives, and has reached `position`.
@@ -207,7 +208,9 @@ impl Image {
         }
         self.believe(probe.position, cx);
         self.round_trip = RoundTrip::told(probe.round_trip.0, probe.round_trip.1);
-        self.end = self.end.or(probe.end.map(|reason| (probe.position, reason)));
+        // What is missing of a corrupt log may never come, so it is not waited for.
+        let last = |reason| if reason == EndReason::Corrupt { 0 } else { probe.position };
+        self.end = self.end.or(probe.end.map(|reason| (last(reason), reason)));
         self.gone = probe.gone.into_iter().chain(self.gone).max_by_key(|gone| gone.below);
         let (bytes_sent, bytes_received) = (probe.bytes_sent, self.bytes_received);
         let echo =

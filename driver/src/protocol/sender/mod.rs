@@ -66,6 +66,8 @@ pub(super) struct Sender {
     bytes_sent: u64,
 
     timing: control::Timing,
+    /// Whether it has met something that is no frame. The log may give another reason for its end.
+    corrupt: bool,
     /// Why the log ended and when all of it had been sent, once it has.
     drained: Option<(EndReason, Time)>,
     /// The first missing position, how often it has been resent at full size, and since when.
@@ -98,6 +100,7 @@ impl Sender {
             scratch: Vec::with_capacity(config.mtu),
             bytes_sent: 0,
             timing: control::Timing::new(now),
+            corrupt: false,
             drained: None,
             stuck: (0, 0, now),
             config,
@@ -162,6 +165,7 @@ impl Sender {
         // ORDER(ended): read before the log is, so that no frame is left behind.
         let ended = self.log().ended();
         self.transmit(lane, cx, acks);
+        let ended = if self.corrupt { Some(EndReason::Corrupt) } else { ended };
         if let Some(reason) = ended.filter(|_| self.drained.is_none()) {
             let corrupt = reason == EndReason::Corrupt;
             // A hop's receiver is known to be there, and has to be given the end.

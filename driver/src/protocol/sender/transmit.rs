@@ -132,7 +132,10 @@ impl Sender {
 
     fn check_log(&mut self) {
         if self.tap.is_corrupt(self.config.mtu) {
-            self.log().end(EndReason::Corrupt);
+            // Only once, as it rings the bell that has this sender served again.
+            if !std::mem::replace(&mut self.corrupt, true) {
+                self.log().end(EndReason::Corrupt);
+            }
             self.stall = Stall::Window;
         }
     }

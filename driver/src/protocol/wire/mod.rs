@@ -47,13 +47,14 @@ impl Place {
         Self { term_id: params.term_id(position), offset: params.term_offset(position) as u32 }
     }
 
-    /// The position, if this is an aligned place in a term of the session.
+    /// The position, if this is an aligned place in a term of the session, or the end of its last.
     #[inline]
     pub fn position(self, params: &LogParams) -> Option<u64> {
-        let terms = u64::try_from(self.term_id.wrapping_sub(params.initial_term_id)).ok()?;
+        let terms = u64::from(self.term_id.wrapping_sub(params.initial_term_id) as u32);
         let offset = self.offset as usize;
         (offset < params.term_length && offset.is_multiple_of(WIRE_ALIGNMENT))
             .then(|| terms * params.term_length as u64 + offset as u64)
+            .filter(|&position| position <= params.max_position())
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use termline_client::Reach;
 use termline_log::frame::LINE;
-use termline_log::{Position, Tap};
+use termline_log::{EndReason, Position, Tap};
 
 use super::Env;
 use super::ledger::Ledger;
@@ -261,7 +261,11 @@ impl Source {
             keeper.log().expect_commit();
         }
         let busy = keeper.scanned() != before || keeper.has_more();
-        if busy && !keeper.is_corrupt(term) { now + PASS_INTERVAL } else { Time::NEVER }
+        let corrupt = keeper.is_corrupt(term);
+        if corrupt && keeper.log().ended().is_none() {
+            keeper.log().end(EndReason::Corrupt);
+        }
+        if busy && !corrupt { now + PASS_INTERVAL } else { Time::NEVER }
     }
 
     fn show(&self, env: &Env) {
