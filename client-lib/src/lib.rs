@@ -25,6 +25,9 @@
 //! move between threads, and is used by one at a time. Messages go through shared memory on the
 //! caller's thread. Each connection has one background thread, which sleeps until the driver has
 //! news and never runs the application's code.
+//!
+//! Nothing here survives `fork`. A child must neither use nor drop what it inherits, as either
+//! would give up its parent's places in the logs; it can connect afresh.
 
 mod channel;
 mod client;

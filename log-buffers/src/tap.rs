@@ -41,11 +41,15 @@ impl Tap {
     /// should be the start of a frame which this one has seen.
     ///
     /// # Errors
-    /// When every slot is taken.
+    /// When every slot is taken, or a writer has begun to reclaim what this tap holds.
     pub fn fork(&self, position: Position) -> Result<Self, JoinError> {
         let slot = self.log.reserve_reader()?;
-        // This tap's own slot keeps the position in the log meanwhile.
-        self.log.seat(slot, Role::SENDER, self.held);
+        // A writer that has raised the floor may have looked at the new slot before now, and look
+        // at this tap's only after it has moved on. It would then see neither hold.
+        if !self.log.seat(slot, Role::SENDER, self.held) {
+            self.log.depart(slot);
+            return Err(JoinError::Overtaken);
+        }
         let scanned = position.0.min(self.frontier).max(self.oldest().0);
         Ok(Self { log: self.log.clone(), slot, scanned, ..*self })
     }

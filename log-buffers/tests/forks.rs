@@ -43,3 +43,15 @@ fn a_fork_holds_the_log_until_it_is_dropped() {
     drop(fork);
     assert!(fill(&mut writer, 1000) > 0);
 }
+
+#[test]
+fn no_fork_is_made_behind_a_writer_that_is_looking_for_holders() {
+    let exposed = Exposed::new(datagram_params(LogKind::Exclusive));
+    let keeper = Tap::attach(exposed.log.clone()).unwrap();
+    // As a writer leaves the floor between its first look and the end of its second.
+    exposed.write(exposed.trailer + 2 * 128, TERM as u64);
+    assert_eq!(exposed.log.floor(), Position(TERM as u64));
+    assert!(matches!(keeper.fork(Position(0)), Err(JoinError::Overtaken)));
+    drop(keeper);
+    assert_eq!(exposed.log.slowest_reader(), None);
+}

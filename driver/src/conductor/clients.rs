@@ -38,7 +38,7 @@ pub(super) enum Input {
     Request(Request),
     /// It has closed its connection, or its process has ended.
     Gone,
-    /// It has been cut off.
+    /// It has been cut off: it is sent nothing more, and `Gone` is the only input to follow.
     Garbled(String),
 }
 
@@ -47,6 +47,7 @@ struct Connection {
     name: String,
     greeted: bool,
     paused: bool,
+    cut_off: bool,
     input: Vec<u8>,
     output: VecDeque<(Vec<u8>, Option<Bell>)>,
     unread: usize,
@@ -128,13 +129,30 @@ impl Clients {
         if connection.paused || connection.unread > MAX_UNREAD {
             return None;
         }
-        let input = connection.read()?;
-        match input {
-            Input::Request(_) => _ = self.ready.insert(client),
-            // Closing the stream takes it out of the epoll set.
-            _ => _ = self.connections.remove(&client),
+        let input = if connection.cut_off {
+            match connection.stream.read(&mut [0; 4096]).map_err(|error| error.kind()) {
+                Ok(1..) | Err(io::ErrorKind::Interrupted) => None,
+                Err(io::ErrorKind::WouldBlock) => return None,
+                _ => Some(Input::Gone),
+            }
+        } else {
+            Some(connection.read()?)
+        };
+        if let Some(Input::Garbled(_)) = input {
+            connection.cut_off = true;
+            // It fails only if the client has closed, which the next read finds.
+            let _ = connection.stream.shutdown(std::net::Shutdown::Write);
         }
-        Some(input)
+        match input {
+            Some(Input::Gone) => self.remove(client),
+            _ => _ = self.ready.insert(client),
+        }
+        input
+    }
+
+    /// Closes a connection, which takes it out of the epoll set.
+    pub fn remove(&mut self, client: ClientId) {
+        self.connections.remove(&client);
     }
 
     pub fn reply(&mut self, to: Owner, answer: Answer, bell: Option<Bell>) {
@@ -205,8 +223,16 @@ impl Connection {
             None => "a process in another PID namespace".into(),
         };
         let (input, output) = (Vec::new(), VecDeque::new());
-        let mut connection =
-            Self { stream, name, greeted: false, paused: false, input, output, unread: 0 };
+        let mut connection = Self {
+            stream,
+            name,
+            greeted: false,
+            paused: false,
+            cut_off: false,
+            input,
+            output,
+            unread: 0,
+        };
         connection.queue(control::greeting().into(), None);
         connection
     }

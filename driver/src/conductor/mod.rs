@@ -166,7 +166,12 @@ impl Conductor {
                     Some(Input::Garbled(problem)) => {
                         self.counters.add(Counter::ClientsDropped, 1);
                         self.problems.note(format!("a client was cut off: {problem}"));
-                        self.on_client_gone(client);
+                        // It may be reading a message or filling a claim at this moment, so any
+                        // slots that it has stay its own until it closes its end.
+                        if self.handles_of(client).is_empty() {
+                            self.clients.remove(client);
+                            self.on_client_gone(client);
+                        }
                     }
                 }
             }
@@ -277,10 +282,14 @@ impl Conductor {
 
     fn on_client_gone(&mut self, client: ClientId) {
         self.close_ports(|owner| owner.client == client);
-        let owners = self.publications.keys().chain(self.subscribers.keys());
-        for owner in owners.filter(|owner| owner.client == client).copied().collect::<Vec<_>>() {
+        for owner in self.handles_of(client) {
             self.close(owner, EndReason::PublisherDied);
         }
+    }
+
+    fn handles_of(&self, client: ClientId) -> Vec<Owner> {
+        let owners = self.publications.keys().chain(self.subscribers.keys());
+        owners.filter(|owner| owner.client == client).copied().collect()
     }
 
     fn on_report(&mut self, report: Report) {

@@ -199,8 +199,8 @@ impl Conductor {
             // Writers that left together are in each other's way until each is known to have left.
             for _ in 0..2 {
                 departed.retain(|&slot| {
-                    // SAFETY: a client drops its `Writer` before it closes the publication, and one
-                    // whose connection has ended has left the driver.
+                    // SAFETY: a client drops its `Writer` before it closes the publication, and
+                    // keeps its end of the connection open for as long as it has one.
                     let repair = unsafe { log.remove_writer(slot) };
                     self.counters.add(Counter::ClaimsRepaired, repair.holes);
                     !repair.done

@@ -232,8 +232,8 @@ impl Conductor {
         session.untold.iter_mut().for_each(|untold| untold.retain(|(other, _)| *other != owner));
         for (_, slot) in session.readers.extract_if(.., |(other, _)| *other == owner) {
             // SAFETY: a client drops its `Reader` before it releases the session or closes the
-            // subscription, and one whose connection has ended has left the driver. A recorder
-            // drops its own before it reports that it has left or ended.
+            // subscription, and keeps its end of the connection open for as long as it has one. A
+            // recorder drops its own before it reports that it has left or ended.
             unsafe { session.log.remove_reader(slot) };
         }
         self.close_if_deserted(id);

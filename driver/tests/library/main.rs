@@ -8,6 +8,7 @@ mod control;
 mod events;
 mod fan_out;
 mod messages;
+mod soundness;
 mod waiting;
 
 use std::ops::Deref;

@@ -5,7 +5,7 @@
 
 mod unusual;
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::Release;
 
 use crate::frame::{HEADER_LENGTH, Head, LINE, SLACK, WHOLE, WIRE_ALIGNMENT};
 use crate::slots::Owner;
@@ -202,8 +202,9 @@ impl Reader {
             if sole {
                 // Storing what is there already takes the line out of the writer's cache. To write
                 // it again the writer then only fetches it, which an EPYC does three to six times
-                // as fast as revoking a copy. Relaxed: the slot holds the frame, so nothing changes.
-                log.region.word(at).store(head.0, Relaxed);
+                // as fast as revoking a copy. The slot holds the frame, so nothing changes.
+                // ORDER(commit): a reader that joins now may load this store and not the writer's.
+                log.region.word(at).store(head.0, Release);
             }
             let sequence = log.sequence_at(at);
             (*position, *expected, count) = (at + stride, sequence.wrapping_add(1), count + 1);
