@@ -53,5 +53,5 @@ fn no_fork_is_made_behind_a_writer_that_is_looking_for_holders() {
     assert_eq!(exposed.log.floor(), Position(TERM as u64));
     assert!(matches!(keeper.fork(Position(0)), Err(JoinError::Overtaken)));
     drop(keeper);
-    assert_eq!(exposed.log.slowest_reader(), None);
+    assert_eq!(exposed.log.survey().slowest, None);
 }
