@@ -2,13 +2,23 @@
 
 use std::fmt;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
 use termline_log::StreamId;
 
 use crate::connection::Connection;
 use crate::control::{Answer, Command};
-use crate::{ClientOptions, Error, Publication, PublishOptions, SubscribeOptions, Subscription};
+use crate::inbox::lock;
+use crate::{
+    Awaited, Channel, ClientOptions, Error, Interrupter, Publication, PublishOptions, Reason,
+    SubscribeOptions, Subscription,
+};
+
+/// How long to sleep between looks for a new driver: at first, and at the most.
+const BACK_OFF: (Duration, Duration) = (Duration::from_millis(1), Duration::from_millis(100));
+/// How long a new driver may find a port in use. One that is stopping keeps its own for a second.
+const PORT_WAIT: Duration = Duration::from_secs(3);
 
 /// A connection to the driver on this host.
 ///
@@ -16,14 +26,22 @@ use crate::{ClientOptions, Error, Publication, PublishOptions, SubscribeOptions,
 /// publication and subscription has been dropped.
 #[derive(Clone)]
 pub struct Client {
-    pub(crate) connection: Arc<Connection>,
+    shared: Arc<Shared>,
+}
+
+struct Shared {
+    options: ClientOptions,
+    interrupter: Interrupter,
+    /// The newest. Handles keep the one that they were added on until they reattach.
+    connection: Mutex<Arc<Connection>>,
 }
 
 impl Client {
     /// Connects to the driver in `TERMLINE_DIR`, or else in this user's default directory.
     ///
     /// # Errors
-    /// [`Error::NoDriver`] if none is running there, and [`Error::Version`] if it has other formats.
+    /// [`Error::NoDriver`] if none is running there, [`Error::Version`] if it has other formats,
+    /// and [`Error::Foreign`] if it is another user's and not shared with this one.
     pub fn connect() -> Result<Self, Error> {
         Self::connect_with(ClientOptions::new())
     }
@@ -41,8 +59,75 @@ impl Client {
     /// # Errors
     /// As for [`Client::connect`].
     pub fn connect_with(options: ClientOptions) -> Result<Self, Error> {
-        let connection = Connection::open(&options.dir, options.timeout, options.spin)?;
-        Ok(Self { connection: Arc::new(connection) })
+        let dir = std::path::absolute(&options.dir);
+        let dir = dir.map_err(|error| Error::io(format!("use {:?}", options.dir), error))?;
+        let (options, interrupter) = (options.dir(dir), Interrupter::new()?);
+        let connection = Mutex::new(Arc::new(Connection::open(&options, &interrupter)?));
+        Ok(Self { shared: Arc::new(Shared { options, interrupter, connection }) })
+    }
+
+    /// If the driver has stopped, waits up to `timeout` for another in the same directory, and goes
+    /// on with that. Reattaching any of the client's publications or subscriptions does this too.
+    ///
+    /// # Errors
+    /// [`Error::TimedOut`], after which it can be called again, and as for [`Client::connect`].
+    pub fn reconnect(&self, timeout: Duration) -> Result<(), Error> {
+        let old = self.connection();
+        if old.is_over() { self.after(&old, timeout, |_| Ok(())) } else { Ok(()) }
+    }
+
+    /// Calls `attach` with the connection that follows `old`, whose driver has stopped or is
+    /// stopping, and again if that one's stops too.
+    pub(crate) fn after<T>(
+        &self,
+        old: &Arc<Connection>,
+        timeout: Duration,
+        mut attach: impl FnMut(&Arc<Connection>) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let (started, mut pause, mut refused) = (Instant::now(), BACK_OFF.0, None);
+        loop {
+            let error = match self.successor(old).and_then(|connection| attach(&connection)) {
+                Err(Error::NoDriver { .. } | Error::DriverGone | Error::DriverUnresponsive) => {
+                    Error::TimedOut(Awaited::Driver)
+                }
+                Err(error @ Error::Refused { reason: Reason::Address, .. })
+                    if refused.get_or_insert_with(Instant::now).elapsed() < PORT_WAIT =>
+                {
+                    error
+                }
+                outcome => return outcome,
+            };
+            self.shared.interrupter.check()?;
+            let Some(left) = timeout.checked_sub(started.elapsed()) else { return Err(error) };
+            std::thread::sleep(pause.min(left));
+            pause = (pause * 2).min(BACK_OFF.1);
+        }
+    }
+
+    /// A connection that has taken the place of `old`, whose news is then complete.
+    fn successor(&self, old: &Arc<Connection>) -> Result<Arc<Connection>, Error> {
+        if self.connection().inbox.is_closed() {
+            let new = Arc::new(Connection::open(&self.shared.options, &self.shared.interrupter)?);
+            let mut newest = lock(&self.shared.connection);
+            // Another thread may have been quicker.
+            if newest.inbox.is_closed() {
+                *newest = new;
+            }
+        }
+        Some(self.connection()).filter(|newest| !Arc::ptr_eq(newest, old)).ok_or(Error::DriverGone)
+    }
+
+    pub(crate) fn connection(&self) -> Arc<Connection> {
+        Arc::clone(&lock(&self.shared.connection))
+    }
+
+    pub(crate) fn options(&self) -> &ClientOptions {
+        &self.shared.options
+    }
+
+    /// Something that can end the waits of this client's publications and subscriptions.
+    pub fn interrupter(&self) -> Interrupter {
+        self.shared.interrupter.clone()
     }
 
     /// Adds an exclusive publication: a new session with one writer.
@@ -69,7 +154,11 @@ impl Client {
         stream: impl Into<StreamId>,
         options: PublishOptions,
     ) -> Result<Publication, Error> {
-        Publication::add(&self.connection, &channel.as_ref().parse()?, stream.into(), options)
+        let (client, channel) = (self.clone(), channel.as_ref().parse()?);
+        Publication::add(
+            &self.connection(),
+            Recipe { client, channel, stream: stream.into(), options },
+        )
     }
 
     /// Adds a subscription to every session of a stream, present and future.
@@ -95,24 +184,35 @@ impl Client {
         stream: impl Into<StreamId>,
         options: SubscribeOptions,
     ) -> Result<Subscription, Error> {
-        Subscription::add(&self.connection, &channel.as_ref().parse()?, stream.into(), options)
+        let (client, channel) = (self.clone(), channel.as_ref().parse()?);
+        Subscription::add(Recipe { client, channel, stream: stream.into(), options })
     }
 
     /// The driver's directory.
     pub fn dir(&self) -> &Path {
-        &self.connection.dir
+        &self.options().dir
     }
 
     /// Whether the driver was still there when last heard from.
     pub fn is_connected(&self) -> bool {
-        !self.connection.inbox.is_closed()
+        !self.connection().inbox.is_closed()
     }
 
     /// Sends a command that makes neither a publication nor a subscription.
     #[doc(hidden)]
     pub fn request(&self, command: Command) -> Result<Answer, Error> {
-        Ok(self.connection.request(self.connection.new_id(), command)?.0)
+        let connection = self.connection();
+        Ok(connection.request(connection.new_id(), command)?.0)
     }
+}
+
+/// What a publication or subscription was made from, and is made from again when it reattaches.
+#[derive(Clone)]
+pub(crate) struct Recipe<Options> {
+    pub client: Client,
+    pub channel: Channel,
+    pub stream: StreamId,
+    pub options: Options,
 }
 
 impl fmt::Debug for Client {

@@ -3,34 +3,35 @@
 
 use std::io::{self, Read};
 use std::os::unix::net::UnixStream;
-use std::path::{Path, PathBuf};
+use std::path::Path;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{RecvTimeoutError, sync_channel};
-use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::retry_on_intr;
-use rustix::net::{SendFlags, send};
+use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType, socket_with};
 
-use crate::Error;
 use crate::control::{self, Command, GREETING_LENGTH, Request};
 use crate::inbox::{Inbox, Response};
+use crate::outbox::{self, Outbox};
+use crate::{ClientOptions, Error, Interrupter, trust};
 
 pub(crate) struct Connection {
     socket: Arc<UnixStream>,
-    /// Keeps the requests of different threads apart.
-    writing: Mutex<()>,
+    outbox: Outbox,
     next_id: AtomicU64,
     thread: Option<JoinHandle<()>>,
     pub inbox: Arc<Inbox>,
-    pub dir: PathBuf,
     pub timeout: Duration,
-    pub spin: Duration,
 }
 
 impl Connection {
-    pub fn open(dir: &Path, timeout: Duration, spin: Duration) -> Result<Self, Error> {
+    /// `options.dir` is absolute.
+    pub fn open(options: &ClientOptions, interrupter: &Interrupter) -> Result<Self, Error> {
+        let (dir, timeout) = (&options.dir, options.timeout);
         let failed = |error: io::Error| match error.kind() {
             io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => {
                 Error::NoDriver { dir: dir.into() }
@@ -44,21 +45,27 @@ impl Connection {
                 Error::io(format!("connect to the driver in {dir:?} as user {user}"), error)
             }
         };
-        let dir = std::path::absolute(dir).map_err(failed)?;
-        let socket = control::with_socket_path(&dir, |path| UnixStream::connect(path));
-        let socket = socket.map_err(failed)?;
-        let theirs = greet(&socket, timeout).map_err(failed)?;
+        if let Some((path, owner)) = trust::find_stranger(dir).map_err(failed)? {
+            return Err(Error::Foreign { path, owner, user: rustix::process::geteuid().as_raw() });
+        }
+        let (socket, theirs) = greet(dir, timeout).map_err(failed)?;
         control::check_greeting(&control::greeting(), &theirs)?;
 
-        let inbox = Arc::new(Inbox::new(dir.join(control::LOG_FOLDER)).map_err(failed)?);
+        let inbox = Arc::new(Inbox::new(dir.join(control::LOG_FOLDER), interrupter.bell().clone()));
         let socket = Arc::new(socket);
         let thread = thread::Builder::new().name("termline-client".into()).spawn({
             let (inbox, socket) = (Arc::clone(&inbox), Arc::clone(&socket));
             move || inbox.serve(&socket)
         });
-        let thread = Some(thread.map_err(failed)?);
-        let (writing, next_id) = (Mutex::new(()), AtomicU64::new(1));
-        Ok(Self { socket, writing, next_id, thread, inbox, dir, timeout, spin })
+        let thread = thread.map_err(|error| Error::io("start the client's thread", error))?;
+        let (outbox, next_id) = (Outbox::new(Arc::clone(&socket), timeout), AtomicU64::new(1));
+        Ok(Self { socket, outbox, next_id, thread: Some(thread), inbox, timeout })
+    }
+
+    /// Whether the driver has gone, even if the background thread has yet to notice.
+    pub fn is_over(&self) -> bool {
+        let mut watched = [PollFd::new(&self.socket, PollFlags::empty())];
+        self.inbox.is_closed() || poll(&mut watched, Some(&Timespec::default())) == Ok(1)
     }
 
     pub fn new_id(&self) -> u64 {
@@ -68,45 +75,55 @@ impl Connection {
 
     /// Sends a command and waits for its answer.
     pub fn request(&self, id: u64, command: Command) -> Result<Response, Error> {
-        let (sender, receiver) = sync_channel(1);
+        let (started, (sender, receiver)) = (Instant::now(), sync_channel(1));
         self.inbox.expect(id, sender)?;
-        let outcome =
-            self.send(id, command).and_then(|()| match receiver.recv_timeout(self.timeout) {
+        let outcome = self.ask(id, command).and_then(|()| {
+            match receiver.recv_timeout(self.timeout.saturating_sub(started.elapsed())) {
                 Ok(response) => response,
                 Err(RecvTimeoutError::Timeout) => Err(Error::DriverUnresponsive),
                 Err(RecvTimeoutError::Disconnected) => Err(self.inbox.parting_error()),
-            });
+            }
+        });
         self.inbox.stop_expecting(id);
         outcome
     }
 
-    /// Sends a command without waiting.
-    pub fn send(&self, id: u64, command: Command) -> Result<(), Error> {
+    /// Sends a command whose answer the inbox expects, unless the driver has stopped reading.
+    pub fn ask(&self, id: u64, command: Command) -> Result<(), Error> {
         let bytes = control::encode(&Request { id, command });
         if bytes.len() > control::MAX_REQUEST {
             return Err(Error::Protocol(format!("a request of {} bytes is too long", bytes.len())));
         }
-        let _turn = self.writing.lock().unwrap_or_else(PoisonError::into_inner);
-        write_all(&self.socket, &bytes).map_err(|_| self.inbox.parting_error())
+        self.check_reading().map(|()| self.outbox.put(&bytes))
+    }
+
+    /// Sends a command that gives something back. A paused driver gets it when it goes on.
+    pub fn tell(&self, id: u64, command: Command) {
+        self.outbox.put(&control::encode(&Request { id, command }));
+    }
+
+    fn check_reading(&self) -> Result<(), Error> {
+        if self.outbox.is_stuck() { Err(Error::DriverUnresponsive) } else { Ok(()) }
     }
 }
 
-fn greet(mut socket: &UnixStream, timeout: Duration) -> io::Result<[u8; GREETING_LENGTH]> {
-    let mut theirs = [0; GREETING_LENGTH];
+/// Connects, and returns the driver's greeting.
+fn greet(dir: &Path, timeout: Duration) -> io::Result<(UnixStream, [u8; GREETING_LENGTH])> {
+    let socket = socket_with(AddressFamily::UNIX, SocketType::STREAM, SocketFlags::CLOEXEC, None)?;
+    let (mut socket, timeout) = (UnixStream::from(socket), timeout.max(Duration::from_millis(1)));
+    // This bounds the wait for a place in a paused driver's queue of connections.
+    socket.set_write_timeout(Some(timeout))?;
+    control::with_socket_path(dir, |path| {
+        let address = SocketAddrUnix::new(path)?;
+        Ok(retry_on_intr(|| rustix::net::connect(&socket, &address))?)
+    })?;
     // A driver that refuses this client closes early, and its greeting is still there to read.
-    let _ = write_all(socket, &control::greeting());
-    socket.set_read_timeout(Some(timeout.max(Duration::from_millis(1))))?;
+    let _ = outbox::write(&socket, &control::greeting());
+    let mut theirs = [0; GREETING_LENGTH];
+    socket.set_read_timeout(Some(timeout))?;
     socket.read_exact(&mut theirs)?;
     socket.set_read_timeout(None)?;
-    Ok(theirs)
-}
-
-/// Writes without raising SIGPIPE, whatever the application does with that signal.
-fn write_all(socket: &UnixStream, mut bytes: &[u8]) -> io::Result<()> {
-    while !bytes.is_empty() {
-        bytes = &bytes[retry_on_intr(|| send(socket, bytes, SendFlags::NOSIGNAL))?..];
-    }
-    Ok(())
+    Ok((socket, theirs))
 }
 
 impl Drop for Connection {
@@ -125,15 +142,16 @@ pub(crate) struct Registration {
 }
 
 impl Registration {
-    pub fn new(connection: &Arc<Connection>) -> Self {
-        Self { connection: Arc::clone(connection), id: connection.new_id() }
+    pub fn new(connection: &Arc<Connection>) -> Result<Self, Error> {
+        // Otherwise each failed attempt would add its close to the backlog.
+        connection.check_reading()?;
+        Ok(Self { connection: Arc::clone(connection), id: connection.new_id() })
     }
 }
 
 impl Drop for Registration {
     fn drop(&mut self) {
         self.connection.inbox.forget(self.id);
-        // If the driver is gone, there is nothing left to close.
-        let _ = self.connection.send(self.id, Command::Close);
+        self.connection.tell(self.id, Command::Close);
     }
 }

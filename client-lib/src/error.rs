@@ -18,7 +18,8 @@ pub enum Error {
         /// The directory.
         dir: PathBuf,
     },
-    /// The driver stopped or was killed. Connect again once another is running.
+    /// The driver stopped or was killed. Once another runs, [`Publication::reattach`](crate::Publication::reattach)
+    /// and [`Subscription::reattach`](crate::Subscription::reattach) go on with that.
     #[error("the driver has stopped; start it again and reconnect")]
     DriverGone,
     /// The driver is there, but did not answer in time. It may be paused.
@@ -91,7 +92,7 @@ pub enum Error {
     #[error("the control connection is garbled: {0}")]
     Protocol(String),
     /// A system call failed.
-    #[error("cannot {action}: {cause}")]
+    #[error("cannot {action}: {cause}{}", crate::control::shortage(.cause))]
     #[non_exhaustive]
     Io {
         /// What was being done.
@@ -120,6 +121,24 @@ pub enum Error {
         /// The cause and the remedy.
         problem: String,
     },
+    /// The driver, or something on the way to its directory, is another user's and is not shared
+    /// with this one.
+    #[error(
+        "{path:?} belongs to user {owner} and this client runs as user {user}; use another \
+         directory, or name that of a driver whose --group both users are in"
+    )]
+    #[non_exhaustive]
+    Foreign {
+        /// What was refused.
+        path: PathBuf,
+        /// Its owner's id.
+        owner: u32,
+        /// The client's user id.
+        user: u32,
+    },
+    /// An [`Interrupter`](crate::Interrupter) ended the wait. Nothing was sent or taken.
+    #[error("the wait was interrupted")]
+    Interrupted,
 }
 
 /// Shows a peer's text with its control characters escaped.
@@ -188,6 +207,8 @@ pub enum Awaited {
     Message,
     /// The other end of a new circuit.
     Peer,
+    /// A driver to take the place of one that has stopped.
+    Driver,
 }
 
 impl std::fmt::Display for Awaited {
@@ -198,6 +219,7 @@ impl std::fmt::Display for Awaited {
             Self::Delivery => "the receivers to take every message",
             Self::Message => "a message",
             Self::Peer => "the other end of the circuit",
+            Self::Driver => "a driver",
         })
     }
 }

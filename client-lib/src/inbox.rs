@@ -34,6 +34,12 @@ pub(crate) enum Notice {
     DriverGone,
 }
 
+impl Notice {
+    pub fn log(&self) -> Option<&Log> {
+        if let Self::Session(_, log) = self { Some(log) } else { None }
+    }
+}
+
 /// Where a subscription finds its news.
 #[derive(Default)]
 pub(crate) struct Mailbox {
@@ -54,6 +60,11 @@ impl Mailbox {
         std::mem::take(&mut notices)
     }
 
+    /// The logs of the sessions that wait to be taken.
+    pub fn sessions(&self) -> Vec<Log> {
+        lock(&self.notices).iter().filter_map(Notice::log).cloned().collect()
+    }
+
     fn put(&self, notice: Notice) {
         let mut notices = lock(&self.notices);
         if notices.len() < MAX_ERRORS || !matches!(notice, Notice::Failed(None, _)) {
@@ -65,7 +76,7 @@ impl Mailbox {
 
 pub(crate) struct Inbox {
     /// Rings when any mailbox is filled.
-    pub bell: Bell,
+    bell: Bell,
     folder: PathBuf,
     state: Mutex<State>,
 }
@@ -82,8 +93,8 @@ struct State {
 }
 
 impl Inbox {
-    pub fn new(folder: PathBuf) -> io::Result<Self> {
-        Ok(Self { bell: Bell::new()?, folder, state: Mutex::default() })
+    pub fn new(folder: PathBuf, bell: Bell) -> Self {
+        Self { bell, folder, state: Mutex::default() }
     }
 
     pub fn expect(&self, id: u64, to: SyncSender<Result<Response, Error>>) -> Result<(), Error> {

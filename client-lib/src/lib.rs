@@ -36,27 +36,31 @@ mod connection;
 pub mod control;
 mod error;
 mod inbox;
+mod interrupt;
 mod mesh;
 mod options;
+mod outbox;
 mod publication;
 mod record_options;
 mod recording;
 mod replay;
 mod subscription;
+mod trust;
 mod wait;
 
 pub use channel::{Channel, ChannelError};
 pub use client::Client;
 pub use error::{Awaited, Error, OfferError, Reason};
+pub use interrupt::Interrupter;
 pub use mesh::{
     Circuit, CircuitError, CircuitOptions, Datagram, DatagramSocket, Delivery, Destination,
     Incoming, Listener, Reach, Receipt,
 };
 pub use options::{ClientOptions, PublishOptions, SubscribeOptions, Unattended};
-pub use publication::{Batch, Publication};
+pub use publication::{Batch, Publication, Unconfirmed};
 pub use record_options::RecordOptions;
 pub use replay::{Replay, ReplayOptions};
-pub use subscription::{Event, SessionEnd, SessionStart, Subscription};
+pub use subscription::{BrokenOff, Event, SessionEnd, SessionStart, Subscription};
 pub use termline_log::archive::{ArchiveError, Damage, Durability, NameError};
 pub use termline_log::{
     Claim, EndReason, Loss, Message, Position, Sequence, SessionId, Stall, Start, StreamId,

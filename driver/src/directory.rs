@@ -10,7 +10,7 @@ use mio::net::UnixListener;
 use rustix::fs::{FlockOperation, flock};
 use rustix::io::Errno;
 use socket2::{Domain, SockAddr, Socket, Type};
-use termline_client::control::{LOG_FOLDER, SOCKET_NAME, log_name, with_socket_path};
+use termline_client::control::{LOG_FOLDER, SOCKET_NAME, find_planted, log_name, with_socket_path};
 use termline_client::{Client, ClientOptions};
 
 use crate::DriverError;
@@ -111,7 +111,12 @@ impl Drop for Directory {
 /// Makes a private folder unless this user has one there. Returns whether it was made.
 fn make_folder(path: &Path) -> Result<bool, DriverError> {
     let failed = || DriverError::io(format!("make the directory {path:?}"));
-    path.parent().map_or(Ok(()), fs::create_dir_all).map_err(failed())?;
+    if let Some(parent) = path.parent() {
+        // Before, so as to make nothing behind a planted link, and after, in case of a race.
+        parent.ancestors().find(|step| step.exists()).map_or(Ok(()), check_way)?;
+        DirBuilder::new().recursive(true).mode(0o755).create(parent).map_err(failed())?;
+        check_way(parent)?;
+    }
     match DirBuilder::new().mode(0o700).create(path) {
         Ok(()) => Ok(true),
         Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(failed()(error)),
@@ -132,7 +137,16 @@ fn check_owner(path: &Path) -> Result<(), DriverError> {
             return Err(DriverError::ForeignPath { path: path.into(), owner, user });
         }
     }
-    Ok(())
+    check_way(path)
+}
+
+/// Refuses a path that leads through something that another user planted, and could swap.
+fn check_way(path: &Path) -> Result<(), DriverError> {
+    let user = rustix::process::geteuid().as_raw();
+    match find_planted(path, &[user]).map_err(DriverError::io(format!("examine {path:?}")))? {
+        Some((path, owner)) => Err(DriverError::ForeignPath { path, owner, user }),
+        None => Ok(()),
+    }
 }
 
 fn take_lock(folder: &File, path: &Path) -> Result<(), DriverError> {

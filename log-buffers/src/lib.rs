@@ -31,6 +31,7 @@
 pub mod archive;
 mod bell;
 mod commit;
+mod confirmed;
 mod error;
 #[cfg(not(loom))]
 mod file;

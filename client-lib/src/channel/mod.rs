@@ -4,6 +4,7 @@ mod options;
 mod values;
 
 use std::fmt;
+use std::net::SocketAddr;
 use std::str::FromStr;
 
 pub use options::{ControlMode, FlowControl, Options};
@@ -71,6 +72,19 @@ impl Channel {
     #[doc(hidden)]
     pub fn options(&self) -> &Options {
         &self.options
+    }
+
+    /// The same channel, with the port of `bound` in place of an endpoint's port 0.
+    pub(crate) fn with_chosen_port(&self, bound: Option<SocketAddr>) -> Result<Self, ChannelError> {
+        let pin = |part: &str| {
+            let (body, separator) = part.split_at(part.trim_end_matches(['?', '&', '|']).len());
+            let (host, port) = body.rsplit_once(':')?;
+            let is_endpoint = host.starts_with("udp://") || host.starts_with("endpoint=");
+            let chosen = bound.filter(|_| is_endpoint && port.parse() == Ok(0u16))?.port();
+            Some(format!("{host}:{chosen}{separator}"))
+        };
+        let parts = self.text.split_inclusive(['?', '&', '|']);
+        String::from_iter(parts.map(|part| pin(part).unwrap_or_else(|| part.into()))).parse()
     }
 
     /// An error about this channel.

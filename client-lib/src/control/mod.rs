@@ -9,6 +9,7 @@ mod mesh;
 mod policy;
 mod rejoin;
 pub mod replay;
+mod shortage;
 mod socket;
 
 use borsh::{BorshDeserialize, BorshSerialize};
@@ -17,14 +18,16 @@ pub use mesh::{
 };
 pub use policy::Policy;
 pub use rejoin::Rejoins;
-pub use socket::{default_dir, with_socket_path};
+pub use shortage::shortage;
+pub(crate) use socket::own_dir;
+pub use socket::{default_dir, find_planted, with_socket_path};
 use termline_log::{FORMAT_VERSION, Position, ReaderSlot, Seat, Sequence, Start};
 
 pub use crate::channel::{Address, ControlMode, FlowControl, Interface, Media, Options};
 use crate::{Error, Reason};
 
 /// The version of these messages. New variants go at the end of their enums and keep it.
-pub const CONTROL_VERSION: u32 = 1;
+pub const CONTROL_VERSION: u32 = 2;
 /// The name of the socket in the driver's directory.
 pub const SOCKET_NAME: &str = "driver.sock";
 /// The folder of the logs in the driver's directory.
@@ -221,13 +224,15 @@ pub struct Joined {
     pub wanted: Option<u64>,
     /// Whether this continues a session that timed out.
     pub resumed: bool,
+    /// Tells an image's session from others with the same id. It is 0 if the sender is Aeron.
+    pub run: u64,
 }
 
 impl Joined {
     /// A place in a new session.
     pub fn new(log: u64, seat: Seat, source: String) -> Self {
         let seat = (seat.slot.0, seat.position.0, seat.sequence.0, seat.exact);
-        Self { log, seat, source, wanted: None, resumed: false }
+        Self { log, seat, source, wanted: None, resumed: false, run: 0 }
     }
 
     /// The seat.
@@ -296,6 +301,6 @@ mod tests {
         let mut theirs = greeting();
         theirs[12] = 9;
         let message = check_greeting(&greeting(), &theirs).unwrap_err().to_string();
-        assert!(message.contains("1.1") && message.contains("1.9"), "{message}");
+        assert!(message.contains("2.1") && message.contains("2.9"), "{message}");
     }
 }

@@ -89,9 +89,9 @@ impl DatagramSocket {
     /// # Errors
     /// [`Error::Refused`] when the name is malformed, reserved or in use, or the driver is in no mesh.
     pub fn bind(client: &Client, name: impl AsRef<str>) -> Result<Self, Error> {
-        let (connection, name) = (&client.connection, name.as_ref().to_owned());
+        let (connection, name) = (&client.connection(), name.as_ref().to_owned());
         control::check_port_name(&name).map_err(Error::invalid)?;
-        let registration = Registration::new(connection);
+        let registration = Registration::new(connection)?;
         let port = connection.inbox.open_port(registration.id);
         match connection.request(registration.id, Command::OpenPort { name: name.clone() })? {
             (Answer::Node(node), _) => Ok(Self { node, name, port, registration }),
@@ -166,7 +166,7 @@ impl DatagramSocket {
             payload: payload.into(),
             timeout_ms: timeout.as_micros().div_ceil(1000) as u64,
         };
-        connection.send(id, command).map(|()| receipt)
+        connection.ask(id, command).map(|()| receipt)
     }
 
     /// The next datagram, if one is waiting.
@@ -189,8 +189,7 @@ impl DatagramSocket {
         let Some((datagram, count)) = self.port.take(timeout)? else { return Ok(None) };
         if count > 0 {
             let Registration { connection, id } = &self.registration;
-            // If the driver is gone, a later call says so.
-            let _ = connection.send(*id, Command::DatagramsTaken { count });
+            connection.tell(*id, Command::DatagramsTaken { count });
         }
         Ok(Some(datagram))
     }

@@ -2,16 +2,17 @@
 
 use std::time::Duration;
 
-use termline_log::{Claim, EndReason, Log, Position, Refusal, Sequence, Stall, Writer};
+use termline_log::{Bell, Claim, EndReason, Log, Position, Refusal, Sequence, Stall, Writer};
 
 use super::Publication;
 use crate::wait::{Patience, Step, Waiter};
-use crate::{Awaited, Error, OfferError, Unattended};
+use crate::{Awaited, Client, Error, Interrupter, OfferError, Unattended};
 
 /// What a publication needs in order to wait.
 pub(super) struct Blocker {
     spin: Duration,
     unattended: Unattended,
+    interrupter: Interrupter,
     /// Made at the first sleep.
     waiter: Option<Waiter>,
     /// The stall that the last wait met, and how much had been published by then. The caller
@@ -22,8 +23,14 @@ pub(super) struct Blocker {
 }
 
 impl Blocker {
-    pub fn new(spin: Duration, unattended: Unattended) -> Self {
-        Self { spin, unattended, waiter: None, stall: None, watched: None }
+    pub fn new(client: &Client, unattended: Unattended) -> Self {
+        let (spin, interrupter) = (client.options().spin, client.interrupter());
+        Self { spin, unattended, interrupter, waiter: None, stall: None, watched: None }
+    }
+
+    pub fn bells<'a>(&'a self, writer: &'a Writer) -> impl Iterator<Item = &'a Bell> {
+        let logs = self.watched.iter().chain([writer.log()]);
+        logs.filter_map(Log::bell).chain([self.interrupter.bell()])
     }
 
     fn watched_end(&self) -> Option<EndReason> {
@@ -46,6 +53,7 @@ impl Blocker {
         if let Some(stall) = stall.filter(|_| known != met) {
             return Err(Error::RecordingStalled(stall));
         }
+        self.interrupter.check()?;
         match patience.next() {
             Step::Retry => {}
             // The reason for waiting may change before the sleep, so room is always asked for.
@@ -54,10 +62,7 @@ impl Blocker {
             Step::Arm => writer.expect_room(),
             Step::Sleep(limit) => match &self.waiter {
                 Some(waiter) => waiter.sleep(limit)?,
-                None => {
-                    let logs = self.watched.iter().chain([writer.log()]);
-                    self.waiter = Some(Waiter::new(logs.filter_map(Log::bell))?);
-                }
+                None => self.waiter = Some(Waiter::new(self.bells(writer))?),
             },
             Step::Expire => {
                 return Err(stall.map_or(Error::TimedOut(awaited), Error::RecordingStalled));
@@ -93,6 +98,7 @@ fn failure(refusal: Refusal) -> Error {
 impl Publication {
     /// Has waiting calls fail once `log`, the other direction of a circuit, has broken off.
     pub(crate) fn watch(&mut self, log: Option<Log>) {
+        self.circuit = true;
         (self.blocker.watched, self.blocker.waiter) = (log, None);
     }
 
@@ -205,6 +211,10 @@ impl Publication {
         let missed = served == 0 || gaps != self.unread_gaps;
         if missed && self.blocker.unattended != Unattended::Publish {
             return Err(Error::Undelivered);
+        }
+        // A shared log's tail also counts claims whose numbers will be used again.
+        if !missed && !self.recipe.options.shared {
+            self.settled = self.writer.log().tail().1;
         }
         Ok(served)
     }

@@ -1,18 +1,22 @@
 //! Publishing without blocking.
 
 mod blocking;
+mod reattach;
 
 use std::fmt;
 use std::net::SocketAddr;
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
-use termline_log::{Claim, Position, Sequence, SessionId, Stall, StreamId, Writer, WriterSlot};
+use termline_log::{Claim, Position, Sequence, SessionId, Stall, Writer, WriterSlot};
 
+use crate::client::Recipe;
 use crate::connection::{Connection, Registration};
 use crate::control::{Answer, Command};
-use crate::{Channel, Destination, Error, OfferError, PublishOptions, Unattended};
+use crate::inbox::lock;
+use crate::{Destination, Error, OfferError, PublishOptions, Unattended};
 use blocking::Blocker;
+pub use reattach::Unconfirmed;
 
 /// The sending end of a stream. Dropping it closes it; what it published is still delivered.
 ///
@@ -28,19 +32,26 @@ pub struct Publication {
     blocker: Blocker,
     /// The log's count of unread gaps at the last flush.
     unread_gaps: u64,
+    /// No message before this one is in doubt.
+    settled: Sequence,
     address: Option<SocketAddr>,
+    /// Those that have been added to a manual channel.
+    added: Mutex<Vec<String>>,
+    /// Whether it is one direction of a circuit.
+    circuit: bool,
     registration: Registration,
+    recipe: Recipe<PublishOptions>,
 }
 
 impl Publication {
     pub(crate) fn add(
         connection: &Arc<Connection>,
-        channel: &Channel,
-        stream: StreamId,
-        PublishOptions { shared, unattended }: PublishOptions,
+        recipe: Recipe<PublishOptions>,
     ) -> Result<Self, Error> {
-        let registration = Registration::new(connection);
-        let blocker = Blocker::new(connection.spin, unattended);
+        let Recipe { client, channel, stream, options } = &recipe;
+        let PublishOptions { shared, unattended } = *options;
+        let registration = Registration::new(connection)?;
+        let blocker = Blocker::new(client, unattended);
         let unattended = unattended == Unattended::Publish;
         let command =
             Command::Publish { channel: channel.to_string(), stream: stream.0, shared, unattended };
@@ -52,7 +63,17 @@ impl Publication {
         let writer = Writer::attach(log, WriterSlot(slot), unattended)
             .map_err(|error| Error::Protocol(error.to_string()))?;
         let address = address.and_then(|address| address.parse().ok());
-        Ok(Self { unread_gaps: writer.unread_gaps(), writer, blocker, address, registration })
+        Ok(Self {
+            unread_gaps: writer.unread_gaps(),
+            settled: writer.log().params().start_sequence,
+            writer,
+            blocker,
+            address,
+            added: Mutex::default(),
+            circuit: false,
+            registration,
+            recipe,
+        })
     }
 
     /// Publishes a message if that can be done at once, and returns its number.
@@ -151,6 +172,13 @@ impl Publication {
         }
     }
 
+    /// What rings when the session's receivers or a recording's state change, when the driver
+    /// stops, and at an interrupt.
+    #[doc(hidden)]
+    pub fn bells(&self) -> impl Iterator<Item = &termline_log::Bell> {
+        self.blocker.bells(&self.writer)
+    }
+
     /// The address that a UDP publication sends from.
     pub fn local_address(&self) -> Option<SocketAddr> {
         self.address
@@ -192,7 +220,12 @@ impl Publication {
     fn change_destination(&self, address: &str, add: bool) -> Result<(), Error> {
         let Registration { connection, id } = &self.registration;
         let command = Command::Destination { publication: *id, address: address.into(), add };
-        connection.request(connection.new_id(), command).map(drop)
+        // Held throughout, so that the list changes in the order in which the driver's does.
+        let mut added = lock(&self.added);
+        connection.request(connection.new_id(), command)?;
+        added.retain(|other| other != address);
+        added.extend(add.then(|| address.to_owned()));
+        Ok(())
     }
 }
 

@@ -32,7 +32,7 @@ impl Remote {
     ) -> Result<Self, Error> {
         let wanted = borsh::to_vec(&Wanted::new(&name, start)).expect("a vector takes every write");
         let (options, timeout) =
-            (CircuitOptions::new().term_length(64 << 10), client.connection.timeout);
+            (CircuitOptions::new().term_length(64 << 10), client.options().timeout);
         let circuit = Circuit::connect_with(client, node, PORT, &wanted, options, timeout)?;
         let (end, bytes) = (Sequence(0), Vec::new());
         let mut remote =

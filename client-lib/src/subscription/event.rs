@@ -29,6 +29,9 @@ pub struct SessionStart<'a> {
     pub sequence: Sequence,
     /// `ipc`, or the sender's address.
     pub source: &'a str,
+    /// Whether it had broken off, and now goes on. Nothing is repeated, and anything that is missing
+    /// in between comes as a [`Loss`].
+    pub resumed: bool,
 }
 
 /// How a session ended.

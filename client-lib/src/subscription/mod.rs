@@ -1,21 +1,22 @@
 //! Receiving.
 
 mod event;
+mod places;
+mod reattach;
 mod sessions;
 
 use std::fmt;
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::time::Duration;
 
 pub use event::{Event, SessionEnd, SessionStart};
-use sessions::Sessions;
-use termline_log::{EndReason, Item, Log, Message, StreamId};
+pub use reattach::BrokenOff;
+use sessions::{Feed, Sessions};
+use termline_log::{EndReason, Item, Log, Message};
 
-use crate::connection::{Connection, Registration};
-use crate::control::{Answer, Command};
+use crate::client::Recipe;
 use crate::wait::{Patience, Step};
-use crate::{Awaited, Channel, Error, SubscribeOptions};
+use crate::{Awaited, Error, SubscribeOptions};
 
 /// The receiving end of a stream: it reads every session, each in order. Dropping it closes it.
 ///
@@ -36,6 +37,7 @@ pub struct Subscription {
     address: Option<SocketAddr>,
     /// The only session, if this is one direction of a circuit.
     circuit: Option<Log>,
+    recipe: Recipe<SubscribeOptions>,
 }
 
 /// What [`Subscription::advance`] found in the session whose turn it is.
@@ -46,26 +48,12 @@ enum Found {
 }
 
 impl Subscription {
-    pub(crate) fn add(
-        connection: &Arc<Connection>,
-        channel: &Channel,
-        stream: StreamId,
-        SubscribeOptions { start, fragments }: SubscribeOptions,
-    ) -> Result<Self, Error> {
-        let mut sessions = Sessions::new(Registration::new(connection), fragments);
-        let command = Command::Subscribe {
-            channel: channel.to_string(),
-            stream: stream.0,
-            start: start.into(),
-        };
-        let (Answer::Subscribed { address }, _) =
-            connection.request(sessions.registration.id, command)?
-        else {
-            return Err(Error::Protocol("a subscription was answered with something else".into()));
-        };
+    pub(crate) fn add(recipe: Recipe<SubscribeOptions>) -> Result<Self, Error> {
+        let Recipe { client, channel, stream, options } = &recipe;
+        let (feed, address) = Feed::open(&client.connection(), channel, *stream, options.start)?;
+        let mut sessions = Sessions::new(feed, options.fragments, client.interrupter());
         sessions.refresh()?;
-        let address = address.and_then(|address| address.parse().ok());
-        Ok(Self { sessions, turn: 0, spin: connection.spin, address, circuit: None })
+        Ok(Self { sessions, turn: 0, spin: client.options().spin, address, circuit: None, recipe })
     }
 
     /// Waits up to `timeout` for a circuit's session, whose end is then the subscription's.
@@ -258,6 +246,7 @@ impl Subscription {
 
     /// Takes one step of waiting. Returns false when the time is up.
     fn wait(&mut self, patience: &mut Patience) -> Result<bool, Error> {
+        self.sessions.interrupter.check()?;
         match patience.next() {
             Step::Retry => {}
             Step::Arm => self.sessions.arm(),

@@ -1,17 +1,49 @@
 //! The sessions that a subscription is reading, and their coming and going.
 
 use std::collections::VecDeque;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use termline_log::{EndReason, Log, Reader, SessionId};
+use termline_log::{EndReason, Log, Reader, SessionId, Start, StreamId};
 
 use super::SessionStart;
-use crate::Error;
-use crate::connection::Registration;
-use crate::control::{Command, Joined, Rejoins};
+use super::places::{MAX_PLACES, Places};
+use crate::connection::{Connection, Registration};
+use crate::control::{Answer, Command, Joined, Rejoins};
 use crate::inbox::{Mailbox, Notice};
 use crate::wait::Waiter;
+use crate::{Channel, Error, Interrupter, Reason};
+
+/// How many times a subscription can reattach without reading what the earlier drivers left.
+const MAX_SUCCESSORS: usize = 16;
+
+/// A subscription's entry in one driver, and that driver's news for it.
+pub(super) struct Feed {
+    mailbox: Arc<Mailbox>,
+    registration: Registration,
+}
+
+impl Feed {
+    /// Subscribes. Also returns the address that the driver listens at.
+    pub fn open(
+        connection: &Arc<Connection>,
+        channel: &Channel,
+        stream: StreamId,
+        start: Start,
+    ) -> Result<(Self, Option<SocketAddr>), Error> {
+        let registration = Registration::new(connection)?;
+        let feed = Self { mailbox: connection.inbox.open_mailbox(registration.id), registration };
+        let (channel, stream, start) = (channel.to_string(), stream.0, start.into());
+        let command = Command::Subscribe { channel, stream, start };
+        let (Answer::Subscribed { address }, _) =
+            connection.request(feed.registration.id, command)?
+        else {
+            return Err(Error::Protocol("a subscription was answered with something else".into()));
+        };
+        Ok((feed, address.and_then(|address| address.parse().ok())))
+    }
+}
 
 pub(super) struct Session {
     pub reader: Reader,
@@ -29,7 +61,8 @@ impl Session {
     pub fn start(&self) -> SessionStart<'_> {
         let seat = self.joined.seat();
         let (position, sequence) = (seat.position, seat.sequence);
-        SessionStart { session: self.id(), position, sequence, source: &self.joined.source }
+        let Joined { source, resumed, .. } = &self.joined;
+        SessionStart { session: self.id(), position, sequence, source, resumed: *resumed }
     }
 }
 
@@ -41,33 +74,83 @@ pub(super) struct Sessions {
     /// Notices that wait behind an error, or for an earlier run of their session to be finished.
     backlog: VecDeque<Notice>,
     rejoins: Rejoins,
+    places: Places,
+    /// The sessions that a driver's end has broken off, for the next reattachment to report.
+    broken: Vec<SessionId>,
+    had_one: bool,
     driver_gone: bool,
+    /// Whether the feed is not the first.
+    reattached: bool,
     fragments: bool,
     /// Made at the first sleep.
     waiter: Option<Waiter>,
-    mailbox: Arc<Mailbox>,
-    pub registration: Registration,
+    pub interrupter: Interrupter,
+    feed: Feed,
+    /// Feeds from later drivers. Each takes over when all that came before it has been read.
+    successors: VecDeque<Feed>,
 }
 
 impl Sessions {
-    pub fn new(registration: Registration, fragments: bool) -> Self {
+    pub fn new(feed: Feed, fragments: bool, interrupter: Interrupter) -> Self {
         Self {
             active: Vec::new(),
             stale: false,
             backlog: VecDeque::new(),
             rejoins: Rejoins::default(),
+            places: Places::default(),
+            broken: Vec::new(),
+            had_one: false,
             driver_gone: false,
+            reattached: false,
             fragments,
             waiter: None,
-            mailbox: registration.connection.inbox.open_mailbox(registration.id),
-            registration,
+            interrupter,
+            feed,
+            successors: VecDeque::new(),
         }
+    }
+
+    pub fn newest_connection(&self) -> Arc<Connection> {
+        Arc::clone(&self.successors.back().unwrap_or(&self.feed).registration.connection)
+    }
+
+    /// Whether it has been given a session.
+    pub fn has_had_one(&self) -> bool {
+        let mut feeds = self.successors.iter().chain([&self.feed]);
+        self.had_one || feeds.any(|feed| !feed.mailbox.sessions().is_empty())
+    }
+
+    pub fn check_room_for_successor(&self) -> Result<(), Error> {
+        if self.successors.len() < MAX_SUCCESSORS {
+            return Ok(());
+        }
+        let message = format!(
+            "the subscription has reattached {MAX_SUCCESSORS} times without being read; read it first"
+        );
+        Err(Error::Refused { reason: Reason::Limit, message })
+    }
+
+    /// Adds the feed of a new driver, and returns the sessions that have broken off.
+    pub fn add_successor(&mut self, feed: Feed) -> Vec<SessionId> {
+        let mut open = self.successors.back().unwrap_or(&self.feed).mailbox.sessions();
+        // Otherwise an earlier call has reported these.
+        if self.successors.is_empty() {
+            open.extend(self.active.iter().map(|session| session.reader.log().clone()));
+            open.extend(self.backlog.iter().filter_map(Notice::log).cloned());
+        }
+        open.retain(|log| matches!(log.ended(), None | Some(EndReason::DriverStopped)));
+        let mut broken = std::mem::take(&mut self.broken);
+        broken.extend(open.iter().map(|log| log.params().session));
+        broken.truncate(MAX_PLACES);
+        self.successors.push_back(feed);
+        self.stale = true;
+        broken
     }
 
     /// Lets finished sessions go and takes in new ones.
     #[inline]
     pub fn refresh(&mut self) -> Result<(), Error> {
-        if self.stale || self.mailbox.is_filled() { self.update() } else { Ok(()) }
+        if self.stale || self.feed.mailbox.is_filled() { self.update() } else { Ok(()) }
     }
 
     #[cold]
@@ -76,7 +159,7 @@ impl Sessions {
             let session = self.active.remove(at);
             self.retire(session);
         }
-        self.backlog.extend(self.mailbox.take());
+        self.backlog.extend(self.feed.mailbox.take());
         self.stale = true;
         for _ in 0..self.backlog.len() {
             match self.backlog.pop_front() {
@@ -94,24 +177,30 @@ impl Sessions {
                 .iter()
                 .for_each(|session| session.reader.log().end(EndReason::DriverStopped));
             if self.active.is_empty() {
-                return Err(Error::DriverGone);
+                self.feed = self.successors.pop_front().ok_or(Error::DriverGone)?;
+                (self.driver_gone, self.reattached) = (false, true);
+                return self.update();
             }
         }
         self.stale = false;
         Ok(())
     }
 
-    fn admit(&mut self, joined: Joined, log: Log) -> Result<(), Error> {
+    fn admit(&mut self, mut joined: Joined, log: Log) -> Result<(), Error> {
+        self.had_one = true;
         let id = log.params().session;
         if joined.resumed && self.active.iter().any(|session| session.id() == id) {
             self.backlog.push_back(Notice::Session(joined, log));
             return Ok(());
         }
         let attached = self.rejoins.attach(log, &joined, self.fragments);
-        let reader = attached.map_err(|error| {
+        let mut reader = attached.map_err(|error| {
             self.release(joined.log);
             Error::Protocol(error.to_string())
         })?;
+        if self.reattached && !joined.resumed {
+            joined.resumed = self.places.resume(&mut reader, &joined);
+        }
         if let (Some(waiter), Some(bell)) = (&self.waiter, reader.log().bell())
             && waiter.add(bell).is_err()
         {
@@ -127,13 +216,18 @@ impl Sessions {
         if let (Some(waiter), Some(bell)) = (&self.waiter, log.bell()) {
             waiter.remove(bell);
         }
+        let unreported = self.successors.is_empty() && self.broken.len() < MAX_PLACES;
+        if unreported && log.ended() == Some(EndReason::DriverStopped) {
+            self.broken.push(session.id());
+        }
+        self.places.note(&session.reader, &session.joined);
         self.rejoins.retire(session.reader);
         self.release(session.joined.log);
     }
 
     fn release(&self, log: u64) {
-        // If the driver is gone, so is the slot.
-        let _ = self.registration.connection.send(self.registration.id, Command::Release { log });
+        let Registration { connection, id } = &self.feed.registration;
+        connection.tell(*id, Command::Release { log });
     }
 
     /// Asks every session to ring at its next commit.
@@ -146,7 +240,7 @@ impl Sessions {
             return waiter.sleep(limit);
         }
         let bells = self.active.iter().filter_map(|session| session.reader.log().bell());
-        self.waiter = Some(Waiter::new(bells.chain([&self.registration.connection.inbox.bell]))?);
+        self.waiter = Some(Waiter::new(bells.chain([self.interrupter.bell()]))?);
         Ok(())
     }
 }

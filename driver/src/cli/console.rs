@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::io::{self, Write};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::io::Errno;
+use rustix::io::{Errno, retry_on_intr};
 
 use super::Failure;
 
@@ -49,9 +49,20 @@ pub struct Stdout;
 impl Stdout {
     /// Whether it is a pipe whose reader has gone, so that a command with nothing to write can end.
     pub fn is_closed() -> bool {
+        Self::closes_within(Some(&Timespec::default()))
+    }
+
+    /// Calls `action`, on a thread of its own, once [`Stdout::is_closed`].
+    pub fn on_close(action: impl FnOnce() + Send + 'static) -> Result<(), Failure> {
+        let watch = || Self::closes_within(None).then(action);
+        let thread = std::thread::Builder::new().spawn(watch);
+        thread.map(drop).map_err(Failure::io("watch standard output"))
+    }
+
+    fn closes_within(limit: Option<&Timespec>) -> bool {
         let stdout = io::stdout();
         let mut watched = [PollFd::new(&stdout, PollFlags::empty())];
-        poll(&mut watched, Some(&Timespec::default())).is_ok()
+        retry_on_intr(|| poll(&mut watched, limit)).is_ok()
             && watched[0].revents().contains(PollFlags::ERR)
     }
 }

@@ -1,13 +1,20 @@
 //! SIGINT, SIGTERM and SIGHUP: a command is asked to wind up, and is ended if it cannot.
 
 use std::io;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::OnceLock;
+use std::sync::atomic::{
+    AtomicBool,
+    Ordering::{Relaxed, SeqCst},
+    fence,
+};
 use std::time::Duration;
+
+use termline_client::{Client, Interrupter};
 
 use super::Failure;
 use super::console::note;
 
-/// How long a command blocks before it looks at [`interrupted`] again. Messages wake it at once.
+/// How long a wait that no signal can end lasts, before the command looks at [`interrupted`] again.
 pub const TICK: Duration = Duration::from_millis(200);
 
 /// How long a command has to wind up. It needs longer only if it is stuck, as on a full pipe.
@@ -15,6 +22,18 @@ const GRACE: Duration = Duration::from_secs(5);
 
 // Relaxed: it publishes nothing but itself.
 static INTERRUPTED: AtomicBool = AtomicBool::new(false);
+
+static INTERRUPTER: OnceLock<Interrupter> = OnceLock::new();
+
+/// Has a signal end the waits of `client` too. A command has one such client.
+pub fn interrupt(client: &Client) {
+    let interrupter = INTERRUPTER.get_or_init(|| client.interrupter());
+    // Pairs with the fence in the handler: either it sees the interrupter, or this sees the signal.
+    fence(SeqCst);
+    if interrupted() {
+        interrupter.interrupt();
+    }
+}
 
 /// From now on a signal sets [`interrupted`] and leaves the command [`GRACE`] to end by itself.
 pub fn catch() -> Result<(), Failure> {
@@ -30,6 +49,9 @@ pub fn on_signal(action: impl Fn() + Send + 'static) -> Result<(), Failure> {
     let hangup_ignored = set_hangup(libc::SIG_IGN) == libc::SIG_IGN;
     let caught = ctrlc::set_handler(move || {
         INTERRUPTED.store(true, Relaxed);
+        // Pairs with the fence in `interrupt`.
+        fence(SeqCst);
+        INTERRUPTER.get().into_iter().for_each(Interrupter::interrupt);
         action();
     });
     // Under `nohup`, the command must outlive its terminal.

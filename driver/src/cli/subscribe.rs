@@ -1,17 +1,21 @@
 //! `termline sub`.
 
+use std::collections::VecDeque;
 use std::io;
 use std::path::Path;
+use std::time::Duration;
 
+use termline_client::control::Media;
 use termline_client::{
-    Client, EndReason, Error, Event, Sequence, SessionEnd, Start, SubscribeOptions, Subscription,
+    Client, EndReason, Error, Event, Sequence, SessionEnd, SessionId, Start, SubscribeOptions,
+    Subscription,
 };
 
 use super::Failure;
 use super::arguments::StreamArgs;
 use super::console::{Stdout, note};
 use super::format::{Format, MessageWriter};
-use super::signals::{self, TICK};
+use super::signals;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -23,6 +27,8 @@ Examples:
 
 /// How many events are taken between two looks for a signal.
 const BATCH: u64 = 1024;
+/// How many broken sessions are given the chance to resume.
+const MAX_SUSPENDED: usize = 1024;
 
 /// Print a stream's messages
 ///
@@ -50,12 +56,22 @@ pub struct Args {
     /// [default: the next to be published]
     #[arg(long, value_parser = start, value_name = "earliest|SEQUENCE")]
     from: Option<Start>,
+
+    /// If the driver stops, wait for another and go on, rather than fail
+    ///
+    /// A session from another host goes on where it was. Any that does not, and any loss, is
+    /// reported and makes the exit status 1.
+    #[arg(long)]
+    reattach: bool,
 }
 
 pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
     let StreamArgs { channel, stream } = &args.source;
     let client = Client::connect_to(dir)?;
     signals::catch()?;
+    signals::interrupt(&client);
+    let interrupter = client.interrupter();
+    Stdout::on_close(move || interrupter.interrupt())?;
     let options = SubscribeOptions::new().start(args.from.unwrap_or_default());
     let mut subscription = client.subscribe_with(channel, *stream, options)?;
     let address = subscription.local_address().map(|address| format!(", listening at {address}"));
@@ -67,11 +83,19 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
         write_error: None,
         remaining: args.count.unwrap_or(u64::MAX),
         until_eos: args.until_eos,
+        reattach: args.reattach,
+        local: matches!(channel.media(), Media::Ipc | Media::Spy),
+        suspended: VecDeque::new(),
+        awaiting: false,
         started: 0,
         ended: 0,
         incomplete: false,
     };
     let printed = printer.print_all(&mut subscription);
+    // With all that was asked for printed, what may follow it is not missed.
+    while let Some(session) = printer.suspended.pop_front().filter(|_| printer.remaining > 0) {
+        printer.report_broken(session, EndReason::DriverStopped);
+    }
     match printed.and(printer.output.flush().map_err(Failure::output)) {
         Ok(()) | Err(Failure::ClosedPipe) if printer.incomplete => Err(Failure::Reported),
         outcome => outcome,
@@ -85,6 +109,13 @@ struct Printer {
     /// How many more messages may be taken.
     remaining: u64,
     until_eos: bool,
+    reattach: bool,
+    /// Whether the sessions are this host's, and so end with its driver.
+    local: bool,
+    /// Sessions that a driver's end broke off, and that may yet resume.
+    suspended: VecDeque<SessionId>,
+    /// Whether a driver's end broke a session off, and none has started since.
+    awaiting: bool,
     /// Counts of sessions.
     started: u64,
     ended: u64,
@@ -99,7 +130,7 @@ impl Printer {
             // Every message is an event, so a poll cannot take one too many.
             let limit = self.remaining.min(BATCH) as usize;
             let polled = if caught_up {
-                subscription.poll_timeout(limit, TICK, |event| self.on_event(event))
+                subscription.poll_timeout(limit, Duration::MAX, |event| self.on_event(event))
             } else {
                 subscription.poll(limit, |event| self.on_event(event))
             };
@@ -110,19 +141,29 @@ impl Printer {
                 Ok(1..) => caught_up = false,
                 // Only a poll that finds nothing shows that no further session is waiting.
                 Ok(0) | Err(Error::DriverGone) if self.is_at_end() => break,
-                Ok(0) if caught_up && Stdout::is_closed() => return Err(Failure::ClosedPipe),
                 Ok(0) => {
                     self.output.flush().map_err(Failure::output)?;
                     caught_up = true;
                 }
-                Err(error) => return Err(error.into()),
+                Err(Error::DriverGone) if self.reattach => self.reattach(subscription)?,
+                Err(error) => return outcome_of(error),
             }
         }
         Ok(())
     }
 
+    fn reattach(&mut self, subscription: &mut Subscription) -> Result<(), Failure> {
+        self.output.flush().map_err(Failure::output)?;
+        note("warning: the driver has stopped; waiting for another");
+        // Each session that broke off has had its event.
+        subscription.reattach(Duration::MAX).map_or_else(outcome_of, |_| {
+            note("reattached");
+            Ok(())
+        })
+    }
+
     fn is_at_end(&self) -> bool {
-        self.until_eos && self.started > 0 && self.ended == self.started
+        self.until_eos && self.started > 0 && self.ended == self.started && !self.awaiting
     }
 
     #[inline]
@@ -132,18 +173,30 @@ impl Printer {
                 self.remaining -= 1;
                 self.write_error = self.output.write(&message).err();
             }
-            Event::SessionStarted(_) => self.started += 1,
+            Event::SessionStarted(start) => {
+                (self.started, self.awaiting) = (self.started + 1, false);
+                self.suspended.retain(|&session| !start.resumed || session != start.session);
+            }
             Event::SessionEnded(SessionEnd { session, reason, .. }) => {
                 self.ended += 1;
-                if reason != EndReason::Closed {
-                    self.report(format_args!(
-                        "session {session} broke off: {reason}; its last messages may be missing"
-                    ));
+                let survivable = self.reattach && reason == EndReason::DriverStopped;
+                self.awaiting |= survivable;
+                if survivable && !self.local && self.suspended.len() < MAX_SUSPENDED {
+                    note(format_args!("warning: session {session} broke off: {reason}"));
+                    self.suspended.push_back(session);
+                } else if reason != EndReason::Closed {
+                    self.report_broken(session, reason);
                 }
             }
             Event::Loss(loss) => self.report(format_args!("{loss}")),
             _ => {}
         }
+    }
+
+    fn report_broken(&mut self, session: SessionId, reason: EndReason) {
+        self.report(format_args!(
+            "session {session} broke off: {reason}; its last messages may be missing"
+        ));
     }
 
     #[cold]
@@ -152,6 +205,15 @@ impl Printer {
         self.write_error = self.write_error.take().or_else(|| self.output.flush().err());
         self.incomplete = true;
         note(format_args!("error: {problem}"));
+    }
+}
+
+/// A wait is interrupted by a signal, which is no failure, or when standard output closes.
+fn outcome_of(error: Error) -> Result<(), Failure> {
+    match error {
+        Error::Interrupted if signals::interrupted() => Ok(()),
+        Error::Interrupted => Err(Failure::ClosedPipe),
+        other => Err(other.into()),
     }
 }
 

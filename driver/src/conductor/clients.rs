@@ -48,6 +48,8 @@ struct Connection {
     greeted: bool,
     paused: bool,
     cut_off: bool,
+    /// Whether it has closed its end for reading, or died.
+    deaf: bool,
     input: Vec<u8>,
     output: VecDeque<(Vec<u8>, Option<Bell>)>,
     unread: usize,
@@ -87,6 +89,11 @@ impl Clients {
     /// The client's program and process id.
     pub fn name(&self, client: ClientId) -> String {
         self.connections.get(&client).map_or_else(String::new, |connection| connection.name.clone())
+    }
+
+    /// Whether an answer could still reach the client.
+    pub fn is_listening(&self, client: ClientId) -> bool {
+        self.connections.get(&client).is_some_and(|connection| !connection.deaf)
     }
 
     /// How long the conductor may sleep, if not until the next event.
@@ -178,7 +185,8 @@ impl Clients {
                 Err(error) => {
                     drop(self.spare.take());
                     let message = format!(
-                        "the driver cannot take another client: {error}; raise its `ulimit -n`"
+                        "the driver cannot take another client: {error}{}",
+                        control::shortage(&error)
                     );
                     let turned = self.listener.accept().map(|(stream, _)| {
                         turn_away(stream, Answer::refused(Reason::Resources, message));
@@ -229,6 +237,7 @@ impl Connection {
             greeted: false,
             paused: false,
             cut_off: false,
+            deaf: false,
             input,
             output,
             unread: 0,
@@ -259,7 +268,10 @@ impl Connection {
                 Err(Errno::AGAIN) => return true,
                 Err(Errno::TOOMANYREFS | Errno::NOBUFS | Errno::NOMEM) => return false,
                 // It reads no more, but what it has sent is still to be served.
-                Err(_) => bytes.len(),
+                Err(_) => {
+                    self.deaf = true;
+                    bytes.len()
+                }
             };
             self.unread -= written;
             *bell = None;

@@ -108,6 +108,7 @@ impl Conductor {
         self.check_image_limits(&params)?;
         let (log, session) =
             self.sessions.create(topic, params, channel, self.name_of_source(&offer))?;
+        session.run = offer.run;
         let writer = ImageWriter::attach(session.log.clone()).map_err(Refusal::from);
         let prepared =
             writer.and_then(|writer| Ok((writer, session.cross(log, key.socket, &self.sockets)?)));
@@ -115,7 +116,12 @@ impl Conductor {
         self.sockets.retain(key.socket);
         // The subscribers are seated first, so that the sender's first news of the image counts them.
         self.offer_to_subscribers(log, live, offer.resumed);
-        self.sockets.command(key.socket, Command::OpenImage { key, log, writer, gauges });
+        let earlier = self.sessions.of(topic).filter(|&(id, other)| {
+            let same = other.log.params().session == params.session && other.run == offer.run;
+            offer.resumed && same && id != log
+        });
+        let earlier = earlier.map(|(_, other)| other.log.clone()).collect();
+        self.sockets.command(key.socket, Command::OpenImage { key, earlier, log, writer, gauges });
         Ok(log)
     }
 

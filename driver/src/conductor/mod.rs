@@ -39,6 +39,8 @@ use crate::{DriverError, DriverOptions, Topology};
 
 /// The requests of one client that are served before the next has its turn.
 const REQUESTS_PER_TURN: usize = 32;
+/// A turn also ends after this long, as some requests cost far more than others.
+const TURN: Duration = Duration::from_millis(1);
 
 /// What other threads tell the conductor.
 pub(crate) enum Mail {
@@ -150,15 +152,18 @@ impl Conductor {
                 // Closes that have been sent already make for a clean end.
                 self.clients.ready_all();
             }
-            self.serve_clients();
+            self.serve_clients(if stopping { Duration::MAX } else { TURN });
             self.repair_logs();
             self.look_up_silent_peers();
         }
     }
 
-    fn serve_clients(&mut self) {
+    fn serve_clients(&mut self, turn: Duration) {
         for client in self.clients.take_ready() {
-            for _ in 0..REQUESTS_PER_TURN {
+            let started = Instant::now();
+            for _ in
+                (0..REQUESTS_PER_TURN).take_while(|&done| done == 0 || started.elapsed() < turn)
+            {
                 match self.clients.next_input(client) {
                     None => break,
                     Some(Input::Request(request)) => self.on_request(client, request),
@@ -209,6 +214,7 @@ impl Conductor {
             Command::Destination { publication, address, add } => {
                 self.change_destination(Owner { client, id: publication }, &address, add, names)
             }
+            Command::Stats if !self.clients.is_listening(client) => return,
             Command::Stats => Ok(self.report()),
             Command::StartRecording { name, channel, stream } => {
                 let policy = Policy::default();

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use termline_client::control::{Address, Joined};
+use termline_client::control::{Address, Joined, shortage};
 use termline_client::{Channel, Reason};
 use termline_log::{
     Log, LogError, LogKind, LogParams, ReaderSlot, SessionId, StreamId, WriterSlot,
@@ -41,6 +41,8 @@ pub(super) struct Session {
     pub topic: Topic,
     pub channel: Channel,
     pub source: String,
+    /// For an image, its sender's name for this run of the session.
+    pub run: u64,
     pub writers: Vec<(Owner, WriterSlot)>,
     /// Slots of writers that have left, whose holes cannot be padded yet.
     pub departed: Vec<WriterSlot>,
@@ -182,10 +184,12 @@ impl Sessions {
                 } else {
                     Reason::Resources
                 };
+                let remedy =
+                    if let LogError::Io(cause) = &error { shortage(cause) } else { String::new() };
                 Refusal::new(
                     reason,
                     format!(
-                        "cannot make a log in {:?} for {:?}: {error}",
+                        "the driver cannot make a log in {:?} for {:?}: {error}{remedy}",
                         directory.path(),
                         channel.as_str()
                     ),
@@ -197,6 +201,7 @@ impl Sessions {
             topic,
             channel: channel.clone(),
             source,
+            run: 0,
             writers: Vec::new(),
             departed: Vec::new(),
             readers: Vec::new(),

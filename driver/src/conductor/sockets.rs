@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use slab::Slab;
-use termline_client::control::{Address, Options};
+use termline_client::control::{Address, Options, shortage};
 use termline_client::{Channel, Reason};
 
 use super::Refusal;
@@ -127,14 +127,13 @@ impl Sockets {
             self.engine_for(spec.role).watch_socket(id, &socket).map(|()| socket)
         });
         let socket = opened.map_err(|error| {
+            let shortage = shortage(&error);
             let (reason, remedy) = match error.kind() {
                 ErrorKind::AddrInUse => {
                     (Reason::Address, "; stop what is using the port, or choose another")
                 }
                 ErrorKind::AddrNotAvailable => (Reason::Address, "; give an address of this host"),
-                _ if error.raw_os_error() == Some(libc::EMFILE) => {
-                    (Reason::Resources, "; raise the driver's `ulimit -n`")
-                }
+                _ if !shortage.is_empty() => (Reason::Resources, &*shortage),
                 _ => (Reason::Address, ""),
             };
             // The system's words contain "ready", which scripts take for a command's success.
@@ -142,7 +141,10 @@ impl Sockets {
             let cause = if in_use { "the address is in use".into() } else { error.to_string() };
             Refusal::new(
                 reason,
-                format!("cannot open a socket at {} for {what}: {cause}{remedy}", spec.bind),
+                format!(
+                    "the driver cannot open a socket at {} for {what}: {cause}{remedy}",
+                    spec.bind
+                ),
             )
         })?;
         // Each subscription to port 0 gets a port of its own, which others can then name.

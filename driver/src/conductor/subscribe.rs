@@ -192,7 +192,12 @@ impl Conductor {
         subscriber.sessions.push(id);
         session.readers.push((owner, seat.slot));
         let wanted = wanted.map(|wanted| wanted.0);
-        let joined = Joined { wanted, resumed, ..Joined::new(id.0, seat, session.source.clone()) };
+        let joined = Joined {
+            wanted,
+            resumed,
+            run: session.run,
+            ..Joined::new(id.0, seat, session.source.clone())
+        };
         match &mut session.untold {
             Some(untold) => untold.push((owner, joined)),
             None => self.tell(owner, id, joined),
@@ -260,7 +265,8 @@ impl Conductor {
         {
             self.sockets.command(socket, Command::Listen { socket, stream, config: None });
         }
-        sessions.into_iter().for_each(|id| self.leave_session(owner, id));
+        // Newest first, or for a moment it would seem to have read an image that a later one continues.
+        sessions.into_iter().rev().for_each(|id| self.leave_session(owner, id));
         if let Place::Inbound(socket) = topic.0 {
             self.sockets.release(socket);
         }

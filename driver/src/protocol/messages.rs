@@ -62,6 +62,8 @@ pub(crate) enum Command {
     /// Answers [`Event::ImageWanted`] with a log.
     OpenImage {
         key: Key,
+        /// The session's images that timed out and still have subscribers.
+        earlier: Vec<termline_log::Log>,
         log: LogId,
         writer: ImageWriter,
         gauges: Arc<Gauges>,
@@ -121,6 +123,8 @@ pub(crate) struct Offer {
     pub reached: (Position, Sequence),
     /// Whether this continues a session whose image timed out.
     pub resumed: bool,
+    /// The sender's name for this run of the session; 0 from Aeron.
+    pub run: u64,
 }
 
 #[derive(Clone, Debug)]

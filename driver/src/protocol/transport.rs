@@ -60,8 +60,8 @@ impl Transport {
             Command::Listen { socket, stream, config } => {
                 self.receivers.listen(socket, stream, config, now)
             }
-            Command::OpenImage { key, log, writer, gauges } => {
-                self.receivers.open(key, log, writer, gauges, cx)
+            Command::OpenImage { key, earlier, log, writer, gauges } => {
+                self.receivers.open(key, log, writer, earlier, gauges, cx)
             }
             Command::RefuseImage { key, wanted } => self.receivers.refuse(key, wanted, cx),
             Command::CloseImage { log } => self.receivers.close(log, cx),

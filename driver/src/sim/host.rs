@@ -245,6 +245,7 @@ impl Host {
                     subscribers.for_each(|app| app.join(&log, offer.resumed));
                     let (writer, gauges) = (ImageWriter::attach(log).unwrap(), Arc::default());
                     self.commands.push(Command::OpenImage {
+                        earlier: Vec::new(),
                         key: offer.key,
                         log: id,
                         writer,

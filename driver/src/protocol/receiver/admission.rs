@@ -3,7 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use termline_log::{EndReason, ImageWriter, LogKind, LogParams, Position, Sequence, TERM_COUNT};
+use termline_log::{
+    EndReason, ImageWriter, Log, LogKind, LogParams, Position, Sequence, TERM_COUNT,
+};
 
 use super::endpoint::{Ended, Fate};
 use super::image::Image;
@@ -13,9 +15,6 @@ use crate::protocol::mesh::Ending;
 use crate::protocol::wire::{Echo, Report, Setup};
 use crate::protocol::{Context, Event, ImageConfig, Key, LogId, Offer, Peer, SocketId, Time};
 
-/// A SETUP costs its sender nothing and can name any source, so sessions that have sent nothing
-/// else may take only this much memory: from one address, and in all. One is always allowed.
-const MAX_UNPROVEN_BYTES: (usize, usize) = (64 << 20, 256 << 20);
 /// How long a refused session is ignored.
 const REFUSAL: Duration = Duration::from_millis(500);
 /// A sender that has restarted with the same session id takes over after this much silence.
@@ -25,10 +24,10 @@ const STRAGGLING: Duration = Duration::from_secs(5);
 
 /// A session whose log is being made.
 pub(super) struct Pending {
-    link: Link,
+    pub link: Link,
     origin: Origin,
     config: ImageConfig,
-    bytes: usize,
+    pub bytes: usize,
     /// Where the sender is.
     position: u64,
     /// The SETUP's timestamp, and when it came.
@@ -112,7 +111,7 @@ impl Receivers {
         }
 
         let bytes = offer.params.file_length();
-        if !self.has_room_for(bytes, &link) {
+        if !self.make_room(bytes, &link, cx) {
             return cx.count(Counter::SetupsRefused);
         }
         let hello = setup.hello.map(|hello| (hello.timestamp, cx.now));
@@ -121,25 +120,12 @@ impl Receivers {
         cx.events.push(Event::ImageWanted(offer));
     }
 
-    fn has_room_for(&self, bytes: usize, link: &Link) -> bool {
-        let pending = self.pending.values().map(|pending| (pending.link.source, pending.bytes));
-        let images = self.images.iter().map(|(_, image)| image).filter(|image| !image.proven);
-        let unproven =
-            pending.chain(images.map(|image| (image.link.source, image.params.file_length())));
-        let (mut theirs, mut all) = (0, 0);
-        for (source, bytes) in unproven {
-            theirs += if source == link.source { bytes } else { 0 };
-            all += bytes;
-        }
-        (theirs == 0 || theirs + bytes <= MAX_UNPROVEN_BYTES.0)
-            && (all == 0 || all + bytes <= MAX_UNPROVEN_BYTES.1)
-    }
-
     pub fn open(
         &mut self,
         key: Key,
         log: LogId,
         writer: ImageWriter,
+        earlier: Vec<Log>,
         gauges: Arc<Gauges>,
         cx: &mut Context,
     ) {
@@ -163,7 +149,12 @@ impl Receivers {
             let report = &mut image.reporter.report;
             (report.ack.image, report.serial) = (ack.image, serial);
             // Only if nothing is missing in between does the sender go on counting from the start.
-            report.joined = if report.joined <= ack.received { joined } else { report.joined };
+            if report.joined <= ack.received {
+                report.joined = joined;
+                if !earlier.is_empty() && origin.node.is_some() {
+                    (report.ack.consumed, image.earlier) = (ack.consumed, earlier);
+                }
+            }
         }
         if let Some((timestamp, at)) = hello {
             image.reporter.on_request(echo_of(timestamp), None, at);
@@ -217,5 +208,14 @@ fn offer_for(setup: &Setup, link: Link, config: &ImageConfig) -> Option<Offer> {
         return None;
     }
     let reached = (params.start_position, params.start_sequence);
-    Some(Offer { key: link.key, source: link.source, params, earliest, reached, resumed: false })
+    let run = setup.hello.map_or(0, |hello| hello.run);
+    Some(Offer {
+        key: link.key,
+        source: link.source,
+        params,
+        earliest,
+        reached,
+        resumed: false,
+        run,
+    })
 }

@@ -49,6 +49,8 @@ pub(super) struct Image {
     pub end: Option<(u64, EndReason)>,
     /// At a relay, the subscribers are at the far ends of the circuit.
     pub beyond: Option<Standing>,
+    /// Images of the session that timed out before this one, until their subscribers have read them.
+    pub earlier: Vec<Log>,
     /// A position far ahead, to be believed when a second datagram bears it out.
     rumour: u64,
     bytes_received: u64,
@@ -94,6 +96,7 @@ impl Image {
             gone: None,
             end: None,
             beyond: None,
+            earlier: Vec::new(),
             rumour: 0,
             bytes_received: 0,
         }

@@ -1,6 +1,7 @@
 //! Receiving: endpoints, the images on them, and which datagram belongs to which.
 
 mod admission;
+mod crowding;
 mod endpoint;
 mod gaps;
 mod image;
@@ -13,6 +14,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use admission::Pending;
+use crowding::Knocks;
 use endpoint::{Ended, Endpoint, Fate};
 use image::Image;
 pub(super) use relayed::Welcome;
@@ -73,6 +75,7 @@ pub(super) struct Receivers {
     /// No endpoint needs service before this.
     endpoints_due: Time,
     pending: BTreeMap<Key, Pending>,
+    knocks: Knocks,
     images: Slab<Image>,
     by_key: HashMap<Key, usize>,
     by_log: HashMap<LogId, usize>,
@@ -91,6 +94,7 @@ impl Receivers {
             endpoints: BTreeMap::new(),
             endpoints_due: Time::NEVER,
             pending: BTreeMap::new(),
+            knocks: Knocks::default(),
             images: Slab::new(),
             by_key: HashMap::new(),
             by_log: HashMap::new(),

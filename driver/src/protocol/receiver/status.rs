@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use termline_log::Position;
+use termline_log::{Log, Position};
 
 use super::image::Image;
 use crate::counters::Gauge;
@@ -71,27 +71,42 @@ impl Status {
     }
 }
 
+/// Where the slowest subscriber of an ended image is, unless all have read it to its end.
+fn unread_from(log: &Log) -> Option<u64> {
+    log.survey().slowest.filter(|&slowest| slowest < log.tail().0).map(|slowest| slowest.0)
+}
+
 impl Image {
     /// Looks at the subscribers and opens terms to match. Returns whether their number or health
     /// changed.
     fn survey(&mut self) -> bool {
         let tail = self.writer.tail().0;
-        let Standing { consumed, subscribers, left, stall } = self.beyond.unwrap_or_else(|| {
-            let readers = self.log().survey();
-            Standing {
-                consumed: readers.slowest.map_or(tail, |slowest| slowest.0),
-                subscribers: readers.present,
-                left: (readers.left_at.0, readers.left),
-                stall: self.log().stall(),
-            }
-        });
+        // A subscriber leaves this image before the earlier ones, so they are looked at first.
+        let behind = self.earlier.iter().filter_map(unread_from).min();
+        let Standing { mut consumed, subscribers, mut left, stall } =
+            self.beyond.unwrap_or_else(|| {
+                let readers = self.log().survey();
+                Standing {
+                    consumed: readers.slowest.map_or(tail, |slowest| slowest.0),
+                    subscribers: readers.present,
+                    left: (readers.left_at.0, readers.left),
+                    stall: self.log().stall(),
+                }
+            });
         let report = &mut self.reporter.report;
+        let abandoned = |log: &Log| subscribers == 0 && log.read_to() < Some(log.tail().0);
+        if behind.is_some() || self.earlier.iter().any(abandoned) {
+            // To be at the start of this image is not to have taken what came before it.
+            (consumed, left) = (behind.map_or(consumed, |at| at.min(consumed)), report.left);
+        } else {
+            self.earlier.clear();
+        }
         let ack = &mut report.ack;
         // A subscriber that joins late may be further back; the open terms then hold the sender.
         if subscribers > 0 {
             ack.consumed = ack.consumed.max(consumed.min(tail));
         }
-        let wanted = ack.consumed + self.window;
+        let wanted = (ack.consumed + self.window).max(self.params.start_position.0);
         self.limit = self.writer.open_to(Position(wanted)).0;
         (ack.ids, ack.received, ack.edge) = (self.link.key.ids, tail, wanted.min(self.limit));
 
@@ -133,7 +148,8 @@ impl Image {
 
     pub fn report_due(&self) -> Time {
         let calm = self.origin.node.is_some() && !self.origin.group && self.proven;
-        self.reporter.sent_at + if calm { KEEP_ALIVE } else { INTERVAL }
+        // No bell tells of progress in an earlier image.
+        self.reporter.sent_at + if calm && self.earlier.is_empty() { KEEP_ALIVE } else { INTERVAL }
     }
 
     /// The image's last status message.

@@ -119,3 +119,32 @@ fn a_strangers_announcements_draw_no_data_and_few_bytes() {
     assert_eq!(world.hosts[0].count(Counter::DataSent), 0);
     assert!((1..=201).contains(&world.hosts[0].count(Counter::ControlSent)));
 }
+
+#[test]
+fn a_sender_that_insists_gets_past_a_flood_of_setups_from_many_ports() {
+    let mut world = World::new(1, 2);
+    world.subscribe(1, 1, Traffic::bulk(0));
+    world.subscribe(1, 2, Traffic::bulk(100));
+    world.publish(0, Stream::unicast(1).id(2), Traffic::bulk(100));
+    world.hosts[0].paused_until = world.now + ms(500);
+    // It ends before the first of its images times out.
+    for session in 0..5000 {
+        let ids = Ids { stream: 1.into(), session: SessionId(session) };
+        let (place, term_length) = (Place::default(), 64 << 10);
+        let setup = Setup {
+            ids,
+            initial_term_id: 0,
+            place,
+            term_length,
+            mtu: 1408,
+            ttl: 0,
+            group: false,
+            hello: None,
+        };
+        let from = stranger(session as u16 + 1);
+        world.network.send(from, address(1, ENDPOINT), &setup.encode(), world.now);
+        world.run_for(ms(1) / 2);
+    }
+    assert!(world.hosts[1].count(Counter::SetupsRefused) > 4000);
+    assert_eq!(world.hosts[1].subscribers[1].delivered, 100);
+}

@@ -1,0 +1,117 @@
+//! `termline pub`.
+
+mod publisher;
+
+use std::path::{Path, PathBuf};
+
+pub use publisher::{Audience, PublishError, Publisher};
+use termline_client::control::{Address, ControlMode};
+use termline_client::{Client, PublishOptions};
+use termline_log::DEFAULT_MAX_MESSAGE;
+
+use super::arguments::StreamArgs;
+use super::console::note;
+use super::format::{Format, InputError, MessageReader};
+use super::input::{Alarm, Input};
+use super::{Failure, signals};
+
+const EXAMPLES: &str = "\
+Examples:
+  echo hello | termline pub ipc
+  termline pub udp://10.0.0.2:7000 orders.bin --format len32 --stream 7
+  termline pub relay://c,d prices.txt --subscribers 2
+  tail -f app.log | termline pub ipc --shared --subscribers 0
+  termline pub 'aeron:udp?control-mode=manual|fc=min' prices.txt --subscribers 2 \\
+      --destination 10.0.0.2:7000 --destination 10.0.0.3:7000";
+
+/// Publish a file or standard input
+///
+/// Each message is published as soon as it is read. The exit status is 0 only once the receivers
+/// have everything.
+#[derive(Debug, clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    #[command(flatten)]
+    to: StreamArgs,
+
+    /// What to publish [default: standard input]
+    file: Option<PathBuf>,
+
+    /// How the input is cut into messages
+    #[arg(long, value_enum, default_value_t)]
+    format: Format,
+
+    /// Write to one session with the stream's other shared publishers, so that all subscribers see
+    /// the same order
+    #[arg(long)]
+    shared: bool,
+
+    /// Wait for this many receivers, recordings included; with 0, publish whether or not there is one
+    #[arg(long, default_value_t = 1, value_name = "N")]
+    subscribers: usize,
+
+    /// Wait rather than fail if all receivers leave, or if a recording cannot write for 10 s
+    #[arg(long)]
+    keep_waiting: bool,
+
+    /// If the driver stops, wait for another and go on in a new session, rather than fail
+    ///
+    /// Messages that no receiver had confirmed are not sent again. They are reported, and make the
+    /// exit status 1.
+    #[arg(long)]
+    reattach: bool,
+
+    /// Send to this address, on a channel with control-mode=manual; may be repeated
+    #[arg(long, value_name = "HOST:PORT")]
+    destination: Vec<Address>,
+}
+
+pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
+    let StreamArgs { channel, stream } = &args.to;
+    if !args.destination.is_empty() && channel.options().control_mode != Some(ControlMode::Manual) {
+        return Err(Failure::Usage(format!(
+            "--destination does not apply to {:?}; use 'aeron:udp?control-mode=manual'",
+            channel.as_str()
+        )));
+    }
+    let (input, alarm) = (Input::open(args.file.as_deref())?, Alarm::new()?);
+    let mut reader = MessageReader::new(input.with_alarm(alarm.clone()), args.format);
+    let client = Client::connect_to(dir)?;
+    signals::catch()?;
+    let audience = Audience { subscribers: args.subscribers, keep_waiting: args.keep_waiting };
+    let options = PublishOptions::new().shared(args.shared).unattended(audience.unattended());
+    let publication = client.publish_with(channel, *stream, options)?;
+    for address in &args.destination {
+        publication.add_destination(&address.to_string())?;
+    }
+
+    let mut publisher = Publisher::new(client, publication, &args.to, audience);
+    publisher.reattach = args.reattach;
+    publisher.wait_for_receivers()?;
+    match publisher.publish_all(&mut reader, alarm) {
+        Ok(()) => publisher.flush(),
+        // What was accepted is still delivered. That can take long, so the user is told first.
+        Err(Failure::Input(error)) => {
+            note(format_args!("error: {error}{}", args.remedy(&error)));
+            publisher.flush().and(Err(Failure::Reported))
+        }
+        Err(failure) => Err(failure),
+    }
+}
+
+impl Args {
+    /// What to do about a message that is too long, which depends on where the limit comes from.
+    fn remedy(&self, error: &InputError) -> String {
+        let &InputError::TooLong { limit, .. } = error else { return String::new() };
+        let stated = self.to.channel.options().max_message.unwrap_or(DEFAULT_MAX_MESSAGE);
+        let raise = match (limit < stated, self.shared) {
+            (false, _) => "raise the channel's max-message (up to 1g)",
+            (true, false) => "raise the channel's term-length",
+            (true, true) => "raise the channel's term-length, or leave out --shared",
+        };
+        match self.format {
+            Format::Lines => format!("; split it, or {raise}"),
+            Format::Len32 => format!("; check that the input is len32, then split it or {raise}"),
+        }
+    }
+}

@@ -1,0 +1,290 @@
+//! Publishing on behalf of a command.
+
+use std::time::{Duration, Instant};
+
+use termline_client::{Channel, Client, Error, OfferError, Publication, Stall, Unattended};
+
+use crate::cli::Failure;
+use crate::cli::arguments::StreamArgs;
+use crate::cli::console::{counted, note};
+use crate::cli::format::{InputError, MessageReader, Next};
+use crate::cli::input::{Alarm, Input};
+use crate::cli::reach::ReachWatch;
+use crate::cli::signals::{self, TICK};
+
+/// How long a recording may be unable to write before the command gives up.
+const STALL_LIMIT: Duration = Duration::from_secs(10);
+
+/// Why not every message reached every receiver.
+#[derive(Debug, thiserror::Error)]
+pub enum PublishError {
+    #[error(
+        "every receiver left, so message {} and those after it were not published; \
+         keep one running, or add --keep-waiting", .published + 1
+    )]
+    Deserted { published: u64 },
+    #[error(
+        "only {served} of {} took every message, as the rest left early; \
+         keep them running to the end, or lower --subscribers", counted(*.wanted, "receiver")
+    )]
+    Unserved { served: usize, wanted: usize },
+    #[error("some messages reached nobody, as their receivers left early; publish them again")]
+    Undelivered,
+    #[error(
+        "gave up on a recording that lacks some of the {} published \
+         (`pub --keep-waiting` would wait): {stall}", counted(*.published, "message")
+    )]
+    Stalled { published: u64, stall: Stall },
+    #[error("interrupted after publishing {}", counted(*.published, "message"))]
+    Interrupted { published: u64 },
+}
+
+/// Who has to receive.
+#[derive(Clone, Copy, Debug)]
+pub struct Audience {
+    pub subscribers: usize,
+    pub keep_waiting: bool,
+}
+
+impl Audience {
+    pub fn unattended(&self) -> Unattended {
+        match (self.subscribers, self.keep_waiting) {
+            (0, _) => Unattended::Publish,
+            (_, true) => Unattended::Wait,
+            (_, false) => Unattended::Fail,
+        }
+    }
+}
+
+/// Publishes for a command: it says when it waits, heeds signals, and sees to delivery.
+pub struct Publisher {
+    /// Dropped first, as it asks about the publication.
+    watch: Option<ReachWatch>,
+    client: Client,
+    publication: Publication,
+    channel: Channel,
+    /// The channel and stream, in words.
+    to: String,
+    audience: Audience,
+    /// Whether to go on with a new driver if this one stops.
+    pub(super) reattach: bool,
+    /// Wakes the reading of input.
+    alarm: Option<Alarm>,
+    published: u64,
+    /// How many of those went into sessions that have broken off.
+    earlier: u64,
+    /// Whether some of those have been reported as unconfirmed.
+    incomplete: bool,
+    /// Since when a recording has been unable to write.
+    stalled: Option<Instant>,
+}
+
+impl Publisher {
+    pub fn new(
+        client: Client,
+        publication: Publication,
+        to: &StreamArgs,
+        audience: Audience,
+    ) -> Self {
+        let watch = ReachWatch::start(&to.channel, &publication);
+        signals::interrupt(&client);
+        let channel = to.channel.clone();
+        let to = format!("{}, stream {}", to.channel, to.stream);
+        Self {
+            watch,
+            client,
+            publication,
+            channel,
+            to,
+            audience,
+            reattach: false,
+            alarm: None,
+            published: 0,
+            earlier: 0,
+            incomplete: false,
+            stalled: None,
+        }
+    }
+
+    pub fn wait_for_receivers(&mut self) -> Result<(), Failure> {
+        self.wait_for(self.audience.subscribers)
+    }
+
+    fn wait_for(&mut self, mut wanted: usize) -> Result<(), Failure> {
+        loop {
+            if self.publication.receivers() < wanted {
+                note(format_args!("waiting for {} on {}", counted(wanted, "receiver"), self.to));
+            }
+            match self
+                .patiently(|publication, limit| publication.wait_for_receivers(wanted, limit))?
+            {
+                Err(Error::DriverGone) => self.change_driver()?,
+                outcome => return Ok(outcome?),
+            }
+            wanted = self.audience.subscribers;
+        }
+    }
+
+    pub(super) fn publish_all(
+        &mut self,
+        reader: &mut MessageReader<Input>,
+        alarm: Alarm,
+    ) -> Result<(), Failure> {
+        self.alarm.insert(alarm).watch(&self.publication)?;
+        let mut limit = self.publication.max_message();
+        loop {
+            self.check_signals()?;
+            match reader.next(limit)? {
+                Next::Message(message) => self.publish(message)?,
+                // The limit depends on who receives.
+                Next::Pending if self.client.is_connected() => {
+                    limit = self.publication.max_message();
+                    self.watch_recordings();
+                }
+                Next::Pending => self.change_driver().and_then(|()| self.wait_for_receivers())?,
+                Next::End => return Ok(()),
+            }
+        }
+    }
+
+    /// Goes on with the next driver, if that is wanted, and reports what is in doubt.
+    fn change_driver(&mut self) -> Result<(), Failure> {
+        if !self.reattach {
+            return Err(Error::DriverGone.into());
+        }
+        note("warning: the driver has stopped; waiting for another");
+        (self.watch, self.stalled) = (None, None);
+        let doubtful = self.patiently(Publication::reattach)??.sequences;
+        note("reattached");
+        // In a shared session some of them may be other publishers'.
+        let count = (doubtful.end.0 - doubtful.start.0).min(self.published - self.earlier);
+        if count > 0 {
+            let (first, last) = (self.published - count + 1, self.published);
+            note(format_args!(
+                "error: no receiver had confirmed messages {first} to {last} when the driver \
+                 stopped; check whether they arrived, and publish them again if not"
+            ));
+            self.incomplete = true;
+        }
+        self.earlier = self.published;
+        self.watch = ReachWatch::start(&self.channel, &self.publication);
+        self.alarm.as_ref().map_or(Ok(()), |alarm| alarm.watch(&self.publication))
+    }
+
+    #[inline]
+    pub fn publish(&mut self, message: &[u8]) -> Result<(), Failure> {
+        if self.publication.offer(message).is_err() {
+            self.send(message)?;
+        }
+        self.published += 1;
+        Ok(())
+    }
+
+    /// Fails if the driver has stopped.
+    pub fn check_driver(&self) -> Result<(), Failure> {
+        if self.client.is_connected() { Ok(()) } else { Err(Error::DriverGone.into()) }
+    }
+
+    /// Publishes a message that has to wait.
+    #[cold]
+    fn send(&mut self, message: &[u8]) -> Result<(), Failure> {
+        loop {
+            if self.audience.unattended() == Unattended::Wait && self.publication.receivers() == 0 {
+                self.wait_for(1)?;
+            }
+            let limit = self.patience();
+            match self.publication.send(message, limit) {
+                Ok(_) => {
+                    self.stalled = None;
+                    return Ok(());
+                }
+                Err(Error::Offer(OfferError::NoReceiver)) if !self.audience.keep_waiting => {
+                    return Err(PublishError::Deserted { published: self.published }.into());
+                }
+                Err(
+                    Error::Offer(OfferError::NoReceiver)
+                    | Error::TimedOut(_)
+                    | Error::Interrupted
+                    | Error::RecordingStalled(_),
+                ) => self.check_patience()?,
+                Err(Error::DriverGone) => {
+                    self.change_driver().and_then(|()| self.wait_for_receivers())?
+                }
+                Err(Error::Offer(OfferError::TooLong { limit, .. })) => {
+                    let (number, size) = (self.published + 1, message.len());
+                    return Err(InputError::TooLong { number, size, exact: true, limit }.into());
+                }
+                Err(error) => return Err(error.into()),
+            }
+        }
+    }
+
+    /// Waits until the receivers have everything.
+    pub fn flush(&mut self) -> Result<(), Failure> {
+        let wanted = self.audience.subscribers;
+        // The receivers that were waited for have all of nothing, even if they have left since.
+        if self.published > self.earlier {
+            match self.patiently(Publication::flush)? {
+                Ok(served) if served >= wanted => {}
+                Ok(served) => return Err(PublishError::Unserved { served, wanted }.into()),
+                Err(Error::Undelivered) => return Err(PublishError::Undelivered.into()),
+                Err(Error::DriverGone) => self.change_driver()?,
+                Err(error) => return Err(error.into()),
+            }
+        }
+        if self.incomplete { Err(Failure::Reported) } else { Ok(()) }
+    }
+
+    /// How long a call may wait. A signal ends any wait, so only a stalled recording needs a clock.
+    fn patience(&self) -> Duration {
+        if self.stalled.is_some() { TICK } else { Duration::MAX }
+    }
+
+    /// Repeats `call` for as long as it times out, unless a signal comes.
+    fn patiently<T>(
+        &mut self,
+        call: impl Fn(&mut Publication, Duration) -> Result<T, Error>,
+    ) -> Result<Result<T, Error>, PublishError> {
+        loop {
+            let limit = self.patience();
+            match call(&mut self.publication, limit) {
+                Err(Error::TimedOut(_) | Error::Interrupted | Error::RecordingStalled(_)) => {
+                    self.check_patience()?
+                }
+                outcome => return Ok(outcome),
+            }
+        }
+    }
+
+    /// Fails if there is a reason to stop waiting.
+    fn check_patience(&mut self) -> Result<(), PublishError> {
+        match self.watch_recordings() {
+            Some((stall, since))
+                if since.elapsed() >= STALL_LIMIT && !self.audience.keep_waiting =>
+            {
+                Err(PublishError::Stalled { published: self.published, stall })
+            }
+            _ => self.check_signals(),
+        }
+    }
+
+    /// Says when a recording stops writing. Returns why and since when, while it has.
+    fn watch_recordings(&mut self) -> Option<(Stall, Instant)> {
+        let stall = self.publication.recording_stall();
+        self.stalled = stall.map(|stall| {
+            self.stalled.unwrap_or_else(|| {
+                note(format_args!("warning: {}", Error::RecordingStalled(stall)));
+                Instant::now()
+            })
+        });
+        stall.zip(self.stalled)
+    }
+
+    #[inline]
+    pub fn check_signals(&self) -> Result<(), PublishError> {
+        if signals::interrupted() {
+            return Err(PublishError::Interrupted { published: self.published });
+        }
+        Ok(())
+    }
+}
