@@ -35,6 +35,8 @@ mod connection;
 #[doc(hidden)]
 pub mod control;
 mod error;
+#[cfg(fuzzing)]
+pub mod fuzzing;
 mod inbox;
 mod interrupt;
 mod mesh;

@@ -108,7 +108,7 @@ impl Gauges {
     }
 }
 
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 impl Counters {
     pub fn get(&self, counter: Counter) -> u64 {
         self.0[counter as usize].load(Relaxed)

@@ -36,12 +36,15 @@ mod counters;
 mod directory;
 mod driver;
 mod error;
+#[cfg(fuzzing)]
+pub mod fuzzing;
 mod mailbox;
 mod net;
 mod options;
 mod protocol;
 mod services;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
+#[cfg_attr(not(test), allow(unused, reason = "the fuzz targets need only part of it"))]
 mod sim;
 pub mod stats;
 mod topology;

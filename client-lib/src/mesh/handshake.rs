@@ -23,7 +23,7 @@ const CHECK_INTERVAL: Duration = Duration::from_millis(20);
 const BLOCKED_CHECKS: usize = 10;
 
 #[derive(BorshSerialize, BorshDeserialize)]
-pub(super) enum Signal {
+pub(crate) enum Signal {
     Request {
         inlet: Inlet,
         greeting: Vec<u8>,
@@ -48,7 +48,7 @@ impl Signal {
 
 /// Where one end receives.
 #[derive(Clone, Copy, BorshSerialize, BorshDeserialize)]
-pub(super) struct Inlet {
+pub(crate) struct Inlet {
     stream: i32,
     session: i32,
     max_message: u64,

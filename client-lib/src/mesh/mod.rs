@@ -2,7 +2,7 @@
 
 mod circuit;
 mod datagram;
-mod handshake;
+pub(crate) mod handshake;
 mod listener;
 mod port;
 mod reach;

@@ -15,6 +15,8 @@ use std::time::Duration;
 use apps::{Publisher, Subscriber, Traffic};
 use host::{ENDPOINT, Host, address, image_config};
 use network::Network;
+#[cfg(fuzzing)]
+pub use scenarios::Rig;
 use termline_client::control::FlowControl;
 use termline_log::{LogKind, LogParams, SessionId, StreamId};
 

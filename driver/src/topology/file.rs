@@ -35,7 +35,7 @@ type Mistake = (usize, String);
 
 /// The text of a file in UTF-8 or, as some Windows tools write it, UTF-16 with a byte-order mark.
 /// Only a comment can rightly hold anything but ASCII, so a legacy code page needs no guess.
-pub(super) fn decode(bytes: &[u8]) -> String {
+pub(crate) fn decode(bytes: &[u8]) -> String {
     let wide = |unit: fn([u8; 2]) -> u16| {
         String::from_utf16_lossy(&Vec::from_iter(bytes.as_chunks().0.iter().copied().map(unit)))
     };

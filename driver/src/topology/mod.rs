@@ -1,6 +1,6 @@
 //! The nodes of a mesh, and the links between them.
 
-mod file;
+pub(crate) mod file;
 #[cfg(test)]
 mod tests;
 

@@ -56,7 +56,7 @@ fn run(seed: u64) {
     assert!(released, "a log is still held: {:#?}", world.hosts);
 }
 
-fn kind_of(packet: &Packet) -> usize {
+pub(super) fn kind_of(packet: &Packet) -> usize {
     match wire::parse(&packet.bytes) {
         Some(wire::Frame::Data(data)) => usize::from(data.ack.is_some()),
         Some(wire::Frame::Heartbeat(_)) => 2,

@@ -15,6 +15,9 @@ mod successors;
 
 use std::time::Duration;
 
+#[cfg(fuzzing)]
+pub use mesh::rig::Rig;
+
 use super::network::Link;
 use super::{Stream, Traffic, World};
 

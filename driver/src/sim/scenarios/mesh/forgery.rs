@@ -95,6 +95,6 @@ fn run(seed: u64) {
 }
 
 /// A frame's type, or a packet's with its length, which tells most of its contents apart.
-fn kind_of(bytes: &[u8]) -> (u8, usize) {
+pub(super) fn kind_of(bytes: &[u8]) -> (u8, usize) {
     if bytes.starts_with(CONTROL) { (bytes[8], bytes.len()) } else { (bytes[14], 0) }
 }

@@ -4,6 +4,8 @@ mod circuits;
 mod datagrams;
 mod forgery;
 mod random;
+#[cfg(fuzzing)]
+pub mod rig;
 mod routing;
 mod statuses;
 

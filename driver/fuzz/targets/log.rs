@@ -1,0 +1,263 @@
+//! A log whose file is overwritten while it is read, joined, tapped, written to and repaired.
+#![no_main]
+
+use std::fs::File;
+use std::hint::black_box;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use termline_fuzz::{Change, script, sow, steps};
+use termline_log::*;
+
+const TERM: u64 = MIN_TERM_LENGTH as u64;
+const MTU: usize = 1408;
+static PAYLOAD: [u8; 1 << 16] = [0xc0; 1 << 16];
+
+/// The parts of `docs/log-format.md`.
+#[derive(Clone, Copy, BorshSerialize, BorshDeserialize)]
+enum Place {
+    /// Words back from the end of what was written.
+    Frames(i16),
+    /// Lines back from there.
+    Mark(i8),
+    Index(u8),
+    /// One of the lines in use, and a word in it.
+    Trailer(u8, u8),
+    Identity(u8),
+}
+
+#[derive(Clone, Copy, BorshSerialize, BorshDeserialize)]
+enum Step {
+    Overwrite(Place, Change),
+    Offer {
+        count: u8,
+        length: u16,
+    },
+    WriteOtherwise(u16),
+    Read(u8),
+    Join {
+        start: u8,
+        droppable: bool,
+        fragments: bool,
+    },
+    Leave,
+    Tap {
+        back: u16,
+    },
+    /// A shared writer dies inside a claim.
+    Abandon(u16),
+    Repair,
+    Survey,
+    /// Maps the file again, as a new client does.
+    Reopen,
+    End,
+}
+
+struct Users {
+    log: Log,
+    /// Of an image, this writes the log that `feed` copies from.
+    writer: Writer,
+    feed: Option<(Tap, ImageWriter)>,
+    readers: Vec<Reader>,
+    tap: Tap,
+    remote: ReaderSlot,
+    departed: Vec<WriterSlot>,
+}
+
+fn attach_writer(log: &Log) -> Option<(WriterSlot, Writer)> {
+    let slot = log.add_writer().ok()?;
+    Some((slot, Writer::attach(log.clone(), slot, true).ok()?))
+}
+
+impl Users {
+    fn new(log: Log) -> Self {
+        let image = ImageWriter::attach(log.clone()).ok();
+        let params = LogParams { kind: LogKind::Exclusive, ..*log.params() };
+        let source =
+            if image.is_some() { Log::anonymous(params, None).unwrap() } else { log.clone() };
+        Self {
+            feed: image.map(|image| (Tap::attach(source.clone()).unwrap(), image)),
+            writer: attach_writer(&source).unwrap().1,
+            readers: Vec::new(),
+            tap: Tap::attach(log.clone()).unwrap(),
+            remote: log.add_remote(params.start_position, 1).unwrap(),
+            departed: Vec::new(),
+            log,
+        }
+    }
+
+    fn offset_of(&self, place: Place) -> u64 {
+        let params = self.log.params();
+        let end = self.writer.written().unwrap_or(params.start_position).0;
+        let back = |bytes: i64| end.wrapping_add_signed(-bytes) % (4 * TERM) / 8 * 8;
+        let index = 4 * TERM + if params.kind == LogKind::Shared { TERM / 4 } else { 0 };
+        match place {
+            Place::Frames(words) => back(8 * i64::from(words)),
+            Place::Mark(lines) => 4 * TERM + back(64 * i64::from(lines)) / 64 * 4,
+            Place::Index(entry) => index + 8 * u64::from(entry % 128),
+            Place::Trailer(line, word) => {
+                let line = u64::from(line % 16);
+                let line = if line < 12 { line } else { line - 12 + 5 + MAX_READERS as u64 };
+                index + TERM / 64 + 128 * line + 8 * u64::from(word % 16)
+            }
+            Place::Identity(word) => params.file_length() as u64 - 256 + 4 * u64::from(word % 63),
+        }
+    }
+
+    fn join(&mut self, log: Log, start: Start, role: Role, fragments: bool) {
+        if self.readers.len() < 6 {
+            let seat = log.add_reader(start, role);
+            self.readers.extend(seat.and_then(|seat| Reader::attach(log, seat, fragments)));
+        }
+    }
+
+    fn copy_to_image(&mut self) {
+        let Some((feed, image)) = &mut self.feed else { return };
+        while let (start, Some(run)) = (feed.scanned(), feed.next_run(MTU)) {
+            let (end, bytes) = (feed.scanned(), feed.bytes(start, run.length).unwrap());
+            image.open_to(end);
+            if !(image.insert(start, bytes) && image.advance(end)) {
+                image.skip(end, None);
+            }
+            feed.release_to(end);
+        }
+    }
+
+    fn send(&mut self, back: u16) {
+        let tap = &mut self.tap;
+        for _ in 0..300 {
+            let (start, Some(run)) = (tap.scanned(), tap.next_run(MTU)) else { break };
+            assert!(run.length <= MTU.min(run.span));
+            black_box(tap.bytes(start, run.length).map(<[u8]>::to_vec));
+        }
+        let earlier = Position(tap.scanned().0.saturating_sub(32 * u64::from(back)));
+        if let Some(run) = tap.earlier_run(earlier, MTU) {
+            black_box((tap.bytes(earlier, run.length), tap.sequence_from(earlier)));
+            black_box(tap.fork(earlier).map(|mut fork| fork.next_run(MTU)).ok());
+        }
+        black_box((tap.is_corrupt(MTU), tap.has_more()));
+        black_box(Tap::attach(self.log.clone()).map(|mut tap| tap.next_run(MTU)).ok());
+        tap.release_to(tap.scanned());
+        self.log.update_remote(self.remote, tap.scanned(), 1);
+    }
+
+    fn take(&mut self, step: Step, file: &File, path: &Path) {
+        let (log, writer) = (&self.log, &mut self.writer);
+        match step {
+            Step::Overwrite(place, change) => {
+                let (offset, mut word) = (self.offset_of(place), [0; 8]);
+                file.read_exact_at(&mut word, offset).unwrap();
+                change.apply(&mut word, 0);
+                file.write_all_at(&word, offset).unwrap();
+            }
+            Step::Offer { count, length } => {
+                (0..count).for_each(|_| _ = writer.offer(&PAYLOAD[..length.into()]));
+            }
+            Step::WriteOtherwise(length) => {
+                let payload = &PAYLOAD[..length.into()];
+                let _ = (writer.offer_batch(&[payload; 3]), writer.pad(100));
+                let _ = writer.claim(payload.len()).map(Claim::commit);
+                let _ = writer.stream(&[payload; 2]).map(|mut streaming| streaming.resume());
+                writer.expect_room();
+                writer.expect_delivery();
+            }
+            Step::Read(limit) => {
+                let limit = 4 * usize::from(limit);
+                for reader in &mut self.readers {
+                    reader.poll(limit, |item| {
+                        if let Item::Message(message) = item {
+                            black_box(message.to_vec());
+                        }
+                    });
+                    black_box((reader.advance(), reader.current().is_some(), reader.progress()));
+                    reader.release();
+                }
+            }
+            Step::Join { start, droppable, fragments } => {
+                let start = match start {
+                    0 => Start::Live,
+                    1 => Start::Earliest,
+                    _ => Start::Sequence(Sequence(2 * u64::from(start))),
+                };
+                let role = if droppable { Role::DROPPABLE } else { Role::TETHERED };
+                self.join(log.clone(), start, role, fragments);
+            }
+            Step::Leave => {
+                if let Some(slot) = self.readers.pop().map(|reader| reader.slot()) {
+                    // SAFETY: the slot's reader has just been dropped.
+                    unsafe { log.remove_reader(slot) };
+                }
+            }
+            Step::Tap { back } => self.send(back),
+            Step::Abandon(length) => {
+                if let Some((slot, mut writer)) = attach_writer(log) {
+                    std::mem::forget(writer.claim(length.into()));
+                    self.departed.push(slot);
+                }
+            }
+            // SAFETY: the writers of these slots have been dropped.
+            Step::Repair => self.departed.retain(|&slot| !unsafe { log.remove_writer(slot) }.done),
+            Step::Survey => {
+                black_box((log.survey(), log.tally(log.tail().0), log.read_to(), log.stall()));
+                black_box((log.slowest_reader(), log.fastest_reader(), log.receivers()));
+                black_box((log.open_claim(WriterSlot(0)), writer.unread_gaps()));
+            }
+            Step::Reopen => {
+                if let Ok(log) = Log::open(path, Bell::new().unwrap()) {
+                    let _ =
+                        attach_writer(&log).map(|(_, mut writer)| writer.offer(&PAYLOAD[..3000]));
+                    self.join(log, Start::Earliest, Role::TETHERED, false);
+                }
+            }
+            Step::End => log.end(EndReason::Closed),
+        }
+        self.copy_to_image();
+    }
+}
+
+fn seeds() -> impl Iterator<Item = Vec<u8>> {
+    use Place::*;
+    let trailer = (0..16).map(|line| Trailer(line, line % 2));
+    let places = [Frames(8), Frames(5), Mark(1), Index(1), Identity(5)].into_iter().chain(trailer);
+    places.flat_map(|place| {
+        let steps = [
+            Step::Join { start: 0, droppable: true, fragments: false },
+            Step::Join { start: 1, droppable: false, fragments: false },
+            Step::Offer { count: 30, length: 5000 },
+            Step::Abandon(100),
+            Step::Offer { count: 150, length: 8 },
+            Step::Overwrite(place, Change::Add(64)),
+            Step::Repair,
+            Step::Join { start: 40, droppable: false, fragments: true },
+            Step::Read(255),
+            Step::Tap { back: 2 },
+            Step::Leave,
+            Step::WriteOtherwise(900),
+            Step::Offer { count: 40, length: 5000 },
+            Step::Reopen,
+            Step::Survey,
+            Step::End,
+            Step::Read(255),
+        ];
+        [0, 1, 2].map(|set_up| script(set_up, &steps))
+    })
+}
+
+libfuzzer_sys::fuzz_target!(init: sow(seeds(), "log"), |input: &[u8]| {
+    let (set_up, steps) = steps(input, 48);
+    let kind = [LogKind::Exclusive, LogKind::Shared, LogKind::Image][usize::from(set_up % 3)];
+    let start = [0, (1 << 32) - 4096, (MAX_TERMS - 2) * TERM][usize::from(set_up / 3 % 3)];
+    let params = LogParams {
+        max_frame: MTU,
+        max_message: 100_000,
+        start_position: Position(start),
+        ..LogParams::new(kind, TERM as usize)
+    };
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("log");
+    let mut users = Users::new(Log::create(&path, params, "fuzz", 0o600).unwrap());
+    let file = File::options().read(true).write(true).open(&path).unwrap();
+    steps.into_iter().for_each(|step| users.take(step, &file, &path));
+    users.log.remove_remote(users.remote);
+});
