@@ -17,7 +17,7 @@ fn seeds() -> impl Iterator<Item = Vec<u8>> {
         "routing = \"r\\u0069ng\"",
         "routing = 'fat-tree'\ngroups = [['a', 'b'], ['c', 'd']]",
         "routing = 'shortest'\nlinks = [['a', 'b', 7], ['b', 'c'], ['d', 'b']]",
-        "\"\\u0041\" = 1",
+        "\"\\u001b\" = 1",
     ];
     let texts = heads.map(|head| format!("{head}\n{NODES}"));
     let wide = format!("\u{feff}{}", texts[0]);

@@ -139,7 +139,10 @@ pub struct TopologyError {
 
 impl TopologyError {
     pub(crate) fn new(line: Option<usize>, problem: String) -> Self {
-        Self { path: None, line, problem }
+        // The TOML parser quotes keys and values as they are.
+        let shown =
+            |c: char| if c.is_control() { c.escape_default().to_string() } else { c.into() };
+        Self { path: None, line, problem: problem.chars().map(shown).collect() }
     }
 
     /// The line of the mistake, counted from 1, if it has one.

@@ -55,6 +55,7 @@ fn each_mistake_is_named_with_its_line() {
         (head("links = [['a', 'b', 2], ['b', 'a']]"), 1, "two costs"),
         (head("\nruoting = 'ring'"), 2, "ruoting"),
         (head("routing\u{a0}= 'ring'"), 1, "holds U+00A0"),
+        (head(r#""\u001b[2J" = 1"#), 1, r"unknown field `\u{1b}[2J`"),
         (head("routing = 'rnig'"), 1, r#"unknown routing "rnig""#),
         (head("groups = [['a'],\n['b', 'a']]"), 2, "listed twice"),
         (direct("e = { address = '127.0.0.1:2' }"), 7, r#"also the address of "b""#),
