@@ -79,6 +79,8 @@ numbers! {
         PublishersDied "publishers_died",
         /// Holes left by dead publishers, and padded.
         ClaimsRepaired "claims_repaired",
+        /// Held by a receiver of a queue that died, and given to another.
+        MessagesRecovered "messages_recovered",
         /// Cut off for breaking the control protocol.
         ClientsDropped "clients_dropped",
         Errors "errors",

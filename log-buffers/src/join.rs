@@ -52,6 +52,10 @@ impl Log {
 
     /// As [`Log::add_reader`], but the caller keeps the slot: no `Reader` can take it.
     pub(crate) fn take_seat(&self, start: Start, role: Role) -> Result<Seat, JoinError> {
+        if self.params().queue {
+            // Its receivers change the headers of committed frames.
+            return Err(JoinError::BadSlot);
+        }
         let slot = self.reserve_reader()?;
         let seat = self.place(slot, start).inspect_err(|_| self.depart(slot))?;
         self.publish_position(self.reader_words(slot), seat.position.0);

@@ -42,6 +42,7 @@ mod join;
 mod log;
 mod message;
 mod params;
+mod queue;
 mod reader;
 mod region;
 mod slots;
@@ -66,6 +67,7 @@ pub use params::{
     DEFAULT_MAX_MESSAGE, FORMAT_VERSION, LogKind, LogParams, MAX_MESSAGE_LIMIT, MAX_TERM_LENGTH,
     MAX_TERMS, MIN_TERM_LENGTH, TERM_COUNT,
 };
+pub use queue::{Census, MAX_HELD, Taker};
 pub use reader::{Item, Reader};
 #[cfg(not(loom))]
 pub use region::catch_truncation;

@@ -53,6 +53,9 @@ impl Log {
             .tail
             .word
             .store(if params.kind == LogKind::Shared { shared } else { start }, Relaxed);
+        if params.queue {
+            self.seat_cursor();
+        }
         self
     }
 

@@ -72,6 +72,8 @@ pub struct LogParams {
     pub start_sequence: Sequence,
     /// Whether the publisher numbered the messages. If not, the receiving driver counts them.
     pub sequenced: bool,
+    /// Whether it is a shared log whose messages are each taken by one receiver. Its stream is 0.
+    pub queue: bool,
 }
 
 impl LogParams {
@@ -88,6 +90,7 @@ impl LogParams {
             start_position: Position(0),
             start_sequence: Sequence(0),
             sequenced: true,
+            queue: false,
         }
     }
 
@@ -169,6 +172,10 @@ impl LogParams {
                 || !(HEADER_LENGTH..=term).contains(&self.max_frame)
             {
                 ("frame limit", self.max_frame as u64)
+            } else if self.queue
+                && (self.kind != LogKind::Shared || self.stream.0 != 0 || self.max_frame != term)
+            {
+                ("kind of queue", self.kind as u64)
             } else if self.max_message > MAX_MESSAGE_LIMIT {
                 ("message limit", self.max_message as u64)
             } else if !start.is_multiple_of(alignment as u64) || start >= self.max_position() {
@@ -195,7 +202,7 @@ impl LogParams {
             self.max_message as u32,
             u32::from(self.sequenced),
         ];
-        let large = [self.start_position.0, self.start_sequence.0];
+        let large = [self.start_position.0, self.start_sequence.0, self.queue.into()];
         let bytes = small.iter().flat_map(|word| word.to_le_bytes());
         let bytes = bytes.chain(large.iter().flat_map(|word| word.to_le_bytes()));
         block.iter_mut().zip(bytes).for_each(|(to, from)| *to = from);
@@ -228,6 +235,7 @@ impl LogParams {
             max_frame: small(20) as usize,
             max_message: small(24) as usize,
             sequenced: small(28) != 0,
+            queue: large(48) != 0,
             start_position: Position(large(32)),
             start_sequence: Sequence(large(40)),
         };

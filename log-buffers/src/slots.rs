@@ -75,6 +75,8 @@ pub(crate) enum Owner {
     Vacant = 1,
     /// It stands for receivers on another host.
     Remote = 2,
+    /// It waits for its `Taker`.
+    Taker = 3,
 }
 
 impl ReaderWords {
@@ -258,7 +260,9 @@ impl Log {
     }
 
     fn expect(&self, flags: u64, position: u64) {
-        for words in self.present(flags).filter(|words| words.position() < position) {
+        // In a queue, a hold that is ahead or idle now may move back before the caller's next look.
+        let in_the_way = |words: &&ReaderWords| self.params().queue || words.position() < position;
+        for words in self.present(flags).filter(in_the_way) {
             // Relaxed: the fence below orders it.
             words.wake_at.fetch_min(position, Relaxed);
         }
@@ -273,6 +277,12 @@ impl Log {
         words.position.store(position, Release);
         // ORDER(wake-at): either the waiter sees the position, or this sees the waiter.
         fence(SeqCst);
+        self.ring_if_awaited(words, position);
+    }
+
+    /// Rings if someone waits for a slot to reach `position`, which has been stored and fenced.
+    #[inline]
+    pub(crate) fn ring_if_awaited(&self, words: &ReaderWords, position: u64) {
         if position >= words.wake_at.load(Relaxed) {
             // Every waiter wakes and asks again, so none is lost with the old value.
             words.wake_at.swap(u64::MAX, Relaxed);
@@ -285,7 +295,11 @@ impl Log {
         if floor <= self.params().start_position.0 {
             return false;
         }
-        self.present(State::HOLDS).any(|words| words.position() <= floor)
+        // ORDER(secure): a queue's cursor is looked at before its receivers are even counted.
+        let rewinds = self.rewinds();
+        (self.params().queue && self.cursor().position() <= floor)
+            || self.holders().any(|words| words.position() <= floor)
+            || self.rewinds() != rewinds
             || (self.params().kind == LogKind::Shared && self.pins().any(|(_, pin)| pin <= floor))
     }
 
@@ -315,6 +329,10 @@ impl Log {
         // Relaxed: ORDER(join) and ORDER(receivers) cover it where it matters.
         let used = (trailer.roster.readers.load(Relaxed) as usize).min(MAX_READERS);
         trailer.readers[..used].iter().map(|words| &**words)
+    }
+
+    pub(crate) fn holders(&self) -> impl Iterator<Item = &ReaderWords> {
+        self.present(State::HOLDS)
     }
 
     fn present(&self, flags: u64) -> impl Iterator<Item = &ReaderWords> {
@@ -376,7 +394,7 @@ impl Log {
         self.set_role(slot, role);
     }
 
-    fn set_role(&self, slot: ReaderSlot, role: Role) {
+    pub(crate) fn set_role(&self, slot: ReaderSlot, role: Role) {
         self.set_state(slot, State::present(role));
     }
 

@@ -10,7 +10,7 @@ use crate::params::TERM_COUNT;
 use crate::sync::AtomicU64;
 
 /// How many readers a log can have, counting each remote receiver as one.
-pub const MAX_READERS: usize = if cfg!(loom) { 2 } else { 128 };
+pub const MAX_READERS: usize = if cfg!(loom) { 3 } else { 128 };
 /// How many publishers a shared log can have.
 pub const MAX_WRITERS: usize = if cfg!(loom) { 2 } else { 64 };
 
@@ -88,6 +88,14 @@ pub(crate) struct Roster {
     pub read_to: AtomicU64,
     /// How often messages were left unread between one receiver's leaving and another's start.
     pub unread_gaps: AtomicU64,
+    /// Queues: how often the cursor has been moved back, and by how many messages in all.
+    pub rewinds: AtomicU64,
+    pub returned: AtomicU64,
+    /// Queues: the most messages, and the most receivers, that have waited.
+    pub peak_messages: AtomicU64,
+    pub peak_waiters: AtomicU64,
+    /// Queues: non-zero once it has been destroyed.
+    pub discarded: AtomicU64,
 }
 
 #[repr(C)]
@@ -103,6 +111,10 @@ pub(crate) struct ReaderWords {
     pub owner: AtomicU64,
     /// Where the reader started. Written by the driver.
     pub joined: AtomicU64,
+    /// Queues: a frame that the slot holds, at or before all that its receiver has taken.
+    pub taking: AtomicU64,
+    /// Queues: non-zero while the receiver sleeps.
+    pub waiting: AtomicU64,
 }
 
 #[repr(C)]

@@ -7,6 +7,7 @@
 
 mod mesh;
 mod policy;
+mod queue;
 mod rejoin;
 pub mod replay;
 mod shortage;
@@ -15,8 +16,10 @@ mod socket;
 use borsh::{BorshDeserialize, BorshSerialize};
 pub use mesh::{
     MAX_DATAGRAM, MAX_DESTINATIONS, MAX_UNREAD_DATAGRAMS, check_node_name, check_port_name,
+    check_queue_name,
 };
 pub use policy::Policy;
+pub use queue::{QueueCommand, QueueFacts, QueueKey};
 pub use rejoin::Rejoins;
 pub use shortage::shortage;
 pub(crate) use socket::own_dir;
@@ -118,6 +121,8 @@ pub enum Command {
     Trace { node: String },
     /// Marks the connection as that of the driver's own services. Answered by `Done`.
     Serve { key: u64 },
+    /// Something to do with a queue.
+    Queue(QueueCommand),
 }
 
 /// [`Start`], as it travels.
@@ -186,6 +191,8 @@ pub enum Answer {
     Datagram { node: String, port: String, payload: Vec<u8> },
     /// A [`Delivery`](crate::Delivery).
     Sent(u8),
+    /// A queue has been made or found.
+    Queue(QueueFacts),
 }
 
 impl Answer {

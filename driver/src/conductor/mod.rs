@@ -8,6 +8,7 @@ mod mesh;
 mod names;
 mod problems;
 mod publish;
+mod queues;
 mod recordings;
 mod report;
 mod sessions;
@@ -88,6 +89,7 @@ pub(crate) struct Conductor {
     mesh: Option<mesh::Mesh>,
     publications: HashMap<Owner, LogId>,
     subscribers: HashMap<Owner, Subscriber>,
+    queues: queues::Queues,
     // The recorders finish before the directory is freed, so that the next driver finds the archive
     // free too.
     recordings: Recordings,
@@ -117,6 +119,7 @@ impl Conductor {
             mesh: None,
             publications: HashMap::new(),
             subscribers: HashMap::new(),
+            queues: queues::Queues::default(),
             recordings: Recordings::new(options.archive.clone()),
             sessions: Sessions::new(directory),
             options,
@@ -235,6 +238,7 @@ impl Conductor {
                 let Some(outcome) = self.stop_recording(owner, &name).transpose() else { return };
                 outcome
             }
+            Command::Queue(command) => self.on_queue_command(owner, command),
             Command::FindArchive => self.recordings.find_archive(),
             Command::FindNode => self.mesh().map(|mesh| Answer::Node(mesh.name.clone())),
             Command::Destinations { publication } => {
@@ -266,23 +270,34 @@ impl Conductor {
 
     /// Checks what a new publication and a new subscription have in common.
     fn admit(&self, owner: Owner, channel: &str) -> Result<Channel, Refusal> {
-        /// Publications and subscriptions together.
+        self.check_room_for(owner)?;
+        channel.parse().map_err(|error| Refusal::new(Reason::Invalid, error))
+    }
+
+    fn check_room_for(&self, owner: Owner) -> Result<(), Refusal> {
+        /// Publications, subscriptions and the ends of queues together.
         const MAX_HANDLES: usize = 16_384;
-        if self.publications.contains_key(&owner) || self.subscribers.contains_key(&owner) {
+        let queues::Queues { receivers, temporary, .. } = &self.queues;
+        if self.publications.contains_key(&owner)
+            || self.subscribers.contains_key(&owner)
+            || receivers.contains_key(&owner)
+            || temporary.contains_key(&owner)
+        {
             return Err(Refusal::new(Reason::Conflict, "the request's number is in use"));
         }
-        if self.publications.len() + self.subscribers.len() >= MAX_HANDLES {
+        if self.publications.len() + self.subscribers.len() + receivers.len() >= MAX_HANDLES {
             let message = format!(
                 "the driver has its limit of {MAX_HANDLES} publications and subscriptions; close some"
             );
             return Err(Refusal::new(Reason::Limit, message));
         }
-        channel.parse().map_err(|error| Refusal::new(Reason::Invalid, error))
+        Ok(())
     }
 
     fn close(&mut self, owner: Owner, reason: EndReason) {
         self.close_publication(owner, reason);
         self.close_subscription(owner);
+        self.close_queue(owner);
         self.close_ports(|other| other == owner);
     }
 
@@ -295,6 +310,7 @@ impl Conductor {
 
     fn handles_of(&self, client: ClientId) -> Vec<Owner> {
         let owners = self.publications.keys().chain(self.subscribers.keys());
+        let owners = owners.chain(self.queues.receivers.keys()).chain(self.queues.temporary.keys());
         owners.filter(|owner| owner.client == client).copied().collect()
     }
 

@@ -185,7 +185,9 @@ impl Conductor {
         self.sessions.last_departure = Instant::now();
         // With no live writer in the way, the repair is complete before the end is announced.
         self.repair_logs();
-        if let Some(session) = self.sessions.get(id).filter(|session| session.writers.is_empty()) {
+        if let Some(session) =
+            self.sessions.get(id).filter(|session| session.writers.is_empty() && !session.kept)
+        {
             session.log.end(reason);
         }
     }

@@ -30,6 +30,7 @@ impl Conductor {
                 .collect(),
             subscriptions: subscriptions.collect(),
             recordings: self.recordings.stats(),
+            queues: self.queue_stats(),
             mesh: self.mesh.as_ref().map(super::mesh::Mesh::stats),
             counters: self.counters.named().map(|(name, value)| (name.into(), value)).collect(),
             errors: self.problems.stats(),
@@ -77,6 +78,7 @@ impl Conductor {
             session: params.session.0,
             kind: match params.kind {
                 LogKind::Exclusive => "exclusive".into(),
+                LogKind::Shared if params.queue => "queue".into(),
                 LogKind::Shared => "shared".into(),
                 LogKind::Image => "image".into(),
             },

@@ -31,6 +31,7 @@ pub(super) enum Place {
     Inbound(SocketId),
     /// Publications that are relayed, with a hash of their destinations.
     Relayed(u64),
+    Queue,
 }
 
 /// A stream in one place. Its subscribers read its sessions.
@@ -57,6 +58,8 @@ pub(super) struct Session {
     pub untold: Option<Vec<(Owner, Joined)>>,
     /// An image whose subscribers have all left takes no new ones.
     pub deserted: bool,
+    /// Whether it stays while nobody uses it, as a queue does.
+    pub kept: bool,
     pub warning: Option<String>,
 }
 
@@ -210,6 +213,7 @@ impl Sessions {
             destinations: Vec::new(),
             untold: (params.kind == LogKind::Image).then(Vec::new),
             deserted: false,
+            kept: false,
             warning: None,
         };
         Ok((id, self.sessions.entry(id).or_insert(session)))
@@ -222,6 +226,7 @@ impl Sessions {
                 && session.departed.is_empty()
                 && session.readers.is_empty()
                 && session.socket.is_none()
+                && !session.kept
         };
         if let Some(topic) = self.get(id).filter(unused).map(|session| session.topic) {
             // If someone else has removed the file, that is as good.

@@ -26,6 +26,8 @@ pub struct Stats {
     pub subscriptions: Vec<SubscriptionStats>,
     /// Every recording that is started.
     pub recordings: Vec<RecordingStats>,
+    /// Every queue. Its senders and receivers are those of the session with the same id.
+    pub queues: Vec<QueueStats>,
     /// Its links, routes and circuits, if it is a node of a mesh.
     pub mesh: Option<MeshStats>,
     /// Totals since the start.
@@ -149,6 +151,31 @@ pub struct RecordingStats {
     pub cut_durable_messages: u64,
     /// Why it is stalled or has failed.
     pub error: Option<String>,
+}
+
+/// One queue.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct QueueStats {
+    /// Its id, as 32 hexadecimal digits.
+    pub id: String,
+    /// Its name, unless it is temporary.
+    pub name: Option<String>,
+    /// The id of its session.
+    pub session: i32,
+    /// Whether it refuses further messages.
+    pub flushed: bool,
+    /// How many messages wait for a receiver.
+    pub messages: u64,
+    /// The most that have.
+    pub peak_messages: u64,
+    /// How many receivers wait for a message.
+    pub waiters: u64,
+    /// The most that have.
+    pub peak_waiters: u64,
+    /// How many messages have been given back, to be taken again.
+    pub returned: u64,
 }
 
 /// One error, however often it has happened.

@@ -48,6 +48,24 @@ impl Word {
         self.atomic.load(order)
     }
 
+    /// A change that may race with others, and with loads, but not with a store or a slice.
+    pub fn compare_exchange(
+        &self,
+        from: u64,
+        to: u64,
+        set: Ordering,
+        fetch: Ordering,
+    ) -> Result<u64, u64> {
+        self.accesses.with(|_| ());
+        self.atomic.compare_exchange(from, to, set, fetch)
+    }
+
+    /// As [`Word::compare_exchange`].
+    pub fn swap(&self, value: u64, order: Ordering) -> u64 {
+        self.accesses.with(|_| ());
+        self.atomic.swap(value, order)
+    }
+
     pub fn store(&self, value: u64, order: Ordering) {
         self.accesses.with_mut(|_| ());
         // SAFETY: it points into `Memory::plain`, which lives as long as this word.

@@ -5,6 +5,7 @@
 mod commit;
 mod droppable;
 mod join;
+mod queue;
 mod repair;
 mod reuse;
 mod wake;

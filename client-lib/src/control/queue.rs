@@ -1,0 +1,49 @@
+//! What is said about queues.
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+/// What a client can ask about the queues of its own driver.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+#[expect(missing_docs, reason = "the fields are the arguments of the client's calls")]
+pub enum QueueCommand {
+    /// Answered by `Queue`. One without a name is destroyed by the request's `Close`.
+    Create { name: Option<String>, term_length: u64, local_only: bool },
+    /// Answered by `Queue`.
+    Find(QueueKey),
+    /// Answered by `Published` with a writer's slot, which is the client's until `Close`.
+    Send(u128),
+    /// Answered by `Published` with a taker's slot, which is the client's until `Close`.
+    Receive(u128),
+    /// Answered by `Done`.
+    Flush(u128),
+    /// Answered by `Done`.
+    Destroy { id: u128, force: bool },
+}
+
+/// Names a queue of one driver.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+#[expect(missing_docs, reason = "each holds what it says")]
+pub enum QueueKey {
+    Name(String),
+    Id(u128),
+}
+
+/// A queue, and how it stands.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+#[expect(missing_docs, reason = "see `Census` and the client's statistics")]
+pub struct QueueFacts {
+    pub id: u128,
+    pub name: Option<String>,
+    /// The driver's node, unless the queue can be used on its own host only.
+    pub node: Option<String>,
+    pub term_length: u64,
+    pub flushed: bool,
+    pub senders: u32,
+    pub receivers: u32,
+    pub sent: u64,
+    pub messages: u64,
+    pub peak_messages: u64,
+    pub waiters: u64,
+    pub peak_waiters: u64,
+    pub returned: u64,
+}

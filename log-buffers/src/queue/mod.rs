@@ -1,0 +1,217 @@
+//! A shared log whose messages are each taken by one receiver.
+//!
+//! Senders are ordinary shared writers. Reader slot 0 is the *cursor*: no message before it waits.
+//! A receiver wins a frame by changing its *state*, which lies where other logs have the stream id,
+//! and anyone may move the cursor past a frame that has been won. A receiver's own slot holds the
+//! log at the oldest message that it has not released.
+//!
+//! Giving a message back marks it and moves the cursor back, so it is the next to be taken. That is
+//! the same whether its receiver does so, or the driver for one that has died.
+
+mod taker;
+
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
+
+pub use taker::{MAX_HELD, Taker};
+
+use crate::frame::{DATA, LINE};
+use crate::region::Word;
+use crate::slots::Owner;
+use crate::sync::fence;
+use crate::trailer::ReaderWords;
+use crate::{JoinError, Log, ReaderSlot, Role};
+
+const CURSOR: ReaderSlot = ReaderSlot(0);
+/// The position of a receiver that holds nothing.
+const IDLE: u64 = u64::MAX;
+
+/// A frame's state. Any other is the number of the slot that holds it.
+const FRESH: u64 = 0;
+const RETURNED: u64 = 0x100;
+const RELEASED: u64 = 0x200;
+
+/// How a queue stands. The numbers are read one after another while messages keep moving.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Census {
+    /// The messages that wait for a receiver.
+    pub messages: u64,
+    /// The most that have: exact up to 1,024, and beyond that within 64.
+    pub peak_messages: u64,
+    /// The receivers that sleep until a message comes.
+    pub waiters: u64,
+    /// The most that have.
+    pub peak_waiters: u64,
+    /// How many messages have been given back, to be taken again.
+    pub returned: u64,
+}
+
+impl Log {
+    /// Sets up the cursor of a new queue.
+    pub(crate) fn seat_cursor(&self) {
+        if let Ok(slot) = self.reserve_reader() {
+            self.seat(slot, Role::SENDER, self.params().start_position.0);
+        }
+    }
+
+    /// Reserves a slot for a new receiver of a queue. It counts as one from now on.
+    ///
+    /// # Errors
+    /// When every slot is taken, or the log is no queue.
+    pub fn add_taker(&self) -> Result<ReaderSlot, JoinError> {
+        if !self.params().queue {
+            return Err(JoinError::BadSlot);
+        }
+        let slot = self.reserve_reader()?;
+        let words = self.reader_words(slot);
+        // Relaxed: published by ORDER(owner).
+        words.taking.store(IDLE, Relaxed);
+        words.waiting.store(0, Relaxed);
+        self.seat(slot, Role::SENDER, IDLE);
+        self.set_role(slot, Role { receivers: 1, ..Role::SENDER });
+        words.leave_to(Owner::Taker);
+        Ok(slot)
+    }
+
+    /// Frees a slot from [`Log::add_taker`], and gives back the messages that it held. Returns how
+    /// many those were.
+    ///
+    /// # Safety
+    /// Nothing may take through the slot any more: its `Taker` was dropped or never made, or its
+    /// process has left the driver.
+    pub unsafe fn remove_taker(&self, slot: ReaderSlot) -> usize {
+        // Relaxed: the end of the receiver's connection orders all that it did before this.
+        let oldest = self.reader_words(slot).taking.load(Relaxed);
+        let (mut count, mut first) = (0, None);
+        for position in self.frames_from(oldest) {
+            let state = self.state_of(position);
+            let message = self.frame_at(position).is_some_and(|head| head.kind() == DATA);
+            count += usize::from(state.change(slot.0.into(), RETURNED).is_ok() && message);
+            // It may also have died just after passing a message that another had given back.
+            first = first.or((state.get() == RETURNED).then_some(position));
+        }
+        // Even with nothing to give back, it may have died between moving the cursor and saying so.
+        self.rewind(first.unwrap_or(IDLE), count);
+        self.set_role(slot, Role::SENDER);
+        self.depart(slot);
+        count
+    }
+
+    /// Ends a queue at once: what waits in it is not handed out any more.
+    pub fn discard(&self) {
+        // Relaxed: published by ORDER(ended), or by the bell if the queue had ended.
+        self.trailer().roster.discarded.store(1, Relaxed);
+        self.end(crate::EndReason::Revoked);
+    }
+
+    /// Whether a queue has ended, and no sender is still inside a claim. Once a take after this finds
+    /// nothing, only a message that another receiver gives back can follow.
+    pub fn has_run_out(&self) -> bool {
+        self.ended().is_some() && (self.is_discarded() || self.pins().next().is_none())
+    }
+
+    /// Whether [`Log::discard`] has been called.
+    #[inline]
+    pub fn is_discarded(&self) -> bool {
+        // Relaxed: as in `discard`.
+        self.trailer().roster.discarded.load(Relaxed) != 0
+    }
+
+    /// Counts a queue's messages and waiters. It looks at every message that waits.
+    pub fn census(&self) -> Census {
+        let waits = |&position: &u64| {
+            self.frame_at(position).is_some_and(|head| head.kind() == DATA)
+                && matches!(self.state_of(position).get(), FRESH | RETURNED)
+        };
+        let messages = self.frames_from(self.cursor().position()).filter(waits).count() as u64;
+        let roster = &self.trailer().roster;
+        // Relaxed: these are only reported.
+        Census {
+            messages,
+            peak_messages: roster.peak_messages.fetch_max(messages, Relaxed).max(messages),
+            waiters: self.waiters(),
+            peak_waiters: roster.peak_waiters.load(Relaxed),
+            returned: roster.returned.load(Relaxed),
+        }
+    }
+
+    fn waiters(&self) -> u64 {
+        // Relaxed: it is only reported.
+        self.holders().filter(|words| words.waiting.load(Relaxed) != 0).count() as u64
+    }
+
+    #[inline]
+    pub(crate) fn cursor(&self) -> &ReaderWords {
+        self.reader_words(CURSOR)
+    }
+
+    /// The committed frames from `position` on.
+    fn frames_from(&self, position: u64) -> impl Iterator<Item = u64> {
+        let valid = position < self.params().max_position() && position.is_multiple_of(LINE as u64);
+        let mut next = valid.then_some(position);
+        let frames = std::iter::from_fn(move || {
+            let (position, head) = next.and_then(|at| Some((at, self.frame_at(at)?)))?;
+            next = Some(position + self.span(head) as u64);
+            Some(position)
+        });
+        frames.take(self.params().capacity() / LINE)
+    }
+
+    /// Moves the cursor back to a message that has been given back, which the caller still holds.
+    fn rewind(&self, position: u64, returned: usize) {
+        // ORDER(pass): either the cursor is seen to have passed it, or whoever passes it next sees
+        // its new state.
+        fence(SeqCst);
+        // ORDER(reader-position)
+        self.cursor().position.fetch_min(position, AcqRel);
+        let roster = &self.trailer().roster;
+        // ORDER(rewind): a writer that sees the caller's hold gone sees this.
+        roster.rewinds.fetch_add(1, Release);
+        // Relaxed: it is only reported.
+        roster.returned.fetch_add(returned as u64, Relaxed);
+        self.ring();
+    }
+
+    /// A count that rises whenever a hold passes from a receiver back to the cursor. Looking at
+    /// the slots in order can miss such a hold, unless this is the same before and after.
+    pub(crate) fn rewinds(&self) -> u64 {
+        // ORDER(rewind)
+        if self.params().queue { self.trailer().roster.rewinds.load(Acquire) } else { 0 }
+    }
+
+    #[inline]
+    fn state_of(&self, position: u64) -> State<'_> {
+        let term = u64::from(self.params().term_id(position) as u32) << 32;
+        State { word: self.region.word(position + 16), term }
+    }
+}
+
+/// The word of a committed frame's header that holds its state and its term id.
+struct State<'a> {
+    word: &'a Word,
+    term: u64,
+}
+
+impl State<'_> {
+    #[inline]
+    fn get(&self) -> u64 {
+        // Relaxed: ORDER(pass) covers it where it matters.
+        self.word.load(Relaxed) ^ self.term
+    }
+
+    /// Fails with the state that there is, unless that is `from`.
+    #[inline]
+    fn change(&self, from: u64, to: u64) -> Result<(), u64> {
+        // It only settles who has the frame, whose bytes ORDER(commit) has published. ORDER(death):
+        // wherever its process is killed, `taking` has been stored before this.
+        let changed =
+            self.word.compare_exchange(self.term ^ from, self.term ^ to, Release, Relaxed);
+        changed.map(drop).map_err(|word| word ^ self.term)
+    }
+
+    /// For the frame's holder.
+    #[inline]
+    fn set(&self, state: u64) {
+        // Relaxed: as in `change`.
+        self.word.swap(self.term ^ state, Relaxed);
+    }
+}

@@ -1,0 +1,242 @@
+//! Taking messages from a queue, and releasing them.
+
+use std::collections::VecDeque;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
+
+use super::{FRESH, IDLE, RELEASED, RETURNED};
+use crate::frame::{HEADER_LENGTH, LINE, PAD};
+use crate::log::mark_of;
+use crate::slots::Owner;
+use crate::sync::fence;
+use crate::trailer::ReaderWords;
+use crate::{EndReason, JoinError, Log, Message, Position, ReaderSlot, Sequence};
+
+/// How many messages one receiver can hold at once.
+pub const MAX_HELD: usize = 1024;
+/// Up to this depth every take measures the queue, and beyond it one in so many.
+const EXACT_DEPTH: (u64, u64) = (1024, 64);
+
+#[derive(Clone, Copy)]
+struct Held {
+    position: u64,
+    length: usize,
+    redelivered: bool,
+    /// The lowest position of this and of those taken after it.
+    lowest: u64,
+}
+
+/// One receiver's access to a queue. What it holds when it is dropped is given back.
+pub struct Taker {
+    log: Log,
+    slot: ReaderSlot,
+    /// In the order of their taking.
+    held: VecDeque<Held>,
+    /// What the slot says.
+    hold: u64,
+}
+
+impl Taker {
+    /// Takes up a slot from [`Log::add_taker`].
+    ///
+    /// # Errors
+    /// When the slot was not reserved for that, or has been taken up already.
+    pub fn attach(log: Log, slot: ReaderSlot) -> Result<Self, JoinError> {
+        if !log.params().queue || !log.reader_words(slot).take_from(Owner::Taker) {
+            return Err(JoinError::BadSlot);
+        }
+        Ok(Self { log, slot, held: VecDeque::with_capacity(1), hold: IDLE })
+    }
+
+    /// The queue's log.
+    #[inline]
+    pub fn log(&self) -> &Log {
+        &self.log
+    }
+
+    /// How many messages it has taken and not released.
+    #[inline]
+    pub fn held(&self) -> usize {
+        self.held.len()
+    }
+
+    /// Takes the first message that waits, unless there is none or [`MAX_HELD`] are held.
+    /// [`Taker::newest`] then gives it.
+    #[inline]
+    pub fn take(&mut self) -> bool {
+        let mut taken = false;
+        // Each round finds the cursor moved, by this receiver or another.
+        for _ in 0..2 * self.log.params().capacity() / LINE {
+            let position = self.log.cursor().position();
+            if !self.is_committed(position)
+                || self.held.len() == MAX_HELD
+                || self.log.is_discarded()
+            {
+                self.hold_only_what_is_taken();
+                return false;
+            }
+            taken = self.secure(position) && self.visit(position);
+            if taken {
+                break;
+            }
+        }
+        self.hold_only_what_is_taken();
+        if !taken {
+            // Nothing is in the way for good, so a caller about to sleep must be woken again.
+            self.log.ring();
+        }
+        taken
+    }
+
+    /// Whether a frame is at `position`, if that is still in the log. It leaves the frame's own line
+    /// alone, so that winning the frame fetches that only once.
+    #[inline]
+    fn is_committed(&self, position: u64) -> bool {
+        let params = self.log.params();
+        // ORDER(commit)
+        let mark = self.log.region.mark(position).load(Acquire);
+        mark == mark_of(params.term_of(position))
+            && position < params.max_position()
+            && position.is_multiple_of(LINE as u64)
+    }
+
+    /// Holds the log at `position`, where the cursor was, and returns whether it is still there.
+    #[inline]
+    fn secure(&mut self, position: u64) -> bool {
+        if self.held.front().is_some_and(|held| held.lowest <= position) {
+            return true;
+        }
+        // ORDER(secure): a writer that sees the cursor move on from here sees this hold.
+        self.move_hold(position, self.held.front().map_or(IDLE, |held| held.lowest));
+        let secured = self.log.cursor().position() == position;
+        if secured {
+            // Relaxed: published by ORDER(death) when the frame is won.
+            self.words().taking.store(position, Relaxed);
+        }
+        secured
+    }
+
+    /// Tries to win the frame at the cursor, and moves the cursor past it. Returns whether that
+    /// gave a message.
+    #[inline]
+    fn visit(&mut self, position: u64) -> bool {
+        let (log, me) = (&self.log, u64::from(self.slot.0));
+        let state = log.state_of(position);
+        let won = match state.change(FRESH, me) {
+            Ok(()) => Some(false),
+            Err(RETURNED) => state.change(RETURNED, me).ok().map(|()| true),
+            Err(_) => None,
+        };
+        let usable = |head: &crate::frame::Head| head.is_plain_message() || head.kind() == PAD;
+        let Some(head) = log.frame_at(position).filter(usable) else {
+            log.end(EndReason::Corrupt);
+            log.discard();
+            return false;
+        };
+        let message = won.filter(|_| head.kind() != PAD);
+        if won.is_some() && message.is_none() {
+            state.set(RELEASED);
+        }
+
+        let (cursor, next) = (log.cursor(), position + log.span(head) as u64);
+        // ORDER(reader-position). It fails if another has moved the cursor, either way.
+        if cursor.position.compare_exchange(position, next, AcqRel, Relaxed).is_ok() {
+            // ORDER(pass), ORDER(wake-at)
+            fence(SeqCst);
+            log.ring_if_awaited(cursor, next);
+            if won.is_none() && state.get() == RETURNED {
+                log.rewind(position, 0);
+            }
+        }
+        let Some(redelivered) = message else { return false };
+        let later = self.held.iter_mut().rev().take_while(|held| held.lowest > position);
+        later.for_each(|held| held.lowest = position);
+        let length = head.length() - HEADER_LENGTH;
+        self.held.push_back(Held { position, length, redelivered, lowest: position });
+        if !redelivered {
+            self.measure_depth(position, next);
+        }
+        true
+    }
+
+    /// A queue is at its deepest just before a take. Relaxed: the peak is only reported.
+    #[inline]
+    fn measure_depth(&self, position: u64, next: u64) {
+        let (peak, sequence) =
+            (&self.log.trailer().roster.peak_messages, self.log.sequence_at(position));
+        let known = peak.load(Relaxed);
+        let due = known < EXACT_DEPTH.0 || sequence.is_multiple_of(EXACT_DEPTH.1);
+        // The tail is on the senders' line, so it is left alone while they are kept up with.
+        if known == 0 || (due && self.is_committed(next)) {
+            let depth = self.log.tail().1.0.saturating_sub(sequence);
+            if depth > known {
+                peak.fetch_max(depth, Relaxed);
+            }
+        }
+    }
+
+    /// The message that was taken last, if it is still held, and whether it had been given back.
+    #[inline]
+    pub fn newest(&self) -> Option<(Message<'_>, bool)> {
+        let &Held { position, length, redelivered, .. } = self.held.back()?;
+        // SAFETY: the frame is committed, and the slot holds it until `&mut self` lets it go.
+        let payload = unsafe { self.log.region.slice(position + HEADER_LENGTH as u64, length) };
+        let (session, sequence) =
+            (self.log.params().session, Sequence(self.log.sequence_at(position)));
+        Some((Message::new(payload, session, Position(position), sequence), redelivered))
+    }
+
+    /// Is done for good with the `count` messages that it has held longest, or with all.
+    #[inline]
+    pub fn release(&mut self, count: usize) {
+        for held in self.held.drain(..count.min(self.held.len())) {
+            self.log.state_of(held.position).set(RELEASED);
+        }
+        self.hold_only_what_is_taken();
+    }
+
+    /// Gives back all that it holds, to be taken again by any receiver.
+    pub fn give_back(&mut self) {
+        let Some(&Held { lowest, .. }) = self.held.front() else { return };
+        let count = self.held.len();
+        self.held.drain(..).for_each(|held| self.log.state_of(held.position).set(RETURNED));
+        self.log.rewind(lowest, count);
+        self.hold_only_what_is_taken();
+    }
+
+    /// Shows whether it sleeps until a message comes. Relaxed: this is only reported.
+    pub fn set_waiting(&self, waiting: bool) {
+        self.words().waiting.store(waiting.into(), Relaxed);
+        if waiting {
+            self.log.trailer().roster.peak_waiters.fetch_max(self.log.waiters(), Relaxed);
+        }
+    }
+
+    #[inline]
+    fn words(&self) -> &ReaderWords {
+        self.log.reader_words(self.slot)
+    }
+
+    #[inline]
+    fn hold_only_what_is_taken(&mut self) {
+        let lowest = self.held.front().map_or(IDLE, |held| held.lowest);
+        if lowest != self.hold {
+            self.move_hold(lowest, lowest);
+        }
+    }
+
+    /// `taking` is where the driver would look for what this receiver holds. It must never name a
+    /// position that the slot does not surely hold.
+    #[inline]
+    fn move_hold(&mut self, hold: u64, taking: u64) {
+        // ORDER(death): it comes after the states of the frames that it leaves, and before the hold.
+        self.words().taking.store(taking, Release);
+        self.log.publish_position(self.words(), hold);
+        self.hold = hold;
+    }
+}
+
+impl Drop for Taker {
+    fn drop(&mut self) {
+        self.give_back();
+    }
+}
