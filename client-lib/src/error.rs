@@ -136,6 +136,10 @@ pub enum Error {
         /// The client's user id.
         user: u32,
     },
+    /// A value cannot be sent, or a message is not of the type that was asked for.
+    #[cfg(feature = "serde")]
+    #[error(transparent)]
+    Type(#[from] crate::typed::TypeError),
     /// An [`Interrupter`](crate::Interrupter) ended the wait. Nothing was sent or taken.
     #[error("the wait was interrupted")]
     Interrupted,

@@ -48,6 +48,8 @@ mod recording;
 mod replay;
 mod subscription;
 mod trust;
+#[cfg(feature = "serde")]
+pub mod typed;
 mod wait;
 
 pub use channel::{Channel, ChannelError};
