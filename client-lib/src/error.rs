@@ -112,6 +112,9 @@ pub enum Error {
     /// can be read; otherwise the peer died, or its node stopped or stayed out of reach.
     #[error("the circuit has ended: {0}")]
     CircuitEnded(EndReason),
+    /// A queue has ended, or a message does not suit it.
+    #[error(transparent)]
+    Queue(#[from] crate::QueueError),
     /// A replay from another node cannot go on.
     #[error("the replay from node {node} failed: {problem}")]
     #[non_exhaustive]

@@ -43,6 +43,7 @@ mod mesh;
 mod options;
 mod outbox;
 mod publication;
+mod queue;
 mod record_options;
 mod recording;
 mod replay;
@@ -62,6 +63,10 @@ pub use mesh::{
 };
 pub use options::{ClientOptions, PublishOptions, SubscribeOptions, Unattended};
 pub use publication::{Batch, Publication, Unconfirmed};
+pub use queue::{
+    Envelope, Queue, QueueAddress, QueueClaim, QueueError, QueueId, QueueOptions, QueueReceiver,
+    QueueSender, QueueStats, Received,
+};
 pub use record_options::RecordOptions;
 pub use replay::{Replay, ReplayOptions};
 pub use subscription::{BrokenOff, Event, SessionEnd, SessionStart, Subscription};

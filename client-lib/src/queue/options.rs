@@ -1,0 +1,99 @@
+//! The settings of a new queue, and the statistics of one that runs.
+
+use crate::Error;
+use crate::control::QueueFacts;
+
+/// Of a log's four terms, so many can always fill with messages that wait.
+const WAITING_TERMS: usize = 3;
+const TERM_LENGTHS: (usize, usize) = (64 << 10, 1 << 30);
+
+/// Settings for a new [`Queue`](super::Queue).
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct QueueOptions {
+    capacity: usize,
+    pub(super) local_only: bool,
+    pub(super) node: Option<String>,
+}
+
+impl Default for QueueOptions {
+    fn default() -> Self {
+        Self { capacity: WAITING_TERMS << 20, local_only: false, node: None }
+    }
+}
+
+impl QueueOptions {
+    /// The defaults.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// How many bytes can wait before senders get back pressure. It is rounded up to three times a
+    /// power of two, from 192 KiB to 3 GiB; the default is 3 MiB. A message takes 40 bytes more than
+    /// its length, rounded up to 64, and at most a sixth of the capacity.
+    pub fn capacity(self, capacity: usize) -> Self {
+        Self { capacity, ..self }
+    }
+
+    /// Keeps other nodes from using the queue. Its address is then valid on this host only.
+    pub fn local_only(self, local_only: bool) -> Self {
+        Self { local_only, ..self }
+    }
+
+    /// The node to make the queue on, if not this one.
+    pub fn node(self, node: impl Into<String>) -> Self {
+        Self { node: Some(node.into()), ..self }
+    }
+
+    pub(super) fn term_length(&self) -> Result<u64, Error> {
+        let (capacity, most) = (self.capacity, WAITING_TERMS * TERM_LENGTHS.1);
+        if capacity > most {
+            let problem = format!("a queue's capacity is at most {most} bytes, not {capacity}");
+            return Err(Error::invalid(problem));
+        }
+        Ok(capacity.div_ceil(WAITING_TERMS).next_power_of_two().max(TERM_LENGTHS.0) as u64)
+    }
+}
+
+/// How a queue stands. The numbers are read one after another while messages keep moving.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct QueueStats {
+    /// The messages that wait for a receiver.
+    pub messages: u64,
+    /// The most that have: exact up to 1,024, and beyond that within 64.
+    pub peak_messages: u64,
+    /// The receivers that sleep until a message comes.
+    pub waiters: u64,
+    /// The most that have.
+    pub peak_waiters: u64,
+    /// The open senders, on any node.
+    pub senders: u32,
+    /// The open receivers, on any node.
+    pub receivers: u32,
+    /// How many messages have been sent. Claims that were dropped count too.
+    pub sent: u64,
+    /// How many have been given back, to be taken again.
+    pub returned: u64,
+    /// The [capacity](QueueOptions::capacity) in bytes.
+    pub capacity: u64,
+    /// Whether it refuses further messages.
+    pub flushed: bool,
+}
+
+impl QueueStats {
+    pub(super) fn of(facts: &QueueFacts) -> Self {
+        Self {
+            messages: facts.messages,
+            peak_messages: facts.peak_messages,
+            waiters: facts.waiters,
+            peak_waiters: facts.peak_waiters,
+            senders: facts.senders,
+            receivers: facts.receivers,
+            sent: facts.sent,
+            returned: facts.returned,
+            capacity: facts.term_length.saturating_mul(WAITING_TERMS as u64),
+            flushed: facts.flushed,
+        }
+    }
+}

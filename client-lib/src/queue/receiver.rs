@@ -1,0 +1,270 @@
+//! Receiving from a queue.
+
+use std::fmt;
+use std::ops::Deref;
+use std::thread;
+use std::time::Duration;
+
+use termline_log::Log;
+
+use super::envelope::Header;
+use super::local::LocalReceiver;
+use super::sleeper::Sleeper;
+use super::{Queue, QueueAddress, QueueError, QueueSender};
+use crate::{Awaited, Error};
+
+/// How long a wait goes on before it also sleeps on a watched queue, whose bell rings for much else.
+const UNWATCHED: Duration = Duration::from_millis(10);
+
+enum End {
+    Local(LocalReceiver),
+}
+
+impl End {
+    #[inline]
+    fn take(&mut self) -> Result<bool, Error> {
+        match self {
+            Self::Local(local) => local.take(),
+        }
+    }
+
+    #[inline]
+    fn newest(&self) -> (&[u8], bool) {
+        match self {
+            Self::Local(local) => local.newest(),
+        }
+    }
+
+    #[inline]
+    fn release(&mut self) {
+        match self {
+            Self::Local(local) => local.taker.release(1),
+        }
+    }
+
+    fn give_back(&mut self) {
+        match self {
+            Self::Local(local) => local.taker.give_back(),
+        }
+    }
+
+    fn set_waiting(&self, waiting: bool) {
+        match self {
+            Self::Local(local) => local.taker.set_waiting(waiting),
+        }
+    }
+
+    fn log(&self) -> &Log {
+        match self {
+            Self::Local(local) => local.taker.log(),
+        }
+    }
+}
+
+/// Takes messages from a [`Queue`], one at a time. It belongs to one thread at a time.
+pub struct QueueReceiver {
+    end: End,
+    /// Whether the message that was taken last has been neither released nor given back.
+    holding: bool,
+    sleeper: Sleeper,
+    queue: Queue,
+}
+
+impl QueueReceiver {
+    pub(super) fn open(queue: &Queue, prefetch: usize) -> Result<Self, Error> {
+        let _ = prefetch;
+        let end = match queue.remote_node() {
+            _ => End::Local(LocalReceiver::open(&queue.client, queue.id())?),
+        };
+        Ok(Self { end, holding: false, sleeper: Sleeper::new(&queue.client), queue: queue.clone() })
+    }
+
+    /// The queue.
+    pub fn queue(&self) -> &Queue {
+        &self.queue
+    }
+
+    /// The next message, if one is waiting. If it has to ask another node, it waits up to a second
+    /// for the answer.
+    ///
+    /// # Errors
+    /// [`Error::DriverGone`], and [`Error::Queue`]: [`QueueError::Flushed`] once a flushed queue is
+    /// empty, and when the queue is destroyed, its node is lost or a message is malformed.
+    #[inline]
+    pub fn try_recv(&mut self) -> Result<Option<Received<'_>>, Error> {
+        self.release();
+        let taken = match &mut self.end {
+            End::Local(local) => local.take()?,
+        };
+        if taken { self.lend().map(Some) } else { Ok(None) }
+    }
+
+    /// The next message, sleeping up to `timeout` for it. `Duration::MAX` waits without limit.
+    ///
+    /// # Errors
+    /// [`Error::TimedOut`], and as for [`try_recv`](Self::try_recv).
+    #[inline]
+    pub fn recv(&mut self, timeout: Duration) -> Result<Received<'_>, Error> {
+        self.release();
+        if !self.end.take()? {
+            self.wait(timeout, None, false)?;
+        }
+        self.lend()
+    }
+
+    /// As [`recv`](Self::recv), but it also ends when the queue of `watched` has no receiver. That
+    /// is how to wait for a reply from a server that may die.
+    ///
+    /// From another node, the news can overtake the last message that such a receiver sent.
+    ///
+    /// # Errors
+    /// [`QueueError::NoReceiver`], and as for [`recv`](Self::recv) and [`QueueSender::receivers`].
+    #[inline]
+    pub fn recv_watching(
+        &mut self,
+        watched: &mut QueueSender,
+        timeout: Duration,
+    ) -> Result<Received<'_>, Error> {
+        self.release();
+        match self.wait(timeout.min(UNWATCHED), Some(watched), false) {
+            Err(Error::TimedOut(_)) if timeout > UNWATCHED => {
+                self.wait(timeout - UNWATCHED, Some(watched), true)?;
+            }
+            outcome => outcome?,
+        }
+        self.lend()
+    }
+
+    /// Takes a message. Only if `woken` is set does news of `watched` end a sleep.
+    fn wait(
+        &mut self,
+        timeout: Duration,
+        mut watched: Option<&mut QueueSender>,
+        woken: bool,
+    ) -> Result<(), Error> {
+        let mut both = woken.then(|| Sleeper::new(&self.queue.client));
+        let sleeper = both.as_mut().unwrap_or(&mut self.sleeper);
+        let (end, mut patience, mut waiting) = (&mut self.end, sleeper.patience(timeout), false);
+        let mut until_taken = || loop {
+            // Before the take, which then finds all that a receiver sent before it left.
+            let receivers = watched.as_mut().map(|watched| watched.receivers());
+            if end.take()? {
+                return Ok(());
+            }
+            if receivers.transpose()? == Some(0) {
+                return Err(QueueError::NoReceiver.into());
+            }
+            let watched = watched.as_deref().filter(|_| woken);
+            let logs = [end.log(), watched.map_or(end.log(), QueueSender::news)];
+            sleeper.wait(&mut patience, Awaited::Message, &logs[..=usize::from(woken)], || {
+                if !std::mem::replace(&mut waiting, true) {
+                    end.set_waiting(true);
+                }
+                end.log().expect_commit();
+                watched.inspect(|watched| watched.expect_news());
+            })?;
+        };
+        let outcome = until_taken();
+        if waiting {
+            self.end.set_waiting(false);
+        }
+        outcome
+    }
+
+    #[inline]
+    fn lend(&mut self) -> Result<Received<'_>, Error> {
+        let Some(header) = Header::read(self.end.newest().0, &self.queue.address) else {
+            self.end.release();
+            return Err(QueueError::Malformed.into());
+        };
+        self.holding = true;
+        Ok(Received { receiver: self, header, unwinding: thread::panicking() })
+    }
+
+    #[inline]
+    fn release(&mut self) {
+        if std::mem::take(&mut self.holding) {
+            self.end.release();
+        }
+    }
+
+    fn give_back(&mut self) {
+        if std::mem::take(&mut self.holding) {
+            self.end.give_back();
+        }
+    }
+}
+
+impl fmt::Debug for QueueReceiver {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("QueueReceiver").field("queue", &self.queue).finish_non_exhaustive()
+    }
+}
+
+/// A message that one receiver holds. It reads as a `[u8]`, in place on the queue's own host.
+///
+/// Dropping it releases the message for good. If a panic drops it, or the process dies first, the
+/// message goes to the next receiver. One that is forgotten is released by the receiver's next
+/// receive, or given back when the receiver is dropped.
+pub struct Received<'a> {
+    receiver: &'a mut QueueReceiver,
+    header: Header,
+    /// Whether a panic was under way before it was taken, and so is none of its doing.
+    unwinding: bool,
+}
+
+impl Received<'_> {
+    /// The message's type, from its [`Envelope`](super::Envelope).
+    #[inline]
+    pub fn kind(&self) -> u32 {
+        self.header.kind
+    }
+
+    /// Where to reply, and the request's correlation number.
+    #[inline]
+    pub fn reply_to(&self) -> Option<(QueueAddress, u64)> {
+        self.header.reply_to(self.receiver.end.newest().0, &self.receiver.queue.address)
+    }
+
+    /// The addresses that the sender passed.
+    pub fn handles(&self) -> impl Iterator<Item = QueueAddress> {
+        self.header.handles(self.receiver.end.newest().0, &self.receiver.queue.address)
+    }
+
+    /// Whether a receiver has held it before, and so may have acted on it.
+    #[inline]
+    pub fn is_redelivered(&self) -> bool {
+        self.receiver.end.newest().1
+    }
+
+    /// Puts it back at the front of the queue, marked as redelivered.
+    pub fn give_back(self) {
+        self.receiver.give_back();
+    }
+}
+
+impl Deref for Received<'_> {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        &self.receiver.end.newest().0[self.header.length..]
+    }
+}
+
+impl Drop for Received<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if thread::panicking() && !self.unwinding {
+            self.receiver.give_back();
+        }
+        self.receiver.release();
+    }
+}
+
+impl fmt::Debug for Received<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut fields = f.debug_struct("Received");
+        fields.field("kind", &self.kind()).field("length", &self.len()).finish_non_exhaustive()
+    }
+}

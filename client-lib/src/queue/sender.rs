@@ -1,0 +1,256 @@
+//! Sending to a queue.
+
+use std::fmt;
+use std::ops::{Deref, DerefMut};
+use std::time::Duration;
+
+use termline_log::{Claim, Log, Refusal};
+
+use super::local::LocalSender;
+use super::sleeper::Sleeper;
+use super::{Envelope, Queue, QueueAddress};
+use crate::{Awaited, Error, OfferError};
+
+enum End {
+    Local(LocalSender),
+}
+
+/// Puts messages in a [`Queue`]. It belongs to one thread at a time. Dropping it closes it; what it
+/// sent is still delivered.
+///
+/// On the queue's own host a send neither allocates nor locks, and makes a system call only to wake
+/// a sleeping receiver. From another node a message is on its way when the call returns, and
+/// [`flush`](Self::flush) confirms that it is in the queue.
+pub struct QueueSender {
+    end: End,
+    address: QueueAddress,
+    limit: usize,
+    sleeper: Sleeper,
+}
+
+impl QueueSender {
+    pub(super) fn open(queue: &Queue) -> Result<Self, Error> {
+        let (client, address) = (&queue.client, queue.address);
+        let end = match queue.remote_node() {
+            _ => End::Local(LocalSender::open(client, address.id())?),
+        };
+        Ok(Self { end, address, limit: queue.max_frame(), sleeper: Sleeper::new(client) })
+    }
+
+    /// The queue's address.
+    pub fn address(&self) -> &QueueAddress {
+        &self.address
+    }
+
+    /// Sends a message if that can be done at once.
+    ///
+    /// # Errors
+    /// [`OfferError::BackPressure`] while the queue is full, and as for [`send`](Self::send).
+    #[inline]
+    pub fn try_send(&mut self, message: &[u8]) -> Result<(), Error> {
+        self.try_send_with(Envelope::default(), message)
+    }
+
+    /// As [`try_send`](Self::try_send), with an envelope.
+    ///
+    /// # Errors
+    /// As for [`try_send`](Self::try_send) and [`send_with`](Self::send_with).
+    #[inline]
+    pub fn try_send_with(&mut self, envelope: Envelope, message: &[u8]) -> Result<(), Error> {
+        self.send_with(envelope, message, Duration::ZERO).map_err(|error| match error {
+            Error::TimedOut(_) | Error::Interrupted => OfferError::BackPressure.into(),
+            other => other,
+        })
+    }
+
+    /// Sends a message, waiting up to `timeout` for room. `Duration::MAX` waits without limit.
+    ///
+    /// # Errors
+    /// [`Error::TimedOut`], [`OfferError::TooLong`], [`Error::DriverGone`], and [`Error::Queue`]
+    /// when the queue has been flushed or destroyed, or its node is lost.
+    #[inline]
+    pub fn send(&mut self, message: &[u8], timeout: Duration) -> Result<(), Error> {
+        self.send_with(Envelope::default(), message, timeout)
+    }
+
+    /// As [`send`](Self::send), with an envelope.
+    ///
+    /// # Errors
+    /// As for [`send`](Self::send), and [`Error::Queue`] for an envelope with too many handles, or
+    /// with an address that would mean nothing to a receiver on another node.
+    #[inline]
+    pub fn send_with(
+        &mut self,
+        envelope: Envelope,
+        message: &[u8],
+        timeout: Duration,
+    ) -> Result<(), Error> {
+        let mut claim = self.claim_with(envelope, message.len(), timeout)?;
+        claim.copy_from_slice(message);
+        claim.commit()
+    }
+
+    /// Reserves `length` bytes, waiting up to `timeout` for room, so that a message can be built
+    /// where it will lie. For a queue on another node it is built in a buffer, and the commit waits.
+    ///
+    /// # Errors
+    /// As for [`send`](Self::send).
+    #[inline]
+    pub fn claim(&mut self, length: usize, timeout: Duration) -> Result<QueueClaim<'_>, Error> {
+        self.claim_with(Envelope::default(), length, timeout)
+    }
+
+    /// As [`claim`](Self::claim), with an envelope.
+    ///
+    /// # Errors
+    /// As for [`send_with`](Self::send_with).
+    #[inline]
+    pub fn claim_with(
+        &mut self,
+        envelope: Envelope,
+        length: usize,
+        timeout: Duration,
+    ) -> Result<QueueClaim<'_>, Error> {
+        let start = envelope.measure(&self.address)?;
+        let limit = self.limit.saturating_sub(start);
+        if length > limit {
+            return Err(OfferError::TooLong { limit }.into());
+        }
+        let mut space = match &mut self.end {
+            End::Local(local) => {
+                if local.writer.reserve_claim(start + length).is_err() {
+                    reserve(local, &mut self.sleeper, start + length, timeout)?;
+                }
+                Space::Log(local.writer.take_claim(start + length))
+            }
+        };
+        envelope.write(&self.address, &mut space.bytes_mut()[..start]);
+        Ok(QueueClaim { space, start })
+    }
+
+    /// Waits up to `timeout` until all that this sender has sent is in the queue. On the queue's own
+    /// host that is always so. This is not [`Queue::flush`]: the queue stays open.
+    ///
+    /// # Errors
+    /// [`Error::TimedOut`], [`Error::DriverGone`], and [`Error::Queue`] if the last messages may
+    /// not have got in, because the queue had ended or its node is lost.
+    pub fn flush(&mut self, timeout: Duration) -> Result<(), Error> {
+        let _ = timeout;
+        match &mut self.end {
+            End::Local(_) => Ok(()),
+        }
+    }
+
+    /// How many receivers the queue has, as last heard if it is on another node. It makes no system
+    /// call. [`QueueReceiver::recv_watching`](super::QueueReceiver::recv_watching) sleeps until
+    /// there is none.
+    ///
+    /// # Errors
+    /// [`Error::DriverGone`], and [`Error::Queue`] when the queue is destroyed or its node is lost.
+    #[inline]
+    pub fn receivers(&mut self) -> Result<usize, Error> {
+        match &mut self.end {
+            End::Local(local) => local.receivers(),
+        }
+    }
+
+    /// The log whose bell rings when the receivers change, after [`Self::expect_news`].
+    pub(super) fn news(&self) -> &Log {
+        match &self.end {
+            End::Local(local) => local.writer.log(),
+        }
+    }
+
+    pub(super) fn expect_news(&self) {
+        match &self.end {
+            // Receivers that come or go ring unasked.
+            End::Local(_) => {}
+        }
+    }
+}
+
+#[cold]
+fn reserve(
+    local: &mut LocalSender,
+    sleeper: &mut Sleeper,
+    length: usize,
+    timeout: Duration,
+) -> Result<(), Error> {
+    let mut patience = sleeper.patience(timeout);
+    while let Err(refusal) = local.writer.reserve_claim(length) {
+        if refusal != Refusal::BackPressure {
+            return Err(local.explain(refusal));
+        }
+        let writer = &local.writer;
+        sleeper.wait(&mut patience, Awaited::Room, &[writer.log()], || writer.expect_room())?;
+    }
+    Ok(())
+}
+
+impl fmt::Debug for QueueSender {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("QueueSender").field("address", &self.address).finish_non_exhaustive()
+    }
+}
+
+enum Space<'a> {
+    Log(Claim<'a>),
+}
+
+impl Space<'_> {
+    #[inline]
+    fn bytes_mut(&mut self) -> &mut [u8] {
+        match self {
+            Self::Log(claim) => claim,
+        }
+    }
+}
+
+/// Space for one message. Fill it as a `[u8]`, then [`commit`](Self::commit) it.
+///
+/// It starts out holding old bytes of the queue. Dropped uncommitted, it sends nothing. Receivers
+/// wait for an open claim, so keep it short.
+#[must_use = "a claim sends nothing until it is committed"]
+pub struct QueueClaim<'a> {
+    space: Space<'a>,
+    /// The length of the envelope.
+    start: usize,
+}
+
+impl QueueClaim<'_> {
+    /// Sends the message.
+    ///
+    /// # Errors
+    /// Only for a queue on another node, as for [`QueueSender::send`].
+    #[inline]
+    pub fn commit(self) -> Result<(), Error> {
+        match self.space {
+            Space::Log(claim) => _ = claim.commit(),
+        }
+        Ok(())
+    }
+}
+
+impl Deref for QueueClaim<'_> {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        match &self.space {
+            Space::Log(claim) => &claim[self.start..],
+        }
+    }
+}
+
+impl DerefMut for QueueClaim<'_> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut [u8] {
+        &mut self.space.bytes_mut()[self.start..]
+    }
+}
+
+impl fmt::Debug for QueueClaim<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("QueueClaim").field("length", &self.len()).finish_non_exhaustive()
+    }
+}
