@@ -1,5 +1,7 @@
 //! Taking turns, and summing up the rounds.
 
+use std::io::{self, Stdout};
+use std::process::ExitCode;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use crate::Result;
@@ -16,6 +18,20 @@ pub fn catch_signals() -> Result<()> {
 #[inline]
 pub fn check_signals() -> Result<()> {
     if INTERRUPTED.load(Relaxed) { Err("interrupted".into()) } else { Ok(()) }
+}
+
+/// The whole of a command: `run` prints its figures, and a failure becomes the exit code.
+pub fn report(run: impl FnOnce(&mut Stdout) -> Result<()>) -> ExitCode {
+    if cfg!(debug_assertions) {
+        eprintln!("this is a debug build; use --release for figures that mean something");
+    }
+    run(&mut io::stdout()).map_or_else(
+        |error| {
+            eprintln!("error: {error}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
 }
 
 /// Each round's results of `subject` and `peer`. Who goes first alternates.

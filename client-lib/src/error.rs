@@ -61,7 +61,8 @@ pub enum Error {
         /// The oldest that was still there.
         earliest: Sequence,
     },
-    /// The time ran out. Nothing was sent or taken, and the call can be made again.
+    /// The time ran out. Nothing was sent or taken, unless it is a [reply](Awaited::Reply) that did
+    /// not come, and the call can be made again.
     #[error("timed out waiting for {0}")]
     TimedOut(Awaited),
     /// A message was refused, and waiting would not have helped.
@@ -115,6 +116,9 @@ pub enum Error {
     /// A queue has ended, or a message does not suit it.
     #[error(transparent)]
     Queue(#[from] crate::QueueError),
+    /// A call has no reply.
+    #[error(transparent)]
+    Request(#[from] crate::RequestError),
     /// A replay from another node cannot go on.
     #[error("the replay from node {node} failed: {problem}")]
     #[non_exhaustive]
@@ -216,6 +220,8 @@ pub enum Awaited {
     Peer,
     /// A driver to take the place of one that has stopped.
     Driver,
+    /// The reply to a request that has been sent.
+    Reply,
 }
 
 impl std::fmt::Display for Awaited {
@@ -227,6 +233,7 @@ impl std::fmt::Display for Awaited {
             Self::Message => "a message",
             Self::Peer => "the other end of the circuit",
             Self::Driver => "a driver",
+            Self::Reply => "a reply",
         })
     }
 }

@@ -47,6 +47,7 @@ mod queue;
 mod record_options;
 mod recording;
 mod replay;
+mod request;
 mod subscription;
 mod trust;
 #[cfg(feature = "serde")]
@@ -69,6 +70,7 @@ pub use queue::{
 };
 pub use record_options::RecordOptions;
 pub use replay::{Replay, ReplayOptions};
+pub use request::{Call, Caller, CallerOptions, Replied, Reply, Request, RequestError, Server};
 pub use subscription::{BrokenOff, Event, SessionEnd, SessionStart, Subscription};
 pub use termline_log::archive::{ArchiveError, Damage, Durability, NameError};
 pub use termline_log::{

@@ -118,3 +118,23 @@ fn a_mesh_carries_a_datagram_and_an_echo_until_the_service_dies() {
         assert!(matches!(end, Error::CircuitEnded(EndReason::PublisherDied)), "{end:?}");
     });
 }
+
+#[test]
+fn a_typed_order_names_the_queue_for_its_report() {
+    with_driver(|dir| {
+        let printed = start(env!("CARGO_BIN_EXE_typed"), &[], dir).finish().text();
+        assert!(printed.starts_with("Total(5)\nas an order: the message has the tag 2, not 1;"));
+    });
+}
+
+#[test]
+fn requests_are_answered_until_the_server_dies() {
+    with_driver(|dir| {
+        let program = env!("CARGO_BIN_EXE_request");
+        let server = start(program, &["serve"], dir).ready();
+        let call = || start(program, &["call", "-", "one", "two"], dir).finish();
+        assert_eq!(call().text(), "ONE\nTWO\n");
+        drop(server);
+        assert!(call().exited(1).stderr.contains("no receiver"));
+    });
+}

@@ -3,14 +3,14 @@
 mod chain;
 mod work;
 
-use std::io::{self, Write};
+use std::io::Write;
 use std::process::ExitCode;
 use std::time::Duration;
 
 use chain::Path;
 use clap::Parser;
 use termline_benchmarks::Result;
-use termline_benchmarks::rounds::{catch_signals, comparison, in_turns};
+use termline_benchmarks::rounds::{catch_signals, comparison, in_turns, report};
 
 const MOST_RELAYS: usize = 3;
 
@@ -85,14 +85,5 @@ impl Arguments {
 
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
-    if cfg!(debug_assertions) {
-        eprintln!("this is a debug build; use --release for figures that mean something");
-    }
-    arguments.run(&mut io::stdout()).map_or_else(
-        |error| {
-            eprintln!("error: {error}");
-            ExitCode::FAILURE
-        },
-        |()| ExitCode::SUCCESS,
-    )
+    report(|out| arguments.run(out))
 }

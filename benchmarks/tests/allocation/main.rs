@@ -5,6 +5,7 @@
 
 mod counter;
 mod link;
+mod requests;
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;

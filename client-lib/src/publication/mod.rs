@@ -121,6 +121,11 @@ impl Publication {
         self.writer.claim(length).map_err(OfferError::of)
     }
 
+    #[cfg(feature = "serde")]
+    pub(crate) fn media(&self) -> crate::channel::Media {
+        self.recipe.channel.media()
+    }
+
     /// The session that this publication writes to.
     pub fn session(&self) -> SessionId {
         self.writer.log().params().session

@@ -40,6 +40,12 @@ impl<'a> Envelope<'a> {
         Self { handles, ..self }
     }
 
+    /// The type and the handles.
+    #[inline]
+    pub(crate) fn contents(&self) -> (u32, &'a [QueueAddress]) {
+        (self.kind, self.handles)
+    }
+
     #[inline]
     fn addresses(&self) -> impl Iterator<Item = &'a QueueAddress> {
         self.reply.map(|(address, _)| address).into_iter().chain(self.handles)
@@ -47,7 +53,7 @@ impl<'a> Envelope<'a> {
 
     /// Its length in a message to `home`, if it may be sent there.
     #[inline]
-    pub(super) fn measure(&self, home: &QueueAddress) -> Result<usize, QueueError> {
+    pub(crate) fn measure(&self, home: &QueueAddress) -> Result<usize, QueueError> {
         if self.handles.len() > Self::MAX_HANDLES {
             return Err(QueueError::TooManyHandles { count: self.handles.len() });
         }

@@ -227,6 +227,10 @@ impl Queue {
         self.ask(QueueCommand::Destroy { id: self.id().0, force }).map(drop)
     }
 
+    pub(crate) fn client(&self) -> &Client {
+        &self.client
+    }
+
     fn ask(&self, command: QueueCommand) -> Result<Answer, Error> {
         ask(&self.client, self.remote_node(), command)
     }

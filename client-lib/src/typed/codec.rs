@@ -5,8 +5,8 @@ use std::cell::Cell;
 use serde::{Deserialize, Serialize};
 
 use super::guard::Budget;
-use super::{TypeError, Typed};
-use crate::Error;
+use super::{TypeError, Typed, handle};
+use crate::{Error, QueueAddress, QueueError};
 
 /// The largest buffer that a thread keeps between messages.
 const KEPT: usize = 1 << 20;
@@ -15,25 +15,46 @@ thread_local! {
     static BUFFER: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
 }
 
+/// How far a message can go.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Scope {
+    Host,
+    Anywhere,
+}
+
+impl Scope {
+    /// That of the messages in a queue. A receiver on any node can take them, unless it is local-only.
+    #[inline]
+    pub fn of(queue: &QueueAddress) -> Self {
+        if queue.node().is_none() { Self::Host } else { Self::Anywhere }
+    }
+}
+
 /// The bytes of a message, for a call that has no `_typed` form. They can be sent anywhere.
 ///
 /// # Errors
-/// [`TypeError::Unsupported`].
+/// [`TypeError::Unsupported`], and [`QueueError::LocalAddress`] if the value holds an address that
+/// is valid on this host only.
 pub fn encode<T: Typed + Serialize>(value: &T) -> Result<Vec<u8>, Error> {
-    with_encoded(value, |bytes| Ok(bytes.to_vec()))
+    with_encoded(value, Scope::Anywhere, |bytes| Ok(bytes.to_vec()))
 }
 
 /// Hands the message to `send`, in a buffer that is used again.
 #[inline]
-pub(crate) fn with_encoded<T: Typed + Serialize, R>(
+pub(super) fn with_encoded<T: Typed + Serialize, R>(
     value: &T,
+    scope: Scope,
     send: impl FnOnce(&[u8]) -> Result<R, Error>,
 ) -> Result<R, Error> {
     // There is none while the thread ends, or while an outer call has it.
     let mut buffer = BUFFER.try_with(Cell::take).unwrap_or_default();
     buffer.clear();
     buffer.extend(T::TAG.to_le_bytes());
-    let buffer = postcard::to_extend(value, buffer).map_err(|_| TypeError::Unsupported)?;
+    let (buffer, local) = handle::watch(|| postcard::to_extend(value, buffer));
+    let buffer = buffer.map_err(|_| TypeError::Unsupported)?;
+    if let (Some(id), Scope::Anywhere) = (local, scope) {
+        return Err(QueueError::LocalAddress { id }.into());
+    }
     let sent = send(&buffer);
     if buffer.capacity() <= KEPT {
         let _ = BUFFER.try_with(|kept| kept.set(buffer));

@@ -31,6 +31,8 @@
 
 mod codec;
 mod guard;
+mod handle;
+mod request;
 mod send;
 #[cfg(test)]
 mod tests;

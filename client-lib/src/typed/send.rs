@@ -5,20 +5,23 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::Typed;
-use super::codec::with_encoded;
-use crate::{Circuit, DatagramSocket, Delivery, Error, Publication, Sequence};
+use super::codec::{Scope, with_encoded};
+use crate::channel::Media;
+use crate::{
+    Circuit, DatagramSocket, Delivery, Envelope, Error, Publication, QueueSender, Sequence,
+};
 
 impl Publication {
     /// As [`send`](Self::send), for a value.
     ///
     /// # Errors
-    /// As for [`send`](Self::send) and [`encode`](super::encode).
+    /// As for [`send`](Self::send) and [`encode`](super::encode), but `ipc` takes any address.
     pub fn send_typed<T: Typed + Serialize>(
         &mut self,
         value: &T,
         timeout: Duration,
     ) -> Result<Sequence, Error> {
-        with_encoded(value, |bytes| self.send(bytes, timeout))
+        with_encoded(value, self.scope(), |bytes| self.send(bytes, timeout))
     }
 
     /// As [`offer`](Self::offer), for a value.
@@ -26,7 +29,11 @@ impl Publication {
     /// # Errors
     /// [`Error::Offer`] as for [`offer`](Self::offer), and as for [`encode`](super::encode).
     pub fn offer_typed<T: Typed + Serialize>(&mut self, value: &T) -> Result<Sequence, Error> {
-        with_encoded(value, |bytes| Ok(self.offer(bytes)?))
+        with_encoded(value, self.scope(), |bytes| Ok(self.offer(bytes)?))
+    }
+
+    fn scope(&self) -> Scope {
+        if self.media() == Media::Ipc { Scope::Host } else { Scope::Anywhere }
     }
 }
 
@@ -40,7 +47,7 @@ impl Circuit {
         value: &T,
         timeout: Duration,
     ) -> Result<Sequence, Error> {
-        with_encoded(value, |bytes| self.send(bytes, timeout))
+        with_encoded(value, Scope::Anywhere, |bytes| self.send(bytes, timeout))
     }
 }
 
@@ -56,6 +63,22 @@ impl DatagramSocket {
         value: &T,
         timeout: Duration,
     ) -> Result<Delivery, Error> {
-        with_encoded(value, |bytes| self.send_to(node, port, bytes, timeout))
+        with_encoded(value, Scope::Anywhere, |bytes| self.send_to(node, port, bytes, timeout))
+    }
+}
+
+impl QueueSender {
+    /// As [`send`](Self::send), for a value. Its tag is also the envelope's type.
+    ///
+    /// # Errors
+    /// As for [`send`](Self::send) and [`encode`](super::encode), but a local-only queue takes any
+    /// address.
+    pub fn send_typed<T: Typed + Serialize>(
+        &mut self,
+        value: &T,
+        timeout: Duration,
+    ) -> Result<(), Error> {
+        let scope = Scope::of(self.address());
+        with_encoded(value, scope, |bytes| self.send_with(Envelope::new(T::TAG), bytes, timeout))
     }
 }

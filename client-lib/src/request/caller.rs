@@ -1,0 +1,284 @@
+//! The side that asks.
+
+use std::fmt;
+use std::time::{Duration, Instant};
+
+use super::calls::{Call, Calls, MOST_CALLS, Reply};
+use crate::{
+    Awaited, Envelope, Error, OfferError, Queue, QueueError, QueueOptions, QueueReceiver,
+    QueueSender,
+};
+
+/// How long replies are still expected once the servers are gone. They come by another way than
+/// that news, and can be behind it.
+const GRACE: Duration = Duration::from_millis(500);
+/// How often a wait for room, or out the grace, looks at the servers.
+const LOOK: Duration = Duration::from_millis(50);
+
+/// Settings for a [`Caller`].
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct CallerOptions {
+    max_in_flight: usize,
+    replies: QueueOptions,
+}
+
+impl Default for CallerOptions {
+    fn default() -> Self {
+        Self { max_in_flight: 256, replies: QueueOptions::new() }
+    }
+}
+
+impl CallerOptions {
+    /// The defaults.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// How many calls can be in flight, from 1 to 65,536. The default is 256.
+    pub fn max_in_flight(self, max_in_flight: usize) -> Self {
+        Self { max_in_flight, ..self }
+    }
+
+    /// The [capacity](QueueOptions::capacity) of the reply queue. A reply takes at most a sixth.
+    pub fn reply_capacity(self, capacity: usize) -> Self {
+        Self { replies: self.replies.capacity(capacity), ..self }
+    }
+}
+
+/// Sends requests to the [`Server`](super::Server)s of a queue on any node, and takes their replies
+/// from a temporary queue of its own. It belongs to one thread at a time.
+///
+/// ```no_run
+/// use std::time::Duration;
+/// use termline_client::{Caller, Client, Queue};
+///
+/// let timeout = Duration::from_secs(5);
+/// let mut caller = Caller::new(&Queue::find(&Client::connect()?, "echo")?)?;
+/// assert_eq!(&*caller.call(b"hello", timeout)?, b"hello");
+///
+/// let (first, second) = (caller.start(b"1", timeout)?, caller.start(b"2", timeout)?);
+/// assert_eq!(&*caller.wait(&second, timeout)?, b"2");
+/// assert_eq!(&*caller.wait(&first, timeout)?, b"1");
+/// # Ok::<(), termline_client::Error>(())
+/// ```
+pub struct Caller {
+    queue: Queue,
+    requests: QueueSender,
+    replies: QueueReceiver,
+    calls: Calls,
+    /// Since when the servers have been seen to be gone.
+    deserted: Option<Instant>,
+}
+
+impl Caller {
+    /// A caller of the servers of `queue`.
+    ///
+    /// # Errors
+    /// As for [`Queue::sender`] and [`Queue::temporary`].
+    pub fn new(queue: &Queue) -> Result<Self, Error> {
+        Self::with_options(queue, CallerOptions::new())
+    }
+
+    /// A caller with the given settings.
+    ///
+    /// # Errors
+    /// As for [`new`](Self::new), and [`Error::Refused`] for a setting out of range.
+    pub fn with_options(queue: &Queue, options: CallerOptions) -> Result<Self, Error> {
+        let CallerOptions { max_in_flight: limit, replies } = options;
+        if !(1..=MOST_CALLS).contains(&limit) {
+            let problem = format!("max_in_flight is from 1 to {MOST_CALLS}, not {limit}");
+            return Err(Error::invalid(problem));
+        }
+        // So that a reply can carry the same handles as a request.
+        let replies = replies.local_only(queue.address().node().is_none());
+        Ok(Self {
+            requests: queue.sender()?,
+            replies: Queue::temporary_with(queue.client(), replies)?.receiver()?,
+            queue: queue.clone(),
+            calls: Calls::new(limit),
+            deserted: None,
+        })
+    }
+
+    /// The servers' queue.
+    pub fn queue(&self) -> &Queue {
+        &self.queue
+    }
+
+    /// Sends a request and waits for its reply, for `timeout` in all. `Duration::MAX` waits without
+    /// limit. A reply that comes later is dropped.
+    ///
+    /// # Errors
+    /// As for [`start`](Self::start) and [`wait`](Self::wait). After [`Error::TimedOut`] with
+    /// [`Awaited::Reply`], the request may have been served, or may be yet.
+    #[inline]
+    pub fn call(&mut self, request: &[u8], timeout: Duration) -> Result<Reply<'_>, Error> {
+        self.call_with(Envelope::default(), request, timeout)
+    }
+
+    /// As [`call`](Self::call), with a type and handles. The envelope's reply address is replaced.
+    ///
+    /// # Errors
+    /// As for [`call`](Self::call).
+    #[inline]
+    pub fn call_with(
+        &mut self,
+        envelope: Envelope,
+        request: &[u8],
+        timeout: Duration,
+    ) -> Result<Reply<'_>, Error> {
+        let (call, left) = self.send(envelope, request, timeout)?;
+        self.wait(&call, left)
+    }
+
+    /// Sends a request, waiting up to `timeout` for room but not for the reply.
+    ///
+    /// # Errors
+    /// [`QueueError::NoReceiver`] if there is no server,
+    /// [`RequestError::TooManyCalls`](super::RequestError::TooManyCalls), and as for
+    /// [`QueueSender::send_with`]. Nothing was sent then.
+    #[inline]
+    pub fn start(&mut self, request: &[u8], timeout: Duration) -> Result<Call, Error> {
+        self.start_with(Envelope::default(), request, timeout)
+    }
+
+    /// As [`start`](Self::start), with a type and handles. The envelope's reply address is replaced.
+    ///
+    /// # Errors
+    /// As for [`start`](Self::start).
+    #[inline]
+    pub fn start_with(
+        &mut self,
+        envelope: Envelope,
+        request: &[u8],
+        timeout: Duration,
+    ) -> Result<Call, Error> {
+        self.send(envelope, request, timeout).map(|(call, _)| call)
+    }
+
+    /// Also returns what is left of the time.
+    #[inline]
+    fn send(
+        &mut self,
+        envelope: Envelope,
+        request: &[u8],
+        timeout: Duration,
+    ) -> Result<(Call, Duration), Error> {
+        let (call, address) = (self.calls.open()?, *self.replies.queue().address());
+        let envelope = envelope.reply_to(&address, call.number);
+        self.expect_server()?;
+        match self.requests.try_send_with(envelope, request) {
+            Err(Error::Offer(OfferError::BackPressure)) => {}
+            sent => return sent.map(|()| (call, timeout)),
+        }
+        let started = Instant::now();
+        let left = || timeout.saturating_sub(started.elapsed());
+        loop {
+            // Servers keep only so much for a caller that does not read.
+            while self.take_reply()? {}
+            match self.requests.send_with(envelope, request, left().min(LOOK)) {
+                Err(Error::TimedOut(_)) if !left().is_zero() => self.expect_server()?,
+                sent => return sent.map(|()| (call, left())),
+            }
+        }
+    }
+
+    #[inline]
+    fn expect_server(&mut self) -> Result<(), Error> {
+        // News of a first server may still be on its way from another node, so that is asked.
+        if self.requests.receivers()? == 0 {
+            match self.queue.stats()? {
+                stats if stats.flushed => return Err(QueueError::Flushed.into()),
+                stats if stats.receivers == 0 => return Err(QueueError::NoReceiver.into()),
+                _ => {}
+            }
+        }
+        self.deserted = None;
+        Ok(())
+    }
+
+    /// The reply to `call`, if it has come. Those to other calls are kept for them.
+    ///
+    /// # Errors
+    /// As for [`wait`](Self::wait).
+    #[inline]
+    pub fn try_wait(&mut self, call: &Call) -> Result<Option<Reply<'_>>, Error> {
+        if !self.look(call)? {
+            return Ok(None);
+        }
+        Ok(Some(self.calls.finish(call)?))
+    }
+
+    /// The reply to `call`, sleeping up to `timeout` for it. Calls can be waited for in any order.
+    ///
+    /// # Errors
+    /// [`Error::Request`] ends the call. After any other error it is still in flight:
+    /// [`Error::TimedOut`], [`Error::DriverGone`], and [`Error::Queue`] half a second after the last
+    /// server has gone, the queue has been destroyed or its node has been lost.
+    #[inline]
+    pub fn wait(&mut self, call: &Call, timeout: Duration) -> Result<Reply<'_>, Error> {
+        let mut started = None;
+        while !self.look(call)? {
+            let now = Instant::now();
+            let left = timeout.saturating_sub(now - *started.get_or_insert(now));
+            if left.is_zero() {
+                return Err(Error::TimedOut(Awaited::Reply));
+            }
+            let received = match self.deserted {
+                None => self.replies.recv_watching(&mut self.requests, left),
+                Some(_) => self.replies.recv(left.min(LOOK)),
+            };
+            match received {
+                Ok(message) => self.calls.accept(&message),
+                // The next look sees whatever lasts.
+                Err(Error::TimedOut(_) | Error::Queue(_)) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(self.calls.finish(call)?)
+    }
+
+    /// Whether `call` is answered by what has come. It fails if no more can be expected.
+    #[inline]
+    fn look(&mut self, call: &Call) -> Result<bool, Error> {
+        while !self.calls.is_answered(call)? {
+            if !self.take_reply()? {
+                return self.check_servers().map(|()| false);
+            }
+        }
+        Ok(true)
+    }
+
+    #[inline]
+    fn take_reply(&mut self) -> Result<bool, Error> {
+        match self.replies.try_recv() {
+            Ok(Some(message)) => self.calls.accept(&message),
+            Ok(None) => return Ok(false),
+            Err(Error::Queue(QueueError::Malformed)) => {}
+            Err(error) => return Err(error),
+        }
+        Ok(true)
+    }
+
+    #[inline]
+    fn check_servers(&mut self) -> Result<(), Error> {
+        let error = match self.requests.receivers() {
+            Ok(0) => QueueError::NoReceiver,
+            Ok(_) => {
+                self.deserted = None;
+                return Ok(());
+            }
+            Err(Error::Queue(error)) => error,
+            Err(error) => return Err(error),
+        };
+        let since = *self.deserted.get_or_insert_with(Instant::now);
+        if since.elapsed() < GRACE { Ok(()) } else { Err(error.into()) }
+    }
+}
+
+impl fmt::Debug for Caller {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Caller").field("queue", &self.queue).finish_non_exhaustive()
+    }
+}

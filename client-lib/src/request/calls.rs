@@ -1,0 +1,166 @@
+//! The calls that one caller has in flight, and the answers that have come for them.
+
+use std::fmt;
+use std::ops::Deref;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use super::{Notice, RequestError};
+use crate::{QueueAddress, Received};
+
+/// A correlation number is a count of calls, never repeated, above so many bits for its place.
+const PLACE_BITS: u32 = 16;
+pub(super) const MOST_CALLS: usize = 1 << PLACE_BITS;
+const FREE: u64 = 0;
+/// The most that a place keeps allocated for its next reply, unless it is the next to be used.
+const KEPT: usize = 64 << 10;
+
+/// The correlation number of the call in each place. Relaxed: a number publishes only itself.
+type Numbers = Arc<[AtomicU64]>;
+
+#[inline]
+fn place_of(number: u64) -> usize {
+    number as usize % MOST_CALLS
+}
+
+/// A request in flight. Dropping it gives up on the reply, but does not withdraw the request.
+#[must_use = "dropping a call gives up on its reply"]
+pub struct Call {
+    numbers: Numbers,
+    pub(super) number: u64,
+}
+
+impl Drop for Call {
+    #[inline]
+    fn drop(&mut self) {
+        let place = &self.numbers[place_of(self.number)];
+        if place.load(Relaxed) == self.number {
+            // Only this call's own answer could free it meanwhile, and that borrows the call.
+            place.store(FREE, Relaxed);
+        }
+    }
+}
+
+impl fmt::Debug for Call {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Call").field(&self.number).finish()
+    }
+}
+
+/// A server's answer. It reads as a `[u8]`, and borrows the caller.
+#[derive(Clone, Copy, Debug)]
+pub struct Reply<'a> {
+    kind: u32,
+    bytes: &'a [u8],
+    handles: &'a [QueueAddress],
+}
+
+impl<'a> Reply<'a> {
+    /// The reply's type, from its [`Envelope`](crate::Envelope).
+    #[inline]
+    pub fn kind(&self) -> u32 {
+        self.kind
+    }
+
+    /// The reply's bytes.
+    #[inline]
+    pub fn payload(&self) -> &'a [u8] {
+        self.bytes
+    }
+
+    /// The addresses that the server passed.
+    pub fn handles(&self) -> impl Iterator<Item = QueueAddress> + use<'a> {
+        self.handles.iter().copied()
+    }
+}
+
+impl Deref for Reply<'_> {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        self.bytes
+    }
+}
+
+#[derive(Clone, Default)]
+struct Answer {
+    /// The reply's type, once something has come.
+    outcome: Option<Result<u32, RequestError>>,
+    bytes: Vec<u8>,
+    handles: Vec<QueueAddress>,
+}
+
+pub(super) struct Calls {
+    numbers: Numbers,
+    answers: Vec<Answer>,
+    /// The number of the newest call.
+    newest: u64,
+}
+
+impl Calls {
+    pub fn new(limit: usize) -> Self {
+        let numbers = (0..limit).map(|_| AtomicU64::new(FREE)).collect();
+        Self { numbers, answers: vec![Answer::default(); limit], newest: 0 }
+    }
+
+    /// Starts looking at the newest call's place, so that one call at a time keeps to one buffer.
+    #[inline]
+    pub fn open(&mut self) -> Result<Call, RequestError> {
+        let (last, limit) = (place_of(self.newest), self.numbers.len());
+        let free = (last..limit).chain(0..last).find(|&at| self.numbers[at].load(Relaxed) == FREE);
+        let place = free.ok_or(RequestError::TooManyCalls { limit })?;
+        self.newest = ((self.newest >> PLACE_BITS) + 1) << PLACE_BITS | place as u64;
+        self.numbers[place].store(self.newest, Relaxed);
+        self.answers[place].outcome = None;
+        if place != last {
+            self.answers[place].bytes.clear();
+            self.answers[place].bytes.shrink_to(KEPT);
+        }
+        Ok(Call { numbers: Arc::clone(&self.numbers), number: self.newest })
+    }
+
+    #[inline]
+    fn is_in_flight(&self, number: u64) -> bool {
+        let place = self.numbers.get(place_of(number));
+        number != FREE && place.is_some_and(|place| place.load(Relaxed) == number)
+    }
+
+    /// Keeps a message of the reply queue if it is the first answer to a call in flight.
+    #[inline]
+    pub fn accept(&mut self, message: &Received) {
+        let (number, outcome) = match (message.reply_to(), <[u8; 8]>::try_from(&**message)) {
+            (Some((_, number)), _) => (number, Ok(message.kind())),
+            (None, Ok(number)) => (u64::from_le_bytes(number), Err(Notice::error(message.kind()))),
+            (None, Err(_)) => return,
+        };
+        if !self.is_in_flight(number) {
+            return;
+        }
+        let answer = &mut self.answers[place_of(number)];
+        if answer.outcome.is_none() {
+            answer.outcome = Some(outcome);
+            answer.bytes.clear();
+            answer.bytes.extend_from_slice(message);
+            answer.handles.clear();
+            answer.handles.extend(message.handles());
+        }
+    }
+
+    #[inline]
+    pub fn is_answered(&self, call: &Call) -> Result<bool, RequestError> {
+        if !Arc::ptr_eq(&self.numbers, &call.numbers) || !self.is_in_flight(call.number) {
+            return Err(RequestError::UnknownCall);
+        }
+        Ok(self.answers[place_of(call.number)].outcome.is_some())
+    }
+
+    /// Ends a call that [is answered](Self::is_answered).
+    #[inline]
+    pub fn finish(&mut self, call: &Call) -> Result<Reply<'_>, RequestError> {
+        let place = place_of(call.number);
+        self.numbers[place].store(FREE, Relaxed);
+        let Answer { outcome, bytes, handles } = &mut self.answers[place];
+        Ok(Reply { kind: outcome.take().ok_or(RequestError::UnknownCall)??, bytes, handles })
+    }
+}

@@ -1,0 +1,167 @@
+//! Sending the replies that would make a server wait, on a thread for each such caller.
+
+use std::borrow::Cow;
+use std::collections::VecDeque;
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::thread;
+use std::time::Duration;
+
+use super::{Notice, Replied};
+use crate::{Client, Envelope, Error, OfferError, Queue, QueueAddress, QueueSender};
+
+/// Once so many bytes wait for one caller, its further replies are dropped.
+const BACKLOG: usize = 4 << 20;
+/// How often a courier that waits for room checks that it is still wanted.
+const LOOK: Duration = Duration::from_millis(250);
+
+/// The answer to the call with this number.
+pub(super) enum Letter<'a> {
+    Reply { number: u64, kind: u32, handles: Cow<'a, [QueueAddress]>, bytes: Cow<'a, [u8]> },
+    Notice(Notice, u64),
+}
+
+impl Letter<'_> {
+    /// Fails with [`Error::TimedOut`] or [`Error::Interrupted`] if there is no room.
+    #[inline]
+    pub fn post(&self, sender: &mut QueueSender, timeout: Duration) -> Result<Replied, Error> {
+        let (notice, number) = match *self {
+            Self::Notice(notice, number) => (notice, number),
+            Self::Reply { number, kind, ref handles, ref bytes } => {
+                let address = *sender.address();
+                let envelope = Envelope::new(kind).handles(handles).reply_to(&address, number);
+                match sender.send_with(envelope, bytes, timeout) {
+                    Err(Error::Offer(OfferError::TooLong { .. })) => (Notice::ReplyTooLong, number),
+                    sent => return sent.map(|()| Replied::Sent),
+                }
+            }
+        };
+        sender.send_with(Envelope::new(notice as u32), &number.to_le_bytes(), timeout)?;
+        Ok(Replied::Refused)
+    }
+
+    fn copy(&self) -> Letter<'static> {
+        match *self {
+            Self::Notice(notice, number) => Letter::Notice(notice, number),
+            Self::Reply { number, kind, ref handles, ref bytes } => Letter::Reply {
+                number,
+                kind,
+                handles: handles.to_vec().into(),
+                bytes: bytes.to_vec().into(),
+            },
+        }
+    }
+
+    fn memory(&self) -> usize {
+        size_of::<Self>()
+            + match self {
+                Self::Reply { handles, bytes, .. } => size_of_val(&**handles) + bytes.len(),
+                Self::Notice(..) => 0,
+            }
+    }
+}
+
+#[derive(Default)]
+struct Bag {
+    letters: VecDeque<Letter<'static>>,
+    memory: usize,
+    /// Set at the thread's end: to the sender, unless the caller cannot be reached.
+    outcome: Option<Option<QueueSender>>,
+    dismissed: bool,
+}
+
+#[derive(Default)]
+struct Shared {
+    bag: Mutex<Bag>,
+    done: Condvar,
+}
+
+/// A thread that sends one caller's letters in order, and ends when none is left. Dropping this
+/// dismisses it.
+pub(super) struct Courier(Arc<Shared>);
+
+/// What a courier says to one more letter.
+pub(super) enum Handover {
+    Taken(Replied),
+    /// It has finished, and this is its sender unless it failed.
+    Finished(Option<QueueSender>),
+}
+
+impl Courier {
+    /// Opens a sender to `address` unless given one. The thread keeps `ticket` while it runs.
+    pub fn start(
+        ticket: Arc<Client>,
+        address: QueueAddress,
+        sender: Option<QueueSender>,
+        first: &Letter,
+    ) -> Option<Self> {
+        let courier = Self(Arc::default());
+        courier.0.bag().add(first);
+        let shared = Arc::clone(&courier.0);
+        let run = move || {
+            let sender = sender.or_else(|| open(&ticket, &address));
+            let (mut bag, sender) = shared.deliver(sender);
+            *bag = Bag { outcome: Some(sender), ..Bag::default() };
+            shared.done.notify_all();
+        };
+        thread::Builder::new().name("termline-reply".into()).spawn(run).ok().map(|_| courier)
+    }
+
+    pub fn hand(&self, letter: &Letter) -> Handover {
+        let mut bag = self.0.bag();
+        match bag.outcome.take() {
+            Some(sender) => Handover::Finished(sender),
+            None => Handover::Taken(bag.add(letter)),
+        }
+    }
+
+    /// What [`Handover::Finished`] would hold, if it finishes within `timeout`.
+    pub fn finish(&self, timeout: Duration) -> Option<Option<QueueSender>> {
+        let waited =
+            self.0.done.wait_timeout_while(self.0.bag(), timeout, |it| it.outcome.is_none());
+        waited.unwrap_or_else(PoisonError::into_inner).0.outcome.take()
+    }
+}
+
+impl Drop for Courier {
+    fn drop(&mut self) {
+        self.0.bag().dismissed = true;
+    }
+}
+
+pub(super) fn open(client: &Client, address: &QueueAddress) -> Option<QueueSender> {
+    Queue::open(client, address).and_then(|queue| queue.sender()).ok()
+}
+
+impl Bag {
+    fn add(&mut self, letter: &Letter) -> Replied {
+        if self.memory >= BACKLOG {
+            return Replied::Dropped;
+        }
+        self.memory += letter.memory();
+        self.letters.push_back(letter.copy());
+        Replied::Deferred
+    }
+}
+
+impl Shared {
+    fn bag(&self) -> MutexGuard<'_, Bag> {
+        self.bag.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Returns with the bag locked, so that no letter is added after the last look.
+    fn deliver(&self, sender: Option<QueueSender>) -> (MutexGuard<'_, Bag>, Option<QueueSender>) {
+        let Some(mut sender) = sender else { return (self.bag(), None) };
+        let mut bag = self.bag();
+        while let Some(letter) = bag.letters.pop_front().filter(|_| !bag.dismissed) {
+            drop(bag);
+            let posted = letter.post(&mut sender, LOOK);
+            bag = self.bag();
+            match posted {
+                Ok(_) => bag.memory -= letter.memory(),
+                Err(Error::TimedOut(_)) => bag.letters.push_front(letter),
+                Err(_) => return (bag, None),
+            }
+        }
+        (bag, Some(sender))
+    }
+}

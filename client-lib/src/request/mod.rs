@@ -1,0 +1,57 @@
+//! Request and reply, on queues.
+//!
+//! A request's envelope names the caller's temporary queue and a correlation number, and the reply's
+//! repeats both. In place of a reply there may come a [`Notice`].
+
+mod caller;
+mod calls;
+mod courier;
+mod routes;
+mod server;
+
+pub use caller::{Caller, CallerOptions};
+pub use calls::{Call, Reply};
+pub use server::{Replied, Request, Server};
+
+/// Why a call has no reply. It comes as [`Error::Request`](crate::Error::Request); a server that is
+/// gone is an [`Error::Queue`](crate::Error::Queue).
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each message shows what its fields mean")]
+pub enum RequestError {
+    /// The caller has as many calls in flight as it may. Nothing was sent.
+    #[error("{limit} calls are in flight; wait for one or drop it, or raise max_in_flight")]
+    #[non_exhaustive]
+    TooManyCalls { limit: usize },
+    /// The call has had its answer, or another caller made it.
+    #[error("the call is not in flight on this caller; wait for each call once, where it was made")]
+    UnknownCall,
+    /// The server took the request and let it go without a reply.
+    #[error("the server dropped the request without a reply; check what it accepts")]
+    Unanswered,
+    /// The server could not decode the request.
+    #[error("the server cannot decode the request; check that both sides declare its type alike")]
+    WrongType,
+    /// The server replied, with more than a message of the reply queue can hold.
+    #[error("the reply is too long for the caller's queue; raise its reply_capacity")]
+    ReplyTooLong,
+}
+
+/// Ends a call without a reply. It is the type of a message that has no reply address, and whose
+/// bytes are the call's correlation number.
+#[derive(Clone, Copy)]
+pub(crate) enum Notice {
+    Unanswered = 1,
+    WrongType = 2,
+    ReplyTooLong = 3,
+}
+
+impl Notice {
+    fn error(kind: u32) -> RequestError {
+        match kind {
+            _ if kind == Self::WrongType as u32 => RequestError::WrongType,
+            _ if kind == Self::ReplyTooLong as u32 => RequestError::ReplyTooLong,
+            _ => RequestError::Unanswered,
+        }
+    }
+}

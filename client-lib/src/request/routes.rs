@@ -1,0 +1,145 @@
+//! A server's ways back to its recent callers.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::Replied;
+use super::courier::{Courier, Handover, Letter, open};
+use crate::{Client, Error, QueueAddress, QueueId, QueueSender};
+
+/// How many callers are remembered. The one that was answered longest ago makes way.
+const MOST_ROUTES: usize = 128;
+/// A dismissed courier lives on while it tries to connect, so there can be more than routes.
+const MOST_COURIERS: usize = 2 * MOST_ROUTES;
+/// How long a server that is dropped waits for its replies to arrive.
+const LINGER: Duration = Duration::from_secs(2);
+
+enum Way {
+    /// There is no sender: the caller is new, or the last one failed.
+    Closed,
+    Open(QueueSender),
+    Deferred(Courier),
+}
+
+struct Route {
+    way: Way,
+    /// The count of letters at its last use.
+    used: u64,
+}
+
+pub(super) struct Routes {
+    /// Each courier holds a clone, which counts them.
+    client: Arc<Client>,
+    routes: BTreeMap<QueueId, Route>,
+    letters: u64,
+}
+
+impl Routes {
+    pub fn new(client: &Client) -> Self {
+        Self { client: Arc::new(client.clone()), routes: BTreeMap::new(), letters: 0 }
+    }
+
+    /// It waits for nothing but this host's driver, and for that only with a new caller.
+    #[inline]
+    pub fn send(&mut self, address: &QueueAddress, letter: Letter) -> Replied {
+        self.letters += 1;
+        if let Some(Route { way: Way::Open(sender), used }) = self.routes.get_mut(&address.id())
+            && let Ok(replied) = letter.post(sender, Duration::ZERO)
+        {
+            *used = self.letters;
+            return replied;
+        }
+        self.send_slowly(address, &letter)
+    }
+
+    #[cold]
+    fn send_slowly(&mut self, address: &QueueAddress, letter: &Letter) -> Replied {
+        let way = self.routes.remove(&address.id()).map_or(Way::Closed, |route| route.way);
+        if matches!(way, Way::Closed) {
+            self.make_room();
+        }
+        let (way, replied) = self.send_by(way, address, letter);
+        if !matches!(way, Way::Closed) {
+            self.routes.insert(address.id(), Route { way, used: self.letters });
+        }
+        replied
+    }
+
+    fn send_by(&self, way: Way, address: &QueueAddress, letter: &Letter) -> (Way, Replied) {
+        let mut sender = match way {
+            Way::Closed => None,
+            Way::Open(sender) => Some(sender),
+            Way::Deferred(courier) => match courier.hand(letter) {
+                Handover::Taken(replied) => return (Way::Deferred(courier), replied),
+                Handover::Finished(sender) => sender,
+            },
+        };
+        if let Some(mut known) = sender.take() {
+            match letter.post(&mut known, Duration::ZERO) {
+                Ok(replied) => return (Way::Open(known), replied),
+                Err(Error::TimedOut(_) | Error::Interrupted) => sender = Some(known),
+                // Its node may have been out of reach for a while, and be back.
+                Err(_) if !self.is_here(address) => {}
+                Err(_) => return (Way::Closed, Replied::Dropped),
+            }
+        } else if self.is_here(address) {
+            return match open(&self.client, address) {
+                Some(sender) => self.send_by(Way::Open(sender), address, letter),
+                None => (Way::Closed, Replied::Dropped),
+            };
+        }
+        let ticket =
+            (Arc::strong_count(&self.client) <= MOST_COURIERS).then(|| self.client.clone());
+        match ticket.and_then(|ticket| Courier::start(ticket, *address, sender, letter)) {
+            Some(courier) => (Way::Deferred(courier), Replied::Deferred),
+            None => (Way::Closed, Replied::Dropped),
+        }
+    }
+
+    fn is_here(&self, address: &QueueAddress) -> bool {
+        address.node().is_none_or(|node| self.client.node().is_ok_and(|own| own == node))
+    }
+
+    fn make_room(&mut self) {
+        self.sweep();
+        if self.routes.len() >= MOST_ROUTES {
+            // Replies that wait are given up last.
+            let age = |route: &Route| (matches!(route.way, Way::Deferred(_)), route.used);
+            let oldest = self.routes.iter().min_by_key(|(_, route)| age(route)).map(|(id, _)| *id);
+            oldest.and_then(|id| self.routes.remove(&id));
+        }
+    }
+
+    /// Forgets the callers that are gone, whose queues' memory a sender would keep.
+    pub fn sweep(&mut self) {
+        self.routes.retain(|_, Route { way, .. }| {
+            if let Way::Deferred(courier) = way
+                && let Some(sender) = courier.finish(Duration::ZERO)
+            {
+                *way = sender.map_or(Way::Closed, Way::Open);
+            }
+            match way {
+                Way::Closed => false,
+                Way::Open(sender) => sender.receivers().is_ok(),
+                Way::Deferred(_) => true,
+            }
+        });
+    }
+}
+
+impl Drop for Routes {
+    fn drop(&mut self) {
+        let deadline = Instant::now() + LINGER;
+        let left = || deadline.saturating_duration_since(Instant::now());
+        for Route { way, .. } in std::mem::take(&mut self.routes).into_values() {
+            let sender = match way {
+                Way::Closed => None,
+                Way::Open(sender) => Some(sender),
+                Way::Deferred(courier) => courier.finish(left()).flatten(),
+            };
+            // There is nobody left to tell of a failure.
+            let _ = sender.map(|mut sender| sender.flush(left()));
+        }
+    }
+}

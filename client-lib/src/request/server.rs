@@ -1,0 +1,224 @@
+//! The side that answers.
+
+use std::cell::{Cell, RefCell};
+use std::fmt;
+use std::ops::Deref;
+use std::thread;
+use std::time::Duration;
+
+use super::Notice;
+use super::courier::Letter;
+use super::routes::Routes;
+use crate::{Envelope, Error, Queue, QueueAddress, QueueReceiver, Received};
+
+/// What became of a reply. None of these is a fault of the server.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Replied {
+    /// It is in the caller's queue, or the driver is taking it there.
+    Sent,
+    /// A thread sends it once the caller's node is connected, or its queue has room. It is lost if
+    /// this process dies first.
+    Deferred,
+    /// Nobody gets it: the message asked for none, or its caller is gone or far behind.
+    Dropped,
+    /// The caller is sent an error in its place: the reply is too long for the caller's queue, or
+    /// the request could not be decoded.
+    Refused,
+}
+
+/// Takes requests from a queue on any node, and replies to their [`Caller`](super::Caller)s. A queue
+/// can have many. It belongs to one thread at a time, and never waits for a caller, except that
+/// dropping it waits up to two seconds for the replies that are on their way.
+///
+/// ```no_run
+/// use std::time::Duration;
+/// use termline_client::{Client, Queue, Server};
+///
+/// let mut server = Server::new(&Queue::create(&Client::connect()?, "echo")?)?;
+/// loop {
+///     let request = server.recv(Duration::MAX)?;
+///     request.reply(&request)?;
+/// }
+/// # Ok::<(), termline_client::Error>(())
+/// ```
+pub struct Server {
+    // Dropped first, so that callers have their replies before they hear that the server has gone.
+    routes: Routes,
+    requests: QueueReceiver,
+}
+
+impl Server {
+    /// A server of `queue`.
+    ///
+    /// # Errors
+    /// As for [`Queue::receiver`].
+    pub fn new(queue: &Queue) -> Result<Self, Error> {
+        queue.receiver().map(Self::from)
+    }
+
+    /// The queue.
+    pub fn queue(&self) -> &Queue {
+        self.requests.queue()
+    }
+
+    /// Takes one request, sleeping up to `timeout` for it, and replies with what `handler` returns.
+    ///
+    /// # Errors
+    /// As for [`recv`](Self::recv).
+    pub fn serve<R: AsRef<[u8]>>(
+        &mut self,
+        timeout: Duration,
+        handler: impl FnOnce(&Request) -> R,
+    ) -> Result<Replied, Error> {
+        let request = self.recv(timeout)?;
+        request.reply(handler(&request).as_ref())
+    }
+
+    /// The next request, if one is waiting.
+    ///
+    /// # Errors
+    /// As for [`QueueReceiver::try_recv`].
+    #[inline]
+    pub fn try_recv(&mut self) -> Result<Option<Request<'_>>, Error> {
+        Ok(self.requests.try_recv()?.map(|message| Request::new(message, &mut self.routes)))
+    }
+
+    /// The next request, sleeping up to `timeout` for it. `Duration::MAX` waits without limit.
+    ///
+    /// # Errors
+    /// As for [`QueueReceiver::recv`].
+    #[inline]
+    pub fn recv(&mut self, timeout: Duration) -> Result<Request<'_>, Error> {
+        let message = self.requests.recv(timeout).inspect_err(|_| self.routes.sweep())?;
+        Ok(Request::new(message, &mut self.routes))
+    }
+}
+
+/// For a receiver with a [prefetch](Queue::receiver_with_prefetch).
+impl From<QueueReceiver> for Server {
+    fn from(requests: QueueReceiver) -> Self {
+        Self { routes: Routes::new(requests.queue().client()), requests }
+    }
+}
+
+impl fmt::Debug for Server {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Server").field("queue", self.queue()).finish_non_exhaustive()
+    }
+}
+
+/// A request that one server holds. It reads as a `[u8]`.
+///
+/// Dropping it releases it and, if there was no reply, tells the caller so. If a panic drops it, or
+/// the process dies first, it goes to the next server.
+pub struct Request<'a> {
+    // Dropped first: the request is released only once it has an answer.
+    debt: Debt<'a>,
+    message: Received<'a>,
+}
+
+/// What a caller is owed.
+struct Debt<'a> {
+    routes: RefCell<&'a mut Routes>,
+    caller: Option<(QueueAddress, u64)>,
+    settled: Cell<bool>,
+}
+
+impl Debt<'_> {
+    #[cold]
+    fn refuse(&self, notice: Notice) {
+        if let Some((address, number)) = self.caller.filter(|_| !self.settled.replace(true)) {
+            self.routes.borrow_mut().send(&address, Letter::Notice(notice, number));
+        }
+    }
+}
+
+impl Drop for Debt<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if !self.settled.get() && !thread::panicking() {
+            self.refuse(Notice::Unanswered);
+        }
+    }
+}
+
+impl<'a> Request<'a> {
+    #[inline]
+    fn new(message: Received<'a>, routes: &'a mut Routes) -> Self {
+        let (routes, caller) = (RefCell::new(routes), message.reply_to());
+        Self { debt: Debt { routes, caller, settled: Cell::new(false) }, message }
+    }
+
+    /// The request's type, from its [`Envelope`].
+    #[inline]
+    pub fn kind(&self) -> u32 {
+        self.message.kind()
+    }
+
+    /// The addresses that the caller passed.
+    pub fn handles(&self) -> impl Iterator<Item = QueueAddress> {
+        self.message.handles()
+    }
+
+    /// Whether a server has held it before, and so may have acted on it.
+    pub fn is_redelivered(&self) -> bool {
+        self.message.is_redelivered()
+    }
+
+    /// Replies without waiting for the caller, who takes only the first reply to a request.
+    ///
+    /// # Errors
+    /// Only as for [`reply_with`](Self::reply_with).
+    #[inline]
+    pub fn reply(&self, reply: &[u8]) -> Result<Replied, Error> {
+        self.reply_with(Envelope::default(), reply)
+    }
+
+    /// As [`reply`](Self::reply), with a type and handles. The envelope's reply address is replaced.
+    ///
+    /// # Errors
+    /// [`Error::Queue`] for too many handles, or one that is valid on this host only unless the
+    /// server's queue is too. Another reply can be tried then.
+    #[inline]
+    pub fn reply_with(&self, envelope: Envelope, reply: &[u8]) -> Result<Replied, Error> {
+        let Some((address, number)) = &self.debt.caller else { return Ok(Replied::Dropped) };
+        envelope.reply_to(address, *number).measure(address)?;
+        self.debt.settled.set(true);
+        let (kind, handles) = envelope.contents();
+        let letter =
+            Letter::Reply { number: *number, kind, handles: handles.into(), bytes: reply.into() };
+        Ok(self.debt.routes.borrow_mut().send(address, letter))
+    }
+
+    /// Puts it back at the front of the queue for any server, marked as redelivered.
+    pub fn give_back(self) {
+        self.debt.settled.set(true);
+        self.message.give_back();
+    }
+
+    #[cfg(feature = "serde")]
+    pub(crate) fn refuse(&self, notice: Notice) {
+        self.debt.refuse(notice);
+    }
+
+    #[cfg(feature = "serde")]
+    pub(crate) fn reply_address(&self) -> Option<&QueueAddress> {
+        self.debt.caller.as_ref().map(|(address, _)| address)
+    }
+}
+
+impl Deref for Request<'_> {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        &self.message
+    }
+}
+
+impl fmt::Debug for Request<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Request").field(&self.message).finish()
+    }
+}
