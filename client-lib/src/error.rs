@@ -150,6 +150,9 @@ pub enum Error {
     /// An [`Interrupter`](crate::Interrupter) ended the wait. Nothing was sent or taken.
     #[error("the wait was interrupted")]
     Interrupted,
+    /// A group refused a call, or has ended for this member.
+    #[error(transparent)]
+    Group(#[from] crate::group::GroupError),
 }
 
 /// Shows a peer's text with its control characters escaped.

@@ -37,6 +37,7 @@ pub mod control;
 mod error;
 #[cfg(fuzzing)]
 pub mod fuzzing;
+pub mod group;
 mod inbox;
 mod interrupt;
 mod mesh;
@@ -60,7 +61,7 @@ pub use error::{Awaited, Error, OfferError, Reason};
 pub use interrupt::Interrupter;
 pub use mesh::{
     Circuit, CircuitError, CircuitOptions, Datagram, DatagramSocket, Delivery, Destination,
-    Incoming, Listener, Reach, Receipt,
+    Incoming, LONE_NODE, Listener, Reach, Receipt,
 };
 pub use options::{ClientOptions, PublishOptions, SubscribeOptions, Unattended};
 pub use publication::{Batch, Publication, Unconfirmed};

@@ -138,3 +138,13 @@ fn requests_are_answered_until_the_server_dies() {
         assert!(call().exited(1).stderr.contains("no receiver"));
     });
 }
+
+#[test]
+fn a_group_agrees_on_its_leader() {
+    with_driver(|dir| {
+        let voters = ["x", "y", "z"].map(|name| start(env!("CARGO_BIN_EXE_group"), &[name], dir));
+        let [first, second, third] = voters.map(|voter| voter.finish().text());
+        assert!(first.ends_with(" leads\n"), "{first}");
+        assert_eq!([&second, &third], [&first; 2]);
+    });
+}

@@ -32,6 +32,14 @@ pub fn check_queue_name(name: &str) -> Result<(), String> {
     check("queue", name, "-_.:/")
 }
 
+/// Checks the name of a group or a subgroup.
+///
+/// # Errors
+/// With what is wrong with it.
+pub fn check_group_name(name: &str) -> Result<(), String> {
+    check("group", name, "-_.:/")
+}
+
 fn check(what: &str, name: &str, marks: &str) -> Result<(), String> {
     let allowed = |c: char| c.is_alphanumeric() || marks.contains(c);
     if (1..=MAX_NAME).contains(&name.len()) && name.chars().all(allowed) {

@@ -15,8 +15,8 @@ mod socket;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 pub use mesh::{
-    MAX_DATAGRAM, MAX_DESTINATIONS, MAX_UNREAD_DATAGRAMS, check_node_name, check_port_name,
-    check_queue_name,
+    MAX_DATAGRAM, MAX_DESTINATIONS, MAX_UNREAD_DATAGRAMS, check_group_name, check_node_name,
+    check_port_name, check_queue_name,
 };
 pub use policy::Policy;
 pub use queue::{QueueCommand, QueueFacts, QueueKey};

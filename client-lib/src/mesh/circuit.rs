@@ -52,10 +52,11 @@ impl CircuitOptions {
 
     pub(super) fn channel(&self, node: &str, session: i32, max_message: usize) -> String {
         let (term, outage) = (self.term_length, self.outage.as_millis());
-        format!(
-            "relay://{node}?session-id={session}&term-length={term}&max-message={max_message}\
-             &timeout={outage}ms"
-        )
+        let options = format!("session-id={session}&term-length={term}&max-message={max_message}");
+        match node {
+            super::LONE_NODE => format!("ipc?{options}"),
+            _ => format!("relay://{node}?{options}&timeout={outage}ms"),
+        }
     }
 }
 
@@ -101,8 +102,8 @@ pub enum CircuitError {
 #[derive(Debug)]
 pub struct Circuit {
     pub(super) peer: String,
-    pub(super) publication: Publication,
-    pub(super) subscription: Subscription,
+    pub(crate) publication: Publication,
+    pub(crate) subscription: Subscription,
 }
 
 impl Circuit {
@@ -114,7 +115,7 @@ impl Circuit {
     ///
     /// # Errors
     /// [`Error::Circuit`] with the cause, [`Error::TimedOut`] if the listener does not answer, and
-    /// [`Error::Refused`] for an unknown node or a driver that is in no mesh.
+    /// [`Error::Refused`] for an unknown node. A driver in no mesh knows only [`LONE_NODE`](crate::LONE_NODE).
     pub fn connect(
         client: &Client,
         node: &str,

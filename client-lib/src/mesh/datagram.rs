@@ -87,7 +87,7 @@ impl DatagramSocket {
     /// `termline.` are for the driver's own services.
     ///
     /// # Errors
-    /// [`Error::Refused`] when the name is malformed, reserved or in use, or the driver is in no mesh.
+    /// [`Error::Refused`] when the name is malformed, reserved or in use.
     pub fn bind(client: &Client, name: impl AsRef<str>) -> Result<Self, Error> {
         let (connection, name) = (&client.connection(), name.as_ref().to_owned());
         control::check_port_name(&name).map_err(Error::invalid)?;
@@ -102,12 +102,12 @@ impl DatagramSocket {
     /// Opens a port with a random name.
     ///
     /// # Errors
-    /// [`Error::Refused`] when the driver is in no mesh.
+    /// [`Error::Refused`] when the driver has its limit of ports.
     pub fn ephemeral(client: &Client) -> Result<Self, Error> {
         Self::bind(client, format!("ephemeral:{:016x}", super::random()))
     }
 
-    /// This node's name.
+    /// This node's name, which is [`LONE_NODE`](crate::LONE_NODE) if the driver is in no mesh.
     pub fn node(&self) -> &str {
         &self.node
     }
@@ -145,7 +145,9 @@ impl DatagramSocket {
         payload: &[u8],
         timeout: Duration,
     ) -> Result<Receipt, Error> {
-        control::check_node_name(node).map_err(Error::invalid)?;
+        if node != super::LONE_NODE {
+            control::check_node_name(node).map_err(Error::invalid)?;
+        }
         control::check_port_name(port).map_err(Error::invalid)?;
         check_length("datagram", payload, Self::MAX_PAYLOAD)?;
         let Registration { connection, id: from } = &self.registration;

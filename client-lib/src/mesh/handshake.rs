@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::random;
+use super::{LONE_NODE, private_stream, random};
 use crate::{
     Awaited, Circuit, CircuitError, CircuitOptions, Client, Error, Publication, PublishOptions,
     Reach, Subscription, Unattended,
@@ -60,8 +60,7 @@ impl Inlet {
         node: &str,
         options: &CircuitOptions,
     ) -> Result<(Self, Subscription), Error> {
-        // Far from the small numbers that applications choose.
-        let (stream, session) = (random() as i32 & i32::MAX | 1 << 30, random() as i32);
+        let (stream, session) = (private_stream(), random() as i32);
         let channel = options.channel(node, session, options.max_message);
         let inlet = Self { stream, session, max_message: options.max_message as u64 };
         Ok((inlet, client.subscribe(channel, stream)?))
@@ -92,6 +91,10 @@ pub(super) fn establish(
         let pause = deadline.saturating_duration_since(Instant::now()).min(CHECK_INTERVAL);
         if incoming.is_none() {
             incoming = subscription.join_circuit(pause)?;
+        }
+        if incoming.is_some() && peer == LONE_NODE {
+            // Over IPC the peer's subscription has been a receiver from the start.
+            break;
         }
         if incoming.is_some() {
             match publication.wait_for_receivers(1, pause) {

@@ -127,8 +127,21 @@ impl Incoming {
     /// [`CircuitError::Abandoned`] if the caller has given up or died,
     /// [`CircuitError::Unreachable`], [`Error::TimedOut`], and [`Error::Refused`] when the driver
     /// cannot make the log. None of them harms the listener.
-    pub fn accept(mut self, timeout: Duration) -> Result<Circuit, Error> {
-        let outcome = self.set_up(timeout);
+    pub fn accept(self, timeout: Duration) -> Result<Circuit, Error> {
+        let options = self.shared.options;
+        self.accept_with(options, timeout)
+    }
+
+    /// As [`accept`](Self::accept), with other settings than the listener's.
+    ///
+    /// # Errors
+    /// As for [`accept`](Self::accept), and [`Error::Channel`] for a setting out of range.
+    pub fn accept_with(
+        mut self,
+        options: CircuitOptions,
+        timeout: Duration,
+    ) -> Result<Circuit, Error> {
+        let outcome = self.set_up(&options, timeout);
         self.answered = true;
         match &outcome {
             Ok(_) | Err(Error::Circuit(CircuitError::Abandoned { .. })) => {}
@@ -146,8 +159,8 @@ impl Incoming {
         self.refuse(reason);
     }
 
-    fn set_up(&self, timeout: Duration) -> Result<Circuit, Error> {
-        let Shared { client, socket, options } = &*self.shared;
+    fn set_up(&self, options: &CircuitOptions, timeout: Duration) -> Result<Circuit, Error> {
+        let Shared { client, socket, .. } = &*self.shared;
         let deadline = handshake::deadline(timeout);
         let (inlet, subscription) = Inlet::open(client, socket.node(), options)?;
         let mut receipt = self.reply(&Signal::Accept(inlet))?;

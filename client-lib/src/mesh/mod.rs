@@ -16,6 +16,15 @@ pub use reach::{Destination, Reach};
 use crate::control::{Answer, Command};
 use crate::{Client, Error};
 
+/// What a driver that is in no mesh calls its node. Datagrams and circuits reach that driver's own
+/// ports by this name, which no node of a mesh can have.
+pub const LONE_NODE: &str = "(local)";
+
+/// A stream's number, far from the small ones that applications choose.
+pub(crate) fn private_stream() -> i32 {
+    random() as i32 & i32::MAX | 1 << 30
+}
+
 /// A number that differs from call to call and from run to run. The keys of the standard hasher
 /// come from the operating system.
 fn random() -> u64 {

@@ -102,6 +102,11 @@ impl Publication {
         (self.blocker.watched, self.blocker.waiter) = (log, None);
     }
 
+    /// Asks for the bell when there is room again or, with `all`, when everything has been taken.
+    pub(crate) fn expect_progress(&self, all: bool) {
+        if all { self.writer.expect_delivery() } else { self.writer.expect_room() }
+    }
+
     pub(crate) fn watched_end(&self) -> Option<EndReason> {
         self.blocker.watched_end()
     }

@@ -3,6 +3,7 @@
 mod event;
 mod places;
 mod reattach;
+mod selective;
 mod sessions;
 
 use std::fmt;

@@ -11,6 +11,7 @@ mod demo;
 mod driver;
 mod error;
 mod format;
+mod group;
 mod input;
 mod policy;
 mod publish;
@@ -60,6 +61,7 @@ enum Command {
     Record(record::Args),
     Replay(replay::Args),
     Archive(archive::Args),
+    Group(group::Args),
     Stat(stat::Args),
     Routes(routes::Args),
     Trace(routes::TraceArgs),
@@ -78,6 +80,7 @@ pub fn main() -> ExitCode {
         Command::Record(args) => record::run(&dir, args),
         Command::Replay(args) => replay::run(&dir, args),
         Command::Archive(args) => archive::run(&dir, args),
+        Command::Group(args) => group::run(&dir, args),
         Command::Stat(args) => stat::run(&dir, args),
         Command::Routes(args) => routes::run(&dir, args),
         Command::Trace(args) => routes::run(&dir, args.into()),

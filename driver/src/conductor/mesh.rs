@@ -1,16 +1,15 @@
-//! The driver as a node of a mesh: relayed streams, ports for datagrams, and traces.
+//! The driver as a node of a mesh: relayed streams, the outcomes of datagrams, and traces.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 use std::time::Duration;
 
-use termline_client::control::{Answer, MAX_DATAGRAM, check_port_name};
+use termline_client::control::Answer;
 use termline_client::{Channel, Delivery, Reason};
 use termline_log::frame::LINE;
 use termline_log::{LogParams, Tap};
 
-use super::clients::ClientId;
 use super::publish::MTU;
 use super::sessions::{Place, Topic};
 use super::{Conductor, Owner, Refusal};
@@ -24,9 +23,6 @@ use crate::{DriverError, Topology};
 
 /// How long the ends of a circuit wait for a route, unless their channels say otherwise.
 pub(super) const OUTAGE: Duration = Duration::from_secs(30);
-/// How the names of the ports of the driver's own services begin.
-const RESERVED: &str = "termline.";
-const MAX_PORTS: usize = 4096;
 /// The datagrams and traces that wait for their outcomes.
 const MAX_AWAITED: usize = 16_384;
 
@@ -35,19 +31,9 @@ pub(super) struct Mesh {
     pub board: Arc<Board>,
     topology: Arc<Topology>,
     socket: SocketId,
-    ports: BTreeMap<String, Port>,
-    port_names: HashMap<Owner, String>,
     /// Each with the node that it concerns.
     awaited: HashMap<Token, (Owner, String)>,
     tokens: u64,
-    /// What the driver's own services show to be known by, and their connection once they have.
-    services: (u64, Option<ClientId>),
-}
-
-struct Port {
-    owner: Owner,
-    /// The datagrams that have been passed on, and not reported as taken.
-    unread: usize,
 }
 
 fn no_mesh() -> Refusal {
@@ -56,10 +42,6 @@ fn no_mesh() -> Refusal {
 }
 
 impl Mesh {
-    pub fn stats(&self) -> MeshStats {
-        MeshStats { ports: self.ports.len() as u64, ..self.board.stats() }
-    }
-
     fn find(&self, node: &str) -> Result<NodeId, Refusal> {
         let found = self.topology.find(node);
         found.map(|node| node.id).map_err(|problem| Refusal::new(Reason::Address, problem))
@@ -73,7 +55,7 @@ impl Mesh {
         Ok(nodes)
     }
 
-    fn await_outcome(&mut self, owner: Owner, node: &str) -> Result<(Token, NodeId), Refusal> {
+    pub fn await_outcome(&mut self, owner: Owner, node: &str) -> Result<(Token, NodeId), Refusal> {
         let id = self.find(node)?;
         if self.awaited.len() >= MAX_AWAITED {
             let message = format!("{MAX_AWAITED} datagrams are on their way; wait for some");
@@ -103,44 +85,21 @@ impl Conductor {
         };
         board.show_start(&topology, me);
         self.sockets.command(socket, Command::Join(config));
-        let (ports, port_names, awaited) = Default::default();
-        self.mesh = Some(Mesh {
-            name,
-            board,
-            topology,
-            socket,
-            ports,
-            port_names,
-            awaited,
-            tokens: 0,
-            services: (crate::random(), None),
-        });
+        self.mesh =
+            Some(Mesh { name, board, topology, socket, awaited: HashMap::new(), tokens: 0 });
         Ok(())
     }
 
-    pub(crate) fn service_key(&self) -> Option<u64> {
-        self.mesh.as_ref().map(|mesh| mesh.services.0)
-    }
-
-    pub(super) fn admit_services(&mut self, client: ClientId, key: u64) -> Result<Answer, Refusal> {
-        let mesh = self.mesh()?;
-        if mesh.services != (key, None) {
-            return Err(Refusal::new(Reason::Invalid, "only the driver itself runs its services"));
-        }
-        mesh.services.1 = Some(client);
-        Ok(Answer::Done)
-    }
-
-    /// How many of the clients are the driver itself.
-    pub(super) fn service_connections(&self) -> usize {
-        self.mesh.iter().filter(|mesh| mesh.services.1.is_some()).count()
+    pub(super) fn mesh_stats(&self) -> Option<MeshStats> {
+        let ports = self.ports.count() as u64;
+        self.mesh.as_ref().map(|mesh| MeshStats { ports, ..mesh.board.stats() })
     }
 
     pub(super) fn mesh(&mut self) -> Result<&mut Mesh, Refusal> {
         self.mesh.as_mut().ok_or_else(no_mesh)
     }
 
-    fn tell_mesh(&self, command: MeshCommand) {
+    pub(super) fn tell_mesh(&self, command: MeshCommand) {
         if let Some(mesh) = &self.mesh {
             self.sockets.command(mesh.socket, Command::Mesh(command));
         }
@@ -216,84 +175,6 @@ impl Conductor {
             (node.clone(), reach, at)
         });
         Ok(Answer::Destinations(each.collect()))
-    }
-
-    pub(super) fn open_port(&mut self, owner: Owner, name: String) -> Result<Answer, Refusal> {
-        check_port_name(&name).map_err(|problem| Refusal::new(Reason::Invalid, problem))?;
-        self.sockets.check_backlog(crate::net::Role::Receive)?;
-        let mesh = self.mesh()?;
-        if name.starts_with(RESERVED) && mesh.services.1 != Some(owner.client) {
-            let message = format!(
-                "the port {name:?} is reserved for the driver; choose a name without {RESERVED:?}"
-            );
-            return Err(Refusal::new(Reason::Invalid, message));
-        }
-        if mesh.ports.contains_key(&name) || mesh.port_names.contains_key(&owner) {
-            let message = format!("the port {name:?} is in use on this node; choose another name");
-            return Err(Refusal::new(Reason::Conflict, message));
-        }
-        if mesh.ports.len() >= MAX_PORTS {
-            let message = format!("the driver has its limit of {MAX_PORTS} ports; close some");
-            return Err(Refusal::new(Reason::Limit, message));
-        }
-        mesh.ports.insert(name.clone(), Port { owner, unread: 0 });
-        mesh.port_names.insert(owner, name.clone());
-        let node = mesh.name.clone();
-        self.tell_mesh(MeshCommand::Port { name, open: true });
-        Ok(Answer::Node(node))
-    }
-
-    pub(super) fn close_ports(&mut self, closing: impl Fn(Owner) -> bool) {
-        let Some(mesh) = &mut self.mesh else { return };
-        for (_, name) in mesh.port_names.extract_if(|&owner, _| closing(owner)) {
-            mesh.ports.remove(&name);
-            self.sockets
-                .command(mesh.socket, Command::Mesh(MeshCommand::Port { name, open: false }));
-        }
-    }
-
-    /// Reopens a port by no more than has been passed on, so that a false count fills neither the
-    /// conductor's mailbox nor the engine's. A client that leaves its connection unread is not
-    /// served, so its ports stay shut whatever it claims.
-    pub(super) fn on_datagrams_taken(&mut self, owner: Owner, count: u32) {
-        let Some(mesh) = &mut self.mesh else { return };
-        let Some(name) = mesh.port_names.get(&owner).cloned() else { return };
-        let Some(port) = mesh.ports.get_mut(&name) else { return };
-        let count = port.unread.min(count as usize);
-        port.unread -= count;
-        if count > 0 {
-            self.tell_mesh(MeshCommand::Taken { name, count });
-        }
-    }
-
-    pub(super) fn on_datagram(&mut self, port: &str, from: (String, String), payload: Vec<u8>) {
-        if let Some(open) = self.mesh.as_mut().and_then(|mesh| mesh.ports.get_mut(port)) {
-            open.unread += 1;
-            let (owner, (node, port)) = (open.owner, from);
-            self.clients.reply(owner, Answer::Datagram { node, port, payload }, None);
-        }
-    }
-
-    /// Sends a datagram from the port of `from`. Its outcome answers `request`.
-    pub(super) fn send_datagram(
-        &mut self,
-        request: Owner,
-        from: Owner,
-        (node, port): (&str, String),
-        payload: Vec<u8>,
-        timeout: Duration,
-    ) -> Result<(), Refusal> {
-        check_port_name(&port).map_err(|problem| Refusal::new(Reason::Invalid, problem))?;
-        if payload.len() > MAX_DATAGRAM {
-            let message = format!("a datagram is at most {MAX_DATAGRAM} bytes; use a circuit");
-            return Err(Refusal::new(Reason::Limit, message));
-        }
-        let mesh = self.mesh()?;
-        let from = mesh.port_names.get(&from).cloned();
-        let from = from.ok_or_else(|| Refusal::new(Reason::NotFound, "the port is not open"))?;
-        let (token, node) = mesh.await_outcome(request, node)?;
-        self.tell_mesh(MeshCommand::Datagram { token, to: (node, port), from, payload, timeout });
-        Ok(())
     }
 
     pub(super) fn on_sent(&mut self, token: Token, outcome: Outcome) {

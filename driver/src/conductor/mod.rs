@@ -6,6 +6,7 @@ mod clients;
 mod images;
 mod mesh;
 mod names;
+mod ports;
 mod problems;
 mod publish;
 mod queues;
@@ -87,6 +88,7 @@ pub(crate) struct Conductor {
     names: Names,
     sockets: Sockets,
     mesh: Option<mesh::Mesh>,
+    ports: ports::Ports,
     publications: HashMap<Owner, LogId>,
     subscribers: HashMap<Owner, Subscriber>,
     queues: queues::Queues,
@@ -117,6 +119,7 @@ impl Conductor {
             names: Names::new(Arc::clone(&mailbox)),
             sockets: Sockets::new(engines, options.offload),
             mesh: None,
+            ports: ports::Ports::new(directory.path().into()),
             publications: HashMap::new(),
             subscribers: HashMap::new(),
             queues: queues::Queues::default(),

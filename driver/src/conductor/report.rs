@@ -31,7 +31,7 @@ impl Conductor {
             subscriptions: subscriptions.collect(),
             recordings: self.recordings.stats(),
             queues: self.queue_stats(),
-            mesh: self.mesh.as_ref().map(super::mesh::Mesh::stats),
+            mesh: self.mesh_stats(),
             counters: self.counters.named().map(|(name, value)| (name.into(), value)).collect(),
             errors: self.problems.stats(),
         };

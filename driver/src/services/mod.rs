@@ -1,6 +1,7 @@
-//! What a driver offers to the other nodes of its mesh. A service is a client of its own driver, on
+//! What a driver offers to its clients and its mesh. A service is a client of its own driver, on
 //! threads of its own, and ends when the driver closes that connection.
 
+mod group;
 mod replay;
 
 use std::path::Path;
@@ -14,6 +15,7 @@ use termline_client::{Client, ClientOptions, Error};
 pub(crate) fn start(dir: &Path, key: u64) -> Result<impl FnOnce() + Send + use<>, Error> {
     let client = Client::connect_with(ClientOptions::new().dir(dir).spin(Duration::ZERO))?;
     client.request(Command::Serve { key })?;
+    group::start(&client)?;
     let replays = replay::Service::bind(client)?;
     Ok(move || replays.run())
 }

@@ -51,7 +51,12 @@ fn each_failure_has_its_own_result() {
     assert_eq!(refusal(DatagramSocket::bind(&client, "mine")), Reason::Conflict);
     assert_eq!(refusal(DatagramSocket::bind(&client, "termline.mine")), Reason::Invalid);
     assert_eq!(refusal(DatagramSocket::bind(&client, "two words")), Reason::Invalid);
-    assert_eq!(refusal(DatagramSocket::ephemeral(&Host::start().client())), Reason::Invalid);
+    let lone = Host::start();
+    let alone = DatagramSocket::ephemeral(&lone.client()).unwrap();
+    assert_eq!(refusal(alone.send_to("c", "x", b"", DEADLINE)), Reason::Invalid);
+    let own = || alone.send_to(alone.node(), alone.port(), b"", DEADLINE).unwrap();
+    let taken = (0..5000).take_while(|_| own() == Delivery::Delivered).count();
+    assert_eq!((taken, own()), (MAX_UNREAD_DATAGRAMS, Delivery::Full));
     assert_eq!(refusal(client.request(Command::Serve { key: 0 })), Reason::Invalid);
     assert_eq!(refusal(socket.send_to("z", "x", b"", DEADLINE)), Reason::Address);
     assert_eq!(refusal(socket.send_to("c", "x", &[0; 100_000], DEADLINE)), Reason::Limit);

@@ -1,0 +1,199 @@
+//! Frames of any length over streams, without ever blocking, and a sleep on many streams at once.
+
+use std::collections::{HashMap, VecDeque};
+use std::os::fd::{AsFd, AsRawFd, RawFd};
+use std::time::Duration;
+
+use termline_log::{Bell, EndReason, Item, SessionId};
+
+use super::Group;
+use super::wire::{Frame, garbled};
+use crate::wait::Waiter;
+use crate::{Circuit, Error, OfferError, Publication, Subscription};
+
+/// A frame goes in parts of this length, each behind a byte that says whether it is the last.
+const PART: usize = 16 << 10;
+/// Leaves room for an address and a vector clock.
+const MAX_FRAME: usize = Group::MAX_MESSAGE + PART;
+/// The bytes that wait for room in one log, past which an outlet is full.
+const MAX_PENDING: usize = 64 << 10;
+/// The parts that are taken from one session before the next has its turn.
+pub(super) const TURN: usize = 64;
+
+pub(super) fn ends_of(circuit: Circuit) -> (Outlet, Inlet) {
+    (Outlet::new(circuit.publication), Inlet::new(circuit.subscription))
+}
+
+/// Waits for a circuit's first frame, for as long as `left` says.
+pub(super) fn receive_first(
+    circuit: &mut Circuit,
+    left: impl Fn() -> Duration,
+) -> Result<Vec<u8>, Error> {
+    let mut frame = Vec::new();
+    loop {
+        if append(&mut frame, circuit.recv(left())?.payload()).ok_or_else(garbled)? {
+            return Ok(frame);
+        }
+    }
+}
+
+/// Adds a part to its frame and returns whether it was the last, or nothing if it is malformed.
+fn append(frame: &mut Vec<u8>, message: &[u8]) -> Option<bool> {
+    let (&last, part) =
+        message.split_first().filter(|_| frame.len() + message.len() <= MAX_FRAME)?;
+    frame.extend_from_slice(part);
+    Some(last != 0)
+}
+
+pub(super) struct Outlet {
+    publication: Publication,
+    pending: VecDeque<Frame>,
+    /// How much of the first has been written, and how much of all has not.
+    written: usize,
+    unwritten: usize,
+    refusal: Option<OfferError>,
+}
+
+impl Outlet {
+    pub fn new(publication: Publication) -> Self {
+        Self { publication, pending: VecDeque::new(), written: 0, unwritten: 0, refusal: None }
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.unwritten >= MAX_PENDING
+    }
+
+    pub fn has_pending(&self) -> bool {
+        !self.pending.is_empty()
+    }
+
+    /// For a circuit, whether the peer reads no more.
+    pub fn is_abandoned(&self) -> bool {
+        self.publication.watched_end().is_some()
+            || self.refusal.is_some_and(|refusal| refusal != OfferError::BackPressure)
+    }
+
+    /// Whether the peer has taken everything.
+    pub fn is_flushed(&mut self) -> bool {
+        !self.has_pending() && self.publication.flush(Duration::ZERO).is_ok()
+    }
+
+    pub fn push(&mut self, frame: &Frame) {
+        self.unwritten += frame.len();
+        self.pending.push_back(frame.clone());
+        self.write();
+    }
+
+    /// Writes what there is room for, and returns whether that was anything.
+    pub fn write(&mut self) -> bool {
+        let before = self.unwritten;
+        while let Some(frame) = self.pending.front() {
+            let part = &frame[self.written..frame.len().min(self.written + PART)];
+            let last = self.written + part.len() == frame.len();
+            self.refusal = self.publication.offer_vectored(&[&[last.into()], part]).err();
+            if self.refusal.is_some() {
+                break;
+            }
+            self.unwritten -= part.len();
+            self.written += part.len();
+            if last {
+                self.written = 0;
+                self.pending.pop_front();
+            }
+        }
+        self.unwritten < before
+    }
+
+    /// Asks for the bell when there is room for what waits or, if `flushing`, when all is taken.
+    pub fn arm(&self, flushing: bool) -> impl Iterator<Item = &Bell> {
+        if self.has_pending() || flushing {
+            self.publication.expect_progress(!self.has_pending());
+        }
+        self.publication.bells()
+    }
+}
+
+pub(super) struct Inlet {
+    subscription: Subscription,
+    partial: HashMap<SessionId, Vec<u8>>,
+}
+
+/// What one look at an [`Inlet`] found.
+#[derive(Default)]
+pub(super) struct Intake {
+    pub frames: Vec<(SessionId, Vec<u8>)>,
+    /// The end of a session, which came after its frames.
+    pub end: Option<EndReason>,
+    pub progress: bool,
+}
+
+impl Inlet {
+    pub fn new(subscription: Subscription) -> Self {
+        Self { subscription, partial: HashMap::new() }
+    }
+
+    /// Reads up to `quota` parts from each session.
+    pub fn read(&mut self, quota: impl Fn(SessionId) -> usize) -> Result<Intake, Error> {
+        let (mut intake, mut sound) = (Intake::default(), true);
+        intake.progress = self.subscription.poll_each(quota, |session, item| match item {
+            Item::Message(message) => {
+                let mut frame = self.partial.remove(&session).unwrap_or_default();
+                match append(&mut frame, message.payload()) {
+                    Some(true) => intake.frames.push((session, frame)),
+                    Some(false) => _ = self.partial.insert(session, frame),
+                    None => sound = false,
+                }
+            }
+            Item::Loss(_) => sound = false,
+            Item::End(reason) => {
+                sound &= reason != EndReason::Corrupt;
+                intake.end = Some(reason);
+            }
+        })?;
+        if sound { Ok(intake) } else { Err(garbled()) }
+    }
+
+    /// Drops the half of a frame that a session has left. An end alone does not, as it may resume.
+    pub fn retain(&mut self, wanted: impl Fn(SessionId) -> bool) {
+        self.partial.retain(|&session, _| wanted(session));
+    }
+
+    pub fn arm(&self) -> impl Iterator<Item = &Bell> {
+        self.subscription.expect_messages()
+    }
+}
+
+/// Sleeps on a changing set of bells.
+pub(super) struct Sleeper {
+    waiter: Waiter,
+    /// Holding a bell keeps its number from being used for another.
+    watched: HashMap<RawFd, Bell>,
+}
+
+impl Sleeper {
+    /// `always` is watched for good.
+    pub fn new(always: &Bell) -> Result<Self, Error> {
+        Ok(Self { waiter: Waiter::new([always])?, watched: HashMap::new() })
+    }
+
+    pub fn watch<'a>(&mut self, bells: impl Iterator<Item = &'a Bell>) -> Result<(), Error> {
+        let mut old = std::mem::take(&mut self.watched);
+        for bell in bells {
+            let number = bell.as_fd().as_raw_fd();
+            if self.watched.insert(number, bell.clone()).is_none() && old.remove(&number).is_none()
+            {
+                self.waiter.add(bell)?;
+            }
+        }
+        old.values().for_each(|bell| self.waiter.remove(bell));
+        Ok(())
+    }
+
+    pub fn sleep(&self) -> Result<(), Error> {
+        self.waiter.sleep(None)
+    }
+}
+
+pub(super) fn new_bell() -> Result<Bell, Error> {
+    Bell::new().map_err(|error| Error::io("set up a group", error))
+}

@@ -1,0 +1,34 @@
+//! Groups: members on one host or across a mesh, whose messages come in FIFO, causal or total order.
+//!
+//! ```no_run
+//! use std::time::Duration;
+//! use termline_client::Client;
+//! use termline_client::group::{Group, GroupEvent, Order, To};
+//!
+//! let timeout = Duration::from_secs(5);
+//! let group = Group::join(&Client::connect()?, "prices", Order::Total, timeout)?;
+//! group.send(To::All, b"hello", timeout)?;
+//! if let GroupEvent::Message(message) = group.recv(timeout)? {
+//!     println!("{}: {:?}", message.from, message.payload);
+//! }
+//! group.leave(timeout)?;
+//! # Ok::<(), termline_client::Error>(())
+//! ```
+
+#[doc(hidden)]
+pub mod home;
+mod join;
+mod link;
+mod member;
+mod ordering;
+mod roster;
+#[cfg(test)]
+mod simulation;
+mod state;
+mod streams;
+mod types;
+mod wire;
+
+pub use join::GroupOptions;
+pub use member::Group;
+pub use types::{GroupError, GroupEvent, GroupMessage, Member, MemberId, Order, To};

@@ -1,0 +1,129 @@
+//! A member's streams, and the moving of frames between them and its [`Orderer`].
+
+use std::collections::BTreeMap;
+
+use termline_log::{Bell, SessionId};
+
+use super::link::{Inlet, Outlet, TURN};
+use super::ordering::Orderer;
+use super::wire::{Direct, Request, decode, encode};
+use super::{GroupError, GroupEvent, Member, MemberId};
+use crate::{Client, Error};
+
+/// Of a stream from one member to another.
+const TERM_LENGTH: usize = 128 << 10;
+/// More parts than such a stream's log can hold.
+const WHOLE_LOG: usize = TERM_LENGTH;
+
+pub(super) struct Streams {
+    client: Client,
+    node: String,
+    home: String,
+    to_home: Outlet,
+    from_home: Inlet,
+    /// From members on this node and on others; none in total order. A session's id is its member's.
+    inlets: Vec<Inlet>,
+    outlets: BTreeMap<MemberId, Outlet>,
+}
+
+fn member_of(session: SessionId) -> MemberId {
+    MemberId(session.0 as u32)
+}
+
+impl Streams {
+    pub fn new(
+        client: Client,
+        (node, home): (String, String),
+        (to_home, from_home): (Outlet, Inlet),
+        inlets: Vec<Inlet>,
+    ) -> Self {
+        Self { client, node, home, to_home, from_home, inlets, outlets: BTreeMap::new() }
+    }
+
+    /// Opens the stream from `me` to another member, unless messages go through the home.
+    pub fn connect(&mut self, me: MemberId, to: &Member) -> Result<(), Error> {
+        if self.inlets.is_empty() || to.id == me {
+            return Ok(());
+        }
+        let media =
+            if to.node == self.node { "ipc".into() } else { format!("relay://{}", to.node) };
+        let channel = format!("{media}?session-id={}&term-length={TERM_LENGTH}", me.0 as i32);
+        self.outlets.insert(to.id, Outlet::new(self.client.publish(channel, to.stream)?));
+        Ok(())
+    }
+
+    pub fn ask(&mut self, request: &Request) {
+        self.to_home.push(&encode(request));
+    }
+
+    pub fn send(&mut self, direct: &Direct, to: &[MemberId]) {
+        let mut frame = None;
+        for (_, outlet) in self.outlets.iter_mut().filter(|(id, _)| to.contains(id)) {
+            outlet.push(frame.get_or_insert_with(|| encode(direct)));
+        }
+    }
+
+    pub fn outlets(&mut self) -> impl Iterator<Item = &mut Outlet> {
+        self.outlets.values_mut().chain([&mut self.to_home])
+    }
+
+    /// Writes what waits and, if `reading`, takes in what has come. Returns whether anything moved.
+    pub fn turn(
+        &mut self,
+        me: MemberId,
+        orderer: &mut Orderer,
+        reading: bool,
+    ) -> Result<bool, Error> {
+        let mut progress = self.outlets().fold(false, |any, outlet| outlet.write() | any);
+        let quota = |room: bool| if reading && room { TURN } else { 0 };
+        let intake = self.from_home.read(|_| quota(orderer.has_room_for_home()))?;
+        for (_, frame) in intake.frames {
+            let event = decode(&frame)?;
+            match &event {
+                GroupEvent::Joined(member) => self.connect(me, member)?,
+                GroupEvent::Left(gone) | GroupEvent::Failed(gone) => {
+                    self.outlets.remove(gone);
+                    self.read(orderer, |_, id| if id == *gone { WHOLE_LOG } else { 0 })?;
+                }
+                _ => {}
+            }
+            orderer.on_home(event);
+        }
+        if let Some(reason) = intake.end {
+            if self.node != self.home && !self.client.is_connected() {
+                return Err(Error::DriverGone);
+            }
+            return Err(GroupError::HomeLost { node: self.home.clone(), reason }.into());
+        }
+        progress |= self.read(orderer, |orderer, id| quota(orderer.has_room_for(id)))?;
+        Ok(progress | intake.progress)
+    }
+
+    fn read(
+        &mut self,
+        orderer: &mut Orderer,
+        quota: impl Fn(&Orderer, MemberId) -> usize,
+    ) -> Result<bool, Error> {
+        let mut progress = false;
+        for inlet in &mut self.inlets {
+            let intake = match inlet.read(|session| quota(orderer, member_of(session))) {
+                // The home's circuit tells of this too, once it has been read to its end.
+                Err(Error::DriverGone) => continue,
+                intake => intake?,
+            };
+            progress |= intake.progress;
+            for (session, frame) in intake.frames {
+                orderer.on_direct(member_of(session), decode(&frame)?);
+            }
+            inlet.retain(|session| self.outlets.contains_key(&member_of(session)));
+        }
+        Ok(progress)
+    }
+
+    /// Asks for a bell when [`turn`](Self::turn) has work or, if `flushing`, an outlet is flushed.
+    pub fn arm(&self, flushing: bool) -> impl Iterator<Item = &Bell> {
+        let inlets = self.inlets.iter().chain([&self.from_home]).flat_map(Inlet::arm);
+        let outlets = self.outlets.values().chain([&self.to_home]);
+        inlets.chain(outlets.flat_map(move |outlet| outlet.arm(flushing)))
+    }
+}

@@ -1,0 +1,134 @@
+//! Keeps the names of the groups whose home is this node, and runs each home on a thread of its own.
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread;
+use std::time::Duration;
+
+use termline_client::control::check_group_name;
+use termline_client::group::home::{Application, Door, Home, PORT, mismatch};
+use termline_client::group::{Group, Order};
+use termline_client::{CircuitOptions, Client, Error, Incoming, Listener};
+
+const MAX_GROUPS: usize = 256;
+const SET_UP_TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Default)]
+struct Groups(Arc<Mutex<HashMap<String, Hosted>>>);
+
+struct Hosted {
+    order: Order,
+    door: Door<Seat>,
+    /// The members, and those on their way in.
+    seats: usize,
+}
+
+/// A place in a group. The name is free once the last is dropped.
+struct Seat {
+    groups: Groups,
+    name: String,
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        if let Entry::Occupied(mut group) = self.groups.lock().entry(std::mem::take(&mut self.name))
+        {
+            group.get_mut().seats -= 1;
+            if group.get().seats == 0 {
+                group.remove();
+            }
+        }
+    }
+}
+
+impl Groups {
+    fn lock(&self) -> MutexGuard<'_, HashMap<String, Hosted>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Finds or creates the group and takes a seat in it, or gives the reason not to.
+    fn reserve(
+        &self,
+        Application { name, order, exists, .. }: &Application,
+    ) -> Result<Seat, String> {
+        check_group_name(name)?;
+        let mut groups = self.lock();
+        let crowded = groups.len() >= MAX_GROUPS;
+        match groups.get_mut(name) {
+            Some(group) if group.order != *order || *exists == Some(false) => {
+                return Err(mismatch(Some(group.order)));
+            }
+            Some(group) if group.seats >= Group::MAX_MEMBERS => {
+                let limit = Group::MAX_MEMBERS;
+                return Err(format!(
+                    "{name} has its limit of {limit} members; wait for one to leave"
+                ));
+            }
+            Some(group) => group.seats += 1,
+            None if *exists == Some(true) => return Err(mismatch(None)),
+            None if crowded => {
+                return Err(format!(
+                    "it is home to its limit of {MAX_GROUPS} groups; use another node"
+                ));
+            }
+            None => {
+                let (home, door) = Home::new().map_err(|error| error.to_string())?;
+                spawn("termline-home", || home.run())?;
+                groups.insert(name.clone(), Hosted { order: *order, door, seats: 1 });
+            }
+        }
+        Ok(Seat { groups: self.clone(), name: name.clone() })
+    }
+
+    fn admit(&self, request: Incoming, application: &Application, seat: Seat) -> Result<(), Error> {
+        let options = CircuitOptions::new().outage(Duration::from_millis(application.outage_ms));
+        let circuit = request.accept_with(options, SET_UP_TIMEOUT)?;
+        let groups = self.lock();
+        let refused = groups[&application.name].door.admit(circuit, application.stream, seat);
+        // Giving a seat up takes the lock.
+        drop(groups);
+        drop(refused);
+        Ok(())
+    }
+}
+
+fn spawn(
+    name: &str,
+    body: impl FnOnce() -> Result<(), Error> + Send + 'static,
+) -> Result<(), String> {
+    let body =
+        || body().unwrap_or_else(|error| tracing::debug!("a group's service failed: {error}"));
+    let thread = thread::Builder::new().name(name.into()).spawn(body);
+    thread.map(drop).map_err(|error| format!("cannot start a thread for a group: {error}"))
+}
+
+/// Opens the port, and serves it on a thread until the driver stops.
+pub(super) fn start(client: &Client) -> Result<(), Error> {
+    let listener = Listener::bind(client, PORT)?;
+    if let Err(problem) = spawn("termline-groups", move || serve(&listener)) {
+        tracing::warn!("{problem}");
+    }
+    Ok(())
+}
+
+fn serve(listener: &Listener) -> Result<(), Error> {
+    let groups = Groups::default();
+    loop {
+        let request = listener.accept(Duration::MAX)?;
+        let Ok(application) = borsh::from_slice::<Application>(request.greeting()) else {
+            request.reject("it is no request to join a group; use the same release on both nodes");
+            continue;
+        };
+        match groups.reserve(&application) {
+            Err(reason) => request.reject(&reason),
+            Ok(seat) => {
+                // On a thread, so that a paused caller delays no other.
+                let groups = groups.clone();
+                let admit = move || groups.admit(request, &application, seat);
+                spawn("termline-admit", admit)
+                    .unwrap_or_else(|problem| tracing::warn!("{problem}"));
+            }
+        }
+    }
+}
