@@ -97,7 +97,7 @@ impl Driver {
         driver.spawn("termline-driver", move || conductor.run())?;
         if let Some(key) = service_key {
             let services = crate::services::start(&driver.dir, key).map_err(std::io::Error::other);
-            let services = services.map_err(DriverError::io("start the replay service"))?;
+            let services = services.map_err(DriverError::io("start the services"))?;
             driver.spawn("termline-serve", services)?;
         }
         Ok((driver, engines))

@@ -148,3 +148,11 @@ fn a_group_agrees_on_its_leader() {
         assert_eq!([&second, &third], [&first; 2]);
     });
 }
+
+#[test]
+fn the_workers_share_the_jobs() {
+    with_driver(|dir| {
+        let printed = start(env!("CARGO_BIN_EXE_queue"), &[], dir).finish().text();
+        assert_eq!(printed, "the squares add up to 385\n");
+    });
+}

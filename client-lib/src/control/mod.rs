@@ -29,6 +29,13 @@ use termline_log::{FORMAT_VERSION, Position, ReaderSlot, Seat, Sequence, Start};
 pub use crate::channel::{Address, ControlMode, FlowControl, Interface, Media, Options};
 use crate::{Error, Reason};
 
+/// What a driver needs to serve its queues to other nodes.
+pub mod queue_service {
+    pub use crate::queue::remote::{
+        COMMAND_PORT, PORT, check_shared, circuit_options, refusal, serve,
+    };
+}
+
 /// The version of these messages. New variants go at the end of their enums and keep it.
 pub const CONTROL_VERSION: u32 = 2;
 /// The name of the socket in the driver's directory.

@@ -238,6 +238,11 @@ impl Circuit {
         (self.publication, self.subscription)
     }
 
+    /// The log of the direction that this end reads.
+    pub(crate) fn incoming(&self) -> Option<&termline_log::Log> {
+        self.subscription.circuit.as_ref()
+    }
+
     #[cold]
     fn explain(&self, error: Error) -> Error {
         match error {

@@ -6,6 +6,7 @@ mod error;
 mod local;
 mod options;
 mod receiver;
+pub(crate) mod remote;
 mod sender;
 mod sleeper;
 
@@ -260,9 +261,7 @@ fn by_name(name: &str) -> Result<QueueCommand, Error> {
 
 fn ask(client: &Client, remote: Option<&str>, command: QueueCommand) -> Result<Answer, Error> {
     match remote {
-        Some(node) => {
-            Err(Error::invalid(format!("the queues of node {node} cannot be used from here")))
-        }
+        Some(node) => remote::ask(client, node, &command),
         None => client.request(Command::Queue(command)),
     }
 }

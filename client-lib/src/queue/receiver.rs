@@ -9,6 +9,7 @@ use termline_log::Log;
 
 use super::envelope::Header;
 use super::local::LocalReceiver;
+use super::remote::RemoteReceiver;
 use super::sleeper::Sleeper;
 use super::{Queue, QueueAddress, QueueError, QueueSender};
 use crate::{Awaited, Error};
@@ -18,6 +19,7 @@ const UNWATCHED: Duration = Duration::from_millis(10);
 
 enum End {
     Local(LocalReceiver),
+    Remote(RemoteReceiver),
 }
 
 impl End {
@@ -25,6 +27,7 @@ impl End {
     fn take(&mut self) -> Result<bool, Error> {
         match self {
             Self::Local(local) => local.take(),
+            Self::Remote(remote) => remote.take(),
         }
     }
 
@@ -32,6 +35,7 @@ impl End {
     fn newest(&self) -> (&[u8], bool) {
         match self {
             Self::Local(local) => local.newest(),
+            Self::Remote(remote) => remote.newest(),
         }
     }
 
@@ -39,24 +43,28 @@ impl End {
     fn release(&mut self) {
         match self {
             Self::Local(local) => local.taker.release(1),
+            Self::Remote(remote) => remote.release(),
         }
     }
 
     fn give_back(&mut self) {
         match self {
             Self::Local(local) => local.taker.give_back(),
+            Self::Remote(remote) => remote.give_back(),
         }
     }
 
     fn set_waiting(&self, waiting: bool) {
         match self {
             Self::Local(local) => local.taker.set_waiting(waiting),
+            Self::Remote(remote) => remote.set_waiting(waiting),
         }
     }
 
     fn log(&self) -> &Log {
         match self {
             Self::Local(local) => local.taker.log(),
+            Self::Remote(remote) => remote.log(),
         }
     }
 }
@@ -72,9 +80,9 @@ pub struct QueueReceiver {
 
 impl QueueReceiver {
     pub(super) fn open(queue: &Queue, prefetch: usize) -> Result<Self, Error> {
-        let _ = prefetch;
         let end = match queue.remote_node() {
-            _ => End::Local(LocalReceiver::open(&queue.client, queue.id())?),
+            Some(node) => End::Remote(RemoteReceiver::open(queue, node, prefetch)?),
+            None => End::Local(LocalReceiver::open(&queue.client, queue.id())?),
         };
         Ok(Self { end, holding: false, sleeper: Sleeper::new(&queue.client), queue: queue.clone() })
     }
@@ -95,6 +103,7 @@ impl QueueReceiver {
         self.release();
         let taken = match &mut self.end {
             End::Local(local) => local.take()?,
+            End::Remote(remote) => remote.poll(&mut self.sleeper)?,
         };
         if taken { self.lend().map(Some) } else { Ok(None) }
     }

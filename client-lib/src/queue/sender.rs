@@ -7,12 +7,14 @@ use std::time::Duration;
 use termline_log::{Claim, Log, Refusal};
 
 use super::local::LocalSender;
+use super::remote::RemoteSender;
 use super::sleeper::Sleeper;
 use super::{Envelope, Queue, QueueAddress};
 use crate::{Awaited, Error, OfferError};
 
 enum End {
     Local(LocalSender),
+    Remote(Box<RemoteSender>),
 }
 
 /// Puts messages in a [`Queue`]. It belongs to one thread at a time. Dropping it closes it; what it
@@ -32,7 +34,8 @@ impl QueueSender {
     pub(super) fn open(queue: &Queue) -> Result<Self, Error> {
         let (client, address) = (&queue.client, queue.address);
         let end = match queue.remote_node() {
-            _ => End::Local(LocalSender::open(client, address.id())?),
+            Some(node) => End::Remote(Box::new(RemoteSender::open(queue, node)?)),
+            None => End::Local(LocalSender::open(client, address.id())?),
         };
         Ok(Self { end, address, limit: queue.max_frame(), sleeper: Sleeper::new(client) })
     }
@@ -123,6 +126,7 @@ impl QueueSender {
                 }
                 Space::Log(local.writer.take_claim(start + length))
             }
+            End::Remote(remote) => Space::Buffer(remote.prepare(start + length)?, timeout),
         };
         envelope.write(&self.address, &mut space.bytes_mut()[..start]);
         Ok(QueueClaim { space, start })
@@ -135,9 +139,9 @@ impl QueueSender {
     /// [`Error::TimedOut`], [`Error::DriverGone`], and [`Error::Queue`] if the last messages may
     /// not have got in, because the queue had ended or its node is lost.
     pub fn flush(&mut self, timeout: Duration) -> Result<(), Error> {
-        let _ = timeout;
         match &mut self.end {
             End::Local(_) => Ok(()),
+            End::Remote(remote) => remote.flush(timeout),
         }
     }
 
@@ -151,6 +155,7 @@ impl QueueSender {
     pub fn receivers(&mut self) -> Result<usize, Error> {
         match &mut self.end {
             End::Local(local) => local.receivers(),
+            End::Remote(remote) => remote.receivers(),
         }
     }
 
@@ -158,6 +163,7 @@ impl QueueSender {
     pub(super) fn news(&self) -> &Log {
         match &self.end {
             End::Local(local) => local.writer.log(),
+            End::Remote(remote) => remote.news(),
         }
     }
 
@@ -165,6 +171,7 @@ impl QueueSender {
         match &self.end {
             // Receivers that come or go ring unasked.
             End::Local(_) => {}
+            End::Remote(remote) => remote.news().expect_commit(),
         }
     }
 }
@@ -195,6 +202,7 @@ impl fmt::Debug for QueueSender {
 
 enum Space<'a> {
     Log(Claim<'a>),
+    Buffer(&'a mut RemoteSender, Duration),
 }
 
 impl Space<'_> {
@@ -202,6 +210,7 @@ impl Space<'_> {
     fn bytes_mut(&mut self) -> &mut [u8] {
         match self {
             Self::Log(claim) => claim,
+            Self::Buffer(remote, _) => &mut remote.buffer,
         }
     }
 }
@@ -226,6 +235,7 @@ impl QueueClaim<'_> {
     pub fn commit(self) -> Result<(), Error> {
         match self.space {
             Space::Log(claim) => _ = claim.commit(),
+            Space::Buffer(remote, timeout) => remote.send(timeout)?,
         }
         Ok(())
     }
@@ -238,6 +248,7 @@ impl Deref for QueueClaim<'_> {
     fn deref(&self) -> &[u8] {
         match &self.space {
             Space::Log(claim) => &claim[self.start..],
+            Space::Buffer(remote, _) => &remote.buffer[self.start..],
         }
     }
 }

@@ -37,7 +37,7 @@ pub struct Subscription {
     spin: Duration,
     address: Option<SocketAddr>,
     /// The only session, if this is one direction of a circuit.
-    circuit: Option<Log>,
+    pub(crate) circuit: Option<Log>,
     recipe: Recipe<SubscribeOptions>,
 }
 

@@ -188,7 +188,7 @@ fn spin_time(text: &str) -> Result<Duration, &'static str> {
 }
 
 /// A size in which a bare `k`, `m` or `g` is a power of two, as it is in a channel.
-fn size(text: &str) -> Result<u64, &'static str> {
+pub fn size(text: &str) -> Result<u64, &'static str> {
     let binary = text.ends_with(['k', 'm', 'g', 'K', 'M', 'G']);
     let size = format!("{text}{}", if binary { "iB" } else { "" }).parse::<ByteSize>();
     size.map(|size| size.as_u64()).map_err(|_| "write a size such as 512m or 4g")

@@ -15,6 +15,7 @@ mod group;
 mod input;
 mod policy;
 mod publish;
+mod queue;
 mod reach;
 mod record;
 mod replay;
@@ -62,6 +63,7 @@ enum Command {
     Replay(replay::Args),
     Archive(archive::Args),
     Group(group::Args),
+    Queue(queue::Args),
     Stat(stat::Args),
     Routes(routes::Args),
     Trace(routes::TraceArgs),
@@ -81,6 +83,7 @@ pub fn main() -> ExitCode {
         Command::Replay(args) => replay::run(&dir, args),
         Command::Archive(args) => archive::run(&dir, args),
         Command::Group(args) => group::run(&dir, args),
+        Command::Queue(args) => queue::run(&dir, args),
         Command::Stat(args) => stat::run(&dir, args),
         Command::Routes(args) => routes::run(&dir, args),
         Command::Trace(args) => routes::run(&dir, args.into()),

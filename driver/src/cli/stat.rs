@@ -34,6 +34,7 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
     let tables = [
         ("Sessions", sessions(&stats)),
         ("Publishers and readers", members(&stats)),
+        ("Queues", queues(&stats)),
         ("Network", network(&stats)),
         ("Links", stats.mesh.as_ref().map(routes::links).unwrap_or_default()),
         ("Circuits", stats.mesh.as_ref().map(circuits).unwrap_or_default()),
@@ -162,6 +163,20 @@ fn members(stats: &Stats) -> String {
         publishers.chain(readers)
     });
     table([">SESSION", "PROCESS", "ROLE", ">POSITION", ">BEHIND"], rows)
+}
+
+fn queues(stats: &Stats) -> String {
+    let rows = stats.queues.iter().map(|queue| {
+        [
+            queue.session.to_string(),
+            queue.name.clone().unwrap_or_else(|| format!("(temporary) {}", queue.id)),
+            format!("{} (peak {})", queue.messages, queue.peak_messages),
+            format!("{} (peak {})", queue.waiters, queue.peak_waiters),
+            queue.returned.to_string(),
+            if queue.flushed { "flushed" } else { "open" }.into(),
+        ]
+    });
+    table([">SESSION", "NAME", ">MESSAGES", ">WAITERS", ">RETURNED", "STATE"], rows)
 }
 
 fn network(stats: &Stats) -> String {

@@ -52,8 +52,11 @@ impl Conductor {
         let (position, sequence) = log.tail();
         let reader = |slot: ReaderSlot| {
             let (role, at) = log.reader_status(slot)?;
+            // A queue's receiver that holds nothing is at the highest position.
+            let at = if params.queue { at.min(position) } else { at };
             let name = match session.readers.iter().find(|&&(_, own)| own == slot) {
                 Some(&(owner, _)) => self.name_of(owner),
+                None if params.queue && slot.0 == 0 => "the next message".into(),
                 None if role.awaited => "remote".into(),
                 None => return None,
             };

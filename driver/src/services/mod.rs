@@ -1,7 +1,9 @@
 //! What a driver offers to its clients and its mesh. A service is a client of its own driver, on
 //! threads of its own, and ends when the driver closes that connection.
 
+mod calls;
 mod group;
+mod queue;
 mod replay;
 
 use std::path::Path;
@@ -16,6 +18,13 @@ pub(crate) fn start(dir: &Path, key: u64) -> Result<impl FnOnce() + Send + use<>
     let client = Client::connect_with(ClientOptions::new().dir(dir).spin(Duration::ZERO))?;
     client.request(Command::Serve { key })?;
     group::start(&client)?;
-    let replays = replay::Service::bind(client)?;
-    Ok(move || replays.run())
+    let replays = replay::Service::bind(client.clone())?;
+    // Without a mesh, every user of a queue maps its log.
+    let queues = client.node().is_ok().then(|| queue::Service::bind(client)).transpose()?;
+    Ok(move || {
+        std::thread::scope(|scope| {
+            queues.iter().for_each(|queues| queues.start(scope));
+            replays.run();
+        });
+    })
 }

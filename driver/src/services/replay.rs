@@ -1,11 +1,12 @@
 //! Replays recordings to other nodes, each on a thread of its own.
 
-use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use termline_client::control::replay::{MAX_PART, PORT, Record, Wanted};
 use termline_client::{Circuit, CircuitOptions, Client, Error, Incoming, Listener, Replay};
 use termline_log::archive::Timestamp;
+
+use super::calls::Calls;
 
 const MAX_REPLAYS: usize = 32;
 const TERM_LENGTH: usize = 1 << 20;
@@ -27,26 +28,8 @@ impl Service {
     /// Serves until the driver stops. That ends the replays too; they only read, so the driver
     /// does not wait for them.
     pub fn run(self) {
-        let mut replays: Vec<JoinHandle<()>> = Vec::new();
-        while let Ok(request) = self.listener.accept(Duration::MAX) {
-            replays.retain(|thread| !thread.is_finished());
-            if replays.len() >= MAX_REPLAYS {
-                request.reject(&format!(
-                    "it is serving its limit of {MAX_REPLAYS} replays; try again when one has ended"
-                ));
-                continue;
-            }
-            let client = self.client.clone();
-            let thread = thread::Builder::new().name("termline-replay".into()).spawn(move || {
-                if let Err(error) = serve(&client, request) {
-                    tracing::debug!("a replay to another node has ended: {error}");
-                }
-            });
-            match thread {
-                Ok(thread) => replays.push(thread),
-                Err(error) => tracing::warn!("cannot start a thread for a replay: {error}"),
-            }
-        }
+        let calls = Calls { thread: "termline-replay", what: "replays", limit: MAX_REPLAYS };
+        calls.take(&self.client, &self.listener, serve);
     }
 }
 

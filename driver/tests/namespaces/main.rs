@@ -7,6 +7,11 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+#[path = "../queues/crowd.rs"]
+mod crowd;
+#[path = "../faults/role.rs"]
+mod role;
+
 mod lan;
 mod namespace;
 mod transfer;
@@ -20,4 +25,5 @@ mod loss;
 mod mtu;
 mod multicast;
 mod names;
+mod queues;
 mod relaying;

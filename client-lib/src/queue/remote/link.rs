@@ -1,0 +1,134 @@
+//! The circuit between a sender or receiver and its proxy.
+//!
+//! The proxy first sends an [`Answer`](crate::control::Answer). After that each message is a
+//! [`Record`], followed by a queue's message if it has one.
+
+use std::time::Duration;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use termline_log::Log;
+
+use super::{PORT, answer_in, circuit_options, encode, garbled};
+use crate::control::QueueCommand;
+use crate::{Circuit, Client, Error, QueueError};
+
+/// No record is longer.
+pub(super) const MAX_RECORD: usize = 16;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub(super) enum Record {
+    /// From a sender, or to a receiver, for which it uses up one credit.
+    Message { redelivered: bool },
+    /// From a sender: answer with a `Status`.
+    Sync,
+    /// To a sender, also whenever `receivers` or `state` changes.
+    Status { accepted: u64, receivers: u32, state: State },
+    /// From a receiver: release the oldest messages that are held, and take more.
+    Ask { released: u32, credit: u32 },
+    /// From a receiver: release some, give back the rest, and forget the credit.
+    Recall { released: u32 },
+    /// To a receiver: the messages before this have been given back.
+    Recalled,
+    /// To a receiver that has credit: there is nothing to take.
+    Empty(State),
+    /// From a receiver: release some, give back the rest, and close the circuit.
+    Close { released: u32 },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub(super) enum State {
+    Open,
+    Flushed,
+    Destroyed,
+}
+
+impl State {
+    pub fn check(self) -> Result<(), Error> {
+        match self {
+            Self::Open => Ok(()),
+            Self::Flushed => Err(QueueError::Flushed.into()),
+            Self::Destroyed => Err(QueueError::Destroyed.into()),
+        }
+    }
+}
+
+pub(super) struct Link {
+    circuit: Circuit,
+    client: Client,
+    node: String,
+    /// The direction that this end reads.
+    pub incoming: Log,
+}
+
+impl Link {
+    pub fn new(client: &Client, circuit: Circuit) -> Result<Self, Error> {
+        let node = circuit.peer().to_owned();
+        let incoming = circuit.incoming().cloned().ok_or_else(|| garbled(&node))?;
+        Ok(Self { circuit, client: client.clone(), node, incoming })
+    }
+
+    /// Has `node` open a sender or a receiver.
+    pub fn call(
+        client: &Client,
+        node: &str,
+        command: &QueueCommand,
+        term_length: usize,
+    ) -> Result<Self, Error> {
+        let (options, timeout) =
+            (circuit_options().term_length(term_length), client.options().timeout);
+        let mut circuit =
+            Circuit::connect_with(client, node, PORT, &encode(command), options, timeout)?;
+        let answer = circuit.recv(timeout).map_err(|error| explain(error, client, node))?;
+        answer_in(&answer, node)?;
+        Self::new(client, circuit)
+    }
+
+    pub fn send(&mut self, record: Record, message: &[u8], timeout: Duration) -> Result<(), Error> {
+        let mut bytes = [0; MAX_RECORD];
+        let mut rest = &mut bytes[..];
+        record.serialize(&mut rest).expect("no record is longer");
+        let length = MAX_RECORD - rest.len();
+        let sent = self.circuit.send_vectored(&[&bytes[..length], message], timeout);
+        sent.map(drop).map_err(|error| explain(error, &self.client, &self.node))
+    }
+
+    /// The next record and the bytes that follow it, if one is waiting.
+    pub fn try_recv(&mut self) -> Result<Option<(Record, &[u8])>, Error> {
+        match self.circuit.try_recv().map_err(|error| explain(error, &self.client, &self.node))? {
+            Some(message) => parse(message.payload(), &self.node).map(Some),
+            None => Ok(None),
+        }
+    }
+
+    pub fn recv(&mut self, timeout: Duration) -> Result<Record, Error> {
+        let message = self.circuit.recv(timeout);
+        let message = message.map_err(|error| explain(error, &self.client, &self.node))?;
+        Ok(parse(message.payload(), &self.node)?.0)
+    }
+
+    /// The error for a record that does not belong.
+    pub fn garbled(&self) -> Error {
+        garbled(&self.node)
+    }
+
+    /// The error for a circuit that cannot be used any more.
+    pub fn lost(&self) -> Error {
+        lost(&self.client, &self.node)
+    }
+}
+
+fn parse<'a>(mut bytes: &'a [u8], node: &str) -> Result<(Record, &'a [u8]), Error> {
+    let record = Record::deserialize(&mut bytes).map_err(|_| garbled(node))?;
+    Ok((record, bytes))
+}
+
+fn explain(error: Error, client: &Client, node: &str) -> Error {
+    if matches!(error, Error::CircuitEnded(_)) { lost(client, node) } else { error }
+}
+
+fn lost(client: &Client, node: &str) -> Error {
+    if client.connection().is_over() {
+        return Error::DriverGone;
+    }
+    QueueError::Disconnected { node: node.into() }.into()
+}

@@ -1,0 +1,94 @@
+//! Queues on other nodes.
+//!
+//! The queue's driver answers commands in datagrams. For each sender or receiver it takes a circuit,
+//! whose greeting is the command that would open one locally, and runs a proxy at its own end.
+
+mod link;
+mod proxy;
+mod receiver;
+mod sender;
+
+use std::time::Instant;
+
+pub use proxy::serve;
+pub(super) use receiver::RemoteReceiver;
+pub(super) use sender::RemoteSender;
+
+use crate::control::{Answer, QueueCommand};
+use crate::error::Printable;
+use crate::{CircuitOptions, Client, DatagramSocket, Delivery, Error, Reason};
+
+/// The port that takes commands.
+pub const COMMAND_PORT: &str = "termline.queue.commands";
+/// The port that takes senders and receivers.
+pub const PORT: &str = "termline.queue";
+
+/// The settings of either end of a circuit, which carries a queue's longest message and a record.
+pub fn circuit_options() -> CircuitOptions {
+    CircuitOptions::new().max_message(termline_log::DEFAULT_MAX_MESSAGE + link::MAX_RECORD)
+}
+
+/// Has `node` carry out a command.
+pub(super) fn ask(client: &Client, node: &str, command: &QueueCommand) -> Result<Answer, Error> {
+    let (socket, began) = (DatagramSocket::ephemeral(client)?, Instant::now());
+    let timeout = client.options().timeout;
+    let unreachable = |problem: &str| Error::Refused {
+        reason: Reason::Unreachable,
+        message: format!("node {node} {problem}; check its driver, and `termline routes`"),
+    };
+    match socket.send_to(node, COMMAND_PORT, &encode(command), timeout)? {
+        Delivery::Delivered | Delivery::Unknown => {}
+        Delivery::NoRoute => return Err(unreachable("is out of reach")),
+        Delivery::NoListener | Delivery::Full => return Err(unreachable("is not serving queues")),
+    }
+    loop {
+        match socket.recv(timeout.saturating_sub(began.elapsed())) {
+            Ok(reply) if reply.node == node && reply.port == COMMAND_PORT => {
+                return answer_in(&reply.payload, node);
+            }
+            Ok(_) if began.elapsed() < timeout => {}
+            Ok(_) | Err(Error::TimedOut(_)) => {
+                return Err(unreachable("has not answered, and may or may not have done it"));
+            }
+            Err(error) => return Err(error),
+        }
+    }
+}
+
+fn encode(value: &impl borsh::BorshSerialize) -> Vec<u8> {
+    borsh::to_vec(value).expect("a vector takes every write")
+}
+
+fn answer_in(bytes: &[u8], node: &str) -> Result<Answer, Error> {
+    match borsh::from_slice(bytes).map_err(|_| garbled(node))? {
+        Answer::Refused { reason, message } => {
+            let message = format!("on node {node}, {}", Printable(&message));
+            Answer::Refused { reason, message }.into_result()
+        }
+        answer => Ok(answer),
+    }
+}
+
+fn garbled(node: &str) -> Error {
+    Error::Protocol(format!("node {node} makes no sense; use the same release on both nodes"))
+}
+
+/// The answer that tells another node of `error`.
+pub fn refusal(error: &Error) -> Answer {
+    match error {
+        Error::Refused { reason, message } => Answer::refused(*reason, message),
+        other => Answer::refused(Reason::Other, other),
+    }
+}
+
+/// Fails unless other nodes may use the queue with this id.
+///
+/// # Errors
+/// If it is local-only or does not exist.
+pub fn check_shared(client: &Client, id: u128) -> Result<(), Error> {
+    let find = QueueCommand::Find(crate::control::QueueKey::Id(id));
+    match super::facts(super::ask(client, None, find)?)?.node {
+        Some(_) => Ok(()),
+        None => Err(Error::invalid("the queue is local-only; use it from its own host")),
+    }
+}

@@ -1,0 +1,97 @@
+//! Sending to a queue on another node.
+
+use std::time::{Duration, Instant};
+
+use termline_log::Log;
+
+use super::link::{Link, Record, State};
+use crate::control::QueueCommand;
+use crate::{Awaited, Error, Queue};
+
+/// The circuit has the queue's term length, so that a message is sent in one go, but at most this.
+const MAX_TERM_LENGTH: usize = 4 << 20;
+
+pub(crate) struct RemoteSender {
+    link: Link,
+    /// The message that is being built.
+    pub buffer: Vec<u8>,
+    sent: u64,
+    /// These three are as last heard.
+    accepted: u64,
+    receivers: u32,
+    state: State,
+}
+
+impl RemoteSender {
+    pub fn open(queue: &Queue, node: &str) -> Result<Self, Error> {
+        let (command, term_length) = (QueueCommand::Send(queue.id().0), queue.term_length);
+        let link = Link::call(&queue.client, node, &command, term_length.min(MAX_TERM_LENGTH))?;
+        let mut sender = Self {
+            link,
+            buffer: Vec::new(),
+            sent: 0,
+            accepted: 0,
+            receivers: 0,
+            state: State::Open,
+        };
+        let first = sender.link.recv(queue.client.options().timeout)?;
+        sender.note(first).map(|()| sender)
+    }
+
+    fn note(&mut self, record: Record) -> Result<(), Error> {
+        let Record::Status { accepted, receivers, state } = record else {
+            return Err(self.link.garbled());
+        };
+        (self.accepted, self.receivers, self.state) = (accepted, receivers, state);
+        Ok(())
+    }
+
+    fn catch_up(&mut self) -> Result<(), Error> {
+        while let Some((record, _)) = self.link.try_recv()? {
+            self.note(record)?;
+        }
+        Ok(())
+    }
+
+    /// Makes the buffer ready for a message of `length` bytes.
+    pub fn prepare(&mut self, length: usize) -> Result<&mut Self, Error> {
+        self.catch_up()?;
+        self.state.check()?;
+        self.buffer.resize(length, 0);
+        Ok(self)
+    }
+
+    /// Sends the buffer.
+    pub fn send(&mut self, timeout: Duration) -> Result<(), Error> {
+        self.link.send(Record::Message { redelivered: false }, &self.buffer, timeout)?;
+        self.sent += 1;
+        Ok(())
+    }
+
+    pub fn flush(&mut self, timeout: Duration) -> Result<(), Error> {
+        let began = Instant::now();
+        if self.accepted < self.sent {
+            self.link.send(Record::Sync, &[], timeout)?;
+        }
+        while self.accepted < self.sent {
+            self.state.check()?;
+            match self.link.recv(timeout.saturating_sub(began.elapsed())) {
+                Err(Error::TimedOut(_)) => return Err(Error::TimedOut(Awaited::Room)),
+                record => self.note(record?)?,
+            }
+        }
+        Ok(())
+    }
+
+    pub fn receivers(&mut self) -> Result<usize, Error> {
+        self.catch_up()?;
+        if self.state == State::Destroyed {
+            self.state.check()?;
+        }
+        Ok(self.receivers as usize)
+    }
+
+    pub fn news(&self) -> &Log {
+        &self.link.incoming
+    }
+}

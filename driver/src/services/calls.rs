@@ -1,0 +1,47 @@
+//! Taking a listener's calls, each on a thread of its own.
+
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use termline_client::{Client, Error, Incoming, Listener};
+
+pub(super) struct Calls {
+    /// The name of each thread.
+    pub thread: &'static str,
+    /// What the calls are, in the plural.
+    pub what: &'static str,
+    /// How many are served at once.
+    pub limit: usize,
+}
+
+impl Calls {
+    /// Serves until the driver stops. That ends the calls too, and they are not waited for.
+    pub fn take(
+        self,
+        client: &Client,
+        listener: &Listener,
+        serve: fn(&Client, Incoming) -> Result<(), Error>,
+    ) {
+        let Self { thread: name, what, limit } = self;
+        let mut threads: Vec<JoinHandle<()>> = Vec::new();
+        while let Ok(request) = listener.accept(Duration::MAX) {
+            threads.retain(|thread| !thread.is_finished());
+            if threads.len() >= limit {
+                request.reject(&format!(
+                    "it is serving its limit of {limit} {what}; try again when one has ended"
+                ));
+                continue;
+            }
+            let client = client.clone();
+            let thread = thread::Builder::new().name(name.into()).spawn(move || {
+                if let Err(error) = serve(&client, request) {
+                    tracing::debug!("one of the {what} for other nodes has ended: {error}");
+                }
+            });
+            match thread {
+                Ok(thread) => threads.push(thread),
+                Err(error) => tracing::warn!("cannot start a thread for {what}: {error}"),
+            }
+        }
+    }
+}

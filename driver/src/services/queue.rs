@@ -1,0 +1,80 @@
+//! Lets other nodes use this driver's queues.
+
+use std::thread::{self, Scope};
+use std::time::Duration;
+
+use termline_client::control::queue_service::{
+    COMMAND_PORT, PORT, check_shared, circuit_options, refusal, serve,
+};
+use termline_client::control::{Answer, Command, QueueCommand};
+use termline_client::{Client, DatagramSocket, Error, Listener, Reason};
+
+use super::calls::Calls;
+
+/// Senders and receivers together.
+const MAX_PROXIES: usize = 512;
+const REPLY_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub(super) struct Service {
+    client: Client,
+    listener: Listener,
+    commands: DatagramSocket,
+}
+
+impl Service {
+    pub fn bind(client: Client) -> Result<Self, Error> {
+        let listener = Listener::bind_with(&client, PORT, circuit_options())?;
+        Ok(Self { listener, commands: DatagramSocket::bind(&client, COMMAND_PORT)?, client })
+    }
+
+    /// Serves on two threads until the driver stops, which ends the proxies too.
+    pub fn start<'a>(&'a self, scope: &'a Scope<'a, '_>) {
+        for work in [Self::take_calls, Self::answer_commands] {
+            let thread = thread::Builder::new().name("termline-queues".into());
+            if let Err(error) = thread.spawn_scoped(scope, move || work(self)) {
+                tracing::warn!("cannot start a thread to serve queues to other nodes: {error}");
+            }
+        }
+    }
+
+    fn take_calls(&self) {
+        let what = "queue senders and receivers";
+        let calls = Calls { thread: "termline-queue", what, limit: MAX_PROXIES };
+        calls.take(&self.client, &self.listener, serve);
+    }
+
+    fn answer_commands(&self) {
+        while let Ok(request) = self.commands.recv(Duration::MAX) {
+            let answer = self.carry_out(&request.payload).unwrap_or_else(|error| refusal(&error));
+            let answer = borsh::to_vec(&answer).expect("a vector takes every write");
+            // A caller that cannot be told times out.
+            let _ = self.commands.post_to(&request.node, &request.port, &answer, REPLY_TIMEOUT);
+        }
+    }
+
+    fn carry_out(&self, request: &[u8]) -> Result<Answer, Error> {
+        let command = match borsh::from_slice(request) {
+            Ok(command @ (QueueCommand::Flush(id) | QueueCommand::Destroy { id, .. })) => {
+                check_shared(&self.client, id)?;
+                command
+            }
+            Ok(command @ QueueCommand::Create { name: Some(_), local_only: false, .. }) => command,
+            Ok(command @ QueueCommand::Find(_)) => command,
+            Ok(QueueCommand::Create { .. }) => {
+                let problem = "a local-only or temporary queue must be made from its own host";
+                return Ok(Answer::refused(Reason::Invalid, problem));
+            }
+            _ => {
+                let problem = "that is no queue command; use the same release on both nodes";
+                return Ok(Answer::refused(Reason::Invalid, problem));
+            }
+        };
+        let answer = self.client.request(Command::Queue(command))?;
+        if let Answer::Queue(facts) = &answer
+            && facts.node.is_none()
+        {
+            check_shared(&self.client, facts.id)?;
+        }
+        Ok(answer)
+    }
+}

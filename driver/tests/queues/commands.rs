@@ -1,0 +1,72 @@
+//! `termline queue`.
+
+use std::fs::File;
+
+use serde_json::Value;
+
+use crate::support::{Host, Mesh, Process, Signal, wait_until};
+
+fn tour(host: &Host, place: &[&str]) {
+    let line =
+        |words: &'static str| [&["queue"], &Vec::from_iter(words.split(' '))[..], place].concat();
+    let run = |words| host.run(&line(words));
+    let stat = || serde_json::from_slice::<Value>(&run("stat jobs --json").success()).unwrap();
+    run("recv jobs").error(1, &["no queue \"jobs\"", "queue create"]);
+    run("create a*b").error(2, &["cannot name a queue"]);
+    run("create jobs --capacity 192k").success();
+    run("create jobs").error(1, &["exists"]);
+
+    host.feed(&line("send jobs"), "one\n\nthree\nfour").success();
+    host.feed(&line("send jobs --format len32 --count 1"), b"\x02\0\0\0a\n\0\0\0\0").success();
+    host.feed(&line("send jobs"), [b'x'; 40_000]).error(1, &["40000", "32728"]);
+    assert_eq!(stat()["messages"], 5);
+    run("destroy jobs").error(1, &["in use", "5 waiting"]);
+    assert_eq!(run("recv jobs --count 2").text(), "one\n\n");
+    assert_eq!([&stat()["messages"], &stat()["returned"]], [3, 0]);
+
+    // What could not be written out stays in the queue.
+    let full = File::options().write(true).open("/dev/full").unwrap();
+    Process::spawn(host.command(&line("recv jobs")).stdout(full))
+        .finish()
+        .error(1, &["standard output"]);
+    assert_eq!(run("recv jobs --count 2").text(), "three\nfour\n");
+
+    let receiver = host.spawn(&line("recv jobs --format len32 --prefetch 8")).ready();
+    receiver.wait_for_output(|output| output == b"\x02\0\0\0a\n");
+    let stopped = host.spawn(&line("recv jobs")).ready();
+    stopped.signal(Signal::INT);
+    stopped.finish().success();
+    run("flush jobs").success();
+    receiver.finish().success();
+    host.feed(&line("send jobs"), "late\n").error(1, &["flushed"]);
+    wait_until("all to have left", || stat()["senders"] == 0 && stat()["receivers"] == 0);
+    run("destroy jobs").success();
+
+    run("create jobs").success();
+    let receiver = host.spawn(&line("recv jobs")).ready();
+    run("destroy jobs --force").success();
+    receiver.finish().error(1, &["destroyed"]);
+}
+
+#[test]
+fn the_commands_work_on_this_host() {
+    tour(&Host::start(), &[]);
+}
+
+#[test]
+fn the_commands_work_on_another_node() {
+    tour(&Mesh::start("ab bc")["a"], &["--node", "c"]);
+}
+
+#[test]
+fn stat_shows_a_queue_and_its_idle_receiver() {
+    let host = Host::start();
+    host.run(&["queue", "create", "jobs"]).success();
+    host.feed(&["queue", "send", "jobs"], "one\ntwo\n").success();
+    let _receiver = host.spawn(&["queue", "recv", "jobs"]).ready();
+    wait_until("a waiter", || host.stats().queues[0].waiters == 1);
+    let text = host.run(&["stat"]).text();
+    assert!(text.contains("jobs  0 (peak 2)  1 (peak 1)"), "{text}");
+    let session = host.stats().sessions.remove(0);
+    assert!(session.readers.iter().all(|it| it.position == session.position), "{text}");
+}

@@ -1,0 +1,125 @@
+//! What is different about a queue on another node.
+
+use std::time::Duration;
+
+use termline_client::control::{QueueCommand, queue_service};
+use termline_client::{
+    Circuit, CircuitOptions, DatagramSocket, Envelope, Error, Queue, QueueError, QueueOptions,
+    Reason,
+};
+
+use crate::support::{DEADLINE, Mesh, Signal};
+use crate::{queue_error, refusal, wait_for_stats};
+
+/// A mesh, and a queue on its node `b` as that node and node `a` see it.
+fn shared_queue() -> (Mesh, Queue, Queue) {
+    let mesh = Mesh::start("ab");
+    let home = Queue::create(&mesh["b"].client(), "jobs").unwrap();
+    let afar = Queue::open(&mesh["a"].client(), home.address()).unwrap();
+    (mesh, home, afar)
+}
+
+#[test]
+fn a_receiver_that_stops_asking_lets_go() {
+    let (_mesh, home, afar) = shared_queue();
+    let (mut sender, mut idle) = (home.sender().unwrap(), afar.receiver_with_prefetch(8).unwrap());
+    (0..8).for_each(|n| sender.try_send(&[n]).unwrap());
+    assert_eq!(*idle.recv(DEADLINE).unwrap(), [0]);
+    wait_for_stats(&home, |stats| stats.returned > 0);
+    let mut other = home.receiver().unwrap();
+    (1..8).for_each(|n| assert_eq!(*other.recv(DEADLINE).unwrap(), [n]));
+
+    assert!(matches!(idle.recv(Duration::from_millis(50)), Err(Error::TimedOut(_))));
+    sender.try_send(&[8]).unwrap();
+    wait_for_stats(&home, |stats| (stats.messages, stats.waiters) == (1, 0));
+    assert_eq!(*other.recv(DEADLINE).unwrap(), [8]);
+    // The copies that reached the idle one are passed over.
+    sender.try_send(&[9]).unwrap();
+    assert_eq!(*idle.recv(DEADLINE).unwrap(), [9]);
+}
+
+#[test]
+fn a_clean_close_loses_and_repeats_nothing() {
+    let (_mesh, _, afar) = shared_queue();
+    let mut sender = afar.sender().unwrap();
+    (0..100).for_each(|n| sender.send(&[n], DEADLINE).unwrap());
+    drop(sender);
+    for (round, prefetch) in (0..).zip([1, 3, 64, 1024]) {
+        let mut receiver = afar.receiver_with_prefetch(prefetch).unwrap();
+        (0..25).for_each(|n| assert_eq!(*receiver.recv(DEADLINE).unwrap(), [round * 25 + n]));
+        drop(receiver);
+        wait_for_stats(&afar, |stats| (stats.receivers, stats.senders) == (0, 0));
+    }
+    afar.destroy(false).unwrap();
+}
+
+#[test]
+fn a_message_longer_than_the_circuits_log_passes() {
+    let mesh = Mesh::start("ab");
+    let options = QueueOptions::new().node("b").capacity(12 << 20);
+    let queue = Queue::create_with(&mesh["a"].client(), "jobs", options).unwrap();
+    let long = &[1, 2, 3].repeat(1 << 20)[..queue.max_message()];
+    queue.sender().unwrap().send(long, DEADLINE).unwrap();
+    assert!(*queue.receiver().unwrap().recv(DEADLINE).unwrap() == *long);
+}
+
+#[test]
+fn a_handle_works_on_any_node_and_a_local_one_stays_at_home() {
+    let (mesh, home, afar) = shared_queue();
+    let (a, b) = (mesh["a"].client(), mesh["b"].client());
+    let (mut sender, results) = (afar.sender().unwrap(), Queue::temporary(&a).unwrap());
+    sender.send_with(Envelope::new(1).handles(&[*results.address()]), b"", DEADLINE).unwrap();
+    let handle = home.receiver().unwrap().recv(DEADLINE).unwrap().handles().next().unwrap();
+    Queue::open(&b, &handle).unwrap().sender().unwrap().send(b"done", DEADLINE).unwrap();
+    assert_eq!(&*results.receiver().unwrap().recv(DEADLINE).unwrap(), b"done");
+
+    let private = Queue::create_with(&b, "private", QueueOptions::new().local_only(true)).unwrap();
+    let envelope = Envelope::new(1).reply_to(private.address(), 0);
+    let refused = queue_error(home.sender().unwrap().try_send_with(envelope, b""));
+    assert!(matches!(refused, QueueError::LocalAddress { .. }));
+    private.sender().unwrap().try_send_with(envelope, b"").unwrap();
+    assert_eq!(refusal(Queue::find_on(&a, "b", "private")), Reason::Invalid);
+    assert_eq!(
+        refusal(Queue::open(&a, &format!("{}@b", private.id()).parse().unwrap())),
+        Reason::Invalid
+    );
+}
+
+#[test]
+fn the_end_of_the_queues_node_is_an_error_at_both_ends() {
+    let (mut mesh, _, afar) = shared_queue();
+    let (mut sender, mut receiver) = (afar.sender().unwrap(), afar.receiver().unwrap());
+    drop(mesh["b"].stop_driver(Signal::TERM).exited(0));
+    mesh.start_node("b", &[]);
+    assert!(matches!(queue_error(receiver.recv(DEADLINE)), QueueError::Disconnected { .. }));
+    let late = sender.send(b"late", DEADLINE).and_then(|()| sender.flush(DEADLINE));
+    assert!(matches!(queue_error(late), QueueError::Disconnected { .. }));
+    mesh.wait_for_routes();
+    assert_eq!(refusal(afar.stats()), Reason::NotFound);
+}
+
+#[test]
+fn bad_input_from_another_node_harms_nobody() {
+    let (mesh, home, afar) = shared_queue();
+    let (client, options) = (mesh["a"].client(), CircuitOptions::new());
+    let socket = DatagramSocket::ephemeral(&client).unwrap();
+    let _ = socket.send_to("b", queue_service::COMMAND_PORT, &[200], DEADLINE).unwrap();
+    assert!(
+        String::from_utf8_lossy(&socket.recv(DEADLINE).unwrap().payload)
+            .contains("no queue command")
+    );
+    let call = |greeting: &[u8]| {
+        Circuit::connect_with(&client, "b", queue_service::PORT, greeting, options, DEADLINE)
+    };
+    assert!(matches!(call(&[200]), Err(Error::Circuit(_))));
+
+    // A message with half an envelope, and then an unknown record.
+    let mut circuit = call(&borsh::to_vec(&QueueCommand::Send(home.id().0)).unwrap()).unwrap();
+    circuit.send(&[0, 0, 1, 2, 3, 4], DEADLINE).unwrap();
+    circuit.send(&[200], DEADLINE).unwrap();
+    wait_for_stats(&home, |stats| (stats.messages, stats.senders) == (1, 0));
+    afar.sender().unwrap().send(b"good", DEADLINE).unwrap();
+    let mut receiver = home.receiver().unwrap();
+    assert_eq!(queue_error(receiver.recv(DEADLINE)), QueueError::Malformed);
+    assert_eq!(&*receiver.recv(DEADLINE).unwrap(), b"good");
+}
