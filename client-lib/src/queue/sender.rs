@@ -13,7 +13,7 @@ use super::{Envelope, Queue, QueueAddress};
 use crate::{Awaited, Error, OfferError};
 
 enum End {
-    Local(LocalSender),
+    Local(Box<LocalSender>),
     Remote(Box<RemoteSender>),
 }
 
@@ -35,7 +35,7 @@ impl QueueSender {
         let (client, address) = (&queue.client, queue.address);
         let end = match queue.remote_node() {
             Some(node) => End::Remote(Box::new(RemoteSender::open(queue, node)?)),
-            None => End::Local(LocalSender::open(client, address.id())?),
+            None => End::Local(Box::new(LocalSender::open(client, address.id())?)),
         };
         Ok(Self { end, address, limit: queue.max_frame(), sleeper: Sleeper::new(client) })
     }

@@ -56,7 +56,7 @@ impl Conductor {
             let at = if params.queue { at.min(position) } else { at };
             let name = match session.readers.iter().find(|&&(_, own)| own == slot) {
                 Some(&(owner, _)) => self.name_of(owner),
-                None if params.queue && slot.0 == 0 => "the next message".into(),
+                None if params.queue && slot.0 == 0 => "waiting messages".into(),
                 None if role.awaited => "remote".into(),
                 None => return None,
             };
@@ -64,7 +64,7 @@ impl Conductor {
                 name,
                 position: at.0,
                 lag: position.0.saturating_sub(at.0),
-                droppable: !role.awaited,
+                droppable: !role.awaited && !params.queue,
             })
         };
         let readers: Vec<_> =

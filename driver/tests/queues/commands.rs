@@ -68,5 +68,8 @@ fn stat_shows_a_queue_and_its_idle_receiver() {
     let text = host.run(&["stat"]).text();
     assert!(text.contains("jobs  0 (peak 2)  1 (peak 1)"), "{text}");
     let session = host.stats().sessions.remove(0);
-    assert!(session.readers.iter().all(|it| it.position == session.position), "{text}");
+    assert!(
+        session.readers.iter().all(|it| it.position == session.position && !it.droppable),
+        "{text}"
+    );
 }
