@@ -199,7 +199,7 @@ pub enum Answer {
     /// A [`Delivery`](crate::Delivery).
     Sent(u8),
     /// A queue has been made or found.
-    Queue(QueueFacts),
+    Queue(Box<QueueFacts>),
 }
 
 impl Answer {

@@ -268,7 +268,7 @@ fn ask(client: &Client, remote: Option<&str>, command: QueueCommand) -> Result<A
 
 fn facts(answer: Answer) -> Result<QueueFacts, Error> {
     match answer {
-        Answer::Queue(facts) => Ok(facts),
+        Answer::Queue(facts) => Ok(*facts),
         _ => Err(Error::Protocol("a queue was answered with something else".into())),
     }
 }

@@ -37,9 +37,11 @@ impl Conductor {
         match command {
             QueueCommand::Create { name, term_length, local_only } => {
                 let id = self.create_queue(owner, name, term_length as usize, local_only)?;
-                self.describe_queue(id).map(Answer::Queue)
+                self.describe_queue(id).map(Box::new).map(Answer::Queue)
             }
-            QueueCommand::Find(QueueKey::Id(id)) => self.describe_queue(id).map(Answer::Queue),
+            QueueCommand::Find(QueueKey::Id(id)) => {
+                self.describe_queue(id).map(Box::new).map(Answer::Queue)
+            }
             QueueCommand::Find(QueueKey::Name(name)) => {
                 check_queue_name(&name)
                     .map_err(|problem| Refusal::new(Reason::Invalid, problem))?;
@@ -47,7 +49,7 @@ impl Conductor {
                     let remedy = "check the name, or make it with `termline queue create`";
                     Refusal::new(Reason::NotFound, format!("there is no queue {name:?}; {remedy}"))
                 })?;
-                self.describe_queue(id).map(Answer::Queue)
+                self.describe_queue(id).map(Box::new).map(Answer::Queue)
             }
             QueueCommand::Send(id) => {
                 self.check_room_for(owner)?;
