@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Acquire;
 
-use crate::frame::{DATA, FIRST, Head, align};
+use crate::frame::{DATA, FIRST, Head, LAST, align};
 use crate::params::INDEX_STRIDE;
 use crate::slots::Owner;
 use crate::{JoinError, Log, LogKind, Position, ReaderSlot, Role, Sequence};
@@ -111,15 +111,33 @@ impl Log {
 
     /// The position and sequence of each message that starts at or after `position`.
     pub(crate) fn messages_from(&self, position: u64) -> impl Iterator<Item = (u64, u64)> {
+        self.fragments_from(position)
+            .filter(|(_, head)| head.flags() & FIRST != 0)
+            .map(|(position, _)| (position, self.sequence_at(position)))
+    }
+
+    /// The position and head of each committed DATA frame from `position` on.
+    pub(crate) fn fragments_from(&self, position: u64) -> impl Iterator<Item = (u64, Head)> {
         let limit = position.saturating_add(self.params().capacity() as u64);
         let first = self.frame_at(position).map(|head| (position, head));
         let frames = std::iter::successors(first, move |&(position, head)| {
             let next = position + self.span(head) as u64;
             Some((next, self.frame_at(next).filter(|_| next < limit)?))
         });
-        frames
-            .filter(|(_, head)| head.kind() == DATA && head.flags() & FIRST != 0)
-            .map(|(position, _)| (position, self.sequence_at(position)))
+        frames.filter(|(_, head)| head.kind() == DATA)
+    }
+
+    /// `position` itself, unless that is in the middle of a message. Then it is that message's end,
+    /// or lies just beyond what has been written of it.
+    pub(crate) fn after_partial_message(&self, position: u64) -> u64 {
+        if position < self.floor().0 {
+            return position;
+        }
+        let rest = self.fragments_from(position).take_while(|(_, head)| head.flags() & FIRST == 0);
+        let end = |(at, head): (u64, Head)| {
+            at + self.span(head) as u64 + u64::from(head.flags() & LAST == 0)
+        };
+        rest.last().map_or(position, end)
     }
 
     /// The head of the frame at `position`, if it is committed and well formed.

@@ -379,7 +379,7 @@ impl Log {
 
     /// Gives a seated slot its final role, and counts it.
     pub(crate) fn admit(&self, slot: ReaderSlot, role: Role) {
-        let position = self.reader_words(slot).position();
+        let position = self.after_partial_message(self.reader_words(slot).position());
         // Relaxed: published by ORDER(slot-state).
         self.reader_words(slot).joined.store(position, Relaxed);
         // A remote slot may be added before it is known how many receivers it stands for.

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::frame::{HEADER_LENGTH, Head, PAD};
+use crate::frame::{FIRST, HEADER_LENGTH, Head, PAD, WHOLE};
 use crate::{JoinError, Log, Position, ReaderSlot, Role, Sequence, Start};
 
 /// A run of whole frames that fits one datagram.
@@ -85,6 +85,19 @@ impl Tap {
         // The tail is read first, so that a walk which finds nothing started no later.
         let (_, next) = self.log.tail();
         self.log.messages_from(position.0).next().map_or(next, |(_, found)| Sequence(found))
+    }
+
+    /// The start of the message that `position` lies in the middle of, if that is still held, and
+    /// otherwise `position`.
+    pub fn message_start(&self, position: Position) -> Position {
+        let before =
+            self.log.fragments_from(self.oldest().0).take_while(|&(at, _)| at < position.0);
+        let open = before.fold(None, |open, (at, head)| match head.flags() & WHOLE {
+            FIRST => Some(Position(at)),
+            0 => open,
+            _ => None,
+        });
+        open.unwrap_or(position)
     }
 
     /// Whether a frame follows those that have been handed out.

@@ -109,7 +109,7 @@ pub(crate) struct ReaderWords {
     pub wake_at: AtomicU64,
     /// A `slots::Owner`: who may move the slot, so that there are never two.
     pub owner: AtomicU64,
-    /// Where the reader started. Written by the driver.
+    /// Where the reader started, or the end of a message that it came too late for. Written by the driver.
     pub joined: AtomicU64,
     /// Queues: a frame that the slot holds, at or before all that its receiver has taken.
     pub taking: AtomicU64,

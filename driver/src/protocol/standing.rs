@@ -8,6 +8,8 @@ use termline_log::{Log, Position, Stall};
 pub(super) struct Standing {
     /// How far the slowest has come.
     pub consumed: u64,
+    /// Where the oldest of their images began.
+    pub joined: u64,
     pub subscribers: u16,
     /// The furthest position at which any has left, and how many did so there.
     pub left: (u64, u16),
@@ -17,13 +19,14 @@ pub(super) struct Standing {
 
 impl Standing {
     pub fn nobody_at(consumed: u64) -> Self {
-        Self { consumed, subscribers: 0, left: (0, 0), stall: None }
+        Self { consumed, joined: 0, subscribers: 0, left: (0, 0), stall: None }
     }
 
     /// That of two sets of subscribers together.
     pub fn with(self, other: Self) -> Self {
         Self {
             consumed: self.consumed.min(other.consumed),
+            joined: self.joined.min(other.joined),
             subscribers: self.subscribers.saturating_add(other.subscribers),
             left: Self::furthest(self.left, other.left),
             stall: self.stall.or(other.stall),

@@ -10,3 +10,4 @@ mod outages;
 mod replay;
 mod routing;
 mod streams;
+mod successors;

@@ -83,11 +83,12 @@ impl Image {
         let tail = self.writer.tail().0;
         // A subscriber leaves this image before the earlier ones, so they are looked at first.
         let behind = self.earlier.iter().filter_map(unread_from).min();
-        let Standing { mut consumed, subscribers, mut left, stall } =
+        let Standing { mut consumed, joined, subscribers, mut left, stall } =
             self.beyond.unwrap_or_else(|| {
                 let readers = self.log().survey();
                 Standing {
                     consumed: readers.slowest.map_or(tail, |slowest| slowest.0),
+                    joined: self.reporter.report.joined,
                     subscribers: readers.present,
                     left: (readers.left_at.0, readers.left),
                     stall: self.log().stall(),
@@ -101,6 +102,7 @@ impl Image {
         } else {
             self.earlier.clear();
         }
+        report.joined = joined;
         let ack = &mut report.ack;
         // A subscriber that joins late may be further back; the open terms then hold the sender.
         if subscribers > 0 {

@@ -60,6 +60,7 @@ impl Sender {
             Some(report) if report.serial <= remote.serial => return self.audience_changed(),
             Some(report) => {
                 (remote.serial, remote.subscribers) = (report.serial, report.subscribers);
+                remote.joined = report.joined;
                 // Subscribers at the end of a circuit can be ahead of a hop that is new.
                 let furthest = if remote.slot.is_some() { self.tap.scanned().0 } else { u64::MAX };
                 remote.note((report.left.0.min(furthest), report.left.1), report.stall, log);

@@ -28,6 +28,8 @@ pub(super) struct Remote {
     /// Whether it counts for `min` and `tagged` flow control.
     pub tracked: bool,
     pub consumed: u64,
+    /// Where its image began, if it is Termline.
+    pub joined: u64,
     /// How far it has everything. Aeron does not say, so for it this is `consumed`.
     pub received: u64,
     pub edge: u64,
@@ -65,6 +67,7 @@ impl Remote {
             subscribers: 0,
             tracked: false,
             consumed: 0,
+            joined: 0,
             received: 0,
             edge: 0,
             window: 0,
@@ -107,8 +110,8 @@ impl Remote {
 
     #[inline]
     pub fn standing(&self) -> Standing {
-        let &Self { consumed, subscribers, left, stall, .. } = self;
-        Standing { consumed, subscribers, left, stall }
+        let &Self { consumed, joined, subscribers, left, stall, .. } = self;
+        Standing { consumed, joined, subscribers, left, stall }
     }
 
     /// Takes in the answer to a frame sent at `sent_at`. `totals` are the bytes sent and received

@@ -8,6 +8,8 @@ pub(super) struct Ledger {
     log: Log,
     /// Stands for the subscribers, while there are any.
     slot: Option<ReaderSlot>,
+    /// Where their oldest image began.
+    joined: u64,
     /// The departures that the log has been told of.
     left: (u64, u16),
     stall: Option<StallNotice>,
@@ -15,19 +17,21 @@ pub(super) struct Ledger {
 
 impl Ledger {
     pub fn new(log: Log) -> Self {
-        Self { log, slot: None, left: (0, 0), stall: None }
+        Self { log, slot: None, joined: 0, left: (0, 0), stall: None }
     }
 
-    pub fn show(&mut self, Standing { consumed, subscribers, left, stall }: Standing) {
+    pub fn show(&mut self, Standing { consumed, joined, subscribers, left, stall }: Standing) {
         // Those who have left count before they stop being waited for, or a flush finds nobody.
         Standing::note_departures(&mut self.left, left, &self.log);
-        match self.slot {
-            Some(slot) => self.log.update_remote(slot, Position(consumed), subscribers),
-            None if subscribers > 0 => {
-                self.slot = self.log.add_remote(Position(consumed), subscribers).ok();
+        // Successors get a slot of their own, so that the log sees whether anything fell in between.
+        let succeeded = std::mem::replace(&mut self.joined, joined) < joined;
+        if subscribers > 0 && (succeeded || self.slot.is_none()) {
+            let slot = self.log.add_remote(Position(joined.min(consumed)), subscribers);
+            if let Some(former) = slot.ok().and_then(|slot| self.slot.replace(slot)) {
+                self.log.remove_remote(former);
             }
-            None => {}
         }
+        self.slot.inspect(|&slot| self.log.update_remote(slot, Position(consumed), subscribers));
         self.slot.take_if(|_| subscribers == 0).inspect(|&slot| self.log.remove_remote(slot));
         if stall != self.stall.as_ref().map(StallNotice::stall) {
             self.stall = stall.map(|stall| self.log.post_stall(stall));

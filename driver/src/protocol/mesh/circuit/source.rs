@@ -224,6 +224,8 @@ impl Source {
         if std::mem::take(&mut self.history) && !any_joined {
             self.resume = tree.keeper.oldest().0;
         }
+        // A destination that has lost its image needs the whole of any message that it had begun.
+        self.resume = tree.keeper.message_start(Position(self.resume)).0;
         tree.fell(env);
         tree.plan.generation += 1;
         tree.plan.position = self.resume;
