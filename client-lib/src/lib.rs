@@ -18,6 +18,8 @@
 //!
 //! With the [channel](Channel) `udp://HOST:PORT` on both sides, the same code works between hosts.
 //! On a mesh of drivers there are also two-way [`Circuit`]s and exactly-once [`DatagramSocket`]s.
+//! A [`Caller`] and a [`Server`] do request and reply. With the cargo feature `serde`, the module
+//! `typed` sends Rust values over all of these.
 //!
 //! # Threads
 //!
