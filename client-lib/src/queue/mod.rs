@@ -236,7 +236,7 @@ impl Queue {
         ask(&self.client, self.remote_node(), command)
     }
 
-    fn remote_node(&self) -> Option<&str> {
+    pub(crate) fn remote_node(&self) -> Option<&str> {
         self.address.node().filter(|_| self.remote)
     }
 

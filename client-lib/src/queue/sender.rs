@@ -159,6 +159,16 @@ impl QueueSender {
         }
     }
 
+    /// How many of the last messages reached another node after its queue had been flushed, as of
+    /// the last call of [`Self::receivers`].
+    #[inline]
+    pub(crate) fn refused(&self) -> u64 {
+        match &self.end {
+            End::Local(_) => 0,
+            End::Remote(remote) => remote.refused(),
+        }
+    }
+
     /// The log whose bell rings when the receivers change, after [`Self::expect_news`].
     pub(super) fn news(&self) -> &Log {
         match &self.end {

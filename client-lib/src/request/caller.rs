@@ -67,6 +67,7 @@ pub struct Caller {
     requests: QueueSender,
     replies: QueueReceiver,
     calls: Calls,
+    sent: u64,
     /// Since when the servers have been seen to be gone.
     deserted: Option<Instant>,
 }
@@ -97,6 +98,7 @@ impl Caller {
             replies: Queue::temporary_with(queue.client(), replies)?.receiver()?,
             queue: queue.clone(),
             calls: Calls::new(limit),
+            sent: 0,
             deserted: None,
         })
     }
@@ -165,13 +167,26 @@ impl Caller {
         request: &[u8],
         timeout: Duration,
     ) -> Result<(Call, Duration), Error> {
-        let (call, address) = (self.calls.open()?, *self.replies.queue().address());
+        let (call, address) = (self.calls.open(self.sent)?, *self.replies.queue().address());
         let envelope = envelope.reply_to(&address, call.number);
         self.expect_server()?;
-        match self.requests.try_send_with(envelope, request) {
-            Err(Error::Offer(OfferError::BackPressure)) => {}
-            sent => return sent.map(|()| (call, timeout)),
-        }
+        let left = match self.requests.try_send_with(envelope, request) {
+            Err(Error::Offer(OfferError::BackPressure)) => {
+                self.send_when_room(envelope, request, timeout)?
+            }
+            sent => sent.map(|()| timeout)?,
+        };
+        self.sent += 1;
+        Ok((call, left))
+    }
+
+    #[cold]
+    fn send_when_room(
+        &mut self,
+        envelope: Envelope,
+        request: &[u8],
+        timeout: Duration,
+    ) -> Result<Duration, Error> {
         let started = Instant::now();
         let left = || timeout.saturating_sub(started.elapsed());
         loop {
@@ -179,7 +194,7 @@ impl Caller {
             while self.take_reply()? {}
             match self.requests.send_with(envelope, request, left().min(LOOK)) {
                 Err(Error::TimedOut(_)) if !left().is_zero() => self.expect_server()?,
-                sent => return sent.map(|()| (call, left())),
+                sent => return sent.map(|()| left()),
             }
         }
     }
@@ -216,6 +231,7 @@ impl Caller {
     /// [`Error::Request`] ends the call. After any other error it is still in flight:
     /// [`Error::TimedOut`], [`Error::DriverGone`], and [`Error::Queue`] half a second after the last
     /// server has gone, the queue has been destroyed or its node has been lost.
+    /// [`QueueError::Flushed`] if the request reached another node too late.
     #[inline]
     pub fn wait(&mut self, call: &Call, timeout: Duration) -> Result<Reply<'_>, Error> {
         let mut started = None;
@@ -226,11 +242,15 @@ impl Caller {
                 return Err(Error::TimedOut(Awaited::Reply));
             }
             let received = match self.deserted {
+                // No bell tells of a request that another node has refused.
+                None if self.queue.remote_node().is_some() => {
+                    self.replies.recv_watching(&mut self.requests, left.min(GRACE))
+                }
                 None => self.replies.recv_watching(&mut self.requests, left),
                 Some(_) => self.replies.recv(left.min(LOOK)),
             };
             match received {
-                Ok(message) => self.calls.accept(&message),
+                Ok(message) => self.calls.accept(message),
                 // The next look sees whatever lasts.
                 Err(Error::TimedOut(_) | Error::Queue(_)) => {}
                 Err(error) => return Err(error),
@@ -244,7 +264,9 @@ impl Caller {
     fn look(&mut self, call: &Call) -> Result<bool, Error> {
         while !self.calls.is_answered(call)? {
             if !self.take_reply()? {
-                return self.check_servers().map(|()| false);
+                self.check_servers()?;
+                let refused = call.ordinal + self.requests.refused() >= self.sent;
+                return if refused { Err(QueueError::Flushed.into()) } else { Ok(false) };
             }
         }
         Ok(true)
@@ -253,7 +275,7 @@ impl Caller {
     #[inline]
     fn take_reply(&mut self) -> Result<bool, Error> {
         match self.replies.try_recv() {
-            Ok(Some(message)) => self.calls.accept(&message),
+            Ok(Some(message)) => self.calls.accept(message),
             Ok(None) => return Ok(false),
             Err(Error::Queue(QueueError::Malformed)) => {}
             Err(error) => return Err(error),

@@ -1,6 +1,7 @@
 //! The calls that one caller has in flight, and the answers that have come for them.
 
 use std::fmt;
+use std::mem::ManuallyDrop;
 use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -28,6 +29,8 @@ fn place_of(number: u64) -> usize {
 pub struct Call {
     numbers: Numbers,
     pub(super) number: u64,
+    /// How many requests its caller had sent before it.
+    pub(super) ordinal: u64,
 }
 
 impl Drop for Call {
@@ -106,7 +109,7 @@ impl Calls {
 
     /// Starts looking at the newest call's place, so that one call at a time keeps to one buffer.
     #[inline]
-    pub fn open(&mut self) -> Result<Call, RequestError> {
+    pub fn open(&mut self, ordinal: u64) -> Result<Call, RequestError> {
         let (last, limit) = (place_of(self.newest), self.numbers.len());
         let free = (last..limit).chain(0..last).find(|&at| self.numbers[at].load(Relaxed) == FREE);
         let place = free.ok_or(RequestError::TooManyCalls { limit })?;
@@ -117,7 +120,7 @@ impl Calls {
             self.answers[place].bytes.clear();
             self.answers[place].bytes.shrink_to(KEPT);
         }
-        Ok(Call { numbers: Arc::clone(&self.numbers), number: self.newest })
+        Ok(Call { numbers: Arc::clone(&self.numbers), number: self.newest, ordinal })
     }
 
     #[inline]
@@ -128,8 +131,10 @@ impl Calls {
 
     /// Keeps a message of the reply queue if it is the first answer to a call in flight.
     #[inline]
-    pub fn accept(&mut self, message: &Received) {
-        let (number, outcome) = match (message.reply_to(), <[u8; 8]>::try_from(&**message)) {
+    pub fn accept(&mut self, message: Received) {
+        // The next receive releases it, which is then no part of this call's time.
+        let message = ManuallyDrop::new(message);
+        let (number, outcome) = match (message.reply_to(), <[u8; 8]>::try_from(&message[..])) {
             (Some((_, number)), _) => (number, Ok(message.kind())),
             (None, Ok(number)) => (u64::from_le_bytes(number), Err(Notice::error(message.kind()))),
             (None, Err(_)) => return,
@@ -141,7 +146,7 @@ impl Calls {
         if answer.outcome.is_none() {
             answer.outcome = Some(outcome);
             answer.bytes.clear();
-            answer.bytes.extend_from_slice(message);
+            answer.bytes.extend_from_slice(&message);
             answer.handles.clear();
             answer.handles.extend(message.handles());
         }

@@ -7,6 +7,7 @@ use serde::Serialize;
 use super::Typed;
 use super::codec::{Scope, with_encoded};
 use crate::channel::Media;
+use crate::group::{Group, To};
 use crate::{
     Circuit, DatagramSocket, Delivery, Envelope, Error, Publication, QueueSender, Sequence,
 };
@@ -80,5 +81,20 @@ impl QueueSender {
     ) -> Result<(), Error> {
         let scope = Scope::of(self.address());
         with_encoded(value, scope, |bytes| self.send_with(Envelope::new(T::TAG), bytes, timeout))
+    }
+}
+
+impl Group {
+    /// As [`send`](Self::send), for a value.
+    ///
+    /// # Errors
+    /// As for [`send`](Self::send) and [`encode`](super::encode).
+    pub fn send_typed<T: Typed + Serialize>(
+        &self,
+        to: To,
+        value: &T,
+        timeout: Duration,
+    ) -> Result<(), Error> {
+        with_encoded(value, Scope::Anywhere, |bytes| self.send(to, bytes, timeout))
     }
 }

@@ -3,6 +3,7 @@
 use std::thread;
 
 use serde::{Deserialize, Serialize};
+use termline_client::group::{self, Group, GroupEvent, GroupOptions, To};
 use termline_client::typed::{self, Decode, TypeError, Typed};
 use termline_client::{
     Caller, Circuit, Client, DatagramSocket, Delivery, Envelope, Error, Listener, Queue,
@@ -78,6 +79,16 @@ fn a_value_crosses_the_mesh_by_each_way_and_a_local_address_by_none() {
     refused(socket.send_typed_to("b", "till", &secret, DEADLINE));
     assert_eq!(socket.send_typed_to("b", "till", &tea(), DEADLINE).unwrap(), Delivery::Delivered);
     check(&port.recv(DEADLINE).unwrap().payload);
+
+    let options = GroupOptions::new(group::Order::Fifo).home("a");
+    let [ours, theirs] = [&a, &b].map(|at| Group::join_with(at, "g", &options, DEADLINE).unwrap());
+    refused(ours.send_typed(To::All, &secret, DEADLINE));
+    theirs.send_typed(To::All, &tea(), DEADLINE).unwrap();
+    loop {
+        if let GroupEvent::Message(message) = ours.recv(DEADLINE).unwrap() {
+            break check(&message.payload);
+        }
+    }
 
     // A queue on the sender's own host counts too, since another node can take from it.
     for home in [&a, &b] {

@@ -91,6 +91,10 @@ impl RemoteSender {
         Ok(self.receivers as usize)
     }
 
+    pub fn refused(&self) -> u64 {
+        if self.state == State::Flushed { self.sent.saturating_sub(self.accepted) } else { 0 }
+    }
+
     pub fn news(&self) -> &Log {
         &self.link.incoming
     }

@@ -122,6 +122,18 @@ fn a_dead_caller_does_not_fail_the_server(site: Site) {
 }
 
 #[test]
+fn a_request_that_crosses_the_news_of_a_flush_is_refused() {
+    let site = Site::start(true);
+    let Site::Remote(mesh) = &site else { unreachable!() };
+    let (_server, mut caller) = (site.server(), site.caller());
+    mesh["b"].driver().pause();
+    find(&site.home().client()).flush().unwrap();
+    let call = caller.start(b"", DEADLINE).unwrap();
+    mesh["b"].driver().signal(Signal::CONT);
+    assert_eq!(queue_error(caller.wait(&call, DEADLINE)), QueueError::Flushed);
+}
+
+#[test]
 fn a_callers_dead_node_does_not_hold_the_server_up() {
     let Site::Remote(mut mesh) = Site::start(true) else { unreachable!() };
     let mut server = Server::new(&find(&mesh["c"].client())).unwrap();
