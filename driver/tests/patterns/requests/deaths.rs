@@ -88,7 +88,9 @@ fn a_stopped_driver_is_an_error(mut site: Site) {
     let (server, mut caller) = (site.spawn("hold"), site.caller());
     let call = caller.start(b"", DEADLINE).unwrap();
     server.wait_for_note("holding");
-    let _ = site.home_mut().stop_driver(Signal::KILL);
+    // Another node takes a killed driver for an outage, and waits that out.
+    let signal = if matches!(site, Site::Local(_)) { Signal::KILL } else { Signal::TERM };
+    let _ = site.home_mut().stop_driver(signal);
     match (caller.wait(&call, DEADLINE), &site) {
         (Err(Error::DriverGone), Site::Local(_)) => {}
         (Err(Error::Queue(QueueError::Disconnected { node, .. })), _) => assert_eq!(node, "c"),
