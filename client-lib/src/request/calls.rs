@@ -13,8 +13,6 @@ use crate::{QueueAddress, Received};
 const PLACE_BITS: u32 = 16;
 pub(super) const MOST_CALLS: usize = 1 << PLACE_BITS;
 const FREE: u64 = 0;
-/// The most that a place keeps allocated for its next reply, unless it is the next to be used.
-const KEPT: usize = 64 << 10;
 
 /// The correlation number of the call in each place. Relaxed: a number publishes only itself.
 type Numbers = Arc<[AtomicU64]>;
@@ -96,6 +94,7 @@ struct Answer {
 
 pub(super) struct Calls {
     numbers: Numbers,
+    /// One for each place that is in use. Those grow as needed, so that few buffers stay warm.
     answers: Vec<Answer>,
     /// The number of the newest call.
     newest: u64,
@@ -104,23 +103,30 @@ pub(super) struct Calls {
 impl Calls {
     pub fn new(limit: usize) -> Self {
         let numbers = (0..limit).map(|_| AtomicU64::new(FREE)).collect();
-        Self { numbers, answers: vec![Answer::default(); limit], newest: 0 }
+        Self { numbers, answers: vec![Answer::default()], newest: 0 }
     }
 
     /// Starts looking at the newest call's place, so that one call at a time keeps to one buffer.
     #[inline]
     pub fn open(&mut self, ordinal: u64) -> Result<Call, RequestError> {
-        let (last, limit) = (place_of(self.newest), self.numbers.len());
-        let free = (last..limit).chain(0..last).find(|&at| self.numbers[at].load(Relaxed) == FREE);
-        let place = free.ok_or(RequestError::TooManyCalls { limit })?;
+        let (last, used) = (place_of(self.newest), self.answers.len());
+        let free = (last..used).chain(0..last).find(|&at| self.numbers[at].load(Relaxed) == FREE);
+        let place = free.map_or_else(|| self.grow(), Ok)?;
         self.newest = ((self.newest >> PLACE_BITS) + 1) << PLACE_BITS | place as u64;
         self.numbers[place].store(self.newest, Relaxed);
         self.answers[place].outcome = None;
-        if place != last {
-            self.answers[place].bytes.clear();
-            self.answers[place].bytes.shrink_to(KEPT);
-        }
         Ok(Call { numbers: Arc::clone(&self.numbers), number: self.newest, ordinal })
+    }
+
+    /// Returns the first of the new places.
+    #[cold]
+    fn grow(&mut self) -> Result<usize, RequestError> {
+        let (used, limit) = (self.answers.len(), self.numbers.len());
+        if used == limit {
+            return Err(RequestError::TooManyCalls { limit });
+        }
+        self.answers.resize(limit.min(2 * used), Answer::default());
+        Ok(used)
     }
 
     #[inline]
