@@ -32,6 +32,8 @@ pub struct Termline {
     pub channel_options: String,
     /// Whether the drivers use GSO and GRO.
     pub offload: bool,
+    /// Whether the drivers have a key.
+    pub encrypted: bool,
     /// How many more streams are connected, and never used.
     pub quiet_streams: usize,
 }
@@ -39,7 +41,13 @@ pub struct Termline {
 impl Termline {
     /// The route with every setting at its default.
     pub fn new(route: Route) -> Self {
-        Self { route, channel_options: String::new(), offload: true, quiet_streams: 0 }
+        Self {
+            route,
+            channel_options: String::new(),
+            offload: true,
+            encrypted: false,
+            quiet_streams: 0,
+        }
     }
 
     fn is_udp(&self) -> bool {
@@ -101,7 +109,13 @@ impl Subject for Termline {
     }
 
     fn play(&self, role: &Role) -> Result<()> {
-        let options = DriverOptions::new().dir(self.driver_dir(role)).offload(self.offload);
+        let mut options = DriverOptions::new().dir(self.driver_dir(role)).offload(self.offload);
+        if self.encrypted {
+            // Every process writes the same key for itself. It guards only a benchmark on loopback.
+            let file = tempfile::NamedTempFile::new_in(role.dir())?;
+            std::fs::write(&file, format!("termline-key-1 {:064x}", 1))?;
+            options = options.keys(termline_driver::Keys::load(file)?);
+        }
         if let Part::Service(_) = role.part() {
             let _driver = Driver::start(options)?;
             role.serve()

@@ -65,6 +65,17 @@ numbers! {
         SetupsRefused "setups_refused",
         SendersTimedOut "senders_timed_out",
         ReceiversTimedOut "receivers_timed_out",
+        /// Encrypted sessions that have been made.
+        Handshakes "handshakes",
+        /// Not looked at, because too many came at once.
+        HandshakesDeferred "handshakes_deferred",
+        /// Handshakes with a key that the other end lacks.
+        WrongKey "wrong_key_handshakes",
+        /// Altered, or sealed for no session that there is.
+        Unauthentic "unauthentic_datagrams",
+        Replayed "replayed_datagrams",
+        /// Not encrypted, and sent to a driver that has keys.
+        Plain "plain_datagrams",
         /// Hellos, adverts, exactly-once datagrams and the like.
         MeshSent "mesh_packets_sent",
         /// From a neighbour, with an id that no circuit has.

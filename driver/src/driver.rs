@@ -14,7 +14,7 @@ use crate::counters::Counters;
 use crate::directory::Directory;
 use crate::mailbox::Mailbox;
 use crate::net::Engine;
-use crate::{DriverError, DriverOptions, Threading, Topology, TopologyError};
+use crate::{DriverError, DriverOptions, KeyError, Keys, Threading, Topology, TopologyError};
 
 /// A media driver running in this process. Other processes can connect to it like to any other.
 ///
@@ -27,6 +27,7 @@ pub struct Driver {
     dir: PathBuf,
     stopper: Stopper,
     threads: Mutex<Vec<JoinHandle<()>>>,
+    keyed: bool,
     /// Its name and address in a mesh.
     node: Option<(String, SocketAddr)>,
 }
@@ -83,13 +84,20 @@ impl Driver {
         let poll = mio::Poll::new().map_err(failed())?;
         let mailbox = Arc::new(Mailbox::new(poll.registry()).map_err(failed())?);
         let counters = Arc::new(Counters::default());
-        let engines = (0..count).map(|_| Engine::new(Arc::clone(&counters), Arc::clone(&mailbox)));
+        let engines = (0..count).map(|_| {
+            Engine::new(Arc::clone(&counters), Arc::clone(&mailbox), options.keys.clone())
+        });
         let (engines, handles) =
             engines.collect::<Result<(Vec<_>, Vec<_>), _>>().map_err(failed())?;
 
         let stopper = Stopper(Arc::clone(&mailbox));
-        let mut driver =
-            Self { dir: directory.path().into(), stopper, threads: Mutex::default(), node };
+        let mut driver = Self {
+            keyed: options.keys.is_some(),
+            dir: directory.path().into(),
+            stopper,
+            threads: Mutex::default(),
+            node,
+        };
         let mut conductor = Conductor::new(options, directory, poll, mailbox, handles, counters)?;
         conductor.join_mesh()?;
         conductor.resume_recordings();
@@ -135,6 +143,15 @@ impl Driver {
         }
         self.stopper.0.put(Mail::Topology(topology));
         Ok(())
+    }
+
+    /// Goes over to other keys. Links go on without a pause if their peers hold one of them, and
+    /// otherwise end within 3 s.
+    ///
+    /// # Errors
+    /// [`KeyError::Unkeyed`] if the driver was started without keys.
+    pub fn set_keys(&self, keys: Keys) -> Result<(), KeyError> {
+        self.keyed.then(|| self.stopper.0.put(Mail::Keys(keys))).ok_or(KeyError::Unkeyed)
     }
 
     /// Something that can stop the driver from another thread.

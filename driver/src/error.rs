@@ -31,6 +31,9 @@ pub enum DriverError {
     /// The topology does not suit this driver.
     #[error(transparent)]
     Topology(#[from] crate::TopologyError),
+    /// The key file cannot be used.
+    #[error(transparent)]
+    Key(#[from] crate::KeyError),
     /// A system call failed.
     #[error("cannot {action}: {cause}")]
     #[non_exhaustive]

@@ -42,6 +42,7 @@ mod mailbox;
 mod net;
 mod options;
 mod protocol;
+mod secure;
 mod services;
 #[cfg(any(test, fuzzing))]
 #[cfg_attr(not(test), allow(unused, reason = "the fuzz targets need only part of it"))]
@@ -53,6 +54,7 @@ pub use archive::default_archive;
 pub use driver::{Driver, Stepper, Stopper};
 pub use error::DriverError;
 pub use options::{DriverOptions, Threading};
+pub use secure::{KeyError, Keys};
 pub use topology::{Topology, TopologyError};
 
 /// A number that differs from call to call and from run to run. The keys of the standard hasher

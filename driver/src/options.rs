@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::Topology;
+use crate::{Keys, Topology};
 
 /// How many threads move data over the network.
 ///
@@ -33,6 +33,7 @@ pub struct DriverOptions {
     pub(crate) max_image_memory: u64,
     pub(crate) mesh: Option<(String, Topology)>,
     pub(crate) max_relay_memory: u64,
+    pub(crate) keys: Option<Keys>,
 }
 
 impl Default for DriverOptions {
@@ -48,6 +49,7 @@ impl Default for DriverOptions {
             max_images: 1024,
             max_image_memory: 4 << 30,
             mesh: None,
+            keys: None,
             max_relay_memory: 4 << 30,
         }
     }
@@ -108,6 +110,12 @@ impl DriverOptions {
     /// How many bytes of logs those sessions may take together. The default is 4 GiB.
     pub fn max_image_memory(self, max_image_memory: u64) -> Self {
         Self { max_image_memory, ..self }
+    }
+
+    /// Encrypts all that the driver sends, and has it take only what comes from drivers that hold one
+    /// of these keys. IP multicast is then refused.
+    pub fn keys(self, keys: Keys) -> Self {
+        Self { keys: Some(keys), ..self }
     }
 
     /// Makes the driver the node called `node` of a mesh, which `relay://` channels go through.

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use termline_driver::{Driver, DriverError, DriverOptions, Threading, Topology};
+use termline_driver::{Driver, DriverError, DriverOptions, Keys, Threading, Topology};
 use tracing::level_filters::LevelFilter;
 
 use super::console::{escaped, note};
@@ -43,6 +43,10 @@ pub struct Args {
     /// How much memory the circuits that pass through this node may reserve together [default: 4g]
     #[arg(long, value_parser = size, value_name = "SIZE", requires = "node")]
     max_relay_memory: Option<u64>,
+
+    /// Encrypt every link, and speak only to drivers that hold a key of this file. SIGHUP reloads it
+    #[arg(long, value_name = "FILE")]
+    key_file: Option<PathBuf>,
 
     /// Let this group, by name or id, use the driver too
     #[arg(long, value_parser = group_id)]
@@ -87,11 +91,11 @@ enum Threads {
 }
 
 pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
-    let reloads = args.topology.clone().map(|file| (Hangups::divert(), file));
-    let options = args.options(dir)?;
+    let hangups = (args.topology.is_some() || args.key_file.is_some()).then(Hangups::divert);
     let logger = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false);
     // Reporting a failed write would panic, as it goes to the same closed standard error.
     logger.with_max_level(args.log).log_internal_errors(false).init();
+    let options = args.options(dir)?;
     raise_descriptor_limit();
 
     // Signals are caught first, so that one during the start leaves no files behind.
@@ -101,13 +105,13 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
     let stopper = driver.stopper();
     let relay = move || signalled.recv().map(|()| stopper.stop());
     std::thread::Builder::new().spawn(relay).map_err(Failure::io("start a thread"))?;
-    if let Some((hangups, file)) = reloads {
+    if let Some(hangups) = hangups {
         let driver = Arc::downgrade(&driver);
         let reloader = move || {
             while hangups.wait()
                 && let Some(driver) = driver.upgrade()
             {
-                reload(&driver, &file);
+                reload(&driver, &args);
             }
         };
         std::thread::Builder::new().spawn(reloader).map_err(Failure::io("start a thread"))?;
@@ -117,10 +121,18 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
     Ok(driver.wait()?)
 }
 
-fn reload(driver: &Driver, file: &Path) {
-    match Topology::load(file).and_then(|topology| driver.set_topology(topology)) {
-        Ok(()) => tracing::info!("reloaded the topology {file:?}"),
-        Err(error) => tracing::error!("the old topology stays: {}", escaped(&error.to_string())),
+fn reload(driver: &Driver, args: &Args) {
+    let report = |what: &str, file: &Path, outcome: Result<(), DriverError>| match outcome {
+        Ok(()) => tracing::info!("reloaded the {what} {file:?}"),
+        Err(error) => tracing::error!("the old {what} stays: {}", escaped(&error.to_string())),
+    };
+    if let Some(file) = &args.topology {
+        let outcome = Topology::load(file).and_then(|topology| driver.set_topology(topology));
+        report("topology", file, outcome.map_err(Into::into));
+    }
+    if let Some(file) = &args.key_file {
+        let outcome = Keys::load(file).and_then(|keys| driver.set_keys(keys));
+        report("key file", file, outcome.map_err(Into::into));
     }
 }
 
@@ -150,6 +162,9 @@ impl Args {
         options = self.max_relay_memory.into_iter().fold(options, DriverOptions::max_relay_memory);
         if let (Some(node), Some(file)) = (&self.node, &self.topology) {
             options = options.mesh(node, Topology::load(file).map_err(DriverError::from)?);
+        }
+        if let Some(file) = &self.key_file {
+            options = options.keys(Keys::load(file).map_err(DriverError::from)?);
         }
         Ok(options)
     }

@@ -13,6 +13,7 @@ mod error;
 mod format;
 mod group;
 mod input;
+mod keygen;
 mod policy;
 mod publish;
 mod queue;
@@ -64,6 +65,7 @@ enum Command {
     Archive(archive::Args),
     Group(group::Args),
     Queue(queue::Args),
+    Keygen(keygen::Args),
     Stat(stat::Args),
     Routes(routes::Args),
     Trace(routes::TraceArgs),
@@ -84,6 +86,7 @@ pub fn main() -> ExitCode {
         Command::Archive(args) => archive::run(&dir, args),
         Command::Group(args) => group::run(&dir, args),
         Command::Queue(args) => queue::run(&dir, args),
+        Command::Keygen(args) => keygen::run(args),
         Command::Stat(args) => stat::run(&dir, args),
         Command::Routes(args) => routes::run(&dir, args),
         Command::Trace(args) => routes::run(&dir, args.into()),

@@ -10,7 +10,6 @@ use termline_client::{Channel, Delivery, Reason};
 use termline_log::frame::LINE;
 use termline_log::{LogParams, Tap};
 
-use super::publish::MTU;
 use super::sessions::{Place, Topic};
 use super::{Conductor, Owner, Refusal};
 use crate::protocol::mesh::{
@@ -145,6 +144,7 @@ impl Conductor {
         channel: &Channel,
         unattended: bool,
     ) -> Result<LogId, Refusal> {
+        let mtu = self.mtu_of(channel)? / LINE * LINE;
         let mesh = self.mesh()?;
         let (destinations, socket) = (mesh.nodes_of(channel)?, mesh.socket);
         let source = format!("relay://{}", mesh.name);
@@ -155,8 +155,7 @@ impl Conductor {
         let (tap, gauges) = prepared.inspect_err(|_| self.sessions.remove_if_unused(log))?;
         self.sockets.retain(socket);
         let options = channel.options();
-        let (mtu, timeout) =
-            (options.mtu.unwrap_or(MTU) / LINE * LINE, options.timeout.unwrap_or(OUTAGE));
+        let timeout = options.timeout.unwrap_or(OUTAGE);
         let config = SourceConfig { destinations, mtu, unattended, timeout, gauges };
         self.tell_mesh(MeshCommand::Send { log, tap, config });
         Ok(log)

@@ -50,6 +50,7 @@ pub(crate) enum Mail {
     Resolved(Lookup, Resolved),
     Recorder(u64, crate::archive::Report),
     Topology(Topology),
+    Keys(crate::Keys),
     Stop,
 }
 
@@ -117,7 +118,7 @@ impl Conductor {
             poll,
             problems: Problems::new(Arc::clone(&counters)),
             names: Names::new(Arc::clone(&mailbox)),
-            sockets: Sockets::new(engines, options.offload),
+            sockets: Sockets::new(engines, &options),
             mesh: None,
             ports: ports::Ports::new(directory.path().into()),
             publications: HashMap::new(),
@@ -151,6 +152,9 @@ impl Conductor {
                     Mail::Resolved(lookup, resolved) => self.on_resolved(lookup, &resolved),
                     Mail::Recorder(id, report) => self.on_recorder(id, report),
                     Mail::Topology(topology) => self.set_topology(topology),
+                    Mail::Keys(keys) => {
+                        self.sockets.engines().for_each(|it| it.order(Order::Keys(keys.clone())))
+                    }
                     Mail::Stop => stopping = true,
                 }
             }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use termline_client::control::{Address, Answer, ControlMode, FlowControl, Media};
 use termline_client::{Channel, Reason};
-use termline_log::frame::LINE;
+use termline_log::frame::{LINE, WIRE_ALIGNMENT};
 use termline_log::{EndReason, JoinError, LogKind, LogParams, Position, SessionId, StreamId, Tap};
 
 use super::addresses::Route;
@@ -13,6 +13,7 @@ use super::names::Resolved;
 use super::sessions::{Place, Session, Topic};
 use super::{Conductor, Owner, Refusal};
 use crate::counters::{Counter, Gauges};
+use crate::protocol::mesh::PREFIX_LENGTH;
 use crate::protocol::wire::Ids;
 use crate::protocol::{Command, Destinations, Key, LogId, SenderConfig, SocketId};
 
@@ -22,7 +23,8 @@ const IPC_TERM_LENGTH: usize = 1 << 20;
 const RELAY_TERM_LENGTH: usize = 1 << 20;
 /// The window is two terms, which covers 1 Gbit/s at a round trip of 30 ms.
 const UDP_TERM_LENGTH: usize = 2 << 20;
-pub(super) const MTU: usize = 1408;
+/// With all that relaying and encryption add, it still fits 1,500 bytes of IPv6.
+const MTU: usize = 1408;
 const LINGER: Duration = Duration::from_secs(5);
 const MAX_DESTINATIONS: usize = 100;
 
@@ -96,6 +98,7 @@ impl Conductor {
             return Ok(self.sessions.create(topic, params, channel, "ipc".into())?.0);
         };
         let (spec, destinations) = route.sending(channel, names)?;
+        let config = sender_config(channel, destinations, self.mtu_of(channel)?, unattended);
         let socket = self.sockets.acquire(spec, channel)?;
         let source = self.sockets.socket(socket).address.to_string();
         // Different channels can share a socket, where only the ids tell whose a reply is.
@@ -106,11 +109,10 @@ impl Conductor {
             self.sessions.create(topic, params, channel, source).map(|(id, _)| id)
         };
         let id = id.inspect_err(|_| self.sockets.release(socket))?;
-        self.start_sending(id, socket, sender_config(channel, destinations, unattended))
-            .inspect_err(|_| {
-                self.sockets.release(socket);
-                self.sessions.remove_if_unused(id);
-            })?;
+        self.start_sending(id, socket, config).inspect_err(|_| {
+            self.sockets.release(socket);
+            self.sessions.remove_if_unused(id);
+        })?;
         Ok(id)
     }
 
@@ -132,6 +134,23 @@ impl Conductor {
         Ok(())
     }
 
+    /// The most bytes of frames in one of a channel's datagrams. An `mtu` that is given bounds the
+    /// whole datagram.
+    pub(super) fn mtu_of(&self, channel: &Channel) -> Result<usize, Refusal> {
+        let Some(given) = channel.options().mtu else { return Ok(MTU) };
+        let added = usize::from(self.sockets.encrypted) * crate::secure::OVERHEAD
+            + usize::from(channel.media() == Media::Relay) * PREFIX_LENGTH;
+        match (given - added) / WIRE_ALIGNMENT * WIRE_ALIGNMENT {
+            mtu @ LINE.. => Ok(mtu),
+            _ => {
+                let problem = format!(
+                    "mtu must leave room for {added} bytes around the frames; use 128 or more"
+                );
+                Err(Refusal::invalid(channel, &problem))
+            }
+        }
+    }
+
     fn log_params(
         &mut self,
         topic: Topic,
@@ -151,7 +170,7 @@ impl Conductor {
         params.initial_term_id = options.init_term_id.unwrap_or(crate::random() as i32);
         if !ipc {
             // A frame of more than an eighth of a term would be too long a message for Aeron.
-            params.max_frame = (options.mtu.unwrap_or(MTU) / LINE * LINE).min(term_length / 8);
+            params.max_frame = (self.mtu_of(channel)? / LINE * LINE).min(term_length / 8);
         }
         if let (Some(term_id), Some(offset)) = (options.term_id, options.term_offset) {
             if offset > term_length {
@@ -315,10 +334,15 @@ fn id_in_use(session: SessionId, channel: &Channel) -> Refusal {
     Refusal::new(Reason::Conflict, channel.error(problem))
 }
 
-fn sender_config(channel: &Channel, destinations: Destinations, unattended: bool) -> SenderConfig {
+fn sender_config(
+    channel: &Channel,
+    destinations: Destinations,
+    mtu: usize,
+    unattended: bool,
+) -> SenderConfig {
     let options = channel.options();
     SenderConfig {
-        mtu: options.mtu.unwrap_or(MTU),
+        mtu,
         flow: options.fc.unwrap_or(FlowControl::Max),
         linger: options.linger.unwrap_or(LINGER),
         eos: options.eos.unwrap_or(true),

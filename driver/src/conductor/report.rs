@@ -21,6 +21,7 @@ impl Conductor {
         });
         let stats = Stats {
             pid: std::process::id(),
+            encrypted: self.sockets.encrypted,
             uptime_seconds: self.started.elapsed().as_secs_f64(),
             clients: self.clients.len().saturating_sub(self.service_connections()),
             sessions: self

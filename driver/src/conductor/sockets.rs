@@ -34,11 +34,17 @@ pub(super) struct Sockets {
     /// The first sends and the last receives.
     engines: Vec<EngineHandle>,
     offload: bool,
+    pub encrypted: bool,
 }
 
 impl Sockets {
-    pub fn new(engines: Vec<EngineHandle>, offload: bool) -> Self {
-        Self { entries: Slab::new(), engines, offload }
+    pub fn new(engines: Vec<EngineHandle>, options: &crate::DriverOptions) -> Self {
+        Self {
+            entries: Slab::new(),
+            engines,
+            offload: options.offload,
+            encrypted: options.keys.is_some(),
+        }
     }
 
     pub fn engines(&self) -> impl Iterator<Item = &EngineHandle> {
@@ -79,6 +85,10 @@ impl Sockets {
     /// Becomes a user of the socket that `spec` describes, opening it if need be.
     pub fn acquire(&mut self, spec: SocketSpec, channel: &Channel) -> Result<SocketId, Refusal> {
         self.check_backlog(spec.role)?;
+        if self.encrypted && spec.group.is_some() {
+            let problem = "IP multicast cannot be encrypted, and this driver has a key; use control-mode=dynamic or manual";
+            return Err(Refusal::invalid(channel, problem));
+        }
         let same = self
             .entries
             .iter()

@@ -10,6 +10,7 @@ use rustix::time::{Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, 
 
 use super::Socket;
 use super::hot::Hot;
+use super::outside::Outside;
 use super::recv::{Inlet, Read};
 use super::send::Outlets;
 use super::tokens::{Source, TIMER, bell_token, socket_token, unwatch, watch};
@@ -17,6 +18,7 @@ use crate::conductor::Mail;
 use crate::counters::{Counter, Counters};
 use crate::mailbox::Mailbox;
 use crate::protocol::{Command, Event, LogId, SocketId, Time, Transport};
+use crate::secure::{Keys, Vault};
 
 /// While awake, the socket that last had data is read directly and the rest are asked after this
 /// often.
@@ -34,6 +36,8 @@ pub(crate) enum Order {
     /// Answered by [`Report::SocketRemoved`].
     RemoveSocket(SocketId),
     Protocol(Box<Command>),
+    /// For an engine that has keys.
+    Keys(Keys),
     Stop,
 }
 
@@ -76,7 +80,7 @@ impl EngineHandle {
 
 pub(crate) struct Engine {
     transport: Transport,
-    outlets: Outlets,
+    outside: Outside,
     inlet: Box<Inlet>,
     counters: Arc<Counters>,
     orders: Arc<Mailbox<Order>>,
@@ -101,6 +105,7 @@ impl Engine {
     pub fn new(
         counters: Arc<Counters>,
         conductor: Arc<Mailbox<Mail>>,
+        keys: Option<Keys>,
     ) -> io::Result<(Self, EngineHandle)> {
         let poll = Poll::new()?;
         let orders = Arc::new(Mailbox::new(poll.registry())?);
@@ -108,9 +113,10 @@ impl Engine {
             EngineHandle { orders: Arc::clone(&orders), registry: poll.registry().try_clone()? };
         let timer = rustix::time::timerfd_create(TimerfdClockId::Monotonic, TimerfdFlags::CLOEXEC)?;
         watch(poll.registry(), &timer, TIMER)?;
+        let vault = keys.map(|keys| Vault::new(keys, crate::random(), Arc::clone(&counters)));
         let engine = Self {
             transport: Transport::new(crate::random(), Arc::clone(&counters)),
-            outlets: Outlets::new(Arc::clone(&counters)),
+            outside: Outside::new(Outlets::new(Arc::clone(&counters)), vault),
             inlet: Inlet::new(),
             counters,
             orders,
@@ -146,20 +152,22 @@ impl Engine {
     pub fn step(&mut self) -> usize {
         let mut now = self.now();
         let mut work = 0;
+        self.outside.now = now;
         while let Some(order) = self.orders.take() {
             self.obey(order, now);
             work += 1;
         }
-        work += self.transport.poll(now, &mut self.outlets);
+        work += self.transport.poll(now, &mut self.outside);
         if work > 0 {
             now = self.now();
+            self.outside.now = now;
         }
         if now >= self.scan_at {
             self.scan(Some(Duration::ZERO));
         }
         let received = self.receive(now);
         if received > 0 {
-            self.transport.deliver(now, &mut self.outlets);
+            self.transport.deliver(now, &mut self.outside);
             work += received;
         }
         if self.stop_at != Time::NEVER {
@@ -237,7 +245,7 @@ impl Engine {
     /// Returns how many buffers came, and whether the socket may hold more.
     #[inline]
     fn read(&mut self, id: SocketId, many: bool, now: Time) -> (usize, bool) {
-        let Some(socket) = self.outlets.get(id) else { return (0, false) };
+        let Some(socket) = self.outside.outlets.get(id) else { return (0, false) };
         let hot = self.hot.as_mut().filter(|hot| hot.id == id);
         let how = match many {
             true => Read::Many,
@@ -249,7 +257,7 @@ impl Engine {
         for received in self.inlet.filled(buffers) {
             let count = received.bytes.len().div_ceil(received.stride).max(1);
             let each = received.bytes.chunks(received.stride).chain([&[][..]]).take(count);
-            self.transport.on_datagrams(id, received.from, each, now, &mut self.outlets);
+            self.outside.pass_in((id, received.from), each, &mut self.transport);
             bytes += received.bytes.len();
             datagrams += count;
             coalesced += usize::from(count > 1);
@@ -257,7 +265,8 @@ impl Engine {
         if let Some(hot) = hot {
             hot.on_read(buffers, datagrams, now, self.poll.registry());
         } else if buffers > 0 && self.transport.is_endpoint(id) && self.cool() {
-            self.hot = self.outlets.get(id).map(|socket| Hot::new(id, Arc::clone(socket), now));
+            self.hot =
+                self.outside.outlets.get(id).map(|socket| Hot::new(id, Arc::clone(socket), now));
         }
         if buffers > 0 {
             self.counters.add(Counter::BytesReceived, bytes);
@@ -271,42 +280,57 @@ impl Engine {
     fn cool(&mut self) -> bool {
         let cooled = self.hot.as_mut().map_or(Ok(()), |hot| hot.cool(self.poll.registry()));
         cooled
-            .map_err(|error| self.outlets.problems.push(format!("cannot watch a socket: {error}")))
+            .map_err(|error| {
+                self.outside.problems().push(format!("cannot watch a socket: {error}"))
+            })
             .is_ok()
     }
 
     fn obey(&mut self, order: Order, now: Time) {
         match order {
             Order::AddSocket(id, socket) => {
-                self.outlets.set(id, Some(socket));
+                self.outside.outlets.set(id, Some(socket));
                 self.ready.push(id);
             }
             Order::RemoveSocket(id) => {
                 // The conductor may put the socket to use again, and takes it to be in the set.
                 self.cool();
-                self.transport.on_command(Command::Forget { socket: id }, now, &mut self.outlets);
-                self.outlets.set(id, None);
+                self.transport.on_command(Command::Forget { socket: id }, now, &mut self.outside);
+                self.outside.outlets.set(id, None);
+                self.outside.vault.iter_mut().for_each(|vault| vault.forget(id));
                 self.hot.take_if(|hot| hot.id == id);
                 self.conductor.put(Mail::Net(Report::SocketRemoved(id)));
             }
-            Order::Protocol(command) => self.transport.on_command(*command, now, &mut self.outlets),
+            Order::Protocol(command) => {
+                if let (Command::Join(mesh), Some(vault)) = (&*command, &mut self.outside.vault)
+                    && let Some(socket) = self.outside.outlets.get(mesh.socket)
+                {
+                    vault.allow_loop(mesh.socket, socket.address);
+                }
+                self.transport.on_command(*command, now, &mut self.outside);
+            }
+            Order::Keys(keys) => {
+                if let Some(vault) = &mut self.outside.vault {
+                    vault.set_keys(keys, now);
+                }
+            }
             Order::Stop => self.stop_at = now + STOP_GRACE,
         }
     }
 
     fn wind_down(&mut self, now: Time) {
         if !self.stopped && (now >= self.stop_at || !self.transport.is_sending()) {
-            self.transport.on_command(Command::Stop, now, &mut self.outlets);
-            self.transport.poll(now, &mut self.outlets);
+            self.transport.on_command(Command::Stop, now, &mut self.outside);
+            self.transport.poll(now, &mut self.outside);
             self.stopped = true;
         }
     }
 
     #[inline]
     fn report(&mut self) {
-        if !self.transport.events().is_empty() || !self.outlets.problems.is_empty() {
+        if !self.transport.events().is_empty() || !self.outside.problems().is_empty() {
             let events = self.transport.events().drain(..).map(Report::Event);
-            let problems = self.outlets.problems.drain(..).map(Report::Problem);
+            let problems = self.outside.problems().drain(..).map(Report::Problem);
             events.chain(problems).for_each(|report| self.conductor.put(Mail::Net(report)));
         }
     }

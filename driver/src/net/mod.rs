@@ -2,6 +2,7 @@
 
 mod engine;
 mod hot;
+mod outside;
 mod recv;
 mod send;
 mod socket;

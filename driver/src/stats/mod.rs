@@ -18,6 +18,8 @@ pub struct Stats {
     pub pid: u32,
     /// How long it has run.
     pub uptime_seconds: f64,
+    /// Whether it has keys, and so encrypts every link.
+    pub encrypted: bool,
     /// How many clients are connected, counting the one that asks.
     pub clients: usize,
     /// Every session that has a log.

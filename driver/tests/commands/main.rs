@@ -10,6 +10,7 @@ mod crash;
 mod damage;
 mod demo;
 mod driver;
+mod encryption;
 mod follow;
 mod full_disk;
 mod joining;

@@ -50,6 +50,11 @@ impl Process {
         })
     }
 
+    /// All that it has written to standard error so far.
+    pub fn notes(&self) -> String {
+        String::from_utf8_lossy(&self.stderr.bytes()).into_owned()
+    }
+
     /// Waits until what it has written to standard output satisfies `condition`.
     #[track_caller]
     pub fn wait_for_output(&self, condition: impl Fn(&[u8]) -> bool) {

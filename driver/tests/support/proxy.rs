@@ -43,7 +43,7 @@ impl LossyProxy {
     }
 
     /// Each rule picks the datagrams to drop in one direction.
-    fn with_rules(
+    pub fn with_rules(
         receiver: SocketAddr,
         [there, back]: [impl FnMut(&[u8]) -> bool + Send + 'static; 2],
     ) -> Self {

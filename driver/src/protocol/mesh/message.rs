@@ -9,7 +9,7 @@ use termline_log::{LogKind, LogParams, Position, Sequence, SessionId, StreamId};
 use crate::protocol::wire::Ids;
 use crate::topology::NodeId;
 
-pub(super) const PREFIX_LENGTH: usize = 8;
+pub(crate) const PREFIX_LENGTH: usize = 8;
 pub(super) const CONTROL: [u8; PREFIX_LENGTH] = *b"TLMESH\0\x01";
 /// A longer packet is malformed.
 const MAX_PACKET: usize = 1400;

@@ -140,6 +140,8 @@ fn targets() -> Vec<Contest> {
     let mut ipc_rtt = Contest::new("ipc-rtt-p50", P50, Ipc, 32, settings::ipc(false))
         .target(1.0)
         .beside([iceoryx(), ring()]);
+    let mut encrypted = Contest::new("udp-throughput-encrypted", Bytes, UdpStepped, 1376, settings::udp_any()).target(1.0);
+    encrypted.ours.encrypted = true;
     ipc_rtt.rows.push(("ipc-rtt-p99".into(), P99, Some(Target(1.0))));
     vec![
         Contest::new("ipc-throughput", Messages, Ipc, 32, settings::ipc(false))
@@ -154,6 +156,7 @@ fn targets() -> Vec<Contest> {
         Contest::new("udp-throughput-large", Bytes, UdpStepped, 1376, settings::udp_any())
             .target(4.0)
             .beside([tcp(), buffered(), raw()]),
+        encrypted,
         Contest::new("udp-rtt-p50", P50, UdpStepped, 32, settings::udp_stepped())
             .target(0.85)
             .beside([tcp(), raw()]),

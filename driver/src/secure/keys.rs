@@ -1,0 +1,169 @@
+//! Shared keys, and their file.
+
+use std::fmt;
+use std::fs::{File, OpenOptions};
+use std::io::{self, Read, Write};
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use rustix::rand::{GetRandomFlags, getrandom};
+
+/// What each key's line starts with. The number is the format's version.
+const LABEL: &str = "termline-key-1";
+/// Each one that a handshake is tried against costs time.
+const MAX_KEYS: usize = 4;
+const MAX_FILE: u64 = 64 << 10;
+
+pub(super) type Key = [u8; 32];
+
+/// The keys that a driver's peers must hold one of. There is more than one only while they are
+/// being changed.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Keys(pub(super) Vec<Key>);
+
+/// Why a key file cannot be used. It never shows a key.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each message shows what its fields mean")]
+pub enum KeyError {
+    /// The system refused.
+    #[error("cannot {action} the key file {path:?}: {cause}")]
+    #[non_exhaustive]
+    Io { action: &'static str, path: PathBuf, cause: io::Error },
+    /// A new file would have replaced an old one.
+    #[error("{path:?} exists; choose another name, or add a key to it with --add")]
+    #[non_exhaustive]
+    Exists { path: PathBuf },
+    /// A line is neither a key nor a comment.
+    #[error("line {line} of {path:?} is not a key; make the file with `termline keygen`")]
+    #[non_exhaustive]
+    Malformed { path: PathBuf, line: usize },
+    /// There are no keys, or too many.
+    #[error("{path:?} must hold 1 to {MAX_KEYS} keys, not {count}; see `termline keygen --help`")]
+    #[non_exhaustive]
+    Count { path: PathBuf, count: usize },
+    /// A driver that was started without keys cannot be given any.
+    #[error("the driver was started without keys; restart it with them")]
+    Unkeyed,
+}
+
+fn failed(action: &'static str, path: &Path) -> impl Fn(io::Error) -> KeyError {
+    move |cause| KeyError::Io { action, path: path.into(), cause }
+}
+
+impl Keys {
+    /// Reads a key file. If every user may read it, a warning is logged.
+    ///
+    /// # Errors
+    /// When it cannot be read, or is not a key file.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self, KeyError> {
+        let (path, mut bytes) = (path.as_ref(), Vec::new());
+        let file = File::open(path).map_err(failed("read", path))?;
+        (&file).take(MAX_FILE).read_to_end(&mut bytes).map_err(failed("read", path))?;
+        let keys = parse(&bytes).map_err(|line| KeyError::Malformed { path: path.into(), line })?;
+        if !(1..=MAX_KEYS).contains(&keys.len()) {
+            return Err(KeyError::Count { path: path.into(), count: keys.len() });
+        }
+        if file.metadata().is_ok_and(|it| it.is_file() && it.permissions().mode() & 0o004 != 0) {
+            tracing::warn!("every user can read the key file {path:?}; run `chmod o-rwx` on it");
+        }
+        Ok(Self(keys))
+    }
+
+    /// Makes a new file of one new key, which only its owner can read.
+    ///
+    /// # Errors
+    /// When the file exists, or cannot be written.
+    pub fn create(path: impl AsRef<Path>) -> Result<Self, KeyError> {
+        let (path, keys) =
+            (path.as_ref(), Self(vec![generate().map_err(failed("fill", path.as_ref()))?]));
+        let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path);
+        let mut file = file.map_err(|cause| match cause.kind() {
+            io::ErrorKind::AlreadyExists => KeyError::Exists { path: path.into() },
+            _ => failed("make", path)(cause),
+        })?;
+        let written = file.write_all(line(&keys.0[0]).as_bytes()).and_then(|()| file.sync_all());
+        written.inspect_err(|_| _ = std::fs::remove_file(path)).map_err(failed("write", path))?;
+        Ok(keys)
+    }
+
+    /// Adds a new key to the end of a file.
+    ///
+    /// # Errors
+    /// When the file is not a key file, is full, or cannot be written.
+    pub fn add_to(path: impl AsRef<Path>) -> Result<Self, KeyError> {
+        let path = path.as_ref();
+        let (Self(mut keys), key) = (Self::load(path)?, generate().map_err(failed("fill", path))?);
+        if keys.len() == MAX_KEYS {
+            return Err(KeyError::Count { path: path.into(), count: MAX_KEYS + 1 });
+        }
+        let append = || {
+            let ended = std::fs::read(path)?.ends_with(b"\n");
+            let mut file = OpenOptions::new().append(true).open(path)?;
+            file.write_all((String::from(if ended { "" } else { "\n" }) + &line(&key)).as_bytes())?;
+            file.sync_all()
+        };
+        append().map_err(failed("write", path))?;
+        keys.push(key);
+        Ok(Self(keys))
+    }
+}
+
+impl fmt::Debug for Keys {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Keys").field("count", &self.0.len()).finish_non_exhaustive()
+    }
+}
+
+fn generate() -> io::Result<Key> {
+    let mut key = Key::default();
+    // The kernel gives up to 256 bytes whole, once it has gathered enough randomness.
+    match rustix::io::retry_on_intr(|| getrandom(&mut key, GetRandomFlags::empty()))? {
+        32 => Ok(key),
+        _ => Err(io::ErrorKind::UnexpectedEof.into()),
+    }
+}
+
+fn line(key: &Key) -> String {
+    format!("{LABEL} {}\n", String::from_iter(key.iter().map(|byte| format!("{byte:02x}"))))
+}
+
+/// The keys, or the number of a line that is none.
+fn parse(bytes: &[u8]) -> Result<Vec<Key>, usize> {
+    let text = String::from_utf8_lossy(bytes);
+    let lines = text.trim_start_matches('\u{feff}').lines().map(str::trim).zip(1..);
+    let key = |line: &str| {
+        let digits = line.strip_prefix(LABEL)?.strip_prefix(' ')?.trim_start().chars();
+        let digits: Vec<_> = digits.map(|digit| digit.to_digit(16)).collect::<Option<_>>()?;
+        let (pairs, []) = digits.as_chunks() else { return None };
+        Vec::from_iter(pairs.iter().map(|[high, low]| (high << 4 | low) as u8)).try_into().ok()
+    };
+    let keys = lines.filter(|(line, _)| !line.is_empty() && !line.starts_with('#'));
+    keys.map(|(line, number)| key(line).ok_or(number)).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const VERSION_1: &str =
+        "termline-key-1 000102030405060708090a0b0c0d0e0f101112131415161718191a1b1c1d1e1f\n";
+
+    #[test]
+    fn the_first_format_is_read_however_it_was_saved() {
+        let key = std::array::from_fn(|at| at as u8);
+        assert_eq!(line(&key), VERSION_1);
+        let windows = format!("\u{feff}# old\r\n\r\n{}", VERSION_1.replace('\n', " \r\n"));
+        for text in [VERSION_1, VERSION_1.trim_end(), &windows] {
+            assert_eq!(parse(text.as_bytes()), Ok(vec![key]));
+        }
+    }
+
+    #[test]
+    fn anything_else_is_refused_with_its_line() {
+        let (short, later) = (&VERSION_1[..77], VERSION_1.replace("key-1", "key-12"));
+        for bad in [short, &later, &VERSION_1.replace("1f", "1g"), "secret"] {
+            assert_eq!(parse(format!("{VERSION_1}{bad}").as_bytes()), Err(2), "{bad}");
+        }
+    }
+}

@@ -1,0 +1,354 @@
+//! Encrypted links: a layer between the protocol and its sockets that, like the protocol, does no
+//! I/O of its own.
+//!
+//! Whichever end first has something to send calls the other, with a Noise handshake that needs a
+//! shared key. Nothing but a handshake ever leaves unsealed, and nothing reaches the protocol unless
+//! it has been opened. There are no timers: the protocol repeats what goes unanswered, and each
+//! send looks after its link.
+
+mod keys;
+mod link;
+mod session;
+#[cfg(test)]
+mod tests;
+mod window;
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use keys::{KeyError, Keys};
+use link::Link;
+pub(crate) use session::OVERHEAD;
+use session::{Call, Caller, Flaw, Packet, SessionId};
+use slab::Slab;
+
+use crate::counters::{Counter, Counters};
+use crate::protocol::{Peer, SocketId, Time, Wire, wire};
+
+/// The peers of one engine, and how many of those may have yet to prove that they hold a key.
+const MAX_LINKS: (usize, usize) = (16_384, 1024);
+/// How many hellos are looked at in a tenth of a second. Each takes up to about 0.2 ms.
+const HELLO_BUDGET: (Duration, u32) = (Duration::from_millis(100), 100);
+/// How often idle links are removed, and how often strangers are complained of.
+const HOUSEKEEPING: Duration = Duration::from_secs(1);
+
+pub(crate) struct Vault {
+    keys: Keys,
+    links: Slab<Link>,
+    by_address: BTreeMap<(SocketId, SocketAddr), usize>,
+    /// It may still have ids that their links have dropped, until the next sweep.
+    by_id: BTreeMap<SessionId, usize>,
+    /// Tells this vault's hellos from all others.
+    name: u64,
+    /// The one address that a socket may call itself at.
+    own: Option<(SocketId, SocketAddr)>,
+    /// When the budget for hellos began, and how much of it is used.
+    hellos: (Time, u32),
+    swept_at: Time,
+    complained_at: Time,
+    /// A datagram with its prefix, and a sealed batch with where each of its datagrams ends.
+    joined: Vec<u8>,
+    batch: (Vec<u8>, Vec<usize>),
+    /// What an operator should know, and the conductor has not been told.
+    pub problems: Vec<String>,
+    counters: Arc<Counters>,
+    /// Only for ids. The handshake takes its randomness from the system.
+    rng: fastrand::Rng,
+}
+
+impl Vault {
+    pub fn new(keys: Keys, seed: u64, counters: Arc<Counters>) -> Self {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        Self {
+            keys,
+            links: Slab::new(),
+            by_address: BTreeMap::new(),
+            by_id: BTreeMap::new(),
+            name: rng.u64(..),
+            own: None,
+            hellos: (Time(0), 0),
+            swept_at: Time(0),
+            complained_at: Time(0),
+            joined: Vec::new(),
+            batch: Default::default(),
+            problems: Vec::new(),
+            counters,
+            rng,
+        }
+    }
+
+    pub fn set_keys(&mut self, keys: Keys, now: Time) {
+        self.links.iter_mut().for_each(|(_, link)| link.on_new_keys(&keys.0, now));
+        self.keys = keys;
+    }
+
+    /// A mesh's node is a neighbour of its own.
+    pub fn allow_loop(&mut self, socket: SocketId, address: SocketAddr) {
+        self.own = Some((socket, address));
+    }
+
+    /// Drops the sessions of a socket that has been closed.
+    pub fn forget(&mut self, socket: SocketId) {
+        self.retain(|link| link.socket != socket);
+    }
+
+    fn retain(&mut self, keep: impl Fn(&Link) -> bool) {
+        self.links.retain(|_, link| keep(link));
+        self.by_address.retain(|_, &mut index| self.links.contains(index));
+        let ids = self.links.iter().flat_map(|(index, link)| link.ids().map(move |id| (id, index)));
+        self.by_id = ids.collect();
+    }
+
+    /// The link of a socket to a peer, which is made if there is room.
+    #[inline]
+    fn link_to(&mut self, socket: SocketId, peer: Peer, now: Time) -> Option<usize> {
+        if now - self.swept_at >= HOUSEKEEPING {
+            self.swept_at = now;
+            self.retain(|link| !link.is_idle(now));
+        }
+        if let Some(&index) = self.by_address.get(&(socket, peer.address)) {
+            return Some(index);
+        }
+        let unproven = || self.links.iter().filter(|(_, link)| !link.is_proven());
+        if self.links.len() >= MAX_LINKS.0 || unproven().count() >= MAX_LINKS.1 {
+            let oldest = unproven().map(|(_, link)| link.used_at).min()?;
+            self.retain(|link| link.is_proven() || link.used_at > oldest);
+        }
+        let index = self.links.insert(Link::new(socket, peer, now));
+        self.by_address.insert((socket, peer.address), index);
+        Some(index)
+    }
+
+    fn new_id(&mut self, link: usize) -> SessionId {
+        let ids = std::iter::repeat_with(|| SessionId::random(&mut self.rng));
+        let id = { ids }.find(|id| !self.by_id.contains_key(id)).expect("the ids have no end");
+        self.by_id.insert(id, link);
+        id
+    }
+
+    fn name_of(&self, socket: SocketId) -> u64 {
+        self.name ^ u64::from(socket.0)
+    }
+
+    /// As [`Wire::send`], sealing each datagram. Until there is a session, all but the last are lost.
+    pub fn send(
+        &mut self,
+        (socket, to): (SocketId, Peer),
+        prefix: &[u8],
+        datagrams: &mut dyn Iterator<Item = &[u8]>,
+        now: Time,
+        wire: &mut dyn Wire,
+    ) -> usize {
+        let Some(index) = self.link_to(socket, to, now) else { return datagrams.count() };
+        if self.links[index].on_send(now) {
+            self.call(index, wire);
+        }
+        let link = &mut self.links[index];
+        let Some(session) = link.current(now) else {
+            let mut count = 0;
+            let last = datagrams.inspect(|_| count += 1).last().unwrap_or_default();
+            link.waiting = [prefix, last].concat();
+            return count;
+        };
+        let ((bytes, ends), mut end) = (&mut self.batch, 0);
+        ends.clear();
+        for mut plain in datagrams {
+            if !prefix.is_empty() {
+                self.joined.clear();
+                self.joined.extend_from_slice(prefix);
+                self.joined.extend_from_slice(plain);
+                plain = &self.joined;
+            }
+            let next = end + plain.len() + OVERHEAD;
+            bytes.resize(bytes.len().max(next), 0);
+            if !session.seal(plain, &mut bytes[end..next]) {
+                break;
+            }
+            ends.push(next);
+            end = next;
+        }
+        let mut start = 0;
+        let mut each = ends.iter().map(|&end| &bytes[std::mem::replace(&mut start, end)..end]);
+        wire.send(socket, to, &[], &mut each)
+    }
+
+    /// Sends a link's hello, which is made first if it has none.
+    #[cold]
+    fn call(&mut self, index: usize, wire: &mut dyn Wire) {
+        if self.links[index].call.is_none() {
+            let (id, link) = (self.new_id(index), &self.links[index]);
+            // The newest key is tried first.
+            let keys = &self.keys.0;
+            let key = &keys[keys.len() - 1 - link.refusals % keys.len()];
+            self.links[index].call = Call::new(id, key, self.name_of(link.socket));
+        }
+        let Link { socket, peer, call, .. } = &self.links[index];
+        call.iter().for_each(|call| put(wire, *socket, *peer, &call.hello));
+    }
+
+    /// Takes in a datagram. If it holds one for the protocol, that is opened into `out`, and its
+    /// length and its sender are returned.
+    #[inline]
+    pub fn open(
+        &mut self,
+        (socket, from): (SocketId, Peer),
+        datagram: &[u8],
+        out: &mut [u8],
+        now: Time,
+        wire: &mut dyn Wire,
+    ) -> Option<(usize, Peer)> {
+        let (id, number, sealed) = match Packet::parse(datagram) {
+            Packet::Sealed(id, number, sealed) => (id, number, sealed),
+            other => {
+                self.on_unsealed((socket, from), other, datagram, now, wire);
+                return None;
+            }
+        };
+        let opened = self.link_of(id, socket).and_then(|index| {
+            Some((index, self.links[index].find(id, now)?.open(number, sealed, out)))
+        });
+        match opened {
+            Some((index, Ok(length))) => {
+                if self.links[index].on_opened(id, now) {
+                    self.on_session(index, false, now, wire);
+                }
+                return (length > 0).then_some((length, self.links[index].peer));
+            }
+            Some((_, Err(Flaw::Replayed))) => self.counters.add(Counter::Replayed, 1),
+            Some((_, Err(Flaw::Altered))) | None => self.counters.add(Counter::Unauthentic, 1),
+        }
+        None
+    }
+
+    #[inline]
+    fn link_of(&self, id: SessionId, socket: SocketId) -> Option<usize> {
+        self.by_id.get(&id).copied().filter(|&index| self.links[index].socket == socket)
+    }
+
+    #[cold]
+    fn on_unsealed(
+        &mut self,
+        (socket, from): (SocketId, Peer),
+        packet: Packet,
+        datagram: &[u8],
+        now: Time,
+        wire: &mut dyn Wire,
+    ) {
+        let calling = |id| {
+            let index = self.link_of(id, socket)?;
+            self.links[index].call.as_ref().is_some_and(|call| call.id == id).then_some(index)
+        };
+        match packet {
+            Packet::Hello(caller, hello) => self.on_hello((socket, from), caller, hello, now, wire),
+            Packet::Welcome(id, welcome) => match calling(id) {
+                Some(index) => self.on_welcome(index, welcome, now, wire),
+                None => self.counters.add(Counter::Replayed, 1),
+            },
+            Packet::Refusal(id) => {
+                let Some(index) = calling(id) else {
+                    return self.counters.add(Counter::Replayed, 1);
+                };
+                let link = &mut self.links[index];
+                (link.call, link.refusals) = (None, link.refusals + 1);
+                if link.refusals >= self.keys.0.len() {
+                    let address = link.peer.address;
+                    self.on_wrong_key(address, now);
+                }
+            }
+            _ if wire::parse(datagram).is_some() || datagram.starts_with(b"TLMESH") => {
+                self.counters.add(Counter::Plain, 1);
+                self.complain(now, || {
+                    let host = from.address.ip();
+                    format!("{host} sends plain text, which is dropped; give its driver --key-file")
+                });
+            }
+            _ => self.counters.add(Counter::Unauthentic, 1),
+        }
+    }
+
+    fn on_hello(
+        &mut self,
+        (socket, from): (SocketId, Peer),
+        id: SessionId,
+        hello: &[u8],
+        now: Time,
+        wire: &mut dyn Wire,
+    ) {
+        let known = self.by_address.get(&(socket, from.address)).map(|&index| &self.links[index]);
+        if let Some(welcome) = known.and_then(|link| link.welcome_for(id)) {
+            // The welcome was lost, or this is a copy. It is never longer than what draws it.
+            self.counters.add(Counter::Replayed, 1);
+            if hello.len() + 8 >= welcome.len() {
+                put(wire, socket, from, welcome);
+            }
+            return;
+        }
+        if now - self.hellos.0 >= HELLO_BUDGET.0 {
+            self.hellos = (now, 0);
+        }
+        // Strangers can use up only half, so that they cannot stop sessions from being renewed.
+        if self.hellos.1 >= HELLO_BUDGET.1 >> u32::from(!known.is_some_and(Link::is_proven)) {
+            return self.counters.add(Counter::HandshakesDeferred, 1);
+        }
+        self.hellos.1 += 1;
+        let Some(caller) = Caller::identify(id, hello, &self.keys.0) else {
+            put(wire, socket, from, &session::refusal(id));
+            return self.on_wrong_key(from.address, now);
+        };
+        if caller.name == self.name_of(socket) && self.own != Some((socket, from.address)) {
+            return self.counters.add(Counter::Replayed, 1);
+        }
+        let Some(index) = self.link_to(socket, from, now) else { return };
+        if let Some((session, welcome)) = caller.answer(self.new_id(index), now) {
+            put(wire, socket, from, &welcome);
+            let link = &mut self.links[index];
+            (link.peer, link.used_at) = (from, now);
+            link.offer(session, welcome);
+        }
+    }
+
+    fn on_welcome(&mut self, index: usize, welcome: &[u8], now: Time, wire: &mut dyn Wire) {
+        let link = &mut self.links[index];
+        let Some(theirs) = link.call.as_mut().and_then(|call| call.on_welcome(welcome)) else {
+            return self.counters.add(Counter::Unauthentic, 1);
+        };
+        if let Some(session) = link.call.take().and_then(|call| call.into_session(theirs, now)) {
+            link.adopt(session);
+            self.on_session(index, true, now, wire);
+        }
+    }
+
+    /// Sends what has waited for a session. The caller sends something in any case, which shows
+    /// that its hello was no copy.
+    fn on_session(&mut self, index: usize, called: bool, now: Time, wire: &mut dyn Wire) {
+        self.counters.add(Counter::Handshakes, 1);
+        let link = &mut self.links[index];
+        let (to, waiting) = ((link.socket, link.peer), std::mem::take(&mut link.waiting));
+        if called || !waiting.is_empty() {
+            self.send(to, &[], &mut std::iter::once(&waiting[..]), now, wire);
+        }
+    }
+
+    fn on_wrong_key(&mut self, address: SocketAddr, now: Time) {
+        self.counters.add(Counter::WrongKey, 1);
+        self.complain(now, || {
+            format!(
+                "wrong key: {} does not hold this driver's; give both the same --key-file",
+                address.ip()
+            )
+        });
+    }
+
+    fn complain(&mut self, now: Time, problem: impl FnOnce() -> String) {
+        if now - self.complained_at >= HOUSEKEEPING {
+            self.complained_at = now;
+            self.problems.push(problem());
+        }
+    }
+}
+
+fn put(wire: &mut dyn Wire, socket: SocketId, to: Peer, datagram: &[u8]) {
+    wire.send(socket, to, &[], &mut std::iter::once(datagram));
+}

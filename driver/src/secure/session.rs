@@ -1,0 +1,186 @@
+//! One Noise handshake, and the keys that come of it. `docs/security.md` gives the layouts.
+
+use snow::{Builder, HandshakeState, StatelessTransportState};
+
+use super::keys::Key;
+use super::window::Window;
+use crate::protocol::Time;
+
+const PATTERN: &str = "Noise_NNpsk0_25519_AESGCM_SHA256";
+const TAG_LENGTH: usize = 16;
+/// A session's id and the datagram's number.
+const HEADER_LENGTH: usize = 12;
+/// What sealing adds to a datagram.
+pub(crate) const OVERHEAD: usize = HEADER_LENGTH + TAG_LENGTH;
+
+/// What the datagrams of a handshake start with, in the place of a session's id.
+const HELLO: [u8; 4] = *b"TLK1";
+const WELCOME: [u8; 4] = *b"TLK2";
+const REFUSAL: [u8; 4] = *b"TLK3";
+
+/// Names a session at the end that receives. That end chooses it at random.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct SessionId(u32);
+
+impl SessionId {
+    /// The top bit tells it from a handshake's first bytes, and from the length of a plain frame.
+    pub fn random(rng: &mut fastrand::Rng) -> Self {
+        Self(rng.u32(..) | 1 << 31)
+    }
+}
+
+/// A datagram, as far as it can be read without a key.
+pub(super) enum Packet<'a> {
+    /// Each part of a handshake has the id that the caller chose.
+    Hello(SessionId, &'a [u8]),
+    Welcome(SessionId, &'a [u8]),
+    /// It is not authenticated, so it only ever hastens another try, and explains.
+    Refusal(SessionId),
+    Sealed(SessionId, u64, &'a [u8]),
+    Other,
+}
+
+impl<'a> Packet<'a> {
+    #[inline]
+    pub fn parse(datagram: &'a [u8]) -> Self {
+        let Some((&first, rest)) = datagram.split_first_chunk::<4>() else { return Self::Other };
+        let id = |bytes| SessionId(u32::from_le_bytes(bytes));
+        match (first, rest.split_first_chunk::<4>(), rest.split_first_chunk::<8>()) {
+            ([_, _, _, 128..=255], _, Some((&number, sealed))) => {
+                Self::Sealed(id(first), u64::from_le_bytes(number), sealed)
+            }
+            (HELLO, Some((&caller, noise)), _) => Self::Hello(id(caller), noise),
+            (WELCOME, Some((&caller, noise)), _) => Self::Welcome(id(caller), noise),
+            (REFUSAL, Some((&caller, [])), _) => Self::Refusal(id(caller)),
+            _ => Self::Other,
+        }
+    }
+}
+
+pub(super) fn refusal(caller: SessionId) -> Vec<u8> {
+    [REFUSAL, caller.0.to_le_bytes()].concat()
+}
+
+fn begin(key: &Key, caller: SessionId, calling: bool) -> Option<HandshakeState> {
+    let prologue = [HELLO, caller.0.to_le_bytes()].concat();
+    let builder = Builder::new(PATTERN.parse().ok()?).prologue(&prologue).ok()?.psk(0, key).ok()?;
+    if calling { builder.build_initiator() } else { builder.build_responder() }.ok()
+}
+
+fn write(
+    state: &mut HandshakeState,
+    kind: [u8; 4],
+    caller: SessionId,
+    payload: &[u8],
+) -> Option<Vec<u8>> {
+    let mut noise = [0; 128];
+    let length = state.write_message(payload, &mut noise).ok()?;
+    Some([&kind, &caller.0.to_le_bytes(), &noise[..length]].concat())
+}
+
+fn read<const N: usize>(state: &mut HandshakeState, noise: &[u8]) -> Option<[u8; N]> {
+    let mut payload = [0; 128];
+    let length = state.read_message(noise, &mut payload).ok()?;
+    payload[..length].first_chunk().copied()
+}
+
+/// A handshake that this end has begun.
+pub(super) struct Call {
+    pub id: SessionId,
+    pub hello: Vec<u8>,
+    key: Key,
+    state: HandshakeState,
+}
+
+impl Call {
+    /// `caller` names the calling socket, so that a hello which is sent back to it can be told.
+    pub fn new(id: SessionId, key: &Key, caller: u64) -> Option<Self> {
+        let mut state = begin(key, id, true)?;
+        let hello = write(&mut state, HELLO, id, &caller.to_le_bytes())?;
+        Some(Self { id, hello, key: *key, state })
+    }
+
+    /// The other end's id, if `welcome` is genuine. One that is not does the call no harm.
+    pub fn on_welcome(&mut self, welcome: &[u8]) -> Option<SessionId> {
+        read(&mut self.state, welcome).map(|id| SessionId(u32::from_le_bytes(id)))
+    }
+
+    pub fn into_session(self, theirs: SessionId, now: Time) -> Option<Session> {
+        Session::new((self.id, theirs), self.key, self.state, now)
+    }
+}
+
+/// A hello that was made with one of this end's keys. It may be a copy of an old one.
+pub(super) struct Caller {
+    pub name: u64,
+    id: SessionId,
+    key: Key,
+    state: HandshakeState,
+}
+
+impl Caller {
+    pub fn identify(id: SessionId, hello: &[u8], keys: &[Key]) -> Option<Self> {
+        keys.iter().find_map(|&key| {
+            let mut state = begin(&key, id, false)?;
+            Some(Self { name: u64::from_le_bytes(read(&mut state, hello)?), id, key, state })
+        })
+    }
+
+    /// The session, and the welcome that completes it at the other end.
+    pub fn answer(mut self, ours: SessionId, now: Time) -> Option<(Session, Vec<u8>)> {
+        let welcome = write(&mut self.state, WELCOME, self.id, &ours.0.to_le_bytes())?;
+        Some((Session::new((ours, self.id), self.key, self.state, now)?, welcome))
+    }
+}
+
+/// Why a sealed datagram is dropped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Flaw {
+    Replayed,
+    Altered,
+}
+
+pub(super) struct Session {
+    pub ours: SessionId,
+    pub theirs: SessionId,
+    /// The shared key that it was made with.
+    pub key: Key,
+    pub made_at: Time,
+    /// How many datagrams it has sealed.
+    pub sent: u64,
+    window: Window,
+    state: StatelessTransportState,
+}
+
+impl Session {
+    fn new(
+        (ours, theirs): (SessionId, SessionId),
+        key: Key,
+        state: HandshakeState,
+        now: Time,
+    ) -> Option<Self> {
+        let state = state.into_stateless_transport_mode().ok()?;
+        Some(Self { ours, theirs, key, made_at: now, sent: 0, window: Window::new(), state })
+    }
+
+    /// Seals `plain` into `out`, which is [`OVERHEAD`] longer. Returns false if it is too long.
+    #[inline]
+    pub fn seal(&mut self, plain: &[u8], out: &mut [u8]) -> bool {
+        let (header, sealed) = out.split_at_mut(HEADER_LENGTH);
+        header[..4].copy_from_slice(&self.theirs.0.to_le_bytes());
+        header[4..].copy_from_slice(&self.sent.to_le_bytes());
+        self.sent += 1;
+        self.state.write_message(self.sent - 1, plain, sealed).is_ok()
+    }
+
+    /// Opens a datagram into `out`, and returns its length.
+    #[inline]
+    pub fn open(&mut self, number: u64, sealed: &[u8], out: &mut [u8]) -> Result<usize, Flaw> {
+        if !self.window.is_new(number) {
+            return Err(Flaw::Replayed);
+        }
+        let length = self.state.read_message(number, sealed, out).map_err(|_| Flaw::Altered)?;
+        self.window.insert(number);
+        Ok(length)
+    }
+}
