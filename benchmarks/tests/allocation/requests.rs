@@ -15,8 +15,14 @@ impl Typed for Note<'_> {
     const TAG: u32 = 1;
 }
 
+/// How often this thread has called `write`, which is how a bell is rung.
+fn writes() -> u64 {
+    let counts = std::fs::read_to_string("/proc/thread-self/io").unwrap();
+    counts.lines().find_map(|line| line.strip_prefix("syscw: ")).unwrap().parse().unwrap()
+}
+
 #[test]
-fn requests_and_replies_allocate_nothing() {
+fn requests_and_replies_allocate_nothing_and_ring_no_bell() {
     let dir = tempfile::tempdir().unwrap();
     let _driver = Driver::start(DriverOptions::new().dir(dir.path())).unwrap();
     let client = Client::connect_to(dir.path()).unwrap();
@@ -36,6 +42,8 @@ fn requests_and_replies_allocate_nothing() {
         assert_eq!(*caller.wait(&bytes, PATIENCE).unwrap(), number.to_le_bytes());
     };
     (0..2).map(|number| u32::MAX - number).for_each(&mut round);
+    let before = writes();
     // Many times round both logs.
     assert_eq!(allocations(|| (0..20_000).for_each(round)), 0);
+    assert_eq!(writes(), before);
 }
