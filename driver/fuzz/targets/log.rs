@@ -200,7 +200,7 @@ impl Users {
             Step::Repair => self.departed.retain(|&slot| !unsafe { log.remove_writer(slot) }.done),
             Step::Survey => {
                 black_box((log.survey(), log.tally(log.tail().0), log.read_to(), log.stall()));
-                black_box((log.slowest_reader(), log.fastest_reader(), log.receivers()));
+                black_box(log.receivers());
                 black_box((log.open_claim(WriterSlot(0)), writer.unread_gaps()));
             }
             Step::Reopen => {
