@@ -60,6 +60,15 @@ impl Driver {
         Ok(driver)
     }
 
+    /// Checks the CPUs and the node's name in `options`, without touching a directory or a port.
+    ///
+    /// # Errors
+    /// Those that [`Driver::start`] would give for them.
+    pub fn check(options: &DriverOptions) -> Result<(), DriverError> {
+        options.cpus.iter().try_for_each(|&cpu| cpu_set(cpu).map(drop))?;
+        Ok(options.mesh.iter().try_for_each(|(name, topology)| locate(name, topology).map(drop))?)
+    }
+
     /// Starts a driver whose network traffic moves only when the application calls
     /// [`Stepper::step`], which saves a hand-over between threads on each side.
     ///

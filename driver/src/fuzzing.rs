@@ -15,7 +15,7 @@ pub fn topology(bytes: &[u8]) -> Result<Topology, TopologyError> {
         Err(_) if host.ends_with(".test") => Ok(([192, 0, 2, host.len() as u8], *port).into()),
         Err(_) => Err("there is no such host".into()),
     };
-    let topology = file::parse(&file::decode(bytes), look_up)?;
+    let topology = file::parse(&crate::text_file::decode(bytes), look_up)?;
     assert!((1..=MAX_NODES).contains(&topology.nodes.len()));
     for (place, node) in topology.nodes.iter().enumerate() {
         assert_eq!(topology.place_of(node.id), Some(place));

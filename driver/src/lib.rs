@@ -48,6 +48,8 @@ mod services;
 #[cfg_attr(not(test), allow(unused, reason = "the fuzz targets need only part of it"))]
 mod sim;
 pub mod stats;
+#[doc(hidden)]
+pub mod text_file;
 mod topology;
 
 pub use archive::default_archive;

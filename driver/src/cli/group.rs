@@ -30,6 +30,7 @@ const FINISHED: &str = "chat.finished";
 
 /// Take part in a group, whose messages come in FIFO, causal or total order
 #[derive(Debug, clap::Args)]
+#[command(after_help = EXAMPLES)]
 pub struct Args {
     #[command(subcommand)]
     command: Command,
@@ -46,7 +47,6 @@ enum Command {
 /// has joined. Its own messages are printed too. Without --count, it ends when its input and that
 /// of every other member have ended.
 #[derive(Debug, clap::Args)]
-#[command(after_help = EXAMPLES)]
 struct Chat {
     /// The group's name
     #[arg(value_parser = |name: &str| check_group_name(name).map(|()| name.to_owned()))]

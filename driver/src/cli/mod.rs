@@ -6,10 +6,12 @@
 
 mod archive;
 mod arguments;
+mod completions;
 mod console;
 mod demo;
 mod driver;
 mod error;
+mod examples;
 mod format;
 mod group;
 mod input;
@@ -29,7 +31,7 @@ mod table;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use error::Failure;
 
@@ -69,16 +71,22 @@ enum Command {
     Stat(stat::Args),
     Routes(routes::Args),
     Trace(routes::TraceArgs),
+    Completions(completions::Args),
+}
+
+fn parser() -> clap::Command {
+    Cli::command().mut_subcommands(examples::share)
 }
 
 /// Runs the command that the arguments name. Wrong usage ends the process with status 2.
 pub fn main() -> ExitCode {
-    let Cli { dir, command } = Cli::parse();
+    let cli = Cli::from_arg_matches(&parser().get_matches());
+    let Cli { dir, command } = cli.unwrap_or_else(|error| error.exit());
     termline_client::catch_truncation();
     let dir = dir.unwrap_or_else(termline_client::control::default_dir);
     let outcome = match command {
         Command::Demo(args) => demo::run(args),
-        Command::Driver(args) => driver::run(&dir, args),
+        Command::Driver(args) => driver::run(args),
         Command::Pub(args) => publish::run(&dir, args),
         Command::Sub(args) => subscribe::run(&dir, args),
         Command::Record(args) => record::run(&dir, args),
@@ -90,6 +98,7 @@ pub fn main() -> ExitCode {
         Command::Stat(args) => stat::run(&dir, args),
         Command::Routes(args) => routes::run(&dir, args),
         Command::Trace(args) => routes::run(&dir, args.into()),
+        Command::Completions(args) => completions::run(args),
     };
     outcome.map_or_else(Failure::report, |()| ExitCode::SUCCESS)
 }
@@ -98,6 +107,6 @@ pub fn main() -> ExitCode {
 mod tests {
     #[test]
     fn the_arguments_are_consistent() {
-        <super::Cli as clap::CommandFactory>::command().debug_assert();
+        super::parser().debug_assert();
     }
 }

@@ -16,6 +16,7 @@ Examples:
   termline record start prices udp://0.0.0.0:7000 --stream 2
   termline record start trades relay://c
   termline record start ledger ipc --sync always --max-age 30d --max-size 20g
+  termline record sync ledger
   termline record stop orders";
 
 /// Start or stop recording a stream into the driver's archive

@@ -8,6 +8,7 @@ use termline_client::control::{Address, check_node_name};
 use toml::{Spanned, Value};
 
 use super::{MAX_NODES, Node, NodeId, Topology, TopologyError};
+use crate::text_file;
 
 const MODES: [&str; 4] = ["shortest", "direct", "ring", "fat-tree"];
 const MAX_COST: i64 = 1_000_000;
@@ -33,23 +34,6 @@ struct Entry {
 /// A problem, and the offset in the file at which it lies.
 type Mistake = (usize, String);
 
-/// The text of a file in UTF-8 or, as some Windows tools write it, UTF-16 with a byte-order mark.
-/// Only a comment can rightly hold anything but ASCII, so a legacy code page needs no guess.
-pub(crate) fn decode(bytes: &[u8]) -> String {
-    let wide = |unit: fn([u8; 2]) -> u16| {
-        String::from_utf16_lossy(&Vec::from_iter(bytes.as_chunks().0.iter().copied().map(unit)))
-    };
-    match bytes {
-        [0xFF, 0xFE, ..] => wide(u16::from_le_bytes),
-        [0xFE, 0xFF, ..] => wide(u16::from_be_bytes),
-        _ => String::from_utf8_lossy(bytes).into(),
-    }
-}
-
-fn line_at(text: &[u8], offset: usize) -> usize {
-    1 + text.iter().take(offset).filter(|&&byte| byte == b'\n').count()
-}
-
 /// The first address of a host, IPv4 before IPv6 so that all nodes choose alike.
 pub(super) fn look_up(Address { host, port }: &Address) -> Result<SocketAddr, String> {
     let found = (host.as_str(), *port).to_socket_addrs().map_err(|error| error.to_string())?;
@@ -61,17 +45,9 @@ pub(crate) fn parse(
     look_up: impl Fn(&Address) -> Result<SocketAddr, String>,
 ) -> Result<Topology, TopologyError> {
     let text = text.trim_start_matches('\u{feff}');
-    let line = |offset| line_at(text.as_bytes(), offset);
-    let file: File = toml::from_str(text).map_err(|error| {
-        let mut problem = error.message().lines().collect::<Vec<_>>().join("; ");
-        let line = error.span().map(|span| line(span.start));
-        // A pasted no-break space or curly quote looks like the real thing.
-        let code = line.and_then(|line| text.lines().nth(line - 1)?.split('#').next());
-        if let Some(foreign) = code.and_then(|code| code.chars().find(|c| !c.is_ascii())) {
-            problem += &format!("; the line holds U+{:04X}, so retype it in ASCII", foreign as u32);
-        }
-        TopologyError::new(line, problem)
-    })?;
+    let line = |offset| text_file::line_at(text, offset);
+    let file =
+        text_file::parse(text).map_err(|(line, problem)| TopologyError::new(line, problem))?;
     build(file, look_up)
         .map_err(|(offset, problem)| TopologyError::new(Some(line(offset)), problem))
 }

@@ -13,8 +13,6 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 /// The most nodes in a mesh. One datagram must be able to list a node's neighbours.
 pub(crate) const MAX_NODES: usize = 256;
-/// The longest topology file.
-const MAX_FILE: u64 = 4 << 20;
 
 /// Names a node on the wire. It follows from the name alone, so it outlives changes to the file.
 #[derive(
@@ -67,19 +65,9 @@ impl Topology {
     /// When the file cannot be read or has a mistake, whose line the error gives.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, TopologyError> {
         let path = path.as_ref();
-        let mut bytes = Vec::new();
-        let read = std::fs::File::open(path).and_then(|file| {
-            std::io::Read::read_to_end(&mut std::io::Read::take(file, MAX_FILE + 1), &mut bytes)
-        });
-        let loaded = match read {
-            Err(error) => {
-                Err(TopologyError::new(None, format!("it cannot be read: {error}; check the path")))
-            }
-            Ok(length) if length as u64 > MAX_FILE => {
-                Err(TopologyError::new(None, format!("it is longer than {MAX_FILE} bytes")))
-            }
-            Ok(_) => file::decode(&bytes).parse(),
-        };
+        let text =
+            crate::text_file::read(path).map_err(|problem| TopologyError::new(None, problem));
+        let loaded = text.and_then(|text| text.parse());
         loaded.map_err(|error| TopologyError { path: Some(path.into()), ..error })
     }
 

@@ -39,7 +39,7 @@ fn files_from_windows_mean_the_same() {
     let wide: Vec<u8> = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
     let legacy = [b"# Z\xFCrich\nrouting = 'Ring'\n", NODES.as_bytes()].concat();
     for bytes in [windows.as_bytes(), &wide, &legacy] {
-        assert_eq!(file::decode(bytes).parse::<Topology>(), plain.parse());
+        assert_eq!(crate::text_file::decode(bytes).parse::<Topology>(), plain.parse());
     }
 }
 

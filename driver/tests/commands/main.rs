@@ -21,6 +21,8 @@ mod record;
 mod replay;
 mod republish;
 mod resume;
+mod service;
+mod settings;
 mod shared;
 mod stat;
 mod strangers;

@@ -18,6 +18,7 @@ Examples:
   termline archive list
   termline archive verify orders
   termline archive verify --archive /mnt/backup/archive --json
+  termline archive reindex orders
   termline archive delete orders";
 
 /// List, verify, reindex or delete recordings

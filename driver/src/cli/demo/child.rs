@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 use rustix::process::{Pid, Signal, kill_process, set_parent_process_death_signal};
 
 use super::{DemoError, Failure, Input, check_signals, is_pause};
+use crate::cli::driver::PREFIX;
 
 /// How long a process may go without a sign of progress.
 pub const PATIENCE: Duration = Duration::from_secs(120);
@@ -35,6 +36,12 @@ impl Child {
             let (notes, (output, pipe)) = (tempfile::tempfile_in(folder)?, std::io::pipe()?);
             let mut command = Command::new(std::env::current_exe()?);
             command.args(args).arg("--dir").arg(dir).current_dir(folder);
+            // The user's settings for a real driver must not reach these.
+            for (name, _) in std::env::vars_os() {
+                if name.to_string_lossy().starts_with(PREFIX) || name == "NOTIFY_SOCKET" {
+                    command.env_remove(name);
+                }
+            }
             command.stdin(Stdio::null()).stdout(pipe).stderr(notes.try_clone()?);
             // Ctrl-C then reaches only the demonstration, which ends its processes in order.
             command.process_group(0);

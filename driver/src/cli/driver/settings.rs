@@ -1,0 +1,188 @@
+//! The driver's settings. A field here is a flag, a variable of the environment and a key of the
+//! configuration file: [`super::sources`] derives the last two from the first.
+
+use std::ffi::CString;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use clap::ArgAction;
+use clap::builder::BoolishValueParser;
+use termline_driver::{DriverError, DriverOptions, Keys, Threading, Topology};
+use tracing::level_filters::LevelFilter;
+
+use crate::cli::Failure;
+
+// Each takes a value, as in the file, and none uses `requires`, which would see only the flags.
+#[derive(Debug, clap::Args)]
+pub struct Settings {
+    /// The driver's directory [default: /dev/shm/termline-UID]
+    #[arg(long, value_name = "DIR")]
+    dir: Option<PathBuf>,
+
+    /// Where recordings are kept [default: termline/archive in $XDG_DATA_HOME or ~/.local/share]
+    #[arg(long, value_name = "DIR")]
+    archive: Option<PathBuf>,
+
+    /// This driver's name in a mesh
+    #[arg(long, value_name = "NAME")]
+    node: Option<String>,
+
+    /// The file that describes the mesh, the same on every node. SIGHUP reloads it
+    #[arg(long, value_name = "FILE")]
+    pub topology: Option<PathBuf>,
+
+    /// How much memory the circuits that pass through this node may reserve together
+    #[arg(long, default_value = "4g", value_parser = size, value_name = "SIZE")]
+    max_relay_memory: u64,
+
+    /// Encrypt every link, and speak only to drivers that hold a key of this file. SIGHUP reloads it
+    #[arg(long, value_name = "FILE")]
+    pub key_file: Option<PathBuf>,
+
+    /// Let this group, by name or id, use the driver too
+    #[arg(long, value_parser = group_id)]
+    group: Option<u32>,
+
+    /// How many threads move data over the network
+    #[arg(long, value_enum, default_value_t, value_name = "MODE")]
+    threading: Threads,
+
+    /// Pin those threads to these CPUs: the sender's, then a dedicated receiver's
+    #[arg(long, value_delimiter = ',', value_name = "CPU[,CPU]")]
+    cpus: Vec<usize>,
+
+    /// How long they spin without work before they sleep, or "forever"
+    #[arg(long, default_value = "10us", value_parser = spin_time, value_name = "TIME")]
+    spin: Duration,
+
+    /// Do not let the kernel cut up and coalesce datagrams (GSO and GRO)
+    #[arg(long, action = ArgAction::Set, value_parser = BoolishValueParser::new())]
+    #[arg(num_args = 0..=1, require_equals = true, value_name = "BOOL")]
+    #[arg(default_value = "false", default_missing_value = "true", hide_possible_values = true)]
+    no_offload: bool,
+
+    /// How many sessions may be received from the network at once
+    #[arg(long, default_value = "1024", value_name = "N")]
+    max_images: usize,
+
+    /// How much memory those sessions may take together
+    #[arg(long, default_value = "4g", value_parser = size, value_name = "SIZE")]
+    max_image_memory: u64,
+
+    /// The least severe messages to log: off, error, warn, info, debug or trace
+    #[arg(long, default_value = "info", value_name = "LEVEL")]
+    pub log: LevelFilter,
+}
+
+#[derive(Clone, Copy, Debug, Default, clap::ValueEnum)]
+enum Threads {
+    /// One thread sends and receives
+    #[default]
+    Single,
+    /// One thread sends and another receives
+    Dedicated,
+}
+
+impl Settings {
+    /// The defaults that depend on the user.
+    pub fn default_path(name: &str) -> Option<PathBuf> {
+        match name {
+            "dir" => Some(termline_client::control::default_dir()),
+            "archive" => termline_driver::default_archive(),
+            _ => None,
+        }
+    }
+
+    /// A setting that does not go with the others, and why.
+    pub fn conflict(&self) -> Option<(&'static str, &'static str)> {
+        let threads = if matches!(self.threading, Threads::Dedicated) { 2 } else { 1 };
+        match (&self.node, &self.topology) {
+            (Some(_), None) => Some(("node", "a node needs its mesh; set --topology too")),
+            (None, Some(_)) => Some(("topology", "it needs this driver's name; set --node too")),
+            _ if self.cpus.len() > threads => {
+                Some(("cpus", "too many CPUs; give one, or two with --threading dedicated"))
+            }
+            _ => None,
+        }
+    }
+
+    pub fn options(&self) -> Result<DriverOptions, Failure> {
+        let threading = match self.threading {
+            Threads::Single => Threading::Single,
+            Threads::Dedicated => Threading::Dedicated,
+        };
+        let mut options = DriverOptions::new()
+            .threading(threading)
+            .cpus(self.cpus.iter().copied())
+            .offload(!self.no_offload)
+            .spin(self.spin)
+            .max_images(self.max_images)
+            .max_image_memory(self.max_image_memory)
+            .max_relay_memory(self.max_relay_memory);
+        options = self.dir.iter().fold(options, DriverOptions::dir);
+        options = self.archive.iter().fold(options, DriverOptions::archive);
+        options = self.group.into_iter().fold(options, DriverOptions::group);
+        if let (Some(node), Some(file)) = (&self.node, &self.topology) {
+            options = options.mesh(node, Topology::load(file).map_err(DriverError::from)?);
+        }
+        if let Some(file) = &self.key_file {
+            options = options.keys(Keys::load(file).map_err(DriverError::from)?);
+        }
+        Ok(options)
+    }
+}
+
+fn group_id(text: &str) -> Result<u32, &'static str> {
+    let by_name = CString::new(text).ok().and_then(|name| {
+        // SAFETY: `name` is a C string. Arguments are parsed before any other thread starts, so
+        // nothing overwrites the entry before it is read.
+        unsafe { libc::getgrnam(name.as_ptr()).as_ref().map(|group| group.gr_gid) }
+    });
+    // To `chown`, the highest id means no group at all.
+    let by_id = text.parse().ok().filter(|&id| id != u32::MAX);
+    by_name.or(by_id).ok_or("there is no such group; `getent group` lists them")
+}
+
+fn spin_time(text: &str) -> Result<Duration, &'static str> {
+    let (digits, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(0));
+    match (digits.parse(), unit) {
+        (_, "forever") if digits.is_empty() => Ok(Duration::MAX),
+        (_, "0") => Ok(Duration::ZERO),
+        (Ok(count), "ns") => Ok(Duration::from_nanos(count)),
+        (Ok(count), "us") => Ok(Duration::from_micros(count)),
+        (Ok(count), "ms") => Ok(Duration::from_millis(count)),
+        (Ok(count), "s") => Ok(Duration::from_secs(count)),
+        _ => Err("write a time such as 0, 50us or 1ms, or \"forever\""),
+    }
+}
+
+/// A size in which a bare `k`, `m` or `g` is a power of two, as it is in a channel.
+pub fn size(text: &str) -> Result<u64, &'static str> {
+    let binary = text.ends_with(['k', 'm', 'g', 'K', 'M', 'G']);
+    let size = format!("{text}{}", if binary { "iB" } else { "" }).parse::<ByteSize>();
+    size.map(|size| size.as_u64()).map_err(|_| "write a size such as 512m or 4g")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_defaults_are_the_librarys() {
+        let command = <Settings as clap::Args>::augment_args(clap::Command::new("driver"));
+        let matches = command.get_matches_from(["driver"]);
+        let settings = <Settings as clap::FromArgMatches>::from_arg_matches(&matches).unwrap();
+        let options = settings.options().unwrap();
+        assert_eq!(format!("{options:?}"), format!("{:?}", DriverOptions::new()));
+    }
+
+    #[test]
+    fn values_are_read_with_their_units() {
+        assert_eq!(["64k", "2G", "1MB", "7"].map(size), [65536, 2 << 30, 1_000_000, 7].map(Ok));
+        assert_eq!(spin_time("50us"), Ok(Duration::from_micros(50)));
+        assert_eq!(["0", "forever"].map(spin_time), [Duration::ZERO, Duration::MAX].map(Ok));
+        assert_eq!(["root", "4242"].map(group_id), [Ok(0), Ok(4242)]);
+        assert!(size("big").is_err() && spin_time("50").is_err() && group_id("no one").is_err());
+    }
+}
