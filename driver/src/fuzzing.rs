@@ -4,6 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use termline_client::control::Address;
 
+pub use crate::secure::pair::forge_sealed;
 pub use crate::sim::Rig;
 use crate::topology::{MAX_NODES, file};
 use crate::{Topology, TopologyError};

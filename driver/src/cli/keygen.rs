@@ -14,7 +14,7 @@ Examples:
 
 To change the key without a pause:
   1. termline keygen --add cluster.key  then copy it to every host, and send each driver SIGHUP
-  2. delete the file's first line       then copy it and send SIGHUP again";
+  2. delete the old key's line          then copy it and send SIGHUP again";
 
 /// Write a new shared key, for encrypted links
 ///

@@ -1,7 +1,7 @@
 //! Shared keys, and their file.
 
 use std::fmt;
-use std::fs::{File, OpenOptions};
+use std::fs::{File, Metadata, OpenOptions};
 use std::io::{self, Read, Write};
 use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
@@ -52,7 +52,7 @@ fn failed(action: &'static str, path: &Path) -> impl Fn(io::Error) -> KeyError {
 }
 
 impl Keys {
-    /// Reads a key file. If every user may read it, a warning is logged.
+    /// Reads a key file. If every user may read or change it, a warning is logged.
     ///
     /// # Errors
     /// When it cannot be read, or is not a key file.
@@ -64,8 +64,10 @@ impl Keys {
         if !(1..=MAX_KEYS).contains(&keys.len()) {
             return Err(KeyError::Count { path: path.into(), count: keys.len() });
         }
-        if file.metadata().is_ok_and(|it| it.is_file() && it.permissions().mode() & 0o004 != 0) {
-            tracing::warn!("every user can read the key file {path:?}; run `chmod o-rwx` on it");
+        if file.metadata().is_ok_and(|it| is_exposed(&it)) {
+            tracing::warn!(
+                "every user can read or change the key file {path:?}; run `chmod o-rwx` on it"
+            );
         }
         Ok(Self(keys))
     }
@@ -115,6 +117,11 @@ impl fmt::Debug for Keys {
     }
 }
 
+/// Whoever can change the file can add a key of their own.
+fn is_exposed(file: &Metadata) -> bool {
+    file.is_file() && file.permissions().mode() & 0o006 != 0
+}
+
 fn generate() -> io::Result<Key> {
     let mut key = Key::default();
     // The kernel gives up to 256 bytes whole, once it has gathered enough randomness.
@@ -156,6 +163,15 @@ mod tests {
         let windows = format!("\u{feff}# old\r\n\r\n{}", VERSION_1.replace('\n', " \r\n"));
         for text in [VERSION_1, VERSION_1.trim_end(), &windows] {
             assert_eq!(parse(text.as_bytes()), Ok(vec![key]));
+        }
+    }
+
+    #[test]
+    fn a_file_is_exposed_if_every_user_can_read_or_change_it() {
+        let file = tempfile::tempfile().unwrap();
+        for (mode, exposed) in [(0o600, false), (0o640, false), (0o604, true), (0o602, true)] {
+            file.set_permissions(PermissionsExt::from_mode(mode)).unwrap();
+            assert_eq!(is_exposed(&file.metadata().unwrap()), exposed, "{mode:o}");
         }
     }
 

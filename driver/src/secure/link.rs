@@ -22,15 +22,22 @@ const MAX_SESSIONS: usize = 3;
 /// An old hello can be sent again by anyone, so there is room for it beside a genuine one.
 const MAX_OFFERS: usize = 3;
 
+/// An answered hello. It becomes a session with its first datagram.
+pub(super) struct Offer {
+    pub session: Session,
+    pub welcome: Vec<u8>,
+    pub from: Peer,
+}
+
 pub(super) struct Link {
     pub socket: SocketId,
     /// Where the handshake went to or came from. Whatever is opened counts as coming from there.
     pub peer: Peer,
     /// Those that the peer is known to have, the newest first.
     sessions: VecDeque<Session>,
-    /// Answered hellos, each with its welcome. One becomes a session with its first datagram.
-    offers: VecDeque<(Session, Vec<u8>)>,
-    pub call: Option<Call>,
+    offers: VecDeque<Offer>,
+    /// One for each key that has been tried since the last session was made, in that order.
+    pub calls: Vec<Call>,
     /// When a hello was last sent, and how many have been since the last session was made.
     called: (Time, u32),
     /// How many calls have been turned down since then. The next tries the next key.
@@ -49,7 +56,7 @@ impl Link {
             peer,
             sessions: VecDeque::new(),
             offers: VecDeque::new(),
-            call: None,
+            calls: Vec::new(),
             called: (Time(0), 0),
             refusals: 0,
             unanswered: None,
@@ -60,8 +67,13 @@ impl Link {
 
     /// Every id that this end has given out for it.
     pub fn ids(&self) -> impl Iterator<Item = SessionId> {
-        let sessions = self.sessions.iter().chain(self.offers.iter().map(|(offer, _)| offer));
-        sessions.map(|session| session.ours).chain(self.call.as_ref().map(|call| call.id))
+        let sessions = self.sessions.iter().chain(self.offers.iter().map(|offer| &offer.session));
+        sessions.map(|session| session.ours).chain(self.calls.iter().map(|call| call.id))
+    }
+
+    /// The place in `calls` of the one with this id.
+    pub fn call_of(&self, id: SessionId) -> Option<usize> {
+        self.calls.iter().position(|call| call.id == id)
     }
 
     /// Whether the peer has shown that it holds a key.
@@ -81,7 +93,8 @@ impl Link {
 
     #[inline]
     pub fn find(&mut self, id: SessionId, now: Time) -> Option<&mut Session> {
-        let mut all = self.sessions.iter_mut().chain(self.offers.iter_mut().map(|(it, _)| it));
+        let mut all =
+            self.sessions.iter_mut().chain(self.offers.iter_mut().map(|it| &mut it.session));
         all.find(|session| session.ours == id).filter(|it| now - it.made_at < EXPIRY.0)
     }
 
@@ -104,26 +117,33 @@ impl Link {
     #[inline]
     pub fn on_opened(&mut self, id: SessionId, now: Time) -> bool {
         (self.unanswered, self.used_at) = (None, now);
-        let offer = self.offers.iter().position(|(offer, _)| offer.ours == id);
-        offer
-            .and_then(|at| self.offers.remove(at))
-            .map(|(session, _)| self.adopt(session))
-            .is_some()
+        let at = self.offers.iter().position(|offer| offer.session.ours == id);
+        let Some(offer) = at.and_then(|at| self.offers.remove(at)) else { return false };
+        self.peer = offer.from;
+        self.adopt(offer.session);
+        true
     }
 
     pub fn adopt(&mut self, session: Session) {
         self.sessions.push_front(session);
         self.sessions.truncate(MAX_SESSIONS);
+        // A call that was kept could be completed much later, by a welcome that has expired.
+        self.calls.clear();
         (self.called, self.refusals, self.unanswered) = ((Time(0), 0), 0, None);
     }
 
-    /// The welcome that the caller with this id has been sent before.
-    pub fn welcome_for(&self, caller: SessionId) -> Option<&[u8]> {
-        self.offers.iter().find(|(offer, _)| offer.theirs == caller).map(|(_, it)| &it[..])
+    /// The welcome that the caller with this id has just been sent. An older one would have the two
+    /// ends disagree on the session's age.
+    pub fn welcome_for(&self, caller: SessionId, now: Time) -> Option<&[u8]> {
+        let offer = self.offers.iter().find(|offer| offer.session.theirs == caller)?;
+        (now - offer.session.made_at < GRACE).then_some(&offer.welcome)
     }
 
-    pub fn offer(&mut self, session: Session, welcome: Vec<u8>) {
-        self.offers.push_front((session, welcome));
+    pub fn offer(&mut self, offer: Offer) {
+        if !self.is_proven() {
+            self.used_at = offer.session.made_at;
+        }
+        self.offers.push_front(offer);
         self.offers.truncate(MAX_OFFERS);
     }
 
@@ -133,7 +153,7 @@ impl Link {
         for session in self.sessions.iter_mut().filter(|session| !keys.contains(&session.key)) {
             session.made_at = session.made_at.min(old);
         }
-        self.offers.retain(|(offer, _)| keys.contains(&offer.key));
-        (self.call, self.refusals) = (None, 0);
+        self.offers.retain(|offer| keys.contains(&offer.session.key));
+        (self.calls, self.refusals) = (Vec::new(), 0);
     }
 }

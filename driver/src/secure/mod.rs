@@ -8,6 +8,8 @@
 
 mod keys;
 mod link;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod pair;
 mod session;
 #[cfg(test)]
 mod tests;
@@ -19,7 +21,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use keys::{KeyError, Keys};
-use link::Link;
+use link::{Link, Offer};
 pub(crate) use session::OVERHEAD;
 use session::{Call, Caller, Flaw, Packet, SessionId};
 use slab::Slab;
@@ -177,15 +179,17 @@ impl Vault {
     /// Sends a link's hello, which is made first if it has none.
     #[cold]
     fn call(&mut self, index: usize, wire: &mut dyn Wire) {
-        if self.links[index].call.is_none() {
-            let (id, link) = (self.new_id(index), &self.links[index]);
+        let turn = self.links[index].refusals % self.keys.0.len();
+        if turn == self.links[index].calls.len() {
+            let (id, name) = (self.new_id(index), self.name_of(self.links[index].socket));
             // The newest key is tried first.
-            let keys = &self.keys.0;
-            let key = &keys[keys.len() - 1 - link.refusals % keys.len()];
-            self.links[index].call = Call::new(id, key, self.name_of(link.socket));
+            let key = &self.keys.0[self.keys.0.len() - 1 - turn];
+            self.links[index].calls.extend(Call::new(id, key, name));
         }
-        let Link { socket, peer, call, .. } = &self.links[index];
-        call.iter().for_each(|call| put(wire, *socket, *peer, &call.hello));
+        let Link { socket, peer, calls, .. } = &self.links[index];
+        if let Some(call) = calls.get(turn) {
+            put(wire, *socket, *peer, &call.hello);
+        }
     }
 
     /// Takes in a datagram. If it holds one for the protocol, that is opened into `out`, and its
@@ -238,20 +242,23 @@ impl Vault {
     ) {
         let calling = |id| {
             let index = self.link_of(id, socket)?;
-            self.links[index].call.as_ref().is_some_and(|call| call.id == id).then_some(index)
+            Some((index, self.links[index].call_of(id)?))
         };
         match packet {
             Packet::Hello(caller, hello) => self.on_hello((socket, from), caller, hello, now, wire),
             Packet::Welcome(id, welcome) => match calling(id) {
-                Some(index) => self.on_welcome(index, welcome, now, wire),
+                Some(call) => self.on_welcome(call, welcome, now, wire),
                 None => self.counters.add(Counter::Replayed, 1),
             },
             Packet::Refusal(id) => {
-                let Some(index) = calling(id) else {
+                let is_latest = |&(index, turn): &(usize, usize)| {
+                    turn == self.links[index].refusals % self.keys.0.len()
+                };
+                let Some((index, _)) = calling(id).filter(is_latest) else {
                     return self.counters.add(Counter::Replayed, 1);
                 };
                 let link = &mut self.links[index];
-                (link.call, link.refusals) = (None, link.refusals + 1);
+                link.refusals += 1;
                 if link.refusals >= self.keys.0.len() {
                     let address = link.peer.address;
                     self.on_wrong_key(address, now);
@@ -277,18 +284,15 @@ impl Vault {
         wire: &mut dyn Wire,
     ) {
         let known = self.by_address.get(&(socket, from.address)).map(|&index| &self.links[index]);
-        if let Some(welcome) = known.and_then(|link| link.welcome_for(id)) {
-            // The welcome was lost, or this is a copy. It is never longer than what draws it.
+        if let Some(welcome) = known.and_then(|link| link.welcome_for(id, now)) {
+            // The welcome was lost, or this is a copy.
             self.counters.add(Counter::Replayed, 1);
-            if hello.len() + 8 >= welcome.len() {
-                put(wire, socket, from, welcome);
-            }
-            return;
+            return put(wire, socket, from, welcome);
         }
         if now - self.hellos.0 >= HELLO_BUDGET.0 {
             self.hellos = (now, 0);
         }
-        // Strangers can use up only half, so that they cannot stop sessions from being renewed.
+        // Strangers can use up only half, which leaves room for sessions to be renewed.
         if self.hellos.1 >= HELLO_BUDGET.1 >> u32::from(!known.is_some_and(Link::is_proven)) {
             return self.counters.add(Counter::HandshakesDeferred, 1);
         }
@@ -297,24 +301,32 @@ impl Vault {
             put(wire, socket, from, &session::refusal(id));
             return self.on_wrong_key(from.address, now);
         };
-        if caller.name == self.name_of(socket) && self.own != Some((socket, from.address)) {
+        let looped = self.own == Some((socket, from.address))
+            && known.is_some_and(|link| link.call_of(id).is_some());
+        if caller.name == self.name_of(socket) && !looped {
             return self.counters.add(Counter::Replayed, 1);
         }
         let Some(index) = self.link_to(socket, from, now) else { return };
         if let Some((session, welcome)) = caller.answer(self.new_id(index), now) {
             put(wire, socket, from, &welcome);
-            let link = &mut self.links[index];
-            (link.peer, link.used_at) = (from, now);
-            link.offer(session, welcome);
+            self.links[index].offer(Offer { session, welcome, from });
         }
     }
 
-    fn on_welcome(&mut self, index: usize, welcome: &[u8], now: Time, wire: &mut dyn Wire) {
+    fn on_welcome(
+        &mut self,
+        (index, turn): (usize, usize),
+        welcome: &[u8],
+        now: Time,
+        wire: &mut dyn Wire,
+    ) {
         let link = &mut self.links[index];
-        let Some(theirs) = link.call.as_mut().and_then(|call| call.on_welcome(welcome)) else {
+        let Some(theirs) = link.calls[turn].on_welcome(welcome) else {
             return self.counters.add(Counter::Unauthentic, 1);
         };
-        if let Some(session) = link.call.take().and_then(|call| call.into_session(theirs, now)) {
+        let call = std::mem::take(&mut link.calls).swap_remove(turn);
+        link.refusals = 0;
+        if let Some(session) = call.into_session(theirs, now) {
             link.adopt(session);
             self.on_session(index, true, now, wire);
         }

@@ -13,6 +13,9 @@ const HEADER_LENGTH: usize = 12;
 /// What sealing adds to a datagram.
 pub(crate) const OVERHEAD: usize = HEADER_LENGTH + TAG_LENGTH;
 
+/// A public key and the caller's sealed name. With less, a hello could draw a longer answer.
+const MIN_HELLO: usize = 32 + 8 + TAG_LENGTH;
+
 /// What the datagrams of a handshake start with, in the place of a session's id.
 const HELLO: [u8; 4] = *b"TLK1";
 const WELCOME: [u8; 4] = *b"TLK2";
@@ -34,7 +37,7 @@ pub(super) enum Packet<'a> {
     /// Each part of a handshake has the id that the caller chose.
     Hello(SessionId, &'a [u8]),
     Welcome(SessionId, &'a [u8]),
-    /// It is not authenticated, so it only ever hastens another try, and explains.
+    /// It is not authenticated, so it ends no call. It only has the next key tried, and explains.
     Refusal(SessionId),
     Sealed(SessionId, u64, &'a [u8]),
     Other,
@@ -49,7 +52,9 @@ impl<'a> Packet<'a> {
             ([_, _, _, 128..=255], _, Some((&number, sealed))) => {
                 Self::Sealed(id(first), u64::from_le_bytes(number), sealed)
             }
-            (HELLO, Some((&caller, noise)), _) => Self::Hello(id(caller), noise),
+            (HELLO, Some((&caller, noise)), _) if noise.len() >= MIN_HELLO => {
+                Self::Hello(id(caller), noise)
+            }
             (WELCOME, Some((&caller, noise)), _) => Self::Welcome(id(caller), noise),
             (REFUSAL, Some((&caller, [])), _) => Self::Refusal(id(caller)),
             _ => Self::Other,

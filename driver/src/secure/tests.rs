@@ -1,78 +1,9 @@
-//! Two vaults, joined by a wire that the tests can tamper with.
+//! What a vault does when the wire loses, repeats or alters datagrams.
 
+use super::pair::{Pair, SOCKET, address, forge_sealed, keys, vault};
 use super::*;
 
-const SOCKET: SocketId = SocketId(0);
-
-impl Wire for Vec<Vec<u8>> {
-    fn send(
-        &mut self,
-        _: SocketId,
-        _: Peer,
-        prefix: &[u8],
-        all: &mut dyn Iterator<Item = &[u8]>,
-    ) -> usize {
-        all.map(|datagram| self.push([prefix, datagram].concat())).count()
-    }
-}
-
-struct Pair {
-    vaults: [Vault; 2],
-    /// What each has sent that has yet to arrive, and what each has opened.
-    sent: [Vec<Vec<u8>>; 2],
-    opened: [Vec<Vec<u8>>; 2],
-    /// All that has been on the wire, with the end that it went to.
-    overheard: Vec<(usize, Vec<u8>)>,
-    now: Time,
-}
-
-fn keys(numbers: &[u8]) -> Keys {
-    Keys(numbers.iter().map(|&number| [number; 32]).collect())
-}
-
-fn vault(numbers: &[u8]) -> Vault {
-    Vault::new(keys(numbers), crate::random(), Arc::default())
-}
-
-fn address(end: usize) -> Peer {
-    SocketAddr::from(([192, 0, 2, end as u8], 1)).into()
-}
-
 impl Pair {
-    fn new(held: [&[u8]; 2]) -> Self {
-        let (sent, opened, overheard) = Default::default();
-        Self { vaults: held.map(vault), sent, opened, overheard, now: Time(1 << 40) }
-    }
-
-    fn post(&mut self, from: usize, text: &[u8]) {
-        let (to, wire) = ((SOCKET, address(1 - from)), &mut self.sent[from]);
-        self.vaults[from].send(to, &text[..1], &mut std::iter::once(&text[1..]), self.now, wire);
-    }
-
-    fn deliver(&mut self, to: usize, datagram: &[u8]) {
-        let (from, mut out) = ((SOCKET, address(1 - to)), [0; 2048]);
-        let opened = self.vaults[to].open(from, datagram, &mut out, self.now, &mut self.sent[to]);
-        self.opened[to].extend(opened.map(|(length, _)| out[..length].to_vec()));
-    }
-
-    fn settle(&mut self) {
-        while let Some(from) = (0..2).find(|&end| !self.sent[end].is_empty()) {
-            for datagram in std::mem::take(&mut self.sent[from]) {
-                self.deliver(1 - from, &datagram);
-                self.overheard.push((1 - from, datagram));
-            }
-        }
-    }
-
-    /// Lets a tenth of a second pass, has both ends send, and returns whether both were heard.
-    fn talk(&mut self) -> bool {
-        self.now = self.now + Duration::from_millis(100);
-        self.opened = Default::default();
-        (0..2).for_each(|end| self.post(end, b"a secret message"));
-        self.settle();
-        self.opened.iter().all(|opened| opened.last().is_some_and(|it| it == b"a secret message"))
-    }
-
     fn count(&self, end: usize, counter: Counter) -> u64 {
         self.vaults[end].counters.get(counter)
     }
@@ -188,4 +119,95 @@ fn copies_of_a_hello_from_many_addresses_take_bounded_room_and_time() {
         pair.vaults[1].open(from, &hello, &mut [], pair.now, &mut Vec::new());
     }
     assert!(pair.vaults[1].links.len() <= HELLO_BUDGET.1 as usize && pair.talk());
+}
+
+#[test]
+fn no_datagram_that_is_cut_short_or_padded_is_opened_or_parts_the_peers() {
+    for length in [0, 3, 4, 8, 11, 12, 27, 28, 59, 63, 65, 65_507] {
+        forge_sealed(&Vec::from_iter((0..24).map(|choice| (choice, Some(length), Vec::new()))));
+    }
+}
+
+#[test]
+fn a_forged_refusal_that_comes_before_the_welcome_does_not_spoil_the_call() {
+    for held in [&[1][..], &[1, 2]] {
+        let mut pair = Pair::new([held, held]);
+        pair.post(0, b"first");
+        let refusal = [b"TLK3", &pair.sent[0][0][4..8]].concat();
+        pair.deliver(0, &refusal);
+        pair.settle();
+        assert_eq!(pair.opened[1], [b"first"]);
+    }
+}
+
+#[test]
+fn a_copy_of_a_hello_neither_moves_a_link_nor_keeps_it_alive() {
+    let mut pair = Pair::new([&[1], &[1]]);
+    pair.post(0, b"first");
+    pair.settle();
+    let moved = Peer { local: Some([192, 0, 2, 7].into()), ..address(0) };
+    let (hello, later) = (&pair.overheard[0].1, pair.now + Duration::from_secs(100));
+    pair.vaults[1].open((SOCKET, moved), hello, &mut [], later, &mut Vec::new());
+    let link = &pair.vaults[1].links[0];
+    assert_eq!((link.peer, link.used_at), (address(0), pair.now));
+}
+
+#[test]
+fn a_welcome_that_is_lost_for_minutes_is_not_repeated_once_it_has_expired() {
+    let mut pair = Pair::new([&[1], &[1]]);
+    for _ in 0..200 {
+        pair.post(0, b"lost");
+        let hello = pair.sent[0].pop().unwrap();
+        pair.deliver(1, &hello);
+        pair.sent[1].clear();
+        pair.now = pair.now + Duration::from_secs(1);
+    }
+    pair.post(0, b"through");
+    pair.settle();
+    assert_eq!(pair.opened[1], [b"through"]);
+}
+
+#[test]
+fn a_call_that_the_peers_own_has_overtaken_is_not_completed_later() {
+    let mut pair = Pair::new([&[1], &[1]]);
+    pair.post(0, b"first");
+    let hello = pair.sent[0].pop().unwrap();
+    pair.deliver(1, &hello);
+    let late = pair.sent[1].pop().unwrap();
+    pair.post(1, b"second");
+    pair.settle();
+    // From here on end 1 is the first to call.
+    for _ in 0..2 {
+        pair.now = pair.now + Duration::from_secs(121);
+        pair.post(1, b"renew");
+        pair.settle();
+    }
+    pair.deliver(0, &late);
+    assert!(pair.talk());
+}
+
+#[test]
+fn a_node_answers_its_own_hello_only_if_it_has_called_itself() {
+    let mut pair = Pair::new([&[1], &[1]]);
+    pair.post(0, b"for the other");
+    let (node, own, mut wire) = (&mut pair.vaults[0], (SOCKET, address(0)), Vec::new());
+    node.allow_loop(SOCKET, own.1.address);
+    node.open(own, &pair.sent[0][0], &mut [], pair.now, &mut wire);
+    assert!(wire.is_empty());
+
+    node.send(own, &[], &mut std::iter::once(&b"own"[..]), pair.now, &mut wire);
+    let mut out = [0; 3];
+    while !wire.is_empty() {
+        node.open(own, &wire.remove(0), &mut out, pair.now, &mut wire);
+    }
+    assert_eq!(&out, b"own");
+}
+
+#[test]
+fn a_hello_that_is_too_short_draws_no_answer_and_is_no_wrong_key() {
+    let mut pair = Pair::new([&[1], &[1]]);
+    pair.post(0, b"first");
+    let hello = pair.sent[0].pop().unwrap();
+    (0..hello.len()).for_each(|length| pair.deliver(1, &hello[..length]));
+    assert_eq!((pair.sent[1].len(), pair.count(1, Counter::WrongKey)), (0, 0));
 }
