@@ -18,6 +18,7 @@ use termline_log::{Bell, EndReason, Log, LogError};
 
 use crate::control::{self, Answer, Joined, Reply};
 use crate::mesh::Port;
+use crate::watch::Watch;
 use crate::{Datagram, Error};
 
 /// A subscription keeps this many unread errors. Sessions are bounded by the driver's limit on logs.
@@ -45,6 +46,7 @@ impl Notice {
 pub(crate) struct Mailbox {
     filled: AtomicBool,
     notices: Mutex<Vec<Notice>>,
+    watch: Mutex<Option<Arc<Watch>>>,
 }
 
 impl Mailbox {
@@ -65,12 +67,19 @@ impl Mailbox {
         lock(&self.notices).iter().filter_map(Notice::log).cloned().collect()
     }
 
+    /// Sets who is told of the notices that come from now on.
+    pub fn set_watch(&self, watch: Option<Arc<Watch>>) {
+        *lock(&self.watch) = watch;
+    }
+
     fn put(&self, notice: Notice) {
         let mut notices = lock(&self.notices);
         if notices.len() < MAX_ERRORS || !matches!(notice, Notice::Failed(None, _)) {
             notices.push(notice);
         }
         self.filled.store(true, Relaxed);
+        drop(notices);
+        lock(&self.watch).iter().for_each(|watch| watch.notify());
     }
 }
 

@@ -1,11 +1,13 @@
 //! Ending waits from another thread.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, Weak};
 
 use termline_log::Bell;
 
 use crate::Error;
+use crate::inbox::lock;
+use crate::watch::Watch;
 
 /// Ends the waits of a client's publications and subscriptions, as a program that is shutting down
 /// needs to. [`Client::interrupter`](crate::Client::interrupter) gives it.
@@ -15,12 +17,14 @@ pub struct Interrupter {
     interrupted: Arc<AtomicBool>,
     /// Also rings for the driver's news.
     bell: Bell,
+    /// Those that wait without that bell.
+    watches: Arc<Mutex<Vec<Weak<Watch>>>>,
 }
 
 impl Interrupter {
     pub(crate) fn new() -> Result<Self, Error> {
         let bell = Bell::new().map_err(|error| Error::io("set up a client", error))?;
-        Ok(Self { interrupted: Arc::default(), bell })
+        Ok(Self { interrupted: Arc::default(), bell, watches: Arc::default() })
     }
 
     /// From now on, their calls fail with [`Error::Interrupted`] rather than wait, and so do those
@@ -28,6 +32,15 @@ impl Interrupter {
     pub fn interrupt(&self) {
         self.interrupted.store(true, Relaxed);
         self.bell.ring();
+        lock(&self.watches).iter().filter_map(Weak::upgrade).for_each(|watch| watch.notify());
+    }
+
+    pub(crate) fn add_watch(&self, watch: &Arc<Watch>) {
+        let mut watches = lock(&self.watches);
+        if watches.len() == watches.capacity() {
+            watches.retain(|watch| watch.strong_count() > 0);
+        }
+        watches.push(Arc::downgrade(watch));
     }
 
     pub(crate) fn check(&self) -> Result<(), Error> {

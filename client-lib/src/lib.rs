@@ -21,6 +21,10 @@
 //! A [`Caller`] and a [`Server`] do request and reply. With the cargo feature `serde`, the module
 //! `typed` sends Rust values over all of these.
 //!
+//! A [`SubscriptionSet`] waits on many subscriptions at once. [`PollableSubscription`] and
+//! [`PollablePublication`] fit into any event loop, and the cargo feature `tokio` adds
+//! `AsyncSubscription` and `AsyncPublication`.
+//!
 //! # Threads
 //!
 //! A [`Client`] can be cloned and used from any thread. A [`Publication`] or [`Subscription`] can
@@ -47,6 +51,8 @@ mod options;
 mod outbox;
 mod publication;
 mod queue;
+#[cfg(feature = "tokio")]
+mod reactor;
 mod record_options;
 mod recording;
 mod replay;
@@ -56,6 +62,7 @@ mod trust;
 #[cfg(feature = "serde")]
 pub mod typed;
 mod wait;
+mod watch;
 
 pub use channel::{Channel, ChannelError};
 pub use client::Client;
@@ -66,7 +73,9 @@ pub use mesh::{
     Incoming, LONE_NODE, Listener, Reach, Receipt,
 };
 pub use options::{ClientOptions, PublishOptions, SubscribeOptions, Unattended};
-pub use publication::{Batch, Publication, Unconfirmed};
+#[cfg(feature = "tokio")]
+pub use publication::AsyncPublication;
+pub use publication::{Batch, PollablePublication, Publication, Unconfirmed};
 pub use queue::{
     Envelope, Queue, QueueAddress, QueueClaim, QueueError, QueueId, QueueOptions, QueueReceiver,
     QueueSender, QueueStats, Received,
@@ -74,7 +83,12 @@ pub use queue::{
 pub use record_options::RecordOptions;
 pub use replay::{Replay, ReplayOptions};
 pub use request::{Call, Caller, CallerOptions, Replied, Reply, Request, RequestError, Server};
-pub use subscription::{BrokenOff, Event, SessionEnd, SessionStart, Subscription};
+#[cfg(feature = "tokio")]
+pub use subscription::AsyncSubscription;
+pub use subscription::{
+    BrokenOff, Event, OwnedMessage, PollableSubscription, SessionEnd, SessionStart, Subscription,
+    SubscriptionKey, SubscriptionSet,
+};
 pub use termline_log::archive::{ArchiveError, Damage, Durability, NameError};
 pub use termline_log::{
     Claim, EndReason, Loss, Message, Position, Sequence, SessionId, Stall, Start, StreamId,

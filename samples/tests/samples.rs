@@ -156,3 +156,11 @@ fn the_workers_share_the_jobs() {
         assert_eq!(printed, "the squares add up to 385\n");
     });
 }
+
+#[test]
+fn two_tokio_tasks_share_a_thread() {
+    with_driver(|dir| {
+        let printed = start(env!("CARGO_BIN_EXE_tokio"), &[], dir).finish().text();
+        assert_eq!(printed, "message 0\nmessage 1\nmessage 2\nreceivers that have everything: 1\n");
+    });
+}

@@ -1,17 +1,18 @@
 //! Publishing calls that wait.
 
+use std::ops::ControlFlow::{Break, Continue};
 use std::time::Duration;
 
-use termline_log::{Bell, Claim, EndReason, Log, Position, Refusal, Sequence, Stall, Writer};
+use termline_log::{Bell, Claim, EndReason, Log, Position, Sequence, Stall, Writer};
 
 use super::Publication;
+use super::attempt::{Attempt, attempt_rest, failure};
 use crate::wait::{Patience, Step, Waiter};
-use crate::{Awaited, Client, Error, Interrupter, OfferError, Unattended};
+use crate::{Awaited, Client, Error, Interrupter};
 
 /// What a publication needs in order to wait.
 pub(super) struct Blocker {
     spin: Duration,
-    unattended: Unattended,
     interrupter: Interrupter,
     /// Made at the first sleep.
     waiter: Option<Waiter>,
@@ -23,27 +24,25 @@ pub(super) struct Blocker {
 }
 
 impl Blocker {
-    pub fn new(client: &Client, unattended: Unattended) -> Self {
+    pub fn new(client: &Client) -> Self {
         let (spin, interrupter) = (client.options().spin, client.interrupter());
-        Self { spin, unattended, interrupter, waiter: None, stall: None, watched: None }
+        Self { spin, interrupter, waiter: None, stall: None, watched: None }
     }
 
     pub fn bells<'a>(&'a self, writer: &'a Writer) -> impl Iterator<Item = &'a Bell> {
-        let logs = self.watched.iter().chain([writer.log()]);
-        logs.filter_map(Log::bell).chain([self.interrupter.bell()])
+        self.log_bells(writer).chain([self.interrupter.bell()])
+    }
+
+    pub fn log_bells<'a>(&'a self, writer: &'a Writer) -> impl Iterator<Item = &'a Bell> {
+        self.watched.iter().chain([writer.log()]).filter_map(Log::bell)
     }
 
     fn watched_end(&self) -> Option<EndReason> {
         self.watched.as_ref()?.ended()
     }
 
-    /// Takes one step of waiting for `awaited`.
-    fn wait(
-        &mut self,
-        writer: &Writer,
-        patience: &mut Patience,
-        awaited: Awaited,
-    ) -> Result<(), Error> {
+    /// Fails if a call should not wait for `awaited`. Returns the stall that it waits behind.
+    pub fn check(&mut self, writer: &Writer, awaited: Awaited) -> Result<Option<Stall>, Error> {
         if let Some(reason) = self.watched_end().filter(|&reason| reason != EndReason::Closed) {
             return Err(Error::CircuitEnded(reason));
         }
@@ -53,13 +52,20 @@ impl Blocker {
         if let Some(stall) = stall.filter(|_| known != met) {
             return Err(Error::RecordingStalled(stall));
         }
-        self.interrupter.check()?;
+        self.interrupter.check().map(|()| stall)
+    }
+
+    /// Takes one step of waiting for `awaited`.
+    fn wait(
+        &mut self,
+        writer: &Writer,
+        patience: &mut Patience,
+        awaited: Awaited,
+    ) -> Result<(), Error> {
+        let stall = self.check(writer, awaited)?;
         match patience.next() {
             Step::Retry => {}
-            // The reason for waiting may change before the sleep, so room is always asked for.
-            // Receivers that come or go ring unasked.
-            Step::Arm if awaited == Awaited::Delivery => writer.expect_delivery(),
-            Step::Arm => writer.expect_room(),
+            Step::Arm => arm(writer, awaited),
             Step::Sleep(limit) => match &self.waiter {
                 Some(waiter) => waiter.sleep(limit)?,
                 None => self.waiter = Some(Waiter::new(self.bells(writer))?),
@@ -70,29 +76,13 @@ impl Blocker {
         }
         Ok(())
     }
-
-    /// Waits a step if that can overcome `refusal`, and otherwise fails.
-    fn overcome(
-        &mut self,
-        writer: &Writer,
-        patience: &mut Patience,
-        refusal: Refusal,
-    ) -> Result<(), Error> {
-        match refusal {
-            Refusal::BackPressure => self.wait(writer, patience, Awaited::Room),
-            Refusal::NoReceiver if self.unattended == Unattended::Wait => {
-                self.wait(writer, patience, Awaited::Receiver)
-            }
-            other => Err(failure(other)),
-        }
-    }
 }
 
-fn failure(refusal: Refusal) -> Error {
-    match refusal {
-        Refusal::Ended(EndReason::DriverStopped) => Error::DriverGone,
-        other => OfferError::of(other).into(),
-    }
+/// Asks for the bell to ring when `awaited` may have come.
+pub(super) fn arm(writer: &Writer, awaited: Awaited) {
+    // The reason for waiting may change before the sleep, so room is always asked for.
+    // Receivers that come or go ring unasked.
+    if awaited == Awaited::Delivery { writer.expect_delivery() } else { writer.expect_room() }
 }
 
 impl Publication {
@@ -132,23 +122,16 @@ impl Publication {
     /// As for [`send`](Self::send).
     pub fn send_vectored(&mut self, parts: &[&[u8]], timeout: Duration) -> Result<Sequence, Error> {
         let mut patience = Patience::new(timeout, self.blocker.spin);
-        loop {
-            // The limit on length depends on who receives, so that is settled first.
-            match self.writer.check().and_then(|()| self.writer.offer_vectored(parts)) {
-                Ok(sequence) => return Ok(sequence),
-                Err(Refusal::TooLong { .. }) => break,
-                Err(refusal) => self.blocker.overcome(&self.writer, &mut patience, refusal)?,
-            }
+        if let Some(sequence) = self.until(&mut patience, |this| this.attempt_send(parts))? {
+            return Ok(sequence);
         }
         let mut streaming = self.writer.stream(parts).map_err(failure)?;
         loop {
-            match streaming.resume() {
-                Ok(sequence) => return Ok(sequence),
-                Err(Refusal::BackPressure) => {
-                    self.blocker.wait(streaming.writer(), &mut patience, Awaited::Room)?;
+            match attempt_rest(&mut streaming)? {
+                Break(sequence) => return Ok(sequence),
+                Continue(awaited) => {
+                    self.blocker.wait(streaming.writer(), &mut patience, awaited)?
                 }
-                // A receiver that came now would have missed the beginning.
-                Err(refusal) => return Err(failure(refusal)),
             }
         }
     }
@@ -159,9 +142,10 @@ impl Publication {
     /// As for [`send`](Self::send). The limit on length is [`max_claim`](Self::max_claim).
     pub fn claim_timeout(&mut self, length: usize, timeout: Duration) -> Result<Claim<'_>, Error> {
         let mut patience = Patience::new(timeout, self.blocker.spin);
-        while let Err(refusal) = self.writer.reserve_claim(length) {
-            self.blocker.overcome(&self.writer, &mut patience, refusal)?;
-        }
+        self.until(&mut patience, |this| match this.writer.reserve_claim(length) {
+            Ok(()) => Ok(Break(())),
+            Err(refusal) => this.overcome(refusal),
+        })?;
         Ok(self.writer.take_claim(length))
     }
 
@@ -171,15 +155,7 @@ impl Publication {
     /// [`Error::TimedOut`] and [`Error::DriverGone`].
     pub fn wait_for_receivers(&mut self, count: usize, timeout: Duration) -> Result<(), Error> {
         let mut patience = Patience::new(timeout, self.blocker.spin);
-        loop {
-            if let Some(reason) = self.writer.log().ended() {
-                return Err(failure(Refusal::Ended(reason)));
-            }
-            if self.receivers() >= count {
-                return Ok(());
-            }
-            self.blocker.wait(&self.writer, &mut patience, Awaited::Receiver)?;
-        }
+        self.until(&mut patience, |this| this.attempt_receivers(count)).map(drop)
     }
 
     /// Waits up to `timeout` until every receiver has taken all that this publication has
@@ -189,38 +165,20 @@ impl Publication {
     /// [`Error::Undelivered`] if messages reached nobody because the receivers left,
     /// [`Error::RecordingStalled`], [`Error::TimedOut`] and [`Error::DriverGone`].
     pub fn flush(&mut self, timeout: Duration) -> Result<usize, Error> {
-        let Some(target) = self.writer.written() else { return Ok(self.receivers()) };
-        let mut patience = Patience::new(timeout, self.blocker.spin);
-        let served = loop {
-            let ended = self.writer.log().ended();
-            let tally = self.writer.log().tally(target);
-            if tally.pending == 0 && (tally.served > 0 || ended.is_none()) {
-                break tally.served;
+        self.until(&mut Patience::new(timeout, self.blocker.spin), Self::attempt_flush)
+    }
+
+    #[inline]
+    fn until<T>(
+        &mut self,
+        patience: &mut Patience,
+        attempt: impl Fn(&mut Self) -> Attempt<T>,
+    ) -> Result<T, Error> {
+        loop {
+            match attempt(self)? {
+                Break(done) => return Ok(done),
+                Continue(awaited) => self.blocker.wait(&self.writer, patience, awaited)?,
             }
-            if let Some(reason) = ended {
-                return Err(failure(Refusal::Ended(reason)));
-            }
-            // Aeron reports its progress only in steps, so the log is padded by one step.
-            let (lag, behind) =
-                (self.writer.foreign_lag(), self.position().0.saturating_sub(target.0));
-            let padded = lag.filter(|&lag| behind <= lag as u64).map(|lag| self.writer.pad(lag));
-            match padded {
-                Some(Err(Refusal::BackPressure)) => {
-                    self.writer.expect_delivery();
-                    self.blocker.wait(&self.writer, &mut patience, Awaited::Room)?;
-                }
-                _ => self.blocker.wait(&self.writer, &mut patience, Awaited::Delivery)?,
-            }
-        };
-        let gaps = std::mem::replace(&mut self.unread_gaps, self.writer.unread_gaps());
-        let missed = served == 0 || gaps != self.unread_gaps;
-        if missed && self.blocker.unattended != Unattended::Publish {
-            return Err(Error::Undelivered);
         }
-        // A shared log's tail also counts claims whose numbers will be used again.
-        if !missed && !self.recipe.options.shared {
-            self.settled = self.writer.log().tail().1;
-        }
-        Ok(served)
     }
 }

@@ -1,6 +1,10 @@
 //! Publishing without blocking.
 
+#[cfg(feature = "tokio")]
+mod asynchronous;
+mod attempt;
 mod blocking;
+mod pollable;
 mod reattach;
 
 use std::fmt;
@@ -15,7 +19,10 @@ use crate::connection::{Connection, Registration};
 use crate::control::{Answer, Command};
 use crate::inbox::lock;
 use crate::{Destination, Error, OfferError, PublishOptions, Unattended};
+#[cfg(feature = "tokio")]
+pub use asynchronous::AsyncPublication;
 use blocking::Blocker;
+pub use pollable::PollablePublication;
 pub use reattach::Unconfirmed;
 
 /// The sending end of a stream. Dropping it closes it; what it published is still delivered.
@@ -51,7 +58,7 @@ impl Publication {
         let Recipe { client, channel, stream, options } = &recipe;
         let PublishOptions { shared, unattended } = *options;
         let registration = Registration::new(connection)?;
-        let blocker = Blocker::new(client, unattended);
+        let blocker = Blocker::new(client);
         let unattended = unattended == Unattended::Publish;
         let command =
             Command::Publish { channel: channel.to_string(), stream: stream.0, shared, unattended };

@@ -1,18 +1,28 @@
 //! Receiving.
 
+#[cfg(feature = "tokio")]
+mod asynchronous;
 mod event;
+mod owned;
 mod places;
+mod pollable;
 mod reattach;
 mod selective;
 mod sessions;
+mod set;
 
 use std::fmt;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+#[cfg(feature = "tokio")]
+pub use asynchronous::AsyncSubscription;
 pub use event::{Event, SessionEnd, SessionStart};
+pub use owned::OwnedMessage;
+pub use pollable::PollableSubscription;
 pub use reattach::BrokenOff;
 use sessions::{Feed, Sessions};
+pub use set::{SubscriptionKey, SubscriptionSet};
 use termline_log::{EndReason, Item, Log, Message};
 
 use crate::client::Recipe;

@@ -13,6 +13,7 @@ use crate::connection::{Connection, Registration};
 use crate::control::{Answer, Command, Joined, Rejoins};
 use crate::inbox::{Mailbox, Notice};
 use crate::wait::Waiter;
+use crate::watch::{Hub, Watch};
 use crate::{Channel, Error, Interrupter, Reason};
 
 /// How many times a subscription can reattach without reading what the earlier drivers left.
@@ -49,6 +50,8 @@ pub(super) struct Session {
     pub reader: Reader,
     /// Whether its start has been delivered.
     pub announced: bool,
+    /// Whether the watch has its bell.
+    watched: bool,
     joined: Joined,
 }
 
@@ -84,6 +87,8 @@ pub(super) struct Sessions {
     fragments: bool,
     /// Made at the first sleep.
     waiter: Option<Waiter>,
+    /// Set while an event loop or a set waits for the subscription.
+    watch: Option<Arc<Watch>>,
     pub interrupter: Interrupter,
     feed: Feed,
     /// Feeds from later drivers. Each takes over when all that came before it has been read.
@@ -104,6 +109,7 @@ impl Sessions {
             reattached: false,
             fragments,
             waiter: None,
+            watch: None,
             interrupter,
             feed,
             successors: VecDeque::new(),
@@ -144,6 +150,7 @@ impl Sessions {
         broken.truncate(MAX_PLACES);
         self.successors.push_back(feed);
         self.stale = true;
+        self.notify();
         broken
     }
 
@@ -178,6 +185,7 @@ impl Sessions {
                 .for_each(|session| session.reader.log().end(EndReason::DriverStopped));
             if self.active.is_empty() {
                 self.feed = self.successors.pop_front().ok_or(Error::DriverGone)?;
+                self.feed.mailbox.set_watch(self.watch.clone());
                 (self.driver_gone, self.reattached) = (false, true);
                 return self.update();
             }
@@ -207,7 +215,9 @@ impl Sessions {
             // The next sleep starts over, and reports the error if it lasts.
             self.waiter = None;
         }
-        self.active.push(Session { reader, announced: false, joined });
+        self.active.push(Session { reader, announced: false, watched: false, joined });
+        // It may have come after the others were armed, to a call that passes over its start.
+        self.notify();
         Ok(())
     }
 
@@ -215,6 +225,9 @@ impl Sessions {
         let log = session.reader.log();
         if let (Some(waiter), Some(bell)) = (&self.waiter, log.bell()) {
             waiter.remove(bell);
+        }
+        if let (Some(watch), Some(bell)) = (&self.watch, log.bell()) {
+            watch.remove(bell);
         }
         let unreported = self.successors.is_empty() && self.broken.len() < MAX_PLACES;
         if unreported && log.ended() == Some(EndReason::DriverStopped) {
@@ -233,6 +246,40 @@ impl Sessions {
     /// Asks every session to ring at its next commit.
     pub fn arm(&self) {
         self.active.iter().for_each(|session| session.reader.log().expect_commit());
+    }
+
+    /// Has news go to `hub` under `key`, starting with a notice for whatever is there.
+    pub fn watch(&mut self, hub: Arc<Hub>, key: u64) -> Arc<Watch> {
+        let watch = Watch::new(hub, key, &self.interrupter);
+        self.watch = Some(Arc::clone(&watch));
+        self.feed.mailbox.set_watch(self.watch.clone());
+        self.notify();
+        watch
+    }
+
+    pub fn unwatch(&mut self) {
+        let Some(watch) = self.watch.take() else { return };
+        self.feed.mailbox.set_watch(None);
+        for session in &mut self.active {
+            session.watched = false;
+            session.reader.log().bell().inspect(|bell| watch.remove(bell));
+        }
+    }
+
+    /// As [`Self::arm`], and sees to it that the watch hears every session's bell.
+    pub fn arm_watch(&mut self) -> Result<(), Error> {
+        for session in self.active.iter_mut().filter(|session| !session.watched) {
+            if let (Some(watch), Some(bell)) = (&self.watch, session.reader.log().bell()) {
+                watch.add(bell)?;
+                session.watched = true;
+            }
+        }
+        self.arm();
+        Ok(())
+    }
+
+    fn notify(&self) {
+        self.watch.iter().for_each(|watch| watch.notify());
     }
 
     pub fn sleep(&mut self, limit: Option<Duration>) -> Result<(), Error> {

@@ -1,0 +1,93 @@
+//! One try at each of the calls that may have to wait, whichever way they then do so.
+
+use std::ops::ControlFlow::{self, Break, Continue};
+
+use termline_log::{EndReason, Refusal, Sequence, Streaming};
+
+use super::Publication;
+use crate::{Awaited, Error, OfferError, Unattended};
+
+/// The call's result, or what it has to wait for.
+pub(super) type Attempt<T> = Result<ControlFlow<T, Awaited>, Error>;
+
+pub(super) fn failure(refusal: Refusal) -> Error {
+    match refusal {
+        Refusal::Ended(EndReason::DriverStopped) => Error::DriverGone,
+        other => OfferError::of(other).into(),
+    }
+}
+
+/// Goes on with a message that is too long for an offer.
+pub(super) fn attempt_rest(streaming: &mut Streaming<'_>) -> Attempt<Sequence> {
+    match streaming.resume() {
+        Ok(sequence) => Ok(Break(sequence)),
+        Err(Refusal::BackPressure) => Ok(Continue(Awaited::Room)),
+        // A receiver that came now would have missed the beginning.
+        Err(refusal) => Err(failure(refusal)),
+    }
+}
+
+impl Publication {
+    /// What to wait for, if waiting can overcome `refusal`.
+    pub(super) fn overcome<T>(&self, refusal: Refusal) -> Attempt<T> {
+        match refusal {
+            Refusal::BackPressure => Ok(Continue(Awaited::Room)),
+            Refusal::NoReceiver if self.recipe.options.unattended == Unattended::Wait => {
+                Ok(Continue(Awaited::Receiver))
+            }
+            other => Err(failure(other)),
+        }
+    }
+
+    /// Gives `None` for a message that is too long for an offer.
+    pub(super) fn attempt_send(&mut self, parts: &[&[u8]]) -> Attempt<Option<Sequence>> {
+        // The limit on length depends on who receives, so that is settled first.
+        match self.writer.check().and_then(|()| self.writer.offer_vectored(parts)) {
+            Ok(sequence) => Ok(Break(Some(sequence))),
+            Err(Refusal::TooLong { .. }) => Ok(Break(None)),
+            Err(refusal) => self.overcome(refusal),
+        }
+    }
+
+    pub(super) fn attempt_receivers(&self, count: usize) -> Attempt<usize> {
+        if let Some(reason) = self.writer.log().ended() {
+            return Err(failure(Refusal::Ended(reason)));
+        }
+        let receivers = self.receivers();
+        Ok(if receivers >= count { Break(receivers) } else { Continue(Awaited::Receiver) })
+    }
+
+    pub(super) fn attempt_flush(&mut self) -> Attempt<usize> {
+        let Some(target) = self.writer.written() else { return Ok(Break(self.receivers())) };
+        let ended = self.writer.log().ended();
+        let tally = self.writer.log().tally(target);
+        if tally.pending == 0 && (tally.served > 0 || ended.is_none()) {
+            return self.settle(tally.served).map(Break);
+        }
+        if let Some(reason) = ended {
+            return Err(failure(Refusal::Ended(reason)));
+        }
+        // Aeron reports its progress only in steps, so the log is padded by one step.
+        let (lag, behind) = (self.writer.foreign_lag(), self.position().0.saturating_sub(target.0));
+        let padded = lag.filter(|&lag| behind <= lag as u64).map(|lag| self.writer.pad(lag));
+        if padded == Some(Err(Refusal::BackPressure)) {
+            self.writer.expect_delivery();
+            return Ok(Continue(Awaited::Room));
+        }
+        Ok(Continue(Awaited::Delivery))
+    }
+
+    /// Ends a flush that found everything taken by `served` receivers, and none pending.
+    fn settle(&mut self, served: usize) -> Result<usize, Error> {
+        let gaps = std::mem::replace(&mut self.unread_gaps, self.writer.unread_gaps());
+        let missed = served == 0 || gaps != self.unread_gaps;
+        if missed && self.recipe.options.unattended != Unattended::Publish {
+            return Err(Error::Undelivered);
+        }
+        // A shared log's tail also counts claims whose numbers will be used again.
+        if !missed && !self.recipe.options.shared {
+            self.settled = self.writer.log().tail().1;
+        }
+        Ok(served)
+    }
+}
