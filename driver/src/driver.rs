@@ -9,11 +9,12 @@ use std::time::Duration;
 
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
-use crate::conductor::{Conductor, Mail};
+use crate::conductor::{Conductor, MAX_OPTIONAL_MAIL, Mail, Reporter};
 use crate::counters::Counters;
 use crate::directory::Directory;
 use crate::mailbox::Mailbox;
 use crate::net::Engine;
+use crate::stats::Stats;
 use crate::{DriverError, DriverOptions, KeyError, Keys, Threading, Topology, TopologyError};
 
 /// A media driver running in this process. Other processes can connect to it like to any other.
@@ -35,7 +36,7 @@ pub struct Driver {
 impl Driver {
     /// Starts a driver on threads of its own. Clients can connect as soon as this returns, and
     /// the archive's started recordings have resumed by then. One that cannot is no error here: it
-    /// is logged, and shown in [`Stats`](crate::stats::Stats).
+    /// is logged, and shown in [`Stats`].
     ///
     /// # Errors
     /// [`DriverError::AlreadyRunning`] if another driver has the directory, and others if the
@@ -113,7 +114,9 @@ impl Driver {
         let service_key = conductor.service_key();
         driver.spawn("termline-driver", move || conductor.run())?;
         if let Some(key) = service_key {
-            let services = crate::services::start(&driver.dir, key).map_err(std::io::Error::other);
+            let reporter = Reporter(Arc::clone(&driver.stopper.0));
+            let services =
+                crate::services::start(&driver.dir, key, reporter).map_err(std::io::Error::other);
             let services = services.map_err(DriverError::io("start the services"))?;
             driver.spawn("termline-serve", services)?;
         }
@@ -161,6 +164,14 @@ impl Driver {
     /// [`KeyError::Unkeyed`] if the driver was started without keys.
     pub fn set_keys(&self, keys: Keys) -> Result<(), KeyError> {
         self.keyed.then(|| self.stopper.0.put(Mail::Keys(keys))).ok_or(KeyError::Unkeyed)
+    }
+
+    /// A snapshot, taken without connecting a client. There is none if the driver does not answer
+    /// within 3 s, as when it has stopped.
+    pub fn stats(&self) -> Option<Stats> {
+        let (mailbox, (reply, answer)) = (&self.stopper.0, std::sync::mpsc::sync_channel(1));
+        (mailbox.len() < MAX_OPTIONAL_MAIL).then(|| mailbox.put(Mail::Stats(reply)))?;
+        answer.recv_timeout(Duration::from_secs(3)).ok()
     }
 
     /// Something that can stop the driver from another thread.

@@ -38,6 +38,8 @@ mod file;
 pub mod frame;
 mod ids;
 mod image;
+#[cfg(not(loom))]
+pub mod inspect;
 mod join;
 mod log;
 mod message;

@@ -34,7 +34,7 @@ pub const MAX_MESSAGE_LIMIT: usize = 1 << 30;
 pub(crate) const INDEX_STRIDE: u64 = 64;
 pub(crate) const IDENTITY_LENGTH: usize = 256;
 const MAGIC: [u8; 8] = *b"TERMLINE";
-const SOURCE: std::ops::Range<usize> = 64..IDENTITY_LENGTH - 12;
+pub(crate) const SOURCE: std::ops::Range<usize> = 64..IDENTITY_LENGTH - 12;
 
 /// Who writes a log, which decides how a reader learns that a frame is complete.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -35,7 +35,7 @@ impl Role {
 
 /// The contents of [`ReaderWords::state`].
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct State(u64);
+pub(crate) struct State(pub u64);
 
 impl State {
     const FREE: Self = Self(0);

@@ -10,12 +10,14 @@ mod completions;
 mod console;
 mod demo;
 mod driver;
+mod dump;
 mod error;
 mod examples;
 mod format;
 mod group;
 mod input;
 mod keygen;
+mod metrics;
 mod policy;
 mod publish;
 mod queue;
@@ -27,6 +29,7 @@ mod signals;
 mod stat;
 mod subscribe;
 mod table;
+mod top;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -69,6 +72,8 @@ enum Command {
     Queue(queue::Args),
     Keygen(keygen::Args),
     Stat(stat::Args),
+    Top(top::Args),
+    Dump(dump::Args),
     Routes(routes::Args),
     Trace(routes::TraceArgs),
     Completions(completions::Args),
@@ -96,6 +101,8 @@ pub fn main() -> ExitCode {
         Command::Queue(args) => queue::run(&dir, args),
         Command::Keygen(args) => keygen::run(args),
         Command::Stat(args) => stat::run(&dir, args),
+        Command::Top(args) => top::run(&dir, args),
+        Command::Dump(args) => dump::run(args),
         Command::Routes(args) => routes::run(&dir, args),
         Command::Trace(args) => routes::run(&dir, args.into()),
         Command::Completions(args) => completions::run(args),

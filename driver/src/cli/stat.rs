@@ -5,7 +5,7 @@ use std::path::Path;
 use bytesize::ByteSize;
 use termline_client::Client;
 use termline_driver::stats::{
-    CircuitStats, MeshStats, PublisherStats, ReaderStats, RecordingStats, SessionStats, Stats,
+    MeshStats, PublisherStats, ReaderStats, RecordingStats, SessionStats, Stats,
 };
 
 use super::console::{counted, print, print_json};
@@ -31,29 +31,42 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
     if args.json {
         return print_json(&stats);
     }
-    let tables = [
-        ("Sessions", sessions(&stats)),
-        ("Publishers and readers", members(&stats)),
-        ("Queues", queues(&stats)),
-        ("Network", network(&stats)),
-        ("Links", stats.mesh.as_ref().map(routes::links).unwrap_or_default()),
-        ("Circuits", stats.mesh.as_ref().map(circuits).unwrap_or_default()),
-        ("Subscriptions", subscriptions(&stats)),
-        ("Recordings", recordings(&stats)),
-        ("Warnings", warnings(&stats)),
-        ("Counters", counters(&stats)),
-        ("Errors", errors(&stats)),
-    ];
+    let overview = [("Diagnosis", diagnosis(&stats)), ("Sessions", sessions(&stats))];
+    let tables = Vec::from_iter(overview.into_iter().chain(details(&stats)));
+    print(&format!("{}\n{}", heading(&stats, dir), sections(&tables)))
+}
+
+pub fn heading(stats: &Stats, dir: &Path) -> String {
     let node = stats.mesh.as_ref().map(|mesh| format!(", node {}", mesh.node));
-    let heading = format!(
-        "Driver {} in {dir:?}{}: up {}, {}, {}\n",
+    format!(
+        "Driver {} in {dir:?}{}: up {}, {}, {}, {}",
         stats.pid,
         node.unwrap_or_default(),
         age(stats.uptime_seconds),
         counted(stats.clients.saturating_sub(1), "other client"),
         counted(stats.sessions.len(), "session"),
-    );
-    print(&(heading + &sections(&tables)))
+        if stats.encrypted { "encrypted" } else { "not encrypted" },
+    )
+}
+
+/// The tables that follow the sessions, here and in `top`, each with its title.
+pub fn details(stats: &Stats) -> [(&'static str, String); 10] {
+    [
+        ("Network", network(stats)),
+        ("Links", stats.mesh.as_ref().map(routes::links).unwrap_or_default()),
+        ("Circuits", stats.mesh.as_ref().map(circuits).unwrap_or_default()),
+        ("Queues", queues(stats)),
+        ("Recordings", recordings(stats)),
+        ("Publishers and readers", members(stats)),
+        ("Subscriptions", subscriptions(stats)),
+        ("Warnings", warnings(stats)),
+        ("Counters", counters(stats)),
+        ("Errors", errors(stats)),
+    ]
+}
+
+fn diagnosis(stats: &Stats) -> String {
+    table(["WHAT", "WHY"], stats.diagnosis.iter().map(|it| [it.subject.clone(), it.text.clone()]))
 }
 
 fn sessions(stats: &Stats) -> String {
@@ -66,59 +79,12 @@ fn sessions(stats: &Stats) -> String {
             session.sequence.to_string(),
             session.position.to_string(),
             session.receivers.to_string(),
-            state(session, circuit_of(session, stats).and_then(obstacle)),
+            session.state.clone(),
         ]
     });
     let headings =
         [">SESSION", "CHANNEL", ">STREAM", "KIND", ">MESSAGES", ">POSITION", ">RECEIVERS", "STATE"];
     table(headings, rows)
-}
-
-/// What a session is waiting for, if anything.
-fn state(session: &SessionStats, obstacle: Option<String>) -> String {
-    let claims = session.publishers.iter().filter_map(|it| Some((it.claim?, &it.name)));
-    let claim = claims.min();
-    let opener = session.publishers.iter().find(|publisher| publisher.opening_term);
-    // A reader that has come as far as an open claim is not the one at fault.
-    let readable = claim.map_or(session.position, |(at, _)| at);
-    let awaited = session.readers.iter().filter(|it| !it.droppable && it.position < readable);
-    let slowest = awaited.max_by_key(|reader| reader.lag);
-    let held =
-        slowest.map(|reader| format!("held by {}, {} behind", reader.name, ByteSize(reader.lag)));
-    let parts = [
-        session.ended.as_ref().map(|reason| format!("ended: {reason}")),
-        obstacle,
-        claim.map(|(at, name)| format!("waiting for {name}, in a claim at {at}")),
-        opener.map(|publisher| format!("waiting for {}, opening a term", publisher.name)),
-        held,
-    ];
-    match Vec::from_iter(parts.into_iter().flatten()).as_slice() {
-        [] if session.receivers == 0 => "no receiver".into(),
-        [] => "caught up".into(),
-        parts => parts.join("; "),
-    }
-}
-
-/// The circuit that a session on this node is sent into, or comes out of.
-fn circuit_of<'a>(session: &SessionStats, stats: &'a Stats) -> Option<&'a CircuitStats> {
-    let origin = session.source.strip_prefix("relay://")?;
-    let role = if session.kind == "image" { "destination" } else { "source" };
-    // An image that has ended needs no circuit.
-    let mesh = stats.mesh.as_ref().filter(|_| role == "source" || session.ended.is_none())?;
-    mesh.circuits.iter().find(|it| {
-        (it.session, it.stream, &*it.origin, &*it.role)
-            == (session.session, session.stream, origin, role)
-    })
-}
-
-/// Why messages do not get through a circuit, if they do not.
-fn obstacle(circuit: &CircuitStats) -> Option<String> {
-    if circuit.role == "destination" && circuit.upstream.is_none() {
-        return Some(format!("cut off from {}, waiting for a new circuit", circuit.origin));
-    }
-    let unreached = circuit.destinations.iter().filter(|destination| !destination.connected);
-    let reasons = Vec::from_iter(unreached.map(|destination| &*destination.status));
-    (!reasons.is_empty()).then(|| reasons.join("; "))
 }
 
 fn circuits(mesh: &MeshStats) -> String {
@@ -135,7 +101,7 @@ fn circuits(mesh: &MeshStats) -> String {
                 0 => String::new(),
                 bytes => ByteSize(bytes).to_string(),
             },
-            obstacle(circuit).unwrap_or("open".into()),
+            circuit.obstacle().unwrap_or("open".into()),
         ]
     });
     let headings =
@@ -275,7 +241,7 @@ fn errors(stats: &Stats) -> String {
 }
 
 /// A span of time in its two largest units.
-fn age(seconds: f64) -> String {
+pub fn age(seconds: f64) -> String {
     match seconds as u64 {
         seconds @ ..60 => format!("{seconds}s"),
         seconds @ ..3600 => format!("{}m {}s", seconds / 60, seconds % 60),

@@ -24,6 +24,7 @@ use clients::{ClientId, Clients, Input};
 use mio::{Events, Poll};
 use names::{Lookup, Names, Resolved};
 use problems::Problems;
+pub(crate) use problems::Reporter;
 use recordings::Recordings;
 use sessions::Sessions;
 use sockets::Sockets;
@@ -44,12 +45,16 @@ const REQUESTS_PER_TURN: usize = 32;
 /// A turn also ends after this long, as some requests cost far more than others.
 const TURN: Duration = Duration::from_millis(1);
 
+/// Mail that can be done without is not added to a mailbox that holds this much.
+pub(crate) const MAX_OPTIONAL_MAIL: usize = 4096;
+
 /// What other threads tell the conductor.
 pub(crate) enum Mail {
     Net(Report),
     Resolved(Lookup, Resolved),
     Recorder(u64, crate::archive::Report),
     Topology(Topology),
+    Stats(std::sync::mpsc::SyncSender<crate::stats::Stats>),
     Keys(crate::Keys),
     Stop,
 }
@@ -120,7 +125,7 @@ impl Conductor {
             names: Names::new(Arc::clone(&mailbox)),
             sockets: Sockets::new(engines, &options),
             mesh: None,
-            ports: ports::Ports::new(directory.path().into()),
+            ports: ports::Ports::new(directory.path().into(), Reporter(Arc::clone(&mailbox))),
             publications: HashMap::new(),
             subscribers: HashMap::new(),
             queues: queues::Queues::default(),
@@ -136,11 +141,15 @@ impl Conductor {
         let mut events = Events::with_capacity(256);
         let mut stopping = false;
         while !stopping {
-            let timeout =
-                [self.clients.patience(), self.sessions.patience(), self.names.patience()]
-                    .into_iter()
-                    .flatten()
-                    .min();
+            let timeout = [
+                self.clients.patience(),
+                self.sessions.patience(),
+                self.names.patience(),
+                self.problems.patience(),
+            ]
+            .into_iter()
+            .flatten()
+            .min();
             // A signal ends the wait with an error and no events.
             let _ = self.poll.poll(&mut events, timeout);
             for event in events.iter().filter(|event| event.token() != MAIL) {
@@ -155,6 +164,8 @@ impl Conductor {
                     Mail::Keys(keys) => {
                         self.sockets.engines().for_each(|it| it.order(Order::Keys(keys.clone())))
                     }
+                    // Whoever asked may have given up.
+                    Mail::Stats(reply) => drop(reply.try_send(self.stats())),
                     Mail::Stop => stopping = true,
                 }
             }
@@ -165,6 +176,7 @@ impl Conductor {
             self.serve_clients(if stopping { Duration::MAX } else { TURN });
             self.repair_logs();
             self.look_up_silent_peers();
+            self.problems.log_counts_if_due();
         }
     }
 

@@ -25,6 +25,7 @@ pub(super) struct Ports {
     services: Option<ClientId>,
     /// The driver's directory, and the thread of the services if they were started on demand.
     dir: PathBuf,
+    reporter: super::Reporter,
     on_demand: Option<JoinHandle<()>>,
 }
 
@@ -35,9 +36,9 @@ struct Port {
 }
 
 impl Ports {
-    pub fn new(dir: PathBuf) -> Self {
+    pub fn new(dir: PathBuf, reporter: super::Reporter) -> Self {
         let (open, names) = Default::default();
-        Self { open, names, key: crate::random(), services: None, dir, on_demand: None }
+        Self { open, names, key: crate::random(), services: None, dir, reporter, on_demand: None }
     }
 
     pub fn count(&self) -> usize {
@@ -50,14 +51,15 @@ impl Ports {
             return;
         }
         self.services = None;
-        let (dir, key) = (self.dir.clone(), self.key);
-        let serve = move || match crate::services::start(&dir, key) {
+        let (dir, key, reporter) = (self.dir.clone(), self.key, self.reporter.clone());
+        let serve = move || match crate::services::start(&dir, key, reporter.clone()) {
             Ok(services) => services(),
-            Err(error) => tracing::warn!("cannot start the driver's services: {error}"),
+            Err(error) => reporter.note(format!("cannot start the driver's services: {error}")),
         };
         let thread = thread::Builder::new().name("termline-serve".into()).spawn(serve);
-        self.on_demand =
-            thread.inspect_err(|error| tracing::warn!("cannot start a thread: {error}")).ok();
+        self.on_demand = thread
+            .inspect_err(|error| self.reporter.note(format!("cannot start a thread: {error}")))
+            .ok();
     }
 }
 

@@ -1,43 +1,154 @@
-//! Errors that concern no one request. Each is logged once, and then only counted.
+//! Errors that concern no one request. Each is logged once and then counted, and the counts are
+//! logged once a period and at the end.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
+use super::Mail;
 use crate::counters::{Counter, Counters};
+use crate::mailbox::Mailbox;
+use crate::net::Report;
 use crate::stats::ErrorStats;
 
-/// How many distinct errors are kept. The one that has been quiet longest makes room.
+/// How many distinct errors are kept, and how many new ones are logged in a period. The one that
+/// has been quiet longest makes room.
 const MAX_PROBLEMS: usize = 64;
+const PERIOD: Duration = Duration::from_secs(60);
+
+struct Problem {
+    message: String,
+    count: u64,
+    /// The count that the log last gave.
+    logged: u64,
+    last: Instant,
+}
 
 pub(super) struct Problems {
-    /// Each with its count and when it last happened, the most recent first.
-    recent: VecDeque<(String, u64, Instant)>,
+    /// The most recent first.
+    recent: VecDeque<Problem>,
+    /// When this period ends. One begins with an error, so that a quiet driver has no timer.
+    due: Option<Instant>,
+    /// How many new errors have been logged in it.
+    lines: usize,
+    /// How often the errors that made room in it happened without being logged.
+    forgotten: u64,
     counters: Arc<Counters>,
 }
 
 impl Problems {
     pub fn new(counters: Arc<Counters>) -> Self {
-        Self { recent: VecDeque::new(), counters }
+        Self { recent: VecDeque::new(), due: None, lines: 0, forgotten: 0, counters }
     }
 
     pub fn note(&mut self, message: String) {
+        self.count(message).iter().for_each(|line| log(line));
+    }
+
+    /// Returns the line to log now, if any.
+    fn count(&mut self, message: String) -> Option<String> {
         self.counters.add(Counter::Errors, 1);
-        let earlier = self.recent.iter().position(|(known, ..)| *known == message);
-        let count = earlier.and_then(|at| self.recent.remove(at)).map_or(0, |(_, count, _)| count);
-        if count == 0 {
-            tracing::warn!("{message}");
+        let last = Instant::now();
+        self.due.get_or_insert(last + PERIOD);
+        let earlier = self.recent.iter().position(|known| known.message == message);
+        let earlier = earlier.and_then(|at| self.recent.remove(at));
+        let (count, logged) = earlier.map_or((0, 0), |it| (it.count, it.logged));
+        let line = (count == 0 && self.lines < MAX_PROBLEMS).then(|| message.clone());
+        self.lines += usize::from(line.is_some());
+        let logged = logged + u64::from(line.is_some());
+        self.recent.push_front(Problem { message, count: count + 1, logged, last });
+        if self.recent.len() > MAX_PROBLEMS {
+            self.forgotten += self.recent.pop_back().map_or(0, |it| it.count - it.logged);
         }
-        self.recent.push_front((message, count + 1, Instant::now()));
-        self.recent.truncate(MAX_PROBLEMS);
+        line
+    }
+
+    /// How long the conductor may sleep.
+    pub fn patience(&self) -> Option<Duration> {
+        self.due.map(|due| due.saturating_duration_since(Instant::now()))
+    }
+
+    pub fn log_counts_if_due(&mut self) {
+        if self.patience() == Some(Duration::ZERO) {
+            self.end_period().iter().for_each(|line| log(line));
+        }
+    }
+
+    /// Returns a line for each count that the log lacks.
+    fn end_period(&mut self) -> Vec<String> {
+        let mut lines = Vec::new();
+        for problem in self.recent.iter_mut().rev().filter(|it| it.count > it.logged) {
+            problem.logged = problem.count;
+            lines.push(match problem.count {
+                1 => problem.message.clone(),
+                count => format!("{count} times so far: {}", problem.message),
+            });
+        }
+        if self.forgotten > 0 {
+            lines.push(format!("errors that were too varied to list: {}", self.forgotten));
+        }
+        (self.due, self.lines, self.forgotten) = (None, 0, 0);
+        lines
     }
 
     pub fn stats(&self) -> Vec<ErrorStats> {
-        let stats = |(message, count, at): &(String, u64, Instant)| ErrorStats {
-            message: message.clone(),
-            count: *count,
-            seconds_ago: at.elapsed().as_secs_f64(),
+        let stats = |problem: &Problem| ErrorStats {
+            message: problem.message.clone(),
+            count: problem.count,
+            seconds_ago: problem.last.elapsed().as_secs_f64(),
         };
         self.recent.iter().map(stats).collect()
+    }
+}
+
+impl Drop for Problems {
+    fn drop(&mut self) {
+        self.end_period().iter().for_each(|line| log(line));
+    }
+}
+
+/// An error may quote a client or a peer, who must not be able to start a line of their own.
+fn log(line: &str) {
+    let escape =
+        |c: char| if c.is_control() { c.escape_default().collect() } else { c.to_string() };
+    tracing::warn!("{}", line.chars().map(escape).collect::<String>());
+}
+
+/// Lets another thread have its errors counted and logged by the conductor.
+#[derive(Clone)]
+pub(crate) struct Reporter(pub Arc<Mailbox<Mail>>);
+
+impl Reporter {
+    pub fn note(&self, problem: String) {
+        if self.0.len() < super::MAX_OPTIONAL_MAIL {
+            self.0.put(Mail::Net(Report::Problem(problem)));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_repeated_error_is_logged_once_and_then_as_a_count() {
+        let mut problems = Problems::new(Arc::default());
+        assert_eq!(problems.patience(), None);
+        let lines = Vec::from_iter((0..500).filter_map(|_| problems.count("full".into())));
+        assert_eq!(lines, ["full"]);
+        assert!(problems.patience().is_some());
+        assert_eq!(problems.end_period(), ["500 times so far: full"]);
+        assert_eq!((problems.end_period().len(), problems.patience()), (0, None));
+        assert_eq!(problems.count("full".into()), None);
+        assert_eq!(problems.end_period(), ["501 times so far: full"]);
+    }
+
+    #[test]
+    fn errors_that_all_differ_cannot_flood_the_log_and_are_all_accounted_for() {
+        let mut problems = Problems::new(Arc::default());
+        assert_eq!((0..1000).filter_map(|n| problems.count(format!("peer {n}"))).count(), 64);
+        let summary = problems.end_period();
+        assert_eq!(summary.len(), 65);
+        assert_eq!(summary[64], "errors that were too varied to list: 872");
     }
 }

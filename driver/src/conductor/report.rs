@@ -11,6 +11,15 @@ use crate::stats::{PublisherStats, ReaderStats, SessionStats, Stats, Subscriptio
 
 impl Conductor {
     pub(super) fn report(&self) -> Answer {
+        match serde_json::to_string(&self.stats()) {
+            Ok(json) if json.len() < termline_client::control::MAX_REPLY - 64 => {
+                Answer::Report(json)
+            }
+            _ => Answer::refused(Reason::Limit, "the statistics are too long to send"),
+        }
+    }
+
+    pub(super) fn stats(&self) -> Stats {
         let mut subscribers: Vec<_> = self.subscribers.iter().collect();
         subscribers.sort_by_key(|(owner, _)| **owner);
         let subscriptions = subscribers.into_iter().map(|(&owner, subscriber)| SubscriptionStats {
@@ -35,13 +44,9 @@ impl Conductor {
             mesh: self.mesh_stats(),
             counters: self.counters.named().map(|(name, value)| (name.into(), value)).collect(),
             errors: self.problems.stats(),
+            diagnosis: Vec::new(),
         };
-        match serde_json::to_string(&stats) {
-            Ok(json) if json.len() < termline_client::control::MAX_REPLY - 64 => {
-                Answer::Report(json)
-            }
-            _ => Answer::refused(Reason::Limit, "the statistics are too long to send"),
-        }
+        stats.diagnosed()
     }
 
     fn name_of(&self, owner: Owner) -> String {
@@ -99,6 +104,7 @@ impl Conductor {
                 .map(|reader| reader.lag)
                 .max()
                 .unwrap_or(0),
+            state: String::new(),
             ended: log.ended().map(|reason| reason.to_string()),
             warning: session.warning.clone(),
             publishers: publishers.collect(),

@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use termline_client::{Client, Error, Incoming, Listener};
 
+use crate::conductor::Reporter;
+
 pub(super) struct Calls {
     /// The name of each thread.
     pub thread: &'static str,
@@ -20,6 +22,7 @@ impl Calls {
         self,
         client: &Client,
         listener: &Listener,
+        reporter: &Reporter,
         serve: fn(&Client, Incoming) -> Result<(), Error>,
     ) {
         let Self { thread: name, what, limit } = self;
@@ -40,7 +43,7 @@ impl Calls {
             });
             match thread {
                 Ok(thread) => threads.push(thread),
-                Err(error) => tracing::warn!("cannot start a thread for {what}: {error}"),
+                Err(error) => reporter.note(format!("cannot start a thread for {what}: {error}")),
             }
         }
     }

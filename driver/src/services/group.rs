@@ -11,6 +11,8 @@ use termline_client::group::home::{Application, Door, Home, PORT, mismatch};
 use termline_client::group::{Group, Order};
 use termline_client::{CircuitOptions, Client, Error, Incoming, Listener};
 
+use crate::conductor::Reporter;
+
 const MAX_GROUPS: usize = 256;
 const SET_UP_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -104,15 +106,16 @@ fn spawn(
 }
 
 /// Opens the port, and serves it on a thread until the driver stops.
-pub(super) fn start(client: &Client) -> Result<(), Error> {
+pub(super) fn start(client: &Client, reporter: &Reporter) -> Result<(), Error> {
     let listener = Listener::bind(client, PORT)?;
-    if let Err(problem) = spawn("termline-groups", move || serve(&listener)) {
-        tracing::warn!("{problem}");
+    let own = reporter.clone();
+    if let Err(problem) = spawn("termline-groups", move || serve(&listener, &own)) {
+        reporter.note(problem);
     }
     Ok(())
 }
 
-fn serve(listener: &Listener) -> Result<(), Error> {
+fn serve(listener: &Listener, reporter: &Reporter) -> Result<(), Error> {
     let groups = Groups::default();
     loop {
         let request = listener.accept(Duration::MAX)?;
@@ -126,8 +129,7 @@ fn serve(listener: &Listener) -> Result<(), Error> {
                 // On a thread, so that a paused caller delays no other.
                 let groups = groups.clone();
                 let admit = move || groups.admit(request, &application, seat);
-                spawn("termline-admit", admit)
-                    .unwrap_or_else(|problem| tracing::warn!("{problem}"));
+                spawn("termline-admit", admit).unwrap_or_else(|problem| reporter.note(problem));
             }
         }
     }

@@ -10,6 +10,7 @@ use termline_client::control::{Answer, Command, QueueCommand};
 use termline_client::{Client, DatagramSocket, Error, Listener, Reason};
 
 use super::calls::Calls;
+use crate::conductor::Reporter;
 
 /// Senders and receivers together.
 const MAX_PROXIES: usize = 512;
@@ -28,19 +29,20 @@ impl Service {
     }
 
     /// Serves on two threads until the driver stops, which ends the proxies too.
-    pub fn start<'a>(&'a self, scope: &'a Scope<'a, '_>) {
-        for work in [Self::take_calls, Self::answer_commands] {
+    pub fn start<'a>(&'a self, scope: &'a Scope<'a, '_>, reporter: &'a Reporter) {
+        for work in [Self::take_calls, |service: &Self, _: &Reporter| service.answer_commands()] {
             let thread = thread::Builder::new().name("termline-queues".into());
-            if let Err(error) = thread.spawn_scoped(scope, move || work(self)) {
-                tracing::warn!("cannot start a thread to serve queues to other nodes: {error}");
+            if let Err(error) = thread.spawn_scoped(scope, move || work(self, reporter)) {
+                reporter
+                    .note(format!("cannot start a thread to serve queues to other nodes: {error}"));
             }
         }
     }
 
-    fn take_calls(&self) {
+    fn take_calls(&self, reporter: &Reporter) {
         let what = "queue senders and receivers";
         let calls = Calls { thread: "termline-queue", what, limit: MAX_PROXIES };
-        calls.take(&self.client, &self.listener, serve);
+        calls.take(&self.client, &self.listener, reporter, serve);
     }
 
     fn answer_commands(&self) {

@@ -7,6 +7,7 @@ use termline_client::{Circuit, CircuitOptions, Client, Error, Incoming, Listener
 use termline_log::archive::Timestamp;
 
 use super::calls::Calls;
+use crate::conductor::Reporter;
 
 const MAX_REPLAYS: usize = 32;
 const TERM_LENGTH: usize = 1 << 20;
@@ -27,9 +28,9 @@ impl Service {
 
     /// Serves until the driver stops. That ends the replays too; they only read, so the driver
     /// does not wait for them.
-    pub fn run(self) {
+    pub fn run(self, reporter: &Reporter) {
         let calls = Calls { thread: "termline-replay", what: "replays", limit: MAX_REPLAYS };
-        calls.take(&self.client, &self.listener, serve);
+        calls.take(&self.client, &self.listener, reporter, serve);
     }
 }
 

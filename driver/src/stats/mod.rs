@@ -1,9 +1,11 @@
 //! What a driver says of itself. `termline stat --json` prints [`Stats`] as it is.
 
+mod diagnosis;
 mod mesh;
 
 use std::collections::BTreeMap;
 
+pub use diagnosis::Finding;
 pub use mesh::{CircuitStats, DestinationStats, HopStats, LinkStats, MeshStats, RouteStats, Trace};
 use serde::{Deserialize, Serialize};
 use termline_client::control::{Answer, Command};
@@ -20,7 +22,7 @@ pub struct Stats {
     pub uptime_seconds: f64,
     /// Whether it has keys, and so encrypts every link.
     pub encrypted: bool,
-    /// How many clients are connected, counting the one that asks.
+    /// How many clients are connected, counting the one that asks, if a client does.
     pub clients: usize,
     /// Every session that has a log.
     pub sessions: Vec<SessionStats>,
@@ -36,6 +38,8 @@ pub struct Stats {
     pub counters: BTreeMap<String, u64>,
     /// The most recent distinct errors.
     pub errors: Vec<ErrorStats>,
+    /// What keeps messages from moving, as far as one snapshot can tell.
+    pub diagnosis: Vec<Finding>,
 }
 
 /// One session's log.
@@ -67,6 +71,8 @@ pub struct SessionStats {
     pub receivers: usize,
     /// How far the slowest receiver that is waited for is behind `position`.
     pub lag: u64,
+    /// What it waits for, in words for people, or `caught up`.
+    pub state: String,
     /// Why it ended, if it has.
     pub ended: Option<String>,
     /// Something that needs an operator's attention.

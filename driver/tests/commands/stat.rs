@@ -1,8 +1,12 @@
 //! `termline stat`.
 
+use std::io::Write;
+use std::os::unix::fs::FileTypeExt;
+use std::os::unix::net::UnixStream;
+
 use serde_json::Value;
 
-use crate::support::{Host, Process, free_address, numbered_lines, wait_until};
+use crate::support::{Host, Process, Signal, free_address, numbered_lines, wait_until};
 
 fn json(host: &Host) -> Value {
     serde_json::from_slice(&host.run(&["stat", "--json"]).success()).unwrap()
@@ -52,4 +56,47 @@ fn a_closed_pipe_ends_it_quietly() {
         let outcome = Process::spawn(host.command(command).stdout(writer)).finish();
         assert_eq!(outcome.exited(0).stderr, "");
     }
+}
+
+#[test]
+fn it_says_why_nothing_moves() {
+    let host = Host::start();
+    let says = |subject: &str, text: &str| {
+        wait_until(text, || {
+            let stats = json(&host);
+            let mut findings = stats["diagnosis"].as_array().unwrap().iter();
+            let has = |value: &Value, part| value.as_str().unwrap().contains(part);
+            findings.any(|it| has(&it["subject"], subject) && has(&it["text"], text))
+        });
+        assert!(host.run(&["stat"]).text().contains(text));
+    };
+    let slow = host.spawn(&["sub", "ipc", "--stream", "2"]).ready();
+    let _lonely = host.spawn(&["pub", "ipc"]);
+    says("stream 1", "nobody subscribes");
+    says("stream 2", "has no publisher");
+    slow.pause();
+    host.write("many", numbered_lines("", 0..10_000));
+    let _held = host.spawn(&["pub", "ipc?term-length=64k", "many", "--stream", "2"]);
+    says("stream 2", &format!("full, so publishing waits: held by termline[{}]", slow.id()));
+    let _unheard = host.spawn(&["pub", &format!("udp://{}", free_address())]);
+    says("udp", "no receiver answers");
+    host.run(&["queue", "create", "jobs"]).success();
+    host.feed(&["queue", "send", "jobs"], "one\n").success();
+    says("queue jobs", "it has no receiver");
+    assert!(host.run(&["stat"]).text().lines().next().unwrap().ends_with(", not encrypted"));
+}
+
+#[test]
+fn a_repeated_error_is_logged_once_and_its_count_at_the_end() {
+    let mut host = Host::start();
+    let mut files = std::fs::read_dir(host.dir()).unwrap().flatten();
+    let socket = files.find(|it| it.file_type().unwrap().is_socket()).unwrap().path();
+    for count in 1..=5 {
+        let mut stream = UnixStream::connect(&socket).unwrap();
+        stream.write_all(&[0xff; 64]).unwrap();
+        wait_until("the error", || host.counter("errors") == count);
+    }
+    let log = host.stop_driver(Signal::TERM).stderr;
+    let lines = Vec::from_iter(log.lines().filter(|line| line.contains("cut off")));
+    assert!(lines.len() == 2 && lines[1].contains("5 times so far"), "{log}");
 }

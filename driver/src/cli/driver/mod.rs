@@ -13,7 +13,7 @@ use termline_driver::{Driver, DriverError, Keys, Topology};
 
 use super::console::{escaped, note, print};
 use super::signals::Hangups;
-use super::{Failure, signals};
+use super::{Failure, metrics, signals};
 use manager::Manager;
 use settings::Settings;
 pub use settings::size;
@@ -74,7 +74,9 @@ fn serve(settings: Settings, configured: bool) -> Result<(), Failure> {
     // Signals are caught first, so that one during the start leaves no files behind.
     let (signal, signalled) = std::sync::mpsc::sync_channel(1);
     signals::on_signal(move || signal.try_send(()).unwrap_or(()))?;
+    let endpoint = settings.metrics.map(metrics::Endpoint::bind).transpose()?;
     let driver = Arc::new(Driver::start(options)?);
+    endpoint.map(|endpoint| endpoint.serve(&driver)).transpose()?;
     let stopper = driver.stopper();
     let relay = move || signalled.recv().map(|()| stopper.stop());
     std::thread::Builder::new().spawn(relay).map_err(Failure::io("start a thread"))?;

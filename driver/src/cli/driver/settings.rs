@@ -11,7 +11,7 @@ use clap::builder::BoolishValueParser;
 use termline_driver::{DriverError, DriverOptions, Keys, Threading, Topology};
 use tracing::level_filters::LevelFilter;
 
-use crate::cli::Failure;
+use crate::cli::{Failure, metrics};
 
 // Each takes a value, as in the file, and none uses `requires`, which would see only the flags.
 #[derive(Debug, clap::Args)]
@@ -69,6 +69,10 @@ pub struct Settings {
     /// How much memory those sessions may take together
     #[arg(long, default_value = "4g", value_parser = size, value_name = "SIZE")]
     max_image_memory: u64,
+
+    /// Serve Prometheus metrics at /metrics on this port, on loopback unless an address is given
+    #[arg(long, value_parser = metrics::address, value_name = "[ADDRESS:]PORT")]
+    pub metrics: Option<std::net::SocketAddr>,
 
     /// The least severe messages to log: off, error, warn, info, debug or trace
     #[arg(long, default_value = "info", value_name = "LEVEL")]

@@ -1,0 +1,46 @@
+//! The Prometheus endpoint of `termline driver --metrics`.
+
+mod exposition;
+mod server;
+
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::sync::Arc;
+
+use termline_driver::Driver;
+
+use super::Failure;
+use super::console::note;
+
+/// Reads `[ADDRESS:]PORT`. A bare port is on loopback.
+pub fn address(text: &str) -> Result<SocketAddr, &'static str> {
+    let on_loopback = text.parse::<u16>().map(|port| (Ipv4Addr::LOCALHOST, port).into());
+    on_loopback
+        .or_else(|_| text.parse())
+        .map_err(|_| "write a port, or an IP address and a port: 9464, 0.0.0.0:9464 or [::1]:9464")
+}
+
+/// A port that is open, and not served yet.
+pub struct Endpoint(TcpListener);
+
+impl Endpoint {
+    pub fn bind(address: SocketAddr) -> Result<Self, Failure> {
+        let bound = TcpListener::bind(address).and_then(|it| it.set_nonblocking(true).map(|()| it));
+        let bound = bound.map_err(|error| match error.kind() {
+            // The system's words for this would pass for the sign of readiness.
+            std::io::ErrorKind::AddrInUse => std::io::Error::other("it is in use; choose another"),
+            _ => error,
+        });
+        bound.map(Self).map_err(Failure::io(format!("serve metrics at {address}")))
+    }
+
+    /// Serves on a thread of its own until the process ends.
+    pub fn serve(self, driver: &Arc<Driver>) -> Result<(), Failure> {
+        let address = self.0.local_addr().map_err(Failure::io("serve metrics"))?;
+        let driver = Arc::downgrade(driver);
+        let page = move || Some(exposition::render(&driver.upgrade()?.stats()?));
+        let thread = std::thread::Builder::new().name("termline-metrics".into());
+        thread.spawn(move || server::run(&self.0, page)).map_err(Failure::io("start a thread"))?;
+        note(format_args!("metrics are at http://{address}/metrics"));
+        Ok(())
+    }
+}

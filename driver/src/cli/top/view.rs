@@ -1,0 +1,170 @@
+//! The screen: a heading, a page of tables that scrolls, and the keys.
+
+use std::path::Path;
+
+use bytesize::ByteSize;
+use ratatui::Frame;
+use ratatui::crossterm::event::KeyCode;
+use ratatui::layout::{Constraint, Layout};
+use ratatui::style::{Style, Stylize};
+use ratatui::text::Line;
+use ratatui::widgets::Paragraph;
+use termline_driver::stats::Stats;
+
+use super::model::Model;
+use crate::cli::console::escaped;
+use crate::cli::stat;
+use crate::cli::table::table;
+
+/// How many columns one key scrolls sideways.
+const STEP: u16 = 16;
+
+#[derive(Default)]
+pub struct View {
+    top: usize,
+    left: u16,
+    /// How many rows of the page were last shown.
+    height: usize,
+}
+
+/// A line of the page, and the row of its table's headings if it is in a table.
+type Row = (Line<'static>, Option<usize>);
+
+impl View {
+    pub fn scroll(&mut self, key: KeyCode) {
+        let page = self.height.saturating_sub(1).max(1);
+        match key {
+            KeyCode::Up | KeyCode::Char('k') => self.top = self.top.saturating_sub(1),
+            KeyCode::Down | KeyCode::Char('j') => self.top = self.top.saturating_add(1),
+            KeyCode::Left | KeyCode::Char('h') => self.left = self.left.saturating_sub(STEP),
+            KeyCode::Right | KeyCode::Char('l') => self.left = self.left.saturating_add(STEP),
+            KeyCode::PageUp => self.top = self.top.saturating_sub(page),
+            KeyCode::PageDown | KeyCode::Char(' ') => self.top = self.top.saturating_add(page),
+            KeyCode::Home => (self.top, self.left) = (0, 0),
+            KeyCode::End => self.top = usize::MAX,
+            _ => {}
+        }
+    }
+
+    pub fn draw(&mut self, frame: &mut Frame, dir: &Path, model: &Model) {
+        let bar = Constraint::Length((frame.area().height >= 4).into());
+        let [head, body, foot] =
+            Layout::vertical([bar, Constraint::Fill(1), bar]).areas(frame.area());
+        let rows = page(model, body.width.into());
+        let widest = rows.iter().map(|(line, _)| line.width()).max().unwrap_or(0);
+        self.height = body.height.into();
+        self.top = self.top.min(rows.len().saturating_sub(self.height));
+        let widest = u16::try_from(widest).unwrap_or(u16::MAX);
+        self.left = self.left.min(widest.saturating_sub(body.width));
+
+        let visible = rows.iter().skip(self.top).take(self.height);
+        let mut lines = Vec::from_iter(visible.map(|(line, _)| line.clone()));
+        // A table keeps its headings in sight.
+        if let (Some((_, Some(headings))), [first, _, ..]) = (rows.get(self.top), &mut lines[..]) {
+            *first = rows[*headings].0.clone();
+        }
+        let (first, last) = (self.top + 1, self.top + lines.len());
+        let more = if widest - self.left > body.width { "  more to the right" } else { "" };
+        let keys = format!("q quit  arrows scroll  lines {first}-{last} of {}{more}", rows.len());
+        let heading = match (&model.stats, &model.trouble) {
+            (Some(stats), None) => stat::heading(stats, dir),
+            _ => format!("Waiting for a driver in {dir:?}"),
+        };
+        frame.render_widget(Paragraph::new(escaped(&heading)).reversed(), head);
+        frame.render_widget(Paragraph::new(lines).scroll((0, self.left)), body);
+        frame.render_widget(Paragraph::new(keys).reversed(), foot);
+    }
+}
+
+fn page(model: &Model, width: usize) -> Vec<Row> {
+    let mut rows = Vec::new();
+    let mut say = |text: &str, style: Style| {
+        let lines = wrapped(&escaped(text), width).into_iter();
+        rows.extend(lines.map(|line| (Line::styled(line, style), None)));
+    };
+    if let Some(trouble) = &model.trouble {
+        say(trouble, Style::new().red());
+        return rows;
+    }
+    let Some(stats) = &model.stats else { return rows };
+    let rate = |name| model.rates.get(name).copied().unwrap_or(0.0);
+    let [sent, received, resent, lost] =
+        ["bytes_sent", "bytes_received", "bytes_resent", "bytes_lost"].map(|it| bytes(rate(it)));
+    say(&format!("UDP/s: {sent} out, {received} in, {resent} resent, {lost} lost"), Style::new());
+    let reasons = reasons(model, stats);
+    if reasons.is_empty() {
+        say("Nothing is stuck.", Style::new().green());
+    }
+    reasons.iter().for_each(|(text, style)| say(text, *style));
+
+    let tables = [("Sessions", sessions(model, stats))].into_iter().chain(stat::details(stats));
+    for (title, table) in tables.filter(|(_, table)| !table.is_empty()) {
+        rows.extend([(Line::default(), None), (Line::from(title).bold().cyan(), None)]);
+        let headings = rows.len();
+        rows.extend(table.lines().map(|line| (Line::from(line.to_owned()), Some(headings))));
+        rows[headings].0.style = Style::new().bold();
+    }
+    rows
+}
+
+/// What is stuck, and then the rest of the driver's diagnosis.
+fn reasons(model: &Model, stats: &Stats) -> Vec<(String, Style)> {
+    let mut findings = Vec::from_iter(&stats.diagnosis);
+    let mut reasons = Vec::new();
+    for session in &stats.sessions {
+        let Some(seconds) = model.motion(session).stuck() else { continue };
+        let subject = format!("{} stream {}", session.channel, session.stream);
+        let own = findings.iter().position(|it| {
+            it.session == Some(session.session)
+                && (it.subject == subject || session.kind == "queue")
+        });
+        let (subject, text) = match own.map(|at| findings.remove(at)) {
+            Some(finding) => (&finding.subject, &finding.text),
+            None => (&subject, &session.state),
+        };
+        let text = format!("{subject} is stuck for {}: {text}", stat::age(seconds));
+        reasons.push((text, Style::new().red()));
+    }
+    let rest = findings.iter().map(|it| format!("{}: {}", it.subject, it.text));
+    reasons.extend(rest.map(|text| (text, Style::new().yellow())));
+    reasons
+}
+
+fn sessions(model: &Model, stats: &Stats) -> String {
+    let mut sessions = Vec::from_iter(&stats.sessions);
+    sessions
+        .sort_by_key(|it| (model.motion(it).stuck().is_none(), it.stream, &it.channel, &it.file));
+    let rows = sessions.into_iter().map(|session| {
+        let rates = model.motion(session).rates;
+        [
+            session.session.to_string(),
+            session.stream.to_string(),
+            rates.map_or("-".into(), |(messages, _)| format!("{messages:.0}")),
+            rates.map_or("-".into(), |(_, rate)| bytes(rate).to_string()),
+            ByteSize(session.lag).to_string(),
+            session.channel.clone(),
+            session.kind.clone(),
+            session.state.clone(),
+        ]
+    });
+    table([">SESSION", ">STREAM", ">MSG/S", ">BYTES/S", ">LAG", "CHANNEL", "KIND", "STATE"], rows)
+}
+
+fn bytes(rate: f64) -> ByteSize {
+    ByteSize(rate as u64)
+}
+
+/// `text` broken between words, with each further line indented.
+fn wrapped(text: &str, width: usize) -> Vec<String> {
+    let mut lines: Vec<String> = Vec::new();
+    for word in text.split(' ') {
+        match lines.last_mut() {
+            Some(line) if Line::from(&**line).width() + Line::from(word).width() < width => {
+                line.extend([" ", word]);
+            }
+            Some(_) => lines.push(format!("  {word}")),
+            None => lines.push(word.into()),
+        }
+    }
+    lines
+}
