@@ -7,8 +7,10 @@
 mod claim;
 mod exclusive;
 mod gather;
+mod limits;
 mod repair;
 mod shared;
+mod slot;
 mod stream;
 
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
@@ -16,6 +18,7 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 pub use claim::Claim;
 use gather::Gather;
 pub use repair::Repair;
+pub use slot::WriterSlot;
 pub use stream::Streaming;
 
 use crate::commit::Stamp;
@@ -26,13 +29,6 @@ use crate::{EndReason, JoinError, Log, LogKind, MAX_WRITERS, Position, Sequence}
 
 const RESERVED: u64 = 1;
 const ATTACHED: u64 = 2;
-
-/// The longest message that Aeron's clients handle, whatever the term length.
-const AERON_MAX_MESSAGE: usize = 16 << 20;
-
-/// The number of a writer slot.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct WriterSlot(pub u8);
 
 /// Why a message was not appended. Nothing of it was.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -82,42 +78,6 @@ pub struct Writer {
     notifier: Notifier,
 }
 
-impl Log {
-    /// Reserves a slot for a new publisher.
-    ///
-    /// # Errors
-    /// When every slot is taken. An exclusive log takes one publisher in its life, an image none.
-    pub fn add_writer(&self) -> Result<WriterSlot, JoinError> {
-        let trailer = self.trailer();
-        let limit = match self.params().kind {
-            LogKind::Shared => MAX_WRITERS,
-            LogKind::Exclusive => 1,
-            LogKind::Image => 0,
-        };
-        // ORDER(writer-slot): the slot's last user has been cleared up after.
-        let take = |slot: &usize| {
-            trailer.writers[*slot].state.compare_exchange(0, RESERVED, AcqRel, Relaxed).is_ok()
-        };
-        let slot = (0..limit).find(take).ok_or(JoinError::Full { role: "writers", limit })?;
-        // Relaxed: others learn of it with this writer's first claim; see ORDER(claim).
-        trailer.roster.writers.fetch_max(slot as u64 + 1, Relaxed);
-        Ok(WriterSlot(slot as u8))
-    }
-
-    /// Where a writer is, if it is inside a claim. In an exclusive log only a [`Claim`] shows.
-    pub fn open_claim(&self, slot: WriterSlot) -> Option<Position> {
-        let (_, pin) = self.pins().find(|&(at, _)| at == usize::from(slot.0))?;
-        // An exclusive writer never clears its pin: the tail passes it.
-        (self.params().kind == LogKind::Shared || pin >= self.tail().0.0).then_some(Position(pin))
-    }
-
-    /// Whether a writer has the turn to open a shared log's next term, which the others wait for.
-    pub fn is_opening_term(&self, slot: WriterSlot) -> bool {
-        // Relaxed: it is only reported.
-        self.trailer().terms.rotator.load(Relaxed) == u64::from(slot.0) + 1
-    }
-}
-
 impl Writer {
     /// Takes up a slot from [`Log::add_writer`]. Offers are refused while there is no receiver,
     /// unless `unattended` is set.
@@ -160,24 +120,6 @@ impl Writer {
     /// The end of this writer's last message, if it has written one.
     pub fn written(&self) -> Option<Position> {
         (self.written != 0).then_some(Position(self.written))
-    }
-
-    /// The longest message that [`Writer::claim`] takes: one frame.
-    pub fn max_claim(&self) -> usize {
-        self.max_payload
-    }
-
-    /// The longest message that an offer takes just now.
-    pub fn max_offer(&self) -> usize {
-        let (span, frame) = (self.max_span(), self.max_payload + HEADER_LENGTH);
-        let whole = span / align(frame, LINE) * self.max_payload;
-        let last = (span % align(frame, LINE)).saturating_sub(HEADER_LENGTH);
-        (whole + last).min(self.message_limit())
-    }
-
-    /// The longest message that can be appended just now, by [`Writer::stream`] if need be.
-    pub fn max_message(&self) -> usize {
-        if self.is_shared() { self.max_offer() } else { self.message_limit() }
     }
 
     /// Appends one message.
@@ -358,18 +300,6 @@ impl Writer {
     #[inline(always)]
     fn is_shared(&self) -> bool {
         self.stamp.mark.is_some()
-    }
-
-    fn max_span(&self) -> usize {
-        self.log.params().term_length >> u32::from(self.is_shared())
-    }
-
-    fn message_limit(&self) -> usize {
-        let params = self.log.params();
-        match self.foreign_lag() {
-            Some(_) => params.max_message.min(params.term_length / 8).min(AERON_MAX_MESSAGE),
-            None => params.max_message,
-        }
     }
 
     #[inline(always)]

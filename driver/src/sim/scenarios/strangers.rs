@@ -27,6 +27,19 @@ fn data(params: &LogParams, position: u64, length: u32) -> Vec<u8> {
     bytes
 }
 
+fn plain_setup(session: i32, term_length: usize) -> Setup {
+    Setup {
+        ids: Ids { stream: 1.into(), session: SessionId(session) },
+        initial_term_id: 0,
+        place: Place::default(),
+        term_length,
+        mtu: 1408,
+        ttl: 0,
+        group: false,
+        hello: None,
+    }
+}
+
 #[test]
 fn bad_data_is_dropped_and_counted_and_the_stream_goes_on() {
     let mut world =
@@ -60,18 +73,7 @@ fn a_flood_of_setups_takes_bounded_memory_and_does_not_keep_a_real_sender_out() 
     world.publish(0, Stream::unicast(1).id(2), Traffic::bulk(100));
     world.hosts[0].paused_until = world.now + ms(50);
     for session in 0..20_000 {
-        let ids = Ids { stream: 1.into(), session: SessionId(session) };
-        let (place, term_length) = (Place::default(), 1 << 20);
-        let setup = Setup {
-            ids,
-            initial_term_id: 0,
-            place,
-            term_length,
-            mtu: 1408,
-            ttl: 0,
-            group: false,
-            hello: None,
-        };
+        let setup = plain_setup(session, 1 << 20);
         world.network.send(stranger(1), address(1, ENDPOINT), &setup.encode(), world.now);
         world.run_for(ms(1) / 4);
         let bytes: usize =
@@ -129,18 +131,7 @@ fn a_sender_that_insists_gets_past_a_flood_of_setups_from_many_ports() {
     world.hosts[0].paused_until = world.now + ms(500);
     // It ends before the first of its images times out.
     for session in 0..5000 {
-        let ids = Ids { stream: 1.into(), session: SessionId(session) };
-        let (place, term_length) = (Place::default(), 64 << 10);
-        let setup = Setup {
-            ids,
-            initial_term_id: 0,
-            place,
-            term_length,
-            mtu: 1408,
-            ttl: 0,
-            group: false,
-            hello: None,
-        };
+        let setup = plain_setup(session, 64 << 10);
         let from = stranger(session as u16 + 1);
         world.network.send(from, address(1, ENDPOINT), &setup.encode(), world.now);
         world.run_for(ms(1) / 2);

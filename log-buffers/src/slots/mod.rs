@@ -1,13 +1,19 @@
-//! Reader slots: who holds the log back, who counts as a receiver, and waiting for either to move.
+//! Reader slots: who holds the log back and who counts as a receiver, from joining to leaving.
 //!
 //! A slot holds the term that contains the byte *before* its position. So a reader can publish the
 //! end of a message and go on using that message's bytes.
 
+mod progress;
+mod remote;
+mod tally;
+
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
+
+pub use tally::{Survey, Tally};
 
 use crate::sync::fence;
 use crate::trailer::ReaderWords;
-use crate::{JoinError, Log, LogKind, MAX_READERS, MAX_WRITERS, Position};
+use crate::{JoinError, Log, LogKind, MAX_READERS, MAX_WRITERS};
 
 /// The number of a reader slot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -102,143 +108,7 @@ impl ReaderWords {
     }
 }
 
-/// How the receivers of a log stand against some position.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Tally {
-    /// Present receivers that a flush waits for, and that have not reached it.
-    pub pending: usize,
-    /// Receivers that reached it, present or departed, and present droppable ones.
-    pub served: usize,
-}
-
-/// What the receivers of a log are doing, as a remote sender needs to know it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Survey {
-    /// How many are present.
-    pub present: u16,
-    /// The position of the slowest that holds the log back.
-    pub slowest: Option<Position>,
-    /// The furthest position at which any has left.
-    pub left_at: Position,
-    /// How many left there.
-    pub left: u16,
-}
-
 impl Log {
-    /// Looks at every reader slot once, so that one which leaves meanwhile is counted either way.
-    pub fn survey(&self) -> Survey {
-        let mut survey = Survey::default();
-        for words in self.used_readers() {
-            let state = words.state();
-            let position = Position(words.position());
-            if state.has(State::PRESENT) {
-                survey.present = survey.present.saturating_add(state.receivers());
-                if state.has(State::HOLDS) && survey.slowest.is_none_or(|other| position < other) {
-                    survey.slowest = Some(position);
-                }
-            } else if state.has(State::DEPARTED) && position >= survey.left_at {
-                let others = if position == survey.left_at { survey.left } else { 0 };
-                (survey.left_at, survey.left) =
-                    (position, others.saturating_add(state.receivers()));
-            }
-        }
-        survey
-    }
-
-    /// Records that `receivers` on another host have left at `position`, for a [`Tally`] to count.
-    pub fn note_departed(&self, position: Position, receivers: u16) {
-        // With every slot in use there is no room for history, here or for local departures.
-        if let Ok(slot) = self.reserve_reader() {
-            // ORDER(reader-position). `read_to` is published by ORDER(receivers).
-            self.reader_words(slot).position.store(position.0, Release);
-            // The other host does not say where they joined, so they are given the benefit.
-            self.reader_words(slot).joined.store(0, Relaxed);
-            self.trailer().roster.read_to.fetch_max(position.0.saturating_add(1), Relaxed);
-            self.set_state(
-                slot,
-                State(State::DEPARTED | State::AWAITED | u64::from(receivers) << 16),
-            );
-        }
-    }
-
-    /// Takes back the departure from `slot` at `position`, of receivers that have come back and
-    /// would otherwise count twice. Nothing happens if the slot has been used again.
-    pub fn forget_departure(&self, slot: ReaderSlot, position: Position) {
-        let words = self.reader_words(slot);
-        let state = words.state();
-        if state.has(State::DEPARTED) && words.position() == position.0 {
-            // ORDER(slot-state). It fails if another thread is taking the slot.
-            let _ = words.state.compare_exchange(state.0, State::FREE.0, AcqRel, Relaxed);
-        }
-    }
-
-    /// How many receivers the log has now.
-    #[inline]
-    pub fn receivers(&self) -> usize {
-        // ORDER(receivers): their slots are set up.
-        self.trailer().signals.status.load(Acquire) as u32 as usize
-    }
-
-    /// The role and position of a slot that is in use.
-    pub fn reader_status(&self, slot: ReaderSlot) -> Option<(Role, Position)> {
-        let words = self.reader_words(slot);
-        Some((words.state().role()?, Position(words.position())))
-    }
-
-    /// The furthest position that a departed receiver reached.
-    pub fn read_to(&self) -> Option<Position> {
-        // ORDER(receivers): stored before the departure is counted.
-        self.trailer().roster.read_to.load(Relaxed).checked_sub(1).map(Position)
-    }
-
-    /// Counts the receivers on each side of `target`.
-    pub fn tally(&self, target: Position) -> Tally {
-        let mut tally = Tally::default();
-        for words in self.used_readers() {
-            let state = words.state();
-            let receivers = usize::from(state.receivers());
-            if words.position() >= target.0 || !state.has(State::AWAITED) {
-                tally.served += receivers;
-            } else if state.has(State::PRESENT) {
-                tally.pending += receivers;
-            }
-        }
-        tally
-    }
-
-    /// Adds a slot for receivers on another host, which are at `position`.
-    ///
-    /// # Errors
-    /// When every slot is taken.
-    pub fn add_remote(&self, position: Position, receivers: u16) -> Result<ReaderSlot, JoinError> {
-        let slot = self.reserve_reader()?;
-        let role = Role { holds: false, awaited: true, receivers };
-        self.seat(slot, Role { receivers: 0, ..role }, position.0);
-        self.admit(slot, role);
-        self.reader_words(slot).leave_to(Owner::Remote);
-        Ok(slot)
-    }
-
-    /// Records news from the receivers behind a slot from [`Log::add_remote`]; any other slot is
-    /// left alone. One thread at a time may update or remove a slot.
-    pub fn update_remote(&self, slot: ReaderSlot, position: Position, receivers: u16) {
-        let words = self.reader_words(slot);
-        if words.take_from(Owner::Remote) {
-            self.publish_position(words, position.0);
-            if let Some(role) = words.state().role().filter(|role| role.receivers != receivers) {
-                self.set_role(slot, Role { receivers, ..role });
-            }
-            words.leave_to(Owner::Remote);
-        }
-    }
-
-    /// Frees a slot from [`Log::add_remote`]; any other slot is left alone.
-    pub fn remove_remote(&self, slot: ReaderSlot) {
-        if self.reader_words(slot).take_from(Owner::Remote) {
-            self.depart(slot);
-        }
-    }
-
     /// Frees a slot from [`Log::add_reader`].
     ///
     /// # Safety
@@ -246,48 +116,6 @@ impl Log {
     /// process has left the driver.
     pub unsafe fn remove_reader(&self, slot: ReaderSlot) {
         self.depart(slot);
-    }
-
-    /// Asks for the bell to ring when a reader that holds the log reaches `position`, or leaves.
-    /// Look at the readers once more before sleeping.
-    pub fn expect_readers_at(&self, position: Position) {
-        self.expect(State::HOLDS, position.0);
-    }
-
-    /// The same for the receivers that a flush waits for.
-    pub(crate) fn expect_receivers_at(&self, position: u64) {
-        self.expect(State::AWAITED, position);
-    }
-
-    fn expect(&self, flags: u64, position: u64) {
-        // In a queue, a hold that is ahead or idle now may move back before the caller's next look.
-        let in_the_way = |words: &&ReaderWords| self.params().queue || words.position() < position;
-        for words in self.present(flags).filter(in_the_way) {
-            // Relaxed: the fence below orders it.
-            words.wake_at.fetch_min(position, Relaxed);
-        }
-        // ORDER(wake-at): pairs with the fence in `publish_position`.
-        fence(SeqCst);
-    }
-
-    /// Moves a slot forward, and rings if someone waits for that.
-    #[inline]
-    pub(crate) fn publish_position(&self, words: &ReaderWords, position: u64) {
-        // ORDER(reader-position)
-        words.position.store(position, Release);
-        // ORDER(wake-at): either the waiter sees the position, or this sees the waiter.
-        fence(SeqCst);
-        self.ring_if_awaited(words, position);
-    }
-
-    /// Rings if someone waits for a slot to reach `position`, which has been stored and fenced.
-    #[inline]
-    pub(crate) fn ring_if_awaited(&self, words: &ReaderWords, position: u64) {
-        if position >= words.wake_at.load(Relaxed) {
-            // Every waiter wakes and asks again, so none is lost with the old value.
-            words.wake_at.swap(u64::MAX, Relaxed);
-            self.ring();
-        }
     }
 
     /// Whether a reader or an unfinished claim needs bytes below `floor`.

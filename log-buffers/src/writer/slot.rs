@@ -1,0 +1,46 @@
+//! Writer slots, as the driver sees them.
+
+use std::sync::atomic::Ordering::{AcqRel, Relaxed};
+
+use super::RESERVED;
+use crate::{JoinError, Log, LogKind, MAX_WRITERS, Position};
+
+/// The number of a writer slot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct WriterSlot(pub u8);
+
+impl Log {
+    /// Reserves a slot for a new publisher.
+    ///
+    /// # Errors
+    /// When every slot is taken. An exclusive log takes one publisher in its life, an image none.
+    pub fn add_writer(&self) -> Result<WriterSlot, JoinError> {
+        let trailer = self.trailer();
+        let limit = match self.params().kind {
+            LogKind::Shared => MAX_WRITERS,
+            LogKind::Exclusive => 1,
+            LogKind::Image => 0,
+        };
+        // ORDER(writer-slot): the slot's last user has been cleared up after.
+        let take = |slot: &usize| {
+            trailer.writers[*slot].state.compare_exchange(0, RESERVED, AcqRel, Relaxed).is_ok()
+        };
+        let slot = (0..limit).find(take).ok_or(JoinError::Full { role: "writers", limit })?;
+        // Relaxed: others learn of it with this writer's first claim; see ORDER(claim).
+        trailer.roster.writers.fetch_max(slot as u64 + 1, Relaxed);
+        Ok(WriterSlot(slot as u8))
+    }
+
+    /// Where a writer is, if it is inside a claim. In an exclusive log only a [`Claim`] shows.
+    pub fn open_claim(&self, slot: WriterSlot) -> Option<Position> {
+        let (_, pin) = self.pins().find(|&(at, _)| at == usize::from(slot.0))?;
+        // An exclusive writer never clears its pin: the tail passes it.
+        (self.params().kind == LogKind::Shared || pin >= self.tail().0.0).then_some(Position(pin))
+    }
+
+    /// Whether a writer has the turn to open a shared log's next term, which the others wait for.
+    pub fn is_opening_term(&self, slot: WriterSlot) -> bool {
+        // Relaxed: it is only reported.
+        self.trailer().terms.rotator.load(Relaxed) == u64::from(slot.0) + 1
+    }
+}
