@@ -41,7 +41,7 @@ impl Client {
     ///
     /// # Errors
     /// [`Error::NoDriver`] if none is running there, [`Error::Version`] if it has other formats,
-    /// and [`Error::Foreign`] if it is another user's and not shared with this one.
+    /// and [`Error::ForeignPath`] if it is another user's and not shared with this one.
     pub fn connect() -> Result<Self, Error> {
         Self::connect_with(ClientOptions::new())
     }

@@ -46,7 +46,11 @@ impl Connection {
             }
         };
         if let Some((path, owner)) = trust::find_stranger(dir).map_err(failed)? {
-            return Err(Error::Foreign { path, owner, user: rustix::process::geteuid().as_raw() });
+            return Err(Error::ForeignPath {
+                path,
+                owner,
+                user: rustix::process::geteuid().as_raw(),
+            });
         }
         let (socket, theirs) = greet(dir, timeout).map_err(failed)?;
         control::check_greeting(&control::greeting(), &theirs)?;

@@ -135,7 +135,7 @@ pub enum Error {
          directory, or name that of a driver whose --group both users are in"
     )]
     #[non_exhaustive]
-    Foreign {
+    ForeignPath {
         /// What was refused.
         path: PathBuf,
         /// Its owner's id.

@@ -25,12 +25,20 @@
 //! [`PollablePublication`] fit into any event loop, and the cargo feature `tokio` adds
 //! `AsyncSubscription` and `AsyncPublication`.
 //!
+//! # Names
+//!
+//! A call that takes a timeout waits, asleep, and `Duration::MAX` is no limit. `offer`, `poll` and
+//! the calls that start with `try_` never wait. One that ends in `_with` takes options. Every error
+//! converts into [`Error`]. Items that this reference does not show are for the driver, and may
+//! change in any release.
+//!
 //! # Threads
 //!
 //! A [`Client`] can be cloned and used from any thread. A [`Publication`] or [`Subscription`] can
 //! move between threads, and is used by one at a time. Messages go through shared memory on the
 //! caller's thread. Each connection has one background thread, which sleeps until the driver has
-//! news and never runs the application's code.
+//! news and never runs the application's code. A group's member, a receiver of another node's queue
+//! and a reply that has to wait each add one of the same kind.
 //!
 //! Nothing here survives `fork`. A child must neither use nor drop what it inherits, as either
 //! would give up its parent's places in the logs; it can connect afresh.
@@ -89,7 +97,7 @@ pub use subscription::{
     BrokenOff, Event, OwnedMessage, PollableSubscription, SessionEnd, SessionStart, Subscription,
     SubscriptionKey, SubscriptionSet,
 };
-pub use termline_log::archive::{ArchiveError, Damage, Durability, NameError};
+pub use termline_log::archive::{ArchiveError, Damage, Durability, NameError, RecordingName};
 pub use termline_log::{
     Claim, EndReason, Loss, Message, Position, Sequence, SessionId, Stall, Start, StreamId,
     catch_truncation,

@@ -34,7 +34,7 @@ const PUTS: [(&str, Put); 4] = [
         publication.offer_batch(&batch).map(|batch| batch.count())
     }),
     ("claim", |publication, messages, next| {
-        let mut claim = publication.claim(messages.get(next).len())?;
+        let mut claim = publication.try_claim(messages.get(next).len())?;
         claim.copy_from_slice(messages.get(next));
         claim.commit();
         Ok(1)

@@ -28,7 +28,7 @@ fn requests_and_replies_allocate_nothing_and_ring_no_bell() {
     let client = Client::connect_to(dir.path()).unwrap();
     let queue = Queue::create_with(&client, "echo", QueueOptions::new().capacity(0)).unwrap();
     let mut server = Server::new(&queue).unwrap();
-    let mut caller = Caller::with_options(&queue, CallerOptions::new().reply_capacity(0)).unwrap();
+    let mut caller = Caller::new_with(&queue, CallerOptions::new().reply_capacity(0)).unwrap();
     let mut round = |number: u32| {
         let note = Note(number, "text");
         let bytes = caller.start(&number.to_le_bytes(), PATIENCE).unwrap();

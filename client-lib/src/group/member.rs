@@ -52,7 +52,7 @@ impl Group {
         order: Order,
         timeout: Duration,
     ) -> Result<Self, Error> {
-        Self::join_with(client, name, &GroupOptions::new(order), timeout)
+        Self::join_with(client, name, GroupOptions::new(order), timeout)
     }
 
     /// Joins with the given settings.
@@ -63,12 +63,12 @@ impl Group {
     pub fn join_with(
         client: &Client,
         name: &str,
-        options: &GroupOptions,
+        options: GroupOptions,
         timeout: Duration,
     ) -> Result<Self, Error> {
         let bell = new_bell()?;
         let sleeper = Sleeper::new(&bell)?;
-        let (mut streams, welcome) = join::call(client, name, options, timeout)?;
+        let (mut streams, welcome) = join::call(client, name, &options, timeout)?;
         welcome.members.iter().try_for_each(|member| streams.connect(welcome.id, member))?;
         let state = Mutex::new(State {
             streams: Ok(streams),

@@ -136,11 +136,11 @@ impl Publication {
         }
     }
 
-    /// As [`claim`](Self::claim), waiting up to `timeout` for a receiver and for room.
+    /// As [`try_claim`](Self::try_claim), waiting up to `timeout` for a receiver and for room.
     ///
     /// # Errors
     /// As for [`send`](Self::send). The limit on length is [`max_claim`](Self::max_claim).
-    pub fn claim_timeout(&mut self, length: usize, timeout: Duration) -> Result<Claim<'_>, Error> {
+    pub fn claim(&mut self, length: usize, timeout: Duration) -> Result<Claim<'_>, Error> {
         let mut patience = Patience::new(timeout, self.blocker.spin);
         self.until(&mut patience, |this| match this.writer.reserve_claim(length) {
             Ok(()) => Ok(Break(())),

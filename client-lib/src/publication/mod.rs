@@ -115,7 +115,7 @@ impl Publication {
     ///
     /// ```no_run
     /// # let mut publication = termline_client::Client::connect()?.publish("ipc", 1)?;
-    /// let mut claim = publication.claim(8)?;
+    /// let mut claim = publication.try_claim(8)?;
     /// claim.copy_from_slice(&42u64.to_le_bytes());
     /// claim.commit();
     /// # Ok::<(), termline_client::Error>(())
@@ -124,7 +124,7 @@ impl Publication {
     /// # Errors
     /// As for [`offer`](Self::offer). The limit on length is [`max_claim`](Self::max_claim).
     #[inline]
-    pub fn claim(&mut self, length: usize) -> Result<Claim<'_>, OfferError> {
+    pub fn try_claim(&mut self, length: usize) -> Result<Claim<'_>, OfferError> {
         self.writer.claim(length).map_err(OfferError::of)
     }
 
@@ -166,6 +166,7 @@ impl Publication {
 
     /// A function that does what [`destinations`](Self::destinations) does, for a thread that looks
     /// on while this one is blocked. It fails once the publication has been dropped.
+    #[doc(hidden)]
     pub fn destinations_probe(
         &self,
     ) -> impl Fn() -> Result<Vec<Destination>, Error> + Send + use<> {
@@ -208,7 +209,7 @@ impl Publication {
         self.writer.max_offer()
     }
 
-    /// The longest message that [`claim`](Self::claim) takes. On UDP it has to fit in one datagram.
+    /// The longest message that [`try_claim`](Self::try_claim) takes. On UDP it has to fit in one datagram.
     pub fn max_claim(&self) -> usize {
         self.writer.max_claim()
     }

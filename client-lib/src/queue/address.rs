@@ -128,6 +128,13 @@ mod tests {
         }
     }
 
+    /// Typed messages put these bytes in recordings.
+    #[test]
+    fn an_address_that_was_stored_is_read() {
+        let stored = b"\xff\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0london";
+        assert_eq!(QueueAddress::from_bytes(stored).unwrap().to_string(), format!("{ID}@london"));
+    }
+
     #[test]
     fn anything_else_is_an_error() {
         for node in ["", "a b", "a@b", "a?mtu=1", &"n".repeat(65)] {

@@ -78,14 +78,14 @@ impl Caller {
     /// # Errors
     /// As for [`Queue::sender`] and [`Queue::temporary`].
     pub fn new(queue: &Queue) -> Result<Self, Error> {
-        Self::with_options(queue, CallerOptions::new())
+        Self::new_with(queue, CallerOptions::new())
     }
 
     /// A caller with the given settings.
     ///
     /// # Errors
     /// As for [`new`](Self::new), and [`Error::Refused`] for a setting out of range.
-    pub fn with_options(queue: &Queue, options: CallerOptions) -> Result<Self, Error> {
+    pub fn new_with(queue: &Queue, options: CallerOptions) -> Result<Self, Error> {
         let CallerOptions { max_in_flight: limit, replies } = options;
         if !(1..=MOST_CALLS).contains(&limit) {
             let problem = format!("max_in_flight is from 1 to {MOST_CALLS}, not {limit}");

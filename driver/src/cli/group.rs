@@ -93,7 +93,7 @@ pub fn run(dir: &Path, Args { command: Command::Chat(chat) }: Args) -> Result<()
     };
     let options = chat.node.iter().fold(GroupOptions::new(order), GroupOptions::home);
     let client = Client::connect_to(dir)?;
-    let group = Arc::new(Group::join_with(&client, &chat.name, &options, JOIN_TIMEOUT)?);
+    let group = Arc::new(Group::join_with(&client, &chat.name, options, JOIN_TIMEOUT)?);
     signals::catch()?;
     signals::interrupt(&client);
     let interrupter = client.interrupter();

@@ -11,6 +11,7 @@ use termline_log::{EndReason, JoinError, LogKind, LogParams, Position, SessionId
 use super::addresses::Route;
 use super::names::Resolved;
 use super::sessions::{Place, Session, Topic};
+use super::sockets::UNENCRYPTABLE;
 use super::{Conductor, Owner, Refusal};
 use crate::counters::{Counter, Gauges};
 use crate::protocol::mesh::PREFIX_LENGTH;
@@ -279,6 +280,10 @@ impl Conductor {
                 let found = names.all(&name)?.into_iter().find(usable).ok_or_else(|| {
                     Refusal::new(Reason::Address, format!("{name} cannot be reached from {own}; give a port, and a control= of the same family"))
                 })?;
+                if self.sockets.encrypted && found.ip().is_multicast() {
+                    let problem = format!("{name}: {UNENCRYPTABLE}; add each receiver instead");
+                    return Err(Refusal::new(Reason::Invalid, problem));
+                }
                 session.destinations.push((name, found));
                 found
             }

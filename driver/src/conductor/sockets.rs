@@ -13,6 +13,9 @@ use super::names::Resolved;
 use crate::net::{EngineHandle, Order, Role, Socket, SocketSpec, Tuning};
 use crate::protocol::{Command, EndpointConfig, SocketId};
 
+pub(super) const UNENCRYPTABLE: &str =
+    "IP multicast cannot be encrypted, and this driver has a key";
+
 /// Room for a whole window at the default term length. The kernel grants at most its sysctl.
 pub(super) const DEFAULT_BUFFER: usize = 4 << 20;
 /// An engine this far behind is not being stepped.
@@ -86,8 +89,8 @@ impl Sockets {
     pub fn acquire(&mut self, spec: SocketSpec, channel: &Channel) -> Result<SocketId, Refusal> {
         self.check_backlog(spec.role)?;
         if self.encrypted && spec.group.is_some() {
-            let problem = "IP multicast cannot be encrypted, and this driver has a key; use control-mode=dynamic or manual";
-            return Err(Refusal::invalid(channel, problem));
+            let problem = format!("{UNENCRYPTABLE}; use control-mode=dynamic or manual");
+            return Err(Refusal::invalid(channel, &problem));
         }
         let same = self
             .entries

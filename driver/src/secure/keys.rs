@@ -59,7 +59,11 @@ impl Keys {
     pub fn load(path: impl AsRef<Path>) -> Result<Self, KeyError> {
         let (path, mut bytes) = (path.as_ref(), Vec::new());
         let file = File::open(path).map_err(failed("read", path))?;
-        (&file).take(MAX_FILE).read_to_end(&mut bytes).map_err(failed("read", path))?;
+        (&file).take(MAX_FILE + 1).read_to_end(&mut bytes).map_err(failed("read", path))?;
+        if bytes.len() as u64 > MAX_FILE {
+            let problem = format!("it is longer than {MAX_FILE} bytes");
+            return Err(failed("read", path)(io::Error::new(io::ErrorKind::FileTooLarge, problem)));
+        }
         let keys = parse(&bytes).map_err(|line| KeyError::Malformed { path: path.into(), line })?;
         if !(1..=MAX_KEYS).contains(&keys.len()) {
             return Err(KeyError::Count { path: path.into(), count: keys.len() });
@@ -173,6 +177,13 @@ mod tests {
             file.set_permissions(PermissionsExt::from_mode(mode)).unwrap();
             assert_eq!(is_exposed(&file.metadata().unwrap()), exposed, "{mode:o}");
         }
+    }
+
+    #[test]
+    fn a_file_that_is_too_long_is_not_read_in_part() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, VERSION_1.to_owned() + &"\n".repeat(MAX_FILE as usize)).unwrap();
+        assert!(Keys::load(&file).is_err_and(|error| error.to_string().contains("65536 bytes")));
     }
 
     #[test]

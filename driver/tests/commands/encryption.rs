@@ -131,6 +131,9 @@ fn a_driver_with_a_key_never_falls_back_to_plain_text() {
     for command in ["pub", "sub"] {
         sender.run(&[command, "udp://239.255.0.1:40000"]).error(1, &["multicast", "encrypted"]);
     }
+    let manual = format!("aeron:udp?control={}|control-mode=manual", free_address());
+    let manual = ["pub", &manual, "--destination", "239.255.0.1:40000"];
+    sender.run(&manual).error(1, &["multicast", "encrypted"]);
 }
 
 #[test]

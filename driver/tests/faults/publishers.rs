@@ -12,7 +12,7 @@ use crate::support::{DEADLINE, Host, Process, Signal, free_address, wait_until};
 /// Claims message 7 on a channel and stream, and commits it when told to.
 fn claimant(client: termline_client::Client, words: &[&str]) {
     let mut publication = publish(&client, words[0], words[1].parse().unwrap(), words[2] == "true");
-    let mut claim = publication.claim(1000).unwrap();
+    let mut claim = publication.try_claim(1000).unwrap();
     claim.copy_from_slice(&message(7, 1000));
     role::hold("claimed");
     claim.commit();
@@ -161,7 +161,7 @@ fn an_exclusive_claim_is_shown_only_while_it_is_open() {
     let mut publication = publish(&host.client(), "ipc", 1, false);
     let shown = || host.stats().sessions[0].publishers[0].claim;
     for (position, commit) in [(0, true), (64, false)] {
-        let claim = publication.claim(8).unwrap();
+        let claim = publication.try_claim(8).unwrap();
         assert_eq!(shown(), Some(position));
         if commit {
             _ = claim.commit()

@@ -15,7 +15,7 @@ const ORDERS: [Order; 3] = [Order::Fifo, Order::Causal, Order::Total];
 /// Has each host join the group `g`, and takes the events that tell of the later ones.
 fn gather<const N: usize>(hosts: [&Host; N], options: &GroupOptions) -> [Group; N] {
     let groups =
-        hosts.map(|host| Group::join_with(&host.client(), "g", options, DEADLINE).unwrap());
+        hosts.map(|host| Group::join_with(&host.client(), "g", options.clone(), DEADLINE).unwrap());
     for group in &groups {
         while group.members().len() < N {
             assert!(matches!(next(group), GroupEvent::Joined(_)));

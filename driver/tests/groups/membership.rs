@@ -19,7 +19,7 @@ fn failure<T: std::fmt::Debug>(outcome: Result<T, Error>) -> GroupError {
 #[test]
 fn a_name_has_one_order_until_its_group_is_empty() {
     let host = Host::start();
-    let join = |options: GroupOptions| Group::join_with(&host.client(), "g", &options, DEADLINE);
+    let join = |options: GroupOptions| Group::join_with(&host.client(), "g", options, DEADLINE);
     let fifo = || GroupOptions::new(Order::Fifo);
     assert_eq!(failure(join(fifo().existing_only())), GroupError::NotFound("g".into()));
 
@@ -50,7 +50,7 @@ fn a_late_member_starts_clean_and_a_leaver_is_heard_to_its_end() {
         idle.send(To::All, b"early", DEADLINE).unwrap();
         assert_eq!(message(&busy).1, b"early");
 
-        let late = Group::join_with(&mesh["b"].client(), "g", &options, DEADLINE).unwrap();
+        let late = Group::join_with(&mesh["b"].client(), "g", options.clone(), DEADLINE).unwrap();
         assert_eq!(Vec::from_iter(late.members().into_iter().map(|it| it.node)), ["a", "a", "b"]);
         assert!(matches!(next(&busy), GroupEvent::Joined(member) if member.id == late.id()));
         (0..2000u32).for_each(|n| busy.send(To::All, &n.to_le_bytes(), DEADLINE).unwrap());
@@ -85,8 +85,9 @@ fn a_dead_node_is_an_event_and_a_dead_home_an_error() {
     let groups = ORDERS.map(|order| {
         let options = GroupOptions::new(order).home("b").outage(Duration::from_secs(4));
         let name = order.to_string();
-        ["c", "a"]
-            .map(|at| Group::join_with(&mesh[at].client(), &name, &options, DEADLINE).unwrap())
+        ["c", "a"].map(|at| {
+            Group::join_with(&mesh[at].client(), &name, options.clone(), DEADLINE).unwrap()
+        })
     });
     let _ = mesh["c"].stop_driver(Signal::KILL);
     for [lost, survivor] in &groups {

@@ -22,10 +22,10 @@ fn every_kind_of_offer_arrives_with_its_session_position_and_sequence() {
             assert_eq!(publication.offer_vectored(&[b"vec", b"", b"tored"]), Ok(Sequence(1)));
             let batch = publication.offer_batch(&["one", "two"]).unwrap();
             assert_eq!((batch.count(), batch.sequences()), (2, Sequence(2)..Sequence(4)));
-            let mut claim = publication.claim_timeout(33, DEADLINE).unwrap();
+            let mut claim = publication.claim(33, DEADLINE).unwrap();
             claim.fill(b'c');
             assert_eq!(claim.commit(), Sequence(4));
-            drop(publication.claim(10).unwrap());
+            drop(publication.try_claim(10).unwrap());
             // Only a shared claim has drawn a number by the time that it is dropped.
             let last = 5 + u64::from(shared);
             assert_eq!(publication.offer(b"last"), Ok(Sequence(last)));

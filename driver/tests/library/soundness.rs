@@ -100,7 +100,7 @@ fn a_forgotten_claim_is_never_delivered() {
         let mut publication = node.publish_with(CHANNEL, 1, options).unwrap();
         for length in [0, 32, 33, 5000] {
             assert_flows(&mut publication, [&mut subscription]);
-            let mut claim = publication.claim(length).unwrap();
+            let mut claim = publication.try_claim(length).unwrap();
             claim.fill(0xFF);
             std::mem::forget(claim);
             assert!(subscription.try_recv().unwrap().is_none());

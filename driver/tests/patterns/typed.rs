@@ -81,7 +81,8 @@ fn a_value_crosses_the_mesh_by_each_way_and_a_local_address_by_none() {
     check(&port.recv(DEADLINE).unwrap().payload);
 
     let options = GroupOptions::new(group::Order::Fifo).home("a");
-    let [ours, theirs] = [&a, &b].map(|at| Group::join_with(at, "g", &options, DEADLINE).unwrap());
+    let [ours, theirs] =
+        [&a, &b].map(|at| Group::join_with(at, "g", options.clone(), DEADLINE).unwrap());
     refused(ours.send_typed(To::All, &secret, DEADLINE));
     theirs.send_typed(To::All, &tea(), DEADLINE).unwrap();
     loop {

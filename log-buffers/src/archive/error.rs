@@ -17,22 +17,27 @@ pub enum ArchiveError {
     NotFound { name: RecordingName, archive: PathBuf },
     /// Another driver holds the archive's lock.
     #[error("another driver is writing the archive {archive:?}; stop it or use another archive")]
+    #[non_exhaustive]
     Locked { archive: PathBuf },
     /// The recording has a writer.
     #[error("the recording {name} is being written; stop it first")]
+    #[non_exhaustive]
     InUse { name: RecordingName },
     /// The disk or the user's quota is full. The same call can be made again.
     #[error("there is no space left to write {file:?}; free some and the recording goes on")]
+    #[non_exhaustive]
     Full { file: PathBuf },
     /// A sync failed, so the kernel may have dropped what it had accepted. The writer is of no
     /// further use.
     #[error("cannot sync {file:?}: {cause}; check the disk, then start the recording again")]
+    #[non_exhaustive]
     SyncFailed { file: PathBuf, cause: io::Error },
     /// A file was written in a later format.
     #[error(
         "{file:?} has archive format version {found}, and this build reads version \
          {ARCHIVE_VERSION}; use a newer Termline"
     )]
+    #[non_exhaustive]
     Version { file: PathBuf, found: u32 },
     /// The reader has come to damage. [`skip`](super::RecordingReader::skip) passes it.
     #[error("{0}; restore the file from a copy, or skip the damage")]
@@ -50,21 +55,26 @@ pub enum ArchiveError {
     Rewound { name: RecordingName, to: Sequence },
     /// The file that says what a recording records cannot be understood.
     #[error("the settings in {file:?} are damaged; start the recording again to replace them")]
+    #[non_exhaustive]
     BadSettings { file: PathBuf },
     /// The message does not fit a frame.
     #[error("a message of {length} bytes is over the archive's limit of {MAX_RECORDED_MESSAGE}")]
+    #[non_exhaustive]
     TooLong { length: usize },
     /// The channel does not fit the settings file.
     #[error("a channel of {length} bytes is over the limit of {limit}; shorten it")]
+    #[non_exhaustive]
     ChannelTooLong { length: usize, limit: usize },
     /// The term length is out of range.
     #[error(
         "an archive term cannot be {length} bytes long; use {} to {}",
         TERM_LENGTHS.start(), TERM_LENGTHS.end()
     )]
+    #[non_exhaustive]
     TermLength { length: usize },
     /// Any other failure of the file system.
     #[error("cannot {action} {path:?}: {cause}")]
+    #[non_exhaustive]
     Io { action: &'static str, path: PathBuf, cause: io::Error },
 }
 

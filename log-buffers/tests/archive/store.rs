@@ -105,7 +105,7 @@ fn settings_come_back_and_any_damage_to_them_is_found() {
 fn values_out_of_range_are_refused_before_anything_is_made() {
     let Recording { archive, name, .. } = &Recording::new();
     let lock = archive.lock().unwrap();
-    assert!(matches!(lock.writer(name, 100), Err(ArchiveError::TermLength { length: 100 })));
+    assert!(matches!(lock.writer(name, 100), Err(ArchiveError::TermLength { length: 100, .. })));
     let error = lock.store_settings(name, &Settings::new("x".repeat(5000), StreamId(1)));
     assert!(matches!(error, Err(ArchiveError::ChannelTooLong { length: 5000, .. })));
     assert_eq!(archive.names().unwrap(), []);

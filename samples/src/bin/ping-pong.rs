@@ -42,7 +42,7 @@ fn pong(client: &Client) -> anyhow::Result<()> {
         match pings.next_event(Duration::MAX)? {
             Event::Message(message) => {
                 // A claim is room in the log itself, so the echo is built where it will be read.
-                let mut claim = pongs.claim_timeout(message.len(), TIMEOUT)?;
+                let mut claim = pongs.claim(message.len(), TIMEOUT)?;
                 claim.copy_from_slice(&message);
                 claim.commit();
             }

@@ -135,7 +135,7 @@ impl Selection {
 
 fn failure(error: ArchiveError) -> Failure {
     match error {
-        ArchiveError::InUse { name } => ArchiveFailure::Running(name).into(),
+        ArchiveError::InUse { name, .. } => ArchiveFailure::Running(name).into(),
         other => Error::Archive(other).into(),
     }
 }

@@ -81,8 +81,7 @@ fn only_the_first_reply_to_a_redelivered_request_counts(site: Site) {
 
 fn calls_in_flight_are_bounded_and_a_dropped_one_frees_its_place(site: Site) {
     let (_server, queue) = (site.spawn("echo"), site.queue());
-    let with_limit =
-        |limit| Caller::with_options(&queue, CallerOptions::new().max_in_flight(limit));
+    let with_limit = |limit| Caller::new_with(&queue, CallerOptions::new().max_in_flight(limit));
     assert!(with_limit(0).is_err() && with_limit(65_537).is_err());
     let (mut caller, mut other) = (with_limit(2).unwrap(), with_limit(2).unwrap());
     let [one, two] = [b"1", b"2"].map(|text| caller.start(text, DEADLINE).unwrap());
@@ -106,7 +105,7 @@ fn calls_in_flight_are_bounded_and_a_dropped_one_frees_its_place(site: Site) {
 fn a_request_without_a_usable_reply_is_an_error(site: Site) {
     let mut server = site.server();
     let small = CallerOptions::new().reply_capacity(0);
-    let mut caller = Caller::with_options(&site.queue(), small).unwrap();
+    let mut caller = Caller::new_with(&site.queue(), small).unwrap();
     let [ignored, long] = [b"1", b"2"].map(|text| caller.start(text, DEADLINE).unwrap());
     drop(server.recv(DEADLINE).unwrap());
     server.serve(DEADLINE, |_| vec![0; 40_000]).unwrap();
@@ -121,7 +120,7 @@ fn a_request_without_a_usable_reply_is_an_error(site: Site) {
 fn replies_that_overflow_the_callers_queue_come_later(site: Site) {
     let mut server = site.server();
     let small = CallerOptions::new().reply_capacity(0);
-    let mut caller = Caller::with_options(&site.queue(), small).unwrap();
+    let mut caller = Caller::new_with(&site.queue(), small).unwrap();
     let calls = Vec::from_iter((0..100).map(|number| caller.start(&[number], DEADLINE).unwrap()));
     let serve = |_| server.serve(DEADLINE, |request| [request[0]; 30_000]).unwrap();
     assert!(Vec::from_iter((0..100).map(serve)).contains(&Replied::Deferred));

@@ -52,7 +52,7 @@ impl Publisher {
     pub fn abandon_claim(&mut self, length: usize) {
         let claim = match self {
             Self::Termline(publication) => {
-                termline_took(publication.claim(length));
+                termline_took(publication.try_claim(length));
                 return;
             }
             Self::Aeron(publication) => publication.try_claim_owned(length),
