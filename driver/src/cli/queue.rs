@@ -19,6 +19,7 @@ Examples:
   termline queue recv jobs               in as many terminals as you like
   seq 100 | termline queue send jobs
   termline queue recv jobs --node b      the queue of node b of a mesh
+  termline queue stat jobs
   termline queue flush jobs              the receivers end once it is empty
   termline queue destroy jobs";
 

@@ -26,7 +26,10 @@ fn lines(outcome: Outcome) -> Vec<String> {
 #[test]
 fn a_flag_beats_the_environment_which_beats_the_file() {
     let host = Host::without_driver();
-    host.write("d.toml", "max-images = 1\nspin = '1ms'\nlog = 'warn'\nno-offload = true\n");
+    host.write(
+        "d.toml",
+        "max-images = 1\nspin = '1ms'\nlog = 'warn'\nno-offload = true\nmetrics = 9100",
+    );
     let variables = [
         ("TERMLINE_CONFIG", "d.toml"),
         ("TERMLINE_MAX_IMAGES", "2"),
@@ -39,6 +42,7 @@ fn a_flag_beats_the_environment_which_beats_the_file() {
         "no-offload = false # --no-offload",
         r#"spin = "2ms" # TERMLINE_SPIN"#,
         r#"log = "warn" # "d.toml", line 3"#,
+        r#"metrics = 9100 # "d.toml", line 5"#,
         r#"threading = "single" # default"#,
         "# node is not set",
     ] {
