@@ -39,7 +39,7 @@ impl Log {
         }
     }
 
-    /// Records that `receivers` on another host have left at `position`, for a [`Tally`] to count.
+    /// Records that `receivers` on another host have left at `position`, for [`Log::tally`].
     pub fn note_departed(&self, position: Position, receivers: u16) {
         // With every slot in use there is no room for history, here or for local departures.
         if let Ok(slot) = self.reserve_reader() {

@@ -31,7 +31,7 @@ impl Log {
         Ok(WriterSlot(slot as u8))
     }
 
-    /// Where a writer is, if it is inside a claim. In an exclusive log only a [`Claim`] shows.
+    /// Where a writer is, if it is inside a claim. In an exclusive log only a `Claim` shows.
     pub fn open_claim(&self, slot: WriterSlot) -> Option<Position> {
         let (_, pin) = self.pins().find(|&(at, _)| at == usize::from(slot.0))?;
         // An exclusive writer never clears its pin: the tail passes it.
