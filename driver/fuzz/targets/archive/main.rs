@@ -117,7 +117,6 @@ fn resume(archive: &Archive, forged: bool) -> Result<(), ArchiveError> {
     writer.sync()?;
     let last = replay(archive, Seek::Earliest, forged);
     assert!(forged || last == Some(b'n'), "what follows a recovery cannot be read");
-    writer.reindex()?;
     let mut retention = Retention::default();
     (retention.max_age, retention.max_bytes) = (Some(Duration::from_nanos(90)), Some(200 << 10));
     writer.retain(retention, Timestamp(100))?;
