@@ -140,7 +140,9 @@ fn targets() -> Vec<Contest> {
     let mut ipc_rtt = Contest::new("ipc-rtt-p50", P50, Ipc, 32, settings::ipc(false))
         .target(1.0)
         .beside([iceoryx(), ring()]);
-    let mut encrypted = Contest::new("udp-throughput-encrypted", Bytes, UdpStepped, 1376, settings::udp_any()).target(1.0);
+    let mut encrypted =
+        Contest::new("udp-throughput-encrypted", Bytes, UdpStepped, 1376, settings::udp_any())
+            .target(1.0);
     encrypted.ours.encrypted = true;
     ipc_rtt.rows.push(("ipc-rtt-p99".into(), P99, Some(Target(1.0))));
     vec![
