@@ -27,9 +27,10 @@
 //!
 //! # Names
 //!
-//! A call that takes a timeout waits, asleep, and `Duration::MAX` is no limit. `offer`, `poll` and
-//! the calls that start with `try_` never wait. One that ends in `_with` takes options. Every error
-//! converts into [`Error`]. Items that this reference does not show are for the driver, and may
+//! A call that takes a timeout waits, asleep, and `Duration::MAX` is no limit unless the call states
+//! one. `offer`, `poll` and the calls that start with `try_` do not wait for a message or for room,
+//! though on another node's queue `try_recv` waits briefly for that node's answer. A call that ends
+//! in `_with` takes options. Items that this reference does not show are for the driver, and may
 //! change in any release.
 //!
 //! # Threads
