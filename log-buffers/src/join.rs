@@ -141,6 +141,7 @@ impl Log {
     }
 
     /// The head of the frame at `position`, if it is committed and well formed.
+    #[inline(always)]
     pub(crate) fn frame_at(&self, position: u64) -> Option<Head> {
         self.committed(position).filter(|head| head.fits(self.room_at(position)))
     }

@@ -52,6 +52,13 @@ impl QueueAddress {
         Self { id, ..*self }
     }
 
+    /// Whether the two queues are in the same place.
+    #[inline]
+    pub(super) fn is_beside(&self, other: &Self) -> bool {
+        // Names hold no zero and are padded with them. Comparing all the bytes needs no call.
+        self.node.iter().zip(&other.node).fold(0, |differs, (a, b)| differs | (a ^ b)) == 0
+    }
+
     #[inline]
     pub(super) fn node_bytes(&self) -> &[u8] {
         &self.node[..self.node_length.into()]

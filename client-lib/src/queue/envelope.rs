@@ -8,6 +8,9 @@ use super::{QueueAddress, QueueError, QueueId};
 pub(super) const FIXED: usize = 8;
 /// In place of the length of a node's name: the node is the home's.
 const AT_HOME: u8 = 255;
+/// The length of an envelope with just a reply address at home, as every request on one host and
+/// every reply has. It and the bare one take short cuts.
+const LOCAL_REPLY: usize = 40;
 
 /// What a message carries besides its bytes. The default is type 0 and nothing else.
 #[derive(Clone, Copy, Debug, Default)]
@@ -52,8 +55,21 @@ impl<'a> Envelope<'a> {
     }
 
     /// Its length in a message to `home`, if it may be sent there.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn measure(&self, home: &QueueAddress) -> Result<usize, QueueError> {
+        self.short_length(home).map_or_else(|| self.measure_any(home), Ok)
+    }
+
+    #[inline(always)]
+    fn short_length(&self, home: &QueueAddress) -> Option<usize> {
+        match self.reply {
+            _ if !self.handles.is_empty() => None,
+            Some((address, _)) => address.is_beside(home).then_some(LOCAL_REPLY),
+            None => Some(FIXED),
+        }
+    }
+
+    fn measure_any(&self, home: &QueueAddress) -> Result<usize, QueueError> {
         if self.handles.len() > Self::MAX_HANDLES {
             return Err(QueueError::TooManyHandles { count: self.handles.len() });
         }
@@ -70,16 +86,29 @@ impl<'a> Envelope<'a> {
     }
 
     /// Fills `header`, which has the measured length.
-    #[inline]
+    #[inline(always)]
     pub(super) fn write(&self, home: &QueueAddress, header: &mut [u8]) {
-        let (length, mut at) = (header.len() as u16, 0);
+        let counts = u64::from(self.reply.is_some()) | (self.handles.len() as u64) << 8;
+        let fixed = u64::from(self.kind) | (header.len() as u64) << 32 | counts << 48;
+        header[..FIXED].copy_from_slice(&fixed.to_le_bytes());
+        match (self.reply, self.short_length(home)) {
+            (Some((address, correlation)), Some(_)) => {
+                let header = &mut header[..LOCAL_REPLY];
+                header[8..16].copy_from_slice(&correlation.to_le_bytes());
+                header[16..32].copy_from_slice(&address.id().0.to_le_bytes());
+                header[32..].copy_from_slice(&u64::from(AT_HOME).to_le_bytes());
+            }
+            (None, Some(_)) => {}
+            (_, None) => self.write_addresses(home, header),
+        }
+    }
+
+    fn write_addresses(&self, home: &QueueAddress, header: &mut [u8]) {
+        let mut at = FIXED;
         let mut put = |bytes: &[u8]| {
             header[at..at + bytes.len()].copy_from_slice(bytes);
             at += bytes.len();
         };
-        put(&self.kind.to_le_bytes());
-        put(&length.to_le_bytes());
-        put(&[self.reply.is_some().into(), self.handles.len() as u8]);
         if let Some((_, correlation)) = self.reply {
             put(&correlation.to_le_bytes());
         }
@@ -93,45 +122,66 @@ impl<'a> Envelope<'a> {
                 }
             }
         }
-        if at < header.len() {
-            header[at..].fill(0);
-        }
+        header[at..].fill(0);
     }
 }
 
-/// The fixed part of an envelope that has been checked.
-#[derive(Clone, Copy)]
-pub(super) struct Header {
-    pub kind: u32,
-    pub length: usize,
-    replies: bool,
-    handles: usize,
-}
+/// The fixed part of an envelope that has been checked, as one word.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Header(u64);
 
 impl Header {
-    #[inline]
+    #[inline(always)]
     pub fn read(message: &[u8], home: &QueueAddress) -> Option<Self> {
-        let &[a, b, c, d, low, high, replies @ 0..=1, handles] = message.first_chunk()? else {
-            return None;
+        let header = Self(u64::from_le_bytes(*message.first_chunk()?));
+        let valid = match (header.length(), header.replies(), header.handle_count()) {
+            (FIXED, 0, 0) => true,
+            (LOCAL_REPLY, 1, 0) if message.len() >= LOCAL_REPLY && message[32] == AT_HOME => true,
+            _ => header.is_valid(message, home),
         };
-        let header = Self {
-            kind: u32::from_le_bytes([a, b, c, d]),
-            length: u16::from_le_bytes([low, high]).into(),
-            replies: replies == 1,
-            handles: handles.into(),
-        };
-        let count = usize::from(replies) + header.handles;
-        let valid = (FIXED..=message.len()).contains(&header.length)
-            && header.length.is_multiple_of(FIXED)
-            && header.handles <= Envelope::MAX_HANDLES
-            && (count == 0 || header.addresses(message, home).count() == count);
         valid.then_some(header)
     }
 
+    fn is_valid(self, message: &[u8], home: &QueueAddress) -> bool {
+        (FIXED..=message.len()).contains(&self.length())
+            && self.length().is_multiple_of(FIXED)
+            && self.replies() <= 1
+            && self.handle_count() <= Envelope::MAX_HANDLES
+            && self.addresses(message, home).count() == self.replies() + self.handle_count()
+    }
+
     #[inline]
+    pub fn kind(self) -> u32 {
+        self.0 as u32
+    }
+
+    #[inline]
+    pub fn length(self) -> usize {
+        usize::from((self.0 >> 32) as u16)
+    }
+
+    /// 1 if there is a reply address.
+    #[inline]
+    fn replies(self) -> usize {
+        usize::from((self.0 >> 48) as u8)
+    }
+
+    #[inline]
+    pub fn handle_count(self) -> usize {
+        (self.0 >> 56) as usize
+    }
+
+    /// The id in the reply address, and the correlation number.
+    #[inline]
+    pub fn reply_id(self, message: &[u8]) -> Option<(QueueId, u64)> {
+        let rest = message.get(FIXED..).filter(|_| self.replies() == 1)?;
+        let (correlation, rest) = rest.split_first_chunk()?;
+        Some((QueueId(u128::from_le_bytes(*rest.first_chunk()?)), u64::from_le_bytes(*correlation)))
+    }
+
     pub fn reply_to(self, message: &[u8], home: &QueueAddress) -> Option<(QueueAddress, u64)> {
-        let correlation = message.get(FIXED..).filter(|_| self.replies)?.first_chunk()?;
-        Some((self.addresses(message, home).next()?, u64::from_le_bytes(*correlation)))
+        let (_, correlation) = self.reply_id(message)?;
+        Some((self.addresses(message, home).next()?, correlation))
     }
 
     pub fn handles(
@@ -139,15 +189,14 @@ impl Header {
         message: &[u8],
         home: &QueueAddress,
     ) -> impl Iterator<Item = QueueAddress> {
-        self.addresses(message, home).skip(self.replies.into())
+        self.addresses(message, home).skip(self.replies())
     }
 
     /// Ends early at one that is malformed.
-    #[inline]
     fn addresses(self, message: &[u8], home: &QueueAddress) -> impl Iterator<Item = QueueAddress> {
-        let start = FIXED + usize::from(self.replies) * size_of::<u64>();
-        let mut rest = message.get(start..self.length).unwrap_or_default();
-        (0..usize::from(self.replies) + self.handles).map_while(move |_| {
+        let start = FIXED + self.replies() * size_of::<u64>();
+        let mut rest = message.get(start..self.length()).unwrap_or_default();
+        (0..self.replies() + self.handle_count()).map_while(move |_| {
             let id = QueueId(u128::from_le_bytes(*rest.split_off(..16)?.first_chunk()?));
             match *rest.split_off_first()? {
                 AT_HOME => Some(home.beside(id)),
@@ -181,6 +230,27 @@ mod tests {
     }
 
     #[test]
+    fn the_short_cut_writes_what_the_long_way_does() {
+        let (home, reply) = (at("london", 1), at("london", u128::MAX - 2));
+        let envelope = Envelope::new(7).reply_to(&reply, 5);
+        let short = encode(envelope, &home);
+        assert_eq!(envelope.measure_any(&home), Ok(short.len()));
+        let mut long = [&short[..FIXED], &[9; LOCAL_REPLY - FIXED]].concat();
+        envelope.write_addresses(&home, &mut long);
+        assert_eq!(short, long);
+        assert!(Header::read(&short, &home).unwrap().is_valid(&short, &home));
+        assert!(Header::read(&short[..LOCAL_REPLY - 1], &home).is_none());
+    }
+
+    #[test]
+    fn a_reply_address_on_a_node_with_a_short_name_keeps_it() {
+        let (home, reply) = (at("london", 1), at("lon", 2));
+        let bytes = encode(Envelope::new(7).reply_to(&reply, 5), &home);
+        assert_eq!(bytes.len(), LOCAL_REPLY);
+        assert_eq!(Header::read(&bytes, &home).unwrap().reply_to(&bytes, &home), Some((reply, 5)));
+    }
+
+    #[test]
     fn a_damaged_envelope_is_refused_or_read_whole() {
         let (home, reply, handles) = (at("a", 1), at("b", 2), [at("a", 3), at("far", 4)]);
         let good = encode(Envelope::new(7).reply_to(&reply, 5).handles(&handles), &home);
@@ -193,8 +263,8 @@ mod tests {
                 let mut bytes = good.clone();
                 bytes[index] = value;
                 if let Some(header) = Header::read(&bytes, &home) {
-                    assert_eq!(header.handles(&bytes, &home).count(), header.handles);
-                    assert_eq!(header.reply_to(&bytes, &home).is_some(), header.replies);
+                    assert_eq!(header.handles(&bytes, &home).count(), header.handle_count());
+                    assert_eq!(header.reply_to(&bytes, &home).is_some(), header.replies() == 1);
                 }
             }
         }

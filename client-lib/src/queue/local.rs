@@ -69,7 +69,7 @@ impl LocalReceiver {
     }
 
     /// Takes a message if one waits, and fails if no more can be expected.
-    #[inline]
+    #[inline(always)]
     pub fn take(&mut self) -> Result<bool, Error> {
         if self.taker.take() {
             return Ok(true);

@@ -11,7 +11,7 @@ use super::envelope::Header;
 use super::local::LocalReceiver;
 use super::remote::RemoteReceiver;
 use super::sleeper::Sleeper;
-use super::{Queue, QueueAddress, QueueError, QueueSender};
+use super::{Queue, QueueAddress, QueueError, QueueId, QueueSender};
 use crate::{Awaited, Error};
 
 /// How long a wait goes on before it also sleeps on a watched queue, whose bell rings for much else.
@@ -74,6 +74,8 @@ pub struct QueueReceiver {
     end: End,
     /// Whether the message that was taken last has been neither released nor given back.
     holding: bool,
+    /// That message's.
+    header: Header,
     sleeper: Sleeper,
     queue: Queue,
 }
@@ -84,7 +86,8 @@ impl QueueReceiver {
             Some(node) => End::Remote(RemoteReceiver::open(queue, node, prefetch)?),
             None => End::Local(LocalReceiver::open(&queue.client, queue.id())?),
         };
-        Ok(Self { end, holding: false, sleeper: Sleeper::new(&queue.client), queue: queue.clone() })
+        let (header, sleeper) = (Header::default(), Sleeper::new(&queue.client));
+        Ok(Self { end, holding: false, header, sleeper, queue: queue.clone() })
     }
 
     /// The queue.
@@ -98,7 +101,7 @@ impl QueueReceiver {
     /// # Errors
     /// [`Error::DriverGone`], and [`Error::Queue`]: [`QueueError::Flushed`] once a flushed queue is
     /// empty, and when the queue is destroyed, its node is lost or a message is malformed.
-    #[inline]
+    #[inline(always)]
     pub fn try_recv(&mut self) -> Result<Option<Received<'_>>, Error> {
         self.release();
         let taken = match &mut self.end {
@@ -180,14 +183,14 @@ impl QueueReceiver {
         outcome
     }
 
-    #[inline]
+    #[inline(always)]
     fn lend(&mut self) -> Result<Received<'_>, Error> {
         let Some(header) = Header::read(self.end.newest().0, &self.queue.address) else {
             self.end.release();
             return Err(QueueError::Malformed.into());
         };
-        self.holding = true;
-        Ok(Received { receiver: self, header, unwinding: thread::panicking() })
+        (self.holding, self.header) = (true, header);
+        Ok(Received { receiver: self, unwinding: thread::panicking() })
     }
 
     #[inline]
@@ -217,7 +220,6 @@ impl fmt::Debug for QueueReceiver {
 /// receive, or given back when the receiver is dropped.
 pub struct Received<'a> {
     receiver: &'a mut QueueReceiver,
-    header: Header,
     /// Whether a panic was under way before it was taken, and so is none of its doing.
     unwinding: bool,
 }
@@ -226,18 +228,29 @@ impl Received<'_> {
     /// The message's type, from its [`Envelope`](super::Envelope).
     #[inline]
     pub fn kind(&self) -> u32 {
-        self.header.kind
+        self.receiver.header.kind()
     }
 
     /// Where to reply, and the request's correlation number.
     #[inline]
     pub fn reply_to(&self) -> Option<(QueueAddress, u64)> {
-        self.header.reply_to(self.receiver.end.newest().0, &self.receiver.queue.address)
+        self.receiver.header.reply_to(self.receiver.end.newest().0, &self.receiver.queue.address)
+    }
+
+    /// As [`Self::reply_to`], without the work of making an address.
+    #[inline]
+    pub(crate) fn reply_id(&self) -> Option<(QueueId, u64)> {
+        self.receiver.header.reply_id(self.receiver.end.newest().0)
+    }
+
+    #[inline]
+    pub(crate) fn has_handles(&self) -> bool {
+        self.receiver.header.handle_count() > 0
     }
 
     /// The addresses that the sender passed.
     pub fn handles(&self) -> impl Iterator<Item = QueueAddress> {
-        self.header.handles(self.receiver.end.newest().0, &self.receiver.queue.address)
+        self.receiver.header.handles(self.receiver.end.newest().0, &self.receiver.queue.address)
     }
 
     /// Whether a receiver has held it before, and so may have acted on it.
@@ -247,7 +260,12 @@ impl Received<'_> {
     }
 
     /// Puts it back at the front of the queue, marked as redelivered.
-    pub fn give_back(self) {
+    pub fn give_back(mut self) {
+        self.put_back();
+    }
+
+    /// As [`Self::give_back`], for an owner that cannot give this up. It must not be read again.
+    pub(crate) fn put_back(&mut self) {
         self.receiver.give_back();
     }
 }
@@ -257,7 +275,7 @@ impl Deref for Received<'_> {
 
     #[inline]
     fn deref(&self) -> &[u8] {
-        &self.receiver.end.newest().0[self.header.length..]
+        &self.receiver.end.newest().0[self.receiver.header.length()..]
     }
 }
 

@@ -58,12 +58,13 @@ impl QueueSender {
     ///
     /// # Errors
     /// As for [`try_send`](Self::try_send) and [`send_with`](Self::send_with).
-    #[inline]
+    #[inline(always)]
     pub fn try_send_with(&mut self, envelope: Envelope, message: &[u8]) -> Result<(), Error> {
-        self.send_with(envelope, message, Duration::ZERO).map_err(|error| match error {
-            Error::TimedOut(_) | Error::Interrupted => OfferError::BackPressure.into(),
-            other => other,
-        })
+        match self.send_with(envelope, message, Duration::ZERO) {
+            Ok(()) => Ok(()),
+            Err(Error::TimedOut(_) | Error::Interrupted) => Err(OfferError::BackPressure.into()),
+            Err(other) => Err(other),
+        }
     }
 
     /// Sends a message, waiting up to `timeout` for room. `Duration::MAX` waits without limit.
@@ -81,7 +82,7 @@ impl QueueSender {
     /// # Errors
     /// As for [`send`](Self::send), and [`Error::Queue`] for an envelope with too many handles, or
     /// with an address that would mean nothing to a receiver on another node.
-    #[inline]
+    #[inline(always)]
     pub fn send_with(
         &mut self,
         envelope: Envelope,
@@ -107,7 +108,7 @@ impl QueueSender {
     ///
     /// # Errors
     /// As for [`send_with`](Self::send_with).
-    #[inline]
+    #[inline(always)]
     pub fn claim_with(
         &mut self,
         envelope: Envelope,
@@ -241,7 +242,7 @@ impl QueueClaim<'_> {
     ///
     /// # Errors
     /// Only for a queue on another node, as for [`QueueSender::send`].
-    #[inline]
+    #[inline(always)]
     pub fn commit(self) -> Result<(), Error> {
         match self.space {
             Space::Log(claim) => _ = claim.commit(),

@@ -167,15 +167,17 @@ impl Caller {
         request: &[u8],
         timeout: Duration,
     ) -> Result<(Call, Duration), Error> {
-        let (call, address) = (self.calls.open(self.sent)?, *self.replies.queue().address());
-        let envelope = envelope.reply_to(&address, call.number);
+        let number = self.calls.next_number()?;
         self.expect_server()?;
-        let left = match self.requests.try_send_with(envelope, request) {
+        let addressed = envelope.reply_to(self.replies.queue().address(), number);
+        let left = match self.requests.try_send_with(addressed, request) {
+            Ok(()) => timeout,
             Err(Error::Offer(OfferError::BackPressure)) => {
-                self.send_when_room(envelope, request, timeout)?
+                self.send_when_room(envelope, number, request, timeout)?
             }
-            sent => sent.map(|()| timeout)?,
+            Err(error) => return Err(error),
         };
+        let call = self.calls.open(self.sent);
         self.sent += 1;
         Ok((call, left))
     }
@@ -184,10 +186,12 @@ impl Caller {
     fn send_when_room(
         &mut self,
         envelope: Envelope,
+        number: u64,
         request: &[u8],
         timeout: Duration,
     ) -> Result<Duration, Error> {
-        let started = Instant::now();
+        let (started, address) = (Instant::now(), *self.replies.queue().address());
+        let envelope = envelope.reply_to(&address, number);
         let left = || timeout.saturating_sub(started.elapsed());
         loop {
             // Servers keep only so much for a caller that does not read.

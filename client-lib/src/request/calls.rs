@@ -106,16 +106,24 @@ impl Calls {
         Self { numbers, answers: vec![Answer::default()], newest: 0 }
     }
 
-    /// Starts looking at the newest call's place, so that one call at a time keeps to one buffer.
+    /// The number for the next call. It starts looking at the newest call's place, so that one call
+    /// at a time keeps to one buffer.
     #[inline]
-    pub fn open(&mut self, ordinal: u64) -> Result<Call, RequestError> {
+    pub fn next_number(&mut self) -> Result<u64, RequestError> {
         let (last, used) = (place_of(self.newest), self.answers.len());
         let free = (last..used).chain(0..last).find(|&at| self.numbers[at].load(Relaxed) == FREE);
         let place = free.map_or_else(|| self.grow(), Ok)?;
         self.newest = ((self.newest >> PLACE_BITS) + 1) << PLACE_BITS | place as u64;
+        Ok(self.newest)
+    }
+
+    /// Puts the call with the [last number](Self::next_number) in flight.
+    #[inline]
+    pub fn open(&mut self, ordinal: u64) -> Call {
+        let place = place_of(self.newest);
         self.numbers[place].store(self.newest, Relaxed);
         self.answers[place].outcome = None;
-        Ok(Call { numbers: Arc::clone(&self.numbers), number: self.newest, ordinal })
+        Call { numbers: Arc::clone(&self.numbers), number: self.newest, ordinal }
     }
 
     /// Returns the first of the new places.
@@ -140,7 +148,7 @@ impl Calls {
     pub fn accept(&mut self, message: Received) {
         // The next receive releases it, which is then no part of this call's time.
         let message = ManuallyDrop::new(message);
-        let (number, outcome) = match (message.reply_to(), <[u8; 8]>::try_from(&message[..])) {
+        let (number, outcome) = match (message.reply_id(), <[u8; 8]>::try_from(&message[..])) {
             (Some((_, number)), _) => (number, Ok(message.kind())),
             (None, Ok(number)) => (u64::from_le_bytes(number), Err(Notice::error(message.kind()))),
             (None, Err(_)) => return,
@@ -154,7 +162,9 @@ impl Calls {
             answer.bytes.clear();
             answer.bytes.extend_from_slice(&message);
             answer.handles.clear();
-            answer.handles.extend(message.handles());
+            if message.has_handles() {
+                answer.handles.extend(message.handles());
+            }
         }
     }
 

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::Replied;
 use super::courier::{Courier, Handover, Letter, open};
-use crate::{Client, Error, QueueAddress, QueueId, QueueSender};
+use crate::{Client, Error, QueueAddress, QueueId, QueueSender, Received};
 
 /// How many callers are remembered. The one that was answered longest ago makes way.
 const MOST_ROUTES: usize = 128;
@@ -40,21 +40,23 @@ impl Routes {
         Self { client: Arc::new(client.clone()), routes: BTreeMap::new(), letters: 0 }
     }
 
-    /// It waits for nothing but this host's driver, and for that only with a new caller.
-    #[inline]
-    pub fn send(&mut self, address: &QueueAddress, letter: Letter) -> Replied {
+    /// Answers `request`, whose reply address has this `id`. It waits for nothing but this host's
+    /// driver, and for that only with a new caller.
+    #[inline(always)]
+    pub fn send(&mut self, request: &Received, id: QueueId, letter: &Letter) -> Replied {
         self.letters += 1;
-        if let Some(Route { way: Way::Open(sender), used }) = self.routes.get_mut(&address.id())
+        if let Some(Route { way: Way::Open(sender), used }) = self.routes.get_mut(&id)
             && let Ok(replied) = letter.post(sender, Duration::ZERO)
         {
             *used = self.letters;
             return replied;
         }
-        self.send_slowly(address, &letter)
+        self.send_slowly(request, letter)
     }
 
     #[cold]
-    fn send_slowly(&mut self, address: &QueueAddress, letter: &Letter) -> Replied {
+    fn send_slowly(&mut self, request: &Received, letter: &Letter) -> Replied {
+        let Some((address, _)) = &request.reply_to() else { return Replied::Dropped };
         let way = self.routes.remove(&address.id()).map_or(Way::Closed, |route| route.way);
         if matches!(way, Way::Closed) {
             self.make_room();

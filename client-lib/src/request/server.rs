@@ -113,28 +113,14 @@ impl fmt::Debug for Server {
 /// Dropping it releases it and, if there was no reply, tells the caller so. If a panic drops it, or
 /// the process dies first, it goes to the next server.
 pub struct Request<'a> {
-    // Dropped first: the request is released only once it has an answer.
-    debt: Debt<'a>,
+    routes: RefCell<&'a mut Routes>,
+    /// Whether the caller is owed nothing more.
+    settled: Cell<bool>,
     message: Received<'a>,
 }
 
-/// What a caller is owed.
-struct Debt<'a> {
-    routes: RefCell<&'a mut Routes>,
-    caller: Option<(QueueAddress, u64)>,
-    settled: Cell<bool>,
-}
-
-impl Debt<'_> {
-    #[cold]
-    fn refuse(&self, notice: Notice) {
-        if let Some((address, number)) = self.caller.filter(|_| !self.settled.replace(true)) {
-            self.routes.borrow_mut().send(&address, Letter::Notice(notice, number));
-        }
-    }
-}
-
-impl Drop for Debt<'_> {
+impl Drop for Request<'_> {
+    /// The message is released after this, and so only once it has an answer.
     #[inline]
     fn drop(&mut self) {
         if !self.settled.get() && !thread::panicking() {
@@ -146,8 +132,7 @@ impl Drop for Debt<'_> {
 impl<'a> Request<'a> {
     #[inline]
     fn new(message: Received<'a>, routes: &'a mut Routes) -> Self {
-        let (routes, caller) = (RefCell::new(routes), message.reply_to());
-        Self { debt: Debt { routes, caller, settled: Cell::new(false) }, message }
+        Self { routes: RefCell::new(routes), settled: Cell::new(false), message }
     }
 
     /// The request's type, from its [`Envelope`].
@@ -182,29 +167,39 @@ impl<'a> Request<'a> {
     /// server's queue is too. Another reply can be tried then.
     #[inline]
     pub fn reply_with(&self, envelope: Envelope, reply: &[u8]) -> Result<Replied, Error> {
-        let Some((address, number)) = &self.debt.caller else { return Ok(Replied::Dropped) };
-        envelope.reply_to(address, *number).measure(address)?;
-        self.debt.settled.set(true);
+        let Some((id, number)) = self.message.reply_id() else { return Ok(Replied::Dropped) };
         let (kind, handles) = envelope.contents();
-        let letter =
-            Letter::Reply { number: *number, kind, handles: handles.into(), bytes: reply.into() };
-        Ok(self.debt.routes.borrow_mut().send(address, letter))
+        if !handles.is_empty() {
+            self.check_handles(handles)?;
+        }
+        self.settled.set(true);
+        let letter = Letter::Reply { number, kind, handles: handles.into(), bytes: reply.into() };
+        Ok(self.routes.borrow_mut().send(&self.message, id, &letter))
+    }
+
+    fn check_handles(&self, handles: &[QueueAddress]) -> Result<(), Error> {
+        let envelope = Envelope::default().handles(handles);
+        self.reply_address().map(|address| envelope.measure(&address)).transpose()?;
+        Ok(())
     }
 
     /// Puts it back at the front of the queue for any server, marked as redelivered.
-    pub fn give_back(self) {
-        self.debt.settled.set(true);
-        self.message.give_back();
+    pub fn give_back(mut self) {
+        self.settled.set(true);
+        self.message.put_back();
     }
 
-    #[cfg(feature = "serde")]
+    /// Sends `notice` in place of a reply, unless the caller has had an answer.
+    #[cold]
     pub(crate) fn refuse(&self, notice: Notice) {
-        self.debt.refuse(notice);
+        if let Some((id, number)) = self.message.reply_id().filter(|_| !self.settled.replace(true))
+        {
+            self.routes.borrow_mut().send(&self.message, id, &Letter::Notice(notice, number));
+        }
     }
 
-    #[cfg(feature = "serde")]
-    pub(crate) fn reply_address(&self) -> Option<&QueueAddress> {
-        self.debt.caller.as_ref().map(|(address, _)| address)
+    pub(crate) fn reply_address(&self) -> Option<QueueAddress> {
+        self.message.reply_to().map(|(address, _)| address)
     }
 }
 

@@ -71,7 +71,7 @@ impl Request<'_> {
     /// # Errors
     /// As for [`encode`](super::encode), but a local-only queue's callers take any address.
     pub fn reply_typed<T: Typed + Serialize>(&self, reply: &T) -> Result<Replied, Error> {
-        let scope = self.reply_address().map_or(Scope::Host, Scope::of);
+        let scope = self.reply_address().as_ref().map_or(Scope::Host, Scope::of);
         with_encoded(reply, scope, |bytes| self.reply_with(Envelope::new(T::TAG), bytes))
     }
 }

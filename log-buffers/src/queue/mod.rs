@@ -8,6 +8,7 @@
 //! Giving a message back marks it and moves the cursor back, so it is the next to be taken. That is
 //! the same whether its receiver does so, or the driver for one that has died.
 
+mod holdings;
 mod taker;
 
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};

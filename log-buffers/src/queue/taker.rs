@@ -1,8 +1,8 @@
 //! Taking messages from a queue, and releasing them.
 
-use std::collections::VecDeque;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 
+use super::holdings::{Held, Holdings};
 use super::{FRESH, IDLE, RELEASED, RETURNED};
 use crate::frame::{HEADER_LENGTH, LINE, PAD};
 use crate::log::mark_of;
@@ -16,21 +16,11 @@ pub const MAX_HELD: usize = 1024;
 /// Up to this depth every take measures the queue, and beyond it one in so many.
 const EXACT_DEPTH: (u64, u64) = (1024, 64);
 
-#[derive(Clone, Copy)]
-struct Held {
-    position: u64,
-    length: usize,
-    redelivered: bool,
-    /// The lowest position of this and of those taken after it.
-    lowest: u64,
-}
-
 /// One receiver's access to a queue. What it holds when it is dropped is given back.
 pub struct Taker {
     log: Log,
     slot: ReaderSlot,
-    /// In the order of their taking.
-    held: VecDeque<Held>,
+    held: Holdings,
     /// What the slot says.
     hold: u64,
 }
@@ -44,7 +34,7 @@ impl Taker {
         if !log.params().queue || !log.reader_words(slot).take_from(Owner::Taker) {
             return Err(JoinError::BadSlot);
         }
-        Ok(Self { log, slot, held: VecDeque::with_capacity(1), hold: IDLE })
+        Ok(Self { log, slot, held: Holdings::default(), hold: IDLE })
     }
 
     /// The queue's log.
@@ -63,6 +53,14 @@ impl Taker {
     /// [`Taker::newest`] then gives it.
     #[inline]
     pub fn take(&mut self) -> bool {
+        let position = self.log.cursor().position();
+        // So that the frame's first lines come over together with its mark, and not one by one.
+        self.log.region.prefetch(position);
+        self.log.region.prefetch(position.wrapping_add(LINE as u64));
+        self.is_committed(position) && self.take_committed()
+    }
+
+    fn take_committed(&mut self) -> bool {
         let mut taken = false;
         // Each round finds the cursor moved, by this receiver or another.
         for _ in 0..2 * self.log.params().capacity() / LINE {
@@ -102,11 +100,12 @@ impl Taker {
     /// Holds the log at `position`, where the cursor was, and returns whether it is still there.
     #[inline]
     fn secure(&mut self, position: u64) -> bool {
-        if self.held.front().is_some_and(|held| held.lowest <= position) {
+        let lowest = self.held.lowest();
+        if lowest <= position {
             return true;
         }
         // ORDER(secure): a writer that sees the cursor move on from here sees this hold.
-        self.move_hold(position, self.held.front().map_or(IDLE, |held| held.lowest));
+        self.move_hold(position, lowest);
         let secured = self.log.cursor().position() == position;
         if secured {
             // Relaxed: published by ORDER(death) when the frame is won.
@@ -148,10 +147,7 @@ impl Taker {
             }
         }
         let Some(redelivered) = message else { return false };
-        let later = self.held.iter_mut().rev().take_while(|held| held.lowest > position);
-        later.for_each(|held| held.lowest = position);
-        let length = head.length() - HEADER_LENGTH;
-        self.held.push_back(Held { position, length, redelivered, lowest: position });
+        self.held.push(Held { position, length: head.length() - HEADER_LENGTH, redelivered });
         if !redelivered {
             self.measure_depth(position, next);
         }
@@ -177,7 +173,7 @@ impl Taker {
     /// The message that was taken last, if it is still held, and whether it had been given back.
     #[inline]
     pub fn newest(&self) -> Option<(Message<'_>, bool)> {
-        let &Held { position, length, redelivered, .. } = self.held.back()?;
+        let &Held { position, length, redelivered } = self.held.newest()?;
         // SAFETY: the frame is committed, and the slot holds it until `&mut self` lets it go.
         let payload = unsafe { self.log.region.slice(position + HEADER_LENGTH as u64, length) };
         let (session, sequence) =
@@ -188,19 +184,26 @@ impl Taker {
     /// Is done for good with the `count` messages that it has held longest, or with all.
     #[inline]
     pub fn release(&mut self, count: usize) {
-        for held in self.held.drain(..count.min(self.held.len())) {
-            self.log.state_of(held.position).set(RELEASED);
-        }
+        self.set_oldest(count, RELEASED);
         self.hold_only_what_is_taken();
     }
 
     /// Gives back all that it holds, to be taken again by any receiver.
     pub fn give_back(&mut self) {
-        let Some(&Held { lowest, .. }) = self.held.front() else { return };
-        let count = self.held.len();
-        self.held.drain(..).for_each(|held| self.log.state_of(held.position).set(RETURNED));
-        self.log.rewind(lowest, count);
-        self.hold_only_what_is_taken();
+        let (lowest, count) = (self.held.lowest(), self.held.len());
+        if count > 0 {
+            self.set_oldest(count, RETURNED);
+            self.log.rewind(lowest, count);
+            self.hold_only_what_is_taken();
+        }
+    }
+
+    /// Lets go of up to `count` messages, leaving them in `state`.
+    #[inline]
+    fn set_oldest(&mut self, count: usize, state: u64) {
+        for position in (0..count).map_while(|_| self.held.pop()) {
+            self.log.state_of(position).set(state);
+        }
     }
 
     /// Shows whether it sleeps until a message comes. Relaxed: this is only reported.
@@ -218,7 +221,7 @@ impl Taker {
 
     #[inline]
     fn hold_only_what_is_taken(&mut self) {
-        let lowest = self.held.front().map_or(IDLE, |held| held.lowest);
+        let lowest = self.held.lowest();
         if lowest != self.hold {
             self.move_hold(lowest, lowest);
         }

@@ -99,6 +99,18 @@ impl Region {
         unsafe { &*self.marks.add(line) }
     }
 
+    /// Asks the processor to fetch the line at `position`, whoever is writing it.
+    #[inline]
+    pub fn prefetch(&self, position: u64) {
+        let _line = self.word(position).as_ptr();
+        #[cfg(target_arch = "x86_64")]
+        {
+            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+            // SAFETY: every x86-64 processor has the instruction, which is no access to memory.
+            unsafe { _mm_prefetch::<_MM_HINT_T0>(_line.cast()) };
+        }
+    }
+
     /// The index entry with this number, modulo the number of entries.
     #[inline]
     pub fn index(&self, entry: u64) -> &AtomicU64 {

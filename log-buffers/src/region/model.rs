@@ -116,6 +116,8 @@ impl Region {
         &self.0.marks[self.offset(position) / LINE]
     }
 
+    pub fn prefetch(&self, _: u64) {}
+
     pub fn index(&self, entry: u64) -> &AtomicU64 {
         &self.0.index[entry as usize % self.0.index.len()]
     }

@@ -131,6 +131,13 @@ impl Log {
             || (self.params().kind == LogKind::Shared && self.pins().any(|(_, pin)| pin <= floor))
     }
 
+    /// One look of a writer at whether the first term is needed. A writer takes three, and to
+    /// mislead them all would take more switches than a model can explore.
+    #[cfg(loom)]
+    pub fn is_first_term_held(&self) -> bool {
+        self.is_held(self.params().term_length as u64)
+    }
+
     /// The writers that are inside a claim, and where.
     pub(crate) fn pins(&self) -> impl Iterator<Item = (usize, u64)> {
         let trailer = self.trailer();

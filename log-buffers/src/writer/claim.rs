@@ -35,7 +35,7 @@ impl Writer {
     ///
     /// # Errors
     /// See [`Refusal`].
-    #[inline]
+    #[inline(always)]
     pub fn reserve_claim(&mut self, length: usize) -> Result<(), Refusal> {
         if length > self.max_payload {
             return Err(Refusal::TooLong { limit: self.max_payload });
@@ -70,7 +70,7 @@ impl Claim<'_> {
     }
 
     /// Publishes the message, and returns its number.
-    #[inline]
+    #[inline(always)]
     pub fn commit(self) -> Sequence {
         self.writer.open_claim = None;
         let end = self.writer.commit(self.reserved, WHOLE, self.length, || {});

@@ -97,6 +97,16 @@ fn a_message_that_is_being_given_back_is_not_overwritten() {
 }
 
 #[test]
+fn a_hold_that_passes_to_the_cursor_is_seen_in_one_place_or_the_other() {
+    check(2, || {
+        let (mut holder, other, _sender) = held_in_the_first_term();
+        let thread = spawn(move || holder.give_back());
+        assert!(other.log().is_first_term_held());
+        thread.join().unwrap();
+    });
+}
+
+#[test]
 fn what_a_dead_receiver_held_wakes_another() {
     check(2, || {
         let log = queue();
