@@ -8,6 +8,8 @@ use super::guard::Budget;
 use super::{TypeError, Typed, handle};
 use crate::{Error, QueueAddress, QueueError};
 
+/// The version of the format, which follows the tag.
+const VERSION: u8 = 1;
 /// The largest buffer that a thread keeps between messages.
 const KEPT: usize = 1 << 20;
 
@@ -50,6 +52,7 @@ pub(super) fn with_encoded<T: Typed + Serialize, R>(
     let mut buffer = BUFFER.try_with(Cell::take).unwrap_or_default();
     buffer.clear();
     buffer.extend(T::TAG.to_le_bytes());
+    buffer.push(VERSION);
     let (buffer, local) = handle::watch(|| postcard::to_extend(value, buffer));
     let buffer = buffer.map_err(|_| TypeError::Unsupported)?;
     if let (Some(id), Scope::Anywhere) = (local, scope) {
@@ -85,7 +88,11 @@ impl Decode for [u8] {
         if found != T::TAG {
             return Err(TypeError::WrongType { expected: T::TAG, found });
         }
-        let mut source = postcard::Deserializer::from_bytes(&self[size_of_val(&found)..]);
+        let mut source = match self[size_of_val(&found)..].split_first() {
+            Some((&VERSION, value)) => postcard::Deserializer::from_bytes(value),
+            Some((&found, _)) => return Err(TypeError::Version { found }),
+            None => return Err(TypeError::Truncated),
+        };
         let budget = Budget::new(self.len());
         let explain = |error| {
             budget.fault().unwrap_or(match error {

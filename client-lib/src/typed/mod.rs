@@ -26,8 +26,8 @@
 //! # Ok::<(), termline_client::Error>(())
 //! ```
 //!
-//! A message is the tag in four little-endian bytes, and then the value in the format of
-//! [postcard](https://docs.rs/postcard).
+//! A message is the tag in four little-endian bytes, a byte for the format's version, and then the
+//! value in the format of [postcard](https://docs.rs/postcard).
 
 mod codec;
 mod guard;
@@ -39,7 +39,8 @@ mod tests;
 
 pub use codec::{Decode, encode, tag_of};
 
-/// How deeply the values of a message may nest.
+/// How deeply the values of a message may nest for it to be decoded. Each value is a level, and the
+/// fields of an enum's struct or tuple variant are one more.
 pub const MAX_DEPTH: usize = 128;
 
 /// A type that is a whole message. The types of its fields need only serde's traits.
@@ -61,6 +62,10 @@ pub enum TypeError {
     )]
     #[non_exhaustive]
     WrongType { expected: u32, found: u32 },
+    /// The message is in a format that this release does not know.
+    #[error("the message has the format version {found}; decode it with a later release")]
+    #[non_exhaustive]
+    Version { found: u8 },
     /// An enum in the message has a variant that this program lacks. They count from 0.
     #[error("the message has the unknown variant {index}; update this program's copy of the type")]
     #[non_exhaustive]

@@ -34,12 +34,15 @@ fn samples() -> [Sample<'static>; 7] {
 }
 
 fn fault(body: &[u8]) -> TypeError {
-    [&[1, 2, 3, 4], body].concat().decode::<Sample>().unwrap_err()
+    [&[1, 2, 3, 4, 1], body].concat().decode::<Sample>().unwrap_err()
 }
 
 #[test]
 fn the_format_is_fixed() {
-    assert_eq!(encode(&Sample::Text("hi")).unwrap(), [1, 2, 3, 4, 1, 2, b'h', b'i']);
+    let stored = [1, 2, 3, 4, 1, 1, 2, b'h', b'i'];
+    assert_eq!(encode(&Sample::Text("hi")).unwrap(), stored);
+    assert_eq!(stored.decode(), Ok(Sample::Text("hi")));
+    assert_eq!([1, 2, 3, 4, 2, 0].decode::<Sample>(), Err(TypeError::Version { found: 2 }));
 }
 
 #[test]
@@ -103,5 +106,5 @@ fn a_type_that_needs_a_self_describing_format_is_refused() {
     }
     let encoded = encode(&Flat { rest: BTreeMap::new() });
     assert!(matches!(encoded, Err(Error::Type(TypeError::Unsupported))), "{encoded:?}");
-    assert_eq!([0, 0, 0, 0, 1, 0].decode::<Flat>().unwrap_err(), TypeError::Unsupported);
+    assert_eq!([0, 0, 0, 0, 1, 1, 0].decode::<Flat>().unwrap_err(), TypeError::Unsupported);
 }

@@ -123,7 +123,7 @@ fn a_value_is_recorded_and_a_local_address_travels_on_its_host() {
     assert_eq!(serde_json::from_str::<Order>(&json).unwrap(), secret);
     // That was no message, so the next one is not held to account for it.
     check(&typed::encode(&tea()).unwrap());
-    let short = [1, 0, 0, 0, 1, 1, 3, 7, 7, 7];
+    let short = [1, 0, 0, 0, 1, 1, 1, 3, 7, 7, 7];
     assert_eq!(short.decode::<Order>(), Err(TypeError::Malformed));
 }
 
