@@ -72,6 +72,7 @@ impl Subscription {
         // The first event is the session's start.
         self.poll_timeout(1, timeout, |_| {})?;
         self.circuit = self.sessions.active.first().map(|session| session.reader.log().clone());
+        self.sessions.closed = self.circuit.is_some();
         Ok(self.circuit.clone())
     }
 

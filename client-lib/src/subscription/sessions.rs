@@ -81,6 +81,8 @@ pub(super) struct Sessions {
     /// The sessions that a driver's end has broken off, for the next reattachment to report.
     broken: Vec<SessionId>,
     had_one: bool,
+    /// Whether it takes no further session. A circuit does not go on once it has ended.
+    pub closed: bool,
     driver_gone: bool,
     /// Whether the feed is not the first.
     reattached: bool,
@@ -105,6 +107,7 @@ impl Sessions {
             places: Places::default(),
             broken: Vec::new(),
             had_one: false,
+            closed: false,
             driver_gone: false,
             reattached: false,
             fragments,
@@ -195,6 +198,10 @@ impl Sessions {
     }
 
     fn admit(&mut self, mut joined: Joined, log: Log) -> Result<(), Error> {
+        if self.closed {
+            self.release(joined.log);
+            return Ok(());
+        }
         self.had_one = true;
         let id = log.params().session;
         if joined.resumed && self.active.iter().any(|session| session.id() == id) {

@@ -195,3 +195,20 @@ fn two_hundred_calls_leave_nothing_behind() {
         ["a", "b", "c"].map(descriptors).iter().zip(before).all(|(&now, before)| now <= before)
     });
 }
+
+#[test]
+fn a_circuit_that_has_timed_out_does_not_come_back() {
+    let mesh = Mesh::start("ab bc");
+    let listener = Listener::bind(&mesh["c"].client(), "desk").unwrap();
+    let impatient = CircuitOptions::new().outage(Duration::from_secs(3));
+    let [mut caller, mut taker] = call(&mesh["a"].client(), "c", &listener, impatient);
+    mesh["b"].driver().pause();
+    assert!(matches!(caller.recv(DEADLINE), Err(Error::CircuitEnded(EndReason::TimedOut))));
+    taker.send(b"late", DEADLINE).unwrap();
+    mesh["b"].driver().signal(Signal::CONT);
+    let outcome = wait_for("the other end to hear of it", || {
+        assert!(matches!(caller.try_recv(), Err(Error::CircuitEnded(EndReason::TimedOut))));
+        Some(taker.flush(Duration::ZERO)).filter(|it| !matches!(it, Err(Error::TimedOut(_))))
+    });
+    assert!(matches!(outcome, Err(Error::CircuitEnded(_))), "{outcome:?}");
+}
