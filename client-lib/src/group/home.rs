@@ -14,7 +14,7 @@ use super::{Group, GroupEvent, GroupMessage, Member, MemberId};
 use crate::control::check_group_name;
 use crate::{Circuit, Error};
 
-/// Where members call.
+/// Where members call. Its number is the version of all that a group's members and home say.
 pub const PORT: &str = "termline.groups.1";
 
 /// Lets members into a [`Home`], which ends once this is dropped and they have gone.

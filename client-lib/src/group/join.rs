@@ -14,6 +14,8 @@ use crate::{Circuit, CircuitError, CircuitOptions, Client, Error, LONE_NODE, Rea
 /// A driver starts its services when it is first asked for one, so a caller tries this often.
 const ATTEMPTS: u32 = 500;
 const PAUSE: Duration = Duration::from_millis(10);
+/// The least `timeout` of a channel.
+const MIN_OUTAGE: Duration = Duration::from_secs(3);
 
 /// Settings for joining a group.
 #[derive(Clone, Debug)]
@@ -47,7 +49,7 @@ impl GroupOptions {
     }
 
     /// How long this member and the home may be out of each other's reach before each takes the
-    /// other for dead. The default is 10 s.
+    /// other for dead. The default is 10 s, and the least is 3 s.
     pub fn outage(self, outage: Duration) -> Self {
         Self { outage, ..self }
     }
@@ -72,6 +74,12 @@ pub(super) fn call(
     timeout: Duration,
 ) -> Result<(Streams, Welcome), Error> {
     check_group_name(name).map_err(Error::invalid)?;
+    if options.outage < MIN_OUTAGE {
+        let outage = options.outage;
+        return Err(Error::invalid(format!(
+            "an outage is at least {MIN_OUTAGE:?}, not {outage:?}"
+        )));
+    }
     let began = Instant::now();
     let left = || timeout.saturating_sub(began.elapsed());
     let node = match client.node() {

@@ -69,7 +69,7 @@ impl Group {
         let bell = new_bell()?;
         let sleeper = Sleeper::new(&bell)?;
         let (mut streams, welcome) = join::call(client, name, &options, timeout)?;
-        welcome.members.iter().try_for_each(|member| streams.connect(welcome.id, member))?;
+        welcome.members.iter().for_each(|member| streams.meet(welcome.id, member.id));
         let state = Mutex::new(State {
             streams: Ok(streams),
             orderer: Orderer::new(options.order, &welcome),
@@ -103,8 +103,9 @@ impl Group {
     /// fails, nobody gets the message.
     ///
     /// # Errors
-    /// [`Error::TimedOut`], [`GroupError::Backlog`], [`GroupError::NoSuchMember`], and
-    /// [`Error::Offer`] for a message over [`MAX_MESSAGE`](Self::MAX_MESSAGE).
+    /// [`Error::TimedOut`], [`GroupError::Backlog`], [`GroupError::NoSuchMember`],
+    /// [`Error::Offer`] for a message over [`MAX_MESSAGE`](Self::MAX_MESSAGE), and as for
+    /// [`Client::publish`] when the first message to a member finds no room for a log.
     pub fn send(&self, to: To, payload: &[u8], timeout: Duration) -> Result<(), Error> {
         if payload.len() > Self::MAX_MESSAGE {
             return Err(OfferError::TooLong { limit: Self::MAX_MESSAGE }.into());
@@ -122,6 +123,7 @@ impl Group {
                 state.streams()?.ask(&Request::Send(to.clone(), payload.into()));
                 return Ok(());
             }
+            state.connect(self.id(), &to)?;
             let dispatch = state.orderer.send(to.clone(), payload);
             for (direct, members) in &dispatch.frames {
                 state.streams()?.send(direct, members);
@@ -184,8 +186,8 @@ impl Group {
         outcome
     }
 
-    /// Leaves: discards what is unread, and waits up to `timeout` until the others have all that
-    /// this member sent and the home has let it go.
+    /// Leaves: discards what is unread, and waits up to `timeout` until this member is
+    /// [flushed](Self::flush) and the home has let it go.
     ///
     /// # Errors
     /// [`Error::TimedOut`], after which the leaving goes on until the drop.

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use super::roster::Roster;
 use super::wire::{Direct, Epoch, Stamp, Welcome};
-use super::{GroupEvent, GroupMessage, MemberId, Order, To};
+use super::{GroupEvent, GroupMessage, Member, MemberId, Order, To};
 
 /// The bytes held back from one sender, past which its stream is left unread.
 const MAX_HELD: usize = 256 << 10;
@@ -68,6 +68,11 @@ impl Orderer {
 
     pub fn roster(&self) -> &Roster {
         &self.roster
+    }
+
+    /// The members that get a message for `to`, or a stub in its place.
+    pub fn concerned(&self, to: &To) -> impl Iterator<Item = &Member> {
+        self.roster.iter().filter(|member| self.causal || to.includes(member))
     }
 
     pub fn send(&mut self, to: To, payload: &[u8]) -> Dispatch {

@@ -11,7 +11,7 @@ use super::ordering::Orderer;
 use super::roster::Roster;
 use super::streams::Streams;
 use super::wire::Request;
-use super::{GroupError, GroupEvent, MemberId};
+use super::{GroupError, GroupEvent, MemberId, To};
 use crate::inbox::lock;
 use crate::{Error, Interrupter};
 
@@ -76,9 +76,19 @@ impl Unread {
     }
 }
 
+fn error_of(end: &Option<GroupError>) -> Error {
+    end.clone().map_or(Error::DriverGone, Error::Group)
+}
+
 impl State {
     pub fn streams(&mut self) -> Result<&mut Streams, Error> {
-        self.streams.as_mut().map_err(|end| end.clone().map_or(Error::DriverGone, Error::Group))
+        self.streams.as_mut().map_err(|end| error_of(end))
+    }
+
+    /// Opens the streams that a message from `me` needs.
+    pub fn connect(&mut self, me: MemberId, to: &To) -> Result<(), Error> {
+        let streams = self.streams.as_mut().map_err(|end| error_of(end))?;
+        self.orderer.concerned(to).try_for_each(|member| streams.connect(me, member))
     }
 
     fn turn(&mut self, me: MemberId) -> Result<bool, Error> {

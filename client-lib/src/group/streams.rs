@@ -23,7 +23,9 @@ pub(super) struct Streams {
     from_home: Inlet,
     /// From members on this node and on others; none in total order. A session's id is its member's.
     inlets: Vec<Inlet>,
-    outlets: BTreeMap<MemberId, Outlet>,
+    /// The other members, unless messages go through the home. A stream to one is opened by the
+    /// first send that needs it, so that a lack of memory fails that call and not the membership.
+    peers: BTreeMap<MemberId, Option<Outlet>>,
 }
 
 fn member_of(session: SessionId) -> MemberId {
@@ -37,18 +39,23 @@ impl Streams {
         (to_home, from_home): (Outlet, Inlet),
         inlets: Vec<Inlet>,
     ) -> Self {
-        Self { client, node, home, to_home, from_home, inlets, outlets: BTreeMap::new() }
+        Self { client, node, home, to_home, from_home, inlets, peers: BTreeMap::new() }
     }
 
-    /// Opens the stream from `me` to another member, unless messages go through the home.
-    pub fn connect(&mut self, me: MemberId, to: &Member) -> Result<(), Error> {
-        if self.inlets.is_empty() || to.id == me {
-            return Ok(());
+    /// Takes note of a member of `me`'s group.
+    pub fn meet(&mut self, me: MemberId, other: MemberId) {
+        if !self.inlets.is_empty() && other != me {
+            self.peers.insert(other, None);
         }
+    }
+
+    /// Opens the stream from `me` to a member, unless it is open or that member has gone.
+    pub fn connect(&mut self, me: MemberId, to: &Member) -> Result<(), Error> {
+        let Some(outlet @ None) = self.peers.get_mut(&to.id) else { return Ok(()) };
         let media =
             if to.node == self.node { "ipc".into() } else { format!("relay://{}", to.node) };
         let channel = format!("{media}?session-id={}&term-length={TERM_LENGTH}", me.0 as i32);
-        self.outlets.insert(to.id, Outlet::new(self.client.publish(channel, to.stream)?));
+        *outlet = Some(Outlet::new(self.client.publish(channel, to.stream)?));
         Ok(())
     }
 
@@ -58,13 +65,14 @@ impl Streams {
 
     pub fn send(&mut self, direct: &Direct, to: &[MemberId]) {
         let mut frame = None;
-        for (_, outlet) in self.outlets.iter_mut().filter(|(id, _)| to.contains(id)) {
+        let peers = self.peers.iter_mut().filter(|(id, _)| to.contains(id));
+        for outlet in peers.flat_map(|(_, outlet)| outlet) {
             outlet.push(frame.get_or_insert_with(|| encode(direct)));
         }
     }
 
     pub fn outlets(&mut self) -> impl Iterator<Item = &mut Outlet> {
-        self.outlets.values_mut().chain([&mut self.to_home])
+        self.peers.values_mut().flatten().chain([&mut self.to_home])
     }
 
     /// Writes what waits and, if `reading`, takes in what has come. Returns whether anything moved.
@@ -80,17 +88,18 @@ impl Streams {
         for (_, frame) in intake.frames {
             let event = decode(&frame)?;
             match &event {
-                GroupEvent::Joined(member) => self.connect(me, member)?,
+                GroupEvent::Joined(member) => self.meet(me, member.id),
                 GroupEvent::Left(gone) | GroupEvent::Failed(gone) => {
-                    self.outlets.remove(gone);
                     self.read(orderer, |_, id| if id == *gone { WHOLE_LOG } else { 0 })?;
+                    self.peers.remove(gone);
                 }
                 _ => {}
             }
             orderer.on_home(event);
         }
         if let Some(reason) = intake.end {
-            if self.node != self.home && !self.client.is_connected() {
+            // A driver that stops ends its logs before its connections, so it is asked.
+            if self.node != self.home && matches!(self.client.node(), Err(Error::DriverGone)) {
                 return Err(Error::DriverGone);
             }
             return Err(GroupError::HomeLost { node: self.home.clone(), reason }.into());
@@ -112,10 +121,12 @@ impl Streams {
                 intake => intake?,
             };
             progress |= intake.progress;
-            for (session, frame) in intake.frames {
+            // What comes after a member's departure may begin in the middle of a frame.
+            let is_peer = |session| self.peers.contains_key(&member_of(session));
+            for (session, frame) in intake.frames.into_iter().filter(|it| is_peer(it.0)) {
                 orderer.on_direct(member_of(session), decode(&frame)?);
             }
-            inlet.retain(|session| self.outlets.contains_key(&member_of(session)));
+            inlet.retain(is_peer);
         }
         Ok(progress)
     }
@@ -123,7 +134,7 @@ impl Streams {
     /// Asks for a bell when [`turn`](Self::turn) has work or, if `flushing`, an outlet is flushed.
     pub fn arm(&self, flushing: bool) -> impl Iterator<Item = &Bell> {
         let inlets = self.inlets.iter().chain([&self.from_home]).flat_map(Inlet::arm);
-        let outlets = self.outlets.values().chain([&self.to_home]);
+        let outlets = self.peers.values().flatten().chain([&self.to_home]);
         inlets.chain(outlets.flat_map(move |outlet| outlet.arm(flushing)))
     }
 }

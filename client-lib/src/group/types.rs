@@ -8,6 +8,7 @@ use termline_log::EndReason;
 
 /// The order in which a group delivers. It is fixed when the group is created.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+#[non_exhaustive]
 pub enum Order {
     /// Each sender's messages come in the order in which it sent them.
     Fifo,
@@ -125,8 +126,8 @@ pub enum GroupError {
     /// The addressee never was a member, or is none any more.
     #[error("the group has no member {0}; see its member list")]
     NoSuchMember(MemberId),
-    /// The call would have waited, perhaps for this very member: its buffer is full, and no other
-    /// thread has been receiving. Nothing was sent.
+    /// The call would have waited, perhaps for this very member: its buffer is full, and the last
+    /// thread to receive, if any, was the caller's. Nothing was sent.
     #[error("this member's buffer of events is full; receive them, then try again")]
     Backlog,
     /// The home's driver stopped, died or stayed out of reach. The group is over.

@@ -107,6 +107,51 @@ fn a_dead_node_is_an_event_and_a_dead_home_an_error() {
 }
 
 #[test]
+fn a_member_that_fails_in_the_middle_of_a_message_harms_no_other() {
+    let mesh = Mesh::start("ab");
+    let options = GroupOptions::new(Order::Fifo).home("a");
+    let [doomed, slow, witness] = gather(["a", "b", "a"].map(|node| &mesh[node]), &options);
+    let (id, long) = (doomed.id(), vec![0xff; 1_000_000]);
+    let send = || doomed.send(To::Member(slow.id()), &long, Duration::from_millis(300));
+    assert!((0..100).any(|_| matches!(send(), Err(Error::TimedOut(_)))));
+    drop(doomed);
+    assert_eq!(next(&witness), GroupEvent::Failed(id));
+    while next(&slow) != GroupEvent::Failed(id) {}
+    // Its driver delivers the rest of its log even so.
+    let is_left = |host: &Host| host.stats().sessions.iter().any(|it| it.session == id.0 as i32);
+    wait_until("its stream to be read to the end", || !mesh.hosts().any(is_left));
+    witness.send(To::All, b"on", DEADLINE).unwrap();
+    assert_eq!(message(&slow).1, b"on");
+}
+
+#[test]
+fn a_lack_of_room_for_a_stream_fails_one_send_and_no_member() {
+    let host = Host::start();
+    let [first, second] = gather([&host; 2], &GroupOptions::new(Order::Causal));
+    let (logs, aside) = (host.dir().join("logs"), host.dir().join("aside"));
+    std::fs::rename(&logs, &aside).unwrap();
+    assert!(matches!(first.send(To::All, b"refused", DEADLINE), Err(Error::Refused { .. })));
+    std::fs::rename(&aside, &logs).unwrap();
+    first.send(To::All, b"next", DEADLINE).unwrap();
+    assert!([first, second].iter().all(|group| message(group).1 == b"next"));
+}
+
+#[test]
+fn a_members_own_driver_is_not_taken_for_the_home() {
+    let mut mesh = Mesh::start("ab");
+    let options = GroupOptions::new(Order::Total).home("a");
+    let groups = gather([&mesh["b"]; 8], &options);
+    let _ = mesh["b"].stop_driver(Signal::TERM);
+    for group in groups {
+        let end = std::iter::repeat_with(|| group.recv(DEADLINE)).find_map(Result::err);
+        assert!(matches!(end, Some(Error::DriverGone)), "{end:?}");
+    }
+    let hasty = options.outage(Duration::from_secs(1));
+    let refusal = Group::join_with(&mesh["a"].client(), "g", hasty, DEADLINE).unwrap_err();
+    assert!(refusal.to_string().contains("at least 3s, not 1s"), "{refusal}");
+}
+
+#[test]
 fn circuits_work_without_a_mesh() {
     let host = Host::start();
     let (client, caller) = (host.client(), host.client());
