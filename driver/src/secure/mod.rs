@@ -115,7 +115,16 @@ impl Vault {
         }
         let unproven = || self.links.iter().filter(|(_, link)| !link.is_proven());
         if self.links.len() >= MAX_LINKS.0 || unproven().count() >= MAX_LINKS.1 {
-            let oldest = unproven().map(|(_, link)| link.used_at).min()?;
+            let Some(oldest) = unproven().map(|(_, link)| link.used_at).min() else {
+                self.complain(now, || {
+                    format!(
+                        "a new peer is shut out at the limit of {} encrypted peers; \
+                         spread them over more drivers",
+                        MAX_LINKS.0
+                    )
+                });
+                return None;
+            };
             self.retain(|link| link.is_proven() || link.used_at > oldest);
         }
         let index = self.links.insert(Link::new(socket, peer, now));

@@ -40,6 +40,8 @@ fn keygen_makes_a_private_file_and_never_replaces_one() {
     assert_ne!(key, new_key());
     host.run(&["keygen", "key"]).error(1, &["exists", "--add"]);
     assert_eq!(std::fs::read(&path).unwrap(), key);
+    std::fs::set_permissions(&path, PermissionsExt::from_mode(0o644)).unwrap();
+    assert!(host.run(&["keygen", "--add", "key"]).exited(0).stderr.contains("every user can read"));
 
     host.write("bad", "# a comment\nhunter2\n");
     let outcome = host.run(&["driver", "--key-file", "bad"]);

@@ -4,7 +4,7 @@ use std::fs;
 use std::thread;
 use std::time::Duration;
 
-use termline_client::{Awaited, Client, Error, OfferError};
+use termline_client::{Awaited, Client, Error, OfferError, Publication, Subscription};
 use termline_driver::{Driver, DriverOptions};
 
 use crate::support::{DEADLINE, Host, Signal, free_address, wait_until};
@@ -107,14 +107,20 @@ fn a_killed_driver_ends_blocked_calls_after_what_was_published() {
     assert!(matches!(client.publish("ipc", 1), Err(Error::DriverGone)));
 }
 
+/// Both ends of a UDP stream on one driver.
+fn udp_loop(driver: &Driver) -> (Client, Subscription, Publication) {
+    let (client, channel) =
+        (Client::connect_to(driver.dir()).unwrap(), format!("udp://{}", free_address()));
+    let (subscription, publication) =
+        (client.subscribe(&channel, 1).unwrap(), client.publish(&channel, 1).unwrap());
+    (client, subscription, publication)
+}
+
 #[test]
 fn a_stepped_driver_moves_data_only_when_stepped() {
     let dir = tempfile::tempdir().unwrap();
     let (driver, mut stepper) = Driver::stepped(DriverOptions::new().dir(dir.path())).unwrap();
-    let (client, channel) =
-        (Client::connect_to(driver.dir()).unwrap(), format!("udp://{}", free_address()));
-    let (mut subscription, mut publication) =
-        (client.subscribe(&channel, 1).unwrap(), client.publish(&channel, 1).unwrap());
+    let (client, mut subscription, mut publication) = udp_loop(&driver);
     let mut step_until = |what, done: &mut dyn FnMut() -> bool| {
         wait_until(what, || {
             stepper.wait(Duration::from_millis(100));
@@ -135,10 +141,7 @@ fn a_stepped_driver_moves_data_only_when_stepped() {
 fn a_socket_that_has_had_lone_datagrams_coalesces_again_when_bulk_data_comes() {
     let dir = tempfile::tempdir().unwrap();
     let (driver, mut stepper) = Driver::stepped(DriverOptions::new().dir(dir.path())).unwrap();
-    let (client, channel) =
-        (Client::connect_to(driver.dir()).unwrap(), format!("udp://{}", free_address()));
-    let (mut subscription, mut publication) =
-        (client.subscribe(&channel, 1).unwrap(), client.publish(&channel, 1).unwrap());
+    let (client, mut subscription, mut publication) = udp_loop(&driver);
     let deadline = std::time::Instant::now() + DEADLINE;
     let mut pass = |message: &[u8]| {
         let mut sent = false;
