@@ -27,11 +27,11 @@ const PORT_WAIT: Duration = Duration::from_secs(3);
 #[derive(Clone)]
 pub struct Client {
     shared: Arc<Shared>,
+    interrupter: Interrupter,
 }
 
 struct Shared {
     options: ClientOptions,
-    interrupter: Interrupter,
     /// The newest. Handles keep the one that they were added on until they reattach.
     connection: Mutex<Arc<Connection>>,
 }
@@ -63,7 +63,7 @@ impl Client {
         let dir = dir.map_err(|error| Error::io(format!("use {:?}", options.dir), error))?;
         let (options, interrupter) = (options.dir(dir), Interrupter::new()?);
         let connection = Mutex::new(Arc::new(Connection::open(&options, &interrupter)?));
-        Ok(Self { shared: Arc::new(Shared { options, interrupter, connection }) })
+        Ok(Self { shared: Arc::new(Shared { options, connection }), interrupter })
     }
 
     /// If the driver has stopped, waits up to `timeout` for another in the same directory, and goes
@@ -97,7 +97,7 @@ impl Client {
                 }
                 outcome => return outcome,
             };
-            self.shared.interrupter.check()?;
+            self.interrupter.check()?;
             let Some(left) = timeout.checked_sub(started.elapsed()) else { return Err(error) };
             std::thread::sleep(pause.min(left));
             pause = (pause * 2).min(BACK_OFF.1);
@@ -107,7 +107,7 @@ impl Client {
     /// A connection that has taken the place of `old`, whose news is then complete.
     fn successor(&self, old: &Arc<Connection>) -> Result<Arc<Connection>, Error> {
         if self.connection().inbox.is_closed() {
-            let new = Arc::new(Connection::open(&self.shared.options, &self.shared.interrupter)?);
+            let new = Arc::new(Connection::open(&self.shared.options, &self.interrupter)?);
             let mut newest = lock(&self.shared.connection);
             // Another thread may have been quicker.
             if newest.inbox.is_closed() {
@@ -127,7 +127,12 @@ impl Client {
 
     /// Something that can end the waits of this client's publications and subscriptions.
     pub fn interrupter(&self) -> Interrupter {
-        self.shared.interrupter.clone()
+        self.interrupter.clone()
+    }
+
+    /// A clone whose waits an interrupt does not end, for work that a shutdown has to finish.
+    pub(crate) fn uninterruptible(&self) -> Self {
+        Self { shared: Arc::clone(&self.shared), interrupter: self.interrupter.sibling() }
     }
 
     /// Adds an exclusive publication: a new session with one writer.

@@ -27,6 +27,11 @@ impl Interrupter {
         Ok(Self { interrupted: Arc::default(), bell, watches: Arc::default() })
     }
 
+    /// One that hears the driver's news as this does, and is not interrupted with it.
+    pub(crate) fn sibling(&self) -> Self {
+        Self { interrupted: Arc::default(), bell: self.bell.clone(), watches: Arc::default() }
+    }
+
     /// From now on, their calls fail with [`Error::Interrupted`] rather than wait, and so do those
     /// that are waiting. Whatever needs no wait still works.
     pub fn interrupt(&self) {

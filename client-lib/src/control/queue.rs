@@ -1,4 +1,5 @@
-//! What is said about queues.
+//! What is said about queues. It also passes between nodes, which may be of different releases, so
+//! a new field needs a new variant.
 
 use borsh::{BorshDeserialize, BorshSerialize};
 

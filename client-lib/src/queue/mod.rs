@@ -12,6 +12,7 @@ mod sleeper;
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 pub use address::{QueueAddress, QueueId};
 pub use envelope::Envelope;
@@ -205,12 +206,24 @@ impl Queue {
     /// # Errors
     /// As for [`find_on`](Self::find_on).
     pub fn stats(&self) -> Result<QueueStats, Error> {
-        let answer = self.ask(QueueCommand::Find(QueueKey::Id(self.id().0)))?;
+        self.stats_within(self.client.options().timeout)
+    }
+
+    /// As [`Self::stats`], giving another node `timeout` to answer.
+    pub(crate) fn stats_within(&self, timeout: Duration) -> Result<QueueStats, Error> {
+        let find = QueueCommand::Find(QueueKey::Id(self.id().0));
+        let answer = match self.remote_node() {
+            Some(node) => remote::ask(&self.client, node, &find, timeout)?,
+            None => self.ask(find)?,
+        };
         Ok(QueueStats::of(&facts(answer)?))
     }
 
     /// Refuses all further messages. Receivers take what is left, and then get
     /// [`QueueError::Flushed`] rather than wait.
+    ///
+    /// It also refuses messages that are on their way from another node, so
+    /// [flush their senders](QueueSender::flush) first.
     ///
     /// # Errors
     /// As for [`find_on`](Self::find_on).
@@ -261,7 +274,7 @@ fn by_name(name: &str) -> Result<QueueCommand, Error> {
 
 fn ask(client: &Client, remote: Option<&str>, command: QueueCommand) -> Result<Answer, Error> {
     match remote {
-        Some(node) => remote::ask(client, node, &command),
+        Some(node) => remote::ask(client, node, &command, client.options().timeout),
         None => client.request(Command::Queue(command)),
     }
 }

@@ -59,7 +59,7 @@ impl QueueOptions {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct QueueStats {
-    /// The messages that wait for a receiver.
+    /// The messages that wait for a receiver. Past the first 65,536, dropped claims count too.
     pub messages: u64,
     /// The most that have: exact up to 1,024, and beyond that within 64.
     pub peak_messages: u64,

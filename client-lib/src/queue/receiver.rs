@@ -130,7 +130,8 @@ impl QueueReceiver {
     /// From another node, the news can overtake the last message that such a receiver sent.
     ///
     /// # Errors
-    /// [`QueueError::NoReceiver`], and as for [`recv`](Self::recv) and [`QueueSender::receivers`].
+    /// [`QueueError::NoReceiver`], [`QueueError::Flushed`] at the news that messages of `watched`
+    /// reached another node too late, and as for [`recv`](Self::recv) and [`QueueSender::receivers`].
     #[inline]
     pub fn recv_watching(
         &mut self,
@@ -157,6 +158,8 @@ impl QueueReceiver {
         let mut both = woken.then(|| Sleeper::new(&self.queue.client));
         let sleeper = both.as_mut().unwrap_or(&mut self.sleeper);
         let (end, mut patience, mut waiting) = (&mut self.end, sleeper.patience(timeout), false);
+        let refused = |watched: Option<&QueueSender>| watched.map(QueueSender::refused);
+        let refused_before = refused(watched.as_deref());
         let mut until_taken = || loop {
             // Before the take, which then finds all that a receiver sent before it left.
             let receivers = watched.as_mut().map(|watched| watched.receivers());
@@ -165,6 +168,9 @@ impl QueueReceiver {
             }
             if receivers.transpose()? == Some(0) {
                 return Err(QueueError::NoReceiver.into());
+            }
+            if refused(watched.as_deref()) != refused_before {
+                return Err(QueueError::Flushed.into());
             }
             let watched = watched.as_deref().filter(|_| woken);
             let logs = [end.log(), watched.map_or(end.log(), QueueSender::news)];

@@ -17,12 +17,12 @@ enum End {
     Remote(Box<RemoteSender>),
 }
 
-/// Puts messages in a [`Queue`]. It belongs to one thread at a time. Dropping it closes it; what it
-/// sent is still delivered.
+/// Puts messages in a [`Queue`]. It belongs to one thread at a time. Dropping it closes it.
 ///
 /// On the queue's own host a send neither allocates nor locks, and makes a system call only to wake
 /// a sleeping receiver. From another node a message is on its way when the call returns, and
-/// [`flush`](Self::flush) confirms that it is in the queue.
+/// [`flush`](Self::flush) confirms that it is in the queue. A drop waits up to two seconds for that;
+/// the rest is still delivered, unless the queue ends first.
 pub struct QueueSender {
     end: End,
     address: QueueAddress,
@@ -45,7 +45,8 @@ impl QueueSender {
         &self.address
     }
 
-    /// Sends a message if that can be done at once.
+    /// Sends a message if that can be done at once. To another node, one of over 2 MiB may have
+    /// to be written as it travels, which needs [`send`](Self::send).
     ///
     /// # Errors
     /// [`OfferError::BackPressure`] while the queue is full, and as for [`send`](Self::send).
@@ -158,6 +159,30 @@ impl QueueSender {
             End::Local(local) => local.receivers(),
             End::Remote(remote) => remote.receivers(),
         }
+    }
+
+    /// Has it not wait when it is dropped.
+    pub(crate) fn without_linger(mut self) -> Self {
+        if let End::Remote(remote) = &mut self.end {
+            remote.lingers = false;
+        }
+        self
+    }
+
+    /// How long to try again, for a caller that waits in slices and whose last send ran out of one.
+    pub(crate) fn next_slice(&self, slice: Duration) -> Duration {
+        match &self.end {
+            End::Local(_) => slice,
+            End::Remote(remote) => remote.next_slice(slice),
+        }
+    }
+
+    /// Asks for a ring when the queue ends, and gives the bells that tell of that, of the driver's
+    /// end and of an interrupt. Call [`Self::receivers`] before sleeping.
+    #[doc(hidden)]
+    pub fn expect_end(&self) -> impl Iterator<Item = &termline_log::Bell> {
+        self.expect_news();
+        self.news().bell().into_iter().chain([self.sleeper.interrupt_bell()])
     }
 
     /// How many of the last messages reached another node after its queue had been flushed, as of

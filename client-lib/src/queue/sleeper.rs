@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use termline_log::Log;
+use termline_log::{Bell, Log};
 
 use crate::wait::{Patience, Step, Waiter};
 use crate::{Awaited, Client, Error, Interrupter};
@@ -23,6 +23,10 @@ impl Sleeper {
     #[inline]
     pub fn patience(&self, timeout: Duration) -> Patience {
         Patience::new(timeout, self.spin)
+    }
+
+    pub fn interrupt_bell(&self) -> &Bell {
+        self.interrupter.bell()
     }
 
     /// Takes one step of waiting for `awaited`. `arm` asks for the bells of `logs` to ring.

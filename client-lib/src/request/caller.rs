@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::calls::{Call, Calls, MOST_CALLS, Reply};
 use crate::{
     Awaited, Envelope, Error, OfferError, Queue, QueueError, QueueOptions, QueueReceiver,
-    QueueSender,
+    QueueSender, Reason,
 };
 
 /// How long replies are still expected once the servers are gone. They come by another way than
@@ -94,7 +94,7 @@ impl Caller {
         // So that a reply can carry the same handles as a request.
         let replies = replies.local_only(queue.address().node().is_none());
         Ok(Self {
-            requests: queue.sender()?,
+            requests: queue.sender()?.without_linger(),
             replies: Queue::temporary_with(queue.client(), replies)?.receiver()?,
             queue: queue.clone(),
             calls: Calls::new(limit),
@@ -168,7 +168,7 @@ impl Caller {
         timeout: Duration,
     ) -> Result<(Call, Duration), Error> {
         let number = self.calls.next_number()?;
-        self.expect_server()?;
+        let timeout = self.expect_server(timeout)?;
         let addressed = envelope.reply_to(self.replies.queue().address(), number);
         let left = match self.requests.try_send_with(addressed, request) {
             Ok(()) => timeout,
@@ -193,28 +193,39 @@ impl Caller {
         let (started, address) = (Instant::now(), *self.replies.queue().address());
         let envelope = envelope.reply_to(&address, number);
         let left = || timeout.saturating_sub(started.elapsed());
+        let mut slice = LOOK;
         loop {
             // Servers keep only so much for a caller that does not read.
             while self.take_reply()? {}
-            match self.requests.send_with(envelope, request, left().min(LOOK)) {
-                Err(Error::TimedOut(_)) if !left().is_zero() => self.expect_server()?,
+            match self.requests.send_with(envelope, request, left().min(slice)) {
+                Err(Error::TimedOut(_)) if !left().is_zero() => _ = self.expect_server(left())?,
                 sent => return sent.map(|()| left()),
             }
+            slice = self.requests.next_slice(slice);
         }
     }
 
+    /// Fails if there is none, and else returns what is left of the time.
     #[inline]
-    fn expect_server(&mut self) -> Result<(), Error> {
-        // News of a first server may still be on its way from another node, so that is asked.
-        if self.requests.receivers()? == 0 {
-            match self.queue.stats()? {
-                stats if stats.flushed => return Err(QueueError::Flushed.into()),
-                stats if stats.receivers == 0 => return Err(QueueError::NoReceiver.into()),
-                _ => {}
-            }
-        }
+    fn expect_server(&mut self, timeout: Duration) -> Result<Duration, Error> {
+        let left =
+            if self.requests.receivers()? == 0 { self.ask_for_server(timeout)? } else { timeout };
         self.deserted = None;
-        Ok(())
+        Ok(left)
+    }
+
+    /// News of a first server may still be on its way from another node.
+    #[cold]
+    fn ask_for_server(&self, timeout: Duration) -> Result<Duration, Error> {
+        let (started, most) = (Instant::now(), self.queue.client().options().timeout);
+        match self.queue.stats_within(timeout.max(GRACE).min(most)) {
+            Ok(stats) if stats.flushed => Err(QueueError::Flushed.into()),
+            Ok(stats) if stats.receivers > 0 => Ok(timeout.saturating_sub(started.elapsed())),
+            Ok(_) | Err(Error::Refused { reason: Reason::Unreachable, .. }) => {
+                Err(QueueError::NoReceiver.into())
+            }
+            Err(error) => Err(error),
+        }
     }
 
     /// The reply to `call`, if it has come. Those to other calls are kept for them.
@@ -246,10 +257,6 @@ impl Caller {
                 return Err(Error::TimedOut(Awaited::Reply));
             }
             let received = match self.deserted {
-                // No bell tells of a request that another node has refused.
-                None if self.queue.remote_node().is_some() => {
-                    self.replies.recv_watching(&mut self.requests, left.min(GRACE))
-                }
                 None => self.replies.recv_watching(&mut self.requests, left),
                 Some(_) => self.replies.recv(left.min(LOOK)),
             };

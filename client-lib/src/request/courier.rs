@@ -129,7 +129,10 @@ impl Drop for Courier {
 }
 
 pub(super) fn open(client: &Client, address: &QueueAddress) -> Option<QueueSender> {
-    Queue::open(client, address).and_then(|queue| queue.sender()).ok()
+    Queue::open(client, address)
+        .and_then(|queue| queue.sender())
+        .ok()
+        .map(QueueSender::without_linger)
 }
 
 impl Bag {
@@ -151,10 +154,11 @@ impl Shared {
     /// Returns with the bag locked, so that no letter is added after the last look.
     fn deliver(&self, sender: Option<QueueSender>) -> (MutexGuard<'_, Bag>, Option<QueueSender>) {
         let Some(mut sender) = sender else { return (self.bag(), None) };
-        let mut bag = self.bag();
+        let (mut bag, mut slice) = (self.bag(), LOOK);
         while let Some(letter) = bag.letters.pop_front().filter(|_| !bag.dismissed) {
             drop(bag);
-            let posted = letter.post(&mut sender, LOOK);
+            let posted = letter.post(&mut sender, slice);
+            slice = if posted.is_ok() { LOOK } else { sender.next_slice(slice) };
             bag = self.bag();
             match posted {
                 Ok(_) => bag.memory -= letter.memory(),

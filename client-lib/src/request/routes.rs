@@ -37,7 +37,7 @@ pub(super) struct Routes {
 
 impl Routes {
     pub fn new(client: &Client) -> Self {
-        Self { client: Arc::new(client.clone()), routes: BTreeMap::new(), letters: 0 }
+        Self { client: Arc::new(client.uninterruptible()), routes: BTreeMap::new(), letters: 0 }
     }
 
     /// Answers `request`, whose reply address has this `id`. It waits for nothing but this host's

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use rustix::event::epoll::{self, CreateFlags, Event, EventData, EventFlags};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
-use termline_client::Publication;
+use termline_log::Bell;
 
 use super::Failure;
 use super::signals::TICK;
@@ -23,7 +23,7 @@ pub struct Input {
     quiet: bool,
 }
 
-/// Goes off when a publication has news, so that a quiet [`Input`] can sleep until then.
+/// Goes off when a publication or a queue has news, so that a quiet [`Input`] can sleep until then.
 #[derive(Clone)]
 pub struct Alarm(Arc<OwnedFd>);
 
@@ -33,13 +33,11 @@ impl Alarm {
         Ok(Self(Arc::new(set)))
     }
 
-    pub fn watch(&self, publication: &Publication) -> Result<(), Failure> {
+    pub fn watch<'a>(&self, mut bells: impl Iterator<Item = &'a Bell>) -> Result<(), Failure> {
         let flags = EventFlags::IN | EventFlags::ET;
-        publication.bells().try_for_each(|bell| {
-            match epoll::add(&self.0, bell, EventData::new_u64(0), flags) {
-                Ok(()) | Err(Errno::EXIST) => Ok(()),
-                Err(error) => Err(Failure::io("watch the stream")(error)),
-            }
+        bells.try_for_each(|bell| match epoll::add(&self.0, bell, EventData::new_u64(0), flags) {
+            Ok(()) | Err(Errno::EXIST) => Ok(()),
+            Err(error) => Err(Failure::io("watch the stream")(error)),
         })
     }
 

@@ -9,7 +9,7 @@ use termline_client::{Client, Error, Queue, QueueError, QueueOptions, QueueSende
 
 use super::console::{Stdout, counted, note, print, print_json};
 use super::format::{Format, MessageReader, MessageWriter, Next};
-use super::input::Input;
+use super::input::{Alarm, Input};
 use super::table::table;
 use super::{Failure, signals};
 
@@ -131,7 +131,8 @@ fn send(client: &Client, queue: &Queue, format: Format, count: u64) -> Result<()
     let (mut sender, mut sent) = (queue.sender()?, 0);
     signals::catch()?;
     signals::interrupt(client);
-    let mut input = MessageReader::new(Input::open(None)?, format);
+    let alarm = Alarm::new()?;
+    let mut input = MessageReader::new(Input::open(None)?.with_alarm(alarm.clone()), format);
     let mut send_all = || {
         while sent < count {
             if signals::interrupted() {
@@ -143,7 +144,10 @@ fn send(client: &Client, queue: &Queue, format: Format, count: u64) -> Result<()
                     sent += 1;
                 }
                 // This notices the end of the queue or of its driver while the input is quiet.
-                Next::Pending => _ = sender.receivers()?,
+                Next::Pending => {
+                    alarm.watch(sender.expect_end())?;
+                    sender.receivers()?;
+                }
                 Next::End => break,
             }
         }

@@ -23,7 +23,7 @@ impl Calls {
         client: &Client,
         listener: &Listener,
         reporter: &Reporter,
-        serve: fn(&Client, Incoming) -> Result<(), Error>,
+        serve: impl FnOnce(&Client, Incoming) -> Result<(), Error> + Clone + Send + 'static,
     ) {
         let Self { thread: name, what, limit } = self;
         let mut threads: Vec<JoinHandle<()>> = Vec::new();
@@ -35,7 +35,7 @@ impl Calls {
                 ));
                 continue;
             }
-            let client = client.clone();
+            let (client, serve) = (client.clone(), serve.clone());
             let thread = thread::Builder::new().name(name.into()).spawn(move || {
                 if let Err(error) = serve(&client, request) {
                     tracing::debug!("one of the {what} for other nodes has ended: {error}");

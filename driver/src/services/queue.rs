@@ -42,7 +42,10 @@ impl Service {
     fn take_calls(&self, reporter: &Reporter) {
         let what = "queue senders and receivers";
         let calls = Calls { thread: "termline-queue", what, limit: MAX_PROXIES };
-        calls.take(&self.client, &self.listener, reporter, serve);
+        let own = reporter.clone();
+        calls.take(&self.client, &self.listener, reporter, move |client, request| {
+            serve(client, request, |problem| own.note(problem))
+        });
     }
 
     fn answer_commands(&self) {

@@ -1,7 +1,5 @@
 //! `termline replay --follow`, across term files and restarts, and with many followers.
 
-use std::fs;
-
 use termline_log::archive::Timestamp;
 
 use crate::record::publish;
@@ -73,15 +71,7 @@ fn a_follower_sees_exactly_the_recording_when_the_recorder_dies_in_mid_flow() {
 fn an_idle_follower_sleeps_in_the_kernel() {
     let host = recording_in_short_terms();
     let follower = follower(&host);
-    let status = || fs::read_to_string(format!("/proc/{}/status", follower.id())).unwrap();
-    // One that spun or polled would never be seen asleep, and unswitched, so many times running.
-    let (mut last, mut still) = (String::new(), 0);
-    wait_until("the follower to stay asleep", || {
-        let now = status();
-        still = if now == last && now.contains("State:\tS") { still + 1 } else { 0 };
-        last = now;
-        still == 8
-    });
+    follower.wait_until_asleep();
     publish(&host, "ipc", 1..2);
     assert_ends_with_exactly(follower, b"0\n1\n");
 }

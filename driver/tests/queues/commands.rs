@@ -73,3 +73,26 @@ fn stat_shows_a_queue_and_its_idle_receiver() {
         "{text}"
     );
 }
+
+#[test]
+fn a_sender_with_quiet_input_ends_with_its_queue_or_its_driver() {
+    let mut mesh = Mesh::start("ab");
+    let start = |mesh: &Mesh, name| {
+        mesh["a"].run(&["queue", "create", name]).success();
+        ["a", "b"].map(|node| {
+            let sender = mesh[node].spawn(&["queue", "send", name, "--node", "a"]);
+            sender.wait_until_asleep();
+            sender
+        })
+    };
+    let senders = start(&mesh, "destroyed");
+    mesh["a"].run(&["queue", "destroy", "destroyed", "--force"]).success();
+    for sender in senders {
+        sender.wait().error(1, &["destroyed"]);
+    }
+
+    for (sender, node) in start(&mesh, "orphaned").into_iter().zip(["a", "b"]) {
+        drop(mesh[node].stop_driver(Signal::KILL));
+        sender.wait().error(1, &["driver"]);
+    }
+}

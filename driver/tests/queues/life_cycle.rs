@@ -131,3 +131,16 @@ fn a_restart_ends_a_queue_and_both_its_ends_are_told() {
     host.start_driver(&[]);
     assert_eq!(refusal(Queue::find(&host.client(), "jobs")), Reason::NotFound);
 }
+
+#[test]
+fn a_deep_queue_is_counted_right_without_a_look_at_each_message() {
+    let host = crate::support::Host::start();
+    let options = termline_client::QueueOptions::new().capacity(12 << 20);
+    let queue = Queue::create_with(&host.client(), "jobs", options).unwrap();
+    let (mut sender, mut holder) = (queue.sender().unwrap(), queue.receiver().unwrap());
+    (0..150_000).for_each(|_| sender.try_send(b"job").unwrap());
+    let (held, mut other) = (holder.try_recv().unwrap().unwrap(), queue.receiver().unwrap());
+    (0..70_000).for_each(|_| drop(other.try_recv().unwrap().unwrap()));
+    held.give_back();
+    assert_eq!(queue.stats().unwrap().messages, 80_000);
+}

@@ -8,8 +8,8 @@ use termline_client::{
     Reason,
 };
 
-use crate::support::{DEADLINE, Mesh, Signal};
-use crate::{queue_error, refusal, wait_for_stats};
+use crate::support::{DEADLINE, Mesh, Signal, wait_until};
+use crate::{SMALL, queue_error, refusal, wait_for_stats};
 
 /// A mesh, and a queue on its node `b` as that node and node `a` see it.
 fn shared_queue() -> (Mesh, Queue, Queue) {
@@ -51,6 +51,53 @@ fn a_clean_close_loses_and_repeats_nothing() {
         wait_for_stats(&afar, |stats| (stats.receivers, stats.senders) == (0, 0));
     }
     afar.destroy(false).unwrap();
+}
+
+#[test]
+fn a_flush_does_not_overtake_a_sender_that_was_dropped() {
+    let mesh = Mesh::start("ab");
+    let client = mesh["a"].client();
+    for name in ["1", "2", "3"] {
+        let queue = Queue::create_with(&client, name, QueueOptions::new().node("b")).unwrap();
+        let mut sender = queue.sender().unwrap();
+        (0..20_000).for_each(|_| sender.send(b"job", DEADLINE).unwrap());
+        drop(sender);
+        queue.flush().unwrap();
+        assert_eq!(queue.stats().unwrap().messages, 20_000);
+    }
+}
+
+#[test]
+fn the_driver_tells_of_messages_that_a_flush_has_shut_out() {
+    let mesh = Mesh::start("ab");
+    let options = QueueOptions::new().node("b").capacity(SMALL);
+    let queue = Queue::create_with(&mesh["a"].client(), "jobs", options).unwrap();
+    let mut sender = queue.sender().unwrap();
+    // Four to a term, so three find no room.
+    (0..19).for_each(|_| sender.send(&[0; 16_000], DEADLINE).unwrap());
+    wait_for_stats(&queue, |stats| stats.messages == 16);
+    queue.flush().unwrap();
+    assert_eq!(queue_error(sender.flush(DEADLINE)), QueueError::Flushed);
+    drop(sender);
+    mesh["b"].driver().wait_for_note("flushed before 3 of node a's messages got in");
+}
+
+#[test]
+fn what_was_fetched_over_a_circuit_that_has_ended_is_marked() {
+    let (mut mesh, home, afar) = shared_queue();
+    let mut sender = home.sender().unwrap();
+    (0..2).for_each(|n| sender.try_send(&[n]).unwrap());
+    let mut receiver = afar.receiver_with_prefetch(8).unwrap();
+    let first = receiver.recv(DEADLINE).unwrap();
+    assert!(!first.is_redelivered());
+    let stats = |mesh: &Mesh| mesh["a"].stats().sessions.into_iter().find(|it| it.kind == "image");
+    // The proxy's answer, and the two messages.
+    wait_until("the second message", || stats(&mesh).unwrap().sequence >= 3);
+    drop(mesh["b"].stop_driver(Signal::TERM));
+    wait_until("the circuit's end", || stats(&mesh).unwrap().ended.is_some());
+    drop(first);
+    let second = receiver.recv(DEADLINE).unwrap();
+    assert_eq!((&*second, second.is_redelivered()), (&[1][..], true));
 }
 
 #[test]

@@ -85,6 +85,20 @@ impl Process {
         wait_until(&format!("{} to stop", self.name), || self.is_paused());
     }
 
+    /// Waits until its main thread has slept for half a second without being woken.
+    #[track_caller]
+    pub fn wait_until_asleep(&self) {
+        let (mut last, mut since) = (String::new(), std::time::Instant::now());
+        wait_until("the command to stay asleep", || {
+            // It holds the counts of switches.
+            let now = std::fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
+            if now != last || !now.contains("State:\tS") {
+                (last, since) = (now, std::time::Instant::now());
+            }
+            since.elapsed().as_millis() > 500
+        });
+    }
+
     pub fn is_paused(&self) -> bool {
         let threads = std::fs::read_dir(format!("/proc/{}/task", self.id())).unwrap();
         let status =

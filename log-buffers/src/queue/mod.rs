@@ -32,6 +32,9 @@ const FRESH: u64 = 0;
 const RETURNED: u64 = 0x100;
 const RELEASED: u64 = 0x200;
 
+/// A census looks at so many messages that nobody has taken: as many as fit the default capacity.
+const CENSUS_LOOKS: u64 = 65_536;
+
 /// How a queue stands. The numbers are read one after another while messages keep moving.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Census {
@@ -118,13 +121,9 @@ impl Log {
         self.trailer().roster.discarded.load(Relaxed) != 0
     }
 
-    /// Counts a queue's messages and waiters. It looks at every message that waits.
+    /// Counts a queue's messages and waiters.
     pub fn census(&self) -> Census {
-        let waits = |&position: &u64| {
-            self.frame_at(position).is_some_and(|head| head.kind() == DATA)
-                && matches!(self.state_of(position).get(), FRESH | RETURNED)
-        };
-        let messages = self.frames_from(self.cursor().position()).filter(waits).count() as u64;
+        let messages = self.count_messages();
         let roster = &self.trailer().roster;
         // Relaxed: these are only reported.
         Census {
@@ -134,6 +133,25 @@ impl Log {
             peak_waiters: roster.peak_waiters.load(Relaxed),
             returned: roster.returned.load(Relaxed),
         }
+    }
+
+    /// Beyond [`CENSUS_LOOKS`] it goes by sequences, and so counts dropped claims too.
+    fn count_messages(&self) -> u64 {
+        let (mut fresh, mut returned) = (0, 0);
+        let is_message = |&at: &u64| self.frame_at(at).is_some_and(|head| head.kind() == DATA);
+        for position in self.frames_from(self.cursor().position()).filter(is_message) {
+            match self.state_of(position).get() {
+                // Frames are won in order, so all after this one wait too.
+                FRESH if fresh == CENSUS_LOOKS => {
+                    let rest = self.tail().1.0.saturating_sub(self.sequence_at(position));
+                    return rest.saturating_add(fresh + returned);
+                }
+                FRESH => fresh += 1,
+                RETURNED => returned += 1,
+                _ => {}
+            }
+        }
+        fresh + returned
     }
 
     fn waiters(&self) -> u64 {

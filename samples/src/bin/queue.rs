@@ -15,6 +15,8 @@ fn main() -> anyhow::Result<()> {
     for job in 1..=10u8 {
         sender.send(&[job], Duration::from_secs(60))?;
     }
+    // From another node, this waits until all of them are in the queue.
+    sender.flush(Duration::from_secs(60))?;
     drop(sender);
     // The workers finish what waits, and are then released.
     queue.flush()?;

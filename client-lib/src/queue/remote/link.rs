@@ -106,6 +106,11 @@ impl Link {
         Ok(parse(message.payload(), &self.node)?.0)
     }
 
+    /// The other end's.
+    pub fn node(&self) -> &str {
+        &self.node
+    }
+
     /// The error for a record that does not belong.
     pub fn garbled(&self) -> Error {
         garbled(&self.node)

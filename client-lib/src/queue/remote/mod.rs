@@ -2,13 +2,16 @@
 //!
 //! The queue's driver answers commands in datagrams. For each sender or receiver it takes a circuit,
 //! whose greeting is the command that would open one locally, and runs a proxy at its own end.
+//! The number in a port's name is the version of all that passes it, envelopes included.
 
 mod link;
 mod proxy;
 mod receiver;
 mod sender;
+#[cfg(test)]
+mod tests;
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 pub use proxy::serve;
 pub(super) use receiver::RemoteReceiver;
@@ -19,9 +22,9 @@ use crate::error::Printable;
 use crate::{CircuitOptions, Client, DatagramSocket, Delivery, Error, Reason};
 
 /// The port that takes commands.
-pub const COMMAND_PORT: &str = "termline.queue.commands";
+pub const COMMAND_PORT: &str = "termline.queue.commands.1";
 /// The port that takes senders and receivers.
-pub const PORT: &str = "termline.queue";
+pub const PORT: &str = "termline.queue.1";
 
 /// The settings of either end of a circuit, which carries a queue's longest message and a record.
 pub fn circuit_options() -> CircuitOptions {
@@ -29,9 +32,13 @@ pub fn circuit_options() -> CircuitOptions {
 }
 
 /// Has `node` carry out a command.
-pub(super) fn ask(client: &Client, node: &str, command: &QueueCommand) -> Result<Answer, Error> {
+pub(super) fn ask(
+    client: &Client,
+    node: &str,
+    command: &QueueCommand,
+    timeout: Duration,
+) -> Result<Answer, Error> {
     let (socket, began) = (DatagramSocket::ephemeral(client)?, Instant::now());
-    let timeout = client.options().timeout;
     let unreachable = |problem: &str| Error::Refused {
         reason: Reason::Unreachable,
         message: format!("node {node} {problem}; check its driver, and `termline routes`"),

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use termline_log::{MAX_HELD, Refusal};
+use termline_log::{EndReason, MAX_HELD, Refusal};
 
 use super::link::{Link, Record, State};
 use super::{check_shared, encode, refusal};
@@ -18,15 +18,25 @@ const PEER_TIMEOUT: Duration = Duration::from_secs(60);
 /// How soon a status that found no room is tried again.
 const RETRY_INTERVAL: Duration = Duration::from_millis(100);
 
-/// Serves one call until the caller leaves.
+/// Serves one call until the caller leaves. `warn` hears of messages that a flush has shut out.
 ///
 /// # Errors
 /// With why the circuit ended.
-pub fn serve(client: &Client, request: Incoming) -> Result<(), Error> {
+pub fn serve(client: &Client, request: Incoming, warn: impl FnOnce(String)) -> Result<(), Error> {
     match borsh::from_slice(request.greeting()) {
         Ok(QueueCommand::Send(id)) => {
             let (link, local) = admit(client, request, id, LocalSender::open)?;
-            SenderProxy { local, link, pending: None, accepted: 0, told: None }.run(client)
+            let mut proxy =
+                SenderProxy { local, link, pending: None, accepted: 0, shut_out: 0, told: None };
+            let outcome = proxy.run(client);
+            if proxy.shut_out > 0 {
+                let (count, node, id) = (proxy.shut_out, proxy.link.node(), QueueId(id));
+                warn(format!(
+                    "the queue {id} was flushed before {count} of node {node}'s messages got in, \
+                     and they are lost; flush the senders before the queue"
+                ));
+            }
+            outcome
         }
         Ok(QueueCommand::Receive(id)) => {
             let (link, local) = admit(client, request, id, LocalReceiver::open)?;
@@ -67,12 +77,14 @@ struct SenderProxy {
     /// A message that has found no room. The circuit is not read meanwhile, which holds the sender.
     pending: Option<Vec<u8>>,
     accepted: u64,
+    /// The messages that came after a flush.
+    shut_out: u64,
     /// What the last status said, unless another has been asked for.
     told: Option<(u32, State)>,
 }
 
 impl SenderProxy {
-    fn run(mut self, client: &Client) -> Result<(), Error> {
+    fn run(&mut self, client: &Client) -> Result<(), Error> {
         let (mut sleeper, mut patience) = (Sleeper::new(client), None);
         loop {
             let told = self.tell()?;
@@ -118,8 +130,12 @@ impl SenderProxy {
                 }
                 return Ok(is_new);
             }
-            // The next status says so.
-            Err(Refusal::Ended(_)) => {}
+            // The next status says so, if the sender is still there.
+            Err(Refusal::Ended(reason)) => {
+                let flushed =
+                    reason == EndReason::Closed && !self.local.writer.log().is_discarded();
+                self.shut_out += u64::from(flushed);
+            }
             Err(other) => return Err(self.local.explain(other)),
         }
         self.pending = None;

@@ -198,7 +198,9 @@ impl Account {
                 _ if self.recalls > 0 => {}
                 Record::Message { redelivered } => {
                     bytes.clone_into(&mut newest.0);
-                    (newest.1, self.holding) = (redelivered, true);
+                    // Once the circuit has ended, the proxy has given it to another receiver.
+                    let repeated = redelivered || self.link.incoming.ended().is_some();
+                    (newest.1, self.holding) = (repeated, true);
                     (self.outstanding, self.empty) = (self.outstanding - 1, None);
                     self.heard = Instant::now();
                     return Ok(true);

@@ -10,11 +10,16 @@ use crate::{Awaited, Error, Queue};
 
 /// The circuit has the queue's term length, so that a message is sent in one go, but at most this.
 const MAX_TERM_LENGTH: usize = 4 << 20;
+/// How long a sender that is dropped waits for its messages to be in the queue.
+const LINGER: Duration = Duration::from_secs(2);
+/// Enough for the longest message at 10 Mbit/s.
+const LONGEST_SLICE: Duration = Duration::from_secs(60);
 
 pub(crate) struct RemoteSender {
     link: Link,
     /// The message that is being built.
     pub buffer: Vec<u8>,
+    pub lingers: bool,
     sent: u64,
     /// These three are as last heard.
     accepted: u64,
@@ -29,6 +34,7 @@ impl RemoteSender {
         let mut sender = Self {
             link,
             buffer: Vec::new(),
+            lingers: true,
             sent: 0,
             accepted: 0,
             receivers: 0,
@@ -68,6 +74,13 @@ impl RemoteSender {
         Ok(())
     }
 
+    /// A message that may not fit in a term is written as it travels, and starts over after a
+    /// timeout. So it gets through only if the time grows.
+    pub fn next_slice(&self, slice: Duration) -> Duration {
+        let streamed = self.buffer.len() > MAX_TERM_LENGTH / 2;
+        if streamed { LONGEST_SLICE.min(2 * slice) } else { slice }
+    }
+
     pub fn flush(&mut self, timeout: Duration) -> Result<(), Error> {
         let began = Instant::now();
         if self.accepted < self.sent {
@@ -97,5 +110,14 @@ impl RemoteSender {
 
     pub fn news(&self) -> &Log {
         &self.link.incoming
+    }
+}
+
+impl Drop for RemoteSender {
+    fn drop(&mut self) {
+        // So that a flush of the queue that follows does not overtake them.
+        if self.lingers {
+            let _ = self.flush(LINGER);
+        }
     }
 }

@@ -130,7 +130,7 @@ impl Publisher {
         reader: &mut MessageReader<Input>,
         alarm: Alarm,
     ) -> Result<(), Failure> {
-        self.alarm.insert(alarm).watch(&self.publication)?;
+        self.alarm.insert(alarm).watch(self.publication.bells())?;
         let mut limit = self.publication.max_message();
         loop {
             self.check_signals()?;
@@ -168,7 +168,7 @@ impl Publisher {
         }
         self.earlier = self.published;
         self.watch = ReachWatch::start(&self.channel, &self.publication);
-        self.alarm.as_ref().map_or(Ok(()), |alarm| alarm.watch(&self.publication))
+        self.alarm.as_ref().map_or(Ok(()), |alarm| alarm.watch(self.publication.bells()))
     }
 
     #[inline]

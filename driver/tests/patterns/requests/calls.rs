@@ -155,3 +155,17 @@ fn a_server_keeps_senders_for_only_so_many_callers() {
     crate::support::wait_until("the oldest senders to close", || senders() == 128);
     assert_eq!(inboxes[0].stats().unwrap().messages, 2);
 }
+
+#[test]
+fn a_request_and_a_reply_far_longer_than_a_circuits_log_get_through() {
+    let (mesh, capacity) = (Mesh::start("ab bc"), 192 << 20);
+    let options = termline_client::QueueOptions::new().capacity(capacity);
+    let home = Queue::create_with(&mesh["c"].client(), "service", options).unwrap();
+    let (mut server, long) = (Server::new(&home).unwrap(), [1, 2, 3].repeat(10 << 20));
+    let options = CallerOptions::new().reply_capacity(capacity);
+    let mut caller = Caller::new_with(&find(&mesh["a"].client()), options).unwrap();
+    thread::scope(|scope| {
+        scope.spawn(|| echo(&mut server));
+        assert!(*caller.call(&long, DEADLINE).unwrap() == long);
+    });
+}

@@ -11,6 +11,7 @@ here_and_there! {
     the_last_servers_death_is_an_error
     a_dead_servers_request_goes_to_another
     a_reply_outlives_its_server
+    a_reply_outlives_an_interrupt_of_its_server
     a_destroyed_or_flushed_queue_is_an_error
     a_stopped_driver_is_an_error
     a_full_queue_is_not_waited_for_once_its_server_is_dead
@@ -66,6 +67,18 @@ fn a_reply_outlives_its_server(site: Site) {
     let (mut server, mut caller) = (site.server(), site.caller());
     let call = caller.start(b"", DEADLINE).unwrap();
     server.serve(DEADLINE, |_| "last words").unwrap();
+    drop(server);
+    assert_eq!(&*caller.wait(&call, DEADLINE).unwrap(), b"last words");
+}
+
+fn a_reply_outlives_an_interrupt_of_its_server(site: Site) {
+    let client = site.home().client();
+    let (mut server, mut caller) = (Server::new(&find(&client)).unwrap(), site.caller());
+    let call = caller.start(b"", DEADLINE).unwrap();
+    let request = server.recv(DEADLINE).unwrap();
+    client.interrupter().interrupt();
+    request.reply(b"last words").unwrap();
+    drop(request);
     drop(server);
     assert_eq!(&*caller.wait(&call, DEADLINE).unwrap(), b"last words");
 }
@@ -149,4 +162,12 @@ fn a_callers_dead_node_does_not_hold_the_server_up() {
     let call = caller.start(b"", DEADLINE).unwrap();
     server.serve(DEADLINE, |_| "alive").unwrap();
     assert_eq!(&*caller.wait(&call, DEADLINE).unwrap(), b"alive");
+}
+
+#[test]
+fn a_node_that_had_no_server_and_is_silent_is_taken_to_have_none() {
+    let site = Site::start(true);
+    let mut caller = site.caller();
+    site.home().driver().pause();
+    assert_eq!(queue_error(caller.call(b"", Duration::ZERO)), QueueError::NoReceiver);
 }
