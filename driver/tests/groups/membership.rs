@@ -111,7 +111,7 @@ fn a_member_that_fails_in_the_middle_of_a_message_harms_no_other() {
     let mesh = Mesh::start("ab");
     let options = GroupOptions::new(Order::Fifo).home("a");
     let [doomed, slow, witness] = gather(["a", "b", "a"].map(|node| &mesh[node]), &options);
-    let (id, long) = (doomed.id(), vec![0xff; 1_000_000]);
+    let (id, long) = (doomed.id(), vec![0xff; 150_000]);
     let send = || doomed.send(To::Member(slow.id()), &long, Duration::from_millis(300));
     assert!((0..100).any(|_| matches!(send(), Err(Error::TimedOut(_)))));
     drop(doomed);

@@ -1,11 +1,11 @@
 //! What is different about a queue on another node.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use termline_client::control::{QueueCommand, queue_service};
 use termline_client::{
     Circuit, CircuitOptions, DatagramSocket, Envelope, Error, Queue, QueueError, QueueOptions,
-    Reason,
+    QueueSender, Reason,
 };
 
 use crate::support::{DEADLINE, Mesh, Signal, wait_until};
@@ -53,28 +53,29 @@ fn a_clean_close_loses_and_repeats_nothing() {
     afar.destroy(false).unwrap();
 }
 
-#[test]
-fn a_flush_does_not_overtake_a_sender_that_was_dropped() {
-    let mesh = Mesh::start("ab");
-    let client = mesh["a"].client();
-    for name in ["1", "2", "3"] {
-        let queue = Queue::create_with(&client, name, QueueOptions::new().node("b")).unwrap();
-        let mut sender = queue.sender().unwrap();
-        (0..20_000).for_each(|_| sender.send(b"job", DEADLINE).unwrap());
-        drop(sender);
-        queue.flush().unwrap();
-        assert_eq!(queue.stats().unwrap().messages, 20_000);
-    }
-}
-
-#[test]
-fn the_driver_tells_of_messages_that_a_flush_has_shut_out() {
+/// A small queue on node `b`, and a sender on node `a` whose last 3 of 19 messages find no room.
+fn overfilled() -> (Mesh, Queue, QueueSender) {
     let mesh = Mesh::start("ab");
     let options = QueueOptions::new().node("b").capacity(SMALL);
     let queue = Queue::create_with(&mesh["a"].client(), "jobs", options).unwrap();
     let mut sender = queue.sender().unwrap();
-    // Four to a term, so three find no room.
-    (0..19).for_each(|_| sender.send(&[0; 16_000], DEADLINE).unwrap());
+    (0..19).for_each(|n| sender.send(&[n; 16_000], DEADLINE).unwrap());
+    (mesh, queue, sender)
+}
+
+#[test]
+fn a_dropped_sender_waits_for_its_messages_but_not_for_good() {
+    let (_mesh, queue, sender) = overfilled();
+    let began = Instant::now();
+    drop(sender);
+    assert!(began.elapsed() >= Duration::from_secs(2));
+    let mut receiver = queue.receiver().unwrap();
+    (0..19).for_each(|n| assert_eq!(receiver.recv(DEADLINE).unwrap()[0], n));
+}
+
+#[test]
+fn the_driver_tells_of_messages_that_a_flush_has_shut_out() {
+    let (mesh, queue, mut sender) = overfilled();
     wait_for_stats(&queue, |stats| stats.messages == 16);
     queue.flush().unwrap();
     assert_eq!(queue_error(sender.flush(DEADLINE)), QueueError::Flushed);

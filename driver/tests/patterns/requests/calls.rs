@@ -6,7 +6,7 @@ use std::time::Duration;
 use termline_client::{Awaited, CallerOptions, Replied, RequestError};
 
 use super::*;
-use crate::support::wait_for;
+use crate::support::{Signal, wait_for};
 
 here_and_there! {
     callers_and_servers_share_a_queue_and_calls_end_in_any_order
@@ -166,6 +166,13 @@ fn a_request_and_a_reply_far_longer_than_a_circuits_log_get_through() {
     let mut caller = Caller::new_with(&find(&mesh["a"].client()), options).unwrap();
     thread::scope(|scope| {
         scope.spawn(|| echo(&mut server));
-        assert!(*caller.call(&long, DEADLINE).unwrap() == long);
+        let call = scope.spawn(|| assert!(*caller.call(&long, DEADLINE).unwrap() == long));
+        // This makes a slow link of the relay.
+        while !call.is_finished() {
+            mesh["b"].driver().pause();
+            thread::sleep(Duration::from_millis(30));
+            mesh["b"].driver().signal(Signal::CONT);
+            thread::sleep(Duration::from_millis(15));
+        }
     });
 }
