@@ -109,15 +109,17 @@ fn a_dead_node_is_an_event_and_a_dead_home_an_error() {
 #[test]
 fn a_member_that_fails_in_the_middle_of_a_message_harms_no_other() {
     let mesh = Mesh::start("ab");
-    let options = GroupOptions::new(Order::Fifo).home("a");
-    let [doomed, slow, witness] = gather(["a", "b", "a"].map(|node| &mesh[node]), &options);
+    let options = GroupOptions::new(Order::Fifo).home("b");
+    let [doomed, slow, witness] = gather(["a", "b", "b"].map(|node| &mesh[node]), &options);
     let (id, long) = (doomed.id(), vec![0xff; 150_000]);
     let send = || doomed.send(To::Member(slow.id()), &long, Duration::from_millis(300));
     assert!((0..100).any(|_| matches!(send(), Err(Error::TimedOut(_)))));
     drop(doomed);
     assert_eq!(next(&witness), GroupEvent::Failed(id));
+    // Its driver delivers the rest of its log only after the event.
+    mesh["a"].driver().pause();
     while next(&slow) != GroupEvent::Failed(id) {}
-    // Its driver delivers the rest of its log even so.
+    mesh["a"].driver().signal(Signal::CONT);
     let is_left = |host: &Host| host.stats().sessions.iter().any(|it| it.session == id.0 as i32);
     wait_until("its stream to be read to the end", || !mesh.hosts().any(is_left));
     witness.send(To::All, b"on", DEADLINE).unwrap();
