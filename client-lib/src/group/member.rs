@@ -29,6 +29,8 @@ const DROP_TIMEOUT: Duration = Duration::from_secs(2);
 pub struct Group {
     shared: Arc<Shared>,
     order: Order,
+    /// Held while streams are opened, so that none is opened twice.
+    opening: Mutex<()>,
     thread: Option<JoinHandle<()>>,
 }
 
@@ -86,7 +88,7 @@ impl Group {
         let thread = thread::Builder::new().name("termline-group".into());
         let thread = thread.spawn(move || theirs.run(sleeper));
         let thread = thread.map_err(|error| Error::io("start a member's thread", error))?;
-        Ok(Self { shared, order: options.order, thread: Some(thread) })
+        Ok(Self { shared, order: options.order, opening: Mutex::default(), thread: Some(thread) })
     }
 
     /// This member's number.
@@ -100,12 +102,13 @@ impl Group {
     }
 
     /// Sends a message, waiting up to `timeout` for the slowest member to make room. If the call
-    /// fails, nobody gets the message.
+    /// fails, nobody gets the message. In FIFO and causal order, the first message to a member also
+    /// waits for this host's driver to make a log.
     ///
     /// # Errors
     /// [`Error::TimedOut`], [`GroupError::Backlog`], [`GroupError::NoSuchMember`],
     /// [`Error::Offer`] for a message over [`MAX_MESSAGE`](Self::MAX_MESSAGE), and as for
-    /// [`Client::publish`] when the first message to a member finds no room for a log.
+    /// [`Client::publish`] if that log cannot be made.
     pub fn send(&self, to: To, payload: &[u8], timeout: Duration) -> Result<(), Error> {
         if payload.len() > Self::MAX_MESSAGE {
             return Err(OfferError::TooLong { limit: Self::MAX_MESSAGE }.into());
@@ -113,27 +116,49 @@ impl Group {
         if let To::Subgroup(name) = &to {
             check_group_name(name).map_err(Error::invalid)?;
         }
-        self.when_room(timeout, |state| {
-            if let To::Member(id) = to
-                && state.orderer.roster().get(id).is_none()
-            {
-                return Err(GroupError::NoSuchMember(id).into());
-            }
-            if self.order == Order::Total {
-                state.streams()?.ask(&Request::Send(to.clone(), payload.into()));
-                return Ok(());
-            }
-            state.connect(self.id(), &to)?;
-            let dispatch = state.orderer.send(to.clone(), payload);
-            for (direct, members) in &dispatch.frames {
-                state.streams()?.send(direct, members);
-            }
-            if let Some(event) = dispatch.own {
-                state.unread.push(event);
-                self.shared.changed.notify_all();
-            }
-            Ok(())
-        })
+        let began = Instant::now();
+        let left = || timeout.saturating_sub(began.elapsed());
+        // It goes round again only if another member has joined meanwhile.
+        while !self.when_room(left(), |state| self.dispatch(state, &to, payload))? {
+            self.open_streams(&to)?;
+        }
+        Ok(())
+    }
+
+    /// Sends a message, or returns false if a stream has to be opened first.
+    fn dispatch(&self, state: &mut State, to: &To, payload: &[u8]) -> Result<bool, Error> {
+        if let To::Member(id) = *to
+            && state.orderer.roster().get(id).is_none()
+        {
+            return Err(GroupError::NoSuchMember(id).into());
+        }
+        if self.order == Order::Total {
+            state.streams()?.ask(&Request::Send(to.clone(), payload.into()));
+            return Ok(true);
+        }
+        if state.unopened(self.id(), to).is_some() {
+            return Ok(false);
+        }
+        let dispatch = state.orderer.send(to.clone(), payload);
+        for (direct, members) in &dispatch.frames {
+            state.streams()?.send(direct, members);
+        }
+        if let Some(event) = dispatch.own {
+            state.unread.push(event);
+            self.shared.changed.notify_all();
+        }
+        Ok(true)
+    }
+
+    #[cold]
+    fn open_streams(&self, to: &To) -> Result<(), Error> {
+        let (_alone, state) = (lock(&self.opening), || lock(&self.shared.state));
+        let next = || state().unopened(self.id(), to);
+        for stream in std::iter::from_fn(next).take(Self::MAX_MEMBERS) {
+            let opened = stream.open()?;
+            state().streams()?.adopt(opened);
+        }
+        Ok(())
     }
 
     /// Asks to be in a subgroup, which exists while it has members. It takes effect with
@@ -239,11 +264,11 @@ impl Group {
     }
 
     /// Calls `write` once no buffer is full.
-    fn when_room(
+    fn when_room<T>(
         &self,
         timeout: Duration,
-        write: impl Fn(&mut State) -> Result<(), Error>,
-    ) -> Result<(), Error> {
+        write: impl Fn(&mut State) -> Result<T, Error>,
+    ) -> Result<T, Error> {
         self.until(timeout, Awaited::Room, |state| {
             if state.stage != Stage::Member {
                 return Err(GroupError::Left.into());
@@ -251,11 +276,11 @@ impl Group {
             if state.streams()?.outlets().any(|outlet| outlet.is_full()) || state.unread.full {
                 return check_backlog(state).map(|()| None);
             }
-            write(state)?;
+            let written = write(state)?;
             if state.streams()?.outlets().any(|outlet| outlet.has_pending()) {
                 self.shared.bell.ring();
             }
-            Ok(Some(()))
+            Ok(Some(written))
         })
     }
 

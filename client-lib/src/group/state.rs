@@ -9,7 +9,7 @@ use termline_log::{Bell, EndReason};
 use super::link::Sleeper;
 use super::ordering::Orderer;
 use super::roster::Roster;
-use super::streams::Streams;
+use super::streams::{Streams, Unopened};
 use super::wire::Request;
 use super::{GroupError, GroupEvent, MemberId, To};
 use crate::inbox::lock;
@@ -76,19 +76,15 @@ impl Unread {
     }
 }
 
-fn error_of(end: &Option<GroupError>) -> Error {
-    end.clone().map_or(Error::DriverGone, Error::Group)
-}
-
 impl State {
     pub fn streams(&mut self) -> Result<&mut Streams, Error> {
-        self.streams.as_mut().map_err(|end| error_of(end))
+        self.streams.as_mut().map_err(|end| end.clone().map_or(Error::DriverGone, Error::Group))
     }
 
-    /// Opens the streams that a message from `me` needs.
-    pub fn connect(&mut self, me: MemberId, to: &To) -> Result<(), Error> {
-        let streams = self.streams.as_mut().map_err(|end| error_of(end))?;
-        self.orderer.concerned(to).try_for_each(|member| streams.connect(me, member))
+    /// A stream that a message from `me` needs, and that is not open.
+    pub fn unopened(&self, me: MemberId, to: &To) -> Option<Unopened> {
+        let streams = self.streams.as_ref().ok()?;
+        self.orderer.concerned(to).find_map(|member| streams.unopened(me, member))
     }
 
     fn turn(&mut self, me: MemberId) -> Result<bool, Error> {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use termline_log::{Bell, SessionId};
 
-use super::link::{Inlet, Outlet, TURN};
+use super::link::{Inlet, Intake, Outlet, TURN};
 use super::ordering::Orderer;
 use super::wire::{Direct, Request, decode, encode};
 use super::{GroupError, GroupEvent, Member, MemberId};
@@ -28,6 +28,20 @@ pub(super) struct Streams {
     peers: BTreeMap<MemberId, Option<Outlet>>,
 }
 
+/// A stream to another member. Opening it waits for the driver, so that is done without the lock.
+pub(super) struct Unopened {
+    client: Client,
+    to: MemberId,
+    channel: String,
+    stream: i32,
+}
+
+impl Unopened {
+    pub fn open(self) -> Result<(MemberId, Outlet), Error> {
+        Ok((self.to, Outlet::new(self.client.publish(self.channel, self.stream)?)))
+    }
+}
+
 fn member_of(session: SessionId) -> MemberId {
     MemberId(session.0 as u32)
 }
@@ -49,14 +63,18 @@ impl Streams {
         }
     }
 
-    /// Opens the stream from `me` to a member, unless it is open or that member has gone.
-    pub fn connect(&mut self, me: MemberId, to: &Member) -> Result<(), Error> {
-        let Some(outlet @ None) = self.peers.get_mut(&to.id) else { return Ok(()) };
+    /// The stream from `me` to a member, unless it is open or that member has gone.
+    pub fn unopened(&self, me: MemberId, to: &Member) -> Option<Unopened> {
+        let None = self.peers.get(&to.id)? else { return None };
         let media =
             if to.node == self.node { "ipc".into() } else { format!("relay://{}", to.node) };
         let channel = format!("{media}?session-id={}&term-length={TERM_LENGTH}", me.0 as i32);
-        *outlet = Some(Outlet::new(self.client.publish(channel, to.stream)?));
-        Ok(())
+        Some(Unopened { client: self.client.clone(), to: to.id, channel, stream: to.stream })
+    }
+
+    /// Takes a stream that has been opened, unless its member has gone meanwhile.
+    pub fn adopt(&mut self, (to, outlet): (MemberId, Outlet)) {
+        self.peers.entry(to).and_modify(|peer| *peer = Some(outlet));
     }
 
     pub fn ask(&mut self, request: &Request) {
@@ -118,6 +136,8 @@ impl Streams {
             let intake = match inlet.read(|session| quota(orderer, member_of(session))) {
                 // The home's circuit tells of this too, once it has been read to its end.
                 Err(Error::DriverGone) => continue,
+                // The driver has no room for a session. Its sender is held back, and tries again.
+                Err(Error::Refused { .. }) => Intake { progress: true, ..Intake::default() },
                 intake => intake?,
             };
             progress |= intake.progress;

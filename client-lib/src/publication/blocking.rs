@@ -97,6 +97,11 @@ impl Publication {
         if all { self.writer.expect_delivery() } else { self.writer.expect_room() }
     }
 
+    /// It must be a sibling of the last, whose bell the waiter has.
+    pub(crate) fn set_interrupter(&mut self, interrupter: Interrupter) {
+        self.blocker.interrupter = interrupter;
+    }
+
     pub(crate) fn watched_end(&self) -> Option<EndReason> {
         self.blocker.watched_end()
     }

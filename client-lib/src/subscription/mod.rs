@@ -76,6 +76,11 @@ impl Subscription {
         Ok(self.circuit.clone())
     }
 
+    /// It must be a sibling of the last, whose bell the waiter has.
+    pub(crate) fn set_interrupter(&mut self, interrupter: crate::Interrupter) {
+        self.sessions.interrupter = interrupter;
+    }
+
     /// Hands up to `limit` waiting events to `handler`, and returns how many there were.
     ///
     /// # Errors

@@ -112,8 +112,10 @@ fn a_member_that_fails_in_the_middle_of_a_message_harms_no_other() {
     let options = GroupOptions::new(Order::Fifo).home("b");
     let [doomed, slow, witness] = gather(["a", "b", "b"].map(|node| &mesh[node]), &options);
     let (id, long) = (doomed.id(), vec![0xff; 150_000]);
-    let send = || doomed.send(To::Member(slow.id()), &long, Duration::from_millis(300));
-    assert!((0..100).any(|_| matches!(send(), Err(Error::TimedOut(_)))));
+    let send = |timeout| doomed.send(To::Member(slow.id()), &long, timeout);
+    // That is more than a member's buffer takes. The rest fills the stream.
+    (0..30).for_each(|_| send(DEADLINE).unwrap());
+    assert!((0..100).any(|_| matches!(send(Duration::from_millis(300)), Err(Error::TimedOut(_)))));
     drop(doomed);
     assert_eq!(next(&witness), GroupEvent::Failed(id));
     // Its driver delivers the rest of its log only after the event.
@@ -136,6 +138,19 @@ fn a_lack_of_room_for_a_stream_fails_one_send_and_no_member() {
     std::fs::rename(&aside, &logs).unwrap();
     first.send(To::All, b"next", DEADLINE).unwrap();
     assert!([first, second].iter().all(|group| message(group).1 == b"next"));
+}
+
+#[test]
+fn a_lack_of_room_on_the_receivers_node_only_delays_a_message() {
+    let mesh = Mesh::start("ab");
+    let options = GroupOptions::new(Order::Fifo).home("a");
+    let [sender, receiver] = gather([&mesh["a"], &mesh["b"]], &options);
+    let (logs, aside) = (mesh["b"].dir().join("logs"), mesh["b"].dir().join("aside"));
+    std::fs::rename(&logs, &aside).unwrap();
+    sender.send(To::All, b"delayed", DEADLINE).unwrap();
+    wait_until("the refusal", || !mesh["b"].stats().errors.is_empty());
+    std::fs::rename(&aside, &logs).unwrap();
+    assert_eq!(message(&receiver).1, b"delayed");
 }
 
 #[test]

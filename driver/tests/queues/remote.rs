@@ -4,8 +4,8 @@ use std::time::{Duration, Instant};
 
 use termline_client::control::{QueueCommand, queue_service};
 use termline_client::{
-    Circuit, CircuitOptions, DatagramSocket, Envelope, Error, Queue, QueueError, QueueOptions,
-    QueueSender, Reason,
+    Circuit, CircuitOptions, Client, DatagramSocket, Envelope, Error, Queue, QueueError,
+    QueueOptions, QueueSender, Reason,
 };
 
 use crate::support::{DEADLINE, Mesh, Signal, wait_until};
@@ -54,28 +54,31 @@ fn a_clean_close_loses_and_repeats_nothing() {
 }
 
 /// A small queue on node `b`, and a sender on node `a` whose last 3 of 19 messages find no room.
-fn overfilled() -> (Mesh, Queue, QueueSender) {
-    let mesh = Mesh::start("ab");
+fn overfilled(client: &Client) -> (Queue, QueueSender) {
     let options = QueueOptions::new().node("b").capacity(SMALL);
-    let queue = Queue::create_with(&mesh["a"].client(), "jobs", options).unwrap();
+    let queue = Queue::create_with(client, "jobs", options).unwrap();
     let mut sender = queue.sender().unwrap();
     (0..19).for_each(|n| sender.send(&[n; 16_000], DEADLINE).unwrap());
-    (mesh, queue, sender)
+    (queue, sender)
 }
 
 #[test]
 fn a_dropped_sender_waits_for_its_messages_but_not_for_good() {
-    let (_mesh, queue, sender) = overfilled();
+    let mesh = Mesh::start("ab");
+    let client = mesh["a"].client();
+    let (_, sender) = overfilled(&client);
+    client.interrupter().interrupt();
     let began = Instant::now();
     drop(sender);
     assert!(began.elapsed() >= Duration::from_secs(2));
-    let mut receiver = queue.receiver().unwrap();
+    let mut receiver = Queue::find(&mesh["b"].client(), "jobs").unwrap().receiver().unwrap();
     (0..19).for_each(|n| assert_eq!(receiver.recv(DEADLINE).unwrap()[0], n));
 }
 
 #[test]
 fn the_driver_tells_of_messages_that_a_flush_has_shut_out() {
-    let (mesh, queue, mut sender) = overfilled();
+    let mesh = Mesh::start("ab");
+    let (queue, mut sender) = overfilled(&mesh["a"].client());
     wait_for_stats(&queue, |stats| stats.messages == 16);
     queue.flush().unwrap();
     assert_eq!(queue_error(sender.flush(DEADLINE)), QueueError::Flushed);

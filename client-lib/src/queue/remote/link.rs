@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use borsh::{BorshDeserialize, BorshSerialize};
-use termline_log::Log;
+use termline_log::{Log, Position};
 
 use super::{PORT, answer_in, circuit_options, encode, garbled};
 use crate::control::QueueCommand;
@@ -104,6 +104,18 @@ impl Link {
         let message = self.circuit.recv(timeout);
         let message = message.map_err(|error| explain(error, &self.client, &self.node))?;
         Ok(parse(message.payload(), &self.node)?.0)
+    }
+
+    /// How far this end has written.
+    pub fn position(&self) -> Position {
+        self.circuit.publication.position()
+    }
+
+    /// From now on an interrupt ends none of its waits.
+    pub fn ignore_interrupts(&mut self) {
+        let interrupter = self.client.interrupter().sibling();
+        self.circuit.publication.set_interrupter(interrupter.clone());
+        self.circuit.subscription.set_interrupter(interrupter);
     }
 
     /// The other end's.

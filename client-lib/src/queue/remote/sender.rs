@@ -21,6 +21,8 @@ pub(crate) struct RemoteSender {
     pub buffer: Vec<u8>,
     pub lingers: bool,
     sent: u64,
+    /// Whether the last send was given up with a part of its message written.
+    cut_short: bool,
     /// These three are as last heard.
     accepted: u64,
     receivers: u32,
@@ -36,6 +38,7 @@ impl RemoteSender {
             buffer: Vec::new(),
             lingers: true,
             sent: 0,
+            cut_short: false,
             accepted: 0,
             receivers: 0,
             state: State::Open,
@@ -69,7 +72,10 @@ impl RemoteSender {
 
     /// Sends the buffer.
     pub fn send(&mut self, timeout: Duration) -> Result<(), Error> {
-        self.link.send(Record::Message { redelivered: false }, &self.buffer, timeout)?;
+        let before = self.link.position();
+        let outcome = self.link.send(Record::Message { redelivered: false }, &self.buffer, timeout);
+        self.cut_short = outcome.is_err() && self.link.position() != before;
+        outcome?;
         self.sent += 1;
         Ok(())
     }
@@ -77,8 +83,7 @@ impl RemoteSender {
     /// A message that may not fit in a term is written as it travels, and starts over after a
     /// timeout. So it gets through only if the time grows.
     pub fn next_slice(&self, slice: Duration) -> Duration {
-        let streamed = self.buffer.len() > MAX_TERM_LENGTH / 2;
-        if streamed { LONGEST_SLICE.min(2 * slice) } else { slice }
+        if self.cut_short { LONGEST_SLICE.min(2 * slice) } else { slice }
     }
 
     pub fn flush(&mut self, timeout: Duration) -> Result<(), Error> {
@@ -117,6 +122,7 @@ impl Drop for RemoteSender {
     fn drop(&mut self) {
         // So that a flush of the queue that follows does not overtake them.
         if self.lingers {
+            self.link.ignore_interrupts();
             let _ = self.flush(LINGER);
         }
     }
