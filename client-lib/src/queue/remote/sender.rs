@@ -80,7 +80,7 @@ impl RemoteSender {
         Ok(())
     }
 
-    /// A message that may not fit in a term is written as it travels, and starts over after a
+    /// A message that does not fit in a term is written as it travels, and starts over after a
     /// timeout. So it gets through only if the time grows.
     pub fn next_slice(&self, slice: Duration) -> Duration {
         if self.cut_short { LONGEST_SLICE.min(2 * slice) } else { slice }
