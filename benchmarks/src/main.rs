@@ -40,9 +40,10 @@ struct Arguments {
     /// Throughput: messages per stream sent between steps of a driver, and taken by one poll
     #[arg(long, default_value_t = Pacing::default().burst)]
     burst: usize,
-    /// Throughput: how long the reader pauses after a poll that found little
-    #[arg(long, default_value_t = Pacing::default().back_off.as_nanos() as u32)]
-    back_off_ns: u32,
+    /// Throughput: how long the reader pauses after a poll that found little [default: 10000; on
+    /// udp-stepped 0]
+    #[arg(long)]
+    back_off_ns: Option<u32>,
     /// Throughput: a poll found little if it found fewer messages than this
     #[arg(long, default_value_t = Pacing::default().back_off_below)]
     back_off_below: usize,
@@ -83,10 +84,13 @@ fn seconds(text: &str) -> Result<Duration> {
 
 impl Arguments {
     fn measure(&self, route: Route, kind: Kind) -> Result<Row> {
+        // The reader's pause would be its driver's too, and with many streams all but stop it.
+        let usual =
+            if route == Route::UdpStepped { Duration::ZERO } else { Pacing::default().back_off };
         let pacing = Pacing {
             burst: self.burst,
             back_off_below: self.back_off_below,
-            back_off: Duration::from_nanos(self.back_off_ns.into()),
+            back_off: self.back_off_ns.map_or(usual, |nanos| Duration::from_nanos(nanos.into())),
         };
         let pattern = match kind {
             Kind::Throughput => Pattern::Throughput { streams: self.streams, pacing },
