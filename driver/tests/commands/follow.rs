@@ -71,7 +71,8 @@ fn a_follower_sees_exactly_the_recording_when_the_recorder_dies_in_mid_flow() {
 fn an_idle_follower_sleeps_in_the_kernel() {
     let host = recording_in_short_terms();
     let follower = follower(&host);
-    follower.wait_until_asleep();
+    // It looks for signals every 200 ms.
+    follower.wait_until_asleep(40);
     publish(&host, "ipc", 1..2);
     assert_ends_with_exactly(follower, b"0\n1\n");
 }

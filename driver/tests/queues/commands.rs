@@ -81,7 +81,7 @@ fn a_sender_with_quiet_input_ends_with_its_queue_or_its_driver() {
         mesh["a"].run(&["queue", "create", name]).success();
         ["a", "b"].map(|node| {
             let sender = mesh[node].spawn(&["queue", "send", name, "--node", "a"]);
-            sender.wait_until_asleep();
+            sender.wait_until_asleep(500);
             sender
         })
     };

@@ -85,9 +85,9 @@ impl Process {
         wait_until(&format!("{} to stop", self.name), || self.is_paused());
     }
 
-    /// Waits until its main thread has slept for half a second without being woken.
+    /// Waits until its main thread has slept for `millis` without being woken.
     #[track_caller]
-    pub fn wait_until_asleep(&self) {
+    pub fn wait_until_asleep(&self, millis: u128) {
         let (mut last, mut since) = (String::new(), std::time::Instant::now());
         wait_until("the command to stay asleep", || {
             // It holds the counts of switches.
@@ -95,7 +95,7 @@ impl Process {
             if now != last || !now.contains("State:\tS") {
                 (last, since) = (now, std::time::Instant::now());
             }
-            since.elapsed().as_millis() > 500
+            since.elapsed().as_millis() > millis
         });
     }
 
