@@ -6,7 +6,7 @@ use std::time::Duration;
 use termline_client::{Awaited, CallerOptions, Replied, RequestError};
 
 use super::*;
-use crate::support::{Signal, wait_for};
+use crate::support::{Signal, wait_for, wait_until};
 
 here_and_there! {
     callers_and_servers_share_a_queue_and_calls_end_in_any_order
@@ -167,12 +167,14 @@ fn a_request_and_a_reply_far_longer_than_a_circuits_log_get_through() {
     thread::scope(|scope| {
         scope.spawn(|| echo(&mut server));
         let call = scope.spawn(|| assert!(*caller.call(&long, DEADLINE).unwrap() == long));
-        // This makes a slow link of the relay.
+        // A slow link: after every 4 MiB, the relay stops for longer than a first try lasts.
+        let moved = || mesh["a"].stats().sessions.iter().map(|it| it.position).sum::<u64>();
         while !call.is_finished() {
+            let before = moved();
+            wait_until("traffic", || call.is_finished() || moved().abs_diff(before) > 4 << 20);
             mesh["b"].driver().pause();
-            thread::sleep(Duration::from_millis(30));
+            thread::sleep(Duration::from_millis(260));
             mesh["b"].driver().signal(Signal::CONT);
-            thread::sleep(Duration::from_millis(15));
         }
     });
 }
