@@ -96,3 +96,13 @@ fn a_sender_with_quiet_input_ends_with_its_queue_or_its_driver() {
         sender.wait().error(1, &["driver"]);
     }
 }
+
+#[test]
+fn dump_shows_no_position_for_a_receiver_that_holds_nothing() {
+    let host = Host::start();
+    host.run(&["queue", "create", "jobs"]).success();
+    let _receiver = host.spawn(&["queue", "recv", "jobs"]).ready();
+    let dump = host.run(&["dump", &host.stats().sessions[0].file, "--json"]).success();
+    let slot = &serde_json::from_slice::<Value>(&dump).unwrap()["slots"][1];
+    assert_eq!((slot["role"].as_str(), &slot["position"]), (Some("receiver"), &Value::Null));
+}

@@ -146,7 +146,7 @@ impl LogFile<'_> {
                 (false, false) => "droppable reader",
             };
             let position = Some(word(offset_of!(ReaderWords, position)));
-            Some(SlotInfo { slot, role, position: position.filter(|&at| at != u64::MAX) })
+            Some(SlotInfo { slot, role, position: position.filter(|&at| at < crate::queue::IDLE) })
         });
         let writers = (0..MAX_WRITERS).filter_map(|slot| {
             let word = |field| self.word(offset_of!(Trailer, writers) + slot * BLOCK + field);

@@ -25,7 +25,7 @@ use crate::{JoinError, Log, ReaderSlot, Role};
 const CURSOR: ReaderSlot = ReaderSlot(0);
 /// The position of a receiver that holds nothing. It is below the `wake_at` of a slot that nobody
 /// waits for, or going idle would ring the bell.
-const IDLE: u64 = u64::MAX - 1;
+pub(crate) const IDLE: u64 = u64::MAX - 1;
 
 /// A frame's state. Any other is the number of the slot that holds it.
 const FRESH: u64 = 0;
