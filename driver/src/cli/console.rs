@@ -5,6 +5,9 @@ use std::io::{self, Write};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::{Errno, retry_on_intr};
+use tracing_subscriber::filter::LevelFilter;
+use tracing_subscriber::fmt::SubscriberBuilder;
+use tracing_subscriber::fmt::format::{DefaultFields, Format};
 
 use super::Failure;
 
@@ -82,6 +85,13 @@ impl Write for Stdout {
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
     }
+}
+
+/// What writes the library's log to standard error.
+pub fn logger() -> SubscriberBuilder<DefaultFields, Format, LevelFilter, fn() -> io::Stderr> {
+    let logger = tracing_subscriber::fmt().with_writer(io::stderr as fn() -> _).with_target(false);
+    // Reporting a failed write would panic, as it goes to the same closed standard error.
+    logger.log_internal_errors(false)
 }
 
 #[cfg(test)]

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use termline_driver::{DriverError, Keys};
 
 use super::Failure;
-use super::console::note;
+use super::console::{logger, note};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -32,7 +32,7 @@ pub struct Args {
 
 pub fn run(Args { file, add }: Args) -> Result<(), Failure> {
     // For the warning about a file that others can read.
-    tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).without_time().init();
+    logger().without_time().init();
     if add { Keys::add_to(&file) } else { Keys::create(&file) }.map_err(DriverError::from)?;
     note(format_args!("wrote a new key to {file:?}"));
     Ok(())

@@ -65,9 +65,7 @@ fn serve(settings: Settings, configured: bool) -> Result<(), Failure> {
     // A service is sent SIGHUP to reload, whether or not it has anything to reload.
     let reloads = settings.topology.is_some() || settings.key_file.is_some();
     let hangups = (reloads || configured || manager.is_some()).then(Hangups::divert);
-    let logger = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false);
-    // Reporting a failed write would panic, as it goes to the same closed standard error.
-    logger.with_max_level(settings.log).log_internal_errors(false).init();
+    super::console::logger().with_max_level(settings.log).init();
     let options = settings.options()?;
     raise_descriptor_limit();
 
