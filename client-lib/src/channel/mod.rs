@@ -7,6 +7,7 @@ use std::fmt;
 use std::net::SocketAddr;
 use std::str::FromStr;
 
+pub(crate) use options::MIN_TIMEOUT;
 pub use options::{ControlMode, FlowControl, Options};
 pub use values::{Address, Interface};
 

@@ -8,6 +8,9 @@ use termline_log::{MAX_MESSAGE_LIMIT, MAX_TERM_LENGTH};
 use super::Media;
 use super::values::{Address, Interface, boolean, duration, number, size};
 
+/// The least `timeout`.
+pub(crate) const MIN_TIMEOUT: Duration = Duration::from_secs(3);
+
 /// Options of every channel.
 const COMMON: &[&str] = &[
     "alias",
@@ -187,9 +190,9 @@ impl Options {
                 self.term_offset = size_that(|at| at.is_multiple_of(64), "a multiple of 64")?;
             }
             "tether" => self.tether = Some(boolean(value)?),
-            "timeout" if duration(value)? < Duration::from_secs(3) => {
+            "timeout" if duration(value)? < MIN_TIMEOUT => {
                 return Err(format!(
-                    "{value:?} is less than 3s, which a quiet stream would exceed"
+                    "{value:?} is less than {MIN_TIMEOUT:?}, which a quiet stream would exceed"
                 ));
             }
             "timeout" => self.timeout = Some(duration(value)?),

@@ -262,6 +262,17 @@ pub fn log_name(log: u64) -> String {
     format!("{log:016x}.log")
 }
 
+/// A value as it passes between nodes.
+pub fn to_bytes(value: &impl BorshSerialize) -> Vec<u8> {
+    borsh::to_vec(value).expect("a vector takes every write")
+}
+
+#[cfg(test)]
+#[track_caller]
+pub(crate) fn assert_bytes(value: impl BorshSerialize, parts: &[&[u8]]) {
+    assert_eq!(to_bytes(&value), parts.concat());
+}
+
 /// A message with its length in front.
 pub fn encode(message: &impl BorshSerialize) -> Vec<u8> {
     let mut bytes = vec![0; 4];

@@ -129,32 +129,28 @@ impl From<Error> for Record {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::control::assert_bytes;
 
     const TEXT: &[u8] = b"\x01\0\0\0r";
-
-    #[track_caller]
-    fn check(value: impl BorshSerialize, parts: &[&[u8]]) {
-        assert_eq!(borsh::to_vec(&value).unwrap(), parts.concat());
-    }
 
     /// Nodes of different releases rely on them.
     #[test]
     fn records_keep_their_bytes() {
         let ([one, two, three], text) = ([1, 2, 3].map(u64::to_le_bytes), || String::from("r"));
         let wanted = Wanted { name: text(), sequence: Some(1), time: Some(2) };
-        check(wanted, &[TEXT, &[1], &one, &[1], &two]);
-        check(Record::Opened { end: 1 }, &[&[0], &one]);
-        check(Record::Part, &[&[1]]);
+        assert_bytes(wanted, &[TEXT, &[1], &one, &[1], &two]);
+        assert_bytes(Record::Opened { end: 1 }, &[&[0], &one]);
+        assert_bytes(Record::Part, &[&[1]]);
         let message = Record::Message { sequence: 1, time: 2, session: 7, position: 3 };
-        check(message, &[&[2], &one, &two, &[7, 0, 0, 0], &three]);
+        assert_bytes(message, &[&[2], &one, &two, &[7, 0, 0, 0], &three]);
         let gap = Record::Gap { session: 7, bytes: 1, messages: Some(2) };
-        check(gap, &[&[3, 7, 0, 0, 0], &one, &[1], &two]);
-        check(Record::CaughtUp, &[&[4]]);
+        assert_bytes(gap, &[&[3, 7, 0, 0, 0], &one, &[1], &two]);
+        assert_bytes(Record::CaughtUp, &[&[4]]);
         let damaged = Fault::Damaged { file: text().into(), offset: 1, messages: 2..3 };
-        check(Record::Fault(damaged), &[&[5, 0], TEXT, &one, &two, &three]);
-        check(Fault::Expired { messages: 2..3 }, &[&[1], &two, &three]);
-        check(Fault::Rewound { to: 1 }, &[&[2], &one]);
-        check(Fault::NotFound { archive: text().into() }, &[&[3], TEXT]);
-        check(Fault::Other(text()), &[&[4], TEXT]);
+        assert_bytes(Record::Fault(damaged), &[&[5, 0], TEXT, &one, &two, &three]);
+        assert_bytes(Fault::Expired { messages: 2..3 }, &[&[1], &two, &three]);
+        assert_bytes(Fault::Rewound { to: 1 }, &[&[2], &one]);
+        assert_bytes(Fault::NotFound { archive: text().into() }, &[&[3], TEXT]);
+        assert_bytes(Fault::Other(text()), &[&[4], TEXT]);
     }
 }

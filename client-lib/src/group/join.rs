@@ -7,6 +7,7 @@ use super::link::{Inlet, ends_of, receive_first};
 use super::streams::Streams;
 use super::wire::{Application, Welcome, decode, encode, mismatch};
 use super::{GroupError, Order};
+use crate::channel::MIN_TIMEOUT;
 use crate::control::check_group_name;
 use crate::mesh::private_stream;
 use crate::{Circuit, CircuitError, CircuitOptions, Client, Error, LONE_NODE, Reason};
@@ -14,8 +15,6 @@ use crate::{Circuit, CircuitError, CircuitOptions, Client, Error, LONE_NODE, Rea
 /// A driver starts its services when it is first asked for one, so a caller tries this often.
 const ATTEMPTS: u32 = 500;
 const PAUSE: Duration = Duration::from_millis(10);
-/// The least `timeout` of a channel.
-const MIN_OUTAGE: Duration = Duration::from_secs(3);
 
 /// Settings for joining a group.
 #[derive(Clone, Debug)]
@@ -74,10 +73,10 @@ pub(super) fn call(
     timeout: Duration,
 ) -> Result<(Streams, Welcome), Error> {
     check_group_name(name).map_err(Error::invalid)?;
-    if options.outage < MIN_OUTAGE {
+    if options.outage < MIN_TIMEOUT {
         let outage = options.outage;
         return Err(Error::invalid(format!(
-            "an outage is at least {MIN_OUTAGE:?}, not {outage:?}"
+            "an outage is at least {MIN_TIMEOUT:?}, not {outage:?}"
         )));
     }
     let began = Instant::now();

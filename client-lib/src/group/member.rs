@@ -116,11 +116,11 @@ impl Group {
         if let To::Subgroup(name) = &to {
             check_group_name(name).map_err(Error::invalid)?;
         }
-        let began = Instant::now();
-        let left = || timeout.saturating_sub(began.elapsed());
+        let (began, mut left) = (Instant::now(), timeout);
         // It goes round again only if another member has joined meanwhile.
-        while !self.when_room(left(), |state| self.dispatch(state, &to, payload))? {
+        while !self.when_room(left, |state| self.dispatch(state, &to, payload))? {
             self.open_streams(&to)?;
+            left = timeout.saturating_sub(began.elapsed());
         }
         Ok(())
     }

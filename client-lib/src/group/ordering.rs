@@ -79,15 +79,15 @@ impl Orderer {
         self.sent += 1;
         let stamp = Stamp { number: self.sent, epoch: self.epoch };
         let (mut addressed, mut others, mut own) = (Vec::new(), Vec::new(), None);
-        for member in self.roster.iter() {
+        for member in self.concerned(&to) {
             match (to.includes(member), member.id == self.me) {
                 (true, true) => {
                     let (from, to, payload) = (self.me, to.clone(), payload.into());
                     own = Some(GroupEvent::Message(GroupMessage { from, to, payload }));
                 }
                 (true, false) => addressed.push(member.id),
-                (false, false) if self.causal => others.push(member.id),
-                (false, _) => {}
+                (false, false) => others.push(member.id),
+                (false, true) => {}
             }
         }
         let whole =

@@ -85,7 +85,7 @@ impl GroupEvent {
 pub(super) type Frame = Arc<Vec<u8>>;
 
 pub(super) fn encode(value: &impl BorshSerialize) -> Frame {
-    Arc::new(borsh::to_vec(value).expect("a vector takes every write"))
+    Arc::new(crate::control::to_bytes(value))
 }
 
 pub(super) fn decode<T: BorshDeserialize>(frame: &[u8]) -> Result<T, crate::Error> {
@@ -100,15 +100,11 @@ pub(super) fn garbled() -> crate::Error {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::control::assert_bytes;
     use crate::group::GroupMessage;
 
     const ID: &[u8] = &[7, 0, 0, 0];
     const TEXT: &[u8] = b"\x01\0\0\0g";
-
-    #[track_caller]
-    fn check(value: impl BorshSerialize, parts: &[&[u8]]) {
-        assert_eq!(*encode(&value), parts.concat());
-    }
 
     /// Members and homes of different releases rely on them.
     #[test]
@@ -116,26 +112,26 @@ mod tests {
         let (id, text, long) = (MemberId(7), || String::from("g"), u64::to_le_bytes);
         let (name, order, exists) = (text(), Order::Total, Some(false));
         let application = Application { name, order, exists, outage_ms: 9, stream: 7 };
-        check(application, &[TEXT, &[2, 1, 0], &long(9), ID]);
-        check(Request::Send(To::All, text().into()), &[&[0, 0], TEXT]);
-        check(Request::Subgroup { name: text(), inside: true }, &[&[1], TEXT, &[1]]);
-        check(Request::Leave, &[&[2]]);
+        assert_bytes(application, &[TEXT, &[2, 1, 0], &long(9), ID]);
+        assert_bytes(Request::Send(To::All, text().into()), &[&[0, 0], TEXT]);
+        assert_bytes(Request::Subgroup { name: text(), inside: true }, &[&[1], TEXT, &[1]]);
+        assert_bytes(Request::Leave, &[&[2]]);
 
         let member = Member { id, node: text(), subgroups: [text()].into(), stream: 7 };
         let entry = &[ID, TEXT, &[1, 0, 0, 0], TEXT, ID].concat();
         let welcome = Welcome { id, epoch: 9, members: vec![member.clone()] };
-        check(welcome, &[ID, &long(9), &[1, 0, 0, 0], entry]);
+        assert_bytes(welcome, &[ID, &long(9), &[1, 0, 0, 0], entry]);
         let message = GroupMessage { from: id, to: To::Member(id), payload: text().into() };
-        check(GroupEvent::Message(message), &[&[0], ID, &[1], ID, TEXT]);
-        check(GroupEvent::Joined(member), &[&[1], entry]);
-        check(GroupEvent::Left(id), &[&[2], ID]);
-        check(GroupEvent::Failed(id), &[&[3], ID]);
-        check(GroupEvent::JoinedSubgroup(id, text()), &[&[4], ID, TEXT]);
-        check(GroupEvent::LeftSubgroup(id, text()), &[&[5], ID, TEXT]);
+        assert_bytes(GroupEvent::Message(message), &[&[0], ID, &[1], ID, TEXT]);
+        assert_bytes(GroupEvent::Joined(member), &[&[1], entry]);
+        assert_bytes(GroupEvent::Left(id), &[&[2], ID]);
+        assert_bytes(GroupEvent::Failed(id), &[&[3], ID]);
+        assert_bytes(GroupEvent::JoinedSubgroup(id, text()), &[&[4], ID, TEXT]);
+        assert_bytes(GroupEvent::LeftSubgroup(id, text()), &[&[5], ID, TEXT]);
 
         let (stamp, stamped) = (Stamp { number: 8, epoch: 9 }, &[long(8), long(9)].concat());
         let content = Some((To::Subgroup(text()), text().into()));
         let direct = Direct { stamp, after: [(id, stamp)].into(), content };
-        check(direct, &[stamped, &[1, 0, 0, 0], ID, stamped, &[1, 2], TEXT, TEXT]);
+        assert_bytes(direct, &[stamped, &[1, 0, 0, 0], ID, stamped, &[1, 2], TEXT, TEXT]);
     }
 }

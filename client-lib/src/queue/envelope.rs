@@ -77,7 +77,7 @@ impl<'a> Envelope<'a> {
         for address in self.addresses() {
             length += size_of::<u128>() + 1;
             match address.node_bytes() {
-                node if node == home.node_bytes() => {}
+                _ if address.is_beside(home) => {}
                 [] => return Err(QueueError::LocalAddress { id: address.id() }),
                 node => length += node.len(),
             }
@@ -115,7 +115,7 @@ impl<'a> Envelope<'a> {
         for address in self.addresses() {
             put(&address.id().0.to_le_bytes());
             match address.node_bytes() {
-                node if node == home.node_bytes() => put(&[AT_HOME]),
+                _ if address.is_beside(home) => put(&[AT_HOME]),
                 node => {
                     put(&[node.len() as u8]);
                     put(node);

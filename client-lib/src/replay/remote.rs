@@ -7,6 +7,7 @@ use termline_log::archive::{MAX_RECORDED_MESSAGE, RecordingName, Seek, Timestamp
 use termline_log::{EndReason, Loss, Message, Position, Sequence, SessionId};
 
 use crate::control::replay::{Fault, PORT, Record, Wanted};
+use crate::control::to_bytes;
 use crate::{Awaited, Circuit, CircuitOptions, Client, Error};
 
 pub(super) struct Remote {
@@ -30,7 +31,7 @@ impl Remote {
         name: RecordingName,
         start: Seek,
     ) -> Result<Self, Error> {
-        let wanted = borsh::to_vec(&Wanted::new(&name, start)).expect("a vector takes every write");
+        let wanted = to_bytes(&Wanted::new(&name, start));
         let (options, timeout) =
             (CircuitOptions::new().term_length(64 << 10), client.options().timeout);
         let circuit = Circuit::connect_with(client, node, PORT, &wanted, options, timeout)?;

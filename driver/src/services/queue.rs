@@ -6,7 +6,7 @@ use std::time::Duration;
 use termline_client::control::queue_service::{
     COMMAND_PORT, PORT, check_shared, circuit_options, refusal, serve,
 };
-use termline_client::control::{Answer, Command, QueueCommand};
+use termline_client::control::{Answer, Command, QueueCommand, to_bytes};
 use termline_client::{Client, DatagramSocket, Error, Listener, Reason};
 
 use super::calls::Calls;
@@ -51,7 +51,7 @@ impl Service {
     fn answer_commands(&self) {
         while let Ok(request) = self.commands.recv(Duration::MAX) {
             let answer = self.carry_out(&request.payload).unwrap_or_else(|error| refusal(&error));
-            let answer = borsh::to_vec(&answer).expect("a vector takes every write");
+            let answer = to_bytes(&answer);
             // A caller that cannot be told times out.
             let _ = self.commands.post_to(&request.node, &request.port, &answer, REPLY_TIMEOUT);
         }

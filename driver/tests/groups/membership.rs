@@ -128,14 +128,21 @@ fn a_member_that_fails_in_the_middle_of_a_message_harms_no_other() {
     assert_eq!(message(&slow).1, b"on");
 }
 
+/// Runs `body` while the driver of `host` can make no log.
+fn without_room(host: &Host, body: impl FnOnce()) {
+    let (logs, aside) = (host.dir().join("logs"), host.dir().join("aside"));
+    std::fs::rename(&logs, &aside).unwrap();
+    body();
+    std::fs::rename(&aside, &logs).unwrap();
+}
+
 #[test]
 fn a_lack_of_room_for_a_stream_fails_one_send_and_no_member() {
     let host = Host::start();
     let [first, second] = gather([&host; 2], &GroupOptions::new(Order::Causal));
-    let (logs, aside) = (host.dir().join("logs"), host.dir().join("aside"));
-    std::fs::rename(&logs, &aside).unwrap();
-    assert!(matches!(first.send(To::All, b"refused", DEADLINE), Err(Error::Refused { .. })));
-    std::fs::rename(&aside, &logs).unwrap();
+    without_room(&host, || {
+        assert!(matches!(first.send(To::All, b"refused", DEADLINE), Err(Error::Refused { .. })));
+    });
     first.send(To::All, b"next", DEADLINE).unwrap();
     assert!([first, second].iter().all(|group| message(group).1 == b"next"));
 }
@@ -145,11 +152,10 @@ fn a_lack_of_room_on_the_receivers_node_only_delays_a_message() {
     let mesh = Mesh::start("ab");
     let options = GroupOptions::new(Order::Fifo).home("a");
     let [sender, receiver] = gather([&mesh["a"], &mesh["b"]], &options);
-    let (logs, aside) = (mesh["b"].dir().join("logs"), mesh["b"].dir().join("aside"));
-    std::fs::rename(&logs, &aside).unwrap();
-    sender.send(To::All, b"delayed", DEADLINE).unwrap();
-    wait_until("the refusal", || !mesh["b"].stats().errors.is_empty());
-    std::fs::rename(&aside, &logs).unwrap();
+    without_room(&mesh["b"], || {
+        sender.send(To::All, b"delayed", DEADLINE).unwrap();
+        wait_until("the refusal", || !mesh["b"].stats().errors.is_empty());
+    });
     assert_eq!(message(&receiver).1, b"delayed");
 }
 

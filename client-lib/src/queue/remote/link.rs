@@ -8,8 +8,8 @@ use std::time::Duration;
 use borsh::{BorshDeserialize, BorshSerialize};
 use termline_log::{Log, Position};
 
-use super::{PORT, answer_in, circuit_options, encode, garbled};
-use crate::control::QueueCommand;
+use super::{PORT, answer_in, circuit_options, garbled};
+use crate::control::{QueueCommand, to_bytes};
 use crate::{Circuit, Client, Error, QueueError};
 
 /// No record is longer.
@@ -77,7 +77,7 @@ impl Link {
         let (options, timeout) =
             (circuit_options().term_length(term_length), client.options().timeout);
         let mut circuit =
-            Circuit::connect_with(client, node, PORT, &encode(command), options, timeout)?;
+            Circuit::connect_with(client, node, PORT, &to_bytes(command), options, timeout)?;
         let answer = circuit.recv(timeout).map_err(|error| explain(error, client, node))?;
         answer_in(&answer, node)?;
         Self::new(client, circuit)

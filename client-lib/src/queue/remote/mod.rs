@@ -17,7 +17,7 @@ pub use proxy::serve;
 pub(super) use receiver::RemoteReceiver;
 pub(super) use sender::RemoteSender;
 
-use crate::control::{Answer, QueueCommand};
+use crate::control::{Answer, QueueCommand, to_bytes};
 use crate::error::Printable;
 use crate::{CircuitOptions, Client, DatagramSocket, Delivery, Error, Reason};
 
@@ -43,7 +43,7 @@ pub(super) fn ask(
         reason: Reason::Unreachable,
         message: format!("node {node} {problem}; check its driver, and `termline routes`"),
     };
-    match socket.send_to(node, COMMAND_PORT, &encode(command), timeout)? {
+    match socket.send_to(node, COMMAND_PORT, &to_bytes(command), timeout)? {
         Delivery::Delivered | Delivery::Unknown => {}
         Delivery::NoRoute => return Err(unreachable("is out of reach")),
         Delivery::NoListener | Delivery::Full => return Err(unreachable("is not serving queues")),
@@ -60,10 +60,6 @@ pub(super) fn ask(
             Err(error) => return Err(error),
         }
     }
-}
-
-fn encode(value: &impl borsh::BorshSerialize) -> Vec<u8> {
-    borsh::to_vec(value).expect("a vector takes every write")
 }
 
 fn answer_in(bytes: &[u8], node: &str) -> Result<Answer, Error> {

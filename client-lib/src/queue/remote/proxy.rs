@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use termline_log::{EndReason, MAX_HELD, Refusal};
+use termline_log::{MAX_HELD, Refusal};
 
 use super::link::{Link, Record, State};
-use super::{check_shared, encode, refusal};
-use crate::control::{Answer, QueueCommand};
+use super::{check_shared, refusal};
+use crate::control::{Answer, QueueCommand, to_bytes};
 use crate::queue::local::{LocalReceiver, LocalSender};
 use crate::queue::sleeper::Sleeper;
 use crate::{Awaited, Client, Error, Incoming, QueueError, QueueId};
@@ -58,7 +58,7 @@ fn admit<T>(
     let mut circuit = request.accept(SET_UP_TIMEOUT)?;
     let local = check_shared(client, id).and_then(|()| open(client, QueueId(id)));
     let answer = local.as_ref().map_or_else(refusal, |_| Answer::Done);
-    circuit.send(&encode(&answer), SET_UP_TIMEOUT)?;
+    circuit.send(&to_bytes(&answer), SET_UP_TIMEOUT)?;
     Ok((Link::new(client, circuit)?, local?))
 }
 
@@ -131,9 +131,9 @@ impl SenderProxy {
                 return Ok(is_new);
             }
             // The next status says so, if the sender is still there.
-            Err(Refusal::Ended(reason)) => {
+            Err(ended @ Refusal::Ended(_)) => {
                 let flushed =
-                    reason == EndReason::Closed && !self.local.writer.log().is_discarded();
+                    matches!(self.local.explain(ended), Error::Queue(QueueError::Flushed));
                 self.shut_out += u64::from(flushed);
             }
             Err(other) => return Err(self.local.explain(other)),

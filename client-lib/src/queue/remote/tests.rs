@@ -1,34 +1,28 @@
 //! Nodes of different releases rely on these bytes.
 
-use super::encode;
 use super::link::{Record, State};
 use crate::Reason;
-use crate::control::{Answer, QueueCommand, QueueFacts, QueueKey};
+use crate::control::{Answer, QueueCommand, QueueFacts, QueueKey, assert_bytes};
 
 const ID: &[u8] = &[7, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
 const NAME: &[u8] = b"\x01\0\0\0q";
 
-#[track_caller]
-fn check(value: impl borsh::BorshSerialize, parts: &[&[u8]]) {
-    assert_eq!(encode(&value), parts.concat());
-}
-
 #[test]
 fn commands_keep_their_bytes() {
     let create = QueueCommand::Create { name: Some("q".into()), term_length: 9, local_only: false };
-    check(create, &[&[0, 1], NAME, &9u64.to_le_bytes(), &[0]]);
-    check(QueueCommand::Find(QueueKey::Name("q".into())), &[&[1, 0], NAME]);
-    check(QueueCommand::Find(QueueKey::Id(7)), &[&[1, 1], ID]);
-    check(QueueCommand::Send(7), &[&[2], ID]);
-    check(QueueCommand::Receive(7), &[&[3], ID]);
-    check(QueueCommand::Flush(7), &[&[4], ID]);
-    check(QueueCommand::Destroy { id: 7, force: true }, &[&[5], ID, &[1]]);
+    assert_bytes(create, &[&[0, 1], NAME, &9u64.to_le_bytes(), &[0]]);
+    assert_bytes(QueueCommand::Find(QueueKey::Name("q".into())), &[&[1, 0], NAME]);
+    assert_bytes(QueueCommand::Find(QueueKey::Id(7)), &[&[1, 1], ID]);
+    assert_bytes(QueueCommand::Send(7), &[&[2], ID]);
+    assert_bytes(QueueCommand::Receive(7), &[&[3], ID]);
+    assert_bytes(QueueCommand::Flush(7), &[&[4], ID]);
+    assert_bytes(QueueCommand::Destroy { id: 7, force: true }, &[&[5], ID, &[1]]);
 }
 
 #[test]
 fn answers_keep_their_bytes() {
-    check(Answer::Done, &[&[0]]);
-    check(Answer::refused(Reason::NotFound, "q"), &[&[1, 6], NAME]);
+    assert_bytes(Answer::Done, &[&[0]]);
+    assert_bytes(Answer::refused(Reason::NotFound, "q"), &[&[1, 6], NAME]);
     let facts = QueueFacts {
         id: 7,
         name: Some("q".into()),
@@ -47,18 +41,18 @@ fn answers_keep_their_bytes() {
     let counts = [4, 5, 6, 7, 8, 9].map(u64::to_le_bytes).concat();
     let ends = [1, 2, 0, 0, 0, 3, 0, 0, 0];
     let parts = [&[12], ID, &[1], NAME, &[0], &9u64.to_le_bytes(), &ends, &counts];
-    check(Answer::Queue(facts.into()), &parts);
+    assert_bytes(Answer::Queue(facts.into()), &parts);
 }
 
 #[test]
 fn records_keep_their_bytes() {
-    check(Record::Message { redelivered: true }, &[&[0, 1]]);
-    check(Record::Sync, &[&[1]]);
+    assert_bytes(Record::Message { redelivered: true }, &[&[0, 1]]);
+    assert_bytes(Record::Sync, &[&[1]]);
     let status = Record::Status { accepted: 9, receivers: 3, state: State::Flushed };
-    check(status, &[&[2], &9u64.to_le_bytes(), &[3, 0, 0, 0, 1]]);
-    check(Record::Ask { released: 4, credit: 5 }, &[&[3, 4, 0, 0, 0, 5, 0, 0, 0]]);
-    check(Record::Recall { released: 6 }, &[&[4, 6, 0, 0, 0]]);
-    check(Record::Recalled, &[&[5]]);
-    check(Record::Empty(State::Destroyed), &[&[6, 2]]);
-    check(Record::Close { released: 8 }, &[&[7, 8, 0, 0, 0]]);
+    assert_bytes(status, &[&[2], &9u64.to_le_bytes(), &[3, 0, 0, 0, 1]]);
+    assert_bytes(Record::Ask { released: 4, credit: 5 }, &[&[3, 4, 0, 0, 0, 5, 0, 0, 0]]);
+    assert_bytes(Record::Recall { released: 6 }, &[&[4, 6, 0, 0, 0]]);
+    assert_bytes(Record::Recalled, &[&[5]]);
+    assert_bytes(Record::Empty(State::Destroyed), &[&[6, 2]]);
+    assert_bytes(Record::Close { released: 8 }, &[&[7, 8, 0, 0, 0]]);
 }

@@ -120,6 +120,13 @@ fn a_full_queue_is_not_waited_for_once_its_server_is_dead(site: Site) {
     assert_eq!(queue_error(caller.call(&long, DEADLINE)), QueueError::NoReceiver);
 }
 
+#[track_caller]
+fn assert_serves(server: &mut Server, mut caller: Caller) {
+    let call = caller.start(b"", DEADLINE).unwrap();
+    server.serve(DEADLINE, |_| "alive").unwrap();
+    assert_eq!(&*caller.wait(&call, DEADLINE).unwrap(), b"alive");
+}
+
 fn a_dead_caller_does_not_fail_the_server(site: Site) {
     let mut server = site.server();
     let doomed = cast(site.callers(), &["call"]).ready();
@@ -130,10 +137,7 @@ fn a_dead_caller_does_not_fail_the_server(site: Site) {
     assert_ne!(request.reply(b"too late").unwrap(), Replied::Sent);
     drop(request);
 
-    let mut caller = site.caller();
-    let call = caller.start(b"", DEADLINE).unwrap();
-    server.serve(DEADLINE, |_| "alive").unwrap();
-    assert_eq!(&*caller.wait(&call, DEADLINE).unwrap(), b"alive");
+    assert_serves(&mut server, site.caller());
 }
 
 #[test]
@@ -158,10 +162,7 @@ fn a_callers_dead_node_does_not_hold_the_server_up() {
     assert_eq!(request.reply(b"too late").unwrap(), Replied::Deferred);
     drop(request);
 
-    let mut caller = Caller::new(&find(&mesh["b"].client())).unwrap();
-    let call = caller.start(b"", DEADLINE).unwrap();
-    server.serve(DEADLINE, |_| "alive").unwrap();
-    assert_eq!(&*caller.wait(&call, DEADLINE).unwrap(), b"alive");
+    assert_serves(&mut server, Caller::new(&find(&mesh["b"].client())).unwrap());
 }
 
 #[test]
