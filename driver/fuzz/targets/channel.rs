@@ -7,7 +7,7 @@ mod format;
 
 use std::io::{self, Read};
 
-use format::{Format, MessageReader, MessageWriter, Next};
+use format::{Format, MessageReader, Next};
 use termline_client::Channel;
 use termline_fuzz::{assert_printable, sow};
 
@@ -56,19 +56,17 @@ fn check_messages(source: Trickle, format: Format, limit: usize) {
         input.push(b'\n');
     }
     let mut reader = MessageReader::new(source, format);
-    let mut writer = MessageWriter::new(&mut output, format);
     let whole = loop {
         match reader.next(limit) {
             Ok(Next::Message(message)) => {
                 assert!(message.len() <= limit);
-                writer.write(message).unwrap();
+                format.write(&mut output, message).unwrap();
             }
             Ok(Next::Pending) => {}
             Ok(Next::End) => break true,
             Err(_) => break false,
         }
     };
-    drop(writer);
     assert!(input.starts_with(&output) && whole == (input == output));
 }
 

@@ -8,6 +8,7 @@ use termline_driver::DriverError;
 use super::archive::ArchiveFailure;
 use super::console::note;
 use super::demo::DemoError;
+use super::extent;
 use super::format::InputError;
 use super::publish::PublishError;
 use super::replay::ReplayError;
@@ -66,7 +67,10 @@ impl Failure {
         match self {
             Self::ClosedPipe => ExitCode::SUCCESS,
             Self::Usage(_) => ExitCode::from(2),
-            _ => ExitCode::FAILURE,
+            _ => {
+                extent::report();
+                ExitCode::FAILURE
+            }
         }
     }
 }

@@ -14,7 +14,8 @@ use termline_client::{Client, Error};
 
 use super::Failure;
 use super::console::{Stdout, counted, note};
-use super::format::{Format, MessageReader, MessageWriter, Next};
+use super::format::{Format, MessageReader, Next};
+use super::output::Output;
 use super::signals;
 
 const EXAMPLES: &str = "\
@@ -100,7 +101,7 @@ pub fn run(dir: &Path, Args { command: Command::Chat(chat) }: Args) -> Result<()
     Stdout::on_close(move || interrupter.interrupt())?;
     note(format_args!("ready: member {} of the group {}, in {order} order", group.id(), chat.name));
 
-    let (mut output, mut speaker) = (MessageWriter::new(Stdout, chat.format), None);
+    let (mut output, mut speaker) = (Output::new(chat.format, 1), None);
     let printed = chat.print_all(&group, &mut output, || {
         speaker = Some(speak(&client, Arc::clone(&group), chat.format)?);
         Ok(())
@@ -121,7 +122,7 @@ impl Chat {
     fn print_all(
         &self,
         group: &Group,
-        output: &mut MessageWriter<Stdout>,
+        output: &mut Output,
         start: impl FnOnce() -> Result<(), Failure>,
     ) -> Result<(), Failure> {
         let (mut start, mut members) = (Some(start), group.members());

@@ -8,8 +8,9 @@ use termline_client::control::{check_node_name, check_queue_name};
 use termline_client::{Client, Error, Queue, QueueError, QueueOptions, QueueSender};
 
 use super::console::{Stdout, counted, note, print, print_json};
-use super::format::{Format, MessageReader, MessageWriter, Next};
+use super::format::{Format, MessageReader, Next};
 use super::input::{Alarm, Input};
+use super::output::Output;
 use super::table::table;
 use super::{Failure, signals};
 
@@ -194,7 +195,7 @@ fn recv(
     Stdout::on_close(move || interrupter.interrupt())?;
     let mut receiver = queue.receiver_with_prefetch(prefetch.into())?;
     note(format_args!("ready: receiving from queue {}", queue.name().unwrap_or_default()));
-    let (mut output, mut malformed) = (MessageWriter::new(Stdout, format), false);
+    let (mut output, mut malformed) = (Output::new(format, 1), false);
     let mut remaining = count;
     while remaining > 0 && !signals::interrupted() {
         match receiver.recv(Duration::MAX) {

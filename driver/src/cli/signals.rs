@@ -11,8 +11,8 @@ use std::time::Duration;
 
 use termline_client::{Client, Interrupter};
 
-use super::Failure;
 use super::console::note;
+use super::{Failure, extent};
 
 /// How long a wait that no signal can end lasts, before the command looks at [`interrupted`] again.
 pub const TICK: Duration = Duration::from_millis(200);
@@ -40,6 +40,7 @@ pub fn catch() -> Result<(), Failure> {
     on_signal(|| {
         std::thread::sleep(GRACE);
         note(format_args!("error: still blocked {GRACE:?} after the signal; ending unfinished"));
+        extent::report();
         std::process::exit(1);
     })
 }

@@ -14,7 +14,8 @@ use termline_client::{
 use super::Failure;
 use super::arguments::StreamArgs;
 use super::console::{Stdout, note};
-use super::format::{Format, MessageWriter};
+use super::format::Format;
+use super::output::Output;
 use super::signals;
 
 const EXAMPLES: &str = "\
@@ -79,7 +80,7 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
     note(format_args!("ready: subscribed to {channel}, stream {stream}{address}"));
 
     let mut printer = Printer {
-        output: MessageWriter::new(Stdout, args.format),
+        output: Output::new(args.format, 1),
         write_error: None,
         remaining: args.count.unwrap_or(u64::MAX),
         until_eos: args.until_eos,
@@ -103,7 +104,7 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
 }
 
 struct Printer {
-    output: MessageWriter<Stdout>,
+    output: Output,
     /// Kept until the poll that met it has returned.
     write_error: Option<io::Error>,
     /// How many more messages may be taken.

@@ -1,11 +1,11 @@
 //! The messages that the demonstration sends.
 
 use std::fs::File;
-use std::io::{BufRead, BufReader, Read};
+use std::io::{BufRead, BufReader, BufWriter, Read, Write};
 use std::path::PathBuf;
 
 use super::{Failure, Input, check_signals, is_pause};
-use crate::cli::format::{Format, MessageWriter};
+use crate::cli::format::{BUFFER_LENGTH, Format};
 
 /// A longer line is cut into several messages, so that any file can be sent.
 const LONGEST_PIECE: usize = 8 << 20;
@@ -25,12 +25,13 @@ impl Data {
     /// Writes the lines of `source` to `path`, or made-up messages if there is no source.
     pub fn prepare(source: Option<Input>, path: PathBuf) -> Result<Self, Failure> {
         let failed = |cause| Failure::io(format!("write {path:?} (TMPDIR says where)"))(cause);
-        let mut writer = MessageWriter::new(File::create(&path).map_err(failed)?, Format::Len32);
+        let mut writer =
+            BufWriter::with_capacity(BUFFER_LENGTH, File::create(&path).map_err(failed)?);
         let (mut messages, mut bytes) = (0, 0);
         let add = |message: &[u8]| {
             check_signals()?;
             (messages, bytes) = (messages + 1, bytes + message.len() as u64);
-            writer.write(message).map_err(failed)
+            Format::Len32.write(&mut writer, message).map_err(failed)
         };
         match source {
             Some(source) => cut_up(source, add)?,

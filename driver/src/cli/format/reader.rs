@@ -178,7 +178,6 @@ mod tests {
     use proptest::collection::vec;
     use proptest::prelude::*;
 
-    use super::super::MessageWriter;
     use super::*;
 
     /// Gives at most so many bytes per read.
@@ -205,9 +204,9 @@ mod tests {
     }
 
     fn join(messages: &[Vec<u8>], format: Format) -> Vec<u8> {
-        let mut writer = MessageWriter::new(Vec::new(), format);
-        messages.iter().for_each(|message| writer.write(message).unwrap());
-        writer.sink.into_inner().unwrap()
+        let mut joined = Vec::new();
+        messages.iter().for_each(|message| format.write(&mut joined, message).unwrap());
+        joined
     }
 
     proptest! {

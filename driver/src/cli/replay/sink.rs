@@ -8,17 +8,18 @@ use super::ReplayError;
 use crate::cli::Failure;
 use crate::cli::arguments::StreamArgs;
 use crate::cli::console::Stdout;
-use crate::cli::format::{Format, InputError, MessageWriter};
+use crate::cli::format::{Format, InputError};
+use crate::cli::output::Output;
 use crate::cli::publish::{Audience, Publisher};
 
 pub enum Sink {
-    Stdout(MessageWriter<Stdout>),
+    Stdout(Output),
     Channel(Box<Publisher>),
 }
 
 impl Sink {
     pub fn stdout(format: Format) -> Self {
-        Self::Stdout(MessageWriter::new(Stdout, format))
+        Self::Stdout(Output::new(format, 0))
     }
 
     /// Returns once the receivers are there.
