@@ -17,6 +17,8 @@ pub struct Host {
     root: TempDir,
     /// The words that come before `termline` in each command.
     launcher: Vec<String>,
+    /// The `termline` that commands run, if not the one under test.
+    program: Option<PathBuf>,
 }
 
 impl Host {
@@ -33,7 +35,13 @@ impl Host {
     }
 
     pub fn without_driver() -> Self {
-        Self { driver: None, root: tempfile::tempdir().unwrap(), launcher: Vec::new() }
+        let root = tempfile::tempdir().unwrap();
+        Self { driver: None, root, launcher: Vec::new(), program: None }
+    }
+
+    /// Has later commands run this `termline`, or with `None` the one under test.
+    pub fn use_program(&mut self, program: Option<PathBuf>) {
+        self.program = program;
     }
 
     /// A host whose driver is ready, and whose commands all run by way of `launcher`: a command
@@ -89,7 +97,7 @@ impl Host {
     /// `termline` with these arguments, with every default directory inside this host.
     pub fn command(&self, args: &[&str]) -> Command {
         let launcher = self.launcher.iter().map(PathBuf::from);
-        let mut words = launcher.chain([program()]);
+        let mut words = launcher.chain([self.program.clone().unwrap_or_else(program)]);
         let mut command = Process::command(words.next().unwrap());
         command.args(words);
         command.args(args).current_dir(self.root()).env("TERMLINE_DIR", self.dir());

@@ -1,0 +1,87 @@
+//! Meshes of old and new nodes. In the line a - b - c, each version takes each place.
+
+use crate::patterns::{ORDERS, assert_agreement, join, use_queue};
+use crate::support::{Mesh, assert_same, links, numbered_lines, wait_until};
+use crate::{LEN32, New, Old, Version, carry, json, messages};
+
+const NODES: [&str; 3] = ["a", "b", "c"];
+const MIXES: [[Version; 3]; 4] =
+    [[Old, New, New], [New, Old, Old], [New, Old, New], [Old, New, Old]];
+
+/// Starts the line, and waits until every node has a route to every other.
+fn line(versions: [Version; 3], encrypted: bool) -> Mesh {
+    println!("{versions:?}, encrypted: {encrypted}");
+    let mut mesh = Mesh::without_drivers("abc", &links("ab bc"));
+    mesh["a"].switch_to(Old).run(&["keygen", "key"]).success();
+    let key = std::fs::read(mesh["a"].root().join("key")).unwrap();
+    for (node, version) in NODES.into_iter().zip(versions) {
+        mesh[node].switch_to(version).write("key", &key);
+        mesh.start_node(node, if encrypted { &["--key-file", "key"] } else { &[] });
+    }
+    // Each node is asked by its own command, as today's client need not understand an old driver.
+    for host in mesh.hosts() {
+        wait_until("routes to all nodes", || {
+            let routes = json(host, &["routes"])["routes"].take();
+            routes.as_array().unwrap().iter().all(|route| route["path"][0].is_string())
+        });
+    }
+    mesh
+}
+
+#[test]
+#[ignore = "needs the release"]
+fn streams_are_relayed_both_ways() {
+    for (versions, encrypted) in MIXES.into_iter().flat_map(|mix| [(mix, false), (mix, true)]) {
+        let mesh = line(versions, encrypted);
+        carry((&mesh["a"], "relay://c"), (&mesh["c"], "relay://c"));
+        carry((&mesh["c"], "relay://a"), (&mesh["a"], "relay://a"));
+    }
+}
+
+#[test]
+#[ignore = "needs the release"]
+fn a_stream_fans_out_and_a_route_is_traced() {
+    let lines = numbered_lines("line ", 0..20_000);
+    for mesh in MIXES.into_iter().map(|versions| line(versions, false)) {
+        let subs = ["b", "c"].map(|it| mesh[it].spawn(&["sub", "relay://b,c", "--until-eos"]).ready());
+        mesh["a"].feed(&["pub", "relay://b,c", "--subscribers", "2"], &lines).success();
+        subs.into_iter().for_each(|sub| assert_same(sub.finish().success(), &lines));
+        wait_until("a trace to be answered", || mesh["a"].run(&["trace", "c"]).status.success());
+    }
+}
+
+#[test]
+#[ignore = "needs the release"]
+fn a_recording_is_replayed_from_another_node() {
+    let sent = messages(3);
+    for mesh in MIXES.into_iter().map(|versions| line(versions, false)) {
+        mesh["c"].run(&["record", "start", "tape", "relay://c"]).success();
+        // Two sessions, so that the replay passes the end of one.
+        for _ in 0..2 {
+            mesh["a"].feed(&[&["pub", "relay://c"][..], &LEN32].concat(), &sent).success();
+        }
+        let replay = [&["replay", "tape", "--node", "c"][..], &LEN32].concat();
+        assert_same(mesh["a"].run(&replay).success(), sent.repeat(2));
+        assert_same(mesh["b"].run(&[&replay[..], &["--from", "4000"]].concat()).success(), &sent);
+    }
+}
+
+#[test]
+#[ignore = "needs the release"]
+fn a_queue_is_used_from_other_nodes() {
+    for mesh in MIXES.into_iter().map(|versions| line(versions, false)) {
+        use_queue(&mesh["a"], &mesh["b"], &["--node", "c"]);
+        use_queue(&mesh["b"], &mesh["c"], &["--node", "a"]);
+    }
+}
+
+#[test]
+#[ignore = "needs the release"]
+fn a_group_spans_the_nodes_wherever_its_home_is() {
+    for mesh in MIXES.into_iter().map(|versions| line(versions, false)) {
+        for (order, home) in ORDERS.into_iter().zip(NODES) {
+            let member = |(host, number)| join(host, order, (number, 3), &["--node", home]);
+            assert_agreement(order, mesh.hosts().zip(0..).map(member).collect());
+        }
+    }
+}
