@@ -12,6 +12,7 @@ use report::Row;
 use serde::Serialize;
 use termline_benchmarks::termline::{Route, Termline};
 use termline_benchmarks::{Pacing, Pattern, Result, Trial, Workload, play_if_asked};
+use termline_client::units;
 
 /// Measures Termline between separate, pinned processes: each workload on each route.
 #[derive(Parser)]
@@ -23,7 +24,7 @@ struct Arguments {
     #[arg(long, value_delimiter = ',')]
     workload: Vec<Kind>,
     /// The message length in bytes, at least 8. Several are mixed, in turn
-    #[arg(long, value_delimiter = ',', default_value = "32")]
+    #[arg(long, value_delimiter = ',', default_value = "32", value_parser = length)]
     size: Vec<usize>,
     /// How many streams carry the throughput workload
     #[arg(long, default_value_t = 1)]
@@ -75,9 +76,13 @@ enum Kind {
     FixedRate,
 }
 
+fn length(text: &str) -> Result<usize> {
+    Ok(units::size(text)?.try_into()?)
+}
+
 fn seconds(text: &str) -> Result<Duration> {
-    match text.parse() {
-        Ok(seconds @ 0.0..=86_400.0) => Ok(Duration::from_secs_f64(seconds)),
+    match text.parse().or_else(|_| units::duration(text).map(|length| length.as_secs_f64()))? {
+        seconds @ 0.0..=86_400.0 => Ok(Duration::from_secs_f64(seconds)),
         _ => Err("give a number of seconds from 0 to 86400".into()),
     }
 }

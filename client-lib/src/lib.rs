@@ -70,6 +70,8 @@ mod subscription;
 mod trust;
 #[cfg(feature = "serde")]
 pub mod typed;
+#[doc(hidden)]
+pub mod units;
 mod wait;
 mod watch;
 

@@ -11,6 +11,7 @@ use std::process::ExitCode;
 use bytesize::ByteSize;
 use clap::Parser;
 use termline_benchmarks::Result;
+use termline_client::units;
 use termline_log::archive::{Archive, DEFAULT_TERM_LENGTH, RecordingName, Timestamp};
 use termline_log::{Position, SessionId};
 
@@ -31,15 +32,15 @@ struct Args {
     rounds: u32,
 
     /// How much is recorded or replayed in a turn
-    #[arg(long, default_value = "512MiB", value_name = "SIZE")]
+    #[arg(long, default_value = "512MiB", value_name = "SIZE", value_parser = |text: &str| units::size(text).map(ByteSize))]
     size: ByteSize,
 
     /// The shorter recording to seek in
-    #[arg(long, default_value = "1GB", value_name = "SIZE")]
+    #[arg(long, default_value = "1GB", value_name = "SIZE", value_parser = |text: &str| units::size(text).map(ByteSize))]
     small: ByteSize,
 
     /// The longer recording to seek in
-    #[arg(long, default_value = "10GB", value_name = "SIZE")]
+    #[arg(long, default_value = "10GB", value_name = "SIZE", value_parser = |text: &str| units::size(text).map(ByteSize))]
     large: ByteSize,
 
     /// Where the files go, which must be on a disk [default: beside this program]

@@ -25,15 +25,22 @@ struct Arguments {
     /// How many turns each side takes
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..=1000))]
     rounds: u32,
-    /// The milliseconds of each turn, after a quarter as many to warm up
-    #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u64).range(1..=60_000))]
-    duration: u64,
+    /// The length of each turn, in milliseconds unless it has a unit, after a quarter as long to warm up
+    #[arg(long, default_value = "1000", value_parser = termline_benchmarks::turn_length)]
+    duration: Duration,
     /// The message length in bytes
-    #[arg(long, default_value_t = 32, value_parser = clap::value_parser!(u16).range(8..=16_384))]
+    #[arg(long, default_value_t = 32, value_parser = length)]
     size: u16,
     /// CPUs for the source, the sink and then the driver; the rest are not pinned [default: all]
     #[arg(long, value_delimiter = ',')]
     cpus: Option<Vec<usize>>,
+}
+
+fn length(text: &str) -> Result<u16> {
+    match termline_client::units::size(text)? {
+        bytes @ 8..=16_384 => Ok(bytes as u16),
+        _ => Err("give a size from 8 to 16k".into()),
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -75,7 +82,7 @@ impl Arguments {
         [subject, peer]: [Contender; 2],
         figure: impl Fn(Outcome) -> Option<f64>,
     ) -> Result<Vec<(f64, f64)>> {
-        let (duration, sizes) = (Duration::from_millis(self.duration), vec![self.size.into()]);
+        let (duration, sizes) = (self.duration, vec![self.size.into()]);
         let mut trial = Trial::new(Workload { pattern, sizes, warm_up: duration / 4, duration })?;
         trial.cpus = self.cpus.clone().unwrap_or(trial.cpus);
         let measure = |who| Ok(figure(trial.run(&who)?).ok_or("nothing was timed")?);

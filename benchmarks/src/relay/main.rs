@@ -20,9 +20,9 @@ struct Arguments {
     /// How many turns each side takes
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..=1000))]
     rounds: u32,
-    /// The milliseconds of each turn
-    #[arg(long, default_value_t = 300, value_parser = clap::value_parser!(u64).range(1..=60_000))]
-    duration: u64,
+    /// The length of each turn, in milliseconds unless it has a unit
+    #[arg(long, default_value = "300", value_parser = termline_benchmarks::turn_length)]
+    duration: Duration,
     /// How many circuits memory is measured with
     #[arg(long, default_value_t = 100, value_parser = clap::value_parser!(u16).range(1..=200))]
     circuits: u16,
@@ -35,7 +35,7 @@ impl Arguments {
         relays: usize,
         work: impl Fn(Path, Duration) -> Result<T>,
     ) -> Result<Vec<(T, T)>> {
-        let duration = Duration::from_millis(self.duration);
+        let duration = self.duration;
         in_turns(self.rounds, || work(Path::Relays(relays), duration), || work(Path::Udp, duration))
     }
 

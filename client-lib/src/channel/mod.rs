@@ -197,6 +197,14 @@ mod tests {
     }
 
     #[test]
+    fn sizes_and_durations_are_written_as_everywhere_else() {
+        assert_eq!(
+            options("udp://h:1?term-length=4MiB&so-rcvbuf=1.5m&linger=1h30m&fc=min,t:2m"),
+            options("udp://h:1?term-length=4M&so-rcvbuf=1536k&linger=5400S&fc=min,t:120000MS"),
+        );
+    }
+
+    #[test]
     fn each_mistake_is_named_with_its_remedy() {
         for (text, expected) in [
             ("", "must be ipc, udp://HOST:PORT"),
@@ -209,6 +217,10 @@ mod tests {
             ("ipc?sparse=true", "Aeron option that Termline does not have"),
             ("ipc?term-length=100k", "power of two"),
             ("ipc?term-length=99999999999999g", "not a size"),
+            ("ipc?term-length=64kB", "it is 64000 bytes"),
+            ("udp://h:1?linger=6M", "minutes or months"),
+            ("udp://h:1?linger=25h", "longer than a day"),
+            ("relay://a?timeout=30", "it is 30ns"),
             ("ipc?term-length", "term-length needs a value"),
             ("ipc?tether=no", "true or false"),
             ("ipc?endpoint=h:1", "only to UDP"),

@@ -150,7 +150,8 @@ impl Options {
     fn assign(&mut self, key: &str, value: &str) -> Result<(), String> {
         let size_that = |valid: fn(usize) -> bool, rule: &str| {
             let bytes = size(value)?;
-            valid(bytes).then_some(Some(bytes)).ok_or(format!("{value:?} is not {rule}"))
+            let problem = || format!("{value:?} is not {rule}: it is {bytes} bytes");
+            valid(bytes).then_some(Some(bytes)).ok_or_else(problem)
         };
         match key {
             "control" => self.control = Some(value.parse()?),
@@ -191,8 +192,10 @@ impl Options {
             }
             "tether" => self.tether = Some(boolean(value)?),
             "timeout" if duration(value)? < MIN_TIMEOUT => {
+                let given = duration(value)?;
                 return Err(format!(
-                    "{value:?} is less than {MIN_TIMEOUT:?}, which a quiet stream would exceed"
+                    "{value:?} is less than {MIN_TIMEOUT:?}, which a quiet stream would exceed: it \
+                     is {given:?}"
                 ));
             }
             "timeout" => self.timeout = Some(duration(value)?),

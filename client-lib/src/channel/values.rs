@@ -1,10 +1,11 @@
-//! The syntax of option values, which is Aeron's.
+//! The syntax of option values, which includes Aeron's.
 
 use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
 use crate::control::{MAX_DESTINATIONS, check_node_name};
+use crate::units;
 
 /// A host, by name or address, and a port.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -118,23 +119,15 @@ pub(super) fn boolean(text: &str) -> Result<bool, String> {
     text.parse().map_err(|_| format!("{text:?} is not true or false"))
 }
 
-/// A number with one of `units`, whose suffixes are in lower case and longest first.
-fn scaled(text: &str, units: &[(&str, u64)]) -> Option<u64> {
-    let text = text.to_ascii_lowercase();
-    let with_unit = units.iter().find_map(|&(unit, scale)| Some((text.strip_suffix(unit)?, scale)));
-    let (digits, scale) = with_unit.unwrap_or((&text, 1));
-    digits.parse::<u64>().ok()?.checked_mul(scale)
-}
-
 pub(super) fn size(text: &str) -> Result<usize, String> {
-    let bytes = scaled(text, &[("k", 1 << 10), ("m", 1 << 20), ("g", 1 << 30)]);
-    let bytes = bytes.filter(|&bytes| bytes <= i32::MAX as u64).map(|bytes| bytes as usize);
-    bytes.ok_or_else(|| format!("{text:?} is not a size under 2g, such as 1408, 64k or 2m"))
+    let bytes = i32::try_from(units::size(text)?).map(|bytes| bytes as usize);
+    bytes.map_err(|_| format!("{text:?} is not a size under 2g; write a smaller one"))
 }
 
+/// A number without a unit is in nanoseconds, as it is in Aeron.
 pub(super) fn duration(text: &str) -> Result<Duration, String> {
-    const DAY_NS: u64 = 86_400_000_000_000;
-    let units = [("ns", 1), ("us", 1_000), ("ms", 1_000_000), ("s", 1_000_000_000)];
-    let nanos = scaled(text, &units).filter(|&nanos| nanos <= DAY_NS).map(Duration::from_nanos);
-    nanos.ok_or_else(|| format!("{text:?} is not a duration of up to a day, such as 100us or 5s"))
+    const DAY: Duration = Duration::from_secs(86_400);
+    let length = Some(units::duration_or_count(text, Duration::from_nanos)?);
+    let length = length.filter(|&length| length <= DAY);
+    length.ok_or_else(|| format!("{text:?} is longer than a day; write a shorter duration"))
 }

@@ -38,12 +38,16 @@ pub struct Args {
     limit: usize,
 
     /// The most bytes to show of each payload
-    #[arg(long, default_value_t = 32, value_name = "N")]
+    #[arg(long, default_value_t = 32, value_name = "SIZE", value_parser = size)]
     bytes: usize,
 
     /// Print it as one JSON object
     #[arg(long)]
     json: bool,
+}
+
+fn size(text: &str) -> Result<usize, String> {
+    termline_client::units::size(text).map(|bytes| bytes.try_into().unwrap_or(usize::MAX))
 }
 
 pub fn run(args: Args) -> Result<(), Failure> {

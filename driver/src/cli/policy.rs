@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use termline_client::{Durability, RecordOptions};
+use termline_client::{Durability, RecordOptions, units};
 
 /// A recording's policies. They are stored with it, and one that is left out stays as it was.
 #[derive(Debug, clap::Args)]
@@ -12,11 +12,11 @@ pub struct PolicyArgs {
     #[arg(long, value_name = "WHEN", value_parser = durability)]
     sync: Option<Durability>,
 
-    /// Remove messages older than this, such as 90m, 12h or 7d [new recordings: none]
+    /// Remove messages older than this, such as 90m, 1h30m or 7d [new recordings: none]
     #[arg(long, value_name = "AGE", value_parser = age)]
     max_age: Option<Duration>,
 
-    /// Remove the oldest messages beyond this size, such as 500m or 20g [new recordings: none]
+    /// Remove the oldest messages beyond this size, such as 500m or 20GiB [new recordings: none]
     #[arg(long, value_name = "SIZE", value_parser = size)]
     max_size: Option<u64>,
 }
@@ -30,39 +30,35 @@ impl PolicyArgs {
     }
 }
 
-/// A number above 0 followed by one of `units`.
-fn scaled(text: &str, units: &[(&str, u64)]) -> Option<u64> {
-    let (digits, unit) = text.split_at(text.bytes().take_while(u8::is_ascii_digit).count());
-    let (_, scale) = units.iter().find(|(name, _)| name.eq_ignore_ascii_case(unit))?;
-    digits.parse::<u64>().ok()?.checked_mul(*scale).filter(|&value| value > 0)
+/// What `parse` makes of `text`, unless that is 0. `word` is the flag's other choice.
+fn above_zero<T: Default + PartialEq>(
+    text: &str,
+    parse: fn(&str) -> Result<T, String>,
+    word: &str,
+) -> Result<T, String> {
+    match parse(text) {
+        Ok(value) if value == T::default() => Err(format!("write more than 0, or `{word}`")),
+        parsed => parsed.map_err(|problem| format!("{problem}, or `{word}`")),
+    }
 }
 
-fn duration(text: &str) -> Option<Duration> {
-    let units = [("ms", 1), ("s", 1000), ("m", 60_000), ("h", 3_600_000), ("d", 86_400_000)];
-    scaled(text, &units).map(Duration::from_millis)
-}
-
-fn durability(text: &str) -> Result<Durability, &'static str> {
+fn durability(text: &str) -> Result<Durability, String> {
     match text {
         "always" => Ok(Durability::BeforeAcknowledging),
-        _ => duration(text)
-            .map(Durability::Interval)
-            .ok_or("write `always`, or a whole number above 0 with ms, s, m, h or d"),
+        _ => above_zero(text, units::duration, "always").map(Durability::Interval),
     }
 }
 
-fn age(text: &str) -> Result<Duration, &'static str> {
+fn age(text: &str) -> Result<Duration, String> {
     match text {
         "none" => Ok(Duration::MAX),
-        _ => duration(text).ok_or("write `none`, or a whole number above 0 with ms, s, m, h or d"),
+        _ => above_zero(text, units::duration, "none"),
     }
 }
 
-fn size(text: &str) -> Result<u64, &'static str> {
-    let units = [("", 1), ("k", 1 << 10), ("m", 1 << 20), ("g", 1 << 30), ("t", 1 << 40)];
+fn size(text: &str) -> Result<u64, String> {
     match text {
         "none" => Ok(u64::MAX),
-        _ => scaled(text, &units)
-            .ok_or("write `none`, or a whole number above 0 of bytes or with k, m, g or t"),
+        _ => above_zero(text, units::size, "none"),
     }
 }

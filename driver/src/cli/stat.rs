@@ -1,9 +1,11 @@
 //! `termline stat`.
 
 use std::path::Path;
+use std::time::Duration;
 
 use bytesize::ByteSize;
 use termline_client::Client;
+use termline_client::units;
 use termline_driver::stats::{
     MeshStats, PublisherStats, ReaderStats, RecordingStats, SessionStats, Stats,
 };
@@ -216,11 +218,20 @@ fn recordings(stats: &Stats) -> String {
 fn policies(recording: &RecordingStats) -> String {
     let sync = recording.sync_seconds.map(|seconds| match seconds {
         0.0 => "sync always".into(),
-        _ => format!("sync {seconds}s"),
+        _ => format!("sync {}", exact(seconds, format!("{seconds}s"))),
     });
-    let max_age = recording.max_age_seconds.map(|seconds| format!("keep {}", age(seconds)));
-    let max_size = recording.max_bytes.map(|bytes| format!("keep {}", ByteSize(bytes)));
+    let max_age =
+        recording.max_age_seconds.map(|seconds| format!("keep {}", exact(seconds, age(seconds))));
+    let max_size = recording.max_bytes.map(|bytes| format!("keep {}", units::show_size(bytes)));
     [sync, max_age, max_size].into_iter().flatten().collect::<Vec<_>>().join(", ")
+}
+
+/// A setting's duration as text that reads back as the same: `short`, if that does.
+fn exact(seconds: f64, short: String) -> String {
+    match Duration::try_from_secs_f64(seconds) {
+        Ok(length) if units::duration(&short) != Ok(length) => units::show_duration(length),
+        _ => short,
+    }
 }
 
 fn warnings(stats: &Stats) -> String {

@@ -1,12 +1,14 @@
 //! Shared keys, and their file.
 
 use std::fmt;
-use std::fs::{File, Metadata, OpenOptions};
-use std::io::{self, Read, Write};
+use std::fs::{Metadata, OpenOptions};
+use std::io::{self, Write};
 use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use rustix::rand::{GetRandomFlags, getrandom};
+
+use crate::text_file::TextFile;
 
 /// What each key's line starts with. The number is the format's version.
 const LABEL: &str = "termline-key-1";
@@ -57,23 +59,22 @@ impl Keys {
     /// # Errors
     /// When it cannot be read, or is not a key file.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, KeyError> {
-        let (path, mut bytes) = (path.as_ref(), Vec::new());
-        let file = File::open(path).map_err(failed("read", path))?;
-        (&file).take(MAX_FILE + 1).read_to_end(&mut bytes).map_err(failed("read", path))?;
-        if bytes.len() as u64 > MAX_FILE {
-            let problem = format!("it is longer than {MAX_FILE} bytes");
-            return Err(failed("read", path)(io::Error::new(io::ErrorKind::FileTooLarge, problem)));
-        }
-        let keys = parse(&bytes).map_err(|line| KeyError::Malformed { path: path.into(), line })?;
+        Self::read(path.as_ref()).map(|(keys, _)| keys)
+    }
+
+    fn read(path: &Path) -> Result<(Self, TextFile), KeyError> {
+        let file = TextFile::read(path, MAX_FILE).map_err(failed("read", path))?;
+        let keys =
+            parse(&file.text).map_err(|line| KeyError::Malformed { path: path.into(), line })?;
         if !(1..=MAX_KEYS).contains(&keys.len()) {
             return Err(KeyError::Count { path: path.into(), count: keys.len() });
         }
-        if file.metadata().is_ok_and(|it| is_exposed(&it)) {
+        if is_exposed(&file.metadata) {
             tracing::warn!(
                 "every user can read or change the key file {path:?}; run `chmod o-rwx` on it"
             );
         }
-        Ok(Self(keys))
+        Ok((Self(keys), file))
     }
 
     /// Makes a new file of one new key, which only its owner can read.
@@ -88,7 +89,8 @@ impl Keys {
             io::ErrorKind::AlreadyExists => KeyError::Exists { path: path.into() },
             _ => failed("make", path)(cause),
         })?;
-        let written = file.write_all(line(&keys.0[0]).as_bytes()).and_then(|()| file.sync_all());
+        let written =
+            file.write_all((line(&keys.0[0]) + "\n").as_bytes()).and_then(|()| file.sync_all());
         written.inspect_err(|_| _ = std::fs::remove_file(path)).map_err(failed("write", path))?;
         Ok(keys)
     }
@@ -99,14 +101,14 @@ impl Keys {
     /// When the file is not a key file, is full, or cannot be written.
     pub fn add_to(path: impl AsRef<Path>) -> Result<Self, KeyError> {
         let path = path.as_ref();
-        let (Self(mut keys), key) = (Self::load(path)?, generate().map_err(failed("fill", path))?);
+        let (Self(mut keys), saved) = Self::read(path)?;
+        let key = generate().map_err(failed("fill", path))?;
         if keys.len() == MAX_KEYS {
             return Err(KeyError::Count { path: path.into(), count: MAX_KEYS + 1 });
         }
         let append = || {
-            let ended = std::fs::read(path)?.ends_with(b"\n");
             let mut file = OpenOptions::new().append(true).open(path)?;
-            file.write_all((String::from(if ended { "" } else { "\n" }) + &line(&key)).as_bytes())?;
+            file.write_all(&saved.addition(&line(&key)))?;
             file.sync_all()
         };
         append().map_err(failed("write", path))?;
@@ -136,15 +138,15 @@ fn generate() -> io::Result<Key> {
 }
 
 fn line(key: &Key) -> String {
-    format!("{LABEL} {}\n", String::from_iter(key.iter().map(|byte| format!("{byte:02x}"))))
+    format!("{LABEL} {}", String::from_iter(key.iter().map(|byte| format!("{byte:02x}"))))
 }
 
 /// The keys, or the number of a line that is none.
-fn parse(bytes: &[u8]) -> Result<Vec<Key>, usize> {
-    let text = String::from_utf8_lossy(bytes);
-    let lines = text.trim_start_matches('\u{feff}').lines().map(str::trim).zip(1..);
+fn parse(text: &str) -> Result<Vec<Key>, usize> {
+    let lines = text.lines().map(str::trim).zip(1..);
     let key = |line: &str| {
-        let digits = line.strip_prefix(LABEL)?.strip_prefix(' ')?.trim_start().chars();
+        let digits =
+            line.strip_prefix(LABEL)?.strip_prefix(char::is_whitespace)?.trim_start().chars();
         let digits: Vec<_> = digits.map(|digit| digit.to_digit(16)).collect::<Option<_>>()?;
         let (pairs, []) = digits.as_chunks() else { return None };
         Vec::from_iter(pairs.iter().map(|[high, low]| (high << 4 | low) as u8)).try_into().ok()
@@ -163,10 +165,10 @@ mod tests {
     #[test]
     fn the_first_format_is_read_however_it_was_saved() {
         let key = std::array::from_fn(|at| at as u8);
-        assert_eq!(line(&key), VERSION_1);
+        assert_eq!(line(&key) + "\n", VERSION_1);
         let windows = format!("\u{feff}# old\r\n\r\n{}", VERSION_1.replace('\n', " \r\n"));
         for text in [VERSION_1, VERSION_1.trim_end(), &windows] {
-            assert_eq!(parse(text.as_bytes()), Ok(vec![key]));
+            assert_eq!(parse(&crate::text_file::decode(text.as_bytes())), Ok(vec![key]));
         }
     }
 
@@ -190,7 +192,7 @@ mod tests {
     fn anything_else_is_refused_with_its_line() {
         let (short, later) = (&VERSION_1[..77], VERSION_1.replace("key-1", "key-12"));
         for bad in [short, &later, &VERSION_1.replace("1f", "1g"), "secret"] {
-            assert_eq!(parse(format!("{VERSION_1}{bad}").as_bytes()), Err(2), "{bad}");
+            assert_eq!(parse(&format!("{VERSION_1}{bad}")), Err(2), "{bad}");
         }
     }
 }

@@ -44,7 +44,7 @@ pub(crate) fn parse(
     text: &str,
     look_up: impl Fn(&Address) -> Result<SocketAddr, String>,
 ) -> Result<Topology, TopologyError> {
-    let text = text.trim_start_matches('\u{feff}');
+    let text = &text_file::tidy(text);
     let line = |offset| text_file::line_at(text, offset);
     let file =
         text_file::parse(text).map_err(|(line, problem)| TopologyError::new(line, problem))?;

@@ -66,8 +66,12 @@ fn policies_are_stored_and_change_only_when_given() {
     host.run(&["record", "stop", "tape"]).success();
     start(&host, &["--max-age", "none"]).success();
     assert_eq!(policies(&host), (Some(0.25), None, Some(3 << 30)));
-    for flags in [["--sync", "5"], ["--max-age", "0s"], ["--max-size", "99999999999t"]] {
-        start(&host, &flags).error(2, &[flags[0], "a whole number"]);
+    for (flags, cause) in [
+        (["--sync", "5"], "no unit"),
+        (["--max-age", "0s"], "more than 0"),
+        (["--max-size", "99999999999t"], "64 bits"),
+    ] {
+        start(&host, &flags).error(2, &[flags[0], cause]);
     }
 }
 

@@ -88,7 +88,9 @@ fn a_key_file_of_either_version_is_added_to_and_read_by_the_other() {
         // Only the added key is left to the two.
         let both = std::fs::read_to_string(second.root().join("key")).unwrap();
         first.write("key", both.lines().last().unwrap());
-        [&mut first, &mut second].into_iter().for_each(|host| host.start_driver(&["--key-file", "key"]));
+        [&mut first, &mut second]
+            .into_iter()
+            .for_each(|host| host.start_driver(&["--key-file", "key"]));
         let channel = format!("udp://{}", free_address());
         carry((&first, &channel), (&second, &channel));
     }

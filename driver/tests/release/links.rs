@@ -49,7 +49,8 @@ fn one_sender_serves_an_old_and_a_new_receiver() {
     for [ours, theirs] in BOTH_WAYS {
         let [sender, receivers @ ..] = hosts([ours, ours, theirs], false);
         let channel = format!("aeron:udp?control={}|control-mode=dynamic|fc=min", free_address());
-        let subs = receivers.each_ref().map(|it| it.spawn(&["sub", &channel, "--until-eos"]).ready());
+        let subs =
+            receivers.each_ref().map(|it| it.spawn(&["sub", &channel, "--until-eos"]).ready());
         sender.feed(&["pub", &channel, "--subscribers", "2"], &lines).success();
         subs.into_iter().for_each(|sub| assert_same(sub.finish().success(), &lines));
     }

@@ -43,7 +43,8 @@ fn streams_are_relayed_both_ways() {
 fn a_stream_fans_out_and_a_route_is_traced() {
     let lines = numbered_lines("line ", 0..20_000);
     for mesh in MIXES.into_iter().map(|versions| line(versions, false)) {
-        let subs = ["b", "c"].map(|it| mesh[it].spawn(&["sub", "relay://b,c", "--until-eos"]).ready());
+        let subs =
+            ["b", "c"].map(|it| mesh[it].spawn(&["sub", "relay://b,c", "--until-eos"]).ready());
         mesh["a"].feed(&["pub", "relay://b,c", "--subscribers", "2"], &lines).success();
         subs.into_iter().for_each(|sub| assert_same(sub.finish().success(), &lines));
         wait_until("a trace to be answered", || mesh["a"].run(&["trace", "c"]).status.success());

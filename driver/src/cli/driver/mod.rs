@@ -16,7 +16,6 @@ use super::signals::Hangups;
 use super::{Failure, metrics, signals};
 use manager::Manager;
 use settings::Settings;
-pub use settings::size;
 pub use sources::PREFIX;
 use sources::{Flags, Sources};
 

@@ -5,9 +5,9 @@ use std::ffi::CString;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use bytesize::ByteSize;
 use clap::ArgAction;
 use clap::builder::BoolishValueParser;
+use termline_client::units::{duration, size};
 use termline_driver::{DriverError, DriverOptions, Keys, Threading, Topology};
 use tracing::level_filters::LevelFilter;
 
@@ -148,24 +148,11 @@ fn group_id(text: &str) -> Result<u32, &'static str> {
     by_name.or(by_id).ok_or("there is no such group; `getent group` lists them")
 }
 
-fn spin_time(text: &str) -> Result<Duration, &'static str> {
-    let (digits, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(0));
-    match (digits.parse(), unit) {
-        (_, "forever") if digits.is_empty() => Ok(Duration::MAX),
-        (_, "0") => Ok(Duration::ZERO),
-        (Ok(count), "ns") => Ok(Duration::from_nanos(count)),
-        (Ok(count), "us") => Ok(Duration::from_micros(count)),
-        (Ok(count), "ms") => Ok(Duration::from_millis(count)),
-        (Ok(count), "s") => Ok(Duration::from_secs(count)),
-        _ => Err("write a time such as 0, 50us or 1ms, or \"forever\""),
+fn spin_time(text: &str) -> Result<Duration, String> {
+    match text {
+        "forever" => Ok(Duration::MAX),
+        _ => duration(text).map_err(|problem| problem + ", or \"forever\""),
     }
-}
-
-/// A size in which a bare `k`, `m` or `g` is a power of two, as it is in a channel.
-pub fn size(text: &str) -> Result<u64, &'static str> {
-    let binary = text.ends_with(['k', 'm', 'g', 'K', 'M', 'G']);
-    let size = format!("{text}{}", if binary { "iB" } else { "" }).parse::<ByteSize>();
-    size.map(|size| size.as_u64()).map_err(|_| "write a size such as 512m or 4g")
 }
 
 #[cfg(test)]

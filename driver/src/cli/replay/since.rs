@@ -6,7 +6,8 @@ use std::time::SystemTime;
 
 use clap::builder::TypedValueParser;
 use jiff::civil::DateTime;
-use jiff::{Span, Timestamp, Zoned};
+use jiff::{Timestamp, Zoned};
+use termline_client::units::{self, SpanError};
 
 use crate::cli::arguments;
 
@@ -39,6 +40,8 @@ enum TimeError {
         "--since {0:?} is ambiguous, as the local clock changes then; add an offset, or {FORMS}"
     )]
     ClockChange(String),
+    #[error("--since {0}")]
+    AmbiguousAge(SpanError),
 }
 
 struct Since(Timestamp);
@@ -70,8 +73,13 @@ fn resolve(text: &str, now: &Zoned) -> Result<Timestamp, TimeError> {
         return time.compatible().map_err(|_| malformed());
     }
     // "09:30:00" would pass for an age, and "+10m" lies ahead.
-    let is_age = !text.contains([':', '+']);
-    let age = text.parse::<Span>().ok().filter(|_| is_age).ok_or_else(malformed)?;
+    if text.contains([':', '+']) {
+        return Err(malformed());
+    }
+    let age = units::span(text).map_err(|error| match error {
+        SpanError::Malformed(_) => malformed(),
+        SpanError::NoUnit(_) | SpanError::Ambiguous(..) => TimeError::AmbiguousAge(error),
+    })?;
     now.checked_sub(age.abs()).map(|time| time.timestamp()).map_err(|_| malformed())
 }
 
@@ -98,6 +106,9 @@ mod tests {
             ("10m ago", "2025-06-01T15:50:00Z"),
             ("2h30m", "2025-06-01T13:30:00Z"),
             ("1 day ago", "2025-05-31T16:00:00Z"),
+            ("1H30m", "2025-06-01T14:30:00Z"),
+            ("1 month ago", "2025-05-01T16:00:00Z"),
+            ("PT30M", "2025-06-01T15:30:00Z"),
             ("500ms", "2025-06-01T15:59:59.5Z"),
         ] {
             assert_eq!(at_noon_in_new_york(text).as_deref(), Ok(expected), "{text}");
@@ -110,6 +121,7 @@ mod tests {
         for text in ["", "soon", "09:30:00", "+10m", "03/01/2025", "2025-02-30", "19000y", zoned] {
             assert_eq!(at_noon_in_new_york(text), Err(TimeError::Malformed(text.into())));
         }
+        assert!(matches!(at_noon_in_new_york("6M"), Err(TimeError::AmbiguousAge(_))));
         for text in ["10", "20250301"] {
             assert_eq!(at_noon_in_new_york(text), Err(TimeError::BareNumber(text.into())));
         }

@@ -34,14 +34,17 @@ const OVERDUE: Duration = Duration::from_secs(2);
 #[derive(Debug, clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
-    /// The time between updates
-    #[arg(long, default_value = "1", value_parser = interval, value_name = "SECONDS")]
+    /// The time between updates, such as 500ms. A number without a unit is in seconds
+    #[arg(long, default_value = "1", value_parser = interval, value_name = "TIME")]
     interval: Duration,
 }
 
-fn interval(text: &str) -> Result<Duration, &'static str> {
-    let seconds = text.parse().ok().filter(|seconds| (0.1..=3600.0).contains(seconds));
-    seconds.map(Duration::from_secs_f64).ok_or("write a number of seconds from 0.1 to 3600")
+fn interval(text: &str) -> Result<Duration, String> {
+    let length = || termline_client::units::duration(text).map(|length| length.as_secs_f64());
+    match text.parse().or_else(|_| length())? {
+        seconds @ 0.1..=3600.0 => Ok(Duration::from_secs_f64(seconds)),
+        _ => Err("write a time from 100ms to 1h".into()),
+    }
 }
 
 pub fn run(dir: &Path, Args { interval }: Args) -> Result<(), Failure> {
