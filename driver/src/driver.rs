@@ -22,12 +22,14 @@ use crate::{DriverError, DriverOptions, KeyError, Keys, Threading, Topology, Top
 /// Dropping it stops it: what has been published gets up to a second to be sent, peers and clients
 /// are told, and its files are removed.
 ///
+/// It also stops if its directory is removed, moved or replaced, which [`Driver::wait`] reports.
+///
 /// It installs no signal handler. To outlive a client that truncates a log's file, call
 /// [`catch_truncation`](termline_client::catch_truncation), as the `termline` command does.
 pub struct Driver {
     dir: PathBuf,
     stopper: Stopper,
-    threads: Mutex<Vec<JoinHandle<()>>>,
+    threads: Mutex<Vec<JoinHandle<Result<(), DriverError>>>>,
     keyed: bool,
     /// Its name and address in a mesh.
     node: Option<(String, SocketAddr)>,
@@ -56,6 +58,7 @@ impl Driver {
                     tracing::warn!("cannot pin a thread: {error}");
                 }
                 engine.run(spin);
+                Ok(())
             })?;
         }
         Ok(driver)
@@ -118,7 +121,10 @@ impl Driver {
             let services =
                 crate::services::start(&driver.dir, key, reporter).map_err(std::io::Error::other);
             let services = services.map_err(DriverError::io("start the services"))?;
-            driver.spawn("termline-serve", services)?;
+            driver.spawn("termline-serve", move || {
+                services();
+                Ok(())
+            })?;
         }
         Ok((driver, engines))
     }
@@ -126,7 +132,7 @@ impl Driver {
     fn spawn(
         &mut self,
         name: &str,
-        body: impl FnOnce() + Send + 'static,
+        body: impl FnOnce() -> Result<(), DriverError> + Send + 'static,
     ) -> Result<(), DriverError> {
         let thread = thread::Builder::new().name(name.into()).spawn(body);
         let thread = thread.map_err(DriverError::io("start a thread"))?;
@@ -179,14 +185,17 @@ impl Driver {
         self.stopper.clone()
     }
 
-    /// Waits until the driver has been stopped through a [`Stopper`].
+    /// Waits until the driver has stopped, as it does when a [`Stopper`] asks.
     ///
     /// # Errors
-    /// [`DriverError::Panicked`] if it stopped because of a bug.
+    /// [`DriverError::DirectoryLost`] if it stopped because its directory was taken away, and
+    /// [`DriverError::Panicked`] if because of a bug. Only the first call gets the error.
     pub fn wait(&self) -> Result<(), DriverError> {
         let mut threads = self.threads.lock().unwrap_or_else(PoisonError::into_inner);
-        let panics = threads.drain(..).filter_map(|thread| thread.join().err()).count();
-        if panics == 0 { Ok(()) } else { Err(DriverError::Panicked) }
+        let ends =
+            threads.drain(..).map(|thread| thread.join().unwrap_or(Err(DriverError::Panicked)));
+        // Every thread is joined, also after one that failed.
+        Vec::from_iter(ends).into_iter().collect()
     }
 }
 
@@ -210,7 +219,7 @@ fn cpu_set(cpu: usize) -> Result<CpuSet, DriverError> {
 impl Drop for Driver {
     fn drop(&mut self) {
         self.stopper.stop();
-        // A panic has been reported already, by the thread itself.
+        // A failure has been reported already, by the thread itself.
         let _ = self.wait();
     }
 }
@@ -258,7 +267,7 @@ impl Stepper {
         self.engine.sleep(limit);
     }
 
-    /// Whether the driver has stopped, and has no more use for steps.
+    /// Whether the driver has stopped, and has no more use for steps. [`Driver::wait`] says why.
     pub fn is_stopped(&self) -> bool {
         self.engine.is_stopped()
     }

@@ -28,6 +28,16 @@ pub enum DriverError {
         /// The driver's user id.
         user: u32,
     },
+    /// The directory, its socket or its folder of logs was taken away, so the driver stopped.
+    #[error(
+        "{path:?} was removed, moved or replaced, so clients cannot reach this driver; start it \
+         again, and keep clean-ups such as systemd's RemoveIPC out of its directory"
+    )]
+    #[non_exhaustive]
+    DirectoryLost {
+        /// The first thing that was missed.
+        path: PathBuf,
+    },
     /// The topology does not suit this driver.
     #[error(transparent)]
     Topology(#[from] crate::TopologyError),

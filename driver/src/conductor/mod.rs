@@ -34,7 +34,7 @@ use termline_client::{Channel, Reason};
 use termline_log::EndReason;
 
 use crate::counters::{Counter, Counters};
-use crate::directory::Directory;
+use crate::directory::{Directory, WATCH, Watch};
 use crate::mailbox::{MAIL, Mailbox};
 use crate::net::{EngineHandle, Order, Report};
 use crate::protocol::{Event, LogId};
@@ -105,12 +105,13 @@ pub(crate) struct Conductor {
     // one which starts another at once finds the directory free.
     sessions: Sessions,
     clients: Clients,
+    watch: Watch,
 }
 
 impl Conductor {
     pub fn new(
         options: DriverOptions,
-        directory: Directory,
+        mut directory: Directory,
         poll: Poll,
         mailbox: Arc<Mailbox<Mail>>,
         engines: Vec<EngineHandle>,
@@ -119,6 +120,7 @@ impl Conductor {
         let clients = Clients::new(directory.listen()?, poll.registry());
         Ok(Self {
             clients: clients.map_err(DriverError::io("set up the control socket"))?,
+            watch: Watch::new(&directory, poll.registry()),
             started: Instant::now(),
             poll,
             problems: Problems::new(Arc::clone(&counters)),
@@ -137,15 +139,17 @@ impl Conductor {
         })
     }
 
-    pub fn run(mut self) {
+    /// Serves until it is told to stop, or its directory is lost.
+    pub fn run(mut self) -> Result<(), DriverError> {
         let mut events = Events::with_capacity(256);
-        let mut stopping = false;
+        let (mut stopping, mut outcome) = (false, Ok(()));
         while !stopping {
             let timeout = [
                 self.clients.patience(),
                 self.sessions.patience(),
                 self.names.patience(),
                 self.problems.patience(),
+                self.watch.patience(),
             ]
             .into_iter()
             .flatten()
@@ -153,7 +157,14 @@ impl Conductor {
             // A signal ends the wait with an error and no events.
             let _ = self.poll.poll(&mut events, timeout);
             for event in events.iter().filter(|event| event.token() != MAIL) {
-                self.clients.on_event(event.token());
+                match event.token() {
+                    WATCH => self.watch.on_event(),
+                    token => self.clients.on_event(token),
+                }
+            }
+            if let Err(error) = self.check_directory() {
+                tracing::error!("the driver stops: {error}");
+                (stopping, outcome) = (true, Err(error));
             }
             while let Some(mail) = self.mailbox.take() {
                 match mail {
@@ -178,6 +189,24 @@ impl Conductor {
             self.look_up_silent_peers();
             self.problems.log_counts_if_due();
         }
+        outcome
+    }
+
+    /// Looks at the directory, if that may have changed.
+    fn check_directory(&mut self) -> Result<(), DriverError> {
+        let Some(removed) = self.watch.take_changes() else { return Ok(()) };
+        self.sessions.directory().check()?;
+        // A log that the driver removed itself has no session any more.
+        for log in removed {
+            let path = self.sessions.directory().log_path(log);
+            if let Some(session) = self.sessions.get_mut(log).filter(|_| !path.exists()) {
+                let warning = "its log's file was removed, so no further client can open it; start \
+                               its publishers again";
+                self.problems.note(format!("{}: {warning}", session.channel));
+                session.warning = Some(warning.into());
+            }
+        }
+        Ok(())
     }
 
     fn serve_clients(&mut self, turn: Duration) {

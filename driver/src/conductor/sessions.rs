@@ -178,6 +178,8 @@ impl Sessions {
             let message = format!("the driver has its limit of {MAX_LOGS} sessions; close some");
             return Err(Refusal::new(Reason::Limit, message));
         }
+        // The path may lead into a successor's directory.
+        self.directory.check().map_err(|error| Refusal::new(Reason::Resources, error))?;
         self.next_log += 1;
         let (id, directory) = (LogId(self.next_log), &self.directory);
         let log = Log::create(&directory.log_path(id), params, &source, directory.log_mode())
@@ -229,8 +231,7 @@ impl Sessions {
                 && !session.kept
         };
         if let Some(topic) = self.get(id).filter(unused).map(|session| session.topic) {
-            // If someone else has removed the file, that is as good.
-            let _ = std::fs::remove_file(self.directory.log_path(id));
+            self.directory.remove_log(id);
             self.sessions.remove(&id);
             self.change(topic, |members| members.sessions.retain(|&other| other != id));
         }

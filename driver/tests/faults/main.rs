@@ -8,6 +8,7 @@ mod role;
 
 mod bad_clients;
 mod clock;
+mod directory;
 mod leaks;
 mod log_file;
 mod messages;

@@ -130,10 +130,13 @@ fn a_member_that_fails_in_the_middle_of_a_message_harms_no_other() {
 
 /// Runs `body` while the driver of `host` can make no log.
 fn without_room(host: &Host, body: impl FnOnce()) {
-    let (logs, aside) = (host.dir().join("logs"), host.dir().join("aside"));
-    std::fs::rename(&logs, &aside).unwrap();
+    use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit};
+    let driver = Pid::from_raw(host.driver().id() as i32);
+    // The standard streams take all three descriptors.
+    let none_free = Rlimit { current: Some(3), ..getrlimit(Resource::Nofile) };
+    let usual = prlimit(driver, Resource::Nofile, none_free).unwrap();
     body();
-    std::fs::rename(&aside, &logs).unwrap();
+    prlimit(driver, Resource::Nofile, usual).unwrap();
 }
 
 #[test]
@@ -154,7 +157,7 @@ fn a_lack_of_room_on_the_receivers_node_only_delays_a_message() {
     let [sender, receiver] = gather([&mesh["a"], &mesh["b"]], &options);
     without_room(&mesh["b"], || {
         sender.send(To::All, b"delayed", DEADLINE).unwrap();
-        wait_until("the refusal", || !mesh["b"].stats().errors.is_empty());
+        mesh["b"].driver().wait_for_note("cannot make a log");
     });
     assert_eq!(message(&receiver).1, b"delayed");
 }

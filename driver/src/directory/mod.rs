@@ -1,5 +1,11 @@
 //! The driver's directory: its lock, its socket and its folder of logs.
+//!
+//! Once the directory has been removed or moved, its path may lead to another driver's files. So
+//! files are removed only through descriptors of this driver's own folders.
 
+mod watch;
+
+use std::ffi::CStr;
 use std::fs::{self, DirBuilder, File, Permissions};
 use std::io;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt, chown};
@@ -7,11 +13,13 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use mio::net::UnixListener;
-use rustix::fs::{FlockOperation, flock};
+use rustix::fs::{AtFlags, Dir, FlockOperation, Stat, flock, fstat, stat, statat, unlinkat};
 use rustix::io::Errno;
 use socket2::{Domain, SockAddr, Socket, Type};
 use termline_client::control::{LOG_FOLDER, SOCKET_NAME, find_planted, log_name, with_socket_path};
 use termline_client::{Client, ClientOptions};
+
+pub(crate) use watch::{WATCH, Watch};
 
 use crate::DriverError;
 use crate::protocol::LogId;
@@ -19,12 +27,19 @@ use crate::protocol::LogId;
 /// How long a driver that was killed may take to let go of the lock.
 const LOCK_WAIT: Duration = Duration::from_secs(2);
 
+/// How long whoever is removing the directory gets to finish. `rm -r` fails if a file vanishes
+/// before it gets there.
+const REMOVAL_WAIT: Duration = Duration::from_millis(200);
+
 /// A locked directory. Dropping it removes all that the driver put there.
 pub(crate) struct Directory {
     path: PathBuf,
     group: Option<u32>,
-    /// The kernel releases the lock when this closes, however the process ends.
-    _lock: File,
+    logs: File,
+    /// The socket's file, once there is one.
+    socket: Option<Stat>,
+    /// The directory itself. The kernel releases the lock when this closes, however the process ends.
+    folder: File,
 }
 
 impl Directory {
@@ -32,13 +47,15 @@ impl Directory {
     pub fn claim(path: &Path, group: Option<u32>) -> Result<Self, DriverError> {
         let path = std::path::absolute(path).map_err(DriverError::io(format!("use {path:?}")))?;
         let made = make_folder(&path)?;
-        let lock = File::open(&path).map_err(DriverError::io(format!("open {path:?}")))?;
-        take_lock(&lock, &path)?;
-        let directory = Self { path, group, _lock: lock };
+        let open = |path| File::open(path).map_err(DriverError::io(format!("open {path:?}")));
+        let folder = open(&path)?;
+        take_lock(&folder, &path)?;
 
-        let logs = directory.path.join(LOG_FOLDER);
+        let logs = path.join(LOG_FOLDER);
         make_folder(&logs)?;
-        directory.clear();
+        let directory = Self { logs: open(&logs)?, path, group, socket: None, folder };
+        directory.remove(&directory.folder, SOCKET_NAME, AtFlags::empty());
+        directory.clear_logs();
         let prepare = || {
             // The permissions of a directory that was there already are its owner's business,
             // unless the group could not get in.
@@ -67,10 +84,11 @@ impl Directory {
         if self.group.is_some() { 0o660 } else { 0o600 }
     }
 
-    pub fn listen(&self) -> Result<UnixListener, DriverError> {
-        let listen = || {
+    pub fn listen(&mut self) -> Result<UnixListener, DriverError> {
+        let mut listen = || {
             let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
             with_socket_path(&self.path, |path| socket.bind(&SockAddr::unix(path)?))?;
+            self.socket = Some(statat(&self.folder, SOCKET_NAME, AtFlags::empty())?);
             // Nobody can connect before `listen`, so the permissions are in place in time.
             self.restrict(&self.path.join(SOCKET_NAME), 0o600, 0o060)?;
             socket.listen(1024)?;
@@ -85,27 +103,83 @@ impl Directory {
         fs::set_permissions(path, Permissions::from_mode(own | self.group.map_or(0, |_| shared)))
     }
 
-    /// Removes the socket and the logs, and nothing else. What cannot be removed does no harm.
-    fn clear(&self) {
-        let _ = fs::remove_file(self.path.join(SOCKET_NAME));
-        for entry in fs::read_dir(self.path.join(LOG_FOLDER)).into_iter().flatten().flatten() {
-            let name = entry.file_name();
-            let id = name.to_str().and_then(|name| u64::from_str_radix(name.get(..16)?, 16).ok());
-            if id.is_some_and(|id| name == *log_name(id)) {
-                let _ = fs::remove_file(entry.path());
+    /// Checks that the paths which clients use still lead to this driver's files.
+    pub fn check(&self) -> Result<(), DriverError> {
+        let parts = [
+            (self.path.clone(), fstat(&self.folder).map(Some)),
+            (self.path.join(SOCKET_NAME), Ok(self.socket)),
+            (self.path.join(LOG_FOLDER), fstat(&self.logs).map(Some)),
+        ];
+        for (path, own) in parts {
+            let failed = || DriverError::io(format!("examine {path:?}"));
+            let Some(own) = own.map_err(failed())? else { continue };
+            match stat(&path) {
+                Ok(found) if is_same_file(&found, &own) => {}
+                Ok(_) | Err(Errno::NOENT | Errno::NOTDIR) => {
+                    return Err(DriverError::DirectoryLost { path });
+                }
+                Err(error) => return Err(failed()(error)),
             }
         }
+        Ok(())
+    }
+
+    pub fn remove_log(&self, log: LogId) {
+        self.remove(&self.logs, &log_name(log.0), AtFlags::empty());
+    }
+
+    /// Removes the logs, and nothing else.
+    fn clear_logs(&self) {
+        let list = || Dir::read_from(&self.logs)?.collect::<Result<Vec<_>, _>>();
+        match list() {
+            Ok(entries) => {
+                let logs = entries.iter().filter_map(|entry| log_id(entry.file_name()));
+                logs.for_each(|log| self.remove_log(log));
+            }
+            Err(Errno::NOENT) => {}
+            Err(error) => tracing::warn!("cannot list the logs in {:?}: {error}", self.path),
+        }
+    }
+
+    fn remove(&self, folder: &File, name: &str, flags: AtFlags) {
+        match unlinkat(folder, name, flags) {
+            // Somebody else has removed it, keeps files in it, or has made it a link or a mount.
+            Ok(()) | Err(Errno::NOENT | Errno::NOTEMPTY | Errno::NOTDIR | Errno::BUSY) => {}
+            Err(error) => tracing::warn!("cannot remove {name} in {:?}: {error}", self.path),
+        }
+    }
+
+    /// Whether the entry `name` of the directory is still the file `own`.
+    fn holds(&self, name: &str, own: &Stat) -> bool {
+        statat(&self.folder, name, AtFlags::empty()).is_ok_and(|found| is_same_file(&found, own))
     }
 }
 
 impl Drop for Directory {
     fn drop(&mut self) {
-        let logs = self.path.join(LOG_FOLDER);
-        if check_owner(&logs).is_ok() {
-            self.clear();
-            let _ = fs::remove_dir(logs);
+        if self.check().is_err() {
+            std::thread::sleep(REMOVAL_WAIT);
+        }
+        if self.socket.is_some_and(|socket| self.holds(SOCKET_NAME, &socket)) {
+            self.remove(&self.folder, SOCKET_NAME, AtFlags::empty());
+        }
+        self.clear_logs();
+        if fstat(&self.logs).is_ok_and(|logs| self.holds(LOG_FOLDER, &logs)) {
+            self.remove(&self.folder, LOG_FOLDER, AtFlags::REMOVEDIR);
         }
     }
+}
+
+/// An inode's number is not given out again while the file is open, or bound as a socket.
+fn is_same_file(one: &Stat, other: &Stat) -> bool {
+    (one.st_dev, one.st_ino) == (other.st_dev, other.st_ino)
+}
+
+/// The log whose file is called `name`.
+fn log_id(name: &CStr) -> Option<LogId> {
+    let name = name.to_str().ok()?;
+    let id = u64::from_str_radix(name.get(..16)?, 16).ok()?;
+    (name == log_name(id)).then_some(LogId(id))
 }
 
 /// Makes a private folder unless this user has one there. Returns whether it was made.
