@@ -132,8 +132,10 @@ fn greet(dir: &Path, timeout: Duration) -> io::Result<(UnixStream, [u8; GREETING
 
 impl Drop for Connection {
     fn drop(&mut self) {
+        // It fails only if the driver has closed the socket, which ends the thread too.
         let _ = self.socket.shutdown(std::net::Shutdown::Both);
         if let Some(thread) = self.thread.take() {
+            // A panic has been reported by the thread itself.
             let _ = thread.join();
         }
     }
@@ -150,6 +152,12 @@ impl Registration {
         // Otherwise each failed attempt would add its close to the backlog.
         connection.check_reading()?;
         Ok(Self { connection: Arc::clone(connection), id: connection.new_id() })
+    }
+
+    /// See [`Command::ActFor`].
+    pub fn act_for(&self, service: &str, party: &str) {
+        self.connection
+            .tell(self.id, Command::ActFor { service: service.into(), party: party.into() });
     }
 }
 

@@ -154,7 +154,11 @@ impl Inbox {
                 match control::decode::<Reply>(&mut buffer, control::MAX_REPLY) {
                     Ok(Some(reply)) => self.dispatch(reply, &mut bells, socket),
                     Ok(None) => break,
-                    Err(_) => break 'connected,
+                    Err(error) => {
+                        lock(&self.state).refusal =
+                            Some(Answer::refused(crate::Reason::Other, error));
+                        break 'connected;
+                    }
                 }
             }
         }
@@ -198,6 +202,7 @@ impl Inbox {
             if let Some(Ok(log)) = &log {
                 state.publications.insert(id, log.clone());
             }
+            // The caller may have given up waiting.
             let _ = request
                 .send(answer.into_result().and_then(|answer| Ok((answer, log.transpose()?))));
         } else if let Err(error) = answer.into_result() {

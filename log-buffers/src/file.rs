@@ -38,6 +38,7 @@ impl Log {
             Ok(log)
         };
         build().inspect_err(|_| {
+            // The error that counts is the first.
             let _ = fs::remove_file(path);
         })
     }

@@ -82,7 +82,8 @@ impl Log {
         let set = |status: u64| {
             (status >> END_SHIFT == 0).then_some(status | (reason as u64) << END_SHIFT)
         };
-        // ORDER(ended): whoever sees the reason sees every frame committed before it.
+        // ORDER(ended): whoever sees the reason sees every frame committed before it. It fails
+        // if there is a reason, which then stays.
         let _ = self.trailer().signals.status.fetch_update(AcqRel, Acquire, set);
         self.ring();
     }

@@ -73,6 +73,7 @@ impl Log {
             // ORDER(attention): a commit that has not seen CAREFUL is visible after this.
             heavy_barrier();
             let same_epoch = |now: u64| (now / EPOCH == before / EPOCH).then_some(now | SETTLED);
+            // It fails if the epoch has changed, and then the next sleeper runs the barrier again.
             let _ = attention.fetch_update(Relaxed, Relaxed, same_epoch);
         }
         // ORDER(sleeper): pairs with the fence in `wake_sleepers`.

@@ -130,6 +130,9 @@ pub enum Command {
     Serve { key: u64 },
     /// Something to do with a queue.
     Queue(QueueCommand),
+    /// From the driver's services: the handle with the request's number belongs to `service`, which
+    /// holds it on behalf of `party`. The statistics name them in place of the driver. Not answered.
+    ActFor { service: String, party: String },
 }
 
 /// [`Start`], as it travels.

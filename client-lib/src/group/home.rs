@@ -52,6 +52,9 @@ pub struct Home<Seat> {
     guests: BTreeMap<MemberId, Guest<Seat>>,
     roster: Roster,
     epoch: Epoch,
+    /// What the statistics call it.
+    service: String,
+    warn: Box<dyn Fn(String) + Send>,
     admitted: u32,
     closed: bool,
 }
@@ -71,8 +74,25 @@ impl<Seat> Home<Seat> {
     pub fn new() -> Result<(Self, Door<Seat>), Error> {
         let ((sender, arrivals), bell) = (channel(), new_bell()?);
         let (sleeper, guests, roster) = (Sleeper::new(&bell)?, BTreeMap::new(), Roster::default());
-        let home = Self { arrivals, sleeper, guests, roster, epoch: 0, admitted: 0, closed: false };
+        let (service, warn) = ("a group".into(), Box::new(drop));
+        let home = Self {
+            arrivals,
+            sleeper,
+            guests,
+            roster,
+            service,
+            warn,
+            epoch: 0,
+            admitted: 0,
+            closed: false,
+        };
         Ok((home, Door { arrivals: sender, bell: LastRing(bell) }))
+    }
+
+    /// Gives it its group's name, and a way to tell why it has put a member out.
+    #[must_use]
+    pub fn named(self, name: &str, warn: impl Fn(String) + Send + 'static) -> Self {
+        Self { service: format!("group {name}"), warn: Box::new(warn), ..self }
     }
 
     /// Serves until the door and the members have gone.
@@ -115,7 +135,10 @@ impl<Seat> Home<Seat> {
         // If one may speak then all may, so that none is starved behind a slow member.
         let quota = if self.has_room() { TURN } else { 0 };
         for id in Vec::from_iter(self.guests.keys().copied()) {
-            progress |= self.serve(id, quota).unwrap_or_else(|_| {
+            progress |= self.serve(id, quota).unwrap_or_else(|error| {
+                if !matches!(error, Error::DriverGone) {
+                    (self.warn)(format!("{} has put member {id} out: {error}", self.service));
+                }
                 self.dismiss(id, GroupEvent::Failed(id));
                 true
             });
@@ -128,8 +151,11 @@ impl<Seat> Home<Seat> {
     }
 
     fn welcome(&mut self, circuit: Circuit, stream: i32, seat: Seat) {
-        let Some(number) = self.admitted.checked_add(1) else { return };
+        let Some(number) = self.admitted.checked_add(1) else {
+            return (self.warn)(format!("{} has no number left for a member", self.service));
+        };
         self.admitted = number;
+        circuit.act_for(&self.service, &format!("member {number}"));
         let (id, node) = (MemberId(number), circuit.peer().into());
         self.announce(GroupEvent::Joined(Member { id, node, subgroups: BTreeSet::new(), stream }));
         let (mut outlet, inlet) = ends_of(circuit);

@@ -4,7 +4,7 @@ use std::collections::{HashMap, VecDeque};
 use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::time::Duration;
 
-use termline_log::{Bell, EndReason, Item, SessionId};
+use termline_log::{Bell, EndReason, Item, Position, SessionId};
 
 use super::Group;
 use super::wire::{Frame, garbled};
@@ -47,7 +47,10 @@ fn append(frame: &mut Vec<u8>, message: &[u8]) -> Option<bool> {
 
 pub(super) struct Outlet {
     publication: Publication,
-    pending: VecDeque<Frame>,
+    /// Each frame, with its number if it is one of a member's messages.
+    pending: VecDeque<(Frame, Option<u64>)>,
+    /// Where each written message ends, and its number, until the peer is seen to have taken it.
+    untaken: VecDeque<(Position, u64)>,
     /// How much of the first has been written, and how much of all has not.
     written: usize,
     unwritten: usize,
@@ -56,7 +59,8 @@ pub(super) struct Outlet {
 
 impl Outlet {
     pub fn new(publication: Publication) -> Self {
-        Self { publication, pending: VecDeque::new(), written: 0, unwritten: 0, refusal: None }
+        let (pending, untaken) = Default::default();
+        Self { publication, pending, untaken, written: 0, unwritten: 0, refusal: None }
     }
 
     pub fn is_full(&self) -> bool {
@@ -73,21 +77,46 @@ impl Outlet {
             || self.refusal.is_some_and(|refusal| refusal != OfferError::BackPressure)
     }
 
-    /// Whether the peer has taken everything.
+    /// Why nothing more can be written, unless that is the end of the peer or of the driver.
+    pub fn fault(&self) -> Option<OfferError> {
+        self.refusal.filter(|refusal| {
+            !refusal.is_transient() && *refusal != OfferError::Ended(EndReason::DriverStopped)
+        })
+    }
+
+    /// The number of the first message that the peer has not taken.
+    pub fn first_untaken(&mut self) -> Option<u64> {
+        if let Some(taken) = self.publication.log().confirmed() {
+            self.untaken.drain(..self.untaken.partition_point(|&(end, _)| end <= taken));
+        }
+        let written = self.untaken.front().map(|&(_, number)| number);
+        written.or_else(|| self.pending.iter().find_map(|(_, number)| *number))
+    }
+
+    /// Whether the peer has taken everything. If it never will, the home tells of its end.
     pub fn is_flushed(&mut self) -> bool {
         !self.has_pending() && self.publication.flush(Duration::ZERO).is_ok()
     }
 
     pub fn push(&mut self, frame: &Frame) {
+        self.push_numbered(frame, None);
+    }
+
+    pub fn push_numbered(&mut self, frame: &Frame, number: Option<u64>) {
+        // A log holds only so many, so this bounds the list.
+        if self.untaken.len() == self.untaken.capacity() && number.is_some() {
+            self.first_untaken();
+            self.untaken.reserve(self.untaken.len() + TURN);
+        }
         self.unwritten += frame.len();
-        self.pending.push_back(frame.clone());
+        self.pending.push_back((frame.clone(), number));
         self.write();
     }
 
     /// Writes what there is room for, and returns whether that was anything.
     pub fn write(&mut self) -> bool {
         let before = self.unwritten;
-        while let Some(frame) = self.pending.front() {
+        while let Some((frame, number)) = self.pending.front() {
             let part = &frame[self.written..frame.len().min(self.written + PART)];
             let last = self.written + part.len() == frame.len();
             self.refusal = self.publication.offer_vectored(&[&[last.into()], part]).err();
@@ -97,6 +126,7 @@ impl Outlet {
             self.unwritten -= part.len();
             self.written += part.len();
             if last {
+                self.untaken.extend(number.map(|number| (self.publication.position(), number)));
                 self.written = 0;
                 self.pending.pop_front();
             }
@@ -166,6 +196,8 @@ impl Inlet {
 /// Sleeps on a changing set of bells.
 pub(super) struct Sleeper {
     waiter: Waiter,
+    /// Kept open: closing a bell's last descriptor takes it out of the set, with its last ring.
+    _always: Bell,
     /// Holding a bell keeps its number from being used for another.
     watched: HashMap<RawFd, Bell>,
 }
@@ -173,7 +205,11 @@ pub(super) struct Sleeper {
 impl Sleeper {
     /// `always` is watched for good.
     pub fn new(always: &Bell) -> Result<Self, Error> {
-        Ok(Self { waiter: Waiter::new([always])?, watched: HashMap::new() })
+        Ok(Self {
+            waiter: Waiter::new([always])?,
+            _always: always.clone(),
+            watched: HashMap::new(),
+        })
     }
 
     pub fn watch<'a>(&mut self, bells: impl Iterator<Item = &'a Bell>) -> Result<(), Error> {

@@ -1,14 +1,17 @@
 //! A member's calls.
 
 use std::fmt;
+use std::ops::Range;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
+use super::account::Account;
 use super::link::{Sleeper, new_bell};
 use super::ordering::Orderer;
 use super::roster::Roster;
 use super::state::{Shared, Stage, State, Unread};
+use super::streams::Streams;
 use super::wire::Request;
 use super::{GroupError, GroupEvent, GroupOptions, Member, MemberId, Order, To, join};
 use crate::control::check_group_name;
@@ -81,6 +84,7 @@ impl Group {
             subgroups: Default::default(),
             flushing: 0,
             stage: Stage::Member,
+            account: Account::new(options.order, welcome.members.len()),
         });
         let (changed, interrupter) = (Condvar::new(), client.interrupter());
         let shared = Arc::new(Shared { id: welcome.id, state, changed, bell, interrupter });
@@ -133,15 +137,17 @@ impl Group {
             return Err(GroupError::NoSuchMember(id).into());
         }
         if self.order == Order::Total {
-            state.streams()?.ask(&Request::Send(to.clone(), payload.into()));
+            let number = state.account.next_number();
+            state.streams()?.send_home(to, payload, number);
             return Ok(true);
         }
         if state.unopened(self.id(), to).is_some() {
             return Ok(false);
         }
-        let dispatch = state.orderer.send(to.clone(), payload);
+        let (dispatch, number) =
+            (state.orderer.send(to.clone(), payload), state.account.next_number());
         for (direct, members) in &dispatch.frames {
-            state.streams()?.send(direct, members);
+            state.streams()?.send(direct, members, number);
         }
         if let Some(event) = dispatch.own {
             state.unread.push(event);
@@ -199,23 +205,48 @@ impl Group {
     /// total order, the home. It then no longer depends on this member's life.
     ///
     /// # Errors
-    /// [`Error::TimedOut`] and [`GroupError::Backlog`].
+    /// [`Error::TimedOut`] and [`GroupError::Backlog`]. [`GroupError::Undelivered`], once, if a
+    /// member has died that may lack some of the messages, unless its [`GroupEvent::Failed`] had been
+    /// received before this call.
     pub fn flush(&self, timeout: Duration) -> Result<(), Error> {
-        lock(&self.shared.state).flushing += 1;
+        let mut state = lock(&self.shared.state);
+        state.flushing += 1;
+        let id = state.account.begin_flush();
+        drop(state);
         self.shared.bell.ring();
         let outcome = self.until(timeout, Awaited::Delivery, |state| {
             let flushed = state.streams()?.outlets().all(|outlet| outlet.is_flushed());
-            if flushed { Ok(Some(())) } else { check_backlog(state).map(|()| None) }
+            if flushed {
+                Ok(Some(state.account.end_flush(id)?))
+            } else {
+                check_backlog(state).map(|()| None)
+            }
         });
         lock(&self.shared.state).flushing -= 1;
         outcome
+    }
+
+    /// The messages that are in doubt, counting this member's from 0. Those before the range have
+    /// come as far as a [flush](Self::flush) waits for, and those after it were never sent. It does
+    /// not wait, and still answers once the membership is over.
+    ///
+    /// In total order all are in doubt once the home is lost, as it may not have passed them on.
+    pub fn unconfirmed(&self) -> Range<u64> {
+        lock(&self.shared.state).unconfirmed()
+    }
+
+    /// The members that have yet to take some of this member's messages, and so hold up its sends and
+    /// flushes. In total order only the home knows them, and this is empty.
+    pub fn lagging(&self) -> Vec<MemberId> {
+        lock(&self.shared.state).streams.as_mut().map_or_else(|_| Vec::new(), Streams::lagging)
     }
 
     /// Leaves: discards what is unread, and waits up to `timeout` until this member is
     /// [flushed](Self::flush) and the home has let it go.
     ///
     /// # Errors
-    /// [`Error::TimedOut`], after which the leaving goes on until the drop.
+    /// [`Error::TimedOut`], after which the leaving goes on until the drop. It has left in spite of
+    /// [`GroupError::Undelivered`], which comes as for a flush.
     pub fn leave(&self, timeout: Duration) -> Result<(), Error> {
         let mut state = lock(&self.shared.state);
         if state.stage == Stage::Member {
@@ -227,9 +258,13 @@ impl Group {
         let state = lock(&self.shared.state);
         let waited =
             self.shared.changed.wait_timeout_while(state, timeout, |it| it.streams.is_ok());
-        match waited.unwrap_or_else(PoisonError::into_inner).0.streams() {
+        let (mut state, _) = waited.unwrap_or_else(PoisonError::into_inner);
+        match state.streams() {
             Ok(_) => Err(Error::TimedOut(Awaited::Delivery)),
-            Err(Error::Group(GroupError::Left)) => Ok(()),
+            Err(Error::Group(GroupError::Left)) => {
+                let id = state.account.begin_flush();
+                Ok(state.account.end_flush(id)?)
+            }
             Err(error) => Err(error),
         }
     }
@@ -257,6 +292,7 @@ impl Group {
         let was_full = state.unread.full;
         let Some(event) = state.unread.pop() else { return state.streams().map(|_| None) };
         state.seen.apply(&event);
+        state.account.on_receipt(&event, state.flushing > 0);
         if was_full && !state.unread.full {
             self.shared.bell.ring();
         }
@@ -312,7 +348,7 @@ fn check_backlog(state: &State) -> Result<(), Error> {
 
 impl Drop for Group {
     fn drop(&mut self) {
-        // If it fails, the others see a failure, which is true.
+        // If it times out, the others see a failure, which is true. A drop can report nothing else.
         let _ = self.leave(DROP_TIMEOUT);
         lock(&self.shared.state).streams = Err(Some(GroupError::Left));
         self.shared.bell.ring();

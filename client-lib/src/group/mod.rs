@@ -15,6 +15,7 @@
 //! # Ok::<(), termline_client::Error>(())
 //! ```
 
+mod account;
 #[doc(hidden)]
 pub mod home;
 mod join;

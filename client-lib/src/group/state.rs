@@ -1,11 +1,13 @@
 //! What a member's calls share with its thread, and that thread's loop.
 
 use std::collections::{BTreeSet, VecDeque};
+use std::ops::Range;
 use std::sync::{Condvar, Mutex};
 use std::thread::ThreadId;
 
 use termline_log::{Bell, EndReason};
 
+use super::account::Account;
 use super::link::Sleeper;
 use super::ordering::Orderer;
 use super::roster::Roster;
@@ -42,6 +44,7 @@ pub(super) struct State {
     /// How many calls wait for a flush.
     pub flushing: usize,
     pub stage: Stage,
+    pub account: Account,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -81,6 +84,24 @@ impl State {
         self.streams.as_mut().map_err(|end| end.clone().map_or(Error::DriverGone, Error::Group))
     }
 
+    /// The numbers of the messages that are in doubt.
+    pub fn unconfirmed(&mut self) -> Range<u64> {
+        if let Ok(streams) = &mut self.streams {
+            self.account.confirm_before(streams.first_untaken());
+        }
+        self.account.unconfirmed()
+    }
+
+    /// Ends the membership. No error stands for the driver's end.
+    pub fn end(&mut self, error: Option<GroupError>) {
+        self.unconfirmed();
+        let at_home = self.streams.as_ref().is_ok_and(Streams::is_at_home);
+        if error.as_ref().map_or(at_home, |error| matches!(error, GroupError::HomeLost { .. })) {
+            self.account.on_home_lost();
+        }
+        self.streams = Err(error);
+    }
+
     /// A stream that a message from `me` needs, and that is not open.
     pub fn unopened(&self, me: MemberId, to: &To) -> Option<Unopened> {
         let streams = self.streams.as_ref().ok()?;
@@ -90,7 +111,9 @@ impl State {
     fn turn(&mut self, me: MemberId) -> Result<bool, Error> {
         let Ok(streams) = &mut self.streams else { return Ok(false) };
         let outcome = streams.turn(me, &mut self.orderer, !self.unread.full);
+        streams.bereft.drain(..).for_each(|member| self.account.note_bereft(member));
         while let Some(event) = self.orderer.deliver() {
+            self.account.on_delivery(&event);
             if self.stage == Stage::Member {
                 self.unread.push(event);
             }
@@ -120,7 +143,7 @@ impl Shared {
             Error::DriverGone => None,
             other => Some(GroupError::Broken(other.to_string())),
         };
-        state.streams = Err(end);
+        state.end(end);
         self.changed.notify_all();
     }
 

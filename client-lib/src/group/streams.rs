@@ -7,7 +7,7 @@ use termline_log::{Bell, SessionId};
 use super::link::{Inlet, Intake, Outlet, TURN};
 use super::ordering::Orderer;
 use super::wire::{Direct, Request, decode, encode};
-use super::{GroupError, GroupEvent, Member, MemberId};
+use super::{GroupError, GroupEvent, Member, MemberId, To};
 use crate::{Client, Error};
 
 /// Of a stream from one member to another.
@@ -26,6 +26,8 @@ pub(super) struct Streams {
     /// The other members, unless messages go through the home. A stream to one is opened by the
     /// first send that needs it, so that a lack of memory fails that call and not the membership.
     peers: BTreeMap<MemberId, Option<Outlet>>,
+    /// The members that died without having taken all that was sent to them, since the last look.
+    pub bereft: Vec<MemberId>,
 }
 
 /// A stream to another member. Opening it waits for the driver, so that is done without the lock.
@@ -53,7 +55,16 @@ impl Streams {
         (to_home, from_home): (Outlet, Inlet),
         inlets: Vec<Inlet>,
     ) -> Self {
-        Self { client, node, home, to_home, from_home, inlets, peers: BTreeMap::new() }
+        Self {
+            client,
+            node,
+            home,
+            to_home,
+            from_home,
+            inlets,
+            peers: BTreeMap::new(),
+            bereft: Vec::new(),
+        }
     }
 
     /// Takes note of a member of `me`'s group.
@@ -81,11 +92,36 @@ impl Streams {
         self.to_home.push(&encode(request));
     }
 
-    pub fn send(&mut self, direct: &Direct, to: &[MemberId]) {
+    /// Sends this member's message `number` by way of the home.
+    pub fn send_home(&mut self, to: &To, payload: &[u8], number: u64) {
+        self.to_home
+            .push_numbered(&encode(&Request::Send(to.clone(), payload.into())), Some(number));
+    }
+
+    /// The number of the first message that a member, or in total order the home, has not taken.
+    pub fn first_untaken(&mut self) -> Option<u64> {
+        self.outlets().filter_map(Outlet::first_untaken).min()
+    }
+
+    /// The members that have not taken all that was sent straight to them.
+    pub fn lagging(&mut self) -> Vec<MemberId> {
+        let lags = |(id, outlet): (&MemberId, &mut Option<Outlet>)| {
+            (!outlet.as_mut()?.is_flushed()).then_some(*id)
+        };
+        self.peers.iter_mut().filter_map(lags).collect()
+    }
+
+    /// Whether this host's driver is the home.
+    pub fn is_at_home(&self) -> bool {
+        self.node == self.home
+    }
+
+    pub fn send(&mut self, direct: &Direct, to: &[MemberId], number: u64) {
+        let number = direct.content.is_some().then_some(number);
         let mut frame = None;
         let peers = self.peers.iter_mut().filter(|(id, _)| to.contains(id));
         for outlet in peers.flat_map(|(_, outlet)| outlet) {
-            outlet.push(frame.get_or_insert_with(|| encode(direct)));
+            outlet.push_numbered(frame.get_or_insert_with(|| encode(direct)), number);
         }
     }
 
@@ -101,6 +137,9 @@ impl Streams {
         reading: bool,
     ) -> Result<bool, Error> {
         let mut progress = self.outlets().fold(false, |any, outlet| outlet.write() | any);
+        if let Some(fault) = self.peers.values().flatten().find_map(Outlet::fault) {
+            return Err(GroupError::Broken(format!("a stream to a member failed: {fault}")).into());
+        }
         let quota = |room: bool| if reading && room { TURN } else { 0 };
         let intake = self.from_home.read(|_| quota(orderer.has_room_for_home()))?;
         for (_, frame) in intake.frames {
@@ -109,7 +148,15 @@ impl Streams {
                 GroupEvent::Joined(member) => self.meet(me, member.id),
                 GroupEvent::Left(gone) | GroupEvent::Failed(gone) => {
                     self.read(orderer, |_, id| if id == *gone { WHOLE_LOG } else { 0 })?;
-                    self.peers.remove(gone);
+                    let outlet = self.peers.remove(gone).flatten();
+                    let lacking = match outlet {
+                        Some(mut outlet) => outlet.first_untaken().is_some(),
+                        // In total order, what the home has yet to take cannot have reached it.
+                        None => self.to_home.first_untaken().is_some(),
+                    };
+                    if lacking && matches!(event, GroupEvent::Failed(_)) {
+                        self.bereft.push(*gone);
+                    }
                 }
                 _ => {}
             }

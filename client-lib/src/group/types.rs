@@ -137,6 +137,13 @@ pub enum GroupError {
     /// This member could not go on, and has failed in the eyes of the others.
     #[error("this member has dropped out of the group: {0}")]
     Broken(String),
+    /// Members died that may not have had all of this member's messages. The others have them.
+    #[error(
+        "member {} died and may lack some of the messages; the others have them",
+        Vec::from_iter(.members.iter().map(MemberId::to_string)).join(" and member ")
+    )]
+    #[non_exhaustive]
+    Undelivered { members: Vec<MemberId> },
     /// This member has left.
     #[error("this member has left the group; join again to use it")]
     Left,

@@ -238,6 +238,18 @@ impl Circuit {
         (self.publication, self.subscription)
     }
 
+    /// For the driver's services: has the statistics name `service` and the peer, who is `role`, in
+    /// place of the driver. Returns the peer's name there.
+    #[doc(hidden)]
+    pub fn act_for(&self, service: &str, role: &str) -> String {
+        // The peer's own driver lists the subscriber of this stream by its process.
+        let (node, stream) = (&self.peer, self.publication.log().params().stream.0);
+        let party = format!("{role} on node {node} (stream {stream})");
+        self.publication.registration().act_for(service, &party);
+        self.subscription.registration().act_for(service, &party);
+        party
+    }
+
     /// The log of the direction that this end reads.
     pub(crate) fn incoming(&self) -> Option<&termline_log::Log> {
         self.subscription.circuit.as_ref()

@@ -91,6 +91,7 @@ impl Listener {
 
 impl Drop for Listener {
     fn drop(&mut self) {
+        // An error means that the driver has gone, and then no caller can be told.
         let waiting = (0..MAX_UNREAD_DATAGRAMS).map_while(|_| self.0.socket.try_recv().ok()?);
         for request in waiting.filter_map(|datagram| self.request_in(datagram)) {
             request.reject("the listener has closed");
@@ -146,6 +147,7 @@ impl Incoming {
         match &outcome {
             Ok(_) | Err(Error::Circuit(CircuitError::Abandoned { .. })) => {}
             Err(Error::Circuit(CircuitError::Unreachable(it))) => {
+                // A caller that cannot be told times out.
                 _ = self.reply(&Signal::Blocked(it.reach as u8, it.reported_by.clone()));
             }
             Err(error) => self.refuse(&error.to_string()),

@@ -8,7 +8,8 @@ use crate::control::MAX_UNREAD_DATAGRAMS;
 use crate::inbox::lock;
 use crate::{Datagram, Error};
 
-/// How many datagrams are taken before the driver is told, while the queue has room to spare.
+/// How many datagrams are taken before the driver is told, while the queue is neither empty nor
+/// nearly full.
 const BATCH: u32 = 32;
 
 /// The driver bounds it: it passes on no more than [`MAX_UNREAD_DATAGRAMS`] beyond those reported.
@@ -47,7 +48,8 @@ impl Port {
         };
         state.unreported += 1;
         let crowded = state.queue.len() + 2 * BATCH as usize >= MAX_UNREAD_DATAGRAMS;
-        let due = crowded || state.unreported >= BATCH;
+        // With an empty queue reported, the driver can tell whether a port closes with any unread.
+        let due = crowded || state.queue.is_empty() || state.unreported >= BATCH;
         Ok(Some((datagram, if due { std::mem::take(&mut state.unreported) } else { 0 })))
     }
 }

@@ -102,6 +102,14 @@ impl Publication {
         self.blocker.interrupter = interrupter;
     }
 
+    pub(crate) fn log(&self) -> &Log {
+        self.writer.log()
+    }
+
+    pub(crate) fn registration(&self) -> &crate::connection::Registration {
+        &self.registration
+    }
+
     pub(crate) fn watched_end(&self) -> Option<EndReason> {
         self.blocker.watched_end()
     }

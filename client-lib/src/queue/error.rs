@@ -21,7 +21,7 @@ pub enum QueueError {
     NoReceiver,
     /// The queue is on another node, whose driver has stopped or stayed out of reach.
     #[error(
-        "node {node}, which has the queue, has stopped or is out of reach; find the queue again once it is back"
+        "node {node}, which has the queue, has stopped or is out of reach; if it has stopped, the messages that waited in the queue are lost; find the queue again once it is back"
     )]
     #[non_exhaustive]
     Disconnected { node: String },

@@ -1,5 +1,7 @@
 //! The ends of a queue on this host.
 
+use std::ops::Range;
+
 use termline_log::{EndReason, Log, ReaderSlot, Refusal, Taker, Writer, WriterSlot};
 
 use super::QueueId;
@@ -20,7 +22,9 @@ fn join(client: &Client, command: QueueCommand) -> Result<(Log, u8, Registration
 pub(super) struct LocalSender {
     // Dropped first: an open claim must be padded before the driver hears of the close.
     pub writer: Writer,
-    registration: Registration,
+    pub registration: Registration,
+    /// How many messages it has put in the queue.
+    pub sent: u64,
 }
 
 impl LocalSender {
@@ -30,7 +34,18 @@ impl LocalSender {
         Ok(Self {
             writer: writer.map_err(|error| Error::Protocol(error.to_string()))?,
             registration,
+            sent: 0,
         })
+    }
+
+    /// How many of its first messages receivers are known to have released.
+    pub fn released(&self) -> u64 {
+        self.writer.log().unreleased().map_or(0, |count| self.sent.saturating_sub(count))
+    }
+
+    /// The messages that are not known to be safe: none, unless the queue is gone.
+    pub fn unconfirmed(&self) -> Range<u64> {
+        if self.receivers().is_ok() { self.sent..self.sent } else { self.released()..self.sent }
     }
 
     #[cold]
@@ -58,7 +73,7 @@ impl LocalSender {
 pub(super) struct LocalReceiver {
     // Dropped first: the driver frees the slot when it hears of the close.
     pub taker: Taker,
-    registration: Registration,
+    pub registration: Registration,
 }
 
 impl LocalReceiver {

@@ -9,7 +9,7 @@ use termline_log::Log;
 
 use super::envelope::Header;
 use super::local::LocalReceiver;
-use super::remote::RemoteReceiver;
+use super::remote::{RemoteReceiver, RouteProbe};
 use super::sleeper::Sleeper;
 use super::{Queue, QueueAddress, QueueError, QueueId, QueueSender};
 use crate::{Awaited, Error};
@@ -93,6 +93,15 @@ impl QueueReceiver {
     /// The queue.
     pub fn queue(&self) -> &Queue {
         &self.queue
+    }
+
+    /// As [`QueueSender::route_probe`].
+    #[doc(hidden)]
+    pub fn route_probe(&self) -> Option<RouteProbe> {
+        match &self.end {
+            End::Local(_) => None,
+            End::Remote(remote) => Some(remote.route_probe()),
+        }
     }
 
     /// The next message, if one is waiting. If it has to ask another node, it waits up to a second

@@ -1,13 +1,13 @@
 //! Sending to a queue.
 
 use std::fmt;
-use std::ops::{Deref, DerefMut};
+use std::ops::{Deref, DerefMut, Range};
 use std::time::Duration;
 
 use termline_log::{Claim, Log, Refusal};
 
 use super::local::LocalSender;
-use super::remote::RemoteSender;
+use super::remote::{RemoteSender, RouteProbe};
 use super::sleeper::Sleeper;
 use super::{Envelope, Queue, QueueAddress};
 use crate::{Awaited, Error, OfferError};
@@ -126,7 +126,7 @@ impl QueueSender {
                 if local.writer.reserve_claim(start + length).is_err() {
                     reserve(local, &mut self.sleeper, start + length, timeout)?;
                 }
-                Space::Log(local.writer.take_claim(start + length))
+                Space::Log(local.writer.take_claim(start + length), &mut local.sent)
             }
             End::Remote(remote) => Space::Buffer(remote.prepare(start + length)?, timeout),
         };
@@ -135,15 +135,38 @@ impl QueueSender {
     }
 
     /// Waits up to `timeout` until all that this sender has sent is in the queue. On the queue's own
-    /// host that is always so. This is not [`Queue::flush`]: the queue stays open.
+    /// host it never waits. This is not [`Queue::flush`]: the queue stays open.
     ///
     /// # Errors
     /// [`Error::TimedOut`], [`Error::DriverGone`], and [`Error::Queue`] if the last messages may
-    /// not have got in, because the queue had ended or its node is lost.
+    /// not have got in, or may have been lost with the queue. [`unconfirmed`](Self::unconfirmed)
+    /// then says which.
     pub fn flush(&mut self, timeout: Duration) -> Result<(), Error> {
         match &mut self.end {
-            End::Local(_) => Ok(()),
+            End::Local(local) if local.unconfirmed().is_empty() => Ok(()),
+            End::Local(local) => local.receivers().map(drop),
             End::Remote(remote) => remote.flush(timeout),
+        }
+    }
+
+    /// The messages that are in doubt, counting this sender's from 0. Those before the range are in
+    /// the queue or have been taken from it, and those after it were refused or never sent.
+    ///
+    /// Once the queue is destroyed or its driver or node is lost, only the messages that receivers
+    /// are known to have released come before the range. It does not wait.
+    pub fn unconfirmed(&mut self) -> Range<u64> {
+        match &mut self.end {
+            End::Local(local) => local.unconfirmed(),
+            End::Remote(remote) => remote.unconfirmed(),
+        }
+    }
+
+    /// For a queue on another node, as [`Publication::destinations_probe`](crate::Publication).
+    #[doc(hidden)]
+    pub fn route_probe(&self) -> Option<RouteProbe> {
+        match &self.end {
+            End::Local(_) => None,
+            End::Remote(remote) => Some(remote.route_probe()),
         }
     }
 
@@ -237,7 +260,8 @@ impl fmt::Debug for QueueSender {
 }
 
 enum Space<'a> {
-    Log(Claim<'a>),
+    /// With the sender's count of messages.
+    Log(Claim<'a>, &'a mut u64),
     Buffer(&'a mut RemoteSender, Duration),
 }
 
@@ -245,7 +269,7 @@ impl Space<'_> {
     #[inline]
     fn bytes_mut(&mut self) -> &mut [u8] {
         match self {
-            Self::Log(claim) => claim,
+            Self::Log(claim, _) => claim,
             Self::Buffer(remote, _) => &mut remote.buffer,
         }
     }
@@ -270,7 +294,10 @@ impl QueueClaim<'_> {
     #[inline(always)]
     pub fn commit(self) -> Result<(), Error> {
         match self.space {
-            Space::Log(claim) => _ = claim.commit(),
+            Space::Log(claim, sent) => {
+                claim.commit();
+                *sent += 1;
+            }
             Space::Buffer(remote, timeout) => remote.send(timeout)?,
         }
         Ok(())
@@ -283,7 +310,7 @@ impl Deref for QueueClaim<'_> {
     #[inline]
     fn deref(&self) -> &[u8] {
         match &self.space {
-            Space::Log(claim) => &claim[self.start..],
+            Space::Log(claim, _) => &claim[self.start..],
             Space::Buffer(remote, _) => &remote.buffer[self.start..],
         }
     }

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::collections::VecDeque;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::thread;
 use std::time::Duration;
@@ -79,6 +80,13 @@ struct Shared {
 /// dismisses it.
 pub(super) struct Courier(Arc<Shared>);
 
+/// What a server's couriers share. Each holds a clone, which counts them.
+pub(super) struct Depot {
+    pub client: Client,
+    /// The letters that were deferred and then given up. Relaxed: it publishes only itself.
+    pub lost: AtomicU64,
+}
+
 /// What a courier says to one more letter.
 pub(super) enum Handover {
     Taken(Replied),
@@ -89,7 +97,7 @@ pub(super) enum Handover {
 impl Courier {
     /// Opens a sender to `address` unless given one. The thread keeps `ticket` while it runs.
     pub fn start(
-        ticket: Arc<Client>,
+        ticket: Arc<Depot>,
         address: QueueAddress,
         sender: Option<QueueSender>,
         first: &Letter,
@@ -98,11 +106,13 @@ impl Courier {
         courier.0.bag().add(first);
         let shared = Arc::clone(&courier.0);
         let run = move || {
-            let sender = sender.or_else(|| open(&ticket, &address));
+            let sender = sender.or_else(|| open(&ticket.client, &address));
             let (mut bag, sender) = shared.deliver(sender);
+            ticket.lost.fetch_add(bag.letters.len() as u64, Relaxed);
             *bag = Bag { outcome: Some(sender), ..Bag::default() };
             shared.done.notify_all();
         };
+        // Without a thread, the server is told that the reply has been dropped.
         thread::Builder::new().name("termline-reply".into()).spawn(run).ok().map(|_| courier)
     }
 
@@ -128,6 +138,7 @@ impl Drop for Courier {
     }
 }
 
+/// None if the caller is gone or out of reach, which the server sees as a dropped or lost reply.
 pub(super) fn open(client: &Client, address: &QueueAddress) -> Option<QueueSender> {
     Queue::open(client, address)
         .and_then(|queue| queue.sender())
@@ -155,7 +166,9 @@ impl Shared {
     fn deliver(&self, sender: Option<QueueSender>) -> (MutexGuard<'_, Bag>, Option<QueueSender>) {
         let Some(mut sender) = sender else { return (self.bag(), None) };
         let (mut bag, mut slice) = (self.bag(), LOOK);
-        while let Some(letter) = bag.letters.pop_front().filter(|_| !bag.dismissed) {
+        while !bag.dismissed
+            && let Some(letter) = bag.letters.pop_front()
+        {
             drop(bag);
             let posted = letter.post(&mut sender, slice);
             slice = if posted.is_ok() { LOOK } else { sender.next_slice(slice) };
@@ -163,7 +176,11 @@ impl Shared {
             match posted {
                 Ok(_) => bag.memory -= letter.memory(),
                 Err(Error::TimedOut(_)) => bag.letters.push_front(letter),
-                Err(_) => return (bag, None),
+                // The caller is gone or out of reach. What stays in the bag counts as lost.
+                Err(_) => {
+                    bag.letters.push_front(letter);
+                    return (bag, None);
+                }
             }
         }
         (bag, Some(sender))

@@ -2,10 +2,11 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::Replied;
-use super::courier::{Courier, Handover, Letter, open};
+use super::courier::{Courier, Depot, Handover, Letter, open};
 use crate::{Client, Error, QueueAddress, QueueId, QueueSender, Received};
 
 /// How many callers are remembered. The one that was answered longest ago makes way.
@@ -29,15 +30,19 @@ struct Route {
 }
 
 pub(super) struct Routes {
-    /// Each courier holds a clone, which counts them.
-    client: Arc<Client>,
+    depot: Arc<Depot>,
     routes: BTreeMap<QueueId, Route>,
     letters: u64,
 }
 
 impl Routes {
     pub fn new(client: &Client) -> Self {
-        Self { client: Arc::new(client.uninterruptible()), routes: BTreeMap::new(), letters: 0 }
+        let depot = Arc::new(Depot { client: client.uninterruptible(), lost: 0.into() });
+        Self { depot, routes: BTreeMap::new(), letters: 0 }
+    }
+
+    pub fn lost(&self) -> u64 {
+        self.depot.lost.load(Relaxed)
     }
 
     /// Answers `request`, whose reply address has this `id`. It waits for nothing but this host's
@@ -86,13 +91,12 @@ impl Routes {
                 Err(_) => return (Way::Closed, Replied::Dropped),
             }
         } else if self.is_here(address) {
-            return match open(&self.client, address) {
+            return match open(&self.depot.client, address) {
                 Some(sender) => self.send_by(Way::Open(sender), address, letter),
                 None => (Way::Closed, Replied::Dropped),
             };
         }
-        let ticket =
-            (Arc::strong_count(&self.client) <= MOST_COURIERS).then(|| self.client.clone());
+        let ticket = (Arc::strong_count(&self.depot) <= MOST_COURIERS).then(|| self.depot.clone());
         match ticket.and_then(|ticket| Courier::start(ticket, *address, sender, letter)) {
             Some(courier) => (Way::Deferred(courier), Replied::Deferred),
             None => (Way::Closed, Replied::Dropped),
@@ -100,7 +104,7 @@ impl Routes {
     }
 
     fn is_here(&self, address: &QueueAddress) -> bool {
-        address.node().is_none_or(|node| self.client.node().is_ok_and(|own| own == node))
+        address.node().is_none_or(|node| self.depot.client.node().is_ok_and(|own| own == node))
     }
 
     fn make_room(&mut self) {

@@ -18,7 +18,7 @@ pub enum Replied {
     /// It is in the caller's queue, or the driver is taking it there.
     Sent,
     /// A thread sends it once the caller's node is connected, or its queue has room. It is lost if
-    /// this process dies first.
+    /// this process dies first, or the caller goes; see [`Server::lost_replies`].
     Deferred,
     /// Nobody gets it: the message asked for none, or its caller is gone or far behind.
     Dropped,
@@ -60,6 +60,12 @@ impl Server {
     /// The queue.
     pub fn queue(&self) -> &Queue {
         self.requests.queue()
+    }
+
+    /// How many [deferred](Replied::Deferred) replies have been given up since, because their caller
+    /// had gone or could not be reached.
+    pub fn lost_replies(&self) -> u64 {
+        self.routes.lost()
     }
 
     /// Takes one request, sleeping up to `timeout` for it, and replies with what `handler` returns.

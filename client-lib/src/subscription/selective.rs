@@ -27,6 +27,10 @@ impl Subscription {
         Ok(found)
     }
 
+    pub(crate) fn registration(&self) -> &crate::connection::Registration {
+        &self.sessions.feed.registration
+    }
+
     /// Asks every session to ring at its next commit, and gives their bells.
     pub(crate) fn expect_messages(&self) -> impl Iterator<Item = &Bell> {
         self.sessions.arm();

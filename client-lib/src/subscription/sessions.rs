@@ -22,7 +22,7 @@ const MAX_SUCCESSORS: usize = 16;
 /// A subscription's entry in one driver, and that driver's news for it.
 pub(super) struct Feed {
     mailbox: Arc<Mailbox>,
-    registration: Registration,
+    pub registration: Registration,
 }
 
 impl Feed {
@@ -92,7 +92,7 @@ pub(super) struct Sessions {
     /// Set while an event loop or a set waits for the subscription.
     watch: Option<Arc<Watch>>,
     pub interrupter: Interrupter,
-    feed: Feed,
+    pub feed: Feed,
     /// Feeds from later drivers. Each takes over when all that came before it has been read.
     successors: VecDeque<Feed>,
 }

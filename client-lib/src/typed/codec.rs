@@ -60,6 +60,7 @@ pub(super) fn with_encoded<T: Typed + Serialize, R>(
     }
     let sent = send(&buffer);
     if buffer.capacity() <= KEPT {
+        // A thread that is ending has no place to keep it.
         let _ = BUFFER.try_with(|kept| kept.set(buffer));
     }
     sent

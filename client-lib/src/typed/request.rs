@@ -56,12 +56,25 @@ impl Server {
         timeout: Duration,
         handler: impl FnOnce(T) -> R,
     ) -> Result<Replied, Error> {
+        self.serve_typed_with(timeout, |value, _| handler(value))
+    }
+
+    /// As [`serve_typed`](Self::serve_typed), for a handler that also sees the request, and so
+    /// whether it [may be a repeat](Request::is_redelivered).
+    ///
+    /// # Errors
+    /// As for [`serve_typed`](Self::serve_typed).
+    pub fn serve_typed_with<T: Typed + DeserializeOwned, R: Typed + Serialize>(
+        &mut self,
+        timeout: Duration,
+        handler: impl FnOnce(T, &Request) -> R,
+    ) -> Result<Replied, Error> {
         let request = self.recv(timeout)?;
         let Ok(value) = request.decode() else {
             request.refuse(Notice::WrongType);
             return Ok(Replied::Refused);
         };
-        request.reply_typed(&handler(value))
+        request.reply_typed(&handler(value, &request))
     }
 }
 

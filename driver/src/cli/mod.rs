@@ -32,6 +32,7 @@ mod stat;
 mod subscribe;
 mod table;
 mod top;
+mod waiting;
 
 use std::path::PathBuf;
 use std::process::ExitCode;

@@ -22,6 +22,8 @@ pub struct Output<W: Write = Stdout> {
     unwritten: u64,
     /// Set by a failed write, after which the output may end inside a message.
     failed: Option<io::ErrorKind>,
+    /// Whether the command's extent is about this output.
+    recorded: bool,
 }
 
 impl Output {
@@ -29,14 +31,23 @@ impl Output {
     pub fn new(format: Format, first: u64) -> Self {
         Self::to(Stdout, format, first)
     }
+
+    /// For a command whose extent is about its input.
+    pub fn unrecorded(format: Format) -> Self {
+        Self::unrecorded_to(Stdout, format, 1)
+    }
 }
 
 impl<W: Write> Output<W> {
     fn to(sink: W, format: Format, first: u64) -> Self {
-        let (buffer, ends) = (Vec::with_capacity(BUFFER_LENGTH), Vec::new());
-        let output = Self { sink, format, buffer, ends, first, unwritten: first, failed: None };
+        let output = Self { recorded: true, ..Self::unrecorded_to(sink, format, first) };
         output.record(0);
         output
+    }
+
+    fn unrecorded_to(sink: W, format: Format, first: u64) -> Self {
+        let (buffer, ends) = (Vec::with_capacity(BUFFER_LENGTH), Vec::new());
+        Self { sink, format, buffer, ends, first, unwritten: first, failed: None, recorded: false }
     }
 
     #[inline]
@@ -81,7 +92,9 @@ impl<W: Write> Output<W> {
 
     fn record(&self, doubtful: usize) {
         let doubtful = self.unwritten..self.unwritten + doubtful as u64;
-        Extent { certain: self.first..self.unwritten, doubtful }.record();
+        if self.recorded {
+            Extent { certain: self.first..self.unwritten, doubtful }.record();
+        }
     }
 }
 

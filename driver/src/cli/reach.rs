@@ -15,11 +15,19 @@ pub struct ReachWatch(Option<(SyncSender<()>, JoinHandle<()>)>);
 impl ReachWatch {
     /// Nothing is started unless the channel is relayed.
     pub fn start(channel: &Channel, publication: &Publication) -> Option<Self> {
-        let mut standings = vec![Standing::default(); channel.options().nodes.len()];
+        Self::of(channel.options().nodes.len(), publication.destinations_probe())
+    }
+
+    /// Watches the way to as many `nodes` as `probe` tells of.
+    pub fn of(
+        nodes: usize,
+        probe: impl Fn() -> Result<Vec<Destination>, termline_client::Error> + Send + 'static,
+    ) -> Option<Self> {
+        let mut standings = vec![Standing::default(); nodes];
         if standings.is_empty() {
             return None;
         }
-        let (probe, (stop, stopped)) = (publication.destinations_probe(), sync_channel(0));
+        let (stop, stopped) = sync_channel(0);
         let watch = move || {
             loop {
                 let last = stopped.recv_timeout(TICK) != Err(RecvTimeoutError::Timeout);

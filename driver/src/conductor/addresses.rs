@@ -152,18 +152,22 @@ fn interface(
     like: IpAddr,
     names: &Resolved,
 ) -> Result<(SocketAddr, u32), Refusal> {
-    let devices = || if_addrs::get_if_addrs().unwrap_or_default().into_iter();
+    let devices = || {
+        if_addrs::get_if_addrs().map(Vec::into_iter).map_err(|error| {
+            Refusal::new(Reason::Resources, format!("cannot list this host's interfaces: {error}"))
+        })
+    };
     let (found, port) = match &channel.options().interface {
         None => return Ok((SocketAddr::new(SocketSpec::wildcard(like), 0), 0)),
         Some(Interface::Name { name, port }) => (
-            devices()
+            devices()?
                 .filter(|device| device.name == *name && device.ip().is_ipv4() == like.is_ipv4())
                 .min_by_key(|device| needs_scope(device.ip()) != needs_scope(like)),
             *port,
         ),
         Some(Interface::Address { host, port, prefix }) => {
             let wanted = names.one(&Address { host: host.clone(), port: *port })?;
-            let found = devices()
+            let found = devices()?
                 .filter(|device| scope(wanted) == 0 || device.index == Some(scope(wanted)))
                 .find(|device| in_subnet(device.ip(), wanted.ip(), *prefix));
             // Any address of the loopback range can be bound, and so can the wildcard.

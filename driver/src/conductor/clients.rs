@@ -225,6 +225,7 @@ impl Connection {
     fn new(stream: UnixStream) -> Self {
         let name = match crate::net::peer_pid(&stream) {
             Some(pid) => {
+                // A process that has ended, or is hidden, goes by its id alone.
                 let program = std::fs::read(format!("/proc/{pid}/comm")).unwrap_or_default();
                 format!("{}[{pid}]", program.trim_ascii_end().escape_ascii())
             }

@@ -31,7 +31,7 @@ pub(super) struct Mesh {
     topology: Arc<Topology>,
     socket: SocketId,
     /// Each with the node that it concerns.
-    awaited: HashMap<Token, (Owner, String)>,
+    pub awaited: HashMap<Token, (Owner, String)>,
     tokens: u64,
 }
 

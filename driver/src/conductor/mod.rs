@@ -4,6 +4,7 @@
 mod addresses;
 mod clients;
 mod images;
+mod losses;
 mod mesh;
 mod names;
 mod ports;
@@ -155,7 +156,11 @@ impl Conductor {
             .flatten()
             .min();
             // A signal ends the wait with an error and no events.
-            let _ = self.poll.poll(&mut events, timeout);
+            if let Err(error) = self.poll.poll(&mut events, timeout)
+                && error.kind() != std::io::ErrorKind::Interrupted
+            {
+                self.problems.note(format!("cannot wait for clients: {error}"));
+            }
             for event in events.iter().filter(|event| event.token() != MAIL) {
                 match event.token() {
                     WATCH => self.watch.on_event(),
@@ -293,6 +298,7 @@ impl Conductor {
                 self.destinations(Owner { client, id: publication })
             }
             Command::Serve { key } => self.admit_services(client, key),
+            Command::ActFor { service, party } => return self.act_for(owner, service, party),
             Command::OpenPort { name } => self.open_port(owner, name),
             Command::DatagramsTaken { count } => return self.on_datagrams_taken(owner, count),
             Command::SendDatagram { from, node, port, payload, timeout_ms } => {
@@ -347,6 +353,7 @@ impl Conductor {
         self.close_subscription(owner);
         self.close_queue(owner);
         self.close_ports(|other| other == owner);
+        self.ports.agencies.remove(&owner);
     }
 
     fn on_client_gone(&mut self, client: ClientId) {
@@ -408,6 +415,7 @@ impl Conductor {
 
 impl Drop for Conductor {
     fn drop(&mut self) {
+        self.log_losses();
         self.sessions.iter().for_each(|(_, session)| session.log.end(EndReason::DriverStopped));
         self.sockets.engines().for_each(|engine| engine.order(Order::Stop));
     }

@@ -15,6 +15,8 @@ use crate::protocol::mesh::MeshCommand;
 
 /// How the names of the ports of the driver's own services begin.
 const RESERVED: &str = "termline.";
+/// How the names of the ports that only await answers begin.
+const EPHEMERAL: &str = "ephemeral:";
 const MAX_PORTS: usize = 4096;
 
 pub(super) struct Ports {
@@ -23,10 +25,20 @@ pub(super) struct Ports {
     /// What the driver's own services show to be known by, and their connection once they have.
     key: u64,
     services: Option<ClientId>,
+    /// The handles that the services hold for others.
+    pub agencies: HashMap<Owner, Agency>,
     /// The driver's directory, and the thread of the services if they were started on demand.
     dir: PathBuf,
     reporter: super::Reporter,
     on_demand: Option<JoinHandle<()>>,
+}
+
+/// For whom a service holds a handle, in the words of the statistics.
+pub(super) struct Agency {
+    /// Such as `queue jobs`.
+    pub service: String,
+    /// Such as `a receiver on node b`.
+    pub party: String,
 }
 
 struct Port {
@@ -37,12 +49,26 @@ struct Port {
 
 impl Ports {
     pub fn new(dir: PathBuf, reporter: super::Reporter) -> Self {
-        let (open, names) = Default::default();
-        Self { open, names, key: crate::random(), services: None, dir, reporter, on_demand: None }
+        let (open, names, agencies) = Default::default();
+        Self {
+            open,
+            names,
+            agencies,
+            key: crate::random(),
+            services: None,
+            dir,
+            reporter,
+            on_demand: None,
+        }
     }
 
     pub fn count(&self) -> usize {
         self.open.len()
+    }
+
+    /// The ports that have datagrams which were not reported as taken, and how many.
+    pub fn unread(&self) -> impl Iterator<Item = (&String, usize)> {
+        self.open.iter().map(|(name, port)| (name, port.unread)).filter(|(_, unread)| *unread > 0)
     }
 
     /// Starts the services unless they run. They end with their connection.
@@ -77,6 +103,16 @@ impl Conductor {
         Ok(Answer::Done)
     }
 
+    /// Notes for whom the services hold one of their handles. No other client can rename itself.
+    pub(super) fn act_for(&mut self, owner: Owner, service: String, party: String) {
+        let is_held = self.publications.contains_key(&owner)
+            || self.subscribers.contains_key(&owner)
+            || self.queues.receivers.contains_key(&owner);
+        if is_held && self.ports.services == Some(owner.client) {
+            self.ports.agencies.insert(owner, Agency { service, party });
+        }
+    }
+
     /// How many of the clients are the driver itself.
     pub(super) fn service_connections(&self) -> usize {
         self.ports.services.iter().count()
@@ -109,7 +145,13 @@ impl Conductor {
 
     pub(super) fn close_ports(&mut self, closing: impl Fn(Owner) -> bool) {
         for (_, name) in Vec::from_iter(self.ports.names.extract_if(|&owner, _| closing(owner))) {
-            self.ports.open.remove(&name);
+            let unread = self.ports.open.remove(&name).map_or(0, |port| port.unread);
+            // An answer to a caller that has given up is no loss.
+            if unread > 0 && !name.starts_with(EPHEMERAL) {
+                self.problems.note(format!(
+                    "the port {name} was closed with up to {unread} datagrams unread, which are lost"
+                ));
+            }
             self.tell_mesh(MeshCommand::Port { name, open: false });
         }
     }
@@ -133,6 +175,9 @@ impl Conductor {
             open.unread += 1;
             let (owner, (node, port)) = (open.owner, from);
             self.clients.reply(owner, Answer::Datagram { node, port, payload }, None);
+        } else if !port.starts_with(EPHEMERAL) {
+            self.problems
+                .note(format!("the port {port} was closed as a datagram came, which is lost"));
         }
     }
 

@@ -108,7 +108,7 @@ impl Drop for Problems {
 }
 
 /// An error may quote a client or a peer, who must not be able to start a line of their own.
-fn log(line: &str) {
+pub(super) fn log(line: &str) {
     let escape =
         |c: char| if c.is_control() { c.escape_default().collect() } else { c.to_string() };
     tracing::warn!("{}", line.chars().map(escape).collect::<String>());
@@ -119,6 +119,7 @@ fn log(line: &str) {
 pub(crate) struct Reporter(pub Arc<Mailbox<Mail>>);
 
 impl Reporter {
+    /// A conductor that is far behind is not burdened with more.
     pub fn note(&self, problem: String) {
         if self.0.len() < super::MAX_OPTIONAL_MAIL {
             self.0.put(Mail::Net(Report::Problem(problem)));

@@ -80,6 +80,9 @@ impl Conductor {
                     );
                     return Err(Refusal::new(Reason::Conflict, message));
                 }
+                if let Some(contents) = self.queue_contents(id) {
+                    self.problems.note(format!("a forced destroy has dropped {contents}"));
+                }
                 self.destroy_queue(id);
                 Ok(Answer::Done)
             }
@@ -142,6 +145,30 @@ impl Conductor {
             peak_waiters,
             returned,
         })
+    }
+
+    /// What the end of a queue would lose, in words, if anything.
+    fn queue_contents(&self, id: u128) -> Option<String> {
+        let Queue { log, name, .. } = self.queues.by_id.get(&id)?;
+        let log = &self.sessions.get(*log)?.log;
+        match (log.census().messages, name) {
+            // A caller holds its last reply until its next call.
+            (0, None) => None,
+            (0, Some(name)) => (log.unreleased() != Some(0)).then(|| {
+                format!(
+                    "the messages that receivers held, and had not released, in the queue {name}"
+                )
+            }),
+            (count, name) => {
+                let name = name.clone().unwrap_or_else(|| format!("{id:032x}"));
+                Some(format!("the messages that waited in the queue {name}: {count}"))
+            }
+        }
+    }
+
+    /// As [`Self::queue_contents`], for every queue.
+    pub(super) fn contents_of_queues(&self) -> impl Iterator<Item = String> {
+        self.queues.by_id.keys().filter_map(|&id| self.queue_contents(id))
     }
 
     pub(super) fn queue_stats(&self) -> Vec<QueueStats> {

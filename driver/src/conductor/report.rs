@@ -50,24 +50,39 @@ impl Conductor {
     }
 
     fn name_of(&self, owner: Owner) -> String {
-        self.recordings.name_of(owner).unwrap_or_else(|| self.clients.name(owner.client))
+        let service = self.ports.agencies.get(&owner).map(|agency| agency.service.clone());
+        let name = service.or_else(|| self.recordings.name_of(owner));
+        name.unwrap_or_else(|| self.clients.name(owner.client))
+    }
+
+    /// The one for whom a service of the driver holds this handle, if one does.
+    fn party_of(&self, owner: Owner) -> Option<String> {
+        self.ports.agencies.get(&owner).map(|agency| agency.party.clone())
     }
 
     fn session_stats(&self, id: LogId, session: &Session) -> SessionStats {
         let (log, params) = (&session.log, session.log.params());
         let (position, sequence) = log.tail();
+        // A queue's ends go by their parties, and a circuit's ends here by their service.
+        let name_of = |owner| {
+            self.party_of(owner).filter(|_| params.queue).unwrap_or_else(|| self.name_of(owner))
+        };
+        let addressee = session.writers.first().and_then(|&(owner, _)| self.party_of(owner));
         let reader = |slot: ReaderSlot| {
             let (role, at) = log.reader_status(slot)?;
             // A queue's receiver that holds nothing is at the highest position.
             let at = if params.queue { at.min(position) } else { at };
-            let name = match session.readers.iter().find(|&&(_, own)| own == slot) {
-                Some(&(owner, _)) => self.name_of(owner),
-                None if params.queue && slot.0 == 0 => "waiting messages".into(),
-                None if role.awaited => "remote".into(),
+            let (name, proxied) = match session.readers.iter().find(|&&(_, own)| own == slot) {
+                Some(&(owner, _)) => (name_of(owner), self.ports.agencies.contains_key(&owner)),
+                None if params.queue && slot.0 == 0 => ("waiting messages".into(), false),
+                None if role.awaited => {
+                    (addressee.clone().unwrap_or_else(|| "remote".into()), addressee.is_some())
+                }
                 None => return None,
             };
             Some(ReaderStats {
                 name,
+                proxied,
                 position: at.0,
                 lag: position.0.saturating_sub(at.0),
                 droppable: !role.awaited && !params.queue,
@@ -76,7 +91,7 @@ impl Conductor {
         let readers: Vec<_> =
             (0..MAX_READERS).filter_map(|slot| reader(ReaderSlot(slot as u8))).collect();
         let publishers = session.writers.iter().map(|&(owner, slot)| PublisherStats {
-            name: self.name_of(owner),
+            name: name_of(owner),
             claim: log.open_claim(slot).map(|at| at.0),
             opening_term: log.is_opening_term(slot),
         });

@@ -112,6 +112,7 @@ impl Socket {
             // the port or gets another.
             let _ = self.inner.bind(&SocketAddr::new(spec.bind.ip(), self.address.port()).into());
         }
+        // Going back is only an attempt; the error that counts is the first.
         self.inner.connect(&peer.into()).inspect_err(|_| _ = self.inner.connect(&former))
     }
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use termline_client::{Client, Error, Incoming, Listener};
 
+use super::report_end;
 use crate::conductor::Reporter;
 
 pub(super) struct Calls {
@@ -27,7 +28,13 @@ impl Calls {
     ) {
         let Self { thread: name, what, limit } = self;
         let mut threads: Vec<JoinHandle<()>> = Vec::new();
-        while let Ok(request) = listener.accept(Duration::MAX) {
+        loop {
+            let request = match listener.accept(Duration::MAX) {
+                Ok(request) => request,
+                Err(error) => {
+                    return report_end(reporter, &format!("the service for {what}"), &error);
+                }
+            };
             threads.retain(|thread| !thread.is_finished());
             if threads.len() >= limit {
                 request.reject(&format!(
@@ -35,10 +42,11 @@ impl Calls {
                 ));
                 continue;
             }
-            let (client, serve) = (client.clone(), serve.clone());
+            let (client, serve, own) = (client.clone(), serve.clone(), reporter.clone());
+            let call = format!("one of the {what} for node {}", request.peer());
             let thread = thread::Builder::new().name(name.into()).spawn(move || {
                 if let Err(error) = serve(&client, request) {
-                    tracing::debug!("one of the {what} for other nodes has ended: {error}");
+                    report_end(&own, &call, &error);
                 }
             });
             match thread {

@@ -11,6 +11,7 @@ use termline_client::group::home::{Application, Door, Home, PORT, mismatch};
 use termline_client::group::{Group, Order};
 use termline_client::{CircuitOptions, Client, Error, Incoming, Listener};
 
+use super::report_end;
 use crate::conductor::Reporter;
 
 const MAX_GROUPS: usize = 256;
@@ -53,6 +54,7 @@ impl Groups {
     fn reserve(
         &self,
         Application { name, order, exists, .. }: &Application,
+        reporter: &Reporter,
     ) -> Result<Seat, String> {
         check_group_name(name)?;
         let mut groups = self.lock();
@@ -76,7 +78,9 @@ impl Groups {
             }
             None => {
                 let (home, door) = Home::new().map_err(|error| error.to_string())?;
-                spawn("termline-home", || home.run())?;
+                let own = reporter.clone();
+                let home = home.named(name, move |problem| own.note(problem));
+                spawn("termline-home", "a group's home", reporter, || home.run())?;
                 groups.insert(name.clone(), Hosted { order: *order, door, seats: 1 });
             }
         }
@@ -88,7 +92,7 @@ impl Groups {
         let circuit = request.accept_with(options, SET_UP_TIMEOUT)?;
         let groups = self.lock();
         let refused = groups[&application.name].door.admit(circuit, application.stream, seat);
-        // Giving a seat up takes the lock.
+        // Giving a seat up takes the lock. If the home has ended, the caller sees its circuit close.
         drop(groups);
         drop(refused);
         Ok(())
@@ -97,10 +101,12 @@ impl Groups {
 
 fn spawn(
     name: &str,
+    what: &'static str,
+    reporter: &Reporter,
     body: impl FnOnce() -> Result<(), Error> + Send + 'static,
 ) -> Result<(), String> {
-    let body =
-        || body().unwrap_or_else(|error| tracing::debug!("a group's service failed: {error}"));
+    let reporter = reporter.clone();
+    let body = move || body().unwrap_or_else(|error| report_end(&reporter, what, &error));
     let thread = thread::Builder::new().name(name.into()).spawn(body);
     thread.map(drop).map_err(|error| format!("cannot start a thread for a group: {error}"))
 }
@@ -109,7 +115,9 @@ fn spawn(
 pub(super) fn start(client: &Client, reporter: &Reporter) -> Result<(), Error> {
     let listener = Listener::bind(client, PORT)?;
     let own = reporter.clone();
-    if let Err(problem) = spawn("termline-groups", move || serve(&listener, &own)) {
+    if let Err(problem) =
+        spawn("termline-groups", "the service for groups", reporter, move || serve(&listener, &own))
+    {
         reporter.note(problem);
     }
     Ok(())
@@ -123,13 +131,14 @@ fn serve(listener: &Listener, reporter: &Reporter) -> Result<(), Error> {
             request.reject("it is no request to join a group; use the same release on both nodes");
             continue;
         };
-        match groups.reserve(&application) {
+        match groups.reserve(&application, reporter) {
             Err(reason) => request.reject(&reason),
             Ok(seat) => {
                 // On a thread, so that a paused caller delays no other.
                 let groups = groups.clone();
                 let admit = move || groups.admit(request, &application, seat);
-                spawn("termline-admit", admit).unwrap_or_else(|problem| reporter.note(problem));
+                spawn("termline-admit", "the admission of a group's member", reporter, admit)
+                    .unwrap_or_else(|problem| reporter.note(problem));
             }
         }
     }

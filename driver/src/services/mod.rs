@@ -10,7 +10,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use termline_client::control::Command;
-use termline_client::{Client, ClientOptions, Error};
+use termline_client::{CircuitError, Client, ClientOptions, Error, QueueError, Reason};
 
 use crate::conductor::Reporter;
 
@@ -26,11 +26,30 @@ pub(crate) fn start(
     group::start(&client, &reporter)?;
     let replays = replay::Service::bind(client.clone())?;
     // Without a mesh, every user of a queue maps its log.
-    let queues = client.node().is_ok().then(|| queue::Service::bind(client)).transpose()?;
+    let queues = match client.node() {
+        Ok(_) => Some(queue::Service::bind(client)?),
+        Err(Error::Refused { reason: Reason::Invalid, .. }) => None,
+        Err(error) => return Err(error),
+    };
     Ok(move || {
         std::thread::scope(|scope| {
             queues.iter().for_each(|queues| queues.start(scope, &reporter));
             replays.run(&reporter);
         });
     })
+}
+
+/// Has the driver log why `what` has ended, unless that is only the end of its caller or of the
+/// driver, or a refusal that the caller has been given.
+fn report_end(reporter: &Reporter, what: &str, error: &Error) {
+    match error {
+        Error::DriverGone
+        | Error::CircuitEnded(_)
+        | Error::Circuit(CircuitError::Abandoned { .. })
+        | Error::Queue(QueueError::Disconnected { .. })
+        | Error::Refused { reason: Reason::NotFound | Reason::Invalid, .. } => {
+            tracing::debug!("{what} has ended: {error}");
+        }
+        _ => reporter.note(format!("{what} has failed: {error}")),
+    }
 }

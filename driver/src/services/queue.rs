@@ -10,6 +10,7 @@ use termline_client::control::{Answer, Command, QueueCommand, to_bytes};
 use termline_client::{Client, DatagramSocket, Error, Listener, Reason};
 
 use super::calls::Calls;
+use super::report_end;
 use crate::conductor::Reporter;
 
 /// Senders and receivers together.
@@ -30,7 +31,7 @@ impl Service {
 
     /// Serves on two threads until the driver stops, which ends the proxies too.
     pub fn start<'a>(&'a self, scope: &'a Scope<'a, '_>, reporter: &'a Reporter) {
-        for work in [Self::take_calls, |service: &Self, _: &Reporter| service.answer_commands()] {
+        for work in [Self::take_calls, Self::answer_commands] {
             let thread = thread::Builder::new().name("termline-queues".into());
             if let Err(error) = thread.spawn_scoped(scope, move || work(self, reporter)) {
                 reporter
@@ -48,8 +49,14 @@ impl Service {
         });
     }
 
-    fn answer_commands(&self) {
-        while let Ok(request) = self.commands.recv(Duration::MAX) {
+    fn answer_commands(&self, reporter: &Reporter) {
+        loop {
+            let request = match self.commands.recv(Duration::MAX) {
+                Ok(request) => request,
+                Err(error) => {
+                    return report_end(reporter, "the service for queue commands", &error);
+                }
+            };
             let answer = self.carry_out(&request.payload).unwrap_or_else(|error| refusal(&error));
             let answer = to_bytes(&answer);
             // A caller that cannot be told times out.

@@ -40,6 +40,7 @@ fn serve(client: &Client, request: Incoming) -> Result<(), Error> {
         return Ok(());
     };
     let mut reader = Reader { circuit: request.accept(SET_UP_TIMEOUT)?, header: Vec::new() };
+    reader.circuit.act_for(&format!("replay of {}", wanted.name.escape_default()), "a reader");
     let replay = client.replay_with(&wanted.name, wanted.options());
     match replay.and_then(|replay| Ok((replay.end()?, replay))) {
         Ok((end, replay)) => {

@@ -19,6 +19,9 @@ pub struct Finding {
     pub text: String,
 }
 
+const FIND_REMOTE_HOLDER: &str =
+    "see to that one, whose process `termline stat` on its node lists under that stream";
+
 impl Stats {
     /// Fills in what follows from the rest.
     pub(crate) fn diagnosed(mut self) -> Self {
@@ -40,7 +43,11 @@ impl Stats {
             if queue.messages > 0 && session.readers.len() <= 1 {
                 "messages wait and it has no receiver; start one".into()
             } else if is_full {
-                format!("it is full ({}); add receivers, or see to that one", session.state)
+                let remedy = match slowest(session) {
+                    Some(reader) if reader.proxied => FIND_REMOTE_HOLDER,
+                    _ => "add receivers, or see to that one",
+                };
+                format!("it is full ({}); {remedy}", session.state)
             } else {
                 return None;
             }
@@ -51,6 +58,7 @@ impl Stats {
                 Some(reader) if reader.name == "remote" => {
                     "run `termline stat` on the receiving host, and check the network"
                 }
+                Some(reader) if reader.proxied => &self.behind_proxy(session, reader),
                 Some(_) => "resume that reader, speed it up, or subscribe with tether=false",
                 None => "resume or end that publisher",
             };
@@ -69,6 +77,26 @@ impl Stats {
             return None;
         };
         Some(Finding { session: Some(session.session), subject, text })
+    }
+
+    /// The remedy for a session that a service of the driver holds, or the party that it serves.
+    fn behind_proxy(&self, session: &SessionStats, reader: &ReaderStats) -> String {
+        if session.sent.is_some() {
+            return FIND_REMOTE_HOLDER.into();
+        }
+        let service = &reader.name;
+        let queue = self.queues.iter().find(|queue| {
+            service.strip_prefix("queue ") == Some(queue.name.as_ref().unwrap_or(&queue.id))
+        });
+        let is_outlet = |other: &&SessionStats| match queue {
+            Some(queue) => other.kind == "queue" && other.session == queue.session,
+            None => other.publishers.iter().any(|publisher| publisher.name == *service),
+        };
+        let holders = self.sessions.iter().filter(is_outlet).filter_map(slowest);
+        match holders.max_by_key(|holder| holder.lag) {
+            Some(holder) => format!("{service} is itself held by {}; see to that", holder.name),
+            None => format!("{service} is catching up"),
+        }
     }
 
     fn other_findings(&self) -> impl Iterator<Item = Finding> {

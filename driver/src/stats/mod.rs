@@ -103,8 +103,10 @@ pub struct PublisherStats {
 #[serde(default)]
 #[non_exhaustive]
 pub struct ReaderStats {
-    /// Its process, or `remote`.
+    /// Its process, or `remote`. If it is `proxied`: the service, or the party on another node.
     pub name: String,
+    /// Whether the driver stands in for it, on behalf of a queue, a group or a replay.
+    pub proxied: bool,
     /// The end of what it has taken.
     pub position: u64,
     /// How far that is behind the log's position.

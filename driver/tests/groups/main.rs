@@ -6,6 +6,7 @@ mod support;
 mod chat;
 mod delivery;
 mod membership;
+mod reports;
 
 use support::{DEADLINE, Host};
 use termline_client::group::{Group, GroupEvent, GroupOptions, MemberId, Order};

@@ -12,6 +12,7 @@ mod ends;
 mod life_cycle;
 mod load;
 mod remote;
+mod reports;
 
 use termline_client::{Client, Error, Queue, QueueError, QueueOptions, QueueStats, Reason};
 

@@ -135,6 +135,21 @@ impl Log {
         }
     }
 
+    /// How many of a queue's newest messages may not have been released: all from the oldest that
+    /// waits or is held. It is `None` if a claim or a receiver's move hides that one just now.
+    pub fn unreleased(&self) -> Option<u64> {
+        let rewinds = self.rewinds();
+        // The cursor is read first, and a receiver holds a message before it moves the cursor on.
+        let oldest = self.holders().map(ReaderWords::position).min()?;
+        let is_message = |&at: &u64| self.frame_at(at).is_some_and(|head| head.kind() == DATA);
+        let count = match self.frames_from(oldest).find(is_message) {
+            Some(at) => self.tail().1.0.checked_sub(self.sequence_at(at))?,
+            None => self.pins().next().is_none().then_some(0)?,
+        };
+        // Once the log's floor has passed it, what was read may have been a later term's.
+        (rewinds == self.rewinds() && self.floor().0 <= oldest).then_some(count)
+    }
+
     /// Beyond [`CENSUS_LOOKS`] it goes by sequences, and so counts dropped claims too.
     fn count_messages(&self) -> u64 {
         let (mut fresh, mut returned) = (0, 0);

@@ -285,7 +285,7 @@ impl Log {
                 (status as u32).saturating_sub(count(before)).saturating_add(count(after));
             Some(status >> 32 << 32 | u64::from(receivers))
         };
-        // ORDER(receivers)
+        // ORDER(receivers). It cannot fail, as `recount` always gives a value.
         let _ = self.trailer().signals.status.fetch_update(AcqRel, Acquire, recount);
         self.ring();
     }

@@ -36,7 +36,7 @@ impl Log {
         let (trailer, index) = (self.trailer(), usize::from(slot.0) % MAX_WRITERS);
         // Relaxed: only this thread reads it.
         trailer.writers[index].state.store(DEPARTED, Relaxed);
-        // ORDER(rotator)
+        // ORDER(rotator). It fails unless this writer was opening a term.
         let _ = trailer.terms.rotator.compare_exchange(index as u64 + 1, 0, Release, Relaxed);
         let repair = match self.open_claim(slot) {
             Some(pin) => self.pad_holes(pin.0),

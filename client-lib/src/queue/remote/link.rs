@@ -10,7 +10,10 @@ use termline_log::{Log, Position};
 
 use super::{PORT, answer_in, circuit_options, garbled};
 use crate::control::{QueueCommand, to_bytes};
-use crate::{Circuit, Client, Error, QueueError};
+use crate::{Circuit, Client, Destination, Error, QueueError};
+
+/// Asks the driver whether the circuit reaches the queue's node.
+pub(crate) type RouteProbe = Box<dyn Fn() -> Result<Vec<Destination>, Error> + Send>;
 
 /// No record is longer.
 pub(super) const MAX_RECORD: usize = 16;
@@ -21,7 +24,8 @@ pub(super) enum Record {
     Message { redelivered: bool },
     /// From a sender: answer with a `Status`.
     Sync,
-    /// To a sender, also whenever `receivers` or `state` changes.
+    /// To a sender, also whenever `receivers` or `state` changes, and when the queue is full. Eight
+    /// bytes may follow: how many of the accepted messages receivers are known to have released.
     Status { accepted: u64, receivers: u32, state: State },
     /// From a receiver: release the oldest messages that are held, and take more.
     Ask { released: u32, credit: u32 },
@@ -100,10 +104,14 @@ impl Link {
         }
     }
 
-    pub fn recv(&mut self, timeout: Duration) -> Result<Record, Error> {
+    pub fn recv(&mut self, timeout: Duration) -> Result<(Record, &[u8]), Error> {
         let message = self.circuit.recv(timeout);
         let message = message.map_err(|error| explain(error, &self.client, &self.node))?;
-        Ok(parse(message.payload(), &self.node)?.0)
+        parse(message.payload(), &self.node)
+    }
+
+    pub fn route_probe(&self) -> RouteProbe {
+        Box::new(self.circuit.publication.destinations_probe())
     }
 
     /// How far this end has written.

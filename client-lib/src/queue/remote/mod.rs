@@ -13,6 +13,7 @@ mod tests;
 
 use std::time::{Duration, Instant};
 
+pub(super) use link::RouteProbe;
 pub use proxy::serve;
 pub(super) use receiver::RemoteReceiver;
 pub(super) use sender::RemoteSender;
@@ -89,9 +90,15 @@ pub fn refusal(error: &Error) -> Answer {
 /// # Errors
 /// If it is local-only or does not exist.
 pub fn check_shared(client: &Client, id: u128) -> Result<(), Error> {
+    shared_name(client, id).map(drop)
+}
+
+/// The name, or else the id, of a queue that other nodes may use.
+fn shared_name(client: &Client, id: u128) -> Result<String, Error> {
     let find = QueueCommand::Find(crate::control::QueueKey::Id(id));
-    match super::facts(super::ask(client, None, find)?)?.node {
-        Some(_) => Ok(()),
+    let facts = super::facts(super::ask(client, None, find)?)?;
+    match facts.node {
+        Some(_) => Ok(facts.name.unwrap_or_else(|| super::QueueId(id).to_string())),
         None => Err(Error::invalid("the queue is local-only; use it from its own host")),
     }
 }

@@ -5,7 +5,8 @@ use std::time::Duration;
 use termline_log::{MAX_HELD, Refusal};
 
 use super::link::{Link, Record, State};
-use super::{check_shared, refusal};
+use super::{refusal, shared_name};
+use crate::connection::Registration;
 use crate::control::{Answer, QueueCommand, to_bytes};
 use crate::queue::local::{LocalReceiver, LocalSender};
 use crate::queue::sleeper::Sleeper;
@@ -18,28 +19,33 @@ const PEER_TIMEOUT: Duration = Duration::from_secs(60);
 /// How soon a status that found no room is tried again.
 const RETRY_INTERVAL: Duration = Duration::from_millis(100);
 
-/// Serves one call until the caller leaves. `warn` hears of messages that a flush has shut out.
+/// Serves one call until the caller leaves. `warn` hears of messages that the queue's end has shut out.
 ///
 /// # Errors
 /// With why the circuit ended.
 pub fn serve(client: &Client, request: Incoming, warn: impl FnOnce(String)) -> Result<(), Error> {
     match borsh::from_slice(request.greeting()) {
         Ok(QueueCommand::Send(id)) => {
-            let (link, local) = admit(client, request, id, LocalSender::open)?;
-            let mut proxy =
-                SenderProxy { local, link, pending: None, accepted: 0, shut_out: 0, told: None };
+            let (link, local, name) =
+                admit(client, request, (id, "a sender"), LocalSender::open, |it| &it.registration)?;
+            let mut proxy = SenderProxy { local, link, pending: None, shut_out: 0, told: None };
             let outcome = proxy.run(client);
             if proxy.shut_out > 0 {
-                let (count, node, id) = (proxy.shut_out, proxy.link.node(), QueueId(id));
+                let (count, node) = (proxy.shut_out, proxy.link.node());
+                let end =
+                    if proxy.local.writer.log().is_discarded() { "destroyed" } else { "flushed" };
                 warn(format!(
-                    "the queue {id} was flushed before {count} of node {node}'s messages got in, \
+                    "the queue {name} was {end} before {count} of node {node}'s messages got in, \
                      and they are lost; flush the senders before the queue"
                 ));
             }
             outcome
         }
         Ok(QueueCommand::Receive(id)) => {
-            let (link, local) = admit(client, request, id, LocalReceiver::open)?;
+            let (link, local, _) =
+                admit(client, request, (id, "a receiver"), LocalReceiver::open, |it| {
+                    &it.registration
+                })?;
             ReceiverProxy { local, link, credit: 0, told: None }.run(client)
         }
         _ => {
@@ -49,17 +55,24 @@ pub fn serve(client: &Client, request: Incoming, warn: impl FnOnce(String)) -> R
     }
 }
 
+/// Opens an end of the queue `id` for the caller, who is `role`. Also returns the queue's name.
 fn admit<T>(
     client: &Client,
     request: Incoming,
-    id: u128,
+    (id, role): (u128, &str),
     open: fn(&Client, QueueId) -> Result<T, Error>,
-) -> Result<(Link, T), Error> {
+    registration: fn(&T) -> &Registration,
+) -> Result<(Link, T, String), Error> {
     let mut circuit = request.accept(SET_UP_TIMEOUT)?;
-    let local = check_shared(client, id).and_then(|()| open(client, QueueId(id)));
-    let answer = local.as_ref().map_or_else(refusal, |_| Answer::Done);
+    let opened = shared_name(client, id).and_then(|name| {
+        let (local, service) = (open(client, QueueId(id))?, format!("queue {name}"));
+        registration(&local).act_for(&service, &circuit.act_for(&service, role));
+        Ok((local, name))
+    });
+    let answer = opened.as_ref().map_or_else(refusal, |_| Answer::Done);
     circuit.send(&to_bytes(&answer), SET_UP_TIMEOUT)?;
-    Ok((Link::new(client, circuit)?, local?))
+    let (local, name) = opened?;
+    Ok((Link::new(client, circuit)?, local, name))
 }
 
 /// The state that `error` tells of, unless it is another kind of error.
@@ -76,8 +89,7 @@ struct SenderProxy {
     link: Link,
     /// A message that has found no room. The circuit is not read meanwhile, which holds the sender.
     pending: Option<Vec<u8>>,
-    accepted: u64,
-    /// The messages that came after a flush.
+    /// The messages that came after the queue had ended.
     shut_out: u64,
     /// What the last status said, unless another has been asked for.
     told: Option<(u32, State)>,
@@ -123,18 +135,17 @@ impl SenderProxy {
             },
         };
         match self.local.writer.offer(message) {
-            Ok(_) => self.accepted += 1,
+            Ok(_) => self.local.sent += 1,
             Err(Refusal::BackPressure) => {
                 if is_new {
-                    self.pending = Some(message.to_vec());
+                    // A `Sync` would wait behind it, so the sender is told unasked.
+                    (self.pending, self.told) = (Some(message.to_vec()), None);
                 }
                 return Ok(is_new);
             }
             // The next status says so, if the sender is still there.
             Err(ended @ Refusal::Ended(_)) => {
-                let flushed =
-                    matches!(self.local.explain(ended), Error::Queue(QueueError::Flushed));
-                self.shut_out += u64::from(flushed);
+                self.shut_out += u64::from(matches!(self.local.explain(ended), Error::Queue(_)));
             }
             Err(other) => return Err(self.local.explain(other)),
         }
@@ -150,9 +161,10 @@ impl SenderProxy {
             (_, Err(error)) => (0, state_in(error)?),
         };
         if self.told != Some((receivers, state)) {
-            let status = Record::Status { accepted: self.accepted, receivers, state };
+            let status = Record::Status { accepted: self.local.sent, receivers, state };
+            let released = self.local.released().to_le_bytes();
             // A sender that has left needs none, and what it sent is still to be read.
-            if let Err(Error::TimedOut(_)) = self.link.send(status, &[], Duration::ZERO) {
+            if let Err(Error::TimedOut(_)) = self.link.send(status, &released, Duration::ZERO) {
                 return Ok(false);
             }
             self.told = Some((receivers, state));
@@ -175,9 +187,10 @@ impl ReceiverProxy {
         let outcome = self.feed(client);
         if outcome.is_err() {
             // A send can fail before the releases of a receiver that has left have been read.
-            while self.link.recv(PEER_TIMEOUT).is_ok_and(|record| self.obey(record).unwrap_or(true))
-            {
-            }
+            // Further errors only follow from the first, which is the one returned.
+            while let Ok((record, _)) = self.link.recv(PEER_TIMEOUT)
+                && self.obey(record).unwrap_or(true)
+            {}
         }
         outcome
     }

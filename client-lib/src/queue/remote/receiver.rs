@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use termline_log::Log;
 
-use super::link::{Link, Record, State};
+use super::link::{Link, Record, RouteProbe, State};
 use crate::control::QueueCommand;
 use crate::inbox::lock;
 use crate::queue::sleeper::Sleeper;
@@ -128,6 +128,10 @@ impl RemoteReceiver {
         self.account().waiting = waiting;
     }
 
+    pub fn route_probe(&self) -> RouteProbe {
+        lock(&self.account).link.route_probe()
+    }
+
     pub fn log(&self) -> &Log {
         &self.incoming
     }
@@ -153,12 +157,14 @@ impl Drop for RemoteReceiver {
         lock(&self.account).keeper = Keeper::Dismissed;
         if let Some(keeper) = self.keeper.take() {
             keeper.thread().unpark();
+            // A panic has been reported by the thread itself.
             let _ = keeper.join();
         }
         let (mut account, began) = (lock(&self.account), Instant::now());
         let released = account.released;
         account.tell(Record::Close { released });
-        // Once the proxy has closed its end, the queue no longer counts this receiver.
+        // Once the proxy has closed its end, the queue no longer counts this receiver. If the close
+        // does not arrive, the messages that it would have released are redelivered, marked.
         while let Some(left) = ANSWER_TIMEOUT.checked_sub(began.elapsed())
             && account.link.recv(left).is_ok()
         {}
@@ -225,6 +231,7 @@ impl Account {
         (self.outstanding, self.recalls, self.holding) = (0, self.recalls + 1, false);
     }
 
+    /// The next `take` reports a failure.
     fn tell(&mut self, record: Record) {
         self.broken = self.broken || self.link.send(record, &[], self.timeout).is_err();
     }
@@ -243,6 +250,7 @@ impl Account {
             match self.link.try_recv() {
                 Ok(Some((record, _))) => self.recalls -= u32::from(record == Record::Recalled),
                 Ok(None) => return self.broken,
+                // The next `take` meets the same error.
                 Err(_) => return true,
             }
         }

@@ -1,12 +1,13 @@
 //! Sending to a queue on another node.
 
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use termline_log::Log;
 
-use super::link::{Link, Record, State};
+use super::link::{Link, Record, RouteProbe, State};
 use crate::control::QueueCommand;
-use crate::{Awaited, Error, Queue};
+use crate::{Awaited, Error, Queue, QueueError};
 
 /// The circuit has the queue's term length, so that a message is sent in one go, but at most this.
 const MAX_TERM_LENGTH: usize = 4 << 20;
@@ -14,6 +15,9 @@ const MAX_TERM_LENGTH: usize = 4 << 20;
 const LINGER: Duration = Duration::from_secs(2);
 /// Enough for the longest message at 10 Mbit/s.
 const LONGEST_SLICE: Duration = Duration::from_secs(60);
+
+/// After so many messages a sender asks for a status, so that few are in doubt if the link is lost.
+const SYNC_INTERVAL: u64 = 256;
 
 pub(crate) struct RemoteSender {
     link: Link,
@@ -23,8 +27,11 @@ pub(crate) struct RemoteSender {
     sent: u64,
     /// Whether the last send was given up with a part of its message written.
     cut_short: bool,
-    /// These three are as last heard.
+    /// What `sent` was when a status was last asked for.
+    synced: u64,
+    /// These four are as last heard.
     accepted: u64,
+    released: u64,
     receivers: u32,
     state: State,
 }
@@ -39,24 +46,27 @@ impl RemoteSender {
             lingers: true,
             sent: 0,
             cut_short: false,
+            synced: 0,
             accepted: 0,
+            released: 0,
             receivers: 0,
             state: State::Open,
         };
-        let first = sender.link.recv(queue.client.options().timeout)?;
+        let first = with_released(sender.link.recv(queue.client.options().timeout)?);
         sender.note(first).map(|()| sender)
     }
 
-    fn note(&mut self, record: Record) -> Result<(), Error> {
+    fn note(&mut self, (record, released): (Record, u64)) -> Result<(), Error> {
         let Record::Status { accepted, receivers, state } = record else {
             return Err(self.link.garbled());
         };
         (self.accepted, self.receivers, self.state) = (accepted, receivers, state);
+        self.released = self.released.max(released).min(accepted);
         Ok(())
     }
 
     fn catch_up(&mut self) -> Result<(), Error> {
-        while let Some((record, _)) = self.link.try_recv()? {
+        while let Some(record) = self.link.try_recv()?.map(with_released) {
             self.note(record)?;
         }
         Ok(())
@@ -77,6 +87,16 @@ impl RemoteSender {
         self.cut_short = outcome.is_err() && self.link.position() != before;
         outcome?;
         self.sent += 1;
+        if self.sent - self.synced >= SYNC_INTERVAL {
+            // The message has been sent all the same. The next call tries again, or meets the error.
+            let _ = self.sync(Duration::ZERO);
+        }
+        Ok(())
+    }
+
+    fn sync(&mut self, timeout: Duration) -> Result<(), Error> {
+        self.link.send(Record::Sync, &[], timeout)?;
+        self.synced = self.sent;
         Ok(())
     }
 
@@ -88,17 +108,39 @@ impl RemoteSender {
 
     pub fn flush(&mut self, timeout: Duration) -> Result<(), Error> {
         let began = Instant::now();
-        if self.accepted < self.sent {
-            self.link.send(Record::Sync, &[], timeout)?;
+        if self.accepted < self.sent && self.synced < self.sent {
+            self.sync(timeout)?;
         }
         while self.accepted < self.sent {
             self.state.check()?;
             match self.link.recv(timeout.saturating_sub(began.elapsed())) {
                 Err(Error::TimedOut(_)) => return Err(Error::TimedOut(Awaited::Room)),
-                record => self.note(record?)?,
+                record => {
+                    let record = with_released(record?);
+                    self.note(record)?;
+                }
             }
         }
-        Ok(())
+        match self.receivers() {
+            Err(Error::Queue(lost)) if self.released < self.sent => Err(lost.into()),
+            // The end of this host's driver takes nothing out of the queue.
+            _ => Ok(()),
+        }
+    }
+
+    pub fn unconfirmed(&mut self) -> Range<u64> {
+        let lost = matches!(
+            self.receivers(),
+            Err(Error::Queue(QueueError::Destroyed | QueueError::Disconnected { .. }))
+        );
+        let start = if lost { self.released } else { self.accepted };
+        // A queue that has ended accepts no more.
+        let end = if self.state == State::Open { self.sent } else { self.accepted };
+        start.min(self.sent)..end.min(self.sent)
+    }
+
+    pub fn route_probe(&self) -> RouteProbe {
+        self.link.route_probe()
     }
 
     pub fn receivers(&mut self) -> Result<usize, Error> {
@@ -118,11 +160,17 @@ impl RemoteSender {
     }
 }
 
+/// A record, and the count that follows a status. A node that sends none vouches for no release.
+fn with_released((record, rest): (Record, &[u8])) -> (Record, u64) {
+    (record, rest.first_chunk().copied().map_or(0, u64::from_le_bytes))
+}
+
 impl Drop for RemoteSender {
     fn drop(&mut self) {
         // So that a flush of the queue that follows does not overtake them.
         if self.lingers {
             self.link.ignore_interrupts();
+            // A drop cannot report. The queue's driver logs the messages that it turns away.
             let _ = self.flush(LINGER);
         }
     }

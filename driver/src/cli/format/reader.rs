@@ -80,6 +80,11 @@ impl<R: Read> MessageReader<R> {
         }
     }
 
+    /// Whether it has read bytes that it has not given out.
+    pub fn holds_bytes(&self) -> bool {
+        self.start < self.end
+    }
+
     #[inline]
     fn cut_line(&mut self, limit: usize) -> Result<Option<Range<usize>>, InputError> {
         let (start, held) = (self.start, self.end - self.start);

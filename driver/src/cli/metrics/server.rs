@@ -43,6 +43,7 @@ pub fn run(listener: &TcpListener, render: impl Fn() -> Option<String>) {
         };
         cached.get_or_insert_with(make).1.clone()
     };
+    let mut last_error = None;
     loop {
         wait(listener, &connections);
         match listener.accept().and_then(|(it, _)| it.set_nonblocking(true).map(|()| it)) {
@@ -54,10 +55,16 @@ pub fn run(listener: &TcpListener, render: impl Fn() -> Option<String>) {
                 connections.push(Connection { stream, deadline, phase });
             }
             Err(error) if error.kind() == ErrorKind::WouldBlock => {}
-            Err(_) => std::thread::sleep(BACK_OFF),
+            Err(error) => {
+                if last_error.replace(error.raw_os_error()) != Some(error.raw_os_error()) {
+                    tracing::warn!("cannot take a request for metrics: {error}");
+                }
+                std::thread::sleep(BACK_OFF);
+            }
         }
         connections.retain_mut(|connection| {
             let open = connection.advance(&mut page);
+            // A connection's own failure is its scraper's to report.
             open.unwrap_or_else(|error| error.kind() == ErrorKind::WouldBlock)
                 && Instant::now() < connection.deadline
         });

@@ -1,17 +1,20 @@
 //! `termline queue`.
 
+mod recv;
+mod send;
+
 use std::path::Path;
-use std::time::Duration;
 
 use bytesize::ByteSize;
 use termline_client::control::{check_node_name, check_queue_name};
-use termline_client::{Client, Error, Queue, QueueError, QueueOptions, QueueSender};
+use termline_client::{Client, Destination, Error, Queue, QueueOptions, Reach};
 
-use super::console::{Stdout, counted, note, print, print_json};
-use super::format::{Format, MessageReader, Next};
-use super::input::{Alarm, Input};
-use super::output::Output;
+use super::console::{counted, note, print, print_json};
+use super::extent::Extent;
+use super::format::Format;
+use super::reach::ReachWatch;
 use super::table::table;
+use super::waiting::waiting_for;
 use super::{Failure, signals};
 
 const EXAMPLES: &str = "\
@@ -23,6 +26,9 @@ Examples:
   termline queue stat jobs
   termline queue flush jobs              the receivers end once it is empty
   termline queue destroy jobs";
+
+const LOST_WITH_DRIVER: &str =
+    "the queue is lost with its driver, and so are the messages that no receiver has taken";
 
 /// Use a work queue, where each message is taken by one receiver
 #[derive(Debug, clap::Args)]
@@ -69,7 +75,8 @@ enum Action {
     /// Print messages, until the queue is flushed and empty
     ///
     /// It writes a line containing "ready" to standard error once it is a receiver. A message is
-    /// released only when it has been written out, so if this command dies, another gets it.
+    /// released only when it has been written out, so if this command dies, another gets it, with
+    /// a warning that it may be a repeat.
     Recv {
         #[command(flatten)]
         queue: Name,
@@ -107,114 +114,63 @@ fn node(text: &str) -> Result<String, String> {
 }
 
 pub fn run(dir: &Path, Args { action, node, format, count }: Args) -> Result<(), Failure> {
-    let (client, count) = (Client::connect_to(dir)?, count.unwrap_or(u64::MAX));
-    let find = |Name { name }| match &node {
-        Some(node) => Queue::find_on(&client, node, &name),
-        None => Queue::find(&client, &name),
+    if matches!(action, Action::Send(_) | Action::Recv { .. }) {
+        Extent::of_counts(0, 0).record();
+        signals::catch()?;
+    }
+    let client = waiting_for("the driver", || Client::connect_to(dir))?;
+    let owner = node.as_ref().map_or("the driver".into(), |node| format!("node {node}"));
+    let find = |Name { name }| {
+        waiting_for(&owner, || match &node {
+            Some(node) => Queue::find_on(&client, node, &name),
+            None => Queue::find(&client, &name),
+        })
     };
     match action {
         Action::Create { queue, capacity, local_only } => {
             let mut options = QueueOptions::new().local_only(local_only);
             options = capacity.into_iter().fold(options, |it, bytes| it.capacity(bytes as usize));
             options = node.iter().fold(options, QueueOptions::node);
-            Queue::create_with(&client, &queue.name, options)?;
-            Ok(())
+            waiting_for(&owner, || Queue::create_with(&client, &queue.name, options)).map(drop)
         }
-        Action::Send(queue) => send(&client, &find(queue)?, format, count),
-        Action::Recv { queue, prefetch } => recv(&client, &find(queue)?, format, count, prefetch),
-        Action::Flush(queue) => Ok(find(queue)?.flush()?),
-        Action::Destroy { queue, force } => Ok(find(queue)?.destroy(force)?),
+        Action::Send(queue) => {
+            let queue = find(queue)?;
+            let sender = waiting_for(&owner, || queue.sender())?;
+            send::run(&client, &queue, sender, format, count)
+        }
+        Action::Recv { queue, prefetch } => {
+            let queue = find(queue)?;
+            let receiver = waiting_for(&owner, || queue.receiver_with_prefetch(prefetch.into()))?;
+            recv::run(&client, receiver, format, count)
+        }
+        Action::Flush(queue) => {
+            let queue = find(queue)?;
+            waiting_for(&owner, || queue.flush())
+        }
+        Action::Destroy { queue, force } => {
+            let queue = find(queue)?;
+            waiting_for(&owner, || destroy(&queue, force))
+        }
         Action::Stat { queue, json } => stat(&find(queue)?, json),
     }
 }
 
-fn send(client: &Client, queue: &Queue, format: Format, count: u64) -> Result<(), Failure> {
-    let (mut sender, mut sent) = (queue.sender()?, 0);
-    signals::catch()?;
-    signals::interrupt(client);
-    let alarm = Alarm::new()?;
-    let mut input = MessageReader::new(Input::open(None)?.with_alarm(alarm.clone()), format);
-    let mut send_all = || {
-        while sent < count {
-            if signals::interrupted() {
-                return Err(Error::Interrupted.into());
-            }
-            match input.next(queue.max_message())? {
-                Next::Message(message) => {
-                    send_one(&mut sender, message, sent)?;
-                    sent += 1;
-                }
-                // This notices the end of the queue or of its driver while the input is quiet.
-                Next::Pending => {
-                    alarm.watch(sender.expect_end())?;
-                    sender.receivers()?;
-                }
-                Next::End => break,
-            }
-        }
-        Ok(())
-    };
-    let outcome = send_all();
-    // What came before a fault in the input is delivered too.
-    match sender.flush(Duration::MAX).map_err(Failure::from).and(outcome) {
-        Err(Failure::Client(Error::Interrupted)) => {
-            note(format_args!("error: interrupted after sending {}", counted(sent, "message")));
-            Err(Failure::Reported)
-        }
-        outcome => outcome,
+fn destroy(queue: &Queue, force: bool) -> Result<(), Error> {
+    let waiting = if force { queue.stats()?.messages } else { 0 };
+    queue.destroy(force)?;
+    if waiting > 0 {
+        note(format_args!("warning: dropped {} that waited in it", counted(waiting, "message")));
     }
+    Ok(())
 }
 
-fn send_one(sender: &mut QueueSender, message: &[u8], sent: u64) -> Result<(), Error> {
-    static SAID: std::sync::Once = std::sync::Once::new();
-    let patience = if SAID.is_completed() { Duration::MAX } else { Duration::from_secs(2) };
-    match sender.send(message, patience) {
-        Err(Error::TimedOut(_)) => {
-            let sent = counted(sent, "message");
-            SAID.call_once(|| {
-                note(format_args!(
-                    "the queue is full after {sent}; waiting for a receiver to make room"
-                ))
-            });
-            sender.send(message, Duration::MAX)
-        }
-        outcome => outcome,
-    }
-}
-
-fn recv(
-    client: &Client,
-    queue: &Queue,
-    format: Format,
-    count: u64,
-    prefetch: u16,
-) -> Result<(), Failure> {
-    signals::catch()?;
-    signals::interrupt(client);
-    let interrupter = client.interrupter();
-    Stdout::on_close(move || interrupter.interrupt())?;
-    let mut receiver = queue.receiver_with_prefetch(prefetch.into())?;
-    note(format_args!("ready: receiving from queue {}", queue.name().unwrap_or_default()));
-    let (mut output, mut malformed) = (Output::new(format, 1), false);
-    let mut remaining = count;
-    while remaining > 0 && !signals::interrupted() {
-        match receiver.recv(Duration::MAX) {
-            Ok(message) => {
-                if let Err(error) = output.write(&message).and_then(|()| output.flush()) {
-                    message.give_back();
-                    return Err(Failure::output(error));
-                }
-                remaining -= 1;
-            }
-            Err(Error::Queue(QueueError::Flushed) | Error::Interrupted) => break,
-            Err(error @ Error::Queue(QueueError::Malformed)) => {
-                note(format_args!("error: {error}"));
-                malformed = true;
-            }
-            Err(error) => return Err(error.into()),
-        }
-    }
-    if malformed { Err(Failure::Reported) } else { Ok(()) }
+/// Says when the way to a queue's node breaks, and when it is back.
+fn watch_route(
+    probe: impl Fn() -> Result<Vec<Destination>, Error> + Send + 'static,
+) -> Option<ReachWatch> {
+    // The other end's leaving is no matter of the route, and comes as an error.
+    let is_route = |it: &Destination| it.reach != Reach::NoSubscriber;
+    ReachWatch::of(1, move || Ok(probe()?.into_iter().filter(is_route).collect()))
 }
 
 fn stat(queue: &Queue, json: bool) -> Result<(), Failure> {

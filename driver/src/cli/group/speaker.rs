@@ -1,0 +1,168 @@
+//! Broadcasting a chat's input, on a thread of its own.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread::{self, JoinHandle};
+use std::time::Instant;
+
+use termline_client::group::{Group, GroupError, To};
+use termline_client::{Client, Error, Interrupter};
+use termline_log::Bell;
+
+use super::{CONFIRMING, FINISHED, note_hold_up, record_extent};
+use crate::cli::Failure;
+use crate::cli::format::{Format, MessageReader, Next};
+use crate::cli::input::{Alarm, Input};
+use crate::cli::signals::{self, TICK};
+use crate::cli::waiting::PATIENCE;
+
+/// What became of the input.
+#[derive(Default)]
+pub struct Spoken {
+    pub sent: u64,
+    /// Whether more of it was there to be sent.
+    pub unsent: bool,
+    pub fault: Option<Failure>,
+}
+
+/// Starts and stops the thread.
+pub struct Speaker {
+    shared: Arc<Shared>,
+    thread: Option<JoinHandle<Spoken>>,
+    /// Set once the thread has been joined.
+    spoken: Option<Spoken>,
+}
+
+struct Shared {
+    group: Arc<Group>,
+    format: Format,
+    /// Wakes the receiving thread after a fault.
+    interrupter: Interrupter,
+    // Relaxed: each flag publishes only itself. The bell, and joining the thread, order the rest.
+    stopping: AtomicBool,
+    failed: AtomicBool,
+    /// Ends a wait for input.
+    bell: Bell,
+}
+
+impl Speaker {
+    pub fn new(client: &Client, group: Arc<Group>, format: Format) -> Result<Self, Failure> {
+        let (bell, interrupter) =
+            (Bell::new().map_err(Failure::io("set up a chat"))?, client.interrupter());
+        let (stopping, failed) = Default::default();
+        let shared = Arc::new(Shared { group, format, interrupter, stopping, failed, bell });
+        Ok(Self { shared, thread: None, spoken: None })
+    }
+
+    /// Starts to send, unless it has before.
+    pub fn start(&mut self) -> Result<(), Failure> {
+        if self.thread.is_none() && self.spoken.is_none() {
+            let shared = Arc::clone(&self.shared);
+            let thread = thread::Builder::new().spawn(move || shared.run());
+            self.thread = Some(thread.map_err(Failure::io("start a thread"))?);
+        }
+        Ok(())
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.shared.failed.load(Relaxed)
+    }
+
+    /// Sends no more, and returns how many messages it has sent.
+    pub fn hush(&mut self) -> u64 {
+        let Self { shared, thread, spoken } = self;
+        let join = || {
+            shared.stopping.store(true, Relaxed);
+            shared.bell.ring();
+            match thread.take().map(JoinHandle::join) {
+                Some(joined) => joined.unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
+                None => Spoken { unsent: input_waits(), ..Spoken::default() },
+            }
+        };
+        spoken.get_or_insert_with(join).sent
+    }
+
+    pub fn stop(mut self) -> Spoken {
+        self.hush();
+        self.spoken.unwrap_or_default()
+    }
+}
+
+impl Shared {
+    fn run(&self) -> Spoken {
+        let mut spoken = Spoken::default();
+        match self.broadcast(&mut spoken) {
+            Ok(()) | Err(Failure::Client(Error::Interrupted)) => {}
+            Err(fault) => {
+                spoken.fault = Some(fault);
+                self.failed.store(true, Relaxed);
+                self.interrupter.interrupt();
+            }
+        }
+        // For the case that the receiving thread is stuck in a write when a signal comes.
+        record_extent(&self.group, spoken.sent);
+        spoken
+    }
+
+    fn broadcast(&self, spoken: &mut Spoken) -> Result<(), Failure> {
+        let (group, alarm, mut said) = (&self.group, Alarm::new()?, false);
+        alarm.watch([&self.bell].into_iter())?;
+        let mut input = MessageReader::new(Input::open(None)?.with_alarm(alarm), self.format);
+        loop {
+            if self.is_stopping() {
+                spoken.unsent = input.holds_bytes() || input_waits();
+                return Ok(());
+            }
+            match input.next(Group::MAX_MESSAGE)? {
+                Next::Message(message) => {
+                    spoken.unsent = true;
+                    self.persist(&mut said, || group.send(To::All, message, TICK))?;
+                    (spoken.sent, spoken.unsent) = (spoken.sent + 1, false);
+                }
+                Next::Pending => _ = record_extent(group, spoken.sent),
+                Next::End => break,
+            }
+        }
+        // Whoever sees this member finished must have all of its messages.
+        said = false;
+        match self.persist(&mut said, || group.flush(TICK)) {
+            // The receiving thread tells of each death, and of what that member may lack.
+            Ok(()) | Err(Error::Group(GroupError::Undelivered { .. })) => {}
+            Err(error) => return Err(error.into()),
+        }
+        for subgroup in [CONFIRMING, FINISHED] {
+            self.persist(&mut said, || group.join_subgroup(subgroup, TICK))?;
+        }
+        Ok(())
+    }
+
+    fn is_stopping(&self) -> bool {
+        self.stopping.load(Relaxed) || signals::interrupted()
+    }
+
+    /// Repeats a call for as long as it is held up, and says by whom unless that has been `said`.
+    fn persist(&self, said: &mut bool, call: impl Fn() -> Result<(), Error>) -> Result<(), Error> {
+        let mut began = None;
+        loop {
+            match call() {
+                // The other thread has yet to receive for the first time.
+                Err(Error::Group(GroupError::Backlog)) => thread::yield_now(),
+                Err(Error::TimedOut(_)) => {}
+                outcome => return outcome,
+            }
+            if self.is_stopping() {
+                return Err(Error::Interrupted);
+            }
+            if !*said && began.get_or_insert_with(Instant::now).elapsed() >= PATIENCE {
+                *said = true;
+                note_hold_up(&self.group);
+            }
+        }
+    }
+}
+
+/// Whether standard input has bytes that could be read at once. A device that cannot say has none.
+fn input_waits() -> bool {
+    rustix::io::ioctl_fionread(io::stdin()).is_ok_and(|count| count > 0)
+}

@@ -1,0 +1,65 @@
+//! `termline queue recv`.
+
+use std::time::Duration;
+
+use termline_client::{Client, Error, QueueError, QueueReceiver};
+
+use crate::cli::console::{Stdout, counted, note};
+use crate::cli::format::Format;
+use crate::cli::output::Output;
+use crate::cli::{Failure, signals};
+
+pub fn run(
+    client: &Client,
+    mut receiver: QueueReceiver,
+    format: Format,
+    count: Option<u64>,
+) -> Result<(), Failure> {
+    signals::interrupt(client);
+    let interrupter = client.interrupter();
+    Stdout::on_close(move || interrupter.interrupt())?;
+    note(format_args!(
+        "ready: receiving from queue {}",
+        receiver.queue().name().unwrap_or_default()
+    ));
+    let route = receiver.route_probe();
+    let (remote, _watch) = (route.is_some(), route.and_then(super::watch_route));
+    let (mut output, mut printed, mut malformed) = (Output::new(format, 1), 0, false);
+    while count.is_none_or(|count| printed < count) {
+        let next = if signals::interrupted() {
+            Err(Error::Interrupted)
+        } else {
+            receiver.recv(Duration::MAX)
+        };
+        match next {
+            Ok(message) => {
+                if message.is_redelivered() {
+                    note(format_args!(
+                        "warning: message {} may be a repeat: a receiver has held it before",
+                        printed + 1
+                    ));
+                }
+                if let Err(error) = output.write(&message).and_then(|()| output.flush()) {
+                    message.give_back();
+                    return Err(Failure::output(error));
+                }
+                printed += 1;
+            }
+            Err(Error::Interrupted) if count.is_some() && signals::interrupted() => {
+                note(format_args!("error: interrupted after {}", counted(printed, "message")));
+                return Err(Failure::Reported);
+            }
+            Err(Error::Queue(QueueError::Flushed) | Error::Interrupted) => break,
+            Err(error @ Error::Queue(QueueError::Malformed)) => {
+                note(format_args!("error: before message {}: {error}", printed + 1));
+                malformed = true;
+            }
+            Err(error @ Error::DriverGone) if !remote => {
+                note(format_args!("error: {error}; {}", super::LOST_WITH_DRIVER));
+                return Err(Failure::Reported);
+            }
+            Err(error) => return Err(error.into()),
+        }
+    }
+    if malformed { Err(Failure::Reported) } else { Ok(()) }
+}

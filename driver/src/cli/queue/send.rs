@@ -1,0 +1,120 @@
+//! `termline queue send`.
+
+use std::time::Duration;
+
+use termline_client::{Client, Error, Queue, QueueSender};
+
+use crate::cli::console::{counted, note};
+use crate::cli::extent::Extent;
+use crate::cli::format::{Format, MessageReader, Next};
+use crate::cli::input::{Alarm, Input};
+use crate::cli::waiting::PATIENCE;
+use crate::cli::{Failure, signals};
+
+pub fn run(
+    client: &Client,
+    queue: &Queue,
+    sender: QueueSender,
+    format: Format,
+    count: Option<u64>,
+) -> Result<(), Failure> {
+    signals::interrupt(client);
+    let route = sender.route_probe();
+    let (remote, _watch) = (route.is_some(), route.and_then(super::watch_route));
+    let mut feeder = Feeder { sender, remote, sent: 0, patience: PATIENCE };
+    let outcome = feeder.send_input(format, queue.max_message(), count.unwrap_or(u64::MAX));
+    // What came before a fault in the input is delivered too.
+    let outcome = match (outcome, feeder.flush()) {
+        (Err(fault), Err(error)) if !matches!(fault, Failure::Client(_)) => {
+            note(format_args!("error: {fault}"));
+            Err(error.into())
+        }
+        (outcome, flushed) => outcome.and(flushed.map_err(Failure::from)),
+    };
+    feeder.record();
+    match outcome {
+        Err(Failure::Client(Error::Interrupted)) => {
+            note(format_args!(
+                "error: interrupted after sending {}",
+                counted(feeder.sent, "message")
+            ));
+            Err(Failure::Reported)
+        }
+        Err(Failure::Client(error @ Error::DriverGone)) if !remote => {
+            note(format_args!("error: {error}; {}", super::LOST_WITH_DRIVER));
+            Err(Failure::Reported)
+        }
+        outcome => outcome,
+    }
+}
+
+struct Feeder {
+    sender: QueueSender,
+    remote: bool,
+    sent: u64,
+    /// How long a send waits before that is said, which happens once.
+    patience: Duration,
+}
+
+impl Feeder {
+    fn send_input(&mut self, format: Format, limit: usize, count: u64) -> Result<(), Failure> {
+        let alarm = Alarm::new()?;
+        let mut input = MessageReader::new(Input::open(None)?.with_alarm(alarm.clone()), format);
+        while self.sent < count {
+            if signals::interrupted() {
+                return Err(Error::Interrupted.into());
+            }
+            match input.next(limit)? {
+                Next::Message(message) => self.send(message)?,
+                // This notices the end of the queue or of its driver while the input is quiet.
+                Next::Pending => {
+                    alarm.watch(self.sender.expect_end())?;
+                    match self.sender.flush(Duration::ZERO) {
+                        // It has asked another node to confirm, and the answer can come later.
+                        Ok(()) | Err(Error::TimedOut(_)) => {}
+                        Err(error) => return Err(error.into()),
+                    }
+                    self.sender.receivers()?;
+                }
+                Next::End => break,
+            }
+        }
+        Ok(())
+    }
+
+    fn send(&mut self, message: &[u8]) -> Result<(), Error> {
+        match self.sender.send(message, self.patience) {
+            Err(Error::TimedOut(_)) => {
+                let unless = if self.remote { ", or its node does not answer" } else { "" };
+                note(format_args!(
+                    "the queue is full after {}{unless}; waiting for a receiver to make room",
+                    counted(self.sent, "message")
+                ));
+                self.patience = Duration::MAX;
+                self.sender.send(message, Duration::MAX)?;
+            }
+            outcome => outcome?,
+        }
+        self.sent += 1;
+        Ok(())
+    }
+
+    fn flush(&mut self) -> Result<(), Error> {
+        match self.sender.flush(PATIENCE) {
+            Err(Error::TimedOut(_)) => {
+                let doubtful = self.sender.unconfirmed();
+                note(format_args!(
+                    "waiting for the last {} to get into the queue, which is full, or its node does not answer",
+                    counted(doubtful.end - doubtful.start, "message")
+                ));
+                self.sender.flush(Duration::MAX)
+            }
+            outcome => outcome,
+        }
+    }
+
+    fn record(&mut self) {
+        let doubtful = self.sender.unconfirmed();
+        Extent::of_counts(doubtful.start, doubtful.end).record();
+    }
+}
