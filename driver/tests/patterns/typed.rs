@@ -144,6 +144,19 @@ fn a_request_of_the_wrong_type_fails_its_call_and_not_the_server() {
 }
 
 #[test]
+fn a_typed_handler_can_see_that_a_request_is_a_repeat() {
+    let host = Host::start();
+    let queue = Queue::create(&host.client(), "shop").unwrap();
+    let (mut server, mut caller) = (Server::new(&queue).unwrap(), Caller::new(&queue).unwrap());
+    let call = caller.start_typed(&tea(), DEADLINE).unwrap();
+    server.recv(DEADLINE).unwrap().give_back();
+    let served = server
+        .serve_typed_with(DEADLINE, |_: Order, request| Total(request.is_redelivered().into()));
+    assert_eq!(served.unwrap(), Replied::Sent);
+    assert_eq!(caller.wait(&call, DEADLINE).unwrap().payload().decode(), Ok(Total(1)));
+}
+
+#[test]
 fn a_handle_is_passed_on_and_used_on_a_third_node() {
     // Node b takes an address out of a value, and hands it on in an envelope. Node c uses it.
     play(|client, words| {

@@ -18,6 +18,19 @@ here_and_there! {
     a_dead_caller_does_not_fail_the_server
 }
 
+#[test]
+fn a_deferred_reply_that_is_given_up_is_counted() {
+    let site = Site::start(true);
+    let (mut server, mut caller) = (site.server(), site.caller());
+    let call = caller.start(b"work", DEADLINE).unwrap();
+    let request = server.recv(DEADLINE).unwrap();
+    drop((call, caller));
+    wait_until("the reply queue to go", || site.callers().stats().queues.is_empty());
+    assert_eq!(request.reply(b"late").unwrap(), Replied::Deferred);
+    drop(request);
+    wait_until("the loss to be counted", || server.lost_replies() == 1);
+}
+
 fn the_last_servers_death_is_an_error(site: Site) {
     let mut caller = site.caller();
     assert_eq!(queue_error(caller.call(b"nobody", DEADLINE)), QueueError::NoReceiver);
