@@ -68,8 +68,8 @@ pub enum Error {
     /// A message was refused, and waiting would not have helped.
     #[error(transparent)]
     Offer(#[from] OfferError),
-    /// Receivers left before taking everything, so some messages reached nobody.
-    #[error("the receivers left before taking every message")]
+    /// No receiver has confirmed some messages: the receivers left first, or lost them.
+    #[error("the receivers left before taking every message, or lost some")]
     Undelivered,
     /// Messages were missed. The next call goes on after them.
     #[error("{0}")]

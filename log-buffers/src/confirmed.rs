@@ -1,8 +1,9 @@
 //! How much of a log its receivers have taken, in messages.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use crate::frame::DATA;
+use crate::sync::fence;
 use crate::{Log, Position, Sequence};
 
 impl Log {
@@ -21,9 +22,17 @@ impl Log {
     }
 
     /// The number of the first message that does not lie wholly before `position`, unless that part
-    /// of the log has been overwritten. The answer is only reliable once the log has ended.
+    /// of the log has been overwritten. The caller must not be writing to the log.
     pub fn sequence_from(&self, position: Position) -> Option<Sequence> {
-        let (mut at, mut next) = (self.floor().0, None);
+        let floor = self.floor();
+        let found = self.walk_to(floor.0, position);
+        // ORDER(floor): if another writer overwrote a frame on the way, the floor has moved.
+        fence(SeqCst);
+        found.filter(|_| self.floor() == floor)
+    }
+
+    fn walk_to(&self, mut at: u64, position: Position) -> Option<Sequence> {
+        let mut next = None;
         let limit = self.tail().0.0.min(at.saturating_add(self.params().capacity() as u64));
         if position.0 < at || !at.is_multiple_of(self.params().alignment() as u64) {
             return None;

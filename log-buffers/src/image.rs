@@ -8,6 +8,20 @@ use std::sync::atomic::Ordering::{AcqRel, Relaxed, Release};
 use crate::frame::{DATA, FIRST, Head, LAST, LOST, PAD, UNKNOWN_SEQUENCE, WHOLE, WIRE_ALIGNMENT};
 use crate::{JoinError, Log, LogKind, MAX_TERMS, Position, Sequence};
 
+impl Log {
+    /// Says that this image's messages below `sequence` may have been delivered from an earlier one.
+    /// Call it before any reader is added.
+    pub fn set_repeats_before(&self, sequence: Sequence) {
+        // Relaxed: published by ORDER(slot-state).
+        self.trailer().roster.repeats_before.store(sequence.0, Relaxed);
+    }
+
+    /// What [`Log::set_repeats_before`] was given, or 0.
+    pub fn repeats_before(&self) -> Sequence {
+        Sequence(self.trailer().roster.repeats_before.load(Relaxed))
+    }
+}
+
 /// The driver's access to an image log.
 pub struct ImageWriter {
     log: Log,

@@ -73,7 +73,7 @@ pub use queue::{Census, MAX_HELD, Taker};
 pub use reader::{Item, Reader};
 #[cfg(not(loom))]
 pub use region::catch_truncation;
-pub use slots::{ReaderSlot, Role, Survey, Tally};
+pub use slots::{Departures, Missed, ReaderSlot, Role, Survey, Tally};
 pub use stall::{Stall, StallNotice};
 pub use tap::{Run, Tap};
 pub use trailer::{MAX_READERS, MAX_WRITERS};

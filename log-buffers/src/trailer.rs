@@ -96,6 +96,11 @@ pub(crate) struct Roster {
     pub peak_waiters: AtomicU64,
     /// Queues: non-zero once it has been destroyed.
     pub discarded: AtomicU64,
+    /// The end of the last loss of any tethered receiver, and of any droppable one.
+    pub lost_before: AtomicU64,
+    pub dropped_before: AtomicU64,
+    /// Images: messages with lower numbers may have been delivered from an earlier image.
+    pub repeats_before: AtomicU64,
 }
 
 #[repr(C)]
@@ -115,6 +120,11 @@ pub(crate) struct ReaderWords {
     pub taking: AtomicU64,
     /// Queues: non-zero while the receiver sleeps.
     pub waiting: AtomicU64,
+    /// One more than the position from which the slot's receivers have every message, or 0 if
+    /// that is `joined`. Written by the reader, or by the driver for receivers on another host.
+    pub intact_from: AtomicU64,
+    /// How many receivers on another host have every message from before `intact_from` too.
+    pub whole: AtomicU64,
 }
 
 #[repr(C)]

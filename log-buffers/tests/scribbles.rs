@@ -96,7 +96,7 @@ fn exercise(kind: LogKind, rounds: Vec<Vec<(Place, u64)>>) {
         let _ = tap.earlier_run(start, 1408).map(|run| tap.bytes(start, run.length));
         let _ = (tap.is_corrupt(1408), Tap::attach(log.clone()).map(|mut tap| tap.next_run(1408)));
         tap.release_to(tap.scanned());
-        log.update_remote(remote, tail, 2);
+        log.update_remote(remote, tail, 2, Default::default());
         let _ = (log.tally(tail), log.survey(), log.read_to(), log.receivers());
         if let Ok(slot) = departed {
             // SAFETY: no writer is ever made for this slot.

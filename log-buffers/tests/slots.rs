@@ -24,7 +24,7 @@ fn the_calls_for_remote_slots_leave_local_readers_alone() {
     let log = log(params(LogKind::Exclusive));
     for role in [Role::TETHERED, Role::DROPPABLE, Role { awaited: true, ..Role::DROPPABLE }] {
         let slot = join(&log, Start::Live, role).slot();
-        log.update_remote(slot, Position(640), 5);
+        log.update_remote(slot, Position(640), 5, Default::default());
         log.remove_remote(slot);
         assert_eq!(log.reader_status(slot), Some((role, Position(0))));
     }
@@ -76,7 +76,7 @@ fn a_tally_follows_progress_and_departures() {
     quick.release();
     check(4, 2);
     assert_eq!(log.survey().slowest, Some(Position(0)));
-    log.update_remote(remote, end, 2);
+    log.update_remote(remote, end, 2, Default::default());
     check(1, 4);
     assert_eq!(log.receivers(), 5);
     [quick, idle, droppable].into_iter().for_each(leave);

@@ -20,6 +20,7 @@ pub use mesh::{
 };
 pub use policy::Policy;
 pub use queue::{QueueCommand, QueueFacts, QueueKey};
+pub(crate) use rejoin::Progress;
 pub use rejoin::Rejoins;
 pub use shortage::shortage;
 pub(crate) use socket::own_dir;

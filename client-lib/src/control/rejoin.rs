@@ -6,13 +6,34 @@ use termline_log::{EndReason, JoinError, Log, Position, Reader, Sequence, Sessio
 
 use super::Joined;
 
-/// How many timed-out sessions are remembered, in case they come back.
-const MAX_REMEMBERED: usize = 1024;
+/// How many timed-out sessions are remembered, in case they come back: as many as a driver can have.
+const MAX_REMEMBERED: usize = 8192;
 
 /// How far one subscriber read the sessions that timed out, so that one which comes back has its
 /// loss reported and nothing repeated.
 #[derive(Debug, Default)]
-pub struct Rejoins(VecDeque<(SessionId, Position, Sequence)>);
+pub struct Rejoins(VecDeque<(SessionId, Progress)>);
+
+/// How far a subscriber had read a session when its reader finished.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Progress {
+    pub position: Position,
+    sequence: Sequence,
+    intact_from: Position,
+}
+
+impl Progress {
+    pub fn of(reader: &Reader) -> Self {
+        let (position, sequence) = reader.progress();
+        Self { position, sequence, intact_from: reader.intact_from() }
+    }
+
+    /// Has `reader` go on from here.
+    pub fn resume(self, reader: &mut Reader) {
+        reader.continue_from(Some(self.position), self.sequence);
+        reader.missed_before(self.intact_from);
+    }
+}
 
 impl Rejoins {
     /// Makes the reader for a seat. If `joined` is resumed, the session's earlier reader must have
@@ -30,9 +51,7 @@ impl Rejoins {
         let mut reader = Reader::attach(log, joined.seat(), fragments)?;
         let earlier = self.0.iter().position(|&(session, ..)| session == id);
         match (earlier.and_then(|at| self.0.remove(at)), joined.wanted) {
-            (Some((_, position, sequence)), _) if joined.resumed => {
-                reader.continue_from(Some(position), sequence);
-            }
+            (Some((_, progress)), _) if joined.resumed => progress.resume(&mut reader),
             (_, Some(wanted)) => reader.continue_from(None, Sequence(wanted)),
             _ => {}
         }
@@ -42,8 +61,7 @@ impl Rejoins {
     /// Drops a reader that has finished, after which its slot may be freed.
     pub fn retire(&mut self, reader: Reader) {
         if reader.log().ended() == Some(EndReason::TimedOut) {
-            let (position, sequence) = reader.progress();
-            self.0.push_front((reader.log().params().session, position, sequence));
+            self.0.push_front((reader.log().params().session, Progress::of(&reader)));
             self.0.truncate(MAX_REMEMBERED);
         }
     }

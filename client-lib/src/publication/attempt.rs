@@ -58,11 +58,11 @@ impl Publication {
     }
 
     pub(super) fn attempt_flush(&mut self) -> Attempt<usize> {
-        let Some(target) = self.writer.written() else { return Ok(Break(self.receivers())) };
-        let ended = self.writer.log().ended();
+        let Some(run) = self.writer.run() else { return Ok(Break(self.receivers())) };
+        let (target, ended) = (run.end, self.writer.log().ended());
         let tally = self.writer.log().tally(target);
         if tally.pending == 0 && (tally.served > 0 || ended.is_none()) {
-            return self.settle(tally.served).map(Break);
+            return self.settle(run, tally.served).map(Break);
         }
         if let Some(reason) = ended {
             return Err(failure(Refusal::Ended(reason)));
@@ -75,19 +75,5 @@ impl Publication {
             return Ok(Continue(Awaited::Room));
         }
         Ok(Continue(Awaited::Delivery))
-    }
-
-    /// Ends a flush that found everything taken by `served` receivers, and none pending.
-    fn settle(&mut self, served: usize) -> Result<usize, Error> {
-        let gaps = std::mem::replace(&mut self.unread_gaps, self.writer.unread_gaps());
-        let missed = served == 0 || gaps != self.unread_gaps;
-        if missed && self.recipe.options.unattended != Unattended::Publish {
-            return Err(Error::Undelivered);
-        }
-        // A shared log's tail also counts claims whose numbers will be used again.
-        if !missed && !self.recipe.options.shared {
-            self.settled = self.writer.log().tail().1;
-        }
-        Ok(served)
     }
 }

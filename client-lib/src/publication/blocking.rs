@@ -172,10 +172,14 @@ impl Publication {
     }
 
     /// Waits up to `timeout` until every receiver has taken all that this publication has
-    /// published, and returns how many have. Droppable subscribers are counted but not waited for.
+    /// published, and returns how many have every one of its messages. A receiver that joined
+    /// late, left early or lost any is not counted, so the result can be 0. A droppable subscriber is
+    /// not waited for, and counts unless it has been overtaken.
+    ///
+    /// After an error, [`unconfirmed`](Self::unconfirmed) gives the messages that are in doubt.
     ///
     /// # Errors
-    /// [`Error::Undelivered`] if messages reached nobody because the receivers left,
+    /// [`Error::Undelivered`] if the receivers left before they confirmed everything, or all lost some,
     /// [`Error::RecordingStalled`], [`Error::TimedOut`] and [`Error::DriverGone`].
     pub fn flush(&mut self, timeout: Duration) -> Result<usize, Error> {
         self.until(&mut Patience::new(timeout, self.blocker.spin), Self::attempt_flush)

@@ -4,6 +4,7 @@
 mod asynchronous;
 mod attempt;
 mod blocking;
+mod delivery;
 mod pollable;
 mod reattach;
 
@@ -22,6 +23,7 @@ use crate::{Destination, Error, OfferError, PublishOptions, Unattended};
 #[cfg(feature = "tokio")]
 pub use asynchronous::AsyncPublication;
 use blocking::Blocker;
+use delivery::Flushed;
 pub use pollable::PollablePublication;
 pub use reattach::Unconfirmed;
 
@@ -37,10 +39,7 @@ pub struct Publication {
     // Dropped first: an open claim must be padded before the driver hears of the close.
     writer: Writer,
     blocker: Blocker,
-    /// The log's count of unread gaps at the last flush.
-    unread_gaps: u64,
-    /// No message before this one is in doubt.
-    settled: Sequence,
+    flushed: Flushed,
     address: Option<SocketAddr>,
     /// Those that have been added to a manual channel.
     added: Mutex<Vec<String>>,
@@ -71,8 +70,7 @@ impl Publication {
             .map_err(|error| Error::Protocol(error.to_string()))?;
         let address = address.and_then(|address| address.parse().ok());
         Ok(Self {
-            unread_gaps: writer.unread_gaps(),
-            settled: writer.log().params().start_sequence,
+            flushed: Flushed::new(&writer),
             writer,
             blocker,
             address,

@@ -54,16 +54,4 @@ impl Publication {
         *self = new;
         Ok(Unconfirmed { session, sequences })
     }
-
-    fn unconfirmed(&self) -> Range<Sequence> {
-        let log = self.writer.log();
-        let end = log.tail().1;
-        let Some(written) = self.writer.written() else { return end..end };
-        let start = match log.confirmed().filter(|_| self.unread_gaps == self.writer.unread_gaps())
-        {
-            Some(confirmed) if confirmed >= written => Some(end),
-            confirmed => confirmed.and_then(|position| log.sequence_from(position)),
-        };
-        start.unwrap_or(self.settled).min(end)..end
-    }
 }

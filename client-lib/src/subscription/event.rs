@@ -32,6 +32,9 @@ pub struct SessionStart<'a> {
     /// Whether it had broken off, and now goes on. Nothing is repeated, and anything that is missing
     /// in between comes as a [`Loss`].
     pub resumed: bool,
+    /// If set, messages with lower numbers may have been delivered to an earlier subscriber on this
+    /// node. A relayed session starts again at the first message that was not confirmed.
+    pub repeats_before: Option<Sequence>,
 }
 
 /// How a session ended.

@@ -87,7 +87,30 @@ impl Subscription {
     /// [`Error::DriverGone`] once everything from before the driver's end has been delivered. Any
     /// other error concerns one session that could not be joined, and the subscription goes on.
     #[inline]
-    pub fn poll(
+    pub fn poll(&mut self, limit: usize, handler: impl FnMut(Event<'_>)) -> Result<usize, Error> {
+        self.poll_sessions::<false>(limit, handler)
+    }
+
+    /// As [`poll_timeout`](Self::poll_timeout), but publishers go on waiting for the messages until
+    /// [`release`](Self::release), which must come before any other call that looks for events.
+    #[doc(hidden)]
+    pub fn poll_held(
+        &mut self,
+        limit: usize,
+        timeout: Duration,
+        handler: impl FnMut(Event<'_>),
+    ) -> Result<usize, Error> {
+        self.poll_waiting::<true>(limit, timeout, handler)
+    }
+
+    /// Confirms all that [`poll_held`](Self::poll_held) has delivered.
+    #[doc(hidden)]
+    pub fn release(&mut self) {
+        self.sessions.active.iter_mut().for_each(|session| session.reader.release());
+    }
+
+    #[inline]
+    fn poll_sessions<const HOLD: bool>(
         &mut self,
         limit: usize,
         mut handler: impl FnMut(Event<'_>),
@@ -107,12 +130,17 @@ impl Subscription {
                 count += 1;
             }
             let id = session.id();
-            count += session.reader.poll(limit - count, |item| {
+            let items = session.reader.poll_held(limit - count, |item| {
                 if matches!(item, Item::End(_)) {
                     *stale = true;
                 }
                 handler(Event::of(item, id));
             });
+            // Padding, and the start of a long message, are never held.
+            if !HOLD || items == 0 {
+                session.reader.release();
+            }
+            count += items;
         }
         Ok(count)
     }
@@ -125,11 +153,20 @@ impl Subscription {
         &mut self,
         limit: usize,
         timeout: Duration,
+        handler: impl FnMut(Event<'_>),
+    ) -> Result<usize, Error> {
+        self.poll_waiting::<false>(limit, timeout, handler)
+    }
+
+    fn poll_waiting<const HOLD: bool>(
+        &mut self,
+        limit: usize,
+        timeout: Duration,
         mut handler: impl FnMut(Event<'_>),
     ) -> Result<usize, Error> {
         let mut patience = Patience::new(timeout, self.spin);
         loop {
-            let count = self.poll(limit, &mut handler)?;
+            let count = self.poll_sessions::<HOLD>(limit, &mut handler)?;
             if count > 0 || limit == 0 || !self.wait(&mut patience)? {
                 return Ok(count);
             }

@@ -2,29 +2,29 @@
 
 use std::collections::VecDeque;
 
-use termline_log::{LogKind, Position, Reader, Sequence, SessionId};
+use termline_log::{LogKind, Reader, Sequence, SessionId};
 
-use crate::control::Joined;
+use crate::control::{Joined, Progress};
 
-/// How many sessions are remembered.
-pub(super) const MAX_PLACES: usize = 1024;
+/// How many sessions are remembered: as many as a driver can have.
+pub(super) const MAX_PLACES: usize = 8192;
 
 /// A session's id, its sender's name for this run of it, and its first term.
 type Identity = (SessionId, u64, i32);
 
 /// Newest first.
 #[derive(Default)]
-pub(super) struct Places(VecDeque<(Identity, Position, Sequence)>);
+pub(super) struct Places(VecDeque<(Identity, Progress)>);
 
 impl Places {
     /// Notes how far a finished reader came. A session that was closed counts too: a sender that
     /// never heard so offers it to the next driver.
     pub fn note(&mut self, reader: &Reader, joined: &Joined) {
         if reader.log().params().kind == LogKind::Image {
-            let (identity, (position, sequence)) = (identity(reader, joined), reader.progress());
+            let identity = identity(reader, joined);
             self.0.retain(|(other, ..)| *other != identity);
             self.0.truncate(MAX_PLACES - 1);
-            self.0.push_front((identity, position, sequence));
+            self.0.push_front((identity, Progress::of(reader)));
         }
     }
 
@@ -34,11 +34,11 @@ impl Places {
         let (wanted, seat) = (identity(reader, joined), joined.seat());
         let sequenced = reader.log().params().sequenced;
         // Aeron never goes back for a new receiver, so an earlier position shows a new run.
-        let known = self.0.iter().find(|&&(identity, position, _)| {
-            identity == wanted && (sequenced || position <= seat.position)
+        let known = self.0.iter().find(|&&(identity, progress)| {
+            identity == wanted && (sequenced || progress.position <= seat.position)
         });
         match known {
-            Some(&(_, position, sequence)) => reader.continue_from(Some(position), sequence),
+            Some(&(_, progress)) => progress.resume(reader),
             None if seat.exact || joined.wanted.is_some() => {}
             None => reader.continue_from(None, Sequence(0)),
         }

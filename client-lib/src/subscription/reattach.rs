@@ -15,7 +15,7 @@ use crate::client::Recipe;
 #[non_exhaustive]
 pub struct BrokenOff {
     /// Those that a driver's end has broken off since the subscription was added or last
-    /// reattached, up to 1,024. Their last messages may be missing, unless they
+    /// reattached, up to 8,192. Their last messages may be missing, unless they
     /// [resume](crate::SessionStart::resumed).
     pub sessions: Vec<SessionId>,
 }

@@ -65,7 +65,10 @@ impl Session {
         let seat = self.joined.seat();
         let (position, sequence) = (seat.position, seat.sequence);
         let Joined { source, resumed, .. } = &self.joined;
-        SessionStart { session: self.id(), position, sequence, source, resumed: *resumed }
+        let repeats_before = Some(self.reader.log().repeats_before());
+        let repeats_before = repeats_before.filter(|&before| !resumed && sequence < before);
+        let (session, resumed) = (self.id(), *resumed);
+        SessionStart { session, position, sequence, source, resumed, repeats_before }
     }
 }
 

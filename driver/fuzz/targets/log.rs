@@ -139,7 +139,7 @@ impl Users {
         black_box((tap.is_corrupt(MTU), tap.has_more()));
         black_box(Tap::attach(self.log.clone()).map(|mut tap| tap.next_run(MTU)).ok());
         tap.release_to(tap.scanned());
-        self.log.update_remote(self.remote, tap.scanned(), 1);
+        self.log.update_remote(self.remote, tap.scanned(), 1, Default::default());
     }
 
     fn take(&mut self, step: Step, file: &File, path: &Path) {

@@ -25,6 +25,9 @@ pub enum Failure {
     /// The causes have been written to standard error as they came up.
     #[error("see above")]
     Reported,
+    /// A signal came before the command had done what was asked.
+    #[error("interrupted {0}")]
+    Interrupted(String),
     #[error(transparent)]
     Client(#[from] termline_client::Error),
     #[error(transparent)]

@@ -3,17 +3,17 @@
 use std::collections::VecDeque;
 use std::io;
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use termline_client::control::Media;
 use termline_client::{
-    Client, EndReason, Error, Event, Sequence, SessionEnd, SessionId, Start, SubscribeOptions,
-    Subscription,
+    Client, EndReason, Error, Event, Sequence, SessionEnd, SessionId, SessionStart, Start,
+    SubscribeOptions, Subscription,
 };
 
 use super::Failure;
 use super::arguments::StreamArgs;
-use super::console::{Stdout, note};
+use super::console::{Stdout, counted, note};
 use super::format::Format;
 use super::output::Output;
 use super::signals;
@@ -26,15 +26,18 @@ Examples:
   termline sub ipc --from earliest --count 10
   termline sub 'ipc?tether=false'     look on without holding the publisher back";
 
-/// How many events are taken between two looks for a signal.
-const BATCH: u64 = 1024;
+/// How many events are taken, written and confirmed together.
+const BATCH: u64 = 8192;
+/// A session that was running when the command subscribed has arrived within this time.
+const JOINING: Duration = Duration::from_secs(2);
 /// How many broken sessions are given the chance to resume.
 const MAX_SUSPENDED: usize = 1024;
 
 /// Print a stream's messages
 ///
 /// It writes a line containing "ready" to standard error once it has subscribed. Any loss, and any
-/// session that breaks off, is reported there and makes the exit status 1.
+/// session that breaks off, is reported there and makes the exit status 1. A publisher is told
+/// that a message has been taken only once it has been written out.
 #[derive(Debug, clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
@@ -91,15 +94,31 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
         started: 0,
         ended: 0,
         incomplete: false,
+        from: args.from,
+        since: Instant::now(),
+        next: None,
+        written: None,
     };
     let printed = printer.print_all(&mut subscription);
     // With all that was asked for printed, what may follow it is not missed.
     while let Some(session) = printer.suspended.pop_front().filter(|_| printer.remaining > 0) {
         printer.report_broken(session, EndReason::DriverStopped);
     }
-    match printed.and(printer.output.flush().map_err(Failure::output)) {
+    let unfinished = match args.count {
+        _ if !signals::interrupted() || printer.remaining == 0 || printer.is_at_end() => None,
+        Some(_) => Some(format!("with {} still to come", counted(printer.remaining, "message"))),
+        None => args.until_eos.then(|| "before the end of the stream".into()),
+    };
+    let printed = printed.and(unfinished.map_or(Ok(()), |when| Err(Failure::Interrupted(when))));
+    match printed {
         Ok(()) | Err(Failure::ClosedPipe) if printer.incomplete => Err(Failure::Reported),
-        outcome => outcome,
+        Ok(()) | Err(Failure::ClosedPipe) => printed,
+        Err(failure) => {
+            if let Some((session, next)) = printer.written.filter(|_| printer.started == 1) {
+                note(format_args!("session {session} goes on with --from {next}"));
+            }
+            Err(failure)
+        }
     }
 }
 
@@ -122,6 +141,14 @@ struct Printer {
     ended: u64,
     /// Whether something has been reported missing.
     incomplete: bool,
+    /// Where the first session was asked to start.
+    from: Option<Start>,
+    /// When the command subscribed.
+    since: Instant,
+    /// The session of the last message that was taken, and the number of its next.
+    next: Option<(SessionId, Sequence)>,
+    /// The same for the last that was confirmed.
+    written: Option<(SessionId, Sequence)>,
 }
 
 impl Printer {
@@ -130,22 +157,17 @@ impl Printer {
         while self.remaining > 0 && !signals::interrupted() {
             // Every message is an event, so a poll cannot take one too many.
             let limit = self.remaining.min(BATCH) as usize;
-            let polled = if caught_up {
-                subscription.poll_timeout(limit, Duration::MAX, |event| self.on_event(event))
-            } else {
-                subscription.poll(limit, |event| self.on_event(event))
-            };
-            if let Some(error) = self.write_error.take() {
-                return Err(Failure::output(error));
-            }
+            let timeout = if caught_up { Duration::MAX } else { Duration::ZERO };
+            let polled = subscription.poll_held(limit, timeout, |event| self.on_event(event));
+            let written = self.write_error.take().map_or_else(|| self.output.flush(), Err);
+            written.map_err(Failure::output)?;
+            subscription.release();
+            self.written = self.next;
             match polled {
                 Ok(1..) => caught_up = false,
                 // Only a poll that finds nothing shows that no further session is waiting.
                 Ok(0) | Err(Error::DriverGone) if self.is_at_end() => break,
-                Ok(0) => {
-                    self.output.flush().map_err(Failure::output)?;
-                    caught_up = true;
-                }
+                Ok(0) => caught_up = true,
                 Err(Error::DriverGone) if self.reattach => self.reattach(subscription)?,
                 Err(error) => return outcome_of(error),
             }
@@ -154,7 +176,6 @@ impl Printer {
     }
 
     fn reattach(&mut self, subscription: &mut Subscription) -> Result<(), Failure> {
-        self.output.flush().map_err(Failure::output)?;
         note("warning: the driver has stopped; waiting for another");
         // Each session that broke off has had its event.
         subscription.reattach(Duration::MAX).map_or_else(outcome_of, |_| {
@@ -172,9 +193,12 @@ impl Printer {
         match event {
             Event::Message(message) if self.write_error.is_none() => {
                 self.remaining -= 1;
+                self.next =
+                    Some((message.session(), Sequence(message.sequence().0.wrapping_add(1))));
                 self.write_error = self.output.write(&message).err();
             }
             Event::SessionStarted(start) => {
+                self.announce(&start);
                 (self.started, self.awaiting) = (self.started + 1, false);
                 self.suspended.retain(|&session| !start.resumed || session != start.session);
             }
@@ -183,7 +207,7 @@ impl Printer {
                 let survivable = self.reattach && reason == EndReason::DriverStopped;
                 self.awaiting |= survivable;
                 if survivable && !self.local && self.suspended.len() < MAX_SUSPENDED {
-                    note(format_args!("warning: session {session} broke off: {reason}"));
+                    self.say(format_args!("warning: session {session} broke off: {reason}"));
                     self.suspended.push_back(session);
                 } else if reason != EndReason::Closed {
                     self.report_broken(session, reason);
@@ -200,12 +224,38 @@ impl Printer {
         ));
     }
 
-    #[cold]
+    /// Warns if a session starts later than was asked for, or with what may be repeats.
+    fn announce(&mut self, start: &SessionStart<'_>) {
+        let &SessionStart { session, sequence: first, .. } = start;
+        if let Some(Sequence(end)) = start.repeats_before.filter(|_| self.from.is_none()) {
+            self.say(format_args!(
+                "warning: sequences {first} to {} of session {session} may repeat what an earlier \
+                 subscriber got and did not confirm",
+                end - 1
+            ));
+        }
+        let wanted_all = match self.from {
+            Some(Start::Earliest) => true,
+            _ => self.since.elapsed() > JOINING && self.from.is_none(),
+        };
+        if wanted_all && first.0 > 0 && !start.resumed {
+            self.say(format_args!(
+                "warning: session {session} starts at sequence {first}; its earlier messages {}",
+                if self.from.is_some() { "are no longer held" } else { "did not come here" }
+            ));
+        }
+    }
+
     fn report(&mut self, problem: std::fmt::Arguments<'_>) {
-        // On a terminal, the report then stands in its place among the messages.
-        self.write_error = self.write_error.take().or_else(|| self.output.flush().err());
         self.incomplete = true;
-        note(format_args!("error: {problem}"));
+        self.say(format_args!("error: {problem}"));
+    }
+
+    /// Writes a line to standard error after the messages so far, so that it stands in its place.
+    #[cold]
+    fn say(&mut self, line: std::fmt::Arguments<'_>) {
+        self.write_error = self.write_error.take().or_else(|| self.output.flush().err());
+        note(line);
     }
 }
 

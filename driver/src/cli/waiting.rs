@@ -1,6 +1,6 @@
 //! Saying what a command waits for, once it has waited long enough to be wondered about.
 
-use std::sync::mpsc::{RecvTimeoutError, sync_channel};
+use std::sync::mpsc::{RecvTimeoutError, SyncSender, sync_channel};
 use std::thread;
 use std::time::Duration;
 
@@ -15,14 +15,24 @@ pub fn waiting_for<T, E: Into<Failure>>(
     what: &str,
     call: impl FnOnce() -> Result<T, E>,
 ) -> Result<T, Failure> {
-    thread::scope(|scope| {
-        let (_running, ended) = sync_channel::<()>(0);
-        let watch = move || {
-            if ended.recv_timeout(PATIENCE) == Err(RecvTimeoutError::Timeout) {
-                note(format_args!("waiting for {what}"));
+    let _reminder = Reminder::new(what)?;
+    call().map_err(Into::into)
+}
+
+/// Says that the command is waiting after [`PATIENCE`], unless it has been dropped by then.
+pub struct Reminder {
+    _cancel: SyncSender<()>,
+}
+
+impl Reminder {
+    pub fn new(what: &str) -> Result<Self, Failure> {
+        let ((_cancel, cancelled), line) = (sync_channel(0), format!("waiting for {what}"));
+        let remind = move || {
+            if cancelled.recv_timeout(PATIENCE) == Err(RecvTimeoutError::Timeout) {
+                note(line);
             }
         };
-        thread::Builder::new().spawn_scoped(scope, watch).map_err(Failure::io("start a thread"))?;
-        call().map_err(Into::into)
-    })
+        thread::Builder::new().spawn(remind).map_err(Failure::io("start a thread"))?;
+        Ok(Self { _cancel })
+    }
 }

@@ -1,5 +1,6 @@
 //! Accepting sessions from the network.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use termline_client::control::{Answer, Media};
@@ -11,6 +12,7 @@ use super::sessions::{Place, Topic};
 use super::sockets::DEFAULT_BUFFER;
 use super::subscribe::Subscriber;
 use super::{Conductor, Refusal};
+use crate::counters::Gauges;
 use crate::protocol::{Command, ImageConfig, LogId, Offer, SocketId};
 
 /// How a channel's sessions are received on a socket whose buffer holds `buffer` bytes.
@@ -105,15 +107,13 @@ impl Conductor {
             live = Some(params.start_sequence);
             (params.start_position, params.start_sequence) = earliest;
         }
-        self.check_image_limits(&params)?;
-        let (log, session) =
-            self.sessions.create(topic, params, channel, self.name_of_source(&offer))?;
-        session.run = offer.run;
-        let writer = ImageWriter::attach(session.log.clone()).map_err(Refusal::from);
-        let prepared =
-            writer.and_then(|writer| Ok((writer, session.cross(log, key.socket, &self.sockets)?)));
-        let (writer, gauges) = prepared.inspect_err(|_| self.sessions.remove_if_unused(log))?;
-        self.sockets.retain(key.socket);
+        let source = self.name_of_source(&offer);
+        let (log, writer, gauges) =
+            self.create_image(topic, params, channel, source, key.socket)?;
+        if let Some(session) = self.sessions.get_mut(log) {
+            (session.run, session.history.complete) = (offer.run, live.is_some());
+            session.log.set_repeats_before(offer.repeats_before);
+        }
         // The subscribers are seated first, so that the sender's first news of the image counts them.
         self.offer_to_subscribers(log, live, offer.resumed);
         let earlier = self.sessions.of(topic).filter(|&(id, other)| {
@@ -123,6 +123,25 @@ impl Conductor {
         let earlier = earlier.map(|(_, other)| other.log.clone()).collect();
         self.sockets.command(key.socket, Command::OpenImage { key, earlier, log, writer, gauges });
         Ok(log)
+    }
+
+    /// Makes the log of an image that is received on `socket`.
+    pub(super) fn create_image(
+        &mut self,
+        topic: Topic,
+        params: LogParams,
+        channel: &Channel,
+        source: String,
+        socket: SocketId,
+    ) -> Result<(LogId, ImageWriter, Arc<Gauges>), Refusal> {
+        self.check_image_limits(&params)?;
+        let (log, session) = self.sessions.create(topic, params, channel, source)?;
+        let writer = ImageWriter::attach(session.log.clone()).map_err(Refusal::from);
+        let prepared =
+            writer.and_then(|writer| Ok((log, writer, session.cross(log, socket, &self.sockets)?)));
+        prepared
+            .inspect(|_| self.sockets.retain(socket))
+            .inspect_err(|_| self.sessions.remove_if_unused(log))
     }
 
     fn check_image_limits(&self, params: &LogParams) -> Result<(), Refusal> {

@@ -3,6 +3,7 @@
 
 mod addresses;
 mod clients;
+mod history;
 mod images;
 mod losses;
 mod mesh;
@@ -373,6 +374,7 @@ impl Conductor {
         match report {
             Report::Event(Event::ImageWanted(offer)) => self.on_offer(offer),
             Report::Event(Event::Proven(log)) => self.on_proven(log),
+            Report::Event(Event::History(log, earliest)) => self.on_history(log, earliest),
             Report::Event(Event::Released(log)) => self.on_released(log),
             Report::Event(Event::Warning(log, warning)) => {
                 if let Some(session) = self.sessions.get_mut(log) {
@@ -408,6 +410,7 @@ impl Conductor {
             for (owner, _) in session.untold.take().unwrap_or_default() {
                 self.leave_session(owner, log);
             }
+            self.settle_second_image(log, false);
             self.sessions.remove_if_unused(log);
         }
     }

@@ -12,6 +12,7 @@ use termline_log::{
 };
 
 use super::addresses::Route;
+use super::history::History;
 use super::{Owner, Refusal};
 use crate::counters::Gauges;
 use crate::directory::Directory;
@@ -56,6 +57,7 @@ pub(super) struct Session {
     /// Until an image's sender has answered, its subscribers are seated but not told: anyone can
     /// send a SETUP, and it must not look like a session that broke off.
     pub untold: Option<Vec<(Owner, Joined)>>,
+    pub history: History,
     /// An image whose subscribers have all left takes no new ones.
     pub deserted: bool,
     /// Whether it stays while nobody uses it, as a queue does.
@@ -214,6 +216,7 @@ impl Sessions {
             gauges: None,
             destinations: Vec::new(),
             untold: (params.kind == LogKind::Image).then(Vec::new),
+            history: History::default(),
             deserted: false,
             kept: false,
             warning: None,

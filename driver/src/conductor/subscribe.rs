@@ -1,5 +1,7 @@
 //! Adding and closing subscriptions, and seating them in sessions.
 
+use std::collections::HashSet;
+
 use termline_client::control::{Answer, Joined, Media};
 use termline_client::{Channel, Reason};
 use termline_log::{JoinError, Log, Role, Seat, Sequence, Start, StreamId};
@@ -42,6 +44,14 @@ impl Subscriber {
     }
 }
 
+/// A new subscriber's place in a running session.
+#[derive(Clone, Copy)]
+enum Seating {
+    Seated(Seat),
+    /// The seat only holds the image, while its sender is asked for earlier messages.
+    AwaitsHistory(Seat),
+}
+
 impl Conductor {
     pub(super) fn subscribe(
         &mut self,
@@ -79,7 +89,10 @@ impl Conductor {
             self.listen(socket, stream);
         }
         for (id, seat) in seats {
-            self.hand_over(owner, id, seat, None, false);
+            match seat {
+                Seating::Seated(seat) => self.hand_over(owner, id, seat, None, false),
+                Seating::AwaitsHistory(seat) => self.await_history(owner, id, start, seat.slot),
+            }
         }
         Ok(Answer::Subscribed {
             address: socket.map(|socket| self.sockets.socket(socket).address.to_string()),
@@ -116,18 +129,35 @@ impl Conductor {
         &self,
         subscriber: &Subscriber,
         start: Start,
-    ) -> Result<Vec<(LogId, Seat)>, Refusal> {
-        let joinable = self.sessions.of(subscriber.topic).filter(|(_, session)| {
-            let has_something = start != Start::Live || session.log.ended().is_none();
-            has_something && !session.deserted && subscriber.wants(session.log.params().session)
+    ) -> Result<Vec<(LogId, Seating)>, Refusal> {
+        let mut joinable = Vec::from_iter(self.sessions.of(subscriber.topic).filter(|(_, it)| {
+            let has_something = start != Start::Live || it.log.ended().is_none();
+            let open = !it.deserted && !it.is_opening_second_image();
+            has_something && open && subscriber.wants(it.log.params().session)
+        }));
+        // Of a session's two images, the first is for live messages and the second for history.
+        if start != Start::Live {
+            joinable.reverse();
+        }
+        let mut seen = HashSet::new();
+        joinable.retain(|(_, it)| {
+            !it.is_image() || it.log.ended().is_some() || seen.insert(it.log.params().session)
         });
-        let mut seats: Vec<(LogId, &Log, Seat)> = Vec::new();
-        for (id, session) in joinable {
-            match session.log.add_reader(start, subscriber.role(session)) {
-                Ok(seat) => seats.push((id, &session.log, seat)),
+        joinable.sort_by_key(|&(id, _)| id);
+
+        let mut seats: Vec<(LogId, &Log, Seating)> = Vec::new();
+        for (id, session @ Session { log, .. }) in joinable {
+            let seated = match session.may_lack_history(start) {
+                true => log.add_reader(Start::Earliest, Role::SENDER).map(Seating::AwaitsHistory),
+                false => log.add_reader(start, subscriber.role(session)).map(Seating::Seated),
+            };
+            match seated {
+                Ok(seat) => seats.push((id, log, seat)),
                 Err(error) => {
-                    // SAFETY: nobody has been told of these seats.
-                    seats.iter().for_each(|(_, log, seat)| unsafe { log.remove_reader(seat.slot) });
+                    for (_, log, Seating::Seated(seat) | Seating::AwaitsHistory(seat)) in seats {
+                        // SAFETY: nobody has been told of these seats.
+                        unsafe { log.remove_reader(seat.slot) };
+                    }
                     return Err(error.into());
                 }
             }
@@ -157,20 +187,30 @@ impl Conductor {
             let continued = self.recordings.has_bookmark(owner, session.log.params().session);
             let live = live.filter(|_| !continued);
             let start = start.unwrap_or(live.map_or(Start::Earliest, Start::Sequence));
-            let role = subscriber.role(session);
-            let seated = match session.log.add_reader(start, role) {
-                // It is too late to refuse the subscription, so it is told of a loss instead.
-                Err(JoinError::Gone { wanted, .. }) => {
-                    session.log.add_reader(Start::Earliest, role).map(|seat| (seat, Some(wanted)))
-                }
-                other => other.map(|seat| (seat, None)),
-            };
-            match seated {
-                Ok((seat, wanted)) => self.hand_over(owner, id, seat, wanted, resumed),
-                Err(error) => {
-                    self.note_recording(owner, &format!("a session is left out: {error}"));
-                    self.clients.reply(owner, Refusal::from(error).0, None);
-                }
+            self.seat(owner, id, start, resumed);
+        }
+    }
+
+    /// Seats a subscriber whose subscription has been accepted.
+    pub(super) fn seat(&mut self, owner: Owner, id: LogId, start: Start, resumed: bool) {
+        let (Some(subscriber), Some(session)) =
+            (self.subscribers.get(&owner), self.sessions.get(id))
+        else {
+            return;
+        };
+        let role = subscriber.role(session);
+        let seated = match session.log.add_reader(start, role) {
+            // It is too late to refuse the subscription, so it is told of a loss instead.
+            Err(JoinError::Gone { wanted, .. }) => {
+                session.log.add_reader(Start::Earliest, role).map(|seat| (seat, Some(wanted)))
+            }
+            other => other.map(|seat| (seat, None)),
+        };
+        match seated {
+            Ok((seat, wanted)) => self.hand_over(owner, id, seat, wanted, resumed),
+            Err(error) => {
+                self.note_recording(owner, &format!("a session is left out: {error}"));
+                self.clients.reply(owner, Refusal::from(error).0, None);
             }
         }
     }
@@ -207,6 +247,7 @@ impl Conductor {
     pub(super) fn on_proven(&mut self, id: LogId) {
         let untold = self.sessions.get_mut(id).and_then(|session| session.untold.take());
         untold.into_iter().flatten().for_each(|(owner, joined)| self.tell(owner, id, joined));
+        self.settle_second_image(id, true);
     }
 
     fn tell(&mut self, owner: Owner, id: LogId, joined: Joined) {

@@ -73,6 +73,18 @@ pub(crate) enum Command {
         key: Key,
         wanted: bool,
     },
+    /// Asks what an image's sender holds from before the image. Answered by [`Event::History`].
+    AskForHistory {
+        log: LogId,
+    },
+    /// Receives the session of the image `first` into a second log too, which starts earlier.
+    /// Answered by [`Event::Proven`], or by [`Event::Released`] if that image has gone.
+    OpenSecondImage {
+        first: LogId,
+        log: LogId,
+        writer: ImageWriter,
+        gauges: Arc<Gauges>,
+    },
     /// The last subscriber has left an image.
     CloseImage {
         log: LogId,
@@ -94,6 +106,8 @@ pub(crate) enum Event {
     ImageWanted(Offer),
     /// The sender of an image has answered, which shows that its SETUP was genuine.
     Proven(LogId),
+    /// The earliest message that an image's sender holds, if that lies before the image.
+    History(LogId, Option<(Position, Sequence)>),
     /// The transport has let go of a log.
     Released(LogId),
     /// Something that an operator should know about a log.
@@ -121,6 +135,8 @@ pub(crate) struct Offer {
     pub earliest: Option<(Position, Sequence)>,
     /// How far the session has come. A circuit starts further back, at what is unconfirmed.
     pub reached: (Position, Sequence),
+    /// Messages with lower numbers may have been delivered from an earlier image, unconfirmed.
+    pub repeats_before: Sequence,
     /// Whether this continues a session whose image timed out.
     pub resumed: bool,
     /// The sender's name for this run of the session; 0 from Aeron.

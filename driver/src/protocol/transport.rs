@@ -64,6 +64,10 @@ impl Transport {
                 self.receivers.open(key, log, writer, earlier, gauges, cx)
             }
             Command::RefuseImage { key, wanted } => self.receivers.refuse(key, wanted, cx),
+            Command::AskForHistory { log } => self.receivers.ask_for_history(log, cx),
+            Command::OpenSecondImage { first, log, writer, gauges } => {
+                self.receivers.open_second(first, log, writer, gauges, cx)
+            }
             Command::CloseImage { log } => self.receivers.close(log, cx),
             Command::Forget { socket } => self.receivers.forget(socket),
             Command::Join(config) => self.mesh = Some(Box::new(Mesh::new(config, cx))),

@@ -24,7 +24,7 @@ pub const DATA_GROUP: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(239,
 pub const CONTROL_GROUP: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(239, 0, 0, 2)), 1);
 
 /// The heap that a transport may hold beyond its logs: its tables at their limits.
-const MAX_HEAP: isize = 1 << 20;
+const MAX_HEAP: isize = 1280 << 10;
 
 pub fn address(host: usize, socket: SocketId) -> SocketAddr {
     ([192, 0, 2, host as u8], socket.0 as u16).into()

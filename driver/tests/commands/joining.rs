@@ -1,6 +1,6 @@
 //! `termline sub --from`: joining a session that is running.
 
-use crate::support::{Host, Process, assert_same, free_address, numbered_lines, wait_until};
+use crate::support::{Host, Mesh, Process, assert_same, free_address, numbered_lines, wait_until};
 
 /// A publisher that has published the numbers below `count` to nobody, and goes on running.
 fn publisher_at(host: &Host, channel: &str, count: u64) -> Process {
@@ -66,4 +66,50 @@ fn over_udp_a_sequence_that_is_gone_is_a_loss() {
     let sub = receiver.run(&["sub", &channel, "--from", "5", "--count", "1"]);
     let first: u64 = String::from_utf8_lossy(&sub.stdout).trim().parse().unwrap();
     sub.error(1, &[&format!("lost {} messages", first - 5)]);
+}
+
+#[test]
+fn history_is_fetched_beside_a_subscriber_that_did_not_want_it() {
+    let mesh = Mesh::start("ab bc");
+    let (sender, receiver) = (&mesh["a"], &mesh["c"]);
+    let dynamic = format!("aeron:udp?control={}|endpoint={}", free_address(), free_address());
+    let dynamic = (format!("{dynamic}|control-mode=dynamic"), dynamic);
+    let same = |channel: String| (channel.clone(), channel);
+    let channels = [same(format!("udp://{}", free_address())), same("relay://c".into()), dynamic];
+    for (publish, subscribe) in channels {
+        let mut publisher = publisher_at(sender, &publish, 1000);
+        // A relay's source passes over what nobody receives only once it has looked.
+        wait_until("the sender", || {
+            sender.stats().sessions.iter().all(|it| it.sent == Some(it.position))
+        });
+        let live = receiver.spawn(&["sub", &subscribe, "--count", "20"]).ready();
+        wait_until("the session", || sender.stats().sessions.iter().any(|it| it.receivers == 1));
+        publisher.write(numbered_lines("", 1000..1010));
+        live.wait_for_output(|output| output.ends_with(b"1009\n"));
+
+        let late = ["earliest", "777"].map(|from| {
+            receiver.spawn(&["sub", &subscribe, "--until-eos", "--from", from]).ready()
+        });
+        late.iter().for_each(|sub| sub.wait_for_output(|output| output.ends_with(b"1009\n")));
+        publisher.write(numbered_lines("", 1010..1020));
+        assert_eq!(live.finish().text(), numbered_lines("", 1000..1020));
+        // The first image goes with its subscriber, and the second carries on alone.
+        publisher.write(numbered_lines("", 1020..200_000));
+        publisher.finish().success();
+        for (sub, first) in late.into_iter().zip([0, 777]) {
+            assert_same(sub.finish().success(), numbered_lines("", first..200_000));
+        }
+        let idle = |host: &Host| host.stats().sessions.is_empty();
+        wait_until("the logs to go", || idle(sender) && idle(receiver));
+    }
+}
+
+#[test]
+fn history_that_is_no_longer_held_is_announced() {
+    let host = Host::start();
+    let _publisher = publisher_at(&host, "ipc?term-length=64k", 50_000);
+    let sub = host.run(&["sub", "ipc", "--from", "earliest", "--count", "1"]).exited(0);
+    let first = String::from_utf8_lossy(&sub.stdout);
+    let warning = format!("starts at sequence {}; its earlier messages are no", first.trim());
+    assert!(sub.stderr.contains(&warning), "{}", sub.stderr);
 }

@@ -131,7 +131,7 @@ fn a_restarted_receiver_joins_where_the_sender_is_and_what_fell_between_is_repor
     assert_same(first.stdout, numbered_lines("line ", 0..1000));
     wait_for_confirmation(&sender);
     let later = talk.say();
-    talk.publisher.finish().error(1, &["some messages reached nobody"]);
+    talk.publisher.finish().error(1, &["some messages may have reached nobody"]);
     assert_same(talk.sub.finish().success(), later);
 }
 

@@ -6,6 +6,7 @@ mod support;
 mod archive;
 mod bad_input;
 mod bulk;
+mod confirming;
 mod crash;
 mod damage;
 mod demo;

@@ -57,7 +57,7 @@ fn a_dropped_subscriber_reports_exactly_what_it_missed() {
     sub.wait_for_output(|output| output == b"0\n");
     sub.pause();
     publisher.write(numbered_lines("", 1..SENT));
-    publisher.finish().success();
+    publisher.finish().error(1, &["only 0 of 1 receiver"]);
     sub.signal(Signal::CONT);
 
     let outcome = sub.finish().exited(1);
@@ -129,6 +129,6 @@ fn a_full_disk_is_an_error() {
     let host = Host::start();
     let full = File::options().write(true).open("/dev/full").unwrap();
     let sub = Process::spawn(host.command(&["sub", "ipc", "--count", "1"]).stdout(full));
-    host.feed(&["pub", "ipc"], "one\n").success();
+    host.feed(&["pub", "ipc"], "one\n").error(1, &["may have reached nobody"]);
     sub.finish().error(1, &["standard output", "No space left"]);
 }

@@ -5,6 +5,7 @@ mod support;
 
 mod addresses;
 mod control;
+mod counting;
 mod events;
 mod fan_out;
 mod messages;

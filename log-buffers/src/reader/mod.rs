@@ -68,6 +68,12 @@ pub struct Reader {
     uncounted: bool,
     /// Whether message `expected` is owed to the subscriber, even if it began before `position`.
     owed: bool,
+    /// Whether the subscriber has the messages below `skip_below` from an earlier reader.
+    continued: bool,
+    /// The subscriber has every message from here on.
+    intact_from: u64,
+    /// What the slot says of that, once this reader has stored it.
+    stated_intact_from: Option<u64>,
     /// The position and sequence of a message whose last fragment is still to come.
     partial: Option<(u64, u64)>,
     buffer: Vec<u8>,
@@ -94,6 +100,7 @@ impl Reader {
             words.leave_to(Owner::Vacant);
             return Err(JoinError::BadSlot);
         };
+        let intact_from = if seat.sequence.0 == 0 { 0 } else { words.intact_from() };
         Ok(Self {
             log,
             slot: seat.slot,
@@ -108,6 +115,9 @@ impl Reader {
             lost: None,
             uncounted: false,
             owed: seat.exact,
+            continued: false,
+            intact_from,
+            stated_intact_from: None,
             partial: None,
             buffer: Vec::new(),
             current: None,
@@ -135,6 +145,9 @@ impl Reader {
     /// Says that the subscriber wanted this session from `sequence` on, having read it up to
     /// `position` if that is known. Whatever lies between there and this reader's start is
     /// reported as a loss, and nothing from before there is delivered.
+    ///
+    /// A flush then takes the subscriber to have all that comes before `sequence`, unless
+    /// [`Reader::missed_before`] says otherwise.
     pub fn continue_from(&mut self, position: Option<Position>, sequence: Sequence) {
         let bytes = position.map_or(0, |position| self.position.saturating_sub(position.0));
         let sequenced = self.log.params().sequenced;
@@ -145,6 +158,17 @@ impl Reader {
             (self.expected, self.skip_below) = (sequence.0, sequence.0);
         }
         (self.owed, self.wary) = (true, true);
+        (self.continued, self.intact_from) = (true, 0);
+    }
+
+    /// The position from which the subscriber has had every message; 0 if it has had them all.
+    pub fn intact_from(&self) -> Position {
+        Position(self.intact_from)
+    }
+
+    /// Says that the subscriber lacks a message from before `position`, unless that is 0.
+    pub fn missed_before(&mut self, position: Position) {
+        (self.intact_from, self.wary) = (self.intact_from.max(position.0), true);
     }
 
     /// Whether [`Item::End`] has been delivered.

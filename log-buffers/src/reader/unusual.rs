@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::{Acquire, SeqCst};
 use super::{Found, Reader};
 use crate::frame::{FIRST, HEADER_LENGTH, Head, LAST, LINE, LOST, PAD, UNKNOWN_SEQUENCE, WHOLE};
 use crate::sync::fence;
-use crate::{EndReason, LogKind, Loss, Position, Sequence};
+use crate::{EndReason, LogKind, Loss, Missed, Position, Sequence};
 
 impl Reader {
     #[inline]
@@ -15,12 +15,31 @@ impl Reader {
             return None;
         }
         let found = self.search();
+        if self.lost.is_some() || matches!(found, Some(Found::Loss(_))) {
+            self.note_loss();
+        }
+        if self.stated_intact_from.replace(self.intact_from) != Some(self.intact_from) {
+            self.log.reader_words(self.slot).set_intact_from(self.intact_from);
+        }
         self.wary = self.droppable
             || self.finished
             || self.lost.is_some()
             || self.partial.is_some()
             || self.skip_below > 0;
         found
+    }
+
+    /// Tells publishers of a loss that ends at the reader's position.
+    #[cold]
+    fn note_loss(&mut self) {
+        self.intact_from = self.intact_from.max(self.position);
+        if self.log.reader_status(self.slot).is_some_and(|(role, _)| role.receivers > 0) {
+            let (end, none) = (Position(self.position), Missed::default());
+            self.log.note_losses(match self.droppable {
+                true => Missed { dropped_before: end, ..none },
+                false => Missed { lost_before: end, ..none },
+            });
+        }
     }
 
     #[inline(never)]
@@ -91,6 +110,9 @@ impl Reader {
                 self.lost.get_or_insert(0);
             }
             self.lost = self.lost.map(|bytes| bytes.saturating_add(end - position));
+            if !self.continued || sequence >= self.skip_below {
+                self.intact_from = self.intact_from.max(end);
+            }
             self.position = end;
             return None;
         };

@@ -3,17 +3,19 @@
 //! A slot holds the term that contains the byte *before* its position. So a reader can publish the
 //! end of a message and go on using that message's bytes.
 
+mod missed;
 mod progress;
 mod remote;
 mod tally;
 
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 
-pub use tally::{Survey, Tally};
+pub use missed::Missed;
+pub use tally::{Departures, Survey, Tally};
 
 use crate::sync::fence;
 use crate::trailer::ReaderWords;
-use crate::{JoinError, Log, LogKind, MAX_READERS, MAX_WRITERS};
+use crate::{JoinError, Log, LogKind, MAX_READERS, MAX_WRITERS, Position};
 
 /// The number of a reader slot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -191,6 +193,8 @@ impl Log {
                     // Relaxed: published by ORDER(slot-state) and ORDER(join) in `seat`.
                     trailer.roster.readers.fetch_max(slot as u64 + 1, Relaxed);
                     words.wake_at.store(u64::MAX, Relaxed);
+                    words.intact_from.store(0, Relaxed);
+                    words.whole.store(0, Relaxed);
                     words.leave_to(Owner::Taken);
                     return Ok(ReaderSlot(slot as u8));
                 }
@@ -241,6 +245,11 @@ impl Log {
             Some(role) if role.receivers > 0 => {
                 // A droppable reader accepted gaps, so what it left unread is not held against it.
                 let reached = if role.awaited { words.position() } else { self.tail().0.0 };
+                if words.position() < reached {
+                    words.set_intact_from(reached);
+                    let dropped_before = Position(reached);
+                    self.note_losses(Missed { dropped_before, ..Missed::default() });
+                }
                 // ORDER(reader-position). `read_to` is published by ORDER(receivers).
                 words.position.store(reached, Release);
                 self.trailer().roster.read_to.fetch_max(reached.saturating_add(1), Relaxed);

@@ -2,7 +2,8 @@
 
 use std::sync::atomic::Ordering::{AcqRel, Relaxed, Release};
 
-use super::{Owner, ReaderSlot, Role, State};
+use super::{Departures, Missed, Owner, ReaderSlot, Role, State};
+use crate::trailer::ReaderWords;
 use crate::{JoinError, Log, Position};
 
 impl Log {
@@ -21,14 +22,39 @@ impl Log {
 
     /// Records news from the receivers behind a slot from [`Log::add_remote`]; any other slot is
     /// left alone. One thread at a time may update or remove a slot.
-    pub fn update_remote(&self, slot: ReaderSlot, position: Position, receivers: u16) {
+    pub fn update_remote(
+        &self,
+        slot: ReaderSlot,
+        position: Position,
+        receivers: u16,
+        missed: Missed,
+    ) {
         let words = self.reader_words(slot);
-        if words.take_from(Owner::Remote) {
-            self.publish_position(words, position.0);
-            if let Some(role) = words.state().role().filter(|role| role.receivers != receivers) {
+        if !words.take_from(Owner::Remote) {
+            return;
+        }
+        let recount = words.state().role().filter(|role| role.receivers != receivers);
+        let recount = |if_fewer: bool| {
+            if let Some(role) = recount.filter(|role| (receivers < role.receivers) == if_fewer) {
                 self.set_role(slot, Role { receivers, ..role });
             }
-            words.leave_to(Owner::Remote);
+        };
+        // In this order, a flush that looks in between never counts a receiver that lacks anything.
+        self.set_missed(words, receivers, missed);
+        recount(true);
+        self.publish_position(words, position.0);
+        recount(false);
+        words.leave_to(Owner::Remote);
+    }
+
+    fn set_missed(&self, words: &ReaderWords, receivers: u16, missed: Missed) {
+        // It never falls, so that it need not change in one step with the count of receivers.
+        let from = missed.before.0.max(words.stated_intact_from().unwrap_or(0));
+        // Relaxed: published by ORDER(reader-position).
+        words.whole.store(receivers.saturating_sub(missed.receivers).into(), Relaxed);
+        words.set_intact_from(from);
+        if missed != Missed::default() {
+            self.note_losses(missed);
         }
     }
 
@@ -39,10 +65,11 @@ impl Log {
         }
     }
 
-    /// Records that `receivers` on another host have left at `position`, for [`Log::tally`].
-    pub fn note_departed(&self, position: Position, receivers: u16) {
+    /// Records that receivers on another host have left, for [`Log::tally`].
+    pub fn note_departed(&self, Departures { position, receivers, missed }: Departures) {
         // With every slot in use there is no room for history, here or for local departures.
         if let Ok(slot) = self.reserve_reader() {
+            self.set_missed(self.reader_words(slot), receivers, missed);
             // ORDER(reader-position). `read_to` is published by ORDER(receivers).
             self.reader_words(slot).position.store(position.0, Release);
             // The other host does not say where they joined, so they are given the benefit.

@@ -1,8 +1,9 @@
 //! Counting a log's receivers, present and departed, against a position.
 
+use std::cmp::Ordering;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
-use super::{ReaderSlot, Role, State};
+use super::{Missed, ReaderSlot, Role, State};
 use crate::{Log, Position};
 
 /// How the receivers of a log stand against some position.
@@ -19,31 +20,73 @@ pub struct Tally {
 pub struct Survey {
     /// How many are present.
     pub present: u16,
+    /// What those have missed.
+    pub missed: Missed,
+    /// Whether one of them has yet to read, and so to say what it has from an earlier image.
+    pub starting: bool,
     /// The position of the slowest that holds the log back.
     pub slowest: Option<Position>,
-    /// The furthest position at which any has left.
-    pub left_at: Position,
-    /// How many left there.
-    pub left: u16,
+    /// Those that have left.
+    pub left: Departures,
+}
+
+/// The receivers that left a session at the furthest position at which any did.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Departures {
+    /// That position.
+    pub position: Position,
+    /// How many they were.
+    pub receivers: u16,
+    /// What they had missed.
+    pub missed: Missed,
+}
+
+impl Departures {
+    /// The departures of two sets of receivers together.
+    #[must_use]
+    pub fn and(self, other: Self) -> Self {
+        let receivers = self.receivers.saturating_add(other.receivers);
+        match self.position.cmp(&other.position) {
+            _ if other.receivers == 0 => self,
+            Ordering::Equal => Self { receivers, missed: self.missed.and(other.missed), ..self },
+            Ordering::Greater if self.receivers > 0 => self,
+            _ => other,
+        }
+    }
 }
 
 impl Log {
     /// Looks at every reader slot once, so that one which leaves meanwhile is counted either way.
     pub fn survey(&self) -> Survey {
+        self.survey_after(Position(0))
+    }
+
+    /// As [`Log::survey`], when the sender has been told that all receivers are past `confirmed`.
+    /// One that has since joined further back counts as having missed what lies before it.
+    pub fn survey_after(&self, confirmed: Position) -> Survey {
         let mut survey = Survey::default();
         for words in self.used_readers() {
             let state = words.state();
-            let position = Position(words.position());
+            let (position, receivers) = (Position(words.position()), state.receivers());
+            let mut missed = self.missed_by(words, state, position.0);
             if state.has(State::PRESENT) {
-                survey.present = survey.present.saturating_add(state.receivers());
+                if state.has(State::HOLDS) && position < confirmed {
+                    missed = Missed::before(confirmed.max(missed.before), receivers);
+                }
+                survey.present = survey.present.saturating_add(receivers);
+                survey.missed = survey.missed.and(missed);
+                survey.starting |= receivers > 0 && words.stated_intact_from().is_none();
                 if state.has(State::HOLDS) && survey.slowest.is_none_or(|other| position < other) {
                     survey.slowest = Some(position);
                 }
-            } else if state.has(State::DEPARTED) && position >= survey.left_at {
-                let others = if position == survey.left_at { survey.left } else { 0 };
-                (survey.left_at, survey.left) =
-                    (position, others.saturating_add(state.receivers()));
+            } else if state.has(State::DEPARTED) {
+                survey.left = survey.left.and(Departures { position, receivers, missed });
             }
+        }
+        let losses = self.losses();
+        survey.missed = survey.missed.and(losses);
+        if survey.left.receivers > 0 {
+            survey.left.missed = survey.left.missed.and(losses);
         }
         survey
     }

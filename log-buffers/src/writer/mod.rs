@@ -13,6 +13,7 @@ mod shared;
 mod slot;
 mod stream;
 
+use std::ops::Range;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
 pub use claim::Claim;
@@ -71,6 +72,8 @@ pub struct Writer {
     stamp: Stamp,
     /// Shared: the last claim was void, so the next must first see that the term has changed.
     term_was_full: bool,
+    /// Where this writer's first claim began, once it has made one.
+    first: Option<u64>,
     /// The end of this writer's last message, or 0.
     written: u64,
     /// A zero-copy claim that has been neither committed nor padded, and its span.
@@ -101,6 +104,7 @@ impl Writer {
             sequence: params.start_sequence.0,
             stamp: log.stamp(params.start_position.0),
             term_was_full: true,
+            first: (!shared).then_some(params.start_position.0),
             written: 0,
             open_claim: None,
             notifier: Notifier::new(),
@@ -120,6 +124,11 @@ impl Writer {
     /// The end of this writer's last message, if it has written one.
     pub fn written(&self) -> Option<Position> {
         (self.written != 0).then_some(Position(self.written))
+    }
+
+    /// The part of the log that holds this writer's messages, if it has written one.
+    pub fn run(&self) -> Option<Range<Position>> {
+        Some(Position(self.first?)..self.written()?)
     }
 
     /// Appends one message.

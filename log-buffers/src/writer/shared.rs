@@ -31,7 +31,10 @@ impl Writer {
         {
             return Ok(reserved);
         }
-        self.reserve_in_next_term(span, count)
+        // A writer's first claim always comes this way.
+        let reserved = self.reserve_in_next_term(span, count)?;
+        self.first.get_or_insert(reserved.position);
+        Ok(reserved)
     }
 
     #[inline(always)]

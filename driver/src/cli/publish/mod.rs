@@ -1,6 +1,7 @@
 //! `termline pub`.
 
 mod publisher;
+mod receipts;
 
 use std::path::{Path, PathBuf};
 
@@ -11,6 +12,7 @@ use termline_log::DEFAULT_MAX_MESSAGE;
 
 use super::arguments::StreamArgs;
 use super::console::note;
+use super::extent::Extent;
 use super::format::{Format, InputError, MessageReader};
 use super::input::{Alarm, Input};
 use super::{Failure, signals};
@@ -27,7 +29,8 @@ Examples:
 /// Publish a file or standard input
 ///
 /// Each message is published as soon as it is read. The exit status is 0 only once the receivers
-/// have everything.
+/// have everything. After a failure, the last line says which messages are certain and which are in
+/// doubt.
 #[derive(Debug, clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
@@ -87,16 +90,19 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
 
     let mut publisher = Publisher::new(client, publication, &args.to, audience);
     publisher.reattach = args.reattach;
-    publisher.wait_for_receivers()?;
-    match publisher.publish_all(&mut reader, alarm) {
-        Ok(()) => publisher.flush(),
-        // What was accepted is still delivered. That can take long, so the user is told first.
-        Err(Failure::Input(error)) => {
-            note(format_args!("error: {error}{}", args.remedy(&error)));
-            publisher.flush().and(Err(Failure::Reported))
+    let outcome = publisher.wait_for_receivers().and_then(|()| {
+        match publisher.publish_all(&mut reader, alarm) {
+            Ok(()) => publisher.flush(),
+            // What was accepted is still delivered. That can take long, so the user is told first.
+            Err(Failure::Input(error)) => {
+                note(format_args!("error: {error}{}", args.remedy(&error)));
+                publisher.flush().and(Err(Failure::Reported))
+            }
+            Err(failure) => Err(failure),
         }
-        Err(failure) => Err(failure),
-    }
+    });
+    outcome
+        .inspect_err(|_| Extent::of_counts(publisher.confirmed(), publisher.published()).record())
 }
 
 impl Args {

@@ -2,8 +2,11 @@
 
 use std::time::{Duration, Instant};
 
-use termline_client::{Channel, Client, Error, OfferError, Publication, Stall, Unattended};
+use termline_client::{
+    Channel, Client, Error, OfferError, Position, Publication, Stall, Unattended,
+};
 
+use super::receipts::Receipts;
 use crate::cli::Failure;
 use crate::cli::arguments::StreamArgs;
 use crate::cli::console::{counted, note};
@@ -11,9 +14,14 @@ use crate::cli::format::{InputError, MessageReader, Next};
 use crate::cli::input::{Alarm, Input};
 use crate::cli::reach::ReachWatch;
 use crate::cli::signals::{self, TICK};
+use crate::cli::waiting::Reminder;
 
 /// How long a recording may be unable to write before the command gives up.
 const STALL_LIMIT: Duration = Duration::from_secs(10);
+/// How long confirmations that a flush does not wait for may take: those of droppable subscribers,
+/// and those that are on their way when the command fails. And how often they are looked for.
+const LAST_WAIT: Duration = Duration::from_secs(1);
+const LAST_LOOKS: Duration = Duration::from_millis(2);
 
 /// Why not every message reached every receiver.
 #[derive(Debug, thiserror::Error)]
@@ -24,11 +32,15 @@ pub enum PublishError {
     )]
     Deserted { published: u64 },
     #[error(
-        "only {served} of {} took every message, as the rest left early; \
-         keep them running to the end, or lower --subscribers", counted(*.wanted, "receiver")
+        "only {served} of {} took every message, as the rest left early, came late or lost some; \
+         keep them running and keeping up to the end, or lower --subscribers",
+        counted(*.wanted, "receiver")
     )]
     Unserved { served: usize, wanted: usize },
-    #[error("some messages reached nobody, as their receivers left early; publish them again")]
+    #[error(
+        "some messages may have reached nobody, as their receivers left early or lost them; \
+         check whether those in doubt arrived before you publish any again"
+    )]
     Undelivered,
     #[error(
         "gave up on a recording that lacks some of the {} published \
@@ -70,11 +82,7 @@ pub struct Publisher {
     pub(super) reattach: bool,
     /// Wakes the reading of input.
     alarm: Option<Alarm>,
-    published: u64,
-    /// How many of those went into sessions that have broken off.
-    earlier: u64,
-    /// Whether some of those have been reported as unconfirmed.
-    incomplete: bool,
+    receipts: Receipts,
     /// Since when a recording has been unable to write.
     stalled: Option<Instant>,
 }
@@ -99,9 +107,7 @@ impl Publisher {
             audience,
             reattach: false,
             alarm: None,
-            published: 0,
-            earlier: 0,
-            incomplete: false,
+            receipts: Receipts::default(),
             stalled: None,
         }
     }
@@ -154,19 +160,21 @@ impl Publisher {
         }
         note("warning: the driver has stopped; waiting for another");
         (self.watch, self.stalled) = (None, None);
-        let doubtful = self.patiently(Publication::reattach)??.sequences;
+        let client = self.client.clone();
+        self.patiently(|_, limit| client.reconnect(limit))??;
+        // Subscribers on this host have gone on reading the old log meanwhile.
+        self.count_receipts();
+        // The receipts say the same in this command's numbers, and for all wanted receivers.
+        let _unconfirmed = self.patiently(Publication::reattach)??;
         note("reattached");
-        // In a shared session some of them may be other publishers'.
-        let count = (doubtful.end.0 - doubtful.start.0).min(self.published - self.earlier);
-        if count > 0 {
-            let (first, last) = (self.published - count + 1, self.published);
+        let (first, last) = self.receipts.restart().into_inner();
+        if first <= last {
+            let who = if self.audience.subscribers > 1 { "not every" } else { "no" };
             note(format_args!(
-                "error: no receiver had confirmed messages {first} to {last} when the driver \
+                "error: {who} receiver had confirmed messages {first} to {last} when the driver \
                  stopped; check whether they arrived, and publish them again if not"
             ));
-            self.incomplete = true;
         }
-        self.earlier = self.published;
         self.watch = ReachWatch::start(&self.channel, &self.publication);
         self.alarm.as_ref().map_or(Ok(()), |alarm| alarm.watch(self.publication.bells()))
     }
@@ -176,8 +184,48 @@ impl Publisher {
         if self.publication.offer(message).is_err() {
             self.send(message)?;
         }
-        self.published += 1;
+        if self.receipts.add(self.publication.written()) {
+            self.count_receipts();
+        }
         Ok(())
+    }
+
+    pub fn published(&self) -> u64 {
+        self.receipts.published
+    }
+
+    /// How many messages, from the first on, all wanted receivers have confirmed. It waits briefly
+    /// for confirmations that are on their way, so it is for the command's end.
+    pub fn confirmed(&mut self) -> u64 {
+        self.await_receipts();
+        self.receipts.confirmed()
+    }
+
+    fn count_receipts(&mut self) {
+        let Audience { subscribers, keep_waiting } = self.audience;
+        let taken = self.publication.taken_by(subscribers.max(1), keep_waiting);
+        self.receipts.confirm(taken, self.publication.oldest());
+    }
+
+    /// Waits up to [`LAST_WAIT`] for the receivers that are left to confirm everything. No bell
+    /// rings for a droppable subscriber's progress, so it looks again and again.
+    fn await_receipts(&mut self) {
+        let started = Instant::now();
+        loop {
+            let present = self.publication.receivers();
+            self.count_receipts();
+            if !self.receipts.is_pending() || present == 0 || started.elapsed() >= LAST_WAIT {
+                return;
+            }
+            std::thread::sleep(LAST_LOOKS);
+        }
+    }
+
+    fn remind(&self) -> Result<Reminder, Failure> {
+        Reminder::new(&format!(
+            "the receivers on {} to take more; `termline stat` names the slowest",
+            self.to
+        ))
     }
 
     /// Fails if the driver has stopped.
@@ -188,18 +236,24 @@ impl Publisher {
     /// Publishes a message that has to wait.
     #[cold]
     fn send(&mut self, message: &[u8]) -> Result<(), Failure> {
+        // A timeout would start a long message again, so that has its reminder from the start.
+        let mut held_up = message.len() > self.publication.max_offer();
+        let mut reminder = None;
         loop {
             if self.audience.unattended() == Unattended::Wait && self.publication.receivers() == 0 {
                 self.wait_for(1)?;
             }
-            let limit = self.patience();
+            if held_up && reminder.is_none() && self.stalled.is_none() {
+                reminder = Some(self.remind()?);
+            }
+            let limit = if std::mem::replace(&mut held_up, true) { self.patience() } else { TICK };
             match self.publication.send(message, limit) {
                 Ok(_) => {
                     self.stalled = None;
                     return Ok(());
                 }
                 Err(Error::Offer(OfferError::NoReceiver)) if !self.audience.keep_waiting => {
-                    return Err(PublishError::Deserted { published: self.published }.into());
+                    return Err(PublishError::Deserted { published: self.published() }.into());
                 }
                 Err(
                     Error::Offer(OfferError::NoReceiver)
@@ -211,7 +265,7 @@ impl Publisher {
                     self.change_driver().and_then(|()| self.wait_for_receivers())?
                 }
                 Err(Error::Offer(OfferError::TooLong { limit, .. })) => {
-                    let (number, size) = (self.published + 1, message.len());
+                    let (number, size) = (self.published() + 1, message.len());
                     return Err(InputError::TooLong { number, size, exact: true, limit }.into());
                 }
                 Err(error) => return Err(error.into()),
@@ -223,16 +277,35 @@ impl Publisher {
     pub fn flush(&mut self) -> Result<(), Failure> {
         let wanted = self.audience.subscribers;
         // The receivers that were waited for have all of nothing, even if they have left since.
-        if self.published > self.earlier {
-            match self.patiently(Publication::flush)? {
-                Ok(served) if served >= wanted => {}
-                Ok(served) => return Err(PublishError::Unserved { served, wanted }.into()),
+        if self.publication.written() > Position(0) {
+            let reminder = self.remind()?;
+            let flushed = self.patiently(Publication::flush)?;
+            drop(reminder);
+            match flushed {
+                Ok(_) if wanted == 0 => {}
+                Ok(served) => self.check_served(served)?,
                 Err(Error::Undelivered) => return Err(PublishError::Undelivered.into()),
                 Err(Error::DriverGone) => self.change_driver()?,
                 Err(error) => return Err(error.into()),
             }
         }
-        if self.incomplete { Err(Failure::Reported) } else { Ok(()) }
+        if self.receipts.has_broken() { Err(Failure::Reported) } else { Ok(()) }
+    }
+
+    /// Fails unless the wanted receivers have taken everything. A flush has counted `served`.
+    fn check_served(&mut self, served: usize) -> Result<(), PublishError> {
+        let wanted = self.audience.subscribers;
+        if served >= wanted {
+            self.await_receipts()
+        } else {
+            self.count_receipts()
+        }
+        if !self.receipts.is_pending() {
+            return Ok(());
+        }
+        let has_all =
+            |&count: &usize| self.publication.taken_by(count, false) >= self.publication.written();
+        Err(PublishError::Unserved { served: (1..wanted).take_while(has_all).count(), wanted })
     }
 
     /// How long a call may wait. A signal ends any wait, so only a stalled recording needs a clock.
@@ -262,7 +335,7 @@ impl Publisher {
             Some((stall, since))
                 if since.elapsed() >= STALL_LIMIT && !self.audience.keep_waiting =>
             {
-                Err(PublishError::Stalled { published: self.published, stall })
+                Err(PublishError::Stalled { published: self.published(), stall })
             }
             _ => self.check_signals(),
         }
@@ -283,7 +356,7 @@ impl Publisher {
     #[inline]
     pub fn check_signals(&self) -> Result<(), PublishError> {
         if signals::interrupted() {
-            return Err(PublishError::Interrupted { published: self.published });
+            return Err(PublishError::Interrupted { published: self.published() });
         }
         Ok(())
     }

@@ -7,6 +7,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
 use slab::Slab;
+use termline_log::Departures;
 
 use super::message::{CONTROL, CircuitId, RunId};
 use crate::protocol::{LogId, Peer, SocketId, Wire};
@@ -76,13 +77,14 @@ pub(super) enum News {
     /// A relay's log has grown or ended.
     Received(HopId),
     Ended(Part, Ending),
+    /// A subscriber wants what the source holds from before a destination's image.
+    HistoryWanted(SocketAddr),
 }
 
 /// Why there is no image.
 #[derive(Clone, Copy, Debug)]
 pub(in crate::protocol) enum Ending {
-    /// With the furthest position at which subscribers left, and how many did so there.
-    Parted((u64, u16)),
+    Parted(Departures),
     TimedOut,
     /// A subscriber wanted it, but no log could be made.
     Refused,
@@ -205,6 +207,10 @@ impl Hops {
     #[inline]
     pub fn on_received(&mut self, socket: SocketId) {
         self.news.extend(HopId::of(socket).map(News::Received));
+    }
+
+    pub fn on_history_wanted(&mut self, session: SocketAddr) {
+        self.news.push(News::HistoryWanted(session));
     }
 
     /// The image of what comes from `source` to `socket` has ended, or was not made.

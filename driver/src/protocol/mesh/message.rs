@@ -3,8 +3,12 @@
 //! Every datagram starts with 8 bytes: [`CONTROL`] before a [`Packet`], or else the circuit id of
 //! the hop that an Aeron frame follows for. New variants go at the ends of their enums.
 
+use std::io;
+
 use borsh::{BorshDeserialize, BorshSerialize};
-use termline_log::{LogKind, LogParams, Position, Sequence, SessionId, StreamId};
+use termline_log::{
+    Departures, LogKind, LogParams, Missed, Position, Sequence, SessionId, StreamId,
+};
 
 use crate::protocol::wire::Ids;
 use crate::topology::NodeId;
@@ -146,15 +150,6 @@ messages! {
         pub published: (u64, u64),
     }
 
-    /// Sent in answer to a bind, and again whenever there is more to say. Each says it all.
-    pub(super) struct Answer {
-        pub to: CircuitId,
-        /// What data is to be sent to. Without it the hop is closed, and any destination that has
-        /// no verdict is cut off.
-        pub id: Option<CircuitId>,
-        pub verdicts: Vec<Verdict>,
-    }
-
     /// Why a destination is not, or no longer, part of a circuit.
     #[derive(Copy)]
     pub(super) struct Verdict {
@@ -166,12 +161,76 @@ messages! {
 
     #[derive(Copy)]
     pub(super) enum Cause {
-        /// With the furthest position at which subscribers left, and how many did so there.
-        NoSubscriber { left: (u64, u16) },
+        NoSubscriber { left: Left },
         NoRoute,
         RelayFull,
         HopLimit,
         NoResources,
+    }
+}
+
+/// Sent in answer to a bind, and again whenever there is more to say. Each says it all.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Answer {
+    pub to: CircuitId,
+    /// What data is to be sent to. Without it the hop is closed, and any destination that has no
+    /// verdict is cut off.
+    pub id: Option<CircuitId>,
+    pub verdicts: Vec<Verdict>,
+}
+
+/// The subscribers that have left a destination. What they had missed follows the whole [`Answer`],
+/// where a node of the first release does not look.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Left(pub Departures);
+
+impl BorshSerialize for Left {
+    fn serialize<W: io::Write>(&self, writer: &mut W) -> io::Result<()> {
+        (self.0.position.0, self.0.receivers).serialize(writer)
+    }
+}
+
+impl BorshDeserialize for Left {
+    fn deserialize_reader<R: io::Read>(reader: &mut R) -> io::Result<Self> {
+        let (position, receivers) = BorshDeserialize::deserialize_reader(reader)?;
+        Ok(Self(Departures { position: Position(position), receivers, ..Departures::default() }))
+    }
+}
+
+/// How many subscribers of each verdict had missed something, then the positions of a [`Missed`].
+/// The verdicts share those, because a packet has no room for them 32 times.
+type MissedOnWire = (Vec<u16>, [u64; 3]);
+
+impl BorshSerialize for Answer {
+    fn serialize<W: io::Write>(&self, writer: &mut W) -> io::Result<()> {
+        (self.to, self.id, &self.verdicts).serialize(writer)?;
+        let each = self.verdicts.iter().map(|verdict| match verdict.cause {
+            Cause::NoSubscriber { left: Left(left) } => left.missed,
+            _ => Missed::default(),
+        });
+        let all = each.clone().fold(Missed::default(), Missed::and);
+        if all == Missed::default() {
+            return Ok(());
+        }
+        let positions = [all.before.0, all.lost_before.0, all.dropped_before.0];
+        let missed: MissedOnWire = (each.map(|missed| missed.receivers).collect(), positions);
+        missed.serialize(writer)
+    }
+}
+
+impl BorshDeserialize for Answer {
+    fn deserialize_reader<R: io::Read>(reader: &mut R) -> io::Result<Self> {
+        let (to, id, mut verdicts): (_, _, Vec<Verdict>) =
+            BorshDeserialize::deserialize_reader(reader)?;
+        // It is absent if nothing was missed, or if the neighbour is of the first release.
+        let (counts, positions) = MissedOnWire::deserialize_reader(reader).unwrap_or_default();
+        let [before, lost_before, dropped_before] = positions.map(Position);
+        for (verdict, receivers) in verdicts.iter_mut().zip(counts) {
+            if let Cause::NoSubscriber { left: Left(left) } = &mut verdict.cause {
+                left.missed = Missed { receivers, before, lost_before, dropped_before };
+            }
+        }
+        Ok(Self { to, id, verdicts })
     }
 }
 

@@ -54,6 +54,8 @@ impl Receivers {
             let image = &mut self.images[index];
             if image.origin.is_like(&origin) && image.link.source == from.address {
                 image.origin = origin;
+                let offer = offer_for(setup, image.link, &image.config);
+                image.answer_for_history(offer.and_then(|offer| offer.earliest), cx);
                 // The sender has not heard from this image, or has forgotten it.
                 match setup.hello {
                     Some(hello) => {
@@ -66,7 +68,7 @@ impl Receivers {
             if cx.now < image.heard_at + TAKEOVER || link.is_none() {
                 return cx.count(Counter::Stranger);
             }
-            self.retire(index, Some(EndReason::TimedOut), cx);
+            self.end(key, EndReason::TimedOut, cx);
         }
         if let Some(link) = link.filter(|_| !self.pending.contains_key(&key)) {
             self.consider(setup, link, origin, cx);
@@ -145,12 +147,12 @@ impl Receivers {
             image.proven = true;
             cx.events.push(Event::Proven(log));
         }
-        if let Some(Report { ack, serial, joined, .. }) = resumes {
+        if let Some(Report { ack, serial, joined, missed, .. }) = resumes {
             let report = &mut image.reporter.report;
             (report.ack.image, report.serial) = (ack.image, serial);
             // Only if nothing is missing in between does the sender go on counting from the start.
             if report.joined <= ack.received {
-                report.joined = joined;
+                (report.joined, image.inherited) = (joined, missed);
                 if !earlier.is_empty() && origin.node.is_some() {
                     (report.ack.consumed, image.earlier) = (ack.consumed, earlier);
                 }
@@ -169,7 +171,7 @@ impl Receivers {
         cx.count(Counter::SetupsRefused);
         let pending = self.pending.remove(&key);
         if let Some(Pending { link, .. }) = &pending {
-            let ending = if wanted { Ending::Refused } else { Ending::Parted((0, 0)) };
+            let ending = if wanted { Ending::Refused } else { Ending::Parted(Default::default()) };
             cx.hops.on_ended(key.socket, link.source, ending);
         }
         // A circuit's source backs off by itself, and silence would hold up its other destinations.
@@ -215,6 +217,7 @@ fn offer_for(setup: &Setup, link: Link, config: &ImageConfig) -> Option<Offer> {
         params,
         earliest,
         reached,
+        repeats_before: Sequence(0),
         resumed: false,
         run,
     })

@@ -3,15 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use termline_log::{EndReason, ImageWriter, Log, LogParams, Position, TERM_COUNT};
+use termline_log::{EndReason, ImageWriter, Log, LogParams, Missed, Position, TERM_COUNT};
 
 use super::gaps::{Arrival, Gaps};
+use super::history::History;
 use super::repair::Patience;
 use super::status::Reporter;
 use super::{Link, Origin};
 use crate::counters::{Counter, Gauges};
 use crate::protocol::rtt::RoundTrip;
-use crate::protocol::wire::{Data, Echo, Gone, Heartbeat, Probe, Rttm};
+use crate::protocol::wire::{Data, Echo, Frame, Gone, Heartbeat, Probe, Rttm};
 use crate::protocol::{Context, Event, ImageConfig, LogId, Standing, Time};
 
 /// How long a sender that has sent nothing but SETUPs may be silent, having been answered several times.
@@ -51,6 +52,9 @@ pub(super) struct Image {
     pub beyond: Option<Standing>,
     /// Images of the session that timed out before this one, until their subscribers have read them.
     pub earlier: Vec<Log>,
+    /// What those subscribers had missed, until all of them have begun to read this image.
+    pub inherited: Option<Missed>,
+    pub history: History,
     /// A position far ahead, to be believed when a second datagram bears it out.
     rumour: u64,
     bytes_received: u64,
@@ -97,6 +101,8 @@ impl Image {
             end: None,
             beyond: None,
             earlier: Vec::new(),
+            inherited: None,
+            history: History::default(),
             rumour: 0,
             bytes_received: 0,
         }
@@ -110,9 +116,20 @@ impl Image {
         self.config.group.unwrap_or(self.origin.group)
     }
 
+    /// Takes in a frame of its session.
+    #[inline]
+    pub fn on_frame(&mut self, frame: &Frame, cx: &mut Context) {
+        match frame {
+            Frame::Data(data) => self.on_data(data, cx),
+            Frame::Heartbeat(heartbeat) => self.on_heartbeat(heartbeat, cx),
+            Frame::Rttm(rttm) => self.on_rttm(rttm, cx),
+            _ => {}
+        }
+    }
+
     /// Takes in a datagram. Subscribers get it at the next [`Image::service`].
     #[inline]
-    pub fn on_data(&mut self, data: &Data, cx: &mut Context) {
+    fn on_data(&mut self, data: &Data, cx: &mut Context) {
         let start = data.place.position(&self.params).filter(|_| {
             data.frames.len() <= self.origin.mtu
                 && data.place.offset as usize + data.span <= self.params.term_length
@@ -137,7 +154,7 @@ impl Image {
         self.writer.insert(Position(start), data.frames);
     }
 
-    pub fn on_heartbeat(&mut self, heartbeat: &Heartbeat, cx: &mut Context) {
+    fn on_heartbeat(&mut self, heartbeat: &Heartbeat, cx: &mut Context) {
         let Some(position) = heartbeat.place.position(&self.params) else {
             return cx.count(Counter::Invalid);
         };
@@ -182,7 +199,7 @@ impl Image {
         }
     }
 
-    pub fn on_rttm(&mut self, rttm: &Rttm, cx: &mut Context) {
+    fn on_rttm(&mut self, rttm: &Rttm, cx: &mut Context) {
         match rttm.probe.filter(|_| self.origin.node.is_some()) {
             _ if ![0, self.link.receiver].contains(&rttm.receiver) => {}
             Some(probe) if probe.run != self.origin.run => cx.count(Counter::Stranger),
@@ -239,6 +256,7 @@ impl Image {
             cx.count(Counter::SendersTimedOut);
             return Some(EndReason::TimedOut);
         }
+        self.pursue_history(cx);
         self.report_if_due(cx);
         self.ask_for_gaps(cx);
         None
@@ -271,6 +289,6 @@ impl Image {
 
     /// When [`Image::service`] is next needed, unless something happens first.
     pub fn deadline(&self, grace: Time) -> Time {
-        self.expiry(grace).min(self.report_due()).min(self.gaps.due())
+        self.expiry(grace).min(self.report_due()).min(self.gaps.due()).min(self.history.due())
     }
 }

@@ -4,6 +4,7 @@ mod admission;
 mod crowding;
 mod endpoint;
 mod gaps;
+mod history;
 mod image;
 mod relayed;
 mod repair;
@@ -159,26 +160,25 @@ impl Receivers {
         from: Peer,
         cx: &mut Context,
     ) -> Option<Ack> {
-        let key = |ids| Key { socket, ids };
-        match frame {
-            Frame::Data(data) => {
-                if let Some(image) = self.image_for(key(data.ids), from, false, cx) {
-                    image.on_data(data, cx);
-                }
-                return data.ack;
+        let (ids, ending, ack) = match frame {
+            Frame::Data(data) => (data.ids, false, data.ack),
+            Frame::Heartbeat(beat) => (beat.ids, beat.end, None),
+            Frame::Rttm(rttm) => (rttm.ids, rttm.probe.is_none_or(|it| it.end.is_some()), None),
+            Frame::Setup(setup) => {
+                self.on_setup(socket, setup, from, cx);
+                return None;
             }
-            Frame::Heartbeat(beat) => {
-                self.image_for(key(beat.ids), from, beat.end, cx)?.on_heartbeat(beat, cx);
-            }
-            Frame::Rttm(rttm) => {
-                let ending = rttm.probe.is_none_or(|probe| probe.end.is_some());
-                self.image_for(key(rttm.ids), from, ending, cx)?.on_rttm(rttm, cx);
-            }
-            Frame::Setup(setup) => self.on_setup(socket, setup, from, cx),
             // It is well formed, but meant for a sender.
-            _ => {}
+            _ => return None,
+        };
+        if let Some(image) = self.image_for(Key { socket, ids }, from, ending, cx) {
+            image.on_frame(frame, cx);
+            if let Some(second) = image.history.second() {
+                self.images[second].on_frame(frame, cx);
+                self.touch(second);
+            }
         }
-        None
+        ack
     }
 
     /// A subscriber has moved, come or gone.
@@ -198,7 +198,8 @@ impl Receivers {
         ending: bool,
         cx: &mut Context,
     ) -> Option<&mut Image> {
-        if self.images.get(self.last).is_none_or(|image| image.link.key != key) {
+        if self.images.get(self.last).is_none_or(|it| it.link.key != key || it.history.is_second())
+        {
             let Some(&index) = self.by_key.get(&key) else {
                 if !self.pending.contains_key(&key) {
                     self.endpoints.get_mut(&key.socket)?.on_orphan(key.ids, from, ending, cx);
@@ -247,6 +248,7 @@ impl Receivers {
         }
         self.timers.set(index, image.deadline(cx.grace));
         self.seek_ride(index);
+        self.report_to_first(index);
     }
 
     /// Publishes what has come for the images that are in line for service.
@@ -261,7 +263,8 @@ impl Receivers {
     #[inline]
     fn seek_ride(&mut self, index: usize) {
         let image = &self.images[index];
-        if image.origin.node.is_some() && image.has_news() && !self.riders.contains(&index) {
+        let reports = image.origin.node.is_some() && !image.history.is_second();
+        if reports && image.has_news() && !self.riders.contains(&index) {
             if self.riders.len() == MAX_RIDERS {
                 self.riders.remove(0);
             }
@@ -292,6 +295,11 @@ impl Receivers {
     fn retire(&mut self, index: usize, reason: Option<EndReason>, cx: &mut Context) {
         let mut image = self.take(index);
         let (log, link, origin) = (image.id, image.link, image.origin);
+        image.answer_for_history(None, cx);
+        if self.leave_to_other_image(&mut image) {
+            image.log().end(reason.unwrap_or(EndReason::Closed));
+            return cx.events.push(Event::Released(log));
+        }
         let status = image.last_word(cx.now);
         let ending = match reason {
             Some(EndReason::TimedOut) => Ending::TimedOut,

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use termline_log::{EndReason, ImageWriter};
+use termline_log::{Departures, EndReason, ImageWriter};
 
 use super::endpoint::Fate;
 use super::image::Image;
@@ -17,9 +17,12 @@ pub(in crate::protocol) enum Welcome {
     /// It has an image.
     Open,
     /// With whether a subscriber wants what came before it.
-    Wanted { history: bool },
-    /// With the furthest position at which subscribers left it, and how many did so there.
-    Unwanted { left: (u64, u16) },
+    Wanted {
+        history: bool,
+    },
+    Unwanted {
+        left: Departures,
+    },
 }
 
 impl Receivers {
@@ -35,15 +38,16 @@ impl Receivers {
                 Welcome::Unwanted { left: status.departures() }
             }
             (Some(Fate::TimedOut { .. }), Some(config)) if !config.rejoin => {
-                Welcome::Unwanted { left: (0, 0) }
+                Welcome::Unwanted { left: Departures::default() }
             }
             (_, Some(config)) => Welcome::Wanted { history: config.history },
-            (_, None) => Welcome::Unwanted { left: (0, 0) },
+            (_, None) => Welcome::Unwanted { left: Departures::default() },
         }
     }
 
     pub fn end(&mut self, key: Key, reason: EndReason, cx: &mut Context) {
-        if let Some(&index) = self.by_key.get(&key) {
+        // A session may have two images.
+        while let Some(&index) = self.by_key.get(&key) {
             self.retire(index, Some(reason), cx);
         }
     }

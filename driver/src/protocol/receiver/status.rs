@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use termline_log::{Log, Position};
+use termline_log::{Departures, Log, Missed, Position};
 
 use super::image::Image;
 use crate::counters::Gauge;
@@ -65,9 +65,22 @@ impl Reporter {
 
 impl Status {
     /// Where the subscribers of an image that has ended had come to, and how many they were.
-    pub(super) fn departures(&self) -> (u64, u16) {
-        let both = |it: Report| Standing::furthest(it.left, (it.ack.consumed, it.subscribers));
-        self.report.map_or((0, 0), both)
+    pub(super) fn departures(&self) -> Departures {
+        self.report.map(|report| report.departures()).unwrap_or_default()
+    }
+}
+
+impl Report {
+    /// The departures that there would be if all subscribers left now.
+    pub(super) fn departures(&self) -> Departures {
+        let Standing { consumed, subscribers: receivers, missed, left, .. } = self.standing();
+        left.and(Departures { position: Position(consumed), receivers, missed })
+    }
+
+    pub(super) fn standing(&self) -> Standing {
+        let &Self { ack, joined, subscribers, missed, left, stall, .. } = self;
+        let missed = missed.unwrap_or_default();
+        Standing { consumed: ack.consumed, joined, subscribers, missed, left, stall }
     }
 }
 
@@ -80,20 +93,18 @@ impl Image {
     /// Looks at the subscribers and opens terms to match. Returns whether their number or health
     /// changed.
     fn survey(&mut self) -> bool {
+        let floor = self.log().floor();
+        let changed = self.survey_once();
+        // Opening a term may have overtaken a droppable subscriber.
+        (self.log().floor() != floor && self.survey_once()) || changed
+    }
+
+    fn survey_once(&mut self) -> bool {
         let tail = self.writer.tail().0;
         // A subscriber leaves this image before the earlier ones, so they are looked at first.
         let behind = self.earlier.iter().filter_map(unread_from).min();
-        let Standing { mut consumed, joined, subscribers, mut left, stall } =
-            self.beyond.unwrap_or_else(|| {
-                let readers = self.log().survey();
-                Standing {
-                    consumed: readers.slowest.map_or(tail, |slowest| slowest.0),
-                    joined: self.reporter.report.joined,
-                    subscribers: readers.present,
-                    left: (readers.left_at.0, readers.left),
-                    stall: self.log().stall(),
-                }
-            });
+        let Standing { mut consumed, joined, subscribers, missed, mut left, stall } =
+            self.beyond.unwrap_or_else(|| self.own_standing());
         let report = &mut self.reporter.report;
         let abandoned = |log: &Log| subscribers == 0 && log.read_to() < Some(log.tail().0);
         if behind.is_some() || self.earlier.iter().any(abandoned) {
@@ -110,12 +121,30 @@ impl Image {
         }
         let wanted = (ack.consumed + self.window).max(self.params.start_position.0);
         self.limit = self.writer.open_to(Position(wanted)).0;
-        (ack.ids, ack.received, ack.edge) = (self.link.key.ids, tail, wanted.min(self.limit));
+        (ack.ids, ack.edge) = (self.link.key.ids, wanted.min(self.limit));
+        ack.received = tail.max(ack.consumed);
 
+        let lacking = report.missed.replace(missed).unwrap_or_default().receivers;
         let counted = (subscribers, left);
-        let changed = counted != (report.subscribers, report.left);
+        let changed = counted != (report.subscribers, report.left) || lacking != missed.receivers;
         (report.subscribers, report.left) = counted;
         std::mem::replace(&mut report.stall, stall) != stall || changed
+    }
+
+    /// How the session's subscribers on this host stand.
+    fn own_standing(&mut self) -> Standing {
+        let Report { ack, joined, .. } = self.reporter.report;
+        let readers = self.log().survey_after(Position(ack.consumed));
+        self.inherited.take_if(|_| !readers.starting);
+        let own = Standing {
+            consumed: readers.slowest.unwrap_or(self.writer.tail()).0,
+            joined,
+            subscribers: readers.present,
+            missed: self.inherited.unwrap_or(readers.missed),
+            left: readers.left,
+            stall: self.log().stall(),
+        };
+        self.history.add_second_image(own, ack.consumed)
     }
 
     pub fn report_if_due(&mut self, cx: &mut Context) {
@@ -133,7 +162,9 @@ impl Image {
                 || cx.now >= self.report_due()
             {
                 let status = self.status(false, cx.now);
-                self.link.send(&status.encode(), cx);
+                if !self.history.is_second() {
+                    self.link.send(&status.encode(), cx);
+                }
             }
             let next = self.reporter.told.consumed + step;
             let next = self.reporter.awaited.map_or(next, |awaited| awaited.min(next));
@@ -192,7 +223,11 @@ impl Image {
     /// Progress that the sender has not heard of, to ride on data going its way.
     pub fn take_ack(&mut self) -> Option<Ack> {
         self.reporter.owed |= self.survey();
-        let ack = self.reporter.report.ack;
+        let Report { ack, missed, .. } = self.reporter.report;
+        // An ack does not say who has missed something, so it would pass for everyone's.
+        if missed.is_some_and(|missed| missed != Missed::default()) {
+            return None;
+        }
         (std::mem::replace(&mut self.reporter.told, ack) != ack).then_some(ack)
     }
 

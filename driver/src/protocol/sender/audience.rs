@@ -23,6 +23,7 @@ struct Former {
     identity: Identity,
     slot: Option<ReaderSlot>,
     consumed: u64,
+    intact_from: u64,
     /// Whether it may come back, having only been silent.
     welcome: bool,
     /// When another took its place. A late datagram can do that, so this is not final.
@@ -142,8 +143,23 @@ impl Audience {
         }
         let seat = || early.or_else(|| log.add_remote(Position(joined), 0).ok());
         let slot = if self.seated { Some(seat()?) } else { None };
-        self.remotes.push(Remote::new(status, from, slot, self.mtu, now));
+        let mut remote = Remote::new(status, from, slot, self.mtu, now);
+        if self.seated {
+            let start = status.report.map_or(ack.consumed, |report| report.joined);
+            remote.intact_from = self.intact_from(who, start, log);
+        }
+        self.remotes.push(remote);
         Some(self.remotes.len() - 1)
+    }
+
+    /// From where a receiver that does not say what it missed has everything, if its image begins
+    /// at `start`. One that follows on from an earlier image is taken to have what that had.
+    fn intact_from(&self, who: Identity, start: u64, log: &Log) -> u64 {
+        // A Termline receiver that restarts has another id, and may resume a recording.
+        let related = |former: &&Former| who.1.is_some() || former.identity == who;
+        let earlier = self.former.iter().filter(related).filter(|it| start <= it.consumed);
+        let own = if start <= log.params().start_position.0 { 0 } else { start };
+        earlier.map(|former| former.intact_from).fold(own, u64::min)
     }
 
     /// Starts waiting for a receiver, if it has the right tag and would not hold the others up for
@@ -157,10 +173,11 @@ impl Audience {
     }
 
     pub fn remove(&mut self, index: usize, welcome: bool, log: &Log) {
-        let Remote { identity, consumed, slot, .. } = self.remotes.remove(index);
+        let Remote { identity, consumed, intact_from, slot, .. } = self.remotes.remove(index);
         slot.inspect(|&slot| log.remove_remote(slot));
         self.former.retain(|former| former.identity != identity);
-        self.former.push_front(Former { identity, slot, consumed, welcome, replaced_at: None });
+        let former = Former { identity, slot, consumed, intact_from, welcome, replaced_at: None };
+        self.former.push_front(former);
         self.former.truncate(MAX_REMOTES);
     }
 
@@ -222,9 +239,9 @@ impl Audience {
         log.set_foreign_lag(foreign.map(|remote| remote.window as usize / 4).max());
         for remote in &self.remotes {
             let subscribers = if complete { remote.subscribers } else { 0 };
-            remote
-                .slot
-                .inspect(|&slot| log.update_remote(slot, Position(remote.consumed), subscribers));
+            if let Some(slot) = remote.slot {
+                log.update_remote(slot, Position(remote.consumed), subscribers, remote.missed());
+            }
         }
         self.refresh_rate();
     }

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use termline_log::{Position, TERM_COUNT};
+use termline_log::{Departures, Position, TERM_COUNT};
 
 use super::{Lane, Sender};
 use crate::counters::{Counter, Gauge};
@@ -60,10 +60,12 @@ impl Sender {
             Some(report) if report.serial <= remote.serial => return self.audience_changed(),
             Some(report) => {
                 (remote.serial, remote.subscribers) = (report.serial, report.subscribers);
-                remote.joined = report.joined;
+                (remote.joined, remote.missed) = (report.joined, report.missed);
+                remote.refetches = report.refetches;
                 // Subscribers at the end of a circuit can be ahead of a hop that is new.
                 let furthest = if remote.slot.is_some() { self.tap.scanned().0 } else { u64::MAX };
-                remote.note((report.left.0.min(furthest), report.left.1), report.stall, log);
+                let position = report.left.position.min(Position(furthest));
+                remote.note(Departures { position, ..report.left }, report.stall, log);
                 let unicast = matches!(self.config.destinations, Destinations::Unicast(_));
                 if unicast {
                     lane.on_buffer(report.buffer.into());
@@ -90,7 +92,7 @@ impl Sender {
         }
 
         if let Some(slot) = remote.slot.filter(|_| status.finished) {
-            log.update_remote(slot, Position(remote.consumed), remote.subscribers);
+            log.update_remote(slot, Position(remote.consumed), remote.subscribers, remote.missed());
             // Aeron's id is the same for its next image.
             self.audience.remove(index, status.report.is_none(), log);
             self.timing.seek_receiver(cx.now);
@@ -148,8 +150,13 @@ impl Sender {
                 // The destination has an image from a circuit that the source never counted it in.
                 Some(range) if range.start < before_hop => gone = true,
                 // Overtaken by the news that it has arrived.
-                Some(range) if range.end <= remote.received && !group => {}
-                Some(range) if range.start < oldest => gone = true,
+                Some(range) if range.end <= remote.received && !group && !remote.refetches => {}
+                Some(range) if range.start < oldest => {
+                    if range.end > remote.received && remote.slot.is_some() {
+                        remote.intact_from = remote.intact_from.max(oldest);
+                    }
+                    gone = true;
+                }
                 Some(range) => {
                     let wanted = range.start..range.end.min(position);
                     remote.bytes_naked += self.resends.request(wanted, cx.now, holdoff);

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use termline_log::{Log, ReaderSlot, Stall, StallNotice};
+use termline_log::{Departures, Log, Missed, Position, ReaderSlot, Stall, StallNotice};
 
 use super::congestion::{Congestion, Feedback};
 use crate::protocol::rtt::RoundTrip;
@@ -25,6 +25,12 @@ pub(super) struct Remote {
     /// Stands for it in the log, where publishers count and await it. A hop of a circuit has none.
     pub slot: Option<ReaderSlot>,
     pub subscribers: u16,
+    /// What those have missed, if the receiver says.
+    pub missed: Option<Missed>,
+    /// If it does not: where the sender last saw it miss something, or 0.
+    pub intact_from: u64,
+    /// Whether it may ask again for what it has reported as received.
+    pub refetches: bool,
     /// Whether it counts for `min` and `tagged` flow control.
     pub tracked: bool,
     pub consumed: u64,
@@ -46,7 +52,7 @@ pub(super) struct Remote {
     stall: Option<Stall>,
     notice: Option<StallNotice>,
     /// The departures that it has told of.
-    left: (u64, u16),
+    left: Departures,
     last_echo: u64,
 }
 
@@ -65,6 +71,9 @@ impl Remote {
             node: status.report.map(|report| report.node),
             slot,
             subscribers: 0,
+            missed: None,
+            intact_from: 0,
+            refetches: false,
             tracked: false,
             consumed: 0,
             joined: 0,
@@ -78,7 +87,7 @@ impl Remote {
             serial: 0,
             stall: None,
             notice: None,
-            left: (0, 0),
+            left: Departures::default(),
             last_echo: 0,
         }
     }
@@ -96,7 +105,10 @@ impl Remote {
 
     /// Takes in who has left the receiver and whether a recording there is stalled, and passes that
     /// on to the log's publishers.
-    pub fn note(&mut self, left: (u64, u16), stall: Option<Stall>, log: &Log) {
+    pub fn note(&mut self, mut left: Departures, stall: Option<Stall>, log: &Log) {
+        if self.missed.is_none() {
+            left.missed = Missed::before(Position(self.intact_from), left.receivers);
+        }
         let changed = std::mem::replace(&mut self.stall, stall) != stall;
         if self.slot.is_none() {
             self.left = left;
@@ -111,7 +123,13 @@ impl Remote {
     #[inline]
     pub fn standing(&self) -> Standing {
         let &Self { consumed, joined, subscribers, left, stall, .. } = self;
-        Standing { consumed, joined, subscribers, left, stall }
+        Standing { consumed, joined, subscribers, missed: self.missed(), left, stall }
+    }
+
+    /// What its subscribers have missed, as far as that is known.
+    #[inline]
+    pub fn missed(&self) -> Missed {
+        self.missed.unwrap_or_else(|| Missed::before(Position(self.intact_from), self.subscribers))
     }
 
     /// Takes in the answer to a frame sent at `sent_at`. `totals` are the bytes sent and received

@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use termline_log::frame::Head;
-use termline_log::{EndReason, Stall};
+use termline_log::{Departures, EndReason, Missed, Position, Stall};
 
 use super::{Cursor, Ids, Packet};
 use crate::protocol::time::nanos;
@@ -202,8 +202,11 @@ pub(crate) struct Report {
     /// Where the image began.
     pub joined: u64,
     pub subscribers: u16,
-    /// The furthest position at which subscribers have left, and how many did so there.
-    pub left: (u64, u16),
+    /// What those have missed. A receiver of the first release does not say.
+    pub missed: Option<Missed>,
+    pub left: Departures,
+    /// Whether it may ask again for what it has reported as received, for a second image.
+    pub refetches: bool,
     pub echo: Option<Echo>,
     /// As in the [`Hello`] that the image was made for.
     pub run: u64,
@@ -217,6 +220,9 @@ impl Report {
     const ECHO: u32 = 1;
     const DISK_FULL: u32 = 2;
     const DISK_FAILED: u32 = 4;
+    const TRACKS_MISSED: u32 = 8;
+    const MISSED: u32 = 16;
+    const REFETCHES: u32 = 32;
 
     pub(super) fn parse(mut cursor: Cursor) -> Option<Self> {
         let flags = open(&mut cursor)?;
@@ -230,12 +236,29 @@ impl Report {
             bytes_received: cursor.u64()?,
             lane: cursor.u64()?,
         };
-        let (subscribers, left) = (counts as u16, (left_at, (counts >> 16) as u16));
         let echo = (flags & Self::ECHO != 0).then_some(echo);
         let full = (flags & Self::DISK_FULL != 0).then_some(Stall::DiskFull);
         let stall = (flags & Self::DISK_FAILED != 0).then_some(Stall::DiskFailed).or(full);
         let (run, buffer) = (cursor.u64()?, cursor.u32()?);
-        Some(Self { ack, node, serial, joined, subscribers, left, echo, run, stall, buffer })
+        let [missed, left_missed] = match flags & Self::MISSED {
+            0 => [Missed::default(); 2],
+            _ => [parse_missed(&mut cursor)?, parse_missed(&mut cursor)?],
+        };
+        let (position, receivers) = (Position(left_at), (counts >> 16) as u16);
+        Some(Self {
+            ack,
+            node,
+            serial,
+            joined,
+            subscribers: counts as u16,
+            missed: (flags & Self::TRACKS_MISSED != 0).then_some(missed),
+            left: Departures { position, receivers, missed: left_missed },
+            refetches: flags & Self::REFETCHES != 0,
+            echo,
+            run,
+            stall,
+            buffer,
+        })
     }
 
     pub(super) fn encode(&self, packet: &mut Packet) {
@@ -245,12 +268,30 @@ impl Report {
             Some(Stall::DiskFull) => Self::DISK_FULL,
             Some(_) => Self::DISK_FAILED,
         };
-        self.ack
-            .encode_fields(begin(packet, (u32::from(self.echo.is_some()) * Self::ECHO) | stall));
-        packet.u64(self.node).u64(self.serial).u64(self.joined).u64(self.left.0);
-        packet.u32(u32::from(self.subscribers) | u32::from(self.left.1) << 16);
+        let missed = [self.missed.unwrap_or_default(), self.left.missed];
+        let any_missed = missed != [Missed::default(); 2];
+        let flags = (u32::from(self.echo.is_some()) * Self::ECHO)
+            | (u32::from(self.missed.is_some()) * Self::TRACKS_MISSED)
+            | (u32::from(any_missed) * Self::MISSED)
+            | (u32::from(self.refetches) * Self::REFETCHES);
+        self.ack.encode_fields(begin(packet, flags | stall));
+        packet.u64(self.node).u64(self.serial).u64(self.joined).u64(self.left.position.0);
+        packet.u32(u32::from(self.subscribers) | u32::from(self.left.receivers) << 16);
         packet.u64(echo.timestamp).u64(nanos(echo.held));
         packet.u64(echo.bytes_sent).u64(echo.bytes_received).u64(echo.lane);
         packet.u64(self.run).u32(self.buffer);
+        for missed in missed.into_iter().filter(|_| any_missed) {
+            packet.u32(missed.receivers.into()).u64(missed.before.0);
+            packet.u64(missed.lost_before.0).u64(missed.dropped_before.0);
+        }
     }
+}
+
+fn parse_missed(cursor: &mut Cursor) -> Option<Missed> {
+    Some(Missed {
+        receivers: cursor.u32()?.try_into().ok()?,
+        before: Position(cursor.u64()?),
+        lost_before: Position(cursor.u64()?),
+        dropped_before: Position(cursor.u64()?),
+    })
 }

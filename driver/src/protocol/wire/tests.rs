@@ -3,6 +3,8 @@ use std::time::Duration;
 use proptest::prelude::*;
 use termline_log::{EndReason, LogKind};
 
+use termline_log::{Departures, Missed, Position};
+
 use super::*;
 
 const IDS: Ids = Ids { stream: StreamId(7), session: SessionId(-2) };
@@ -71,7 +73,13 @@ fn extensions_come_back_and_leave_the_stated_length_alone() {
         serial: 10,
         joined: 11,
         subscribers: 12,
-        left: (13, 14),
+        missed: Some(Missed { lost_before: Position(17), ..Missed::before(Position(18), 3) }),
+        left: Departures {
+            position: Position(13),
+            receivers: 14,
+            missed: Missed { dropped_before: Position(19), ..Missed::default() },
+        },
+        refetches: true,
         echo: Some(echo),
         run: 15,
         buffer: 16,

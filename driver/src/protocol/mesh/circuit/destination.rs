@@ -8,7 +8,7 @@ use termline_log::{EndReason, Position, Sequence, SessionId, StreamId};
 use super::{BIND_TIMEOUT, Env};
 use crate::counters::Counter;
 use crate::protocol::mesh::hops::{Ending, HopId, Part, address_of};
-use crate::protocol::mesh::message::{Answer, Bind, Body, Cause, Content, Plan, RunId};
+use crate::protocol::mesh::message::{Answer, Bind, Body, Cause, Content, Left, Plan, RunId};
 use crate::protocol::mesh::network::Way;
 use crate::protocol::receiver::Welcome;
 use crate::protocol::wire::{Ids, Setup};
@@ -86,19 +86,28 @@ impl Destination {
             && offer.source == source
         {
             offer.reached = offer.reached.max((Position(position), Sequence(sequence)));
+            if self.plan.generation > 1 {
+                offer.repeats_before = Sequence(sequence);
+            }
         }
+    }
+
+    /// Asks the source for a circuit that starts at the oldest message which it holds.
+    pub fn ask_for_history(&self, env: &mut Env) {
+        let listening = Body::Listening { run: self.plan.run, history: true };
+        env.network.send(Way::Routed, self.plan.origin, listening, env.cx);
     }
 
     /// Closes the hop unless someone wants the session.
     fn is_wanted(&mut self, env: &mut Env) -> bool {
         let Welcome::Unwanted { left } = self.welcome(env) else { return true };
-        self.close(Some(Cause::NoSubscriber { left }), env);
+        self.close(Some(Cause::NoSubscriber { left: Left(left) }), env);
         false
     }
 
     pub fn on_ended(&mut self, ending: Ending, env: &mut Env) {
         let cause = match ending {
-            Ending::Parted(left) => Some(Cause::NoSubscriber { left }),
+            Ending::Parted(left) => Some(Cause::NoSubscriber { left: Left(left) }),
             Ending::Refused => Some(Cause::NoResources),
             Ending::TimedOut => None,
         };

@@ -1,6 +1,6 @@
 //! What a source tells its log's publishers of the subscribers at all destinations together.
 
-use termline_log::{Log, Position, ReaderSlot, StallNotice};
+use termline_log::{Departures, Log, Position, ReaderSlot, StallNotice};
 
 use crate::protocol::Standing;
 
@@ -11,16 +11,17 @@ pub(super) struct Ledger {
     /// Where their oldest image began.
     joined: u64,
     /// The departures that the log has been told of.
-    left: (u64, u16),
+    left: Departures,
     stall: Option<StallNotice>,
 }
 
 impl Ledger {
     pub fn new(log: Log) -> Self {
-        Self { log, slot: None, joined: 0, left: (0, 0), stall: None }
+        Self { log, slot: None, joined: 0, left: Departures::default(), stall: None }
     }
 
-    pub fn show(&mut self, Standing { consumed, joined, subscribers, left, stall }: Standing) {
+    pub fn show(&mut self, standing: Standing) {
+        let Standing { consumed, joined, subscribers, missed, left, stall } = standing;
         // Those who have left count before they stop being waited for, or a flush finds nobody.
         Standing::note_departures(&mut self.left, left, &self.log);
         // Successors get a slot of their own, so that the log sees whether anything fell in between.
@@ -31,7 +32,9 @@ impl Ledger {
                 self.log.remove_remote(former);
             }
         }
-        self.slot.inspect(|&slot| self.log.update_remote(slot, Position(consumed), subscribers));
+        if let Some(slot) = self.slot {
+            self.log.update_remote(slot, Position(consumed), subscribers, missed);
+        }
         self.slot.take_if(|_| subscribers == 0).inspect(|&slot| self.log.remove_remote(slot));
         if stall != self.stall.as_ref().map(StallNotice::stall) {
             self.stall = stall.map(|stall| self.log.post_stall(stall));

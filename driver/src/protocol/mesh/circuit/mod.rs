@@ -331,6 +331,9 @@ impl Circuits {
                 }
                 News::Ended(Part::Relay(hop), _) => self.cut(hop, true, env),
                 News::Ended(Part::Source(_), _) => {}
+                News::HistoryWanted(session) => {
+                    self.destinations.get(&session).inspect(|it| it.ask_for_history(env));
+                }
             }
         }
     }

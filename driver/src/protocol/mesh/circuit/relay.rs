@@ -11,8 +11,8 @@ use termline_log::{ImageWriter, Log, Position, Tap};
 use super::Env;
 use super::tree::Tree;
 use crate::protocol::mesh::hops::{HopId, Part};
-use crate::protocol::mesh::message::{Bind, Cause};
-use crate::protocol::{Key, Standing, Time};
+use crate::protocol::mesh::message::{Bind, Cause, Left};
+use crate::protocol::{Key, Time};
 use crate::stats::CircuitStats;
 use crate::topology::NodeId;
 
@@ -61,8 +61,8 @@ impl Relay {
         }
         let Some(mut standing) = tree.standing() else { return Some(tree.deadline()) };
         for verdict in tree.verdicts.iter().filter(|it| !tree.speaks_for(it.destination)) {
-            if let Cause::NoSubscriber { left } = verdict.cause {
-                standing.left = Standing::furthest(standing.left, left);
+            if let Cause::NoSubscriber { left: Left(left) } = verdict.cause {
+                standing.left = standing.left.and(left);
             }
         }
         tree.keeper.release_to(Position(standing.consumed));

@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use termline_client::Reach;
 use termline_log::frame::LINE;
-use termline_log::{EndReason, Position, Tap};
+use termline_log::{Departures, EndReason, Position, Tap};
 
 use super::Env;
 use super::ledger::Ledger;
 use super::tree::Tree;
 use crate::counters::{Counter, Gauges};
 use crate::protocol::mesh::hops::Part;
-use crate::protocol::mesh::message::{Body, Cause, Plan, RunId};
+use crate::protocol::mesh::message::{Body, Cause, Left, Plan, RunId};
 use crate::protocol::mesh::network::Way;
 use crate::protocol::{Event, LogId, Standing, Time};
 use crate::stats::{CircuitStats, DestinationStats};
@@ -53,7 +53,7 @@ struct Target {
     /// What publishers are told, and the node that says so.
     reach: (Reach, NodeId),
     /// Where its subscribers had come to when the last one left.
-    left: (u64, u16),
+    left: Departures,
 }
 
 pub(super) struct Source {
@@ -65,6 +65,8 @@ pub(super) struct Source {
     resume: u64,
     /// Whether a destination has asked for what the log still holds.
     history: bool,
+    /// Whether one that is part of the tree has asked for that, which takes a new tree.
+    rewind: bool,
     unattended: bool,
     timeout: Duration,
     /// When the next tree may be built, and the wait after that.
@@ -91,14 +93,15 @@ impl Source {
             sequence: 0,
             published: (0, 0),
         };
-        let target =
-            |node| Target { node, stage: Stage::Wanted, reach: (Reach::Binding, me), left: (0, 0) };
+        let (reach, left) = ((Reach::Binding, me), Departures::default());
+        let target = |node| Target { node, stage: Stage::Wanted, reach, left };
         Self {
             log,
             targets: config.destinations.into_iter().map(target).collect(),
             ledger: Ledger::new(tap.log().clone()),
             resume: tap.scanned().0,
             history: false,
+            rewind: false,
             unattended: config.unattended,
             timeout: config.timeout,
             rebuild: (Time(0), REBUILD.0),
@@ -113,9 +116,13 @@ impl Source {
     }
 
     pub fn on_listening(&mut self, node: NodeId, history: bool) {
-        let absent = |it: &&mut Target| it.node == node && matches!(it.stage, Stage::Absent(..));
-        if let Some(target) = self.targets.iter_mut().find(absent) {
-            (target.stage, self.history) = (Stage::Wanted, self.history || history);
+        let Some(target) = self.targets.iter_mut().find(|it| it.node == node) else { return };
+        match target.stage {
+            Stage::Absent(..) => {
+                (target.stage, self.history) = (Stage::Wanted, self.history || history);
+            }
+            Stage::Joined => self.rewind |= history,
+            Stage::Wanted => {}
         }
     }
 
@@ -158,12 +165,12 @@ impl Source {
             let (node, before) = (target.node, target.reach);
             if let Some(verdict) = tree.take_verdict(node) {
                 target.reach = (reach_of(verdict.cause), verdict.at);
-                if let Cause::NoSubscriber { left } = verdict.cause {
+                if let Cause::NoSubscriber { left: Left(left) } = verdict.cause {
                     (target.stage, target.left) = (Stage::Absent(now + ASK.0, ASK.0), left);
                 }
             } else if tree.includes(node) && tree.is_settled() && !useless {
                 (target.stage, target.reach) = (Stage::Joined, (Reach::Connected, me));
-                target.left = (0, 0);
+                target.left = Departures::default();
             } else if env.network.next_hop(node).is_none() {
                 target.reach = (Reach::NoRoute, me);
             } else if matches!(target.stage, Stage::Absent(..)) {
@@ -184,11 +191,11 @@ impl Source {
         let tree = &mut self.tree;
         let mut standing = tree.standing().unwrap_or(Standing::nobody_at(self.resume));
         for target in self.targets.iter().filter(|target| !tree.speaks_for(target.node)) {
-            standing.left = Standing::furthest(standing.left, target.left);
+            standing.left = standing.left.and(target.left);
         }
-        standing.left.0 = standing.left.0.min(tree.keeper.scanned().0);
+        standing.left.position = standing.left.position.min(tree.keeper.scanned());
         // The next subscriber goes on where the last one stopped.
-        let reached = if tree.is_empty() { standing.left.0 } else { standing.consumed };
+        let reached = if tree.is_empty() { standing.left.position.0 } else { standing.consumed };
         if reached > self.resume && reached.is_multiple_of(LINE as u64) {
             self.resume = reached;
         }
@@ -206,7 +213,9 @@ impl Source {
             Stage::Absent(..) => false,
             stage => (stage == Stage::Joined || !ended) && network.next_hop(target.node).is_some(),
         });
-        if wanted.clone().all(|target| self.tree.includes(target.node)) || !self.tree.is_settled() {
+        self.rewind &= wanted.clone().next().is_some();
+        let complete = wanted.clone().all(|target| self.tree.includes(target.node));
+        if (complete && !self.rewind) || !self.tree.is_settled() {
             return Time::NEVER;
         }
         if now < self.rebuild.0 {
@@ -221,7 +230,8 @@ impl Source {
         }
 
         let tree = &mut self.tree;
-        if std::mem::take(&mut self.history) && !any_joined {
+        let history = std::mem::take(&mut self.history) && !any_joined;
+        if std::mem::take(&mut self.rewind) || history {
             self.resume = tree.keeper.oldest().0;
         }
         // A destination that has lost its image needs the whole of any message that it had begun.

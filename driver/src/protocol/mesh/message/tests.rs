@@ -100,11 +100,25 @@ fn contents() {
     };
     let bind = Bind { id: ID, plan, destinations: vec![B], hops_left: 9 };
     pin(Content::Bind(bind), "1 9:8 10:4 7:8 1:8 2:4 3:4 4:4 5:4 6:4 7:8 8:8 12:8 13:8 1:4 11:4 9");
-    let causes = [NoSubscriber { left: (1, 2) }, NoRoute, RelayFull, HopLimit, NoResources];
+    let left = Departures { position: Position(1), receivers: 2, missed: Missed::default() };
+    let causes = [NoSubscriber { left: Left(left) }, NoRoute, RelayFull, HopLimit, NoResources];
     for (cause, fields) in causes.into_iter().zip(["0 1:8 2:2", "1", "2", "3", "4"]) {
         let verdicts = vec![Verdict { destination: A, at: B, cause }];
         let answer = Content::Answer(Answer { to: ID, id: Some(ID), verdicts });
         pin(answer, &format!("2 9:8 1 9:8 1:4 10:4 11:4 {fields}"));
     }
     pin(Content::Unbind { id: ID }, "3 9:8");
+}
+
+#[test]
+fn what_departed_subscribers_missed_follows_an_answer() {
+    let missed = Missed { lost_before: Position(4), ..Missed::before(Position(3), 1) };
+    let left = Left(Departures { position: Position(1), receivers: 2, missed });
+    let verdict = Verdict { destination: A, at: B, cause: Cause::NoSubscriber { left } };
+    let answer = Answer { to: ID, id: None, verdicts: vec![verdict] };
+    let bytes = borsh::to_vec(&answer).unwrap();
+    let tail =
+        [&[1, 0, 0, 0, 1, 0][..], &3u64.to_le_bytes(), &4u64.to_le_bytes(), &[0; 8]].concat();
+    assert_eq!(bytes[32..], tail);
+    assert_eq!(borsh::from_slice::<Answer>(&bytes).unwrap(), answer);
 }

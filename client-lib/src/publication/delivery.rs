@@ -1,0 +1,99 @@
+//! What the receivers are known to have of a publication's messages.
+
+use std::ops::Range;
+
+use termline_log::{Position, Sequence, Writer};
+
+use super::Publication;
+use crate::{Error, Unattended};
+
+/// What a publication remembers of its last flush.
+pub(super) struct Flushed {
+    /// The log's count of unread gaps when the publication was added, and at that flush.
+    first_gaps: u64,
+    gaps: u64,
+    /// The end of the messages that the flush covered.
+    position: Position,
+    /// No message before this one is in doubt.
+    settled: Sequence,
+}
+
+impl Flushed {
+    pub fn new(writer: &Writer) -> Self {
+        let (gaps, settled) = (writer.unread_gaps(), writer.log().params().start_sequence);
+        Self { first_gaps: gaps, gaps, position: writer.log().tail().0, settled }
+    }
+}
+
+impl Publication {
+    /// The numbers of the messages that no receiver has confirmed, up to the session's end. After a
+    /// failed [`flush`](Self::flush) these are in doubt: each may have arrived or not, so publishing
+    /// one again may repeat it.
+    ///
+    /// In a shared session some may be other publishers'. If receivers have lost messages or left
+    /// them unread, the range reaches back to the last successful flush, or to the start of a shared
+    /// session.
+    pub fn unconfirmed(&self) -> Range<Sequence> {
+        let log = self.writer.log();
+        let end = log.tail().1;
+        let Some(run) = self.writer.run() else { return end..end };
+        let confirmed = self.taken_in_turns(self.flushed.gaps, self.flushed.position);
+        let start = match confirmed.max(Some(log.taken_by(1, run.start))) {
+            Some(confirmed) if confirmed >= run.end => Some(end),
+            confirmed => confirmed.and_then(|position| log.sequence_from(position)),
+        };
+        start.unwrap_or_default().max(self.flushed.settled).min(end)..end
+    }
+
+    /// The end of this publication's last message.
+    #[doc(hidden)]
+    #[inline]
+    pub fn written(&self) -> Position {
+        self.writer.written().unwrap_or_default()
+    }
+
+    /// The oldest position that the log still holds.
+    #[doc(hidden)]
+    pub fn oldest(&self) -> Position {
+        self.writer.log().floor()
+    }
+
+    /// The position up to which `receivers` have each taken all of this publication's messages.
+    /// With `in_turns`, receivers that followed one another without a gap count as one.
+    #[doc(hidden)]
+    pub fn taken_by(&self, receivers: usize, in_turns: bool) -> Position {
+        let Some(run) = self.writer.run() else { return Position(0) };
+        let in_turns = in_turns && receivers == 1;
+        let together = self.taken_in_turns(self.flushed.first_gaps, run.start).filter(|_| in_turns);
+        self.writer.log().taken_by(receivers, run.start).max(together.unwrap_or_default())
+    }
+
+    /// How far the receivers have come between them, unless the log has had more unread gaps than
+    /// `gaps`, or a loss after `start`.
+    fn taken_in_turns(&self, gaps: u64, start: Position) -> Option<Position> {
+        let log = self.writer.log();
+        // The position is read first, so that a hole before it is seen too.
+        let (confirmed, losses) = (log.confirmed(), log.losses());
+        let lossless = losses.lost_before.max(losses.dropped_before) <= start;
+        confirmed.filter(|_| lossless && self.writer.unread_gaps() == gaps)
+    }
+
+    /// Ends a flush that found `served` receivers at the end of `run` and none pending. Returns how
+    /// many have all of it.
+    pub(super) fn settle(&mut self, run: Range<Position>, served: usize) -> Result<usize, Error> {
+        let (log, flushed) = (self.writer.log(), &mut self.flushed);
+        let gaps = std::mem::replace(&mut flushed.gaps, self.writer.unread_gaps());
+        let start = std::mem::replace(&mut flushed.position, run.end).max(run.start);
+        let (whole, losses) = (log.receivers_of(run.clone()), log.losses());
+        let lost = |before| before > start && log.receivers_of(start..run.end) == 0;
+        let missed = served == 0 || gaps != flushed.gaps || lost(losses.lost_before);
+        if missed && self.recipe.options.unattended != Unattended::Publish {
+            return Err(Error::Undelivered);
+        }
+        // A shared log's tail also counts claims whose numbers will be used again.
+        if !missed && !lost(losses.dropped_before) && !self.recipe.options.shared {
+            flushed.settled = log.tail().1;
+        }
+        Ok(whole)
+    }
+}

@@ -1,0 +1,137 @@
+//! Which receivers lack a part of the session, so that a flush counts only those that have it all.
+//!
+//! Each slot has a position from which its receivers have every message. That is where the slot
+//! joined, until its reader or the driver says otherwise. The position is stored before the slot
+//! moves past a hole, so ORDER(reader-position) publishes it.
+
+use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::State;
+use crate::trailer::ReaderWords;
+use crate::{Log, Position};
+
+/// What a set of receivers has missed of a session.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Missed {
+    /// How many of them lack some message.
+    pub receivers: u16,
+    /// All of them have every message from here on.
+    pub before: Position,
+    /// The end of the last loss that a tethered receiver was told of.
+    pub lost_before: Position,
+    /// The end of the last loss that a droppable receiver was, or will be, told of.
+    pub dropped_before: Position,
+}
+
+impl Missed {
+    /// For `receivers` that have every message from `position` on. Position 0 stands for all.
+    pub fn before(position: Position, receivers: u16) -> Self {
+        let receivers = if position.0 == 0 { 0 } else { receivers };
+        let before = if receivers == 0 { Position(0) } else { position };
+        Self { receivers, before, ..Self::default() }
+    }
+
+    /// What two sets of receivers have missed together.
+    #[must_use]
+    pub fn and(self, other: Self) -> Self {
+        Self {
+            receivers: self.receivers.saturating_add(other.receivers),
+            before: self.before.max(other.before),
+            lost_before: self.lost_before.max(other.lost_before),
+            dropped_before: self.dropped_before.max(other.dropped_before),
+        }
+    }
+}
+
+impl ReaderWords {
+    /// Says that the slot's receivers have every message from `position` on.
+    pub(crate) fn set_intact_from(&self, position: u64) {
+        // Relaxed: published by ORDER(reader-position).
+        self.intact_from.store(position.saturating_add(1), Relaxed);
+    }
+
+    /// What [`Self::set_intact_from`] last stored, if it has been called for this user of the slot.
+    pub(super) fn stated_intact_from(&self) -> Option<u64> {
+        self.intact_from.load(Relaxed).checked_sub(1)
+    }
+
+    pub(crate) fn intact_from(&self) -> u64 {
+        // Relaxed: ORDER(slot-state).
+        self.stated_intact_from().unwrap_or_else(|| self.joined.load(Relaxed))
+    }
+
+    /// How many of the slot's `receivers` have every message from `start` to the slot's position.
+    fn having_all_from(&self, start: Position, receivers: u16) -> usize {
+        let whole = if self.intact_from() <= start.0 { u64::MAX } else { self.whole.load(Relaxed) };
+        whole.min(receivers.into()) as usize
+    }
+}
+
+impl Log {
+    /// How many receivers, present or departed, have taken every message of `run`. A droppable one
+    /// that is present also counts if the rest is still in the log for it.
+    pub fn receivers_of(&self, run: Range<Position>) -> usize {
+        let count = |words: &ReaderWords| {
+            let (state, position) = (words.state(), words.position());
+            let can_finish = !state.has(State::AWAITED) && !self.has_overtaken(position);
+            let reached = position >= run.end.0 || can_finish;
+            if reached { words.having_all_from(run.start, state.receivers()) } else { 0 }
+        };
+        self.used_readers().map(count).sum()
+    }
+
+    /// The position up to which `wanted` receivers have each taken every message from `start` on.
+    pub fn taken_by(&self, wanted: usize, start: Position) -> Position {
+        let mut slots = Vec::from_iter(self.used_readers().map(|words| {
+            let (state, position) = (words.state(), words.position());
+            (position, words.having_all_from(start, state.receivers()))
+        }));
+        slots.sort_unstable();
+        let mut receivers = 0;
+        let slowest = slots.into_iter().rev().find(|&(_, count)| {
+            receivers += count;
+            receivers >= wanted
+        });
+        slowest.map_or(start, |(position, _)| Position(position).max(start))
+    }
+
+    /// The losses of all receivers, present and departed. The count in the result is 0.
+    pub fn losses(&self) -> Missed {
+        let roster = &self.trailer().roster;
+        let overtaken = self.used_readers().any(|words| {
+            let droppable = words.state().role().is_some_and(|it| !it.awaited && it.receivers > 0);
+            droppable && self.has_overtaken(words.position())
+        });
+        // Relaxed: ORDER(reader-position).
+        let dropped = Position(roster.dropped_before.load(Relaxed));
+        Missed {
+            lost_before: Position(roster.lost_before.load(Relaxed)),
+            dropped_before: if overtaken { dropped.max(self.floor()) } else { dropped },
+            ..Missed::default()
+        }
+    }
+
+    /// Adds to what [`Log::losses`] gives.
+    pub(crate) fn note_losses(&self, missed: Missed) {
+        let roster = &self.trailer().roster;
+        // Relaxed: published by ORDER(reader-position).
+        roster.lost_before.fetch_max(missed.lost_before.0, Relaxed);
+        roster.dropped_before.fetch_max(missed.dropped_before.0, Relaxed);
+    }
+
+    /// What the receivers of a slot at `position` have missed, losses aside.
+    pub(super) fn missed_by(&self, words: &ReaderWords, state: State, position: u64) -> Missed {
+        let (params, mut from) = (self.params(), words.intact_from());
+        if !state.has(State::AWAITED) && self.has_overtaken(position) {
+            from = self.floor().0;
+        } else if params.start_sequence.0 == 0 && from <= params.start_position.0 {
+            from = 0;
+        }
+        Missed::before(Position(from), state.receivers())
+    }
+
+    fn has_overtaken(&self, position: u64) -> bool {
+        position < self.floor().0
+    }
+}
