@@ -71,7 +71,7 @@ pub enum Error {
     /// No receiver has confirmed some messages: the receivers left first, or lost them.
     #[error("the receivers left before taking every message, or lost some")]
     Undelivered,
-    /// Messages were missed. The next call goes on after them.
+    /// Messages were missed, or in a replay may have been. The next call goes on after them.
     #[error("{0}")]
     Loss(Loss),
     /// A session ended without being closed, so its end may be missing. The subscription goes on.
@@ -120,13 +120,18 @@ pub enum Error {
     #[error(transparent)]
     Request(#[from] crate::RequestError),
     /// A replay from another node cannot go on.
-    #[error("the replay from node {node} failed: {problem}")]
+    #[error(
+        "the replay from node {node} failed{}: {problem}",
+        .resume_at.map_or(String::new(), |next| format!(" before message {next}"))
+    )]
     #[non_exhaustive]
     RemoteReplay {
         /// The node that has the recording.
         node: String,
         /// The cause and the remedy.
         problem: String,
+        /// As [`Replay::resume_at`](crate::Replay::resume_at).
+        resume_at: Option<Sequence>,
     },
     /// The driver, or something on the way to its directory, is another user's and is not shared
     /// with this one.

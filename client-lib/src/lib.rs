@@ -102,6 +102,6 @@ pub use subscription::{
 };
 pub use termline_log::archive::{ArchiveError, Damage, Durability, NameError, RecordingName};
 pub use termline_log::{
-    Claim, EndReason, Loss, Message, Position, Sequence, SessionId, Stall, Start, StreamId,
-    catch_truncation,
+    Claim, EndReason, Loss, LossCause, Message, Position, Sequence, SessionId, Stall, Start,
+    StreamId, catch_truncation,
 };

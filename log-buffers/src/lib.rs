@@ -64,7 +64,7 @@ pub use ids::{Position, Sequence, SessionId, StreamId};
 pub use image::ImageWriter;
 pub use join::{Seat, Start};
 pub use log::Log;
-pub use message::{EndReason, Loss, Message};
+pub use message::{EndReason, Loss, LossCause, Message};
 pub use params::{
     DEFAULT_MAX_MESSAGE, FORMAT_VERSION, LogKind, LogParams, MAX_MESSAGE_LIMIT, MAX_TERM_LENGTH,
     MAX_TERMS, MIN_TERM_LENGTH, TERM_COUNT,

@@ -95,23 +95,74 @@ pub struct Loss {
     pub bytes: u64,
     /// How many messages it held. Unknown when the sender is Aeron, which does not number them.
     pub messages: Option<u64>,
+    /// How it came about.
+    pub cause: LossCause,
+}
+
+/// How a [`Loss`] came about.
+///
+/// All but [`Missed`](Self::Missed) occur only in a replay. They mark a place where messages may be
+/// missing, and usually cannot say how many.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum LossCause {
+    /// The session went on without the subscriber or the recorder.
+    Missed,
+    /// The session ended without being closed.
+    BrokeOff(EndReason),
+    /// The recorder joined the session at the message with this number in the session.
+    JoinedLate(Sequence),
+    /// Nothing was being recorded. It concerns every session, so [`Loss::session`] is 0. If recovery
+    /// cut the recording here, [`Loss::bytes`] and [`Loss::messages`] count the torn bytes and the
+    /// messages that had been synced.
+    RecorderAway,
+    /// Retention has removed messages from after the time at which the replay was to start.
+    /// [`Loss::session`] is 0.
+    Expired,
 }
 
 impl Loss {
     #[doc(hidden)]
     pub fn new(session: SessionId, bytes: u64, messages: Option<u64>) -> Self {
-        Self { session, bytes, messages }
+        Self { session, bytes, messages, cause: LossCause::Missed }
+    }
+
+    #[doc(hidden)]
+    pub fn caused_by(self, cause: LossCause) -> Self {
+        Self { cause, ..self }
     }
 }
 
 impl fmt::Display for Loss {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match (self.messages, self.bytes) {
-            (Some(messages), 0) => write!(f, "lost {messages} messages")?,
-            (Some(messages), bytes) => write!(f, "lost {messages} messages ({bytes} bytes)")?,
-            (None, bytes) => write!(f, "lost {bytes} bytes")?,
+        let Self { session, bytes, messages, cause } = *self;
+        match cause {
+            LossCause::Missed => {
+                match (messages, bytes) {
+                    (Some(messages), 0) => write!(f, "lost {messages} messages")?,
+                    (Some(messages), _) => write!(f, "lost {messages} messages ({bytes} bytes)")?,
+                    (None, 0) => write!(f, "lost an unknown number of messages")?,
+                    (None, _) => write!(f, "lost {bytes} bytes")?,
+                }
+                write!(f, " of session {session}")
+            }
+            LossCause::BrokeOff(reason) => {
+                write!(f, "session {session} broke off: {reason}; its end may be missing")
+            }
+            LossCause::JoinedLate(first) => {
+                write!(f, "the recorder joined session {session} late, at its message {first}")
+            }
+            LossCause::RecorderAway => {
+                write!(f, "the recorder was away, so messages may be missing")?;
+                if bytes > 0 {
+                    write!(f, "; recovery cut {bytes} torn bytes")?;
+                }
+                messages.map_or(Ok(()), |count| write!(f, "; {count} synced messages are lost"))
+            }
+            LossCause::Expired => {
+                write!(f, "earlier messages that were asked for have expired")
+            }
         }
-        write!(f, " of session {}", self.session)
     }
 }
 

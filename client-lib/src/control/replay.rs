@@ -3,6 +3,9 @@
 //! The circuit's greeting is a [`Wanted`]. Each message to the reader is a [`Record`], followed by
 //! the bytes of a recorded message if it has any. The service follows the recording until the
 //! reader closes the circuit.
+//!
+//! A reader that knows [`Record::OpenedAt`] and [`Record::Hole`] adds [`EXTENDED`] to its greeting.
+//! A service that does not know them rejects that, and the reader asks again without it.
 
 use std::ffi::OsStr;
 use std::ops::Range;
@@ -13,10 +16,12 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use termline_log::archive::{RecordingName, Seek, Timestamp};
 
 use crate::error::Printable;
-use crate::{ArchiveError, Damage, Error, ReplayOptions, Sequence};
+use crate::{ArchiveError, Damage, EndReason, Error, Loss, LossCause, ReplayOptions, Sequence};
 
 /// The service's port. Its number is the version of all that passes it.
 pub const PORT: &str = "termline.replay.1";
+/// Follows the [`Wanted`] of a reader that knows every kind of [`Record`].
+pub const EXTENDED: &[u8] = &[1];
 /// The most bytes of a recorded message that one [`Record`] carries.
 pub const MAX_PART: usize = 32 << 10;
 
@@ -62,6 +67,58 @@ pub enum Record {
     CaughtUp,
     /// The service goes on after it if it can be skipped, and otherwise closes the circuit.
     Fault(Fault),
+    /// Takes the place of `Opened`, and adds the number of the first message.
+    OpenedAt { end: u64, start: u64 },
+    /// Takes the place of `Gap`, and adds the cause.
+    Hole { session: i32, bytes: u64, messages: Option<u64>, cause: Cause },
+}
+
+impl Record {
+    /// What stands for this record with a reader that did not send [`EXTENDED`].
+    pub fn without_extensions(self) -> Self {
+        match self {
+            Self::OpenedAt { end, .. } => Self::Opened { end },
+            Self::Hole { session, bytes, messages, .. } => Self::Gap { session, bytes, messages },
+            other => other,
+        }
+    }
+}
+
+/// A [`LossCause`], as it travels.
+#[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
+#[expect(missing_docs, reason = "see `LossCause`")]
+pub enum Cause {
+    Missed,
+    BrokeOff(u8),
+    JoinedLate(u64),
+    RecorderAway,
+    Expired,
+}
+
+impl From<LossCause> for Cause {
+    fn from(cause: LossCause) -> Self {
+        match cause {
+            LossCause::BrokeOff(reason) => Self::BrokeOff(reason as u8),
+            LossCause::JoinedLate(first) => Self::JoinedLate(first.0),
+            LossCause::RecorderAway => Self::RecorderAway,
+            LossCause::Expired => Self::Expired,
+            _ => Self::Missed,
+        }
+    }
+}
+
+impl From<Cause> for LossCause {
+    fn from(cause: Cause) -> Self {
+        match cause {
+            Cause::Missed => Self::Missed,
+            Cause::BrokeOff(code) => {
+                EndReason::from_code(code).map_or(Self::Missed, Self::BrokeOff)
+            }
+            Cause::JoinedLate(first) => Self::JoinedLate(Sequence(first)),
+            Cause::RecorderAway => Self::RecorderAway,
+            Cause::Expired => Self::Expired,
+        }
+    }
 }
 
 /// An error of the replay, as it travels.
@@ -78,10 +135,26 @@ pub enum Fault {
 impl Fault {
     /// Whether a replay can go on after it.
     pub fn can_be_skipped(&self) -> bool {
-        matches!(self, Self::Damaged { .. } | Self::Expired { .. } | Self::Rewound { .. })
+        self.next_after().is_some()
     }
 
-    pub(crate) fn into_error(self, node: &str, name: &RecordingName) -> Error {
+    /// The message with which a replay goes on after it.
+    pub(crate) fn next_after(&self) -> Option<Sequence> {
+        match self {
+            Self::Damaged { messages, .. } | Self::Expired { messages } => {
+                Some(Sequence(messages.end))
+            }
+            Self::Rewound { to } => Some(Sequence(*to)),
+            Self::NotFound { .. } | Self::Other(_) => None,
+        }
+    }
+
+    pub(crate) fn into_error(
+        self,
+        node: &str,
+        name: &RecordingName,
+        resume_at: Option<Sequence>,
+    ) -> Error {
         let path = |bytes: Vec<u8>| PathBuf::from(OsStr::from_bytes(&bytes));
         let sequences = |range: Range<u64>| Sequence(range.start)..Sequence(range.end);
         let name = name.clone();
@@ -96,7 +169,7 @@ impl Fault {
             Self::NotFound { archive } => ArchiveError::NotFound { name, archive: path(archive) },
             Self::Other(problem) => {
                 let problem = Printable(&problem).to_string();
-                return Error::RemoteReplay { node: node.into(), problem };
+                return Error::RemoteReplay { node: node.into(), problem, resume_at };
             }
         })
     }
@@ -107,9 +180,8 @@ impl From<Error> for Record {
         let bytes = |path: &Path| path.as_os_str().as_bytes().to_vec();
         let numbers = |range: Range<Sequence>| range.start.0..range.end.0;
         Self::Fault(match error {
-            Error::Loss(loss) => {
-                let (session, bytes, messages) = (loss.session.0, loss.bytes, loss.messages);
-                return Self::Gap { session, bytes, messages };
+            Error::Loss(Loss { session, bytes, messages, cause, .. }) => {
+                return Self::Hole { session: session.0, bytes, messages, cause: cause.into() };
             }
             Error::Archive(ArchiveError::Damaged(Damage { file, offset, messages, .. })) => {
                 Fault::Damaged { file: bytes(&file), offset, messages: numbers(messages) }
@@ -145,6 +217,11 @@ mod tests {
         assert_bytes(message, &[&[2], &one, &two, &[7, 0, 0, 0], &three]);
         let gap = Record::Gap { session: 7, bytes: 1, messages: Some(2) };
         assert_bytes(gap, &[&[3, 7, 0, 0, 0], &one, &[1], &two]);
+        assert_bytes(Record::OpenedAt { end: 1, start: 2 }, &[&[6], &one, &two]);
+        let hole = Record::Hole { session: 7, bytes: 1, messages: None, cause: Cause::BrokeOff(2) };
+        assert_bytes(hole, &[&[7, 7, 0, 0, 0], &one, &[0, 1, 2]]);
+        assert_bytes(Cause::JoinedLate(3), &[&[2], &three]);
+        assert_bytes([Cause::Missed, Cause::RecorderAway, Cause::Expired], &[&[0, 3, 4]]);
         assert_bytes(Record::CaughtUp, &[&[4]]);
         let damaged = Fault::Damaged { file: text().into(), offset: 1, messages: 2..3 };
         assert_bytes(Record::Fault(damaged), &[&[5, 0], TEXT, &one, &two, &three]);

@@ -1,5 +1,6 @@
 //! Reading a recording.
 
+mod holes;
 mod local;
 mod remote;
 
@@ -35,7 +36,8 @@ impl ReplayOptions {
     }
 
     /// Starts with the first message recorded at or after `time`, or waits for one. All that
-    /// follows it is delivered, even if the clock then stepped back.
+    /// follows it is delivered, even if the clock then stepped back. If retention has removed some
+    /// of that, the replay opens with an [`Error::Loss`].
     pub fn since(mut self, time: SystemTime) -> Self {
         self.start = Seek::Time(time.into());
         self
@@ -61,13 +63,18 @@ impl ReplayOptions {
 /// next call. Their sequence is the recording's, which runs from 0 across all of its sessions.
 ///
 /// ```no_run
-/// use termline_client::Replay;
+/// use termline_client::{Error, Replay};
 ///
 /// let mut replay = Replay::open("/var/lib/termline", "orders")?;
-/// while let Some(message) = replay.try_recv()? {
-///     println!("{}: {} bytes", message.sequence(), message.len());
+/// loop {
+///     match replay.try_recv() {
+///         Ok(Some(message)) => println!("{}: {} bytes", message.sequence(), message.len()),
+///         Ok(None) => break,
+///         Err(Error::Loss(loss)) => eprintln!("warning: {loss}"),
+///         Err(error) => return Err(error),
+///     }
 /// }
-/// # Ok::<(), termline_client::Error>(())
+/// # Ok::<(), Error>(())
 /// ```
 pub struct Replay(Source);
 
@@ -101,8 +108,7 @@ impl Replay {
             )));
         }
         let (archive, name) = (Archive::new(archive.as_ref()), name.as_ref().parse()?);
-        let reader = archive.reader(&name, start)?;
-        Ok(Self(Source::Local(Box::new(Local { archive, name, reader }))))
+        Ok(Self(Source::Local(Box::new(Local::open(archive, name, start)?))))
     }
 
     pub(crate) fn through(
@@ -124,7 +130,8 @@ impl Replay {
     /// The next message, or nothing at the recording's present end. More may be there later.
     ///
     /// # Errors
-    /// [`Error::Loss`] where messages never reached the recorder, after which the replay goes on.
+    /// [`Error::Loss`] wherever messages are or may be missing, after which the replay goes on. Its
+    /// [`cause`](crate::Loss::cause) says why.
     /// [`Error::Archive`] at damage, again and again until [`skip`](Self::skip) is called.
     #[inline]
     pub fn try_recv(&mut self) -> Result<Option<Message<'_>>, Error> {
@@ -186,6 +193,18 @@ impl Replay {
         match &mut self.0 {
             Source::Local(local) => local.reader.skip(),
             Source::Remote(remote) => remote.skip(),
+        }
+    }
+
+    /// The first message that has been neither delivered nor skipped. After any error, a replay
+    /// that [starts there](ReplayOptions::start_at) goes on with no gap and no repeat.
+    ///
+    /// It is unknown only before the first message from a node of an older release, in a replay
+    /// that did not start at a sequence.
+    pub fn resume_at(&self) -> Option<Sequence> {
+        match &self.0 {
+            Source::Local(local) => Some(local.resume_at()),
+            Source::Remote(remote) => remote.resume_at,
         }
     }
 

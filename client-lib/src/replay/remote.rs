@@ -6,15 +6,20 @@ use borsh::BorshDeserialize;
 use termline_log::archive::{MAX_RECORDED_MESSAGE, RecordingName, Seek, Timestamp};
 use termline_log::{EndReason, Loss, Message, Position, Sequence, SessionId};
 
-use crate::control::replay::{Fault, PORT, Record, Wanted};
+use crate::control::replay::{EXTENDED, Fault, PORT, Record, Wanted};
 use crate::control::to_bytes;
-use crate::{Awaited, Circuit, CircuitOptions, Client, Error};
+use crate::{Awaited, Circuit, CircuitError, CircuitOptions, Client, Error};
+
+/// How long a node may take to open a recording. It is longer than an outage that a circuit outlasts.
+const OPEN_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub(super) struct Remote {
     circuit: Circuit,
     name: RecordingName,
     /// The furthest end that has been heard of.
     pub end: Sequence,
+    /// The first message that has been neither delivered nor skipped, once that is known.
+    pub resume_at: Option<Sequence>,
     /// The message that is being put together, or the last one if `whole`.
     bytes: Vec<u8>,
     whole: bool,
@@ -32,16 +37,37 @@ impl Remote {
         start: Seek,
     ) -> Result<Self, Error> {
         let wanted = to_bytes(&Wanted::new(&name, start));
-        let (options, timeout) =
-            (CircuitOptions::new().term_length(64 << 10), client.options().timeout);
-        let circuit = Circuit::connect_with(client, node, PORT, &wanted, options, timeout)?;
+        let timeout = client.options().timeout;
+        let connect = |greeting: &[u8]| {
+            let options = CircuitOptions::new().term_length(64 << 10);
+            Circuit::connect_with(client, node, PORT, greeting, options, timeout)
+        };
+        let circuit = match connect(&[&wanted, EXTENDED].concat()) {
+            Err(Error::Circuit(CircuitError::Rejected { .. })) => connect(&wanted),
+            outcome => outcome,
+        }?;
+        let resume_at = if let Seek::Sequence(first) = start { Some(first) } else { None };
         let (end, bytes) = (Sequence(0), Vec::new());
-        let mut remote =
-            Self { circuit, name, end, bytes, whole: false, caught_up: false, fault: None };
-        match remote.read(Duration::MAX)? {
+        let mut remote = Self {
+            circuit,
+            name,
+            end,
+            resume_at,
+            bytes,
+            whole: false,
+            caught_up: false,
+            fault: None,
+        };
+        match remote.read(OPEN_TIMEOUT)? {
+            Some(Record::OpenedAt { end, start }) => {
+                Ok(Self { end: Sequence(end), resume_at: Some(Sequence(start)), ..remote })
+            }
             Some(Record::Opened { end }) => Ok(Self { end: Sequence(end), ..remote }),
-            Some(Record::Fault(fault)) => Err(fault.into_error(node, &remote.name)),
-            _ => Err(remote.garbled()),
+            Some(Record::Fault(fault)) => Err(fault.into_error(node, &remote.name, resume_at)),
+            Some(_) => Err(remote.garbled()),
+            None => Err(remote.failure(format!(
+                "it has not opened the recording within {OPEN_TIMEOUT:?}; check its disk"
+            ))),
         }
     }
 
@@ -54,7 +80,9 @@ impl Remote {
     }
 
     pub fn skip(&mut self) {
-        self.fault.take_if(|fault| fault.can_be_skipped());
+        if let Some(next) = self.fault.as_ref().and_then(Fault::next_after) {
+            (self.fault, self.resume_at) = (None, Some(next));
+        }
     }
 
     /// The next message within `timeout`. Without one it waits for as long as the service has more.
@@ -68,7 +96,7 @@ impl Remote {
         }
         loop {
             if let Some(fault) = self.fault.clone() {
-                return Err(fault.into_error(self.node(), &self.name));
+                return Err(fault.into_error(self.node(), &self.name, self.resume_at));
             }
             let patience = match timeout {
                 Some(timeout) => timeout.saturating_sub(began.elapsed()),
@@ -80,7 +108,8 @@ impl Remote {
             match record {
                 Record::Message { sequence, time, session, position } => {
                     self.whole = true;
-                    self.end = self.end.max(Sequence(sequence.saturating_add(1)));
+                    let next = Sequence(sequence.saturating_add(1));
+                    (self.end, self.resume_at) = (self.end.max(next), Some(next));
                     let (session, position) = (SessionId(session), Position(position));
                     let message = Message::new(&self.bytes, session, position, Sequence(sequence));
                     return Ok(Some((message, Timestamp(time))));
@@ -88,9 +117,13 @@ impl Remote {
                 Record::Gap { session, bytes, messages } => {
                     return Err(Error::Loss(Loss::new(SessionId(session), bytes, messages)));
                 }
+                Record::Hole { session, bytes, messages, cause } => {
+                    let loss = Loss::new(SessionId(session), bytes, messages);
+                    return Err(Error::Loss(loss.caused_by(cause.into())));
+                }
                 Record::Fault(fault) => self.fault = Some(fault),
                 Record::Part | Record::CaughtUp => {}
-                Record::Opened { .. } => return Err(self.garbled()),
+                Record::Opened { .. } | Record::OpenedAt { .. } => return Err(self.garbled()),
             }
         }
     }
@@ -123,6 +156,6 @@ impl Remote {
     }
 
     fn failure(&self, problem: String) -> Error {
-        Error::RemoteReplay { node: self.node().into(), problem }
+        Error::RemoteReplay { node: self.node().into(), problem, resume_at: self.resume_at }
     }
 }

@@ -20,7 +20,7 @@ pub(crate) use store::{Facts, Opened, Store};
 use termline_client::Reason;
 use termline_client::control::Joined;
 use termline_log::archive::{ArchiveError, Bookmark};
-use termline_log::{Log, Sequence};
+use termline_log::{Log, Sequence, SessionId};
 
 use crate::conductor::Mail;
 use crate::mailbox::Mailbox;
@@ -35,11 +35,13 @@ pub fn default_archive() -> Option<PathBuf> {
     Some(data.or_else(|| Some(home()?.join(".local/share")))?.join("termline/archive"))
 }
 
-/// From the conductor. There is one `Join` for each slot that the recording holds, a `Sync` for
+/// From the conductor. There is one `Join` or `LeftOut` for each session, a `Sync` for
 /// each request that waits for one, and an `End`.
 pub(crate) enum Order {
     /// With the place to go on from, if an earlier recorder had the session.
     Join(Joined, Box<Log>, Option<Bookmark>),
+    /// The recording could not be given a slot in this session.
+    LeftOut(SessionId),
     Sync,
     End(Ending),
 }

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use mio::{Events, Poll};
 use termline_log::Stall;
-use termline_log::archive::{ArchiveError, Durability};
+use termline_log::archive::{ArchiveError, Durability, MAX_BOOKMARKS};
 
 use super::expiry::Expiry;
 use super::sources::Sources;
@@ -39,8 +39,7 @@ pub(super) struct Recorder<'a> {
 
 impl<'a> Recorder<'a> {
     pub fn new(recording: Opened, poll: Poll, link: &'a Link) -> Self {
-        let (sources, health) =
-            (Sources::new(recording.bookmarks.clone(), recording.writer.term()), Health::Sound);
+        let (sources, health) = (Sources::default(), Health::Sound);
         let expiry = Expiry::new(recording.settings.retention);
         Self { recording, sources, expiry, poll, link, health, unsynced_since: None }
     }
@@ -49,7 +48,9 @@ impl<'a> Recorder<'a> {
         let cut = self.recording.writer.cut();
         if !cut.is_empty() {
             self.link.report(Report::Problem(format!("it was recovered with {cut}")));
-            // The next sync stores the mark that tells of the cut.
+        }
+        if self.recording.writer.follows_a_failure() {
+            // The next sync stores the mark that tells of it.
             self.unsynced_since = Some(Instant::now());
         }
         self.show_progress();
@@ -75,6 +76,7 @@ impl<'a> Recorder<'a> {
             while let Some(order) = self.link.orders.take() {
                 match order {
                     Order::Join(joined, log, from) => self.sources.add(joined, *log, from),
+                    Order::LeftOut(session) => self.sources.leave_out(session),
                     Order::Sync => self.sync_on_request(),
                     Order::End(ending) => return ending,
                 }
@@ -87,8 +89,12 @@ impl<'a> Recorder<'a> {
                 self.sources.arm();
                 armed = true;
             } else {
-                // A signal ends the wait with an error and no events.
-                let _ = self.poll.poll(&mut events, self.patience());
+                if let Err(error) = self.poll.poll(&mut events, self.patience())
+                    && error.kind() != std::io::ErrorKind::Interrupted
+                {
+                    self.link.report(Report::Problem(format!("it cannot wait for data: {error}")));
+                    std::thread::sleep(RETRY);
+                }
                 armed = false;
             }
         }
@@ -127,11 +133,17 @@ impl<'a> Recorder<'a> {
         if !matches!(self.health, Health::Sound) {
             self.store()?;
         }
-        self.sources.refresh(self.poll.registry(), self.link);
+        self.sources.refresh(self.poll.registry(), self.link, &self.recording.writer);
         let mut taken = 0;
         let outcome = self.sources.take(&mut self.recording.writer, &mut taken);
         if taken > 0 {
             self.unsynced_since.get_or_insert_with(Instant::now);
+        }
+        if self.recording.writer.take_forgotten() > 0 {
+            self.link.report(Report::Problem(format!(
+                "it keeps its place in at most {MAX_BOOKMARKS} sessions, and has forgotten the one \
+                 that was interrupted first; if that comes back, some of it may be recorded twice"
+            )));
         }
         self.store().and(outcome).map(|()| taken)
     }
@@ -150,7 +162,7 @@ impl<'a> Recorder<'a> {
     }
 
     fn sync(&mut self) -> Result<(), ArchiveError> {
-        if self.unsynced_since.is_some() {
+        if self.unsynced_since.is_some() || matches!(self.health, Health::Broken) {
             self.recording.writer.sync()?;
             self.unsynced_since = None;
         }
@@ -165,7 +177,8 @@ impl<'a> Recorder<'a> {
         }
         // On a full disk the rest of a batch is refused, but nobody has been told that it is stored.
         let writer = &self.recording.writer;
-        let outcome = if writer.durable() == writer.written() { Ok(()) } else { outcome };
+        let stored = writer.durable() == writer.written() && !matches!(self.health, Health::Broken);
+        let outcome = if stored { Ok(()) } else { outcome };
         self.link.report(Report::Synced(outcome.map_err(|error| error.to_string())));
     }
 

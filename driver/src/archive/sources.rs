@@ -7,11 +7,11 @@ use mio::unix::SourceFd;
 use mio::{Interest, Registry, Token};
 use termline_client::control::{Joined, Rejoins};
 use termline_log::archive::{
-    ArchiveError, Bookmark, MAX_BOOKMARKS, MAX_RECORDED_MESSAGE, Mark, RecordingWriter, Timestamp,
+    ArchiveError, Bookmark, MAX_RECORDED_MESSAGE, Mark, RecordingWriter, Timestamp,
 };
 use termline_log::{
-    EndReason, Item, Log, LogKind, MAX_MESSAGE_LIMIT, Message, Position, Reader, Sequence,
-    SessionId, Stall, StallNotice,
+    Item, Log, LogKind, Loss, MAX_MESSAGE_LIMIT, Message, Position, Reader, Sequence, SessionId,
+    Stall, StallNotice,
 };
 
 use super::{Link, Report};
@@ -24,6 +24,8 @@ const BELL: Token = Token(1);
 const TURN_BYTES: usize = 192 << 10;
 /// What an item costs beyond its payload, rounded up.
 const ITEM_BYTES: usize = 48;
+/// How many sessions that were left out may wait to be marked.
+const MAX_LEFT_OUT: usize = 8192;
 
 // A message that has been read cannot be put back, so the archive must not refuse one.
 const _: () = assert!(MAX_MESSAGE_LIMIT <= MAX_RECORDED_MESSAGE);
@@ -43,26 +45,22 @@ struct Source {
     recorded_to: Position,
 }
 
-/// A bookmark, and the term from which recovery can work it out.
+/// A bookmark, and whether the writer can work it out from what it has been given.
 #[derive(Clone, Copy)]
 struct Place {
     bookmark: Bookmark,
-    marked_in: Option<u64>,
+    marked: bool,
 }
 
 impl Place {
-    fn new(bookmark: Bookmark) -> Self {
-        Self { bookmark, marked_in: None }
-    }
-
-    /// Adds the bookmark to the newest term unless it is there, and returns how many marks that was.
+    /// Gives the writer the bookmark if it needs it, and returns how many marks that was.
     #[inline]
     fn mark(&mut self, writer: &mut RecordingWriter) -> Result<usize, ArchiveError> {
-        if self.marked_in.is_some() && self.marked_in == writer.term() {
+        if self.marked {
             return Ok(0);
         }
         writer.mark(Mark::Bookmark(self.bookmark), Timestamp::now())?;
-        self.marked_in = writer.term();
+        self.marked = true;
         Ok(1)
     }
 
@@ -70,7 +68,7 @@ impl Place {
     fn pass(&mut self, message: &Message<'_>) {
         // A shared publication leaves numbers unused, so counting messages would not find this one.
         if std::mem::replace(&mut self.bookmark.next, message.sequence()) != message.sequence() {
-            self.marked_in = None;
+            self.marked = false;
         }
         self.bookmark.pass(message);
     }
@@ -82,10 +80,8 @@ pub(super) struct Sources {
     active: Vec<Source>,
     /// Seats not yet taken up. One may wait for an earlier run of its session to be finished.
     waiting: VecDeque<(Joined, Log, Option<Bookmark>)>,
-    /// Sessions that broke off and may come back, oldest first.
-    absent: VecDeque<Place>,
-    /// The term that the last recorder left.
-    inherited_term: Option<u64>,
+    /// Sessions that could not be joined, until that has been marked.
+    left_out: VecDeque<SessionId>,
     /// Why the recording takes nothing, and the notices that tell its publishers.
     stall: Option<(Stall, Vec<StallNotice>)>,
     rejoins: Rejoins,
@@ -93,11 +89,11 @@ pub(super) struct Sources {
 }
 
 impl Sources {
-    pub fn new(interrupted: Vec<Bookmark>, inherited_term: Option<u64>) -> Self {
-        Self {
-            absent: interrupted.into_iter().map(Place::new).collect(),
-            inherited_term,
-            ..Self::default()
+    /// Has a gap marked for a session that the recording cannot take.
+    pub fn leave_out(&mut self, session: SessionId) {
+        // Only a stalled recording lets them pile up, and its readers get warnings enough.
+        if self.left_out.len() < MAX_LEFT_OUT {
+            self.left_out.push_back(session);
         }
     }
 
@@ -126,15 +122,11 @@ impl Sources {
 
     /// Lets finished sessions go and takes in new ones. Call it only when all that was taken has
     /// been released.
-    pub fn refresh(&mut self, registry: &Registry, link: &Link) {
+    pub fn refresh(&mut self, registry: &Registry, link: &Link, writer: &RecordingWriter) {
         for source in self.active.extract_if(.., |source| source.reader.is_finished()) {
             if let Some(bell) = source.reader.log().bell() {
                 // It fails only if the bell was not being watched.
                 let _ = registry.deregister(&mut SourceFd(&bell.as_fd().as_raw_fd()));
-            }
-            if source.reader.log().ended() == Some(EndReason::TimedOut) {
-                self.absent.extend(source.place);
-                self.absent.drain(..self.absent.len().saturating_sub(MAX_BOOKMARKS));
             }
             self.rejoins.retire(source.reader);
             link.report(Report::Left(source.log));
@@ -146,9 +138,12 @@ impl Sources {
                 self.waiting.push_back((joined, log, from));
                 continue;
             }
+            let is_same = |known: &Bookmark| {
+                joined.resumed && known.initial_term_id == log.params().initial_term_id
+            };
+            let from = from.or(writer.bookmark(session).filter(is_same));
             match self.rejoins.attach(log, &joined, false) {
                 Ok(reader) => {
-                    self.absent.retain(|place| place.bookmark.session != session);
                     let mut source = Source::new(&joined, reader, from, registry);
                     if self.ending {
                         source.wind_down();
@@ -158,6 +153,7 @@ impl Sources {
                 Err(error) => {
                     link.report(Report::Problem(format!("session {session} is left out: {error}")));
                     link.report(Report::Left(LogId(joined.log)));
+                    self.leave_out(session);
                 }
             }
         }
@@ -177,11 +173,10 @@ impl Sources {
                 break;
             }
         }
-        // No term is begun just for these.
-        if writer.term() != self.inherited_term {
-            for place in &mut self.absent {
-                *taken += place.mark(writer)?;
-            }
+        while let Some(&session) = self.left_out.front() {
+            writer.mark(Mark::Gap(Loss::new(session, 0, None)), Timestamp::now())?;
+            self.left_out.pop_front();
+            *taken += 1;
         }
         Ok(())
     }
@@ -227,7 +222,7 @@ impl Source {
             unmarked: from.is_none().then_some(next),
             watched,
             last: None,
-            place: (params.kind == LogKind::Image).then(|| Place::new(bookmark)),
+            place: (params.kind == LogKind::Image).then_some(Place { bookmark, marked: false }),
             recorded_to: from.map_or(Position(0), |from| from.position),
         }
     }

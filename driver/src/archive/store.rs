@@ -8,7 +8,8 @@ use termline_client::Channel;
 use termline_client::control::{Media, Policy};
 use termline_log::StreamId;
 use termline_log::archive::{
-    Archive, ArchiveError, ArchiveLock, Bookmark, Cut, RecordingName, RecordingWriter, Settings,
+    Archive, ArchiveError, ArchiveLock, Bookmark, Cut, DEFAULT_TERM_LENGTH, RecordingName,
+    RecordingWriter, Settings,
 };
 
 use super::{Ending, RecordError};
@@ -25,7 +26,7 @@ pub(crate) struct Opened {
     pub(super) writer: RecordingWriter,
     pub(super) settings: Settings,
     /// The sessions that its last recorder was cut off from.
-    pub(super) bookmarks: Vec<Bookmark>,
+    bookmarks: Vec<Bookmark>,
     /// The settings that were replaced, if any could be read.
     earlier: Option<Settings>,
     is_new: bool,
@@ -38,6 +39,8 @@ pub(crate) struct Facts {
     pub cut: Cut,
     /// The interrupted sessions that have not come back yet.
     pub bookmarks: Vec<Bookmark>,
+    /// Whether it wants what those sent meanwhile. One that had been stopped does not.
+    pub catches_up: bool,
 }
 
 impl Store {
@@ -93,38 +96,66 @@ impl Store {
         let mut settings =
             policy.applied_to(earlier.clone().unwrap_or_else(|| Settings::new(channel, stream)));
         (settings.channel, settings.stream, settings.started) = (channel.into(), stream, true);
-        let writer = lock.writer(name, settings.term_length)?;
-        // Only a session from the network can outlive a driver.
-        let is_network = channel
-            .parse()
-            .is_ok_and(|channel: Channel| matches!(channel.media(), Media::Udp | Media::Relay));
-        let interrupted = is_network && earlier.as_ref().is_some_and(|earlier| earlier.started);
-        let bookmarks = if interrupted { writer.bookmarks()? } else { Vec::new() };
+        let mut writer = lock.writer(name, settings.term_length)?;
+        let same_source = earlier
+            .as_ref()
+            .is_none_or(|it| it.stream == stream && same_media(&it.channel, channel));
+        let continues = is_network(channel) && same_source;
+        let bookmarks = if continues { writer.inherit_bookmarks()? } else { Vec::new() };
         // Resuming stores nothing, so it works on a full disk.
         let changed = earlier.as_ref() != Some(&settings);
         let opened =
             Opened { name: name.clone(), writer, settings, bookmarks, earlier, is_new, lock };
         if changed && let Err(error) = opened.lock.store_settings(name, &opened.settings) {
-            // The first error is the one to mend.
-            let _ = opened.close(Ending::Abandon, Ok(()));
+            if let Err(error) = opened.close(Ending::Abandon, Ok(())) {
+                tracing::warn!("recording {name}: {error}");
+            }
             return Err(error);
         }
         Ok(opened)
     }
 
-    /// Stores that a recording which has no recorder is not to be resumed.
-    pub fn mark_stopped(&self, name: &RecordingName) -> Result<(), ArchiveError> {
-        match self.archive.settings(name)? {
-            Some(settings) if settings.started => store_stopped(&*self.lock()?, name, settings),
-            _ => Ok(()),
+    /// Opens a started recording before the driver has served any client.
+    pub fn resume(
+        &self,
+        name: &RecordingName,
+        settings: &Settings,
+    ) -> Result<Opened, ArchiveError> {
+        let mut opened = self.open(name, &settings.channel, settings.stream, Policy::default())?;
+        if !is_network(&settings.channel) {
+            opened.writer.resume_seamlessly();
         }
+        // Readers learn of a kill from the moment that the driver is ready.
+        if opened.writer.follows_a_failure()
+            && let Err(error) = opened.writer.make_room()
+        {
+            tracing::warn!("recording {name}: its interruption is not marked yet: {error}");
+        }
+        Ok(opened)
+    }
+
+    /// Stores that a recording which has no recorder is not to be resumed, and makes durable what
+    /// its last recorder did not.
+    pub fn mark_stopped(&self, name: &RecordingName) -> Result<(), ArchiveError> {
+        let settings = self.archive.settings(name)?;
+        if let Some(settings) = settings.clone().filter(|settings| settings.started) {
+            store_stopped(&*self.lock()?, name, settings)?;
+        }
+        if self.archive.confirm_durable(name)? {
+            return Ok(());
+        }
+        let term_length = settings.map_or(DEFAULT_TERM_LENGTH, |settings| settings.term_length);
+        let mut writer = self.lock()?.writer(name, term_length)?;
+        writer.inherit_bookmarks()?;
+        writer.close()
     }
 }
 
 impl Opened {
     pub fn facts(&self) -> Facts {
         let (settings, bookmarks) = (self.settings.clone(), self.bookmarks.clone());
-        Facts { settings, cut: self.writer.cut(), bookmarks }
+        let catches_up = self.earlier.as_ref().is_some_and(|earlier| earlier.started);
+        Facts { settings, cut: self.writer.cut(), bookmarks, catches_up }
     }
 
     /// Syncs and seals the recording, and stores whether it is to be resumed. `drained` says
@@ -137,7 +168,9 @@ impl Opened {
         let Self { name, mut writer, settings, earlier, is_new, lock, .. } = self;
         let synced = writer.sync();
         let written = writer.written();
-        let closed = drained.and(synced).and(writer.close());
+        let complete = drained.and(synced);
+        let suspends = ending == Ending::Suspend && complete.is_ok();
+        let closed = complete.and(if suspends { writer.suspend() } else { writer.close() });
         let stored = match (ending, earlier) {
             (Ending::Suspend, _) => Ok(()),
             (Ending::Abandon, _) if is_new => lock.archive().delete(&name),
@@ -148,6 +181,17 @@ impl Opened {
         stored.map_err(|cause| RecordError::StillStarted { written, cause })?;
         closed.map_err(|cause| RecordError::Unfinished { written, cause })
     }
+}
+
+/// Whether the channel's sessions can outlive this driver.
+fn is_network(channel: &str) -> bool {
+    channel.parse().is_ok_and(|it: Channel| matches!(it.media(), Media::Udp | Media::Relay))
+}
+
+/// Whether two channels may carry the same sessions. A session is recognised by its own ids.
+fn same_media(one: &str, other: &str) -> bool {
+    let media = |text: &str| text.parse().ok().map(|channel: Channel| channel.media());
+    media(one) == media(other)
 }
 
 fn store_stopped(

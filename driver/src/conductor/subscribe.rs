@@ -209,6 +209,7 @@ impl Conductor {
         match seated {
             Ok((seat, wanted)) => self.hand_over(owner, id, seat, wanted, resumed),
             Err(error) => {
+                self.recordings.leave_out(owner, session.log.params().session);
                 self.note_recording(owner, &format!("a session is left out: {error}"));
                 self.clients.reply(owner, Refusal::from(error).0, None);
             }

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use termline_client::control::replay::{MAX_PART, PORT, Record, Wanted};
+use borsh::BorshDeserialize;
+use termline_client::control::replay::{EXTENDED, MAX_PART, PORT, Record, Wanted};
 use termline_client::{Circuit, CircuitOptions, Client, Error, Incoming, Listener, Replay};
 use termline_log::archive::Timestamp;
 
@@ -35,19 +36,24 @@ impl Service {
 }
 
 fn serve(client: &Client, request: Incoming) -> Result<(), Error> {
-    let Ok(wanted) = borsh::from_slice::<Wanted>(request.greeting()) else {
+    let mut rest = request.greeting();
+    let wanted = Wanted::deserialize(&mut rest);
+    let extended = rest == EXTENDED;
+    let (Ok(wanted), true) = (wanted, extended || rest.is_empty()) else {
         request.reject("it is no request for a replay; use the same release on both nodes");
         return Ok(());
     };
-    let mut reader = Reader { circuit: request.accept(SET_UP_TIMEOUT)?, header: Vec::new() };
+    let mut reader =
+        Reader { circuit: request.accept(SET_UP_TIMEOUT)?, header: Vec::new(), extended };
     reader.circuit.act_for(&format!("replay of {}", wanted.name.escape_default()), "a reader");
     let replay = client.replay_with(&wanted.name, wanted.options());
     match replay.and_then(|replay| Ok((replay.end()?, replay))) {
         Ok((end, replay)) => {
-            reader.send(&Record::Opened { end: end.0 }, &[])?;
+            let start = replay.resume_at().unwrap_or(end).0;
+            reader.send(Record::OpenedAt { end: end.0, start }, &[])?;
             reader.feed(replay)
         }
-        Err(error) => reader.send(&error.into(), &[]),
+        Err(error) => reader.send(error.into(), &[]),
     }
 }
 
@@ -55,6 +61,8 @@ fn serve(client: &Client, request: Incoming) -> Result<(), Error> {
 struct Reader {
     circuit: Circuit,
     header: Vec<u8>,
+    /// Whether it knows every kind of record.
+    extended: bool,
 }
 
 impl Reader {
@@ -71,33 +79,37 @@ impl Reader {
                 Ok(Some((message, time))) => {
                     let mut parts = message.payload().chunks(MAX_PART);
                     let last = parts.next_back().unwrap_or_default();
-                    parts.try_for_each(|part| self.send(&Record::Part, part))?;
+                    parts.try_for_each(|part| self.send(Record::Part, part))?;
                     let record = Record::Message {
                         sequence: message.sequence().0,
                         time: Timestamp::from(time).0,
                         session: message.session().0,
                         position: message.position().0,
                     };
-                    self.send(&record, last)?;
+                    self.send(record, last)?;
                 }
-                Ok(None) => self.send(&Record::CaughtUp, &[])?,
+                Ok(None) => self.send(Record::CaughtUp, &[])?,
                 Err(Error::TimedOut(_)) => _ = self.circuit.try_recv()?,
                 Err(error) => {
                     let record = Record::from(error);
-                    self.send(&record, &[])?;
-                    match record {
-                        Record::Fault(fault) if fault.can_be_skipped() => replay.skip(),
-                        Record::Fault(_) => return Ok(()),
-                        _ => {}
+                    let is_fault = matches!(record, Record::Fault(_));
+                    let is_last = matches!(&record, Record::Fault(it) if !it.can_be_skipped());
+                    self.send(record, &[])?;
+                    if is_last {
+                        return Ok(());
+                    }
+                    if is_fault {
+                        replay.skip();
                     }
                 }
             }
         }
     }
 
-    fn send(&mut self, record: &Record, bytes: &[u8]) -> Result<(), Error> {
+    fn send(&mut self, record: Record, bytes: &[u8]) -> Result<(), Error> {
+        let record = if self.extended { record } else { record.without_extensions() };
         self.header.clear();
-        borsh::to_writer(&mut self.header, record).expect("a vector takes every write");
+        borsh::to_writer(&mut self.header, &record).expect("a vector takes every write");
         self.circuit.send_vectored(&[&self.header, bytes], Duration::MAX).map(drop)
     }
 }

@@ -1,11 +1,13 @@
 //! How far a recording has a session from the network, which may outlive the recorder.
 
+use std::collections::BTreeMap;
+
 use super::{ArchiveError, Entry, Mark, RecordingReader, Result};
 use crate::frame::{HEADER_LENGTH, WIRE_ALIGNMENT};
 use crate::{EndReason, LogParams, Message, Position, Sequence, SessionId};
 
-/// How many interrupted sessions a recording remembers. The oldest makes room.
-pub const MAX_BOOKMARKS: usize = 256;
+/// How many sessions a recording keeps its place in: twice the most that a driver can have at once.
+pub const MAX_BOOKMARKS: usize = 16_384;
 
 /// The place in a session up to which it is recorded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,8 +33,13 @@ impl Bookmark {
     /// Moves past one recorded message.
     #[inline]
     pub fn pass(&mut self, message: &Message<'_>) {
-        let span = (HEADER_LENGTH + message.len()).next_multiple_of(WIRE_ALIGNMENT);
-        self.position = Position(message.position().0.saturating_add(span as u64));
+        self.pass_at(message.position(), message.len());
+    }
+
+    #[inline]
+    fn pass_at(&mut self, position: Position, length: usize) {
+        let span = (HEADER_LENGTH + length).next_multiple_of(WIRE_ALIGNMENT);
+        self.position = Position(position.0.saturating_add(span as u64));
         self.skip(1);
     }
 
@@ -41,59 +48,123 @@ impl Bookmark {
     pub fn skip(&mut self, messages: u64) {
         self.next = Sequence(self.next.0.saturating_add(messages));
     }
+}
 
-    /// Reads to the end, and returns the places of the sessions that may still be running.
-    pub(super) fn collect(mut reader: RecordingReader) -> Result<Vec<Self>> {
-        let mut open: Vec<Self> = Vec::new();
+/// What is known of a session, in the order in which bookmarks are given up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum State {
+    /// Its sender offers it again if the recorder was killed before confirming the end.
+    Ended,
+    Interrupted,
+    Running,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Place {
+    bookmark: Bookmark,
+    state: State,
+    /// The table's `changes` when the state was set.
+    since: u64,
+}
+
+/// The bookmarks that follow from a recording's messages and marks. The writer and recovery feed it
+/// alike, so they agree.
+#[derive(Debug, Default)]
+pub(super) struct Bookmarks {
+    places: BTreeMap<i32, Place>,
+    changes: u64,
+    /// How many sessions that may come back were given up at [`MAX_BOOKMARKS`].
+    pub forgotten: u64,
+}
+
+impl Bookmarks {
+    /// Reads to the end. No session counts as running afterwards.
+    pub fn collect(mut reader: RecordingReader) -> Result<Self> {
+        let mut table = Self::default();
         loop {
-            let entry = match reader.read() {
-                Ok(Some(entry)) => entry,
-                Ok(None) => return Ok(open),
+            match reader.read() {
+                Ok(Some(Entry::Message { message, .. })) => {
+                    table.on_message(message.session(), message.position(), message.len());
+                }
+                Ok(Some(Entry::Mark { mark, .. })) => table.on_mark(mark),
+                Ok(None) => break,
                 // The positions stay right, so nothing is recorded twice.
                 Err(
                     ArchiveError::Damaged(_)
                     | ArchiveError::Expired { .. }
                     | ArchiveError::Rewound { .. },
-                ) => {
-                    reader.skip();
-                    continue;
-                }
+                ) => reader.skip(),
                 Err(error) => return Err(error),
-            };
-            match entry {
-                Entry::Message { message, .. } => {
-                    if let Some(place) = find(&mut open, message.session()) {
-                        place.pass(&message);
-                    }
-                }
-                Entry::Mark { mark, .. } => apply(&mut open, mark),
             }
+        }
+        for place in table.places.values_mut() {
+            place.state = place.state.min(State::Interrupted);
+        }
+        Ok(table)
+    }
+
+    pub fn get(&self, session: SessionId) -> Option<Bookmark> {
+        self.places.get(&session.0).map(|place| place.bookmark)
+    }
+
+    /// Oldest first.
+    pub fn all(&self) -> Vec<Bookmark> {
+        let mut places = Vec::from_iter(self.places.values());
+        places.sort_unstable_by_key(|place| place.since);
+        places.iter().map(|place| place.bookmark).collect()
+    }
+
+    /// Gives up the sessions that have ended for good.
+    pub fn drop_ended(&mut self) {
+        self.places.retain(|_, place| place.state != State::Ended);
+    }
+
+    #[inline]
+    pub fn on_message(&mut self, session: SessionId, position: Position, length: usize) {
+        if let Some(place) = self.places.get_mut(&session.0) {
+            place.bookmark.pass_at(position, length);
         }
     }
-}
 
-fn find(open: &mut [Bookmark], session: SessionId) -> Option<&mut Bookmark> {
-    open.iter_mut().rev().find(|place| place.session == session)
-}
+    pub fn on_mark(&mut self, mark: Mark) {
+        self.changes += 1;
+        let since = self.changes;
+        match mark {
+            Mark::Bookmark(bookmark) => {
+                let place = Place { bookmark, state: State::Running, since };
+                self.places.insert(bookmark.session.0, place);
+                self.keep_to_limit();
+            }
+            Mark::Gap(loss) => {
+                if let Some(place) = self.places.get_mut(&loss.session.0) {
+                    place.bookmark.skip(loss.messages.unwrap_or(0));
+                }
+            }
+            Mark::SessionEnded { session, reason } => {
+                if let Some(place) = self.places.get_mut(&session.0) {
+                    place.since = since;
+                    place.state = match reason {
+                        EndReason::TimedOut | EndReason::DriverStopped => State::Interrupted,
+                        _ => State::Ended,
+                    };
+                }
+            }
+            Mark::SessionBegan { session, .. } => _ = self.places.remove(&session.0),
+            Mark::Resumed(_) => {}
+        }
+    }
 
-fn apply(open: &mut Vec<Bookmark>, mark: Mark) {
-    match mark {
-        Mark::Bookmark(new) => {
-            open.retain(|place| place.session != new.session);
-            if open.len() == MAX_BOOKMARKS {
-                open.remove(0);
-            }
-            open.push(new);
+    fn keep_to_limit(&mut self) {
+        if self.places.len() > MAX_BOOKMARKS {
+            // Many at once, so that a run of short sessions does not search the table for each.
+            let recent = self.changes.saturating_sub(MAX_BOOKMARKS as u64);
+            self.places.retain(|_, place| place.state != State::Ended || place.since > recent);
         }
-        Mark::Gap(loss) => {
-            if let Some(place) = find(open, loss.session) {
-                place.skip(loss.messages.unwrap_or(0));
-            }
-        }
-        Mark::SessionEnded { reason: EndReason::TimedOut | EndReason::DriverStopped, .. }
-        | Mark::Resumed(_) => {}
-        Mark::SessionBegan { session, .. } | Mark::SessionEnded { session, .. } => {
-            open.retain(|place| place.session != session);
+        if self.places.len() > MAX_BOOKMARKS
+            && let Some(&oldest) = self.places.values().min_by_key(|it| (it.state, it.since))
+        {
+            self.places.remove(&oldest.bookmark.session.0);
+            self.forgotten += u64::from(oldest.state != State::Ended);
         }
     }
 }

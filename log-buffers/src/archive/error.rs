@@ -119,7 +119,7 @@ impl fmt::Display for Damage {
     }
 }
 
-struct Messages<'a>(&'a Range<Sequence>);
+pub(super) struct Messages<'a>(pub &'a Range<Sequence>);
 
 impl fmt::Display for Messages<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

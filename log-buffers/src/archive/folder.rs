@@ -20,6 +20,9 @@ use super::{ArchiveError, RecordingName, Result};
 pub const PROGRESS: &str = "progress";
 const TERM_SUFFIX: &str = ".term";
 const TERM_DIGITS: usize = 12;
+/// A multiple of every disk's sector and every file system's block, as direct reads and whole-block
+/// writes need.
+pub const BLOCK: usize = 64 << 10;
 const DIRECTORY: OFlags = OFlags::DIRECTORY.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
 
 #[derive(Debug)]
@@ -27,6 +30,8 @@ pub struct Folder {
     fd: OwnedFd,
     archive: PathBuf,
     name: RecordingName,
+    /// Whether files that are opened for reading bypass the page cache.
+    direct: bool,
 }
 
 impl Folder {
@@ -34,7 +39,7 @@ impl Folder {
         let path = archive.join(name.as_str());
         let (archive, name) = (archive.to_owned(), name.clone());
         match fs::open(&path, DIRECTORY, Mode::empty()) {
-            Ok(fd) => Ok(Self { fd, archive, name }),
+            Ok(fd) => Ok(Self { fd, archive, name, direct: false }),
             Err(Errno::NOENT | Errno::NOTDIR | Errno::LOOP) => {
                 Err(ArchiveError::NotFound { name, archive })
             }
@@ -46,14 +51,39 @@ impl Folder {
     pub fn create(archive: &Path, name: &RecordingName) -> Result<Self> {
         let path = archive.join(name.as_str());
         match std::fs::create_dir(&path) {
-            Ok(()) => sync_directory(archive)?,
+            Ok(()) => {}
             Err(cause) if cause.kind() == ErrorKind::AlreadyExists => {}
             Err(cause) => return Err(ArchiveError::io("create", path, cause)),
         }
+        // Also if it was there, since whoever made it may have failed before this.
+        sync_directory(archive)?;
         Self::open(archive, name).map_err(|error| match error {
             ArchiveError::NotFound { .. } => ArchiveError::io("record into", path, Errno::NOTDIR),
             other => other,
         })
+    }
+
+    /// From now on reads the disk rather than the page cache, if the file system can. The cache is
+    /// left alone, since after a failed sync it may hold the only copy of some messages.
+    pub fn bypass_cache(mut self) -> Result<Self> {
+        let sample = self.terms()?.last().map_or(PROGRESS.into(), |&number| term_name(number));
+        // Any other failure is met again by whoever reads that file.
+        self.direct = !matches!(self.open_direct(&sample), Ok(None));
+        Ok(self)
+    }
+
+    /// Opens a file for reads that bypass the page cache, unless the file system has none.
+    pub fn open_direct(&self, name: &str) -> Result<Option<NamedFile>> {
+        match self.file(name, OFlags::RDONLY | OFlags::DIRECT) {
+            Err(ArchiveError::Io { cause, .. }) if cause.kind() == ErrorKind::InvalidInput => {
+                Ok(None)
+            }
+            other => other.map(Some),
+        }
+    }
+
+    pub fn bypasses_cache(&self) -> bool {
+        self.direct
     }
 
     pub fn name(&self) -> &RecordingName {
@@ -112,7 +142,7 @@ impl Folder {
 
     /// Opens a file for reading, if it is there.
     pub fn read(&self, name: &str) -> Result<Option<NamedFile>> {
-        match self.file(name, OFlags::RDONLY) {
+        match self.file(name, if self.direct { OFlags::DIRECT } else { OFlags::RDONLY }) {
             Err(ArchiveError::Io { cause, .. }) if cause.kind() == ErrorKind::NotFound => Ok(None),
             other => other.map(Some),
         }
@@ -123,7 +153,9 @@ impl Folder {
         let flags = flags | OFlags::NOFOLLOW | OFlags::CLOEXEC | OFlags::NONBLOCK;
         let path = self.path().join(name);
         match fs::openat(&self.fd, name, flags, Mode::from_raw_mode(0o666)) {
-            Ok(fd) => Ok(NamedFile { file: fd.into(), path }),
+            Ok(fd) => {
+                Ok(NamedFile { file: fd.into(), path, direct: flags.contains(OFlags::DIRECT) })
+            }
             Err(cause) => Err(ArchiveError::io("open", path, cause)),
         }
     }
@@ -169,6 +201,8 @@ impl AsFd for Folder {
 pub struct NamedFile {
     pub file: File,
     pub path: PathBuf,
+    /// Whether reads bypass the page cache.
+    pub direct: bool,
 }
 
 impl NamedFile {
@@ -197,10 +231,27 @@ impl NamedFile {
     }
 
     fn fill(&self, bytes: &mut [u8], offset: usize) -> Result<usize> {
+        if !self.direct {
+            return self.read_fully(bytes, offset);
+        }
+        // The address, the offset and the length of a direct read must all be aligned.
+        let lead = offset % BLOCK;
+        let length = (lead + bytes.len()).next_multiple_of(BLOCK);
+        let mut buffer = vec![0; length + BLOCK];
+        let address = buffer.as_ptr().addr();
+        let blocks = &mut buffer[address.next_multiple_of(BLOCK) - address..][..length];
+        let filled = self.read_fully(blocks, offset - lead)?.saturating_sub(lead).min(bytes.len());
+        bytes[..filled].copy_from_slice(&blocks[lead..][..filled]);
+        Ok(filled)
+    }
+
+    fn read_fully(&self, bytes: &mut [u8], offset: usize) -> Result<usize> {
         let mut filled = 0;
         while filled < bytes.len() {
             match self.file.read_at(&mut bytes[filled..], (offset + filled) as u64) {
                 Ok(0) => break,
+                // A direct read that ends inside a sector has met the end, and cannot go on there.
+                Ok(count) if self.direct && count % 512 != 0 => return Ok(filled + count),
                 Ok(count) => filled += count,
                 Err(cause) if cause.kind() == ErrorKind::Interrupted => {}
                 Err(cause) => return Err(self.error("read", cause)),
@@ -211,6 +262,10 @@ impl NamedFile {
 
     pub fn write(&self, bytes: &[u8], offset: usize) -> Result<()> {
         self.file.write_all_at(bytes, offset as u64).map_err(|cause| self.error("write", cause))
+    }
+
+    pub fn sync(&self) -> Result<()> {
+        self.file.sync_data().map_err(|cause| self.error("sync", cause))
     }
 }
 

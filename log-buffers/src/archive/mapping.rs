@@ -22,12 +22,14 @@ pub struct Mapping {
     /// The file's length when last asked; at most the mapping's.
     length: usize,
     loaded: Range<usize>,
+    /// The loaded bytes of a file that is read directly. Its mapping is not touched.
+    copy: Vec<u8>,
 }
 
 impl Mapping {
     pub fn new(file: NamedFile) -> Result<Self> {
         let length = file.length()?;
-        Ok(Self { map: map(&file, length)?, file, length, loaded: 0..0 })
+        Ok(Self { map: map(&file, length)?, file, length, loaded: 0..0, copy: Vec::new() })
     }
 
     #[inline]
@@ -57,6 +59,14 @@ impl Mapping {
 
     #[cold]
     fn populate(&mut self, range: Range<usize>) -> Result<()> {
+        if self.file.direct {
+            let copy = self.file.read_vec(range.start, range.len())?;
+            if copy.len() < range.len() {
+                return Err(self.file.error("read", io::Error::other("it was cut while in use")));
+            }
+            (self.copy, self.loaded) = (copy, range);
+            return Ok(());
+        }
         match self.map.advise_range(Advice::PopulateRead, range.start, range.len()) {
             Ok(()) => {}
             // Linux before 5.14 lacks the call; the pages are then faulted in as they are touched.
@@ -72,11 +82,15 @@ impl Mapping {
     }
 
     /// # Panics
-    /// If `range` is not between the header and [`Mapping::length`].
+    /// If `range` is not between the header and [`Mapping::length`], or if the file is read
+    /// directly and `range` is not within the last one loaded.
     #[inline]
     pub fn bytes(&self, range: Range<usize>) -> &[u8] {
         assert!(FRAMES_START <= range.start && range.start <= range.end);
         assert!(range.end <= self.length);
+        if self.file.direct {
+            return &self.copy[range.start - self.loaded.start..][..range.len()];
+        }
         // SAFETY: the range is within `length`, so within both the mapping and the file, and the
         // mapping is replaced only through `&mut self`. The bytes do not change: past the header,
         // writers only append, and the kernel raises a file's length after it has copied the data

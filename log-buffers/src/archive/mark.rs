@@ -32,7 +32,7 @@ pub enum Mark {
     Bookmark(Bookmark),
 }
 
-/// What recovery left out at the end of a recording. All zero after a clean stop.
+/// What recovery left out at the end of a recording. Both counts are zero after a clean stop.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Cut {
@@ -41,12 +41,14 @@ pub struct Cut {
     /// How many messages had been synced and are gone all the same. No crash or power loss can
     /// cause this: the disk failed, or the files were changed.
     pub durable_messages: u64,
+    /// Whether it is known that nothing was published while the recorder was away.
+    pub seamless: bool,
 }
 
 impl Cut {
     /// Whether nothing was left out.
     pub fn is_empty(&self) -> bool {
-        *self == Self::default()
+        self.bytes == 0 && self.durable_messages == 0
     }
 }
 
@@ -65,10 +67,12 @@ impl Mark {
         let (session, words) = match self {
             Self::SessionBegan { session, first } => (session, [BEGAN, first.0, 0]),
             Self::SessionEnded { session, reason } => (session, [ENDED, reason as u64, 0]),
-            Self::Gap(Loss { session, bytes, messages }) => {
+            Self::Gap(Loss { session, bytes, messages, .. }) => {
                 (session, [GAP, bytes, messages.unwrap_or(UNKNOWN_COUNT)])
             }
-            Self::Resumed(cut) => (SessionId(0), [RESUMED, cut.bytes, cut.durable_messages]),
+            Self::Resumed(cut) => {
+                (SessionId(cut.seamless.into()), [RESUMED, cut.bytes, cut.durable_messages])
+            }
             Self::Bookmark(Bookmark { session, initial_term_id, next, position }) => {
                 let kind = u64::from(BOOKMARK) | u64::from(initial_term_id as u32) << 32;
                 (session, [kind, next.0, position.0])
@@ -86,9 +90,13 @@ impl Mark {
             ENDED => Self::SessionEnded { session, reason: EndReason::from_code(first as u8)? },
             GAP => {
                 let messages = (second != UNKNOWN_COUNT).then_some(second);
-                Self::Gap(Loss { session, bytes: first, messages })
+                Self::Gap(Loss::new(session, first, messages))
             }
-            RESUMED => Self::Resumed(Cut { bytes: first, durable_messages: second }),
+            RESUMED => Self::Resumed(Cut {
+                bytes: first,
+                durable_messages: second,
+                seamless: session.0 == 1,
+            }),
             kind if kind as u32 == BOOKMARK => Self::Bookmark(Bookmark {
                 session,
                 initial_term_id: (kind >> 32) as i32,
@@ -142,9 +150,10 @@ mod tests {
         for mark in [
             Mark::SessionBegan { session, first: Sequence(9) },
             Mark::SessionEnded { session, reason: EndReason::PublisherDied },
-            Mark::Gap(Loss { session, bytes: 4096, messages: Some(3) }),
-            Mark::Gap(Loss { session, bytes: 4096, messages: None }),
-            Mark::Resumed(Cut { bytes: 17, durable_messages: 2 }),
+            Mark::Gap(Loss::new(session, 4096, Some(3))),
+            Mark::Gap(Loss::new(session, 4096, None)),
+            Mark::Resumed(Cut { bytes: 17, durable_messages: 2, seamless: false }),
+            Mark::Resumed(Cut { seamless: true, ..Cut::default() }),
             Mark::Bookmark(Bookmark {
                 session,
                 initial_term_id: -7,

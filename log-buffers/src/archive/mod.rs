@@ -38,6 +38,7 @@ mod name;
 mod reader;
 mod recover;
 mod retention;
+mod rewrite;
 mod seek;
 mod settings;
 mod store;

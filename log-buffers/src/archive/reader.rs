@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::folder::Folder;
 use super::format::frame::Frame;
-use super::format::header::{FRAMES_START, Point};
+use super::format::header::{FRAMES_START, PAIR_LENGTH, Point};
 use super::term::{Step, Term};
 use super::watch::Watch;
 use super::{ArchiveError, Damage, Mark, Result, Seek, Timestamp, seek};
@@ -59,6 +59,8 @@ pub struct RecordingReader {
     obstacle: Option<(Fault, Sequence)>,
     current: Option<(usize, Frame)>,
     watch: Option<Watch>,
+    /// Whether the start is a time, and retention has removed messages from after it.
+    start_expired: bool,
 }
 
 impl RecordingReader {
@@ -74,6 +76,7 @@ impl RecordingReader {
             obstacle: None,
             current: None,
             watch: None,
+            start_expired: false,
         };
         if let Seek::Sequence(wanted) = seek
             && wanted < next.sequence
@@ -81,7 +84,47 @@ impl RecordingReader {
             reader.next.sequence = wanted;
             reader.obstacle = Some((Fault::Expired, next.sequence));
         }
+        reader.note_expired_start();
         Ok(reader)
+    }
+
+    /// The number of the first message that has been neither read nor skipped. A start at a time
+    /// or at the earliest is known only after the first [`advance`](Self::advance).
+    pub fn next_sequence(&self) -> Sequence {
+        match self.seek {
+            Some(Seek::Sequence(wanted)) => wanted.max(self.next.sequence),
+            _ => self.next.sequence,
+        }
+    }
+
+    /// Whether the reader was to start at a time, and retention has removed some of what was
+    /// recorded since. It is known after the first [`advance`](Self::advance).
+    pub fn start_has_expired(&self) -> bool {
+        self.start_expired
+    }
+
+    /// Whether the reader is at the end of a recording whose writer has gone without closing it.
+    /// Call it when [`advance`](Self::advance) has found nothing.
+    ///
+    /// # Errors
+    /// When a file cannot be read.
+    pub fn is_abandoned(&mut self) -> Result<bool> {
+        let Some(term) = &mut self.term else { return Ok(false) };
+        // Enough bytes after the durable point, and no frame among them, are a damaged seal.
+        let was_sealed = term.synced_length() == self.next.offset
+            && term.length() >= self.next.offset + PAIR_LENGTH;
+        if term.end.is_some() || was_sealed || self.folder.is_locked() {
+            return Ok(false);
+        }
+        // A writer seals before it unlocks, so the term is looked at again after the lock.
+        Ok(!term.refresh(&self.folder)?)
+    }
+
+    /// Call it on entering a term without having read the one before.
+    fn note_expired_start(&mut self) {
+        if let (Some(Seek::Time(wanted)), Some(Term { header, .. })) = (self.seek, &self.term) {
+            self.start_expired |= header.first_sequence.0 > 0 && header.latest_before >= wanted;
+        }
     }
 
     /// The next entry, or nothing at the recording's present end. More may be there later.
@@ -248,6 +291,7 @@ impl RecordingReader {
         self.suspect = self.suspect.or(fault);
         // Expiry is settled here, or it would also excuse damage at the start of the new term.
         if matches!(self.suspect, Some(Fault::Expired)) {
+            self.note_expired_start();
             self.check_jump(first)?;
             self.next.sequence = first;
         }

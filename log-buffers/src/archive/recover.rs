@@ -6,12 +6,22 @@ use super::term::Term;
 use super::term_writer::TermWriter;
 use super::{Cut, Result, Timestamp};
 
+/// How a recording's last writer ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LastWriter {
+    /// Also when there was none.
+    Closed,
+    Suspended,
+    /// It was killed, or its disk failed.
+    Failed,
+}
+
 /// Takes over the newest term, and says what is left out after its last whole frame. No earlier
 /// term is read, since each was synced and sealed before the next was begun.
-pub fn recover(folder: &Folder) -> Result<(Option<TermWriter>, Cut)> {
+pub fn recover(folder: &Folder) -> Result<(Option<TermWriter>, Cut, LastWriter)> {
     let progress = folder.progress()?;
     let mut cut = Cut::default();
-    let mut newest = None;
+    let (mut newest, mut last_writer) = (None, LastWriter::Closed);
     for number in folder.terms()?.into_iter().rev() {
         let Some(mut term) = Term::open(folder, number)? else {
             cut.bytes += set_aside(folder, number)?;
@@ -20,6 +30,9 @@ pub fn recover(folder: &Folder) -> Result<(Option<TermWriter>, Cut)> {
         let writer = TermWriter::adopt(folder, &mut term)?;
         if term.seal.is_none() {
             cut.bytes += term.length().saturating_sub(writer.end.offset) as u64;
+            last_writer = LastWriter::Failed;
+        } else if progress.is_some_and(|it| it.suspended && it.header == term.header) {
+            last_writer = LastWriter::Suspended;
         }
         newest = Some(writer);
         break;
@@ -32,7 +45,7 @@ pub fn recover(folder: &Folder) -> Result<(Option<TermWriter>, Cut)> {
         };
         cut.durable_messages = progress.durable.sequence.0.saturating_sub(writer.end.sequence.0);
     }
-    Ok((newest, cut))
+    Ok((newest, cut, if cut.is_empty() { last_writer } else { LastWriter::Failed }))
 }
 
 /// Frees the number of a file that has no header left, keeping whatever else it holds. Returns its

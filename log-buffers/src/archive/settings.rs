@@ -77,7 +77,7 @@ impl Settings {
     pub(super) fn store(&self, folder: &Folder) -> Result<()> {
         let draft = folder.file(DRAFT, OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC)?;
         draft.write(&self.encode(), 0)?;
-        draft.file.sync_data().map_err(|cause| draft.error("sync", cause))?;
+        draft.sync()?;
         folder.rename(DRAFT, FILE)?;
         folder.sync()
     }

@@ -94,12 +94,24 @@ impl Archive {
         Settings::load(&self.folder(name)?)
     }
 
-    /// Reads all of a recording and reports what is wrong with it. Nothing is changed.
+    /// Reads all of a recording and reports what is wrong with it. Nothing is changed. It reads
+    /// the disk rather than the page cache, unless the file system has no direct I/O.
     ///
     /// # Errors
     /// As [`Archive::reader`].
     pub fn verify(&self, name: &RecordingName) -> Result<Report> {
-        Report::of(&self.folder(name)?, self.reader(name, Seek::Earliest)?)
+        let (written, on_disk) = (self.end(name)?, || self.folder(name)?.bypass_cache());
+        Report::of(&on_disk()?, RecordingReader::open(on_disk()?, Seek::Earliest)?, written)
+    }
+
+    /// Makes the names of a recording's files durable, and returns whether all its messages are.
+    ///
+    /// # Errors
+    /// As [`Archive::reader`], or when the sync fails.
+    pub fn confirm_durable(&self, name: &RecordingName) -> Result<bool> {
+        let folder = self.folder(name)?;
+        folder.sync()?;
+        Summary::of(&folder).map(|summary| summary.durable >= summary.messages.end)
     }
 
     /// Rebuilds any lost index, seal or header in a recording's finished terms, and returns how
@@ -108,7 +120,7 @@ impl Archive {
     /// # Errors
     /// As [`Archive::reader`], or when it has a writer or a file cannot be written.
     pub fn reindex(&self, name: &RecordingName) -> Result<usize> {
-        let folder = self.folder(name)?.lock()?;
+        let folder = self.folder(name)?.lock()?.bypass_cache()?;
         let mut finished = folder.terms()?;
         // An unsealed newest term is left to recovery, which reports what it cuts.
         if let Some(&newest) = finished.last()
@@ -154,7 +166,12 @@ impl Archive {
         let path = std::path::absolute(&self.path).map_err(failed)?;
         let missing = path.ancestors().take_while(|directory| !directory.exists()).count();
         DirBuilder::new().recursive(true).mode(0o700).create(&path).map_err(failed)?;
-        path.ancestors().skip(1).take(missing).try_for_each(sync_directory)
+        let synced = path.ancestors().skip(1).take(missing).try_for_each(sync_directory);
+        if synced.is_err() {
+            // The next attempt then makes and syncs them again. The sync's error is the one to mend.
+            let _ = path.ancestors().take(missing).try_for_each(fs::remove_dir);
+        }
+        synced
     }
 
     /// Removes what an interrupted deletion left. Failing only wastes its space.

@@ -83,6 +83,14 @@ impl Term {
         self.progress.is_some_and(|progress| progress.header == self.header)
     }
 
+    /// The offset below which the file is known to have been synced.
+    pub fn synced_length(&self) -> usize {
+        let progress = self.progress.filter(|progress| progress.header == self.header);
+        // A seal is written only after the frames have been synced.
+        let sealed = self.seal.map(|seal| seal.index_offset);
+        sealed.or(progress.map(|progress| progress.durable.offset)).unwrap_or(0)
+    }
+
     /// Whether the file starts with its header, so that no copy was needed.
     pub fn has_header(&self) -> Result<bool> {
         Ok(self.mapping.file.read_array(0)? == self.header.encode())
@@ -197,7 +205,7 @@ impl Term {
     /// were never synced reach the disk in any order, and those that did not read as zeros.
     /// Anything else is damage, and the good frames are kept.
     fn is_unwritten(&mut self, range: Range<usize>) -> Result<bool> {
-        let unsynced = self.progress.is_some_and(|Progress { header, durable }| {
+        let unsynced = self.progress.is_some_and(|Progress { header, durable, .. }| {
             header.number < self.header.number
                 || (header == self.header && durable.offset <= range.start)
         });

@@ -12,6 +12,7 @@ use super::folder::{Folder, NamedFile, term_name};
 use super::format::frame::Frame;
 use super::format::header::{FRAMES_START, Header, Point, Seal};
 use super::format::index::{self, IndexBuilder};
+use super::rewrite::rewrite;
 use super::term::Term;
 use super::{ArchiveError, Result};
 
@@ -66,10 +67,19 @@ impl TermWriter {
         Ok(writer)
     }
 
-    /// Takes over a finished term in order to seal it. If it has a seal and a whole index, nothing
-    /// more is read; otherwise its frames are, and the index is made again.
+    /// Takes over a finished term in order to seal it, and makes all of it durable. If it has a seal
+    /// and a whole index, its frames are not read; otherwise they are, and the index is made again.
     pub fn adopt(folder: &Folder, term: &mut Term) -> Result<Self> {
-        let file = folder.file(&term_name(term.header.number), OFlags::WRONLY)?;
+        let name = term_name(term.header.number);
+        match rewrite(folder, &name, term.synced_length()) {
+            // Overwriting needs space on a copy-on-write file system, and a seal holds no message.
+            Err(ArchiveError::Full { .. }) if term.seal.is_some() => {}
+            outcome => outcome?,
+        }
+        if let Some(stored) = Term::open(folder, term.header.number)? {
+            *term = stored;
+        }
+        let file = folder.file(&name, OFlags::WRONLY)?;
         let mut writer = Self::at(file, term.header, term.start());
         if term.length() < FRAMES_START {
             // This needs space, and a writer must open on a full disk so that retention can run.
@@ -92,7 +102,6 @@ impl TermWriter {
             writer.stage = Stage::Ended;
         }
         writer.written = writer.end;
-        // What a killed writer left may be only in the page cache.
         writer.sync()?;
         Ok(writer)
     }

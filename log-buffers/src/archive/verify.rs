@@ -1,11 +1,14 @@
 //! Checking every byte of a recording, without changing any.
 
 use std::fmt;
+use std::ops::Range;
 use std::path::PathBuf;
 
+use super::error::Messages;
 use super::folder::{Folder, PROGRESS};
 use super::term::Term;
 use super::{ArchiveError, Damage, Entry, RecordingReader, Result, Settings};
+use crate::Sequence;
 
 /// A report lists no more findings than this.
 const MAX_FINDINGS: usize = 1000;
@@ -20,9 +23,11 @@ pub struct Report {
     pub findings: Vec<Finding>,
     /// How many more things are wrong.
     pub unlisted: u64,
+    /// Whether the page cache was checked, because the file system cannot read around it.
+    pub cached: bool,
 }
 
-/// One thing that is wrong with a recording. Only the first kind loses messages.
+/// One thing that is wrong with a recording. Only `Damage` and `Unstored` concern messages.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Finding {
@@ -41,11 +46,19 @@ pub enum Finding {
     Index(PathBuf),
     /// This settings or progress file is damaged.
     Bookkeeping(PathBuf),
+    /// These messages are in the page cache and not on the disk, as after a failed sync. The next
+    /// writer stores those that are still cached.
+    Unstored(Range<Sequence>),
 }
 
 impl Report {
-    pub(super) fn of(folder: &Folder, mut reader: RecordingReader) -> Result<Self> {
-        let mut report = Self::default();
+    /// `written` is where the recording ended in the page cache before `reader` was opened.
+    pub(super) fn of(
+        folder: &Folder,
+        mut reader: RecordingReader,
+        written: Sequence,
+    ) -> Result<Self> {
+        let mut report = Self { cached: !folder.bypasses_cache(), ..Self::default() };
         loop {
             match reader.read() {
                 Ok(Some(Entry::Message { .. })) => report.messages += 1,
@@ -58,6 +71,9 @@ impl Report {
                 Err(ArchiveError::Expired { .. }) => reader.skip(),
                 Err(error) => return Err(error),
             }
+        }
+        if reader.next_sequence() < written {
+            report.add(Finding::Unstored(reader.next_sequence()..written));
         }
         let terms = folder.terms()?;
         for &number in &terms {
@@ -121,6 +137,9 @@ impl fmt::Display for Finding {
             Self::Header(file) => write!(f, "the header of {file:?} is damaged; a copy is used"),
             Self::Index(file) => write!(f, "the index of {file:?} is damaged or missing"),
             Self::Bookkeeping(file) => write!(f, "{file:?} is damaged; it holds no messages"),
+            Self::Unstored(messages) => {
+                write!(f, "the disk lacks {}, which a sync failed to store", Messages(messages))
+            }
         }
     }
 }

@@ -4,10 +4,13 @@ use std::hash::{BuildHasher, RandomState};
 
 use rustix::fs::OFlags;
 
+use super::bookmark::Bookmarks;
 use super::folder::{Folder, NamedFile, PROGRESS};
 use super::format::frame::Frame;
 use super::format::header::{FRAMES_START, Header, PAIR_LENGTH, Point, Progress};
 use super::format::index;
+use super::recover::LastWriter;
+use super::rewrite::rewrite;
 use super::term::Term;
 use super::term_writer::TermWriter;
 use super::{
@@ -18,6 +21,9 @@ use crate::{Position, Sequence, SessionId};
 
 /// Index entries of the open term are shared with readers this many at a time.
 const SHARED_ENTRIES: usize = 8;
+
+/// A term holds at least this many times the bytes of the bookmarks that it opens with.
+const BOOKMARK_SHARE: usize = 4;
 
 /// The one writer of a recording, from [`ArchiveLock::writer`].
 ///
@@ -45,16 +51,27 @@ pub struct RecordingWriter {
     cut: Cut,
     /// Whether the next term must open with [`Mark::Resumed`].
     resuming: bool,
+    last_writer: LastWriter,
+    bookmarks: Bookmarks,
+    /// The offset at which the newest term is ended.
+    term_end: usize,
     lock: ArchiveLock,
 }
 
 impl RecordingWriter {
     pub(super) fn open(lock: ArchiveLock, folder: Folder, term_length: usize) -> Result<Self> {
         let folder = folder.lock()?;
+        match rewrite(&folder, PROGRESS, 0) {
+            // An old durable point is still true, and retention must run on a full disk.
+            Ok(()) | Err(ArchiveError::Full { .. }) => {}
+            Err(error) => return Err(error),
+        }
         let progress = folder.file(PROGRESS, OFlags::WRONLY | OFlags::CREATE)?;
-        let (term, cut) = recover::recover(&folder)?;
+        let (term, cut, last_writer) = recover::recover(&folder)?;
+        // An earlier writer may have been killed before it synced the files' names.
+        folder.sync()?;
         let filled = term.as_ref().filter(|term| term.end.sequence > term.header.first_sequence);
-        Ok(Self {
+        let writer = Self {
             folder,
             progress,
             term_length,
@@ -62,9 +79,29 @@ impl RecordingWriter {
             oldest_message: filled.map(|term| term.index.latest),
             cut,
             resuming: term.is_some() || !cut.is_empty(),
+            last_writer,
+            bookmarks: Bookmarks::default(),
+            term_end: term_length,
             term,
             lock,
-        })
+        };
+        if last_writer == LastWriter::Suspended {
+            // If this writer is killed, the next must not take it for suspended.
+            writer.store_progress(false)?;
+            writer.progress.sync()?;
+        }
+        Ok(writer)
+    }
+
+    /// Whether the last writer ended without closing the recording, or recovery cut something.
+    pub fn follows_a_failure(&self) -> bool {
+        self.last_writer == LastWriter::Failed
+    }
+
+    /// Says that nothing can have been published since the last writer's driver ended. If that
+    /// writer was [suspended](Self::suspend), readers are then not warned of the interruption.
+    pub fn resume_seamlessly(&mut self) {
+        self.cut.seamless = self.last_writer == LastWriter::Suspended;
     }
 
     /// What recovery left out when this writer was opened.
@@ -79,19 +116,55 @@ impl RecordingWriter {
     }
 
     /// How far the sessions that have not ended for good are written. It reads the last two terms,
-    /// so a [`Mark::Bookmark`] must be repeated in each new one.
+    /// or back to the last that has a message.
     ///
     /// # Errors
     /// When a file cannot be read. Damage is passed over.
     pub fn bookmarks(&self) -> Result<Vec<Bookmark>> {
+        let mut table = self.read_bookmarks()?;
+        table.drop_ended();
+        Ok(table.all())
+    }
+
+    /// Takes over the [bookmarks](Self::bookmarks) of earlier writers, and returns them along with
+    /// those of the sessions that ended last. Call it before adding anything.
+    ///
+    /// A writer opens each term with the bookmarks that it has taken over or been given as marks.
+    ///
+    /// # Errors
+    /// As [`bookmarks`](Self::bookmarks).
+    pub fn inherit_bookmarks(&mut self) -> Result<Vec<Bookmark>> {
+        self.bookmarks = self.read_bookmarks()?;
+        Ok(self.bookmarks.all())
+    }
+
+    /// How far a session with a bookmark is appended.
+    pub fn bookmark(&self, session: SessionId) -> Option<Bookmark> {
+        self.bookmarks.get(session)
+    }
+
+    /// How many bookmarks of interrupted sessions have been given up at
+    /// [`MAX_BOOKMARKS`](super::MAX_BOOKMARKS) since the last call.
+    pub fn take_forgotten(&mut self) -> u64 {
+        std::mem::take(&mut self.bookmarks.forgotten)
+    }
+
+    fn read_bookmarks(&self) -> Result<Bookmarks> {
         let Some(newest) = self.term.as_ref().map(|term| term.header) else {
-            return Ok(Vec::new());
+            return Ok(Bookmarks::default());
         };
-        let earlier = Term::header_of(&self.folder, newest.number.saturating_sub(1))?;
+        // A term's bookmarks come before its messages, so one with a message has them all.
+        let mut start = newest;
+        while start.first_sequence == newest.first_sequence
+            && let Some(number) = start.number.checked_sub(1)
+            && let Some(earlier) = Term::header_of(&self.folder, number)?
+        {
+            start = earlier;
+        }
         // From one message before, so that no mark at the start of the term is passed over.
-        let from = Sequence(earlier.unwrap_or(newest).first_sequence.0.saturating_sub(1));
+        let from = Sequence(start.first_sequence.0.saturating_sub(1));
         let seek = if from.0 == 0 { Seek::Earliest } else { Seek::Sequence(from) };
-        Bookmark::collect(self.lock.archive().reader(self.folder.name(), seek)?)
+        Bookmarks::collect(self.lock.archive().reader(self.folder.name(), seek)?)
     }
 
     /// The number that the next message will get.
@@ -119,7 +192,7 @@ impl RecordingWriter {
     pub fn make_room(&mut self) -> Result<()> {
         match &self.term {
             Some(term) if self.resuming || !term.is_open() => self.roll(),
-            Some(term) if term.end.offset >= self.term_length => self.roll(),
+            Some(term) if term.end.offset >= self.term_end => self.roll(),
             Some(term) if term.needs_flush() => self.flush(),
             Some(_) => Ok(()),
             None => self.roll(),
@@ -147,6 +220,7 @@ impl RecordingWriter {
         let sequence = self.appended();
         self.push(&Frame { length, is_mark: false, session, sequence, time, position }, payload);
         self.oldest_message.get_or_insert(time);
+        self.bookmarks.on_message(session, position, length);
         Ok(sequence)
     }
 
@@ -157,6 +231,7 @@ impl RecordingWriter {
     pub fn mark(&mut self, mark: Mark, time: Timestamp) -> Result<()> {
         self.make_room()?;
         self.push_mark(mark, time);
+        self.bookmarks.on_mark(mark);
         Ok(())
     }
 
@@ -184,8 +259,8 @@ impl RecordingWriter {
     /// As [`flush`](Self::flush), in which case what was written is still synced, or
     /// [`ArchiveError::SyncFailed`].
     pub fn sync(&mut self) -> Result<()> {
-        // The progress file is the only other evidence of a cut, so the mark is stored first.
-        if self.resuming && !self.cut.is_empty() {
+        // A seal or a new durable point would hide the failure, so its mark is stored first.
+        if self.resuming && self.follows_a_failure() {
             self.roll()?;
         }
         let flushed = self.flush();
@@ -193,8 +268,7 @@ impl RecordingWriter {
         term.sync()?;
         term.trim_buffer();
         // The durable point is a lower bound, so an old one is still true.
-        let progress = Progress { header: term.header, durable: term.durable };
-        let _ = self.progress.write(&progress.encode(), 0);
+        let _ = self.store_progress(false);
         flushed
     }
 
@@ -205,6 +279,24 @@ impl RecordingWriter {
     pub fn close(mut self) -> Result<()> {
         self.sync()?;
         self.term.as_mut().map_or(Ok(()), TermWriter::seal)
+    }
+
+    /// As [`close`](Self::close), for a writer that has every message and ends only because its
+    /// driver does. See [`resume_seamlessly`](Self::resume_seamlessly).
+    ///
+    /// # Errors
+    /// As [`close`](Self::close).
+    pub fn suspend(mut self) -> Result<()> {
+        self.sync()?;
+        self.term.as_mut().map_or(Ok(()), TermWriter::seal)?;
+        // An earlier absence that has no mark yet must still get one.
+        self.store_progress(!self.resuming || self.cut.seamless)
+    }
+
+    fn store_progress(&self, suspended: bool) -> Result<()> {
+        let Some(term) = &self.term else { return Ok(()) };
+        let progress = Progress { header: term.header, durable: term.durable, suspended };
+        self.progress.write(&progress.encode(), 0)
     }
 
     /// Removes the oldest terms that `retention` no longer wants, and returns how many. A reader
@@ -250,14 +342,21 @@ impl RecordingWriter {
         }
         // Readers take the header from here for as long as the new file is empty.
         let durable = Point { offset: FRAMES_START, sequence: header.first_sequence };
-        self.progress.write(&Progress { header, durable }.encode(), 0)?;
+        self.progress.write(&Progress { header, durable, suspended: false }.encode(), 0)?;
         let mut term = TermWriter::create(&self.folder, header)?;
         if let Some(previous) = self.term.take() {
             term.reuse_buffer(previous);
         }
         (self.term, self.shared_entries, self.oldest_message) = (Some(term), 0, None);
-        if std::mem::take(&mut self.resuming) {
-            self.push_mark(Mark::Resumed(self.cut), Timestamp::now());
+        let (resumed, now) = (std::mem::take(&mut self.resuming), Timestamp::now());
+        self.bookmarks.drop_ended();
+        let bookmarks = self.bookmarks.all().into_iter().map(Mark::Bookmark);
+        for mark in resumed.then_some(Mark::Resumed(self.cut)).into_iter().chain(bookmarks) {
+            self.push_mark(mark, now);
+        }
+        let opening = self.term.as_ref().map_or(0, |term| term.end.offset - FRAMES_START);
+        self.term_end = self.term_length.max(BOOKMARK_SHARE * opening);
+        if opening > 0 {
             self.flush()?;
         }
         // A failed sync of the new file's name must not wait for the append that was promised room.

@@ -199,6 +199,7 @@ impl Reader {
             session: params.session,
             bytes,
             messages,
+            cause: crate::LossCause::Missed,
         }))
     }
 

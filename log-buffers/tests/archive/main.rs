@@ -1,6 +1,7 @@
 //! Recordings, through the public API and on real files.
 #![cfg(not(loom))]
 
+mod bookmarks;
 mod damage;
 mod follow;
 mod format;

@@ -41,7 +41,7 @@ pub struct Args {
 enum Action {
     /// Show what each recording holds
     List(Selection),
-    /// Check every stored byte, and change none; the exit status is 1 if anything is wrong
+    /// Check every byte on the disk, and change none; the exit status is 1 if anything is wrong
     Verify(Selection),
     /// Rebuild the lost indexes and headers of a recording that is not running
     Reindex(Named),

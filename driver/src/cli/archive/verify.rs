@@ -16,6 +16,8 @@ struct Verdict {
     messages: u64,
     findings: Vec<Problem>,
     unlisted: u64,
+    /// Whether the page cache was checked rather than the disk.
+    cached: bool,
 }
 
 #[derive(Default, Serialize)]
@@ -53,6 +55,8 @@ pub fn run(archive: &Archive, names: &[RecordingName], json: bool) -> Result<(),
         return Ok(());
     } else if found("damage") {
         "restore the files from a copy, or read the rest with `termline replay --skip-damage`"
+    } else if found("unstored") {
+        "mend the disk, then run `termline record stop NAME` to write them again before a reboot"
     } else if let Some(problem) = unreadable {
         &problem.text
     } else if found("index") || found("header") {
@@ -66,18 +70,26 @@ pub fn run(archive: &Archive, names: &[RecordingName], json: bool) -> Result<(),
 
 impl Verdict {
     fn of(archive: &Archive, name: &RecordingName) -> Self {
-        let (messages, findings, unlisted) = match archive.verify(name) {
+        let (messages, findings, unlisted, cached) = match archive.verify(name) {
             Ok(report) => (
                 report.messages,
                 report.findings.iter().map(Problem::of).collect(),
                 report.unlisted,
+                report.cached,
             ),
             Err(error) => {
                 let text = error.to_string();
-                (0, vec![Problem { kind: "unreadable", text, ..Problem::default() }], 0)
+                (0, vec![Problem { kind: "unreadable", text, ..Problem::default() }], 0, false)
             }
         };
-        Self { name: name.to_string(), ok: findings.is_empty(), messages, findings, unlisted }
+        Self {
+            name: name.to_string(),
+            ok: findings.is_empty(),
+            messages,
+            findings,
+            unlisted,
+            cached,
+        }
     }
 
     fn text(&self) -> String {
@@ -91,6 +103,9 @@ impl Verdict {
         if self.unlisted > 0 {
             text += &format!("  and {} more\n", self.unlisted);
         }
+        if self.cached {
+            text += "  read through the page cache, as the file system has no direct I/O\n";
+        }
         text
     }
 }
@@ -103,15 +118,20 @@ impl Problem {
             Finding::Header(file) => ("header", Some(file), None),
             Finding::Index(file) => ("index", Some(file), None),
             Finding::Bookkeeping(file) => ("bookkeeping", Some(file), None),
+            Finding::Unstored(_) => ("unstored", None, None),
             _ => ("other", None, None),
+        };
+        let messages = match finding {
+            Finding::Unstored(messages) => Some(messages),
+            _ => damage.map(|damage| &damage.messages),
         };
         Self {
             kind,
             text: finding.to_string(),
             file: file.map(|file| file.to_string_lossy().into_owned()),
             offset: damage.map(|damage| damage.offset),
-            first_sequence: damage.map(|damage| damage.messages.start.0),
-            next_sequence: damage.map(|damage| damage.messages.end.0),
+            first_sequence: messages.map(|messages| messages.start.0),
+            next_sequence: messages.map(|messages| messages.end.0),
         }
     }
 }

@@ -125,9 +125,8 @@ impl Conductor {
     ) -> Result<(), Refusal> {
         let Settings { channel: text, stream, .. } = settings;
         let (id, channel) = (self.recordings.id_for(name)?, parse::<Channel>(text)?);
-        let opened = store
-            .open(name, text, *stream, Policy::default())
-            .map_err(|error| Refusal::new(Reason::Other, error))?;
+        let opened =
+            store.resume(name, settings).map_err(|error| Refusal::new(Reason::Other, error))?;
         // No client has been served yet, so there is no session for the recorder to miss.
         let (owner, names) = (Owner::recording(id), Resolved::find(hosts_of(text)));
         self.subscribe(owner, &channel, *stream, Start::Live, &names)?;

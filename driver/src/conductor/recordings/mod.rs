@@ -101,9 +101,18 @@ impl Recordings {
         self.has_bookmark(owner, offered.session)
     }
 
+    /// Whether `owner` is a recording that wants `session` from its bookmark on.
     pub fn has_bookmark(&self, owner: Owner, session: SessionId) -> bool {
         let facts = self.owned(owner).and_then(|recording| recording.facts.as_ref());
+        let facts = facts.filter(|facts| facts.catches_up);
         facts.is_some_and(|facts| facts.bookmarks.iter().any(|place| place.session == session))
+    }
+
+    /// Has the recorder of `owner`, if it is a recording, mark that it lacks a session.
+    pub fn leave_out(&self, owner: Owner, session: SessionId) {
+        if let Some(recording) = self.owned(owner) {
+            recording.order(Order::LeftOut(session));
+        }
     }
 
     /// Has a recorder sync, and then answer `request`.

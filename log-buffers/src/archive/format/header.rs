@@ -110,6 +110,8 @@ impl Seal {
 pub struct Progress {
     pub header: Header,
     pub durable: Point,
+    /// Whether the last writer had everything when it ended along with its driver.
+    pub suspended: bool,
 }
 
 impl Progress {
@@ -117,14 +119,14 @@ impl Progress {
 
     pub fn encode(&self) -> [u8; PAIR_LENGTH] {
         let Point { offset, sequence } = self.durable;
-        let words = [self.header.salt, offset as u64, sequence.0, 0, 0, 0];
+        let words = [self.header.salt, offset as u64, sequence.0, self.suspended.into(), 0, 0];
         self.header.behind(block::encode(Self::MAGIC, words))
     }
 
     pub fn decode(bytes: &[u8; PAIR_LENGTH]) -> Option<Self> {
-        let [salt, offset, sequence, ..] = block::decode(Self::MAGIC, bytes)?;
+        let [salt, offset, sequence, suspended, ..] = block::decode(Self::MAGIC, bytes)?;
         let header = Header::decode(&bytes[block::LENGTH..]).filter(|it| it.salt == salt)?;
         let durable = Point { offset: offset as usize, sequence: Sequence(sequence) };
-        Some(Self { header, durable })
+        Some(Self { header, durable, suspended: suspended == 1 })
     }
 }
