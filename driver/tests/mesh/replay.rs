@@ -3,7 +3,11 @@
 use std::fs;
 use std::time::Duration;
 
-use termline_client::{ArchiveError, CircuitError, Error, Loss, ReplayOptions, SessionId};
+use termline_client::control::replay::PORT;
+use termline_client::{
+    ArchiveError, Circuit, CircuitError, CircuitOptions, Error, Loss, ReplayOptions, Sequence,
+    SessionId,
+};
 use termline_log::archive::{Archive, Mark, Timestamp};
 
 use crate::calls::wait_until_nothing_is_left;
@@ -125,4 +129,32 @@ fn replays_beyond_the_limit_are_refused_until_one_ends() {
     assert_eq!(replay.try_recv().unwrap().unwrap().payload(), b"0");
     assert!(replay.try_recv().unwrap().is_none());
     assert!(matches!(replay.recv(Duration::from_millis(10)), Err(Error::TimedOut(_))));
+}
+
+#[test]
+fn a_remote_reader_hears_of_holes_and_where_to_resume() {
+    let mut mesh = Mesh::start("ab");
+    mesh["b"].write_tape(64 << 10, 0..5, |number| Timestamp(number as i64));
+    mesh["b"].write_tape(64 << 10, 5..9, |number| Timestamp(number as i64));
+    let since = "1970-01-01T00:00:00.000000003Z";
+    let follower =
+        mesh["a"].spawn(&["replay", "tape", "--node", "b", "--since", since, "--follow"]);
+    follower.wait_for_output(|output| output.ends_with(b"8\n"));
+    follower.wait_for_note("the recorder was away, so messages may be missing (before message 5)");
+
+    // A reader of the first release greets without the extension, and gets only the records it knows.
+    let client = mesh["a"].client();
+    let greeting = b"\x04\0\0\0tape\x01\x05\0\0\0\0\0\0\0\0";
+    let options = CircuitOptions::new();
+    let mut old = Circuit::connect_with(&client, "b", PORT, greeting, options, DEADLINE).unwrap();
+    assert_eq!([(); 3].map(|()| old.recv(DEADLINE).unwrap()[0]), [0, 3, 2]);
+
+    let options = ReplayOptions::new().node("b").start_at(Sequence(8));
+    let mut replay = client.replay_with("tape", options).unwrap();
+    replay.recv(DEADLINE).unwrap();
+    mesh["b"].stop_driver(Signal::TERM).success();
+    let error = replay.recv(DEADLINE).unwrap_err();
+    assert!(matches!(error, Error::RemoteReplay { resume_at: Some(Sequence(9)), .. }), "{error}");
+    let told = follower.finish().exited(1).stderr;
+    assert!(told.contains("3 to 8 are certain; none is in doubt; resume at message 9"), "{told}");
 }

@@ -1,5 +1,6 @@
 //! `termline replay`.
 
+mod numbering;
 mod pace;
 mod player;
 mod progress;
@@ -13,7 +14,8 @@ use termline_client::{ArchiveError, Channel, Client, Damage, Replay, ReplayOptio
 use termline_log::archive::RecordingName;
 
 use super::arguments::{ChannelParser, NameParser, StreamArgs};
-use super::console::counted;
+use super::console::{counted, note};
+use super::extent::Extent;
 use super::format::Format;
 use super::publish::Audience;
 use super::{Failure, archive, signals};
@@ -33,8 +35,8 @@ Examples:
 
 /// Print or republish the messages of a recording
 ///
-/// They are numbered from 0, across all of its sessions. Where some never reached the recorder, that
-/// is said on standard error.
+/// They are numbered from 0, across all of its sessions. Wherever some may be missing, that is said
+/// on standard error. So is the message to resume at with --from, if the replay ends early.
 #[derive(Debug, clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
@@ -123,36 +125,45 @@ pub enum ReplayError {
          max-message or term-length"
     )]
     TooLong { sequence: Sequence, size: usize, limit: usize },
+    #[error("interrupted before the end of the replay")]
+    Interrupted,
 }
 
 pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
-    let mut replay = args.open(dir)?;
+    signals::catch()?;
+    let nothing_yet = |first| Extent { certain: first..first, doubtful: first..first }.record();
+    args.from.into_iter().for_each(nothing_yet);
+    // One client serves both ends, so that a signal ends the waits of both.
+    let client = args.node.as_ref().map(|_| Client::connect_to(dir)).transpose()?;
+    client.iter().for_each(signals::interrupt);
+    let mut replay = args.open(dir, client.as_ref())?;
+    replay.resume_at().into_iter().for_each(|first| nothing_yet(first.0));
     // Without this end, a slow reader of a busy recording would never finish.
     let end = replay.end()?;
-    if let Some(from) = args.from.filter(|&from| from > end.0 && !args.follow) {
-        return Err(ReplayError::PastTheEnd { name: args.name, from, end: end.0 }.into());
+    if let Some(from) = args.from.filter(|&from| from > end.0) {
+        if !args.follow {
+            return Err(ReplayError::PastTheEnd { name: args.name, from, end: end.0 }.into());
+        }
+        let recorded = counted(end.0, "message");
+        note(format_args!("waiting for message {from}; the recording ends after {recorded}"));
     }
-    // A signal is how a follower is ended. Any other replay that it cuts short has failed.
-    if args.follow || args.to.is_some() {
-        signals::catch()?;
-    }
-    let count = args.count.unwrap_or(u64::MAX);
     let player = Player {
-        progress: Progress::new(args.to.is_none(), end, count),
+        progress: Progress::new(args.to.is_none(), end, args.count.unwrap_or(u64::MAX)),
         pace: args.speed.or(args.pace.then_some(1.0)).map(Pace::new),
-        sink: args.sink(dir)?,
+        sink: args.sink(dir, client)?,
         end: (!args.follow).then_some(end),
-        count,
+        count: args.count,
         skip_damage: args.skip_damage,
+        node: args.node,
     };
     player.play(&mut replay)
 }
 
 impl Args {
-    fn open(&self, dir: &Path) -> Result<Replay, Failure> {
+    fn open(&self, dir: &Path, client: Option<&Client>) -> Result<Replay, Failure> {
         let (name, options) = (self.name.as_str(), self.options());
-        Ok(match &self.node {
-            Some(node) => Client::connect_to(dir)?.replay_with(name, options.node(node))?,
+        Ok(match client.zip(self.node.as_ref()) {
+            Some((client, node)) => client.replay_with(name, options.node(node))?,
             None => {
                 let archive = archive::locate(dir, self.archive.as_deref())?;
                 Replay::open_with(archive.path(), name, options)?
@@ -168,9 +179,10 @@ impl Args {
         }
     }
 
-    fn sink(&self, dir: &Path) -> Result<Sink, Failure> {
+    fn sink(&self, dir: &Path, client: Option<Client>) -> Result<Sink, Failure> {
         let Some(channel) = self.to.clone() else { return Ok(Sink::stdout(self.format)) };
         let audience = Audience { subscribers: self.subscribers, keep_waiting: self.keep_waiting };
-        Sink::channel(dir, &StreamArgs { channel, stream: self.stream }, audience)
+        let client = client.map_or_else(|| Client::connect_to(dir), Ok)?;
+        Sink::channel(client, &StreamArgs { channel, stream: self.stream }, audience)
     }
 }

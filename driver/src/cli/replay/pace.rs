@@ -2,7 +2,11 @@
 
 use std::time::{Duration, Instant, SystemTime};
 
-/// A schedule that counts from the first message, so that late wake-ups do not add up.
+/// How far a replay may fall behind its schedule and still catch up.
+const MAX_LAG: Duration = Duration::from_millis(250);
+
+/// A schedule that counts from the first message, so that late wake-ups do not add up. A longer
+/// hold-up moves the schedule, so that no burst follows it.
 pub struct Pace {
     speed: f64,
     /// When the first message was replayed, and when the last was recorded.
@@ -23,8 +27,23 @@ impl Pace {
         self.anchors = Some((start, time));
         let pause = time.duration_since(previous).unwrap_or_default();
         self.recorded = self.recorded.saturating_add(pause);
-        let due = Duration::try_from_secs_f64(self.recorded.as_secs_f64() / self.speed);
-        (start, due.unwrap_or(Duration::MAX))
+        (start, self.offset())
+    }
+
+    /// Says when the message that was last [due](Self::due) was passed on.
+    pub fn passed_at(&mut self, now: Instant) {
+        let offset = self.offset();
+        if let Some((start, _)) = &mut self.anchors {
+            let lag = now.saturating_duration_since(*start).saturating_sub(offset);
+            if lag > MAX_LAG {
+                *start += lag;
+            }
+        }
+    }
+
+    fn offset(&self) -> Duration {
+        let offset = Duration::try_from_secs_f64(self.recorded.as_secs_f64() / self.speed);
+        offset.unwrap_or(Duration::MAX)
     }
 }
 
@@ -36,6 +55,18 @@ pub fn parse_speed(text: &str) -> Result<f64, &'static str> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_hold_up_moves_the_schedule_and_a_late_wake_up_does_not() {
+        let (mut pace, start, millis) = (Pace::new(1.0), Instant::now(), Duration::from_millis);
+        for (recorded, due, passed) in
+            [(0, 0, 0), (50, 50, 90), (100, 100, 4100), (150, 4150, 4150)]
+        {
+            let (from, offset) = pace.due(SystemTime::UNIX_EPOCH + millis(recorded), start);
+            assert_eq!(from + offset, start + millis(due));
+            pace.passed_at(start + millis(passed));
+        }
+    }
 
     #[test]
     fn pauses_are_scaled_and_a_step_back_is_none() {

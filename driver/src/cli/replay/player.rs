@@ -3,12 +3,15 @@
 use std::fmt::Display;
 use std::time::{Duration, Instant, SystemTime};
 
-use termline_client::{ArchiveError, Error, Replay, Sequence};
+use termline_client::{ArchiveError, Error, LossCause, Replay, Sequence};
 
 use super::{Pace, Progress, ReplayError, Sink};
-use crate::cli::Failure;
 use crate::cli::console::note;
 use crate::cli::signals::{self, TICK};
+use crate::cli::{Failure, extent};
+
+/// How long another node may send nothing of a recording that has more, before the user is told.
+const SILENCE: Duration = Duration::from_secs(3);
 
 pub struct Player {
     pub sink: Sink,
@@ -16,16 +19,33 @@ pub struct Player {
     pub pace: Option<Pace>,
     /// The first message that is not wanted. A follower has none.
     pub end: Option<Sequence>,
-    /// How many more messages are wanted.
-    pub count: u64,
+    /// How many more messages are wanted, if there is a limit.
+    pub count: Option<u64>,
     pub skip_damage: bool,
+    /// The node that has the recording, if it is read from one.
+    pub node: Option<String>,
 }
 
 impl Player {
     pub fn play(mut self, replay: &mut Replay) -> Result<(), Failure> {
-        let outcome = self.copy(replay);
+        let copied = self.copy(replay);
         self.progress.clear();
-        match outcome {
+        if signals::interrupted() {
+            // The delivery cannot wait after a signal, and this waits for confirmations on their way.
+            self.sink.record_extent();
+        }
+        let outcome = self.deliver(copied);
+        self.sink.record_extent();
+        if outcome.is_ok() && self.end.is_none() && self.count.is_none() {
+            // A follower has been ended by a signal, and may be started again.
+            extent::report();
+        }
+        outcome
+    }
+
+    /// Sees to the delivery of what has been copied.
+    fn deliver(&mut self, copied: Result<(), Failure>) -> Result<(), Failure> {
+        match copied {
             Ok(()) => self.sink.finish(),
             // What came before is good. Delivering it can take long, so the user is told first.
             Err(
@@ -39,18 +59,30 @@ impl Player {
                     failed => failed,
                 }
             }
-            failed => failed,
+            Err(failure) => {
+                // This prints what is buffered. If it fails, the extent tells of that.
+                let _ = self.sink.idle();
+                Err(failure)
+            }
         }
     }
 
     fn copy(&mut self, replay: &mut Replay) -> Result<(), Failure> {
+        replay.resume_at().map_or(Ok(()), |first| self.sink.expect(first))?;
+        self.sink.wait_for_receivers()?;
         let mut caught_up = false;
-        while self.count > 0 {
+        while self.count != Some(0) {
             if signals::interrupted() {
-                return if self.end.is_some() { self.sink.check_signals() } else { Ok(()) };
+                // A signal is how a follower is ended. Any other replay that it cuts short has failed.
+                let endless = self.end.is_none() && self.count.is_none();
+                return if endless { Ok(()) } else { Err(self.sink.interruption()) };
             }
-            // Only the search for the end may wait for another node without heeding signals.
             let next = match (self.end, caught_up) {
+                (Some(end), false)
+                    if self.node.is_some() && replay.resume_at().is_some_and(|next| next < end) =>
+                {
+                    replay.recv_timed(SILENCE).map(Some)
+                }
                 (Some(_), _) => replay.try_recv_timed(),
                 (None, false) => replay.recv_timed(Duration::ZERO).map(Some),
                 (None, true) => replay.recv_timed(TICK).map(Some),
@@ -65,17 +97,26 @@ impl Player {
                     }
                     self.sink.write(message)?;
                     self.progress.passed(message.sequence());
-                    (self.count, caught_up) = (self.count - 1, false);
+                    (self.count, caught_up) = (self.count.map(|count| count - 1), false);
                 }
                 Ok(None) => break,
                 Err(Error::TimedOut(_)) => {
                     self.progress.clear();
                     self.sink.idle()?;
+                    if let (Some(node), Some(_)) = (&self.node, self.end) {
+                        note(format_args!("waiting for node {node} to send the rest"));
+                    }
                     caught_up = true;
                 }
+                Err(Error::Interrupted) => {}
                 Err(error) => {
-                    self.overcome(error)?;
+                    let next = replay.resume_at();
+                    if next.zip(self.end).is_some_and(|(next, end)| next > end) {
+                        break;
+                    }
+                    self.overcome(error, next)?;
                     replay.skip();
+                    replay.resume_at().map_or(Ok(()), |next| self.sink.expect(next))?;
                 }
             }
         }
@@ -93,16 +134,23 @@ impl Player {
             }
             std::thread::sleep(due.saturating_sub(start.elapsed()).min(TICK));
         }
+        pace.passed_at(Instant::now());
         Ok(true)
     }
 
     /// Warns of `error` if the replay is to go on after it, and otherwise fails.
     #[cold]
-    fn overcome(&mut self, error: Error) -> Result<(), Failure> {
+    fn overcome(&mut self, error: Error, next: Option<Sequence>) -> Result<(), Failure> {
         use ArchiveError::{Damaged, Expired, Rewound};
         match error {
             Error::Loss(loss) => {
-                self.warn(format_args!("the recording has a gap here: the recorder {loss}"))
+                let place = next.map_or(String::new(), |next| format!(" (before message {next})"));
+                self.warn(match loss.cause {
+                    LossCause::Missed => {
+                        format!("the recording has a gap here: the recorder {loss}{place}")
+                    }
+                    _ => format!("{loss}{place}"),
+                })
             }
             Error::Archive(error) => match (error, self.skip_damage) {
                 (Damaged(damage), true) => self.warn(format_args!("skipped: {damage}")),

@@ -1,10 +1,9 @@
-//! Where replayed messages go.
+//! Where replayed messages go, and how far they have got.
 
-use std::path::Path;
-
-use termline_client::{Client, Message, PublishOptions};
+use termline_client::{Client, Message, PublishOptions, Sequence};
 
 use super::ReplayError;
+use super::numbering::Numbering;
 use crate::cli::Failure;
 use crate::cli::arguments::StreamArgs;
 use crate::cli::console::Stdout;
@@ -12,61 +11,114 @@ use crate::cli::format::{Format, InputError};
 use crate::cli::output::Output;
 use crate::cli::publish::{Audience, Publisher};
 
-pub enum Sink {
-    Stdout(Output),
-    Channel(Box<Publisher>),
+pub struct Sink {
+    target: Target,
+    /// The number that the next message has unless some are skipped.
+    next: Option<Sequence>,
+}
+
+enum Target {
+    /// The output is made once the first message's number is known.
+    Stdout(Format, Option<Output>),
+    Channel(Box<Publisher>, Numbering),
 }
 
 impl Sink {
     pub fn stdout(format: Format) -> Self {
-        Self::Stdout(Output::new(format, 0))
+        Self { target: Target::Stdout(format, None), next: None }
+    }
+
+    pub fn channel(client: Client, to: &StreamArgs, audience: Audience) -> Result<Self, Failure> {
+        let options = PublishOptions::new().unattended(audience.unattended());
+        let publication = client.publish_with(&to.channel, to.stream, options)?;
+        let publisher = Box::new(Publisher::new(client, publication, to, audience));
+        Ok(Self { target: Target::Channel(publisher, Numbering::default()), next: None })
     }
 
     /// Returns once the receivers are there.
-    pub fn channel(dir: &Path, to: &StreamArgs, audience: Audience) -> Result<Self, Failure> {
-        let client = Client::connect_to(dir)?;
-        let options = PublishOptions::new().unattended(audience.unattended());
-        let publication = client.publish_with(&to.channel, to.stream, options)?;
-        let mut publisher = Publisher::new(client, publication, to, audience);
-        publisher.wait_for_receivers()?;
-        Ok(Self::Channel(Box::new(publisher)))
+    pub fn wait_for_receivers(&mut self) -> Result<(), Failure> {
+        match &mut self.target {
+            Target::Stdout(..) => Ok(()),
+            Target::Channel(publisher, _) => publisher.wait_for_receivers(),
+        }
+    }
+
+    /// Says which message of the recording comes next.
+    #[inline]
+    pub fn expect(&mut self, next: Sequence) -> Result<(), Failure> {
+        if self.next.replace(next) == Some(next) {
+            return Ok(());
+        }
+        match &mut self.target {
+            Target::Stdout(format, output) => {
+                flush(output)?;
+                *output = Some(Output::new(*format, next.0));
+            }
+            Target::Channel(publisher, numbering) => {
+                numbering.begin_run(next.0, publisher.confirmed(), publisher.published());
+            }
+        }
+        Ok(())
     }
 
     #[inline]
     pub fn write(&mut self, message: Message) -> Result<(), Failure> {
-        match self {
-            Self::Stdout(output) => output.write(&message).map_err(Failure::output),
-            Self::Channel(publisher) => publisher.publish(&message).map_err(|error| match error {
-                Failure::Input(InputError::TooLong { size, limit, .. }) => {
-                    ReplayError::TooLong { sequence: message.sequence(), size, limit }.into()
-                }
-                other => other,
-            }),
+        let sequence = message.sequence();
+        self.expect(sequence)?;
+        self.next = Some(Sequence(sequence.0.saturating_add(1)));
+        match &mut self.target {
+            Target::Stdout(_, output) => {
+                let output = output.as_mut().expect("the first message's number has been given");
+                output.write(&message).map_err(Failure::output)
+            }
+            Target::Channel(publisher, _) => {
+                publisher.publish(&message).map_err(|error| match error {
+                    Failure::Input(InputError::TooLong { size, limit, .. }) => {
+                        ReplayError::TooLong { sequence, size, limit }.into()
+                    }
+                    other => other,
+                })
+            }
         }
     }
 
     /// Passes on what is buffered, and fails if nothing more could be written. Call it before a wait.
     pub fn idle(&mut self) -> Result<(), Failure> {
-        match self {
-            Self::Stdout(_) if Stdout::is_closed() => Err(Failure::ClosedPipe),
-            Self::Stdout(output) => output.flush().map_err(Failure::output),
-            Self::Channel(publisher) => publisher.check_driver(),
+        match &mut self.target {
+            Target::Stdout(..) if Stdout::is_closed() => Err(Failure::ClosedPipe),
+            Target::Stdout(_, output) => flush(output),
+            Target::Channel(publisher, _) => publisher.check_driver(),
         }
     }
 
-    /// Fails if a signal has cut publishing short.
-    pub fn check_signals(&self) -> Result<(), Failure> {
-        match self {
-            Self::Stdout(_) => Ok(()),
-            Self::Channel(publisher) => Ok(publisher.check_signals()?),
-        }
+    /// Why a replay that a signal has cut short failed.
+    pub fn interruption(&self) -> Failure {
+        let published = match &self.target {
+            Target::Stdout(..) => Ok(()),
+            Target::Channel(publisher, _) => publisher.check_signals(),
+        };
+        published.map_or_else(Failure::from, |()| ReplayError::Interrupted.into())
     }
 
     /// Returns once everything is delivered.
     pub fn finish(&mut self) -> Result<(), Failure> {
-        match self {
-            Self::Stdout(output) => output.flush().map_err(Failure::output),
-            Self::Channel(publisher) => publisher.flush(),
+        match &mut self.target {
+            Target::Stdout(_, output) => flush(output),
+            Target::Channel(publisher, _) => publisher.flush(),
         }
     }
+
+    /// Records how far the messages have got, in the recording's numbers. Standard output does that
+    /// by itself.
+    pub fn record_extent(&mut self) {
+        if let Target::Channel(publisher, numbering) = &mut self.target
+            && let Some(extent) = numbering.extent(publisher.confirmed(), publisher.published())
+        {
+            extent.record();
+        }
+    }
+}
+
+fn flush(output: &mut Option<Output>) -> Result<(), Failure> {
+    output.as_mut().map_or(Ok(()), Output::flush).map_err(Failure::output)
 }
