@@ -1,32 +1,54 @@
 //! The mesh, its streams, and who takes part in each.
 
-/// A square, so that opposite corners have two routes.
-pub const LINKS: &str = "ab ac bd cd";
-pub const NODES: [&str; 4] = ["a", "b", "c", "d"];
+use termline_client::group::Order;
+
+/// A square, so that opposite corners have two routes, and a fifth node beside it.
+pub const LINKS: &str = "ab ac bd cd be ce";
+pub const NODES: [&str; 5] = ["a", "b", "c", "d", "e"];
+/// The node whose driver is only ever paused. Nothing excuses a loss from a queue there.
+pub const STEADY: &str = "e";
+/// The other nodes with an end of a remote queue or replay. Such an end takes 30 s to notice that
+/// the other's driver was killed, so a short run stops these drivers only with SIGTERM.
+pub const SLOW_TO_MISS: [&str; 2] = ["b", "c"];
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Path {
     Ipc,
     Udp,
     LossyUdp,
+    /// To an address for each subscriber, at the pace of the fastest.
+    Destinations,
     /// To these nodes.
     Relay(&'static str),
+    /// Through a queue on this node.
+    Queue(&'static str),
+    /// From callers to servers, through a queue on this node.
+    Requests(&'static str),
+    /// Among the members of a group with this home.
+    Group(&'static str, Order),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 pub enum Part {
-    Publisher,
-    Subscriber,
+    /// A publisher, a queue's sender or a caller.
+    Sender,
+    /// A subscriber, a queue's receiver or a server.
+    Receiver,
     Follower,
+    /// A group's member, which both sends and receives.
+    Member,
 }
 
-/// A stream, whose id is its place in [`STREAMS`]. Each letter of a list is a process on that node.
+/// A flow of messages, whose id is its place in [`STREAMS`].
+///
+/// Each letter of a list is a process on that node. A small letter uses the library, and a capital
+/// is a `termline` command.
 pub struct Stream {
     pub name: &'static str,
     pub path: Path,
     /// Several publishers share one session.
-    publishers: &'static str,
-    subscribers: &'static str,
+    senders: &'static str,
+    pub receivers: &'static str,
     pub droppable: bool,
     /// The node that records it. A recording is its stream's only receiver, so it must hold
     /// whatever a flush confirmed.
@@ -36,16 +58,8 @@ pub struct Stream {
 
 impl Stream {
     const fn live(name: &'static str, path: Path, from: &'static str, to: &'static str) -> Self {
-        let (publishers, subscribers) = (from, to);
-        Self {
-            name,
-            path,
-            publishers,
-            subscribers,
-            droppable: false,
-            recorder: None,
-            followers: "",
-        }
+        let (senders, receivers) = (from, to);
+        Self { name, path, senders, receivers, droppable: false, recorder: None, followers: "" }
     }
 
     const fn recorded(self, recorder: &'static str, followers: &'static str) -> Self {
@@ -53,24 +67,55 @@ impl Stream {
     }
 
     pub fn is_shared(&self) -> bool {
-        self.publishers.len() > 1
+        self.path == Path::Ipc && self.senders.len() > 1
     }
 
-    /// Its processes, each with its node.
-    pub fn parts(&self) -> impl Iterator<Item = (Part, &'static str)> {
+    /// Whether it has publishers, rather than a queue or a group.
+    pub fn is_published(&self) -> bool {
+        self.home().is_none()
+    }
+
+    /// The node that has its queue or its group.
+    pub fn home(&self) -> Option<&'static str> {
+        match self.path {
+            Path::Group(home, _) => Some(home),
+            _ => self.queue_node(),
+        }
+    }
+
+    pub fn queue_node(&self) -> Option<&'static str> {
+        match self.path {
+            Path::Queue(node) | Path::Requests(node) => Some(node),
+            _ => None,
+        }
+    }
+
+    /// Whether a message has to fit in half a term.
+    pub fn has_short_messages(&self) -> bool {
+        self.is_shared() || self.queue_node().is_some()
+    }
+
+    pub fn has_commands(&self) -> bool {
+        [self.senders, self.receivers, self.followers]
+            .iter()
+            .any(|l| l.contains(char::is_uppercase))
+    }
+
+    /// Its processes, each with its node and whether it is a command.
+    pub fn parts(&self) -> impl Iterator<Item = (Part, String, bool)> {
+        let sender = if matches!(self.path, Path::Group(..)) { Part::Member } else { Part::Sender };
         let each = |(part, nodes): (Part, &'static str)| {
-            (0..nodes.len()).map(move |place| (part, &nodes[place..=place]))
+            nodes
+                .chars()
+                .map(move |node| (part, node.to_lowercase().collect(), node.is_uppercase()))
         };
-        let lists = [
-            (Part::Subscriber, self.subscribers),
-            (Part::Follower, self.followers),
-            (Part::Publisher, self.publishers),
-        ];
-        lists.into_iter().flat_map(each)
+        [(Part::Receiver, self.receivers), (Part::Follower, self.followers), (sender, self.senders)]
+            .into_iter()
+            .flat_map(each)
     }
 }
 
-pub const STREAMS: [Stream; 10] = [
+pub const STREAMS: [Stream; 22] = [
     Stream::live("ipc", Path::Ipc, "a", "aa"),
     Stream::live("shared", Path::Ipc, "bbb", "bb"),
     Stream { droppable: true, ..Stream::live("droppable", Path::Ipc, "c", "c") },
@@ -79,6 +124,18 @@ pub const STREAMS: [Stream; 10] = [
     Stream::live("relay", Path::Relay("d"), "a", "d"),
     Stream::live("relay-to-two", Path::Relay("c,d"), "b", "cd"),
     Stream::live("recorded-ipc", Path::Ipc, "dd", "").recorded("d", "d"),
-    Stream::live("recorded-udp", Path::Udp, "b", "").recorded("c", "c"),
-    Stream::live("recorded-relay", Path::Relay("a"), "d", "").recorded("a", "ab"),
+    Stream::live("recorded-udp", Path::Udp, "b", "").recorded("c", "cBE"),
+    Stream::live("recorded-relay", Path::Relay("b"), "d", "").recorded("b", "bc"),
+    Stream::live("pub-ipc", Path::Ipc, "B", "BB"),
+    Stream::live("pub-lossy", Path::LossyUdp, "D", "A"),
+    Stream::live("pub-to-two", Path::Destinations, "E", "AD"),
+    Stream::live("pub-relay", Path::Relay("c,e"), "A", "CE"),
+    Stream::live("pub-recorded", Path::Udp, "B", "").recorded("a", "A"),
+    Stream::live("steady-queue", Path::Queue(STEADY), "eEcB", "eEbC"),
+    Stream::live("queue", Path::Queue("c"), "cB", "Cb"),
+    Stream::live("requests", Path::Requests("b"), "bc", "bc"),
+    Stream::live("total-group", Path::Group("a", Order::Total), "abd", ""),
+    Stream::live("causal-group", Path::Group(STEADY, Order::Causal), "bc", ""),
+    Stream::live("fifo-chat", Path::Group("b", Order::Fifo), "ABD", ""),
+    Stream::live("total-chat", Path::Group(STEADY, Order::Total), "AE", ""),
 ];

@@ -1,17 +1,22 @@
-//! Streams of every kind through a mesh whose processes are killed and paused at random.
+//! Streams, queues, requests and groups in a mesh whose processes are killed and paused at random.
 //!
 //! `TERMLINE_CHAOS_SEED` and `TERMLINE_CHAOS_SECONDS` choose the run. The seed fixes the schedule of
-//! faults, but not where in its work each one finds a process.
+//! faults, but not where in its work each one finds a process. An odd seed encrypts every link.
 
 #[path = "../support/mod.rs"]
 mod support;
 
 mod audit;
 mod cast;
+mod commands;
+mod finale;
 mod journal;
+mod library;
 mod message;
+mod notebook;
 mod order;
-mod roles;
+mod player;
+mod role;
 mod schedule;
 mod stage;
 
@@ -30,8 +35,8 @@ fn setting(name: &str, default: u64) -> u64 {
 
 #[test]
 fn no_message_is_repeated_reordered_corrupted_or_silently_lost() {
-    if let Some(role) = roles::Role::of_this_process() {
-        return role.play();
+    if let Some(role) = library::role_of_this_process() {
+        return library::play(&role);
     }
     let seed = setting("TERMLINE_CHAOS_SEED", 1);
     let seconds = setting("TERMLINE_CHAOS_SECONDS", 10);
@@ -39,7 +44,7 @@ fn no_message_is_repeated_reordered_corrupted_or_silently_lost() {
     eprintln!("TERMLINE_CHAOS_SEED={seed} TERMLINE_CHAOS_SECONDS={seconds}");
 
     let mut stage = Stage::start(seed, seconds);
-    let schedule = Schedule::new(seed, seconds, stage.clients());
+    let schedule = Schedule::new(seed, seconds, &stage.commands());
     let started = Instant::now();
     for step in &schedule.steps {
         std::thread::sleep(Duration::from_millis(step.at_ms).saturating_sub(started.elapsed()));

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use termline_client::{Loss, SessionId};
 
-use crate::message::{Label, Writer};
+use crate::message::{Label, Run, Writer};
 
 #[derive(Default)]
 pub struct Order {
@@ -67,7 +67,7 @@ impl Order {
 
 /// Delivers messages with these numbers, and a loss of one message for each `None`.
 fn deliver(numbers: &[Option<u64>]) {
-    let (mut order, session, writer) = (Order::default(), SessionId(1), Writer(0, 0, 0));
+    let (mut order, session, writer) = (Order::default(), SessionId(1), Run(0, 0, 0));
     for &number in numbers {
         match number {
             Some(number) => order.message(session, Label { writer, number, calm: false }, false),

@@ -1,27 +1,27 @@
-//! The processes of a run: starting, hurting and ending them.
+//! The processes of a run: starting and hurting them.
 
 use std::collections::BTreeSet;
-use std::os::unix::process::ExitStatusExt;
 use std::path::{Path as FilePath, PathBuf};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tempfile::TempDir;
-use termline_client::StreamId;
+use termline_client::{Queue, StreamId};
 
 use crate::cast::{LINKS, NODES, Part, Path, STREAMS};
+use crate::journal::{Entry, Journal};
 use crate::message::TERM_LENGTH;
-use crate::roles::{Role, flow_note};
+use crate::player::{Player, assert_ended_by};
+use crate::role::Role;
 use crate::schedule::{Action, Step, Target};
 use crate::support::*;
 
 pub struct Stage {
     // Dropped first, so that nothing writes to the directories while they are removed.
-    clients: Vec<(Role, Option<Process>)>,
-    /// Clients that were sent SIGTERM. They may be waiting for a paused driver.
-    leaving: Vec<Process>,
+    pub players: Vec<Player>,
     pub mesh: Mesh,
-    proxies: Vec<LossyProxy>,
+    pub proxies: Vec<LossyProxy>,
     journals: TempDir,
+    encrypted: bool,
     /// What was in the drivers' directories before there was any stream.
     first_files: BTreeSet<PathBuf>,
 }
@@ -29,64 +29,100 @@ pub struct Stage {
 impl Stage {
     pub fn start(seed: u64, seconds: u64) -> Self {
         let mut stage = Self {
-            clients: Vec::new(),
-            leaving: Vec::new(),
-            mesh: Mesh::start(LINKS),
+            players: Vec::new(),
+            mesh: Mesh::without_drivers(&NODES.concat(), &links(LINKS)),
             proxies: Vec::new(),
             journals: tempfile::tempdir().unwrap(),
+            encrypted: seed % 2 == 1,
             first_files: BTreeSet::new(),
         };
-        stage.first_files = stage.files();
-        // Beyond half an hour the pace drops, so that the recordings stay under 1 GB in all.
-        let pace = Duration::from_millis(40.max(seconds / 45));
-        for (index, stream) in STREAMS.iter().enumerate() {
-            let (from, to) = stage.channels(index, seed);
-            if let Some(node) = stream.recorder {
-                let client = stage.mesh[node].client();
-                client.start_recording(stream.name, &to, StreamId(index as i32)).unwrap();
-            }
-            for (part, node) in stream.parts() {
-                let mut role = Role {
-                    part,
-                    client: stage.clients.len() as u32,
-                    life: 0,
-                    seed,
-                    stream: index,
-                    node: node.into(),
-                    channel: if part == Part::Publisher { from.clone() } else { to.clone() },
-                    dir: stage.mesh[node].dir(),
-                    archive: stage.mesh[stream.recorder.unwrap_or(node)].archive(),
-                    journal: stage.journal(index),
-                    pace,
-                };
-                let process = role.start();
-                stage.clients.push((role, Some(process)));
-            }
+        if std::env::var_os("TERMLINE_CHAOS_KEEP").is_some() {
+            stage.journals.disable_cleanup(true);
+            eprintln!("the journals are kept in {:?}", stage.journals.path());
         }
+        let key = stage.journals.path().join("key");
+        stage.mesh[NODES[0]].run(&["keygen", key.to_str().unwrap()]).success();
+        for host in stage.mesh.hosts() {
+            std::fs::copy(&key, host.root().join("key")).unwrap();
+        }
+        NODES.iter().for_each(|node| stage.start_driver(node));
+        stage.mesh.wait_for_routes();
+        stage.first_files = stage.new_files();
+        NODES.iter().for_each(|node| stage.create_queues(node));
+        // Beyond half an hour the pace drops, so that the recordings stay under 1.5 GB in all.
+        let pace = Duration::from_millis(40.max(seconds / 45));
+        (0..STREAMS.len()).for_each(|index| stage.start_stream(index, seed, pace));
         stage
     }
 
-    /// A stream's channel for its publishers, and for its receivers.
-    fn channels(&mut self, stream: usize, seed: u64) -> (String, String) {
+    fn start_driver(&mut self, node: &str) {
+        self.mesh.start_node(node, if self.encrypted { &["--key-file", "key"] } else { &[] });
+    }
+
+    fn create_queues(&self, node: &str) {
+        for stream in STREAMS.iter().filter(|stream| stream.queue_node() == Some(node)) {
+            Queue::create(&self.mesh[node].client(), stream.name).unwrap();
+        }
+    }
+
+    fn start_stream(&mut self, index: usize, seed: u64, pace: Duration) {
+        let stream = &STREAMS[index];
+        let (from, to, destinations) = self.channels(index, seed);
+        if let Some(node) = stream.recorder {
+            let client = self.mesh[node].client();
+            client.start_recording(stream.name, &to[0], StreamId(index as i32)).unwrap();
+        }
+        for (place, (part, node, is_command)) in stream.parts().enumerate() {
+            let host = &self.mesh[&node];
+            let role = Role {
+                part,
+                is_command,
+                client: self.players.len() as u32,
+                life: 0,
+                seed,
+                stream: index,
+                channel: if part == Part::Sender { &from } else { &to[place % to.len()] }.clone(),
+                destinations: destinations.clone(),
+                dir: host.dir(),
+                archive: self.mesh[stream.recorder.unwrap_or(&node)].archive(),
+                journals: self.journals.path().into(),
+                // Queues and groups have several senders each.
+                pace: if stream.is_published() { pace } else { 3 * pace },
+                node,
+            };
+            self.players.push(Player::start(role, host));
+        }
+    }
+
+    /// A stream's channel for its publishers, those for its receivers, and its manual destinations.
+    fn channels(&mut self, stream: usize, seed: u64) -> (String, Vec<String>, Vec<String>) {
         let options = format!("term-length={TERM_LENGTH}&tether={}", !STREAMS[stream].droppable);
-        let udp = |address| format!("udp://{address}?{options}");
-        let both = |channel: String| (channel.clone(), channel);
+        let udp = |address: &dyn std::fmt::Display| format!("udp://{address}?{options}");
+        let both = |channel: String| (channel.clone(), vec![channel], Vec::new());
         match STREAMS[stream].path {
             Path::Ipc => both(format!("ipc?{options}")),
-            Path::Udp => both(udp(free_address())),
+            Path::Udp => both(udp(&free_address())),
             Path::Relay(nodes) => both(format!("relay://{nodes}?{options}&timeout=5s")),
             Path::LossyUdp => {
                 let address = free_address();
                 let proxy = LossyProxy::start(address, 0.05, seed);
-                let channels = (udp(proxy.address()), udp(address));
+                let channels = (udp(&proxy.address()), vec![udp(&address)], Vec::new());
                 self.proxies.push(proxy);
                 channels
             }
+            Path::Destinations => {
+                let receivers = STREAMS[stream].receivers.chars();
+                let addresses = Vec::from_iter(receivers.map(|_| free_address().to_string()));
+                let from = format!("aeron:udp?control-mode=manual|term-length={TERM_LENGTH}");
+                (from, addresses.iter().map(|address| udp(address)).collect(), addresses)
+            }
+            Path::Queue(_) | Path::Requests(_) | Path::Group(..) => both(String::new()),
         }
     }
 
-    pub fn clients(&self) -> usize {
-        self.clients.len()
+    /// For each client, whether it is a command.
+    pub fn commands(&self) -> Vec<bool> {
+        self.players.iter().map(|player| player.role.is_command).collect()
     }
 
     pub fn journal(&self, stream: usize) -> PathBuf {
@@ -97,20 +133,20 @@ impl Stage {
         match step.target {
             Target::Driver(node) => format!("{:?} driver {}", step.action, NODES[node]),
             Target::Client(client) => {
-                format!("{:?} {}", step.action, self.clients[client].0.name())
+                format!("{:?} {}", step.action, self.players[client].role.name())
             }
         }
     }
 
     pub fn perform(&mut self, step: &Step) {
-        self.check_clients();
+        self.players.iter_mut().for_each(Player::check);
         match step.target {
             Target::Driver(node) => self.act_on_driver(NODES[node], step.action),
-            Target::Client(client) => self.act_on_client(client, step.action),
+            Target::Client(client) => self.players[client].undergo(step.action),
         }
     }
 
-    fn act_on_driver(&mut self, node: &str, action: Action) {
+    pub fn act_on_driver(&mut self, node: &str, action: Action) {
         match action {
             Action::Kill => {
                 assert_ended_by(self.mesh[node].stop_driver(Signal::KILL), Signal::KILL)
@@ -118,127 +154,24 @@ impl Stage {
             Action::Terminate => drop(self.mesh[node].stop_driver(Signal::TERM).exited(0)),
             Action::Pause => self.mesh[node].driver().signal(Signal::STOP),
             Action::Resume => self.mesh[node].driver().signal(Signal::CONT),
-            Action::Restart => self.mesh.start_node(node, &[]),
-        }
-    }
-
-    fn act_on_client(&mut self, client: usize, action: Action) {
-        let (role, process) = &mut self.clients[client];
-        let signal = match action {
-            Action::Kill => Signal::KILL,
-            Action::Terminate => Signal::TERM,
-            Action::Pause => Signal::STOP,
-            Action::Resume => Signal::CONT,
-            Action::Restart => return *process = Some(role.start()),
-        };
-        process.as_ref().unwrap().signal(signal);
-        match action {
-            Action::Kill => assert_ended_by(process.take().unwrap().wait(), signal),
-            Action::Terminate => self.leaving.extend(process.take()),
-            _ => {}
-        }
-    }
-
-    /// Fails if a client has ended unasked, or badly.
-    fn check_clients(&mut self) {
-        for (role, process) in &mut self.clients {
-            if let Some(ended) = process.take_if(|process| !process.is_running()) {
-                let Outcome { status, stderr, .. } = ended.wait();
-                panic!("{} ended with {status}:\n{stderr}", role.name());
-            }
-        }
-        for mut process in std::mem::take(&mut self.leaving) {
-            match process.is_running() {
-                true => self.leaving.push(process),
-                false => assert_terminated(process),
-            }
-        }
-    }
-
-    /// Waits until every reader has a new message from each of its publishers, and every publisher
-    /// has had one confirmed.
-    pub fn wait_until_every_stream_flows(&mut self) {
-        eprintln!("the faults are over");
-        self.check_clients();
-        self.clients.iter_mut().for_each(|(_, process)| process.as_mut().unwrap().write("calm\n"));
-        for (publisher, _) in self.clients.iter().filter(|(role, _)| role.part == Part::Publisher) {
-            for (role, process) in &self.clients {
-                let reads = role.stream == publisher.stream && role.part != Part::Publisher;
-                if reads || role.client == publisher.client {
-                    process.as_ref().unwrap().wait_for_note(&flow_note(publisher.client));
+            Action::Restart => {
+                for index in (0..STREAMS.len()).filter(|&i| STREAMS[i].queue_node() == Some(node)) {
+                    Journal::open(&self.journal(index)).add(Entry::QueueLost);
                 }
+                self.start_driver(node);
+                self.create_queues(node);
             }
         }
-        assert!(self.proxies.iter().all(|proxy| proxy.dropped()[0] > 0), "a proxy lost nothing");
     }
 
-    /// Ends the clients and recordings, and waits until the drivers have let go of everything.
-    pub fn wind_down(&mut self) {
-        eprintln!("every stream flows");
-        self.check_clients();
-        self.leaving.drain(..).for_each(assert_terminated);
-        for publishers in [true, false] {
-            let group =
-                self.clients.iter_mut().filter(|c| (c.0.part == Part::Publisher) == publishers);
-            let processes = Vec::from_iter(group.filter_map(|(_, process)| process.take()));
-            processes.iter().for_each(|process| process.signal(Signal::TERM));
-            processes.into_iter().for_each(|process| drop(process.wait().exited(0)));
-        }
-        for stream in &STREAMS {
-            if let Some(node) = stream.recorder {
-                self.mesh[node].client().stop_recording(stream.name).unwrap();
-            }
-        }
-        let started = Instant::now();
-        wait_until("the drivers to let go", || {
-            let left = self.leftovers();
-            assert!(left.is_empty() || started.elapsed() < DEADLINE / 2, "left over: {left:#?}");
-            left.is_empty()
-        });
-    }
-
-    fn leftovers(&self) -> Vec<String> {
-        let files = self.files();
-        let mut left =
-            Vec::from_iter(files.difference(&self.first_files).map(|file| format!("{file:?}")));
-        for stats in self.mesh.hosts().map(Host::stats) {
-            let mesh = stats.mesh.as_ref().unwrap();
-            let held = stats.sessions.len() + stats.subscriptions.len() + mesh.circuits.len();
-            if held > 0 || mesh.forwarding_entries + mesh.reserved_bytes > 0 {
-                left.push(format!("{stats:?}"));
-            }
-        }
-        left
-    }
-
-    fn files(&self) -> BTreeSet<PathBuf> {
-        self.mesh.hosts().flat_map(|host| files_in(&host.dir())).collect()
-    }
-
-    pub fn stop_drivers(&mut self) {
-        NODES.iter().for_each(|node| self.act_on_driver(node, Action::Terminate));
-        let threads = std::fs::read_dir("/proc/self/task").unwrap().flatten();
-        let children: String = threads
-            .flat_map(|task| std::fs::read_to_string(task.path().join("children")))
-            .collect();
-        assert_eq!(children, "", "processes are left");
+    /// The files in the drivers' directories that were not there at first.
+    pub fn new_files(&self) -> BTreeSet<PathBuf> {
+        let files = self.mesh.hosts().flat_map(|host| files_in(&host.dir()));
+        files.filter(|file| !self.first_files.contains(file)).collect()
     }
 }
 
 fn files_in(dir: &FilePath) -> Vec<PathBuf> {
     let paths = std::fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path());
     paths.flat_map(|path| if path.is_dir() { files_in(&path) } else { vec![path] }).collect()
-}
-
-fn assert_ended_by(Outcome { status, stderr, .. }: Outcome, signal: Signal) {
-    let as_meant = status.signal() == Some(signal.as_raw()) && !stderr.contains("panicked");
-    assert!(as_meant, "it ended with {status}:\n{stderr}");
-}
-
-/// A client exits with 0 on SIGTERM, unless it had no handler yet.
-fn assert_terminated(client: Process) {
-    match client.wait() {
-        outcome if outcome.status.signal().is_some() => assert_ended_by(outcome, Signal::TERM),
-        outcome => drop(outcome.exited(0)),
-    }
 }
