@@ -98,15 +98,17 @@ fn the_diagnosis_names_the_member_that_holds_the_home_and_a_stop_is_logged() {
 }
 
 #[test]
-fn a_signal_is_a_failure_only_with_something_left_to_do() {
+fn a_signal_is_a_failure_unless_the_chat_has_only_listened() {
     let host = Host::start();
-    for (args, status) in [(&[][..], 0), (&["--count", "2"], 1)] {
+    let listener = Process::spawn(&mut chat(&host, Order::Causal, &[])).ready();
+    listener.signal(Signal::INT);
+    assert_says(&listener.wait().exited(0).stderr, "none is in doubt; resume at message 1");
+    for args in [&[][..], &["--count", "2"]] {
         let mut member = Process::spawn(&mut chat(&host, Order::Causal, args)).ready();
         member.write("one\n");
         member.wait_for_output(|output| output == b"one\n");
         member.signal(Signal::INT);
-        let notes = member.wait().exited(status).stderr;
-        assert_eq!(notes.contains("progress: messages 1 to 1 are certain"), status == 1, "{notes}");
+        assert_says(&member.wait().exited(1).stderr, "progress: messages 1 to 1 are certain");
     }
     let early = talker(&host, Order::Causal, 1, &["--members", "2"]);
     early.signal(Signal::INT);

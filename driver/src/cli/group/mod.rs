@@ -12,7 +12,7 @@ use termline_client::group::{Group, GroupError, GroupOptions, MemberId, Order};
 use termline_client::{Client, Error};
 
 use super::console::{Stdout, note};
-use super::extent::Extent;
+use super::extent::{self, Extent};
 use super::format::Format;
 use super::waiting::waiting_for;
 use super::{Failure, signals};
@@ -123,12 +123,18 @@ pub fn run(dir: &Path, Args { command: Command::Chat(chat) }: Args) -> Result<()
         }
         (Err(failure), _) => Err(failure),
         (Ok(()), None) if signals::interrupted() && !listener.is_complete() => {
-            if !outstanding && !listener.has_unmet_count() {
-                // The others see it fail if it could not leave, and it has lost nothing itself.
+            let what = if outstanding {
+                "all of the input was delivered"
+            } else if listener.has_unmet_count() {
+                "--count was reached"
+            } else if sent > 0 {
+                // Status 0 would tell a script that the rest of its input was delivered too.
+                "the chat had ended"
+            } else {
+                // It has only listened. The others see it fail if it could not leave.
+                extent::report();
                 return Ok(());
-            }
-            let what =
-                if outstanding { "all of the input was delivered" } else { "--count was reached" };
+            };
             note(format_args!("error: interrupted before {what}"));
             Err(Failure::Reported)
         }
