@@ -53,3 +53,23 @@ fn a_flush_reports_a_longer_one_that_neither_got_whole() {
         assert!(matches!(flushed, Err(Error::Undelivered)), "killed: {killed}, {flushed:?}");
     }
 }
+
+#[test]
+fn a_subscriber_that_leaves_a_latecomer_behind_is_counted_once() {
+    let mesh = Mesh::start("ab ac");
+    let first = mesh["b"].spawn(&["sub", "relay://b,c"]).ready();
+    let mut publication = mesh["a"].client().publish("relay://b,c", 1).unwrap();
+    publication.send(b"one", DEADLINE).unwrap();
+    assert_eq!(publication.flush(DEADLINE).unwrap(), 1);
+    let _late = mesh["c"].spawn(&["sub", "relay://b,c"]).ready();
+    publication.wait_for_receivers(2, DEADLINE).unwrap();
+    publication.send(b"two", DEADLINE).unwrap();
+    assert_eq!(publication.flush(DEADLINE).unwrap(), 1);
+
+    first.signal(Signal::TERM);
+    first.wait().success();
+    wait_until("the first node to leave the circuit", || {
+        mesh["a"].stats().mesh.unwrap().circuits[0].downstream == ["c"]
+    });
+    assert_eq!(publication.flush(DEADLINE).unwrap(), 1);
+}

@@ -1,6 +1,6 @@
 //! What a source tells its log's publishers of the subscribers at all destinations together.
 
-use termline_log::{Departures, Log, Position, ReaderSlot, StallNotice};
+use termline_log::{Departures, Log, Missed, Position, ReaderSlot, StallNotice};
 
 use crate::protocol::Standing;
 
@@ -8,6 +8,8 @@ pub(super) struct Ledger {
     log: Log,
     /// Stands for the subscribers, while there are any.
     slot: Option<ReaderSlot>,
+    /// That slot's position and number of subscribers.
+    shown: (Position, u16),
     /// Where their oldest image began.
     joined: u64,
     /// The departures that the log has been told of.
@@ -17,7 +19,8 @@ pub(super) struct Ledger {
 
 impl Ledger {
     pub fn new(log: Log) -> Self {
-        Self { log, slot: None, joined: 0, left: Departures::default(), stall: None }
+        let (shown, left) = Default::default();
+        Self { log, slot: None, shown, joined: 0, left, stall: None }
     }
 
     pub fn show(&mut self, standing: Standing) {
@@ -29,9 +32,13 @@ impl Ledger {
         if subscribers > 0 && (succeeded || self.slot.is_none()) {
             let slot = self.log.add_remote(Position(joined.min(consumed)), subscribers);
             if let Some(former) = slot.ok().and_then(|slot| self.slot.replace(slot)) {
+                // Its subscribers are among the departures or in the new slot, and count only there.
+                let (position, count) = self.shown;
+                self.log.update_remote(former, position, count, Missed::before(position, count));
                 self.log.remove_remote(former);
             }
         }
+        self.shown = (Position(consumed), subscribers);
         if let Some(slot) = self.slot {
             self.log.update_remote(slot, Position(consumed), subscribers, missed);
         }
