@@ -211,11 +211,16 @@ impl Source {
             // Padding may follow the bookmark, so the numbers say whether anything is missing.
             let whole = reader.log().params().sequenced && reader.progress().1 <= from.next;
             reader.continue_from((!whole).then_some(from.position), from.next);
+            if from.incomplete {
+                reader.missed_before(from.position.max(Position(1)));
+            }
         }
         // A session that resumes goes on from its earlier run, whatever the seat says.
         let ((position, next), params) = (reader.progress(), *reader.log().params());
         let (session, initial_term_id) = (params.session, params.initial_term_id);
-        let bookmark = from.unwrap_or(Bookmark { session, initial_term_id, next, position });
+        let incomplete = reader.intact_from() > Position(0);
+        let bookmark = Bookmark { session, initial_term_id, next, position, incomplete };
+        let bookmark = from.unwrap_or(bookmark);
         Self {
             log: LogId(joined.log),
             reader,

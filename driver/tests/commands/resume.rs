@@ -176,3 +176,28 @@ fn send(publication: &mut Publication, numbers: Range<u64>) {
         publication.send(number.to_string().as_bytes(), DEADLINE).unwrap();
     }
 }
+
+#[test]
+fn a_resumed_recording_counts_as_a_receiver_only_if_it_has_the_whole_session() {
+    for (unrecorded, receivers) in [(0, 1), (3, 0)] {
+        let (sender, mut host) = (Host::start(), Host::start());
+        let channel = format!("udp://{}", free_address());
+        let options = PublishOptions::new().unattended(Unattended::Publish);
+        let mut publication = sender.client().publish_with(&channel, 1, options).unwrap();
+        (0..unrecorded).for_each(|_| _ = publication.send(b"early", DEADLINE).unwrap());
+        wait_until("the sender", || {
+            sender.stats().sessions[0].sent == Some(publication.position().0)
+        });
+        host.run(&["record", "start", "tape", &channel]).success();
+        for round in 0..3 {
+            let recorded = || host.run(&["replay", "tape"]).text().lines().count();
+            publication.wait_for_receivers(1, DEADLINE).unwrap();
+            publication.send(b"recorded", DEADLINE).unwrap();
+            wait_until("the message", || recorded() > round);
+            assert_eq!(publication.flush(DEADLINE).unwrap(), receivers, "round {round}");
+            host.stop_driver(Signal::TERM).success();
+            wait_until("the departure", || publication.receivers() == 0);
+            host.start_driver(&[]);
+        }
+    }
+}

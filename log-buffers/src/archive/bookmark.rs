@@ -20,6 +20,8 @@ pub struct Bookmark {
     pub next: Sequence,
     /// Every recorded message starts before this position, and no later one does.
     pub position: Position,
+    /// Whether some message before `next` is missing from the recording.
+    pub incomplete: bool,
 }
 
 impl Bookmark {
@@ -40,13 +42,13 @@ impl Bookmark {
     fn pass_at(&mut self, position: Position, length: usize) {
         let span = (HEADER_LENGTH + length).next_multiple_of(WIRE_ALIGNMENT);
         self.position = Position(position.0.saturating_add(span as u64));
-        self.skip(1);
+        self.next = Sequence(self.next.0.saturating_add(1));
     }
 
     /// Moves past messages that are not recorded.
     #[inline]
     pub fn skip(&mut self, messages: u64) {
-        self.next = Sequence(self.next.0.saturating_add(messages));
+        (self.next, self.incomplete) = (Sequence(self.next.0.saturating_add(messages)), true);
     }
 }
 

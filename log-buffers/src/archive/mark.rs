@@ -58,12 +58,14 @@ const GAP: u64 = 3;
 const RESUMED: u64 = 4;
 /// The upper half of its word is the initial term id.
 const BOOKMARK: u32 = 5;
+/// An optional fourth word of a bookmark.
+const INCOMPLETE: u64 = 1;
 const UNKNOWN_COUNT: u64 = u64::MAX;
 const LENGTH: usize = 24;
 
 impl Mark {
     /// The session for the frame's header, and the frame's payload.
-    pub(super) fn encode(self) -> (SessionId, [u8; LENGTH]) {
+    pub(super) fn encode(self) -> (SessionId, Vec<u8>) {
         let (session, words) = match self {
             Self::SessionBegan { session, first } => (session, [BEGAN, first.0, 0]),
             Self::SessionEnded { session, reason } => (session, [ENDED, reason as u64, 0]),
@@ -73,17 +75,19 @@ impl Mark {
             Self::Resumed(cut) => {
                 (SessionId(cut.seamless.into()), [RESUMED, cut.bytes, cut.durable_messages])
             }
-            Self::Bookmark(Bookmark { session, initial_term_id, next, position }) => {
+            Self::Bookmark(Bookmark { session, initial_term_id, next, position, .. }) => {
                 let kind = u64::from(BOOKMARK) | u64::from(initial_term_id as u32) << 32;
                 (session, [kind, next.0, position.0])
             }
         };
-        (session, std::array::from_fn(|at| words[at / 8].to_le_bytes()[at % 8]))
+        let incomplete = matches!(self, Self::Bookmark(bookmark) if bookmark.incomplete);
+        let words = words.into_iter().chain(incomplete.then_some(INCOMPLETE));
+        (session, words.flat_map(u64::to_le_bytes).collect())
     }
 
     /// Gives nothing for a kind of mark that this build does not know.
     pub(super) fn decode(session: SessionId, payload: &[u8]) -> Option<Self> {
-        let payload = payload.first_chunk::<LENGTH>()?;
+        let (payload, more) = payload.split_first_chunk::<LENGTH>()?;
         let (first, second) = (word(payload, 8), word(payload, 16));
         Some(match word(payload, 0) {
             BEGAN => Self::SessionBegan { session, first: Sequence(first) },
@@ -102,6 +106,7 @@ impl Mark {
                 initial_term_id: (kind >> 32) as i32,
                 next: Sequence(first),
                 position: Position(second),
+                incomplete: more.starts_with(&INCOMPLETE.to_le_bytes()),
             }),
             _ => return None,
         })
@@ -159,6 +164,7 @@ mod tests {
                 initial_term_id: -7,
                 next: Sequence(3),
                 position: Position(96),
+                incomplete: true,
             }),
         ] {
             let (session, payload) = mark.encode();

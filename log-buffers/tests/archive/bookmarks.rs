@@ -7,7 +7,13 @@ use crate::support::*;
 
 fn bookmark(session: usize) -> Bookmark {
     let session = SessionId(1000 + session as i32);
-    Bookmark { session, initial_term_id: 1, next: Sequence(5), position: Position(320) }
+    Bookmark {
+        session,
+        initial_term_id: 1,
+        next: Sequence(5),
+        position: Position(320),
+        incomplete: false,
+    }
 }
 
 #[test]
