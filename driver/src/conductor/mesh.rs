@@ -12,10 +12,8 @@ use termline_log::{LogParams, Tap};
 
 use super::sessions::{Place, Topic};
 use super::{Conductor, Owner, Refusal};
-use crate::protocol::mesh::{
-    Board, Limits, MeshCommand, MeshConfig, Outcome, SourceConfig, origin_of,
-};
-use crate::protocol::{Command, LogId, Offer, SocketId, Token};
+use crate::protocol::mesh::{Limits, MeshCommand, MeshConfig, Monitor, SourceConfig};
+use crate::protocol::{Command, LogId, Offer, Outcome, SocketId, Token};
 use crate::stats::{MeshStats, Trace};
 use crate::topology::NodeId;
 use crate::{DriverError, Topology};
@@ -27,7 +25,7 @@ const MAX_AWAITED: usize = 16_384;
 
 pub(super) struct Mesh {
     pub name: String,
-    pub board: Arc<Board>,
+    pub monitor: Arc<Monitor>,
     topology: Arc<Topology>,
     socket: SocketId,
     /// Each with the node that it concerns.
@@ -72,7 +70,7 @@ impl Conductor {
         let failed = |cause| DriverError::io("join the mesh")(std::io::Error::other(cause));
         let (me, address) = topology.find(&name).map(|it| (it.id, it.address)).map_err(failed)?;
         let socket = self.sockets.open_mesh(address).map_err(|it| failed(it.into_message()))?;
-        let (topology, board) = (Arc::new(topology), Arc::new(Board::default()));
+        let (topology, monitor) = (Arc::new(topology), Arc::new(Monitor::default()));
         let buffer = self.sockets.socket(socket).receive_buffer;
         let limits = Limits { relay_memory: self.options.max_relay_memory, buffer };
         let config = MeshConfig {
@@ -80,18 +78,18 @@ impl Conductor {
             topology: Arc::clone(&topology),
             socket,
             limits,
-            board: board.clone(),
+            monitor: monitor.clone(),
         };
-        board.show_start(&topology, me);
+        monitor.show_start(&topology, me);
         self.sockets.command(socket, Command::Join(config));
         self.mesh =
-            Some(Mesh { name, board, topology, socket, awaited: HashMap::new(), tokens: 0 });
+            Some(Mesh { name, monitor, topology, socket, awaited: HashMap::new(), tokens: 0 });
         Ok(())
     }
 
     pub(super) fn mesh_stats(&self) -> Option<MeshStats> {
         let ports = self.ports.count() as u64;
-        self.mesh.as_ref().map(|mesh| MeshStats { ports, ..mesh.board.stats() })
+        self.mesh.as_ref().map(|mesh| MeshStats { ports, ..mesh.monitor.stats() })
     }
 
     pub(super) fn mesh(&mut self) -> Result<&mut Mesh, Refusal> {
@@ -124,8 +122,7 @@ impl Conductor {
 
     /// The sender's address or, for a circuit, its node.
     pub(super) fn name_of_source(&self, offer: &Offer) -> String {
-        let mesh = self.mesh.as_ref().filter(|mesh| mesh.socket == offer.key.socket);
-        match mesh.zip(origin_of(offer.source)) {
+        match self.mesh.as_ref().zip(offer.relayed_from) {
             Some((mesh, node)) => format!("relay://{}", mesh.topology.name_of(node)),
             None => offer.source.to_string(),
         }
@@ -166,7 +163,7 @@ impl Conductor {
         let session = log.and_then(|log| self.sessions.get(log));
         let session =
             session.ok_or_else(|| Refusal::new(Reason::NotFound, "no such publication"))?;
-        let circuit = self.mesh.as_ref().zip(log).and_then(|(mesh, log)| mesh.board.source(log));
+        let circuit = self.mesh.as_ref().zip(log).and_then(|(mesh, log)| mesh.monitor.source(log));
         let known = circuit.map_or_else(Vec::new, |circuit| circuit.destinations);
         let each = session.channel.options().nodes.iter().map(|node| {
             let known = known.iter().find(|destination| destination.node == *node);

@@ -103,7 +103,7 @@ impl Conductor {
         let socket = self.sockets.acquire(spec, channel)?;
         let source = self.sockets.socket(socket).address.to_string();
         // Different channels can share a socket, where only the ids tell whose a reply is.
-        let key = Some(Key { socket, ids: Ids::of(&params) });
+        let key = Some(Key::new(socket, Ids::of(&params)));
         let id = if self.sessions.iter().any(|(_, other)| other.key() == key) {
             Err(id_in_use(params.session, channel))
         } else {
@@ -312,7 +312,7 @@ impl Conductor {
 
 impl Session {
     fn key(&self) -> Option<Key> {
-        Some(Key { socket: self.socket?, ids: Ids::of(self.log.params()) })
+        Some(Key::new(self.socket?, Ids::of(self.log.params())))
     }
 
     /// Readies the log for the engine of `socket`, whose use the session takes over.
@@ -356,7 +356,6 @@ fn sender_config(
             .filter(|_| matches!(destinations, Destinations::Multicast(_)))
             .map_or(0, u32::from),
         unattended: unattended || options.ssc == Some(true),
-        circuit: None,
         destinations,
     }
 }

@@ -2,11 +2,13 @@
 
 use std::time::Duration;
 
+use super::Time;
+
 /// Assumed until the first measurement.
 const INITIAL: Duration = Duration::from_millis(2);
-/// Longer samples are stalls of a process, or forged.
+/// A longer sample comes from a stalled process, or is forged.
 const LONGEST: Duration = Duration::from_secs(5);
-/// The least margin: about how late a sleeping peer can be on an idle machine.
+/// The least margin of a timeout: about how late a sleeping peer wakes on an idle machine.
 const GRANULARITY: Duration = Duration::from_micros(150);
 
 #[derive(Clone, Copy, Debug)]
@@ -61,10 +63,39 @@ impl RoundTrip {
         self.smoothed + (self.variation * 4).max(self.smoothed / 4).max(GRANULARITY)
     }
 
-    /// The wait after `failures` unanswered tries. It doubles only with every third, because chance
-    /// alone loses a few in a row, and stops at `ceiling` or twice the timeout.
+    /// The wait after `failures` unanswered tries. It doubles only with every third try, because
+    /// chance alone loses a few in a row. It never exceeds the larger of `ceiling` and twice the
+    /// timeout.
     pub fn backed_off(&self, failures: u32, ceiling: Duration) -> Duration {
         let timeout = self.timeout();
         (timeout * (1 << (failures / 3).min(16))).min(ceiling.max(timeout * 2))
+    }
+}
+
+/// The round trip of a path without queues: the least of the last 10 to 20 seconds.
+#[derive(Default)]
+pub(super) struct BaseRoundTrip {
+    /// The least samples of the current window and of the one before.
+    current: Option<Duration>,
+    previous: Option<Duration>,
+    window_start: Time,
+}
+
+impl BaseRoundTrip {
+    const WINDOW: Duration = Duration::from_secs(10);
+
+    /// Takes in a sample, and returns the base round trip.
+    pub fn on_sample(&mut self, sample: Duration, now: Time) -> Duration {
+        if now - self.window_start > Self::WINDOW {
+            (self.previous, self.window_start) = (self.current.take(), now);
+        }
+        let least = self.current.map_or(sample, |least| least.min(sample));
+        self.current = Some(least);
+        self.previous.map_or(least, |previous| previous.min(least))
+    }
+
+    /// The least sample of the current window.
+    pub fn current(&self) -> Duration {
+        self.current.unwrap_or(Duration::MAX)
     }
 }

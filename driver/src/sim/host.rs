@@ -269,6 +269,6 @@ impl fmt::Debug for Host {
             "host {}: {:?} {:?} {counters:?}",
             self.index, self.publishers, self.subscribers
         )?;
-        self.node.iter().try_for_each(|node| write!(f, " {:?}", node.board.stats().circuits))
+        self.node.iter().try_for_each(|node| write!(f, " {:?}", node.monitor.stats().circuits))
     }
 }

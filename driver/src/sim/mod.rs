@@ -52,7 +52,6 @@ impl Stream {
             eos: true,
             ttl: 0,
             unattended: false,
-            circuit: None,
         };
         Self { params: LogParams { stream: StreamId(1), max_frame: 1408, ..params }, config }
     }

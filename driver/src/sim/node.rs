@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use crate::protocol::mesh::{Board, Limits, MeshConfig, Outcome};
-use crate::protocol::{Event, SocketId, Token};
+use crate::protocol::mesh::{Limits, MeshConfig, Monitor};
+use crate::protocol::{Event, Outcome, SocketId, Token};
 use crate::topology::{NodeId, Topology};
 
 pub const MESH: SocketId = SocketId(2);
@@ -22,7 +22,7 @@ pub struct Node {
     host: usize,
     pub topology: Arc<Topology>,
     pub limits: Limits,
-    pub board: Arc<Board>,
+    pub monitor: Arc<Monitor>,
     /// The payloads of the datagrams that it has been given, in all of its lives.
     pub received: Vec<Vec<u8>>,
     pub outcomes: Vec<(Token, Outcome)>,
@@ -33,17 +33,17 @@ pub struct Node {
 impl Node {
     pub fn new(host: usize, topology: Arc<Topology>) -> Self {
         let limits = Limits { relay_memory: 1 << 30, buffer: 4 << 20 };
-        let (board, received, outcomes, traces) = Default::default();
-        Self { host, topology, limits, board, received, outcomes, traces }
+        let (monitor, received, outcomes, traces) = Default::default();
+        Self { host, topology, limits, monitor, received, outcomes, traces }
     }
 
     pub fn restarted(self) -> Self {
-        Self { board: Arc::default(), ..self }
+        Self { monitor: Arc::default(), ..self }
     }
 
     pub fn config(&self) -> MeshConfig {
-        let (topology, board) = (Arc::clone(&self.topology), Arc::clone(&self.board));
-        MeshConfig { me: id(self.host), topology, socket: MESH, limits: self.limits, board }
+        let (topology, monitor) = (Arc::clone(&self.topology), Arc::clone(&self.monitor));
+        MeshConfig { me: id(self.host), topology, socket: MESH, limits: self.limits, monitor }
     }
 
     pub fn on_event(&mut self, event: Event) {

@@ -1,223 +1,125 @@
-//! The forwarding table, which lets ordinary senders and images share the mesh's one port.
-//!
-//! A sender or a relay's image takes its hop for a socket of its own. A destination's image is on
-//! the mesh's socket, and takes its session for the sender's address, so it outlives any one hop.
+//! The forwarding table. A *hop* is the part of a circuit that crosses one link, and is a tunnel for
+//! the stream protocol: its datagrams start with the circuit id that the receiving node chose.
 
-use std::collections::{BTreeMap, HashMap};
-use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::collections::BTreeMap;
 
 use slab::Slab;
-use termline_log::Departures;
 
 use super::message::{CONTROL, CircuitId, RunId};
-use crate::protocol::{LogId, Peer, SocketId, Wire};
+use super::network::Neighbour;
+use crate::protocol::path::{Path, Tunnel, TunnelId};
+use crate::protocol::{LogId, SocketId};
 use crate::topology::NodeId;
 
-/// Socket ids from here up stand for hops.
-const FIRST_HOP: u32 = 1 << 31;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct HopId(usize);
-
-impl HopId {
-    pub fn socket(self) -> SocketId {
-        SocketId(FIRST_HOP + self.0 as u32)
-    }
-
-    #[inline]
-    fn of(socket: SocketId) -> Option<Self> {
-        socket.0.checked_sub(FIRST_HOP).map(|index| Self(index as usize))
-    }
-}
+pub(super) type HopId = TunnelId;
 
 impl CircuitId {
+    /// The id as one word, which compares faster than its bytes.
     #[inline]
     fn number(self) -> u64 {
         u64::from_le_bytes(self.0)
     }
 }
 
-/// The address that a session seems to come from at its destination.
-pub(super) fn address_of(origin: NodeId, run: RunId) -> SocketAddr {
-    (Ipv6Addr::from_bits(u128::from(origin.0) << 64 | u128::from(run.0)), 0).into()
-}
-
-/// The node that a session with such an address comes from.
-pub(crate) fn origin_of(address: SocketAddr) -> Option<NodeId> {
-    let IpAddr::V6(ip) = address.ip() else { return None };
-    Some(NodeId((ip.to_bits() >> 64) as u32))
-}
-
-/// This node's part in one circuit.
+/// This node's role in one circuit, with the key under which it keeps that circuit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Part {
+pub(super) enum CircuitKey {
     Source(LogId),
-    /// With the hop that it receives on.
+    /// With the hop that the relay receives on.
     Relay(HopId),
-    Destination(SocketAddr),
+    Destination(RunId),
 }
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Hop {
-    pub neighbour: NodeId,
-    pub address: SocketAddr,
+    pub id: HopId,
+    pub neighbour: Neighbour,
+    /// The circuit id that this node receives under.
     pub ours: CircuitId,
-    /// Known from the bind, or from its answer.
+    /// The circuit id that the neighbour receives under. It comes with the bind or its answer.
     pub theirs: Option<CircuitId>,
-    pub part: Part,
-    /// Whether data comes in on it, rather than going out.
+    pub circuit: CircuitKey,
+    /// Whether data comes in on the hop, rather than going out.
     pub inbound: bool,
 }
 
-/// News from senders and images, for their circuits.
-#[derive(Clone, Copy, Debug)]
-pub(super) enum News {
-    /// A sender has had its turn.
-    Sent(HopId),
-    /// A relay's log has grown or ended.
-    Received(HopId),
-    Ended(Part, Ending),
-    /// A subscriber wants what the source holds from before a destination's image.
-    HistoryWanted(SocketAddr),
-}
-
-/// Why there is no image.
-#[derive(Clone, Copy, Debug)]
-pub(in crate::protocol) enum Ending {
-    Parted(Departures),
-    TimedOut,
-    /// A subscriber wanted it, but no log could be made.
-    Refused,
+impl Hop {
+    /// The hop as a path on the mesh's `socket`, once the neighbour's circuit id is known.
+    #[inline]
+    pub fn path(&self, socket: SocketId) -> Option<Path> {
+        let tunnel = Some(Tunnel { id: self.id, prefix: self.theirs?.0 });
+        Some(Path { socket, peer: self.neighbour.address.into(), tunnel })
+    }
 }
 
 #[derive(Default)]
-pub(in crate::protocol) struct Hops {
-    pub(super) socket: Option<SocketId>,
+pub(super) struct Hops {
     table: Slab<Hop>,
     by_ours: BTreeMap<u64, HopId>,
     by_bind: BTreeMap<(NodeId, CircuitId), HopId>,
-    by_session: HashMap<SocketAddr, HopId>,
-    /// At most a few for each hop, between two polls.
-    pub(super) news: Vec<News>,
 }
 
 impl Hops {
-    pub(super) fn len(&self) -> usize {
+    pub fn len(&self) -> usize {
         self.table.len()
     }
 
     /// Adds a hop. One that comes with the neighbour's id is inbound.
-    pub(super) fn add(
+    pub fn add(
         &mut self,
-        (neighbour, address): (NodeId, SocketAddr),
+        neighbour: Neighbour,
         theirs: Option<CircuitId>,
-        part: impl FnOnce(HopId) -> Part,
+        circuit: impl FnOnce(HopId) -> CircuitKey,
         rng: &mut fastrand::Rng,
-    ) -> HopId {
+    ) -> Hop {
         let mut ours = CircuitId(CONTROL);
         while ours.0 == CONTROL || self.by_ours.contains_key(&ours.number()) {
             ours = CircuitId(rng.u64(..).to_le_bytes());
         }
-        let id = HopId(self.table.vacant_key());
-        let part = part(id);
-        self.table.insert(Hop {
-            neighbour,
-            address,
-            ours,
-            theirs,
-            part,
-            inbound: theirs.is_some(),
-        });
+        let id = TunnelId(self.table.vacant_key() as u32);
+        let hop =
+            Hop { id, neighbour, ours, theirs, circuit: circuit(id), inbound: theirs.is_some() };
+        self.table.insert(hop);
         self.by_ours.insert(ours.number(), id);
-        self.by_bind.extend(theirs.map(|theirs| ((neighbour, theirs), id)));
-        if let Part::Destination(session) = part {
-            self.by_session.insert(session, id);
-        }
-        id
+        self.by_bind.extend(theirs.map(|theirs| ((neighbour.node, theirs), id)));
+        hop
     }
 
-    pub(super) fn remove(&mut self, id: HopId) -> Hop {
-        let hop = self.table.remove(id.0);
+    pub fn remove(&mut self, id: HopId) -> Hop {
+        let hop = self.table.remove(id.0 as usize);
         self.by_ours.remove(&hop.ours.number());
         if let Some(theirs) = hop.theirs.filter(|_| hop.inbound) {
-            self.by_bind.remove(&(hop.neighbour, theirs));
+            self.by_bind.remove(&(hop.neighbour.node, theirs));
         }
-        if let Part::Destination(session) = hop.part {
-            self.by_session.remove(&session);
-        }
-        // Its number may be given to another hop.
-        self.news.retain(|news| !matches!(news, News::Ended(Part::Relay(of), _) if *of == id));
         hop
     }
 
     #[inline]
-    pub(super) fn get(&self, id: HopId) -> Option<&Hop> {
-        self.table.get(id.0)
+    pub fn get(&self, id: HopId) -> Option<&Hop> {
+        self.table.get(id.0 as usize)
     }
 
-    pub(super) fn connect(&mut self, id: HopId, theirs: CircuitId) {
-        self.table[id.0].theirs = Some(theirs);
+    /// Records the neighbour's circuit id for an outbound hop. Returns the hop if that is news.
+    pub fn connect(&mut self, id: HopId, theirs: CircuitId) -> Option<Hop> {
+        let hop = self.table.get_mut(id.0 as usize).filter(|hop| hop.theirs.is_none())?;
+        hop.theirs = Some(theirs);
+        Some(*hop)
     }
 
-    /// The hop that this node gave `id` to, if that was for the neighbour at `from`.
+    /// The hop that this node receives under `id`.
     #[inline]
-    pub(super) fn find(&self, id: CircuitId, from: SocketAddr) -> Option<(HopId, Hop)> {
-        let &hop = self.by_ours.get(&id.number())?;
-        Some((hop, self.table[hop.0])).filter(|(_, hop)| hop.address == from)
+    pub fn find(&self, id: CircuitId) -> Option<Hop> {
+        self.get(*self.by_ours.get(&id.number())?).copied()
     }
 
-    pub(super) fn find_bound(&self, neighbour: NodeId, theirs: CircuitId) -> Option<HopId> {
+    /// The inbound hop that `neighbour` bound with the id `theirs`.
+    pub fn find_bound(&self, neighbour: NodeId, theirs: CircuitId) -> Option<HopId> {
         self.by_bind.get(&(neighbour, theirs)).copied()
     }
 
-    pub(super) fn over(&self, neighbour: NodeId) -> Vec<HopId> {
-        let crossing = self.table.iter().filter(|(_, hop)| hop.neighbour == neighbour);
-        crossing.map(|(index, _)| HopId(index)).collect()
-    }
-
-    /// Whether what is sent on `socket` goes over a hop.
-    #[inline]
-    pub fn carries(&self, socket: SocketId) -> bool {
-        socket.0 >= FIRST_HOP || self.socket == Some(socket)
-    }
-
-    /// As [`Wire::send`], for a socket that this [carries](Hops::carries). While there is no hop,
-    /// datagrams are lost.
-    pub fn send(
-        &self,
-        socket: SocketId,
-        to: Peer,
-        datagrams: &mut dyn Iterator<Item = &[u8]>,
-        wire: &mut dyn Wire,
-    ) -> usize {
-        let hop = HopId::of(socket).or_else(|| self.by_session.get(&to.address).copied());
-        let hop = hop.and_then(|hop| self.table.get(hop.0));
-        let (Some(socket), Some(&Hop { address, theirs: Some(id), .. })) = (self.socket, hop)
-        else {
-            return datagrams.count();
-        };
-        wire.send(socket, address.into(), &id.0, datagrams)
-    }
-
-    #[inline]
-    pub fn on_sent(&mut self, socket: SocketId) {
-        self.news.extend(HopId::of(socket).map(News::Sent));
-    }
-
-    #[inline]
-    pub fn on_received(&mut self, socket: SocketId) {
-        self.news.extend(HopId::of(socket).map(News::Received));
-    }
-
-    pub fn on_history_wanted(&mut self, session: SocketAddr) {
-        self.news.push(News::HistoryWanted(session));
-    }
-
-    /// The image of what comes from `source` to `socket` has ended, or was not made.
-    pub fn on_ended(&mut self, socket: SocketId, source: SocketAddr, ending: Ending) {
-        if self.carries(socket) {
-            let part = HopId::of(socket).map_or(Part::Destination(source), Part::Relay);
-            self.news.push(News::Ended(part, ending));
-        }
+    /// The hops that cross the link to `neighbour`.
+    pub fn over(&self, neighbour: NodeId) -> Vec<HopId> {
+        let crossing = self.table.iter().filter(|(_, hop)| hop.neighbour.node == neighbour);
+        crossing.map(|(_, hop)| hop.id).collect()
     }
 }

@@ -6,17 +6,18 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::message::{Hello, Life, Stamp};
+use super::message::{Hello, Incarnation, Timestamp};
 use crate::protocol::Time;
 use crate::protocol::rtt::RoundTrip;
 use crate::protocol::time::nanos;
 use crate::topology::{Node, NodeId};
 
 const INTERVAL: Duration = Duration::from_millis(250);
-/// With no newer echo than this a hello has been lost, and they are sent often and answered.
+/// If no echo is newer than this, a hello has been lost. Hellos are then sent often, and ask for
+/// replies.
 const DOUBT: Duration = Duration::from_millis(700);
 const URGENT_INTERVAL: Duration = Duration::from_millis(40);
-/// With no newer echo than this the link is down.
+/// If no echo is newer than this, the link is down.
 const DEAD: Duration = Duration::from_millis(1500);
 
 /// What a hello, or the lack of one, has changed.
@@ -24,7 +25,7 @@ const DEAD: Duration = Duration::from_millis(1500);
 pub(super) enum Change {
     Up,
     Down,
-    /// It is still up, but the neighbour has restarted or has dropped its circuits.
+    /// The link is still up, but the neighbour has restarted or has dropped its circuits.
     Reset,
 }
 
@@ -32,19 +33,22 @@ pub(super) struct Link {
     pub node: NodeId,
     pub address: SocketAddr,
     pub round_trip: RoundTrip,
-    /// While it is up: the neighbour's latest stamp, and its epoch.
-    peer: Option<(Stamp, u32)>,
+    /// While the link is up: the neighbour's latest timestamp, and its epoch.
+    peer: Option<(Timestamp, u32)>,
     epoch: u32,
-    /// When the newest of this node's hellos that has come back was sent.
+    /// The send time of the newest hello of this node's that has been echoed.
     confirmed: Time,
-    /// The last stamp to arrive, and when it did.
-    heard: Option<(Stamp, Time)>,
+    /// The neighbour's last timestamp, and when it arrived.
+    heard: Option<(Timestamp, Time)>,
     sent_at: Time,
-    /// Whether the neighbour waits for a hello, and how many it has been given since the last
-    /// routine one.
-    owed: (bool, u8),
-    /// Whether the last hello's digest and fingerprint differed from this node's.
-    pub differs: (bool, bool),
+    /// Whether the neighbour waits for a hello.
+    reply_owed: bool,
+    /// How many replies it has been given since the last routine hello.
+    replies: u8,
+    /// Whether its last hello showed other adverts than this node's.
+    pub adverts_differ: bool,
+    /// Whether its last hello showed another topology.
+    pub topology_differs: bool,
 }
 
 impl Link {
@@ -58,8 +62,10 @@ impl Link {
             confirmed: Time(0),
             heard: None,
             sent_at: Time(0),
-            owed: (false, 0),
-            differs: (false, false),
+            reply_owed: false,
+            replies: 0,
+            adverts_differ: false,
+            topology_differs: false,
         }
     }
 
@@ -67,22 +73,28 @@ impl Link {
         self.peer.is_some()
     }
 
-    /// A recent stamp of the neighbour's, while the link is up.
-    pub fn ticket(&self) -> Option<Stamp> {
+    /// A recent timestamp of the neighbour's, while the link is up.
+    pub fn ticket(&self) -> Option<Timestamp> {
         self.peer.map(|(stamp, _)| stamp)
     }
 
-    pub fn on_hello(&mut self, hello: &Hello, life: Life, now: Time) -> Option<Change> {
-        let same_life = self.peer.is_some_and(|(stamp, _)| stamp.life == hello.stamp.life);
+    pub fn on_hello(
+        &mut self,
+        hello: &Hello,
+        incarnation: Incarnation,
+        now: Time,
+    ) -> Option<Change> {
+        let same_incarnation =
+            self.peer.is_some_and(|(stamp, _)| stamp.incarnation == hello.stamp.incarnation);
         if hello.leaving {
-            return same_life.then(|| self.go_down(now));
+            return same_incarnation.then(|| self.go_down(now));
         }
         self.heard = Some((hello.stamp, now));
-        self.owed.0 |= hello.wants_reply;
-        let (echoed, held) = hello.echo.filter(|(stamp, _)| stamp.life == life)?;
+        self.reply_owed |= hello.wants_reply;
+        let (echoed, held) = hello.echo.filter(|(stamp, _)| stamp.incarnation == incarnation)?;
         let sent = Time(echoed.clock);
-        // A hello of another life may be a late one, unless it echoes something new.
-        if sent > now || now - sent >= DEAD || (sent <= self.confirmed && !same_life) {
+        // A hello from another incarnation may be a late one, unless it echoes something new.
+        if sent > now || now - sent >= DEAD || (sent <= self.confirmed && !same_incarnation) {
             return None;
         }
         if sent > self.confirmed {
@@ -91,8 +103,10 @@ impl Link {
         }
         let change = match self.peer {
             None => Some(Change::Up),
-            Some((stamp, _)) if same_life && hello.stamp.clock < stamp.clock => return None,
-            Some((_, epoch)) => (!same_life || hello.epoch != epoch).then_some(Change::Reset),
+            Some((stamp, _)) if same_incarnation && hello.stamp.clock < stamp.clock => return None,
+            Some((_, epoch)) => {
+                (!same_incarnation || hello.epoch != epoch).then_some(Change::Reset)
+            }
         };
         self.peer = Some((hello.stamp, hello.epoch));
         change
@@ -109,10 +123,10 @@ impl Link {
     }
 
     fn hello_due(&self) -> Time {
-        /// Bounds what two nodes that never agree can draw from each other.
+        /// Bounds the replies that two nodes which never agree can draw from each other.
         const MAX_REPLIES: u8 = 8;
         let routine = self.sent_at + INTERVAL;
-        match self.owed {
+        match (self.reply_owed, self.replies) {
             (true, ..MAX_REPLIES) => Time(0),
             (true, _) => self.sent_at + URGENT_INTERVAL,
             _ if self.is_up() => {
@@ -123,14 +137,15 @@ impl Link {
     }
 
     /// A hello without its digests, if one is due or the node is `leaving`.
-    pub fn hello(&mut self, life: Life, leaving: bool, now: Time) -> Option<Hello> {
+    pub fn hello(&mut self, incarnation: Incarnation, leaving: bool, now: Time) -> Option<Hello> {
         if now < self.hello_due() && !leaving {
             return None;
         }
-        self.owed = (false, if self.owed.0 { self.owed.1.saturating_add(1) } else { 0 });
+        let replying = std::mem::take(&mut self.reply_owed);
+        self.replies = if replying { self.replies.saturating_add(1) } else { 0 };
         self.sent_at = now;
         Some(Hello {
-            stamp: Stamp { life, clock: now.0 },
+            stamp: Timestamp { incarnation, clock: now.0 },
             epoch: self.epoch,
             echo: self.heard.map(|(stamp, at)| (stamp, nanos(now - at))),
             wants_reply: !self.is_up() || now - self.confirmed >= DOUBT,

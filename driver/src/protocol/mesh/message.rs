@@ -10,6 +10,7 @@ use termline_log::{
     Departures, LogKind, LogParams, Missed, Position, Sequence, SessionId, StreamId,
 };
 
+use crate::protocol::Outcome;
 use crate::protocol::wire::Ids;
 use crate::topology::NodeId;
 
@@ -31,14 +32,14 @@ messages! {
     #[derive(Copy, PartialOrd, Ord, Hash)]
     pub(crate) struct RunId(pub u64);
 
-    /// Names one life of a node's driver.
+    /// A random number for one start of a node's driver.
     #[derive(Copy, PartialOrd, Ord, Hash)]
-    pub(super) struct Life(pub u64);
+    pub(super) struct Incarnation(pub u64);
 
-    /// A moment in one life of a node, on its own clock.
+    /// A time on a node's own clock, which is valid only within one incarnation.
     #[derive(Copy)]
-    pub(super) struct Stamp {
-        pub life: Life,
+    pub(super) struct Timestamp {
+        pub incarnation: Incarnation,
         pub clock: u64,
     }
 
@@ -53,14 +54,15 @@ messages! {
     }
 
     pub(super) struct Hello {
-        pub stamp: Stamp,
-        /// How often the sender has given this link up, and with it the circuits that crossed it.
+        pub stamp: Timestamp,
+        /// How often the sender has declared this link down, which also ends the circuits across
+        /// it.
         pub epoch: u32,
-        /// The last stamp heard over this link, and how many nanoseconds ago.
-        pub echo: Option<(Stamp, u64)>,
+        /// The last timestamp heard over this link, and how many nanoseconds ago it came.
+        pub echo: Option<(Timestamp, u64)>,
         pub wants_reply: bool,
         pub leaving: bool,
-        /// Of the sender's adverts, and of its topology.
+        /// Hashes of the sender's adverts and of its topology.
         pub digest: u64,
         pub fingerprint: u32,
     }
@@ -68,51 +70,41 @@ messages! {
     #[derive(Copy, PartialOrd, Ord)]
     pub(super) struct Version {
         pub serial: u64,
-        pub life: Life,
+        pub incarnation: Incarnation,
     }
 
-    /// Which of a node's links work.
+    /// A link-state advertisement: the neighbours that a node can reach.
     pub(super) struct Advert {
         pub node: NodeId,
         pub version: Version,
-        /// Sorted.
+        /// Sorted by id.
         pub neighbours: Vec<NodeId>,
     }
 
     pub(super) enum Body {
         Datagram(Datagram),
-        /// Whether a session that was turned away would be taken now. Only a yes is answered.
+        /// Asks whether a session that was turned away would be accepted now. Only a yes is
+        /// answered.
         Ask { run: RunId, stream: i32, session: i32 },
         Listening { run: RunId, history: bool },
         /// The source has given up on a session.
         Abort { run: RunId },
         /// Each node adds its next hop, with that link's round trip in microseconds.
-        Trace { asked: Stamp, hops: Vec<(NodeId, u32)> },
-        Traced { asked: Stamp, hops: Vec<(NodeId, u32)> },
-        /// A destination has an image that no hop feeds. Only a session that is over is answered.
+        Trace { asked: Timestamp, hops: Vec<(NodeId, u32)> },
+        Traced { asked: Timestamp, hops: Vec<(NodeId, u32)> },
+        /// A destination has an image but no hop. The source answers with `Abort` if the session is
+        /// over.
         Waiting { run: RunId },
     }
 
-    /// The exactly-once protocol. `life` is always that of the datagram's sender, and `floor` the
+    /// The exactly-once protocol. `incarnation` is always that of the datagram's sender, and `floor` the
     /// lowest id for which it still waits.
     pub(super) enum Datagram {
-        WantTicket { asked: Stamp },
-        Ticket { asked: Stamp, ticket: Stamp },
-        Send { life: Life, id: u64, floor: u64, ticket: Stamp, valid_ms: u32, content: Content },
-        Acknowledge { life: Life, id: u64, outcome: Outcome },
-        Forget { life: Life, floor: u64 },
-    }
-
-    /// What became of a datagram.
-    #[derive(Copy)]
-    pub(crate) enum Outcome {
-        Delivered,
-        NoListener,
-        Full,
-        /// It was never sent.
-        NoRoute,
-        /// It was delivered once or not at all.
-        Unknown,
+        WantTicket { asked: Timestamp },
+        Ticket { asked: Timestamp, ticket: Timestamp },
+        Send { incarnation: Incarnation, id: u64, floor: u64, ticket: Timestamp, valid_ms: u32, content: Content },
+        Acknowledge { incarnation: Incarnation, id: u64, outcome: Outcome },
+        Forget { incarnation: Incarnation, floor: u64 },
     }
 
     pub(super) enum Content {
@@ -124,7 +116,7 @@ messages! {
     }
 
     pub(super) struct Bind {
-        /// What answers and status messages are to be sent to.
+        /// The circuit id for answers and status messages.
         pub id: CircuitId,
         pub plan: Plan,
         pub destinations: Vec<NodeId>,
@@ -154,7 +146,7 @@ messages! {
     #[derive(Copy)]
     pub(super) struct Verdict {
         pub destination: NodeId,
-        /// The node that says so.
+        /// The node that gave the verdict.
         pub at: NodeId,
         pub cause: Cause,
     }
@@ -169,11 +161,11 @@ messages! {
     }
 }
 
-/// Sent in answer to a bind, and again whenever there is more to say. Each says it all.
+/// Sent in answer to a bind, and again at each new verdict. Every answer repeats all verdicts.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Answer {
     pub to: CircuitId,
-    /// What data is to be sent to. Without it the hop is closed, and any destination that has no
+    /// The circuit id for data. Without it the hop is closed, and any destination that has no
     /// verdict is cut off.
     pub id: Option<CircuitId>,
     pub verdicts: Vec<Verdict>,
@@ -252,7 +244,7 @@ impl Plan {
         Ids { stream: StreamId(self.stream), session: SessionId(self.session) }
     }
 
-    /// Of a relay's log.
+    /// The settings of a relay's log.
     pub fn params(&self) -> LogParams {
         LogParams {
             session: SessionId(self.session),

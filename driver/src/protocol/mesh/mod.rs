@@ -1,13 +1,12 @@
 //! Relaying through a mesh of drivers: links and routes (`network`), exactly-once `datagrams`, and
 //! the virtual circuits that those set up (`circuit`). `docs/relaying.md` explains the whole.
 
-mod agenda;
-mod board;
 mod circuit;
 mod datagrams;
 mod hops;
 mod links;
 mod message;
+mod monitor;
 mod network;
 mod routes;
 mod trace;
@@ -17,22 +16,20 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub(crate) use board::Board;
 use circuit::{Circuits, Env};
 pub(crate) use circuit::{Limits, SourceConfig};
 use datagrams::Datagrams;
-pub(crate) use hops::origin_of;
-pub(super) use hops::{Ending, Hops};
+use hops::Hops;
+pub(crate) use message::PREFIX_LENGTH;
 use message::{Body, CONTROL, CircuitId, Content, Packet};
-pub(crate) use message::{Outcome, PREFIX_LENGTH};
-use network::{Network, Upset, Way};
+pub(crate) use monitor::Monitor;
+use network::{Network, NetworkEvent, Routing};
 use termline_client::control::MAX_UNREAD_DATAGRAMS;
 use termline_log::Tap;
 use trace::Traces;
 
-use super::receiver::Receivers;
-use super::sender::Senders;
-use super::{Context, Event, LogId, SocketId, Time, Token};
+use super::stream::{Senders, Streams};
+use super::{Context, Event, LogId, Outcome, SocketId, Time, Token};
 use crate::counters::Counter;
 use crate::topology::{NodeId, Topology};
 
@@ -40,10 +37,10 @@ use crate::topology::{NodeId, Topology};
 pub(crate) struct MeshConfig {
     pub me: NodeId,
     pub topology: Arc<Topology>,
-    /// The one port. It is also the endpoint of the sessions that are for this node.
+    /// The node's one socket. It is also the endpoint of the sessions that are for this node.
     pub socket: SocketId,
     pub limits: Limits,
-    pub board: Arc<Board>,
+    pub monitor: Arc<Monitor>,
 }
 
 /// What the conductor asks of the mesh.
@@ -80,27 +77,25 @@ pub(crate) enum MeshCommand {
     },
 }
 
-/// The transport's senders and receivers, which do the work of each hop.
-pub(super) type Ends<'a> = (&'a mut Senders, &'a mut Receivers);
-
 pub(super) struct Mesh {
     network: Network,
+    hops: Hops,
     datagrams: Datagrams,
     circuits: Circuits,
     traces: Traces,
     /// How many datagrams wait at each open port.
     ports: BTreeMap<String, usize>,
-    /// The totals on the board.
+    /// The totals that the monitor shows.
     shown: [u64; 3],
 }
 
 impl Mesh {
     pub fn new(config: MeshConfig, cx: &mut Context) -> Self {
-        let MeshConfig { me, topology, socket, limits, board } = config;
-        cx.hops.socket = Some(socket);
+        let MeshConfig { me, topology, socket, limits, monitor } = config;
         Self {
-            network: Network::new(me, topology, socket, board, cx),
-            datagrams: Datagrams::new(),
+            network: Network::new(me, topology, socket, monitor, cx),
+            hops: Hops::default(),
+            datagrams: Datagrams::default(),
             circuits: Circuits::new(limits),
             traces: Traces::default(),
             ports: BTreeMap::new(),
@@ -116,19 +111,21 @@ impl Mesh {
     #[inline]
     fn circuits<T>(
         &mut self,
-        (senders, receivers): &mut Ends,
+        streams: &mut Streams,
         cx: &mut Context,
         action: impl FnOnce(&mut Circuits, &mut Env) -> T,
     ) -> T {
-        let (network, datagrams) = (&self.network, &mut self.datagrams);
-        action(&mut self.circuits, &mut Env { network, datagrams, senders, receivers, cx })
+        let Self { network, hops, datagrams, circuits, .. } = self;
+        action(circuits, &mut Env { network, hops, datagrams, streams, cx })
     }
 
-    pub fn on_command(&mut self, command: MeshCommand, ends: &mut Ends, cx: &mut Context) {
+    pub fn on_command(&mut self, command: MeshCommand, streams: &mut Streams, cx: &mut Context) {
         match command {
             MeshCommand::Reload(topology) => self.network.reload(topology, cx),
             MeshCommand::Send { log, tap, config } => {
-                self.circuits(ends, cx, |circuits, env| circuits.add_source(log, tap, config, env));
+                self.circuits(streams, cx, |circuits, env| {
+                    circuits.add_source(log, tap, config, env)
+                });
             }
             MeshCommand::Port { name, open: true } => _ = self.ports.insert(name, 0),
             MeshCommand::Port { name, open: false } => _ = self.ports.remove(&name),
@@ -137,8 +134,13 @@ impl Mesh {
             }
             MeshCommand::Datagram { token, to: (node, to), from, payload, timeout } => {
                 let content = Content::User { to, from, payload };
-                if !self.datagrams.send((node, Way::Routed), content, timeout, Some(token), cx.now)
-                {
+                if !self.datagrams.send(
+                    (node, Routing::Routed),
+                    content,
+                    timeout,
+                    Some(token),
+                    cx.now,
+                ) {
                     cx.events.push(Event::Sent(token, Outcome::Full));
                 }
             }
@@ -151,20 +153,21 @@ impl Mesh {
         &mut self,
         from: SocketAddr,
         bytes: &[u8],
-        ends: &mut Ends,
+        streams: &mut Streams,
         cx: &mut Context,
     ) {
         let parts = bytes.split_first_chunk();
         if let Some((&id, frame)) = parts
-            && let Some(hop) = cx.hops.find(CircuitId(id), from)
+            && let Some(hop) =
+                self.hops.find(CircuitId(id)).filter(|hop| hop.neighbour.address == from)
         {
-            return self.circuits(ends, cx, |circuits, env| circuits.on_frame(hop, frame, env));
+            return self.circuits(streams, cx, |circuits, env| circuits.on_frame(hop, frame, env));
         }
         match (self.network.neighbour_at(from), parts) {
             (None, _) => cx.count(Counter::Stranger),
             (Some(_), None) => cx.count(Counter::Invalid),
             (Some(neighbour), Some((&CONTROL, bytes))) => match Packet::parse(bytes) {
-                Some(packet) => self.on_packet((neighbour, from), packet, ends, cx),
+                Some(packet) => self.on_packet((neighbour, from), packet, streams, cx),
                 None => cx.count(Counter::Invalid),
             },
             (Some(_), Some(_)) => cx.count(Counter::UnknownCircuit),
@@ -175,7 +178,7 @@ impl Mesh {
         &mut self,
         (neighbour, address): (NodeId, SocketAddr),
         packet: Packet,
-        ends: &mut Ends,
+        streams: &mut Streams,
         cx: &mut Context,
     ) {
         let network = &mut self.network;
@@ -183,20 +186,20 @@ impl Mesh {
             Packet::Hello(hello) => {
                 network.on_hello(neighbour, &hello, cx);
                 // Old hops must be gone before the neighbour's next packet makes a new one.
-                self.on_upsets(ends, cx);
+                self.on_network_events(streams, cx);
             }
             Packet::Advert(advert) => network.on_advert(neighbour, advert, cx),
             Packet::Summary { range, versions } => {
                 network.on_summary(address, range, &versions, cx)
             }
-            // It could not be answered yet, and will be sent again.
+            // The link is not up, so there is no way to answer. The neighbour sends it again.
             Packet::Direct(_) if network.ticket(neighbour, cx.now).is_none() => {}
-            Packet::Direct(body) => self.on_body((neighbour, Way::Direct), body, ends, cx),
+            Packet::Direct(body) => self.on_body((neighbour, Routing::Direct), body, streams, cx),
             Packet::Routed { from, .. } if network.topology.place_of(from).is_none() => {
                 cx.count(Counter::Stranger);
             }
             Packet::Routed { from, to, body, .. } if to == network.me => {
-                self.on_body((from, Way::Routed), body, ends, cx);
+                self.on_body((from, Routing::Routed), body, streams, cx);
             }
             Packet::Routed { from, to, hops_left, body } => {
                 if !network.forward(from, to, hops_left.min(network.hop_limit()), body, cx) {
@@ -206,7 +209,13 @@ impl Mesh {
         }
     }
 
-    fn on_body(&mut self, from: (NodeId, Way), body: Body, ends: &mut Ends, cx: &mut Context) {
+    fn on_body(
+        &mut self,
+        from: (NodeId, Routing),
+        body: Body,
+        streams: &mut Streams,
+        cx: &mut Context,
+    ) {
         let (node, network, mut signal) = (from.0, &self.network, None);
         match body {
             Body::Datagram(packet) => {
@@ -221,8 +230,8 @@ impl Mesh {
                             Outcome::Delivered
                         }
                     },
-                    // Only a neighbour can speak of a hop.
-                    _ if from.1 == Way::Routed => Outcome::NoListener,
+                    // Only a neighbour may send a signal about a hop.
+                    _ if from.1 == Routing::Routed => Outcome::NoListener,
                     other => {
                         signal = Some(other);
                         Outcome::Delivered
@@ -230,18 +239,20 @@ impl Mesh {
                 };
                 self.datagrams.on_packet(from, packet, network, cx, deliver);
                 if let Some(signal) = signal {
-                    self.circuits(ends, cx, |circuits, env| circuits.on_signal(node, signal, env));
+                    self.circuits(streams, cx, |circuits, env| {
+                        circuits.on_signal(node, signal, env)
+                    });
                 }
             }
             Body::Trace { asked, hops } => {
-                network.send(Way::Routed, node, Body::Traced { asked, hops }, cx);
+                network.send(Routing::Routed, node, Body::Traced { asked, hops }, cx);
             }
             Body::Traced { asked, hops } => self.traces.on_traced(node, asked, &hops, network, cx),
             Body::Ask { .. }
             | Body::Listening { .. }
             | Body::Abort { .. }
             | Body::Waiting { .. } => {
-                self.circuits(ends, cx, |circuits, env| circuits.on_notice(node, &body, env));
+                self.circuits(streams, cx, |circuits, env| circuits.on_notice(node, &body, env));
             }
         }
     }
@@ -250,53 +261,47 @@ impl Mesh {
         self.circuits.on_bell(log, senders);
     }
 
-    fn on_upsets(&mut self, ends: &mut Ends, cx: &mut Context) {
-        for upset in std::mem::take(&mut self.network.upsets) {
-            match upset {
-                // Over a link that was only reset, some may concern hops that are new.
-                Upset::Link(node) if self.network.link(node).is_none() => {
+    fn on_network_events(&mut self, streams: &mut Streams, cx: &mut Context) {
+        for event in std::mem::take(&mut self.network.events) {
+            match event {
+                // If the link was only reset, some waiting signals may concern new hops, so they
+                // stay.
+                NetworkEvent::LinkLost(node) if self.network.link(node).is_none() => {
                     self.datagrams.on_link_lost(node);
                 }
-                Upset::Restart(node) => self.datagrams.on_restart(node, cx.now),
-                Upset::Link(_) | Upset::Routes => {}
+                NetworkEvent::NodeRestarted(node) => self.datagrams.on_restart(node, cx.now),
+                NetworkEvent::LinkLost(_) | NetworkEvent::RoutesChanged => {}
             }
-            self.circuits(ends, cx, |circuits, env| circuits.on_upset(upset, env));
+            self.circuits(streams, cx, |circuits, env| circuits.on_network_event(event, env));
         }
     }
 
-    /// Passes on between the hops of each circuit what their senders and images have done.
+    /// Does all that is due, and returns whether there was anything. It runs before the streams are
+    /// polled, so that a relay sends on what it has just received in the same pass.
     #[inline]
-    pub fn couple(&mut self, ends: &mut Ends, cx: &mut Context) {
-        if !cx.hops.news.is_empty() {
-            self.circuits(ends, cx, Circuits::on_news);
+    pub fn poll(&mut self, streams: &mut Streams, cx: &mut Context) -> bool {
+        let events = streams.has_tunnel_events();
+        if events {
+            self.circuits(streams, cx, Circuits::on_tunnel_events);
         }
-    }
-
-    /// Does all that is due, and returns whether there was anything.
-    #[inline]
-    pub fn poll(&mut self, ends: &mut Ends, cx: &mut Context) -> bool {
-        self.couple(ends, cx);
-        let due = cx.now >= self.deadline(cx.hops);
+        let due = cx.now >= self.deadline();
         if due {
             self.network.poll(cx);
-            self.on_upsets(ends, cx);
-            self.circuits(ends, cx, Circuits::poll);
+            self.on_network_events(streams, cx);
+            self.circuits(streams, cx, Circuits::poll);
             self.datagrams.poll(&self.network, cx);
             self.traces.poll(&self.network, cx);
         }
         let totals =
-            [cx.hops.len() as u64, self.circuits.reserved(), self.datagrams.records() as u64];
+            [self.hops.len() as u64, self.circuits.reserved(), self.datagrams.records() as u64];
         if std::mem::replace(&mut self.shown, totals) != totals {
-            self.network.board.show_totals(totals);
+            self.network.monitor.show_totals(totals);
         }
-        due
+        events || due
     }
 
     #[inline]
-    pub fn deadline(&self, hops: &Hops) -> Time {
-        if !hops.news.is_empty() {
-            return Time(0);
-        }
+    pub fn deadline(&self) -> Time {
         let own = self.network.deadline().min(self.datagrams.deadline());
         own.min(self.circuits.deadline()).min(self.traces.deadline())
     }
@@ -306,11 +311,13 @@ impl Mesh {
         self.circuits.has_sources()
     }
 
-    /// Closes every circuit, and tells the neighbours. The images have been ended.
-    pub fn leave(mut self, ends: &mut Ends, cx: &mut Context) {
-        self.couple(ends, cx);
-        self.circuits(ends, cx, Circuits::close_all);
+    /// Closes every circuit, and tells the neighbours. Call it after the images have been ended.
+    pub fn leave(mut self, streams: &mut Streams, cx: &mut Context) {
+        self.circuits(streams, cx, Circuits::on_tunnel_events);
+        self.circuits(streams, cx, Circuits::close_all);
         self.datagrams.poll(&self.network, cx);
         self.network.leave(cx);
+        streams.senders.serviced.clear();
+        streams.receivers.events.clear();
     }
 }

@@ -4,81 +4,93 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::board::Board;
 use super::links::{Change, Link};
-use super::message::{Advert, Body, Hello, Life, Packet, Stamp, Version};
+use super::message::{Advert, Body, Hello, Incarnation, Packet, Timestamp, Version};
+use super::monitor::Monitor;
 use super::routes::{Adverts, Route};
 use crate::counters::Counter;
 use crate::protocol::{Context, Event, SocketId, Time};
 use crate::topology::{NodeId, Topology};
 
-/// No route is longer. A trace of this many hops fits a datagram.
+/// The longest route. A trace of this many hops fits in a datagram.
 const MAX_HOPS: usize = 128;
-/// Changes that come within this time of the last lead to one advert and one new table.
+/// Changes within this time of the last are batched into one advert and one routing table.
 const SETTLING: Duration = Duration::from_millis(5);
 
 /// How a packet travels.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Way {
+pub(super) enum Routing {
     /// Over the link to a neighbour, whatever the routing table says.
     Direct,
     Routed,
 }
 
+/// A node at the other end of a link, or this node itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Neighbour {
+    pub node: NodeId,
+    pub address: SocketAddr,
+}
+
 /// What the rest of the mesh has to act on.
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Upset {
+pub(super) enum NetworkEvent {
     /// No hop over the link to this neighbour works any more.
-    Link(NodeId),
-    /// A node seems to have restarted. A late advert of its last life gives the same impression.
-    Restart(NodeId),
-    Routes,
+    LinkLost(NodeId),
+    /// A node seems to have restarted. A late advert from its last incarnation looks the same.
+    NodeRestarted(NodeId),
+    RoutesChanged,
 }
 
 pub(super) struct Network {
     pub me: NodeId,
-    pub life: Life,
+    pub incarnation: Incarnation,
     pub socket: SocketId,
     pub topology: Arc<Topology>,
-    pub board: Arc<Board>,
-    pub upsets: Vec<Upset>,
+    pub monitor: Arc<Monitor>,
+    pub events: Vec<NetworkEvent>,
     address: SocketAddr,
     fingerprint: u32,
     /// Sorted by address.
     links: Vec<Link>,
     links_due: Time,
     adverts: Adverts,
-    /// Of this node's advert; raised above any that an earlier life left behind.
+    /// The serial of this node's advert. It is raised above any that an earlier incarnation left
+    /// behind.
     serial: u64,
     routes: Vec<Option<Route>>,
-    /// Whether this node's advert, and its table, are out of date, and when they were last made.
-    stale: (bool, bool, Time),
+    advert_stale: bool,
+    routes_stale: bool,
+    /// When the advert and the routing table were last brought up to date.
+    settled_at: Time,
 }
 
 impl Network {
-    /// `me` must be in `topology`, as in any that replaces it.
+    /// `me` must be in `topology`, and in any topology that replaces it.
     pub fn new(
         me: NodeId,
         topology: Arc<Topology>,
         socket: SocketId,
-        board: Arc<Board>,
+        monitor: Arc<Monitor>,
         cx: &mut Context,
     ) -> Self {
         let mut network = Self {
             me,
-            life: Life(cx.rng.u64(..)),
+            incarnation: Incarnation(cx.rng.u64(..)),
             socket,
             address: topology.nodes[topology.place_of(me).unwrap_or(0)].address,
             topology: Arc::clone(&topology),
-            board,
-            upsets: Vec::new(),
+            monitor,
+            events: Vec::new(),
             fingerprint: 0,
             links: Vec::new(),
             links_due: Time(0),
             adverts: Adverts::default(),
             serial: 0,
             routes: Vec::new(),
-            stale: (true, true, Time(0)),
+            advert_stale: true,
+            routes_stale: true,
+            settled_at: Time(0),
         };
         network.reload(topology, cx);
         network
@@ -94,12 +106,12 @@ impl Network {
         }
         self.links.sort_by_key(|link| link.address);
         for mut link in old {
-            self.greet(link.hello(self.life, true, cx.now), link.address, cx);
-            self.upsets.push(Upset::Link(link.node));
+            self.greet(link.hello(self.incarnation, true, cx.now), link.address, cx);
+            self.events.push(NetworkEvent::LinkLost(link.node));
         }
         self.adverts.retain(&self.topology);
         self.routes.clear();
-        (self.stale, self.links_due) = ((true, true, Time(0)), Time(0));
+        (self.advert_stale, self.links_due) = (true, Time(0));
         self.settle(cx);
     }
 
@@ -112,8 +124,8 @@ impl Network {
         self.topology.nodes.len().min(MAX_HOPS) as u8
     }
 
-    pub fn stamp(&self, now: Time) -> Stamp {
-        Stamp { life: self.life, clock: now.0 }
+    pub fn stamp(&self, now: Time) -> Timestamp {
+        Timestamp { incarnation: self.incarnation, clock: now.0 }
     }
 
     /// The neighbour at `address`, which may be this node itself.
@@ -127,29 +139,30 @@ impl Network {
         self.links.iter().find(|link| link.node == node && link.is_up())
     }
 
-    /// A recent stamp of a neighbour whose link is up.
-    pub fn ticket(&self, node: NodeId, now: Time) -> Option<Stamp> {
+    /// A recent timestamp of a neighbour whose link is up.
+    pub fn ticket(&self, node: NodeId, now: Time) -> Option<Timestamp> {
         if node == self.me { Some(self.stamp(now)) } else { self.link(node)?.ticket() }
     }
 
-    /// The neighbour to go to `node` by, and its address.
-    pub fn next_hop(&self, node: NodeId) -> Option<(NodeId, SocketAddr)> {
+    /// The first hop of the route to `node`.
+    pub fn next_hop(&self, node: NodeId) -> Option<Neighbour> {
         let route = (*self.routes.get(self.topology.place_of(node)?)?)?;
         self.direct(self.topology.nodes[route.next].id)
     }
 
-    /// A neighbour whose link is up, and its address.
-    pub fn direct(&self, node: NodeId) -> Option<(NodeId, SocketAddr)> {
-        Some((node, if node == self.me { self.address } else { self.link(node)?.address }))
+    /// The neighbour `node`, if its link is up.
+    pub fn direct(&self, node: NodeId) -> Option<Neighbour> {
+        let address = if node == self.me { self.address } else { self.link(node)?.address };
+        Some(Neighbour { node, address })
     }
 
-    /// Sends `body` without any promise, and returns whether there is a way to `to`.
-    pub fn send(&self, way: Way, to: NodeId, body: Body, cx: &mut Context) -> bool {
+    /// Sends `body` unreliably, and returns whether there is a way to `to`.
+    pub fn send(&self, way: Routing, to: NodeId, body: Body, cx: &mut Context) -> bool {
         match way {
-            Way::Routed => self.forward(self.me, to, self.hop_limit(), body, cx),
-            Way::Direct => {
+            Routing::Routed => self.forward(self.me, to, self.hop_limit(), body, cx),
+            Routing::Direct => {
                 let link = self.direct(to);
-                link.inspect(|&(_, address)| self.put(&Packet::Direct(body), address, cx)).is_some()
+                link.inspect(|link| self.put(&Packet::Direct(body), link.address, cx)).is_some()
             }
         }
     }
@@ -163,7 +176,7 @@ impl Network {
         mut body: Body,
         cx: &mut Context,
     ) -> bool {
-        let (Some((next, address)), Some(hops_left)) =
+        let (Some(Neighbour { node: next, address }), Some(hops_left)) =
             (self.next_hop(to), hops_left.checked_sub(1))
         else {
             return false;
@@ -190,17 +203,18 @@ impl Network {
     pub fn on_hello(&mut self, from: NodeId, hello: &Hello, cx: &mut Context) {
         let Some(at) = self.links.iter().position(|link| link.node == from) else { return };
         let link = &mut self.links[at];
-        let change = link.on_hello(hello, self.life, cx.now);
+        let change = link.on_hello(hello, self.incarnation, cx.now);
         self.links_due = self.links_due.min(link.deadline());
-        let differs =
-            (hello.digest != self.adverts.digest(), hello.fingerprint != self.fingerprint);
-        let differed = std::mem::replace(&mut link.differs, differs);
-        // One hello that differs may only have crossed an advert.
-        if link.is_up() && (change.is_some() || (differs.0 && differed.0)) {
+        let adverts_differ = hello.digest != self.adverts.digest();
+        let adverts_differed = std::mem::replace(&mut link.adverts_differ, adverts_differ);
+        let topology_differs = hello.fingerprint != self.fingerprint;
+        let topology_differed = std::mem::replace(&mut link.topology_differs, topology_differs);
+        // A single hello with another digest may only have crossed an advert.
+        if link.is_up() && (change.is_some() || (adverts_differ && adverts_differed)) {
             let address = link.address;
             self.adverts.summaries().iter().for_each(|summary| self.put(summary, address, cx));
         }
-        if differs.1 && !differed.1 {
+        if topology_differs && !topology_differed {
             let name = self.topology.name_of(from);
             cx.events.push(Event::Problem(format!(
                 "node {name} has another topology; give every node the same file, and send SIGHUP"
@@ -213,10 +227,10 @@ impl Network {
         let link = &self.links[at];
         if matches!(change, Some(Change::Down | Change::Reset)) {
             cx.count(Counter::LinksLost);
-            self.upsets.push(Upset::Link(link.node));
+            self.events.push(NetworkEvent::LinkLost(link.node));
         }
-        self.stale.0 |= matches!(change, Some(Change::Up | Change::Down));
-        self.board.show_link(at, link);
+        self.advert_stale |= matches!(change, Some(Change::Up | Change::Down));
+        self.monitor.show_link(at, link);
     }
 
     pub fn on_advert(&mut self, from: NodeId, advert: Advert, cx: &mut Context) {
@@ -228,14 +242,15 @@ impl Network {
             return;
         }
         if node == self.me {
-            (self.serial, self.stale.0) = (self.serial.max(advert.version.serial), true);
+            (self.serial, self.advert_stale) = (self.serial.max(advert.version.serial), true);
             return;
         }
-        // The advert's own node has told its neighbours. Summaries make up for what is lost.
+        // The advert's own node has sent it to its neighbours. Summaries make up for any loss.
         let told = |other| other == from || advert.neighbours.binary_search(&other).is_ok();
         self.flood(&advert, told, cx);
-        self.upsets.extend(self.adverts.insert(advert).then_some(Upset::Restart(node)));
-        self.stale.1 = true;
+        self.events
+            .extend(self.adverts.insert(advert).then_some(NetworkEvent::NodeRestarted(node)));
+        self.routes_stale = true;
     }
 
     fn flood(&self, advert: &Advert, told: impl Fn(NodeId) -> bool, cx: &mut Context) {
@@ -263,7 +278,7 @@ impl Network {
                 if let Some(change) = self.links[at].expire(cx.now) {
                     self.on_change(at, Some(change), cx);
                 }
-                let hello = self.links[at].hello(self.life, false, cx.now);
+                let hello = self.links[at].hello(self.incarnation, false, cx.now);
                 self.greet(hello, self.links[at].address, cx);
             }
             self.links_due = self.links.iter().map(Link::deadline).min().unwrap_or(Time::NEVER);
@@ -274,17 +289,21 @@ impl Network {
     }
 
     fn settle_due(&self) -> Time {
-        let (advert, table, at) = self.stale;
-        if advert || table { at + SETTLING } else { Time::NEVER }
+        if self.advert_stale || self.routes_stale {
+            self.settled_at + SETTLING
+        } else {
+            Time::NEVER
+        }
     }
 
     fn settle(&mut self, cx: &mut Context) {
-        if std::mem::replace(&mut self.stale, (false, false, cx.now)).0 {
+        (self.routes_stale, self.settled_at) = (false, cx.now);
+        if std::mem::take(&mut self.advert_stale) {
             self.serial = self.serial.saturating_add(1);
             let up = self.links.iter().filter(|link| link.is_up());
             let mut neighbours: Vec<_> = up.map(|link| link.node).collect();
             neighbours.sort();
-            let version = Version { serial: self.serial, life: self.life };
+            let version = Version { serial: self.serial, incarnation: self.incarnation };
             let advert = Advert { node: self.me, version, neighbours };
             self.flood(&advert, |_| false, cx);
             self.adverts.insert(advert);
@@ -292,21 +311,21 @@ impl Network {
         let routes = self.adverts.routes(&self.topology, self.place());
         if routes != self.routes {
             self.routes = routes;
-            self.board.show_network(&self.topology, self.place(), &self.links, &self.routes);
+            self.monitor.show_network(&self.topology, self.place(), &self.links, &self.routes);
         }
-        // A change further on may make a route work whose first hop is the same.
-        self.upsets.push(Upset::Routes);
+        // Even if no first hop has changed, a route that was broken further on may work now.
+        self.events.push(NetworkEvent::RoutesChanged);
     }
 
     #[inline]
     pub fn deadline(&self) -> Time {
-        if self.upsets.is_empty() { self.links_due.min(self.settle_due()) } else { Time(0) }
+        if self.events.is_empty() { self.links_due.min(self.settle_due()) } else { Time(0) }
     }
 
     /// Tells the neighbours to route around this node.
     pub fn leave(&mut self, cx: &mut Context) {
         for at in 0..self.links.len() {
-            let hello = self.links[at].hello(self.life, true, cx.now);
+            let hello = self.links[at].hello(self.incarnation, true, cx.now);
             self.greet(hello, self.links[at].address, cx);
         }
     }

@@ -6,14 +6,14 @@ use std::collections::{BTreeMap, BinaryHeap};
 use super::message::{Advert, Packet, Version};
 use crate::topology::{NodeId, Topology};
 
-/// The versions in one summary.
+/// The most versions in one summary.
 const SUMMARY_LENGTH: usize = 64;
 
-/// The best way to a node. Nodes are named by their places in the topology.
+/// The cheapest route to a node. Nodes are named by their indexes in the topology.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Route {
     pub next: usize,
-    /// The node before the last.
+    /// The node before the last on the route.
     pub previous: usize,
     pub cost: u64,
 }
@@ -29,18 +29,18 @@ impl Adverts {
         self.adverts.get(&node)
     }
 
-    /// The same on nodes that have the same adverts.
+    /// A hash that is the same on nodes that have the same adverts.
     pub fn digest(&self) -> u64 {
         self.digest
     }
 
-    /// Stores an advert, and returns whether it replaces one of another life.
+    /// Stores an advert, and returns whether it replaces one from another incarnation.
     pub fn insert(&mut self, advert: Advert) -> bool {
-        let life = advert.version.life;
+        let incarnation = advert.version.incarnation;
         self.digest ^= digest(&advert);
         let Some(old) = self.adverts.insert(advert.node, advert) else { return false };
         self.digest ^= digest(&old);
-        old.version.life != life
+        old.version.incarnation != incarnation
     }
 
     pub fn retain(&mut self, topology: &Topology) {
@@ -99,8 +99,11 @@ impl Adverts {
 }
 
 fn digest(Advert { node, version, .. }: &Advert) -> u64 {
-    [u64::from(node.0), version.serial, version.life.0].into_iter().fold(0, |hash: u64, word| {
-        let spread = (hash ^ word).wrapping_mul(0x9E37_79B9_7F4A_7C15);
-        spread ^ spread >> 29
-    })
+    [u64::from(node.0), version.serial, version.incarnation.0].into_iter().fold(
+        0,
+        |hash: u64, word| {
+            let spread = (hash ^ word).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+            spread ^ spread >> 29
+        },
+    )
 }

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::message::{Body, Stamp};
-use super::network::{Network, Way};
+use super::message::{Body, Timestamp};
+use super::network::{Network, Routing};
 use crate::protocol::{Context, Event, Time, Token};
 use crate::stats::{HopStats, Trace};
 use crate::topology::NodeId;
@@ -24,7 +24,7 @@ impl Pending {
     }
 }
 
-/// The conductor bounds their number.
+/// The traces that await an answer. The conductor bounds their number.
 #[derive(Default)]
 pub(super) struct Traces(BTreeMap<Token, Pending>);
 
@@ -36,7 +36,7 @@ impl Traces {
     pub fn on_traced(
         &mut self,
         from: NodeId,
-        asked: Stamp,
+        asked: Timestamp,
         hops: &[(NodeId, u32)],
         network: &Network,
         cx: &mut Context,
@@ -47,7 +47,7 @@ impl Traces {
         };
         self.0.retain(|&token, pending| {
             let answered = pending.to == from
-                && asked.life == network.life
+                && asked.incarnation == network.incarnation
                 && (pending.started.0..=cx.now.0).contains(&asked.clock);
             if answered {
                 let (hops, round_trip_ns) =
@@ -65,7 +65,8 @@ impl Traces {
             }
             pending.tries += 1;
             let body = Body::Trace { asked: network.stamp(cx.now), hops: Vec::new() };
-            let sent = pending.tries <= TRIES && network.send(Way::Routed, pending.to, body, cx);
+            let sent =
+                pending.tries <= TRIES && network.send(Routing::Routed, pending.to, body, cx);
             cx.events.extend((!sent).then_some(Event::Traced(token, None)));
             sent
         });

@@ -55,14 +55,14 @@ impl Setup {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Status {
     pub ids: Ids,
-    /// How far its slowest subscriber has come.
+    /// The position of the receiver's slowest subscriber.
     pub place: Place,
     pub window: u32,
     pub receiver: i64,
     pub tag: Option<i64>,
-    /// It asks for a SETUP.
+    /// Whether the receiver asks for a SETUP.
     pub elicit: bool,
-    /// It wants nothing more.
+    /// Whether this is the receiver's final status.
     pub finished: bool,
     pub report: Option<Report>,
 }
@@ -142,11 +142,11 @@ impl<'a> Nak<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Rttm {
     pub ids: Ids,
-    /// The asker's clock.
+    /// The clock of the side that asked.
     pub timestamp: u64,
-    /// How long the answerer held it, in nanoseconds.
+    /// How long the request waited for its answer, in nanoseconds.
     pub held: u64,
-    /// The receiver that it is from or for; 0 for all.
+    /// The id of the receiver that sends it or that it is for; 0 for all.
     pub receiver: i64,
     pub request: bool,
     pub probe: Option<Probe>,

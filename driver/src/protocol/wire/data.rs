@@ -15,7 +15,7 @@ pub(crate) struct Data<'a> {
     pub frames: &'a [u8],
     /// How far the frames reach in the log: further than their bytes if the last is a long PAD.
     pub span: usize,
-    /// News of a session that runs the other way.
+    /// A piggybacked acknowledgement of a session that runs the other way.
     pub ack: Option<Ack>,
 }
 
@@ -67,7 +67,8 @@ pub(super) fn parse(first: Head, datagram: &[u8]) -> Option<Frame<'_>> {
         }
         let stride = align(head.length(), WIRE_ALIGNMENT);
         span += stride;
-        // Frames like the last are checked without waiting to learn where each one starts.
+        // A run of equal frames is checked at a fixed stride, so no load has to wait for the one
+        // before.
         for frame in rest.get(stride..).unwrap_or_default().chunks_exact(stride) {
             let mut cursor = Cursor(frame);
             if cursor.u64()? != head.0 || cursor.u32()? != offset.wrapping_add(span as u32) {

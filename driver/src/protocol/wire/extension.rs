@@ -29,7 +29,7 @@ pub(super) fn open(cursor: &mut Cursor) -> Option<u32> {
     cursor.u32().filter(|&magic| magic == MAGIC).and_then(|_| cursor.u32())
 }
 
-/// After a SETUP: the sender is Termline, and numbers its messages.
+/// Follows a SETUP, and shows that the sender is Termline and numbers its messages.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Hello {
     /// Names the sending transport for as long as it runs.
@@ -78,24 +78,25 @@ pub(crate) struct Gone {
     pub next_sequence: u64,
 }
 
-/// After a sender's RTTM: a request for a status message.
+/// Follows a sender's RTTM, and asks for a status message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Probe {
     /// How far the sender has sent.
     pub position: u64,
-    /// All the data bytes that it has sent, resends included.
+    /// All the data bytes that the sender has sent, resends included.
     pub bytes_sent: u64,
-    /// Its estimate of the round trip, and of the variation in that.
+    /// The sender's estimate of the round trip, and of its variation.
     pub round_trip: (Duration, Duration),
-    /// It wants a second status message once the subscribers have reached `position`.
+    /// Whether the sender wants a second status message once the subscribers have reached
+    /// `position`.
     pub awaits: bool,
     /// The session ends at `position`.
     pub end: Option<EndReason>,
     pub gone: Option<Gone>,
     /// As in the [`Hello`].
     pub run: u64,
-    /// What it has sent to this endpoint on all streams together, to be echoed.
-    pub lane: u64,
+    /// The bytes sent to this endpoint on all streams together. The receiver echoes it.
+    pub credit: u64,
 }
 
 impl Probe {
@@ -115,7 +116,7 @@ impl Probe {
             end: EndReason::from_code((flags >> 8) as u8),
             gone: (flags & Self::GONE != 0).then_some(gone),
             run: cursor.u64()?,
-            lane: cursor.u64()?,
+            credit: cursor.u64()?,
         })
     }
 
@@ -126,12 +127,12 @@ impl Probe {
         let gone = self.gone.unwrap_or_default();
         begin(packet, flags).u64(self.position).u64(self.bytes_sent);
         packet.u64(nanos(self.round_trip.0)).u64(nanos(self.round_trip.1));
-        packet.u64(gone.below).u64(gone.next_sequence).u64(self.run).u64(self.lane);
+        packet.u64(gone.below).u64(gone.next_sequence).u64(self.run).u64(self.credit);
     }
 }
 
-/// A receiver's progress. It is part of every [`Report`], and rides alone at the end of data
-/// datagrams that go the other way.
+/// A receiver's progress. It is part of every [`Report`], and is also piggybacked on data datagrams
+/// that go the other way.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Ack {
     pub ids: Ids,
@@ -139,7 +140,7 @@ pub(crate) struct Ack {
     pub image: u64,
     /// How far the slowest subscriber has come.
     pub consumed: u64,
-    /// How far it has everything.
+    /// The end of what has arrived without a gap.
     pub received: u64,
     /// How far the sender may send.
     pub edge: u64,
@@ -187,30 +188,30 @@ pub(crate) struct Echo {
     /// [`Probe::bytes_sent`], and the bytes that had arrived by then; both 0 for a SETUP.
     pub bytes_sent: u64,
     pub bytes_received: u64,
-    /// [`Probe::lane`], or 0.
-    pub lane: u64,
+    /// [`Probe::credit`], or 0.
+    pub credit: u64,
 }
 
-/// After a status message: the receiver is Termline.
+/// Follows a status message, and shows that the receiver is Termline.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Report {
     pub ack: Ack,
     /// Names the receiving transport for as long as it runs.
     pub node: u64,
-    /// Counts this image's reports, so that an overtaken one can be told.
+    /// Counts this image's reports, so that the sender can ignore one that was overtaken.
     pub serial: u64,
     /// Where the image began.
     pub joined: u64,
     pub subscribers: u16,
-    /// What those have missed. A receiver of the first release does not say.
+    /// What the subscribers have missed. A receiver of the first release does not report it.
     pub missed: Option<Missed>,
     pub left: Departures,
-    /// Whether it may ask again for what it has reported as received, for a second image.
+    /// Whether the receiver may ask again for what it has reported as received, for a second image.
     pub refetches: bool,
     pub echo: Option<Echo>,
     /// As in the [`Hello`] that the image was made for.
     pub run: u64,
-    /// Why a recording among the subscribers takes nothing.
+    /// Why a recording among the subscribers has stalled.
     pub stall: Option<Stall>,
     /// The bytes that the endpoint's socket holds, for all of its streams.
     pub buffer: u32,
@@ -234,7 +235,7 @@ impl Report {
             held: Duration::from_nanos(cursor.u64()?),
             bytes_sent: cursor.u64()?,
             bytes_received: cursor.u64()?,
-            lane: cursor.u64()?,
+            credit: cursor.u64()?,
         };
         let echo = (flags & Self::ECHO != 0).then_some(echo);
         let full = (flags & Self::DISK_FULL != 0).then_some(Stall::DiskFull);
@@ -278,7 +279,7 @@ impl Report {
         packet.u64(self.node).u64(self.serial).u64(self.joined).u64(self.left.position.0);
         packet.u32(u32::from(self.subscribers) | u32::from(self.left.receivers) << 16);
         packet.u64(echo.timestamp).u64(nanos(echo.held));
-        packet.u64(echo.bytes_sent).u64(echo.bytes_received).u64(echo.lane);
+        packet.u64(echo.bytes_sent).u64(echo.bytes_received).u64(echo.credit);
         packet.u64(self.run).u32(self.buffer);
         for missed in missed.into_iter().filter(|_| any_missed) {
             packet.u32(missed.receivers.into()).u64(missed.before.0);

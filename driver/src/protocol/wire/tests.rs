@@ -64,7 +64,7 @@ fn extensions_come_back_and_leave_the_stated_length_alone() {
         held: Duration::from_nanos(6),
         bytes_sent: 7,
         bytes_received: 8,
-        lane: 9,
+        credit: 9,
     };
     let report = Report {
         stall: Some(termline_log::Stall::DiskFull),
@@ -96,7 +96,7 @@ fn extensions_come_back_and_leave_the_stated_length_alone() {
         end: Some(EndReason::PublisherDied),
         gone: Some(Gone { below: 5, next_sequence: 6 }),
         run: 7,
-        lane: 8,
+        credit: 8,
     };
     let rttm =
         Rttm { ids: IDS, timestamp: 4, held: 0, receiver: 0, request: true, probe: Some(probe) };

@@ -6,13 +6,12 @@
 //! destination has confirmed. Destinations keep their images, and drop what they have already.
 
 mod destination;
-mod ledger;
 mod relay;
+mod remote_slot;
 mod source;
 mod tree;
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
 use std::time::Duration;
 
 use destination::Destination;
@@ -22,55 +21,60 @@ pub(crate) use source::SourceConfig;
 use termline_client::control::MAX_DESTINATIONS;
 use termline_log::Tap;
 
-use super::agenda::Agenda;
 use super::datagrams::Datagrams;
-use super::hops::{Hop, HopId, News, Part, address_of};
+use super::hops::{CircuitKey, Hop, HopId, Hops};
 use super::message::{Answer, Bind, Body, Cause, Content, Plan, RunId, Verdict};
-use super::network::{Network, Upset, Way};
+use super::network::{Neighbour, Network, NetworkEvent, Routing};
 use crate::counters::Counter;
-use crate::protocol::receiver::Receivers;
-use crate::protocol::sender::Senders;
+use crate::protocol::deadlines::Deadlines;
+use crate::protocol::stream::{ImageEvent, Senders, Streams};
 use crate::protocol::wire::{self, Frame};
-use crate::protocol::{Context, LogId, Time};
+use crate::protocol::{Context, Key, LogId, Time};
 use crate::stats::CircuitStats;
 use crate::topology::NodeId;
 
 /// How long a bind may take, over all of its hops.
 const BIND_TIMEOUT: Duration = Duration::from_secs(10);
-/// The circuits that a node relays or is a destination of.
+/// The most circuits that a node relays or is a destination of.
 const MAX_CIRCUITS: usize = 8192;
 
-/// What a node can hold.
+/// The memory that a node has for circuits.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Limits {
-    /// The bytes of the logs of all the circuits that it relays.
+    /// The most bytes for the logs of all relayed circuits together.
     pub relay_memory: u64,
-    /// Of the mesh's socket.
+    /// The receive buffer of the mesh's socket.
     pub buffer: usize,
 }
 
-/// What a circuit works with.
+/// The parts of the node that a circuit uses.
 pub(super) struct Env<'a, 'b> {
     pub network: &'a Network,
     pub datagrams: &'a mut Datagrams,
-    pub senders: &'a mut Senders,
-    pub receivers: &'a mut Receivers,
+    pub hops: &'a mut Hops,
+    pub streams: &'a mut Streams,
     pub cx: &'a mut Context<'b>,
 }
 
 impl Env<'_, '_> {
-    /// Tells a neighbour, exactly once. Should that fail, a timeout at either end clears up.
+    /// Sends `content` to a neighbour, exactly once. If that fails, a timeout at each end cleans
+    /// up.
     fn signal(&mut self, neighbour: NodeId, content: Content) {
-        self.datagrams.send((neighbour, Way::Direct), content, BIND_TIMEOUT, None, self.cx.now);
+        self.datagrams.send((neighbour, Routing::Direct), content, BIND_TIMEOUT, None, self.cx.now);
     }
 
     /// Answers the bind of an inbound hop, which is removed unless it is to stay `open`.
     fn answer(&mut self, id: HopId, open: bool, verdicts: Vec<Verdict>) {
-        let hop = if open { self.cx.hops.get(id).copied() } else { Some(self.cx.hops.remove(id)) };
+        let hop = if open { self.hops.get(id).copied() } else { Some(self.hops.remove(id)) };
         if let Some(Hop { neighbour, ours, theirs: Some(to), .. }) = hop {
             let answer = Answer { to, id: open.then_some(ours), verdicts };
-            self.signal(neighbour, Content::Answer(answer));
+            self.signal(neighbour.node, Content::Answer(answer));
         }
+    }
+
+    /// The key of the sender or the relay's image that uses `hop`.
+    fn key(&self, hop: HopId, plan: &Plan) -> Key {
+        Key { ids: plan.ids(), socket: self.network.socket, tunnel: Some(hop) }
     }
 
     fn verdict(&self, destination: NodeId, cause: Cause) -> Verdict {
@@ -78,7 +82,7 @@ impl Env<'_, '_> {
     }
 
     fn name_beyond(&self, hop: HopId) -> Option<String> {
-        self.cx.hops.get(hop).map(|hop| self.network.topology.name_of(hop.neighbour))
+        self.hops.get(hop).map(|hop| self.network.topology.name_of(hop.neighbour.node))
     }
 
     fn stats(&self, role: &str, plan: &Plan) -> CircuitStats {
@@ -100,8 +104,8 @@ pub(super) struct Circuits {
     relays: BTreeMap<HopId, Relay>,
     /// The bytes of the relays' logs.
     reserved: u64,
-    destinations: BTreeMap<SocketAddr, Destination>,
-    agenda: Agenda<Part>,
+    destinations: BTreeMap<RunId, Destination>,
+    deadlines: Deadlines<CircuitKey>,
 }
 
 impl Circuits {
@@ -113,7 +117,7 @@ impl Circuits {
             relays: BTreeMap::new(),
             reserved: 0,
             destinations: BTreeMap::new(),
-            agenda: Agenda::new(),
+            deadlines: Deadlines::default(),
         }
     }
 
@@ -130,51 +134,49 @@ impl Circuits {
         let source = Source::new(log, tap, config, env);
         self.by_run.insert(source.run(), log);
         self.sources.insert(log, source);
-        self.service(Part::Source(log), env);
+        self.service(CircuitKey::Source(log), env);
     }
 
     /// Takes in an Aeron frame that has come over a hop.
     #[inline]
-    pub fn on_frame(&mut self, (id, hop): (HopId, Hop), bytes: &[u8], env: &mut Env) {
+    pub fn on_frame(&mut self, hop: Hop, bytes: &[u8], env: &mut Env) {
         let Some(frame) = wire::parse(bytes) else { return env.cx.count(Counter::Invalid) };
-        let (socket, from) = match hop.part {
-            _ if !hop.inbound => {
-                return env.senders.on_frame(id.socket(), &frame, hop.address, env.cx);
+        // An outbound hop has no sender until its bind has been answered.
+        let Some(path) = hop.path(env.network.socket) else { return };
+        match (hop.circuit, &frame) {
+            _ if !hop.inbound => env.streams.senders.on_frame(&frame, &path, env.cx),
+            (CircuitKey::Destination(run), Frame::Setup(setup)) => {
+                let destination = self.destinations.get_mut(&run);
+                if !destination.is_some_and(|it| it.on_setup(setup, &path, env)) {
+                    self.service(hop.circuit, env);
+                }
             }
-            Part::Destination(session) => (env.network.socket, session),
-            _ => (id.socket(), hop.address),
-        };
-        if let (Frame::Setup(setup), Part::Destination(session)) = (&frame, hop.part) {
-            let destination = self.destinations.get_mut(&session);
-            if !destination.is_some_and(|destination| destination.admits(setup, env)) {
-                return self.service(hop.part, env);
+            (CircuitKey::Destination(_), _) => {
+                env.streams.on_data_frame(None, &frame, &path, env.cx)
             }
-        }
-        if let Some(ack) = env.receivers.on_frame(socket, &frame, from.into(), env.cx) {
-            env.senders.defer_ack(ack, env.cx);
-        }
-        if let (Frame::Setup(_), Part::Destination(session)) = (&frame, hop.part) {
-            self.destinations.get(&session).inspect(|it| it.complete_offer(env));
+            _ => env.streams.on_data_frame(Some(hop.id), &frame, &path, env.cx),
         }
     }
 
-    /// Takes in an exactly-once datagram from a neighbour.
+    /// Takes in a bind, an answer or an unbind from a neighbour.
     pub fn on_signal(&mut self, from: NodeId, signal: Content, env: &mut Env) {
         let Some(neighbour) = env.network.direct(from) else { return };
         match signal {
             Content::Bind(bind) => self.on_bind(neighbour, bind, env),
             Content::Unbind { id } => {
-                env.cx.hops.find_bound(from, id).inspect(|&hop| self.cut(hop, false, env));
+                env.hops.find_bound(from, id).inspect(|&hop| self.cut(hop, false, env));
             }
             Content::Answer(answer) => {
-                match env.cx.hops.find(answer.to, neighbour.1).filter(|(_, hop)| !hop.inbound) {
-                    Some((id, Hop { part, .. })) => {
-                        self.tree_of(part)
+                match env.hops.find(answer.to).filter(|it| it.neighbour == neighbour && !it.inbound)
+                {
+                    Some(Hop { id, circuit, .. }) => {
+                        self.tree_of(circuit)
                             .into_iter()
                             .for_each(|it| it.on_answer(id, &answer, env));
-                        self.service(part, env);
+                        self.service(circuit, env);
                     }
-                    // The hop was given up, and that news has overtaken its bind.
+                    // The hop was given up, but its unbind overtook its bind, so the unbind is sent
+                    // again.
                     None if answer.id.is_some() => {
                         env.signal(from, Content::Unbind { id: answer.to })
                     }
@@ -185,24 +187,24 @@ impl Circuits {
         }
     }
 
-    fn tree_of(&mut self, part: Part) -> Option<&mut tree::Tree> {
-        match part {
-            Part::Source(log) => self.sources.get_mut(&log).map(|source| &mut source.tree),
-            Part::Relay(hop) => self.relays.get_mut(&hop).map(|relay| &mut relay.tree),
-            Part::Destination(_) => None,
+    fn tree_of(&mut self, circuit: CircuitKey) -> Option<&mut tree::Tree> {
+        match circuit {
+            CircuitKey::Source(log) => self.sources.get_mut(&log).map(|source| &mut source.tree),
+            CircuitKey::Relay(hop) => self.relays.get_mut(&hop).map(|relay| &mut relay.tree),
+            CircuitKey::Destination(_) => None,
         }
     }
 
-    fn on_bind(&mut self, from: (NodeId, SocketAddr), bind: Bind, env: &mut Env) {
+    fn on_bind(&mut self, from: Neighbour, bind: Bind, env: &mut Env) {
         let (me, plan) = (env.network.me, bind.plan);
         if !plan.is_valid()
             || !(1..=MAX_DESTINATIONS).contains(&bind.destinations.len())
             || !bind.destinations.is_sorted_by(|a, b| a < b)
-            || env.cx.hops.find_bound(from.0, bind.id).is_some()
+            || env.hops.find_bound(from.node, bind.id).is_some()
         {
             return env.cx.count(Counter::Invalid);
         }
-        let session = address_of(plan.origin, plan.run);
+        let session = plan.run;
         let full = self.relays.len() + self.destinations.len() >= MAX_CIRCUITS;
         let bound = if env.network.topology.place_of(plan.origin).is_none() {
             Err(Cause::NoRoute)
@@ -213,26 +215,26 @@ impl Circuits {
         } else {
             let destination = self.destinations.entry(session).or_insert(Destination::new(plan));
             destination.bind(from, &bind, env);
-            Ok(Part::Destination(session))
+            Ok(CircuitKey::Destination(session))
         };
         match bound {
-            Ok(part) => self.service(part, env),
+            Ok(circuit) => self.service(circuit, env),
             Err(cause) => {
                 env.cx.count(Counter::BindsRefused);
                 let verdicts = bind.destinations.iter().map(|&node| env.verdict(node, cause));
                 let answer = Answer { to: bind.id, id: None, verdicts: verdicts.collect() };
-                env.signal(from.0, Content::Answer(answer));
+                env.signal(from.node, Content::Answer(answer));
             }
         }
     }
 
     fn relay(
         &mut self,
-        from: (NodeId, SocketAddr),
+        from: Neighbour,
         bind: &Bind,
         full: bool,
         env: &mut Env,
-    ) -> Result<Part, Cause> {
+    ) -> Result<CircuitKey, Cause> {
         let bytes = bind.plan.params().file_length() as u64;
         if bind.hops_left == 0 {
             return Err(Cause::HopLimit);
@@ -244,7 +246,7 @@ impl Circuits {
         let hop = relay.upstream;
         self.relays.insert(hop, relay);
         self.reserved += bytes;
-        Ok(Part::Relay(hop))
+        Ok(CircuitKey::Relay(hop))
     }
 
     /// Takes in a notice that has come from one end of a circuit to the other.
@@ -256,48 +258,49 @@ impl Circuits {
             Body::Listening { run, history } => {
                 let Some(&log) = self.by_run.get(&run) else { return };
                 self.sources.entry(log).and_modify(|source| source.on_listening(from, history));
-                self.service(Part::Source(log), env);
+                self.service(CircuitKey::Source(log), env);
             }
             Body::Abort { run } => {
-                self.destinations.get(&address_of(from, run)).inspect(|it| it.abort(env));
+                self.destinations.get(&run).inspect(|it| it.abort(from, env));
             }
             Body::Waiting { run } if !self.by_run.contains_key(&run) => {
-                env.network.send(Way::Routed, from, Body::Abort { run }, env.cx);
+                env.network.send(Routing::Routed, from, Body::Abort { run }, env.cx);
             }
             _ => {}
         }
     }
 
-    /// A hop is gone. If it is `broken`, the node beyond it has not been heard to say so.
+    /// Takes a hop down. It is `broken` if the neighbour did not ask for that.
     fn cut(&mut self, id: HopId, broken: bool, env: &mut Env) {
-        let Some(&Hop { part, .. }) = env.cx.hops.get(id) else { return };
+        let Some(&Hop { circuit, .. }) = env.hops.get(id) else { return };
         if broken {
             env.cx.count(Counter::HopsBroken);
         }
-        match part {
-            Part::Destination(session) => {
+        match circuit {
+            CircuitKey::Destination(session) => {
                 self.destinations.entry(session).and_modify(|it| it.unbind(env));
             }
-            _ => self.tree_of(part).into_iter().for_each(|tree| tree.broken = true),
+            _ => self.tree_of(circuit).into_iter().for_each(|tree| tree.broken = true),
         }
-        self.service(part, env);
+        self.service(circuit, env);
     }
 
-    pub fn on_upset(&mut self, upset: Upset, env: &mut Env) {
-        match upset {
-            Upset::Link(node) => {
-                for hop in env.cx.hops.over(node) {
-                    // A source may have built anew meanwhile, and given the number to another hop.
-                    if env.cx.hops.get(hop).is_some_and(|hop| hop.neighbour == node) {
+    pub fn on_network_event(&mut self, event: NetworkEvent, env: &mut Env) {
+        match event {
+            NetworkEvent::LinkLost(node) => {
+                for hop in env.hops.over(node) {
+                    // A source may have built a new tree meanwhile, and reused the id for another
+                    // hop.
+                    if env.hops.get(hop).is_some_and(|hop| hop.neighbour.node == node) {
                         self.cut(hop, true, env);
                     }
                 }
             }
-            Upset::Restart(_) => {}
-            Upset::Routes => {
+            NetworkEvent::NodeRestarted(_) => {}
+            NetworkEvent::RoutesChanged => {
                 for (&log, source) in &mut self.sources {
                     source.on_new_routes();
-                    self.agenda.set(Part::Source(log), env.cx.now);
+                    self.deadlines.set(CircuitKey::Source(log), env.cx.now);
                 }
             }
         }
@@ -307,85 +310,90 @@ impl Circuits {
         if let Some(source) = self.sources.get(&log) {
             source.tree.wake(senders);
             if !source.tree.is_flowing() {
-                self.agenda.set(Part::Source(log), Time(0));
+                self.deadlines.set(CircuitKey::Source(log), Time(0));
             }
         }
     }
 
+    /// Passes on, between the hops of each circuit, what their senders and images have done.
     #[inline]
-    pub fn on_news(&mut self, env: &mut Env) {
-        while let Some(news) = env.cx.hops.news.pop() {
-            match news {
-                News::Received(hop) => {
-                    self.relays.get(&hop).inspect(|relay| relay.tree.wake(env.senders));
+    pub fn on_tunnel_events(&mut self, env: &mut Env) {
+        while let Some(hop) = env.streams.senders.serviced.pop() {
+            let Some(&Hop { circuit, .. }) = env.hops.get(hop) else { continue };
+            if self.tree_of(circuit).is_some_and(|tree| tree.on_sent(hop, &env.streams.senders)) {
+                self.service(circuit, env);
+            }
+        }
+        while let Some(event) = env.streams.receivers.events.pop() {
+            match event {
+                ImageEvent::Advanced(hop) => {
+                    self.relays.get(&hop).inspect(|it| it.tree.wake(&mut env.streams.senders));
                 }
-                News::Sent(hop) => {
-                    let Some(&Hop { part, .. }) = env.cx.hops.get(hop) else { continue };
-                    if self.tree_of(part).is_some_and(|tree| tree.on_sent(hop, env.senders)) {
-                        self.service(part, env);
-                    }
+                ImageEvent::Ended { key: Key { tunnel: Some(hop), .. }, .. } => {
+                    self.cut(hop, true, env)
                 }
-                News::Ended(part @ Part::Destination(session), ending) => {
-                    self.destinations.entry(session).and_modify(|it| it.on_ended(ending, env));
-                    self.service(part, env);
+                ImageEvent::Ended { run, ending, .. } => {
+                    self.destinations.entry(RunId(run)).and_modify(|it| it.on_ended(ending, env));
+                    self.service(CircuitKey::Destination(RunId(run)), env);
                 }
-                News::Ended(Part::Relay(hop), _) => self.cut(hop, true, env),
-                News::Ended(Part::Source(_), _) => {}
-                News::HistoryWanted(session) => {
-                    self.destinations.get(&session).inspect(|it| it.ask_for_history(env));
+                ImageEvent::HistoryWanted { run } => {
+                    self.destinations.get(&RunId(run)).inspect(|it| it.ask_for_history(env));
                 }
             }
         }
     }
 
     pub fn poll(&mut self, env: &mut Env) {
-        while let Some(part) = self.agenda.pop_due(env.cx.now) {
-            self.service(part, env);
+        while let Some(circuit) = self.deadlines.pop_due(env.cx.now) {
+            self.service(circuit, env);
         }
     }
 
-    /// Lets one part do all that is due, and removes it if it is over.
-    fn service(&mut self, part: Part, env: &mut Env) {
-        let next = match part {
-            Part::Source(log) => self.sources.get_mut(&log).and_then(|it| it.service(env)),
-            Part::Relay(hop) => self.relays.get_mut(&hop).and_then(|it| it.service(env)),
-            Part::Destination(at) => self.destinations.get_mut(&at).and_then(|it| it.service(env)),
+    /// Lets one circuit do all that is due, and removes it if it is over.
+    fn service(&mut self, circuit: CircuitKey, env: &mut Env) {
+        let next = match circuit {
+            CircuitKey::Source(log) => self.sources.get_mut(&log).and_then(|it| it.service(env)),
+            CircuitKey::Relay(hop) => self.relays.get_mut(&hop).and_then(|it| it.service(env)),
+            CircuitKey::Destination(at) => {
+                self.destinations.get_mut(&at).and_then(|it| it.service(env))
+            }
         };
         match next {
-            Some(time) => self.agenda.set(part, time),
-            None => self.remove(part, env),
+            Some(time) => self.deadlines.set(circuit, time),
+            None => self.remove(circuit, env),
         }
     }
 
-    fn remove(&mut self, part: Part, env: &mut Env) {
-        self.agenda.set(part, Time::NEVER);
-        env.network.board.show_circuit(part, None);
-        match part {
-            Part::Source(log) => {
+    fn remove(&mut self, circuit: CircuitKey, env: &mut Env) {
+        self.deadlines.set(circuit, Time::NEVER);
+        env.network.monitor.show_circuit(circuit, None);
+        match circuit {
+            CircuitKey::Source(log) => {
                 let Some(source) = self.sources.remove(&log) else { return };
                 self.by_run.remove(&source.run());
                 source.close(env);
             }
-            Part::Relay(hop) => {
+            CircuitKey::Relay(hop) => {
                 self.reserved -= self.relays.remove(&hop).map_or(0, |relay| relay.close(env));
             }
-            Part::Destination(session) => {
+            CircuitKey::Destination(session) => {
                 self.destinations.remove(&session).into_iter().for_each(|mut it| it.unbind(env));
             }
         }
     }
 
     pub fn close_all(&mut self, env: &mut Env) {
-        let sources = self.sources.keys().map(|&log| Part::Source(log));
-        let relays = self.relays.keys().map(|&hop| Part::Relay(hop));
-        let destinations = self.destinations.keys().map(|&session| Part::Destination(session));
-        for part in Vec::from_iter(sources.chain(relays).chain(destinations)) {
-            self.remove(part, env);
+        let sources = self.sources.keys().map(|&log| CircuitKey::Source(log));
+        let relays = self.relays.keys().map(|&hop| CircuitKey::Relay(hop));
+        let destinations =
+            self.destinations.keys().map(|&session| CircuitKey::Destination(session));
+        for circuit in Vec::from_iter(sources.chain(relays).chain(destinations)) {
+            self.remove(circuit, env);
         }
     }
 
     #[inline]
     pub fn deadline(&self) -> Time {
-        self.agenda.next()
+        self.deadlines.next()
     }
 }

@@ -1,5 +1,7 @@
-//! The start of a circuit: it keeps all that is unconfirmed, and builds a tree whenever one is needed.
+//! The start of a circuit. It holds every unconfirmed message, and builds a tree whenever it needs
+//! one.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,51 +10,55 @@ use termline_log::frame::LINE;
 use termline_log::{Departures, EndReason, Position, Tap};
 
 use super::Env;
-use super::ledger::Ledger;
+use super::remote_slot::RemoteSlot;
 use super::tree::Tree;
 use crate::counters::{Counter, Gauges};
-use crate::protocol::mesh::hops::Part;
+use crate::protocol::mesh::hops::CircuitKey;
 use crate::protocol::mesh::message::{Body, Cause, Left, Plan, RunId};
-use crate::protocol::mesh::network::Way;
-use crate::protocol::{Event, LogId, Standing, Time};
+use crate::protocol::mesh::network::Routing;
+use crate::protocol::stream::Progress;
+use crate::protocol::{Event, LogId, Time};
 use crate::stats::{CircuitStats, DestinationStats};
 use crate::topology::NodeId;
 
-/// Trees are built at least the first of these apart, doubling up to the second.
-const REBUILD: (Duration, Duration) = (Duration::from_millis(2), Duration::from_secs(1));
-/// Likewise for asking a destination whether it has a subscriber yet.
-const ASK: (Duration, Duration) = (Duration::from_millis(2), Duration::from_millis(100));
-/// How often a log that nobody receives is passed over, while it is being written.
+/// The shortest and longest delay between two trees. It doubles with each rebuild.
+const REBUILD: Range<Duration> = Duration::from_millis(2)..Duration::from_secs(1);
+/// The shortest and longest delay between asking a destination whether it has a subscriber yet.
+const ASK: Range<Duration> = Duration::from_millis(2)..Duration::from_millis(100);
+/// How often the source skips ahead in a log that is being written while nobody receives it.
 const PASS_INTERVAL: Duration = Duration::from_micros(500);
 
 pub(crate) struct SourceConfig {
-    /// Sorted.
+    /// Sorted by id.
     pub destinations: Vec<NodeId>,
-    /// A multiple of 64, so that no relay parts a frame from the PAD that fills out its line.
+    /// A multiple of 64, so that a relay never separates a frame from the PAD that fills its cache
+    /// line.
     pub mtu: usize,
-    /// Whether the log is written while there is no receiver, and is then to be passed over.
+    /// Whether the log is written while there is no receiver. The source then skips those messages.
     pub unattended: bool,
     /// How long a session that has ended waits for a route.
     pub timeout: Duration,
     pub gauges: Arc<Gauges>,
 }
 
-/// How far a destination takes part.
+/// Whether a destination takes part in the circuit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Stage {
-    /// It has no subscriber, and is asked again at this time, then after this much more.
+    /// The destination has no subscriber. It is asked again at this time, and then after this
+    /// interval.
     Absent(Time, Duration),
     Wanted,
-    /// It has been part of a tree and has not left. Nothing that it lacks may be let go.
+    /// The destination has been part of a tree and has not left. The source holds all that it
+    /// lacks.
     Joined,
 }
 
 struct Target {
     node: NodeId,
     stage: Stage,
-    /// What publishers are told, and the node that says so.
+    /// What publishers are told of the destination, and which node reported that.
     reach: (Reach, NodeId),
-    /// Where its subscribers had come to when the last one left.
+    /// The subscribers that were last to leave the destination.
     left: Departures,
 }
 
@@ -60,20 +66,20 @@ pub(super) struct Source {
     pub tree: Tree,
     log: LogId,
     targets: Vec<Target>,
-    ledger: Ledger,
+    slot: RemoteSlot,
     /// Where the next tree starts.
     resume: u64,
-    /// Whether a destination has asked for what the log still holds.
+    /// Whether a destination that is joining has asked for the oldest message in the log.
     history: bool,
-    /// Whether one that is part of the tree has asked for that, which takes a new tree.
+    /// Whether a destination in the tree has asked for the oldest message, which takes a new tree.
     rewind: bool,
     unattended: bool,
     timeout: Duration,
-    /// When the next tree may be built, and the wait after that.
+    /// When the next tree may be built, and the delay that led to that time.
     rebuild: (Time, Duration),
-    /// Since when the session has ended with a destination cut off.
+    /// Since when the session has been over while a destination is cut off.
     stranded: Option<Time>,
-    /// Whether the board is out of date.
+    /// Whether the monitor is out of date.
     changed: bool,
 }
 
@@ -98,16 +104,16 @@ impl Source {
         Self {
             log,
             targets: config.destinations.into_iter().map(target).collect(),
-            ledger: Ledger::new(tap.log().clone()),
+            slot: RemoteSlot::new(tap.log().clone()),
             resume: tap.scanned().0,
             history: false,
             rewind: false,
             unattended: config.unattended,
             timeout: config.timeout,
-            rebuild: (Time(0), REBUILD.0),
+            rebuild: (Time(0), REBUILD.start),
             stranded: None,
             changed: true,
-            tree: Tree::new(Part::Source(log), plan, tap, config.gauges),
+            tree: Tree::new(CircuitKey::Source(log), plan, tap, config.gauges),
         }
     }
 
@@ -130,16 +136,16 @@ impl Source {
         self.rebuild.0 = Time(0);
     }
 
-    /// Does all that is due, and returns when that is next needed, unless the session is over.
+    /// Does all that is due. Returns the next deadline, or `None` once the session is over.
     pub fn service(&mut self, env: &mut Env) -> Option<Time> {
-        let (now, ended) = (env.cx.now, self.tree.keeper.log().ended().is_some());
+        let (now, ended) = (env.cx.now, self.tree.retainer.log().ended().is_some());
         self.read_tree(env);
         let joined = || self.targets.iter().filter(|target| target.stage == Stage::Joined);
         let (any, flowing) = (joined().next().is_some(), self.tree.is_flowing());
         let cut_off = joined().any(|target| !flowing || !self.tree.includes(target.node));
-        // While anyone is cut off, publishers go on seeing what was last known.
+        // While a destination is cut off, publishers go on seeing its last known progress.
         if !cut_off {
-            self.take_stock();
+            self.show_progress();
         }
         self.stranded = (ended && cut_off).then(|| self.stranded.unwrap_or(now));
         let give_up = self.stranded.map_or(Time::NEVER, |since| since + self.timeout);
@@ -149,7 +155,7 @@ impl Source {
 
         let mut due = give_up.min(self.build(ended, any, env)).min(self.ask(ended, env));
         if self.unattended && !any && self.tree.is_empty() {
-            due = due.min(self.pass_over(now));
+            due = due.min(self.skip_unreceived(now));
         }
         if std::mem::take(&mut self.changed) {
             self.show(env);
@@ -157,7 +163,8 @@ impl Source {
         Some(due.min(self.tree.deadline()))
     }
 
-    /// Brings the targets up to date with the tree, which is taken down if it is of no more use.
+    /// Updates the targets from the tree's verdicts, and takes the tree down if it is broken or too
+    /// slow to bind.
     fn read_tree(&mut self, env: &mut Env) {
         let (now, me, tree) = (env.cx.now, env.network.me, &mut self.tree);
         let useless = tree.broken || now >= tree.deadline();
@@ -166,7 +173,7 @@ impl Source {
             if let Some(verdict) = tree.take_verdict(node) {
                 target.reach = (reach_of(verdict.cause), verdict.at);
                 if let Cause::NoSubscriber { left: Left(left) } = verdict.cause {
-                    (target.stage, target.left) = (Stage::Absent(now + ASK.0, ASK.0), left);
+                    (target.stage, target.left) = (Stage::Absent(now + ASK.start, ASK.start), left);
                 }
             } else if tree.includes(node) && tree.is_settled() && !useless {
                 (target.stage, target.reach) = (Stage::Joined, (Reach::Connected, me));
@@ -181,32 +188,31 @@ impl Source {
             self.changed |= target.reach != before;
         }
         if useless {
-            tree.fell(env);
+            tree.unbind(env);
             self.changed = true;
         }
     }
 
     /// Passes on the destinations' progress to the log.
-    fn take_stock(&mut self) {
+    fn show_progress(&mut self) {
         let tree = &mut self.tree;
-        let mut standing = tree.standing().unwrap_or(Standing::nobody_at(self.resume));
+        let mut progress = tree.progress().unwrap_or(Progress::nobody_at(self.resume));
         for target in self.targets.iter().filter(|target| !tree.speaks_for(target.node)) {
-            standing.left = standing.left.and(target.left);
+            progress.left = progress.left.and(target.left);
         }
-        standing.left.position = standing.left.position.min(tree.keeper.scanned());
+        progress.left.position = progress.left.position.min(tree.retainer.scanned());
         // The next subscriber goes on where the last one stopped.
-        let reached = if tree.is_empty() { standing.left.position.0 } else { standing.consumed };
+        let reached = if tree.is_empty() { progress.left.position.0 } else { progress.consumed };
         if reached > self.resume && reached.is_multiple_of(LINE as u64) {
             self.resume = reached;
         }
         if tree.is_flowing() {
-            tree.keeper.release_to(Position(self.resume));
+            tree.retainer.release_to(Position(self.resume));
         }
-        self.ledger.show(standing);
+        self.slot.show(progress);
     }
 
-    /// Builds a new tree if that would reach a destination which this one does not, and returns
-    /// when to look again.
+    /// Builds a new tree if a destination needs one, and returns when to check again.
     fn build(&mut self, ended: bool, any_joined: bool, env: &mut Env) -> Time {
         let (now, network) = (env.cx.now, env.network);
         let wanted = self.targets.iter().filter(|target| match target.stage {
@@ -222,8 +228,8 @@ impl Source {
             return self.rebuild.0;
         }
         let destinations: Vec<_> = wanted.map(|target| target.node).collect();
-        let calm = now - self.tree.grown_at() > 2 * REBUILD.1;
-        let wait = if calm { REBUILD.0 } else { (self.rebuild.1 * 2).min(REBUILD.1) };
+        let calm = now - self.tree.bound_at() > 2 * REBUILD.end;
+        let wait = if calm { REBUILD.start } else { (self.rebuild.1 * 2).min(REBUILD.end) };
         (self.rebuild, self.changed) = ((now + wait, wait), true);
         if any_joined {
             env.cx.count(Counter::CircuitsRebuilt);
@@ -232,17 +238,17 @@ impl Source {
         let tree = &mut self.tree;
         let history = std::mem::take(&mut self.history) && !any_joined;
         if std::mem::take(&mut self.rewind) || history {
-            self.resume = tree.keeper.oldest().0;
+            self.resume = tree.retainer.oldest().0;
         }
         // A destination that has lost its image needs the whole of any message that it had begun.
-        self.resume = tree.keeper.message_start(Position(self.resume)).0;
-        tree.fell(env);
+        self.resume = tree.retainer.message_start(Position(self.resume)).0;
+        tree.unbind(env);
         tree.plan.generation += 1;
         tree.plan.position = self.resume;
-        tree.plan.sequence = tree.keeper.sequence_from(Position(self.resume)).0;
-        let (position, sequence) = tree.keeper.log().tail();
+        tree.plan.sequence = tree.retainer.sequence_from(Position(self.resume)).0;
+        let (position, sequence) = tree.retainer.log().tail();
         tree.plan.published = (position.0, sequence.0);
-        tree.grow(&destinations, network.hop_limit() - 1, env);
+        tree.bind(&destinations, network.hop_limit() - 1, env);
         Time::NEVER
     }
 
@@ -253,8 +259,8 @@ impl Source {
             let Stage::Absent(at, interval) = &mut target.stage else { continue };
             if env.cx.now >= *at {
                 let ask = Body::Ask { run, stream, session };
-                env.network.send(Way::Routed, target.node, ask, env.cx);
-                *interval = (*interval * 2).min(ASK.1);
+                env.network.send(Routing::Routed, target.node, ask, env.cx);
+                *interval = (*interval * 2).min(ASK.end);
                 *at = env.cx.now + *interval;
             }
             due = due.min(*at);
@@ -262,20 +268,20 @@ impl Source {
         due
     }
 
-    /// Keeps up with a publisher that nobody receives, and returns when to do so again.
-    fn pass_over(&mut self, now: Time) -> Time {
-        let keeper = &mut self.tree.keeper;
-        let (before, term) = (keeper.scanned(), keeper.log().params().term_length);
-        (0..4).map_while(|_| keeper.next_run(term)).for_each(drop);
-        self.resume = keeper.scanned().0;
-        keeper.release_to(Position(self.resume.saturating_sub(2 * term as u64)));
-        if keeper.scanned() == before {
-            keeper.log().expect_commit();
+    /// Skips what is published while nobody receives it, and returns when to do so again.
+    fn skip_unreceived(&mut self, now: Time) -> Time {
+        let retainer = &mut self.tree.retainer;
+        let (before, term) = (retainer.scanned(), retainer.log().params().term_length);
+        (0..4).map_while(|_| retainer.next_run(term)).for_each(drop);
+        self.resume = retainer.scanned().0;
+        retainer.release_to(Position(self.resume.saturating_sub(2 * term as u64)));
+        if retainer.scanned() == before {
+            retainer.log().expect_commit();
         }
-        let busy = keeper.scanned() != before || keeper.has_more();
-        let corrupt = keeper.is_corrupt(term);
-        if corrupt && keeper.log().ended().is_none() {
-            keeper.log().end(EndReason::Corrupt);
+        let busy = retainer.scanned() != before || retainer.has_more();
+        let corrupt = retainer.is_corrupt(term);
+        if corrupt && retainer.log().ended().is_none() {
+            retainer.log().end(EndReason::Corrupt);
         }
         if busy && !corrupt { now + PASS_INTERVAL } else { Time::NEVER }
     }
@@ -291,18 +297,18 @@ impl Source {
             destinations: destinations.collect(),
             ..env.stats("source", &self.tree.plan)
         };
-        env.network.board.show_circuit(Part::Source(self.log), Some(stats));
+        env.network.monitor.show_circuit(CircuitKey::Source(self.log), Some(stats));
     }
 
-    /// Lets go of the log. Any destination that still waits for more is told not to.
+    /// Releases the log, and tells any destination that still waits for data to stop waiting.
     pub fn close(mut self, env: &mut Env) {
         for target in self.targets.iter().filter(|target| target.stage == Stage::Joined) {
-            env.network.send(Way::Routed, target.node, Body::Abort { run: self.run() }, env.cx);
+            env.network.send(Routing::Routed, target.node, Body::Abort { run: self.run() }, env.cx);
             let name = env.network.topology.name_of(target.node);
             let warning = format!("gave up on node {name}, which may lack the session's end");
             env.cx.events.push(Event::Warning(self.log, warning));
         }
-        self.tree.fell(env);
+        self.tree.unbind(env);
         let log = self.log;
         drop(self);
         env.cx.events.push(Event::Released(log));

@@ -7,79 +7,79 @@ use termline_log::{Position, Tap};
 
 use super::{BIND_TIMEOUT, Env};
 use crate::counters::{Counter, Gauges};
-use crate::protocol::mesh::hops::{HopId, Part};
+use crate::protocol::mesh::hops::{CircuitKey, HopId};
 use crate::protocol::mesh::message::{Answer, Bind, Cause, Content, Plan, Verdict};
-use crate::protocol::sender::{Sender, Senders};
-use crate::protocol::{Destinations, Key, LogId, SenderConfig, Standing, Time};
+use crate::protocol::path::Path;
+use crate::protocol::stream::Progress;
+use crate::protocol::stream::{Sender, Senders};
+use crate::protocol::{Destinations, Key, LogId, SenderConfig, Time};
 use crate::topology::NodeId;
 
 struct Branch {
     hop: HopId,
+    /// The key of the branch's sender.
+    key: Key,
     destinations: Vec<NodeId>,
-    /// What its sender has heard, once it has.
-    standing: Option<Standing>,
+    /// The downstream progress, once the branch's sender has had a report.
+    progress: Option<Progress>,
 }
 
 pub(super) struct Tree {
     pub plan: Plan,
-    /// Holds the log for the branches that are yet to come, and never sends.
-    pub keeper: Tap,
+    /// Keeps the log's terms for branches that are yet to be added. It never sends.
+    pub retainer: Tap,
     /// One for each destination that has dropped out.
     pub verdicts: Vec<Verdict>,
-    /// Whether a destination has been cut off, after which the tree is of no use.
+    /// Whether a destination has been cut off. A broken tree is taken down and built anew.
     pub broken: bool,
-    /// The verdicts that have not been taken.
+    /// The verdicts that [`Tree::take_verdict`] has yet to return.
     unread: Vec<Verdict>,
-    part: Part,
+    circuit: CircuitKey,
     gauges: Arc<Gauges>,
     branches: Vec<Branch>,
-    grown_at: Time,
+    bound_at: Time,
 }
 
 impl Tree {
-    pub fn new(part: Part, plan: Plan, keeper: Tap, gauges: Arc<Gauges>) -> Self {
+    pub fn new(circuit: CircuitKey, plan: Plan, retainer: Tap, gauges: Arc<Gauges>) -> Self {
         let (verdicts, unread, branches) = Default::default();
         Self {
             plan,
-            keeper,
+            retainer,
             verdicts,
             broken: false,
             unread,
-            part,
+            circuit,
             gauges,
             branches,
-            grown_at: Time(0),
+            bound_at: Time(0),
         }
     }
 
     /// Sends a bind to the next hop of each of `destinations`, which are sorted.
-    pub fn grow(&mut self, destinations: &[NodeId], hops_left: u8, env: &mut Env) {
-        self.grown_at = env.cx.now;
+    pub fn bind(&mut self, destinations: &[NodeId], hops_left: u8, env: &mut Env) {
+        self.bound_at = env.cx.now;
         for &destination in destinations {
             let Some(next) = env.network.next_hop(destination) else {
                 self.note(env.verdict(destination, Cause::NoRoute));
                 continue;
             };
-            let hops = &mut *env.cx.hops;
-            let leads =
-                |it: &&mut Branch| hops.get(it.hop).is_some_and(|it| it.neighbour == next.0);
+            let hops = &*env.hops;
+            let leads = |it: &&mut Branch| hops.get(it.hop).is_some_and(|it| it.neighbour == next);
             match self.branches.iter_mut().find(leads) {
                 Some(branch) => branch.destinations.push(destination),
                 None => {
-                    let hop = hops.add(next, None, |_| self.part, env.cx.rng);
-                    self.branches.push(Branch {
-                        hop,
-                        destinations: vec![destination],
-                        standing: None,
-                    });
+                    let hop = env.hops.add(next, None, |_| self.circuit, env.cx.rng).id;
+                    let (key, destinations) = (env.key(hop, &self.plan), vec![destination]);
+                    self.branches.push(Branch { hop, key, destinations, progress: None });
                 }
             }
         }
         for Branch { hop, destinations, .. } in &self.branches {
-            let Some(&hop) = env.cx.hops.get(*hop) else { continue };
+            let Some(&hop) = env.hops.get(*hop) else { continue };
             let destinations = destinations.clone();
             let bind = Bind { id: hop.ours, plan: self.plan, destinations, hops_left };
-            env.signal(hop.neighbour, Content::Bind(bind));
+            env.signal(hop.neighbour.node, Content::Bind(bind));
         }
     }
 
@@ -91,63 +91,54 @@ impl Tree {
                 self.note(*verdict);
             }
         }
-        match (answer.id, env.cx.hops.get(hop).copied()) {
-            (Some(id), Some(entry)) if entry.theirs.is_none() => {
-                env.cx.hops.connect(hop, id);
-                self.start_sending(hop, Destinations::Unicast(entry.address), env);
-            }
-            (Some(_), _) => {}
-            (None, _) => {
-                let Branch { destinations, .. } = self.branches.remove(at);
-                self.broken |= destinations.iter().any(|&node| self.verdict(node).is_none());
-                env.senders.remove(self.key(hop));
-                env.cx.hops.remove(hop);
-            }
+        if let Some(id) = answer.id {
+            let path = env.hops.connect(hop, id).and_then(|hop| hop.path(env.network.socket));
+            return path.into_iter().for_each(|path| self.start_sending(path, env));
         }
+        let Branch { key, destinations, .. } = self.branches.remove(at);
+        self.broken |= destinations.iter().any(|&node| self.verdict(node).is_none());
+        env.streams.senders.remove(key);
+        env.hops.remove(hop);
     }
 
-    fn start_sending(&mut self, hop: HopId, destinations: Destinations, env: &mut Env) {
-        let Ok(tap) = self.keeper.fork(Position(self.plan.position)) else {
+    fn start_sending(&mut self, Path { socket, peer, tunnel }: Path, env: &mut Env) {
+        let (Ok(tap), Some(tunnel)) = (self.retainer.fork(Position(self.plan.position)), tunnel)
+        else {
             self.broken = true;
             return;
         };
         let config = SenderConfig {
-            destinations,
+            destinations: Destinations::Unicast(peer.address),
             mtu: self.plan.mtu as usize,
             flow: FlowControl::Max,
             linger: std::time::Duration::ZERO,
             eos: true,
             ttl: 0,
             unattended: false,
-            circuit: Some(self.plan.run.0),
         };
-        let log = if let Part::Source(log) = self.part { log } else { LogId::NONE };
-        let gauges = Arc::clone(&self.gauges);
-        env.senders.add(Sender::new(log, hop.socket(), tap, config, gauges, env.cx.now), env.cx);
+        let log = if let CircuitKey::Source(log) = self.circuit { log } else { LogId::NONE };
+        let sender = Sender::new(log, socket, tap, config, Arc::clone(&self.gauges), env.cx);
+        env.streams.senders.add(sender.through(tunnel, self.plan.run.0), env.cx);
         env.cx.count(Counter::HopsBound);
     }
 
-    fn key(&self, hop: HopId) -> Key {
-        Key { socket: hop.socket(), ids: self.plan.ids() }
-    }
-
-    /// The log has grown or ended.
+    /// Schedules every branch's sender, because the log has grown or ended.
     #[inline]
     pub fn wake(&self, senders: &mut Senders) {
-        self.branches.iter().for_each(|branch| senders.with(self.key(branch.hop), |_, _| {}));
+        self.branches.iter().for_each(|branch| senders.with(branch.key, |_, _| {}));
     }
 
-    /// Looks at a sender that has had its turn, and returns whether it has heard anything new.
+    /// Takes in the state of a sender that has had its turn. Returns whether its progress has
+    /// changed.
     #[inline]
     pub fn on_sent(&mut self, hop: HopId, senders: &Senders) -> bool {
-        let sender = senders.get(self.key(hop));
-        let branch = self.branches.iter_mut().find(|branch| branch.hop == hop);
-        let (Some(sender), Some(branch)) = (sender, branch) else { return false };
-        self.keeper.follow(sender.tap());
-        match (sender.standing(), branch.standing) {
+        let Some(branch) = self.branches.iter_mut().find(|it| it.hop == hop) else { return false };
+        let Some(sender) = senders.get(branch.key) else { return false };
+        self.retainer.follow(sender.tap());
+        match (sender.progress(), branch.progress) {
             (now, before) if now == before => return false,
             (None, _) => self.broken = true,
-            (now, _) => branch.standing = now,
+            (now, _) => branch.progress = now,
         }
         true
     }
@@ -157,21 +148,22 @@ impl Tree {
         self.unread.push(verdict);
     }
 
-    /// The verdict on `node`, the first time that there is one.
+    /// Returns the verdict on `node`, once.
     pub fn take_verdict(&mut self, node: NodeId) -> Option<Verdict> {
         let at = self.unread.iter().position(|verdict| verdict.destination == node)?;
         Some(self.unread.swap_remove(at))
     }
 
-    pub fn grown_at(&self) -> Time {
-        self.grown_at
+    pub fn bound_at(&self) -> Time {
+        self.bound_at
     }
 
     fn verdict(&self, node: NodeId) -> Option<&Verdict> {
         self.verdicts.iter().find(|verdict| verdict.destination == node)
     }
 
-    /// Whether a branch was made for `node` and is still there, if only for others.
+    /// Whether the branch that was made for `node` still exists, even if only for other
+    /// destinations.
     pub fn speaks_for(&self, node: NodeId) -> bool {
         self.branches.iter().any(|branch| branch.destinations.contains(&node))
     }
@@ -184,24 +176,24 @@ impl Tree {
         self.branches.is_empty()
     }
 
-    /// Whether every branch has been heard from.
+    /// Whether every branch has reported its progress.
     pub fn is_settled(&self) -> bool {
-        self.branches.iter().all(|branch| branch.standing.is_some())
+        self.branches.iter().all(|branch| branch.progress.is_some())
     }
 
     pub fn is_flowing(&self) -> bool {
         !self.is_empty() && self.is_settled()
     }
 
-    /// When it is given up, unless it has settled.
+    /// When the tree is given up unless it has settled.
     pub fn deadline(&self) -> Time {
-        if self.is_settled() { Time::NEVER } else { self.grown_at + BIND_TIMEOUT }
+        if self.is_settled() { Time::NEVER } else { self.bound_at + BIND_TIMEOUT }
     }
 
-    /// That of all the branches together, once each has been heard from.
-    pub fn standing(&self) -> Option<Standing> {
-        let each = self.branches.iter().filter_map(|branch| branch.standing);
-        each.reduce(Standing::with).filter(|_| self.is_settled())
+    /// The combined progress of all branches, once the tree has settled.
+    pub fn progress(&self) -> Option<Progress> {
+        let each = self.branches.iter().filter_map(|branch| branch.progress);
+        each.reduce(Progress::with).filter(|_| self.is_settled())
     }
 
     pub fn next_hops(&self, env: &Env) -> Vec<String> {
@@ -209,11 +201,11 @@ impl Tree {
     }
 
     /// Takes every branch down.
-    pub fn fell(&mut self, env: &mut Env) {
-        for Branch { hop, .. } in std::mem::take(&mut self.branches) {
-            env.senders.remove(self.key(hop));
-            let hop = env.cx.hops.remove(hop);
-            env.signal(hop.neighbour, Content::Unbind { id: hop.ours });
+    pub fn unbind(&mut self, env: &mut Env) {
+        for Branch { hop, key, .. } in std::mem::take(&mut self.branches) {
+            env.streams.senders.remove(key);
+            let hop = env.hops.remove(hop);
+            env.signal(hop.neighbour.node, Content::Unbind { id: hop.ours });
         }
         self.verdicts.clear();
         self.unread.clear();

@@ -14,29 +14,29 @@ use std::time::Duration;
 
 use outbox::Outbox;
 
-use super::agenda::Agenda;
-use super::message::{Body, Content, Datagram, Life, Outcome, Stamp};
-use super::network::{Network, Way};
+use super::message::{Body, Content, Datagram, Incarnation, Timestamp};
+use super::network::{Network, Routing};
 use crate::counters::Counter;
-use crate::protocol::{Context, Time, Token};
+use crate::protocol::deadlines::Deadlines;
+use crate::protocol::{Context, Outcome, Time, Token};
 use crate::topology::NodeId;
 
-/// The longest that a sender tries.
+/// The longest that a sender keeps trying.
 pub(crate) const MAX_TIMEOUT: Duration = Duration::from_secs(60);
 /// How old a ticket may be when a datagram first uses it.
 const TICKET_AGE: Duration = Duration::from_secs(3);
 /// How far ids may run ahead of their sender's floor.
 const WINDOW: u64 = 1024;
-/// How many senders are remembered. Others have to wait.
+/// The most senders that are remembered. Any others have to retry.
 const MAX_INBOXES: usize = 4096;
 
-/// Who is at the other end.
-type Peer = (NodeId, Way);
+/// The node at the other end, and how packets reach it.
+type Peer = (NodeId, Routing);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Due {
     Outbox(Peer),
-    Inbox(Peer, Life),
+    Inbox(Peer, Incarnation),
 }
 
 #[derive(Default)]
@@ -55,25 +55,18 @@ impl Inbox {
     }
 }
 
+#[derive(Default)]
 pub(super) struct Datagrams {
     outboxes: BTreeMap<Peer, Outbox>,
-    inboxes: BTreeMap<(Peer, Life), Inbox>,
-    /// How many datagrams there have been. A new outbox starts here, above all earlier ids.
+    inboxes: BTreeMap<(Peer, Incarnation), Inbox>,
+    /// How many datagrams have been queued in all. A new outbox numbers from here, above all
+    /// earlier ids.
     count: u64,
-    agenda: Agenda<Due>,
+    deadlines: Deadlines<Due>,
 }
 
 impl Datagrams {
-    pub fn new() -> Self {
-        Self {
-            outboxes: BTreeMap::new(),
-            inboxes: BTreeMap::new(),
-            count: 0,
-            agenda: Agenda::new(),
-        }
-    }
-
-    /// How many peers anything is kept for.
+    /// How many outboxes and inboxes there are.
     pub fn records(&self) -> usize {
         self.outboxes.len() + self.inboxes.len()
     }
@@ -90,7 +83,7 @@ impl Datagrams {
     ) -> bool {
         let outbox = self.outboxes.entry(to).or_insert_with(|| Outbox::new(to, self.count));
         self.count += 1;
-        self.agenda.set(Due::Outbox(to), now);
+        self.deadlines.set(Due::Outbox(to), now);
         outbox.push(content, now + timeout.min(MAX_TIMEOUT), token)
     }
 
@@ -107,28 +100,35 @@ impl Datagrams {
             Datagram::WantTicket { asked } => {
                 Some(Datagram::Ticket { asked, ticket: network.stamp(cx.now) })
             }
-            Datagram::Send { life, id, floor, ticket, valid_ms, content } => {
+            Datagram::Send { incarnation, id, floor, ticket, valid_ms, content } => {
                 let valid = Duration::from_millis(valid_ms.into());
-                let outcome = match expiry(ticket, valid, network.life, cx.now) {
+                let outcome = match expiry(ticket, valid, network.incarnation, cx.now) {
                     None => Some(Outcome::Unknown),
-                    Some(expires) => self
-                        .on_send((from, life), (id, floor), expires, cx, |cx| deliver(content, cx)),
+                    Some(expires) => {
+                        self.on_send((from, incarnation), (id, floor), expires, cx, |cx| {
+                            deliver(content, cx)
+                        })
+                    }
                 };
-                outcome.map(|outcome| Datagram::Acknowledge { life, id, outcome })
+                outcome.map(|outcome| Datagram::Acknowledge { incarnation, id, outcome })
             }
-            Datagram::Forget { life, floor } => {
-                self.inboxes.entry((from, life)).and_modify(|inbox| inbox.forget_below(floor));
+            Datagram::Forget { incarnation, floor } => {
+                self.inboxes
+                    .entry((from, incarnation))
+                    .and_modify(|inbox| inbox.forget_below(floor));
                 None
             }
-            Datagram::Ticket { asked, ticket } if asked.life == network.life => {
+            Datagram::Ticket { asked, ticket } if asked.incarnation == network.incarnation => {
                 self.with(from, cx.now, |it| it.on_ticket(ticket, Time(asked.clock), cx.now));
                 None
             }
-            Datagram::Acknowledge { life, id, outcome } if life == network.life => {
+            Datagram::Acknowledge { incarnation, id, outcome }
+                if incarnation == network.incarnation =>
+            {
                 self.with(from, cx.now, |outbox| outbox.on_acknowledge(id, outcome, cx));
                 None
             }
-            // For an earlier life of this node.
+            // These are for an earlier incarnation of this node.
             Datagram::Ticket { .. } | Datagram::Acknowledge { .. } => None,
         };
         if let Some(reply) = reply {
@@ -138,7 +138,7 @@ impl Datagrams {
 
     fn on_send(
         &mut self,
-        from: (Peer, Life),
+        from: (Peer, Incarnation),
         (id, floor): (u64, u64),
         expires: Time,
         cx: &mut Context,
@@ -149,7 +149,7 @@ impl Datagrams {
         }
         let inbox = self.inboxes.entry(from).or_default();
         inbox.expires = inbox.expires.max(expires);
-        self.agenda.set(Due::Inbox(from.0, from.1), inbox.expires);
+        self.deadlines.set(Due::Inbox(from.0, from.1), inbox.expires);
         inbox.forget_below(floor);
         let known = inbox.outcomes.get(&id).copied();
         if known.is_some() || id.checked_sub(inbox.floor).is_none_or(|ahead| ahead >= WINDOW) {
@@ -162,27 +162,27 @@ impl Datagrams {
     fn with(&mut self, peer: Peer, now: Time, action: impl FnOnce(&mut Outbox)) {
         if let Some(outbox) = self.outboxes.get_mut(&peer) {
             action(outbox);
-            self.agenda.set(Due::Outbox(peer), now);
+            self.deadlines.set(Due::Outbox(peer), now);
         }
     }
 
     /// A node has restarted, so its tickets are void.
     pub fn on_restart(&mut self, node: NodeId, now: Time) {
-        self.with((node, Way::Routed), now, Outbox::void_ticket);
+        self.with((node, Routing::Routed), now, Outbox::void_ticket);
     }
 
-    /// What was meant for a neighbour concerns hops that are gone.
+    /// Drops the signals for a neighbour, because the hops that they concern went with the link.
     pub fn on_link_lost(&mut self, node: NodeId) {
-        self.outboxes.remove(&(node, Way::Direct));
+        self.outboxes.remove(&(node, Routing::Direct));
     }
 
     pub fn poll(&mut self, network: &Network, cx: &mut Context) {
-        while let Some(due) = self.agenda.pop_due(cx.now) {
+        while let Some(due) = self.deadlines.pop_due(cx.now) {
             match due {
-                Due::Inbox(peer, life) => _ = self.inboxes.remove(&(peer, life)),
+                Due::Inbox(peer, incarnation) => _ = self.inboxes.remove(&(peer, incarnation)),
                 Due::Outbox(peer) => {
                     match self.outboxes.get_mut(&peer).and_then(|it| it.service(network, cx)) {
-                        Some(next) => self.agenda.set(due, next),
+                        Some(next) => self.deadlines.set(due, next),
                         None => _ = self.outboxes.remove(&peer),
                     }
                 }
@@ -192,12 +192,13 @@ impl Datagrams {
 
     #[inline]
     pub fn deadline(&self) -> Time {
-        self.agenda.next()
+        self.deadlines.next()
     }
 }
 
-/// When a ticket expires, if it is this life's and has not.
-fn expiry(ticket: Stamp, valid: Duration, life: Life, now: Time) -> Option<Time> {
+/// When a ticket expires. Returns `None` if it has expired, or is from another incarnation.
+fn expiry(ticket: Timestamp, valid: Duration, incarnation: Incarnation, now: Time) -> Option<Time> {
     let (issued, valid) = (Time(ticket.clock), valid.min(MAX_TIMEOUT + TICKET_AGE));
-    Some(issued + valid).filter(|&expires| ticket.life == life && issued <= now && now < expires)
+    Some(issued + valid)
+        .filter(|&expires| ticket.incarnation == incarnation && issued <= now && now < expires)
 }

@@ -1,27 +1,29 @@
 //! The datagrams that one node has yet to acknowledge.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::time::Duration;
 
 use super::{Peer, TICKET_AGE, WINDOW};
-use crate::protocol::mesh::message::{Body, Content, Datagram, Outcome, Stamp};
-use crate::protocol::mesh::network::{Network, Way};
+use crate::protocol::mesh::message::{Body, Content, Datagram, Timestamp};
+use crate::protocol::mesh::network::{Network, Routing};
 use crate::protocol::rtt::RoundTrip;
-use crate::protocol::{Context, Event, Time, Token};
+use crate::protocol::{Context, Event, Outcome, Time, Token};
 
-/// How many may wait. The conductor admits far fewer of its clients', and the rest is for circuits.
+/// The most datagrams that may wait. The conductor admits far fewer from clients, which leaves room
+/// for circuits' signals.
 const MAX_WAITING: usize = 32_768;
-/// How many are unacknowledged on the network at once.
+/// The most unacknowledged datagrams on the network at once.
 const IN_FLIGHT: usize = 64;
-/// A try is repeated after at least the first of these, and at most about the second.
-const RETRY: (Duration, Duration) = (Duration::from_millis(2), Duration::from_millis(250));
+/// The shortest and, roughly, the longest delay before a Send is repeated.
+const RETRY: Range<Duration> = Duration::from_millis(2)..Duration::from_millis(250);
 
 struct Entry {
     content: Content,
     token: Option<Token>,
     deadline: Time,
-    /// Once it has been sent: its ticket, and for how many milliseconds that is valid.
-    ticket: Option<(Stamp, u32)>,
+    /// Set at the first Send: the datagram's ticket, and for how many milliseconds that is valid.
+    ticket: Option<(Timestamp, u32)>,
     tries: u32,
     sent_at: Time,
 }
@@ -33,11 +35,11 @@ pub(super) struct Outbox {
     /// The floor that the receiver has been told of.
     told: u64,
     /// The newest ticket, and when it was asked for.
-    ticket: Option<(Stamp, Time)>,
-    /// When a ticket was last asked for, and how often since the last came.
+    ticket: Option<(Timestamp, Time)>,
+    /// When a ticket was last asked for, and how many times since the last one came.
     asked: (Time, u32),
     round_trip: RoundTrip,
-    /// No entry's time is up before this.
+    /// No entry expires before this time.
     expiry: Time,
 }
 
@@ -65,7 +67,7 @@ impl Outbox {
         true
     }
 
-    pub fn on_ticket(&mut self, ticket: Stamp, asked: Time, now: Time) {
+    pub fn on_ticket(&mut self, ticket: Timestamp, asked: Time, now: Time) {
         if asked <= now && self.ticket.is_none_or(|(_, last)| asked > last) {
             self.round_trip.on_sample(now - asked);
             (self.ticket, self.asked) = (Some((ticket, asked)), (Time(0), 0));
@@ -88,20 +90,24 @@ impl Outbox {
         }
     }
 
-    /// Does all that is due, and returns when that is next needed, unless nothing is left to keep.
+    /// Does all that is due. Returns the next deadline, or `None` once the outbox can be removed.
     pub fn service(&mut self, network: &Network, cx: &mut Context) -> Option<Time> {
         let ((node, way), now) = (self.to, cx.now);
         self.expire(cx);
         self.ticket = self.ticket.filter(|&(_, asked)| now - asked < TICKET_AGE);
         let (ticket, round_trip) = match way {
-            Way::Direct => (network.ticket(node, now), network.link(node).map(|it| it.round_trip)),
-            Way::Routed => (self.ticket.map(|(ticket, _)| ticket), None),
+            Routing::Direct => {
+                (network.ticket(node, now), network.link(node).map(|it| it.round_trip))
+            }
+            Routing::Routed => (self.ticket.map(|(ticket, _)| ticket), None),
         };
         let round_trip = round_trip.unwrap_or(self.round_trip);
-        let wait = |tries| round_trip.backed_off(tries, RETRY.1).max(RETRY.0 * tries.clamp(1, 100));
+        let wait =
+            |tries| round_trip.backed_off(tries, RETRY.end).max(RETRY.start * tries.clamp(1, 100));
         let send = |packet, cx: &mut Context| network.send(way, node, Body::Datagram(packet), cx);
 
-        let (life, floor) = (network.life, self.entries.keys().next().map_or(self.next, |&id| id));
+        let (incarnation, floor) =
+            (network.incarnation, self.entries.keys().next().map_or(self.next, |&id| id));
         let mut due = self.expiry;
         for (&id, entry) in self.entries.range_mut(..floor + WINDOW).take(IN_FLIGHT) {
             let valid_ms = ((entry.deadline - now) + TICKET_AGE).as_millis() as u32;
@@ -110,7 +116,7 @@ impl Outbox {
             };
             if now >= entry.sent_at + wait(entry.tries) {
                 let content = entry.content.clone();
-                if send(Datagram::Send { life, id, floor, ticket, valid_ms, content }, cx) {
+                if send(Datagram::Send { incarnation, id, floor, ticket, valid_ms, content }, cx) {
                     (entry.ticket, self.told) = (Some((ticket, valid_ms)), floor);
                 }
                 (entry.sent_at, entry.tries) = (now, entry.tries + 1);
@@ -118,14 +124,16 @@ impl Outbox {
             due = due.min(entry.sent_at + wait(entry.tries));
         }
         if std::mem::replace(&mut self.told, floor) < floor {
-            send(Datagram::Forget { life, floor }, cx);
+            send(Datagram::Forget { incarnation, floor }, cx);
         }
         if self.entries.is_empty() {
             return self.ticket.map(|(_, asked)| asked + TICKET_AGE);
         }
 
         // The next ticket is fetched while the last is still good.
-        if way == Way::Routed && self.ticket.is_none_or(|(_, asked)| now - asked > TICKET_AGE / 3) {
+        if way == Routing::Routed
+            && self.ticket.is_none_or(|(_, asked)| now - asked > TICKET_AGE / 3)
+        {
             if now >= self.asked.0 + wait(self.asked.1) {
                 send(Datagram::WantTicket { asked: network.stamp(now) }, cx);
                 self.asked = (now, self.asked.1 + 1);

@@ -2,8 +2,8 @@
 
 use super::*;
 
-const STAMP: Stamp = Stamp { life: Life(1), clock: 2 };
-const VERSION: Version = Version { serial: 3, life: Life(1) };
+const STAMP: Timestamp = Timestamp { incarnation: Incarnation(1), clock: 2 };
+const VERSION: Version = Version { serial: 3, incarnation: Incarnation(1) };
 const ID: CircuitId = CircuitId([9, 0, 0, 0, 0, 0, 0, 0]);
 const RUN: RunId = RunId(7);
 const A: NodeId = NodeId(10);
@@ -66,21 +66,21 @@ fn pin_datagram(datagram: Datagram, fields: &str) {
 fn datagrams() {
     use Outcome::*;
     pin_datagram(Datagram::WantTicket { asked: STAMP }, "0 1:8 2:8");
-    let ticket = Stamp { life: Life(3), clock: 4 };
+    let ticket = Timestamp { incarnation: Incarnation(3), clock: 4 };
     pin_datagram(Datagram::Ticket { asked: STAMP, ticket }, "1 1:8 2:8 3:8 4:8");
     for (tag, outcome) in [Delivered, NoListener, Full, NoRoute, Unknown].into_iter().enumerate() {
-        let acknowledge = Datagram::Acknowledge { life: Life(1), id: 2, outcome };
+        let acknowledge = Datagram::Acknowledge { incarnation: Incarnation(1), id: 2, outcome };
         pin_datagram(acknowledge, &format!("3 1:8 2:8 {tag}"));
     }
-    pin_datagram(Datagram::Forget { life: Life(1), floor: 2 }, "4 1:8 2:8");
+    pin_datagram(Datagram::Forget { incarnation: Incarnation(1), floor: 2 }, "4 1:8 2:8");
 }
 
 #[test]
 fn contents() {
     use Cause::*;
     let pin = |content, fields: &str| {
-        let (life, ticket) = (Life(3), STAMP);
-        let send = Datagram::Send { life, id: 5, floor: 4, ticket, valid_ms: 6, content };
+        let (incarnation, ticket) = (Incarnation(3), STAMP);
+        let send = Datagram::Send { incarnation, id: 5, floor: 4, ticket, valid_ms: 6, content };
         pin_datagram(send, &format!("2 3:8 5:8 4:8 1:8 2:8 6:4 {fields}"));
     };
     let user = Content::User { to: "a".into(), from: "b".into(), payload: vec![7] };

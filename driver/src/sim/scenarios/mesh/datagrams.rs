@@ -4,8 +4,8 @@ use fastrand::Rng;
 
 use super::super::random::{clean_link, faulty, for_seeds, pick};
 use super::*;
+use crate::protocol::Outcome;
 use crate::protocol::Token;
-use crate::protocol::mesh::Outcome;
 use crate::sim::network::Packet;
 
 pub(super) fn open_port(world: &mut World, host: usize) {

@@ -108,7 +108,7 @@ impl World {
     }
 
     fn stats(&mut self, host: usize) -> MeshStats {
-        self.node(host).board.stats()
+        self.node(host).monitor.stats()
     }
 
     fn tell(&mut self, host: usize, command: MeshCommand) {
@@ -187,13 +187,13 @@ impl World {
         assert!(live.all(|host| host.logs.is_empty()), "a log is still held: {:#?}", self.hosts);
     }
 
-    /// Runs until the board of every live host is as wanted.
+    /// Runs until the monitor of every live host is as wanted.
     #[track_caller]
     fn await_each(&mut self, wanted: impl Fn(&MeshStats) -> bool) {
         let end = self.now + 2 * MINUTE;
         for pause in (1..).map(|round| ms(20 * round)) {
             let live = self.hosts.iter().filter(|host| host.paused_until != Time::NEVER);
-            let mut boards = live.flat_map(|host| &host.node).map(|node| node.board.stats());
+            let mut boards = live.flat_map(|host| &host.node).map(|node| node.monitor.stats());
             let Some(stats) = boards.find(|stats| !wanted(stats)) else { return };
             assert!(self.now < end, "{stats:?} {:#?}", self.hosts);
             self.run_for(pause);

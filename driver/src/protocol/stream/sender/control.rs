@@ -9,26 +9,28 @@ use std::time::Duration;
 use termline_log::Position;
 
 use super::remote::Remote;
-use super::{Lane, Sender, Stall};
+use super::{Blocked, EndpointCredit, Sender};
 use crate::counters::Counter;
 use crate::protocol::wire::{Gone, Heartbeat, Hello, Packet, Place, Probe, Rttm, Setup};
 use crate::protocol::{Context, Destinations, Time};
 
-/// SETUPs start this far apart, and back off to [`HEARTBEAT`].
+/// The first interval between SETUPs. It doubles up to [`HEARTBEAT`].
 const FIRST_SETUP_INTERVAL: Duration = Duration::from_millis(4);
-/// Aeron's interval, which its receivers and any newcomer to a group rely on.
+/// Aeron's heartbeat interval. Aeron receivers and newcomers to a group rely on it.
 const HEARTBEAT: Duration = Duration::from_millis(100);
-/// Enough for a Termline receiver that has confirmed everything.
+/// The heartbeat interval for a Termline receiver that has confirmed everything.
 const KEEP_ALIVE: Duration = Duration::from_secs(1);
-/// A probe and its answer per this many datagrams is 1% of the traffic.
+/// At this interval, probes and their answers are 1% of the traffic.
 const DATAGRAMS_PER_PROBE: usize = 200;
-/// A probe that went unanswered is repeated after as few as this.
+/// The fewest datagrams before an unanswered probe is repeated.
 const MIN_DATAGRAMS_PER_PROBE: usize = 32;
-/// On a short path, more than one routine probe in this time would tell nothing new.
+/// The shortest interval between routine probes. More would tell nothing new on a short path.
 const MIN_PROBE_INTERVAL: Duration = Duration::from_millis(1);
-/// A hop waits for the far end as long as after this many unanswered probes: four timeouts.
+/// While data is being relayed onwards, probes back off as if this many had gone unanswered, which
+/// is four timeouts.
 const ONWARD_TRIES: u32 = 6;
 
+#[derive(Default)]
 pub(super) struct Timing {
     setup_at: Time,
     setup_interval: Duration,
@@ -40,29 +42,21 @@ pub(super) struct Timing {
     heartbeat_at: Time,
     gone_at: Time,
     /// Datagrams and bytes since the last probe.
-    unasked: (usize, usize),
+    unprobed_datagrams: usize,
+    unprobed_bytes: usize,
     /// Probes since the last new data or progress.
     unanswered: u32,
     urgent: bool,
-    /// How long a pause may be only the turns of other streams.
-    pub crowd: Duration,
+    /// How long this stream may wait for its turn among other busy streams. A pause that short does
+    /// not mean that it has gone quiet.
+    pub turn_delay: Duration,
 }
 
 impl Timing {
     pub fn new(now: Time) -> Self {
-        Self {
-            setup_at: now,
-            setup_interval: FIRST_SETUP_INTERVAL,
-            elicit_at: now,
-            data_at: now,
-            probe_at: now,
-            heartbeat_at: now,
-            gone_at: now,
-            unasked: (0, 0),
-            unanswered: 0,
-            urgent: false,
-            crowd: Duration::ZERO,
-        }
+        let (setup_at, setup_interval) = (now, FIRST_SETUP_INTERVAL);
+        let (data_at, probe_at, heartbeat_at) = (now, now, now);
+        Self { setup_at, setup_interval, data_at, probe_at, heartbeat_at, ..Self::default() }
     }
 
     pub fn on_new_data(&mut self, now: Time) {
@@ -70,7 +64,8 @@ impl Timing {
     }
 
     pub fn on_sent(&mut self, datagrams: usize, bytes: usize) {
-        self.unasked = (self.unasked.0 + datagrams, self.unasked.1 + bytes);
+        self.unprobed_datagrams += datagrams;
+        self.unprobed_bytes += bytes;
     }
 
     pub fn on_progress(&mut self) {
@@ -81,30 +76,30 @@ impl Timing {
         (self.urgent, self.unanswered) = (true, 0);
     }
 
-    /// The last receiver has left, so another is looked for at once.
+    /// Starts sending SETUPs again at once, after the last receiver has left.
     pub fn seek_receiver(&mut self, now: Time) {
         (self.setup_at, self.setup_interval) = (now, FIRST_SETUP_INTERVAL);
     }
 }
 
 impl Sender {
-    pub(super) fn attend(&mut self, lane: &mut Lane, cx: &mut Context) {
+    pub(super) fn send_control_if_due(&mut self, credit: &mut EndpointCredit, cx: &mut Context) {
         let now = cx.now;
-        if now >= self.audience.next_expiry().max(cx.grace) {
-            let expired = self.audience.expire(now, self.tap.log());
+        if now >= self.flow.next_expiry().max(cx.grace) {
+            let expired = self.flow.expire(now, self.tap.log());
             cx.counters.add(Counter::ReceiversTimedOut, expired);
-            self.audience_changed();
+            self.on_remotes_changed();
         }
         if now >= self.setup_due() {
             self.send_setup(None, cx);
             self.timing.setup_at = now + self.timing.setup_interval;
             self.timing.setup_interval = (self.timing.setup_interval * 2).min(HEARTBEAT);
         }
-        if self.audience.is_empty() {
+        if self.flow.is_empty() {
             return;
         }
         if now >= self.quiet_probe_due() {
-            self.probe_when_quiet(lane, cx);
+            self.probe_when_quiet(credit, cx);
         }
         if now >= self.heartbeat_due() {
             self.send_heartbeat(cx);
@@ -112,7 +107,7 @@ impl Sender {
     }
 
     pub(super) fn control_deadline(&self) -> Time {
-        if self.audience.is_empty() {
+        if self.flow.is_empty() {
             return self.setup_due();
         }
         self.quiet_probe_due().min(self.heartbeat_due())
@@ -120,7 +115,7 @@ impl Sender {
 
     fn setup_due(&self) -> Time {
         // A dynamic publication has nobody to send to, and waits to be asked.
-        let seeking = self.audience.is_empty() && self.config.destinations != Destinations::Dynamic;
+        let seeking = self.flow.is_empty() && self.config.destinations != Destinations::Dynamic;
         if seeking && self.drained.is_none() { self.timing.setup_at } else { Time::NEVER }
     }
 
@@ -130,70 +125,70 @@ impl Sender {
             return Time(0);
         }
         let position = self.position();
-        let unconfirmed = self.audience.remotes.iter().any(|remote| remote.consumed < position);
+        let unconfirmed = self.flow.remotes.iter().any(|remote| remote.consumed < position);
         let ending = self.drained.is_some() && self.config.eos;
-        let pressed = ending || matches!(self.stall, Stall::Window | Stall::Lane);
+        let pressed = ending || matches!(self.blocked, Blocked::Window | Blocked::Credit);
         if !unconfirmed && !pressed {
             return Time::NEVER;
         }
-        // What has crossed a hop is confirmed from the circuit's far end, which takes longer.
+        // A relay confirms data only once the final receiver has, which takes longer.
         let crossed = |remote: &Remote| remote.received >= position;
-        let onward = self.is_hop() && !pressed && self.audience.remotes.iter().all(crossed);
+        let onward = self.is_tunnelled() && !pressed && self.flow.remotes.iter().all(crossed);
         let tries = if onward { unanswered.max(ONWARD_TRIES) } else { unanswered };
-        let wait = self.audience.round_trip.backed_off(tries, HEARTBEAT);
-        data_at.max(probe_at) + wait + self.timing.crowd
+        let wait = self.flow.round_trip.backed_off(tries, HEARTBEAT);
+        data_at.max(probe_at) + wait + self.timing.turn_delay
     }
 
-    /// Sends a routine probe if one is due. It goes ahead of a batch, since whatever follows a
-    /// batch is the likeliest to find a queue full.
-    pub(super) fn probe_if_due(&mut self, lane: &mut Lane, cx: &mut Context) {
-        if lane.wants_probe() {
-            return self.send_probe(false, None, lane, cx);
+    /// Sends a routine probe if one is due. The probe goes ahead of a batch, because a datagram
+    /// right after a batch is the likeliest to find a queue full.
+    pub(super) fn probe_if_due(&mut self, credit: &mut EndpointCredit, cx: &mut Context) {
+        if credit.wants_probe() {
+            return self.send_probe(false, None, credit, cx);
         }
-        let ((datagrams, bytes), waited) = (self.timing.unasked, cx.now - self.timing.probe_at);
+        let Timing { unprobed_datagrams: datagrams, unprobed_bytes: bytes, .. } = self.timing;
+        let waited = cx.now - self.timing.probe_at;
         if datagrams < MIN_DATAGRAMS_PER_PROBE
             && waited < HEARTBEAT
-            && (bytes as u64) < self.audience.window / 2
+            && (bytes as u64) < self.flow.window / 2
         {
             return;
         }
-        // Aeron reports as its window is used without being asked.
-        let window_low = bytes as u64 >= self.audience.window / 2 && self.audience.has_termline();
+        // Aeron needs no probe for this: it reports unasked as its window is used.
+        let window_low = bytes as u64 >= self.flow.window / 2 && self.flow.has_termline();
         let routine = datagrams >= DATAGRAMS_PER_PROBE
             && waited >= MIN_PROBE_INTERVAL.max(self.round_trip() / 4);
-        let lost = self.audience.remotes.iter().all(|remote| remote.congestion.is_waiting())
-            && waited >= MIN_PROBE_INTERVAL.max(self.audience.round_trip.timeout());
+        let lost = self.flow.remotes.iter().all(|remote| remote.congestion.is_waiting())
+            && waited >= MIN_PROBE_INTERVAL.max(self.flow.round_trip.timeout());
         if datagrams > 0 && (window_low || routine || lost || waited >= HEARTBEAT) {
-            self.send_probe(false, None, lane, cx);
+            self.send_probe(false, None, credit, cx);
         }
     }
 
     fn heartbeat_due(&self) -> Time {
-        let frequent = self.is_group() || self.audience.has_foreign();
+        let frequent = self.is_group() || self.flow.has_aeron();
         let Timing { data_at, heartbeat_at, .. } = self.timing;
         data_at.max(heartbeat_at) + if frequent { HEARTBEAT } else { KEEP_ALIVE }
     }
 
-    fn probe_when_quiet(&mut self, lane: &mut Lane, cx: &mut Context) {
+    fn probe_when_quiet(&mut self, credit: &mut EndpointCredit, cx: &mut Context) {
         let urgent = std::mem::take(&mut self.timing.urgent);
         self.timing.unanswered = self.timing.unanswered.saturating_add(1);
-        let unmeasured =
-            self.audience.remotes.iter().any(|remote| !remote.round_trip.is_measured());
-        if self.audience.has_termline() || unmeasured {
-            self.send_probe(true, None, lane, cx);
+        let unmeasured = self.flow.remotes.iter().any(|remote| !remote.round_trip.is_measured());
+        if self.flow.has_termline() || unmeasured {
+            self.send_probe(true, None, credit, cx);
         }
         // Aeron learns of a lost last datagram only from a heartbeat.
-        if self.audience.has_foreign() || self.drained.is_some() || urgent {
+        if self.flow.has_aeron() || self.drained.is_some() || urgent {
             self.send_heartbeat(cx);
         }
         self.timing.probe_at = cx.now;
     }
 
     /// Tells the receivers that a range they asked for is gone.
-    pub(super) fn send_gone(&mut self, lane: &mut Lane, cx: &mut Context) {
-        if cx.now >= self.timing.gone_at && self.audience.has_termline() {
+    pub(super) fn send_gone(&mut self, credit: &mut EndpointCredit, cx: &mut Context) {
+        if cx.now >= self.timing.gone_at && self.flow.has_termline() {
             self.timing.gone_at = cx.now + self.round_trip() / 2;
-            self.send_probe(false, Some(self.gone()), lane, cx);
+            self.send_probe(false, Some(self.gone()), credit, cx);
         }
     }
 
@@ -202,9 +197,15 @@ impl Sender {
         Gone { below: oldest.0, next_sequence: self.tap.sequence_from(oldest).0 }
     }
 
-    /// Aeron answers a probe as the round trip measurement that it is.
-    fn send_probe(&mut self, awaits: bool, gone: Option<Gone>, lane: &mut Lane, cx: &mut Context) {
-        let round_trip = &self.audience.round_trip;
+    /// Sends a probe. An Aeron receiver sees an ordinary RTTM, and answers that.
+    fn send_probe(
+        &mut self,
+        awaits: bool,
+        gone: Option<Gone>,
+        credit: &mut EndpointCredit,
+        cx: &mut Context,
+    ) {
+        let round_trip = &self.flow.round_trip;
         let probe = Probe {
             position: self.position(),
             bytes_sent: self.bytes_sent,
@@ -212,10 +213,10 @@ impl Sender {
             awaits,
             end: self.drained.filter(|_| self.config.eos).map(|(reason, _)| reason),
             gone,
-            run: self.run(cx),
-            lane: lane.on_probe(),
+            run: self.run,
+            credit: credit.on_probe(),
         };
-        let probe = self.audience.has_termline().then_some(probe);
+        let probe = self.flow.has_termline().then_some(probe);
         let rttm = Rttm {
             ids: self.key.ids,
             timestamp: cx.now.0,
@@ -225,8 +226,9 @@ impl Sender {
             probe,
         };
         self.broadcast(&rttm.encode(), cx);
-        self.audience.remotes.iter_mut().for_each(|remote| remote.congestion.on_probe());
-        (self.timing.probe_at, self.timing.unasked) = (cx.now, (0, 0));
+        self.flow.remotes.iter_mut().for_each(|remote| remote.congestion.on_probe());
+        self.timing.probe_at = cx.now;
+        (self.timing.unprobed_datagrams, self.timing.unprobed_bytes) = (0, 0);
     }
 
     fn send_heartbeat(&mut self, cx: &mut Context) {
@@ -237,7 +239,7 @@ impl Sender {
 
     /// Answers a request for a SETUP from `from`.
     pub fn on_elicit(&mut self, from: SocketAddr, cx: &mut Context) {
-        // The interval is all that a stranger can draw from this session.
+        // Limits how many SETUPs a stranger can draw from this session.
         const INTERVAL: Duration = Duration::from_millis(1);
         if self.drained.is_some() || cx.now < self.timing.elicit_at {
             return;
@@ -253,10 +255,10 @@ impl Sender {
         self.send_setup(to, cx);
     }
 
-    /// Offers the session to an endpoint that has announced itself, unless it has it already.
+    /// Sends a SETUP to an endpoint that has announced itself, unless that is a receiver already.
     pub fn greet(&mut self, address: SocketAddr, cx: &mut Context) {
         let open = self.config.destinations == Destinations::Dynamic && self.drained.is_none();
-        if open && self.audience.at(address).is_none() {
+        if open && self.flow.at(address).is_none() {
             self.send_setup(Some(address), cx);
         }
     }
@@ -269,7 +271,7 @@ impl Sender {
             sequence: self.tap.sequence_from(Position(self.position())).0,
             gone: self.gone(),
             max_message: self.params.max_message as u64,
-            run: self.run(cx),
+            run: self.run,
         };
         let setup = Setup {
             ids: self.key.ids,
@@ -282,14 +284,9 @@ impl Sender {
             hello: Some(hello),
         };
         match to {
-            Some(address) => cx.send_control(self.key.socket, address.into(), &setup.encode()),
+            Some(address) => cx.send_control(&self.path_to(address), &setup.encode()),
             None => self.broadcast(&setup.encode(), cx),
         }
-    }
-
-    /// A number that no other session has, of this transport or another.
-    pub(super) fn run(&self, cx: &Context) -> u64 {
-        self.config.circuit.unwrap_or(cx.node ^ self.id.0)
     }
 
     fn place(&self) -> Place {
@@ -297,6 +294,6 @@ impl Sender {
     }
 
     pub(super) fn broadcast(&self, packet: &Packet, cx: &mut Context) {
-        self.targets().for_each(|target| cx.send_control(self.key.socket, target.into(), packet));
+        self.targets().for_each(|target| cx.send_control(&self.path_to(target), packet));
     }
 }

@@ -6,52 +6,61 @@ use std::time::Duration;
 use termline_log::{Departures, Log, Missed, Position, ReaderSlot, Stall, StallNotice};
 
 use super::congestion::{Congestion, Feedback};
+use crate::protocol::Time;
 use crate::protocol::rtt::RoundTrip;
+use crate::protocol::stream::Progress;
 use crate::protocol::wire::{Ack, Status};
-use crate::protocol::{Standing, Time};
 
-/// A receiver's id and, if it is Termline, its image's.
-pub(super) type Identity = (i64, Option<u64>);
+/// Identifies a receiver.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Identity {
+    /// Aeron's receiver id.
+    pub receiver: i64,
+    /// The id of its image, if it is Termline.
+    pub image: Option<u64>,
+}
 
 pub(super) fn identity(status: &Status) -> Identity {
-    (status.receiver, status.report.map(|report| report.ack.image))
+    Identity { receiver: status.receiver, image: status.report.map(|report| report.ack.image) }
 }
 
 pub(super) struct Remote {
     pub identity: Identity,
     pub address: SocketAddr,
-    /// The receiving transport's name, if it is Termline.
+    /// The id of the receiving transport, if it is Termline.
     pub node: Option<u64>,
-    /// Stands for it in the log, where publishers count and await it. A hop of a circuit has none.
+    /// Represents the receiver in the log, where publishers count and await it. The receiver of a
+    /// tunnel has no slot.
     pub slot: Option<ReaderSlot>,
     pub subscribers: u16,
-    /// What those have missed, if the receiver says.
+    /// What the subscribers have missed, if the receiver reports that.
     pub missed: Option<Missed>,
-    /// If it does not: where the sender last saw it miss something, or 0.
+    /// If it does not: the position up to which the sender saw it miss something, or 0.
     pub intact_from: u64,
-    /// Whether it may ask again for what it has reported as received.
+    /// Whether the receiver may ask again for what it has reported as received.
     pub refetches: bool,
-    /// Whether it counts for `min` and `tagged` flow control.
+    /// Whether `min` or `tagged` flow control waits for this receiver.
     pub tracked: bool,
     pub consumed: u64,
-    /// Where its image began, if it is Termline.
+    /// Where the receiver's image began, if it is Termline.
     pub joined: u64,
-    /// How far it has everything. Aeron does not say, so for it this is `consumed`.
+    /// The end of what has arrived without a gap. Aeron does not report that, so `consumed` stands
+    /// in.
     pub received: u64,
     pub edge: u64,
-    /// The widest window that it has offered.
+    /// The widest window that the receiver has offered.
     pub window: u64,
     pub heard_at: Time,
     pub round_trip: RoundTrip,
     pub congestion: Congestion,
-    /// Aeron does not count what arrives, so the bytes that it asks for again stand for its loss.
+    /// The bytes asked for again. Aeron does not count what arrives, so these measure its loss.
     pub bytes_naked: u64,
     /// The last [`Report::serial`](crate::protocol::wire::Report::serial).
     pub serial: u64,
-    /// Why a recording there is stalled, and what shows that to publishers.
+    /// Why a recording at the receiver has stalled. `notice` shows that to publishers.
     stall: Option<Stall>,
     notice: Option<StallNotice>,
-    /// The departures that it has told of.
+    /// The departures that have been passed on to the log.
     left: Departures,
     last_echo: u64,
 }
@@ -114,19 +123,19 @@ impl Remote {
             self.left = left;
             return;
         }
-        Standing::note_departures(&mut self.left, left, log);
+        Progress::note_departures(&mut self.left, left, log);
         if changed {
             self.notice = stall.map(|stall| log.post_stall(stall));
         }
     }
 
     #[inline]
-    pub fn standing(&self) -> Standing {
+    pub fn progress(&self) -> Progress {
         let &Self { consumed, joined, subscribers, left, stall, .. } = self;
-        Standing { consumed, joined, subscribers, missed: self.missed(), left, stall }
+        Progress { consumed, joined, subscribers, missed: self.missed(), left, stall }
     }
 
-    /// What its subscribers have missed, as far as that is known.
+    /// What the receiver's subscribers have missed, as far as that is known.
     #[inline]
     pub fn missed(&self) -> Missed {
         self.missed.unwrap_or_else(|| Missed::before(Position(self.intact_from), self.subscribers))

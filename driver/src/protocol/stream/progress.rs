@@ -1,26 +1,26 @@
-//! How the subscribers beyond a hop stand.
+//! The combined progress of a set of subscribers, as it is passed upstream.
 
 use termline_log::{Departures, Log, Missed, Stall};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Standing {
-    /// How far the slowest has come.
+pub(in crate::protocol) struct Progress {
+    /// The position of the slowest subscriber.
     pub consumed: u64,
     /// Where the oldest of their images began.
     pub joined: u64,
     pub subscribers: u16,
     pub missed: Missed,
     pub left: Departures,
-    /// Why a recording among them takes nothing.
+    /// Why a recording among the subscribers has stalled.
     pub stall: Option<Stall>,
 }
 
-impl Standing {
+impl Progress {
     pub fn nobody_at(consumed: u64) -> Self {
         Self { consumed, ..Self::default() }
     }
 
-    /// That of two sets of subscribers together.
+    /// Combines the progress of two sets of subscribers.
     pub fn with(self, other: Self) -> Self {
         Self {
             consumed: self.consumed.min(other.consumed),

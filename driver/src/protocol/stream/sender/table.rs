@@ -1,75 +1,84 @@
-//! All of a transport's senders: which to watch, which to wake, and which datagram is whose.
+//! All of a transport's senders: which logs to poll, which senders to service, and whose each
+//! incoming frame is.
 //!
-//! Only senders that are in use cost anything. The others have asked for their log's bell.
+//! Only busy senders cost anything. An idle one has asked for its log's bell, and is not polled.
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
-use std::net::SocketAddr;
 use std::time::Duration;
 
 use slab::Slab;
 
-use super::lane::{Lane, Lanes};
+use super::credit::{Credits, EndpointCredit};
 use super::{Acks, Sender};
-use crate::protocol::timers::Timers;
+use crate::protocol::deadlines::SlabDeadlines;
+use crate::protocol::path::{Path, TunnelId};
 use crate::protocol::wire::{Ack, Frame, Ids};
 use crate::protocol::{Context, Event, Key, LogId, SocketId, Time};
 
-/// This many logs are watched however quiet they are, for as long as the transport is awake.
+/// This many logs are polled however quiet they are, for as long as the transport is awake.
 const ALWAYS_WATCHED: usize = 8;
-/// Beyond those, a log is left to its bell after this long without data.
+/// Any further log is left to its bell after this long without data.
 const WATCH: Duration = Duration::from_millis(1);
-/// About what one stream's turn takes. Among many busy streams, a pause of this much for each of
+/// About how long one stream's turn takes. Among many busy streams, a pause of one turn for each of
 /// the others does not mean that a stream has gone quiet.
 const TURN: Duration = Duration::from_micros(40);
 /// The most that such pauses add to the repair of a lost last datagram, and to a flush.
-const MAX_CROWD: Duration = Duration::from_millis(50);
-/// How long an endpoint's announcement stands, and how many are kept.
+const MAX_TURN_DELAY: Duration = Duration::from_millis(50);
+/// How long an endpoint's announcement stays valid.
 const ANNOUNCEMENT: Duration = Duration::from_secs(5);
 const MAX_ANNOUNCEMENTS: usize = 256;
-/// One address is greeted at most this often.
+/// The shortest interval between two rounds of SETUPs to one announced address.
 const GREETING_INTERVAL: Duration = Duration::from_millis(5);
+
+/// An endpoint that wants the sessions of a dynamic channel.
+struct Announcement {
+    path: Path,
+    at: Time,
+}
 
 struct Entry {
     sender: Sender,
     watched: bool,
     touched: bool,
-    lane: usize,
-    /// Whether it is in its lane's queue.
+    credit: usize,
+    /// Whether the sender is in the queue for its endpoint's credit.
     waiting: bool,
 }
 
 #[derive(Default)]
 pub(in crate::protocol) struct Senders {
     entries: Slab<Entry>,
-    /// Sorted so that the sessions of one stream id, and so of one `Ids`, are neighbours.
-    by_ids: BTreeMap<(Ids, SocketId), usize>,
+    by_key: BTreeMap<Key, usize>,
     by_log: HashMap<LogId, usize>,
     watched: Vec<usize>,
     /// Senders that need service now.
     touched: Vec<usize>,
-    timers: Timers,
-    lanes: Lanes,
-    /// The lanes on which senders wait, and how many those are.
-    queues: (Vec<usize>, usize),
+    deadlines: SlabDeadlines,
+    credits: Credits,
+    /// The endpoints for whose credit senders wait.
+    contended: Vec<usize>,
+    /// How many senders wait for credit.
+    waiting: usize,
     deferred: Option<Ack>,
-    /// Endpoints that want the sessions of a dynamic channel.
-    announcements: VecDeque<(SocketId, SocketAddr, Time)>,
+    /// The tunnels whose senders have had a turn since their owner last looked.
+    pub serviced: Vec<TunnelId>,
+    announcements: VecDeque<Announcement>,
 }
 
 impl Senders {
-    /// Whether any sender is not a hop of a circuit.
+    /// Whether any sender is not tunnelled.
     pub fn has_own(&self) -> bool {
         !self.by_log.is_empty()
     }
 
     #[inline]
     pub fn get(&self, key: Key) -> Option<&Sender> {
-        Some(&self.entries[*self.by_ids.get(&(key.ids, key.socket))?].sender)
+        Some(&self.entries[*self.by_key.get(&key)?].sender)
     }
 
-    /// Drops a hop's sender, without a word to its receiver.
+    /// Drops a tunnelled sender, without telling its receiver.
     pub fn remove(&mut self, key: Key) {
-        if let Some(&index) = self.by_ids.get(&(key.ids, key.socket)) {
+        if let Some(&index) = self.by_key.get(&key) {
             self.touched.retain(|&other| other != index);
             self.watched.retain(|&other| other != index);
             self.take(index);
@@ -78,40 +87,41 @@ impl Senders {
     }
 
     fn take(&mut self, index: usize) {
-        let Entry { sender, lane, waiting, .. } = self.entries.remove(index);
-        self.timers.set(index, Time::NEVER);
-        self.lanes.leave(lane, index);
-        self.queues.1 -= usize::from(waiting);
-        self.by_ids.remove(&(sender.key.ids, sender.key.socket));
+        let Entry { sender, credit, waiting, .. } = self.entries.remove(index);
+        self.deadlines.set(index, Time::NEVER);
+        self.credits.leave(credit, index);
+        self.waiting -= usize::from(waiting);
+        self.by_key.remove(&sender.key);
         self.by_log.remove(&sender.id);
     }
 
     fn prune_queues(&mut self) {
-        let lanes = &mut self.lanes;
-        self.queues.0.retain(|&at| lanes.get(at).is_some_and(|lane| !lane.waiting.is_empty()));
+        let credits = &self.credits.entries;
+        self.contended
+            .retain(|&at| credits.get(at).is_some_and(|credit| !credit.waiting.is_empty()));
     }
 
     pub fn add(&mut self, mut sender: Sender, cx: &mut Context) {
-        // The mesh passes on the bell of a log that it sends.
-        let (key, log) = (sender.key, (!sender.is_hop()).then_some(sender.id));
-        for &(socket, address, at) in &self.announcements {
-            if socket == key.socket && cx.now - at < ANNOUNCEMENT {
-                sender.greet(address, cx);
+        // The owner of a tunnel passes on the bell of the log.
+        let (key, log) = (sender.key, (!sender.is_tunnelled()).then_some(sender.id));
+        for &Announcement { path, at } in &self.announcements {
+            if path.socket == key.socket && cx.now - at < ANNOUNCEMENT {
+                sender.greet(path.peer.address, cx);
             }
         }
-        let lane = self.lanes.join(sender.endpoint());
-        let entry = Entry { sender, watched: false, touched: false, lane, waiting: false };
+        let credit = self.credits.join(sender.endpoint());
+        let entry = Entry { sender, watched: false, touched: false, credit, waiting: false };
         let index = self.entries.insert(entry);
-        self.by_ids.insert((key.ids, key.socket), index);
+        self.by_key.insert(key, index);
         self.by_log.extend(log.map(|log| (log, index)));
         self.touch(index);
     }
 
-    /// Lets `action` at a sender, which is then serviced.
-    pub fn with(&mut self, key: Key, action: impl FnOnce(&mut Sender, &mut Lane)) {
-        if let Some(&index) = self.by_ids.get(&(key.ids, key.socket)) {
+    /// Runs `action` on the sender and schedules it.
+    pub fn with(&mut self, key: Key, action: impl FnOnce(&mut Sender, &mut EndpointCredit)) {
+        if let Some(&index) = self.by_key.get(&key) {
             let entry = &mut self.entries[index];
-            action(&mut entry.sender, &mut self.lanes[entry.lane]);
+            action(&mut entry.sender, &mut self.credits.entries[entry.credit]);
             self.touch(index);
         }
     }
@@ -123,22 +133,19 @@ impl Senders {
         }
     }
 
-    pub fn on_frame(
-        &mut self,
-        socket: SocketId,
-        frame: &Frame,
-        from: SocketAddr,
-        cx: &mut Context,
-    ) {
-        let key = |ids| Key { socket, ids };
+    pub fn on_frame(&mut self, frame: &Frame, path: &Path, cx: &mut Context) {
+        let (socket, from) = (path.socket, path.peer.address);
+        let key = |ids| Key { ids, socket, tunnel: path.tunnel.map(|tunnel| tunnel.id) };
         match frame {
-            Frame::Status(status) if status.elicit && status.ids == Ids::default() => {
-                self.on_announcement(socket, from, cx);
+            Frame::Status(status)
+                if status.elicit && status.ids == Ids::default() && path.tunnel.is_none() =>
+            {
+                self.on_announcement(*path, cx);
             }
             Frame::Status(status) => {
-                self.with(key(status.ids), |s, lane| s.on_status(status, from, lane, cx))
+                self.with(key(status.ids), |s, credit| s.on_status(status, from, credit, cx))
             }
-            Frame::Nak(nak) => self.with(key(nak.ids), |s, lane| s.on_nak(nak, from, lane, cx)),
+            Frame::Nak(nak) => self.with(key(nak.ids), |s, credit| s.on_nak(nak, from, credit, cx)),
             Frame::Rttm(rttm) => self.with(key(rttm.ids), |s, _| s.on_rttm(rttm, from, cx)),
             &Frame::Rejection { ids, receiver, text } => {
                 self.with(key(ids), |s, _| s.on_rejection(receiver, text, from, cx));
@@ -147,7 +154,7 @@ impl Senders {
         }
     }
 
-    /// Keeps an acknowledgement that rode on data until any reply to that data has been sent.
+    /// Keeps a piggybacked acknowledgement until the next poll has sent any reply to its datagram.
     #[inline]
     pub fn defer_ack(&mut self, ack: Ack, cx: &mut Context) {
         if let Some(earlier) = self.deferred.replace(ack) {
@@ -156,25 +163,24 @@ impl Senders {
     }
 
     fn on_ack(&mut self, ack: Ack, cx: &mut Context) {
-        let same_ids = self.by_ids.range((ack.ids, SocketId(0))..=(ack.ids, SocketId(u32::MAX)));
-        let taken = same_ids
+        let taken = (self.by_key.range(Key::new(SocketId(0), ack.ids)..))
+            .take_while(|(key, _)| key.ids == ack.ids)
             .map(|(_, &index)| index)
             .find(|&index| self.entries[index].sender.on_ack(ack, cx.now));
         taken.into_iter().for_each(|index| self.touch(index));
     }
 
-    fn on_announcement(&mut self, socket: SocketId, from: SocketAddr, cx: &mut Context) {
-        let known = self.announcements.iter().position(|&(at, who, _)| (at, who) == (socket, from));
-        if known.is_some_and(|known| cx.now - self.announcements[known].2 < GREETING_INTERVAL) {
+    fn on_announcement(&mut self, path: Path, cx: &mut Context) {
+        let known = self.announcements.iter().position(|it| it.path == path);
+        if known.is_some_and(|known| cx.now - self.announcements[known].at < GREETING_INTERVAL) {
             return;
         }
         known.and_then(|known| self.announcements.remove(known));
-        self.announcements.push_front((socket, from, cx.now));
+        self.announcements.push_front(Announcement { path, at: cx.now });
         self.announcements.truncate(MAX_ANNOUNCEMENTS);
-        for (_, entry) in
-            self.entries.iter_mut().filter(|(_, entry)| entry.sender.key.socket == socket)
-        {
-            entry.sender.greet(from, cx);
+        let senders = self.entries.iter_mut().map(|(_, entry)| &mut entry.sender);
+        for sender in senders.filter(|sender| sender.key.socket == path.socket) {
+            sender.greet(path.peer.address, cx);
         }
     }
 
@@ -196,7 +202,7 @@ impl Senders {
     #[inline]
     pub fn poll(&mut self, cx: &mut Context, acks: &mut dyn Acks) -> usize {
         if self.watched.len() > ALWAYS_WATCHED {
-            let watch = WATCH + self.crowd();
+            let watch = WATCH + self.turn_delay();
             self.leave_to_bells(|sender| cx.now - sender.active_at() > watch);
         }
         for place in 0..self.watched.len() {
@@ -204,7 +210,7 @@ impl Senders {
                 self.touch(self.watched[place]);
             }
         }
-        while let Some(index) = self.timers.pop_due(cx.now) {
+        while let Some(index) = self.deadlines.pop_due(cx.now) {
             self.touch(index);
         }
         let mut work = self.touched.len();
@@ -212,7 +218,7 @@ impl Senders {
             self.service(self.touched[place], cx, acks);
         }
         self.touched.clear();
-        if !self.queues.0.is_empty() {
+        if !self.contended.is_empty() {
             work += self.call_waiting(cx, acks);
         }
         let Some(ack) = self.deferred.take() else { return work };
@@ -220,21 +226,25 @@ impl Senders {
         work + 1
     }
 
-    fn crowd(&self) -> Duration {
-        let busy = (self.watched.len() + self.queues.1).saturating_sub(ALWAYS_WATCHED);
-        (TURN * busy as u32).min(MAX_CROWD)
+    fn turn_delay(&self) -> Duration {
+        let busy = (self.watched.len() + self.waiting).saturating_sub(ALWAYS_WATCHED);
+        (TURN * busy as u32).min(MAX_TURN_DELAY)
     }
 
-    /// Gives the senders that wait for a lane their turns, as far as its credit goes.
+    /// Services the senders that wait for credit, in turn, for as long as the credit lasts.
     fn call_waiting(&mut self, cx: &mut Context, acks: &mut dyn Acks) -> usize {
         let mut work = 0;
-        for place in 0..self.queues.0.len() {
-            let at = self.queues.0[place];
-            for _ in 0..self.lanes.get(at).map_or(0, |lane| lane.waiting.len()) {
-                let Some(lane) = self.lanes.get(at).filter(|lane| lane.has_credit()) else { break };
-                let Some(index) = lane.waiting.pop_front() else { break };
-                (lane.called, self.entries[index].waiting) = (true, false);
-                self.queues.1 -= 1;
+        for place in 0..self.contended.len() {
+            let at = self.contended[place];
+            for _ in 0..self.credits.entries.get_mut(at).map_or(0, |credit| credit.waiting.len()) {
+                let Some(credit) =
+                    self.credits.entries.get_mut(at).filter(|credit| credit.has_credit())
+                else {
+                    break;
+                };
+                let Some(index) = credit.waiting.pop_front() else { break };
+                (credit.called, self.entries[index].waiting) = (true, false);
+                self.waiting -= 1;
                 self.service(index, cx, acks);
                 work += 1;
             }
@@ -244,18 +254,18 @@ impl Senders {
     }
 
     fn service(&mut self, index: usize, cx: &mut Context, acks: &mut dyn Acks) {
-        let crowd = self.crowd();
+        let turn_delay = self.turn_delay();
         let entry = &mut self.entries[index];
-        let lane = &mut self.lanes[entry.lane];
+        let credit = &mut self.credits.entries[entry.credit];
         entry.touched = false;
-        entry.sender.service(crowd, lane, cx, acks);
-        lane.called = false;
-        cx.hops.on_sent(entry.sender.key.socket);
+        entry.sender.service(turn_delay, credit, cx, acks);
+        credit.called = false;
+        self.serviced.extend(entry.sender.key.tunnel);
         if entry.sender.awaits_turn() && !std::mem::replace(&mut entry.waiting, true) {
-            lane.waiting.push_back(index);
-            self.queues.1 += 1;
-            if !self.queues.0.contains(&entry.lane) {
-                self.queues.0.push(entry.lane);
+            credit.waiting.push_back(index);
+            self.waiting += 1;
+            if !self.contended.contains(&entry.credit) {
+                self.contended.push(entry.credit);
             }
         }
         let finished = entry.sender.is_finished(cx.now);
@@ -265,7 +275,7 @@ impl Senders {
             (true, false) => self.watched.retain(|&other| other != index),
             _ => {}
         }
-        self.timers.set(index, entry.sender.deadline(cx.grace));
+        self.deadlines.set(index, entry.sender.deadline(cx.grace));
         if finished {
             let log = entry.sender.id;
             self.take(index);
@@ -273,7 +283,8 @@ impl Senders {
         }
     }
 
-    /// Stops watching the logs of the chosen senders, unless they turn out to have data.
+    /// Stops polling the logs of the chosen senders and asks for their bells, unless they have
+    /// data.
     pub fn leave_to_bells(&mut self, chosen: impl Fn(&Sender) -> bool) {
         self.watched.retain(|&index| {
             let Entry { sender, watched, .. } = &mut self.entries[index];
@@ -287,16 +298,16 @@ impl Senders {
 
     /// When [`Senders::poll`] is next needed, if no log is being watched.
     pub fn deadline(&self) -> Time {
-        let turns = self.queues.0.iter().any(|&lane| self.lanes[lane].has_credit());
+        let turns = self.contended.iter().any(|&credit| self.credits.entries[credit].has_credit());
         if self.touched.is_empty() && self.deferred.is_none() && !turns {
-            self.timers.next()
+            self.deadlines.next()
         } else {
             Time(0)
         }
     }
 
-    pub fn next_timer(&self) -> Time {
-        self.timers.next()
+    pub fn next_deadline(&self) -> Time {
+        self.deadlines.next()
     }
 
     pub fn is_watching(&self) -> bool {

@@ -1,38 +1,40 @@
-//! What a source tells its log's publishers of the subscribers at all destinations together.
+//! The reader slot through which a source shows publishers the subscribers at all its destinations.
 
 use termline_log::{Departures, Log, Missed, Position, ReaderSlot, StallNotice};
 
-use crate::protocol::Standing;
+use crate::protocol::stream::Progress;
 
-pub(super) struct Ledger {
+pub(super) struct RemoteSlot {
     log: Log,
-    /// Stands for the subscribers, while there are any.
+    /// Present while there are subscribers.
     slot: Option<ReaderSlot>,
-    /// That slot's position and number of subscribers.
+    /// The position and the number of subscribers that the slot shows.
     shown: (Position, u16),
-    /// Where their oldest image began.
+    /// Where the oldest of the subscribers' images began.
     joined: u64,
     /// The departures that the log has been told of.
     left: Departures,
     stall: Option<StallNotice>,
 }
 
-impl Ledger {
+impl RemoteSlot {
     pub fn new(log: Log) -> Self {
         let (shown, left) = Default::default();
         Self { log, slot: None, shown, joined: 0, left, stall: None }
     }
 
-    pub fn show(&mut self, standing: Standing) {
-        let Standing { consumed, joined, subscribers, missed, left, stall } = standing;
-        // Those who have left count before they stop being waited for, or a flush finds nobody.
-        Standing::note_departures(&mut self.left, left, &self.log);
-        // Successors get a slot of their own, so that the log sees whether anything fell in between.
+    pub fn show(&mut self, progress: Progress) {
+        let Progress { consumed, joined, subscribers, missed, left, stall } = progress;
+        // Departures are recorded before the slot is removed, or a flush in between would find no
+        // receiver.
+        Progress::note_departures(&mut self.left, left, &self.log);
+        // Subscribers on a newer image get a new slot, so that the log can see a gap between the
+        // two.
         let succeeded = std::mem::replace(&mut self.joined, joined) < joined;
         if subscribers > 0 && (succeeded || self.slot.is_none()) {
             let slot = self.log.add_remote(Position(joined.min(consumed)), subscribers);
             if let Some(former) = slot.ok().and_then(|slot| self.slot.replace(slot)) {
-                // Its subscribers are among the departures or in the new slot, and count only there.
+                // The old slot's subscribers count only among the departures or in the new slot.
                 let (position, count) = self.shown;
                 self.log.update_remote(former, position, count, Missed::before(position, count));
                 self.log.remove_remote(former);
@@ -49,7 +51,7 @@ impl Ledger {
     }
 }
 
-impl Drop for Ledger {
+impl Drop for RemoteSlot {
     fn drop(&mut self) {
         self.slot.inspect(|&slot| self.log.remove_remote(slot));
     }

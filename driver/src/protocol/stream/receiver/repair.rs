@@ -17,16 +17,16 @@ const MAX_NAK_INTERVAL: Duration = Duration::from_millis(100);
 /// The ranges asked for in one go, before other streams have their turn.
 const MAX_RANGES: usize = 4 * (MAX_NAK_RANGES + 1);
 /// Receivers of a group spread their first NAKs over twice the round trip, within these bounds.
-const GROUP_SPREAD: (Duration, Duration) = (Duration::from_micros(500), Duration::from_millis(10));
+const GROUP_SPREAD: Range<Duration> = Duration::from_micros(500)..Duration::from_millis(10);
 
 /// How long to wait before the first NAK for a gap, which may only be a late datagram.
 #[derive(Default)]
-pub(super) struct Patience {
+pub(super) struct NakDelay {
     /// How late datagrams have recently been.
     lateness: Duration,
 }
 
-impl Patience {
+impl NakDelay {
     pub fn first_delay(
         &mut self,
         config: &ImageConfig,
@@ -37,7 +37,7 @@ impl Patience {
         if !config.reliable {
             return Duration::ZERO;
         }
-        // Each gap lets old lateness fade, unless it proves to be late too.
+        // The estimate decays with each gap, unless that gap too turns out to be reordering.
         self.lateness -= self.lateness / 64;
         let round_trip = round_trip.smoothed();
         let delay =
@@ -45,13 +45,14 @@ impl Patience {
         if !group {
             return delay;
         }
-        // Few draw a short delay, and the resend that they ask for spares the rest their NAKs.
-        let spread = (round_trip * 2).clamp(GROUP_SPREAD.0, GROUP_SPREAD.1);
+        // Few receivers draw a short delay, and the resend that they ask for spares the rest their
+        // NAKs.
+        let spread = (round_trip * 2).clamp(GROUP_SPREAD.start, GROUP_SPREAD.end);
         delay + spread.mul_f64((1.0 + rng.f64() * 26.0).log(27.0))
     }
 
     pub fn on_filled(&mut self, gap: &Gap, round_trip: &RoundTrip, now: Time) {
-        // What comes sooner than any answer could was late, not lost.
+        // A datagram that comes sooner than any resend could was reordered, not lost.
         if gap.tries == 0 || (gap.tries == 1 && now - gap.asked_at < round_trip.smoothed() / 4) {
             self.lateness = self.lateness.max(now - gap.found_at).min(round_trip.smoothed());
         }
@@ -81,9 +82,9 @@ impl Image {
             }
             Some(now + round_trip.backed_off(gap.tries, MAX_NAK_INTERVAL))
         });
-        let per_datagram = if self.origin.node.is_some() { MAX_NAK_RANGES + 1 } else { 1 };
+        let per_datagram = if self.session.node.is_some() { MAX_NAK_RANGES + 1 } else { 1 };
         for chunk in ranges[..count].chunks(per_datagram) {
-            self.link.send(&Nak::encode(&params, &chunk[0], &chunk[1..]), cx);
+            self.upstream.send(&Nak::encode(&params, &chunk[0], &chunk[1..]), cx);
             cx.count(Counter::NaksSent);
             self.gauges.add(Gauge::Naks, 1);
         }
@@ -92,28 +93,29 @@ impl Image {
     /// Whatever the sender has sent beyond the last arrival is missing too.
     fn note_tail_gap(&mut self, cx: &mut Context) {
         let (group, config) = (self.is_group(), &self.config);
-        let delay = || self.patience.first_delay(config, group, &self.round_trip, cx.rng);
+        let delay = || self.nak_delay.first_delay(config, group, &self.round_trip, cx.rng);
         self.gaps.reach(self.heard.min(self.limit), cx.now, delay);
     }
 
     /// Skips gaps that will never be filled, so that the subscribers are told and can go on.
-    pub fn give_up_where_hopeless(&mut self, cx: &mut Context) {
+    pub fn skip_unrecoverable(&mut self, cx: &mut Context) {
         let term = self.params.term_length as u64;
-        let hopeless_below = match (self.config.reliable, self.origin.node) {
+        let unrecoverable_below = match (self.config.reliable, self.session.node) {
             (false, _) => u64::MAX,
             (true, Some(_)) => self.gone.map_or(0, |gone| gone.below),
-            // Aeron does not say: it ignores NAKs from further back than this.
+            // Aeron does not say what is gone. It ignores NAKs from further back than this.
             (true, None) => self.heard.saturating_sub(term / 2 + (term / 8).min(16 << 20)),
         };
-        if self.writer.tail().0 >= hopeless_below.min(self.heard) {
+        if self.writer.tail().0 >= unrecoverable_below.min(self.heard) {
             return;
         }
         self.note_tail_gap(cx);
         while let Some(gap) = self.gaps.first().map(|gap| gap.range.clone()) {
-            // Skipping must end on a frame: one that has arrived, or the one the sender named.
+            // Skipping must end at the start of a frame: one that has arrived, or the one that the
+            // sender named.
             let named = self.gone.filter(|gone| gap.start < gone.below && gone.below <= gap.end);
             let end = named.map_or(gap.end, |gone| gone.below);
-            if gap.start >= hopeless_below || gap.start != self.writer.tail().0 {
+            if gap.start >= unrecoverable_below || gap.start != self.writer.tail().0 {
                 break;
             }
             self.writer.skip(Position(end), named.map(|gone| Sequence(gone.next_sequence)));

@@ -13,7 +13,7 @@ const MAX_GAPS: usize = 4096;
 pub(super) struct Gap {
     pub range: Range<u64>,
     pub found_at: Time,
-    /// When it was last asked for, if `tries` is not 0.
+    /// When the gap was last asked for, if `tries` is not 0.
     pub asked_at: Time,
     pub tries: u32,
     pub due: Time,
@@ -22,12 +22,12 @@ pub(super) struct Gap {
 /// What became of a datagram.
 #[derive(Debug)]
 pub(super) enum Arrival {
-    /// It lies beyond all that came before.
+    /// The datagram lies beyond all that came before.
     Ahead,
-    /// It fills some of this gap.
+    /// The datagram fills some of this gap.
     Filled(Gap),
     Duplicate,
-    /// There is no room to remember it.
+    /// There is no room to remember the gap that the datagram leaves.
     Untracked,
 }
 

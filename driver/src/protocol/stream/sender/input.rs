@@ -1,16 +1,16 @@
-//! What receivers say to a sender.
+//! Handling what receivers send back: status messages, NAKs, RTTMs and rejections.
 
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use termline_log::{Departures, Position, TERM_COUNT};
 
-use super::{Lane, Sender};
+use super::{EndpointCredit, Sender};
 use crate::counters::{Counter, Gauge};
 use crate::protocol::wire::{Ack, Nak, Rttm, Status};
 use crate::protocol::{Context, Destinations, Event, Time};
 
-/// Receivers of a group spread their NAKs over a few milliseconds, and one resend serves them all.
+/// The receivers of a group spread their NAKs over about this time, and one resend serves them all.
 const GROUP_HOLDOFF: Duration = Duration::from_millis(1);
 
 impl Sender {
@@ -18,11 +18,11 @@ impl Sender {
         &mut self,
         status: &Status,
         from: SocketAddr,
-        lane: &mut Lane,
+        credit: &mut EndpointCredit,
         cx: &mut Context,
     ) {
-        if self.is_hop() && (status.elicit || status.finished || status.report.is_none()) {
-            // The mesh will say why the image has gone.
+        if self.is_tunnelled() && (status.elicit || status.finished || status.report.is_none()) {
+            // The tunnel's owner learns by itself why the image has gone.
             return;
         }
         if status.elicit {
@@ -32,7 +32,7 @@ impl Sender {
         {
             return cx.count(Counter::Stranger);
         }
-        if status.report.is_some_and(|report| report.run != self.run(cx)) {
+        if status.report.is_some_and(|report| report.run != self.run) {
             return cx.count(Counter::Stranger);
         }
         let half_term = self.params.term_length / 2;
@@ -46,9 +46,9 @@ impl Sender {
             return cx.count(Counter::OutOfWindow);
         };
 
-        let (log, known) = (self.tap.log(), self.audience.remotes.len());
-        let Some(index) = self.audience.enrol(status, &ack, from, log, cx.now) else { return };
-        let remote = &mut self.audience.remotes[index];
+        let (log, known) = (self.tap.log(), self.flow.remotes.len());
+        let Some(index) = self.flow.find_or_add(status, &ack, from, log, cx.now) else { return };
+        let remote = &mut self.flow.remotes[index];
         if remote.address != from {
             return cx.count(Counter::Stranger);
         }
@@ -57,23 +57,23 @@ impl Sender {
             self.timing.on_progress();
         }
         match status.report {
-            Some(report) if report.serial <= remote.serial => return self.audience_changed(),
+            Some(report) if report.serial <= remote.serial => return self.on_remotes_changed(),
             Some(report) => {
                 (remote.serial, remote.subscribers) = (report.serial, report.subscribers);
                 (remote.joined, remote.missed) = (report.joined, report.missed);
                 remote.refetches = report.refetches;
-                // Subscribers at the end of a circuit can be ahead of a hop that is new.
+                // Subscribers behind a relay can be ahead of a sender that is new.
                 let furthest = if remote.slot.is_some() { self.tap.scanned().0 } else { u64::MAX };
                 let position = report.left.position.min(Position(furthest));
                 remote.note(Departures { position, ..report.left }, report.stall, log);
                 let unicast = matches!(self.config.destinations, Destinations::Unicast(_));
                 if unicast {
-                    lane.on_buffer(report.buffer.into());
+                    credit.on_buffer(report.buffer.into());
                 }
                 if let Some(echo) = report.echo {
                     if unicast && Time(echo.timestamp) <= cx.now {
                         let round_trip = (cx.now - Time(echo.timestamp)).saturating_sub(echo.held);
-                        lane.on_echo(echo.lane, round_trip, cx.now);
+                        credit.on_echo(echo.credit, round_trip, cx.now);
                     }
                     let totals = Some((echo.bytes_sent, echo.bytes_received));
                     remote.on_echo(
@@ -84,7 +84,7 @@ impl Sender {
                         cx.now,
                     );
                     if unicast {
-                        remote.congestion.level(|rate| lane.level(self.key, rate, cx.now));
+                        remote.congestion.level(|rate| credit.level(self.key, rate, cx.now));
                     }
                 }
             }
@@ -93,37 +93,38 @@ impl Sender {
 
         if let Some(slot) = remote.slot.filter(|_| status.finished) {
             log.update_remote(slot, Position(remote.consumed), remote.subscribers, remote.missed());
-            // Aeron's id is the same for its next image.
-            self.audience.remove(index, status.report.is_none(), log);
+            // An Aeron receiver may return, as its next image has the same id.
+            self.flow.remove(index, status.report.is_none(), log);
             self.timing.seek_receiver(cx.now);
         } else {
-            self.audience.consider(index, status.tag, self.tap.oldest().0);
+            self.flow.consider(index, status.tag, self.tap.oldest().0);
             if newcomer {
-                // This measures the path, and shows the receiver that the SETUP was genuine.
+                // A probe measures the path, and shows the receiver that the SETUP was genuine.
                 self.timing.ask_now();
             }
         }
-        self.audience_changed();
+        self.on_remotes_changed();
     }
 
-    /// Takes an acknowledgement that rode on data going the other way, if it is for this sender.
+    /// Takes a piggybacked acknowledgement, and returns whether it was for this sender.
     pub fn on_ack(&mut self, ack: Ack, now: Time) -> bool {
         let Some(ack) = self.checked(ack) else { return false };
-        let mut remotes = self.audience.remotes.iter_mut();
-        let Some(remote) = remotes.find(|remote| remote.identity.1 == Some(ack.image)) else {
+        let mut remotes = self.flow.remotes.iter_mut();
+        let Some(remote) = remotes.find(|remote| remote.identity.image == Some(ack.image)) else {
             return false;
         };
         if remote.on_ack(&ack, now) {
             self.timing.on_progress();
         }
-        self.audience_changed();
+        self.on_remotes_changed();
         true
     }
 
-    /// `ack`, unless it claims what was never sent, with its window cut to what a log can hold.
+    /// Validates `ack`, and caps its window at what a log can hold. Returns `None` if it confirms
+    /// data that was never sent.
     fn checked(&self, mut ack: Ack) -> Option<Ack> {
-        if self.is_hop() {
-            // The destination may have had more, or less, over an earlier circuit.
+        if self.is_tunnelled() {
+            // The final receiver may have had more, or less, through an earlier tunnel.
             let within = |position: u64| position.max(self.start).min(self.position());
             (ack.consumed, ack.received) = (within(ack.consumed), within(ack.received));
         }
@@ -133,11 +134,17 @@ impl Sender {
         valid.then(|| Ack { edge: ack.edge.min(ack.consumed + widest), ..ack })
     }
 
-    pub fn on_nak(&mut self, nak: &Nak, from: SocketAddr, lane: &mut Lane, cx: &mut Context) {
+    pub fn on_nak(
+        &mut self,
+        nak: &Nak,
+        from: SocketAddr,
+        credit: &mut EndpointCredit,
+        cx: &mut Context,
+    ) {
         let (position, oldest, group) = (self.position(), self.oldest(), self.is_group());
-        let before_hop = if self.is_hop() { self.start } else { 0 };
+        let before_start = if self.is_tunnelled() { self.start } else { 0 };
         let spread = if group { self.round_trip().max(GROUP_HOLDOFF) } else { Duration::ZERO };
-        let Some(remote) = self.audience.at(from) else { return cx.count(Counter::Stranger) };
+        let Some(remote) = self.flow.at(from) else { return cx.count(Counter::Stranger) };
         cx.count(Counter::NaksReceived);
         self.gauges.add(Gauge::Naks, 1);
         let holdoff = spread.max(remote.round_trip.smoothed() * 3 / 4);
@@ -147,9 +154,9 @@ impl Sender {
             match range {
                 None => cx.count(Counter::Invalid),
                 Some(range) if range.start >= position => cx.count(Counter::OutOfWindow),
-                // The destination has an image from a circuit that the source never counted it in.
-                Some(range) if range.start < before_hop => gone = true,
-                // Overtaken by the news that it has arrived.
+                // The final receiver has an older image, from before the start of this tunnel.
+                Some(range) if range.start < before_start => gone = true,
+                // This NAK was overtaken by a status that confirms the range.
                 Some(range) if range.end <= remote.received && !group && !remote.refetches => {}
                 Some(range) if range.start < oldest => {
                     if range.end > remote.received && remote.slot.is_some() {
@@ -163,39 +170,40 @@ impl Sender {
                 }
             }
         }
-        self.audience.refresh_rate();
+        self.flow.refresh_rate();
         if gone {
-            self.send_gone(lane, cx);
+            self.send_gone(credit, cx);
         }
     }
 
     pub fn on_rttm(&mut self, rttm: &Rttm, from: SocketAddr, cx: &mut Context) {
-        let mut remotes = self.audience.remotes.iter_mut();
-        let Some(remote) = remotes.find(|r| r.address == from && r.identity.0 == rttm.receiver)
+        let mut remotes = self.flow.remotes.iter_mut();
+        let Some(remote) =
+            remotes.find(|r| r.address == from && r.identity.receiver == rttm.receiver)
         else {
-            // Aeron asks as soon as it has an image, which may be ahead of its first status.
+            // Aeron sends an RTTM as soon as it has an image, possibly before its first status.
             return;
         };
         if !rttm.request {
             let totals = (self.bytes_sent, self.bytes_sent.saturating_sub(remote.bytes_naked));
             let held = Duration::from_nanos(rttm.held);
             remote.on_echo(Time(rttm.timestamp), held, Some(totals), self.config.mtu, cx.now);
-            return self.audience_changed();
+            return self.on_remotes_changed();
         }
         match self.config.destinations {
             Destinations::Multicast(_) => self.broadcast(&rttm.answer().encode(), cx),
-            _ => cx.send_control(self.key.socket, from.into(), &rttm.answer().encode()),
+            _ => cx.send_control(&self.path_to(from), &rttm.answer().encode()),
         }
     }
 
-    /// A receiver's application has turned the session down.
+    /// Takes in that a receiver's application has rejected the session.
     pub fn on_rejection(&mut self, receiver: i64, text: &[u8], from: SocketAddr, cx: &mut Context) {
-        let remotes = &self.audience.remotes;
+        let remotes = &self.flow.remotes;
         if let Some(index) =
-            remotes.iter().position(|r| r.address == from && r.identity.0 == receiver)
+            remotes.iter().position(|r| r.address == from && r.identity.receiver == receiver)
         {
-            self.audience.remove(index, true, self.tap.log());
-            self.audience_changed();
+            self.flow.remove(index, true, self.tap.log());
+            self.on_remotes_changed();
             let warning =
                 format!("{from} rejected the session: {:?}", String::from_utf8_lossy(text));
             cx.events.push(Event::Warning(self.id, warning));

@@ -1,10 +1,10 @@
-//! What the mesh shows of itself. The engine writes when something changes, never for a message,
-//! so the conductor can answer without asking an engine that may not be running.
+//! The mesh's statistics. The engine updates them when something changes, never for a message, so
+//! the conductor can read them even while the engine is not running.
 
 use std::collections::BTreeMap;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use super::hops::Part;
+use super::hops::CircuitKey;
 use super::links::Link;
 use super::routes::Route;
 use crate::protocol::LogId;
@@ -13,11 +13,11 @@ use crate::stats::{CircuitStats, LinkStats, MeshStats, RouteStats};
 use crate::topology::{NodeId, Topology};
 
 #[derive(Default)]
-pub(crate) struct Board(Mutex<(MeshStats, BTreeMap<Part, CircuitStats>)>);
+pub(crate) struct Monitor(Mutex<(MeshStats, BTreeMap<CircuitKey, CircuitStats>)>);
 
-impl Board {
+impl Monitor {
     /// No code that can panic runs under the lock, so poison means nothing.
-    fn lock(&self) -> MutexGuard<'_, (MeshStats, BTreeMap<Part, CircuitStats>)> {
+    fn lock(&self) -> MutexGuard<'_, (MeshStats, BTreeMap<CircuitKey, CircuitStats>)> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -28,19 +28,19 @@ impl Board {
 
     /// The circuit that a published log is the source of.
     pub fn source(&self, log: LogId) -> Option<CircuitStats> {
-        self.lock().1.get(&Part::Source(log)).cloned()
+        self.lock().1.get(&CircuitKey::Source(log)).cloned()
     }
 
-    /// Shows a node that has yet to hear from any other.
+    /// Shows the node's state at its start, before it has heard from any other.
     pub fn show_start(&self, topology: &Topology, me: NodeId) {
         let me = topology.place_of(me).unwrap_or(0);
         self.show_network(topology, me, &[], &vec![None; topology.nodes.len()]);
     }
 
-    pub(super) fn show_circuit(&self, part: Part, circuit: Option<CircuitStats>) {
+    pub(super) fn show_circuit(&self, circuit_key: CircuitKey, circuit: Option<CircuitStats>) {
         match circuit {
-            Some(circuit) => self.lock().1.insert(part, circuit),
-            None => self.lock().1.remove(&part),
+            Some(circuit) => self.lock().1.insert(circuit_key, circuit),
+            None => self.lock().1.remove(&circuit_key),
         };
     }
 

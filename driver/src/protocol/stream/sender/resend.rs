@@ -19,8 +19,8 @@ pub(super) struct Resends {
 }
 
 impl Resends {
-    /// Queues `range`, less any beginning that was resent within `holdoff`: such a request set out
-    /// before the resend could arrive. Returns how many bytes are new to the queue.
+    /// Queues `range`, except for a beginning that was resent within `holdoff`: that request left
+    /// the receiver before the resend could arrive. Returns how many bytes are new to the queue.
     pub fn request(&mut self, mut range: Range<u64>, now: Time, holdoff: Duration) -> u64 {
         while self.recent.front().is_some_and(|&(_, sent)| now - sent >= holdoff) {
             self.recent.pop_front();

@@ -1,40 +1,44 @@
-//! A receiving socket: the streams wanted on it, and the sessions that it has no image of.
+//! An endpoint: a receiving socket, the streams that are wanted on it, and its sessions that have
+//! ended.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
 use std::time::Duration;
 
 use termline_log::StreamId;
 
-use super::{Link, Origin};
+use super::{SessionInfo, Upstream};
+use crate::protocol::path::Path;
 use crate::protocol::wire::{Ids, Report, Status};
 use crate::protocol::{Context, EndpointConfig, ImageConfig, Key, LogId, Peer, SocketId, Time};
 
 /// How many ended sessions an endpoint remembers.
 const MAX_ENDED: usize = 1024;
-/// How often an endpoint announces itself to a dynamic publisher: at first, and at the least.
-const ANNOUNCE_INTERVAL: (Duration, Duration) = (Duration::from_millis(10), Duration::from_secs(1));
+/// The shortest and longest interval at which an endpoint announces itself to a dynamic publisher.
+const ANNOUNCE_INTERVAL: Range<Duration> = Duration::from_millis(10)..Duration::from_secs(1);
 /// A session is asked for its SETUP at most this often.
 const ELICIT_INTERVAL: Duration = Duration::from_millis(20);
-/// How many sessions can be asked in that time, which bounds what strangers can draw.
+/// How many sessions can be asked in that time. This bounds the replies that strangers can draw.
 const MAX_ELICITED: usize = 64;
 
-/// What is kept of a session after its image.
+/// What an endpoint remembers of a session that has no image.
 pub(super) struct Ended {
-    pub link: Link,
-    pub origin: Origin,
-    pub fate: Fate,
-    /// The log, while the socket is kept open for the sender's sake, and until when.
+    pub upstream: Upstream,
+    pub session: SessionInfo,
+    pub state: EndState,
+    /// Set while the socket is kept open to repeat the final status: the log to release then, and
+    /// when.
     pub lingering: Option<(LogId, Time)>,
 }
 
-pub(super) enum Fate {
-    /// It reached its end at this time. Stragglers must not start it again.
+pub(super) enum EndState {
+    /// The session reached its end at this time. Late datagrams must not start it again.
     Completed(Status, Time),
-    /// Its subscribers left. A new one starts afresh.
+    /// The subscribers left. A new subscriber starts the session afresh.
     Deserted(Status),
-    /// Its sender went silent here. It may resume.
+    /// The sender went silent at this position, and may resume.
     TimedOut { position: u64, sequence: u64, report: Report },
-    /// No log was made for it. It is not considered again until this time.
+    /// No log was made for the session. It is not considered again until this time.
     Refused(Time),
 }
 
@@ -61,15 +65,15 @@ impl Endpoint {
             ended: VecDeque::new(),
             elicited: VecDeque::new(),
             announce_at: cx.now,
-            announce_interval: ANNOUNCE_INTERVAL.0,
+            announce_interval: ANNOUNCE_INTERVAL.start,
         }
     }
 
     /// The way back to the sender of a session.
-    pub fn link(&self, ids: Ids, from: Peer) -> Link {
-        let key = Key { socket: self.socket, ids };
-        let reply = self.config.control.map_or(from, Peer::from);
-        Link { key, source: from.address, reply, receiver: self.receiver }
+    pub fn upstream(&self, ids: Ids, from: &Path) -> Upstream {
+        let (key, source) = (Key::new(self.socket, ids), from.peer.address);
+        let path = Path { peer: self.config.control.map_or(from.peer, Peer::from), ..*from };
+        Upstream { key, source, path, open: true, receiver: self.receiver }
     }
 
     pub fn listen(&mut self, stream: StreamId, config: Option<ImageConfig>, now: Time) {
@@ -77,30 +81,33 @@ impl Endpoint {
             Some(config) => _ = self.streams.insert(stream, config),
             None => _ = self.streams.remove(&stream),
         }
-        // What a subscription refused or was cut off from is no concern of the next.
-        self.ended.retain(|ended| match ended.fate {
-            Fate::Refused(_) => ended.link.key.ids.stream != stream,
-            Fate::TimedOut { .. } => ended.link.key.ids.stream != stream || config.is_some(),
+        // A new subscription does not inherit the refusals and timeouts of an earlier one.
+        self.ended.retain(|ended| match ended.state {
+            EndState::Refused(_) => ended.upstream.key.ids.stream != stream,
+            EndState::TimedOut { .. } => {
+                ended.upstream.key.ids.stream != stream || config.is_some()
+            }
             _ => true,
         });
         self.announce_soon(now);
     }
 
     pub fn announce_soon(&mut self, now: Time) {
-        (self.announce_at, self.announce_interval) = (now, ANNOUNCE_INTERVAL.0);
+        (self.announce_at, self.announce_interval) = (now, ANNOUNCE_INTERVAL.start);
     }
 
     pub fn find_ended(&self, ids: Ids) -> Option<usize> {
-        self.ended.iter().position(|ended| ended.link.key.ids == ids)
+        self.ended.iter().position(|ended| ended.upstream.key.ids == ids)
     }
 
     pub fn remember(&mut self, ended: Ended, cx: &mut Context) {
-        if let Some(earlier) = self.find_ended(ended.link.key.ids) {
+        if let Some(earlier) = self.find_ended(ended.upstream.key.ids) {
             self.forget(earlier, cx);
         }
         if self.ended.len() == MAX_ENDED {
             // A flood of refusals must not push out the sessions that really ran.
-            let refused = self.ended.iter().rposition(|old| matches!(old.fate, Fate::Refused(_)));
+            let refused =
+                self.ended.iter().rposition(|old| matches!(old.state, EndState::Refused(_)));
             self.forget(refused.unwrap_or(MAX_ENDED - 1), cx);
         }
         self.ended.push_front(ended);
@@ -112,8 +119,8 @@ impl Endpoint {
         Some(ended)
     }
 
-    /// Deals with data, a heartbeat or a probe of a session that has no image.
-    pub fn on_orphan(&mut self, ids: Ids, from: Peer, ending: bool, cx: &mut Context) {
+    /// Handles data, a heartbeat or a probe of a session that has no image.
+    pub fn on_orphan(&mut self, ids: Ids, from: &Path, ending: bool, cx: &mut Context) {
         while self.elicited.front().is_some_and(|&(_, at)| cx.now - at >= ELICIT_INTERVAL) {
             self.elicited.pop_front();
         }
@@ -124,15 +131,17 @@ impl Endpoint {
         }
         let config = self.streams.get(&ids.stream);
         let ended = self.find_ended(ids).map(|index| &self.ended[index]);
-        let wanted = match ended.filter(|ended| ended.link.source == from.address) {
+        let wanted = match ended.filter(|ended| ended.upstream.accepts(from)) {
             // It may be a new session with the same ids, which only its SETUP can show.
             Some(Ended {
-                fate: Fate::Completed(status, _) | Fate::Deserted(status), link, ..
+                state: EndState::Completed(status, _) | EndState::Deserted(status),
+                upstream,
+                ..
             }) => {
-                link.send(&status.encode(), cx);
+                upstream.send(&status.encode(), cx);
                 true
             }
-            Some(Ended { fate: Fate::Refused(until), .. }) => cx.now >= *until,
+            Some(Ended { state: EndState::Refused(until), .. }) => cx.now >= *until,
             Some(_) => config.is_some_and(|config| config.rejoin),
             None if config.is_none() => return,
             None => true,
@@ -143,10 +152,10 @@ impl Endpoint {
         }
     }
 
-    fn elicit(&self, ids: Ids, to: Peer, tag: Option<i64>, cx: &mut Context) {
+    fn elicit(&self, ids: Ids, to: &Path, tag: Option<i64>, cx: &mut Context) {
         let status =
             Status { ids, receiver: self.receiver, tag, elicit: true, ..Status::default() };
-        self.link(ids, to).send(&status.encode(), cx);
+        self.upstream(ids, to).send(&status.encode(), cx);
     }
 
     /// Does all that is due, and returns when that is next needed.
@@ -156,9 +165,10 @@ impl Endpoint {
             self.config.control.filter(|_| !self.config.multicast && !self.streams.is_empty());
         if let Some(publisher) = publisher {
             if cx.now >= self.announce_at {
-                self.elicit(Ids::default(), publisher.into(), None, cx);
+                let path = Path { socket: self.socket, peer: publisher.into(), tunnel: None };
+                self.elicit(Ids::default(), &path, None, cx);
                 self.announce_at = cx.now + self.announce_interval;
-                self.announce_interval = (self.announce_interval * 2).min(ANNOUNCE_INTERVAL.1);
+                self.announce_interval = (self.announce_interval * 2).min(ANNOUNCE_INTERVAL.end);
             }
             deadline = self.announce_at;
         }

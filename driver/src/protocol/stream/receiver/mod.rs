@@ -1,59 +1,78 @@
-//! Receiving: endpoints, the images on them, and which datagram belongs to which.
+//! Receiving: the endpoints, their images, and which image each datagram is for.
 
 mod admission;
-mod crowding;
 mod endpoint;
 mod gaps;
+mod half_open;
 mod history;
 mod image;
-mod relayed;
 mod repair;
 mod status;
+mod tunnelled;
 
 use std::collections::{BTreeMap, HashMap};
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use admission::Pending;
-use crowding::Knocks;
-use endpoint::{Ended, Endpoint, Fate};
+use endpoint::{EndState, Ended, Endpoint};
+use half_open::HalfOpen;
 use image::Image;
-pub(super) use relayed::Welcome;
 use slab::Slab;
 use termline_log::{EndReason, StreamId};
+pub(in crate::protocol) use tunnelled::{Acceptance, Ending, ImageEvent};
 
-use super::mesh::Ending;
 use super::sender::Acks;
-use super::timers::Timers;
-use super::wire::{Ack, Frame, Packet};
-use super::{Context, EndpointConfig, Event, ImageConfig, Key, LogId, Peer, SocketId, Time};
+use super::{EndpointConfig, ImageConfig};
 use crate::counters::Counter;
+use crate::protocol::deadlines::SlabDeadlines;
+use crate::protocol::path::{Path, TunnelId};
+use crate::protocol::wire::{Ack, Frame, Packet};
+use crate::protocol::{Context, Event, Key, LogId, SocketId, Time};
 
-/// How long a deserted image's socket stays open, to repeat its last status if that was lost.
+/// How long the socket of an image without subscribers stays open, to repeat a lost final status.
 const LINGER: Duration = Duration::from_secs(1);
-/// How many images wait for a ride for their acknowledgements. Others answer probes instead.
-const MAX_RIDERS: usize = 16;
+/// The most images that may wait to piggyback an acknowledgement. Others answer probes instead.
+const MAX_PIGGYBACKING: usize = 16;
 
 /// The way back to the sender of a session.
 #[derive(Clone, Copy, Debug)]
-struct Link {
+struct Upstream {
     key: Key,
     /// Where the session's datagrams must come from.
     source: SocketAddr,
-    reply: Peer,
+    /// Where control frames go.
+    path: Path,
+    /// False while the path's tunnel is closed and no other has taken its place.
+    open: bool,
+    /// Aeron's receiver id.
     receiver: i64,
 }
 
-impl Link {
+impl Upstream {
+    #[inline]
+    fn is_tunnelled(&self) -> bool {
+        self.path.tunnel.is_some()
+    }
+
+    /// Whether a datagram that came over `path` is from the session's sender.
+    #[inline]
+    fn accepts(&self, path: &Path) -> bool {
+        self.open && self.source == path.peer.address && self.path.tunnel == path.tunnel
+    }
+
     fn send(&self, packet: &Packet, cx: &mut Context) {
-        cx.send_control(self.key.socket, self.reply, packet);
+        if self.open {
+            cx.send_control(&self.path, packet);
+        }
     }
 }
 
-/// What a SETUP says of its session. A sender that has restarted differs in some of this.
+/// What a SETUP says about its session. A sender that has restarted differs in some of these
+/// fields.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-struct Origin {
-    /// The sending transport's name, if it is Termline.
+struct SessionInfo {
+    /// The id of the sending transport, if it is Termline.
     node: Option<u64>,
     /// Termline's name for this run of the session; 0 from Aeron.
     run: u64,
@@ -63,20 +82,22 @@ struct Origin {
     group: bool,
 }
 
-impl Origin {
-    /// Whether both are of one session. A circuit's may come by way of any node.
+impl SessionInfo {
+    /// Whether both describe one session. The nodes may differ, as a relayed session can change its
+    /// route.
     fn is_like(&self, other: &Self) -> bool {
         *self == Self { node: other.node.and(self.node), ..*other }
             && self.node.is_some() == other.node.is_some()
     }
 }
 
-pub(super) struct Receivers {
+#[derive(Default)]
+pub(in crate::protocol) struct Receivers {
     endpoints: BTreeMap<SocketId, Endpoint>,
     /// No endpoint needs service before this.
     endpoints_due: Time,
     pending: BTreeMap<Key, Pending>,
-    knocks: Knocks,
+    half_open: HalfOpen,
     images: Slab<Image>,
     by_key: HashMap<Key, usize>,
     by_log: HashMap<LogId, usize>,
@@ -84,28 +105,14 @@ pub(super) struct Receivers {
     last: usize,
     /// Images that need service now.
     touched: Vec<usize>,
-    /// Images with progress that their senders have not heard of.
-    riders: Vec<usize>,
-    timers: Timers,
+    /// Images with unreported progress, which wait to piggyback it on data.
+    piggybacking: Vec<usize>,
+    deadlines: SlabDeadlines,
+    /// What the owner of tunnels has yet to hear. There are at most a few for each image.
+    pub events: Vec<ImageEvent>,
 }
 
 impl Receivers {
-    pub fn new() -> Self {
-        Self {
-            endpoints: BTreeMap::new(),
-            endpoints_due: Time::NEVER,
-            pending: BTreeMap::new(),
-            knocks: Knocks::default(),
-            images: Slab::new(),
-            by_key: HashMap::new(),
-            by_log: HashMap::new(),
-            last: 0,
-            touched: Vec::new(),
-            riders: Vec::with_capacity(MAX_RIDERS),
-            timers: Timers::default(),
-        }
-    }
-
     pub fn is_endpoint(&self, socket: SocketId) -> bool {
         self.endpoints.contains_key(&socket)
     }
@@ -145,19 +152,19 @@ impl Receivers {
     pub fn stop(&mut self, cx: &mut Context) {
         self.pending.clear();
         self.endpoints.values_mut().for_each(|endpoint| endpoint.streams.clear());
-        let own = self.images.iter().filter(|(_, image)| image.beyond.is_none());
+        let own = self.images.iter().filter(|(_, image)| image.downstream.is_none());
         for index in own.map(|(index, _)| index).collect::<Vec<_>>() {
             self.retire(index, Some(EndReason::DriverStopped), cx);
         }
     }
 
-    /// Takes in a frame, and returns any acknowledgement that rode on it.
+    /// Takes in a frame, and returns any acknowledgement piggybacked on it.
     #[inline]
     pub fn on_frame(
         &mut self,
-        socket: SocketId,
+        tunnel: Option<TunnelId>,
         frame: &Frame,
-        from: Peer,
+        from: &Path,
         cx: &mut Context,
     ) -> Option<Ack> {
         let (ids, ending, ack) = match frame {
@@ -165,13 +172,16 @@ impl Receivers {
             Frame::Heartbeat(beat) => (beat.ids, beat.end, None),
             Frame::Rttm(rttm) => (rttm.ids, rttm.probe.is_none_or(|it| it.end.is_some()), None),
             Frame::Setup(setup) => {
-                self.on_setup(socket, setup, from, cx);
+                let offer = self.on_setup(tunnel, setup, from, cx);
+                cx.events.extend(offer.map(Event::ImageWanted));
                 return None;
             }
             // It is well formed, but meant for a sender.
             _ => return None,
         };
-        if let Some(image) = self.image_for(Key { socket, ids }, from, ending, cx) {
+        if let Some(image) =
+            self.image_for(Key { ids, socket: from.socket, tunnel }, from, ending, cx)
+        {
             image.on_frame(frame, cx);
             if let Some(second) = image.history.second() {
                 self.images[second].on_frame(frame, cx);
@@ -181,7 +191,7 @@ impl Receivers {
         ack
     }
 
-    /// A subscriber has moved, come or gone.
+    /// Notes that a subscriber has advanced, joined or left.
     pub fn on_bell(&mut self, log: LogId) {
         if let Some(&index) = self.by_log.get(&log) {
             self.touch(index);
@@ -194,21 +204,25 @@ impl Receivers {
     fn image_for(
         &mut self,
         key: Key,
-        from: Peer,
+        from: &Path,
         ending: bool,
         cx: &mut Context,
     ) -> Option<&mut Image> {
-        if self.images.get(self.last).is_none_or(|it| it.link.key != key || it.history.is_second())
+        if self
+            .images
+            .get(self.last)
+            .is_none_or(|it| it.upstream.key != key || it.history.is_second())
         {
             let Some(&index) = self.by_key.get(&key) else {
-                if !self.pending.contains_key(&key) {
+                // Only the owner of a tunnel starts its session.
+                if !self.pending.contains_key(&key) && from.tunnel.is_none() {
                     self.endpoints.get_mut(&key.socket)?.on_orphan(key.ids, from, ending, cx);
                 }
                 return None;
             };
             self.last = index;
         }
-        if self.images[self.last].link.source != from.address {
+        if !self.images[self.last].upstream.accepts(from) {
             cx.count(Counter::Stranger);
             return None;
         }
@@ -226,7 +240,7 @@ impl Receivers {
     /// Services every image and endpoint that needs it, and returns how many images did.
     #[inline]
     pub fn poll(&mut self, cx: &mut Context) -> usize {
-        while let Some(index) = self.timers.pop_due(cx.now) {
+        while let Some(index) = self.deadlines.pop_due(cx.now) {
             self.touch(index);
         }
         let work = self.touched.len();
@@ -243,99 +257,103 @@ impl Receivers {
     fn service(&mut self, index: usize, cx: &mut Context) {
         let image = &mut self.images[index];
         image.touched = false;
-        if let Some(reason) = image.service(cx) {
+        if let Some(reason) = image.service(&mut self.events, cx) {
             return self.retire(index, Some(reason), cx);
         }
-        self.timers.set(index, image.deadline(cx.grace));
-        self.seek_ride(index);
+        self.deadlines.set(index, image.deadline(cx.grace));
+        self.offer_piggyback(index);
         self.report_to_first(index);
     }
 
-    /// Publishes what has come for the images that are in line for service.
+    /// Publishes the newly received data of the images that are scheduled for service.
     #[inline]
     pub fn deliver(&mut self, cx: &mut Context) {
         for place in 0..self.touched.len() {
-            self.images[self.touched[place]].deliver(cx);
-            self.seek_ride(self.touched[place]);
+            self.images[self.touched[place]].deliver(&mut self.events, cx);
+            self.offer_piggyback(self.touched[place]);
         }
     }
 
     #[inline]
-    fn seek_ride(&mut self, index: usize) {
+    fn offer_piggyback(&mut self, index: usize) {
         let image = &self.images[index];
-        let reports = image.origin.node.is_some() && !image.history.is_second();
-        if reports && image.has_news() && !self.riders.contains(&index) {
-            if self.riders.len() == MAX_RIDERS {
-                self.riders.remove(0);
+        let reports = image.session.node.is_some() && !image.history.is_second();
+        if reports && image.has_news() && !self.piggybacking.contains(&index) {
+            if self.piggybacking.len() == MAX_PIGGYBACKING {
+                self.piggybacking.remove(0);
             }
-            self.riders.push(index);
+            self.piggybacking.push(index);
         }
     }
 
-    pub fn next_timer(&self) -> Time {
-        self.timers.next()
+    pub fn next_deadline(&self) -> Time {
+        self.deadlines.next()
     }
 
     pub fn deadline(&self) -> Time {
-        if self.touched.is_empty() { self.timers.next().min(self.endpoints_due) } else { Time(0) }
+        if self.touched.is_empty() {
+            self.deadlines.next().min(self.endpoints_due)
+        } else {
+            Time(0)
+        }
     }
 
     /// Takes an image out of every table.
     fn take(&mut self, index: usize) -> Image {
         let image = self.images.remove(index);
-        self.by_key.remove(&image.link.key);
+        self.by_key.remove(&image.upstream.key);
         self.by_log.remove(&image.id);
-        self.timers.set(index, Time::NEVER);
+        self.deadlines.set(index, Time::NEVER);
         self.touched.retain(|&other| other != index);
-        self.riders.retain(|&other| other != index);
+        self.piggybacking.retain(|&other| other != index);
         image
     }
 
-    /// Ends an image for `reason`, or for want of subscribers.
+    /// Ends an image for `reason` or, without one, because its subscribers have left.
     fn retire(&mut self, index: usize, reason: Option<EndReason>, cx: &mut Context) {
         let mut image = self.take(index);
-        let (log, link, origin) = (image.id, image.link, image.origin);
+        let (log, upstream, session) = (image.id, image.upstream, image.session);
         image.answer_for_history(None, cx);
         if self.leave_to_other_image(&mut image) {
             image.log().end(reason.unwrap_or(EndReason::Closed));
             return cx.events.push(Event::Released(log));
         }
-        let status = image.last_word(cx.now);
+        let status = image.final_status(cx.now);
         let ending = match reason {
             Some(EndReason::TimedOut) => Ending::TimedOut,
             _ => Ending::Parted(status.departures()),
         };
-        cx.hops.on_ended(link.key.socket, link.source, ending);
-        if image.beyond.is_some() {
+        self.report_end(&upstream, session.run, ending);
+        if image.downstream.is_some() {
             return;
         }
-        let fate = match reason {
+        let state = match reason {
             Some(EndReason::TimedOut) => {
                 let (position, sequence) = image.log().tail();
-                Fate::TimedOut {
+                EndState::TimedOut {
                     position: position.0,
                     sequence: sequence.0,
-                    report: image.reporter.report,
+                    report: image.status.report,
                 }
             }
-            Some(_) => Fate::Completed(status, cx.now),
-            None => Fate::Deserted(status),
+            Some(_) => EndState::Completed(status, cx.now),
+            None => EndState::Deserted(status),
         };
-        // A circuit says it exactly once, in the answer that closes the hop.
-        let repeated = !cx.hops.carries(link.key.socket);
+        // The owner of a tunnel delivers the final status reliably by itself.
+        let repeated = !upstream.is_tunnelled();
         if reason != Some(EndReason::TimedOut) && repeated {
-            link.send(&status.encode(), cx);
+            upstream.send(&status.encode(), cx);
         }
         image.log().end(reason.unwrap_or(EndReason::Closed));
         drop(image);
 
-        let lingering = (reason.is_none() && origin.node.is_some() && repeated)
+        let lingering = (reason.is_none() && session.node.is_some() && repeated)
             .then_some((log, cx.now + LINGER));
-        let mut ended = Ended { link, origin, fate, lingering };
+        let mut ended = Ended { upstream, session, state, lingering };
         if lingering.is_none() {
             cx.events.push(Event::Released(log));
         }
-        match self.endpoints.get_mut(&link.key.socket) {
+        match self.endpoints.get_mut(&upstream.key.socket) {
             Some(endpoint) => {
                 endpoint.remember(ended, cx);
                 endpoint.announce_soon(cx.now);
@@ -348,14 +366,16 @@ impl Receivers {
 
 impl Acks for Receivers {
     fn take(&mut self, node: u64) -> Option<Ack> {
-        let place =
-            self.riders.iter().position(|&index| self.images[index].origin.node == Some(node))?;
-        let index = self.riders.remove(place);
+        let place = self
+            .piggybacking
+            .iter()
+            .position(|&index| self.images[index].session.node == Some(node))?;
+        let index = self.piggybacking.remove(place);
         let ack = self.images[index].take_ack();
         if self.images[index].has_news() {
-            self.riders.push(index);
+            self.piggybacking.push(index);
         }
-        if self.images[index].reporter.is_owed() {
+        if self.images[index].status.is_owed() {
             self.touch(index);
         }
         ack

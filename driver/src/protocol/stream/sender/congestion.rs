@@ -1,61 +1,61 @@
-//! How fast to send to one receiver.
+//! Congestion control: how fast to send to one receiver.
 //!
-//! Answered probes mark off *epochs* of about a round trip, each with its delay and its exact loss.
-//! The rate starts high and doubles. It is cut when a queue stands on the path, or when loss rises;
-//! and after a cut it grows by the square root of itself, which lets rivals converge, and then
-//! faster the longer all is well. Loss that a cut does not lessen, and that comes with no queue, is
-//! not congestion: the cut is taken back, and that much loss is expected from then on.
+//! Answered probes divide time into *epochs* of about a round trip, each with a measured delay and
+//! an exact loss. The rate starts high and doubles while pacing is the bottleneck. It is cut when a
+//! queue persists on the path, or when loss rises. After a cut the rate grows by its square root,
+//! so that competing streams converge, and then faster the longer no congestion is seen. If a cut
+//! does not lessen the loss and there is no queue, the loss is random: the cut is undone, and that
+//! much loss is expected from then on.
 
 use std::time::Duration;
 
 use crate::protocol::Time;
+use crate::protocol::rtt::BaseRoundTrip;
 
 /// A new stream may send this much per round trip.
 const INITIAL_WINDOW: f64 = 256.0 * 1024.0;
 const MIN_RATE: f64 = 16.0 * 1024.0;
 const MAX_RATE: f64 = 50e9;
-/// What is left after a cut, as a share of what got through.
+/// The rate after a cut, as a share of the delivery rate.
 const CUT: f64 = 0.85;
-/// Growth per period is the geometric mean of the rate and this.
+/// The rate grows each period by the geometric mean of itself and this constant.
 const GROWTH: f64 = 10_000.0;
-/// The shortest period. Even a slow stream decides about this often, so rivals grow alike.
+/// The shortest growth period. Slow and fast streams share it, so that they grow alike.
 const PERIOD: Duration = Duration::from_millis(100);
-/// Less queueing than this cannot be told from a busy host's scheduling.
+/// A shorter queueing delay cannot be told from a busy host's scheduling.
 const MIN_QUEUE: Duration = Duration::from_millis(10);
-/// A round trip within this of the path's own has met no queue at all.
+/// A round trip within this margin of the base round trip has met no queue.
 const JITTER: Duration = Duration::from_micros(500);
-/// A queue has to stand for this long.
+/// How long a queue has to persist before the rate is cut.
 const PERSISTENCE: Duration = Duration::from_millis(20);
-/// The path's own delay is the least seen in the last one to two of these.
-const BASE_WINDOW: Duration = Duration::from_secs(10);
-/// Loss within this of what is expected goes unheeded.
+/// Loss within this margin of the background loss is ignored.
 const LOSS_MARGIN: f64 = 0.02;
 /// More loss than this always counts as congestion.
 const MAX_BACKGROUND: f64 = 0.35;
 
-/// This many probes in a row are not lost by chance.
+/// If this many probes in a row go unanswered, they were not lost by chance.
 const MAX_UNANSWERED: u32 = 8;
 
-/// What one answered probe tells.
+/// The measurements from one answered probe.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Feedback {
     pub sent_at: Time,
     pub round_trip: Duration,
-    /// Running totals at the probe.
+    /// The bytes sent and received in all, up to the probe.
     pub bytes_sent: u64,
     pub bytes_received: u64,
 }
 
-/// What the probes at the two ends of an epoch tell together.
+/// The measurements between the two probes that bound an epoch.
 struct Epoch {
     datagrams: f64,
-    /// The share that was lost.
+    /// The share of the bytes that was lost.
     loss: f64,
     /// Bytes per second that arrived.
     delivered: f64,
     /// Whether the path's queue was shrinking.
     draining: bool,
-    /// The path's own round trip.
+    /// The round trip of the path without queues.
     base: Duration,
 }
 
@@ -71,19 +71,21 @@ pub(super) struct Congestion {
     rate: f64,
     mtu: f64,
     starting: bool,
-    /// Whether the rate has held data back since the last decision. If not, it has no need to grow.
+    /// Whether pacing has been the bottleneck since the last decision. If not, the rate need not
+    /// grow.
     limited: bool,
-    /// Whether a rate that the path has bounded has been decided since the last levelling.
+    /// Whether the last decision was limited by the path, and has yet to be levelled with other
+    /// streams.
     contending: bool,
     /// The first feedback of the epoch.
     mark: Option<Feedback>,
     decided_at: Time,
     cut_at: Time,
-    /// The last decision, if it was a cut for loss that may yet be taken back.
+    /// The last decision, if it was a cut for loss that may yet be undone.
     on_trial: Option<LossCut>,
     background_loss: f64,
-    /// The least round trips of this window and the last, and when this one began.
-    base: (Duration, Duration, Time),
+    /// The round trip of the path without queues.
+    base: BaseRoundTrip,
     queued_since: Option<Time>,
     /// The least round trip of the epoch.
     least: Duration,
@@ -91,7 +93,7 @@ pub(super) struct Congestion {
     latest: Duration,
     /// Whether there has ever been a NAK.
     has_lost: bool,
-    /// Probes since the last that was answered, and when that was.
+    /// How many probes were sent since the last answer, which came at `heard_at`.
     unanswered: u32,
     heard_at: Time,
 }
@@ -109,7 +111,7 @@ impl Congestion {
             cut_at: now,
             on_trial: None,
             background_loss: 0.0,
-            base: (Duration::MAX, Duration::MAX, now),
+            base: BaseRoundTrip::default(),
             queued_since: None,
             least: Duration::MAX,
             latest: round_trip,
@@ -123,14 +125,14 @@ impl Congestion {
         self.rate
     }
 
-    /// Lets `level` replace a newly decided rate, if that is what bounds the stream.
+    /// Lets `level` replace a newly decided rate, if the path is what limits the stream.
     pub fn level(&mut self, level: impl FnOnce(f64) -> f64) {
         if std::mem::take(&mut self.contending) {
             self.rate = level(self.rate);
         }
     }
 
-    /// Data waited because of the rate.
+    /// Notes that pacing has held data back.
     pub fn on_limited(&mut self) {
         self.limited = true;
     }
@@ -144,7 +146,8 @@ impl Congestion {
         self.unanswered > 0
     }
 
-    /// A receiver that asks for data while no probe reaches it is behind an overflowing queue.
+    /// Takes in a NAK. A receiver that asks for data while no probe reaches it is behind an
+    /// overflowing queue.
     pub fn on_nak(&mut self, round_trip: Duration, now: Time) {
         let first = !std::mem::replace(&mut self.has_lost, true);
         if self.unanswered >= MAX_UNANSWERED && now - self.heard_at > round_trip * 4 {
@@ -155,14 +158,15 @@ impl Congestion {
             }
             (self.unanswered, self.heard_at, self.on_trial) = (MAX_UNANSWERED / 2, now, None);
             self.start_epoch(now);
-        } else if first && self.queued_since.is_some() && self.latest / 16 > self.base.0 {
+        } else if first && self.queued_since.is_some() && self.latest / 16 > self.base.current() {
             // Short probes can slip into a queue that has no room for data.
             self.start_again(self.latest);
             self.start_epoch(now);
         }
     }
 
-    /// The first rate came from an empty path's round trip, and can be a thousand times too high.
+    /// Restarts slow start. The first rate came from an empty path's round trip, and can be a
+    /// thousand times too high.
     fn start_again(&mut self, round_trip: Duration) {
         let fresh = INITIAL_WINDOW / round_trip.min(PERIOD).as_secs_f64();
         (self.rate, self.starting) = (fresh.min(self.rate / 2.0).max(MIN_RATE), true);
@@ -202,13 +206,9 @@ impl Congestion {
         (self.mark, self.decided_at, self.limited, self.least) = (None, now, false, Duration::MAX);
     }
 
-    /// Notes whether a queue stands, and returns the path's own round trip.
+    /// Notes whether there is a queue on the path, and returns the base round trip.
     fn watch_delay(&mut self, round_trip: Duration, now: Time) -> Duration {
-        if now - self.base.2 > BASE_WINDOW {
-            self.base = (Duration::MAX, self.base.0, now);
-        }
-        self.base.0 = self.base.0.min(round_trip);
-        let base = self.base.0.min(self.base.1);
+        let base = self.base.on_sample(round_trip, now);
         let queued = round_trip > base + MIN_QUEUE.max(base / 4);
         self.queued_since = queued.then(|| self.queued_since.unwrap_or(now));
         base
@@ -216,9 +216,9 @@ impl Congestion {
 
     fn decide(&mut self, &Epoch { datagrams, loss, delivered, draining, base }: &Epoch, now: Time) {
         let expected = self.background_loss;
-        // How far chance alone takes a share of `datagrams` from its mean.
+        // Three standard deviations of the share lost among `datagrams`, with a margin for few.
         let chance = |mean: f64| (3.0 * (datagrams * mean).sqrt() + 2.0) / datagrams;
-        // The rate at which the path would just keep up, counting what it loses anyway.
+        // The rate at which the path would just keep up, allowing for background loss.
         let fitting = delivered / (1.0 - expected);
         let no_queue = self.least <= base + (base / 8).max(JITTER);
         let persists = |cut: &LossCut| {
@@ -260,7 +260,7 @@ impl Congestion {
             self.rate *= 2.0;
             return;
         }
-        // Growth goes by time, not by epochs, of which a faster rival has more.
+        // Growth depends on time rather than on epochs, because a faster stream has more epochs.
         let period = (base * 2).max(PERIOD).as_secs_f64();
         let periods = (now - self.decided_at).as_secs_f64() / period;
         let calm = (now - self.cut_at).as_secs_f64() / period;

@@ -6,34 +6,35 @@ use termline_log::{Departures, Log, Missed, Position};
 
 use super::image::Image;
 use crate::counters::Gauge;
+use crate::protocol::stream::Progress;
 use crate::protocol::time::nanos;
 use crate::protocol::wire::{Ack, Echo, Place, Report, Rttm, Status};
-use crate::protocol::{Context, Standing, Time};
+use crate::protocol::{Context, Time};
 
 /// Aeron's interval between status messages.
 const INTERVAL: Duration = Duration::from_millis(200);
-/// Enough for a Termline sender, which asks when it needs more.
+/// The interval for a Termline sender, which probes when it needs a status sooner.
 const KEEP_ALIVE: Duration = Duration::from_secs(1);
 /// How often the round trip to an Aeron sender is measured while data flows.
 const MEASURE_INTERVAL: Duration = Duration::from_millis(100);
 
-pub(super) struct Reporter {
-    /// The last report, or its makings. It outlives the image if the session may resume.
+pub(super) struct StatusState {
+    /// The next report. It outlives the image if the session may resume.
     pub report: Report,
-    /// The progress that the sender has been told of, one way or another.
+    /// The progress that the sender has been told of, by a status or a piggybacked acknowledgement.
     told: Ack,
     sent_at: Time,
     /// A request that has not been answered, and when it came.
     request: Option<(Echo, Time)>,
-    /// Whether a status message is due whatever it says.
+    /// Whether a status message is due even if nothing has changed.
     owed: bool,
     /// The sender wants to hear when the subscribers reach this position.
     awaited: Option<u64>,
-    /// When the round trip was last measured, and how much had been heard of by then.
+    /// When the round trip was last measured, and the image's `heard` at that time.
     measured: (Time, u64),
 }
 
-impl Reporter {
+impl StatusState {
     pub fn new(start: u64, run: u64, buffer: usize, cx: &mut Context) -> Self {
         let buffer = buffer.try_into().unwrap_or(u32::MAX);
         let ack = Ack { image: cx.rng.u64(..), consumed: start, ..Ack::default() };
@@ -64,7 +65,7 @@ impl Reporter {
 }
 
 impl Status {
-    /// Where the subscribers of an image that has ended had come to, and how many they were.
+    /// The departures that a final status reports.
     pub(super) fn departures(&self) -> Departures {
         self.report.map(|report| report.departures()).unwrap_or_default()
     }
@@ -73,25 +74,25 @@ impl Status {
 impl Report {
     /// The departures that there would be if all subscribers left now.
     pub(super) fn departures(&self) -> Departures {
-        let Standing { consumed, subscribers: receivers, missed, left, .. } = self.standing();
+        let Progress { consumed, subscribers: receivers, missed, left, .. } = self.progress();
         left.and(Departures { position: Position(consumed), receivers, missed })
     }
 
-    pub(super) fn standing(&self) -> Standing {
+    pub(super) fn progress(&self) -> Progress {
         let &Self { ack, joined, subscribers, missed, left, stall, .. } = self;
         let missed = missed.unwrap_or_default();
-        Standing { consumed: ack.consumed, joined, subscribers, missed, left, stall }
+        Progress { consumed: ack.consumed, joined, subscribers, missed, left, stall }
     }
 }
 
-/// Where the slowest subscriber of an ended image is, unless all have read it to its end.
+/// The position of the slowest subscriber of an ended image, unless all have read to its end.
 fn unread_from(log: &Log) -> Option<u64> {
     log.survey().slowest.filter(|&slowest| slowest < log.tail().0).map(|slowest| slowest.0)
 }
 
 impl Image {
-    /// Looks at the subscribers and opens terms to match. Returns whether their number or health
-    /// changed.
+    /// Surveys the subscribers and opens terms to match. Returns whether their number, their losses
+    /// or a recording's stall changed.
     fn survey(&mut self) -> bool {
         let floor = self.log().floor();
         let changed = self.survey_once();
@@ -101,14 +102,15 @@ impl Image {
 
     fn survey_once(&mut self) -> bool {
         let tail = self.writer.tail().0;
-        // A subscriber leaves this image before the earlier ones, so they are looked at first.
+        // A subscriber leaves this image before it leaves the earlier ones, so those are surveyed
+        // first.
         let behind = self.earlier.iter().filter_map(unread_from).min();
-        let Standing { mut consumed, joined, subscribers, missed, mut left, stall } =
-            self.beyond.unwrap_or_else(|| self.own_standing());
-        let report = &mut self.reporter.report;
+        let Progress { mut consumed, joined, subscribers, missed, mut left, stall } =
+            self.downstream.unwrap_or_else(|| self.local_progress());
+        let report = &mut self.status.report;
         let abandoned = |log: &Log| subscribers == 0 && log.read_to() < Some(log.tail().0);
         if behind.is_some() || self.earlier.iter().any(abandoned) {
-            // To be at the start of this image is not to have taken what came before it.
+            // A subscriber at the start of this image may not have finished the earlier ones.
             (consumed, left) = (behind.map_or(consumed, |at| at.min(consumed)), report.left);
         } else {
             self.earlier.clear();
@@ -121,7 +123,7 @@ impl Image {
         }
         let wanted = (ack.consumed + self.window).max(self.params.start_position.0);
         self.limit = self.writer.open_to(Position(wanted)).0;
-        (ack.ids, ack.edge) = (self.link.key.ids, wanted.min(self.limit));
+        (ack.ids, ack.edge) = (self.upstream.key.ids, wanted.min(self.limit));
         ack.received = tail.max(ack.consumed);
 
         let lacking = report.missed.replace(missed).unwrap_or_default().receivers;
@@ -131,12 +133,12 @@ impl Image {
         std::mem::replace(&mut report.stall, stall) != stall || changed
     }
 
-    /// How the session's subscribers on this host stand.
-    fn own_standing(&mut self) -> Standing {
-        let Report { ack, joined, .. } = self.reporter.report;
+    /// The progress of the session's subscribers on this host.
+    fn local_progress(&mut self) -> Progress {
+        let Report { ack, joined, .. } = self.status.report;
         let readers = self.log().survey_after(Position(ack.consumed));
         self.inherited.take_if(|_| !readers.starting);
-        let own = Standing {
+        let own = Progress {
             consumed: readers.slowest.unwrap_or(self.writer.tail()).0,
             joined,
             subscribers: readers.present,
@@ -148,12 +150,13 @@ impl Image {
     }
 
     pub fn report_if_due(&mut self, cx: &mut Context) {
-        // Asking for the bell comes before the last look, so that no progress falls in between.
+        // The bell is requested before the second survey, so that no progress falls in between.
         for _ in 0..2 {
             let changed = self.survey();
-            let Reporter { report: Report { ack, .. }, told, awaited, owed, .. } = self.reporter;
-            // A Termline sender asks when half of the window is used; this is for when it is held.
-            let step = if self.origin.node.is_some() { self.window / 2 } else { self.window / 4 };
+            let StatusState { report: Report { ack, .. }, told, awaited, owed, .. } = self.status;
+            // A Termline sender probes when half of the window is used. This step is for a sender
+            // that is blocked.
+            let step = if self.session.node.is_some() { self.window / 2 } else { self.window / 4 };
             let reached = awaited.is_some_and(|awaited| ack.consumed >= awaited);
             if owed
                 || changed
@@ -163,43 +166,44 @@ impl Image {
             {
                 let status = self.status(false, cx.now);
                 if !self.history.is_second() {
-                    self.link.send(&status.encode(), cx);
+                    self.upstream.send(&status.encode(), cx);
                 }
             }
-            let next = self.reporter.told.consumed + step;
-            let next = self.reporter.awaited.map_or(next, |awaited| awaited.min(next));
+            let next = self.status.told.consumed + step;
+            let next = self.status.awaited.map_or(next, |awaited| awaited.min(next));
             if next > ack.received {
-                // They cannot get there before more arrives, and then this runs again.
+                // The subscribers cannot get there before more data arrives, and that services the
+                // image again.
                 break;
             }
             self.log().expect_readers_at(Position(next));
         }
-        if self.origin.node.is_none() {
+        if self.session.node.is_none() {
             self.measure(cx);
         }
     }
 
     pub fn report_due(&self) -> Time {
-        let calm = self.origin.node.is_some() && !self.origin.group && self.proven;
-        // No bell tells of progress in an earlier image.
-        self.reporter.sent_at + if calm && self.earlier.is_empty() { KEEP_ALIVE } else { INTERVAL }
+        let calm = self.session.node.is_some() && !self.session.group && self.proven;
+        // No bell rings for progress in an earlier image, so that is polled.
+        self.status.sent_at + if calm && self.earlier.is_empty() { KEEP_ALIVE } else { INTERVAL }
     }
 
     /// The image's last status message.
-    pub fn last_word(&mut self, now: Time) -> Status {
+    pub fn final_status(&mut self, now: Time) -> Status {
         self.survey();
         self.status(true, now)
     }
 
-    /// A status message, which counts as sent.
+    /// Builds a status message, and records it as sent.
     fn status(&mut self, finished: bool, now: Time) -> Status {
-        let reporter = &mut self.reporter;
-        let ack = reporter.report.ack;
-        reporter.report.serial += 1;
-        reporter.report.echo =
-            reporter.request.take().map(|(echo, at)| Echo { held: now - at, ..echo });
-        reporter.awaited = reporter.awaited.filter(|&awaited| ack.consumed < awaited);
-        (reporter.told, reporter.sent_at, reporter.owed) = (ack, now, false);
+        let status = &mut self.status;
+        let ack = status.report.ack;
+        status.report.serial += 1;
+        status.report.echo =
+            status.request.take().map(|(echo, at)| Echo { held: now - at, ..echo });
+        status.awaited = status.awaited.filter(|&awaited| ack.consumed < awaited);
+        (status.told, status.sent_at, status.owed) = (ack, now, false);
         let window = ack.edge.saturating_sub(ack.consumed);
         self.gauges.set(Gauge::Window, window);
         self.gauges.set(Gauge::RoundTripNs, nanos(self.round_trip.smoothed()));
@@ -207,39 +211,40 @@ impl Image {
             ids: ack.ids,
             place: Place::of(&self.params, ack.consumed),
             window: window.min(self.params.term_length as u64 / 2) as u32,
-            receiver: self.link.receiver,
+            receiver: self.upstream.receiver,
             tag: self.config.tag,
             elicit: false,
             finished,
-            report: self.origin.node.map(|_| reporter.report),
+            report: self.session.node.map(|_| status.report),
         }
     }
 
     /// Whether the sender has yet to hear of some progress.
     pub fn has_news(&self) -> bool {
-        self.reporter.told.consumed < self.writer.tail().0
+        self.status.told.consumed < self.writer.tail().0
     }
 
-    /// Progress that the sender has not heard of, to ride on data going its way.
+    /// Takes any unreported progress, to piggyback it on data that goes to the sender's node.
     pub fn take_ack(&mut self) -> Option<Ack> {
-        self.reporter.owed |= self.survey();
-        let Report { ack, missed, .. } = self.reporter.report;
-        // An ack does not say who has missed something, so it would pass for everyone's.
+        self.status.owed |= self.survey();
+        let Report { ack, missed, .. } = self.status.report;
+        // An acknowledgement does not say who has missed something, so the sender would count
+        // everyone.
         if missed.is_some_and(|missed| missed != Missed::default()) {
             return None;
         }
-        (std::mem::replace(&mut self.reporter.told, ack) != ack).then_some(ack)
+        (std::mem::replace(&mut self.status.told, ack) != ack).then_some(ack)
     }
 
     fn measure(&mut self, cx: &mut Context) {
-        let (at, heard) = self.reporter.measured;
+        let (at, heard) = self.status.measured;
         let wanted = heard != self.heard || !self.round_trip.is_measured();
         if self.proven && wanted && cx.now >= at + MEASURE_INTERVAL {
-            self.reporter.measured = (cx.now, self.heard);
-            let (ids, receiver) = (self.link.key.ids, self.link.receiver);
+            self.status.measured = (cx.now, self.heard);
+            let (ids, receiver) = (self.upstream.key.ids, self.upstream.receiver);
             let rttm =
                 Rttm { ids, timestamp: cx.now.0, held: 0, receiver, request: true, probe: None };
-            self.link.send(&rttm.encode(), cx);
+            self.upstream.send(&rttm.encode(), cx);
         }
     }
 }

@@ -9,11 +9,12 @@ use std::time::Duration;
 
 use termline_log::{Departures, EndReason, ImageWriter, Missed, Position, Sequence};
 
-use super::Receivers;
 use super::image::Image;
+use super::{ImageEvent, Receivers};
 use crate::counters::Gauges;
+use crate::protocol::stream::Progress;
 use crate::protocol::wire::{Gone, Status};
-use crate::protocol::{Context, Event, LogId, Standing, Time};
+use crate::protocol::{Context, Event, LogId, Time};
 
 /// How often the sender is asked for its SETUP, and how many times.
 const ASK_INTERVAL: Duration = Duration::from_millis(100);
@@ -34,17 +35,17 @@ pub(super) struct History {
 enum Role {
     #[default]
     Alone,
-    /// It waits for a SETUP, and asks again at `due` if it has `asks` left.
+    /// The image waits for a SETUP, and asks again at `due` if it has `asks` left.
     Asking { due: Time, asks: u32 },
-    /// With the place of the second image, and how its subscribers stood when it was last serviced.
-    First { second: usize, standing: Standing },
-    /// With the place of the first image, what that had when this one was opened, and since when
-    /// this one's tail has stood where.
+    /// With the index of the second image, and its subscribers' progress when it was last serviced.
+    First { second: usize, progress: Progress },
+    /// With the index of the first image, that image's tail when this one was opened, and this
+    /// image's tail with the time at which it last moved.
     Second { first: usize, wanted: Gone, stuck: (Position, Time) },
 }
 
 impl History {
-    /// The place of the second image, if this is the first.
+    /// The index of the second image, if this is the first.
     #[inline]
     pub fn second(&self) -> Option<usize> {
         if let Role::First { second, .. } = self.role { Some(second) } else { None }
@@ -58,34 +59,34 @@ impl History {
         if let Role::Asking { due, .. } = self.role { due } else { Time::NEVER }
     }
 
-    /// Adds the second image's subscribers to the `own` of the first, whose sender has been told
-    /// that all are past `confirmed`.
-    pub fn add_second_image(&self, mut own: Standing, confirmed: u64) -> Standing {
+    /// Adds the second image's subscribers to the first image's `own`. The sender has been told
+    /// that all subscribers are past `confirmed`.
+    pub fn add_second_image(&self, mut own: Progress, confirmed: u64) -> Progress {
         own.left = own.left.and(self.left);
-        let Role::First { standing: mut second, .. } = self.role else { return own };
+        let Role::First { progress: mut second, .. } = self.role else { return own };
         if second.consumed < confirmed {
             let behind = Missed::before(Position(confirmed), second.subscribers);
             second.missed = Missed { receivers: 0, ..second.missed }.and(behind);
         }
-        Standing { joined: own.joined, ..own.with(second) }
+        Progress { joined: own.joined, ..own.with(second) }
     }
 }
 
 impl Image {
     /// Does what is due for a subscriber that waits for history.
-    pub fn pursue_history(&mut self, cx: &mut Context) {
+    pub fn pursue_history(&mut self, events: &mut Vec<ImageEvent>, cx: &mut Context) {
         let tail = self.writer.tail();
         match &mut self.history.role {
             Role::Asking { due, .. } if cx.now < *due => {}
             Role::Asking { asks: 0, .. } => self.answer_for_history(None, cx),
             Role::Asking { due, asks } => {
                 (*due, *asks) = (cx.now + ASK_INTERVAL, *asks - 1);
-                let (key, receiver) = (self.link.key, self.link.receiver);
-                if cx.hops.carries(key.socket) {
-                    return cx.hops.on_history_wanted(self.link.source);
+                let (key, receiver) = (self.upstream.key, self.upstream.receiver);
+                if self.upstream.is_tunnelled() {
+                    return events.push(ImageEvent::HistoryWanted { run: self.session.run });
                 }
                 let elicit = Status { ids: key.ids, receiver, elicit: true, ..Status::default() };
-                self.link.send(&elicit.encode(), cx);
+                self.upstream.send(&elicit.encode(), cx);
             }
             Role::Second { stuck, .. } if stuck.0 != tail || self.gaps.len() == 0 => {
                 *stuck = (tail, cx.now);
@@ -114,10 +115,9 @@ impl Receivers {
             return cx.events.push(Event::History(log, None));
         };
         let image = &mut self.images[index];
-        // A circuit's source keeps only the term of the first unconfirmed message.
-        let kept = image.params.term_start(image.reporter.report.ack.consumed);
-        let hopeless =
-            cx.hops.carries(image.link.key.socket) && kept >= image.params.start_position.0;
+        // The source of a relayed session keeps only the term of the first unconfirmed message.
+        let kept = image.params.term_start(image.status.report.ack.consumed);
+        let hopeless = image.upstream.is_tunnelled() && kept >= image.params.start_position.0;
         match image.history.role {
             Role::Alone if !hopeless => {
                 image.history.role = Role::Asking { due: cx.now, asks: ASKS }
@@ -142,21 +142,21 @@ impl Receivers {
             return cx.events.push(Event::Released(log));
         };
         let of = &self.images[first];
-        let mut image = Image::new(log, writer, of.link, of.origin, of.config, gauges, cx);
+        let mut image = Image::new(log, writer, of.upstream, of.session, of.config, gauges, cx);
         (image.heard, image.round_trip, image.end) = (of.heard, of.round_trip, of.end);
         // History is asked for even where gaps are otherwise skipped.
         (image.proven, image.config.reliable) = (true, true);
         let (below, next_sequence) = of.log().tail();
         let wanted = Gone { below: below.0, next_sequence: next_sequence.0 };
         image.history.role = Role::Second { first, wanted, stuck: (image.writer.tail(), cx.now) };
-        let standing = image.reporter.report.standing();
+        let progress = image.status.report.progress();
 
         let second = self.images.insert(image);
         self.by_log.insert(log, second);
         let of = &mut self.images[first];
-        of.history.role = Role::First { second, standing };
-        of.reporter.report.refetches = true;
-        of.reporter.owe();
+        of.history.role = Role::First { second, progress };
+        of.status.report.refetches = true;
+        of.status.owe();
         self.touch(second);
         self.touch(first);
         cx.events.push(Event::Proven(log));
@@ -165,8 +165,8 @@ impl Receivers {
     /// After the service of a second image, lets the first report for it.
     pub(super) fn report_to_first(&mut self, second: usize) {
         let Role::Second { first, .. } = self.images[second].history.role else { return };
-        let standing = self.images[second].reporter.report.standing();
-        self.images[first].history.role = Role::First { second, standing };
+        let progress = self.images[second].status.report.progress();
+        self.images[first].history.role = Role::First { second, progress };
         self.touch(first);
     }
 
@@ -181,11 +181,11 @@ impl Receivers {
         let other = &mut self.images[index];
         let left = ended.log().survey().left.and(ended.history.left).and(other.history.left);
         if other.history.is_second() {
-            std::mem::swap(&mut other.reporter, &mut ended.reporter);
+            std::mem::swap(&mut other.status, &mut ended.status);
         }
         other.history = History { role: Role::Alone, left };
-        other.reporter.owe();
-        self.by_key.insert(other.link.key, index);
+        other.status.owe();
+        self.by_key.insert(other.upstream.key, index);
         self.touch(index);
         true
     }

@@ -1,4 +1,4 @@
-//! From a SETUP to an image.
+//! Admitting a session: from its SETUP to its image.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,28 +7,28 @@ use termline_log::{
     EndReason, ImageWriter, Log, LogKind, LogParams, Position, Sequence, TERM_COUNT,
 };
 
-use super::endpoint::{Ended, Fate};
+use super::endpoint::{EndState, Ended};
 use super::image::Image;
-use super::{Link, Origin, Receivers};
+use super::{Ending, Receivers, SessionInfo, Upstream};
 use crate::counters::{Counter, Gauges};
-use crate::protocol::mesh::Ending;
+use crate::protocol::path::{Path, TunnelId};
 use crate::protocol::wire::{Echo, Report, Setup};
-use crate::protocol::{Context, Event, ImageConfig, Key, LogId, Offer, Peer, SocketId, Time};
+use crate::protocol::{Context, Event, ImageConfig, Key, LogId, Offer, Time};
 
 /// How long a refused session is ignored.
 const REFUSAL: Duration = Duration::from_millis(500);
 /// A sender that has restarted with the same session id takes over after this much silence.
 const TAKEOVER: Duration = Duration::from_secs(2);
-/// How late a datagram of a session that has ended is taken to be able to come.
+/// How long after a session's end its datagrams may still arrive.
 const STRAGGLING: Duration = Duration::from_secs(5);
 
 /// A session whose log is being made.
 pub(super) struct Pending {
-    pub link: Link,
-    origin: Origin,
+    pub upstream: Upstream,
+    pub session: SessionInfo,
     config: ImageConfig,
     pub bytes: usize,
-    /// Where the sender is.
+    /// The sender's position.
     position: u64,
     /// The SETUP's timestamp, and when it came.
     hello: Option<(u64, Time)>,
@@ -37,10 +37,18 @@ pub(super) struct Pending {
 }
 
 impl Receivers {
-    pub fn on_setup(&mut self, socket: SocketId, setup: &Setup, from: Peer, cx: &mut Context) {
-        let key = Key { socket, ids: setup.ids };
-        let endpoint = self.endpoints.get(&socket);
-        let origin = Origin {
+    /// Takes in a SETUP, which is for an endpoint unless it is for the image of `tunnel`. Returns
+    /// the offer of a new session, which the caller passes to the conductor.
+    pub fn on_setup(
+        &mut self,
+        tunnel: Option<TunnelId>,
+        setup: &Setup,
+        from: &Path,
+        cx: &mut Context,
+    ) -> Option<Offer> {
+        let key = Key { ids: setup.ids, socket: from.socket, tunnel };
+        let endpoint = self.endpoints.get(&from.socket).filter(|_| tunnel.is_none());
+        let session = SessionInfo {
             node: setup.hello.map(|hello| hello.node),
             run: setup.hello.map_or(0, |hello| hello.run),
             initial_term_id: setup.initial_term_id,
@@ -48,63 +56,70 @@ impl Receivers {
             mtu: setup.mtu,
             group: setup.group || endpoint.is_some_and(|endpoint| endpoint.config.multicast),
         };
-        // A relay's image is on no endpoint.
-        let link = endpoint.map(|endpoint| endpoint.link(setup.ids, from));
+        // A tunnel's own image belongs to no endpoint.
+        let upstream = endpoint.map(|endpoint| endpoint.upstream(setup.ids, from));
         if let Some(&index) = self.by_key.get(&key) {
             let image = &mut self.images[index];
-            if image.origin.is_like(&origin) && image.link.source == from.address {
-                image.origin = origin;
-                let offer = offer_for(setup, image.link, &image.config);
+            if image.session.is_like(&session) && image.upstream.accepts(from) {
+                image.session = session;
+                let offer = offer_for(setup, image.upstream, &image.config);
                 image.answer_for_history(offer.and_then(|offer| offer.earliest), cx);
                 // The sender has not heard from this image, or has forgotten it.
                 match setup.hello {
-                    Some(hello) => {
-                        image.reporter.on_request(echo_of(hello.timestamp), None, cx.now)
-                    }
-                    None => image.reporter.owe(),
+                    Some(hello) => image.status.on_request(echo_of(hello.timestamp), None, cx.now),
+                    None => image.status.owe(),
                 }
-                return self.touch(index);
+                self.touch(index);
+                return None;
             }
-            if cx.now < image.heard_at + TAKEOVER || link.is_none() {
-                return cx.count(Counter::Stranger);
+            if cx.now < image.heard_at + TAKEOVER || upstream.is_none() {
+                cx.count(Counter::Stranger);
+                return None;
             }
             self.end(key, EndReason::TimedOut, cx);
         }
-        if let Some(link) = link.filter(|_| !self.pending.contains_key(&key)) {
-            self.consider(setup, link, origin, cx);
-        }
+        self.consider(setup, upstream.filter(|_| !self.pending.contains_key(&key))?, session, cx)
     }
 
-    fn consider(&mut self, setup: &Setup, link: Link, origin: Origin, cx: &mut Context) {
-        let Some(endpoint) = self.endpoints.get_mut(&link.key.socket) else { return };
+    fn consider(
+        &mut self,
+        setup: &Setup,
+        upstream: Upstream,
+        session: SessionInfo,
+        cx: &mut Context,
+    ) -> Option<Offer> {
+        let endpoint = self.endpoints.get_mut(&upstream.key.socket)?;
         let config = endpoint.streams.get(&setup.ids.stream).copied();
         let earlier = endpoint.find_ended(setup.ids).map(|index| &mut endpoint.ended[index]);
-        let earlier = earlier.filter(|ended| ended.origin.is_like(&origin)).map(|ended| {
+        let earlier = earlier.filter(|ended| ended.session.is_like(&session)).map(|ended| {
             // A sender that offers the session again has heard that the last image is closed.
             ended.stop_lingering(cx);
-            &ended.fate
+            &ended.state
         });
-        let Some(config) = config else { return };
-        let Some(mut offer) = offer_for(setup, link, &config) else {
-            return cx.count(Counter::Invalid);
+        let config = config?;
+        let Some(mut offer) = offer_for(setup, upstream, &config) else {
+            cx.count(Counter::Invalid);
+            return None;
         };
         let (position, mut resumes) = (offer.params.start_position.0, None);
         match earlier {
-            // Aeron has no name by which to tell a restart from a straggler, so it is barred only
-            // for a while.
-            Some(Fate::Completed(_, at)) if origin.node.is_some() || cx.now < *at + STRAGGLING => {
-                return;
+            // Aeron has no run by which to tell a restarted sender from a late datagram, so its
+            // session is barred only for a while.
+            Some(EndState::Completed(_, at))
+                if session.node.is_some() || cx.now < *at + STRAGGLING =>
+            {
+                return None;
             }
-            Some(Fate::Refused(until)) if cx.now < *until => return,
-            Some(Fate::TimedOut { .. }) if !config.rejoin => return,
-            Some(&Fate::TimedOut { position: had, sequence, report })
-                if origin.node.is_some() || had <= position =>
+            Some(EndState::Refused(until)) if cx.now < *until => return None,
+            Some(EndState::TimedOut { .. }) if !config.rejoin => return None,
+            Some(&EndState::TimedOut { position: had, sequence, report })
+                if session.node.is_some() || had <= position =>
             {
                 let served = offer.earliest.is_some_and(|(earliest, _)| earliest.0 <= had);
                 if served || had >= position {
                     offer.params.start_position = Position(had);
                 }
-                if served || had >= position || origin.node.is_none() {
+                if served || had >= position || session.node.is_none() {
                     offer.params.start_sequence = Sequence(sequence);
                 }
                 (offer.resumed, offer.earliest, resumes) = (true, None, Some(report));
@@ -113,13 +128,16 @@ impl Receivers {
         }
 
         let bytes = offer.params.file_length();
-        if !self.make_room(bytes, &link, cx) {
-            return cx.count(Counter::SetupsRefused);
+        if !upstream.is_tunnelled() && !self.make_room(bytes, &upstream, cx) {
+            cx.count(Counter::SetupsRefused);
+            return None;
         }
         let hello = setup.hello.map(|hello| (hello.timestamp, cx.now));
-        self.pending
-            .insert(link.key, Pending { link, origin, config, bytes, position, hello, resumes });
-        cx.events.push(Event::ImageWanted(offer));
+        self.pending.insert(
+            upstream.key,
+            Pending { upstream, session, config, bytes, position, hello, resumes },
+        );
+        Some(offer)
     }
 
     pub fn open(
@@ -131,7 +149,7 @@ impl Receivers {
         gauges: Arc<Gauges>,
         cx: &mut Context,
     ) {
-        let Some(Pending { link, origin, config, position, hello, resumes, .. }) =
+        let Some(Pending { upstream, session, config, position, hello, resumes, .. }) =
             self.pending.remove(&key)
         else {
             writer.log().end(EndReason::DriverStopped);
@@ -140,26 +158,27 @@ impl Receivers {
         if let Some(endpoint) = self.endpoints.get_mut(&key.socket) {
             endpoint.find_ended(key.ids).and_then(|index| endpoint.forget(index, cx));
         }
-        let mut image = Image::new(log, writer, link, origin, config, gauges, cx);
+        let mut image = Image::new(log, writer, upstream, session, config, gauges, cx);
         image.heard = image.heard.max(position);
-        // A bind has shown that the sender is genuine, so the image outlasts an outage from the start.
-        if cx.hops.carries(key.socket) {
+        // The tunnel's owner has checked the sender, so the image gets its full timeout at once.
+        if upstream.is_tunnelled() {
             image.proven = true;
             cx.events.push(Event::Proven(log));
         }
         if let Some(Report { ack, serial, joined, missed, .. }) = resumes {
-            let report = &mut image.reporter.report;
+            let report = &mut image.status.report;
             (report.ack.image, report.serial) = (ack.image, serial);
-            // Only if nothing is missing in between does the sender go on counting from the start.
+            // The sender may go on counting this receiver from its first image only if nothing is
+            // missing in between.
             if report.joined <= ack.received {
                 (report.joined, image.inherited) = (joined, missed);
-                if !earlier.is_empty() && origin.node.is_some() {
+                if !earlier.is_empty() && session.node.is_some() {
                     (report.ack.consumed, image.earlier) = (ack.consumed, earlier);
                 }
             }
         }
         if let Some((timestamp, at)) = hello {
-            image.reporter.on_request(echo_of(timestamp), None, at);
+            image.status.on_request(echo_of(timestamp), None, at);
         }
         let index = self.images.insert(image);
         self.by_key.insert(key, index);
@@ -170,17 +189,18 @@ impl Receivers {
     pub fn refuse(&mut self, key: Key, wanted: bool, cx: &mut Context) {
         cx.count(Counter::SetupsRefused);
         let pending = self.pending.remove(&key);
-        if let Some(Pending { link, .. }) = &pending {
+        if let Some(Pending { upstream, session, .. }) = &pending {
             let ending = if wanted { Ending::Refused } else { Ending::Parted(Default::default()) };
-            cx.hops.on_ended(key.socket, link.source, ending);
+            self.report_end(upstream, session.run, ending);
         }
-        // A circuit's source backs off by itself, and silence would hold up its other destinations.
-        let pending = pending.filter(|it| it.resumes.is_none() && !cx.hops.carries(key.socket));
-        if let (Some(Pending { link, origin, .. }), Some(endpoint)) =
+        // A tunnel's sender backs off by itself. Ignoring it would hold up the session's other
+        // destinations.
+        let pending = pending.filter(|it| it.resumes.is_none() && !it.upstream.is_tunnelled());
+        if let (Some(Pending { upstream, session, .. }), Some(endpoint)) =
             (pending, self.endpoints.get_mut(&key.socket))
         {
-            let fate = Fate::Refused(cx.now + REFUSAL);
-            endpoint.remember(Ended { link, origin, fate, lingering: None }, cx);
+            let state = EndState::Refused(cx.now + REFUSAL);
+            endpoint.remember(Ended { upstream, session, state, lingering: None }, cx);
         }
     }
 }
@@ -189,13 +209,13 @@ fn echo_of(timestamp: u64) -> Echo {
     Echo { timestamp, ..Echo::default() }
 }
 
-/// The log that `setup` calls for, if its positions make sense.
-fn offer_for(setup: &Setup, link: Link, config: &ImageConfig) -> Option<Offer> {
+/// The offer that `setup` makes, if its positions are valid.
+fn offer_for(setup: &Setup, upstream: Upstream, config: &ImageConfig) -> Option<Offer> {
     let mut params = LogParams {
         session: setup.ids.session,
         stream: setup.ids.stream,
         initial_term_id: setup.initial_term_id,
-        // A longer message than the subscription takes is reported to it as lost.
+        // A message longer than the subscription takes is reported to it as lost.
         max_message: config.max_message,
         start_sequence: Sequence(setup.hello.map_or(0, |hello| hello.sequence)),
         sequenced: setup.hello.is_some(),
@@ -212,8 +232,9 @@ fn offer_for(setup: &Setup, link: Link, config: &ImageConfig) -> Option<Offer> {
     let reached = (params.start_position, params.start_sequence);
     let run = setup.hello.map_or(0, |hello| hello.run);
     Some(Offer {
-        key: link.key,
-        source: link.source,
+        key: upstream.key,
+        source: upstream.source,
+        relayed_from: None,
         params,
         earliest,
         reached,

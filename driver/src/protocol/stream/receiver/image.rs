@@ -7,31 +7,33 @@ use termline_log::{EndReason, ImageWriter, Log, LogParams, Missed, Position, TER
 
 use super::gaps::{Arrival, Gaps};
 use super::history::History;
-use super::repair::Patience;
-use super::status::Reporter;
-use super::{Link, Origin};
+use super::repair::NakDelay;
+use super::status::StatusState;
+use super::{ImageEvent, SessionInfo, Upstream};
 use crate::counters::{Counter, Gauges};
 use crate::protocol::rtt::RoundTrip;
+use crate::protocol::stream::Progress;
 use crate::protocol::wire::{Data, Echo, Frame, Gone, Heartbeat, Probe, Rttm};
-use crate::protocol::{Context, Event, ImageConfig, LogId, Standing, Time};
+use crate::protocol::{Context, Event, ImageConfig, LogId, Time};
 
-/// How long a sender that has sent nothing but SETUPs may be silent, having been answered several times.
+/// How long a half-open session may be silent. Its SETUP has been answered several times by then.
 const UNPROVEN_TIMEOUT: Duration = Duration::from_secs(3);
-/// A sender is not believed to have moved on by more terms than this at once, since what is lost
-/// is skipped term by term. If it really has, the image times out and the session resumes there.
+/// The most terms that a sender is believed to have advanced at once, because lost terms are
+/// skipped one by one. If it really has gone further, the image times out and the session resumes
+/// there.
 const MAX_LEAP: u64 = 4096;
 
 pub(super) struct Image {
     pub id: LogId,
-    pub link: Link,
-    pub origin: Origin,
+    pub upstream: Upstream,
+    pub session: SessionInfo,
     pub writer: ImageWriter,
     pub params: LogParams,
     pub config: ImageConfig,
     pub gauges: Arc<Gauges>,
     pub gaps: Gaps,
-    pub patience: Patience,
-    pub reporter: Reporter,
+    pub nak_delay: NakDelay,
+    pub status: StatusState,
     pub round_trip: RoundTrip,
     /// How far the sender may run ahead of the subscribers.
     pub window: u64,
@@ -42,21 +44,21 @@ pub(super) struct Image {
     pub heard_at: Time,
     /// Whether anything but a SETUP has come from the sender.
     pub proven: bool,
-    /// Whether it is in line for service.
+    /// Whether the image is scheduled for service.
     pub touched: bool,
     /// What the sender has said it no longer has.
     pub gone: Option<Gone>,
     /// Where the session ends, and why.
     pub end: Option<(u64, EndReason)>,
-    /// At a relay, the subscribers are at the far ends of the circuit.
-    pub beyond: Option<Standing>,
+    /// At a relay, the progress of the downstream subscribers, which the image reports as its own.
+    pub downstream: Option<Progress>,
     /// Images of the session that timed out before this one, until their subscribers have read them.
     pub earlier: Vec<Log>,
     /// What those subscribers had missed, until all of them have begun to read this image.
     pub inherited: Option<Missed>,
     pub history: History,
-    /// A position far ahead, to be believed when a second datagram bears it out.
-    rumour: u64,
+    /// A position implausibly far ahead, which is believed once a second datagram confirms it.
+    unconfirmed_leap: u64,
     bytes_received: u64,
 }
 
@@ -64,34 +66,34 @@ impl Image {
     pub fn new(
         id: LogId,
         writer: ImageWriter,
-        link: Link,
-        origin: Origin,
+        upstream: Upstream,
+        session: SessionInfo,
         config: ImageConfig,
         gauges: Arc<Gauges>,
         cx: &mut Context,
     ) -> Self {
         let params = *writer.log().params();
         let (start, term) = (params.start_position.0, params.term_length as u64);
-        let widest = match origin.node {
+        let widest = match session.node {
             // Two terms still leave one of history for late joiners.
             Some(_) => (TERM_COUNT - 2) * term,
             // Aeron ignores reports from more than half a term back, and the PAD that ends a term
             // can take it a quarter of one past the window.
-            None => (2 * origin.mtu as u64).clamp(term / 4, term / 2),
+            None => (2 * session.mtu as u64).clamp(term / 4, term / 2),
         };
         Self {
             id,
-            link,
-            origin,
+            upstream,
+            session,
             writer,
             params,
             config,
             gauges,
             gaps: Gaps::new(start),
-            patience: Patience::default(),
-            reporter: Reporter::new(start, origin.run, config.buffer, cx),
+            nak_delay: NakDelay::default(),
+            status: StatusState::new(start, session.run, config.buffer, cx),
             round_trip: RoundTrip::default(),
-            window: (config.window as u64 / 64 * 64).max(2 * origin.mtu as u64).min(widest),
+            window: (config.window as u64 / 64 * 64).max(2 * session.mtu as u64).min(widest),
             limit: start,
             heard: start,
             heard_at: cx.now,
@@ -99,11 +101,11 @@ impl Image {
             touched: false,
             gone: None,
             end: None,
-            beyond: None,
+            downstream: None,
             earlier: Vec::new(),
             inherited: None,
             history: History::default(),
-            rumour: 0,
+            unconfirmed_leap: 0,
             bytes_received: 0,
         }
     }
@@ -113,7 +115,7 @@ impl Image {
     }
 
     pub fn is_group(&self) -> bool {
-        self.config.group.unwrap_or(self.origin.group)
+        self.config.group.unwrap_or(self.session.group)
     }
 
     /// Takes in a frame of its session.
@@ -131,7 +133,7 @@ impl Image {
     #[inline]
     fn on_data(&mut self, data: &Data, cx: &mut Context) {
         let start = data.place.position(&self.params).filter(|_| {
-            data.frames.len() <= self.origin.mtu
+            data.frames.len() <= self.session.mtu
                 && data.place.offset as usize + data.span <= self.params.term_length
         });
         let Some(start) = start else { return cx.count(Counter::Invalid) };
@@ -144,10 +146,10 @@ impl Image {
         self.believe(end, cx);
 
         let (group, config) = (self.is_group(), &self.config);
-        let delay = || self.patience.first_delay(config, group, &self.round_trip, cx.rng);
+        let delay = || self.nak_delay.first_delay(config, group, &self.round_trip, cx.rng);
         match self.gaps.arrive(start..end, cx.now, delay) {
             Arrival::Ahead => {}
-            Arrival::Filled(gap) => self.patience.on_filled(&gap, &self.round_trip, cx.now),
+            Arrival::Filled(gap) => self.nak_delay.on_filled(&gap, &self.round_trip, cx.now),
             Arrival::Duplicate => return cx.count(Counter::Duplicates),
             Arrival::Untracked => return cx.count(Counter::OutOfWindow),
         }
@@ -163,7 +165,7 @@ impl Image {
             return cx.count(Counter::OutOfWindow);
         }
         // A Termline sender gives the end in a probe, with its reason.
-        if heartbeat.end && self.origin.node.is_none() && position == self.heard {
+        if heartbeat.end && self.session.node.is_none() && position == self.heard {
             self.end = Some(match heartbeat.revoked {
                 true => (0, EndReason::Revoked),
                 false => (position, EndReason::Closed),
@@ -171,17 +173,18 @@ impl Image {
         }
     }
 
-    /// Notes that the sender has reached `position`, if it can have.
+    /// Notes that the sender has reached `position`, if that is plausible.
     fn hear(&mut self, position: u64, cx: &mut Context) {
         let term = self.params.term_length as u64;
         // A PAD may reach a term past the window. Only a group runs on without its receiver.
         let plausible = position
-            <= self.limit.max(self.heard) + if self.origin.group { term } else { 0 }
-            || (self.origin.group && (self.rumour..=self.rumour + 64 * term).contains(&position));
+            <= self.limit.max(self.heard) + if self.session.group { term } else { 0 }
+            || (self.session.group
+                && (self.unconfirmed_leap..=self.unconfirmed_leap + 64 * term).contains(&position));
         if plausible && self.is_in_reach(position) {
             self.believe(position, cx);
         } else {
-            self.rumour = position;
+            self.unconfirmed_leap = position;
         }
     }
 
@@ -200,13 +203,13 @@ impl Image {
     }
 
     fn on_rttm(&mut self, rttm: &Rttm, cx: &mut Context) {
-        match rttm.probe.filter(|_| self.origin.node.is_some()) {
-            _ if ![0, self.link.receiver].contains(&rttm.receiver) => {}
-            Some(probe) if probe.run != self.origin.run => cx.count(Counter::Stranger),
+        match rttm.probe.filter(|_| self.session.node.is_some()) {
+            _ if ![0, self.upstream.receiver].contains(&rttm.receiver) => {}
+            Some(probe) if probe.run != self.session.run => cx.count(Counter::Stranger),
             Some(probe) => self.on_probe(&probe, rttm.timestamp, cx),
             None if rttm.request => {
-                let answer = Rttm { receiver: self.link.receiver, ..rttm.answer() };
-                self.link.send(&answer.encode(), cx);
+                let answer = Rttm { receiver: self.upstream.receiver, ..rttm.answer() };
+                self.upstream.send(&answer.encode(), cx);
             }
             None if Time(rttm.timestamp) <= cx.now => {
                 let held = Duration::from_nanos(rttm.held);
@@ -233,30 +236,35 @@ impl Image {
         self.end = self.end.or(probe.end.map(|reason| (last(reason), reason)));
         self.gone = probe.gone.into_iter().chain(self.gone).max_by_key(|gone| gone.below);
         let (bytes_sent, bytes_received) = (probe.bytes_sent, self.bytes_received);
-        let echo =
-            Echo { timestamp, held: Duration::ZERO, bytes_sent, bytes_received, lane: probe.lane };
-        self.reporter.on_request(echo, probe.awaits.then_some(probe.position), cx.now);
+        let echo = Echo {
+            timestamp,
+            held: Duration::ZERO,
+            bytes_sent,
+            bytes_received,
+            credit: probe.credit,
+        };
+        self.status.on_request(echo, probe.awaits.then_some(probe.position), cx.now);
     }
 
     /// Hands what has arrived to the subscribers, and does all that is due.
     /// Returns why the session is over, if it is.
-    pub fn service(&mut self, cx: &mut Context) -> Option<EndReason> {
-        self.deliver(cx);
+    pub fn service(&mut self, events: &mut Vec<ImageEvent>, cx: &mut Context) -> Option<EndReason> {
+        self.deliver(events, cx);
         if let Some((_, reason)) = self.end.filter(|&(end, _)| self.writer.tail().0 >= end) {
-            if self.beyond.is_none() {
+            if self.downstream.is_none() {
                 return Some(reason);
             }
-            // A relay stays until the destinations have the end too.
+            // A relay's image stays until the downstream receivers have the end too.
             if self.log().ended().is_none() {
                 self.log().end(reason);
-                cx.hops.on_received(self.link.key.socket);
+                events.extend(self.upstream.key.tunnel.map(ImageEvent::Advanced));
             }
         }
         if cx.now >= self.expiry(cx.grace) {
             cx.count(Counter::SendersTimedOut);
             return Some(EndReason::TimedOut);
         }
-        self.pursue_history(cx);
+        self.pursue_history(events, cx);
         self.report_if_due(cx);
         self.ask_for_gaps(cx);
         None
@@ -264,13 +272,13 @@ impl Image {
 
     /// Hands what has arrived to the subscribers.
     #[inline]
-    pub fn deliver(&mut self, cx: &mut Context) {
+    pub fn deliver(&mut self, events: &mut Vec<ImageEvent>, cx: &mut Context) {
         let before = self.writer.tail();
         self.publish(cx);
-        self.give_up_where_hopeless(cx);
+        self.skip_unrecoverable(cx);
         if self.writer.tail() != before {
             self.writer.notify();
-            cx.hops.on_received(self.link.key.socket);
+            events.extend(self.upstream.key.tunnel.map(ImageEvent::Advanced));
         }
     }
 

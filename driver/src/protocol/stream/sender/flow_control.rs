@@ -1,10 +1,10 @@
-//! A sender's receivers, and the flow control that follows from them.
+//! Flow control: a sender's receivers, and how far and how fast they let it send.
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use termline_client::control::FlowControl;
+use termline_client::control::FlowControl as Strategy;
 use termline_log::{Log, Position, ReaderSlot};
 
 use super::remote::{Identity, Remote, identity};
@@ -12,66 +12,68 @@ use crate::protocol::rtt::RoundTrip;
 use crate::protocol::wire::{Ack, Status};
 use crate::protocol::{Destinations, SenderConfig, Time};
 
-/// The receivers of one session. The log has slots for these and for its spies.
+/// The most receivers of one session. The log's other reader slots are left for spies.
 const MAX_REMOTES: usize = 100;
-/// How long a receiver may be silent. In a group it holds up the others meanwhile.
+/// How long a receiver may be silent. A group's limit is shorter, because a silent member can hold
+/// up the others.
 const UNICAST_TIMEOUT: Duration = Duration::from_secs(10);
 const GROUP_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// A receiver that is gone.
-struct Former {
+/// A receiver that has been removed.
+struct FormerRemote {
     identity: Identity,
     slot: Option<ReaderSlot>,
     consumed: u64,
     intact_from: u64,
-    /// Whether it may come back, having only been silent.
-    welcome: bool,
-    /// When another took its place. A late datagram can do that, so this is not final.
+    /// Whether the receiver was only silent, and so may come back.
+    may_return: bool,
+    /// When another receiver replaced it. A late datagram can cause that, so it can still come
+    /// back.
     replaced_at: Option<Time>,
 }
 
-impl Former {
-    /// Whether `status` shows it to be there still, rather than being late.
+impl FormerRemote {
+    /// Whether `status` shows that the receiver is still there, rather than being a late datagram.
     fn is_back(&self, status: &Status) -> bool {
         match (self.replaced_at, status.report) {
             (Some(at), Some(report)) => report.echo.is_some_and(|echo| Time(echo.timestamp) >= at),
-            _ => self.welcome,
+            _ => self.may_return,
         }
     }
 }
 
-pub(super) struct Audience {
+pub(super) struct FlowControl {
     pub remotes: Vec<Remote>,
-    former: VecDeque<Former>,
-    flow: FlowControl,
+    former: VecDeque<FormerRemote>,
+    strategy: Strategy,
     unicast: bool,
     multicast: bool,
-    /// Whether receivers get slots in the log.
-    seated: bool,
+    /// Whether each receiver gets a reader slot in the log, where publishers count and await it.
+    pub has_slots: bool,
     mtu: usize,
     /// How far the sender may send.
     pub limit: u64,
     /// How far a PAD may stretch. Only its header has to be within `limit`.
     pub reach: u64,
-    /// Bytes per second.
+    /// The pacing rate, in bytes per second.
     pub rate: f64,
-    /// That of the furthest receiver.
+    /// The round trip to the furthest receiver.
     pub round_trip: RoundTrip,
     /// The narrowest window.
     pub window: u64,
 }
 
-impl Audience {
+impl FlowControl {
     pub fn new(config: &SenderConfig) -> Self {
         let unicast = matches!(config.destinations, Destinations::Unicast(_));
-        let sole = FlowControl::Min { tag: None, min_size: 0, timeout: Some(UNICAST_TIMEOUT) };
+        let sole = Strategy::Min { tag: None, min_size: 0, timeout: Some(UNICAST_TIMEOUT) };
         Self {
             remotes: Vec::new(),
             former: VecDeque::new(),
-            flow: if unicast { sole } else { config.flow },
+            strategy: if unicast { sole } else { config.flow },
             unicast,
             multicast: matches!(config.destinations, Destinations::Multicast(_)),
-            seated: config.circuit.is_none(),
+            has_slots: true,
             mtu: config.mtu,
             limit: 0,
             reach: 0,
@@ -90,7 +92,7 @@ impl Audience {
         self.remotes.iter().any(|remote| remote.node.is_some())
     }
 
-    pub fn has_foreign(&self) -> bool {
+    pub fn has_aeron(&self) -> bool {
         self.remotes.iter().any(|remote| remote.node.is_none())
     }
 
@@ -98,8 +100,9 @@ impl Audience {
         self.remotes.iter_mut().find(|remote| remote.address == address)
     }
 
-    /// The place in `remotes` of the sender of `status`, who is added if new and there is room.
-    pub fn enrol(
+    /// The index in `remotes` of the receiver that sent `status`. A new receiver is added if there
+    /// is room.
+    pub fn find_or_add(
         &mut self,
         status: &Status,
         ack: &Ack,
@@ -112,27 +115,29 @@ impl Audience {
             return Some(known);
         }
         let former = self.former.iter().find(|former| former.identity == who);
-        // A Termline receiver's last word counts even if it is the first to arrive.
+        // A Termline receiver's final status counts even if it is the first to arrive.
         let pointless = status.finished && status.report.is_none();
         if pointless || former.is_some_and(|former| !former.is_back(status)) {
             return None;
         }
-        if let Some(&Former { slot: Some(slot), consumed, .. }) = former {
+        if let Some(&FormerRemote { slot: Some(slot), consumed, .. }) = former {
             log.forget_departure(slot, Position(consumed));
         }
         let joined = status.report.map(|report| report.joined.min(ack.consumed));
         let joined = joined.or(former.map(|former| former.consumed)).unwrap_or(ack.consumed);
 
-        // One receiver has one image, and one address has one receiver, except that the members of
-        // a multicast group on one host share theirs. This is the successor.
+        // A new receiver replaces any with the same id or address. The exception is multicast,
+        // where the members on one host share an address.
         let (unicast, multicast) = (self.unicast, self.multicast);
         let replaced = |remote: &Remote| {
             let same_place = unicast || (!multicast && remote.address == from);
-            !status.finished && (same_place || remote.identity.0 == status.receiver)
+            !status.finished && (same_place || remote.identity.receiver == status.receiver)
         };
-        // A sole receiver's successor counts before it leaves, or a flush would find nobody between.
-        let succeeding =
-            status.report.filter(|_| self.seated && unicast && self.remotes.iter().any(replaced));
+        // A unicast receiver's successor is counted before the old one is removed, or a flush in
+        // between would find no receiver.
+        let succeeding = status
+            .report
+            .filter(|_| self.has_slots && unicast && self.remotes.iter().any(replaced));
         let early = succeeding.and_then(|it| log.add_remote(Position(joined), it.subscribers).ok());
         while let Some(old) = self.remotes.iter().position(replaced) {
             self.remove(old, true, log);
@@ -141,10 +146,10 @@ impl Audience {
         if self.remotes.len() >= MAX_REMOTES {
             return None;
         }
-        let seat = || early.or_else(|| log.add_remote(Position(joined), 0).ok());
-        let slot = if self.seated { Some(seat()?) } else { None };
+        let add_slot = || early.or_else(|| log.add_remote(Position(joined), 0).ok());
+        let slot = if self.has_slots { Some(add_slot()?) } else { None };
         let mut remote = Remote::new(status, from, slot, self.mtu, now);
-        if self.seated {
+        if self.has_slots {
             let start = status.report.map_or(ack.consumed, |report| report.joined);
             remote.intact_from = self.intact_from(who, start, log);
         }
@@ -152,31 +157,33 @@ impl Audience {
         Some(self.remotes.len() - 1)
     }
 
-    /// From where a receiver that does not say what it missed has everything, if its image begins
-    /// at `start`. One that follows on from an earlier image is taken to have what that had.
+    /// For a receiver that does not report what it missed, and whose image begins at `start`: the
+    /// position from which it has every message. An image that continues an earlier one is taken to
+    /// have what that one had.
     fn intact_from(&self, who: Identity, start: u64, log: &Log) -> u64 {
         // A Termline receiver that restarts has another id, and may resume a recording.
-        let related = |former: &&Former| who.1.is_some() || former.identity == who;
+        let related = |former: &&FormerRemote| who.image.is_some() || former.identity == who;
         let earlier = self.former.iter().filter(related).filter(|it| start <= it.consumed);
         let own = if start <= log.params().start_position.0 { 0 } else { start };
         earlier.map(|former| former.intact_from).fold(own, u64::min)
     }
 
-    /// Starts waiting for a receiver, if it has the right tag and would not hold the others up for
-    /// what the sender no longer has.
+    /// Makes flow control wait for a receiver, if its tag is the right one and the sender still
+    /// holds all that it lacks.
     pub fn consider(&mut self, index: usize, given: Option<i64>, oldest: u64) {
         let remote = &mut self.remotes[index];
-        if let FlowControl::Min { tag, .. } = self.flow {
+        if let Strategy::Min { tag, .. } = self.strategy {
             let in_reach = self.unicast || remote.received >= oldest;
             remote.tracked |= in_reach && tag.is_none_or(|tag| given == Some(tag));
         }
     }
 
-    pub fn remove(&mut self, index: usize, welcome: bool, log: &Log) {
+    pub fn remove(&mut self, index: usize, may_return: bool, log: &Log) {
         let Remote { identity, consumed, intact_from, slot, .. } = self.remotes.remove(index);
         slot.inspect(|&slot| log.remove_remote(slot));
         self.former.retain(|former| former.identity != identity);
-        let former = Former { identity, slot, consumed, intact_from, welcome, replaced_at: None };
+        let former =
+            FormerRemote { identity, slot, consumed, intact_from, may_return, replaced_at: None };
         self.former.push_front(former);
         self.former.truncate(MAX_REMOTES);
     }
@@ -198,14 +205,14 @@ impl Audience {
     }
 
     fn timeout(&self) -> Duration {
-        match self.flow {
-            FlowControl::Min { timeout: Some(timeout), .. } => timeout,
+        match self.strategy {
+            Strategy::Min { timeout: Some(timeout), .. } => timeout,
             _ => GROUP_TIMEOUT,
         }
     }
 
-    /// The lowest position that a receiver which is waited for may ask for again. What it has
-    /// received and not consumed dies with its driver, whose successor may want it.
+    /// The lowest position that a tracked receiver may ask for again. That is its consumed
+    /// position, because received but unconsumed data is lost if its driver restarts.
     pub fn needed_from(&self) -> Option<u64> {
         self.tracked().map(|remote| remote.consumed).min()
     }
@@ -214,12 +221,13 @@ impl Audience {
         self.remotes.iter().filter(|remote| remote.tracked)
     }
 
-    /// Works out the limits again, and tells the log's publishers where the receivers stand.
+    /// Recomputes the limits, and shows the receivers' progress to the log's publishers.
     pub fn refresh(&mut self, log: &Log) {
         let all = self.remotes.iter();
-        let min_size = if let FlowControl::Min { min_size, .. } = self.flow { min_size } else { 0 };
+        let min_size =
+            if let Strategy::Min { min_size, .. } = self.strategy { min_size } else { 0 };
         let complete = self.tracked().count() >= min_size;
-        // With nobody to wait for, the fastest sets the pace.
+        // With no tracked receiver, the fastest sets the pace.
         let bound = |of: &dyn Fn(&Remote) -> u64| {
             self.tracked().map(of).min().or_else(|| all.clone().map(of).max())
         };

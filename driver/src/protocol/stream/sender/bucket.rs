@@ -4,14 +4,14 @@ use std::time::Duration;
 
 use crate::protocol::Time;
 
-/// Bytes that may be sent. A sender may overdraw by one datagram, and then waits.
+/// The bytes that may be sent. A sender may overdraw the bucket by one datagram, and then waits.
 pub(super) struct Bucket {
     tokens: f64,
     filled_at: Time,
 }
 
 impl Bucket {
-    /// A bucket that is full, however deep it turns out to be.
+    /// A bucket that starts full. The first refill caps it at its depth.
     pub fn full() -> Self {
         Self { tokens: f64::MAX, filled_at: Time(0) }
     }
@@ -34,7 +34,7 @@ impl Bucket {
         self.tokens -= bytes as f64;
     }
 
-    /// When there will be `bytes`.
+    /// When the bucket will hold `bytes`.
     pub fn ready_at(&self, bytes: f64, rate: f64) -> Time {
         self.filled_at + Duration::from_secs_f64((bytes - self.tokens).max(0.0) / rate + 1e-6)
     }

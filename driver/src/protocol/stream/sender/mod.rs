@@ -1,12 +1,12 @@
-//! Sending one log: to whom (`audience`), what and how fast (`transmit`), what comes back
-//! (`input`), and what is said when no data is (`control`).
+//! Sending one log. `flow_control` tracks the receivers, `transmit` sends data, `input` handles
+//! what comes back, and `control` sends SETUPs, probes and heartbeats.
 
-mod audience;
 mod bucket;
 mod congestion;
 mod control;
+mod credit;
+mod flow_control;
 mod input;
-mod lane;
 mod remote;
 mod resend;
 mod table;
@@ -16,43 +16,49 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use audience::Audience;
 use bucket::Bucket;
-use lane::Lane;
+use credit::EndpointCredit;
+use flow_control::FlowControl;
 use resend::Resends;
-pub(super) use table::Senders;
+pub(in crate::protocol) use table::Senders;
 use termline_log::{EndReason, Log, LogParams, Position, Run, Tap};
 pub(super) use transmit::Acks;
 
-use super::wire::Ids;
-use super::{Context, Destinations, Key, LogId, SenderConfig, SocketId, Standing, Time};
+use super::{Destinations, Progress, SenderConfig};
 use crate::counters::{Gauge, Gauges};
+use crate::protocol::path::{Path, Tunnel};
+use crate::protocol::time::nanos;
+use crate::protocol::wire::Ids;
+use crate::protocol::{Context, Key, LogId, SocketId, Time};
 
-/// Why a sender with data to send is not sending it.
+/// What keeps a sender from sending more.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Stall {
-    /// It is not: the log is to be watched for more.
+enum Blocked {
+    /// Nothing. The log is watched for new data.
     None,
-    /// Until a receiver comes, or makes room.
+    /// There is no receiver, or its window is full.
     Window,
-    /// Until its turn on the lane.
-    Lane,
-    /// Until the pace or the socket allows.
+    /// The endpoint's shared credit is used up.
+    Credit,
+    /// Pacing, or a full socket, until this time.
     Until(Time),
 }
 
-pub(super) struct Sender {
+pub(in crate::protocol) struct Sender {
     pub id: LogId,
     pub key: Key,
+    tunnel: Option<Tunnel>,
+    /// Tells this session from any other with the same ids, of this transport or another.
+    run: u64,
     tap: Tap,
     params: LogParams,
-    /// The first position that it sends.
+    /// The first position that this sender sends.
     start: u64,
     config: SenderConfig,
     gauges: Arc<Gauges>,
-    audience: Audience,
+    flow: FlowControl,
 
-    stall: Stall,
+    blocked: Blocked,
     pacer: Bucket,
     resends: Resends,
     resend_budget: Bucket,
@@ -60,18 +66,19 @@ pub(super) struct Sender {
     resend_at: Time,
     /// The datagrams of the batch being sent.
     batch: Vec<(u64, Run)>,
-    /// Holds a datagram together with the ack that rides on it.
+    /// Holds a datagram together with its piggybacked acknowledgement.
     scratch: Vec<u8>,
     /// All data bytes, resends included.
     bytes_sent: u64,
 
     timing: control::Timing,
-    /// Whether it has met something that is no frame. The log may give another reason for its end.
+    /// Whether the sender has met bytes that are no frame. The log may give another reason for its
+    /// end.
     corrupt: bool,
-    /// Why the log ended and when all of it had been sent, once it has.
+    /// Set once the log has ended and all of it has been sent: why it ended, and since when.
     drained: Option<(EndReason, Time)>,
-    /// The first missing position, how often it has been resent at full size, and since when.
-    stuck: (u64, u32, Time),
+    /// The first position that is being resent again and again.
+    stuck: transmit::Stuck,
 }
 
 impl Sender {
@@ -81,17 +88,19 @@ impl Sender {
         tap: Tap,
         config: SenderConfig,
         gauges: Arc<Gauges>,
-        now: Time,
+        cx: &Context,
     ) -> Self {
-        let params = *tap.log().params();
+        let (params, now) = (*tap.log().params(), cx.now);
         Self {
             id,
-            key: Key { socket, ids: Ids::of(&params) },
+            key: Key::new(socket, Ids::of(&params)),
+            tunnel: None,
+            run: cx.node ^ id.0,
             start: tap.scanned().0,
             tap,
             params,
-            audience: Audience::new(&config),
-            stall: Stall::None,
+            flow: FlowControl::new(&config),
+            blocked: Blocked::None,
             pacer: Bucket::full(),
             resends: Resends::default(),
             resend_budget: Bucket::full(),
@@ -102,10 +111,22 @@ impl Sender {
             timing: control::Timing::new(now),
             corrupt: false,
             drained: None,
-            stuck: (0, 0, now),
+            stuck: transmit::Stuck::default(),
             config,
             gauges,
         }
+    }
+
+    /// Makes the sender use `tunnel`, as the session's `run`. The tunnel's owner then shows the
+    /// receiver's progress to the log's publishers, and removes the sender when it is done.
+    pub fn through(mut self, tunnel: Tunnel, run: u64) -> Self {
+        (self.key.tunnel, self.tunnel, self.run) = (Some(tunnel.id), Some(tunnel), run);
+        self.flow.has_slots = false;
+        self
+    }
+
+    fn path_to(&self, address: SocketAddr) -> Path {
+        Path { socket: self.key.socket, peer: address.into(), tunnel: self.tunnel }
     }
 
     pub fn log(&self) -> &Log {
@@ -116,22 +137,22 @@ impl Sender {
         &self.tap
     }
 
-    /// Whether it sends over one hop of a circuit.
+    /// Whether the sender uses a tunnel.
     #[inline]
-    pub fn is_hop(&self) -> bool {
-        self.config.circuit.is_some()
+    pub fn is_tunnelled(&self) -> bool {
+        self.tunnel.is_some()
     }
 
-    /// What its one receiver has said, while that is being heard from.
+    /// The progress that the sender's one receiver has reported, unless that has timed out.
     #[inline]
-    pub fn standing(&self) -> Option<Standing> {
-        self.audience.remotes.first().map(remote::Remote::standing)
+    pub fn progress(&self) -> Option<Progress> {
+        self.flow.remotes.first().map(remote::Remote::progress)
     }
 
-    /// Whether the next commit to the log would let it send.
+    /// Whether the next commit to the log would let the sender send.
     #[inline]
     pub fn awaits_commit(&self) -> bool {
-        self.stall == Stall::None && self.drained.is_none()
+        self.blocked == Blocked::None && self.drained.is_none()
     }
 
     #[inline]
@@ -139,43 +160,47 @@ impl Sender {
         self.tap.has_more()
     }
 
-    /// When it last sent new data.
+    /// When the sender last sent new data.
     pub fn active_at(&self) -> Time {
         self.timing.data_at
     }
 
-    /// The endpoint that it sends to, if there is just one.
+    /// The endpoint that a unicast sender sends to.
     pub fn endpoint(&self) -> Option<SocketAddr> {
         if let Destinations::Unicast(one) = self.config.destinations { Some(one) } else { None }
     }
 
     pub fn awaits_turn(&self) -> bool {
-        self.stall == Stall::Lane
+        self.blocked == Blocked::Credit
     }
 
-    /// Does all that is due. `crowd` is how long it may wait for its turn among the busy senders.
+    /// Does all that is due. `turn_delay` is how long the sender may have to wait for its next
+    /// turn.
     pub fn service(
         &mut self,
-        crowd: Duration,
-        lane: &mut Lane,
+        turn_delay: Duration,
+        credit: &mut EndpointCredit,
         cx: &mut Context,
         acks: &mut dyn Acks,
     ) {
-        self.timing.crowd = crowd;
-        // ORDER(ended): read before the log is, so that no frame is left behind.
+        self.timing.turn_delay = turn_delay;
+        // ORDER(ended): loaded before the frames are, so that no frame is left behind.
         let ended = self.log().ended();
-        self.transmit(lane, cx, acks);
+        self.transmit(credit, cx, acks);
         let ended = if self.corrupt { Some(EndReason::Corrupt) } else { ended };
         if let Some(reason) = ended.filter(|_| self.drained.is_none()) {
             let corrupt = reason == EndReason::Corrupt;
-            // A hop's receiver is known to be there, and has to be given the end.
-            let sent =
-                if self.audience.is_empty() { !self.is_hop() } else { corrupt || !self.has_data() };
+            // A tunnel is known to have a receiver, which has to be told of the end.
+            let sent = if self.flow.is_empty() {
+                !self.is_tunnelled()
+            } else {
+                corrupt || !self.has_data()
+            };
             if sent {
                 self.drain(reason, cx.now);
             }
         }
-        self.attend(lane, cx);
+        self.send_control_if_due(credit, cx);
     }
 
     /// Ends the session where it is, because the driver is stopping.
@@ -194,16 +219,17 @@ impl Sender {
     /// Whether the session has ended and nobody can need anything more of it.
     pub fn is_finished(&self, now: Time) -> bool {
         self.drained.is_some()
-            && !self.is_hop()
-            && (self.audience.is_empty() || now >= self.linger_end())
+            && !self.is_tunnelled()
+            && (self.flow.is_empty() || now >= self.linger_end())
     }
 
-    /// A Termline receiver says what it lacks, so it is served for as long as it lives.
+    /// When the sender stops serving NAKs after the end. A Termline receiver reports what it lacks,
+    /// so it is served for as long as it lives.
     fn linger_end(&self) -> Time {
         let lacking =
             |remote: &remote::Remote| remote.node.is_some() && remote.received < self.position();
         match self.drained {
-            Some((_, since)) if !self.is_hop() && !self.audience.remotes.iter().any(lacking) => {
+            Some((_, since)) if !self.is_tunnelled() && !self.flow.remotes.iter().any(lacking) => {
                 since + self.config.linger
             }
             _ => Time::NEVER,
@@ -212,9 +238,9 @@ impl Sender {
 
     /// When [`Sender::service`] is next needed, unless something happens first.
     pub fn deadline(&self, grace: Time) -> Time {
-        let stall = if let Stall::Until(time) = self.stall { time } else { Time::NEVER };
-        let expiry = self.audience.next_expiry().max(grace);
-        stall.min(self.resend_at).min(expiry).min(self.linger_end()).min(self.control_deadline())
+        let blocked = if let Blocked::Until(time) = self.blocked { time } else { Time::NEVER };
+        let expiry = self.flow.next_expiry().max(grace);
+        blocked.min(self.resend_at).min(expiry).min(self.linger_end()).min(self.control_deadline())
     }
 
     pub fn change_destination(&mut self, address: SocketAddr, add: bool, cx: &mut Context) {
@@ -223,9 +249,9 @@ impl Sender {
         if add {
             destinations.push(address);
             self.send_setup(Some(address), cx);
-        } else if let Some(at) = self.audience.remotes.iter().position(|r| r.address == address) {
-            self.audience.remove(at, true, self.tap.log());
-            self.audience_changed();
+        } else if let Some(at) = self.flow.remotes.iter().position(|r| r.address == address) {
+            self.flow.remove(at, true, self.tap.log());
+            self.on_remotes_changed();
         }
     }
 
@@ -235,9 +261,9 @@ impl Sender {
         self.tap.scanned().0
     }
 
-    /// The first position that it can send again. A hop has nothing from before its start.
+    /// The first position that can be resent. A tunnelled sender has nothing from before its start.
     fn oldest(&self) -> u64 {
-        self.tap.oldest().0.max(if self.is_hop() { self.start } else { 0 })
+        self.tap.oldest().0.max(if self.is_tunnelled() { self.start } else { 0 })
     }
 
     fn is_group(&self) -> bool {
@@ -251,28 +277,28 @@ impl Sender {
                 (std::slice::from_ref(one), &[][..])
             }
             Destinations::Manual(listed) => (&listed[..], &[][..]),
-            Destinations::Dynamic => (&[][..], &self.audience.remotes[..]),
+            Destinations::Dynamic => (&[][..], &self.flow.remotes[..]),
         };
         listed.iter().copied().chain(remotes.iter().map(|remote| remote.address))
     }
 
-    fn audience_changed(&mut self) {
-        self.audience.refresh(self.tap.log());
+    fn on_remotes_changed(&mut self) {
+        self.flow.refresh(self.tap.log());
         self.release();
-        self.gauges.set(Gauge::RoundTripNs, super::time::nanos(self.round_trip()));
-        self.gauges.set(Gauge::Window, self.audience.window);
-        self.gauges.set(Gauge::Rate, self.audience.rate as u64);
+        self.gauges.set(Gauge::RoundTripNs, nanos(self.round_trip()));
+        self.gauges.set(Gauge::Window, self.flow.window);
+        self.gauges.set(Gauge::Rate, self.flow.rate as u64);
     }
 
     fn round_trip(&self) -> Duration {
-        self.audience.round_trip.smoothed()
+        self.flow.round_trip.smoothed()
     }
 
     /// Lets writers have the terms that no receiver can ask for again.
     fn release(&mut self) {
-        // A group keeps two terms for those it does not wait for, and for newcomers.
+        // A group keeps two terms for untracked receivers and for newcomers.
         let history = self.position().saturating_sub(2 * self.params.term_length as u64);
-        let keep = match self.audience.needed_from() {
+        let keep = match self.flow.needed_from() {
             Some(needed) if self.is_group() => needed.min(history),
             Some(needed) => needed,
             None if self.is_group() || self.config.unattended => history,
@@ -285,7 +311,7 @@ impl Sender {
 
 impl Drop for Sender {
     fn drop(&mut self) {
-        let slots = self.audience.remotes.iter().filter_map(|remote| remote.slot);
+        let slots = self.flow.remotes.iter().filter_map(|remote| remote.slot);
         slots.for_each(|slot| self.tap.log().remove_remote(slot));
     }
 }

@@ -1,0 +1,117 @@
+//! What every layer of the protocol works with, and the events that it reports to the conductor.
+
+use std::net::SocketAddr;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use termline_log::{LogParams, Position, Sequence};
+
+use super::path::Path;
+use super::{Key, Time, Wire};
+use crate::counters::{Counter, Counters};
+use crate::stats::Trace;
+use crate::topology::NodeId;
+
+/// The time, the wire and the other things that one call into the protocol needs.
+pub(super) struct Context<'a> {
+    pub now: Time,
+    /// No peer times out before this. After this process has stalled, a peer's silence means nothing.
+    pub grace: Time,
+    /// A random number that identifies this transport to its peers.
+    pub node: u64,
+    pub wire: &'a mut dyn Wire,
+    pub counters: &'a Counters,
+    pub events: &'a mut Vec<Event>,
+    pub rng: &'a mut fastrand::Rng,
+}
+
+impl Context<'_> {
+    /// Sends `datagrams` in order, and returns how many were taken before the socket was full.
+    #[inline]
+    pub fn send(&mut self, path: &Path, datagrams: &mut dyn Iterator<Item = &[u8]>) -> usize {
+        let prefix = path.tunnel.as_ref().map_or(&[][..], |tunnel| &tunnel.prefix);
+        self.wire.send(path.socket, path.peer, prefix, datagrams)
+    }
+
+    /// Sends a control datagram. If the socket is full it is lost, like any other.
+    pub fn send_control(&mut self, path: &Path, packet: &[u8]) {
+        self.send(path, &mut std::iter::once(packet));
+        self.count(Counter::ControlSent);
+    }
+
+    pub fn count(&self, counter: Counter) {
+        self.counters.add(counter, 1);
+    }
+}
+
+/// Names one of the driver's logs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct LogId(pub u64);
+
+impl LogId {
+    /// Stands for a relay's log, which the conductor does not know of.
+    pub const NONE: Self = Self(u64::MAX);
+}
+
+/// Ties an event to the command that it answers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Token(pub u64);
+
+/// What a transport tells the conductor.
+#[derive(Debug)]
+pub(crate) enum Event {
+    /// A sender offers a session of a stream that is listened to.
+    ImageWanted(Offer),
+    /// The sender of an image has answered, which shows that its SETUP was genuine.
+    Proven(LogId),
+    /// The earliest message that an image's sender holds, if that lies before the image.
+    History(LogId, Option<(Position, Sequence)>),
+    /// The transport has let go of a log.
+    Released(LogId),
+    /// Something that an operator should know about a log.
+    Warning(LogId, String),
+    /// Something that an operator should know, and that concerns no single log.
+    Problem(String),
+    /// A datagram for an open port, with the node and the port that it is from.
+    Datagram {
+        port: String,
+        from: (String, String),
+        payload: Vec<u8>,
+    },
+    Sent(Token, Outcome),
+    /// There is no trace if there is no route, or no answer.
+    Traced(Token, Option<Trace>),
+}
+
+/// What became of an exactly-once datagram. It is also sent on the wire.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub(crate) enum Outcome {
+    Delivered,
+    NoListener,
+    Full,
+    /// The datagram was never sent.
+    NoRoute,
+    /// The datagram was delivered once or not at all.
+    Unknown,
+}
+
+/// A session that a sender offers, for which the conductor is to make an image.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Offer {
+    pub key: Key,
+    pub source: SocketAddr,
+    /// The node that publishes the session, if it is relayed.
+    pub relayed_from: Option<NodeId>,
+    /// The settings of a log that starts at the sender's position.
+    pub params: LogParams,
+    /// An earlier start that the sender can still serve.
+    pub earliest: Option<(Position, Sequence)>,
+    /// How far the session has been published. A relayed image starts further back, at the first
+    /// unconfirmed message.
+    pub reached: (Position, Sequence),
+    /// Messages with lower numbers may have been delivered from an earlier image, unconfirmed.
+    pub repeats_before: Sequence,
+    /// Whether this continues a session whose image timed out.
+    pub resumed: bool,
+    /// The sender's name for this run of the session; 0 from Aeron.
+    pub run: u64,
+}

@@ -1,0 +1,74 @@
+//! Where datagrams come from and go to.
+
+use std::net::{IpAddr, SocketAddr};
+
+use super::wire::Ids;
+
+/// Names one of the driver's sockets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct SocketId(pub u32);
+
+/// The other end of a datagram.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Peer {
+    pub address: SocketAddr,
+    /// On a wildcard socket, the local address that the peer uses and expects replies from.
+    pub local: Option<IpAddr>,
+}
+
+impl From<SocketAddr> for Peer {
+    fn from(address: SocketAddr) -> Self {
+        Self { address, local: None }
+    }
+}
+
+/// The way between this driver and one peer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Path {
+    pub socket: SocketId,
+    pub peer: Peer,
+    pub tunnel: Option<Tunnel>,
+}
+
+/// One of several paths to the same peer on the same socket, told apart by a prefix on every
+/// datagram. The layer that opens a tunnel has checked its peer, strips the prefix from what
+/// arrives, and decides when the tunnel's session is over.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Tunnel {
+    pub id: TunnelId,
+    /// Goes before each outgoing datagram.
+    pub prefix: [u8; 8],
+}
+
+/// Names an open tunnel. It may be given to another once that has been closed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) struct TunnelId(pub u32);
+
+/// Identifies a sender or an image.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Key {
+    /// First, so that the keys of one session sort next to each other.
+    pub ids: Ids,
+    pub socket: SocketId,
+    /// Set if it lives only as long as one tunnel. An endpoint's image can move between tunnels.
+    pub(super) tunnel: Option<TunnelId>,
+}
+
+impl Key {
+    pub fn new(socket: SocketId, ids: Ids) -> Self {
+        Self { ids, socket, tunnel: None }
+    }
+}
+
+/// Sends datagrams.
+pub(crate) trait Wire {
+    /// Sends `datagrams` in order, each after `prefix`, and returns how many were taken before the
+    /// socket was full.
+    fn send(
+        &mut self,
+        socket: SocketId,
+        to: Peer,
+        prefix: &[u8],
+        datagrams: &mut dyn Iterator<Item = &[u8]>,
+    ) -> usize;
+}
