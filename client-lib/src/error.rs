@@ -151,13 +151,13 @@ pub enum Error {
     /// A value cannot be sent, or a message is not of the type that was asked for.
     #[cfg(feature = "serde")]
     #[error(transparent)]
-    Type(#[from] crate::typed::TypeError),
+    Type(#[from] crate::patterns::typed::TypeError),
     /// An [`Interrupter`](crate::Interrupter) ended the wait. Nothing was sent or taken.
     #[error("the wait was interrupted")]
     Interrupted,
     /// A group refused a call, or has ended for this member.
     #[error(transparent)]
-    Group(#[from] crate::group::GroupError),
+    Group(#[from] crate::patterns::group::GroupError),
 }
 
 /// Shows a peer's text with its control characters escaped.

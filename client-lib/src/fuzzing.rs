@@ -2,7 +2,7 @@
 
 use crate::Error;
 use crate::control::replay::Fault;
-use crate::mesh::handshake::Signal;
+use crate::patterns::mesh::handshake::Signal;
 
 /// Decodes a signal of the circuit handshake, and encodes it again.
 pub fn recode_signal(bytes: &[u8]) -> Option<Vec<u8>> {

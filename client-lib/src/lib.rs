@@ -44,59 +44,43 @@
 //! Nothing here survives `fork`. A child must neither use nor drop what it inherits, as either
 //! would give up its parent's places in the logs; it can connect afresh.
 
-mod channel;
-mod client;
-mod connection;
 #[doc(hidden)]
 pub mod control;
 mod error;
 #[cfg(fuzzing)]
 pub mod fuzzing;
-pub mod group;
-mod inbox;
-mod interrupt;
-mod mesh;
-mod options;
-mod outbox;
-mod publication;
-mod queue;
-#[cfg(feature = "tokio")]
-mod reactor;
-mod record_options;
-mod recording;
-mod replay;
-mod request;
-mod subscription;
-mod trust;
-#[cfg(feature = "serde")]
-pub mod typed;
+mod patterns;
+mod stream;
 #[doc(hidden)]
 pub mod units;
-mod wait;
-mod watch;
 
-pub use channel::{Channel, ChannelError};
-pub use client::Client;
 pub use error::{Awaited, Error, OfferError, Reason};
-pub use interrupt::Interrupter;
-pub use mesh::{
+pub use patterns::group;
+pub use patterns::mesh::{
     Circuit, CircuitError, CircuitOptions, Datagram, DatagramSocket, Delivery, Destination,
     Incoming, LONE_NODE, Listener, Reach, Receipt,
 };
-pub use options::{ClientOptions, PublishOptions, SubscribeOptions, Unattended};
-#[cfg(feature = "tokio")]
-pub use publication::AsyncPublication;
-pub use publication::{Batch, PollablePublication, Publication, Unconfirmed};
-pub use queue::{
+pub use patterns::queue::{
     Envelope, Queue, QueueAddress, QueueClaim, QueueError, QueueId, QueueOptions, QueueReceiver,
     QueueSender, QueueStats, Received,
 };
-pub use record_options::RecordOptions;
-pub use replay::{Replay, ReplayOptions};
-pub use request::{Call, Caller, CallerOptions, Replied, Reply, Request, RequestError, Server};
+pub use patterns::record_options::RecordOptions;
+pub use patterns::replay::{Replay, ReplayOptions};
+pub use patterns::request::{
+    Call, Caller, CallerOptions, Replied, Reply, Request, RequestError, Server,
+};
+#[cfg(feature = "serde")]
+pub use patterns::typed;
+pub use stream::channel::{Channel, ChannelError};
+pub use stream::client::Client;
+pub use stream::interrupt::Interrupter;
+pub use stream::options::{ClientOptions, PublishOptions, SubscribeOptions, Unattended};
 #[cfg(feature = "tokio")]
-pub use subscription::AsyncSubscription;
-pub use subscription::{
+pub use stream::publication::AsyncPublication;
+pub use stream::publication::{Batch, PollablePublication, Publication, Unconfirmed};
+#[cfg(feature = "tokio")]
+pub use stream::subscription::AsyncSubscription;
+pub use stream::subscription::{
     BrokenOff, Event, OwnedMessage, PollableSubscription, SessionEnd, SessionStart, Subscription,
     SubscriptionKey, SubscriptionSet,
 };

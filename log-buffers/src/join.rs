@@ -8,7 +8,7 @@ use crate::slots::Owner;
 use crate::{JoinError, Log, LogKind, Position, ReaderSlot, Role, Sequence};
 
 /// Each failure means that writers passed the chosen position within a few instructions.
-const SEAT_ATTEMPTS: usize = 64;
+const JOIN_ATTEMPTS: usize = 64;
 /// An index entry is missing where its number went unused or was lost, so earlier ones are tried.
 const INDEX_LOOKS: u64 = if cfg!(loom) { 1 } else { 4 };
 
@@ -27,7 +27,7 @@ pub enum Start {
 
 /// A reader's place in a log, from which a [`Reader`](crate::Reader) is made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Seat {
+pub struct JoinPoint {
     /// The slot that holds the place.
     pub slot: ReaderSlot,
     /// Where reading starts.
@@ -44,33 +44,33 @@ impl Log {
     ///
     /// # Errors
     /// When every slot is taken, or the wanted sequence has been overwritten.
-    pub fn add_reader(&self, start: Start, role: Role) -> Result<Seat, JoinError> {
-        let seat = self.take_seat(start, role)?;
-        self.reader_words(seat.slot).leave_to(Owner::Vacant);
-        Ok(seat)
+    pub fn add_reader(&self, start: Start, role: Role) -> Result<JoinPoint, JoinError> {
+        let point = self.join(start, role)?;
+        self.reader_words(point.slot).leave_to(Owner::Vacant);
+        Ok(point)
     }
 
     /// As [`Log::add_reader`], but the caller keeps the slot: no `Reader` can take it.
-    pub(crate) fn take_seat(&self, start: Start, role: Role) -> Result<Seat, JoinError> {
+    pub(crate) fn join(&self, start: Start, role: Role) -> Result<JoinPoint, JoinError> {
         if self.params().queue {
             // Its receivers change the headers of committed frames.
             return Err(JoinError::BadSlot);
         }
         let slot = self.reserve_reader()?;
-        let seat = self.place(slot, start).inspect_err(|_| self.depart(slot))?;
-        self.publish_position(self.reader_words(slot), seat.position.0);
+        let point = self.place(slot, start).inspect_err(|_| self.depart(slot))?;
+        self.publish_position(self.reader_words(slot), point.position.0);
         self.admit(slot, role);
-        Ok(seat)
+        Ok(point)
     }
 
     /// Seats `slot` as a holder, so that the frames it walks stay put, and finds the start.
-    fn place(&self, slot: ReaderSlot, start: Start) -> Result<Seat, JoinError> {
+    fn place(&self, slot: ReaderSlot, start: Start) -> Result<JoinPoint, JoinError> {
         let attempt = |_| {
             let (tail, next) = self.tail();
             let position = if start == Start::Live { tail } else { self.floor().min(tail) };
-            self.seat(slot, Role::SENDER, position.0).then_some((position.0, next))
+            self.place_slot(slot, Role::SENDER, position.0).then_some((position.0, next))
         };
-        let (held, next) = (0..SEAT_ATTEMPTS).find_map(attempt).ok_or(JoinError::Overtaken)?;
+        let (held, next) = (0..JOIN_ATTEMPTS).find_map(attempt).ok_or(JoinError::Overtaken)?;
         // The tail is read before the walk, so that a walk which finds nothing started no later.
         let earliest = match self.messages_from(held).next() {
             Some((_, found)) => Sequence(found),
@@ -82,8 +82,8 @@ impl Log {
             }
             None => next,
         };
-        let seat = Seat { slot, position: Position(held), sequence: earliest, exact: false };
-        let Start::Sequence(wanted) = start else { return Ok(seat) };
+        let point = JoinPoint { slot, position: Position(held), sequence: earliest, exact: false };
+        let Start::Sequence(wanted) = start else { return Ok(point) };
 
         let untouched = held == self.params().start_position.0;
         if wanted < if untouched { self.params().start_sequence.min(earliest) } else { earliest } {
@@ -96,7 +96,7 @@ impl Log {
         let nearby = self.messages_from(from.unwrap_or(held)).take(reach);
         let found = nearby.take_while(|&(_, sequence)| sequence <= wanted.0).last();
         let position = Position(found.map_or(held, |(position, _)| position));
-        Ok(Seat { slot, position, sequence: wanted, exact: true })
+        Ok(JoinPoint { slot, position, sequence: wanted, exact: true })
     }
 
     /// The indexed position of a message fewer than [`INDEX_STRIDE`] before `sequence`, if that

@@ -62,7 +62,7 @@ pub use bell::Bell;
 pub use error::{JoinError, LogError};
 pub use ids::{Position, Sequence, SessionId, StreamId};
 pub use image::ImageWriter;
-pub use join::{Seat, Start};
+pub use join::{JoinPoint, Start};
 pub use log::Log;
 pub use message::{EndReason, Loss, LossCause, Message};
 pub use params::{

@@ -32,9 +32,9 @@ impl Tap {
     /// # Errors
     /// When every slot is taken.
     pub fn attach(log: Log) -> Result<Self, JoinError> {
-        let seat = log.take_seat(Start::Earliest, Role::SENDER)?;
-        let start = seat.position.0;
-        Ok(Self { log, slot: seat.slot, held: start, scanned: start, frontier: start })
+        let point = log.join(Start::Earliest, Role::SENDER)?;
+        let start = point.position.0;
+        Ok(Self { log, slot: point.slot, held: start, scanned: start, frontier: start })
     }
 
     /// Another tap that holds what this one does, and hands out frames from `position` on. That
@@ -46,7 +46,7 @@ impl Tap {
         let slot = self.log.reserve_reader()?;
         // A writer that has raised the floor may have looked at the new slot before now, and look
         // at this tap's only after it has moved on. It would then see neither hold.
-        if !self.log.seat(slot, Role::SENDER, self.held) {
+        if !self.log.place_slot(slot, Role::SENDER, self.held) {
             self.log.depart(slot);
             return Err(JoinError::Overtaken);
         }

@@ -224,8 +224,8 @@ fn an_empty_message_where_slack_usually_lies_is_delivered() {
     // Aeron aligns to 32 bytes, so the place of a slack PAD can hold a message.
     let params = LogParams { sequenced: false, ..LogParams::new(LogKind::Image, TERM) };
     let log = Log::anonymous(params, None).unwrap();
-    let seat = log.add_reader(Start::Live, Role::TETHERED).unwrap();
-    let mut reader = Reader::attach(log.clone(), seat, false).unwrap();
+    let point = log.add_reader(Start::Live, Role::TETHERED).unwrap();
+    let mut reader = Reader::attach(log.clone(), point, false).unwrap();
     let kinds = [DATA, PAD, DATA, PAD, DATA, PAD, DATA, DATA, DATA, PAD];
     let frame = |(kind, offset): (u16, u64)| [Head::new(kind, WHOLE, 32).0, offset, 0, 0];
     let words = kinds.into_iter().zip((0..).step_by(32)).flat_map(frame);

@@ -46,8 +46,8 @@ fn the_index_leads_past_frames_that_cannot_be_walked() {
         assert_eq!(exposed.read(exposed.index + 8 * 50), 64 * 50 * 64);
         exposed.write(64, u64::MAX);
         for wanted in [64, 127, 3210, 3999] {
-            let seat = exposed.log.add_reader(at(wanted), Role::TETHERED).unwrap();
-            assert_eq!(seat.position, Position(wanted * 64));
+            let point = exposed.log.add_reader(at(wanted), Role::TETHERED).unwrap();
+            assert_eq!(point.position, Position(wanted * 64));
         }
     }
 }

@@ -25,8 +25,8 @@ fn positions_and_sequences_pass_2_to_the_32_while_term_ids_wrap() {
             assert!(drain(&mut reader) == published(from..from + 100, 992));
         }
         assert_eq!(log.tail(), (Position(start + 1024 * 1000), Sequence(first + 1000)));
-        let seat = log.add_reader(Start::Sequence(Sequence(first + 900)), Role::TETHERED).unwrap();
-        assert_eq!(seat.position, Position(start + 1024 * 900));
+        let point = log.add_reader(Start::Sequence(Sequence(first + 900)), Role::TETHERED).unwrap();
+        assert_eq!(point.position, Position(start + 1024 * 900));
     }
 }
 

@@ -84,8 +84,8 @@ fn exercise(kind: LogKind, rounds: Vec<Vec<(Place, u64)>>) {
         writer.expect_delivery();
         let (tail, next) = log.tail();
         for start in [Start::Live, Start::Earliest, Start::Sequence(Sequence(next.0 / 4 * 3))] {
-            let seat = log.add_reader(start, Role::TETHERED);
-            readers.extend(seat.and_then(|seat| Reader::attach(log.clone(), seat, false)));
+            let point = log.add_reader(start, Role::TETHERED);
+            readers.extend(point.and_then(|point| Reader::attach(log.clone(), point, false)));
         }
         for reader in &mut readers {
             reader.poll(500, |item| drop(Got::from(item)));

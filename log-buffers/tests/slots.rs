@@ -8,14 +8,14 @@ use termline_log::*;
 #[test]
 fn a_seat_is_taken_once_and_only_as_it_was_given() {
     let log = log(params(LogKind::Exclusive));
-    let attach = |seat| Reader::attach(log.clone(), seat, false).err();
-    let seat = log.add_reader(Start::Live, Role::TETHERED).unwrap();
-    assert_eq!(attach(Seat { position: Position(64), ..seat }), Some(JoinError::BadSlot));
-    assert_eq!(attach(seat), None);
+    let attach = |point| Reader::attach(log.clone(), point, false).err();
+    let point = log.add_reader(Start::Live, Role::TETHERED).unwrap();
+    assert_eq!(attach(JoinPoint { position: Position(64), ..point }), Some(JoinError::BadSlot));
+    assert_eq!(attach(point), None);
     let _tap = Tap::attach(log.clone()).unwrap();
     log.add_remote(Position(0), 1).unwrap();
     for slot in 0..4 {
-        assert_eq!(attach(Seat { slot: ReaderSlot(slot), ..seat }), Some(JoinError::BadSlot));
+        assert_eq!(attach(JoinPoint { slot: ReaderSlot(slot), ..point }), Some(JoinError::BadSlot));
     }
 }
 

@@ -57,8 +57,8 @@ fn an_open_claim_keeps_its_place_and_its_term() {
 fn fragments_are_delivered_one_by_one_when_asked_for() {
     for (kind, role) in PUBLISHED.into_iter().zip([Role::TETHERED, Role::DROPPABLE]) {
         let log = log(datagram_params(kind));
-        let seat = log.add_reader(Start::Live, role).unwrap();
-        let mut reader = Reader::attach(log.clone(), seat, true).unwrap();
+        let point = log.add_reader(Start::Live, role).unwrap();
+        let mut reader = Reader::attach(log.clone(), point, true).unwrap();
         publish(&mut writer(&log), 0..1, 3000);
         let (mut bytes, mut shapes) = (Vec::new(), Vec::new());
         reader.poll(9, |item| {

@@ -25,14 +25,14 @@ pub use rejoin::Rejoins;
 pub use shortage::shortage;
 pub(crate) use socket::own_dir;
 pub use socket::{default_dir, find_planted, with_socket_path};
-use termline_log::{FORMAT_VERSION, Position, ReaderSlot, Seat, Sequence, Start};
+use termline_log::{FORMAT_VERSION, JoinPoint, Position, ReaderSlot, Sequence, Start};
 
-pub use crate::channel::{Address, ControlMode, FlowControl, Interface, Media, Options};
+pub use crate::stream::channel::{Address, ControlMode, FlowControl, Interface, Media, Options};
 use crate::{Error, Reason};
 
 /// What a driver needs to serve its queues to other nodes.
 pub mod queue_service {
-    pub use crate::queue::remote::{
+    pub use crate::patterns::queue::remote::{
         COMMAND_PORT, PORT, check_shared, circuit_options, refusal, serve,
     };
 }
@@ -234,8 +234,8 @@ impl Answer {
 pub struct Joined {
     /// The log; see [`log_name`].
     pub log: u64,
-    /// The [`Seat`]: slot, position, sequence and whether that is exact.
-    pub seat: (u8, u64, u64, bool),
+    /// The [`JoinPoint`]: slot, position, sequence and whether that is exact.
+    pub point: (u8, u64, u64, bool),
     /// Where the session's messages come from.
     pub source: String,
     /// An earlier sequence that the subscription wanted, and that is lost to it.
@@ -248,16 +248,16 @@ pub struct Joined {
 
 impl Joined {
     /// A place in a new session.
-    pub fn new(log: u64, seat: Seat, source: String) -> Self {
-        let seat = (seat.slot.0, seat.position.0, seat.sequence.0, seat.exact);
-        Self { log, seat, source, wanted: None, resumed: false, run: 0 }
+    pub fn new(log: u64, point: JoinPoint, source: String) -> Self {
+        let point = (point.slot.0, point.position.0, point.sequence.0, point.exact);
+        Self { log, point, source, wanted: None, resumed: false, run: 0 }
     }
 
     /// The seat.
-    pub fn seat(&self) -> Seat {
-        let (slot, position, sequence, exact) = self.seat;
+    pub fn point(&self) -> JoinPoint {
+        let (slot, position, sequence, exact) = self.point;
         let (position, sequence) = (Position(position), Sequence(sequence));
-        Seat { slot: ReaderSlot(slot), position, sequence, exact }
+        JoinPoint { slot: ReaderSlot(slot), position, sequence, exact }
     }
 }
 

@@ -48,7 +48,7 @@ impl Rejoins {
         fragments: bool,
     ) -> Result<Reader, JoinError> {
         let id = log.params().session;
-        let mut reader = Reader::attach(log, joined.seat(), fragments)?;
+        let mut reader = Reader::attach(log, joined.point(), fragments)?;
         let earlier = self.0.iter().position(|&(session, ..)| session == id);
         match (earlier.and_then(|at| self.0.remove(at)), joined.wanted) {
             (Some((_, progress)), _) if joined.resumed => progress.resume(&mut reader),

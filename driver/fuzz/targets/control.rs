@@ -54,7 +54,7 @@ fn check_command(command: Command) {
 
 fn check_answer(answer: Answer) {
     match answer.into_result() {
-        Ok(Answer::Session(joined)) => assert_eq!(joined.seat().position.0, joined.seat.1),
+        Ok(Answer::Session(joined)) => assert_eq!(joined.point().position.0, joined.point.1),
         Ok(_) => {}
         Err(error) => drop(std::hint::black_box(error.to_string())),
     }

@@ -107,8 +107,8 @@ impl Users {
 
     fn join(&mut self, log: Log, start: Start, role: Role, fragments: bool) {
         if self.readers.len() < 6 {
-            let seat = log.add_reader(start, role);
-            self.readers.extend(seat.and_then(|seat| Reader::attach(log, seat, fragments)));
+            let point = log.add_reader(start, role);
+            self.readers.extend(point.and_then(|point| Reader::attach(log, point, fragments)));
         }
     }
 

@@ -105,7 +105,7 @@ impl Sources {
     /// Tells the publishers that the recording holds back why it does, or that it goes on.
     pub fn show_stall(&mut self, stall: Option<Stall>) {
         let active = self.active.iter().map(|source| (source.reader.log(), source.reader.slot()));
-        let waiting = self.waiting.iter().map(|(joined, log, _)| (log, joined.seat().slot));
+        let waiting = self.waiting.iter().map(|(joined, log, _)| (log, joined.point().slot));
         let held = active
             .chain(waiting)
             .filter(|(log, slot)| log.reader_status(*slot).is_some_and(|(role, _)| role.holds));

@@ -64,7 +64,7 @@ impl Conductor {
         match session.socket {
             _ if session.history.waiting.len() > 1 => {}
             Some(socket) => self.sockets.command(socket, Command::AskForHistory { log: id }),
-            None => self.seat_waiting(id, id),
+            None => self.join_waiting(id, id),
         }
     }
 
@@ -76,7 +76,7 @@ impl Conductor {
             }
             None => {}
         }
-        self.seat_waiting(first, first);
+        self.join_waiting(first, first);
     }
 
     fn open_second_image(
@@ -86,7 +86,7 @@ impl Conductor {
     ) -> Result<(), Refusal> {
         let Some(of @ &Session { socket: Some(socket), topic, run, .. }) = self.sessions.get(first)
         else {
-            self.seat_waiting(first, first);
+            self.join_waiting(first, first);
             return Ok(());
         };
         let params = LogParams { start_position, start_sequence, ..*of.log.params() };
@@ -104,13 +104,13 @@ impl Conductor {
     /// been `opened`, and otherwise in the first image.
     pub(super) fn settle_second_image(&mut self, id: LogId, opened: bool) {
         if let Some(first) = self.sessions.get_mut(id).and_then(|it| it.history.first.take()) {
-            self.seat_waiting(first, if opened { id } else { first });
+            self.join_waiting(first, if opened { id } else { first });
             self.close_if_deserted(id);
         }
     }
 
     /// Seats the subscribers that wait in the image `first` in the image `target`.
-    fn seat_waiting(&mut self, first: LogId, target: LogId) {
+    fn join_waiting(&mut self, first: LogId, target: LogId) {
         let waiting =
             self.sessions.get_mut(first).map(|it| std::mem::take(&mut it.history.waiting));
         for (owner, start, slot) in waiting.into_iter().flatten() {
@@ -118,7 +118,7 @@ impl Conductor {
             if self.sessions.get(first).is_none_or(|it| !it.readers.contains(&(owner, slot))) {
                 continue;
             }
-            self.seat(owner, target, start, false);
+            self.join(owner, target, start, false);
             if let Some(session) = self.sessions.get_mut(first) {
                 session.readers.retain(|&reader| reader != (owner, slot));
                 // SAFETY: nobody was told of this slot.

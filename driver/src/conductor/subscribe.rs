@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use termline_client::control::{Answer, Joined, Media};
 use termline_client::{Channel, Reason};
-use termline_log::{JoinError, Log, Role, Seat, Sequence, Start, StreamId};
+use termline_log::{JoinError, JoinPoint, Log, Role, Sequence, Start, StreamId};
 
 use super::addresses::Route;
 use super::clients::ClientId;
@@ -46,10 +46,10 @@ impl Subscriber {
 
 /// A new subscriber's place in a running session.
 #[derive(Clone, Copy)]
-enum Seating {
-    Seated(Seat),
+enum Joining {
+    Joined(JoinPoint),
     /// The seat only holds the image, while its sender is asked for earlier messages.
-    AwaitsHistory(Seat),
+    AwaitsHistory(JoinPoint),
 }
 
 impl Conductor {
@@ -77,10 +77,10 @@ impl Conductor {
             start: Some(start),
             sessions: Vec::new(),
         };
-        let seats =
-            self.check_company(&subscriber).and_then(|()| self.seat_in_running(&subscriber, start));
+        let points =
+            self.check_company(&subscriber).and_then(|()| self.join_running(&subscriber, start));
         let socket = if let Place::Inbound(socket) = place { Some(socket) } else { None };
-        let seats = seats
+        let points = points
             .inspect_err(|_| socket.into_iter().for_each(|socket| self.sockets.release(socket)))?;
 
         self.sessions.change(topic, |members| members.subscribers.push(owner));
@@ -88,10 +88,10 @@ impl Conductor {
         if let Some(socket) = socket {
             self.listen(socket, stream);
         }
-        for (id, seat) in seats {
-            match seat {
-                Seating::Seated(seat) => self.hand_over(owner, id, seat, None, false),
-                Seating::AwaitsHistory(seat) => self.await_history(owner, id, start, seat.slot),
+        for (id, point) in points {
+            match point {
+                Joining::Joined(point) => self.hand_over(owner, id, point, None, false),
+                Joining::AwaitsHistory(point) => self.await_history(owner, id, start, point.slot),
             }
         }
         Ok(Answer::Subscribed {
@@ -125,11 +125,11 @@ impl Conductor {
     }
 
     /// Seats a new subscriber in every running session, or in none.
-    fn seat_in_running(
+    fn join_running(
         &self,
         subscriber: &Subscriber,
         start: Start,
-    ) -> Result<Vec<(LogId, Seating)>, Refusal> {
+    ) -> Result<Vec<(LogId, Joining)>, Refusal> {
         let mut joinable = Vec::from_iter(self.sessions.of(subscriber.topic).filter(|(_, it)| {
             let has_something = start != Start::Live || it.log.ended().is_none();
             let open = !it.deserted && !it.is_opening_second_image();
@@ -145,24 +145,24 @@ impl Conductor {
         });
         joinable.sort_by_key(|&(id, _)| id);
 
-        let mut seats: Vec<(LogId, &Log, Seating)> = Vec::new();
+        let mut points: Vec<(LogId, &Log, Joining)> = Vec::new();
         for (id, session @ Session { log, .. }) in joinable {
-            let seated = match session.may_lack_history(start) {
-                true => log.add_reader(Start::Earliest, Role::SENDER).map(Seating::AwaitsHistory),
-                false => log.add_reader(start, subscriber.role(session)).map(Seating::Seated),
+            let added = match session.may_lack_history(start) {
+                true => log.add_reader(Start::Earliest, Role::SENDER).map(Joining::AwaitsHistory),
+                false => log.add_reader(start, subscriber.role(session)).map(Joining::Joined),
             };
-            match seated {
-                Ok(seat) => seats.push((id, log, seat)),
+            match added {
+                Ok(point) => points.push((id, log, point)),
                 Err(error) => {
-                    for (_, log, Seating::Seated(seat) | Seating::AwaitsHistory(seat)) in seats {
+                    for (_, log, Joining::Joined(point) | Joining::AwaitsHistory(point)) in points {
                         // SAFETY: nobody has been told of these seats.
-                        unsafe { log.remove_reader(seat.slot) };
+                        unsafe { log.remove_reader(point.slot) };
                     }
                     return Err(error.into());
                 }
             }
         }
-        Ok(seats.into_iter().map(|(id, _, seat)| (id, seat)).collect())
+        Ok(points.into_iter().map(|(id, _, point)| (id, point)).collect())
     }
 
     /// Seats a topic's subscribers in its new session. If the log starts further back than the
@@ -187,27 +187,27 @@ impl Conductor {
             let continued = self.recordings.has_bookmark(owner, session.log.params().session);
             let live = live.filter(|_| !continued);
             let start = start.unwrap_or(live.map_or(Start::Earliest, Start::Sequence));
-            self.seat(owner, id, start, resumed);
+            self.join(owner, id, start, resumed);
         }
     }
 
     /// Seats a subscriber whose subscription has been accepted.
-    pub(super) fn seat(&mut self, owner: Owner, id: LogId, start: Start, resumed: bool) {
+    pub(super) fn join(&mut self, owner: Owner, id: LogId, start: Start, resumed: bool) {
         let (Some(subscriber), Some(session)) =
             (self.subscribers.get(&owner), self.sessions.get(id))
         else {
             return;
         };
         let role = subscriber.role(session);
-        let seated = match session.log.add_reader(start, role) {
+        let added = match session.log.add_reader(start, role) {
             // It is too late to refuse the subscription, so it is told of a loss instead.
             Err(JoinError::Gone { wanted, .. }) => {
-                session.log.add_reader(Start::Earliest, role).map(|seat| (seat, Some(wanted)))
+                session.log.add_reader(Start::Earliest, role).map(|point| (point, Some(wanted)))
             }
-            other => other.map(|seat| (seat, None)),
+            other => other.map(|point| (point, None)),
         };
-        match seated {
-            Ok((seat, wanted)) => self.hand_over(owner, id, seat, wanted, resumed),
+        match added {
+            Ok((point, wanted)) => self.hand_over(owner, id, point, wanted, resumed),
             Err(error) => {
                 self.recordings.leave_out(owner, session.log.params().session);
                 self.note_recording(owner, &format!("a session is left out: {error}"));
@@ -221,7 +221,7 @@ impl Conductor {
         &mut self,
         owner: Owner,
         id: LogId,
-        seat: Seat,
+        point: JoinPoint,
         wanted: Option<Sequence>,
         resumed: bool,
     ) {
@@ -231,13 +231,13 @@ impl Conductor {
             return;
         };
         subscriber.sessions.push(id);
-        session.readers.push((owner, seat.slot));
+        session.readers.push((owner, point.slot));
         let wanted = wanted.map(|wanted| wanted.0);
         let joined = Joined {
             wanted,
             resumed,
             run: session.run,
-            ..Joined::new(id.0, seat, session.source.clone())
+            ..Joined::new(id.0, point, session.source.clone())
         };
         match &mut session.untold {
             Some(untold) => untold.push((owner, joined)),

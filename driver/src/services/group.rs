@@ -22,23 +22,23 @@ struct Groups(Arc<Mutex<HashMap<String, Hosted>>>);
 
 struct Hosted {
     order: Order,
-    door: Door<Seat>,
+    door: Door<JoinPoint>,
     /// The members, and those on their way in.
-    seats: usize,
+    points: usize,
 }
 
 /// A place in a group. The name is free once the last is dropped.
-struct Seat {
+struct JoinPoint {
     groups: Groups,
     name: String,
 }
 
-impl Drop for Seat {
+impl Drop for JoinPoint {
     fn drop(&mut self) {
         if let Entry::Occupied(mut group) = self.groups.lock().entry(std::mem::take(&mut self.name))
         {
-            group.get_mut().seats -= 1;
-            if group.get().seats == 0 {
+            group.get_mut().points -= 1;
+            if group.get().points == 0 {
                 group.remove();
             }
         }
@@ -55,7 +55,7 @@ impl Groups {
         &self,
         Application { name, order, exists, .. }: &Application,
         reporter: &Reporter,
-    ) -> Result<Seat, String> {
+    ) -> Result<JoinPoint, String> {
         check_group_name(name)?;
         let mut groups = self.lock();
         let crowded = groups.len() >= MAX_GROUPS;
@@ -63,13 +63,13 @@ impl Groups {
             Some(group) if group.order != *order || *exists == Some(false) => {
                 return Err(mismatch(Some(group.order)));
             }
-            Some(group) if group.seats >= Group::MAX_MEMBERS => {
+            Some(group) if group.points >= Group::MAX_MEMBERS => {
                 let limit = Group::MAX_MEMBERS;
                 return Err(format!(
                     "{name} has its limit of {limit} members; wait for one to leave"
                 ));
             }
-            Some(group) => group.seats += 1,
+            Some(group) => group.points += 1,
             None if *exists == Some(true) => return Err(mismatch(None)),
             None if crowded => {
                 return Err(format!(
@@ -81,17 +81,22 @@ impl Groups {
                 let own = reporter.clone();
                 let home = home.named(name, move |problem| own.note(problem));
                 spawn("termline-home", "a group's home", reporter, || home.run())?;
-                groups.insert(name.clone(), Hosted { order: *order, door, seats: 1 });
+                groups.insert(name.clone(), Hosted { order: *order, door, points: 1 });
             }
         }
-        Ok(Seat { groups: self.clone(), name: name.clone() })
+        Ok(JoinPoint { groups: self.clone(), name: name.clone() })
     }
 
-    fn admit(&self, request: Incoming, application: &Application, seat: Seat) -> Result<(), Error> {
+    fn admit(
+        &self,
+        request: Incoming,
+        application: &Application,
+        point: JoinPoint,
+    ) -> Result<(), Error> {
         let options = CircuitOptions::new().outage(Duration::from_millis(application.outage_ms));
         let circuit = request.accept_with(options, SET_UP_TIMEOUT)?;
         let groups = self.lock();
-        let refused = groups[&application.name].door.admit(circuit, application.stream, seat);
+        let refused = groups[&application.name].door.admit(circuit, application.stream, point);
         // Giving a seat up takes the lock. If the home has ended, the caller sees its circuit close.
         drop(groups);
         drop(refused);
@@ -133,10 +138,10 @@ fn serve(listener: &Listener, reporter: &Reporter) -> Result<(), Error> {
         };
         match groups.reserve(&application, reporter) {
             Err(reason) => request.reject(&reason),
-            Ok(seat) => {
+            Ok(point) => {
                 // On a thread, so that a paused caller delays no other.
                 let groups = groups.clone();
-                let admit = move || groups.admit(request, &application, seat);
+                let admit = move || groups.admit(request, &application, point);
                 spawn("termline-admit", "the admission of a group's member", reporter, admit)
                     .unwrap_or_else(|problem| reporter.note(problem));
             }

@@ -220,8 +220,8 @@ impl Subscriber {
     }
 
     pub fn join(&mut self, log: &Log, resumed: bool) {
-        let seat = log.add_reader(Start::Earliest, Role::TETHERED).unwrap();
-        self.readers.push_back((Reader::attach(log.clone(), seat, false).unwrap(), resumed));
+        let point = log.add_reader(Start::Earliest, Role::TETHERED).unwrap();
+        self.readers.push_back((Reader::attach(log.clone(), point, false).unwrap(), resumed));
     }
 
     /// Gives up its seats.

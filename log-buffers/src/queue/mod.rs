@@ -54,7 +54,7 @@ impl Log {
     /// Sets up the cursor of a new queue.
     pub(crate) fn seat_cursor(&self) {
         if let Ok(slot) = self.reserve_reader() {
-            self.seat(slot, Role::SENDER, self.params().start_position.0);
+            self.place_slot(slot, Role::SENDER, self.params().start_position.0);
         }
     }
 
@@ -71,7 +71,7 @@ impl Log {
         // Relaxed: published by ORDER(owner).
         words.taking.store(IDLE, Relaxed);
         words.waiting.store(0, Relaxed);
-        self.seat(slot, Role::SENDER, IDLE);
+        self.place_slot(slot, Role::SENDER, IDLE);
         self.set_role(slot, Role { receivers: 1, ..Role::SENDER });
         words.leave_to(Owner::Taker);
         Ok(slot)

@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Release;
 use crate::frame::{HEADER_LENGTH, Head, LINE, SLACK, WHOLE, WIRE_ALIGNMENT};
 use crate::slots::Owner;
 use crate::{
-    EndReason, JoinError, Log, LogKind, Loss, Message, Position, ReaderSlot, Seat, Sequence,
+    EndReason, JoinError, JoinPoint, Log, LogKind, Loss, Message, Position, ReaderSlot, Sequence,
 };
 
 /// What a reader found next.
@@ -87,12 +87,12 @@ impl Reader {
     ///
     /// # Errors
     /// When the seat is not in the log, or has been taken up already.
-    pub fn attach(log: Log, seat: Seat, fragments: bool) -> Result<Self, JoinError> {
-        let words = log.reader_words(seat.slot);
+    pub fn attach(log: Log, point: JoinPoint, fragments: bool) -> Result<Self, JoinError> {
+        let words = log.reader_words(point.slot);
         if !words.take_from(Owner::Vacant) {
             return Err(JoinError::BadSlot);
         }
-        let position = seat.position.0;
+        let position = point.position.0;
         let placed = words.position() == position
             && position <= log.params().max_position()
             && position.is_multiple_of(log.params().alignment() as u64);
@@ -100,21 +100,21 @@ impl Reader {
             words.leave_to(Owner::Vacant);
             return Err(JoinError::BadSlot);
         };
-        let intact_from = if seat.sequence.0 == 0 { 0 } else { words.intact_from() };
+        let intact_from = if point.sequence.0 == 0 { 0 } else { words.intact_from() };
         Ok(Self {
             log,
-            slot: seat.slot,
+            slot: point.slot,
             position,
             stride: 0,
             published: position,
-            expected: seat.sequence.0,
+            expected: point.sequence.0,
             wary: true,
             droppable: !role.holds,
             fragments,
-            skip_below: if seat.exact { seat.sequence.0 } else { 0 },
+            skip_below: if point.exact { point.sequence.0 } else { 0 },
             lost: None,
             uncounted: false,
-            owed: seat.exact,
+            owed: point.exact,
             continued: false,
             intact_from,
             stated_intact_from: None,

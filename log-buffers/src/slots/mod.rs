@@ -205,7 +205,7 @@ impl Log {
 
     /// Places a reserved slot, without counting it as a receiver. Returns whether `position` is
     /// still in the log; if it is and the role holds, it stays there.
-    pub(crate) fn seat(&self, slot: ReaderSlot, role: Role, position: u64) -> bool {
+    pub(crate) fn place_slot(&self, slot: ReaderSlot, role: Role, position: u64) -> bool {
         let words = self.reader_words(slot);
         // ORDER(reader-position): a writer may pair it with the state of the slot's last user.
         words.position.store(position, Release);

@@ -14,7 +14,7 @@ impl Log {
     pub fn add_remote(&self, position: Position, receivers: u16) -> Result<ReaderSlot, JoinError> {
         let slot = self.reserve_reader()?;
         let role = Role { holds: false, awaited: true, receivers };
-        self.seat(slot, Role { receivers: 0, ..role }, position.0);
+        self.place_slot(slot, Role { receivers: 0, ..role }, position.0);
         self.admit(slot, role);
         self.reader_words(slot).leave_to(Owner::Remote);
         Ok(slot)

@@ -1,0 +1,218 @@
+//! A group's home, which the driver runs: it numbers the members, and puts membership events, and
+//! in total order the messages too, into one sequence.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::mpsc::{Receiver, Sender, TryRecvError, channel};
+
+use termline_log::Bell;
+
+use super::link::{Inlet, Outlet, Sleeper, TURN, ends_of, new_bell};
+use super::roster::Roster;
+pub use super::wire::{Application, mismatch};
+use super::wire::{Epoch, Request, Welcome, decode, encode};
+use super::{Group, GroupEvent, GroupMessage, Member, MemberId};
+use crate::control::check_group_name;
+use crate::{Circuit, Error};
+
+/// Where members call. Its number is the version of all that a group's members and home say.
+pub const PORT: &str = "termline.groups.1";
+
+/// Lets members into a [`Home`], which ends once this is dropped and they have gone.
+pub struct Door<JoinPoint> {
+    // Dropped before the bell is rung.
+    arrivals: Sender<(Circuit, i32, JoinPoint)>,
+    bell: LastRing,
+}
+
+struct LastRing(Bell);
+
+impl Drop for LastRing {
+    fn drop(&mut self) {
+        self.0.ring();
+    }
+}
+
+impl<JoinPoint> Door<JoinPoint> {
+    /// Hands a new member over. `seat` is dropped when it has gone, before it can learn of that.
+    /// The caller bounds the number of seats.
+    ///
+    /// # Errors
+    /// Gives the seat back if the home has ended.
+    pub fn admit(&self, circuit: Circuit, stream: i32, point: JoinPoint) -> Result<(), JoinPoint> {
+        self.arrivals.send((circuit, stream, point)).map_err(|unsent| unsent.0.2)?;
+        self.bell.0.ring();
+        Ok(())
+    }
+}
+
+/// One group's home.
+pub struct Home<JoinPoint> {
+    arrivals: Receiver<(Circuit, i32, JoinPoint)>,
+    sleeper: Sleeper,
+    guests: BTreeMap<MemberId, Guest<JoinPoint>>,
+    roster: Roster,
+    epoch: Epoch,
+    /// What the statistics call it.
+    service: String,
+    warn: Box<dyn Fn(String) + Send>,
+    admitted: u32,
+    closed: bool,
+}
+
+struct Guest<JoinPoint> {
+    _seat: JoinPoint,
+    /// None once the member reads no more. What it has sent is still served.
+    outlet: Option<Outlet>,
+    inlet: Inlet,
+}
+
+impl<JoinPoint> Home<JoinPoint> {
+    /// A home without members.
+    ///
+    /// # Errors
+    /// When the process is out of descriptors.
+    pub fn new() -> Result<(Self, Door<JoinPoint>), Error> {
+        let ((sender, arrivals), bell) = (channel(), new_bell()?);
+        let (sleeper, guests, roster) = (Sleeper::new(&bell)?, BTreeMap::new(), Roster::default());
+        let (service, warn) = ("a group".into(), Box::new(drop));
+        let home = Self {
+            arrivals,
+            sleeper,
+            guests,
+            roster,
+            service,
+            warn,
+            epoch: 0,
+            admitted: 0,
+            closed: false,
+        };
+        Ok((home, Door { arrivals: sender, bell: LastRing(bell) }))
+    }
+
+    /// Gives it its group's name, and a way to tell why it has put a member out.
+    #[must_use]
+    pub fn named(self, name: &str, warn: impl Fn(String) + Send + 'static) -> Self {
+        Self { service: format!("group {name}"), warn: Box::new(warn), ..self }
+    }
+
+    /// Serves until the door and the members have gone.
+    ///
+    /// # Errors
+    /// When it cannot sleep.
+    pub fn run(mut self) -> Result<(), Error> {
+        loop {
+            while self.turn() {}
+            let bells = self.guests.values().flat_map(|guest| {
+                guest.inlet.arm().chain(guest.outlet.iter().flat_map(|outlet| outlet.arm(false)))
+            });
+            self.sleeper.watch(bells)?;
+            if self.turn() {
+                continue;
+            }
+            if self.closed && self.guests.is_empty() {
+                return Ok(());
+            }
+            self.sleeper.sleep()?;
+        }
+    }
+
+    /// Returns whether anything happened.
+    fn turn(&mut self) -> bool {
+        let mut progress = false;
+        for guest in self.guests.values_mut() {
+            progress |= guest.outlet.as_mut().is_some_and(Outlet::write);
+            progress |= guest.outlet.take_if(|outlet| outlet.is_abandoned()).is_some();
+        }
+        if self.has_room() {
+            match self.arrivals.try_recv() {
+                Ok((circuit, stream, point)) => {
+                    self.welcome(circuit, stream, point);
+                    progress = true;
+                }
+                Err(error) => self.closed = error == TryRecvError::Disconnected,
+            }
+        }
+        // If one may speak then all may, so that none is starved behind a slow member.
+        let quota = if self.has_room() { TURN } else { 0 };
+        for id in Vec::from_iter(self.guests.keys().copied()) {
+            progress |= self.serve(id, quota).unwrap_or_else(|error| {
+                if !matches!(error, Error::DriverGone) {
+                    (self.warn)(format!("{} has put member {id} out: {error}", self.service));
+                }
+                self.dismiss(id, GroupEvent::Failed(id));
+                true
+            });
+        }
+        progress
+    }
+
+    fn has_room(&self) -> bool {
+        !self.guests.values().flat_map(|guest| &guest.outlet).any(Outlet::is_full)
+    }
+
+    fn welcome(&mut self, circuit: Circuit, stream: i32, point: JoinPoint) {
+        let Some(number) = self.admitted.checked_add(1) else {
+            return (self.warn)(format!("{} has no number left for a member", self.service));
+        };
+        self.admitted = number;
+        circuit.act_for(&self.service, &format!("member {number}"));
+        let (id, node) = (MemberId(number), circuit.peer().into());
+        self.announce(GroupEvent::Joined(Member { id, node, subgroups: BTreeSet::new(), stream }));
+        let (mut outlet, inlet) = ends_of(circuit);
+        let members = self.roster.iter().cloned().collect();
+        outlet.push(&encode(&Welcome { id, epoch: self.epoch, members }));
+        self.guests.insert(id, Guest { _seat: point, outlet: Some(outlet), inlet });
+    }
+
+    fn serve(&mut self, id: MemberId, quota: usize) -> Result<bool, Error> {
+        let Some(guest) = self.guests.get_mut(&id) else { return Ok(false) };
+        let intake = guest.inlet.read(|_| quota)?;
+        for (_, frame) in intake.frames {
+            match decode(&frame)? {
+                Request::Send(to, payload) => {
+                    self.announce(GroupEvent::Message(GroupMessage { from: id, to, payload }));
+                }
+                Request::Subgroup { name, inside } => self.move_member(id, name, inside)?,
+                Request::Leave => {
+                    self.dismiss(id, GroupEvent::Left(id));
+                    return Ok(true);
+                }
+            }
+        }
+        if intake.end.is_some() {
+            self.dismiss(id, GroupEvent::Failed(id));
+        }
+        Ok(intake.progress)
+    }
+
+    fn move_member(&mut self, id: MemberId, name: String, inside: bool) -> Result<(), Error> {
+        check_group_name(&name).map_err(Error::invalid)?;
+        let Some(Member { subgroups, .. }) = self.roster.get(id) else { return Ok(()) };
+        match (subgroups.contains(&name), inside) {
+            (false, true) if subgroups.len() >= Group::MAX_SUBGROUPS => {
+                return Err(Error::invalid("a member is in too many subgroups"));
+            }
+            (false, true) => self.announce(GroupEvent::JoinedSubgroup(id, name)),
+            (true, false) => self.announce(GroupEvent::LeftSubgroup(id, name)),
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn dismiss(&mut self, id: MemberId, event: GroupEvent) {
+        self.guests.remove(&id);
+        self.announce(event);
+    }
+
+    fn announce(&mut self, event: GroupEvent) {
+        let to = if let GroupEvent::Message(message) = &event { Some(&message.to) } else { None };
+        self.epoch += Epoch::from(to.is_none());
+        self.roster.apply(&event);
+        let frame = encode(&event);
+        for member in self.roster.iter().filter(|member| to.is_none_or(|to| to.includes(member))) {
+            if let Some(Guest { outlet: Some(outlet), .. }) = self.guests.get_mut(&member.id) {
+                outlet.push(&frame);
+            }
+        }
+    }
+}

@@ -1,0 +1,235 @@
+//! Frames of any length over streams, without ever blocking, and a sleep on many streams at once.
+
+use std::collections::{HashMap, VecDeque};
+use std::os::fd::{AsFd, AsRawFd, RawFd};
+use std::time::Duration;
+
+use termline_log::{Bell, EndReason, Item, Position, SessionId};
+
+use super::Group;
+use super::wire::{Frame, garbled};
+use crate::stream::wait::Waiter;
+use crate::{Circuit, Error, OfferError, Publication, Subscription};
+
+/// A frame goes in parts of this length, each behind a byte that says whether it is the last.
+const PART: usize = 16 << 10;
+/// Leaves room for an address and a vector clock.
+const MAX_FRAME: usize = Group::MAX_MESSAGE + PART;
+/// The bytes that wait for room in one log, past which an outlet is full.
+const MAX_PENDING: usize = 64 << 10;
+/// The parts that are taken from one session before the next has its turn.
+pub(super) const TURN: usize = 64;
+
+pub(super) fn ends_of(circuit: Circuit) -> (Outlet, Inlet) {
+    (Outlet::new(circuit.publication), Inlet::new(circuit.subscription))
+}
+
+/// Waits for a circuit's first frame, for as long as `left` says.
+pub(super) fn receive_first(
+    circuit: &mut Circuit,
+    left: impl Fn() -> Duration,
+) -> Result<Vec<u8>, Error> {
+    let mut frame = Vec::new();
+    loop {
+        if append(&mut frame, circuit.recv(left())?.payload()).ok_or_else(garbled)? {
+            return Ok(frame);
+        }
+    }
+}
+
+/// Adds a part to its frame and returns whether it was the last, or nothing if it is malformed.
+fn append(frame: &mut Vec<u8>, message: &[u8]) -> Option<bool> {
+    let (&last, part) =
+        message.split_first().filter(|_| frame.len() + message.len() <= MAX_FRAME)?;
+    frame.extend_from_slice(part);
+    Some(last != 0)
+}
+
+pub(super) struct Outlet {
+    publication: Publication,
+    /// Each frame, with its number if it is one of a member's messages.
+    pending: VecDeque<(Frame, Option<u64>)>,
+    /// Where each written message ends, and its number, until the peer is seen to have taken it.
+    untaken: VecDeque<(Position, u64)>,
+    /// How much of the first has been written, and how much of all has not.
+    written: usize,
+    unwritten: usize,
+    refusal: Option<OfferError>,
+}
+
+impl Outlet {
+    pub fn new(publication: Publication) -> Self {
+        let (pending, untaken) = Default::default();
+        Self { publication, pending, untaken, written: 0, unwritten: 0, refusal: None }
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.unwritten >= MAX_PENDING
+    }
+
+    pub fn has_pending(&self) -> bool {
+        !self.pending.is_empty()
+    }
+
+    /// For a circuit, whether the peer reads no more.
+    pub fn is_abandoned(&self) -> bool {
+        self.publication.watched_end().is_some()
+            || self.refusal.is_some_and(|refusal| refusal != OfferError::BackPressure)
+    }
+
+    /// Why nothing more can be written, unless that is the end of the peer or of the driver.
+    pub fn fault(&self) -> Option<OfferError> {
+        self.refusal.filter(|refusal| {
+            !refusal.is_transient() && *refusal != OfferError::Ended(EndReason::DriverStopped)
+        })
+    }
+
+    /// The number of the first message that the peer has not taken.
+    pub fn first_untaken(&mut self) -> Option<u64> {
+        if let Some(taken) = self.publication.log().confirmed() {
+            self.untaken.drain(..self.untaken.partition_point(|&(end, _)| end <= taken));
+        }
+        let written = self.untaken.front().map(|&(_, number)| number);
+        written.or_else(|| self.pending.iter().find_map(|(_, number)| *number))
+    }
+
+    /// Whether the peer has taken everything. If it never will, the home tells of its end.
+    pub fn is_flushed(&mut self) -> bool {
+        !self.has_pending() && self.publication.flush(Duration::ZERO).is_ok()
+    }
+
+    pub fn push(&mut self, frame: &Frame) {
+        self.push_numbered(frame, None);
+    }
+
+    pub fn push_numbered(&mut self, frame: &Frame, number: Option<u64>) {
+        // A log holds only so many, so this bounds the list.
+        if self.untaken.len() == self.untaken.capacity() && number.is_some() {
+            self.first_untaken();
+            self.untaken.reserve(self.untaken.len() + TURN);
+        }
+        self.unwritten += frame.len();
+        self.pending.push_back((frame.clone(), number));
+        self.write();
+    }
+
+    /// Writes what there is room for, and returns whether that was anything.
+    pub fn write(&mut self) -> bool {
+        let before = self.unwritten;
+        while let Some((frame, number)) = self.pending.front() {
+            let part = &frame[self.written..frame.len().min(self.written + PART)];
+            let last = self.written + part.len() == frame.len();
+            self.refusal = self.publication.offer_vectored(&[&[last.into()], part]).err();
+            if self.refusal.is_some() {
+                break;
+            }
+            self.unwritten -= part.len();
+            self.written += part.len();
+            if last {
+                self.untaken.extend(number.map(|number| (self.publication.position(), number)));
+                self.written = 0;
+                self.pending.pop_front();
+            }
+        }
+        self.unwritten < before
+    }
+
+    /// Asks for the bell when there is room for what waits or, if `flushing`, when all is taken.
+    pub fn arm(&self, flushing: bool) -> impl Iterator<Item = &Bell> {
+        if self.has_pending() || flushing {
+            self.publication.expect_progress(!self.has_pending());
+        }
+        self.publication.bells()
+    }
+}
+
+pub(super) struct Inlet {
+    subscription: Subscription,
+    partial: HashMap<SessionId, Vec<u8>>,
+}
+
+/// What one look at an [`Inlet`] found.
+#[derive(Default)]
+pub(super) struct Intake {
+    pub frames: Vec<(SessionId, Vec<u8>)>,
+    /// The end of a session, which came after its frames.
+    pub end: Option<EndReason>,
+    pub progress: bool,
+}
+
+impl Inlet {
+    pub fn new(subscription: Subscription) -> Self {
+        Self { subscription, partial: HashMap::new() }
+    }
+
+    /// Reads up to `quota` parts from each session.
+    pub fn read(&mut self, quota: impl Fn(SessionId) -> usize) -> Result<Intake, Error> {
+        let (mut intake, mut sound) = (Intake::default(), true);
+        intake.progress = self.subscription.poll_each(quota, |session, item| match item {
+            Item::Message(message) => {
+                let mut frame = self.partial.remove(&session).unwrap_or_default();
+                match append(&mut frame, message.payload()) {
+                    Some(true) => intake.frames.push((session, frame)),
+                    Some(false) => _ = self.partial.insert(session, frame),
+                    None => sound = false,
+                }
+            }
+            Item::Loss(_) => sound = false,
+            Item::End(reason) => {
+                sound &= reason != EndReason::Corrupt;
+                intake.end = Some(reason);
+            }
+        })?;
+        if sound { Ok(intake) } else { Err(garbled()) }
+    }
+
+    /// Drops the half of a frame that a session has left. An end alone does not, as it may resume.
+    pub fn retain(&mut self, wanted: impl Fn(SessionId) -> bool) {
+        self.partial.retain(|&session, _| wanted(session));
+    }
+
+    pub fn arm(&self) -> impl Iterator<Item = &Bell> {
+        self.subscription.expect_messages()
+    }
+}
+
+/// Sleeps on a changing set of bells.
+pub(super) struct Sleeper {
+    waiter: Waiter,
+    /// Kept open: closing a bell's last descriptor takes it out of the set, with its last ring.
+    _always: Bell,
+    /// Holding a bell keeps its number from being used for another.
+    watched: HashMap<RawFd, Bell>,
+}
+
+impl Sleeper {
+    /// `always` is watched for good.
+    pub fn new(always: &Bell) -> Result<Self, Error> {
+        Ok(Self {
+            waiter: Waiter::new([always])?,
+            _always: always.clone(),
+            watched: HashMap::new(),
+        })
+    }
+
+    pub fn watch<'a>(&mut self, bells: impl Iterator<Item = &'a Bell>) -> Result<(), Error> {
+        let mut old = std::mem::take(&mut self.watched);
+        for bell in bells {
+            let number = bell.as_fd().as_raw_fd();
+            if self.watched.insert(number, bell.clone()).is_none() && old.remove(&number).is_none()
+            {
+                self.waiter.add(bell)?;
+            }
+        }
+        old.values().for_each(|bell| self.waiter.remove(bell));
+        Ok(())
+    }
+
+    pub fn sleep(&self) -> Result<(), Error> {
+        self.waiter.sleep(None)
+    }
+}
+
+pub(super) fn new_bell() -> Result<Bell, Error> {
+    Bell::new().map_err(|error| Error::io("set up a group", error))
+}

@@ -1,0 +1,365 @@
+//! A member's calls.
+
+use std::fmt;
+use std::ops::Range;
+use std::sync::{Arc, Condvar, Mutex, PoisonError};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use super::account::Account;
+use super::link::{Sleeper, new_bell};
+use super::ordering::Orderer;
+use super::roster::Roster;
+use super::state::{Shared, Stage, State, Unread};
+use super::streams::Streams;
+use super::wire::Request;
+use super::{GroupError, GroupEvent, GroupOptions, Member, MemberId, Order, To, join};
+use crate::control::check_group_name;
+use crate::stream::inbox::lock;
+use crate::{Awaited, Client, Error, OfferError, Reason};
+
+/// How long a drop tries to leave in good order.
+const DROP_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// One membership of a group. Any thread may use it, so one can send while another receives.
+///
+/// It has a thread of its own, which follows the member list and takes in messages, and sleeps when
+/// there is nothing to do. Dropping it [leaves](Self::leave); if that takes over 2 s, the others
+/// see it fail instead.
+///
+/// Once the membership is over, calls fail with [`GroupError::HomeLost`], [`GroupError::Broken`],
+/// [`GroupError::Left`] or [`Error::DriverGone`]. `Duration::MAX` waits without limit.
+pub struct Group {
+    shared: Arc<Shared>,
+    order: Order,
+    /// Held while streams are opened, so that none is opened twice.
+    opening: Mutex<()>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Group {
+    /// The longest message.
+    pub const MAX_MESSAGE: usize = 16 << 20;
+    /// The most members of one group.
+    pub const MAX_MEMBERS: usize = 64;
+    /// The most subgroups that one member is in.
+    pub const MAX_SUBGROUPS: usize = 64;
+
+    /// Joins the group `name` whose home is this node, creating it if need be. A name is 1 to 64
+    /// bytes of letters, digits and `-_.:/`.
+    ///
+    /// # Errors
+    /// [`GroupError::WrongOrder`], [`Error::Refused`] for a malformed name, and [`Error::Circuit`]
+    /// if the home has reached a limit.
+    pub fn join(
+        client: &Client,
+        name: &str,
+        order: Order,
+        timeout: Duration,
+    ) -> Result<Self, Error> {
+        Self::join_with(client, name, GroupOptions::new(order), timeout)
+    }
+
+    /// Joins with the given settings.
+    ///
+    /// # Errors
+    /// As for [`join`](Self::join) and [`Circuit::connect`](crate::Circuit::connect), and
+    /// [`GroupError::Exists`] or [`GroupError::NotFound`] if the settings ask for that.
+    pub fn join_with(
+        client: &Client,
+        name: &str,
+        options: GroupOptions,
+        timeout: Duration,
+    ) -> Result<Self, Error> {
+        let bell = new_bell()?;
+        let sleeper = Sleeper::new(&bell)?;
+        let (mut streams, welcome) = join::call(client, name, &options, timeout)?;
+        welcome.members.iter().for_each(|member| streams.meet(welcome.id, member.id));
+        let state = Mutex::new(State {
+            streams: Ok(streams),
+            orderer: Orderer::new(options.order, &welcome),
+            unread: Unread::default(),
+            seen: Roster::new(&welcome.members),
+            receiver: None,
+            subgroups: Default::default(),
+            flushing: 0,
+            stage: Stage::Member,
+            account: Account::new(options.order, welcome.members.len()),
+        });
+        let (changed, interrupter) = (Condvar::new(), client.interrupter());
+        let shared = Arc::new(Shared { id: welcome.id, state, changed, bell, interrupter });
+        let theirs = Arc::clone(&shared);
+        let thread = thread::Builder::new().name("termline-group".into());
+        let thread = thread.spawn(move || theirs.run(sleeper));
+        let thread = thread.map_err(|error| Error::io("start a member's thread", error))?;
+        Ok(Self { shared, order: options.order, opening: Mutex::default(), thread: Some(thread) })
+    }
+
+    /// This member's number.
+    pub fn id(&self) -> MemberId {
+        self.shared.id
+    }
+
+    /// The members, this one included, as of the last event that was received.
+    pub fn members(&self) -> Vec<Member> {
+        lock(&self.shared.state).seen.iter().cloned().collect()
+    }
+
+    /// Sends a message, waiting up to `timeout` for the slowest member to make room. If the call
+    /// fails, nobody gets the message. In FIFO and causal order, the first message to a member also
+    /// waits for this host's driver to make a log.
+    ///
+    /// # Errors
+    /// [`Error::TimedOut`], [`GroupError::Backlog`], [`GroupError::NoSuchMember`],
+    /// [`Error::Offer`] for a message over [`MAX_MESSAGE`](Self::MAX_MESSAGE), and as for
+    /// [`Client::publish`] if that log cannot be made.
+    pub fn send(&self, to: To, payload: &[u8], timeout: Duration) -> Result<(), Error> {
+        if payload.len() > Self::MAX_MESSAGE {
+            return Err(OfferError::TooLong { limit: Self::MAX_MESSAGE }.into());
+        }
+        if let To::Subgroup(name) = &to {
+            check_group_name(name).map_err(Error::invalid)?;
+        }
+        let (began, mut left) = (Instant::now(), timeout);
+        // It goes round again only if another member has joined meanwhile.
+        while !self.when_room(left, |state| self.dispatch(state, &to, payload))? {
+            self.open_streams(&to)?;
+            left = timeout.saturating_sub(began.elapsed());
+        }
+        Ok(())
+    }
+
+    /// Sends a message, or returns false if a stream has to be opened first.
+    fn dispatch(&self, state: &mut State, to: &To, payload: &[u8]) -> Result<bool, Error> {
+        if let To::Member(id) = *to
+            && state.orderer.roster().get(id).is_none()
+        {
+            return Err(GroupError::NoSuchMember(id).into());
+        }
+        if self.order == Order::Total {
+            let number = state.account.next_number();
+            state.streams()?.send_home(to, payload, number);
+            return Ok(true);
+        }
+        if state.unopened(self.id(), to).is_some() {
+            return Ok(false);
+        }
+        let (dispatch, number) =
+            (state.orderer.send(to.clone(), payload), state.account.next_number());
+        for (direct, members) in &dispatch.frames {
+            state.streams()?.send(direct, members, number);
+        }
+        if let Some(event) = dispatch.own {
+            state.unread.push(event);
+            self.shared.changed.notify_all();
+        }
+        Ok(true)
+    }
+
+    #[cold]
+    fn open_streams(&self, to: &To) -> Result<(), Error> {
+        let (_alone, state) = (lock(&self.opening), || lock(&self.shared.state));
+        let next = || state().unopened(self.id(), to);
+        for stream in std::iter::from_fn(next).take(Self::MAX_MEMBERS) {
+            let opened = stream.open()?;
+            state().streams()?.adopt(opened);
+        }
+        Ok(())
+    }
+
+    /// Asks to be in a subgroup, which exists while it has members. It takes effect with
+    /// [`GroupEvent::JoinedSubgroup`], and does nothing if this member is in it.
+    ///
+    /// # Errors
+    /// [`Error::Refused`] for a malformed name or past [`MAX_SUBGROUPS`](Self::MAX_SUBGROUPS),
+    /// [`Error::TimedOut`] and [`GroupError::Backlog`].
+    pub fn join_subgroup(&self, name: &str, timeout: Duration) -> Result<(), Error> {
+        self.move_to(name, true, timeout)
+    }
+
+    /// Asks to be out of a subgroup. It takes effect with [`GroupEvent::LeftSubgroup`].
+    ///
+    /// # Errors
+    /// As for [`join_subgroup`](Self::join_subgroup).
+    pub fn leave_subgroup(&self, name: &str, timeout: Duration) -> Result<(), Error> {
+        self.move_to(name, false, timeout)
+    }
+
+    /// The next event, sleeping up to `timeout` for it.
+    ///
+    /// # Errors
+    /// [`Error::TimedOut`], and as for [`try_recv`](Self::try_recv).
+    pub fn recv(&self, timeout: Duration) -> Result<GroupEvent, Error> {
+        self.until(timeout, Awaited::Message, |state| self.take(state))
+    }
+
+    /// The next event, if one is waiting.
+    ///
+    /// # Errors
+    /// The end of the membership, after the events that came before it.
+    pub fn try_recv(&self) -> Result<Option<GroupEvent>, Error> {
+        self.take(&mut lock(&self.shared.state))
+    }
+
+    /// Waits up to `timeout` until all that was sent has reached the other members' buffers or, in
+    /// total order, the home. It then no longer depends on this member's life.
+    ///
+    /// # Errors
+    /// [`Error::TimedOut`] and [`GroupError::Backlog`]. [`GroupError::Undelivered`], once, if a
+    /// member has died that may lack some of the messages, unless its [`GroupEvent::Failed`] had been
+    /// received before this call.
+    pub fn flush(&self, timeout: Duration) -> Result<(), Error> {
+        let mut state = lock(&self.shared.state);
+        state.flushing += 1;
+        let id = state.account.begin_flush();
+        drop(state);
+        self.shared.bell.ring();
+        let outcome = self.until(timeout, Awaited::Delivery, |state| {
+            let flushed = state.streams()?.outlets().all(|outlet| outlet.is_flushed());
+            if flushed {
+                Ok(Some(state.account.end_flush(id)?))
+            } else {
+                check_backlog(state).map(|()| None)
+            }
+        });
+        lock(&self.shared.state).flushing -= 1;
+        outcome
+    }
+
+    /// The messages that are in doubt, counting this member's from 0. Those before the range have
+    /// come as far as a [flush](Self::flush) waits for, and those after it were never sent. It does
+    /// not wait, and still answers once the membership is over.
+    ///
+    /// In total order all are in doubt once the home is lost, as it may not have passed them on.
+    pub fn unconfirmed(&self) -> Range<u64> {
+        lock(&self.shared.state).unconfirmed()
+    }
+
+    /// The members that have yet to take some of this member's messages, and so hold up its sends and
+    /// flushes. In total order only the home knows them, and this is empty.
+    pub fn lagging(&self) -> Vec<MemberId> {
+        lock(&self.shared.state).streams.as_mut().map_or_else(|_| Vec::new(), Streams::lagging)
+    }
+
+    /// Leaves: discards what is unread, and waits up to `timeout` until this member is
+    /// [flushed](Self::flush) and the home has let it go.
+    ///
+    /// # Errors
+    /// [`Error::TimedOut`], after which the leaving goes on until the drop. It has left in spite of
+    /// [`GroupError::Undelivered`], which comes as for a flush.
+    pub fn leave(&self, timeout: Duration) -> Result<(), Error> {
+        let mut state = lock(&self.shared.state);
+        if state.stage == Stage::Member {
+            (state.stage, state.unread) = (Stage::Flushing, Unread::default());
+        }
+        drop(state);
+        self.shared.bell.ring();
+        // An interrupt is for shutting down, which is when members leave, so it ends no wait here.
+        let state = lock(&self.shared.state);
+        let waited =
+            self.shared.changed.wait_timeout_while(state, timeout, |it| it.streams.is_ok());
+        let (mut state, _) = waited.unwrap_or_else(PoisonError::into_inner);
+        match state.streams() {
+            Ok(_) => Err(Error::TimedOut(Awaited::Delivery)),
+            Err(Error::Group(GroupError::Left)) => {
+                let id = state.account.begin_flush();
+                Ok(state.account.end_flush(id)?)
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    fn move_to(&self, name: &str, inside: bool, timeout: Duration) -> Result<(), Error> {
+        check_group_name(name).map_err(Error::invalid)?;
+        self.when_room(timeout, |state| {
+            if !inside {
+                state.subgroups.remove(name);
+            } else if state.subgroups.len() < Self::MAX_SUBGROUPS {
+                state.subgroups.insert(name.into());
+            } else if !state.subgroups.contains(name) {
+                let limit = Self::MAX_SUBGROUPS;
+                let message =
+                    format!("this member is in its limit of {limit} subgroups; leave one");
+                return Err(Error::Refused { reason: Reason::Limit, message });
+            }
+            state.streams()?.ask(&Request::Subgroup { name: name.into(), inside });
+            Ok(())
+        })
+    }
+
+    fn take(&self, state: &mut State) -> Result<Option<GroupEvent>, Error> {
+        state.receiver = Some(thread::current().id());
+        let was_full = state.unread.full;
+        let Some(event) = state.unread.pop() else { return state.streams().map(|_| None) };
+        state.seen.apply(&event);
+        state.account.on_receipt(&event, state.flushing > 0);
+        if was_full && !state.unread.full {
+            self.shared.bell.ring();
+        }
+        Ok(Some(event))
+    }
+
+    /// Calls `write` once no buffer is full.
+    fn when_room<T>(
+        &self,
+        timeout: Duration,
+        write: impl Fn(&mut State) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        self.until(timeout, Awaited::Room, |state| {
+            if state.stage != Stage::Member {
+                return Err(GroupError::Left.into());
+            }
+            if state.streams()?.outlets().any(|outlet| outlet.is_full()) || state.unread.full {
+                return check_backlog(state).map(|()| None);
+            }
+            let written = write(state)?;
+            if state.streams()?.outlets().any(|outlet| outlet.has_pending()) {
+                self.shared.bell.ring();
+            }
+            Ok(Some(written))
+        })
+    }
+
+    fn until<T>(
+        &self,
+        timeout: Duration,
+        awaited: Awaited,
+        attempt: impl Fn(&mut State) -> Result<Option<T>, Error>,
+    ) -> Result<T, Error> {
+        let (mut state, mut began) = (lock(&self.shared.state), None);
+        loop {
+            if let Some(done) = attempt(&mut state)? {
+                return Ok(done);
+            }
+            self.shared.interrupter.check()?;
+            let left = timeout.checked_sub(began.get_or_insert_with(Instant::now).elapsed());
+            let waited =
+                self.shared.changed.wait_timeout(state, left.ok_or(Error::TimedOut(awaited))?);
+            state = waited.unwrap_or_else(PoisonError::into_inner).0;
+        }
+    }
+}
+
+/// Fails if the caller may be about to wait for itself.
+fn check_backlog(state: &State) -> Result<(), Error> {
+    let alone = state.receiver.is_none_or(|receiver| receiver == thread::current().id());
+    if state.unread.full && alone { Err(GroupError::Backlog.into()) } else { Ok(()) }
+}
+
+impl Drop for Group {
+    fn drop(&mut self) {
+        // If it times out, the others see a failure, which is true. A drop can report nothing else.
+        let _ = self.leave(DROP_TIMEOUT);
+        lock(&self.shared.state).streams = Err(Some(GroupError::Left));
+        self.shared.bell.ring();
+        // A panic has been reported by the thread itself.
+        let _ = self.thread.take().map(JoinHandle::join);
+    }
+}
+
+impl fmt::Debug for Group {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut fields = f.debug_struct("Group");
+        fields.field("id", &self.id()).field("order", &self.order).finish_non_exhaustive()
+    }
+}

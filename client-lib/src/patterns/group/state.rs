@@ -1,0 +1,167 @@
+//! What a member's calls share with its thread, and that thread's loop.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::ops::Range;
+use std::sync::{Condvar, Mutex};
+use std::thread::ThreadId;
+
+use termline_log::{Bell, EndReason};
+
+use super::account::Account;
+use super::link::Sleeper;
+use super::ordering::Orderer;
+use super::roster::Roster;
+use super::streams::{Streams, Unopened};
+use super::wire::Request;
+use super::{GroupError, GroupEvent, MemberId, To};
+use crate::stream::inbox::lock;
+use crate::{Error, Interrupter};
+
+/// The bytes of events that wait to be received, past which the member holds the others back.
+const MAX_UNREAD: usize = 4 << 20;
+
+pub(super) struct Shared {
+    pub id: MemberId,
+    pub state: Mutex<State>,
+    /// Wakes the calls.
+    pub changed: Condvar,
+    /// Wakes the thread.
+    pub bell: Bell,
+    pub interrupter: Interrupter,
+}
+
+pub(super) struct State {
+    /// Or why the membership is over, where no error stands for the driver's end.
+    pub streams: Result<Streams, Option<GroupError>>,
+    pub orderer: Orderer,
+    pub unread: Unread,
+    /// The members as of the last event that was received.
+    pub seen: Roster,
+    /// The thread that last called to receive.
+    pub receiver: Option<ThreadId>,
+    /// The subgroups that the home has been asked to have this member in.
+    pub subgroups: BTreeSet<String>,
+    /// How many calls wait for a flush.
+    pub flushing: usize,
+    pub stage: Stage,
+    pub account: Account,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Stage {
+    Member,
+    /// It waits for the others to take its messages, and discards theirs.
+    Flushing,
+    /// It waits for the home to close the circuit.
+    Leaving,
+}
+
+#[derive(Default)]
+pub(super) struct Unread {
+    events: VecDeque<GroupEvent>,
+    weight: usize,
+    /// Set at the limit and cleared at half of it, so that the thread wakes for batches.
+    pub full: bool,
+}
+
+impl Unread {
+    pub fn push(&mut self, event: GroupEvent) {
+        self.weight += event.weight();
+        self.full |= self.weight >= MAX_UNREAD;
+        self.events.push_back(event);
+    }
+
+    pub fn pop(&mut self) -> Option<GroupEvent> {
+        let event = self.events.pop_front()?;
+        self.weight -= event.weight();
+        self.full &= self.weight > MAX_UNREAD / 2;
+        Some(event)
+    }
+}
+
+impl State {
+    pub fn streams(&mut self) -> Result<&mut Streams, Error> {
+        self.streams.as_mut().map_err(|end| end.clone().map_or(Error::DriverGone, Error::Group))
+    }
+
+    /// The numbers of the messages that are in doubt.
+    pub fn unconfirmed(&mut self) -> Range<u64> {
+        if let Ok(streams) = &mut self.streams {
+            self.account.confirm_before(streams.first_untaken());
+        }
+        self.account.unconfirmed()
+    }
+
+    /// Ends the membership. No error stands for the driver's end.
+    pub fn end(&mut self, error: Option<GroupError>) {
+        self.unconfirmed();
+        let at_home = self.streams.as_ref().is_ok_and(Streams::is_at_home);
+        if error.as_ref().map_or(at_home, |error| matches!(error, GroupError::HomeLost { .. })) {
+            self.account.on_home_lost();
+        }
+        self.streams = Err(error);
+    }
+
+    /// A stream that a message from `me` needs, and that is not open.
+    pub fn unopened(&self, me: MemberId, to: &To) -> Option<Unopened> {
+        let streams = self.streams.as_ref().ok()?;
+        self.orderer.concerned(to).find_map(|member| streams.unopened(me, member))
+    }
+
+    fn turn(&mut self, me: MemberId) -> Result<bool, Error> {
+        let Ok(streams) = &mut self.streams else { return Ok(false) };
+        let outcome = streams.turn(me, &mut self.orderer, !self.unread.full);
+        streams.bereft.drain(..).for_each(|member| self.account.note_bereft(member));
+        while let Some(event) = self.orderer.deliver() {
+            self.account.on_delivery(&event);
+            if self.stage == Stage::Member {
+                self.unread.push(event);
+            }
+        }
+        // The others cut this member's stream off when they hear that it has left.
+        if self.stage == Stage::Flushing && streams.outlets().all(|outlet| outlet.is_flushed()) {
+            streams.ask(&Request::Leave);
+            self.stage = Stage::Leaving;
+            return outcome.map(|_| true);
+        }
+        outcome
+    }
+}
+
+impl Shared {
+    /// The member's thread: moves frames until the membership is over.
+    pub fn run(&self, mut sleeper: Sleeper) {
+        let Err(error) = self.pump(&mut sleeper);
+        let mut state = lock(&self.state);
+        let end = match error {
+            Error::Group(GroupError::HomeLost { reason: EndReason::Closed, .. })
+                if state.stage == Stage::Leaving =>
+            {
+                Some(GroupError::Left)
+            }
+            Error::Group(error) => Some(error),
+            Error::DriverGone => None,
+            other => Some(GroupError::Broken(other.to_string())),
+        };
+        state.end(end);
+        self.changed.notify_all();
+    }
+
+    fn pump(&self, sleeper: &mut Sleeper) -> Result<std::convert::Infallible, Error> {
+        loop {
+            let mut state = lock(&self.state);
+            let mut progress = state.turn(self.id)?;
+            if !progress {
+                let flushing = state.flushing > 0 || state.stage == Stage::Flushing;
+                sleeper.watch(state.streams()?.arm(flushing))?;
+                progress = state.turn(self.id)?;
+            }
+            drop(state);
+            // Also without progress: a flush may be complete, or the client interrupted.
+            self.changed.notify_all();
+            if !progress {
+                sleeper.sleep()?;
+            }
+        }
+    }
+}

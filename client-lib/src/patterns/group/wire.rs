@@ -1,0 +1,137 @@
+//! What members and their home say to each other. The tests fix its bytes.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use super::{GroupEvent, Member, MemberId, Order, To};
+
+/// How many membership events the group has had.
+pub(super) type Epoch = u64;
+
+/// The greeting of a member's circuit.
+#[derive(Debug, BorshSerialize, BorshDeserialize)]
+pub struct Application {
+    /// The group's name.
+    pub name: String,
+    /// The order that it must have.
+    pub order: Order,
+    /// Whether the group must exist, or must not.
+    pub exists: Option<bool>,
+    /// How long the member's node may be out of reach.
+    pub outage_ms: u64,
+    /// Where the member takes the others' messages.
+    pub stream: i32,
+}
+
+/// The reason for rejecting a member, if the group exists with `order` or, without one, does not.
+pub fn mismatch(order: Option<Order>) -> String {
+    order.map_or("no such group".into(), |order| format!("the group has {order} order"))
+}
+
+/// From a member to the home.
+#[derive(BorshSerialize, BorshDeserialize)]
+pub(super) enum Request {
+    Send(To, Vec<u8>),
+    Subgroup { name: String, inside: bool },
+    Leave,
+}
+
+/// The home's first words to a member. Every later frame is a [`GroupEvent`].
+#[derive(Clone, BorshSerialize, BorshDeserialize)]
+pub(super) struct Welcome {
+    pub id: MemberId,
+    /// That of the member's own joining.
+    pub epoch: Epoch,
+    pub members: Vec<Member>,
+}
+
+/// Names a message among its sender's. Both parts only ever rise.
+#[derive(
+    Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize,
+)]
+pub(super) struct Stamp {
+    pub number: u64,
+    /// The sender's when it sent it, which tells who was a member.
+    pub epoch: Epoch,
+}
+
+/// From member to member. Without content it is a stub, for a message that went to others.
+#[derive(Clone, BorshSerialize, BorshDeserialize)]
+pub(super) struct Direct {
+    pub stamp: Stamp,
+    /// The vector clock: each other member's last message that must come before this one.
+    pub after: BTreeMap<MemberId, Stamp>,
+    pub content: Option<(To, Vec<u8>)>,
+}
+
+/// What an entry of a queue is taken to cost besides its payload.
+const OVERHEAD: usize = 256;
+
+impl Direct {
+    pub fn weight(&self) -> usize {
+        let payload = self.content.as_ref().map_or(0, |(_, payload)| payload.len());
+        OVERHEAD + self.after.len() * size_of::<(MemberId, Stamp)>() + payload
+    }
+}
+
+impl GroupEvent {
+    pub(super) fn weight(&self) -> usize {
+        OVERHEAD + if let Self::Message(message) = self { message.payload.len() } else { 0 }
+    }
+}
+
+pub(super) type Frame = Arc<Vec<u8>>;
+
+pub(super) fn encode(value: &impl BorshSerialize) -> Frame {
+    Arc::new(crate::control::to_bytes(value))
+}
+
+pub(super) fn decode<T: BorshDeserialize>(frame: &[u8]) -> Result<T, crate::Error> {
+    borsh::from_slice(frame).map_err(|_| garbled())
+}
+
+pub(super) fn garbled() -> crate::Error {
+    let problem = "a peer's stream is garbled; use the same release everywhere";
+    super::GroupError::Broken(problem.into()).into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::control::assert_bytes;
+    use crate::patterns::group::GroupMessage;
+
+    const ID: &[u8] = &[7, 0, 0, 0];
+    const TEXT: &[u8] = b"\x01\0\0\0g";
+
+    /// Members and homes of different releases rely on them.
+    #[test]
+    fn frames_keep_their_bytes() {
+        let (id, text, long) = (MemberId(7), || String::from("g"), u64::to_le_bytes);
+        let (name, order, exists) = (text(), Order::Total, Some(false));
+        let application = Application { name, order, exists, outage_ms: 9, stream: 7 };
+        assert_bytes(application, &[TEXT, &[2, 1, 0], &long(9), ID]);
+        assert_bytes(Request::Send(To::All, text().into()), &[&[0, 0], TEXT]);
+        assert_bytes(Request::Subgroup { name: text(), inside: true }, &[&[1], TEXT, &[1]]);
+        assert_bytes(Request::Leave, &[&[2]]);
+
+        let member = Member { id, node: text(), subgroups: [text()].into(), stream: 7 };
+        let entry = &[ID, TEXT, &[1, 0, 0, 0], TEXT, ID].concat();
+        let welcome = Welcome { id, epoch: 9, members: vec![member.clone()] };
+        assert_bytes(welcome, &[ID, &long(9), &[1, 0, 0, 0], entry]);
+        let message = GroupMessage { from: id, to: To::Member(id), payload: text().into() };
+        assert_bytes(GroupEvent::Message(message), &[&[0], ID, &[1], ID, TEXT]);
+        assert_bytes(GroupEvent::Joined(member), &[&[1], entry]);
+        assert_bytes(GroupEvent::Left(id), &[&[2], ID]);
+        assert_bytes(GroupEvent::Failed(id), &[&[3], ID]);
+        assert_bytes(GroupEvent::JoinedSubgroup(id, text()), &[&[4], ID, TEXT]);
+        assert_bytes(GroupEvent::LeftSubgroup(id, text()), &[&[5], ID, TEXT]);
+
+        let (stamp, stamped) = (Stamp { number: 8, epoch: 9 }, &[long(8), long(9)].concat());
+        let content = Some((To::Subgroup(text()), text().into()));
+        let direct = Direct { stamp, after: [(id, stamp)].into(), content };
+        assert_bytes(direct, &[stamped, &[1, 0, 0, 0], ID, stamped, &[1, 2], TEXT, TEXT]);
+    }
+}

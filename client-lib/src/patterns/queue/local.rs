@@ -1,0 +1,110 @@
+//! The ends of a queue on this host.
+
+use std::ops::Range;
+
+use termline_log::{EndReason, Log, ReaderSlot, Refusal, Taker, Writer, WriterSlot};
+
+use super::QueueId;
+use super::error::ended;
+use crate::control::{Answer, Command, QueueCommand};
+use crate::stream::connection::Registration;
+use crate::{Client, Error, OfferError};
+
+fn join(client: &Client, command: QueueCommand) -> Result<(Log, u8, Registration), Error> {
+    let connection = client.connection();
+    let registration = Registration::new(&connection)?;
+    match connection.request(registration.id, Command::Queue(command))? {
+        (Answer::Published { slot, .. }, Some(log)) => Ok((log, slot, registration)),
+        _ => Err(Error::Protocol("a queue came without a log".into())),
+    }
+}
+
+pub(super) struct LocalSender {
+    // Dropped first: an open claim must be padded before the driver hears of the close.
+    pub writer: Writer,
+    pub registration: Registration,
+    /// How many messages it has put in the queue.
+    pub sent: u64,
+}
+
+impl LocalSender {
+    pub fn open(client: &Client, id: QueueId) -> Result<Self, Error> {
+        let (log, slot, registration) = join(client, QueueCommand::Send(id.0))?;
+        let writer = Writer::attach(log, WriterSlot(slot), true);
+        Ok(Self {
+            writer: writer.map_err(|error| Error::Protocol(error.to_string()))?,
+            registration,
+            sent: 0,
+        })
+    }
+
+    /// How many of its first messages receivers are known to have released.
+    pub fn released(&self) -> u64 {
+        self.writer.log().unreleased().map_or(0, |count| self.sent.saturating_sub(count))
+    }
+
+    /// The messages that are not known to be safe: none, unless the queue is gone.
+    pub fn unconfirmed(&self) -> Range<u64> {
+        if self.receivers().is_ok() { self.sent..self.sent } else { self.released()..self.sent }
+    }
+
+    #[cold]
+    pub fn explain(&self, refusal: Refusal) -> Error {
+        match refusal {
+            Refusal::Ended(reason) => ended(self.writer.log(), reason),
+            other => OfferError::of(other).into(),
+        }
+    }
+
+    /// Fails if the queue is gone. One that has been flushed still has its receivers.
+    #[inline]
+    pub fn receivers(&self) -> Result<usize, Error> {
+        let log = self.writer.log();
+        match log.ended() {
+            Some(reason) if reason != EndReason::Closed || log.is_discarded() => {
+                Err(ended(log, reason))
+            }
+            Some(_) if self.registration.connection.inbox.is_closed() => Err(Error::DriverGone),
+            _ => Ok(log.receivers()),
+        }
+    }
+}
+
+pub(super) struct LocalReceiver {
+    // Dropped first: the driver frees the slot when it hears of the close.
+    pub taker: Taker,
+    pub registration: Registration,
+}
+
+impl LocalReceiver {
+    pub fn open(client: &Client, id: QueueId) -> Result<Self, Error> {
+        let (log, slot, registration) = join(client, QueueCommand::Receive(id.0))?;
+        let taker = Taker::attach(log, ReaderSlot(slot));
+        Ok(Self { taker: taker.map_err(|error| Error::Protocol(error.to_string()))?, registration })
+    }
+
+    /// Takes a message if one waits, and fails if no more can be expected.
+    #[inline(always)]
+    pub fn take(&mut self) -> Result<bool, Error> {
+        if self.taker.take() {
+            return Ok(true);
+        }
+        self.taker.log().ended().map_or(Ok(false), |reason| self.take_last(reason))
+    }
+
+    #[cold]
+    fn take_last(&mut self, reason: EndReason) -> Result<bool, Error> {
+        // Without a driver, nobody would clear up after a sender that died inside a claim.
+        let over = reason != EndReason::Closed
+            || self.taker.log().has_run_out()
+            || self.registration.connection.inbox.is_closed();
+        let taken = self.taker.take();
+        if over && !taken { Err(ended(self.taker.log(), reason)) } else { Ok(taken) }
+    }
+
+    /// The message that was taken last, with its envelope, and whether it had been given back.
+    #[inline]
+    pub fn newest(&self) -> (&[u8], bool) {
+        self.taker.newest().map_or((&[], false), |(message, again)| (message.payload(), again))
+    }
+}

@@ -1,0 +1,276 @@
+//! Using a queue of this host on behalf of a sender or receiver on another node.
+
+use std::time::Duration;
+
+use termline_log::{MAX_HELD, Refusal};
+
+use super::link::{Link, Record, State};
+use super::{refusal, shared_name};
+use crate::control::{Answer, QueueCommand, to_bytes};
+use crate::patterns::queue::local::{LocalReceiver, LocalSender};
+use crate::patterns::queue::sleeper::Sleeper;
+use crate::stream::connection::Registration;
+use crate::{Awaited, Client, Error, Incoming, QueueError, QueueId};
+
+const SET_UP_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long a send waits before it checks that the peer is still there, and how long the last
+/// releases of a receiver that has left may take.
+const PEER_TIMEOUT: Duration = Duration::from_secs(60);
+/// How soon a status that found no room is tried again.
+const RETRY_INTERVAL: Duration = Duration::from_millis(100);
+
+/// Serves one call until the caller leaves. `warn` hears of messages that the queue's end has shut out.
+///
+/// # Errors
+/// With why the circuit ended.
+pub fn serve(client: &Client, request: Incoming, warn: impl FnOnce(String)) -> Result<(), Error> {
+    match borsh::from_slice(request.greeting()) {
+        Ok(QueueCommand::Send(id)) => {
+            let (link, local, name) =
+                admit(client, request, (id, "a sender"), LocalSender::open, |it| &it.registration)?;
+            let mut proxy = SenderProxy { local, link, pending: None, shut_out: 0, told: None };
+            let outcome = proxy.run(client);
+            if proxy.shut_out > 0 {
+                let (count, node) = (proxy.shut_out, proxy.link.node());
+                let end =
+                    if proxy.local.writer.log().is_discarded() { "destroyed" } else { "flushed" };
+                warn(format!(
+                    "the queue {name} was {end} before {count} of node {node}'s messages got in, \
+                     and they are lost; flush the senders before the queue"
+                ));
+            }
+            outcome
+        }
+        Ok(QueueCommand::Receive(id)) => {
+            let (link, local, _) =
+                admit(client, request, (id, "a receiver"), LocalReceiver::open, |it| {
+                    &it.registration
+                })?;
+            ReceiverProxy { local, link, credit: 0, told: None }.run(client)
+        }
+        _ => {
+            request.reject("it is no request for a queue; use the same release on both nodes");
+            Ok(())
+        }
+    }
+}
+
+/// Opens an end of the queue `id` for the caller, who is `role`. Also returns the queue's name.
+fn admit<T>(
+    client: &Client,
+    request: Incoming,
+    (id, role): (u128, &str),
+    open: fn(&Client, QueueId) -> Result<T, Error>,
+    registration: fn(&T) -> &Registration,
+) -> Result<(Link, T, String), Error> {
+    let mut circuit = request.accept(SET_UP_TIMEOUT)?;
+    let opened = shared_name(client, id).and_then(|name| {
+        let (local, service) = (open(client, QueueId(id))?, format!("queue {name}"));
+        registration(&local).act_for(&service, &circuit.act_for(&service, role));
+        Ok((local, name))
+    });
+    let answer = opened.as_ref().map_or_else(refusal, |_| Answer::Done);
+    circuit.send(&to_bytes(&answer), SET_UP_TIMEOUT)?;
+    let (local, name) = opened?;
+    Ok((Link::new(client, circuit)?, local, name))
+}
+
+/// The state that `error` tells of, unless it is another kind of error.
+fn state_in(error: Error) -> Result<State, Error> {
+    match error {
+        Error::Queue(QueueError::Flushed) => Ok(State::Flushed),
+        Error::Queue(QueueError::Destroyed) | Error::SessionBroken { .. } => Ok(State::Destroyed),
+        other => Err(other),
+    }
+}
+
+struct SenderProxy {
+    local: LocalSender,
+    link: Link,
+    /// A message that has found no room. The circuit is not read meanwhile, which holds the sender.
+    pending: Option<Vec<u8>>,
+    /// The messages that came after the queue had ended.
+    shut_out: u64,
+    /// What the last status said, unless another has been asked for.
+    told: Option<(u32, State)>,
+}
+
+impl SenderProxy {
+    fn run(&mut self, client: &Client) -> Result<(), Error> {
+        let (mut sleeper, mut patience) = (Sleeper::new(client), None);
+        loop {
+            let told = self.tell()?;
+            if self.forward()? {
+                patience = None;
+                continue;
+            }
+            let limit = if told { Duration::MAX } else { RETRY_INTERVAL };
+            // A wait that began with nothing to tell starts afresh.
+            patience.take_if(|(began_with, _)| *began_with != limit);
+            let (_, step) = patience.get_or_insert((limit, sleeper.patience(limit)));
+            let (writer, incoming) = (&self.local.writer, &self.link.incoming);
+            let arm = || match self.pending {
+                Some(_) => writer.expect_room(),
+                None => incoming.expect_commit(),
+            };
+            match sleeper.wait(step, Awaited::Message, &[writer.log(), incoming], arm) {
+                Err(Error::TimedOut(_)) => patience = None,
+                step => step?,
+            }
+        }
+    }
+
+    /// Deals with one record. Returns false if it has to wait.
+    fn forward(&mut self) -> Result<bool, Error> {
+        let (message, is_new) = match &self.pending {
+            Some(message) => (&message[..], false),
+            None => match self.link.try_recv()? {
+                Some((Record::Message { .. }, message)) => (message, true),
+                Some((Record::Sync, _)) => {
+                    self.told = None;
+                    return Ok(true);
+                }
+                Some(_) => return Err(self.link.garbled()),
+                None => return Ok(false),
+            },
+        };
+        match self.local.writer.offer(message) {
+            Ok(_) => self.local.sent += 1,
+            Err(Refusal::BackPressure) => {
+                if is_new {
+                    // A `Sync` would wait behind it, so the sender is told unasked.
+                    (self.pending, self.told) = (Some(message.to_vec()), None);
+                }
+                return Ok(is_new);
+            }
+            // The next status says so, if the sender is still there.
+            Err(ended @ Refusal::Ended(_)) => {
+                self.shut_out += u64::from(matches!(self.local.explain(ended), Error::Queue(_)));
+            }
+            Err(other) => return Err(self.local.explain(other)),
+        }
+        self.pending = None;
+        Ok(true)
+    }
+
+    /// Sends a status if one is due. Returns false if there was no room for it.
+    fn tell(&mut self) -> Result<bool, Error> {
+        let (receivers, state) = match (self.local.writer.check(), self.local.receivers()) {
+            (Ok(()), Ok(receivers)) => (receivers as u32, State::Open),
+            (Err(_), Ok(receivers)) => (receivers as u32, State::Flushed),
+            (_, Err(error)) => (0, state_in(error)?),
+        };
+        if self.told != Some((receivers, state)) {
+            let status = Record::Status { accepted: self.local.sent, receivers, state };
+            let released = self.local.released().to_le_bytes();
+            // A sender that has left needs none, and what it sent is still to be read.
+            if let Err(Error::TimedOut(_)) = self.link.send(status, &released, Duration::ZERO) {
+                return Ok(false);
+            }
+            self.told = Some((receivers, state));
+        }
+        Ok(true)
+    }
+}
+
+struct ReceiverProxy {
+    // Dropped first: it gives back what it holds, and leaves the queue before the circuit closes.
+    local: LocalReceiver,
+    link: Link,
+    credit: usize,
+    /// What the last `Empty` said, unless there has been a message or an ask since.
+    told: Option<State>,
+}
+
+impl ReceiverProxy {
+    fn run(mut self, client: &Client) -> Result<(), Error> {
+        let outcome = self.feed(client);
+        if outcome.is_err() {
+            // A send can fail before the releases of a receiver that has left have been read.
+            // Further errors only follow from the first, which is the one returned.
+            while let Ok((record, _)) = self.link.recv(PEER_TIMEOUT)
+                && self.obey(record).unwrap_or(true)
+            {}
+        }
+        outcome
+    }
+
+    fn feed(&mut self, client: &Client) -> Result<(), Error> {
+        // Without credit it does not sleep on the queue, whose bell rings for other receivers.
+        let (mut hungry, mut sated) = (Sleeper::new(client), Sleeper::new(client));
+        let (mut patience, mut waiting) = (hungry.patience(Duration::MAX), false);
+        loop {
+            let busy = match self.link.try_recv()?.map(|(record, _)| record) {
+                Some(record) if !self.obey(record)? => return Ok(()),
+                Some(_) => true,
+                None => self.credit > 0 && self.deliver()?,
+            };
+            if waiting != (!busy && self.credit > 0) {
+                waiting = !waiting;
+                self.local.taker.set_waiting(waiting);
+            }
+            let logs = [&self.link.incoming, self.local.taker.log()];
+            let (sleeper, logs) =
+                if waiting { (&mut hungry, &logs[..]) } else { (&mut sated, &logs[..1]) };
+            if busy {
+                patience = sleeper.patience(Duration::MAX);
+            } else {
+                let arm = || logs.iter().for_each(|log| log.expect_commit());
+                sleeper.wait(&mut patience, Awaited::Message, logs, arm)?;
+            }
+        }
+    }
+
+    /// Returns whether the receiver stays.
+    fn obey(&mut self, record: Record) -> Result<bool, Error> {
+        let (Record::Ask { released, .. }
+        | Record::Recall { released }
+        | Record::Close { released }) = record
+        else {
+            return Err(self.link.garbled());
+        };
+        self.local.taker.release(released as usize);
+        match record {
+            Record::Ask { credit: 0, .. } => {}
+            Record::Ask { credit, .. } => {
+                let room = MAX_HELD - self.local.taker.held();
+                (self.credit, self.told) = ((self.credit + credit as usize).min(room), None);
+            }
+            Record::Recall { .. } => {
+                self.local.taker.give_back();
+                self.credit = 0;
+                send(&mut self.link, Record::Recalled, &[])?;
+            }
+            _ => return Ok(false),
+        }
+        Ok(true)
+    }
+
+    /// Sends a message or says that there is none. Returns whether there was one.
+    fn deliver(&mut self) -> Result<bool, Error> {
+        let state = match self.local.take() {
+            Ok(true) => {
+                (self.credit, self.told) = (self.credit - 1, None);
+                let (message, redelivered) = self.local.newest();
+                return send(&mut self.link, Record::Message { redelivered }, message)
+                    .map(|()| true);
+            }
+            Ok(false) => State::Open,
+            Err(error) => state_in(error)?,
+        };
+        if self.told.replace(state) != Some(state) {
+            send(&mut self.link, Record::Empty(state), &[])?;
+        }
+        Ok(false)
+    }
+}
+
+/// Waits for room for as long as the receiver is there.
+fn send(link: &mut Link, record: Record, message: &[u8]) -> Result<(), Error> {
+    loop {
+        match link.send(record, message, PEER_TIMEOUT) {
+            Err(Error::TimedOut(_)) if link.incoming.ended().is_none() => {}
+            outcome => return outcome,
+        }
+    }
+}

@@ -1,0 +1,227 @@
+//! Connecting to a driver.
+
+use std::fmt;
+use std::path::Path;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use termline_log::StreamId;
+
+use crate::control::{Answer, Command};
+use crate::stream::connection::Connection;
+use crate::stream::inbox::lock;
+use crate::{
+    Awaited, Channel, ClientOptions, Error, Interrupter, Publication, PublishOptions, Reason,
+    SubscribeOptions, Subscription,
+};
+
+/// How long to sleep between looks for a new driver: at first, and at the most.
+const BACK_OFF: (Duration, Duration) = (Duration::from_millis(1), Duration::from_millis(100));
+/// How long a new driver may find a port in use. One that is stopping keeps its own for a second.
+const PORT_WAIT: Duration = Duration::from_secs(3);
+
+/// A connection to the driver on this host.
+///
+/// Clones share the connection, and any thread may use one. It closes when the last clone,
+/// publication and subscription has been dropped.
+#[derive(Clone)]
+pub struct Client {
+    shared: Arc<Shared>,
+    interrupter: Interrupter,
+}
+
+struct Shared {
+    options: ClientOptions,
+    /// The newest. Handles keep the one that they were added on until they reattach.
+    connection: Mutex<Arc<Connection>>,
+}
+
+impl Client {
+    /// Connects to the driver in `TERMLINE_DIR`, or else in this user's default directory.
+    ///
+    /// # Errors
+    /// [`Error::NoDriver`] if none is running there, [`Error::Version`] if it has other formats,
+    /// and [`Error::ForeignPath`] if it is another user's and not shared with this one.
+    pub fn connect() -> Result<Self, Error> {
+        Self::connect_with(ClientOptions::new())
+    }
+
+    /// Connects to the driver in `dir`.
+    ///
+    /// # Errors
+    /// As for [`Client::connect`].
+    pub fn connect_to(dir: impl AsRef<Path>) -> Result<Self, Error> {
+        Self::connect_with(ClientOptions::new().dir(dir.as_ref()))
+    }
+
+    /// Connects with the given settings.
+    ///
+    /// # Errors
+    /// As for [`Client::connect`].
+    pub fn connect_with(options: ClientOptions) -> Result<Self, Error> {
+        let dir = std::path::absolute(&options.dir);
+        let dir = dir.map_err(|error| Error::io(format!("use {:?}", options.dir), error))?;
+        let (options, interrupter) = (options.dir(dir), Interrupter::new()?);
+        let connection = Mutex::new(Arc::new(Connection::open(&options, &interrupter)?));
+        Ok(Self { shared: Arc::new(Shared { options, connection }), interrupter })
+    }
+
+    /// If the driver has stopped, waits up to `timeout` for another in the same directory, and goes
+    /// on with that. Reattaching any of the client's publications or subscriptions does this too.
+    ///
+    /// # Errors
+    /// [`Error::TimedOut`], after which it can be called again, and as for [`Client::connect`].
+    pub fn reconnect(&self, timeout: Duration) -> Result<(), Error> {
+        let old = self.connection();
+        if old.is_over() { self.after(&old, timeout, |_| Ok(())) } else { Ok(()) }
+    }
+
+    /// Calls `attach` with the connection that follows `old`, whose driver has stopped or is
+    /// stopping, and again if that one's stops too.
+    pub(crate) fn after<T>(
+        &self,
+        old: &Arc<Connection>,
+        timeout: Duration,
+        mut attach: impl FnMut(&Arc<Connection>) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let (started, mut pause, mut refused) = (Instant::now(), BACK_OFF.0, None);
+        loop {
+            let error = match self.successor(old).and_then(|connection| attach(&connection)) {
+                Err(Error::NoDriver { .. } | Error::DriverGone | Error::DriverUnresponsive) => {
+                    Error::TimedOut(Awaited::Driver)
+                }
+                Err(error @ Error::Refused { reason: Reason::Address, .. })
+                    if refused.get_or_insert_with(Instant::now).elapsed() < PORT_WAIT =>
+                {
+                    error
+                }
+                outcome => return outcome,
+            };
+            self.interrupter.check()?;
+            let Some(left) = timeout.checked_sub(started.elapsed()) else { return Err(error) };
+            std::thread::sleep(pause.min(left));
+            pause = (pause * 2).min(BACK_OFF.1);
+        }
+    }
+
+    /// A connection that has taken the place of `old`, whose news is then complete.
+    fn successor(&self, old: &Arc<Connection>) -> Result<Arc<Connection>, Error> {
+        if self.connection().inbox.is_closed() {
+            let new = Arc::new(Connection::open(&self.shared.options, &self.interrupter)?);
+            let mut newest = lock(&self.shared.connection);
+            // Another thread may have been quicker.
+            if newest.inbox.is_closed() {
+                *newest = new;
+            }
+        }
+        Some(self.connection()).filter(|newest| !Arc::ptr_eq(newest, old)).ok_or(Error::DriverGone)
+    }
+
+    pub(crate) fn connection(&self) -> Arc<Connection> {
+        Arc::clone(&lock(&self.shared.connection))
+    }
+
+    pub(crate) fn options(&self) -> &ClientOptions {
+        &self.shared.options
+    }
+
+    /// Something that can end the waits of this client's publications and subscriptions.
+    pub fn interrupter(&self) -> Interrupter {
+        self.interrupter.clone()
+    }
+
+    /// A clone whose waits an interrupt does not end, for work that a shutdown has to finish.
+    pub(crate) fn uninterruptible(&self) -> Self {
+        Self { shared: Arc::clone(&self.shared), interrupter: self.interrupter.sibling() }
+    }
+
+    /// Adds an exclusive publication: a new session with one writer.
+    ///
+    /// # Errors
+    /// [`Error::Channel`] for a malformed [channel](crate::Channel), and [`Error::Refused`] when
+    /// the driver cannot make the log or the socket.
+    pub fn publish(
+        &self,
+        channel: impl AsRef<str>,
+        stream: impl Into<StreamId>,
+    ) -> Result<Publication, Error> {
+        self.publish_with(channel, stream, PublishOptions::new())
+    }
+
+    /// Adds a publication with the given settings.
+    ///
+    /// # Errors
+    /// As for [`Client::publish`]. A shared publication is also refused if its channel's settings
+    /// contradict those of the running session.
+    pub fn publish_with(
+        &self,
+        channel: impl AsRef<str>,
+        stream: impl Into<StreamId>,
+        options: PublishOptions,
+    ) -> Result<Publication, Error> {
+        let (client, channel) = (self.clone(), channel.as_ref().parse()?);
+        Publication::add(
+            &self.connection(),
+            Recipe { client, channel, stream: stream.into(), options },
+        )
+    }
+
+    /// Adds a subscription to every session of a stream, present and future.
+    ///
+    /// # Errors
+    /// [`Error::Channel`] for a malformed [channel](crate::Channel), and [`Error::Refused`] when
+    /// the driver cannot bind the address.
+    pub fn subscribe(
+        &self,
+        channel: impl AsRef<str>,
+        stream: impl Into<StreamId>,
+    ) -> Result<Subscription, Error> {
+        self.subscribe_with(channel, stream, SubscribeOptions::new())
+    }
+
+    /// Adds a subscription with the given settings.
+    ///
+    /// # Errors
+    /// As for [`Client::subscribe`], and [`Error::SequenceGone`].
+    pub fn subscribe_with(
+        &self,
+        channel: impl AsRef<str>,
+        stream: impl Into<StreamId>,
+        options: SubscribeOptions,
+    ) -> Result<Subscription, Error> {
+        let (client, channel) = (self.clone(), channel.as_ref().parse()?);
+        Subscription::add(Recipe { client, channel, stream: stream.into(), options })
+    }
+
+    /// The driver's directory.
+    pub fn dir(&self) -> &Path {
+        &self.options().dir
+    }
+
+    /// Whether the driver was still there when last heard from.
+    pub fn is_connected(&self) -> bool {
+        !self.connection().inbox.is_closed()
+    }
+
+    /// Sends a command that makes neither a publication nor a subscription.
+    #[doc(hidden)]
+    pub fn request(&self, command: Command) -> Result<Answer, Error> {
+        let connection = self.connection();
+        Ok(connection.request(connection.new_id(), command)?.0)
+    }
+}
+
+/// What a publication or subscription was made from, and is made from again when it reattaches.
+#[derive(Clone)]
+pub(crate) struct Recipe<Options> {
+    pub client: Client,
+    pub channel: Channel,
+    pub stream: StreamId,
+    pub options: Options,
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Client").field("dir", &self.dir()).finish_non_exhaustive()
+    }
+}

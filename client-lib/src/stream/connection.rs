@@ -1,0 +1,170 @@
+//! The connection to the driver: requests go out on the caller's thread, and one background
+//! thread, asleep in `recvmsg`, takes in replies and notices the driver's death.
+
+use std::io::{self, Read};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::mpsc::{RecvTimeoutError, sync_channel};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::retry_on_intr;
+use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType, socket_with};
+
+use super::trust;
+use crate::control::{self, Command, GREETING_LENGTH, Request};
+use crate::stream::inbox::{Inbox, Response};
+use crate::stream::outbox::{self, Outbox};
+use crate::{ClientOptions, Error, Interrupter};
+
+pub(crate) struct Connection {
+    socket: Arc<UnixStream>,
+    outbox: Outbox,
+    next_id: AtomicU64,
+    thread: Option<JoinHandle<()>>,
+    pub inbox: Arc<Inbox>,
+    pub timeout: Duration,
+}
+
+impl Connection {
+    /// `options.dir` is absolute.
+    pub fn open(options: &ClientOptions, interrupter: &Interrupter) -> Result<Self, Error> {
+        let (dir, timeout) = (&options.dir, options.timeout);
+        let failed = |error: io::Error| match error.kind() {
+            io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => {
+                Error::NoDriver { dir: dir.into() }
+            }
+            io::ErrorKind::WouldBlock => Error::DriverUnresponsive,
+            io::ErrorKind::UnexpectedEof
+            | io::ErrorKind::ConnectionReset
+            | io::ErrorKind::BrokenPipe => Error::DriverGone,
+            _ => {
+                let user = rustix::process::geteuid().as_raw();
+                Error::io(format!("connect to the driver in {dir:?} as user {user}"), error)
+            }
+        };
+        if let Some((path, owner)) = trust::find_stranger(dir).map_err(failed)? {
+            return Err(Error::ForeignPath {
+                path,
+                owner,
+                user: rustix::process::geteuid().as_raw(),
+            });
+        }
+        let (socket, theirs) = greet(dir, timeout).map_err(failed)?;
+        control::check_greeting(&control::greeting(), &theirs)?;
+
+        let inbox = Arc::new(Inbox::new(dir.join(control::LOG_FOLDER), interrupter.bell().clone()));
+        let socket = Arc::new(socket);
+        let thread = thread::Builder::new().name("termline-client".into()).spawn({
+            let (inbox, socket) = (Arc::clone(&inbox), Arc::clone(&socket));
+            move || inbox.serve(&socket)
+        });
+        let thread = thread.map_err(|error| Error::io("start the client's thread", error))?;
+        let (outbox, next_id) = (Outbox::new(Arc::clone(&socket), timeout), AtomicU64::new(1));
+        Ok(Self { socket, outbox, next_id, thread: Some(thread), inbox, timeout })
+    }
+
+    /// Whether the driver has gone, even if the background thread has yet to notice.
+    pub fn is_over(&self) -> bool {
+        let mut watched = [PollFd::new(&self.socket, PollFlags::empty())];
+        self.inbox.is_closed() || poll(&mut watched, Some(&Timespec::default())) == Ok(1)
+    }
+
+    pub fn new_id(&self) -> u64 {
+        // Relaxed: the numbers only have to differ.
+        self.next_id.fetch_add(1, Relaxed)
+    }
+
+    /// Sends a command and waits for its answer.
+    pub fn request(&self, id: u64, command: Command) -> Result<Response, Error> {
+        let (started, (sender, receiver)) = (Instant::now(), sync_channel(1));
+        self.inbox.expect(id, sender)?;
+        let outcome = self.ask(id, command).and_then(|()| {
+            match receiver.recv_timeout(self.timeout.saturating_sub(started.elapsed())) {
+                Ok(response) => response,
+                Err(RecvTimeoutError::Timeout) => Err(Error::DriverUnresponsive),
+                Err(RecvTimeoutError::Disconnected) => Err(self.inbox.parting_error()),
+            }
+        });
+        self.inbox.stop_expecting(id);
+        outcome
+    }
+
+    /// Sends a command whose answer the inbox expects, unless the driver has stopped reading.
+    pub fn ask(&self, id: u64, command: Command) -> Result<(), Error> {
+        let bytes = control::encode(&Request { id, command });
+        if bytes.len() > control::MAX_REQUEST {
+            return Err(Error::Protocol(format!("a request of {} bytes is too long", bytes.len())));
+        }
+        self.check_reading().map(|()| self.outbox.put(&bytes))
+    }
+
+    /// Sends a command that gives something back. A paused driver gets it when it goes on.
+    pub fn tell(&self, id: u64, command: Command) {
+        self.outbox.put(&control::encode(&Request { id, command }));
+    }
+
+    fn check_reading(&self) -> Result<(), Error> {
+        if self.outbox.is_stuck() { Err(Error::DriverUnresponsive) } else { Ok(()) }
+    }
+}
+
+/// Connects, and returns the driver's greeting.
+fn greet(dir: &Path, timeout: Duration) -> io::Result<(UnixStream, [u8; GREETING_LENGTH])> {
+    let socket = socket_with(AddressFamily::UNIX, SocketType::STREAM, SocketFlags::CLOEXEC, None)?;
+    let (mut socket, timeout) = (UnixStream::from(socket), timeout.max(Duration::from_millis(1)));
+    // This bounds the wait for a place in a paused driver's queue of connections.
+    socket.set_write_timeout(Some(timeout))?;
+    control::with_socket_path(dir, |path| {
+        let address = SocketAddrUnix::new(path)?;
+        Ok(retry_on_intr(|| rustix::net::connect(&socket, &address))?)
+    })?;
+    // A driver that refuses this client closes early, and its greeting is still there to read.
+    let _ = outbox::write(&socket, &control::greeting());
+    let mut theirs = [0; GREETING_LENGTH];
+    socket.set_read_timeout(Some(timeout))?;
+    socket.read_exact(&mut theirs)?;
+    socket.set_read_timeout(None)?;
+    Ok((socket, theirs))
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        // It fails only if the driver has closed the socket, which ends the thread too.
+        let _ = self.socket.shutdown(std::net::Shutdown::Both);
+        if let Some(thread) = self.thread.take() {
+            // A panic has been reported by the thread itself.
+            let _ = thread.join();
+        }
+    }
+}
+
+/// A publication's or subscription's entry in the driver, which is closed on drop.
+pub(crate) struct Registration {
+    pub connection: Arc<Connection>,
+    pub id: u64,
+}
+
+impl Registration {
+    pub fn new(connection: &Arc<Connection>) -> Result<Self, Error> {
+        // Otherwise each failed attempt would add its close to the backlog.
+        connection.check_reading()?;
+        Ok(Self { connection: Arc::clone(connection), id: connection.new_id() })
+    }
+
+    /// See [`Command::ActFor`].
+    pub fn act_for(&self, service: &str, party: &str) {
+        self.connection
+            .tell(self.id, Command::ActFor { service: service.into(), party: party.into() });
+    }
+}
+
+impl Drop for Registration {
+    fn drop(&mut self) {
+        self.connection.inbox.forget(self.id);
+        self.connection.tell(self.id, Command::Close);
+    }
+}

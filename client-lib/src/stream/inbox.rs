@@ -1,0 +1,273 @@
+//! The background thread's side of the connection: it maps logs and hands each reply to whoever
+//! waits for it.
+
+use std::collections::{HashMap, VecDeque};
+use std::io::{self, IoSliceMut};
+use std::mem::MaybeUninit;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::mpsc::SyncSender;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::{Errno, retry_on_intr};
+use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, ReturnFlags, recvmsg};
+use termline_log::{Bell, EndReason, Log, LogError};
+
+use crate::control::{self, Answer, Joined, Reply};
+use crate::patterns::mesh::Port;
+use crate::stream::watch::Watch;
+use crate::{Datagram, Error};
+
+/// A subscription keeps this many unread errors. Sessions are bounded by the driver's limit on logs.
+const MAX_ERRORS: usize = 64;
+
+/// An answer, and the log it names if it names one.
+pub(crate) type Response = (Answer, Option<Log>);
+
+/// News for a subscription.
+pub(crate) enum Notice {
+    Session(Joined, Log),
+    /// A session could not be joined. The driver still holds a place if there is a log's number.
+    Failed(Option<u64>, Error),
+    DriverGone,
+}
+
+impl Notice {
+    pub fn log(&self) -> Option<&Log> {
+        if let Self::Session(_, log) = self { Some(log) } else { None }
+    }
+}
+
+/// Where a subscription finds its news.
+#[derive(Default)]
+pub(crate) struct Mailbox {
+    filled: AtomicBool,
+    notices: Mutex<Vec<Notice>>,
+    watch: Mutex<Option<Arc<Watch>>>,
+}
+
+impl Mailbox {
+    #[inline]
+    pub fn is_filled(&self) -> bool {
+        // Relaxed: the mutex orders the notices, and the bell's system calls order the wake-up.
+        self.filled.load(Relaxed)
+    }
+
+    pub fn take(&self) -> Vec<Notice> {
+        let mut notices = lock(&self.notices);
+        self.filled.store(false, Relaxed);
+        std::mem::take(&mut notices)
+    }
+
+    /// The logs of the sessions that wait to be taken.
+    pub fn sessions(&self) -> Vec<Log> {
+        lock(&self.notices).iter().filter_map(Notice::log).cloned().collect()
+    }
+
+    /// Sets who is told of the notices that come from now on.
+    pub fn set_watch(&self, watch: Option<Arc<Watch>>) {
+        *lock(&self.watch) = watch;
+    }
+
+    fn put(&self, notice: Notice) {
+        let mut notices = lock(&self.notices);
+        if notices.len() < MAX_ERRORS || !matches!(notice, Notice::Failed(None, _)) {
+            notices.push(notice);
+        }
+        self.filled.store(true, Relaxed);
+        drop(notices);
+        lock(&self.watch).iter().for_each(|watch| watch.notify());
+    }
+}
+
+pub(crate) struct Inbox {
+    /// Rings when any mailbox is filled.
+    bell: Bell,
+    folder: PathBuf,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    closed: bool,
+    /// Why the driver turned this client away, if it said.
+    refusal: Option<Answer>,
+    requests: HashMap<u64, SyncSender<Result<Response, Error>>>,
+    mailboxes: HashMap<u64, Arc<Mailbox>>,
+    publications: HashMap<u64, Log>,
+    ports: HashMap<u64, Arc<Port>>,
+}
+
+impl Inbox {
+    pub fn new(folder: PathBuf, bell: Bell) -> Self {
+        Self { bell, folder, state: Mutex::default() }
+    }
+
+    pub fn expect(&self, id: u64, to: SyncSender<Result<Response, Error>>) -> Result<(), Error> {
+        let mut state = lock(&self.state);
+        if state.closed {
+            drop(state);
+            return Err(self.parting_error());
+        }
+        state.requests.insert(id, to);
+        Ok(())
+    }
+
+    pub fn stop_expecting(&self, id: u64) {
+        lock(&self.state).requests.remove(&id);
+    }
+
+    pub fn open_mailbox(&self, id: u64) -> Arc<Mailbox> {
+        Arc::clone(lock(&self.state).mailboxes.entry(id).or_default())
+    }
+
+    pub fn open_port(&self, id: u64) -> Arc<Port> {
+        Arc::clone(lock(&self.state).ports.entry(id).or_default())
+    }
+
+    /// Drops what is kept for a publication, subscription or port.
+    pub fn forget(&self, id: u64) {
+        let mut state = lock(&self.state);
+        state.mailboxes.remove(&id);
+        state.publications.remove(&id);
+        state.ports.remove(&id);
+    }
+
+    pub fn is_closed(&self) -> bool {
+        lock(&self.state).closed
+    }
+
+    /// The error for calls made after the connection has closed.
+    pub fn parting_error(&self) -> Error {
+        let refusal = lock(&self.state).refusal.clone();
+        refusal.and_then(|answer| answer.into_result().err()).unwrap_or(Error::DriverGone)
+    }
+
+    /// Takes in replies until the connection ends, then tells everyone that it has.
+    pub fn serve(&self, socket: &UnixStream) {
+        let (mut buffer, mut bells) = (Vec::new(), VecDeque::new());
+        'connected: while receive(socket, &mut buffer, &mut bells).is_ok_and(|count| count > 0) {
+            loop {
+                match control::decode::<Reply>(&mut buffer, control::MAX_REPLY) {
+                    Ok(Some(reply)) => self.dispatch(reply, &mut bells, socket),
+                    Ok(None) => break,
+                    Err(error) => {
+                        lock(&self.state).refusal =
+                            Some(Answer::refused(crate::Reason::Other, error));
+                        break 'connected;
+                    }
+                }
+            }
+        }
+        let mut state = lock(&self.state);
+        state.closed = true;
+        state.requests.clear();
+        // Ending a log stops its writers without a further check on their path.
+        state.publications.values().for_each(|log| log.end(EndReason::DriverStopped));
+        state.mailboxes.values().for_each(|mailbox| mailbox.put(Notice::DriverGone));
+        state.ports.values().for_each(|port| port.close());
+        self.bell.ring();
+    }
+
+    fn dispatch(
+        &self,
+        Reply { id, answer }: Reply,
+        bells: &mut VecDeque<Option<OwnedFd>>,
+        socket: &UnixStream,
+    ) {
+        let mut open = |log: u64| self.open_log(log, bells.pop_front().flatten(), socket);
+        if let Answer::Session(joined) = answer {
+            let notice = match open(joined.log) {
+                Ok(log) => Notice::Session(joined, log),
+                // The subscription is told when the connection ends, after its other sessions.
+                Err(Error::DriverGone) => return,
+                Err(error) => Notice::Failed(Some(joined.log), error),
+            };
+            return self.post(&lock(&self.state), id, notice);
+        }
+        if let Answer::Datagram { node, port, payload } = answer {
+            if let Some(queue) = lock(&self.state).ports.get(&id) {
+                queue.put(Datagram { node, port, payload });
+            }
+            return;
+        }
+        let log = if let Answer::Published { log, .. } = answer { Some(open(log)) } else { None };
+        let mut state = lock(&self.state);
+        if id == 0 {
+            state.refusal = Some(answer);
+        } else if let Some(request) = state.requests.remove(&id) {
+            if let Some(Ok(log)) = &log {
+                state.publications.insert(id, log.clone());
+            }
+            // The caller may have given up waiting.
+            let _ = request
+                .send(answer.into_result().and_then(|answer| Ok((answer, log.transpose()?))));
+        } else if let Err(error) = answer.into_result() {
+            self.post(&state, id, Notice::Failed(None, error));
+        }
+    }
+
+    fn post(&self, state: &State, id: u64, notice: Notice) {
+        if let Some(mailbox) = state.mailboxes.get(&id) {
+            mailbox.put(notice);
+            self.bell.ring();
+        }
+    }
+
+    fn open_log(&self, log: u64, bell: Option<OwnedFd>, socket: &UnixStream) -> Result<Log, Error> {
+        let path = self.folder.join(control::log_name(log));
+        let failed = |cause| Error::io(format!("open the log {path:?}"), cause);
+        // The kernel drops a passed descriptor when the process has no room for it.
+        let bell = bell.ok_or_else(|| failed(Errno::MFILE.into()))?;
+        Log::open(&path, bell.into()).map_err(|error| match error {
+            LogError::Io(cause)
+                if cause.kind() == io::ErrorKind::NotFound && self.driver_has_left(socket) =>
+            {
+                Error::DriverGone
+            }
+            LogError::Io(cause) => failed(cause),
+            other => failed(io::Error::other(other)),
+        })
+    }
+
+    /// Whether the driver has gone or is going, though replies may still be unread. One that stops
+    /// removes its socket, then its logs, and then hangs up.
+    fn driver_has_left(&self, socket: &UnixStream) -> bool {
+        let mut hang_up = [PollFd::new(socket, PollFlags::RDHUP)];
+        !self.folder.with_file_name(control::SOCKET_NAME).exists()
+            || retry_on_intr(|| poll(&mut hang_up, Some(&Timespec::default()))) == Ok(1)
+    }
+}
+
+/// Reads once. The kernel ends a read after bytes that came with a descriptor, so there is at most
+/// one; `None` stands for one that was dropped.
+fn receive(
+    socket: &UnixStream,
+    buffer: &mut Vec<u8>,
+    bells: &mut VecDeque<Option<OwnedFd>>,
+) -> io::Result<usize> {
+    let mut bytes = [0; 16 << 10];
+    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+    let mut ancillary = RecvAncillaryBuffer::new(&mut space);
+    let received = retry_on_intr(|| {
+        recvmsg(socket, &mut [IoSliceMut::new(&mut bytes)], &mut ancillary, RecvFlags::CMSG_CLOEXEC)
+    })?;
+    for message in ancillary.drain() {
+        if let RecvAncillaryMessage::ScmRights(fds) = message {
+            bells.extend(fds.map(Some));
+        }
+    }
+    if received.flags.contains(ReturnFlags::CTRUNC) {
+        bells.push_back(None);
+    }
+    buffer.extend_from_slice(&bytes[..received.bytes]);
+    Ok(received.bytes)
+}
+
+/// No code that can panic runs under these locks, so poison means nothing.
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,0 +1,16 @@
+//! The core of the client: its connection to the driver, publications and subscriptions.
+
+pub(crate) mod channel;
+pub(crate) mod client;
+pub(crate) mod connection;
+pub(crate) mod inbox;
+pub(crate) mod interrupt;
+pub(crate) mod options;
+pub(crate) mod outbox;
+pub(crate) mod publication;
+#[cfg(feature = "tokio")]
+pub(crate) mod reactor;
+pub(crate) mod subscription;
+pub(crate) mod trust;
+pub(crate) mod wait;
+pub(crate) mod watch;

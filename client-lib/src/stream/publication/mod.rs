@@ -1,0 +1,267 @@
+//! Publishing without blocking.
+
+#[cfg(feature = "tokio")]
+mod asynchronous;
+mod attempt;
+mod blocking;
+mod delivery;
+mod pollable;
+mod reattach;
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::ops::Range;
+use std::sync::{Arc, Mutex};
+
+use termline_log::{Claim, Position, Sequence, SessionId, Stall, Writer, WriterSlot};
+
+use crate::control::{Answer, Command};
+use crate::stream::client::Recipe;
+use crate::stream::connection::{Connection, Registration};
+use crate::stream::inbox::lock;
+use crate::{Destination, Error, OfferError, PublishOptions, Unattended};
+#[cfg(feature = "tokio")]
+pub use asynchronous::AsyncPublication;
+use blocking::Blocker;
+use delivery::Flushed;
+pub use pollable::PollablePublication;
+pub use reattach::Unconfirmed;
+
+/// The sending end of a stream. Dropping it closes it; what it published is still delivered.
+///
+/// [`offer`](Self::offer) and its relatives never block, allocate or lock, and make a system call
+/// only to wake a sleeping receiver. [`send`](Self::send) and its relatives wait, asleep, for a
+/// receiver and for room.
+///
+/// A publication belongs to one thread at a time. For several writers on one session, give each
+/// its own [shared](PublishOptions::shared) publication.
+pub struct Publication {
+    // Dropped first: an open claim must be padded before the driver hears of the close.
+    writer: Writer,
+    blocker: Blocker,
+    flushed: Flushed,
+    address: Option<SocketAddr>,
+    /// Those that have been added to a manual channel.
+    added: Mutex<Vec<String>>,
+    /// Whether it is one direction of a circuit.
+    circuit: bool,
+    registration: Registration,
+    recipe: Recipe<PublishOptions>,
+}
+
+impl Publication {
+    pub(crate) fn add(
+        connection: &Arc<Connection>,
+        recipe: Recipe<PublishOptions>,
+    ) -> Result<Self, Error> {
+        let Recipe { client, channel, stream, options } = &recipe;
+        let PublishOptions { shared, unattended } = *options;
+        let registration = Registration::new(connection)?;
+        let blocker = Blocker::new(client);
+        let unattended = unattended == Unattended::Publish;
+        let command =
+            Command::Publish { channel: channel.to_string(), stream: stream.0, shared, unattended };
+        let (Answer::Published { slot, address, .. }, Some(log)) =
+            connection.request(registration.id, command)?
+        else {
+            return Err(Error::Protocol("a publication came without a log".into()));
+        };
+        let writer = Writer::attach(log, WriterSlot(slot), unattended)
+            .map_err(|error| Error::Protocol(error.to_string()))?;
+        let address = address.and_then(|address| address.parse().ok());
+        Ok(Self {
+            flushed: Flushed::new(&writer),
+            writer,
+            blocker,
+            address,
+            added: Mutex::default(),
+            circuit: false,
+            registration,
+            recipe,
+        })
+    }
+
+    /// Publishes a message if that can be done at once, and returns its number.
+    ///
+    /// # Errors
+    /// [`OfferError::BackPressure`] and [`OfferError::NoReceiver`] are ordinary: try again. The
+    /// limit on length is [`max_offer`](Self::max_offer).
+    #[inline(always)]
+    pub fn offer(&mut self, message: &[u8]) -> Result<Sequence, OfferError> {
+        self.writer.offer(message).map_err(OfferError::of)
+    }
+
+    /// Publishes one message made of several parts, without joining them first.
+    ///
+    /// # Errors
+    /// As for [`offer`](Self::offer).
+    pub fn offer_vectored(&mut self, parts: &[&[u8]]) -> Result<Sequence, OfferError> {
+        self.writer.offer_vectored(parts).map_err(OfferError::of)
+    }
+
+    /// Publishes messages from the front of `messages` with one claim and one wake-up, and returns
+    /// their numbers. It takes at least one and may take fewer than all: offer the rest again.
+    ///
+    /// # Errors
+    /// As for [`offer`](Self::offer), when not even the first was published.
+    pub fn offer_batch<M: AsRef<[u8]>>(&mut self, messages: &[M]) -> Result<Batch, OfferError> {
+        let (first, count) = self.writer.offer_batch(messages).map_err(OfferError::of)?;
+        Ok(Batch { first, count })
+    }
+
+    /// Reserves `length` bytes in the log, so that a message can be built where it will lie.
+    ///
+    /// ```no_run
+    /// # let mut publication = termline_client::Client::connect()?.publish("ipc", 1)?;
+    /// let mut claim = publication.try_claim(8)?;
+    /// claim.copy_from_slice(&42u64.to_le_bytes());
+    /// claim.commit();
+    /// # Ok::<(), termline_client::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// As for [`offer`](Self::offer). The limit on length is [`max_claim`](Self::max_claim).
+    #[inline]
+    pub fn try_claim(&mut self, length: usize) -> Result<Claim<'_>, OfferError> {
+        self.writer.claim(length).map_err(OfferError::of)
+    }
+
+    #[cfg(feature = "serde")]
+    pub(crate) fn media(&self) -> crate::stream::channel::Media {
+        self.recipe.channel.media()
+    }
+
+    /// The session that this publication writes to.
+    pub fn session(&self) -> SessionId {
+        self.writer.log().params().session
+    }
+
+    /// The end of what has been published to the session.
+    pub fn position(&self) -> Position {
+        self.writer.log().tail().0
+    }
+
+    /// How many receivers the session has: subscriptions and recordings, here or on other hosts.
+    /// Each Aeron driver counts as one. The answer may be stale at once.
+    pub fn receivers(&self) -> usize {
+        self.writer.log().receivers()
+    }
+
+    /// Why a recording of the session, here or on another host, has stopped writing, if one has.
+    /// [`offer`](Self::offer) shows this only as back pressure.
+    pub fn recording_stall(&self) -> Option<Stall> {
+        self.writer.log().stall()
+    }
+
+    /// For a `relay://` channel, whether messages reach each of its nodes, and why not. This is
+    /// what lies behind back pressure, or the lack of a receiver. It asks the driver.
+    ///
+    /// # Errors
+    /// [`Error::DriverGone`] and [`Error::DriverUnresponsive`].
+    pub fn destinations(&self) -> Result<Vec<Destination>, Error> {
+        self.destinations_probe()()
+    }
+
+    /// A function that does what [`destinations`](Self::destinations) does, for a thread that looks
+    /// on while this one is blocked. It fails once the publication has been dropped.
+    #[doc(hidden)]
+    pub fn destinations_probe(
+        &self,
+    ) -> impl Fn() -> Result<Vec<Destination>, Error> + Send + use<> {
+        let (connection, publication) =
+            (self.registration.connection.clone(), self.registration.id);
+        move || {
+            let command = Command::Destinations { publication };
+            let (Answer::Destinations(each), _) =
+                connection.request(connection.new_id(), command)?
+            else {
+                return Err(Error::Protocol(
+                    "destinations were answered with something else".into(),
+                ));
+            };
+            Ok(each.into_iter().map(|(node, code, at)| Destination::new(node, code, at)).collect())
+        }
+    }
+
+    /// What rings when the session's receivers or a recording's state change, when the driver
+    /// stops, and at an interrupt.
+    #[doc(hidden)]
+    pub fn bells(&self) -> impl Iterator<Item = &termline_log::Bell> {
+        self.blocker.bells(&self.writer)
+    }
+
+    /// The address that a UDP publication sends from.
+    pub fn local_address(&self) -> Option<SocketAddr> {
+        self.address
+    }
+
+    /// The longest message that [`send`](Self::send) takes: the channel's `max-message` (64 MiB by
+    /// default) if exclusive, and about half a term if shared. While an Aeron driver receives the
+    /// session it is an eighth of a term, and at most 16 MiB.
+    pub fn max_message(&self) -> usize {
+        self.writer.max_message()
+    }
+
+    /// The longest message that [`offer`](Self::offer) takes. It has to fit in one term.
+    pub fn max_offer(&self) -> usize {
+        self.writer.max_offer()
+    }
+
+    /// The longest message that [`try_claim`](Self::try_claim) takes. On UDP it has to fit in one datagram.
+    pub fn max_claim(&self) -> usize {
+        self.writer.max_claim()
+    }
+
+    /// Starts sending to `address`, a `HOST:PORT`, on a channel with `control-mode=manual`.
+    ///
+    /// # Errors
+    /// [`Error::Refused`] on any other channel, or when the host is unknown.
+    pub fn add_destination(&self, address: &str) -> Result<(), Error> {
+        self.change_destination(address, true)
+    }
+
+    /// Stops sending to a destination that [`add_destination`](Self::add_destination) added.
+    ///
+    /// # Errors
+    /// [`Error::Refused`] if it is not one.
+    pub fn remove_destination(&self, address: &str) -> Result<(), Error> {
+        self.change_destination(address, false)
+    }
+
+    fn change_destination(&self, address: &str, add: bool) -> Result<(), Error> {
+        let Registration { connection, id } = &self.registration;
+        let command = Command::Destination { publication: *id, address: address.into(), add };
+        // Held throughout, so that the list changes in the order in which the driver's does.
+        let mut added = lock(&self.added);
+        connection.request(connection.new_id(), command)?;
+        added.retain(|other| other != address);
+        added.extend(add.then(|| address.to_owned()));
+        Ok(())
+    }
+}
+
+impl fmt::Debug for Publication {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Publication").field("session", &self.session()).finish_non_exhaustive()
+    }
+}
+
+/// The messages that [`Publication::offer_batch`] took.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[must_use = "a batch may have been taken only in part"]
+pub struct Batch {
+    first: Sequence,
+    count: usize,
+}
+
+impl Batch {
+    /// How many were taken, from the front.
+    pub fn count(&self) -> usize {
+        self.count
+    }
+
+    /// Their numbers.
+    pub fn sequences(&self) -> Range<Sequence> {
+        self.first..Sequence(self.first.0.saturating_add(self.count as u64))
+    }
+}

@@ -1,0 +1,170 @@
+//! A publication in the application's own event loop.
+
+use std::ops::ControlFlow::{Break, Continue};
+use std::ops::Deref;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
+use std::sync::Arc;
+use std::time::Duration;
+
+use termline_log::{Bell, Sequence, Writer};
+
+use super::attempt::Attempt;
+use super::blocking::{Blocker, arm};
+use super::{Publication, Unconfirmed};
+use crate::stream::watch::{Hub, Watch};
+use crate::{Awaited, Error, OfferError};
+
+/// A [`Publication`] with a descriptor for `poll(2)`, epoll or any other event loop.
+///
+/// A call that would have to wait returns `None` instead, having asked for a wake-up and tried once
+/// more. The descriptor becomes *readable* when that call is worth making again. After any other
+/// result it stays quiet, so it can be left in the loop's set; only an
+/// [interrupt](crate::Interrupter) makes it readable unasked. Never read from it.
+#[derive(Debug)]
+pub struct PollablePublication {
+    pub(super) publication: Publication,
+    pub(super) listener: Listener,
+}
+
+/// Passes the rings of a publication's logs to a hub, but only while a call waits: they also ring
+/// for each message that wakes a subscriber.
+#[derive(Debug)]
+pub(super) struct Listener {
+    pub watch: Arc<Watch>,
+    bells: Vec<Bell>,
+}
+
+impl Listener {
+    /// Call after each attempt that has to wait, with an `armed` that starts out as `None`. Returns
+    /// true when it is time to sleep, and false for another attempt first.
+    pub fn prepare(
+        &mut self,
+        blocker: &mut Blocker,
+        writer: &Writer,
+        awaited: Awaited,
+        armed: &mut Option<Awaited>,
+    ) -> Result<bool, Error> {
+        blocker.check(writer, awaited)?;
+        if let Some(asked_for) = armed.take() {
+            if asked_for != awaited {
+                self.watch.hub.ring();
+            }
+            return Ok(true);
+        }
+        for bell in blocker.log_bells(writer).skip(self.bells.len()) {
+            self.watch.add(bell)?;
+            self.bells.push(bell.clone());
+        }
+        self.watch.hub.drain(|_| {})?;
+        arm(writer, awaited);
+        *armed = Some(awaited);
+        Ok(false)
+    }
+
+    pub fn stop(&mut self) {
+        self.bells.drain(..).for_each(|bell| self.watch.remove(&bell));
+    }
+}
+
+impl PollablePublication {
+    /// Gives `publication` a descriptor.
+    ///
+    /// # Errors
+    /// [`Error::Io`] if the process is out of descriptors. It takes two.
+    pub fn new(publication: Publication) -> Result<Self, Error> {
+        let watch = Watch::new(Hub::new()?, 0, &publication.recipe.client.interrupter());
+        Ok(Self { publication, listener: Listener { watch, bells: Vec::new() } })
+    }
+
+    /// Publishes a message and returns its number, or `None` while there is no receiver or no room.
+    ///
+    /// # Errors
+    /// As for [`Publication::send`]. The limit on length is [`max_offer`](Publication::max_offer).
+    pub fn try_send(&mut self, message: &[u8]) -> Result<Option<Sequence>, Error> {
+        let sent = self.look(|publication| publication.attempt_send(&[message]))?;
+        let too_long = || OfferError::TooLong { limit: self.max_offer() }.into();
+        sent.map(|sequence| sequence.ok_or_else(too_long)).transpose()
+    }
+
+    /// How many receivers have taken everything, or `None` while one has yet to.
+    ///
+    /// # Errors
+    /// As for [`Publication::flush`].
+    pub fn try_flush(&mut self) -> Result<Option<usize>, Error> {
+        self.look(Publication::attempt_flush)
+    }
+
+    /// How many receivers the session has, or `None` while that is less than `count`.
+    ///
+    /// # Errors
+    /// As for [`Publication::wait_for_receivers`].
+    pub fn try_receivers(&mut self, count: usize) -> Result<Option<usize>, Error> {
+        self.look(|publication| publication.attempt_receivers(count))
+    }
+
+    /// Quiets the descriptor, when a call that returned `None` is not going to be made again.
+    pub fn stop_waiting(&mut self) {
+        self.listener.stop();
+        // If this fails, so does the next call that has to wait.
+        let _ = self.listener.watch.hub.drain(|_| {});
+    }
+
+    /// As [`Publication::reattach`], which blocks. The descriptor stays the same, and is quiet.
+    ///
+    /// # Errors
+    /// As for [`Publication::reattach`].
+    pub fn reattach(&mut self, timeout: Duration) -> Result<Unconfirmed, Error> {
+        self.stop_waiting();
+        self.publication.reattach(timeout)
+    }
+
+    /// Closes the descriptor, and gives the publication back.
+    pub fn into_inner(self) -> Publication {
+        self.publication
+    }
+
+    /// Makes an attempt. If that has to wait, the descriptor will be readable when it may not.
+    pub(super) fn look<T>(
+        &mut self,
+        mut attempt: impl FnMut(&mut Publication) -> Attempt<T>,
+    ) -> Result<Option<T>, Error> {
+        let mut armed = None;
+        let outcome = loop {
+            let awaited = match attempt(&mut self.publication) {
+                Ok(Continue(awaited)) => awaited,
+                Ok(Break(done)) => break Ok(Some(done)),
+                Err(error) => break Err(error),
+            };
+            let Publication { blocker, writer, .. } = &mut self.publication;
+            match self.listener.prepare(blocker, writer, awaited, &mut armed) {
+                Ok(true) => return Ok(None),
+                Ok(false) => {}
+                Err(error) => break Err(error),
+            }
+        };
+        if !self.listener.bells.is_empty() {
+            self.stop_waiting();
+        }
+        outcome
+    }
+}
+
+impl Deref for PollablePublication {
+    type Target = Publication;
+
+    fn deref(&self) -> &Publication {
+        &self.publication
+    }
+}
+
+impl AsFd for PollablePublication {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.listener.watch.hub.as_fd()
+    }
+}
+
+impl AsRawFd for PollablePublication {
+    fn as_raw_fd(&self) -> RawFd {
+        self.as_fd().as_raw_fd()
+    }
+}

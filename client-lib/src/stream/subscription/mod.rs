@@ -1,0 +1,320 @@
+//! Receiving.
+
+#[cfg(feature = "tokio")]
+mod asynchronous;
+mod event;
+mod owned;
+mod places;
+mod pollable;
+mod reattach;
+mod selective;
+mod sessions;
+mod set;
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+#[cfg(feature = "tokio")]
+pub use asynchronous::AsyncSubscription;
+pub use event::{Event, SessionEnd, SessionStart};
+pub use owned::OwnedMessage;
+pub use pollable::PollableSubscription;
+pub use reattach::BrokenOff;
+use sessions::{Feed, Sessions};
+pub use set::{SubscriptionKey, SubscriptionSet};
+use termline_log::{EndReason, Item, Log, Message};
+
+use crate::stream::client::Recipe;
+use crate::stream::wait::{Patience, Step};
+use crate::{Awaited, Error, SubscribeOptions};
+
+/// The receiving end of a stream: it reads every session, each in order. Dropping it closes it.
+///
+/// A subscription holds its publishers back until it has taken their messages, so nothing is lost;
+/// with `tether=false` in the channel it is overtaken instead, and told what it missed. Messages
+/// are lent from shared memory, and stay valid until the next call.
+///
+/// | | At once | Waiting, asleep |
+/// |---|---|---|
+/// | the next message | [`try_recv`](Self::try_recv) | [`recv`](Self::recv) |
+/// | the next event | [`try_next_event`](Self::try_next_event) | [`next_event`](Self::next_event) |
+/// | many events, fastest | [`poll`](Self::poll) | [`poll_timeout`](Self::poll_timeout) |
+pub struct Subscription {
+    sessions: Sessions,
+    /// The session that was served last; the others come first next time.
+    turn: usize,
+    spin: Duration,
+    address: Option<SocketAddr>,
+    /// The only session, if this is one direction of a circuit.
+    pub(crate) circuit: Option<Log>,
+    recipe: Recipe<SubscribeOptions>,
+}
+
+/// What [`Subscription::advance`] found in the session whose turn it is.
+#[derive(Clone, Copy)]
+enum Found {
+    Start,
+    Item,
+}
+
+impl Subscription {
+    pub(crate) fn add(recipe: Recipe<SubscribeOptions>) -> Result<Self, Error> {
+        let Recipe { client, channel, stream, options } = &recipe;
+        let (feed, address) = Feed::open(&client.connection(), channel, *stream, options.start)?;
+        let mut sessions = Sessions::new(feed, options.fragments, client.interrupter());
+        sessions.refresh()?;
+        Ok(Self { sessions, turn: 0, spin: client.options().spin, address, circuit: None, recipe })
+    }
+
+    /// Waits up to `timeout` for a circuit's session, whose end is then the subscription's.
+    pub(crate) fn join_circuit(&mut self, timeout: Duration) -> Result<Option<Log>, Error> {
+        // The first event is the session's start.
+        self.poll_timeout(1, timeout, |_| {})?;
+        self.circuit = self.sessions.active.first().map(|session| session.reader.log().clone());
+        self.sessions.closed = self.circuit.is_some();
+        Ok(self.circuit.clone())
+    }
+
+    /// It must be a sibling of the last, whose bell the waiter has.
+    pub(crate) fn set_interrupter(&mut self, interrupter: crate::Interrupter) {
+        self.sessions.interrupter = interrupter;
+    }
+
+    /// Hands up to `limit` waiting events to `handler`, and returns how many there were.
+    ///
+    /// # Errors
+    /// [`Error::DriverGone`] once everything from before the driver's end has been delivered. Any
+    /// other error concerns one session that could not be joined, and the subscription goes on.
+    #[inline]
+    pub fn poll(&mut self, limit: usize, handler: impl FnMut(Event<'_>)) -> Result<usize, Error> {
+        self.poll_sessions::<false>(limit, handler)
+    }
+
+    /// As [`poll_timeout`](Self::poll_timeout), but publishers go on waiting for the messages until
+    /// [`release`](Self::release), which must come before any other call that looks for events.
+    #[doc(hidden)]
+    pub fn poll_held(
+        &mut self,
+        limit: usize,
+        timeout: Duration,
+        handler: impl FnMut(Event<'_>),
+    ) -> Result<usize, Error> {
+        self.poll_waiting::<true>(limit, timeout, handler)
+    }
+
+    /// Confirms all that [`poll_held`](Self::poll_held) has delivered.
+    #[doc(hidden)]
+    pub fn release(&mut self) {
+        self.sessions.active.iter_mut().for_each(|session| session.reader.release());
+    }
+
+    #[inline]
+    fn poll_sessions<const HOLD: bool>(
+        &mut self,
+        limit: usize,
+        mut handler: impl FnMut(Event<'_>),
+    ) -> Result<usize, Error> {
+        self.sessions.refresh()?;
+        let mut count = 0;
+        for _ in 0..self.sessions.active.len() {
+            if count == limit {
+                break;
+            }
+            self.pass_turn();
+            let Sessions { active, stale, .. } = &mut self.sessions;
+            let session = &mut active[self.turn];
+            if !session.announced {
+                session.announced = true;
+                handler(Event::SessionStarted(session.start()));
+                count += 1;
+            }
+            let id = session.id();
+            let items = session.reader.poll_held(limit - count, |item| {
+                if matches!(item, Item::End(_)) {
+                    *stale = true;
+                }
+                handler(Event::of(item, id));
+            });
+            // Padding, and the start of a long message, are never held.
+            if !HOLD || items == 0 {
+                session.reader.release();
+            }
+            count += items;
+        }
+        Ok(count)
+    }
+
+    /// As [`poll`](Self::poll), waiting up to `timeout` for the first event. Returns 0 if none came.
+    ///
+    /// # Errors
+    /// As for [`poll`](Self::poll).
+    pub fn poll_timeout(
+        &mut self,
+        limit: usize,
+        timeout: Duration,
+        handler: impl FnMut(Event<'_>),
+    ) -> Result<usize, Error> {
+        self.poll_waiting::<false>(limit, timeout, handler)
+    }
+
+    fn poll_waiting<const HOLD: bool>(
+        &mut self,
+        limit: usize,
+        timeout: Duration,
+        mut handler: impl FnMut(Event<'_>),
+    ) -> Result<usize, Error> {
+        let mut patience = Patience::new(timeout, self.spin);
+        loop {
+            let count = self.poll_sessions::<HOLD>(limit, &mut handler)?;
+            if count > 0 || limit == 0 || !self.wait(&mut patience)? {
+                return Ok(count);
+            }
+        }
+    }
+
+    /// The next event, if one is waiting.
+    ///
+    /// # Errors
+    /// As for [`poll`](Self::poll).
+    #[inline]
+    pub fn try_next_event(&mut self) -> Result<Option<Event<'_>>, Error> {
+        Ok(self.advance()?.map(|found| self.event(found)))
+    }
+
+    /// The next event, waiting up to `timeout` for it. `Duration::MAX` waits without limit.
+    ///
+    /// # Errors
+    /// [`Error::TimedOut`], and as for [`poll`](Self::poll).
+    pub fn next_event(&mut self, timeout: Duration) -> Result<Event<'_>, Error> {
+        let found = self.until(timeout, Self::advance)?;
+        Ok(self.event(found))
+    }
+
+    /// The next message, if one is waiting. Sessions start and close unannounced.
+    ///
+    /// # Errors
+    /// [`Error::Loss`] and [`Error::SessionBroken`], after which the subscription goes on, and as
+    /// for [`poll`](Self::poll).
+    #[inline]
+    pub fn try_recv(&mut self) -> Result<Option<Message<'_>>, Error> {
+        Ok(self.advance_to_message()?.map(|found| self.message(found)))
+    }
+
+    /// The next message, waiting up to `timeout` for it. `Duration::MAX` waits without limit.
+    ///
+    /// # Errors
+    /// [`Error::TimedOut`], and as for [`try_recv`](Self::try_recv).
+    #[inline]
+    pub fn recv(&mut self, timeout: Duration) -> Result<Message<'_>, Error> {
+        let found = self.until(timeout, Self::advance_to_message)?;
+        Ok(self.message(found))
+    }
+
+    /// The address that a UDP subscription listens on, with the port that was chosen for port 0.
+    pub fn local_address(&self) -> Option<SocketAddr> {
+        self.address
+    }
+
+    /// How many sessions it is reading, as of the last call that looked for events.
+    pub fn sessions(&self) -> usize {
+        self.sessions.active.iter().filter(|session| !session.reader.is_finished()).count()
+    }
+
+    #[inline]
+    fn pass_turn(&mut self) {
+        self.turn = if self.turn + 1 < self.sessions.active.len() { self.turn + 1 } else { 0 };
+    }
+
+    #[inline]
+    fn advance(&mut self) -> Result<Option<Found>, Error> {
+        self.sessions.refresh()?;
+        for _ in 0..self.sessions.active.len() {
+            self.pass_turn();
+            let session = &mut self.sessions.active[self.turn];
+            if !std::mem::replace(&mut session.announced, true) {
+                return Ok(Some(Found::Start));
+            }
+            if session.reader.advance() {
+                self.sessions.stale |= session.reader.is_finished();
+                return Ok(Some(Found::Item));
+            }
+        }
+        Ok(None)
+    }
+
+    #[inline]
+    fn advance_to_message(&mut self) -> Result<Option<Found>, Error> {
+        while let Some(found) = self.advance()? {
+            match self.event(found) {
+                Event::Message(_) => return Ok(Some(found)),
+                Event::Loss(loss) => return Err(Error::Loss(loss)),
+                Event::SessionEnded(end) if self.circuit.is_some() => {
+                    return Err(Error::CircuitEnded(end.reason));
+                }
+                Event::SessionEnded(SessionEnd { session, reason })
+                    if reason != EndReason::Closed =>
+                {
+                    return Err(Error::SessionBroken { session, reason });
+                }
+                Event::SessionStarted(_) | Event::SessionEnded(_) => {}
+            }
+        }
+        let over = self.circuit.as_ref().filter(|_| self.sessions() == 0).and_then(Log::ended);
+        over.map_or(Ok(None), |reason| Err(Error::CircuitEnded(reason)))
+    }
+
+    #[inline]
+    fn event(&self, found: Found) -> Event<'_> {
+        let session = &self.sessions.active[self.turn];
+        match (found, session.reader.current()) {
+            (Found::Item, Some(item)) => Event::of(item, session.id()),
+            _ => Event::SessionStarted(session.start()),
+        }
+    }
+
+    #[inline]
+    fn message(&self, found: Found) -> Message<'_> {
+        let Event::Message(message) = self.event(found) else {
+            unreachable!("the reader has not moved since it found a message");
+        };
+        message
+    }
+
+    #[inline]
+    fn until(
+        &mut self,
+        timeout: Duration,
+        attempt: impl Fn(&mut Self) -> Result<Option<Found>, Error>,
+    ) -> Result<Found, Error> {
+        let mut patience = Patience::new(timeout, self.spin);
+        loop {
+            if let Some(found) = attempt(self)? {
+                return Ok(found);
+            }
+            if !self.wait(&mut patience)? {
+                return Err(Error::TimedOut(Awaited::Message));
+            }
+        }
+    }
+
+    /// Takes one step of waiting. Returns false when the time is up.
+    fn wait(&mut self, patience: &mut Patience) -> Result<bool, Error> {
+        self.sessions.interrupter.check()?;
+        match patience.next() {
+            Step::Retry => {}
+            Step::Arm => self.sessions.arm(),
+            // A session that joined since the arming has delivered its start, ending the call,
+            // unless the call passes over starts; its bell then wakes this sleep once.
+            Step::Sleep(limit) => self.sessions.sleep(limit)?,
+            Step::Expire => return Ok(false),
+        }
+        Ok(true)
+    }
+}
+
+impl fmt::Debug for Subscription {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Subscription").field("sessions", &self.sessions()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,303 @@
+//! The sessions that a subscription is reading, and their coming and going.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use termline_log::{EndReason, Log, Reader, SessionId, Start, StreamId};
+
+use super::SessionStart;
+use super::places::{MAX_PLACES, Places};
+use crate::control::{Answer, Command, Joined, Rejoins};
+use crate::stream::connection::{Connection, Registration};
+use crate::stream::inbox::{Mailbox, Notice};
+use crate::stream::wait::Waiter;
+use crate::stream::watch::{Hub, Watch};
+use crate::{Channel, Error, Interrupter, Reason};
+
+/// How many times a subscription can reattach without reading what the earlier drivers left.
+const MAX_SUCCESSORS: usize = 16;
+
+/// A subscription's entry in one driver, and that driver's news for it.
+pub(super) struct Feed {
+    mailbox: Arc<Mailbox>,
+    pub registration: Registration,
+}
+
+impl Feed {
+    /// Subscribes. Also returns the address that the driver listens at.
+    pub fn open(
+        connection: &Arc<Connection>,
+        channel: &Channel,
+        stream: StreamId,
+        start: Start,
+    ) -> Result<(Self, Option<SocketAddr>), Error> {
+        let registration = Registration::new(connection)?;
+        let feed = Self { mailbox: connection.inbox.open_mailbox(registration.id), registration };
+        let (channel, stream, start) = (channel.to_string(), stream.0, start.into());
+        let command = Command::Subscribe { channel, stream, start };
+        let (Answer::Subscribed { address }, _) =
+            connection.request(feed.registration.id, command)?
+        else {
+            return Err(Error::Protocol("a subscription was answered with something else".into()));
+        };
+        Ok((feed, address.and_then(|address| address.parse().ok())))
+    }
+}
+
+pub(super) struct Session {
+    pub reader: Reader,
+    /// Whether its start has been delivered.
+    pub announced: bool,
+    /// Whether the watch has its bell.
+    watched: bool,
+    joined: Joined,
+}
+
+impl Session {
+    #[inline]
+    pub fn id(&self) -> SessionId {
+        self.reader.log().params().session
+    }
+
+    pub fn start(&self) -> SessionStart<'_> {
+        let point = self.joined.point();
+        let (position, sequence) = (point.position, point.sequence);
+        let Joined { source, resumed, .. } = &self.joined;
+        let repeats_before = Some(self.reader.log().repeats_before());
+        let repeats_before = repeats_before.filter(|&before| !resumed && sequence < before);
+        let (session, resumed) = (self.id(), *resumed);
+        SessionStart { session, position, sequence, source, resumed, repeats_before }
+    }
+}
+
+pub(super) struct Sessions {
+    // The readers are dropped before the registration, whose close frees their slots.
+    pub active: Vec<Session>,
+    /// Whether [`Sessions::refresh`] has work left that the mailbox does not announce.
+    pub stale: bool,
+    /// Notices that wait behind an error, or for an earlier run of their session to be finished.
+    backlog: VecDeque<Notice>,
+    rejoins: Rejoins,
+    places: Places,
+    /// The sessions that a driver's end has broken off, for the next reattachment to report.
+    broken: Vec<SessionId>,
+    had_one: bool,
+    /// Whether it takes no further session. A circuit does not go on once it has ended.
+    pub closed: bool,
+    driver_gone: bool,
+    /// Whether the feed is not the first.
+    reattached: bool,
+    fragments: bool,
+    /// Made at the first sleep.
+    waiter: Option<Waiter>,
+    /// Set while an event loop or a set waits for the subscription.
+    watch: Option<Arc<Watch>>,
+    pub interrupter: Interrupter,
+    pub feed: Feed,
+    /// Feeds from later drivers. Each takes over when all that came before it has been read.
+    successors: VecDeque<Feed>,
+}
+
+impl Sessions {
+    pub fn new(feed: Feed, fragments: bool, interrupter: Interrupter) -> Self {
+        Self {
+            active: Vec::new(),
+            stale: false,
+            backlog: VecDeque::new(),
+            rejoins: Rejoins::default(),
+            places: Places::default(),
+            broken: Vec::new(),
+            had_one: false,
+            closed: false,
+            driver_gone: false,
+            reattached: false,
+            fragments,
+            waiter: None,
+            watch: None,
+            interrupter,
+            feed,
+            successors: VecDeque::new(),
+        }
+    }
+
+    pub fn newest_connection(&self) -> Arc<Connection> {
+        Arc::clone(&self.successors.back().unwrap_or(&self.feed).registration.connection)
+    }
+
+    /// Whether it has been given a session.
+    pub fn has_had_one(&self) -> bool {
+        let mut feeds = self.successors.iter().chain([&self.feed]);
+        self.had_one || feeds.any(|feed| !feed.mailbox.sessions().is_empty())
+    }
+
+    pub fn check_room_for_successor(&self) -> Result<(), Error> {
+        if self.successors.len() < MAX_SUCCESSORS {
+            return Ok(());
+        }
+        let message = format!(
+            "the subscription has reattached {MAX_SUCCESSORS} times without being read; read it first"
+        );
+        Err(Error::Refused { reason: Reason::Limit, message })
+    }
+
+    /// Adds the feed of a new driver, and returns the sessions that have broken off.
+    pub fn add_successor(&mut self, feed: Feed) -> Vec<SessionId> {
+        let mut open = self.successors.back().unwrap_or(&self.feed).mailbox.sessions();
+        // Otherwise an earlier call has reported these.
+        if self.successors.is_empty() {
+            open.extend(self.active.iter().map(|session| session.reader.log().clone()));
+            open.extend(self.backlog.iter().filter_map(Notice::log).cloned());
+        }
+        open.retain(|log| matches!(log.ended(), None | Some(EndReason::DriverStopped)));
+        let mut broken = std::mem::take(&mut self.broken);
+        broken.extend(open.iter().map(|log| log.params().session));
+        broken.truncate(MAX_PLACES);
+        self.successors.push_back(feed);
+        self.stale = true;
+        self.notify();
+        broken
+    }
+
+    /// Lets finished sessions go and takes in new ones.
+    #[inline]
+    pub fn refresh(&mut self) -> Result<(), Error> {
+        if self.stale || self.feed.mailbox.is_filled() { self.update() } else { Ok(()) }
+    }
+
+    #[cold]
+    fn update(&mut self) -> Result<(), Error> {
+        while let Some(at) = self.active.iter().position(|session| session.reader.is_finished()) {
+            let session = self.active.remove(at);
+            self.retire(session);
+        }
+        self.backlog.extend(self.feed.mailbox.take());
+        self.stale = true;
+        for _ in 0..self.backlog.len() {
+            match self.backlog.pop_front() {
+                Some(Notice::Session(joined, log)) => self.admit(joined, log)?,
+                Some(Notice::Failed(log, error)) => {
+                    log.into_iter().for_each(|log| self.release(log));
+                    return Err(error);
+                }
+                Some(Notice::DriverGone) | None => self.driver_gone = true,
+            }
+        }
+        if self.driver_gone {
+            // Nobody is left to end these sessions, or to say if their publishers die.
+            self.active
+                .iter()
+                .for_each(|session| session.reader.log().end(EndReason::DriverStopped));
+            if self.active.is_empty() {
+                self.feed = self.successors.pop_front().ok_or(Error::DriverGone)?;
+                self.feed.mailbox.set_watch(self.watch.clone());
+                (self.driver_gone, self.reattached) = (false, true);
+                return self.update();
+            }
+        }
+        self.stale = false;
+        Ok(())
+    }
+
+    fn admit(&mut self, mut joined: Joined, log: Log) -> Result<(), Error> {
+        if self.closed {
+            self.release(joined.log);
+            return Ok(());
+        }
+        self.had_one = true;
+        let id = log.params().session;
+        if joined.resumed && self.active.iter().any(|session| session.id() == id) {
+            self.backlog.push_back(Notice::Session(joined, log));
+            return Ok(());
+        }
+        let attached = self.rejoins.attach(log, &joined, self.fragments);
+        let mut reader = attached.map_err(|error| {
+            self.release(joined.log);
+            Error::Protocol(error.to_string())
+        })?;
+        if self.reattached && !joined.resumed {
+            joined.resumed = self.places.resume(&mut reader, &joined);
+        }
+        if let (Some(waiter), Some(bell)) = (&self.waiter, reader.log().bell())
+            && waiter.add(bell).is_err()
+        {
+            // The next sleep starts over, and reports the error if it lasts.
+            self.waiter = None;
+        }
+        self.active.push(Session { reader, announced: false, watched: false, joined });
+        // It may have come after the others were armed, to a call that passes over its start.
+        self.notify();
+        Ok(())
+    }
+
+    fn retire(&mut self, session: Session) {
+        let log = session.reader.log();
+        if let (Some(waiter), Some(bell)) = (&self.waiter, log.bell()) {
+            waiter.remove(bell);
+        }
+        if let (Some(watch), Some(bell)) = (&self.watch, log.bell()) {
+            watch.remove(bell);
+        }
+        let unreported = self.successors.is_empty() && self.broken.len() < MAX_PLACES;
+        if unreported && log.ended() == Some(EndReason::DriverStopped) {
+            self.broken.push(session.id());
+        }
+        self.places.note(&session.reader, &session.joined);
+        self.rejoins.retire(session.reader);
+        self.release(session.joined.log);
+    }
+
+    fn release(&self, log: u64) {
+        let Registration { connection, id } = &self.feed.registration;
+        connection.tell(*id, Command::Release { log });
+    }
+
+    /// Asks every session to ring at its next commit.
+    pub fn arm(&self) {
+        self.active.iter().for_each(|session| session.reader.log().expect_commit());
+    }
+
+    /// Has news go to `hub` under `key`, starting with a notice for whatever is there.
+    pub fn watch(&mut self, hub: Arc<Hub>, key: u64) -> Arc<Watch> {
+        let watch = Watch::new(hub, key, &self.interrupter);
+        self.watch = Some(Arc::clone(&watch));
+        self.feed.mailbox.set_watch(self.watch.clone());
+        self.notify();
+        watch
+    }
+
+    pub fn unwatch(&mut self) {
+        let Some(watch) = self.watch.take() else { return };
+        self.feed.mailbox.set_watch(None);
+        for session in &mut self.active {
+            session.watched = false;
+            session.reader.log().bell().inspect(|bell| watch.remove(bell));
+        }
+    }
+
+    /// As [`Self::arm`], and sees to it that the watch hears every session's bell.
+    pub fn arm_watch(&mut self) -> Result<(), Error> {
+        for session in self.active.iter_mut().filter(|session| !session.watched) {
+            if let (Some(watch), Some(bell)) = (&self.watch, session.reader.log().bell()) {
+                watch.add(bell)?;
+                session.watched = true;
+            }
+        }
+        self.arm();
+        Ok(())
+    }
+
+    fn notify(&self) {
+        self.watch.iter().for_each(|watch| watch.notify());
+    }
+
+    pub fn sleep(&mut self, limit: Option<Duration>) -> Result<(), Error> {
+        if let Some(waiter) = &self.waiter {
+            return waiter.sleep(limit);
+        }
+        let bells = self.active.iter().filter_map(|session| session.reader.log().bell());
+        self.waiter = Some(Waiter::new(bells.chain([self.interrupter.bell()]))?);
+        Ok(())
+    }
+}
