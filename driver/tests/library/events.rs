@@ -94,7 +94,7 @@ fn a_droppable_subscriber_is_overtaken_and_told_by_how_much() {
     on_both_media("term-length=64k&tether=false", |from, to, channel| {
         let (mut publication, mut subscription) = connect(from, to, channel);
         (0..20_000u64).for_each(|n| _ = publication.send(&n.to_le_bytes(), DEADLINE).unwrap());
-        assert_eq!(publication.flush(DEADLINE).unwrap(), 1);
+        assert_eq!(publication.flush(DEADLINE).unwrap(), 0);
         let Err(Error::Loss(loss)) = subscription.recv(DEADLINE) else {
             panic!("no loss was reported")
         };
@@ -139,7 +139,8 @@ fn a_flush_fails_if_messages_reached_nobody_even_when_a_successor_has_come() {
         assert_flows(&mut publication, [&mut second]);
         assert!(matches!(publication.flush(DEADLINE), Err(Error::Undelivered)));
         assert_flows(&mut publication, [&mut second]);
-        assert_eq!(publication.flush(DEADLINE).unwrap(), 1);
+        // Nothing more was lost, but the successor does not have the whole run.
+        assert_eq!(publication.flush(DEADLINE).unwrap(), 0);
     });
 }
 

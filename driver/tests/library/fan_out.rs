@@ -16,7 +16,7 @@ fn dynamic_destinations_come_before_or_after_the_publication() {
     let mut second = late.subscribe(format!("{channel}|endpoint={}", free_address()), 1).unwrap();
     publication.wait_for_receivers(2, DEADLINE).unwrap();
     assert_flows(&mut publication, [&mut first, &mut second]);
-    assert_eq!(publication.flush(DEADLINE).unwrap(), 2);
+    assert_eq!(publication.flush(DEADLINE).unwrap(), 1, "the second lacks the first message");
     drop(first);
     wait_until("the first to leave", || publication.receivers() == 1);
     assert_flows(&mut publication, [&mut second]);
