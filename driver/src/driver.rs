@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
-use crate::conductor::{Conductor, MAX_OPTIONAL_MAIL, Mail, Reporter};
+use crate::conductor::{Conductor, MAX_OPTIONAL_MAIL, Mail, reporter};
 use crate::counters::Counters;
 use crate::directory::Directory;
 use crate::mailbox::Mailbox;
@@ -98,7 +98,7 @@ impl Driver {
         let mailbox = Arc::new(Mailbox::new(poll.registry()).map_err(failed())?);
         let counters = Arc::new(Counters::default());
         let engines = (0..count).map(|_| {
-            Engine::new(Arc::clone(&counters), Arc::clone(&mailbox), options.keys.clone())
+            Engine::new(Arc::clone(&counters), mailbox.sink(Mail::Net), options.keys.clone())
         });
         let (engines, handles) =
             engines.collect::<Result<(Vec<_>, Vec<_>), _>>().map_err(failed())?;
@@ -117,7 +117,7 @@ impl Driver {
         let service_key = conductor.service_key();
         driver.spawn("termline-driver", move || conductor.run())?;
         if let Some(key) = service_key {
-            let reporter = Reporter(Arc::clone(&driver.stopper.0));
+            let reporter = reporter(&driver.stopper.0);
             let services =
                 crate::services::start(&driver.dir, key, reporter).map_err(std::io::Error::other);
             let services = services.map_err(DriverError::io("start the services"))?;

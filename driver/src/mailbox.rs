@@ -2,13 +2,27 @@
 
 use std::collections::VecDeque;
 use std::io;
+use std::panic::RefUnwindSafe;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use mio::{Registry, Token, Waker};
 
 /// The token with which a mailbox wakes its owner.
 pub(crate) const MAIL: Token = Token(0);
+
+/// Passes a thread's events to another thread's mailbox, whose message type the sender need not know.
+pub(crate) type EventSink<T> = Arc<dyn Fn(T) + Send + Sync + RefUnwindSafe>;
+
+/// Lets a thread have its errors counted and logged by the conductor.
+#[derive(Clone)]
+pub(crate) struct Reporter(pub EventSink<String>);
+
+impl Reporter {
+    pub fn note(&self, problem: String) {
+        self.0(problem);
+    }
+}
 
 /// A queue that costs its owner one load while it is empty. Those who fill it keep it bounded.
 pub(crate) struct Mailbox<T> {
@@ -21,6 +35,18 @@ impl<T> Mailbox<T> {
     pub fn new(registry: &Registry) -> io::Result<Self> {
         let waker = Waker::new(registry, MAIL)?;
         Ok(Self { filled: AtomicBool::new(false), queue: Mutex::default(), waker })
+    }
+
+    /// Returns a sink that converts each event with `wrap` and puts it in this mailbox.
+    pub fn sink<E>(
+        self: &Arc<Self>,
+        wrap: impl Fn(E) -> T + Send + Sync + RefUnwindSafe + 'static,
+    ) -> EventSink<E>
+    where
+        T: Send + 'static,
+    {
+        let mailbox = Arc::clone(self);
+        Arc::new(move |event| mailbox.put(wrap(event)))
     }
 
     pub fn put(&self, message: T) {

@@ -22,8 +22,7 @@ use termline_client::control::Joined;
 use termline_log::archive::{ArchiveError, Bookmark};
 use termline_log::{Log, Sequence, SessionId};
 
-use crate::conductor::Mail;
-use crate::mailbox::Mailbox;
+use crate::mailbox::{EventSink, Mailbox};
 use crate::protocol::LogId;
 
 /// Where `termline driver` keeps recordings unless told otherwise: `termline/archive` in
@@ -117,15 +116,14 @@ pub(crate) struct Status {
 
 /// What a recorder's thread shares with the conductor.
 struct Link {
-    id: u64,
     orders: Mailbox<Order>,
     status: Mutex<Status>,
-    conductor: Arc<Mailbox<Mail>>,
+    conductor: EventSink<Report>,
 }
 
 impl Link {
     fn report(&self, report: Report) {
-        self.conductor.put(Mail::Recorder(self.id, report));
+        (self.conductor)(report);
     }
 
     /// It is never held across disk work, nor across code that can panic.
@@ -143,15 +141,13 @@ pub(crate) struct RecorderHandle {
 
 impl RecorderHandle {
     /// Starts a thread that runs `prepare`, and then records into what that has opened, if anything.
-    /// Its reports come as [`Mail::Recorder`] with `id`.
     pub fn spawn(
-        id: u64,
-        conductor: Arc<Mailbox<Mail>>,
+        conductor: EventSink<Report>,
         prepare: impl FnOnce() -> Result<Option<Opened>, RecordError> + Send + 'static,
     ) -> std::io::Result<Self> {
         let poll = Poll::new()?;
         let orders = Mailbox::new(poll.registry())?;
-        let link = Arc::new(Link { id, orders, status: Mutex::default(), conductor });
+        let link = Arc::new(Link { orders, status: Mutex::default(), conductor });
         let thread = thread::Builder::new().name("termline-record".into()).spawn({
             let link = Arc::clone(&link);
             move || {

@@ -26,7 +26,7 @@ use clients::{ClientId, Clients, Input};
 use mio::{Events, Poll};
 use names::{Lookup, Names, Resolved};
 use problems::Problems;
-pub(crate) use problems::Reporter;
+
 use recordings::Recordings;
 use sessions::Sessions;
 use sockets::Sockets;
@@ -37,7 +37,7 @@ use termline_log::EndReason;
 
 use crate::counters::{Counter, Counters};
 use crate::directory::{Directory, WATCH, Watch};
-use crate::mailbox::{MAIL, Mailbox};
+use crate::mailbox::{MAIL, Mailbox, Reporter};
 use crate::net::{EngineHandle, Order, Report};
 use crate::protocol::{Event, LogId};
 use crate::{DriverError, DriverOptions, Topology};
@@ -59,6 +59,16 @@ pub(crate) enum Mail {
     Stats(std::sync::mpsc::SyncSender<crate::stats::Stats>),
     Keys(crate::Keys),
     Stop,
+}
+
+/// Returns a reporter that drops errors while the conductor is far behind.
+pub(crate) fn reporter(mailbox: &Arc<Mailbox<Mail>>) -> Reporter {
+    let mailbox = Arc::clone(mailbox);
+    Reporter(Arc::new(move |problem| {
+        if mailbox.len() < MAX_OPTIONAL_MAIL {
+            mailbox.put(Mail::Net(Report::Problem(problem)));
+        }
+    }))
 }
 
 /// Who has a publication or a subscription.
@@ -129,7 +139,7 @@ impl Conductor {
             names: Names::new(Arc::clone(&mailbox)),
             sockets: Sockets::new(engines, &options),
             mesh: None,
-            ports: ports::Ports::new(directory.path().into(), Reporter(Arc::clone(&mailbox))),
+            ports: ports::Ports::new(directory.path().into(), reporter(&mailbox)),
             publications: HashMap::new(),
             subscribers: HashMap::new(),
             queues: queues::Queues::default(),
@@ -174,6 +184,7 @@ impl Conductor {
             }
             while let Some(mail) = self.mailbox.take() {
                 match mail {
+                    Mail::Net(Report::Dropped) => stopping = true,
                     Mail::Net(report) => self.on_report(report),
                     Mail::Resolved(lookup, resolved) => self.on_resolved(lookup, &resolved),
                     Mail::Recorder(id, report) => self.on_recorder(id, report),
@@ -389,6 +400,7 @@ impl Conductor {
             }
             Report::Event(Event::Sent(token, outcome)) => self.on_sent(token, outcome),
             Report::Event(Event::Traced(token, trace)) => self.on_traced(token, trace),
+            Report::Dropped => {}
             Report::SocketRemoved(socket) => self.sockets.on_removed(socket),
             Report::Problem(problem) | Report::Event(Event::Problem(problem)) => {
                 self.problems.note(problem)

@@ -11,6 +11,7 @@ use termline_client::{Delivery, LONE_NODE, Reason};
 
 use super::clients::ClientId;
 use super::{Conductor, Owner, Refusal};
+use crate::mailbox::Reporter;
 use crate::protocol::mesh::MeshCommand;
 
 /// How the names of the ports of the driver's own services begin.
@@ -29,7 +30,7 @@ pub(super) struct Ports {
     pub agencies: HashMap<Owner, Agency>,
     /// The driver's directory, and the thread of the services if they were started on demand.
     dir: PathBuf,
-    reporter: super::Reporter,
+    reporter: Reporter,
     on_demand: Option<JoinHandle<()>>,
 }
 
@@ -48,7 +49,7 @@ struct Port {
 }
 
 impl Ports {
-    pub fn new(dir: PathBuf, reporter: super::Reporter) -> Self {
+    pub fn new(dir: PathBuf, reporter: Reporter) -> Self {
         let (open, names, agencies) = Default::default();
         Self {
             open,

@@ -5,10 +5,8 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::Mail;
 use crate::counters::{Counter, Counters};
-use crate::mailbox::Mailbox;
-use crate::net::Report;
+
 use crate::stats::ErrorStats;
 
 /// How many distinct errors are kept, and how many new ones are logged in a period. The one that
@@ -112,19 +110,6 @@ pub(super) fn log(line: &str) {
     let escape =
         |c: char| if c.is_control() { c.escape_default().collect() } else { c.to_string() };
     tracing::warn!("{}", line.chars().map(escape).collect::<String>());
-}
-
-/// Lets another thread have its errors counted and logged by the conductor.
-#[derive(Clone)]
-pub(crate) struct Reporter(pub Arc<Mailbox<Mail>>);
-
-impl Reporter {
-    /// A conductor that is far behind is not burdened with more.
-    pub fn note(&self, problem: String) {
-        if self.0.len() < super::MAX_OPTIONAL_MAIL {
-            self.0.put(Mail::Net(Report::Problem(problem)));
-        }
-    }
 }
 
 #[cfg(test)]

@@ -14,9 +14,9 @@ use super::outside::Outside;
 use super::recv::{Inlet, Read};
 use super::send::Outlets;
 use super::tokens::{Source, TIMER, bell_token, socket_token, unwatch, watch};
-use crate::conductor::Mail;
+
 use crate::counters::{Counter, Counters};
-use crate::mailbox::Mailbox;
+use crate::mailbox::{EventSink, Mailbox};
 use crate::protocol::{Command, Event, LogId, SocketId, Time, Transport};
 use crate::secure::{Keys, Vault};
 
@@ -46,6 +46,8 @@ pub(crate) enum Report {
     Event(Event),
     SocketRemoved(SocketId),
     Problem(String),
+    /// The engine no longer exists, so the driver must stop.
+    Dropped,
 }
 
 /// The conductor's end of an engine.
@@ -84,7 +86,7 @@ pub(crate) struct Engine {
     inlet: Box<Inlet>,
     counters: Arc<Counters>,
     orders: Arc<Mailbox<Order>>,
-    conductor: Arc<Mailbox<Mail>>,
+    conductor: EventSink<Report>,
 
     poll: Poll,
     events: Events,
@@ -104,7 +106,7 @@ pub(crate) struct Engine {
 impl Engine {
     pub fn new(
         counters: Arc<Counters>,
-        conductor: Arc<Mailbox<Mail>>,
+        conductor: EventSink<Report>,
         keys: Option<Keys>,
     ) -> io::Result<(Self, EngineHandle)> {
         let poll = Poll::new()?;
@@ -299,7 +301,7 @@ impl Engine {
                 self.outside.outlets.set(id, None);
                 self.outside.vault.iter_mut().for_each(|vault| vault.forget(id));
                 self.hot.take_if(|hot| hot.id == id);
-                self.conductor.put(Mail::Net(Report::SocketRemoved(id)));
+                (self.conductor)(Report::SocketRemoved(id));
             }
             Order::Protocol(command) => {
                 if let (Command::Join(mesh), Some(vault)) = (&*command, &mut self.outside.vault)
@@ -331,7 +333,7 @@ impl Engine {
         if !self.transport.events().is_empty() || !self.outside.problems().is_empty() {
             let events = self.transport.events().drain(..).map(Report::Event);
             let problems = self.outside.problems().drain(..).map(Report::Problem);
-            events.chain(problems).for_each(|report| self.conductor.put(Mail::Net(report)));
+            events.chain(problems).for_each(&*self.conductor);
         }
     }
 }
@@ -339,6 +341,6 @@ impl Engine {
 impl Drop for Engine {
     /// Without its engine a driver would take UDP publications and never send them.
     fn drop(&mut self) {
-        self.conductor.put(Mail::Stop);
+        (self.conductor)(Report::Dropped);
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use termline_client::{Client, Error, Incoming, Listener};
 
 use super::report_end;
-use crate::conductor::Reporter;
+use crate::mailbox::Reporter;
 
 pub(super) struct Calls {
     /// The name of each thread.

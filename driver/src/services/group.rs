@@ -12,7 +12,7 @@ use termline_client::group::{Group, Order};
 use termline_client::{CircuitOptions, Client, Error, Incoming, Listener};
 
 use super::report_end;
-use crate::conductor::Reporter;
+use crate::mailbox::Reporter;
 
 const MAX_GROUPS: usize = 256;
 const SET_UP_TIMEOUT: Duration = Duration::from_secs(10);

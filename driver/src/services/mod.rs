@@ -12,7 +12,7 @@ use std::time::Duration;
 use termline_client::control::Command;
 use termline_client::{CircuitError, Client, ClientOptions, Error, QueueError, Reason};
 
-use crate::conductor::Reporter;
+use crate::mailbox::Reporter;
 
 /// Opens the services' ports, and returns what serves them. `key` shows the conductor whose client
 /// this is.

@@ -11,7 +11,7 @@ use termline_client::{Client, DatagramSocket, Error, Listener, Reason};
 
 use super::calls::Calls;
 use super::report_end;
-use crate::conductor::Reporter;
+use crate::mailbox::Reporter;
 
 /// Senders and receivers together.
 const MAX_PROXIES: usize = 512;

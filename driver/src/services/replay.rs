@@ -8,7 +8,7 @@ use termline_client::{Circuit, CircuitOptions, Client, Error, Incoming, Listener
 use termline_log::archive::Timestamp;
 
 use super::calls::Calls;
-use crate::conductor::Reporter;
+use crate::mailbox::Reporter;
 
 const MAX_REPLAYS: usize = 32;
 const TERM_LENGTH: usize = 1 << 20;

@@ -1,7 +1,5 @@
 //! Starting, stopping and resuming recordings, and what their recorders report.
 
-use std::sync::Arc;
-
 use termline_client::control::{Answer, Policy};
 use termline_client::{Channel, Reason};
 use termline_log::archive::{RecordingName, Settings};
@@ -11,7 +9,7 @@ use super::{Phase, Recording, parse};
 use crate::archive::{Ending, Facts, Opened, Order, RecordError, RecorderHandle, Report, Store};
 use crate::conductor::addresses::hosts_of;
 use crate::conductor::names::Resolved;
-use crate::conductor::{Conductor, Owner, Refusal};
+use crate::conductor::{Conductor, Mail, Owner, Refusal};
 
 impl Conductor {
     /// Gives no answer if the request has to wait for the recorder.
@@ -143,7 +141,10 @@ impl Conductor {
         mut recording: Recording,
         prepare: impl FnOnce() -> Result<Option<Opened>, RecordError> + Send + 'static,
     ) -> Result<&mut Recording, Refusal> {
-        let recorder = RecorderHandle::spawn(id, Arc::clone(&self.mailbox), prepare);
+        let recorder = RecorderHandle::spawn(
+            self.mailbox.sink(move |event| Mail::Recorder(id, event)),
+            prepare,
+        );
         recording.recorder = Some(recorder.map_err(|error| {
             let message = format!("cannot start a recorder: {error}; raise the driver's `ulimit`s");
             Refusal::new(Reason::Resources, message)
