@@ -50,16 +50,17 @@ mod error;
 #[cfg(fuzzing)]
 pub mod fuzzing;
 mod patterns;
+#[doc(hidden)]
+pub mod service;
 mod stream;
 #[doc(hidden)]
 pub mod units;
 
 pub use error::{Awaited, Error, OfferError, Reason};
+pub use patterns::circuit::{Circuit, CircuitError, CircuitOptions, Incoming, Listener};
+pub use patterns::datagram::{Datagram, DatagramSocket, Delivery, Receipt};
 pub use patterns::group;
-pub use patterns::mesh::{
-    Circuit, CircuitError, CircuitOptions, Datagram, DatagramSocket, Delivery, Destination,
-    Incoming, LONE_NODE, Listener, Reach, Receipt,
-};
+pub use patterns::node::LONE_NODE;
 pub use patterns::queue::{
     Envelope, Queue, QueueAddress, QueueClaim, QueueError, QueueId, QueueOptions, QueueReceiver,
     QueueSender, QueueStats, Received,
@@ -78,6 +79,7 @@ pub use stream::options::{ClientOptions, PublishOptions, SubscribeOptions, Unatt
 #[cfg(feature = "tokio")]
 pub use stream::publication::AsyncPublication;
 pub use stream::publication::{Batch, PollablePublication, Publication, Unconfirmed};
+pub use stream::reach::{Destination, Reach};
 #[cfg(feature = "tokio")]
 pub use stream::subscription::AsyncSubscription;
 pub use stream::subscription::{

@@ -9,7 +9,6 @@ mod mesh;
 mod policy;
 mod queue;
 mod rejoin;
-pub mod replay;
 mod shortage;
 mod socket;
 
@@ -29,13 +28,6 @@ use termline_log::{FORMAT_VERSION, JoinPoint, Position, ReaderSlot, Sequence, St
 
 pub use crate::stream::channel::{Address, ControlMode, FlowControl, Interface, Media, Options};
 use crate::{Error, Reason};
-
-/// What a driver needs to serve its queues to other nodes.
-pub mod queue_service {
-    pub use crate::patterns::queue::remote::{
-        COMMAND_PORT, PORT, check_shared, circuit_options, refusal, serve,
-    };
-}
 
 /// The version of these messages. New variants go at the end of their enums and keep it.
 pub const CONTROL_VERSION: u32 = 2;

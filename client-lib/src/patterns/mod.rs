@@ -1,7 +1,9 @@
 //! Messaging patterns, each a thin layer on `stream`.
 
+pub(crate) mod circuit;
+pub(crate) mod datagram;
 pub mod group;
-pub(crate) mod mesh;
+pub(crate) mod node;
 pub(crate) mod queue;
 pub(crate) mod record_options;
 pub(crate) mod recording;

@@ -17,7 +17,7 @@ use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, ReturnFl
 use termline_log::{Bell, EndReason, Log, LogError};
 
 use crate::control::{self, Answer, Joined, Reply};
-use crate::patterns::mesh::Port;
+use crate::patterns::datagram::Port;
 use crate::stream::watch::Watch;
 use crate::{Datagram, Error};
 

@@ -8,6 +8,7 @@ pub(crate) mod interrupt;
 pub(crate) mod options;
 pub(crate) mod outbox;
 pub(crate) mod publication;
+pub(crate) mod reach;
 #[cfg(feature = "tokio")]
 pub(crate) mod reactor;
 pub(crate) mod subscription;

@@ -7,8 +7,8 @@ use std::thread;
 use std::time::Duration;
 
 use termline_client::control::check_group_name;
-use termline_client::group::home::{Application, Door, Home, PORT, mismatch};
 use termline_client::group::{Group, Order};
+use termline_client::service::group::{Application, Door, Home, PORT, mismatch};
 use termline_client::{CircuitOptions, Client, Error, Incoming, Listener};
 
 use super::report_end;

@@ -3,10 +3,10 @@
 use std::thread::{self, Scope};
 use std::time::Duration;
 
-use termline_client::control::queue_service::{
+use termline_client::control::{Answer, Command, QueueCommand, to_bytes};
+use termline_client::service::queue::{
     COMMAND_PORT, PORT, check_shared, circuit_options, refusal, serve,
 };
-use termline_client::control::{Answer, Command, QueueCommand, to_bytes};
 use termline_client::{Client, DatagramSocket, Error, Listener, Reason};
 
 use super::calls::Calls;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use borsh::BorshDeserialize;
-use termline_client::control::replay::{EXTENDED, MAX_PART, PORT, Record, Wanted};
+use termline_client::service::replay::{EXTENDED, MAX_PART, PORT, Record, Wanted};
 use termline_client::{Circuit, CircuitOptions, Client, Error, Incoming, Listener, Replay};
 use termline_log::archive::Timestamp;
 

@@ -5,8 +5,8 @@ use std::process::Stdio;
 use std::time::Duration;
 
 use termline_client::Error;
-use termline_client::group::home::Home;
 use termline_client::group::{GroupError, GroupEvent, GroupOptions, Order, To};
+use termline_client::service::group::Home;
 
 use crate::support::{DEADLINE, Host, Process, Signal, wait_until};
 use crate::{ORDERS, gather, next};

@@ -3,7 +3,7 @@
 use std::fs;
 use std::time::Duration;
 
-use termline_client::control::replay::PORT;
+use termline_client::service::replay::PORT;
 use termline_client::{
     ArchiveError, Circuit, CircuitError, CircuitOptions, Error, Loss, ReplayOptions, Sequence,
     SessionId,

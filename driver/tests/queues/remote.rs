@@ -2,7 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use termline_client::control::{QueueCommand, queue_service};
+use termline_client::control::QueueCommand;
+use termline_client::service::queue as queue_service;
 use termline_client::{
     Circuit, CircuitOptions, Client, DatagramSocket, Envelope, Error, Queue, QueueError,
     QueueOptions, QueueSender, Reason,

@@ -2,13 +2,12 @@
 
 use std::time::{Duration, Instant};
 
-use super::home::PORT;
 use super::link::{Inlet, ends_of, receive_first};
 use super::streams::Streams;
-use super::wire::{Application, Welcome, decode, encode, mismatch};
+use super::wire::{Application, PORT, Welcome, decode, encode, mismatch};
 use super::{GroupError, Order};
 use crate::control::check_group_name;
-use crate::patterns::mesh::private_stream;
+use crate::patterns::node::private_stream;
 use crate::stream::channel::MIN_TIMEOUT;
 use crate::{Circuit, CircuitError, CircuitOptions, Client, Error, LONE_NODE, Reason};
 

@@ -18,14 +18,14 @@ const MAX_FRAME: usize = Group::MAX_MESSAGE + PART;
 /// The bytes that wait for room in one log, past which an outlet is full.
 const MAX_PENDING: usize = 64 << 10;
 /// The parts that are taken from one session before the next has its turn.
-pub(super) const TURN: usize = 64;
+pub(crate) const TURN: usize = 64;
 
-pub(super) fn ends_of(circuit: Circuit) -> (Outlet, Inlet) {
+pub(crate) fn ends_of(circuit: Circuit) -> (Outlet, Inlet) {
     (Outlet::new(circuit.publication), Inlet::new(circuit.subscription))
 }
 
 /// Waits for a circuit's first frame, for as long as `left` says.
-pub(super) fn receive_first(
+pub(crate) fn receive_first(
     circuit: &mut Circuit,
     left: impl Fn() -> Duration,
 ) -> Result<Vec<u8>, Error> {
@@ -45,7 +45,7 @@ fn append(frame: &mut Vec<u8>, message: &[u8]) -> Option<bool> {
     Some(last != 0)
 }
 
-pub(super) struct Outlet {
+pub(crate) struct Outlet {
     publication: Publication,
     /// Each frame, with its number if it is one of a member's messages.
     pending: VecDeque<(Frame, Option<u64>)>,
@@ -143,14 +143,14 @@ impl Outlet {
     }
 }
 
-pub(super) struct Inlet {
+pub(crate) struct Inlet {
     subscription: Subscription,
     partial: HashMap<SessionId, Vec<u8>>,
 }
 
 /// What one look at an [`Inlet`] found.
 #[derive(Default)]
-pub(super) struct Intake {
+pub(crate) struct Intake {
     pub frames: Vec<(SessionId, Vec<u8>)>,
     /// The end of a session, which came after its frames.
     pub end: Option<EndReason>,
@@ -194,7 +194,7 @@ impl Inlet {
 }
 
 /// Sleeps on a changing set of bells.
-pub(super) struct Sleeper {
+pub(crate) struct Sleeper {
     waiter: Waiter,
     /// Kept open: closing a bell's last descriptor takes it out of the set, with its last ring.
     _always: Bell,
@@ -230,6 +230,6 @@ impl Sleeper {
     }
 }
 
-pub(super) fn new_bell() -> Result<Bell, Error> {
+pub(crate) fn new_bell() -> Result<Bell, Error> {
     Bell::new().map_err(|error| Error::io("set up a group", error))
 }

@@ -16,19 +16,17 @@
 //! ```
 
 mod account;
-#[doc(hidden)]
-pub mod home;
 mod join;
-mod link;
+pub(crate) mod link;
 mod member;
 mod ordering;
-mod roster;
+pub(crate) mod roster;
 #[cfg(test)]
 mod simulation;
 mod state;
 mod streams;
 mod types;
-mod wire;
+pub(crate) mod wire;
 
 pub use join::GroupOptions;
 pub use member::Group;

@@ -6,7 +6,7 @@ use super::{GroupEvent, Member, MemberId};
 
 /// The members as of some event.
 #[derive(Default)]
-pub(super) struct Roster(BTreeMap<MemberId, Member>);
+pub(crate) struct Roster(BTreeMap<MemberId, Member>);
 
 impl Roster {
     pub fn new(members: &[Member]) -> Self {

@@ -51,7 +51,7 @@ pub struct Member {
     /// The subgroups that it is in.
     pub subgroups: BTreeSet<String>,
     /// Where it takes the other members' messages.
-    pub(super) stream: i32,
+    pub(crate) stream: i32,
 }
 
 /// Whom a message is for. The sender gets it too, if it is among them.
@@ -67,7 +67,7 @@ pub enum To {
 }
 
 impl To {
-    pub(super) fn includes(&self, member: &Member) -> bool {
+    pub(crate) fn includes(&self, member: &Member) -> bool {
         match self {
             Self::All => true,
             Self::Member(id) => *id == member.id,

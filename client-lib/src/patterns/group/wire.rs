@@ -7,8 +7,11 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::{GroupEvent, Member, MemberId, Order, To};
 
+/// Where members call. Its number is the version of all that a group's members and home say.
+pub const PORT: &str = "termline.groups.1";
+
 /// How many membership events the group has had.
-pub(super) type Epoch = u64;
+pub(crate) type Epoch = u64;
 
 /// The greeting of a member's circuit.
 #[derive(Debug, BorshSerialize, BorshDeserialize)]
@@ -32,7 +35,7 @@ pub fn mismatch(order: Option<Order>) -> String {
 
 /// From a member to the home.
 #[derive(BorshSerialize, BorshDeserialize)]
-pub(super) enum Request {
+pub(crate) enum Request {
     Send(To, Vec<u8>),
     Subgroup { name: String, inside: bool },
     Leave,
@@ -40,7 +43,7 @@ pub(super) enum Request {
 
 /// The home's first words to a member. Every later frame is a [`GroupEvent`].
 #[derive(Clone, BorshSerialize, BorshDeserialize)]
-pub(super) struct Welcome {
+pub(crate) struct Welcome {
     pub id: MemberId,
     /// That of the member's own joining.
     pub epoch: Epoch,
@@ -51,7 +54,7 @@ pub(super) struct Welcome {
 #[derive(
     Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize,
 )]
-pub(super) struct Stamp {
+pub(crate) struct Stamp {
     pub number: u64,
     /// The sender's when it sent it, which tells who was a member.
     pub epoch: Epoch,
@@ -59,7 +62,7 @@ pub(super) struct Stamp {
 
 /// From member to member. Without content it is a stub, for a message that went to others.
 #[derive(Clone, BorshSerialize, BorshDeserialize)]
-pub(super) struct Direct {
+pub(crate) struct Direct {
     pub stamp: Stamp,
     /// The vector clock: each other member's last message that must come before this one.
     pub after: BTreeMap<MemberId, Stamp>,
@@ -77,22 +80,22 @@ impl Direct {
 }
 
 impl GroupEvent {
-    pub(super) fn weight(&self) -> usize {
+    pub(crate) fn weight(&self) -> usize {
         OVERHEAD + if let Self::Message(message) = self { message.payload.len() } else { 0 }
     }
 }
 
-pub(super) type Frame = Arc<Vec<u8>>;
+pub(crate) type Frame = Arc<Vec<u8>>;
 
-pub(super) fn encode(value: &impl BorshSerialize) -> Frame {
+pub(crate) fn encode(value: &impl BorshSerialize) -> Frame {
     Arc::new(crate::control::to_bytes(value))
 }
 
-pub(super) fn decode<T: BorshDeserialize>(frame: &[u8]) -> Result<T, crate::Error> {
+pub(crate) fn decode<T: BorshDeserialize>(frame: &[u8]) -> Result<T, crate::Error> {
     borsh::from_slice(frame).map_err(|_| garbled())
 }
 
-pub(super) fn garbled() -> crate::Error {
+pub(crate) fn garbled() -> crate::Error {
     let problem = "a peer's stream is garbled; use the same release everywhere";
     super::GroupError::Broken(problem.into()).into()
 }

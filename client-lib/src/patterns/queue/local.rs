@@ -19,7 +19,7 @@ fn join(client: &Client, command: QueueCommand) -> Result<(Log, u8, Registration
     }
 }
 
-pub(super) struct LocalSender {
+pub(crate) struct LocalSender {
     // Dropped first: an open claim must be padded before the driver hears of the close.
     pub writer: Writer,
     pub registration: Registration,
@@ -70,7 +70,7 @@ impl LocalSender {
     }
 }
 
-pub(super) struct LocalReceiver {
+pub(crate) struct LocalReceiver {
     // Dropped first: the driver frees the slot when it hears of the close.
     pub taker: Taker,
     pub registration: Registration,

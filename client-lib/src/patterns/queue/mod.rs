@@ -3,12 +3,12 @@
 mod address;
 mod envelope;
 mod error;
-mod local;
+pub(crate) mod local;
 mod options;
 mod receiver;
 pub(crate) mod remote;
 mod sender;
-mod sleeper;
+pub(crate) mod sleeper;
 
 use std::fmt;
 use std::sync::Arc;
@@ -279,7 +279,7 @@ fn ask(client: &Client, remote: Option<&str>, command: QueueCommand) -> Result<A
     }
 }
 
-fn facts(answer: Answer) -> Result<QueueFacts, Error> {
+pub(crate) fn facts(answer: Answer) -> Result<QueueFacts, Error> {
     match answer {
         Answer::Queue(facts) => Ok(*facts),
         _ => Err(Error::Protocol("a queue was answered with something else".into())),

@@ -8,7 +8,7 @@ use crate::stream::wait::{Patience, Step, Waiter};
 use crate::{Awaited, Client, Error, Interrupter};
 
 /// Each call must name the same logs.
-pub(super) struct Sleeper {
+pub(crate) struct Sleeper {
     spin: Duration,
     interrupter: Interrupter,
     /// Made at the first sleep.

@@ -3,6 +3,7 @@
 mod holes;
 mod local;
 mod remote;
+pub(crate) mod wire;
 
 use std::fmt;
 use std::path::Path;

@@ -6,7 +6,7 @@ use borsh::BorshDeserialize;
 use termline_log::archive::{MAX_RECORDED_MESSAGE, RecordingName, Seek, Timestamp};
 use termline_log::{EndReason, Loss, Message, Position, Sequence, SessionId};
 
-use crate::control::replay::{EXTENDED, Fault, PORT, Record, Wanted};
+use super::wire::{EXTENDED, Fault, PORT, Record, Wanted};
 use crate::control::to_bytes;
 use crate::{Awaited, Circuit, CircuitError, CircuitOptions, Client, Error};
 

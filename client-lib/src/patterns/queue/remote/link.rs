@@ -16,10 +16,10 @@ use crate::{Circuit, Client, Destination, Error, QueueError};
 pub(crate) type RouteProbe = Box<dyn Fn() -> Result<Vec<Destination>, Error> + Send>;
 
 /// No record is longer.
-pub(super) const MAX_RECORD: usize = 16;
+pub(crate) const MAX_RECORD: usize = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-pub(super) enum Record {
+pub(crate) enum Record {
     /// From a sender, or to a receiver, for which it uses up one credit.
     Message { redelivered: bool },
     /// From a sender: answer with a `Status`.
@@ -40,7 +40,7 @@ pub(super) enum Record {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-pub(super) enum State {
+pub(crate) enum State {
     Open,
     Flushed,
     Destroyed,
@@ -56,7 +56,7 @@ impl State {
     }
 }
 
-pub(super) struct Link {
+pub(crate) struct Link {
     circuit: Circuit,
     client: Client,
     node: String,

@@ -4,8 +4,7 @@
 //! whose greeting is the command that would open one locally, and runs a proxy at its own end.
 //! The number in a port's name is the version of all that passes it, envelopes included.
 
-mod link;
-mod proxy;
+pub(crate) mod link;
 mod receiver;
 mod sender;
 #[cfg(test)]
@@ -14,7 +13,6 @@ mod tests;
 use std::time::{Duration, Instant};
 
 pub(super) use link::RouteProbe;
-pub use proxy::serve;
 pub(super) use receiver::RemoteReceiver;
 pub(super) use sender::RemoteSender;
 
@@ -75,30 +73,4 @@ fn answer_in(bytes: &[u8], node: &str) -> Result<Answer, Error> {
 
 fn garbled(node: &str) -> Error {
     Error::Protocol(format!("node {node} makes no sense; use the same release on both nodes"))
-}
-
-/// The answer that tells another node of `error`.
-pub fn refusal(error: &Error) -> Answer {
-    match error {
-        Error::Refused { reason, message } => Answer::refused(*reason, message),
-        other => Answer::refused(Reason::Other, other),
-    }
-}
-
-/// Fails unless other nodes may use the queue with this id.
-///
-/// # Errors
-/// If it is local-only or does not exist.
-pub fn check_shared(client: &Client, id: u128) -> Result<(), Error> {
-    shared_name(client, id).map(drop)
-}
-
-/// The name, or else the id, of a queue that other nodes may use.
-fn shared_name(client: &Client, id: u128) -> Result<String, Error> {
-    let find = QueueCommand::Find(crate::control::QueueKey::Id(id));
-    let facts = super::facts(super::ask(client, None, find)?)?;
-    match facts.node {
-        Some(_) => Ok(facts.name.unwrap_or_else(|| super::QueueId(id).to_string())),
-        None => Err(Error::invalid("the queue is local-only; use it from its own host")),
-    }
 }

@@ -1,17 +1,4 @@
-//! Reaching other nodes of a mesh.
-
-mod circuit;
-mod datagram;
-pub(crate) mod handshake;
-mod listener;
-mod port;
-mod reach;
-
-pub use circuit::{Circuit, CircuitError, CircuitOptions};
-pub use datagram::{Datagram, DatagramSocket, Delivery, Receipt};
-pub use listener::{Incoming, Listener};
-pub(crate) use port::Port;
-pub use reach::{Destination, Reach};
+//! Names on a mesh: the node of this driver, and random ports and streams.
 
 use crate::control::{Answer, Command};
 use crate::{Client, Error};
@@ -27,7 +14,7 @@ pub(crate) fn private_stream() -> i32 {
 
 /// A number that differs from call to call and from run to run. The keys of the standard hasher
 /// come from the operating system.
-fn random() -> u64 {
+pub(crate) fn random() -> u64 {
     std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), 0)
 }
 

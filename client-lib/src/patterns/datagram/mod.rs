@@ -1,11 +1,15 @@
 //! Exactly-once datagrams.
 
+mod port;
+
 use std::fmt;
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, sync_channel};
 use std::time::{Duration, Instant};
 
-use super::port::Port;
+pub(crate) use port::Port;
+
+use super::node::{LONE_NODE, random};
 use crate::control::{self, Answer, Command};
 use crate::stream::connection::{Connection, Registration};
 use crate::stream::inbox::Response;
@@ -104,10 +108,10 @@ impl DatagramSocket {
     /// # Errors
     /// [`Error::Refused`] when the driver has its limit of ports.
     pub fn ephemeral(client: &Client) -> Result<Self, Error> {
-        Self::bind(client, format!("ephemeral:{:016x}", super::random()))
+        Self::bind(client, format!("ephemeral:{:016x}", random()))
     }
 
-    /// This node's name, which is [`LONE_NODE`](crate::LONE_NODE) if the driver is in no mesh.
+    /// This node's name, which is [`LONE_NODE`] if the driver is in no mesh.
     pub fn node(&self) -> &str {
         &self.node
     }
@@ -145,7 +149,7 @@ impl DatagramSocket {
         payload: &[u8],
         timeout: Duration,
     ) -> Result<Receipt, Error> {
-        if node != super::LONE_NODE {
+        if node != LONE_NODE {
             control::check_node_name(node).map_err(Error::invalid)?;
         }
         control::check_port_name(port).map_err(Error::invalid)?;

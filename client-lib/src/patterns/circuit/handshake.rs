@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::{LONE_NODE, private_stream, random};
+use crate::patterns::node::{LONE_NODE, private_stream, random};
 use crate::{
     Awaited, Circuit, CircuitError, CircuitOptions, Client, Error, Publication, PublishOptions,
     Reach, Subscription, Unattended,

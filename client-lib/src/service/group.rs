@@ -6,16 +6,13 @@ use std::sync::mpsc::{Receiver, Sender, TryRecvError, channel};
 
 use termline_log::Bell;
 
-use super::link::{Inlet, Outlet, Sleeper, TURN, ends_of, new_bell};
-use super::roster::Roster;
-pub use super::wire::{Application, mismatch};
-use super::wire::{Epoch, Request, Welcome, decode, encode};
-use super::{Group, GroupEvent, GroupMessage, Member, MemberId};
 use crate::control::check_group_name;
+use crate::patterns::group::link::{Inlet, Outlet, Sleeper, TURN, ends_of, new_bell};
+use crate::patterns::group::roster::Roster;
+pub use crate::patterns::group::wire::{Application, PORT, mismatch};
+use crate::patterns::group::wire::{Epoch, Request, Welcome, decode, encode};
+use crate::patterns::group::{Group, GroupEvent, GroupMessage, Member, MemberId};
 use crate::{Circuit, Error};
-
-/// Where members call. Its number is the version of all that a group's members and home say.
-pub const PORT: &str = "termline.groups.1";
 
 /// Lets members into a [`Home`], which ends once this is dropped and they have gone.
 pub struct Door<JoinPoint> {

@@ -1,11 +1,16 @@
 //! Two-way circuits.
 
+pub(crate) mod handshake;
+mod listener;
+
 use std::time::{Duration, Instant};
 
 use termline_log::{DEFAULT_MAX_MESSAGE, EndReason, Message, Sequence};
 
+use handshake::{Inlet, Signal};
+pub use listener::{Incoming, Listener};
+
 use super::datagram::check_length;
-use super::handshake::{self, Inlet, Signal};
 use crate::error::Printable;
 use crate::{
     Awaited, Client, Datagram, DatagramSocket, Delivery, Destination, Error, OfferError,
@@ -17,7 +22,7 @@ use crate::{
 #[must_use]
 pub struct CircuitOptions {
     term_length: usize,
-    pub(super) max_message: usize,
+    max_message: usize,
     outage: Duration,
 }
 
@@ -50,11 +55,11 @@ impl CircuitOptions {
         Self { outage, ..self }
     }
 
-    pub(super) fn channel(&self, node: &str, session: i32, max_message: usize) -> String {
+    fn channel(&self, node: &str, session: i32, max_message: usize) -> String {
         let (term, outage) = (self.term_length, self.outage.as_millis());
         let options = format!("session-id={session}&term-length={term}&max-message={max_message}");
         match node {
-            super::LONE_NODE => format!("ipc?{options}"),
+            crate::LONE_NODE => format!("ipc?{options}"),
             _ => format!("relay://{node}?{options}&timeout={outage}ms"),
         }
     }
@@ -101,7 +106,7 @@ pub enum CircuitError {
 /// ```
 #[derive(Debug)]
 pub struct Circuit {
-    pub(super) peer: String,
+    peer: String,
     pub(crate) publication: Publication,
     pub(crate) subscription: Subscription,
 }

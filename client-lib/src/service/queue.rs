@@ -4,13 +4,14 @@ use std::time::Duration;
 
 use termline_log::{MAX_HELD, Refusal};
 
-use super::link::{Link, Record, State};
-use super::{refusal, shared_name};
-use crate::control::{Answer, QueueCommand, to_bytes};
+use crate::control::{Answer, Command, QueueCommand, QueueKey, to_bytes};
+use crate::patterns::queue::facts;
 use crate::patterns::queue::local::{LocalReceiver, LocalSender};
+use crate::patterns::queue::remote::link::{Link, Record, State};
+pub use crate::patterns::queue::remote::{COMMAND_PORT, PORT, circuit_options};
 use crate::patterns::queue::sleeper::Sleeper;
 use crate::stream::connection::Registration;
-use crate::{Awaited, Client, Error, Incoming, QueueError, QueueId};
+use crate::{Awaited, Client, Error, Incoming, QueueError, QueueId, Reason};
 
 const SET_UP_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a send waits before it checks that the peer is still there, and how long the last
@@ -272,5 +273,31 @@ fn send(link: &mut Link, record: Record, message: &[u8]) -> Result<(), Error> {
             Err(Error::TimedOut(_)) if link.incoming.ended().is_none() => {}
             outcome => return outcome,
         }
+    }
+}
+
+/// The answer that tells another node of `error`.
+pub fn refusal(error: &Error) -> Answer {
+    match error {
+        Error::Refused { reason, message } => Answer::refused(*reason, message),
+        other => Answer::refused(Reason::Other, other),
+    }
+}
+
+/// Fails unless other nodes may use the queue with this id.
+///
+/// # Errors
+/// If it is local-only or does not exist.
+pub fn check_shared(client: &Client, id: u128) -> Result<(), Error> {
+    shared_name(client, id).map(drop)
+}
+
+/// The name, or else the id, of a queue that other nodes may use.
+fn shared_name(client: &Client, id: u128) -> Result<String, Error> {
+    let find = QueueCommand::Find(QueueKey::Id(id));
+    let facts = facts(client.request(Command::Queue(find))?)?;
+    match facts.node {
+        Some(_) => Ok(facts.name.unwrap_or_else(|| QueueId(id).to_string())),
+        None => Err(Error::invalid("the queue is local-only; use it from its own host")),
     }
 }
