@@ -6,7 +6,7 @@
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use crate::frame::{HEADER_LENGTH, Head, LINE, PAD, SLACK, WHOLE, align};
-use crate::log::mark_of;
+use crate::frames::mark_of;
 use crate::region::{Mark, Word};
 use crate::{Log, LogKind};
 
@@ -25,6 +25,35 @@ pub(crate) struct Stamp {
 }
 
 impl Stamp {
+    /// What all frames in the term of `position` have in common.
+    #[inline]
+    pub fn new(log: &Log, position: u64) -> Self {
+        let params = log.params();
+        Self {
+            place: (u64::from(params.session.0 as u32) << 32)
+                .wrapping_sub(params.term_start(position)),
+            ids: u64::from(params.stream.0 as u32)
+                | u64::from(params.term_id(position) as u32) << 32,
+            mark: (params.kind == LogKind::Shared).then(|| mark_of(params.term_of(position))),
+            term_end: params.term_end(position),
+            zeroed: 0,
+        }
+    }
+
+    /// Zeroes the word that must be zero before a frame of one line is committed at `tail`.
+    ///
+    /// Done just after a commit, the wait for that line is over before the next message comes.
+    /// Left to that message, it would lie between its offer and its reader.
+    #[inline(always)]
+    pub fn zero_ahead(&mut self, log: &Log, tail: u64) {
+        let ahead = tail + LINE as u64;
+        if ahead < self.term_end {
+            // Relaxed: published by that frame's ORDER(commit).
+            log.region.word(ahead).store(0, Relaxed);
+            self.zeroed = ahead;
+        }
+    }
+
     /// Writes all of a header but its head. Relaxed: published by ORDER(commit).
     #[inline(always)]
     pub fn write(&self, [_, place, ids, number]: &[Word; 4], position: u64, sequence: u64) {
@@ -53,7 +82,27 @@ enum Seal<'a> {
     ZeroAfter(Option<&'a Word>),
 }
 
-impl Site<'_> {
+impl<'a> Site<'a> {
+    /// The words that committing a frame of `length` bytes at `position` will write.
+    #[inline(always)]
+    pub fn new(log: &'a Log, stamp: &Stamp, position: u64, length: usize) -> Self {
+        let end = position + align(length, LINE) as u64;
+        let has_slack = (length - 1) % LINE < HEADER_LENGTH;
+        Self {
+            header: log.region.header(position),
+            slack: has_slack.then(|| log.region.header(end - HEADER_LENGTH as u64)),
+            seal: match stamp.mark {
+                Some(mark) => Seal::Mark(log.region.mark(position), mark),
+                None => Seal::ZeroAfter(
+                    (end != stamp.term_end && end != stamp.zeroed).then(|| log.region.word(end)),
+                ),
+            },
+            stamp: *stamp,
+            position,
+            end,
+        }
+    }
+
     /// Commits the frame, whose payload is in place.
     #[inline(always)]
     pub fn commit(&self, head: Head, sequence: u64) {
@@ -76,61 +125,11 @@ impl Site<'_> {
     }
 }
 
-impl Log {
-    /// What all frames in the term of `position` have in common.
-    #[inline]
-    pub(crate) fn stamp(&self, position: u64) -> Stamp {
-        let params = self.params();
-        Stamp {
-            place: (u64::from(params.session.0 as u32) << 32)
-                .wrapping_sub(params.term_start(position)),
-            ids: u64::from(params.stream.0 as u32)
-                | u64::from(params.term_id(position) as u32) << 32,
-            mark: (params.kind == LogKind::Shared).then(|| mark_of(params.term_of(position))),
-            term_end: params.term_end(position),
-            zeroed: 0,
-        }
-    }
-
-    /// The words that committing a frame of `length` bytes at `position` will write.
-    #[inline(always)]
-    pub(crate) fn site(&self, stamp: &Stamp, position: u64, length: usize) -> Site<'_> {
-        let end = position + align(length, LINE) as u64;
-        let has_slack = (length - 1) % LINE < HEADER_LENGTH;
-        Site {
-            header: self.region.header(position),
-            slack: has_slack.then(|| self.region.header(end - HEADER_LENGTH as u64)),
-            seal: match stamp.mark {
-                Some(mark) => Seal::Mark(self.region.mark(position), mark),
-                None => Seal::ZeroAfter(
-                    (end != stamp.term_end && end != stamp.zeroed).then(|| self.region.word(end)),
-                ),
-            },
-            stamp: *stamp,
-            position,
-            end,
-        }
-    }
-
-    /// Zeroes the word that must be zero before a frame of one line is committed at `tail`.
-    ///
-    /// Done just after a commit, the wait for that line is over before the next message comes.
-    /// Left to that message, it would lie between its offer and its reader.
-    #[inline(always)]
-    pub(crate) fn zero_ahead(&self, stamp: &mut Stamp, tail: u64) {
-        let ahead = tail + LINE as u64;
-        if ahead < stamp.term_end {
-            // Relaxed: published by that frame's ORDER(commit).
-            self.region.word(ahead).store(0, Relaxed);
-            stamp.zeroed = ahead;
-        }
-    }
-
-    /// Commits a PAD over `start..end` of a publisher's log, if that is not empty.
-    pub(crate) fn commit_padding(&self, start: u64, end: u64) {
-        if start < end {
-            let length = (end - start) as usize;
-            self.site(&self.stamp(start), start, length).commit(Head::new(PAD, WHOLE, length), 0);
-        }
+/// Commits a PAD over `start..end` of a publisher's log, if that is not empty.
+pub(crate) fn commit_padding(log: &Log, start: u64, end: u64) {
+    if start < end {
+        let length = (end - start) as usize;
+        Site::new(log, &Stamp::new(log, start), start, length)
+            .commit(Head::new(PAD, WHOLE, length), 0);
     }
 }

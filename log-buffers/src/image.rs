@@ -5,6 +5,7 @@
 
 use std::sync::atomic::Ordering::{AcqRel, Relaxed, Release};
 
+use crate::commit::Stamp;
 use crate::frame::{DATA, FIRST, Head, LAST, LOST, PAD, UNKNOWN_SEQUENCE, WHOLE, WIRE_ALIGNMENT};
 use crate::{JoinError, Log, LogKind, MAX_TERMS, Position, Sequence};
 
@@ -13,12 +14,12 @@ impl Log {
     /// Call it before any reader is added.
     pub fn set_repeats_before(&self, sequence: Sequence) {
         // Relaxed: published by ORDER(slot-state).
-        self.trailer().roster.repeats_before.store(sequence.0, Relaxed);
+        self.trailer().counters.repeats_before.store(sequence.0, Relaxed);
     }
 
     /// What [`Log::set_repeats_before`] was given, or 0.
     pub fn repeats_before(&self) -> Sequence {
-        Sequence(self.trailer().roster.repeats_before.load(Relaxed))
+        Sequence(self.trailer().counters.repeats_before.load(Relaxed))
     }
 }
 
@@ -73,8 +74,8 @@ impl ImageWriter {
             let term = self.log.params().term_of(self.limit);
             // Frames above the tail are not held by any reader, so they need a check of their own.
             if term >= MAX_TERMS
-                || self.log.floor_for(term) > self.tail
-                || !self.log.reclaim_for(term)
+                || self.log.terms().floor_for(term) > self.tail
+                || !self.log.terms().reclaim_for(term)
             {
                 break;
             }
@@ -86,7 +87,7 @@ impl ImageWriter {
     /// Copies in `bytes`, which belong at `position`, leaving out any part below the tail.
     /// Returns false, and copies nothing, unless they lie within one open term.
     pub fn insert(&mut self, position: Position, bytes: &[u8]) -> bool {
-        if position.0 >= self.limit || bytes.len() > self.log.room_at(position.0) {
+        if position.0 >= self.limit || bytes.len() > self.log.frames().room_at(position.0) {
             return false;
         }
         let known = self.tail.saturating_sub(position.0);
@@ -108,7 +109,7 @@ impl ImageWriter {
             // Relaxed: this thread wrote these words.
             let [head, place, term, sequence] = log.region.header(position);
             let head = Head(head.load(Relaxed));
-            if !head.fits(log.room_at(position).min((to - position) as usize))
+            if !head.fits(log.frames().room_at(position).min((to - position) as usize))
                 || place.load(Relaxed) as u32 as usize != log.params().term_offset(position)
                 || (term.load(Relaxed) >> 32) as i32 != log.params().term_id(position)
             {
@@ -121,7 +122,7 @@ impl ImageWriter {
                 }
                 let number = sequence.load(Relaxed);
                 if first {
-                    log.index_message(number, position);
+                    log.frames().index_message(number, position);
                 }
                 (next, self.unfinished) = (number.wrapping_add(1), head.flags() & LAST == 0);
             }
@@ -137,7 +138,7 @@ impl ImageWriter {
                 if [first, second, third] != [head.0, place, ids] {
                     break;
                 }
-                log.index_message(number, position);
+                log.frames().index_message(number, position);
                 (next, position) = (number.wrapping_add(1), position + stride);
             }
         }
@@ -152,7 +153,7 @@ impl ImageWriter {
         while self.tail < to.min(self.limit) {
             let (start, end) = (self.tail, to.min(self.log.params().term_end(self.tail)));
             let next = next.filter(|_| end == to).map(|next| next.0);
-            self.log.stamp(start).write(
+            Stamp::new(&self.log, start).write(
                 self.log.region.header(start),
                 start,
                 next.unwrap_or(UNKNOWN_SEQUENCE),

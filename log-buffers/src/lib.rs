@@ -12,8 +12,8 @@
 //! use termline_log::{Item, Log, LogKind, LogParams, Reader, Role, Start, Writer};
 //!
 //! let log = Log::anonymous(LogParams::new(LogKind::Exclusive, 64 << 10), None)?;
-//! let mut reader = Reader::attach(log.clone(), log.add_reader(Start::Live, Role::TETHERED)?, false)?;
-//! let mut writer = Writer::attach(log.clone(), log.add_writer()?, false)?;
+//! let mut reader = Reader::attach(log.clone(), log.readers().add(Start::Live, Role::TETHERED)?, false)?;
+//! let mut writer = Writer::attach(log.clone(), log.writers().add()?, false)?;
 //!
 //! assert!(writer.offer(b"hello").is_ok());
 //! assert!(reader.advance());
@@ -31,11 +31,12 @@
 pub mod archive;
 mod bell;
 mod commit;
-mod confirmed;
+
 mod error;
 #[cfg(not(loom))]
 mod file;
 pub mod frame;
+mod frames;
 mod ids;
 mod image;
 #[cfg(not(loom))]
@@ -50,8 +51,8 @@ mod region;
 mod slots;
 mod stall;
 mod sync;
-mod tail;
 mod tap;
+mod terms;
 mod trailer;
 mod wake;
 mod writer;
@@ -60,6 +61,7 @@ mod writer;
 pub use bell::Barriers;
 pub use bell::Bell;
 pub use error::{JoinError, LogError};
+pub use frames::Frames;
 pub use ids::{Position, Sequence, SessionId, StreamId};
 pub use image::ImageWriter;
 pub use join::{JoinPoint, Start};
@@ -69,12 +71,16 @@ pub use params::{
     DEFAULT_MAX_MESSAGE, FORMAT_VERSION, LogKind, LogParams, MAX_MESSAGE_LIMIT, MAX_TERM_LENGTH,
     MAX_TERMS, MIN_TERM_LENGTH, TERM_COUNT,
 };
-pub use queue::{Census, MAX_HELD, Taker};
+pub use queue::{MAX_HELD, Queue, QueueCounts, QueueReader};
 pub use reader::{Item, Reader};
 #[cfg(not(loom))]
 pub use region::catch_truncation;
-pub use slots::{Departures, Missed, ReaderSlot, Role, Survey, Tally};
+pub use slots::{
+    Departures, Missed, ReaderSlot, ReaderSlots, ReceiverCounts, ReceiverStatus, Receivers,
+    RemoteSlots, Role,
+};
 pub use stall::{Stall, StallNotice};
 pub use tap::{Run, Tap};
+pub use terms::{Tail, Terms};
 pub use trailer::{MAX_READERS, MAX_WRITERS};
-pub use writer::{Claim, Refusal, Repair, Streaming, Writer, WriterSlot};
+pub use writer::{Claim, Refusal, Repair, Streaming, Writer, WriterSlot, WriterSlots};

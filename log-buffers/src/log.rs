@@ -1,14 +1,14 @@
 //! A handle on one log, and what all of its users share.
 
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 
-use crate::frame::{HEADER_LENGTH, Head, SEQUENCE_OFFSET, SLACK};
-use crate::params::{INDEX_STRIDE, TERM_COUNT};
 use crate::region::Region;
-use crate::sync::fence;
-use crate::tail::TailWord;
+use crate::terms::TailWord;
 use crate::trailer::{END_SHIFT, Trailer};
-use crate::{Bell, EndReason, LogError, LogKind, LogParams, Position};
+use crate::{
+    Bell, EndReason, Frames, LogError, LogKind, LogParams, Position, Queue, ReaderSlots, Receivers,
+    RemoteSlots, Sequence, Tail, Terms, WriterSlots,
+};
 
 /// One session's log. Clones share the mapping, which lasts until the last is dropped.
 #[derive(Clone)]
@@ -54,7 +54,7 @@ impl Log {
             .word
             .store(if params.kind == LogKind::Shared { shared } else { start }, Relaxed);
         if params.queue {
-            self.seat_cursor();
+            self.queue().place_cursor();
         }
         self
     }
@@ -63,6 +63,48 @@ impl Log {
     #[inline]
     pub fn params(&self) -> &LogParams {
         &self.params
+    }
+
+    /// The committed frames and their index.
+    #[inline(always)]
+    pub fn frames(&self) -> Frames<'_> {
+        Frames { log: self }
+    }
+
+    /// The terms.
+    #[inline(always)]
+    pub fn terms(&self) -> Terms<'_> {
+        Terms { log: self }
+    }
+
+    /// The reader slots.
+    #[inline(always)]
+    pub fn readers(&self) -> ReaderSlots<'_> {
+        ReaderSlots { log: self }
+    }
+
+    /// The receivers, present and departed.
+    #[inline(always)]
+    pub fn receivers(&self) -> Receivers<'_> {
+        Receivers { log: self }
+    }
+
+    /// The reader slots that stand for receivers on other hosts.
+    #[inline(always)]
+    pub fn remotes(&self) -> RemoteSlots<'_> {
+        RemoteSlots { log: self }
+    }
+
+    /// The writer slots.
+    #[inline(always)]
+    pub fn writers(&self) -> WriterSlots<'_> {
+        WriterSlots { log: self }
+    }
+
+    /// The queue's cursor, receivers and counts.
+    #[inline(always)]
+    pub fn queue(&self) -> Queue<'_> {
+        Queue { log: self }
     }
 
     /// What rings when there is news for a sleeper.
@@ -121,124 +163,19 @@ impl Log {
         self.region.trailer()
     }
 
-    /// The head of the frame at `position`, a frame boundary, if that frame is committed.
-    /// The caller must hold the position or check the floor afterwards. The head is not validated.
-    #[inline(always)]
-    pub(crate) fn committed(&self, position: u64) -> Option<Head> {
-        let (trailer, head) = (self.trailer(), self.region.word(position));
-        let term = self.params.term_of(position);
-        // ORDER(commit): each Acquire here makes the frame's header and payload readable.
-        let complete = match self.params.kind {
-            LogKind::Exclusive => {
-                // ORDER(term-open): the first word of an open term has been zeroed.
-                if self.params.term_offset(position) == 0
-                    && trailer.term(term).opened.load(Acquire) != term + 1
-                {
-                    return None;
-                }
-                return Some(Head(head.load(Acquire))).filter(|head| head.0 != 0);
-            }
-            LogKind::Shared => self.region.mark(position).load(Acquire) == mark_of(term),
-            LogKind::Image => {
-                let below_tail = position < trailer.tail.word.load(Acquire);
-                // A scribbled tail must not lead a reader round and round the old frames.
-                if below_tail && self.params.term_offset(position) == 0 && self.is_stale(position) {
-                    return Some(Head(0));
-                }
-                below_tail
-            }
-        };
-        complete.then(|| Head(head.load(Relaxed)))
-    }
-
-    /// Whether the frame at `position` names another term than the one that it lies in.
-    #[cold]
-    fn is_stale(&self, position: u64) -> bool {
-        let [_, _, ids, _] = self.region.header(position);
-        // Relaxed: published by ORDER(commit).
-        (ids.load(Relaxed) >> 32) as i32 != self.params.term_id(position)
-    }
-
-    /// Passes `each` the positions of the committed frames that have the same `head` as the one at
-    /// `position` and follow it `stride` apart, until one would end after `end` or `each` declines.
-    /// Returns the end of the last frame taken. The one at `position` is well formed, and taken.
-    ///
-    /// Messages of one length are common. Comparing with a known head lets the processor fetch
-    /// many lines at once, where reading each length in turn would wait for each.
-    #[inline(always)]
-    pub(crate) fn repeats(
-        &self,
-        position: u64,
-        head: Head,
-        stride: u64,
-        end: u64,
-        mut each: impl FnMut(u64) -> bool,
-    ) -> u64 {
-        let (region, kind) = (&self.region, self.params.kind);
-        let mut end = end.min(self.params.term_end(position));
-        if kind == LogKind::Image {
-            // ORDER(commit)
-            end = end.min(self.trailer().tail.word.load(Acquire));
+    /// The position after the last claim, and the number of the next message.
+    /// Either may be stale at once, and the sequence may run ahead of the position.
+    pub fn tail(&self) -> Tail {
+        let tail = &self.trailer().tail;
+        if self.params().kind != LogKind::Shared {
+            // ORDER(tail): the frames below it are complete, and `sequence` is at least as new.
+            let position = tail.word.load(Acquire).min(self.params().max_position());
+            return Tail {
+                position: Position(position),
+                sequence: Sequence(tail.sequence.load(Acquire)),
+            };
         }
-        // In an image, what looks like slack may be a frame of Aeron's.
-        let slack = stride > self.span(head) as u64;
-        let mark = mark_of(self.params.term_of(position));
-        let mut next = position + stride;
-        // ORDER(commit), as in `committed`.
-        while next + stride <= end
-            && (kind != LogKind::Shared || region.mark(next).load(Acquire) == mark)
-            && region.word(next).load(Acquire) == head.0
-            && (!slack
-                || region.word(next + stride - HEADER_LENGTH as u64).load(Relaxed) == SLACK.0)
-            && each(next)
-        {
-            next += stride;
-        }
-        next
+        let (term, word, sequence) = self.terms().shared_tail();
+        Tail { position: self.terms().shared_position(term, word), sequence: Sequence(sequence) }
     }
-
-    /// The sequence field of the committed frame at `position`.
-    #[inline]
-    pub(crate) fn sequence_at(&self, position: u64) -> u64 {
-        // Relaxed: published by ORDER(commit).
-        self.region.word(position + SEQUENCE_OFFSET).load(Relaxed)
-    }
-
-    /// Notes where a committed message starts, if its sequence is one that the index holds.
-    #[inline]
-    pub(crate) fn index_message(&self, sequence: u64, position: u64) {
-        if sequence.is_multiple_of(INDEX_STRIDE) {
-            // ORDER(index): the frame at this position is committed.
-            self.region.index(sequence / INDEX_STRIDE).store(position, Release);
-        }
-    }
-
-    /// Gives up the old contents of the buffer that `term` will use, unless someone holds them.
-    /// Only one thread at a time may call this.
-    pub(crate) fn reclaim_for(&self, term: u64) -> bool {
-        let floor = self.floor_for(term);
-        if floor <= self.params.start_position.0 {
-            return true;
-        }
-        // Looking first keeps the floor, and with it the history, where a slow reader has it.
-        if self.is_held(floor) {
-            return false;
-        }
-        // ORDER(floor): a droppable reader that copied overwritten bytes sees this floor.
-        // ORDER(join): either a joining reader sees this floor, or the second look sees the reader.
-        self.trailer().terms.floor.store(floor, Relaxed);
-        fence(SeqCst);
-        !self.is_held(floor)
-    }
-
-    /// Where the floor must be before `term` can be written.
-    pub(crate) fn floor_for(&self, term: u64) -> u64 {
-        term.saturating_sub(TERM_COUNT - 1).saturating_mul(self.params.term_length as u64)
-    }
-}
-
-/// The mark of a committed frame in `term`. No two terms share one, and none is 0.
-#[inline]
-pub(crate) fn mark_of(term: u64) -> u32 {
-    !(term as u32)
 }

@@ -41,6 +41,14 @@ pub struct StallNotice {
 }
 
 impl StallNotice {
+    /// Shows `stall` to the log's publishers, and wakes those that wait.
+    pub fn post(log: &Log, stall: Stall) -> Self {
+        // Relaxed: it guards no data, and the bell's system calls order it for whoever is woken.
+        log.trailer().signals.stalls.fetch_add(stall.unit(), Relaxed);
+        log.ring();
+        Self { log: log.clone(), stall }
+    }
+
     /// What it shows.
     pub fn stall(&self) -> Stall {
         self.stall
@@ -49,24 +57,16 @@ impl StallNotice {
 
 impl Drop for StallNotice {
     fn drop(&mut self) {
-        // Relaxed: as in `Log::post_stall`.
+        // Relaxed: as in `StallNotice::post`.
         self.log.trailer().signals.stalls.fetch_sub(self.stall.unit(), Relaxed);
         self.log.ring();
     }
 }
 
 impl Log {
-    /// Shows `stall` to the log's publishers, and wakes those that wait.
-    pub fn post_stall(&self, stall: Stall) -> StallNotice {
-        // Relaxed: it guards no data, and the bell's system calls order it for whoever is woken.
-        self.trailer().signals.stalls.fetch_add(stall.unit(), Relaxed);
-        self.ring();
-        StallNotice { log: self.clone(), stall }
-    }
-
     /// Why a recording of this log, here or on another host, is taking nothing.
     pub fn stall(&self) -> Option<Stall> {
-        // Relaxed: as in `post_stall`.
+        // Relaxed: as in `StallNotice::post`.
         match self.trailer().signals.stalls.load(Relaxed) {
             0 => None,
             word if word < Stall::DiskFailed.unit() => Some(Stall::DiskFull),

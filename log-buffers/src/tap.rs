@@ -32,7 +32,7 @@ impl Tap {
     /// # Errors
     /// When every slot is taken.
     pub fn attach(log: Log) -> Result<Self, JoinError> {
-        let point = log.join(Start::Earliest, Role::SENDER)?;
+        let point = log.readers().join(Start::Earliest, Role::SENDER)?;
         let start = point.position.0;
         Ok(Self { log, slot: point.slot, held: start, scanned: start, frontier: start })
     }
@@ -43,11 +43,11 @@ impl Tap {
     /// # Errors
     /// When every slot is taken, or a writer has begun to reclaim what this tap holds.
     pub fn fork(&self, position: Position) -> Result<Self, JoinError> {
-        let slot = self.log.reserve_reader()?;
+        let slot = self.log.readers().reserve()?;
         // A writer that has raised the floor may have looked at the new slot before now, and look
         // at this tap's only after it has moved on. It would then see neither hold.
-        if !self.log.place_slot(slot, Role::SENDER, self.held) {
-            self.log.depart(slot);
+        if !self.log.readers().place_slot(slot, Role::SENDER, self.held) {
+            self.log.readers().depart(slot);
             return Err(JoinError::Overtaken);
         }
         let scanned = position.0.min(self.frontier).max(self.oldest().0);
@@ -83,15 +83,22 @@ impl Tap {
     /// [`Tap::oldest`] or [`Tap::scanned`].
     pub fn sequence_from(&self, position: Position) -> Sequence {
         // The tail is read first, so that a walk which finds nothing started no later.
-        let (_, next) = self.log.tail();
-        self.log.messages_from(position.0).next().map_or(next, |(_, found)| Sequence(found))
+        let next = self.log.tail().sequence;
+        self.log
+            .frames()
+            .messages_from(position.0)
+            .next()
+            .map_or(next, |(_, found)| Sequence(found))
     }
 
     /// The start of the message that `position` lies in the middle of, if that is still held, and
     /// otherwise `position`.
     pub fn message_start(&self, position: Position) -> Position {
-        let before =
-            self.log.fragments_from(self.oldest().0).take_while(|&(at, _)| at < position.0);
+        let before = self
+            .log
+            .frames()
+            .fragments_from(self.oldest().0)
+            .take_while(|&(at, _)| at < position.0);
         let open = before.fold(None, |open, (at, head)| match head.flags() & WHOLE {
             FIRST => Some(Position(at)),
             0 => open,
@@ -103,22 +110,23 @@ impl Tap {
     /// Whether a frame follows those that have been handed out.
     #[inline]
     pub fn has_more(&self) -> bool {
-        self.log.committed(self.scanned).is_some()
+        self.log.frames().committed(self.scanned).is_some()
     }
 
     /// Whether what follows the frames that have been handed out is not a frame of at most `mtu`.
     pub fn is_corrupt(&self, mtu: usize) -> bool {
-        self.log.committed(self.scanned).is_some_and(|head| {
-            !head.fits(self.log.room_at(self.scanned))
-                || self.crosses_frontier(self.scanned, self.log.span(head))
-                || (head.kind() != PAD && self.log.span(head) > mtu)
+        self.log.frames().committed(self.scanned).is_some_and(|head| {
+            !head.fits(self.log.frames().room_at(self.scanned))
+                || self.crosses_frontier(self.scanned, self.log.frames().span(head))
+                || (head.kind() != PAD && self.log.frames().span(head) > mtu)
         })
     }
 
     /// The next new frames, in at most `room` bytes.
     #[inline]
     pub fn next_run(&mut self, room: usize) -> Option<Run> {
-        let run = self.measure(self.scanned, room, |position| self.log.committed(position))?;
+        let run =
+            self.measure(self.scanned, room, |position| self.log.frames().committed(position))?;
         self.scanned += run.span as u64;
         self.frontier = self.frontier.max(self.scanned);
         Some(run)
@@ -145,12 +153,12 @@ impl Tap {
 
     #[inline]
     fn measure(&self, start: u64, room: usize, head: impl Fn(u64) -> Option<Head>) -> Option<Run> {
-        let term_room = self.log.room_at(start);
+        let term_room = self.log.frames().room_at(start);
         let mut length = 0;
         while length < room.min(term_room) {
             let position = start + length as u64;
             let Some(head) = head(position) else { break };
-            let (span, left) = (self.log.span(head), term_room - length);
+            let (span, left) = (self.log.frames().span(head), term_room - length);
             if !head.fits(left) || span > left || self.crosses_frontier(position, span) {
                 break;
             }
@@ -162,8 +170,13 @@ impl Tap {
             }
             length += span;
             if position >= self.frontier {
-                let end =
-                    self.log.repeats(position, head, span as u64, start + room as u64, |_| true);
+                let end = self.log.frames().repeats(
+                    position,
+                    head,
+                    span as u64,
+                    start + room as u64,
+                    |_| true,
+                );
                 length = (end - start) as usize;
             }
         }
@@ -179,7 +192,7 @@ impl Tap {
     #[inline]
     pub fn bytes(&self, position: Position, length: usize) -> Option<&[u8]> {
         let held = position >= self.oldest()
-            && length <= self.log.room_at(position.0)
+            && length <= self.log.frames().room_at(position.0)
             && position.0.saturating_add(length as u64) <= self.scanned;
         // SAFETY: the bytes are committed, and the slot holds them until `&mut self` moves it.
         held.then(|| unsafe { self.log.region.slice(position.0, length) })
@@ -197,13 +210,13 @@ impl Tap {
         let position = position.0.min(self.scanned);
         if position > self.held {
             self.held = position;
-            self.log.publish_position(self.log.reader_words(self.slot), position);
+            self.log.readers().publish_position(self.log.readers().words(self.slot), position);
         }
     }
 }
 
 impl Drop for Tap {
     fn drop(&mut self) {
-        self.log.depart(self.slot);
+        self.log.readers().depart(self.slot);
     }
 }

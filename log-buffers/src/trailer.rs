@@ -18,13 +18,13 @@ pub const MAX_WRITERS: usize = if cfg!(loom) { 2 } else { 64 };
 #[cfg_attr(loom, derive(Default))]
 pub(crate) struct Trailer {
     /// Written by the log's writers, for each message.
-    pub tail: CachePadded<Tail>,
+    pub tail: CachePadded<TailWords>,
     /// Read for each message and written rarely.
     pub signals: CachePadded<Signals>,
     /// Written by whichever writer opens a term.
-    pub terms: CachePadded<Terms>,
+    pub terms: CachePadded<TermTable>,
     /// Written by the driver when it hands out slots.
-    pub roster: CachePadded<Roster>,
+    pub counters: CachePadded<Counters>,
     /// The head: how far the driver has sent the log. Written by its sender.
     pub head: CachePadded<AtomicU64>,
     pub readers: [CachePadded<ReaderWords>; MAX_READERS],
@@ -33,7 +33,7 @@ pub(crate) struct Trailer {
 
 #[repr(C)]
 #[cfg_attr(loom, derive(Default))]
-pub(crate) struct Tail {
+pub(crate) struct TailWords {
     /// In a shared log a packed `TailWord`; otherwise the position after the last whole frame.
     pub word: AtomicU64,
     /// The number of the next message. Unused in a shared log.
@@ -58,7 +58,7 @@ pub(crate) const END_SHIFT: u32 = 40;
 
 #[repr(C)]
 #[cfg_attr(loom, derive(Default))]
-pub(crate) struct Terms {
+pub(crate) struct TermTable {
     /// Bytes below this position may be overwritten. It only grows.
     pub floor: AtomicU64,
     /// One more than the slot of the shared writer that is opening a term, or 0.
@@ -79,7 +79,7 @@ pub(crate) struct TermWords {
 
 #[repr(C)]
 #[cfg_attr(loom, derive(Default))]
-pub(crate) struct Roster {
+pub(crate) struct Counters {
     /// How many reader slots have ever been used, so that scans can stop there.
     pub readers: AtomicU64,
     /// The same for writer slots.
@@ -145,7 +145,7 @@ const _: () = {
     const PADDED: usize = 128;
     assert!(offset_of!(Trailer, signals) == PADDED);
     assert!(offset_of!(Trailer, terms) == 2 * PADDED);
-    assert!(offset_of!(Trailer, roster) == 3 * PADDED);
+    assert!(offset_of!(Trailer, counters) == 3 * PADDED);
     assert!(offset_of!(Trailer, head) == 4 * PADDED);
     assert!(offset_of!(Trailer, readers) == 5 * PADDED);
     assert!(size_of::<Trailer>() == (5 + MAX_READERS + MAX_WRITERS) * PADDED);

@@ -9,7 +9,7 @@ fn tapped() -> (Tap, Writer) {
     let log = log(datagram_params(LogKind::Exclusive));
     (
         Tap::attach(log.clone()).unwrap(),
-        Writer::attach(log.clone(), log.add_writer().unwrap(), true).unwrap(),
+        Writer::attach(log.clone(), log.writers().add().unwrap(), true).unwrap(),
     )
 }
 
@@ -53,5 +53,5 @@ fn no_fork_is_made_behind_a_writer_that_is_looking_for_holders() {
     assert_eq!(exposed.log.floor(), Position(TERM as u64));
     assert!(matches!(keeper.fork(Position(0)), Err(JoinError::Overtaken)));
     drop(keeper);
-    assert_eq!(exposed.log.survey().slowest, None);
+    assert_eq!(exposed.log.receivers().status().slowest, None);
 }

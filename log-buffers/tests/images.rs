@@ -205,7 +205,7 @@ fn a_tap_holds_what_it_may_have_to_send_again() {
     assert_eq!((tap.earlier_run(Position(0), MTU), tap.bytes(Position(0), 32)), (None, None));
     assert!(writer.offer(&[0; 100]).is_ok());
     drop(tap);
-    assert_eq!(log.survey().slowest, None);
+    assert_eq!(log.receivers().status().slowest, None);
 }
 
 #[test]
@@ -224,7 +224,7 @@ fn an_empty_message_where_slack_usually_lies_is_delivered() {
     // Aeron aligns to 32 bytes, so the place of a slack PAD can hold a message.
     let params = LogParams { sequenced: false, ..LogParams::new(LogKind::Image, TERM) };
     let log = Log::anonymous(params, None).unwrap();
-    let point = log.add_reader(Start::Live, Role::TETHERED).unwrap();
+    let point = log.readers().add(Start::Live, Role::TETHERED).unwrap();
     let mut reader = Reader::attach(log.clone(), point, false).unwrap();
     let kinds = [DATA, PAD, DATA, PAD, DATA, PAD, DATA, DATA, DATA, PAD];
     let frame = |(kind, offset): (u16, u64)| [Head::new(kind, WHOLE, 32).0, offset, 0, 0];

@@ -32,9 +32,9 @@ fn an_overwritten_sequence_is_gone_and_costs_no_slot() {
         publish(&mut writer(&log), 0..3100, 90);
         let gone = JoinError::Gone { wanted: Sequence(1535), earliest: Sequence(1536) };
         for _ in 0..=MAX_READERS {
-            assert_eq!(log.add_reader(at(1535), Role::TETHERED), Err(gone));
+            assert_eq!(log.readers().add(at(1535), Role::TETHERED), Err(gone));
         }
-        assert_eq!((log.receivers(), log.survey().slowest), (0, None));
+        assert_eq!((log.receivers().count(), log.receivers().status().slowest), (0, None));
     }
 }
 
@@ -46,7 +46,7 @@ fn the_index_leads_past_frames_that_cannot_be_walked() {
         assert_eq!(exposed.read(exposed.index + 8 * 50), 64 * 50 * 64);
         exposed.write(64, u64::MAX);
         for wanted in [64, 127, 3210, 3999] {
-            let point = exposed.log.add_reader(at(wanted), Role::TETHERED).unwrap();
+            let point = exposed.log.readers().add(at(wanted), Role::TETHERED).unwrap();
             assert_eq!(point.position, Position(wanted * 64));
         }
     }
@@ -59,7 +59,7 @@ fn an_unused_number_in_the_index_falls_back_to_the_entry_before() {
     publish(&mut writer, 0..1024, 8);
     drop(writer.claim(8));
     publish(&mut writer, 1025..1100, 8);
-    assert_eq!(log.add_reader(at(1030), Role::TETHERED).unwrap().position, Position(1030 * 64));
+    assert_eq!(log.readers().add(at(1030), Role::TETHERED).unwrap().position, Position(1030 * 64));
     assert_eq!(drain(&mut join(&log, at(1024), Role::TETHERED)), published(1025..1100, 8));
 }
 

@@ -186,8 +186,8 @@ proptest! {
         for (step, seed) in steps.iter().zip(0..) {
             match model.run(step, seed) {
                 Err(Refusal::BackPressure) => {
-                    let behind = log.tail().0.0 - log.survey().slowest.unwrap().0;
-                    let in_claim = (0..3).any(|slot| log.open_claim(WriterSlot(slot)).is_some());
+                    let behind = log.tail().position.0 - log.receivers().status().slowest.unwrap().0;
+                    let in_claim = (0..3).any(|slot| log.writers().open_claim(WriterSlot(slot)).is_some());
                     prop_assert!(behind >= 2 * TERM as u64 || in_claim, "refused with room");
                 }
                 Ok(()) | Err(Refusal::TooLong { .. }) => {}
@@ -196,7 +196,7 @@ proptest! {
         }
         model.writers.clear();
         log.end(EndReason::Closed);
-        prop_assert_eq!(log.tail().1, Sequence(model.next));
+        prop_assert_eq!(log.tail().sequence, Sequence(model.next));
         for follower in &mut model.followers {
             follower.poll(TERM);
             prop_assert!(follower.reader.is_finished() && follower.queue.is_empty());

@@ -24,8 +24,12 @@ fn positions_and_sequences_pass_2_to_the_32_while_term_ids_wrap() {
             publish(&mut writer, from..from + 100, 992);
             assert!(drain(&mut reader) == published(from..from + 100, 992));
         }
-        assert_eq!(log.tail(), (Position(start + 1024 * 1000), Sequence(first + 1000)));
-        let point = log.add_reader(Start::Sequence(Sequence(first + 900)), Role::TETHERED).unwrap();
+        assert_eq!(
+            log.tail(),
+            Tail { position: Position(start + 1024 * 1000), sequence: Sequence(first + 1000) }
+        );
+        let point =
+            log.readers().add(Start::Sequence(Sequence(first + 900)), Role::TETHERED).unwrap();
         assert_eq!(point.position, Position(start + 1024 * 900));
     }
 }
@@ -40,7 +44,7 @@ fn the_end_of_the_range_is_a_refusal_and_loses_nothing() {
         publish(&mut writer, 0..128, 992);
         assert_eq!([writer.offer(b""), writer.offer(b"")], [Err(Refusal::Exhausted); 2]);
         assert!(drain(&mut reader) == published(0..128, 992));
-        assert_eq!(log.tail(), (Position(end), Sequence(128)));
+        assert_eq!(log.tail(), Tail { position: Position(end), sequence: Sequence(128) });
         assert_eq!(drain(&mut tethered(&log)), []);
     }
 }

@@ -10,7 +10,7 @@ const PADDED: Repair = Repair { done: true, holes: 1 };
 
 /// Makes a writer that claims `length` bytes and is never heard of again.
 fn die_in_claim(log: &Log, length: usize) -> WriterSlot {
-    let slot = log.add_writer().unwrap();
+    let slot = log.writers().add().unwrap();
     let mut writer = Writer::attach(log.clone(), slot, true).unwrap();
     let mut claim = writer.claim(length).unwrap();
     claim.fill(0xc0);
@@ -21,7 +21,7 @@ fn die_in_claim(log: &Log, length: usize) -> WriterSlot {
 
 fn remove(log: &Log, slot: WriterSlot) -> Repair {
     // SAFETY: these tests remove only writers that they have dropped or forgotten.
-    unsafe { log.remove_writer(slot) }
+    unsafe { log.writers().remove(slot) }
 }
 
 #[test]
@@ -36,7 +36,7 @@ fn a_hole_is_padded_and_the_others_carry_on() {
     assert!(rang(&log));
     assert_eq!(drain(&mut reader).len(), count);
     assert!(writer.offer(b"").is_ok());
-    assert_eq!(log.add_writer(), Ok(dead));
+    assert_eq!(log.writers().add(), Ok(dead));
 }
 
 #[test]
@@ -85,7 +85,7 @@ fn a_term_is_sealed_for_a_writer_that_died_running_over_its_end() {
     let (mut reader, mut writer) = (tethered(log), writer(log));
     publish(&mut writer, 0..1023, 8);
     // The pin and the fetch-add of a claim of one message and two lines.
-    let dead = log.add_writer().unwrap();
+    let dead = log.writers().add().unwrap();
     exposed.write(exposed.pin(dead), 1);
     exposed.write(exposed.trailer, exposed.read(exposed.trailer) + (1 << 31 | 2));
     assert_eq!(writer.offer(b""), Err(Refusal::BackPressure));
@@ -99,7 +99,7 @@ fn a_term_is_sealed_for_a_writer_that_died_running_over_its_end() {
 fn the_turn_to_open_a_term_is_taken_back_from_a_dead_writer() {
     let exposed = Exposed::new(params(LogKind::Shared));
     let mut writer = writer(&exposed.log);
-    let dead = exposed.log.add_writer().unwrap();
+    let dead = exposed.log.writers().add().unwrap();
     exposed.write(exposed.trailer + 256 + 8, u64::from(dead.0) + 1);
     assert_eq!(fill(&mut writer, 8), 1024);
     assert_eq!(remove(&exposed.log, dead), CLEAN);

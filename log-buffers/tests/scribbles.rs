@@ -47,12 +47,12 @@ fn exercise(kind: LogKind, rounds: Vec<Vec<(Place, u64)>>) {
     let log = &exposed.log;
     let mut readers = vec![tethered(log), join(log, Start::Live, Role::DROPPABLE)];
     let mut tap = Tap::attach(log.clone()).unwrap();
-    let remote = log.add_remote(Position(0), 1).unwrap();
+    let remote = log.remotes().add(Position(0), 1).unwrap();
     let mut image = ImageWriter::attach(log.clone()).ok();
     let source = common::log(LogParams { kind: LogKind::Exclusive, ..params });
     let mut feed = Tap::attach(source.clone()).unwrap();
     let mut writer = writer(if image.is_some() { &source } else { log });
-    let departed = log.add_writer();
+    let departed = log.writers().add();
 
     for scribbles in rounds {
         for length in [5000; 12].into_iter().chain([8; 6]) {
@@ -82,9 +82,9 @@ fn exercise(kind: LogKind, rounds: Vec<Vec<(Place, u64)>>) {
         let _ = writer.stream(&[&[1; 3000]]).map(|mut streaming| streaming.resume());
         writer.expect_room();
         writer.expect_delivery();
-        let (tail, next) = log.tail();
+        let Tail { position: tail, sequence: next } = log.tail();
         for start in [Start::Live, Start::Earliest, Start::Sequence(Sequence(next.0 / 4 * 3))] {
-            let point = log.add_reader(start, Role::TETHERED);
+            let point = log.readers().add(start, Role::TETHERED);
             readers.extend(point.and_then(|point| Reader::attach(log.clone(), point, false)));
         }
         for reader in &mut readers {
@@ -96,14 +96,19 @@ fn exercise(kind: LogKind, rounds: Vec<Vec<(Place, u64)>>) {
         let _ = tap.earlier_run(start, 1408).map(|run| tap.bytes(start, run.length));
         let _ = (tap.is_corrupt(1408), Tap::attach(log.clone()).map(|mut tap| tap.next_run(1408)));
         tap.release_to(tap.scanned());
-        log.update_remote(remote, tail, 2, Default::default());
-        let _ = (log.tally(tail), log.survey(), log.read_to(), log.receivers());
+        log.remotes().update(remote, tail, 2, Default::default());
+        let _ = (
+            log.receivers().count_at(tail),
+            log.receivers().status(),
+            log.receivers().read_to(),
+            log.receivers().count(),
+        );
         if let Ok(slot) = departed {
             // SAFETY: no writer is ever made for this slot.
-            unsafe { log.remove_writer(slot) };
+            unsafe { log.writers().remove(slot) };
         }
     }
-    log.remove_remote(remote);
+    log.remotes().remove(remote);
     log.end(EndReason::Closed);
 }
 

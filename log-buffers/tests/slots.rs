@@ -9,11 +9,11 @@ use termline_log::*;
 fn a_seat_is_taken_once_and_only_as_it_was_given() {
     let log = log(params(LogKind::Exclusive));
     let attach = |point| Reader::attach(log.clone(), point, false).err();
-    let point = log.add_reader(Start::Live, Role::TETHERED).unwrap();
+    let point = log.readers().add(Start::Live, Role::TETHERED).unwrap();
     assert_eq!(attach(JoinPoint { position: Position(64), ..point }), Some(JoinError::BadSlot));
     assert_eq!(attach(point), None);
     let _tap = Tap::attach(log.clone()).unwrap();
-    log.add_remote(Position(0), 1).unwrap();
+    log.remotes().add(Position(0), 1).unwrap();
     for slot in 0..4 {
         assert_eq!(attach(JoinPoint { slot: ReaderSlot(slot), ..point }), Some(JoinError::BadSlot));
     }
@@ -24,9 +24,9 @@ fn the_calls_for_remote_slots_leave_local_readers_alone() {
     let log = log(params(LogKind::Exclusive));
     for role in [Role::TETHERED, Role::DROPPABLE, Role { awaited: true, ..Role::DROPPABLE }] {
         let slot = join(&log, Start::Live, role).slot();
-        log.update_remote(slot, Position(640), 5, Default::default());
-        log.remove_remote(slot);
-        assert_eq!(log.reader_status(slot), Some((role, Position(0))));
+        log.remotes().update(slot, Position(640), 5, Default::default());
+        log.remotes().remove(slot);
+        assert_eq!(log.readers().status(slot), Some((role, Position(0))));
     }
 }
 
@@ -36,14 +36,14 @@ fn a_log_takes_only_the_writers_of_its_kind() {
     for (kind, limit) in [(LogKind::Exclusive, 1), (LogKind::Shared, MAX_WRITERS)] {
         let log = log(params(kind));
         let _writers: Vec<_> = (0..limit).map(|_| writer(&log)).collect();
-        assert_eq!(log.add_writer(), full(limit));
+        assert_eq!(log.writers().add(), full(limit));
         assert!(Writer::attach(log.clone(), WriterSlot(0), true).is_err());
         assert!(Writer::attach(log.clone(), WriterSlot(255), true).is_err());
         assert!(ImageWriter::attach(log).is_err());
     }
     let image = log(params(LogKind::Image));
     let _writer = ImageWriter::attach(image.clone()).unwrap();
-    assert_eq!(image.add_writer(), full(0));
+    assert_eq!(image.writers().add(), full(0));
     assert!(ImageWriter::attach(image.clone()).is_err());
     assert!(Writer::attach(image, WriterSlot(0), true).is_err());
 }
@@ -54,11 +54,11 @@ fn reader_slots_run_out_and_come_back() {
     let mut readers: Vec<_> = (0..MAX_READERS).map(|_| tethered(&log)).collect();
     let full = JoinError::Full { role: "readers", limit: MAX_READERS };
     for _ in 0..1000 {
-        assert_eq!(log.add_reader(Start::Live, Role::TETHERED), Err(full));
+        assert_eq!(log.readers().add(Start::Live, Role::TETHERED), Err(full));
         leave(readers.remove(0));
         readers.push(tethered(&log));
     }
-    assert_eq!(log.receivers(), MAX_READERS);
+    assert_eq!(log.receivers().count(), MAX_READERS);
 }
 
 #[test]
@@ -66,23 +66,25 @@ fn a_tally_follows_progress_and_departures() {
     let log = log(params(LogKind::Exclusive));
     let (mut quick, idle, mut writer) = (tethered(&log), tethered(&log), writer(&log));
     let droppable = join(&log, Start::Live, Role::DROPPABLE);
-    let remote = log.add_remote(Position(0), 3).unwrap();
+    let remote = log.remotes().add(Position(0), 3).unwrap();
     publish(&mut writer, 0..2, 8);
     let end = writer.written().unwrap();
-    let check = |pending, served| assert_eq!(log.tally(end), Tally { pending, served });
+    let check = |pending, served| {
+        assert_eq!(log.receivers().count_at(end), ReceiverCounts { pending, served })
+    };
     check(5, 1);
     assert_eq!(quick.poll_held(9, |_| ()), 2);
     check(5, 1);
     quick.release();
     check(4, 2);
-    assert_eq!(log.survey().slowest, Some(Position(0)));
-    log.update_remote(remote, end, 2, Default::default());
+    assert_eq!(log.receivers().status().slowest, Some(Position(0)));
+    log.remotes().update(remote, end, 2, Default::default());
     check(1, 4);
-    assert_eq!(log.receivers(), 5);
+    assert_eq!(log.receivers().count(), 5);
     [quick, idle, droppable].into_iter().for_each(leave);
-    log.remove_remote(remote);
+    log.remotes().remove(remote);
     check(0, 4);
-    assert_eq!((log.receivers(), log.read_to()), (0, Some(end)));
+    assert_eq!((log.receivers().count(), log.receivers().read_to()), (0, Some(end)));
 }
 
 #[test]

@@ -12,7 +12,7 @@ use termline_log::*;
 fn an_offer_needs_a_receiver_and_a_running_session() {
     for kind in PUBLISHED {
         let log = log(params(kind));
-        let mut writer = Writer::attach(log.clone(), log.add_writer().unwrap(), false).unwrap();
+        let mut writer = Writer::attach(log.clone(), log.writers().add().unwrap(), false).unwrap();
         assert_eq!(writer.offer(b""), Err(Refusal::NoReceiver));
         let mut reader = tethered(&log);
         assert_eq!(writer.offer(b""), Ok(Sequence(0)));
@@ -44,7 +44,7 @@ fn an_open_claim_keeps_its_place_and_its_term() {
     let (mut slow, mut fast) = (writer(&log), writer(&log));
     let mut claim = slow.claim(4).unwrap();
     let count = fill(&mut fast, 32);
-    assert_eq!(log.open_claim(WriterSlot(0)), Some(Position(0)));
+    assert_eq!(log.writers().open_claim(WriterSlot(0)), Some(Position(0)));
     let mut reader = join(&log, Start::Earliest, Role::TETHERED);
     assert_eq!(drain(&mut reader), []);
     claim.copy_from_slice(b"late");
@@ -57,7 +57,7 @@ fn an_open_claim_keeps_its_place_and_its_term() {
 fn fragments_are_delivered_one_by_one_when_asked_for() {
     for (kind, role) in PUBLISHED.into_iter().zip([Role::TETHERED, Role::DROPPABLE]) {
         let log = log(datagram_params(kind));
-        let point = log.add_reader(Start::Live, role).unwrap();
+        let point = log.readers().add(Start::Live, role).unwrap();
         let mut reader = Reader::attach(log.clone(), point, true).unwrap();
         publish(&mut writer(&log), 0..1, 3000);
         let (mut bytes, mut shapes) = (Vec::new(), Vec::new());

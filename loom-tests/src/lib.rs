@@ -40,12 +40,12 @@ pub fn log_with_terms(kind: LogKind, term_length: usize) -> Log {
 
 /// A writer that needs no receiver.
 pub fn writer(log: &Log) -> Writer {
-    Writer::attach(log.clone(), log.add_writer().unwrap(), true).unwrap()
+    Writer::attach(log.clone(), log.writers().add().unwrap(), true).unwrap()
 }
 
 /// A reader at the tail.
 pub fn reader(log: &Log, role: Role) -> Reader {
-    Reader::attach(log.clone(), log.add_reader(Start::Live, role).unwrap(), false).unwrap()
+    Reader::attach(log.clone(), log.readers().add(Start::Live, role).unwrap(), false).unwrap()
 }
 
 /// Offers short messages whose payloads are their `sequences`.

@@ -31,7 +31,7 @@ pub enum QueueKey {
 
 /// A queue, and how it stands.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-#[expect(missing_docs, reason = "see `Census` and the client's statistics")]
+#[expect(missing_docs, reason = "see `QueueCounts` and the client's statistics")]
 pub struct QueueFacts {
     pub id: u128,
     pub name: Option<String>,

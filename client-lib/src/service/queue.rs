@@ -33,8 +33,11 @@ pub fn serve(client: &Client, request: Incoming, warn: impl FnOnce(String)) -> R
             let outcome = proxy.run(client);
             if proxy.shut_out > 0 {
                 let (count, node) = (proxy.shut_out, proxy.link.node());
-                let end =
-                    if proxy.local.writer.log().is_discarded() { "destroyed" } else { "flushed" };
+                let end = if proxy.local.writer.log().queue().is_discarded() {
+                    "destroyed"
+                } else {
+                    "flushed"
+                };
                 warn(format!(
                     "the queue {name} was {end} before {count} of node {node}'s messages got in, \
                      and they are lost; flush the senders before the queue"

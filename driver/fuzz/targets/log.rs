@@ -66,7 +66,7 @@ struct Users {
 }
 
 fn attach_writer(log: &Log) -> Option<(WriterSlot, Writer)> {
-    let slot = log.add_writer().ok()?;
+    let slot = log.writers().add().ok()?;
     Some((slot, Writer::attach(log.clone(), slot, true).ok()?))
 }
 
@@ -81,7 +81,7 @@ impl Users {
             writer: attach_writer(&source).unwrap().1,
             readers: Vec::new(),
             tap: Tap::attach(log.clone()).unwrap(),
-            remote: log.add_remote(params.start_position, 1).unwrap(),
+            remote: log.remotes().add(params.start_position, 1).unwrap(),
             departed: Vec::new(),
             log,
         }
@@ -107,7 +107,7 @@ impl Users {
 
     fn join(&mut self, log: Log, start: Start, role: Role, fragments: bool) {
         if self.readers.len() < 6 {
-            let point = log.add_reader(start, role);
+            let point = log.readers().add(start, role);
             self.readers.extend(point.and_then(|point| Reader::attach(log, point, fragments)));
         }
     }
@@ -139,7 +139,7 @@ impl Users {
         black_box((tap.is_corrupt(MTU), tap.has_more()));
         black_box(Tap::attach(self.log.clone()).map(|mut tap| tap.next_run(MTU)).ok());
         tap.release_to(tap.scanned());
-        self.log.update_remote(self.remote, tap.scanned(), 1, Default::default());
+        self.log.remotes().update(self.remote, tap.scanned(), 1, Default::default());
     }
 
     fn take(&mut self, step: Step, file: &File, path: &Path) {
@@ -186,7 +186,7 @@ impl Users {
             Step::Leave => {
                 if let Some(slot) = self.readers.pop().map(|reader| reader.slot()) {
                     // SAFETY: the slot's reader has just been dropped.
-                    unsafe { log.remove_reader(slot) };
+                    unsafe { log.readers().remove(slot) };
                 }
             }
             Step::Tap { back } => self.send(back),
@@ -197,11 +197,11 @@ impl Users {
                 }
             }
             // SAFETY: the writers of these slots have been dropped.
-            Step::Repair => self.departed.retain(|&slot| !unsafe { log.remove_writer(slot) }.done),
+            Step::Repair => self.departed.retain(|&slot| !unsafe { log.writers().remove(slot) }.done),
             Step::Survey => {
-                black_box((log.survey(), log.tally(log.tail().0), log.read_to(), log.stall()));
-                black_box(log.receivers());
-                black_box((log.open_claim(WriterSlot(0)), writer.unread_gaps()));
+                black_box((log.receivers().status(), log.receivers().count_at(log.tail().position), log.receivers().read_to(), log.stall()));
+                black_box(log.receivers().count());
+                black_box((log.writers().open_claim(WriterSlot(0)), writer.unread_gaps()));
             }
             Step::Reopen => {
                 if let Ok(log) = Log::open(path, Bell::new().unwrap()) {
@@ -259,5 +259,5 @@ libfuzzer_sys::fuzz_target!(init: sow(seeds(), "log"), |input: &[u8]| {
     let mut users = Users::new(Log::create(&path, params, "fuzz", 0o600).unwrap());
     let file = File::options().read(true).write(true).open(&path).unwrap();
     steps.into_iter().for_each(|step| users.take(step, &file, &path));
-    users.log.remove_remote(users.remote);
+    users.log.remotes().remove(users.remote);
 });

@@ -108,10 +108,10 @@ impl Sources {
         let waiting = self.waiting.iter().map(|(joined, log, _)| (log, joined.point().slot));
         let held = active
             .chain(waiting)
-            .filter(|(log, slot)| log.reader_status(*slot).is_some_and(|(role, _)| role.holds));
+            .filter(|(log, slot)| log.readers().status(*slot).is_some_and(|(role, _)| role.holds));
         // The new notices are posted before the old are dropped, so a stall never seems to lift.
-        self.stall =
-            stall.map(|stall| (stall, held.map(|(log, _)| log.post_stall(stall)).collect()));
+        self.stall = stall
+            .map(|stall| (stall, held.map(|(log, _)| StallNotice::post(log, stall)).collect()));
     }
 
     /// From now on, takes no more of a running session than it has at present.
@@ -237,7 +237,7 @@ impl Source {
     }
 
     fn wind_down(&mut self) {
-        self.last = Some(self.reader.log().tail().0);
+        self.last = Some(self.reader.log().tail().position);
     }
 
     /// Returns whether it took all that there was.

@@ -122,7 +122,7 @@ impl Conductor {
             if let Some(session) = self.sessions.get_mut(first) {
                 session.readers.retain(|&reader| reader != (owner, slot));
                 // SAFETY: nobody was told of this slot.
-                unsafe { session.log.remove_reader(slot) };
+                unsafe { session.log.readers().remove(slot) };
             }
             if let Some(Subscriber { sessions, .. }) = self.subscribers.get_mut(&owner)
                 && let Some(at) = sessions.iter().position(|&id| id == first)

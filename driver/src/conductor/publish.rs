@@ -73,7 +73,7 @@ impl Conductor {
         };
 
         let session = self.sessions.get_mut(id).expect("the session has just been found or made");
-        let slot = session.log.add_writer()?;
+        let slot = session.log.writers().add()?;
         session.writers.push((owner, slot));
         let address = session.socket.map(|socket| self.sockets.socket(socket).address.to_string());
         self.publications.insert(owner, id);
@@ -223,7 +223,7 @@ impl Conductor {
                 departed.retain(|&slot| {
                     // SAFETY: a client drops its `Writer` before it closes the publication, and
                     // keeps its end of the connection open for as long as it has one.
-                    let repair = unsafe { log.remove_writer(slot) };
+                    let repair = unsafe { log.writers().remove(slot) };
                     self.counters.add(Counter::ClaimsRepaired, repair.holes);
                     !repair.done
                 });

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use termline_client::Reason;
 use termline_client::control::{Answer, QueueCommand, QueueFacts, QueueKey, check_queue_name};
-use termline_log::{Census, EndReason, LogKind, LogParams, StreamId};
+use termline_log::{EndReason, LogKind, LogParams, QueueCounts, StreamId};
 
 use super::sessions::{Place, Session};
 use super::{Conductor, Owner, Refusal};
@@ -54,7 +54,7 @@ impl Conductor {
             QueueCommand::Send(id) => {
                 self.check_room_for(owner)?;
                 let (log, session) = self.queue_session(id)?;
-                let slot = session.log.add_writer()?;
+                let slot = session.log.writers().add()?;
                 session.writers.push((owner, slot));
                 self.publications.insert(owner, log);
                 Ok(Answer::Published { log: log.0, slot: slot.0, address: None })
@@ -62,7 +62,7 @@ impl Conductor {
             QueueCommand::Receive(id) => {
                 self.check_room_for(owner)?;
                 let (log, session) = self.queue_session(id)?;
-                let slot = session.log.add_taker()?;
+                let slot = session.log.queue().add_receiver()?;
                 session.readers.push((owner, slot));
                 self.queues.receivers.insert(owner, log);
                 Ok(Answer::Published { log: log.0, slot: slot.0, address: None })
@@ -129,7 +129,8 @@ impl Conductor {
         let queue = self.queues.by_id.get(&id).ok_or_else(|| gone(id))?;
         let Session { log, writers, readers, .. } =
             self.sessions.get(queue.log).ok_or_else(|| gone(id))?;
-        let Census { messages, peak_messages, waiters, peak_waiters, returned } = log.census();
+        let QueueCounts { messages, peak_messages, waiters, peak_waiters, returned } =
+            log.queue().counts();
         Ok(QueueFacts {
             id,
             name: queue.name.clone(),
@@ -138,7 +139,7 @@ impl Conductor {
             flushed: log.ended().is_some(),
             senders: writers.len() as u32,
             receivers: readers.len() as u32,
-            sent: log.tail().1.0,
+            sent: log.tail().sequence.0,
             messages,
             peak_messages,
             waiters,
@@ -151,10 +152,10 @@ impl Conductor {
     fn queue_contents(&self, id: u128) -> Option<String> {
         let Queue { log, name, .. } = self.queues.by_id.get(&id)?;
         let log = &self.sessions.get(*log)?.log;
-        match (log.census().messages, name) {
+        match (log.queue().counts().messages, name) {
             // A caller holds its last reply until its next call.
             (0, None) => None,
-            (0, Some(name)) => (log.unreleased() != Some(0)).then(|| {
+            (0, Some(name)) => (log.queue().unreleased() != Some(0)).then(|| {
                 format!(
                     "the messages that receivers held, and had not released, in the queue {name}"
                 )
@@ -193,7 +194,7 @@ impl Conductor {
         let Some(Queue { log, name, .. }) = self.queues.by_id.remove(&id) else { return };
         name.and_then(|name| self.queues.by_name.remove(&name));
         if let Some(session) = self.sessions.get_mut(log) {
-            session.log.discard();
+            session.log.queue().discard();
             session.kept = false;
         }
         self.sessions.remove_if_unused(log);
@@ -205,10 +206,11 @@ impl Conductor {
         let Some(log) = self.queues.receivers.remove(&owner) else { return };
         let Some(session) = self.sessions.get_mut(log) else { return };
         for (_, slot) in session.readers.extract_if(.., |(other, _)| *other == owner) {
-            // SAFETY: a client drops its `Taker` before it closes the receiver, and one whose
+            // SAFETY: a client drops its `QueueReader` before it closes the receiver, and one whose
             // connection has ended has left the driver.
-            self.counters
-                .add(Counter::MessagesRecovered, unsafe { session.log.remove_taker(slot) });
+            self.counters.add(Counter::MessagesRecovered, unsafe {
+                session.log.queue().remove_receiver(slot)
+            });
         }
         self.sessions.remove_if_unused(log);
     }

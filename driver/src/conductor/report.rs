@@ -2,7 +2,7 @@
 
 use termline_client::Reason;
 use termline_client::control::Answer;
-use termline_log::{LogKind, MAX_READERS, ReaderSlot};
+use termline_log::{LogKind, MAX_READERS, ReaderSlot, Tail};
 
 use super::sessions::Session;
 use super::{Conductor, Owner};
@@ -62,14 +62,14 @@ impl Conductor {
 
     fn session_stats(&self, id: LogId, session: &Session) -> SessionStats {
         let (log, params) = (&session.log, session.log.params());
-        let (position, sequence) = log.tail();
+        let Tail { position, sequence } = log.tail();
         // A queue's ends go by their parties, and a circuit's ends here by their service.
         let name_of = |owner| {
             self.party_of(owner).filter(|_| params.queue).unwrap_or_else(|| self.name_of(owner))
         };
         let addressee = session.writers.first().and_then(|&(owner, _)| self.party_of(owner));
         let reader = |slot: ReaderSlot| {
-            let (role, at) = log.reader_status(slot)?;
+            let (role, at) = log.readers().status(slot)?;
             // A queue's receiver that holds nothing is at the highest position.
             let at = if params.queue { at.min(position) } else { at };
             let (name, proxied) = match session.readers.iter().find(|&&(_, own)| own == slot) {
@@ -92,8 +92,8 @@ impl Conductor {
             (0..MAX_READERS).filter_map(|slot| reader(ReaderSlot(slot as u8))).collect();
         let publishers = session.writers.iter().map(|&(owner, slot)| PublisherStats {
             name: name_of(owner),
-            claim: log.open_claim(slot).map(|at| at.0),
-            opening_term: log.is_opening_term(slot),
+            claim: log.writers().open_claim(slot).map(|at| at.0),
+            opening_term: log.writers().is_opening_term(slot),
         });
         let gauges = session.gauges.iter().flat_map(|gauges| gauges.named());
         SessionStats {
@@ -112,7 +112,7 @@ impl Conductor {
             position: position.0,
             sequence: sequence.0,
             sent: (session.gauges.is_some() && !session.is_image()).then(|| log.head().0),
-            receivers: log.receivers(),
+            receivers: log.receivers().count(),
             lag: readers
                 .iter()
                 .filter(|reader| !reader.droppable)

@@ -72,7 +72,7 @@ impl Session {
 
     /// Whether the other end of the network is being heard from.
     pub fn is_heard(&self) -> bool {
-        if self.is_image() { self.log.ended().is_none() } else { self.log.receivers() > 0 }
+        if self.is_image() { self.log.ended().is_none() } else { self.log.receivers().count() > 0 }
     }
 }
 

@@ -148,15 +148,17 @@ impl Conductor {
         let mut points: Vec<(LogId, &Log, Joining)> = Vec::new();
         for (id, session @ Session { log, .. }) in joinable {
             let added = match session.may_lack_history(start) {
-                true => log.add_reader(Start::Earliest, Role::SENDER).map(Joining::AwaitsHistory),
-                false => log.add_reader(start, subscriber.role(session)).map(Joining::Joined),
+                true => {
+                    log.readers().add(Start::Earliest, Role::SENDER).map(Joining::AwaitsHistory)
+                }
+                false => log.readers().add(start, subscriber.role(session)).map(Joining::Joined),
             };
             match added {
                 Ok(point) => points.push((id, log, point)),
                 Err(error) => {
                     for (_, log, Joining::Joined(point) | Joining::AwaitsHistory(point)) in points {
                         // SAFETY: nobody has been told of these seats.
-                        unsafe { log.remove_reader(point.slot) };
+                        unsafe { log.readers().remove(point.slot) };
                     }
                     return Err(error.into());
                 }
@@ -199,10 +201,10 @@ impl Conductor {
             return;
         };
         let role = subscriber.role(session);
-        let added = match session.log.add_reader(start, role) {
+        let added = match session.log.readers().add(start, role) {
             // It is too late to refuse the subscription, so it is told of a loss instead.
             Err(JoinError::Gone { wanted, .. }) => {
-                session.log.add_reader(Start::Earliest, role).map(|point| (point, Some(wanted)))
+                session.log.readers().add(Start::Earliest, role).map(|point| (point, Some(wanted)))
             }
             other => other.map(|point| (point, None)),
         };
@@ -281,7 +283,7 @@ impl Conductor {
             // SAFETY: a client drops its `Reader` before it releases the session or closes the
             // subscription, and keeps its end of the connection open for as long as it has one. A
             // recorder drops its own before it reports that it has left or ended.
-            unsafe { session.log.remove_reader(slot) };
+            unsafe { session.log.readers().remove(slot) };
         }
         self.close_if_deserted(id);
     }

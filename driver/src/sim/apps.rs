@@ -87,7 +87,7 @@ pub struct Publisher {
 
 impl Publisher {
     pub fn new(log: Log, traffic: Traffic, unattended: bool) -> Self {
-        let writer = Writer::attach(log.clone(), log.add_writer().unwrap(), unattended).unwrap();
+        let writer = Writer::attach(log.clone(), log.writers().add().unwrap(), unattended).unwrap();
         Self {
             log,
             writer: Some(writer),
@@ -113,7 +113,7 @@ impl Publisher {
 
     /// How many receivers a flush would count, served or not.
     pub fn tallied(&self) -> Option<usize> {
-        let tally = self.log.tally(self.writer.as_ref()?.written()?);
+        let tally = self.log.receivers().count_at(self.writer.as_ref()?.written()?);
         Some(tally.served + tally.pending)
     }
 
@@ -135,7 +135,8 @@ impl Publisher {
     /// Returns whether it did anything.
     pub fn turn(&mut self, now: Time) -> bool {
         let before = self.log.tail();
-        if self.flushed_at.is_some() || (self.sent == 0 && self.log().receivers() < self.receivers)
+        if self.flushed_at.is_some()
+            || (self.sent == 0 && self.log().receivers().count() < self.receivers)
         {
             return false;
         }
@@ -146,7 +147,7 @@ impl Publisher {
             }
         }
         let written = self.writer.as_ref().and_then(Writer::written);
-        let tally = written.map(|end| self.log().tally(end)).unwrap_or_default();
+        let tally = written.map(|end| self.log().receivers().count_at(end)).unwrap_or_default();
         let finished = self.sent == self.traffic.count && now >= self.open_until;
         if finished && (!self.flushes || (tally.pending == 0 && tally.served >= self.receivers)) {
             self.flushed_at = Some(now);
@@ -159,7 +160,7 @@ impl Publisher {
 impl fmt::Debug for Publisher {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (log, Self { sent, traffic, flushed_at, .. }) = (self.log(), self);
-        let (tail, head, receivers) = (log.tail().0, log.head(), log.receivers());
+        let (tail, head, receivers) = (log.tail().position, log.head(), log.receivers().count());
         write!(
             f,
             "published {sent} of {} to {tail}, sent to {head}, {receivers} receivers, flushed at {flushed_at:?}",
@@ -220,7 +221,7 @@ impl Subscriber {
     }
 
     pub fn join(&mut self, log: &Log, resumed: bool) {
-        let point = log.add_reader(Start::Earliest, Role::TETHERED).unwrap();
+        let point = log.readers().add(Start::Earliest, Role::TETHERED).unwrap();
         self.readers.push_back((Reader::attach(log.clone(), point, false).unwrap(), resumed));
     }
 
@@ -230,7 +231,7 @@ impl Subscriber {
             let (log, slot) = (reader.log().clone(), reader.slot());
             drop(reader);
             // SAFETY: the slot's reader has just been dropped.
-            unsafe { log.remove_reader(slot) };
+            unsafe { log.readers().remove(slot) };
         }
     }
 

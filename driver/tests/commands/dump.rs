@@ -95,7 +95,7 @@ fn a_scribbled_log_is_read_to_an_end() {
     for kind in [LogKind::Exclusive, LogKind::Shared] {
         let path = host.root().join(format!("{kind:?}"));
         let log = Log::create(&path, LogParams::new(kind, 64 << 10), "ipc", 0o600).unwrap();
-        let mut writer = Writer::attach(log.clone(), log.add_writer().unwrap(), true).unwrap();
+        let mut writer = Writer::attach(log.clone(), log.writers().add().unwrap(), true).unwrap();
         (0..20).for_each(|_| assert!(writer.offer(b"hello").is_ok()));
         assert_eq!(Inspection::of(&path, &all).unwrap().frames.len(), 20);
         let clean = fs::read(&path).unwrap();

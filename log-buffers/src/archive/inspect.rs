@@ -6,12 +6,17 @@ use super::format::frame::{self, ALIGNMENT, Frame, HEADER_LENGTH};
 use super::format::header::{FRAMES_START, Header, PAIR_LENGTH, Seal};
 use super::format::{block, index};
 use super::{ARCHIVE_VERSION, Mark, Timestamp};
-use crate::inspect::{FrameInfo, IndexInfo, InspectError, Inspection, Selection, Source, Value};
+use crate::inspect::{
+    FrameInfo, IndexInfo, InspectError, InspectedFile, Inspection, Selection, Value,
+};
 
 /// How much is read at a time in the search for a frame after damage.
 const SEARCH: usize = 64 << 10;
 
-pub(crate) fn inspect(source: &Source, selection: &Selection) -> Result<Inspection, InspectError> {
+pub(crate) fn inspect(
+    source: &InspectedFile,
+    selection: &Selection,
+) -> Result<Inspection, InspectError> {
     let length = source.length as usize;
     let start = source.bytes(0, length.min(block::LENGTH))?;
     if let Some(found) = block::other_version(Header::MAGIC, &start) {
@@ -94,7 +99,7 @@ fn describe(at: usize, frame: &Frame, bytes: &[u8], selection: &Selection) -> Fr
 }
 
 struct TermFile<'a> {
-    source: &'a Source,
+    source: &'a InspectedFile,
     salt: u64,
     /// Where the frames end.
     end: usize,

@@ -7,30 +7,36 @@ use std::sync::atomic::{Ordering::Acquire, fence};
 use crossbeam_utils::CachePadded;
 
 use super::Value::{Absent, Flag, Text};
-use super::{FrameInfo, IndexInfo, InspectError, Inspection, Selection, SlotInfo, Source, Value};
+use super::{
+    FrameInfo, IndexInfo, InspectError, InspectedFile, Inspection, Selection, SlotInfo, Value,
+};
 use crate::frame::{self, HEADER_LENGTH, Head, LINE, align};
-use crate::log::mark_of;
+use crate::frames::mark_of;
 use crate::params::{IDENTITY_LENGTH, INDEX_STRIDE, SOURCE};
 use crate::slots::State;
-use crate::tail::TailWord;
+use crate::terms::TailWord;
 use crate::trailer::{
-    END_SHIFT, ReaderWords, Roster, Signals, Tail, TermWords, Terms, Trailer, WriterWords,
+    Counters, END_SHIFT, ReaderWords, Signals, TailWords, TermTable, TermWords, Trailer,
+    WriterWords,
 };
 use crate::{
     EndReason, LogError, LogKind, LogParams, MAX_READERS, MAX_TERMS, MAX_WRITERS, Sequence,
 };
 
-const FLOOR: usize = offset_of!(Trailer, terms) + offset_of!(Terms, floor);
+const FLOOR: usize = offset_of!(Trailer, terms) + offset_of!(TermTable, floor);
 const BLOCK: usize = size_of::<CachePadded<ReaderWords>>();
 
 struct LogFile<'a> {
-    source: &'a Source,
+    source: &'a InspectedFile,
     params: LogParams,
     /// A copy of the trailer, from before any frame was read.
     trailer: Vec<u8>,
 }
 
-pub(super) fn inspect(source: &Source, selection: &Selection) -> Result<Inspection, InspectError> {
+pub(super) fn inspect(
+    source: &InspectedFile,
+    selection: &Selection,
+) -> Result<Inspection, InspectError> {
     let at = source.length.checked_sub(IDENTITY_LENGTH as u64).ok_or(InspectError::Foreign)?;
     let identity = source.array(at)?;
     let params = match LogParams::decode(&identity) {
@@ -102,12 +108,15 @@ impl LogFile<'_> {
 
     /// As `Log::tail`.
     fn tail(&self) -> (u64, u64) {
-        let word = self.word(offset_of!(Tail, word));
+        let word = self.word(offset_of!(TailWords, word));
         if self.params.kind != LogKind::Shared {
-            return (word.min(self.params.max_position()), self.word(offset_of!(Tail, sequence)));
+            return (
+                word.min(self.params.max_position()),
+                self.word(offset_of!(TailWords, sequence)),
+            );
         }
         let (word, length) = (TailWord(word), self.params.term_length);
-        let each = offset_of!(Trailer, terms) + offset_of!(Terms, each);
+        let each = offset_of!(Trailer, terms) + offset_of!(TermTable, each);
         let term =
             |field| self.word(each + word.buffer() as usize * size_of::<TermWords>() + field);
         let sequence = match term(offset_of!(TermWords, sealed)) {
@@ -121,7 +130,7 @@ impl LogFile<'_> {
     fn trailer(&self, tail: u64, sequence: u64) -> super::Fields {
         let status = self.word(offset_of!(Trailer, signals) + offset_of!(Signals, status));
         let ended = EndReason::from_code((status >> END_SHIFT).min(255) as u8);
-        let gaps = self.word(offset_of!(Trailer, roster) + offset_of!(Roster, unread_gaps));
+        let gaps = self.word(offset_of!(Trailer, counters) + offset_of!(Counters, unread_gaps));
         vec![
             ("floor", Value::number(self.word(FLOOR))),
             ("head", Value::number(self.word(offset_of!(Trailer, head)))),

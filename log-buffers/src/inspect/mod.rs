@@ -141,7 +141,7 @@ impl Inspection {
         if !metadata.is_file() {
             return Err(InspectError::Foreign);
         }
-        let source = Source { file, length: metadata.len() };
+        let source = InspectedFile { file, length: metadata.len() };
         // A log starts with a frame's head, which cannot pass for a term's header, whereas a term
         // can end with any payload.
         match crate::archive::inspect(&source, selection) {
@@ -171,12 +171,12 @@ impl Inspection {
 }
 
 /// A file, and its length when it was opened.
-pub(crate) struct Source {
+pub(crate) struct InspectedFile {
     file: File,
     pub length: u64,
 }
 
-impl Source {
+impl InspectedFile {
     pub fn array<const N: usize>(&self, at: u64) -> io::Result<[u8; N]> {
         let mut bytes = [0; N];
         self.file.read_exact_at(&mut bytes, at).map(|()| bytes)

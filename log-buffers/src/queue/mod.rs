@@ -9,11 +9,11 @@
 //! the same whether its receiver does so, or the driver for one that has died.
 
 mod holdings;
-mod taker;
+mod reader;
 
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 
-pub use taker::{MAX_HELD, Taker};
+pub use reader::{MAX_HELD, QueueReader};
 
 use crate::frame::{DATA, LINE};
 use crate::region::Word;
@@ -33,11 +33,11 @@ const RETURNED: u64 = 0x100;
 const RELEASED: u64 = 0x200;
 
 /// A census looks at so many messages that nobody has taken: as many as fit the default capacity.
-const CENSUS_LOOKS: u64 = 65_536;
+const MAX_COUNTED: u64 = 65_536;
 
 /// How a queue stands. The numbers are read one after another while messages keep moving.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Census {
+pub struct QueueCounts {
     /// The messages that wait for a receiver.
     pub messages: u64,
     /// The most that have: exact up to 1,024, and beyond that within 64.
@@ -50,11 +50,17 @@ pub struct Census {
     pub returned: u64,
 }
 
-impl Log {
+/// A view of a log that is a queue: its cursor, its receivers and its counts.
+#[derive(Clone, Copy)]
+pub struct Queue<'a> {
+    pub(crate) log: &'a Log,
+}
+
+impl<'a> Queue<'a> {
     /// Sets up the cursor of a new queue.
-    pub(crate) fn seat_cursor(&self) {
-        if let Ok(slot) = self.reserve_reader() {
-            self.place_slot(slot, Role::SENDER, self.params().start_position.0);
+    pub(crate) fn place_cursor(self) {
+        if let Ok(slot) = self.log.readers().reserve() {
+            self.log.readers().place_slot(slot, Role::SENDER, self.log.params().start_position.0);
         }
     }
 
@@ -62,103 +68,114 @@ impl Log {
     ///
     /// # Errors
     /// When every slot is taken, or the log is no queue.
-    pub fn add_taker(&self) -> Result<ReaderSlot, JoinError> {
-        if !self.params().queue {
+    pub fn add_receiver(self) -> Result<ReaderSlot, JoinError> {
+        if !self.log.params().queue {
             return Err(JoinError::BadSlot);
         }
-        let slot = self.reserve_reader()?;
-        let words = self.reader_words(slot);
+        let slot = self.log.readers().reserve()?;
+        let words = self.log.readers().words(slot);
         // Relaxed: published by ORDER(owner).
         words.taking.store(IDLE, Relaxed);
         words.waiting.store(0, Relaxed);
-        self.place_slot(slot, Role::SENDER, IDLE);
-        self.set_role(slot, Role { receivers: 1, ..Role::SENDER });
-        words.leave_to(Owner::Taker);
+        self.log.readers().place_slot(slot, Role::SENDER, IDLE);
+        self.log.readers().set_role(slot, Role { receivers: 1, ..Role::SENDER });
+        words.leave_to(Owner::QueueReader);
         Ok(slot)
     }
 
-    /// Frees a slot from [`Log::add_taker`], and gives back the messages that it held. Returns how
+    /// Frees a slot from [`Queue::add_receiver`], and gives back the messages that it held. Returns how
     /// many those were.
     ///
     /// # Safety
-    /// Nothing may take through the slot any more: its `Taker` was dropped or never made, or its
+    /// Nothing may take through the slot any more: its `QueueReader` was dropped or never made, or its
     /// process has left the driver.
-    pub unsafe fn remove_taker(&self, slot: ReaderSlot) -> usize {
+    pub unsafe fn remove_receiver(self, slot: ReaderSlot) -> usize {
         // Relaxed: the end of the receiver's connection orders all that it did before this.
-        let oldest = self.reader_words(slot).taking.load(Relaxed);
+        let oldest = self.log.readers().words(slot).taking.load(Relaxed);
         let (mut count, mut first) = (0, None);
         for position in self.frames_from(oldest) {
             let state = self.state_of(position);
-            let message = self.frame_at(position).is_some_and(|head| head.kind() == DATA);
+            let message =
+                self.log.frames().frame_at(position).is_some_and(|head| head.kind() == DATA);
             count += usize::from(state.change(slot.0.into(), RETURNED).is_ok() && message);
             // It may also have died just after passing a message that another had given back.
             first = first.or((state.get() == RETURNED).then_some(position));
         }
         // Even with nothing to give back, it may have died between moving the cursor and saying so.
         self.rewind(first.unwrap_or(IDLE), count);
-        self.set_role(slot, Role::SENDER);
-        self.depart(slot);
+        self.log.readers().set_role(slot, Role::SENDER);
+        self.log.readers().depart(slot);
         count
     }
 
     /// Ends a queue at once: what waits in it is not handed out any more.
-    pub fn discard(&self) {
+    pub fn discard(self) {
         // Relaxed: published by ORDER(ended), or by the bell if the queue had ended.
-        self.trailer().roster.discarded.store(1, Relaxed);
-        self.end(crate::EndReason::Revoked);
+        self.log.trailer().counters.discarded.store(1, Relaxed);
+        self.log.end(crate::EndReason::Revoked);
     }
 
     /// Whether a queue has ended, and no sender is still inside a claim. Once a take after this finds
     /// nothing, only a message that another receiver gives back can follow.
-    pub fn has_run_out(&self) -> bool {
-        self.ended().is_some() && (self.is_discarded() || self.pins().next().is_none())
+    pub fn has_run_out(self) -> bool {
+        self.log.ended().is_some()
+            && (self.is_discarded() || self.log.writers().pins().next().is_none())
     }
 
-    /// Whether [`Log::discard`] has been called.
+    /// Whether [`Queue::discard`] has been called.
     #[inline]
-    pub fn is_discarded(&self) -> bool {
+    pub fn is_discarded(self) -> bool {
         // Relaxed: as in `discard`.
-        self.trailer().roster.discarded.load(Relaxed) != 0
+        self.log.trailer().counters.discarded.load(Relaxed) != 0
     }
 
     /// Counts a queue's messages and waiters.
-    pub fn census(&self) -> Census {
+    pub fn counts(self) -> QueueCounts {
         let messages = self.count_messages();
-        let roster = &self.trailer().roster;
+        let counters = &self.log.trailer().counters;
         // Relaxed: these are only reported.
-        Census {
+        QueueCounts {
             messages,
-            peak_messages: roster.peak_messages.fetch_max(messages, Relaxed).max(messages),
+            peak_messages: counters.peak_messages.fetch_max(messages, Relaxed).max(messages),
             waiters: self.waiters(),
-            peak_waiters: roster.peak_waiters.load(Relaxed),
-            returned: roster.returned.load(Relaxed),
+            peak_waiters: counters.peak_waiters.load(Relaxed),
+            returned: counters.returned.load(Relaxed),
         }
     }
 
     /// How many of a queue's newest messages may not have been released: all from the oldest that
     /// waits or is held. It is `None` if a claim or a receiver's move hides that one just now.
-    pub fn unreleased(&self) -> Option<u64> {
+    pub fn unreleased(self) -> Option<u64> {
         let rewinds = self.rewinds();
         // The cursor is read first, and a receiver holds a message before it moves the cursor on.
-        let oldest = self.holders().map(ReaderWords::position).min()?;
-        let is_message = |&at: &u64| self.frame_at(at).is_some_and(|head| head.kind() == DATA);
+        let oldest = self.log.readers().holders().map(ReaderWords::position).min()?;
+        let is_message =
+            |&at: &u64| self.log.frames().frame_at(at).is_some_and(|head| head.kind() == DATA);
         let count = match self.frames_from(oldest).find(is_message) {
-            Some(at) => self.tail().1.0.checked_sub(self.sequence_at(at))?,
-            None => self.pins().next().is_none().then_some(0)?,
+            Some(at) => {
+                self.log.tail().sequence.0.checked_sub(self.log.frames().sequence_at(at))?
+            }
+            None => self.log.writers().pins().next().is_none().then_some(0)?,
         };
         // Once the log's floor has passed it, what was read may have been a later term's.
-        (rewinds == self.rewinds() && self.floor().0 <= oldest).then_some(count)
+        (rewinds == self.rewinds() && self.log.floor().0 <= oldest).then_some(count)
     }
 
-    /// Beyond [`CENSUS_LOOKS`] it goes by sequences, and so counts dropped claims too.
-    fn count_messages(&self) -> u64 {
+    /// Beyond [`MAX_COUNTED`] it goes by sequences, and so counts dropped claims too.
+    fn count_messages(self) -> u64 {
         let (mut fresh, mut returned) = (0, 0);
-        let is_message = |&at: &u64| self.frame_at(at).is_some_and(|head| head.kind() == DATA);
+        let is_message =
+            |&at: &u64| self.log.frames().frame_at(at).is_some_and(|head| head.kind() == DATA);
         for position in self.frames_from(self.cursor().position()).filter(is_message) {
             match self.state_of(position).get() {
                 // Frames are won in order, so all after this one wait too.
-                FRESH if fresh == CENSUS_LOOKS => {
-                    let rest = self.tail().1.0.saturating_sub(self.sequence_at(position));
+                FRESH if fresh == MAX_COUNTED => {
+                    let rest = self
+                        .log
+                        .tail()
+                        .sequence
+                        .0
+                        .saturating_sub(self.log.frames().sequence_at(position));
                     return rest.saturating_add(fresh + returned);
                 }
                 FRESH => fresh += 1,
@@ -169,54 +186,56 @@ impl Log {
         fresh + returned
     }
 
-    fn waiters(&self) -> u64 {
+    fn waiters(self) -> u64 {
         // Relaxed: it is only reported.
-        self.holders().filter(|words| words.waiting.load(Relaxed) != 0).count() as u64
+        self.log.readers().holders().filter(|words| words.waiting.load(Relaxed) != 0).count() as u64
     }
 
     #[inline]
-    pub(crate) fn cursor(&self) -> &ReaderWords {
-        self.reader_words(CURSOR)
+    pub(crate) fn cursor(self) -> &'a ReaderWords {
+        self.log.readers().words(CURSOR)
     }
 
     /// The committed frames from `position` on.
-    fn frames_from(&self, position: u64) -> impl Iterator<Item = u64> {
-        let valid = position < self.params().max_position() && position.is_multiple_of(LINE as u64);
+    fn frames_from(self, position: u64) -> impl Iterator<Item = u64> {
+        let valid =
+            position < self.log.params().max_position() && position.is_multiple_of(LINE as u64);
         let mut next = valid.then_some(position);
         let frames = std::iter::from_fn(move || {
-            let (position, head) = next.and_then(|at| Some((at, self.frame_at(at)?)))?;
-            next = Some(position + self.span(head) as u64);
+            let (position, head) =
+                next.and_then(|at| Some((at, self.log.frames().frame_at(at)?)))?;
+            next = Some(position + self.log.frames().span(head) as u64);
             Some(position)
         });
-        frames.take(self.params().capacity() / LINE)
+        frames.take(self.log.params().capacity() / LINE)
     }
 
     /// Moves the cursor back to a message that has been given back, which the caller still holds.
-    fn rewind(&self, position: u64, returned: usize) {
+    fn rewind(self, position: u64, returned: usize) {
         // ORDER(pass): either the cursor is seen to have passed it, or whoever passes it next sees
         // its new state.
         fence(SeqCst);
         // ORDER(reader-position)
         self.cursor().position.fetch_min(position, AcqRel);
-        let roster = &self.trailer().roster;
+        let counters = &self.log.trailer().counters;
         // ORDER(rewind): a writer that sees the caller's hold gone sees this.
-        roster.rewinds.fetch_add(1, Release);
+        counters.rewinds.fetch_add(1, Release);
         // Relaxed: it is only reported.
-        roster.returned.fetch_add(returned as u64, Relaxed);
-        self.ring();
+        counters.returned.fetch_add(returned as u64, Relaxed);
+        self.log.ring();
     }
 
     /// A count that rises whenever a hold passes from a receiver back to the cursor. Looking at
     /// the slots in order can miss such a hold, unless this is the same before and after.
-    pub(crate) fn rewinds(&self) -> u64 {
+    pub(crate) fn rewinds(self) -> u64 {
         // ORDER(rewind)
-        if self.params().queue { self.trailer().roster.rewinds.load(Acquire) } else { 0 }
+        if self.log.params().queue { self.log.trailer().counters.rewinds.load(Acquire) } else { 0 }
     }
 
     #[inline]
-    fn state_of(&self, position: u64) -> State<'_> {
-        let term = u64::from(self.params().term_id(position) as u32) << 32;
-        State { word: self.region.word(position + 16), term }
+    fn state_of(self, position: u64) -> State<'a> {
+        let term = u64::from(self.log.params().term_id(position) as u32) << 32;
+        State { word: self.log.region.word(position + 16), term }
     }
 }
 

@@ -82,13 +82,13 @@ pub struct Reader {
 }
 
 impl Reader {
-    /// Takes up a seat from [`Log::add_reader`]. With `fragments`, long messages are delivered
+    /// Takes up a seat from [`ReaderSlots::add`](crate::ReaderSlots::add). With `fragments`, long messages are delivered
     /// frame by frame rather than put together.
     ///
     /// # Errors
     /// When the seat is not in the log, or has been taken up already.
     pub fn attach(log: Log, point: JoinPoint, fragments: bool) -> Result<Self, JoinError> {
-        let words = log.reader_words(point.slot);
+        let words = log.readers().words(point.slot);
         if !words.take_from(Owner::Vacant) {
             return Err(JoinError::BadSlot);
         }
@@ -221,8 +221,8 @@ impl Reader {
             (log.params().session, head.length() - HEADER_LENGTH, *stride);
         let (first, end) =
             (*position, position.saturating_add(stride.saturating_mul(limit as u64)));
-        let (mut count, sole) = (0, log.has_one_reader());
-        log.repeats(first - stride, head, stride, end, |at| {
+        let (mut count, sole) = (0, log.readers().has_one());
+        log.frames().repeats(first - stride, head, stride, end, |at| {
             if sole {
                 // Storing what is there already takes the line out of the writer's cache. To write
                 // it again the writer then only fetches it, which an EPYC does three to six times
@@ -230,7 +230,7 @@ impl Reader {
                 // ORDER(commit): a reader that joins now may load this store and not the writer's.
                 log.region.word(at).store(head.0, Release);
             }
-            let sequence = log.sequence_at(at);
+            let sequence = log.frames().sequence_at(at);
             (*position, *expected, count) = (at + stride, sequence.wrapping_add(1), count + 1);
             // SAFETY: as in `view`.
             let payload = unsafe { log.region.slice(at + HEADER_LENGTH as u64, length) };
@@ -264,7 +264,7 @@ impl Reader {
     pub fn release(&mut self) {
         if self.published != self.position {
             self.published = self.position;
-            self.log.publish_position(self.log.reader_words(self.slot), self.position);
+            self.log.readers().publish_position(self.log.readers().words(self.slot), self.position);
         }
     }
 
@@ -272,11 +272,11 @@ impl Reader {
     #[inline]
     fn next_plain(&mut self) -> Option<(Head, Found)> {
         let position = self.position;
-        let head = self.log.committed(position).filter(|_| !self.wary)?;
-        if !head.is_plain_message() || !head.fits(self.log.room_at(position)) {
+        let head = self.log.frames().committed(position).filter(|_| !self.wary)?;
+        if !head.is_plain_message() || !head.fits(self.log.frames().room_at(position)) {
             return None;
         }
-        let sequence = self.log.sequence_at(position);
+        let sequence = self.log.frames().sequence_at(position);
         self.expected = sequence.wrapping_add(1);
         self.position = self.after(position, head);
         self.stride = self.position - position;
@@ -294,10 +294,10 @@ impl Reader {
     /// The position after a frame and its slack padding, which belongs with it for a flush.
     #[inline]
     fn after(&self, position: u64, head: Head) -> u64 {
-        let end = position + self.log.span(head) as u64;
+        let end = position + self.log.frames().span(head) as u64;
         let slack = !end.is_multiple_of(LINE as u64)
             && self.log.params().kind == LogKind::Image
-            && self.log.committed(end) == Some(SLACK);
+            && self.log.frames().committed(end) == Some(SLACK);
         if slack { end + WIRE_ALIGNMENT as u64 } else { end }
     }
 

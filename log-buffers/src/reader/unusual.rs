@@ -5,13 +5,16 @@ use std::sync::atomic::Ordering::{Acquire, SeqCst};
 use super::{Found, Reader};
 use crate::frame::{FIRST, HEADER_LENGTH, Head, LAST, LINE, LOST, PAD, UNKNOWN_SEQUENCE, WHOLE};
 use crate::sync::fence;
-use crate::{EndReason, LogKind, Loss, Missed, Position, Sequence};
+use crate::{EndReason, LogKind, Loss, Missed, Position, Tail};
 
 impl Reader {
     #[inline]
     pub(super) fn next_unusual(&mut self) -> Option<Found> {
         // An idle reader spins through here, so it leaves after two loads.
-        if !self.wary && self.log.ended().is_none() && self.log.committed(self.position).is_none() {
+        if !self.wary
+            && self.log.ended().is_none()
+            && self.log.frames().committed(self.position).is_none()
+        {
             return None;
         }
         let found = self.search();
@@ -19,7 +22,7 @@ impl Reader {
             self.note_loss();
         }
         if self.stated_intact_from.replace(self.intact_from) != Some(self.intact_from) {
-            self.log.reader_words(self.slot).set_intact_from(self.intact_from);
+            self.log.readers().words(self.slot).set_intact_from(self.intact_from);
         }
         self.wary = self.droppable
             || self.finished
@@ -33,9 +36,9 @@ impl Reader {
     #[cold]
     fn note_loss(&mut self) {
         self.intact_from = self.intact_from.max(self.position);
-        if self.log.reader_status(self.slot).is_some_and(|(role, _)| role.receivers > 0) {
+        if self.log.readers().status(self.slot).is_some_and(|(role, _)| role.receivers > 0) {
             let (end, none) = (Position(self.position), Missed::default());
-            self.log.note_losses(match self.droppable {
+            self.log.receivers().note_losses(match self.droppable {
                 true => Missed { dropped_before: end, ..none },
                 false => Missed { lost_before: end, ..none },
             });
@@ -54,14 +57,15 @@ impl Reader {
             }
             // ORDER(ended), ORDER(tail): read first, so that neither is seen ahead of a frame.
             let ended = self.log.ended();
-            let tail = self.lost.and_then(|_| self.log.settled_tail());
+            let tail = self.lost.and_then(|_| self.log.terms().settled_tail());
             let position = self.position;
-            let frame = self.log.committed(position);
-            let frame = frame
-                .map(|head| (head, self.log.sequence_at(position), self.after(position, head)));
+            let frame = self.log.frames().committed(position);
+            let frame = frame.map(|head| {
+                (head, self.log.frames().sequence_at(position), self.after(position, head))
+            });
             if !self.was_overtaken() {
                 let Some((head, sequence, end)) = frame else { return self.at_tail(ended, tail) };
-                if !head.fits(self.log.room_at(position)) {
+                if !head.fits(self.log.frames().room_at(position)) {
                     // Its publishers must not go on as if this reader were still taking it.
                     self.log.end(EndReason::Corrupt);
                     return self.finish(EndReason::Corrupt);
@@ -173,7 +177,7 @@ impl Reader {
         if floor <= self.position {
             return false;
         }
-        let newest = params.term_start(self.log.tail().0.0.saturating_sub(1));
+        let newest = params.term_start(self.log.tail().position.0.saturating_sub(1));
         let rejoin = newest.max(floor);
         self.lose(self.position, rejoin);
         self.position = rejoin;
@@ -204,17 +208,13 @@ impl Reader {
     }
 
     /// Reports what is pending when there is no frame to read. `tail` was read before that was seen.
-    fn at_tail(
-        &mut self,
-        ended: Option<EndReason>,
-        tail: Option<(Position, Sequence)>,
-    ) -> Option<Found> {
+    fn at_tail(&mut self, ended: Option<EndReason>, tail: Option<Tail>) -> Option<Found> {
         if self.lost.is_some() {
             let next = match tail {
-                Some((tail, next)) if tail.0 == self.position => next,
+                Some(tail) if tail.position.0 == self.position => tail.sequence,
                 // The tail is moving, and whoever moves it will wake this reader.
                 _ if ended.is_none() => return None,
-                _ => self.log.tail().1,
+                _ => self.log.tail().sequence,
             };
             let counted = self.log.params().kind != LogKind::Image
                 || (!self.uncounted && next.0 > self.expected);

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::State;
 use crate::trailer::ReaderWords;
-use crate::{Log, Position};
+use crate::{Position, Receivers};
 
 /// What a set of receivers has missed of a session.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -68,22 +68,22 @@ impl ReaderWords {
     }
 }
 
-impl Log {
+impl Receivers<'_> {
     /// How many receivers, present or departed, have taken every message of `run`. A droppable one
     /// that is present also counts if the rest is still in the log for it.
-    pub fn receivers_of(&self, run: Range<Position>) -> usize {
+    pub fn having_all_of(self, run: Range<Position>) -> usize {
         let count = |words: &ReaderWords| {
             let (state, position) = (words.state(), words.position());
             let can_finish = !state.has(State::AWAITED) && !self.has_overtaken(position);
             let reached = position >= run.end.0 || can_finish;
             if reached { words.having_all_from(run.start, state.receivers()) } else { 0 }
         };
-        self.used_readers().map(count).sum()
+        self.log.readers().used().map(count).sum()
     }
 
     /// The position up to which `wanted` receivers have each taken every message from `start` on.
-    pub fn taken_by(&self, wanted: usize, start: Position) -> Position {
-        let mut slots = Vec::from_iter(self.used_readers().map(|words| {
+    pub fn taken_by(self, wanted: usize, start: Position) -> Position {
+        let mut slots = Vec::from_iter(self.log.readers().used().map(|words| {
             let (state, position) = (words.state(), words.position());
             (position, words.having_all_from(start, state.receivers()))
         }));
@@ -97,41 +97,41 @@ impl Log {
     }
 
     /// The losses of all receivers, present and departed. The count in the result is 0.
-    pub fn losses(&self) -> Missed {
-        let roster = &self.trailer().roster;
-        let overtaken = self.used_readers().any(|words| {
+    pub fn losses(self) -> Missed {
+        let counters = &self.log.trailer().counters;
+        let overtaken = self.log.readers().used().any(|words| {
             let droppable = words.state().role().is_some_and(|it| !it.awaited && it.receivers > 0);
             droppable && self.has_overtaken(words.position())
         });
         // Relaxed: ORDER(reader-position).
-        let dropped = Position(roster.dropped_before.load(Relaxed));
+        let dropped = Position(counters.dropped_before.load(Relaxed));
         Missed {
-            lost_before: Position(roster.lost_before.load(Relaxed)),
-            dropped_before: if overtaken { dropped.max(self.floor()) } else { dropped },
+            lost_before: Position(counters.lost_before.load(Relaxed)),
+            dropped_before: if overtaken { dropped.max(self.log.floor()) } else { dropped },
             ..Missed::default()
         }
     }
 
-    /// Adds to what [`Log::losses`] gives.
-    pub(crate) fn note_losses(&self, missed: Missed) {
-        let roster = &self.trailer().roster;
+    /// Adds to what [`Receivers::losses`] gives.
+    pub(crate) fn note_losses(self, missed: Missed) {
+        let counters = &self.log.trailer().counters;
         // Relaxed: published by ORDER(reader-position).
-        roster.lost_before.fetch_max(missed.lost_before.0, Relaxed);
-        roster.dropped_before.fetch_max(missed.dropped_before.0, Relaxed);
+        counters.lost_before.fetch_max(missed.lost_before.0, Relaxed);
+        counters.dropped_before.fetch_max(missed.dropped_before.0, Relaxed);
     }
 
     /// What the receivers of a slot at `position` have missed, losses aside.
-    pub(super) fn missed_by(&self, words: &ReaderWords, state: State, position: u64) -> Missed {
-        let (params, mut from) = (self.params(), words.intact_from());
+    pub(super) fn missed_by(self, words: &ReaderWords, state: State, position: u64) -> Missed {
+        let (params, mut from) = (self.log.params(), words.intact_from());
         if !state.has(State::AWAITED) && self.has_overtaken(position) {
-            from = self.floor().0;
+            from = self.log.floor().0;
         } else if params.start_sequence.0 == 0 && from <= params.start_position.0 {
             from = 0;
         }
         Missed::before(Position(from), state.receivers())
     }
 
-    fn has_overtaken(&self, position: u64) -> bool {
-        position < self.floor().0
+    fn has_overtaken(self, position: u64) -> bool {
+        position < self.log.floor().0
     }
 }

@@ -5,17 +5,18 @@
 
 mod missed;
 mod progress;
+mod receivers;
 mod remote;
-mod tally;
 
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 
 pub use missed::Missed;
-pub use tally::{Departures, Survey, Tally};
+pub use receivers::{Departures, ReceiverCounts, ReceiverStatus, Receivers};
+pub use remote::RemoteSlots;
 
 use crate::sync::fence;
 use crate::trailer::ReaderWords;
-use crate::{JoinError, Log, LogKind, MAX_READERS, MAX_WRITERS, Position};
+use crate::{JoinError, Log, MAX_READERS, Position};
 
 /// The number of a reader slot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -49,7 +50,7 @@ impl State {
     const FREE: Self = Self(0);
     const RESERVED: Self = Self(1);
     const PRESENT: u64 = 2;
-    /// Gone, but its last position still counts in a [`Tally`].
+    /// Gone, but its last position still counts in a [`ReceiverCounts`].
     const DEPARTED: u64 = 4;
     const HOLDS: u64 = 8;
     const AWAITED: u64 = 16;
@@ -83,8 +84,8 @@ pub(crate) enum Owner {
     Vacant = 1,
     /// It stands for receivers on another host.
     Remote = 2,
-    /// It waits for its `Taker`.
-    Taker = 3,
+    /// It waits for its `QueueReader`.
+    QueueReader = 3,
 }
 
 impl ReaderWords {
@@ -110,76 +111,52 @@ impl ReaderWords {
     }
 }
 
-impl Log {
-    /// Frees a slot from [`Log::add_reader`].
+/// A view of a log's reader slots, which adds, moves and frees them.
+#[derive(Clone, Copy)]
+pub struct ReaderSlots<'a> {
+    pub(crate) log: &'a Log,
+}
+
+impl<'a> ReaderSlots<'a> {
+    /// Frees a slot from [`ReaderSlots::add`].
     ///
     /// # Safety
     /// Nothing may read through the slot any more: its `Reader` was dropped or never made, or its
     /// process has left the driver.
-    pub unsafe fn remove_reader(&self, slot: ReaderSlot) {
+    pub unsafe fn remove(self, slot: ReaderSlot) {
         self.depart(slot);
     }
 
-    /// Whether a reader or an unfinished claim needs bytes below `floor`.
-    pub(crate) fn is_held(&self, floor: u64) -> bool {
-        if floor <= self.params().start_position.0 {
-            return false;
-        }
-        // ORDER(secure): a queue's cursor is looked at before its receivers are even counted.
-        let rewinds = self.rewinds();
-        (self.params().queue && self.cursor().position() <= floor)
-            || self.holders().any(|words| words.position() <= floor)
-            || self.rewinds() != rewinds
-            || (self.params().kind == LogKind::Shared && self.pins().any(|(_, pin)| pin <= floor))
-    }
-
-    /// One look of a writer at whether the first term is needed. A writer takes three, and to
-    /// mislead them all would take more switches than a model can explore.
-    #[cfg(loom)]
-    pub fn is_first_term_held(&self) -> bool {
-        self.is_held(self.params().term_length as u64)
-    }
-
-    /// The writers that are inside a claim, and where.
-    pub(crate) fn pins(&self) -> impl Iterator<Item = (usize, u64)> {
-        let trailer = self.trailer();
-        // Relaxed: a writer is counted before it makes the claims that the caller knows of.
-        let used = (trailer.roster.writers.load(Relaxed) as usize).min(MAX_WRITERS);
-        // ORDER(pin): a writer that has left a claim has committed it.
-        let pins = trailer.writers[..used].iter().map(|words| words.pin.load(Acquire));
-        pins.enumerate().filter_map(|(slot, pin)| Some((slot, pin.checked_sub(1)?)))
-    }
-
-    pub(crate) fn reader_words(&self, slot: ReaderSlot) -> &ReaderWords {
-        &self.trailer().readers[usize::from(slot.0) % MAX_READERS]
+    pub(crate) fn words(self, slot: ReaderSlot) -> &'a ReaderWords {
+        &self.log.trailer().readers[usize::from(slot.0) % MAX_READERS]
     }
 
     /// Whether only one slot has ever been used, so that a reader is, or just now was, alone.
     #[inline]
-    pub(crate) fn has_one_reader(&self) -> bool {
+    pub(crate) fn has_one(self) -> bool {
         // Relaxed: it only chooses between two correct ways to read.
-        self.trailer().roster.readers.load(Relaxed) == 1
+        self.log.trailer().counters.readers.load(Relaxed) == 1
     }
 
-    fn used_readers(&self) -> impl Iterator<Item = &ReaderWords> {
-        let trailer = self.trailer();
+    fn used(self) -> impl Iterator<Item = &'a ReaderWords> {
+        let trailer = self.log.trailer();
         // Relaxed: ORDER(join) and ORDER(receivers) cover it where it matters.
-        let used = (trailer.roster.readers.load(Relaxed) as usize).min(MAX_READERS);
+        let used = (trailer.counters.readers.load(Relaxed) as usize).min(MAX_READERS);
         trailer.readers[..used].iter().map(|words| &**words)
     }
 
-    pub(crate) fn holders(&self) -> impl Iterator<Item = &ReaderWords> {
+    pub(crate) fn holders(self) -> impl Iterator<Item = &'a ReaderWords> {
         self.present(State::HOLDS)
     }
 
-    fn present(&self, flags: u64) -> impl Iterator<Item = &ReaderWords> {
-        self.used_readers().filter(move |words| words.state().has(State::PRESENT | flags))
+    fn present(self, flags: u64) -> impl Iterator<Item = &'a ReaderWords> {
+        self.used().filter(move |words| words.state().has(State::PRESENT | flags))
     }
 
     /// Takes a slot, sparing those of recent departures while there are others.
-    pub(crate) fn reserve_reader(&self) -> Result<ReaderSlot, JoinError> {
-        let trailer = self.trailer();
-        for forget_below in [self.floor().0, u64::MAX] {
+    pub(crate) fn reserve(self) -> Result<ReaderSlot, JoinError> {
+        let trailer = self.log.trailer();
+        for forget_below in [self.log.floor().0, u64::MAX] {
             for (slot, words) in trailer.readers.iter().enumerate() {
                 let state = words.state();
                 let forgotten = state.has(State::DEPARTED) && words.position() < forget_below;
@@ -191,7 +168,7 @@ impl Log {
                         .is_ok()
                 {
                     // Relaxed: published by ORDER(slot-state) and ORDER(join) in `seat`.
-                    trailer.roster.readers.fetch_max(slot as u64 + 1, Relaxed);
+                    trailer.counters.readers.fetch_max(slot as u64 + 1, Relaxed);
                     words.wake_at.store(u64::MAX, Relaxed);
                     words.intact_from.store(0, Relaxed);
                     words.whole.store(0, Relaxed);
@@ -205,57 +182,60 @@ impl Log {
 
     /// Places a reserved slot, without counting it as a receiver. Returns whether `position` is
     /// still in the log; if it is and the role holds, it stays there.
-    pub(crate) fn place_slot(&self, slot: ReaderSlot, role: Role, position: u64) -> bool {
-        let words = self.reader_words(slot);
+    pub(crate) fn place_slot(self, slot: ReaderSlot, role: Role, position: u64) -> bool {
+        let words = self.words(slot);
         // ORDER(reader-position): a writer may pair it with the state of the slot's last user.
         words.position.store(position, Release);
         // ORDER(slot-state)
         words.state.store(State::present(role).0, Release);
         // ORDER(join): pairs with the fence in `reclaim_for`.
         fence(SeqCst);
-        position >= self.floor().0
+        position >= self.log.floor().0
     }
 
     /// Gives a seated slot its final role, and counts it.
-    pub(crate) fn admit(&self, slot: ReaderSlot, role: Role) {
-        let position = self.after_partial_message(self.reader_words(slot).position());
+    pub(crate) fn admit(self, slot: ReaderSlot, role: Role) {
+        let position = self.log.frames().after_partial_message(self.words(slot).position());
         // Relaxed: published by ORDER(slot-state).
-        self.reader_words(slot).joined.store(position, Relaxed);
+        self.words(slot).joined.store(position, Relaxed);
         // A remote slot may be added before it is known how many receivers it stands for.
         let receives = role.receivers > 0 || (role.awaited && !role.holds);
         if receives
-            && self.receivers() == 0
-            && self.read_to().is_some_and(|read_to| read_to.0 < position)
+            && self.log.receivers().count() == 0
+            && self.log.receivers().read_to().is_some_and(|read_to| read_to.0 < position)
         {
             // Relaxed: published by ORDER(receivers).
-            self.trailer().roster.unread_gaps.fetch_add(1, Relaxed);
+            self.log.trailer().counters.unread_gaps.fetch_add(1, Relaxed);
         }
         self.set_role(slot, role);
     }
 
-    pub(crate) fn set_role(&self, slot: ReaderSlot, role: Role) {
+    pub(crate) fn set_role(self, slot: ReaderSlot, role: Role) {
         self.set_state(slot, State::present(role));
     }
 
-    pub(crate) fn depart(&self, slot: ReaderSlot) {
-        let words = self.reader_words(slot);
+    pub(crate) fn depart(self, slot: ReaderSlot) {
+        let words = self.words(slot);
         words.leave_to(Owner::Taken);
         let state = words.state();
         let after = match state.role() {
             Some(role) if role.receivers > 0 => {
                 // A droppable reader accepted gaps, so what it left unread is not held against it.
-                let reached = if role.awaited { words.position() } else { self.tail().0.0 };
+                let reached =
+                    if role.awaited { words.position() } else { self.log.tail().position.0 };
                 if words.position() < reached {
                     words.set_intact_from(reached);
                     let dropped_before = Position(reached);
-                    self.note_losses(Missed { dropped_before, ..Missed::default() });
+                    self.log
+                        .receivers()
+                        .note_losses(Missed { dropped_before, ..Missed::default() });
                 }
                 // ORDER(reader-position). `read_to` is published by ORDER(receivers).
                 words.position.store(reached, Release);
-                self.trailer().roster.read_to.fetch_max(reached.saturating_add(1), Relaxed);
+                self.log.trailer().counters.read_to.fetch_max(reached.saturating_add(1), Relaxed);
                 if self.leaves_a_gap(words, reached) {
                     // Relaxed: published by ORDER(slot-state).
-                    self.trailer().roster.unread_gaps.fetch_add(1, Relaxed);
+                    self.log.trailer().counters.unread_gaps.fetch_add(1, Relaxed);
                 }
                 State(state.0 & !State::PRESENT | State::DEPARTED | State::AWAITED)
             }
@@ -266,11 +246,10 @@ impl Log {
 
     /// Whether the receivers that stay all joined after `reached`, where `leaving` stops, and no
     /// earlier one took what lies between.
-    fn leaves_a_gap(&self, leaving: &ReaderWords, mut reached: u64) -> bool {
+    fn leaves_a_gap(self, leaving: &ReaderWords, mut reached: u64) -> bool {
         let others = |flag: u64| {
             let counts = move |state: State| state.has(flag) && state.receivers() > 0;
-            self.used_readers()
-                .filter(move |words| !std::ptr::eq(*words, leaving) && counts(words.state()))
+            self.used().filter(move |words| !std::ptr::eq(*words, leaving) && counts(words.state()))
         };
         // Relaxed: ORDER(slot-state).
         let joined = |words: &ReaderWords| words.joined.load(Relaxed);
@@ -285,17 +264,23 @@ impl Log {
         reached < next
     }
 
-    fn set_state(&self, slot: ReaderSlot, after: State) {
+    fn set_state(self, slot: ReaderSlot, after: State) {
         let count = |state: State| u32::from(state.role().map_or(0, |role| role.receivers));
         // ORDER(slot-state)
-        let before = State(self.reader_words(slot).state.swap(after.0, AcqRel));
+        let before = State(self.words(slot).state.swap(after.0, AcqRel));
         let recount = |status: u64| {
             let receivers =
                 (status as u32).saturating_sub(count(before)).saturating_add(count(after));
             Some(status >> 32 << 32 | u64::from(receivers))
         };
         // ORDER(receivers). It cannot fail, as `recount` always gives a value.
-        let _ = self.trailer().signals.status.fetch_update(AcqRel, Acquire, recount);
-        self.ring();
+        let _ = self.log.trailer().signals.status.fetch_update(AcqRel, Acquire, recount);
+        self.log.ring();
+    }
+
+    /// The role and position of a slot that is in use.
+    pub fn status(self, slot: ReaderSlot) -> Option<(Role, Position)> {
+        let words = self.words(slot);
+        Some((words.state().role()?, Position(words.position())))
     }
 }

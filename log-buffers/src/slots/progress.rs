@@ -5,23 +5,24 @@ use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 use super::State;
 use crate::sync::fence;
 use crate::trailer::ReaderWords;
-use crate::{Log, Position};
+use crate::{Position, ReaderSlots};
 
-impl Log {
+impl ReaderSlots<'_> {
     /// Asks for the bell to ring when a reader that holds the log reaches `position`, or leaves.
     /// Look at the readers once more before sleeping.
-    pub fn expect_readers_at(&self, position: Position) {
+    pub fn expect_at(self, position: Position) {
         self.expect(State::HOLDS, position.0);
     }
 
     /// The same for the receivers that a flush waits for.
-    pub(crate) fn expect_receivers_at(&self, position: u64) {
+    pub(crate) fn expect_receivers_at(self, position: u64) {
         self.expect(State::AWAITED, position);
     }
 
-    fn expect(&self, flags: u64, position: u64) {
+    fn expect(self, flags: u64, position: u64) {
         // In a queue, a hold that is ahead or idle now may move back before the caller's next look.
-        let in_the_way = |words: &&ReaderWords| self.params().queue || words.position() < position;
+        let in_the_way =
+            |words: &&ReaderWords| self.log.params().queue || words.position() < position;
         for words in self.present(flags).filter(in_the_way) {
             // Relaxed: the fence below orders it.
             words.wake_at.fetch_min(position, Relaxed);
@@ -32,7 +33,7 @@ impl Log {
 
     /// Moves a slot forward, and rings if someone waits for that.
     #[inline]
-    pub(crate) fn publish_position(&self, words: &ReaderWords, position: u64) {
+    pub(crate) fn publish_position(self, words: &ReaderWords, position: u64) {
         // ORDER(reader-position)
         words.position.store(position, Release);
         // ORDER(wake-at): either the waiter sees the position, or this sees the waiter.
@@ -42,11 +43,11 @@ impl Log {
 
     /// Rings if someone waits for a slot to reach `position`, which has been stored and fenced.
     #[inline]
-    pub(crate) fn ring_if_awaited(&self, words: &ReaderWords, position: u64) {
+    pub(crate) fn ring_if_awaited(self, words: &ReaderWords, position: u64) {
         if position >= words.wake_at.load(Relaxed) {
             // Every waiter wakes and asks again, so none is lost with the old value.
             words.wake_at.swap(u64::MAX, Relaxed);
-            self.ring();
+            self.log.ring();
         }
     }
 }

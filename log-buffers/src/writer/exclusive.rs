@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use super::{Refusal, Reservation, Writer};
 use crate::MAX_TERMS;
+use crate::commit::{Stamp, commit_padding};
 
 impl Writer {
     #[inline(always)]
@@ -22,15 +23,15 @@ impl Writer {
         if term >= MAX_TERMS {
             return Err(Refusal::Exhausted);
         }
-        if !self.log.reclaim_for(term) {
+        if !self.log.terms().reclaim_for(term) {
             return Err(Refusal::BackPressure);
         }
-        self.log.commit_padding(self.position, start);
+        commit_padding(&self.log, self.position, start);
         self.log.region.word(start).store(0, Relaxed);
         // ORDER(term-open): publishes the zero, without which a reader would take the head of the
         // buffer's previous first frame for a new one.
         self.log.trailer().term(term).opened.store(term + 1, Release);
-        self.stamp = self.log.stamp(start);
+        self.stamp = Stamp::new(&self.log, start);
         self.position = start;
         Ok(())
     }

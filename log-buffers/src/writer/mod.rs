@@ -19,10 +19,10 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 pub use claim::Claim;
 use gather::Gather;
 pub use repair::Repair;
-pub use slot::WriterSlot;
+pub use slot::{WriterSlot, WriterSlots};
 pub use stream::Streaming;
 
-use crate::commit::Stamp;
+use crate::commit::{Site, Stamp, commit_padding};
 use crate::frame::{DATA, FIRST, HEADER_LENGTH, Head, LAST, LINE, WHOLE, align};
 use crate::trailer::WriterWords;
 use crate::wake::Notifier;
@@ -82,7 +82,7 @@ pub struct Writer {
 }
 
 impl Writer {
-    /// Takes up a slot from [`Log::add_writer`]. Offers are refused while there is no receiver,
+    /// Takes up a slot from [`WriterSlots::add`](crate::WriterSlots::add). Offers are refused while there is no receiver,
     /// unless `unattended` is set.
     ///
     /// # Errors
@@ -100,9 +100,9 @@ impl Writer {
             slot,
             needed: u64::from(!unattended),
             max_payload: 0,
-            position: if shared { log.tail().0.0 } else { params.start_position.0 },
+            position: if shared { log.tail().position.0 } else { params.start_position.0 },
             sequence: params.start_sequence.0,
-            stamp: log.stamp(params.start_position.0),
+            stamp: Stamp::new(&log, params.start_position.0),
             term_was_full: true,
             first: (!shared).then_some(params.start_position.0),
             written: 0,
@@ -146,7 +146,7 @@ impl Writer {
                 if self.position != self.stamp.term_end {
                     let at = Reservation { position: self.position, sequence: self.sequence };
                     let sequence = self.append(at, payload);
-                    self.log.zero_ahead(&mut self.stamp, at.position + LINE as u64);
+                    self.stamp.zero_ahead(&self.log, at.position + LINE as u64);
                     return Ok(sequence);
                 }
             } else if !self.term_was_full
@@ -220,7 +220,7 @@ impl Writer {
             count += 1;
         }
         match messages.first() {
-            None => return Ok((self.log.tail().1, 0)),
+            None => return Ok((self.log.tail().sequence, 0)),
             Some(first) if count == 0 => return Ok((self.offer(first.as_ref())?, 1)),
             Some(_) => {}
         }
@@ -238,7 +238,7 @@ impl Writer {
             (self.written, self.sequence) = (position, next.sequence);
         }
         self.open_claim = None;
-        self.log.commit_padding(next.position, end);
+        commit_padding(&self.log, next.position, end);
         self.finish(end, next.sequence);
         Ok((Sequence(first.sequence), count))
     }
@@ -268,23 +268,23 @@ impl Writer {
         let term = if self.is_shared() {
             // Another writer's claim, or its turn at opening the term, may be what is in the way.
             log.expect_commit();
-            log.shared_tail().0.saturating_add(1)
+            log.terms().shared_tail().0.saturating_add(1)
         } else {
             params.term_of(self.stamp.term_end)
         };
-        log.expect_readers_at(Position(log.floor_for(term).saturating_add(1)));
+        log.readers().expect_at(Position(log.terms().floor_for(term).saturating_add(1)));
     }
 
     /// Asks for the bell to ring when a receiver gets this writer's last message.
-    /// Take the [`Log::tally`] again before sleeping.
+    /// Take the [`Receivers::count_at`](crate::Receivers::count_at) again before sleeping.
     pub fn expect_delivery(&self) {
-        self.log.expect_receivers_at(self.written);
+        self.log.readers().expect_receivers_at(self.written);
     }
 
     /// A count that rises whenever messages were left unread between one receiver and the next.
     pub fn unread_gaps(&self) -> u64 {
         // Relaxed: it rises before the new receiver's ORDER(slot-state).
-        self.log.trailer().roster.unread_gaps.load(Relaxed)
+        self.log.trailer().counters.unread_gaps.load(Relaxed)
     }
 
     /// Whether offers are being taken.
@@ -360,11 +360,11 @@ impl Writer {
         fill: impl FnOnce(),
     ) -> u64 {
         let length = HEADER_LENGTH + payload_length;
-        let site = self.log.site(&self.stamp, at.position, length);
+        let site = Site::new(&self.log, &self.stamp, at.position, length);
         fill();
         site.commit(Head::new(DATA, flags, length), at.sequence);
         if flags & FIRST != 0 {
-            self.log.index_message(at.sequence, at.position);
+            self.log.frames().index_message(at.sequence, at.position);
         }
         site.end
     }
@@ -398,7 +398,7 @@ impl Writer {
     fn abandon_claim(&mut self) {
         if let Some((reserved, span)) = self.open_claim.take() {
             let end = reserved.position + span as u64;
-            self.log.commit_padding(reserved.position, end);
+            commit_padding(&self.log, reserved.position, end);
             self.release(end);
         }
     }

@@ -6,14 +6,15 @@
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 
 use super::WriterSlot;
+use crate::commit::commit_padding;
 use crate::frame::LINE;
 use crate::sync::fence;
-use crate::{Log, LogKind, MAX_WRITERS};
+use crate::{LogKind, MAX_WRITERS, WriterSlots};
 
 /// The state of a writer slot whose owner has left.
 const DEPARTED: u64 = 3;
 
-/// What [`Log::remove_writer`] did.
+/// What [`WriterSlots::remove`] did.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Repair {
     /// Whether the slot is free. If not, a live writer's claim is in the way: call again soon.
@@ -22,18 +23,18 @@ pub struct Repair {
     pub holes: usize,
 }
 
-impl Log {
+impl WriterSlots<'_> {
     /// Frees a writer's slot, first padding whatever it claimed and did not commit.
     /// One thread must make all such calls for a log.
     ///
     /// # Safety
     /// The writer must never write again: its `Writer` was dropped or never made, or its process
     /// has left the driver.
-    pub unsafe fn remove_writer(&self, slot: WriterSlot) -> Repair {
-        if self.params().kind != LogKind::Shared {
+    pub unsafe fn remove(self, slot: WriterSlot) -> Repair {
+        if self.log.params().kind != LogKind::Shared {
             return Repair { done: true, holes: 0 };
         }
-        let (trailer, index) = (self.trailer(), usize::from(slot.0) % MAX_WRITERS);
+        let (trailer, index) = (self.log.trailer(), usize::from(slot.0) % MAX_WRITERS);
         // Relaxed: only this thread reads it.
         trailer.writers[index].state.store(DEPARTED, Relaxed);
         // ORDER(rotator). It fails unless this writer was opening a term.
@@ -49,17 +50,17 @@ impl Log {
             trailer.writers[index].state.store(0, Release);
         }
         // The writer may also have died between a commit and its wake-up.
-        self.ring();
+        self.log.ring();
         repair
     }
 
-    fn pad_holes(&self, pin: u64) -> Repair {
-        let (trailer, params) = (self.trailer(), self.params());
+    fn pad_holes(self, pin: u64) -> Repair {
+        let (trailer, params) = (self.log.trailer(), self.log.params());
         // ORDER(join): the pin may be an old position. Either a writer that is opening a term sees
         // it and stops, or the floor read below keeps this walk out of the buffer that it takes.
         fence(SeqCst);
         // ORDER(claim): the tail is read first, so the pins cover every claim below it.
-        let (term, word, next_sequence) = self.shared_tail();
+        let (term, word, next_sequence) = self.log.terms().shared_tail();
         let length = params.term_length;
         let term_start = term.min(crate::MAX_TERMS) * length as u64;
         let tail = term_start + word.offset().min(length) as u64;
@@ -68,21 +69,23 @@ impl Log {
         let safe = live.map_or(tail, |live| live.min(tail));
 
         let mut holes = 0;
-        let oldest = self.floor().0.max(self.floor_for(term).min(term_start));
+        let oldest = self.log.floor().0.max(self.log.terms().floor_for(term).min(term_start));
         let mut position = pin.max(oldest) & !(LINE as u64 - 1);
         while position < safe {
-            if let Some(head) = self.committed(position) {
-                position += self.span(head).clamp(LINE, self.room_at(position)) as u64;
+            if let Some(head) = self.log.frames().committed(position) {
+                position +=
+                    self.log.frames().span(head).clamp(LINE, self.log.frames().room_at(position))
+                        as u64;
                 continue;
             }
             let limit = safe.min(params.term_end(position));
             let mut lines = (position..limit).step_by(LINE).skip(1);
-            let next = lines.find(|&at| self.committed(at).is_some());
+            let next = lines.find(|&at| self.log.frames().committed(at).is_some());
             let end = next.unwrap_or(limit).next_multiple_of(LINE as u64);
             // The hole may be several claims, with a reader that joined between two of them, so
             // every line gets a PAD. Going backwards writes nothing inside a committed one.
             for line in (position / LINE as u64..end / LINE as u64).rev() {
-                self.commit_padding(line * LINE as u64, end);
+                commit_padding(self.log, line * LINE as u64, end);
             }
             holes += 1;
             position = end;

@@ -12,7 +12,8 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
 use super::{Refusal, Reservation, Writer};
 use crate::MAX_TERMS;
-use crate::tail::TailWord;
+use crate::commit::{Stamp, commit_padding};
+use crate::terms::TailWord;
 
 /// A claim is tried again only after other writers have filled a whole term.
 const CLAIM_ATTEMPTS: usize = if cfg!(loom) { 2 } else { 16 };
@@ -58,7 +59,7 @@ impl Writer {
         }
         pin.store(reserved.position + 1, Release);
         if self.stamp.term_end != (term + 1) * length as u64 {
-            self.stamp = self.log.stamp(reserved.position);
+            self.stamp = Stamp::new(&self.log, reserved.position);
         }
         Some(reserved)
     }
@@ -68,7 +69,7 @@ impl Writer {
         let length = self.log.params().term_length as u64;
         let (start, end) = (term * length + word.offset() as u64, (term + 1) * length);
         if start <= end {
-            self.log.commit_padding(start, end);
+            commit_padding(&self.log, start, end);
             // ORDER(sealed)
             self.log.trailer().term(term).sealed.store(sequence.wrapping_add(1), Release);
         }
@@ -93,14 +94,14 @@ impl Writer {
     fn await_open_term(&mut self) -> Result<(), Refusal> {
         let length = self.log.params().term_length;
         for _ in 0..ROTATION_LOOKS {
-            let (term, word, _) = self.log.shared_tail();
+            let (term, word, _) = self.log.terms().shared_tail();
             if word.offset() <= length {
                 return Ok(());
             }
             if term >= MAX_TERMS - 1 {
                 return Err(Refusal::Exhausted);
             }
-            if self.log.is_held(self.log.floor_for(term + 1)) {
+            if self.log.terms().is_held(self.log.terms().floor_for(term + 1)) {
                 break;
             }
             if self.try_rotate(term) {
@@ -123,8 +124,8 @@ impl Writer {
         {
             return false;
         }
-        let stale = self.log.shared_tail().0 != full;
-        let opened = !stale && self.log.reclaim_for(full + 1);
+        let stale = self.log.terms().shared_tail().0 != full;
+        let opened = !stale && self.log.terms().reclaim_for(full + 1);
         if opened {
             let sequence = trailer.term(full).sealed.load(Acquire).wrapping_sub(1);
             let next = trailer.term(full + 1);

@@ -1,6 +1,6 @@
 //! Writer slots, as the driver sees them.
 
-use std::sync::atomic::Ordering::{AcqRel, Relaxed};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 
 use super::RESERVED;
 use crate::{JoinError, Log, LogKind, MAX_WRITERS, Position};
@@ -9,14 +9,30 @@ use crate::{JoinError, Log, LogKind, MAX_WRITERS, Position};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct WriterSlot(pub u8);
 
-impl Log {
+/// A view of a log's writer slots, which adds and frees them.
+#[derive(Clone, Copy)]
+pub struct WriterSlots<'a> {
+    pub(crate) log: &'a Log,
+}
+
+impl WriterSlots<'_> {
+    /// The writers that are inside a claim, and where.
+    pub(crate) fn pins(self) -> impl Iterator<Item = (usize, u64)> {
+        let trailer = self.log.trailer();
+        // Relaxed: a writer is counted before it makes the claims that the caller knows of.
+        let used = (trailer.counters.writers.load(Relaxed) as usize).min(MAX_WRITERS);
+        // ORDER(pin): a writer that has left a claim has committed it.
+        let pins = trailer.writers[..used].iter().map(|words| words.pin.load(Acquire));
+        pins.enumerate().filter_map(|(slot, pin)| Some((slot, pin.checked_sub(1)?)))
+    }
+
     /// Reserves a slot for a new publisher.
     ///
     /// # Errors
     /// When every slot is taken. An exclusive log takes one publisher in its life, an image none.
-    pub fn add_writer(&self) -> Result<WriterSlot, JoinError> {
-        let trailer = self.trailer();
-        let limit = match self.params().kind {
+    pub fn add(self) -> Result<WriterSlot, JoinError> {
+        let trailer = self.log.trailer();
+        let limit = match self.log.params().kind {
             LogKind::Shared => MAX_WRITERS,
             LogKind::Exclusive => 1,
             LogKind::Image => 0,
@@ -27,20 +43,21 @@ impl Log {
         };
         let slot = (0..limit).find(take).ok_or(JoinError::Full { role: "writers", limit })?;
         // Relaxed: others learn of it with this writer's first claim; see ORDER(claim).
-        trailer.roster.writers.fetch_max(slot as u64 + 1, Relaxed);
+        trailer.counters.writers.fetch_max(slot as u64 + 1, Relaxed);
         Ok(WriterSlot(slot as u8))
     }
 
     /// Where a writer is, if it is inside a claim. In an exclusive log only a `Claim` shows.
-    pub fn open_claim(&self, slot: WriterSlot) -> Option<Position> {
+    pub fn open_claim(self, slot: WriterSlot) -> Option<Position> {
         let (_, pin) = self.pins().find(|&(at, _)| at == usize::from(slot.0))?;
         // An exclusive writer never clears its pin: the tail passes it.
-        (self.params().kind == LogKind::Shared || pin >= self.tail().0.0).then_some(Position(pin))
+        (self.log.params().kind == LogKind::Shared || pin >= self.log.tail().position.0)
+            .then_some(Position(pin))
     }
 
     /// Whether a writer has the turn to open a shared log's next term, which the others wait for.
-    pub fn is_opening_term(&self, slot: WriterSlot) -> bool {
+    pub fn is_opening_term(self, slot: WriterSlot) -> bool {
         // Relaxed: it is only reported.
-        self.trailer().terms.rotator.load(Relaxed) == u64::from(slot.0) + 1
+        self.log.trailer().terms.rotator.load(Relaxed) == u64::from(slot.0) + 1
     }
 }

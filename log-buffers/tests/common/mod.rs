@@ -26,11 +26,11 @@ pub fn log(params: LogParams) -> Log {
 
 /// A writer that needs no receiver.
 pub fn writer(log: &Log) -> Writer {
-    Writer::attach(log.clone(), log.add_writer().unwrap(), true).unwrap()
+    Writer::attach(log.clone(), log.writers().add().unwrap(), true).unwrap()
 }
 
 pub fn join(log: &Log, start: Start, role: Role) -> Reader {
-    Reader::attach(log.clone(), log.add_reader(start, role).unwrap(), false).unwrap()
+    Reader::attach(log.clone(), log.readers().add(start, role).unwrap(), false).unwrap()
 }
 
 pub fn tethered(log: &Log) -> Reader {
@@ -41,7 +41,7 @@ pub fn leave(reader: Reader) {
     let (log, slot) = (reader.log().clone(), reader.slot());
     drop(reader);
     // SAFETY: the reader has been dropped.
-    unsafe { log.remove_reader(slot) };
+    unsafe { log.readers().remove(slot) };
 }
 
 /// Bytes that depend on `seed` throughout.

@@ -11,7 +11,7 @@ fn join(kind: LogKind, start: Start) {
         let mut writer = writer(&log);
         publish(&mut writer, 0..FULL - 1);
         let thread = spawn(move || {
-            let point = log.add_reader(start, Role::TETHERED)?;
+            let point = log.readers().add(start, Role::TETHERED)?;
             let mut reader = Reader::attach(log, point, false)?;
             Ok::<_, JoinError>((poll(&mut reader, 1), reader))
         });

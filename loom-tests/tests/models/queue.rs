@@ -2,7 +2,8 @@
 
 use loom::thread::spawn;
 use termline_log::{
-    Barriers, Bell, Log, LogKind, LogParams, MIN_TERM_LENGTH, ReaderSlot, Sequence, Taker, Writer,
+    Barriers, Bell, Log, LogKind, LogParams, MIN_TERM_LENGTH, QueueReader, ReaderSlot, Sequence,
+    Writer,
 };
 use termline_loom_tests::*;
 
@@ -12,18 +13,18 @@ fn queue() -> Log {
     Log::anonymous(params, Some(Bell::default())).unwrap()
 }
 
-fn taker(log: &Log) -> Taker {
-    Taker::attach(log.clone(), log.add_taker().unwrap()).unwrap()
+fn taker(log: &Log) -> QueueReader {
+    QueueReader::attach(log.clone(), log.queue().add_receiver().unwrap()).unwrap()
 }
 
 /// Takes a message, checks its bytes and keeps holding it.
-fn take(taker: &mut Taker) -> Option<(u64, bool)> {
+fn take(taker: &mut QueueReader) -> Option<(u64, bool)> {
     let (message, redelivered) = taker.take().then(|| taker.newest()).flatten()?;
     assert_eq!(*message, message.sequence().0.to_le_bytes());
     Some((message.sequence().0, redelivered))
 }
 
-fn take_and_release(taker: &mut Taker, most: usize) -> Vec<(u64, bool)> {
+fn take_and_release(taker: &mut QueueReader, most: usize) -> Vec<(u64, bool)> {
     (0..most).map_while(|_| take(taker).inspect(|_| taker.release(1))).collect()
 }
 
@@ -43,7 +44,7 @@ fn two_receivers_take_each_message_once_and_in_order() {
 }
 
 /// A full queue whose cursor is past the first term, where a receiver still holds message 0.
-fn held_in_the_first_term() -> (Taker, Taker, Writer) {
+fn held_in_the_first_term() -> (QueueReader, QueueReader, Writer) {
     let log = queue();
     let (mut holder, mut other, mut sender) = (taker(&log), taker(&log), writer(&log));
     publish(&mut sender, 0..FULL);
@@ -101,7 +102,7 @@ fn a_hold_that_passes_to_the_cursor_is_seen_in_one_place_or_the_other() {
     check(2, || {
         let (mut holder, other, _sender) = held_in_the_first_term();
         let thread = spawn(move || holder.give_back());
-        assert!(other.log().is_first_term_held());
+        assert!(other.log().terms().is_first_term_held());
         thread.join().unwrap();
     });
 }
@@ -116,7 +117,7 @@ fn what_a_dead_receiver_held_wakes_another() {
         assert_eq!(take(&mut dead), Some((0, false)));
         let (driver, heard) = (log.clone(), rings(&log));
         // SAFETY: `dead` is dropped only when the model has checked everything.
-        let thread = spawn(move || unsafe { driver.remove_taker(ReaderSlot(1)) });
+        let thread = spawn(move || unsafe { driver.queue().remove_receiver(ReaderSlot(1)) });
         let got = block_on((&log, heard), &mut other, |it| it.log().expect_commit(), take);
         assert_eq!((got, thread.join().unwrap()), ((0, true), 1));
     });

@@ -12,7 +12,7 @@ fn a_repair_takes_nothing_from_a_live_writer() {
         let mut reader = reader(&log, Role::TETHERED);
         dead.reserve_claim(8).unwrap();
         // SAFETY: `dead` is dropped only when the model has checked everything.
-        let remove = move || unsafe { log.remove_writer(WriterSlot(0)) };
+        let remove = move || unsafe { log.writers().remove(WriterSlot(0)) };
         let thread = spawn(move || (remove(), remove));
         assert_eq!(live.offer(&1u64.to_le_bytes()), Ok(Sequence(1)));
         let (repair, remove) = thread.join().unwrap();

@@ -92,6 +92,6 @@ fn a_writer_paused_anywhere_in_an_offer_survives_a_whole_lap() {
         let mut sequences = thread.join().unwrap();
         sequences.extend(own);
         sequences.sort_unstable();
-        assert!(sequences.iter().map(|sequence| sequence.0).eq(1..log.tail().1.0));
+        assert!(sequences.iter().map(|sequence| sequence.0).eq(1..log.tail().sequence.0));
     });
 }

@@ -81,7 +81,8 @@ fn a_flush_is_woken_by_delivery() {
         publish(&mut writer, 0..1);
         let (heard, end) = (rings(&log), writer.written().unwrap());
         let thread = spawn(move || poll(&mut reader, 1));
-        let served = |_: &mut Writer| Some(log.tally(end)).filter(|tally| tally.pending == 0);
+        let served =
+            |_: &mut Writer| Some(log.receivers().count_at(end)).filter(|tally| tally.pending == 0);
         assert_eq!(block_on((&log, heard), &mut writer, Writer::expect_delivery, served).served, 1);
         assert_eq!(thread.join().unwrap(), published(0..1));
     });

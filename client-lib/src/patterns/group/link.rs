@@ -86,7 +86,7 @@ impl Outlet {
 
     /// The number of the first message that the peer has not taken.
     pub fn first_untaken(&mut self) -> Option<u64> {
-        if let Some(taken) = self.publication.log().confirmed() {
+        if let Some(taken) = self.publication.log().receivers().confirmed() {
             self.untaken.drain(..self.untaken.partition_point(|&(end, _)| end <= taken));
         }
         let written = self.untaken.front().map(|&(_, number)| number);

@@ -55,7 +55,7 @@ pub(super) fn ended(log: &Log, reason: EndReason) -> Error {
     match reason {
         EndReason::DriverStopped => Error::DriverGone,
         EndReason::Corrupt => Error::SessionBroken { session: log.params().session, reason },
-        EndReason::Closed if !log.is_discarded() => QueueError::Flushed.into(),
+        EndReason::Closed if !log.queue().is_discarded() => QueueError::Flushed.into(),
         _ => QueueError::Destroyed.into(),
     }
 }

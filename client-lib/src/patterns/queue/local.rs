@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use termline_log::{EndReason, Log, ReaderSlot, Refusal, Taker, Writer, WriterSlot};
+use termline_log::{EndReason, Log, QueueReader, ReaderSlot, Refusal, Writer, WriterSlot};
 
 use super::QueueId;
 use super::error::ended;
@@ -40,7 +40,7 @@ impl LocalSender {
 
     /// How many of its first messages receivers are known to have released.
     pub fn released(&self) -> u64 {
-        self.writer.log().unreleased().map_or(0, |count| self.sent.saturating_sub(count))
+        self.writer.log().queue().unreleased().map_or(0, |count| self.sent.saturating_sub(count))
     }
 
     /// The messages that are not known to be safe: none, unless the queue is gone.
@@ -61,25 +61,25 @@ impl LocalSender {
     pub fn receivers(&self) -> Result<usize, Error> {
         let log = self.writer.log();
         match log.ended() {
-            Some(reason) if reason != EndReason::Closed || log.is_discarded() => {
+            Some(reason) if reason != EndReason::Closed || log.queue().is_discarded() => {
                 Err(ended(log, reason))
             }
             Some(_) if self.registration.connection.inbox.is_closed() => Err(Error::DriverGone),
-            _ => Ok(log.receivers()),
+            _ => Ok(log.receivers().count()),
         }
     }
 }
 
 pub(crate) struct LocalReceiver {
     // Dropped first: the driver frees the slot when it hears of the close.
-    pub taker: Taker,
+    pub taker: QueueReader,
     pub registration: Registration,
 }
 
 impl LocalReceiver {
     pub fn open(client: &Client, id: QueueId) -> Result<Self, Error> {
         let (log, slot, registration) = join(client, QueueCommand::Receive(id.0))?;
-        let taker = Taker::attach(log, ReaderSlot(slot));
+        let taker = QueueReader::attach(log, ReaderSlot(slot));
         Ok(Self { taker: taker.map_err(|error| Error::Protocol(error.to_string()))?, registration })
     }
 
@@ -96,7 +96,7 @@ impl LocalReceiver {
     fn take_last(&mut self, reason: EndReason) -> Result<bool, Error> {
         // Without a driver, nobody would clear up after a sender that died inside a claim.
         let over = reason != EndReason::Closed
-            || self.taker.log().has_run_out()
+            || self.taker.log().queue().has_run_out()
             || self.registration.connection.inbox.is_closed();
         let taken = self.taker.take();
         if over && !taken { Err(ended(self.taker.log(), reason)) } else { Ok(taken) }

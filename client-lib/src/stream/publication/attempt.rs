@@ -60,7 +60,7 @@ impl Publication {
     pub(super) fn attempt_flush(&mut self) -> Attempt<usize> {
         let Some(run) = self.writer.run() else { return Ok(Break(self.receivers())) };
         let (target, ended) = (run.end, self.writer.log().ended());
-        let tally = self.writer.log().tally(target);
+        let tally = self.writer.log().receivers().count_at(target);
         if tally.pending == 0 && (tally.served > 0 || ended.is_none()) {
             return self.settle(run, tally.served).map(Break);
         }

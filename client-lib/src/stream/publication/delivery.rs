@@ -21,7 +21,7 @@ pub(super) struct Flushed {
 impl Flushed {
     pub fn new(writer: &Writer) -> Self {
         let (gaps, settled) = (writer.unread_gaps(), writer.log().params().start_sequence);
-        Self { first_gaps: gaps, gaps, position: writer.log().tail().0, settled }
+        Self { first_gaps: gaps, gaps, position: writer.log().tail().position, settled }
     }
 }
 
@@ -35,12 +35,12 @@ impl Publication {
     /// session.
     pub fn unconfirmed(&self) -> Range<Sequence> {
         let log = self.writer.log();
-        let end = log.tail().1;
+        let end = log.tail().sequence;
         let Some(run) = self.writer.run() else { return end..end };
         let confirmed = self.taken_in_turns(self.flushed.gaps, self.flushed.position);
-        let start = match confirmed.max(Some(log.taken_by(1, run.start))) {
+        let start = match confirmed.max(Some(log.receivers().taken_by(1, run.start))) {
             Some(confirmed) if confirmed >= run.end => Some(end),
-            confirmed => confirmed.and_then(|position| log.sequence_from(position)),
+            confirmed => confirmed.and_then(|position| log.frames().sequence_from(position)),
         };
         start.unwrap_or_default().max(self.flushed.settled).min(end)..end
     }
@@ -65,7 +65,11 @@ impl Publication {
         let Some(run) = self.writer.run() else { return Position(0) };
         let in_turns = in_turns && receivers == 1;
         let together = self.taken_in_turns(self.flushed.first_gaps, run.start).filter(|_| in_turns);
-        self.writer.log().taken_by(receivers, run.start).max(together.unwrap_or_default())
+        self.writer
+            .log()
+            .receivers()
+            .taken_by(receivers, run.start)
+            .max(together.unwrap_or_default())
     }
 
     /// How far the receivers have come between them, unless the log has had more unread gaps than
@@ -73,7 +77,7 @@ impl Publication {
     fn taken_in_turns(&self, gaps: u64, start: Position) -> Option<Position> {
         let log = self.writer.log();
         // The position is read first, so that a hole before it is seen too.
-        let (confirmed, losses) = (log.confirmed(), log.losses());
+        let (confirmed, losses) = (log.receivers().confirmed(), log.receivers().losses());
         let lossless = losses.lost_before.max(losses.dropped_before) <= start;
         confirmed.filter(|_| lossless && self.writer.unread_gaps() == gaps)
     }
@@ -84,15 +88,16 @@ impl Publication {
         let (log, flushed) = (self.writer.log(), &mut self.flushed);
         let gaps = std::mem::replace(&mut flushed.gaps, self.writer.unread_gaps());
         let start = std::mem::replace(&mut flushed.position, run.end).max(run.start);
-        let (whole, losses) = (log.receivers_of(run.clone()), log.losses());
-        let lost = |before| before > start && log.receivers_of(start..run.end) == 0;
+        let (whole, losses) =
+            (log.receivers().having_all_of(run.clone()), log.receivers().losses());
+        let lost = |before| before > start && log.receivers().having_all_of(start..run.end) == 0;
         let missed = served == 0 || gaps != flushed.gaps || lost(losses.lost_before);
         if missed && self.recipe.options.unattended != Unattended::Publish {
             return Err(Error::Undelivered);
         }
         // A shared log's tail also counts claims whose numbers will be used again.
         if !missed && !lost(losses.dropped_before) && !self.recipe.options.shared {
-            flushed.settled = log.tail().1;
+            flushed.settled = log.tail().sequence;
         }
         Ok(whole)
     }

@@ -138,13 +138,13 @@ impl Publication {
 
     /// The end of what has been published to the session.
     pub fn position(&self) -> Position {
-        self.writer.log().tail().0
+        self.writer.log().tail().position
     }
 
     /// How many receivers the session has: subscriptions and recordings, here or on other hosts.
     /// Each Aeron driver counts as one. The answer may be stale at once.
     pub fn receivers(&self) -> usize {
-        self.writer.log().receivers()
+        self.writer.log().receivers().count()
     }
 
     /// Why a recording of the session, here or on another host, has stopped writing, if one has.

@@ -39,7 +39,7 @@ impl Progress {
             let lacking = left.missed.receivers.saturating_sub(known.missed.receivers);
             let missed = Missed { receivers: lacking, ..left.missed };
             let receivers = left.receivers - known.receivers;
-            log.note_departed(Departures { receivers, missed, ..left });
+            log.remotes().note_departed(Departures { receivers, missed, ..left });
             *noted = left;
         }
     }

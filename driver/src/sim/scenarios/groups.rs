@@ -59,7 +59,7 @@ fn a_group_below_its_minimum_size_is_not_connected() {
     let mut world = group(min(None, 3), &[None; 3], Traffic::bulk(10));
     world.hosts[3].paused_until = world.now + ms(1000);
     world.run_for(ms(900));
-    assert_eq!(world.publisher(0).log().receivers(), 0);
+    assert_eq!(world.publisher(0).log().receivers().count(), 0);
     world.finish(MINUTE);
     assert_eq!(world.subscriber(3).delivered, 10);
 }

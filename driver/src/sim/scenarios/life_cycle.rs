@@ -46,7 +46,7 @@ fn a_long_partition_is_reported_at_both_ends_and_then_healed() {
     let mut world = pair(1, Link { cuts, ..Link::with_delay(ms(1)) }, steady(5000));
     world.run_for(ms(11_100));
     assert_eq!(world.subscriber(1).ends, [EndReason::TimedOut]);
-    assert_eq!(world.publisher(0).log().receivers(), 0);
+    assert_eq!(world.publisher(0).log().receivers().count(), 0);
     world.finish(2 * MINUTE);
     assert_eq!(world.subscriber(1).delivered, 5000);
 }
@@ -59,7 +59,7 @@ fn without_rejoin_a_session_that_timed_out_stays_out() {
     world.publish(0, Stream::unicast(1), steady(5000));
     world.run_for(MINUTE);
     assert_eq!(world.subscriber(1).ends, [EndReason::TimedOut]);
-    assert!(world.hosts[1].logs.is_empty() && world.publisher(0).log().receivers() == 0);
+    assert!(world.hosts[1].logs.is_empty() && world.publisher(0).log().receivers().count() == 0);
 }
 
 #[test]

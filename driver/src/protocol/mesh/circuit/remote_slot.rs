@@ -32,27 +32,27 @@ impl RemoteSlot {
         // two.
         let succeeded = std::mem::replace(&mut self.joined, joined) < joined;
         if subscribers > 0 && (succeeded || self.slot.is_none()) {
-            let slot = self.log.add_remote(Position(joined.min(consumed)), subscribers);
+            let slot = self.log.remotes().add(Position(joined.min(consumed)), subscribers);
             if let Some(former) = slot.ok().and_then(|slot| self.slot.replace(slot)) {
                 // The old slot's subscribers count only among the departures or in the new slot.
                 let (position, count) = self.shown;
-                self.log.update_remote(former, position, count, Missed::before(position, count));
-                self.log.remove_remote(former);
+                self.log.remotes().update(former, position, count, Missed::before(position, count));
+                self.log.remotes().remove(former);
             }
         }
         self.shown = (Position(consumed), subscribers);
         if let Some(slot) = self.slot {
-            self.log.update_remote(slot, Position(consumed), subscribers, missed);
+            self.log.remotes().update(slot, Position(consumed), subscribers, missed);
         }
-        self.slot.take_if(|_| subscribers == 0).inspect(|&slot| self.log.remove_remote(slot));
+        self.slot.take_if(|_| subscribers == 0).inspect(|&slot| self.log.remotes().remove(slot));
         if stall != self.stall.as_ref().map(StallNotice::stall) {
-            self.stall = stall.map(|stall| self.log.post_stall(stall));
+            self.stall = stall.map(|stall| StallNotice::post(&self.log, stall));
         }
     }
 }
 
 impl Drop for RemoteSlot {
     fn drop(&mut self) {
-        self.slot.inspect(|&slot| self.log.remove_remote(slot));
+        self.slot.inspect(|&slot| self.log.remotes().remove(slot));
     }
 }

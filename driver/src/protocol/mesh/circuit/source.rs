@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use termline_client::Reach;
 use termline_log::frame::LINE;
-use termline_log::{Departures, EndReason, Position, Tap};
+use termline_log::{Departures, EndReason, Position, Tail, Tap};
 
 use super::Env;
 use super::remote_slot::RemoteSlot;
@@ -246,7 +246,7 @@ impl Source {
         tree.plan.generation += 1;
         tree.plan.position = self.resume;
         tree.plan.sequence = tree.retainer.sequence_from(Position(self.resume)).0;
-        let (position, sequence) = tree.retainer.log().tail();
+        let Tail { position, sequence } = tree.retainer.log().tail();
         tree.plan.published = (position.0, sequence.0);
         tree.bind(&destinations, network.hop_limit() - 1, env);
         Time::NEVER

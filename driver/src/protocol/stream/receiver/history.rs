@@ -7,7 +7,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use termline_log::{Departures, EndReason, ImageWriter, Missed, Position, Sequence};
+use termline_log::{Departures, EndReason, ImageWriter, Missed, Position, Sequence, Tail};
 
 use super::image::Image;
 use super::{ImageEvent, Receivers};
@@ -146,7 +146,7 @@ impl Receivers {
         (image.heard, image.round_trip, image.end) = (of.heard, of.round_trip, of.end);
         // History is asked for even where gaps are otherwise skipped.
         (image.proven, image.config.reliable) = (true, true);
-        let (below, next_sequence) = of.log().tail();
+        let Tail { position: below, sequence: next_sequence } = of.log().tail();
         let wanted = Gone { below: below.0, next_sequence: next_sequence.0 };
         image.history.role = Role::Second { first, wanted, stuck: (image.writer.tail(), cx.now) };
         let progress = image.status.report.progress();
@@ -179,7 +179,8 @@ impl Receivers {
             return false;
         };
         let other = &mut self.images[index];
-        let left = ended.log().survey().left.and(ended.history.left).and(other.history.left);
+        let left =
+            ended.log().receivers().status().left.and(ended.history.left).and(other.history.left);
         if other.history.is_second() {
             std::mem::swap(&mut other.status, &mut ended.status);
         }

@@ -19,7 +19,7 @@ use endpoint::{EndState, Ended, Endpoint};
 use half_open::HalfOpen;
 use image::Image;
 use slab::Slab;
-use termline_log::{EndReason, StreamId};
+use termline_log::{EndReason, StreamId, Tail};
 pub(in crate::protocol) use tunnelled::{Acceptance, Ending, ImageEvent};
 
 use super::sender::Acks;
@@ -329,7 +329,7 @@ impl Receivers {
         }
         let state = match reason {
             Some(EndReason::TimedOut) => {
-                let (position, sequence) = image.log().tail();
+                let Tail { position, sequence } = image.log().tail();
                 EndState::TimedOut {
                     position: position.0,
                     sequence: sequence.0,

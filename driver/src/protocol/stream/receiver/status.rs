@@ -87,7 +87,11 @@ impl Report {
 
 /// The position of the slowest subscriber of an ended image, unless all have read to its end.
 fn unread_from(log: &Log) -> Option<u64> {
-    log.survey().slowest.filter(|&slowest| slowest < log.tail().0).map(|slowest| slowest.0)
+    log.receivers()
+        .status()
+        .slowest
+        .filter(|&slowest| slowest < log.tail().position)
+        .map(|slowest| slowest.0)
 }
 
 impl Image {
@@ -108,7 +112,8 @@ impl Image {
         let Progress { mut consumed, joined, subscribers, missed, mut left, stall } =
             self.downstream.unwrap_or_else(|| self.local_progress());
         let report = &mut self.status.report;
-        let abandoned = |log: &Log| subscribers == 0 && log.read_to() < Some(log.tail().0);
+        let abandoned =
+            |log: &Log| subscribers == 0 && log.receivers().read_to() < Some(log.tail().position);
         if behind.is_some() || self.earlier.iter().any(abandoned) {
             // A subscriber at the start of this image may not have finished the earlier ones.
             (consumed, left) = (behind.map_or(consumed, |at| at.min(consumed)), report.left);
@@ -136,7 +141,7 @@ impl Image {
     /// The progress of the session's subscribers on this host.
     fn local_progress(&mut self) -> Progress {
         let Report { ack, joined, .. } = self.status.report;
-        let readers = self.log().survey_after(Position(ack.consumed));
+        let readers = self.log().receivers().status_after(Position(ack.consumed));
         self.inherited.take_if(|_| !readers.starting);
         let own = Progress {
             consumed: readers.slowest.unwrap_or(self.writer.tail()).0,
@@ -176,7 +181,7 @@ impl Image {
                 // image again.
                 break;
             }
-            self.log().expect_readers_at(Position(next));
+            self.log().readers().expect_at(Position(next));
         }
         if self.session.node.is_none() {
             self.measure(cx);

@@ -121,7 +121,7 @@ impl FlowControl {
             return None;
         }
         if let Some(&FormerRemote { slot: Some(slot), consumed, .. }) = former {
-            log.forget_departure(slot, Position(consumed));
+            log.remotes().forget_departure(slot, Position(consumed));
         }
         let joined = status.report.map(|report| report.joined.min(ack.consumed));
         let joined = joined.or(former.map(|former| former.consumed)).unwrap_or(ack.consumed);
@@ -138,7 +138,8 @@ impl FlowControl {
         let succeeding = status
             .report
             .filter(|_| self.has_slots && unicast && self.remotes.iter().any(replaced));
-        let early = succeeding.and_then(|it| log.add_remote(Position(joined), it.subscribers).ok());
+        let early =
+            succeeding.and_then(|it| log.remotes().add(Position(joined), it.subscribers).ok());
         while let Some(old) = self.remotes.iter().position(replaced) {
             self.remove(old, true, log);
             self.former[0].replaced_at = Some(now);
@@ -146,7 +147,7 @@ impl FlowControl {
         if self.remotes.len() >= MAX_REMOTES {
             return None;
         }
-        let add_slot = || early.or_else(|| log.add_remote(Position(joined), 0).ok());
+        let add_slot = || early.or_else(|| log.remotes().add(Position(joined), 0).ok());
         let slot = if self.has_slots { Some(add_slot()?) } else { None };
         let mut remote = Remote::new(status, from, slot, self.mtu, now);
         if self.has_slots {
@@ -180,7 +181,7 @@ impl FlowControl {
 
     pub fn remove(&mut self, index: usize, may_return: bool, log: &Log) {
         let Remote { identity, consumed, intact_from, slot, .. } = self.remotes.remove(index);
-        slot.inspect(|&slot| log.remove_remote(slot));
+        slot.inspect(|&slot| log.remotes().remove(slot));
         self.former.retain(|former| former.identity != identity);
         let former =
             FormerRemote { identity, slot, consumed, intact_from, may_return, replaced_at: None };
@@ -248,7 +249,7 @@ impl FlowControl {
         for remote in &self.remotes {
             let subscribers = if complete { remote.subscribers } else { 0 };
             if let Some(slot) = remote.slot {
-                log.update_remote(slot, Position(remote.consumed), subscribers, remote.missed());
+                log.remotes().update(slot, Position(remote.consumed), subscribers, remote.missed());
             }
         }
         self.refresh_rate();

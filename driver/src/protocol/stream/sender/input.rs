@@ -92,7 +92,12 @@ impl Sender {
         }
 
         if let Some(slot) = remote.slot.filter(|_| status.finished) {
-            log.update_remote(slot, Position(remote.consumed), remote.subscribers, remote.missed());
+            log.remotes().update(
+                slot,
+                Position(remote.consumed),
+                remote.subscribers,
+                remote.missed(),
+            );
             // An Aeron receiver may return, as its next image has the same id.
             self.flow.remove(index, status.report.is_none(), log);
             self.timing.seek_receiver(cx.now);

@@ -312,6 +312,6 @@ impl Sender {
 impl Drop for Sender {
     fn drop(&mut self) {
         let slots = self.flow.remotes.iter().filter_map(|remote| remote.slot);
-        slots.for_each(|slot| self.tap.log().remove_remote(slot));
+        slots.for_each(|slot| self.tap.log().remotes().remove(slot));
     }
 }

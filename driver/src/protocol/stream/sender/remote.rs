@@ -125,7 +125,7 @@ impl Remote {
         }
         Progress::note_departures(&mut self.left, left, log);
         if changed {
-            self.notice = stall.map(|stall| log.post_stall(stall));
+            self.notice = stall.map(|stall| StallNotice::post(log, stall));
         }
     }
 

@@ -35,7 +35,7 @@ fn check_counts(world: &mut World) -> bool {
     let publishers = world.hosts.iter().flat_map(|host| &host.publishers);
     for app in publishers.filter(|app| app.sent > 0) {
         let open = app.flushed_at.is_none();
-        assert!(!open || app.log().receivers() == app.receivers, "{app:?}");
+        assert!(!open || app.log().receivers().count() == app.receivers, "{app:?}");
         let tallied = app.tallied().unwrap_or(app.receivers);
         assert!(
             tallied <= app.receivers && (!open || tallied == app.receivers),

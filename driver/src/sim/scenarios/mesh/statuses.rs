@@ -35,7 +35,9 @@ fn with_no_route_the_publisher_is_held_back_and_keeps_its_receiver() {
     assert!(world.run_until(MINUTE, |world| world.publisher(0).sent > 500));
     world.cut(2, 1, ms(20_000));
     world.await_status(3, Reach::NoRoute, 0);
-    assert!(!world.run_until(ms(15_000), |world| world.publisher(0).log().receivers() != 1));
+    assert!(
+        !world.run_until(ms(15_000), |world| world.publisher(0).log().receivers().count() != 1)
+    );
     assert!(world.publisher(0).sent < 1000);
     world.finish_whole(ms(6000));
 }
@@ -59,7 +61,7 @@ fn a_subscriber_that_does_not_rejoin_stops_being_waited_for() {
     world.cut(1, 2, ms(12_000));
     world.run_for(ms(12_000));
     world.await_status(3, Reach::NoSubscriber, 3);
-    assert_eq!(world.publisher(0).log().receivers(), 0);
+    assert_eq!(world.publisher(0).log().receivers().count(), 0);
 }
 
 #[test]

@@ -3,12 +3,12 @@
 use std::cmp::Ordering;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
-use super::{Missed, ReaderSlot, Role, State};
+use super::{Missed, State};
 use crate::{Log, Position};
 
 /// How the receivers of a log stand against some position.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Tally {
+pub struct ReceiverCounts {
     /// Present receivers that a flush waits for, and that have not reached it.
     pub pending: usize,
     /// Receivers that reached it, present or departed, and present droppable ones.
@@ -17,7 +17,7 @@ pub struct Tally {
 
 /// What the receivers of a log are doing, as a remote sender needs to know it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Survey {
+pub struct ReceiverStatus {
     /// How many are present.
     pub present: u16,
     /// What those have missed.
@@ -55,17 +55,23 @@ impl Departures {
     }
 }
 
-impl Log {
+/// A view of a log's receivers, present and departed: how many there are and what they have taken.
+#[derive(Clone, Copy)]
+pub struct Receivers<'a> {
+    pub(crate) log: &'a Log,
+}
+
+impl Receivers<'_> {
     /// Looks at every reader slot once, so that one which leaves meanwhile is counted either way.
-    pub fn survey(&self) -> Survey {
-        self.survey_after(Position(0))
+    pub fn status(self) -> ReceiverStatus {
+        self.status_after(Position(0))
     }
 
-    /// As [`Log::survey`], when the sender has been told that all receivers are past `confirmed`.
+    /// As [`Receivers::status`], when the sender has been told that all receivers are past `confirmed`.
     /// One that has since joined further back counts as having missed what lies before it.
-    pub fn survey_after(&self, confirmed: Position) -> Survey {
-        let mut survey = Survey::default();
-        for words in self.used_readers() {
+    pub fn status_after(self, confirmed: Position) -> ReceiverStatus {
+        let mut status = ReceiverStatus::default();
+        for words in self.log.readers().used() {
             let state = words.state();
             let (position, receivers) = (Position(words.position()), state.receivers());
             let mut missed = self.missed_by(words, state, position.0);
@@ -73,55 +79,63 @@ impl Log {
                 if state.has(State::HOLDS) && position < confirmed {
                     missed = Missed::before(confirmed.max(missed.before), receivers);
                 }
-                survey.present = survey.present.saturating_add(receivers);
-                survey.missed = survey.missed.and(missed);
-                survey.starting |= receivers > 0 && words.stated_intact_from().is_none();
-                if state.has(State::HOLDS) && survey.slowest.is_none_or(|other| position < other) {
-                    survey.slowest = Some(position);
+                status.present = status.present.saturating_add(receivers);
+                status.missed = status.missed.and(missed);
+                status.starting |= receivers > 0 && words.stated_intact_from().is_none();
+                if state.has(State::HOLDS) && status.slowest.is_none_or(|other| position < other) {
+                    status.slowest = Some(position);
                 }
             } else if state.has(State::DEPARTED) {
-                survey.left = survey.left.and(Departures { position, receivers, missed });
+                status.left = status.left.and(Departures { position, receivers, missed });
             }
         }
         let losses = self.losses();
-        survey.missed = survey.missed.and(losses);
-        if survey.left.receivers > 0 {
-            survey.left.missed = survey.left.missed.and(losses);
+        status.missed = status.missed.and(losses);
+        if status.left.receivers > 0 {
+            status.left.missed = status.left.missed.and(losses);
         }
-        survey
-    }
-
-    /// The role and position of a slot that is in use.
-    pub fn reader_status(&self, slot: ReaderSlot) -> Option<(Role, Position)> {
-        let words = self.reader_words(slot);
-        Some((words.state().role()?, Position(words.position())))
+        status
     }
 
     /// The furthest position that a departed receiver reached.
-    pub fn read_to(&self) -> Option<Position> {
+    pub fn read_to(self) -> Option<Position> {
         // ORDER(receivers): stored before the departure is counted.
-        self.trailer().roster.read_to.load(Relaxed).checked_sub(1).map(Position)
+        self.log.trailer().counters.read_to.load(Relaxed).checked_sub(1).map(Position)
     }
 
     /// Counts the receivers on each side of `target`.
-    pub fn tally(&self, target: Position) -> Tally {
-        let mut tally = Tally::default();
-        for words in self.used_readers() {
+    pub fn count_at(self, target: Position) -> ReceiverCounts {
+        let mut counts = ReceiverCounts::default();
+        for words in self.log.readers().used() {
             let state = words.state();
             let receivers = usize::from(state.receivers());
             if words.position() >= target.0 || !state.has(State::AWAITED) {
-                tally.served += receivers;
+                counts.served += receivers;
             } else if state.has(State::PRESENT) {
-                tally.pending += receivers;
+                counts.pending += receivers;
             }
         }
-        tally
+        counts
     }
 
     /// How many receivers the log has now.
     #[inline]
-    pub fn receivers(&self) -> usize {
+    pub fn count(self) -> usize {
         // ORDER(receivers): their slots are set up.
-        self.trailer().signals.status.load(Acquire) as u32 as usize
+        self.log.trailer().signals.status.load(Acquire) as u32 as usize
+    }
+
+    /// How far the present receivers have taken the log between them, without a break since the
+    /// first of them joined. If all have left, it is how far the furthest came.
+    pub fn confirmed(self) -> Option<Position> {
+        let slots = self.log.trailer().readers.iter();
+        let present = slots.filter(|it| it.state().role().is_some_and(|role| role.receivers > 0));
+        // Relaxed: ORDER(slot-state).
+        let mut runs = Vec::from_iter(present.map(|it| (it.joined.load(Relaxed), it.position())));
+        runs.sort_unstable();
+        let joined_up = runs.into_iter().reduce(|(first, reached), (joined, position)| {
+            (first, if joined <= reached { reached.max(position) } else { reached })
+        });
+        joined_up.map(|(_, reached)| Position(reached)).or_else(|| self.read_to())
     }
 }

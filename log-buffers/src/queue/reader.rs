@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 use super::holdings::{Held, Holdings};
 use super::{FRESH, IDLE, RELEASED, RETURNED};
 use crate::frame::{HEADER_LENGTH, LINE, PAD};
-use crate::log::mark_of;
+use crate::frames::mark_of;
 use crate::slots::Owner;
 use crate::sync::fence;
 use crate::trailer::ReaderWords;
@@ -17,7 +17,7 @@ pub const MAX_HELD: usize = 1024;
 const EXACT_DEPTH: (u64, u64) = (1024, 64);
 
 /// One receiver's access to a queue. What it holds when it is dropped is given back.
-pub struct Taker {
+pub struct QueueReader {
     log: Log,
     slot: ReaderSlot,
     held: Holdings,
@@ -25,13 +25,13 @@ pub struct Taker {
     hold: u64,
 }
 
-impl Taker {
-    /// Takes up a slot from [`Log::add_taker`].
+impl QueueReader {
+    /// Takes up a slot from [`Queue::add_receiver`](crate::Queue::add_receiver).
     ///
     /// # Errors
     /// When the slot was not reserved for that, or has been taken up already.
     pub fn attach(log: Log, slot: ReaderSlot) -> Result<Self, JoinError> {
-        if !log.params().queue || !log.reader_words(slot).take_from(Owner::Taker) {
+        if !log.params().queue || !log.readers().words(slot).take_from(Owner::QueueReader) {
             return Err(JoinError::BadSlot);
         }
         Ok(Self { log, slot, held: Holdings::default(), hold: IDLE })
@@ -50,10 +50,10 @@ impl Taker {
     }
 
     /// Takes the first message that waits, unless there is none or [`MAX_HELD`] are held.
-    /// [`Taker::newest`] then gives it.
+    /// [`QueueReader::newest`] then gives it.
     #[inline]
     pub fn take(&mut self) -> bool {
-        let position = self.log.cursor().position();
+        let position = self.log.queue().cursor().position();
         // So that the frame's first lines come over together with its mark, and not one by one.
         self.log.region.prefetch(position);
         self.log.region.prefetch(position.wrapping_add(LINE as u64));
@@ -64,10 +64,10 @@ impl Taker {
         let mut taken = false;
         // Each round finds the cursor moved, by this receiver or another.
         for _ in 0..2 * self.log.params().capacity() / LINE {
-            let position = self.log.cursor().position();
+            let position = self.log.queue().cursor().position();
             if !self.is_committed(position)
                 || self.held.len() == MAX_HELD
-                || self.log.is_discarded()
+                || self.log.queue().is_discarded()
             {
                 self.hold_only_what_is_taken();
                 return false;
@@ -106,7 +106,7 @@ impl Taker {
         }
         // ORDER(secure): a writer that sees the cursor move on from here sees this hold.
         self.move_hold(position, lowest);
-        let secured = self.log.cursor().position() == position;
+        let secured = self.log.queue().cursor().position() == position;
         if secured {
             // Relaxed: published by ORDER(death) when the frame is won.
             self.words().taking.store(position, Relaxed);
@@ -119,16 +119,16 @@ impl Taker {
     #[inline]
     fn visit(&mut self, position: u64) -> bool {
         let (log, me) = (&self.log, u64::from(self.slot.0));
-        let state = log.state_of(position);
+        let state = log.queue().state_of(position);
         let won = match state.change(FRESH, me) {
             Ok(()) => Some(false),
             Err(RETURNED) => state.change(RETURNED, me).ok().map(|()| true),
             Err(_) => None,
         };
         let usable = |head: &crate::frame::Head| head.is_plain_message() || head.kind() == PAD;
-        let Some(head) = log.frame_at(position).filter(usable) else {
+        let Some(head) = log.frames().frame_at(position).filter(usable) else {
             log.end(EndReason::Corrupt);
-            log.discard();
+            log.queue().discard();
             return false;
         };
         let message = won.filter(|_| head.kind() != PAD);
@@ -136,14 +136,14 @@ impl Taker {
             state.set(RELEASED);
         }
 
-        let (cursor, next) = (log.cursor(), position + log.span(head) as u64);
+        let (cursor, next) = (log.queue().cursor(), position + log.frames().span(head) as u64);
         // ORDER(reader-position). It fails if another has moved the cursor, either way.
         if cursor.position.compare_exchange(position, next, AcqRel, Relaxed).is_ok() {
             // ORDER(pass), ORDER(wake-at)
             fence(SeqCst);
-            log.ring_if_awaited(cursor, next);
+            log.readers().ring_if_awaited(cursor, next);
             if won.is_none() && state.get() == RETURNED {
-                log.rewind(position, 0);
+                log.queue().rewind(position, 0);
             }
         }
         let Some(redelivered) = message else { return false };
@@ -158,12 +158,12 @@ impl Taker {
     #[inline]
     fn measure_depth(&self, position: u64, next: u64) {
         let (peak, sequence) =
-            (&self.log.trailer().roster.peak_messages, self.log.sequence_at(position));
+            (&self.log.trailer().counters.peak_messages, self.log.frames().sequence_at(position));
         let known = peak.load(Relaxed);
         let due = known < EXACT_DEPTH.0 || sequence.is_multiple_of(EXACT_DEPTH.1);
         // The tail is on the senders' line, so it is left alone while they are kept up with.
         if known == 0 || (due && self.is_committed(next)) {
-            let depth = self.log.tail().1.0.saturating_sub(sequence);
+            let depth = self.log.tail().sequence.0.saturating_sub(sequence);
             if depth > known {
                 peak.fetch_max(depth, Relaxed);
             }
@@ -177,7 +177,7 @@ impl Taker {
         // SAFETY: the frame is committed, and the slot holds it until `&mut self` lets it go.
         let payload = unsafe { self.log.region.slice(position + HEADER_LENGTH as u64, length) };
         let (session, sequence) =
-            (self.log.params().session, Sequence(self.log.sequence_at(position)));
+            (self.log.params().session, Sequence(self.log.frames().sequence_at(position)));
         Some((Message::new(payload, session, Position(position), sequence), redelivered))
     }
 
@@ -193,7 +193,7 @@ impl Taker {
         let (lowest, count) = (self.held.lowest(), self.held.len());
         if count > 0 {
             self.set_oldest(count, RETURNED);
-            self.log.rewind(lowest, count);
+            self.log.queue().rewind(lowest, count);
             self.hold_only_what_is_taken();
         }
     }
@@ -202,7 +202,7 @@ impl Taker {
     #[inline]
     fn set_oldest(&mut self, count: usize, state: u64) {
         for position in (0..count).map_while(|_| self.held.pop()) {
-            self.log.state_of(position).set(state);
+            self.log.queue().state_of(position).set(state);
         }
     }
 
@@ -210,13 +210,13 @@ impl Taker {
     pub fn set_waiting(&self, waiting: bool) {
         self.words().waiting.store(waiting.into(), Relaxed);
         if waiting {
-            self.log.trailer().roster.peak_waiters.fetch_max(self.log.waiters(), Relaxed);
+            self.log.trailer().counters.peak_waiters.fetch_max(self.log.queue().waiters(), Relaxed);
         }
     }
 
     #[inline]
     fn words(&self) -> &ReaderWords {
-        self.log.reader_words(self.slot)
+        self.log.readers().words(self.slot)
     }
 
     #[inline]
@@ -233,12 +233,12 @@ impl Taker {
     fn move_hold(&mut self, hold: u64, taking: u64) {
         // ORDER(death): it comes after the states of the frames that it leaves, and before the hold.
         self.words().taking.store(taking, Release);
-        self.log.publish_position(self.words(), hold);
+        self.log.readers().publish_position(self.words(), hold);
         self.hold = hold;
     }
 }
 
-impl Drop for Taker {
+impl Drop for QueueReader {
     fn drop(&mut self) {
         self.give_back();
     }

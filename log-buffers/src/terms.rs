@@ -1,0 +1,165 @@
+//! The tail, where the next message goes, and the reuse of old terms.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
+
+use static_assertions::const_assert;
+
+use crate::frame::LINE;
+use crate::params::TERM_COUNT;
+use crate::sync::fence;
+use crate::{Log, LogKind, MAX_TERM_LENGTH, MAX_WRITERS, Position, Sequence};
+
+/// The end of what has been written to a log.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Tail {
+    /// The position after the last claim.
+    pub position: Position,
+    /// The number of the next message.
+    pub sequence: Sequence,
+}
+
+/// The tail of a shared log. One fetch-add on it claims both space and sequences.
+///
+/// ```text
+///  63    62 61                       31 30                        0
+/// +--------+---------------------------+---------------------------+
+/// | buffer | messages claimed in term  |  lines claimed in term    |
+/// +--------+---------------------------+---------------------------+
+/// ```
+///
+/// Once the lines exceed the term it is full, and further claims are void.
+#[derive(Clone, Copy)]
+pub(crate) struct TailWord(pub u64);
+
+const FIELD_BITS: u32 = 31;
+const FIELD: u64 = (1 << FIELD_BITS) - 1;
+
+// Each writer makes at most one void claim per term, so the fields cannot overflow.
+const_assert!(((MAX_WRITERS + 1) * (MAX_TERM_LENGTH / LINE)) as u64 <= FIELD);
+const_assert!(TERM_COUNT == 1 << (64 - 2 * FIELD_BITS));
+
+impl TailWord {
+    pub fn at(term: u64, offset: usize) -> Self {
+        Self((term % TERM_COUNT) << (2 * FIELD_BITS) | (offset / LINE) as u64)
+    }
+
+    /// What a claim of `span` bytes holding `messages` messages adds.
+    #[inline]
+    pub fn claim(span: usize, messages: u64) -> u64 {
+        messages << FIELD_BITS | (span / LINE) as u64
+    }
+
+    #[inline]
+    pub fn buffer(self) -> u64 {
+        self.0 >> (2 * FIELD_BITS)
+    }
+
+    #[inline]
+    pub fn messages(self) -> u64 {
+        self.0 >> FIELD_BITS & FIELD
+    }
+
+    #[inline]
+    pub fn offset(self) -> usize {
+        (self.0 & FIELD) as usize * LINE
+    }
+}
+
+/// A view of a log's terms: which term is being written, and which can be reused.
+#[derive(Clone, Copy)]
+pub struct Terms<'a> {
+    pub(crate) log: &'a Log,
+}
+
+impl Terms<'_> {
+    /// Gives up the old contents of the buffer that `term` will use, unless someone holds them.
+    /// Only one thread at a time may call this.
+    pub(crate) fn reclaim_for(self, term: u64) -> bool {
+        let floor = self.floor_for(term);
+        if floor <= self.log.params().start_position.0 {
+            return true;
+        }
+        // Looking first keeps the floor, and with it the history, where a slow reader has it.
+        if self.is_held(floor) {
+            return false;
+        }
+        // ORDER(floor): a droppable reader that copied overwritten bytes sees this floor.
+        // ORDER(join): either a joining reader sees this floor, or the second look sees the reader.
+        self.log.trailer().terms.floor.store(floor, Relaxed);
+        fence(SeqCst);
+        !self.is_held(floor)
+    }
+
+    /// Where the floor must be before `term` can be written.
+    pub(crate) fn floor_for(self, term: u64) -> u64 {
+        term.saturating_sub(TERM_COUNT - 1).saturating_mul(self.log.params().term_length as u64)
+    }
+
+    /// Whether a reader or an unfinished claim needs bytes below `floor`.
+    pub(crate) fn is_held(self, floor: u64) -> bool {
+        if floor <= self.log.params().start_position.0 {
+            return false;
+        }
+        // ORDER(secure): a queue's cursor is looked at before its receivers are even counted.
+        let rewinds = self.log.queue().rewinds();
+        (self.log.params().queue && self.log.queue().cursor().position() <= floor)
+            || self.log.readers().holders().any(|words| words.position() <= floor)
+            || self.log.queue().rewinds() != rewinds
+            || (self.log.params().kind == LogKind::Shared
+                && self.log.writers().pins().any(|(_, pin)| pin <= floor))
+    }
+
+    /// One look of a writer at whether the first term is needed. A writer takes three, and to
+    /// mislead them all would take more switches than a model can explore.
+    #[cfg(loom)]
+    pub fn is_first_term_held(self) -> bool {
+        self.is_held(self.log.params().term_length as u64)
+    }
+
+    /// As [`Log::tail`], unless the sequence counts void claims, whose numbers will be used again.
+    pub(crate) fn settled_tail(self) -> Option<Tail> {
+        if self.log.params().kind != LogKind::Shared {
+            return Some(self.log.tail());
+        }
+        let (term, word, sequence) = self.shared_tail();
+        // ORDER(sealed)
+        let settled = word.offset() <= self.log.params().term_length
+            || self.log.trailer().term(term).sealed.load(Acquire) == sequence.wrapping_add(1);
+        settled.then(|| Tail {
+            position: self.shared_position(term, word),
+            sequence: Sequence(sequence),
+        })
+    }
+
+    pub(crate) fn shared_position(self, term: u64, word: TailWord) -> Position {
+        let length = self.log.params().term_length;
+        let start = term.saturating_mul(length as u64).min(self.log.params().max_position());
+        Position(start + word.offset().min(length) as u64)
+    }
+
+    /// The active term of a shared log, its tail word and the next sequence, read consistently.
+    pub(crate) fn shared_tail(self) -> (u64, TailWord, u64) {
+        let trailer = self.log.trailer();
+        let mut buffer = TailWord(trailer.tail.word.load(Acquire)).buffer();
+        let mut tries = 0;
+        loop {
+            // ORDER(term-open): each load is at least as new as the one before, so if `opened`
+            // reads the same at both ends, what lies between belongs to that term.
+            let words = trailer.term(buffer);
+            let opened = words.opened.load(Acquire);
+            let word = TailWord(trailer.tail.word.load(Acquire));
+            let sequence = match words.sealed.load(Acquire) {
+                sealed if sealed != 0 && word.offset() > self.log.params().term_length => {
+                    sealed - 1
+                }
+                _ => words.first_sequence.load(Acquire).wrapping_add(word.messages()),
+            };
+            tries += 1;
+            // A retry takes a rotation within these few loads; only scribbling can exhaust them.
+            if (word.buffer() == buffer && words.opened.load(Acquire) == opened) || tries == 1000 {
+                return (opened.saturating_sub(1), word, sequence);
+            }
+            buffer = word.buffer();
+        }
+    }
+}
