@@ -65,7 +65,7 @@ pub use patterns::queue::{
     Envelope, Queue, QueueAddress, QueueClaim, QueueError, QueueId, QueueOptions, QueueReceiver,
     QueueSender, QueueStats, Received,
 };
-pub use patterns::record_options::RecordOptions;
+pub use patterns::recording::RecordOptions;
 pub use patterns::replay::{Replay, ReplayOptions};
 pub use patterns::request::{
     Call, Caller, CallerOptions, Replied, Reply, Request, RequestError, Server,

@@ -1,11 +1,11 @@
 //! Messaging patterns, each a thin layer on `stream`.
 
+pub(crate) mod chunk;
 pub(crate) mod circuit;
 pub(crate) mod datagram;
 pub mod group;
 pub(crate) mod node;
 pub(crate) mod queue;
-pub(crate) mod record_options;
 pub(crate) mod recording;
 pub(crate) mod replay;
 pub(crate) mod request;

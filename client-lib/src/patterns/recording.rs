@@ -3,12 +3,13 @@
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use termline_log::StreamId;
 use termline_log::archive::RecordingName;
 
-use crate::control::{Answer, Command};
-use crate::{Channel, Client, Error, RecordOptions, Replay, ReplayOptions};
+use crate::control::{Answer, Command, Policy};
+use crate::{Channel, Client, Durability, Error};
 
 impl Client {
     /// Has the driver record every session of a stream under `name`, from now on.
@@ -70,27 +71,6 @@ impl Client {
         self.request(Command::StopRecording { name }).map(drop)
     }
 
-    /// Replays a recording in the driver's archive from its start.
-    ///
-    /// # Errors
-    /// As for [`Replay::open`], and [`Error::Refused`] when the driver has no archive.
-    pub fn replay(&self, name: impl AsRef<str>) -> Result<Replay, Error> {
-        self.replay_with(name, ReplayOptions::new())
-    }
-
-    /// Replays a recording with the given settings.
-    ///
-    /// # Errors
-    /// As for [`Client::replay`]. With a [node](ReplayOptions::node), also as for
-    /// [`Circuit::connect`](crate::Circuit::connect).
-    pub fn replay_with(
-        &self,
-        name: impl AsRef<str>,
-        options: ReplayOptions,
-    ) -> Result<Replay, Error> {
-        Replay::through(self, name.as_ref(), options)
-    }
-
     /// The directory of the driver's recordings.
     ///
     /// # Errors
@@ -103,4 +83,43 @@ impl Client {
         };
         Ok(OsString::from_vec(path).into())
     }
+}
+
+/// How a recording is synced and how much of it is kept. They are stored with the recording, and
+/// whatever is not set stays as it was: in a new one, a sync each second and no limits.
+#[derive(Clone, Copy, Debug, Default)]
+#[must_use]
+pub struct RecordOptions(Policy);
+
+impl RecordOptions {
+    /// Options that change nothing.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// When to sync. With [`Durability::BeforeAcknowledging`], all that a publisher's
+    /// [`flush`](crate::Publication::flush) has waited for outlives a power loss.
+    pub fn durability(mut self, durability: Durability) -> Self {
+        self.0.sync_ns = Some(match durability {
+            Durability::Interval(interval) => nanoseconds(interval),
+            _ => 0,
+        });
+        self
+    }
+
+    /// Removes messages some time after they are this old. `Duration::MAX` lifts the limit.
+    pub fn max_age(mut self, age: Duration) -> Self {
+        self.0.max_age_ns = Some(nanoseconds(age));
+        self
+    }
+
+    /// Removes the oldest messages while the files are larger than this. `u64::MAX` lifts the limit.
+    pub fn max_bytes(mut self, bytes: u64) -> Self {
+        self.0.max_bytes = Some(bytes);
+        self
+    }
+}
+
+fn nanoseconds(duration: Duration) -> u64 {
+    duration.as_nanos().try_into().unwrap_or(u64::MAX)
 }

@@ -4,8 +4,9 @@
 
 pub mod group;
 pub mod queue;
+pub mod replay;
 
-/// The messages of a remote replay.
-pub mod replay {
-    pub use crate::patterns::replay::wire::*;
-}
+use std::time::Duration;
+
+/// How long a service waits for a caller's circuit to come up.
+pub const SET_UP_TIMEOUT: Duration = Duration::from_secs(10);

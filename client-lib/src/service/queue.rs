@@ -4,21 +4,43 @@ use std::time::Duration;
 
 use termline_log::{MAX_HELD, Refusal};
 
+use super::SET_UP_TIMEOUT;
 use crate::control::{Answer, Command, QueueCommand, QueueKey, to_bytes};
 use crate::patterns::queue::facts;
 use crate::patterns::queue::local::{LocalReceiver, LocalSender};
+use crate::patterns::queue::remote::circuit_options;
 use crate::patterns::queue::remote::link::{Link, Record, State};
-pub use crate::patterns::queue::remote::{COMMAND_PORT, PORT, circuit_options};
+pub use crate::patterns::queue::remote::{COMMAND_PORT, PORT};
 use crate::patterns::queue::sleeper::Sleeper;
 use crate::stream::connection::Registration;
-use crate::{Awaited, Client, Error, Incoming, QueueError, QueueId, Reason};
+use crate::{
+    Awaited, Client, DatagramSocket, Error, Incoming, Listener, QueueError, QueueId, Reason,
+};
 
-const SET_UP_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long the driver tries to deliver the answer to a command.
+const REPLY_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a send waits before it checks that the peer is still there, and how long the last
 /// releases of a receiver that has left may take.
 const PEER_TIMEOUT: Duration = Duration::from_secs(60);
 /// How soon a status that found no room is tried again.
 const RETRY_INTERVAL: Duration = Duration::from_millis(100);
+
+/// The service's ports.
+pub struct Ports {
+    /// Accepts a circuit for each sender or receiver.
+    pub listener: Listener,
+    /// Receives commands.
+    pub commands: DatagramSocket,
+}
+
+/// Opens the service's ports.
+///
+/// # Errors
+/// As for [`Listener::bind`].
+pub fn listen(client: &Client) -> Result<Ports, Error> {
+    let listener = Listener::bind_with(client, PORT, circuit_options())?;
+    Ok(Ports { listener, commands: DatagramSocket::bind(client, COMMAND_PORT)? })
+}
 
 /// Serves one call until the caller leaves. `warn` hears of messages that the queue's end has shut out.
 ///
@@ -280,19 +302,45 @@ fn send(link: &mut Link, record: Record, message: &[u8]) -> Result<(), Error> {
 }
 
 /// The answer that tells another node of `error`.
-pub fn refusal(error: &Error) -> Answer {
+fn refusal(error: &Error) -> Answer {
     match error {
         Error::Refused { reason, message } => Answer::refused(*reason, message),
         other => Answer::refused(Reason::Other, other),
     }
 }
 
-/// Fails unless other nodes may use the queue with this id.
+/// Answers the queue commands of other nodes until the driver stops.
 ///
 /// # Errors
-/// If it is local-only or does not exist.
-pub fn check_shared(client: &Client, id: u128) -> Result<(), Error> {
-    shared_name(client, id).map(drop)
+/// Says why `socket` can receive no more.
+pub fn answer_commands(client: &Client, socket: &DatagramSocket) -> Result<(), Error> {
+    loop {
+        let request = socket.recv(Duration::MAX)?;
+        let answer = execute(client, &request.payload).unwrap_or_else(|error| refusal(&error));
+        // If the answer cannot be sent, the caller times out.
+        let _ = socket.post_to(&request.node, &request.port, &to_bytes(&answer), REPLY_TIMEOUT);
+    }
+}
+
+fn execute(client: &Client, request: &[u8]) -> Result<Answer, Error> {
+    let unknown = || Error::invalid("that is no queue command; use the same release on both nodes");
+    let command = borsh::from_slice(request).map_err(|_| unknown())?;
+    match command {
+        QueueCommand::Flush(id) | QueueCommand::Destroy { id, .. } => _ = shared_name(client, id)?,
+        QueueCommand::Create { name: Some(_), local_only: false, .. } | QueueCommand::Find(_) => {}
+        QueueCommand::Create { .. } => {
+            let problem = "a local-only or temporary queue must be made from its own host";
+            return Err(Error::invalid(problem));
+        }
+        QueueCommand::Send(_) | QueueCommand::Receive(_) => return Err(unknown()),
+    }
+    let answer = client.request(Command::Queue(command))?;
+    if let Answer::Queue(facts) = &answer
+        && facts.node.is_none()
+    {
+        shared_name(client, facts.id)?;
+    }
+    Ok(answer)
 }
 
 /// The name, or else the id, of a queue that other nodes may use.

@@ -3,19 +3,17 @@
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::thread;
 use std::time::Duration;
 
 use termline_client::control::check_group_name;
 use termline_client::group::{Group, Order};
+use termline_client::service::SET_UP_TIMEOUT;
 use termline_client::service::group::{Application, Door, Home, PORT, mismatch};
 use termline_client::{CircuitOptions, Client, Error, Incoming, Listener};
 
-use super::report_end;
 use crate::mailbox::Reporter;
 
 const MAX_GROUPS: usize = 256;
-const SET_UP_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Default)]
 struct Groups(Arc<Mutex<HashMap<String, Hosted>>>);
@@ -110,9 +108,7 @@ fn spawn(
     reporter: &Reporter,
     body: impl FnOnce() -> Result<(), Error> + Send + 'static,
 ) -> Result<(), String> {
-    let reporter = reporter.clone();
-    let body = move || body().unwrap_or_else(|error| report_end(&reporter, what, &error));
-    let thread = thread::Builder::new().name(name.into()).spawn(body);
+    let thread = super::spawn(name, what.into(), reporter, body);
     thread.map(drop).map_err(|error| format!("cannot start a thread for a group: {error}"))
 }
 

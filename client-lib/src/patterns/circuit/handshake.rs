@@ -8,10 +8,11 @@ use std::time::{Duration, Instant};
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
+use crate::error::Printable;
 use crate::patterns::node::{LONE_NODE, private_stream, random};
 use crate::{
-    Awaited, Circuit, CircuitError, CircuitOptions, Client, Error, Publication, PublishOptions,
-    Reach, Subscription, Unattended,
+    Awaited, Circuit, CircuitError, CircuitOptions, Client, Destination, Error, Publication,
+    PublishOptions, Reach, Subscription, Unattended,
 };
 
 /// Comes before each signal. The last byte is the version.
@@ -25,10 +26,10 @@ const BLOCKED_CHECKS: usize = 10;
 #[derive(BorshSerialize, BorshDeserialize)]
 pub(crate) enum Signal {
     Request {
-        inlet: Inlet,
+        address: StreamAddress,
         greeting: Vec<u8>,
     },
-    Accept(Inlet),
+    Accept(StreamAddress),
     Reject(String),
     /// The stream to the caller cannot be built: a [`Reach`], and the node that says so.
     Blocked(u8, String),
@@ -44,30 +45,48 @@ impl Signal {
     pub fn decode(bytes: &[u8]) -> Option<Self> {
         borsh::from_slice(bytes.strip_prefix(MAGIC)?).ok()
     }
+
+    /// What a signal from the listener on `peer` means to a caller on `own_node`: where to publish,
+    /// or why there is no circuit. Returns `None` if the signal is not a reply.
+    pub fn into_verdict(
+        self,
+        own_node: &str,
+        peer: &str,
+    ) -> Option<Result<StreamAddress, CircuitError>> {
+        Some(match self {
+            Self::Request { .. } => return None,
+            Self::Accept(address) => Ok(address),
+            Self::Reject(reason) => Err(CircuitError::Rejected { node: peer.into(), reason }),
+            Self::Blocked(reach, at) => {
+                let at = Printable(&at).to_string();
+                Err(CircuitError::Unreachable(Destination::new(own_node.into(), reach, at)))
+            }
+        })
+    }
 }
 
 /// Where one end receives.
 #[derive(Clone, Copy, BorshSerialize, BorshDeserialize)]
-pub(crate) struct Inlet {
+pub(crate) struct StreamAddress {
     stream: i32,
     session: i32,
     max_message: u64,
 }
 
-impl Inlet {
-    pub fn open(
+impl StreamAddress {
+    pub fn subscribe(
         client: &Client,
         node: &str,
         options: &CircuitOptions,
     ) -> Result<(Self, Subscription), Error> {
         let (stream, session) = (private_stream(), random() as i32);
         let channel = options.channel(node, session, options.max_message);
-        let inlet = Self { stream, session, max_message: options.max_message as u64 };
-        Ok((inlet, client.subscribe(channel, stream)?))
+        let address = Self { stream, session, max_message: options.max_message as u64 };
+        Ok((address, client.subscribe(channel, stream)?))
     }
 
-    /// Adds the publication that feeds this inlet on `node`.
-    pub fn feed(
+    /// Adds the publication that feeds this address on `node`.
+    pub fn publish(
         self,
         client: &Client,
         node: &str,
@@ -82,7 +101,8 @@ impl Inlet {
 /// Waits until both streams are up. `check` may know of a reason to give up.
 pub(super) fn establish(
     peer: &str,
-    (mut publication, mut subscription): (Publication, Subscription),
+    mut publication: Publication,
+    mut subscription: Subscription,
     deadline: Instant,
     mut check: impl FnMut() -> Result<(), Error>,
 ) -> Result<Circuit, Error> {

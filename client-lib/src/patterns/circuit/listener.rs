@@ -2,9 +2,9 @@
 
 use std::fmt;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use super::handshake::{self, Inlet, Signal};
+use super::handshake::{self, Signal, StreamAddress};
 use crate::control::MAX_UNREAD_DATAGRAMS;
 use crate::{
     Awaited, Circuit, CircuitError, CircuitOptions, Client, Datagram, DatagramSocket, Delivery,
@@ -68,24 +68,14 @@ impl Listener {
     /// # Errors
     /// [`Error::TimedOut`] and [`Error::DriverGone`].
     pub fn accept(&self, timeout: Duration) -> Result<Incoming, Error> {
-        let began = Instant::now();
-        loop {
-            match self.0.socket.recv(timeout.saturating_sub(began.elapsed())) {
-                Ok(datagram) => match self.request_in(datagram) {
-                    Some(request) => return Ok(request),
-                    None if began.elapsed() < timeout => {}
-                    None => return Err(Error::TimedOut(Awaited::Peer)),
-                },
-                Err(Error::TimedOut(_)) => return Err(Error::TimedOut(Awaited::Peer)),
-                Err(error) => return Err(error),
-            }
-        }
+        let request = self.0.socket.recv_matching(timeout, |datagram| self.request_in(datagram))?;
+        request.ok_or(Error::TimedOut(Awaited::Peer))
     }
 
     fn request_in(&self, Datagram { node, port, payload }: Datagram) -> Option<Incoming> {
-        let Signal::Request { inlet, greeting } = Signal::decode(&payload)? else { return None };
+        let Signal::Request { address, greeting } = Signal::decode(&payload)? else { return None };
         let shared = Arc::clone(&self.0);
-        Some(Incoming { shared, node, port, inlet, greeting, answered: false })
+        Some(Incoming { shared, node, port, address, greeting, answered: false })
     }
 }
 
@@ -106,7 +96,7 @@ pub struct Incoming {
     shared: Arc<Shared>,
     node: String,
     port: String,
-    inlet: Inlet,
+    address: StreamAddress,
     greeting: Vec<u8>,
     answered: bool,
 }
@@ -164,15 +154,16 @@ impl Incoming {
     fn set_up(&self, options: &CircuitOptions, timeout: Duration) -> Result<Circuit, Error> {
         let Shared { client, socket, .. } = &*self.shared;
         let deadline = handshake::deadline(timeout);
-        let (inlet, subscription) = Inlet::open(client, socket.node(), options)?;
-        let mut receipt = self.reply(&Signal::Accept(inlet))?;
-        let ends = (self.inlet.feed(client, &self.node, options)?, subscription);
-        handshake::establish(&self.node, ends, deadline, || match receipt.try_wait()? {
+        let (address, subscription) = StreamAddress::subscribe(client, socket.node(), options)?;
+        let mut receipt = self.reply(&Signal::Accept(address))?;
+        let publication = self.address.publish(client, &self.node, options)?;
+        let check = || match receipt.try_wait()? {
             Some(Delivery::NoListener) => {
                 Err(CircuitError::Abandoned { node: self.node.clone() }.into())
             }
             _ => Ok(()),
-        })
+        };
+        handshake::establish(&self.node, publication, subscription, deadline, check)
     }
 
     fn refuse(&mut self, reason: &str) {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use termline_log::{DEFAULT_MAX_MESSAGE, EndReason, Message, Sequence};
 
-use handshake::{Inlet, Signal};
+use handshake::{Signal, StreamAddress};
 pub use listener::{Incoming, Listener};
 
 use super::datagram::check_length;
@@ -146,41 +146,19 @@ impl Circuit {
         check_length("greeting", greeting, Self::MAX_GREETING)?;
         let deadline = handshake::deadline(timeout);
         let socket = DatagramSocket::ephemeral(client)?;
-        let (inlet, subscription) = Inlet::open(client, socket.node(), &options)?;
-        let request = Signal::Request { inlet, greeting: greeting.into() }.encode();
+        let (address, subscription) = StreamAddress::subscribe(client, socket.node(), &options)?;
+        let request = Signal::Request { address, greeting: greeting.into() }.encode();
         check_delivery(socket.send_to(node, name, &request, timeout)?, &socket, node, name)?;
 
-        // The listener's inlet if the datagram accepts the call, or else its reason not to.
         let read = |datagram: Datagram| {
             let genuine = datagram.node == node && datagram.port == name;
-            match Signal::decode(&datagram.payload).filter(|_| genuine) {
-                Some(Signal::Accept(inlet)) => Ok(Some(inlet)),
-                Some(Signal::Reject(reason)) => {
-                    Err(CircuitError::Rejected { node: datagram.node, reason })
-                }
-                Some(Signal::Blocked(reach, at)) => {
-                    let at = Printable(&at).to_string();
-                    Err(CircuitError::Unreachable(Destination::new(
-                        socket.node().into(),
-                        reach,
-                        at,
-                    )))
-                }
-                Some(Signal::Request { .. }) | None => Ok(None),
-            }
+            Signal::decode(&datagram.payload).filter(|_| genuine)?.into_verdict(socket.node(), node)
         };
-        let theirs = loop {
-            let reply = match socket.recv(deadline.saturating_duration_since(Instant::now())) {
-                Err(Error::TimedOut(_)) => return Err(Error::TimedOut(Awaited::Peer)),
-                reply => reply?,
-            };
-            if let Some(inlet) = read(reply)? {
-                break inlet;
-            }
-        };
-        let ends = (theirs.feed(client, node, &options)?, subscription);
-        handshake::establish(node, ends, deadline, || {
-            socket.try_recv()?.map(read).transpose()?;
+        let left = deadline.saturating_duration_since(Instant::now());
+        let theirs = socket.recv_matching(left, read)?.ok_or(Error::TimedOut(Awaited::Peer))??;
+        let publication = theirs.publish(client, node, &options)?;
+        handshake::establish(node, publication, subscription, deadline, || {
+            socket.try_recv()?.and_then(read).transpose()?;
             Ok(())
         })
     }

@@ -191,6 +191,23 @@ impl DatagramSocket {
         self.take(timeout)?.ok_or(Error::TimedOut(Awaited::Message))
     }
 
+    /// Receives until `select` makes a value of a datagram, and discards the datagrams before it.
+    /// Returns `None` at the timeout.
+    pub(crate) fn recv_matching<T>(
+        &self,
+        timeout: Duration,
+        select: impl Fn(Datagram) -> Option<T>,
+    ) -> Result<Option<T>, Error> {
+        let began = Instant::now();
+        while let Some(datagram) = self.take(timeout.saturating_sub(began.elapsed()))? {
+            let selected = select(datagram);
+            if selected.is_some() || began.elapsed() >= timeout {
+                return Ok(selected);
+            }
+        }
+        Ok(None)
+    }
+
     fn take(&self, timeout: Duration) -> Result<Option<Datagram>, Error> {
         let Some((datagram, count)) = self.port.take(timeout)? else { return Ok(None) };
         if count > 0 {

@@ -8,13 +8,14 @@ use termline_log::{Bell, EndReason, Item, Position, SessionId};
 
 use super::Group;
 use super::wire::{Frame, garbled};
+use crate::patterns::chunk::{Chunk, Reassembler};
 use crate::stream::wait::Waiter;
 use crate::{Circuit, Error, OfferError, Publication, Subscription};
 
-/// A frame goes in parts of this length, each behind a byte that says whether it is the last.
-const PART: usize = 16 << 10;
+/// The longest chunk of a frame. A byte before each chunk says whether it is the last.
+const MAX_CHUNK: usize = 16 << 10;
 /// Leaves room for an address and a vector clock.
-const MAX_FRAME: usize = Group::MAX_MESSAGE + PART;
+const MAX_FRAME: usize = Group::MAX_MESSAGE + MAX_CHUNK - 1;
 /// The bytes that wait for room in one log, past which an outlet is full.
 const MAX_PENDING: usize = 64 << 10;
 /// The parts that are taken from one session before the next has its turn.
@@ -29,20 +30,15 @@ pub(crate) fn receive_first(
     circuit: &mut Circuit,
     left: impl Fn() -> Duration,
 ) -> Result<Vec<u8>, Error> {
-    let mut frame = Vec::new();
-    loop {
-        if append(&mut frame, circuit.recv(left())?.payload()).ok_or_else(garbled)? {
-            return Ok(frame);
-        }
-    }
+    let mut frame = Reassembler::default();
+    while !append(&mut frame, circuit.recv(left())?.payload()).ok_or_else(garbled)? {}
+    Ok(std::mem::take(frame.message()))
 }
 
 /// Adds a part to its frame and returns whether it was the last, or nothing if it is malformed.
-fn append(frame: &mut Vec<u8>, message: &[u8]) -> Option<bool> {
-    let (&last, part) =
-        message.split_first().filter(|_| frame.len() + message.len() <= MAX_FRAME)?;
-    frame.extend_from_slice(part);
-    Some(last != 0)
+fn append(frame: &mut Reassembler<MAX_FRAME>, message: &[u8]) -> Option<bool> {
+    let (&last, bytes) = message.split_first()?;
+    frame.add(Chunk { bytes, is_last: last != 0 })
 }
 
 pub(crate) struct Outlet {
@@ -117,15 +113,14 @@ impl Outlet {
     pub fn write(&mut self) -> bool {
         let before = self.unwritten;
         while let Some((frame, number)) = self.pending.front() {
-            let part = &frame[self.written..frame.len().min(self.written + PART)];
-            let last = self.written + part.len() == frame.len();
-            self.refusal = self.publication.offer_vectored(&[&[last.into()], part]).err();
+            let Chunk { bytes, is_last } = Chunk::next(&frame[self.written..], MAX_CHUNK);
+            self.refusal = self.publication.offer_vectored(&[&[is_last.into()], bytes]).err();
             if self.refusal.is_some() {
                 break;
             }
-            self.unwritten -= part.len();
-            self.written += part.len();
-            if last {
+            self.unwritten -= bytes.len();
+            self.written += bytes.len();
+            if is_last {
                 self.untaken.extend(number.map(|number| (self.publication.position(), number)));
                 self.written = 0;
                 self.pending.pop_front();
@@ -145,7 +140,7 @@ impl Outlet {
 
 pub(crate) struct Inlet {
     subscription: Subscription,
-    partial: HashMap<SessionId, Vec<u8>>,
+    partial: HashMap<SessionId, Reassembler<MAX_FRAME>>,
 }
 
 /// What one look at an [`Inlet`] found.
@@ -167,10 +162,10 @@ impl Inlet {
         let (mut intake, mut sound) = (Intake::default(), true);
         intake.progress = self.subscription.poll_each(quota, |session, item| match item {
             Item::Message(message) => {
-                let mut frame = self.partial.remove(&session).unwrap_or_default();
-                match append(&mut frame, message.payload()) {
-                    Some(true) => intake.frames.push((session, frame)),
-                    Some(false) => _ = self.partial.insert(session, frame),
+                let frame = self.partial.entry(session).or_default();
+                match append(frame, message.payload()) {
+                    Some(true) => intake.frames.push((session, std::mem::take(frame.message()))),
+                    Some(false) => {}
                     None => sound = false,
                 }
             }

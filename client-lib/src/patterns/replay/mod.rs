@@ -77,9 +77,9 @@ impl ReplayOptions {
 /// }
 /// # Ok::<(), Error>(())
 /// ```
-pub struct Replay(Source);
+pub struct Replay(Backend);
 
-enum Source {
+enum Backend {
     Local(Box<Local>),
     Remote(Box<Remote>),
 }
@@ -109,23 +109,7 @@ impl Replay {
             )));
         }
         let (archive, name) = (Archive::new(archive.as_ref()), name.as_ref().parse()?);
-        Ok(Self(Source::Local(Box::new(Local::open(archive, name, start)?))))
-    }
-
-    pub(crate) fn through(
-        client: &Client,
-        name: &str,
-        options: ReplayOptions,
-    ) -> Result<Self, Error> {
-        let Some(node) = &options.node else {
-            return Self::open_with(client.archive_dir()?, name, options);
-        };
-        Ok(Self(Source::Remote(Box::new(Remote::open(
-            client,
-            node,
-            name.parse()?,
-            options.start,
-        )?))))
+        Ok(Self(Backend::Local(Box::new(Local::open(archive, name, start)?))))
     }
 
     /// The next message, or nothing at the recording's present end. More may be there later.
@@ -192,8 +176,8 @@ impl Replay {
     /// ```
     pub fn skip(&mut self) {
         match &mut self.0 {
-            Source::Local(local) => local.reader.skip(),
-            Source::Remote(remote) => remote.skip(),
+            Backend::Local(local) => local.reader.skip(),
+            Backend::Remote(remote) => remote.skip(),
         }
     }
 
@@ -204,8 +188,8 @@ impl Replay {
     /// that did not start at a sequence.
     pub fn resume_at(&self) -> Option<Sequence> {
         match &self.0 {
-            Source::Local(local) => Some(local.resume_at()),
-            Source::Remote(remote) => remote.resume_at,
+            Backend::Local(local) => Some(local.resume_at()),
+            Backend::Remote(remote) => remote.resume_at,
         }
     }
 
@@ -217,27 +201,54 @@ impl Replay {
     /// [`Error::Archive`] when the recording has been deleted or its files cannot be read.
     pub fn end(&self) -> Result<Sequence, Error> {
         match &self.0 {
-            Source::Local(local) => Ok(local.archive.end(&local.name)?),
-            Source::Remote(remote) => Ok(remote.end),
+            Backend::Local(local) => Ok(local.archive.end(&local.name)?),
+            Backend::Remote(remote) => Ok(remote.end),
         }
     }
 
     #[inline]
     fn next_now(&mut self) -> Result<Option<(Message<'_>, Timestamp)>, Error> {
         match &mut self.0 {
-            Source::Local(local) => local.next_now(),
-            Source::Remote(remote) => remote.next(None),
+            Backend::Local(local) => local.next_now(),
+            Backend::Remote(remote) => remote.next(None),
         }
     }
 
     #[inline]
     fn next_within(&mut self, timeout: Duration) -> Result<(Message<'_>, Timestamp), Error> {
         match &mut self.0 {
-            Source::Local(local) => local.next_within(timeout),
-            Source::Remote(remote) => {
+            Backend::Local(local) => local.next_within(timeout),
+            Backend::Remote(remote) => {
                 remote.next(Some(timeout))?.ok_or(Error::TimedOut(Awaited::Message))
             }
         }
+    }
+}
+
+impl Client {
+    /// Replays a recording in the driver's archive from its start.
+    ///
+    /// # Errors
+    /// As for [`Replay::open`], and [`Error::Refused`] when the driver has no archive.
+    pub fn replay(&self, name: impl AsRef<str>) -> Result<Replay, Error> {
+        self.replay_with(name, ReplayOptions::new())
+    }
+
+    /// Replays a recording with the given settings.
+    ///
+    /// # Errors
+    /// As for [`Client::replay`]. With a [node](ReplayOptions::node), also as for
+    /// [`Circuit::connect`](crate::Circuit::connect).
+    pub fn replay_with(
+        &self,
+        name: impl AsRef<str>,
+        options: ReplayOptions,
+    ) -> Result<Replay, Error> {
+        let Some(node) = &options.node else {
+            return Replay::open_with(self.archive_dir()?, name, options);
+        };
+        let remote = Remote::open(self, node, name.as_ref().parse()?, options.start)?;
+        Ok(Replay(Backend::Remote(Box::new(remote))))
     }
 }
 
@@ -245,11 +256,11 @@ impl fmt::Debug for Replay {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut fields = f.debug_struct("Replay");
         match &self.0 {
-            Source::Local(local) => {
+            Backend::Local(local) => {
                 fields.field("archive", &local.archive.path()).field("name", &local.name.as_str())
             }
-            Source::Remote(remote) => {
-                fields.field("node", &remote.node()).field("name", &remote.name().as_str())
+            Backend::Remote(remote) => {
+                fields.field("node", &remote.node()).field("name", &remote.name.as_str())
             }
         }
         .finish_non_exhaustive()

@@ -8,6 +8,7 @@ use termline_log::{EndReason, Loss, Message, Position, Sequence, SessionId};
 
 use super::wire::{EXTENDED, Fault, PORT, Record, Wanted};
 use crate::control::to_bytes;
+use crate::patterns::chunk::{Chunk, Reassembler};
 use crate::{Awaited, Circuit, CircuitError, CircuitOptions, Client, Error};
 
 /// How long a node may take to open a recording. It is longer than an outage that a circuit outlasts.
@@ -15,14 +16,12 @@ const OPEN_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub(super) struct Remote {
     circuit: Circuit,
-    name: RecordingName,
+    pub name: RecordingName,
     /// The furthest end that has been heard of.
     pub end: Sequence,
     /// The first message that has been neither delivered nor skipped, once that is known.
     pub resume_at: Option<Sequence>,
-    /// The message that is being put together, or the last one if `whole`.
-    bytes: Vec<u8>,
-    whole: bool,
+    reassembler: Reassembler<MAX_RECORDED_MESSAGE>,
     /// Whether the service had no more when last heard from.
     caught_up: bool,
     /// The error that is repeated until it is skipped.
@@ -47,17 +46,9 @@ impl Remote {
             outcome => outcome,
         }?;
         let resume_at = if let Seek::Sequence(first) = start { Some(first) } else { None };
-        let (end, bytes) = (Sequence(0), Vec::new());
-        let mut remote = Self {
-            circuit,
-            name,
-            end,
-            resume_at,
-            bytes,
-            whole: false,
-            caught_up: false,
-            fault: None,
-        };
+        let (end, reassembler) = (Sequence(0), Reassembler::default());
+        let mut remote =
+            Self { circuit, name, end, resume_at, reassembler, caught_up: false, fault: None };
         match remote.read(OPEN_TIMEOUT)? {
             Some(Record::OpenedAt { end, start }) => {
                 Ok(Self { end: Sequence(end), resume_at: Some(Sequence(start)), ..remote })
@@ -75,10 +66,6 @@ impl Remote {
         self.circuit.peer()
     }
 
-    pub fn name(&self) -> &RecordingName {
-        &self.name
-    }
-
     pub fn skip(&mut self) {
         if let Some(next) = self.fault.as_ref().and_then(Fault::next_after) {
             (self.fault, self.resume_at) = (None, Some(next));
@@ -91,27 +78,28 @@ impl Remote {
         timeout: Option<Duration>,
     ) -> Result<Option<(Message<'_>, Timestamp)>, Error> {
         let began = Instant::now();
-        if std::mem::take(&mut self.whole) {
-            self.bytes.clear();
-        }
         loop {
             if let Some(fault) = self.fault.clone() {
                 return Err(fault.into_error(self.node(), &self.name, self.resume_at));
             }
-            let patience = match timeout {
+            let wait = match timeout {
                 Some(timeout) => timeout.saturating_sub(began.elapsed()),
                 None if self.caught_up => Duration::ZERO,
                 None => Duration::MAX,
             };
-            let Some(record) = self.read(patience)? else { return Ok(None) };
+            let Some(record) = self.read(wait)? else { return Ok(None) };
             self.caught_up = matches!(record, Record::CaughtUp);
             match record {
                 Record::Message { sequence, time, session, position } => {
-                    self.whole = true;
                     let next = Sequence(sequence.saturating_add(1));
                     (self.end, self.resume_at) = (self.end.max(next), Some(next));
                     let (session, position) = (SessionId(session), Position(position));
-                    let message = Message::new(&self.bytes, session, position, Sequence(sequence));
+                    let message = Message::new(
+                        self.reassembler.message(),
+                        session,
+                        position,
+                        Sequence(sequence),
+                    );
                     return Ok(Some((message, Timestamp(time))));
                 }
                 Record::Gap { session, bytes, messages } => {
@@ -130,7 +118,7 @@ impl Remote {
 
     /// The next record. The bytes that follow it are added to the message.
     fn read(&mut self, timeout: Duration) -> Result<Option<Record>, Error> {
-        let mut rest = match self.circuit.recv(timeout) {
+        let mut bytes = match self.circuit.recv(timeout) {
             Ok(message) => message.payload(),
             Err(Error::TimedOut(Awaited::Message)) => return Ok(None),
             Err(Error::CircuitEnded(reason)) => {
@@ -142,13 +130,10 @@ impl Remote {
             }
             Err(error) => return Err(error),
         };
-        match Record::deserialize(&mut rest) {
-            Ok(record) if self.bytes.len() + rest.len() <= MAX_RECORDED_MESSAGE => {
-                self.bytes.extend_from_slice(rest);
-                Ok(Some(record))
-            }
-            _ => Err(self.garbled()),
-        }
+        let Ok(record) = Record::deserialize(&mut bytes) else { return Err(self.garbled()) };
+        let is_last = matches!(record, Record::Message { .. });
+        self.reassembler.add(Chunk { bytes, is_last }).ok_or_else(|| self.garbled())?;
+        Ok(Some(record))
     }
 
     fn garbled(&self) -> Error {

@@ -21,9 +21,9 @@ use crate::{ArchiveError, Damage, EndReason, Error, Loss, LossCause, ReplayOptio
 /// The service's port. Its number is the version of all that passes it.
 pub const PORT: &str = "termline.replay.1";
 /// Follows the [`Wanted`] of a reader that knows every kind of [`Record`].
-pub const EXTENDED: &[u8] = &[1];
+pub(crate) const EXTENDED: &[u8] = &[1];
 /// The most bytes of a recorded message that one [`Record`] carries.
-pub const MAX_PART: usize = 32 << 10;
+pub(crate) const MAX_CHUNK: usize = 32 << 10;
 
 /// A reader's request.
 #[derive(Debug, BorshSerialize, BorshDeserialize)]

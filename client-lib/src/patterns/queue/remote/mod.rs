@@ -18,7 +18,7 @@ pub(super) use sender::RemoteSender;
 
 use crate::control::{Answer, QueueCommand, to_bytes};
 use crate::error::Printable;
-use crate::{CircuitOptions, Client, DatagramSocket, Delivery, Error, Reason};
+use crate::{CircuitOptions, Client, Datagram, DatagramSocket, Delivery, Error, Reason};
 
 /// The port that takes commands.
 pub const COMMAND_PORT: &str = "termline.queue.commands.1";
@@ -47,17 +47,11 @@ pub(super) fn ask(
         Delivery::NoRoute => return Err(unreachable("is out of reach")),
         Delivery::NoListener | Delivery::Full => return Err(unreachable("is not serving queues")),
     }
-    loop {
-        match socket.recv(timeout.saturating_sub(began.elapsed())) {
-            Ok(reply) if reply.node == node && reply.port == COMMAND_PORT => {
-                return answer_in(&reply.payload, node);
-            }
-            Ok(_) if began.elapsed() < timeout => {}
-            Ok(_) | Err(Error::TimedOut(_)) => {
-                return Err(unreachable("has not answered, and may or may not have done it"));
-            }
-            Err(error) => return Err(error),
-        }
+    let is_reply = |datagram: &Datagram| datagram.node == node && datagram.port == COMMAND_PORT;
+    let left = timeout.saturating_sub(began.elapsed());
+    match socket.recv_matching(left, |datagram| Some(datagram).filter(is_reply))? {
+        Some(reply) => answer_in(&reply.payload, node),
+        None => Err(unreachable("has not answered, and may or may not have done it")),
     }
 }
 

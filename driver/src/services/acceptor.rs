@@ -1,14 +1,14 @@
 //! Taking a listener's calls, each on a thread of its own.
 
-use std::thread::{self, JoinHandle};
+use std::thread::JoinHandle;
 use std::time::Duration;
 
 use termline_client::{Client, Error, Incoming, Listener};
 
-use super::report_end;
+use super::{report_end, spawn};
 use crate::mailbox::Reporter;
 
-pub(super) struct Calls {
+pub(super) struct Acceptor {
     /// The name of each thread.
     pub thread: &'static str,
     /// What the calls are, in the plural.
@@ -17,9 +17,9 @@ pub(super) struct Calls {
     pub limit: usize,
 }
 
-impl Calls {
+impl Acceptor {
     /// Serves until the driver stops. That ends the calls too, and they are not waited for.
-    pub fn take(
+    pub fn run(
         self,
         client: &Client,
         listener: &Listener,
@@ -42,14 +42,9 @@ impl Calls {
                 ));
                 continue;
             }
-            let (client, serve, own) = (client.clone(), serve.clone(), reporter.clone());
+            let (client, serve) = (client.clone(), serve.clone());
             let call = format!("one of the {what} for node {}", request.peer());
-            let thread = thread::Builder::new().name(name.into()).spawn(move || {
-                if let Err(error) = serve(&client, request) {
-                    report_end(&own, &call, &error);
-                }
-            });
-            match thread {
+            match spawn(name, call, reporter, move || serve(&client, request)) {
                 Ok(thread) => threads.push(thread),
                 Err(error) => reporter.note(format!("cannot start a thread for {what}: {error}")),
             }

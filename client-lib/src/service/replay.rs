@@ -1,41 +1,33 @@
-//! Replays recordings to other nodes, each on a thread of its own.
+//! Replays a recording to a reader on another node.
 
 use std::time::Duration;
 
 use borsh::BorshDeserialize;
-use termline_client::service::replay::{EXTENDED, MAX_PART, PORT, Record, Wanted};
-use termline_client::{Circuit, CircuitOptions, Client, Error, Incoming, Listener, Replay};
 use termline_log::archive::Timestamp;
 
-use super::calls::Calls;
-use crate::mailbox::Reporter;
+use super::SET_UP_TIMEOUT;
+use crate::patterns::chunk::Chunk;
+pub use crate::patterns::replay::wire::{Cause, Fault, PORT, Record, Wanted};
+use crate::patterns::replay::wire::{EXTENDED, MAX_CHUNK};
+use crate::{Circuit, CircuitOptions, Client, Error, Incoming, Listener, Replay};
 
-const MAX_REPLAYS: usize = 32;
 const TERM_LENGTH: usize = 1 << 20;
-const SET_UP_TIMEOUT: Duration = Duration::from_secs(10);
 /// How often a replay that waits for its recording to grow checks that its reader is still there.
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
-pub(super) struct Service {
-    client: Client,
-    listener: Listener,
+/// Opens the service's port.
+///
+/// # Errors
+/// As for [`Listener::bind`].
+pub fn listen(client: &Client) -> Result<Listener, Error> {
+    Listener::bind_with(client, PORT, CircuitOptions::new().term_length(TERM_LENGTH))
 }
 
-impl Service {
-    pub fn bind(client: Client) -> Result<Self, Error> {
-        let options = CircuitOptions::new().term_length(TERM_LENGTH);
-        Ok(Self { listener: Listener::bind_with(&client, PORT, options)?, client })
-    }
-
-    /// Serves until the driver stops. That ends the replays too; they only read, so the driver
-    /// does not wait for them.
-    pub fn run(self, reporter: &Reporter) {
-        let calls = Calls { thread: "termline-replay", what: "replays", limit: MAX_REPLAYS };
-        calls.take(&self.client, &self.listener, reporter, serve);
-    }
-}
-
-fn serve(client: &Client, request: Incoming) -> Result<(), Error> {
+/// Serves one reader until it leaves.
+///
+/// # Errors
+/// Says why the circuit ended.
+pub fn serve(client: &Client, request: Incoming) -> Result<(), Error> {
     let mut rest = request.greeting();
     let wanted = Wanted::deserialize(&mut rest);
     let extended = rest == EXTENDED;
@@ -77,16 +69,18 @@ impl Reader {
             caught_up = matches!(next, Ok(None) | Err(Error::TimedOut(_)));
             match next {
                 Ok(Some((message, time))) => {
-                    let mut parts = message.payload().chunks(MAX_PART);
-                    let last = parts.next_back().unwrap_or_default();
-                    parts.try_for_each(|part| self.send(Record::Part, part))?;
+                    let mut unsent = message.payload();
+                    while let Chunk { bytes, is_last: false } = Chunk::next(unsent, MAX_CHUNK) {
+                        self.send(Record::Part, bytes)?;
+                        unsent = &unsent[bytes.len()..];
+                    }
                     let record = Record::Message {
                         sequence: message.sequence().0,
                         time: Timestamp::from(time).0,
                         session: message.session().0,
                         position: message.position().0,
                     };
-                    self.send(record, last)?;
+                    self.send(record, unsent)?;
                 }
                 Ok(None) => self.send(Record::CaughtUp, &[])?,
                 Err(Error::TimedOut(_)) => _ = self.circuit.try_recv()?,
