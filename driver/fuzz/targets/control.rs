@@ -2,8 +2,8 @@
 #![no_main]
 
 use borsh::{BorshDeserialize, BorshSerialize};
-use termline_client::service::replay::{Record, Wanted};
 use termline_client::control::{self, Answer, Command, Reply, Request};
+use termline_client::service::replay::{Record, Wanted};
 use termline_client::{Channel, StreamId, fuzzing};
 use termline_fuzz::{assert_printable, sow};
 use termline_log::archive::{RecordingName, Settings, TERM_LENGTHS};

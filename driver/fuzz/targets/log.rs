@@ -197,9 +197,16 @@ impl Users {
                 }
             }
             // SAFETY: the writers of these slots have been dropped.
-            Step::Repair => self.departed.retain(|&slot| !unsafe { log.writers().remove(slot) }.done),
+            Step::Repair => {
+                self.departed.retain(|&slot| !unsafe { log.writers().remove(slot) }.done)
+            }
             Step::Survey => {
-                black_box((log.receivers().status(), log.receivers().count_at(log.tail().position), log.receivers().read_to(), log.stall()));
+                black_box((
+                    log.receivers().status(),
+                    log.receivers().count_at(log.tail().position),
+                    log.receivers().read_to(),
+                    log.stall(),
+                ));
                 black_box(log.receivers().count());
                 black_box((log.writers().open_claim(WriterSlot(0)), writer.unread_gaps()));
             }

@@ -63,7 +63,13 @@ fn record((term_length, closed): (usize, bool)) -> Vec<File> {
             0 => Mark::SessionBegan { session, first: next },
             3 => Mark::Gap(Loss::new(session, 64, Some(1))),
             6 => Mark::SessionEnded { session, reason: EndReason::Closed },
-            9 => Mark::Bookmark(Bookmark { session, initial_term_id: 0, next, position, incomplete: next.0 % 2 == 1 }),
+            9 => Mark::Bookmark(Bookmark {
+                session,
+                initial_term_id: 0,
+                next,
+                position,
+                incomplete: next.0 % 2 == 1,
+            }),
             _ => continue,
         };
         writer.mark(mark, time).unwrap();

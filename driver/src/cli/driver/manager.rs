@@ -1,4 +1,7 @@
 //! Telling systemd that the driver serves, as `sd_notify(3)` describes.
+//!
+//! The `sd-notify` crate (0.5) is not used, because it cannot reach an abstract socket (`@name`)
+//! and has no send timeout.
 
 use std::ffi::OsString;
 use std::os::linux::net::SocketAddrExt;

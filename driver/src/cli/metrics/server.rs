@@ -10,6 +10,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 /// One more closes the oldest, so that idle connections cannot keep a scraper out.
 const MAX_CONNECTIONS: usize = 16;
 const MAX_REQUEST: usize = 8 << 10;
+const MAX_HEADERS: usize = 256;
 /// From accepting a connection to closing it.
 const TIME_LIMIT: Duration = Duration::from_secs(10);
 /// A page is served for this long, which bounds what scrapers can ask of the conductor.
@@ -112,16 +113,17 @@ impl Connection {
 
 /// The response, once enough of the request has come.
 fn respond(request: &[u8], page: impl FnOnce() -> Option<Rc<str>>) -> Option<String> {
-    let text = String::from_utf8_lossy(request);
-    let complete = text.contains("\n\r\n") || text.contains("\n\n");
-    let mut words = text.lines().next().unwrap_or_default().split(' ');
-    let (method, target, version) = (words.next()?, words.next(), words.next());
-    let path = target.and_then(|target| target.split('?').next());
-    let (status, body): (_, Rc<str>) = if !complete && request.len() < MAX_REQUEST {
+    let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
+    let mut head = httparse::Request::new(&mut headers);
+    let parsed = head.parse(request);
+    let is_partial = parsed == Ok(httparse::Status::Partial);
+    let method = head.method.unwrap_or_default();
+    let path = head.path.and_then(|target| target.split('?').next());
+    let (status, body): (_, Rc<str>) = if is_partial && request.len() < MAX_REQUEST {
         return None;
-    } else if !complete {
+    } else if is_partial || parsed == Err(httparse::Error::TooManyHeaders) {
         ("431 Request Header Fields Too Large", "the request is too long\n".into())
-    } else if !version.is_some_and(|version| version.starts_with("HTTP/1.")) {
+    } else if parsed.is_err() {
         ("400 Bad Request", "this port speaks HTTP/1.1\n".into())
     } else if !matches!(method, "GET" | "HEAD") {
         ("405 Method Not Allowed", "use GET\n".into())
