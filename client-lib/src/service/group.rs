@@ -3,15 +3,17 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::mpsc::{Receiver, Sender, TryRecvError, channel};
+use std::time::Duration;
 
 use termline_log::Bell;
 
 use crate::control::check_group_name;
-use crate::patterns::group::link::{Inlet, Outlet, Sleeper, TURN, ends_of, new_bell};
+use crate::patterns::group::link::{Inlet, Outlet, TURN, ends_of, new_bell};
 use crate::patterns::group::roster::Roster;
 pub use crate::patterns::group::wire::{Application, PORT, mismatch};
 use crate::patterns::group::wire::{Epoch, Request, Welcome, decode, encode};
 use crate::patterns::group::{Group, GroupEvent, GroupMessage, Member, MemberId};
+use crate::stream::wait::{self, Sleeper, Timer};
 use crate::{Circuit, Error};
 
 /// Lets members into a [`Home`], which ends once this is dropped and they have gone.
@@ -70,7 +72,8 @@ impl<JoinPoint> Home<JoinPoint> {
     /// When the process is out of descriptors.
     pub fn new() -> Result<(Self, Door<JoinPoint>), Error> {
         let ((sender, arrivals), bell) = (channel(), new_bell()?);
-        let (sleeper, guests, roster) = (Sleeper::new(&bell)?, BTreeMap::new(), Roster::default());
+        let (sleeper, guests, roster) =
+            (Sleeper::woken_by(&bell)?, BTreeMap::new(), Roster::default());
         let (service, warn) = ("a group".into(), Box::new(drop));
         let home = Self {
             arrivals,
@@ -97,20 +100,22 @@ impl<JoinPoint> Home<JoinPoint> {
     /// # Errors
     /// When it cannot sleep.
     pub fn run(mut self) -> Result<(), Error> {
-        loop {
-            while self.turn() {}
-            let bells = self.guests.values().flat_map(|guest| {
-                guest.inlet.arm().chain(guest.outlet.iter().flat_map(|outlet| outlet.arm(false)))
-            });
-            self.sleeper.watch(bells)?;
-            if self.turn() {
-                continue;
+        // Gives whether to go on.
+        let attempt = |home: &mut Self, arm| {
+            if arm {
+                home.sleeper.watch(home.guests.values().flat_map(|guest| {
+                    guest
+                        .inlet
+                        .arm()
+                        .chain(guest.outlet.iter().flat_map(|outlet| outlet.arm(false)))
+                }))?;
             }
-            if self.closed && self.guests.is_empty() {
-                return Ok(());
-            }
-            self.sleeper.sleep()?;
-        }
+            let progress = home.turn();
+            Ok((progress || home.closed && home.guests.is_empty()).then_some(progress))
+        };
+        let forever = &mut Timer::new(Duration::MAX);
+        while wait::until(&mut self, |home| &mut home.sleeper, forever, attempt)? == Some(true) {}
+        Ok(())
     }
 
     /// Returns whether anything happened.

@@ -11,11 +11,8 @@ use crate::patterns::queue::local::{LocalReceiver, LocalSender};
 use crate::patterns::queue::remote::circuit_options;
 use crate::patterns::queue::remote::link::{Link, Record, State};
 pub use crate::patterns::queue::remote::{COMMAND_PORT, PORT};
-use crate::patterns::queue::sleeper::Sleeper;
 use crate::stream::connection::Registration;
-use crate::{
-    Awaited, Client, DatagramSocket, Error, Incoming, Listener, QueueError, QueueId, Reason,
-};
+use crate::{Client, DatagramSocket, Error, Incoming, Listener, QueueError, QueueId, Reason};
 
 /// How long the driver tries to deliver the answer to a command.
 const REPLY_TIMEOUT: Duration = Duration::from_secs(10);
@@ -123,26 +120,23 @@ struct SenderProxy {
 
 impl SenderProxy {
     fn run(&mut self, client: &Client) -> Result<(), Error> {
-        let (mut sleeper, mut patience) = (Sleeper::new(client), None);
+        let (mut sleeper, mut told) = (client.sleeper(), true);
         loop {
-            let told = self.tell()?;
-            if self.forward()? {
-                patience = None;
-                continue;
-            }
             let limit = if told { Duration::MAX } else { RETRY_INTERVAL };
-            // A wait that began with nothing to tell starts afresh.
-            patience.take_if(|(began_with, _)| *began_with != limit);
-            let (_, step) = patience.get_or_insert((limit, sleeper.patience(limit)));
-            let (writer, incoming) = (&self.local.writer, &self.link.incoming);
-            let arm = || match self.pending {
-                Some(_) => writer.expect_room(),
-                None => incoming.expect_commit(),
-            };
-            match sleeper.wait(step, Awaited::Message, &[writer.log(), incoming], arm) {
-                Err(Error::TimedOut(_)) => patience = None,
-                step => step?,
-            }
+            sleeper.until(limit, |sleeper, arm| {
+                if arm {
+                    let (writer, incoming) = (&self.local.writer, &self.link.incoming);
+                    if self.pending.is_some() {
+                        writer.expect_room()
+                    } else {
+                        incoming.expect_commit()
+                    }
+                    sleeper.watch(writer.log().bell().into_iter().chain(incoming.bell()))?;
+                }
+                // A change in `told` changes the limit, so the wait starts afresh.
+                let told_before = std::mem::replace(&mut told, self.tell()?);
+                Ok((self.forward()? || told != told_before).then_some(()))
+            })?;
         }
     }
 
@@ -223,26 +217,33 @@ impl ReceiverProxy {
 
     fn feed(&mut self, client: &Client) -> Result<(), Error> {
         // Without credit it does not sleep on the queue, whose bell rings for other receivers.
-        let (mut hungry, mut sated) = (Sleeper::new(client), Sleeper::new(client));
-        let (mut patience, mut waiting) = (hungry.patience(Duration::MAX), false);
+        let (mut with_credit, mut without_credit) = (client.sleeper(), client.sleeper());
         loop {
-            let busy = match self.link.try_recv()?.map(|(record, _)| record) {
-                Some(record) if !self.obey(record)? => return Ok(()),
-                Some(_) => true,
-                None => self.credit > 0 && self.deliver()?,
-            };
-            if waiting != (!busy && self.credit > 0) {
-                waiting = !waiting;
-                self.local.taker.set_waiting(waiting);
+            let (has_credit, mut waiting) = (self.credit > 0, false);
+            let sleeper = if has_credit { &mut with_credit } else { &mut without_credit };
+            let stays = sleeper.until(Duration::MAX, |sleeper, arm| {
+                if arm {
+                    let logs = [&self.link.incoming, self.local.taker.log()];
+                    let logs = &logs[..=usize::from(has_credit)];
+                    logs.iter().for_each(|log| log.expect_commit());
+                    sleeper.watch(logs.iter().filter_map(|log| log.bell()))?;
+                }
+                if let Some((record, _)) = self.link.try_recv()? {
+                    return self.obey(record).map(Some);
+                }
+                if has_credit && self.deliver()? {
+                    return Ok(Some(true));
+                }
+                if has_credit && !std::mem::replace(&mut waiting, true) {
+                    self.local.taker.set_waiting(true);
+                }
+                Ok(None)
+            })?;
+            if stays == Some(false) {
+                return Ok(());
             }
-            let logs = [&self.link.incoming, self.local.taker.log()];
-            let (sleeper, logs) =
-                if waiting { (&mut hungry, &logs[..]) } else { (&mut sated, &logs[..1]) };
-            if busy {
-                patience = sleeper.patience(Duration::MAX);
-            } else {
-                let arm = || logs.iter().for_each(|log| log.expect_commit());
-                sleeper.wait(&mut patience, Awaited::Message, logs, arm)?;
+            if waiting {
+                self.local.taker.set_waiting(false);
             }
         }
     }

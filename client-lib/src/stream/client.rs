@@ -9,7 +9,7 @@ use termline_log::StreamId;
 
 use crate::control::{Answer, Command};
 use crate::stream::connection::Connection;
-use crate::stream::inbox::lock;
+use crate::stream::wait::{Sleeper, lock};
 use crate::{
     Awaited, Channel, ClientOptions, Error, Interrupter, Publication, PublishOptions, Reason,
     SubscribeOptions, Subscription,
@@ -133,6 +133,10 @@ impl Client {
     /// A clone whose waits an interrupt does not end, for work that a shutdown has to finish.
     pub(crate) fn uninterruptible(&self) -> Self {
         Self { shared: Arc::clone(&self.shared), interrupter: self.interrupter.sibling() }
+    }
+
+    pub(crate) fn sleeper(&self) -> Sleeper {
+        Sleeper::new(self.options().spin, self.interrupter())
     }
 
     /// Adds an exclusive publication: a new session with one writer.

@@ -9,7 +9,7 @@ use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc::SyncSender;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::{Errno, retry_on_intr};
@@ -18,6 +18,7 @@ use termline_log::{Bell, EndReason, Log, LogError};
 
 use crate::control::{self, Answer, Joined, Reply};
 use crate::patterns::datagram::Port;
+use crate::stream::wait::lock;
 use crate::stream::watch::Watch;
 use crate::{Datagram, Error};
 
@@ -265,9 +266,4 @@ fn receive(
     }
     buffer.extend_from_slice(&bytes[..received.bytes]);
     Ok(received.bytes)
-}
-
-/// No code that can panic runs under these locks, so poison means nothing.
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

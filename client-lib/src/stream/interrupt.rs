@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, Weak};
 use termline_log::Bell;
 
 use crate::Error;
-use crate::stream::inbox::lock;
+use crate::stream::wait::lock;
 use crate::stream::watch::Watch;
 
 /// Ends the waits of a client's publications and subscriptions, as a program that is shutting down
@@ -24,12 +24,16 @@ pub struct Interrupter {
 impl Interrupter {
     pub(crate) fn new() -> Result<Self, Error> {
         let bell = Bell::new().map_err(|error| Error::io("set up a client", error))?;
-        Ok(Self { interrupted: Arc::default(), bell, watches: Arc::default() })
+        Ok(Self::with_bell(bell))
     }
 
-    /// One that hears the driver's news as this does, and is not interrupted with it.
+    pub(crate) fn with_bell(bell: Bell) -> Self {
+        Self { interrupted: Arc::default(), bell, watches: Arc::default() }
+    }
+
+    /// An interrupter with the same bell, which is interrupted separately.
     pub(crate) fn sibling(&self) -> Self {
-        Self { interrupted: Arc::default(), bell: self.bell.clone(), watches: Arc::default() }
+        Self::with_bell(self.bell.clone())
     }
 
     /// From now on, their calls fail with [`Error::Interrupted`] rather than wait, and so do those

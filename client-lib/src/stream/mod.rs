@@ -3,6 +3,7 @@
 pub(crate) mod channel;
 pub(crate) mod client;
 pub(crate) mod connection;
+mod epoll;
 pub(crate) mod inbox;
 pub(crate) mod interrupt;
 pub(crate) mod options;

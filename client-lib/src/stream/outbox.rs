@@ -9,7 +9,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use rustix::net::{SendFlags, send};
 
-use crate::stream::inbox::lock;
+use crate::stream::wait::lock;
 
 /// Keeps the messages of different threads whole and in order.
 ///

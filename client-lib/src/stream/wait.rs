@@ -1,144 +1,243 @@
-//! Waiting: spin briefly, then sleep on bells until one rings or the time is up.
+//! The wait loop of every blocking call: try, spin briefly, arm, try once more, and sleep.
+//!
+//! To arm is to ask a log to ring its bell at the next change. The attempt that follows the arming
+//! finds every earlier change, so no wake-up is missed.
 
-use std::io;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd};
+use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use rustix::event::epoll::{self, CreateFlags, Event, EventData, EventFlags};
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::io::Errno;
 use termline_log::Bell;
 
-use crate::Error;
+use super::epoll::Epoll;
+use crate::{Error, Interrupter};
 
-/// Pauses between looks. A reader that looks without pause slows the writer it waits for.
-const PAUSES_PER_LOOK: usize = 4;
-/// How many rings one system call collects, and how many such calls one drain makes at most.
-const RINGS_PER_CALL: usize = 64;
-const CALLS_PER_DRAIN: usize = 1024;
-const NO_EVENT: Event = Event { flags: EventFlags::empty(), data: EventData::new_u64(0) };
+/// CPU pauses between attempts. A reader that polls without pause slows the writer it waits for.
+const PAUSES_PER_ATTEMPT: usize = 4;
 
-/// What a blocking call should do next.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Step {
-    /// Try again.
-    Retry,
-    /// Ask for the bell, then try again.
-    Arm,
-    /// Sleep, for at most this long if given, then try again.
-    Sleep(Option<Duration>),
-    /// Give up.
-    Expire,
+/// Calls `attempt` until it returns a value or an error. Returns `None` if the time is up first.
+///
+/// When its second argument is true, `attempt` must arm before it tries, because the thread sleeps
+/// next. `sleeper` picks the means of sleeping out of `state`.
+#[inline]
+pub(crate) fn until<State, S: Sleep, T>(
+    state: &mut State,
+    sleeper: impl Fn(&mut State) -> &mut S,
+    timer: &mut Timer,
+    mut attempt: impl FnMut(&mut State, bool) -> Result<Option<T>, Error>,
+) -> Result<Option<T>, Error> {
+    let mut arm = false;
+    loop {
+        if let Some(done) = attempt(state, arm)? {
+            return Ok(Some(done));
+        }
+        let sleeper = sleeper(state);
+        sleeper.check_interrupt()?;
+        let waited = timer.elapsed();
+        if waited >= timer.timeout {
+            return Ok(None);
+        }
+        if waited < sleeper.spin() {
+            (0..PAUSES_PER_ATTEMPT).for_each(|_| std::hint::spin_loop());
+            continue;
+        }
+        if arm {
+            let left = timer.timeout - waited;
+            sleeper.sleep(Some(left).filter(|left| left.as_secs() < i32::MAX as u64))?;
+        }
+        arm = !arm;
+    }
 }
 
-/// The progress of one blocking call. It reads the clock only once the call has to wait.
-pub(crate) struct Patience {
+/// The timeout of one blocking call. The clock is read only once the call has to wait.
+pub(crate) struct Timer {
     timeout: Duration,
-    spin: Duration,
     started: Option<Instant>,
-    armed: bool,
 }
 
-impl Patience {
+impl Timer {
     #[inline]
-    pub fn new(timeout: Duration, spin: Duration) -> Self {
-        Self { timeout, spin, started: None, armed: false }
+    pub fn new(timeout: Duration) -> Self {
+        Self { timeout, started: None }
     }
 
-    /// Call after each attempt that failed.
-    pub fn next(&mut self) -> Step {
+    fn elapsed(&mut self) -> Duration {
         let now = Instant::now();
-        let waited = now - *self.started.get_or_insert(now);
-        if waited >= self.timeout {
-            return Step::Expire;
-        }
-        if waited < self.spin {
-            (0..PAUSES_PER_LOOK).for_each(|_| std::hint::spin_loop());
-            return Step::Retry;
-        }
-        self.armed = !self.armed;
-        if self.armed {
-            return Step::Arm;
-        }
-        Step::Sleep(Some(self.timeout - waited).filter(|left| left.as_secs() < i32::MAX as u64))
+        now - *self.started.get_or_insert(now)
     }
 }
 
-/// A set of bells to sleep on.
-#[derive(Debug)]
-pub(crate) struct Waiter(OwnedFd);
+/// A means for [`until`] to sleep.
+pub(crate) trait Sleep {
+    /// Sleeps until there may be news, or `limit` has passed.
+    fn sleep(&mut self, limit: Option<Duration>) -> Result<(), Error>;
 
-impl Waiter {
-    pub fn new<'a>(bells: impl IntoIterator<Item = &'a Bell>) -> Result<Self, Error> {
-        let waiter = Self(epoll::create(CreateFlags::CLOEXEC).map_err(failed)?);
-        bells.into_iter().try_for_each(|bell| waiter.add(bell))?;
-        Ok(waiter)
+    /// How long to spin before the first sleep.
+    fn spin(&self) -> Duration {
+        Duration::ZERO
     }
 
-    /// Adds a bell. If it has ever rung, the next sleep ends at once, so no ring is missed.
-    pub fn add(&self, bell: &Bell) -> Result<(), Error> {
-        self.add_as(bell, 0)
+    /// Fails if the call must not wait.
+    fn check_interrupt(&self) -> Result<(), Error> {
+        Ok(())
+    }
+}
+
+/// Sleeps on the bells of logs, and on an interrupter's bell.
+pub(crate) struct Sleeper {
+    spin: Duration,
+    /// A replacement must share this interrupter's bell, which the epoll set already has.
+    pub interrupter: Interrupter,
+    /// Created at the first arming.
+    epoll: Option<Epoll>,
+    /// The logs' bells in the epoll set. Holding a bell keeps its descriptor number from reuse.
+    bells: Vec<Bell>,
+    /// Whether a log has been added since the last arming.
+    disarmed: bool,
+}
+
+impl Sleeper {
+    pub fn new(spin: Duration, interrupter: Interrupter) -> Self {
+        Self { spin, interrupter, epoll: None, bells: Vec::new(), disarmed: false }
     }
 
-    /// As [`Self::add`], with the key that [`Self::drain`] gives for it.
-    pub fn add_as(&self, bell: &Bell, key: u64) -> Result<(), Error> {
-        let flags = EventFlags::IN | EventFlags::ET;
-        epoll::add(&self.0, bell, EventData::new_u64(key), flags).map_err(failed)
+    /// A sleeper for a background thread, which does not spin and which `bell` wakes.
+    pub fn woken_by(bell: &Bell) -> Result<Self, Error> {
+        let mut sleeper = Self::new(Duration::ZERO, Interrupter::with_bell(bell.clone()));
+        sleeper.watch([])?;
+        Ok(sleeper)
     }
 
-    pub fn remove(&self, bell: &Bell) {
-        // It fails only if the bell was not in the set.
-        let _ = epoll::delete(&self.0, bell);
+    /// Runs the wait loop for an `attempt` that does not borrow the sleeper's owner as a whole.
+    #[inline]
+    pub fn until<T>(
+        &mut self,
+        timeout: Duration,
+        attempt: impl FnMut(&mut Self, bool) -> Result<Option<T>, Error>,
+    ) -> Result<Option<T>, Error> {
+        until(self, |this| this, &mut Timer::new(timeout), attempt)
     }
 
-    /// Gives the keys of the bells that have rung since the last call. Returns whether that was all.
-    pub fn drain(&self, mut each: impl FnMut(u64)) -> Result<bool, Error> {
-        let mut events = [NO_EVENT; RINGS_PER_CALL];
-        for _ in 0..CALLS_PER_DRAIN {
-            let now = Timespec::default();
-            let count = epoll::wait(&self.0, &mut events[..], Some(&now)).map_err(failed)?;
-            events[..count].iter().for_each(|&Event { data, .. }| each(data.u64()));
-            if count < events.len() {
-                return Ok(true);
+    /// Sets the bells that end a sleep. This makes no system call if they are the same as before.
+    pub fn watch<'a>(&mut self, bells: impl IntoIterator<Item = &'a Bell>) -> Result<(), Error> {
+        let epoll = match &mut self.epoll {
+            Some(epoll) => epoll,
+            None => {
+                let epoll = Epoll::new()?;
+                epoll.add(self.interrupter.bell(), 0)?;
+                self.epoll.insert(epoll)
             }
+        };
+        // The wanted bells are moved to the front, in order, so each is usually found at once.
+        let mut count = 0;
+        for bell in bells {
+            let is_it = |other: &Bell| same(bell, other);
+            if let Some(offset) = self.bells[count..].iter().position(is_it) {
+                self.bells[count..=count + offset].rotate_right(1);
+            } else if self.bells.iter().chain([self.interrupter.bell()]).any(is_it) {
+                continue;
+            } else {
+                epoll.add(bell, 0)?;
+                self.bells.insert(count, bell.clone());
+            }
+            count += 1;
         }
-        Ok(false)
+        self.bells.drain(count..).for_each(|bell| epoll.remove(&bell));
+        self.disarmed = false;
+        Ok(())
     }
 
-    /// Sleeps until a bell has rung since the last call, a signal comes, or `limit` has passed.
-    pub fn sleep(&self, limit: Option<Duration>) -> Result<(), Error> {
-        // epoll counts whole milliseconds, so the last fraction of one is left to `ppoll`.
-        let whole = limit.map(|limit| Duration::from_millis(limit.as_millis().min(1 << 30) as u64));
-        let mut result = Ok(0);
-        if whole == Some(Duration::ZERO) {
-            result = poll(&mut [PollFd::new(&self.0, PollFlags::IN)], limit.map(spec).as_ref());
-        }
-        let mut events = [NO_EVENT; RINGS_PER_CALL];
-        match result.and_then(|_| epoll::wait(&self.0, &mut events[..], whole.map(spec).as_ref())) {
-            Ok(_) | Err(Errno::INTR) => Ok(()),
-            Err(error) => Err(failed(error)),
-        }
+    /// Lets go of `bell` at once, rather than at the next arming.
+    pub fn forget(&mut self, bell: &Bell) {
+        self.bells.retain(|other| !same(bell, other));
+        self.epoll.iter().for_each(|epoll| epoll.remove(bell));
+    }
+
+    /// Skips the next sleep unless an arming comes first. Call this after adding a log to wait on.
+    pub fn disarm(&mut self) {
+        self.disarmed = true;
     }
 }
 
-impl AsFd for Waiter {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.as_fd()
+fn same(one: &Bell, other: &Bell) -> bool {
+    one.as_fd().as_raw_fd() == other.as_fd().as_raw_fd()
+}
+
+impl Sleep for Sleeper {
+    fn sleep(&mut self, limit: Option<Duration>) -> Result<(), Error> {
+        self.epoll.as_ref().filter(|_| !self.disarmed).map_or(Ok(()), |epoll| epoll.sleep(limit))
+    }
+
+    fn spin(&self) -> Duration {
+        self.spin
+    }
+
+    fn check_interrupt(&self) -> Result<(), Error> {
+        self.interrupter.check()
     }
 }
 
-/// Sleeps until `fd` is readable, a signal comes, or `limit` has passed.
-pub(crate) fn until_readable(fd: BorrowedFd<'_>, limit: Option<Duration>) -> Result<(), Error> {
-    match poll(&mut [PollFd::new(&fd, PollFlags::IN)], limit.map(spec).as_ref()) {
-        Ok(_) | Err(Errno::INTR) => Ok(()),
-        Err(error) => Err(failed(error)),
+/// State that threads of this process share, and can wait on.
+///
+/// A [`Sleeper`] serves one thread and costs a descriptor. A monitor serves any number of threads
+/// at once and costs none.
+#[derive(Default)]
+pub(crate) struct Monitor<T> {
+    state: Mutex<T>,
+    changed: Condvar,
+}
+
+impl<T> Monitor<T> {
+    pub fn new(state: T) -> Self {
+        Self { state: Mutex::new(state), changed: Condvar::new() }
+    }
+
+    pub fn lock(&self) -> MutexGuard<'_, T> {
+        lock(&self.state)
+    }
+
+    pub fn notify_one(&self) {
+        self.changed.notify_one();
+    }
+
+    pub fn notify_all(&self) {
+        self.changed.notify_all();
+    }
+
+    /// Runs the wait loop. The lock is held except during sleep, so there is nothing to arm.
+    pub fn until<R>(
+        &self,
+        timeout: Duration,
+        mut attempt: impl FnMut(&mut T) -> Result<Option<R>, Error>,
+    ) -> Result<Option<R>, Error> {
+        let mut locked = Locked { guard: Some(self.lock()), changed: &self.changed };
+        until(
+            &mut locked,
+            |this| this,
+            &mut Timer::new(timeout),
+            |locked, arm| {
+                locked.guard.as_deref_mut().filter(|_| !arm).map_or(Ok(None), &mut attempt)
+            },
+        )
     }
 }
 
-fn spec(time: Duration) -> Timespec {
-    Timespec { tv_sec: time.as_secs() as i64, tv_nsec: time.subsec_nanos().into() }
+struct Locked<'a, T> {
+    /// `None` only during sleep.
+    guard: Option<MutexGuard<'a, T>>,
+    changed: &'a Condvar,
 }
 
-fn failed(error: Errno) -> Error {
-    Error::io("wait for the stream", io::Error::from(error))
+impl<T> Sleep for Locked<'_, T> {
+    fn sleep(&mut self, limit: Option<Duration>) -> Result<(), Error> {
+        let limit = limit.unwrap_or(Duration::MAX);
+        let waited = self.guard.take().map(|guard| self.changed.wait_timeout(guard, limit));
+        self.guard = waited.map(|waited| waited.unwrap_or_else(PoisonError::into_inner).0);
+        Ok(())
+    }
+}
+
+/// No code that can panic runs under the client's locks, so poisoning is ignored.
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

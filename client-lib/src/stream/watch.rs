@@ -6,11 +6,12 @@
 use std::collections::BTreeSet;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use termline_log::Bell;
 
-use crate::stream::inbox::lock;
-use crate::stream::wait::Waiter;
+use crate::stream::epoll::{Epoll, until_readable};
+use crate::stream::wait::{Sleep, lock};
 use crate::{Error, Interrupter};
 
 /// The key of a hub's own bell, which no watch has.
@@ -19,7 +20,7 @@ const OWN: u64 = u64::MAX;
 /// A descriptor that is readable from a ring or a notice until it is next drained.
 #[derive(Debug)]
 pub(crate) struct Hub {
-    waiter: Waiter,
+    epoll: Epoll,
     bell: Bell,
     /// The keys of the watches that have been notified.
     notified: Mutex<BTreeSet<u64>>,
@@ -28,9 +29,9 @@ pub(crate) struct Hub {
 impl Hub {
     pub fn new() -> Result<Arc<Self>, Error> {
         let bell = Bell::new().map_err(|error| Error::io("make a descriptor to poll", error))?;
-        let waiter = Waiter::new([])?;
-        waiter.add_as(&bell, OWN)?;
-        Ok(Arc::new(Self { waiter, bell, notified: Mutex::default() }))
+        let epoll = Epoll::new()?;
+        epoll.add(&bell, OWN)?;
+        Ok(Arc::new(Self { epoll, bell, notified: Mutex::default() }))
     }
 
     /// Makes the descriptor readable.
@@ -40,7 +41,7 @@ impl Hub {
 
     /// Makes the descriptor unreadable, and gives the keys of the watches that had made it readable.
     pub fn drain(&self, mut each: impl FnMut(u64)) -> Result<(), Error> {
-        let emptied = self.waiter.drain(|key| {
+        let emptied = self.epoll.drain(|key| {
             if key != OWN {
                 each(key);
             }
@@ -55,9 +56,15 @@ impl Hub {
     }
 }
 
+impl Sleep for Arc<Hub> {
+    fn sleep(&mut self, limit: Option<Duration>) -> Result<(), Error> {
+        until_readable(self.as_fd(), limit)
+    }
+}
+
 impl AsFd for Hub {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.waiter.as_fd()
+        self.epoll.as_fd()
     }
 }
 
@@ -87,10 +94,10 @@ impl Watch {
     }
 
     pub fn add(&self, bell: &Bell) -> Result<(), Error> {
-        self.hub.waiter.add_as(bell, self.key)
+        self.hub.epoll.add(bell, self.key)
     }
 
     pub fn remove(&self, bell: &Bell) {
-        self.hub.waiter.remove(bell);
+        self.hub.epoll.remove(bell);
     }
 }

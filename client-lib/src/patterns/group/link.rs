@@ -1,7 +1,6 @@
-//! Frames of any length over streams, without ever blocking, and a sleep on many streams at once.
+//! Frames of any length over streams, without ever blocking.
 
 use std::collections::{HashMap, VecDeque};
-use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::time::Duration;
 
 use termline_log::{Bell, EndReason, Item, Position, SessionId};
@@ -9,7 +8,6 @@ use termline_log::{Bell, EndReason, Item, Position, SessionId};
 use super::Group;
 use super::wire::{Frame, garbled};
 use crate::patterns::chunk::{Chunk, Reassembler};
-use crate::stream::wait::Waiter;
 use crate::{Circuit, Error, OfferError, Publication, Subscription};
 
 /// The longest chunk of a frame. A byte before each chunk says whether it is the last.
@@ -185,43 +183,6 @@ impl Inlet {
 
     pub fn arm(&self) -> impl Iterator<Item = &Bell> {
         self.subscription.expect_messages()
-    }
-}
-
-/// Sleeps on a changing set of bells.
-pub(crate) struct Sleeper {
-    waiter: Waiter,
-    /// Kept open: closing a bell's last descriptor takes it out of the set, with its last ring.
-    _always: Bell,
-    /// Holding a bell keeps its number from being used for another.
-    watched: HashMap<RawFd, Bell>,
-}
-
-impl Sleeper {
-    /// `always` is watched for good.
-    pub fn new(always: &Bell) -> Result<Self, Error> {
-        Ok(Self {
-            waiter: Waiter::new([always])?,
-            _always: always.clone(),
-            watched: HashMap::new(),
-        })
-    }
-
-    pub fn watch<'a>(&mut self, bells: impl Iterator<Item = &'a Bell>) -> Result<(), Error> {
-        let mut old = std::mem::take(&mut self.watched);
-        for bell in bells {
-            let number = bell.as_fd().as_raw_fd();
-            if self.watched.insert(number, bell.clone()).is_none() && old.remove(&number).is_none()
-            {
-                self.waiter.add(bell)?;
-            }
-        }
-        old.values().for_each(|bell| self.waiter.remove(bell));
-        Ok(())
-    }
-
-    pub fn sleep(&self) -> Result<(), Error> {
-        self.waiter.sleep(None)
     }
 }
 

@@ -2,12 +2,12 @@
 
 use std::fmt;
 use std::ops::Range;
-use std::sync::{Arc, Condvar, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use super::account::Account;
-use super::link::{Sleeper, new_bell};
+use super::link::new_bell;
 use super::ordering::Orderer;
 use super::roster::Roster;
 use super::state::{Shared, Stage, State, Unread};
@@ -15,7 +15,7 @@ use super::streams::Streams;
 use super::wire::Request;
 use super::{GroupError, GroupEvent, GroupOptions, Member, MemberId, Order, To, join};
 use crate::control::check_group_name;
-use crate::stream::inbox::lock;
+use crate::stream::wait::{Monitor, Sleeper, lock};
 use crate::{Awaited, Client, Error, OfferError, Reason};
 
 /// How long a drop tries to leave in good order.
@@ -72,10 +72,10 @@ impl Group {
         timeout: Duration,
     ) -> Result<Self, Error> {
         let bell = new_bell()?;
-        let sleeper = Sleeper::new(&bell)?;
+        let sleeper = Sleeper::woken_by(&bell)?;
         let (mut streams, welcome) = join::call(client, name, &options, timeout)?;
         welcome.members.iter().for_each(|member| streams.meet(welcome.id, member.id));
-        let state = Mutex::new(State {
+        let state = Monitor::new(State {
             streams: Ok(streams),
             orderer: Orderer::new(options.order, &welcome),
             unread: Unread::default(),
@@ -86,8 +86,8 @@ impl Group {
             stage: Stage::Member,
             account: Account::new(options.order, welcome.members.len()),
         });
-        let (changed, interrupter) = (Condvar::new(), client.interrupter());
-        let shared = Arc::new(Shared { id: welcome.id, state, changed, bell, interrupter });
+        let interrupter = client.interrupter();
+        let shared = Arc::new(Shared { id: welcome.id, state, bell, interrupter });
         let theirs = Arc::clone(&shared);
         let thread = thread::Builder::new().name("termline-group".into());
         let thread = thread.spawn(move || theirs.run(sleeper));
@@ -102,7 +102,7 @@ impl Group {
 
     /// The members, this one included, as of the last event that was received.
     pub fn members(&self) -> Vec<Member> {
-        lock(&self.shared.state).seen.iter().cloned().collect()
+        self.shared.state.lock().seen.iter().cloned().collect()
     }
 
     /// Sends a message, waiting up to `timeout` for the slowest member to make room. If the call
@@ -151,14 +151,14 @@ impl Group {
         }
         if let Some(event) = dispatch.own {
             state.unread.push(event);
-            self.shared.changed.notify_all();
+            self.shared.state.notify_all();
         }
         Ok(true)
     }
 
     #[cold]
     fn open_streams(&self, to: &To) -> Result<(), Error> {
-        let (_alone, state) = (lock(&self.opening), || lock(&self.shared.state));
+        let (_alone, state) = (lock(&self.opening), || self.shared.state.lock());
         let next = || state().unopened(self.id(), to);
         for stream in std::iter::from_fn(next).take(Self::MAX_MEMBERS) {
             let opened = stream.open()?;
@@ -198,7 +198,7 @@ impl Group {
     /// # Errors
     /// The end of the membership, after the events that came before it.
     pub fn try_recv(&self) -> Result<Option<GroupEvent>, Error> {
-        self.take(&mut lock(&self.shared.state))
+        self.take(&mut self.shared.state.lock())
     }
 
     /// Waits up to `timeout` until all that was sent has reached the other members' buffers or, in
@@ -209,7 +209,7 @@ impl Group {
     /// member has died that may lack some of the messages, unless its [`GroupEvent::Failed`] had been
     /// received before this call.
     pub fn flush(&self, timeout: Duration) -> Result<(), Error> {
-        let mut state = lock(&self.shared.state);
+        let mut state = self.shared.state.lock();
         state.flushing += 1;
         let id = state.account.begin_flush();
         drop(state);
@@ -222,7 +222,7 @@ impl Group {
                 check_backlog(state).map(|()| None)
             }
         });
-        lock(&self.shared.state).flushing -= 1;
+        self.shared.state.lock().flushing -= 1;
         outcome
     }
 
@@ -232,13 +232,13 @@ impl Group {
     ///
     /// In total order all are in doubt once the home is lost, as it may not have passed them on.
     pub fn unconfirmed(&self) -> Range<u64> {
-        lock(&self.shared.state).unconfirmed()
+        self.shared.state.lock().unconfirmed()
     }
 
     /// The members that have yet to take some of this member's messages, and so hold up its sends and
     /// flushes. In total order only the home knows them, and this is empty.
     pub fn lagging(&self) -> Vec<MemberId> {
-        lock(&self.shared.state).streams.as_mut().map_or_else(|_| Vec::new(), Streams::lagging)
+        self.shared.state.lock().streams.as_mut().map_or_else(|_| Vec::new(), Streams::lagging)
     }
 
     /// Leaves: discards what is unread, and waits up to `timeout` until this member is
@@ -248,17 +248,15 @@ impl Group {
     /// [`Error::TimedOut`], after which the leaving goes on until the drop. It has left in spite of
     /// [`GroupError::Undelivered`], which comes as for a flush.
     pub fn leave(&self, timeout: Duration) -> Result<(), Error> {
-        let mut state = lock(&self.shared.state);
+        let mut state = self.shared.state.lock();
         if state.stage == Stage::Member {
             (state.stage, state.unread) = (Stage::Flushing, Unread::default());
         }
         drop(state);
         self.shared.bell.ring();
         // An interrupt is for shutting down, which is when members leave, so it ends no wait here.
-        let state = lock(&self.shared.state);
-        let waited =
-            self.shared.changed.wait_timeout_while(state, timeout, |it| it.streams.is_ok());
-        let (mut state, _) = waited.unwrap_or_else(PoisonError::into_inner);
+        self.shared.state.until(timeout, |state| Ok(state.streams.is_err().then_some(())))?;
+        let mut state = self.shared.state.lock();
         match state.streams() {
             Ok(_) => Err(Error::TimedOut(Awaited::Delivery)),
             Err(Error::Group(GroupError::Left)) => {
@@ -326,17 +324,11 @@ impl Group {
         awaited: Awaited,
         attempt: impl Fn(&mut State) -> Result<Option<T>, Error>,
     ) -> Result<T, Error> {
-        let (mut state, mut began) = (lock(&self.shared.state), None);
-        loop {
-            if let Some(done) = attempt(&mut state)? {
-                return Ok(done);
-            }
-            self.shared.interrupter.check()?;
-            let left = timeout.checked_sub(began.get_or_insert_with(Instant::now).elapsed());
-            let waited =
-                self.shared.changed.wait_timeout(state, left.ok_or(Error::TimedOut(awaited))?);
-            state = waited.unwrap_or_else(PoisonError::into_inner).0;
-        }
+        let done = self.shared.state.until(timeout, |state| match attempt(state)? {
+            None => self.shared.interrupter.check().map(|()| None),
+            done => Ok(done),
+        });
+        done?.ok_or(Error::TimedOut(awaited))
     }
 }
 
@@ -350,7 +342,7 @@ impl Drop for Group {
     fn drop(&mut self) {
         // If it times out, the others see a failure, which is true. A drop can report nothing else.
         let _ = self.leave(DROP_TIMEOUT);
-        lock(&self.shared.state).streams = Err(Some(GroupError::Left));
+        self.shared.state.lock().streams = Err(Some(GroupError::Left));
         self.shared.bell.ring();
         // A panic has been reported by the thread itself.
         let _ = self.thread.take().map(JoinHandle::join);

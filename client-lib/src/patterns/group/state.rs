@@ -2,19 +2,18 @@
 
 use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
-use std::sync::{Condvar, Mutex};
 use std::thread::ThreadId;
+use std::time::Duration;
 
 use termline_log::{Bell, EndReason};
 
 use super::account::Account;
-use super::link::Sleeper;
 use super::ordering::Orderer;
 use super::roster::Roster;
 use super::streams::{Streams, Unopened};
 use super::wire::Request;
 use super::{GroupError, GroupEvent, MemberId, To};
-use crate::stream::inbox::lock;
+use crate::stream::wait::{Monitor, Sleeper};
 use crate::{Error, Interrupter};
 
 /// The bytes of events that wait to be received, past which the member holds the others back.
@@ -22,9 +21,8 @@ const MAX_UNREAD: usize = 4 << 20;
 
 pub(super) struct Shared {
     pub id: MemberId,
-    pub state: Mutex<State>,
-    /// Wakes the calls.
-    pub changed: Condvar,
+    /// The member's calls wait on this.
+    pub state: Monitor<State>,
     /// Wakes the thread.
     pub bell: Bell,
     pub interrupter: Interrupter,
@@ -132,7 +130,7 @@ impl Shared {
     /// The member's thread: moves frames until the membership is over.
     pub fn run(&self, mut sleeper: Sleeper) {
         let Err(error) = self.pump(&mut sleeper);
-        let mut state = lock(&self.state);
+        let mut state = self.state.lock();
         let end = match error {
             Error::Group(GroupError::HomeLost { reason: EndReason::Closed, .. })
                 if state.stage == Stage::Leaving =>
@@ -144,24 +142,25 @@ impl Shared {
             other => Some(GroupError::Broken(other.to_string())),
         };
         state.end(end);
-        self.changed.notify_all();
+        self.state.notify_all();
     }
 
     fn pump(&self, sleeper: &mut Sleeper) -> Result<std::convert::Infallible, Error> {
         loop {
-            let mut state = lock(&self.state);
-            let mut progress = state.turn(self.id)?;
-            if !progress {
-                let flushing = state.flushing > 0 || state.stage == Stage::Flushing;
-                sleeper.watch(state.streams()?.arm(flushing))?;
-                progress = state.turn(self.id)?;
-            }
-            drop(state);
-            // Also without progress: a flush may be complete, or the client interrupted.
-            self.changed.notify_all();
-            if !progress {
-                sleeper.sleep()?;
-            }
+            sleeper.until(Duration::MAX, |sleeper, arm| {
+                let mut state = self.state.lock();
+                if arm {
+                    let flushing = state.flushing > 0 || state.stage == Stage::Flushing;
+                    sleeper.watch(state.streams()?.arm(flushing))?;
+                }
+                let progress = state.turn(self.id)?;
+                drop(state);
+                // Also before a sleep: a flush may be complete, or the client interrupted.
+                if progress || arm {
+                    self.state.notify_all();
+                }
+                Ok(progress.then_some(()))
+            })?;
         }
     }
 }

@@ -8,7 +8,6 @@ mod options;
 mod receiver;
 pub(crate) mod remote;
 mod sender;
-pub(crate) mod sleeper;
 
 use std::fmt;
 use std::sync::Arc;

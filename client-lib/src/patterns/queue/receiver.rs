@@ -10,8 +10,8 @@ use termline_log::Log;
 use super::envelope::Header;
 use super::local::LocalReceiver;
 use super::remote::{RemoteReceiver, RouteProbe};
-use super::sleeper::Sleeper;
 use super::{Queue, QueueAddress, QueueError, QueueId, QueueSender};
+use crate::stream::wait::Sleeper;
 use crate::{Awaited, Error};
 
 /// How long a wait goes on before it also sleeps on a watched queue, whose bell rings for much else.
@@ -86,7 +86,7 @@ impl QueueReceiver {
             Some(node) => End::Remote(RemoteReceiver::open(queue, node, prefetch)?),
             None => End::Local(LocalReceiver::open(&queue.client, queue.id())?),
         };
-        let (header, sleeper) = (Header::default(), Sleeper::new(&queue.client));
+        let (header, sleeper) = (Header::default(), queue.client.sleeper());
         Ok(Self { end, holding: false, header, sleeper, queue: queue.clone() })
     }
 
@@ -164,16 +164,24 @@ impl QueueReceiver {
         mut watched: Option<&mut QueueSender>,
         woken: bool,
     ) -> Result<(), Error> {
-        let mut both = woken.then(|| Sleeper::new(&self.queue.client));
-        let sleeper = both.as_mut().unwrap_or(&mut self.sleeper);
-        let (end, mut patience, mut waiting) = (&mut self.end, sleeper.patience(timeout), false);
+        let (end, mut waiting) = (&mut self.end, false);
         let refused = |watched: Option<&QueueSender>| watched.map(QueueSender::refused);
         let refused_before = refused(watched.as_deref());
-        let mut until_taken = || loop {
+        let taken = self.sleeper.until(timeout, |sleeper, arm| {
+            if arm {
+                if !std::mem::replace(&mut waiting, true) {
+                    end.set_waiting(true);
+                }
+                end.log().expect_commit();
+                let watched = watched.as_deref().filter(|_| woken);
+                watched.inspect(|watched| watched.expect_news());
+                let logs = watched.map(QueueSender::news).into_iter().chain([end.log()]);
+                sleeper.watch(logs.filter_map(Log::bell))?;
+            }
             // Before the take, which then finds all that a receiver sent before it left.
             let receivers = watched.as_mut().map(|watched| watched.receivers());
             if end.take()? {
-                return Ok(());
+                return Ok(Some(()));
             }
             if receivers.transpose()? == Some(0) {
                 return Err(QueueError::NoReceiver.into());
@@ -181,21 +189,13 @@ impl QueueReceiver {
             if refused(watched.as_deref()) != refused_before {
                 return Err(QueueError::Flushed.into());
             }
-            let watched = watched.as_deref().filter(|_| woken);
-            let logs = [end.log(), watched.map_or(end.log(), QueueSender::news)];
-            sleeper.wait(&mut patience, Awaited::Message, &logs[..=usize::from(woken)], || {
-                if !std::mem::replace(&mut waiting, true) {
-                    end.set_waiting(true);
-                }
-                end.log().expect_commit();
-                watched.inspect(|watched| watched.expect_news());
-            })?;
-        };
-        let outcome = until_taken();
+            Ok(None)
+        });
         if waiting {
             self.end.set_waiting(false);
         }
-        outcome
+        let Some(()) = taken? else { return Err(Error::TimedOut(Awaited::Message)) };
+        Ok(())
     }
 
     #[inline(always)]

@@ -8,8 +8,8 @@ use termline_log::{Claim, Log, Refusal};
 
 use super::local::LocalSender;
 use super::remote::{RemoteSender, RouteProbe};
-use super::sleeper::Sleeper;
 use super::{Envelope, Queue, QueueAddress};
+use crate::stream::wait::Sleeper;
 use crate::{Awaited, Error, OfferError};
 
 enum End {
@@ -37,7 +37,7 @@ impl QueueSender {
             Some(node) => End::Remote(Box::new(RemoteSender::open(queue, node)?)),
             None => End::Local(Box::new(LocalSender::open(client, address.id())?)),
         };
-        Ok(Self { end, address, limit: queue.max_frame(), sleeper: Sleeper::new(client) })
+        Ok(Self { end, address, limit: queue.max_frame(), sleeper: client.sleeper() })
     }
 
     /// The queue's address.
@@ -205,7 +205,7 @@ impl QueueSender {
     #[doc(hidden)]
     pub fn expect_end(&self) -> impl Iterator<Item = &termline_log::Bell> {
         self.expect_news();
-        self.news().bell().into_iter().chain([self.sleeper.interrupt_bell()])
+        self.news().bell().into_iter().chain([self.sleeper.interrupter.bell()])
     }
 
     /// How many of the last messages reached another node after its queue had been flushed, as of
@@ -242,15 +242,18 @@ fn reserve(
     length: usize,
     timeout: Duration,
 ) -> Result<(), Error> {
-    let mut patience = sleeper.patience(timeout);
-    while let Err(refusal) = local.writer.reserve_claim(length) {
-        if refusal != Refusal::BackPressure {
-            return Err(local.explain(refusal));
+    let reserved = sleeper.until(timeout, |sleeper, arm| {
+        if arm {
+            local.writer.expect_room();
+            sleeper.watch(local.writer.log().bell())?;
         }
-        let writer = &local.writer;
-        sleeper.wait(&mut patience, Awaited::Room, &[writer.log()], || writer.expect_room())?;
-    }
-    Ok(())
+        match local.writer.reserve_claim(length) {
+            Ok(()) => Ok(Some(())),
+            Err(Refusal::BackPressure) => Ok(None),
+            Err(refusal) => Err(local.explain(refusal)),
+        }
+    });
+    reserved?.ok_or(Error::TimedOut(Awaited::Room))
 }
 
 impl fmt::Debug for QueueSender {

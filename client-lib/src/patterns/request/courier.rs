@@ -3,11 +3,12 @@
 use std::borrow::Cow;
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, MutexGuard};
 use std::thread;
 use std::time::Duration;
 
 use super::{Notice, Replied};
+use crate::stream::wait::Monitor;
 use crate::{Client, Envelope, Error, OfferError, Queue, QueueAddress, QueueSender};
 
 /// Once so many bytes wait for one caller, its further replies are dropped.
@@ -70,15 +71,9 @@ struct Bag {
     dismissed: bool,
 }
 
-#[derive(Default)]
-struct Shared {
-    bag: Mutex<Bag>,
-    done: Condvar,
-}
-
 /// A thread that sends one caller's letters in order, and ends when none is left. Dropping this
 /// dismisses it.
-pub(super) struct Courier(Arc<Shared>);
+pub(super) struct Courier(Arc<Monitor<Bag>>);
 
 /// What a server's couriers share. Each holds a clone, which counts them.
 pub(super) struct Depot {
@@ -103,21 +98,21 @@ impl Courier {
         first: &Letter,
     ) -> Option<Self> {
         let courier = Self(Arc::default());
-        courier.0.bag().add(first);
+        courier.0.lock().add(first);
         let shared = Arc::clone(&courier.0);
         let run = move || {
             let sender = sender.or_else(|| open(&ticket.client, &address));
             let (mut bag, sender) = shared.deliver(sender);
             ticket.lost.fetch_add(bag.letters.len() as u64, Relaxed);
             *bag = Bag { outcome: Some(sender), ..Bag::default() };
-            shared.done.notify_all();
+            shared.notify_all();
         };
         // Without a thread, the server is told that the reply has been dropped.
         thread::Builder::new().name("termline-reply".into()).spawn(run).ok().map(|_| courier)
     }
 
     pub fn hand(&self, letter: &Letter) -> Handover {
-        let mut bag = self.0.bag();
+        let mut bag = self.0.lock();
         match bag.outcome.take() {
             Some(sender) => Handover::Finished(sender),
             None => Handover::Taken(bag.add(letter)),
@@ -126,15 +121,14 @@ impl Courier {
 
     /// What [`Handover::Finished`] would hold, if it finishes within `timeout`.
     pub fn finish(&self, timeout: Duration) -> Option<Option<QueueSender>> {
-        let waited =
-            self.0.done.wait_timeout_while(self.0.bag(), timeout, |it| it.outcome.is_none());
-        waited.unwrap_or_else(PoisonError::into_inner).0.outcome.take()
+        // Nothing in this wait can fail.
+        self.0.until(timeout, |bag| Ok(bag.outcome.take())).unwrap_or_default()
     }
 }
 
 impl Drop for Courier {
     fn drop(&mut self) {
-        self.0.bag().dismissed = true;
+        self.0.lock().dismissed = true;
     }
 }
 
@@ -157,22 +151,18 @@ impl Bag {
     }
 }
 
-impl Shared {
-    fn bag(&self) -> MutexGuard<'_, Bag> {
-        self.bag.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
+impl Monitor<Bag> {
     /// Returns with the bag locked, so that no letter is added after the last look.
     fn deliver(&self, sender: Option<QueueSender>) -> (MutexGuard<'_, Bag>, Option<QueueSender>) {
-        let Some(mut sender) = sender else { return (self.bag(), None) };
-        let (mut bag, mut slice) = (self.bag(), LOOK);
+        let Some(mut sender) = sender else { return (self.lock(), None) };
+        let (mut bag, mut slice) = (self.lock(), LOOK);
         while !bag.dismissed
             && let Some(letter) = bag.letters.pop_front()
         {
             drop(bag);
             let posted = letter.post(&mut sender, slice);
             slice = if posted.is_ok() { LOOK } else { sender.next_slice(slice) };
-            bag = self.bag();
+            bag = self.lock();
             match posted {
                 Ok(_) => bag.memory -= letter.memory(),
                 Err(Error::TimedOut(_)) => bag.letters.push_front(letter),

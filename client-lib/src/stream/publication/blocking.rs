@@ -7,15 +7,14 @@ use termline_log::{Bell, Claim, EndReason, Log, Position, Sequence, Stall, Write
 
 use super::Publication;
 use super::attempt::{Attempt, attempt_rest, failure};
-use crate::stream::wait::{Patience, Step, Waiter};
+use crate::stream::wait::{self, Sleeper, Timer};
 use crate::{Awaited, Client, Error, Interrupter};
 
 /// What a publication needs in order to wait.
 pub(super) struct Blocker {
-    spin: Duration,
-    interrupter: Interrupter,
-    /// Made at the first sleep.
-    waiter: Option<Waiter>,
+    sleeper: Sleeper,
+    /// What the last attempt had to wait for.
+    awaited: Awaited,
     /// The stall that the last wait met, and how much had been published by then. The caller
     /// has been told of it.
     stall: Option<(Stall, Option<Position>)>,
@@ -25,12 +24,11 @@ pub(super) struct Blocker {
 
 impl Blocker {
     pub fn new(client: &Client) -> Self {
-        let (spin, interrupter) = (client.options().spin, client.interrupter());
-        Self { spin, interrupter, waiter: None, stall: None, watched: None }
+        Self { sleeper: client.sleeper(), awaited: Awaited::Room, stall: None, watched: None }
     }
 
     pub fn bells<'a>(&'a self, writer: &'a Writer) -> impl Iterator<Item = &'a Bell> {
-        self.log_bells(writer).chain([self.interrupter.bell()])
+        self.log_bells(writer).chain([self.sleeper.interrupter.bell()])
     }
 
     pub fn log_bells<'a>(&'a self, writer: &'a Writer) -> impl Iterator<Item = &'a Bell> {
@@ -41,8 +39,9 @@ impl Blocker {
         self.watched.as_ref()?.ended()
     }
 
-    /// Fails if a call should not wait for `awaited`. Returns the stall that it waits behind.
-    pub fn check(&mut self, writer: &Writer, awaited: Awaited) -> Result<Option<Stall>, Error> {
+    /// Fails if a call should not wait for `awaited`.
+    pub fn check(&mut self, writer: &Writer, awaited: Awaited) -> Result<(), Error> {
+        self.awaited = awaited;
         if let Some(reason) = self.watched_end().filter(|&reason| reason != EndReason::Closed) {
             return Err(Error::CircuitEnded(reason));
         }
@@ -52,29 +51,26 @@ impl Blocker {
         if let Some(stall) = stall.filter(|_| known != met) {
             return Err(Error::RecordingStalled(stall));
         }
-        self.interrupter.check().map(|()| stall)
+        self.sleeper.interrupter.check()
     }
 
-    /// Takes one step of waiting for `awaited`.
-    fn wait(
-        &mut self,
-        writer: &Writer,
-        patience: &mut Patience,
-        awaited: Awaited,
-    ) -> Result<(), Error> {
-        let stall = self.check(writer, awaited)?;
-        match patience.next() {
-            Step::Retry => {}
-            Step::Arm => arm(writer, awaited),
-            Step::Sleep(limit) => match &self.waiter {
-                Some(waiter) => waiter.sleep(limit)?,
-                None => self.waiter = Some(Waiter::new(self.bells(writer))?),
-            },
-            Step::Expire => {
-                return Err(stall.map_or(Error::TimedOut(awaited), Error::RecordingStalled));
-            }
+    fn arm(&mut self, writer: &Writer) -> Result<(), Error> {
+        arm(writer, self.awaited);
+        self.sleeper.watch(self.watched.iter().chain([writer.log()]).filter_map(Log::bell))
+    }
+
+    /// Turns an attempt's outcome into the form that the wait loop takes.
+    #[inline]
+    fn judge<T>(&mut self, writer: &Writer, attempt: Attempt<T>) -> Result<Option<T>, Error> {
+        match attempt? {
+            Break(done) => Ok(Some(done)),
+            Continue(awaited) => self.check(writer, awaited).map(|()| None),
         }
-        Ok(())
+    }
+
+    fn timed_out(&self) -> Error {
+        self.stall
+            .map_or(Error::TimedOut(self.awaited), |(stall, _)| Error::RecordingStalled(stall))
     }
 }
 
@@ -89,7 +85,7 @@ impl Publication {
     /// Has waiting calls fail once `log`, the other direction of a circuit, has broken off.
     pub(crate) fn watch(&mut self, log: Option<Log>) {
         self.circuit = true;
-        (self.blocker.watched, self.blocker.waiter) = (log, None);
+        self.blocker.watched = log;
     }
 
     /// Asks for the bell when there is room again or, with `all`, when everything has been taken.
@@ -97,9 +93,9 @@ impl Publication {
         if all { self.writer.expect_delivery() } else { self.writer.expect_room() }
     }
 
-    /// It must be a sibling of the last, whose bell the waiter has.
+    /// The new interrupter must share the old one's bell.
     pub(crate) fn set_interrupter(&mut self, interrupter: Interrupter) {
-        self.blocker.interrupter = interrupter;
+        self.blocker.sleeper.interrupter = interrupter;
     }
 
     pub(crate) fn log(&self) -> &Log {
@@ -134,19 +130,20 @@ impl Publication {
     /// # Errors
     /// As for [`send`](Self::send).
     pub fn send_vectored(&mut self, parts: &[&[u8]], timeout: Duration) -> Result<Sequence, Error> {
-        let mut patience = Patience::new(timeout, self.blocker.spin);
-        if let Some(sequence) = self.until(&mut patience, |this| this.attempt_send(parts))? {
+        let mut timer = Timer::new(timeout);
+        if let Some(sequence) = self.until(&mut timer, |this| this.attempt_send(parts))? {
             return Ok(sequence);
         }
         let mut streaming = self.writer.stream(parts).map_err(failure)?;
-        loop {
-            match attempt_rest(&mut streaming)? {
-                Break(sequence) => return Ok(sequence),
-                Continue(awaited) => {
-                    self.blocker.wait(streaming.writer(), &mut patience, awaited)?
-                }
+        let attempt = |blocker: &mut Blocker, arm| {
+            if arm {
+                blocker.arm(streaming.writer())?;
             }
-        }
+            let outcome = attempt_rest(&mut streaming);
+            blocker.judge(streaming.writer(), outcome)
+        };
+        wait::until(&mut self.blocker, |blocker| &mut blocker.sleeper, &mut timer, attempt)?
+            .ok_or_else(|| self.blocker.timed_out())
     }
 
     /// As [`try_claim`](Self::try_claim), waiting up to `timeout` for a receiver and for room.
@@ -154,8 +151,7 @@ impl Publication {
     /// # Errors
     /// As for [`send`](Self::send). The limit on length is [`max_claim`](Self::max_claim).
     pub fn claim(&mut self, length: usize, timeout: Duration) -> Result<Claim<'_>, Error> {
-        let mut patience = Patience::new(timeout, self.blocker.spin);
-        self.until(&mut patience, |this| match this.writer.reserve_claim(length) {
+        self.until(&mut Timer::new(timeout), |this| match this.writer.reserve_claim(length) {
             Ok(()) => Ok(Break(())),
             Err(refusal) => this.overcome(refusal),
         })?;
@@ -167,8 +163,7 @@ impl Publication {
     /// # Errors
     /// [`Error::TimedOut`] and [`Error::DriverGone`].
     pub fn wait_for_receivers(&mut self, count: usize, timeout: Duration) -> Result<(), Error> {
-        let mut patience = Patience::new(timeout, self.blocker.spin);
-        self.until(&mut patience, |this| this.attempt_receivers(count)).map(drop)
+        self.until(&mut Timer::new(timeout), |this| this.attempt_receivers(count)).map(drop)
     }
 
     /// Waits up to `timeout` until every receiver has taken all that this publication has
@@ -182,20 +177,23 @@ impl Publication {
     /// [`Error::Undelivered`] if the receivers left before they confirmed everything, or all lost some,
     /// [`Error::RecordingStalled`], [`Error::TimedOut`] and [`Error::DriverGone`].
     pub fn flush(&mut self, timeout: Duration) -> Result<usize, Error> {
-        self.until(&mut Patience::new(timeout, self.blocker.spin), Self::attempt_flush)
+        self.until(&mut Timer::new(timeout), Self::attempt_flush)
     }
 
     #[inline]
     fn until<T>(
         &mut self,
-        patience: &mut Patience,
+        timer: &mut Timer,
         attempt: impl Fn(&mut Self) -> Attempt<T>,
     ) -> Result<T, Error> {
-        loop {
-            match attempt(self)? {
-                Break(done) => return Ok(done),
-                Continue(awaited) => self.blocker.wait(&self.writer, patience, awaited)?,
+        let attempt = |this: &mut Self, arm| {
+            if arm {
+                this.blocker.arm(&this.writer)?;
             }
-        }
+            let outcome = attempt(this);
+            this.blocker.judge(&this.writer, outcome)
+        };
+        wait::until(self, |this| &mut this.blocker.sleeper, timer, attempt)?
+            .ok_or_else(|| self.blocker.timed_out())
     }
 }

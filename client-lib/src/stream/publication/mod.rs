@@ -18,7 +18,7 @@ use termline_log::{Claim, Position, Sequence, SessionId, Stall, Writer, WriterSl
 use crate::control::{Answer, Command};
 use crate::stream::client::Recipe;
 use crate::stream::connection::{Connection, Registration};
-use crate::stream::inbox::lock;
+use crate::stream::wait::lock;
 use crate::{Destination, Error, OfferError, PublishOptions, Unattended};
 #[cfg(feature = "tokio")]
 pub use asynchronous::AsyncPublication;

@@ -7,7 +7,7 @@ use termline_log::{EndReason, Sequence, SessionId};
 
 use super::Publication;
 use crate::Error;
-use crate::stream::inbox::lock;
+use crate::stream::wait::lock;
 
 /// The messages that no receiver had confirmed when a publication reattached. Each may have
 /// arrived or not, so publishing one again may repeat it.

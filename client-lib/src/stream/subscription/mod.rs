@@ -26,7 +26,7 @@ pub use set::{SubscriptionKey, SubscriptionSet};
 use termline_log::{EndReason, Item, Log, Message};
 
 use crate::stream::client::Recipe;
-use crate::stream::wait::{Patience, Step};
+use crate::stream::wait::{self, Timer};
 use crate::{Awaited, Error, SubscribeOptions};
 
 /// The receiving end of a stream: it reads every session, each in order. Dropping it closes it.
@@ -44,7 +44,6 @@ pub struct Subscription {
     sessions: Sessions,
     /// The session that was served last; the others come first next time.
     turn: usize,
-    spin: Duration,
     address: Option<SocketAddr>,
     /// The only session, if this is one direction of a circuit.
     pub(crate) circuit: Option<Log>,
@@ -62,9 +61,9 @@ impl Subscription {
     pub(crate) fn add(recipe: Recipe<SubscribeOptions>) -> Result<Self, Error> {
         let Recipe { client, channel, stream, options } = &recipe;
         let (feed, address) = Feed::open(&client.connection(), channel, *stream, options.start)?;
-        let mut sessions = Sessions::new(feed, options.fragments, client.interrupter());
+        let mut sessions = Sessions::new(feed, options.fragments, client.sleeper());
         sessions.refresh()?;
-        Ok(Self { sessions, turn: 0, spin: client.options().spin, address, circuit: None, recipe })
+        Ok(Self { sessions, turn: 0, address, circuit: None, recipe })
     }
 
     /// Waits up to `timeout` for a circuit's session, whose end is then the subscription's.
@@ -76,9 +75,9 @@ impl Subscription {
         Ok(self.circuit.clone())
     }
 
-    /// It must be a sibling of the last, whose bell the waiter has.
+    /// The new interrupter must share the old one's bell.
     pub(crate) fn set_interrupter(&mut self, interrupter: crate::Interrupter) {
-        self.sessions.interrupter = interrupter;
+        self.sessions.sleeper.interrupter = interrupter;
     }
 
     /// Hands up to `limit` waiting events to `handler`, and returns how many there were.
@@ -164,13 +163,11 @@ impl Subscription {
         timeout: Duration,
         mut handler: impl FnMut(Event<'_>),
     ) -> Result<usize, Error> {
-        let mut patience = Patience::new(timeout, self.spin);
-        loop {
-            let count = self.poll_sessions::<HOLD>(limit, &mut handler)?;
-            if count > 0 || limit == 0 || !self.wait(&mut patience)? {
-                return Ok(count);
-            }
-        }
+        let count = self.until(timeout, |this| {
+            let count = this.poll_sessions::<HOLD>(limit, &mut handler)?;
+            Ok((count > 0 || limit == 0).then_some(count))
+        })?;
+        Ok(count.unwrap_or(0))
     }
 
     /// The next event, if one is waiting.
@@ -187,7 +184,9 @@ impl Subscription {
     /// # Errors
     /// [`Error::TimedOut`], and as for [`poll`](Self::poll).
     pub fn next_event(&mut self, timeout: Duration) -> Result<Event<'_>, Error> {
-        let found = self.until(timeout, Self::advance)?;
+        let Some(found) = self.until(timeout, Self::advance)? else {
+            return Err(Error::TimedOut(Awaited::Message));
+        };
         Ok(self.event(found))
     }
 
@@ -207,7 +206,9 @@ impl Subscription {
     /// [`Error::TimedOut`], and as for [`try_recv`](Self::try_recv).
     #[inline]
     pub fn recv(&mut self, timeout: Duration) -> Result<Message<'_>, Error> {
-        let found = self.until(timeout, Self::advance_to_message)?;
+        let Some(found) = self.until(timeout, Self::advance_to_message)? else {
+            return Err(Error::TimedOut(Awaited::Message));
+        };
         Ok(self.message(found))
     }
 
@@ -282,34 +283,18 @@ impl Subscription {
     }
 
     #[inline]
-    fn until(
+    fn until<T>(
         &mut self,
         timeout: Duration,
-        attempt: impl Fn(&mut Self) -> Result<Option<Found>, Error>,
-    ) -> Result<Found, Error> {
-        let mut patience = Patience::new(timeout, self.spin);
-        loop {
-            if let Some(found) = attempt(self)? {
-                return Ok(found);
+        mut attempt: impl FnMut(&mut Self) -> Result<Option<T>, Error>,
+    ) -> Result<Option<T>, Error> {
+        let attempt = |this: &mut Self, arm| {
+            if arm {
+                this.sessions.arm_sleeper()?;
             }
-            if !self.wait(&mut patience)? {
-                return Err(Error::TimedOut(Awaited::Message));
-            }
-        }
-    }
-
-    /// Takes one step of waiting. Returns false when the time is up.
-    fn wait(&mut self, patience: &mut Patience) -> Result<bool, Error> {
-        self.sessions.interrupter.check()?;
-        match patience.next() {
-            Step::Retry => {}
-            Step::Arm => self.sessions.arm(),
-            // A session that joined since the arming has delivered its start, ending the call,
-            // unless the call passes over starts; its bell then wakes this sleep once.
-            Step::Sleep(limit) => self.sessions.sleep(limit)?,
-            Step::Expire => return Ok(false),
-        }
-        Ok(true)
+            attempt(this)
+        };
+        wait::until(self, |this| &mut this.sessions.sleeper, &mut Timer::new(timeout), attempt)
     }
 }
 

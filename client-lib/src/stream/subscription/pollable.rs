@@ -120,7 +120,7 @@ impl Subscription {
         self.sessions.arm_watch()?;
         let found = attempt(self)?;
         if found.is_none() {
-            self.sessions.interrupter.check()?;
+            self.sessions.sleeper.interrupter.check()?;
         }
         Ok(found)
     }

@@ -3,7 +3,6 @@
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
 use termline_log::{EndReason, Log, Reader, SessionId, Start, StreamId};
 
@@ -12,9 +11,9 @@ use super::places::{MAX_PLACES, Places};
 use crate::control::{Answer, Command, Joined, Rejoins};
 use crate::stream::connection::{Connection, Registration};
 use crate::stream::inbox::{Mailbox, Notice};
-use crate::stream::wait::Waiter;
+use crate::stream::wait::Sleeper;
 use crate::stream::watch::{Hub, Watch};
-use crate::{Channel, Error, Interrupter, Reason};
+use crate::{Channel, Error, Reason};
 
 /// How many times a subscription can reattach without reading what the earlier drivers left.
 const MAX_SUCCESSORS: usize = 16;
@@ -90,18 +89,16 @@ pub(super) struct Sessions {
     /// Whether the feed is not the first.
     reattached: bool,
     fragments: bool,
-    /// Made at the first sleep.
-    waiter: Option<Waiter>,
+    pub sleeper: Sleeper,
     /// Set while an event loop or a set waits for the subscription.
     watch: Option<Arc<Watch>>,
-    pub interrupter: Interrupter,
     pub feed: Feed,
     /// Feeds from later drivers. Each takes over when all that came before it has been read.
     successors: VecDeque<Feed>,
 }
 
 impl Sessions {
-    pub fn new(feed: Feed, fragments: bool, interrupter: Interrupter) -> Self {
+    pub fn new(feed: Feed, fragments: bool, sleeper: Sleeper) -> Self {
         Self {
             active: Vec::new(),
             stale: false,
@@ -114,9 +111,8 @@ impl Sessions {
             driver_gone: false,
             reattached: false,
             fragments,
-            waiter: None,
+            sleeper,
             watch: None,
-            interrupter,
             feed,
             successors: VecDeque::new(),
         }
@@ -219,25 +215,18 @@ impl Sessions {
         if self.reattached && !joined.resumed {
             joined.resumed = self.places.resume(&mut reader, &joined);
         }
-        if let (Some(waiter), Some(bell)) = (&self.waiter, reader.log().bell())
-            && waiter.add(bell).is_err()
-        {
-            // The next sleep starts over, and reports the error if it lasts.
-            self.waiter = None;
-        }
         self.active.push(Session { reader, announced: false, watched: false, joined });
         // It may have come after the others were armed, to a call that passes over its start.
+        self.sleeper.disarm();
         self.notify();
         Ok(())
     }
 
     fn retire(&mut self, session: Session) {
         let log = session.reader.log();
-        if let (Some(waiter), Some(bell)) = (&self.waiter, log.bell()) {
-            waiter.remove(bell);
-        }
-        if let (Some(watch), Some(bell)) = (&self.watch, log.bell()) {
-            watch.remove(bell);
+        if let Some(bell) = log.bell() {
+            self.sleeper.forget(bell);
+            self.watch.iter().for_each(|watch| watch.remove(bell));
         }
         let unreported = self.successors.is_empty() && self.broken.len() < MAX_PLACES;
         if unreported && log.ended() == Some(EndReason::DriverStopped) {
@@ -260,7 +249,7 @@ impl Sessions {
 
     /// Has news go to `hub` under `key`, starting with a notice for whatever is there.
     pub fn watch(&mut self, hub: Arc<Hub>, key: u64) -> Arc<Watch> {
-        let watch = Watch::new(hub, key, &self.interrupter);
+        let watch = Watch::new(hub, key, &self.sleeper.interrupter);
         self.watch = Some(Arc::clone(&watch));
         self.feed.mailbox.set_watch(self.watch.clone());
         self.notify();
@@ -292,12 +281,9 @@ impl Sessions {
         self.watch.iter().for_each(|watch| watch.notify());
     }
 
-    pub fn sleep(&mut self, limit: Option<Duration>) -> Result<(), Error> {
-        if let Some(waiter) = &self.waiter {
-            return waiter.sleep(limit);
-        }
-        let bells = self.active.iter().filter_map(|session| session.reader.log().bell());
-        self.waiter = Some(Waiter::new(bells.chain([self.interrupter.bell()]))?);
-        Ok(())
+    /// As [`Self::arm`], and has the sleeper hear every session's bell.
+    pub fn arm_sleeper(&mut self) -> Result<(), Error> {
+        self.arm();
+        self.sleeper.watch(self.active.iter().filter_map(|session| session.reader.log().bell()))
     }
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::{BrokenOff, Event, Subscription};
 use crate::Error;
-use crate::stream::wait::{Patience, Step, until_readable};
+use crate::stream::wait::{self, Timer};
 use crate::stream::watch::Hub;
 
 /// The most events that one subscription delivers before the next has its turn.
@@ -167,18 +167,12 @@ impl SubscriptionSet {
         timeout: Duration,
         mut handler: impl FnMut(SubscriptionKey, Result<Event<'_>, Error>),
     ) -> Result<usize, Error> {
-        let mut patience = Patience::new(timeout, Duration::ZERO);
-        loop {
-            let count = self.poll(limit, &mut handler)?;
-            if count > 0 || limit == 0 {
-                return Ok(count);
-            }
-            match patience.next() {
-                Step::Retry | Step::Arm => {}
-                Step::Sleep(limit) => until_readable(self.as_fd(), limit)?,
-                Step::Expire => return Ok(0),
-            }
-        }
+        // A member is armed when its turn finds nothing.
+        let attempt = |this: &mut Self, _| {
+            let count = this.poll(limit, &mut handler)?;
+            Ok((count > 0 || limit == 0).then_some(count))
+        };
+        Ok(wait::until(self, |this| &mut this.hub, &mut Timer::new(timeout), attempt)?.unwrap_or(0))
     }
 
     /// Serves the member whose turn it is. It stays due unless it had nothing.

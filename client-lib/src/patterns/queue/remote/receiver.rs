@@ -12,9 +12,8 @@ use termline_log::Log;
 
 use super::link::{Link, Record, RouteProbe, State};
 use crate::control::QueueCommand;
-use crate::patterns::queue::sleeper::Sleeper;
-use crate::stream::inbox::lock;
-use crate::{Awaited, Error, Queue};
+use crate::stream::wait::{Sleeper, lock};
+use crate::{Error, Queue};
 
 /// A receiver that is left alone for one or two of these has stopped asking.
 const TICK: Duration = Duration::from_millis(250);
@@ -91,21 +90,27 @@ impl RemoteReceiver {
 
     /// As `take`, but it gives the proxy time to say whether there is a message.
     pub fn poll(&mut self, sleeper: &mut Sleeper) -> Result<bool, Error> {
-        let mut patience = None;
-        while !self.take()? {
-            let account = self.account();
-            let left = ANSWER_TIMEOUT.saturating_sub(account.heard.elapsed());
-            if account.empty.is_some() || left.is_zero() {
-                return Ok(false);
-            }
-            // The lock is kept meanwhile, so that the credit is not recalled.
-            let (patience, log) = (patience.get_or_insert(sleeper.patience(left)), &self.incoming);
-            match sleeper.wait(patience, Awaited::Message, &[log], || log.expect_commit()) {
-                Err(Error::TimedOut(_) | Error::Interrupted) => return Ok(false),
-                step => step?,
-            }
+        // The lock is kept during the wait, so that the credit is not recalled.
+        let mut account = use_account(&self.account, &self.keeper);
+        if account.take(&mut self.newest)? {
+            return Ok(true);
         }
-        Ok(true)
+        let left = ANSWER_TIMEOUT.saturating_sub(account.heard.elapsed());
+        if account.empty.is_some() || left.is_zero() {
+            return Ok(false);
+        }
+        let answer = sleeper.until(left, |sleeper, arm| {
+            if arm {
+                self.incoming.expect_commit();
+                sleeper.watch(self.incoming.bell())?;
+            }
+            let taken = account.take(&mut self.newest)?;
+            Ok((taken || account.empty.is_some()).then_some(taken))
+        });
+        match answer {
+            Err(Error::Interrupted) => Ok(false),
+            answer => Ok(answer? == Some(true)),
+        }
     }
 
     pub fn newest(&self) -> (&[u8], bool) {
