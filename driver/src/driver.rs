@@ -50,7 +50,7 @@ impl Driver {
         };
         let pins = options.cpus.iter().map(|&cpu| cpu_set(cpu)).collect::<Result<Vec<_>, _>>()?;
         let spin = options.spin;
-        let (mut driver, engines) = Self::with_engines(options, names.len())?;
+        let (mut driver, engines) = Self::with_engines(&options, names.len())?;
         for (index, (name, mut engine)) in names.iter().zip(engines).enumerate() {
             let pin = pins.get(index).copied();
             driver.spawn(name, move || {
@@ -82,12 +82,12 @@ impl Driver {
     /// # Errors
     /// As for [`Driver::start`].
     pub fn stepped(options: DriverOptions) -> Result<(Self, Stepper), DriverError> {
-        let (driver, mut engines) = Self::with_engines(options, 1)?;
+        let (driver, mut engines) = Self::with_engines(&options, 1)?;
         Ok((driver, Stepper { engine: engines.remove(0) }))
     }
 
     fn with_engines(
-        options: DriverOptions,
+        options: &DriverOptions,
         count: usize,
     ) -> Result<(Self, Vec<Engine>), DriverError> {
         let node = options.mesh.as_ref().map(|(name, topology)| locate(name, topology));
@@ -111,9 +111,8 @@ impl Driver {
             threads: Mutex::default(),
             node,
         };
-        let mut conductor = Conductor::new(options, directory, poll, mailbox, handles, counters)?;
-        conductor.join_mesh()?;
-        conductor.resume_recordings();
+        let conductor = Conductor::new(options, directory, poll, mailbox, handles, counters)?;
+
         let service_key = conductor.service_key();
         driver.spawn("termline-driver", move || conductor.run())?;
         if let Some(key) = service_key {

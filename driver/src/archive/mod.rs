@@ -163,6 +163,12 @@ impl RecorderHandle {
         self.link.orders.put(order);
     }
 
+    /// Another way to send commands to the recorder.
+    pub fn commands(&self) -> EventSink<Order> {
+        let link = Arc::clone(&self.link);
+        Arc::new(move |command| link.orders.put(command))
+    }
+
     pub fn status(&self) -> Status {
         self.link.status().clone()
     }

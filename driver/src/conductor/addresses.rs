@@ -2,11 +2,11 @@
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr, SocketAddrV6};
 
+use termline_client::Channel;
 use termline_client::control::{Address, Command, ControlMode, Interface};
-use termline_client::{Channel, Reason};
 
-use super::Refusal;
 use super::names::{Resolved, is_name};
+use super::{Refusal, Result};
 use crate::net::{Role, SocketSpec};
 use crate::protocol::Destinations;
 
@@ -45,23 +45,20 @@ pub(super) struct Route {
 }
 
 impl Route {
-    pub fn of(channel: &Channel, names: &Resolved) -> Result<Self, Refusal> {
-        let find = |address: &Option<Address>| match address
-            .as_ref()
-            .map(|at| names.one(at))
-            .transpose()?
-        {
-            Some(found) if needs_scope(found.ip()) && scope(found) == 0 => {
+    pub fn of(channel: &Channel, names: &Resolved) -> Result<Self> {
+        let find = |address: &Address| {
+            let found = names.one(address)?;
+            if needs_scope(found.ip()) && scope(found) == 0 {
                 let (ip, port) = (found.ip(), found.port());
                 let problem =
                     format!("a link-local address needs its device, as in [{ip}%eth0]:{port}");
-                Err(Refusal::invalid(channel, &problem))
+                return Err(Refusal::channel(channel, &problem));
             }
-            found => Ok(found),
+            Ok(found)
         };
         Ok(Self {
-            endpoint: find(&channel.options().endpoint)?,
-            control: find(&channel.options().control)?,
+            endpoint: channel.options().endpoint.as_ref().map(find).transpose()?,
+            control: channel.options().control.as_ref().map(find).transpose()?,
         })
     }
 
@@ -70,12 +67,10 @@ impl Route {
         self,
         channel: &Channel,
         names: &Resolved,
-    ) -> Result<(SocketSpec, Destinations), Refusal> {
+    ) -> Result<(SocketSpec, Destinations)> {
         if self.endpoint.is_some_and(|to| to.port() == 0 || to.ip().is_unspecified()) {
-            return Err(Refusal::invalid(
-                channel,
-                "a publisher needs the receiver's own address and port",
-            ));
+            let problem = "a publisher needs the receiver's own address and port";
+            return Err(Refusal::channel(channel, problem));
         }
         if let Some(data) = self.endpoint.filter(|endpoint| endpoint.ip().is_multicast()) {
             let (spec, _) = multicast(Role::Send, data, channel, names)?;
@@ -86,10 +81,8 @@ impl Route {
             (Some(ControlMode::Manual), first) => Destinations::Manual(Vec::from_iter(first)),
             (None, Some(endpoint)) => Destinations::Unicast(endpoint),
             (None, None) => {
-                return Err(Refusal::invalid(
-                    channel,
-                    "control= needs an endpoint or a control-mode",
-                ));
+                let problem = "control= needs an endpoint or a control-mode";
+                return Err(Refusal::channel(channel, problem));
             }
         };
         let like = self.endpoint.map_or(IpAddr::from([0; 4]), |endpoint| endpoint.ip());
@@ -100,11 +93,11 @@ impl Route {
     }
 
     /// The socket that a subscription listens on.
-    pub fn receiving(self, channel: &Channel, names: &Resolved) -> Result<SocketSpec, Refusal> {
+    pub fn receiving(self, channel: &Channel, names: &Resolved) -> Result<SocketSpec> {
         if channel.options().control_mode == Some(ControlMode::Manual) {
             let problem =
                 "a subscription cannot have control-mode=manual; give its own address alone";
-            return Err(Refusal::invalid(channel, problem));
+            return Err(Refusal::channel(channel, problem));
         }
         let bind = match (self.endpoint, self.control) {
             (Some(data), _) if data.ip().is_multicast() => {
@@ -114,7 +107,7 @@ impl Route {
             (Some(endpoint), _) => endpoint,
             (None, Some(control)) => interface(channel, control.ip(), names)?.0,
             (None, None) => {
-                return Err(Refusal::invalid(channel, "a subscription needs an address"));
+                return Err(Refusal::channel(channel, "a subscription needs an address"));
             }
         };
         Ok(SocketSpec { role: Role::Receive, bind, peer: self.control, group: None })
@@ -127,7 +120,7 @@ fn multicast(
     data: SocketAddr,
     channel: &Channel,
     names: &Resolved,
-) -> Result<(SocketSpec, SocketAddr), Refusal> {
+) -> Result<(SocketSpec, SocketAddr)> {
     let (bits, next): (u128, IpAddr) = match data.ip() {
         IpAddr::V4(ip) => {
             (ip.to_bits().into(), std::net::Ipv4Addr::from_bits(ip.to_bits() + 1).into())
@@ -136,7 +129,7 @@ fn multicast(
     };
     if bits % 2 == 0 || bits % 256 == 255 || data.port() == 0 {
         let problem = "a multicast address needs a port, and an odd last byte below 255: the next address carries control";
-        return Err(Refusal::invalid(channel, problem));
+        return Err(Refusal::channel(channel, problem));
     }
     let (local, index) = interface(channel, data.ip(), names)?;
     let index = if index == 0 { scope(data) } else { index };
@@ -147,14 +140,10 @@ fn multicast(
 }
 
 /// The local address and device index that `interface=` names, in the family of `like`.
-fn interface(
-    channel: &Channel,
-    like: IpAddr,
-    names: &Resolved,
-) -> Result<(SocketAddr, u32), Refusal> {
+fn interface(channel: &Channel, like: IpAddr, names: &Resolved) -> Result<(SocketAddr, u32)> {
     let devices = || {
         if_addrs::get_if_addrs().map(Vec::into_iter).map_err(|error| {
-            Refusal::new(Reason::Resources, format!("cannot list this host's interfaces: {error}"))
+            Refusal::resources(format!("cannot list this host's interfaces: {error}"))
         })
     };
     let (found, port) = match &channel.options().interface {
@@ -178,10 +167,7 @@ fn interface(
         }
     };
     let device = found.ok_or_else(|| {
-        Refusal::new(
-            Reason::Address,
-            channel.error("no interface of this host matches; see `ip address`"),
-        )
+        Refusal::address(channel.error("no interface of this host matches; see `ip address`"))
     })?;
     let index = device.index.unwrap_or(0);
     let local = match device.ip() {

@@ -15,7 +15,7 @@ use termline_client::Reason;
 use termline_client::control::{self, Answer, GREETING_LENGTH, Reply, Request};
 use termline_log::Bell;
 
-use super::Owner;
+use super::{ClientId, Owner};
 
 const LISTENER: Token = Token(1);
 const MAX_CLIENTS: usize = 4096;
@@ -24,15 +24,6 @@ const MAX_CLIENTS: usize = 4096;
 const MAX_UNREAD: usize = 256 << 10;
 /// How soon to try again after the kernel was short of something.
 const RETRY: Duration = Duration::from_millis(20);
-
-/// Names one connection. It is also its token.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct ClientId(usize);
-
-impl ClientId {
-    /// Stands for the driver's recorders. No connection has it.
-    pub const RECORDER: Self = Self(0);
-}
 
 pub(super) enum Input {
     Request(Request),

@@ -1,128 +1,84 @@
 //! The conductor: the thread that serves clients, makes and removes logs, and tells the engines what
 //! to send and receive. It is never on the path of a message.
+//!
+//! [`Conductor`] only waits and dispatches. Each kind of handle has a type that owns its state:
+//! [`Publications`], [`Subscriptions`], [`Recordings`], [`Queues`] and [`Ports`]. They share a
+//! [`Context`] of sessions, sockets, clients and the mesh node. A type that builds on another is
+//! handed it as an argument: recordings subscribe, and the senders of a queue are publications.
 
 mod addresses;
 mod clients;
-mod history;
-mod images;
-mod losses;
-mod mesh;
+mod context;
+mod mail;
 mod names;
+mod node;
 mod ports;
 mod problems;
-mod publish;
+mod publications;
 mod queues;
 mod recordings;
 mod report;
+mod request;
+mod services;
 mod sessions;
 mod sockets;
-mod subscribe;
+mod subscriptions;
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use clients::{ClientId, Clients, Input};
+use clients::{Clients, Input};
+use context::{Context, NetworkLog};
+pub(crate) use mail::{MAX_OPTIONAL_MAIL, Mail, reporter};
 use mio::{Events, Poll};
 use names::{Lookup, Names, Resolved};
-use problems::Problems;
-
+use node::MeshNode;
+use ports::Ports;
+use publications::{Publications, PublishRequest};
+use queues::Queues;
 use recordings::Recordings;
-use sessions::Sessions;
-use sockets::Sockets;
-use subscribe::Subscriber;
-use termline_client::control::{Answer, Command, Policy, Request};
-use termline_client::{Channel, Reason};
+use request::{ClientId, Owner, Refusal, Result, parse};
+use services::{Proxy, Services};
+use subscriptions::Subscriptions;
+use termline_client::control::{Answer, Command, Policy, QueueCommand, Request};
 use termline_log::EndReason;
 
 use crate::counters::{Counter, Counters};
 use crate::directory::{Directory, WATCH, Watch};
-use crate::mailbox::{MAIL, Mailbox, Reporter};
+use crate::mailbox::{MAIL, Mailbox};
 use crate::net::{EngineHandle, Order, Report};
+use crate::protocol::mesh::MeshCommand;
 use crate::protocol::{Event, LogId};
-use crate::{DriverError, DriverOptions, Topology};
+use crate::{DriverError, DriverOptions};
 
 /// The requests of one client that are served before the next has its turn.
 const REQUESTS_PER_TURN: usize = 32;
 /// A turn also ends after this long, as some requests cost far more than others.
 const TURN: Duration = Duration::from_millis(1);
-
-/// Mail that can be done without is not added to a mailbox that holds this much.
-pub(crate) const MAX_OPTIONAL_MAIL: usize = 4096;
-
-/// What other threads tell the conductor.
-pub(crate) enum Mail {
-    Net(Report),
-    Resolved(Lookup, Resolved),
-    Recorder(u64, crate::archive::Report),
-    Topology(Topology),
-    Stats(std::sync::mpsc::SyncSender<crate::stats::Stats>),
-    Keys(crate::Keys),
-    Stop,
-}
-
-/// Returns a reporter that drops errors while the conductor is far behind.
-pub(crate) fn reporter(mailbox: &Arc<Mailbox<Mail>>) -> Reporter {
-    let mailbox = Arc::clone(mailbox);
-    Reporter(Arc::new(move |problem| {
-        if mailbox.len() < MAX_OPTIONAL_MAIL {
-            mailbox.put(Mail::Net(Report::Problem(problem)));
-        }
-    }))
-}
-
-/// Who has a publication or a subscription.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct Owner {
-    client: ClientId,
-    /// The number of the request that made it.
-    id: u64,
-}
-
-/// Why a request was not carried out.
-struct Refusal(Answer);
-
-impl Refusal {
-    fn new(reason: Reason, message: impl ToString) -> Self {
-        Self(Answer::refused(reason, message))
-    }
-
-    fn into_message(self) -> String {
-        if let Answer::Refused { message, .. } = self.0 { message } else { format!("{:?}", self.0) }
-    }
-
-    fn invalid(channel: &Channel, problem: &str) -> Self {
-        Self::new(Reason::Invalid, channel.error(problem))
-    }
-}
+/// The limit on publications, subscriptions and the ends of queues together.
+const MAX_HANDLES: usize = 16_384;
 
 pub(crate) struct Conductor {
-    options: DriverOptions,
     started: Instant,
+    stopping: bool,
     poll: Poll,
     mailbox: Arc<Mailbox<Mail>>,
-    counters: Arc<Counters>,
-    problems: Problems,
     names: Names,
-    sockets: Sockets,
-    mesh: Option<mesh::Mesh>,
-    ports: ports::Ports,
-    publications: HashMap<Owner, LogId>,
-    subscribers: HashMap<Owner, Subscriber>,
-    queues: queues::Queues,
-    // The recorders finish before the directory is freed, so that the next driver finds the archive
-    // free too.
+    ports: Ports,
+    publications: Publications,
+    subscriptions: Subscriptions,
+    queues: Queues,
+    // Drop order: the recorders finish before `cx` frees the directory, so that the next driver
+    // finds the archive free too.
     recordings: Recordings,
-    // The socket and the logs are removed before clients learn that the driver has gone, so that
-    // one which starts another at once finds the directory free.
-    sessions: Sessions,
-    clients: Clients,
+    cx: Context,
     watch: Watch,
 }
 
 impl Conductor {
+    /// Opens the control socket, joins the mesh and resumes the archive's started recordings.
     pub fn new(
-        options: DriverOptions,
+        options: &DriverOptions,
         mut directory: Directory,
         poll: Poll,
         mailbox: Arc<Mailbox<Mail>>,
@@ -130,119 +86,157 @@ impl Conductor {
         counters: Arc<Counters>,
     ) -> Result<Self, DriverError> {
         let clients = Clients::new(directory.listen()?, poll.registry());
-        Ok(Self {
-            clients: clients.map_err(DriverError::io("set up the control socket"))?,
-            watch: Watch::new(&directory, poll.registry()),
+        let clients = clients.map_err(DriverError::io("set up the control socket"))?;
+        let mut conductor = Self {
             started: Instant::now(),
-            poll,
-            problems: Problems::new(Arc::clone(&counters)),
+            stopping: false,
+            watch: Watch::new(&directory, poll.registry()),
             names: Names::new(Arc::clone(&mailbox)),
-            sockets: Sockets::new(engines, &options),
-            mesh: None,
-            ports: ports::Ports::new(directory.path().into(), reporter(&mailbox)),
-            publications: HashMap::new(),
-            subscribers: HashMap::new(),
-            queues: queues::Queues::default(),
-            recordings: Recordings::new(options.archive.clone()),
-            sessions: Sessions::new(directory),
-            options,
+            ports: Ports::new(Services::new(directory.path().into(), reporter(&mailbox))),
+            publications: Publications::default(),
+            subscriptions: Subscriptions::default(),
+            queues: Queues::default(),
+            recordings: Recordings::new(options.archive.clone(), Arc::clone(&mailbox)),
+            cx: Context {
+                problems: problems::Problems::new(Arc::clone(&counters)),
+                sockets: sockets::Sockets::new(engines, options),
+                node: None,
+                sessions: sessions::Sessions::new(directory, options),
+                clients,
+                counters,
+            },
+            poll,
             mailbox,
-            counters,
-        })
+        };
+        conductor.cx.node = MeshNode::join(options, &mut conductor.cx.sockets)?;
+        conductor.recordings.resume_all(&mut conductor.cx, &mut conductor.subscriptions);
+        Ok(conductor)
+    }
+
+    /// The key for the services, if they start with the driver, as they do on a mesh node.
+    pub fn service_key(&self) -> Option<u64> {
+        self.cx.node.as_ref().map(|_| self.ports.services.key)
     }
 
     /// Serves until it is told to stop, or its directory is lost.
     pub fn run(mut self) -> Result<(), DriverError> {
         let mut events = Events::with_capacity(256);
-        let (mut stopping, mut outcome) = (false, Ok(()));
-        while !stopping {
-            let timeout = [
-                self.clients.patience(),
-                self.sessions.patience(),
+        let mut outcome = Ok(());
+        while !self.stopping {
+            let timeouts = [
+                self.cx.clients.patience(),
+                self.cx.problems.patience(),
+                self.publications.patience(),
                 self.names.patience(),
-                self.problems.patience(),
                 self.watch.patience(),
-            ]
-            .into_iter()
-            .flatten()
-            .min();
+            ];
             // A signal ends the wait with an error and no events.
-            if let Err(error) = self.poll.poll(&mut events, timeout)
+            if let Err(error) = self.poll.poll(&mut events, timeouts.into_iter().flatten().min())
                 && error.kind() != std::io::ErrorKind::Interrupted
             {
-                self.problems.note(format!("cannot wait for clients: {error}"));
+                self.cx.problems.note(format!("cannot wait for clients: {error}"));
             }
-            for event in events.iter().filter(|event| event.token() != MAIL) {
+            for event in &events {
                 match event.token() {
+                    MAIL => {}
                     WATCH => self.watch.on_event(),
-                    token => self.clients.on_event(token),
+                    token => self.cx.clients.on_event(token),
                 }
             }
-            if let Err(error) = self.check_directory() {
+            if let Some(removed) = self.watch.take_changes()
+                && let Err(error) = self.cx.check_directory(removed)
+            {
                 tracing::error!("the driver stops: {error}");
-                (stopping, outcome) = (true, Err(error));
+                (self.stopping, outcome) = (true, Err(error));
             }
             while let Some(mail) = self.mailbox.take() {
-                match mail {
-                    Mail::Net(Report::Dropped) => stopping = true,
-                    Mail::Net(report) => self.on_report(report),
-                    Mail::Resolved(lookup, resolved) => self.on_resolved(lookup, &resolved),
-                    Mail::Recorder(id, report) => self.on_recorder(id, report),
-                    Mail::Topology(topology) => self.set_topology(topology),
-                    Mail::Keys(keys) => {
-                        self.sockets.engines().for_each(|it| it.order(Order::Keys(keys.clone())))
-                    }
-                    // Whoever asked may have given up.
-                    Mail::Stats(reply) => drop(reply.try_send(self.stats())),
-                    Mail::Stop => stopping = true,
-                }
+                self.on_mail(mail);
             }
-            if stopping {
-                // Closes that have been sent already make for a clean end.
-                self.clients.ready_all();
+            if self.stopping {
+                // Serve the closes that clients have already sent, so that those sessions end cleanly.
+                self.cx.clients.ready_all();
             }
-            self.serve_clients(if stopping { Duration::MAX } else { TURN });
-            self.repair_logs();
-            self.look_up_silent_peers();
-            self.problems.log_counts_if_due();
+            self.serve_clients(if self.stopping { Duration::MAX } else { TURN });
+            self.publications.repair_logs(&mut self.cx);
+            self.names.look_up_silent_peers(&self.cx);
+            self.cx.problems.log_counts_if_due();
         }
         outcome
     }
 
-    /// Looks at the directory, if that may have changed.
-    fn check_directory(&mut self) -> Result<(), DriverError> {
-        let Some(removed) = self.watch.take_changes() else { return Ok(()) };
-        self.sessions.directory().check()?;
-        // A log that the driver removed itself has no session any more.
-        for log in removed {
-            let path = self.sessions.directory().log_path(log);
-            if let Some(session) = self.sessions.get_mut(log).filter(|_| !path.exists()) {
-                let warning = "its log's file was removed, so no further client can open it; start \
-                               its publishers again";
-                self.problems.note(format!("{}: {warning}", session.channel));
-                session.warning = Some(warning.into());
+    fn on_mail(&mut self, mail: Mail) {
+        let cx = &mut self.cx;
+        match mail {
+            Mail::Net(Report::Event(event)) => self.on_protocol_event(event),
+            Mail::Net(Report::SocketRemoved(socket)) => cx.sockets.on_removed(socket),
+            Mail::Net(Report::Dropped) | Mail::Stop => self.stopping = true,
+            Mail::Problem(problem) => cx.problems.note(problem),
+            Mail::Resolved(Lookup::Request(client, request), resolved) => {
+                self.names.on_finished();
+                self.carry_out(client, request, &resolved);
+                self.cx.clients.pause(client, false);
             }
+            Mail::Resolved(Lookup::Refresh, resolved) => {
+                self.names.on_finished();
+                names::follow_moves(cx, &resolved);
+            }
+            Mail::Recorder(id, event) => {
+                self.recordings.on_event(cx, &mut self.subscriptions, id, event)
+            }
+            Mail::Topology(topology) => {
+                if let Some(node) = &mut cx.node {
+                    node.set_topology(&cx.sockets, topology);
+                }
+            }
+            Mail::Keys(keys) => cx.sockets.broadcast(|| Order::Keys(keys.clone())),
+            // The caller may have given up waiting.
+            Mail::Stats(reply) => drop(reply.try_send(self.snapshot().stats())),
         }
-        Ok(())
+    }
+
+    fn on_protocol_event(&mut self, event: Event) {
+        let Self { cx, subscriptions, ports, .. } = self;
+        match (event, &mut cx.node) {
+            (Event::ImageWanted(offer), _) => subscriptions.on_offer(cx, offer),
+            (Event::Proven(log), _) => subscriptions.on_proven(cx, log),
+            (Event::History(log, earliest), _) => subscriptions.on_history(cx, log, earliest),
+            (Event::Released(log), _) => {
+                if cx.on_released(log) {
+                    subscriptions.on_released(cx, log);
+                }
+            }
+            (Event::Warning(log, warning), _) => cx.warn(log, warning),
+            (Event::Problem(problem), _) => cx.problems.note(problem),
+            (Event::Datagram { port, from, payload }, _) => {
+                ports.on_datagram(cx, &port, from, payload)
+            }
+            (Event::Sent(token, outcome), Some(node)) => {
+                node.on_sent(&mut cx.clients, token, outcome)
+            }
+            (Event::Traced(token, trace), Some(node)) => {
+                node.on_traced(&mut cx.clients, token, trace)
+            }
+            (Event::Sent(..) | Event::Traced(..), None) => {}
+        }
     }
 
     fn serve_clients(&mut self, turn: Duration) {
-        for client in self.clients.take_ready() {
+        for client in self.cx.clients.take_ready() {
             let started = Instant::now();
             for _ in
                 (0..REQUESTS_PER_TURN).take_while(|&done| done == 0 || started.elapsed() < turn)
             {
-                match self.clients.next_input(client) {
+                match self.cx.clients.next_input(client) {
                     None => break,
                     Some(Input::Request(request)) => self.on_request(client, request),
                     Some(Input::Gone) => self.on_client_gone(client),
                     Some(Input::Garbled(problem)) => {
-                        self.counters.add(Counter::ClientsDropped, 1);
-                        self.problems.note(format!("a client was cut off: {problem}"));
+                        self.cx.counters.add(Counter::ClientsDropped, 1);
+                        self.cx.problems.note(format!("a client was cut off: {problem}"));
                         // It may be reading a message or filling a claim at this moment, so any
                         // slots that it has stay its own until it closes its end.
                         if self.handles_of(client).is_empty() {
-                            self.clients.remove(client);
+                            self.cx.clients.remove(client);
                             self.on_client_gone(client);
                         }
                     }
@@ -256,182 +250,153 @@ impl Conductor {
         if hosts.is_empty() {
             return self.carry_out(client, request, &Resolved::default());
         }
-        // Its later requests wait, so that they stay in order.
+        // The client is paused during the look-up, so that its requests stay in order.
         let id = request.id;
         match self.names.look_up(hosts, Lookup::Request(client, request)) {
-            Ok(()) => self.clients.pause(client, true),
-            Err(Refusal(answer)) => self.clients.reply(Owner { client, id }, answer, None),
+            Ok(()) => self.cx.clients.pause(client, true),
+            Err(Refusal(answer)) => self.cx.clients.reply(Owner { client, id }, answer, None),
         }
     }
 
+    /// Dispatches a request whose host names have been looked up, and sends its answer.
     fn carry_out(&mut self, client: ClientId, Request { id, command }: Request, names: &Resolved) {
         let owner = Owner { client, id };
-        let outcome = match command {
+        let outcome = self.dispatch(owner, command, names);
+        let Some(answer) = outcome.unwrap_or_else(|Refusal(answer)| Some(answer)) else { return };
+        let session = match answer {
+            Answer::Published { log, .. } => self.cx.sessions.get(LogId(log)),
+            _ => None,
+        };
+        self.cx.clients.reply(owner, answer, session.and_then(|it| it.log.bell().cloned()));
+    }
+
+    /// Returns `None` if the request has no answer, or is answered later.
+    fn dispatch(
+        &mut self,
+        owner: Owner,
+        command: Command,
+        names: &Resolved,
+    ) -> Result<Option<Answer>> {
+        if creates_handle(&command) {
+            self.check_room_for(owner)?;
+        }
+        let Self { cx, publications, subscriptions, recordings, queues, ports, .. } = self;
+        let handle = |id| Owner { id, ..owner };
+        let mut answer = None;
+        match command {
             Command::Publish { channel, stream, shared, unattended } => {
-                self.admit(owner, &channel).and_then(|channel| {
-                    self.publish(owner, &channel, stream.into(), shared, unattended, names)
-                })
+                let (channel, stream) = (&parse(&channel)?, stream.into());
+                let request = PublishRequest { channel, stream, shared, unattended, names };
+                answer = Some(publications.publish(cx, subscriptions, owner, &request)?);
+            }
+            Command::Destination { publication, address, add } => {
+                let publication = handle(publication);
+                answer =
+                    Some(publications.change_destination(cx, publication, &address, add, names)?);
+            }
+            Command::Destinations { publication } => {
+                answer = Some(publications.destinations(cx, handle(publication))?)
             }
             Command::Subscribe { channel, stream, start } => {
-                self.admit(owner, &channel).and_then(|channel| {
-                    self.subscribe(owner, &channel, stream.into(), start.into(), names)
-                })
+                let (channel, stream, start) = (parse(&channel)?, stream.into(), start.into());
+                answer = Some(subscriptions.subscribe(cx, owner, &channel, stream, start, names)?);
             }
-            Command::Close => return self.close(owner, EndReason::Closed),
-            Command::Release { log } => return self.leave_session(owner, LogId(log)),
-            Command::Destination { publication, address, add } => {
-                self.change_destination(Owner { client, id: publication }, &address, add, names)
-            }
-            Command::Stats if !self.clients.is_listening(client) => return,
-            Command::Stats => Ok(self.report()),
+            Command::Release { log } => subscriptions.leave_session(cx, owner, LogId(log)),
+            Command::Close => self.close(owner, EndReason::Closed),
+            Command::Stats if !cx.clients.is_listening(owner.client) => {}
+            Command::Stats => answer = Some(self.snapshot().report()),
             Command::StartRecording { name, channel, stream } => {
                 let policy = Policy::default();
-                let command = Command::StartRecordingWith { name, channel, stream, policy };
-                return self.carry_out(client, Request { id, command }, names);
+                answer = recordings.start(owner, &name, &channel, stream.into(), policy, names)?;
             }
-            Command::SyncRecording { name } => match self.recordings.sync(owner, &name) {
-                Ok(()) => return,
-                Err(refusal) => Err(refusal),
-            },
             Command::StartRecordingWith { name, channel, stream, policy } => {
-                let outcome =
-                    self.start_recording(owner, &name, &channel, stream.into(), policy, names);
-                let Some(outcome) = outcome.transpose() else { return };
-                outcome
+                answer = recordings.start(owner, &name, &channel, stream.into(), policy, names)?;
             }
-            Command::StopRecording { name } => {
-                let Some(outcome) = self.stop_recording(owner, &name).transpose() else { return };
-                outcome
+            Command::StopRecording { name } => answer = recordings.stop(owner, &name)?,
+            Command::SyncRecording { name } => recordings.sync(owner, &name)?,
+            Command::FindArchive => answer = Some(recordings.find_archive()?),
+            Command::Queue(command) => {
+                answer = Some(queues.on_command(cx, publications, owner, command)?)
             }
-            Command::Queue(command) => self.on_queue_command(owner, command),
-            Command::FindArchive => self.recordings.find_archive(),
-            Command::FindNode => self.mesh().map(|mesh| Answer::Node(mesh.name.clone())),
-            Command::Destinations { publication } => {
-                self.destinations(Owner { client, id: publication })
+            Command::Serve { key } => answer = Some(ports.services.admit(owner.client, key)?),
+            Command::ActFor { service, party } => {
+                if self.has_stream(owner) {
+                    self.ports.services.act_for(owner, Proxy { service, party });
+                }
             }
-            Command::Serve { key } => self.admit_services(client, key),
-            Command::ActFor { service, party } => return self.act_for(owner, service, party),
-            Command::OpenPort { name } => self.open_port(owner, name),
-            Command::DatagramsTaken { count } => return self.on_datagrams_taken(owner, count),
+            Command::OpenPort { name } => answer = Some(ports.open(cx, owner, name)?),
+            Command::DatagramsTaken { count } => ports.on_datagrams_taken(cx, owner, count),
             Command::SendDatagram { from, node, port, payload, timeout_ms } => {
-                let (from, timeout) =
-                    (Owner { client, id: from }, Duration::from_millis(timeout_ms));
-                let sent = self.send_datagram(owner, from, (&node, port), payload, timeout);
-                let Err(refusal) = sent else { return };
-                Err(refusal)
+                let timeout = Duration::from_millis(timeout_ms);
+                ports.send(cx, owner, handle(from), (&node, port), payload, timeout)?;
             }
+            Command::FindNode => answer = Some(Answer::Node(cx.node()?.name.clone())),
             Command::Trace { node } => {
-                let Err(refusal) = self.trace(owner, &node) else { return };
-                Err(refusal)
+                let (token, to) = cx.node()?.await_outcome(owner, &node)?;
+                cx.tell_mesh(MeshCommand::Trace { token, to });
             }
-        };
-        let answer = outcome.unwrap_or_else(|Refusal(answer)| answer);
-        let log = if let Answer::Published { log, .. } = answer {
-            self.sessions.get(LogId(log))
-        } else {
-            None
-        };
-        self.clients.reply(owner, answer, log.and_then(|session| session.log.bell().cloned()));
-    }
-
-    /// Checks what a new publication and a new subscription have in common.
-    fn admit(&self, owner: Owner, channel: &str) -> Result<Channel, Refusal> {
-        self.check_room_for(owner)?;
-        channel.parse().map_err(|error| Refusal::new(Reason::Invalid, error))
-    }
-
-    fn check_room_for(&self, owner: Owner) -> Result<(), Refusal> {
-        /// Publications, subscriptions and the ends of queues together.
-        const MAX_HANDLES: usize = 16_384;
-        let queues::Queues { receivers, temporary, .. } = &self.queues;
-        if self.publications.contains_key(&owner)
-            || self.subscribers.contains_key(&owner)
-            || receivers.contains_key(&owner)
-            || temporary.contains_key(&owner)
-        {
-            return Err(Refusal::new(Reason::Conflict, "the request's number is in use"));
         }
-        if self.publications.len() + self.subscribers.len() + receivers.len() >= MAX_HANDLES {
-            let message = format!(
+        Ok(answer)
+    }
+
+    /// Whether `owner` is a publication, a subscription or an end of a queue.
+    fn has_stream(&self, owner: Owner) -> bool {
+        self.publications.all().contains_key(&owner)
+            || self.subscriptions.all().contains_key(&owner)
+            || self.queues.receivers().contains_key(&owner)
+    }
+
+    fn check_room_for(&self, owner: Owner) -> Result<()> {
+        if self.has_stream(owner) || self.queues.temporary().contains_key(&owner) {
+            return Err(Refusal::conflict("the request's number is in use"));
+        }
+        let streams = self.publications.all().len() + self.subscriptions.all().len();
+        if streams + self.queues.receivers().len() >= MAX_HANDLES {
+            return Err(Refusal::limit(format!(
                 "the driver has its limit of {MAX_HANDLES} publications and subscriptions; close some"
-            );
-            return Err(Refusal::new(Reason::Limit, message));
+            )));
         }
         Ok(())
     }
 
+    fn handles_of(&self, client: ClientId) -> Vec<Owner> {
+        let streams = self.publications.all().keys().chain(self.subscriptions.all().keys());
+        let queues = self.queues.receivers().keys().chain(self.queues.temporary().keys());
+        streams.chain(queues).filter(|owner| owner.client == client).copied().collect()
+    }
+
     fn close(&mut self, owner: Owner, reason: EndReason) {
-        self.close_publication(owner, reason);
-        self.close_subscription(owner);
-        self.close_queue(owner);
-        self.close_ports(|other| other == owner);
-        self.ports.agencies.remove(&owner);
+        self.publications.close(&mut self.cx, owner, reason);
+        self.subscriptions.close(&mut self.cx, owner);
+        self.queues.close(&mut self.cx, owner);
+        self.ports.close(&mut self.cx, |other| other == owner);
+        self.ports.services.proxies.remove(&owner);
     }
 
     fn on_client_gone(&mut self, client: ClientId) {
-        self.close_ports(|owner| owner.client == client);
+        self.ports.close(&mut self.cx, |owner| owner.client == client);
         for owner in self.handles_of(client) {
             self.close(owner, EndReason::PublisherDied);
         }
     }
 
-    fn handles_of(&self, client: ClientId) -> Vec<Owner> {
-        let owners = self.publications.keys().chain(self.subscribers.keys());
-        let owners = owners.chain(self.queues.receivers.keys()).chain(self.queues.temporary.keys());
-        owners.filter(|owner| owner.client == client).copied().collect()
+    fn snapshot(&self) -> report::Snapshot<'_> {
+        let Self { started, cx, subscriptions, recordings, queues, ports, .. } = self;
+        report::Snapshot { started: *started, cx, subscriptions, recordings, queues, ports }
     }
+}
 
-    fn on_report(&mut self, report: Report) {
-        match report {
-            Report::Event(Event::ImageWanted(offer)) => self.on_offer(offer),
-            Report::Event(Event::Proven(log)) => self.on_proven(log),
-            Report::Event(Event::History(log, earliest)) => self.on_history(log, earliest),
-            Report::Event(Event::Released(log)) => self.on_released(log),
-            Report::Event(Event::Warning(log, warning)) => {
-                if let Some(session) = self.sessions.get_mut(log) {
-                    self.problems.note(format!("{}: {warning}", session.channel));
-                    session.warning = Some(warning);
-                } else if log == LogId::NONE {
-                    self.problems.note(format!("a relayed session: {warning}"));
-                }
-            }
-            Report::Event(Event::Datagram { port, from, payload }) => {
-                self.on_datagram(&port, from, payload)
-            }
-            Report::Event(Event::Sent(token, outcome)) => self.on_sent(token, outcome),
-            Report::Event(Event::Traced(token, trace)) => self.on_traced(token, trace),
-            Report::Dropped => {}
-            Report::SocketRemoved(socket) => self.sockets.on_removed(socket),
-            Report::Problem(problem) | Report::Event(Event::Problem(problem)) => {
-                self.problems.note(problem)
-            }
-        }
-    }
-
-    /// An engine has let go of a log.
-    fn on_released(&mut self, log: LogId) {
-        if let Some(session) = self.sessions.get_mut(log)
-            && let Some(socket) = session.socket.take()
-        {
-            session
-                .log
-                .bell()
-                .into_iter()
-                .for_each(|bell| self.sockets.engine(socket).unwatch(bell));
-            self.sockets.release(socket);
-            for (owner, _) in session.untold.take().unwrap_or_default() {
-                self.leave_session(owner, log);
-            }
-            self.settle_second_image(log, false);
-            self.sessions.remove_if_unused(log);
-        }
-    }
+/// Whether a command creates a handle that counts towards [`MAX_HANDLES`], or a queue.
+fn creates_handle(command: &Command) -> bool {
+    use QueueCommand::{Create, Receive, Send};
+    matches!(command, Command::Publish { .. } | Command::Subscribe { .. })
+        || matches!(command, Command::Queue(Create { .. } | Send(_) | Receive(_)))
 }
 
 impl Drop for Conductor {
     fn drop(&mut self) {
-        self.log_losses();
-        self.sessions.iter().for_each(|(_, session)| session.log.end(EndReason::DriverStopped));
-        self.sockets.engines().for_each(|engine| engine.order(Order::Stop));
+        self.snapshot().log_losses();
+        self.cx.sessions.iter().for_each(|(_, session)| session.log.end(EndReason::DriverStopped));
+        self.cx.sockets.broadcast(|| Order::Stop);
     }
 }

@@ -4,12 +4,11 @@ use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use termline_client::Reason;
 use termline_client::control::{Address, Request};
 
-use super::clients::ClientId;
-use super::{Conductor, Mail, Refusal};
+use super::{ClientId, Context, Mail, Refusal, Result};
 use crate::mailbox::Mailbox;
+use crate::protocol::Command;
 
 const MAX_LOOKUPS: usize = 64;
 /// How often the names of silent peers are looked up again.
@@ -36,26 +35,25 @@ impl Resolved {
     }
 
     /// Every address of `address`, IPv4 first so that all hosts choose alike.
-    pub(super) fn all(&self, Address { host, port }: &Address) -> Result<Vec<SocketAddr>, Refusal> {
+    pub(super) fn all(&self, Address { host, port }: &Address) -> Result<Vec<SocketAddr>> {
         if let Ok(ip) = host.parse::<IpAddr>() {
             return Ok(vec![SocketAddr::new(ip, *port)]);
         }
         let found = self.0.iter().find(|(name, _)| name == host).map(|(_, found)| found.clone());
         let mut addresses =
             found.unwrap_or(Err("it was not looked up".into())).map_err(|cause| {
-                Refusal::new(
-                    Reason::Address,
-                    format!("cannot find the host {host:?}: {cause}; check its spelling"),
-                )
+                Refusal::address(format!(
+                    "cannot find the host {host:?}: {cause}; check its spelling"
+                ))
             })?;
         addresses.iter_mut().for_each(|address| address.set_port(*port));
         addresses.sort_by_key(SocketAddr::is_ipv6);
         Ok(addresses)
     }
 
-    pub(super) fn one(&self, address: &Address) -> Result<SocketAddr, Refusal> {
+    pub(super) fn one(&self, address: &Address) -> Result<SocketAddr> {
         let first = self.all(address)?.first().copied();
-        first.ok_or_else(|| Refusal::new(Reason::Address, format!("{address} has no address")))
+        first.ok_or_else(|| Refusal::address(format!("{address} has no address")))
     }
 
     /// Where `name` has moved to, if it no longer has the address `current`.
@@ -86,50 +84,35 @@ impl Names {
     }
 
     /// Starts looking up `hosts`. The outcome comes as [`Mail::Resolved`].
-    pub fn look_up(&mut self, hosts: Vec<String>, lookup: Lookup) -> Result<(), Refusal> {
+    pub fn look_up(&mut self, hosts: Vec<String>, lookup: Lookup) -> Result<()> {
         if self.running >= MAX_LOOKUPS {
             let message =
                 format!("{MAX_LOOKUPS} name look-ups are under way; try again, or give an address");
-            return Err(Refusal::new(Reason::Limit, message));
+            return Err(Refusal::limit(message));
         }
         let mailbox = Arc::clone(&self.mailbox);
         let body = move || mailbox.put(Mail::Resolved(lookup, Resolved::find(hosts)));
         let thread = std::thread::Builder::new().name("termline-names".into()).spawn(body);
-        thread.map_err(|error| {
-            Refusal::new(Reason::Resources, format!("cannot look up a name: {error}"))
-        })?;
+        thread.map_err(|error| Refusal::resources(format!("cannot look up a name: {error}")))?;
         self.running += 1;
         Ok(())
     }
-}
 
-impl Conductor {
-    pub(super) fn on_resolved(&mut self, lookup: Lookup, resolved: &Resolved) {
-        self.names.running -= 1;
-        self.names.refresh_at.get_or_insert_with(|| Instant::now() + REFRESH);
-        match lookup {
-            Lookup::Request(client, request) => {
-                self.carry_out(client, request, resolved);
-                self.clients.pause(client, false);
-            }
-            Lookup::Refresh => {
-                for problem in self.sockets.follow_names(resolved) {
-                    self.problems.note(problem);
-                }
-                self.follow_destinations(resolved);
-            }
-        }
+    /// Notes that a look-up has ended.
+    pub fn on_finished(&mut self) {
+        self.running -= 1;
+        self.refresh_at.get_or_insert_with(|| Instant::now() + REFRESH);
     }
 
     /// Looks up the names of peers that are not being heard from, in case they have moved.
-    pub(super) fn look_up_silent_peers(&mut self) {
-        if self.names.patience() != Some(Duration::ZERO) {
+    pub fn look_up_silent_peers(&mut self, cx: &Context) {
+        if self.patience() != Some(Duration::ZERO) {
             return;
         }
-        let sessions = || self.sessions.iter().map(|(_, session)| session);
+        let sessions = || cx.sessions.iter().map(|(_, session)| session);
         let heard =
             |socket| sessions().any(|session| session.socket == Some(socket) && session.is_heard());
-        let sockets = self.sockets.named().map(|(socket, name)| (name, heard(socket)));
+        let sockets = cx.sockets.named().map(|(socket, name)| (name, heard(socket)));
         // Which destination of several is silent is not known here, so all are looked up.
         let destinations =
             sessions().flat_map(|session| &session.destinations).map(|(name, _)| (name, false));
@@ -141,7 +124,21 @@ impl Conductor {
         hosts.dedup();
         // A look-up that starts sets the next time when it ends.
         let in_use = !named.is_empty();
-        let started = !hosts.is_empty() && self.names.look_up(hosts, Lookup::Refresh).is_ok();
-        self.names.refresh_at = (in_use && !started).then(|| Instant::now() + REFRESH);
+        let started = !hosts.is_empty() && self.look_up(hosts, Lookup::Refresh).is_ok();
+        self.refresh_at = (in_use && !started).then(|| Instant::now() + REFRESH);
+    }
+}
+
+/// Redirects the sockets and manual destinations whose names now have other addresses.
+pub(super) fn follow_moves(cx: &mut Context, resolved: &Resolved) {
+    cx.sockets.follow_names(resolved, &mut cx.problems);
+    for session in cx.sessions.iter_mut() {
+        let Some(key) = session.key() else { continue };
+        for (name, current) in &mut session.destinations {
+            let Some(moved) = resolved.moved(name, *current) else { continue };
+            for (address, add) in [(std::mem::replace(current, moved), false), (moved, true)] {
+                cx.sockets.command(key.socket, Command::Destination { key, address, add });
+            }
+        }
     }
 }

@@ -2,12 +2,12 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use termline_client::Reason;
 use termline_client::control::{Answer, QueueCommand, QueueFacts, QueueKey, check_queue_name};
 use termline_log::{EndReason, LogKind, LogParams, QueueCounts, StreamId};
 
-use super::sessions::{Place, Session};
-use super::{Conductor, Owner, Refusal};
+use super::publications::Publications;
+use super::sessions::{Place, Session, StreamKey};
+use super::{Context, Owner, Refusal, Result};
 use crate::counters::Counter;
 use crate::protocol::LogId;
 use crate::stats::QueueStats;
@@ -24,117 +24,124 @@ pub(super) struct Queues {
     by_id: BTreeMap<u128, Queue>,
     by_name: HashMap<String, u128>,
     /// The queues without a name, by who made them.
-    pub temporary: HashMap<Owner, u128>,
-    pub receivers: HashMap<Owner, LogId>,
+    temporary: HashMap<Owner, u128>,
+    receivers: HashMap<Owner, LogId>,
 }
 
-impl Conductor {
-    pub(super) fn on_queue_command(
+impl Queues {
+    pub fn receivers(&self) -> &HashMap<Owner, LogId> {
+        &self.receivers
+    }
+
+    /// The queues without a name, by their creators.
+    pub fn temporary(&self) -> &HashMap<Owner, u128> {
+        &self.temporary
+    }
+
+    pub fn on_command(
         &mut self,
+        cx: &mut Context,
+        publications: &mut Publications,
         owner: Owner,
         command: QueueCommand,
-    ) -> Result<Answer, Refusal> {
+    ) -> Result<Answer> {
         match command {
             QueueCommand::Create { name, term_length, local_only } => {
-                let id = self.create_queue(owner, name, term_length as usize, local_only)?;
-                self.describe_queue(id).map(Box::new).map(Answer::Queue)
+                let id = self.create(cx, owner, name, term_length as usize, local_only)?;
+                self.answer(cx, id)
             }
-            QueueCommand::Find(QueueKey::Id(id)) => {
-                self.describe_queue(id).map(Box::new).map(Answer::Queue)
-            }
+            QueueCommand::Find(QueueKey::Id(id)) => self.answer(cx, id),
             QueueCommand::Find(QueueKey::Name(name)) => {
-                check_queue_name(&name)
-                    .map_err(|problem| Refusal::new(Reason::Invalid, problem))?;
-                let id = self.queues.by_name.get(&name).copied().ok_or_else(|| {
+                check_queue_name(&name).map_err(Refusal::invalid)?;
+                let id = self.by_name.get(&name).copied().ok_or_else(|| {
                     let remedy = "check the name, or make it with `termline queue create`";
-                    Refusal::new(Reason::NotFound, format!("there is no queue {name:?}; {remedy}"))
+                    Refusal::not_found(format!("there is no queue {name:?}; {remedy}"))
                 })?;
-                self.describe_queue(id).map(Box::new).map(Answer::Queue)
+                self.answer(cx, id)
             }
             QueueCommand::Send(id) => {
-                self.check_room_for(owner)?;
-                let (log, session) = self.queue_session(id)?;
-                let slot = session.log.writers().add()?;
-                session.writers.push((owner, slot));
-                self.publications.insert(owner, log);
-                Ok(Answer::Published { log: log.0, slot: slot.0, address: None })
+                let (log, _) = self.session(cx, id)?;
+                publications.add_writer(cx, owner, log)
             }
             QueueCommand::Receive(id) => {
-                self.check_room_for(owner)?;
-                let (log, session) = self.queue_session(id)?;
+                let (log, session) = self.session(cx, id)?;
                 let slot = session.log.queue().add_receiver()?;
                 session.readers.push((owner, slot));
-                self.queues.receivers.insert(owner, log);
+                self.receivers.insert(owner, log);
                 Ok(Answer::Published { log: log.0, slot: slot.0, address: None })
             }
             QueueCommand::Flush(id) => {
-                self.queue_session(id)?.1.log.end(EndReason::Closed);
+                self.session(cx, id)?.1.log.end(EndReason::Closed);
                 Ok(Answer::Done)
             }
             QueueCommand::Destroy { id, force } => {
-                let QueueFacts { senders, receivers, messages, .. } = self.describe_queue(id)?;
+                let QueueFacts { senders, receivers, messages, .. } = self.describe(cx, id)?;
                 if !force && (senders > 0 || receivers > 0 || messages > 0) {
                     let message = format!(
                         "the queue is in use, with {senders} sending, {receivers} receiving and \
                          {messages} waiting to be taken; let them finish, or force it"
                     );
-                    return Err(Refusal::new(Reason::Conflict, message));
+                    return Err(Refusal::conflict(message));
                 }
-                if let Some(contents) = self.queue_contents(id) {
-                    self.problems.note(format!("a forced destroy has dropped {contents}"));
+                if let Some(contents) = self.contents(cx, id) {
+                    cx.problems.note(format!("a forced destroy has dropped {contents}"));
                 }
-                self.destroy_queue(id);
+                self.destroy(cx, id);
                 Ok(Answer::Done)
             }
         }
     }
 
-    fn create_queue(
+    fn create(
         &mut self,
+        cx: &mut Context,
         owner: Owner,
         name: Option<String>,
         term_length: usize,
         local_only: bool,
-    ) -> Result<u128, Refusal> {
-        self.check_room_for(owner)?;
+    ) -> Result<u128> {
         if let Some(name) = &name {
-            check_queue_name(name).map_err(|problem| Refusal::new(Reason::Invalid, problem))?;
-            if self.queues.by_name.contains_key(name) {
+            check_queue_name(name).map_err(Refusal::invalid)?;
+            if self.by_name.contains_key(name) {
                 let message = format!("the queue {name:?} exists; use it, or choose another name");
-                return Err(Refusal::new(Reason::Conflict, message));
+                return Err(Refusal::conflict(message));
             }
         }
-        let topic = (Place::Queue, StreamId(0));
-        let session = self.sessions.new_session_id(topic);
+        let topic = StreamKey { place: Place::Queue, stream: StreamId(0) };
+        let session = cx.sessions.new_session_id(topic);
         let params =
             LogParams { queue: true, session, ..LogParams::new(LogKind::Shared, term_length) };
-        let channel = "ipc".parse().map_err(|error| Refusal::new(Reason::Other, error))?;
-        let (log, session) = self.sessions.create(topic, params, &channel, "queue".into())?;
+        let channel = super::parse("ipc")?;
+        let (log, session) = cx.sessions.create(topic, params, &channel, "queue".into())?;
         session.kept = true;
         let id = u128::from(crate::random()) << 64 | u128::from(crate::random());
         match &name {
-            Some(name) => self.queues.by_name.insert(name.clone(), id),
-            None => self.queues.temporary.insert(owner, id),
+            Some(name) => self.by_name.insert(name.clone(), id),
+            None => self.temporary.insert(owner, id),
         };
-        self.queues.by_id.insert(id, Queue { log, name, local_only });
+        self.by_id.insert(id, Queue { log, name, local_only });
         Ok(id)
     }
 
-    fn queue_session(&mut self, id: u128) -> Result<(LogId, &mut Session), Refusal> {
-        let log = self.queues.by_id.get(&id).map(|queue| queue.log);
-        log.and_then(|log| Some((log, self.sessions.get_mut(log)?))).ok_or_else(|| gone(id))
+    fn answer(&self, cx: &Context, id: u128) -> Result<Answer> {
+        Ok(Answer::Queue(Box::new(self.describe(cx, id)?)))
     }
 
-    fn describe_queue(&self, id: u128) -> Result<QueueFacts, Refusal> {
-        let queue = self.queues.by_id.get(&id).ok_or_else(|| gone(id))?;
+    fn session<'a>(&self, cx: &'a mut Context, id: u128) -> Result<(LogId, &'a mut Session)> {
+        let log = self.by_id.get(&id).map(|queue| queue.log);
+        log.and_then(|log| Some((log, cx.sessions.get_mut(log)?))).ok_or_else(|| gone(id))
+    }
+
+    fn describe(&self, cx: &Context, id: u128) -> Result<QueueFacts> {
+        let queue = self.by_id.get(&id).ok_or_else(|| gone(id))?;
         let Session { log, writers, readers, .. } =
-            self.sessions.get(queue.log).ok_or_else(|| gone(id))?;
+            cx.sessions.get(queue.log).ok_or_else(|| gone(id))?;
         let QueueCounts { messages, peak_messages, waiters, peak_waiters, returned } =
             log.queue().counts();
         Ok(QueueFacts {
             id,
             name: queue.name.clone(),
-            node: self.mesh.as_ref().filter(|_| !queue.local_only).map(|mesh| mesh.name.clone()),
+            node: cx.node.as_ref().filter(|_| !queue.local_only).map(|node| node.name.clone()),
             term_length: log.params().term_length as u64,
             flushed: log.ended().is_some(),
             senders: writers.len() as u32,
@@ -149,9 +156,9 @@ impl Conductor {
     }
 
     /// What the end of a queue would lose, in words, if anything.
-    fn queue_contents(&self, id: u128) -> Option<String> {
-        let Queue { log, name, .. } = self.queues.by_id.get(&id)?;
-        let log = &self.sessions.get(*log)?.log;
+    fn contents(&self, cx: &Context, id: u128) -> Option<String> {
+        let Queue { log, name, .. } = self.by_id.get(&id)?;
+        let log = &cx.sessions.get(*log)?.log;
         match (log.queue().counts().messages, name) {
             // A caller holds its last reply until its next call.
             (0, None) => None,
@@ -167,18 +174,18 @@ impl Conductor {
         }
     }
 
-    /// As [`Self::queue_contents`], for every queue.
-    pub(super) fn contents_of_queues(&self) -> impl Iterator<Item = String> {
-        self.queues.by_id.keys().filter_map(|&id| self.queue_contents(id))
+    /// As [`Self::contents`], for every queue.
+    pub fn all_contents(&self, cx: &Context) -> impl Iterator<Item = String> {
+        self.by_id.keys().filter_map(|&id| self.contents(cx, id))
     }
 
-    pub(super) fn queue_stats(&self) -> Vec<QueueStats> {
+    pub fn stats(&self, cx: &Context) -> Vec<QueueStats> {
         let stats = |(&id, queue): (&u128, &Queue)| {
-            let facts = self.describe_queue(id).ok()?;
+            let facts = self.describe(cx, id).ok()?;
             Some(QueueStats {
                 id: format!("{id:032x}"),
                 name: facts.name,
-                session: self.sessions.get(queue.log)?.log.params().session.0,
+                session: cx.sessions.get(queue.log)?.log.params().session.0,
                 flushed: facts.flushed,
                 messages: facts.messages,
                 peak_messages: facts.peak_messages,
@@ -187,36 +194,36 @@ impl Conductor {
                 returned: facts.returned,
             })
         };
-        self.queues.by_id.iter().filter_map(stats).collect()
+        self.by_id.iter().filter_map(stats).collect()
     }
 
-    fn destroy_queue(&mut self, id: u128) {
-        let Some(Queue { log, name, .. }) = self.queues.by_id.remove(&id) else { return };
-        name.and_then(|name| self.queues.by_name.remove(&name));
-        if let Some(session) = self.sessions.get_mut(log) {
+    fn destroy(&mut self, cx: &mut Context, id: u128) {
+        let Some(Queue { log, name, .. }) = self.by_id.remove(&id) else { return };
+        name.and_then(|name| self.by_name.remove(&name));
+        if let Some(session) = cx.sessions.get_mut(log) {
             session.log.queue().discard();
             session.kept = false;
         }
-        self.sessions.remove_if_unused(log);
+        cx.sessions.remove_if_unused(log);
     }
 
     /// Ends `owner`'s temporary queue, or its receiving. What it held goes to another receiver.
-    pub(super) fn close_queue(&mut self, owner: Owner) {
-        self.queues.temporary.remove(&owner).inspect(|&id| self.destroy_queue(id));
-        let Some(log) = self.queues.receivers.remove(&owner) else { return };
-        let Some(session) = self.sessions.get_mut(log) else { return };
+    pub fn close(&mut self, cx: &mut Context, owner: Owner) {
+        self.temporary.remove(&owner).inspect(|&id| self.destroy(cx, id));
+        let Some(log) = self.receivers.remove(&owner) else { return };
+        let Some(session) = cx.sessions.get_mut(log) else { return };
         for (_, slot) in session.readers.extract_if(.., |(other, _)| *other == owner) {
             // SAFETY: a client drops its `QueueReader` before it closes the receiver, and one whose
             // connection has ended has left the driver.
-            self.counters.add(Counter::MessagesRecovered, unsafe {
+            cx.counters.add(Counter::MessagesRecovered, unsafe {
                 session.log.queue().remove_receiver(slot)
             });
         }
-        self.sessions.remove_if_unused(log);
+        cx.sessions.remove_if_unused(log);
     }
 }
 
 fn gone(id: u128) -> Refusal {
     let message = format!("the queue {id:032x} has been destroyed, or its driver has restarted");
-    Refusal::new(Reason::NotFound, message)
+    Refusal::not_found(message)
 }

@@ -1,16 +1,37 @@
-//! Putting together the answer to `termline stat`.
+//! Reports on the whole driver: the answer to `termline stat`, and what is lost when it stops.
+
+use std::collections::BTreeSet;
+use std::time::Instant;
+
+use bytesize::ByteSize;
 
 use termline_client::Reason;
 use termline_client::control::Answer;
 use termline_log::{LogKind, MAX_READERS, ReaderSlot, Tail};
 
+use super::ports::Ports;
+use super::queues::Queues;
+use super::recordings::Recordings;
 use super::sessions::Session;
-use super::{Conductor, Owner};
+use super::subscriptions::Subscriptions;
+use super::{Context, Owner, problems};
 use crate::protocol::LogId;
-use crate::stats::{PublisherStats, ReaderStats, SessionStats, Stats, SubscriptionStats};
+use crate::stats::{
+    MeshStats, PublisherStats, ReaderStats, SessionStats, Stats, SubscriptionStats,
+};
 
-impl Conductor {
-    pub(super) fn report(&self) -> Answer {
+/// A read-only view of the conductor's parts.
+pub(super) struct Snapshot<'a> {
+    pub started: Instant,
+    pub cx: &'a Context,
+    pub subscriptions: &'a Subscriptions,
+    pub recordings: &'a Recordings,
+    pub queues: &'a Queues,
+    pub ports: &'a Ports,
+}
+
+impl Snapshot<'_> {
+    pub fn report(&self) -> Answer {
         match serde_json::to_string(&self.stats()) {
             Ok(json) if json.len() < termline_client::control::MAX_REPLY - 64 => {
                 Answer::Report(json)
@@ -19,45 +40,42 @@ impl Conductor {
         }
     }
 
-    pub(super) fn stats(&self) -> Stats {
-        let mut subscribers: Vec<_> = self.subscribers.iter().collect();
-        subscribers.sort_by_key(|(owner, _)| **owner);
-        let subscriptions = subscribers.into_iter().map(|(&owner, subscriber)| SubscriptionStats {
+    pub fn stats(&self) -> Stats {
+        let cx = self.cx;
+        let subscribers = self.subscriptions.all().iter();
+        let subscriptions = subscribers.map(|(&owner, subscriber)| SubscriptionStats {
             channel: subscriber.channel.to_string(),
-            stream: subscriber.topic.1.0,
+            stream: subscriber.topic.stream.0,
             name: self.name_of(owner),
             sessions: subscriber.sessions.len(),
         });
+        let ports = self.ports.count() as u64;
         let stats = Stats {
             pid: std::process::id(),
-            encrypted: self.sockets.encrypted,
+            encrypted: cx.sockets.encrypted,
             uptime_seconds: self.started.elapsed().as_secs_f64(),
-            clients: self.clients.len().saturating_sub(self.service_connections()),
-            sessions: self
-                .sessions
-                .iter()
-                .map(|(id, session)| self.session_stats(id, session))
-                .collect(),
+            clients: cx.clients.len().saturating_sub(self.ports.services.client().iter().count()),
+            sessions: cx.sessions.iter().map(|(id, it)| self.session_stats(id, it)).collect(),
             subscriptions: subscriptions.collect(),
             recordings: self.recordings.stats(),
-            queues: self.queue_stats(),
-            mesh: self.mesh_stats(),
-            counters: self.counters.named().map(|(name, value)| (name.into(), value)).collect(),
-            errors: self.problems.stats(),
+            queues: self.queues.stats(cx),
+            mesh: cx.node.as_ref().map(|node| MeshStats { ports, ..node.monitor.stats() }),
+            counters: cx.counters.named().map(|(name, value)| (name.into(), value)).collect(),
+            errors: cx.problems.stats(),
             diagnosis: Vec::new(),
         };
         stats.diagnosed()
     }
 
     fn name_of(&self, owner: Owner) -> String {
-        let service = self.ports.agencies.get(&owner).map(|agency| agency.service.clone());
+        let service = self.ports.services.proxies.get(&owner).map(|proxy| proxy.service.clone());
         let name = service.or_else(|| self.recordings.name_of(owner));
-        name.unwrap_or_else(|| self.clients.name(owner.client))
+        name.unwrap_or_else(|| self.cx.clients.name(owner.client))
     }
 
     /// The one for whom a service of the driver holds this handle, if one does.
     fn party_of(&self, owner: Owner) -> Option<String> {
-        self.ports.agencies.get(&owner).map(|agency| agency.party.clone())
+        self.ports.services.proxies.get(&owner).map(|proxy| proxy.party.clone())
     }
 
     fn session_stats(&self, id: LogId, session: &Session) -> SessionStats {
@@ -73,7 +91,9 @@ impl Conductor {
             // A queue's receiver that holds nothing is at the highest position.
             let at = if params.queue { at.min(position) } else { at };
             let (name, proxied) = match session.readers.iter().find(|&&(_, own)| own == slot) {
-                Some(&(owner, _)) => (name_of(owner), self.ports.agencies.contains_key(&owner)),
+                Some(&(owner, _)) => {
+                    (name_of(owner), self.ports.services.proxies.contains_key(&owner))
+                }
                 None if params.queue && slot.0 == 0 => ("waiting messages".into(), false),
                 None if role.awaited => {
                     (addressee.clone().unwrap_or_else(|| "remote".into()), addressee.is_some())
@@ -95,6 +115,7 @@ impl Conductor {
             claim: log.writers().open_claim(slot).map(|at| at.0),
             opening_term: log.writers().is_opening_term(slot),
         });
+        let awaited = readers.iter().filter(|reader| !reader.droppable);
         let gauges = session.gauges.iter().flat_map(|gauges| gauges.named());
         SessionStats {
             channel: session.channel.to_string(),
@@ -107,18 +128,13 @@ impl Conductor {
                 LogKind::Image => "image".into(),
             },
             source: session.source.clone(),
-            file: self.sessions.directory().log_path(id).to_string_lossy().into(),
+            file: self.cx.sessions.directory().log_path(id).to_string_lossy().into(),
             term_length: params.term_length,
             position: position.0,
             sequence: sequence.0,
             sent: (session.gauges.is_some() && !session.is_image()).then(|| log.head().0),
             receivers: log.receivers().count(),
-            lag: readers
-                .iter()
-                .filter(|reader| !reader.droppable)
-                .map(|reader| reader.lag)
-                .max()
-                .unwrap_or(0),
+            lag: awaited.map(|reader| reader.lag).max().unwrap_or(0),
             state: String::new(),
             ended: log.ended().map(|reason| reason.to_string()),
             warning: session.warning.clone(),
@@ -127,4 +143,37 @@ impl Conductor {
             network: gauges.map(|(name, value)| (name.into(), value)).collect(),
         }
     }
+
+    /// Logs a line for each thing that cannot outlive the driver.
+    pub fn log_losses(&self) {
+        let sessions = self.stats().sessions;
+        let services =
+            BTreeSet::from_iter(self.ports.services.proxies.values().map(|it| &it.service));
+        let services = services.into_iter().map(|service| match service.starts_with("queue ") {
+            true => format!("the senders and receivers of {service} on other nodes"),
+            false => format!("the {service}, and what it had not passed on"),
+        });
+        let ports = self.ports.unread().map(|(name, count)| {
+            format!("up to {count} datagrams at the port {name}, unless its owner still reads them")
+        });
+        let datagrams =
+            self.cx.node.as_ref().map(|node| node.awaited.len()).filter(|&count| count > 0);
+        let datagrams = datagrams.map(|count| format!("datagrams that were on their way: {count}"));
+        let losses =
+            self.queues.all_contents(self.cx).chain(services).chain(ports).chain(datagrams);
+        for loss in losses.chain(sessions.iter().filter_map(undelivered)) {
+            problems::log(&format!("the driver is stopping, and these are lost: {loss}"));
+        }
+    }
+}
+
+/// What a session still had for readers that need the driver. Those on this host can read on.
+fn undelivered(session: &SessionStats) -> Option<String> {
+    let needs_driver = |reader: &&ReaderStats| reader.name == "remote" || reader.proxied;
+    let lags = session.readers.iter().filter(needs_driver).map(|reader| reader.lag);
+    let unsent = session.sent.map(|sent| session.position.saturating_sub(sent));
+    let bytes = lags.chain(unsent).max().filter(|&bytes| bytes > 0 && session.kind != "queue")?;
+    let SessionStats { channel, stream, .. } = session;
+    let size = ByteSize(bytes);
+    Some(format!("up to {size} of {channel} stream {stream}, not confirmed by its receivers"))
 }

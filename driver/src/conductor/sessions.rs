@@ -1,28 +1,25 @@
 //! The logs that exist, who uses each, and their files.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, HashMap};
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use termline_client::control::{Address, Joined, shortage};
 use termline_client::{Channel, Reason};
 use termline_log::{
-    Log, LogError, LogKind, LogParams, ReaderSlot, SessionId, StreamId, WriterSlot,
+    Log, LogError, LogKind, LogParams, ReaderSlot, Sequence, SessionId, Start, StreamId, WriterSlot,
 };
 
 use super::addresses::Route;
-use super::history::History;
-use super::{Owner, Refusal};
+
+use super::{Owner, Refusal, Result};
+use crate::DriverOptions;
 use crate::counters::Gauges;
 use crate::directory::Directory;
-use crate::protocol::{LogId, SocketId};
+use crate::protocol::wire::Ids;
+use crate::protocol::{Key, LogId, SocketId};
 
 const MAX_LOGS: usize = 8192;
-/// How soon, at first and at last, to look again at a dead writer's hole that a live one was in the
-/// way of. That one may be paused for good.
-const REPAIR_INTERVAL: (Duration, Duration) = (Duration::from_millis(2), Duration::from_millis(50));
-
 /// Where the sessions of a stream come from or go to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Place {
@@ -35,12 +32,16 @@ pub(super) enum Place {
     Queue,
 }
 
-/// A stream in one place. Its subscribers read its sessions.
-pub(super) type Topic = (Place, StreamId);
+/// A stream on one route. Every subscriber of the key reads the sessions of the key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct StreamKey {
+    pub place: Place,
+    pub stream: StreamId,
+}
 
 pub(super) struct Session {
     pub log: Log,
-    pub topic: Topic,
+    pub topic: StreamKey,
     pub channel: Channel,
     pub source: String,
     /// For an image, its sender's name for this run of the session.
@@ -57,7 +58,7 @@ pub(super) struct Session {
     /// Until an image's sender has answered, its subscribers are seated but not told: anyone can
     /// send a SETUP, and it must not look like a session that broke off.
     pub untold: Option<Vec<(Owner, Joined)>>,
-    pub history: History,
+    pub history: HistoryFetch,
     /// An image whose subscribers have all left takes no new ones.
     pub deserted: bool,
     /// Whether it stays while nobody uses it, as a queue does.
@@ -65,7 +66,52 @@ pub(super) struct Session {
     pub warning: Option<String>,
 }
 
+/// An image's part in fetching messages from before the image began.
+#[derive(Default)]
+pub(super) struct HistoryFetch {
+    /// Whether the image began with the oldest message that its sender held.
+    pub complete: bool,
+    pub waiting: Vec<HistoryWaiter>,
+    /// Set while this is a second image that is being opened: the first image, in which the
+    /// subscribers wait.
+    pub first: Option<LogId>,
+}
+
+/// A subscriber that waits for the sender to say how much history it has.
+pub(super) struct HistoryWaiter {
+    pub owner: Owner,
+    pub start: Start,
+    /// The slot that keeps the image's oldest messages meanwhile.
+    pub slot: ReaderSlot,
+}
+
 impl Session {
+    /// Whether the sender may hold messages from `start` on that are too early for this image.
+    pub fn may_lack_history(&self, start: Start) -> bool {
+        let wanted = match start {
+            Start::Earliest => Sequence(0),
+            Start::Sequence(wanted) => wanted,
+            _ => return false,
+        };
+        let params = self.log.params();
+        // A sender holds no more than an image does, so one that has wrapped lacks nothing.
+        self.is_image()
+            && !self.history.complete
+            && params.sequenced
+            && wanted < params.start_sequence
+            && self.log.floor() <= params.start_position
+            && self.log.ended().is_none()
+    }
+
+    pub fn is_opening_second_image(&self) -> bool {
+        self.history.first.is_some()
+    }
+
+    /// The protocol's key for this session, while an engine has the log.
+    pub fn key(&self) -> Option<Key> {
+        Some(Key::new(self.socket?, Ids::of(self.log.params())))
+    }
+
     pub fn is_image(&self) -> bool {
         self.log.params().kind == LogKind::Image
     }
@@ -85,23 +131,21 @@ pub(super) struct Members {
 
 pub(super) struct Sessions {
     sessions: BTreeMap<LogId, Session>,
-    topics: HashMap<Topic, Members>,
-    /// Sessions with departed writers.
-    pub repairing: BTreeSet<LogId>,
-    /// When a writer last left.
-    pub last_departure: Instant,
+    topics: HashMap<StreamKey, Members>,
+    max_images: usize,
+    max_image_memory: u64,
     next_log: u64,
     next_session: i32,
     directory: Directory,
 }
 
 impl Sessions {
-    pub fn new(directory: Directory) -> Self {
+    pub fn new(directory: Directory, options: &DriverOptions) -> Self {
         Self {
             sessions: BTreeMap::new(),
             topics: HashMap::new(),
-            repairing: BTreeSet::new(),
-            last_departure: Instant::now(),
+            max_images: options.max_images,
+            max_image_memory: options.max_image_memory,
             // A client of an earlier driver must not find a new log under an old name. The top
             // bits stay clear for the engine's tokens.
             next_log: crate::random() >> 4,
@@ -130,24 +174,18 @@ impl Sessions {
         &self.directory
     }
 
-    /// How long the next attempt at a repair can wait, if one is needed.
-    pub fn patience(&self) -> Option<Duration> {
-        let (first, last) = REPAIR_INTERVAL;
-        (!self.repairing.is_empty()).then(|| self.last_departure.elapsed().clamp(first, last))
-    }
-
     /// The sessions of a topic, oldest first.
-    pub fn of(&self, topic: Topic) -> impl Iterator<Item = (LogId, &Session)> {
+    pub fn of(&self, topic: StreamKey) -> impl Iterator<Item = (LogId, &Session)> {
         let ids = self.topics.get(&topic).into_iter().flat_map(|members| &members.sessions);
         ids.filter_map(|&id| Some((id, self.get(id)?)))
     }
 
-    pub fn subscribers(&self, topic: Topic) -> &[Owner] {
+    pub fn subscribers(&self, topic: StreamKey) -> &[Owner] {
         self.topics.get(&topic).map_or(&[], |members| &members.subscribers)
     }
 
     /// Changes who is on a topic, and forgets it if that leaves nobody.
-    pub fn change(&mut self, topic: Topic, change: impl FnOnce(&mut Members)) {
+    pub fn change(&mut self, topic: StreamKey, change: impl FnOnce(&mut Members)) {
         let members = self.topics.entry(topic).or_default();
         change(members);
         if members.sessions.is_empty() && members.subscribers.is_empty() {
@@ -156,7 +194,7 @@ impl Sessions {
     }
 
     /// An id that no session of `topic` has. Aeron keeps -1 to 1000 for ids that users choose.
-    pub fn new_session_id(&mut self, topic: Topic) -> SessionId {
+    pub fn new_session_id(&mut self, topic: StreamKey) -> SessionId {
         loop {
             self.next_session = self.next_session.wrapping_add(1);
             let id = SessionId(self.next_session);
@@ -171,37 +209,32 @@ impl Sessions {
     /// Makes a log. It is removed by [`Sessions::remove_if_unused`].
     pub fn create(
         &mut self,
-        topic: Topic,
+        topic: StreamKey,
         params: LogParams,
         channel: &Channel,
         source: String,
-    ) -> Result<(LogId, &mut Session), Refusal> {
+    ) -> Result<(LogId, &mut Session)> {
+        if params.kind == LogKind::Image {
+            self.check_image_limits(&params)?;
+        }
         if self.sessions.len() >= MAX_LOGS {
             let message = format!("the driver has its limit of {MAX_LOGS} sessions; close some");
-            return Err(Refusal::new(Reason::Limit, message));
+            return Err(Refusal::limit(message));
         }
         // The path may lead into a successor's directory.
-        self.directory.check().map_err(|error| Refusal::new(Reason::Resources, error))?;
+        self.directory.check().map_err(Refusal::resources)?;
         self.next_log += 1;
         let (id, directory) = (LogId(self.next_log), &self.directory);
-        let log = Log::create(&directory.log_path(id), params, &source, directory.log_mode())
-            .map_err(|error| {
-                let reason = if matches!(error, LogError::Setting { .. }) {
-                    Reason::Invalid
-                } else {
-                    Reason::Resources
-                };
-                let remedy =
-                    if let LogError::Io(cause) = &error { shortage(cause) } else { String::new() };
-                Refusal::new(
-                    reason,
-                    format!(
-                        "the driver cannot make a log in {:?} for {:?}: {error}{remedy}",
-                        directory.path(),
-                        channel.as_str()
-                    ),
-                )
-            })?;
+        let created = Log::create(&directory.log_path(id), params, &source, directory.log_mode());
+        let log = created.map_err(|error| {
+            let (reason, remedy) = match &error {
+                LogError::Setting { .. } => (Reason::Invalid, String::new()),
+                LogError::Io(cause) => (Reason::Resources, shortage(cause)),
+                _ => (Reason::Resources, String::new()),
+            };
+            let what = format!("a log in {:?} for {:?}", directory.path(), channel.as_str());
+            Refusal::new(reason, format!("the driver cannot make {what}: {error}{remedy}"))
+        })?;
         self.change(topic, |members| members.sessions.push(id));
         let session = Session {
             log,
@@ -216,12 +249,30 @@ impl Sessions {
             gauges: None,
             destinations: Vec::new(),
             untold: (params.kind == LogKind::Image).then(Vec::new),
-            history: History::default(),
+            history: HistoryFetch::default(),
             deserted: false,
             kept: false,
             warning: None,
         };
         Ok((id, self.sessions.entry(id).or_insert(session)))
+    }
+
+    fn check_image_limits(&self, params: &LogParams) -> Result<()> {
+        let images = self.iter().filter(|(_, session)| session.is_image());
+        let lengths: Vec<_> =
+            images.map(|(_, session)| session.log.params().file_length() as u64).collect();
+        let (most, most_bytes) = (self.max_images, self.max_image_memory);
+        let limit = if lengths.len() >= most {
+            format!("{most} sessions; raise max-images")
+        } else if lengths.iter().sum::<u64>() + params.file_length() as u64 > most_bytes {
+            format!(
+                "{most_bytes} bytes of logs; raise max-image-memory, or lower the senders' term-length"
+            )
+        } else {
+            return Ok(());
+        };
+        let message = format!("a session from the network was refused at the limit of {limit}");
+        Err(Refusal::limit(message))
     }
 
     /// Removes a log that nobody writes, reads or sends. Mappings of it stay valid.

@@ -8,8 +8,9 @@ use slab::Slab;
 use termline_client::control::{Address, Options, shortage};
 use termline_client::{Channel, Reason};
 
-use super::Refusal;
 use super::names::Resolved;
+use super::problems::Problems;
+use super::{Refusal, Result};
 use crate::net::{EngineHandle, Order, Role, Socket, SocketSpec, Tuning};
 use crate::protocol::{Command, EndpointConfig, SocketId};
 
@@ -50,8 +51,9 @@ impl Sockets {
         }
     }
 
-    pub fn engines(&self) -> impl Iterator<Item = &EngineHandle> {
-        self.engines.iter()
+    /// Sends a command to every engine.
+    pub fn broadcast(&self, command: impl Fn() -> Order) {
+        self.engines.iter().for_each(|engine| engine.order(command()));
     }
 
     fn engine_for(&self, role: Role) -> &EngineHandle {
@@ -77,33 +79,30 @@ impl Sockets {
     }
 
     /// Refuses more work for an engine that is not taking its orders.
-    pub fn check_backlog(&self, role: Role) -> Result<(), Refusal> {
+    pub fn check_backlog(&self, role: Role) -> Result<()> {
         if self.engine_for(role).backlog() > MAX_BACKLOG {
             let message = "the driver is not being stepped; call Stepper::step";
-            return Err(Refusal::new(Reason::Limit, message));
+            return Err(Refusal::limit(message));
         }
         Ok(())
     }
 
     /// Becomes a user of the socket that `spec` describes, opening it if need be.
-    pub fn acquire(&mut self, spec: SocketSpec, channel: &Channel) -> Result<SocketId, Refusal> {
+    pub fn acquire(&mut self, spec: SocketSpec, channel: &Channel) -> Result<SocketId> {
         self.check_backlog(spec.role)?;
         if self.encrypted && spec.group.is_some() {
             let problem = format!("{UNENCRYPTABLE}; use control-mode=dynamic or manual");
-            return Err(Refusal::invalid(channel, &problem));
+            return Err(Refusal::channel(channel, &problem));
         }
-        let same = self
-            .entries
-            .iter()
-            .find(|(_, entry)| entry.spec == spec && !entry.mesh)
-            .map(|(index, _)| index);
-        let what = format!("{:?}", channel.as_str());
-        let index = same.map_or_else(|| self.open(spec, channel.options(), &what), Ok)?;
+        let index = match self.entries.iter().find(|(_, entry)| entry.spec == spec && !entry.mesh) {
+            Some((index, _)) => index,
+            None => self.open(spec, channel.options(), &format!("{:?}", channel.as_str()))?,
+        };
         Ok(self.put_to_use(index))
     }
 
     /// Opens the one port of a mesh's node. No channel can name it, and it is never released.
-    pub fn open_mesh(&mut self, bind: SocketAddr) -> Result<SocketId, Refusal> {
+    pub fn open_mesh(&mut self, bind: SocketAddr) -> Result<SocketId> {
         let spec = SocketSpec { role: Role::Receive, bind, peer: None, group: None };
         let index = self.open(spec, &Options::default(), "the mesh")?;
         self.entries[index].mesh = true;
@@ -121,16 +120,10 @@ impl Sockets {
         id
     }
 
-    fn open(
-        &mut self,
-        mut spec: SocketSpec,
-        options: &Options,
-        what: &str,
-    ) -> Result<usize, Refusal> {
+    fn open(&mut self, mut spec: SocketSpec, options: &Options, what: &str) -> Result<usize> {
+        let for_window = DEFAULT_BUFFER.max(options.rcv_wnd.unwrap_or(0));
         let tuning = Tuning {
-            receive_buffer: options
-                .so_rcvbuf
-                .unwrap_or(DEFAULT_BUFFER.max(options.rcv_wnd.unwrap_or(0))),
+            receive_buffer: options.so_rcvbuf.unwrap_or(for_window),
             send_buffer: options.so_sndbuf.unwrap_or(DEFAULT_BUFFER),
             ttl: options.ttl,
             offload: self.offload,
@@ -152,13 +145,8 @@ impl Sockets {
             // The system's words contain "ready", which scripts take for a command's success.
             let in_use = error.kind() == ErrorKind::AddrInUse;
             let cause = if in_use { "the address is in use".into() } else { error.to_string() };
-            Refusal::new(
-                reason,
-                format!(
-                    "the driver cannot open a socket at {} for {what}: {cause}{remedy}",
-                    spec.bind
-                ),
-            )
+            let what = format!("a socket at {} for {what}", spec.bind);
+            Refusal::new(reason, format!("the driver cannot open {what}: {cause}{remedy}"))
         })?;
         // Each subscription to port 0 gets a port of its own, which others can then name.
         if spec.role == Role::Receive {
@@ -166,8 +154,9 @@ impl Sockets {
         }
         let peer_name = if spec.role == Role::Send { &options.endpoint } else { &options.control };
         let peer_name = peer_name.clone().filter(|_| spec.peer.is_some() && spec.group.is_none());
+        let socket = Arc::new(socket);
         Ok(self.entries.insert(Entry {
-            socket: Arc::new(socket),
+            socket,
             spec,
             peer_name,
             mesh: false,
@@ -213,22 +202,21 @@ impl Sockets {
         used.filter_map(|(index, entry)| Some((SocketId(index as u32), entry.peer_name.as_ref()?)))
     }
 
-    /// Turns sockets towards peers whose names have new addresses, and returns what went wrong.
-    pub fn follow_names(&mut self, resolved: &Resolved) -> Vec<String> {
+    /// Turns sockets towards peers whose names have new addresses.
+    pub fn follow_names(&mut self, resolved: &Resolved, problems: &mut Problems) {
         let moved = |(id, name): (SocketId, &Address)| {
             Some((id, resolved.moved(name, self.entries[id.0 as usize].spec.peer?)?))
         };
         let moves: Vec<(SocketId, SocketAddr)> = self.named().filter_map(moved).collect();
-        let mut problems = Vec::new();
+
         for (id, address) in moves {
             let entry = &mut self.entries[id.0 as usize];
             let Entry { socket, spec, .. } = &*entry;
             match if socket.connected { socket.reconnect(spec, address) } else { Ok(()) } {
                 Ok(()) => entry.spec.peer = Some(address),
-                Err(error) => problems.push(format!("cannot send to {address}: {error}")),
+                Err(error) => problems.note(format!("cannot send to {address}: {error}")),
             }
             self.configure(id);
         }
-        problems
     }
 }

@@ -45,7 +45,7 @@ pub(crate) enum Order {
 pub(crate) enum Report {
     Event(Event),
     SocketRemoved(SocketId),
-    Problem(String),
+
     /// The engine no longer exists, so the driver must stop.
     Dropped,
 }
@@ -331,9 +331,9 @@ impl Engine {
     #[inline]
     fn report(&mut self) {
         if !self.transport.events().is_empty() || !self.outside.problems().is_empty() {
-            let events = self.transport.events().drain(..).map(Report::Event);
-            let problems = self.outside.problems().drain(..).map(Report::Problem);
-            events.chain(problems).for_each(&*self.conductor);
+            let problems = self.outside.problems().drain(..).map(Event::Problem);
+            let events = self.transport.events().drain(..).chain(problems);
+            events.map(Report::Event).for_each(&*self.conductor);
         }
     }
 }

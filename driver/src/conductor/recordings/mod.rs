@@ -1,134 +1,64 @@
 //! The table of started recordings. Each is a subscriber whose seats go to a recorder's
 //! thread rather than to a client.
 
-mod life_cycle;
+mod recording;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use termline_client::control::{Answer, Joined, Policy};
+use recording::{Phase, Recording};
+use termline_client::control::{Answer, Policy};
 use termline_client::{Channel, Reason};
-use termline_log::archive::{Durability, RecordingName};
-use termline_log::{Log, LogParams, SessionId, StreamId};
+use termline_log::archive::{RecordingName, Settings};
+use termline_log::{Start, StreamId};
 
-use super::clients::ClientId;
+use super::addresses::hosts_of;
 use super::names::Resolved;
-use super::{Owner, Refusal};
-use crate::archive::{Ending, Facts, Order, RecorderHandle, Status, Store};
+use super::subscriptions::Subscriptions;
+use super::{Context, Mail, Owner, Refusal, Result, parse};
+use crate::archive::{Ending, Facts, Opened, Order, RecordError, RecorderHandle, Report, Store};
+use crate::mailbox::Mailbox;
 use crate::stats::RecordingStats;
 
 /// Each has a thread and six descriptors.
 const MAX_RECORDINGS: usize = 256;
-/// How many requests may wait for one recording to start or stop.
-const MAX_WAITING: usize = 64;
-
 pub(super) struct Recordings {
     store: Option<Arc<Store>>,
     /// By the number that its subscriber and its recorder's reports have.
     entries: BTreeMap<u64, Recording>,
     next_id: u64,
-}
-
-struct Recording {
-    name: RecordingName,
-    channel: String,
-    stream: StreamId,
-    phase: Phase,
-    recorder: Option<RecorderHandle>,
-    /// Requests that are answered when the phase ends.
-    waiting: Vec<Owner>,
-    /// Requests for a sync, which the recorder answers in order.
-    syncing: VecDeque<Owner>,
-    /// Known once it has been opened.
-    facts: Option<Facts>,
-}
-
-enum Phase {
-    /// The recorder is opening the files. The subscription follows, so that a start which fails
-    /// never counts as a receiver.
-    Opening(Channel, Resolved),
-    /// The subscription was refused, and the recorder is undoing the start.
-    Abandoning(Refusal),
-    Running,
-    Stopping,
-    /// It is started in the archive, and has no recorder.
-    Failed(String),
-}
-
-impl Owner {
-    fn recording(id: u64) -> Self {
-        Self { client: ClientId::RECORDER, id }
-    }
+    mailbox: Arc<Mailbox<Mail>>,
 }
 
 impl Recordings {
-    pub fn new(archive: Option<PathBuf>) -> Self {
+    pub fn new(archive: Option<PathBuf>, mailbox: Arc<Mailbox<Mail>>) -> Self {
         let store = archive.map(|path| Arc::new(Store::new(path)));
-        Self { store, entries: BTreeMap::new(), next_id: 0 }
+        Self { store, entries: BTreeMap::new(), next_id: 0, mailbox }
     }
 
     /// The answer to a client that wants to replay.
-    pub fn find_archive(&self) -> Result<Answer, Refusal> {
+    pub fn find_archive(&self) -> Result<Answer> {
         Ok(Answer::Archive { path: self.store()?.path().as_os_str().as_bytes().into() })
     }
 
     /// What to call `owner`, if it is a recording.
     pub fn name_of(&self, owner: Owner) -> Option<String> {
-        self.owned(owner).map(|recording| format!("recording {}", recording.name))
-    }
-
-    /// Gives the recorder of `owner` its seat in a session.
-    pub fn join(&mut self, owner: Owner, joined: Joined, log: &Log) {
-        let Some(recording) = self.owned_mut(owner) else { return };
-        let from = recording.facts.as_mut().and_then(|facts| {
-            facts.bookmarks.extract_if(.., |place| place.session == log.params().session).next()
-        });
-        // An image that others were reading before may be another session with the same id.
-        let from = from.filter(|from| from.initial_term_id == log.params().initial_term_id);
-        recording.order(Order::Join(joined, Box::new(log.clone()), from));
-    }
-
-    /// Whether `owner` is a recording that was cut off from the session which a sender offers, and
-    /// so wants its history. A bookmark in another session with the same id is forgotten.
-    pub fn continues(&mut self, owner: Owner, offered: &LogParams) -> bool {
-        if let Some(facts) = self.owned_mut(owner).and_then(|recording| recording.facts.as_mut()) {
-            facts
-                .bookmarks
-                .retain(|place| place.session != offered.session || place.is_continued_by(offered));
-        }
-        self.has_bookmark(owner, offered.session)
-    }
-
-    /// Whether `owner` is a recording that wants `session` from its bookmark on.
-    pub fn has_bookmark(&self, owner: Owner, session: SessionId) -> bool {
-        let facts = self.owned(owner).and_then(|recording| recording.facts.as_ref());
-        let facts = facts.filter(|facts| facts.catches_up);
-        facts.is_some_and(|facts| facts.bookmarks.iter().any(|place| place.session == session))
-    }
-
-    /// Has the recorder of `owner`, if it is a recording, mark that it lacks a session.
-    pub fn leave_out(&self, owner: Owner, session: SessionId) {
-        if let Some(recording) = self.owned(owner) {
-            recording.order(Order::LeftOut(session));
-        }
+        let recording =
+            self.entries.get(&owner.id).filter(|_| owner == Owner::recording(owner.id))?;
+        Some(format!("recording {}", recording.name))
     }
 
     /// Has a recorder sync, and then answer `request`.
-    pub fn sync(&mut self, request: Owner, name: &str) -> Result<(), Refusal> {
+    pub fn sync(&mut self, request: Owner, name: &str) -> Result<()> {
         let name = parse::<RecordingName>(name)?;
         let found = self.find(&name).filter(|(_, found)| matches!(found.phase, Phase::Running));
         let Some((_, recording)) = found else {
             let message = format!("this driver is not recording {name}; see `termline stat`");
-            return Err(Refusal::new(Reason::NotFound, message));
+            return Err(Refusal::not_found(message));
         };
-        if recording.syncing.len() >= MAX_WAITING {
-            return Err(recording.conflict("has too many requests waiting for it; try again"));
-        }
-        recording.syncing.push_back(request);
-        recording.order(Order::Sync);
-        Ok(())
+        recording.sync(request)
     }
 
     pub fn stats(&self) -> Vec<RecordingStats> {
@@ -137,18 +67,248 @@ impl Recordings {
         stats
     }
 
-    fn owned(&self, owner: Owner) -> Option<&Recording> {
-        self.entries.get(&owner.id).filter(|_| owner.client == ClientId::RECORDER)
+    /// Gives no answer if the request has to wait for the recorder.
+    pub fn start(
+        &mut self,
+        request: Owner,
+        name: &str,
+        channel: &str,
+        stream: StreamId,
+        policy: Policy,
+        names: &Resolved,
+    ) -> Result<Option<Answer>> {
+        let (store, name) = (self.store()?, parse::<RecordingName>(name)?);
+        let channel = parse::<Channel>(channel)?;
+        let options = channel.options();
+        if options.control.is_none() && options.endpoint.as_ref().is_some_and(|at| at.port == 0) {
+            let problem =
+                "a recording needs a port that publishers can know; give one other than 0";
+            return Err(Refusal::channel(&channel, problem));
+        }
+        if let Some((_, known)) = self.find(&name) {
+            match known.phase {
+                Phase::Failed(_) => {}
+                Phase::Stopping | Phase::Abandoning(_) => {
+                    return Err(known.conflict("is being stopped; try again"));
+                }
+                _ if !known.records(&channel, stream) => {
+                    return Err(known.conflict(&format!(
+                        "is taking stream {} of {:?}; stop it first, or use another name",
+                        known.stream, known.channel
+                    )));
+                }
+                _ if !known.follows(policy) => {
+                    return Err(known.conflict("is running with other policies; stop it first"));
+                }
+                Phase::Opening(..) => return known.wait(request),
+                Phase::Running if known.status().broken => {
+                    return Err(known.conflict("has failed to sync; stop it, then start it again"));
+                }
+                Phase::Running => return Ok(Some(Answer::Done)),
+            }
+        }
+        let (id, text) = (self.id_for(&name)?, channel.to_string());
+        let phase = Phase::Opening(channel, names.clone());
+        let recording = Recording::new(name.clone(), &text, stream, phase);
+        let open = move || Ok(Some(store.open(&name, &text, stream, policy)?));
+        self.launch(id, recording, open)?.wait(request)
     }
 
-    fn owned_mut(&mut self, owner: Owner) -> Option<&mut Recording> {
-        self.entries.get_mut(&owner.id).filter(|_| owner.client == ClientId::RECORDER)
+    /// Gives no answer if the request has to wait for the recorder.
+    pub fn stop(&mut self, request: Owner, name: &str) -> Result<Option<Answer>> {
+        let (store, name) = (self.store()?, parse::<RecordingName>(name)?);
+        if let Some((_, known)) = self.find(&name) {
+            match known.phase {
+                Phase::Failed(_) => {}
+                Phase::Opening(..) | Phase::Abandoning(_) => {
+                    return Err(known.conflict("is being started; try again"));
+                }
+                Phase::Stopping => return known.wait(request),
+                Phase::Running => {
+                    known.phase = Phase::Stopping;
+                    known.order(Order::End(Ending::Stop));
+                    return known.wait(request);
+                }
+            }
+        }
+        // Only the archive knows whether it exists, and whether it would resume.
+        let id = self.id_for(&name)?;
+        let recording = Recording::new(name.clone(), "", StreamId(0), Phase::Stopping);
+        let mark = move || Ok(store.mark_stopped(&name).map(|()| None)?);
+        self.launch(id, recording, mark)?.wait(request)
     }
 
-    fn store(&self) -> Result<Arc<Store>, Refusal> {
+    /// Recovers and subscribes the archive's started recordings. It waits for the disk and for
+    /// name look-ups, so it is called before the conductor runs.
+    pub fn resume_all(&mut self, cx: &mut Context, subscriptions: &mut Subscriptions) {
+        let Ok(store) = self.store() else { return };
+        let (started, errors) = store.started();
+        for error in errors {
+            cx.problems.note(format!("a recording may not have been resumed: {error}"));
+        }
+        if started.is_empty() {
+            return;
+        }
+        // Taken once, since every attempt waits a while for another holder to go.
+        let lock = store.lock().map_err(|error| error.to_string());
+        for (name, settings) in started {
+            let outcome = match &lock {
+                Ok(_) => self
+                    .resume(cx, subscriptions, &store, &name, &settings)
+                    .map_err(Refusal::into_message),
+                Err(error) => Err(error.clone()),
+            };
+            let Err(error) = outcome else { continue };
+            cx.problems.note(format!("the recording {name} cannot resume: {error}"));
+            if let Ok(id) = self.id_for(&name) {
+                let failed =
+                    Recording::new(name, &settings.channel, settings.stream, Phase::Failed(error));
+                self.entries.insert(id, failed);
+            }
+        }
+    }
+
+    fn resume(
+        &mut self,
+        cx: &mut Context,
+        subscriptions: &mut Subscriptions,
+        store: &Store,
+        name: &RecordingName,
+        settings: &Settings,
+    ) -> Result<()> {
+        let Settings { channel: text, stream, .. } = settings;
+        let (id, channel) = (self.id_for(name)?, parse::<Channel>(text)?);
+        let opened =
+            store.resume(name, settings).map_err(|error| Refusal::new(Reason::Other, error))?;
+        // No client has been served yet, so there is no session for the recorder to miss.
+        let (owner, names) = (Owner::recording(id), Resolved::find(hosts_of(text)));
+        subscriptions.subscribe(cx, owner, &channel, *stream, Start::Live, &names)?;
+        let mut recording = Recording::new(name.clone(), text, *stream, Phase::Running);
+        recording.facts = Some(opened.facts());
+        match self.launch(id, recording, || Ok(Some(opened))) {
+            Ok(recording) => recording.feed(subscriptions, owner),
+            Err(refusal) => {
+                subscriptions.close(cx, owner);
+                return Err(refusal);
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives a recording its thread, and puts it in the table.
+    fn launch(
+        &mut self,
+        id: u64,
+        mut recording: Recording,
+        prepare: impl FnOnce() -> Result<Option<Opened>, RecordError> + Send + 'static,
+    ) -> Result<&mut Recording> {
+        let recorder = RecorderHandle::spawn(
+            self.mailbox.sink(move |event| Mail::Recorder(id, event)),
+            prepare,
+        );
+        recording.recorder = Some(recorder.map_err(|error| {
+            let message = format!("cannot start a recorder: {error}; raise the driver's `ulimit`s");
+            Refusal::resources(message)
+        })?);
+        self.entries.remove(&id);
+        Ok(self.entries.entry(id).or_insert(recording))
+    }
+
+    pub fn on_event(
+        &mut self,
+        cx: &mut Context,
+        subscriptions: &mut Subscriptions,
+        id: u64,
+        report: Report,
+    ) {
+        match report {
+            Report::Opened(facts) => self.on_opened(cx, subscriptions, id, *facts),
+            Report::Synced(outcome) => self.on_synced(cx, id, outcome),
+            Report::Left(log) => subscriptions.leave_session(cx, Owner::recording(id), log),
+            Report::Problem(problem) => {
+                if let Some(name) = self.name_of(Owner::recording(id)) {
+                    cx.problems.note(format!("{name}: {problem}"));
+                }
+            }
+            Report::Ended(outcome) => self.on_ended(cx, subscriptions, id, outcome),
+        }
+    }
+
+    fn on_synced(&mut self, cx: &mut Context, id: u64, outcome: Result<(), String>) {
+        let recording = self.entries.get_mut(&id);
+        let Some(request) = recording.and_then(|it| it.syncing.pop_front()) else { return };
+        let answer =
+            outcome.map_or_else(|error| Answer::refused(Reason::Other, error), |()| Answer::Done);
+        cx.clients.reply(request, answer, None);
+    }
+
+    fn on_opened(
+        &mut self,
+        cx: &mut Context,
+        subscriptions: &mut Subscriptions,
+        id: u64,
+        facts: Facts,
+    ) {
+        let Some(recording) = self.entries.get_mut(&id) else { return };
+        recording.facts.get_or_insert(facts);
+        let Phase::Opening(channel, names) = &recording.phase else { return };
+        let (channel, names, stream) = (channel.clone(), names.clone(), recording.stream);
+        let owner = Owner::recording(id);
+        recording.feed(subscriptions, owner);
+        if let Err(refusal) =
+            subscriptions.subscribe(cx, owner, &channel, stream, Start::Live, &names)
+        {
+            recording.phase = Phase::Abandoning(refusal);
+            return recording.order(Order::End(Ending::Abandon));
+        }
+        recording.phase = Phase::Running;
+        recording.waiting.drain(..).for_each(|to| cx.clients.reply(to, Answer::Done, None));
+    }
+
+    fn on_ended(
+        &mut self,
+        cx: &mut Context,
+        subscriptions: &mut Subscriptions,
+        id: u64,
+        outcome: Result<(), RecordError>,
+    ) {
+        subscriptions.close(cx, Owner::recording(id));
+        let Some(mut recording) = self.entries.remove(&id) else { return };
+        let name = &recording.name;
+        for request in recording.syncing.drain(..) {
+            let message =
+                format!("the recording {name} ended before the sync; see `termline stat`");
+            cx.clients.reply(request, Answer::refused(Reason::Other, message), None);
+        }
+        let answer = match (recording.phase, outcome) {
+            (Phase::Abandoning(Refusal(answer)), outcome) => {
+                if let Err(error) = outcome {
+                    cx.problems.note(format!("recording {name}: {error}"));
+                }
+                answer
+            }
+            (_, Ok(())) => Answer::Done,
+            (Phase::Opening(..), Err(error)) => {
+                let message = format!("cannot start the recording {name}: {error}");
+                Answer::refused(error.reason(), message)
+            }
+            (Phase::Stopping, Err(error)) => {
+                Answer::refused(error.reason(), format!("stopping the recording {name}: {error}"))
+            }
+            (Phase::Running | Phase::Failed(_), Err(error)) => {
+                cx.problems.note(format!("recording {name}: {error}"));
+                (recording.phase, recording.recorder) = (Phase::Failed(error.to_string()), None);
+                self.entries.insert(id, recording);
+                return;
+            }
+        };
+        recording.waiting.into_iter().for_each(|to| cx.clients.reply(to, answer.clone(), None));
+    }
+
+    fn store(&self) -> Result<Arc<Store>> {
         let message = "this driver has no archive; start it with `--archive DIR`, or with \
                        DriverOptions::archive if it is embedded";
-        self.store.clone().ok_or_else(|| Refusal::new(Reason::Invalid, message))
+        self.store.clone().ok_or_else(|| Refusal::invalid(message))
     }
 
     fn find(&mut self, name: &RecordingName) -> Option<(u64, &mut Recording)> {
@@ -157,14 +317,14 @@ impl Recordings {
     }
 
     /// The number of the recording with this name, or else a new one.
-    fn id_for(&mut self, name: &RecordingName) -> Result<u64, Refusal> {
+    fn id_for(&mut self, name: &RecordingName) -> Result<u64> {
         if let Some((id, _)) = self.find(name) {
             return Ok(id);
         }
         if self.entries.len() >= MAX_RECORDINGS {
             let message =
                 format!("the driver has its limit of {MAX_RECORDINGS} recordings; stop some");
-            return Err(Refusal::new(Reason::Limit, message));
+            return Err(Refusal::limit(message));
         }
         self.next_id += 1;
         Ok(self.next_id)
@@ -176,91 +336,4 @@ impl Drop for Recordings {
     fn drop(&mut self) {
         self.entries.values().for_each(|recording| recording.order(Order::End(Ending::Suspend)));
     }
-}
-
-impl Recording {
-    fn new(name: RecordingName, channel: &str, stream: StreamId, phase: Phase) -> Self {
-        Self {
-            name,
-            channel: channel.into(),
-            stream,
-            phase,
-            recorder: None,
-            waiting: Vec::new(),
-            syncing: VecDeque::new(),
-            facts: None,
-        }
-    }
-
-    fn order(&self, order: Order) {
-        if let Some(recorder) = &self.recorder {
-            recorder.order(order);
-        }
-    }
-
-    fn status(&self) -> Status {
-        self.recorder.as_ref().map(RecorderHandle::status).unwrap_or_default()
-    }
-
-    fn records(&self, channel: &Channel, stream: StreamId) -> bool {
-        let same =
-            |own: Channel| (own.media(), own.options()) == (channel.media(), channel.options());
-        self.stream == stream && self.channel.parse().is_ok_and(same)
-    }
-
-    /// Whether `policy` is known to change nothing.
-    fn follows(&self, policy: Policy) -> bool {
-        let unchanged = |facts: &Facts| policy.applied_to(facts.settings.clone()) == facts.settings;
-        policy == Policy::default() || self.facts.as_ref().is_some_and(unchanged)
-    }
-
-    fn wait(&mut self, request: Owner) -> Result<Option<Answer>, Refusal> {
-        if self.waiting.len() >= MAX_WAITING {
-            return Err(self.conflict("has too many requests waiting for it; try again"));
-        }
-        self.waiting.push(request);
-        Ok(None)
-    }
-
-    fn conflict(&self, problem: &str) -> Refusal {
-        Refusal::new(Reason::Conflict, format!("the recording {} {problem}", self.name))
-    }
-
-    fn stats(&self) -> RecordingStats {
-        let Status { appended, written, durable, error, broken } = self.status();
-        let (state, error) = match &self.phase {
-            Phase::Opening(..) | Phase::Abandoning(_) => ("starting", error),
-            Phase::Running if broken => ("failed", error),
-            Phase::Running if error.is_some() => ("stalled", error),
-            Phase::Running => ("recording", error),
-            Phase::Stopping => ("stopping", error),
-            Phase::Failed(error) => ("failed", Some(error.clone())),
-        };
-        let (name, channel, stream) = (self.name.to_string(), self.channel.clone(), self.stream.0);
-        let settings = self.facts.as_ref().map(|facts| &facts.settings);
-        let retention = settings.map(|settings| settings.retention).unwrap_or_default();
-        let cut = self.facts.as_ref().map(|facts| facts.cut).unwrap_or_default();
-        RecordingStats {
-            name,
-            channel,
-            stream,
-            state: state.into(),
-            appended,
-            written,
-            durable,
-            sync_seconds: settings.map(|settings| match settings.durability {
-                Durability::Interval(interval) => interval.as_secs_f64(),
-                _ => 0.0,
-            }),
-            max_age_seconds: retention.max_age.map(|age| age.as_secs_f64()),
-            max_bytes: retention.max_bytes,
-            cut_bytes: cut.bytes,
-            cut_durable_messages: cut.durable_messages,
-            error,
-        }
-    }
-}
-
-fn parse<T: std::str::FromStr<Err: ToString>>(text: &str) -> Result<T, Refusal> {
-    text.parse().map_err(|error| Refusal::new(Reason::Invalid, error))
 }

@@ -1,0 +1,33 @@
+//! The messages that other threads send to the conductor.
+
+use std::sync::Arc;
+
+use super::names::{Lookup, Resolved};
+use crate::Topology;
+use crate::mailbox::{Mailbox, Reporter};
+use crate::net::Report;
+
+/// Mail that can be done without is not added to a mailbox that holds this much.
+pub(crate) const MAX_OPTIONAL_MAIL: usize = 4096;
+
+/// What other threads tell the conductor.
+pub(crate) enum Mail {
+    Net(Report),
+    Resolved(Lookup, Resolved),
+    Recorder(u64, crate::archive::Report),
+    Topology(Topology),
+    Stats(std::sync::mpsc::SyncSender<crate::stats::Stats>),
+    Keys(crate::Keys),
+    Problem(String),
+    Stop,
+}
+
+/// Returns a reporter that drops errors while the conductor is far behind.
+pub(crate) fn reporter(mailbox: &Arc<Mailbox<Mail>>) -> Reporter {
+    let mailbox = Arc::clone(mailbox);
+    Reporter(Arc::new(move |problem| {
+        if mailbox.len() < MAX_OPTIONAL_MAIL {
+            mailbox.put(Mail::Problem(problem));
+        }
+    }))
+}

@@ -1,0 +1,223 @@
+//! Finding or starting the session that a new publication writes to.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::time::Duration;
+
+use termline_client::Channel;
+use termline_client::control::{FlowControl, Media};
+use termline_log::frame::{LINE, WIRE_ALIGNMENT};
+use termline_log::{LogKind, LogParams, Position, SessionId, StreamId, Tap};
+
+use crate::conductor::addresses::Route;
+use crate::conductor::names::Resolved;
+use crate::conductor::node::OUTAGE;
+use crate::conductor::sessions::{Place, Session, StreamKey};
+use crate::conductor::{Context, NetworkLog, Refusal, Result};
+use crate::protocol::mesh::{MeshCommand, PREFIX_LENGTH, SourceConfig};
+use crate::protocol::wire::Ids;
+use crate::protocol::{Command, Destinations, Key, LogId, SenderConfig};
+
+/// Four terms of this stay in a last-level cache, and 15 such logs fit in 64 MB.
+const IPC_TERM_LENGTH: usize = 1 << 20;
+/// Every relay on the way reserves four of these.
+const RELAY_TERM_LENGTH: usize = 1 << 20;
+/// The window is two terms, which covers 1 Gbit/s at a round trip of 30 ms.
+const UDP_TERM_LENGTH: usize = 2 << 20;
+/// With all that relaying and encryption add, it still fits 1,500 bytes of IPv6.
+const MTU: usize = 1408;
+const LINGER: Duration = Duration::from_secs(5);
+
+/// What a client asks of a new publication.
+pub(in crate::conductor) struct PublishRequest<'a> {
+    pub channel: &'a Channel,
+    pub stream: StreamId,
+    pub shared: bool,
+    /// Whether to send even while there is no receiver.
+    pub unattended: bool,
+    pub names: &'a Resolved,
+}
+
+impl PublishRequest<'_> {
+    pub(super) fn stream_key(&self, cx: &mut Context) -> Result<StreamKey> {
+        let place = match self.channel.media() {
+            Media::Ipc => Place::Ipc,
+            Media::Udp => Place::Outbound(Route::of(self.channel, self.names)?),
+            Media::Relay => {
+                let mut hasher = DefaultHasher::new();
+                cx.node()?.nodes_of(self.channel)?.hash(&mut hasher);
+                Place::Relayed(hasher.finish())
+            }
+            Media::Spy => {
+                return Err(Refusal::channel(self.channel, "only a subscription can spy"));
+            }
+        };
+        Ok(StreamKey { place, stream: self.stream })
+    }
+
+    /// The running session that a shared publication joins, if there is one.
+    pub(super) fn find_shared_session(
+        &self,
+        cx: &Context,
+        topic: StreamKey,
+    ) -> Result<Option<LogId>> {
+        let running = cx.sessions.of(topic).find(|(_, session)| {
+            let params = session.log.params();
+            self.shared
+                && self.channel.options().session_id.is_none_or(|id| id == params.session.0)
+                && params.kind == LogKind::Shared
+                && !session.writers.is_empty()
+                && session.log.ended().is_none()
+        });
+        running.map(|(id, session)| check_agreement(session, self.channel).map(|()| id)).transpose()
+    }
+
+    /// Creates a log, and has an engine send or relay it unless the channel is IPC.
+    pub(super) fn start_session(&self, cx: &mut Context, topic: StreamKey) -> Result<LogId> {
+        let params = self.log_params(cx, topic)?;
+        match topic.place {
+            Place::Relayed(_) => self.start_relaying(cx, topic, params),
+            Place::Outbound(route) => self.start_sending(cx, topic, params, route),
+            _ => Ok(cx.sessions.create(topic, params, self.channel, "ipc".into())?.0),
+        }
+    }
+
+    fn start_sending(
+        &self,
+        cx: &mut Context,
+        topic: StreamKey,
+        params: LogParams,
+        route: Route,
+    ) -> Result<LogId> {
+        let (channel, options) = (self.channel, self.channel.options());
+        let (spec, destinations) = route.sending(channel, self.names)?;
+        let multicast = matches!(destinations, Destinations::Multicast(_));
+        let config = SenderConfig {
+            mtu: self.mtu(cx)?,
+            flow: options.fc.unwrap_or(FlowControl::Max),
+            linger: options.linger.unwrap_or(LINGER),
+            eos: options.eos.unwrap_or(true),
+            ttl: options.ttl.filter(|_| multicast).map_or(0, u32::from),
+            unattended: self.unattended || options.ssc == Some(true),
+            destinations,
+        };
+        let socket = cx.sockets.acquire(spec, channel)?;
+        let source = cx.sockets.socket(socket).address.to_string();
+        // Different channels can share a socket, and only the ids tell their replies apart.
+        let key = Some(Key::new(socket, Ids::of(&params)));
+        let created = if cx.sessions.iter().any(|(_, other)| other.key() == key) {
+            Err(id_in_use(params.session, channel))
+        } else {
+            cx.create_network_log(topic, params, channel, source, socket, Tap::attach)
+        };
+        // A session that was created has retained the socket for itself.
+        cx.sockets.release(socket);
+        let NetworkLog { log, end: tap, gauges } = created?;
+        if let Destinations::Manual(found) = &config.destinations
+            && let Some((name, session)) = options.endpoint.as_ref().zip(cx.sessions.get_mut(log))
+        {
+            session.destinations = found.iter().map(|&address| (name.clone(), address)).collect();
+        }
+        cx.sockets.command(socket, Command::Send { log, socket, tap, config, gauges });
+        Ok(log)
+    }
+
+    fn start_relaying(
+        &self,
+        cx: &mut Context,
+        topic: StreamKey,
+        params: LogParams,
+    ) -> Result<LogId> {
+        let Self { channel, unattended, .. } = *self;
+        let mtu = self.mtu(cx)? / LINE * LINE;
+        let node = cx.node()?;
+        let (destinations, socket) = (node.nodes_of(channel)?, node.socket);
+        let source = format!("relay://{}", node.name);
+        cx.sockets.check_backlog(crate::net::Role::Receive)?;
+        let NetworkLog { log, end: tap, gauges } =
+            cx.create_network_log(topic, params, channel, source, socket, Tap::attach)?;
+        let timeout = channel.options().timeout.unwrap_or(OUTAGE);
+        let config = SourceConfig { destinations, mtu, unattended, timeout, gauges };
+        cx.tell_mesh(MeshCommand::Send { log, tap, config });
+        Ok(log)
+    }
+
+    /// The most bytes of frames in one of a channel's datagrams. An `mtu` that is given bounds the
+    /// whole datagram.
+    fn mtu(&self, cx: &Context) -> Result<usize> {
+        let channel = self.channel;
+        let Some(given) = channel.options().mtu else { return Ok(MTU) };
+        let added = usize::from(cx.sockets.encrypted) * crate::secure::OVERHEAD
+            + usize::from(channel.media() == Media::Relay) * PREFIX_LENGTH;
+        let mtu = (given - added) / WIRE_ALIGNMENT * WIRE_ALIGNMENT;
+        if mtu < LINE {
+            let problem =
+                format!("mtu must leave room for {added} bytes around the frames; use 128 or more");
+            return Err(Refusal::channel(channel, &problem));
+        }
+        Ok(mtu)
+    }
+
+    fn log_params(&self, cx: &mut Context, topic: StreamKey) -> Result<LogParams> {
+        let channel = self.channel;
+        let (options, ipc) = (channel.options(), topic.place == Place::Ipc);
+        let term_length = options.term_length.unwrap_or(match topic.place {
+            Place::Ipc => IPC_TERM_LENGTH,
+            Place::Relayed(_) => RELAY_TERM_LENGTH,
+            _ => UDP_TERM_LENGTH,
+        });
+        let kind = if self.shared { LogKind::Shared } else { LogKind::Exclusive };
+        let mut params = LogParams::new(kind, term_length);
+        params.stream = topic.stream;
+        params.max_message = options.max_message.unwrap_or(params.max_message);
+        params.initial_term_id = options.init_term_id.unwrap_or(crate::random() as i32);
+        if !ipc {
+            // A frame of more than an eighth of a term would be too long a message for Aeron.
+            params.max_frame = (self.mtu(cx)? / LINE * LINE).min(term_length / 8);
+        }
+        if let (Some(term_id), Some(offset)) = (options.term_id, options.term_offset) {
+            if offset > term_length {
+                return Err(Refusal::channel(channel, "term-offset lies beyond term-length"));
+            }
+            let terms = term_id.wrapping_sub(params.initial_term_id) as u64;
+            params.start_position = Position(terms * term_length as u64 + offset as u64);
+        }
+        params.session =
+            options.session_id.map_or_else(|| cx.sessions.new_session_id(topic), SessionId);
+        let is_live = |it: &Session| it.socket.is_some() || !it.writers.is_empty();
+        if cx
+            .sessions
+            .of(topic)
+            .any(|(_, it)| is_live(it) && it.log.params().session == params.session)
+        {
+            return Err(id_in_use(params.session, channel));
+        }
+        Ok(params)
+    }
+}
+
+fn id_in_use(session: SessionId, channel: &Channel) -> Refusal {
+    let problem = format!(
+        "session {session} of this stream is still running or lingering; choose another id"
+    );
+    Refusal::conflict(channel.error(problem))
+}
+
+/// A shared publisher may leave settings out, but not contradict those of the running session.
+fn check_agreement(session: &Session, channel: &Channel) -> Result<()> {
+    let (ours, theirs, params) =
+        (channel.options(), session.channel.options(), session.log.params());
+    let settings = [
+        ("term-length", ours.term_length, params.term_length),
+        ("max-message", ours.max_message, params.max_message),
+        ("mtu", ours.mtu.filter(|_| channel.media() != Media::Ipc), theirs.mtu.unwrap_or(MTU)),
+    ];
+    for (name, wanted, running) in settings {
+        if wanted.is_some_and(|wanted| wanted != running) {
+            let problem = format!(
+                "the stream's shared session has {name}={running}; use that, or leave it out"
+            );
+            return Err(Refusal::conflict(channel.error(problem)));
+        }
+    }
+    Ok(())
+}

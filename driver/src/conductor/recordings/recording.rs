@@ -1,0 +1,148 @@
+//! One recording, as the conductor sees it.
+
+use std::collections::VecDeque;
+
+use termline_client::Channel;
+use termline_client::control::{Answer, Policy};
+use termline_log::StreamId;
+use termline_log::archive::{Durability, RecordingName};
+
+use crate::archive::{Facts, Order, RecorderHandle, Status};
+use crate::conductor::names::Resolved;
+use crate::conductor::subscriptions::{RecorderFeed, Subscriptions};
+use crate::conductor::{Owner, Refusal, Result};
+use crate::stats::RecordingStats;
+
+/// How many requests may wait for one recording to start or stop.
+const MAX_WAITING: usize = 64;
+
+pub(super) struct Recording {
+    pub name: RecordingName,
+    pub channel: String,
+    pub stream: StreamId,
+    pub phase: Phase,
+    pub recorder: Option<RecorderHandle>,
+    /// Requests that are answered when the phase ends.
+    pub waiting: Vec<Owner>,
+    /// Requests for a sync, which the recorder answers in order.
+    pub syncing: VecDeque<Owner>,
+    /// Known once it has been opened.
+    pub facts: Option<Facts>,
+}
+
+pub(super) enum Phase {
+    /// The recorder is opening the files. The subscription follows, so that a start which fails
+    /// never counts as a receiver.
+    Opening(Channel, Resolved),
+    /// The subscription was refused, and the recorder is undoing the start.
+    Abandoning(Refusal),
+    Running,
+    Stopping,
+    /// It is started in the archive, and has no recorder.
+    Failed(String),
+}
+
+impl Recording {
+    pub fn new(name: RecordingName, channel: &str, stream: StreamId, phase: Phase) -> Self {
+        Self {
+            name,
+            channel: channel.into(),
+            stream,
+            phase,
+            recorder: None,
+            waiting: Vec::new(),
+            syncing: VecDeque::new(),
+            facts: None,
+        }
+    }
+
+    pub fn order(&self, order: Order) {
+        if let Some(recorder) = &self.recorder {
+            recorder.order(order);
+        }
+    }
+
+    pub fn status(&self) -> Status {
+        self.recorder.as_ref().map(RecorderHandle::status).unwrap_or_default()
+    }
+
+    pub fn records(&self, channel: &Channel, stream: StreamId) -> bool {
+        let same =
+            |own: Channel| (own.media(), own.options()) == (channel.media(), channel.options());
+        self.stream == stream && self.channel.parse().is_ok_and(same)
+    }
+
+    /// Whether `policy` is known to change nothing.
+    pub fn follows(&self, policy: Policy) -> bool {
+        let unchanged = |facts: &Facts| policy.applied_to(facts.settings.clone()) == facts.settings;
+        policy == Policy::default() || self.facts.as_ref().is_some_and(unchanged)
+    }
+
+    pub fn wait(&mut self, request: Owner) -> Result<Option<Answer>> {
+        if self.waiting.len() >= MAX_WAITING {
+            return Err(self.conflict("has too many requests waiting for it; try again"));
+        }
+        self.waiting.push(request);
+        Ok(None)
+    }
+
+    /// Has the recorder sync. Its answer goes to `request`.
+    pub fn sync(&mut self, request: Owner) -> Result<()> {
+        if self.syncing.len() >= MAX_WAITING {
+            return Err(self.conflict("has too many requests waiting for it; try again"));
+        }
+        self.syncing.push_back(request);
+        self.order(Order::Sync);
+        Ok(())
+    }
+
+    /// Directs the sessions of the subscriber `owner` to the recorder, which has opened its files.
+    pub fn feed(&mut self, subscriptions: &mut Subscriptions, owner: Owner) {
+        let (Some(recorder), Some(facts)) = (&self.recorder, &mut self.facts) else { return };
+        let feed = RecorderFeed {
+            name: self.name.clone(),
+            commands: recorder.commands(),
+            bookmarks: std::mem::take(&mut facts.bookmarks),
+            catches_up: facts.catches_up,
+        };
+        subscriptions.feed_recorder(owner, feed);
+    }
+
+    pub fn conflict(&self, problem: &str) -> Refusal {
+        Refusal::conflict(format!("the recording {} {problem}", self.name))
+    }
+
+    pub fn stats(&self) -> RecordingStats {
+        let Status { appended, written, durable, error, broken } = self.status();
+        let (state, error) = match &self.phase {
+            Phase::Opening(..) | Phase::Abandoning(_) => ("starting", error),
+            Phase::Running if broken => ("failed", error),
+            Phase::Running if error.is_some() => ("stalled", error),
+            Phase::Running => ("recording", error),
+            Phase::Stopping => ("stopping", error),
+            Phase::Failed(error) => ("failed", Some(error.clone())),
+        };
+        let (name, channel, stream) = (self.name.to_string(), self.channel.clone(), self.stream.0);
+        let settings = self.facts.as_ref().map(|facts| &facts.settings);
+        let retention = settings.map(|settings| settings.retention).unwrap_or_default();
+        let cut = self.facts.as_ref().map(|facts| facts.cut).unwrap_or_default();
+        RecordingStats {
+            name,
+            channel,
+            stream,
+            state: state.into(),
+            appended,
+            written,
+            durable,
+            sync_seconds: settings.map(|settings| match settings.durability {
+                Durability::Interval(interval) => interval.as_secs_f64(),
+                _ => 0.0,
+            }),
+            max_age_seconds: retention.max_age.map(|age| age.as_secs_f64()),
+            max_bytes: retention.max_bytes,
+            cut_bytes: cut.bytes,
+            cut_durable_messages: cut.durable_messages,
+            error,
+        }
+    }
+}

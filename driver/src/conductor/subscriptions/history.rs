@@ -1,0 +1,108 @@
+//! Subscribers that want messages from before an image began.
+//!
+//! Such a subscriber waits, holding the image, while the engine asks the sender what it still has.
+//! If that is more, the subscriber is seated in a second image that starts there.
+
+use termline_log::{ImageWriter, LogParams, Position, ReaderSlot, Sequence, Start};
+
+use super::{Subscriber, Subscriptions, close_if_unread};
+use crate::conductor::sessions::{HistoryFetch, HistoryWaiter, Session};
+use crate::conductor::{Context, NetworkLog, Owner, Result};
+use crate::protocol::{Command, LogId};
+
+impl Subscriptions {
+    /// Has a subscriber wait for the history of an image, which it holds with `slot`.
+    pub fn await_history(
+        &mut self,
+        cx: &mut Context,
+        owner: Owner,
+        id: LogId,
+        start: Start,
+        slot: ReaderSlot,
+    ) {
+        let Some(subscriber) = self.subscribers.get_mut(&owner) else { return };
+        let Some(session) = cx.sessions.get_mut(id) else { return };
+        subscriber.sessions.push(id);
+        session.readers.push((owner, slot));
+        session.history.waiting.push(HistoryWaiter { owner, start, slot });
+        match session.socket {
+            _ if session.history.waiting.len() > 1 => {}
+            Some(socket) => cx.sockets.command(socket, Command::AskForHistory { log: id }),
+            None => self.join_waiting(cx, id, id),
+        }
+    }
+
+    pub fn on_history(
+        &mut self,
+        cx: &mut Context,
+        first: LogId,
+        earliest: Option<(Position, Sequence)>,
+    ) {
+        if let Some(earliest) = earliest {
+            match open_second_image(cx, first, earliest) {
+                Ok(true) => return,
+                Ok(false) => {}
+                Err(refusal) => {
+                    cx.problems.note(format!("history was not fetched: {}", refusal.into_message()))
+                }
+            }
+        }
+        self.join_waiting(cx, first, first);
+    }
+
+    /// If `id` is a second image that was being opened, seats those who wait for it: there if it has
+    /// been `opened`, and otherwise in the first image.
+    pub fn settle_second_image(&mut self, cx: &mut Context, id: LogId, opened: bool) {
+        if let Some(first) = cx.sessions.get_mut(id).and_then(|it| it.history.first.take()) {
+            self.join_waiting(cx, first, if opened { id } else { first });
+            close_if_unread(cx, id);
+        }
+    }
+
+    /// Seats the subscribers that wait in the image `first` in the image `target`.
+    fn join_waiting(&mut self, cx: &mut Context, first: LogId, target: LogId) {
+        let waiting = cx.sessions.get_mut(first).map(|it| std::mem::take(&mut it.history.waiting));
+        for HistoryWaiter { owner, start, slot } in waiting.into_iter().flatten() {
+            // It may have closed meanwhile.
+            if cx.sessions.get(first).is_none_or(|it| !it.readers.contains(&(owner, slot))) {
+                continue;
+            }
+            self.join(cx, owner, target, start, false);
+            if let Some(session) = cx.sessions.get_mut(first) {
+                session.readers.retain(|&reader| reader != (owner, slot));
+                // SAFETY: nobody was told of this slot.
+                unsafe { session.log.readers().remove(slot) };
+            }
+            if let Some(Subscriber { sessions, .. }) = self.subscribers.get_mut(&owner)
+                && let Some(at) = sessions.iter().position(|&id| id == first)
+            {
+                sessions.remove(at);
+            }
+        }
+        close_if_unread(cx, first);
+    }
+}
+
+/// Opens an image of the same session as `first`, from its sender's earliest message on. Returns
+/// false if the engine no longer has `first`.
+fn open_second_image(
+    cx: &mut Context,
+    first: LogId,
+    earliest: (Position, Sequence),
+) -> Result<bool> {
+    let Some(of @ &Session { socket: Some(socket), topic, run, .. }) = cx.sessions.get(first)
+    else {
+        return Ok(false);
+    };
+    let (start_position, start_sequence) = earliest;
+    let params = LogParams { start_position, start_sequence, ..*of.log.params() };
+    let (channel, source) = (of.channel.clone(), of.source.clone());
+    let NetworkLog { log, end: writer, gauges } =
+        cx.create_network_log(topic, params, &channel, source, socket, ImageWriter::attach)?;
+    if let Some(session) = cx.sessions.get_mut(log) {
+        session.run = run;
+        session.history = HistoryFetch { complete: true, waiting: Vec::new(), first: Some(first) };
+    }
+    cx.sockets.command(socket, Command::OpenSecondImage { first, log, writer, gauges });
+    Ok(true)
+}

@@ -1,0 +1,127 @@
+//! Accepting sessions from the network.
+
+use std::time::Duration;
+
+use termline_client::control::{Answer, Media};
+use termline_client::{Channel, Reason};
+use termline_log::{DEFAULT_MAX_MESSAGE, ImageWriter, LogParams, StreamId};
+
+use super::{Subscriber, Subscriptions, close_if_unread};
+use crate::conductor::node::OUTAGE;
+use crate::conductor::sessions::{Place, StreamKey};
+use crate::conductor::sockets::DEFAULT_BUFFER;
+use crate::conductor::{Context, NetworkLog, Refusal, Result};
+use crate::protocol::{Command, ImageConfig, LogId, Offer, SocketId};
+
+/// How a channel's sessions are received on a socket whose buffer holds `buffer` bytes.
+pub(super) fn image_config(channel: &Channel, buffer: usize) -> ImageConfig {
+    let options = channel.options();
+    ImageConfig {
+        // A wider window would overflow the socket whenever the driver is busy elsewhere.
+        window: options.rcv_wnd.unwrap_or(buffer),
+        buffer: buffer.max(options.rcv_wnd.unwrap_or(0)),
+        reliable: options.reliable.unwrap_or(true),
+        rejoin: options.rejoin.unwrap_or(true),
+        history: false,
+        tag: options.gtag,
+        group: options.group,
+        nak_delay: options.nak_delay.unwrap_or(Duration::ZERO),
+        timeout: match channel.media() {
+            Media::Relay => options.timeout.unwrap_or(OUTAGE),
+            _ => ImageConfig::TIMEOUT,
+        },
+        max_message: options.max_message.unwrap_or(DEFAULT_MAX_MESSAGE),
+    }
+}
+
+impl Subscriptions {
+    /// Has the engine accept a stream's sessions, on the terms of its first subscriber.
+    pub fn listen(&mut self, cx: &mut Context, socket: SocketId, stream: StreamId) {
+        let topic = StreamKey { place: Place::Inbound(socket), stream };
+        let owners = cx.sessions.subscribers(topic).iter();
+        let mut subscribers = owners.filter_map(|owner| self.subscribers.get(owner));
+        let history = subscribers.clone().any(Subscriber::wants_history);
+        let Some(Subscriber { channel, .. }) = subscribers.next() else { return };
+        let (options, granted) = (channel.options(), cx.sockets.socket(socket).receive_buffer);
+        let wanted = options.so_rcvbuf.or(options.rcv_wnd).unwrap_or(DEFAULT_BUFFER);
+        if granted < wanted {
+            cx.problems.note(format!(
+                "the kernel grants a UDP receive buffer of {granted} bytes, which limits the window \
+                 and so the speed; for the full {wanted}, run `sysctl -w net.core.rmem_max={wanted}`"
+            ));
+        }
+        let config = Some(ImageConfig { history, ..image_config(channel, granted) });
+        cx.sockets.command(socket, Command::Listen { socket, stream, config });
+    }
+
+    pub fn on_offer(&mut self, cx: &mut Context, offer: Offer) {
+        let key = offer.key;
+        let topic = StreamKey { place: Place::Inbound(key.socket), stream: key.ids.stream };
+        if !cx.sockets.is_used(key.socket) {
+            // The engine forgets the offer along with the socket.
+            return;
+        }
+        let mut owners = cx.sessions.subscribers(topic).to_vec();
+        owners.retain(|owner| self.subscribers[owner].wants(key.ids.session));
+        let Some(channel) = owners.first().map(|owner| self.subscribers[owner].channel.clone())
+        else {
+            return cx.sockets.command(key.socket, Command::RefuseImage { key, wanted: false });
+        };
+        let (start_position, start_sequence) = offer.reached;
+        let sender = LogParams { start_position, start_sequence, ..offer.params };
+        let mut history = false;
+        for owner in &owners {
+            history |= self.subscribers[owner].wants_history();
+            history |= self.recorders.get_mut(owner).is_some_and(|it| it.continues(&sender));
+        }
+
+        match self.accept(cx, offer, topic, &channel, history) {
+            Ok(id) => close_if_unread(cx, id),
+            Err(Refusal(answer)) => {
+                cx.sockets.command(key.socket, Command::RefuseImage { key, wanted: true });
+                let Answer::Refused { reason, message } = &answer else { return };
+                cx.problems.note(message.clone());
+                // Anyone can offer sessions until a limit is reached; that must not fail subscribers.
+                if *reason != Reason::Limit as u8
+                    && owners.iter().all(|owner| self.subscribers[owner].sessions.is_empty())
+                {
+                    owners.iter().for_each(|&to| cx.clients.reply(to, answer.clone(), None));
+                }
+            }
+        }
+    }
+
+    fn accept(
+        &mut self,
+        cx: &mut Context,
+        offer: Offer,
+        topic: StreamKey,
+        channel: &Channel,
+        history: bool,
+    ) -> Result<LogId> {
+        let (mut params, key, mut live) = (offer.params, offer.key, None);
+        if let Some(earliest) = offer.earliest.filter(|_| history) {
+            live = Some(params.start_sequence);
+            (params.start_position, params.start_sequence) = earliest;
+        }
+        let source = match cx.node.as_ref().zip(offer.relayed_from) {
+            Some((node, from)) => format!("relay://{}", node.topology.name_of(from)),
+            None => offer.source.to_string(),
+        };
+        let NetworkLog { log, end: writer, gauges } =
+            cx.create_network_log(topic, params, channel, source, key.socket, ImageWriter::attach)?;
+        if let Some(session) = cx.sessions.get_mut(log) {
+            (session.run, session.history.complete) = (offer.run, live.is_some());
+            session.log.set_repeats_before(offer.repeats_before);
+        }
+        // The subscribers are seated first, so that the sender's first news of the image counts them.
+        self.offer_to_subscribers(cx, log, live, offer.resumed);
+        let earlier = cx.sessions.of(topic).filter(|&(id, other)| {
+            let same = other.log.params().session == params.session && other.run == offer.run;
+            offer.resumed && same && id != log
+        });
+        let earlier = earlier.map(|(_, other)| other.log.clone()).collect();
+        cx.sockets.command(key.socket, Command::OpenImage { key, earlier, log, writer, gauges });
+        Ok(log)
+    }
+}
