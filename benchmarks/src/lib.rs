@@ -50,7 +50,8 @@ pub type Result<T> = std::result::Result<T, Error>;
 /// # Errors
 /// When it is not a duration from 1 ms to 1 minute.
 pub fn turn_length(text: &str) -> Result<std::time::Duration> {
-    let length = termline_client::units::duration_or_count(text, std::time::Duration::from_millis)?;
+    let length =
+        termline_client::service::units::duration_or_count(text, std::time::Duration::from_millis)?;
     let fits = (1..=60_000).contains(&length.as_millis());
     fits.then_some(length).ok_or_else(|| "give a time from 1ms to 1m".into())
 }

@@ -12,7 +12,7 @@ use report::Row;
 use serde::Serialize;
 use termline_benchmarks::termline::{Route, Termline};
 use termline_benchmarks::{Pacing, Pattern, Result, Trial, Workload, play_if_asked};
-use termline_client::units;
+use termline_client::service::units;
 
 /// Measures Termline between separate, pinned processes: each workload on each route.
 #[derive(Parser)]

@@ -3,6 +3,8 @@
 use std::io;
 use std::path::PathBuf;
 
+use rustix::io::Errno;
+use rustix::process::{Resource, getrlimit};
 use termline_log::{EndReason, Loss, Refusal, Sequence, SessionId, Stall};
 
 use crate::{ArchiveError, ChannelError, CircuitError, NameError};
@@ -93,7 +95,7 @@ pub enum Error {
     #[error("the control connection is garbled: {0}")]
     Protocol(String),
     /// A system call failed.
-    #[error("cannot {action}: {cause}{}", crate::control::shortage(.cause))]
+    #[error("cannot {action}: {cause}{}", shortage(.cause))]
     #[non_exhaustive]
     Io {
         /// What was being done.
@@ -151,13 +153,27 @@ pub enum Error {
     /// A value cannot be sent, or a message is not of the type that was asked for.
     #[cfg(feature = "serde")]
     #[error(transparent)]
-    Type(#[from] crate::patterns::typed::TypeError),
+    Type(#[from] crate::typed::TypeError),
     /// An [`Interrupter`](crate::Interrupter) ended the wait. Nothing was sent or taken.
     #[error("the wait was interrupted")]
     Interrupted,
     /// A group refused a call, or has ended for this member.
     #[error(transparent)]
-    Group(#[from] crate::patterns::group::GroupError),
+    Group(#[from] crate::group::GroupError),
+}
+
+/// What to add to `error` if it means that descriptors have run out, and otherwise nothing.
+pub fn shortage(error: &io::Error) -> String {
+    match (Errno::from_io_error(error), getrlimit(Resource::Nofile).current) {
+        (Some(Errno::MFILE), Some(limit)) => format!(
+            "; it needs another descriptor and none of the process's {limit} is free, \
+             so close streams or raise its `ulimit -n`"
+        ),
+        (Some(Errno::NFILE), _) => {
+            "; the system has no descriptor free, so raise fs.file-max".into()
+        }
+        _ => String::new(),
+    }
 }
 
 /// Shows a peer's text with its control characters escaped.
@@ -173,6 +189,16 @@ impl std::fmt::Display for Printable<'_> {
 }
 
 impl Error {
+    /// Whether every further call on a subscription would fail in the same way, unless it reattaches.
+    pub(crate) fn is_lasting(&self) -> bool {
+        matches!(self, Self::DriverGone | Self::CircuitEnded(_) | Self::Interrupted)
+    }
+
+    /// The error for an answer of the wrong kind to a request about `subject`.
+    pub(crate) fn wrong_answer(subject: &str) -> Self {
+        Self::Protocol(format!("{subject} was answered with something else"))
+    }
+
     pub(crate) fn invalid(message: impl Into<String>) -> Self {
         Self::Refused { reason: Reason::Invalid, message: message.into() }
     }

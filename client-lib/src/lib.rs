@@ -19,7 +19,8 @@
 //! With the [channel](Channel) `udp://HOST:PORT` on both sides, the same code works between hosts.
 //! On a mesh of drivers there are also two-way [`Circuit`]s and exactly-once [`DatagramSocket`]s.
 //! A [`Caller`] and a [`Server`] do request and reply. With the cargo feature `serde`, the module
-//! `typed` sends Rust values over all of these.
+//! `typed` sends Rust values over all of these. With the cargo feature `stats`, the module `stats`
+//! fetches the driver's statistics.
 //!
 //! A [`SubscriptionSet`] waits on many subscriptions at once. [`PollableSubscription`] and
 //! [`PollablePublication`] fit into any event loop, and the cargo feature `tokio` adds
@@ -52,9 +53,10 @@ pub mod fuzzing;
 mod patterns;
 #[doc(hidden)]
 pub mod service;
+#[cfg(feature = "stats")]
+pub mod stats;
 mod stream;
-#[doc(hidden)]
-pub mod units;
+mod units;
 
 pub use error::{Awaited, Error, OfferError, Reason};
 pub use patterns::circuit::{Circuit, CircuitError, CircuitOptions, Incoming, Listener};

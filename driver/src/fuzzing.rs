@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use termline_client::control::Address;
+use termline_client::service::Address;
 
 pub use crate::secure::pair::forge_sealed;
 pub use crate::sim::Rig;

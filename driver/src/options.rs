@@ -39,7 +39,7 @@ pub struct DriverOptions {
 impl Default for DriverOptions {
     fn default() -> Self {
         Self {
-            dir: termline_client::control::default_dir(),
+            dir: termline_client::service::default_dir(),
             archive: None,
             group: None,
             threading: Threading::Single,

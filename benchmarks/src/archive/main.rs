@@ -11,7 +11,7 @@ use std::process::ExitCode;
 use bytesize::ByteSize;
 use clap::Parser;
 use termline_benchmarks::Result;
-use termline_client::units;
+use termline_client::service::units;
 use termline_log::archive::{Archive, DEFAULT_TERM_LENGTH, RecordingName, Timestamp};
 use termline_log::{Position, SessionId};
 

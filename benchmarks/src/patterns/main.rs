@@ -37,7 +37,7 @@ struct Arguments {
 }
 
 fn length(text: &str) -> Result<u16> {
-    match termline_client::units::size(text)? {
+    match termline_client::service::units::size(text)? {
         bytes @ 8..=16_384 => Ok(bytes as u16),
         _ => Err("give a size from 8 to 16k".into()),
     }

@@ -5,28 +5,19 @@
 //! a descriptor. The connection is the client's sign of life: when it closes, for whatever reason,
 //! the driver takes back all that the client held.
 
-mod mesh;
+mod names;
 mod policy;
 mod queue;
-mod rejoin;
-mod shortage;
-mod socket;
 
 use borsh::{BorshDeserialize, BorshSerialize};
-pub use mesh::{
+pub use names::{
     MAX_DATAGRAM, MAX_DESTINATIONS, MAX_UNREAD_DATAGRAMS, check_group_name, check_node_name,
     check_port_name, check_queue_name,
 };
 pub use policy::Policy;
 pub use queue::{QueueCommand, QueueFacts, QueueKey};
-pub(crate) use rejoin::Progress;
-pub use rejoin::Rejoins;
-pub use shortage::shortage;
-pub(crate) use socket::own_dir;
-pub use socket::{default_dir, find_planted, with_socket_path};
 use termline_log::{FORMAT_VERSION, JoinPoint, Position, ReaderSlot, Sequence, Start};
 
-pub use crate::stream::channel::{Address, ControlMode, FlowControl, Interface, Media, Options};
 use crate::{Error, Reason};
 
 /// The version of these messages. New variants go at the end of their enums and keep it.

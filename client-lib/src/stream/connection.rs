@@ -14,7 +14,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::retry_on_intr;
 use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType, socket_with};
 
-use super::trust;
+use super::{directory, trust};
 use crate::control::{self, Command, GREETING_LENGTH, Request};
 use crate::stream::inbox::{Inbox, Response};
 use crate::stream::outbox::{self, Outbox};
@@ -118,7 +118,7 @@ fn greet(dir: &Path, timeout: Duration) -> io::Result<(UnixStream, [u8; GREETING
     let (mut socket, timeout) = (UnixStream::from(socket), timeout.max(Duration::from_millis(1)));
     // This bounds the wait for a place in a paused driver's queue of connections.
     socket.set_write_timeout(Some(timeout))?;
-    control::with_socket_path(dir, |path| {
+    directory::with_socket_path(dir, |path| {
         let address = SocketAddrUnix::new(path)?;
         Ok(retry_on_intr(|| rustix::net::connect(&socket, &address))?)
     })?;

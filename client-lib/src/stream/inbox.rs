@@ -16,11 +16,10 @@ use rustix::io::{Errno, retry_on_intr};
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, ReturnFlags, recvmsg};
 use termline_log::{Bell, EndReason, Log, LogError};
 
+use crate::Error;
 use crate::control::{self, Answer, Joined, Reply};
-use crate::patterns::datagram::Port;
 use crate::stream::wait::lock;
 use crate::stream::watch::Watch;
-use crate::{Datagram, Error};
 
 /// A subscription keeps this many unread errors. Sessions are bounded by the driver's limit on logs.
 const MAX_ERRORS: usize = 64;
@@ -84,6 +83,23 @@ impl Mailbox {
     }
 }
 
+/// Receives, on the background thread, what the driver sends unasked to one registration.
+pub(crate) trait Handler: Send + Sync {
+    /// Takes an answer, or returns it if it is not for this handler.
+    fn on_answer(&self, answer: Answer) -> Option<Answer> {
+        Some(answer)
+    }
+
+    fn on_driver_gone(&self);
+}
+
+/// Ending a publication's log stops its writers without a further check on their path.
+impl Handler for Log {
+    fn on_driver_gone(&self) {
+        self.end(EndReason::DriverStopped);
+    }
+}
+
 pub(crate) struct Inbox {
     /// Rings when any mailbox is filled.
     bell: Bell,
@@ -98,8 +114,7 @@ struct State {
     refusal: Option<Answer>,
     requests: HashMap<u64, SyncSender<Result<Response, Error>>>,
     mailboxes: HashMap<u64, Arc<Mailbox>>,
-    publications: HashMap<u64, Log>,
-    ports: HashMap<u64, Arc<Port>>,
+    handlers: HashMap<u64, Arc<dyn Handler>>,
 }
 
 impl Inbox {
@@ -125,16 +140,15 @@ impl Inbox {
         Arc::clone(lock(&self.state).mailboxes.entry(id).or_default())
     }
 
-    pub fn open_port(&self, id: u64) -> Arc<Port> {
-        Arc::clone(lock(&self.state).ports.entry(id).or_default())
+    pub fn set_handler(&self, id: u64, handler: Arc<dyn Handler>) {
+        lock(&self.state).handlers.insert(id, handler);
     }
 
-    /// Drops what is kept for a publication, subscription or port.
+    /// Drops what is kept for a registration.
     pub fn forget(&self, id: u64) {
         let mut state = lock(&self.state);
         state.mailboxes.remove(&id);
-        state.publications.remove(&id);
-        state.ports.remove(&id);
+        state.handlers.remove(&id);
     }
 
     pub fn is_closed(&self) -> bool {
@@ -166,10 +180,8 @@ impl Inbox {
         let mut state = lock(&self.state);
         state.closed = true;
         state.requests.clear();
-        // Ending a log stops its writers without a further check on their path.
-        state.publications.values().for_each(|log| log.end(EndReason::DriverStopped));
+        state.handlers.values().for_each(|handler| handler.on_driver_gone());
         state.mailboxes.values().for_each(|mailbox| mailbox.put(Notice::DriverGone));
-        state.ports.values().for_each(|port| port.close());
         self.bell.ring();
     }
 
@@ -189,19 +201,18 @@ impl Inbox {
             };
             return self.post(&lock(&self.state), id, notice);
         }
-        if let Answer::Datagram { node, port, payload } = answer {
-            if let Some(queue) = lock(&self.state).ports.get(&id) {
-                queue.put(Datagram { node, port, payload });
-            }
-            return;
-        }
         let log = if let Answer::Published { log, .. } = answer { Some(open(log)) } else { None };
         let mut state = lock(&self.state);
+        let answer = match state.handlers.get(&id) {
+            Some(handler) => handler.on_answer(answer),
+            None => Some(answer),
+        };
+        let Some(answer) = answer else { return };
         if id == 0 {
             state.refusal = Some(answer);
         } else if let Some(request) = state.requests.remove(&id) {
             if let Some(Ok(log)) = &log {
-                state.publications.insert(id, log.clone());
+                state.handlers.insert(id, Arc::new(log.clone()));
             }
             // The caller may have given up waiting.
             let _ = request

@@ -3,6 +3,7 @@
 pub(crate) mod channel;
 pub(crate) mod client;
 pub(crate) mod connection;
+pub(crate) mod directory;
 mod epoll;
 pub(crate) mod inbox;
 pub(crate) mod interrupt;
@@ -16,3 +17,6 @@ pub(crate) mod subscription;
 pub(crate) mod trust;
 pub(crate) mod wait;
 pub(crate) mod watch;
+
+/// The error that a pattern reports when the session on which a handle depends has ended.
+pub(crate) type EndError = fn(termline_log::EndReason) -> crate::Error;

@@ -17,7 +17,7 @@ pub struct ClientOptions {
 impl Default for ClientOptions {
     fn default() -> Self {
         Self {
-            dir: crate::control::default_dir(),
+            dir: super::directory::default_dir(),
             timeout: Duration::from_secs(10),
             // About what going to sleep and being woken costs.
             spin: Duration::from_micros(10),

@@ -7,7 +7,8 @@ use std::path::{Path, PathBuf};
 
 use rustix::process::{getegid, geteuid, getgroups};
 
-use crate::control::{SOCKET_NAME, find_planted, own_dir};
+use super::directory::{find_planted, own_dir};
+use crate::control::SOCKET_NAME;
 
 const ROOT: u32 = 0;
 

@@ -5,7 +5,8 @@ use std::os::fd::{AsFd, AsRawFd};
 
 use mio::unix::SourceFd;
 use mio::{Interest, Registry, Token};
-use termline_client::control::{Joined, Rejoins};
+use termline_client::control::Joined;
+use termline_client::service::Rejoins;
 use termline_log::archive::{
     ArchiveError, Bookmark, MAX_RECORDED_MESSAGE, Mark, RecordingWriter, Timestamp,
 };

@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 use termline_client::Channel;
-use termline_client::control::{Media, Policy};
+use termline_client::control::Policy;
+use termline_client::service::Media;
 use termline_log::StreamId;
 use termline_log::archive::{
     Archive, ArchiveError, ArchiveLock, Bookmark, Cut, DEFAULT_TERM_LENGTH, RecordingName,

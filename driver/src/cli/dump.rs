@@ -47,7 +47,7 @@ pub struct Args {
 }
 
 fn size(text: &str) -> Result<usize, String> {
-    termline_client::units::size(text).map(|bytes| bytes.try_into().unwrap_or(usize::MAX))
+    termline_client::service::units::size(text).map(|bytes| bytes.try_into().unwrap_or(usize::MAX))
 }
 
 pub fn run(args: Args) -> Result<(), Failure> {

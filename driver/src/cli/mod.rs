@@ -91,7 +91,7 @@ pub fn main() -> ExitCode {
     let cli = Cli::from_arg_matches(&parser().get_matches());
     let Cli { dir, command } = cli.unwrap_or_else(|error| error.exit());
     termline_client::catch_truncation();
-    let dir = dir.unwrap_or_else(termline_client::control::default_dir);
+    let dir = dir.unwrap_or_else(termline_client::service::default_dir);
     let outcome = match command {
         Command::Demo(args) => demo::run(args),
         Command::Driver(args) => driver::run(args),

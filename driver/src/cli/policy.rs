@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use termline_client::{Durability, RecordOptions, units};
+use termline_client::service::units;
+use termline_client::{Durability, RecordOptions};
 
 /// A recording's policies. They are stored with it, and one that is left out stays as it was.
 #[derive(Debug, clap::Args)]

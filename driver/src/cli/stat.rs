@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 use termline_client::Client;
-use termline_client::units;
+use termline_client::service::units;
 use termline_driver::stats::{
     MeshStats, PublisherStats, ReaderStats, RecordingStats, SessionStats, Stats,
 };

@@ -5,7 +5,7 @@ use std::io;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use termline_client::control::Media;
+use termline_client::service::Media;
 use termline_client::{
     Client, EndReason, Error, Event, Sequence, SessionEnd, SessionId, SessionStart, Start,
     SubscribeOptions, Subscription,

@@ -3,7 +3,8 @@
 use std::net::{IpAddr, Ipv6Addr, SocketAddr, SocketAddrV6};
 
 use termline_client::Channel;
-use termline_client::control::{Address, Command, ControlMode, Interface};
+use termline_client::control::Command;
+use termline_client::service::{Address, ControlMode, Interface};
 
 use super::names::{Resolved, is_name};
 use super::{Refusal, Result};

@@ -177,7 +177,7 @@ impl Clients {
                     drop(self.spare.take());
                     let message = format!(
                         "the driver cannot take another client: {error}{}",
-                        control::shortage(&error)
+                        termline_client::service::shortage(&error)
                     );
                     let turned = self.listener.accept().map(|(stream, _)| {
                         turn_away(stream, Answer::refused(Reason::Resources, message));

@@ -4,7 +4,8 @@ use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use termline_client::control::{Address, Request};
+use termline_client::control::Request;
+use termline_client::service::Address;
 
 use super::{ClientId, Context, Mail, Refusal, Result};
 use crate::mailbox::Mailbox;

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use crate::counters::{Counter, Counters};
 
-use crate::stats::ErrorStats;
+use crate::stats::{ErrorStats, build};
 
 /// How many distinct errors are kept, and how many new ones are logged in a period. The one that
 /// has been quiet longest makes room.
@@ -90,10 +90,12 @@ impl Problems {
     }
 
     pub fn stats(&self) -> Vec<ErrorStats> {
-        let stats = |problem: &Problem| ErrorStats {
-            message: problem.message.clone(),
-            count: problem.count,
-            seconds_ago: problem.last.elapsed().as_secs_f64(),
+        let stats = |problem: &Problem| {
+            build!(ErrorStats {
+                message: problem.message.clone(),
+                count: problem.count,
+                seconds_ago: problem.last.elapsed().as_secs_f64(),
+            })
         };
         self.recent.iter().map(stats).collect()
     }

@@ -10,7 +10,7 @@ use super::sessions::{Place, Session, StreamKey};
 use super::{Context, Owner, Refusal, Result};
 use crate::counters::Counter;
 use crate::protocol::LogId;
-use crate::stats::QueueStats;
+use crate::stats::{QueueStats, build};
 
 struct Queue {
     log: LogId,
@@ -182,7 +182,7 @@ impl Queues {
     pub fn stats(&self, cx: &Context) -> Vec<QueueStats> {
         let stats = |(&id, queue): (&u128, &Queue)| {
             let facts = self.describe(cx, id).ok()?;
-            Some(QueueStats {
+            Some(build!(QueueStats {
                 id: format!("{id:032x}"),
                 name: facts.name,
                 session: cx.sessions.get(queue.log)?.log.params().session.0,
@@ -192,7 +192,7 @@ impl Queues {
                 waiters: facts.waiters,
                 peak_waiters: facts.peak_waiters,
                 returned: facts.returned,
-            })
+            }))
         };
         self.by_id.iter().filter_map(stats).collect()
     }

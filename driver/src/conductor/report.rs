@@ -17,7 +17,8 @@ use super::subscriptions::Subscriptions;
 use super::{Context, Owner, problems};
 use crate::protocol::LogId;
 use crate::stats::{
-    MeshStats, PublisherStats, ReaderStats, SessionStats, Stats, SubscriptionStats,
+    MeshStats, PublisherStats, ReaderStats, SessionStats, Stats, SubscriptionStats, build,
+    diagnosed,
 };
 
 /// A read-only view of the conductor's parts.
@@ -43,14 +44,16 @@ impl Snapshot<'_> {
     pub fn stats(&self) -> Stats {
         let cx = self.cx;
         let subscribers = self.subscriptions.all().iter();
-        let subscriptions = subscribers.map(|(&owner, subscriber)| SubscriptionStats {
-            channel: subscriber.channel.to_string(),
-            stream: subscriber.topic.stream.0,
-            name: self.name_of(owner),
-            sessions: subscriber.sessions.len(),
+        let subscriptions = subscribers.map(|(&owner, subscriber)| {
+            build!(SubscriptionStats {
+                channel: subscriber.channel.to_string(),
+                stream: subscriber.topic.stream.0,
+                name: self.name_of(owner),
+                sessions: subscriber.sessions.len(),
+            })
         });
         let ports = self.ports.count() as u64;
-        let stats = Stats {
+        let stats = build!(Stats {
             pid: std::process::id(),
             encrypted: cx.sockets.encrypted,
             uptime_seconds: self.started.elapsed().as_secs_f64(),
@@ -59,12 +62,12 @@ impl Snapshot<'_> {
             subscriptions: subscriptions.collect(),
             recordings: self.recordings.stats(),
             queues: self.queues.stats(cx),
-            mesh: cx.node.as_ref().map(|node| MeshStats { ports, ..node.monitor.stats() }),
+            mesh: cx.node.as_ref().map(|node| build!(MeshStats { ports, ..node.monitor.stats() })),
             counters: cx.counters.named().map(|(name, value)| (name.into(), value)).collect(),
             errors: cx.problems.stats(),
             diagnosis: Vec::new(),
-        };
-        stats.diagnosed()
+        });
+        diagnosed(stats)
     }
 
     fn name_of(&self, owner: Owner) -> String {
@@ -100,24 +103,26 @@ impl Snapshot<'_> {
                 }
                 None => return None,
             };
-            Some(ReaderStats {
+            Some(build!(ReaderStats {
                 name,
                 proxied,
                 position: at.0,
                 lag: position.0.saturating_sub(at.0),
                 droppable: !role.awaited && !params.queue,
-            })
+            }))
         };
         let readers: Vec<_> =
             (0..MAX_READERS).filter_map(|slot| reader(ReaderSlot(slot as u8))).collect();
-        let publishers = session.writers.iter().map(|&(owner, slot)| PublisherStats {
-            name: name_of(owner),
-            claim: log.writers().open_claim(slot).map(|at| at.0),
-            opening_term: log.writers().is_opening_term(slot),
+        let publishers = session.writers.iter().map(|&(owner, slot)| {
+            build!(PublisherStats {
+                name: name_of(owner),
+                claim: log.writers().open_claim(slot).map(|at| at.0),
+                opening_term: log.writers().is_opening_term(slot),
+            })
         });
         let awaited = readers.iter().filter(|reader| !reader.droppable);
         let gauges = session.gauges.iter().flat_map(|gauges| gauges.named());
-        SessionStats {
+        build!(SessionStats {
             channel: session.channel.to_string(),
             stream: params.stream.0,
             session: params.session.0,
@@ -141,7 +146,7 @@ impl Snapshot<'_> {
             publishers: publishers.collect(),
             readers,
             network: gauges.map(|(name, value)| (name.into(), value)).collect(),
-        }
+        })
     }
 
     /// Logs a line for each thing that cannot outlive the driver.

@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, HashMap};
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use termline_client::control::{Address, Joined, shortage};
+use termline_client::control::Joined;
+use termline_client::service::{Address, shortage};
 use termline_client::{Channel, Reason};
 use termline_log::{
     Log, LogError, LogKind, LogParams, ReaderSlot, Sequence, SessionId, Start, StreamId, WriterSlot,

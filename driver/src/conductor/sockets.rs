@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use slab::Slab;
-use termline_client::control::{Address, Options, shortage};
+use termline_client::service::{Address, Options, shortage};
 use termline_client::{Channel, Reason};
 
 use super::names::Resolved;

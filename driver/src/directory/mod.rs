@@ -16,7 +16,8 @@ use mio::net::UnixListener;
 use rustix::fs::{AtFlags, Dir, FlockOperation, Stat, flock, fstat, stat, statat, unlinkat};
 use rustix::io::Errno;
 use socket2::{Domain, SockAddr, Socket, Type};
-use termline_client::control::{LOG_FOLDER, SOCKET_NAME, find_planted, log_name, with_socket_path};
+use termline_client::control::{LOG_FOLDER, SOCKET_NAME, log_name};
+use termline_client::service::{find_planted, with_socket_path};
 use termline_client::{Client, ClientOptions};
 
 pub(crate) use watch::{WATCH, Watch};

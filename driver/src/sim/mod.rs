@@ -17,7 +17,7 @@ use host::{ENDPOINT, Host, address, image_config};
 use network::Network;
 #[cfg(fuzzing)]
 pub use scenarios::Rig;
-use termline_client::control::FlowControl;
+use termline_client::service::FlowControl;
 use termline_log::{LogKind, LogParams, SessionId, StreamId};
 
 use crate::protocol::{Destinations, ImageConfig, SenderConfig, Time};

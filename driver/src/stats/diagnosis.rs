@@ -1,159 +1,127 @@
 //! Why messages do not move, in words.
 
 use bytesize::ByteSize;
-use serde::{Deserialize, Serialize};
 use termline_log::TERM_COUNT;
 
-use super::{CircuitStats, ReaderStats, SessionStats, Stats};
-
-/// Something that keeps messages from moving.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
-#[non_exhaustive]
-pub struct Finding {
-    /// The session that it concerns, if it concerns one.
-    pub session: Option<i32>,
-    /// What is affected: a stream, a queue, a recording, a link or the driver.
-    pub subject: String,
-    /// The cause and the remedy. The wording is for people, and may change.
-    pub text: String,
-}
+use super::{Finding, ReaderStats, SessionStats, Stats, build};
 
 const FIND_REMOTE_HOLDER: &str =
     "see to that one, whose process `termline stat` on its node lists under that stream";
 
-impl Stats {
-    /// Fills in what follows from the rest.
-    pub(crate) fn diagnosed(mut self) -> Self {
-        let states = Vec::from_iter(self.sessions.iter().map(|it| state(it, self.obstacle(it))));
-        self.sessions.iter_mut().zip(states).for_each(|(session, state)| session.state = state);
-        let sessions = self.sessions.iter().filter_map(|it| self.session_finding(it));
-        self.diagnosis = sessions.chain(self.other_findings()).collect();
-        self
-    }
+/// Fills in what follows from the rest.
+pub(crate) fn diagnosed(mut stats: Stats) -> Stats {
+    let states = Vec::from_iter(stats.sessions.iter().map(|it| state(it, obstacle(&stats, it))));
+    stats.sessions.iter_mut().zip(states).for_each(|(session, state)| session.state = state);
+    let sessions = stats.sessions.iter().filter_map(|it| session_finding(&stats, it));
+    stats.diagnosis = sessions.chain(other_findings(&stats)).collect();
+    stats
+}
 
-    fn session_finding(&self, session: &SessionStats) -> Option<Finding> {
-        let mut subject = format!("{} stream {}", session.channel, session.stream);
-        let is_full = session.lag >= (TERM_COUNT - 1) * session.term_length as u64;
-        let gaps = session.network.get("gaps").copied().unwrap_or(0);
-        let text = if session.kind == "queue" {
-            let queue = self.queues.iter().find(|queue| queue.session == session.session)?;
-            subject = format!("queue {}", queue.name.as_ref().unwrap_or(&queue.id));
-            // One of its readers is the cursor.
-            if queue.messages > 0 && session.readers.len() <= 1 {
-                "messages wait and it has no receiver; start one".into()
-            } else if is_full {
-                let remedy = match slowest(session) {
-                    Some(reader) if reader.proxied => FIND_REMOTE_HOLDER,
-                    _ => "add receivers, or see to that one",
-                };
-                format!("it is full ({}); {remedy}", session.state)
-            } else {
-                return None;
-            }
-        } else if let Some(obstacle) = self.obstacle(session) {
-            format!("{obstacle}; `termline routes` shows the way to each node")
+fn session_finding(stats: &Stats, session: &SessionStats) -> Option<Finding> {
+    let mut subject = format!("{} stream {}", session.channel, session.stream);
+    let is_full = session.lag >= (TERM_COUNT - 1) * session.term_length as u64;
+    let gaps = session.network.get("gaps").copied().unwrap_or(0);
+    let text = if session.kind == "queue" {
+        let queue = stats.queues.iter().find(|queue| queue.session == session.session)?;
+        subject = format!("queue {}", queue.name.as_ref().unwrap_or(&queue.id));
+        // One of its readers is the cursor.
+        if queue.messages > 0 && session.readers.len() <= 1 {
+            "messages wait and it has no receiver; start one".into()
         } else if is_full {
             let remedy = match slowest(session) {
-                Some(reader) if reader.name == "remote" => {
-                    "run `termline stat` on the receiving host, and check the network"
-                }
-                Some(reader) if reader.proxied => &self.behind_proxy(session, reader),
-                Some(_) => "resume that reader, speed it up, or subscribe with tether=false",
-                None => "resume or end that publisher",
+                Some(reader) if reader.proxied => FIND_REMOTE_HOLDER,
+                _ => "add receivers, or see to that one",
             };
-            format!("the log is full, so publishing waits: {}; {remedy}", session.state)
-        } else if session.ended.is_some() {
-            return None;
-        } else if session.receivers == 0 && session.sent.is_some() {
-            "no receiver answers; check that one subscribes to this channel and stream, that UDP \
-             gets through both ways, and that both drivers have the same key or none"
-                .into()
-        } else if session.receivers == 0 && !session.publishers.is_empty() {
-            "nobody subscribes; start a subscriber or a recording on this channel and stream".into()
-        } else if gaps > 0 {
-            "lost datagrams are being sent again; if this lasts, check the network".into()
+            format!("it is full ({}); {remedy}", session.state)
         } else {
             return None;
-        };
-        Some(Finding { session: Some(session.session), subject, text })
-    }
-
-    /// The remedy for a session that a service of the driver holds, or the party that it serves.
-    fn behind_proxy(&self, session: &SessionStats, reader: &ReaderStats) -> String {
-        if session.sent.is_some() {
-            return FIND_REMOTE_HOLDER.into();
         }
-        let service = &reader.name;
-        let queue = self.queues.iter().find(|queue| {
-            service.strip_prefix("queue ") == Some(queue.name.as_ref().unwrap_or(&queue.id))
-        });
-        let is_outlet = |other: &&SessionStats| match queue {
-            Some(queue) => other.kind == "queue" && other.session == queue.session,
-            None => other.publishers.iter().any(|publisher| publisher.name == *service),
+    } else if let Some(obstacle) = obstacle(stats, session) {
+        format!("{obstacle}; `termline routes` shows the way to each node")
+    } else if is_full {
+        let remedy = match slowest(session) {
+            Some(reader) if reader.name == "remote" => {
+                "run `termline stat` on the receiving host, and check the network"
+            }
+            Some(reader) if reader.proxied => &behind_proxy(stats, session, reader),
+            Some(_) => "resume that reader, speed it up, or subscribe with tether=false",
+            None => "resume or end that publisher",
         };
-        let holders = self.sessions.iter().filter(is_outlet).filter_map(slowest);
-        match holders.max_by_key(|holder| holder.lag) {
-            Some(holder) => format!("{service} is itself held by {}; see to that", holder.name),
-            None => format!("{service} is catching up"),
-        }
-    }
+        format!("the log is full, so publishing waits: {}; {remedy}", session.state)
+    } else if session.ended.is_some() {
+        return None;
+    } else if session.receivers == 0 && session.sent.is_some() {
+        "no receiver answers; check that one subscribes to this channel and stream, that UDP \
+         gets through both ways, and that both drivers have the same key or none"
+            .into()
+    } else if session.receivers == 0 && !session.publishers.is_empty() {
+        "nobody subscribes; start a subscriber or a recording on this channel and stream".into()
+    } else if gaps > 0 {
+        "lost datagrams are being sent again; if this lasts, check the network".into()
+    } else {
+        return None;
+    };
+    Some(build!(Finding { session: Some(session.session), subject, text }))
+}
 
-    fn other_findings(&self) -> impl Iterator<Item = Finding> {
-        // A recording is meant to wait between publishers.
-        let subscribers = self.subscriptions.iter().filter(|it| !it.name.starts_with("recording "));
-        let idle = subscribers.filter(|it| it.sessions == 0).map(|it| {
-            let text =
-                format!("{} has no publisher; check the channel and stream of both", it.name);
-            (format!("{} stream {}", it.channel, it.stream), text)
-        });
-        let recordings = self.recordings.iter().filter_map(|it| {
-            Some((
-                format!("recording {}", it.name),
-                format!("{}: {}", it.state, it.error.as_ref()?),
-            ))
-        });
-        let links = self.mesh.iter().flat_map(|mesh| &mesh.links).filter(|it| !it.up).map(|it| {
-            let text = format!("it is down; check that a driver runs at {}", it.address);
-            (format!("link to {}", it.node), text)
-        });
-        let refusals = [
-            ("wrong_key_handshakes", "handshakes with a wrong key"),
-            ("plain_datagrams", "datagrams without encryption"),
-        ];
-        let keys = refusals.into_iter().filter_map(|(counter, what)| {
-            let count = self.counters.get(counter).filter(|&&count| count > 0)?;
-            let text = format!("{what} since the start: {count}; give all drivers the same key");
-            Some(("encryption".into(), text))
-        });
-        let all = recordings.chain(links).chain(keys).chain(idle);
-        all.map(|(subject, text)| Finding { session: None, subject, text })
+/// The remedy for a session that a service of the driver holds, or the party that it serves.
+fn behind_proxy(stats: &Stats, session: &SessionStats, reader: &ReaderStats) -> String {
+    if session.sent.is_some() {
+        return FIND_REMOTE_HOLDER.into();
     }
-
-    /// What is wrong with the circuit that a session is sent into, or comes out of.
-    fn obstacle(&self, session: &SessionStats) -> Option<String> {
-        let origin = session.source.strip_prefix("relay://")?;
-        let role = if session.kind == "image" { "destination" } else { "source" };
-        // An image that has ended needs no circuit.
-        let mesh = self.mesh.as_ref().filter(|_| role == "source" || session.ended.is_none())?;
-        let circuit = mesh.circuits.iter().find(|it| {
-            (it.session, it.stream, &*it.origin, &*it.role)
-                == (session.session, session.stream, origin, role)
-        });
-        circuit?.obstacle()
+    let service = &reader.name;
+    let queue = stats.queues.iter().find(|queue| {
+        service.strip_prefix("queue ") == Some(queue.name.as_ref().unwrap_or(&queue.id))
+    });
+    let is_outlet = |other: &&SessionStats| match queue {
+        Some(queue) => other.kind == "queue" && other.session == queue.session,
+        None => other.publishers.iter().any(|publisher| publisher.name == *service),
+    };
+    let holders = stats.sessions.iter().filter(is_outlet).filter_map(slowest);
+    match holders.max_by_key(|holder| holder.lag) {
+        Some(holder) => format!("{service} is itself held by {}; see to that", holder.name),
+        None => format!("{service} is catching up"),
     }
 }
 
-impl CircuitStats {
-    /// Why messages do not get through it, if they do not.
-    pub fn obstacle(&self) -> Option<String> {
-        if self.role == "destination" && self.upstream.is_none() {
-            return Some(format!("cut off from {}, waiting for a new circuit", self.origin));
-        }
-        let unreached = self.destinations.iter().filter(|destination| !destination.connected);
-        let reasons = Vec::from_iter(unreached.map(|destination| &*destination.status));
-        (!reasons.is_empty()).then(|| reasons.join("; "))
-    }
+fn other_findings(stats: &Stats) -> impl Iterator<Item = Finding> {
+    // A recording is meant to wait between publishers.
+    let subscribers = stats.subscriptions.iter().filter(|it| !it.name.starts_with("recording "));
+    let idle = subscribers.filter(|it| it.sessions == 0).map(|it| {
+        let text = format!("{} has no publisher; check the channel and stream of both", it.name);
+        (format!("{} stream {}", it.channel, it.stream), text)
+    });
+    let recordings = stats.recordings.iter().filter_map(|it| {
+        Some((format!("recording {}", it.name), format!("{}: {}", it.state, it.error.as_ref()?)))
+    });
+    let links = stats.mesh.iter().flat_map(|mesh| &mesh.links).filter(|it| !it.up).map(|it| {
+        let text = format!("it is down; check that a driver runs at {}", it.address);
+        (format!("link to {}", it.node), text)
+    });
+    let refusals = [
+        ("wrong_key_handshakes", "handshakes with a wrong key"),
+        ("plain_datagrams", "datagrams without encryption"),
+    ];
+    let keys = refusals.into_iter().filter_map(|(counter, what)| {
+        let count = stats.counters.get(counter).filter(|&&count| count > 0)?;
+        let text = format!("{what} since the start: {count}; give all drivers the same key");
+        Some(("encryption".into(), text))
+    });
+    let all = recordings.chain(links).chain(keys).chain(idle);
+    all.map(|(subject, text)| build!(Finding { session: None, subject, text }))
+}
+
+/// What is wrong with the circuit that a session is sent into, or comes out of.
+fn obstacle(stats: &Stats, session: &SessionStats) -> Option<String> {
+    let origin = session.source.strip_prefix("relay://")?;
+    let role = if session.kind == "image" { "destination" } else { "source" };
+    // An image that has ended needs no circuit.
+    let mesh = stats.mesh.as_ref().filter(|_| role == "source" || session.ended.is_none())?;
+    let circuit = mesh.circuits.iter().find(|it| {
+        (it.session, it.stream, &*it.origin, &*it.role)
+            == (session.session, session.stream, origin, role)
+    });
+    circuit?.obstacle()
 }
 
 fn first_claim(session: &SessionStats) -> Option<(u64, &String)> {

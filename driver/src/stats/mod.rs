@@ -1,221 +1,23 @@
-//! What a driver says of itself. `termline stat --json` prints [`Stats`] as it is.
+//! A driver's statistics: the types of [`termline_client::stats`], which clients can use without
+//! this crate.
 
 mod diagnosis;
-mod mesh;
 
-use std::collections::BTreeMap;
+pub(crate) use diagnosis::diagnosed;
+pub use termline_client::stats::*;
 
-pub use diagnosis::Finding;
-pub use mesh::{CircuitStats, DestinationStats, HopStats, LinkStats, MeshStats, RouteStats, Trace};
-use serde::{Deserialize, Serialize};
-use termline_client::control::{Answer, Command};
-use termline_client::{Client, Error};
-
-/// A snapshot of a driver. Its parts are read one after another while streams keep moving.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
-#[non_exhaustive]
-pub struct Stats {
-    /// The driver's process id.
-    pub pid: u32,
-    /// How long it has run.
-    pub uptime_seconds: f64,
-    /// Whether it has keys, and so encrypts every link.
-    pub encrypted: bool,
-    /// How many clients are connected, counting the one that asks, if a client does.
-    pub clients: usize,
-    /// Every session that has a log.
-    pub sessions: Vec<SessionStats>,
-    /// Every subscription, whether or not it has a session.
-    pub subscriptions: Vec<SubscriptionStats>,
-    /// Every recording that is started.
-    pub recordings: Vec<RecordingStats>,
-    /// Every queue. Its senders and receivers are those of the session with the same id.
-    pub queues: Vec<QueueStats>,
-    /// Its links, routes and circuits, if it is a node of a mesh.
-    pub mesh: Option<MeshStats>,
-    /// Totals since the start.
-    pub counters: BTreeMap<String, u64>,
-    /// The most recent distinct errors.
-    pub errors: Vec<ErrorStats>,
-    /// What keeps messages from moving, as far as one snapshot can tell.
-    pub diagnosis: Vec<Finding>,
+/// A struct expression for the types above, which are `#[non_exhaustive]` and so allow none outside
+/// their own crate. Fields that are not given come from the base, or else have their defaults.
+macro_rules! build {
+    ($type:ident { $($field:ident $(: $value:expr)?),* $(,)? }) => {
+        $crate::stats::build!($type { $($field $(: $value)?,)* ..$type::default() })
+    };
+    ($type:ident { $($field:ident $(: $value:expr)?,)* ..$base:expr }) => {{
+        let mut built: $type = $base;
+        $(built.$field = $crate::stats::build!(@value $field $($value)?);)*
+        built
+    }};
+    (@value $field:ident) => { $field };
+    (@value $field:ident $value:expr) => { $value };
 }
-
-/// One session's log.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
-#[non_exhaustive]
-pub struct SessionStats {
-    /// The channel, as its first user gave it.
-    pub channel: String,
-    /// The stream id.
-    pub stream: i32,
-    /// The session id.
-    pub session: i32,
-    /// `exclusive`, `shared`, or `image` for one that comes from the network.
-    pub kind: String,
-    /// `ipc`, or the address that it is sent from.
-    pub source: String,
-    /// The log's file.
-    pub file: String,
-    /// The length of each term.
-    pub term_length: usize,
-    /// The end of what has been published or, in an image, received without a gap.
-    pub position: u64,
-    /// The number of the next message.
-    pub sequence: u64,
-    /// How far it has been sent, if it is sent.
-    pub sent: Option<u64>,
-    /// How many receivers it has, here and on other hosts.
-    pub receivers: usize,
-    /// How far the slowest receiver that is waited for is behind `position`.
-    pub lag: u64,
-    /// What it waits for, in words for people, or `caught up`.
-    pub state: String,
-    /// Why it ended, if it has.
-    pub ended: Option<String>,
-    /// Something that needs an operator's attention.
-    pub warning: Option<String>,
-    /// Its publishers on this host.
-    pub publishers: Vec<PublisherStats>,
-    /// Its readers on this host, and the drivers that receive it.
-    pub readers: Vec<ReaderStats>,
-    /// The round trip, window, pace and losses, if it crosses the network.
-    pub network: BTreeMap<String, u64>,
-}
-
-/// One writer of a log.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
-#[non_exhaustive]
-pub struct PublisherStats {
-    /// Its process.
-    pub name: String,
-    /// Where it is inside a claim, if it is. Readers wait there.
-    pub claim: Option<u64>,
-    /// Whether it is opening a shared log's next term. The other publishers wait for that.
-    pub opening_term: bool,
-}
-
-/// One reader of a log.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
-#[non_exhaustive]
-pub struct ReaderStats {
-    /// Its process, or `remote`. If it is `proxied`: the service, or the party on another node.
-    pub name: String,
-    /// Whether the driver stands in for it, on behalf of a queue, a group or a replay.
-    pub proxied: bool,
-    /// The end of what it has taken.
-    pub position: u64,
-    /// How far that is behind the log's position.
-    pub lag: u64,
-    /// Whether it is overtaken rather than waited for.
-    pub droppable: bool,
-}
-
-/// One subscription.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
-#[non_exhaustive]
-pub struct SubscriptionStats {
-    /// The channel.
-    pub channel: String,
-    /// The stream id.
-    pub stream: i32,
-    /// Its process.
-    pub name: String,
-    /// How many sessions it is reading.
-    pub sessions: usize,
-}
-
-/// One recording. Its three counts include what earlier drivers recorded.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
-#[non_exhaustive]
-pub struct RecordingStats {
-    /// Its name.
-    pub name: String,
-    /// The channel.
-    pub channel: String,
-    /// The stream id.
-    pub stream: i32,
-    /// `starting`, `recording`, `stalled` while the disk refuses writes, `stopping`, or `failed`.
-    pub state: String,
-    /// How many messages the recorder has taken.
-    pub appended: u64,
-    /// How many of them can be replayed, and outlive the driver.
-    pub written: u64,
-    /// How many outlive a power loss.
-    pub durable: u64,
-    /// The most seconds between a write and its sync; 0 if it syncs before acknowledging.
-    pub sync_seconds: Option<f64>,
-    /// The age at which messages expire.
-    pub max_age_seconds: Option<f64>,
-    /// The size beyond which the oldest messages are removed.
-    pub max_bytes: Option<u64>,
-    /// How many torn bytes recovery cut from its end when it was opened.
-    pub cut_bytes: u64,
-    /// How many synced messages recovery found missing, which no crash can cause.
-    pub cut_durable_messages: u64,
-    /// Why it is stalled or has failed.
-    pub error: Option<String>,
-}
-
-/// One queue.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
-#[non_exhaustive]
-pub struct QueueStats {
-    /// Its id, as 32 hexadecimal digits.
-    pub id: String,
-    /// Its name, unless it is temporary.
-    pub name: Option<String>,
-    /// The id of its session.
-    pub session: i32,
-    /// Whether it refuses further messages.
-    pub flushed: bool,
-    /// How many messages wait for a receiver.
-    pub messages: u64,
-    /// The most that have.
-    pub peak_messages: u64,
-    /// How many receivers wait for a message.
-    pub waiters: u64,
-    /// The most that have.
-    pub peak_waiters: u64,
-    /// How many messages have been given back, to be taken again.
-    pub returned: u64,
-}
-
-/// One error, however often it has happened.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
-#[non_exhaustive]
-pub struct ErrorStats {
-    /// What happened.
-    pub message: String,
-    /// How often.
-    pub count: u64,
-    /// How long ago it last did.
-    pub seconds_ago: f64,
-}
-
-impl Stats {
-    /// Asks the driver that `client` is connected to.
-    ///
-    /// # Errors
-    /// When the driver has stopped or does not answer.
-    pub fn fetch(client: &Client) -> Result<Self, Error> {
-        report(client, Command::Stats)
-    }
-}
-
-fn report<T: serde::de::DeserializeOwned>(client: &Client, command: Command) -> Result<T, Error> {
-    match client.request(command)? {
-        Answer::Report(json) => {
-            serde_json::from_str(&json).map_err(|error| Error::Protocol(error.to_string()))
-        }
-        _ => Err(Error::Protocol("a report was answered with something else".into())),
-    }
-}
+pub(crate) use build;

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::net::{SocketAddr, ToSocketAddrs};
 
 use serde::Deserialize;
-use termline_client::control::{Address, check_node_name};
+use termline_client::control::check_node_name;
+use termline_client::service::Address;
 use toml::{Spanned, Value};
 
 use super::{MAX_NODES, Node, NodeId, Topology, TopologyError};

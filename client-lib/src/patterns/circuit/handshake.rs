@@ -110,7 +110,7 @@ pub(super) fn establish(
     loop {
         let pause = deadline.saturating_duration_since(Instant::now()).min(CHECK_INTERVAL);
         if incoming.is_none() {
-            incoming = subscription.join_circuit(pause)?;
+            incoming = subscription.pin_first_session(pause, Error::CircuitEnded)?;
         }
         if incoming.is_some() && peer == LONE_NODE {
             // Over IPC the peer's subscription has been a receiver from the start.
@@ -143,7 +143,7 @@ pub(super) fn establish(
             None => blocked = 0,
         }
     }
-    publication.watch(incoming);
+    publication.depend_on(incoming, Error::CircuitEnded);
     Ok(Circuit { peer: peer.into(), publication, subscription })
 }
 

@@ -217,7 +217,7 @@ impl Circuit {
     /// publication fails with [`OfferError::NoReceiver`] once the peer has left, but sees a node
     /// that is out of reach only as back pressure, so give its calls a timeout.
     pub fn split(mut self) -> (Publication, Subscription) {
-        self.publication.watch(None);
+        self.publication.depend_on(None, Error::CircuitEnded);
         (self.publication, self.subscription)
     }
 
@@ -235,7 +235,7 @@ impl Circuit {
 
     /// The log of the direction that this end reads.
     pub(crate) fn incoming(&self) -> Option<&termline_log::Log> {
-        self.subscription.circuit.as_ref()
+        self.subscription.pinned_log()
     }
 
     #[cold]

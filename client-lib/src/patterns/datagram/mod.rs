@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, sync_channel};
 use std::time::{Duration, Instant};
 
-pub(crate) use port::Port;
+use port::Port;
 
 use super::node::{LONE_NODE, random};
 use crate::control::{self, Answer, Command};
@@ -96,7 +96,8 @@ impl DatagramSocket {
         let (connection, name) = (&client.connection(), name.as_ref().to_owned());
         control::check_port_name(&name).map_err(Error::invalid)?;
         let registration = Registration::new(connection)?;
-        let port = connection.inbox.open_port(registration.id);
+        let port = Arc::new(Port::default());
+        connection.inbox.set_handler(registration.id, port.clone());
         match connection.request(registration.id, Command::OpenPort { name: name.clone() })? {
             (Answer::Node(node), _) => Ok(Self { node, name, port, registration }),
             _ => Err(Error::Protocol("a port was answered with something else".into())),

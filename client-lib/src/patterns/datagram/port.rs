@@ -3,7 +3,8 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use crate::control::MAX_UNREAD_DATAGRAMS;
+use crate::control::{Answer, MAX_UNREAD_DATAGRAMS};
+use crate::stream::inbox::Handler;
 use crate::stream::wait::Monitor;
 use crate::{Datagram, Error};
 
@@ -13,7 +14,7 @@ const BATCH: u32 = 32;
 
 /// The driver bounds it: it passes on no more than [`MAX_UNREAD_DATAGRAMS`] beyond those reported.
 #[derive(Default)]
-pub(crate) struct Port(Monitor<State>);
+pub(super) struct Port(Monitor<State>);
 
 #[derive(Default)]
 struct State {
@@ -22,18 +23,21 @@ struct State {
     closed: bool,
 }
 
-impl Port {
-    pub fn put(&self, datagram: Datagram) {
-        self.0.lock().queue.push_back(datagram);
+impl Handler for Port {
+    fn on_answer(&self, answer: Answer) -> Option<Answer> {
+        let Answer::Datagram { node, port, payload } = answer else { return Some(answer) };
+        self.0.lock().queue.push_back(Datagram { node, port, payload });
         self.0.notify_one();
+        None
     }
 
-    /// The driver is gone.
-    pub fn close(&self) {
+    fn on_driver_gone(&self) {
         self.0.lock().closed = true;
         self.0.notify_all();
     }
+}
 
+impl Port {
     /// The next datagram, and how many to report to the driver as taken.
     pub fn take(&self, timeout: Duration) -> Result<Option<(Datagram, u32)>, Error> {
         self.0.until(timeout, |state| {

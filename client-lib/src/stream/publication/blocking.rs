@@ -7,6 +7,7 @@ use termline_log::{Bell, Claim, EndReason, Log, Position, Sequence, Stall, Write
 
 use super::Publication;
 use super::attempt::{Attempt, attempt_rest, failure};
+use crate::stream::EndError;
 use crate::stream::wait::{self, Sleeper, Timer};
 use crate::{Awaited, Client, Error, Interrupter};
 
@@ -18,13 +19,16 @@ pub(super) struct Blocker {
     /// The stall that the last wait met, and how much had been published by then. The caller
     /// has been told of it.
     stall: Option<(Stall, Option<Position>)>,
-    /// The other direction of a circuit. If that breaks, nobody is left to wait for.
+    /// Another session. If it breaks off, no receiver is left to wait for.
     watched: Option<Log>,
+    /// Set once the publication depends on another session, and so cannot reattach.
+    pub end_error: Option<EndError>,
 }
 
 impl Blocker {
     pub fn new(client: &Client) -> Self {
-        Self { sleeper: client.sleeper(), awaited: Awaited::Room, stall: None, watched: None }
+        let sleeper = client.sleeper();
+        Self { sleeper, awaited: Awaited::Room, stall: None, watched: None, end_error: None }
     }
 
     pub fn bells<'a>(&'a self, writer: &'a Writer) -> impl Iterator<Item = &'a Bell> {
@@ -42,8 +46,9 @@ impl Blocker {
     /// Fails if a call should not wait for `awaited`.
     pub fn check(&mut self, writer: &Writer, awaited: Awaited) -> Result<(), Error> {
         self.awaited = awaited;
-        if let Some(reason) = self.watched_end().filter(|&reason| reason != EndReason::Closed) {
-            return Err(Error::CircuitEnded(reason));
+        let broken = self.watched_end().filter(|&reason| reason != EndReason::Closed);
+        if let (Some(reason), Some(error)) = (broken, self.end_error) {
+            return Err(error(reason));
         }
         let stall = writer.log().stall().filter(|_| awaited != Awaited::Receiver);
         let met = stall.map(|stall| (stall, writer.written()));
@@ -82,9 +87,10 @@ pub(super) fn arm(writer: &Writer, awaited: Awaited) {
 }
 
 impl Publication {
-    /// Has waiting calls fail once `log`, the other direction of a circuit, has broken off.
-    pub(crate) fn watch(&mut self, log: Option<Log>) {
-        self.circuit = true;
+    /// Makes waiting calls fail with `error` once the session in `log` has broken off. From now on
+    /// the publication cannot reattach.
+    pub(crate) fn depend_on(&mut self, log: Option<Log>, error: EndError) {
+        self.blocker.end_error = Some(error);
         self.blocker.watched = log;
     }
 

@@ -43,8 +43,6 @@ pub struct Publication {
     address: Option<SocketAddr>,
     /// Those that have been added to a manual channel.
     added: Mutex<Vec<String>>,
-    /// Whether it is one direction of a circuit.
-    circuit: bool,
     registration: Registration,
     recipe: Recipe<PublishOptions>,
 }
@@ -75,7 +73,6 @@ impl Publication {
             blocker,
             address,
             added: Mutex::default(),
-            circuit: false,
             registration,
             recipe,
         })

@@ -41,8 +41,8 @@ impl Publication {
         if log.ended() != Some(EndReason::DriverStopped) && !old.is_over() {
             return Ok(Unconfirmed { session, sequences: Sequence(0)..Sequence(0) });
         }
-        if self.circuit {
-            return Err(Error::CircuitEnded(EndReason::DriverStopped));
+        if let Some(error) = self.blocker.end_error {
+            return Err(error(EndReason::DriverStopped));
         }
         let new = self.recipe.client.after(old, timeout, |connection| {
             let new = Self::add(connection, self.recipe.clone())?;

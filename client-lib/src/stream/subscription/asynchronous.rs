@@ -10,7 +10,6 @@ use futures_core::Stream;
 use termline_log::Message;
 use tokio::task::coop;
 
-use super::pollable::is_lasting;
 use super::{BrokenOff, Event, Found, OwnedMessage, PollableSubscription, Subscription};
 use crate::Error;
 use crate::stream::reactor::Wakeups;
@@ -100,7 +99,7 @@ impl Stream for AsyncSubscription {
             return Poll::Ready(None);
         }
         let outcome = ready!(self.poll_until(cx, Subscription::advance_to_message));
-        self.ended |= outcome.as_ref().is_err_and(is_lasting);
+        self.ended |= outcome.as_ref().is_err_and(Error::is_lasting);
         Poll::Ready(Some(outcome.map(|found| self.inner.message(found).into())))
     }
 }

@@ -7,6 +7,7 @@ mod owned;
 mod places;
 mod pollable;
 mod reattach;
+mod rejoin;
 mod selective;
 mod sessions;
 mod set;
@@ -21,10 +22,12 @@ pub use event::{Event, SessionEnd, SessionStart};
 pub use owned::OwnedMessage;
 pub use pollable::PollableSubscription;
 pub use reattach::BrokenOff;
-use sessions::{Feed, Sessions};
+pub use rejoin::Rejoins;
+use sessions::{Feed, Pinned, Sessions};
 pub use set::{SubscriptionKey, SubscriptionSet};
 use termline_log::{EndReason, Item, Log, Message};
 
+use crate::stream::EndError;
 use crate::stream::client::Recipe;
 use crate::stream::wait::{self, Timer};
 use crate::{Awaited, Error, SubscribeOptions};
@@ -45,8 +48,6 @@ pub struct Subscription {
     /// The session that was served last; the others come first next time.
     turn: usize,
     address: Option<SocketAddr>,
-    /// The only session, if this is one direction of a circuit.
-    pub(crate) circuit: Option<Log>,
     recipe: Recipe<SubscribeOptions>,
 }
 
@@ -63,16 +64,25 @@ impl Subscription {
         let (feed, address) = Feed::open(&client.connection(), channel, *stream, options.start)?;
         let mut sessions = Sessions::new(feed, options.fragments, client.sleeper());
         sessions.refresh()?;
-        Ok(Self { sessions, turn: 0, address, circuit: None, recipe })
+        Ok(Self { sessions, turn: 0, address, recipe })
     }
 
-    /// Waits up to `timeout` for a circuit's session, whose end is then the subscription's.
-    pub(crate) fn join_circuit(&mut self, timeout: Duration) -> Result<Option<Log>, Error> {
+    /// Waits up to `timeout` for a first session, and returns its log. The subscription then takes
+    /// no other session and cannot reattach. Once the session ends, calls fail with `error`.
+    pub(crate) fn pin_first_session(
+        &mut self,
+        timeout: Duration,
+        error: EndError,
+    ) -> Result<Option<Log>, Error> {
         // The first event is the session's start.
         self.poll_timeout(1, timeout, |_| {})?;
-        self.circuit = self.sessions.active.first().map(|session| session.reader.log().clone());
-        self.sessions.closed = self.circuit.is_some();
-        Ok(self.circuit.clone())
+        let log = self.sessions.active.first().map(|session| session.reader.log().clone());
+        self.sessions.pinned = log.clone().map(|log| Pinned { log, error });
+        Ok(log)
+    }
+
+    pub(crate) fn pinned_log(&self) -> Option<&Log> {
+        self.sessions.pinned.as_ref().map(|pinned| &pinned.log)
     }
 
     /// The new interrupter must share the old one's bell.
@@ -250,19 +260,18 @@ impl Subscription {
             match self.event(found) {
                 Event::Message(_) => return Ok(Some(found)),
                 Event::Loss(loss) => return Err(Error::Loss(loss)),
-                Event::SessionEnded(end) if self.circuit.is_some() => {
-                    return Err(Error::CircuitEnded(end.reason));
+                Event::SessionEnded(SessionEnd { session, reason }) => {
+                    match &self.sessions.pinned {
+                        Some(pinned) => return Err((pinned.error)(reason)),
+                        None if reason == EndReason::Closed => {}
+                        None => return Err(Error::SessionBroken { session, reason }),
+                    }
                 }
-                Event::SessionEnded(SessionEnd { session, reason })
-                    if reason != EndReason::Closed =>
-                {
-                    return Err(Error::SessionBroken { session, reason });
-                }
-                Event::SessionStarted(_) | Event::SessionEnded(_) => {}
+                Event::SessionStarted(_) => {}
             }
         }
-        let over = self.circuit.as_ref().filter(|_| self.sessions() == 0).and_then(Log::ended);
-        over.map_or(Ok(None), |reason| Err(Error::CircuitEnded(reason)))
+        let pinned = self.sessions.pinned.as_ref().filter(|_| self.sessions() == 0);
+        pinned.and_then(|pinned| pinned.log.ended().map(pinned.error)).map_or(Ok(None), Err)
     }
 
     #[inline]

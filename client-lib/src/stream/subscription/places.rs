@@ -4,7 +4,8 @@ use std::collections::VecDeque;
 
 use termline_log::{LogKind, Reader, Sequence, SessionId};
 
-use crate::control::{Joined, Progress};
+use super::rejoin::Progress;
+use crate::control::Joined;
 
 /// How many sessions are remembered: as many as a driver can have.
 pub(super) const MAX_PLACES: usize = 8192;

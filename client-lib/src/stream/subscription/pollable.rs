@@ -93,13 +93,8 @@ impl PollableSubscription {
     }
 }
 
-/// Whether every further call would fail in the same way, short of reattaching.
-pub(super) fn is_lasting(error: &Error) -> bool {
-    matches!(error, Error::DriverGone | Error::CircuitEnded(_) | Error::Interrupted)
-}
-
 fn may_have_more<T>(outcome: &Result<Option<T>, Error>) -> bool {
-    outcome.as_ref().map_or_else(|error| !is_lasting(error), Option::is_some)
+    outcome.as_ref().map_or_else(|error| !error.is_lasting(), Option::is_some)
 }
 
 impl Subscription {

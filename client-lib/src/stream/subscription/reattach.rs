@@ -41,8 +41,8 @@ impl Subscription {
         if !old.is_over() {
             return Ok(BrokenOff::default());
         }
-        if self.circuit.is_some() {
-            return Err(Error::CircuitEnded(EndReason::DriverStopped));
+        if let Some(pinned) = &self.sessions.pinned {
+            return Err((pinned.error)(EndReason::DriverStopped));
         }
         self.sessions.check_room_for_successor()?;
         let Recipe { client, channel, stream, options } = &self.recipe;

@@ -6,9 +6,10 @@ use std::sync::Arc;
 
 use termline_log::{EndReason, Log, Reader, SessionId, Start, StreamId};
 
-use super::SessionStart;
 use super::places::{MAX_PLACES, Places};
-use crate::control::{Answer, Command, Joined, Rejoins};
+use super::{Rejoins, SessionStart};
+use crate::control::{Answer, Command, Joined};
+use crate::stream::EndError;
 use crate::stream::connection::{Connection, Registration};
 use crate::stream::inbox::{Mailbox, Notice};
 use crate::stream::wait::Sleeper;
@@ -39,7 +40,7 @@ impl Feed {
         let (Answer::Subscribed { address }, _) =
             connection.request(feed.registration.id, command)?
         else {
-            return Err(Error::Protocol("a subscription was answered with something else".into()));
+            return Err(Error::wrong_answer("a subscription"));
         };
         Ok((feed, address.and_then(|address| address.parse().ok())))
     }
@@ -71,6 +72,12 @@ impl Session {
     }
 }
 
+/// A subscription's only session, whose end is also the subscription's end.
+pub(super) struct Pinned {
+    pub log: Log,
+    pub error: EndError,
+}
+
 pub(super) struct Sessions {
     // The readers are dropped before the registration, whose close frees their slots.
     pub active: Vec<Session>,
@@ -83,8 +90,8 @@ pub(super) struct Sessions {
     /// The sessions that a driver's end has broken off, for the next reattachment to report.
     broken: Vec<SessionId>,
     had_one: bool,
-    /// Whether it takes no further session. A circuit does not go on once it has ended.
-    pub closed: bool,
+    /// Set once the subscription takes no further session.
+    pub pinned: Option<Pinned>,
     driver_gone: bool,
     /// Whether the feed is not the first.
     reattached: bool,
@@ -107,7 +114,7 @@ impl Sessions {
             places: Places::default(),
             broken: Vec::new(),
             had_one: false,
-            closed: false,
+            pinned: None,
             driver_gone: false,
             reattached: false,
             fragments,
@@ -197,7 +204,7 @@ impl Sessions {
     }
 
     fn admit(&mut self, mut joined: Joined, log: Log) -> Result<(), Error> {
-        if self.closed {
+        if self.pinned.is_some() {
             self.release(joined.log);
             return Ok(());
         }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use clap::ArgAction;
 use clap::builder::BoolishValueParser;
-use termline_client::units::{duration, size};
+use termline_client::service::units::{duration, size};
 use termline_driver::{DriverError, DriverOptions, Keys, Threading, Topology};
 use tracing::level_filters::LevelFilter;
 
@@ -92,7 +92,7 @@ impl Settings {
     /// The defaults that depend on the user.
     pub fn default_path(name: &str) -> Option<PathBuf> {
         match name {
-            "dir" => Some(termline_client::control::default_dir()),
+            "dir" => Some(termline_client::service::default_dir()),
             "archive" => termline_driver::default_archive(),
             _ => None,
         }

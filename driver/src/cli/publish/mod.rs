@@ -6,7 +6,7 @@ mod receipts;
 use std::path::{Path, PathBuf};
 
 pub use publisher::{Audience, PublishError, Publisher};
-use termline_client::control::{Address, ControlMode};
+use termline_client::service::{Address, ControlMode};
 use termline_client::{Client, PublishOptions};
 use termline_log::DEFAULT_MAX_MESSAGE;
 

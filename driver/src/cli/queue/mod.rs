@@ -64,7 +64,7 @@ enum Action {
         #[command(flatten)]
         queue: Name,
         /// How much can wait before senders are held back; a message can be a sixth of it [default: 3m]
-        #[arg(long, value_name = "SIZE", value_parser = termline_client::units::size)]
+        #[arg(long, value_name = "SIZE", value_parser = termline_client::service::units::size)]
         capacity: Option<u64>,
         /// Keep other nodes from using it
         #[arg(long)]

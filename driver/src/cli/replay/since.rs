@@ -7,7 +7,7 @@ use std::time::SystemTime;
 use clap::builder::TypedValueParser;
 use jiff::civil::DateTime;
 use jiff::{Timestamp, Zoned};
-use termline_client::units::{self, SpanError};
+use termline_client::service::units::{self, SpanError};
 
 use crate::cli::arguments;
 

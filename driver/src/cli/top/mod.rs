@@ -40,7 +40,8 @@ pub struct Args {
 }
 
 fn interval(text: &str) -> Result<Duration, String> {
-    let length = || termline_client::units::duration(text).map(|length| length.as_secs_f64());
+    let length =
+        || termline_client::service::units::duration(text).map(|length| length.as_secs_f64());
     match text.parse().or_else(|_| length())? {
         seconds @ 0.1..=3600.0 => Ok(Duration::from_secs_f64(seconds)),
         _ => Err("write a time from 100ms to 1h".into()),

@@ -7,7 +7,8 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 pub(super) use request::PublishRequest;
-use termline_client::control::{Address, Answer, ControlMode};
+use termline_client::control::Answer;
+use termline_client::service::{Address, ControlMode};
 use termline_log::EndReason;
 
 use super::names::Resolved;

@@ -4,7 +4,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::time::Duration;
 
 use termline_client::Channel;
-use termline_client::control::{FlowControl, Media};
+use termline_client::service::{FlowControl, Media};
 use termline_log::frame::{LINE, WIRE_ALIGNMENT};
 use termline_log::{LogKind, LogParams, Position, SessionId, StreamId, Tap};
 

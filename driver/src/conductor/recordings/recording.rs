@@ -11,7 +11,7 @@ use crate::archive::{Facts, Order, RecorderHandle, Status};
 use crate::conductor::names::Resolved;
 use crate::conductor::subscriptions::{RecorderFeed, Subscriptions};
 use crate::conductor::{Owner, Refusal, Result};
-use crate::stats::RecordingStats;
+use crate::stats::{RecordingStats, build};
 
 /// How many requests may wait for one recording to start or stop.
 const MAX_WAITING: usize = 64;
@@ -126,7 +126,7 @@ impl Recording {
         let settings = self.facts.as_ref().map(|facts| &facts.settings);
         let retention = settings.map(|settings| settings.retention).unwrap_or_default();
         let cut = self.facts.as_ref().map(|facts| facts.cut).unwrap_or_default();
-        RecordingStats {
+        build!(RecordingStats {
             name,
             channel,
             stream,
@@ -143,6 +143,6 @@ impl Recording {
             cut_bytes: cut.bytes,
             cut_durable_messages: cut.durable_messages,
             error,
-        }
+        })
     }
 }

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use termline_client::control::{Answer, Media};
+use termline_client::control::Answer;
+use termline_client::service::Media;
 use termline_client::{Channel, Reason};
 use termline_log::{DEFAULT_MAX_MESSAGE, ImageWriter, LogParams, StreamId};
 

@@ -9,7 +9,8 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use images::image_config;
 pub(super) use recorder::RecorderFeed;
 use termline_client::Channel;
-use termline_client::control::{Answer, Joined, Media};
+use termline_client::control::{Answer, Joined};
+use termline_client::service::Media;
 use termline_log::{JoinError, JoinPoint, Log, Role, Sequence, Start, StreamId};
 
 use super::addresses::Route;

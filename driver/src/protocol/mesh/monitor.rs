@@ -9,7 +9,7 @@ use super::links::Link;
 use super::routes::Route;
 use crate::protocol::LogId;
 use crate::protocol::time::nanos;
-use crate::stats::{CircuitStats, LinkStats, MeshStats, RouteStats};
+use crate::stats::{CircuitStats, LinkStats, MeshStats, RouteStats, build};
 use crate::topology::{NodeId, Topology};
 
 #[derive(Default)]
@@ -23,7 +23,7 @@ impl Monitor {
 
     pub fn stats(&self) -> MeshStats {
         let (stats, circuits) = &*self.lock();
-        MeshStats { circuits: circuits.values().cloned().collect(), ..stats.clone() }
+        build!(MeshStats { circuits: circuits.values().cloned().collect(), ..stats.clone() })
     }
 
     /// The circuit that a published log is the source of.
@@ -65,18 +65,20 @@ impl Monitor {
         routes: &[Option<Route>],
     ) {
         let name = |place: usize| topology.nodes[place].name.clone();
-        let links = links.iter().map(|link| LinkStats {
-            node: topology.name_of(link.node),
-            address: link.address.to_string(),
-            up: link.is_up(),
-            round_trip_ns: round_trip(link),
+        let links = links.iter().map(|link| {
+            build!(LinkStats {
+                node: topology.name_of(link.node),
+                address: link.address.to_string(),
+                up: link.is_up(),
+                round_trip_ns: round_trip(link),
+            })
         });
         let routes = (0..routes.len()).filter(|&to| to != me).map(|to| {
             let back = std::iter::successors(Some(to), |&at| routes[at].map(|it| it.previous));
             let back = back.take_while(|&at| at != me && routes[at].is_some());
             let mut path: Vec<_> = back.map(name).collect();
             path.reverse();
-            RouteStats { node: name(to), path, cost: routes[to].map(|route| route.cost) }
+            build!(RouteStats { node: name(to), path, cost: routes[to].map(|route| route.cost) })
         });
         let (links, routes) = (links.collect(), routes.collect());
         let stats = &mut self.lock().0;

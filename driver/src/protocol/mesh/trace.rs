@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::message::{Body, Timestamp};
 use super::network::{Network, Routing};
 use crate::protocol::{Context, Event, Time, Token};
-use crate::stats::{HopStats, Trace};
+use crate::stats::{HopStats, Trace, build};
 use crate::topology::NodeId;
 
 const INTERVAL: Duration = Duration::from_millis(200);
@@ -41,9 +41,11 @@ impl Traces {
         network: &Network,
         cx: &mut Context,
     ) {
-        let hop = |&(node, micros): &(NodeId, u32)| HopStats {
-            node: network.topology.name_of(node),
-            round_trip_ns: u64::from(micros) * 1000,
+        let hop = |&(node, micros): &(NodeId, u32)| {
+            build!(HopStats {
+                node: network.topology.name_of(node),
+                round_trip_ns: u64::from(micros) * 1000,
+            })
         };
         self.0.retain(|&token, pending| {
             let answered = pending.to == from
@@ -52,7 +54,7 @@ impl Traces {
             if answered {
                 let (hops, round_trip_ns) =
                     (hops.iter().map(hop).collect(), cx.now.0 - asked.clock);
-                cx.events.push(Event::Traced(token, Some(Trace { hops, round_trip_ns })));
+                cx.events.push(Event::Traced(token, Some(build!(Trace { hops, round_trip_ns }))));
             }
             !answered
         });

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use termline_client::control::FlowControl;
+use termline_client::service::FlowControl;
 
 #[derive(Clone, Debug)]
 pub(crate) struct SenderConfig {

@@ -1,6 +1,6 @@
 //! One sender and many receivers.
 
-use termline_client::control::FlowControl;
+use termline_client::service::FlowControl;
 
 use super::{Link, MINUTE, Stream, Traffic, World, ms};
 use crate::counters::Counter;

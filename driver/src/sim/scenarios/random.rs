@@ -6,7 +6,7 @@ use std::panic::catch_unwind;
 use std::time::Duration;
 
 use fastrand::Rng;
-use termline_client::control::FlowControl;
+use termline_client::service::FlowControl;
 use termline_log::{EndReason, LogKind, Position};
 
 use super::{Link, MINUTE, Stream, Traffic, World, ms};

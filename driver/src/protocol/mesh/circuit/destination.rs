@@ -13,7 +13,7 @@ use crate::protocol::path::Path;
 use crate::protocol::stream::{Acceptance, Ending};
 use crate::protocol::wire::{Ids, Setup};
 use crate::protocol::{Event, Key, Offer, Time};
-use crate::stats::CircuitStats;
+use crate::stats::{CircuitStats, build};
 use crate::topology::NodeId;
 
 /// How often the source is asked whether the session still exists, while no hop feeds its image.
@@ -145,7 +145,7 @@ impl Destination {
         let open = self.acceptance(env) == Acceptance::Open;
         let deadline = self.hop.map(|(_, deadline)| deadline).filter(|&at| env.cx.now < at);
         let upstream = self.hop.and_then(|(hop, _)| env.name_beyond(hop));
-        let stats = CircuitStats { upstream, ..env.stats("destination", &self.plan) };
+        let stats = build!(CircuitStats { upstream, ..env.stats("destination", &self.plan) });
         env.network.monitor.show_circuit(self.circuit(), Some(stats));
         if open && self.hop.is_none() {
             let waiting = Body::Waiting { run: self.plan.run };

@@ -30,7 +30,7 @@ use crate::protocol::deadlines::Deadlines;
 use crate::protocol::stream::{ImageEvent, Senders, Streams};
 use crate::protocol::wire::{self, Frame};
 use crate::protocol::{Context, Key, LogId, Time};
-use crate::stats::CircuitStats;
+use crate::stats::{CircuitStats, build};
 use crate::topology::NodeId;
 
 /// How long a bind may take, over all of its hops.
@@ -86,14 +86,14 @@ impl Env<'_, '_> {
     }
 
     fn stats(&self, role: &str, plan: &Plan) -> CircuitStats {
-        CircuitStats {
+        build!(CircuitStats {
             role: role.into(),
             origin: self.network.topology.name_of(plan.origin),
             stream: plan.stream,
             session: plan.session,
             generation: plan.generation,
             ..CircuitStats::default()
-        }
+        })
     }
 }
 

@@ -14,7 +14,7 @@ use crate::protocol::mesh::message::{Bind, Cause, Left};
 use crate::protocol::mesh::network::Neighbour;
 use crate::protocol::path::Path;
 use crate::protocol::{Key, Time};
-use crate::stats::CircuitStats;
+use crate::stats::{CircuitStats, build};
 
 pub(super) struct Relay {
     pub upstream: HopId,
@@ -83,12 +83,12 @@ impl Relay {
     }
 
     fn show(&self, env: &Env) {
-        let stats = CircuitStats {
+        let stats = build!(CircuitStats {
             upstream: env.name_beyond(self.upstream),
             downstream: self.tree.next_hops(env),
             reserved_bytes: self.bytes(),
             ..env.stats("relay", &self.tree.plan)
-        };
+        });
         env.network.monitor.show_circuit(CircuitKey::Relay(self.upstream), Some(stats));
     }
 

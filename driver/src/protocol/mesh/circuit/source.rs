@@ -18,7 +18,7 @@ use crate::protocol::mesh::message::{Body, Cause, Left, Plan, RunId};
 use crate::protocol::mesh::network::Routing;
 use crate::protocol::stream::Progress;
 use crate::protocol::{Event, LogId, Time};
-use crate::stats::{CircuitStats, DestinationStats};
+use crate::stats::{CircuitStats, DestinationStats, build};
 use crate::topology::NodeId;
 
 /// The shortest and longest delay between two trees. It doubles with each rebuild.
@@ -292,11 +292,11 @@ impl Source {
             self.targets.iter().map(|&Target { node, reach: (reach, at), .. }| {
                 DestinationStats::new(name(node), reach, name(at))
             });
-        let stats = CircuitStats {
+        let stats = build!(CircuitStats {
             downstream: self.tree.next_hops(env),
             destinations: destinations.collect(),
             ..env.stats("source", &self.tree.plan)
-        };
+        });
         env.network.monitor.show_circuit(CircuitKey::Source(self.log), Some(stats));
     }
 

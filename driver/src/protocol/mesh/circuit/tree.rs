@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use termline_client::control::FlowControl;
+use termline_client::service::FlowControl;
 use termline_log::{Position, Tap};
 
 use super::{BIND_TIMEOUT, Env};

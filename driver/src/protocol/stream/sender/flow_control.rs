@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use termline_client::control::FlowControl as Strategy;
+use termline_client::service::FlowControl as Strategy;
 use termline_log::{Log, Position, ReaderSlot};
 
 use super::remote::{Identity, Remote, identity};

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use termline_client::control::FlowControl;
+use termline_client::service::FlowControl;
 
 use super::datagrams::{open_port, send};
 use super::*;

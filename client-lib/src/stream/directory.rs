@@ -6,7 +6,7 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use super::SOCKET_NAME;
+use crate::control::SOCKET_NAME;
 
 /// A socket's address holds a path of up to this many bytes.
 const MAX_SOCKET_PATH: usize = 107;

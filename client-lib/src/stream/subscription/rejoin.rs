@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use termline_log::{EndReason, JoinError, Log, Position, Reader, Sequence, SessionId};
 
-use super::Joined;
+use crate::control::Joined;
 
 /// How many timed-out sessions are remembered, in case they come back: as many as a driver can have.
 const MAX_REMEMBERED: usize = 8192;
@@ -16,7 +16,7 @@ pub struct Rejoins(VecDeque<(SessionId, Progress)>);
 
 /// How far a subscriber had read a session when its reader finished.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Progress {
+pub(super) struct Progress {
     pub position: Position,
     sequence: Sequence,
     intact_from: Position,

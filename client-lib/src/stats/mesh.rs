@@ -1,8 +1,9 @@
 //! What a node says of its mesh.
 
 use serde::{Deserialize, Serialize};
-use termline_client::control::Command;
-use termline_client::{Client, Destination, Error, Reach};
+
+use crate::control::Command;
+use crate::{Client, Destination, Error, Reach};
 
 /// A node's view of its mesh.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -84,6 +85,18 @@ pub struct CircuitStats {
     pub destinations: Vec<DestinationStats>,
 }
 
+impl CircuitStats {
+    /// Why messages do not get through it, if they do not.
+    pub fn obstacle(&self) -> Option<String> {
+        if self.role == "destination" && self.upstream.is_none() {
+            return Some(format!("cut off from {}, waiting for a new circuit", self.origin));
+        }
+        let unreached = self.destinations.iter().filter(|destination| !destination.connected);
+        let reasons = Vec::from_iter(unreached.map(|destination| &*destination.status));
+        (!reasons.is_empty()).then(|| reasons.join("; "))
+    }
+}
+
 /// One destination of a circuit.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -95,12 +108,14 @@ pub struct DestinationStats {
     pub connected: bool,
     /// That, or why not, in words.
     pub status: String,
+    #[doc(hidden)]
     #[serde(skip)]
-    pub(crate) reach: (u8, String),
+    pub reach: (u8, String),
 }
 
 impl DestinationStats {
-    pub(crate) fn new(node: String, reach: Reach, at: String) -> Self {
+    #[doc(hidden)]
+    pub fn new(node: String, reach: Reach, at: String) -> Self {
         let status = Destination::new(node.clone(), reach as u8, at.clone()).to_string();
         Self { node, connected: reach == Reach::Connected, status, reach: (reach as u8, at) }
     }
