@@ -3,11 +3,11 @@
 use crate::control::{Answer, Command};
 use crate::{Client, Error};
 
-/// What a driver that is in no mesh calls its node. Datagrams and circuits reach that driver's own
+/// The node name of a driver that is in no mesh. Datagrams and circuits reach that driver's own
 /// ports by this name, which no node of a mesh can have.
 pub const LONE_NODE: &str = "(local)";
 
-/// A stream's number, far from the small ones that applications choose.
+/// A random stream id, far from the small ids that applications choose.
 pub(crate) fn private_stream() -> i32 {
     random() as i32 & i32::MAX | 1 << 30
 }
@@ -22,7 +22,7 @@ impl Client {
     /// The driver's name in its mesh.
     ///
     /// # Errors
-    /// [`Error::Refused`] when it is in none.
+    /// [`Error::Refused`] when the driver is in no mesh.
     pub fn node(&self) -> Result<String, Error> {
         match self.request(Command::FindNode)? {
             Answer::Node(name) => Ok(name),

@@ -1,4 +1,4 @@
-//! Asking the driver to record, and where its recordings are.
+//! Starts, syncs and stops the driver's recordings.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
@@ -14,11 +14,11 @@ use crate::{Channel, Client, Durability, Error};
 impl Client {
     /// Has the driver record every session of a stream under `name`, from now on.
     ///
-    /// When this returns, the recording is one of the stream's receivers, and a publisher's
-    /// [`flush`](crate::Publication::flush) waits until its messages can be replayed. It outlives
-    /// this client and resumes when the driver restarts, until it is
+    /// When this call returns, the recording is one of the stream's receivers, and a publisher's
+    /// [`flush`](crate::Publication::flush) waits until its messages can be replayed. The recording
+    /// outlives this client and resumes when the driver restarts, until it is
     /// [stopped](Self::stop_recording). Starting a running recording again changes nothing, and
-    /// starting a stopped one appends to it.
+    /// starting a stopped recording appends to it.
     ///
     /// # Errors
     /// [`Error::RecordingName`], [`Error::Channel`], and [`Error::Refused`] when the name is
@@ -35,7 +35,8 @@ impl Client {
     /// Starts a recording with the given policies.
     ///
     /// # Errors
-    /// As for [`Client::start_recording`], and [`Error::Refused`] when it is running with others.
+    /// As for [`Client::start_recording`], and [`Error::Refused`] when the recording is running
+    /// with other policies.
     pub fn start_recording_with(
         &self,
         name: impl AsRef<str>,
@@ -85,8 +86,9 @@ impl Client {
     }
 }
 
-/// How a recording is synced and how much of it is kept. They are stored with the recording, and
-/// whatever is not set stays as it was: in a new one, a sync each second and no limits.
+/// How a recording is synced and how much of it is kept. The options are stored with the recording,
+/// and an option that is not set keeps its stored value. A new recording syncs each second and has
+/// no limits.
 #[derive(Clone, Copy, Debug, Default)]
 #[must_use]
 pub struct RecordOptions(Policy);

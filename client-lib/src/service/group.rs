@@ -1,5 +1,5 @@
-//! A group's home, which the driver runs: it numbers the members, and puts membership events, and
-//! in total order the messages too, into one sequence.
+//! A group's home, which the driver runs. The home numbers the members and puts membership events
+//! into one sequence. In total order, that sequence includes the messages.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::mpsc::{Receiver, Sender, TryRecvError, channel};
@@ -16,7 +16,8 @@ use crate::patterns::group::{Group, GroupEvent, GroupMessage, Member, MemberId};
 use crate::stream::wait::{self, Sleeper, Timer};
 use crate::{Circuit, Error};
 
-/// Lets members into a [`Home`], which ends once this is dropped and they have gone.
+/// Admits members to a [`Home`]. The home ends once this handle is dropped and all members have
+/// gone.
 pub struct Door<JoinPoint> {
     // Dropped before the bell is rung.
     arrivals: Sender<(Circuit, i32, JoinPoint)>,
@@ -32,11 +33,11 @@ impl Drop for LastRing {
 }
 
 impl<JoinPoint> Door<JoinPoint> {
-    /// Hands a new member over. `seat` is dropped when it has gone, before it can learn of that.
-    /// The caller bounds the number of seats.
+    /// Hands a new member to the home. `permit` is dropped when the member has gone, before the
+    /// member can learn of that. The caller bounds the number of permits.
     ///
     /// # Errors
-    /// Gives the seat back if the home has ended.
+    /// Returns the permit if the home has ended.
     pub fn admit(&self, circuit: Circuit, stream: i32, point: JoinPoint) -> Result<(), JoinPoint> {
         self.arrivals.send((circuit, stream, point)).map_err(|unsent| unsent.0.2)?;
         self.bell.0.ring();
@@ -51,7 +52,7 @@ pub struct Home<JoinPoint> {
     guests: BTreeMap<MemberId, Guest<JoinPoint>>,
     roster: Roster,
     epoch: Epoch,
-    /// What the statistics call it.
+    /// The home's name in the statistics.
     service: String,
     warn: Box<dyn Fn(String) + Send>,
     admitted: u32,
@@ -60,7 +61,7 @@ pub struct Home<JoinPoint> {
 
 struct Guest<JoinPoint> {
     _seat: JoinPoint,
-    /// None once the member reads no more. What it has sent is still served.
+    /// `None` once the member has stopped reading. The requests that it has sent are still served.
     outlet: Option<Outlet>,
     inlet: Inlet,
 }
@@ -95,10 +96,10 @@ impl<JoinPoint> Home<JoinPoint> {
         Self { service: format!("group {name}"), warn: Box::new(warn), ..self }
     }
 
-    /// Serves until the door and the members have gone.
+    /// Serves until the handle has been dropped and all members have gone.
     ///
     /// # Errors
-    /// When it cannot sleep.
+    /// When the thread cannot sleep.
     pub fn run(mut self) -> Result<(), Error> {
         // Gives whether to go on.
         let attempt = |home: &mut Self, arm| {
@@ -134,7 +135,7 @@ impl<JoinPoint> Home<JoinPoint> {
                 Err(error) => self.closed = error == TryRecvError::Disconnected,
             }
         }
-        // If one may speak then all may, so that none is starved behind a slow member.
+        // Read from all members or from none, so that no member starves behind a slow one.
         let quota = if self.has_room() { TURN } else { 0 };
         for id in Vec::from_iter(self.guests.keys().copied()) {
             progress |= self.serve(id, quota).unwrap_or_else(|error| {

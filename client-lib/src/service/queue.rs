@@ -1,4 +1,5 @@
-//! Using a queue of this host on behalf of a sender or receiver on another node.
+//! Serves this host's queues to other nodes: answers their commands, and runs a proxy for each
+//! remote sender or receiver.
 
 use std::time::Duration;
 
@@ -16,10 +17,10 @@ use crate::{Client, DatagramSocket, Error, Incoming, Listener, QueueError, Queue
 
 /// How long the driver tries to deliver the answer to a command.
 const REPLY_TIMEOUT: Duration = Duration::from_secs(10);
-/// How long a send waits before it checks that the peer is still there, and how long the last
-/// releases of a receiver that has left may take.
+/// How long a send waits before it checks that the peer is still there. Also how long the last
+/// releases of a departed receiver may take to arrive.
 const PEER_TIMEOUT: Duration = Duration::from_secs(60);
-/// How soon a status that found no room is tried again.
+/// How soon a status that met back pressure is retried.
 const RETRY_INTERVAL: Duration = Duration::from_millis(100);
 
 /// The service's ports.
@@ -39,10 +40,11 @@ pub fn listen(client: &Client) -> Result<Ports, Error> {
     Ok(Ports { listener, commands: DatagramSocket::bind(client, COMMAND_PORT)? })
 }
 
-/// Serves one call until the caller leaves. `warn` hears of messages that the queue's end has shut out.
+/// Runs the proxy for one sender or receiver until it leaves. `warn` is told of messages that were
+/// refused because the queue had ended.
 ///
 /// # Errors
-/// With why the circuit ended.
+/// Says why the circuit ended.
 pub fn serve(client: &Client, request: Incoming, warn: impl FnOnce(String)) -> Result<(), Error> {
     match borsh::from_slice(request.greeting()) {
         Ok(QueueCommand::Send(id)) => {
@@ -98,7 +100,7 @@ fn admit<T>(
     Ok((Link::new(client, circuit)?, local, name))
 }
 
-/// The state that `error` tells of, unless it is another kind of error.
+/// The queue state that `error` stands for. Other errors are passed on.
 fn state_in(error: Error) -> Result<State, Error> {
     match error {
         Error::Queue(QueueError::Flushed) => Ok(State::Flushed),
@@ -110,11 +112,12 @@ fn state_in(error: Error) -> Result<State, Error> {
 struct SenderProxy {
     local: LocalSender,
     link: Link,
-    /// A message that has found no room. The circuit is not read meanwhile, which holds the sender.
+    /// A message that met back pressure. The circuit is not read meanwhile, which holds the sender
+    /// back.
     pending: Option<Vec<u8>>,
-    /// The messages that came after the queue had ended.
+    /// How many messages came after the queue had ended.
     shut_out: u64,
-    /// What the last status said, unless another has been asked for.
+    /// The receivers and state in the last status, or `None` if another status is due.
     told: Option<(u32, State)>,
 }
 
@@ -140,7 +143,7 @@ impl SenderProxy {
         }
     }
 
-    /// Deals with one record. Returns false if it has to wait.
+    /// Handles one record. Returns false if the proxy has to wait.
     fn forward(&mut self) -> Result<bool, Error> {
         let (message, is_new) = match &self.pending {
             Some(message) => (&message[..], false),
@@ -158,12 +161,12 @@ impl SenderProxy {
             Ok(_) => self.local.sent += 1,
             Err(Refusal::BackPressure) => {
                 if is_new {
-                    // A `Sync` would wait behind it, so the sender is told unasked.
+                    // A `Sync` would be stuck behind the pending message, so send a status unasked.
                     (self.pending, self.told) = (Some(message.to_vec()), None);
                 }
                 return Ok(is_new);
             }
-            // The next status says so, if the sender is still there.
+            // The next status reports the end, if the sender is still there.
             Err(ended @ Refusal::Ended(_)) => {
                 self.shut_out += u64::from(matches!(self.local.explain(ended), Error::Queue(_)));
             }
@@ -183,7 +186,8 @@ impl SenderProxy {
         if self.told != Some((receivers, state)) {
             let status = Record::Status { accepted: self.local.sent, receivers, state };
             let released = self.local.released().to_le_bytes();
-            // A sender that has left needs none, and what it sent is still to be read.
+            // A sender that has left needs no status, and its messages must still be read, so other
+            // errors are ignored.
             if let Err(Error::TimedOut(_)) = self.link.send(status, &released, Duration::ZERO) {
                 return Ok(false);
             }
@@ -194,11 +198,11 @@ impl SenderProxy {
 }
 
 struct ReceiverProxy {
-    // Dropped first: it gives back what it holds, and leaves the queue before the circuit closes.
+    // Dropped first, to give back the held messages and leave the queue before the circuit closes.
     local: LocalReceiver,
     link: Link,
     credit: usize,
-    /// What the last `Empty` said, unless there has been a message or an ask since.
+    /// The state in the last `Empty`, unless there has been a message or an `Ask` since.
     told: Option<State>,
 }
 
@@ -206,8 +210,8 @@ impl ReceiverProxy {
     fn run(mut self, client: &Client) -> Result<(), Error> {
         let outcome = self.feed(client);
         if outcome.is_err() {
-            // A send can fail before the releases of a receiver that has left have been read.
-            // Further errors only follow from the first, which is the one returned.
+            // A send can fail before the releases of a departed receiver have been read, so read
+            // them now. Further errors follow from the first error, which is returned.
             while let Ok((record, _)) = self.link.recv(PEER_TIMEOUT)
                 && self.obey(record).unwrap_or(true)
             {}
@@ -216,7 +220,8 @@ impl ReceiverProxy {
     }
 
     fn feed(&mut self, client: &Client) -> Result<(), Error> {
-        // Without credit it does not sleep on the queue, whose bell rings for other receivers.
+        // Without credit the proxy does not sleep on the queue, whose bell rings for other
+        // receivers.
         let (mut with_credit, mut without_credit) = (client.sleeper(), client.sleeper());
         loop {
             let (has_credit, mut waiting) = (self.credit > 0, false);
@@ -248,7 +253,7 @@ impl ReceiverProxy {
         }
     }
 
-    /// Returns whether the receiver stays.
+    /// Carries out a receiver's record. Returns false if the receiver is closing.
     fn obey(&mut self, record: Record) -> Result<bool, Error> {
         let (Record::Ask { released, .. }
         | Record::Recall { released }
@@ -273,7 +278,7 @@ impl ReceiverProxy {
         Ok(true)
     }
 
-    /// Sends a message or says that there is none. Returns whether there was one.
+    /// Sends a message, or reports that the queue is empty. Returns whether there was a message.
     fn deliver(&mut self) -> Result<bool, Error> {
         let state = match self.local.take() {
             Ok(true) => {
@@ -302,7 +307,7 @@ fn send(link: &mut Link, record: Record, message: &[u8]) -> Result<(), Error> {
     }
 }
 
-/// The answer that tells another node of `error`.
+/// The answer that reports `error` to another node.
 fn refusal(error: &Error) -> Answer {
     match error {
         Error::Refused { reason, message } => Answer::refused(*reason, message),
@@ -344,7 +349,7 @@ fn execute(client: &Client, request: &[u8]) -> Result<Answer, Error> {
     Ok(answer)
 }
 
-/// The name, or else the id, of a queue that other nodes may use.
+/// The name of a queue, or its id if it has no name. Fails unless other nodes may use the queue.
 fn shared_name(client: &Client, id: u128) -> Result<String, Error> {
     let find = QueueCommand::Find(QueueKey::Id(id));
     let facts = facts(client.request(Command::Queue(find))?)?;

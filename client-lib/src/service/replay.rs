@@ -49,11 +49,11 @@ pub fn serve(client: &Client, request: Incoming) -> Result<(), Error> {
     }
 }
 
-/// The far end of a replay.
+/// The service's end of the circuit to one reader.
 struct Reader {
     circuit: Circuit,
     header: Vec<u8>,
-    /// Whether it knows every kind of record.
+    /// Whether the reader knows every kind of record.
     extended: bool,
 }
 

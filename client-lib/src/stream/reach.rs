@@ -1,4 +1,4 @@
-//! How a relayed publication stands with its destinations.
+//! Whether a relayed publication reaches each of its destinations.
 
 use std::fmt;
 
@@ -8,11 +8,11 @@ use std::fmt;
 pub enum Reach {
     /// A circuit is being built, or rebuilt.
     Binding = 0,
-    /// They do.
+    /// Messages reach the node.
     Connected = 1,
-    /// Nobody there subscribes to the stream.
+    /// Nobody on the node subscribes to the stream.
     NoSubscriber = 2,
-    /// No working links lead there.
+    /// No working links lead to the node.
     NoRoute = 3,
     /// A relay has no room for the circuit.
     RelayFull = 4,
@@ -28,9 +28,9 @@ pub enum Reach {
 pub struct Destination {
     /// The node.
     pub node: String,
-    /// Whether messages reach it.
+    /// Whether messages reach the node.
     pub reach: Reach,
-    /// The node that says so.
+    /// The node that reported `reach`.
     pub reported_by: String,
 }
 

@@ -1,4 +1,4 @@
-//! Taking a listener's calls, each on a thread of its own.
+//! Accepts a listener's circuits, and serves each on its own thread.
 
 use std::thread::JoinHandle;
 use std::time::Duration;
@@ -11,14 +11,14 @@ use crate::mailbox::Reporter;
 pub(super) struct Acceptor {
     /// The name of each thread.
     pub thread: &'static str,
-    /// What the calls are, in the plural.
+    /// What the circuits are for, in the plural.
     pub what: &'static str,
-    /// How many are served at once.
+    /// How many circuits are served at once.
     pub limit: usize,
 }
 
 impl Acceptor {
-    /// Serves until the driver stops. That ends the calls too, and they are not waited for.
+    /// Serves until the driver stops. The circuits' threads then end too, and are not joined.
     pub fn run(
         self,
         client: &Client,

@@ -21,11 +21,12 @@ struct Groups(Arc<Mutex<HashMap<String, Hosted>>>);
 struct Hosted {
     order: Order,
     door: Door<JoinPoint>,
-    /// The members, and those on their way in.
+    /// How many members the group has, counting those that are being admitted.
     points: usize,
 }
 
-/// A place in a group. The name is free once the last is dropped.
+/// A member's share of its group's member limit. The group's name is freed when the last permit is
+/// dropped.
 struct JoinPoint {
     groups: Groups,
     name: String,
@@ -48,7 +49,8 @@ impl Groups {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Finds or creates the group and takes a seat in it, or gives the reason not to.
+    /// Finds or creates the group and returns a permit to join it, or the reason for rejecting the
+    /// member.
     fn reserve(
         &self,
         Application { name, order, exists, .. }: &Application,
@@ -95,7 +97,8 @@ impl Groups {
         let circuit = request.accept_with(options, SET_UP_TIMEOUT)?;
         let groups = self.lock();
         let refused = groups[&application.name].door.admit(circuit, application.stream, point);
-        // Giving a seat up takes the lock. If the home has ended, the caller sees its circuit close.
+        // Unlock first, because dropping a permit takes the lock. If the home has ended, the caller
+        // sees its circuit close.
         drop(groups);
         drop(refused);
         Ok(())
@@ -135,7 +138,7 @@ fn serve(listener: &Listener, reporter: &Reporter) -> Result<(), Error> {
         match groups.reserve(&application, reporter) {
             Err(reason) => request.reject(&reason),
             Ok(point) => {
-                // On a thread, so that a paused caller delays no other.
+                // Admit on a thread, so that a paused caller delays no other caller.
                 let groups = groups.clone();
                 let admit = move || groups.admit(request, &application, point);
                 spawn("termline-admit", "the admission of a group's member", reporter, admit)

@@ -1,5 +1,6 @@
-//! What a driver offers to its clients and its mesh. A service is a client of its own driver, on
-//! threads of its own, and ends when the driver closes that connection.
+//! The services that a driver offers to its clients and its mesh. A service is a client of its own
+//! driver, runs on its own threads, and ends when the driver closes that connection. The protocols
+//! are in `termline_client::service`; the threads and limits are here.
 
 mod acceptor;
 mod group;
@@ -21,8 +22,8 @@ const REPLAYS: Acceptor = Acceptor { thread: "termline-replay", what: "replays",
 const QUEUE_PROXIES: Acceptor =
     Acceptor { thread: "termline-queue", what: "queue senders and receivers", limit: 512 };
 
-/// Opens the services' ports, and returns what serves them. `key` shows the conductor whose client
-/// this is.
+/// Opens the services' ports, and returns the function that serves them. `key` proves to the
+/// conductor that this client is the driver's own.
 pub(crate) fn start(
     dir: &Path,
     key: u64,
@@ -32,7 +33,7 @@ pub(crate) fn start(
     client.request(Command::Serve { key })?;
     group::start(&client, &reporter)?;
     let replays = replay::listen(&client)?;
-    // Without a mesh, every user of a queue maps its log.
+    // Without a mesh there are no remote queue users to serve.
     let queues = match client.node() {
         Ok(_) => Some(queue::listen(&client)?),
         Err(Error::Refused { reason: Reason::Invalid, .. }) => None,
@@ -80,8 +81,8 @@ fn spawn(
     thread::Builder::new().name(name.into()).spawn(body)
 }
 
-/// Has the driver log why `what` has ended, unless that is only the end of its caller or of the
-/// driver, or a refusal that the caller has been given.
+/// Logs why `what` has ended. It is no failure if the caller or the driver has gone, or if the
+/// caller has been given a refusal.
 fn report_end(reporter: &Reporter, what: &str, error: &Error) {
     match error {
         Error::DriverGone

@@ -1,8 +1,8 @@
-//! Setting up a circuit: a request, a reply, and then a relayed stream each way.
+//! The handshake of a circuit: a request, a reply, and then a relayed stream in each direction.
 //!
-//! Each end subscribes before it sends its datagram and publishes once it has the other's, so the
-//! first bind of each stream finds its subscriber. An end is done only when the other's session has
-//! started, so that from then on any end of the peer shows as the end of that session.
+//! Each end subscribes before it sends its datagram, and publishes once it has the peer's datagram,
+//! so the first bind of each stream finds its subscriber. An end finishes only when the peer's
+//! session has started. From then on, the peer's departure always shows as the end of that session.
 
 use std::time::{Duration, Instant};
 
@@ -15,12 +15,12 @@ use crate::{
     PublishOptions, Reach, Subscription, Unattended,
 };
 
-/// Comes before each signal. The last byte is the version.
+/// The prefix of every signal. The last byte is the version.
 const MAGIC: &[u8] = b"TLCIRC\x01";
-/// How often an end that is still waiting asks why.
+/// How often a waiting end checks why the circuit is not up yet.
 const CHECK_INTERVAL: Duration = Duration::from_millis(20);
-/// On how many checks in a row a stream must be blocked. The peer's session, or its own account of
-/// the failure, may be just behind the first sign.
+/// How many consecutive checks must find a stream blocked before the handshake fails. The peer's
+/// session, or its own report of the failure, may arrive just after the first such check.
 const BLOCKED_CHECKS: usize = 10;
 
 #[derive(BorshSerialize, BorshDeserialize)]
@@ -31,7 +31,7 @@ pub(crate) enum Signal {
     },
     Accept(StreamAddress),
     Reject(String),
-    /// The stream to the caller cannot be built: a [`Reach`], and the node that says so.
+    /// The stream to the caller cannot be built. Holds a [`Reach`] and the node that reported it.
     Blocked(u8, String),
 }
 
@@ -65,7 +65,7 @@ impl Signal {
     }
 }
 
-/// Where one end receives.
+/// The stream and session on which one end receives.
 #[derive(Clone, Copy, BorshSerialize, BorshDeserialize)]
 pub(crate) struct StreamAddress {
     stream: i32,
@@ -85,7 +85,7 @@ impl StreamAddress {
         Ok((address, client.subscribe(channel, stream)?))
     }
 
-    /// Adds the publication that feeds this address on `node`.
+    /// Opens the publication that sends to this address on `node`.
     pub fn publish(
         self,
         client: &Client,
@@ -98,7 +98,7 @@ impl StreamAddress {
     }
 }
 
-/// Waits until both streams are up. `check` may know of a reason to give up.
+/// Waits until both streams are up. An error from `check` ends the wait.
 pub(super) fn establish(
     peer: &str,
     mut publication: Publication,
@@ -127,7 +127,7 @@ pub(super) fn establish(
         let late = Instant::now() >= deadline;
         let destination = publication.destinations()?.pop();
         match destination.filter(|it| !matches!(it.reach, Reach::Binding | Reach::Connected)) {
-            // The peer has been and gone. What it sent can still be read.
+            // The peer connected and has already left. Its messages can still be read.
             Some(it) if it.reach == Reach::NoSubscriber && incoming.is_some() => break,
             Some(it) if late || blocked >= BLOCKED_CHECKS => {
                 return Err(match it.reach {
@@ -136,7 +136,8 @@ pub(super) fn establish(
                 }
                 .into());
             }
-            // The peer may see only that this end has left, so this end has to be the first to fail.
+            // The peer may only see that this end has left, so this end, which knows the cause,
+            // must fail first.
             Some(it) if it.reach != Reach::NoSubscriber => blocked += 2,
             Some(_) => blocked += 1,
             None if late => return Err(Error::TimedOut(Awaited::Peer)),
@@ -147,7 +148,7 @@ pub(super) fn establish(
     Ok(Circuit { peer: peer.into(), publication, subscription })
 }
 
-/// When a step of the handshake that starts now has to be over.
+/// The deadline of a handshake step that starts now.
 pub(super) fn deadline(timeout: Duration) -> Instant {
     Instant::now() + timeout.min(crate::DatagramSocket::MAX_TIMEOUT)
 }

@@ -1,4 +1,4 @@
-//! Taking calls for circuits.
+//! Accepts incoming circuits.
 
 use std::fmt;
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use crate::{
     Error, Receipt,
 };
 
-/// How long the driver tries to get a reply to a caller.
+/// How long the driver tries to deliver a reply to a caller.
 const REPLY_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A name on this node that [`Circuit::connect`] can call. Any thread may use it. Dropping it
@@ -137,7 +137,7 @@ impl Incoming {
         match &outcome {
             Ok(_) | Err(Error::Circuit(CircuitError::Abandoned { .. })) => {}
             Err(Error::Circuit(CircuitError::Unreachable(it))) => {
-                // A caller that cannot be told times out.
+                // If the reply cannot be sent, the caller times out.
                 _ = self.reply(&Signal::Blocked(it.reach as u8, it.reported_by.clone()));
             }
             Err(error) => self.refuse(&error.to_string()),
@@ -145,8 +145,8 @@ impl Incoming {
         outcome
     }
 
-    /// Turns the caller away, without waiting. It gets [`CircuitError::Rejected`], with the first
-    /// [`Circuit::MAX_GREETING`] bytes of `reason`.
+    /// Rejects the request without waiting. The caller gets [`CircuitError::Rejected`], with the
+    /// first [`Circuit::MAX_GREETING`] bytes of `reason`.
     pub fn reject(mut self, reason: &str) {
         self.refuse(reason);
     }
@@ -170,7 +170,7 @@ impl Incoming {
         self.answered = true;
         let ends = (0..=reason.len().min(Circuit::MAX_GREETING)).rev();
         let reason = ends.into_iter().find_map(|end| reason.get(..end)).unwrap_or_default();
-        // A caller that cannot be told times out.
+        // If the reply cannot be sent, the caller times out.
         let _ = self.reply(&Signal::Reject(reason.into()));
     }
 

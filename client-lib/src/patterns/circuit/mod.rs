@@ -78,11 +78,12 @@ pub enum CircuitError {
     #[error("too many requests wait for {name} at node {node}; try again later")]
     #[non_exhaustive]
     Busy { node: String, name: String },
-    /// The listener said no.
+    /// The listener rejected the request.
     #[error("node {node} rejected the request: {}", Printable(.reason))]
     #[non_exhaustive]
     Rejected { node: String, reason: String },
-    /// The mesh cannot carry it. [`Destination::reach`] tells no route from a full relay.
+    /// The mesh cannot carry the circuit. [`Destination::reach`] distinguishes a missing route from
+    /// a full relay.
     #[error("{0}")]
     Unreachable(Destination),
     /// The other end gave up or died during the set-up.
@@ -188,7 +189,8 @@ impl Circuit {
     /// Waits up to `timeout` until the peer has taken all that was sent.
     ///
     /// # Errors
-    /// [`Error::CircuitEnded`] if it left before that, [`Error::TimedOut`] and [`Error::DriverGone`].
+    /// [`Error::CircuitEnded`] if the peer left first, [`Error::TimedOut`] and
+    /// [`Error::DriverGone`].
     pub fn flush(&mut self, timeout: Duration) -> Result<(), Error> {
         self.publication.flush(timeout).map(drop).map_err(|error| self.explain(error))
     }
@@ -211,7 +213,7 @@ impl Circuit {
         self.subscription.recv(timeout)
     }
 
-    /// Parts the two directions, for two threads or to close one of them first.
+    /// Separates the two directions, to use them on two threads or to close one first.
     ///
     /// The subscription's `recv` and `try_recv` still end with [`Error::CircuitEnded`]. The
     /// publication fails with [`OfferError::NoReceiver`] once the peer has left, but sees a node
@@ -221,11 +223,12 @@ impl Circuit {
         (self.publication, self.subscription)
     }
 
-    /// For the driver's services: has the statistics name `service` and the peer, who is `role`, in
-    /// place of the driver. Returns the peer's name there.
+    /// For the driver's services. Makes the statistics attribute this circuit to `service` and to
+    /// the peer in its `role`, rather than to the driver. Returns the peer's name in the
+    /// statistics.
     #[doc(hidden)]
     pub fn act_for(&self, service: &str, role: &str) -> String {
-        // The peer's own driver lists the subscriber of this stream by its process.
+        // The stream id identifies the peer: its own driver lists the process that subscribes.
         let (node, stream) = (&self.peer, self.publication.log().params().stream.0);
         let party = format!("{role} on node {node} (stream {stream})");
         self.publication.registration().act_for(service, &party);

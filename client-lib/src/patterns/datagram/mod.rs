@@ -15,20 +15,21 @@ use crate::stream::connection::{Connection, Registration};
 use crate::stream::inbox::Response;
 use crate::{Awaited, Client, Error, Reason};
 
-/// What became of a datagram.
+/// The outcome of sending a datagram.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[must_use]
 #[non_exhaustive]
 pub enum Delivery {
-    /// It was put in the port's queue, once.
+    /// The datagram was put in the port's queue, once.
     Delivered = 0,
-    /// It was not delivered, because nobody has that port open.
+    /// The datagram was not delivered, because nobody has that port open.
     NoListener = 1,
-    /// It was not delivered, because the port's queue is full.
+    /// The datagram was not delivered, because the port's queue is full.
     Full = 2,
-    /// It was not delivered, because the node could not be reached in time.
+    /// The datagram was not delivered, because the node could not be reached in time.
     NoRoute = 3,
-    /// It was delivered once or not at all: the node restarted, or went silent after it was sent.
+    /// The datagram was delivered once or not at all: the node restarted, or went silent after the
+    /// send.
     Unknown = 4,
 }
 
@@ -84,7 +85,8 @@ pub struct DatagramSocket {
 impl DatagramSocket {
     /// The longest payload.
     pub const MAX_PAYLOAD: usize = control::MAX_DATAGRAM;
-    /// The longest that a datagram is tried. Longer timeouts are cut to this.
+    /// The longest time that the driver tries to deliver a datagram. Longer timeouts are cut to
+    /// this.
     pub const MAX_TIMEOUT: Duration = Duration::from_secs(60);
 
     /// Opens the port `name`: 1 to 64 bytes of letters, digits and `-_.:/`. Names that start with
@@ -122,8 +124,8 @@ impl DatagramSocket {
         &self.name
     }
 
-    /// Sends a datagram and waits to hear what became of it. The driver tries for `timeout`, and
-    /// at most for [`MAX_TIMEOUT`](Self::MAX_TIMEOUT).
+    /// Sends a datagram and waits for the outcome. The driver tries for `timeout`, and at most for
+    /// [`MAX_TIMEOUT`](Self::MAX_TIMEOUT).
     ///
     /// # Errors
     /// [`Error::Refused`] for an unknown node, a malformed port or a payload over
@@ -138,11 +140,12 @@ impl DatagramSocket {
         self.post_to(node, port, payload, timeout)?.wait()
     }
 
-    /// As [`send_to`](Self::send_to) without the wait, so that many can be on their way. When too
-    /// many are on their way to one node, the result of the next is [`Delivery::Full`].
+    /// As [`send_to`](Self::send_to) without the wait, so that many datagrams can be in flight.
+    /// When too many are in flight to one node, the next one's outcome is [`Delivery::Full`].
     ///
     /// # Errors
-    /// As for [`send_to`](Self::send_to). Those that only the driver can find come from the receipt.
+    /// As for [`send_to`](Self::send_to). Errors that only the driver can detect come from the
+    /// receipt.
     pub fn post_to(
         &self,
         node: &str,
@@ -179,7 +182,7 @@ impl DatagramSocket {
     /// The next datagram, if one is waiting.
     ///
     /// # Errors
-    /// [`Error::DriverGone`], once those that came before have been taken.
+    /// [`Error::DriverGone`], once all earlier datagrams have been received.
     pub fn try_recv(&self) -> Result<Option<Datagram>, Error> {
         self.take(Duration::ZERO)
     }
@@ -237,7 +240,7 @@ impl fmt::Debug for DatagramSocket {
     }
 }
 
-/// Tells what became of a datagram. Dropping it does not withdraw the datagram.
+/// Reports the outcome of a datagram. Dropping the receipt does not withdraw the datagram.
 pub struct Receipt {
     connection: Arc<Connection>,
     id: u64,
@@ -260,7 +263,7 @@ impl Receipt {
     /// The result, if it is known by now.
     ///
     /// # Errors
-    /// As for [`DatagramSocket::send_to`]. The receipt is of no use after one.
+    /// As for [`DatagramSocket::send_to`]. The receipt is useless after an error.
     pub fn try_wait(&mut self) -> Result<Option<Delivery>, Error> {
         self.within(Duration::ZERO)
     }

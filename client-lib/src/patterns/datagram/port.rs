@@ -8,11 +8,12 @@ use crate::stream::inbox::Handler;
 use crate::stream::wait::Monitor;
 use crate::{Datagram, Error};
 
-/// How many datagrams are taken before the driver is told, while the queue is neither empty nor
-/// nearly full.
+/// Received datagrams are reported to the driver in batches of this size, unless the queue is empty
+/// or nearly full.
 const BATCH: u32 = 32;
 
-/// The driver bounds it: it passes on no more than [`MAX_UNREAD_DATAGRAMS`] beyond those reported.
+/// A port's unread datagrams. The driver bounds the queue: it forwards at most
+/// [`MAX_UNREAD_DATAGRAMS`] beyond those reported as taken.
 #[derive(Default)]
 pub(super) struct Port(Monitor<State>);
 
@@ -46,7 +47,8 @@ impl Port {
             };
             state.unreported += 1;
             let crowded = state.queue.len() + 2 * BATCH as usize >= MAX_UNREAD_DATAGRAMS;
-            // With an empty queue reported, the driver can tell whether a port closes with any unread.
+            // Reporting an empty queue lets the driver tell whether a port closes with unread
+            // datagrams.
             let due = crowded || state.queue.is_empty() || state.unreported >= BATCH;
             Ok(Some((datagram, if due { std::mem::take(&mut state.unreported) } else { 0 })))
         })

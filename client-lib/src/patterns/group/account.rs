@@ -1,4 +1,4 @@
-//! What has become of a member's own messages.
+//! Tracks which of a member's own messages are confirmed.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -8,19 +8,20 @@ use super::{GroupError, GroupEvent, MemberId, Order};
 /// Messages are numbered from 0.
 pub(super) struct Account {
     total_order: bool,
-    /// Whether the group has had another member.
+    /// Whether the group has ever had another member.
     accompanied: bool,
     sent: u64,
     confirmed: u64,
-    /// What `sent` was at the last flush that succeeded.
+    /// The value of `sent` at the last successful flush.
     flushed: u64,
-    /// The members that died without some of the messages, until the application knows of that. Each
-    /// has the number of flushes that had begun when its death was received, if it has been.
+    /// The members that died without some of the messages, kept until the application learns of the
+    /// death. Once the application has received the `Failed` event, the value is the number of
+    /// flushes that had begun by then.
     bereft: BTreeMap<MemberId, Option<u64>>,
     flushes_begun: u64,
 }
 
-/// Names one call that waits for a flush.
+/// Identifies one call of `flush`.
 #[derive(Clone, Copy)]
 pub(super) struct FlushId(u64);
 
@@ -55,11 +56,11 @@ impl Account {
         self.bereft.insert(member, None);
     }
 
-    /// For an event that is about to wait for the application.
+    /// Notes an event that is about to be queued for the application.
     pub fn on_delivery(&mut self, event: &GroupEvent) {
         match event {
             GroupEvent::Joined(_) => self.accompanied = true,
-            // The home does not say what it had passed on.
+            // The home does not report which messages it had forwarded.
             GroupEvent::Failed(member) if self.total_order && self.flushed < self.sent => {
                 self.note_bereft(*member);
             }
@@ -67,8 +68,8 @@ impl Account {
         }
     }
 
-    /// For an event that the application has received. Only the flushes that are `waiting` have yet
-    /// to tell of a death.
+    /// Notes an event that the application has received. After a `Failed` event, only flushes that
+    /// are already `waiting` still report the death.
     pub fn on_receipt(&mut self, event: &GroupEvent, waiting: bool) {
         let GroupEvent::Failed(member) = event else { return };
         if waiting {
@@ -78,7 +79,7 @@ impl Account {
         }
     }
 
-    /// In total order, what the home had taken it may not have passed on.
+    /// In total order, the home may not have forwarded the messages that it took.
     pub fn on_home_lost(&mut self) {
         if self.total_order && self.accompanied {
             self.confirmed = 0;
@@ -90,7 +91,8 @@ impl Account {
         FlushId(self.flushes_begun)
     }
 
-    /// Ends a flush that found all taken. It fails for each death that its caller cannot have known of.
+    /// Ends a flush that found every message taken. Fails if members died that the caller cannot
+    /// have known about.
     pub fn end_flush(&mut self, FlushId(id): FlushId) -> Result<(), GroupError> {
         self.flushed = self.sent;
         let is_news = |(member, seen): (MemberId, Option<u64>)| {

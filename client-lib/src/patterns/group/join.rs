@@ -1,4 +1,4 @@
-//! Calling a group's home.
+//! Joins a group by connecting to its home.
 
 use std::time::{Duration, Instant};
 
@@ -11,7 +11,7 @@ use crate::patterns::node::private_stream;
 use crate::stream::channel::MIN_TIMEOUT;
 use crate::{Circuit, CircuitError, CircuitOptions, Client, Error, LONE_NODE, Reason};
 
-/// A driver starts its services when it is first asked for one, so a caller tries this often.
+/// A driver starts its services on first use, so a joining member makes this many attempts.
 const ATTEMPTS: u32 = 500;
 const PAUSE: Duration = Duration::from_millis(10);
 
@@ -26,7 +26,7 @@ pub struct GroupOptions {
 }
 
 impl GroupOptions {
-    /// For a group with this order on this node, which is created if need be.
+    /// The settings for a group with this order on this node. The group is created if necessary.
     pub fn new(order: Order) -> Self {
         Self { order, home: None, exists: None, outage: Duration::from_secs(10) }
     }
@@ -46,13 +46,13 @@ impl GroupOptions {
         Self { exists: Some(true), ..self }
     }
 
-    /// How long this member and the home may be out of each other's reach before each takes the
-    /// other for dead. The default is 10 s, and the least is 3 s.
+    /// How long this member and the home may be unable to reach each other before each considers
+    /// the other dead. The default is 10 s, and the minimum is 3 s.
     pub fn outage(self, outage: Duration) -> Self {
         Self { outage, ..self }
     }
 
-    /// What the home meant by rejecting the call.
+    /// Turns the home's reason for a rejection into an error, if the reason is a known one.
     fn explain(&self, name: &str, reason: &str) -> Option<GroupError> {
         let states = [None, Some(Order::Fifo), Some(Order::Causal), Some(Order::Total)];
         let name = name.to_owned();
@@ -88,7 +88,8 @@ pub(super) fn call(
     let GroupOptions { order, exists, outage, .. } = *options;
     let (stream, outage_ms) = (private_stream(), outage.as_millis().min(u32::MAX.into()) as u64);
 
-    // Before the others can learn of this member, so that each of their sessions is read whole.
+    // Subscribe before the others learn of this member, so that their sessions are read from the
+    // start.
     let mut inlets = Vec::new();
     if order != Order::Total {
         inlets.push(Inlet::new(client.subscribe("ipc", stream)?));

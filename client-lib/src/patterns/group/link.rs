@@ -12,18 +12,18 @@ use crate::{Circuit, Error, OfferError, Publication, Subscription};
 
 /// The longest chunk of a frame. A byte before each chunk says whether it is the last.
 const MAX_CHUNK: usize = 16 << 10;
-/// Leaves room for an address and a vector clock.
+/// The longest frame: a message, with room for an address and a vector clock.
 const MAX_FRAME: usize = Group::MAX_MESSAGE + MAX_CHUNK - 1;
-/// The bytes that wait for room in one log, past which an outlet is full.
+/// A writer is full once this many bytes wait for room in its log.
 const MAX_PENDING: usize = 64 << 10;
-/// The parts that are taken from one session before the next has its turn.
+/// How many chunks are read from one session before the next session has its turn.
 pub(crate) const TURN: usize = 64;
 
 pub(crate) fn ends_of(circuit: Circuit) -> (Outlet, Inlet) {
     (Outlet::new(circuit.publication), Inlet::new(circuit.subscription))
 }
 
-/// Waits for a circuit's first frame, for as long as `left` says.
+/// Waits for a circuit's first frame. `left` returns the remaining time.
 pub(crate) fn receive_first(
     circuit: &mut Circuit,
     left: impl Fn() -> Duration,
@@ -33,7 +33,8 @@ pub(crate) fn receive_first(
     Ok(std::mem::take(frame.message()))
 }
 
-/// Adds a part to its frame and returns whether it was the last, or nothing if it is malformed.
+/// Adds a chunk to its frame. Returns whether the frame is complete, or `None` if the chunk is
+/// malformed.
 fn append(frame: &mut Reassembler<MAX_FRAME>, message: &[u8]) -> Option<bool> {
     let (&last, bytes) = message.split_first()?;
     frame.add(Chunk { bytes, is_last: last != 0 })
@@ -41,11 +42,11 @@ fn append(frame: &mut Reassembler<MAX_FRAME>, message: &[u8]) -> Option<bool> {
 
 pub(crate) struct Outlet {
     publication: Publication,
-    /// Each frame, with its number if it is one of a member's messages.
+    /// The frames that are not completely written yet.
     pending: VecDeque<(Frame, Option<u64>)>,
-    /// Where each written message ends, and its number, until the peer is seen to have taken it.
+    /// The messages that are written, until the peer is seen to have taken them.
     untaken: VecDeque<(Position, u64)>,
-    /// How much of the first has been written, and how much of all has not.
+    /// How many bytes of the first pending frame are written.
     written: usize,
     unwritten: usize,
     refusal: Option<OfferError>,
@@ -65,13 +66,13 @@ impl Outlet {
         !self.pending.is_empty()
     }
 
-    /// For a circuit, whether the peer reads no more.
+    /// Whether the peer of a circuit has stopped reading.
     pub fn is_abandoned(&self) -> bool {
         self.publication.watched_end().is_some()
             || self.refusal.is_some_and(|refusal| refusal != OfferError::BackPressure)
     }
 
-    /// Why nothing more can be written, unless that is the end of the peer or of the driver.
+    /// Why nothing more can be written, unless the cause is that the peer or the driver has ended.
     pub fn fault(&self) -> Option<OfferError> {
         self.refusal.filter(|refusal| {
             !refusal.is_transient() && *refusal != OfferError::Ended(EndReason::DriverStopped)
@@ -87,7 +88,7 @@ impl Outlet {
         written.or_else(|| self.pending.iter().find_map(|(_, number)| *number))
     }
 
-    /// Whether the peer has taken everything. If it never will, the home tells of its end.
+    /// Whether the peer has taken everything. If the peer dies first, the home announces that.
     pub fn is_flushed(&mut self) -> bool {
         !self.has_pending() && self.publication.flush(Duration::ZERO).is_ok()
     }
@@ -97,7 +98,8 @@ impl Outlet {
     }
 
     pub fn push_numbered(&mut self, frame: &Frame, number: Option<u64>) {
-        // A log holds only so many, so this bounds the list.
+        // Drop confirmed entries before growing. A log holds a bounded number of messages, so this
+        // bounds the list.
         if self.untaken.len() == self.untaken.capacity() && number.is_some() {
             self.first_untaken();
             self.untaken.reserve(self.untaken.len() + TURN);
@@ -107,7 +109,7 @@ impl Outlet {
         self.write();
     }
 
-    /// Writes what there is room for, and returns whether that was anything.
+    /// Writes as many chunks as fit, and returns whether any did.
     pub fn write(&mut self) -> bool {
         let before = self.unwritten;
         while let Some((frame, number)) = self.pending.front() {
@@ -127,7 +129,8 @@ impl Outlet {
         self.unwritten < before
     }
 
-    /// Asks for the bell when there is room for what waits or, if `flushing`, when all is taken.
+    /// Asks for the bell when there is room for pending frames or, if `flushing`, when the peer has
+    /// taken everything.
     pub fn arm(&self, flushing: bool) -> impl Iterator<Item = &Bell> {
         if self.has_pending() || flushing {
             self.publication.expect_progress(!self.has_pending());
@@ -141,11 +144,11 @@ pub(crate) struct Inlet {
     partial: HashMap<SessionId, Reassembler<MAX_FRAME>>,
 }
 
-/// What one look at an [`Inlet`] found.
+/// The result of one [`FrameReader::read`].
 #[derive(Default)]
 pub(crate) struct Intake {
     pub frames: Vec<(SessionId, Vec<u8>)>,
-    /// The end of a session, which came after its frames.
+    /// Why a session ended, if one did. The end came after that session's frames.
     pub end: Option<EndReason>,
     pub progress: bool,
 }
@@ -155,7 +158,7 @@ impl Inlet {
         Self { subscription, partial: HashMap::new() }
     }
 
-    /// Reads up to `quota` parts from each session.
+    /// Reads up to `quota` chunks from each session.
     pub fn read(&mut self, quota: impl Fn(SessionId) -> usize) -> Result<Intake, Error> {
         let (mut intake, mut sound) = (Intake::default(), true);
         intake.progress = self.subscription.poll_each(quota, |session, item| match item {
@@ -176,7 +179,8 @@ impl Inlet {
         if sound { Ok(intake) } else { Err(garbled()) }
     }
 
-    /// Drops the half of a frame that a session has left. An end alone does not, as it may resume.
+    /// Drops the partial frames of sessions that are not `wanted`. A session's end alone does not
+    /// drop its partial frame, because the session may resume.
     pub fn retain(&mut self, wanted: impl Fn(SessionId) -> bool) {
         self.partial.retain(|&session, _| wanted(session));
     }

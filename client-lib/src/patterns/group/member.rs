@@ -1,4 +1,4 @@
-//! A member's calls.
+//! The public interface of a group member.
 
 use std::fmt;
 use std::ops::Range;
@@ -18,14 +18,14 @@ use crate::control::check_group_name;
 use crate::stream::wait::{Monitor, Sleeper, lock};
 use crate::{Awaited, Client, Error, OfferError, Reason};
 
-/// How long a drop tries to leave in good order.
+/// How long a drop tries to leave gracefully.
 const DROP_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// One membership of a group. Any thread may use it, so one can send while another receives.
 ///
-/// It has a thread of its own, which follows the member list and takes in messages, and sleeps when
-/// there is nothing to do. Dropping it [leaves](Self::leave); if that takes over 2 s, the others
-/// see it fail instead.
+/// A member has its own thread, which follows the member list and receives messages, and sleeps
+/// when idle. Dropping the member [leaves](Self::leave) the group. If leaving takes over 2 s, the
+/// others see the member fail instead.
 ///
 /// Once the membership is over, calls fail with [`GroupError::HomeLost`], [`GroupError::Broken`],
 /// [`GroupError::Left`] or [`Error::DriverGone`]. `Duration::MAX` waits without limit.
@@ -121,7 +121,7 @@ impl Group {
             check_group_name(name).map_err(Error::invalid)?;
         }
         let (began, mut left) = (Instant::now(), timeout);
-        // It goes round again only if another member has joined meanwhile.
+        // The loop repeats only if another member has joined meanwhile.
         while !self.when_room(left, |state| self.dispatch(state, &to, payload))? {
             self.open_streams(&to)?;
             left = timeout.saturating_sub(began.elapsed());
@@ -167,8 +167,8 @@ impl Group {
         Ok(())
     }
 
-    /// Asks to be in a subgroup, which exists while it has members. It takes effect with
-    /// [`GroupEvent::JoinedSubgroup`], and does nothing if this member is in it.
+    /// Asks to join a subgroup, which exists while it has members. The request takes effect with
+    /// [`GroupEvent::JoinedSubgroup`], and does nothing if this member is already in the subgroup.
     ///
     /// # Errors
     /// [`Error::Refused`] for a malformed name or past [`MAX_SUBGROUPS`](Self::MAX_SUBGROUPS),
@@ -177,7 +177,7 @@ impl Group {
         self.move_to(name, true, timeout)
     }
 
-    /// Asks to be out of a subgroup. It takes effect with [`GroupEvent::LeftSubgroup`].
+    /// Asks to leave a subgroup. The request takes effect with [`GroupEvent::LeftSubgroup`].
     ///
     /// # Errors
     /// As for [`join_subgroup`](Self::join_subgroup).
@@ -201,8 +201,8 @@ impl Group {
         self.take(&mut self.shared.state.lock())
     }
 
-    /// Waits up to `timeout` until all that was sent has reached the other members' buffers or, in
-    /// total order, the home. It then no longer depends on this member's life.
+    /// Waits up to `timeout` until every sent message has reached the other members' buffers or, in
+    /// total order, the home. Delivery then no longer depends on this member staying alive.
     ///
     /// # Errors
     /// [`Error::TimedOut`] and [`GroupError::Backlog`]. [`GroupError::Undelivered`], once, if a
@@ -226,27 +226,28 @@ impl Group {
         outcome
     }
 
-    /// The messages that are in doubt, counting this member's from 0. Those before the range have
-    /// come as far as a [flush](Self::flush) waits for, and those after it were never sent. It does
-    /// not wait, and still answers once the membership is over.
+    /// The messages that are in doubt, numbering this member's messages from 0. Messages before the
+    /// range have come as far as a [flush](Self::flush) waits for, and messages after it were never
+    /// sent. The call does not wait, and still works once the membership is over.
     ///
-    /// In total order all are in doubt once the home is lost, as it may not have passed them on.
+    /// In total order every message is in doubt once the home is lost, because the home may not
+    /// have forwarded it.
     pub fn unconfirmed(&self) -> Range<u64> {
         self.shared.state.lock().unconfirmed()
     }
 
-    /// The members that have yet to take some of this member's messages, and so hold up its sends and
-    /// flushes. In total order only the home knows them, and this is empty.
+    /// The members that have yet to take some of this member's messages, and so hold up its sends
+    /// and flushes. In total order only the home knows these members, and the list is empty.
     pub fn lagging(&self) -> Vec<MemberId> {
         self.shared.state.lock().streams.as_mut().map_or_else(|_| Vec::new(), Streams::lagging)
     }
 
-    /// Leaves: discards what is unread, and waits up to `timeout` until this member is
-    /// [flushed](Self::flush) and the home has let it go.
+    /// Leaves the group. Discards unread events, and waits up to `timeout` until this member is
+    /// [flushed](Self::flush) and the home has removed it.
     ///
     /// # Errors
-    /// [`Error::TimedOut`], after which the leaving goes on until the drop. It has left in spite of
-    /// [`GroupError::Undelivered`], which comes as for a flush.
+    /// [`Error::TimedOut`], after which leaving continues until the drop.
+    /// [`GroupError::Undelivered`] comes as for a flush, and the member has left regardless.
     pub fn leave(&self, timeout: Duration) -> Result<(), Error> {
         let mut state = self.shared.state.lock();
         if state.stage == Stage::Member {
@@ -254,7 +255,8 @@ impl Group {
         }
         drop(state);
         self.shared.bell.ring();
-        // An interrupt is for shutting down, which is when members leave, so it ends no wait here.
+        // Members leave during shutdown, which is what interrupts are for, so this wait ignores
+        // them.
         self.shared.state.until(timeout, |state| Ok(state.streams.is_err().then_some(())))?;
         let mut state = self.shared.state.lock();
         match state.streams() {
@@ -332,7 +334,7 @@ impl Group {
     }
 }
 
-/// Fails if the caller may be about to wait for itself.
+/// Fails if the event buffer is full and the calling thread is the one that would have to drain it.
 fn check_backlog(state: &State) -> Result<(), Error> {
     let alone = state.receiver.is_none_or(|receiver| receiver == thread::current().id());
     if state.unread.full && alone { Err(GroupError::Backlog.into()) } else { Ok(()) }
@@ -340,11 +342,12 @@ fn check_backlog(state: &State) -> Result<(), Error> {
 
 impl Drop for Group {
     fn drop(&mut self) {
-        // If it times out, the others see a failure, which is true. A drop can report nothing else.
+        // After a timeout the others see this member fail, which is accurate. A drop cannot report
+        // errors.
         let _ = self.leave(DROP_TIMEOUT);
         self.shared.state.lock().streams = Err(Some(GroupError::Left));
         self.shared.bell.ring();
-        // A panic has been reported by the thread itself.
+        // The thread has already reported any panic.
         let _ = self.thread.take().map(JoinHandle::join);
     }
 }

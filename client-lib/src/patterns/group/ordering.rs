@@ -1,8 +1,9 @@
-//! When a member may deliver what has arrived. There is no I/O here.
+//! Decides when a member may deliver what has arrived. There is no I/O here.
 //!
 //! A direct message waits for the membership events that its sender had seen, and in causal order
-//! for the messages in its vector clock. A departure waits for what has arrived from that member.
-//! So a clock needs no entry for a member once its departure has been delivered.
+//! for the messages in its vector clock. A member's departure waits for the messages that have
+//! arrived from that member. A vector clock therefore needs no entry for a member whose departure
+//! has been delivered.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -10,9 +11,9 @@ use super::roster::Roster;
 use super::wire::{Direct, Epoch, Stamp, Welcome};
 use super::{GroupEvent, GroupMessage, Member, MemberId, Order, To};
 
-/// The bytes held back from one sender, past which its stream is left unread.
+/// A sender's stream is left unread while this many of its bytes are held back.
 const MAX_HELD: usize = 256 << 10;
-/// The home's events that wait behind a departure, past which its stream is left unread.
+/// The home's stream is left unread while this many of its events wait behind a departure.
 const MAX_ANNOUNCED: usize = 65_536;
 
 pub(super) struct Orderer {
@@ -21,7 +22,7 @@ pub(super) struct Orderer {
     /// The members as of `epoch`.
     roster: Roster,
     epoch: Epoch,
-    /// What was sent before this epoch was not sent here.
+    /// The epoch at which this member joined. Earlier messages were not sent to it.
     joined: Epoch,
     /// The last member that the home has announced.
     newest: MemberId,
@@ -35,15 +36,15 @@ pub(super) struct Orderer {
 struct Sender {
     held: VecDeque<Direct>,
     weight: usize,
-    /// The number of its last message that has been delivered, or passed as a stub.
+    /// The number of this sender's last message that was delivered, or skipped as a stub.
     done: u64,
-    /// Whether the home has announced its departure, so that nothing more is taken from it.
+    /// Whether the home has announced this sender's departure. Its later messages are ignored.
     gone: bool,
 }
 
-/// One message on its way out.
+/// The copies of one outgoing message.
 pub(super) struct Dispatch {
-    /// Each frame, with the members that get it.
+    /// The message and its stub, each with the members that get it.
     pub frames: [(Direct, Vec<MemberId>); 2],
     /// The sender's own copy, to be delivered at once.
     pub own: Option<GroupEvent>,
@@ -100,7 +101,8 @@ impl Orderer {
         self.announced.len() < MAX_ANNOUNCED
     }
 
-    /// Whether to read this member's stream. One that has not been announced yet has to wait.
+    /// Whether to read this member's stream. A member that the home has not announced yet has to
+    /// wait.
     pub fn has_room_for(&self, id: MemberId) -> bool {
         self.senders.get(&id).map_or(id <= self.newest, |sender| sender.weight < MAX_HELD)
     }
@@ -126,7 +128,7 @@ impl Orderer {
         }
     }
 
-    /// The next event that nothing holds back.
+    /// The next event that is ready for delivery.
     pub fn deliver(&mut self) -> Option<GroupEvent> {
         loop {
             if let Some(event) = self.deliver_announced() {

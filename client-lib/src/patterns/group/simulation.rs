@@ -11,7 +11,7 @@ const SEEDS: u64 = 60;
 const STEPS: usize = 3000;
 const SUBGROUP: &str = "some";
 
-/// What the checker knows of a message. It owes nothing to the members' clocks.
+/// What the checker knows of a message, independently of the code under test.
 struct Sent {
     from: MemberId,
     recipients: BTreeSet<MemberId>,

@@ -1,4 +1,4 @@
-//! What a member's calls share with its thread, and that thread's loop.
+//! The state that a member's calls share with its thread, and that thread's loop.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
@@ -16,7 +16,7 @@ use super::{GroupError, GroupEvent, MemberId, To};
 use crate::stream::wait::{Monitor, Sleeper};
 use crate::{Error, Interrupter};
 
-/// The bytes of events that wait to be received, past which the member holds the others back.
+/// Once this many bytes of events wait to be received, the member applies back pressure.
 const MAX_UNREAD: usize = 4 << 20;
 
 pub(super) struct Shared {
@@ -29,7 +29,7 @@ pub(super) struct Shared {
 }
 
 pub(super) struct State {
-    /// Or why the membership is over, where no error stands for the driver's end.
+    /// The streams, or why the membership is over. `Err(None)` means that the driver is gone.
     pub streams: Result<Streams, Option<GroupError>>,
     pub orderer: Orderer,
     pub unread: Unread,
@@ -37,7 +37,7 @@ pub(super) struct State {
     pub seen: Roster,
     /// The thread that last called to receive.
     pub receiver: Option<ThreadId>,
-    /// The subgroups that the home has been asked to have this member in.
+    /// The subgroups that this member has asked the home to be in.
     pub subgroups: BTreeSet<String>,
     /// How many calls wait for a flush.
     pub flushing: usize,
@@ -48,9 +48,9 @@ pub(super) struct State {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Stage {
     Member,
-    /// It waits for the others to take its messages, and discards theirs.
+    /// The member waits for the others to take its messages, and discards their messages.
     Flushing,
-    /// It waits for the home to close the circuit.
+    /// The member waits for the home to close the circuit.
     Leaving,
 }
 
@@ -58,7 +58,7 @@ pub(super) enum Stage {
 pub(super) struct Unread {
     events: VecDeque<GroupEvent>,
     weight: usize,
-    /// Set at the limit and cleared at half of it, so that the thread wakes for batches.
+    /// Set at the limit and cleared at half the limit, so that the thread wakes for batches.
     pub full: bool,
 }
 
@@ -90,7 +90,7 @@ impl State {
         self.account.unconfirmed()
     }
 
-    /// Ends the membership. No error stands for the driver's end.
+    /// Ends the membership. `None` means that the driver is gone.
     pub fn end(&mut self, error: Option<GroupError>) {
         self.unconfirmed();
         let at_home = self.streams.as_ref().is_ok_and(Streams::is_at_home);
@@ -100,7 +100,7 @@ impl State {
         self.streams = Err(error);
     }
 
-    /// A stream that a message from `me` needs, and that is not open.
+    /// A stream that is not open yet, and that a message from `me` to `to` needs.
     pub fn unopened(&self, me: MemberId, to: &To) -> Option<Unopened> {
         let streams = self.streams.as_ref().ok()?;
         self.orderer.concerned(to).find_map(|member| streams.unopened(me, member))
@@ -116,7 +116,8 @@ impl State {
                 self.unread.push(event);
             }
         }
-        // The others cut this member's stream off when they hear that it has left.
+        // Flush before leaving, because the others stop reading this member's stream once it has
+        // left.
         if self.stage == Stage::Flushing && streams.outlets().all(|outlet| outlet.is_flushed()) {
             streams.ask(&Request::Leave);
             self.stage = Stage::Leaving;

@@ -1,4 +1,4 @@
-//! A member's streams, and the moving of frames between them and its [`Orderer`].
+//! A member's streams. Moves frames between the streams and the member's [`Orderer`].
 
 use std::collections::BTreeMap;
 
@@ -10,9 +10,9 @@ use super::wire::{Direct, Request, decode, encode};
 use super::{GroupError, GroupEvent, Member, MemberId, To};
 use crate::{Client, Error};
 
-/// Of a stream from one member to another.
+/// The term length of a stream from one member to another.
 const TERM_LENGTH: usize = 128 << 10;
-/// More parts than such a stream's log can hold.
+/// More chunks than the log of such a stream can hold.
 const WHOLE_LOG: usize = TERM_LENGTH;
 
 pub(super) struct Streams {
@@ -21,16 +21,18 @@ pub(super) struct Streams {
     home: String,
     to_home: Outlet,
     from_home: Inlet,
-    /// From members on this node and on others; none in total order. A session's id is its member's.
+    /// One reader for members on this node and one for other nodes; none in total order. A
+    /// session's id is its sender's member id.
     inlets: Vec<Inlet>,
-    /// The other members, unless messages go through the home. A stream to one is opened by the
-    /// first send that needs it, so that a lack of memory fails that call and not the membership.
+    /// The other members, unless messages go through the home. The first send that needs a stream
+    /// opens it, so that a lack of memory fails that send and not the membership.
     peers: BTreeMap<MemberId, Option<Outlet>>,
-    /// The members that died without having taken all that was sent to them, since the last look.
+    /// The members that died without taking all that was sent to them. The owner drains the list.
     pub bereft: Vec<MemberId>,
 }
 
-/// A stream to another member. Opening it waits for the driver, so that is done without the lock.
+/// A stream to another member that has yet to be opened. Opening waits for the driver, so it
+/// happens outside the member's lock.
 pub(super) struct Unopened {
     client: Client,
     to: MemberId,
@@ -67,14 +69,14 @@ impl Streams {
         }
     }
 
-    /// Takes note of a member of `me`'s group.
+    /// Adds `other` to the peers of `me`.
     pub fn meet(&mut self, me: MemberId, other: MemberId) {
         if !self.inlets.is_empty() && other != me {
             self.peers.insert(other, None);
         }
     }
 
-    /// The stream from `me` to a member, unless it is open or that member has gone.
+    /// The stream from `me` to a member, unless the stream is open or that member has gone.
     pub fn unopened(&self, me: MemberId, to: &Member) -> Option<Unopened> {
         let None = self.peers.get(&to.id)? else { return None };
         let media =
@@ -83,7 +85,7 @@ impl Streams {
         Some(Unopened { client: self.client.clone(), to: to.id, channel, stream: to.stream })
     }
 
-    /// Takes a stream that has been opened, unless its member has gone meanwhile.
+    /// Installs an opened stream, unless its member has gone meanwhile.
     pub fn adopt(&mut self, (to, outlet): (MemberId, Outlet)) {
         self.peers.entry(to).and_modify(|peer| *peer = Some(outlet));
     }
@@ -103,7 +105,7 @@ impl Streams {
         self.outlets().filter_map(Outlet::first_untaken).min()
     }
 
-    /// The members that have not taken all that was sent straight to them.
+    /// The members that have not taken all the messages that were sent directly to them.
     pub fn lagging(&mut self) -> Vec<MemberId> {
         let lags = |(id, outlet): (&MemberId, &mut Option<Outlet>)| {
             (!outlet.as_mut()?.is_flushed()).then_some(*id)
@@ -129,7 +131,7 @@ impl Streams {
         self.peers.values_mut().flatten().chain([&mut self.to_home])
     }
 
-    /// Writes what waits and, if `reading`, takes in what has come. Returns whether anything moved.
+    /// Writes pending frames and, if `reading`, reads new frames. Returns whether anything moved.
     pub fn turn(
         &mut self,
         me: MemberId,
@@ -151,7 +153,8 @@ impl Streams {
                     let outlet = self.peers.remove(gone).flatten();
                     let lacking = match outlet {
                         Some(mut outlet) => outlet.first_untaken().is_some(),
-                        // In total order, what the home has yet to take cannot have reached it.
+                        // In total order, a message that the home has not taken cannot have reached
+                        // the member.
                         None => self.to_home.first_untaken().is_some(),
                     };
                     if lacking && matches!(event, GroupEvent::Failed(_)) {
@@ -163,7 +166,8 @@ impl Streams {
             orderer.on_home(event);
         }
         if let Some(reason) = intake.end {
-            // A driver that stops ends its logs before its connections, so it is asked.
+            // A stopping driver ends its logs before its connections, so ask whether the local
+            // driver is the cause.
             if self.node != self.home && matches!(self.client.node(), Err(Error::DriverGone)) {
                 return Err(Error::DriverGone);
             }
@@ -181,14 +185,15 @@ impl Streams {
         let mut progress = false;
         for inlet in &mut self.inlets {
             let intake = match inlet.read(|session| quota(orderer, member_of(session))) {
-                // The home's circuit tells of this too, once it has been read to its end.
+                // The home's circuit reports this too, once it has been read to its end.
                 Err(Error::DriverGone) => continue,
-                // The driver has no room for a session. Its sender is held back, and tries again.
+                // The driver has no room for a session. The session's sender is held back, and
+                // retries.
                 Err(Error::Refused { .. }) => Intake { progress: true, ..Intake::default() },
                 intake => intake?,
             };
             progress |= intake.progress;
-            // What comes after a member's departure may begin in the middle of a frame.
+            // Data that arrives after a member's departure may begin in the middle of a frame.
             let is_peer = |session| self.peers.contains_key(&member_of(session));
             for (session, frame) in intake.frames.into_iter().filter(|it| is_peer(it.0)) {
                 orderer.on_direct(member_of(session), decode(&frame)?);
@@ -198,7 +203,8 @@ impl Streams {
         Ok(progress)
     }
 
-    /// Asks for a bell when [`turn`](Self::turn) has work or, if `flushing`, an outlet is flushed.
+    /// Asks for a bell when [`do_work`](Self::do_work) has work or, if `flushing`, a writer is
+    /// flushed.
     pub fn arm(&self, flushing: bool) -> impl Iterator<Item = &Bell> {
         let inlets = self.inlets.iter().chain([&self.from_home]).flat_map(Inlet::arm);
         let outlets = self.peers.values().flatten().chain([&self.to_home]);

@@ -1,4 +1,4 @@
-//! What a group's members name and receive.
+//! The public types of groups: orders, members, events and errors.
 
 use std::collections::BTreeSet;
 use std::fmt;
@@ -12,9 +12,11 @@ use termline_log::EndReason;
 pub enum Order {
     /// Each sender's messages come in the order in which it sent them.
     Fifo,
-    /// Also, a message comes after all that its sender had received, directly or through others.
+    /// As `Fifo`, and a message also comes after all that its sender had received, directly or
+    /// through others.
     Causal,
-    /// Also, all members see messages and membership events in one order, which the home gives.
+    /// As `Causal`, and all members also see messages and membership events in one order, which the
+    /// home decides.
     Total,
 }
 
@@ -28,7 +30,7 @@ impl fmt::Display for Order {
     }
 }
 
-/// A member's number. They count from 1 in the order of joining, and a group uses none twice.
+/// A member's number. Numbers count from 1 in the order of joining, and a group never reuses one.
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, BorshSerialize, BorshDeserialize,
 )]
@@ -44,17 +46,17 @@ impl fmt::Display for MemberId {
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 #[non_exhaustive]
 pub struct Member {
-    /// Its number.
+    /// The member's number.
     pub id: MemberId,
-    /// Its node, which is [`LONE_NODE`](crate::LONE_NODE) without a mesh.
+    /// The member's node, which is [`LONE_NODE`](crate::LONE_NODE) without a mesh.
     pub node: String,
-    /// The subgroups that it is in.
+    /// The subgroups that the member is in.
     pub subgroups: BTreeSet<String>,
-    /// Where it takes the other members' messages.
+    /// The stream on which the member receives the other members' messages.
     pub(crate) stream: i32,
 }
 
-/// Whom a message is for. The sender gets it too, if it is among them.
+/// The recipients of a message. The sender gets the message too, if it is among them.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 #[non_exhaustive]
 pub enum To {
@@ -62,7 +64,7 @@ pub enum To {
     All,
     /// One member.
     Member(MemberId),
-    /// The members of a subgroup, of whom there may be none.
+    /// The members of a subgroup, which may be empty.
     Subgroup(String),
 }
 
@@ -80,15 +82,15 @@ impl To {
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 #[non_exhaustive]
 pub struct GroupMessage {
-    /// Who sent it.
+    /// The sender.
     pub from: MemberId,
-    /// Whom it was for.
+    /// The recipients.
     pub to: To,
     /// What was sent.
     pub payload: Vec<u8>,
 }
 
-/// What a member receives. All but messages come in the same order for every member.
+/// What a member receives. Membership events come in the same order for every member.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 #[non_exhaustive]
 pub enum GroupEvent {
@@ -117,27 +119,27 @@ pub enum GroupError {
     )]
     #[non_exhaustive]
     WrongOrder { name: String, actual: Order, wanted: Order },
-    /// It was to be created, and exists.
+    /// The group was to be created, but it exists.
     #[error("the group {0} exists; join it, or choose another name")]
     Exists(String),
-    /// It was not to be created, and does not exist.
+    /// The group does not exist, and was not to be created.
     #[error("there is no group {0}; check the name and the home, or create it")]
     NotFound(String),
-    /// The addressee never was a member, or is none any more.
+    /// The recipient never was a member, or has gone.
     #[error("the group has no member {0}; see its member list")]
     NoSuchMember(MemberId),
-    /// The call would have waited, perhaps for this very member: its buffer is full, and the last
-    /// thread to receive, if any, was the caller's. Nothing was sent.
+    /// The call would have waited, perhaps for itself: this member's event buffer is full, and no
+    /// other thread was the last to receive. Nothing was sent.
     #[error("this member's buffer of events is full; receive them, then try again")]
     Backlog,
     /// The home's driver stopped, died or stayed out of reach. The group is over.
     #[error("the group's home, node {node}, is lost: {reason}; join again once it is back")]
     #[non_exhaustive]
     HomeLost { node: String, reason: EndReason },
-    /// This member could not go on, and has failed in the eyes of the others.
+    /// This member could not continue, and the others see it as failed.
     #[error("this member has dropped out of the group: {0}")]
     Broken(String),
-    /// Members died that may not have had all of this member's messages. The others have them.
+    /// Members died that may lack some of this member's messages. The surviving members have them.
     #[error(
         "member {} died and may lack some of the messages; the others have them",
         Vec::from_iter(.members.iter().map(MemberId::to_string)).join(" and member ")

@@ -1,4 +1,4 @@
-//! What members and their home say to each other. The tests fix its bytes.
+//! The messages between members and their home. The tests fix their bytes.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -7,7 +7,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::{GroupEvent, Member, MemberId, Order, To};
 
-/// Where members call. Its number is the version of all that a group's members and home say.
+/// The port that members connect to. Its number is the version of the whole group protocol.
 pub const PORT: &str = "termline.groups.1";
 
 /// How many membership events the group has had.
@@ -18,17 +18,18 @@ pub(crate) type Epoch = u64;
 pub struct Application {
     /// The group's name.
     pub name: String,
-    /// The order that it must have.
+    /// The order that the group must have.
     pub order: Order,
     /// Whether the group must exist, or must not.
     pub exists: Option<bool>,
     /// How long the member's node may be out of reach.
     pub outage_ms: u64,
-    /// Where the member takes the others' messages.
+    /// The stream on which the member receives the other members' messages.
     pub stream: i32,
 }
 
-/// The reason for rejecting a member, if the group exists with `order` or, without one, does not.
+/// The reason for rejecting a member. `order` is the existing group's, or `None` if there is no
+/// such group.
 pub fn mismatch(order: Option<Order>) -> String {
     order.map_or("no such group".into(), |order| format!("the group has {order} order"))
 }
@@ -41,26 +42,27 @@ pub(crate) enum Request {
     Leave,
 }
 
-/// The home's first words to a member. Every later frame is a [`GroupEvent`].
+/// The home's first frame to a member. Every later frame is a [`GroupEvent`].
 #[derive(Clone, BorshSerialize, BorshDeserialize)]
 pub(crate) struct Welcome {
     pub id: MemberId,
-    /// That of the member's own joining.
+    /// The epoch at which the member joined.
     pub epoch: Epoch,
     pub members: Vec<Member>,
 }
 
-/// Names a message among its sender's. Both parts only ever rise.
+/// Identifies a message among its sender's messages. Both fields only increase.
 #[derive(
     Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize,
 )]
 pub(crate) struct Stamp {
     pub number: u64,
-    /// The sender's when it sent it, which tells who was a member.
+    /// The sender's epoch at the time of sending, which determines who was a member.
     pub epoch: Epoch,
 }
 
-/// From member to member. Without content it is a stub, for a message that went to others.
+/// A message from member to member. Without content it is a stub, which stands for a message that
+/// went only to others.
 #[derive(Clone, BorshSerialize, BorshDeserialize)]
 pub(crate) struct Direct {
     pub stamp: Stamp,
@@ -69,7 +71,7 @@ pub(crate) struct Direct {
     pub content: Option<(To, Vec<u8>)>,
 }
 
-/// What an entry of a queue is taken to cost besides its payload.
+/// The memory that a queued entry is assumed to use besides its payload.
 const OVERHEAD: usize = 256;
 
 impl Direct {
@@ -109,7 +111,7 @@ mod tests {
     const ID: &[u8] = &[7, 0, 0, 0];
     const TEXT: &[u8] = b"\x01\0\0\0g";
 
-    /// Members and homes of different releases rely on them.
+    /// Members and homes of different releases rely on these bytes.
     #[test]
     fn frames_keep_their_bytes() {
         let (id, text, long) = (MemberId(7), || String::from("g"), u64::to_le_bytes);

@@ -1,4 +1,4 @@
-//! What names a queue.
+//! The ids and addresses of queues.
 
 use std::fmt;
 use std::str::FromStr;
@@ -6,7 +6,7 @@ use std::str::FromStr;
 use super::QueueError;
 use crate::control::check_node_name;
 
-/// Tells a queue from every other, also from an earlier one with the same name. It is shown as 32
+/// Identifies a queue uniquely, even against an earlier queue with the same name. It is shown as 32
 /// hexadecimal digits.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct QueueId(pub u128);
@@ -30,13 +30,13 @@ const MAX_NODE: usize = 64;
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct QueueAddress {
     id: QueueId,
-    // In place, so that reading an address out of a message allocates nothing.
+    // Stored inline, so that reading an address out of a message allocates nothing.
     node: [u8; MAX_NODE],
     node_length: u8,
 }
 
 impl QueueAddress {
-    /// Fails unless `node` is empty or can name a node.
+    /// Returns `None` unless `node` is empty or a valid node name.
     pub(super) fn new(id: QueueId, node: &[u8]) -> Option<Self> {
         if !node.is_empty() {
             check_node_name(str::from_utf8(node).ok()?).ok()?;
@@ -46,16 +46,17 @@ impl QueueAddress {
         Some(address)
     }
 
-    /// Another queue in the same place.
+    /// The address of the queue `id` on the same node.
     #[inline]
     pub(super) fn beside(&self, id: QueueId) -> Self {
         Self { id, ..*self }
     }
 
-    /// Whether the two queues are in the same place.
+    /// Whether the two queues are on the same node.
     #[inline]
     pub(super) fn is_beside(&self, other: &Self) -> bool {
-        // Names hold no zero and are padded with them. Comparing all the bytes needs no call.
+        // Names contain no zero byte and are padded with zeros. Comparing the whole arrays avoids a
+        // call to `memcmp`.
         self.node.iter().zip(&other.node).fold(0, |differs, (a, b)| differs | (a ^ b)) == 0
     }
 

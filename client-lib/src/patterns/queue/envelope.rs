@@ -4,12 +4,13 @@
 
 use super::{QueueAddress, QueueError, QueueId};
 
-/// The length of the fixed part. The whole is a multiple of it, so that the body stays aligned.
+/// The length of the fixed part. An envelope's length is a multiple of this, so that the body stays
+/// aligned.
 pub(super) const FIXED: usize = 8;
-/// In place of the length of a node's name: the node is the home's.
+/// Replaces the length of a node's name when the node is the home.
 const AT_HOME: u8 = 255;
-/// The length of an envelope with just a reply address at home, as every request on one host and
-/// every reply has. It and the bare one take short cuts.
+/// The length of an envelope with only a reply address on the home node, as in every request on one
+/// host and every reply. Such envelopes and empty envelopes take a fast path.
 const LOCAL_REPLY: usize = 40;
 
 /// What a message carries besides its bytes. The default is type 0 and nothing else.
@@ -31,7 +32,8 @@ impl<'a> Envelope<'a> {
         Self { kind, ..Self::default() }
     }
 
-    /// Says where to reply, with a number that tells this request from the sender's others.
+    /// Says where to reply, with a number that distinguishes this request from the sender's other
+    /// requests.
     #[inline]
     pub fn reply_to(self, address: &'a QueueAddress, correlation: u64) -> Self {
         Self { reply: Some((address, correlation)), ..self }
@@ -54,7 +56,7 @@ impl<'a> Envelope<'a> {
         self.reply.map(|(address, _)| address).into_iter().chain(self.handles)
     }
 
-    /// Its length in a message to `home`, if it may be sent there.
+    /// The envelope's length in a message to `home`. Fails if the envelope may not be sent there.
     #[inline(always)]
     pub(crate) fn measure(&self, home: &QueueAddress) -> Result<usize, QueueError> {
         self.short_length(home).map_or_else(|| self.measure_any(home), Ok)
@@ -126,7 +128,7 @@ impl<'a> Envelope<'a> {
     }
 }
 
-/// The fixed part of an envelope that has been checked, as one word.
+/// The fixed part of a validated envelope, as one word.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Header(u64);
 
@@ -192,7 +194,7 @@ impl Header {
         self.addresses(message, home).skip(self.replies())
     }
 
-    /// Ends early at one that is malformed.
+    /// The reply address and the handles. The iterator ends early at a malformed address.
     fn addresses(self, message: &[u8], home: &QueueAddress) -> impl Iterator<Item = QueueAddress> {
         let start = FIXED + self.replies() * size_of::<u64>();
         let mut rest = message.get(start..self.length()).unwrap_or_default();

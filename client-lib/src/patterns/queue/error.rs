@@ -10,10 +10,10 @@ use crate::Error;
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each message shows what its fields mean")]
 pub enum QueueError {
-    /// The queue takes no more messages. A receiver gets this once none is left.
+    /// The queue takes no more messages. A receiver gets this error once the queue is empty.
     #[error("the queue has been flushed and takes no more messages; destroy it and create another")]
     Flushed,
-    /// The queue is gone, and so is what waited in it.
+    /// The queue is gone, with the messages that waited in it.
     #[error("the queue has been destroyed, with the messages that waited in it")]
     Destroyed,
     /// The queue that was being watched has no receiver.
@@ -38,12 +38,13 @@ pub enum QueueError {
     )]
     #[non_exhaustive]
     TooManyHandles { count: usize },
-    /// A message had no valid envelope. It has been released, and the next call goes on after it.
+    /// A message had no valid envelope. The message has been released, and the next call continues
+    /// after it.
     #[error(
         "a message with a malformed envelope has been dropped; use the same release for all senders"
     )]
     Malformed,
-    /// The text or the bytes are no [`QueueAddress`](super::QueueAddress).
+    /// The text or the bytes are not a [`QueueAddress`](super::QueueAddress).
     #[error("{text:?} is no queue's address, which is 32 hexadecimal digits and perhaps @NODE")]
     #[non_exhaustive]
     BadAddress { text: String },

@@ -1,4 +1,4 @@
-//! The ends of a queue on this host.
+//! Senders and receivers of a queue on this host.
 
 use std::ops::Range;
 
@@ -23,7 +23,7 @@ pub(crate) struct LocalSender {
     // Dropped first: an open claim must be padded before the driver hears of the close.
     pub writer: Writer,
     pub registration: Registration,
-    /// How many messages it has put in the queue.
+    /// How many messages this sender has put in the queue.
     pub sent: u64,
 }
 
@@ -38,7 +38,8 @@ impl LocalSender {
         })
     }
 
-    /// How many of its first messages receivers are known to have released.
+    /// How many of this sender's messages, counting from the first, receivers are known to have
+    /// released.
     pub fn released(&self) -> u64 {
         self.writer.log().queue().unreleased().map_or(0, |count| self.sent.saturating_sub(count))
     }
@@ -56,7 +57,8 @@ impl LocalSender {
         }
     }
 
-    /// Fails if the queue is gone. One that has been flushed still has its receivers.
+    /// Counts the receivers, and fails if the queue is gone. A flushed queue still has its
+    /// receivers.
     #[inline]
     pub fn receivers(&self) -> Result<usize, Error> {
         let log = self.writer.log();
@@ -94,7 +96,7 @@ impl LocalReceiver {
 
     #[cold]
     fn take_last(&mut self, reason: EndReason) -> Result<bool, Error> {
-        // Without a driver, nobody would clear up after a sender that died inside a claim.
+        // Without a driver, nobody would repair the claim of a sender that died, so stop waiting.
         let over = reason != EndReason::Closed
             || self.taker.log().queue().has_run_out()
             || self.registration.connection.inbox.is_closed();
@@ -102,7 +104,7 @@ impl LocalReceiver {
         if over && !taken { Err(ended(self.taker.log(), reason)) } else { Ok(taken) }
     }
 
-    /// The message that was taken last, with its envelope, and whether it had been given back.
+    /// The last message taken, with its envelope, and whether it is a redelivery.
     #[inline]
     pub fn newest(&self) -> (&[u8], bool) {
         self.taker.newest().map_or((&[], false), |(message, again)| (message.payload(), again))

@@ -24,7 +24,7 @@ use crate::control::{Answer, Command, QueueCommand, QueueFacts, QueueKey, check_
 use crate::stream::connection::Registration;
 use crate::{Client, Error};
 
-/// What the log puts before each message.
+/// The length of the log's header before each message.
 const FRAME_HEADER: usize = 32;
 
 /// A queue, on this host or on another node of the mesh. Any thread may use it or a clone.
@@ -50,7 +50,7 @@ pub struct Queue {
     name: Option<String>,
     term_length: usize,
     remote: bool,
-    /// Keeps a temporary queue.
+    /// Keeps a temporary queue alive.
     _lease: Option<Arc<Registration>>,
 }
 
@@ -77,8 +77,9 @@ impl Queue {
         Self::obtain(client, options.node.as_deref(), command)
     }
 
-    /// Makes a queue without a name on this host, as for replies. It is destroyed when this, its
-    /// clones and the receivers made from them have been dropped, or the process ends.
+    /// Makes an unnamed queue on this host, for replies for example. The queue is destroyed when
+    /// this handle, its clones and the receivers made from them have been dropped, or when the
+    /// process ends.
     ///
     /// # Errors
     /// [`Error::Refused`] when the driver cannot make the log.
@@ -147,18 +148,18 @@ impl Queue {
         })
     }
 
-    /// Where it is. This can be sent in an [`Envelope`], or anywhere as text.
+    /// The queue's address, which can be sent in an [`Envelope`], or anywhere as text.
     #[inline]
     pub fn address(&self) -> &QueueAddress {
         &self.address
     }
 
-    /// Its id.
+    /// The queue's id.
     pub fn id(&self) -> QueueId {
         self.address.id()
     }
 
-    /// Its name, unless it is temporary.
+    /// The queue's name, unless it is temporary.
     pub fn name(&self) -> Option<&str> {
         self.name.as_deref()
     }
@@ -177,7 +178,7 @@ impl Queue {
         QueueSender::open(self)
     }
 
-    /// Opens a receiver. From another node it fetches each message when it is asked for one.
+    /// Opens a receiver. A receiver on another node fetches each message on demand.
     ///
     /// # Errors
     /// [`Error::Refused`] if the queue is gone or has 127 receivers, and [`Error::Circuit`] if its
@@ -186,8 +187,9 @@ impl Queue {
         self.receiver_with_prefetch(1)
     }
 
-    /// Opens a receiver that, from another node, holds up to `prefetch` messages at once and reports
-    /// its releases in batches. That saves round trips, but if it dies, that many are redelivered.
+    /// Opens a receiver that, from another node, holds up to `prefetch` messages at once and
+    /// reports its releases in batches. Prefetching saves round trips, but if the receiver dies,
+    /// that many messages are redelivered.
     ///
     /// # Errors
     /// As for [`receiver`](Self::receiver), and unless `prefetch` is from 1 to
@@ -200,7 +202,7 @@ impl Queue {
         QueueReceiver::open(self, prefetch)
     }
 
-    /// Asks how it stands.
+    /// Fetches the queue's statistics.
     ///
     /// # Errors
     /// As for [`find_on`](Self::find_on).
@@ -221,8 +223,8 @@ impl Queue {
     /// Refuses all further messages. Receivers take what is left, and then get
     /// [`QueueError::Flushed`] rather than wait.
     ///
-    /// It also refuses messages that are on their way from another node, so
-    /// [flush their senders](QueueSender::flush) first.
+    /// Messages that are in flight from another node are refused too, so [flush their
+    /// senders](QueueSender::flush) first.
     ///
     /// # Errors
     /// As for [`find_on`](Self::find_on).
@@ -258,7 +260,7 @@ impl Queue {
     }
 }
 
-/// `node`, unless it is the client's own.
+/// Returns `node`, unless it is the client's own node.
 fn elsewhere<'a>(client: &Client, node: Option<&'a str>) -> Result<Option<&'a str>, Error> {
     match node {
         Some(node) if node != client.node()? => Ok(Some(node)),

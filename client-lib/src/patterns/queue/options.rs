@@ -3,7 +3,7 @@
 use crate::Error;
 use crate::control::QueueFacts;
 
-/// Of a log's four terms, so many can always fill with messages that wait.
+/// How many of a log's four terms can always fill with waiting messages.
 const WAITING_TERMS: usize = 3;
 const TERM_LENGTHS: (usize, usize) = (64 << 10, 1 << 30);
 
@@ -55,17 +55,17 @@ impl QueueOptions {
     }
 }
 
-/// How a queue stands. The numbers are read one after another while messages keep moving.
+/// A queue's statistics. The numbers are read one after another while messages keep moving.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct QueueStats {
     /// The messages that wait for a receiver. Past the first 65,536, dropped claims count too.
     pub messages: u64,
-    /// The most that have: exact up to 1,024, and beyond that within 64.
+    /// The peak of `messages`: exact up to 1,024, and beyond that within 64.
     pub peak_messages: u64,
     /// The receivers that sleep until a message comes.
     pub waiters: u64,
-    /// The most that have.
+    /// The peak of `waiters`.
     pub peak_waiters: u64,
     /// The open senders, on any node.
     pub senders: u32,
@@ -73,11 +73,11 @@ pub struct QueueStats {
     pub receivers: u32,
     /// How many messages have been sent. Claims that were dropped count too.
     pub sent: u64,
-    /// How many have been given back, to be taken again.
+    /// How many messages have been given back, to be taken again.
     pub returned: u64,
     /// The [capacity](QueueOptions::capacity) in bytes.
     pub capacity: u64,
-    /// Whether it refuses further messages.
+    /// Whether the queue refuses further messages.
     pub flushed: bool,
 }
 

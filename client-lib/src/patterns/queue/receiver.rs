@@ -14,7 +14,8 @@ use super::{Queue, QueueAddress, QueueError, QueueId, QueueSender};
 use crate::stream::wait::Sleeper;
 use crate::{Awaited, Error};
 
-/// How long a wait goes on before it also sleeps on a watched queue, whose bell rings for much else.
+/// How long a wait lasts before it also sleeps on the watched queue's bell, which rings for many
+/// other reasons.
 const UNWATCHED: Duration = Duration::from_millis(10);
 
 enum End {
@@ -74,7 +75,7 @@ pub struct QueueReceiver {
     end: End,
     /// Whether the message that was taken last has been neither released nor given back.
     holding: bool,
-    /// That message's.
+    /// The header of the last message taken.
     header: Header,
     sleeper: Sleeper,
     queue: Queue,
@@ -104,8 +105,8 @@ impl QueueReceiver {
         }
     }
 
-    /// The next message, if one is waiting. If it has to ask another node, it waits up to a second
-    /// for the answer.
+    /// The next message, if one is waiting. For a queue on another node, the call waits up to a
+    /// second for that node's answer.
     ///
     /// # Errors
     /// [`Error::DriverGone`], and [`Error::Queue`]: [`QueueError::Flushed`] once a flushed queue is
@@ -133,10 +134,11 @@ impl QueueReceiver {
         self.lend()
     }
 
-    /// As [`recv`](Self::recv), but it also ends when the queue of `watched` has no receiver. That
-    /// is how to wait for a reply from a server that may die.
+    /// As [`recv`](Self::recv), but the wait also ends when the queue of `watched` has no receiver.
+    /// Use this to wait for a reply from a server that may die.
     ///
-    /// From another node, the news can overtake the last message that such a receiver sent.
+    /// From another node, the report that a receiver has gone can overtake the last message that it
+    /// sent.
     ///
     /// # Errors
     /// [`QueueError::NoReceiver`], [`QueueError::Flushed`] at the news that messages of `watched`
@@ -157,7 +159,7 @@ impl QueueReceiver {
         self.lend()
     }
 
-    /// Takes a message. Only if `woken` is set does news of `watched` end a sleep.
+    /// Waits for a message and takes it. A change in `watched` ends a sleep only if `woken` is set.
     fn wait(
         &mut self,
         timeout: Duration,
@@ -178,7 +180,8 @@ impl QueueReceiver {
                 let logs = watched.map(QueueSender::news).into_iter().chain([end.log()]);
                 sleeper.watch(logs.filter_map(Log::bell))?;
             }
-            // Before the take, which then finds all that a receiver sent before it left.
+            // Count before the take, so that the take finds all that a receiver sent before it
+            // left.
             let receivers = watched.as_mut().map(|watched| watched.receivers());
             if end.take()? {
                 return Ok(Some(()));
@@ -230,12 +233,13 @@ impl fmt::Debug for QueueReceiver {
 
 /// A message that one receiver holds. It reads as a `[u8]`, in place on the queue's own host.
 ///
-/// Dropping it releases the message for good. If a panic drops it, or the process dies first, the
-/// message goes to the next receiver. One that is forgotten is released by the receiver's next
+/// Dropping the message releases it for good. If a panic drops it, or the process dies first, the
+/// message goes to the next receiver. A forgotten message is released by the receiver's next
 /// receive, or given back when the receiver is dropped.
 pub struct Received<'a> {
     receiver: &'a mut QueueReceiver,
-    /// Whether a panic was under way before it was taken, and so is none of its doing.
+    /// Whether the thread was already panicking when it took the message, which then did not cause
+    /// the panic.
     unwinding: bool,
 }
 
@@ -268,18 +272,19 @@ impl Received<'_> {
         self.receiver.header.handles(self.receiver.end.newest().0, &self.receiver.queue.address)
     }
 
-    /// Whether a receiver has held it before, and so may have acted on it.
+    /// Whether a receiver has held the message before, and so may have acted on it.
     #[inline]
     pub fn is_redelivered(&self) -> bool {
         self.receiver.end.newest().1
     }
 
-    /// Puts it back at the front of the queue, marked as redelivered.
+    /// Puts the message back at the front of the queue, marked as redelivered.
     pub fn give_back(mut self) {
         self.put_back();
     }
 
-    /// As [`Self::give_back`], for an owner that cannot give this up. It must not be read again.
+    /// As [`Self::give_back`], for an owner that cannot move the message. The message must not be
+    /// read again.
     pub(crate) fn put_back(&mut self) {
         self.receiver.give_back();
     }

@@ -20,9 +20,9 @@ enum End {
 /// Puts messages in a [`Queue`]. It belongs to one thread at a time. Dropping it closes it.
 ///
 /// On the queue's own host a send neither allocates nor locks, and makes a system call only to wake
-/// a sleeping receiver. From another node a message is on its way when the call returns, and
-/// [`flush`](Self::flush) confirms that it is in the queue. A drop waits up to two seconds for that;
-/// the rest is still delivered, unless the queue ends first.
+/// a sleeping receiver. From another node a message is in flight when the call returns, and
+/// [`flush`](Self::flush) confirms that it is in the queue. A drop waits up to two seconds for that
+/// confirmation. Unconfirmed messages are still delivered, unless the queue ends first.
 pub struct QueueSender {
     end: End,
     address: QueueAddress,
@@ -45,8 +45,8 @@ impl QueueSender {
         &self.address
     }
 
-    /// Sends a message if that can be done at once. To another node, one of over 2 MiB may have
-    /// to be written as it travels, which needs [`send`](Self::send).
+    /// Sends a message if that can be done at once. A message of over 2 MiB to another node may
+    /// have to be written while it travels, which needs [`send`](Self::send).
     ///
     /// # Errors
     /// [`OfferError::BackPressure`] while the queue is full, and as for [`send`](Self::send).
@@ -95,8 +95,9 @@ impl QueueSender {
         claim.commit()
     }
 
-    /// Reserves `length` bytes, waiting up to `timeout` for room, so that a message can be built
-    /// where it will lie. For a queue on another node it is built in a buffer, and the commit waits.
+    /// Reserves `length` bytes, waiting up to `timeout` for room, so that a message can be built in
+    /// place. For a queue on another node the message is built in a buffer, and the commit does the
+    /// waiting.
     ///
     /// # Errors
     /// As for [`send`](Self::send).
@@ -149,11 +150,12 @@ impl QueueSender {
         }
     }
 
-    /// The messages that are in doubt, counting this sender's from 0. Those before the range are in
-    /// the queue or have been taken from it, and those after it were refused or never sent.
+    /// The messages that are in doubt, numbering this sender's messages from 0. Messages before the
+    /// range are in the queue or have been taken from it, and messages after the range were refused
+    /// or never sent.
     ///
     /// Once the queue is destroyed or its driver or node is lost, only the messages that receivers
-    /// are known to have released come before the range. It does not wait.
+    /// are known to have released come before the range. The call does not wait.
     pub fn unconfirmed(&mut self) -> Range<u64> {
         match &mut self.end {
             End::Local(local) => local.unconfirmed(),
@@ -170,9 +172,10 @@ impl QueueSender {
         }
     }
 
-    /// How many receivers the queue has, as last heard if it is on another node. It makes no system
-    /// call. [`QueueReceiver::recv_watching`](super::QueueReceiver::recv_watching) sleeps until
-    /// there is none.
+    /// How many receivers the queue has. For a queue on another node, this is the last reported
+    /// count. The call makes no system call.
+    /// [`QueueReceiver::recv_watching`](super::QueueReceiver::recv_watching) sleeps until the count
+    /// is zero.
     ///
     /// # Errors
     /// [`Error::DriverGone`], and [`Error::Queue`] when the queue is destroyed or its node is lost.
@@ -184,7 +187,7 @@ impl QueueSender {
         }
     }
 
-    /// Has it not wait when it is dropped.
+    /// Makes a drop of this sender return without waiting.
     pub(crate) fn without_linger(mut self) -> Self {
         if let End::Remote(remote) = &mut self.end {
             remote.lingers = false;
@@ -192,7 +195,7 @@ impl QueueSender {
         self
     }
 
-    /// How long to try again, for a caller that waits in slices and whose last send ran out of one.
+    /// The next time slice, for a caller that waits in slices and whose last send timed out.
     pub(crate) fn next_slice(&self, slice: Duration) -> Duration {
         match &self.end {
             End::Local(_) => slice,
@@ -200,8 +203,8 @@ impl QueueSender {
         }
     }
 
-    /// Asks for a ring when the queue ends, and gives the bells that tell of that, of the driver's
-    /// end and of an interrupt. Call [`Self::receivers`] before sleeping.
+    /// Asks for a ring when the queue ends. Returns the bells for the queue's end, the driver's end
+    /// and an interrupt. Call [`Self::receivers`] before sleeping.
     #[doc(hidden)]
     pub fn expect_end(&self) -> impl Iterator<Item = &termline_log::Bell> {
         self.expect_news();
@@ -218,7 +221,7 @@ impl QueueSender {
         }
     }
 
-    /// The log whose bell rings when the receivers change, after [`Self::expect_news`].
+    /// The log whose bell rings when the receivers change, after [`Self::expect_status`].
     pub(super) fn news(&self) -> &Log {
         match &self.end {
             End::Local(local) => local.writer.log(),
@@ -228,7 +231,7 @@ impl QueueSender {
 
     pub(super) fn expect_news(&self) {
         match &self.end {
-            // Receivers that come or go ring unasked.
+            // Receivers ring the bell whenever they come or go, so there is nothing to arm.
             End::Local(_) => {}
             End::Remote(remote) => remote.news().expect_commit(),
         }
@@ -263,7 +266,7 @@ impl fmt::Debug for QueueSender {
 }
 
 enum Space<'a> {
-    /// With the sender's count of messages.
+    /// A claim in the log, and the sender's count of messages.
     Log(Claim<'a>, &'a mut u64),
     Buffer(&'a mut RemoteSender, Duration),
 }
@@ -280,8 +283,8 @@ impl Space<'_> {
 
 /// Space for one message. Fill it as a `[u8]`, then [`commit`](Self::commit) it.
 ///
-/// It starts out holding old bytes of the queue. Dropped uncommitted, it sends nothing. Receivers
-/// wait for an open claim, so keep it short.
+/// A claim starts out holding old bytes of the queue. If it is dropped uncommitted, nothing is
+/// sent. Receivers wait for an open claim, so commit it soon.
 #[must_use = "a claim sends nothing until it is committed"]
 pub struct QueueClaim<'a> {
     space: Space<'a>,

@@ -1,4 +1,4 @@
-//! Which of a recording's marks mean that messages may be missing.
+//! Decides which of a recording's marks mean that messages may be missing.
 
 use std::collections::HashSet;
 
@@ -14,7 +14,7 @@ const LOOK_AHEAD: usize = 65_536;
 /// Turns marks into the losses that a replay reports.
 #[derive(Default)]
 pub(super) struct Holes {
-    /// The sessions that have been met since the recorder last resumed, and have not ended.
+    /// The sessions that have been seen since the recorder last resumed, and have not ended.
     open: HashSet<SessionId>,
     /// The last message's session, while it is in `open`.
     latest: Option<SessionId>,
@@ -74,8 +74,8 @@ impl Holes {
     }
 }
 
-/// Whether `mark` ends a session that the recording soon goes on with, so that a gap mark there tells
-/// of anything missing. `reader` gives a reader from just before the mark.
+/// Whether `mark` ends a session that soon continues in the recording. In that case a gap mark at
+/// the continuation reports anything that is missing. `reader` opens a reader just before `mark`.
 pub(super) fn is_continued(mark: Mark, reader: impl FnOnce() -> Option<RecordingReader>) -> bool {
     let Mark::SessionEnded { session, reason: EndReason::TimedOut | EndReason::DriverStopped } =
         mark
@@ -85,7 +85,7 @@ pub(super) fn is_continued(mark: Mark, reader: impl FnOnce() -> Option<Recording
     let Some(mut reader) = reader() else { return false };
     let mut passed = false;
     for _ in 0..LOOK_AHEAD {
-        // The replay itself reports an error when it gets there.
+        // The replay reports the error when it reaches this entry.
         let Ok(Some(entry)) = reader.read() else { break };
         match entry {
             Entry::Mark { mark: found, .. } if found == mark => passed = true,

@@ -15,14 +15,14 @@ pub(super) struct Local {
     holes: Holes,
     /// Whether the reader's current entry has yet to be delivered.
     peeked: bool,
-    /// Whether it has yet to be reported that the start has expired.
+    /// Whether the start has expired, and that has not been reported yet.
     start_expired: bool,
 }
 
 impl Local {
     pub fn open(archive: Archive, name: RecordingName, start: Seek) -> Result<Self, Error> {
         let mut reader = archive.reader(&name, start)?;
-        // This finds the number of the first message. The first read meets any error again.
+        // Peek to find the number of the first message. The first read meets any error again.
         let peeked = !matches!(start, Seek::Sequence(_)) && matches!(reader.advance(), Ok(true));
         let start_expired = reader.start_has_expired();
         Ok(Self { archive, name, reader, holes: Holes::default(), peeked, start_expired })
@@ -57,7 +57,8 @@ impl Local {
         self.message().ok_or(Error::TimedOut(Awaited::Message))
     }
 
-    /// Moves to the next entry, and reports the holes that have no mark: those at the two ends.
+    /// Moves to the next entry. Reports the holes at the recording's start and end, which have no
+    /// mark.
     #[inline]
     fn advance(&mut self) -> Result<bool, Error> {
         if std::mem::take(&mut self.start_expired) {
@@ -80,7 +81,7 @@ impl Local {
                 Ok(true)
             }
             Some(Entry::Mark { mark, sequence, .. }) => {
-                // Without a second reader, the hole is reported.
+                // If a second reader cannot be opened, the hole is reported.
                 let ahead = || self.archive.reader(&self.name, Seek::Sequence(sequence)).ok();
                 let loss = self.holes.on_mark(mark).filter(|_| !is_continued(mark, ahead));
                 loss.map_or(Ok(false), |loss| Err(Error::Loss(loss)))

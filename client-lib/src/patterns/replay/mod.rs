@@ -153,7 +153,7 @@ impl Replay {
 
     /// Gives up the messages that the last error named, so that the replay goes on after them.
     ///
-    /// It passes [`Damaged`](crate::ArchiveError::Damaged),
+    /// The call skips [`Damaged`](crate::ArchiveError::Damaged),
     /// [`Expired`](crate::ArchiveError::Expired) and [`Rewound`](crate::ArchiveError::Rewound), and
     /// otherwise does nothing.
     ///
@@ -184,8 +184,8 @@ impl Replay {
     /// The first message that has been neither delivered nor skipped. After any error, a replay
     /// that [starts there](ReplayOptions::start_at) goes on with no gap and no repeat.
     ///
-    /// It is unknown only before the first message from a node of an older release, in a replay
-    /// that did not start at a sequence.
+    /// The sequence is unknown only before the first message from a node of an older release, in a
+    /// replay that did not start at a sequence.
     pub fn resume_at(&self) -> Option<Sequence> {
         match &self.0 {
             Backend::Local(local) => Some(local.resume_at()),

@@ -11,18 +11,18 @@ use crate::control::to_bytes;
 use crate::patterns::chunk::{Chunk, Reassembler};
 use crate::{Awaited, Circuit, CircuitError, CircuitOptions, Client, Error};
 
-/// How long a node may take to open a recording. It is longer than an outage that a circuit outlasts.
+/// How long a node may take to open a recording. This exceeds the outage that a circuit survives.
 const OPEN_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub(super) struct Remote {
     circuit: Circuit,
     pub name: RecordingName,
-    /// The furthest end that has been heard of.
+    /// The furthest known end of the recording.
     pub end: Sequence,
     /// The first message that has been neither delivered nor skipped, once that is known.
     pub resume_at: Option<Sequence>,
     reassembler: Reassembler<MAX_RECORDED_MESSAGE>,
-    /// Whether the service had no more when last heard from.
+    /// Whether the service's last record said that it has no more messages.
     caught_up: bool,
     /// The error that is repeated until it is skipped.
     fault: Option<Fault>,
@@ -72,7 +72,8 @@ impl Remote {
         }
     }
 
-    /// The next message within `timeout`. Without one it waits for as long as the service has more.
+    /// The next message within `timeout`. Without a timeout, the call waits until the service has
+    /// caught up.
     pub fn next(
         &mut self,
         timeout: Option<Duration>,
@@ -116,7 +117,7 @@ impl Remote {
         }
     }
 
-    /// The next record. The bytes that follow it are added to the message.
+    /// Reads the next record, and passes the bytes that follow it to the reassembler.
     fn read(&mut self, timeout: Duration) -> Result<Option<Record>, Error> {
         let mut bytes = match self.circuit.recv(timeout) {
             Ok(message) => message.payload(),

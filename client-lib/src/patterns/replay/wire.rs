@@ -1,11 +1,11 @@
-//! What a driver's replay service and a reader on another node say to each other.
+//! The messages between a driver's replay service and a reader on another node.
 //!
-//! The circuit's greeting is a [`Wanted`]. Each message to the reader is a [`Record`], followed by
-//! the bytes of a recorded message if it has any. The service follows the recording until the
-//! reader closes the circuit.
+//! The circuit's greeting is a [`ReplayRequest`]. Each message to the reader is a [`Record`],
+//! followed by a chunk of a recorded message if the record has one. The service follows the
+//! recording until the reader closes the circuit.
 //!
 //! A reader that knows [`Record::OpenedAt`] and [`Record::Hole`] adds [`EXTENDED`] to its greeting.
-//! A service that does not know them rejects that, and the reader asks again without it.
+//! An older service rejects that greeting, and the reader then asks again without the extension.
 
 use std::ffi::OsStr;
 use std::ops::Range;
@@ -18,9 +18,9 @@ use termline_log::archive::{RecordingName, Seek, Timestamp};
 use crate::error::Printable;
 use crate::{ArchiveError, Damage, EndReason, Error, Loss, LossCause, ReplayOptions, Sequence};
 
-/// The service's port. Its number is the version of all that passes it.
+/// The service's port. Its number is the version of the replay protocol.
 pub const PORT: &str = "termline.replay.1";
-/// Follows the [`Wanted`] of a reader that knows every kind of [`Record`].
+/// Follows the [`ReplayRequest`] of a reader that knows every kind of [`Record`].
 pub(crate) const EXTENDED: &[u8] = &[1];
 /// The most bytes of a recorded message that one [`Record`] carries.
 pub(crate) const MAX_CHUNK: usize = 32 << 10;
@@ -41,7 +41,7 @@ impl Wanted {
         Self { name: name.to_string(), sequence, time }
     }
 
-    /// Where to start.
+    /// The options of the replay that the reader asks for.
     pub fn options(&self) -> ReplayOptions {
         match (self.sequence, self.time) {
             (Some(sequence), _) => ReplayOptions::new().start_at(Sequence(sequence)),
@@ -55,17 +55,18 @@ impl Wanted {
 #[derive(Debug, BorshSerialize, BorshDeserialize)]
 #[expect(missing_docs, reason = "the fields are those of the local replay's results")]
 pub enum Record {
-    /// Comes first, unless a fault does.
+    /// The first record, unless opening fails with a fault.
     Opened { end: u64 },
-    /// Bytes of a long message, which a `Message` completes.
+    /// A chunk of a long message. A `Message` carries the last chunk.
     Part,
-    /// A message, or its last bytes.
+    /// A whole message, or the last chunk of a long message.
     Message { sequence: u64, time: i64, session: i32, position: u64 },
     /// Messages never reached the recorder.
     Gap { session: i32, bytes: u64, messages: Option<u64> },
-    /// There is no more for now.
+    /// The recording has no more messages for now.
     CaughtUp,
-    /// The service goes on after it if it can be skipped, and otherwise closes the circuit.
+    /// An error. The service continues if the fault can be skipped, and otherwise closes the
+    /// circuit.
     Fault(Fault),
     /// Takes the place of `Opened`, and adds the number of the first message.
     OpenedAt { end: u64, start: u64 },
@@ -74,7 +75,7 @@ pub enum Record {
 }
 
 impl Record {
-    /// What stands for this record with a reader that did not send [`EXTENDED`].
+    /// The equivalent record for a reader that did not send [`EXTENDED`].
     pub fn without_extensions(self) -> Self {
         match self {
             Self::OpenedAt { end, .. } => Self::Opened { end },
@@ -84,7 +85,7 @@ impl Record {
     }
 }
 
-/// A [`LossCause`], as it travels.
+/// The wire form of a [`LossCause`].
 #[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
 #[expect(missing_docs, reason = "see `LossCause`")]
 pub enum Cause {
@@ -121,7 +122,7 @@ impl From<Cause> for LossCause {
     }
 }
 
-/// An error of the replay, as it travels.
+/// The wire form of a replay's error.
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
 #[expect(missing_docs, reason = "see `ArchiveError`")]
 pub enum Fault {
@@ -133,12 +134,12 @@ pub enum Fault {
 }
 
 impl Fault {
-    /// Whether a replay can go on after it.
+    /// Whether a replay can continue after this fault.
     pub fn can_be_skipped(&self) -> bool {
         self.next_after().is_some()
     }
 
-    /// The message with which a replay goes on after it.
+    /// The message with which a replay continues after this fault.
     pub(crate) fn next_after(&self) -> Option<Sequence> {
         match self {
             Self::Damaged { messages, .. } | Self::Expired { messages } => {
@@ -205,7 +206,7 @@ mod tests {
 
     const TEXT: &[u8] = b"\x01\0\0\0r";
 
-    /// Nodes of different releases rely on them.
+    /// Nodes of different releases rely on these bytes.
     #[test]
     fn records_keep_their_bytes() {
         let ([one, two, three], text) = ([1, 2, 3].map(u64::to_le_bytes), || String::from("r"));

@@ -1,4 +1,4 @@
-//! The side that asks.
+//! Sends requests and waits for their replies.
 
 use std::fmt;
 use std::time::{Duration, Instant};
@@ -9,10 +9,10 @@ use crate::{
     QueueSender, Reason,
 };
 
-/// How long replies are still expected once the servers are gone. They come by another way than
-/// that news, and can be behind it.
+/// How long replies are still expected once the servers are gone. Replies take another path than
+/// the count of servers, and can arrive later.
 const GRACE: Duration = Duration::from_millis(500);
-/// How often a wait for room, or out the grace, looks at the servers.
+/// How often the servers are checked during a wait for room or during the grace period.
 const LOOK: Duration = Duration::from_millis(50);
 
 /// Settings for a [`Caller`].
@@ -68,7 +68,7 @@ pub struct Caller {
     replies: QueueReceiver,
     calls: Calls,
     sent: u64,
-    /// Since when the servers have been seen to be gone.
+    /// When the queue was first seen to have no servers.
     deserted: Option<Instant>,
 }
 
@@ -91,7 +91,7 @@ impl Caller {
             let problem = format!("max_in_flight is from 1 to {MOST_CALLS}, not {limit}");
             return Err(Error::invalid(problem));
         }
-        // So that a reply can carry the same handles as a request.
+        // Match the request queue's scope, so that a reply can carry the same handles as a request.
         let replies = replies.local_only(queue.address().node().is_none());
         Ok(Self {
             requests: queue.sender()?.without_linger(),
@@ -159,7 +159,7 @@ impl Caller {
         self.send(envelope, request, timeout).map(|(call, _)| call)
     }
 
-    /// Also returns what is left of the time.
+    /// Sends a request. Returns the call and the remaining time.
     #[inline]
     fn send(
         &mut self,
@@ -195,7 +195,8 @@ impl Caller {
         let left = || timeout.saturating_sub(started.elapsed());
         let mut slice = LOOK;
         loop {
-            // Servers keep only so much for a caller that does not read.
+            // Drain replies, because a server buffers only a limited amount for a caller that does
+            // not read.
             while self.take_reply()? {}
             match self.requests.send_with(envelope, request, left().min(slice)) {
                 Err(Error::TimedOut(_)) if !left().is_zero() => _ = self.expect_server(left())?,
@@ -205,7 +206,7 @@ impl Caller {
         }
     }
 
-    /// Fails if there is none, and else returns what is left of the time.
+    /// Fails if there is no server. Otherwise returns the remaining time.
     #[inline]
     fn expect_server(&mut self, timeout: Duration) -> Result<Duration, Error> {
         let left =
@@ -214,7 +215,8 @@ impl Caller {
         Ok(left)
     }
 
-    /// News of a first server may still be on its way from another node.
+    /// Asks the queue's driver, because the report of a first server may still be in flight from
+    /// another node.
     #[cold]
     fn ask_for_server(&self, timeout: Duration) -> Result<Duration, Error> {
         let (started, most) = (Instant::now(), self.queue.client().options().timeout);
@@ -228,7 +230,7 @@ impl Caller {
         }
     }
 
-    /// The reply to `call`, if it has come. Those to other calls are kept for them.
+    /// The reply to `call`, if it has come. Replies to other calls are stored for those calls.
     ///
     /// # Errors
     /// As for [`wait`](Self::wait).
@@ -262,7 +264,7 @@ impl Caller {
             };
             match received {
                 Ok(message) => self.calls.accept(message),
-                // The next look sees whatever lasts.
+                // If the error persists, the next `poll_call` finds it.
                 Err(Error::TimedOut(_) | Error::Queue(_)) => {}
                 Err(error) => return Err(error),
             }
@@ -270,7 +272,8 @@ impl Caller {
         Ok(self.calls.finish(call)?)
     }
 
-    /// Whether `call` is answered by what has come. It fails if no more can be expected.
+    /// Reads the replies that have arrived, and returns whether `call` is answered. Fails if no
+    /// answer can be expected any more.
     #[inline]
     fn look(&mut self, call: &Call) -> Result<bool, Error> {
         while !self.calls.is_answered(call)? {

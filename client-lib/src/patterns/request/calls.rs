@@ -9,12 +9,13 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use super::{Notice, RequestError};
 use crate::{QueueAddress, Received};
 
-/// A correlation number is a count of calls, never repeated, above so many bits for its place.
+/// The low bits of a correlation number are the call's index in the table. The high bits are a
+/// count of calls, which never repeats.
 const PLACE_BITS: u32 = 16;
 pub(super) const MOST_CALLS: usize = 1 << PLACE_BITS;
 const FREE: u64 = 0;
 
-/// The correlation number of the call in each place. Relaxed: a number publishes only itself.
+/// The correlation number of the call at each index. Relaxed: a number publishes no other data.
 type Numbers = Arc<[AtomicU64]>;
 
 #[inline]
@@ -27,7 +28,7 @@ fn place_of(number: u64) -> usize {
 pub struct Call {
     numbers: Numbers,
     pub(super) number: u64,
-    /// How many requests its caller had sent before it.
+    /// How many requests the caller had sent before this one.
     pub(super) ordinal: u64,
 }
 
@@ -36,7 +37,7 @@ impl Drop for Call {
     fn drop(&mut self) {
         let place = &self.numbers[place_of(self.number)];
         if place.load(Relaxed) == self.number {
-            // Only this call's own answer could free it meanwhile, and that borrows the call.
+            // Only `finish` could free the entry meanwhile, and `finish` borrows this call.
             place.store(FREE, Relaxed);
         }
     }
@@ -86,7 +87,7 @@ impl Deref for Reply<'_> {
 
 #[derive(Clone, Default)]
 struct Answer {
-    /// The reply's type, once something has come.
+    /// The reply's type or the error, once an answer has come.
     outcome: Option<Result<u32, RequestError>>,
     bytes: Vec<u8>,
     handles: Vec<QueueAddress>,
@@ -94,7 +95,8 @@ struct Answer {
 
 pub(super) struct Calls {
     numbers: Numbers,
-    /// One for each place that is in use. Those grow as needed, so that few buffers stay warm.
+    /// One entry for each index in use. The table grows only as needed, so that its few buffers
+    /// stay in the cache.
     answers: Vec<Answer>,
     /// The number of the newest call.
     newest: u64,
@@ -106,8 +108,8 @@ impl Calls {
         Self { numbers, answers: vec![Answer::default()], newest: 0 }
     }
 
-    /// The number for the next call. It starts looking at the newest call's place, so that one call
-    /// at a time keeps to one buffer.
+    /// The number for the next call. The search for a free index starts at the newest call's index,
+    /// so that sequential calls reuse one buffer.
     #[inline]
     pub fn next_number(&mut self) -> Result<u64, RequestError> {
         let (last, used) = (place_of(self.newest), self.answers.len());
@@ -126,7 +128,7 @@ impl Calls {
         Call { numbers: Arc::clone(&self.numbers), number: self.newest, ordinal }
     }
 
-    /// Returns the first of the new places.
+    /// Grows the table, and returns the first new index.
     #[cold]
     fn grow(&mut self) -> Result<usize, RequestError> {
         let (used, limit) = (self.answers.len(), self.numbers.len());
@@ -143,10 +145,10 @@ impl Calls {
         number != FREE && place.is_some_and(|place| place.load(Relaxed) == number)
     }
 
-    /// Keeps a message of the reply queue if it is the first answer to a call in flight.
+    /// Stores a message of the reply queue if it is the first answer to a call in flight.
     #[inline]
     pub fn accept(&mut self, message: Received) {
-        // The next receive releases it, which is then no part of this call's time.
+        // Leave the release to the next receive, which keeps it out of this call's latency.
         let message = ManuallyDrop::new(message);
         let (number, outcome) = match (message.reply_id(), <[u8; 8]>::try_from(&message[..])) {
             (Some((_, number)), _) => (number, Ok(message.kind())),

@@ -1,4 +1,4 @@
-//! Sending the replies that would make a server wait, on a thread for each such caller.
+//! Sends the replies that would make a server wait, on one thread for each slow caller.
 
 use std::borrow::Cow;
 use std::collections::VecDeque;
@@ -11,12 +11,12 @@ use super::{Notice, Replied};
 use crate::stream::wait::Monitor;
 use crate::{Client, Envelope, Error, OfferError, Queue, QueueAddress, QueueSender};
 
-/// Once so many bytes wait for one caller, its further replies are dropped.
+/// Once this many bytes wait for one caller, further replies to that caller are dropped.
 const BACKLOG: usize = 4 << 20;
-/// How often a courier that waits for room checks that it is still wanted.
+/// How often a thread that waits for room checks whether it has been cancelled.
 const LOOK: Duration = Duration::from_millis(250);
 
-/// The answer to the call with this number.
+/// A reply or a failure notice, with the correlation number of its call.
 pub(super) enum Letter<'a> {
     Reply { number: u64, kind: u32, handles: Cow<'a, [QueueAddress]>, bytes: Cow<'a, [u8]> },
     Notice(Notice, u64),
@@ -66,31 +66,34 @@ impl Letter<'_> {
 struct Bag {
     letters: VecDeque<Letter<'static>>,
     memory: usize,
-    /// Set at the thread's end: to the sender, unless the caller cannot be reached.
+    /// Set when the thread ends. Holds the sender, or `None` if the caller cannot be reached.
     outcome: Option<Option<QueueSender>>,
     dismissed: bool,
 }
 
-/// A thread that sends one caller's letters in order, and ends when none is left. Dropping this
-/// dismisses it.
+/// A thread that sends one caller's answers in order, and ends when none is left. Dropping this
+/// handle cancels the thread.
 pub(super) struct Courier(Arc<Monitor<Bag>>);
 
-/// What a server's couriers share. Each holds a clone, which counts them.
+/// What a server's reply threads share. Each thread holds a clone, so the reference count counts
+/// the threads.
 pub(super) struct Depot {
     pub client: Client,
-    /// The letters that were deferred and then given up. Relaxed: it publishes only itself.
+    /// How many answers were deferred and then given up. Relaxed: the count publishes no other
+    /// data.
     pub lost: AtomicU64,
 }
 
-/// What a courier says to one more letter.
+/// The result of [`ReplyThread::enqueue`].
 pub(super) enum Handover {
     Taken(Replied),
-    /// It has finished, and this is its sender unless it failed.
+    /// The thread has finished. Holds its sender, unless it failed.
     Finished(Option<QueueSender>),
 }
 
 impl Courier {
-    /// Opens a sender to `address` unless given one. The thread keeps `ticket` while it runs.
+    /// Starts a thread, which opens a sender to `address` unless `sender` is given. The thread
+    /// holds `context` while it runs.
     pub fn start(
         ticket: Arc<Depot>,
         address: QueueAddress,
@@ -119,7 +122,8 @@ impl Courier {
         }
     }
 
-    /// What [`Handover::Finished`] would hold, if it finishes within `timeout`.
+    /// Waits up to `timeout` for the thread to finish, and returns what [`Enqueued::Finished`]
+    /// would hold.
     pub fn finish(&self, timeout: Duration) -> Option<Option<QueueSender>> {
         // Nothing in this wait can fail.
         self.0.until(timeout, |bag| Ok(bag.outcome.take())).unwrap_or_default()
@@ -132,7 +136,8 @@ impl Drop for Courier {
     }
 }
 
-/// None if the caller is gone or out of reach, which the server sees as a dropped or lost reply.
+/// Returns `None` if the caller is gone or out of reach, which the server sees as a dropped or lost
+/// reply.
 pub(super) fn open(client: &Client, address: &QueueAddress) -> Option<QueueSender> {
     Queue::open(client, address)
         .and_then(|queue| queue.sender())
@@ -152,7 +157,7 @@ impl Bag {
 }
 
 impl Monitor<Bag> {
-    /// Returns with the bag locked, so that no letter is added after the last look.
+    /// Returns with the backlog locked, so that no answer is added after the last check.
     fn deliver(&self, sender: Option<QueueSender>) -> (MutexGuard<'_, Bag>, Option<QueueSender>) {
         let Some(mut sender) = sender else { return (self.lock(), None) };
         let (mut bag, mut slice) = (self.lock(), LOOK);
@@ -166,7 +171,8 @@ impl Monitor<Bag> {
             match posted {
                 Ok(_) => bag.memory -= letter.memory(),
                 Err(Error::TimedOut(_)) => bag.letters.push_front(letter),
-                // The caller is gone or out of reach. What stays in the bag counts as lost.
+                // The caller is gone or out of reach. The answers left in the backlog count as
+                // lost.
                 Err(_) => {
                     bag.letters.push_front(letter);
                     return (bag, None);

@@ -1,7 +1,7 @@
 //! Request and reply, on queues.
 //!
-//! A request's envelope names the caller's temporary queue and a correlation number, and the reply's
-//! repeats both. In place of a reply there may come a [`Notice`].
+//! A request's envelope names the caller's temporary queue and a correlation number, and the
+//! reply's envelope repeats both. A [`FailureNotice`] may come in place of a reply.
 
 mod caller;
 mod calls;
@@ -23,22 +23,22 @@ pub enum RequestError {
     #[error("{limit} calls are in flight; wait for one or drop it, or raise max_in_flight")]
     #[non_exhaustive]
     TooManyCalls { limit: usize },
-    /// The call has had its answer, or another caller made it.
+    /// The call has already been answered, or another caller made it.
     #[error("the call is not in flight on this caller; wait for each call once, where it was made")]
     UnknownCall,
-    /// The server took the request and let it go without a reply.
+    /// The server took the request and dropped it without a reply.
     #[error("the server dropped the request without a reply; check what it accepts")]
     Unanswered,
     /// The server could not decode the request.
     #[error("the server cannot decode the request; check that both sides declare its type alike")]
     WrongType,
-    /// The server replied, with more than a message of the reply queue can hold.
+    /// The server's reply is longer than a message of the reply queue can be.
     #[error("the reply is too long for the caller's queue; raise its reply_capacity")]
     ReplyTooLong,
 }
 
-/// Ends a call without a reply. It is the type of a message that has no reply address, and whose
-/// bytes are the call's correlation number.
+/// Ends a call without a reply. A notice travels as the type of a message that has no reply
+/// address, and whose bytes are the call's correlation number.
 #[derive(Clone, Copy)]
 pub(crate) enum Notice {
     Unanswered = 1,

@@ -1,4 +1,4 @@
-//! A server's ways back to its recent callers.
+//! A server's cache of senders to its recent callers.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -9,15 +9,15 @@ use super::Replied;
 use super::courier::{Courier, Depot, Handover, Letter, open};
 use crate::{Client, Error, QueueAddress, QueueId, QueueSender, Received};
 
-/// How many callers are remembered. The one that was answered longest ago makes way.
+/// How many callers are cached. The least recently answered caller is evicted first.
 const MOST_ROUTES: usize = 128;
-/// A dismissed courier lives on while it tries to connect, so there can be more than routes.
+/// A cancelled thread lives on while it tries to connect, so threads can outnumber routes.
 const MOST_COURIERS: usize = 2 * MOST_ROUTES;
-/// How long a server that is dropped waits for its replies to arrive.
+/// How long a dropped server waits for its replies to arrive.
 const LINGER: Duration = Duration::from_secs(2);
 
 enum Way {
-    /// There is no sender: the caller is new, or the last one failed.
+    /// There is no sender: the caller is new, or the last sender failed.
     Closed,
     Open(QueueSender),
     Deferred(Courier),
@@ -25,7 +25,7 @@ enum Way {
 
 struct Route {
     way: Way,
-    /// The count of letters at its last use.
+    /// The value of `answers` when the route was last used.
     used: u64,
 }
 
@@ -45,8 +45,8 @@ impl Routes {
         self.depot.lost.load(Relaxed)
     }
 
-    /// Answers `request`, whose reply address has this `id`. It waits for nothing but this host's
-    /// driver, and for that only with a new caller.
+    /// Answers `request`, whose reply address has this `id`. The call waits only for this host's
+    /// driver, and only for a new caller.
     #[inline(always)]
     pub fn send(&mut self, request: &Received, id: QueueId, letter: &Letter) -> Replied {
         self.letters += 1;
@@ -86,7 +86,7 @@ impl Routes {
             match letter.post(&mut known, Duration::ZERO) {
                 Ok(replied) => return (Way::Open(known), replied),
                 Err(Error::TimedOut(_) | Error::Interrupted) => sender = Some(known),
-                // Its node may have been out of reach for a while, and be back.
+                // The caller's node may be back after an outage, so a thread reconnects.
                 Err(_) if !self.is_here(address) => {}
                 Err(_) => return (Way::Closed, Replied::Dropped),
             }
@@ -110,14 +110,14 @@ impl Routes {
     fn make_room(&mut self) {
         self.sweep();
         if self.routes.len() >= MOST_ROUTES {
-            // Replies that wait are given up last.
+            // Routes with deferred replies are evicted last.
             let age = |route: &Route| (matches!(route.way, Way::Deferred(_)), route.used);
             let oldest = self.routes.iter().min_by_key(|(_, route)| age(route)).map(|(id, _)| *id);
             oldest.and_then(|id| self.routes.remove(&id));
         }
     }
 
-    /// Forgets the callers that are gone, whose queues' memory a sender would keep.
+    /// Forgets the callers that are gone, because a sender would keep their queues' memory mapped.
     pub fn sweep(&mut self) {
         self.routes.retain(|_, Route { way, .. }| {
             if let Way::Deferred(courier) = way
@@ -144,7 +144,7 @@ impl Drop for Routes {
                 Way::Open(sender) => Some(sender),
                 Way::Deferred(courier) => courier.finish(left()).flatten(),
             };
-            // There is nobody left to tell of a failure.
+            // There is nobody left to report a failure to.
             let _ = sender.map(|mut sender| sender.flush(left()));
         }
     }

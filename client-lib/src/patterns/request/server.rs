@@ -1,4 +1,4 @@
-//! The side that answers.
+//! Receives requests and replies to them.
 
 use std::cell::{Cell, RefCell};
 use std::fmt;
@@ -11,25 +11,26 @@ use super::courier::Letter;
 use super::routes::Routes;
 use crate::{Envelope, Error, Queue, QueueAddress, QueueReceiver, Received};
 
-/// What became of a reply. None of these is a fault of the server.
+/// The outcome of a reply. No outcome is a fault of the server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Replied {
-    /// It is in the caller's queue, or the driver is taking it there.
+    /// The reply is in the caller's queue, or the driver is carrying it there.
     Sent,
-    /// A thread sends it once the caller's node is connected, or its queue has room. It is lost if
-    /// this process dies first, or the caller goes; see [`Server::lost_replies`].
+    /// A thread sends the reply once the caller's node is connected, or the caller's queue has
+    /// room. The reply is lost if this process dies first, or the caller goes; see
+    /// [`Server::lost_replies`].
     Deferred,
-    /// Nobody gets it: the message asked for none, or its caller is gone or far behind.
+    /// Nobody gets the reply: the request asked for none, or its caller is gone or far behind.
     Dropped,
-    /// The caller is sent an error in its place: the reply is too long for the caller's queue, or
-    /// the request could not be decoded.
+    /// The caller is sent an error instead: the reply is too long for the caller's queue, or the
+    /// request could not be decoded.
     Refused,
 }
 
-/// Takes requests from a queue on any node, and replies to their [`Caller`](super::Caller)s. A queue
-/// can have many. It belongs to one thread at a time, and never waits for a caller, except that
-/// dropping it waits up to two seconds for the replies that are on their way.
+/// Takes requests from a queue on any node, and replies to their [`Caller`](super::Caller)s. A
+/// queue can have many servers. A server belongs to one thread at a time. It never waits for a
+/// caller, except that a drop waits up to two seconds for the replies in flight.
 ///
 /// ```no_run
 /// use std::time::Duration;
@@ -62,8 +63,8 @@ impl Server {
         self.requests.queue()
     }
 
-    /// How many [deferred](Replied::Deferred) replies have been given up since, because their caller
-    /// had gone or could not be reached.
+    /// How many [deferred](Replied::Deferred) replies were later given up, because their caller had
+    /// gone or could not be reached.
     pub fn lost_replies(&self) -> u64 {
         self.routes.lost()
     }
@@ -101,7 +102,7 @@ impl Server {
     }
 }
 
-/// For a receiver with a [prefetch](Queue::receiver_with_prefetch).
+/// Makes a server from a receiver, which may have a [prefetch](Queue::receiver_with_prefetch).
 impl From<QueueReceiver> for Server {
     fn from(requests: QueueReceiver) -> Self {
         Self { routes: Routes::new(requests.queue().client()), requests }
@@ -116,17 +117,17 @@ impl fmt::Debug for Server {
 
 /// A request that one server holds. It reads as a `[u8]`.
 ///
-/// Dropping it releases it and, if there was no reply, tells the caller so. If a panic drops it, or
-/// the process dies first, it goes to the next server.
+/// Dropping the request releases it and, if there was no reply, tells the caller so. If a panic
+/// drops the request, or the process dies first, the request goes to the next server.
 pub struct Request<'a> {
     routes: RefCell<&'a mut Routes>,
-    /// Whether the caller is owed nothing more.
+    /// Whether the request has been answered or given back.
     settled: Cell<bool>,
     message: Received<'a>,
 }
 
 impl Drop for Request<'_> {
-    /// The message is released after this, and so only once it has an answer.
+    /// The `message` field drops after this, so the request is released only once it is answered.
     #[inline]
     fn drop(&mut self) {
         if !self.settled.get() && !thread::panicking() {
@@ -152,7 +153,7 @@ impl<'a> Request<'a> {
         self.message.handles()
     }
 
-    /// Whether a server has held it before, and so may have acted on it.
+    /// Whether a server has held the request before, and so may have acted on it.
     pub fn is_redelivered(&self) -> bool {
         self.message.is_redelivered()
     }
@@ -189,7 +190,7 @@ impl<'a> Request<'a> {
         Ok(())
     }
 
-    /// Puts it back at the front of the queue for any server, marked as redelivered.
+    /// Puts the request back at the front of the queue for any server, marked as redelivered.
     pub fn give_back(mut self) {
         self.settled.set(true);
         self.message.put_back();

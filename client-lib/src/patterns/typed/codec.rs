@@ -1,4 +1,4 @@
-//! From values to bytes, and back.
+//! Encodes values as bytes, and decodes them.
 
 use std::cell::Cell;
 
@@ -25,7 +25,8 @@ pub(super) enum Scope {
 }
 
 impl Scope {
-    /// That of the messages in a queue. A receiver on any node can take them, unless it is local-only.
+    /// The scope of a queue's messages. A receiver on any node can take them, unless the queue is
+    /// local-only.
     #[inline]
     pub fn of(queue: &QueueAddress) -> Self {
         if queue.node().is_none() { Self::Host } else { Self::Anywhere }
@@ -41,14 +42,14 @@ pub fn encode<T: Typed + Serialize>(value: &T) -> Result<Vec<u8>, Error> {
     with_encoded(value, Scope::Anywhere, |bytes| Ok(bytes.to_vec()))
 }
 
-/// Hands the message to `send`, in a buffer that is used again.
+/// Encodes `value` into the thread's reusable buffer, and passes the bytes to `send`.
 #[inline]
 pub(super) fn with_encoded<T: Typed + Serialize, R>(
     value: &T,
     scope: Scope,
     send: impl FnOnce(&[u8]) -> Result<R, Error>,
 ) -> Result<R, Error> {
-    // There is none while the thread ends, or while an outer call has it.
+    // The buffer is unavailable while the thread ends, or while an outer call has it.
     let mut buffer = BUFFER.try_with(Cell::take).unwrap_or_default();
     buffer.clear();
     buffer.extend(T::TAG.to_le_bytes());
@@ -60,7 +61,7 @@ pub(super) fn with_encoded<T: Typed + Serialize, R>(
     }
     let sent = send(&buffer);
     if buffer.capacity() <= KEPT {
-        // A thread that is ending has no place to keep it.
+        // A thread that is ending cannot keep the buffer.
         let _ = BUFFER.try_with(|kept| kept.set(buffer));
     }
     sent

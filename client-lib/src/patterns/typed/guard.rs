@@ -1,5 +1,5 @@
-//! Bounds on decoding. Left alone, serde follows a recursive type until the stack is gone, and
-//! counts out any number of elements that take no bytes.
+//! Bounds on decoding. Without them, serde follows a recursive type until the stack overflows, and
+//! iterates over any number of elements that take no bytes.
 
 use std::cell::Cell;
 use std::fmt;
@@ -15,7 +15,7 @@ use super::{MAX_DEPTH, TypeError};
 const VALUES_PER_BYTE: usize = 16;
 const SPARE_VALUES: usize = 4096;
 
-/// What one decoding may still do, and why it was stopped.
+/// How many more values one decoding may read, and why it was stopped.
 pub(super) struct Budget {
     values: Cell<usize>,
     fault: Cell<Option<TypeError>>,
@@ -33,7 +33,7 @@ impl Budget {
         Guard { inner, budget: self, depth: 0 }
     }
 
-    /// The cause of a failure, if a guard saw it. The format's own errors cannot carry one.
+    /// The cause of a failure, if a guard saw it. The format's own errors cannot carry a cause.
     pub fn fault(&self) -> Option<TypeError> {
         self.fault.take()
     }
@@ -46,7 +46,8 @@ impl Budget {
     }
 }
 
-/// Stands between any two of serde's parts, and passes itself on to all that they make.
+/// Wraps a serde deserializer, visitor or accessor to enforce the budget, and wraps everything that
+/// the inner part creates.
 pub(super) struct Guard<'b, X> {
     inner: X,
     budget: &'b Budget,
@@ -59,7 +60,7 @@ impl<'b, X> Guard<'b, X> {
         Guard { inner, budget: self.budget, depth: self.depth }
     }
 
-    /// Pays for one value, a level further in.
+    /// Charges the budget for one value, one level deeper.
     #[inline]
     fn enter<V, E: Error>(&self, visitor: V) -> Result<Guard<'b, V>, E> {
         let Self { budget, depth, .. } = *self;
@@ -150,7 +151,8 @@ impl<'de, X: DeserializeSeed<'de>> DeserializeSeed<'de> for Guard<'_, X> {
     nested! { deserialize(Deserializer) }
 }
 
-/// No size is hinted, here or for maps, so a collection grows only by what is really there.
+/// Sequences and maps give no size hint, so a collection grows only by the elements that really
+/// arrive.
 impl<'de, X: SeqAccess<'de>> SeqAccess<'de> for Guard<'_, X> {
     type Error = X::Error;
 

@@ -10,7 +10,7 @@ use crate::{QueueAddress, QueueId};
 
 thread_local! {
     /// A local-only address that this thread has serialised. Serde gives `Serialize` no context, so
-    /// this is how a sender hears of one, however deep in the value.
+    /// this is how a sender detects such an address at any depth of the value.
     static LOCAL: Cell<Option<QueueId>> = const { Cell::new(None) };
 }
 
@@ -21,7 +21,8 @@ pub(super) fn watch<R>(serialize: impl FnOnce() -> R) -> (R, Option<QueueId>) {
     (serialize(), LOCAL.replace(outer))
 }
 
-/// As its text in a format for people, and otherwise as its [bytes](QueueAddress::to_bytes).
+/// An address is text in a human-readable format, and otherwise its
+/// [bytes](QueueAddress::to_bytes).
 impl Serialize for QueueAddress {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         if self.node().is_none() {

@@ -80,7 +80,8 @@ pub enum TypeError {
     /// The bytes of a field are not a value of its type.
     #[error("the message has a field that its type does not allow; {SAME}")]
     Malformed,
-    /// It nests deeper than [`MAX_DEPTH`], or has over 16 values for each byte, after the first 4,096.
+    /// The message nests deeper than [`MAX_DEPTH`], or has over 16 values for each byte, after the
+    /// first 4,096.
     #[error(
         "the message nests over {MAX_DEPTH} deep, or has far more values than bytes; \
          send a flatter value"

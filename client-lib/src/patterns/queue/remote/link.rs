@@ -1,7 +1,7 @@
 //! The circuit between a sender or receiver and its proxy.
 //!
 //! The proxy first sends an [`Answer`](crate::control::Answer). After that each message is a
-//! [`Record`], followed by a queue's message if it has one.
+//! [`ProxyRecord`], followed by a queue's message if the record has one.
 
 use std::time::Duration;
 
@@ -15,27 +15,28 @@ use crate::{Circuit, Client, Destination, Error, QueueError};
 /// Asks the driver whether the circuit reaches the queue's node.
 pub(crate) type RouteProbe = Box<dyn Fn() -> Result<Vec<Destination>, Error> + Send>;
 
-/// No record is longer.
+/// The longest encoded record.
 pub(crate) const MAX_RECORD: usize = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub(crate) enum Record {
-    /// From a sender, or to a receiver, for which it uses up one credit.
+    /// From a sender, or to a receiver. A message to a receiver uses up one credit.
     Message { redelivered: bool },
     /// From a sender: answer with a `Status`.
     Sync,
-    /// To a sender, also whenever `receivers` or `state` changes, and when the queue is full. Eight
-    /// bytes may follow: how many of the accepted messages receivers are known to have released.
+    /// To a sender: in answer to `Sync`, whenever `receivers` or `state` changes, and when the
+    /// queue is full. Eight bytes may follow: how many of the accepted messages receivers are known
+    /// to have released.
     Status { accepted: u64, receivers: u32, state: State },
     /// From a receiver: release the oldest messages that are held, and take more.
     Ask { released: u32, credit: u32 },
-    /// From a receiver: release some, give back the rest, and forget the credit.
+    /// From a receiver: release the oldest messages, give back the rest, and cancel the credit.
     Recall { released: u32 },
-    /// To a receiver: the messages before this have been given back.
+    /// To a receiver: the messages before this record have been given back.
     Recalled,
     /// To a receiver that has credit: there is nothing to take.
     Empty(State),
-    /// From a receiver: release some, give back the rest, and close the circuit.
+    /// From a receiver: release the oldest messages, give back the rest, and close the circuit.
     Close { released: u32 },
 }
 
@@ -60,7 +61,7 @@ pub(crate) struct Link {
     circuit: Circuit,
     client: Client,
     node: String,
-    /// The direction that this end reads.
+    /// The log of the direction that this end reads.
     pub incoming: Log,
 }
 
@@ -71,7 +72,7 @@ impl Link {
         Ok(Self { circuit, client: client.clone(), node, incoming })
     }
 
-    /// Has `node` open a sender or a receiver.
+    /// Connects to `node`, which opens a sender or a receiver as `command` says.
     pub fn call(
         client: &Client,
         node: &str,
@@ -119,19 +120,19 @@ impl Link {
         self.circuit.publication.position()
     }
 
-    /// From now on an interrupt ends none of its waits.
+    /// Makes later waits on this circuit ignore interrupts.
     pub fn ignore_interrupts(&mut self) {
         let interrupter = self.client.interrupter().sibling();
         self.circuit.publication.set_interrupter(interrupter.clone());
         self.circuit.subscription.set_interrupter(interrupter);
     }
 
-    /// The other end's.
+    /// The node at the other end.
     pub fn node(&self) -> &str {
         &self.node
     }
 
-    /// The error for a record that does not belong.
+    /// The error for an unexpected record.
     pub fn garbled(&self) -> Error {
         garbled(&self.node)
     }

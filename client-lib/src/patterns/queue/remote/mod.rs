@@ -1,8 +1,9 @@
 //! Queues on other nodes.
 //!
-//! The queue's driver answers commands in datagrams. For each sender or receiver it takes a circuit,
-//! whose greeting is the command that would open one locally, and runs a proxy at its own end.
-//! The number in a port's name is the version of all that passes it, envelopes included.
+//! The queue's driver answers commands in datagrams. For each sender or receiver the driver accepts
+//! a circuit and runs a proxy. The circuit's greeting is the command that would open that sender or
+//! receiver locally. The number in a port's name is the version of all that passes through the
+//! port, envelopes included.
 
 pub(crate) mod link;
 mod receiver;
@@ -20,17 +21,17 @@ use crate::control::{Answer, QueueCommand, to_bytes};
 use crate::error::Printable;
 use crate::{CircuitOptions, Client, Datagram, DatagramSocket, Delivery, Error, Reason};
 
-/// The port that takes commands.
+/// The port that receives commands.
 pub const COMMAND_PORT: &str = "termline.queue.commands.1";
-/// The port that takes senders and receivers.
+/// The port that accepts the circuits of senders and receivers.
 pub const PORT: &str = "termline.queue.1";
 
-/// The settings of either end of a circuit, which carries a queue's longest message and a record.
+/// The settings of both ends of a circuit, which must carry a queue's longest message and a record.
 pub fn circuit_options() -> CircuitOptions {
     CircuitOptions::new().max_message(termline_log::DEFAULT_MAX_MESSAGE + link::MAX_RECORD)
 }
 
-/// Has `node` carry out a command.
+/// Sends a command to `node`, and waits for the answer.
 pub(super) fn ask(
     client: &Client,
     node: &str,

@@ -1,7 +1,7 @@
 //! Receiving from a queue on another node.
 //!
-//! The proxy takes a message for each credit, and holds it until its release comes back. Credit can
-//! outlast the call that gave it, so a thread recalls it from a receiver that has stopped asking.
+//! The proxy takes one message for each credit, and holds the message until its release comes back.
+//! Credit can outlast the call that granted it, so a thread recalls the credit of an idle receiver.
 
 use std::mem;
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -15,34 +15,34 @@ use crate::control::QueueCommand;
 use crate::stream::wait::{Sleeper, lock};
 use crate::{Error, Queue};
 
-/// A receiver that is left alone for one or two of these has stopped asking.
+/// A receiver that is unused for one or two ticks counts as idle.
 const TICK: Duration = Duration::from_millis(250);
-/// How long a poll waits for the proxy's answer, and a close for the proxy's end.
+/// How long a poll waits for the proxy's answer, and how long a drop waits for the proxy to close.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(crate) struct RemoteReceiver {
     account: Arc<Mutex<Account>>,
     keeper: Option<JoinHandle<()>>,
     incoming: Log,
-    /// The message that was taken last, and whether it had been given back.
+    /// The last message taken.
     newest: (Vec<u8>, bool),
 }
 
-/// What the receiver and its proxy owe each other.
+/// The flow control between the receiver and its proxy.
 struct Account {
     link: Link,
     timeout: Duration,
     prefetch: u32,
-    /// The credit that has been given, less the messages that the application has had for it.
+    /// The credit granted, less the messages that the application has received for it.
     outstanding: u32,
-    /// The releases that the proxy has not been told of.
+    /// The releases that have not been reported to the proxy.
     released: u32,
-    /// The recalls that it has not answered. Messages are passed over until it has.
+    /// The recalls that the proxy has not answered. Messages are skipped until it has answered all.
     recalls: u32,
-    /// What it said when it found nothing, unless there has been a message or an ask since.
+    /// The state in the proxy's last `Empty`, unless there has been a message or an `Ask` since.
     empty: Option<State>,
     heard: Instant,
-    /// A record could not be sent, so no later one would mean the right messages.
+    /// A record could not be sent, so later records would refer to the wrong messages.
     broken: bool,
     holding: bool,
     waiting: bool,
@@ -54,7 +54,7 @@ enum Keeper {
     /// The receiver has been used since the last tick.
     Used,
     Unused,
-    /// There is nothing to do until it is used again.
+    /// The idle thread has nothing to do until the receiver is used again.
     Parked,
     Dismissed,
 }
@@ -88,7 +88,7 @@ impl RemoteReceiver {
         use_account(&self.account, &self.keeper).take(&mut self.newest)
     }
 
-    /// As `take`, but it gives the proxy time to say whether there is a message.
+    /// As `take`, but gives the proxy time to say whether there is a message.
     pub fn poll(&mut self, sleeper: &mut Sleeper) -> Result<bool, Error> {
         // The lock is kept during the wait, so that the credit is not recalled.
         let mut account = use_account(&self.account, &self.keeper);
@@ -162,14 +162,15 @@ impl Drop for RemoteReceiver {
         lock(&self.account).keeper = Keeper::Dismissed;
         if let Some(keeper) = self.keeper.take() {
             keeper.thread().unpark();
-            // A panic has been reported by the thread itself.
+            // The thread has already reported any panic.
             let _ = keeper.join();
         }
         let (mut account, began) = (lock(&self.account), Instant::now());
         let released = account.released;
         account.tell(Record::Close { released });
-        // Once the proxy has closed its end, the queue no longer counts this receiver. If the close
-        // does not arrive, the messages that it would have released are redelivered, marked.
+        // Once the proxy has closed its end, the queue no longer counts this receiver. If the
+        // `Close` does not arrive, the messages that it would have released are redelivered, and
+        // marked as such.
         while let Some(left) = ANSWER_TIMEOUT.checked_sub(began.elapsed())
             && account.link.recv(left).is_ok()
         {}
@@ -209,7 +210,8 @@ impl Account {
                 _ if self.recalls > 0 => {}
                 Record::Message { redelivered } => {
                     bytes.clone_into(&mut newest.0);
-                    // Once the circuit has ended, the proxy has given it to another receiver.
+                    // Once the circuit has ended, the proxy has given the message to another
+                    // receiver.
                     let repeated = redelivered || self.link.incoming.ended().is_some();
                     (newest.1, self.holding) = (repeated, true);
                     (self.outstanding, self.empty) = (self.outstanding - 1, None);
@@ -236,12 +238,13 @@ impl Account {
         (self.outstanding, self.recalls, self.holding) = (0, self.recalls + 1, false);
     }
 
-    /// The next `take` reports a failure.
+    /// Sends a record. If that fails, the next `take` reports the failure.
     fn tell(&mut self, record: Record) {
         self.broken = self.broken || self.link.send(record, &[], self.timeout).is_err();
     }
 
-    /// Lets go of what a receiver that is not in use has no need of. Returns whether that is done.
+    /// Reports an idle receiver's releases and recalls its credit. Returns whether that is
+    /// complete.
     fn settle(&mut self) -> bool {
         self.report();
         if self.holding || self.waiting {
@@ -250,7 +253,8 @@ impl Account {
         if self.outstanding > 0 {
             self.recall();
         }
-        // The proxy may be waiting for room, and see the recall only when it has some.
+        // Keep reading: the proxy may be waiting for room, and sees the recall only once it has
+        // room.
         while self.recalls > 0 {
             match self.link.try_recv() {
                 Ok(Some((record, _))) => self.recalls -= u32::from(record == Record::Recalled),

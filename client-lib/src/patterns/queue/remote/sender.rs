@@ -9,14 +9,16 @@ use super::link::{Link, Record, RouteProbe, State};
 use crate::control::QueueCommand;
 use crate::{Awaited, Error, Queue, QueueError};
 
-/// The circuit has the queue's term length, so that a message is sent in one go, but at most this.
+/// The circuit uses the queue's term length, up to this limit, so that a message is written in one
+/// step.
 const MAX_TERM_LENGTH: usize = 4 << 20;
-/// How long a sender that is dropped waits for its messages to be in the queue.
+/// How long a dropped sender waits for its messages to reach the queue.
 const LINGER: Duration = Duration::from_secs(2);
-/// Enough for the longest message at 10 Mbit/s.
+/// The longest time slice for one send, which is enough for the longest message at 10 Mbit/s.
 const LONGEST_SLICE: Duration = Duration::from_secs(60);
 
-/// After so many messages a sender asks for a status, so that few are in doubt if the link is lost.
+/// A sender asks for a status after this many messages, so that few are in doubt if the circuit is
+/// lost.
 const SYNC_INTERVAL: u64 = 256;
 
 pub(crate) struct RemoteSender {
@@ -25,11 +27,11 @@ pub(crate) struct RemoteSender {
     pub buffer: Vec<u8>,
     pub lingers: bool,
     sent: u64,
-    /// Whether the last send was given up with a part of its message written.
+    /// Whether the last send gave up with its message partly written.
     cut_short: bool,
-    /// What `sent` was when a status was last asked for.
+    /// The value of `sent` when a status was last requested.
     synced: u64,
-    /// These four are as last heard.
+    /// This field and the next three come from the last status.
     accepted: u64,
     released: u64,
     receivers: u32,
@@ -88,7 +90,8 @@ impl RemoteSender {
         outcome?;
         self.sent += 1;
         if self.sent - self.synced >= SYNC_INTERVAL {
-            // The message has been sent all the same. The next call tries again, or meets the error.
+            // The message is sent even if the sync fails. The next call retries, or meets the
+            // error.
             let _ = self.sync(Duration::ZERO);
         }
         Ok(())
@@ -100,8 +103,8 @@ impl RemoteSender {
         Ok(())
     }
 
-    /// A message that does not fit in a term is written as it travels, and starts over after a
-    /// timeout. So it gets through only if the time grows.
+    /// A message longer than a term is written while it travels, and starts over after a timeout.
+    /// Such a message gets through only if the time slice grows.
     pub fn next_slice(&self, slice: Duration) -> Duration {
         if self.cut_short { LONGEST_SLICE.min(2 * slice) } else { slice }
     }
@@ -123,7 +126,7 @@ impl RemoteSender {
         }
         match self.receivers() {
             Err(Error::Queue(lost)) if self.released < self.sent => Err(lost.into()),
-            // The end of this host's driver takes nothing out of the queue.
+            // The messages stay in the remote queue even if this host's driver has ended.
             _ => Ok(()),
         }
     }
@@ -134,7 +137,7 @@ impl RemoteSender {
             Err(Error::Queue(QueueError::Destroyed | QueueError::Disconnected { .. }))
         );
         let start = if lost { self.released } else { self.accepted };
-        // A queue that has ended accepts no more.
+        // A queue that has ended accepts no more messages.
         let end = if self.state == State::Open { self.sent } else { self.accepted };
         start.min(self.sent)..end.min(self.sent)
     }
@@ -160,17 +163,18 @@ impl RemoteSender {
     }
 }
 
-/// A record, and the count that follows a status. A node that sends none vouches for no release.
+/// Pairs a record with the release count that follows a status. A missing count means that no
+/// release is confirmed.
 fn with_released((record, rest): (Record, &[u8])) -> (Record, u64) {
     (record, rest.first_chunk().copied().map_or(0, u64::from_le_bytes))
 }
 
 impl Drop for RemoteSender {
     fn drop(&mut self) {
-        // So that a flush of the queue that follows does not overtake them.
+        // Linger, so that a later flush of the queue does not overtake this sender's messages.
         if self.lingers {
             self.link.ignore_interrupts();
-            // A drop cannot report. The queue's driver logs the messages that it turns away.
+            // A drop cannot report errors. The queue's driver logs the messages that it refuses.
             let _ = self.flush(LINGER);
         }
     }
