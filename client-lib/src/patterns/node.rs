@@ -26,7 +26,7 @@ impl Client {
     pub fn node(&self) -> Result<String, Error> {
         match self.request(Command::FindNode)? {
             Answer::Node(name) => Ok(name),
-            _ => Err(Error::Protocol("a node's name was answered with something else".into())),
+            _ => Err(super::unexpected_answer("a node's name")),
         }
     }
 }

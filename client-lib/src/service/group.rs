@@ -8,49 +8,60 @@ use std::time::Duration;
 use termline_log::Bell;
 
 use crate::control::check_group_name;
-use crate::patterns::group::link::{Inlet, Outlet, TURN, ends_of, new_bell};
-use crate::patterns::group::roster::Roster;
-pub use crate::patterns::group::wire::{Application, PORT, mismatch};
-use crate::patterns::group::wire::{Epoch, Request, Welcome, decode, encode};
+use crate::patterns::group::frames::{
+    FrameReader, FrameWriter, READ_QUOTA, new_bell, split_circuit,
+};
+use crate::patterns::group::member_list::MemberList;
+use crate::patterns::group::wire::{Epoch, HomeRequest, Welcome, decode, encode};
+pub use crate::patterns::group::wire::{JoinRequest, PORT, mismatch};
 use crate::patterns::group::{Group, GroupEvent, GroupMessage, Member, MemberId};
 use crate::stream::wait::{self, Sleeper, Timer};
 use crate::{Circuit, Error};
 
 /// Admits members to a [`Home`]. The home ends once this handle is dropped and all members have
 /// gone.
-pub struct Door<JoinPoint> {
+pub struct HomeHandle<Permit> {
     // Dropped before the bell is rung.
-    arrivals: Sender<(Circuit, i32, JoinPoint)>,
-    bell: LastRing,
+    arrivals: Sender<Arrival<Permit>>,
+    bell: RingOnDrop,
 }
 
-struct LastRing(Bell);
+/// A member on its way from the handle to the home.
+struct Arrival<Permit> {
+    circuit: Circuit,
+    stream: i32,
+    permit: Permit,
+}
 
-impl Drop for LastRing {
+struct RingOnDrop(Bell);
+
+impl Drop for RingOnDrop {
     fn drop(&mut self) {
         self.0.ring();
     }
 }
 
-impl<JoinPoint> Door<JoinPoint> {
+impl<Permit> HomeHandle<Permit> {
     /// Hands a new member to the home. `permit` is dropped when the member has gone, before the
     /// member can learn of that. The caller bounds the number of permits.
     ///
     /// # Errors
     /// Returns the permit if the home has ended.
-    pub fn admit(&self, circuit: Circuit, stream: i32, point: JoinPoint) -> Result<(), JoinPoint> {
-        self.arrivals.send((circuit, stream, point)).map_err(|unsent| unsent.0.2)?;
+    pub fn admit(&self, circuit: Circuit, stream: i32, permit: Permit) -> Result<(), Permit> {
+        self.arrivals
+            .send(Arrival { circuit, stream, permit })
+            .map_err(|unsent| unsent.0.permit)?;
         self.bell.0.ring();
         Ok(())
     }
 }
 
 /// One group's home.
-pub struct Home<JoinPoint> {
-    arrivals: Receiver<(Circuit, i32, JoinPoint)>,
+pub struct Home<Permit> {
+    arrivals: Receiver<Arrival<Permit>>,
     sleeper: Sleeper,
-    guests: BTreeMap<MemberId, Guest<JoinPoint>>,
-    roster: Roster,
+    hosted: BTreeMap<MemberId, HostedMember<Permit>>,
+    member_list: MemberList,
     epoch: Epoch,
     /// The home's name in the statistics.
     service: String,
@@ -59,41 +70,41 @@ pub struct Home<JoinPoint> {
     closed: bool,
 }
 
-struct Guest<JoinPoint> {
-    _seat: JoinPoint,
+struct HostedMember<Permit> {
+    _permit: Permit,
     /// `None` once the member has stopped reading. The requests that it has sent are still served.
-    outlet: Option<Outlet>,
-    inlet: Inlet,
+    writer: Option<FrameWriter>,
+    reader: FrameReader,
 }
 
-impl<JoinPoint> Home<JoinPoint> {
-    /// A home without members.
+impl<Permit> HostedMember<Permit> {
+    fn arm(&self) -> impl Iterator<Item = &Bell> {
+        self.reader.arm().chain(self.writer.iter().flat_map(|writer| writer.arm(false)))
+    }
+}
+
+impl<Permit> Home<Permit> {
+    /// A home without members for the group `name`. `warn` is told why a member was removed.
     ///
     /// # Errors
     /// When the process is out of descriptors.
-    pub fn new() -> Result<(Self, Door<JoinPoint>), Error> {
+    pub fn new(
+        name: &str,
+        warn: impl Fn(String) + Send + 'static,
+    ) -> Result<(Self, HomeHandle<Permit>), Error> {
         let ((sender, arrivals), bell) = (channel(), new_bell()?);
-        let (sleeper, guests, roster) =
-            (Sleeper::woken_by(&bell)?, BTreeMap::new(), Roster::default());
-        let (service, warn) = ("a group".into(), Box::new(drop));
         let home = Self {
             arrivals,
-            sleeper,
-            guests,
-            roster,
-            service,
-            warn,
+            sleeper: Sleeper::woken_by(&bell)?,
+            hosted: BTreeMap::new(),
+            member_list: MemberList::default(),
             epoch: 0,
+            service: format!("group {name}"),
+            warn: Box::new(warn),
             admitted: 0,
             closed: false,
         };
-        Ok((home, Door { arrivals: sender, bell: LastRing(bell) }))
-    }
-
-    /// Gives it its group's name, and a way to tell why it has put a member out.
-    #[must_use]
-    pub fn named(self, name: &str, warn: impl Fn(String) + Send + 'static) -> Self {
-        Self { service: format!("group {name}"), warn: Box::new(warn), ..self }
+        Ok((home, HomeHandle { arrivals: sender, bell: RingOnDrop(bell) }))
     }
 
     /// Serves until the handle has been dropped and all members have gone.
@@ -101,18 +112,13 @@ impl<JoinPoint> Home<JoinPoint> {
     /// # Errors
     /// When the thread cannot sleep.
     pub fn run(mut self) -> Result<(), Error> {
-        // Gives whether to go on.
+        // Yields whether to continue.
         let attempt = |home: &mut Self, arm| {
             if arm {
-                home.sleeper.watch(home.guests.values().flat_map(|guest| {
-                    guest
-                        .inlet
-                        .arm()
-                        .chain(guest.outlet.iter().flat_map(|outlet| outlet.arm(false)))
-                }))?;
+                home.sleeper.watch(home.hosted.values().flat_map(HostedMember::arm))?;
             }
-            let progress = home.turn();
-            Ok((progress || home.closed && home.guests.is_empty()).then_some(progress))
+            let progress = home.do_work();
+            Ok((progress || home.closed && home.hosted.is_empty()).then_some(progress))
         };
         let forever = &mut Timer::new(Duration::MAX);
         while wait::until(&mut self, |home| &mut home.sleeper, forever, attempt)? == Some(true) {}
@@ -120,29 +126,29 @@ impl<JoinPoint> Home<JoinPoint> {
     }
 
     /// Returns whether anything happened.
-    fn turn(&mut self) -> bool {
+    fn do_work(&mut self) -> bool {
         let mut progress = false;
-        for guest in self.guests.values_mut() {
-            progress |= guest.outlet.as_mut().is_some_and(Outlet::write);
-            progress |= guest.outlet.take_if(|outlet| outlet.is_abandoned()).is_some();
+        for hosted in self.hosted.values_mut() {
+            progress |= hosted.writer.as_mut().is_some_and(FrameWriter::write);
+            progress |= hosted.writer.take_if(|writer| writer.is_abandoned()).is_some();
         }
         if self.has_room() {
             match self.arrivals.try_recv() {
-                Ok((circuit, stream, point)) => {
-                    self.welcome(circuit, stream, point);
+                Ok(arrival) => {
+                    self.welcome(arrival);
                     progress = true;
                 }
                 Err(error) => self.closed = error == TryRecvError::Disconnected,
             }
         }
         // Read from all members or from none, so that no member starves behind a slow one.
-        let quota = if self.has_room() { TURN } else { 0 };
-        for id in Vec::from_iter(self.guests.keys().copied()) {
+        let quota = if self.has_room() { READ_QUOTA } else { 0 };
+        for id in Vec::from_iter(self.hosted.keys().copied()) {
             progress |= self.serve(id, quota).unwrap_or_else(|error| {
                 if !matches!(error, Error::DriverGone) {
                     (self.warn)(format!("{} has put member {id} out: {error}", self.service));
                 }
-                self.dismiss(id, GroupEvent::Failed(id));
+                self.remove_member(id, GroupEvent::Failed(id));
                 true
             });
         }
@@ -150,10 +156,10 @@ impl<JoinPoint> Home<JoinPoint> {
     }
 
     fn has_room(&self) -> bool {
-        !self.guests.values().flat_map(|guest| &guest.outlet).any(Outlet::is_full)
+        !self.hosted.values().flat_map(|hosted| &hosted.writer).any(FrameWriter::is_full)
     }
 
-    fn welcome(&mut self, circuit: Circuit, stream: i32, point: JoinPoint) {
+    fn welcome(&mut self, Arrival { circuit, stream, permit }: Arrival<Permit>) {
         let Some(number) = self.admitted.checked_add(1) else {
             return (self.warn)(format!("{} has no number left for a member", self.service));
         };
@@ -161,36 +167,36 @@ impl<JoinPoint> Home<JoinPoint> {
         circuit.act_for(&self.service, &format!("member {number}"));
         let (id, node) = (MemberId(number), circuit.peer().into());
         self.announce(GroupEvent::Joined(Member { id, node, subgroups: BTreeSet::new(), stream }));
-        let (mut outlet, inlet) = ends_of(circuit);
-        let members = self.roster.iter().cloned().collect();
-        outlet.push(&encode(&Welcome { id, epoch: self.epoch, members }));
-        self.guests.insert(id, Guest { _seat: point, outlet: Some(outlet), inlet });
+        let (mut writer, reader) = split_circuit(circuit);
+        let members = self.member_list.iter().cloned().collect();
+        writer.push(&encode(&Welcome { id, epoch: self.epoch, members }), None);
+        self.hosted.insert(id, HostedMember { _permit: permit, writer: Some(writer), reader });
     }
 
     fn serve(&mut self, id: MemberId, quota: usize) -> Result<bool, Error> {
-        let Some(guest) = self.guests.get_mut(&id) else { return Ok(false) };
-        let intake = guest.inlet.read(|_| quota)?;
-        for (_, frame) in intake.frames {
+        let Some(hosted) = self.hosted.get_mut(&id) else { return Ok(false) };
+        let result = hosted.reader.read(|_| quota)?;
+        for (_, frame) in result.frames {
             match decode(&frame)? {
-                Request::Send(to, payload) => {
+                HomeRequest::Send(to, payload) => {
                     self.announce(GroupEvent::Message(GroupMessage { from: id, to, payload }));
                 }
-                Request::Subgroup { name, inside } => self.move_member(id, name, inside)?,
-                Request::Leave => {
-                    self.dismiss(id, GroupEvent::Left(id));
+                HomeRequest::Subgroup { name, inside } => self.move_member(id, name, inside)?,
+                HomeRequest::Leave => {
+                    self.remove_member(id, GroupEvent::Left(id));
                     return Ok(true);
                 }
             }
         }
-        if intake.end.is_some() {
-            self.dismiss(id, GroupEvent::Failed(id));
+        if result.end.is_some() {
+            self.remove_member(id, GroupEvent::Failed(id));
         }
-        Ok(intake.progress)
+        Ok(result.progress)
     }
 
     fn move_member(&mut self, id: MemberId, name: String, inside: bool) -> Result<(), Error> {
         check_group_name(&name).map_err(Error::invalid)?;
-        let Some(Member { subgroups, .. }) = self.roster.get(id) else { return Ok(()) };
+        let Some(Member { subgroups, .. }) = self.member_list.get(id) else { return Ok(()) };
         match (subgroups.contains(&name), inside) {
             (false, true) if subgroups.len() >= Group::MAX_SUBGROUPS => {
                 return Err(Error::invalid("a member is in too many subgroups"));
@@ -202,19 +208,22 @@ impl<JoinPoint> Home<JoinPoint> {
         Ok(())
     }
 
-    fn dismiss(&mut self, id: MemberId, event: GroupEvent) {
-        self.guests.remove(&id);
+    fn remove_member(&mut self, id: MemberId, event: GroupEvent) {
+        self.hosted.remove(&id);
         self.announce(event);
     }
 
     fn announce(&mut self, event: GroupEvent) {
         let to = if let GroupEvent::Message(message) = &event { Some(&message.to) } else { None };
         self.epoch += Epoch::from(to.is_none());
-        self.roster.apply(&event);
+        self.member_list.apply(&event);
         let frame = encode(&event);
-        for member in self.roster.iter().filter(|member| to.is_none_or(|to| to.includes(member))) {
-            if let Some(Guest { outlet: Some(outlet), .. }) = self.guests.get_mut(&member.id) {
-                outlet.push(&frame);
+        for member in
+            self.member_list.iter().filter(|member| to.is_none_or(|to| to.includes(member)))
+        {
+            if let Some(HostedMember { writer: Some(writer), .. }) = self.hosted.get_mut(&member.id)
+            {
+                writer.push(&frame, None);
             }
         }
     }

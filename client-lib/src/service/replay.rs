@@ -7,7 +7,7 @@ use termline_log::archive::Timestamp;
 
 use super::SET_UP_TIMEOUT;
 use crate::patterns::chunk::Chunk;
-pub use crate::patterns::replay::wire::{Cause, Fault, PORT, Record, Wanted};
+pub use crate::patterns::replay::wire::{Cause, Fault, PORT, Record, ReplayRequest};
 use crate::patterns::replay::wire::{EXTENDED, MAX_CHUNK};
 use crate::{Circuit, CircuitOptions, Client, Error, Incoming, Listener, Replay};
 
@@ -29,14 +29,14 @@ pub fn listen(client: &Client) -> Result<Listener, Error> {
 /// Says why the circuit ended.
 pub fn serve(client: &Client, request: Incoming) -> Result<(), Error> {
     let mut rest = request.greeting();
-    let wanted = Wanted::deserialize(&mut rest);
+    let wanted = ReplayRequest::deserialize(&mut rest);
     let extended = rest == EXTENDED;
     let (Ok(wanted), true) = (wanted, extended || rest.is_empty()) else {
         request.reject("it is no request for a replay; use the same release on both nodes");
         return Ok(());
     };
     let mut reader =
-        Reader { circuit: request.accept(SET_UP_TIMEOUT)?, header: Vec::new(), extended };
+        ReaderCircuit { circuit: request.accept(SET_UP_TIMEOUT)?, header: Vec::new(), extended };
     reader.circuit.act_for(&format!("replay of {}", wanted.name.escape_default()), "a reader");
     let replay = client.replay_with(&wanted.name, wanted.options());
     match replay.and_then(|replay| Ok((replay.end()?, replay))) {
@@ -50,14 +50,14 @@ pub fn serve(client: &Client, request: Incoming) -> Result<(), Error> {
 }
 
 /// The service's end of the circuit to one reader.
-struct Reader {
+struct ReaderCircuit {
     circuit: Circuit,
     header: Vec<u8>,
     /// Whether the reader knows every kind of record.
     extended: bool,
 }
 
-impl Reader {
+impl ReaderCircuit {
     /// Follows the recording until the reader leaves, or a fault cannot be skipped.
     fn feed(&mut self, mut replay: Replay) -> Result<(), Error> {
         let mut caught_up = false;
@@ -87,7 +87,7 @@ impl Reader {
                 Err(error) => {
                     let record = Record::from(error);
                     let is_fault = matches!(record, Record::Fault(_));
-                    let is_last = matches!(&record, Record::Fault(it) if !it.can_be_skipped());
+                    let is_last = matches!(&record, Record::Fault(it) if it.next_after().is_none());
                     self.send(record, &[])?;
                     if is_last {
                         return Ok(());

@@ -3,7 +3,7 @@
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use termline_client::control::{self, Answer, Command, Reply, Request};
-use termline_client::service::replay::{Record, Wanted};
+use termline_client::service::replay::{Record, ReplayRequest};
 use termline_client::{Channel, StreamId, fuzzing};
 use termline_fuzz::{assert_printable, sow};
 use termline_log::archive::{RecordingName, Settings, TERM_LENGTHS};
@@ -100,7 +100,7 @@ libfuzzer_sys::fuzz_target!(init: sow(seeds(), "control"), |input: &[u8]| {
         }
         3 => assert!(fuzzing::recode_signal(bytes).is_none_or(|again| again == bytes)),
         4 => {
-            if let Ok(wanted) = borsh::from_slice::<Wanted>(bytes) {
+            if let Ok(wanted) = borsh::from_slice::<ReplayRequest>(bytes) {
                 let _ = std::hint::black_box(wanted.options());
                 wanted.name.parse::<RecordingName>().err().into_iter().for_each(assert_printable);
             }

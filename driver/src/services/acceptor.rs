@@ -28,13 +28,8 @@ impl Acceptor {
     ) {
         let Self { thread: name, what, limit } = self;
         let mut threads: Vec<JoinHandle<()>> = Vec::new();
-        loop {
-            let request = match listener.accept(Duration::MAX) {
-                Ok(request) => request,
-                Err(error) => {
-                    return report_end(reporter, &format!("the service for {what}"), &error);
-                }
-            };
+        let ended = |error: &Error| report_end(reporter, &format!("the service for {what}"), error);
+        while let Ok(request) = listener.accept(Duration::MAX).inspect_err(ended) {
             threads.retain(|thread| !thread.is_finished());
             if threads.len() >= limit {
                 request.reject(&format!(

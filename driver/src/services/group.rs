@@ -8,7 +8,7 @@ use std::time::Duration;
 use termline_client::control::check_group_name;
 use termline_client::group::{Group, Order};
 use termline_client::service::SET_UP_TIMEOUT;
-use termline_client::service::group::{Application, Door, Home, PORT, mismatch};
+use termline_client::service::group::{Home, HomeHandle, JoinRequest, PORT, mismatch};
 use termline_client::{CircuitOptions, Client, Error, Incoming, Listener};
 
 use crate::mailbox::Reporter;
@@ -16,28 +16,28 @@ use crate::mailbox::Reporter;
 const MAX_GROUPS: usize = 256;
 
 #[derive(Clone, Default)]
-struct Groups(Arc<Mutex<HashMap<String, Hosted>>>);
+struct Groups(Arc<Mutex<HashMap<String, HostedGroup>>>);
 
-struct Hosted {
+struct HostedGroup {
     order: Order,
-    door: Door<JoinPoint>,
+    handle: HomeHandle<Permit>,
     /// How many members the group has, counting those that are being admitted.
-    points: usize,
+    permits: usize,
 }
 
 /// A member's share of its group's member limit. The group's name is freed when the last permit is
 /// dropped.
-struct JoinPoint {
+struct Permit {
     groups: Groups,
     name: String,
 }
 
-impl Drop for JoinPoint {
+impl Drop for Permit {
     fn drop(&mut self) {
         if let Entry::Occupied(mut group) = self.groups.lock().entry(std::mem::take(&mut self.name))
         {
-            group.get_mut().points -= 1;
-            if group.get().points == 0 {
+            group.get_mut().permits -= 1;
+            if group.get().permits == 0 {
                 group.remove();
             }
         }
@@ -45,7 +45,7 @@ impl Drop for JoinPoint {
 }
 
 impl Groups {
-    fn lock(&self) -> MutexGuard<'_, HashMap<String, Hosted>> {
+    fn lock(&self) -> MutexGuard<'_, HashMap<String, HostedGroup>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -53,50 +53,50 @@ impl Groups {
     /// member.
     fn reserve(
         &self,
-        Application { name, order, exists, .. }: &Application,
+        JoinRequest { name, order, exists, .. }: &JoinRequest,
         reporter: &Reporter,
-    ) -> Result<JoinPoint, String> {
+    ) -> Result<Permit, String> {
         check_group_name(name)?;
         let mut groups = self.lock();
-        let crowded = groups.len() >= MAX_GROUPS;
+        let at_limit = groups.len() >= MAX_GROUPS;
         match groups.get_mut(name) {
             Some(group) if group.order != *order || *exists == Some(false) => {
                 return Err(mismatch(Some(group.order)));
             }
-            Some(group) if group.points >= Group::MAX_MEMBERS => {
+            Some(group) if group.permits >= Group::MAX_MEMBERS => {
                 let limit = Group::MAX_MEMBERS;
                 return Err(format!(
                     "{name} has its limit of {limit} members; wait for one to leave"
                 ));
             }
-            Some(group) => group.points += 1,
+            Some(group) => group.permits += 1,
             None if *exists == Some(true) => return Err(mismatch(None)),
-            None if crowded => {
+            None if at_limit => {
                 return Err(format!(
                     "it is home to its limit of {MAX_GROUPS} groups; use another node"
                 ));
             }
             None => {
-                let (home, door) = Home::new().map_err(|error| error.to_string())?;
                 let own = reporter.clone();
-                let home = home.named(name, move |problem| own.note(problem));
+                let home = Home::new(name, move |problem| own.note(problem));
+                let (home, handle) = home.map_err(|error| error.to_string())?;
                 spawn("termline-home", "a group's home", reporter, || home.run())?;
-                groups.insert(name.clone(), Hosted { order: *order, door, points: 1 });
+                groups.insert(name.clone(), HostedGroup { order: *order, handle, permits: 1 });
             }
         }
-        Ok(JoinPoint { groups: self.clone(), name: name.clone() })
+        Ok(Permit { groups: self.clone(), name: name.clone() })
     }
 
     fn admit(
         &self,
         request: Incoming,
-        application: &Application,
-        point: JoinPoint,
+        join_request: &JoinRequest,
+        permit: Permit,
     ) -> Result<(), Error> {
-        let options = CircuitOptions::new().outage(Duration::from_millis(application.outage_ms));
+        let options = CircuitOptions::new().outage(Duration::from_millis(join_request.outage_ms));
         let circuit = request.accept_with(options, SET_UP_TIMEOUT)?;
         let groups = self.lock();
-        let refused = groups[&application.name].door.admit(circuit, application.stream, point);
+        let refused = groups[&join_request.name].handle.admit(circuit, join_request.stream, permit);
         // Unlock first, because dropping a permit takes the lock. If the home has ended, the caller
         // sees its circuit close.
         drop(groups);
@@ -131,16 +131,16 @@ fn serve(listener: &Listener, reporter: &Reporter) -> Result<(), Error> {
     let groups = Groups::default();
     loop {
         let request = listener.accept(Duration::MAX)?;
-        let Ok(application) = borsh::from_slice::<Application>(request.greeting()) else {
+        let Ok(join_request) = borsh::from_slice::<JoinRequest>(request.greeting()) else {
             request.reject("it is no request to join a group; use the same release on both nodes");
             continue;
         };
-        match groups.reserve(&application, reporter) {
+        match groups.reserve(&join_request, reporter) {
             Err(reason) => request.reject(&reason),
-            Ok(point) => {
+            Ok(permit) => {
                 // Admit on a thread, so that a paused caller delays no other caller.
                 let groups = groups.clone();
-                let admit = move || groups.admit(request, &application, point);
+                let admit = move || groups.admit(request, &join_request, permit);
                 spawn("termline-admit", "the admission of a group's member", reporter, admit)
                     .unwrap_or_else(|problem| reporter.note(problem));
             }

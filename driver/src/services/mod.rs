@@ -7,11 +7,12 @@ mod group;
 
 use std::io;
 use std::path::Path;
-use std::thread::{self, JoinHandle};
+use std::thread::{self, JoinHandle, Scope};
 use std::time::Duration;
 
 use termline_client::control::Command;
-use termline_client::service::{queue, replay};
+use termline_client::service::queue::{self, Ports};
+use termline_client::service::replay;
 use termline_client::{CircuitError, Client, ClientOptions, Error, QueueError, Reason};
 
 use acceptor::Acceptor;
@@ -40,33 +41,33 @@ pub(crate) fn start(
         Err(error) => return Err(error),
     };
     Ok(move || {
-        let threads = queues.map_or_else(Vec::new, |ports| serve_queues(&client, ports, &reporter));
-        REPLAYS.run(&client, &replays, &reporter, replay::serve);
-        for thread in threads {
-            thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
-        }
+        thread::scope(|scope| {
+            queues.iter().for_each(|ports| serve_queues(scope, &client, ports, &reporter));
+            REPLAYS.run(&client, &replays, &reporter, replay::serve);
+        });
     })
 }
 
 /// Starts the threads that serve queues to other nodes: one for circuits, and one for commands.
-fn serve_queues(client: &Client, ports: queue::Ports, reporter: &Reporter) -> Vec<JoinHandle<()>> {
-    let queue::Ports { listener, commands } = ports;
-    let (acceptor_client, command_client) = (client.clone(), client.clone());
-    let (own, warnings) = (reporter.clone(), reporter.clone());
-    let accept = move || {
-        QUEUE_PROXIES.run(&acceptor_client, &listener, &own, move |client, request| {
-            queue::serve(client, request, |problem| warnings.note(problem))
-        });
+fn serve_queues<'a>(
+    scope: &'a Scope<'a, '_>,
+    client: &'a Client,
+    ports: &'a Ports,
+    reporter: &'a Reporter,
+) {
+    let builder = || thread::Builder::new().name("termline-queues".into());
+    let own = reporter.clone();
+    let proxy = move |client: &Client, request| queue::serve(client, request, |it| own.note(it));
+    let accept = || QUEUE_PROXIES.run(client, &ports.listener, reporter, proxy);
+    let answer = || {
+        let Err(error) = queue::answer_commands(client, &ports.commands);
+        report_end(reporter, "the service for queue commands", &error);
     };
-    let answer = move || queue::answer_commands(&command_client, &commands);
-    let threads = [
-        thread::Builder::new().name("termline-queues".into()).spawn(accept),
-        spawn("termline-queues", "the service for queue commands".into(), reporter, answer),
-    ];
-    let failed = |error| {
-        reporter.note(format!("cannot start a thread to serve queues to other nodes: {error}"));
-    };
-    threads.into_iter().filter_map(|thread| thread.map_err(failed).ok()).collect()
+    for thread in [builder().spawn_scoped(scope, accept), builder().spawn_scoped(scope, answer)] {
+        if let Err(error) = thread {
+            reporter.note(format!("cannot start a thread to serve queues to other nodes: {error}"));
+        }
+    }
 }
 
 /// Runs `body` on a thread called `name`. If `body` fails, the report calls it `what`.

@@ -126,13 +126,13 @@ fn a_send_that_fails_ends_the_chat() {
 }
 
 #[test]
-fn a_home_ends_with_its_door_whenever_that_is_dropped() {
+fn a_home_ends_with_its_handle_whenever_that_is_dropped() {
     for round in 0..500 {
-        let (home, door) = Home::<()>::new().unwrap();
+        let (home, handle) = Home::<()>::new("g", drop).unwrap();
         let thread = std::thread::spawn(move || home.run());
         // This varies where the home is in its loop.
         std::thread::sleep(Duration::from_micros(round));
-        drop(door);
+        drop(handle);
         wait_until("the home to end", || thread.is_finished());
     }
 }

@@ -1,6 +1,5 @@
 //! Accepts incoming circuits.
 
-use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -31,10 +30,10 @@ const REPLY_TIMEOUT: Duration = Duration::from_secs(10);
 /// # Ok::<(), termline_client::Error>(())
 /// ```
 #[derive(Debug)]
-pub struct Listener(Arc<Shared>);
+pub struct Listener(Arc<ListenerState>);
 
 #[derive(Debug)]
-struct Shared {
+struct ListenerState {
     client: Client,
     socket: DatagramSocket,
     options: CircuitOptions,
@@ -60,7 +59,7 @@ impl Listener {
     ) -> Result<Self, Error> {
         let socket = DatagramSocket::bind(client, name)?;
         options.channel(socket.node(), 0, options.max_message).parse::<crate::Channel>()?;
-        Ok(Self(Arc::new(Shared { client: client.clone(), socket, options })))
+        Ok(Self(Arc::new(ListenerState { client: client.clone(), socket, options })))
     }
 
     /// The next request, sleeping up to `timeout` for one. `Duration::MAX` waits without limit.
@@ -93,7 +92,7 @@ impl Drop for Listener {
 /// bound until then. Dropping it rejects it.
 #[must_use = "dropping a request rejects it"]
 pub struct Incoming {
-    shared: Arc<Shared>,
+    shared: Arc<ListenerState>,
     node: String,
     port: String,
     address: StreamAddress,
@@ -152,7 +151,7 @@ impl Incoming {
     }
 
     fn set_up(&self, options: &CircuitOptions, timeout: Duration) -> Result<Circuit, Error> {
-        let Shared { client, socket, .. } = &*self.shared;
+        let ListenerState { client, socket, .. } = &*self.shared;
         let deadline = handshake::deadline(timeout);
         let (address, subscription) = StreamAddress::subscribe(client, socket.node(), options)?;
         let mut receipt = self.reply(&Signal::Accept(address))?;
@@ -187,8 +186,4 @@ impl Drop for Incoming {
     }
 }
 
-impl fmt::Debug for Incoming {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Incoming").field("peer", &self.node).finish_non_exhaustive()
-    }
-}
+impl_debug!(Incoming, |self| peer: self.node);

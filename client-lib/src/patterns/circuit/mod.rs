@@ -236,11 +236,6 @@ impl Circuit {
         party
     }
 
-    /// The log of the direction that this end reads.
-    pub(crate) fn incoming(&self) -> Option<&termline_log::Log> {
-        self.subscription.pinned_log()
-    }
-
     #[cold]
     fn explain(&self, error: Error) -> Error {
         match error {

@@ -2,7 +2,6 @@
 
 mod port;
 
-use std::fmt;
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, sync_channel};
 use std::time::{Duration, Instant};
@@ -102,7 +101,7 @@ impl DatagramSocket {
         connection.inbox.set_handler(registration.id, port.clone());
         match connection.request(registration.id, Command::OpenPort { name: name.clone() })? {
             (Answer::Node(node), _) => Ok(Self { node, name, port, registration }),
-            _ => Err(Error::Protocol("a port was answered with something else".into())),
+            _ => Err(super::unexpected_answer("a port")),
         }
     }
 
@@ -233,12 +232,7 @@ pub(super) fn check_length(what: &str, bytes: &[u8], limit: usize) -> Result<(),
     Err(Error::Refused { reason: Reason::Limit, message })
 }
 
-impl fmt::Debug for DatagramSocket {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut fields = f.debug_struct("DatagramSocket");
-        fields.field("node", &self.node).field("port", &self.name).finish_non_exhaustive()
-    }
-}
+impl_debug!(DatagramSocket, |self| node: self.node, port: self.name);
 
 /// Reports the outcome of a datagram. Dropping the receipt does not withdraw the datagram.
 pub struct Receipt {
@@ -272,10 +266,7 @@ impl Receipt {
         if self.known.is_none() {
             self.known = match self.answer.recv_timeout(timeout) {
                 Ok(Ok((Answer::Sent(code), _))) => Some(Delivery::from_code(code)),
-                Ok(Ok(_)) => {
-                    let problem = "a datagram was answered with something else";
-                    return Err(Error::Protocol(problem.into()));
-                }
+                Ok(Ok(_)) => return Err(super::unexpected_answer("a datagram")),
                 Ok(Err(error)) => return Err(error),
                 Err(RecvTimeoutError::Timeout) => None,
                 Err(RecvTimeoutError::Disconnected) => {
@@ -293,8 +284,4 @@ impl Drop for Receipt {
     }
 }
 
-impl fmt::Debug for Receipt {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Receipt").field("known", &self.known).finish_non_exhaustive()
-    }
-}
+impl_debug!(Receipt, |self| known: self.known);

@@ -15,10 +15,10 @@ const BATCH: u32 = 32;
 /// A port's unread datagrams. The driver bounds the queue: it forwards at most
 /// [`MAX_UNREAD_DATAGRAMS`] beyond those reported as taken.
 #[derive(Default)]
-pub(super) struct Port(Monitor<State>);
+pub(super) struct Port(Monitor<PortState>);
 
 #[derive(Default)]
-struct State {
+struct PortState {
     queue: VecDeque<Datagram>,
     unreported: u32,
     closed: bool,
@@ -46,10 +46,10 @@ impl Port {
                 return if state.closed { Err(Error::DriverGone) } else { Ok(None) };
             };
             state.unreported += 1;
-            let crowded = state.queue.len() + 2 * BATCH as usize >= MAX_UNREAD_DATAGRAMS;
+            let nearly_full = state.queue.len() + 2 * BATCH as usize >= MAX_UNREAD_DATAGRAMS;
             // Reporting an empty queue lets the driver tell whether a port closes with unread
             // datagrams.
-            let due = crowded || state.queue.is_empty() || state.unreported >= BATCH;
+            let due = nearly_full || state.queue.is_empty() || state.unreported >= BATCH;
             Ok(Some((datagram, if due { std::mem::take(&mut state.unreported) } else { 0 })))
         })
     }

@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use super::link::{Inlet, ends_of, receive_first};
+use super::frames::{FrameReader, receive_first};
 use super::streams::Streams;
-use super::wire::{Application, PORT, Welcome, decode, encode, mismatch};
+use super::wire::{JoinRequest, PORT, Welcome, decode, encode, mismatch};
 use super::{GroupError, Order};
 use crate::control::check_group_name;
 use crate::patterns::node::private_stream;
@@ -90,16 +90,16 @@ pub(super) fn call(
 
     // Subscribe before the others learn of this member, so that their sessions are read from the
     // start.
-    let mut inlets = Vec::new();
+    let mut readers = Vec::new();
     if order != Order::Total {
-        inlets.push(Inlet::new(client.subscribe("ipc", stream)?));
+        readers.push(FrameReader::new(client.subscribe("ipc", stream)?));
         if node != LONE_NODE {
             let channel = format!("relay://{node}?timeout={outage_ms}ms");
-            inlets.push(Inlet::new(client.subscribe(channel, stream)?));
+            readers.push(FrameReader::new(client.subscribe(channel, stream)?));
         }
     }
 
-    let greeting = encode(&Application { name: name.into(), order, exists, outage_ms, stream });
+    let greeting = encode(&JoinRequest { name: name.into(), order, exists, outage_ms, stream });
     let settings = CircuitOptions::new().outage(Duration::from_millis(outage_ms));
     let mut attempts = 1..ATTEMPTS;
     let mut circuit = loop {
@@ -117,5 +117,5 @@ pub(super) fn call(
         }
     };
     let welcome = decode(&receive_first(&mut circuit, left)?)?;
-    Ok((Streams::new(client.clone(), (node, home), ends_of(circuit), inlets), welcome))
+    Ok((Streams::new(client.clone(), node, circuit, readers), welcome))
 }

@@ -1,18 +1,17 @@
 //! The public interface of a group member.
 
-use std::fmt;
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use super::account::Account;
-use super::link::new_bell;
+use super::frames::new_bell;
+use super::member_list::MemberList;
 use super::ordering::Orderer;
-use super::roster::Roster;
-use super::state::{Shared, Stage, State, Unread};
+use super::state::{MemberState, SharedMember, Stage, Unread};
 use super::streams::Streams;
-use super::wire::Request;
+use super::tracker::SendTracker;
+use super::wire::HomeRequest;
 use super::{GroupError, GroupEvent, GroupOptions, Member, MemberId, Order, To, join};
 use crate::control::check_group_name;
 use crate::stream::wait::{Monitor, Sleeper, lock};
@@ -30,7 +29,7 @@ const DROP_TIMEOUT: Duration = Duration::from_secs(2);
 /// Once the membership is over, calls fail with [`GroupError::HomeLost`], [`GroupError::Broken`],
 /// [`GroupError::Left`] or [`Error::DriverGone`]. `Duration::MAX` waits without limit.
 pub struct Group {
-    shared: Arc<Shared>,
+    shared: Arc<SharedMember>,
     order: Order,
     /// Held while streams are opened, so that none is opened twice.
     opening: Mutex<()>,
@@ -74,20 +73,20 @@ impl Group {
         let bell = new_bell()?;
         let sleeper = Sleeper::woken_by(&bell)?;
         let (mut streams, welcome) = join::call(client, name, &options, timeout)?;
-        welcome.members.iter().for_each(|member| streams.meet(welcome.id, member.id));
-        let state = Monitor::new(State {
+        welcome.members.iter().for_each(|member| streams.add_peer(welcome.id, member.id));
+        let state = Monitor::new(MemberState {
             streams: Ok(streams),
             orderer: Orderer::new(options.order, &welcome),
             unread: Unread::default(),
-            seen: Roster::new(&welcome.members),
+            seen: MemberList::new(&welcome.members),
             receiver: None,
             subgroups: Default::default(),
             flushing: 0,
             stage: Stage::Member,
-            account: Account::new(options.order, welcome.members.len()),
+            tracker: SendTracker::new(options.order, welcome.members.len()),
         });
         let interrupter = client.interrupter();
-        let shared = Arc::new(Shared { id: welcome.id, state, bell, interrupter });
+        let shared = Arc::new(SharedMember { id: welcome.id, state, bell, interrupter });
         let theirs = Arc::clone(&shared);
         let thread = thread::Builder::new().name("termline-group".into());
         let thread = thread.spawn(move || theirs.run(sleeper));
@@ -130,14 +129,14 @@ impl Group {
     }
 
     /// Sends a message, or returns false if a stream has to be opened first.
-    fn dispatch(&self, state: &mut State, to: &To, payload: &[u8]) -> Result<bool, Error> {
+    fn dispatch(&self, state: &mut MemberState, to: &To, payload: &[u8]) -> Result<bool, Error> {
         if let To::Member(id) = *to
-            && state.orderer.roster().get(id).is_none()
+            && state.orderer.member_list.get(id).is_none()
         {
             return Err(GroupError::NoSuchMember(id).into());
         }
         if self.order == Order::Total {
-            let number = state.account.next_number();
+            let number = state.tracker.next_number();
             state.streams()?.send_home(to, payload, number);
             return Ok(true);
         }
@@ -145,7 +144,7 @@ impl Group {
             return Ok(false);
         }
         let (dispatch, number) =
-            (state.orderer.send(to.clone(), payload), state.account.next_number());
+            (state.orderer.send(to.clone(), payload), state.tracker.next_number());
         for (direct, members) in &dispatch.frames {
             state.streams()?.send(direct, members, number);
         }
@@ -211,13 +210,13 @@ impl Group {
     pub fn flush(&self, timeout: Duration) -> Result<(), Error> {
         let mut state = self.shared.state.lock();
         state.flushing += 1;
-        let id = state.account.begin_flush();
+        let id = state.tracker.begin_flush();
         drop(state);
         self.shared.bell.ring();
         let outcome = self.until(timeout, Awaited::Delivery, |state| {
-            let flushed = state.streams()?.outlets().all(|outlet| outlet.is_flushed());
+            let flushed = state.streams()?.writers().all(|writer| writer.is_flushed());
             if flushed {
-                Ok(Some(state.account.end_flush(id)?))
+                Ok(Some(state.tracker.end_flush(id)?))
             } else {
                 check_backlog(state).map(|()| None)
             }
@@ -262,8 +261,8 @@ impl Group {
         match state.streams() {
             Ok(_) => Err(Error::TimedOut(Awaited::Delivery)),
             Err(Error::Group(GroupError::Left)) => {
-                let id = state.account.begin_flush();
-                Ok(state.account.end_flush(id)?)
+                let id = state.tracker.begin_flush();
+                Ok(state.tracker.end_flush(id)?)
             }
             Err(error) => Err(error),
         }
@@ -282,17 +281,17 @@ impl Group {
                     format!("this member is in its limit of {limit} subgroups; leave one");
                 return Err(Error::Refused { reason: Reason::Limit, message });
             }
-            state.streams()?.ask(&Request::Subgroup { name: name.into(), inside });
+            state.streams()?.ask(&HomeRequest::Subgroup { name: name.into(), inside });
             Ok(())
         })
     }
 
-    fn take(&self, state: &mut State) -> Result<Option<GroupEvent>, Error> {
+    fn take(&self, state: &mut MemberState) -> Result<Option<GroupEvent>, Error> {
         state.receiver = Some(thread::current().id());
         let was_full = state.unread.full;
         let Some(event) = state.unread.pop() else { return state.streams().map(|_| None) };
         state.seen.apply(&event);
-        state.account.on_receipt(&event, state.flushing > 0);
+        state.tracker.on_receipt(&event, state.flushing > 0);
         if was_full && !state.unread.full {
             self.shared.bell.ring();
         }
@@ -303,17 +302,17 @@ impl Group {
     fn when_room<T>(
         &self,
         timeout: Duration,
-        write: impl Fn(&mut State) -> Result<T, Error>,
+        write: impl Fn(&mut MemberState) -> Result<T, Error>,
     ) -> Result<T, Error> {
         self.until(timeout, Awaited::Room, |state| {
             if state.stage != Stage::Member {
                 return Err(GroupError::Left.into());
             }
-            if state.streams()?.outlets().any(|outlet| outlet.is_full()) || state.unread.full {
+            if state.streams()?.writers().any(|writer| writer.is_full()) || state.unread.full {
                 return check_backlog(state).map(|()| None);
             }
             let written = write(state)?;
-            if state.streams()?.outlets().any(|outlet| outlet.has_pending()) {
+            if state.streams()?.writers().any(|writer| writer.has_pending()) {
                 self.shared.bell.ring();
             }
             Ok(Some(written))
@@ -324,7 +323,7 @@ impl Group {
         &self,
         timeout: Duration,
         awaited: Awaited,
-        attempt: impl Fn(&mut State) -> Result<Option<T>, Error>,
+        attempt: impl Fn(&mut MemberState) -> Result<Option<T>, Error>,
     ) -> Result<T, Error> {
         let done = self.shared.state.until(timeout, |state| match attempt(state)? {
             None => self.shared.interrupter.check().map(|()| None),
@@ -335,7 +334,7 @@ impl Group {
 }
 
 /// Fails if the event buffer is full and the calling thread is the one that would have to drain it.
-fn check_backlog(state: &State) -> Result<(), Error> {
+fn check_backlog(state: &MemberState) -> Result<(), Error> {
     let alone = state.receiver.is_none_or(|receiver| receiver == thread::current().id());
     if state.unread.full && alone { Err(GroupError::Backlog.into()) } else { Ok(()) }
 }
@@ -352,9 +351,4 @@ impl Drop for Group {
     }
 }
 
-impl fmt::Debug for Group {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut fields = f.debug_struct("Group");
-        fields.field("id", &self.id()).field("order", &self.order).finish_non_exhaustive()
-    }
-}
+impl_debug!(Group, |self| id: self.id(), order: self.order);

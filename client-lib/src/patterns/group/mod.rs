@@ -15,16 +15,16 @@
 //! # Ok::<(), termline_client::Error>(())
 //! ```
 
-mod account;
+pub(crate) mod frames;
 mod join;
-pub(crate) mod link;
 mod member;
+pub(crate) mod member_list;
 mod ordering;
-pub(crate) mod roster;
 #[cfg(test)]
 mod simulation;
 mod state;
 mod streams;
+mod tracker;
 mod types;
 pub(crate) mod wire;
 

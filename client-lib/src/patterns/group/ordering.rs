@@ -7,7 +7,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use super::roster::Roster;
+use super::member_list::MemberList;
 use super::wire::{Direct, Epoch, Stamp, Welcome};
 use super::{GroupEvent, GroupMessage, Member, MemberId, Order, To};
 
@@ -20,22 +20,22 @@ pub(super) struct Orderer {
     me: MemberId,
     causal: bool,
     /// The members as of `epoch`.
-    roster: Roster,
+    pub member_list: MemberList,
     epoch: Epoch,
     /// The epoch at which this member joined. Earlier messages were not sent to it.
     joined: Epoch,
     /// The last member that the home has announced.
     newest: MemberId,
     announced: VecDeque<GroupEvent>,
-    senders: BTreeMap<MemberId, Sender>,
+    senders: BTreeMap<MemberId, SenderState>,
     clock: BTreeMap<MemberId, Stamp>,
     sent: u64,
 }
 
 #[derive(Default)]
-struct Sender {
+struct SenderState {
     held: VecDeque<Direct>,
-    weight: usize,
+    memory: usize,
     /// The number of this sender's last message that was delivered, or skipped as a stub.
     done: u64,
     /// Whether the home has announced this sender's departure. Its later messages are ignored.
@@ -56,24 +56,20 @@ impl Orderer {
         Self {
             me: *id,
             causal: order == Order::Causal,
-            roster: Roster::new(members),
+            member_list: MemberList::new(members),
             epoch: *epoch,
             joined: *epoch,
             newest: *id,
             announced: VecDeque::new(),
-            senders: others.map(|member| (member.id, Sender::default())).collect(),
+            senders: others.map(|member| (member.id, SenderState::default())).collect(),
             clock: BTreeMap::new(),
             sent: 0,
         }
     }
 
-    pub fn roster(&self) -> &Roster {
-        &self.roster
-    }
-
     /// The members that get a message for `to`, or a stub in its place.
     pub fn concerned(&self, to: &To) -> impl Iterator<Item = &Member> {
-        self.roster.iter().filter(|member| self.causal || to.includes(member))
+        self.member_list.iter().filter(|member| self.causal || to.includes(member))
     }
 
     pub fn send(&mut self, to: To, payload: &[u8]) -> Dispatch {
@@ -104,14 +100,14 @@ impl Orderer {
     /// Whether to read this member's stream. A member that the home has not announced yet has to
     /// wait.
     pub fn has_room_for(&self, id: MemberId) -> bool {
-        self.senders.get(&id).map_or(id <= self.newest, |sender| sender.weight < MAX_HELD)
+        self.senders.get(&id).map_or(id <= self.newest, |sender| sender.memory < MAX_HELD)
     }
 
     pub fn on_home(&mut self, event: GroupEvent) {
         match &event {
             GroupEvent::Joined(member) => {
                 self.newest = member.id;
-                self.senders.insert(member.id, Sender::default());
+                self.senders.insert(member.id, SenderState::default());
             }
             GroupEvent::Left(id) | GroupEvent::Failed(id) => {
                 self.senders.entry(*id).and_modify(|sender| sender.gone = true);
@@ -123,7 +119,7 @@ impl Orderer {
 
     pub fn on_direct(&mut self, from: MemberId, direct: Direct) {
         if let Some(sender) = self.senders.get_mut(&from).filter(|sender| !sender.gone) {
-            sender.weight += direct.weight();
+            sender.memory += direct.memory();
             sender.held.push_back(direct);
         }
     }
@@ -134,11 +130,12 @@ impl Orderer {
             if let Some(event) = self.deliver_announced() {
                 return Some(event);
             }
-            let is_due = |sender: &Sender| sender.held.front().is_some_and(|it| self.is_due(it));
+            let is_due =
+                |sender: &SenderState| sender.held.front().is_some_and(|it| self.is_due(it));
             let (&from, _) = self.senders.iter().find(|(_, sender)| is_due(sender))?;
             let sender = self.senders.get_mut(&from)?;
             let direct = sender.held.pop_front()?;
-            sender.weight -= direct.weight();
+            sender.memory -= direct.memory();
             sender.done = direct.stamp.number;
             let Some((to, payload)) = direct.content else { continue };
             for (id, stamp) in direct.after.into_iter().chain([(from, direct.stamp)]) {
@@ -161,13 +158,14 @@ impl Orderer {
         }
         let event = self.announced.pop_front()?;
         self.epoch += Epoch::from(!matches!(event, GroupEvent::Message(_)));
-        self.roster.apply(&event);
+        self.member_list.apply(&event);
         Some(event)
     }
 
     fn is_due(&self, direct: &Direct) -> bool {
         let is_past = |(id, stamp): (&MemberId, &Stamp)| {
-            let awaited = |it: &Sender| it.done < stamp.number && !(it.gone && it.held.is_empty());
+            let awaited =
+                |it: &SenderState| it.done < stamp.number && !(it.gone && it.held.is_empty());
             stamp.epoch < self.joined || !self.senders.get(id).is_some_and(awaited)
         };
         direct.stamp.epoch <= self.epoch && direct.after.iter().all(is_past)

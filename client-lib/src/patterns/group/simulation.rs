@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
+use super::member_list::MemberList;
 use super::ordering::Orderer;
-use super::roster::Roster;
 use super::wire::{Direct, Welcome};
 use super::{GroupEvent, Member, MemberId, Order, To};
 
@@ -25,13 +25,13 @@ struct Process {
     past: BTreeSet<usize>,
     delivered: Vec<usize>,
     /// The members as its events show them.
-    seen: Roster,
+    seen: MemberList,
 }
 
 #[derive(Default)]
 struct World {
     random: fastrand::Rng,
-    home: Roster,
+    home: MemberList,
     epoch: u64,
     admitted: u32,
     live: BTreeMap<MemberId, Process>,
@@ -81,7 +81,7 @@ impl World {
         let (id, node, subgroups) = (MemberId(self.admitted), String::new(), BTreeSet::new());
         self.announce(GroupEvent::Joined(Member { id, node, subgroups, stream: 0 }));
         let members = Vec::from_iter(self.home.iter().cloned());
-        let seen = Roster::new(&members);
+        let seen = MemberList::new(&members);
         let orderer = Orderer::new(order, &Welcome { id, epoch: self.epoch, members });
         let (from_home, past, delivered) = Default::default();
         self.live.insert(id, Process { orderer, from_home, past, delivered, seen });

@@ -7,11 +7,11 @@ use std::time::Duration;
 
 use termline_log::{Bell, EndReason};
 
-use super::account::Account;
+use super::member_list::MemberList;
 use super::ordering::Orderer;
-use super::roster::Roster;
-use super::streams::{Streams, Unopened};
-use super::wire::Request;
+use super::streams::{Streams, UnopenedStream};
+use super::tracker::SendTracker;
+use super::wire::HomeRequest;
 use super::{GroupError, GroupEvent, MemberId, To};
 use crate::stream::wait::{Monitor, Sleeper};
 use crate::{Error, Interrupter};
@@ -19,22 +19,22 @@ use crate::{Error, Interrupter};
 /// Once this many bytes of events wait to be received, the member applies back pressure.
 const MAX_UNREAD: usize = 4 << 20;
 
-pub(super) struct Shared {
+pub(super) struct SharedMember {
     pub id: MemberId,
     /// The member's calls wait on this.
-    pub state: Monitor<State>,
+    pub state: Monitor<MemberState>,
     /// Wakes the thread.
     pub bell: Bell,
     pub interrupter: Interrupter,
 }
 
-pub(super) struct State {
+pub(super) struct MemberState {
     /// The streams, or why the membership is over. `Err(None)` means that the driver is gone.
     pub streams: Result<Streams, Option<GroupError>>,
     pub orderer: Orderer,
     pub unread: Unread,
     /// The members as of the last event that was received.
-    pub seen: Roster,
+    pub seen: MemberList,
     /// The thread that last called to receive.
     pub receiver: Option<ThreadId>,
     /// The subgroups that this member has asked the home to be in.
@@ -42,7 +42,7 @@ pub(super) struct State {
     /// How many calls wait for a flush.
     pub flushing: usize,
     pub stage: Stage,
-    pub account: Account,
+    pub tracker: SendTracker,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -57,27 +57,27 @@ pub(super) enum Stage {
 #[derive(Default)]
 pub(super) struct Unread {
     events: VecDeque<GroupEvent>,
-    weight: usize,
+    memory: usize,
     /// Set at the limit and cleared at half the limit, so that the thread wakes for batches.
     pub full: bool,
 }
 
 impl Unread {
     pub fn push(&mut self, event: GroupEvent) {
-        self.weight += event.weight();
-        self.full |= self.weight >= MAX_UNREAD;
+        self.memory += event.memory();
+        self.full |= self.memory >= MAX_UNREAD;
         self.events.push_back(event);
     }
 
     pub fn pop(&mut self) -> Option<GroupEvent> {
         let event = self.events.pop_front()?;
-        self.weight -= event.weight();
-        self.full &= self.weight > MAX_UNREAD / 2;
+        self.memory -= event.memory();
+        self.full &= self.memory > MAX_UNREAD / 2;
         Some(event)
     }
 }
 
-impl State {
+impl MemberState {
     pub fn streams(&mut self) -> Result<&mut Streams, Error> {
         self.streams.as_mut().map_err(|end| end.clone().map_or(Error::DriverGone, Error::Group))
     }
@@ -85,9 +85,9 @@ impl State {
     /// The numbers of the messages that are in doubt.
     pub fn unconfirmed(&mut self) -> Range<u64> {
         if let Ok(streams) = &mut self.streams {
-            self.account.confirm_before(streams.first_untaken());
+            self.tracker.confirm_before(streams.first_untaken());
         }
-        self.account.unconfirmed()
+        self.tracker.unconfirmed()
     }
 
     /// Ends the membership. `None` means that the driver is gone.
@@ -95,31 +95,31 @@ impl State {
         self.unconfirmed();
         let at_home = self.streams.as_ref().is_ok_and(Streams::is_at_home);
         if error.as_ref().map_or(at_home, |error| matches!(error, GroupError::HomeLost { .. })) {
-            self.account.on_home_lost();
+            self.tracker.on_home_lost();
         }
         self.streams = Err(error);
     }
 
     /// A stream that is not open yet, and that a message from `me` to `to` needs.
-    pub fn unopened(&self, me: MemberId, to: &To) -> Option<Unopened> {
+    pub fn unopened(&self, me: MemberId, to: &To) -> Option<UnopenedStream> {
         let streams = self.streams.as_ref().ok()?;
         self.orderer.concerned(to).find_map(|member| streams.unopened(me, member))
     }
 
-    fn turn(&mut self, me: MemberId) -> Result<bool, Error> {
+    fn do_work(&mut self, me: MemberId) -> Result<bool, Error> {
         let Ok(streams) = &mut self.streams else { return Ok(false) };
-        let outcome = streams.turn(me, &mut self.orderer, !self.unread.full);
-        streams.bereft.drain(..).for_each(|member| self.account.note_bereft(member));
+        let outcome = streams.do_work(me, &mut self.orderer, !self.unread.full);
+        streams.undelivered.drain(..).for_each(|member| self.tracker.note_undelivered(member));
         while let Some(event) = self.orderer.deliver() {
-            self.account.on_delivery(&event);
+            self.tracker.on_delivery(&event);
             if self.stage == Stage::Member {
                 self.unread.push(event);
             }
         }
         // Flush before leaving, because the others stop reading this member's stream once it has
         // left.
-        if self.stage == Stage::Flushing && streams.outlets().all(|outlet| outlet.is_flushed()) {
-            streams.ask(&Request::Leave);
+        if self.stage == Stage::Flushing && streams.writers().all(|writer| writer.is_flushed()) {
+            streams.ask(&HomeRequest::Leave);
             self.stage = Stage::Leaving;
             return outcome.map(|_| true);
         }
@@ -127,7 +127,7 @@ impl State {
     }
 }
 
-impl Shared {
+impl SharedMember {
     /// The member's thread: moves frames until the membership is over.
     pub fn run(&self, mut sleeper: Sleeper) {
         let Err(error) = self.pump(&mut sleeper);
@@ -154,9 +154,9 @@ impl Shared {
                     let flushing = state.flushing > 0 || state.stage == Stage::Flushing;
                     sleeper.watch(state.streams()?.arm(flushing))?;
                 }
-                let progress = state.turn(self.id)?;
+                let progress = state.do_work(self.id)?;
                 drop(state);
-                // Also before a sleep: a flush may be complete, or the client interrupted.
+                // Notify before a sleep too: a flush may be complete, or the client interrupted.
                 if progress || arm {
                     self.state.notify_all();
                 }

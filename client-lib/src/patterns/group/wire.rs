@@ -15,7 +15,7 @@ pub(crate) type Epoch = u64;
 
 /// The greeting of a member's circuit.
 #[derive(Debug, BorshSerialize, BorshDeserialize)]
-pub struct Application {
+pub struct JoinRequest {
     /// The group's name.
     pub name: String,
     /// The order that the group must have.
@@ -36,7 +36,7 @@ pub fn mismatch(order: Option<Order>) -> String {
 
 /// From a member to the home.
 #[derive(BorshSerialize, BorshDeserialize)]
-pub(crate) enum Request {
+pub(crate) enum HomeRequest {
     Send(To, Vec<u8>),
     Subgroup { name: String, inside: bool },
     Leave,
@@ -75,14 +75,14 @@ pub(crate) struct Direct {
 const OVERHEAD: usize = 256;
 
 impl Direct {
-    pub fn weight(&self) -> usize {
+    pub fn memory(&self) -> usize {
         let payload = self.content.as_ref().map_or(0, |(_, payload)| payload.len());
         OVERHEAD + self.after.len() * size_of::<(MemberId, Stamp)>() + payload
     }
 }
 
 impl GroupEvent {
-    pub(crate) fn weight(&self) -> usize {
+    pub(crate) fn memory(&self) -> usize {
         OVERHEAD + if let Self::Message(message) = self { message.payload.len() } else { 0 }
     }
 }
@@ -116,11 +116,11 @@ mod tests {
     fn frames_keep_their_bytes() {
         let (id, text, long) = (MemberId(7), || String::from("g"), u64::to_le_bytes);
         let (name, order, exists) = (text(), Order::Total, Some(false));
-        let application = Application { name, order, exists, outage_ms: 9, stream: 7 };
-        assert_bytes(application, &[TEXT, &[2, 1, 0], &long(9), ID]);
-        assert_bytes(Request::Send(To::All, text().into()), &[&[0, 0], TEXT]);
-        assert_bytes(Request::Subgroup { name: text(), inside: true }, &[&[1], TEXT, &[1]]);
-        assert_bytes(Request::Leave, &[&[2]]);
+        let join_request = JoinRequest { name, order, exists, outage_ms: 9, stream: 7 };
+        assert_bytes(join_request, &[TEXT, &[2, 1, 0], &long(9), ID]);
+        assert_bytes(HomeRequest::Send(To::All, text().into()), &[&[0, 0], TEXT]);
+        assert_bytes(HomeRequest::Subgroup { name: text(), inside: true }, &[&[1], TEXT, &[1]]);
+        assert_bytes(HomeRequest::Leave, &[&[2]]);
 
         let member = Member { id, node: text(), subgroups: [text()].into(), stream: 7 };
         let entry = &[ID, TEXT, &[1, 0, 0, 0], TEXT, ID].concat();

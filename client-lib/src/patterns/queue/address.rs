@@ -48,13 +48,13 @@ impl QueueAddress {
 
     /// The address of the queue `id` on the same node.
     #[inline]
-    pub(super) fn beside(&self, id: QueueId) -> Self {
+    pub(super) fn with_id(&self, id: QueueId) -> Self {
         Self { id, ..*self }
     }
 
     /// Whether the two queues are on the same node.
     #[inline]
-    pub(super) fn is_beside(&self, other: &Self) -> bool {
+    pub(super) fn is_on_node_of(&self, other: &Self) -> bool {
         // Names contain no zero byte and are padded with zeros. Comparing the whole arrays avoids a
         // call to `memcmp`.
         self.node.iter().zip(&other.node).fold(0, |differs, (a, b)| differs | (a ^ b)) == 0

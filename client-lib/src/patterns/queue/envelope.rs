@@ -66,7 +66,7 @@ impl<'a> Envelope<'a> {
     fn short_length(&self, home: &QueueAddress) -> Option<usize> {
         match self.reply {
             _ if !self.handles.is_empty() => None,
-            Some((address, _)) => address.is_beside(home).then_some(LOCAL_REPLY),
+            Some((address, _)) => address.is_on_node_of(home).then_some(LOCAL_REPLY),
             None => Some(FIXED),
         }
     }
@@ -79,7 +79,7 @@ impl<'a> Envelope<'a> {
         for address in self.addresses() {
             length += size_of::<u128>() + 1;
             match address.node_bytes() {
-                _ if address.is_beside(home) => {}
+                _ if address.is_on_node_of(home) => {}
                 [] => return Err(QueueError::LocalAddress { id: address.id() }),
                 node => length += node.len(),
             }
@@ -117,7 +117,7 @@ impl<'a> Envelope<'a> {
         for address in self.addresses() {
             put(&address.id().0.to_le_bytes());
             match address.node_bytes() {
-                _ if address.is_beside(home) => put(&[AT_HOME]),
+                _ if address.is_on_node_of(home) => put(&[AT_HOME]),
                 node => {
                     put(&[node.len() as u8]);
                     put(node);
@@ -201,7 +201,7 @@ impl Header {
         (0..self.replies() + self.handle_count()).map_while(move |_| {
             let id = QueueId(u128::from_le_bytes(*rest.split_off(..16)?.first_chunk()?));
             match *rest.split_off_first()? {
-                AT_HOME => Some(home.beside(id)),
+                AT_HOME => Some(home.with_id(id)),
                 0 => None,
                 length => QueueAddress::new(id, rest.split_off(..usize::from(length))?),
             }

@@ -9,7 +9,6 @@ mod receiver;
 pub(crate) mod remote;
 mod sender;
 
-use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -283,13 +282,8 @@ fn ask(client: &Client, remote: Option<&str>, command: QueueCommand) -> Result<A
 pub(crate) fn facts(answer: Answer) -> Result<QueueFacts, Error> {
     match answer {
         Answer::Queue(facts) => Ok(*facts),
-        _ => Err(Error::Protocol("a queue was answered with something else".into())),
+        _ => Err(super::unexpected_answer("a queue")),
     }
 }
 
-impl fmt::Debug for Queue {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut fields = f.debug_struct("Queue");
-        fields.field("name", &self.name).field("address", &self.address).finish_non_exhaustive()
-    }
-}
+impl_debug!(Queue, |self| name: self.name, address: self.address);

@@ -5,7 +5,8 @@ use crate::control::QueueFacts;
 
 /// How many of a log's four terms can always fill with waiting messages.
 const WAITING_TERMS: usize = 3;
-const TERM_LENGTHS: (usize, usize) = (64 << 10, 1 << 30);
+const MIN_TERM_LENGTH: usize = 64 << 10;
+const MAX_TERM_LENGTH: usize = 1 << 30;
 
 /// Settings for a new [`Queue`](super::Queue).
 #[derive(Clone, Debug)]
@@ -46,12 +47,12 @@ impl QueueOptions {
     }
 
     pub(super) fn term_length(&self) -> Result<u64, Error> {
-        let (capacity, most) = (self.capacity, WAITING_TERMS * TERM_LENGTHS.1);
+        let (capacity, most) = (self.capacity, WAITING_TERMS * MAX_TERM_LENGTH);
         if capacity > most {
             let problem = format!("a queue's capacity is at most {most} bytes, not {capacity}");
             return Err(Error::invalid(problem));
         }
-        Ok(capacity.div_ceil(WAITING_TERMS).next_power_of_two().max(TERM_LENGTHS.0) as u64)
+        Ok(capacity.div_ceil(WAITING_TERMS).next_power_of_two().max(MIN_TERM_LENGTH) as u64)
     }
 }
 

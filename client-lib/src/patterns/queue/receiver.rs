@@ -1,6 +1,5 @@
 //! Receiving from a queue.
 
-use std::fmt;
 use std::ops::Deref;
 use std::thread;
 use std::time::Duration;
@@ -18,12 +17,12 @@ use crate::{Awaited, Error};
 /// other reasons.
 const UNWATCHED: Duration = Duration::from_millis(10);
 
-enum End {
+enum ReceiverEnd {
     Local(LocalReceiver),
     Remote(RemoteReceiver),
 }
 
-impl End {
+impl ReceiverEnd {
     #[inline]
     fn take(&mut self) -> Result<bool, Error> {
         match self {
@@ -65,14 +64,14 @@ impl End {
     fn log(&self) -> &Log {
         match self {
             Self::Local(local) => local.taker.log(),
-            Self::Remote(remote) => remote.log(),
+            Self::Remote(remote) => &remote.incoming,
         }
     }
 }
 
 /// Takes messages from a [`Queue`], one at a time. It belongs to one thread at a time.
 pub struct QueueReceiver {
-    end: End,
+    end: ReceiverEnd,
     /// Whether the message that was taken last has been neither released nor given back.
     holding: bool,
     /// The header of the last message taken.
@@ -84,8 +83,8 @@ pub struct QueueReceiver {
 impl QueueReceiver {
     pub(super) fn open(queue: &Queue, prefetch: usize) -> Result<Self, Error> {
         let end = match queue.remote_node() {
-            Some(node) => End::Remote(RemoteReceiver::open(queue, node, prefetch)?),
-            None => End::Local(LocalReceiver::open(&queue.client, queue.id())?),
+            Some(node) => ReceiverEnd::Remote(RemoteReceiver::open(queue, node, prefetch)?),
+            None => ReceiverEnd::Local(LocalReceiver::open(&queue.client, queue.id())?),
         };
         let (header, sleeper) = (Header::default(), queue.client.sleeper());
         Ok(Self { end, holding: false, header, sleeper, queue: queue.clone() })
@@ -100,8 +99,8 @@ impl QueueReceiver {
     #[doc(hidden)]
     pub fn route_probe(&self) -> Option<RouteProbe> {
         match &self.end {
-            End::Local(_) => None,
-            End::Remote(remote) => Some(remote.route_probe()),
+            ReceiverEnd::Local(_) => None,
+            ReceiverEnd::Remote(remote) => Some(remote.route_probe()),
         }
     }
 
@@ -115,8 +114,8 @@ impl QueueReceiver {
     pub fn try_recv(&mut self) -> Result<Option<Received<'_>>, Error> {
         self.release();
         let taken = match &mut self.end {
-            End::Local(local) => local.take()?,
-            End::Remote(remote) => remote.poll(&mut self.sleeper)?,
+            ReceiverEnd::Local(local) => local.take()?,
+            ReceiverEnd::Remote(remote) => remote.poll(&mut self.sleeper)?,
         };
         if taken { self.lend().map(Some) } else { Ok(None) }
     }
@@ -176,8 +175,8 @@ impl QueueReceiver {
                 }
                 end.log().expect_commit();
                 let watched = watched.as_deref().filter(|_| woken);
-                watched.inspect(|watched| watched.expect_news());
-                let logs = watched.map(QueueSender::news).into_iter().chain([end.log()]);
+                watched.inspect(|watched| watched.expect_status());
+                let logs = watched.map(QueueSender::status_log).into_iter().chain([end.log()]);
                 sleeper.watch(logs.filter_map(Log::bell))?;
             }
             // Count before the take, so that the take finds all that a receiver sent before it
@@ -225,11 +224,7 @@ impl QueueReceiver {
     }
 }
 
-impl fmt::Debug for QueueReceiver {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("QueueReceiver").field("queue", &self.queue).finish_non_exhaustive()
-    }
-}
+impl_debug!(QueueReceiver, |self| queue: self.queue);
 
 /// A message that one receiver holds. It reads as a `[u8]`, in place on the queue's own host.
 ///
@@ -309,9 +304,4 @@ impl Drop for Received<'_> {
     }
 }
 
-impl fmt::Debug for Received<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut fields = f.debug_struct("Received");
-        fields.field("kind", &self.kind()).field("length", &self.len()).finish_non_exhaustive()
-    }
-}
+impl_debug!(Received<'_>, |self| kind: self.kind(), length: self.len());

@@ -1,6 +1,5 @@
 //! Sending to a queue.
 
-use std::fmt;
 use std::ops::{Deref, DerefMut, Range};
 use std::time::Duration;
 
@@ -12,7 +11,7 @@ use super::{Envelope, Queue, QueueAddress};
 use crate::stream::wait::Sleeper;
 use crate::{Awaited, Error, OfferError};
 
-enum End {
+enum SenderEnd {
     Local(Box<LocalSender>),
     Remote(Box<RemoteSender>),
 }
@@ -24,7 +23,7 @@ enum End {
 /// [`flush`](Self::flush) confirms that it is in the queue. A drop waits up to two seconds for that
 /// confirmation. Unconfirmed messages are still delivered, unless the queue ends first.
 pub struct QueueSender {
-    end: End,
+    end: SenderEnd,
     address: QueueAddress,
     limit: usize,
     sleeper: Sleeper,
@@ -34,8 +33,8 @@ impl QueueSender {
     pub(super) fn open(queue: &Queue) -> Result<Self, Error> {
         let (client, address) = (&queue.client, queue.address);
         let end = match queue.remote_node() {
-            Some(node) => End::Remote(Box::new(RemoteSender::open(queue, node)?)),
-            None => End::Local(Box::new(LocalSender::open(client, address.id())?)),
+            Some(node) => SenderEnd::Remote(Box::new(RemoteSender::open(queue, node)?)),
+            None => SenderEnd::Local(Box::new(LocalSender::open(client, address.id())?)),
         };
         Ok(Self { end, address, limit: queue.max_frame(), sleeper: client.sleeper() })
     }
@@ -123,13 +122,13 @@ impl QueueSender {
             return Err(OfferError::TooLong { limit }.into());
         }
         let mut space = match &mut self.end {
-            End::Local(local) => {
+            SenderEnd::Local(local) => {
                 if local.writer.reserve_claim(start + length).is_err() {
                     reserve(local, &mut self.sleeper, start + length, timeout)?;
                 }
                 Space::Log(local.writer.take_claim(start + length), &mut local.sent)
             }
-            End::Remote(remote) => Space::Buffer(remote.prepare(start + length)?, timeout),
+            SenderEnd::Remote(remote) => Space::Buffer(remote.prepare(start + length)?, timeout),
         };
         envelope.write(&self.address, &mut space.bytes_mut()[..start]);
         Ok(QueueClaim { space, start })
@@ -144,9 +143,9 @@ impl QueueSender {
     /// then says which.
     pub fn flush(&mut self, timeout: Duration) -> Result<(), Error> {
         match &mut self.end {
-            End::Local(local) if local.unconfirmed().is_empty() => Ok(()),
-            End::Local(local) => local.receivers().map(drop),
-            End::Remote(remote) => remote.flush(timeout),
+            SenderEnd::Local(local) if local.unconfirmed().is_empty() => Ok(()),
+            SenderEnd::Local(local) => local.receivers().map(drop),
+            SenderEnd::Remote(remote) => remote.flush(timeout),
         }
     }
 
@@ -158,8 +157,8 @@ impl QueueSender {
     /// are known to have released come before the range. The call does not wait.
     pub fn unconfirmed(&mut self) -> Range<u64> {
         match &mut self.end {
-            End::Local(local) => local.unconfirmed(),
-            End::Remote(remote) => remote.unconfirmed(),
+            SenderEnd::Local(local) => local.unconfirmed(),
+            SenderEnd::Remote(remote) => remote.unconfirmed(),
         }
     }
 
@@ -167,8 +166,8 @@ impl QueueSender {
     #[doc(hidden)]
     pub fn route_probe(&self) -> Option<RouteProbe> {
         match &self.end {
-            End::Local(_) => None,
-            End::Remote(remote) => Some(remote.route_probe()),
+            SenderEnd::Local(_) => None,
+            SenderEnd::Remote(remote) => Some(remote.circuit.route_probe()),
         }
     }
 
@@ -182,14 +181,14 @@ impl QueueSender {
     #[inline]
     pub fn receivers(&mut self) -> Result<usize, Error> {
         match &mut self.end {
-            End::Local(local) => local.receivers(),
-            End::Remote(remote) => remote.receivers(),
+            SenderEnd::Local(local) => local.receivers(),
+            SenderEnd::Remote(remote) => remote.receivers(),
         }
     }
 
     /// Makes a drop of this sender return without waiting.
     pub(crate) fn without_linger(mut self) -> Self {
-        if let End::Remote(remote) = &mut self.end {
+        if let SenderEnd::Remote(remote) = &mut self.end {
             remote.lingers = false;
         }
         self
@@ -198,8 +197,8 @@ impl QueueSender {
     /// The next time slice, for a caller that waits in slices and whose last send timed out.
     pub(crate) fn next_slice(&self, slice: Duration) -> Duration {
         match &self.end {
-            End::Local(_) => slice,
-            End::Remote(remote) => remote.next_slice(slice),
+            SenderEnd::Local(_) => slice,
+            SenderEnd::Remote(remote) => remote.next_slice(slice),
         }
     }
 
@@ -207,8 +206,8 @@ impl QueueSender {
     /// and an interrupt. Call [`Self::receivers`] before sleeping.
     #[doc(hidden)]
     pub fn expect_end(&self) -> impl Iterator<Item = &termline_log::Bell> {
-        self.expect_news();
-        self.news().bell().into_iter().chain([self.sleeper.interrupter.bell()])
+        self.expect_status();
+        self.status_log().bell().into_iter().chain([self.sleeper.interrupter.bell()])
     }
 
     /// How many of the last messages reached another node after its queue had been flushed, as of
@@ -216,24 +215,24 @@ impl QueueSender {
     #[inline]
     pub(crate) fn refused(&self) -> u64 {
         match &self.end {
-            End::Local(_) => 0,
-            End::Remote(remote) => remote.refused(),
+            SenderEnd::Local(_) => 0,
+            SenderEnd::Remote(remote) => remote.refused(),
         }
     }
 
     /// The log whose bell rings when the receivers change, after [`Self::expect_status`].
-    pub(super) fn news(&self) -> &Log {
+    pub(super) fn status_log(&self) -> &Log {
         match &self.end {
-            End::Local(local) => local.writer.log(),
-            End::Remote(remote) => remote.news(),
+            SenderEnd::Local(local) => local.writer.log(),
+            SenderEnd::Remote(remote) => &remote.circuit.incoming,
         }
     }
 
-    pub(super) fn expect_news(&self) {
+    pub(super) fn expect_status(&self) {
         match &self.end {
             // Receivers ring the bell whenever they come or go, so there is nothing to arm.
-            End::Local(_) => {}
-            End::Remote(remote) => remote.news().expect_commit(),
+            SenderEnd::Local(_) => {}
+            SenderEnd::Remote(remote) => remote.circuit.incoming.expect_commit(),
         }
     }
 }
@@ -259,11 +258,7 @@ fn reserve(
     reserved?.ok_or(Error::TimedOut(Awaited::Room))
 }
 
-impl fmt::Debug for QueueSender {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("QueueSender").field("address", &self.address).finish_non_exhaustive()
-    }
-}
+impl_debug!(QueueSender, |self| address: self.address);
 
 enum Space<'a> {
     /// A claim in the log, and the sender's count of messages.
@@ -329,8 +324,4 @@ impl DerefMut for QueueClaim<'_> {
     }
 }
 
-impl fmt::Debug for QueueClaim<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("QueueClaim").field("length", &self.len()).finish_non_exhaustive()
-    }
-}
+impl_debug!(QueueClaim<'_>, |self| length: self.len());

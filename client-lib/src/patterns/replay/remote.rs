@@ -6,7 +6,7 @@ use borsh::BorshDeserialize;
 use termline_log::archive::{MAX_RECORDED_MESSAGE, RecordingName, Seek, Timestamp};
 use termline_log::{EndReason, Loss, Message, Position, Sequence, SessionId};
 
-use super::wire::{EXTENDED, Fault, PORT, Record, Wanted};
+use super::wire::{EXTENDED, Fault, PORT, Record, ReplayRequest};
 use crate::control::to_bytes;
 use crate::patterns::chunk::{Chunk, Reassembler};
 use crate::{Awaited, Circuit, CircuitError, CircuitOptions, Client, Error};
@@ -35,7 +35,7 @@ impl Remote {
         name: RecordingName,
         start: Seek,
     ) -> Result<Self, Error> {
-        let wanted = to_bytes(&Wanted::new(&name, start));
+        let wanted = to_bytes(&ReplayRequest::new(&name, start));
         let timeout = client.options().timeout;
         let connect = |greeting: &[u8]| {
             let options = CircuitOptions::new().term_length(64 << 10);

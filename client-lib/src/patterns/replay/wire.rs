@@ -27,14 +27,14 @@ pub(crate) const MAX_CHUNK: usize = 32 << 10;
 
 /// A reader's request.
 #[derive(Debug, BorshSerialize, BorshDeserialize)]
-pub struct Wanted {
+pub struct ReplayRequest {
     /// The recording.
     pub name: String,
     sequence: Option<u64>,
     time: Option<i64>,
 }
 
-impl Wanted {
+impl ReplayRequest {
     pub(crate) fn new(name: &RecordingName, start: Seek) -> Self {
         let sequence = if let Seek::Sequence(sequence) = start { Some(sequence.0) } else { None };
         let time = if let Seek::Time(time) = start { Some(time.0) } else { None };
@@ -134,12 +134,7 @@ pub enum Fault {
 }
 
 impl Fault {
-    /// Whether a replay can continue after this fault.
-    pub fn can_be_skipped(&self) -> bool {
-        self.next_after().is_some()
-    }
-
-    /// The message with which a replay continues after this fault.
+    /// The message with which a replay continues after this fault, if the fault can be skipped.
     pub(crate) fn next_after(&self) -> Option<Sequence> {
         match self {
             Self::Damaged { messages, .. } | Self::Expired { messages } => {
@@ -210,7 +205,7 @@ mod tests {
     #[test]
     fn records_keep_their_bytes() {
         let ([one, two, three], text) = ([1, 2, 3].map(u64::to_le_bytes), || String::from("r"));
-        let wanted = Wanted { name: text(), sequence: Some(1), time: Some(2) };
+        let wanted = ReplayRequest { name: text(), sequence: Some(1), time: Some(2) };
         assert_bytes(wanted, &[TEXT, &[1], &one, &[1], &two]);
         assert_bytes(Record::Opened { end: 1 }, &[&[0], &one]);
         assert_bytes(Record::Part, &[&[1]]);

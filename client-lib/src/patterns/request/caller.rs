@@ -1,9 +1,8 @@
 //! Sends requests and waits for their replies.
 
-use std::fmt;
 use std::time::{Duration, Instant};
 
-use super::calls::{Call, Calls, MOST_CALLS, Reply};
+use super::calls::{Call, Calls, MAX_CALLS, Reply};
 use crate::{
     Awaited, Envelope, Error, OfferError, Queue, QueueError, QueueOptions, QueueReceiver,
     QueueSender, Reason,
@@ -13,7 +12,7 @@ use crate::{
 /// the count of servers, and can arrive later.
 const GRACE: Duration = Duration::from_millis(500);
 /// How often the servers are checked during a wait for room or during the grace period.
-const LOOK: Duration = Duration::from_millis(50);
+const CHECK_INTERVAL: Duration = Duration::from_millis(50);
 
 /// Settings for a [`Caller`].
 #[derive(Clone, Debug)]
@@ -69,7 +68,7 @@ pub struct Caller {
     calls: Calls,
     sent: u64,
     /// When the queue was first seen to have no servers.
-    deserted: Option<Instant>,
+    no_servers_since: Option<Instant>,
 }
 
 impl Caller {
@@ -87,8 +86,8 @@ impl Caller {
     /// As for [`new`](Self::new), and [`Error::Refused`] for a setting out of range.
     pub fn new_with(queue: &Queue, options: CallerOptions) -> Result<Self, Error> {
         let CallerOptions { max_in_flight: limit, replies } = options;
-        if !(1..=MOST_CALLS).contains(&limit) {
-            let problem = format!("max_in_flight is from 1 to {MOST_CALLS}, not {limit}");
+        if !(1..=MAX_CALLS).contains(&limit) {
+            let problem = format!("max_in_flight is from 1 to {MAX_CALLS}, not {limit}");
             return Err(Error::invalid(problem));
         }
         // Match the request queue's scope, so that a reply can carry the same handles as a request.
@@ -99,7 +98,7 @@ impl Caller {
             queue: queue.clone(),
             calls: Calls::new(limit),
             sent: 0,
-            deserted: None,
+            no_servers_since: None,
         })
     }
 
@@ -193,7 +192,7 @@ impl Caller {
         let (started, address) = (Instant::now(), *self.replies.queue().address());
         let envelope = envelope.reply_to(&address, number);
         let left = || timeout.saturating_sub(started.elapsed());
-        let mut slice = LOOK;
+        let mut slice = CHECK_INTERVAL;
         loop {
             // Drain replies, because a server buffers only a limited amount for a caller that does
             // not read.
@@ -211,7 +210,7 @@ impl Caller {
     fn expect_server(&mut self, timeout: Duration) -> Result<Duration, Error> {
         let left =
             if self.requests.receivers()? == 0 { self.ask_for_server(timeout)? } else { timeout };
-        self.deserted = None;
+        self.no_servers_since = None;
         Ok(left)
     }
 
@@ -236,7 +235,7 @@ impl Caller {
     /// As for [`wait`](Self::wait).
     #[inline]
     pub fn try_wait(&mut self, call: &Call) -> Result<Option<Reply<'_>>, Error> {
-        if !self.look(call)? {
+        if !self.poll_call(call)? {
             return Ok(None);
         }
         Ok(Some(self.calls.finish(call)?))
@@ -252,15 +251,15 @@ impl Caller {
     #[inline]
     pub fn wait(&mut self, call: &Call, timeout: Duration) -> Result<Reply<'_>, Error> {
         let mut started = None;
-        while !self.look(call)? {
+        while !self.poll_call(call)? {
             let now = Instant::now();
             let left = timeout.saturating_sub(now - *started.get_or_insert(now));
             if left.is_zero() {
                 return Err(Error::TimedOut(Awaited::Reply));
             }
-            let received = match self.deserted {
+            let received = match self.no_servers_since {
                 None => self.replies.recv_watching(&mut self.requests, left),
-                Some(_) => self.replies.recv(left.min(LOOK)),
+                Some(_) => self.replies.recv(left.min(CHECK_INTERVAL)),
             };
             match received {
                 Ok(message) => self.calls.accept(message),
@@ -275,7 +274,7 @@ impl Caller {
     /// Reads the replies that have arrived, and returns whether `call` is answered. Fails if no
     /// answer can be expected any more.
     #[inline]
-    fn look(&mut self, call: &Call) -> Result<bool, Error> {
+    fn poll_call(&mut self, call: &Call) -> Result<bool, Error> {
         while !self.calls.is_answered(call)? {
             if !self.take_reply()? {
                 self.check_servers()?;
@@ -302,19 +301,15 @@ impl Caller {
         let error = match self.requests.receivers() {
             Ok(0) => QueueError::NoReceiver,
             Ok(_) => {
-                self.deserted = None;
+                self.no_servers_since = None;
                 return Ok(());
             }
             Err(Error::Queue(error)) => error,
             Err(error) => return Err(error),
         };
-        let since = *self.deserted.get_or_insert_with(Instant::now);
+        let since = *self.no_servers_since.get_or_insert_with(Instant::now);
         if since.elapsed() < GRACE { Ok(()) } else { Err(error.into()) }
     }
 }
 
-impl fmt::Debug for Caller {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Caller").field("queue", &self.queue).finish_non_exhaustive()
-    }
-}
+impl_debug!(Caller, |self| queue: self.queue);

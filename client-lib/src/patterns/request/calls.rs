@@ -6,21 +6,21 @@ use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::{Notice, RequestError};
+use super::{FailureNotice, RequestError};
 use crate::{QueueAddress, Received};
 
 /// The low bits of a correlation number are the call's index in the table. The high bits are a
 /// count of calls, which never repeats.
-const PLACE_BITS: u32 = 16;
-pub(super) const MOST_CALLS: usize = 1 << PLACE_BITS;
+const INDEX_BITS: u32 = 16;
+pub(super) const MAX_CALLS: usize = 1 << INDEX_BITS;
 const FREE: u64 = 0;
 
 /// The correlation number of the call at each index. Relaxed: a number publishes no other data.
 type Numbers = Arc<[AtomicU64]>;
 
 #[inline]
-fn place_of(number: u64) -> usize {
-    number as usize % MOST_CALLS
+fn index_of(number: u64) -> usize {
+    number as usize % MAX_CALLS
 }
 
 /// A request in flight. Dropping it gives up on the reply, but does not withdraw the request.
@@ -35,10 +35,10 @@ pub struct Call {
 impl Drop for Call {
     #[inline]
     fn drop(&mut self) {
-        let place = &self.numbers[place_of(self.number)];
-        if place.load(Relaxed) == self.number {
+        let entry = &self.numbers[index_of(self.number)];
+        if entry.load(Relaxed) == self.number {
             // Only `finish` could free the entry meanwhile, and `finish` borrows this call.
-            place.store(FREE, Relaxed);
+            entry.store(FREE, Relaxed);
         }
     }
 }
@@ -86,7 +86,7 @@ impl Deref for Reply<'_> {
 }
 
 #[derive(Clone, Default)]
-struct Answer {
+struct StoredAnswer {
     /// The reply's type or the error, once an answer has come.
     outcome: Option<Result<u32, RequestError>>,
     bytes: Vec<u8>,
@@ -97,7 +97,7 @@ pub(super) struct Calls {
     numbers: Numbers,
     /// One entry for each index in use. The table grows only as needed, so that its few buffers
     /// stay in the cache.
-    answers: Vec<Answer>,
+    answers: Vec<StoredAnswer>,
     /// The number of the newest call.
     newest: u64,
 }
@@ -105,26 +105,26 @@ pub(super) struct Calls {
 impl Calls {
     pub fn new(limit: usize) -> Self {
         let numbers = (0..limit).map(|_| AtomicU64::new(FREE)).collect();
-        Self { numbers, answers: vec![Answer::default()], newest: 0 }
+        Self { numbers, answers: vec![StoredAnswer::default()], newest: 0 }
     }
 
     /// The number for the next call. The search for a free index starts at the newest call's index,
     /// so that sequential calls reuse one buffer.
     #[inline]
     pub fn next_number(&mut self) -> Result<u64, RequestError> {
-        let (last, used) = (place_of(self.newest), self.answers.len());
+        let (last, used) = (index_of(self.newest), self.answers.len());
         let free = (last..used).chain(0..last).find(|&at| self.numbers[at].load(Relaxed) == FREE);
-        let place = free.map_or_else(|| self.grow(), Ok)?;
-        self.newest = ((self.newest >> PLACE_BITS) + 1) << PLACE_BITS | place as u64;
+        let index = free.map_or_else(|| self.grow(), Ok)?;
+        self.newest = ((self.newest >> INDEX_BITS) + 1) << INDEX_BITS | index as u64;
         Ok(self.newest)
     }
 
     /// Puts the call with the [last number](Self::next_number) in flight.
     #[inline]
     pub fn open(&mut self, ordinal: u64) -> Call {
-        let place = place_of(self.newest);
-        self.numbers[place].store(self.newest, Relaxed);
-        self.answers[place].outcome = None;
+        let index = index_of(self.newest);
+        self.numbers[index].store(self.newest, Relaxed);
+        self.answers[index].outcome = None;
         Call { numbers: Arc::clone(&self.numbers), number: self.newest, ordinal }
     }
 
@@ -135,14 +135,14 @@ impl Calls {
         if used == limit {
             return Err(RequestError::TooManyCalls { limit });
         }
-        self.answers.resize(limit.min(2 * used), Answer::default());
+        self.answers.resize(limit.min(2 * used), StoredAnswer::default());
         Ok(used)
     }
 
     #[inline]
     fn is_in_flight(&self, number: u64) -> bool {
-        let place = self.numbers.get(place_of(number));
-        number != FREE && place.is_some_and(|place| place.load(Relaxed) == number)
+        let entry = self.numbers.get(index_of(number));
+        number != FREE && entry.is_some_and(|entry| entry.load(Relaxed) == number)
     }
 
     /// Stores a message of the reply queue if it is the first answer to a call in flight.
@@ -152,13 +152,15 @@ impl Calls {
         let message = ManuallyDrop::new(message);
         let (number, outcome) = match (message.reply_id(), <[u8; 8]>::try_from(&message[..])) {
             (Some((_, number)), _) => (number, Ok(message.kind())),
-            (None, Ok(number)) => (u64::from_le_bytes(number), Err(Notice::error(message.kind()))),
+            (None, Ok(number)) => {
+                (u64::from_le_bytes(number), Err(FailureNotice::error(message.kind())))
+            }
             (None, Err(_)) => return,
         };
         if !self.is_in_flight(number) {
             return;
         }
-        let answer = &mut self.answers[place_of(number)];
+        let answer = &mut self.answers[index_of(number)];
         if answer.outcome.is_none() {
             answer.outcome = Some(outcome);
             answer.bytes.clear();
@@ -175,15 +177,15 @@ impl Calls {
         if !Arc::ptr_eq(&self.numbers, &call.numbers) || !self.is_in_flight(call.number) {
             return Err(RequestError::UnknownCall);
         }
-        Ok(self.answers[place_of(call.number)].outcome.is_some())
+        Ok(self.answers[index_of(call.number)].outcome.is_some())
     }
 
     /// Ends a call that [is answered](Self::is_answered).
     #[inline]
     pub fn finish(&mut self, call: &Call) -> Result<Reply<'_>, RequestError> {
-        let place = place_of(call.number);
-        self.numbers[place].store(FREE, Relaxed);
-        let Answer { outcome, bytes, handles } = &mut self.answers[place];
+        let index = index_of(call.number);
+        self.numbers[index].store(FREE, Relaxed);
+        let StoredAnswer { outcome, bytes, handles } = &mut self.answers[index];
         Ok(Reply { kind: outcome.take().ok_or(RequestError::UnknownCall)??, bytes, handles })
     }
 }

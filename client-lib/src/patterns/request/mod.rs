@@ -5,7 +5,7 @@
 
 mod caller;
 mod calls;
-mod courier;
+mod deferred;
 mod routes;
 mod server;
 
@@ -40,13 +40,13 @@ pub enum RequestError {
 /// Ends a call without a reply. A notice travels as the type of a message that has no reply
 /// address, and whose bytes are the call's correlation number.
 #[derive(Clone, Copy)]
-pub(crate) enum Notice {
+pub(crate) enum FailureNotice {
     Unanswered = 1,
     WrongType = 2,
     ReplyTooLong = 3,
 }
 
-impl Notice {
+impl FailureNotice {
     fn error(kind: u32) -> RequestError {
         match kind {
             _ if kind == Self::WrongType as u32 => RequestError::WrongType,

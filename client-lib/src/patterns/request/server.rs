@@ -6,8 +6,8 @@ use std::ops::Deref;
 use std::thread;
 use std::time::Duration;
 
-use super::Notice;
-use super::courier::Letter;
+use super::FailureNotice;
+use super::deferred::Outgoing;
 use super::routes::Routes;
 use crate::{Envelope, Error, Queue, QueueAddress, QueueReceiver, Received};
 
@@ -109,11 +109,7 @@ impl From<QueueReceiver> for Server {
     }
 }
 
-impl fmt::Debug for Server {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Server").field("queue", self.queue()).finish_non_exhaustive()
-    }
-}
+impl_debug!(Server, |self| queue: self.queue());
 
 /// A request that one server holds. It reads as a `[u8]`.
 ///
@@ -122,7 +118,7 @@ impl fmt::Debug for Server {
 pub struct Request<'a> {
     routes: RefCell<&'a mut Routes>,
     /// Whether the request has been answered or given back.
-    settled: Cell<bool>,
+    answered: Cell<bool>,
     message: Received<'a>,
 }
 
@@ -130,8 +126,8 @@ impl Drop for Request<'_> {
     /// The `message` field drops after this, so the request is released only once it is answered.
     #[inline]
     fn drop(&mut self) {
-        if !self.settled.get() && !thread::panicking() {
-            self.refuse(Notice::Unanswered);
+        if !self.answered.get() && !thread::panicking() {
+            self.refuse(FailureNotice::Unanswered);
         }
     }
 }
@@ -139,7 +135,7 @@ impl Drop for Request<'_> {
 impl<'a> Request<'a> {
     #[inline]
     fn new(message: Received<'a>, routes: &'a mut Routes) -> Self {
-        Self { routes: RefCell::new(routes), settled: Cell::new(false), message }
+        Self { routes: RefCell::new(routes), answered: Cell::new(false), message }
     }
 
     /// The request's type, from its [`Envelope`].
@@ -179,9 +175,9 @@ impl<'a> Request<'a> {
         if !handles.is_empty() {
             self.check_handles(handles)?;
         }
-        self.settled.set(true);
-        let letter = Letter::Reply { number, kind, handles: handles.into(), bytes: reply.into() };
-        Ok(self.routes.borrow_mut().send(&self.message, id, &letter))
+        self.answered.set(true);
+        let answer = Outgoing::Reply { number, kind, handles: handles.into(), bytes: reply.into() };
+        Ok(self.routes.borrow_mut().send(&self.message, id, &answer))
     }
 
     fn check_handles(&self, handles: &[QueueAddress]) -> Result<(), Error> {
@@ -192,16 +188,16 @@ impl<'a> Request<'a> {
 
     /// Puts the request back at the front of the queue for any server, marked as redelivered.
     pub fn give_back(mut self) {
-        self.settled.set(true);
+        self.answered.set(true);
         self.message.put_back();
     }
 
     /// Sends `notice` in place of a reply, unless the caller has had an answer.
     #[cold]
-    pub(crate) fn refuse(&self, notice: Notice) {
-        if let Some((id, number)) = self.message.reply_id().filter(|_| !self.settled.replace(true))
+    pub(crate) fn refuse(&self, notice: FailureNotice) {
+        if let Some((id, number)) = self.message.reply_id().filter(|_| !self.answered.replace(true))
         {
-            self.routes.borrow_mut().send(&self.message, id, &Letter::Notice(notice, number));
+            self.routes.borrow_mut().send(&self.message, id, &Outgoing::Notice(notice, number));
         }
     }
 

@@ -39,16 +39,16 @@ impl Serialize for QueueAddress {
 impl<'de> Deserialize<'de> for QueueAddress {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         if deserializer.is_human_readable() {
-            deserializer.deserialize_str(Address)
+            deserializer.deserialize_str(AddressVisitor)
         } else {
-            deserializer.deserialize_bytes(Address)
+            deserializer.deserialize_bytes(AddressVisitor)
         }
     }
 }
 
-struct Address;
+struct AddressVisitor;
 
-impl Visitor<'_> for Address {
+impl Visitor<'_> for AddressVisitor {
     type Value = QueueAddress;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

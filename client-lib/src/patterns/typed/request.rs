@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::codec::{Scope, with_encoded};
 use super::{Decode, Typed};
-use crate::patterns::request::Notice;
+use crate::patterns::request::FailureNotice;
 use crate::{Call, Caller, Envelope, Error, Replied, Request, Server};
 
 impl Caller {
@@ -71,7 +71,7 @@ impl Server {
     ) -> Result<Replied, Error> {
         let request = self.recv(timeout)?;
         let Ok(value) = request.decode() else {
-            request.refuse(Notice::WrongType);
+            request.refuse(FailureNotice::WrongType);
             return Ok(Replied::Refused);
         };
         request.reply_typed(&handler(value, &request))

@@ -5,7 +5,7 @@
 //! receiver locally. The number in a port's name is the version of all that passes through the
 //! port, envelopes included.
 
-pub(crate) mod link;
+pub(crate) mod circuit;
 mod receiver;
 mod sender;
 #[cfg(test)]
@@ -13,7 +13,7 @@ mod tests;
 
 use std::time::{Duration, Instant};
 
-pub(super) use link::RouteProbe;
+pub(super) use circuit::RouteProbe;
 pub(super) use receiver::RemoteReceiver;
 pub(super) use sender::RemoteSender;
 
@@ -28,7 +28,7 @@ pub const PORT: &str = "termline.queue.1";
 
 /// The settings of both ends of a circuit, which must carry a queue's longest message and a record.
 pub fn circuit_options() -> CircuitOptions {
-    CircuitOptions::new().max_message(termline_log::DEFAULT_MAX_MESSAGE + link::MAX_RECORD)
+    CircuitOptions::new().max_message(termline_log::DEFAULT_MAX_MESSAGE + circuit::MAX_RECORD)
 }
 
 /// Sends a command to `node`, and waits for the answer.

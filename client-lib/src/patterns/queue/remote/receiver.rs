@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use termline_log::Log;
 
-use super::link::{Link, Record, RouteProbe, State};
+use super::circuit::{ProxyCircuit, ProxyRecord, QueueState, RouteProbe};
 use crate::control::QueueCommand;
 use crate::stream::wait::{Sleeper, lock};
 use crate::{Error, Queue};
@@ -21,16 +21,22 @@ const TICK: Duration = Duration::from_millis(250);
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(crate) struct RemoteReceiver {
-    account: Arc<Mutex<Account>>,
-    keeper: Option<JoinHandle<()>>,
-    incoming: Log,
+    credits: Arc<Mutex<Credits>>,
+    idle_thread: Option<JoinHandle<()>>,
+    pub incoming: Log,
     /// The last message taken.
-    newest: (Vec<u8>, bool),
+    newest: TakenMessage,
+}
+
+#[derive(Default)]
+struct TakenMessage {
+    bytes: Vec<u8>,
+    redelivered: bool,
 }
 
 /// The flow control between the receiver and its proxy.
-struct Account {
-    link: Link,
+struct Credits {
+    circuit: ProxyCircuit,
     timeout: Duration,
     prefetch: u32,
     /// The credit granted, less the messages that the application has received for it.
@@ -40,63 +46,64 @@ struct Account {
     /// The recalls that the proxy has not answered. Messages are skipped until it has answered all.
     recalls: u32,
     /// The state in the proxy's last `Empty`, unless there has been a message or an `Ask` since.
-    empty: Option<State>,
-    heard: Instant,
+    empty: Option<QueueState>,
+    last_exchange: Instant,
     /// A record could not be sent, so later records would refer to the wrong messages.
     broken: bool,
     holding: bool,
     waiting: bool,
-    keeper: Keeper,
+    activity: Activity,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Keeper {
+enum Activity {
     /// The receiver has been used since the last tick.
     Used,
     Unused,
     /// The idle thread has nothing to do until the receiver is used again.
     Parked,
-    Dismissed,
+    Closed,
 }
 
 impl RemoteReceiver {
     pub fn open(queue: &Queue, node: &str, prefetch: usize) -> Result<Self, Error> {
-        let link = Link::call(&queue.client, node, &QueueCommand::Receive(queue.id().0), 64 << 10)?;
-        let incoming = link.incoming.clone();
-        let account = Arc::new(Mutex::new(Account {
-            link,
+        let command = QueueCommand::Receive(queue.id().0);
+        let circuit = ProxyCircuit::call(&queue.client, node, &command, 64 << 10)?;
+        let incoming = circuit.incoming.clone();
+        let credits = Arc::new(Mutex::new(Credits {
+            circuit,
             timeout: queue.client.options().timeout,
             prefetch: prefetch as u32,
             outstanding: 0,
             released: 0,
             recalls: 0,
             empty: None,
-            heard: Instant::now(),
+            last_exchange: Instant::now(),
             broken: false,
             holding: false,
             waiting: false,
-            keeper: Keeper::Unused,
+            activity: Activity::Unused,
         }));
-        let shared = Arc::clone(&account);
-        let keeper =
-            thread::Builder::new().name("termline-queue".into()).spawn(move || keep(&shared));
-        let keeper = keeper.map_err(|error| Error::io("start a receiver's thread", error))?;
-        Ok(Self { account, keeper: Some(keeper), incoming, newest: (Vec::new(), false) })
+        let shared = Arc::clone(&credits);
+        let thread = thread::Builder::new().name("termline-queue".into());
+        let thread = thread.spawn(move || recall_when_idle(&shared));
+        let thread = thread.map_err(|error| Error::io("start a receiver's thread", error))?;
+        Ok(Self { credits, idle_thread: Some(thread), incoming, newest: TakenMessage::default() })
     }
 
     pub fn take(&mut self) -> Result<bool, Error> {
-        use_account(&self.account, &self.keeper).take(&mut self.newest)
+        lock_and_mark_used(&self.credits, &self.idle_thread).take(&mut self.newest)
     }
 
     /// As `take`, but gives the proxy time to say whether there is a message.
     pub fn poll(&mut self, sleeper: &mut Sleeper) -> Result<bool, Error> {
         // The lock is kept during the wait, so that the credit is not recalled.
-        let mut account = use_account(&self.account, &self.keeper);
-        if account.take(&mut self.newest)? {
+        let mut credits = lock_and_mark_used(&self.credits, &self.idle_thread);
+        if credits.take(&mut self.newest)? {
             return Ok(true);
         }
-        let left = ANSWER_TIMEOUT.saturating_sub(account.heard.elapsed());
-        if account.empty.is_some() || left.is_zero() {
+        let left = ANSWER_TIMEOUT.saturating_sub(credits.last_exchange.elapsed());
+        if credits.empty.is_some() || left.is_zero() {
             return Ok(false);
         }
         let answer = sleeper.until(left, |sleeper, arm| {
@@ -104,8 +111,8 @@ impl RemoteReceiver {
                 self.incoming.expect_commit();
                 sleeper.watch(self.incoming.bell())?;
             }
-            let taken = account.take(&mut self.newest)?;
-            Ok((taken || account.empty.is_some()).then_some(taken))
+            let taken = credits.take(&mut self.newest)?;
+            Ok((taken || credits.empty.is_some()).then_some(taken))
         });
         match answer {
             Err(Error::Interrupted) => Ok(false),
@@ -114,138 +121,136 @@ impl RemoteReceiver {
     }
 
     pub fn newest(&self) -> (&[u8], bool) {
-        (&self.newest.0, self.newest.1)
+        (&self.newest.bytes, self.newest.redelivered)
     }
 
     pub fn release(&mut self) {
-        let mut account = self.account();
-        (account.holding, account.released) = (false, account.released + 1);
-        if account.outstanding == 0 {
-            account.report();
+        let mut credits = self.credits();
+        (credits.holding, credits.released) = (false, credits.released + 1);
+        if credits.outstanding == 0 {
+            credits.report();
         }
     }
 
     pub fn give_back(&mut self) {
-        self.account().recall();
+        self.credits().recall();
     }
 
     pub fn set_waiting(&self, waiting: bool) {
-        self.account().waiting = waiting;
+        self.credits().waiting = waiting;
     }
 
     pub fn route_probe(&self) -> RouteProbe {
-        lock(&self.account).link.route_probe()
+        lock(&self.credits).circuit.route_probe()
     }
 
-    pub fn log(&self) -> &Log {
-        &self.incoming
-    }
-
-    fn account(&self) -> MutexGuard<'_, Account> {
-        use_account(&self.account, &self.keeper)
+    fn credits(&self) -> MutexGuard<'_, Credits> {
+        lock_and_mark_used(&self.credits, &self.idle_thread)
     }
 }
 
-fn use_account<'a>(
-    account: &'a Mutex<Account>,
-    keeper: &Option<JoinHandle<()>>,
-) -> MutexGuard<'a, Account> {
-    let mut account = lock(account);
-    if mem::replace(&mut account.keeper, Keeper::Used) == Keeper::Parked {
-        keeper.iter().for_each(|keeper| keeper.thread().unpark());
+fn lock_and_mark_used<'a>(
+    credits: &'a Mutex<Credits>,
+    idle_thread: &Option<JoinHandle<()>>,
+) -> MutexGuard<'a, Credits> {
+    let mut credits = lock(credits);
+    if mem::replace(&mut credits.activity, Activity::Used) == Activity::Parked {
+        idle_thread.iter().for_each(|idle_thread| idle_thread.thread().unpark());
     }
-    account
+    credits
 }
 
 impl Drop for RemoteReceiver {
     fn drop(&mut self) {
-        lock(&self.account).keeper = Keeper::Dismissed;
-        if let Some(keeper) = self.keeper.take() {
-            keeper.thread().unpark();
+        lock(&self.credits).activity = Activity::Closed;
+        if let Some(idle_thread) = self.idle_thread.take() {
+            idle_thread.thread().unpark();
             // The thread has already reported any panic.
-            let _ = keeper.join();
+            let _ = idle_thread.join();
         }
-        let (mut account, began) = (lock(&self.account), Instant::now());
-        let released = account.released;
-        account.tell(Record::Close { released });
+        let (mut credits, began) = (lock(&self.credits), Instant::now());
+        let released = credits.released;
+        credits.send(ProxyRecord::Close { released });
         // Once the proxy has closed its end, the queue no longer counts this receiver. If the
         // `Close` does not arrive, the messages that it would have released are redelivered, and
         // marked as such.
         while let Some(left) = ANSWER_TIMEOUT.checked_sub(began.elapsed())
-            && account.link.recv(left).is_ok()
+            && credits.circuit.recv(left).is_ok()
         {}
     }
 }
 
-fn keep(account: &Mutex<Account>) {
+/// The idle thread's loop.
+fn recall_when_idle(credits: &Mutex<Credits>) {
     loop {
-        let mut account = lock(account);
-        let state = account.keeper;
+        let mut credits = lock(credits);
+        let state = credits.activity;
         let next = match state {
-            Keeper::Dismissed => return,
-            Keeper::Used => Keeper::Unused,
-            Keeper::Unused if !account.settle() => Keeper::Unused,
-            Keeper::Unused | Keeper::Parked => Keeper::Parked,
+            Activity::Closed => return,
+            Activity::Used => Activity::Unused,
+            Activity::Unused if !credits.release_idle() => Activity::Unused,
+            Activity::Unused | Activity::Parked => Activity::Parked,
         };
-        account.keeper = next;
-        drop(account);
-        if next == Keeper::Parked { thread::park() } else { thread::park_timeout(TICK) }
+        credits.activity = next;
+        drop(credits);
+        if next == Activity::Parked { thread::park() } else { thread::park_timeout(TICK) }
     }
 }
 
-impl Account {
-    fn take(&mut self, newest: &mut (Vec<u8>, bool)) -> Result<bool, Error> {
+impl Credits {
+    fn take(&mut self, newest: &mut TakenMessage) -> Result<bool, Error> {
         if self.outstanding <= self.prefetch / 2 {
             let (released, credit) =
                 (mem::take(&mut self.released), self.prefetch - self.outstanding);
-            self.tell(Record::Ask { released, credit });
-            (self.outstanding, self.empty, self.heard) = (self.prefetch, None, Instant::now());
+            self.send(ProxyRecord::Ask { released, credit });
+            (self.outstanding, self.empty, self.last_exchange) =
+                (self.prefetch, None, Instant::now());
         }
         if self.broken {
-            return Err(self.link.lost());
+            return Err(self.circuit.lost());
         }
-        while let Some((record, bytes)) = self.link.try_recv()? {
+        while let Some((record, bytes)) = self.circuit.try_recv()? {
             match record {
-                Record::Recalled if self.recalls > 0 => self.recalls -= 1,
+                ProxyRecord::Recalled if self.recalls > 0 => self.recalls -= 1,
                 _ if self.recalls > 0 => {}
-                Record::Message { redelivered } => {
-                    bytes.clone_into(&mut newest.0);
+                ProxyRecord::Message { redelivered } => {
+                    bytes.clone_into(&mut newest.bytes);
                     // Once the circuit has ended, the proxy has given the message to another
                     // receiver.
-                    let repeated = redelivered || self.link.incoming.ended().is_some();
-                    (newest.1, self.holding) = (repeated, true);
+                    newest.redelivered = redelivered || self.circuit.incoming.ended().is_some();
+                    self.holding = true;
                     (self.outstanding, self.empty) = (self.outstanding - 1, None);
-                    self.heard = Instant::now();
+                    self.last_exchange = Instant::now();
                     return Ok(true);
                 }
-                Record::Empty(state) => self.empty = Some(state),
-                _ => return Err(self.link.garbled()),
+                ProxyRecord::Empty(state) => self.empty = Some(state),
+                _ => return Err(self.circuit.garbled()),
             }
         }
         self.report();
-        self.empty.map_or(Ok(()), State::check).map(|()| false)
+        self.empty.map_or(Ok(()), QueueState::check).map(|()| false)
     }
 
     fn report(&mut self) {
         if let released @ 1.. = mem::take(&mut self.released) {
-            self.tell(Record::Ask { released, credit: 0 });
+            self.send(ProxyRecord::Ask { released, credit: 0 });
         }
     }
 
     fn recall(&mut self) {
         let released = mem::take(&mut self.released);
-        self.tell(Record::Recall { released });
+        self.send(ProxyRecord::Recall { released });
         (self.outstanding, self.recalls, self.holding) = (0, self.recalls + 1, false);
     }
 
     /// Sends a record. If that fails, the next `take` reports the failure.
-    fn tell(&mut self, record: Record) {
-        self.broken = self.broken || self.link.send(record, &[], self.timeout).is_err();
+    fn send(&mut self, record: ProxyRecord) {
+        self.broken = self.broken || self.circuit.send(record, &[], self.timeout).is_err();
     }
 
     /// Reports an idle receiver's releases and recalls its credit. Returns whether that is
     /// complete.
-    fn settle(&mut self) -> bool {
+    fn release_idle(&mut self) -> bool {
         self.report();
         if self.holding || self.waiting {
             return true;
@@ -256,8 +261,8 @@ impl Account {
         // Keep reading: the proxy may be waiting for room, and sees the recall only once it has
         // room.
         while self.recalls > 0 {
-            match self.link.try_recv() {
-                Ok(Some((record, _))) => self.recalls -= u32::from(record == Record::Recalled),
+            match self.circuit.try_recv() {
+                Ok(Some((record, _))) => self.recalls -= u32::from(record == ProxyRecord::Recalled),
                 Ok(None) => return self.broken,
                 // The next `take` meets the same error.
                 Err(_) => return true,

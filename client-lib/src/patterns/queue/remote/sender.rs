@@ -3,9 +3,7 @@
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use termline_log::Log;
-
-use super::link::{Link, Record, RouteProbe, State};
+use super::circuit::{ProxyCircuit, ProxyRecord, QueueState};
 use crate::control::QueueCommand;
 use crate::{Awaited, Error, Queue, QueueError};
 
@@ -22,45 +20,46 @@ const LONGEST_SLICE: Duration = Duration::from_secs(60);
 const SYNC_INTERVAL: u64 = 256;
 
 pub(crate) struct RemoteSender {
-    link: Link,
+    pub circuit: ProxyCircuit,
     /// The message that is being built.
     pub buffer: Vec<u8>,
     pub lingers: bool,
     sent: u64,
     /// Whether the last send gave up with its message partly written.
-    cut_short: bool,
+    partly_written: bool,
     /// The value of `sent` when a status was last requested.
     synced: u64,
     /// This field and the next three come from the last status.
     accepted: u64,
     released: u64,
     receivers: u32,
-    state: State,
+    state: QueueState,
 }
 
 impl RemoteSender {
     pub fn open(queue: &Queue, node: &str) -> Result<Self, Error> {
         let (command, term_length) = (QueueCommand::Send(queue.id().0), queue.term_length);
-        let link = Link::call(&queue.client, node, &command, term_length.min(MAX_TERM_LENGTH))?;
+        let circuit =
+            ProxyCircuit::call(&queue.client, node, &command, term_length.min(MAX_TERM_LENGTH))?;
         let mut sender = Self {
-            link,
+            circuit,
             buffer: Vec::new(),
             lingers: true,
             sent: 0,
-            cut_short: false,
+            partly_written: false,
             synced: 0,
             accepted: 0,
             released: 0,
             receivers: 0,
-            state: State::Open,
+            state: QueueState::Open,
         };
-        let first = with_released(sender.link.recv(queue.client.options().timeout)?);
+        let first = with_released(sender.circuit.recv(queue.client.options().timeout)?);
         sender.note(first).map(|()| sender)
     }
 
-    fn note(&mut self, (record, released): (Record, u64)) -> Result<(), Error> {
-        let Record::Status { accepted, receivers, state } = record else {
-            return Err(self.link.garbled());
+    fn note(&mut self, (record, released): (ProxyRecord, u64)) -> Result<(), Error> {
+        let ProxyRecord::Status { accepted, receivers, state } = record else {
+            return Err(self.circuit.garbled());
         };
         (self.accepted, self.receivers, self.state) = (accepted, receivers, state);
         self.released = self.released.max(released).min(accepted);
@@ -68,7 +67,7 @@ impl RemoteSender {
     }
 
     fn catch_up(&mut self) -> Result<(), Error> {
-        while let Some(record) = self.link.try_recv()?.map(with_released) {
+        while let Some(record) = self.circuit.try_recv()?.map(with_released) {
             self.note(record)?;
         }
         Ok(())
@@ -84,9 +83,10 @@ impl RemoteSender {
 
     /// Sends the buffer.
     pub fn send(&mut self, timeout: Duration) -> Result<(), Error> {
-        let before = self.link.position();
-        let outcome = self.link.send(Record::Message { redelivered: false }, &self.buffer, timeout);
-        self.cut_short = outcome.is_err() && self.link.position() != before;
+        let before = self.circuit.position();
+        let outcome =
+            self.circuit.send(ProxyRecord::Message { redelivered: false }, &self.buffer, timeout);
+        self.partly_written = outcome.is_err() && self.circuit.position() != before;
         outcome?;
         self.sent += 1;
         if self.sent - self.synced >= SYNC_INTERVAL {
@@ -98,7 +98,7 @@ impl RemoteSender {
     }
 
     fn sync(&mut self, timeout: Duration) -> Result<(), Error> {
-        self.link.send(Record::Sync, &[], timeout)?;
+        self.circuit.send(ProxyRecord::Sync, &[], timeout)?;
         self.synced = self.sent;
         Ok(())
     }
@@ -106,7 +106,7 @@ impl RemoteSender {
     /// A message longer than a term is written while it travels, and starts over after a timeout.
     /// Such a message gets through only if the time slice grows.
     pub fn next_slice(&self, slice: Duration) -> Duration {
-        if self.cut_short { LONGEST_SLICE.min(2 * slice) } else { slice }
+        if self.partly_written { LONGEST_SLICE.min(2 * slice) } else { slice }
     }
 
     pub fn flush(&mut self, timeout: Duration) -> Result<(), Error> {
@@ -116,7 +116,7 @@ impl RemoteSender {
         }
         while self.accepted < self.sent {
             self.state.check()?;
-            match self.link.recv(timeout.saturating_sub(began.elapsed())) {
+            match self.circuit.recv(timeout.saturating_sub(began.elapsed())) {
                 Err(Error::TimedOut(_)) => return Err(Error::TimedOut(Awaited::Room)),
                 record => {
                     let record = with_released(record?);
@@ -138,34 +138,26 @@ impl RemoteSender {
         );
         let start = if lost { self.released } else { self.accepted };
         // A queue that has ended accepts no more messages.
-        let end = if self.state == State::Open { self.sent } else { self.accepted };
+        let end = if self.state == QueueState::Open { self.sent } else { self.accepted };
         start.min(self.sent)..end.min(self.sent)
-    }
-
-    pub fn route_probe(&self) -> RouteProbe {
-        self.link.route_probe()
     }
 
     pub fn receivers(&mut self) -> Result<usize, Error> {
         self.catch_up()?;
-        if self.state == State::Destroyed {
+        if self.state == QueueState::Destroyed {
             self.state.check()?;
         }
         Ok(self.receivers as usize)
     }
 
     pub fn refused(&self) -> u64 {
-        if self.state == State::Flushed { self.sent.saturating_sub(self.accepted) } else { 0 }
-    }
-
-    pub fn news(&self) -> &Log {
-        &self.link.incoming
+        if self.state == QueueState::Flushed { self.sent.saturating_sub(self.accepted) } else { 0 }
     }
 }
 
 /// Pairs a record with the release count that follows a status. A missing count means that no
 /// release is confirmed.
-fn with_released((record, rest): (Record, &[u8])) -> (Record, u64) {
+fn with_released((record, rest): (ProxyRecord, &[u8])) -> (ProxyRecord, u64) {
     (record, rest.first_chunk().copied().map_or(0, u64::from_le_bytes))
 }
 
@@ -173,7 +165,7 @@ impl Drop for RemoteSender {
     fn drop(&mut self) {
         // Linger, so that a later flush of the queue does not overtake this sender's messages.
         if self.lingers {
-            self.link.ignore_interrupts();
+            self.circuit.ignore_interrupts();
             // A drop cannot report errors. The queue's driver logs the messages that it refuses.
             let _ = self.flush(LINGER);
         }

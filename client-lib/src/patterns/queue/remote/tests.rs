@@ -1,6 +1,6 @@
 //! Nodes of different releases rely on these bytes.
 
-use super::link::{Record, State};
+use super::circuit::{ProxyRecord, QueueState};
 use crate::Reason;
 use crate::control::{Answer, QueueCommand, QueueFacts, QueueKey, assert_bytes};
 
@@ -46,13 +46,13 @@ fn answers_keep_their_bytes() {
 
 #[test]
 fn records_keep_their_bytes() {
-    assert_bytes(Record::Message { redelivered: true }, &[&[0, 1]]);
-    assert_bytes(Record::Sync, &[&[1]]);
-    let status = Record::Status { accepted: 9, receivers: 3, state: State::Flushed };
+    assert_bytes(ProxyRecord::Message { redelivered: true }, &[&[0, 1]]);
+    assert_bytes(ProxyRecord::Sync, &[&[1]]);
+    let status = ProxyRecord::Status { accepted: 9, receivers: 3, state: QueueState::Flushed };
     assert_bytes(status, &[&[2], &9u64.to_le_bytes(), &[3, 0, 0, 0, 1]]);
-    assert_bytes(Record::Ask { released: 4, credit: 5 }, &[&[3, 4, 0, 0, 0, 5, 0, 0, 0]]);
-    assert_bytes(Record::Recall { released: 6 }, &[&[4, 6, 0, 0, 0]]);
-    assert_bytes(Record::Recalled, &[&[5]]);
-    assert_bytes(Record::Empty(State::Destroyed), &[&[6, 2]]);
-    assert_bytes(Record::Close { released: 8 }, &[&[7, 8, 0, 0, 0]]);
+    assert_bytes(ProxyRecord::Ask { released: 4, credit: 5 }, &[&[3, 4, 0, 0, 0, 5, 0, 0, 0]]);
+    assert_bytes(ProxyRecord::Recall { released: 6 }, &[&[4, 6, 0, 0, 0]]);
+    assert_bytes(ProxyRecord::Recalled, &[&[5]]);
+    assert_bytes(ProxyRecord::Empty(QueueState::Destroyed), &[&[6, 2]]);
+    assert_bytes(ProxyRecord::Close { released: 8 }, &[&[7, 8, 0, 0, 0]]);
 }

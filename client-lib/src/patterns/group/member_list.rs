@@ -6,9 +6,9 @@ use super::{GroupEvent, Member, MemberId};
 
 /// The members as of some event.
 #[derive(Default)]
-pub(crate) struct Roster(BTreeMap<MemberId, Member>);
+pub(crate) struct MemberList(BTreeMap<MemberId, Member>);
 
-impl Roster {
+impl MemberList {
     pub fn new(members: &[Member]) -> Self {
         Self(members.iter().map(|member| (member.id, member.clone())).collect())
     }

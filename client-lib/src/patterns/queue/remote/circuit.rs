@@ -19,7 +19,7 @@ pub(crate) type RouteProbe = Box<dyn Fn() -> Result<Vec<Destination>, Error> + S
 pub(crate) const MAX_RECORD: usize = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-pub(crate) enum Record {
+pub(crate) enum ProxyRecord {
     /// From a sender, or to a receiver. A message to a receiver uses up one credit.
     Message { redelivered: bool },
     /// From a sender: answer with a `Status`.
@@ -27,7 +27,7 @@ pub(crate) enum Record {
     /// To a sender: in answer to `Sync`, whenever `receivers` or `state` changes, and when the
     /// queue is full. Eight bytes may follow: how many of the accepted messages receivers are known
     /// to have released.
-    Status { accepted: u64, receivers: u32, state: State },
+    Status { accepted: u64, receivers: u32, state: QueueState },
     /// From a receiver: release the oldest messages that are held, and take more.
     Ask { released: u32, credit: u32 },
     /// From a receiver: release the oldest messages, give back the rest, and cancel the credit.
@@ -35,19 +35,19 @@ pub(crate) enum Record {
     /// To a receiver: the messages before this record have been given back.
     Recalled,
     /// To a receiver that has credit: there is nothing to take.
-    Empty(State),
+    Empty(QueueState),
     /// From a receiver: release the oldest messages, give back the rest, and close the circuit.
     Close { released: u32 },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-pub(crate) enum State {
+pub(crate) enum QueueState {
     Open,
     Flushed,
     Destroyed,
 }
 
-impl State {
+impl QueueState {
     pub fn check(self) -> Result<(), Error> {
         match self {
             Self::Open => Ok(()),
@@ -57,7 +57,7 @@ impl State {
     }
 }
 
-pub(crate) struct Link {
+pub(crate) struct ProxyCircuit {
     circuit: Circuit,
     client: Client,
     node: String,
@@ -65,10 +65,10 @@ pub(crate) struct Link {
     pub incoming: Log,
 }
 
-impl Link {
+impl ProxyCircuit {
     pub fn new(client: &Client, circuit: Circuit) -> Result<Self, Error> {
         let node = circuit.peer().to_owned();
-        let incoming = circuit.incoming().cloned().ok_or_else(|| garbled(&node))?;
+        let incoming = circuit.subscription.pinned_log().cloned().ok_or_else(|| garbled(&node))?;
         Ok(Self { circuit, client: client.clone(), node, incoming })
     }
 
@@ -88,7 +88,12 @@ impl Link {
         Self::new(client, circuit)
     }
 
-    pub fn send(&mut self, record: Record, message: &[u8], timeout: Duration) -> Result<(), Error> {
+    pub fn send(
+        &mut self,
+        record: ProxyRecord,
+        message: &[u8],
+        timeout: Duration,
+    ) -> Result<(), Error> {
         let mut bytes = [0; MAX_RECORD];
         let mut rest = &mut bytes[..];
         record.serialize(&mut rest).expect("no record is longer");
@@ -98,14 +103,14 @@ impl Link {
     }
 
     /// The next record and the bytes that follow it, if one is waiting.
-    pub fn try_recv(&mut self) -> Result<Option<(Record, &[u8])>, Error> {
+    pub fn try_recv(&mut self) -> Result<Option<(ProxyRecord, &[u8])>, Error> {
         match self.circuit.try_recv().map_err(|error| explain(error, &self.client, &self.node))? {
             Some(message) => parse(message.payload(), &self.node).map(Some),
             None => Ok(None),
         }
     }
 
-    pub fn recv(&mut self, timeout: Duration) -> Result<(Record, &[u8]), Error> {
+    pub fn recv(&mut self, timeout: Duration) -> Result<(ProxyRecord, &[u8]), Error> {
         let message = self.circuit.recv(timeout);
         let message = message.map_err(|error| explain(error, &self.client, &self.node))?;
         parse(message.payload(), &self.node)
@@ -143,8 +148,8 @@ impl Link {
     }
 }
 
-fn parse<'a>(mut bytes: &'a [u8], node: &str) -> Result<(Record, &'a [u8]), Error> {
-    let record = Record::deserialize(&mut bytes).map_err(|_| garbled(node))?;
+fn parse<'a>(mut bytes: &'a [u8], node: &str) -> Result<(ProxyRecord, &'a [u8]), Error> {
+    let record = ProxyRecord::deserialize(&mut bytes).map_err(|_| garbled(node))?;
     Ok((record, bytes))
 }
 

@@ -6,10 +6,10 @@ use std::ops::Range;
 use super::{GroupError, GroupEvent, MemberId, Order};
 
 /// Messages are numbered from 0.
-pub(super) struct Account {
+pub(super) struct SendTracker {
     total_order: bool,
     /// Whether the group has ever had another member.
-    accompanied: bool,
+    had_peers: bool,
     sent: u64,
     confirmed: u64,
     /// The value of `sent` at the last successful flush.
@@ -17,7 +17,7 @@ pub(super) struct Account {
     /// The members that died without some of the messages, kept until the application learns of the
     /// death. Once the application has received the `Failed` event, the value is the number of
     /// flushes that had begun by then.
-    bereft: BTreeMap<MemberId, Option<u64>>,
+    undelivered: BTreeMap<MemberId, Option<u64>>,
     flushes_begun: u64,
 }
 
@@ -25,15 +25,15 @@ pub(super) struct Account {
 #[derive(Clone, Copy)]
 pub(super) struct FlushId(u64);
 
-impl Account {
+impl SendTracker {
     pub fn new(order: Order, members: usize) -> Self {
         Self {
             total_order: order == Order::Total,
-            accompanied: members > 1,
+            had_peers: members > 1,
             sent: 0,
             confirmed: 0,
             flushed: 0,
-            bereft: BTreeMap::new(),
+            undelivered: BTreeMap::new(),
             flushes_begun: 0,
         }
     }
@@ -52,17 +52,17 @@ impl Account {
         self.confirmed..self.sent
     }
 
-    pub fn note_bereft(&mut self, member: MemberId) {
-        self.bereft.insert(member, None);
+    pub fn note_undelivered(&mut self, member: MemberId) {
+        self.undelivered.insert(member, None);
     }
 
     /// Notes an event that is about to be queued for the application.
     pub fn on_delivery(&mut self, event: &GroupEvent) {
         match event {
-            GroupEvent::Joined(_) => self.accompanied = true,
+            GroupEvent::Joined(_) => self.had_peers = true,
             // The home does not report which messages it had forwarded.
             GroupEvent::Failed(member) if self.total_order && self.flushed < self.sent => {
-                self.note_bereft(*member);
+                self.note_undelivered(*member);
             }
             _ => {}
         }
@@ -73,15 +73,15 @@ impl Account {
     pub fn on_receipt(&mut self, event: &GroupEvent, waiting: bool) {
         let GroupEvent::Failed(member) = event else { return };
         if waiting {
-            self.bereft.entry(*member).and_modify(|seen| *seen = Some(self.flushes_begun));
+            self.undelivered.entry(*member).and_modify(|seen| *seen = Some(self.flushes_begun));
         } else {
-            self.bereft.remove(member);
+            self.undelivered.remove(member);
         }
     }
 
     /// In total order, the home may not have forwarded the messages that it took.
     pub fn on_home_lost(&mut self) {
-        if self.total_order && self.accompanied {
+        if self.total_order && self.had_peers {
             self.confirmed = 0;
         }
     }
@@ -95,11 +95,11 @@ impl Account {
     /// have known about.
     pub fn end_flush(&mut self, FlushId(id): FlushId) -> Result<(), GroupError> {
         self.flushed = self.sent;
-        let is_news = |(member, seen): (MemberId, Option<u64>)| {
+        let is_unreported = |(member, seen): (MemberId, Option<u64>)| {
             seen.is_none_or(|begun| id <= begun).then_some(member)
         };
-        let members =
-            Vec::from_iter(std::mem::take(&mut self.bereft).into_iter().filter_map(is_news));
+        let undelivered = std::mem::take(&mut self.undelivered);
+        let members = Vec::from_iter(undelivered.into_iter().filter_map(is_unreported));
         if members.is_empty() { Ok(()) } else { Err(GroupError::Undelivered { members }) }
     }
 }

@@ -1,4 +1,4 @@
-//! Frames of any length over streams, without ever blocking.
+//! Writes and reads frames of any length on streams, without blocking.
 
 use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
@@ -17,10 +17,10 @@ const MAX_FRAME: usize = Group::MAX_MESSAGE + MAX_CHUNK - 1;
 /// A writer is full once this many bytes wait for room in its log.
 const MAX_PENDING: usize = 64 << 10;
 /// How many chunks are read from one session before the next session has its turn.
-pub(crate) const TURN: usize = 64;
+pub(crate) const READ_QUOTA: usize = 64;
 
-pub(crate) fn ends_of(circuit: Circuit) -> (Outlet, Inlet) {
-    (Outlet::new(circuit.publication), Inlet::new(circuit.subscription))
+pub(crate) fn split_circuit(circuit: Circuit) -> (FrameWriter, FrameReader) {
+    (FrameWriter::new(circuit.publication), FrameReader::new(circuit.subscription))
 }
 
 /// Waits for a circuit's first frame. `left` returns the remaining time.
@@ -40,19 +40,32 @@ fn append(frame: &mut Reassembler<MAX_FRAME>, message: &[u8]) -> Option<bool> {
     frame.add(Chunk { bytes, is_last: last != 0 })
 }
 
-pub(crate) struct Outlet {
+/// Writes frames to a publication, and queues those that do not fit yet.
+pub(crate) struct FrameWriter {
     publication: Publication,
     /// The frames that are not completely written yet.
-    pending: VecDeque<(Frame, Option<u64>)>,
+    pending: VecDeque<PendingFrame>,
     /// The messages that are written, until the peer is seen to have taken them.
-    untaken: VecDeque<(Position, u64)>,
+    untaken: VecDeque<WrittenMessage>,
     /// How many bytes of the first pending frame are written.
     written: usize,
+    /// How many bytes of all pending frames are not written.
     unwritten: usize,
     refusal: Option<OfferError>,
 }
 
-impl Outlet {
+struct PendingFrame {
+    frame: Frame,
+    /// The message's number, if the frame is one of a member's own messages.
+    number: Option<u64>,
+}
+
+struct WrittenMessage {
+    number: u64,
+    end: Position,
+}
+
+impl FrameWriter {
     pub fn new(publication: Publication) -> Self {
         let (pending, untaken) = Default::default();
         Self { publication, pending, untaken, written: 0, unwritten: 0, refusal: None }
@@ -82,10 +95,10 @@ impl Outlet {
     /// The number of the first message that the peer has not taken.
     pub fn first_untaken(&mut self) -> Option<u64> {
         if let Some(taken) = self.publication.log().receivers().confirmed() {
-            self.untaken.drain(..self.untaken.partition_point(|&(end, _)| end <= taken));
+            self.untaken.drain(..self.untaken.partition_point(|it| it.end <= taken));
         }
-        let written = self.untaken.front().map(|&(_, number)| number);
-        written.or_else(|| self.pending.iter().find_map(|(_, number)| *number))
+        let written = self.untaken.front().map(|message| message.number);
+        written.or_else(|| self.pending.iter().find_map(|frame| frame.number))
     }
 
     /// Whether the peer has taken everything. If the peer dies first, the home announces that.
@@ -93,26 +106,23 @@ impl Outlet {
         !self.has_pending() && self.publication.flush(Duration::ZERO).is_ok()
     }
 
-    pub fn push(&mut self, frame: &Frame) {
-        self.push_numbered(frame, None);
-    }
-
-    pub fn push_numbered(&mut self, frame: &Frame, number: Option<u64>) {
+    /// Queues a frame and writes what fits. `number` is given for a member's own messages.
+    pub fn push(&mut self, frame: &Frame, number: Option<u64>) {
         // Drop confirmed entries before growing. A log holds a bounded number of messages, so this
         // bounds the list.
         if self.untaken.len() == self.untaken.capacity() && number.is_some() {
             self.first_untaken();
-            self.untaken.reserve(self.untaken.len() + TURN);
+            self.untaken.reserve(self.untaken.len() + READ_QUOTA);
         }
         self.unwritten += frame.len();
-        self.pending.push_back((frame.clone(), number));
+        self.pending.push_back(PendingFrame { frame: frame.clone(), number });
         self.write();
     }
 
     /// Writes as many chunks as fit, and returns whether any did.
     pub fn write(&mut self) -> bool {
         let before = self.unwritten;
-        while let Some((frame, number)) = self.pending.front() {
+        while let Some(PendingFrame { frame, number }) = self.pending.front() {
             let Chunk { bytes, is_last } = Chunk::next(&frame[self.written..], MAX_CHUNK);
             self.refusal = self.publication.offer_vectored(&[&[is_last.into()], bytes]).err();
             if self.refusal.is_some() {
@@ -121,7 +131,8 @@ impl Outlet {
             self.unwritten -= bytes.len();
             self.written += bytes.len();
             if is_last {
-                self.untaken.extend(number.map(|number| (self.publication.position(), number)));
+                let end = self.publication.position();
+                self.untaken.extend(number.map(|number| WrittenMessage { number, end }));
                 self.written = 0;
                 self.pending.pop_front();
             }
@@ -139,44 +150,45 @@ impl Outlet {
     }
 }
 
-pub(crate) struct Inlet {
+/// Reads frames from every session of a subscription.
+pub(crate) struct FrameReader {
     subscription: Subscription,
     partial: HashMap<SessionId, Reassembler<MAX_FRAME>>,
 }
 
 /// The result of one [`FrameReader::read`].
 #[derive(Default)]
-pub(crate) struct Intake {
+pub(crate) struct ReadResult {
     pub frames: Vec<(SessionId, Vec<u8>)>,
     /// Why a session ended, if one did. The end came after that session's frames.
     pub end: Option<EndReason>,
     pub progress: bool,
 }
 
-impl Inlet {
+impl FrameReader {
     pub fn new(subscription: Subscription) -> Self {
         Self { subscription, partial: HashMap::new() }
     }
 
     /// Reads up to `quota` chunks from each session.
-    pub fn read(&mut self, quota: impl Fn(SessionId) -> usize) -> Result<Intake, Error> {
-        let (mut intake, mut sound) = (Intake::default(), true);
-        intake.progress = self.subscription.poll_each(quota, |session, item| match item {
+    pub fn read(&mut self, quota: impl Fn(SessionId) -> usize) -> Result<ReadResult, Error> {
+        let (mut result, mut intact) = (ReadResult::default(), true);
+        result.progress = self.subscription.poll_each(quota, |session, item| match item {
             Item::Message(message) => {
                 let frame = self.partial.entry(session).or_default();
                 match append(frame, message.payload()) {
-                    Some(true) => intake.frames.push((session, std::mem::take(frame.message()))),
+                    Some(true) => result.frames.push((session, std::mem::take(frame.message()))),
                     Some(false) => {}
-                    None => sound = false,
+                    None => intact = false,
                 }
             }
-            Item::Loss(_) => sound = false,
+            Item::Loss(_) => intact = false,
             Item::End(reason) => {
-                sound &= reason != EndReason::Corrupt;
-                intake.end = Some(reason);
+                intact &= reason != EndReason::Corrupt;
+                result.end = Some(reason);
             }
         })?;
-        if sound { Ok(intake) } else { Err(garbled()) }
+        if intact { Ok(result) } else { Err(garbled()) }
     }
 
     /// Drops the partial frames of sessions that are not `wanted`. A session's end alone does not

@@ -7,32 +7,34 @@ use std::sync::{Arc, MutexGuard};
 use std::thread;
 use std::time::Duration;
 
-use super::{Notice, Replied};
+use super::{FailureNotice, Replied};
 use crate::stream::wait::Monitor;
 use crate::{Client, Envelope, Error, OfferError, Queue, QueueAddress, QueueSender};
 
 /// Once this many bytes wait for one caller, further replies to that caller are dropped.
-const BACKLOG: usize = 4 << 20;
+const MAX_BACKLOG: usize = 4 << 20;
 /// How often a thread that waits for room checks whether it has been cancelled.
-const LOOK: Duration = Duration::from_millis(250);
+const CHECK_INTERVAL: Duration = Duration::from_millis(250);
 
 /// A reply or a failure notice, with the correlation number of its call.
-pub(super) enum Letter<'a> {
+pub(super) enum Outgoing<'a> {
     Reply { number: u64, kind: u32, handles: Cow<'a, [QueueAddress]>, bytes: Cow<'a, [u8]> },
-    Notice(Notice, u64),
+    Notice(FailureNotice, u64),
 }
 
-impl Letter<'_> {
+impl Outgoing<'_> {
     /// Fails with [`Error::TimedOut`] or [`Error::Interrupted`] if there is no room.
     #[inline]
-    pub fn post(&self, sender: &mut QueueSender, timeout: Duration) -> Result<Replied, Error> {
+    pub fn send(&self, sender: &mut QueueSender, timeout: Duration) -> Result<Replied, Error> {
         let (notice, number) = match *self {
             Self::Notice(notice, number) => (notice, number),
             Self::Reply { number, kind, ref handles, ref bytes } => {
                 let address = *sender.address();
                 let envelope = Envelope::new(kind).handles(handles).reply_to(&address, number);
                 match sender.send_with(envelope, bytes, timeout) {
-                    Err(Error::Offer(OfferError::TooLong { .. })) => (Notice::ReplyTooLong, number),
+                    Err(Error::Offer(OfferError::TooLong { .. })) => {
+                        (FailureNotice::ReplyTooLong, number)
+                    }
                     sent => return sent.map(|()| Replied::Sent),
                 }
             }
@@ -41,10 +43,10 @@ impl Letter<'_> {
         Ok(Replied::Refused)
     }
 
-    fn copy(&self) -> Letter<'static> {
+    fn copy(&self) -> Outgoing<'static> {
         match *self {
-            Self::Notice(notice, number) => Letter::Notice(notice, number),
-            Self::Reply { number, kind, ref handles, ref bytes } => Letter::Reply {
+            Self::Notice(notice, number) => Outgoing::Notice(notice, number),
+            Self::Reply { number, kind, ref handles, ref bytes } => Outgoing::Reply {
                 number,
                 kind,
                 handles: handles.to_vec().into(),
@@ -63,21 +65,21 @@ impl Letter<'_> {
 }
 
 #[derive(Default)]
-struct Bag {
-    letters: VecDeque<Letter<'static>>,
+struct Backlog {
+    answers: VecDeque<Outgoing<'static>>,
     memory: usize,
     /// Set when the thread ends. Holds the sender, or `None` if the caller cannot be reached.
     outcome: Option<Option<QueueSender>>,
-    dismissed: bool,
+    cancelled: bool,
 }
 
 /// A thread that sends one caller's answers in order, and ends when none is left. Dropping this
 /// handle cancels the thread.
-pub(super) struct Courier(Arc<Monitor<Bag>>);
+pub(super) struct ReplyThread(Arc<Monitor<Backlog>>);
 
 /// What a server's reply threads share. Each thread holds a clone, so the reference count counts
 /// the threads.
-pub(super) struct Depot {
+pub(super) struct ReplyContext {
     pub client: Client,
     /// How many answers were deferred and then given up. Relaxed: the count publishes no other
     /// data.
@@ -85,40 +87,40 @@ pub(super) struct Depot {
 }
 
 /// The result of [`ReplyThread::enqueue`].
-pub(super) enum Handover {
+pub(super) enum Enqueued {
     Taken(Replied),
     /// The thread has finished. Holds its sender, unless it failed.
     Finished(Option<QueueSender>),
 }
 
-impl Courier {
+impl ReplyThread {
     /// Starts a thread, which opens a sender to `address` unless `sender` is given. The thread
     /// holds `context` while it runs.
     pub fn start(
-        ticket: Arc<Depot>,
+        context: Arc<ReplyContext>,
         address: QueueAddress,
         sender: Option<QueueSender>,
-        first: &Letter,
+        first: &Outgoing,
     ) -> Option<Self> {
-        let courier = Self(Arc::default());
-        courier.0.lock().add(first);
-        let shared = Arc::clone(&courier.0);
+        let deferred = Self(Arc::default());
+        deferred.0.lock().add(first);
+        let shared = Arc::clone(&deferred.0);
         let run = move || {
-            let sender = sender.or_else(|| open(&ticket.client, &address));
-            let (mut bag, sender) = shared.deliver(sender);
-            ticket.lost.fetch_add(bag.letters.len() as u64, Relaxed);
-            *bag = Bag { outcome: Some(sender), ..Bag::default() };
+            let sender = sender.or_else(|| open(&context.client, &address));
+            let (mut backlog, sender) = shared.deliver(sender);
+            context.lost.fetch_add(backlog.answers.len() as u64, Relaxed);
+            *backlog = Backlog { outcome: Some(sender), ..Backlog::default() };
             shared.notify_all();
         };
         // Without a thread, the server is told that the reply has been dropped.
-        thread::Builder::new().name("termline-reply".into()).spawn(run).ok().map(|_| courier)
+        thread::Builder::new().name("termline-reply".into()).spawn(run).ok().map(|_| deferred)
     }
 
-    pub fn hand(&self, letter: &Letter) -> Handover {
-        let mut bag = self.0.lock();
-        match bag.outcome.take() {
-            Some(sender) => Handover::Finished(sender),
-            None => Handover::Taken(bag.add(letter)),
+    pub fn enqueue(&self, answer: &Outgoing) -> Enqueued {
+        let mut backlog = self.0.lock();
+        match backlog.outcome.take() {
+            Some(sender) => Enqueued::Finished(sender),
+            None => Enqueued::Taken(backlog.add(answer)),
         }
     }
 
@@ -126,59 +128,59 @@ impl Courier {
     /// would hold.
     pub fn finish(&self, timeout: Duration) -> Option<Option<QueueSender>> {
         // Nothing in this wait can fail.
-        self.0.until(timeout, |bag| Ok(bag.outcome.take())).unwrap_or_default()
+        self.0.until(timeout, |backlog| Ok(backlog.outcome.take())).unwrap_or_default()
     }
 }
 
-impl Drop for Courier {
+impl Drop for ReplyThread {
     fn drop(&mut self) {
-        self.0.lock().dismissed = true;
+        self.0.lock().cancelled = true;
     }
 }
 
 /// Returns `None` if the caller is gone or out of reach, which the server sees as a dropped or lost
 /// reply.
 pub(super) fn open(client: &Client, address: &QueueAddress) -> Option<QueueSender> {
-    Queue::open(client, address)
-        .and_then(|queue| queue.sender())
-        .ok()
-        .map(QueueSender::without_linger)
+    Some(Queue::open(client, address).ok()?.sender().ok()?.without_linger())
 }
 
-impl Bag {
-    fn add(&mut self, letter: &Letter) -> Replied {
-        if self.memory >= BACKLOG {
+impl Backlog {
+    fn add(&mut self, answer: &Outgoing) -> Replied {
+        if self.memory >= MAX_BACKLOG {
             return Replied::Dropped;
         }
-        self.memory += letter.memory();
-        self.letters.push_back(letter.copy());
+        self.memory += answer.memory();
+        self.answers.push_back(answer.copy());
         Replied::Deferred
     }
 }
 
-impl Monitor<Bag> {
+impl Monitor<Backlog> {
     /// Returns with the backlog locked, so that no answer is added after the last check.
-    fn deliver(&self, sender: Option<QueueSender>) -> (MutexGuard<'_, Bag>, Option<QueueSender>) {
+    fn deliver(
+        &self,
+        sender: Option<QueueSender>,
+    ) -> (MutexGuard<'_, Backlog>, Option<QueueSender>) {
         let Some(mut sender) = sender else { return (self.lock(), None) };
-        let (mut bag, mut slice) = (self.lock(), LOOK);
-        while !bag.dismissed
-            && let Some(letter) = bag.letters.pop_front()
+        let (mut backlog, mut slice) = (self.lock(), CHECK_INTERVAL);
+        while !backlog.cancelled
+            && let Some(answer) = backlog.answers.pop_front()
         {
-            drop(bag);
-            let posted = letter.post(&mut sender, slice);
-            slice = if posted.is_ok() { LOOK } else { sender.next_slice(slice) };
-            bag = self.lock();
-            match posted {
-                Ok(_) => bag.memory -= letter.memory(),
-                Err(Error::TimedOut(_)) => bag.letters.push_front(letter),
+            drop(backlog);
+            let sent = answer.send(&mut sender, slice);
+            slice = if sent.is_ok() { CHECK_INTERVAL } else { sender.next_slice(slice) };
+            backlog = self.lock();
+            match sent {
+                Ok(_) => backlog.memory -= answer.memory(),
+                Err(Error::TimedOut(_)) => backlog.answers.push_front(answer),
                 // The caller is gone or out of reach. The answers left in the backlog count as
                 // lost.
                 Err(_) => {
-                    bag.letters.push_front(letter);
-                    return (bag, None);
+                    backlog.answers.push_front(answer);
+                    return (backlog, None);
                 }
             }
         }
-        (bag, Some(sender))
+        (backlog, Some(sender))
     }
 }

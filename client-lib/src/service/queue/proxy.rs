@@ -1,44 +1,22 @@
-//! Serves this host's queues to other nodes: answers their commands, and runs a proxy for each
-//! remote sender or receiver.
+//! The proxies that use a queue of this host on behalf of a sender or receiver on another node.
 
 use std::time::Duration;
 
 use termline_log::{MAX_HELD, Refusal};
 
-use super::SET_UP_TIMEOUT;
-use crate::control::{Answer, Command, QueueCommand, QueueKey, to_bytes};
-use crate::patterns::queue::facts;
+use super::{refusal, shared_name};
+use crate::control::{Answer, QueueCommand, to_bytes};
 use crate::patterns::queue::local::{LocalReceiver, LocalSender};
-use crate::patterns::queue::remote::circuit_options;
-use crate::patterns::queue::remote::link::{Link, Record, State};
-pub use crate::patterns::queue::remote::{COMMAND_PORT, PORT};
+use crate::patterns::queue::remote::circuit::{ProxyCircuit, ProxyRecord, QueueState};
+use crate::service::SET_UP_TIMEOUT;
 use crate::stream::connection::Registration;
-use crate::{Client, DatagramSocket, Error, Incoming, Listener, QueueError, QueueId, Reason};
+use crate::{Client, Error, Incoming, QueueError, QueueId};
 
-/// How long the driver tries to deliver the answer to a command.
-const REPLY_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a send waits before it checks that the peer is still there. Also how long the last
 /// releases of a departed receiver may take to arrive.
 const PEER_TIMEOUT: Duration = Duration::from_secs(60);
 /// How soon a status that met back pressure is retried.
 const RETRY_INTERVAL: Duration = Duration::from_millis(100);
-
-/// The service's ports.
-pub struct Ports {
-    /// Accepts a circuit for each sender or receiver.
-    pub listener: Listener,
-    /// Receives commands.
-    pub commands: DatagramSocket,
-}
-
-/// Opens the service's ports.
-///
-/// # Errors
-/// As for [`Listener::bind`].
-pub fn listen(client: &Client) -> Result<Ports, Error> {
-    let listener = Listener::bind_with(client, PORT, circuit_options())?;
-    Ok(Ports { listener, commands: DatagramSocket::bind(client, COMMAND_PORT)? })
-}
 
 /// Runs the proxy for one sender or receiver until it leaves. `warn` is told of messages that were
 /// refused because the queue had ended.
@@ -48,17 +26,15 @@ pub fn listen(client: &Client) -> Result<Ports, Error> {
 pub fn serve(client: &Client, request: Incoming, warn: impl FnOnce(String)) -> Result<(), Error> {
     match borsh::from_slice(request.greeting()) {
         Ok(QueueCommand::Send(id)) => {
-            let (link, local, name) =
-                admit(client, request, (id, "a sender"), LocalSender::open, |it| &it.registration)?;
-            let mut proxy = SenderProxy { local, link, pending: None, shut_out: 0, told: None };
+            let (circuit, local, name) =
+                admit(client, request, id, "a sender", LocalSender::open, |it| &it.registration)?;
+            let mut proxy =
+                SenderProxy { local, circuit, pending: None, refused: 0, reported: None };
             let outcome = proxy.run(client);
-            if proxy.shut_out > 0 {
-                let (count, node) = (proxy.shut_out, proxy.link.node());
-                let end = if proxy.local.writer.log().queue().is_discarded() {
-                    "destroyed"
-                } else {
-                    "flushed"
-                };
+            if proxy.refused > 0 {
+                let (count, node) = (proxy.refused, proxy.circuit.node());
+                let destroyed = proxy.local.writer.log().queue().is_discarded();
+                let end = if destroyed { "destroyed" } else { "flushed" };
                 warn(format!(
                     "the queue {name} was {end} before {count} of node {node}'s messages got in, \
                      and they are lost; flush the senders before the queue"
@@ -67,11 +43,11 @@ pub fn serve(client: &Client, request: Incoming, warn: impl FnOnce(String)) -> R
             outcome
         }
         Ok(QueueCommand::Receive(id)) => {
-            let (link, local, _) =
-                admit(client, request, (id, "a receiver"), LocalReceiver::open, |it| {
+            let (circuit, local, _) =
+                admit(client, request, id, "a receiver", LocalReceiver::open, |it| {
                     &it.registration
                 })?;
-            ReceiverProxy { local, link, credit: 0, told: None }.run(client)
+            ReceiverProxy { local, circuit, credit: 0, reported: None }.run(client)
         }
         _ => {
             request.reject("it is no request for a queue; use the same release on both nodes");
@@ -84,10 +60,11 @@ pub fn serve(client: &Client, request: Incoming, warn: impl FnOnce(String)) -> R
 fn admit<T>(
     client: &Client,
     request: Incoming,
-    (id, role): (u128, &str),
+    id: u128,
+    role: &str,
     open: fn(&Client, QueueId) -> Result<T, Error>,
     registration: fn(&T) -> &Registration,
-) -> Result<(Link, T, String), Error> {
+) -> Result<(ProxyCircuit, T, String), Error> {
     let mut circuit = request.accept(SET_UP_TIMEOUT)?;
     let opened = shared_name(client, id).and_then(|name| {
         let (local, service) = (open(client, QueueId(id))?, format!("queue {name}"));
@@ -97,38 +74,40 @@ fn admit<T>(
     let answer = opened.as_ref().map_or_else(refusal, |_| Answer::Done);
     circuit.send(&to_bytes(&answer), SET_UP_TIMEOUT)?;
     let (local, name) = opened?;
-    Ok((Link::new(client, circuit)?, local, name))
+    Ok((ProxyCircuit::new(client, circuit)?, local, name))
 }
 
 /// The queue state that `error` stands for. Other errors are passed on.
-fn state_in(error: Error) -> Result<State, Error> {
+fn state_in(error: Error) -> Result<QueueState, Error> {
     match error {
-        Error::Queue(QueueError::Flushed) => Ok(State::Flushed),
-        Error::Queue(QueueError::Destroyed) | Error::SessionBroken { .. } => Ok(State::Destroyed),
+        Error::Queue(QueueError::Flushed) => Ok(QueueState::Flushed),
+        Error::Queue(QueueError::Destroyed) | Error::SessionBroken { .. } => {
+            Ok(QueueState::Destroyed)
+        }
         other => Err(other),
     }
 }
 
 struct SenderProxy {
     local: LocalSender,
-    link: Link,
+    circuit: ProxyCircuit,
     /// A message that met back pressure. The circuit is not read meanwhile, which holds the sender
     /// back.
     pending: Option<Vec<u8>>,
     /// How many messages came after the queue had ended.
-    shut_out: u64,
+    refused: u64,
     /// The receivers and state in the last status, or `None` if another status is due.
-    told: Option<(u32, State)>,
+    reported: Option<(u32, QueueState)>,
 }
 
 impl SenderProxy {
     fn run(&mut self, client: &Client) -> Result<(), Error> {
-        let (mut sleeper, mut told) = (client.sleeper(), true);
+        let (mut sleeper, mut up_to_date) = (client.sleeper(), true);
         loop {
-            let limit = if told { Duration::MAX } else { RETRY_INTERVAL };
+            let limit = if up_to_date { Duration::MAX } else { RETRY_INTERVAL };
             sleeper.until(limit, |sleeper, arm| {
                 if arm {
-                    let (writer, incoming) = (&self.local.writer, &self.link.incoming);
+                    let (writer, incoming) = (&self.local.writer, &self.circuit.incoming);
                     if self.pending.is_some() {
                         writer.expect_room()
                     } else {
@@ -136,9 +115,9 @@ impl SenderProxy {
                     }
                     sleeper.watch(writer.log().bell().into_iter().chain(incoming.bell()))?;
                 }
-                // A change in `told` changes the limit, so the wait starts afresh.
-                let told_before = std::mem::replace(&mut told, self.tell()?);
-                Ok((self.forward()? || told != told_before).then_some(()))
+                // A change in `up_to_date` changes the limit, so the wait starts afresh.
+                let before = std::mem::replace(&mut up_to_date, self.send_status()?);
+                Ok((self.forward()? || up_to_date != before).then_some(()))
             })?;
         }
     }
@@ -147,13 +126,13 @@ impl SenderProxy {
     fn forward(&mut self) -> Result<bool, Error> {
         let (message, is_new) = match &self.pending {
             Some(message) => (&message[..], false),
-            None => match self.link.try_recv()? {
-                Some((Record::Message { .. }, message)) => (message, true),
-                Some((Record::Sync, _)) => {
-                    self.told = None;
+            None => match self.circuit.try_recv()? {
+                Some((ProxyRecord::Message { .. }, message)) => (message, true),
+                Some((ProxyRecord::Sync, _)) => {
+                    self.reported = None;
                     return Ok(true);
                 }
-                Some(_) => return Err(self.link.garbled()),
+                Some(_) => return Err(self.circuit.garbled()),
                 None => return Ok(false),
             },
         };
@@ -162,13 +141,13 @@ impl SenderProxy {
             Err(Refusal::BackPressure) => {
                 if is_new {
                     // A `Sync` would be stuck behind the pending message, so send a status unasked.
-                    (self.pending, self.told) = (Some(message.to_vec()), None);
+                    (self.pending, self.reported) = (Some(message.to_vec()), None);
                 }
                 return Ok(is_new);
             }
             // The next status reports the end, if the sender is still there.
             Err(ended @ Refusal::Ended(_)) => {
-                self.shut_out += u64::from(matches!(self.local.explain(ended), Error::Queue(_)));
+                self.refused += u64::from(matches!(self.local.explain(ended), Error::Queue(_)));
             }
             Err(other) => return Err(self.local.explain(other)),
         }
@@ -177,21 +156,21 @@ impl SenderProxy {
     }
 
     /// Sends a status if one is due. Returns false if there was no room for it.
-    fn tell(&mut self) -> Result<bool, Error> {
+    fn send_status(&mut self) -> Result<bool, Error> {
         let (receivers, state) = match (self.local.writer.check(), self.local.receivers()) {
-            (Ok(()), Ok(receivers)) => (receivers as u32, State::Open),
-            (Err(_), Ok(receivers)) => (receivers as u32, State::Flushed),
+            (Ok(()), Ok(receivers)) => (receivers as u32, QueueState::Open),
+            (Err(_), Ok(receivers)) => (receivers as u32, QueueState::Flushed),
             (_, Err(error)) => (0, state_in(error)?),
         };
-        if self.told != Some((receivers, state)) {
-            let status = Record::Status { accepted: self.local.sent, receivers, state };
+        if self.reported != Some((receivers, state)) {
+            let status = ProxyRecord::Status { accepted: self.local.sent, receivers, state };
             let released = self.local.released().to_le_bytes();
             // A sender that has left needs no status, and its messages must still be read, so other
             // errors are ignored.
-            if let Err(Error::TimedOut(_)) = self.link.send(status, &released, Duration::ZERO) {
+            if let Err(Error::TimedOut(_)) = self.circuit.send(status, &released, Duration::ZERO) {
                 return Ok(false);
             }
-            self.told = Some((receivers, state));
+            self.reported = Some((receivers, state));
         }
         Ok(true)
     }
@@ -200,10 +179,10 @@ impl SenderProxy {
 struct ReceiverProxy {
     // Dropped first, to give back the held messages and leave the queue before the circuit closes.
     local: LocalReceiver,
-    link: Link,
+    circuit: ProxyCircuit,
     credit: usize,
     /// The state in the last `Empty`, unless there has been a message or an `Ask` since.
-    told: Option<State>,
+    reported: Option<QueueState>,
 }
 
 impl ReceiverProxy {
@@ -212,8 +191,8 @@ impl ReceiverProxy {
         if outcome.is_err() {
             // A send can fail before the releases of a departed receiver have been read, so read
             // them now. Further errors follow from the first error, which is returned.
-            while let Ok((record, _)) = self.link.recv(PEER_TIMEOUT)
-                && self.obey(record).unwrap_or(true)
+            while let Ok((record, _)) = self.circuit.recv(PEER_TIMEOUT)
+                && self.handle_record(record).unwrap_or(true)
             {}
         }
         outcome
@@ -228,13 +207,13 @@ impl ReceiverProxy {
             let sleeper = if has_credit { &mut with_credit } else { &mut without_credit };
             let stays = sleeper.until(Duration::MAX, |sleeper, arm| {
                 if arm {
-                    let logs = [&self.link.incoming, self.local.taker.log()];
+                    let logs = [&self.circuit.incoming, self.local.taker.log()];
                     let logs = &logs[..=usize::from(has_credit)];
                     logs.iter().for_each(|log| log.expect_commit());
                     sleeper.watch(logs.iter().filter_map(|log| log.bell()))?;
                 }
-                if let Some((record, _)) = self.link.try_recv()? {
-                    return self.obey(record).map(Some);
+                if let Some((record, _)) = self.circuit.try_recv()? {
+                    return self.handle_record(record).map(Some);
                 }
                 if has_credit && self.deliver()? {
                     return Ok(Some(true));
@@ -254,24 +233,24 @@ impl ReceiverProxy {
     }
 
     /// Carries out a receiver's record. Returns false if the receiver is closing.
-    fn obey(&mut self, record: Record) -> Result<bool, Error> {
-        let (Record::Ask { released, .. }
-        | Record::Recall { released }
-        | Record::Close { released }) = record
+    fn handle_record(&mut self, record: ProxyRecord) -> Result<bool, Error> {
+        let (ProxyRecord::Ask { released, .. }
+        | ProxyRecord::Recall { released }
+        | ProxyRecord::Close { released }) = record
         else {
-            return Err(self.link.garbled());
+            return Err(self.circuit.garbled());
         };
         self.local.taker.release(released as usize);
         match record {
-            Record::Ask { credit: 0, .. } => {}
-            Record::Ask { credit, .. } => {
+            ProxyRecord::Ask { credit: 0, .. } => {}
+            ProxyRecord::Ask { credit, .. } => {
                 let room = MAX_HELD - self.local.taker.held();
-                (self.credit, self.told) = ((self.credit + credit as usize).min(room), None);
+                (self.credit, self.reported) = ((self.credit + credit as usize).min(room), None);
             }
-            Record::Recall { .. } => {
+            ProxyRecord::Recall { .. } => {
                 self.local.taker.give_back();
                 self.credit = 0;
-                send(&mut self.link, Record::Recalled, &[])?;
+                send(&mut self.circuit, ProxyRecord::Recalled, &[])?;
             }
             _ => return Ok(false),
         }
@@ -282,79 +261,27 @@ impl ReceiverProxy {
     fn deliver(&mut self) -> Result<bool, Error> {
         let state = match self.local.take() {
             Ok(true) => {
-                (self.credit, self.told) = (self.credit - 1, None);
+                (self.credit, self.reported) = (self.credit - 1, None);
                 let (message, redelivered) = self.local.newest();
-                return send(&mut self.link, Record::Message { redelivered }, message)
+                return send(&mut self.circuit, ProxyRecord::Message { redelivered }, message)
                     .map(|()| true);
             }
-            Ok(false) => State::Open,
+            Ok(false) => QueueState::Open,
             Err(error) => state_in(error)?,
         };
-        if self.told.replace(state) != Some(state) {
-            send(&mut self.link, Record::Empty(state), &[])?;
+        if self.reported.replace(state) != Some(state) {
+            send(&mut self.circuit, ProxyRecord::Empty(state), &[])?;
         }
         Ok(false)
     }
 }
 
 /// Waits for room for as long as the receiver is there.
-fn send(link: &mut Link, record: Record, message: &[u8]) -> Result<(), Error> {
+fn send(circuit: &mut ProxyCircuit, record: ProxyRecord, message: &[u8]) -> Result<(), Error> {
     loop {
-        match link.send(record, message, PEER_TIMEOUT) {
-            Err(Error::TimedOut(_)) if link.incoming.ended().is_none() => {}
+        match circuit.send(record, message, PEER_TIMEOUT) {
+            Err(Error::TimedOut(_)) if circuit.incoming.ended().is_none() => {}
             outcome => return outcome,
         }
-    }
-}
-
-/// The answer that reports `error` to another node.
-fn refusal(error: &Error) -> Answer {
-    match error {
-        Error::Refused { reason, message } => Answer::refused(*reason, message),
-        other => Answer::refused(Reason::Other, other),
-    }
-}
-
-/// Answers the queue commands of other nodes until the driver stops.
-///
-/// # Errors
-/// Says why `socket` can receive no more.
-pub fn answer_commands(client: &Client, socket: &DatagramSocket) -> Result<(), Error> {
-    loop {
-        let request = socket.recv(Duration::MAX)?;
-        let answer = execute(client, &request.payload).unwrap_or_else(|error| refusal(&error));
-        // If the answer cannot be sent, the caller times out.
-        let _ = socket.post_to(&request.node, &request.port, &to_bytes(&answer), REPLY_TIMEOUT);
-    }
-}
-
-fn execute(client: &Client, request: &[u8]) -> Result<Answer, Error> {
-    let unknown = || Error::invalid("that is no queue command; use the same release on both nodes");
-    let command = borsh::from_slice(request).map_err(|_| unknown())?;
-    match command {
-        QueueCommand::Flush(id) | QueueCommand::Destroy { id, .. } => _ = shared_name(client, id)?,
-        QueueCommand::Create { name: Some(_), local_only: false, .. } | QueueCommand::Find(_) => {}
-        QueueCommand::Create { .. } => {
-            let problem = "a local-only or temporary queue must be made from its own host";
-            return Err(Error::invalid(problem));
-        }
-        QueueCommand::Send(_) | QueueCommand::Receive(_) => return Err(unknown()),
-    }
-    let answer = client.request(Command::Queue(command))?;
-    if let Answer::Queue(facts) = &answer
-        && facts.node.is_none()
-    {
-        shared_name(client, facts.id)?;
-    }
-    Ok(answer)
-}
-
-/// The name of a queue, or its id if it has no name. Fails unless other nodes may use the queue.
-fn shared_name(client: &Client, id: u128) -> Result<String, Error> {
-    let find = QueueCommand::Find(QueueKey::Id(id));
-    let facts = facts(client.request(Command::Queue(find))?)?;
-    match facts.node {
-        Some(_) => Ok(facts.name.unwrap_or_else(|| QueueId(id).to_string())),
-        None => Err(Error::invalid("the queue is local-only; use it from its own host")),
     }
 }
