@@ -35,6 +35,7 @@ mod conductor;
 mod counters;
 mod directory;
 mod driver;
+mod epoll;
 mod error;
 #[cfg(fuzzing)]
 pub mod fuzzing;

@@ -96,6 +96,13 @@ pub(crate) fn tidy(text: &str) -> String {
     text.split_inclusive('\n').map(|line| line.trim_start_matches('\u{feff}')).collect()
 }
 
+/// Escapes control characters, so that quoted text cannot start a line or drive a terminal.
+pub(crate) fn escape_controls(text: &str) -> String {
+    let escape =
+        |c: char| if c.is_control() { c.escape_default().collect() } else { c.to_string() };
+    text.chars().map(escape).collect()
+}
+
 /// The text of a file that holds `bytes`.
 #[cfg(any(test, fuzzing))]
 pub(crate) fn decode(bytes: &[u8]) -> String {

@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 use termline_log::archive::{ArchiveError, RecordingWriter, Retention, Timestamp};
 
 /// Age is looked at ten times within its limit, but within these bounds.
-const PERIODS: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(60));
+const MIN_PERIOD: Duration = Duration::from_millis(100);
+const MAX_PERIOD: Duration = Duration::from_secs(60);
 
 pub(super) struct Expiry {
     retention: Retention,
@@ -22,7 +23,7 @@ impl Expiry {
     pub fn apply_if_due(&mut self, writer: &mut RecordingWriter) -> Result<(), ArchiveError> {
         let same_term = self.last.is_some_and(|(_, term)| term == writer.term());
         if self.retention == Retention::default()
-            || (same_term && self.patience() != Some(Duration::ZERO))
+            || (same_term && self.timeout() != Some(Duration::ZERO))
         {
             return Ok(());
         }
@@ -32,8 +33,8 @@ impl Expiry {
     }
 
     /// How long until it is due even if nothing is recorded.
-    pub fn patience(&self) -> Option<Duration> {
-        let period = (self.retention.max_age? / 10).clamp(PERIODS.0, PERIODS.1);
+    pub fn timeout(&self) -> Option<Duration> {
+        let period = (self.retention.max_age? / 10).clamp(MIN_PERIOD, MAX_PERIOD);
         Some(period.saturating_sub(self.last?.0.elapsed()))
     }
 }

@@ -5,8 +5,8 @@
 //! The files are those of [`termline_log::archive`].
 
 mod expiry;
+mod readers;
 mod recorder;
-mod sources;
 mod store;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -16,7 +16,7 @@ use std::thread::{self, JoinHandle};
 
 use mio::Poll;
 use recorder::Recorder;
-pub(crate) use store::{Facts, Opened, Store};
+pub(crate) use store::{OpenRecording, RecordingInfo, Store};
 use termline_client::Reason;
 use termline_client::control::Joined;
 use termline_log::archive::{ArchiveError, Bookmark};
@@ -36,7 +36,7 @@ pub fn default_archive() -> Option<PathBuf> {
 
 /// From the conductor. There is one `Join` or `LeftOut` for each session, a `Sync` for
 /// each request that waits for one, and an `End`.
-pub(crate) enum Order {
+pub(crate) enum RecorderCommand {
     /// With the place to go on from, if an earlier recorder had the session.
     Join(Joined, Box<Log>, Option<Bookmark>),
     /// The recording could not be given a slot in this session.
@@ -57,10 +57,10 @@ pub(crate) enum Ending {
 }
 
 /// To the conductor.
-pub(crate) enum Report {
+pub(crate) enum RecorderEvent {
     /// The recording is open, and can be given sessions.
-    Opened(Box<Facts>),
-    /// Answers the oldest [`Order::Sync`].
+    Opened(Box<RecordingInfo>),
+    /// Answers the oldest [`RecorderCommand::Sync`].
     Synced(Result<(), String>),
     /// Its reader of this log is gone.
     Left(LogId),
@@ -104,7 +104,7 @@ impl RecordError {
 
 /// How a recorder is doing, as of its last batch.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Status {
+pub(crate) struct RecorderStatus {
     pub appended: u64,
     pub written: u64,
     pub durable: u64,
@@ -115,19 +115,19 @@ pub(crate) struct Status {
 }
 
 /// What a recorder's thread shares with the conductor.
-struct Link {
-    orders: Mailbox<Order>,
-    status: Mutex<Status>,
-    conductor: EventSink<Report>,
+struct RecorderShared {
+    commands: Mailbox<RecorderCommand>,
+    status: Mutex<RecorderStatus>,
+    conductor: EventSink<RecorderEvent>,
 }
 
-impl Link {
-    fn report(&self, report: Report) {
+impl RecorderShared {
+    fn report(&self, report: RecorderEvent) {
         (self.conductor)(report);
     }
 
     /// It is never held across disk work, nor across code that can panic.
-    fn status(&self) -> MutexGuard<'_, Status> {
+    fn status(&self) -> MutexGuard<'_, RecorderStatus> {
         self.status.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -135,42 +135,42 @@ impl Link {
 /// The conductor's end of a recorder. Dropping it waits for the thread, which must have been
 /// ordered to end unless it has reported that it did.
 pub(crate) struct RecorderHandle {
-    link: Arc<Link>,
+    shared: Arc<RecorderShared>,
     thread: Option<JoinHandle<()>>,
 }
 
 impl RecorderHandle {
     /// Starts a thread that runs `prepare`, and then records into what that has opened, if anything.
     pub fn spawn(
-        conductor: EventSink<Report>,
-        prepare: impl FnOnce() -> Result<Option<Opened>, RecordError> + Send + 'static,
+        conductor: EventSink<RecorderEvent>,
+        prepare: impl FnOnce() -> Result<Option<OpenRecording>, RecordError> + Send + 'static,
     ) -> std::io::Result<Self> {
         let poll = Poll::new()?;
-        let orders = Mailbox::new(poll.registry())?;
-        let link = Arc::new(Link { orders, status: Mutex::default(), conductor });
+        let commands = Mailbox::new(poll.registry())?;
+        let shared = Arc::new(RecorderShared { commands, status: Mutex::default(), conductor });
         let thread = thread::Builder::new().name("termline-record".into()).spawn({
-            let link = Arc::clone(&link);
+            let shared = Arc::clone(&shared);
             move || {
-                let record = |opened| Recorder::new(opened, poll, &link).run();
+                let record = |opened| Recorder::new(opened, poll, &shared).run();
                 let outcome = catch_unwind(AssertUnwindSafe(|| prepare()?.map_or(Ok(()), record)));
-                link.report(Report::Ended(outcome.unwrap_or(Err(RecordError::Panicked))));
+                shared.report(RecorderEvent::Ended(outcome.unwrap_or(Err(RecordError::Panicked))));
             }
         })?;
-        Ok(Self { link, thread: Some(thread) })
+        Ok(Self { shared, thread: Some(thread) })
     }
 
-    pub fn order(&self, order: Order) {
-        self.link.orders.put(order);
+    pub fn command(&self, command: RecorderCommand) {
+        self.shared.commands.put(command);
     }
 
     /// Another way to send commands to the recorder.
-    pub fn commands(&self) -> EventSink<Order> {
-        let link = Arc::clone(&self.link);
-        Arc::new(move |command| link.orders.put(command))
+    pub fn commands(&self) -> EventSink<RecorderCommand> {
+        let shared = Arc::clone(&self.shared);
+        Arc::new(move |command| shared.commands.put(command))
     }
 
-    pub fn status(&self) -> Status {
-        self.link.status().clone()
+    pub fn status(&self) -> RecorderStatus {
+        self.shared.status().clone()
     }
 }
 

@@ -7,8 +7,8 @@ use termline_log::Stall;
 use termline_log::archive::{ArchiveError, Durability, MAX_BOOKMARKS};
 
 use super::expiry::Expiry;
-use super::sources::Sources;
-use super::{Ending, Link, Opened, Order, RecordError, Report};
+use super::readers::SessionReaders;
+use super::{Ending, OpenRecording, RecordError, RecorderCommand, RecorderEvent, RecorderShared};
 
 /// How long to wait before trying the disk again after it has refused a write.
 const RETRY: Duration = Duration::from_millis(200);
@@ -18,7 +18,7 @@ const LOOK: Duration = Duration::from_millis(5);
 /// Whether the disk takes what it is given.
 #[derive(Clone, Copy)]
 enum Health {
-    Sound,
+    Healthy,
     Stalled {
         retry_at: Instant,
     },
@@ -27,37 +27,37 @@ enum Health {
 }
 
 pub(super) struct Recorder<'a> {
-    recording: Opened,
-    sources: Sources,
+    recording: OpenRecording,
+    readers: SessionReaders,
     expiry: Expiry,
     poll: Poll,
-    link: &'a Link,
+    shared: &'a RecorderShared,
     health: Health,
     /// When the oldest thing that has not been synced was taken.
     unsynced_since: Option<Instant>,
 }
 
 impl<'a> Recorder<'a> {
-    pub fn new(recording: Opened, poll: Poll, link: &'a Link) -> Self {
-        let (sources, health) = (Sources::default(), Health::Sound);
+    pub fn new(recording: OpenRecording, poll: Poll, shared: &'a RecorderShared) -> Self {
+        let (readers, health) = (SessionReaders::default(), Health::Healthy);
         let expiry = Expiry::new(recording.settings.retention);
-        Self { recording, sources, expiry, poll, link, health, unsynced_since: None }
+        Self { recording, readers, expiry, poll, shared, health, unsynced_since: None }
     }
 
     pub fn run(mut self) -> Result<(), RecordError> {
         let cut = self.recording.writer.cut();
         if !cut.is_empty() {
-            self.link.report(Report::Problem(format!("it was recovered with {cut}")));
+            self.shared.report(RecorderEvent::Problem(format!("it was recovered with {cut}")));
         }
         if self.recording.writer.follows_a_failure() {
             // The next sync stores the mark that tells of it.
             self.unsynced_since = Some(Instant::now());
         }
         self.show_progress();
-        self.link.report(Report::Opened(Box::new(self.recording.facts())));
+        self.shared.report(RecorderEvent::Opened(Box::new(self.recording.info())));
         let ending = self.record();
 
-        self.sources.wind_down();
+        self.readers.wind_down();
         let drained = self.drain();
         let name = self.recording.name.clone();
         let outcome = self.recording.close(ending, drained);
@@ -73,26 +73,30 @@ impl<'a> Recorder<'a> {
         let mut events = Events::with_capacity(64);
         let mut armed = false;
         loop {
-            while let Some(order) = self.link.orders.take() {
-                match order {
-                    Order::Join(joined, log, from) => self.sources.add(joined, *log, from),
-                    Order::LeftOut(session) => self.sources.leave_out(session),
-                    Order::Sync => self.sync_on_request(),
-                    Order::End(ending) => return ending,
+            while let Some(command) = self.shared.commands.take() {
+                match command {
+                    RecorderCommand::Join(joined, log, from) => {
+                        self.readers.add(joined, *log, from)
+                    }
+                    RecorderCommand::LeftOut(session) => self.readers.leave_out(session),
+                    RecorderCommand::Sync => self.sync_on_request(),
+                    RecorderCommand::End(ending) => return ending,
                 }
             }
             let busy = self.work();
             if busy {
                 armed = false;
-            } else if !armed && matches!(self.health, Health::Sound) {
+            } else if !armed && matches!(self.health, Health::Healthy) {
                 // One more look must follow, or a commit just before this would ring no bell.
-                self.sources.arm();
+                self.readers.arm();
                 armed = true;
             } else {
-                if let Err(error) = self.poll.poll(&mut events, self.patience())
+                if let Err(error) = self.poll.poll(&mut events, self.timeout())
                     && error.kind() != std::io::ErrorKind::Interrupted
                 {
-                    self.link.report(Report::Problem(format!("it cannot wait for data: {error}")));
+                    self.shared.report(RecorderEvent::Problem(format!(
+                        "it cannot wait for data: {error}"
+                    )));
                     std::thread::sleep(RETRY);
                 }
                 armed = false;
@@ -109,15 +113,15 @@ impl<'a> Recorder<'a> {
         }
         // First, since on a full disk it may make the room that the pass needs.
         if let Err(error) = self.expiry.apply_if_due(&mut self.recording.writer) {
-            self.link.report(Report::Problem(format!("retention is held up: {error}")));
+            self.shared.report(RecorderEvent::Problem(format!("retention is held up: {error}")));
         }
         let outcome = self.pass();
         self.show_progress();
         match outcome {
-            Ok(taken) if matches!(self.health, Health::Sound) => taken > 0,
+            Ok(taken) if matches!(self.health, Health::Healthy) => taken > 0,
             Ok(_) => {
-                (self.health, self.link.status().error) = (Health::Sound, None);
-                self.sources.show_stall(None);
+                (self.health, self.shared.status().error) = (Health::Healthy, None);
+                self.readers.show_stall(None);
                 true
             }
             Err(error) => {
@@ -130,17 +134,17 @@ impl<'a> Recorder<'a> {
     /// Stores a batch from every session, and returns how many messages and marks that was.
     /// After an error nothing has been released, and the next pass goes on where this one stopped.
     fn pass(&mut self) -> Result<usize, ArchiveError> {
-        if !matches!(self.health, Health::Sound) {
+        if !matches!(self.health, Health::Healthy) {
             self.store()?;
         }
-        self.sources.refresh(self.poll.registry(), self.link, &self.recording.writer);
+        self.readers.refresh(self.poll.registry(), self.shared, &self.recording.writer);
         let mut taken = 0;
-        let outcome = self.sources.take(&mut self.recording.writer, &mut taken);
+        let outcome = self.readers.take(&mut self.recording.writer, &mut taken);
         if taken > 0 {
             self.unsynced_since.get_or_insert_with(Instant::now);
         }
         if self.recording.writer.take_forgotten() > 0 {
-            self.link.report(Report::Problem(format!(
+            self.shared.report(RecorderEvent::Problem(format!(
                 "it keeps its place in at most {MAX_BOOKMARKS} sessions, and has forgotten the one \
                  that was interrupted first; if that comes back, some of it may be recorded twice"
             )));
@@ -157,7 +161,7 @@ impl<'a> Recorder<'a> {
         }
         flushed?;
         self.show_progress();
-        self.sources.release();
+        self.readers.release();
         if self.time_to_sync() == Some(Duration::ZERO) { self.sync() } else { Ok(()) }
     }
 
@@ -179,7 +183,7 @@ impl<'a> Recorder<'a> {
         let writer = &self.recording.writer;
         let stored = writer.durable() == writer.written() && !matches!(self.health, Health::Broken);
         let outcome = if stored { Ok(()) } else { outcome };
-        self.link.report(Report::Synced(outcome.map_err(|error| error.to_string())));
+        self.shared.report(RecorderEvent::Synced(outcome.map_err(|error| error.to_string())));
     }
 
     /// Takes what the sessions hold.
@@ -196,19 +200,19 @@ impl<'a> Recorder<'a> {
             Health::Stalled { retry_at: Instant::now() + RETRY }
         };
         let (text, written) = (error.to_string(), self.recording.writer.written());
-        let mut status = self.link.status();
+        let mut status = self.shared.status();
         status.broken = broken;
         if status.error.replace(text.clone()).as_ref() != Some(&text) {
             let problem = format!("it holds its publishers back at message {written}: {text}");
-            self.link.report(Report::Problem(problem));
+            self.shared.report(RecorderEvent::Problem(problem));
         }
         drop(status);
         let full = matches!(error, ArchiveError::Full { .. });
-        self.sources.show_stall(Some(if full { Stall::DiskFull } else { Stall::DiskFailed }));
+        self.readers.show_stall(Some(if full { Stall::DiskFull } else { Stall::DiskFailed }));
     }
 
     fn show_progress(&self) {
-        let (writer, mut status) = (&self.recording.writer, self.link.status());
+        let (writer, mut status) = (&self.recording.writer, self.shared.status());
         (status.appended, status.written, status.durable) =
             (writer.appended().0, writer.written().0, writer.durable().0);
     }
@@ -226,11 +230,11 @@ impl<'a> Recorder<'a> {
     }
 
     /// How long to sleep, if not until a bell rings or an order comes.
-    fn patience(&self) -> Option<Duration> {
+    fn timeout(&self) -> Option<Duration> {
         match self.health {
-            Health::Sound => {
-                let look = (!self.sources.are_all_watched()).then_some(LOOK);
-                self.time_to_sync().into_iter().chain(look).chain(self.expiry.patience()).min()
+            Health::Healthy => {
+                let look = (!self.readers.are_all_watched()).then_some(LOOK);
+                self.time_to_sync().into_iter().chain(look).chain(self.expiry.timeout()).min()
             }
             Health::Stalled { retry_at } => {
                 Some(retry_at.saturating_duration_since(Instant::now()))

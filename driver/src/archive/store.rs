@@ -22,7 +22,7 @@ pub(crate) struct Store {
 }
 
 /// A started recording, open for writing.
-pub(crate) struct Opened {
+pub(crate) struct OpenRecording {
     pub(super) name: RecordingName,
     pub(super) writer: RecordingWriter,
     pub(super) settings: Settings,
@@ -35,7 +35,7 @@ pub(crate) struct Opened {
 }
 
 /// What the conductor knows of an open recording.
-pub(crate) struct Facts {
+pub(crate) struct RecordingInfo {
     pub settings: Settings,
     pub cut: Cut,
     /// The interrupted sessions that have not come back yet.
@@ -86,7 +86,7 @@ impl Store {
         channel: &str,
         stream: StreamId,
         policy: Policy,
-    ) -> Result<Opened, ArchiveError> {
+    ) -> Result<OpenRecording, ArchiveError> {
         let lock = self.lock()?;
         let (earlier, is_new) = match self.archive.settings(name) {
             Ok(earlier) => (earlier, false),
@@ -105,8 +105,15 @@ impl Store {
         let bookmarks = if continues { writer.inherit_bookmarks()? } else { Vec::new() };
         // Resuming stores nothing, so it works on a full disk.
         let changed = earlier.as_ref() != Some(&settings);
-        let opened =
-            Opened { name: name.clone(), writer, settings, bookmarks, earlier, is_new, lock };
+        let opened = OpenRecording {
+            name: name.clone(),
+            writer,
+            settings,
+            bookmarks,
+            earlier,
+            is_new,
+            lock,
+        };
         if changed && let Err(error) = opened.lock.store_settings(name, &opened.settings) {
             if let Err(error) = opened.close(Ending::Abandon, Ok(())) {
                 tracing::warn!("recording {name}: {error}");
@@ -121,7 +128,7 @@ impl Store {
         &self,
         name: &RecordingName,
         settings: &Settings,
-    ) -> Result<Opened, ArchiveError> {
+    ) -> Result<OpenRecording, ArchiveError> {
         let mut opened = self.open(name, &settings.channel, settings.stream, Policy::default())?;
         if !is_network(&settings.channel) {
             opened.writer.resume_seamlessly();
@@ -152,11 +159,11 @@ impl Store {
     }
 }
 
-impl Opened {
-    pub fn facts(&self) -> Facts {
+impl OpenRecording {
+    pub fn info(&self) -> RecordingInfo {
         let (settings, bookmarks) = (self.settings.clone(), self.bookmarks.clone());
         let catches_up = self.earlier.as_ref().is_some_and(|earlier| earlier.started);
-        Facts { settings, cut: self.writer.cut(), bookmarks, catches_up }
+        RecordingInfo { settings, cut: self.writer.cut(), bookmarks, catches_up }
     }
 
     /// Syncs and seals the recording, and stores whether it is to be resumed. `drained` says

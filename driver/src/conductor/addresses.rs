@@ -1,6 +1,6 @@
 //! From the addresses in a channel to the socket that it needs.
 
-use std::net::{IpAddr, Ipv6Addr, SocketAddr, SocketAddrV6};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 
 use termline_client::Channel;
 use termline_client::control::Command;
@@ -8,7 +8,7 @@ use termline_client::service::{Address, ControlMode, Interface};
 
 use super::names::{Resolved, is_name};
 use super::{Refusal, Result};
-use crate::net::{Role, SocketSpec};
+use crate::net::{Direction, Membership, SocketSpec};
 use crate::protocol::Destinations;
 
 /// The hosts that must be looked up before `command` can be carried out.
@@ -40,12 +40,12 @@ pub(super) fn hosts_of(channel: &str) -> Vec<String> {
 
 /// The `endpoint` and `control` of a channel. They name it for shared publishers and for spies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) struct Route {
+pub(super) struct Addresses {
     endpoint: Option<SocketAddr>,
     control: Option<SocketAddr>,
 }
 
-impl Route {
+impl Addresses {
     pub fn of(channel: &Channel, names: &Resolved) -> Result<Self> {
         let find = |address: &Address| {
             let found = names.one(address)?;
@@ -74,7 +74,7 @@ impl Route {
             return Err(Refusal::channel(channel, problem));
         }
         if let Some(data) = self.endpoint.filter(|endpoint| endpoint.ip().is_multicast()) {
-            let (spec, _) = multicast(Role::Send, data, channel, names)?;
+            let (spec, _) = multicast(Direction::Send, data, channel, names)?;
             return Ok((spec, Destinations::Multicast(data)));
         }
         let destinations = match (channel.options().control_mode, self.endpoint) {
@@ -90,7 +90,7 @@ impl Route {
         let bind =
             self.control.map_or_else(|| interface(channel, like, names).map(|(at, _)| at), Ok)?;
         let peer = if let Destinations::Unicast(peer) = destinations { Some(peer) } else { None };
-        Ok((SocketSpec { role: Role::Send, bind, peer, group: None }, destinations))
+        Ok((SocketSpec { direction: Direction::Send, bind, peer, group: None }, destinations))
     }
 
     /// The socket that a subscription listens on.
@@ -102,7 +102,7 @@ impl Route {
         }
         let bind = match (self.endpoint, self.control) {
             (Some(data), _) if data.ip().is_multicast() => {
-                let (spec, control) = multicast(Role::Receive, data, channel, names)?;
+                let (spec, control) = multicast(Direction::Receive, data, channel, names)?;
                 return Ok(SocketSpec { peer: Some(control), ..spec });
             }
             (Some(endpoint), _) => endpoint,
@@ -111,33 +111,33 @@ impl Route {
                 return Err(Refusal::channel(channel, "a subscription needs an address"));
             }
         };
-        Ok(SocketSpec { role: Role::Receive, bind, peer: self.control, group: None })
+        Ok(SocketSpec { direction: Direction::Receive, bind, peer: self.control, group: None })
     }
 }
 
 /// The socket for one side of a group, and the group's control address.
 fn multicast(
-    role: Role,
+    direction: Direction,
     data: SocketAddr,
     channel: &Channel,
     names: &Resolved,
 ) -> Result<(SocketSpec, SocketAddr)> {
-    let (bits, next): (u128, IpAddr) = match data.ip() {
-        IpAddr::V4(ip) => {
-            (ip.to_bits().into(), std::net::Ipv4Addr::from_bits(ip.to_bits() + 1).into())
+    let (last, next): (u8, IpAddr) = match data.ip() {
+        IpAddr::V4(ip) => (ip.octets()[3], Ipv4Addr::from_bits(ip.to_bits() + 1).into()),
+        IpAddr::V6(ip) => {
+            (ip.octets()[15], Ipv6Addr::from_bits(ip.to_bits().wrapping_add(1)).into())
         }
-        IpAddr::V6(ip) => (ip.to_bits(), Ipv6Addr::from_bits(ip.to_bits().wrapping_add(1)).into()),
     };
-    if bits % 2 == 0 || bits % 256 == 255 || data.port() == 0 {
+    if last % 2 == 0 || last == 255 || data.port() == 0 {
         let problem = "a multicast address needs a port, and an odd last byte below 255: the next address carries control";
         return Err(Refusal::channel(channel, problem));
     }
     let (local, index) = interface(channel, data.ip(), names)?;
     let index = if index == 0 { scope(data) } else { index };
-    let joined = if role == Role::Send { next } else { data.ip() };
+    let joined = if direction == Direction::Send { next } else { data.ip() };
     let bind = SocketAddr::new(SocketSpec::wildcard(joined), data.port());
-    let spec = SocketSpec { role, bind, peer: None, group: Some((joined, local.ip(), index)) };
-    Ok((spec, SocketAddr::new(next, data.port())))
+    let group = Some(Membership { group: joined, interface: local.ip(), index });
+    Ok((SocketSpec { direction, bind, peer: None, group }, SocketAddr::new(next, data.port())))
 }
 
 /// The local address and device index that `interface=` names, in the family of `like`.

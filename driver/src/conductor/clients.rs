@@ -25,22 +25,22 @@ const MAX_UNREAD: usize = 256 << 10;
 /// How soon to try again after the kernel was short of something.
 const RETRY: Duration = Duration::from_millis(20);
 
-pub(super) enum Input {
+pub(super) enum ClientInput {
     Request(Request),
     /// It has closed its connection, or its process has ended.
     Gone,
     /// It has been cut off: it is sent nothing more, and `Gone` is the only input to follow.
-    Garbled(String),
+    Malformed(String),
 }
 
-struct Connection {
+struct ClientConnection {
     stream: UnixStream,
     name: String,
     greeted: bool,
     paused: bool,
     cut_off: bool,
     /// Whether it has closed its end for reading, or died.
-    deaf: bool,
+    stopped_reading: bool,
     input: Vec<u8>,
     output: VecDeque<(Vec<u8>, Option<Bell>)>,
     unread: usize,
@@ -49,7 +49,7 @@ struct Connection {
 pub(super) struct Clients {
     listener: UnixListener,
     registry: Registry,
-    connections: HashMap<ClientId, Connection>,
+    connections: HashMap<ClientId, ClientConnection>,
     next_id: usize,
     /// Connections that may have input.
     ready: BTreeSet<ClientId>,
@@ -84,11 +84,11 @@ impl Clients {
 
     /// Whether an answer could still reach the client.
     pub fn is_listening(&self, client: ClientId) -> bool {
-        self.connections.get(&client).is_some_and(|connection| !connection.deaf)
+        self.connections.get(&client).is_some_and(|connection| !connection.stopped_reading)
     }
 
     /// How long the conductor may sleep, if not until the next event.
-    pub fn patience(&self) -> Option<Duration> {
+    pub fn timeout(&self) -> Option<Duration> {
         if self.ready.is_empty() { self.retry.then_some(RETRY) } else { Some(Duration::ZERO) }
     }
 
@@ -120,7 +120,7 @@ impl Clients {
     }
 
     /// The client's next request, if it has one and is being served.
-    pub fn next_input(&mut self, client: ClientId) -> Option<Input> {
+    pub fn next_input(&mut self, client: ClientId) -> Option<ClientInput> {
         self.ready.remove(&client);
         let connection = self.connections.get_mut(&client)?;
         self.retry |= !connection.flush();
@@ -131,18 +131,18 @@ impl Clients {
             match connection.stream.read(&mut [0; 4096]).map_err(|error| error.kind()) {
                 Ok(1..) | Err(io::ErrorKind::Interrupted) => None,
                 Err(io::ErrorKind::WouldBlock) => return None,
-                _ => Some(Input::Gone),
+                _ => Some(ClientInput::Gone),
             }
         } else {
             Some(connection.read()?)
         };
-        if let Some(Input::Garbled(_)) = input {
+        if let Some(ClientInput::Malformed(_)) = input {
             connection.cut_off = true;
             // It fails only if the client has closed, which the next read finds.
             let _ = connection.stream.shutdown(std::net::Shutdown::Write);
         }
         match input {
-            Some(Input::Gone) => self.remove(client),
+            Some(ClientInput::Gone) => self.remove(client),
             _ => _ = self.ready.insert(client),
         }
         input
@@ -169,7 +169,7 @@ impl Clients {
                 Ok((stream, _)) if self.connections.len() >= MAX_CLIENTS => {
                     let message =
                         format!("the driver has its limit of {MAX_CLIENTS} clients; close some");
-                    turn_away(stream, Answer::refused(Reason::Limit, message));
+                    refuse(stream, Answer::refused(Reason::Limit, message));
                 }
                 Ok((stream, _)) => self.add(stream),
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => return,
@@ -180,7 +180,7 @@ impl Clients {
                         termline_client::service::shortage(&error)
                     );
                     let turned = self.listener.accept().map(|(stream, _)| {
-                        turn_away(stream, Answer::refused(Reason::Resources, message));
+                        refuse(stream, Answer::refused(Reason::Resources, message));
                     });
                     self.spare = File::open("/").ok();
                     if let Err(error) = turned {
@@ -200,19 +200,19 @@ impl Clients {
             Token(id.0),
             Interest::READABLE | Interest::WRITABLE,
         ) {
-            Ok(()) => _ = self.connections.insert(id, Connection::new(stream)),
-            Err(error) => turn_away(stream, Answer::refused(Reason::Resources, error)),
+            Ok(()) => _ = self.connections.insert(id, ClientConnection::new(stream)),
+            Err(error) => refuse(stream, Answer::refused(Reason::Resources, error)),
         }
     }
 }
 
-fn turn_away(stream: UnixStream, answer: Answer) {
-    let mut connection = Connection::new(stream);
+fn refuse(stream: UnixStream, answer: Answer) {
+    let mut connection = ClientConnection::new(stream);
     connection.queue(control::encode(&Reply { id: 0, answer }), None);
     connection.flush();
 }
 
-impl Connection {
+impl ClientConnection {
     fn new(stream: UnixStream) -> Self {
         let name = match crate::net::peer_pid(&stream) {
             Some(pid) => {
@@ -229,7 +229,7 @@ impl Connection {
             greeted: false,
             paused: false,
             cut_off: false,
-            deaf: false,
+            stopped_reading: false,
             input,
             output,
             unread: 0,
@@ -261,7 +261,7 @@ impl Connection {
                 Err(Errno::TOOMANYREFS | Errno::NOBUFS | Errno::NOMEM) => return false,
                 // It reads no more, but what it has sent is still to be served.
                 Err(_) => {
-                    self.deaf = true;
+                    self.stopped_reading = true;
                     bytes.len()
                 }
             };
@@ -275,19 +275,19 @@ impl Connection {
         true
     }
 
-    fn read(&mut self) -> Option<Input> {
+    fn read(&mut self) -> Option<ClientInput> {
         loop {
             match self.parse() {
-                Ok(Some(request)) => return Some(Input::Request(request)),
+                Ok(Some(request)) => return Some(ClientInput::Request(request)),
                 Ok(None) => {}
-                Err(error) => return Some(Input::Garbled(error.to_string())),
+                Err(error) => return Some(ClientInput::Malformed(error.to_string())),
             }
             let mut bytes = [0; 4096];
             match self.stream.read(&mut bytes) {
                 Ok(count @ 1..) => self.input.extend_from_slice(&bytes[..count]),
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => return None,
-                _ => return Some(Input::Gone),
+                _ => return Some(ClientInput::Gone),
             }
         }
     }

@@ -5,16 +5,16 @@ use std::sync::Arc;
 use super::names::{Lookup, Resolved};
 use crate::Topology;
 use crate::mailbox::{Mailbox, Reporter};
-use crate::net::Report;
+use crate::net::EngineEvent;
 
 /// Mail that can be done without is not added to a mailbox that holds this much.
 pub(crate) const MAX_OPTIONAL_MAIL: usize = 4096;
 
 /// What other threads tell the conductor.
 pub(crate) enum Mail {
-    Net(Report),
+    Net(EngineEvent),
     Resolved(Lookup, Resolved),
-    Recorder(u64, crate::archive::Report),
+    Recorder(u64, crate::archive::RecorderEvent),
     Topology(Topology),
     Stats(std::sync::mpsc::SyncSender<crate::stats::Stats>),
     Keys(crate::Keys),

@@ -27,7 +27,7 @@ mod subscriptions;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use clients::{Clients, Input};
+use clients::{ClientInput, Clients};
 use context::{Context, NetworkLog};
 pub(crate) use mail::{MAX_OPTIONAL_MAIL, Mail, reporter};
 use mio::{Events, Poll};
@@ -46,7 +46,7 @@ use termline_log::EndReason;
 use crate::counters::{Counter, Counters};
 use crate::directory::{Directory, WATCH, Watch};
 use crate::mailbox::{MAIL, Mailbox};
-use crate::net::{EngineHandle, Order, Report};
+use crate::net::{EngineCommand, EngineEvent, EngineHandle};
 use crate::protocol::mesh::MeshCommand;
 use crate::protocol::{Event, LogId};
 use crate::{DriverError, DriverOptions};
@@ -124,11 +124,11 @@ impl Conductor {
         let mut outcome = Ok(());
         while !self.stopping {
             let timeouts = [
-                self.cx.clients.patience(),
-                self.cx.problems.patience(),
-                self.publications.patience(),
-                self.names.patience(),
-                self.watch.patience(),
+                self.cx.clients.timeout(),
+                self.cx.problems.timeout(),
+                self.publications.timeout(),
+                self.names.timeout(),
+                self.watch.timeout(),
             ];
             // A signal ends the wait with an error and no events.
             if let Err(error) = self.poll.poll(&mut events, timeouts.into_iter().flatten().min())
@@ -167,13 +167,13 @@ impl Conductor {
     fn on_mail(&mut self, mail: Mail) {
         let cx = &mut self.cx;
         match mail {
-            Mail::Net(Report::Event(event)) => self.on_protocol_event(event),
-            Mail::Net(Report::SocketRemoved(socket)) => cx.sockets.on_removed(socket),
-            Mail::Net(Report::Dropped) | Mail::Stop => self.stopping = true,
+            Mail::Net(EngineEvent::Event(event)) => self.on_protocol_event(event),
+            Mail::Net(EngineEvent::SocketRemoved(socket)) => cx.sockets.on_removed(socket),
+            Mail::Net(EngineEvent::Dropped) | Mail::Stop => self.stopping = true,
             Mail::Problem(problem) => cx.problems.note(problem),
             Mail::Resolved(Lookup::Request(client, request), resolved) => {
                 self.names.on_finished();
-                self.carry_out(client, request, &resolved);
+                self.execute(client, request, &resolved);
                 self.cx.clients.pause(client, false);
             }
             Mail::Resolved(Lookup::Refresh, resolved) => {
@@ -188,7 +188,7 @@ impl Conductor {
                     node.set_topology(&cx.sockets, topology);
                 }
             }
-            Mail::Keys(keys) => cx.sockets.broadcast(|| Order::Keys(keys.clone())),
+            Mail::Keys(keys) => cx.sockets.broadcast(|| EngineCommand::Keys(keys.clone())),
             // The caller may have given up waiting.
             Mail::Stats(reply) => drop(reply.try_send(self.snapshot().stats())),
         }
@@ -228,9 +228,9 @@ impl Conductor {
             {
                 match self.cx.clients.next_input(client) {
                     None => break,
-                    Some(Input::Request(request)) => self.on_request(client, request),
-                    Some(Input::Gone) => self.on_client_gone(client),
-                    Some(Input::Garbled(problem)) => {
+                    Some(ClientInput::Request(request)) => self.on_request(client, request),
+                    Some(ClientInput::Gone) => self.on_client_gone(client),
+                    Some(ClientInput::Malformed(problem)) => {
                         self.cx.counters.add(Counter::ClientsDropped, 1);
                         self.cx.problems.note(format!("a client was cut off: {problem}"));
                         // It may be reading a message or filling a claim at this moment, so any
@@ -248,7 +248,7 @@ impl Conductor {
     fn on_request(&mut self, client: ClientId, request: Request) {
         let hosts = addresses::hosts_in(&request.command);
         if hosts.is_empty() {
-            return self.carry_out(client, request, &Resolved::default());
+            return self.execute(client, request, &Resolved::default());
         }
         // The client is paused during the look-up, so that its requests stay in order.
         let id = request.id;
@@ -259,7 +259,7 @@ impl Conductor {
     }
 
     /// Dispatches a request whose host names have been looked up, and sends its answer.
-    fn carry_out(&mut self, client: ClientId, Request { id, command }: Request, names: &Resolved) {
+    fn execute(&mut self, client: ClientId, Request { id, command }: Request, names: &Resolved) {
         let owner = Owner { client, id };
         let outcome = self.dispatch(owner, command, names);
         let Some(answer) = outcome.unwrap_or_else(|Refusal(answer)| Some(answer)) else { return };
@@ -397,6 +397,6 @@ impl Drop for Conductor {
     fn drop(&mut self) {
         self.snapshot().log_losses();
         self.cx.sessions.iter().for_each(|(_, session)| session.log.end(EndReason::DriverStopped));
-        self.cx.sockets.broadcast(|| Order::Stop);
+        self.cx.sockets.broadcast(|| EngineCommand::Stop);
     }
 }

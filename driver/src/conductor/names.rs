@@ -80,7 +80,7 @@ impl Names {
         Self { mailbox, running: 0, refresh_at: None }
     }
 
-    pub fn patience(&self) -> Option<Duration> {
+    pub fn timeout(&self) -> Option<Duration> {
         self.refresh_at.map(|at| at.saturating_duration_since(Instant::now()))
     }
 
@@ -107,7 +107,7 @@ impl Names {
 
     /// Looks up the names of peers that are not being heard from, in case they have moved.
     pub fn look_up_silent_peers(&mut self, cx: &Context) {
-        if self.patience() != Some(Duration::ZERO) {
+        if self.timeout() != Some(Duration::ZERO) {
             return;
         }
         let sessions = || cx.sessions.iter().map(|(_, session)| session);
@@ -134,7 +134,7 @@ impl Names {
 pub(super) fn follow_moves(cx: &mut Context, resolved: &Resolved) {
     cx.sockets.follow_names(resolved, &mut cx.problems);
     for session in cx.sessions.iter_mut() {
-        let Some(key) = session.key() else { continue };
+        let Some(key) = session.protocol_key() else { continue };
         for (name, current) in &mut session.destinations {
             let Some(moved) = resolved.moved(name, *current) else { continue };
             for (address, add) in [(std::mem::replace(current, moved), false), (moved, true)] {

@@ -17,7 +17,7 @@ use crate::topology::NodeId;
 use crate::{DriverError, DriverOptions, Topology};
 
 /// How long the ends of a circuit wait for a route, unless their channels say otherwise.
-pub(super) const OUTAGE: Duration = Duration::from_secs(30);
+pub(super) const ROUTE_TIMEOUT: Duration = Duration::from_secs(30);
 /// The datagrams and traces that wait for their outcomes.
 const MAX_AWAITED: usize = 16_384;
 

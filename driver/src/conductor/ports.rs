@@ -48,7 +48,7 @@ impl Ports {
 
     pub fn open(&mut self, cx: &mut Context, owner: Owner, name: String) -> Result<Answer> {
         check_port_name(&name).map_err(Refusal::invalid)?;
-        cx.sockets.check_backlog(crate::net::Role::Receive)?;
+        cx.sockets.check_backlog(crate::net::Direction::Receive)?;
 
         if name.starts_with(RESERVED) && self.services.client() != Some(owner.client) {
             let message = format!(
@@ -132,7 +132,10 @@ impl Ports {
         let from = self.names.get(&from).cloned();
         let from = from.ok_or_else(|| Refusal::not_found("the port is not open"))?;
         if cx.node.is_none() && node == LONE_NODE {
-            let delivery = self.deliver_here(cx, &port, from, payload);
+            let delivery = self.local_delivery(&port);
+            if delivery == Delivery::Delivered {
+                self.on_datagram(cx, &port, (LONE_NODE.into(), from), payload);
+            }
             cx.clients.reply(request, Answer::Sent(delivery as u8), None);
             return Ok(());
         }
@@ -143,19 +146,10 @@ impl Ports {
 
     /// Delivers on a driver that is in no mesh. The first call for a service starts them all, and
     /// its sender has to try again.
-    fn deliver_here(
-        &mut self,
-        cx: &mut Context,
-        port: &str,
-        from: String,
-        payload: Vec<u8>,
-    ) -> Delivery {
+    fn local_delivery(&mut self, port: &str) -> Delivery {
         match self.open.get(port) {
             Some(open) if open.unread >= MAX_UNREAD_DATAGRAMS => Delivery::Full,
-            Some(_) => {
-                self.on_datagram(cx, port, (LONE_NODE.into(), from), payload);
-                Delivery::Delivered
-            }
+            Some(_) => Delivery::Delivered,
             None => {
                 if port.starts_with(RESERVED) {
                     self.services.start_on_demand();

@@ -14,7 +14,7 @@ use crate::stats::{ErrorStats, build};
 const MAX_PROBLEMS: usize = 64;
 const PERIOD: Duration = Duration::from_secs(60);
 
-struct Problem {
+struct ProblemCount {
     message: String,
     count: u64,
     /// The count that the log last gave.
@@ -24,7 +24,7 @@ struct Problem {
 
 pub(super) struct Problems {
     /// The most recent first.
-    recent: VecDeque<Problem>,
+    recent: VecDeque<ProblemCount>,
     /// When this period ends. One begins with an error, so that a quiet driver has no timer.
     due: Option<Instant>,
     /// How many new errors have been logged in it.
@@ -54,7 +54,7 @@ impl Problems {
         let line = (count == 0 && self.lines < MAX_PROBLEMS).then(|| message.clone());
         self.lines += usize::from(line.is_some());
         let logged = logged + u64::from(line.is_some());
-        self.recent.push_front(Problem { message, count: count + 1, logged, last });
+        self.recent.push_front(ProblemCount { message, count: count + 1, logged, last });
         if self.recent.len() > MAX_PROBLEMS {
             self.forgotten += self.recent.pop_back().map_or(0, |it| it.count - it.logged);
         }
@@ -62,12 +62,12 @@ impl Problems {
     }
 
     /// How long the conductor may sleep.
-    pub fn patience(&self) -> Option<Duration> {
+    pub fn timeout(&self) -> Option<Duration> {
         self.due.map(|due| due.saturating_duration_since(Instant::now()))
     }
 
     pub fn log_counts_if_due(&mut self) {
-        if self.patience() == Some(Duration::ZERO) {
+        if self.timeout() == Some(Duration::ZERO) {
             self.end_period().iter().for_each(|line| log(line));
         }
     }
@@ -90,7 +90,7 @@ impl Problems {
     }
 
     pub fn stats(&self) -> Vec<ErrorStats> {
-        let stats = |problem: &Problem| {
+        let stats = |problem: &ProblemCount| {
             build!(ErrorStats {
                 message: problem.message.clone(),
                 count: problem.count,
@@ -109,9 +109,7 @@ impl Drop for Problems {
 
 /// An error may quote a client or a peer, who must not be able to start a line of their own.
 pub(super) fn log(line: &str) {
-    let escape =
-        |c: char| if c.is_control() { c.escape_default().collect() } else { c.to_string() };
-    tracing::warn!("{}", line.chars().map(escape).collect::<String>());
+    tracing::warn!("{}", crate::text_file::escape_controls(line));
 }
 
 #[cfg(test)]
@@ -121,12 +119,12 @@ mod tests {
     #[test]
     fn a_repeated_error_is_logged_once_and_then_as_a_count() {
         let mut problems = Problems::new(Arc::default());
-        assert_eq!(problems.patience(), None);
+        assert_eq!(problems.timeout(), None);
         let lines = Vec::from_iter((0..500).filter_map(|_| problems.count("full".into())));
         assert_eq!(lines, ["full"]);
-        assert!(problems.patience().is_some());
+        assert!(problems.timeout().is_some());
         assert_eq!(problems.end_period(), ["500 times so far: full"]);
-        assert_eq!((problems.end_period().len(), problems.patience()), (0, None));
+        assert_eq!((problems.end_period().len(), problems.timeout()), (0, None));
         assert_eq!(problems.count("full".into()), None);
         assert_eq!(problems.end_period(), ["501 times so far: full"]);
     }

@@ -6,7 +6,7 @@ use termline_client::control::{Answer, QueueCommand, QueueFacts, QueueKey, check
 use termline_log::{EndReason, LogKind, LogParams, QueueCounts, StreamId};
 
 use super::publications::Publications;
-use super::sessions::{Place, Session, StreamKey};
+use super::sessions::{ChannelKey, Session, StreamKey};
 use super::{Context, Owner, Refusal, Result};
 use crate::counters::Counter;
 use crate::protocol::LogId;
@@ -47,7 +47,13 @@ impl Queues {
     ) -> Result<Answer> {
         match command {
             QueueCommand::Create { name, term_length, local_only } => {
-                let id = self.create(cx, owner, name, term_length as usize, local_only)?;
+                let log = self.create_log(cx, name.as_deref(), term_length as usize)?;
+                let id = u128::from(crate::random()) << 64 | u128::from(crate::random());
+                match &name {
+                    Some(name) => self.by_name.insert(name.clone(), id),
+                    None => self.temporary.insert(owner, id),
+                };
+                self.by_id.insert(id, Queue { log, name, local_only });
                 self.answer(cx, id)
             }
             QueueCommand::Find(QueueKey::Id(id)) => self.answer(cx, id),
@@ -92,35 +98,28 @@ impl Queues {
         }
     }
 
-    fn create(
-        &mut self,
+    /// Checks that `name` is free, and creates the log of a queue.
+    fn create_log(
+        &self,
         cx: &mut Context,
-        owner: Owner,
-        name: Option<String>,
+        name: Option<&str>,
         term_length: usize,
-        local_only: bool,
-    ) -> Result<u128> {
-        if let Some(name) = &name {
+    ) -> Result<LogId> {
+        if let Some(name) = name {
             check_queue_name(name).map_err(Refusal::invalid)?;
             if self.by_name.contains_key(name) {
                 let message = format!("the queue {name:?} exists; use it, or choose another name");
                 return Err(Refusal::conflict(message));
             }
         }
-        let topic = StreamKey { place: Place::Queue, stream: StreamId(0) };
-        let session = cx.sessions.new_session_id(topic);
+        let key = StreamKey { channel_key: ChannelKey::Queue, stream: StreamId(0) };
+        let session = cx.sessions.new_session_id(key);
         let params =
             LogParams { queue: true, session, ..LogParams::new(LogKind::Shared, term_length) };
         let channel = super::parse("ipc")?;
-        let (log, session) = cx.sessions.create(topic, params, &channel, "queue".into())?;
-        session.kept = true;
-        let id = u128::from(crate::random()) << 64 | u128::from(crate::random());
-        match &name {
-            Some(name) => self.by_name.insert(name.clone(), id),
-            None => self.temporary.insert(owner, id),
-        };
-        self.by_id.insert(id, Queue { log, name, local_only });
-        Ok(id)
+        let (log, session) = cx.sessions.create(key, params, &channel, "queue".into())?;
+        session.persistent = true;
+        Ok(log)
     }
 
     fn answer(&self, cx: &Context, id: u128) -> Result<Answer> {
@@ -202,7 +201,7 @@ impl Queues {
         name.and_then(|name| self.by_name.remove(&name));
         if let Some(session) = cx.sessions.get_mut(log) {
             session.log.queue().discard();
-            session.kept = false;
+            session.persistent = false;
         }
         cx.sessions.remove_if_unused(log);
     }
@@ -215,9 +214,8 @@ impl Queues {
         for (_, slot) in session.readers.extract_if(.., |(other, _)| *other == owner) {
             // SAFETY: a client drops its `QueueReader` before it closes the receiver, and one whose
             // connection has ended has left the driver.
-            cx.counters.add(Counter::MessagesRecovered, unsafe {
-                session.log.queue().remove_receiver(slot)
-            });
+            let recovered = unsafe { session.log.queue().remove_receiver(slot) };
+            cx.counters.add(Counter::MessagesRecovered, recovered);
         }
         cx.sessions.remove_if_unused(log);
     }

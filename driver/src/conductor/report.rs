@@ -47,7 +47,7 @@ impl Snapshot<'_> {
         let subscriptions = subscribers.map(|(&owner, subscriber)| {
             build!(SubscriptionStats {
                 channel: subscriber.channel.to_string(),
-                stream: subscriber.topic.stream.0,
+                stream: subscriber.key.stream.0,
                 name: self.name_of(owner),
                 sessions: subscriber.sessions.len(),
             })

@@ -8,10 +8,11 @@ use termline_client::control::Joined;
 use termline_client::service::{Address, shortage};
 use termline_client::{Channel, Reason};
 use termline_log::{
-    Log, LogError, LogKind, LogParams, ReaderSlot, Sequence, SessionId, Start, StreamId, WriterSlot,
+    JoinPoint, Log, LogError, LogKind, LogParams, ReaderSlot, Sequence, SessionId, Start, StreamId,
+    WriterSlot,
 };
 
-use super::addresses::Route;
+use super::addresses::Addresses;
 
 use super::{Owner, Refusal, Result};
 use crate::DriverOptions;
@@ -23,10 +24,10 @@ use crate::protocol::{Key, LogId, SocketId};
 const MAX_LOGS: usize = 8192;
 /// Where the sessions of a stream come from or go to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Place {
+pub(super) enum ChannelKey {
     Ipc,
     /// Publications that are sent, and the spies on them.
-    Outbound(Route),
+    Outbound(Addresses),
     Inbound(SocketId),
     /// Publications that are relayed, with a hash of their destinations.
     Relayed(u64),
@@ -36,13 +37,13 @@ pub(super) enum Place {
 /// A stream on one route. Every subscriber of the key reads the sessions of the key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct StreamKey {
-    pub place: Place,
+    pub channel_key: ChannelKey,
     pub stream: StreamId,
 }
 
 pub(super) struct Session {
     pub log: Log,
-    pub topic: StreamKey,
+    pub key: StreamKey,
     pub channel: Channel,
     pub source: String,
     /// For an image, its sender's name for this run of the session.
@@ -58,12 +59,12 @@ pub(super) struct Session {
     pub destinations: Vec<(Address, SocketAddr)>,
     /// Until an image's sender has answered, its subscribers are seated but not told: anyone can
     /// send a SETUP, and it must not look like a session that broke off.
-    pub untold: Option<Vec<(Owner, Joined)>>,
+    pub unannounced: Option<Vec<(Owner, Joined)>>,
     pub history: HistoryFetch,
     /// An image whose subscribers have all left takes no new ones.
-    pub deserted: bool,
+    pub closing: bool,
     /// Whether it stays while nobody uses it, as a queue does.
-    pub kept: bool,
+    pub persistent: bool,
     pub warning: Option<String>,
 }
 
@@ -104,12 +105,13 @@ impl Session {
             && self.log.ended().is_none()
     }
 
-    pub fn is_opening_second_image(&self) -> bool {
-        self.history.first.is_some()
+    /// The notice that tells a subscriber of its join point in this session, whose log is `id`.
+    pub fn joined(&self, id: LogId, point: JoinPoint) -> Joined {
+        Joined { run: self.run, ..Joined::new(id.0, point, self.source.clone()) }
     }
 
     /// The protocol's key for this session, while an engine has the log.
-    pub fn key(&self) -> Option<Key> {
+    pub fn protocol_key(&self) -> Option<Key> {
         Some(Key::new(self.socket?, Ids::of(self.log.params())))
     }
 
@@ -132,7 +134,7 @@ pub(super) struct Members {
 
 pub(super) struct Sessions {
     sessions: BTreeMap<LogId, Session>,
-    topics: HashMap<StreamKey, Members>,
+    members: HashMap<StreamKey, Members>,
     max_images: usize,
     max_image_memory: u64,
     next_log: u64,
@@ -144,7 +146,7 @@ impl Sessions {
     pub fn new(directory: Directory, options: &DriverOptions) -> Self {
         Self {
             sessions: BTreeMap::new(),
-            topics: HashMap::new(),
+            members: HashMap::new(),
             max_images: options.max_images,
             max_image_memory: options.max_image_memory,
             // A client of an earlier driver must not find a new log under an old name. The top
@@ -176,31 +178,31 @@ impl Sessions {
     }
 
     /// The sessions of a topic, oldest first.
-    pub fn of(&self, topic: StreamKey) -> impl Iterator<Item = (LogId, &Session)> {
-        let ids = self.topics.get(&topic).into_iter().flat_map(|members| &members.sessions);
+    pub fn of(&self, key: StreamKey) -> impl Iterator<Item = (LogId, &Session)> {
+        let ids = self.members.get(&key).into_iter().flat_map(|members| &members.sessions);
         ids.filter_map(|&id| Some((id, self.get(id)?)))
     }
 
-    pub fn subscribers(&self, topic: StreamKey) -> &[Owner] {
-        self.topics.get(&topic).map_or(&[], |members| &members.subscribers)
+    pub fn subscribers(&self, key: StreamKey) -> &[Owner] {
+        self.members.get(&key).map_or(&[], |members| &members.subscribers)
     }
 
     /// Changes who is on a topic, and forgets it if that leaves nobody.
-    pub fn change(&mut self, topic: StreamKey, change: impl FnOnce(&mut Members)) {
-        let members = self.topics.entry(topic).or_default();
+    pub fn change(&mut self, key: StreamKey, change: impl FnOnce(&mut Members)) {
+        let members = self.members.entry(key).or_default();
         change(members);
         if members.sessions.is_empty() && members.subscribers.is_empty() {
-            self.topics.remove(&topic);
+            self.members.remove(&key);
         }
     }
 
-    /// An id that no session of `topic` has. Aeron keeps -1 to 1000 for ids that users choose.
-    pub fn new_session_id(&mut self, topic: StreamKey) -> SessionId {
+    /// An id that no session of `key` has. Aeron keeps -1 to 1000 for ids that users choose.
+    pub fn new_session_id(&mut self, key: StreamKey) -> SessionId {
         loop {
             self.next_session = self.next_session.wrapping_add(1);
             let id = SessionId(self.next_session);
             if !(-1..=1000).contains(&id.0)
-                && self.of(topic).all(|(_, other)| other.log.params().session != id)
+                && self.of(key).all(|(_, other)| other.log.params().session != id)
             {
                 return id;
             }
@@ -210,7 +212,7 @@ impl Sessions {
     /// Makes a log. It is removed by [`Sessions::remove_if_unused`].
     pub fn create(
         &mut self,
-        topic: StreamKey,
+        key: StreamKey,
         params: LogParams,
         channel: &Channel,
         source: String,
@@ -236,10 +238,10 @@ impl Sessions {
             let what = format!("a log in {:?} for {:?}", directory.path(), channel.as_str());
             Refusal::new(reason, format!("the driver cannot make {what}: {error}{remedy}"))
         })?;
-        self.change(topic, |members| members.sessions.push(id));
+        self.change(key, |members| members.sessions.push(id));
         let session = Session {
             log,
-            topic,
+            key,
             channel: channel.clone(),
             source,
             run: 0,
@@ -249,10 +251,10 @@ impl Sessions {
             socket: None,
             gauges: None,
             destinations: Vec::new(),
-            untold: (params.kind == LogKind::Image).then(Vec::new),
+            unannounced: (params.kind == LogKind::Image).then(Vec::new),
             history: HistoryFetch::default(),
-            deserted: false,
-            kept: false,
+            closing: false,
+            persistent: false,
             warning: None,
         };
         Ok((id, self.sessions.entry(id).or_insert(session)))
@@ -283,12 +285,12 @@ impl Sessions {
                 && session.departed.is_empty()
                 && session.readers.is_empty()
                 && session.socket.is_none()
-                && !session.kept
+                && !session.persistent
         };
-        if let Some(topic) = self.get(id).filter(unused).map(|session| session.topic) {
+        if let Some(key) = self.get(id).filter(unused).map(|session| session.key) {
             self.directory.remove_log(id);
             self.sessions.remove(&id);
-            self.change(topic, |members| members.sessions.retain(|&other| other != id));
+            self.change(key, |members| members.sessions.retain(|&other| other != id));
         }
     }
 }

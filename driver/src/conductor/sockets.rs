@@ -11,7 +11,7 @@ use termline_client::{Channel, Reason};
 use super::names::Resolved;
 use super::problems::Problems;
 use super::{Refusal, Result};
-use crate::net::{EngineHandle, Order, Role, Socket, SocketSpec, Tuning};
+use crate::net::{Direction, EngineCommand, EngineHandle, Socket, SocketSpec, Tuning};
 use crate::protocol::{Command, EndpointConfig, SocketId};
 
 pub(super) const UNENCRYPTABLE: &str =
@@ -22,7 +22,7 @@ pub(super) const DEFAULT_BUFFER: usize = 4 << 20;
 /// An engine this far behind is not being stepped.
 const MAX_BACKLOG: usize = 16_384;
 
-struct Entry {
+struct SocketEntry {
     socket: Arc<Socket>,
     spec: SocketSpec,
     /// How the channel named `spec.peer`.
@@ -34,7 +34,7 @@ struct Entry {
 }
 
 pub(super) struct Sockets {
-    entries: Slab<Entry>,
+    entries: Slab<SocketEntry>,
     /// The first sends and the last receives.
     engines: Vec<EngineHandle>,
     offload: bool,
@@ -52,21 +52,21 @@ impl Sockets {
     }
 
     /// Sends a command to every engine.
-    pub fn broadcast(&self, command: impl Fn() -> Order) {
-        self.engines.iter().for_each(|engine| engine.order(command()));
+    pub fn broadcast(&self, command: impl Fn() -> EngineCommand) {
+        self.engines.iter().for_each(|engine| engine.command(command()));
     }
 
-    fn engine_for(&self, role: Role) -> &EngineHandle {
-        &self.engines[if role == Role::Send { 0 } else { self.engines.len() - 1 }]
+    fn engine_for(&self, direction: Direction) -> &EngineHandle {
+        &self.engines[if direction == Direction::Send { 0 } else { self.engines.len() - 1 }]
     }
 
     /// The engine that a socket in use belongs to.
     pub fn engine(&self, id: SocketId) -> &EngineHandle {
-        self.engine_for(self.entries[id.0 as usize].spec.role)
+        self.engine_for(self.entries[id.0 as usize].spec.direction)
     }
 
     pub fn command(&self, id: SocketId, command: Command) {
-        self.engine(id).order(Order::Protocol(Box::new(command)));
+        self.engine(id).command(EngineCommand::Protocol(Box::new(command)));
     }
 
     pub fn socket(&self, id: SocketId) -> &Socket {
@@ -79,8 +79,8 @@ impl Sockets {
     }
 
     /// Refuses more work for an engine that is not taking its orders.
-    pub fn check_backlog(&self, role: Role) -> Result<()> {
-        if self.engine_for(role).backlog() > MAX_BACKLOG {
+    pub fn check_backlog(&self, direction: Direction) -> Result<()> {
+        if self.engine_for(direction).backlog() > MAX_BACKLOG {
             let message = "the driver is not being stepped; call Stepper::step";
             return Err(Refusal::limit(message));
         }
@@ -89,7 +89,7 @@ impl Sockets {
 
     /// Becomes a user of the socket that `spec` describes, opening it if need be.
     pub fn acquire(&mut self, spec: SocketSpec, channel: &Channel) -> Result<SocketId> {
-        self.check_backlog(spec.role)?;
+        self.check_backlog(spec.direction)?;
         if self.encrypted && spec.group.is_some() {
             let problem = format!("{UNENCRYPTABLE}; use control-mode=dynamic or manual");
             return Err(Refusal::channel(channel, &problem));
@@ -103,7 +103,7 @@ impl Sockets {
 
     /// Opens the one port of a mesh's node. No channel can name it, and it is never released.
     pub fn open_mesh(&mut self, bind: SocketAddr) -> Result<SocketId> {
-        let spec = SocketSpec { role: Role::Receive, bind, peer: None, group: None };
+        let spec = SocketSpec { direction: Direction::Receive, bind, peer: None, group: None };
         let index = self.open(spec, &Options::default(), "the mesh")?;
         self.entries[index].mesh = true;
         Ok(self.put_to_use(index))
@@ -114,7 +114,7 @@ impl Sockets {
         self.retain(id);
         let entry = &self.entries[index];
         if entry.users == 1 {
-            self.engine(id).order(Order::AddSocket(id, Arc::clone(&entry.socket)));
+            self.engine(id).command(EngineCommand::AddSocket(id, Arc::clone(&entry.socket)));
             self.configure(id);
         }
         id
@@ -130,7 +130,7 @@ impl Sockets {
         };
         let id = SocketId(self.entries.vacant_key() as u32);
         let opened = Socket::open(&spec, tuning).and_then(|socket| {
-            self.engine_for(spec.role).watch_socket(id, &socket).map(|()| socket)
+            self.engine_for(spec.direction).watch_socket(id, &socket).map(|()| socket)
         });
         let socket = opened.map_err(|error| {
             let shortage = shortage(&error);
@@ -149,13 +149,14 @@ impl Sockets {
             Refusal::new(reason, format!("the driver cannot open {what}: {cause}{remedy}"))
         })?;
         // Each subscription to port 0 gets a port of its own, which others can then name.
-        if spec.role == Role::Receive {
+        if spec.direction == Direction::Receive {
             spec.bind.set_port(socket.address.port());
         }
-        let peer_name = if spec.role == Role::Send { &options.endpoint } else { &options.control };
+        let peer_name =
+            if spec.direction == Direction::Send { &options.endpoint } else { &options.control };
         let peer_name = peer_name.clone().filter(|_| spec.peer.is_some() && spec.group.is_none());
         let socket = Arc::new(socket);
-        Ok(self.entries.insert(Entry {
+        Ok(self.entries.insert(SocketEntry {
             socket,
             spec,
             peer_name,
@@ -167,7 +168,7 @@ impl Sockets {
 
     fn configure(&self, socket: SocketId) {
         let spec = self.entries[socket.0 as usize].spec;
-        if spec.role == Role::Receive {
+        if spec.direction == Direction::Receive {
             let config = EndpointConfig { control: spec.peer, multicast: spec.group.is_some() };
             self.command(socket, Command::Endpoint { socket, config });
         }
@@ -183,7 +184,7 @@ impl Sockets {
         entry.users -= 1;
         if entry.users == 0 {
             entry.removals += 1;
-            self.engine(id).order(Order::RemoveSocket(id));
+            self.engine(id).command(EngineCommand::RemoveSocket(id));
         }
     }
 
@@ -211,7 +212,7 @@ impl Sockets {
 
         for (id, address) in moves {
             let entry = &mut self.entries[id.0 as usize];
-            let Entry { socket, spec, .. } = &*entry;
+            let SocketEntry { socket, spec, .. } = &*entry;
             match if socket.connected { socket.reconnect(spec, address) } else { Ok(()) } {
                 Ok(()) => entry.spec.peer = Some(address),
                 Err(error) => problems.note(format!("cannot send to {address}: {error}")),

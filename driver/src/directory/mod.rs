@@ -188,9 +188,9 @@ fn make_folder(path: &Path) -> Result<bool, DriverError> {
     let failed = || DriverError::io(format!("make the directory {path:?}"));
     if let Some(parent) = path.parent() {
         // Before, so as to make nothing behind a planted link, and after, in case of a race.
-        parent.ancestors().find(|step| step.exists()).map_or(Ok(()), check_way)?;
+        parent.ancestors().find(|step| step.exists()).map_or(Ok(()), check_ancestors)?;
         DirBuilder::new().recursive(true).mode(0o755).create(parent).map_err(failed())?;
-        check_way(parent)?;
+        check_ancestors(parent)?;
     }
     match DirBuilder::new().mode(0o700).create(path) {
         Ok(()) => Ok(true),
@@ -212,11 +212,11 @@ fn check_owner(path: &Path) -> Result<(), DriverError> {
             return Err(DriverError::ForeignPath { path: path.into(), owner, user });
         }
     }
-    check_way(path)
+    check_ancestors(path)
 }
 
 /// Refuses a path that leads through something that another user planted, and could swap.
-fn check_way(path: &Path) -> Result<(), DriverError> {
+fn check_ancestors(path: &Path) -> Result<(), DriverError> {
     let user = rustix::process::geteuid().as_raw();
     match find_planted(path, &[user]).map_err(DriverError::io(format!("examine {path:?}")))? {
         Some((path, owner)) => Err(DriverError::ForeignPath { path, owner, user }),

@@ -2,11 +2,10 @@
 
 use std::io;
 use std::mem::MaybeUninit;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::time::{Duration, Instant};
 
-use mio::unix::SourceFd;
-use mio::{Interest, Registry, Token};
+use mio::{Registry, Token};
 use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
 use rustix::io::Errno;
 use termline_client::control::LOG_FOLDER;
@@ -41,7 +40,7 @@ impl Watch {
     }
 
     /// How long the conductor may sleep, if not until the next event.
-    pub fn patience(&self) -> Option<Duration> {
+    pub fn timeout(&self) -> Option<Duration> {
         self.due.map(|due| due.saturating_duration_since(Instant::now()))
     }
 
@@ -79,7 +78,7 @@ fn subscribe(directory: &Directory, registry: &Registry) -> io::Result<OwnedFd> 
     let entries = own | WatchFlags::DELETE | WatchFlags::MOVED_FROM | WatchFlags::MOVED_TO;
     inotify::add_watch(&fd, path, entries)?;
     inotify::add_watch(&fd, path.join(LOG_FOLDER), entries)?;
-    registry.register(&mut SourceFd(&fd.as_raw_fd()), WATCH, Interest::READABLE)?;
+    crate::epoll::watch(registry, &fd, WATCH)?;
     Ok(fd)
 }
 

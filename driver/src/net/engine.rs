@@ -9,16 +9,17 @@ use mio::{Events, Poll, Registry};
 use rustix::time::{Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec};
 
 use super::Socket;
-use super::hot::Hot;
-use super::outside::Outside;
-use super::recv::{Inlet, Read};
-use super::send::Outlets;
-use super::tokens::{Source, TIMER, bell_token, socket_token, unwatch, watch};
+use super::io::NetworkIo;
+use super::polled::PolledSocket;
+use super::recv::{ReadMode, RecvBatch};
+use super::send::SendSockets;
+use super::tokens::{TIMER, Wakeup, bell_token, socket_token};
 
 use crate::counters::{Counter, Counters};
+use crate::epoll::{unwatch, watch};
 use crate::mailbox::{EventSink, Mailbox};
 use crate::protocol::{Command, Event, LogId, SocketId, Time, Transport};
-use crate::secure::{Keys, Vault};
+use crate::secure::{Encryption, Keys};
 
 /// While awake, the socket that last had data is read directly and the rest are asked after this
 /// often.
@@ -31,9 +32,9 @@ const FINE_SLEEP: Duration = Duration::from_millis(20);
 const STOP_GRACE: Duration = Duration::from_secs(1);
 
 /// From the conductor.
-pub(crate) enum Order {
+pub(crate) enum EngineCommand {
     AddSocket(SocketId, Arc<Socket>),
-    /// Answered by [`Report::SocketRemoved`].
+    /// Answered by [`EngineEvent::SocketRemoved`].
     RemoveSocket(SocketId),
     Protocol(Box<Command>),
     /// For an engine that has keys.
@@ -42,7 +43,7 @@ pub(crate) enum Order {
 }
 
 /// To the conductor.
-pub(crate) enum Report {
+pub(crate) enum EngineEvent {
     Event(Event),
     SocketRemoved(SocketId),
 
@@ -52,18 +53,18 @@ pub(crate) enum Report {
 
 /// The conductor's end of an engine.
 pub(crate) struct EngineHandle {
-    orders: Arc<Mailbox<Order>>,
+    commands: Arc<Mailbox<EngineCommand>>,
     registry: Registry,
 }
 
 impl EngineHandle {
-    pub fn order(&self, order: Order) {
-        self.orders.put(order);
+    pub fn command(&self, command: EngineCommand) {
+        self.commands.put(command);
     }
 
     /// How many orders the engine has yet to take.
     pub fn backlog(&self) -> usize {
-        self.orders.len()
+        self.commands.len()
     }
 
     pub fn watch_socket(&self, id: SocketId, socket: &Socket) -> io::Result<()> {
@@ -82,11 +83,11 @@ impl EngineHandle {
 
 pub(crate) struct Engine {
     transport: Transport,
-    outside: Outside,
-    inlet: Box<Inlet>,
+    io: NetworkIo,
+    batch: Box<RecvBatch>,
     counters: Arc<Counters>,
-    orders: Arc<Mailbox<Order>>,
-    conductor: EventSink<Report>,
+    commands: Arc<Mailbox<EngineCommand>>,
+    conductor: EventSink<EngineEvent>,
 
     poll: Poll,
     events: Events,
@@ -98,7 +99,7 @@ pub(crate) struct Engine {
     scan_interval: Duration,
     /// Sockets that may hold datagrams. Their edges come only once.
     ready: Vec<SocketId>,
-    hot: Option<Hot>,
+    polled: Option<PolledSocket>,
     stop_at: Time,
     stopped: bool,
 }
@@ -106,22 +107,25 @@ pub(crate) struct Engine {
 impl Engine {
     pub fn new(
         counters: Arc<Counters>,
-        conductor: EventSink<Report>,
+        conductor: EventSink<EngineEvent>,
         keys: Option<Keys>,
     ) -> io::Result<(Self, EngineHandle)> {
         let poll = Poll::new()?;
-        let orders = Arc::new(Mailbox::new(poll.registry())?);
-        let handle =
-            EngineHandle { orders: Arc::clone(&orders), registry: poll.registry().try_clone()? };
+        let commands = Arc::new(Mailbox::new(poll.registry())?);
+        let handle = EngineHandle {
+            commands: Arc::clone(&commands),
+            registry: poll.registry().try_clone()?,
+        };
         let timer = rustix::time::timerfd_create(TimerfdClockId::Monotonic, TimerfdFlags::CLOEXEC)?;
         watch(poll.registry(), &timer, TIMER)?;
-        let vault = keys.map(|keys| Vault::new(keys, crate::random(), Arc::clone(&counters)));
+        let encryption =
+            keys.map(|keys| Encryption::new(keys, crate::random(), Arc::clone(&counters)));
         let engine = Self {
             transport: Transport::new(crate::random(), Arc::clone(&counters)),
-            outside: Outside::new(Outlets::new(Arc::clone(&counters)), vault),
-            inlet: Inlet::new(),
+            io: NetworkIo::new(SendSockets::new(Arc::clone(&counters)), encryption),
+            batch: RecvBatch::new(),
             counters,
-            orders,
+            commands,
             conductor,
             poll,
             events: Events::with_capacity(256),
@@ -131,7 +135,7 @@ impl Engine {
             scan_at: Time(0),
             scan_interval: SCAN_INTERVAL,
             ready: Vec::with_capacity(16),
-            hot: None,
+            polled: None,
             stop_at: Time::NEVER,
             stopped: false,
         };
@@ -154,22 +158,22 @@ impl Engine {
     pub fn step(&mut self) -> usize {
         let mut now = self.now();
         let mut work = 0;
-        self.outside.now = now;
-        while let Some(order) = self.orders.take() {
-            self.obey(order, now);
+        self.io.now = now;
+        while let Some(command) = self.commands.take() {
+            self.on_command(command, now);
             work += 1;
         }
-        work += self.transport.poll(now, &mut self.outside);
+        work += self.transport.poll(now, &mut self.io);
         if work > 0 {
             now = self.now();
-            self.outside.now = now;
+            self.io.now = now;
         }
         if now >= self.scan_at {
             self.scan(Some(Duration::ZERO));
         }
         let received = self.receive(now);
         if received > 0 {
-            self.transport.deliver(now, &mut self.outside);
+            self.transport.deliver(now, &mut self.io);
             work += received;
         }
         if self.stop_at != Time::NEVER {
@@ -198,9 +202,9 @@ impl Engine {
                 rustix::time::timerfd_settime(&self.timer, TimerfdTimerFlags::empty(), &setting);
             self.timer_at = deadline;
         }
-        self.cool();
+        self.restore();
         self.scan((deadline != Time::NEVER).then_some(wait.max(FINE_SLEEP)));
-        self.hot.iter_mut().for_each(|hot| hot.on_waking(self.scan_at));
+        self.polled.iter_mut().for_each(|polled| polled.on_waking(self.scan_at));
     }
 
     pub fn is_stopped(&self) -> bool {
@@ -218,8 +222,8 @@ impl Engine {
         let _ = self.poll.poll(&mut self.events, timeout);
         for event in &self.events {
             match event.token().into() {
-                Source::Socket(id) if !self.ready.contains(&id) => self.ready.push(id),
-                Source::Bell(log) => self.transport.on_bell(log),
+                Wakeup::Socket(id) if !self.ready.contains(&id) => self.ready.push(id),
+                Wakeup::Bell(log) => self.transport.on_bell(log),
                 _ => {}
             }
         }
@@ -231,7 +235,8 @@ impl Engine {
     /// Reads each socket that may hold datagrams once, and returns how many buffers came.
     fn receive(&mut self, now: Time) -> usize {
         let (mut work, mut unread) = (0, std::mem::take(&mut self.ready));
-        let idle_hot = self.hot.as_ref().map(|hot| hot.id).filter(|hot| !unread.contains(hot));
+        let idle_polled =
+            self.polled.as_ref().map(|polled| polled.id).filter(|polled| !unread.contains(polled));
         let mut read = |id, many| {
             let (buffers, more) = self.read(id, many, now);
             work += buffers;
@@ -239,7 +244,7 @@ impl Engine {
         };
         unread.retain(|&id| read(id, true));
         // A lone datagram is handed on sooner by a call that does not go on to look for a second.
-        unread.extend(idle_hot.filter(|&id| read(id, false)));
+        unread.extend(idle_polled.filter(|&id| read(id, false)));
         self.ready = unread;
         work
     }
@@ -247,28 +252,31 @@ impl Engine {
     /// Returns how many buffers came, and whether the socket may hold more.
     #[inline]
     fn read(&mut self, id: SocketId, many: bool, now: Time) -> (usize, bool) {
-        let Some(socket) = self.outside.outlets.get(id) else { return (0, false) };
-        let hot = self.hot.as_mut().filter(|hot| hot.id == id);
+        let Some(socket) = self.io.sockets.get(id) else { return (0, false) };
+        let polled = self.polled.as_mut().filter(|polled| polled.id == id);
         let how = match many {
-            true => Read::Many,
-            false if hot.as_ref().is_some_and(|hot| hot.is_plain()) => Read::Plain,
-            false => Read::One,
+            true => ReadMode::Many,
+            false if polled.as_ref().is_some_and(|polled| polled.is_plain()) => ReadMode::Plain,
+            false => ReadMode::One,
         };
-        let (buffers, more) = self.inlet.fill(socket, how);
+        let (buffers, more) = self.batch.fill(socket, how);
         let (mut bytes, mut datagrams, mut coalesced) = (0, 0, 0);
-        for received in self.inlet.filled(buffers) {
+        for received in self.batch.filled(buffers) {
             let count = received.bytes.len().div_ceil(received.stride).max(1);
             let each = received.bytes.chunks(received.stride).chain([&[][..]]).take(count);
-            self.outside.pass_in((id, received.from), each, &mut self.transport);
+            self.io.receive((id, received.from), each, &mut self.transport);
             bytes += received.bytes.len();
             datagrams += count;
             coalesced += usize::from(count > 1);
         }
-        if let Some(hot) = hot {
-            hot.on_read(buffers, datagrams, now, self.poll.registry());
-        } else if buffers > 0 && self.transport.is_endpoint(id) && self.cool() {
-            self.hot =
-                self.outside.outlets.get(id).map(|socket| Hot::new(id, Arc::clone(socket), now));
+        if let Some(polled) = polled {
+            polled.on_read(buffers, datagrams, now, self.poll.registry());
+        } else if buffers > 0 && self.transport.is_endpoint(id) && self.restore() {
+            self.polled = self
+                .io
+                .sockets
+                .get(id)
+                .map(|socket| PolledSocket::new(id, Arc::clone(socket), now));
         }
         if buffers > 0 {
             self.counters.add(Counter::BytesReceived, bytes);
@@ -279,61 +287,62 @@ impl Engine {
     }
 
     /// Makes the hot socket an ordinary one again, and returns whether that worked.
-    fn cool(&mut self) -> bool {
-        let cooled = self.hot.as_mut().map_or(Ok(()), |hot| hot.cool(self.poll.registry()));
-        cooled
-            .map_err(|error| {
-                self.outside.problems().push(format!("cannot watch a socket: {error}"))
-            })
-            .is_ok()
+    fn restore(&mut self) -> bool {
+        let restored =
+            self.polled.as_mut().map_or(Ok(()), |polled| polled.restore(self.poll.registry()));
+        if let Err(error) = &restored {
+            self.io.problems().push(format!("cannot watch a socket: {error}"));
+        }
+        restored.is_ok()
     }
 
-    fn obey(&mut self, order: Order, now: Time) {
-        match order {
-            Order::AddSocket(id, socket) => {
-                self.outside.outlets.set(id, Some(socket));
+    fn on_command(&mut self, command: EngineCommand, now: Time) {
+        match command {
+            EngineCommand::AddSocket(id, socket) => {
+                self.io.sockets.set(id, Some(socket));
                 self.ready.push(id);
             }
-            Order::RemoveSocket(id) => {
+            EngineCommand::RemoveSocket(id) => {
                 // The conductor may put the socket to use again, and takes it to be in the set.
-                self.cool();
-                self.transport.on_command(Command::Forget { socket: id }, now, &mut self.outside);
-                self.outside.outlets.set(id, None);
-                self.outside.vault.iter_mut().for_each(|vault| vault.forget(id));
-                self.hot.take_if(|hot| hot.id == id);
-                (self.conductor)(Report::SocketRemoved(id));
+                self.restore();
+                self.transport.on_command(Command::Forget { socket: id }, now, &mut self.io);
+                self.io.sockets.set(id, None);
+                self.io.encryption.iter_mut().for_each(|encryption| encryption.forget(id));
+                self.polled.take_if(|polled| polled.id == id);
+                (self.conductor)(EngineEvent::SocketRemoved(id));
             }
-            Order::Protocol(command) => {
-                if let (Command::Join(mesh), Some(vault)) = (&*command, &mut self.outside.vault)
-                    && let Some(socket) = self.outside.outlets.get(mesh.socket)
+            EngineCommand::Protocol(command) => {
+                if let (Command::Join(mesh), Some(encryption)) =
+                    (&*command, &mut self.io.encryption)
+                    && let Some(socket) = self.io.sockets.get(mesh.socket)
                 {
-                    vault.allow_loop(mesh.socket, socket.address);
+                    encryption.allow_loop(mesh.socket, socket.address);
                 }
-                self.transport.on_command(*command, now, &mut self.outside);
+                self.transport.on_command(*command, now, &mut self.io);
             }
-            Order::Keys(keys) => {
-                if let Some(vault) = &mut self.outside.vault {
-                    vault.set_keys(keys, now);
+            EngineCommand::Keys(keys) => {
+                if let Some(encryption) = &mut self.io.encryption {
+                    encryption.set_keys(keys, now);
                 }
             }
-            Order::Stop => self.stop_at = now + STOP_GRACE,
+            EngineCommand::Stop => self.stop_at = now + STOP_GRACE,
         }
     }
 
     fn wind_down(&mut self, now: Time) {
         if !self.stopped && (now >= self.stop_at || !self.transport.is_sending()) {
-            self.transport.on_command(Command::Stop, now, &mut self.outside);
-            self.transport.poll(now, &mut self.outside);
+            self.transport.on_command(Command::Stop, now, &mut self.io);
+            self.transport.poll(now, &mut self.io);
             self.stopped = true;
         }
     }
 
     #[inline]
     fn report(&mut self) {
-        if !self.transport.events().is_empty() || !self.outside.problems().is_empty() {
-            let problems = self.outside.problems().drain(..).map(Event::Problem);
+        if !self.transport.events().is_empty() || !self.io.problems().is_empty() {
+            let problems = self.io.problems().drain(..).map(Event::Problem);
             let events = self.transport.events().drain(..).chain(problems);
-            events.map(Report::Event).for_each(&*self.conductor);
+            events.map(EngineEvent::Event).for_each(&*self.conductor);
         }
     }
 }
@@ -341,6 +350,6 @@ impl Engine {
 impl Drop for Engine {
     /// Without its engine a driver would take UDP publications and never send them.
     fn drop(&mut self) {
-        (self.conductor)(Report::Dropped);
+        (self.conductor)(EngineEvent::Dropped);
     }
 }

@@ -6,7 +6,7 @@ use std::io;
 use libc::{iovec, mmsghdr};
 
 use super::Socket;
-use super::sys::{self, Control, Name};
+use super::sys::{self, Cmsgs, RawAddress};
 use crate::protocol::Peer;
 
 /// The buffers of one call.
@@ -23,7 +23,7 @@ pub(super) struct Received<'a> {
 
 /// How much to ask of one read.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Read {
+pub(super) enum ReadMode {
     Many,
     /// One buffer.
     One,
@@ -31,34 +31,34 @@ pub(super) enum Read {
     Plain,
 }
 
-pub(super) struct Inlet {
+pub(super) struct RecvBatch {
     buffers: Vec<u8>,
     parts: [iovec; BUFFERS],
-    names: [Name; BUFFERS],
-    controls: [Control; BUFFERS],
+    names: [RawAddress; BUFFERS],
+    controls: [Cmsgs; BUFFERS],
     messages: [mmsghdr; BUFFERS],
 }
 
 // SAFETY: the pointers are written and used within one call, on whichever thread makes it.
-unsafe impl Send for Inlet {}
+unsafe impl Send for RecvBatch {}
 
-impl Inlet {
+impl RecvBatch {
     pub fn new() -> Box<Self> {
         Box::new(Self {
             buffers: vec![0; BUFFERS * BUFFER_LENGTH],
             parts: [iovec { iov_base: std::ptr::null_mut(), iov_len: BUFFER_LENGTH }; BUFFERS],
-            names: [Name::EMPTY; BUFFERS],
-            controls: [Control::EMPTY; BUFFERS],
+            names: [RawAddress::EMPTY; BUFFERS],
+            controls: [Cmsgs::EMPTY; BUFFERS],
             messages: [sys::empty_message(); BUFFERS],
         })
     }
 
     /// Reads once. Returns how many buffers were filled, and whether the socket may hold more.
     #[inline]
-    pub fn fill(&mut self, socket: &Socket, how: Read) -> (usize, bool) {
-        let room = if how == Read::Many { BUFFERS } else { 1 };
+    pub fn fill(&mut self, socket: &Socket, how: ReadMode) -> (usize, bool) {
+        let room = if how == ReadMode::Many { BUFFERS } else { 1 };
         let filled =
-            if how == Read::Plain { self.read_plain(socket) } else { self.read(socket, room) };
+            if how == ReadMode::Plain { self.read_plain(socket) } else { self.read(socket, room) };
         match filled {
             Ok(count) => (count, count == room),
             // Any other error is an ICMP answer to a send, and is cleared by being reported.
@@ -93,7 +93,7 @@ impl Inlet {
         unsafe { sys::receive_many(socket, messages) }
     }
 
-    /// The first `count` buffers of the last [`Inlet::fill`].
+    /// The first `count` buffers of the last [`RecvBatch::fill`].
     #[inline]
     pub fn filled(&self, count: usize) -> impl Iterator<Item = Received<'_>> {
         self.messages[..count].iter().enumerate().map(|(index, message)| {

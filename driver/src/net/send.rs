@@ -10,7 +10,7 @@ use libc::{iovec, mmsghdr};
 use rustix::net::SendFlags;
 
 use super::Socket;
-use super::sys::{self, Control, Name};
+use super::sys::{self, Cmsgs, RawAddress};
 use crate::counters::{Counter, Counters};
 use crate::protocol::{Peer, SocketId, Wire};
 
@@ -21,24 +21,24 @@ const MAX_SEGMENTS: usize = 64;
 const MAX_SEGMENTED_BYTES: usize = 65_507;
 
 /// A socket, as the sending code sees it.
-pub(super) struct Outlet {
-    pub socket: Arc<Socket>,
+struct SendSocket {
+    socket: Arc<Socket>,
     gso: bool,
     /// The last error, so that a lasting one is reported once.
     error: Option<i32>,
 }
 
 /// The sockets of one engine.
-pub(super) struct Outlets {
-    outlets: Vec<Option<Outlet>>,
+pub(super) struct SendSockets {
+    sockets: Vec<Option<SendSocket>>,
     counters: Arc<Counters>,
     /// Errors that the conductor has not been told of.
     pub problems: Vec<String>,
-    batch: Box<Batch>,
+    batch: Box<SendBatch>,
 }
 
-/// The arguments of one `sendmmsg`. Its pointers mean nothing outside [`Outlets::send`].
-struct Batch {
+/// The arguments of one `sendmmsg`. Its pointers mean nothing outside [`SendSockets::send`].
+struct SendBatch {
     /// Each datagram.
     datagrams: [iovec; MAX_DATAGRAMS],
     /// What comes before each.
@@ -46,43 +46,44 @@ struct Batch {
     /// The same bytes in order, with neighbours in one message joined.
     parts: [iovec; 2 * MAX_DATAGRAMS],
     messages: [mmsghdr; MAX_DATAGRAMS],
-    controls: [Control; MAX_DATAGRAMS],
+    controls: [Cmsgs; MAX_DATAGRAMS],
     /// How many datagrams each message holds.
     counts: [usize; MAX_DATAGRAMS],
-    name: (Name, usize),
+    name: (RawAddress, usize),
 }
 
 // SAFETY: the pointers are written and used within one call, on whichever thread makes it.
-unsafe impl Send for Batch {}
+unsafe impl Send for SendBatch {}
 
-impl Outlets {
+impl SendSockets {
     pub fn new(counters: Arc<Counters>) -> Self {
         let nothing = iovec { iov_base: std::ptr::null_mut(), iov_len: 0 };
-        let batch = Box::new(Batch {
+        let batch = Box::new(SendBatch {
             datagrams: [nothing; MAX_DATAGRAMS],
             prefix: nothing,
             parts: [nothing; 2 * MAX_DATAGRAMS],
             messages: [sys::empty_message(); MAX_DATAGRAMS],
-            controls: [Control::EMPTY; MAX_DATAGRAMS],
+            controls: [Cmsgs::EMPTY; MAX_DATAGRAMS],
             counts: [0; MAX_DATAGRAMS],
-            name: (Name::EMPTY, 0),
+            name: (RawAddress::EMPTY, 0),
         });
-        Self { outlets: Vec::new(), counters, problems: Vec::new(), batch }
+        Self { sockets: Vec::new(), counters, problems: Vec::new(), batch }
     }
 
     pub fn set(&mut self, id: SocketId, socket: Option<Arc<Socket>>) {
         let index = id.0 as usize;
-        self.outlets.resize_with(self.outlets.len().max(index + 1), || None);
-        self.outlets[index] = socket.map(|socket| Outlet { gso: socket.gso, error: None, socket });
+        self.sockets.resize_with(self.sockets.len().max(index + 1), || None);
+        self.sockets[index] =
+            socket.map(|socket| SendSocket { gso: socket.gso, error: None, socket });
     }
 
     #[inline]
     pub fn get(&self, id: SocketId) -> Option<&Arc<Socket>> {
-        Some(&self.outlets.get(id.0 as usize)?.as_ref()?.socket)
+        Some(&self.sockets.get(id.0 as usize)?.as_ref()?.socket)
     }
 }
 
-impl Wire for Outlets {
+impl Wire for SendSockets {
     fn send(
         &mut self,
         id: SocketId,
@@ -90,7 +91,7 @@ impl Wire for Outlets {
         prefix: &[u8],
         datagrams: &mut dyn Iterator<Item = &[u8]>,
     ) -> usize {
-        let Some(Some(outlet)) = self.outlets.get_mut(id.0 as usize) else { return 0 };
+        let Some(Some(entry)) = self.sockets.get_mut(id.0 as usize) else { return 0 };
         let (batch, counters) = (&mut *self.batch, &self.counters);
         let (mut total, mut first) = (0, &[][..]);
         for (slot, datagram) in batch.datagrams.iter_mut().zip(datagrams) {
@@ -99,35 +100,35 @@ impl Wire for Outlets {
             total += 1;
         }
         batch.prefix = part(prefix);
-        batch.name = if outlet.socket.connected { (Name::EMPTY, 0) } else { Name::of(to.address) };
+        batch.name = if entry.socket.connected {
+            (RawAddress::EMPTY, 0)
+        } else {
+            RawAddress::of(to.address)
+        };
 
         let (mut sent, mut failed_at) = (0, usize::MAX);
         while sent < total {
-            let result = if total == 1 && outlet.socket.connected && prefix.is_empty() {
+            let result = if total == 1 && entry.socket.connected && prefix.is_empty() {
                 batch.counts[0] = 1;
-                rustix::net::send(&*outlet.socket, first, SendFlags::empty())
+                rustix::net::send(&*entry.socket, first, SendFlags::empty())
                     .map(|_| 1)
                     .map_err(io::Error::from)
             } else {
-                let messages = batch.build(sent..total, outlet.gso, to);
+                let messages = batch.build(sent..total, entry.gso, to);
                 // SAFETY: `build` has pointed the messages at the batch itself, and at the prefix and
                 // the datagrams, which are borrowed until this function returns.
-                unsafe { sys::send_many(&*outlet.socket, &mut batch.messages[..messages]) }
+                unsafe { sys::send_many(&*entry.socket, &mut batch.messages[..messages]) }
             };
             match result.map_err(|error| (error.raw_os_error().unwrap_or(0), error)) {
                 Ok(messages) => {
                     let (counts, from) = (&batch.counts[..messages], sent);
                     sent += counts.iter().sum::<usize>();
                     let bytes = batch.datagrams[from..sent].iter().map(|datagram| datagram.iov_len);
-                    counters.add(
-                        Counter::BytesSent,
-                        bytes.sum::<usize>() + prefix.len() * (sent - from),
-                    );
+                    let bytes = bytes.sum::<usize>() + prefix.len() * (sent - from);
+                    counters.add(Counter::BytesSent, bytes);
                     if sent - from > messages {
-                        counters.add(
-                            Counter::GsoSends,
-                            counts.iter().filter(|&&count| count > 1).count(),
-                        );
+                        let segmented = counts.iter().filter(|&&count| count > 1).count();
+                        counters.add(Counter::GsoSends, segmented);
                     }
                 }
                 Err((libc::EINTR, _)) => {}
@@ -138,7 +139,7 @@ impl Wire for Outlets {
                 // The device cannot segment, or a segment is longer than the path's MTU.
                 Err((libc::EIO | libc::EINVAL | libc::EMSGSIZE, _)) if batch.counts[0] > 1 => {
                     counters.add(Counter::GsoRefusals, 1);
-                    outlet.gso = false;
+                    entry.gso = false;
                 }
                 // The error may be an ICMP answer to an earlier datagram, so this one is retried.
                 Err(_) if failed_at != sent => failed_at = sent,
@@ -146,7 +147,7 @@ impl Wire for Outlets {
                     // They count as lost, and are asked for again.
                     sent += batch.counts[0];
                     counters.add(Counter::SendErrors, 1);
-                    if code != libc::ECONNREFUSED && outlet.error.replace(code) != Some(code) {
+                    if code != libc::ECONNREFUSED && entry.error.replace(code) != Some(code) {
                         self.problems.push(format!("cannot send to {}: {error}", to.address));
                     }
                 }
@@ -156,7 +157,7 @@ impl Wire for Outlets {
     }
 }
 
-impl Batch {
+impl SendBatch {
     /// Makes messages of the datagrams in `range`, and returns how many there are.
     fn build(&mut self, range: std::ops::Range<usize>, gso: bool, to: Peer) -> usize {
         let mut rest = &self.datagrams[range];
@@ -220,7 +221,7 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
-    use crate::net::{Role, SocketSpec, Tuning};
+    use crate::net::{Direction, SocketSpec, Tuning};
 
     /// Sends datagrams of uneven lengths, checks that each arrives as it was, and gives the counters.
     fn round_trip(prefix: &[u8], prepare: impl FnOnce(&Socket)) -> Arc<Counters> {
@@ -228,21 +229,21 @@ mod tests {
         receiver.set_read_timeout(Some(Duration::from_secs(10))).unwrap();
         let peer = receiver.local_addr().unwrap();
         let bind = "127.0.0.1:0".parse().unwrap();
-        let spec = SocketSpec { role: Role::Send, bind, peer: Some(peer), group: None };
+        let spec = SocketSpec { direction: Direction::Send, bind, peer: Some(peer), group: None };
         let tuning =
             Tuning { receive_buffer: 1 << 20, send_buffer: 1 << 20, ttl: None, offload: true };
         let socket = Socket::open(&spec, tuning).unwrap();
         prepare(&socket);
         let counters = Arc::new(Counters::default());
-        let mut outlets = Outlets::new(Arc::clone(&counters));
-        outlets.set(SocketId(0), Some(Arc::new(socket)));
+        let mut sockets = SendSockets::new(Arc::clone(&counters));
+        sockets.set(SocketId(0), Some(Arc::new(socket)));
 
         let bytes: Vec<u8> = (0..20_000u32).map(|n| (n % 251) as u8).collect();
         let mut rest = &bytes[..];
         let lengths = [1408, 1408, 1408, 64, 96, 96, 1408, 32, 32, 32];
         let datagrams = lengths.map(|length| rest.split_off(..length).unwrap());
         assert_eq!(
-            outlets.send(SocketId(0), peer.into(), prefix, &mut datagrams.into_iter()),
+            sockets.send(SocketId(0), peer.into(), prefix, &mut datagrams.into_iter()),
             lengths.len()
         );
         for expected in datagrams {

@@ -10,7 +10,7 @@ use super::sys::set_option;
 
 /// What a socket is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Role {
+pub(crate) enum Direction {
     Send,
     Receive,
 }
@@ -18,12 +18,19 @@ pub(crate) enum Role {
 /// What tells one socket from another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct SocketSpec {
-    pub role: Role,
+    pub direction: Direction,
     pub bind: SocketAddr,
     /// The one peer of a unicast sender, or the control address of a receiver.
     pub peer: Option<SocketAddr>,
-    /// A multicast group to join, and the address and index of the interface to use.
-    pub group: Option<(IpAddr, IpAddr, u32)>,
+    pub group: Option<Membership>,
+}
+
+/// A multicast group to join, and the address and index of the interface to join it on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Membership {
+    pub group: IpAddr,
+    pub interface: IpAddr,
+    pub index: u32,
 }
 
 /// Settings that the first user of a socket decides.
@@ -62,7 +69,7 @@ impl Socket {
         inner.bind(&spec.bind.into())?;
         if let Some(group) = spec.group {
             join(&inner, group, tuning.ttl)?;
-        } else if spec.role == Role::Receive && spec.bind.ip().is_unspecified() {
+        } else if spec.direction == Direction::Receive && spec.bind.ip().is_unspecified() {
             // A connected sender hears only replies from the very address that it sent to.
             match spec.bind {
                 SocketAddr::V4(_) => set_option(&inner, libc::IPPROTO_IP, libc::IP_PKTINFO, 1)?,
@@ -71,7 +78,7 @@ impl Socket {
                 }
             }
         }
-        let peer = spec.peer.filter(|_| spec.role == Role::Send);
+        let peer = spec.peer.filter(|_| spec.direction == Direction::Send);
         if let Some(peer) = peer {
             inner.connect(&peer.into())?;
         }
@@ -79,7 +86,7 @@ impl Socket {
         let gso = tuning.offload && set_option(&inner, libc::SOL_UDP, libc::UDP_SEGMENT, 0).is_ok();
         // Without it datagrams simply come one by one.
         let coalesces = tuning.offload
-            && spec.role == Role::Receive
+            && spec.direction == Direction::Receive
             && set_option(&inner, libc::SOL_UDP, libc::UDP_GRO, 1).is_ok();
         Ok(Self {
             address: inner.local_addr()?.as_socket().unwrap_or(spec.bind),
@@ -117,12 +124,9 @@ impl Socket {
     }
 }
 
-fn join(
-    socket: &socket2::Socket,
-    (group, local, index): (IpAddr, IpAddr, u32),
-    ttl: Option<u8>,
-) -> io::Result<()> {
-    match (group, local) {
+fn join(socket: &socket2::Socket, membership: Membership, ttl: Option<u8>) -> io::Result<()> {
+    let Membership { group, interface, index } = membership;
+    match (group, interface) {
         (IpAddr::V4(group), IpAddr::V4(local)) => {
             // Otherwise it would hear every group that any socket of this host has joined.
             socket.set_multicast_all_v4(false)?;

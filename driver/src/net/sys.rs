@@ -54,7 +54,7 @@ pub(super) unsafe fn receive_many(
 pub(super) fn receive_one(
     socket: impl AsFd,
     buffer: &mut [u8],
-    from: &mut Name,
+    from: &mut RawAddress,
 ) -> io::Result<usize> {
     let (fd, mut name_length) = (socket.as_fd().as_raw_fd(), from.0.len() as libc::socklen_t);
     let (bytes, name) = (buffer.as_mut_ptr().cast(), from.0.as_mut_ptr().cast());
@@ -74,9 +74,9 @@ pub(super) fn empty_message() -> mmsghdr {
 /// Room for the address of either family. An IPv4 address uses the start of it.
 #[derive(Clone, Copy)]
 #[repr(C, align(4))]
-pub(super) struct Name(pub [u8; size_of::<sockaddr_in6>()]);
+pub(super) struct RawAddress(pub [u8; size_of::<sockaddr_in6>()]);
 
-impl Name {
+impl RawAddress {
     pub const EMPTY: Self = Self([0; size_of::<sockaddr_in6>()]);
 
     /// `address` as the kernel takes it, and its length.
@@ -119,12 +119,12 @@ const _: () = assert!(size_of::<cmsghdr>() == CMSG_HEADER && size_of::<usize>() 
 /// The control messages of one datagram: a segment size and a local address.
 #[derive(Clone, Copy)]
 #[repr(C, align(8))]
-pub(super) struct Control {
+pub(super) struct Cmsgs {
     pub bytes: [u8; 96],
     pub length: usize,
 }
 
-impl Control {
+impl Cmsgs {
     pub const EMPTY: Self = Self { bytes: [0; 96], length: 0 };
 
     fn push(&mut self, level: c_int, kind: c_int, data: &[u8]) {

@@ -16,12 +16,12 @@ const LABEL: &str = "termline-key-1";
 const MAX_KEYS: usize = 4;
 const MAX_FILE: u64 = 64 << 10;
 
-pub(super) type Key = [u8; 32];
+pub(super) type SharedKey = [u8; 32];
 
 /// The keys that a driver's peers must hold one of. There is more than one only while they are
 /// being changed.
 #[derive(Clone, PartialEq, Eq)]
-pub struct Keys(pub(super) Vec<Key>);
+pub struct Keys(pub(super) Vec<SharedKey>);
 
 /// Why a key file cannot be used. It never shows a key.
 #[derive(Debug, thiserror::Error)]
@@ -128,8 +128,8 @@ fn is_exposed(file: &Metadata) -> bool {
     file.is_file() && file.permissions().mode() & 0o006 != 0
 }
 
-fn generate() -> io::Result<Key> {
-    let mut key = Key::default();
+fn generate() -> io::Result<SharedKey> {
+    let mut key = SharedKey::default();
     // The kernel gives up to 256 bytes whole, once it has gathered enough randomness.
     match rustix::io::retry_on_intr(|| getrandom(&mut key, GetRandomFlags::empty()))? {
         32 => Ok(key),
@@ -137,12 +137,12 @@ fn generate() -> io::Result<Key> {
     }
 }
 
-fn line(key: &Key) -> String {
+fn line(key: &SharedKey) -> String {
     format!("{LABEL} {}", String::from_iter(key.iter().map(|byte| format!("{byte:02x}"))))
 }
 
 /// The keys, or the number of a line that is none.
-fn parse(text: &str) -> Result<Vec<Key>, usize> {
+fn parse(text: &str) -> Result<Vec<SharedKey>, usize> {
     let lines = text.lines().map(str::trim).zip(1..);
     let key = |line: &str| {
         let digits =

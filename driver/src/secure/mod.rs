@@ -7,9 +7,9 @@
 //! send looks after its link.
 
 mod keys;
-mod link;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod pair;
+mod peer;
 mod session;
 #[cfg(test)]
 mod tests;
@@ -21,24 +21,27 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use keys::{KeyError, Keys};
-use link::{Link, Offer};
+use peer::{HalfOpenSession, SecurePeer};
 pub(crate) use session::OVERHEAD;
-use session::{Call, Caller, Flaw, Packet, SessionId};
+use session::{Envelope, Initiator, OpenError, Responder, SessionId};
 use slab::Slab;
 
 use crate::counters::{Counter, Counters};
 use crate::protocol::{Peer, SocketId, Time, Wire, wire};
 
-/// The peers of one engine, and how many of those may have yet to prove that they hold a key.
-const MAX_LINKS: (usize, usize) = (16_384, 1024);
-/// How many hellos are looked at in a tenth of a second. Each takes up to about 0.2 ms.
-const HELLO_BUDGET: (Duration, u32) = (Duration::from_millis(100), 100);
+/// The most peers of one engine.
+const MAX_PEERS: usize = 16_384;
+/// The most peers that have not yet proved that they hold a key.
+const MAX_UNPROVEN: usize = 1024;
+/// The most hellos that are examined in one `HELLO_PERIOD`. Each takes up to about 0.2 ms.
+const HELLO_BUDGET: u32 = 100;
+const HELLO_PERIOD: Duration = Duration::from_millis(100);
 /// How often idle links are removed, and how often strangers are complained of.
 const HOUSEKEEPING: Duration = Duration::from_secs(1);
 
-pub(crate) struct Vault {
+pub(crate) struct Encryption {
     keys: Keys,
-    links: Slab<Link>,
+    remotes: Slab<SecurePeer>,
     by_address: BTreeMap<(SocketId, SocketAddr), usize>,
     /// It may still have ids that their links have dropped, until the next sweep.
     by_id: BTreeMap<SessionId, usize>,
@@ -46,10 +49,11 @@ pub(crate) struct Vault {
     name: u64,
     /// The one address that a socket may call itself at.
     own: Option<(SocketId, SocketAddr)>,
-    /// When the budget for hellos began, and how much of it is used.
-    hellos: (Time, u32),
+    /// When the current period began, and how many hellos have been examined in it.
+    hello_period_at: Time,
+    hellos: u32,
     swept_at: Time,
-    complained_at: Time,
+    warned_at: Time,
     /// A datagram with its prefix, and a sealed batch with where each of its datagrams ends.
     joined: Vec<u8>,
     batch: (Vec<u8>, Vec<usize>),
@@ -60,19 +64,20 @@ pub(crate) struct Vault {
     rng: fastrand::Rng,
 }
 
-impl Vault {
+impl Encryption {
     pub fn new(keys: Keys, seed: u64, counters: Arc<Counters>) -> Self {
         let mut rng = fastrand::Rng::with_seed(seed);
         Self {
             keys,
-            links: Slab::new(),
+            remotes: Slab::new(),
             by_address: BTreeMap::new(),
             by_id: BTreeMap::new(),
             name: rng.u64(..),
             own: None,
-            hellos: (Time(0), 0),
+            hello_period_at: Time(0),
+            hellos: 0,
             swept_at: Time(0),
-            complained_at: Time(0),
+            warned_at: Time(0),
             joined: Vec::new(),
             batch: Default::default(),
             problems: Vec::new(),
@@ -82,7 +87,7 @@ impl Vault {
     }
 
     pub fn set_keys(&mut self, keys: Keys, now: Time) {
-        self.links.iter_mut().for_each(|(_, link)| link.on_new_keys(&keys.0, now));
+        self.remotes.iter_mut().for_each(|(_, remote)| remote.on_new_keys(&keys.0, now));
         self.keys = keys;
     }
 
@@ -93,49 +98,49 @@ impl Vault {
 
     /// Drops the sessions of a socket that has been closed.
     pub fn forget(&mut self, socket: SocketId) {
-        self.retain(|link| link.socket != socket);
+        self.retain(|remote| remote.socket != socket);
     }
 
-    fn retain(&mut self, keep: impl Fn(&Link) -> bool) {
-        self.links.retain(|_, link| keep(link));
-        self.by_address.retain(|_, &mut index| self.links.contains(index));
-        let ids = self.links.iter().flat_map(|(index, link)| link.ids().map(move |id| (id, index)));
+    fn retain(&mut self, keep: impl Fn(&SecurePeer) -> bool) {
+        self.remotes.retain(|_, remote| keep(remote));
+        self.by_address.retain(|_, &mut index| self.remotes.contains(index));
+        let ids =
+            self.remotes.iter().flat_map(|(index, remote)| remote.ids().map(move |id| (id, index)));
         self.by_id = ids.collect();
     }
 
     /// The link of a socket to a peer, which is made if there is room.
     #[inline]
-    fn link_to(&mut self, socket: SocketId, peer: Peer, now: Time) -> Option<usize> {
+    fn remote_at(&mut self, socket: SocketId, peer: Peer, now: Time) -> Option<usize> {
         if now - self.swept_at >= HOUSEKEEPING {
             self.swept_at = now;
-            self.retain(|link| !link.is_idle(now));
+            self.retain(|remote| !remote.is_idle(now));
         }
         if let Some(&index) = self.by_address.get(&(socket, peer.address)) {
             return Some(index);
         }
-        let unproven = || self.links.iter().filter(|(_, link)| !link.is_proven());
-        if self.links.len() >= MAX_LINKS.0 || unproven().count() >= MAX_LINKS.1 {
-            let Some(oldest) = unproven().map(|(_, link)| link.used_at).min() else {
-                self.complain(now, || {
+        let unproven = || self.remotes.iter().filter(|(_, remote)| !remote.is_proven());
+        if self.remotes.len() >= MAX_PEERS || unproven().count() >= MAX_UNPROVEN {
+            let Some(oldest) = unproven().map(|(_, remote)| remote.used_at).min() else {
+                self.warn(now, || {
                     format!(
-                        "a new peer is shut out at the limit of {} encrypted peers; \
-                         spread them over more drivers",
-                        MAX_LINKS.0
+                        "a new peer is shut out at the limit of {MAX_PEERS} encrypted peers; \
+                         spread them over more drivers"
                     )
                 });
                 return None;
             };
-            self.retain(|link| link.is_proven() || link.used_at > oldest);
+            self.retain(|remote| remote.is_proven() || remote.used_at > oldest);
         }
-        let index = self.links.insert(Link::new(socket, peer, now));
+        let index = self.remotes.insert(SecurePeer::new(socket, peer, now));
         self.by_address.insert((socket, peer.address), index);
         Some(index)
     }
 
-    fn new_id(&mut self, link: usize) -> SessionId {
+    fn new_id(&mut self, remote: usize) -> SessionId {
         let ids = std::iter::repeat_with(|| SessionId::random(&mut self.rng));
         let id = { ids }.find(|id| !self.by_id.contains_key(id)).expect("the ids have no end");
-        self.by_id.insert(id, link);
+        self.by_id.insert(id, remote);
         id
     }
 
@@ -152,15 +157,15 @@ impl Vault {
         now: Time,
         wire: &mut dyn Wire,
     ) -> usize {
-        let Some(index) = self.link_to(socket, to, now) else { return datagrams.count() };
-        if self.links[index].on_send(now) {
+        let Some(index) = self.remote_at(socket, to, now) else { return datagrams.count() };
+        if self.remotes[index].on_send(now) {
             self.call(index, wire);
         }
-        let link = &mut self.links[index];
-        let Some(session) = link.current(now) else {
+        let remote = &mut self.remotes[index];
+        let Some(session) = remote.current(now) else {
             let mut count = 0;
             let last = datagrams.inspect(|_| count += 1).last().unwrap_or_default();
-            link.waiting = [prefix, last].concat();
+            remote.waiting = [prefix, last].concat();
             return count;
         };
         let ((bytes, ends), mut end) = (&mut self.batch, 0);
@@ -188,14 +193,14 @@ impl Vault {
     /// Sends a link's hello, which is made first if it has none.
     #[cold]
     fn call(&mut self, index: usize, wire: &mut dyn Wire) {
-        let turn = self.links[index].refusals % self.keys.0.len();
-        if turn == self.links[index].calls.len() {
-            let (id, name) = (self.new_id(index), self.name_of(self.links[index].socket));
+        let turn = self.remotes[index].refusals % self.keys.0.len();
+        if turn == self.remotes[index].calls.len() {
+            let (id, name) = (self.new_id(index), self.name_of(self.remotes[index].socket));
             // The newest key is tried first.
             let key = &self.keys.0[self.keys.0.len() - 1 - turn];
-            self.links[index].calls.extend(Call::new(id, key, name));
+            self.remotes[index].calls.extend(Initiator::new(id, key, name));
         }
-        let Link { socket, peer, calls, .. } = &self.links[index];
+        let SecurePeer { socket, peer, calls, .. } = &self.remotes[index];
         if let Some(call) = calls.get(turn) {
             put(wire, *socket, *peer, &call.hello);
         }
@@ -212,70 +217,72 @@ impl Vault {
         now: Time,
         wire: &mut dyn Wire,
     ) -> Option<(usize, Peer)> {
-        let (id, number, sealed) = match Packet::parse(datagram) {
-            Packet::Sealed(id, number, sealed) => (id, number, sealed),
+        let (id, number, sealed) = match Envelope::parse(datagram) {
+            Envelope::Sealed(id, number, sealed) => (id, number, sealed),
             other => {
                 self.on_unsealed((socket, from), other, datagram, now, wire);
                 return None;
             }
         };
-        let opened = self.link_of(id, socket).and_then(|index| {
-            Some((index, self.links[index].find(id, now)?.open(number, sealed, out)))
+        let opened = self.remote_of(id, socket).and_then(|index| {
+            Some((index, self.remotes[index].find(id, now)?.open(number, sealed, out)))
         });
         match opened {
             Some((index, Ok(length))) => {
-                if self.links[index].on_opened(id, now) {
+                if self.remotes[index].on_opened(id, now) {
                     self.on_session(index, false, now, wire);
                 }
-                return (length > 0).then_some((length, self.links[index].peer));
+                return (length > 0).then_some((length, self.remotes[index].peer));
             }
-            Some((_, Err(Flaw::Replayed))) => self.counters.add(Counter::Replayed, 1),
-            Some((_, Err(Flaw::Altered))) | None => self.counters.add(Counter::Unauthentic, 1),
+            Some((_, Err(OpenError::Replayed))) => self.counters.add(Counter::Replayed, 1),
+            Some((_, Err(OpenError::Altered))) | None => self.counters.add(Counter::Unauthentic, 1),
         }
         None
     }
 
     #[inline]
-    fn link_of(&self, id: SessionId, socket: SocketId) -> Option<usize> {
-        self.by_id.get(&id).copied().filter(|&index| self.links[index].socket == socket)
+    fn remote_of(&self, id: SessionId, socket: SocketId) -> Option<usize> {
+        self.by_id.get(&id).copied().filter(|&index| self.remotes[index].socket == socket)
     }
 
     #[cold]
     fn on_unsealed(
         &mut self,
         (socket, from): (SocketId, Peer),
-        packet: Packet,
+        packet: Envelope,
         datagram: &[u8],
         now: Time,
         wire: &mut dyn Wire,
     ) {
         let calling = |id| {
-            let index = self.link_of(id, socket)?;
-            Some((index, self.links[index].call_of(id)?))
+            let index = self.remote_of(id, socket)?;
+            Some((index, self.remotes[index].call_of(id)?))
         };
         match packet {
-            Packet::Hello(caller, hello) => self.on_hello((socket, from), caller, hello, now, wire),
-            Packet::Welcome(id, welcome) => match calling(id) {
+            Envelope::Hello(caller, hello) => {
+                self.on_hello((socket, from), caller, hello, now, wire)
+            }
+            Envelope::Welcome(id, welcome) => match calling(id) {
                 Some(call) => self.on_welcome(call, welcome, now, wire),
                 None => self.counters.add(Counter::Replayed, 1),
             },
-            Packet::Refusal(id) => {
+            Envelope::Refusal(id) => {
                 let is_latest = |&(index, turn): &(usize, usize)| {
-                    turn == self.links[index].refusals % self.keys.0.len()
+                    turn == self.remotes[index].refusals % self.keys.0.len()
                 };
                 let Some((index, _)) = calling(id).filter(is_latest) else {
                     return self.counters.add(Counter::Replayed, 1);
                 };
-                let link = &mut self.links[index];
-                link.refusals += 1;
-                if link.refusals >= self.keys.0.len() {
-                    let address = link.peer.address;
+                let remote = &mut self.remotes[index];
+                remote.refusals += 1;
+                if remote.refusals >= self.keys.0.len() {
+                    let address = remote.peer.address;
                     self.on_wrong_key(address, now);
                 }
             }
             _ if wire::parse(datagram).is_some() || datagram.starts_with(b"TLMESH") => {
                 self.counters.add(Counter::Plain, 1);
-                self.complain(now, || {
+                self.warn(now, || {
                     let host = from.address.ip();
                     format!("{host} sends plain text, which is dropped; give its driver --key-file")
                 });
@@ -292,33 +299,34 @@ impl Vault {
         now: Time,
         wire: &mut dyn Wire,
     ) {
-        let known = self.by_address.get(&(socket, from.address)).map(|&index| &self.links[index]);
-        if let Some(welcome) = known.and_then(|link| link.welcome_for(id, now)) {
+        let known = self.by_address.get(&(socket, from.address)).map(|&index| &self.remotes[index]);
+        if let Some(welcome) = known.and_then(|remote| remote.welcome_for(id, now)) {
             // The welcome was lost, or this is a copy.
             self.counters.add(Counter::Replayed, 1);
             return put(wire, socket, from, welcome);
         }
-        if now - self.hellos.0 >= HELLO_BUDGET.0 {
-            self.hellos = (now, 0);
+        if now - self.hello_period_at >= HELLO_PERIOD {
+            self.hello_period_at = now;
+            self.hellos = 0;
         }
         // Strangers can use up only half, which leaves room for sessions to be renewed.
-        if self.hellos.1 >= HELLO_BUDGET.1 >> u32::from(!known.is_some_and(Link::is_proven)) {
+        if self.hellos >= HELLO_BUDGET >> u32::from(!known.is_some_and(SecurePeer::is_proven)) {
             return self.counters.add(Counter::HandshakesDeferred, 1);
         }
-        self.hellos.1 += 1;
-        let Some(caller) = Caller::identify(id, hello, &self.keys.0) else {
+        self.hellos += 1;
+        let Some(caller) = Responder::identify(id, hello, &self.keys.0) else {
             put(wire, socket, from, &session::refusal(id));
             return self.on_wrong_key(from.address, now);
         };
         let looped = self.own == Some((socket, from.address))
-            && known.is_some_and(|link| link.call_of(id).is_some());
+            && known.is_some_and(|remote| remote.call_of(id).is_some());
         if caller.name == self.name_of(socket) && !looped {
             return self.counters.add(Counter::Replayed, 1);
         }
-        let Some(index) = self.link_to(socket, from, now) else { return };
+        let Some(index) = self.remote_at(socket, from, now) else { return };
         if let Some((session, welcome)) = caller.answer(self.new_id(index), now) {
             put(wire, socket, from, &welcome);
-            self.links[index].offer(Offer { session, welcome, from });
+            self.remotes[index].offer(HalfOpenSession { session, welcome, from });
         }
     }
 
@@ -329,14 +337,14 @@ impl Vault {
         now: Time,
         wire: &mut dyn Wire,
     ) {
-        let link = &mut self.links[index];
-        let Some(theirs) = link.calls[turn].on_welcome(welcome) else {
+        let remote = &mut self.remotes[index];
+        let Some(theirs) = remote.calls[turn].on_welcome(welcome) else {
             return self.counters.add(Counter::Unauthentic, 1);
         };
-        let call = std::mem::take(&mut link.calls).swap_remove(turn);
-        link.refusals = 0;
+        let call = std::mem::take(&mut remote.calls).swap_remove(turn);
+        remote.refusals = 0;
         if let Some(session) = call.into_session(theirs, now) {
-            link.adopt(session);
+            remote.adopt(session);
             self.on_session(index, true, now, wire);
         }
     }
@@ -345,8 +353,8 @@ impl Vault {
     /// that its hello was no copy.
     fn on_session(&mut self, index: usize, called: bool, now: Time, wire: &mut dyn Wire) {
         self.counters.add(Counter::Handshakes, 1);
-        let link = &mut self.links[index];
-        let (to, waiting) = ((link.socket, link.peer), std::mem::take(&mut link.waiting));
+        let remote = &mut self.remotes[index];
+        let (to, waiting) = ((remote.socket, remote.peer), std::mem::take(&mut remote.waiting));
         if called || !waiting.is_empty() {
             self.send(to, &[], &mut std::iter::once(&waiting[..]), now, wire);
         }
@@ -354,17 +362,15 @@ impl Vault {
 
     fn on_wrong_key(&mut self, address: SocketAddr, now: Time) {
         self.counters.add(Counter::WrongKey, 1);
-        self.complain(now, || {
-            format!(
-                "wrong key: {} does not hold this driver's; give both the same --key-file",
-                address.ip()
-            )
+        self.warn(now, || {
+            let host = address.ip();
+            format!("wrong key: {host} does not hold this driver's; give both the same --key-file")
         });
     }
 
-    fn complain(&mut self, now: Time, problem: impl FnOnce() -> String) {
-        if now - self.complained_at >= HOUSEKEEPING {
-            self.complained_at = now;
+    fn warn(&mut self, now: Time, problem: impl FnOnce() -> String) {
+        if now - self.warned_at >= HOUSEKEEPING {
+            self.warned_at = now;
             self.problems.push(problem());
         }
     }

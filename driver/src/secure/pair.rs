@@ -17,7 +17,7 @@ impl Wire for Vec<Vec<u8>> {
 }
 
 pub(super) struct Pair {
-    pub vaults: [Vault; 2],
+    pub ends: [Encryption; 2],
     /// What each has sent that has yet to arrive, and what each has opened.
     pub sent: [Vec<Vec<u8>>; 2],
     pub opened: [Vec<Vec<u8>>; 2],
@@ -30,8 +30,8 @@ pub(super) fn keys(numbers: &[u8]) -> Keys {
     Keys(numbers.iter().map(|&number| [number; 32]).collect())
 }
 
-pub(super) fn vault(numbers: &[u8]) -> Vault {
-    Vault::new(keys(numbers), crate::random(), Arc::default())
+pub(super) fn encryption(numbers: &[u8]) -> Encryption {
+    Encryption::new(keys(numbers), crate::random(), Arc::default())
 }
 
 pub(super) fn address(end: usize) -> Peer {
@@ -41,17 +41,17 @@ pub(super) fn address(end: usize) -> Peer {
 impl Pair {
     pub fn new(held: [&[u8]; 2]) -> Self {
         let (sent, opened, overheard) = Default::default();
-        Self { vaults: held.map(vault), sent, opened, overheard, now: Time(1 << 40) }
+        Self { ends: held.map(encryption), sent, opened, overheard, now: Time(1 << 40) }
     }
 
     pub fn post(&mut self, from: usize, text: &[u8]) {
         let (to, wire) = ((SOCKET, address(1 - from)), &mut self.sent[from]);
-        self.vaults[from].send(to, &text[..1], &mut std::iter::once(&text[1..]), self.now, wire);
+        self.ends[from].send(to, &text[..1], &mut std::iter::once(&text[1..]), self.now, wire);
     }
 
     pub fn deliver(&mut self, to: usize, datagram: &[u8]) {
         let (from, mut out) = ((SOCKET, address(1 - to)), [0; 2048]);
-        let opened = self.vaults[to].open(from, datagram, &mut out, self.now, &mut self.sent[to]);
+        let opened = self.ends[to].open(from, datagram, &mut out, self.now, &mut self.sent[to]);
         self.opened[to].extend(opened.map(|(length, _)| out[..length].to_vec()));
     }
 

@@ -2,8 +2,8 @@
 
 use snow::{Builder, HandshakeState, StatelessTransportState};
 
-use super::keys::Key;
-use super::window::Window;
+use super::keys::SharedKey;
+use super::window::ReplayWindow;
 use crate::protocol::Time;
 
 const PATTERN: &str = "Noise_NNpsk0_25519_AESGCM_SHA256";
@@ -33,7 +33,7 @@ impl SessionId {
 }
 
 /// A datagram, as far as it can be read without a key.
-pub(super) enum Packet<'a> {
+pub(super) enum Envelope<'a> {
     /// Each part of a handshake has the id that the caller chose.
     Hello(SessionId, &'a [u8]),
     Welcome(SessionId, &'a [u8]),
@@ -43,7 +43,7 @@ pub(super) enum Packet<'a> {
     Other,
 }
 
-impl<'a> Packet<'a> {
+impl<'a> Envelope<'a> {
     #[inline]
     pub fn parse(datagram: &'a [u8]) -> Self {
         let Some((&first, rest)) = datagram.split_first_chunk::<4>() else { return Self::Other };
@@ -66,7 +66,7 @@ pub(super) fn refusal(caller: SessionId) -> Vec<u8> {
     [REFUSAL, caller.0.to_le_bytes()].concat()
 }
 
-fn begin(key: &Key, caller: SessionId, calling: bool) -> Option<HandshakeState> {
+fn begin(key: &SharedKey, caller: SessionId, calling: bool) -> Option<HandshakeState> {
     let prologue = [HELLO, caller.0.to_le_bytes()].concat();
     let builder = Builder::new(PATTERN.parse().ok()?).prologue(&prologue).ok()?.psk(0, key).ok()?;
     if calling { builder.build_initiator() } else { builder.build_responder() }.ok()
@@ -90,16 +90,16 @@ fn read<const N: usize>(state: &mut HandshakeState, noise: &[u8]) -> Option<[u8;
 }
 
 /// A handshake that this end has begun.
-pub(super) struct Call {
+pub(super) struct Initiator {
     pub id: SessionId,
     pub hello: Vec<u8>,
-    key: Key,
+    key: SharedKey,
     state: HandshakeState,
 }
 
-impl Call {
+impl Initiator {
     /// `caller` names the calling socket, so that a hello which is sent back to it can be told.
-    pub fn new(id: SessionId, key: &Key, caller: u64) -> Option<Self> {
+    pub fn new(id: SessionId, key: &SharedKey, caller: u64) -> Option<Self> {
         let mut state = begin(key, id, true)?;
         let hello = write(&mut state, HELLO, id, &caller.to_le_bytes())?;
         Some(Self { id, hello, key: *key, state })
@@ -110,21 +110,21 @@ impl Call {
         read(&mut self.state, welcome).map(|id| SessionId(u32::from_le_bytes(id)))
     }
 
-    pub fn into_session(self, theirs: SessionId, now: Time) -> Option<Session> {
-        Session::new((self.id, theirs), self.key, self.state, now)
+    pub fn into_session(self, theirs: SessionId, now: Time) -> Option<NoiseSession> {
+        NoiseSession::new((self.id, theirs), self.key, self.state, now)
     }
 }
 
 /// A hello that was made with one of this end's keys. It may be a copy of an old one.
-pub(super) struct Caller {
+pub(super) struct Responder {
     pub name: u64,
     id: SessionId,
-    key: Key,
+    key: SharedKey,
     state: HandshakeState,
 }
 
-impl Caller {
-    pub fn identify(id: SessionId, hello: &[u8], keys: &[Key]) -> Option<Self> {
+impl Responder {
+    pub fn identify(id: SessionId, hello: &[u8], keys: &[SharedKey]) -> Option<Self> {
         keys.iter().find_map(|&key| {
             let mut state = begin(&key, id, false)?;
             Some(Self { name: u64::from_le_bytes(read(&mut state, hello)?), id, key, state })
@@ -132,40 +132,40 @@ impl Caller {
     }
 
     /// The session, and the welcome that completes it at the other end.
-    pub fn answer(mut self, ours: SessionId, now: Time) -> Option<(Session, Vec<u8>)> {
+    pub fn answer(mut self, ours: SessionId, now: Time) -> Option<(NoiseSession, Vec<u8>)> {
         let welcome = write(&mut self.state, WELCOME, self.id, &ours.0.to_le_bytes())?;
-        Some((Session::new((ours, self.id), self.key, self.state, now)?, welcome))
+        Some((NoiseSession::new((ours, self.id), self.key, self.state, now)?, welcome))
     }
 }
 
 /// Why a sealed datagram is dropped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Flaw {
+pub(super) enum OpenError {
     Replayed,
     Altered,
 }
 
-pub(super) struct Session {
+pub(super) struct NoiseSession {
     pub ours: SessionId,
     pub theirs: SessionId,
     /// The shared key that it was made with.
-    pub key: Key,
+    pub key: SharedKey,
     pub made_at: Time,
     /// How many datagrams it has sealed.
     pub sent: u64,
-    window: Window,
+    window: ReplayWindow,
     state: StatelessTransportState,
 }
 
-impl Session {
+impl NoiseSession {
     fn new(
         (ours, theirs): (SessionId, SessionId),
-        key: Key,
+        key: SharedKey,
         state: HandshakeState,
         now: Time,
     ) -> Option<Self> {
         let state = state.into_stateless_transport_mode().ok()?;
-        Some(Self { ours, theirs, key, made_at: now, sent: 0, window: Window::new(), state })
+        Some(Self { ours, theirs, key, made_at: now, sent: 0, window: ReplayWindow::new(), state })
     }
 
     /// Seals `plain` into `out`, which is [`OVERHEAD`] longer. Returns false if it is too long.
@@ -180,11 +180,12 @@ impl Session {
 
     /// Opens a datagram into `out`, and returns its length.
     #[inline]
-    pub fn open(&mut self, number: u64, sealed: &[u8], out: &mut [u8]) -> Result<usize, Flaw> {
+    pub fn open(&mut self, number: u64, sealed: &[u8], out: &mut [u8]) -> Result<usize, OpenError> {
         if !self.window.is_new(number) {
-            return Err(Flaw::Replayed);
+            return Err(OpenError::Replayed);
         }
-        let length = self.state.read_message(number, sealed, out).map_err(|_| Flaw::Altered)?;
+        let length =
+            self.state.read_message(number, sealed, out).map_err(|_| OpenError::Altered)?;
         self.window.insert(number);
         Ok(length)
     }

@@ -1,11 +1,11 @@
 //! What a vault does when the wire loses, repeats or alters datagrams.
 
-use super::pair::{Pair, SOCKET, address, forge_sealed, keys, vault};
+use super::pair::{Pair, SOCKET, address, encryption, forge_sealed, keys};
 use super::*;
 
 impl Pair {
     fn count(&self, end: usize, counter: Counter) -> u64 {
-        self.vaults[end].counters.get(counter)
+        self.ends[end].counters.get(counter)
     }
 }
 
@@ -22,7 +22,7 @@ fn no_altered_replayed_or_reflected_datagram_is_opened_or_does_harm() {
     assert!(pair.talk() && pair.talk());
     pair.opened = Default::default();
     for (to, datagram) in pair.overheard.clone() {
-        pair.now = pair.now + HELLO_BUDGET.0;
+        pair.now = pair.now + HELLO_PERIOD;
         pair.deliver(to, &datagram);
         pair.deliver(1 - to, &datagram);
         pair.settle();
@@ -46,7 +46,7 @@ fn no_altered_replayed_or_reflected_datagram_is_opened_or_does_harm() {
 fn a_recorded_connection_is_worthless_against_a_restarted_peer_which_is_soon_called_again() {
     let mut pair = Pair::new([&[1], &[1]]);
     assert!(pair.talk());
-    (pair.vaults[1], pair.opened) = (vault(&[1]), Default::default());
+    (pair.ends[1], pair.opened) = (encryption(&[1]), Default::default());
     for (_, datagram) in pair.overheard.clone().into_iter().filter(|(to, _)| *to == 1) {
         pair.deliver(1, &datagram);
     }
@@ -82,7 +82,7 @@ fn a_wrong_key_is_named_at_both_ends() {
     pair.post(0, b"lost");
     pair.settle();
     assert!(pair.opened[1].is_empty());
-    assert!(pair.vaults.iter().all(|vault| vault.problems[0].contains("wrong key")));
+    assert!(pair.ends.iter().all(|encryption| encryption.problems[0].contains("wrong key")));
 }
 
 #[test]
@@ -90,19 +90,19 @@ fn keys_are_changed_and_sessions_renewed_without_losing_a_datagram() {
     let mut pair = Pair::new([&[1], &[1]]);
     assert!(pair.talk());
     for (end, held) in [(0, &[1, 2][..]), (1, &[1, 2]), (0, &[2]), (1, &[2])] {
-        pair.vaults[end].set_keys(keys(held), pair.now);
+        pair.ends[end].set_keys(keys(held), pair.now);
         assert!((0..1300).all(|_| pair.talk()), "with {held:?} at end {end}");
     }
     assert!(pair.count(0, Counter::Handshakes) >= 5);
-    assert!(pair.vaults.iter().all(|vault| vault.by_id.len() <= 8));
+    assert!(pair.ends.iter().all(|encryption| encryption.by_id.len() <= 8));
 }
 
 #[test]
 fn a_peer_whose_key_is_removed_is_cut_off() {
     let mut pair = Pair::new([&[1, 2], &[1]]);
     assert!((0..3).any(|_| pair.talk()));
-    pair.vaults[0].set_keys(keys(&[2]), pair.now);
-    pair.now = pair.now + link::GRACE;
+    pair.ends[0].set_keys(keys(&[2]), pair.now);
+    pair.now = pair.now + peer::GRACE;
     for _ in 0..20 {
         pair.talk();
         assert!(pair.opened.iter().all(Vec::is_empty));
@@ -116,9 +116,9 @@ fn copies_of_a_hello_from_many_addresses_take_bounded_room_and_time() {
     let hello = pair.overheard[0].1.clone();
     for port in 0..20_000 {
         let from = (SOCKET, SocketAddr::from(([192, 0, 2, 9], port)).into());
-        pair.vaults[1].open(from, &hello, &mut [], pair.now, &mut Vec::new());
+        pair.ends[1].open(from, &hello, &mut [], pair.now, &mut Vec::new());
     }
-    assert!(pair.vaults[1].links.len() <= HELLO_BUDGET.1 as usize && pair.talk());
+    assert!(pair.ends[1].remotes.len() <= HELLO_BUDGET as usize && pair.talk());
 }
 
 #[test]
@@ -147,9 +147,9 @@ fn a_copy_of_a_hello_neither_moves_a_link_nor_keeps_it_alive() {
     pair.settle();
     let moved = Peer { local: Some([192, 0, 2, 7].into()), ..address(0) };
     let (hello, later) = (&pair.overheard[0].1, pair.now + Duration::from_secs(100));
-    pair.vaults[1].open((SOCKET, moved), hello, &mut [], later, &mut Vec::new());
-    let link = &pair.vaults[1].links[0];
-    assert_eq!((link.peer, link.used_at), (address(0), pair.now));
+    pair.ends[1].open((SOCKET, moved), hello, &mut [], later, &mut Vec::new());
+    let remote = &pair.ends[1].remotes[0];
+    assert_eq!((remote.peer, remote.used_at), (address(0), pair.now));
 }
 
 #[test]
@@ -190,7 +190,7 @@ fn a_call_that_the_peers_own_has_overtaken_is_not_completed_later() {
 fn a_node_answers_its_own_hello_only_if_it_has_called_itself() {
     let mut pair = Pair::new([&[1], &[1]]);
     pair.post(0, b"for the other");
-    let (node, own, mut wire) = (&mut pair.vaults[0], (SOCKET, address(0)), Vec::new());
+    let (node, own, mut wire) = (&mut pair.ends[0], (SOCKET, address(0)), Vec::new());
     node.allow_loop(SOCKET, own.1.address);
     node.open(own, &pair.sent[0][0], &mut [], pair.now, &mut wire);
     assert!(wire.is_empty());

@@ -4,14 +4,14 @@ const WORDS: usize = 128;
 /// A datagram that this many later ones have overtaken is dropped.
 const LENGTH: u64 = (WORDS as u64 - 1) * 64;
 
-pub(super) struct Window {
+pub(super) struct ReplayWindow {
     /// One more than the highest number that has come.
     next: u64,
     /// A ring of bits.
     seen: Box<[u64; WORDS]>,
 }
 
-impl Window {
+impl ReplayWindow {
     pub fn new() -> Self {
         Self { next: 0, seen: Box::new([0; WORDS]) }
     }
@@ -44,7 +44,7 @@ mod tests {
         fn each_number_is_new_once_unless_it_is_too_old(
             steps in prop::collection::vec(prop_oneof![-70..70i64, -9000..9000i64], 0..400),
         ) {
-            let (mut window, mut seen, mut number) = (Window::new(), std::collections::BTreeSet::new(), 0u64);
+            let (mut window, mut seen, mut number) = (ReplayWindow::new(), std::collections::BTreeSet::new(), 0u64);
             for step in steps {
                 number = number.saturating_add_signed(step);
                 let recent = seen.last().is_none_or(|&highest| number + LENGTH > highest);

@@ -23,12 +23,12 @@ struct File {
     #[serde(default)]
     groups: Vec<Vec<Spanned<String>>>,
     #[serde(default)]
-    nodes: BTreeMap<Spanned<String>, Entry>,
+    nodes: BTreeMap<Spanned<String>, NodeEntry>,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a table such as { address = \"HOST:PORT\" }")]
-struct Entry {
+struct NodeEntry {
     address: Spanned<String>,
 }
 
@@ -57,23 +57,17 @@ fn build(
     file: File,
     look_up: impl Fn(&Address) -> Result<SocketAddr, String>,
 ) -> Result<Topology, Mistake> {
-    let routing = match &file.routing {
-        None => MODES[0],
-        Some(given) => MODES
-            .into_iter()
-            .find(|mode| mode.eq_ignore_ascii_case(given.get_ref()))
-            .ok_or_else(|| {
-                let problem =
-                    format!("unknown routing {:?}; write one of {MODES:?}", given.get_ref());
-                (given.span().start, problem)
-            })?,
+    let given = file.routing.unwrap_or(Spanned::new(0..0, MODES[0].into()));
+    let Some(routing) = MODES.into_iter().find(|mode| mode.eq_ignore_ascii_case(given.get_ref()))
+    else {
+        let problem = format!("unknown routing {:?}; write one of {MODES:?}", given.get_ref());
+        return Err((given.span().start, problem));
     };
     let mut entries = Vec::from_iter(file.nodes);
     entries.sort_by_key(|(name, _)| name.span().start);
     let mut nodes = Vec::new();
     for (name, entry) in &entries {
-        let node = node(name, entry, &nodes, &look_up)?;
-        nodes.push(node);
+        nodes.push(node(name, entry, &nodes, &look_up)?);
     }
     if nodes.is_empty() {
         return Err((0, "it has no nodes; list them under [nodes]".into()));
@@ -98,7 +92,7 @@ fn build(
         nodes[a].links.push((b, there));
         nodes[b].links.push((a, back));
     }
-    match stranded(&nodes) {
+    match unreachable_node(&nodes) {
         None => Ok(Topology::new(routing, nodes)),
         Some((place, problem)) => Err((entries[place].0.span().start, problem)),
     }
@@ -106,7 +100,7 @@ fn build(
 
 fn node(
     name: &Spanned<String>,
-    entry: &Entry,
+    entry: &NodeEntry,
     earlier: &[Node],
     look_up: impl Fn(&Address) -> Result<SocketAddr, String>,
 ) -> Result<Node, Mistake> {
@@ -136,15 +130,17 @@ fn node(
     }
 }
 
-fn place(name: &str, nodes: &[Node]) -> Result<usize, String> {
-    let found = nodes.iter().position(|node| node.name == name);
-    found.ok_or_else(|| unknown_node(name, nodes.iter().map(|node| &*node.name)))
-}
-
-pub(super) fn unknown_node<'a>(name: &str, known: impl Iterator<Item = &'a str>) -> String {
-    let shown: String = name.chars().take(80).collect();
-    let nearest = known.min_by_key(|known| strsim::damerau_levenshtein(&shown, known));
-    format!("the topology has no node {shown:?}; did you mean {:?}?", nearest.unwrap_or_default())
+/// The index of the node called `name`, or else a message that suggests the most similar name.
+pub(super) fn place(name: &str, nodes: &[Node]) -> Result<usize, String> {
+    let names = || nodes.iter().map(|node| &*node.name);
+    names().position(|known| known == name).ok_or_else(|| {
+        let shown: String = name.chars().take(80).collect();
+        let nearest = names().min_by_key(|known| strsim::damerau_levenshtein(&shown, known));
+        format!(
+            "the topology has no node {shown:?}; did you mean {:?}?",
+            nearest.unwrap_or_default()
+        )
+    })
 }
 
 fn links(
@@ -193,7 +189,7 @@ fn groups(given: &[Vec<Spanned<String>>], nodes: &[Node]) -> Result<Vec<usize>, 
 }
 
 /// A node that cannot be reached, and why.
-fn stranded(nodes: &[Node]) -> Option<(usize, String)> {
+fn unreachable_node(nodes: &[Node]) -> Option<(usize, String)> {
     let foreign = |node: &Node| node.address.is_ipv4() != nodes[0].address.is_ipv4();
     if let Some(place) = nodes.iter().position(foreign) {
         return Some((place, "IPv4 and IPv6 addresses are mixed; use one family".into()));

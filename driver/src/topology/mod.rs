@@ -84,8 +84,7 @@ impl Topology {
 
     /// The node called `name`, or else what to tell the user.
     pub(crate) fn find(&self, name: &str) -> Result<&Node, String> {
-        let found = self.nodes.iter().find(|node| node.name == name);
-        found.ok_or_else(|| file::unknown_node(name, self.nodes.iter().map(|node| &*node.name)))
+        file::place(name, &self.nodes).map(|place| &self.nodes[place])
     }
 
     pub(crate) fn name_of(&self, id: NodeId) -> String {
@@ -128,9 +127,7 @@ pub struct TopologyError {
 impl TopologyError {
     pub(crate) fn new(line: Option<usize>, problem: String) -> Self {
         // The TOML parser quotes keys and values as they are.
-        let shown =
-            |c: char| if c.is_control() { c.escape_default().to_string() } else { c.into() };
-        Self { path: None, line, problem: problem.chars().map(shown).collect() }
+        Self { path: None, line, problem: crate::text_file::escape_controls(&problem) }
     }
 
     /// The line of the mistake, counted from 1, if it has one.

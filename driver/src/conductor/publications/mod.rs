@@ -41,7 +41,7 @@ impl Publications {
     }
 
     /// The time until the next attempt at a repair, if one is needed.
-    pub fn patience(&self) -> Option<Duration> {
+    pub fn timeout(&self) -> Option<Duration> {
         let since = self.last_departure.filter(|_| !self.repairing.is_empty())?;
         Some(since.elapsed().clamp(MIN_REPAIR_DELAY, MAX_REPAIR_DELAY))
     }
@@ -60,7 +60,7 @@ impl Publications {
         }
         let id = request.start_session(cx, key)?;
         let answer = self.add_writer(cx, owner, id)?;
-        subscriptions.offer_to_subscribers(cx, id, None, false);
+        subscriptions.join_subscribers(cx, id, None, false);
         Ok(answer)
     }
 
@@ -101,7 +101,8 @@ impl Publications {
         // With no live writer in the way, the repair is complete before the end is announced.
         self.repair_logs(cx);
         let session = cx.sessions.get(id);
-        if let Some(session) = session.filter(|session| session.writers.is_empty() && !session.kept)
+        if let Some(session) =
+            session.filter(|session| session.writers.is_empty() && !session.persistent)
         {
             session.log.end(reason);
         }
@@ -147,7 +148,7 @@ impl Publications {
         let session = self.logs.get(&owner).and_then(|&id| cx.sessions.get_mut(id));
         let manual =
             session.filter(|it| it.channel.options().control_mode == Some(ControlMode::Manual));
-        let Some((key, session)) = manual.and_then(|it| Some((it.key()?, it))) else {
+        let Some((key, session)) = manual.and_then(|it| Some((it.protocol_key()?, it))) else {
             return Err(Refusal::invalid("destinations need a channel with control-mode=manual"));
         };
         let known = session.destinations.iter().position(|(other, _)| *other == name);

@@ -8,10 +8,10 @@ use termline_client::service::{FlowControl, Media};
 use termline_log::frame::{LINE, WIRE_ALIGNMENT};
 use termline_log::{LogKind, LogParams, Position, SessionId, StreamId, Tap};
 
-use crate::conductor::addresses::Route;
+use crate::conductor::addresses::Addresses;
 use crate::conductor::names::Resolved;
-use crate::conductor::node::OUTAGE;
-use crate::conductor::sessions::{Place, Session, StreamKey};
+use crate::conductor::node::ROUTE_TIMEOUT;
+use crate::conductor::sessions::{ChannelKey, Session, StreamKey};
 use crate::conductor::{Context, NetworkLog, Refusal, Result};
 use crate::protocol::mesh::{MeshCommand, PREFIX_LENGTH, SourceConfig};
 use crate::protocol::wire::Ids;
@@ -39,28 +39,28 @@ pub(in crate::conductor) struct PublishRequest<'a> {
 
 impl PublishRequest<'_> {
     pub(super) fn stream_key(&self, cx: &mut Context) -> Result<StreamKey> {
-        let place = match self.channel.media() {
-            Media::Ipc => Place::Ipc,
-            Media::Udp => Place::Outbound(Route::of(self.channel, self.names)?),
+        let channel_key = match self.channel.media() {
+            Media::Ipc => ChannelKey::Ipc,
+            Media::Udp => ChannelKey::Outbound(Addresses::of(self.channel, self.names)?),
             Media::Relay => {
                 let mut hasher = DefaultHasher::new();
                 cx.node()?.nodes_of(self.channel)?.hash(&mut hasher);
-                Place::Relayed(hasher.finish())
+                ChannelKey::Relayed(hasher.finish())
             }
             Media::Spy => {
                 return Err(Refusal::channel(self.channel, "only a subscription can spy"));
             }
         };
-        Ok(StreamKey { place, stream: self.stream })
+        Ok(StreamKey { channel_key, stream: self.stream })
     }
 
     /// The running session that a shared publication joins, if there is one.
     pub(super) fn find_shared_session(
         &self,
         cx: &Context,
-        topic: StreamKey,
+        key: StreamKey,
     ) -> Result<Option<LogId>> {
-        let running = cx.sessions.of(topic).find(|(_, session)| {
+        let running = cx.sessions.of(key).find(|(_, session)| {
             let params = session.log.params();
             self.shared
                 && self.channel.options().session_id.is_none_or(|id| id == params.session.0)
@@ -72,24 +72,24 @@ impl PublishRequest<'_> {
     }
 
     /// Creates a log, and has an engine send or relay it unless the channel is IPC.
-    pub(super) fn start_session(&self, cx: &mut Context, topic: StreamKey) -> Result<LogId> {
-        let params = self.log_params(cx, topic)?;
-        match topic.place {
-            Place::Relayed(_) => self.start_relaying(cx, topic, params),
-            Place::Outbound(route) => self.start_sending(cx, topic, params, route),
-            _ => Ok(cx.sessions.create(topic, params, self.channel, "ipc".into())?.0),
+    pub(super) fn start_session(&self, cx: &mut Context, key: StreamKey) -> Result<LogId> {
+        let params = self.log_params(cx, key)?;
+        match key.channel_key {
+            ChannelKey::Relayed(_) => self.start_relaying(cx, key, params),
+            ChannelKey::Outbound(addresses) => self.start_sending(cx, key, params, addresses),
+            _ => Ok(cx.sessions.create(key, params, self.channel, "ipc".into())?.0),
         }
     }
 
     fn start_sending(
         &self,
         cx: &mut Context,
-        topic: StreamKey,
+        key: StreamKey,
         params: LogParams,
-        route: Route,
+        addresses: Addresses,
     ) -> Result<LogId> {
         let (channel, options) = (self.channel, self.channel.options());
-        let (spec, destinations) = route.sending(channel, self.names)?;
+        let (spec, destinations) = addresses.sending(channel, self.names)?;
         let multicast = matches!(destinations, Destinations::Multicast(_));
         let config = SenderConfig {
             mtu: self.mtu(cx)?,
@@ -103,11 +103,11 @@ impl PublishRequest<'_> {
         let socket = cx.sockets.acquire(spec, channel)?;
         let source = cx.sockets.socket(socket).address.to_string();
         // Different channels can share a socket, and only the ids tell their replies apart.
-        let key = Some(Key::new(socket, Ids::of(&params)));
-        let created = if cx.sessions.iter().any(|(_, other)| other.key() == key) {
+        let sender = Some(Key::new(socket, Ids::of(&params)));
+        let created = if cx.sessions.iter().any(|(_, other)| other.protocol_key() == sender) {
             Err(id_in_use(params.session, channel))
         } else {
-            cx.create_network_log(topic, params, channel, source, socket, Tap::attach)
+            cx.create_network_log(key, params, channel, source, socket, Tap::attach)
         };
         // A session that was created has retained the socket for itself.
         cx.sockets.release(socket);
@@ -121,21 +121,16 @@ impl PublishRequest<'_> {
         Ok(log)
     }
 
-    fn start_relaying(
-        &self,
-        cx: &mut Context,
-        topic: StreamKey,
-        params: LogParams,
-    ) -> Result<LogId> {
+    fn start_relaying(&self, cx: &mut Context, key: StreamKey, params: LogParams) -> Result<LogId> {
         let Self { channel, unattended, .. } = *self;
         let mtu = self.mtu(cx)? / LINE * LINE;
         let node = cx.node()?;
         let (destinations, socket) = (node.nodes_of(channel)?, node.socket);
         let source = format!("relay://{}", node.name);
-        cx.sockets.check_backlog(crate::net::Role::Receive)?;
+        cx.sockets.check_backlog(crate::net::Direction::Receive)?;
         let NetworkLog { log, end: tap, gauges } =
-            cx.create_network_log(topic, params, channel, source, socket, Tap::attach)?;
-        let timeout = channel.options().timeout.unwrap_or(OUTAGE);
+            cx.create_network_log(key, params, channel, source, socket, Tap::attach)?;
+        let timeout = channel.options().timeout.unwrap_or(ROUTE_TIMEOUT);
         let config = SourceConfig { destinations, mtu, unattended, timeout, gauges };
         cx.tell_mesh(MeshCommand::Send { log, tap, config });
         Ok(log)
@@ -157,17 +152,17 @@ impl PublishRequest<'_> {
         Ok(mtu)
     }
 
-    fn log_params(&self, cx: &mut Context, topic: StreamKey) -> Result<LogParams> {
+    fn log_params(&self, cx: &mut Context, key: StreamKey) -> Result<LogParams> {
         let channel = self.channel;
-        let (options, ipc) = (channel.options(), topic.place == Place::Ipc);
-        let term_length = options.term_length.unwrap_or(match topic.place {
-            Place::Ipc => IPC_TERM_LENGTH,
-            Place::Relayed(_) => RELAY_TERM_LENGTH,
+        let (options, ipc) = (channel.options(), key.channel_key == ChannelKey::Ipc);
+        let term_length = options.term_length.unwrap_or(match key.channel_key {
+            ChannelKey::Ipc => IPC_TERM_LENGTH,
+            ChannelKey::Relayed(_) => RELAY_TERM_LENGTH,
             _ => UDP_TERM_LENGTH,
         });
         let kind = if self.shared { LogKind::Shared } else { LogKind::Exclusive };
         let mut params = LogParams::new(kind, term_length);
-        params.stream = topic.stream;
+        params.stream = key.stream;
         params.max_message = options.max_message.unwrap_or(params.max_message);
         params.initial_term_id = options.init_term_id.unwrap_or(crate::random() as i32);
         if !ipc {
@@ -182,11 +177,11 @@ impl PublishRequest<'_> {
             params.start_position = Position(terms * term_length as u64 + offset as u64);
         }
         params.session =
-            options.session_id.map_or_else(|| cx.sessions.new_session_id(topic), SessionId);
+            options.session_id.map_or_else(|| cx.sessions.new_session_id(key), SessionId);
         let is_live = |it: &Session| it.socket.is_some() || !it.writers.is_empty();
         if cx
             .sessions
-            .of(topic)
+            .of(key)
             .any(|(_, it)| is_live(it) && it.log.params().session == params.session)
         {
             return Err(id_in_use(params.session, channel));

@@ -8,7 +8,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use recording::{Phase, Recording};
+use recording::{Recording, Stage};
 use termline_client::control::{Answer, Policy};
 use termline_client::{Channel, Reason};
 use termline_log::archive::{RecordingName, Settings};
@@ -18,7 +18,9 @@ use super::addresses::hosts_of;
 use super::names::Resolved;
 use super::subscriptions::Subscriptions;
 use super::{Context, Mail, Owner, Refusal, Result, parse};
-use crate::archive::{Ending, Facts, Opened, Order, RecordError, RecorderHandle, Report, Store};
+use crate::archive::{
+    Ending, OpenRecording, RecordError, RecorderCommand, RecorderEvent, RecorderHandle, Store,
+};
 use crate::mailbox::Mailbox;
 use crate::stats::RecordingStats;
 
@@ -53,7 +55,7 @@ impl Recordings {
     /// Has a recorder sync, and then answer `request`.
     pub fn sync(&mut self, request: Owner, name: &str) -> Result<()> {
         let name = parse::<RecordingName>(name)?;
-        let found = self.find(&name).filter(|(_, found)| matches!(found.phase, Phase::Running));
+        let found = self.find(&name).filter(|(_, found)| matches!(found.stage, Stage::Running));
         let Some((_, recording)) = found else {
             let message = format!("this driver is not recording {name}; see `termline stat`");
             return Err(Refusal::not_found(message));
@@ -86,9 +88,9 @@ impl Recordings {
             return Err(Refusal::channel(&channel, problem));
         }
         if let Some((_, known)) = self.find(&name) {
-            match known.phase {
-                Phase::Failed(_) => {}
-                Phase::Stopping | Phase::Abandoning(_) => {
+            match known.stage {
+                Stage::Failed(_) => {}
+                Stage::Stopping | Stage::Abandoning(_) => {
                     return Err(known.conflict("is being stopped; try again"));
                 }
                 _ if !known.records(&channel, stream) => {
@@ -100,16 +102,16 @@ impl Recordings {
                 _ if !known.follows(policy) => {
                     return Err(known.conflict("is running with other policies; stop it first"));
                 }
-                Phase::Opening(..) => return known.wait(request),
-                Phase::Running if known.status().broken => {
+                Stage::Opening(..) => return known.wait(request),
+                Stage::Running if known.status().broken => {
                     return Err(known.conflict("has failed to sync; stop it, then start it again"));
                 }
-                Phase::Running => return Ok(Some(Answer::Done)),
+                Stage::Running => return Ok(Some(Answer::Done)),
             }
         }
         let (id, text) = (self.id_for(&name)?, channel.to_string());
-        let phase = Phase::Opening(channel, names.clone());
-        let recording = Recording::new(name.clone(), &text, stream, phase);
+        let stage = Stage::Opening(channel, names.clone());
+        let recording = Recording::new(name.clone(), &text, stream, stage);
         let open = move || Ok(Some(store.open(&name, &text, stream, policy)?));
         self.launch(id, recording, open)?.wait(request)
     }
@@ -118,22 +120,22 @@ impl Recordings {
     pub fn stop(&mut self, request: Owner, name: &str) -> Result<Option<Answer>> {
         let (store, name) = (self.store()?, parse::<RecordingName>(name)?);
         if let Some((_, known)) = self.find(&name) {
-            match known.phase {
-                Phase::Failed(_) => {}
-                Phase::Opening(..) | Phase::Abandoning(_) => {
+            match known.stage {
+                Stage::Failed(_) => {}
+                Stage::Opening(..) | Stage::Abandoning(_) => {
                     return Err(known.conflict("is being started; try again"));
                 }
-                Phase::Stopping => return known.wait(request),
-                Phase::Running => {
-                    known.phase = Phase::Stopping;
-                    known.order(Order::End(Ending::Stop));
+                Stage::Stopping => return known.wait(request),
+                Stage::Running => {
+                    known.stage = Stage::Stopping;
+                    known.command(RecorderCommand::End(Ending::Stop));
                     return known.wait(request);
                 }
             }
         }
         // Only the archive knows whether it exists, and whether it would resume.
         let id = self.id_for(&name)?;
-        let recording = Recording::new(name.clone(), "", StreamId(0), Phase::Stopping);
+        let recording = Recording::new(name.clone(), "", StreamId(0), Stage::Stopping);
         let mark = move || Ok(store.mark_stopped(&name).map(|()| None)?);
         self.launch(id, recording, mark)?.wait(request)
     }
@@ -162,7 +164,7 @@ impl Recordings {
             cx.problems.note(format!("the recording {name} cannot resume: {error}"));
             if let Ok(id) = self.id_for(&name) {
                 let failed =
-                    Recording::new(name, &settings.channel, settings.stream, Phase::Failed(error));
+                    Recording::new(name, &settings.channel, settings.stream, Stage::Failed(error));
                 self.entries.insert(id, failed);
             }
         }
@@ -183,15 +185,10 @@ impl Recordings {
         // No client has been served yet, so there is no session for the recorder to miss.
         let (owner, names) = (Owner::recording(id), Resolved::find(hosts_of(text)));
         subscriptions.subscribe(cx, owner, &channel, *stream, Start::Live, &names)?;
-        let mut recording = Recording::new(name.clone(), text, *stream, Phase::Running);
-        recording.facts = Some(opened.facts());
-        match self.launch(id, recording, || Ok(Some(opened))) {
-            Ok(recording) => recording.feed(subscriptions, owner),
-            Err(refusal) => {
-                subscriptions.close(cx, owner);
-                return Err(refusal);
-            }
-        }
+        let mut recording = Recording::new(name.clone(), text, *stream, Stage::Running);
+        recording.info = Some(opened.info());
+        let launched = self.launch(id, recording, || Ok(Some(opened)));
+        launched.inspect_err(|_| subscriptions.close(cx, owner))?.feed(subscriptions, owner);
         Ok(())
     }
 
@@ -200,7 +197,7 @@ impl Recordings {
         &mut self,
         id: u64,
         mut recording: Recording,
-        prepare: impl FnOnce() -> Result<Option<Opened>, RecordError> + Send + 'static,
+        prepare: impl FnOnce() -> Result<Option<OpenRecording>, RecordError> + Send + 'static,
     ) -> Result<&mut Recording> {
         let recorder = RecorderHandle::spawn(
             self.mailbox.sink(move |event| Mail::Recorder(id, event)),
@@ -219,18 +216,26 @@ impl Recordings {
         cx: &mut Context,
         subscriptions: &mut Subscriptions,
         id: u64,
-        report: Report,
+        report: RecorderEvent,
     ) {
         match report {
-            Report::Opened(facts) => self.on_opened(cx, subscriptions, id, *facts),
-            Report::Synced(outcome) => self.on_synced(cx, id, outcome),
-            Report::Left(log) => subscriptions.leave_session(cx, Owner::recording(id), log),
-            Report::Problem(problem) => {
+            RecorderEvent::Opened(info) => {
+                if let Some(recording) = self.entries.get_mut(&id) {
+                    recording.info.get_or_insert(*info);
+                    recording.subscribe(cx, subscriptions, Owner::recording(id));
+                }
+            }
+            RecorderEvent::Synced(outcome) => self.on_synced(cx, id, outcome),
+            RecorderEvent::Left(log) => subscriptions.leave_session(cx, Owner::recording(id), log),
+            RecorderEvent::Problem(problem) => {
                 if let Some(name) = self.name_of(Owner::recording(id)) {
                     cx.problems.note(format!("{name}: {problem}"));
                 }
             }
-            Report::Ended(outcome) => self.on_ended(cx, subscriptions, id, outcome),
+            RecorderEvent::Ended(outcome) => {
+                subscriptions.close(cx, Owner::recording(id));
+                self.on_ended(cx, id, outcome);
+            }
         }
     }
 
@@ -242,37 +247,7 @@ impl Recordings {
         cx.clients.reply(request, answer, None);
     }
 
-    fn on_opened(
-        &mut self,
-        cx: &mut Context,
-        subscriptions: &mut Subscriptions,
-        id: u64,
-        facts: Facts,
-    ) {
-        let Some(recording) = self.entries.get_mut(&id) else { return };
-        recording.facts.get_or_insert(facts);
-        let Phase::Opening(channel, names) = &recording.phase else { return };
-        let (channel, names, stream) = (channel.clone(), names.clone(), recording.stream);
-        let owner = Owner::recording(id);
-        recording.feed(subscriptions, owner);
-        if let Err(refusal) =
-            subscriptions.subscribe(cx, owner, &channel, stream, Start::Live, &names)
-        {
-            recording.phase = Phase::Abandoning(refusal);
-            return recording.order(Order::End(Ending::Abandon));
-        }
-        recording.phase = Phase::Running;
-        recording.waiting.drain(..).for_each(|to| cx.clients.reply(to, Answer::Done, None));
-    }
-
-    fn on_ended(
-        &mut self,
-        cx: &mut Context,
-        subscriptions: &mut Subscriptions,
-        id: u64,
-        outcome: Result<(), RecordError>,
-    ) {
-        subscriptions.close(cx, Owner::recording(id));
+    fn on_ended(&mut self, cx: &mut Context, id: u64, outcome: Result<(), RecordError>) {
         let Some(mut recording) = self.entries.remove(&id) else { return };
         let name = &recording.name;
         for request in recording.syncing.drain(..) {
@@ -280,24 +255,24 @@ impl Recordings {
                 format!("the recording {name} ended before the sync; see `termline stat`");
             cx.clients.reply(request, Answer::refused(Reason::Other, message), None);
         }
-        let answer = match (recording.phase, outcome) {
-            (Phase::Abandoning(Refusal(answer)), outcome) => {
+        let answer = match (recording.stage, outcome) {
+            (Stage::Abandoning(Refusal(answer)), outcome) => {
                 if let Err(error) = outcome {
                     cx.problems.note(format!("recording {name}: {error}"));
                 }
                 answer
             }
             (_, Ok(())) => Answer::Done,
-            (Phase::Opening(..), Err(error)) => {
+            (Stage::Opening(..), Err(error)) => {
                 let message = format!("cannot start the recording {name}: {error}");
                 Answer::refused(error.reason(), message)
             }
-            (Phase::Stopping, Err(error)) => {
+            (Stage::Stopping, Err(error)) => {
                 Answer::refused(error.reason(), format!("stopping the recording {name}: {error}"))
             }
-            (Phase::Running | Phase::Failed(_), Err(error)) => {
+            (Stage::Running | Stage::Failed(_), Err(error)) => {
                 cx.problems.note(format!("recording {name}: {error}"));
-                (recording.phase, recording.recorder) = (Phase::Failed(error.to_string()), None);
+                (recording.stage, recording.recorder) = (Stage::Failed(error.to_string()), None);
                 self.entries.insert(id, recording);
                 return;
             }
@@ -334,6 +309,8 @@ impl Recordings {
 impl Drop for Recordings {
     /// The recorders drain side by side, and are waited for as their handles are dropped.
     fn drop(&mut self) {
-        self.entries.values().for_each(|recording| recording.order(Order::End(Ending::Suspend)));
+        self.entries
+            .values()
+            .for_each(|recording| recording.command(RecorderCommand::End(Ending::Suspend)));
     }
 }

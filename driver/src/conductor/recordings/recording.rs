@@ -4,13 +4,13 @@ use std::collections::VecDeque;
 
 use termline_client::Channel;
 use termline_client::control::{Answer, Policy};
-use termline_log::StreamId;
 use termline_log::archive::{Durability, RecordingName};
+use termline_log::{Start, StreamId};
 
-use crate::archive::{Facts, Order, RecorderHandle, Status};
+use crate::archive::{Ending, RecorderCommand, RecorderHandle, RecorderStatus, RecordingInfo};
 use crate::conductor::names::Resolved;
 use crate::conductor::subscriptions::{RecorderFeed, Subscriptions};
-use crate::conductor::{Owner, Refusal, Result};
+use crate::conductor::{Context, Owner, Refusal, Result};
 use crate::stats::{RecordingStats, build};
 
 /// How many requests may wait for one recording to start or stop.
@@ -20,17 +20,17 @@ pub(super) struct Recording {
     pub name: RecordingName,
     pub channel: String,
     pub stream: StreamId,
-    pub phase: Phase,
+    pub stage: Stage,
     pub recorder: Option<RecorderHandle>,
     /// Requests that are answered when the phase ends.
     pub waiting: Vec<Owner>,
     /// Requests for a sync, which the recorder answers in order.
     pub syncing: VecDeque<Owner>,
     /// Known once it has been opened.
-    pub facts: Option<Facts>,
+    pub info: Option<RecordingInfo>,
 }
 
-pub(super) enum Phase {
+pub(super) enum Stage {
     /// The recorder is opening the files. The subscription follows, so that a start which fails
     /// never counts as a receiver.
     Opening(Channel, Resolved),
@@ -43,26 +43,26 @@ pub(super) enum Phase {
 }
 
 impl Recording {
-    pub fn new(name: RecordingName, channel: &str, stream: StreamId, phase: Phase) -> Self {
+    pub fn new(name: RecordingName, channel: &str, stream: StreamId, stage: Stage) -> Self {
         Self {
             name,
             channel: channel.into(),
             stream,
-            phase,
+            stage,
             recorder: None,
             waiting: Vec::new(),
             syncing: VecDeque::new(),
-            facts: None,
+            info: None,
         }
     }
 
-    pub fn order(&self, order: Order) {
+    pub fn command(&self, command: RecorderCommand) {
         if let Some(recorder) = &self.recorder {
-            recorder.order(order);
+            recorder.command(command);
         }
     }
 
-    pub fn status(&self) -> Status {
+    pub fn status(&self) -> RecorderStatus {
         self.recorder.as_ref().map(RecorderHandle::status).unwrap_or_default()
     }
 
@@ -74,8 +74,9 @@ impl Recording {
 
     /// Whether `policy` is known to change nothing.
     pub fn follows(&self, policy: Policy) -> bool {
-        let unchanged = |facts: &Facts| policy.applied_to(facts.settings.clone()) == facts.settings;
-        policy == Policy::default() || self.facts.as_ref().is_some_and(unchanged)
+        let unchanged =
+            |info: &RecordingInfo| policy.applied_to(info.settings.clone()) == info.settings;
+        policy == Policy::default() || self.info.as_ref().is_some_and(unchanged)
     }
 
     pub fn wait(&mut self, request: Owner) -> Result<Option<Answer>> {
@@ -92,18 +93,32 @@ impl Recording {
             return Err(self.conflict("has too many requests waiting for it; try again"));
         }
         self.syncing.push_back(request);
-        self.order(Order::Sync);
+        self.command(RecorderCommand::Sync);
         Ok(())
+    }
+
+    /// Subscribes a recording that was waiting for its files to open, and answers its requests.
+    pub fn subscribe(&mut self, cx: &mut Context, subscriptions: &mut Subscriptions, owner: Owner) {
+        let Stage::Opening(channel, names) = &self.stage else { return };
+        let (channel, names, stream) = (channel.clone(), names.clone(), self.stream);
+        self.feed(subscriptions, owner);
+        let subscribed = subscriptions.subscribe(cx, owner, &channel, stream, Start::Live, &names);
+        if let Err(refusal) = subscribed {
+            self.stage = Stage::Abandoning(refusal);
+            return self.command(RecorderCommand::End(Ending::Abandon));
+        }
+        self.stage = Stage::Running;
+        self.waiting.drain(..).for_each(|to| cx.clients.reply(to, Answer::Done, None));
     }
 
     /// Directs the sessions of the subscriber `owner` to the recorder, which has opened its files.
     pub fn feed(&mut self, subscriptions: &mut Subscriptions, owner: Owner) {
-        let (Some(recorder), Some(facts)) = (&self.recorder, &mut self.facts) else { return };
+        let (Some(recorder), Some(info)) = (&self.recorder, &mut self.info) else { return };
         let feed = RecorderFeed {
             name: self.name.clone(),
             commands: recorder.commands(),
-            bookmarks: std::mem::take(&mut facts.bookmarks),
-            catches_up: facts.catches_up,
+            bookmarks: std::mem::take(&mut info.bookmarks),
+            catches_up: info.catches_up,
         };
         subscriptions.feed_recorder(owner, feed);
     }
@@ -113,19 +128,19 @@ impl Recording {
     }
 
     pub fn stats(&self) -> RecordingStats {
-        let Status { appended, written, durable, error, broken } = self.status();
-        let (state, error) = match &self.phase {
-            Phase::Opening(..) | Phase::Abandoning(_) => ("starting", error),
-            Phase::Running if broken => ("failed", error),
-            Phase::Running if error.is_some() => ("stalled", error),
-            Phase::Running => ("recording", error),
-            Phase::Stopping => ("stopping", error),
-            Phase::Failed(error) => ("failed", Some(error.clone())),
+        let RecorderStatus { appended, written, durable, error, broken } = self.status();
+        let (state, error) = match &self.stage {
+            Stage::Opening(..) | Stage::Abandoning(_) => ("starting", error),
+            Stage::Running if broken => ("failed", error),
+            Stage::Running if error.is_some() => ("stalled", error),
+            Stage::Running => ("recording", error),
+            Stage::Stopping => ("stopping", error),
+            Stage::Failed(error) => ("failed", Some(error.clone())),
         };
         let (name, channel, stream) = (self.name.to_string(), self.channel.clone(), self.stream.0);
-        let settings = self.facts.as_ref().map(|facts| &facts.settings);
+        let settings = self.info.as_ref().map(|info| &info.settings);
         let retention = settings.map(|settings| settings.retention).unwrap_or_default();
-        let cut = self.facts.as_ref().map(|facts| facts.cut).unwrap_or_default();
+        let cut = self.info.as_ref().map(|info| info.cut).unwrap_or_default();
         build!(RecordingStats {
             name,
             channel,

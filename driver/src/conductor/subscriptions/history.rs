@@ -3,27 +3,28 @@
 //! Such a subscriber waits, holding the image, while the engine asks the sender what it still has.
 //! If that is more, the subscriber is seated in a second image that starts there.
 
-use termline_log::{ImageWriter, LogParams, Position, ReaderSlot, Sequence, Start};
+use termline_client::control::Joined;
+use termline_log::{ImageWriter, LogParams, Position, Sequence, Start};
 
 use super::{Subscriber, Subscriptions, close_if_unread};
 use crate::conductor::sessions::{HistoryFetch, HistoryWaiter, Session};
 use crate::conductor::{Context, NetworkLog, Owner, Result};
 use crate::protocol::{Command, LogId};
 
+/// The start of the oldest message that a sender still holds.
+type Earliest = (Position, Sequence);
+
 impl Subscriptions {
     /// Has a subscriber wait for the history of an image, which it holds with `slot`.
-    pub fn await_history(
+    pub(super) fn await_history(
         &mut self,
         cx: &mut Context,
         owner: Owner,
-        id: LogId,
+        joined: &Joined,
         start: Start,
-        slot: ReaderSlot,
     ) {
-        let Some(subscriber) = self.subscribers.get_mut(&owner) else { return };
-        let Some(session) = cx.sessions.get_mut(id) else { return };
-        subscriber.sessions.push(id);
-        session.readers.push((owner, slot));
+        let Some(session) = self.record_slot(cx, owner, joined) else { return };
+        let (id, slot) = (LogId(joined.log), joined.point().slot);
         session.history.waiting.push(HistoryWaiter { owner, start, slot });
         match session.socket {
             _ if session.history.waiting.len() > 1 => {}
@@ -32,12 +33,7 @@ impl Subscriptions {
         }
     }
 
-    pub fn on_history(
-        &mut self,
-        cx: &mut Context,
-        first: LogId,
-        earliest: Option<(Position, Sequence)>,
-    ) {
+    pub fn on_history(&mut self, cx: &mut Context, first: LogId, earliest: Option<Earliest>) {
         if let Some(earliest) = earliest {
             match open_second_image(cx, first, earliest) {
                 Ok(true) => return,
@@ -52,7 +48,7 @@ impl Subscriptions {
 
     /// If `id` is a second image that was being opened, seats those who wait for it: there if it has
     /// been `opened`, and otherwise in the first image.
-    pub fn settle_second_image(&mut self, cx: &mut Context, id: LogId, opened: bool) {
+    pub(super) fn settle_second_image(&mut self, cx: &mut Context, id: LogId, opened: bool) {
         if let Some(first) = cx.sessions.get_mut(id).and_then(|it| it.history.first.take()) {
             self.join_waiting(cx, first, if opened { id } else { first });
             close_if_unread(cx, id);
@@ -85,20 +81,15 @@ impl Subscriptions {
 
 /// Opens an image of the same session as `first`, from its sender's earliest message on. Returns
 /// false if the engine no longer has `first`.
-fn open_second_image(
-    cx: &mut Context,
-    first: LogId,
-    earliest: (Position, Sequence),
-) -> Result<bool> {
-    let Some(of @ &Session { socket: Some(socket), topic, run, .. }) = cx.sessions.get(first)
-    else {
+fn open_second_image(cx: &mut Context, first: LogId, earliest: Earliest) -> Result<bool> {
+    let Some(of @ &Session { socket: Some(socket), key, run, .. }) = cx.sessions.get(first) else {
         return Ok(false);
     };
     let (start_position, start_sequence) = earliest;
     let params = LogParams { start_position, start_sequence, ..*of.log.params() };
     let (channel, source) = (of.channel.clone(), of.source.clone());
     let NetworkLog { log, end: writer, gauges } =
-        cx.create_network_log(topic, params, &channel, source, socket, ImageWriter::attach)?;
+        cx.create_network_log(key, params, &channel, source, socket, ImageWriter::attach)?;
     if let Some(session) = cx.sessions.get_mut(log) {
         session.run = run;
         session.history = HistoryFetch { complete: true, waiting: Vec::new(), first: Some(first) };

@@ -5,14 +5,14 @@ use std::time::Duration;
 use termline_client::control::Answer;
 use termline_client::service::Media;
 use termline_client::{Channel, Reason};
-use termline_log::{DEFAULT_MAX_MESSAGE, ImageWriter, LogParams, StreamId};
+use termline_log::{DEFAULT_MAX_MESSAGE, ImageWriter, LogParams};
 
 use super::{Subscriber, Subscriptions, close_if_unread};
-use crate::conductor::node::OUTAGE;
-use crate::conductor::sessions::{Place, StreamKey};
+use crate::conductor::node::ROUTE_TIMEOUT;
+use crate::conductor::sessions::{ChannelKey, StreamKey};
 use crate::conductor::sockets::DEFAULT_BUFFER;
 use crate::conductor::{Context, NetworkLog, Refusal, Result};
-use crate::protocol::{Command, ImageConfig, LogId, Offer, SocketId};
+use crate::protocol::{Command, ImageConfig, LogId, Offer};
 
 /// How a channel's sessions are received on a socket whose buffer holds `buffer` bytes.
 pub(super) fn image_config(channel: &Channel, buffer: usize) -> ImageConfig {
@@ -28,7 +28,7 @@ pub(super) fn image_config(channel: &Channel, buffer: usize) -> ImageConfig {
         group: options.group,
         nak_delay: options.nak_delay.unwrap_or(Duration::ZERO),
         timeout: match channel.media() {
-            Media::Relay => options.timeout.unwrap_or(OUTAGE),
+            Media::Relay => options.timeout.unwrap_or(ROUTE_TIMEOUT),
             _ => ImageConfig::TIMEOUT,
         },
         max_message: options.max_message.unwrap_or(DEFAULT_MAX_MESSAGE),
@@ -37,9 +37,9 @@ pub(super) fn image_config(channel: &Channel, buffer: usize) -> ImageConfig {
 
 impl Subscriptions {
     /// Has the engine accept a stream's sessions, on the terms of its first subscriber.
-    pub fn listen(&mut self, cx: &mut Context, socket: SocketId, stream: StreamId) {
-        let topic = StreamKey { place: Place::Inbound(socket), stream };
-        let owners = cx.sessions.subscribers(topic).iter();
+    pub(super) fn listen(&self, cx: &mut Context, key: StreamKey) {
+        let StreamKey { channel_key: ChannelKey::Inbound(socket), stream } = key else { return };
+        let owners = cx.sessions.subscribers(key).iter();
         let mut subscribers = owners.filter_map(|owner| self.subscribers.get(owner));
         let history = subscribers.clone().any(Subscriber::wants_history);
         let Some(Subscriber { channel, .. }) = subscribers.next() else { return };
@@ -56,17 +56,19 @@ impl Subscriptions {
     }
 
     pub fn on_offer(&mut self, cx: &mut Context, offer: Offer) {
-        let key = offer.key;
-        let topic = StreamKey { place: Place::Inbound(key.socket), stream: key.ids.stream };
-        if !cx.sockets.is_used(key.socket) {
+        let image = offer.key;
+        let key =
+            StreamKey { channel_key: ChannelKey::Inbound(image.socket), stream: image.ids.stream };
+        if !cx.sockets.is_used(image.socket) {
             // The engine forgets the offer along with the socket.
             return;
         }
-        let mut owners = cx.sessions.subscribers(topic).to_vec();
-        owners.retain(|owner| self.subscribers[owner].wants(key.ids.session));
+        let owners = self.wanting(cx, key, image.ids.session);
         let Some(channel) = owners.first().map(|owner| self.subscribers[owner].channel.clone())
         else {
-            return cx.sockets.command(key.socket, Command::RefuseImage { key, wanted: false });
+            return cx
+                .sockets
+                .command(image.socket, Command::RefuseImage { key: image, wanted: false });
         };
         let (start_position, start_sequence) = offer.reached;
         let sender = LogParams { start_position, start_sequence, ..offer.params };
@@ -76,10 +78,10 @@ impl Subscriptions {
             history |= self.recorders.get_mut(owner).is_some_and(|it| it.continues(&sender));
         }
 
-        match self.accept(cx, offer, topic, &channel, history) {
+        match self.accept(cx, offer, key, &channel, history) {
             Ok(id) => close_if_unread(cx, id),
             Err(Refusal(answer)) => {
-                cx.sockets.command(key.socket, Command::RefuseImage { key, wanted: true });
+                cx.sockets.command(image.socket, Command::RefuseImage { key: image, wanted: true });
                 let Answer::Refused { reason, message } = &answer else { return };
                 cx.problems.note(message.clone());
                 // Anyone can offer sessions until a limit is reached; that must not fail subscribers.
@@ -96,11 +98,11 @@ impl Subscriptions {
         &mut self,
         cx: &mut Context,
         offer: Offer,
-        topic: StreamKey,
+        key: StreamKey,
         channel: &Channel,
         history: bool,
     ) -> Result<LogId> {
-        let (mut params, key, mut live) = (offer.params, offer.key, None);
+        let (mut params, image, mut live) = (offer.params, offer.key, None);
         if let Some(earliest) = offer.earliest.filter(|_| history) {
             live = Some(params.start_sequence);
             (params.start_position, params.start_sequence) = earliest;
@@ -110,19 +112,20 @@ impl Subscriptions {
             None => offer.source.to_string(),
         };
         let NetworkLog { log, end: writer, gauges } =
-            cx.create_network_log(topic, params, channel, source, key.socket, ImageWriter::attach)?;
+            cx.create_network_log(key, params, channel, source, image.socket, ImageWriter::attach)?;
         if let Some(session) = cx.sessions.get_mut(log) {
             (session.run, session.history.complete) = (offer.run, live.is_some());
             session.log.set_repeats_before(offer.repeats_before);
         }
         // The subscribers are seated first, so that the sender's first news of the image counts them.
-        self.offer_to_subscribers(cx, log, live, offer.resumed);
-        let earlier = cx.sessions.of(topic).filter(|&(id, other)| {
+        self.join_subscribers(cx, log, live, offer.resumed);
+        let earlier = cx.sessions.of(key).filter(|&(id, other)| {
             let same = other.log.params().session == params.session && other.run == offer.run;
             offer.resumed && same && id != log
         });
         let earlier = earlier.map(|(_, other)| other.log.clone()).collect();
-        cx.sockets.command(key.socket, Command::OpenImage { key, earlier, log, writer, gauges });
+        cx.sockets
+            .command(image.socket, Command::OpenImage { key: image, earlier, log, writer, gauges });
         Ok(log)
     }
 }

@@ -11,12 +11,12 @@ pub(super) use recorder::RecorderFeed;
 use termline_client::Channel;
 use termline_client::control::{Answer, Joined};
 use termline_client::service::Media;
-use termline_log::{JoinError, JoinPoint, Log, Role, Sequence, Start, StreamId};
+use termline_log::{JoinError, Role, Sequence, SessionId, Start, StreamId};
 
-use super::addresses::Route;
+use super::addresses::Addresses;
 
 use super::names::Resolved;
-use super::sessions::{Place, Session, StreamKey};
+use super::sessions::{ChannelKey, Session, StreamKey};
 use super::{Context, Owner, Refusal, Result};
 use crate::protocol::{Command, LogId};
 
@@ -29,7 +29,7 @@ pub(super) struct Subscriptions {
 }
 
 pub(super) struct Subscriber {
-    pub topic: StreamKey,
+    pub key: StreamKey,
     pub channel: Channel,
     /// Where to start in its first session, until it has had one.
     pub start: Option<Start>,
@@ -37,8 +37,15 @@ pub(super) struct Subscriber {
     pub sessions: Vec<LogId>,
 }
 
+/// A new subscriber's slot in a session that was already running.
+struct RunningJoin {
+    joined: Joined,
+    /// Whether the slot only holds the image, while its sender is asked for earlier messages.
+    awaits_history: bool,
+}
+
 impl Subscriber {
-    pub fn wants(&self, session: termline_log::SessionId) -> bool {
+    pub fn wants(&self, session: SessionId) -> bool {
         self.channel.options().session_id.is_none_or(|id| id == session.0)
     }
 
@@ -53,14 +60,42 @@ impl Subscriber {
             self.channel.media() != Media::Spy || session.channel.options().ssc == Some(true);
         Role { receivers: counts.into(), ..role }
     }
-}
 
-/// A new subscriber's place in a running session.
-#[derive(Clone, Copy)]
-enum Joining {
-    Joined(JoinPoint),
-    /// The seat only holds the image, while its sender is asked for earlier messages.
-    AwaitsHistory(JoinPoint),
+    /// Takes a slot in every running session, or in none.
+    fn join_running(&self, cx: &Context) -> Result<Vec<RunningJoin>> {
+        let start = self.start.unwrap_or(Start::Live);
+        let mut joinable = Vec::from_iter(cx.sessions.of(self.key).filter(|(_, it)| {
+            let has_something = start != Start::Live || it.log.ended().is_none();
+            let open = !it.closing && it.history.first.is_none();
+            has_something && open && self.wants(it.log.params().session)
+        }));
+        // Of a session's two images, the first is for live messages and the second for history.
+        if start != Start::Live {
+            joinable.reverse();
+        }
+        let mut seen = HashSet::new();
+        joinable.retain(|(_, it)| {
+            !it.is_image() || it.log.ended().is_some() || seen.insert(it.log.params().session)
+        });
+        joinable.sort_by_key(|&(id, _)| id);
+
+        let mut joins: Vec<RunningJoin> = Vec::new();
+        for &(id, session) in &joinable {
+            let awaits_history = session.may_lack_history(start);
+            let added = match awaits_history {
+                true => session.log.readers().add(Start::Earliest, Role::SENDER),
+                false => session.log.readers().add(start, self.role(session)),
+            };
+            let point = added.inspect_err(|_| {
+                for ((_, session), join) in joinable.iter().zip(&joins) {
+                    // SAFETY: no subscriber has been told of these slots.
+                    unsafe { session.log.readers().remove(join.joined.point().slot) };
+                }
+            })?;
+            joins.push(RunningJoin { joined: session.joined(id, point), awaits_history });
+        }
+        Ok(joins)
+    }
 }
 
 impl Subscriptions {
@@ -82,44 +117,36 @@ impl Subscriptions {
         start: Start,
         names: &Resolved,
     ) -> Result<Answer> {
-        let place = match channel.media() {
-            Media::Ipc => Place::Ipc,
-            Media::Spy => Place::Outbound(Route::of(channel, names)?),
+        let channel_key = match channel.media() {
+            Media::Ipc => ChannelKey::Ipc,
+            Media::Spy => ChannelKey::Outbound(Addresses::of(channel, names)?),
             Media::Udp => {
-                let spec = Route::of(channel, names)?.receiving(channel, names)?;
-                Place::Inbound(cx.sockets.acquire(spec, channel)?)
+                let spec = Addresses::of(channel, names)?.receiving(channel, names)?;
+                ChannelKey::Inbound(cx.sockets.acquire(spec, channel)?)
             }
             Media::Relay => {
                 let socket = cx.node()?.endpoint(channel)?;
                 cx.sockets.retain(socket);
-                Place::Inbound(socket)
+                ChannelKey::Inbound(socket)
             }
         };
-        let topic = StreamKey { place, stream };
-        let subscriber = Subscriber {
-            topic,
-            channel: channel.clone(),
-            start: Some(start),
-            sessions: Vec::new(),
-        };
-        let points = self
-            .check_company(cx, &subscriber)
-            .and_then(|()| self.join_running(cx, &subscriber, start));
-        let socket = if let Place::Inbound(socket) = place { Some(socket) } else { None };
-        let points = points
-            .inspect_err(|_| socket.into_iter().for_each(|socket| cx.sockets.release(socket)))?;
+        let key = StreamKey { channel_key, stream };
+        let subscriber =
+            Subscriber { key, channel: channel.clone(), start: Some(start), sessions: Vec::new() };
+        let socket =
+            if let ChannelKey::Inbound(socket) = channel_key { Some(socket) } else { None };
+        let points =
+            self.check_compatible(cx, &subscriber).and_then(|()| subscriber.join_running(cx));
+        let points =
+            points.inspect_err(|_| socket.iter().for_each(|&it| cx.sockets.release(it)))?;
 
-        cx.sessions.change(topic, |members| members.subscribers.push(owner));
+        cx.sessions.change(key, |members| members.subscribers.push(owner));
         self.subscribers.insert(owner, subscriber);
-        if let Some(socket) = socket {
-            self.listen(cx, socket, stream);
-        }
-        for (id, point) in points {
-            match point {
-                Joining::Joined(point) => self.hand_over(cx, owner, id, point, None, false),
-                Joining::AwaitsHistory(point) => {
-                    self.await_history(cx, owner, id, start, point.slot)
-                }
+        self.listen(cx, key);
+        for RunningJoin { joined, awaits_history } in points {
+            match awaits_history {
+                true => self.await_history(cx, owner, &joined, start),
+                false => self.give_slot(cx, owner, joined),
             }
         }
         let address = socket.map(|socket| cx.sockets.socket(socket).address.to_string());
@@ -127,12 +154,12 @@ impl Subscriptions {
     }
 
     /// The subscribers of a stream on one endpoint share its images, and so how they are repaired.
-    fn check_company(&self, cx: &Context, subscriber: &Subscriber) -> Result<()> {
+    fn check_compatible(&self, cx: &Context, subscriber: &Subscriber) -> Result<()> {
         let terms = |subscriber: &Subscriber| {
             let config = image_config(&subscriber.channel, 0);
             (config.reliable, config.rejoin, config.tag)
         };
-        let first = cx.sessions.subscribers(subscriber.topic).first();
+        let first = cx.sessions.subscribers(subscriber.key).first();
         let Some(first) = first.and_then(|owner| self.subscribers.get(owner)) else {
             return Ok(());
         };
@@ -145,53 +172,15 @@ impl Subscriptions {
         Err(Refusal::conflict(subscriber.channel.error(problem)))
     }
 
-    /// Seats a new subscriber in every running session, or in none.
-    fn join_running(
-        &self,
-        cx: &Context,
-        subscriber: &Subscriber,
-        start: Start,
-    ) -> Result<Vec<(LogId, Joining)>> {
-        let mut joinable = Vec::from_iter(cx.sessions.of(subscriber.topic).filter(|(_, it)| {
-            let has_something = start != Start::Live || it.log.ended().is_none();
-            let open = !it.deserted && !it.is_opening_second_image();
-            has_something && open && subscriber.wants(it.log.params().session)
-        }));
-        // Of a session's two images, the first is for live messages and the second for history.
-        if start != Start::Live {
-            joinable.reverse();
-        }
-        let mut seen = HashSet::new();
-        joinable.retain(|(_, it)| {
-            !it.is_image() || it.log.ended().is_some() || seen.insert(it.log.params().session)
-        });
-        joinable.sort_by_key(|&(id, _)| id);
-
-        let mut points: Vec<(LogId, &Log, Joining)> = Vec::new();
-        for (id, session @ Session { log, .. }) in joinable {
-            let added = match session.may_lack_history(start) {
-                true => {
-                    log.readers().add(Start::Earliest, Role::SENDER).map(Joining::AwaitsHistory)
-                }
-                false => log.readers().add(start, subscriber.role(session)).map(Joining::Joined),
-            };
-            match added {
-                Ok(point) => points.push((id, log, point)),
-                Err(error) => {
-                    for (_, log, Joining::Joined(point) | Joining::AwaitsHistory(point)) in points {
-                        // SAFETY: nobody has been told of these seats.
-                        unsafe { log.readers().remove(point.slot) };
-                    }
-                    return Err(error.into());
-                }
-            }
-        }
-        Ok(points.into_iter().map(|(id, _, point)| (id, point)).collect())
+    /// The subscribers of a stream that want the session with this id.
+    fn wanting(&self, cx: &Context, key: StreamKey, session: SessionId) -> Vec<Owner> {
+        let owners = cx.sessions.subscribers(key).iter().copied();
+        owners.filter(|owner| self.subscribers[owner].wants(session)).collect()
     }
 
     /// Seats a topic's subscribers in its new session. If the log starts further back than the
     /// sender is, `live` is the first message for those that did not ask for history.
-    pub fn offer_to_subscribers(
+    pub fn join_subscribers(
         &mut self,
         cx: &mut Context,
         id: LogId,
@@ -199,13 +188,9 @@ impl Subscriptions {
         resumed: bool,
     ) {
         let Some(session) = cx.sessions.get(id) else { return };
-        let (topic, session) = (session.topic, session.log.params().session);
-        for owner in cx.sessions.subscribers(topic).to_vec() {
-            let Some(subscriber) = self.subscribers.get(&owner).filter(|it| it.wants(session))
-            else {
-                continue;
-            };
-            let start = subscriber.start.filter(|&start| start != Start::Live);
+        let (key, session) = (session.key, session.log.params().session);
+        for owner in self.wanting(cx, key, session) {
+            let start = self.subscribers[&owner].start.filter(|&start| start != Start::Live);
             let continued = self.recorders.get(&owner).is_some_and(|it| it.has_bookmark(session));
             let live = live.filter(|_| !continued);
             let start = start.unwrap_or(live.map_or(Start::Earliest, Start::Sequence));
@@ -214,72 +199,71 @@ impl Subscriptions {
     }
 
     /// Seats a subscriber whose subscription has been accepted.
-    pub fn join(&mut self, cx: &mut Context, owner: Owner, id: LogId, start: Start, resumed: bool) {
+    fn join(&mut self, cx: &mut Context, owner: Owner, id: LogId, start: Start, resumed: bool) {
         let Some(subscriber) = self.subscribers.get(&owner) else { return };
         let Some(session) = cx.sessions.get(id) else { return };
         let role = subscriber.role(session);
-        let added = match session.log.readers().add(start, role) {
-            // It is too late to refuse the subscription, so it is told of a loss instead.
+        let (added, wanted) = match session.log.readers().add(start, role) {
+            // It is too late to refuse the subscription, so the subscriber is told of a loss instead.
             Err(JoinError::Gone { wanted, .. }) => {
-                session.log.readers().add(Start::Earliest, role).map(|point| (point, Some(wanted)))
+                (session.log.readers().add(Start::Earliest, role), Some(wanted.0))
             }
-            other => other.map(|point| (point, None)),
+            other => (other, None),
         };
         match added {
-            Ok((point, wanted)) => self.hand_over(cx, owner, id, point, wanted, resumed),
+            Ok(point) => {
+                let joined = Joined { wanted, resumed, ..session.joined(id, point) };
+                self.give_slot(cx, owner, joined);
+            }
             Err(error) => {
                 if let Some(recorder) = self.recorders.get(&owner) {
                     recorder.leave_out(session.log.params().session);
-                    cx.problems.note(format!(
-                        "recording {}: a session is left out: {error}",
-                        recorder.name
-                    ));
+                    let name = &recorder.name;
+                    cx.problems.note(format!("recording {name}: a session is left out: {error}"));
                 }
                 cx.clients.reply(owner, Refusal::from(error).0, None);
             }
         }
     }
 
-    /// Tells a subscriber of its seat.
-    fn hand_over(
+    /// Records that a subscriber holds a slot, and returns the slot's session.
+    fn record_slot<'a>(
         &mut self,
-        cx: &mut Context,
+        cx: &'a mut Context,
         owner: Owner,
-        id: LogId,
-        point: JoinPoint,
-        wanted: Option<Sequence>,
-        resumed: bool,
-    ) {
-        let Some(subscriber) = self.subscribers.get_mut(&owner) else { return };
-        let Some(session) = cx.sessions.get_mut(id) else { return };
-        subscriber.sessions.push(id);
-        session.readers.push((owner, point.slot));
-        let wanted = wanted.map(|wanted| wanted.0);
-        let joined = Joined::new(id.0, point, session.source.clone());
-        let joined = Joined { wanted, resumed, run: session.run, ..joined };
-        match &mut session.untold {
-            Some(untold) => untold.push((owner, joined)),
-            None => self.tell(cx, owner, id, joined),
+        joined: &Joined,
+    ) -> Option<&'a mut Session> {
+        let session = cx.sessions.get_mut(LogId(joined.log))?;
+        self.subscribers.get_mut(&owner)?.sessions.push(LogId(joined.log));
+        session.readers.push((owner, joined.point().slot));
+        Some(session)
+    }
+
+    /// Gives a subscriber its slot. The subscriber is told now, or when the image's sender has answered.
+    fn give_slot(&mut self, cx: &mut Context, owner: Owner, joined: Joined) {
+        let Some(session) = self.record_slot(cx, owner, &joined) else { return };
+        match &mut session.unannounced {
+            Some(unannounced) => unannounced.push((owner, joined)),
+            None => self.announce(cx, owner, joined),
         }
     }
 
     pub fn on_proven(&mut self, cx: &mut Context, id: LogId) {
-        let untold = cx.sessions.get_mut(id).and_then(|session| session.untold.take());
-        untold.into_iter().flatten().for_each(|(owner, joined)| self.tell(cx, owner, id, joined));
+        let unannounced = cx.sessions.get_mut(id).and_then(|session| session.unannounced.take());
+        unannounced
+            .into_iter()
+            .flatten()
+            .for_each(|(owner, joined)| self.announce(cx, owner, joined));
         self.settle_second_image(cx, id, true);
     }
 
-    fn tell(&mut self, cx: &mut Context, owner: Owner, id: LogId, joined: Joined) {
+    fn announce(&mut self, cx: &mut Context, owner: Owner, joined: Joined) {
         let Some(subscriber) = self.subscribers.get_mut(&owner) else { return };
-        let Some(session) = cx.sessions.get(id) else { return };
-        let had_history = subscriber.wants_history();
+        let Some(log) = cx.sessions.get(LogId(joined.log)).map(|it| it.log.clone()) else { return };
+        let (key, wanted_history) = (subscriber.key, subscriber.wants_history());
         subscriber.start = None;
-        let topic = subscriber.topic;
-        let log = session.log.clone();
-        if let Place::Inbound(socket) = topic.place
-            && had_history
-        {
-            self.listen(cx, socket, topic.stream);
+        if wanted_history {
+            self.listen(cx, key);
         }
         match self.recorders.get_mut(&owner) {
             Some(recorder) => recorder.join(joined, log),
@@ -289,8 +273,8 @@ impl Subscriptions {
 
     /// Cleans up after an engine has dropped a log. Subscribers that were never told of it leave.
     pub fn on_released(&mut self, cx: &mut Context, id: LogId) {
-        let untold = cx.sessions.get_mut(id).and_then(|session| session.untold.take());
-        untold.into_iter().flatten().for_each(|(owner, _)| self.leave_session(cx, owner, id));
+        let unannounced = cx.sessions.get_mut(id).and_then(|session| session.unannounced.take());
+        unannounced.into_iter().flatten().for_each(|(owner, _)| self.leave_session(cx, owner, id));
         self.settle_second_image(cx, id, false);
         cx.sessions.remove_if_unused(id);
     }
@@ -301,7 +285,10 @@ impl Subscriptions {
             subscriber.sessions.retain(|&other| other != id);
         }
         let Some(session) = cx.sessions.get_mut(id) else { return };
-        session.untold.iter_mut().for_each(|untold| untold.retain(|(other, _)| *other != owner));
+        session
+            .unannounced
+            .iter_mut()
+            .for_each(|unannounced| unannounced.retain(|(other, _)| *other != owner));
         for (_, slot) in session.readers.extract_if(.., |(other, _)| *other == owner) {
             // SAFETY: a client drops its `Reader` before it releases the session or closes the
             // subscription, and keeps its end of the connection open for as long as it has one. A
@@ -313,18 +300,18 @@ impl Subscriptions {
 
     pub fn close(&mut self, cx: &mut Context, owner: Owner) {
         self.recorders.remove(&owner);
-        let Some(Subscriber { topic, sessions, .. }) = self.subscribers.remove(&owner) else {
+        let Some(Subscriber { key, sessions, .. }) = self.subscribers.remove(&owner) else {
             return;
         };
-        cx.sessions.change(topic, |members| members.subscribers.retain(|&other| other != owner));
-        if let StreamKey { place: Place::Inbound(socket), stream } = topic
-            && cx.sessions.subscribers(topic).is_empty()
+        cx.sessions.change(key, |members| members.subscribers.retain(|&other| other != owner));
+        if let StreamKey { channel_key: ChannelKey::Inbound(socket), stream } = key
+            && cx.sessions.subscribers(key).is_empty()
         {
             cx.sockets.command(socket, Command::Listen { socket, stream, config: None });
         }
         // Newest first, or for a moment it would seem to have read an image that a later one continues.
         sessions.into_iter().rev().for_each(|id| self.leave_session(cx, owner, id));
-        if let Place::Inbound(socket) = topic.place {
+        if let ChannelKey::Inbound(socket) = key.channel_key {
             cx.sockets.release(socket);
         }
     }
@@ -335,7 +322,7 @@ fn close_if_unread(cx: &mut Context, id: LogId) {
     if let Some(session) = cx.sessions.get_mut(id)
         && let Some(socket) =
             session.socket.filter(|_| session.is_image() && session.readers.is_empty())
-        && !std::mem::replace(&mut session.deserted, true)
+        && !std::mem::replace(&mut session.closing, true)
     {
         cx.sockets.command(socket, Command::CloseImage { log: id });
     }

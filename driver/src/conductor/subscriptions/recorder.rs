@@ -4,12 +4,12 @@ use termline_client::control::Joined;
 use termline_log::archive::{Bookmark, RecordingName};
 use termline_log::{Log, LogParams, SessionId};
 
-use crate::archive::Order;
+use crate::archive::RecorderCommand;
 use crate::mailbox::EventSink;
 
 pub(in crate::conductor) struct RecorderFeed {
     pub name: RecordingName,
-    pub commands: EventSink<Order>,
+    pub commands: EventSink<RecorderCommand>,
     /// Where the recording stopped in each interrupted session that has not come back yet.
     pub bookmarks: Vec<Bookmark>,
     /// Whether the recording wants what those sessions sent meanwhile.
@@ -23,7 +23,7 @@ impl RecorderFeed {
         let from = self.bookmarks.extract_if(.., |it| it.session == params.session).next();
         // An image that others were already reading may be another session with the same id.
         let from = from.filter(|from| from.initial_term_id == params.initial_term_id);
-        (self.commands)(Order::Join(joined, Box::new(log), from));
+        (self.commands)(RecorderCommand::Join(joined, Box::new(log), from));
     }
 
     /// Whether the recording was cut off from the offered session, and so wants its history.
@@ -40,6 +40,6 @@ impl RecorderFeed {
 
     /// Has the recorder mark that the recording lacks a session.
     pub(super) fn leave_out(&self, session: SessionId) {
-        (self.commands)(Order::LeftOut(session));
+        (self.commands)(RecorderCommand::LeftOut(session));
     }
 }

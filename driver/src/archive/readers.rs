@@ -1,10 +1,8 @@
 //! The sessions that one recording is taking, and the copying of their messages.
 
 use std::collections::VecDeque;
-use std::os::fd::{AsFd, AsRawFd};
 
-use mio::unix::SourceFd;
-use mio::{Interest, Registry, Token};
+use mio::{Registry, Token};
 use termline_client::control::Joined;
 use termline_client::service::Rejoins;
 use termline_log::archive::{
@@ -15,7 +13,8 @@ use termline_log::{
     Stall, StallNotice,
 };
 
-use super::{Link, Report};
+use super::{RecorderEvent, RecorderShared};
+use crate::epoll::{unwatch, watch};
 use crate::protocol::LogId;
 
 const BELL: Token = Token(1);
@@ -31,7 +30,7 @@ const MAX_LEFT_OUT: usize = 8192;
 // A message that has been read cannot be put back, so the archive must not refuse one.
 const _: () = assert!(MAX_MESSAGE_LIMIT <= MAX_RECORDED_MESSAGE);
 
-struct Source {
+struct SessionReader {
     log: LogId,
     reader: Reader,
     /// The number of its first message, until its start has been marked.
@@ -41,19 +40,19 @@ struct Source {
     /// Where to stop, once the recording is ending.
     last: Option<Position>,
     /// How far it is recorded, if it can outlive this driver.
-    place: Option<Place>,
+    resume: Option<ResumePoint>,
     /// An earlier recorder has the messages that start before here.
     recorded_to: Position,
 }
 
 /// A bookmark, and whether the writer can work it out from what it has been given.
 #[derive(Clone, Copy)]
-struct Place {
+struct ResumePoint {
     bookmark: Bookmark,
     marked: bool,
 }
 
-impl Place {
+impl ResumePoint {
     /// Gives the writer the bookmark if it needs it, and returns how many marks that was.
     #[inline]
     fn mark(&mut self, writer: &mut RecordingWriter) -> Result<usize, ArchiveError> {
@@ -76,9 +75,9 @@ impl Place {
 }
 
 #[derive(Default)]
-pub(super) struct Sources {
+pub(super) struct SessionReaders {
     /// Oldest first.
-    active: Vec<Source>,
+    active: Vec<SessionReader>,
     /// Seats not yet taken up. One may wait for an earlier run of its session to be finished.
     waiting: VecDeque<(Joined, Log, Option<Bookmark>)>,
     /// Sessions that could not be joined, until that has been marked.
@@ -89,7 +88,7 @@ pub(super) struct Sources {
     ending: bool,
 }
 
-impl Sources {
+impl SessionReaders {
     /// Has a gap marked for a session that the recording cannot take.
     pub fn leave_out(&mut self, session: SessionId) {
         // Only a stalled recording lets them pile up, and its readers get warnings enough.
@@ -105,7 +104,7 @@ impl Sources {
 
     /// Tells the publishers that the recording holds back why it does, or that it goes on.
     pub fn show_stall(&mut self, stall: Option<Stall>) {
-        let active = self.active.iter().map(|source| (source.reader.log(), source.reader.slot()));
+        let active = self.active.iter().map(|input| (input.reader.log(), input.reader.slot()));
         let waiting = self.waiting.iter().map(|(joined, log, _)| (log, joined.point().slot));
         let held = active
             .chain(waiting)
@@ -118,24 +117,26 @@ impl Sources {
     /// From now on, takes no more of a running session than it has at present.
     pub fn wind_down(&mut self) {
         self.ending = true;
-        self.active.iter_mut().for_each(Source::wind_down);
+        self.active.iter_mut().for_each(SessionReader::wind_down);
     }
 
     /// Lets finished sessions go and takes in new ones. Call it only when all that was taken has
     /// been released.
-    pub fn refresh(&mut self, registry: &Registry, link: &Link, writer: &RecordingWriter) {
-        for source in self.active.extract_if(.., |source| source.reader.is_finished()) {
-            if let Some(bell) = source.reader.log().bell() {
-                // It fails only if the bell was not being watched.
-                let _ = registry.deregister(&mut SourceFd(&bell.as_fd().as_raw_fd()));
-            }
-            self.rejoins.retire(source.reader);
-            link.report(Report::Left(source.log));
+    pub fn refresh(
+        &mut self,
+        registry: &Registry,
+        shared: &RecorderShared,
+        writer: &RecordingWriter,
+    ) {
+        for input in self.active.extract_if(.., |input| input.reader.is_finished()) {
+            input.reader.log().bell().inspect(|bell| unwatch(registry, bell));
+            self.rejoins.retire(input.reader);
+            shared.report(RecorderEvent::Left(input.log));
         }
         for _ in 0..self.waiting.len() {
             let Some((joined, log, from)) = self.waiting.pop_front() else { break };
             let session = log.params().session;
-            if joined.resumed && self.active.iter().any(|source| source.session() == session) {
+            if joined.resumed && self.active.iter().any(|input| input.session() == session) {
                 self.waiting.push_back((joined, log, from));
                 continue;
             }
@@ -145,15 +146,17 @@ impl Sources {
             let from = from.or(writer.bookmark(session).filter(is_same));
             match self.rejoins.attach(log, &joined, false) {
                 Ok(reader) => {
-                    let mut source = Source::new(&joined, reader, from, registry);
+                    let mut input = SessionReader::new(&joined, reader, from, registry);
                     if self.ending {
-                        source.wind_down();
+                        input.wind_down();
                     }
-                    self.active.push(source);
+                    self.active.push(input);
                 }
                 Err(error) => {
-                    link.report(Report::Problem(format!("session {session} is left out: {error}")));
-                    link.report(Report::Left(LogId(joined.log)));
+                    shared.report(RecorderEvent::Problem(format!(
+                        "session {session} is left out: {error}"
+                    )));
+                    shared.report(RecorderEvent::Left(LogId(joined.log)));
                     self.leave_out(session);
                 }
             }
@@ -161,16 +164,16 @@ impl Sources {
     }
 
     /// Gives each session a turn at appending, and counts its messages and marks in `taken`. They
-    /// go on holding their publishers back until [`Sources::release`].
+    /// go on holding their publishers back until [`SessionReaders::release`].
     pub fn take(
         &mut self,
         writer: &mut RecordingWriter,
         taken: &mut usize,
     ) -> Result<(), ArchiveError> {
-        for source in &mut self.active {
-            let caught_up = source.take(writer, taken)?;
+        for input in &mut self.active {
+            let caught_up = input.take(writer, taken)?;
             // The rest of an ended session goes before its successor.
-            if !caught_up && source.reader.log().ended().is_some() {
+            if !caught_up && input.reader.log().ended().is_some() {
                 break;
             }
         }
@@ -184,30 +187,27 @@ impl Sources {
 
     /// Tells the publishers that all that was taken is stored.
     pub fn release(&mut self) {
-        self.active.iter_mut().for_each(|source| source.reader.release());
+        self.active.iter_mut().for_each(|input| input.reader.release());
     }
 
     /// Asks every session to ring at its next commit.
     pub fn arm(&self) {
-        self.active.iter().for_each(|source| source.reader.log().expect_commit());
+        self.active.iter().for_each(|input| input.reader.log().expect_commit());
     }
 
     pub fn are_all_watched(&self) -> bool {
-        self.active.iter().all(|source| source.watched)
+        self.active.iter().all(|input| input.watched)
     }
 }
 
-impl Source {
+impl SessionReader {
     fn new(
         joined: &Joined,
         mut reader: Reader,
         from: Option<Bookmark>,
         registry: &Registry,
     ) -> Self {
-        let watched = reader.log().bell().is_some_and(|bell| {
-            let fd = bell.as_fd().as_raw_fd();
-            registry.register(&mut SourceFd(&fd), BELL, Interest::READABLE).is_ok()
-        });
+        let watched = reader.log().bell().is_some_and(|bell| watch(registry, bell, BELL).is_ok());
         if let Some(from) = from {
             // Padding may follow the bookmark, so the numbers say whether anything is missing.
             let whole = reader.log().params().sequenced && reader.progress().1 <= from.next;
@@ -228,7 +228,8 @@ impl Source {
             unmarked: from.is_none().then_some(next),
             watched,
             last: None,
-            place: (params.kind == LogKind::Image).then_some(Place { bookmark, marked: false }),
+            resume: (params.kind == LogKind::Image)
+                .then_some(ResumePoint { bookmark, marked: false }),
             recorded_to: from.map_or(Position(0), |from| from.position),
         }
     }
@@ -261,24 +262,24 @@ impl Source {
         while bytes < TURN_BYTES {
             // Whatever can fail does so here, before an item is taken.
             writer.make_room()?;
-            if let Some(place) = self.place.as_mut().filter(|_| !self.reader.is_finished()) {
-                *taken += place.mark(writer)?;
+            if let Some(resume) = self.resume.as_mut().filter(|_| !self.reader.is_finished()) {
+                *taken += resume.mark(writer)?;
                 writer.make_room()?;
             }
             let found = self.reader.poll_held(1, |item| {
                 let appended = match item {
                     Item::Message(message) if message.position() < self.recorded_to => Ok(()),
                     Item::Message(message) => {
-                        if let Some(place) = &mut self.place {
-                            place.pass(&message);
+                        if let Some(resume) = &mut self.resume {
+                            resume.pass(&message);
                         }
                         bytes += message.len();
                         fetch_ahead(&message);
                         writer.append(&message, session, message.position(), time).map(drop)
                     }
                     Item::Loss(loss) => {
-                        if let Some(place) = &mut self.place {
-                            place.bookmark.skip(loss.messages.unwrap_or(0));
+                        if let Some(resume) = &mut self.resume {
+                            resume.bookmark.skip(loss.messages.unwrap_or(0));
                         }
                         writer.mark(Mark::Gap(loss), time)
                     }

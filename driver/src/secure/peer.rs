@@ -3,41 +3,47 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::keys::Key;
-use super::session::{Call, Session, SessionId};
+use super::keys::SharedKey;
+use super::session::{Initiator, NoiseSession, SessionId};
 use crate::protocol::{Peer, SocketId, Time};
 
 /// A session is replaced at this age, or after this many datagrams.
-const RENEWAL: (Duration, u64) = (Duration::from_secs(120), 1 << 24);
-/// It is not used at all beyond these. They keep well within what AES-GCM allows for one key.
-const EXPIRY: (Duration, u64) = (Duration::from_secs(180), 1 << 26);
+const RENEWAL: Lifetime = Lifetime { age: Duration::from_secs(120), datagrams: 1 << 24 };
+/// A session is never used beyond these limits, which are well within what AES-GCM allows for one key.
+const EXPIRY: Lifetime = Lifetime { age: Duration::from_secs(180), datagrams: 1 << 26 };
 /// How long a session outlives the removal of its key, for its successor to be made.
 pub(super) const GRACE: Duration = Duration::from_secs(3);
 /// Peers answer at least once a second. One that has not for this long may have restarted.
 const SILENCE: Duration = Duration::from_millis(1250);
 /// A hello is repeated after the first of these, doubling up to the second.
-const RETRY: (Duration, Duration) = (Duration::from_millis(4), Duration::from_millis(200));
+const MIN_RETRY: Duration = Duration::from_millis(4);
+const MAX_RETRY: Duration = Duration::from_millis(200);
 /// Datagrams of the sessions before the newest may still be on their way, and both ends may call.
 const MAX_SESSIONS: usize = 3;
 /// An old hello can be sent again by anyone, so there is room for it beside a genuine one.
 const MAX_OFFERS: usize = 3;
 
+struct Lifetime {
+    age: Duration,
+    datagrams: u64,
+}
+
 /// An answered hello. It becomes a session with its first datagram.
-pub(super) struct Offer {
-    pub session: Session,
+pub(super) struct HalfOpenSession {
+    pub session: NoiseSession,
     pub welcome: Vec<u8>,
     pub from: Peer,
 }
 
-pub(super) struct Link {
+pub(super) struct SecurePeer {
     pub socket: SocketId,
     /// Where the handshake went to or came from. Whatever is opened counts as coming from there.
     pub peer: Peer,
     /// Those that the peer is known to have, the newest first.
-    sessions: VecDeque<Session>,
-    offers: VecDeque<Offer>,
+    sessions: VecDeque<NoiseSession>,
+    half_open: VecDeque<HalfOpenSession>,
     /// One for each key that has been tried since the last session was made, in that order.
-    pub calls: Vec<Call>,
+    pub calls: Vec<Initiator>,
     /// When a hello was last sent, and how many have been since the last session was made.
     called: (Time, u32),
     /// How many calls have been turned down since then. The next tries the next key.
@@ -49,13 +55,13 @@ pub(super) struct Link {
     pub used_at: Time,
 }
 
-impl Link {
+impl SecurePeer {
     pub fn new(socket: SocketId, peer: Peer, now: Time) -> Self {
         Self {
             socket,
             peer,
             sessions: VecDeque::new(),
-            offers: VecDeque::new(),
+            half_open: VecDeque::new(),
             calls: Vec::new(),
             called: (Time(0), 0),
             refusals: 0,
@@ -67,7 +73,8 @@ impl Link {
 
     /// Every id that this end has given out for it.
     pub fn ids(&self) -> impl Iterator<Item = SessionId> {
-        let sessions = self.sessions.iter().chain(self.offers.iter().map(|offer| &offer.session));
+        let sessions =
+            self.sessions.iter().chain(self.half_open.iter().map(|offer| &offer.session));
         sessions.map(|session| session.ours).chain(self.calls.iter().map(|call| call.id))
     }
 
@@ -82,20 +89,22 @@ impl Link {
     }
 
     pub fn is_idle(&self, now: Time) -> bool {
-        now - self.used_at > if self.is_proven() { EXPIRY.0 } else { GRACE }
+        now - self.used_at > if self.is_proven() { EXPIRY.age } else { GRACE }
     }
 
     /// The session to send with.
     #[inline]
-    pub fn current(&mut self, now: Time) -> Option<&mut Session> {
-        self.sessions.front_mut().filter(|it| now - it.made_at < EXPIRY.0 && it.sent < EXPIRY.1)
+    pub fn current(&mut self, now: Time) -> Option<&mut NoiseSession> {
+        self.sessions
+            .front_mut()
+            .filter(|it| now - it.made_at < EXPIRY.age && it.sent < EXPIRY.datagrams)
     }
 
     #[inline]
-    pub fn find(&mut self, id: SessionId, now: Time) -> Option<&mut Session> {
+    pub fn find(&mut self, id: SessionId, now: Time) -> Option<&mut NoiseSession> {
         let mut all =
-            self.sessions.iter_mut().chain(self.offers.iter_mut().map(|it| &mut it.session));
-        all.find(|session| session.ours == id).filter(|it| now - it.made_at < EXPIRY.0)
+            self.sessions.iter_mut().chain(self.half_open.iter_mut().map(|it| &mut it.session));
+        all.find(|session| session.ours == id).filter(|it| now - it.made_at < EXPIRY.age)
     }
 
     /// Notes a send, and returns whether a hello should go with it.
@@ -103,10 +112,11 @@ impl Link {
     pub fn on_send(&mut self, now: Time) -> bool {
         self.used_at = now;
         let silent = now - *self.unanswered.get_or_insert(now) > SILENCE;
-        let fresh = |it: &Session| now - it.made_at < RENEWAL.0 && it.sent < RENEWAL.1;
+        let fresh =
+            |it: &NoiseSession| now - it.made_at < RENEWAL.age && it.sent < RENEWAL.datagrams;
         let (at, tries) = self.called;
         let due = (silent || !self.sessions.front().is_some_and(fresh))
-            && now - at >= (RETRY.0 * (1 << tries.min(8)) / 2).min(RETRY.1);
+            && now - at >= (MIN_RETRY * (1 << tries.min(8)) / 2).min(MAX_RETRY);
         if due {
             self.called = (now, tries.saturating_add(1));
         }
@@ -117,14 +127,14 @@ impl Link {
     #[inline]
     pub fn on_opened(&mut self, id: SessionId, now: Time) -> bool {
         (self.unanswered, self.used_at) = (None, now);
-        let at = self.offers.iter().position(|offer| offer.session.ours == id);
-        let Some(offer) = at.and_then(|at| self.offers.remove(at)) else { return false };
+        let at = self.half_open.iter().position(|offer| offer.session.ours == id);
+        let Some(offer) = at.and_then(|at| self.half_open.remove(at)) else { return false };
         self.peer = offer.from;
         self.adopt(offer.session);
         true
     }
 
-    pub fn adopt(&mut self, session: Session) {
+    pub fn adopt(&mut self, session: NoiseSession) {
         self.sessions.push_front(session);
         self.sessions.truncate(MAX_SESSIONS);
         // A call that was kept could be completed much later, by a welcome that has expired.
@@ -135,25 +145,25 @@ impl Link {
     /// The welcome that the caller with this id has just been sent. An older one would have the two
     /// ends disagree on the session's age.
     pub fn welcome_for(&self, caller: SessionId, now: Time) -> Option<&[u8]> {
-        let offer = self.offers.iter().find(|offer| offer.session.theirs == caller)?;
+        let offer = self.half_open.iter().find(|offer| offer.session.theirs == caller)?;
         (now - offer.session.made_at < GRACE).then_some(&offer.welcome)
     }
 
-    pub fn offer(&mut self, offer: Offer) {
+    pub fn offer(&mut self, offer: HalfOpenSession) {
         if !self.is_proven() {
             self.used_at = offer.session.made_at;
         }
-        self.offers.push_front(offer);
-        self.offers.truncate(MAX_OFFERS);
+        self.half_open.push_front(offer);
+        self.half_open.truncate(MAX_OFFERS);
     }
 
     /// Ages the sessions whose key is not among `keys`, so that they are renewed and soon expire.
-    pub fn on_new_keys(&mut self, keys: &[Key], now: Time) {
-        let old = Time(now.0.saturating_sub((EXPIRY.0 - GRACE).as_nanos() as u64));
+    pub fn on_new_keys(&mut self, keys: &[SharedKey], now: Time) {
+        let old = Time(now.0.saturating_sub((EXPIRY.age - GRACE).as_nanos() as u64));
         for session in self.sessions.iter_mut().filter(|session| !keys.contains(&session.key)) {
             session.made_at = session.made_at.min(old);
         }
-        self.offers.retain(|offer| keys.contains(&offer.session.key));
+        self.half_open.retain(|offer| keys.contains(&offer.session.key));
         (self.calls, self.refusals) = (Vec::new(), 0);
     }
 }

@@ -8,7 +8,8 @@ use std::time::Duration;
 use mio::Registry;
 
 use super::Socket;
-use super::tokens::{socket_token, unwatch, watch};
+use super::tokens::socket_token;
+use crate::epoll::{unwatch, watch};
 use crate::protocol::{SocketId, Time};
 
 /// How long a socket must have been hot to make up for changing its settings and back.
@@ -16,7 +17,7 @@ const SETTLING: Duration = Duration::from_millis(1);
 /// This many datagrams in a row, each found alone, show that there is nothing to coalesce.
 const LONE_STREAK: u32 = 64;
 
-pub(super) struct Hot {
+pub(super) struct PolledSocket {
     pub id: SocketId,
     socket: Arc<Socket>,
     since: Time,
@@ -30,7 +31,7 @@ pub(super) struct Hot {
     found: bool,
 }
 
-impl Hot {
+impl PolledSocket {
     pub fn new(id: SocketId, socket: Arc<Socket>, now: Time) -> Self {
         Self { id, socket, since: now, watched: true, plain: false, lone: 0, found: true }
     }
@@ -72,7 +73,7 @@ impl Hot {
     }
 
     /// Makes it an ordinary socket again. One that has data when it is added is reported at once.
-    pub fn cool(&mut self, registry: &Registry) -> io::Result<()> {
+    pub fn restore(&mut self, registry: &Registry) -> io::Result<()> {
         self.set_plain(false);
         self.lone = 0;
         if !self.watched {
