@@ -25,6 +25,11 @@ impl Sender {
             // The tunnel's owner learns by itself why the image has gone.
             return;
         }
+        // A tunnel's image can report before it has had a SETUP, from which it learns this node.
+        let answers = status.report.is_some_and(|report| report.echo.is_some());
+        if self.is_tunnelled() && self.flow.is_empty() && !answers {
+            return;
+        }
         if status.elicit {
             return self.on_elicit(from, cx);
         }
