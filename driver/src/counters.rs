@@ -48,10 +48,10 @@ numbers! {
         /// Sends that found the socket's buffer full.
         ShortSends "short_sends",
         SendErrors "send_errors",
-        /// Malformed, misaligned or oversized.
+        /// Datagrams that are malformed, misaligned or oversized.
         Invalid "invalid_datagrams",
         OutOfWindow "out_of_window_datagrams",
-        /// From an address that has no part in the session.
+        /// Datagrams from an address that has no part in the session.
         Stranger "stranger_datagrams",
         Duplicates "duplicate_datagrams",
         NaksSent "naks_sent",
@@ -60,25 +60,25 @@ numbers! {
         /// Times that a stream's resends had to wait for their budget.
         ResendsDeferred "resends_deferred",
         AcksPiggybacked "acks_piggybacked",
-        /// Given up by a receiver, and reported to its subscribers.
+        /// Bytes that a receiver gave up on, and reported to its subscribers as lost.
         BytesLost "bytes_lost",
         SetupsRefused "setups_refused",
         SendersTimedOut "senders_timed_out",
         ReceiversTimedOut "receivers_timed_out",
         /// Encrypted sessions that have been made.
         Handshakes "handshakes",
-        /// Not looked at, because too many came at once.
+        /// Hellos that were ignored because too many came at once.
         HandshakesDeferred "handshakes_deferred",
         /// Handshakes with a key that the other end lacks.
         WrongKey "wrong_key_handshakes",
-        /// Altered, or sealed for no session that there is.
+        /// Datagrams that were altered, or were sealed for an unknown session.
         Unauthentic "unauthentic_datagrams",
         Replayed "replayed_datagrams",
-        /// Not encrypted, and sent to a driver that has keys.
+        /// Unencrypted datagrams that were sent to a driver that has keys.
         Plain "plain_datagrams",
         /// Hellos, adverts, exactly-once datagrams and the like.
         MeshSent "mesh_packets_sent",
-        /// From a neighbour, with an id that no circuit has.
+        /// Datagrams from a neighbour with an id that no circuit has.
         UnknownCircuit "unknown_circuit_datagrams",
         /// Packets for another node that had no route, or had reached their hop limit.
         Unroutable "unroutable_packets",
@@ -88,11 +88,11 @@ numbers! {
         BindsRefused "binds_refused",
         CircuitsRebuilt "circuits_rebuilt",
         PublishersDied "publishers_died",
-        /// Holes left by dead publishers, and padded.
+        /// Holes that dead publishers left, and that were padded.
         ClaimsRepaired "claims_repaired",
-        /// Held by a receiver of a queue that died, and given to another.
+        /// Messages that a queue's receiver held when it died, and that were returned to the queue.
         MessagesRecovered "messages_recovered",
-        /// Cut off for breaking the control protocol.
+        /// Clients that were cut off for breaking the control protocol.
         ClientsDropped "clients_dropped",
         Errors "errors",
     }

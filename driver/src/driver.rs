@@ -17,28 +17,30 @@ use crate::net::Engine;
 use crate::stats::Stats;
 use crate::{DriverError, DriverOptions, KeyError, Keys, Threading, Topology, TopologyError};
 
-/// A media driver running in this process. Other processes can connect to it like to any other.
+/// A media driver running in this process. Other processes can connect to it as to any other
+/// driver.
 ///
-/// Dropping it stops it: what has been published gets up to a second to be sent, peers and clients
-/// are told, and its files are removed.
+/// Dropping the driver stops it. Published messages get up to a second to be sent, peers and
+/// clients are told, and the driver's files are removed.
 ///
-/// It also stops if its directory is removed, moved or replaced, which [`Driver::wait`] reports.
+/// The driver also stops if its directory is removed, moved or replaced, which [`Driver::wait`]
+/// reports.
 ///
-/// It installs no signal handler. To outlive a client that truncates a log's file, call
+/// The driver installs no signal handler. To survive a client that truncates a log's file, call
 /// [`catch_truncation`](termline_client::catch_truncation), as the `termline` command does.
 pub struct Driver {
     dir: PathBuf,
     stopper: Stopper,
     threads: Mutex<Vec<JoinHandle<Result<(), DriverError>>>>,
     keyed: bool,
-    /// Its name and address in a mesh.
+    /// The driver's name and address in a mesh.
     node: Option<(String, SocketAddr)>,
 }
 
 impl Driver {
-    /// Starts a driver on threads of its own. Clients can connect as soon as this returns, and
-    /// the archive's started recordings have resumed by then. One that cannot is no error here: it
-    /// is logged, and shown in [`Stats`].
+    /// Starts a driver on threads of its own. Clients can connect as soon as this returns, and the
+    /// archive's started recordings have resumed by then. A recording that cannot resume does not
+    /// fail this call: its error is logged, and shown in [`Stats`].
     ///
     /// # Errors
     /// [`DriverError::AlreadyRunning`] if another driver has the directory, and others if the
@@ -67,7 +69,7 @@ impl Driver {
     /// Checks the CPUs and the node's name in `options`, without touching a directory or a port.
     ///
     /// # Errors
-    /// Those that [`Driver::start`] would give for them.
+    /// The errors that [`Driver::start`] would give for these settings.
     pub fn check(options: &DriverOptions) -> Result<(), DriverError> {
         options.cpus.iter().try_for_each(|&cpu| cpu_set(cpu).map(drop))?;
         Ok(options.mesh.iter().try_for_each(|(name, topology)| locate(name, topology).map(drop))?)
@@ -144,11 +146,12 @@ impl Driver {
         &self.dir
     }
 
-    /// Goes over to a new topology. Circuits that cross a link which it lacks are rebuilt.
+    /// Switches to a new topology. Circuits that use a link which the new topology lacks are
+    /// rebuilt.
     ///
     /// # Errors
-    /// When the driver is in no mesh, or the topology lacks its node or gives that another address.
-    /// The old topology then stays.
+    /// When the driver is in no mesh, or the topology lacks the driver's node or gives the node
+    /// another address. The old topology then stays.
     pub fn set_topology(&self, topology: Topology) -> Result<(), TopologyError> {
         let refusal = |problem| Err(TopologyError::new(None, problem));
         let Some((name, address)) = &self.node else {
@@ -162,8 +165,8 @@ impl Driver {
         Ok(())
     }
 
-    /// Goes over to other keys. Links go on without a pause if their peers hold one of them, and
-    /// otherwise end within 3 s.
+    /// Switches to other keys. Traffic with a peer that holds one of the new keys continues without
+    /// a pause. Traffic with any other peer ends within 3 s.
     ///
     /// # Errors
     /// [`KeyError::Unkeyed`] if the driver was started without keys.
@@ -171,15 +174,15 @@ impl Driver {
         self.keyed.then(|| self.stopper.0.put(Mail::Keys(keys))).ok_or(KeyError::Unkeyed)
     }
 
-    /// A snapshot, taken without connecting a client. There is none if the driver does not answer
-    /// within 3 s, as when it has stopped.
+    /// The driver's statistics, taken without connecting a client. Returns `None` if the driver
+    /// does not answer within 3 s, as when it has stopped.
     pub fn stats(&self) -> Option<Stats> {
         let (mailbox, (reply, answer)) = (&self.stopper.0, std::sync::mpsc::sync_channel(1));
         (mailbox.len() < MAX_OPTIONAL_MAIL).then(|| mailbox.put(Mail::Stats(reply)))?;
         answer.recv_timeout(Duration::from_secs(3)).ok()
     }
 
-    /// Something that can stop the driver from another thread.
+    /// A handle that can stop the driver from another thread.
     pub fn stopper(&self) -> Stopper {
         self.stopper.clone()
     }
@@ -187,13 +190,14 @@ impl Driver {
     /// Waits until the driver has stopped, as it does when a [`Stopper`] asks.
     ///
     /// # Errors
-    /// [`DriverError::DirectoryLost`] if it stopped because its directory was taken away, and
-    /// [`DriverError::Panicked`] if because of a bug. Only the first call gets the error.
+    /// [`DriverError::DirectoryLost`] if the driver stopped because its directory was taken away,
+    /// and [`DriverError::Panicked`] if it stopped because of a bug. Only the first call gets the
+    /// error.
     pub fn wait(&self) -> Result<(), DriverError> {
         let mut threads = self.threads.lock().unwrap_or_else(PoisonError::into_inner);
         let ends =
             threads.drain(..).map(|thread| thread.join().unwrap_or(Err(DriverError::Panicked)));
-        // Every thread is joined, also after one that failed.
+        // Collect first, so that every thread is joined even after one has failed.
         Vec::from_iter(ends).into_iter().collect()
     }
 }
@@ -218,7 +222,7 @@ fn cpu_set(cpu: usize) -> Result<CpuSet, DriverError> {
 impl Drop for Driver {
     fn drop(&mut self) {
         self.stopper.stop();
-        // A failure has been reported already, by the thread itself.
+        // A thread that failed has already logged its error.
         let _ = self.wait();
     }
 }
@@ -248,20 +252,20 @@ impl fmt::Debug for Stopper {
 
 /// Moves the network traffic of a [stepped](Driver::stepped) driver. Dropping it stops the driver.
 ///
-/// On the thread that steps, use the client's non-blocking calls: a blocking one would wait for
+/// On the thread that steps, use the client's non-blocking calls. A blocking call would wait for
 /// steps that never come.
 pub struct Stepper {
     engine: Engine,
 }
 
 impl Stepper {
-    /// Sends and receives what can be at once, and returns 0 if there was nothing to do.
+    /// Sends and receives whatever needs no waiting, and returns 0 if there was nothing to do.
     #[inline]
     pub fn step(&mut self) -> usize {
         self.engine.step()
     }
 
-    /// Sleeps until there may be something to step for, or for at most `limit`.
+    /// Sleeps until there may be work for [`Stepper::step`], or for at most `limit`.
     pub fn wait(&mut self, limit: Duration) {
         self.engine.sleep(limit);
     }

@@ -21,9 +21,9 @@ pub enum DriverError {
     )]
     #[non_exhaustive]
     ForeignPath {
-        /// What was refused.
+        /// The path that was refused.
         path: PathBuf,
-        /// Its owner's id.
+        /// The user id of the path's owner.
         owner: u32,
         /// The driver's user id.
         user: u32,
@@ -35,7 +35,7 @@ pub enum DriverError {
     )]
     #[non_exhaustive]
     DirectoryLost {
-        /// The first thing that was missed.
+        /// The first path that was found to be missing or replaced.
         path: PathBuf,
     },
     /// The topology does not suit this driver.
@@ -50,7 +50,7 @@ pub enum DriverError {
     Io {
         /// What was being done.
         action: String,
-        /// What the system said.
+        /// The system's error.
         cause: io::Error,
     },
     /// One of the driver's threads panicked, which is a bug.

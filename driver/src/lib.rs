@@ -23,10 +23,10 @@
 //!
 //! # Threads
 //!
-//! The *conductor* thread serves clients and does whatever may block: files, and starting name
-//! look-ups. Network traffic moves on one more thread, on two ([`Threading::Dedicated`]), or on the
-//! application's own ([`Driver::stepped`]). Each recording has a thread for its disk work. All of
-//! them sleep when there is nothing to do.
+//! The *conductor* thread serves clients, creates and removes files, and starts name look-ups.
+//! Network traffic moves on one more thread, on two ([`Threading::Dedicated`]), or on the
+//! application's own thread ([`Driver::stepped`]). Each recording has a thread for its disk work.
+//! All of these threads sleep when there is nothing to do.
 //!
 //! Errors that concern no single client are logged through `tracing`, and kept in [`stats::Stats`].
 

@@ -24,7 +24,8 @@ impl Reporter {
     }
 }
 
-/// A queue that costs its owner one load while it is empty. Those who fill it keep it bounded.
+/// A queue that costs its owner one atomic load while it is empty. The senders must keep the queue
+/// bounded.
 pub(crate) struct Mailbox<T> {
     filled: AtomicBool,
     queue: Mutex<VecDeque<T>>,
@@ -73,7 +74,7 @@ impl<T> Mailbox<T> {
         self.lock().len()
     }
 
-    /// No code that can panic runs under the lock, so poison means nothing.
+    /// Poisoning is ignored, because no code that can panic runs under the lock.
     fn lock(&self) -> MutexGuard<'_, VecDeque<T>> {
         self.queue.lock().unwrap_or_else(PoisonError::into_inner)
     }

@@ -14,7 +14,7 @@ pub enum Threading {
     /// One thread sends and receives.
     #[default]
     Single,
-    /// One thread sends and another receives. Acknowledgements then never ride on data.
+    /// One thread sends and another receives. Acknowledgements are then never piggybacked on data.
     Dedicated,
 }
 
@@ -67,14 +67,16 @@ impl DriverOptions {
         Self { dir: dir.into(), ..self }
     }
 
-    /// The directory of the driver's recordings, which is made when the first is started. Those
-    /// that are started there resume with the driver. By default there is none, and the driver
-    /// cannot record; [`default_archive`](crate::default_archive) is the one that the command uses.
+    /// The directory of the driver's recordings, which is created when the first recording starts.
+    /// Started recordings in this directory resume with the driver. By default there is no archive,
+    /// and the driver cannot record. The `termline` command uses
+    /// [`default_archive`](crate::default_archive).
     pub fn archive(self, archive: impl Into<PathBuf>) -> Self {
         Self { archive: Some(archive.into()), ..self }
     }
 
-    /// Lets the members of the group with this id use the driver. By default only its own user can.
+    /// Lets the members of the group with this id use the driver. By default only the driver's own
+    /// user can.
     pub fn group(self, gid: u32) -> Self {
         Self { group: Some(gid), ..self }
     }
@@ -107,13 +109,14 @@ impl DriverOptions {
         Self { max_images, ..self }
     }
 
-    /// How many bytes of logs those sessions may take together. The default is 4 GiB.
+    /// How many bytes of logs the sessions received from the network may take together. The default
+    /// is 4 GiB.
     pub fn max_image_memory(self, max_image_memory: u64) -> Self {
         Self { max_image_memory, ..self }
     }
 
-    /// Encrypts all that the driver sends, and has it take only what comes from drivers that hold one
-    /// of these keys. IP multicast is then refused.
+    /// Encrypts everything that the driver sends, and accepts datagrams only from drivers that hold
+    /// one of these keys. IP multicast is then refused.
     pub fn keys(self, keys: Keys) -> Self {
         Self { keys: Some(keys), ..self }
     }
@@ -123,8 +126,8 @@ impl DriverOptions {
         Self { mesh: Some((node.into(), topology)), ..self }
     }
 
-    /// How many bytes the circuits that pass through this node may reserve together. Each takes
-    /// four of its session's terms. The default is 4 GiB.
+    /// How many bytes the circuits that pass through this node may reserve together. Each circuit
+    /// takes four of its session's terms. The default is 4 GiB.
     pub fn max_relay_memory(self, max_relay_memory: u64) -> Self {
         Self { max_relay_memory, ..self }
     }

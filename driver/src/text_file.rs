@@ -1,4 +1,4 @@
-//! The one reader of the text files that people save: settings, topologies and keys.
+//! Reads the text files that users edit: settings, topologies and keys.
 
 use std::fs::{File, Metadata};
 use std::io::{self, Read};
@@ -6,9 +6,9 @@ use std::path::Path;
 
 const MAX_TOML: u64 = 4 << 20;
 
-/// A text file, however an editor saved it.
+/// A text file in any common encoding, with any line endings.
 pub(crate) struct TextFile {
-    /// Its lines end in `\n`, and it has no byte-order mark.
+    /// The text, with lines that end in `\n` and without a byte-order mark.
     pub text: String,
     pub metadata: Metadata,
     encoding: Encoding,
@@ -47,7 +47,8 @@ enum Encoding {
 }
 
 impl Encoding {
-    /// A file starts with a byte-order mark or with ASCII, whose zero bytes tell as much.
+    /// Detects the encoding. A file starts either with a byte-order mark or with an ASCII
+    /// character, whose zero bytes show the encoding.
     fn of(bytes: &[u8]) -> Self {
         match bytes {
             [0xFF, 0xFE, 0, 0, ..] | [1..=0x7F, 0, 0, 0, ..] => Self::Utf32Le,
@@ -58,8 +59,8 @@ impl Encoding {
         }
     }
 
-    /// What cannot be decoded becomes U+FFFD, which is harmless in a comment. So a legacy code page
-    /// is never guessed.
+    /// Bytes that cannot be decoded become U+FFFD, which is harmless in a comment. A legacy code
+    /// page is never guessed.
     fn decode(self, bytes: &[u8]) -> String {
         let utf16 = |unit: fn([u8; 2]) -> u16| {
             let units = bytes.chunks(2).map(|chunk| chunk.try_into().map_or(0xFFFD, unit));
@@ -109,7 +110,7 @@ pub(crate) fn decode(bytes: &[u8]) -> String {
     tidy(&Encoding::of(bytes).decode(bytes))
 }
 
-/// The text of the TOML file at `path`, or else the problem.
+/// The text of the TOML file at `path`, or else an error message.
 pub fn read(path: &Path) -> Result<String, String> {
     TextFile::read(path, MAX_TOML).map(|file| file.text).map_err(|error| match error.kind() {
         io::ErrorKind::FileTooLarge => error.to_string(),
@@ -122,12 +123,12 @@ pub fn line_at(text: &str, offset: usize) -> usize {
     1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count()
 }
 
-/// What the TOML in `text` holds, or else the line and the problem.
+/// Parses the TOML in `text`. An error gives the line and a message.
 pub fn parse<T: serde::de::DeserializeOwned>(text: &str) -> Result<T, (Option<usize>, String)> {
     toml::from_str(text).map_err(|error| {
         let mut problem = error.message().lines().collect::<Vec<_>>().join("; ");
         let line = error.span().map(|span| line_at(text, span.start));
-        // A pasted no-break space or curly quote looks like the real thing.
+        // A pasted no-break space or curly quote looks like its ASCII counterpart.
         let code = line.and_then(|line| text.lines().nth(line - 1)?.split('#').next());
         if let Some(foreign) = code.and_then(|code| code.chars().find(|c| !c.is_ascii())) {
             problem += &format!("; the line holds U+{:04X}, so retype it in ASCII", foreign as u32);

@@ -1,10 +1,10 @@
-//! When a recorder applies its recording's retention.
+//! Decides when a recorder applies its recording's retention limits.
 
 use std::time::{Duration, Instant};
 
 use termline_log::archive::{ArchiveError, RecordingWriter, Retention, Timestamp};
 
-/// Age is looked at ten times within its limit, but within these bounds.
+/// The age of the terms is checked ten times per `max_age`, with a period between these bounds.
 const MIN_PERIOD: Duration = Duration::from_millis(100);
 const MAX_PERIOD: Duration = Duration::from_secs(60);
 
@@ -19,7 +19,7 @@ impl Expiry {
         Self { retention, last: None }
     }
 
-    /// Removes what is no longer wanted: at the start, after each new term, and as time passes.
+    /// Removes expired terms: at the start, after each new term, and periodically.
     pub fn apply_if_due(&mut self, writer: &mut RecordingWriter) -> Result<(), ArchiveError> {
         let same_term = self.last.is_some_and(|(_, term)| term == writer.term());
         if self.retention == Retention::default()
@@ -32,7 +32,7 @@ impl Expiry {
         outcome.map(drop)
     }
 
-    /// How long until it is due even if nothing is recorded.
+    /// The time until retention is due even if nothing is recorded.
     pub fn timeout(&self) -> Option<Duration> {
         let period = (self.retention.max_age? / 10).clamp(MIN_PERIOD, MAX_PERIOD);
         Some(period.saturating_sub(self.last?.0.elapsed()))

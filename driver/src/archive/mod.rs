@@ -1,8 +1,8 @@
 //! Recording: a thread for each recording, which copies sessions from their logs to the archive.
 //!
-//! The conductor subscribes on a recorder's behalf and hands it a seat in each session. All disk
-//! work is the recorder's, so a slow or full disk holds back only the publishers being recorded.
-//! The files are those of [`termline_log::archive`].
+//! The conductor subscribes on a recorder's behalf and hands the recorder a slot in each session.
+//! The recorder does all disk work, so a slow or full disk holds back only the publishers being
+//! recorded. [`termline_log::archive`] defines the files.
 
 mod expiry;
 mod readers;
@@ -34,10 +34,10 @@ pub fn default_archive() -> Option<PathBuf> {
     Some(data.or_else(|| Some(home()?.join(".local/share")))?.join("termline/archive"))
 }
 
-/// From the conductor. There is one `Join` or `LeftOut` for each session, a `Sync` for
-/// each request that waits for one, and an `End`.
+/// What the conductor tells a recorder. It sends one `Join` or `LeftOut` for each session, one
+/// `Sync` for each request for a sync, and one `End`.
 pub(crate) enum RecorderCommand {
-    /// With the place to go on from, if an earlier recorder had the session.
+    /// Records a session, from the bookmark on if an earlier recorder had the session.
     Join(Joined, Box<Log>, Option<Bookmark>),
     /// The recording could not be given a slot in this session.
     LeftOut(SessionId),
@@ -45,27 +45,27 @@ pub(crate) enum RecorderCommand {
     End(Ending),
 }
 
-/// Why a recorder is to end.
+/// Why a recorder ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Ending {
-    /// It was asked to, and is not to resume.
+    /// A client stopped the recording, so it must not resume.
     Stop,
-    /// The driver is stopping, and the next one is to resume it.
+    /// The driver is stopping, and the next driver must resume the recording.
     Suspend,
-    /// Its channel cannot be subscribed to, so the archive is put back as it was.
+    /// The subscription was refused, so the archive is restored to its earlier state.
     Abandon,
 }
 
-/// To the conductor.
+/// What a recorder tells the conductor.
 pub(crate) enum RecorderEvent {
     /// The recording is open, and can be given sessions.
     Opened(Box<RecordingInfo>),
     /// Answers the oldest [`RecorderCommand::Sync`].
     Synced(Result<(), String>),
-    /// Its reader of this log is gone.
+    /// The recorder has dropped its reader of this log.
     Left(LogId),
     Problem(String),
-    /// The last report. All of its readers are gone, and it has let go of the archive.
+    /// The last event. The recorder has dropped all its readers and released the archive.
     Ended(Result<(), RecordError>),
 }
 
@@ -102,15 +102,15 @@ impl RecordError {
     }
 }
 
-/// How a recorder is doing, as of its last batch.
+/// A recorder's progress and health, as of its last batch.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct RecorderStatus {
     pub appended: u64,
     pub written: u64,
     pub durable: u64,
-    /// Why it is taking nothing.
+    /// Why the recorder is storing nothing.
     pub error: Option<String>,
-    /// Whether that will last until it is stopped.
+    /// Whether the error will last until the recording is stopped.
     pub broken: bool,
 }
 
@@ -126,21 +126,22 @@ impl RecorderShared {
         (self.conductor)(report);
     }
 
-    /// It is never held across disk work, nor across code that can panic.
+    /// The lock is never held across disk work, or across code that can panic.
     fn status(&self) -> MutexGuard<'_, RecorderStatus> {
         self.status.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-/// The conductor's end of a recorder. Dropping it waits for the thread, which must have been
-/// ordered to end unless it has reported that it did.
+/// The conductor's end of a recorder. Dropping the handle joins the thread, so the recorder must
+/// have been told to end, or have reported its end.
 pub(crate) struct RecorderHandle {
     shared: Arc<RecorderShared>,
     thread: Option<JoinHandle<()>>,
 }
 
 impl RecorderHandle {
-    /// Starts a thread that runs `prepare`, and then records into what that has opened, if anything.
+    /// Starts a thread that runs `prepare`. If `prepare` opens a recording, the thread then records
+    /// into it.
     pub fn spawn(
         conductor: EventSink<RecorderEvent>,
         prepare: impl FnOnce() -> Result<Option<OpenRecording>, RecordError> + Send + 'static,
@@ -163,7 +164,7 @@ impl RecorderHandle {
         self.shared.commands.put(command);
     }
 
-    /// Another way to send commands to the recorder.
+    /// A sink for commands to the recorder.
     pub fn commands(&self) -> EventSink<RecorderCommand> {
         let shared = Arc::clone(&self.shared);
         Arc::new(move |command| shared.commands.put(command))

@@ -1,4 +1,4 @@
-//! The sessions that one recording is taking, and the copying of their messages.
+//! The readers of one recording's sessions, which copy messages to the archive.
 
 use std::collections::VecDeque;
 
@@ -18,34 +18,35 @@ use crate::epoll::{unwatch, watch};
 use crate::protocol::LogId;
 
 const BELL: Token = Token(1);
-/// How much of one session is taken before it is written and released. It is a little under the
-/// writer's batch, so that a turn is one write, and well under a default term, so that the
-/// publisher can go on meanwhile.
+/// How many bytes of one session are taken before they are written and released. The value is a
+/// little under the writer's batch, so that a turn is one write. It is well under a default term,
+/// so that the publisher can continue meanwhile.
 const TURN_BYTES: usize = 192 << 10;
-/// What an item costs beyond its payload, rounded up.
+/// The bytes that a message or mark costs beyond its payload, rounded up.
 const ITEM_BYTES: usize = 48;
 /// How many sessions that were left out may wait to be marked.
 const MAX_LEFT_OUT: usize = 8192;
 
-// A message that has been read cannot be put back, so the archive must not refuse one.
+// A message that has been read cannot be put back, so the archive must accept every length that a
+// log can hold.
 const _: () = assert!(MAX_MESSAGE_LIMIT <= MAX_RECORDED_MESSAGE);
 
 struct SessionReader {
     log: LogId,
     reader: Reader,
-    /// The number of its first message, until its start has been marked.
+    /// The first sequence number of the session, until the session's start has been marked.
     unmarked: Option<Sequence>,
-    /// Whether its bell wakes the recorder.
+    /// Whether the log's bell wakes the recorder.
     watched: bool,
     /// Where to stop, once the recording is ending.
     last: Option<Position>,
-    /// How far it is recorded, if it can outlive this driver.
+    /// How far the session is recorded, if the session can outlive this driver.
     resume: Option<ResumePoint>,
-    /// An earlier recorder has the messages that start before here.
+    /// An earlier recorder stored the messages that start before this position.
     recorded_to: Position,
 }
 
-/// A bookmark, and whether the writer can work it out from what it has been given.
+/// A bookmark, and whether the writer can derive the bookmark from what it has been given.
 #[derive(Clone, Copy)]
 struct ResumePoint {
     bookmark: Bookmark,
@@ -53,7 +54,8 @@ struct ResumePoint {
 }
 
 impl ResumePoint {
-    /// Gives the writer the bookmark if it needs it, and returns how many marks that was.
+    /// Writes the bookmark unless the writer can derive it, and returns the number of marks
+    /// written.
     #[inline]
     fn mark(&mut self, writer: &mut RecordingWriter) -> Result<usize, ArchiveError> {
         if self.marked {
@@ -66,7 +68,8 @@ impl ResumePoint {
 
     #[inline]
     fn pass(&mut self, message: &Message<'_>) {
-        // A shared publication leaves numbers unused, so counting messages would not find this one.
+        // A shared publication leaves sequence numbers unused, so the writer cannot derive this
+        // message's number by counting.
         if std::mem::replace(&mut self.bookmark.next, message.sequence()) != message.sequence() {
             self.marked = false;
         }
@@ -76,22 +79,24 @@ impl ResumePoint {
 
 #[derive(Default)]
 pub(super) struct SessionReaders {
-    /// Oldest first.
+    /// The sessions being read, oldest first.
     active: Vec<SessionReader>,
-    /// Seats not yet taken up. One may wait for an earlier run of its session to be finished.
+    /// Slots that have no reader yet. A resumed session waits here until its earlier run is
+    /// finished.
     waiting: VecDeque<(Joined, Log, Option<Bookmark>)>,
-    /// Sessions that could not be joined, until that has been marked.
+    /// Sessions that could not be joined, and whose gaps have not been marked yet.
     left_out: VecDeque<SessionId>,
-    /// Why the recording takes nothing, and the notices that tell its publishers.
+    /// Why the recording is stalled, and the notices that tell its publishers.
     stall: Option<(Stall, Vec<StallNotice>)>,
     rejoins: Rejoins,
     ending: bool,
 }
 
 impl SessionReaders {
-    /// Has a gap marked for a session that the recording cannot take.
+    /// Queues a gap mark for a session that the recording cannot join.
     pub fn leave_out(&mut self, session: SessionId) {
-        // Only a stalled recording lets them pile up, and its readers get warnings enough.
+        // The queue fills only while the recording is stalled, and the marks already queued warn
+        // its readers.
         if self.left_out.len() < MAX_LEFT_OUT {
             self.left_out.push_back(session);
         }
@@ -102,7 +107,8 @@ impl SessionReaders {
         self.show_stall(self.stall.as_ref().map(|(stall, _)| *stall));
     }
 
-    /// Tells the publishers that the recording holds back why it does, or that it goes on.
+    /// Tells the publishers that are held back why the recording is stalled. `None` withdraws the
+    /// notices.
     pub fn show_stall(&mut self, stall: Option<Stall>) {
         let active = self.active.iter().map(|input| (input.reader.log(), input.reader.slot()));
         let waiting = self.waiting.iter().map(|(joined, log, _)| (log, joined.point().slot));
@@ -114,14 +120,14 @@ impl SessionReaders {
             .map(|stall| (stall, held.map(|(log, _)| StallNotice::post(log, stall)).collect()));
     }
 
-    /// From now on, takes no more of a running session than it has at present.
+    /// Makes each running session's current tail the point at which recording stops.
     pub fn wind_down(&mut self) {
         self.ending = true;
         self.active.iter_mut().for_each(SessionReader::wind_down);
     }
 
-    /// Lets finished sessions go and takes in new ones. Call it only when all that was taken has
-    /// been released.
+    /// Drops finished sessions and attaches readers to new sessions. Call this only when everything
+    /// taken has been released.
     pub fn refresh(
         &mut self,
         registry: &Registry,
@@ -163,8 +169,8 @@ impl SessionReaders {
         }
     }
 
-    /// Gives each session a turn at appending, and counts its messages and marks in `taken`. They
-    /// go on holding their publishers back until [`SessionReaders::release`].
+    /// Gives each session a turn at appending, and adds the number of messages and marks to
+    /// `taken`. The messages hold their publishers back until [`SessionReaders::release`].
     pub fn take(
         &mut self,
         writer: &mut RecordingWriter,
@@ -172,7 +178,7 @@ impl SessionReaders {
     ) -> Result<(), ArchiveError> {
         for input in &mut self.active {
             let caught_up = input.take(writer, taken)?;
-            // The rest of an ended session goes before its successor.
+            // The rest of an ended session must be recorded before its successor.
             if !caught_up && input.reader.log().ended().is_some() {
                 break;
             }
@@ -185,12 +191,12 @@ impl SessionReaders {
         Ok(())
     }
 
-    /// Tells the publishers that all that was taken is stored.
+    /// Tells the publishers that everything taken has been stored.
     pub fn release(&mut self) {
         self.active.iter_mut().for_each(|input| input.reader.release());
     }
 
-    /// Asks every session to ring at its next commit.
+    /// Asks every session to ring its bell at its next commit.
     pub fn arm(&self) {
         self.active.iter().for_each(|input| input.reader.log().expect_commit());
     }
@@ -209,14 +215,15 @@ impl SessionReader {
     ) -> Self {
         let watched = reader.log().bell().is_some_and(|bell| watch(registry, bell, BELL).is_ok());
         if let Some(from) = from {
-            // Padding may follow the bookmark, so the numbers say whether anything is missing.
+            // Padding may follow the bookmark, so sequence numbers, not positions, show whether
+            // anything is missing.
             let whole = reader.log().params().sequenced && reader.progress().1 <= from.next;
             reader.continue_from((!whole).then_some(from.position), from.next);
             if from.incomplete {
                 reader.missed_before(from.position.max(Position(1)));
             }
         }
-        // A session that resumes goes on from its earlier run, whatever the seat says.
+        // A resumed session continues from its earlier run, whatever the join point says.
         let ((position, next), params) = (reader.progress(), *reader.log().params());
         let (session, initial_term_id) = (params.session, params.initial_term_id);
         let incomplete = reader.intact_from() > Position(0);
@@ -242,7 +249,7 @@ impl SessionReader {
         self.last = Some(self.reader.log().tail().position);
     }
 
-    /// Returns whether it took all that there was.
+    /// Appends one turn of the session, and returns whether the reader has caught up.
     fn take(
         &mut self,
         writer: &mut RecordingWriter,
@@ -260,7 +267,7 @@ impl SessionReader {
         }
         let mut bytes = 0;
         while bytes < TURN_BYTES {
-            // Whatever can fail does so here, before an item is taken.
+            // Everything that can fail is done here, before an item is taken.
             writer.make_room()?;
             if let Some(resume) = self.resume.as_mut().filter(|_| !self.reader.is_finished()) {
                 *taken += resume.mark(writer)?;
@@ -297,7 +304,7 @@ impl SessionReader {
     }
 }
 
-/// Starts fetching the part of the log that follows a few messages like this one. It lies in the
+/// Prefetches the part of the log that lies a few messages ahead. Those bytes are in the
 /// publisher's cache, and would otherwise be fetched only between one checksum and the next.
 #[inline]
 fn fetch_ahead(message: &[u8]) {

@@ -12,10 +12,10 @@ use super::{Ending, OpenRecording, RecordError, RecorderCommand, RecorderEvent, 
 
 /// How long to wait before trying the disk again after it has refused a write.
 const RETRY: Duration = Duration::from_millis(200);
-/// How often to look at a log whose bell the kernel would not watch.
+/// How often to poll a log whose bell could not be added to the epoll set.
 const LOOK: Duration = Duration::from_millis(5);
 
-/// Whether the disk takes what it is given.
+/// Whether the disk accepts writes.
 #[derive(Clone, Copy)]
 enum Health {
     Healthy,
@@ -33,7 +33,7 @@ pub(super) struct Recorder<'a> {
     poll: Poll,
     shared: &'a RecorderShared,
     health: Health,
-    /// When the oldest thing that has not been synced was taken.
+    /// When the oldest unsynced message or mark was taken.
     unsynced_since: Option<Instant>,
 }
 
@@ -50,7 +50,7 @@ impl<'a> Recorder<'a> {
             self.shared.report(RecorderEvent::Problem(format!("it was recovered with {cut}")));
         }
         if self.recording.writer.follows_a_failure() {
-            // The next sync stores the mark that tells of it.
+            // The next sync stores the mark that records the failure.
             self.unsynced_since = Some(Instant::now());
         }
         self.show_progress();
@@ -62,13 +62,13 @@ impl<'a> Recorder<'a> {
         let name = self.recording.name.clone();
         let outcome = self.recording.close(ending, drained);
         if let (Ending::Suspend, Err(error)) = (ending, &outcome) {
-            // The conductor reads no more reports.
+            // The conductor is stopping and reads no more events, so log the error here.
             tracing::warn!("recording {name}: {error}");
         }
         outcome
     }
 
-    /// Records until it is ordered to end.
+    /// Records until the conductor sends `End`.
     fn record(&mut self) -> Ending {
         let mut events = Events::with_capacity(64);
         let mut armed = false;
@@ -87,7 +87,8 @@ impl<'a> Recorder<'a> {
             if busy {
                 armed = false;
             } else if !armed && matches!(self.health, Health::Healthy) {
-                // One more look must follow, or a commit just before this would ring no bell.
+                // One more pass must follow the arming, because a commit just before it rings no
+                // bell.
                 self.readers.arm();
                 armed = true;
             } else {
@@ -104,14 +105,14 @@ impl<'a> Recorder<'a> {
         }
     }
 
-    /// Makes one pass if the disk may take it, and returns whether there may be more to take.
+    /// Makes one pass unless the disk is failing, and returns whether there may be more to take.
     fn work(&mut self) -> bool {
         match self.health {
             Health::Broken => return false,
             Health::Stalled { retry_at } if Instant::now() < retry_at => return false,
             _ => {}
         }
-        // First, since on a full disk it may make the room that the pass needs.
+        // Retention comes first, because on a full disk it may free the space that the pass needs.
         if let Err(error) = self.expiry.apply_if_due(&mut self.recording.writer) {
             self.shared.report(RecorderEvent::Problem(format!("retention is held up: {error}")));
         }
@@ -131,8 +132,8 @@ impl<'a> Recorder<'a> {
         }
     }
 
-    /// Stores a batch from every session, and returns how many messages and marks that was.
-    /// After an error nothing has been released, and the next pass goes on where this one stopped.
+    /// Stores a batch from every session, and returns the number of messages and marks. After an
+    /// error nothing has been released, and the next pass continues where this pass stopped.
     fn pass(&mut self) -> Result<usize, ArchiveError> {
         if !matches!(self.health, Health::Healthy) {
             self.store()?;
@@ -152,7 +153,7 @@ impl<'a> Recorder<'a> {
         self.store().and(outcome).map(|()| taken)
     }
 
-    /// Writes what has been taken, and only then lets its publishers know.
+    /// Writes what has been taken, and only then releases it to the publishers.
     fn store(&mut self) -> Result<(), ArchiveError> {
         let flushed = self.recording.writer.flush();
         // On a full disk, what did get written is synced at once.
@@ -179,14 +180,15 @@ impl<'a> Recorder<'a> {
         if let Err(error) = &outcome {
             self.on_error(error);
         }
-        // On a full disk the rest of a batch is refused, but nobody has been told that it is stored.
+        // On a full disk the rest of a batch is refused. The sync still counts, because no
+        // publisher has been told that the rest is stored.
         let writer = &self.recording.writer;
         let stored = writer.durable() == writer.written() && !matches!(self.health, Health::Broken);
         let outcome = if stored { Ok(()) } else { outcome };
         self.shared.report(RecorderEvent::Synced(outcome.map_err(|error| error.to_string())));
     }
 
-    /// Takes what the sessions hold.
+    /// Stores everything that the sessions still hold.
     fn drain(&mut self) -> Result<(), ArchiveError> {
         while self.pass()? > 0 {}
         Ok(())
@@ -217,7 +219,7 @@ impl<'a> Recorder<'a> {
             (writer.appended().0, writer.written().0, writer.durable().0);
     }
 
-    /// Zero when messages are synced before they are released.
+    /// The time between syncs. It is zero if messages are synced before they are released.
     fn sync_interval(&self) -> Duration {
         match self.recording.settings.durability {
             Durability::Interval(interval) => interval,
@@ -229,7 +231,8 @@ impl<'a> Recorder<'a> {
         self.unsynced_since.map(|since| self.sync_interval().saturating_sub(since.elapsed()))
     }
 
-    /// How long to sleep, if not until a bell rings or an order comes.
+    /// The longest that the recorder may sleep. `None` means until a bell rings or a command
+    /// arrives.
     fn timeout(&self) -> Option<Duration> {
         match self.health {
             Health::Healthy => {

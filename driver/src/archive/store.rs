@@ -15,7 +15,8 @@ use termline_log::archive::{
 
 use super::{Ending, RecordError};
 
-/// An archive that other drivers may name too, so it is locked only while something is recorded.
+/// The driver's archive. Other drivers may name the same archive, so it is locked only while
+/// something is recorded.
 pub(crate) struct Store {
     archive: Archive,
     lock: Mutex<Weak<ArchiveLock>>,
@@ -26,7 +27,7 @@ pub(crate) struct OpenRecording {
     pub(super) name: RecordingName,
     pub(super) writer: RecordingWriter,
     pub(super) settings: Settings,
-    /// The sessions that its last recorder was cut off from.
+    /// The sessions that the last recorder was cut off from.
     bookmarks: Vec<Bookmark>,
     /// The settings that were replaced, if any could be read.
     earlier: Option<Settings>,
@@ -40,14 +41,16 @@ pub(crate) struct RecordingInfo {
     pub cut: Cut,
     /// The interrupted sessions that have not come back yet.
     pub bookmarks: Vec<Bookmark>,
-    /// Whether it wants what those sent meanwhile. One that had been stopped does not.
+    /// Whether the recording wants what the interrupted sessions sent meanwhile. A recording that
+    /// had been stopped does not.
     pub catches_up: bool,
 }
 
 impl Store {
     pub fn new(path: PathBuf) -> Self {
-        // Clients have working directories of their own. A path that cannot be made absolute is
-        // of no use to the driver either, and fails by name when it is first used.
+        // The path must be absolute, because clients have their own working directories. A path
+        // that cannot be made absolute is useless to the driver too, and its first use gives an
+        // error that names it.
         let path = std::path::absolute(&path).unwrap_or(path);
         Self { archive: Archive::new(path), lock: Mutex::default() }
     }
@@ -56,7 +59,7 @@ impl Store {
         self.archive.path()
     }
 
-    /// The recordings that are to be resumed, and an account of any that cannot be told apart.
+    /// The recordings to resume, and an error for each recording whose settings cannot be read.
     pub fn started(&self) -> (Vec<(RecordingName, Settings)>, Vec<ArchiveError>) {
         let (mut started, mut errors) = (Vec::new(), Vec::new());
         for name in self.archive.names().map_err(|error| errors.push(error)).unwrap_or_default() {
@@ -71,15 +74,15 @@ impl Store {
 
     /// Takes the archive's lock, or shares it with this driver's other recordings.
     pub fn lock(&self) -> Result<Arc<ArchiveLock>, ArchiveError> {
-        // The one assignment under this mutex leaves it sound even after a panic.
+        // Poisoning is harmless, because only one assignment is made under this mutex.
         let mut shared = self.lock.lock().unwrap_or_else(PoisonError::into_inner);
         let lock = shared.upgrade().map_or_else(|| self.archive.lock().map(Arc::new), Ok)?;
         *shared = Arc::downgrade(&lock);
         Ok(lock)
     }
 
-    /// Makes or recovers a recording, and stores that it is started. It keeps the policies that
-    /// `policy` does not change.
+    /// Creates or recovers a recording, and stores that it is started. The recording keeps the
+    /// policies that `policy` does not change.
     pub fn open(
         &self,
         name: &RecordingName,
@@ -103,7 +106,7 @@ impl Store {
             .is_none_or(|it| it.stream == stream && same_media(&it.channel, channel));
         let continues = is_network(channel) && same_source;
         let bookmarks = if continues { writer.inherit_bookmarks()? } else { Vec::new() };
-        // Resuming stores nothing, so it works on a full disk.
+        // Unchanged settings are not stored again, so resuming works on a full disk.
         let changed = earlier.as_ref() != Some(&settings);
         let opened = OpenRecording {
             name: name.clone(),
@@ -133,7 +136,7 @@ impl Store {
         if !is_network(&settings.channel) {
             opened.writer.resume_seamlessly();
         }
-        // Readers learn of a kill from the moment that the driver is ready.
+        // Mark the interruption now, so that readers see it as soon as the driver is ready.
         if opened.writer.follows_a_failure()
             && let Err(error) = opened.writer.make_room()
         {
@@ -142,8 +145,8 @@ impl Store {
         Ok(opened)
     }
 
-    /// Stores that a recording which has no recorder is not to be resumed, and makes durable what
-    /// its last recorder did not.
+    /// Marks a recording that has no recorder as stopped, and syncs whatever its last recorder left
+    /// unsynced.
     pub fn mark_stopped(&self, name: &RecordingName) -> Result<(), ArchiveError> {
         let settings = self.archive.settings(name)?;
         if let Some(settings) = settings.clone().filter(|settings| settings.started) {
@@ -167,7 +170,7 @@ impl OpenRecording {
     }
 
     /// Syncs and seals the recording, and stores whether it is to be resumed. `drained` says
-    /// whether it has all that it should.
+    /// whether the recorder stored everything that its sessions held.
     pub(super) fn close(
         self,
         ending: Ending,

@@ -1,4 +1,4 @@
-//! From the addresses in a channel to the socket that it needs.
+//! Works out which socket a channel needs from the channel's addresses.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 
@@ -38,7 +38,8 @@ pub(super) fn hosts_of(channel: &str) -> Vec<String> {
     hosts.chain(interface).filter(|host| is_name(host)).collect()
 }
 
-/// The `endpoint` and `control` of a channel. They name it for shared publishers and for spies.
+/// The resolved `endpoint` and `control` of a channel. Shared publishers and spies find a
+/// publication by these two addresses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Addresses {
     endpoint: Option<SocketAddr>,
@@ -63,7 +64,7 @@ impl Addresses {
         })
     }
 
-    /// The socket that a publication sends from, and where to.
+    /// The socket that a publication sends from, and its destinations.
     pub fn sending(
         self,
         channel: &Channel,
@@ -115,7 +116,8 @@ impl Addresses {
     }
 }
 
-/// The socket for one side of a group, and the group's control address.
+/// The socket for the sending or receiving side of a multicast group, and the group's control
+/// address.
 fn multicast(
     direction: Direction,
     data: SocketAddr,
@@ -178,7 +180,7 @@ fn interface(channel: &Channel, like: IpAddr, names: &Resolved) -> Result<(Socke
     Ok((local, index))
 }
 
-/// Whether an address means nothing without a device, being link-local IPv6.
+/// Whether an address is link-local IPv6, which is ambiguous without a device.
 fn needs_scope(address: IpAddr) -> bool {
     matches!(address, IpAddr::V6(ip) if ip.is_unicast_link_local())
 }

@@ -1,4 +1,5 @@
-//! The connections of clients. Nothing that one sends, or fails to read, can hold up another.
+//! The connections of clients. Nothing that a client sends, or fails to read, can hold up another
+//! client.
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::fs::File;
@@ -19,17 +20,18 @@ use super::{ClientId, Owner};
 
 const LISTENER: Token = Token(1);
 const MAX_CLIENTS: usize = 4096;
-/// A client with more unread bytes than this is not served until it reads. News of sessions can
-/// still come, but only once for each slot that it holds.
+/// A client with more unread bytes than this is not served until it reads. Notices of new sessions
+/// are still queued, but only one for each slot that the client holds.
 const MAX_UNREAD: usize = 256 << 10;
-/// How soon to try again after the kernel was short of something.
+/// The delay before a retry after the kernel ran short of a resource.
 const RETRY: Duration = Duration::from_millis(20);
 
 pub(super) enum ClientInput {
     Request(Request),
-    /// It has closed its connection, or its process has ended.
+    /// The client has closed its connection, or its process has ended.
     Gone,
-    /// It has been cut off: it is sent nothing more, and `Gone` is the only input to follow.
+    /// The client broke the protocol and has been cut off. It is sent nothing more, and `Gone` is
+    /// its only further input.
     Malformed(String),
 }
 
@@ -39,7 +41,7 @@ struct ClientConnection {
     greeted: bool,
     paused: bool,
     cut_off: bool,
-    /// Whether it has closed its end for reading, or died.
+    /// Whether the client has closed its end for reading, or has died.
     stopped_reading: bool,
     input: Vec<u8>,
     output: VecDeque<(Vec<u8>, Option<Bell>)>,
@@ -53,9 +55,10 @@ pub(super) struct Clients {
     next_id: usize,
     /// Connections that may have input.
     ready: BTreeSet<ClientId>,
-    /// Whether something failed that no event will prompt again.
+    /// Whether an operation failed and must be retried on a timer, because no event will follow.
     retry: bool,
-    /// Given up when descriptors run out, so that a newcomer can be told so.
+    /// A descriptor that is closed when descriptors run out, so that a new client can be accepted
+    /// and told of the shortage.
     spare: Option<File>,
 }
 
@@ -87,7 +90,7 @@ impl Clients {
         self.connections.get(&client).is_some_and(|connection| !connection.stopped_reading)
     }
 
-    /// How long the conductor may sleep, if not until the next event.
+    /// The longest that the conductor may sleep. `None` means until the next event.
     pub fn timeout(&self) -> Option<Duration> {
         if self.ready.is_empty() { self.retry.then_some(RETRY) } else { Some(Duration::ZERO) }
     }
@@ -119,7 +122,7 @@ impl Clients {
         }
     }
 
-    /// The client's next request, if it has one and is being served.
+    /// The client's next input, unless the client has none or is not being served.
     pub fn next_input(&mut self, client: ClientId) -> Option<ClientInput> {
         self.ready.remove(&client);
         let connection = self.connections.get_mut(&client)?;
@@ -138,7 +141,7 @@ impl Clients {
         };
         if let Some(ClientInput::Malformed(_)) = input {
             connection.cut_off = true;
-            // It fails only if the client has closed, which the next read finds.
+            // The shutdown fails only if the client has closed, which the next read detects.
             let _ = connection.stream.shutdown(std::net::Shutdown::Write);
         }
         match input {
@@ -216,7 +219,7 @@ impl ClientConnection {
     fn new(stream: UnixStream) -> Self {
         let name = match crate::net::peer_pid(&stream) {
             Some(pid) => {
-                // A process that has ended, or is hidden, goes by its id alone.
+                // A process that has ended, or is hidden, is named by its id alone.
                 let program = std::fs::read(format!("/proc/{pid}/comm")).unwrap_or_default();
                 format!("{}[{pid}]", program.trim_ascii_end().escape_ascii())
             }
@@ -243,7 +246,7 @@ impl ClientConnection {
         self.output.push_back((bytes, bell));
     }
 
-    /// Writes what the socket takes. Returns false if no event will say when to go on.
+    /// Writes as much as the socket accepts. Returns false if the write must be retried on a timer.
     fn flush(&mut self) -> bool {
         while let Some((bytes, bell)) = self.output.front_mut() {
             let fds = Vec::from_iter(bell.as_ref().map(AsFd::as_fd));
@@ -259,7 +262,8 @@ impl ClientConnection {
                 Ok(written) => written,
                 Err(Errno::AGAIN) => return true,
                 Err(Errno::TOOMANYREFS | Errno::NOBUFS | Errno::NOMEM) => return false,
-                // It reads no more, but what it has sent is still to be served.
+                // The client no longer reads, but the requests that it has sent must still be
+                // served.
                 Err(_) => {
                     self.stopped_reading = true;
                     bytes.len()

@@ -7,7 +7,8 @@ use crate::Topology;
 use crate::mailbox::{Mailbox, Reporter};
 use crate::net::EngineEvent;
 
-/// Mail that can be done without is not added to a mailbox that holds this much.
+/// Optional mail (errors and requests for statistics) is dropped once the mailbox holds this many
+/// messages.
 pub(crate) const MAX_OPTIONAL_MAIL: usize = 4096;
 
 /// What other threads tell the conductor.

@@ -51,7 +51,7 @@ use crate::protocol::mesh::MeshCommand;
 use crate::protocol::{Event, LogId};
 use crate::{DriverError, DriverOptions};
 
-/// The requests of one client that are served before the next has its turn.
+/// The most requests of one client that are served before the next client's turn.
 const REQUESTS_PER_TURN: usize = 32;
 /// A turn also ends after this long, as some requests cost far more than others.
 const TURN: Duration = Duration::from_millis(1);
@@ -118,7 +118,7 @@ impl Conductor {
         self.cx.node.as_ref().map(|_| self.ports.services.key)
     }
 
-    /// Serves until it is told to stop, or its directory is lost.
+    /// Serves until the driver is told to stop, or its directory is lost.
     pub fn run(mut self) -> Result<(), DriverError> {
         let mut events = Events::with_capacity(256);
         let mut outcome = Ok(());
@@ -233,8 +233,8 @@ impl Conductor {
                     Some(ClientInput::Malformed(problem)) => {
                         self.cx.counters.add(Counter::ClientsDropped, 1);
                         self.cx.problems.note(format!("a client was cut off: {problem}"));
-                        // It may be reading a message or filling a claim at this moment, so any
-                        // slots that it has stay its own until it closes its end.
+                        // The client may be reading a message or filling a claim at this moment, so
+                        // it keeps its slots until it closes the connection.
                         if self.handles_of(client).is_empty() {
                             self.cx.clients.remove(client);
                             self.on_client_gone(client);

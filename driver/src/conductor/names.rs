@@ -1,4 +1,5 @@
-//! Looking up host names, each on a short-lived thread so that a slow resolver holds up nobody.
+//! Looks up host names. Each look-up has a short-lived thread, so that a slow resolver delays no
+//! other request.
 
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::sync::Arc;
@@ -26,7 +27,7 @@ pub(crate) enum Lookup {
 pub(crate) struct Resolved(Vec<(String, Result<Vec<SocketAddr>, String>)>);
 
 impl Resolved {
-    /// Looks up `hosts`, for as long as the resolver takes.
+    /// Looks up `hosts`, and blocks for as long as the resolver takes.
     pub(super) fn find(hosts: Vec<String>) -> Self {
         let find = |host: String| {
             let found = (host.as_str(), 0).to_socket_addrs();
@@ -35,7 +36,8 @@ impl Resolved {
         Self(hosts.into_iter().map(find).collect())
     }
 
-    /// Every address of `address`, IPv4 first so that all hosts choose alike.
+    /// Every socket address that `address` resolves to. IPv4 comes first, so that all hosts choose
+    /// alike.
     pub(super) fn all(&self, Address { host, port }: &Address) -> Result<Vec<SocketAddr>> {
         if let Ok(ip) = host.parse::<IpAddr>() {
             return Ok(vec![SocketAddr::new(ip, *port)]);
@@ -57,7 +59,7 @@ impl Resolved {
         first.ok_or_else(|| Refusal::address(format!("{address} has no address")))
     }
 
-    /// Where `name` has moved to, if it no longer has the address `current`.
+    /// The new address of `name`, if the name no longer resolves to `current`.
     pub(super) fn moved(&self, name: &Address, current: SocketAddr) -> Option<SocketAddr> {
         let all = self.all(name).ok().filter(|all| !all.contains(&current))?;
         all.into_iter().find(|address| address.is_ipv4() == current.is_ipv4())
@@ -71,7 +73,7 @@ pub(super) fn is_name(host: &str) -> bool {
 pub(super) struct Names {
     mailbox: Arc<Mailbox<Mail>>,
     running: usize,
-    /// When to look names up again, if any are in use.
+    /// When to look names up again, if any names are in use.
     refresh_at: Option<Instant>,
 }
 
@@ -114,7 +116,8 @@ impl Names {
         let heard =
             |socket| sessions().any(|session| session.socket == Some(socket) && session.is_heard());
         let sockets = cx.sockets.named().map(|(socket, name)| (name, heard(socket)));
-        // Which destination of several is silent is not known here, so all are looked up.
+        // The conductor does not know which of several destinations is silent, so it looks up all
+        // of them.
         let destinations =
             sessions().flat_map(|session| &session.destinations).map(|(name, _)| (name, false));
         let named: Vec<_> =
@@ -123,7 +126,7 @@ impl Names {
             named.iter().filter(|(_, heard)| !heard).map(|(name, _)| name.host.clone()).collect();
         hosts.sort();
         hosts.dedup();
-        // A look-up that starts sets the next time when it ends.
+        // If a look-up starts, `on_finished` schedules the next one.
         let in_use = !named.is_empty();
         let started = !hosts.is_empty() && self.look_up(hosts, Lookup::Refresh).is_ok();
         self.refresh_at = (in_use && !started).then(|| Instant::now() + REFRESH);

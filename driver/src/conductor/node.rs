@@ -1,4 +1,5 @@
-//! The driver as a node of a mesh: relayed streams, the outcomes of datagrams, and traces.
+//! The driver as a node of a mesh: its socket, its topology, and the outcomes of datagrams and
+//! traces.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -18,7 +19,7 @@ use crate::{DriverError, DriverOptions, Topology};
 
 /// How long the ends of a circuit wait for a route, unless their channels say otherwise.
 pub(super) const ROUTE_TIMEOUT: Duration = Duration::from_secs(30);
-/// The datagrams and traces that wait for their outcomes.
+/// The most datagrams and traces that may wait for their outcomes.
 const MAX_AWAITED: usize = 16_384;
 
 pub(super) struct MeshNode {
@@ -26,7 +27,8 @@ pub(super) struct MeshNode {
     pub monitor: Arc<Monitor>,
     pub topology: Arc<Topology>,
     pub socket: SocketId,
-    /// Each with the node that it concerns.
+    /// The requests that wait for the outcome of a datagram or a trace, each with the name of its
+    /// target node.
     pub awaited: HashMap<Token, (Owner, String)>,
     tokens: u64,
 }

@@ -1,5 +1,5 @@
-//! Ports for datagrams, and the driver's own services behind the reserved ones. In a mesh every
-//! datagram goes through the engine; without one, the conductor delivers them itself.
+//! Ports for datagrams. The reserved ports belong to the driver's own services. In a mesh every
+//! datagram goes through the engine; without a mesh, the conductor delivers datagrams itself.
 
 use std::collections::HashMap;
 
@@ -13,9 +13,9 @@ use super::{Context, Owner, Refusal, Result};
 
 use crate::protocol::mesh::MeshCommand;
 
-/// How the names of the ports of the driver's own services begin.
+/// The prefix of the ports of the driver's own services.
 const RESERVED: &str = "termline.";
-/// How the names of the ports that only await answers begin.
+/// The prefix of the ports that only wait for answers.
 const EPHEMERAL: &str = "ephemeral:";
 const MAX_PORTS: usize = 4096;
 
@@ -28,7 +28,7 @@ pub(super) struct Ports {
 
 struct Port {
     owner: Owner,
-    /// The datagrams that have been passed on, and not reported as taken.
+    /// How many datagrams have been passed to the client, and not yet reported as taken.
     unread: usize,
 }
 
@@ -41,7 +41,7 @@ impl Ports {
         self.open.len()
     }
 
-    /// The ports that have datagrams which were not reported as taken, and how many.
+    /// The name and count of each port that has unread datagrams.
     pub fn unread(&self) -> impl Iterator<Item = (&String, usize)> {
         self.open.iter().map(|(name, port)| (name, port.unread)).filter(|(_, unread)| *unread > 0)
     }
@@ -74,7 +74,7 @@ impl Ports {
     pub fn close(&mut self, cx: &mut Context, closing: impl Fn(Owner) -> bool) {
         for (_, name) in Vec::from_iter(self.names.extract_if(|&owner, _| closing(owner))) {
             let unread = self.open.remove(&name).map_or(0, |port| port.unread);
-            // An answer to a caller that has given up is no loss.
+            // An unread answer is no loss, because its caller has given up.
             if unread > 0 && !name.starts_with(EPHEMERAL) {
                 cx.problems.note(format!(
                     "the port {name} was closed with up to {unread} datagrams unread, which are lost"
@@ -84,9 +84,9 @@ impl Ports {
         }
     }
 
-    /// Reopens a port by no more than has been passed on, so that a false count fills neither the
-    /// conductor's mailbox nor the engine's. A client that leaves its connection unread is not
-    /// served, so its ports stay shut whatever it claims.
+    /// Returns credit to a port. The credit is capped at the number of unread datagrams, so that a
+    /// false count cannot fill the conductor's mailbox or the engine's. A client that does not read
+    /// its connection is not served, so its ports get no credit whatever it claims.
     pub fn on_datagrams_taken(&mut self, cx: &Context, owner: Owner, count: u32) {
         let Some(name) = self.names.get(&owner).cloned() else { return };
         let Some(port) = self.open.get_mut(&name) else { return };
@@ -114,7 +114,7 @@ impl Ports {
         }
     }
 
-    /// Sends a datagram from the port of `from`. Its outcome answers `request`.
+    /// Sends a datagram from the port of `from`. The outcome is the answer to `request`.
     pub fn send(
         &mut self,
         cx: &mut Context,
@@ -144,8 +144,8 @@ impl Ports {
         Ok(())
     }
 
-    /// Delivers on a driver that is in no mesh. The first call for a service starts them all, and
-    /// its sender has to try again.
+    /// The outcome of a datagram on a driver that is in no mesh. The first datagram for a service
+    /// starts all the services, and its sender has to try again.
     fn local_delivery(&mut self, port: &str) -> Delivery {
         match self.open.get(port) {
             Some(open) if open.unread >= MAX_UNREAD_DATAGRAMS => Delivery::Full,

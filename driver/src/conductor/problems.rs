@@ -1,5 +1,5 @@
-//! Errors that concern no one request. Each is logged once and then counted, and the counts are
-//! logged once a period and at the end.
+//! Errors that belong to no single request. Each error is logged once and then counted. The counts
+//! are logged once a period, and when the driver stops.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -9,27 +9,28 @@ use crate::counters::{Counter, Counters};
 
 use crate::stats::{ErrorStats, build};
 
-/// How many distinct errors are kept, and how many new ones are logged in a period. The one that
-/// has been quiet longest makes room.
+/// How many distinct errors are kept, and how many new errors are logged in a period. The least
+/// recent error is evicted first.
 const MAX_PROBLEMS: usize = 64;
 const PERIOD: Duration = Duration::from_secs(60);
 
 struct ProblemCount {
     message: String,
     count: u64,
-    /// The count that the log last gave.
+    /// The count when the error was last logged.
     logged: u64,
     last: Instant,
 }
 
 pub(super) struct Problems {
-    /// The most recent first.
+    /// The distinct errors, the most recent first.
     recent: VecDeque<ProblemCount>,
-    /// When this period ends. One begins with an error, so that a quiet driver has no timer.
+    /// When the current period ends. A period begins with an error, so that a quiet driver has no
+    /// timer.
     due: Option<Instant>,
-    /// How many new errors have been logged in it.
+    /// How many new errors have been logged in this period.
     lines: usize,
-    /// How often the errors that made room in it happened without being logged.
+    /// How many unlogged occurrences belonged to the errors that were evicted in this period.
     forgotten: u64,
     counters: Arc<Counters>,
 }
@@ -72,7 +73,7 @@ impl Problems {
         }
     }
 
-    /// Returns a line for each count that the log lacks.
+    /// Ends the period, and returns a line for each count that has not been logged.
     fn end_period(&mut self) -> Vec<String> {
         let mut lines = Vec::new();
         for problem in self.recent.iter_mut().rev().filter(|it| it.count > it.logged) {
@@ -107,7 +108,8 @@ impl Drop for Problems {
     }
 }
 
-/// An error may quote a client or a peer, who must not be able to start a line of their own.
+/// Logs a line with its control characters escaped. An error may quote a client or a peer, who must
+/// not be able to forge a line.
 pub(super) fn log(line: &str) {
     tracing::warn!("{}", crate::text_file::escape_controls(line));
 }

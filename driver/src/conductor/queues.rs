@@ -18,12 +18,12 @@ struct Queue {
     local_only: bool,
 }
 
-/// Each has a log, so the limit on those bounds them.
+/// Every queue has a log, so the limit on logs also bounds the queues.
 #[derive(Default)]
 pub(super) struct Queues {
     by_id: BTreeMap<u128, Queue>,
     by_name: HashMap<String, u128>,
-    /// The queues without a name, by who made them.
+    /// The queues without a name, by their creators.
     temporary: HashMap<Owner, u128>,
     receivers: HashMap<Owner, LogId>,
 }
@@ -154,12 +154,13 @@ impl Queues {
         })
     }
 
-    /// What the end of a queue would lose, in words, if anything.
+    /// Describes the messages that destroying a queue would lose, if there are any.
     fn contents(&self, cx: &Context, id: u128) -> Option<String> {
         let Queue { log, name, .. } = self.by_id.get(&id)?;
         let log = &cx.sessions.get(*log)?.log;
         match (log.queue().counts().messages, name) {
-            // A caller holds its last reply until its next call.
+            // A caller holds its last reply until its next call, so a held message in a temporary
+            // queue is no loss.
             (0, None) => None,
             (0, Some(name)) => (log.queue().unreleased() != Some(0)).then(|| {
                 format!(
@@ -206,14 +207,15 @@ impl Queues {
         cx.sessions.remove_if_unused(log);
     }
 
-    /// Ends `owner`'s temporary queue, or its receiving. What it held goes to another receiver.
+    /// Destroys the temporary queue of `owner`, or closes its receiver. A message that the receiver
+    /// held goes to another receiver.
     pub fn close(&mut self, cx: &mut Context, owner: Owner) {
         self.temporary.remove(&owner).inspect(|&id| self.destroy(cx, id));
         let Some(log) = self.receivers.remove(&owner) else { return };
         let Some(session) = cx.sessions.get_mut(log) else { return };
         for (_, slot) in session.readers.extract_if(.., |(other, _)| *other == owner) {
-            // SAFETY: a client drops its `QueueReader` before it closes the receiver, and one whose
-            // connection has ended has left the driver.
+            // SAFETY: a client drops its `QueueReader` before it closes the receiver, and a client
+            // whose connection has ended has left the driver.
             let recovered = unsafe { session.log.queue().remove_receiver(slot) };
             cx.counters.add(Counter::MessagesRecovered, recovered);
         }

@@ -76,7 +76,7 @@ impl Snapshot<'_> {
         name.unwrap_or_else(|| self.cx.clients.name(owner.client))
     }
 
-    /// The one for whom a service of the driver holds this handle, if one does.
+    /// The party on whose behalf a service holds this handle, if a service holds it.
     fn party_of(&self, owner: Owner) -> Option<String> {
         self.ports.services.proxies.get(&owner).map(|proxy| proxy.party.clone())
     }
@@ -84,14 +84,16 @@ impl Snapshot<'_> {
     fn session_stats(&self, id: LogId, session: &Session) -> SessionStats {
         let (log, params) = (&session.log, session.log.params());
         let Tail { position, sequence } = log.tail();
-        // A queue's ends go by their parties, and a circuit's ends here by their service.
+        // The ends of a queue are named after their remote parties. The local ends of a circuit are
+        // named after their service.
         let name_of = |owner| {
             self.party_of(owner).filter(|_| params.queue).unwrap_or_else(|| self.name_of(owner))
         };
         let addressee = session.writers.first().and_then(|&(owner, _)| self.party_of(owner));
         let reader = |slot: ReaderSlot| {
             let (role, at) = log.readers().status(slot)?;
-            // A queue's receiver that holds nothing is at the highest position.
+            // A queue's receiver that holds no message has the maximum position, which is shown as
+            // the tail.
             let at = if params.queue { at.min(position) } else { at };
             let (name, proxied) = match session.readers.iter().find(|&&(_, own)| own == slot) {
                 Some(&(owner, _)) => {
@@ -172,7 +174,8 @@ impl Snapshot<'_> {
     }
 }
 
-/// What a session still had for readers that need the driver. Those on this host can read on.
+/// Describes what a session had not delivered to readers that depend on the driver. Readers on this
+/// host can read on without it.
 fn undelivered(session: &SessionStats) -> Option<String> {
     let needs_driver = |reader: &&ReaderStats| reader.name == "remote" || reader.proxied;
     let lags = session.readers.iter().filter(needs_driver).map(|reader| reader.lag);

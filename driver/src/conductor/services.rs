@@ -23,7 +23,7 @@ pub(super) struct Services {
     on_demand: Option<JoinHandle<()>>,
 }
 
-/// For whom a service holds a handle, in the words of the statistics.
+/// On whose behalf a service holds a handle, as the statistics word it.
 pub(super) struct Proxy {
     /// Such as `queue jobs`.
     pub service: String,
@@ -57,7 +57,7 @@ impl Services {
         }
     }
 
-    /// Starts the services unless they run. They end with their connection.
+    /// Starts the services unless they are running. They end when their connection closes.
     pub fn start_on_demand(&mut self) {
         if self.on_demand.as_ref().is_some_and(|thread| !thread.is_finished()) {
             return;

@@ -1,4 +1,4 @@
-//! The logs that exist, who uses each, and their files.
+//! The sessions: each log, its file, and its writers and readers.
 
 use std::collections::{BTreeMap, HashMap};
 use std::net::SocketAddr;
@@ -22,11 +22,11 @@ use crate::protocol::wire::Ids;
 use crate::protocol::{Key, LogId, SocketId};
 
 const MAX_LOGS: usize = 8192;
-/// Where the sessions of a stream come from or go to.
+/// The identity of a channel: where its sessions come from or go to, without its other options.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum ChannelKey {
     Ipc,
-    /// Publications that are sent, and the spies on them.
+    /// Publications that are sent over UDP, and their spies.
     Outbound(Addresses),
     Inbound(SocketId),
     /// Publications that are relayed, with a hash of their destinations.
@@ -34,7 +34,7 @@ pub(super) enum ChannelKey {
     Queue,
 }
 
-/// A stream on one route. Every subscriber of the key reads the sessions of the key.
+/// A stream of a channel. The subscribers of a key read the sessions of that key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct StreamKey {
     pub channel_key: ChannelKey,
@@ -46,24 +46,25 @@ pub(super) struct Session {
     pub key: StreamKey,
     pub channel: Channel,
     pub source: String,
-    /// For an image, its sender's name for this run of the session.
+    /// For an image, the sender's id for this run of the session.
     pub run: u64,
     pub writers: Vec<(Owner, WriterSlot)>,
     /// Slots of writers that have left, whose holes cannot be padded yet.
     pub departed: Vec<WriterSlot>,
     pub readers: Vec<(Owner, ReaderSlot)>,
-    /// The socket that it crosses, while an engine has the log.
+    /// The socket that the session is sent or received on, while an engine has the log.
     pub socket: Option<SocketId>,
     pub gauges: Option<Arc<Gauges>>,
-    /// The destinations of a manual publication, as given and as found.
+    /// The destinations of a manual publication, each as given and as resolved.
     pub destinations: Vec<(Address, SocketAddr)>,
-    /// Until an image's sender has answered, its subscribers are seated but not told: anyone can
-    /// send a SETUP, and it must not look like a session that broke off.
+    /// The subscribers that have a slot in an image but have not been told, because its sender has
+    /// not answered yet. Anyone can send a SETUP, and a forged one must not look like a session
+    /// that broke off. `None` once the sender has answered.
     pub unannounced: Option<Vec<(Owner, Joined)>>,
     pub history: HistoryFetch,
-    /// An image whose subscribers have all left takes no new ones.
+    /// Set when an image's last subscriber has left. The image then takes no new subscribers.
     pub closing: bool,
-    /// Whether it stays while nobody uses it, as a queue does.
+    /// Whether the session stays while nobody uses it, as a queue does.
     pub persistent: bool,
     pub warning: Option<String>,
 }
@@ -96,7 +97,7 @@ impl Session {
             _ => return false,
         };
         let params = self.log.params();
-        // A sender holds no more than an image does, so one that has wrapped lacks nothing.
+        // A sender holds no more than an image does, so an image that has wrapped lacks nothing.
         self.is_image()
             && !self.history.complete
             && params.sequenced
@@ -119,13 +120,13 @@ impl Session {
         self.log.params().kind == LogKind::Image
     }
 
-    /// Whether the other end of the network is being heard from.
+    /// Whether the remote peer is being heard from.
     pub fn is_heard(&self) -> bool {
         if self.is_image() { self.log.ended().is_none() } else { self.log.receivers().count() > 0 }
     }
 }
 
-/// Who is on a topic.
+/// The sessions and subscribers of one [`StreamKey`].
 #[derive(Default)]
 pub(super) struct Members {
     pub sessions: Vec<LogId>,
@@ -177,7 +178,7 @@ impl Sessions {
         &self.directory
     }
 
-    /// The sessions of a topic, oldest first.
+    /// The sessions of a stream, oldest first.
     pub fn of(&self, key: StreamKey) -> impl Iterator<Item = (LogId, &Session)> {
         let ids = self.members.get(&key).into_iter().flat_map(|members| &members.sessions);
         ids.filter_map(|&id| Some((id, self.get(id)?)))
@@ -187,7 +188,7 @@ impl Sessions {
         self.members.get(&key).map_or(&[], |members| &members.subscribers)
     }
 
-    /// Changes who is on a topic, and forgets it if that leaves nobody.
+    /// Changes the members of a stream, and forgets the stream if none are left.
     pub fn change(&mut self, key: StreamKey, change: impl FnOnce(&mut Members)) {
         let members = self.members.entry(key).or_default();
         change(members);
@@ -196,7 +197,8 @@ impl Sessions {
         }
     }
 
-    /// An id that no session of `key` has. Aeron keeps -1 to 1000 for ids that users choose.
+    /// A session id that no session of `key` has. Aeron reserves -1 to 1000 for ids that users
+    /// choose.
     pub fn new_session_id(&mut self, key: StreamKey) -> SessionId {
         loop {
             self.next_session = self.next_session.wrapping_add(1);
@@ -209,7 +211,7 @@ impl Sessions {
         }
     }
 
-    /// Makes a log. It is removed by [`Sessions::remove_if_unused`].
+    /// Creates a session and its log, which last until [`Sessions::remove_if_unused`] removes them.
     pub fn create(
         &mut self,
         key: StreamKey,
@@ -224,7 +226,7 @@ impl Sessions {
             let message = format!("the driver has its limit of {MAX_LOGS} sessions; close some");
             return Err(Refusal::limit(message));
         }
-        // The path may lead into a successor's directory.
+        // If the directory was replaced, the path would lead into another driver's directory.
         self.directory.check().map_err(Refusal::resources)?;
         self.next_log += 1;
         let (id, directory) = (LogId(self.next_log), &self.directory);
@@ -278,7 +280,7 @@ impl Sessions {
         Err(Refusal::limit(message))
     }
 
-    /// Removes a log that nobody writes, reads or sends. Mappings of it stay valid.
+    /// Removes a log that nobody writes, reads or sends. Existing mappings of the log stay valid.
     pub fn remove_if_unused(&mut self, id: LogId) {
         let unused = |session: &&Session| {
             session.writers.is_empty()

@@ -1,4 +1,5 @@
-//! The driver's UDP sockets: shared by all who name the same addresses, and closed after the last.
+//! The driver's UDP sockets. Channels with the same addresses share a socket, which is closed when
+//! its last user leaves.
 
 use std::io::ErrorKind;
 use std::net::SocketAddr;
@@ -17,15 +18,16 @@ use crate::protocol::{Command, EndpointConfig, SocketId};
 pub(super) const UNENCRYPTABLE: &str =
     "IP multicast cannot be encrypted, and this driver has a key";
 
-/// Room for a whole window at the default term length. The kernel grants at most its sysctl.
+/// Room for a whole window at the default term length. The kernel caps the size at `rmem_max` or
+/// `wmem_max`.
 pub(super) const DEFAULT_BUFFER: usize = 4 << 20;
-/// An engine this far behind is not being stepped.
+/// An engine with more commands waiting than this is assumed not to be stepped.
 const MAX_BACKLOG: usize = 16_384;
 
 struct SocketEntry {
     socket: Arc<Socket>,
     spec: SocketSpec,
-    /// How the channel named `spec.peer`.
+    /// The name by which the channel gave `spec.peer`.
     peer_name: Option<Address>,
     mesh: bool,
     users: usize,
@@ -35,7 +37,7 @@ struct SocketEntry {
 
 pub(super) struct Sockets {
     entries: Slab<SocketEntry>,
-    /// The first sends and the last receives.
+    /// The first engine sends and the last engine receives. There may be only one.
     engines: Vec<EngineHandle>,
     offload: bool,
     pub encrypted: bool,
@@ -73,12 +75,13 @@ impl Sockets {
         &self.entries[id.0 as usize].socket
     }
 
-    /// Whether anything uses the socket. An engine's news may be of one that has just been released.
+    /// Whether anything uses the socket. An engine's event may concern a socket that has just been
+    /// released.
     pub fn is_used(&self, id: SocketId) -> bool {
         self.entries.get(id.0 as usize).is_some_and(|entry| entry.users > 0)
     }
 
-    /// Refuses more work for an engine that is not taking its orders.
+    /// Refuses more work for an engine that is not taking its commands.
     pub fn check_backlog(&self, direction: Direction) -> Result<()> {
         if self.engine_for(direction).backlog() > MAX_BACKLOG {
             let message = "the driver is not being stepped; call Stepper::step";
@@ -87,7 +90,7 @@ impl Sockets {
         Ok(())
     }
 
-    /// Becomes a user of the socket that `spec` describes, opening it if need be.
+    /// Adds a user to the socket that `spec` describes, and opens the socket if need be.
     pub fn acquire(&mut self, spec: SocketSpec, channel: &Channel) -> Result<SocketId> {
         self.check_backlog(spec.direction)?;
         if self.encrypted && spec.group.is_some() {
@@ -101,7 +104,7 @@ impl Sockets {
         Ok(self.put_to_use(index))
     }
 
-    /// Opens the one port of a mesh's node. No channel can name it, and it is never released.
+    /// Opens the socket of a mesh node. No channel can name this socket, and it is never released.
     pub fn open_mesh(&mut self, bind: SocketAddr) -> Result<SocketId> {
         let spec = SocketSpec { direction: Direction::Receive, bind, peer: None, group: None };
         let index = self.open(spec, &Options::default(), "the mesh")?;
@@ -142,13 +145,14 @@ impl Sockets {
                 _ if !shortage.is_empty() => (Reason::Resources, &*shortage),
                 _ => (Reason::Address, ""),
             };
-            // The system's words contain "ready", which scripts take for a command's success.
+            // The system's message, "already in use", contains "ready", which scripts take as a
+            // sign of success.
             let in_use = error.kind() == ErrorKind::AddrInUse;
             let cause = if in_use { "the address is in use".into() } else { error.to_string() };
             let what = format!("a socket at {} for {what}", spec.bind);
             Refusal::new(reason, format!("the driver cannot open {what}: {cause}{remedy}"))
         })?;
-        // Each subscription to port 0 gets a port of its own, which others can then name.
+        // Each subscription to port 0 gets a port of its own, which other channels can then name.
         if spec.direction == Direction::Receive {
             spec.bind.set_port(socket.address.port());
         }
@@ -174,7 +178,7 @@ impl Sockets {
         }
     }
 
-    /// Becomes another user of a socket.
+    /// Adds a user to an open socket.
     pub fn retain(&mut self, id: SocketId) {
         self.entries[id.0 as usize].users += 1;
     }
@@ -197,13 +201,13 @@ impl Sockets {
         }
     }
 
-    /// The sockets in use that have a peer, with the name that it was given by.
+    /// The sockets in use that have a peer, each with the name by which the peer was given.
     pub fn named(&self) -> impl Iterator<Item = (SocketId, &Address)> {
         let used = self.entries.iter().filter(|(_, entry)| entry.users > 0);
         used.filter_map(|(index, entry)| Some((SocketId(index as u32), entry.peer_name.as_ref()?)))
     }
 
-    /// Turns sockets towards peers whose names have new addresses.
+    /// Redirects the sockets whose peers' names have new addresses.
     pub fn follow_names(&mut self, resolved: &Resolved, problems: &mut Problems) {
         let moved = |(id, name): (SocketId, &Address)| {
             Some((id, resolved.moved(name, self.entries[id.0 as usize].spec.peer?)?))

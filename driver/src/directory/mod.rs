@@ -25,11 +25,11 @@ pub(crate) use watch::{WATCH, Watch};
 use crate::DriverError;
 use crate::protocol::LogId;
 
-/// How long a driver that was killed may take to let go of the lock.
+/// How long a driver that was killed may take to release the lock.
 const LOCK_WAIT: Duration = Duration::from_secs(2);
 
-/// How long whoever is removing the directory gets to finish. `rm -r` fails if a file vanishes
-/// before it gets there.
+/// How long to let a removal of the directory finish before cleaning up. `rm -r` fails if a file
+/// vanishes before `rm` reaches it.
 const REMOVAL_WAIT: Duration = Duration::from_millis(200);
 
 /// A locked directory. Dropping it removes all that the driver put there.
@@ -39,7 +39,8 @@ pub(crate) struct Directory {
     logs: File,
     /// The socket's file, once there is one.
     socket: Option<Stat>,
-    /// The directory itself. The kernel releases the lock when this closes, however the process ends.
+    /// The directory itself. The kernel releases the lock when this descriptor closes, however the
+    /// process ends.
     folder: File,
 }
 
@@ -58,8 +59,7 @@ impl Directory {
         directory.remove(&directory.folder, SOCKET_NAME, AtFlags::empty());
         directory.clear_logs();
         let prepare = || {
-            // The permissions of a directory that was there already are its owner's business,
-            // unless the group could not get in.
+            // An existing directory keeps its permissions, unless they would shut out the group.
             let closed = group.is_some() && fs::metadata(&directory.path)?.mode() & 0o001 == 0;
             if made || closed {
                 directory.restrict(&directory.path, 0o700, 0o050)?;
@@ -98,7 +98,8 @@ impl Directory {
         listen().map_err(DriverError::io(format!("listen in {:?}", self.path)))
     }
 
-    /// Gives `path` the bits `own` and, if there is a group, the group and the bits `shared`.
+    /// Gives `path` the permission bits `own`. If the driver has a group, also gives `path` that
+    /// group and the bits `shared`.
     fn restrict(&self, path: &Path, own: u32, shared: u32) -> io::Result<()> {
         chown(path, None, self.group)?;
         fs::set_permissions(path, Permissions::from_mode(own | self.group.map_or(0, |_| shared)))
@@ -144,7 +145,8 @@ impl Directory {
 
     fn remove(&self, folder: &File, name: &str, flags: AtFlags) {
         match unlinkat(folder, name, flags) {
-            // Somebody else has removed it, keeps files in it, or has made it a link or a mount.
+            // Somebody else has removed the entry, keeps files in it, or has made it a link or a
+            // mount.
             Ok(()) | Err(Errno::NOENT | Errno::NOTEMPTY | Errno::NOTDIR | Errno::BUSY) => {}
             Err(error) => tracing::warn!("cannot remove {name} in {:?}: {error}", self.path),
         }
@@ -183,11 +185,13 @@ fn log_id(name: &CStr) -> Option<LogId> {
     (name == log_name(id)).then_some(LogId(id))
 }
 
-/// Makes a private folder unless this user has one there. Returns whether it was made.
+/// Creates a private folder, unless this user already has a folder at `path`. Returns whether the
+/// folder was created.
 fn make_folder(path: &Path) -> Result<bool, DriverError> {
     let failed = || DriverError::io(format!("make the directory {path:?}"));
     if let Some(parent) = path.parent() {
-        // Before, so as to make nothing behind a planted link, and after, in case of a race.
+        // Check the ancestors before creating them, so that nothing is created behind a planted
+        // link. Check again afterwards, in case of a race.
         parent.ancestors().find(|step| step.exists()).map_or(Ok(()), check_ancestors)?;
         DirBuilder::new().recursive(true).mode(0o755).create(parent).map_err(failed())?;
         check_ancestors(parent)?;
@@ -232,7 +236,7 @@ fn take_lock(folder: &File, path: &Path) -> Result<(), DriverError> {
             Err(Errno::WOULDBLOCK) => {}
             other => return other.map_err(DriverError::io(format!("lock {path:?}"))),
         }
-        // A holder that answers is not on its way out.
+        // A holder of the lock that answers is a running driver, so there is no point in waiting.
         let answers = Client::connect_with(ClientOptions::new().dir(path).timeout(RETRY)).is_ok();
         if answers || Instant::now() >= deadline {
             return Err(DriverError::AlreadyRunning { dir: path.into() });

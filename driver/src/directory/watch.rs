@@ -16,13 +16,14 @@ use crate::protocol::LogId;
 /// The token with which a watch wakes its owner.
 pub(crate) const WATCH: Token = Token(usize::MAX);
 
-/// How often to look without inotify, of which a user has only 128 instances by default.
+/// How often to check the directory without inotify. By default a user has only 128 inotify
+/// instances.
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Says when [`Directory::check`] is worth calling.
 pub(crate) struct Watch {
     inotify: Option<OwnedFd>,
-    /// When to look next, if not at the next event.
+    /// When to check next. `None` means at the next inotify event.
     due: Option<Instant>,
 }
 
@@ -35,11 +36,11 @@ impl Watch {
                 directory.path()
             );
         });
-        // The first look finds what changed before the watch began.
+        // The first check finds what changed before the watch began.
         Self { inotify: inotify.ok(), due: Some(Instant::now()) }
     }
 
-    /// How long the conductor may sleep, if not until the next event.
+    /// The longest that the conductor may sleep. `None` means until the next event.
     pub fn timeout(&self) -> Option<Duration> {
         self.due.map(|due| due.saturating_duration_since(Instant::now()))
     }
@@ -48,7 +49,8 @@ impl Watch {
         self.due = Some(Instant::now());
     }
 
-    /// If anything may have changed since the last call, the logs whose files have been removed.
+    /// Returns the logs whose files have been removed, or `None` if nothing can have changed since
+    /// the last call.
     pub fn take_changes(&mut self) -> Option<Vec<LogId>> {
         self.due.take_if(|due| *due <= Instant::now())?;
         let mut removed = Vec::new();
@@ -64,8 +66,8 @@ impl Watch {
 fn subscribe(directory: &Directory, registry: &Registry) -> io::Result<OwnedFd> {
     let fd = inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK)?;
     let (path, resolved) = (directory.path(), directory.path().canonicalize()?);
-    // Moving any folder or link on the way takes the directory from its path. Their entries are
-    // not watched, so other programs' files wake nobody.
+    // Moving any ancestor, whether a folder or a link, takes the directory away from its path. The
+    // entries of the ancestors are not watched, so other programs' files do not wake the driver.
     let own = WatchFlags::MOVE_SELF | WatchFlags::DELETE_SELF | WatchFlags::MASK_ADD;
     for step in path.components().as_path().ancestors().chain(resolved.ancestors()) {
         match inotify::add_watch(&fd, step, own | WatchFlags::DONT_FOLLOW) {
@@ -74,7 +76,8 @@ fn subscribe(directory: &Directory, registry: &Registry) -> io::Result<OwnedFd> 
             Err(error) => return Err(error.into()),
         }
     }
-    // The kernel holds DELETE_SELF back while a folder is open, but its entries must go first.
+    // The kernel delays DELETE_SELF while a folder is open. The folder's entries must be deleted
+    // first, so watch those.
     let entries = own | WatchFlags::DELETE | WatchFlags::MOVED_FROM | WatchFlags::MOVED_TO;
     inotify::add_watch(&fd, path, entries)?;
     inotify::add_watch(&fd, path.join(LOG_FOLDER), entries)?;

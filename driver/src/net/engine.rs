@@ -1,4 +1,4 @@
-//! The loop that moves data: it joins a [`Transport`] to sockets, bells and the clock.
+//! The loop that moves data. It connects a [`Transport`] to sockets, bells and the clock.
 
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
@@ -21,28 +21,28 @@ use crate::mailbox::{EventSink, Mailbox};
 use crate::protocol::{Command, Event, LogId, SocketId, Time, Transport};
 use crate::secure::{Encryption, Keys};
 
-/// While awake, the socket that last had data is read directly and the rest are asked after this
-/// often.
+/// While the engine is awake, it reads the socket that last had data directly, and asks epoll about
+/// the other sockets at this interval.
 const SCAN_INTERVAL: Duration = Duration::from_micros(5);
-/// Each time that none of them has anything the interval grows by as much, up to this.
+/// Each scan that finds nothing lengthens the interval by `SCAN_INTERVAL`, up to this limit.
 const MAX_SCAN_INTERVAL: Duration = Duration::from_micros(30);
 /// `epoll_wait` counts whole milliseconds, so shorter sleeps than this use a timerfd.
 const FINE_SLEEP: Duration = Duration::from_millis(20);
-/// How long a stopping driver goes on sending what was published.
+/// How long a stopping driver continues to send what was published.
 const STOP_GRACE: Duration = Duration::from_secs(1);
 
-/// From the conductor.
+/// What the conductor tells an engine.
 pub(crate) enum EngineCommand {
     AddSocket(SocketId, Arc<Socket>),
     /// Answered by [`EngineEvent::SocketRemoved`].
     RemoveSocket(SocketId),
     Protocol(Box<Command>),
-    /// For an engine that has keys.
+    /// Replaces the keys of an engine that encrypts.
     Keys(Keys),
     Stop,
 }
 
-/// To the conductor.
+/// What an engine tells the conductor.
 pub(crate) enum EngineEvent {
     Event(Event),
     SocketRemoved(SocketId),
@@ -62,7 +62,7 @@ impl EngineHandle {
         self.commands.put(command);
     }
 
-    /// How many orders the engine has yet to take.
+    /// How many commands the engine has yet to take.
     pub fn backlog(&self) -> usize {
         self.commands.len()
     }
@@ -75,7 +75,8 @@ impl EngineHandle {
         watch(&self.registry, bell, bell_token(log))
     }
 
-    /// A bell stays open in other processes, so closing it would not take it out of the set.
+    /// Removes a socket or a bell from the epoll set. Closing a bell would not remove it, because
+    /// it stays open in other processes.
     pub fn unwatch(&self, source: impl AsFd) {
         unwatch(&self.registry, source);
     }
@@ -92,12 +93,12 @@ pub(crate) struct Engine {
     poll: Poll,
     events: Events,
     timer: OwnedFd,
-    /// When the timer was last set to go off.
+    /// The deadline that the timer was last set to.
     timer_at: Time,
     epoch: Instant,
     scan_at: Time,
     scan_interval: Duration,
-    /// Sockets that may hold datagrams. Their edges come only once.
+    /// Sockets that may hold datagrams. Epoll is edge-triggered, so it reports a socket only once.
     ready: Vec<SocketId>,
     polled: Option<PolledSocket>,
     stop_at: Time,
@@ -154,7 +155,7 @@ impl Engine {
         }
     }
 
-    /// Does what can be done without waiting, and returns how much that was.
+    /// Does all work that needs no waiting, and returns a count of that work.
     pub fn step(&mut self) -> usize {
         let mut now = self.now();
         let mut work = 0;
@@ -192,12 +193,13 @@ impl Engine {
             return;
         }
         let wait = deadline - now;
-        // A timer that is set to go off sooner will do; it costs at most one early waking.
+        // A timer that is set to an earlier deadline is left alone, which costs at most one early
+        // wake-up.
         if wait < FINE_SLEEP && (self.timer_at <= now || deadline < self.timer_at) {
             let (never, once) =
                 (Timespec::default(), Timespec { tv_sec: 0, tv_nsec: wait.subsec_nanos().into() });
             let setting = Itimerspec { it_interval: never, it_value: once };
-            // If it fails, the wait's own coarser timeout remains.
+            // If the timer cannot be set, the coarser timeout of `epoll_wait` still applies.
             let _ =
                 rustix::time::timerfd_settime(&self.timer, TimerfdTimerFlags::empty(), &setting);
             self.timer_at = deadline;
@@ -213,12 +215,12 @@ impl Engine {
 
     #[inline]
     fn now(&self) -> Time {
-        // It starts well above 0, which the protocol uses for "long ago".
+        // The clock starts well above 0, because the protocol uses 0 for "long ago".
         Time(1 << 40) + self.epoch.elapsed()
     }
 
     fn scan(&mut self, timeout: Option<Duration>) {
-        // A signal ends the wait with an error and no events, and the caller comes round again.
+        // A signal ends the wait with an error and no events. The caller's loop then waits again.
         let _ = self.poll.poll(&mut self.events, timeout);
         for event in &self.events {
             match event.token().into() {
@@ -232,7 +234,8 @@ impl Engine {
         self.scan_at = self.now() + self.scan_interval;
     }
 
-    /// Reads each socket that may hold datagrams once, and returns how many buffers came.
+    /// Reads once from each socket that may hold datagrams, and returns how many buffers were
+    /// filled.
     fn receive(&mut self, now: Time) -> usize {
         let (mut work, mut unread) = (0, std::mem::take(&mut self.ready));
         let idle_polled =
@@ -243,13 +246,14 @@ impl Engine {
             more
         };
         unread.retain(|&id| read(id, true));
-        // A lone datagram is handed on sooner by a call that does not go on to look for a second.
+        // A read of one buffer delivers a lone datagram sooner, because the kernel does not look
+        // for a second.
         unread.extend(idle_polled.filter(|&id| read(id, false)));
         self.ready = unread;
         work
     }
 
-    /// Returns how many buffers came, and whether the socket may hold more.
+    /// Returns how many buffers were filled, and whether the socket may hold more.
     #[inline]
     fn read(&mut self, id: SocketId, many: bool, now: Time) -> (usize, bool) {
         let Some(socket) = self.io.sockets.get(id) else { return (0, false) };
@@ -286,7 +290,7 @@ impl Engine {
         (buffers, more)
     }
 
-    /// Makes the hot socket an ordinary one again, and returns whether that worked.
+    /// Returns the polled socket to the epoll set, and returns whether that worked.
     fn restore(&mut self) -> bool {
         let restored =
             self.polled.as_mut().map_or(Ok(()), |polled| polled.restore(self.poll.registry()));
@@ -303,7 +307,7 @@ impl Engine {
                 self.ready.push(id);
             }
             EngineCommand::RemoveSocket(id) => {
-                // The conductor may put the socket to use again, and takes it to be in the set.
+                // The conductor may reuse the socket, and assumes that it is in the epoll set.
                 self.restore();
                 self.transport.on_command(Command::Forget { socket: id }, now, &mut self.io);
                 self.io.sockets.set(id, None);
@@ -348,7 +352,7 @@ impl Engine {
 }
 
 impl Drop for Engine {
-    /// Without its engine a driver would take UDP publications and never send them.
+    /// Stops the driver, which would otherwise accept UDP publications and never send them.
     fn drop(&mut self) {
         (self.conductor)(EngineEvent::Dropped);
     }

@@ -1,4 +1,5 @@
-//! The network as a transport sees it: the sockets themselves, or else a vault in front of them.
+//! The network as a transport sees it: the sockets, with encryption in front of them if the driver
+//! has keys.
 
 use super::send::SendSockets;
 use crate::protocol::{Peer, SocketId, Time, Transport, Wire};
@@ -21,7 +22,8 @@ impl NetworkIo {
         Self { sockets, encryption: encryption.map(Box::new), now: Time(0), opened }
     }
 
-    /// Passes datagrams from one peer to `transport`. With a vault, only those that it opens.
+    /// Passes datagrams from one peer to `transport`. With encryption, only authentic datagrams are
+    /// passed, decrypted.
     #[inline]
     pub fn receive<'a>(
         &mut self,
@@ -45,7 +47,7 @@ impl NetworkIo {
         self.opened = plain;
     }
 
-    /// What an operator should know, and the conductor has not been told.
+    /// The errors that have not been reported to the conductor yet.
     #[inline]
     pub fn problems(&mut self) -> &mut Vec<String> {
         if let Some(encryption) = &mut self.encryption {

@@ -1,5 +1,5 @@
-//! The endpoint that last had data. While the engine is awake it is read at every step, and two
-//! things that serve other sockets well only add to its latency.
+//! The receiving socket that last had data. While the engine is awake, it polls this socket at
+//! every step. Epoll and GRO would then only add latency, so they are turned off.
 
 use std::io;
 use std::sync::Arc;
@@ -12,19 +12,21 @@ use super::tokens::socket_token;
 use crate::epoll::{unwatch, watch};
 use crate::protocol::{SocketId, Time};
 
-/// How long a socket must have been hot to make up for changing its settings and back.
+/// How long a socket must have been polled before it is worth changing its settings, which must
+/// later be changed back.
 const SETTLING: Duration = Duration::from_millis(1);
-/// This many datagrams in a row, each found alone, show that there is nothing to coalesce.
+/// This many datagrams in a row, each read alone, show that there is nothing to coalesce.
 const LONE_STREAK: u32 = 64;
 
 pub(super) struct PolledSocket {
     pub id: SocketId,
     socket: Arc<Socket>,
     since: Time,
-    /// Whether it is in the epoll set, which costs each datagram a wake-up call and cache misses.
+    /// Whether the socket is in the epoll set, which costs each datagram a wake-up call and cache
+    /// misses.
     watched: bool,
-    /// Whether GRO is off. It can then be read with `recvfrom`, which takes a third less time than
-    /// `recvmmsg`.
+    /// Whether GRO is off. The socket can then be read with `recvfrom`, which takes a third less
+    /// time than `recvmmsg`.
     plain: bool,
     lone: u32,
     /// Whether the last read found anything.
@@ -56,8 +58,8 @@ impl PolledSocket {
                 self.set_plain(false);
             }
         } else if self.lone >= LONE_STREAK && !self.watched {
-            // The socket has just been found empty. Should a coalesced run slip in all the same,
-            // it is dropped as one oversized datagram and asked for again.
+            // The socket has just been found empty. If a coalesced run still slips in, it is
+            // dropped as one oversized datagram and requested again by NAK.
             self.set_plain(true);
         }
     }
@@ -72,7 +74,8 @@ impl PolledSocket {
         }
     }
 
-    /// Makes it an ordinary socket again. One that has data when it is added is reported at once.
+    /// Turns GRO back on, and returns the socket to the epoll set. Epoll reports the socket at once
+    /// if it already has data.
     pub fn restore(&mut self, registry: &Registry) -> io::Result<()> {
         self.set_plain(false);
         self.lone = 0;
@@ -83,7 +86,7 @@ impl PolledSocket {
         Ok(())
     }
 
-    /// The engine has slept, so the socket has not been hot for long.
+    /// Restarts the settling time after the engine has slept.
     pub fn on_waking(&mut self, now: Time) {
         self.since = now;
     }

@@ -9,19 +9,20 @@ use super::Socket;
 use super::sys::{self, Cmsgs, RawAddress};
 use crate::protocol::Peer;
 
-/// The buffers of one call.
+/// How many buffers one system call can fill.
 const BUFFERS: usize = 16;
-/// Each holds the longest datagram, or the longest coalesced run.
+/// A buffer holds the longest datagram, or the longest coalesced run.
 const BUFFER_LENGTH: usize = 1 << 16;
 
-/// What one buffer holds: datagrams from one peer, `stride` bytes each but for a shorter last.
+/// The contents of one buffer: datagrams from one peer, each `stride` bytes long except for a
+/// shorter last one.
 pub(super) struct Received<'a> {
     pub from: Peer,
     pub bytes: &'a [u8],
     pub stride: usize,
 }
 
-/// How much to ask of one read.
+/// How much one system call reads.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum ReadMode {
     Many,
@@ -39,7 +40,7 @@ pub(super) struct RecvBatch {
     messages: [mmsghdr; BUFFERS],
 }
 
-// SAFETY: the pointers are written and used within one call, on whichever thread makes it.
+// SAFETY: the pointers are written and used within one call, on the thread that makes the call.
 unsafe impl Send for RecvBatch {}
 
 impl RecvBatch {
@@ -61,7 +62,7 @@ impl RecvBatch {
             if how == ReadMode::Plain { self.read_plain(socket) } else { self.read(socket, room) };
         match filled {
             Ok(count) => (count, count == room),
-            // Any other error is an ICMP answer to a send, and is cleared by being reported.
+            // Any other error reports an ICMP answer to a send. Reading the error clears it.
             Err(error) => (0, error.kind() != io::ErrorKind::WouldBlock),
         }
     }
@@ -89,7 +90,7 @@ impl RecvBatch {
             header.msg_control = control.bytes.as_mut_ptr().cast();
             header.msg_controllen = control.bytes.len() as _;
         }
-        // SAFETY: every pointer has just been set to a part of `self` of the length given.
+        // SAFETY: every pointer has just been set to a part of `self` that has the stated length.
         unsafe { sys::receive_many(socket, messages) }
     }
 
@@ -98,7 +99,7 @@ impl RecvBatch {
     pub fn filled(&self, count: usize) -> impl Iterator<Item = Received<'_>> {
         self.messages[..count].iter().enumerate().map(|(index, message)| {
             let (stride, local) = self.controls[index].read(message.msg_hdr.msg_controllen as _);
-            // What was cut short is passed on as empty, to be counted as invalid.
+            // A truncated datagram is passed on as empty, so that it is counted as invalid.
             let whole = message.msg_hdr.msg_flags & libc::MSG_TRUNC == 0;
             let length = if whole { message.msg_len as usize } else { 0 };
             let bytes = &self.buffers[index * BUFFER_LENGTH..][..length];

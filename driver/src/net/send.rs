@@ -1,4 +1,5 @@
-//! Sending datagrams in as few system calls, and as few trips through the kernel's stack, as can be.
+//! Sends datagrams with as few system calls, and as few trips through the kernel's stack, as
+//! possible.
 //!
 //! Each run of equally long datagrams becomes one message that the kernel or the device cuts up
 //! (GSO), and all the messages go in one `sendmmsg`.
@@ -14,7 +15,7 @@ use super::sys::{self, Cmsgs, RawAddress};
 use crate::counters::{Counter, Counters};
 use crate::protocol::{Peer, SocketId, Wire};
 
-/// The datagrams of one call.
+/// The most datagrams in one system call.
 const MAX_DATAGRAMS: usize = 128;
 /// The kernel's limits on one segmented message.
 const MAX_SEGMENTS: usize = 64;
@@ -24,7 +25,7 @@ const MAX_SEGMENTED_BYTES: usize = 65_507;
 struct SendSocket {
     socket: Arc<Socket>,
     gso: bool,
-    /// The last error, so that a lasting one is reported once.
+    /// The last error code, so that a lasting error is reported only once.
     error: Option<i32>,
 }
 
@@ -39,11 +40,12 @@ pub(super) struct SendSockets {
 
 /// The arguments of one `sendmmsg`. Its pointers mean nothing outside [`SendSockets::send`].
 struct SendBatch {
-    /// Each datagram.
+    /// The bytes of each datagram.
     datagrams: [iovec; MAX_DATAGRAMS],
-    /// What comes before each.
+    /// The bytes that precede each datagram.
     prefix: iovec,
-    /// The same bytes in order, with neighbours in one message joined.
+    /// The prefixes and datagrams in order. Parts of one message that are adjacent in memory are
+    /// merged.
     parts: [iovec; 2 * MAX_DATAGRAMS],
     messages: [mmsghdr; MAX_DATAGRAMS],
     controls: [Cmsgs; MAX_DATAGRAMS],
@@ -52,7 +54,7 @@ struct SendBatch {
     name: (RawAddress, usize),
 }
 
-// SAFETY: the pointers are written and used within one call, on whichever thread makes it.
+// SAFETY: the pointers are written and used within one call, on the thread that makes the call.
 unsafe impl Send for SendBatch {}
 
 impl SendSockets {
@@ -141,10 +143,11 @@ impl Wire for SendSockets {
                     counters.add(Counter::GsoRefusals, 1);
                     entry.gso = false;
                 }
-                // The error may be an ICMP answer to an earlier datagram, so this one is retried.
+                // The error may be an ICMP answer to an earlier datagram, so the send is retried
+                // once.
                 Err(_) if failed_at != sent => failed_at = sent,
                 Err((code, error)) => {
-                    // They count as lost, and are asked for again.
+                    // The datagrams count as lost, and the receiver will request them again.
                     sent += batch.counts[0];
                     counters.add(Counter::SendErrors, 1);
                     if code != libc::ECONNREFUSED && entry.error.replace(code) != Some(code) {
@@ -205,8 +208,8 @@ fn part(bytes: &[u8]) -> iovec {
     iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() }
 }
 
-/// How many datagrams from the front can go as one message: all as long as the first, but for a
-/// shorter last one.
+/// How many datagrams from the front can go as one GSO message. All must be as long as the first,
+/// except for a shorter last one.
 fn segments(datagrams: &[iovec], prefix: usize) -> usize {
     let size = datagrams[0].iov_len;
     let most =

@@ -8,14 +8,14 @@ use socket2::{Domain, InterfaceIndexOrAddress, Protocol, Type};
 
 use super::sys::set_option;
 
-/// What a socket is for.
+/// Whether a socket sends or receives streams.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Direction {
     Send,
     Receive,
 }
 
-/// What tells one socket from another.
+/// The identity of a socket. Channels with equal specs share the socket.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct SocketSpec {
     pub direction: Direction,
@@ -48,10 +48,11 @@ pub(crate) struct Socket {
     /// The bound address, with its port.
     pub address: SocketAddr,
     pub connected: bool,
-    /// Whether it must be told which of the host's addresses each datagram was sent to.
+    /// Whether the socket is bound to the wildcard address, and so needs the destination address of
+    /// each datagram.
     pub wildcard: bool,
     coalesces: bool,
-    /// Whether the kernel knows of segmentation. A device may still refuse it.
+    /// Whether the kernel supports GSO. A device may still refuse it.
     pub gso: bool,
     /// How many bytes of datagrams the receive buffer holds.
     pub receive_buffer: usize,
@@ -70,7 +71,8 @@ impl Socket {
         if let Some(group) = spec.group {
             join(&inner, group, tuning.ttl)?;
         } else if spec.direction == Direction::Receive && spec.bind.ip().is_unspecified() {
-            // A connected sender hears only replies from the very address that it sent to.
+            // A connected sender accepts replies only from the address that it sent to, so the
+            // receiver must learn that address.
             match spec.bind {
                 SocketAddr::V4(_) => set_option(&inner, libc::IPPROTO_IP, libc::IP_PKTINFO, 1)?,
                 SocketAddr::V6(_) => {
@@ -84,7 +86,7 @@ impl Socket {
         }
         // A size of 0 sets nothing, and only asks whether the option exists.
         let gso = tuning.offload && set_option(&inner, libc::SOL_UDP, libc::UDP_SEGMENT, 0).is_ok();
-        // Without it datagrams simply come one by one.
+        // Without GRO, datagrams arrive one by one.
         let coalesces = tuning.offload
             && spec.direction == Direction::Receive
             && set_option(&inner, libc::SOL_UDP, libc::UDP_GRO, 1).is_ok();
@@ -113,13 +115,14 @@ impl Socket {
     pub fn reconnect(&self, spec: &SocketSpec, peer: SocketAddr) -> io::Result<()> {
         let former = self.inner.peer_addr()?;
         if spec.bind.ip().is_unspecified() {
-            // The kernel chose a source address for the former peer, and keeps it until this.
+            // The kernel keeps the source address that it chose for the former peer until the
+            // socket is disconnected.
             rustix::net::connect_unspec(&self.inner)?;
-            // That also gives up a port that the kernel chose. If this fails, the socket still has
-            // the port or gets another.
+            // Disconnecting also gives up a port that the kernel chose, so bind the port again. If
+            // the bind fails, the socket either still has the port or gets another.
             let _ = self.inner.bind(&SocketAddr::new(spec.bind.ip(), self.address.port()).into());
         }
-        // Going back is only an attempt; the error that counts is the first.
+        // On failure, try to return to the former peer. The first error is the one to report.
         self.inner.connect(&peer.into()).inspect_err(|_| _ = self.inner.connect(&former))
     }
 }
@@ -128,7 +131,8 @@ fn join(socket: &socket2::Socket, membership: Membership, ttl: Option<u8>) -> io
     let Membership { group, interface, index } = membership;
     match (group, interface) {
         (IpAddr::V4(group), IpAddr::V4(local)) => {
-            // Otherwise it would hear every group that any socket of this host has joined.
+            // Otherwise the socket would receive every group that any socket of this host has
+            // joined.
             socket.set_multicast_all_v4(false)?;
             socket.join_multicast_v4_n(&group, &InterfaceIndexOrAddress::Address(local))?;
             socket.set_multicast_if_v4(&local)?;

@@ -35,7 +35,7 @@ pub(crate) fn peer_pid(socket: impl AsFd) -> Option<u32> {
 /// Every pointer in `messages` must be valid for reading what its length says.
 pub(super) unsafe fn send_many(socket: impl AsFd, messages: &mut [mmsghdr]) -> io::Result<usize> {
     let fd = socket.as_fd().as_raw_fd();
-    // SAFETY: the slice gives the array; the caller vouches for what it points to.
+    // SAFETY: the slice is a valid array, and the caller guarantees the pointers in it.
     check(unsafe { libc::sendmmsg(fd, messages.as_mut_ptr(), messages.len() as _, 0) })
 }
 
@@ -46,7 +46,7 @@ pub(super) unsafe fn receive_many(
     messages: &mut [mmsghdr],
 ) -> io::Result<usize> {
     let (fd, no_timeout) = (socket.as_fd().as_raw_fd(), std::ptr::null_mut());
-    // SAFETY: the slice gives the array; the caller vouches for what it points to.
+    // SAFETY: the slice is a valid array, and the caller guarantees the pointers in it.
     check(unsafe { libc::recvmmsg(fd, messages.as_mut_ptr(), messages.len() as _, 0, no_timeout) })
 }
 
@@ -67,11 +67,11 @@ fn check(result: c_int) -> io::Result<usize> {
 }
 
 pub(super) fn empty_message() -> mmsghdr {
-    // SAFETY: it consists of integers and raw pointers, for which zero is valid.
+    // SAFETY: `mmsghdr` consists of integers and raw pointers, for which zero is valid.
     unsafe { MaybeUninit::zeroed().assume_init() }
 }
 
-/// Room for the address of either family. An IPv4 address uses the start of it.
+/// A `sockaddr` of either family. An IPv4 address uses only the first bytes.
 #[derive(Clone, Copy)]
 #[repr(C, align(4))]
 pub(super) struct RawAddress(pub [u8; size_of::<sockaddr_in6>()]);
@@ -79,7 +79,7 @@ pub(super) struct RawAddress(pub [u8; size_of::<sockaddr_in6>()]);
 impl RawAddress {
     pub const EMPTY: Self = Self([0; size_of::<sockaddr_in6>()]);
 
-    /// `address` as the kernel takes it, and its length.
+    /// Encodes `address` for the kernel, and returns the encoded length too.
     pub fn of(address: SocketAddr) -> (Self, usize) {
         let mut name = Self::EMPTY;
         let (family, length) = match address {
@@ -154,8 +154,8 @@ impl Cmsgs {
         }
     }
 
-    /// From the `length` bytes that the kernel wrote: the length of each datagram if several were
-    /// coalesced, and the address that they were sent to.
+    /// Parses the `length` bytes that the kernel wrote. Returns the length of each datagram if
+    /// several were coalesced, and the local address that they were sent to.
     pub fn read(&self, length: usize) -> (Option<usize>, Option<IpAddr>) {
         let (mut stride, mut local) = (None, None);
         let mut rest = &self.bytes[..length.min(self.bytes.len())];

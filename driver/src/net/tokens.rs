@@ -1,4 +1,5 @@
-//! An engine's epoll set. The low bits of a token say what it stands for, and the rest which one.
+//! The tokens of an engine's epoll set. The low bits of a token give the kind of descriptor, and
+//! the other bits give its id.
 
 use mio::Token;
 
@@ -12,7 +13,7 @@ const BELL: usize = 3;
 pub(super) enum Wakeup {
     Socket(SocketId),
     Bell(LogId),
-    /// The timer or the mailbox, which only end a sleep.
+    /// The timer or the mailbox. Their events only wake the engine.
     Other,
 }
 

@@ -12,23 +12,23 @@ use crate::text_file::TextFile;
 
 /// What each key's line starts with. The number is the format's version.
 const LABEL: &str = "termline-key-1";
-/// Each one that a handshake is tried against costs time.
+/// A handshake is tried against each key, which costs time.
 const MAX_KEYS: usize = 4;
 const MAX_FILE: u64 = 64 << 10;
 
 pub(super) type SharedKey = [u8; 32];
 
-/// The keys that a driver's peers must hold one of. There is more than one only while they are
-/// being changed.
+/// The shared keys of a driver. A peer must hold one of them. There is more than one key only
+/// during a change of keys.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Keys(pub(super) Vec<SharedKey>);
 
-/// Why a key file cannot be used. It never shows a key.
+/// Why a key file cannot be used. The error never shows a key.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each message shows what its fields mean")]
 pub enum KeyError {
-    /// The system refused.
+    /// A system call failed.
     #[error("cannot {action} the key file {path:?}: {cause}")]
     #[non_exhaustive]
     Io { action: &'static str, path: PathBuf, cause: io::Error },
@@ -57,7 +57,7 @@ impl Keys {
     /// Reads a key file. If every user may read or change it, a warning is logged.
     ///
     /// # Errors
-    /// When it cannot be read, or is not a key file.
+    /// When the file cannot be read, or is not a key file.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, KeyError> {
         Self::read(path.as_ref()).map(|(keys, _)| keys)
     }
@@ -77,7 +77,7 @@ impl Keys {
         Ok((Self(keys), file))
     }
 
-    /// Makes a new file of one new key, which only its owner can read.
+    /// Creates a file with one new key. Only the file's owner can read it.
     ///
     /// # Errors
     /// When the file exists, or cannot be written.
@@ -123,14 +123,16 @@ impl fmt::Debug for Keys {
     }
 }
 
-/// Whoever can change the file can add a key of their own.
+/// Whether every user can read or change the file. Whoever can change it can add a key of their
+/// own.
 fn is_exposed(file: &Metadata) -> bool {
     file.is_file() && file.permissions().mode() & 0o006 != 0
 }
 
 fn generate() -> io::Result<SharedKey> {
     let mut key = SharedKey::default();
-    // The kernel gives up to 256 bytes whole, once it has gathered enough randomness.
+    // The kernel fills a request of up to 256 bytes completely, once it has gathered enough
+    // randomness.
     match rustix::io::retry_on_intr(|| getrandom(&mut key, GetRandomFlags::empty()))? {
         32 => Ok(key),
         _ => Err(io::ErrorKind::UnexpectedEof.into()),
@@ -141,7 +143,7 @@ fn line(key: &SharedKey) -> String {
     format!("{LABEL} {}", String::from_iter(key.iter().map(|byte| format!("{byte:02x}"))))
 }
 
-/// The keys, or the number of a line that is none.
+/// Returns the keys, or the number of the first malformed line.
 fn parse(text: &str) -> Result<Vec<SharedKey>, usize> {
     let lines = text.lines().map(str::trim).zip(1..);
     let key = |line: &str| {

@@ -1,10 +1,11 @@
-//! Encrypted links: a layer between the protocol and its sockets that, like the protocol, does no
-//! I/O of its own.
+//! Encryption: a layer between the protocol and its sockets. Like the protocol, it does no I/O of
+//! its own.
 //!
-//! Whichever end first has something to send calls the other, with a Noise handshake that needs a
-//! shared key. Nothing but a handshake ever leaves unsealed, and nothing reaches the protocol unless
-//! it has been opened. There are no timers: the protocol repeats what goes unanswered, and each
-//! send looks after its link.
+//! The end that first has something to send starts a Noise handshake, which needs a shared key. The
+//! initiator's message is a *hello*, the responder's is a *welcome*, and a handshake in progress is
+//! a *call*. Only handshakes are sent unsealed, and only datagrams that have been opened
+//! (authenticated and decrypted) reach the protocol. There are no timers: the protocol repeats what
+//! goes unanswered, and each send checks whether its peer needs a handshake.
 
 mod keys;
 #[cfg(any(test, fuzzing))]
@@ -36,31 +37,32 @@ const MAX_UNPROVEN: usize = 1024;
 /// The most hellos that are examined in one `HELLO_PERIOD`. Each takes up to about 0.2 ms.
 const HELLO_BUDGET: u32 = 100;
 const HELLO_PERIOD: Duration = Duration::from_millis(100);
-/// How often idle links are removed, and how often strangers are complained of.
+/// How often idle peers are removed, and the shortest time between two warnings.
 const HOUSEKEEPING: Duration = Duration::from_secs(1);
 
 pub(crate) struct Encryption {
     keys: Keys,
     remotes: Slab<SecurePeer>,
     by_address: BTreeMap<(SocketId, SocketAddr), usize>,
-    /// It may still have ids that their links have dropped, until the next sweep.
+    /// The peer of each session id. Ids that a peer has dropped stay here until the next sweep.
     by_id: BTreeMap<SessionId, usize>,
-    /// Tells this vault's hellos from all others.
+    /// A random number by which this engine recognises its own hellos.
     name: u64,
-    /// The one address that a socket may call itself at.
+    /// The only socket that may shake hands with itself, and its address.
     own: Option<(SocketId, SocketAddr)>,
     /// When the current period began, and how many hellos have been examined in it.
     hello_period_at: Time,
     hellos: u32,
     swept_at: Time,
     warned_at: Time,
-    /// A datagram with its prefix, and a sealed batch with where each of its datagrams ends.
+    /// Scratch space: a datagram joined to its prefix, and a sealed batch with the end offset of
+    /// each datagram.
     joined: Vec<u8>,
     batch: (Vec<u8>, Vec<usize>),
-    /// What an operator should know, and the conductor has not been told.
+    /// The errors that have not been reported to the conductor yet.
     pub problems: Vec<String>,
     counters: Arc<Counters>,
-    /// Only for ids. The handshake takes its randomness from the system.
+    /// Generates only ids. The handshake takes its randomness from the system.
     rng: fastrand::Rng,
 }
 
@@ -91,7 +93,7 @@ impl Encryption {
         self.keys = keys;
     }
 
-    /// A mesh's node is a neighbour of its own.
+    /// Lets a socket shake hands with itself, because a mesh node is its own neighbour.
     pub fn allow_loop(&mut self, socket: SocketId, address: SocketAddr) {
         self.own = Some((socket, address));
     }
@@ -109,7 +111,7 @@ impl Encryption {
         self.by_id = ids.collect();
     }
 
-    /// The link of a socket to a peer, which is made if there is room.
+    /// The index of the state for `peer` on `socket`. The state is created if there is room.
     #[inline]
     fn remote_at(&mut self, socket: SocketId, peer: Peer, now: Time) -> Option<usize> {
         if now - self.swept_at >= HOUSEKEEPING {
@@ -148,7 +150,8 @@ impl Encryption {
         self.name ^ u64::from(socket.0)
     }
 
-    /// As [`Wire::send`], sealing each datagram. Until there is a session, all but the last are lost.
+    /// As [`Wire::send`], but seals each datagram. Until there is a session, only the last datagram
+    /// is kept and the others are lost.
     pub fn send(
         &mut self,
         (socket, to): (SocketId, Peer),
@@ -190,7 +193,8 @@ impl Encryption {
         wire.send(socket, to, &[], &mut each)
     }
 
-    /// Sends a link's hello, which is made first if it has none.
+    /// Sends a hello to a peer. A handshake is started first if none is in progress for the key to
+    /// try.
     #[cold]
     fn call(&mut self, index: usize, wire: &mut dyn Wire) {
         let turn = self.remotes[index].refusals % self.keys.0.len();
@@ -206,8 +210,8 @@ impl Encryption {
         }
     }
 
-    /// Takes in a datagram. If it holds one for the protocol, that is opened into `out`, and its
-    /// length and its sender are returned.
+    /// Processes a received datagram. If it carries data for the protocol, decrypts the data into
+    /// `out` and returns its length and its sender.
     #[inline]
     pub fn open(
         &mut self,
@@ -301,7 +305,7 @@ impl Encryption {
     ) {
         let known = self.by_address.get(&(socket, from.address)).map(|&index| &self.remotes[index]);
         if let Some(welcome) = known.and_then(|remote| remote.welcome_for(id, now)) {
-            // The welcome was lost, or this is a copy.
+            // The welcome was lost, or this hello is a copy.
             self.counters.add(Counter::Replayed, 1);
             return put(wire, socket, from, welcome);
         }
@@ -309,7 +313,8 @@ impl Encryption {
             self.hello_period_at = now;
             self.hellos = 0;
         }
-        // Strangers can use up only half, which leaves room for sessions to be renewed.
+        // Unproven peers can use only half of the budget, which leaves room for sessions to be
+        // renewed.
         if self.hellos >= HELLO_BUDGET >> u32::from(!known.is_some_and(SecurePeer::is_proven)) {
             return self.counters.add(Counter::HandshakesDeferred, 1);
         }
@@ -349,8 +354,8 @@ impl Encryption {
         }
     }
 
-    /// Sends what has waited for a session. The caller sends something in any case, which shows
-    /// that its hello was no copy.
+    /// Sends the datagram that was waiting for a session. The initiator sends a datagram even if
+    /// none was waiting, to prove that its hello was not replayed.
     fn on_session(&mut self, index: usize, called: bool, now: Time, wire: &mut dyn Wire) {
         self.counters.add(Counter::Handshakes, 1);
         let remote = &mut self.remotes[index];

@@ -1,4 +1,4 @@
-//! Two vaults, joined by a wire that tests and the fuzzer can tamper with.
+//! Two encrypting ends, joined by a wire that tests and the fuzzer can tamper with.
 
 use super::*;
 
@@ -18,7 +18,8 @@ impl Wire for Vec<Vec<u8>> {
 
 pub(super) struct Pair {
     pub ends: [Encryption; 2],
-    /// What each has sent that has yet to arrive, and what each has opened.
+    /// For each end, the datagrams that it has sent and that have yet to arrive, and those that it
+    /// has opened.
     pub sent: [Vec<Vec<u8>>; 2],
     pub opened: [Vec<Vec<u8>>; 2],
     /// All that has been on the wire, with the end that it went to.
@@ -74,8 +75,9 @@ impl Pair {
     }
 }
 
-/// Delivers copies of what two peers have sent, and checks that none is opened or parts them. Each
-/// forgery chooses a datagram and its receiver, and gives a new length and the bits to flip.
+/// Delivers copies of what two peers have sent, and checks that no copy is opened or disconnects
+/// the peers. Each forgery chooses a datagram and its receiver, and gives a new length and the bits
+/// to flip.
 pub fn forge_sealed(forgeries: &[(u8, Option<u16>, Vec<u8>)]) {
     let mut pair = Pair::new([&[1, 2], &[1]]);
     assert!(pair.talk());

@@ -1,4 +1,4 @@
-//! The sessions with one peer, and when another is needed.
+//! The encrypted sessions with one peer, and when a new handshake is needed.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -11,16 +11,17 @@ use crate::protocol::{Peer, SocketId, Time};
 const RENEWAL: Lifetime = Lifetime { age: Duration::from_secs(120), datagrams: 1 << 24 };
 /// A session is never used beyond these limits, which are well within what AES-GCM allows for one key.
 const EXPIRY: Lifetime = Lifetime { age: Duration::from_secs(180), datagrams: 1 << 26 };
-/// How long a session outlives the removal of its key, for its successor to be made.
+/// How long a session outlives the removal of its key, so that its successor can be made.
 pub(super) const GRACE: Duration = Duration::from_secs(3);
-/// Peers answer at least once a second. One that has not for this long may have restarted.
+/// Peers answer at least once a second. A peer that is silent for this long may have restarted.
 const SILENCE: Duration = Duration::from_millis(1250);
-/// A hello is repeated after the first of these, doubling up to the second.
+/// The shortest and longest delay before a hello is repeated. The delay doubles each time.
 const MIN_RETRY: Duration = Duration::from_millis(4);
 const MAX_RETRY: Duration = Duration::from_millis(200);
-/// Datagrams of the sessions before the newest may still be on their way, and both ends may call.
+/// Older sessions are kept, because their datagrams may still be in flight, and because both ends
+/// may start a handshake at once.
 const MAX_SESSIONS: usize = 3;
-/// An old hello can be sent again by anyone, so there is room for it beside a genuine one.
+/// Anyone can replay an old hello, so there must be room for replays beside a genuine hello.
 const MAX_OFFERS: usize = 3;
 
 struct Lifetime {
@@ -28,7 +29,7 @@ struct Lifetime {
     datagrams: u64,
 }
 
-/// An answered hello. It becomes a session with its first datagram.
+/// A hello that has been answered. The session is established when its first datagram arrives.
 pub(super) struct HalfOpenSession {
     pub session: NoiseSession,
     pub welcome: Vec<u8>,
@@ -37,20 +38,23 @@ pub(super) struct HalfOpenSession {
 
 pub(super) struct SecurePeer {
     pub socket: SocketId,
-    /// Where the handshake went to or came from. Whatever is opened counts as coming from there.
+    /// The address of the handshake. Every opened datagram counts as coming from this address.
     pub peer: Peer,
-    /// Those that the peer is known to have, the newest first.
+    /// The sessions that the peer is known to have, the newest first.
     sessions: VecDeque<NoiseSession>,
     half_open: VecDeque<HalfOpenSession>,
-    /// One for each key that has been tried since the last session was made, in that order.
+    /// One handshake for each key that has been tried since the last session was made, in the order
+    /// tried.
     pub calls: Vec<Initiator>,
-    /// When a hello was last sent, and how many have been since the last session was made.
+    /// When a hello was last sent, and how many hellos have been sent since the last session was
+    /// made.
     called: (Time, u32),
-    /// How many calls have been turned down since then. The next tries the next key.
+    /// How many handshakes have been refused since the last session was made. Each refusal moves on
+    /// to the next key.
     pub refusals: usize,
-    /// The first send since anything was last heard.
+    /// The time of the first send since the peer was last heard.
     unanswered: Option<Time>,
-    /// The last datagram that could not be sent for want of a session.
+    /// The last datagram that could not be sent because there was no session.
     pub waiting: Vec<u8>,
     pub used_at: Time,
 }
@@ -71,14 +75,14 @@ impl SecurePeer {
         }
     }
 
-    /// Every id that this end has given out for it.
+    /// Every session id that this end has given out for the peer.
     pub fn ids(&self) -> impl Iterator<Item = SessionId> {
         let sessions =
             self.sessions.iter().chain(self.half_open.iter().map(|offer| &offer.session));
         sessions.map(|session| session.ours).chain(self.calls.iter().map(|call| call.id))
     }
 
-    /// The place in `calls` of the one with this id.
+    /// The index in `calls` of the handshake with this id.
     pub fn call_of(&self, id: SessionId) -> Option<usize> {
         self.calls.iter().position(|call| call.id == id)
     }
@@ -137,13 +141,13 @@ impl SecurePeer {
     pub fn adopt(&mut self, session: NoiseSession) {
         self.sessions.push_front(session);
         self.sessions.truncate(MAX_SESSIONS);
-        // A call that was kept could be completed much later, by a welcome that has expired.
+        // A handshake that was kept could be completed much later, by a welcome that has expired.
         self.calls.clear();
         (self.called, self.refusals, self.unanswered) = ((Time(0), 0), 0, None);
     }
 
-    /// The welcome that the caller with this id has just been sent. An older one would have the two
-    /// ends disagree on the session's age.
+    /// The welcome that was recently sent to the initiator with this id. An older welcome is not
+    /// repeated, because the two ends would then disagree on the session's age.
     pub fn welcome_for(&self, caller: SessionId, now: Time) -> Option<&[u8]> {
         let offer = self.half_open.iter().find(|offer| offer.session.theirs == caller)?;
         (now - offer.session.made_at < GRACE).then_some(&offer.welcome)

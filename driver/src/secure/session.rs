@@ -1,4 +1,5 @@
-//! One Noise handshake, and the keys that come of it. `docs/security.md` gives the layouts.
+//! One Noise handshake, and the session keys that it produces. `docs/security.md` gives the
+//! layouts.
 
 use snow::{Builder, HandshakeState, StatelessTransportState};
 
@@ -13,20 +14,22 @@ const HEADER_LENGTH: usize = 12;
 /// What sealing adds to a datagram.
 pub(crate) const OVERHEAD: usize = HEADER_LENGTH + TAG_LENGTH;
 
-/// A public key and the caller's sealed name. With less, a hello could draw a longer answer.
+/// A hello holds a public key and the initiator's sealed name. A shorter hello could draw an answer
+/// longer than itself, which would amplify an attack.
 const MIN_HELLO: usize = 32 + 8 + TAG_LENGTH;
 
-/// What the datagrams of a handshake start with, in the place of a session's id.
+/// The first bytes of a handshake's datagrams. A sealed datagram has a session id there.
 const HELLO: [u8; 4] = *b"TLK1";
 const WELCOME: [u8; 4] = *b"TLK2";
 const REFUSAL: [u8; 4] = *b"TLK3";
 
-/// Names a session at the end that receives. That end chooses it at random.
+/// Identifies a session at the receiving end, which chooses the id at random.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct SessionId(u32);
 
 impl SessionId {
-    /// The top bit tells it from a handshake's first bytes, and from the length of a plain frame.
+    /// The top bit distinguishes an id from the first bytes of a handshake, and from the length of
+    /// a plain frame.
     pub fn random(rng: &mut fastrand::Rng) -> Self {
         Self(rng.u32(..) | 1 << 31)
     }
@@ -34,10 +37,11 @@ impl SessionId {
 
 /// A datagram, as far as it can be read without a key.
 pub(super) enum Envelope<'a> {
-    /// Each part of a handshake has the id that the caller chose.
+    /// Every message of a handshake carries the id that the initiator chose.
     Hello(SessionId, &'a [u8]),
     Welcome(SessionId, &'a [u8]),
-    /// It is not authenticated, so it ends no call. It only has the next key tried, and explains.
+    /// A refusal is not authenticated, so it does not end a handshake. It only makes the initiator
+    /// try the next key and report the problem.
     Refusal(SessionId),
     Sealed(SessionId, u64, &'a [u8]),
     Other,
@@ -98,14 +102,15 @@ pub(super) struct Initiator {
 }
 
 impl Initiator {
-    /// `caller` names the calling socket, so that a hello which is sent back to it can be told.
+    /// `caller` identifies the sending socket, so that the socket can recognise a hello that is
+    /// reflected to it.
     pub fn new(id: SessionId, key: &SharedKey, caller: u64) -> Option<Self> {
         let mut state = begin(key, id, true)?;
         let hello = write(&mut state, HELLO, id, &caller.to_le_bytes())?;
         Some(Self { id, hello, key: *key, state })
     }
 
-    /// The other end's id, if `welcome` is genuine. One that is not does the call no harm.
+    /// The other end's id, if `welcome` is genuine. A forged welcome leaves the handshake intact.
     pub fn on_welcome(&mut self, welcome: &[u8]) -> Option<SessionId> {
         read(&mut self.state, welcome).map(|id| SessionId(u32::from_le_bytes(id)))
     }
@@ -115,7 +120,7 @@ impl Initiator {
     }
 }
 
-/// A hello that was made with one of this end's keys. It may be a copy of an old one.
+/// A handshake whose hello was made with one of this end's keys. The hello may be a replay.
 pub(super) struct Responder {
     pub name: u64,
     id: SessionId,
@@ -131,7 +136,7 @@ impl Responder {
         })
     }
 
-    /// The session, and the welcome that completes it at the other end.
+    /// Returns the session, and the welcome that completes the handshake at the other end.
     pub fn answer(mut self, ours: SessionId, now: Time) -> Option<(NoiseSession, Vec<u8>)> {
         let welcome = write(&mut self.state, WELCOME, self.id, &ours.0.to_le_bytes())?;
         Some((NoiseSession::new((ours, self.id), self.key, self.state, now)?, welcome))
@@ -148,10 +153,10 @@ pub(super) enum OpenError {
 pub(super) struct NoiseSession {
     pub ours: SessionId,
     pub theirs: SessionId,
-    /// The shared key that it was made with.
+    /// The shared key that the session was made with.
     pub key: SharedKey,
     pub made_at: Time,
-    /// How many datagrams it has sealed.
+    /// How many datagrams the session has sealed.
     pub sent: u64,
     window: ReplayWindow,
     state: StatelessTransportState,
@@ -168,7 +173,8 @@ impl NoiseSession {
         Some(Self { ours, theirs, key, made_at: now, sent: 0, window: ReplayWindow::new(), state })
     }
 
-    /// Seals `plain` into `out`, which is [`OVERHEAD`] longer. Returns false if it is too long.
+    /// Seals `plain` into `out`, which is [`OVERHEAD`] longer. Returns false if `plain` is too
+    /// long.
     #[inline]
     pub fn seal(&mut self, plain: &[u8], out: &mut [u8]) -> bool {
         let (header, sealed) = out.split_at_mut(HEADER_LENGTH);

@@ -1,4 +1,4 @@
-//! What a vault does when the wire loses, repeats or alters datagrams.
+//! What encryption does when the wire loses, repeats or alters datagrams.
 
 use super::pair::{Pair, SOCKET, address, encryption, forge_sealed, keys};
 use super::*;

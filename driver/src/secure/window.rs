@@ -1,11 +1,12 @@
-//! Which of a session's datagrams have come, so that none is taken twice.
+//! Replay protection: tracks which of a session's datagrams have arrived, so that none is accepted
+//! twice.
 
 const WORDS: usize = 128;
-/// A datagram that this many later ones have overtaken is dropped.
+/// A datagram is dropped if this many later datagrams have overtaken it.
 const LENGTH: u64 = (WORDS as u64 - 1) * 64;
 
 pub(super) struct ReplayWindow {
-    /// One more than the highest number that has come.
+    /// One more than the highest number that has arrived.
     next: u64,
     /// A ring of bits.
     seen: Box<[u64; WORDS]>,
@@ -22,7 +23,7 @@ impl ReplayWindow {
         number >= self.next || (self.next - number <= LENGTH && !seen())
     }
 
-    /// Notes a new number, of a datagram that has proved genuine.
+    /// Records the number of a datagram that has been authenticated.
     #[inline]
     pub fn insert(&mut self, number: u64) {
         for word in (self.next.div_ceil(64)..=number / 64).take(WORDS) {

@@ -32,7 +32,7 @@ struct NodeEntry {
     address: Spanned<String>,
 }
 
-/// A problem, and the offset in the file at which it lies.
+/// The offset of a problem in the file, and its description.
 type Mistake = (usize, String);
 
 /// The first address of a host, IPv4 before IPv6 so that all nodes choose alike.
@@ -73,14 +73,15 @@ fn build(
         return Err((0, "it has no nodes; list them under [nodes]".into()));
     }
 
-    // Both are checked in every mode, so that changing the mode uncovers no old mistake.
+    // Links and groups are checked in every mode, so that changing the mode uncovers no old
+    // mistake.
     let (listed, groups) = (links(&file.links, &nodes)?, groups(&file.groups, &nodes)?);
     let count = nodes.len();
     let pairs = (0..count).flat_map(|a| (0..a).map(move |b| (b, a)));
     let links: Vec<_> = match routing {
         "direct" => pairs.map(|(a, b)| (a, b, [1, 1])).collect(),
         "ring" if count <= 2 => pairs.map(|(a, b)| (a, b, [1, 1])).collect(),
-        // One step backwards costs more than any way forwards.
+        // One step backwards costs more than any route forwards.
         "ring" => (0..count).map(|a| (a, (a + 1) % count, [1, count as u32])).collect(),
         "fat-tree" => {
             let linked = |&(a, b): &_| groups[a] == groups[b] || (groups[a], groups[b]) == (a, b);
@@ -172,7 +173,7 @@ fn links(
     Ok(links.into_iter().map(|((a, b), cost)| (a, b, [cost; 2])).collect())
 }
 
-/// The leader of each node. One that is in no group leads its own.
+/// The leader of each node's group. A node that is in no group is its own leader.
 fn groups(given: &[Vec<Spanned<String>>], nodes: &[Node]) -> Result<Vec<usize>, Mistake> {
     let mut leaders = vec![None; nodes.len()];
     for group in given {
@@ -194,7 +195,7 @@ fn unreachable_node(nodes: &[Node]) -> Option<(usize, String)> {
     if let Some(place) = nodes.iter().position(foreign) {
         return Some((place, "IPv4 and IPv6 addresses are mixed; use one family".into()));
     }
-    // Starting from a node that has links blames the one that has none.
+    // Start from a node that has links, so that the error names the node that has none.
     let start = nodes.iter().position(|node| !node.links.is_empty()).unwrap_or(0);
     let (mut reached, mut next) = (vec![false; nodes.len()], vec![start]);
     while let Some(place) = next.pop() {

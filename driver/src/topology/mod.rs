@@ -14,7 +14,8 @@ use borsh::{BorshDeserialize, BorshSerialize};
 /// The most nodes in a mesh. One datagram must be able to list a node's neighbours.
 pub(crate) const MAX_NODES: usize = 256;
 
-/// Names a node on the wire. It follows from the name alone, so it outlives changes to the file.
+/// Identifies a node on the wire. The id is derived from the name alone, so it survives changes to
+/// the file.
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, BorshSerialize, BorshDeserialize,
 )]
@@ -31,7 +32,7 @@ pub(crate) struct Node {
     pub name: String,
     pub id: NodeId,
     pub address: SocketAddr,
-    /// Its neighbours, by their places in the topology, with the cost of going to each.
+    /// The index of each neighbour in the topology, with the cost of the link to it.
     pub links: Vec<(usize, u32)>,
 }
 
@@ -52,9 +53,9 @@ pub(crate) struct Node {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Topology {
     pub(crate) routing: &'static str,
-    /// In the order of the file.
+    /// The nodes, in the order of the file.
     pub(crate) nodes: Vec<Node>,
-    /// The place of each node, sorted by id.
+    /// The index of each node, sorted by id.
     places: Vec<(NodeId, usize)>,
 }
 
@@ -82,7 +83,7 @@ impl Topology {
         found.ok().map(|at| self.places[at].1)
     }
 
-    /// The node called `name`, or else what to tell the user.
+    /// The node called `name`, or else an error message for the user.
     pub(crate) fn find(&self, name: &str) -> Result<&Node, String> {
         file::place(name, &self.nodes).map(|place| &self.nodes[place])
     }
@@ -94,7 +95,8 @@ impl Topology {
         }
     }
 
-    /// The same on nodes whose files mean the same.
+    /// A checksum of the nodes and links. It is equal on nodes whose topology files have the same
+    /// meaning.
     pub(crate) fn fingerprint(&self) -> u32 {
         let mut hasher = crc32fast::Hasher::new();
         for &(id, place) in &self.places {

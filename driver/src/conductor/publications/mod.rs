@@ -74,7 +74,7 @@ impl Publications {
         Ok(Answer::Published { log: id.0, slot: slot.0, address })
     }
 
-    /// How far a relayed publication has reached each node that its channel names.
+    /// The delivery state of a relayed publication at each node that its channel names.
     pub fn destinations(&self, cx: &Context, publication: Owner) -> Result<Answer> {
         let found = self.logs.get(&publication).and_then(|&id| Some((id, cx.sessions.get(id)?)));
         let (id, session) = found.ok_or_else(|| Refusal::not_found("no such publication"))?;
@@ -98,7 +98,8 @@ impl Publications {
         }
         self.repairing.insert(id);
         self.last_departure = Some(Instant::now());
-        // With no live writer in the way, the repair is complete before the end is announced.
+        // Repair first, so that the holes are padded before the end is announced, unless a live
+        // writer blocks the repair.
         self.repair_logs(cx);
         let session = cx.sessions.get(id);
         if let Some(session) =
@@ -114,17 +115,18 @@ impl Publications {
             let Some(Session { log, departed, writers, .. }) = cx.sessions.get_mut(id) else {
                 continue;
             };
-            // Writers that left together are in each other's way until each is known to have left.
+            // Writers that left together block each other's repair until each is marked as gone, so
+            // a second pass is needed.
             for _ in 0..2 {
                 departed.retain(|&slot| {
                     // SAFETY: a client drops its `Writer` before it closes the publication, and
-                    // keeps its end of the connection open for as long as it has one.
+                    // keeps its connection open for as long as it has a `Writer`.
                     let repair = unsafe { log.writers().remove(slot) };
                     cx.counters.add(Counter::ClaimsRepaired, repair.holes);
                     !repair.done
                 });
             }
-            // With no live writer left, whatever seems to be in the way has been scribbled there.
+            // With no live writer left, only corrupt memory can block the repair, so give up.
             if writers.is_empty() {
                 departed.clear();
             }

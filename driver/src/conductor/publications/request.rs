@@ -17,13 +17,14 @@ use crate::protocol::mesh::{MeshCommand, PREFIX_LENGTH, SourceConfig};
 use crate::protocol::wire::Ids;
 use crate::protocol::{Command, Destinations, Key, LogId, SenderConfig};
 
-/// Four terms of this stay in a last-level cache, and 15 such logs fit in 64 MB.
+/// Four terms of this length stay in a last-level cache, and 15 such logs fit in 64 MB.
 const IPC_TERM_LENGTH: usize = 1 << 20;
-/// Every relay on the way reserves four of these.
+/// Every relay on the route reserves four terms.
 const RELAY_TERM_LENGTH: usize = 1 << 20;
 /// The window is two terms, which covers 1 Gbit/s at a round trip of 30 ms.
 const UDP_TERM_LENGTH: usize = 2 << 20;
-/// With all that relaying and encryption add, it still fits 1,500 bytes of IPv6.
+/// With the overhead of relaying and encryption, a datagram of this size still fits a 1,500-byte
+/// IPv6 packet.
 const MTU: usize = 1408;
 const LINGER: Duration = Duration::from_secs(5);
 
@@ -136,8 +137,8 @@ impl PublishRequest<'_> {
         Ok(log)
     }
 
-    /// The most bytes of frames in one of a channel's datagrams. An `mtu` that is given bounds the
-    /// whole datagram.
+    /// The most bytes of frames in one datagram. A channel's `mtu` bounds the whole datagram,
+    /// including the overhead of relaying and encryption.
     fn mtu(&self, cx: &Context) -> Result<usize> {
         let channel = self.channel;
         let Some(given) = channel.options().mtu else { return Ok(MTU) };
@@ -166,7 +167,8 @@ impl PublishRequest<'_> {
         params.max_message = options.max_message.unwrap_or(params.max_message);
         params.initial_term_id = options.init_term_id.unwrap_or(crate::random() as i32);
         if !ipc {
-            // A frame of more than an eighth of a term would be too long a message for Aeron.
+            // Aeron does not accept a message longer than an eighth of a term, so a frame is no
+            // longer than that.
             params.max_frame = (self.mtu(cx)? / LINE * LINE).min(term_length / 8);
         }
         if let (Some(term_id), Some(offset)) = (options.term_id, options.term_offset) {

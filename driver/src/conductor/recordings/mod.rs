@@ -1,5 +1,5 @@
-//! The table of started recordings. Each is a subscriber whose seats go to a recorder's
-//! thread rather than to a client.
+//! The table of started recordings. Each recording is a subscriber whose sessions go to a
+//! recorder's thread rather than to a client.
 
 mod recording;
 
@@ -24,11 +24,11 @@ use crate::archive::{
 use crate::mailbox::Mailbox;
 use crate::stats::RecordingStats;
 
-/// Each has a thread and six descriptors.
+/// Each recording has a thread and six descriptors.
 const MAX_RECORDINGS: usize = 256;
 pub(super) struct Recordings {
     store: Option<Arc<Store>>,
-    /// By the number that its subscriber and its recorder's reports have.
+    /// The recordings, by the id that their subscribers and their recorders' events carry.
     entries: BTreeMap<u64, Recording>,
     next_id: u64,
     mailbox: Arc<Mailbox<Mail>>,
@@ -45,7 +45,7 @@ impl Recordings {
         Ok(Answer::Archive { path: self.store()?.path().as_os_str().as_bytes().into() })
     }
 
-    /// What to call `owner`, if it is a recording.
+    /// The display name of `owner`, if it is a recording.
     pub fn name_of(&self, owner: Owner) -> Option<String> {
         let recording =
             self.entries.get(&owner.id).filter(|_| owner == Owner::recording(owner.id))?;
@@ -69,7 +69,8 @@ impl Recordings {
         stats
     }
 
-    /// Gives no answer if the request has to wait for the recorder.
+    /// Starts a recording. Returns `None` if the request is answered later, when the recorder has
+    /// opened its files.
     pub fn start(
         &mut self,
         request: Owner,
@@ -116,7 +117,8 @@ impl Recordings {
         self.launch(id, recording, open)?.wait(request)
     }
 
-    /// Gives no answer if the request has to wait for the recorder.
+    /// Stops a recording. Returns `None` if the request is answered later, when the recorder has
+    /// ended.
     pub fn stop(&mut self, request: Owner, name: &str) -> Result<Option<Answer>> {
         let (store, name) = (self.store()?, parse::<RecordingName>(name)?);
         if let Some((_, known)) = self.find(&name) {
@@ -133,14 +135,14 @@ impl Recordings {
                 }
             }
         }
-        // Only the archive knows whether it exists, and whether it would resume.
+        // Only the archive knows whether the recording exists, and whether it would resume.
         let id = self.id_for(&name)?;
         let recording = Recording::new(name.clone(), "", StreamId(0), Stage::Stopping);
         let mark = move || Ok(store.mark_stopped(&name).map(|()| None)?);
         self.launch(id, recording, mark)?.wait(request)
     }
 
-    /// Recovers and subscribes the archive's started recordings. It waits for the disk and for
+    /// Recovers and subscribes the archive's started recordings. This waits for the disk and for
     /// name look-ups, so it is called before the conductor runs.
     pub fn resume_all(&mut self, cx: &mut Context, subscriptions: &mut Subscriptions) {
         let Ok(store) = self.store() else { return };
@@ -151,7 +153,8 @@ impl Recordings {
         if started.is_empty() {
             return;
         }
-        // Taken once, since every attempt waits a while for another holder to go.
+        // The lock is taken once for all recordings, because each attempt waits a while for another
+        // holder to leave.
         let lock = store.lock().map_err(|error| error.to_string());
         for (name, settings) in started {
             let outcome = match &lock {
@@ -192,7 +195,7 @@ impl Recordings {
         Ok(())
     }
 
-    /// Gives a recording its thread, and puts it in the table.
+    /// Starts a recording's thread, and puts the recording in the table.
     fn launch(
         &mut self,
         id: u64,
@@ -291,7 +294,7 @@ impl Recordings {
         entries.find(|(_, recording)| recording.name == *name).map(|(&id, found)| (id, found))
     }
 
-    /// The number of the recording with this name, or else a new one.
+    /// The id of the recording with this name, or else a new id.
     fn id_for(&mut self, name: &RecordingName) -> Result<u64> {
         if let Some((id, _)) = self.find(name) {
             return Ok(id);
@@ -307,7 +310,8 @@ impl Recordings {
 }
 
 impl Drop for Recordings {
-    /// The recorders drain side by side, and are waited for as their handles are dropped.
+    /// Tells all recorders to end, so that they drain in parallel. Dropping their handles then
+    /// waits for them.
     fn drop(&mut self) {
         self.entries
             .values()

@@ -22,23 +22,23 @@ pub(super) struct Recording {
     pub stream: StreamId,
     pub stage: Stage,
     pub recorder: Option<RecorderHandle>,
-    /// Requests that are answered when the phase ends.
+    /// The requests that are answered when the stage ends.
     pub waiting: Vec<Owner>,
     /// Requests for a sync, which the recorder answers in order.
     pub syncing: VecDeque<Owner>,
-    /// Known once it has been opened.
+    /// Set once the recorder has opened the files.
     pub info: Option<RecordingInfo>,
 }
 
 pub(super) enum Stage {
-    /// The recorder is opening the files. The subscription follows, so that a start which fails
-    /// never counts as a receiver.
+    /// The recorder is opening the files. The subscription comes afterwards, so that a start which
+    /// fails never counts as a receiver.
     Opening(Channel, Resolved),
     /// The subscription was refused, and the recorder is undoing the start.
     Abandoning(Refusal),
     Running,
     Stopping,
-    /// It is started in the archive, and has no recorder.
+    /// The archive lists the recording as started, but it has no recorder.
     Failed(String),
 }
 

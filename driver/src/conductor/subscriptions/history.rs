@@ -1,7 +1,8 @@
 //! Subscribers that want messages from before an image began.
 //!
-//! Such a subscriber waits, holding the image, while the engine asks the sender what it still has.
-//! If that is more, the subscriber is seated in a second image that starts there.
+//! Such a subscriber holds a slot in the image and waits, while the engine asks the sender for its
+//! earliest message. If the sender has earlier messages, the subscriber joins a second image that
+//! starts with them.
 
 use termline_client::control::Joined;
 use termline_log::{ImageWriter, LogParams, Position, Sequence, Start};
@@ -15,7 +16,8 @@ use crate::protocol::{Command, LogId};
 type Earliest = (Position, Sequence);
 
 impl Subscriptions {
-    /// Has a subscriber wait for the history of an image, which it holds with `slot`.
+    /// Makes a subscriber wait for the history of an image. The slot in `joined` holds the image
+    /// meanwhile.
     pub(super) fn await_history(
         &mut self,
         cx: &mut Context,
@@ -46,8 +48,8 @@ impl Subscriptions {
         self.join_waiting(cx, first, first);
     }
 
-    /// If `id` is a second image that was being opened, seats those who wait for it: there if it has
-    /// been `opened`, and otherwise in the first image.
+    /// If `id` is a second image that was being opened, lets the waiting subscribers join: the
+    /// second image if it has been `opened`, and otherwise the first.
     pub(super) fn settle_second_image(&mut self, cx: &mut Context, id: LogId, opened: bool) {
         if let Some(first) = cx.sessions.get_mut(id).and_then(|it| it.history.first.take()) {
             self.join_waiting(cx, first, if opened { id } else { first });
@@ -55,18 +57,18 @@ impl Subscriptions {
         }
     }
 
-    /// Seats the subscribers that wait in the image `first` in the image `target`.
+    /// Lets the subscribers that wait in the image `first` join the image `target`.
     fn join_waiting(&mut self, cx: &mut Context, first: LogId, target: LogId) {
         let waiting = cx.sessions.get_mut(first).map(|it| std::mem::take(&mut it.history.waiting));
         for HistoryWaiter { owner, start, slot } in waiting.into_iter().flatten() {
-            // It may have closed meanwhile.
+            // The subscriber may have closed meanwhile.
             if cx.sessions.get(first).is_none_or(|it| !it.readers.contains(&(owner, slot))) {
                 continue;
             }
             self.join(cx, owner, target, start, false);
             if let Some(session) = cx.sessions.get_mut(first) {
                 session.readers.retain(|&reader| reader != (owner, slot));
-                // SAFETY: nobody was told of this slot.
+                // SAFETY: the subscriber was never told of this slot.
                 unsafe { session.log.readers().remove(slot) };
             }
             if let Some(Subscriber { sessions, .. }) = self.subscribers.get_mut(&owner)

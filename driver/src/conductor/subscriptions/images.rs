@@ -36,7 +36,8 @@ pub(super) fn image_config(channel: &Channel, buffer: usize) -> ImageConfig {
 }
 
 impl Subscriptions {
-    /// Has the engine accept a stream's sessions, on the terms of its first subscriber.
+    /// Has the engine accept the sessions of an inbound stream, with the settings of the stream's
+    /// first subscriber.
     pub(super) fn listen(&self, cx: &mut Context, key: StreamKey) {
         let StreamKey { channel_key: ChannelKey::Inbound(socket), stream } = key else { return };
         let owners = cx.sessions.subscribers(key).iter();
@@ -84,7 +85,8 @@ impl Subscriptions {
                 cx.sockets.command(image.socket, Command::RefuseImage { key: image, wanted: true });
                 let Answer::Refused { reason, message } = &answer else { return };
                 cx.problems.note(message.clone());
-                // Anyone can offer sessions until a limit is reached; that must not fail subscribers.
+                // Anyone can offer sessions until a limit is reached, so a limit must not fail the
+                // subscribers.
                 if *reason != Reason::Limit as u8
                     && owners.iter().all(|owner| self.subscribers[owner].sessions.is_empty())
                 {
@@ -117,7 +119,7 @@ impl Subscriptions {
             (session.run, session.history.complete) = (offer.run, live.is_some());
             session.log.set_repeats_before(offer.repeats_before);
         }
-        // The subscribers are seated first, so that the sender's first news of the image counts them.
+        // The subscribers join first, so that the image's first status message counts them.
         self.join_subscribers(cx, log, live, offer.resumed);
         let earlier = cx.sessions.of(key).filter(|&(id, other)| {
             let same = other.log.params().session == params.session && other.run == offer.run;

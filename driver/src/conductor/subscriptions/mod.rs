@@ -1,4 +1,4 @@
-//! Adding and closing subscriptions, and seating them in sessions.
+//! Adding and closing subscriptions, and giving them slots in sessions.
 
 mod history;
 mod images;
@@ -31,9 +31,9 @@ pub(super) struct Subscriptions {
 pub(super) struct Subscriber {
     pub key: StreamKey,
     pub channel: Channel,
-    /// Where to start in its first session, until it has had one.
+    /// Where to start in the first session. `None` once the subscriber has been told of a session.
     pub start: Option<Start>,
-    /// The sessions in which it has a slot.
+    /// The sessions in which the subscriber has a slot.
     pub sessions: Vec<LogId>,
 }
 
@@ -153,7 +153,8 @@ impl Subscriptions {
         Ok(Answer::Subscribed { address })
     }
 
-    /// The subscribers of a stream on one endpoint share its images, and so how they are repaired.
+    /// The subscribers of a stream on one endpoint share its images, so they must agree on how the
+    /// images are repaired.
     fn check_compatible(&self, cx: &Context, subscriber: &Subscriber) -> Result<()> {
         let terms = |subscriber: &Subscriber| {
             let config = image_config(&subscriber.channel, 0);
@@ -178,8 +179,8 @@ impl Subscriptions {
         owners.filter(|owner| self.subscribers[owner].wants(session)).collect()
     }
 
-    /// Seats a topic's subscribers in its new session. If the log starts further back than the
-    /// sender is, `live` is the first message for those that did not ask for history.
+    /// Lets a stream's subscribers join its new session. If the log starts with history, `live` is
+    /// the first message for the subscribers that did not ask for history.
     pub fn join_subscribers(
         &mut self,
         cx: &mut Context,
@@ -198,7 +199,7 @@ impl Subscriptions {
         }
     }
 
-    /// Seats a subscriber whose subscription has been accepted.
+    /// Lets a subscriber join a session after its subscription has been accepted.
     fn join(&mut self, cx: &mut Context, owner: Owner, id: LogId, start: Start, resumed: bool) {
         let Some(subscriber) = self.subscribers.get(&owner) else { return };
         let Some(session) = cx.sessions.get(id) else { return };
@@ -271,7 +272,8 @@ impl Subscriptions {
         }
     }
 
-    /// Cleans up after an engine has dropped a log. Subscribers that were never told of it leave.
+    /// Cleans up after an engine has dropped a log. Subscribers that were never told of the session
+    /// leave it.
     pub fn on_released(&mut self, cx: &mut Context, id: LogId) {
         let unannounced = cx.sessions.get_mut(id).and_then(|session| session.unannounced.take());
         unannounced.into_iter().flatten().for_each(|(owner, _)| self.leave_session(cx, owner, id));
@@ -291,8 +293,8 @@ impl Subscriptions {
             .for_each(|unannounced| unannounced.retain(|(other, _)| *other != owner));
         for (_, slot) in session.readers.extract_if(.., |(other, _)| *other == owner) {
             // SAFETY: a client drops its `Reader` before it releases the session or closes the
-            // subscription, and keeps its end of the connection open for as long as it has one. A
-            // recorder drops its own before it reports that it has left or ended.
+            // subscription, and keeps its connection open for as long as it has a `Reader`. A
+            // recorder drops its `Reader` before it reports that it has left or ended.
             unsafe { session.log.readers().remove(slot) };
         }
         close_if_unread(cx, id);
@@ -309,7 +311,8 @@ impl Subscriptions {
         {
             cx.sockets.command(socket, Command::Listen { socket, stream, config: None });
         }
-        // Newest first, or for a moment it would seem to have read an image that a later one continues.
+        // Leave the newest session first. Otherwise the subscriber would briefly seem to have
+        // finished an image that a later image continues.
         sessions.into_iter().rev().for_each(|id| self.leave_session(cx, owner, id));
         if let ChannelKey::Inbound(socket) = key.channel_key {
             cx.sockets.release(socket);
