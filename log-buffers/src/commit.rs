@@ -1,7 +1,7 @@
 //! Completing a frame of a publisher's log.
 //!
-//! Every address is worked out before the first store. A load that follows a store into the log can
-//! be made to wait for it, and a few such waits cost more than all the rest of an offer.
+//! Every address is computed before the first store. The processor can stall a load that follows a
+//! store into the log, and a few such stalls cost more than the rest of an offer.
 
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
@@ -10,12 +10,12 @@ use crate::frames::mark_of;
 use crate::region::{Mark, Word};
 use crate::{Log, LogKind};
 
-/// What all frames of one term have in common, worked out once.
+/// The header fields that all frames of one term share, computed once.
 #[derive(Clone, Copy)]
 pub(crate) struct Stamp {
-    /// A header's second word, less the frame's position.
+    /// A header's second word, minus the frame's position.
     place: u64,
-    /// Its third word.
+    /// A header's third word.
     ids: u64,
     /// The commit mark, in a shared log.
     pub mark: Option<u32>,
@@ -25,7 +25,7 @@ pub(crate) struct Stamp {
 }
 
 impl Stamp {
-    /// What all frames in the term of `position` have in common.
+    /// The stamp for the term that holds `position`.
     #[inline]
     pub fn new(log: &Log, position: u64) -> Self {
         let params = log.params();
@@ -42,8 +42,8 @@ impl Stamp {
 
     /// Zeroes the word that must be zero before a frame of one line is committed at `tail`.
     ///
-    /// Done just after a commit, the wait for that line is over before the next message comes.
-    /// Left to that message, it would lie between its offer and its reader.
+    /// Calling this just after a commit fetches the cache line before the next message comes.
+    /// Otherwise that cache miss would add to the next message's latency.
     #[inline(always)]
     pub fn zero_ahead(&mut self, log: &Log, tail: u64) {
         let ahead = tail + LINE as u64;
@@ -54,7 +54,7 @@ impl Stamp {
         }
     }
 
-    /// Writes all of a header but its head. Relaxed: published by ORDER(commit).
+    /// Writes a header except for its head word. Relaxed: published by ORDER(commit).
     #[inline(always)]
     pub fn write(&self, [_, place, ids, number]: &[Word; 4], position: u64, sequence: u64) {
         place.store(self.place.wrapping_add(position), Relaxed);
@@ -63,27 +63,27 @@ impl Stamp {
     }
 }
 
-/// Where one frame goes.
+/// The addresses that committing one frame writes.
 pub(crate) struct Site<'a> {
     header: &'a [Word; 4],
-    /// The PAD that fills out its last line, if it needs one.
+    /// The PAD that fills the frame's last cache line, if the frame needs one.
     slack: Option<&'a [Word; 4]>,
     seal: Seal<'a>,
     stamp: Stamp,
     position: u64,
-    /// The position after it.
+    /// The position after the frame.
     pub end: u64,
 }
 
-/// What tells the frame from old bytes; see [`LogKind`].
+/// What distinguishes the frame from old bytes; see [`LogKind`].
 enum Seal<'a> {
     Mark(&'a Mark, u32),
-    /// The next frame's head, unless that lies in the next term or is zero.
+    /// The next frame's head, unless that word is in the next term or is already zero.
     ZeroAfter(Option<&'a Word>),
 }
 
 impl<'a> Site<'a> {
-    /// The words that committing a frame of `length` bytes at `position` will write.
+    /// The site of a frame of `length` bytes at `position`.
     #[inline(always)]
     pub fn new(log: &'a Log, stamp: &Stamp, position: u64, length: usize) -> Self {
         let end = position + align(length, LINE) as u64;
@@ -125,7 +125,7 @@ impl<'a> Site<'a> {
     }
 }
 
-/// Commits a PAD over `start..end` of a publisher's log, if that is not empty.
+/// Commits a PAD over `start..end` of a publisher's log, unless the range is empty.
 pub(crate) fn commit_padding(log: &Log, start: u64, end: u64) {
     if start < end {
         let length = (end - start) as usize;

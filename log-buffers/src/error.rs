@@ -8,7 +8,7 @@ use crate::{FORMAT_VERSION, Sequence};
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum LogError {
-    /// The file system has no room for it.
+    /// The file system has no room for the log.
     #[error(
         "it needs {needed} bytes and {free} are free; free some space or use a smaller term-length"
     )]
@@ -18,7 +18,7 @@ pub enum LogError {
         /// What the file system has left.
         free: u64,
     },
-    /// The file is something else.
+    /// The file is not a log.
     #[error("it is not a Termline log")]
     NotALog,
     /// The file was made by another version.
@@ -52,7 +52,7 @@ pub enum JoinError {
     Full {
         /// `"readers"` or `"writers"`.
         role: &'static str,
-        /// How many there may be.
+        /// The most readers or writers that a log can have.
         limit: usize,
     },
     /// The wanted message has been overwritten.
@@ -63,7 +63,7 @@ pub enum JoinError {
     Gone {
         /// The sequence that was asked for.
         wanted: Sequence,
-        /// The oldest that is still there.
+        /// The oldest sequence that is still in the log.
         earliest: Sequence,
     },
     /// Writers overwrote the starting point each time it was chosen.

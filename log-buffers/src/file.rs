@@ -13,8 +13,8 @@ use crate::region::Region;
 use crate::{Bell, Log, LogError, LogParams};
 
 impl Log {
-    /// Makes a log at `path` with the permission bits `mode`. `source` says where its messages
-    /// come from. All of its pages are reserved now, so writing to it cannot raise SIGBUS.
+    /// Makes a log at `path` with the permission bits `mode`. `source` says where the messages come
+    /// from. All pages are reserved now, so that writing to the log cannot raise SIGBUS.
     ///
     /// # Errors
     /// When a setting is out of range, the path exists, or space or descriptors have run out.
@@ -31,14 +31,14 @@ impl Log {
         let build = || {
             reserve(&file, params.file_length() as u64)?;
             let log = Self::over(Region::map(&file, &params)?, params, Some(bell)).initialised();
-            // The identity goes last, so that a half-made log cannot be opened.
+            // The identity is written last, so that a half-made log cannot be opened.
             let at = params.file_length() - IDENTITY_LENGTH;
             file.write_all_at(&params.encode(source), at as u64)?;
             file.set_permissions(Permissions::from_mode(mode))?;
             Ok(log)
         };
         build().inspect_err(|_| {
-            // The error that counts is the first.
+            // The first error is the one to report.
             let _ = fs::remove_file(path);
         })
     }

@@ -33,7 +33,7 @@ pub const FIRST: u8 = 0x80;
 pub const LAST: u8 = 0x40;
 /// Both fragment flags: the frame is a whole message.
 pub const WHOLE: u8 = FIRST | LAST;
-/// Flag on a PAD: it stands for data that never arrived.
+/// Flag on a PAD: the frame stands for data that never arrived.
 pub(crate) const LOST: u8 = 0x01;
 
 /// Where the sequence lies in the header.
@@ -41,7 +41,7 @@ pub(crate) const SEQUENCE_OFFSET: u64 = 24;
 /// In the sequence field of a [`LOST`] pad: the number of the next message is not known.
 pub(crate) const UNKNOWN_SEQUENCE: u64 = u64::MAX;
 
-/// The head of the PAD that fills out a frame's last line.
+/// The head of the slack PAD, which fills the rest of a frame's last cache line.
 pub(crate) const SLACK: Head = Head::new(PAD, WHOLE, HEADER_LENGTH);
 
 /// The first eight bytes of a frame: its length, version, flags and type.

@@ -14,8 +14,9 @@ pub struct Frames<'a> {
 }
 
 impl Frames<'_> {
-    /// The head of the frame at `position`, a frame boundary, if that frame is committed.
-    /// The caller must hold the position or check the floor afterwards. The head is not validated.
+    /// The head of the frame at `position`, if the frame is committed. `position` must be a frame
+    /// boundary. The caller must hold the position or check the floor afterwards. The head is not
+    /// validated.
     #[inline(always)]
     pub(crate) fn committed(self, position: u64) -> Option<Head> {
         let (trailer, head) = (self.log.trailer(), self.log.region.word(position));
@@ -34,7 +35,7 @@ impl Frames<'_> {
             LogKind::Shared => self.log.region.mark(position).load(Acquire) == mark_of(term),
             LogKind::Image => {
                 let below_tail = position < trailer.tail.word.load(Acquire);
-                // A scribbled tail must not lead a reader round and round the old frames.
+                // A corrupt tail must not make a reader loop over the old frames for ever.
                 if below_tail
                     && self.log.params().term_offset(position) == 0
                     && self.is_stale(position)
@@ -47,7 +48,7 @@ impl Frames<'_> {
         complete.then(|| Head(head.load(Relaxed)))
     }
 
-    /// Whether the frame at `position` names another term than the one that it lies in.
+    /// Whether the term id in the frame at `position` differs from the id of the term around it.
     #[cold]
     fn is_stale(self, position: u64) -> bool {
         let [_, _, ids, _] = self.log.region.header(position);
@@ -55,12 +56,13 @@ impl Frames<'_> {
         (ids.load(Relaxed) >> 32) as i32 != self.log.params().term_id(position)
     }
 
-    /// Passes `each` the positions of the committed frames that have the same `head` as the one at
-    /// `position` and follow it `stride` apart, until one would end after `end` or `each` declines.
-    /// Returns the end of the last frame taken. The one at `position` is well formed, and taken.
+    /// Walks the committed frames that follow the frame at `position`, `stride` apart and with the
+    /// same `head`, and passes their positions to `each`. Stops when a frame would end after `end`,
+    /// or `each` returns false. Returns the end of the last frame taken. The frame at `position`
+    /// must be well formed, and counts as taken.
     ///
-    /// Messages of one length are common. Comparing with a known head lets the processor fetch
-    /// many lines at once, where reading each length in turn would wait for each.
+    /// Messages of equal length are common. Comparing with a known head lets the processor fetch
+    /// many cache lines at once. Reading each length in turn would wait for one line at a time.
     #[inline(always)]
     pub(crate) fn repeats(
         self,
@@ -76,7 +78,8 @@ impl Frames<'_> {
             // ORDER(commit)
             end = end.min(self.log.trailer().tail.word.load(Acquire));
         }
-        // In an image, what looks like slack may be a frame of Aeron's.
+        // In an image, the place of a slack PAD may hold a frame from Aeron, so the slack is
+        // checked.
         let slack = stride > self.span(head) as u64;
         let mark = mark_of(self.log.params().term_of(position));
         let mut next = position + stride;
@@ -100,7 +103,7 @@ impl Frames<'_> {
         self.log.region.word(position + SEQUENCE_OFFSET).load(Relaxed)
     }
 
-    /// Notes where a committed message starts, if its sequence is one that the index holds.
+    /// Records where a committed message starts, if its sequence is a multiple of [`INDEX_STRIDE`].
     #[inline]
     pub(crate) fn index_message(self, sequence: u64, position: u64) {
         if sequence.is_multiple_of(INDEX_STRIDE) {
@@ -137,8 +140,9 @@ impl Frames<'_> {
         frames.filter(|(_, head)| head.kind() == DATA)
     }
 
-    /// `position` itself, unless that is in the middle of a message. Then it is that message's end,
-    /// or lies just beyond what has been written of it.
+    /// Returns `position`, unless `position` is in the middle of a message. In that case it returns
+    /// the message's end or, if the message is unfinished, a position just beyond the part written
+    /// so far.
     pub(crate) fn after_partial_message(self, position: u64) -> u64 {
         if position < self.log.floor().0 {
             return position;
@@ -162,7 +166,7 @@ impl Frames<'_> {
         self.log.params().term_length - self.log.params().term_offset(position)
     }
 
-    /// The distance from a frame to the next that is committed on its own.
+    /// The distance from a frame to the next frame that is committed separately.
     #[inline]
     pub(crate) fn span(self, head: Head) -> usize {
         align(head.length(), self.log.params().alignment())
@@ -198,7 +202,7 @@ impl Frames<'_> {
     }
 }
 
-/// The mark of a committed frame in `term`. No two terms share one, and none is 0.
+/// The mark of a committed frame in `term`. Each term has a different mark, and no mark is 0.
 #[inline]
 pub(crate) fn mark_of(term: u64) -> u32 {
     !(term as u32)

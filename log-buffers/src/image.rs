@@ -1,7 +1,7 @@
 //! Rebuilding a stream from the network in an image log.
 //!
-//! Datagrams are copied in above the tail in any order, where no reader looks. The caller keeps
-//! track of which ranges it has, and moves the tail over those that have become contiguous.
+//! Datagrams are copied in above the tail, where no reader looks, in any order. The caller tracks
+//! which ranges have arrived, and moves the tail over the ranges that have become contiguous.
 
 use std::sync::atomic::Ordering::{AcqRel, Relaxed, Release};
 
@@ -10,8 +10,8 @@ use crate::frame::{DATA, FIRST, Head, LAST, LOST, PAD, UNKNOWN_SEQUENCE, WHOLE, 
 use crate::{JoinError, Log, LogKind, MAX_TERMS, Position, Sequence};
 
 impl Log {
-    /// Says that this image's messages below `sequence` may have been delivered from an earlier one.
-    /// Call it before any reader is added.
+    /// Declares that this image's messages below `sequence` may have been delivered from an earlier
+    /// image. Call this before any reader is added.
     pub fn set_repeats_before(&self, sequence: Sequence) {
         // Relaxed: published by ORDER(slot-state).
         self.trailer().counters.repeats_before.store(sequence.0, Relaxed);
@@ -31,20 +31,20 @@ pub struct ImageWriter {
     limit: u64,
     /// The number of the next message.
     sequence: u64,
-    /// Whether the last DATA frame left its message unfinished. Its writer may yet give that
-    /// message up and use the number again, so readers are not told that it has been used.
+    /// Whether the last DATA frame left its message unfinished. The publisher may still abandon
+    /// that message and reuse its number, so readers are not yet told that the number is used.
     unfinished: bool,
 }
 
 impl ImageWriter {
-    /// Becomes the one writer of `log`.
+    /// Becomes the only writer of `log`.
     ///
     /// # Errors
     /// When the log is not an image, or has had a writer.
     pub fn attach(log: Log) -> Result<Self, JoinError> {
         let params = *log.params();
         let state = &log.trailer().writers[0].state;
-        // The exchange only settles who the writer is; nothing has been written before it.
+        // The exchange only decides who the writer is. Nothing has been written before it.
         if params.kind != LogKind::Image || state.compare_exchange(0, 1, AcqRel, Relaxed).is_err() {
             return Err(JoinError::BadSlot);
         }
@@ -68,11 +68,12 @@ impl ImageWriter {
         Position(self.tail)
     }
 
-    /// Opens terms up to `wanted` as far as the readers allow, and returns the end of the last.
+    /// Opens terms up to `wanted` as far as the readers allow, and returns the end of the last open
+    /// term.
     pub fn open_to(&mut self, wanted: Position) -> Position {
         while self.limit < wanted.0 {
             let term = self.log.params().term_of(self.limit);
-            // Frames above the tail are not held by any reader, so they need a check of their own.
+            // No reader holds the frames above the tail, so those frames need a separate check.
             if term >= MAX_TERMS
                 || self.log.terms().floor_for(term) > self.tail
                 || !self.log.terms().reclaim_for(term)
@@ -84,8 +85,8 @@ impl ImageWriter {
         Position(self.limit)
     }
 
-    /// Copies in `bytes`, which belong at `position`, leaving out any part below the tail.
-    /// Returns false, and copies nothing, unless they lie within one open term.
+    /// Copies `bytes` to `position`, leaving out any part below the tail. Returns false, and copies
+    /// nothing, unless the bytes lie within one open term.
     pub fn insert(&mut self, position: Position, bytes: &[u8]) -> bool {
         if position.0 >= self.limit || bytes.len() > self.log.frames().room_at(position.0) {
             return false;
@@ -99,8 +100,8 @@ impl ImageWriter {
         true
     }
 
-    /// Publishes the inserted frames from the tail up to `to`, numbering and indexing them.
-    /// Returns false if it had to stop early, at something that is not such a frame.
+    /// Publishes, numbers and indexes the inserted frames from the tail up to `to`. Returns false
+    /// if it stopped early at an invalid frame.
     pub fn advance(&mut self, to: Position) -> bool {
         let (log, to) = (&self.log, to.0.min(self.limit));
         let sequenced = log.params().sequenced;
@@ -130,7 +131,8 @@ impl ImageWriter {
             let (end, ids) = (to.min(log.params().term_end(position)), term.load(Relaxed));
             let mut place = place.load(Relaxed);
             position += stride;
-            // Messages like the last are checked without waiting to learn where each one starts.
+            // Frames with the same head as the last are checked without waiting to load each
+            // length.
             while sequenced && head.is_plain_message() && position + stride <= end {
                 place = place.wrapping_add(stride);
                 let [first, second, third, number] =
@@ -146,8 +148,8 @@ impl ImageWriter {
         position >= to
     }
 
-    /// Gives up on everything from the tail to `to`, as far as terms are open, so that readers
-    /// report it as lost. `next` is the number of the first message at or after `to`, if known.
+    /// Marks everything from the tail to `to` as lost, as far as terms are open, so that readers
+    /// report the loss. `next` is the number of the first message at or after `to`, if known.
     pub fn skip(&mut self, to: Position, next: Option<Sequence>) {
         let to = to.0 & !(WIRE_ALIGNMENT as u64 - 1);
         while self.tail < to.min(self.limit) {

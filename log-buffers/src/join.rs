@@ -6,9 +6,11 @@ use crate::params::INDEX_STRIDE;
 use crate::slots::Owner;
 use crate::{JoinError, LogKind, Position, ReaderSlot, ReaderSlots, Role, Sequence, Tail};
 
-/// Each failure means that writers passed the chosen position within a few instructions.
+/// How often to try placing a reader. An attempt fails only if writers pass the chosen position
+/// within a few instructions.
 const JOIN_ATTEMPTS: usize = 64;
-/// An index entry is missing where its number went unused or was lost, so earlier ones are tried.
+/// How many index entries to try, going backwards. An entry is missing if its number was unused or
+/// lost.
 const INDEX_LOOKS: u64 = if cfg!(loom) { 1 } else { 4 };
 
 /// Where a subscriber starts in a session that is already running.
@@ -38,8 +40,8 @@ pub struct JoinPoint {
 }
 
 impl ReaderSlots<'_> {
-    /// Gives a new reader a slot. From then on the slot has its effect, whether or not a
-    /// [`Reader`](crate::Reader) has been made from the seat.
+    /// Gives a new reader a slot. The slot takes effect at once, even before a
+    /// [`Reader`](crate::Reader) has been made from the join point.
     ///
     /// # Errors
     /// When every slot is taken, or the wanted sequence has been overwritten.
@@ -52,7 +54,8 @@ impl ReaderSlots<'_> {
     /// As [`ReaderSlots::add`], but the caller keeps the slot: no `Reader` can take it.
     pub(crate) fn join(self, start: Start, role: Role) -> Result<JoinPoint, JoinError> {
         if self.log.params().queue {
-            // Its receivers change the headers of committed frames.
+            // A queue's receivers change the headers of committed frames, so a queue has no plain
+            // readers.
             return Err(JoinError::BadSlot);
         }
         let slot = self.reserve()?;
@@ -62,7 +65,8 @@ impl ReaderSlots<'_> {
         Ok(point)
     }
 
-    /// Seats `slot` as a holder, so that the frames it walks stay put, and finds the start.
+    /// Makes `slot` hold the log, so that the frames being walked are not overwritten, and finds
+    /// the start.
     fn place(self, slot: ReaderSlot, start: Start) -> Result<JoinPoint, JoinError> {
         let attempt = |_| {
             let Tail { position: tail, sequence: next } = self.log.tail();
@@ -70,10 +74,11 @@ impl ReaderSlots<'_> {
             self.place_slot(slot, Role::SENDER, position.0).then_some((position.0, next))
         };
         let (held, next) = (0..JOIN_ATTEMPTS).find_map(attempt).ok_or(JoinError::Overtaken)?;
-        // The tail is read before the walk, so that a walk which finds nothing started no later.
+        // The tail was read before the walk, so if the walk finds nothing, no message before that
+        // tail was missed.
         let earliest = match self.log.frames().messages_from(held).next() {
             Some((_, found)) => Sequence(found),
-            // An open claim stopped the walk, and messages may lie behind it.
+            // An open claim stopped the walk, and messages may follow the claim.
             None if self.log.params().kind == LogKind::Shared && start != Start::Live => {
                 // ORDER(term-open): the slot keeps the term's words from being reused.
                 let words = self.log.trailer().term(self.log.params().term_of(held));

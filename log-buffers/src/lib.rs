@@ -1,12 +1,13 @@
 //! Termline's memory-mapped term logs and its archived-term format.
 //!
 //! This crate is what `termline-client` and `termline-driver` have in common. Applications use
-//! those; only the types that they re-export are a stable interface.
+//! those two crates. Only the items that `termline-client` re-exports are a stable interface.
 //!
-//! A [`Log`] holds one session. The driver makes it and hands out slots; after that, [`Writer`]s
-//! and [`Reader`]s in any process work on it without the driver, locks or system calls. Each of
-//! those belongs to one thread at a time. The driver sends a log through a [`Tap`] and rebuilds one
-//! through an [`ImageWriter`].
+//! A [`Log`] holds one session. The driver makes the log and hands out slots. After that,
+//! [`Writer`]s and [`Reader`]s in any process use the log without the driver, locks or system
+//! calls. Each writer or reader belongs to one thread at a time. The driver sends a log through a
+//! [`Tap`] and rebuilds one through an [`ImageWriter`]. Everything else is reached through views,
+//! such as [`Log::readers`].
 //!
 //! ```
 //! use termline_log::{Item, Log, LogKind, LogParams, Reader, Role, Start, Writer};
@@ -23,9 +24,10 @@
 //!
 //! Each release and acquire pair has a name, written `ORDER(name)` at both of its ends.
 //!
-//! Every process that can open a log is trusted not to write it except through this crate. One
-//! that does can corrupt messages, but cannot take another process out of bounds. One that truncates
-//! the file raises SIGBUS in the others, unless they have called [`catch_truncation`].
+//! Every process that can open a log is trusted to write it only through this crate. A process that
+//! writes in another way can corrupt messages, but cannot make another process access memory out of
+//! bounds. Truncating the file raises SIGBUS in the other processes, unless they have called
+//! [`catch_truncation`].
 
 #[cfg(not(loom))]
 pub mod archive;

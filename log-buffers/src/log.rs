@@ -10,7 +10,7 @@ use crate::{
     RemoteSlots, Sequence, Tail, Terms, WriterSlots,
 };
 
-/// One session's log. Clones share the mapping, which lasts until the last is dropped.
+/// One session's log. Clones share the mapping, which lasts until the last clone is dropped.
 #[derive(Clone)]
 pub struct Log {
     pub(crate) region: Region,
@@ -25,7 +25,7 @@ impl std::fmt::Debug for Log {
 }
 
 impl Log {
-    /// Makes a log in this process's own memory. Without a bell nobody can sleep on it.
+    /// Makes a log in this process's own memory. Without a bell, nobody can sleep on the log.
     ///
     /// # Errors
     /// When a setting is out of range or memory has run out.
@@ -107,12 +107,12 @@ impl Log {
         Queue { log: self }
     }
 
-    /// What rings when there is news for a sleeper.
+    /// The bell that wakes those who sleep on the log.
     pub fn bell(&self) -> Option<&Bell> {
         self.bell.as_ref()
     }
 
-    /// Wakes everyone who sleeps on the log, so that they look at it again.
+    /// Wakes everyone who sleeps on the log, so that they check the log again.
     pub fn ring(&self) {
         if let Some(bell) = &self.bell {
             bell.ring();
@@ -124,8 +124,8 @@ impl Log {
         let set = |status: u64| {
             (status >> END_SHIFT == 0).then_some(status | (reason as u64) << END_SHIFT)
         };
-        // ORDER(ended): whoever sees the reason sees every frame committed before it. It fails
-        // if there is a reason, which then stays.
+        // ORDER(ended): whoever sees the reason sees every frame committed before it. The update
+        // fails if a reason is already set, and that reason stays.
         let _ = self.trailer().signals.status.fetch_update(AcqRel, Acquire, set);
         self.ring();
     }
@@ -141,18 +141,18 @@ impl Log {
     /// The oldest position that is not being overwritten.
     #[inline]
     pub fn floor(&self) -> Position {
-        // Relaxed: callers that rely on it fence first; see ORDER(floor) and ORDER(join).
+        // Relaxed: callers that rely on the floor fence first; see ORDER(floor) and ORDER(join).
         Position(self.trailer().terms.floor.load(Relaxed))
     }
 
     /// How far the driver has sent the log.
     pub fn head(&self) -> Position {
-        // Relaxed: it is only reported.
+        // Relaxed: the value is only reported.
         Position(self.trailer().head.load(Relaxed))
     }
 
-    /// Tells writers whether an Aeron peer receives the log, and by how much its reported position
-    /// may lag for good. Call it before counting that peer as a receiver.
+    /// Tells writers whether an Aeron peer receives the log, and by how much the peer's reported
+    /// position may lag permanently. Call this before counting the peer as a receiver.
     pub fn set_foreign_lag(&self, lag: Option<usize>) {
         // Relaxed: published by the ORDER(receivers) update that follows.
         self.trailer().signals.foreign_lag.store(lag.map_or(0, |lag| lag.max(1) as u64), Relaxed);
@@ -163,12 +163,13 @@ impl Log {
         self.region.trailer()
     }
 
-    /// The position after the last claim, and the number of the next message.
-    /// Either may be stale at once, and the sequence may run ahead of the position.
+    /// The position after the last claim, and the number of the next message. Both may be stale at
+    /// once, and the sequence may be ahead of the position.
     pub fn tail(&self) -> Tail {
         let tail = &self.trailer().tail;
         if self.params().kind != LogKind::Shared {
-            // ORDER(tail): the frames below it are complete, and `sequence` is at least as new.
+            // ORDER(tail): the frames below the tail are complete, and `sequence` is at least as
+            // new.
             let position = tail.word.load(Acquire).min(self.params().max_position());
             return Tail {
                 position: Position(position),

@@ -1,4 +1,4 @@
-//! What a reader is handed.
+//! The messages, losses and end reasons that a reader delivers.
 
 use std::fmt;
 use std::ops::Deref;
@@ -6,7 +6,7 @@ use std::ops::Deref;
 use crate::frame::{FIRST, LAST, WHOLE};
 use crate::{Position, Sequence, SessionId};
 
-/// One message, borrowed from where it lies. It dereferences to its bytes.
+/// One message, borrowed from the log or a buffer. It dereferences to its bytes.
 #[derive(Clone, Copy, Debug)]
 pub struct Message<'a> {
     payload: &'a [u8],
@@ -39,19 +39,19 @@ impl<'a> Message<'a> {
         self.payload
     }
 
-    /// The session that published it.
+    /// The session that published the message.
     #[inline]
     pub fn session(&self) -> SessionId {
         self.session
     }
 
-    /// Where its first frame starts.
+    /// Where the message's first frame starts.
     #[inline]
     pub fn position(&self) -> Position {
         self.position
     }
 
-    /// Its number in the session or, in a replay, in the recording.
+    /// The message's number in the session or, in a replay, in the recording.
     #[inline]
     pub fn sequence(&self) -> Sequence {
         self.sequence
@@ -91,18 +91,20 @@ impl AsRef<[u8]> for Message<'_> {
 pub struct Loss {
     /// The session that the run belongs to.
     pub session: SessionId,
-    /// Its length in the log, headers and padding included; 0 when only `messages` is known.
+    /// The run's length in the log, headers and padding included. It is 0 when only `messages` is
+    /// known.
     pub bytes: u64,
-    /// How many messages it held. Unknown when the sender is Aeron, which does not number them.
+    /// How many messages were lost. Unknown when the sender is Aeron, which does not number
+    /// messages.
     pub messages: Option<u64>,
-    /// How it came about.
+    /// The cause of the loss.
     pub cause: LossCause,
 }
 
 /// How a [`Loss`] came about.
 ///
-/// All but [`Missed`](Self::Missed) occur only in a replay. They mark a place where messages may be
-/// missing, and usually cannot say how many.
+/// All causes but [`Missed`](Self::Missed) occur only in a replay. They mark a place where messages
+/// may be missing, and the number of messages is usually unknown.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum LossCause {
@@ -112,9 +114,9 @@ pub enum LossCause {
     BrokeOff(EndReason),
     /// The recorder joined the session at the message with this number in the session.
     JoinedLate(Sequence),
-    /// Nothing was being recorded. It concerns every session, so [`Loss::session`] is 0. If recovery
-    /// cut the recording here, [`Loss::bytes`] and [`Loss::messages`] count the torn bytes and the
-    /// messages that had been synced.
+    /// Nothing was being recorded. This concerns every session, so [`Loss::session`] is 0. If
+    /// recovery cut the recording here, [`Loss::bytes`] and [`Loss::messages`] count the torn bytes
+    /// and the lost messages that had been synced.
     RecorderAway,
     /// Retention has removed messages from after the time at which the replay was to start.
     /// [`Loss::session`] is 0.
@@ -170,17 +172,17 @@ impl fmt::Display for Loss {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum EndReason {
-    /// The publisher closed it. Nothing is missing from its end.
+    /// The publisher closed the session. Nothing is missing from its end.
     Closed = 1,
-    /// The publisher's process ended without closing it.
+    /// The publisher's process ended without closing the session.
     PublisherDied = 2,
     /// Nothing was heard from the sending driver for too long.
     TimedOut = 3,
-    /// The publisher withdrew it without waiting for delivery.
+    /// The publisher withdrew the session without waiting for delivery.
     Revoked = 4,
-    /// A driver on its path stopped or was killed.
+    /// A driver on the session's path stopped or was killed.
     DriverStopped = 5,
-    /// Its log holds something that is not a frame.
+    /// The session's log holds something that is not a frame.
     Corrupt = 6,
 }
 

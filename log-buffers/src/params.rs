@@ -1,4 +1,4 @@
-//! What is fixed when a log is made, and where that puts each part of its file.
+//! A log's fixed parameters, and the file layout that follows from them.
 //!
 //! ```text
 //! +--------+--------+--------+--------+-------+-------+---------------+----------+
@@ -6,8 +6,9 @@
 //! +--------+--------+--------+--------+-------+-------+---------------+----------+
 //! ```
 //!
-//! Marks exist only in a shared log. The identity is the last [`IDENTITY_LENGTH`] bytes, and ends
-//! with the format version and the magic, so that every version finds them before mapping.
+//! Marks exist only in a shared log. The identity is the last [`IDENTITY_LENGTH`] bytes. It ends
+//! with the format version and the magic number, so that every version can find both before mapping
+//! the file.
 
 #![cfg_attr(loom, expect(dead_code, reason = "a model has no file"))]
 
@@ -39,8 +40,8 @@ pub(crate) const SOURCE: std::ops::Range<usize> = 64..IDENTITY_LENGTH - 12;
 /// Who writes a log, which decides how a reader learns that a frame is complete.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LogKind {
-    /// One publisher. It zeroes the word after each frame before committing that frame, so a
-    /// non-zero head is always new.
+    /// One publisher, which zeroes the word after each frame before committing the frame. A
+    /// non-zero head is therefore always new.
     Exclusive = 1,
     /// Many publishers. Each frame is committed by writing its term's number to a mark outside the
     /// terms, which no payload can imitate.
@@ -52,11 +53,11 @@ pub enum LogKind {
 /// The settings and identity of one log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct LogParams {
-    /// Who writes it.
+    /// Who writes the log.
     pub kind: LogKind,
-    /// The session it holds.
+    /// The session that the log holds.
     pub session: SessionId,
-    /// The stream it belongs to.
+    /// The stream that the session belongs to.
     pub stream: StreamId,
     /// The id of the term at position 0.
     pub initial_term_id: i32,
@@ -72,7 +73,8 @@ pub struct LogParams {
     pub start_sequence: Sequence,
     /// Whether the publisher numbered the messages. If not, the receiving driver counts them.
     pub sequenced: bool,
-    /// Whether it is a shared log whose messages are each taken by one receiver. Its stream is 0.
+    /// Whether the log is a queue: a shared log whose messages are each taken by one receiver. A
+    /// queue's stream is 0.
     pub queue: bool,
 }
 
@@ -134,7 +136,7 @@ impl LogParams {
         align(self.trailer_offset() + size_of::<Trailer>() + IDENTITY_LENGTH, 4096)
     }
 
-    /// Every frame that is committed on its own starts on a multiple of this.
+    /// Every frame that is committed separately starts on a multiple of this.
     #[inline]
     pub(crate) fn alignment(&self) -> usize {
         if self.kind == LogKind::Image { WIRE_ALIGNMENT } else { LINE }
@@ -148,7 +150,8 @@ impl LogParams {
         if self.kind == LogKind::Shared { self.capacity() / LINE } else { 0 }
     }
 
-    /// Enough that an entry is reused only after the frame it names has left the log.
+    /// The number of index entries: enough that an entry is reused only after its frame has left
+    /// the log.
     pub(crate) fn index_count(&self) -> usize {
         (self.capacity() / WIRE_ALIGNMENT / INDEX_STRIDE as usize).max(1)
     }
@@ -181,7 +184,7 @@ impl LogParams {
             } else if !start.is_multiple_of(alignment as u64) || start >= self.max_position() {
                 ("start position", start)
             } else if self.kind == LogKind::Shared && self.start_sequence.0 > u64::MAX / 2 {
-                // A term is sealed with one more than a sequence, which must not wrap to 0.
+                // A term is sealed with its next sequence plus one, which must not wrap to 0.
                 ("start sequence", self.start_sequence.0)
             } else {
                 return Ok(());
@@ -189,7 +192,7 @@ impl LogParams {
         Err(LogError::Setting { setting, value })
     }
 
-    /// The identity block; `source` is cut to the room there is.
+    /// Encodes the identity block. `source` is truncated to fit.
     pub(crate) fn encode(&self, source: &str) -> [u8; IDENTITY_LENGTH] {
         let mut block = [0; IDENTITY_LENGTH];
         let small = [

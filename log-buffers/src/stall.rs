@@ -1,4 +1,4 @@
-//! Telling a log's publishers that a recording holds them back for want of a working disk.
+//! Telling a log's publishers that a recording holds them back because its disk is full or failing.
 
 use std::fmt;
 use std::sync::atomic::Ordering::Relaxed;
@@ -9,14 +9,15 @@ use crate::Log;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Stall {
-    /// Its disk or quota is full. It goes on by itself once there is space.
+    /// The recording's disk or quota is full. The recording resumes by itself once there is space.
     DiskFull,
-    /// Its disk refuses writes or syncs for another reason.
+    /// The recording's disk refuses writes or syncs for another reason.
     DiskFailed,
 }
 
 impl Stall {
-    /// Each half of the log's word counts the notices of one kind.
+    /// What one notice adds to the log's `stalls` word. Each half of the word counts one kind of
+    /// stall.
     fn unit(self) -> u64 {
         match self {
             Self::DiskFull => 1,
@@ -34,22 +35,23 @@ impl fmt::Display for Stall {
     }
 }
 
-/// Keeps a stall showing in a log until it is dropped.
+/// Shows a stall in a log until the notice is dropped.
 pub struct StallNotice {
     log: Log,
     stall: Stall,
 }
 
 impl StallNotice {
-    /// Shows `stall` to the log's publishers, and wakes those that wait.
+    /// Shows `stall` to the log's publishers, and wakes any that are waiting.
     pub fn post(log: &Log, stall: Stall) -> Self {
-        // Relaxed: it guards no data, and the bell's system calls order it for whoever is woken.
+        // Relaxed: the word guards no data, and the bell's system calls order it for a woken
+        // thread.
         log.trailer().signals.stalls.fetch_add(stall.unit(), Relaxed);
         log.ring();
         Self { log: log.clone(), stall }
     }
 
-    /// What it shows.
+    /// The stall that the notice shows.
     pub fn stall(&self) -> Stall {
         self.stall
     }

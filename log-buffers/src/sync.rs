@@ -5,9 +5,9 @@ pub(crate) use loom::sync::atomic::AtomicU64;
 #[cfg(not(loom))]
 pub(crate) use std::sync::atomic::{AtomicU64, fence};
 
-/// Loom never switches threads just before a fence, and lets one sequentially consistent fence
-/// synchronise with the next, so a store followed by one would pass for a release. Touching a
-/// common word first makes it try such fences in both orders.
+/// A fence for models. Loom never switches threads just before a fence, and lets one sequentially
+/// consistent fence synchronise with the next, so a store followed by a fence would act as a
+/// release. Touching a common word first makes loom try such fences in both orders.
 #[cfg(loom)]
 pub(crate) fn fence(order: std::sync::atomic::Ordering) {
     use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -15,7 +15,7 @@ pub(crate) fn fence(order: std::sync::atomic::Ordering) {
         static ref TURN: AtomicU64 = AtomicU64::new(0);
     }
     if order == SeqCst {
-        // Relaxed: it is only a place to switch.
+        // Relaxed: the swap only gives loom a place to switch threads.
         TURN.swap(0, Relaxed);
     }
     loom::sync::atomic::fence(order);

@@ -1,4 +1,4 @@
-//! Reading a log as datagrams, for sending it as it lies.
+//! Reading a log as datagrams, so that frames are sent without a copy.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -8,21 +8,22 @@ use crate::{JoinError, Log, Position, ReaderSlot, Role, Sequence, Start};
 /// A run of whole frames that fits one datagram.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Run {
-    /// How many bytes to send. Of a long PAD only the header goes, and it ends the run.
+    /// How many bytes to send. A long PAD sends only its header, and ends the run.
     pub length: usize,
     /// How far the run reaches in the log.
     pub span: usize,
 }
 
-/// The sender's access to a log. It keeps what may have to be sent again from being overwritten.
+/// The sender's access to a log. A tap keeps frames that may be retransmitted from being
+/// overwritten.
 pub struct Tap {
     log: Log,
     slot: ReaderSlot,
     held: u64,
-    /// Everything from the oldest frame to here has been seen to be committed.
+    /// Every frame from the oldest up to this position has been seen committed.
     scanned: u64,
-    /// The furthest that `scanned` has been. It is known to be a frame boundary, which a position
-    /// given to `rewind` is not, so no frame may reach across it.
+    /// The furthest that `scanned` has been. Unlike a position given to `rewind`, this is known to
+    /// be a frame boundary, so no frame may cross it.
     frontier: u64,
 }
 
@@ -37,15 +38,15 @@ impl Tap {
         Ok(Self { log, slot: point.slot, held: start, scanned: start, frontier: start })
     }
 
-    /// Another tap that holds what this one does, and hands out frames from `position` on. That
-    /// should be the start of a frame which this one has seen.
+    /// Makes another tap that holds the same frames as this tap, and hands out frames from
+    /// `position` on. `position` should be the start of a frame that this tap has seen.
     ///
     /// # Errors
     /// When every slot is taken, or a writer has begun to reclaim what this tap holds.
     pub fn fork(&self, position: Position) -> Result<Self, JoinError> {
         let slot = self.log.readers().reserve()?;
-        // A writer that has raised the floor may have looked at the new slot before now, and look
-        // at this tap's only after it has moved on. It would then see neither hold.
+        // A writer that has raised the floor may have checked the new slot already, and may check
+        // this tap's slot only after this tap has moved on. The writer would then see neither hold.
         if !self.log.readers().place_slot(slot, Role::SENDER, self.held) {
             self.log.readers().depart(slot);
             return Err(JoinError::Overtaken);
@@ -54,7 +55,7 @@ impl Tap {
         Ok(Self { log: self.log.clone(), slot, scanned, ..*self })
     }
 
-    /// Counts as handed out all that `other` has seen, if that is a tap of the same log.
+    /// Counts every frame that `other` has seen as handed out, if `other` is a tap of the same log.
     #[inline]
     pub fn follow(&mut self, other: &Self) {
         if std::ptr::eq(self.log.trailer(), other.log.trailer()) {
@@ -82,7 +83,8 @@ impl Tap {
     /// The number of the first message that starts at or after `position`, which is
     /// [`Tap::oldest`] or [`Tap::scanned`].
     pub fn sequence_from(&self, position: Position) -> Sequence {
-        // The tail is read first, so that a walk which finds nothing started no later.
+        // The tail is read first, so if the walk finds nothing, no message before that tail was
+        // missed.
         let next = self.log.tail().sequence;
         self.log
             .frames()
@@ -91,8 +93,8 @@ impl Tap {
             .map_or(next, |(_, found)| Sequence(found))
     }
 
-    /// The start of the message that `position` lies in the middle of, if that is still held, and
-    /// otherwise `position`.
+    /// If `position` is in the middle of a message whose start is still held, returns that start.
+    /// Otherwise returns `position`.
     pub fn message_start(&self, position: Position) -> Position {
         let before = self
             .log
@@ -107,13 +109,13 @@ impl Tap {
         open.unwrap_or(position)
     }
 
-    /// Whether a frame follows those that have been handed out.
+    /// Whether a committed frame follows the frames that have been handed out.
     #[inline]
     pub fn has_more(&self) -> bool {
         self.log.frames().committed(self.scanned).is_some()
     }
 
-    /// Whether what follows the frames that have been handed out is not a frame of at most `mtu`.
+    /// Whether the next frame to hand out is malformed or longer than `mtu`.
     pub fn is_corrupt(&self, mtu: usize) -> bool {
         self.log.frames().committed(self.scanned).is_some_and(|head| {
             !head.fits(self.log.frames().room_at(self.scanned))
@@ -198,14 +200,15 @@ impl Tap {
         held.then(|| unsafe { self.log.region.slice(position.0, length) })
     }
 
-    /// Takes back the frames from `position` on, the start of a run that could not be sent.
+    /// Takes back the frames from `position` on. `position` is the start of a run that could not be
+    /// sent.
     pub fn rewind(&mut self, position: Position) {
         self.scanned = position.0.max(self.oldest().0).min(self.scanned);
     }
 
-    /// Lets writers reuse the terms before the one that holds `position`, and records the head.
+    /// Lets writers reuse the terms before the term that holds `position`, and records the head.
     pub fn release_to(&mut self, position: Position) {
-        // Relaxed: it is only reported.
+        // Relaxed: the head is only reported.
         self.log.trailer().head.store(self.scanned, Relaxed);
         let position = position.0.min(self.scanned);
         if position > self.held {

@@ -27,7 +27,7 @@ pub struct Tail {
 /// +--------+---------------------------+---------------------------+
 /// ```
 ///
-/// Once the lines exceed the term it is full, and further claims are void.
+/// Once the claimed lines exceed the term's length, the term is full and further claims are void.
 #[derive(Clone, Copy)]
 pub(crate) struct TailWord(pub u64);
 
@@ -43,7 +43,7 @@ impl TailWord {
         Self((term % TERM_COUNT) << (2 * FIELD_BITS) | (offset / LINE) as u64)
     }
 
-    /// What a claim of `span` bytes holding `messages` messages adds.
+    /// The value that a claim of `span` bytes and `messages` messages adds to the word.
     #[inline]
     pub fn claim(span: usize, messages: u64) -> u64 {
         messages << FIELD_BITS | (span / LINE) as u64
@@ -72,19 +72,21 @@ pub struct Terms<'a> {
 }
 
 impl Terms<'_> {
-    /// Gives up the old contents of the buffer that `term` will use, unless someone holds them.
-    /// Only one thread at a time may call this.
+    /// Frees the buffer that `term` will use, unless someone holds its old contents. Only one
+    /// thread at a time may call this.
     pub(crate) fn reclaim_for(self, term: u64) -> bool {
         let floor = self.floor_for(term);
         if floor <= self.log.params().start_position.0 {
             return true;
         }
-        // Looking first keeps the floor, and with it the history, where a slow reader has it.
+        // Checking before raising the floor keeps the history available while a slow reader holds
+        // it.
         if self.is_held(floor) {
             return false;
         }
         // ORDER(floor): a droppable reader that copied overwritten bytes sees this floor.
-        // ORDER(join): either a joining reader sees this floor, or the second look sees the reader.
+        // ORDER(join): either a joining reader sees this floor, or the second check sees the
+        // reader.
         self.log.trailer().terms.floor.store(floor, Relaxed);
         fence(SeqCst);
         !self.is_held(floor)
@@ -100,7 +102,7 @@ impl Terms<'_> {
         if floor <= self.log.params().start_position.0 {
             return false;
         }
-        // ORDER(secure): a queue's cursor is looked at before its receivers are even counted.
+        // ORDER(secure): a queue's cursor is read before its receivers' slots are counted.
         let rewinds = self.log.queue().rewinds();
         (self.log.params().queue && self.log.queue().cursor().position() <= floor)
             || self.log.readers().holders().any(|words| words.position() <= floor)
@@ -109,14 +111,15 @@ impl Terms<'_> {
                 && self.log.writers().pins().any(|(_, pin)| pin <= floor))
     }
 
-    /// One look of a writer at whether the first term is needed. A writer takes three, and to
-    /// mislead them all would take more switches than a model can explore.
+    /// One of a writer's checks of whether the first term is held. A writer makes three checks, and
+    /// misleading all three would take more thread switches than a model can explore.
     #[cfg(loom)]
     pub fn is_first_term_held(self) -> bool {
         self.is_held(self.log.params().term_length as u64)
     }
 
-    /// As [`Log::tail`], unless the sequence counts void claims, whose numbers will be used again.
+    /// As [`Log::tail`], but returns `None` while the sequence includes void claims, whose numbers
+    /// will be reused.
     pub(crate) fn settled_tail(self) -> Option<Tail> {
         if self.log.params().kind != LogKind::Shared {
             return Some(self.log.tail());
@@ -143,8 +146,8 @@ impl Terms<'_> {
         let mut buffer = TailWord(trailer.tail.word.load(Acquire)).buffer();
         let mut tries = 0;
         loop {
-            // ORDER(term-open): each load is at least as new as the one before, so if `opened`
-            // reads the same at both ends, what lies between belongs to that term.
+            // ORDER(term-open): each load is at least as new as the previous load. If `opened` is
+            // the same before and after, the values in between belong to that term.
             let words = trailer.term(buffer);
             let opened = words.opened.load(Acquire);
             let word = TailWord(trailer.tail.word.load(Acquire));
@@ -155,7 +158,8 @@ impl Terms<'_> {
                 _ => words.first_sequence.load(Acquire).wrapping_add(word.messages()),
             };
             tries += 1;
-            // A retry takes a rotation within these few loads; only scribbling can exhaust them.
+            // A retry needs a rotation within these few loads, so only a corrupt trailer can
+            // exhaust the tries.
             if (word.buffer() == buffer && words.opened.load(Acquire) == opened) || tries == 1000 {
                 return (opened.saturating_sub(1), word, sequence);
             }

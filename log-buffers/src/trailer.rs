@@ -1,6 +1,6 @@
 //! The state trailer: every word of a log that changes, apart from frames, marks and the index.
 //!
-//! Any process that maps the log can scribble here, so no value read from it is trusted to be in
+//! Any process that maps the log can corrupt the trailer, so no value in it is trusted to be in
 //! range: positions are masked before use, and arithmetic on them wraps or saturates.
 
 use crossbeam_utils::CachePadded;
@@ -25,7 +25,7 @@ pub(crate) struct Trailer {
     pub terms: CachePadded<TermTable>,
     /// Written by the driver when it hands out slots.
     pub counters: CachePadded<Counters>,
-    /// The head: how far the driver has sent the log. Written by its sender.
+    /// The head: how far the driver has sent the log. Written by the driver's sender.
     pub head: CachePadded<AtomicU64>,
     pub readers: [CachePadded<ReaderWords>; MAX_READERS],
     pub writers: [CachePadded<WriterWords>; MAX_WRITERS],
@@ -59,7 +59,7 @@ pub(crate) const END_SHIFT: u32 = 40;
 #[repr(C)]
 #[cfg_attr(loom, derive(Default))]
 pub(crate) struct TermTable {
-    /// Bytes below this position may be overwritten. It only grows.
+    /// Bytes below this position may be overwritten. The floor only grows.
     pub floor: AtomicU64,
     /// One more than the slot of the shared writer that is opening a term, or 0.
     pub rotator: AtomicU64,
@@ -82,7 +82,7 @@ pub(crate) struct TermWords {
 pub(crate) struct Counters {
     /// How many reader slots have ever been used, so that scans can stop there.
     pub readers: AtomicU64,
-    /// The same for writer slots.
+    /// How many writer slots have ever been used.
     pub writers: AtomicU64,
     /// One more than the furthest position that a departed receiver reached, or 0.
     pub read_to: AtomicU64,
@@ -94,9 +94,9 @@ pub(crate) struct Counters {
     /// Queues: the most messages, and the most receivers, that have waited.
     pub peak_messages: AtomicU64,
     pub peak_waiters: AtomicU64,
-    /// Queues: non-zero once it has been destroyed.
+    /// Queues: non-zero once the queue has been destroyed.
     pub discarded: AtomicU64,
-    /// The end of the last loss of any tethered receiver, and of any droppable one.
+    /// The end of the last loss of any tethered receiver, and of any droppable receiver.
     pub lost_before: AtomicU64,
     pub dropped_before: AtomicU64,
     /// Images: messages with lower numbers may have been delivered from an earlier image.
@@ -110,18 +110,20 @@ pub(crate) struct ReaderWords {
     pub state: AtomicU64,
     /// The end of what the reader has taken. Written by the reader.
     pub position: AtomicU64,
-    /// The reader rings the bell when it reaches this position. Lowered by whoever waits for it.
+    /// The reader rings the bell on reaching this position. A thread that waits for the reader
+    /// lowers the value.
     pub wake_at: AtomicU64,
-    /// A `slots::Owner`: who may move the slot, so that there are never two.
+    /// A `slots::Owner`, which ensures that only one user at a time moves the slot.
     pub owner: AtomicU64,
-    /// Where the reader started, or the end of a message that it came too late for. Written by the driver.
+    /// Where the reader started or, if that was inside a message, the message's end. Written by the
+    /// driver.
     pub joined: AtomicU64,
-    /// Queues: a frame that the slot holds, at or before all that its receiver has taken.
+    /// Queues: a frame that the slot holds, at or before every message that the receiver has taken.
     pub taking: AtomicU64,
     /// Queues: non-zero while the receiver sleeps.
     pub waiting: AtomicU64,
-    /// One more than the position from which the slot's receivers have every message, or 0 if
-    /// that is `joined`. Written by the reader, or by the driver for receivers on another host.
+    /// One more than the position from which the slot's receivers have every message, or 0 if that
+    /// position is `joined`. Written by the reader, or by the driver for receivers on another host.
     pub intact_from: AtomicU64,
     /// How many receivers on another host have every message from before `intact_from` too.
     pub whole: AtomicU64,
@@ -132,8 +134,8 @@ pub(crate) struct ReaderWords {
 pub(crate) struct WriterWords {
     /// Free, reserved or attached. Written by the driver, and once by the writer.
     pub state: AtomicU64,
-    /// While the writer is inside a claim, one more than a claim boundary at or before it; else 0.
-    /// In an exclusive log, one more than the position of the last zero-copy claim.
+    /// While the writer is inside a claim, one more than a claim boundary at or before that claim;
+    /// otherwise 0. In an exclusive log, one more than the position of the last zero-copy claim.
     pub pin: AtomicU64,
 }
 

@@ -1,8 +1,8 @@
 //! Sleeping until the next commit, without a fence on the commit path.
 //!
-//! A sleeper sets `SLEEPER` and looks at the log once more; a writer commits and then looks at
-//! `SLEEPER`. Each needs a full fence between its store and its load, or both can miss. The
-//! writer's would cost more than the rest of an offer, so it has two modes:
+//! A sleeper sets `SLEEPER` and then checks the log once more. A writer commits and then checks
+//! `SLEEPER`. Each side needs a full fence between its store and its load, or each can miss the
+//! other. The writer's fence would cost more than the rest of an offer, so writers have two modes:
 //!
 //! - *Careful*: writers use a real fence. Streams whose readers often sleep stay here.
 //! - *Relaxed*, entered after [`CALM_COMMITS`] commits that found nobody asleep: writers use only
@@ -38,7 +38,7 @@ impl Notifier {
         Self { forced: if light_barrier_works() { 0 } else { CAREFUL }, calm: 0 }
     }
 
-    /// Call after each commit.
+    /// Wakes any sleepers. Call this after each commit.
     #[inline(always)]
     pub fn committed(&mut self, log: &Log) {
         // ORDER(attention): pairs with the heavy barrier in `expect_commit`.
@@ -55,7 +55,8 @@ impl Notifier {
         if self.calm >= CALM_COMMITS {
             self.calm = 0;
             let relaxed = (seen & !(EPOCH - 1)).wrapping_add(EPOCH);
-            // Relaxed: it fails if a sleeper has come since, and a later one sees it.
+            // Relaxed: the exchange fails if a sleeper has arrived meanwhile, and a later sleeper
+            // sees the new mode.
             let _ =
                 log.trailer().signals.attention.compare_exchange(seen, relaxed, Relaxed, Relaxed);
         }
@@ -63,17 +64,18 @@ impl Notifier {
 }
 
 impl Log {
-    /// Asks for the bell to ring at the next commit. Look at the log once more before sleeping.
+    /// Asks for the bell to ring at the next commit. Check the log once more before sleeping.
     pub fn expect_commit(&self) {
         let attention = &self.trailer().signals.attention;
-        // Relaxed here and below: the fences order these against the frames.
+        // Relaxed here and below: the fences order these accesses against the frames.
         let before = attention.fetch_or(SLEEPER | CAREFUL, Relaxed);
         // An image's writer commits in batches and always fences.
         if before & SETTLED == 0 && self.params().kind != LogKind::Image {
             // ORDER(attention): a commit that has not seen CAREFUL is visible after this.
             heavy_barrier();
             let same_epoch = |now: u64| (now / EPOCH == before / EPOCH).then_some(now | SETTLED);
-            // It fails if the epoch has changed, and then the next sleeper runs the barrier again.
+            // The update fails if the epoch has changed. The next sleeper then runs the barrier
+            // again.
             let _ = attention.fetch_update(Relaxed, Relaxed, same_epoch);
         }
         // ORDER(sleeper): pairs with the fence in `wake_sleepers`.
@@ -83,7 +85,7 @@ impl Log {
     /// Rings the bell if anyone expects a commit, and returns the attention word as it was.
     pub(crate) fn wake_sleepers(&self) -> u64 {
         let attention = &self.trailer().signals.attention;
-        // ORDER(sleeper): either the sleeper sees the commit, or this sees the sleeper.
+        // ORDER(sleeper): either the sleeper sees the commit, or this thread sees the sleeper.
         fence(SeqCst);
         let seen = attention.load(Relaxed);
         if seen & SLEEPER != 0 {

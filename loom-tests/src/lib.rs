@@ -1,4 +1,5 @@
-//! Loom models of the shipped log code. They are in `tests/`; this is what they share.
+//! Loom models of the shipped log code. The models are in `tests/`, and this library holds what
+//! they share.
 //!
 //! ```sh
 //! RUSTFLAGS='--cfg loom' cargo test -p termline-loom-tests --target-dir target/loom
@@ -32,7 +33,7 @@ pub fn log(kind: LogKind) -> Log {
     log_with_terms(kind, MIN_TERM_LENGTH)
 }
 
-/// The same with terms of another length.
+/// As [`log`], with terms of another length.
 pub fn log_with_terms(kind: LogKind, term_length: usize) -> Log {
     Barriers::Unpaired.select();
     Log::anonymous(LogParams::new(kind, term_length), Some(Bell::default())).unwrap()
@@ -66,7 +67,7 @@ pub fn imitation() -> Vec<u8> {
 pub enum Got {
     /// A sequence and the first word of its payload.
     Message(u64, u64),
-    /// A count of messages.
+    /// A loss of this many messages.
     Lost(u64),
     /// The end of the session.
     End,
@@ -77,7 +78,7 @@ pub fn published(sequences: std::ops::Range<u64>) -> Vec<Got> {
     sequences.map(|sequence| Got::Message(sequence, sequence)).collect()
 }
 
-/// Takes up to `limit` items, as far as they are there.
+/// Takes up to `limit` items, without waiting.
 pub fn poll(reader: &mut Reader, limit: usize) -> Vec<Got> {
     let mut got = Vec::new();
     reader.poll(limit, |item| got.push(own(item)));

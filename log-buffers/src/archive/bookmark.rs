@@ -1,4 +1,4 @@
-//! How far a recording has a session from the network, which may outlive the recorder.
+//! Bookmarks: how far each network session is recorded. A session can outlive its recorder.
 
 use std::collections::BTreeMap;
 
@@ -6,7 +6,7 @@ use super::{ArchiveError, Entry, Mark, RecordingReader, Result};
 use crate::frame::{HEADER_LENGTH, WIRE_ALIGNMENT};
 use crate::{EndReason, LogParams, Message, Position, Sequence, SessionId};
 
-/// How many sessions a recording keeps its place in: twice the most that a driver can have at once.
+/// The most bookmarks in a recording: twice the most sessions that a driver can have at once.
 pub const MAX_BOOKMARKS: usize = 16_384;
 
 /// The place in a session up to which it is recorded.
@@ -14,11 +14,11 @@ pub const MAX_BOOKMARKS: usize = 16_384;
 pub struct Bookmark {
     /// The session.
     pub session: SessionId,
-    /// Tells it from another session with the same id.
+    /// Distinguishes the session from another with the same id.
     pub initial_term_id: i32,
     /// The session's own number for its next message.
     pub next: Sequence,
-    /// Every recorded message starts before this position, and no later one does.
+    /// Every recorded message starts before this position, and every later message at or after it.
     pub position: Position,
     /// Whether some message before `next` is missing from the recording.
     pub incomplete: bool,
@@ -52,10 +52,11 @@ impl Bookmark {
     }
 }
 
-/// What is known of a session, in the order in which bookmarks are given up.
+/// A session's state. Bookmarks are evicted in the order of these variants.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum State {
-    /// Its sender offers it again if the recorder was killed before confirming the end.
+    /// The sender offers an ended session again if the recorder was killed before confirming the
+    /// end.
     Ended,
     Interrupted,
     Running,
@@ -69,18 +70,19 @@ struct Place {
     since: u64,
 }
 
-/// The bookmarks that follow from a recording's messages and marks. The writer and recovery feed it
-/// alike, so they agree.
+/// The bookmarks that follow from a recording's messages and marks. The writer and recovery update
+/// this table in the same way, so their results agree.
 #[derive(Debug, Default)]
 pub(super) struct Bookmarks {
     places: BTreeMap<i32, Place>,
     changes: u64,
-    /// How many sessions that may come back were given up at [`MAX_BOOKMARKS`].
+    /// How many bookmarks of sessions that may come back were evicted at [`MAX_BOOKMARKS`].
     pub forgotten: u64,
 }
 
 impl Bookmarks {
-    /// Reads to the end. No session counts as running afterwards.
+    /// Builds the table by reading to the end of the recording. No session counts as running
+    /// afterwards.
     pub fn collect(mut reader: RecordingReader) -> Result<Self> {
         let mut table = Self::default();
         loop {
@@ -90,7 +92,7 @@ impl Bookmarks {
                 }
                 Ok(Some(Entry::Mark { mark, .. })) => table.on_mark(mark),
                 Ok(None) => break,
-                // The positions stay right, so nothing is recorded twice.
+                // Later messages still set the right positions, so nothing is recorded twice.
                 Err(
                     ArchiveError::Damaged(_)
                     | ArchiveError::Expired { .. }
@@ -109,14 +111,14 @@ impl Bookmarks {
         self.places.get(&session.0).map(|place| place.bookmark)
     }
 
-    /// Oldest first.
+    /// All bookmarks, oldest first.
     pub fn all(&self) -> Vec<Bookmark> {
         let mut places = Vec::from_iter(self.places.values());
         places.sort_unstable_by_key(|place| place.since);
         places.iter().map(|place| place.bookmark).collect()
     }
 
-    /// Gives up the sessions that have ended for good.
+    /// Removes the bookmarks of sessions that have ended for good.
     pub fn drop_ended(&mut self) {
         self.places.retain(|_, place| place.state != State::Ended);
     }
@@ -158,7 +160,8 @@ impl Bookmarks {
 
     fn keep_to_limit(&mut self) {
         if self.places.len() > MAX_BOOKMARKS {
-            // Many at once, so that a run of short sessions does not search the table for each.
+            // Evicts many at once, so that a run of short sessions does not cause a search for
+            // each.
             let recent = self.changes.saturating_sub(MAX_BOOKMARKS as u64);
             self.places.retain(|_, place| place.state != State::Ended || place.since > recent);
         }

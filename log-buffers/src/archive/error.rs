@@ -27,8 +27,8 @@ pub enum ArchiveError {
     #[error("there is no space left to write {file:?}; free some and the recording goes on")]
     #[non_exhaustive]
     Full { file: PathBuf },
-    /// A sync failed, so the kernel may have dropped what it had accepted. The writer is of no
-    /// further use.
+    /// A sync failed, so the kernel may have dropped data that it had accepted. The writer cannot
+    /// be used any more.
     #[error("cannot sync {file:?}: {cause}; check the disk, then start the recording again")]
     #[non_exhaustive]
     SyncFailed { file: PathBuf, cause: io::Error },
@@ -39,18 +39,18 @@ pub enum ArchiveError {
     )]
     #[non_exhaustive]
     Version { file: PathBuf, found: u32 },
-    /// The reader has come to damage. [`skip`](super::RecordingReader::skip) passes it.
+    /// The reader has reached damage. [`skip`](super::RecordingReader::skip) moves past the damage.
     #[error("{0}; restore the file from a copy, or skip the damage")]
     Damaged(Damage),
-    /// Retention removed messages that the reader wanted.
-    /// [`skip`](super::RecordingReader::skip) passes them.
+    /// Retention removed messages that the reader wanted. [`skip`](super::RecordingReader::skip)
+    /// moves past them.
     #[error(
         "{} of {name} expired; the earliest one kept is {}",
         Messages(.messages), .messages.end
     )]
     Expired { name: RecordingName, messages: Range<Sequence> },
     /// Recovery cut off messages that the reader had passed, and their numbers were used again.
-    /// [`skip`](super::RecordingReader::skip) goes on with the new ones.
+    /// [`skip`](super::RecordingReader::skip) continues with the new messages.
     #[error("the recording {name} was cut back to message {to}; replay again from there")]
     Rewound { name: RecordingName, to: Sequence },
     /// The file that says what a recording records cannot be understood.
@@ -96,11 +96,11 @@ impl ArchiveError {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Damage {
-    /// The term file where it begins.
+    /// The term file in which the damage begins.
     pub file: PathBuf,
     /// The offset in that file of the first frame that cannot be read.
     pub offset: u64,
-    /// The messages that it held. Empty when it held only marks.
+    /// The messages in the damaged stretch. The range is empty if the stretch held only marks.
     pub messages: Range<Sequence>,
 }
 

@@ -47,7 +47,7 @@ impl Folder {
         }
     }
 
-    /// Opens the folder, making it first if need be.
+    /// Opens the folder, creating it first if necessary.
     pub fn create(archive: &Path, name: &RecordingName) -> Result<Self> {
         let path = archive.join(name.as_str());
         match std::fs::create_dir(&path) {
@@ -55,7 +55,7 @@ impl Folder {
             Err(cause) if cause.kind() == ErrorKind::AlreadyExists => {}
             Err(cause) => return Err(ArchiveError::io("create", path, cause)),
         }
-        // Also if it was there, since whoever made it may have failed before this.
+        // Syncs even if the folder existed, because its creator may have failed before syncing.
         sync_directory(archive)?;
         Self::open(archive, name).map_err(|error| match error {
             ArchiveError::NotFound { .. } => ArchiveError::io("record into", path, Errno::NOTDIR),
@@ -63,16 +63,16 @@ impl Folder {
         })
     }
 
-    /// From now on reads the disk rather than the page cache, if the file system can. The cache is
-    /// left alone, since after a failed sync it may hold the only copy of some messages.
+    /// Makes later reads bypass the page cache, if the file system supports that. The cache is not
+    /// dropped, because after a failed sync it may hold the only copy of some messages.
     pub fn bypass_cache(mut self) -> Result<Self> {
         let sample = self.terms()?.last().map_or(PROGRESS.into(), |&number| term_name(number));
-        // Any other failure is met again by whoever reads that file.
+        // Any other error recurs, and is reported, when the file is read.
         self.direct = !matches!(self.open_direct(&sample), Ok(None));
         Ok(self)
     }
 
-    /// Opens a file for reads that bypass the page cache, unless the file system has none.
+    /// Opens a file for direct I/O. Returns `None` if the file system does not support it.
     pub fn open_direct(&self, name: &str) -> Result<Option<NamedFile>> {
         match self.file(name, OFlags::RDONLY | OFlags::DIRECT) {
             Err(ArchiveError::Io { cause, .. }) if cause.kind() == ErrorKind::InvalidInput => {
@@ -98,7 +98,7 @@ impl Folder {
         self.path().join(term_name(number))
     }
 
-    /// Makes the caller the only one who changes the terms, until this value is dropped.
+    /// Takes the exclusive right to change the terms, until this value is dropped.
     pub fn lock(self) -> Result<Self> {
         if !lock_soon(&self.fd).map_err(|cause| ArchiveError::io("lock", self.path(), cause))? {
             return Err(ArchiveError::InUse { name: self.name });
@@ -134,7 +134,7 @@ impl Folder {
         Ok(numbers)
     }
 
-    /// The length of a term's file; 0 if it is gone.
+    /// The length of a term's file, or 0 if the file is gone.
     pub fn term_length(&self, number: u64) -> u64 {
         let stat = fs::statat(&self.fd, term_name(number), AtFlags::SYMLINK_NOFOLLOW);
         stat.map_or(0, |stat| stat.st_size as u64)
@@ -175,7 +175,7 @@ impl Folder {
         fs::fsync(&self.fd).map_err(|cause| ArchiveError::io("sync", self.path(), cause))
     }
 
-    /// What the progress file says, unless it is missing or damaged.
+    /// Reads the progress file. Returns `None` if the file is missing or damaged.
     pub fn progress(&self) -> Result<Option<Progress>> {
         /// A read that overlaps the writer's update fails its checksum, and is tried again.
         const ATTEMPTS: usize = 3;
@@ -196,7 +196,7 @@ impl AsFd for Folder {
     }
 }
 
-/// A file whose errors name it.
+/// A file with its path, for error messages.
 #[derive(Debug)]
 pub struct NamedFile {
     pub file: File,
@@ -250,7 +250,8 @@ impl NamedFile {
         while filled < bytes.len() {
             match self.file.read_at(&mut bytes[filled..], (offset + filled) as u64) {
                 Ok(0) => break,
-                // A direct read that ends inside a sector has met the end, and cannot go on there.
+                // A direct read that ends inside a sector has reached the end of the file. Another
+                // read from there would be misaligned.
                 Ok(count) if self.direct && count % 512 != 0 => return Ok(filled + count),
                 Ok(count) => filled += count,
                 Err(cause) if cause.kind() == ErrorKind::Interrupted => {}
@@ -284,8 +285,8 @@ pub fn sync_directory(path: &Path) -> Result<()> {
     synced.map_err(|cause| ArchiveError::io("sync", path, cause))
 }
 
-/// Takes an exclusive lock, or returns false. It waits out those who hold it only for a moment: a
-/// probe, a process that is exiting, or a child between fork and exec.
+/// Takes an exclusive lock, or returns false. Retries for half a second, to outlast brief holders:
+/// a probe, a process that is exiting, or a child between fork and exec.
 pub fn lock_soon(file: impl AsFd) -> io::Result<bool> {
     for pause_ms in [1, 2, 4, 8, 16, 32, 64, 128, 256, 0] {
         match fs::flock(&file, FlockOperation::NonBlockingLockExclusive) {

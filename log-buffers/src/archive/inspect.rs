@@ -106,7 +106,7 @@ struct TermFile<'a> {
 }
 
 impl TermFile<'_> {
-    /// The frame at `at` with all of its bytes, if it is intact.
+    /// The frame at `at` and its bytes, if the frame is intact.
     fn frame(&self, at: usize) -> io::Result<Option<(Frame, Vec<u8>)>> {
         let head = self.source.bytes(at as u64, HEADER_LENGTH.min(self.end - at))?;
         let frame = Frame::peek(&head, self.salt, at).filter(|it| at + it.span() <= self.end);

@@ -10,7 +10,8 @@ use super::Result;
 use super::folder::NamedFile;
 use super::format::header::FRAMES_START;
 
-/// Address space mapped past the end of the file, so that growth seldom needs a new mapping.
+/// Extra address space that is mapped past the end of the file, so that growth seldom needs a new
+/// mapping.
 const HEADROOM: usize = 64 << 20;
 /// How much is faulted in by one call.
 const READ_AHEAD: usize = 256 << 10;
@@ -19,10 +20,10 @@ const READ_AHEAD: usize = 256 << 10;
 pub struct Mapping {
     pub file: NamedFile,
     map: MmapRaw,
-    /// The file's length when last asked; at most the mapping's.
+    /// The file's length at the last refresh. It never exceeds the mapping's length.
     length: usize,
     loaded: Range<usize>,
-    /// The loaded bytes of a file that is read directly. Its mapping is not touched.
+    /// The loaded bytes of a file that is read with direct I/O. Such a file's mapping is unused.
     copy: Vec<u8>,
 }
 
@@ -37,7 +38,7 @@ impl Mapping {
         self.length
     }
 
-    /// Takes in what has been appended.
+    /// Makes bytes that have been appended to the file visible.
     pub fn refresh(&mut self) -> Result<()> {
         let length = self.file.length()?;
         if length > self.map.len() {
@@ -47,8 +48,9 @@ impl Mapping {
         Ok(())
     }
 
-    /// The bytes of `range`, read in from the disk first. That saves page faults, and turns a bad
-    /// sector or a file cut by someone else into an error where a fault would raise SIGBUS.
+    /// The bytes of `range`, which are first read in from the disk. Reading ahead saves page
+    /// faults. It also turns a bad sector or a truncated file into an error, where a page fault
+    /// would raise SIGBUS.
     #[inline]
     pub fn load(&mut self, range: Range<usize>) -> Result<&[u8]> {
         if range.start < self.loaded.start || range.end > self.loaded.end {
@@ -83,7 +85,7 @@ impl Mapping {
 
     /// # Panics
     /// If `range` is not between the header and [`Mapping::length`], or if the file is read
-    /// directly and `range` is not within the last one loaded.
+    /// directly and `range` is not within the range that was loaded last.
     #[inline]
     pub fn bytes(&self, range: Range<usize>) -> &[u8] {
         assert!(FRAMES_START <= range.start && range.start <= range.end);
@@ -94,7 +96,7 @@ impl Mapping {
         // SAFETY: the range is within `length`, so within both the mapping and the file, and the
         // mapping is replaced only through `&mut self`. The bytes do not change: past the header,
         // writers only append, and the kernel raises a file's length after it has copied the data
-        // in. Whoever else can write the archive is trusted not to.
+        // in. Other programs that can write the archive are trusted not to.
         unsafe { std::slice::from_raw_parts(self.map.as_ptr().add(range.start), range.len()) }
     }
 }

@@ -6,7 +6,7 @@ use super::Bookmark;
 use super::format::word;
 use crate::{EndReason, Loss, Position, Sequence, SessionId};
 
-/// Something that happened between two messages. It takes no sequence number.
+/// Something that happened between two messages. A mark takes no sequence number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Mark {
@@ -14,21 +14,23 @@ pub enum Mark {
     SessionBegan {
         /// The session.
         session: SessionId,
-        /// The session's own number for the first message taken; above 0 after a late join.
+        /// The session's own number for the first recorded message. It is above 0 after a late
+        /// join.
         first: Sequence,
     },
     /// A session ended.
     SessionEnded {
         /// The session.
         session: SessionId,
-        /// Why.
+        /// Why the session ended.
         reason: EndReason,
     },
     /// Part of a session never reached the recorder.
     Gap(Loss),
-    /// The recorder was away. A session that outlived it goes on, after a gap if any is lost.
+    /// The recorder restarted. A session that outlived the old recorder continues, after a gap if
+    /// messages were lost.
     Resumed(Cut),
-    /// How far a session from the network is recorded, so that a later recorder can go on there.
+    /// How far a network session is recorded, so that a later recorder can continue from there.
     Bookmark(Bookmark),
 }
 
@@ -38,7 +40,7 @@ pub enum Mark {
 pub struct Cut {
     /// How many bytes followed the last whole message or mark.
     pub bytes: u64,
-    /// How many messages had been synced and are gone all the same. No crash or power loss can
+    /// How many messages are missing although they had been synced. No crash or power loss can
     /// cause this: the disk failed, or the files were changed.
     pub durable_messages: u64,
     /// Whether it is known that nothing was published while the recorder was away.
@@ -56,7 +58,7 @@ const BEGAN: u64 = 1;
 const ENDED: u64 = 2;
 const GAP: u64 = 3;
 const RESUMED: u64 = 4;
-/// The upper half of its word is the initial term id.
+/// The upper half of a bookmark's first word holds the initial term id.
 const BOOKMARK: u32 = 5;
 /// An optional fourth word of a bookmark.
 const INCOMPLETE: u64 = 1;
@@ -85,7 +87,7 @@ impl Mark {
         (session, words.flat_map(u64::to_le_bytes).collect())
     }
 
-    /// Gives nothing for a kind of mark that this build does not know.
+    /// Returns `None` for a kind of mark that this build does not know.
     pub(super) fn decode(session: SessionId, payload: &[u8]) -> Option<Self> {
         let (payload, more) = payload.split_first_chunk::<LENGTH>()?;
         let (first, second) = (word(payload, 8), word(payload, 16));

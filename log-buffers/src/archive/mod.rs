@@ -1,9 +1,9 @@
 //! Recordings on disk: named, append-only runs of whole messages, one file per term.
 //!
-//! An [`Archive`] is a directory of recordings. Whoever holds its [`ArchiveLock`] opens a
-//! [`RecordingWriter`] for each; any number of [`RecordingReader`]s in any process read the same
-//! files, with no driver and without holding the writer back. Every call here may wait for the
-//! disk, so none belongs on a thread that moves other streams' data.
+//! An [`Archive`] is a directory of recordings. The holder of its [`ArchiveLock`] opens a
+//! [`RecordingWriter`] for each recording. Any number of [`RecordingReader`]s in any process read
+//! the same files, with no driver and without holding the writer back. Every call here may wait for
+//! the disk, so make none on a thread that moves other streams' data.
 //!
 //! ```
 //! use termline_log::archive::{Archive, DEFAULT_TERM_LENGTH, Entry, Seek, Timestamp};
@@ -24,8 +24,8 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! Past its header, a term file is only ever appended to, even by recovery. That is what lets
-//! readers borrow messages from a mapping of a file that is still being written.
+//! Past its header, a term file is only ever appended to, even by recovery. Readers can therefore
+//! borrow messages from a mapping of a file that is still being written.
 
 mod bookmark;
 mod error;

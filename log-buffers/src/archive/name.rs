@@ -7,7 +7,7 @@ const MAX_LENGTH: usize = 128;
 
 /// A name that is safe as one component of a path, on a terminal and as a command's argument.
 ///
-/// It has 1 to 128 ASCII letters, digits, `_`, `-` and `.`, and starts with neither of the last two.
+/// A name has 1 to 128 ASCII letters, digits, `_`, `-` and `.`, and does not start with `-` or `.`.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct RecordingName(String);
 

@@ -1,7 +1,8 @@
 //! Reading a recording in order, across its terms and up to its live end.
 //!
-//! Every frame carries its sequence, so whatever went missing between two good frames, be it a
-//! byte or whole files, shows as one jump, and is reported as one range when the second is found.
+//! Every frame carries its sequence. Anything missing between two good frames, from one byte to
+//! whole files, therefore shows as one jump. The reader reports the jump as one range when it finds
+//! the second frame.
 
 use std::time::{Duration, Instant};
 
@@ -13,14 +14,14 @@ use super::watch::Watch;
 use super::{ArchiveError, Damage, Mark, Result, Seek, Timestamp, seek};
 use crate::{Message, Sequence};
 
-/// One thing in a recording.
+/// A message or a mark in a recording.
 #[derive(Clone, Copy, Debug)]
 pub enum Entry<'a> {
-    /// A message, lent from the mapped file once its checksum has passed.
+    /// A message, borrowed from the mapped file after its checksum has been verified.
     Message {
-        /// Its sequence is the recording's; its session and position are the publisher's.
+        /// The sequence is the recording's. The session and position are the publisher's.
         message: Message<'a>,
-        /// When it was recorded.
+        /// When the message was recorded.
         time: Timestamp,
     },
     /// Something that happened between messages.
@@ -29,12 +30,12 @@ pub enum Entry<'a> {
         mark: Mark,
         /// The number of the next message.
         sequence: Sequence,
-        /// When it was recorded.
+        /// When the mark was recorded.
         time: Timestamp,
     },
 }
 
-/// Why the next good frame may not be the one that is expected.
+/// Why the next good frame may not have the expected sequence.
 #[derive(Clone, Copy, Debug)]
 enum Fault {
     Damage { term: u64, offset: usize },
@@ -47,19 +48,19 @@ enum Fault {
 #[derive(Debug)]
 pub struct RecordingReader {
     folder: Folder,
-    /// None until the first term has been found.
+    /// The current term. It is `None` until the first term has been found.
     term: Option<Term>,
-    /// Where the next frame should be, and the number it should have.
+    /// The expected offset and sequence of the next frame.
     next: Point,
-    /// The start, until it has been reached.
+    /// Where to start. It is `None` once the start has been reached.
     seek: Option<Seek>,
     /// The first fault since the last good frame.
     suspect: Option<Fault>,
-    /// A fault that stops the reader until it is skipped, and the first message after it.
+    /// A fault that stops the reader until `skip` is called, and the first message after the fault.
     obstacle: Option<(Fault, Sequence)>,
     current: Option<(usize, Frame)>,
     watch: Option<Watch>,
-    /// Whether the start is a time, and retention has removed messages from after it.
+    /// Whether the start is a time, and retention has removed messages recorded after that time.
     start_expired: bool,
 }
 
@@ -88,8 +89,9 @@ impl RecordingReader {
         Ok(reader)
     }
 
-    /// The number of the first message that has been neither read nor skipped. A start at a time
-    /// or at the earliest is known only after the first [`advance`](Self::advance).
+    /// The number of the first message that has been neither read nor skipped. If the reader starts
+    /// at a time or at the earliest message, this is known only after the first
+    /// [`advance`](Self::advance).
     pub fn next_sequence(&self) -> Sequence {
         match self.seek {
             Some(Seek::Sequence(wanted)) => wanted.max(self.next.sequence),
@@ -97,37 +99,39 @@ impl RecordingReader {
         }
     }
 
-    /// Whether the reader was to start at a time, and retention has removed some of what was
-    /// recorded since. It is known after the first [`advance`](Self::advance).
+    /// Whether the reader was to start at a time, and retention has removed messages recorded after
+    /// that time. This is known after the first [`advance`](Self::advance).
     pub fn start_has_expired(&self) -> bool {
         self.start_expired
     }
 
-    /// Whether the reader is at the end of a recording whose writer has gone without closing it.
-    /// Call it when [`advance`](Self::advance) has found nothing.
+    /// Whether the reader is at the end of a recording whose writer stopped without closing it.
+    /// Call this when [`advance`](Self::advance) has found nothing.
     ///
     /// # Errors
     /// When a file cannot be read.
     pub fn is_abandoned(&mut self) -> Result<bool> {
         let Some(term) = &mut self.term else { return Ok(false) };
-        // Enough bytes after the durable point, and no frame among them, are a damaged seal.
+        // If a seal's length of bytes follows the durable point and holds no frame, those bytes are
+        // a damaged seal.
         let was_sealed = term.synced_length() == self.next.offset
             && term.length() >= self.next.offset + PAIR_LENGTH;
         if term.end.is_some() || was_sealed || self.folder.is_locked() {
             return Ok(false);
         }
-        // A writer seals before it unlocks, so the term is looked at again after the lock.
+        // A writer seals before it unlocks, so the term is read again after the lock has been
+        // checked.
         Ok(!term.refresh(&self.folder)?)
     }
 
-    /// Call it on entering a term without having read the one before.
+    /// Call this on entering a term without having read the previous term.
     fn note_expired_start(&mut self) {
         if let (Some(Seek::Time(wanted)), Some(Term { header, .. })) = (self.seek, &self.term) {
             self.start_expired |= header.first_sequence.0 > 0 && header.latest_before >= wanted;
         }
     }
 
-    /// The next entry, or nothing at the recording's present end. More may be there later.
+    /// The next entry, or `None` at the recording's current end. More entries may come later.
     ///
     /// # Errors
     /// As [`advance`](Self::advance).
@@ -147,7 +151,7 @@ impl RecordingReader {
         Ok(self.current())
     }
 
-    /// Moves to the next entry, if there is one; [`current`](Self::current) then gives it.
+    /// Moves to the next entry, if there is one. [`current`](Self::current) then returns the entry.
     ///
     /// # Errors
     /// [`ArchiveError::Damaged`], [`ArchiveError::Expired`] and [`ArchiveError::Rewound`] are
@@ -200,14 +204,14 @@ impl RecordingReader {
         })
     }
 
-    /// Accepts the loss that the last error told of, so that reading goes on after it.
+    /// Accepts the loss that the last error reported, so that reading continues after the loss.
     pub fn skip(&mut self) {
         if let Some((_, resume)) = self.obstacle.take() {
             self.next.sequence = resume;
         }
     }
 
-    /// Moves past a good frame. Returns whether it is to be delivered.
+    /// Moves past a good frame, and returns whether to deliver the frame.
     #[inline]
     fn take(&mut self, frame: Frame) -> Result<bool> {
         let early = self.seek.is_some_and(|seek| seek.passes_over(&frame));
@@ -277,7 +281,7 @@ impl RecordingReader {
         }
         let Some((following, fault)) = self.following_term()? else { return Ok(false) };
         if let Some(term) = &mut self.term {
-            // The writer may have added to this term and left it since the refresh above.
+            // The writer may have appended to this term and moved on since the refresh above.
             if term.refresh(&self.folder)? {
                 return Ok(true);
             }
@@ -289,7 +293,8 @@ impl RecordingReader {
         let first = following.header.first_sequence;
         (self.term, self.next.offset) = (Some(following), FRAMES_START);
         self.suspect = self.suspect.or(fault);
-        // Expiry is settled here, or it would also excuse damage at the start of the new term.
+        // Expiry is handled here. Left pending, it would also hide damage at the start of the new
+        // term.
         if matches!(self.suspect, Some(Fault::Expired)) {
             self.note_expired_start();
             self.check_jump(first)?;
@@ -298,7 +303,7 @@ impl RecordingReader {
         Ok(true)
     }
 
-    /// The next term that can be read, and why there are others before it, if there are.
+    /// The next readable term and, if terms before it are missing, the reason.
     fn following_term(&self) -> Result<Option<(Term, Option<Fault>)>> {
         let wanted = self.term.as_ref().map_or(0, |term| term.header.number + 1);
         if let Some(term) = Term::open(&self.folder, wanted)? {
@@ -307,8 +312,9 @@ impl RecordingReader {
         let terms = self.folder.terms()?;
         for &number in terms.iter().filter(|&&number| number >= wanted) {
             let Some(term) = Term::open(&self.folder, number)? else { continue };
-            // Retention works from the front, so it explains only what no file precedes. The list
-            // is taken again because retention may have run since.
+            // Retention removes the oldest files first, so it explains a gap only if no file
+            // precedes the gap. The folder is listed again because retention may have run
+            // meanwhile.
             let oldest = self.folder.terms()?.first().copied().unwrap_or(number);
             let fault = match oldest {
                 _ if number == wanted => None,
@@ -320,7 +326,7 @@ impl RecordingReader {
         Ok(None)
     }
 
-    /// At the very end, fails if the recording is known to have reached further.
+    /// At the end of the last term, fails if the recording is known to have reached further.
     #[cold]
     fn check_end(&mut self) -> Result<()> {
         self.folder.check_exists()?;
@@ -338,7 +344,7 @@ impl RecordingReader {
     }
 
     fn check_no_terms(&mut self) -> Result<()> {
-        // Read first: if messages were durable by then, a term must be found afterwards.
+        // The progress file is read first: if messages were durable by then, a term must exist.
         let Some(progress) = self.folder.progress()? else { return Ok(()) };
         if progress.durable.sequence <= self.next.sequence || self.following_term()?.is_some() {
             return Ok(());
@@ -355,7 +361,7 @@ impl RecordingReader {
             match &self.watch {
                 _ if left.is_zero() => return Ok(false),
                 Some(watch) => watch.wait(left),
-                // What was written before the watch began raises no event, so look once more.
+                // Writes from before the watch began raise no event, so the loop checks once more.
                 None => self.watch = Some(Watch::new(&self.folder.path())),
             }
             if self.advance()? {

@@ -1,4 +1,4 @@
-//! Finding where a recording ends, whatever stopped its last writer.
+//! Finding where a recording ends, however its last writer stopped.
 
 use super::folder::{Folder, term_name};
 use super::format::header::FRAMES_START;
@@ -9,15 +9,15 @@ use super::{Cut, Result, Timestamp};
 /// How a recording's last writer ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LastWriter {
-    /// Also when there was none.
+    /// The writer closed the recording, or there was no writer.
     Closed,
     Suspended,
-    /// It was killed, or its disk failed.
+    /// The writer was killed, or its disk failed.
     Failed,
 }
 
-/// Takes over the newest term, and says what is left out after its last whole frame. No earlier
-/// term is read, since each was synced and sealed before the next was begun.
+/// Takes over the newest term, and reports what is cut after its last whole frame. Earlier terms
+/// are not read, because each was synced and sealed before the next was begun.
 pub fn recover(folder: &Folder) -> Result<(Option<TermWriter>, Cut, LastWriter)> {
     let progress = folder.progress()?;
     let mut cut = Cut::default();
@@ -38,7 +38,7 @@ pub fn recover(folder: &Folder) -> Result<(Option<TermWriter>, Cut, LastWriter)>
         break;
     }
     if let Some(progress) = progress {
-        // With every term gone, the numbering goes on from the last one's header.
+        // If every term is gone, the numbering continues from the header in the progress file.
         let writer = match &mut newest {
             Some(writer) => writer,
             None => newest.insert(TermWriter::create(folder, progress.header)?),
@@ -48,8 +48,8 @@ pub fn recover(folder: &Folder) -> Result<(Option<TermWriter>, Cut, LastWriter)>
     Ok((newest, cut, if cut.is_empty() { last_writer } else { LastWriter::Failed }))
 }
 
-/// Frees the number of a file that has no header left, keeping whatever else it holds. Returns its
-/// length.
+/// Moves aside a term file that has no header left, so that its number can be reused and its
+/// contents are kept. Returns the file's length.
 fn set_aside(folder: &Folder, number: u64) -> Result<u64> {
     let (name, length) = (term_name(number), folder.term_length(number));
     if length <= FRAMES_START as u64 {
@@ -60,8 +60,8 @@ fn set_aside(folder: &Folder, number: u64) -> Result<u64> {
     Ok(length)
 }
 
-/// Gives a term that is not the newest a new header, index and seal if it has lost any of them.
-/// Returns whether it had.
+/// Rebuilds the header, index and seal of a finished term, if any of them is lost. Returns whether
+/// the term needed that.
 pub fn mend(folder: &Folder, number: u64) -> Result<bool> {
     let Some(mut term) = Term::open(folder, number)? else { return Ok(false) };
     if term.has_header()? && term.has_index(folder)? {

@@ -10,9 +10,9 @@ use super::{Result, Timestamp};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Retention {
-    /// A term goes once everything in it is older than this.
+    /// A term is removed once all of its contents are older than this.
     pub max_age: Option<Duration>,
-    /// The oldest terms go while all of them together are larger than this.
+    /// The oldest terms are removed while the total size of all terms exceeds this.
     pub max_bytes: Option<u64>,
 }
 
@@ -22,8 +22,8 @@ impl Retention {
     }
 }
 
-/// Removes terms from the front only, so what is left has no hole. The newest always stays, since
-/// it carries the numbering on.
+/// Removes only the oldest terms, so that the rest has no hole. The newest term always stays,
+/// because it carries the numbering.
 pub fn apply(folder: &Folder, retention: Retention, now: Timestamp) -> Result<usize> {
     let terms = folder.terms()?;
     let mut bytes: u64 = terms.iter().map(|&number| folder.term_length(number)).sum();
@@ -44,7 +44,7 @@ pub fn apply(folder: &Folder, retention: Retention, now: Timestamp) -> Result<us
     Ok(removed)
 }
 
-/// A time that nothing in a finished term is after.
+/// An upper bound on the times in a finished term.
 fn latest(folder: &Folder, number: u64, next: u64) -> Result<Option<Timestamp>> {
     match Term::open(folder, number)?.and_then(|term| term.seal) {
         Some(seal) => Ok(Some(seal.latest)),

@@ -1,11 +1,12 @@
-//! Making durable what an earlier writer left, although its sync may have failed.
+//! Making an earlier writer's data durable, even if that writer's sync failed.
 //!
-//! When Linux fails to write a page, it marks the page clean and reports that to one sync. The page
-//! can still be read, and later syncs succeed without writing it. So the bytes are written again.
+//! When Linux fails to write a page, it marks the page clean and reports the error to one sync. The
+//! page can still be read, and later syncs succeed without writing it. This module therefore writes
+//! the bytes again.
 //!
-//! On ext4 even that is not enough: the blocks stay marked as unwritten, and read as zeros once the
-//! cache is gone. So the disk is then compared with the cache, and a file that differs is replaced
-//! by a copy.
+//! On ext4 rewriting is not enough: the blocks stay marked as unwritten, and read as zeros once the
+//! cache is gone. The disk is therefore compared with the cache, and a file that differs is
+//! replaced by a copy.
 
 use rustix::fs::OFlags;
 
@@ -15,8 +16,8 @@ use super::folder::{BLOCK, Folder, NamedFile};
 const CHUNK: usize = 16 * BLOCK;
 const DRAFT: &str = "copy.new";
 
-/// Puts a file's bytes from `offset` on onto the disk. The name may stand for a new file afterwards;
-/// readers of the old one have the same bytes.
+/// Makes a file durable from `offset` on. The name may refer to a new file afterwards. Readers of
+/// the old file see the same bytes.
 pub fn rewrite(folder: &Folder, name: &str, offset: usize) -> Result<()> {
     let (file, start) = (folder.file(name, OFlags::RDWR)?, offset - offset % BLOCK);
     copy(&file, &file, start)?;
@@ -26,7 +27,7 @@ pub fn rewrite(folder: &Folder, name: &str, offset: usize) -> Result<()> {
     }
     let draft = folder.file(DRAFT, OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC)?;
     if let Err(error) = copy(&file, &draft, 0).and_then(|()| draft.sync()) {
-        // A draft that stays only takes space, until the next attempt replaces it.
+        // A leftover draft only takes space, until the next attempt replaces it.
         let _ = folder.remove(DRAFT);
         return Err(error);
     }
@@ -40,7 +41,7 @@ fn copy(from: &NamedFile, to: &NamedFile, start: usize) -> Result<()> {
         .try_for_each(|at| to.write(&from.read_vec(at, CHUNK)?, at))
 }
 
-/// Whether the disk has the cached bytes from `start` on. Without direct I/O, the sync is believed.
+/// Whether the disk has the cached bytes from `start` on. Without direct I/O, the sync is trusted.
 fn is_on_disk(folder: &Folder, name: &str, cached: &NamedFile, start: usize) -> Result<bool> {
     let Some(direct) = folder.open_direct(name)? else { return Ok(true) };
     for at in (start..cached.length()?).step_by(CHUNK) {

@@ -7,11 +7,12 @@ use super::term::Term;
 use super::{Result, Timestamp};
 use crate::Sequence;
 
-/// Where a reader starts. If the recording does not reach there yet, it waits at the end.
+/// Where a reader starts. If the recording does not reach that far yet, the reader waits at the
+/// end.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Seek {
-    /// At the oldest thing that is kept.
+    /// At the oldest entry that is kept.
     #[default]
     Earliest,
     /// At this message, or the marks just before it.
@@ -22,7 +23,7 @@ pub enum Seek {
 }
 
 impl Seek {
-    /// Whether a frame comes before the start, given that all earlier ones did.
+    /// Whether `frame` comes before the start, given that all earlier frames did.
     #[inline]
     pub(super) fn passes_over(self, frame: &Frame) -> bool {
         self.is_after(frame.sequence, frame.time)
@@ -47,7 +48,7 @@ impl Seek {
     }
 }
 
-/// A term and a point in it, at or shortly before the start. Gives nothing when the reader has to
+/// A term and a point in it, at or shortly before the start. Returns `None` if the reader must
 /// begin with the oldest file.
 pub fn locate(folder: &Folder, seek: Seek) -> Result<Option<(Term, Point)>> {
     if seek == Seek::Earliest {
@@ -62,8 +63,8 @@ pub fn locate(folder: &Folder, seek: Seek) -> Result<Option<(Term, Point)>> {
     Ok(Some((term, entry.point)))
 }
 
-/// Finds the term without listing the folder, which takes longer the more terms it has. Gives
-/// nothing if a missing file or a stepped clock leaves doubt.
+/// Finds the term without listing the folder, because listing is slow when there are many terms.
+/// Returns `None` if a missing file or a stepped clock leaves the result in doubt.
 fn search_numbers(folder: &Folder, seek: Seek) -> Result<Option<Term>> {
     let Some(newest) = folder.progress()?.map(|it| it.header.number) else { return Ok(None) };
     let (mut low, mut high) = (0, newest.saturating_add(1));
@@ -94,8 +95,8 @@ fn search_listing(folder: &Folder, seek: Seek) -> Result<Option<Term>> {
     }
     for &number in &terms[low..] {
         let Some(term) = Term::open(folder, number)? else { break };
-        // A time far ahead stays in the headers after retention has removed its term, and then
-        // they say nothing. The seals still do.
+        // A time far in the future stays in later headers after retention has removed its term,
+        // which makes those headers useless for the search. The seals are still accurate.
         if seek.is_after_all_of(&term)
             && Some(&number) != terms.last()
             && Term::header_of(folder, number + 1)?.is_some()

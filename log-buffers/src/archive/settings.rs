@@ -21,7 +21,7 @@ const NO_LIMIT: u64 = u64::MAX;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Durability {
-    /// Messages are acknowledged once written, and synced at most this much later.
+    /// Messages are acknowledged once written, and synced within this interval.
     Interval(Duration),
     /// Messages are acknowledged only once synced.
     BeforeAcknowledging,
@@ -33,7 +33,7 @@ impl Default for Durability {
     }
 }
 
-/// A recording's source and policies. Its messages can be read without them.
+/// A recording's source and policies. Reading the messages does not need the settings.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Settings {
@@ -41,7 +41,7 @@ pub struct Settings {
     pub channel: String,
     /// The stream to record.
     pub stream: StreamId,
-    /// Whether a driver is to record it.
+    /// Whether a driver should be recording.
     pub started: bool,
     /// When to sync. An interval of zero is stored as [`Durability::BeforeAcknowledging`].
     pub durability: Durability,

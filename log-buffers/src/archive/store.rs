@@ -19,10 +19,10 @@ use super::{
 };
 use crate::Sequence;
 
-/// A deleted recording has this before its name while its files are removed.
+/// The prefix of a deleted recording's name while its files are being removed.
 const DELETED: &str = ".deleted-";
 
-/// A directory of recordings. Reading it needs no lock, no driver and no right to write.
+/// A directory of recordings. Reading needs no lock, no driver and no write permission.
 #[derive(Clone, Debug)]
 pub struct Archive {
     path: PathBuf,
@@ -53,7 +53,7 @@ impl Archive {
         for entry in entries {
             let name = entry.map_err(failed)?.file_name();
             let Some(name) = name.to_str().and_then(|name| name.parse().ok()) else { continue };
-            // One that cannot be opened is listed, so that whoever uses it is told why.
+            // A recording that cannot be opened is still listed, so that its user gets the error.
             if !matches!(self.folder(&name), Err(ArchiveError::NotFound { .. })) {
                 names.push(name);
             }
@@ -70,7 +70,7 @@ impl Archive {
         RecordingReader::open(self.folder(name)?, seek)
     }
 
-    /// Says what a recording holds, reading only the ends of its first and last terms.
+    /// Summarises a recording, reading only the ends of its first and last terms.
     ///
     /// # Errors
     /// As [`Archive::reader`].
@@ -78,7 +78,7 @@ impl Archive {
         Summary::of(&self.folder(name)?)
     }
 
-    /// The number after a recording's last message, from the end of its last term alone.
+    /// The number after a recording's last message. Only the end of the last term is read.
     ///
     /// # Errors
     /// As [`Archive::reader`].
@@ -94,8 +94,8 @@ impl Archive {
         Settings::load(&self.folder(name)?)
     }
 
-    /// Reads all of a recording and reports what is wrong with it. Nothing is changed. It reads
-    /// the disk rather than the page cache, unless the file system has no direct I/O.
+    /// Reads a whole recording and reports its faults, without changing anything. Reads bypass the
+    /// page cache, unless the file system has no direct I/O.
     ///
     /// # Errors
     /// As [`Archive::reader`].
@@ -115,10 +115,10 @@ impl Archive {
     }
 
     /// Rebuilds any lost index, seal or header in a recording's finished terms, and returns how
-    /// many terms needed it. No frame is changed.
+    /// many terms needed repair. No frame is changed.
     ///
     /// # Errors
-    /// As [`Archive::reader`], or when it has a writer or a file cannot be written.
+    /// As [`Archive::reader`], or when the recording has a writer or a file cannot be written.
     pub fn reindex(&self, name: &RecordingName) -> Result<usize> {
         let folder = self.folder(name)?.lock()?.bypass_cache()?;
         let mut finished = folder.terms()?;
@@ -131,7 +131,7 @@ impl Archive {
         finished.iter().map(|&term| mend(&folder, term).map(usize::from)).sum()
     }
 
-    /// Deletes a recording. Its readers finish the term that they are in, and are then told.
+    /// Deletes a recording. Each of its readers finishes its current term, and then gets an error.
     ///
     /// # Errors
     /// When there is no such recording, it has a writer, or its files cannot be removed.
@@ -146,7 +146,7 @@ impl Archive {
         remove_tree(&hidden)
     }
 
-    /// Takes the right to record here, making the directory (mode 0700) if need be.
+    /// Takes the right to record here, creating the directory (mode 0700) if necessary.
     ///
     /// # Errors
     /// [`ArchiveError::Locked`] after half a second, or when the directory cannot be made.
@@ -168,13 +168,14 @@ impl Archive {
         DirBuilder::new().recursive(true).mode(0o700).create(&path).map_err(failed)?;
         let synced = path.ancestors().skip(1).take(missing).try_for_each(sync_directory);
         if synced.is_err() {
-            // The next attempt then makes and syncs them again. The sync's error is the one to mend.
+            // Removing the directories makes the next attempt create and sync them again. The
+            // sync's error is the one to report.
             let _ = path.ancestors().take(missing).try_for_each(fs::remove_dir);
         }
         synced
     }
 
-    /// Removes what an interrupted deletion left. Failing only wastes its space.
+    /// Removes the files that an interrupted deletion left. A failure here only wastes space.
     fn finish_deletions(&self) {
         for entry in fs::read_dir(&self.path).into_iter().flatten().flatten() {
             if entry.file_name().to_string_lossy().starts_with(DELETED) {
@@ -183,8 +184,8 @@ impl Archive {
         }
     }
 
-    /// Opens a recording. Other directories are none, so that naming the wrong place as the
-    /// archive cannot delete them.
+    /// Opens a recording. A directory without a recording's files is not found, so that naming the
+    /// wrong place as the archive cannot delete other data.
     fn folder(&self, name: &RecordingName) -> Result<Folder> {
         let folder = Folder::open(&self.path, name)?;
         if is_recording(&folder)? {
@@ -194,8 +195,8 @@ impl Archive {
     }
 }
 
-/// The sole right to record into an archive. The kernel takes it back when this value, its clones
-/// and its writers are gone, or when the process ends.
+/// The exclusive right to record into an archive. The kernel releases the lock when this value, its
+/// clones and its writers are dropped, or when the process ends.
 #[derive(Clone, Debug)]
 pub struct ArchiveLock(Arc<(Archive, OwnedFd)>);
 
@@ -205,8 +206,8 @@ impl ArchiveLock {
         &self.0.0
     }
 
-    /// Opens a recording for appending, making it if it is new and recovering it if its last
-    /// writer did not close it. A term ends with the frame that takes it to `term_length`.
+    /// Opens a recording for appending. A new recording is created, and one that its last writer
+    /// did not close is recovered. A term ends with the frame that brings it to `term_length`.
     ///
     /// # Errors
     /// When the recording has a writer, its format is newer, `term_length` is outside

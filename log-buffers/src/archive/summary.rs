@@ -7,7 +7,7 @@ use super::term::Term;
 use super::{Result, Timestamp};
 use crate::Sequence;
 
-/// What a recording holds. While it has a writer, this is out of date as soon as it is made.
+/// What a recording holds. While the recording has a writer, a summary is stale at once.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Summary {
@@ -21,9 +21,9 @@ pub struct Summary {
     pub latest_time: Option<Timestamp>,
     /// How many term files there are.
     pub terms: usize,
-    /// Their total length.
+    /// The total length of the term files.
     pub bytes: u64,
-    /// Whether a writer has it open.
+    /// Whether a writer has the recording open.
     pub being_written: bool,
 }
 
@@ -56,7 +56,7 @@ impl Summary {
     }
 }
 
-/// The number after the last message. The folder is listed only if the progress file is of no use.
+/// The number after the last message. The folder is listed only if the progress file is unusable.
 pub(super) fn end(folder: &Folder) -> Result<Sequence> {
     if let Some(progress) = folder.progress()?
         && let Some(mut newest) = Term::open(folder, progress.header.number)?

@@ -1,5 +1,5 @@
-//! Reading one term file. Replay, recovery and verification all judge its bytes here, so they
-//! agree on what is a frame, what is damage and what is a torn end.
+//! Reading one term file. Replay, recovery and verification all use this module, so they agree on
+//! what is a frame, what is damage and what is a torn end.
 
 use std::ops::Range;
 
@@ -18,9 +18,9 @@ const SECTOR: usize = 512;
 #[derive(Clone, Copy, Debug)]
 pub enum Step {
     Frame(Frame),
-    /// Bytes that were once frames, up to this offset.
+    /// Damaged frames, which end at this offset.
     Damage(usize),
-    /// No more frames, for now or for good.
+    /// No more frames. An open term may get more later.
     End,
 }
 
@@ -29,14 +29,14 @@ pub struct Term {
     mapping: Mapping,
     pub header: Header,
     pub seal: Option<Seal>,
-    /// Where the frames end, once the seal or the next term has said so.
+    /// Where the frames end, if the seal or the next term's header states it.
     pub end: Option<Point>,
-    /// The recording's progress, as it was just before the file's length was taken.
+    /// The recording's progress, read just before the file's length.
     pub progress: Option<Progress>,
 }
 
 impl Term {
-    /// Gives nothing if the file is absent, or if no copy of its header is left.
+    /// Returns `None` if the file is absent, or if no copy of its header is left.
     pub fn open(folder: &Folder, number: u64) -> Result<Option<Self>> {
         let Some((file, header)) = open_file(folder, number)? else { return Ok(None) };
         let mapping = Mapping::new(file)?;
@@ -52,7 +52,8 @@ impl Term {
 
     /// Catches up with the writer. Returns whether the term has changed.
     pub fn refresh(&mut self, folder: &Folder) -> Result<bool> {
-        // The writer extends the file before it tells of that elsewhere, so the length comes last.
+        // The writer extends the file before it updates the progress file or the next header, so
+        // the length is read last.
         self.progress = folder.progress()?;
         if self.seal.is_some() {
             return Ok(false);
@@ -78,7 +79,7 @@ impl Term {
         Point { offset: FRAMES_START, sequence: self.header.first_sequence }
     }
 
-    /// Whether, as far as the progress file knows, no later term has been begun.
+    /// Whether the progress file names this term as the newest.
     pub fn is_newest(&self) -> bool {
         self.progress.is_some_and(|progress| progress.header == self.header)
     }
@@ -91,12 +92,13 @@ impl Term {
         sealed.or(progress.map(|progress| progress.durable.offset)).unwrap_or(0)
     }
 
-    /// Whether the file starts with its header, so that no copy was needed.
+    /// Whether the header at the start of the file is intact, so that no copy was needed.
     pub fn has_header(&self) -> Result<bool> {
         Ok(self.mapping.file.read_array(0)? == self.header.encode())
     }
 
-    /// The intact entries of the index: the sealed one, or what the writer has shared so far.
+    /// The intact entries of the sealed index or, in an open term, of the part that the writer has
+    /// published so far.
     pub fn index(&self, folder: &Folder) -> Result<Vec<IndexEntry>> {
         let bytes = if let Some(seal) = self.seal {
             self.mapping.file.read_vec(seal.index_offset, seal.index_entries * index::LENGTH)?
@@ -108,7 +110,7 @@ impl Term {
         Ok(index::decode(&bytes, self.header.salt))
     }
 
-    /// Whether the term has a seal, and all of the index that the seal promises.
+    /// Whether the term has a seal, and every index entry that the seal counts.
     pub fn has_index(&self, folder: &Folder) -> Result<bool> {
         let Some(seal) = self.seal else { return Ok(false) };
         Ok(self.index(folder)?.len() == seal.index_entries)
@@ -175,7 +177,7 @@ impl Term {
         Ok(Frame::peek(bytes, self.header.salt, offset))
     }
 
-    /// The frame at `offset`, if it is all there and intact.
+    /// The frame at `offset`, if it is complete and intact.
     #[inline]
     pub fn frame(&mut self, offset: usize) -> Result<Option<Frame>> {
         let Some(frame) = self.peek(offset)? else { return Ok(None) };
@@ -184,7 +186,7 @@ impl Term {
         Ok(intact.then_some(frame))
     }
 
-    /// Decides what it means that there is no intact frame at `offset`.
+    /// Decides whether the lack of an intact frame at `offset` is damage or the end.
     #[cold]
     fn judge(&mut self, offset: usize) -> Result<Step> {
         let limit = self.limit();
@@ -201,8 +203,8 @@ impl Term {
         Ok(if self.end.is_some() { Step::Damage(limit) } else { Step::End })
     }
 
-    /// Whether `range`, which has good frames after it, is what a power loss leaves: sectors that
-    /// were never synced reach the disk in any order, and those that did not read as zeros.
+    /// Whether `range`, which has good frames after it, looks like the result of a power loss.
+    /// Unsynced sectors reach the disk in any order, and sectors that never arrived read as zeros.
     /// Anything else is damage, and the good frames are kept.
     fn is_unwritten(&mut self, range: Range<usize>) -> Result<bool> {
         let unsynced = self.progress.is_some_and(|Progress { header, durable, .. }| {

@@ -1,5 +1,5 @@
-//! Appending to one term file. Every step that can meet a full disk can be called again, and goes
-//! on from the byte where it stopped.
+//! Appending to one term file. Every step that can fail on a full disk can be called again, and
+//! continues from the byte where it stopped.
 
 use std::io::{self, ErrorKind};
 use std::os::fd::AsRawFd;
@@ -16,18 +16,18 @@ use super::rewrite::rewrite;
 use super::term::Term;
 use super::{ArchiveError, Result};
 
-/// How much is gathered for one write: enough to hide the call's cost, little enough to still be
-/// in the second-level cache when the kernel copies it.
+/// How many bytes are gathered for one write: enough to amortise the system call, and few enough to
+/// still be in the second-level cache when the kernel copies them.
 const BATCH: usize = 256 << 10;
 
-/// The disk is set to work on each run of this many bytes as soon as it is written. Left until the
-/// sync, recording would stand still for as long as the disk takes.
+/// Write-back is started after each run of this many bytes. If all of it were left to the sync,
+/// recording would stall for as long as the disk takes.
 const WRITE_BACK: usize = 2 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Stage {
     Open,
-    /// Recovered: it takes no more frames, and has no seal yet.
+    /// The term was recovered. It takes no more frames, and has no seal yet.
     Ended,
     /// The seal is in the buffer or in the file.
     Sealed,
@@ -38,20 +38,22 @@ pub struct TermWriter {
     file: NamedFile,
     pub header: Header,
     pub index: IndexBuilder,
-    /// After the last frame that was pushed.
+    /// The point after the last frame that was pushed.
     pub end: Point,
-    /// After the last frame that is wholly in the file.
+    /// The point after the last frame that is wholly in the file.
     pub written: Point,
     pub durable: Point,
     stage: Stage,
-    /// What belongs in the file from `buffer_offset` on; the first `flushed` bytes are there.
+    /// The bytes that belong in the file from `buffer_offset` on. The first `flushed` have been
+    /// written.
     buffer: Vec<u8>,
     buffer_offset: usize,
     flushed: usize,
     /// Whether the last write failed.
     stalled: bool,
     unsynced: bool,
-    /// The kernel reports a lost write once only, so a later sync would succeed falsely.
+    /// The error of a failed sync. It is kept because the kernel reports a lost write only once, so
+    /// a later sync would falsely succeed.
     failure: Option<Errno>,
 }
 
@@ -67,8 +69,8 @@ impl TermWriter {
         Ok(writer)
     }
 
-    /// Takes over a finished term in order to seal it, and makes all of it durable. If it has a seal
-    /// and a whole index, its frames are not read; otherwise they are, and the index is made again.
+    /// Takes over a finished term in order to seal it, and makes the whole term durable. The frames
+    /// are read, and the index rebuilt, only if the seal or part of the index is missing.
     pub fn adopt(folder: &Folder, term: &mut Term) -> Result<Self> {
         let name = term_name(term.header.number);
         match rewrite(folder, &name, term.synced_length()) {
@@ -82,7 +84,8 @@ impl TermWriter {
         let file = folder.file(&name, OFlags::WRONLY)?;
         let mut writer = Self::at(file, term.header, term.start());
         if term.length() < FRAMES_START {
-            // This needs space, and a writer must open on a full disk so that retention can run.
+            // The header is only buffered: writing needs space, and a writer must open on a full
+            // disk so that retention can run.
             writer.buffer.extend_from_slice(&term.header.encode());
         } else {
             if !term.has_header()? {
@@ -129,7 +132,7 @@ impl TermWriter {
         self.stage == Stage::Open
     }
 
-    /// Whether the buffer must be written before it takes more.
+    /// Whether the buffer must be written before another frame is pushed.
     #[inline]
     pub fn needs_flush(&self) -> bool {
         self.buffer.len() >= BATCH || self.stalled || self.failure.is_some()
@@ -168,18 +171,19 @@ impl TermWriter {
         Ok(())
     }
 
-    /// Starts writing out the runs that a write from `from` to `to` has completed, without waiting.
+    /// Starts write-back of the runs that a write from `from` to `to` has completed, without
+    /// waiting.
     fn start_write_back(&self, from: usize, to: usize) {
         let [start, end] = [from, to].map(|offset| (offset - offset % WRITE_BACK) as i64);
         if start < end {
             let fd = self.file.file.as_raw_fd();
-            // SAFETY: it takes only numbers. Its result does not matter: with this flag alone it
-            // leaves any write error for the next sync to report.
+            // SAFETY: the call takes only integers. Its result does not matter: with this flag
+            // alone, it leaves any write error for the next sync to report.
             unsafe { libc::sync_file_range(fd, start, end - start, libc::SYNC_FILE_RANGE_WRITE) };
         }
     }
 
-    /// Moves `written` over the frames that a write got out before it failed.
+    /// Advances `written` over the frames that a failed write completed.
     fn count_partial_write(&mut self) {
         while self.written != self.end {
             let Point { offset, .. } = self.written;
@@ -194,7 +198,7 @@ impl TermWriter {
         }
     }
 
-    /// Makes durable what is in the file, which on a full disk is not all that was pushed.
+    /// Syncs what is in the file. On a full disk, that may be less than was pushed.
     pub fn sync(&mut self) -> Result<()> {
         if self.unsynced && self.failure.is_none() {
             self.failure =
@@ -205,10 +209,11 @@ impl TermWriter {
         Ok(())
     }
 
-    /// Ends the term with its index and seal, all of it durable.
+    /// Ends the term with its index and seal, and makes the whole term durable.
     pub fn seal(&mut self) -> Result<()> {
         if self.stage != Stage::Sealed {
-            // With the frames synced first, a seal proves that a bad frame is damage, not a tear.
+            // The frames are synced first, so a seal proves that a bad frame is damage and not a
+            // torn write.
             self.flush()?;
             self.sync()?;
             let seal = Seal {
@@ -226,13 +231,13 @@ impl TermWriter {
         self.sync()
     }
 
-    /// Takes over the memory of the sealed term before this one, so that rolling allocates none.
+    /// Reuses the buffer of the previous, sealed term, so that rolling allocates nothing.
     pub fn reuse_buffer(&mut self, mut previous: Self) {
         previous.buffer.clone_from(&self.buffer);
         self.buffer = previous.buffer;
     }
 
-    /// Gives back the memory that a long message took.
+    /// Frees the extra memory that a long message needed.
     pub fn trim_buffer(&mut self) {
         self.buffer.shrink_to(4 * BATCH);
     }

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-/// Nanoseconds since 1970 UTC. Times outside the years 1677 to 2262 become the nearest end.
+/// Nanoseconds since 1970 UTC. Times outside the years 1677 to 2262 are clamped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Timestamp(pub i64);
 
@@ -10,7 +10,7 @@ impl Timestamp {
     /// Before every other time.
     pub const MIN: Self = Self(i64::MIN);
 
-    /// What the wall clock says, which may be less than it said before.
+    /// The wall-clock time, which can go backwards.
     pub fn now() -> Self {
         SystemTime::now().into()
     }

@@ -19,15 +19,16 @@ const MAX_FINDINGS: usize = 1000;
 pub struct Report {
     /// How many messages are intact.
     pub messages: u64,
-    /// What is wrong, up to a thousand things. Empty if nothing is.
+    /// The first thousand faults. The list is empty if the recording is sound.
     pub findings: Vec<Finding>,
-    /// How many more things are wrong.
+    /// How many more faults were found.
     pub unlisted: u64,
-    /// Whether the page cache was checked, because the file system cannot read around it.
+    /// Whether the page cache was checked rather than the disk, because the file system has no
+    /// direct I/O.
     pub cached: bool,
 }
 
-/// One thing that is wrong with a recording. Only `Damage` and `Unstored` concern messages.
+/// One fault in a recording. Only `Damage` and `Unstored` concern messages.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Finding {
@@ -37,17 +38,17 @@ pub enum Finding {
     Torn {
         /// The term file.
         file: PathBuf,
-        /// How many bytes.
+        /// How many bytes are torn.
         bytes: u64,
     },
-    /// This term's header is damaged, and a copy stands in for it.
+    /// This term's header is damaged, and a copy is used instead.
     Header(PathBuf),
     /// This term's index or seal is damaged or missing, so seeking in it is slower.
     Index(PathBuf),
     /// This settings or progress file is damaged.
     Bookkeeping(PathBuf),
-    /// These messages are in the page cache and not on the disk, as after a failed sync. The next
-    /// writer stores those that are still cached.
+    /// These messages are in the page cache but not on the disk, as after a failed sync. The next
+    /// writer stores the messages that are still cached.
     Unstored(Range<Sequence>),
 }
 
@@ -94,11 +95,11 @@ impl Report {
 
     /// Checks the parts of a term that are not frames.
     fn check_term(&mut self, folder: &Folder, number: u64, is_last: bool) -> Result<()> {
-        // A writer's newest term is unfinished by nature.
+        // The newest term is normally unfinished while it has a writer.
         let abandoned = is_last && !folder.is_locked();
         let file = folder.term_path(number);
         let Some(mut term) = Term::open(folder, number)? else {
-            // Before a later term, the reader has reported it as damage.
+            // If a later term exists, the reader has already reported this term as damage.
             if abandoned {
                 self.add(Finding::Torn { file, bytes: folder.term_length(number) });
             }

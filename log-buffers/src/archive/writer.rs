@@ -19,10 +19,10 @@ use super::{
 };
 use crate::{Position, Sequence, SessionId};
 
-/// Index entries of the open term are shared with readers this many at a time.
+/// The open term's index entries are published to readers in groups of this size.
 const SHARED_ENTRIES: usize = 8;
 
-/// A term holds at least this many times the bytes of the bookmarks that it opens with.
+/// A term is at least this many times as long as the bookmarks at its start.
 const BOOKMARK_SHARE: usize = 4;
 
 /// The one writer of a recording, from [`ArchiveLock::writer`].
@@ -42,11 +42,11 @@ pub struct RecordingWriter {
     folder: Folder,
     progress: NamedFile,
     term_length: usize,
-    /// The newest term; none in a new recording.
+    /// The newest term. It is `None` in a new recording.
     term: Option<TermWriter>,
-    /// How many of its index entries are in the progress file.
+    /// How many of the newest term's index entries are in the progress file.
     shared_entries: usize,
-    /// The time of its first message or, if it was recovered, of its latest.
+    /// The time of the newest term's first message or, if the term was recovered, of its latest.
     oldest_message: Option<Timestamp>,
     cut: Cut,
     /// Whether the next term must open with [`Mark::Resumed`].
@@ -62,7 +62,8 @@ impl RecordingWriter {
     pub(super) fn open(lock: ArchiveLock, folder: Folder, term_length: usize) -> Result<Self> {
         let folder = folder.lock()?;
         match rewrite(&folder, PROGRESS, 0) {
-            // An old durable point is still true, and retention must run on a full disk.
+            // An old durable point is still valid, and retention must be able to run on a full
+            // disk.
             Ok(()) | Err(ArchiveError::Full { .. }) => {}
             Err(error) => return Err(error),
         }
@@ -86,7 +87,7 @@ impl RecordingWriter {
             lock,
         };
         if last_writer == LastWriter::Suspended {
-            // If this writer is killed, the next must not take it for suspended.
+            // If this writer is killed, the next writer must not treat it as suspended.
             writer.store_progress(false)?;
             writer.progress.sync()?;
         }
@@ -98,8 +99,8 @@ impl RecordingWriter {
         self.last_writer == LastWriter::Failed
     }
 
-    /// Says that nothing can have been published since the last writer's driver ended. If that
-    /// writer was [suspended](Self::suspend), readers are then not warned of the interruption.
+    /// Declares that nothing can have been published since the last writer's driver ended. If that
+    /// writer was [suspended](Self::suspend), readers get no warning of the interruption.
     pub fn resume_seamlessly(&mut self) {
         self.cut.seamless = self.last_writer == LastWriter::Suspended;
     }
@@ -115,8 +116,8 @@ impl RecordingWriter {
         self.term.as_ref().map(|term| term.header.number)
     }
 
-    /// How far the sessions that have not ended for good are written. It reads the last two terms,
-    /// or back to the last that has a message.
+    /// How far each session that has not ended for good is written. This reads the last two terms,
+    /// or back to the last term that has a message.
     ///
     /// # Errors
     /// When a file cannot be read. Damage is passed over.
@@ -126,10 +127,10 @@ impl RecordingWriter {
         Ok(table.all())
     }
 
-    /// Takes over the [bookmarks](Self::bookmarks) of earlier writers, and returns them along with
-    /// those of the sessions that ended last. Call it before adding anything.
+    /// Takes over the [bookmarks](Self::bookmarks) of earlier writers, and returns them together
+    /// with the bookmarks of the sessions that ended last. Call this before appending anything.
     ///
-    /// A writer opens each term with the bookmarks that it has taken over or been given as marks.
+    /// A writer starts each term with the bookmarks that it has taken over or received as marks.
     ///
     /// # Errors
     /// As [`bookmarks`](Self::bookmarks).
@@ -143,7 +144,7 @@ impl RecordingWriter {
         self.bookmarks.get(session)
     }
 
-    /// How many bookmarks of interrupted sessions have been given up at
+    /// How many bookmarks of interrupted sessions have been evicted at
     /// [`MAX_BOOKMARKS`](super::MAX_BOOKMARKS) since the last call.
     pub fn take_forgotten(&mut self) -> u64 {
         std::mem::take(&mut self.bookmarks.forgotten)
@@ -153,7 +154,8 @@ impl RecordingWriter {
         let Some(newest) = self.term.as_ref().map(|term| term.header) else {
             return Ok(Bookmarks::default());
         };
-        // A term's bookmarks come before its messages, so one with a message has them all.
+        // A term's bookmarks come before its messages, so a term with a message has all its
+        // bookmarks.
         let mut start = newest;
         while start.first_sequence == newest.first_sequence
             && let Some(number) = start.number.checked_sub(1)
@@ -161,7 +163,7 @@ impl RecordingWriter {
         {
             start = earlier;
         }
-        // From one message before, so that no mark at the start of the term is passed over.
+        // Reading starts one message earlier, so that no mark at the start of the term is skipped.
         let from = Sequence(start.first_sequence.0.saturating_sub(1));
         let seek = if from.0 == 0 { Seek::Earliest } else { Seek::Sequence(from) };
         Bookmarks::collect(self.lock.archive().reader(self.folder.name(), seek)?)
@@ -182,9 +184,9 @@ impl RecordingWriter {
         self.term.as_ref().map_or(Sequence(0), |term| term.durable.sequence)
     }
 
-    /// Does the disk work that the next [`append`](Self::append) or [`mark`](Self::mark) would,
-    /// which then cannot fail for want of it. Call it before taking a message that cannot be put
-    /// back. The first call also stores what recovery found.
+    /// Does the disk work that the next [`append`](Self::append) or [`mark`](Self::mark) would
+    /// need, so that the next such call cannot fail on the disk. Call this before taking a message
+    /// that cannot be put back. The first call also stores what recovery found.
     ///
     /// # Errors
     /// When a batch cannot be written or a term cannot be begun.
@@ -238,7 +240,7 @@ impl RecordingWriter {
     /// Writes all that has been appended, which wakes the followers.
     ///
     /// # Errors
-    /// When not all of it could be written; [`written`](Self::written) says how much was.
+    /// When only part of the data could be written. [`written`](Self::written) says how much.
     pub fn flush(&mut self) -> Result<()> {
         let Some(term) = &mut self.term else { return Ok(()) };
         term.flush()?;
@@ -246,7 +248,8 @@ impl RecordingWriter {
         if fresh.len() >= SHARED_ENTRIES && term.is_open() {
             let mut bytes = Vec::with_capacity(fresh.len() * index::LENGTH);
             index::encode(fresh, term.header.salt, &mut bytes);
-            // Without these entries a seek in the open term only reads further.
+            // An error is harmless: without these entries, a seek in the open term only reads
+            // further.
             let _ = self.progress.write(&bytes, PAIR_LENGTH + self.shared_entries * index::LENGTH);
             self.shared_entries += fresh.len();
         }
@@ -259,7 +262,8 @@ impl RecordingWriter {
     /// As [`flush`](Self::flush), in which case what was written is still synced, or
     /// [`ArchiveError::SyncFailed`].
     pub fn sync(&mut self) -> Result<()> {
-        // A seal or a new durable point would hide the failure, so its mark is stored first.
+        // A seal or a new durable point would hide the last writer's failure, so the mark for that
+        // failure is stored first.
         if self.resuming && self.follows_a_failure() {
             self.roll()?;
         }
@@ -267,7 +271,8 @@ impl RecordingWriter {
         let Some(term) = &mut self.term else { return flushed };
         term.sync()?;
         term.trim_buffer();
-        // The durable point is a lower bound, so an old one is still true.
+        // An error is harmless: the durable point is a lower bound, so the old value is still
+        // valid.
         let _ = self.store_progress(false);
         flushed
     }
@@ -289,7 +294,7 @@ impl RecordingWriter {
     pub fn suspend(mut self) -> Result<()> {
         self.sync()?;
         self.term.as_mut().map_or(Ok(()), TermWriter::seal)?;
-        // An earlier absence that has no mark yet must still get one.
+        // An earlier interruption that has no mark yet must still get its mark.
         self.store_progress(!self.resuming || self.cut.seamless)
     }
 
@@ -299,16 +304,18 @@ impl RecordingWriter {
         self.progress.write(&progress.encode(), 0)
     }
 
-    /// Removes the oldest terms that `retention` no longer wants, and returns how many. A reader
-    /// that is in one of them keeps it until it moves on.
+    /// Removes the oldest terms that exceed `retention`, and returns how many. A reader that is
+    /// inside a removed term can still finish that term.
     ///
     /// # Errors
     /// When a file cannot be read or removed, or a term cannot be begun.
     pub fn retain(&mut self, retention: Retention, now: Timestamp) -> Result<usize> {
-        // The newest term is never removed, so a quiet recording must move on from it.
+        // The newest term is never removed, so a quiet recording must roll to let its messages
+        // expire.
         let aged = self.oldest_message.is_some_and(|time| retention.is_too_old(time, now));
         let rolled = if aged { self.roll().and_then(|()| self.sync()) } else { Ok(()) };
-        // On a full disk the roll fails, and removing is what helps.
+        // On a full disk the roll fails, but removing terms frees space, so the removal runs
+        // anyway.
         let removed = retention::apply(&self.folder, retention, now)?;
         rolled.map(|()| removed)
     }
@@ -340,7 +347,7 @@ impl RecordingWriter {
             header.latest_before = term.header.latest_before.max(term.index.latest);
             header.previous_end = term.end.offset;
         }
-        // Readers take the header from here for as long as the new file is empty.
+        // Readers take the header from the progress file while the new term file is empty.
         let durable = Point { offset: FRAMES_START, sequence: header.first_sequence };
         self.progress.write(&Progress { header, durable, suspended: false }.encode(), 0)?;
         let mut term = TermWriter::create(&self.folder, header)?;
@@ -359,7 +366,8 @@ impl RecordingWriter {
         if opening > 0 {
             self.flush()?;
         }
-        // A failed sync of the new file's name must not wait for the append that was promised room.
+        // A failed sync of the new file's name is reported now, because `make_room` promises that
+        // the next append succeeds.
         self.term.as_ref().map_or(Ok(()), TermWriter::check_failure)
     }
 }

@@ -11,8 +11,8 @@ use rustix::thread::{MembarrierCommand, membarrier};
 
 /// An eventfd that wakes everyone who waits on a log.
 ///
-/// Waiters add it to their own epoll set, edge-triggered, and never read it: each write is then a
-/// new edge for every set. Its counter would take 2^64 rings to fill.
+/// Waiters add the eventfd to their own epoll sets, edge-triggered, and never read it. Each write
+/// is then a new edge for every set. The counter would take 2^64 rings to fill.
 #[derive(Clone, Debug)]
 pub struct Bell(Arc<OwnedFd>);
 
@@ -27,7 +27,8 @@ impl Bell {
 
     /// Wakes every waiter.
     pub fn ring(&self) {
-        // It fails only if another holder filled the counter, and then it is emptied for a retry.
+        // The write fails only if another process filled the counter. A read then empties the
+        // counter for a retry.
         if rustix::io::write(&*self.0, &1u64.to_ne_bytes()).is_err() {
             let _ = rustix::io::read(&*self.0, &mut [0; 8]);
             let _ = rustix::io::write(&*self.0, &1u64.to_ne_bytes());
@@ -47,14 +48,14 @@ impl AsFd for Bell {
     }
 }
 
-/// Whether [`heavy_barrier`] in another process reaches this one's threads. If not, its writers
-/// must use real fences.
+/// Whether [`heavy_barrier`] in another process reaches this process's threads. If not, this
+/// process's writers must use real fences.
 pub(crate) fn light_barrier_works() -> bool {
     static REGISTERED: OnceLock<bool> = OnceLock::new();
     *REGISTERED.get_or_init(|| membarrier(MembarrierCommand::RegisterGlobalExpedited).is_ok())
 }
 
-/// The cheap half of a sequentially consistent fence; it pairs with [`heavy_barrier`].
+/// The cheap half of a sequentially consistent fence. The other half is [`heavy_barrier`].
 #[inline]
 pub(crate) fn light_barrier() {
     compiler_fence(Ordering::SeqCst);
@@ -63,7 +64,8 @@ pub(crate) fn light_barrier() {
 /// Makes every running thread of every registered process execute a full fence.
 pub(crate) fn heavy_barrier() {
     if membarrier(MembarrierCommand::GlobalExpedited).is_err() {
-        // Where a sandbox forbids the call, wait until stores in flight have long since landed.
+        // If a sandbox forbids the call, this waits far longer than any store in flight takes to
+        // become visible.
         std::thread::sleep(Duration::from_millis(1));
     }
 }

@@ -9,7 +9,8 @@ use loom::sync::{Condvar, Mutex};
 use crate::sync::fence;
 
 thread_local! {
-    /// All of a model's threads run on the one that started it, so they share this.
+    /// All of a model's threads run on the OS thread that started the model, so they share this
+    /// value.
     static BARRIERS: Cell<Barriers> = const { Cell::new(Barriers::Fences) };
 }
 
@@ -24,12 +25,12 @@ impl Bell {
         self.0.1.notify_all();
     }
 
-    /// How often it has rung.
+    /// How often the bell has rung.
     pub fn rings(&self) -> u64 {
         *self.0.0.lock().expect("no ringer panics")
     }
 
-    /// Sleeps until it has rung more than `heard` times, and returns the new count.
+    /// Sleeps until the bell has rung more than `heard` times, and returns the new count.
     pub fn wait(&self, heard: u64) -> u64 {
         let mut rings = self.0.0.lock().expect("no ringer panics");
         if *rings == heard {
@@ -39,20 +40,20 @@ impl Bell {
     }
 }
 
-/// What the asymmetric barrier is in a model.
+/// How a model implements the asymmetric barrier.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Barriers {
     /// Both halves are full fences.
     Fences,
-    /// There is no `membarrier`, so the fences of the careful mode stand alone.
+    /// There is no `membarrier`, so only the fences of the careful mode apply.
     Unavailable,
-    /// For models in which nobody sleeps. The light half orders nothing, as on a real processor,
-    /// where a fence after each commit would hide a missing release.
+    /// For models in which nobody sleeps. The light half orders nothing, as on a real processor. A
+    /// fence after each commit would hide a missing release.
     Unpaired,
 }
 
 impl Barriers {
-    /// Applies to the running model, and to writers made from now on.
+    /// Selects these barriers for the running model, and for writers made from now on.
     pub fn select(self) {
         BARRIERS.set(self);
     }

@@ -49,7 +49,7 @@ pub(super) fn inspect(
     fence(Acquire);
     let log = LogFile { source, params, trailer };
     let (tail, sequence) = log.tail();
-    // A scribbled floor must not lead round and round the terms.
+    // A corrupt floor must not make the walk loop over the terms.
     let oldest = tail.saturating_sub(params.capacity() as u64).max(params.start_position.0);
     let floor = log.word(FLOOR).max(oldest) & !(params.alignment() as u64 - 1);
     let mut found = Inspection {
@@ -64,7 +64,7 @@ pub(super) fn inspect(
     let mut at = found.seek(selection).unwrap_or(floor);
     while at < tail {
         let (mut frame, mut next) = log.frame(at, tail, selection.payload)?;
-        // ORDER(floor): if the copy has bytes of a later term, the floor has passed it.
+        // ORDER(floor): if the copy has bytes of a later term, the floor has passed the frame.
         fence(Acquire);
         let floor = u64::from_le_bytes(source.array((params.trailer_offset() + FLOOR) as u64)?);
         if params.term_start(floor) > at {
@@ -170,7 +170,8 @@ impl LogFile<'_> {
         position % self.params.capacity() as u64
     }
 
-    /// The head and the sequence of the frame at `at`, if it is well formed and of its term.
+    /// The head and sequence of the frame at `at`, if the frame is well formed and has the right
+    /// term id.
     fn head(&self, at: u64) -> io::Result<Option<(Head, u64)>> {
         let bytes = self.source.array::<HEADER_LENGTH>(self.offset(at))?;
         let word = |index: usize| u64::from_le_bytes(bytes.as_chunks().0[index]);
@@ -205,7 +206,7 @@ impl LogFile<'_> {
         Ok(entries)
     }
 
-    /// The first position from `at` on whose mark says that it is committed, or else `end`.
+    /// The first position from `at` on that has a commit mark, or else `end`.
     fn next_committed(&self, at: u64, end: u64) -> io::Result<u64> {
         let mark = mark_of(self.params.term_of(at)).to_le_bytes();
         let (mut at, mut lines) = (at, 1);
@@ -223,7 +224,7 @@ impl LogFile<'_> {
         Ok(end)
     }
 
-    /// What lies at `at`, and where it ends.
+    /// The frame or the stretch without frames at `at`, and its end.
     fn frame(&self, at: u64, tail: u64, shown: usize) -> io::Result<(FrameInfo, u64)> {
         let end = self.params.term_end(at).min(tail);
         if self.params.kind == LogKind::Shared {
@@ -232,7 +233,8 @@ impl LogFile<'_> {
                 return Ok(stretch("claimed", at, committed));
             }
         }
-        // A payload can imitate a frame, so only the next term's start is certain to be one.
+        // A payload can imitate a frame, so after damage the next certain frame boundary is the
+        // next term.
         let Some((head, sequence)) = self.head(at)? else { return Ok(stretch("damaged", at, end)) };
         let (length, is_data) = (head.length() - HEADER_LENGTH, head.kind() == frame::DATA);
         let kind = match (is_data, head.flags() & frame::WHOLE) {

@@ -1,7 +1,7 @@
 //! Looking into a log or an archived term file, for `termline dump`.
 //!
-//! The file is opened for reading and never mapped, and no slot is taken. So it may be in use,
-//! damaged, or cut short meanwhile, and nobody who uses it is held back.
+//! The file is opened read-only and never mapped, and no slot is taken. The file may therefore be
+//! in use, damaged or truncated meanwhile, and its users are never held back.
 
 mod log;
 
@@ -15,22 +15,22 @@ use rustix::fs::OFlags;
 use crate::archive::Timestamp;
 use crate::{LogError, Sequence, SessionId};
 
-/// Why a file cannot be looked into.
+/// Why a file cannot be inspected.
 #[derive(Debug, thiserror::Error)]
 pub enum InspectError {
-    /// It has the marks of neither format.
+    /// The file has neither format's magic number.
     #[error(
         "it is no log or term file, or too damaged to tell; name a log that `termline stat --json` \
          lists, or a recording's .term file"
     )]
     Foreign,
-    /// It is a log whose identity cannot be used.
+    /// The file is a log with an unusable identity.
     #[error(transparent)]
     Log(#[from] LogError),
-    /// It is a term file of another version.
+    /// The file is a term file of another version.
     #[error("it has archive format version {0}; use the release that wrote it")]
     Version(u32),
-    /// It cannot be read.
+    /// The file cannot be read.
     #[error(transparent)]
     Io(#[from] io::Error),
 }
@@ -40,7 +40,7 @@ pub enum InspectError {
 pub enum Value {
     /// A count, an id or a position.
     Number(i128),
-    /// Text, which may be anybody's.
+    /// Text, which may come from an untrusted source.
     Text(String),
     /// Yes or no.
     Flag(bool),
@@ -64,9 +64,9 @@ pub type Fields = Vec<(&'static str, Value)>;
 pub struct Selection {
     /// The messages, with whatever lies between them.
     pub sequences: std::ops::RangeInclusive<Sequence>,
-    /// The most frames.
+    /// The most frames to list.
     pub frames: usize,
-    /// The most bytes of each payload.
+    /// The most bytes to show of each payload.
     pub payload: usize,
 }
 
@@ -92,17 +92,17 @@ pub struct Inspection {
 /// A frame, or a stretch without one.
 #[derive(Debug, Default)]
 pub struct FrameInfo {
-    /// Its position in a log, or its offset in a term file.
+    /// The position in a log, or the offset in a term file.
     pub at: u64,
-    /// What it is, in a word or two.
+    /// The kind of frame or stretch, in a word or two.
     pub kind: &'static str,
-    /// The length of its payload, or of the stretch.
+    /// The length of the payload, or of the stretch.
     pub length: u64,
-    /// Its number.
+    /// The message's number.
     pub sequence: Option<Sequence>,
-    /// In a term file, the session that it came from and when it was recorded.
+    /// In a term file, the frame's session and the time of recording.
     pub origin: Option<(SessionId, Timestamp)>,
-    /// The start of its payload.
+    /// The start of the payload.
     pub payload: Vec<u8>,
     /// What a mark says.
     pub note: Option<String>,
@@ -120,9 +120,9 @@ pub struct IndexInfo {
 /// A slot of a log.
 #[derive(Debug)]
 pub struct SlotInfo {
-    /// Its number among the readers or the writers.
+    /// The slot's number among the readers or the writers.
     pub slot: usize,
-    /// What it stands for.
+    /// What the slot stands for.
     pub role: &'static str,
     /// A reader's position, or a writer's pin.
     pub position: Option<u64>,
@@ -132,7 +132,7 @@ impl Inspection {
     /// Reads the log or term file at `path`.
     ///
     /// # Errors
-    /// When it is neither, or cannot be read. Damaged frames are no error: they are listed.
+    /// When the file is neither, or cannot be read. Damaged frames are listed and cause no error.
     pub fn of(path: &Path, selection: &Selection) -> Result<Self, InspectError> {
         // Opening a pipe would otherwise wait for its writer.
         let flags = (OFlags::NONBLOCK | OFlags::NOCTTY).bits() as i32;
@@ -142,8 +142,8 @@ impl Inspection {
             return Err(InspectError::Foreign);
         }
         let source = InspectedFile { file, length: metadata.len() };
-        // A log starts with a frame's head, which cannot pass for a term's header, whereas a term
-        // can end with any payload.
+        // The term format is tried first. A log starts with a frame's head, which cannot be
+        // mistaken for a term's header, whereas a term can end with any payload.
         match crate::archive::inspect(&source, selection) {
             Err(InspectError::Foreign) => log::inspect(&source, selection),
             other => other,
@@ -156,12 +156,12 @@ impl Inspection {
         self.index.iter().rfind(|entry| entry.sequence < first).map(|entry| entry.at)
     }
 
-    /// Keeps the next frame if it is selected, and returns whether to go on.
+    /// Keeps the next frame if it is selected, and returns whether to continue.
     pub(crate) fn offer(&mut self, frame: FrameInfo, selection: &Selection) -> bool {
         let (first, last) = selection.sequences.clone().into_inner();
         match frame.sequence {
             Some(sequence) if sequence > last => return false,
-            // What came before it lies before the range too.
+            // The frames kept so far precede this frame, so they are before the range too.
             Some(sequence) if sequence < first => self.frames.clear(),
             _ if self.frames.len() < selection.frames => self.frames.push(frame),
             _ => self.more = true,

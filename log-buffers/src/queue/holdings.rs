@@ -11,12 +11,14 @@ pub(super) struct Held {
     pub redelivered: bool,
 }
 
-/// In the order of their taking, which is not that of their positions once one was given back.
+/// The held messages, in the order taken. That order differs from position order after a
+/// redelivery.
 #[derive(Default)]
 pub(super) struct Holdings {
-    /// Most receivers hold only this one, and never touch the rest.
+    /// The message taken last. Most receivers hold only one message, and never touch `older`.
     newest: Option<Held>,
-    /// The position of each, and the lowest of that and of all taken after it.
+    /// For each older message: its position, and the lowest position of that message and all taken
+    /// after it.
     older: VecDeque<(u64, u64)>,
 }
 
@@ -52,7 +54,7 @@ impl Holdings {
         higher.for_each(|(_, lowest)| *lowest = next);
     }
 
-    /// Forgets the one that has been held longest, and returns its position.
+    /// Removes the message that has been held longest, and returns its position.
     #[inline]
     pub fn pop(&mut self) -> Option<u64> {
         match self.older.pop_front() {

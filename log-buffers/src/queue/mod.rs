@@ -1,12 +1,13 @@
 //! A shared log whose messages are each taken by one receiver.
 //!
-//! Senders are ordinary shared writers. Reader slot 0 is the *cursor*: no message before it waits.
-//! A receiver wins a frame by changing its *state*, which lies where other logs have the stream id,
-//! and anyone may move the cursor past a frame that has been won. A receiver's own slot holds the
-//! log at the oldest message that it has not released.
+//! Senders are ordinary shared writers. Reader slot 0 is the *cursor*: no message before the cursor
+//! is waiting. A receiver wins a frame by changing the frame's *state*, which is stored where other
+//! logs have the stream id. Any receiver may move the cursor past a frame that has been won. A
+//! receiver's own slot holds the log at the oldest message that the receiver has not released.
 //!
-//! Giving a message back marks it and moves the cursor back, so it is the next to be taken. That is
-//! the same whether its receiver does so, or the driver for one that has died.
+//! Giving a message back marks the message and moves the cursor back, so that the message is taken
+//! next. A receiver does this for itself, and the driver does the same for a receiver that has
+//! died.
 
 mod holdings;
 mod reader;
@@ -23,28 +24,28 @@ use crate::trailer::ReaderWords;
 use crate::{JoinError, Log, ReaderSlot, Role};
 
 const CURSOR: ReaderSlot = ReaderSlot(0);
-/// The position of a receiver that holds nothing. It is below the `wake_at` of a slot that nobody
-/// waits for, or going idle would ring the bell.
+/// The position of a receiver that holds nothing. This is below the `wake_at` of a slot that nobody
+/// waits for, so that going idle does not ring the bell.
 pub(crate) const IDLE: u64 = u64::MAX - 1;
 
-/// A frame's state. Any other is the number of the slot that holds it.
+/// The states of a frame. Any other value is the number of the slot that holds the frame.
 const FRESH: u64 = 0;
 const RETURNED: u64 = 0x100;
 const RELEASED: u64 = 0x200;
 
-/// A census looks at so many messages that nobody has taken: as many as fit the default capacity.
+/// The most untaken messages that are counted one by one: as many as fit the default capacity.
 const MAX_COUNTED: u64 = 65_536;
 
-/// How a queue stands. The numbers are read one after another while messages keep moving.
+/// A queue's statistics. The numbers are read one after another while messages keep moving.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct QueueCounts {
     /// The messages that wait for a receiver.
     pub messages: u64,
-    /// The most that have: exact up to 1,024, and beyond that within 64.
+    /// The most messages that have waited: exact up to 1,024, and within 64 beyond that.
     pub peak_messages: u64,
     /// The receivers that sleep until a message comes.
     pub waiters: u64,
-    /// The most that have.
+    /// The most receivers that have slept at once.
     pub peak_waiters: u64,
     /// How many messages have been given back, to be taken again.
     pub returned: u64,
@@ -64,10 +65,10 @@ impl<'a> Queue<'a> {
         }
     }
 
-    /// Reserves a slot for a new receiver of a queue. It counts as one from now on.
+    /// Reserves a slot for a new receiver, which is counted from now on.
     ///
     /// # Errors
-    /// When every slot is taken, or the log is no queue.
+    /// When every slot is taken, or the log is not a queue.
     pub fn add_receiver(self) -> Result<ReaderSlot, JoinError> {
         if !self.log.params().queue {
             return Err(JoinError::BadSlot);
@@ -83,14 +84,15 @@ impl<'a> Queue<'a> {
         Ok(slot)
     }
 
-    /// Frees a slot from [`Queue::add_receiver`], and gives back the messages that it held. Returns how
-    /// many those were.
+    /// Frees a slot from [`Queue::add_receiver`], and gives back the messages that the slot held.
+    /// Returns the number of messages given back.
     ///
     /// # Safety
     /// Nothing may take through the slot any more: its `QueueReader` was dropped or never made, or its
     /// process has left the driver.
     pub unsafe fn remove_receiver(self, slot: ReaderSlot) -> usize {
-        // Relaxed: the end of the receiver's connection orders all that it did before this.
+        // Relaxed: the end of the receiver's connection orders all of the receiver's writes before
+        // this load.
         let oldest = self.log.readers().words(slot).taking.load(Relaxed);
         let (mut count, mut first) = (0, None);
         for position in self.frames_from(oldest) {
@@ -98,25 +100,27 @@ impl<'a> Queue<'a> {
             let message =
                 self.log.frames().frame_at(position).is_some_and(|head| head.kind() == DATA);
             count += usize::from(state.change(slot.0.into(), RETURNED).is_ok() && message);
-            // It may also have died just after passing a message that another had given back.
+            // The receiver may also have died just after passing a message that another receiver
+            // had given back.
             first = first.or((state.get() == RETURNED).then_some(position));
         }
-        // Even with nothing to give back, it may have died between moving the cursor and saying so.
+        // Even with nothing to give back, the receiver may have died between moving the cursor and
+        // counting the rewind.
         self.rewind(first.unwrap_or(IDLE), count);
         self.log.readers().set_role(slot, Role::SENDER);
         self.log.readers().depart(slot);
         count
     }
 
-    /// Ends a queue at once: what waits in it is not handed out any more.
+    /// Ends a queue at once. The waiting messages are no longer handed out.
     pub fn discard(self) {
         // Relaxed: published by ORDER(ended), or by the bell if the queue had ended.
         self.log.trailer().counters.discarded.store(1, Relaxed);
         self.log.end(crate::EndReason::Revoked);
     }
 
-    /// Whether a queue has ended, and no sender is still inside a claim. Once a take after this finds
-    /// nothing, only a message that another receiver gives back can follow.
+    /// Whether the queue has ended, and no sender is still inside a claim. If a take then finds
+    /// nothing, the only messages that can still come are those that other receivers give back.
     pub fn has_run_out(self) -> bool {
         self.log.ended().is_some()
             && (self.is_discarded() || self.log.writers().pins().next().is_none())
@@ -133,7 +137,7 @@ impl<'a> Queue<'a> {
     pub fn counts(self) -> QueueCounts {
         let messages = self.count_messages();
         let counters = &self.log.trailer().counters;
-        // Relaxed: these are only reported.
+        // Relaxed: these values are only reported.
         QueueCounts {
             messages,
             peak_messages: counters.peak_messages.fetch_max(messages, Relaxed).max(messages),
@@ -143,8 +147,9 @@ impl<'a> Queue<'a> {
         }
     }
 
-    /// How many of a queue's newest messages may not have been released: all from the oldest that
-    /// waits or is held. It is `None` if a claim or a receiver's move hides that one just now.
+    /// How many of the newest messages may be unreleased: all messages from the oldest that is
+    /// waiting or held. Returns `None` if an open claim or a moving receiver hides that oldest
+    /// message just now.
     pub fn unreleased(self) -> Option<u64> {
         let rewinds = self.rewinds();
         // The cursor is read first, and a receiver holds a message before it moves the cursor on.
@@ -157,18 +162,19 @@ impl<'a> Queue<'a> {
             }
             None => self.log.writers().pins().next().is_none().then_some(0)?,
         };
-        // Once the log's floor has passed it, what was read may have been a later term's.
+        // If the floor has passed `oldest`, the frames that were read may belong to a later term.
         (rewinds == self.rewinds() && self.log.floor().0 <= oldest).then_some(count)
     }
 
-    /// Beyond [`MAX_COUNTED`] it goes by sequences, and so counts dropped claims too.
+    /// Counts the waiting messages. Beyond [`MAX_COUNTED`] it subtracts sequences, and so counts
+    /// dropped claims too.
     fn count_messages(self) -> u64 {
         let (mut fresh, mut returned) = (0, 0);
         let is_message =
             |&at: &u64| self.log.frames().frame_at(at).is_some_and(|head| head.kind() == DATA);
         for position in self.frames_from(self.cursor().position()).filter(is_message) {
             match self.state_of(position).get() {
-                // Frames are won in order, so all after this one wait too.
+                // Frames are won in order, so all later frames are waiting too.
                 FRESH if fresh == MAX_COUNTED => {
                     let rest = self
                         .log
@@ -187,7 +193,7 @@ impl<'a> Queue<'a> {
     }
 
     fn waiters(self) -> u64 {
-        // Relaxed: it is only reported.
+        // Relaxed: the count is only reported.
         self.log.readers().holders().filter(|words| words.waiting.load(Relaxed) != 0).count() as u64
     }
 
@@ -210,23 +216,24 @@ impl<'a> Queue<'a> {
         frames.take(self.log.params().capacity() / LINE)
     }
 
-    /// Moves the cursor back to a message that has been given back, which the caller still holds.
+    /// Moves the cursor back to a message that has been given back. The caller must still hold the
+    /// message.
     fn rewind(self, position: u64, returned: usize) {
-        // ORDER(pass): either the cursor is seen to have passed it, or whoever passes it next sees
-        // its new state.
+        // ORDER(pass): either this thread sees that the cursor has passed the message, or the next
+        // receiver to pass the message sees its new state.
         fence(SeqCst);
         // ORDER(reader-position)
         self.cursor().position.fetch_min(position, AcqRel);
         let counters = &self.log.trailer().counters;
-        // ORDER(rewind): a writer that sees the caller's hold gone sees this.
+        // ORDER(rewind): a writer that sees the caller's hold released also sees this count.
         counters.rewinds.fetch_add(1, Release);
-        // Relaxed: it is only reported.
+        // Relaxed: the count is only reported.
         counters.returned.fetch_add(returned as u64, Relaxed);
         self.log.ring();
     }
 
-    /// A count that rises whenever a hold passes from a receiver back to the cursor. Looking at
-    /// the slots in order can miss such a hold, unless this is the same before and after.
+    /// A count that rises whenever a hold passes from a receiver back to the cursor. A scan of the
+    /// slots can miss such a hold, unless this count is the same before and after the scan.
     pub(crate) fn rewinds(self) -> u64 {
         // ORDER(rewind)
         if self.log.params().queue { self.log.trailer().counters.rewinds.load(Acquire) } else { 0 }
@@ -248,21 +255,22 @@ struct State<'a> {
 impl State<'_> {
     #[inline]
     fn get(&self) -> u64 {
-        // Relaxed: ORDER(pass) covers it where it matters.
+        // Relaxed: ORDER(pass) orders this load where that matters.
         self.word.load(Relaxed) ^ self.term
     }
 
-    /// Fails with the state that there is, unless that is `from`.
+    /// Changes the state from `from` to `to`, or fails with the actual state.
     #[inline]
     fn change(&self, from: u64, to: u64) -> Result<(), u64> {
-        // It only settles who has the frame, whose bytes ORDER(commit) has published. ORDER(death):
-        // wherever its process is killed, `taking` has been stored before this.
+        // The exchange only decides who has the frame, whose bytes ORDER(commit) has published.
+        // ORDER(death): whenever the process is killed, `taking` has been stored before this
+        // change.
         let changed =
             self.word.compare_exchange(self.term ^ from, self.term ^ to, Release, Relaxed);
         changed.map(drop).map_err(|word| word ^ self.term)
     }
 
-    /// For the frame's holder.
+    /// Sets the state. Only the frame's holder may call this.
     #[inline]
     fn set(&self, state: u64) {
         // Relaxed: as in `change`.

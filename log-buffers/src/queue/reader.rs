@@ -13,23 +13,23 @@ use crate::{EndReason, JoinError, Log, Message, Position, ReaderSlot, Sequence};
 
 /// How many messages one receiver can hold at once.
 pub const MAX_HELD: usize = 1024;
-/// Up to this depth every take measures the queue, and beyond it one in so many.
+/// Up to this depth, every take measures the queue.
 const EXACT_DEPTH: (u64, u64) = (1024, 64);
 
-/// One receiver's access to a queue. What it holds when it is dropped is given back.
+/// One receiver's access to a queue. Dropping the reader gives back the messages that it holds.
 pub struct QueueReader {
     log: Log,
     slot: ReaderSlot,
     held: Holdings,
-    /// What the slot says.
+    /// The position that is stored in the slot.
     hold: u64,
 }
 
 impl QueueReader {
-    /// Takes up a slot from [`Queue::add_receiver`](crate::Queue::add_receiver).
+    /// Attaches to a slot from [`Queue::add_receiver`](crate::Queue::add_receiver).
     ///
     /// # Errors
-    /// When the slot was not reserved for that, or has been taken up already.
+    /// When the slot was not reserved for a queue's receiver, or is already attached.
     pub fn attach(log: Log, slot: ReaderSlot) -> Result<Self, JoinError> {
         if !log.params().queue || !log.readers().words(slot).take_from(Owner::QueueReader) {
             return Err(JoinError::BadSlot);
@@ -43,18 +43,18 @@ impl QueueReader {
         &self.log
     }
 
-    /// How many messages it has taken and not released.
+    /// How many messages this receiver has taken and not released.
     #[inline]
     pub fn held(&self) -> usize {
         self.held.len()
     }
 
-    /// Takes the first message that waits, unless there is none or [`MAX_HELD`] are held.
-    /// [`QueueReader::newest`] then gives it.
+    /// Takes the first waiting message, unless there is none or [`MAX_HELD`] are held.
+    /// [`QueueReader::newest`] then returns the message.
     #[inline]
     pub fn take(&mut self) -> bool {
         let position = self.log.queue().cursor().position();
-        // So that the frame's first lines come over together with its mark, and not one by one.
+        // Prefetching makes the frame's first cache lines arrive together with its mark.
         self.log.region.prefetch(position);
         self.log.region.prefetch(position.wrapping_add(LINE as u64));
         self.is_committed(position) && self.take_committed()
@@ -62,7 +62,7 @@ impl QueueReader {
 
     fn take_committed(&mut self) -> bool {
         let mut taken = false;
-        // Each round finds the cursor moved, by this receiver or another.
+        // In each round the cursor has been moved, by this receiver or another.
         for _ in 0..2 * self.log.params().capacity() / LINE {
             let position = self.log.queue().cursor().position();
             if !self.is_committed(position)
@@ -79,14 +79,16 @@ impl QueueReader {
         }
         self.hold_only_what_is_taken();
         if !taken {
-            // Nothing is in the way for good, so a caller about to sleep must be woken again.
+            // The rounds ran out although a message may be waiting, so a caller that is about to
+            // sleep must be woken.
             self.log.ring();
         }
         taken
     }
 
-    /// Whether a frame is at `position`, if that is still in the log. It leaves the frame's own line
-    /// alone, so that winning the frame fetches that only once.
+    /// Whether a frame is committed at `position`, assuming that the position is still in the log.
+    /// This reads only the mark, so that winning the frame fetches the frame's cache line only
+    /// once.
     #[inline]
     fn is_committed(&self, position: u64) -> bool {
         let params = self.log.params();
@@ -97,7 +99,8 @@ impl QueueReader {
             && position.is_multiple_of(LINE as u64)
     }
 
-    /// Holds the log at `position`, where the cursor was, and returns whether it is still there.
+    /// Holds the log at `position`, where the cursor was, and returns whether the cursor is still
+    /// there.
     #[inline]
     fn secure(&mut self, position: u64) -> bool {
         let lowest = self.held.lowest();
@@ -114,8 +117,8 @@ impl QueueReader {
         secured
     }
 
-    /// Tries to win the frame at the cursor, and moves the cursor past it. Returns whether that
-    /// gave a message.
+    /// Tries to win the frame at the cursor, and moves the cursor past the frame. Returns whether a
+    /// message was won.
     #[inline]
     fn visit(&mut self, position: u64) -> bool {
         let (log, me) = (&self.log, u64::from(self.slot.0));
@@ -137,7 +140,8 @@ impl QueueReader {
         }
 
         let (cursor, next) = (log.queue().cursor(), position + log.frames().span(head) as u64);
-        // ORDER(reader-position). It fails if another has moved the cursor, either way.
+        // ORDER(reader-position). The exchange fails if another receiver has moved the cursor in
+        // either direction.
         if cursor.position.compare_exchange(position, next, AcqRel, Relaxed).is_ok() {
             // ORDER(pass), ORDER(wake-at)
             fence(SeqCst);
@@ -154,14 +158,15 @@ impl QueueReader {
         true
     }
 
-    /// A queue is at its deepest just before a take. Relaxed: the peak is only reported.
+    /// Updates the peak depth. A queue is deepest just before a take. Relaxed: the peak is only
+    /// reported.
     #[inline]
     fn measure_depth(&self, position: u64, next: u64) {
         let (peak, sequence) =
             (&self.log.trailer().counters.peak_messages, self.log.frames().sequence_at(position));
         let known = peak.load(Relaxed);
         let due = known < EXACT_DEPTH.0 || sequence.is_multiple_of(EXACT_DEPTH.1);
-        // The tail is on the senders' line, so it is left alone while they are kept up with.
+        // The tail is on the senders' cache line, so it is not read while the receivers keep up.
         if known == 0 || (due && self.is_committed(next)) {
             let depth = self.log.tail().sequence.0.saturating_sub(sequence);
             if depth > known {
@@ -170,25 +175,26 @@ impl QueueReader {
         }
     }
 
-    /// The message that was taken last, if it is still held, and whether it had been given back.
+    /// The message that was taken last, if it is still held, and whether it is a redelivery.
     #[inline]
     pub fn newest(&self) -> Option<(Message<'_>, bool)> {
         let &Held { position, length, redelivered } = self.held.newest()?;
-        // SAFETY: the frame is committed, and the slot holds it until `&mut self` lets it go.
+        // SAFETY: the frame is committed, and the slot holds the frame until a `&mut self` call
+        // releases it.
         let payload = unsafe { self.log.region.slice(position + HEADER_LENGTH as u64, length) };
         let (session, sequence) =
             (self.log.params().session, Sequence(self.log.frames().sequence_at(position)));
         Some((Message::new(payload, session, Position(position), sequence), redelivered))
     }
 
-    /// Is done for good with the `count` messages that it has held longest, or with all.
+    /// Releases the `count` messages that have been held longest, or all if there are fewer.
     #[inline]
     pub fn release(&mut self, count: usize) {
         self.set_oldest(count, RELEASED);
         self.hold_only_what_is_taken();
     }
 
-    /// Gives back all that it holds, to be taken again by any receiver.
+    /// Gives back all held messages, to be taken again by any receiver.
     pub fn give_back(&mut self) {
         let (lowest, count) = (self.held.lowest(), self.held.len());
         if count > 0 {
@@ -198,7 +204,7 @@ impl QueueReader {
         }
     }
 
-    /// Lets go of up to `count` messages, leaving them in `state`.
+    /// Stops holding the oldest `count` messages, and sets their frames to `state`.
     #[inline]
     fn set_oldest(&mut self, count: usize, state: u64) {
         for position in (0..count).map_while(|_| self.held.pop()) {
@@ -206,7 +212,8 @@ impl QueueReader {
         }
     }
 
-    /// Shows whether it sleeps until a message comes. Relaxed: this is only reported.
+    /// Publishes whether this receiver is sleeping until a message comes. Relaxed: this is only
+    /// reported.
     pub fn set_waiting(&self, waiting: bool) {
         self.words().waiting.store(waiting.into(), Relaxed);
         if waiting {
@@ -227,11 +234,12 @@ impl QueueReader {
         }
     }
 
-    /// `taking` is where the driver would look for what this receiver holds. It must never name a
-    /// position that the slot does not surely hold.
+    /// Moves the slot to `hold`. `taking` is where the driver would start to look for this
+    /// receiver's messages, and must always be a position that the slot certainly holds.
     #[inline]
     fn move_hold(&mut self, hold: u64, taking: u64) {
-        // ORDER(death): it comes after the states of the frames that it leaves, and before the hold.
+        // ORDER(death): this store follows the state changes of the frames being left, and precedes
+        // the new hold.
         self.words().taking.store(taking, Release);
         self.log.readers().publish_position(self.words(), hold);
         self.hold = hold;

@@ -1,7 +1,8 @@
 //! Reading a log: whole messages in order, and an account of anything missed.
 //!
-//! A reader that holds the log lends each single-frame message from where it lies. A droppable
-//! reader copies each frame, and keeps the copy only if the floor has not passed it meanwhile.
+//! A reader that holds the log delivers each single-frame message in place, without a copy. A
+//! droppable reader copies each frame, and keeps the copy only if the floor has not passed the
+//! frame meanwhile.
 
 mod unusual;
 
@@ -16,9 +17,9 @@ use crate::{
 /// What a reader found next.
 #[derive(Clone, Copy, Debug)]
 pub enum Item<'a> {
-    /// A message or, if they were asked for, a fragment.
+    /// A message or, if fragments were asked for, a fragment.
     Message(Message<'a>),
-    /// Messages that will never come. Reading goes on after them.
+    /// Messages that will never come. Reading continues after the loss.
     Loss(Loss),
     /// The session is over, and nothing follows.
     End(EndReason),
@@ -48,15 +49,15 @@ enum Found {
 pub struct Reader {
     log: Log,
     slot: ReaderSlot,
-    /// The next frame.
+    /// The position of the next frame.
     position: u64,
-    /// How far the last plain message reached.
+    /// The span of the last plain message, slack included.
     stride: u64,
-    /// What the slot says.
+    /// The position that is stored in the slot.
     published: u64,
     /// The number that the next message should have.
     expected: u64,
-    /// Whether plain messages need the checks in `unusual` too.
+    /// Whether plain messages must take the slow path too.
     wary: bool,
     droppable: bool,
     fragments: bool,
@@ -64,7 +65,7 @@ pub struct Reader {
     skip_below: u64,
     /// A loss that has not been reported yet, in bytes.
     lost: Option<u64>,
-    /// The last thing read was a gap in an image, of an unknown number of messages.
+    /// Whether the last frame read was a gap in an image, with an unknown number of messages.
     uncounted: bool,
     /// Whether message `expected` is owed to the subscriber, even if it began before `position`.
     owed: bool,
@@ -72,7 +73,7 @@ pub struct Reader {
     continued: bool,
     /// The subscriber has every message from here on.
     intact_from: u64,
-    /// What the slot says of that, once this reader has stored it.
+    /// The value of `intact_from` that this reader last stored in the slot.
     stated_intact_from: Option<u64>,
     /// The position and sequence of a message whose last fragment is still to come.
     partial: Option<(u64, u64)>,
@@ -82,11 +83,11 @@ pub struct Reader {
 }
 
 impl Reader {
-    /// Takes up a seat from [`ReaderSlots::add`](crate::ReaderSlots::add). With `fragments`, long messages are delivered
-    /// frame by frame rather than put together.
+    /// Attaches to a join point from [`ReaderSlots::add`](crate::ReaderSlots::add). With
+    /// `fragments`, long messages are delivered frame by frame and not reassembled.
     ///
     /// # Errors
-    /// When the seat is not in the log, or has been taken up already.
+    /// When the join point does not match its slot, or is already attached.
     pub fn attach(log: Log, point: JoinPoint, fragments: bool) -> Result<Self, JoinError> {
         let words = log.readers().words(point.slot);
         if !words.take_from(Owner::Vacant) {
@@ -142,11 +143,11 @@ impl Reader {
         (Position(position), Sequence(sequence))
     }
 
-    /// Says that the subscriber wanted this session from `sequence` on, having read it up to
-    /// `position` if that is known. Whatever lies between there and this reader's start is
-    /// reported as a loss, and nothing from before there is delivered.
+    /// Declares that the subscriber wants this session from `sequence` on, and has read up to
+    /// `position` if that is known. Anything between that point and this reader's start is reported
+    /// as a loss. Nothing before that point is delivered.
     ///
-    /// A flush then takes the subscriber to have all that comes before `sequence`, unless
+    /// A flush then assumes that the subscriber has every message before `sequence`, unless
     /// [`Reader::missed_before`] says otherwise.
     pub fn continue_from(&mut self, position: Option<Position>, sequence: Sequence) {
         let bytes = position.map_or(0, |position| self.position.saturating_sub(position.0));
@@ -161,12 +162,13 @@ impl Reader {
         (self.continued, self.intact_from) = (true, 0);
     }
 
-    /// The position from which the subscriber has had every message; 0 if it has had them all.
+    /// The position from which the subscriber has had every message, or 0 if it has missed nothing.
     pub fn intact_from(&self) -> Position {
         Position(self.intact_from)
     }
 
-    /// Says that the subscriber lacks a message from before `position`, unless that is 0.
+    /// Declares that the subscriber lacks a message from before `position`. Position 0 has no
+    /// effect.
     pub fn missed_before(&mut self, position: Position) {
         (self.intact_from, self.wary) = (self.intact_from.max(position.0), true);
     }
@@ -186,7 +188,7 @@ impl Reader {
     }
 
     /// As [`Reader::poll`], but the items do not count as taken until [`Reader::release`], so a
-    /// publisher's flush goes on waiting for them. The caller must release before it sleeps.
+    /// publisher's flush keeps waiting for them. The caller must release before it sleeps.
     #[inline]
     pub fn poll_held(&mut self, limit: usize, mut handler: impl FnMut(Item<'_>)) -> usize {
         self.current = None;
@@ -208,7 +210,7 @@ impl Reader {
         count
     }
 
-    /// Hands over up to `limit` messages of the same length as the plain one just taken.
+    /// Delivers up to `limit` messages of the same length as the plain message just taken.
     #[inline(always)]
     fn poll_repeats(
         &mut self,
@@ -224,10 +226,11 @@ impl Reader {
         let (mut count, sole) = (0, log.readers().has_one());
         log.frames().repeats(first - stride, head, stride, end, |at| {
             if sole {
-                // Storing what is there already takes the line out of the writer's cache. To write
-                // it again the writer then only fetches it, which an EPYC does three to six times
-                // as fast as revoking a copy. The slot holds the frame, so nothing changes.
-                // ORDER(commit): a reader that joins now may load this store and not the writer's.
+                // Storing the same value takes the cache line out of the writer's cache. To write
+                // the line again the writer then only fetches it, which an EPYC does three to six
+                // times as fast as invalidating a shared copy. The slot holds the frame, so the
+                // value cannot change. ORDER(commit): a reader that joins now may load this store
+                // and not the writer's.
                 log.region.word(at).store(head.0, Release);
             }
             let sequence = log.frames().sequence_at(at);
@@ -245,7 +248,7 @@ impl Reader {
         count
     }
 
-    /// Moves to the next item, if there is one; [`Reader::current`] then gives it.
+    /// Moves to the next item, if there is one. [`Reader::current`] then returns the item.
     #[inline]
     pub fn advance(&mut self) -> bool {
         self.current = self.next_plain().map(|(_, found)| found).or_else(|| self.next_unusual());
@@ -268,7 +271,7 @@ impl Reader {
         }
     }
 
-    /// The next frame, if it is simply a whole message that can be lent.
+    /// The next frame, if it is a whole message that can be delivered in place.
     #[inline]
     fn next_plain(&mut self) -> Option<(Head, Found)> {
         let position = self.position;
@@ -291,7 +294,8 @@ impl Reader {
         ))
     }
 
-    /// The position after a frame and its slack padding, which belongs with it for a flush.
+    /// The position after a frame and its slack padding. A flush counts the slack as part of the
+    /// frame.
     #[inline]
     fn after(&self, position: u64, head: Head) -> u64 {
         let end = position + self.log.frames().span(head) as u64;
@@ -305,9 +309,9 @@ impl Reader {
     fn view(&self, found: Found) -> Item<'_> {
         let (payload, position, sequence, flags) = match found {
             Found::InLog { position, length, sequence, flags } => {
-                // SAFETY: only a reader that holds the log finds a frame in it. The frame is
-                // committed, and the slot, which is at or before its end, holds its term until
-                // `&mut self` moves on.
+                // SAFETY: only a reader that holds the log produces `InLog`. The frame is
+                // committed. The slot is at or before the frame's end, and holds the frame's term
+                // until a `&mut self` call moves on.
                 let payload =
                     unsafe { self.log.region.slice(position + HEADER_LENGTH as u64, length) };
                 (payload, position, sequence, flags)

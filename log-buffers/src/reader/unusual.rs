@@ -1,4 +1,4 @@
-//! Everything but a plain message: padding, fragments, loss, being overtaken, and the end.
+//! The reader's slow path: padding, fragments, loss, being overtaken, and the end.
 
 use std::sync::atomic::Ordering::{Acquire, SeqCst};
 
@@ -10,7 +10,7 @@ use crate::{EndReason, LogKind, Loss, Missed, Position, Tail};
 impl Reader {
     #[inline]
     pub(super) fn next_unusual(&mut self) -> Option<Found> {
-        // An idle reader spins through here, so it leaves after two loads.
+        // An idle reader spins through here, so this path returns after two loads.
         if !self.wary
             && self.log.ended().is_none()
             && self.log.frames().committed(self.position).is_none()
@@ -47,15 +47,17 @@ impl Reader {
 
     #[inline(never)]
     fn search(&mut self) -> Option<Found> {
-        // The slot does not move meanwhile, so a holder meets at most a log's worth of frames.
+        // The slot does not move during the search, so a reader that holds the log meets at most a
+        // log's worth of frames.
         let mut budget = 2 * self.log.params().capacity() as u64;
         while !self.finished {
             if budget == 0 {
-                // There is more, so a caller about to sleep must be woken again.
+                // More frames remain, so a caller that is about to sleep must be woken.
                 self.log.ring();
                 break;
             }
-            // ORDER(ended), ORDER(tail): read first, so that neither is seen ahead of a frame.
+            // ORDER(ended), ORDER(tail): both are read before the frame, so that neither is seen
+            // ahead of a frame.
             let ended = self.log.ended();
             let tail = self.lost.and_then(|_| self.log.terms().settled_tail());
             let position = self.position;
@@ -66,7 +68,7 @@ impl Reader {
             if !self.was_overtaken() {
                 let Some((head, sequence, end)) = frame else { return self.at_tail(ended, tail) };
                 if !head.fits(self.log.frames().room_at(position)) {
-                    // Its publishers must not go on as if this reader were still taking it.
+                    // The publishers must not continue as if this reader were still taking the log.
                     self.log.end(EndReason::Corrupt);
                     return self.finish(EndReason::Corrupt);
                 }
@@ -80,7 +82,7 @@ impl Reader {
         None
     }
 
-    /// Deals with the well-formed frame from the reader's position to `end`.
+    /// Handles the well-formed frame from the reader's position to `end`.
     fn take(&mut self, head: Head, sequence: u64, end: u64) -> Option<Found> {
         let (position, flags) = (self.position, head.flags() & WHOLE);
         if head.kind() == PAD {
@@ -95,7 +97,7 @@ impl Reader {
 
         self.uncounted = false;
         if flags & FIRST != 0 {
-            // An unfinished message before this one was given up by its writer.
+            // If an earlier message is unfinished, its writer has abandoned it.
             self.partial = None;
             if sequence >= self.skip_below {
                 if let Some(loss) = self.report_loss(Some(sequence)) {
@@ -108,8 +110,9 @@ impl Reader {
             }
         }
         let Some((start, _)) = self.partial.filter(|&(_, wanted)| wanted == sequence) else {
-            // The rest of a message whose beginning this reader did not get. A loss reported
-            // while it was being written could not count it, as it might yet have been given up.
+            // This frame continues a message whose beginning the reader did not get. A loss that
+            // was reported while the message was being written could not count the message, because
+            // its writer might still have abandoned it.
             if self.owed && sequence >= self.expected.max(self.skip_below) {
                 self.lost.get_or_insert(0);
             }
@@ -143,7 +146,8 @@ impl Reader {
         }
     }
 
-    /// Adds the next frame's payload to the buffer. Returns false, having moved on, if it was lost.
+    /// Appends the next frame's payload to the buffer. If the frame is lost, moves on and returns
+    /// false.
     fn copy(&mut self, length: usize, end: u64, alone: bool) -> bool {
         let payload = self.position + HEADER_LENGTH as u64;
         if alone {
@@ -162,15 +166,15 @@ impl Reader {
         true
     }
 
-    /// Whether what a droppable reader has just read may have been overwritten. If so it moves to
-    /// the start of the newest term, where it has the most time to catch up.
+    /// Whether the bytes that a droppable reader has just read may have been overwritten. If so,
+    /// the reader moves to the start of the newest term, where it has the most time to catch up.
     fn was_overtaken(&mut self) -> bool {
         if !self.droppable {
             return false;
         }
-        // ORDER(floor): if any byte read was newer than the frame, the floor below is too.
-        // In a shared log that byte's writer need not be the one that fenced after raising the
-        // floor, and only the order of sequentially consistent fences reaches through a third thread.
+        // ORDER(floor): if any byte read was newer than the frame, the floor read below is newer
+        // too. In a shared log, that byte's writer may differ from the writer that raised the floor
+        // and fenced. Only sequentially consistent fences order accesses through a third thread.
         let params = self.log.params();
         fence(if params.kind == LogKind::Shared { SeqCst } else { Acquire });
         let floor = self.log.floor().0.min(params.max_position()) & !(LINE as u64 - 1);
@@ -184,7 +188,7 @@ impl Reader {
         true
     }
 
-    /// Counts `start..end` as lost, and with it any message in progress.
+    /// Counts `start..end` as lost, together with any message in progress.
     fn lose(&mut self, start: u64, end: u64) {
         let start = self.partial.take().map_or(start, |(position, _)| position);
         self.lost = Some(self.lost.unwrap_or(0).saturating_add(end - start));
@@ -198,7 +202,7 @@ impl Reader {
         let next = next.filter(|_| params.sequenced);
         let messages = next.map(|next| next.saturating_sub(self.expected));
         self.expected = next.map_or(self.expected, |next| next.max(self.expected));
-        // A run that held only padding, or only what was to be passed over, is no loss.
+        // A run that held only padding, or only messages that were to be skipped, is not a loss.
         (messages != Some(0)).then_some(Found::Loss(Loss {
             session: params.session,
             bytes,
@@ -207,7 +211,8 @@ impl Reader {
         }))
     }
 
-    /// Reports what is pending when there is no frame to read. `tail` was read before that was seen.
+    /// Reports a pending loss or the end when there is no frame to read. `tail` was read before the
+    /// check for a frame.
     fn at_tail(&mut self, ended: Option<EndReason>, tail: Option<Tail>) -> Option<Found> {
         if self.lost.is_some() {
             let next = match tail {

@@ -23,16 +23,16 @@ pub(crate) struct Region {
     marks: *const AtomicU32,
     index: *const AtomicU64,
     trailer: *const Trailer,
-    /// The capacity of the terms, less one.
+    /// The capacity of the terms, minus one.
     mask: usize,
     mark_count: usize,
     index_count: usize,
-    /// In this order, so that the entry is dropped first.
+    /// The registration comes first, so that it is dropped before the mapping.
     _mapping: Arc<(Option<Entry>, MmapRaw)>,
 }
 
-// SAFETY: the pointers lead into `_mapping`, which no thread owns. Safe methods hand out only
-// atomics; the callers of the unsafe ones answer for other access.
+// SAFETY: the pointers point into `_mapping`, which no thread owns. Safe methods hand out only
+// atomics. The callers of the unsafe methods are responsible for all other access.
 unsafe impl Send for Region {}
 // SAFETY: as for `Send`.
 unsafe impl Sync for Region {}
@@ -41,7 +41,8 @@ impl Region {
     /// Maps `file`, which has the length that the validated `params` give.
     pub fn map(file: &File, params: &LogParams) -> io::Result<Self> {
         let mapping = MmapOptions::new().len(params.file_length()).populate().map_raw(file)?;
-        // Saves a fault on each first write. Kernels before 5.14 refuse, and take the faults.
+        // Populating saves a page fault on each first write. Kernels before 5.14 refuse the advice,
+        // and take the faults.
         let _ = mapping.advise(Advice::PopulateWrite);
         Ok(Self::over(Some(Entry::new(&mapping, params)?), mapping, params))
     }
@@ -99,14 +100,16 @@ impl Region {
         unsafe { &*self.marks.add(line) }
     }
 
-    /// Asks the processor to fetch the line at `position`, whoever is writing it.
+    /// Asks the processor to fetch the cache line at `position`, even if another thread is writing
+    /// it.
     #[inline]
     pub fn prefetch(&self, position: u64) {
         let _line = self.word(position).as_ptr();
         #[cfg(target_arch = "x86_64")]
         {
             use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-            // SAFETY: every x86-64 processor has the instruction, which is no access to memory.
+            // SAFETY: every x86-64 processor has the instruction, and a prefetch is not a memory
+            // access.
             unsafe { _mm_prefetch::<_MM_HINT_T0>(_line.cast()) };
         }
     }
@@ -118,7 +121,8 @@ impl Region {
         unsafe { &*self.index.add(entry as usize & (self.index_count - 1)) }
     }
 
-    /// The address of a run that must not pass the end of the terms. An empty run may lie there.
+    /// The address of a run of bytes, which must not pass the end of the terms. An empty run may be
+    /// at the end.
     #[inline]
     fn run(&self, position: u64, length: usize) -> *mut u8 {
         let offset = position as usize & self.mask;
@@ -152,8 +156,8 @@ impl Region {
         copy(unsafe { self.slice_mut(position, bytes.len()) }, bytes);
     }
 
-    /// Appends bytes that a writer may be overwriting, starting at a multiple of 8, to `out`.
-    /// The caller must check afterwards that the floor has not passed them.
+    /// Appends to `out` bytes that a writer may be overwriting. `position` is a multiple of 8. The
+    /// caller must check afterwards that the floor has not passed the bytes.
     pub fn snapshot(&self, position: u64, length: usize, out: &mut Vec<u8>) {
         let start = out.len();
         out.resize(start + length.next_multiple_of(8), 0);
@@ -165,10 +169,10 @@ impl Region {
     }
 }
 
-/// Copies without a call for the lengths at which the call would cost more than the copy.
+/// Copies short payloads inline, where a call to `memcpy` would cost more than the copy.
 #[inline(always)]
 fn copy(to: &mut [u8], from: &[u8]) {
-    // Two moves that may overlap cover any length from one move's to twice that.
+    // Two 16-byte moves, which may overlap, cover any length from 16 to 32.
     if let (Some(&start), Some(&end), ..=32) =
         (from.first_chunk::<16>(), from.last_chunk::<16>(), from.len())
     {

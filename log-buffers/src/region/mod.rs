@@ -1,5 +1,5 @@
-//! The memory under a log. The algorithms touch it only through `Region`, so that loom can put a
-//! model in its place.
+//! The memory under a log. The algorithms access it only through `Region`, so that loom can
+//! substitute a model.
 
 #[cfg(not(loom))]
 mod mapped;

@@ -1,9 +1,9 @@
 //! A model of the memory under a log, for loom.
 //!
 //! Every eight bytes of the terms are one [`Word`], whether they hold a header or a payload, so an
-//! old payload can turn up where a reader looks for a head. Loom sees each of them twice: as an
-//! atomic, which decides what a racing load may return, and as a cell, which reports any write
-//! that is not ordered against a slice or another write.
+//! old payload can appear where a reader looks for a head. Loom sees each word twice. An atomic
+//! decides what a racing load may return. A cell reports any write that is not ordered against a
+//! slice or another write.
 
 use std::io;
 use std::sync::atomic::Ordering::{self, Relaxed};
@@ -24,7 +24,7 @@ struct Memory {
     words: Vec<Word>,
     /// What slices point into: the newest value of each word.
     plain: Vec<std::sync::atomic::AtomicU64>,
-    /// The runs lent by `slice_mut`, whose atomics have yet to be told what was written.
+    /// The runs that `slice_mut` has lent, whose contents have not been copied to the atomics yet.
     lent: Mutex<Vec<(u64, usize)>>,
     marks: Vec<AtomicU32>,
     index: Vec<AtomicU64>,
@@ -48,7 +48,7 @@ impl Word {
         self.atomic.load(order)
     }
 
-    /// A change that may race with others, and with loads, but not with a store or a slice.
+    /// May race with other exchanges and with loads, but not with a store or a slice.
     pub fn compare_exchange(
         &self,
         from: u64,
@@ -68,7 +68,7 @@ impl Word {
 
     pub fn store(&self, value: u64, order: Ordering) {
         self.accesses.with_mut(|_| ());
-        // SAFETY: it points into `Memory::plain`, which lives as long as this word.
+        // SAFETY: the pointer points into `Memory::plain`, which lives as long as this word.
         unsafe { &*self.plain }.store(value, Relaxed);
         self.atomic.store(value, order);
     }
@@ -99,7 +99,8 @@ impl Region {
         &self.0.words[self.offset(position) / 8]
     }
 
-    /// A claim ends by writing its header, so this is where its payload reaches the atomics.
+    /// A claim ends by writing its header, so this call also copies the claim's payload to the
+    /// atomics.
     pub fn header(&self, position: u64) -> &[Word; 4] {
         let mut lent = self.0.lent.lock().expect("no model thread panics while holding it");
         let payload = position + HEADER_LENGTH as u64;
@@ -155,7 +156,7 @@ impl Region {
         out.extend(words.flat_map(u64::to_le_bytes).take(length));
     }
 
-    /// Shows loom a plain write. Relaxed: like the real one, it orders nothing.
+    /// Shows loom a plain write. Relaxed: a real plain write orders nothing either.
     fn publish(&self, position: u64, length: usize) {
         for at in self.covering(position, length) {
             self.0.words[at].store(self.0.plain[at].load(Relaxed), Relaxed);

@@ -1,8 +1,9 @@
-//! Outliving a log whose file is cut short.
+//! Surviving the truncation of a log's file.
 //!
-//! Touching a mapped page that its file no longer has raises SIGBUS. The handler here swaps the
-//! missing pages for private zeros in which the session has ended as corrupt, and the access is
-//! then tried again. To everyone else that is one more scribble.
+//! Touching a mapped page beyond the end of its file raises SIGBUS. The handler here replaces the
+//! missing pages with private zeroed pages, whose trailer says that the session ended as corrupt.
+//! The access is then retried. The rest of the crate sees only a corrupt log, which it already
+//! tolerates.
 
 use std::ffi::{c_int, c_void};
 use std::sync::OnceLock;
@@ -18,15 +19,15 @@ use crate::{EndReason, LogKind, LogParams};
 
 /// Four times the publications and subscriptions that a driver admits.
 const MAX_MAPPINGS: usize = 1 << 16;
-/// An entry is a mapping's address, in whose low bits are the logarithm of its term length and
-/// this flag. That makes it one word, which a handler cannot see half written.
+/// An entry is a mapping's address, with the logarithm of the term length and this flag in its low
+/// bits. The entry is one word so that a signal handler cannot see it half written.
 const SHARED: usize = 64;
 const LAYOUT: usize = 2 * SHARED - 1;
 
-/// The mapped log files, and zeros. Relaxed: a thread that faults in a mapping has been handed it
-/// after its entry was made, and no entry leads to other data.
+/// An entry for each mapped log file. Free entries are zero. Relaxed: a thread that faults in a
+/// mapping received the mapping after its entry was made, and no entry points to other data.
 static MAPPINGS: [AtomicUsize; MAX_MAPPINGS] = [const { AtomicUsize::new(0) }; MAX_MAPPINGS];
-/// What SIGBUS did before, and the size of a page.
+/// The previous action for SIGBUS, and the size of a page.
 static SETTINGS: OnceLock<(libc::sigaction, usize)> = OnceLock::new();
 
 /// A mapping's entry in the table, which must be dropped before the mapping is.
@@ -47,16 +48,17 @@ impl Entry {
 
 impl Drop for Entry {
     fn drop(&mut self) {
-        // The system call that unmaps the log orders this before any reuse of its addresses.
+        // The system call that unmaps the log orders this store before any reuse of the log's
+        // addresses.
         self.0.store(0, Relaxed);
     }
 }
 
-/// Has a session end as [`EndReason::Corrupt`] when another process truncates its log's file,
-/// which would otherwise kill this process with SIGBUS.
+/// Makes a session end as [`EndReason::Corrupt`] when another process truncates its log's file.
+/// Truncation would otherwise kill this process with SIGBUS.
 ///
-/// This installs a SIGBUS handler for the whole process, once and for good. Any other SIGBUS goes
-/// to the handler that was there before.
+/// This installs a permanent SIGBUS handler for the whole process. Any other SIGBUS goes to the
+/// previous handler.
 pub fn catch_truncation() {
     static INSTALLED: std::sync::Once = std::sync::Once::new();
     // SAFETY: all zeros is a valid `sigaction`, and the handler has the signature that SA_SIGINFO
@@ -66,13 +68,14 @@ pub fn catch_truncation() {
         libc::sigaction(libc::SIGBUS, ptr::null(), &mut action);
         SETTINGS.get_or_init(|| (action, libc::sysconf(libc::_SC_PAGESIZE) as usize));
         action.sa_sigaction = on_bus_error as *const () as usize;
-        // The standard library's handler, which reports a stack overflow, needs the other stack.
+        // The standard library's handler, which reports a stack overflow, needs the alternate
+        // stack.
         action.sa_flags = libc::SA_SIGINFO | libc::SA_ONSTACK;
         libc::sigaction(libc::SIGBUS, &action, ptr::null_mut());
     });
 }
 
-/// It takes no lock and allocates nothing.
+/// The SIGBUS handler. It takes no lock and allocates nothing.
 extern "C" fn on_bus_error(signal: c_int, info: *mut libc::siginfo_t, context: *mut c_void) {
     type Plain = extern "C" fn(c_int);
     type Informed = extern "C" fn(c_int, *mut libc::siginfo_t, *mut c_void);
@@ -97,8 +100,8 @@ extern "C" fn on_bus_error(signal: c_int, info: *mut libc::siginfo_t, context: *
     }
 }
 
-/// Replaces a log from `address` to its end, always with its whole trailer. Fails if that address
-/// is in no log, or memory has run out.
+/// Replaces a log's pages from `address` to the end, always including the whole trailer. Fails if
+/// the address is not in a log, or memory has run out.
 fn replace_from(address: usize, page: usize) -> Option<()> {
     let mut words = MAPPINGS.iter().map(|entry| entry.load(Relaxed)).filter(|&word| word != 0);
     let (start, params) = words.find_map(|word| {
@@ -111,12 +114,12 @@ fn replace_from(address: usize, page: usize) -> Option<()> {
     let access = ProtFlags::READ | ProtFlags::WRITE;
     let flags = MapFlags::PRIVATE | MapFlags::NORESERVE;
     // SAFETY: the zeros are a new mapping, which holds a valid and aligned trailer at that offset.
-    // They replace only pages of the log, which stays mapped as this thread is in the middle of
-    // using it. The move is one step, so no thread sees a trailer in which the session runs.
+    // They replace only pages of the log, which stays mapped because this thread is using it. The
+    // move is atomic, so no thread sees a zeroed trailer in which the session is still running.
     unsafe {
         let zeros = mmap_anonymous(ptr::null_mut(), length, access, flags).ok()?;
         let trailer = &*zeros.byte_add(params.trailer_offset() - kept).cast::<Trailer>();
-        // Relaxed: the system call that follows publishes it.
+        // Relaxed: the system call that follows publishes the store.
         trailer.signals.status.store((EndReason::Corrupt as u64) << END_SHIFT, Relaxed);
         let place = ptr::without_provenance_mut(start + kept);
         mremap_fixed(zeros, length, length, MremapFlags::MAYMOVE, place).ok().map(drop)

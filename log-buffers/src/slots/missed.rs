@@ -1,8 +1,9 @@
-//! Which receivers lack a part of the session, so that a flush counts only those that have it all.
+//! Which receivers lack part of the session, so that a flush counts only receivers that have every
+//! message.
 //!
-//! Each slot has a position from which its receivers have every message. That is where the slot
-//! joined, until its reader or the driver says otherwise. The position is stored before the slot
-//! moves past a hole, so ORDER(reader-position) publishes it.
+//! Each slot has a position from which its receivers have every message. This starts as the
+//! position where the slot joined, and the reader or the driver may change it. The position is
+//! stored before the slot moves past a hole, so ORDER(reader-position) publishes it.
 
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
@@ -14,9 +15,9 @@ use crate::{Position, Receivers};
 /// What a set of receivers has missed of a session.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Missed {
-    /// How many of them lack some message.
+    /// How many of the receivers lack some message.
     pub receivers: u16,
-    /// All of them have every message from here on.
+    /// All of the receivers have every message from this position on.
     pub before: Position,
     /// The end of the last loss that a tethered receiver was told of.
     pub lost_before: Position,
@@ -25,7 +26,8 @@ pub struct Missed {
 }
 
 impl Missed {
-    /// For `receivers` that have every message from `position` on. Position 0 stands for all.
+    /// The result for `receivers` that have every message from `position` on. Position 0 means that
+    /// they missed nothing.
     pub fn before(position: Position, receivers: u16) -> Self {
         let receivers = if position.0 == 0 { 0 } else { receivers };
         let before = if receivers == 0 { Position(0) } else { position };
@@ -45,7 +47,7 @@ impl Missed {
 }
 
 impl ReaderWords {
-    /// Says that the slot's receivers have every message from `position` on.
+    /// Records that the slot's receivers have every message from `position` on.
     pub(crate) fn set_intact_from(&self, position: u64) {
         // Relaxed: published by ORDER(reader-position).
         self.intact_from.store(position.saturating_add(1), Relaxed);
@@ -69,8 +71,8 @@ impl ReaderWords {
 }
 
 impl Receivers<'_> {
-    /// How many receivers, present or departed, have taken every message of `run`. A droppable one
-    /// that is present also counts if the rest is still in the log for it.
+    /// How many receivers, present or departed, have taken every message of `run`. A present
+    /// droppable receiver also counts if the rest of the run is still in the log.
     pub fn having_all_of(self, run: Range<Position>) -> usize {
         let count = |words: &ReaderWords| {
             let (state, position) = (words.state(), words.position());
@@ -96,7 +98,7 @@ impl Receivers<'_> {
         slowest.map_or(start, |(position, _)| Position(position).max(start))
     }
 
-    /// The losses of all receivers, present and departed. The count in the result is 0.
+    /// The losses of all receivers, present and departed. The result's `receivers` is 0.
     pub fn losses(self) -> Missed {
         let counters = &self.log.trailer().counters;
         let overtaken = self.log.readers().used().any(|words| {
@@ -112,7 +114,7 @@ impl Receivers<'_> {
         }
     }
 
-    /// Adds to what [`Receivers::losses`] gives.
+    /// Adds `missed` to the losses that [`Receivers::losses`] returns.
     pub(crate) fn note_losses(self, missed: Missed) {
         let counters = &self.log.trailer().counters;
         // Relaxed: published by ORDER(reader-position).
@@ -120,7 +122,7 @@ impl Receivers<'_> {
         counters.dropped_before.fetch_max(missed.dropped_before.0, Relaxed);
     }
 
-    /// What the receivers of a slot at `position` have missed, losses aside.
+    /// What the receivers of a slot at `position` have missed, not counting reported losses.
     pub(super) fn missed_by(self, words: &ReaderWords, state: State, position: u64) -> Missed {
         let (params, mut from) = (self.log.params(), words.intact_from());
         if !state.has(State::AWAITED) && self.has_overtaken(position) {

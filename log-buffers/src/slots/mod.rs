@@ -1,7 +1,7 @@
 //! Reader slots: who holds the log back and who counts as a receiver, from joining to leaving.
 //!
-//! A slot holds the term that contains the byte *before* its position. So a reader can publish the
-//! end of a message and go on using that message's bytes.
+//! A slot holds the term that contains the byte *before* its position. A reader can therefore
+//! publish the end of a message and keep using the message's bytes.
 
 mod missed;
 mod progress;
@@ -25,11 +25,11 @@ pub struct ReaderSlot(pub u8);
 /// What a slot stands for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Role {
-    /// Writers wait for it rather than overwrite what it has not taken.
+    /// Writers wait for the slot rather than overwrite messages that it has not taken.
     pub holds: bool,
-    /// A flush waits for it.
+    /// A flush waits for the slot.
     pub awaited: bool,
-    /// How many receivers it counts as.
+    /// How many receivers the slot counts as.
     pub receivers: u16,
 }
 
@@ -38,7 +38,7 @@ impl Role {
     pub const TETHERED: Self = Self { holds: true, awaited: true, receivers: 1 };
     /// A subscriber that is overtaken rather than waited for.
     pub const DROPPABLE: Self = Self { holds: false, awaited: false, receivers: 1 };
-    /// The driver, keeping what it may have to send.
+    /// The driver's sender, which holds the frames that it may have to send.
     pub const SENDER: Self = Self { holds: true, awaited: false, receivers: 0 };
 }
 
@@ -50,7 +50,7 @@ impl State {
     const FREE: Self = Self(0);
     const RESERVED: Self = Self(1);
     const PRESENT: u64 = 2;
-    /// Gone, but its last position still counts in a [`ReceiverCounts`].
+    /// The receivers have left, but their last position still counts in [`ReceiverCounts`].
     const DEPARTED: u64 = 4;
     const HOLDS: u64 = 8;
     const AWAITED: u64 = 16;
@@ -74,22 +74,22 @@ impl State {
     }
 }
 
-/// The contents of [`ReaderWords::owner`]. Slot numbers can be copied and made up, so this is what
-/// keeps safe code from moving or freeing a slot that someone else relies on.
+/// The contents of [`ReaderWords::owner`]. Slot numbers can be copied and made up, so the owner
+/// word keeps safe code from moving or freeing a slot that someone else relies on.
 #[derive(Clone, Copy)]
 pub(crate) enum Owner {
-    /// It is being set up or updated, or a `Reader` or a `Tap` has it.
+    /// The slot is being set up or updated, or a `Reader` or a `Tap` has it.
     Taken = 0,
-    /// It waits for its `Reader`.
+    /// The slot waits for its `Reader`.
     Vacant = 1,
-    /// It stands for receivers on another host.
+    /// The slot stands for receivers on another host.
     Remote = 2,
-    /// It waits for its `QueueReader`.
+    /// The slot waits for its `QueueReader`.
     QueueReader = 3,
 }
 
 impl ReaderWords {
-    /// Becomes the one user of the slot, if it was left to `owner`.
+    /// Becomes the slot's only user, if the slot was left to `owner`.
     pub(crate) fn take_from(&self, owner: Owner) -> bool {
         // ORDER(owner): the slot is fully set up.
         self.owner.compare_exchange(owner as u64, Owner::Taken as u64, Acquire, Relaxed).is_ok()
@@ -106,7 +106,7 @@ impl ReaderWords {
     }
 
     pub(crate) fn position(&self) -> u64 {
-        // ORDER(reader-position): the reader is done with the terms before the one it holds.
+        // ORDER(reader-position): the reader is done with the terms before the term that it holds.
         self.position.load(Acquire)
     }
 }
@@ -131,16 +131,16 @@ impl<'a> ReaderSlots<'a> {
         &self.log.trailer().readers[usize::from(slot.0) % MAX_READERS]
     }
 
-    /// Whether only one slot has ever been used, so that a reader is, or just now was, alone.
+    /// Whether only one slot has ever been used, which means that a reader is alone or just was.
     #[inline]
     pub(crate) fn has_one(self) -> bool {
-        // Relaxed: it only chooses between two correct ways to read.
+        // Relaxed: the result only chooses between two correct ways to read.
         self.log.trailer().counters.readers.load(Relaxed) == 1
     }
 
     fn used(self) -> impl Iterator<Item = &'a ReaderWords> {
         let trailer = self.log.trailer();
-        // Relaxed: ORDER(join) and ORDER(receivers) cover it where it matters.
+        // Relaxed: ORDER(join) and ORDER(receivers) order this load where that matters.
         let used = (trailer.counters.readers.load(Relaxed) as usize).min(MAX_READERS);
         trailer.readers[..used].iter().map(|words| &**words)
     }
@@ -153,21 +153,21 @@ impl<'a> ReaderSlots<'a> {
         self.used().filter(move |words| words.state().has(State::PRESENT | flags))
     }
 
-    /// Takes a slot, sparing those of recent departures while there are others.
+    /// Takes a slot. The slots of recently departed receivers are reused only if no other is free.
     pub(crate) fn reserve(self) -> Result<ReaderSlot, JoinError> {
         let trailer = self.log.trailer();
         for forget_below in [self.log.floor().0, u64::MAX] {
             for (slot, words) in trailer.readers.iter().enumerate() {
                 let state = words.state();
                 let forgotten = state.has(State::DEPARTED) && words.position() < forget_below;
-                // The exchange settles which of the driver's threads gets the slot.
+                // The exchange decides which of the driver's threads gets the slot.
                 if (state == State::FREE || forgotten)
                     && words
                         .state
                         .compare_exchange(state.0, State::RESERVED.0, AcqRel, Relaxed)
                         .is_ok()
                 {
-                    // Relaxed: published by ORDER(slot-state) and ORDER(join) in `seat`.
+                    // Relaxed: published by ORDER(slot-state) and ORDER(join) in `place_slot`.
                     trailer.counters.readers.fetch_max(slot as u64 + 1, Relaxed);
                     words.wake_at.store(u64::MAX, Relaxed);
                     words.intact_from.store(0, Relaxed);
@@ -181,10 +181,11 @@ impl<'a> ReaderSlots<'a> {
     }
 
     /// Places a reserved slot, without counting it as a receiver. Returns whether `position` is
-    /// still in the log; if it is and the role holds, it stays there.
+    /// still in the log. If so, and the role holds the log, the position stays in the log.
     pub(crate) fn place_slot(self, slot: ReaderSlot, role: Role, position: u64) -> bool {
         let words = self.words(slot);
-        // ORDER(reader-position): a writer may pair it with the state of the slot's last user.
+        // ORDER(reader-position): a writer may see this position together with the state of the
+        // slot's last user.
         words.position.store(position, Release);
         // ORDER(slot-state)
         words.state.store(State::present(role).0, Release);
@@ -193,12 +194,12 @@ impl<'a> ReaderSlots<'a> {
         position >= self.log.floor().0
     }
 
-    /// Gives a seated slot its final role, and counts it.
+    /// Gives a placed slot its final role, and counts its receivers.
     pub(crate) fn admit(self, slot: ReaderSlot, role: Role) {
         let position = self.log.frames().after_partial_message(self.words(slot).position());
         // Relaxed: published by ORDER(slot-state).
         self.words(slot).joined.store(position, Relaxed);
-        // A remote slot may be added before it is known how many receivers it stands for.
+        // A remote slot may be added before its number of receivers is known.
         let receives = role.receivers > 0 || (role.awaited && !role.holds);
         if receives
             && self.log.receivers().count() == 0
@@ -220,7 +221,7 @@ impl<'a> ReaderSlots<'a> {
         let state = words.state();
         let after = match state.role() {
             Some(role) if role.receivers > 0 => {
-                // A droppable reader accepted gaps, so what it left unread is not held against it.
+                // A droppable reader accepts gaps, so it counts as having reached the tail.
                 let reached =
                     if role.awaited { words.position() } else { self.log.tail().position.0 };
                 if words.position() < reached {
@@ -244,8 +245,8 @@ impl<'a> ReaderSlots<'a> {
         self.set_state(slot, after);
     }
 
-    /// Whether the receivers that stay all joined after `reached`, where `leaving` stops, and no
-    /// earlier one took what lies between.
+    /// Whether the departure of `leaving` at `reached` leaves messages unread: all remaining
+    /// receivers joined later, and no departed receiver took the messages in between.
     fn leaves_a_gap(self, leaving: &ReaderWords, mut reached: u64) -> bool {
         let others = |flag: u64| {
             let counts = move |state: State| state.has(flag) && state.receivers() > 0;
@@ -273,7 +274,7 @@ impl<'a> ReaderSlots<'a> {
                 (status as u32).saturating_sub(count(before)).saturating_add(count(after));
             Some(status >> 32 << 32 | u64::from(receivers))
         };
-        // ORDER(receivers). It cannot fail, as `recount` always gives a value.
+        // ORDER(receivers). The update cannot fail, because `recount` always returns a value.
         let _ = self.log.trailer().signals.status.fetch_update(AcqRel, Acquire, recount);
         self.log.ring();
     }

@@ -6,38 +6,39 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use super::{Missed, State};
 use crate::{Log, Position};
 
-/// How the receivers of a log stand against some position.
+/// How many of a log's receivers have reached some position, and how many have not.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct ReceiverCounts {
-    /// Present receivers that a flush waits for, and that have not reached it.
+    /// Present receivers that a flush waits for, and that have not reached the position.
     pub pending: usize,
-    /// Receivers that reached it, present or departed, and present droppable ones.
+    /// Present or departed receivers that reached the position, and present droppable receivers.
     pub served: usize,
 }
 
-/// What the receivers of a log are doing, as a remote sender needs to know it.
+/// The state of a log's receivers, as it is reported to a remote sender.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct ReceiverStatus {
-    /// How many are present.
+    /// How many receivers are present.
     pub present: u16,
-    /// What those have missed.
+    /// What the present receivers have missed.
     pub missed: Missed,
-    /// Whether one of them has yet to read, and so to say what it has from an earlier image.
+    /// Whether some receiver has not read yet, and so has not said what it has from an earlier
+    /// image.
     pub starting: bool,
-    /// The position of the slowest that holds the log back.
+    /// The position of the slowest reader that holds the log back.
     pub slowest: Option<Position>,
-    /// Those that have left.
+    /// The receivers that have left.
     pub left: Departures,
 }
 
-/// The receivers that left a session at the furthest position at which any did.
+/// The departed receivers that got furthest in a session.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Departures {
-    /// That position.
+    /// The position at which the receivers left.
     pub position: Position,
-    /// How many they were.
+    /// How many receivers left there.
     pub receivers: u16,
-    /// What they had missed.
+    /// What the receivers had missed.
     pub missed: Missed,
 }
 
@@ -62,13 +63,15 @@ pub struct Receivers<'a> {
 }
 
 impl Receivers<'_> {
-    /// Looks at every reader slot once, so that one which leaves meanwhile is counted either way.
+    /// Reads every slot only once, so that a receiver which leaves meanwhile is counted as either
+    /// present or departed.
     pub fn status(self) -> ReceiverStatus {
         self.status_after(Position(0))
     }
 
-    /// As [`Receivers::status`], when the sender has been told that all receivers are past `confirmed`.
-    /// One that has since joined further back counts as having missed what lies before it.
+    /// As [`Receivers::status`], when the sender has been told that all receivers are past
+    /// `confirmed`. A receiver that has since joined further back counts as having missed the
+    /// messages before `confirmed`.
     pub fn status_after(self, confirmed: Position) -> ReceiverStatus {
         let mut status = ReceiverStatus::default();
         for words in self.log.readers().used() {
@@ -121,12 +124,12 @@ impl Receivers<'_> {
     /// How many receivers the log has now.
     #[inline]
     pub fn count(self) -> usize {
-        // ORDER(receivers): their slots are set up.
+        // ORDER(receivers): the counted receivers' slots are set up.
         self.log.trailer().signals.status.load(Acquire) as u32 as usize
     }
 
-    /// How far the present receivers have taken the log between them, without a break since the
-    /// first of them joined. If all have left, it is how far the furthest came.
+    /// How far the present receivers together have taken the log, without a gap since the first of
+    /// them joined. If all receivers have left, this is the furthest position that any reached.
     pub fn confirmed(self) -> Option<Position> {
         let slots = self.log.trailer().readers.iter();
         let present = slots.filter(|it| it.state().role().is_some_and(|role| role.receivers > 0));

@@ -26,8 +26,8 @@ impl RemoteSlots<'_> {
         Ok(slot)
     }
 
-    /// Records news from the receivers behind a slot from [`RemoteSlots::add`]; any other slot is
-    /// left alone. One thread at a time may update or remove a slot.
+    /// Records a status from the receivers behind a slot from [`RemoteSlots::add`]. Any other slot
+    /// is left alone. Only one thread at a time may update or remove a slot.
     pub fn update(self, slot: ReaderSlot, position: Position, receivers: u16, missed: Missed) {
         let words = self.log.readers().words(slot);
         if !words.take_from(Owner::Remote) {
@@ -39,7 +39,8 @@ impl RemoteSlots<'_> {
                 self.log.readers().set_role(slot, Role { receivers, ..role });
             }
         };
-        // In this order, a flush that looks in between never counts a receiver that lacks anything.
+        // With this order of steps, a concurrent flush never counts a receiver that lacks a
+        // message.
         self.set_missed(words, receivers, missed);
         recount(true);
         self.log.readers().publish_position(words, position.0);
@@ -48,7 +49,8 @@ impl RemoteSlots<'_> {
     }
 
     fn set_missed(self, words: &ReaderWords, receivers: u16, missed: Missed) {
-        // It never falls, so that it need not change in one step with the count of receivers.
+        // The position never decreases, so it need not change atomically with the count of
+        // receivers.
         let from = missed.before.0.max(words.stated_intact_from().unwrap_or(0));
         // Relaxed: published by ORDER(reader-position).
         words.whole.store(receivers.saturating_sub(missed.receivers).into(), Relaxed);
@@ -67,12 +69,14 @@ impl RemoteSlots<'_> {
 
     /// Records that receivers on another host have left, for [`Receivers::count_at`](crate::Receivers::count_at).
     pub fn note_departed(self, Departures { position, receivers, missed }: Departures) {
-        // With every slot in use there is no room for history, here or for local departures.
+        // If every slot is in use, the departure is not recorded. The same holds for local
+        // departures.
         if let Ok(slot) = self.log.readers().reserve() {
             self.set_missed(self.log.readers().words(slot), receivers, missed);
             // ORDER(reader-position). `read_to` is published by ORDER(receivers).
             self.log.readers().words(slot).position.store(position.0, Release);
-            // The other host does not say where they joined, so they are given the benefit.
+            // The other host does not say where the receivers joined, so they count as present from
+            // the start.
             self.log.readers().words(slot).joined.store(0, Relaxed);
             self.log.trailer().counters.read_to.fetch_max(position.0.saturating_add(1), Relaxed);
             self.log.readers().set_state(
@@ -82,13 +86,13 @@ impl RemoteSlots<'_> {
         }
     }
 
-    /// Takes back the departure from `slot` at `position`, of receivers that have come back and
-    /// would otherwise count twice. Nothing happens if the slot has been used again.
+    /// Erases the departure from `slot` at `position`, because its receivers have come back and
+    /// would otherwise count twice. Nothing happens if the slot has been reused.
     pub fn forget_departure(self, slot: ReaderSlot, position: Position) {
         let words = self.log.readers().words(slot);
         let state = words.state();
         if state.has(State::DEPARTED) && words.position() == position.0 {
-            // ORDER(slot-state). It fails if another thread is taking the slot.
+            // ORDER(slot-state). The exchange fails if another thread is taking the slot.
             let _ = words.state.compare_exchange(state.0, State::FREE.0, AcqRel, Relaxed);
         }
     }

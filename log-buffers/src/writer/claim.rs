@@ -9,9 +9,9 @@ use crate::frame::{HEADER_LENGTH, WHOLE};
 
 /// Space in the log for one message. Fill it as a `[u8]`, then [`commit`](Claim::commit) it.
 ///
-/// It starts out holding old bytes of the stream. Dropped uncommitted, it becomes padding; on a
-/// shared publication its sequence number then goes unused. Subscribers wait for an open claim,
-/// so keep it short.
+/// The space starts out holding old bytes of the stream. A claim that is dropped uncommitted
+/// becomes padding, and on a shared publication its sequence number goes unused. Subscribers wait
+/// for an open claim, so commit promptly.
 #[must_use = "a claim publishes nothing until it is committed"]
 pub struct Claim<'a> {
     writer: &'a mut Writer,
@@ -43,7 +43,8 @@ impl Writer {
         let span = frame_span(length);
         let reserved = self.reserve(span, 1)?;
         if !self.is_shared() {
-            // Relaxed: it is only reported, and no other thread keeps this line in its cache.
+            // Relaxed: the pin is only reported here, and no other thread keeps this line in its
+            // cache.
             self.words().pin.store(reserved.position + 1, Relaxed);
         }
         self.open_claim = Some((reserved, span));
@@ -89,8 +90,8 @@ impl Deref for Claim<'_> {
 
     #[inline]
     fn deref(&self) -> &[u8] {
-        // SAFETY: the reservation is this writer's until it is committed or padded, and either
-        // needs the writer, which the claim has borrowed.
+        // SAFETY: the reservation belongs to this writer until it is committed or padded. Both need
+        // the writer, which the claim has borrowed.
         unsafe { self.writer.log.region.slice(self.payload_position(), self.length) }
     }
 }

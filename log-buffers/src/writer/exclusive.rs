@@ -15,7 +15,7 @@ impl Writer {
         Ok(Reservation { position: self.position, sequence: self.sequence })
     }
 
-    /// Puts a tombstone over the rest of the open term and opens the next, if that one is free.
+    /// Pads the rest of the open term and opens the next term, if the next term is free.
     #[cold]
     fn open_next_term(&mut self) -> Result<(), Refusal> {
         let start = self.stamp.term_end;
@@ -28,8 +28,8 @@ impl Writer {
         }
         commit_padding(&self.log, self.position, start);
         self.log.region.word(start).store(0, Relaxed);
-        // ORDER(term-open): publishes the zero, without which a reader would take the head of the
-        // buffer's previous first frame for a new one.
+        // ORDER(term-open): publishes the zero. Without the zero, a reader would mistake the
+        // buffer's old first frame for a new frame.
         self.log.trailer().term(term).opened.store(term + 1, Release);
         self.stamp = Stamp::new(&self.log, start);
         self.position = start;

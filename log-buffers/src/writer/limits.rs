@@ -1,9 +1,9 @@
-//! How long a message each way of writing takes.
+//! The longest message for each way of writing.
 
 use super::Writer;
 use crate::frame::{HEADER_LENGTH, LINE, align};
 
-/// The longest message that Aeron's clients handle, whatever the term length.
+/// The longest message that Aeron's clients handle, at any term length.
 const AERON_MAX_MESSAGE: usize = 16 << 20;
 
 impl Writer {
@@ -20,7 +20,7 @@ impl Writer {
         (whole + last).min(self.message_limit())
     }
 
-    /// The longest message that can be appended just now, by [`Writer::stream`] if need be.
+    /// The longest message that can be appended just now, using [`Writer::stream`] if necessary.
     pub fn max_message(&self) -> usize {
         if self.is_shared() { self.max_offer() } else { self.message_limit() }
     }

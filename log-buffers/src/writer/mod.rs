@@ -1,8 +1,8 @@
 //! Appending to a publisher's log.
 //!
 //! Flow control works by whole terms: a term is opened only when every reader that holds the log
-//! has left the buffer it reuses. Inside an open term a writer consults nobody, and no term is ever
-//! cleared; [`LogKind`] says how readers tell new frames from old bytes.
+//! has left the buffer that the term reuses. Inside an open term a writer checks no reader, and no
+//! term is ever cleared. [`LogKind`] says how readers distinguish new frames from old bytes.
 
 mod claim;
 mod exclusive;
@@ -31,7 +31,7 @@ use crate::{EndReason, JoinError, Log, LogKind, MAX_WRITERS, Position, Sequence}
 const RESERVED: u64 = 1;
 const ATTACHED: u64 = 2;
 
-/// Why a message was not appended. Nothing of it was.
+/// Why a message was not appended. No part of the message was written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Refusal {
     /// The slowest reader has not made room yet.
@@ -40,7 +40,7 @@ pub enum Refusal {
     NoReceiver,
     /// The message is too long for this call.
     TooLong {
-        /// The longest that the call takes.
+        /// The longest message that the call takes.
         limit: usize,
     },
     /// The session has ended.
@@ -68,11 +68,11 @@ pub struct Writer {
     position: u64,
     /// Exclusive: the number of the next message.
     sequence: u64,
-    /// Of the term of the last reservation, which in an exclusive log is the open one.
+    /// The stamp for the term of the last reservation. In an exclusive log, that is the open term.
     stamp: Stamp,
-    /// Shared: the last claim was void, so the next must first see that the term has changed.
+    /// Shared: the last claim was void, so the next claim must wait for a new term.
     term_was_full: bool,
-    /// Where this writer's first claim began, once it has made one.
+    /// Where this writer's first claim began, once there is a claim.
     first: Option<u64>,
     /// The end of this writer's last message, or 0.
     written: u64,
@@ -82,11 +82,11 @@ pub struct Writer {
 }
 
 impl Writer {
-    /// Takes up a slot from [`WriterSlots::add`](crate::WriterSlots::add). Offers are refused while there is no receiver,
-    /// unless `unattended` is set.
+    /// Attaches to a slot from [`WriterSlots::add`](crate::WriterSlots::add). Offers are refused
+    /// while there is no receiver, unless `unattended` is set.
     ///
     /// # Errors
-    /// When the slot was not reserved, or has been taken up already.
+    /// When the slot was not reserved, or is already attached.
     pub fn attach(log: Log, slot: WriterSlot, unattended: bool) -> Result<Self, JoinError> {
         let slot = usize::from(slot.0);
         let words = log.trailer().writers.get(slot).filter(|_| log.params().kind != LogKind::Image);
@@ -137,8 +137,8 @@ impl Writer {
     /// See [`Refusal`].
     #[inline(always)]
     pub fn offer(&mut self, payload: &[u8]) -> Result<Sequence, Refusal> {
-        // A message of one line has paths of its own, on which the compiler knows the length's range
-        // and the log's kind. That halves the instructions.
+        // A message that fits one cache line has its own paths, on which the compiler knows the
+        // length's range and the log's kind. These paths need half the instructions.
         let one_line = payload.len().wrapping_sub(1) < LINE - HEADER_LENGTH
             && payload.len() <= self.max_payload;
         if one_line && self.open_claim.is_none() && self.status() <= u64::from(u32::MAX) {
@@ -197,19 +197,19 @@ impl Writer {
         Ok(Sequence(reserved.sequence))
     }
 
-    /// Appends the first few of `messages` next to each other with one claim, and returns the
-    /// number of the first and how many there were: at least one, unless `messages` is empty.
+    /// Appends the first few of `messages` contiguously, with one claim. Returns the number of the
+    /// first message and how many were appended: at least one, unless `messages` is empty.
     ///
     /// # Errors
     /// See [`Refusal`], which applies to the first message.
     ///
     /// # Panics
-    /// If a message's `as_ref` grows between two calls. The messages before it stay published.
+    /// If a message's `as_ref` grows between two calls. The earlier messages stay published.
     pub fn offer_batch<M: AsRef<[u8]>>(
         &mut self,
         messages: &[M],
     ) -> Result<(Sequence, usize), Refusal> {
-        // A short run keeps small the tombstone that it may leave.
+        // A short batch leaves little padding if it does not fit the rest of the term.
         let budget = self.log.params().term_length / 16;
         let (mut span, mut count) = (0, 0);
         for length in messages.iter().map(|message| message.as_ref().len()) {
@@ -243,8 +243,9 @@ impl Writer {
         Ok((Sequence(first.sequence), count))
     }
 
-    /// How far an Aeron receiver's reported position may lag, if the log has one. It reports
-    /// having a message only once this much more has passed, which [`Writer::pad`] can supply.
+    /// How far an Aeron receiver's reported position may lag, if the log has such a receiver. Aeron
+    /// confirms a message only after this many more bytes have passed. [`Writer::pad`] can supply
+    /// those bytes.
     pub fn foreign_lag(&self) -> Option<usize> {
         // Relaxed: set before ORDER(receivers).
         let lag = self.log.trailer().signals.foreign_lag.load(Relaxed) as usize;
@@ -266,7 +267,8 @@ impl Writer {
     pub fn expect_room(&self) {
         let (params, log) = (self.log.params(), &self.log);
         let term = if self.is_shared() {
-            // Another writer's claim, or its turn at opening the term, may be what is in the way.
+            // The obstacle may be another writer's claim, or another writer's turn at opening the
+            // term.
             log.expect_commit();
             log.terms().shared_tail().0.saturating_add(1)
         } else {
@@ -275,15 +277,15 @@ impl Writer {
         log.readers().expect_at(Position(log.terms().floor_for(term).saturating_add(1)));
     }
 
-    /// Asks for the bell to ring when a receiver gets this writer's last message.
-    /// Take the [`Receivers::count_at`](crate::Receivers::count_at) again before sleeping.
+    /// Asks for the bell to ring when a receiver gets this writer's last message. Call
+    /// [`Receivers::count_at`](crate::Receivers::count_at) again before sleeping.
     pub fn expect_delivery(&self) {
         self.log.readers().expect_receivers_at(self.written);
     }
 
     /// A count that rises whenever messages were left unread between one receiver and the next.
     pub fn unread_gaps(&self) -> u64 {
-        // Relaxed: it rises before the new receiver's ORDER(slot-state).
+        // Relaxed: the count rises before the new receiver's ORDER(slot-state).
         self.log.trailer().counters.unread_gaps.load(Relaxed)
     }
 
@@ -299,7 +301,7 @@ impl Writer {
         Err(self.log.ended().map_or(Refusal::NoReceiver, Refusal::Ended))
     }
 
-    /// A number that fits 32 bits if offers are being taken.
+    /// The status word minus `needed`. The result fits 32 bits exactly when offers are being taken.
     #[inline(always)]
     fn status(&self) -> u64 {
         // ORDER(receivers): a receiver counted here has its slot in place for the next rotation.
@@ -316,7 +318,7 @@ impl Writer {
         &self.log.trailer().writers[self.slot % MAX_WRITERS]
     }
 
-    /// Takes `span` bytes, within one term, and the numbers of `messages` messages.
+    /// Reserves `span` bytes within one term, and sequence numbers for `messages` messages.
     #[inline(always)]
     fn reserve(&mut self, span: usize, messages: u64) -> Result<Reservation, Refusal> {
         if self.open_claim.is_some() {
@@ -369,7 +371,7 @@ impl Writer {
         site.end
     }
 
-    /// Leaves a reservation that ends with a message.
+    /// Ends a reservation whose last frame completes a message.
     #[inline(always)]
     fn finish(&mut self, end: u64, next_sequence: u64) {
         self.written = end;
@@ -377,7 +379,7 @@ impl Writer {
         self.release(end);
     }
 
-    /// Leaves a reservation, all of which is committed.
+    /// Ends a reservation that is fully committed.
     #[inline(always)]
     fn release(&mut self, end: u64) {
         self.position = end;

@@ -1,7 +1,7 @@
-//! Clearing up after a shared writer that left inside a claim.
+//! Cleaning up after a shared writer that left inside a claim.
 //!
 //! Every claim below the lowest pin of the other writers is either committed or abandoned, and the
-//! marks say which. The departed writer's own pin stays until its hole is padded.
+//! commit marks show which. The departed writer's own pin stays until its hole is padded.
 
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 
@@ -17,14 +17,14 @@ const DEPARTED: u64 = 3;
 /// What [`WriterSlots::remove`] did.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Repair {
-    /// Whether the slot is free. If not, a live writer's claim is in the way: call again soon.
+    /// Whether the slot is free. If not, a live writer's claim blocks the repair: call again soon.
     pub done: bool,
     /// How many holes were padded.
     pub holes: usize,
 }
 
 impl WriterSlots<'_> {
-    /// Frees a writer's slot, first padding whatever it claimed and did not commit.
+    /// Frees a writer's slot, after padding any space that the writer claimed and did not commit.
     /// One thread must make all such calls for a log.
     ///
     /// # Safety
@@ -35,9 +35,9 @@ impl WriterSlots<'_> {
             return Repair { done: true, holes: 0 };
         }
         let (trailer, index) = (self.log.trailer(), usize::from(slot.0) % MAX_WRITERS);
-        // Relaxed: only this thread reads it.
+        // Relaxed: only this thread reads the state.
         trailer.writers[index].state.store(DEPARTED, Relaxed);
-        // ORDER(rotator). It fails unless this writer was opening a term.
+        // ORDER(rotator). The exchange fails unless this writer was opening a term.
         let _ = trailer.terms.rotator.compare_exchange(index as u64 + 1, 0, Release, Relaxed);
         let repair = match self.open_claim(slot) {
             Some(pin) => self.pad_holes(pin.0),
@@ -57,9 +57,10 @@ impl WriterSlots<'_> {
     fn pad_holes(self, pin: u64) -> Repair {
         let (trailer, params) = (self.log.trailer(), self.log.params());
         // ORDER(join): the pin may be an old position. Either a writer that is opening a term sees
-        // it and stops, or the floor read below keeps this walk out of the buffer that it takes.
+        // the pin and stops, or the floor read below keeps this walk out of the buffer being
+        // reused.
         fence(SeqCst);
-        // ORDER(claim): the tail is read first, so the pins cover every claim below it.
+        // ORDER(claim): the tail is read first, so the pins cover every claim below the tail.
         let (term, word, next_sequence) = self.log.terms().shared_tail();
         let length = params.term_length;
         let term_start = term.min(crate::MAX_TERMS) * length as u64;
@@ -82,8 +83,9 @@ impl WriterSlots<'_> {
             let mut lines = (position..limit).step_by(LINE).skip(1);
             let next = lines.find(|&at| self.log.frames().committed(at).is_some());
             let end = next.unwrap_or(limit).next_multiple_of(LINE as u64);
-            // The hole may be several claims, with a reader that joined between two of them, so
-            // every line gets a PAD. Going backwards writes nothing inside a committed one.
+            // The hole may consist of several claims, and a reader may have joined between two of
+            // them, so every line gets a PAD. Going backwards avoids writing inside a committed
+            // PAD.
             for line in (position / LINE as u64..end / LINE as u64).rev() {
                 commit_padding(self.log, line * LINE as u64, end);
             }
@@ -99,7 +101,8 @@ impl WriterSlots<'_> {
             sealed.store(next_sequence.wrapping_add(1), Release);
             return Repair { done: true, holes };
         }
-        // A writer makes one claim at a time, so a padded hole may still have been another's.
+        // A writer makes one claim at a time, but if several writers have left, the padded hole may
+        // have been another's.
         let departed = self.pins().filter(|&(slot, _)| !is_live(slot)).count();
         Repair { done: !unsealed && (safe == tail || (holes > 0 && departed == 1)), holes }
     }

@@ -1,11 +1,11 @@
 //! Reserving space among many writers: one fetch-add on the tail.
 //!
-//! The one claim that runs over the end of a term turns its part of the term into a tombstone and
-//! *seals* the term with the number of the next message. Later claims are void and own nothing.
-//! Any writer may then open the next term, once the readers have left its buffer.
+//! The one claim that runs over the end of a term pads its part of the term and *seals* the term
+//! with the number of the next message. Later claims are void and own nothing. Any writer may then
+//! open the next term, once the readers have left that term's buffer.
 //!
 //! From just before the fetch-add until its commit, a writer *pins* a position at or before its
-//! claim. That keeps the term from being reused under it however long it is paused, and tells the
+//! claim. The pin keeps the term from being reused however long the writer is paused, and tells the
 //! driver which holes no live writer can own.
 
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
@@ -17,7 +17,8 @@ use crate::terms::TailWord;
 
 /// A claim is tried again only after other writers have filled a whole term.
 const CLAIM_ATTEMPTS: usize = if cfg!(loom) { 2 } else { 16 };
-/// Sealing or opening a term takes another writer well under this many looks, unless it is paused.
+/// How often to check for a new term. Another writer seals or opens a term in far fewer checks,
+/// unless that writer is paused.
 const ROTATION_LOOKS: usize = if cfg!(loom) { 1 } else { 512 };
 
 impl Writer {
@@ -32,7 +33,7 @@ impl Writer {
         {
             return Ok(reserved);
         }
-        // A writer's first claim always comes this way.
+        // A writer's first claim always takes this path.
         let reserved = self.reserve_in_next_term(span, count)?;
         self.first.get_or_insert(reserved.position);
         Ok(reserved)
@@ -42,7 +43,7 @@ impl Writer {
     pub(super) fn try_claim(&mut self, span: usize, count: u64) -> Option<Reservation> {
         let (trailer, pin) = (self.log.trailer(), &self.words().pin);
         let length = self.log.params().term_length;
-        // ORDER(pin): Release, because it stands in for the store that ended the last claim.
+        // ORDER(pin): Release, because this store replaces the store that ended the last claim.
         pin.store(self.position + 1, Release);
         // ORDER(claim): whoever sees this claim in the tail sees the pin. ORDER(term-open): the
         // term's words are set, and its old readers are done.
@@ -86,7 +87,8 @@ impl Writer {
                 return Ok(reserved);
             }
         }
-        // Nothing is in the way for good, so a caller about to sleep must be woken again.
+        // The attempts ran out although there may be room, so a caller that is about to sleep must
+        // be woken.
         self.log.ring();
         Err(Refusal::BackPressure)
     }
@@ -112,12 +114,12 @@ impl Writer {
         Err(Refusal::BackPressure)
     }
 
-    /// Opens the term after `full` unless another writer is at it. Every step can be repeated, so
-    /// if this writer dies here the driver only has to free the turn.
+    /// Opens the term after `full`, unless another writer is doing so. Every step can be repeated,
+    /// so if this writer dies here the driver only has to free the turn.
     fn try_rotate(&mut self, full: u64) -> bool {
         let trailer = self.log.trailer();
         let (rotator, me) = (&trailer.terms.rotator, self.slot as u64 + 1);
-        // ORDER(sealed): until then the number of the next message is unknown.
+        // ORDER(sealed): until the term is sealed, the number of the next message is unknown.
         // ORDER(rotator): the turns follow one another.
         if trailer.term(full).sealed.load(Acquire) == 0
             || rotator.compare_exchange(0, me, Acquire, Relaxed).is_err()
@@ -129,7 +131,7 @@ impl Writer {
         if opened {
             let sequence = trailer.term(full).sealed.load(Acquire).wrapping_sub(1);
             let next = trailer.term(full + 1);
-            // ORDER(term-open): `opened` goes first, for `shared_tail`.
+            // ORDER(term-open): `opened` is stored first, as `shared_tail` requires.
             next.opened.store(full + 2, Release);
             next.first_sequence.store(sequence, Release);
             next.sealed.store(0, Release);

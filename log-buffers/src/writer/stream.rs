@@ -6,7 +6,8 @@ use crate::frame::{FIRST, HEADER_LENGTH};
 
 /// A message that is being written to an exclusive log.
 ///
-/// If it is dropped unfinished, readers discard its fragments and the next message takes its number.
+/// If this value is dropped unfinished, readers discard the fragments and the next message reuses
+/// the number.
 pub struct Streaming<'a> {
     writer: &'a mut Writer,
     source: Gather<'a>,
@@ -15,11 +16,12 @@ pub struct Streaming<'a> {
 }
 
 impl Writer {
-    /// Begins a message made of `parts`, which may be longer than the log. It may cross a term's
-    /// end, where Aeron's clients drop it, so use an offer for whatever that takes.
+    /// Begins a message made of `parts`, which may be longer than the log. The message may cross
+    /// the end of a term, and Aeron's clients drop such a message, so use an offer for any message
+    /// that an offer accepts.
     ///
     /// # Errors
-    /// When it is longer than [`Writer::max_message`], or the log is shared.
+    /// When the message is longer than [`Writer::max_message`], or the log is shared.
     pub fn stream<'a>(&'a mut self, parts: &'a [&'a [u8]]) -> Result<Streaming<'a>, Refusal> {
         let source = Gather::new(parts);
         if self.is_shared() || source.remaining() > self.max_message() {
@@ -30,7 +32,7 @@ impl Writer {
 }
 
 impl Streaming<'_> {
-    /// The writer, for waiting on.
+    /// The writer, which the caller needs in order to wait for room.
     pub fn writer(&self) -> &Writer {
         self.writer
     }
@@ -38,12 +40,12 @@ impl Streaming<'_> {
     /// Writes as much as there is room for, and returns the message's number once all is written.
     ///
     /// # Errors
-    /// See [`Refusal`]. After back pressure, call again to go on.
+    /// See [`Refusal`]. After back pressure, call again to continue.
     pub fn resume(&mut self) -> Result<Sequence, Refusal> {
         let term_end = self.writer.stamp.term_end;
         self.write_fragments().inspect_err(|_| {
-            // An `expect_room` before this call asked about a term that is open by now, so a
-            // caller about to sleep must be woken to ask about the next.
+            // An earlier `expect_room` asked about a term that is now open. A caller that is about
+            // to sleep must be woken, so that it asks about the next term.
             if self.writer.stamp.term_end != term_end {
                 self.writer.log.ring();
             }
@@ -52,10 +54,10 @@ impl Streaming<'_> {
 
     fn write_fragments(&mut self) -> Result<Sequence, Refusal> {
         let writer = &mut *self.writer;
-        // Fragments of an eighth of a term let readers copy one while the next is written.
+        // Fragments of an eighth of a term let readers copy one fragment while the next is written.
         let most = writer.max_payload.min(writer.log.params().term_length / 8 + HEADER_LENGTH);
         while self.first != 0 || self.source.remaining() > 0 {
-            // Any room at all is used, so that no PAD comes between fragments.
+            // Even the smallest remaining room is used, so that no PAD comes between fragments.
             let at = writer.reserve(frame_span(0), 1)?;
             let room = (writer.stamp.term_end - at.position) as usize - HEADER_LENGTH;
             let end = writer.write_fragment(at, &mut self.source, most.min(room), self.first);

@@ -6,7 +6,7 @@ use termline_loom_tests::*;
 
 #[test]
 fn two_writers_and_a_reader_cross_a_rotation() {
-    // One claim fits the first term and the other rotates; or both find it full.
+    // Either one claim fits the first term and the other claim rotates, or both find the term full.
     for before in [1, 2] {
         check(2, move || {
             let log = log(LogKind::Shared);

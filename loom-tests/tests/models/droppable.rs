@@ -4,7 +4,8 @@ use loom::thread::spawn;
 use termline_log::{LogKind, Role, Sequence};
 use termline_loom_tests::*;
 
-/// Checks that `got` accounts for each message from `next` on once, and returns where it ends.
+/// Checks that `got` accounts exactly once for each message from `next` on, and returns the next
+/// number.
 fn account(mut next: u64, got: &[Got]) -> u64 {
     for &item in got {
         if let Got::Lost(count) = item {

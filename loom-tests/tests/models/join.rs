@@ -1,10 +1,10 @@
-//! A reader joins while a writer, which consults nobody inside its open term, goes on.
+//! A reader joins while a writer, which checks no reader inside its open term, keeps writing.
 
 use loom::thread::spawn;
 use termline_log::{JoinError, LogKind, Reader, Role, Sequence, Start};
 use termline_loom_tests::*;
 
-/// The writer has one line left in its open term, and then reuses the oldest.
+/// The writer has one line left in its open term, and then reuses the oldest term.
 fn join(kind: LogKind, start: Start) {
     check(2, move || {
         let log = log(kind);

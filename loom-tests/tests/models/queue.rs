@@ -1,4 +1,4 @@
-//! Each message of a queue goes to one receiver, and one that is given back goes to another.
+//! Each message of a queue goes to one receiver, and a message that is given back goes to another.
 
 use loom::thread::spawn;
 use termline_log::{

@@ -1,4 +1,5 @@
-//! No wake-up is lost. If one were, the sleeper would wait for ever and loom report a deadlock.
+//! No wake-up is lost. A lost wake-up would leave the sleeper waiting, and loom would report a
+//! deadlock.
 
 use loom::thread::spawn;
 use termline_log::{Barriers, LogKind, Reader, Role, Sequence, Writer};

@@ -1,4 +1,4 @@
-//! The shape that headers, seals, durable points and settings share.
+//! The 64-byte block that headers, seals, durable points and settings all use.
 //!
 //! ```text
 //!  0        8         12       16                          64
@@ -26,15 +26,15 @@ pub fn encode(magic: Magic, words: [u64; 6]) -> Block {
     block
 }
 
-/// The words of the block that `bytes` start with, if it is intact and of this version.
+/// The words of the block at the start of `bytes`, if the block is intact and of this version.
 pub fn decode(magic: Magic, bytes: &[u8]) -> Option<[u64; 6]> {
     let block = bytes.first_chunk::<LENGTH>()?;
     (version(magic, block)? == ARCHIVE_VERSION)
         .then(|| std::array::from_fn(|i| word(block, 16 + 8 * i)))
 }
 
-/// The version of an intact block, if it is not ours. Every version keeps this shape, so that a
-/// later format is told from a damaged version field.
+/// The version of an intact block, if it differs from this build's. Every version keeps the block's
+/// layout, so that a later format can be distinguished from a damaged version field.
 pub fn other_version(magic: Magic, bytes: &[u8]) -> Option<u32> {
     version(magic, bytes.first_chunk()?).filter(|&version| version != ARCHIVE_VERSION)
 }

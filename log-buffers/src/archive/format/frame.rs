@@ -1,4 +1,4 @@
-//! One message or mark, whole, however long it is.
+//! An archive frame, which holds one whole message or mark of any length.
 //!
 //! ```text
 //!  0               4               8
@@ -17,9 +17,9 @@
 //! +-------------------------------+
 //! ```
 //!
-//! The guard ties the length to the term's salt and the frame's offset. It tells a frame that is
-//! still being written from a damaged length, and makes the search for the next frame after damage
-//! one multiplication per word.
+//! The guard is a hash of the length, the term's salt and the frame's offset. It distinguishes a
+//! frame that is still being written from a damaged length. It also lets the search for the next
+//! frame after damage cost one multiplication per word.
 
 use super::{half_word, word};
 use crate::archive::Timestamp;
@@ -33,11 +33,11 @@ const MARK: u32 = 1 << 31;
 /// The fields of a frame's header.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Frame {
-    /// Of the payload.
+    /// The length of the payload.
     pub length: usize,
     pub is_mark: bool,
     pub session: SessionId,
-    /// In a mark, the number of the next message.
+    /// The message's number or, in a mark, the number of the next message.
     pub sequence: Sequence,
     pub time: Timestamp,
     pub position: Position,
@@ -56,7 +56,7 @@ impl Frame {
         Sequence(self.sequence.0.saturating_add(u64::from(!self.is_mark)))
     }
 
-    /// Adds the frame to `out`, as it must be at `offset` in a term with this salt.
+    /// Appends the frame to `out`, encoded for `offset` in a term with this salt.
     #[inline]
     pub fn encode(&self, payload: &[u8], salt: u64, offset: usize, out: &mut Vec<u8>) {
         debug_assert_eq!(payload.len(), self.length);
@@ -79,8 +79,8 @@ impl Frame {
         checksum.copy_from_slice(&crc32fast::hash(covered).to_le_bytes());
     }
 
-    /// Reads the header that `bytes` start with, if its guard holds. Only the length and the mark
-    /// bit can be trusted before [`is_intact`] has passed the whole frame.
+    /// Reads the header at the start of `bytes`, if its guard matches. Only the length and the mark
+    /// bit can be trusted until [`is_intact`] has checked the whole frame.
     #[inline]
     pub fn peek(bytes: &[u8], salt: u64, offset: usize) -> Option<Self> {
         let header = bytes.first_chunk::<HEADER_LENGTH>()?;
@@ -96,7 +96,7 @@ impl Frame {
     }
 }
 
-/// Whether the checksum holds, given exactly the bytes of one frame.
+/// Whether the checksum matches. `frame` is exactly the bytes of one frame.
 #[inline]
 pub fn is_intact(frame: &[u8]) -> bool {
     frame

@@ -1,4 +1,4 @@
-//! The blocks that describe a term: its header, its seal, and how much of it is durable.
+//! The blocks that describe a term: its header, its seal, and its durable point.
 
 use super::block::{self, Block, Magic};
 use super::index;
@@ -15,11 +15,11 @@ pub const PAIR_LENGTH: usize = 2 * block::LENGTH;
 pub struct Header {
     /// The number in the file's name.
     pub number: u64,
-    /// Random, and mixed into everything else in the file, so that no payload can pass for a
-    /// frame or a seal.
+    /// A random number that is mixed into everything else in the file, so that no payload can be
+    /// mistaken for a frame or a seal.
     pub salt: u64,
     pub first_sequence: Sequence,
-    /// The greatest time in all earlier terms. It never falls, whatever the clock does.
+    /// The greatest time in all earlier terms. This never decreases, even if the clock steps back.
     pub latest_before: Timestamp,
     /// Where the frames of the previous term end, in case its seal is lost.
     pub previous_end: usize,
@@ -59,7 +59,7 @@ pub struct Point {
     pub sequence: Sequence,
 }
 
-/// The last bytes of a finished term. It is written only after the frames have been synced.
+/// The last bytes of a finished term. The seal is written only after the frames have been synced.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Seal {
     pub header: Header,
@@ -105,12 +105,13 @@ impl Seal {
     }
 }
 
-/// How far the newest term has been synced. After a power loss it may be behind, never ahead.
+/// How far the newest term has been synced. After a power loss this record may lag behind the disk,
+/// but is never ahead.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Progress {
     pub header: Header,
     pub durable: Point,
-    /// Whether the last writer had everything when it ended along with its driver.
+    /// Whether the last writer had every message when it stopped together with its driver.
     pub suspended: bool,
 }
 

@@ -7,8 +7,8 @@
 //! +--------+--------+----------+---------------+
 //! ```
 //!
-//! Each entry has its own checksum, begun from the term's salt. One that is damaged, or left over
-//! from another term, drops out, and a seek starts from the entry before it.
+//! Each entry has its own checksum, seeded with the term's salt. An entry that is damaged or left
+//! over from another term is ignored, and a seek starts from the previous entry.
 
 use super::header::{FRAMES_START, Point};
 use super::{TERM_LENGTHS, half_word, word};
@@ -17,7 +17,7 @@ use crate::archive::Timestamp;
 use crate::archive::format::frame::Frame;
 
 pub const LENGTH: usize = 24;
-/// The least distance between two indexed frames. A seek passes over this and one frame more.
+/// The least distance between two indexed frames. A seek scans at most this far, plus one frame.
 const STRIDE: usize = 64 << 10;
 pub const MAX_ENTRIES: usize = *TERM_LENGTHS.end() / STRIDE;
 
@@ -25,7 +25,8 @@ pub const MAX_ENTRIES: usize = *TERM_LENGTHS.end() / STRIDE;
 pub struct IndexEntry {
     /// Where a frame starts.
     pub point: Point,
-    /// The greatest time of the term's earlier frames. Unlike their times, this is in order.
+    /// The greatest time of the term's earlier frames. Unlike the frames' own times, this never
+    /// decreases.
     pub latest_before: Timestamp,
 }
 
