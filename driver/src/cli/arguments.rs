@@ -24,7 +24,8 @@ pub struct StreamArgs {
     pub stream: i32,
 }
 
-/// Reports a malformed channel in the channel's own words, which quote it safely and only once.
+/// Parses an argument with `FromStr`, and reports the type's own error message. That message quotes
+/// the argument safely, and clap's message would quote it a second time.
 #[derive(Clone, Copy, Debug)]
 pub struct ChannelParser;
 
@@ -41,7 +42,6 @@ impl TypedValueParser for ChannelParser {
     }
 }
 
-/// As [`ChannelParser`], for the name of a recording.
 #[derive(Clone, Copy, Debug)]
 pub struct NameParser;
 

@@ -13,7 +13,7 @@ use super::Failure;
 
 /// Writes one line to standard error, in one piece and with control characters escaped.
 pub fn note(line: impl Display) {
-    // There is nowhere to report that this failed.
+    // If this write fails, there is nowhere to report the failure.
     let _ = io::stderr().write_all((escaped(&line.to_string()) + "\n").as_bytes());
 }
 
@@ -27,11 +27,11 @@ pub fn print_json(value: &impl serde::Serialize) -> Result<(), Failure> {
     print(&(serde_json::to_string_pretty(value).map_err(Failure::io("write JSON"))? + "\n"))
 }
 
-/// `text` with nothing left in it that a terminal would act on.
+/// `text` with every character escaped that a terminal would act on.
 pub fn escaped(text: &str) -> String {
     let mut safe = String::with_capacity(text.len());
     for c in text.chars() {
-        // Besides control characters: those that break a line or change the direction of text.
+        // Characters that break a line or change the direction of text are escaped too.
         if c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
             safe.extend(c.escape_default());
         } else {
@@ -41,7 +41,7 @@ pub fn escaped(text: &str) -> String {
     safe
 }
 
-/// `count` and `noun`, in the plural unless there is one.
+/// `count` and `noun`, in the plural unless `count` is 1.
 pub fn counted<N: Display + PartialEq + From<u8>>(count: N, noun: &str) -> String {
     format!("{count} {noun}{}", if count == N::from(1) { "" } else { "s" })
 }
@@ -50,12 +50,13 @@ pub fn counted<N: Display + PartialEq + From<u8>>(count: N, noun: &str) -> Strin
 pub struct Stdout;
 
 impl Stdout {
-    /// Whether it is a pipe whose reader has gone, so that a command with nothing to write can end.
+    /// Whether standard output is a pipe whose reader has gone. This lets a command with nothing to
+    /// write end.
     pub fn is_closed() -> bool {
         Self::closes_within(Some(&Timespec::default()))
     }
 
-    /// Calls `action`, on a thread of its own, once [`Stdout::is_closed`].
+    /// Calls `action` on a new thread once [`Stdout::is_closed`] is true.
     pub fn on_close(action: impl FnOnce() + Send + 'static) -> Result<(), Failure> {
         let watch = || Self::closes_within(None).then(action);
         let thread = std::thread::Builder::new().spawn(watch);
@@ -87,10 +88,11 @@ impl Write for Stdout {
     }
 }
 
-/// What writes the library's log to standard error.
+/// A subscriber that writes the library's log to standard error.
 pub fn logger() -> SubscriberBuilder<DefaultFields, Format, LevelFilter, fn() -> io::Stderr> {
     let logger = tracing_subscriber::fmt().with_writer(io::stderr as fn() -> _).with_target(false);
-    // Reporting a failed write would panic, as it goes to the same closed standard error.
+    // Reporting a failed write would panic, because the report goes to the same closed standard
+    // error.
     logger.log_internal_errors(false)
 }
 

@@ -133,7 +133,7 @@ fn as_text(found: &Inspection, index_entries: usize) -> String {
     ])
 }
 
-/// All of a log's frames are of one session, and have no time.
+/// Drops the session and time columns. A log's frames all belong to one session, and have no time.
 fn without_origin<T>([at, sequence, kind, length, _, _, payload]: [T; 7]) -> [T; 5] {
     [at, sequence, kind, length, payload]
 }

@@ -1,4 +1,4 @@
-//! Why a command failed, and the exit status that follows.
+//! Why a command failed, and the resulting exit status.
 
 use std::io;
 use std::process::ExitCode;
@@ -19,13 +19,13 @@ pub enum Failure {
     /// The arguments contradict each other in a way that the parser cannot see.
     #[error("{0}")]
     Usage(String),
-    /// Nobody reads standard output any more, which is no error.
+    /// Nobody reads standard output any more. The exit status is 0.
     #[error("standard output is closed")]
     ClosedPipe,
-    /// The causes have been written to standard error as they came up.
+    /// The causes have already been written to standard error.
     #[error("see above")]
     Reported,
-    /// A signal came before the command had done what was asked.
+    /// A signal came before the command had finished.
     #[error("interrupted {0}")]
     Interrupted(String),
     #[error(transparent)]

@@ -2,7 +2,8 @@
 
 use clap::Command;
 
-/// Gives each action of `command`, such as `record start`, the examples of `command` that use it.
+/// Gives each subcommand of `command`, such as `record start`, the lines of `command`'s examples
+/// that use that subcommand.
 pub fn share(command: Command) -> Command {
     let (name, examples) = (command.get_name().to_owned(), of(&command));
     command.mut_subcommands(|action| {

@@ -1,4 +1,4 @@
-//! How far a command got, told when it ends early so that a script can resume.
+//! How far a command got. A command that ends early reports this, so that a script can resume.
 
 use std::fmt;
 use std::ops::Range;
@@ -6,8 +6,8 @@ use std::sync::{Mutex, PoisonError};
 
 use super::console::note;
 
-/// The newest extent. It is global because a command that is stuck in a write is ended, and reported
-/// on, by the thread that handles signals.
+/// The newest extent. This is global because the signal thread ends, and reports on, a command that
+/// is stuck in a write.
 static LATEST: Mutex<Option<Extent>> = Mutex::new(None);
 
 /// The messages that a command has passed on, in the command's own numbering.
@@ -15,19 +15,20 @@ static LATEST: Mutex<Option<Extent>> = Mutex::new(None);
 /// Messages after both ranges were not passed on at all.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Extent {
-    /// Known to have arrived.
+    /// The messages that are known to have arrived.
     pub certain: Range<u64>,
-    /// May or may not have arrived.
+    /// The messages that may or may not have arrived.
     pub doubtful: Range<u64>,
 }
 
 impl Extent {
-    /// For messages that are numbered from 1, of which the first `certain` of `sent` have arrived.
+    /// The extent when the first `certain` of `sent` messages have arrived. Messages are numbered
+    /// from 1.
     pub fn of_counts(certain: u64, sent: u64) -> Self {
         Self { certain: 1..certain + 1, doubtful: certain + 1..sent + 1 }
     }
 
-    /// Makes this the extent that [`report`] tells.
+    /// Makes this the extent that [`report`] prints.
     pub fn record(self) {
         *LATEST.lock().unwrap_or_else(PoisonError::into_inner) = Some(self);
     }

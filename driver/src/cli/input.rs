@@ -14,8 +14,8 @@ use termline_log::Bell;
 use super::Failure;
 use super::signals::TICK;
 
-/// A source of bytes whose reads fail with `WouldBlock` after a quiet [`TICK`], so that the caller
-/// can notice a signal or the driver's death.
+/// A source of bytes whose reads fail with `WouldBlock` after a [`TICK`] without data, so that the
+/// caller can notice a signal or the driver's death.
 pub struct Input {
     source: File,
     alarm: Option<Alarm>,
@@ -23,7 +23,8 @@ pub struct Input {
     quiet: bool,
 }
 
-/// Goes off when a publication or a queue has news, so that a quiet [`Input`] can sleep until then.
+/// An epoll set of the bells of a publication or a queue. An idle [`Input`] sleeps until one of the
+/// bells rings.
 #[derive(Clone)]
 pub struct Alarm(Arc<OwnedFd>);
 
@@ -48,7 +49,7 @@ impl Alarm {
 }
 
 impl Input {
-    /// Opens `path`, or standard input if there is none or it is `-`.
+    /// Opens `path`, or standard input if `path` is absent or `-`.
     pub fn open(path: Option<&Path>) -> Result<Self, Failure> {
         let Some(path) = path.filter(|&path| path != Path::new("-")) else {
             let stdin = io::stdin().as_fd().try_clone_to_owned();
@@ -61,7 +62,7 @@ impl Input {
         Ok(OwnedFd::from(open().map_err(Failure::io(format!("read {path:?}")))?).into())
     }
 
-    /// After one quiet tick, reads wait for bytes or for `alarm`, however long that takes.
+    /// After one tick without data, reads wait without a timeout for bytes or for `alarm`.
     pub fn with_alarm(self, alarm: Alarm) -> Self {
         Self { alarm: Some(alarm), ..self }
     }

@@ -31,7 +31,7 @@ pub struct Args {
 }
 
 pub fn run(Args { file, add }: Args) -> Result<(), Failure> {
-    // For the warning about a file that others can read.
+    // The logger prints the warning about a key file that other users can read.
     logger().without_time().init();
     if add { Keys::add_to(&file) } else { Keys::create(&file) }.map_err(DriverError::from)?;
     note(format_args!("wrote a new key to {file:?}"));

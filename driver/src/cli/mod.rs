@@ -1,8 +1,8 @@
 //! The command line: a file per command, and the pieces that they share.
 //!
-//! Data goes to standard output through [`console::Stdout`], and all else to standard error through
-//! [`console::note`]. Scripts wait for a line there that contains `ready`, so no other line may
-//! contain those letters, not even in "already".
+//! Data goes to standard output through [`console::Stdout`], and everything else to standard error
+//! through [`console::note`]. Scripts wait for a line on standard error that contains `ready`, so
+//! no other line may contain those letters, not even in "already".
 
 mod archive;
 mod arguments;

@@ -1,4 +1,4 @@
-//! Messages on standard output, with an account of which of them have been written.
+//! Printing messages on standard output, and tracking which have been written.
 
 use std::io::{self, Write};
 
@@ -18,21 +18,21 @@ pub struct Output<W: Write = Stdout> {
     ends: Vec<usize>,
     /// The number of the first message.
     first: u64,
-    /// The number of the first message that has not been written whole.
+    /// The number of the first message that has not been fully written.
     unwritten: u64,
     /// Set by a failed write, after which the output may end inside a message.
     failed: Option<io::ErrorKind>,
-    /// Whether the command's extent is about this output.
+    /// Whether this output updates the command's extent.
     recorded: bool,
 }
 
 impl Output {
-    /// For messages that are numbered from `first`.
+    /// An output whose messages are numbered from `first`.
     pub fn new(format: Format, first: u64) -> Self {
         Self::to(Stdout, format, first)
     }
 
-    /// For a command whose extent is about its input.
+    /// An output for a command whose extent describes its input.
     pub fn unrecorded(format: Format) -> Self {
         Self::unrecorded_to(Stdout, format, 1)
     }
@@ -63,7 +63,8 @@ impl<W: Write> Output<W> {
         }
         let (mut offset, mut whole) = (0, 0);
         while offset < self.buffer.len() {
-            // A write that blocks has passed on an unknown part of its bytes.
+            // While a write blocks, an unknown part of its bytes has been passed on, so its
+            // messages are in doubt.
             self.record(self.ends.len() - whole);
             let error = match self.sink.write(&self.buffer[offset..]) {
                 Ok(0) => io::ErrorKind::WriteZero.into(),

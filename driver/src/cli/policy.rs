@@ -31,7 +31,7 @@ impl PolicyArgs {
     }
 }
 
-/// What `parse` makes of `text`, unless that is 0. `word` is the flag's other choice.
+/// Parses `text`, and refuses 0. `word` is the flag's alternative value, for the error message.
 fn above_zero<T: Default + PartialEq>(
     text: &str,
     parse: fn(&str) -> Result<T, String>,

@@ -8,17 +8,17 @@ use termline_client::{Channel, Destination, Publication, Reach};
 use super::console::note;
 use super::signals::TICK;
 
-/// Says each change in how the destinations stand, until it is dropped. It has a thread of its own,
-/// because the publisher's can be held back inside a long message for any length of time.
+/// Reports each change in the destinations' state, until it is dropped. It has its own thread,
+/// because the publisher's thread can be held back inside a long message for any length of time.
 pub struct ReachWatch(Option<(SyncSender<()>, JoinHandle<()>)>);
 
 impl ReachWatch {
-    /// Nothing is started unless the channel is relayed.
+    /// Watches a publication's destinations. Returns `None` unless the channel is relayed.
     pub fn start(channel: &Channel, publication: &Publication) -> Option<Self> {
         Self::of(channel.options().nodes.len(), publication.destinations_probe())
     }
 
-    /// Watches the way to as many `nodes` as `probe` tells of.
+    /// Watches the routes to `nodes` destinations, whose state `probe` returns.
     pub fn of(
         nodes: usize,
         probe: impl Fn() -> Result<Vec<Destination>, termline_client::Error> + Send + 'static,
@@ -31,7 +31,8 @@ impl ReachWatch {
         let watch = move || {
             loop {
                 let last = stopped.recv_timeout(TICK) != Err(RecvTimeoutError::Timeout);
-                // The last look is only to take back a complaint. The publisher meets any error too.
+                // The last probe only withdraws an earlier complaint. Errors are ignored, because
+                // the publisher gets them too.
                 if !last || standings.iter().any(|standing| standing.complaint.is_some()) {
                     let each = standings.iter_mut().zip(probe().unwrap_or_default());
                     each.filter(|(_, now)| !last || now.reach == Reach::Connected)
@@ -53,26 +54,26 @@ impl Drop for ReachWatch {
     fn drop(&mut self) {
         if let Some((stop, thread)) = self.0.take() {
             drop(stop);
-            // A panic has been reported by the thread itself.
+            // The thread has already printed any panic.
             let _ = thread.join();
         }
     }
 }
 
-/// What is known, and what has been said, of one destination.
+/// What is known about one destination, and what the user has been told.
 #[derive(Clone, Default)]
 struct Standing {
-    /// The last thing said, unless that was that it is connected.
+    /// The last state that was reported, unless that state was "connected".
     complaint: Option<Destination>,
-    /// For how many looks in a row a circuit has been under construction.
+    /// How many probes in a row have found the circuit under construction.
     binding: u32,
 }
 
 impl Standing {
-    /// Building a circuit is worth a line only if it takes this many looks.
+    /// A circuit under construction is reported only after this many probes.
     const SLOW: u32 = 5;
 
-    /// `now`, if it is worth saying.
+    /// Returns `now` if it should be reported.
     fn news(&mut self, now: Destination) -> Option<Destination> {
         self.binding = if now.reach == Reach::Binding { self.binding.saturating_add(1) } else { 0 };
         let complaint = (now.reach != Reach::Connected).then(|| now.clone());

@@ -1,4 +1,4 @@
-//! SIGINT, SIGTERM and SIGHUP: a command is asked to wind up, and is ended if it cannot.
+//! SIGINT, SIGTERM and SIGHUP: a command is asked to finish, and is ended if it cannot.
 
 use std::io;
 use std::sync::OnceLock;
@@ -14,21 +14,22 @@ use termline_client::{Client, Interrupter};
 use super::console::note;
 use super::{Failure, extent};
 
-/// How long a wait that no signal can end lasts, before the command looks at [`interrupted`] again.
+/// The length of a wait that no signal can end. The command then checks [`interrupted`] again.
 pub const TICK: Duration = Duration::from_millis(200);
 
-/// How long a command has to wind up. It needs longer only if it is stuck, as on a full pipe.
+/// How long a command has to finish. Only a command that is stuck, as on a full pipe, needs longer.
 const GRACE: Duration = Duration::from_secs(5);
 
-// Relaxed: it publishes nothing but itself.
+// Relaxed: the flag publishes no other data.
 static INTERRUPTED: AtomicBool = AtomicBool::new(false);
 
 static INTERRUPTER: OnceLock<Interrupter> = OnceLock::new();
 
-/// Has a signal end the waits of `client` too. A command has one such client.
+/// Makes a signal end the waits of `client` too. A command has one such client.
 pub fn interrupt(client: &Client) {
     let interrupter = INTERRUPTER.get_or_init(|| client.interrupter());
-    // Pairs with the fence in the handler: either it sees the interrupter, or this sees the signal.
+    // Pairs with the fence in the handler: either the handler sees the interrupter, or this thread
+    // sees the signal.
     fence(SeqCst);
     if interrupted() {
         interrupter.interrupt();
@@ -45,7 +46,7 @@ pub fn catch() -> Result<(), Failure> {
     })
 }
 
-/// From now on a signal sets [`interrupted`] and calls `action` on a thread of its own.
+/// From now on a signal sets [`interrupted`] and calls `action` on the signal thread.
 pub fn on_signal(action: impl Fn() + Send + 'static) -> Result<(), Failure> {
     let hangup_ignored = set_hangup(libc::SIG_IGN) == libc::SIG_IGN;
     let caught = ctrlc::set_handler(move || {
@@ -68,15 +69,16 @@ pub fn interrupted() -> bool {
     INTERRUPTED.load(Relaxed)
 }
 
-/// SIGHUP as a request of its own, which does not end the command. `nohup` makes no difference.
+/// Treats SIGHUP as a request to reload, which does not end the command. `nohup` makes no
+/// difference.
 pub struct Hangups(libc::sigset_t);
 
 impl Hangups {
-    /// Holds SIGHUP back for [`Hangups::wait`]. Call it before any other thread starts: each
-    /// inherits the mask, and one that lacked it would take the signal.
+    /// Blocks SIGHUP, so that [`Hangups::wait`] receives it. Call this before any other thread
+    /// starts: threads inherit the mask, and a thread without the mask would take the signal.
     pub fn divert() -> Self {
-        // SAFETY: a signal set is plain integers, and each call is given a pointer to a live one.
-        // With a valid signal and operation, none can fail.
+        // SAFETY: a signal set is plain integers, and each call is given a pointer to a live set.
+        // With a valid signal and operation, no call can fail.
         unsafe {
             let mut set = std::mem::zeroed();
             libc::sigemptyset(&mut set);
@@ -86,14 +88,14 @@ impl Hangups {
         }
     }
 
-    /// Waits for the next. Several that came since the last call count as one.
+    /// Waits for the next SIGHUP. Several signals since the last call count as one.
     pub fn wait(&self) -> bool {
         // SAFETY: the set is initialised, and the signal's number is written to a live integer.
         unsafe { libc::sigwait(&self.0, &mut 0) == 0 }
     }
 }
 
-/// Sets what SIGHUP does, and returns what it did.
+/// Sets the action for SIGHUP, and returns the previous action.
 fn set_hangup(disposition: libc::sighandler_t) -> libc::sighandler_t {
     // SAFETY: the callers pass SIG_IGN, which runs no code.
     unsafe { libc::signal(libc::SIGHUP, disposition) }

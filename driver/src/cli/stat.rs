@@ -226,7 +226,7 @@ fn policies(recording: &RecordingStats) -> String {
     [sync, max_age, max_size].into_iter().flatten().collect::<Vec<_>>().join(", ")
 }
 
-/// A setting's duration as text that reads back as the same: `short`, if that does.
+/// A duration as text that parses back to the same value. The `short` form is used if it is exact.
 fn exact(seconds: f64, short: String) -> String {
     match Duration::try_from_secs_f64(seconds) {
         Ok(length) if units::duration(&short) != Ok(length) => units::show_duration(length),

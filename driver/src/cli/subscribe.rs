@@ -28,9 +28,9 @@ Examples:
 
 /// How many events are taken, written and confirmed together.
 const BATCH: u64 = 8192;
-/// A session that was running when the command subscribed has arrived within this time.
+/// A session that was already running when the command subscribed arrives within this time.
 const JOINING: Duration = Duration::from_secs(2);
-/// How many broken sessions are given the chance to resume.
+/// How many broken sessions may wait to resume.
 const MAX_SUSPENDED: usize = 1024;
 
 /// Print a stream's messages
@@ -100,7 +100,7 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
         written: None,
     };
     let printed = printer.print_all(&mut subscription);
-    // With all that was asked for printed, what may follow it is not missed.
+    // If every message that was asked for has been printed, a broken session is not an error.
     while let Some(session) = printer.suspended.pop_front().filter(|_| printer.remaining > 0) {
         printer.report_broken(session, EndReason::DriverStopped);
     }
@@ -124,19 +124,19 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
 
 struct Printer {
     output: Output,
-    /// Kept until the poll that met it has returned.
+    /// A write error, which is kept until the current poll has returned.
     write_error: Option<io::Error>,
     /// How many more messages may be taken.
     remaining: u64,
     until_eos: bool,
     reattach: bool,
-    /// Whether the sessions are this host's, and so end with its driver.
+    /// Whether the sessions are local, and so end with this host's driver.
     local: bool,
-    /// Sessions that a driver's end broke off, and that may yet resume.
+    /// Sessions that broke off when a driver stopped, and that may still resume.
     suspended: VecDeque<SessionId>,
-    /// Whether a driver's end broke a session off, and none has started since.
+    /// Whether a session broke off when a driver stopped, and no session has started since.
     awaiting: bool,
-    /// Counts of sessions.
+    /// How many sessions have started, and how many have ended.
     started: u64,
     ended: u64,
     /// Whether something has been reported missing.
@@ -145,9 +145,9 @@ struct Printer {
     from: Option<Start>,
     /// When the command subscribed.
     since: Instant,
-    /// The session of the last message that was taken, and the number of its next.
+    /// The session of the last message that was taken, and that session's next sequence.
     next: Option<(SessionId, Sequence)>,
-    /// The same for the last that was confirmed.
+    /// As `next`, for the last message that was written and confirmed.
     written: Option<(SessionId, Sequence)>,
 }
 
@@ -155,7 +155,7 @@ impl Printer {
     fn print_all(&mut self, subscription: &mut Subscription) -> Result<(), Failure> {
         let mut caught_up = false;
         while self.remaining > 0 && !signals::interrupted() {
-            // Every message is an event, so a poll cannot take one too many.
+            // Every message is an event, so this limit keeps a poll from taking too many messages.
             let limit = self.remaining.min(BATCH) as usize;
             let timeout = if caught_up { Duration::MAX } else { Duration::ZERO };
             let polled = subscription.poll_held(limit, timeout, |event| self.on_event(event));
@@ -177,7 +177,7 @@ impl Printer {
 
     fn reattach(&mut self, subscription: &mut Subscription) -> Result<(), Failure> {
         note("warning: the driver has stopped; waiting for another");
-        // Each session that broke off has had its event.
+        // The result is ignored, because each session that broke off has had its own event.
         subscription.reattach(Duration::MAX).map_or_else(outcome_of, |_| {
             note("reattached");
             Ok(())
@@ -224,7 +224,7 @@ impl Printer {
         ));
     }
 
-    /// Warns if a session starts later than was asked for, or with what may be repeats.
+    /// Warns if a session starts later than was asked for, or may start with repeats.
     fn announce(&mut self, start: &SessionStart<'_>) {
         let &SessionStart { session, sequence: first, .. } = start;
         if let Some(Sequence(end)) = start.repeats_before.filter(|_| self.from.is_none()) {
@@ -251,7 +251,8 @@ impl Printer {
         self.say(format_args!("error: {problem}"));
     }
 
-    /// Writes a line to standard error after the messages so far, so that it stands in its place.
+    /// Flushes the messages so far and then writes a line to standard error, so that the line
+    /// appears in order.
     #[cold]
     fn say(&mut self, line: std::fmt::Arguments<'_>) {
         self.write_error = self.write_error.take().or_else(|| self.output.flush().err());
@@ -259,7 +260,8 @@ impl Printer {
     }
 }
 
-/// A wait is interrupted by a signal, which is no failure, or when standard output closes.
+/// Maps an error to the command's outcome. A wait is interrupted either by a signal, which is not a
+/// failure, or because standard output has closed.
 fn outcome_of(error: Error) -> Result<(), Failure> {
     match error {
         Error::Interrupted if signals::interrupted() => Ok(()),

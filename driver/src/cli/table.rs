@@ -2,8 +2,9 @@
 
 use super::console::escaped;
 
-/// Rows under `headings`, or nothing if there are none. A heading that starts with `>` aligns its
-/// column to the right. Cells are escaped, so they may hold anybody's text.
+/// Formats rows under `headings`, or returns an empty string if there are no rows. A heading that
+/// starts with `>` aligns its column to the right. Cells are escaped, so they may hold untrusted
+/// text.
 pub fn table<const N: usize>(
     headings: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,

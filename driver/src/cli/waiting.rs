@@ -1,4 +1,4 @@
-//! Saying what a command waits for, once it has waited long enough to be wondered about.
+//! Telling the user what a command is waiting for, once the wait has become noticeable.
 
 use std::sync::mpsc::{RecvTimeoutError, SyncSender, sync_channel};
 use std::thread;
@@ -7,10 +7,10 @@ use std::time::Duration;
 use super::Failure;
 use super::console::note;
 
-/// How long a command waits without a word.
+/// How long a command waits before it tells the user.
 pub const PATIENCE: Duration = Duration::from_secs(2);
 
-/// Makes a call that cannot be made in slices, and says that it waits for `what` if it lasts.
+/// Makes a blocking call, and tells the user that it is waiting for `what` if the call takes long.
 pub fn waiting_for<T, E: Into<Failure>>(
     what: &str,
     call: impl FnOnce() -> Result<T, E>,
@@ -19,7 +19,8 @@ pub fn waiting_for<T, E: Into<Failure>>(
     call().map_err(Into::into)
 }
 
-/// Says that the command is waiting after [`PATIENCE`], unless it has been dropped by then.
+/// Tells the user after [`NOTICE_DELAY`] that the command is waiting, unless it has been dropped by
+/// then.
 pub struct Reminder {
     _cancel: SyncSender<()>,
 }

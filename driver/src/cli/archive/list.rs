@@ -27,7 +27,7 @@ struct Listing {
     error: Option<String>,
 }
 
-/// A recording that cannot be read is an error, and does not hide the others.
+/// Lists the recordings. An unreadable recording is an error, but the others are still listed.
 pub fn run(archive: &Archive, names: &[RecordingName], json: bool) -> Result<(), Failure> {
     let describe = |name: &RecordingName| {
         Listing::of(archive, name).unwrap_or_else(|error| Listing {

@@ -63,7 +63,7 @@ struct Named {
     name: RecordingName,
 }
 
-/// Why an archive cannot be found or changed, or did not pass.
+/// Why an archive cannot be found or changed, or failed verification.
 #[derive(Debug, thiserror::Error)]
 pub enum ArchiveFailure {
     #[error("{cause}, or use the files with `--archive {archive:?}`")]
@@ -76,7 +76,7 @@ pub enum ArchiveFailure {
     Unsound { names: Vec<String>, remedy: String },
 }
 
-/// The archive that was `given`, or else that of the driver in `dir`.
+/// The archive that was `given`, or else the archive of the driver in `dir`.
 pub fn locate(dir: &Path, given: Option<&Path>) -> Result<Archive, Failure> {
     if let Some(path) = given {
         return Ok(Archive::new(path));
@@ -93,7 +93,7 @@ pub fn run(dir: &Path, Args { action, archive: given, json }: Args) -> Result<()
     let archive = locate(dir, given.as_deref())?;
     match action {
         Action::List(selection) => list::run(&archive, &selection.names(&archive)?, json),
-        // A mistyped path must not pass for a sound archive.
+        // A mistyped path must not be reported as a sound archive.
         Action::Verify(_) if given.is_some() && !archive.path().exists() => {
             Err(ArchiveFailure::Absent(archive.path().into()).into())
         }

@@ -12,7 +12,7 @@ use crate::cli::console::{counted, escaped, print, print_json};
 struct Verdict {
     name: String,
     ok: bool,
-    /// How many are intact.
+    /// How many messages are intact.
     messages: u64,
     findings: Vec<Problem>,
     unlisted: u64,

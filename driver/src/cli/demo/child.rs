@@ -1,4 +1,4 @@
-//! Another `termline` process, which does not outlive this one.
+//! A child `termline` process, which does not outlive this process.
 
 use std::fs::File;
 use std::io::Read;
@@ -17,15 +17,15 @@ use crate::cli::driver::PREFIX;
 /// How long a process may go without a sign of progress.
 pub const PATIENCE: Duration = Duration::from_secs(120);
 
-/// How much of what a process says is read.
+/// How much of a process's standard error is read.
 const MAX_NOTES: usize = 16 << 10;
 
-/// A running command. Dropping it kills it.
+/// A running command. Dropping this value kills the process.
 pub struct Child {
     process: std::process::Child,
     command: String,
     output: Input,
-    /// Its standard error. A file never fills up and blocks it, as a pipe would.
+    /// The process's standard error. Unlike a pipe, a file never fills up and blocks the process.
     notes: File,
 }
 
@@ -36,7 +36,7 @@ impl Child {
             let (notes, (output, pipe)) = (tempfile::tempfile_in(folder)?, std::io::pipe()?);
             let mut command = Command::new(std::env::current_exe()?);
             command.args(args).arg("--dir").arg(dir).current_dir(folder);
-            // The user's settings for a real driver must not reach these.
+            // The user's settings for a real driver must not reach the demonstration's processes.
             for (name, _) in std::env::vars_os() {
                 if name.to_string_lossy().starts_with(PREFIX) || name == "NOTIFY_SOCKET" {
                     command.env_remove(name);
@@ -46,7 +46,7 @@ impl Child {
             // Ctrl-C then reaches only the demonstration, which ends its processes in order.
             command.process_group(0);
             let follow_parent = || Ok(set_parent_process_death_signal(Some(Signal::TERM))?);
-            // SAFETY: it makes one system call, and neither allocates nor locks.
+            // SAFETY: the closure makes one system call, and neither allocates nor locks.
             unsafe { command.pre_exec(follow_parent) };
             let output = OwnedFd::from(output).into();
             std::io::Result::Ok(Self {
@@ -59,7 +59,7 @@ impl Child {
         start().map_err(Failure::io(format!("start `termline {}`", args.join(" "))))
     }
 
-    /// Waits for the line that says so, and returns it.
+    /// Waits for the process's "ready" line, and returns the line.
     pub fn wait_until_ready(&mut self) -> Result<String, Failure> {
         let started = Instant::now();
         loop {
@@ -74,7 +74,8 @@ impl Child {
         }
     }
 
-    /// Reads from its standard output, and calls `watch` whenever that is quiet. 0 is the end.
+    /// Reads from the process's standard output, and calls `watch` whenever there is nothing to
+    /// read. Returns 0 at the end.
     pub fn read(
         &mut self,
         buffer: &mut [u8],
@@ -90,7 +91,7 @@ impl Child {
         }
     }
 
-    /// Whether it has ended. It is an error if it has failed.
+    /// Whether the process has ended. A failed process is an error.
     pub fn has_ended(&mut self) -> Result<bool, Failure> {
         match self.process.try_wait().map_err(Failure::io("wait for a process"))? {
             Some(status) if !status.success() => {
@@ -103,12 +104,12 @@ impl Child {
         }
     }
 
-    /// Waits until it has succeeded.
+    /// Waits until the process has ended successfully.
     pub fn finish(mut self) -> Result<(), Failure> {
         let started = Instant::now();
         while !self.has_ended()? {
             self.check_patience(started)?;
-            // Its output closes as it ends, which this sleeps for.
+            // This read sleeps until the output closes, which happens as the process ends.
             if self.read(&mut [0; 256], || Ok(()))? == 0 {
                 std::thread::sleep(Duration::from_micros(100));
             }
@@ -116,7 +117,7 @@ impl Child {
         Ok(())
     }
 
-    /// Asks it to stop, and waits until it has.
+    /// Asks the process to stop, and waits until it has ended.
     pub fn stop(mut self) -> Result<(), Failure> {
         if !self.has_ended()? {
             let signalled = kill_process(Pid::from_child(&self.process), Signal::TERM);
@@ -141,7 +142,7 @@ impl Child {
 
 impl Drop for Child {
     fn drop(&mut self) {
-        // Both fail only if it is gone.
+        // Both calls fail only if the process is already gone.
         let _ = self.process.kill();
         let _ = self.process.wait();
     }

@@ -17,7 +17,7 @@ const MADE_UP: u64 = 500_000;
 pub struct Data {
     pub path: PathBuf,
     pub messages: u64,
-    /// The sum of their lengths.
+    /// The sum of the messages' lengths.
     pub bytes: u64,
 }
 
@@ -59,7 +59,7 @@ fn cut_up(source: Input, mut add: impl FnMut(&[u8]) -> Result<(), Failure>) -> R
     }
 }
 
-/// Mostly short messages, empty ones among them, and now and then one longer than a term.
+/// Generates mostly short messages, some empty, and occasionally one that is longer than a term.
 fn make_up(mut add: impl FnMut(&[u8]) -> Result<(), Failure>) -> Result<(), Failure> {
     let (mut random, mut noise) = (fastrand::Rng::with_seed(1), vec![0; 4 << 20]);
     random.fill(&mut noise);

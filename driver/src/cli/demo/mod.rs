@@ -51,7 +51,8 @@ pub enum DemoError {
 
 pub fn run(args: Args) -> Result<(), Failure> {
     let source = args.file.as_deref().map(|path| Input::open(Some(path))).transpose()?;
-    // The processes below get no signal of their own. Unwinding ends them, and then removes files.
+    // The child processes get no signal themselves. Returning from this function ends them, and
+    // then removes the files.
     signals::on_signal(|| {})?;
     let disk = temporary(&std::env::temp_dir())?;
     let memory = temporary(Path::new("/dev/shm")).or_else(|_| temporary(disk.path()))?;

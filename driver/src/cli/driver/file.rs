@@ -12,7 +12,7 @@ use super::sources::{Given, Source, name, nearest};
 use crate::cli::Failure;
 use crate::cli::console::escaped;
 
-/// What the file at `path` sets, in the order of its lines.
+/// The settings in the file at `path`, in the order of its lines.
 pub fn read<'a>(path: &Path, settings: &'a Command) -> Result<Vec<Given<'a>>, Failure> {
     let unusable = |problem| Failure::Usage(format!("the configuration {path:?}: {problem}"));
     let text = text_file::read(path).map_err(unusable)?;
@@ -81,7 +81,8 @@ fn is_path(arg: &Arg) -> bool {
     matches!(arg.get_value_hint(), ValueHint::AnyPath | ValueHint::FilePath | ValueHint::DirPath)
 }
 
-/// The line of a file, wherever that is kept, that would set what `given` sets.
+/// A configuration line that makes the same setting. Paths are absolute, so the line works in a
+/// file in any folder.
 pub fn line(Given { arg, value, .. }: &Given) -> String {
     let text = value.to_string_lossy();
     let value = match arg.get_value_delimiter() {

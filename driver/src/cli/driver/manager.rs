@@ -1,4 +1,4 @@
-//! Telling systemd that the driver serves, as `sd_notify(3)` describes.
+//! Telling systemd that the driver is ready, as `sd_notify(3)` describes.
 //!
 //! The `sd-notify` crate (0.5) is not used, because it cannot reach an abstract socket (`@name`)
 //! and has no send timeout.
@@ -19,7 +19,7 @@ impl Manager {
         std::env::var_os("NOTIFY_SOCKET").filter(|name| !name.is_empty()).map(Self)
     }
 
-    /// Says that the start is complete. A failure does not stop the driver.
+    /// Tells the manager that the driver has started. A failure does not stop the driver.
     pub fn announce(&self) {
         let send = || {
             let address = match self.0.as_bytes() {

@@ -61,14 +61,14 @@ pub fn run(Args { config, check, flags }: Args) -> Result<(), Failure> {
 
 fn serve(settings: Settings, configured: bool) -> Result<(), Failure> {
     let manager = Manager::from_environment();
-    // A service is sent SIGHUP to reload, whether or not it has anything to reload.
+    // A service manager sends SIGHUP to reload, even if the driver has nothing to reload.
     let reloads = settings.topology.is_some() || settings.key_file.is_some();
     let hangups = (reloads || configured || manager.is_some()).then(Hangups::divert);
     super::console::logger().with_max_level(settings.log).init();
     let options = settings.options()?;
     raise_descriptor_limit();
 
-    // Signals are caught first, so that one during the start leaves no files behind.
+    // Signals are caught first, so that a signal during the start leaves no files behind.
     let (signal, signalled) = std::sync::mpsc::sync_channel(1);
     signals::on_signal(move || signal.try_send(()).unwrap_or(()))?;
     let endpoint = settings.metrics.map(metrics::Endpoint::bind).transpose()?;

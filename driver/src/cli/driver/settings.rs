@@ -1,5 +1,5 @@
-//! The driver's settings. A field here is a flag, a variable of the environment and a key of the
-//! configuration file: [`super::sources`] derives the last two from the first.
+//! The driver's settings. Each field is a flag, an environment variable and a key of the
+//! configuration file. [`super::sources`] derives the variable and the key from the flag.
 
 use std::ffi::CString;
 use std::path::PathBuf;
@@ -13,7 +13,8 @@ use tracing::level_filters::LevelFilter;
 
 use crate::cli::{Failure, metrics};
 
-// Each takes a value, as in the file, and none uses `requires`, which would see only the flags.
+// Every setting takes a value, as in the file. No setting uses `requires`, which would see only the
+// flags.
 #[derive(Debug, clap::Args)]
 pub struct Settings {
     /// The driver's directory [default: /dev/shm/termline-UID]
@@ -98,7 +99,7 @@ impl Settings {
         }
     }
 
-    /// A setting that does not go with the others, and why.
+    /// A setting that conflicts with the others, and the reason.
     pub fn conflict(&self) -> Option<(&'static str, &'static str)> {
         let threads = if matches!(self.threading, Threads::Dedicated) { 2 } else { 1 };
         match (&self.node, &self.topology) {
@@ -140,10 +141,10 @@ impl Settings {
 fn group_id(text: &str) -> Result<u32, &'static str> {
     let by_name = CString::new(text).ok().and_then(|name| {
         // SAFETY: `name` is a C string. Arguments are parsed before any other thread starts, so
-        // nothing overwrites the entry before it is read.
+        // nothing overwrites the group entry before it is read.
         unsafe { libc::getgrnam(name.as_ptr()).as_ref().map(|group| group.gr_gid) }
     });
-    // To `chown`, the highest id means no group at all.
+    // `chown` treats the highest id as no group at all.
     let by_id = text.parse().ok().filter(|&id| id != u32::MAX);
     by_name.or(by_id).ok_or("there is no such group; `getent group` lists them")
 }

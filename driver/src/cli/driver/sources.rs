@@ -1,6 +1,6 @@
 //! Where each setting comes from: a flag, the environment, the file or a default, in that order.
 //!
-//! Whatever its source, a value is read by the parser of its flag.
+//! A value from any origin is read by the parser of its flag.
 
 use std::error::Error;
 use std::ffi::{OsStr, OsString};
@@ -15,10 +15,10 @@ use super::{Settings, file};
 use crate::cli::Failure;
 use crate::cli::console::{escaped, note};
 
-/// What the name of each setting's variable starts with.
+/// The prefix of each setting's environment variable.
 pub const PREFIX: &str = "TERMLINE_";
 
-/// A parser of nothing but the settings.
+/// A parser for the settings alone.
 static SETTINGS: LazyLock<Command> = LazyLock::new(|| {
     let command = Command::new("driver").no_binary_name(true).disable_help_flag(true);
     let mut command = Settings::augment_args(command);
@@ -26,7 +26,8 @@ static SETTINGS: LazyLock<Command> = LazyLock::new(|| {
     command
 });
 
-/// The settings as the command line has them, where a flag can still be told from a default.
+/// The settings as parsed from the command line, in a form that still distinguishes a flag from a
+/// default.
 #[derive(Debug)]
 pub struct Flags(ArgMatches);
 
@@ -75,7 +76,7 @@ impl Display for Source {
     }
 }
 
-/// A value for the setting `arg`. An empty list is no flag at all.
+/// A value for the setting `arg`, and its origin. An empty list produces no flag.
 pub struct Given<'a> {
     pub arg: &'a Arg,
     pub value: OsString,
@@ -107,15 +108,15 @@ impl Given<'_> {
     }
 }
 
-/// Every value given for any setting, the strongest source first. It prints as a file that would
-/// give the same settings.
+/// Every value given for any setting, in order of precedence. `Display` writes a configuration file
+/// that gives the same settings.
 pub struct Sources {
     given: Vec<Given<'static>>,
     has_file: bool,
 }
 
 impl Sources {
-    /// Reads all the sources. A bad value is refused even if another overrides it.
+    /// Reads all the sources. A bad value is refused even if another value overrides it.
     pub fn gather(Flags(flags): &Flags, config: Option<PathBuf>) -> Result<Self, Failure> {
         let config = config.or_else(|| read_variable(&variable("config")).map(Into::into));
         let from_flag = |arg: &'static Arg| {
@@ -153,7 +154,7 @@ impl Sources {
         self.has_file
     }
 
-    /// What the sources come to.
+    /// The effective settings.
     pub fn settings(&self) -> Result<Settings, Failure> {
         let flags = SETTINGS.get_arguments().filter_map(|arg| self.strongest(name(arg))?.flag());
         let settings = (SETTINGS.clone().try_get_matches_from(flags))
@@ -189,8 +190,8 @@ pub fn name(arg: &Arg) -> &str {
     arg.get_long().unwrap_or_default()
 }
 
-/// The name that is the fewest edits from `wrong`, after that number. One that is `wrong` with a
-/// word added or left out counts as one edit away.
+/// The edit distance from `wrong` to the nearest setting's name, and that name. A name that differs
+/// by one added or missing word counts as one edit away.
 pub fn nearest<'a>(settings: &'a Command, wrong: &str) -> (usize, &'a str) {
     let wrong = wrong.to_lowercase().replace('_', "-");
     let distance = |name: &str| match strsim::damerau_levenshtein(&wrong, name) {
@@ -210,8 +211,8 @@ fn read_variable(name: &str) -> Option<OsString> {
     std::env::var_os(name).filter(|value| !value.is_empty())
 }
 
-/// Other programs share the prefix, as Kubernetes does for a service called termline, so an unknown
-/// variable is no error.
+/// Other programs may use the same prefix, as Kubernetes does for a service called termline, so an
+/// unknown variable only gets a warning.
 fn warn_of_misspelt_variables() {
     for found in std::env::vars_os().filter_map(|(found, _)| found.into_string().ok()) {
         if let Some((..=2, meant)) = found.strip_prefix(PREFIX).map(|rest| nearest(&SETTINGS, rest))

@@ -6,7 +6,8 @@ use std::io::{self, Write};
 
 pub use reader::{InputError, MessageReader, Next};
 
-/// Large enough that system calls cost little, small enough to stay in cache.
+/// The size of I/O buffers: large enough to amortise system calls, and small enough to stay in
+/// cache.
 pub const BUFFER_LENGTH: usize = 256 << 10;
 
 /// How messages are told apart in a file or a pipe.

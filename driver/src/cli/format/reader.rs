@@ -9,8 +9,8 @@ use super::{BUFFER_LENGTH, Format};
 
 const PREFIX: usize = size_of::<u32>();
 
-/// Cuts a source into messages, which it lends from its buffer. The buffer grows only with bytes
-/// that have arrived, and never far past the limit on a message.
+/// Cuts a source into messages, which are borrowed from the reader's buffer. The buffer grows only
+/// as bytes arrive, and never far past the limit on a message.
 pub struct MessageReader<R> {
     source: R,
     format: Format,
@@ -18,7 +18,7 @@ pub struct MessageReader<R> {
     /// The part of the buffer that has been read and not handed out.
     start: usize,
     end: usize,
-    /// How many of those bytes are known to hold no newline.
+    /// How many bytes from `start` on are known to hold no newline.
     searched: usize,
     at_end: bool,
     count: u64,
@@ -62,8 +62,8 @@ impl<R: Read> MessageReader<R> {
         Self { source, format, buffer, start: 0, end: 0, searched: 0, at_end: false, count: 0 }
     }
 
-    /// The next message, which may be up to `limit` bytes long. It reads the source at most once,
-    /// and only if no whole message is in the buffer.
+    /// The next message, which may be up to `limit` bytes long. The source is read at most once,
+    /// and only if the buffer has no whole message.
     #[inline]
     pub fn next(&mut self, limit: usize) -> Result<Next<'_>, InputError> {
         let found = match self.format {
@@ -80,7 +80,7 @@ impl<R: Read> MessageReader<R> {
         }
     }
 
-    /// Whether it has read bytes that it has not given out.
+    /// Whether the buffer has bytes that have not been handed out.
     pub fn holds_bytes(&self) -> bool {
         self.start < self.end
     }
@@ -128,8 +128,8 @@ impl<R: Read> MessageReader<R> {
         Ok(Some(self.start - size..self.start))
     }
 
-    /// Reads on to the end of a line that is over the limit, keeping none of it, to learn its size.
-    /// It gives up if the source pauses, or the line is longer than any limit can be.
+    /// Reads and discards the rest of a line that is over the limit, to learn the line's size.
+    /// Gives up if the source pauses, or the line is longer than the largest possible limit.
     #[cold]
     fn measure_long_line(&mut self, limit: usize) -> InputError {
         let mut size = self.end - self.start;
@@ -151,14 +151,15 @@ impl<R: Read> MessageReader<R> {
         InputError::TooLong { number: self.count + 1, size, exact, limit }
     }
 
-    /// Reads once, and returns whether the source had bytes or its end to give.
+    /// Reads once, and returns whether the read gave bytes or the end of the source.
     fn fill(&mut self, limit: usize) -> Result<bool, InputError> {
         if self.start > 0 {
             self.buffer.copy_within(self.start..self.end, 0);
             (self.start, self.end) = (0, self.end - self.start);
         }
         if self.end == self.buffer.len() {
-            // A full buffer holds less than one message within the limit, so this is growth.
+            // A full buffer holds only part of a message that is within the limit, so this length
+            // is larger.
             let length = (self.end * 2).min(limit.saturating_add(PREFIX));
             self.buffer.reserve_exact(length - self.end);
             self.buffer.resize(length, 0);

@@ -1,9 +1,9 @@
-//! Printing what a chat receives, and confirming to the others that it has been printed.
+//! Printing what a chat receives, and confirming to the other members that it has been printed.
 //!
-//! A member's library takes messages in before they are printed, so a flush proves too little. At its
-//! end a member therefore sends an empty message to the subgroup [`CONFIRMING`]. Each member of that
-//! writes out what came before, and answers by joining and leaving the sender's [`receipt`] subgroup,
-//! which needs no stream of its own.
+//! A member's library receives messages before they are printed, so a flush does not prove that
+//! they were printed. At its end, a member therefore sends an empty message to the subgroup
+//! [`CONFIRMING`]. Each member of that subgroup prints all earlier messages, and answers by joining
+//! and leaving the sender's [`receipt`] subgroup. Such an answer needs no stream of its own.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::time::{Duration, Instant};
@@ -21,14 +21,15 @@ use crate::cli::waiting::PATIENCE;
 
 /// The subgroup that a member joins before it leaves with messages that it could not print.
 const UNWRITTEN: &str = "chat.unwritten";
-/// How long a chat that ends early goes on printing what it has taken in.
+/// How long a chat that ends early keeps printing the messages that it has received.
 const DRAIN_LIMIT: Duration = Duration::from_millis(500);
 
 fn receipt(sender: MemberId) -> String {
     format!("chat.printed.{sender}")
 }
 
-/// Something to tell the group. It may have to wait for room, which receiving must not.
+/// A call to the group that is queued, because it may have to wait for room and receiving must not
+/// wait.
 enum Errand {
     AskForReceipts,
     Join(String),
@@ -39,17 +40,17 @@ pub struct Listener<'a> {
     group: &'a Group,
     output: Output,
     members: Vec<Member>,
-    /// How many members the group must have before this one sends.
+    /// How many members the group must have before this member sends.
     quorum: usize,
     /// What is left of `--count`.
     remaining: Option<u64>,
-    /// The members that have yet to confirm, once they have been asked to.
+    /// The members that have not confirmed yet, once confirmation has been requested.
     awaited: Option<BTreeSet<MemberId>>,
-    /// How many messages of the input were sent, once no more will be.
+    /// How many messages of the input were sent, once sending has stopped.
     input_length: Option<u64>,
-    /// At most two for each member, and one more.
+    /// There are at most two calls for each member, plus one.
     errands: VecDeque<Errand>,
-    /// Whether the present wait has been said.
+    /// Whether the user has been told about the current wait.
     said: bool,
     complete: bool,
 }
@@ -83,8 +84,8 @@ impl<'a> Listener<'a> {
         self.awaited.as_ref().is_some_and(|awaited| !awaited.is_empty())
     }
 
-    /// Prints until the end, a signal or the speaker's fault, and has it speak once there are enough
-    /// members.
+    /// Prints until the end, a signal or a failure of the speaker. Starts the speaker once there
+    /// are enough members.
     pub fn converse(&mut self, speaker: &mut Speaker) -> Result<(), Failure> {
         if self.members.len() < self.quorum {
             note(format_args!("waiting for {}", counted(self.quorum, "member")));
@@ -122,10 +123,10 @@ impl<'a> Listener<'a> {
         if !self.complete && Stdout::is_closed() { Err(Failure::ClosedPipe) } else { Ok(()) }
     }
 
-    /// Writes out what has been taken in, as the senders count that as delivered.
+    /// Prints the messages that have been received, because their senders count them as delivered.
     pub fn finish(&mut self) -> Result<(), Failure> {
         let (began, mut outcome) = (Instant::now(), Ok(()));
-        // `converse` or `leave` reports the end of the membership.
+        // `run` or `leave` reports the end of the membership, so an error only ends this loop.
         while !self.complete
             && outcome.is_ok()
             && let Ok(Some(event)) = self.group.try_recv()
@@ -138,9 +139,9 @@ impl<'a> Listener<'a> {
         outcome.and_then(|()| self.flush()).inspect_err(|_| self.own_up())
     }
 
-    /// Tells the others that messages which this member has taken in are not printed.
+    /// Tells the other members that this member has received messages without printing them.
     fn own_up(&self) {
-        // If it cannot even send this, it cannot leave in good order, and they see it fail.
+        // A member that cannot send this cannot leave cleanly either, so the others see it fail.
         let _ = self.group.join_subgroup(UNWRITTEN, Duration::ZERO);
     }
 
@@ -148,7 +149,7 @@ impl<'a> Listener<'a> {
         self.remaining.map_or_else(|| self.outside(FINISHED).is_empty(), |remaining| remaining == 0)
     }
 
-    /// Whether it has asked for receipts, has them all, and owes none.
+    /// Whether this member has asked for receipts, has all of them, and owes none.
     fn is_settled(&self) -> bool {
         self.awaited.as_ref().is_some_and(BTreeSet::is_empty) && self.errands.is_empty()
     }
@@ -177,7 +178,7 @@ impl<'a> Listener<'a> {
                 Errand::Leave(subgroup) => self.group.leave_subgroup(subgroup, Duration::ZERO),
             };
             match outcome {
-                // It is tried again, unless the command is ending.
+                // The call is tried again, unless the command is ending.
                 Err(
                     Error::TimedOut(_) | Error::Interrupted | Error::Group(GroupError::Backlog),
                 ) => break,
@@ -213,7 +214,7 @@ impl<'a> Listener<'a> {
         }
     }
 
-    /// What keeps a chat whose own input has ended.
+    /// Why a chat whose own input has ended is still waiting.
     fn reason_to_wait(&self) -> Option<String> {
         if let Some(awaited) = self.awaited.as_ref().filter(|awaited| !awaited.is_empty()) {
             return Some(format!(
@@ -238,7 +239,7 @@ impl<'a> Listener<'a> {
         if let GroupEvent::Message(message) = event {
             return self.on_message(message);
         }
-        // A note comes in its place among the messages.
+        // Flushing first keeps the note in order with the messages.
         self.flush()?;
         let settled = match event {
             GroupEvent::Joined(member) => {

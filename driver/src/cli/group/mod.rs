@@ -29,7 +29,8 @@ const JOIN_TIMEOUT: Duration = Duration::from_secs(30);
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(1);
 /// The subgroup of the members whose input has ended.
 const FINISHED: &str = "chat.finished";
-/// The subgroup of the members that answer a message to it, once they have printed all before it.
+/// The subgroup of members that answer a request for confirmation, once they have printed all
+/// earlier messages.
 const CONFIRMING: &str = "chat.confirming";
 
 /// Take part in a group, whose messages come in FIFO, causal or total order
@@ -131,7 +132,8 @@ pub fn run(dir: &Path, Args { command: Command::Chat(chat) }: Args) -> Result<()
                 // Status 0 would tell a script that the rest of its input was delivered too.
                 "the chat had ended"
             } else {
-                // It has only listened. The others see it fail if it could not leave.
+                // This member has only listened. If it could not leave, the other members see it
+                // fail.
                 extent::report();
                 return Ok(());
             };
@@ -149,15 +151,15 @@ pub fn run(dir: &Path, Args { command: Command::Chat(chat) }: Args) -> Result<()
     }
 }
 
-/// Records how far the `sent` messages of the input have come, and returns how many are certain.
+/// Records how far the `sent` messages of the input have got, and returns how many are certain.
 fn record_extent(group: &Group, sent: u64) -> u64 {
-    // The request for confirmation comes after the input, and is no part of it.
+    // The request for confirmation follows the input, and does not count as part of the input.
     let confirmed = group.unconfirmed().start.min(sent);
     Extent::of_counts(confirmed, sent).record();
     confirmed
 }
 
-/// Leaves. If `patient`, it waits for the other members until a signal comes.
+/// Leaves the group. With `keep_waiting`, waits for the other members until a signal comes.
 fn leave(group: &Group, patient: bool) -> Result<(), Error> {
     let mut waits = 0;
     loop {
@@ -175,7 +177,7 @@ fn leave(group: &Group, patient: bool) -> Result<(), Error> {
     }
 }
 
-/// Says who keeps this member's messages from moving.
+/// Tells the user who is holding this member's messages back.
 fn note_hold_up(group: &Group) {
     match &group.lagging()[..] {
         [] => note(

@@ -17,16 +17,16 @@ use crate::cli::input::{Alarm, Input};
 use crate::cli::signals::{self, TICK};
 use crate::cli::waiting::PATIENCE;
 
-/// What became of the input.
+/// The outcome of sending the input.
 #[derive(Default)]
 pub struct Spoken {
     pub sent: u64,
-    /// Whether more of it was there to be sent.
+    /// Whether more input was waiting to be sent.
     pub unsent: bool,
     pub fault: Option<Failure>,
 }
 
-/// Starts and stops the thread.
+/// Starts and stops the sending thread.
 pub struct Speaker {
     shared: Arc<Shared>,
     thread: Option<JoinHandle<Spoken>>,
@@ -39,7 +39,8 @@ struct Shared {
     format: Format,
     /// Wakes the receiving thread after a fault.
     interrupter: Interrupter,
-    // Relaxed: each flag publishes only itself. The bell, and joining the thread, order the rest.
+    // Relaxed: the flags publish no other data. The bell, and joining the thread, order everything
+    // else.
     stopping: AtomicBool,
     failed: AtomicBool,
     /// Ends a wait for input.
@@ -55,7 +56,7 @@ impl Speaker {
         Ok(Self { shared, thread: None, spoken: None })
     }
 
-    /// Starts to send, unless it has before.
+    /// Starts the sending thread, unless it has been started before.
     pub fn start(&mut self) -> Result<(), Failure> {
         if self.thread.is_none() && self.spoken.is_none() {
             let shared = Arc::clone(&self.shared);
@@ -69,7 +70,7 @@ impl Speaker {
         self.shared.failed.load(Relaxed)
     }
 
-    /// Sends no more, and returns how many messages it has sent.
+    /// Stops sending, and returns how many messages were sent.
     pub fn hush(&mut self) -> u64 {
         let Self { shared, thread, spoken } = self;
         let join = || {
@@ -100,7 +101,8 @@ impl Shared {
                 self.interrupter.interrupt();
             }
         }
-        // For the case that the receiving thread is stuck in a write when a signal comes.
+        // This thread records the extent, because the receiving thread may be stuck in a write when
+        // a signal comes.
         record_extent(&self.group, spoken.sent);
         spoken
     }
@@ -124,10 +126,10 @@ impl Shared {
                 Next::End => break,
             }
         }
-        // Whoever sees this member finished must have all of its messages.
+        // A member that sees this member as finished must already have all of its messages.
         said = false;
         match self.persist(&mut said, || group.flush(TICK)) {
-            // The receiving thread tells of each death, and of what that member may lack.
+            // The receiving thread reports each death, and what the dead member may lack.
             Ok(()) | Err(Error::Group(GroupError::Undelivered { .. })) => {}
             Err(error) => return Err(error.into()),
         }
@@ -141,12 +143,13 @@ impl Shared {
         self.stopping.load(Relaxed) || signals::interrupted()
     }
 
-    /// Repeats a call for as long as it is held up, and says by whom unless that has been `said`.
+    /// Repeats `call` while it times out. After a delay, tells the user who is holding it up,
+    /// unless `said` is set.
     fn persist(&self, said: &mut bool, call: impl Fn() -> Result<(), Error>) -> Result<(), Error> {
         let mut began = None;
         loop {
             match call() {
-                // The other thread has yet to receive for the first time.
+                // The receiving thread has not made its first receive yet.
                 Err(Error::Group(GroupError::Backlog)) => thread::yield_now(),
                 Err(Error::TimedOut(_)) => {}
                 outcome => return outcome,
@@ -162,7 +165,8 @@ impl Shared {
     }
 }
 
-/// Whether standard input has bytes that could be read at once. A device that cannot say has none.
+/// Whether standard input has bytes that could be read at once. A device that cannot report this
+/// counts as empty.
 fn input_waits() -> bool {
     rustix::io::ioctl_fionread(io::stdin()).is_ok_and(|count| count > 0)
 }

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use termline_driver::stats::{MeshStats, QueueStats, RecordingStats, SessionStats, Stats};
 
-/// A metric's name after `termline_`, its help, and its value for one thing if that has one.
-/// A name that ends in `_total` is a counter's, and any other a gauge's.
+/// A metric's name after `termline_`, its help text, and a function that gives its value, if any. A
+/// name that ends in `_total` is a counter, and any other is a gauge.
 type Metric<T> = (&'static str, &'static str, fn(&T) -> Option<f64>);
 
 #[rustfmt::skip]
@@ -86,7 +86,7 @@ pub fn render(stats: &Stats) -> String {
     page.family("build_info", "The driver's version.", [(&version, 1.0)]);
     page.add(DRIVER, [stats], |_| String::new());
     for (counter, &value) in &stats.counters {
-        // The unit goes last.
+        // Prometheus puts the unit at the end of a name.
         let name =
             counter.strip_prefix("bytes_").map_or(counter.clone(), |it| format!("{it}_bytes"));
         let help = format!("The driver's counter {counter}.");
@@ -129,8 +129,8 @@ impl Page {
         things: impl IntoIterator<Item = &'a T>,
         labels: impl Fn(&T) -> String,
     ) {
-        // A session that is received again can share its labels with an old log that is still
-        // being read. A series may appear only once, so the later stands for both.
+        // A session that is received again can share its labels with an old log that is still being
+        // read. A series may appear only once, so the later session stands for both.
         let things = BTreeMap::from_iter(things.into_iter().map(|it| (labels(it), it)));
         for (name, help, value) in metrics {
             let series = things.iter().filter_map(|(labels, it)| Some((labels, value(it)?)));

@@ -19,21 +19,21 @@ pub fn address(text: &str) -> Result<SocketAddr, &'static str> {
         .map_err(|_| "write a port, or an IP address and a port: 9464, 0.0.0.0:9464 or [::1]:9464")
 }
 
-/// A port that is open, and not served yet.
+/// A bound port that is not being served yet.
 pub struct Endpoint(TcpListener);
 
 impl Endpoint {
     pub fn bind(address: SocketAddr) -> Result<Self, Failure> {
         let bound = TcpListener::bind(address).and_then(|it| it.set_nonblocking(true).map(|()| it));
         let bound = bound.map_err(|error| match error.kind() {
-            // The system's words for this would pass for the sign of readiness.
+            // The system's message contains "already", which scripts would mistake for "ready".
             std::io::ErrorKind::AddrInUse => std::io::Error::other("it is in use; choose another"),
             _ => error,
         });
         bound.map(Self).map_err(Failure::io(format!("serve metrics at {address}")))
     }
 
-    /// Serves on a thread of its own until the process ends.
+    /// Serves on a new thread until the process ends.
     pub fn serve(self, driver: &Arc<Driver>) -> Result<(), Failure> {
         let address = self.0.local_addr().map_err(Failure::io("serve metrics"))?;
         let driver = Arc::downgrade(driver);

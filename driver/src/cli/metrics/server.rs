@@ -1,4 +1,4 @@
-//! As much HTTP as a scraper needs: one request for each connection, and all on one thread.
+//! A minimal HTTP server for scrapers: one request per connection, and one thread.
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
@@ -7,15 +7,15 @@ use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-/// One more closes the oldest, so that idle connections cannot keep a scraper out.
+/// A further connection closes the oldest, so that idle connections cannot keep a scraper out.
 const MAX_CONNECTIONS: usize = 16;
 const MAX_REQUEST: usize = 8 << 10;
 const MAX_HEADERS: usize = 256;
-/// From accepting a connection to closing it.
+/// The longest time from accepting a connection to closing it.
 const TIME_LIMIT: Duration = Duration::from_secs(10);
-/// A page is served for this long, which bounds what scrapers can ask of the conductor.
+/// How long a page is cached. This bounds the load that scrapers can put on the conductor.
 const FRESH: Duration = Duration::from_millis(100);
-/// The pause after the system has refused a call, as for want of descriptors.
+/// The pause after a system call has failed, as when descriptors have run out.
 const BACK_OFF: Duration = Duration::from_millis(100);
 
 struct Connection {
@@ -28,11 +28,12 @@ enum Phase {
     Reading(Vec<u8>),
     /// The response, and how much of it has been sent.
     Writing(Vec<u8>, usize),
-    /// Closing with input unread would reset the connection, and could lose the response.
+    /// Discards the remaining input. Closing with input unread would reset the connection, and
+    /// could lose the response.
     Draining,
 }
 
-/// Serves what `render` makes, or an error when it makes nothing.
+/// Serves the page that `render` returns, or an error if it returns `None`.
 pub fn run(listener: &TcpListener, render: impl Fn() -> Option<String>) {
     let mut connections: Vec<Connection> = Vec::new();
     let mut cached: Option<(Instant, Option<Rc<str>>)> = None;
@@ -65,14 +66,14 @@ pub fn run(listener: &TcpListener, render: impl Fn() -> Option<String>) {
         }
         connections.retain_mut(|connection| {
             let open = connection.advance(&mut page);
-            // A connection's own failure is its scraper's to report.
+            // A failed connection is dropped silently, because the scraper reports the failure.
             open.unwrap_or_else(|error| error.kind() == ErrorKind::WouldBlock)
                 && Instant::now() < connection.deadline
         });
     }
 }
 
-/// Sleeps until a socket has something to do, or the oldest connection's time is up.
+/// Sleeps until a socket is ready, or the oldest connection's time is up.
 fn wait(listener: &TcpListener, connections: &[Connection]) {
     let mut watched = vec![PollFd::new(listener, PollFlags::IN)];
     watched.extend(connections.iter().map(|it| {
@@ -111,7 +112,7 @@ impl Connection {
     }
 }
 
-/// The response, once enough of the request has come.
+/// The response, or `None` while the request is incomplete.
 fn respond(request: &[u8], page: impl FnOnce() -> Option<Rc<str>>) -> Option<String> {
     let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
     let mut head = httparse::Request::new(&mut headers);

@@ -93,7 +93,8 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
     let outcome = publisher.wait_for_receivers().and_then(|()| {
         match publisher.publish_all(&mut reader, alarm) {
             Ok(()) => publisher.flush(),
-            // What was accepted is still delivered. That can take long, so the user is told first.
+            // The messages that were accepted are still delivered. Delivery can take long, so the
+            // error is printed first.
             Err(Failure::Input(error)) => {
                 note(format_args!("error: {error}{}", args.remedy(&error)));
                 publisher.flush().and(Err(Failure::Reported))
@@ -106,7 +107,7 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
 }
 
 impl Args {
-    /// What to do about a message that is too long, which depends on where the limit comes from.
+    /// The advice for a message that is too long, which depends on where the limit comes from.
     fn remedy(&self, error: &InputError) -> String {
         let &InputError::TooLong { limit, .. } = error else { return String::new() };
         let stated = self.to.channel.options().max_message.unwrap_or(DEFAULT_MAX_MESSAGE);

@@ -18,8 +18,8 @@ use crate::cli::waiting::Reminder;
 
 /// How long a recording may be unable to write before the command gives up.
 const STALL_LIMIT: Duration = Duration::from_secs(10);
-/// How long confirmations that a flush does not wait for may take: those of droppable subscribers,
-/// and those that are on their way when the command fails. And how often they are looked for.
+/// How long to wait for confirmations that a flush does not wait for: from droppable subscribers,
+/// or still in flight when the command fails.
 const LAST_WAIT: Duration = Duration::from_secs(1);
 const LAST_LOOKS: Duration = Duration::from_millis(2);
 
@@ -51,7 +51,7 @@ pub enum PublishError {
     Interrupted { published: u64 },
 }
 
-/// Who has to receive.
+/// How many receivers a command needs, and what it does when they leave.
 #[derive(Clone, Copy, Debug)]
 pub struct Audience {
     pub subscribers: usize,
@@ -68,22 +68,22 @@ impl Audience {
     }
 }
 
-/// Publishes for a command: it says when it waits, heeds signals, and sees to delivery.
+/// Publishes for a command. It tells the user about waits, reacts to signals, and checks delivery.
 pub struct Publisher {
-    /// Dropped first, as it asks about the publication.
+    /// Declared first so that it is dropped before the publication that it probes.
     watch: Option<ReachWatch>,
     client: Client,
     publication: Publication,
     channel: Channel,
-    /// The channel and stream, in words.
+    /// The channel and stream, as text for messages.
     to: String,
     audience: Audience,
-    /// Whether to go on with a new driver if this one stops.
+    /// Whether to continue with a new driver if the current driver stops.
     pub(super) reattach: bool,
-    /// Wakes the reading of input.
+    /// Wakes the thread that waits for input.
     alarm: Option<Alarm>,
     receipts: Receipts,
-    /// Since when a recording has been unable to write.
+    /// When a recording became unable to write.
     stalled: Option<Instant>,
 }
 
@@ -142,7 +142,7 @@ impl Publisher {
             self.check_signals()?;
             match reader.next(limit)? {
                 Next::Message(message) => self.publish(message)?,
-                // The limit depends on who receives.
+                // The limit depends on the current receivers.
                 Next::Pending if self.client.is_connected() => {
                     limit = self.publication.max_message();
                     self.watch_recordings();
@@ -153,7 +153,8 @@ impl Publisher {
         }
     }
 
-    /// Goes on with the next driver, if that is wanted, and reports what is in doubt.
+    /// Continues with the next driver, if `reattach` is set, and reports the messages that are in
+    /// doubt.
     fn change_driver(&mut self) -> Result<(), Failure> {
         if !self.reattach {
             return Err(Error::DriverGone.into());
@@ -162,9 +163,10 @@ impl Publisher {
         (self.watch, self.stalled) = (None, None);
         let client = self.client.clone();
         self.patiently(|_, limit| client.reconnect(limit))??;
-        // Subscribers on this host have gone on reading the old log meanwhile.
+        // Subscribers on this host have kept reading the old log meanwhile.
         self.count_receipts();
-        // The receipts say the same in this command's numbers, and for all wanted receivers.
+        // The result is ignored: the receipts give the same facts in this command's numbering, and
+        // for all wanted receivers.
         let _unconfirmed = self.patiently(Publication::reattach)??;
         note("reattached");
         let (first, last) = self.receipts.restart().into_inner();
@@ -194,8 +196,8 @@ impl Publisher {
         self.receipts.published
     }
 
-    /// How many messages, from the first on, all wanted receivers have confirmed. It waits briefly
-    /// for confirmations that are on their way, so it is for the command's end.
+    /// How many messages, from the first on, all wanted receivers have confirmed. This waits
+    /// briefly for confirmations in flight, so call it only at the command's end.
     pub fn confirmed(&mut self) -> u64 {
         self.await_receipts();
         self.receipts.confirmed()
@@ -207,8 +209,8 @@ impl Publisher {
         self.receipts.confirm(taken, self.publication.oldest());
     }
 
-    /// Waits up to [`LAST_WAIT`] for the receivers that are left to confirm everything. No bell
-    /// rings for a droppable subscriber's progress, so it looks again and again.
+    /// Waits up to [`LAST_WAIT`] for the remaining receivers to confirm everything. No bell rings
+    /// for a droppable subscriber's progress, so this polls.
     fn await_receipts(&mut self) {
         let started = Instant::now();
         loop {
@@ -233,10 +235,11 @@ impl Publisher {
         if self.client.is_connected() { Ok(()) } else { Err(Error::DriverGone.into()) }
     }
 
-    /// Publishes a message that has to wait.
+    /// Publishes a message whose first offer was refused.
     #[cold]
     fn send(&mut self, message: &[u8]) -> Result<(), Failure> {
-        // A timeout would start a long message again, so that has its reminder from the start.
+        // A timeout would restart a long message, so a long message gets its reminder at once and
+        // no short first attempt.
         let mut held_up = message.len() > self.publication.max_offer();
         let mut reminder = None;
         loop {
@@ -276,7 +279,7 @@ impl Publisher {
     /// Waits until the receivers have everything.
     pub fn flush(&mut self) -> Result<(), Failure> {
         let wanted = self.audience.subscribers;
-        // The receivers that were waited for have all of nothing, even if they have left since.
+        // If nothing was published, the flush succeeds even if the receivers have left.
         if self.publication.written() > Position(0) {
             let reminder = self.remind()?;
             let flushed = self.patiently(Publication::flush)?;
@@ -292,7 +295,8 @@ impl Publisher {
         if self.receipts.has_broken() { Err(Failure::Reported) } else { Ok(()) }
     }
 
-    /// Fails unless the wanted receivers have taken everything. A flush has counted `served`.
+    /// Fails unless the wanted receivers have taken everything. `served` is the flush's count of
+    /// receivers.
     fn check_served(&mut self, served: usize) -> Result<(), PublishError> {
         let wanted = self.audience.subscribers;
         if served >= wanted {
@@ -308,12 +312,13 @@ impl Publisher {
         Err(PublishError::Unserved { served: (1..wanted).take_while(has_all).count(), wanted })
     }
 
-    /// How long a call may wait. A signal ends any wait, so only a stalled recording needs a clock.
+    /// The timeout for a blocking call. A signal ends any wait, so only a stalled recording needs a
+    /// timeout.
     fn patience(&self) -> Duration {
         if self.stalled.is_some() { TICK } else { Duration::MAX }
     }
 
-    /// Repeats `call` for as long as it times out, unless a signal comes.
+    /// Repeats `call` while it times out, until there is a reason to give up.
     fn patiently<T>(
         &mut self,
         call: impl Fn(&mut Publication, Duration) -> Result<T, Error>,
@@ -329,7 +334,7 @@ impl Publisher {
         }
     }
 
-    /// Fails if there is a reason to stop waiting.
+    /// Fails after a signal, or if a recording has been stalled for too long.
     fn check_patience(&mut self) -> Result<(), PublishError> {
         match self.watch_recordings() {
             Some((stall, since))
@@ -341,7 +346,7 @@ impl Publisher {
         }
     }
 
-    /// Says when a recording stops writing. Returns why and since when, while it has.
+    /// Warns when a recording stops writing. While the stall lasts, returns its cause and start.
     fn watch_recordings(&mut self) -> Option<(Stall, Instant)> {
         let stall = self.publication.recording_stall();
         self.stalled = stall.map(|stall| {

@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 
 use termline_client::Position;
 
-/// The receivers' progress is looked at once for this many messages.
+/// The receivers' progress is checked once for this many messages.
 const INTERVAL: u64 = 1024;
 
 /// Turns the position that the receivers have reached into a count of messages.
@@ -14,7 +14,7 @@ pub struct Receipts {
     pub published: u64,
     /// How many messages are confirmed, or belong to sessions that broke off.
     settled: u64,
-    /// How many were confirmed when a session first broke off with others unconfirmed.
+    /// How many messages were confirmed when a session first broke off with unconfirmed messages.
     broken_at: Option<u64>,
     /// Where each of the newest unconfirmed messages ends.
     ends: VecDeque<Position>,
@@ -44,8 +44,8 @@ impl Receipts {
         self.published.is_multiple_of(INTERVAL)
     }
 
-    /// Notes that every message up to `taken` is confirmed. Where the messages before `oldest` end
-    /// is forgotten, which bounds the memory by the length of the log.
+    /// Notes that every message up to `taken` is confirmed. The ends of messages before `oldest`
+    /// are forgotten, so memory is bounded by the length of the log.
     pub fn confirm(&mut self, taken: Position, oldest: Position) {
         let count = self.ends.partition_point(|&end| end <= taken);
         if count > 0 {
@@ -54,7 +54,7 @@ impl Receipts {
         self.ends.drain(..count.max(self.ends.partition_point(|&end| end < oldest)));
     }
 
-    /// Goes on in a new session, whose positions start again. Returns the numbers of the messages
+    /// Continues in a new session, whose positions start again. Returns the numbers of the messages
     /// that stay unconfirmed, counting from 1.
     pub fn restart(&mut self) -> RangeInclusive<u64> {
         if self.is_pending() {

@@ -164,11 +164,11 @@ fn destroy(queue: &Queue, force: bool) -> Result<(), Error> {
     Ok(())
 }
 
-/// Says when the way to a queue's node breaks, and when it is back.
+/// Tells the user when the route to a queue's node breaks, and when it is back.
 fn watch_route(
     probe: impl Fn() -> Result<Vec<Destination>, Error> + Send + 'static,
 ) -> Option<ReachWatch> {
-    // The other end's leaving is no matter of the route, and comes as an error.
+    // The other end's leaving is not a fault of the route, and is reported as an error elsewhere.
     let is_route = |it: &Destination| it.reach != Reach::NoSubscriber;
     ReachWatch::of(1, move || Ok(probe()?.into_iter().filter(is_route).collect()))
 }

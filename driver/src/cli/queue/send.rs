@@ -23,7 +23,7 @@ pub fn run(
     let (remote, _watch) = (route.is_some(), route.and_then(super::watch_route));
     let mut feeder = Feeder { sender, remote, sent: 0, patience: PATIENCE };
     let outcome = feeder.send_input(format, queue.max_message(), count.unwrap_or(u64::MAX));
-    // What came before a fault in the input is delivered too.
+    // The messages before a fault in the input are still delivered.
     let outcome = match (outcome, feeder.flush()) {
         (Err(fault), Err(error)) if !matches!(fault, Failure::Client(_)) => {
             note(format_args!("error: {fault}"));
@@ -52,7 +52,7 @@ struct Feeder {
     sender: QueueSender,
     remote: bool,
     sent: u64,
-    /// How long a send waits before that is said, which happens once.
+    /// How long a send waits before the user is told. The user is told only once.
     patience: Duration,
 }
 
@@ -66,11 +66,13 @@ impl Feeder {
             }
             match input.next(limit)? {
                 Next::Message(message) => self.send(message)?,
-                // This notices the end of the queue or of its driver while the input is quiet.
+                // While the input is idle, this branch notices the end of the queue or of its
+                // driver.
                 Next::Pending => {
                     alarm.watch(self.sender.expect_end())?;
                     match self.sender.flush(Duration::ZERO) {
-                        // It has asked another node to confirm, and the answer can come later.
+                        // A timeout means that another node has been asked to confirm, and may
+                        // answer later.
                         Ok(()) | Err(Error::TimedOut(_)) => {}
                         Err(error) => return Err(error.into()),
                     }

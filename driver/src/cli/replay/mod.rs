@@ -133,12 +133,12 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
     signals::catch()?;
     let nothing_yet = |first| Extent { certain: first..first, doubtful: first..first }.record();
     args.from.into_iter().for_each(nothing_yet);
-    // One client serves both ends, so that a signal ends the waits of both.
+    // One client serves both the replay and the sink, so that a signal ends the waits of both.
     let client = args.node.as_ref().map(|_| Client::connect_to(dir)).transpose()?;
     client.iter().for_each(signals::interrupt);
     let mut replay = args.open(dir, client.as_ref())?;
     replay.resume_at().into_iter().for_each(|first| nothing_yet(first.0));
-    // Without this end, a slow reader of a busy recording would never finish.
+    // The end is fixed now. Otherwise a slow reader of a busy recording would never finish.
     let end = replay.end()?;
     if let Some(from) = args.from.filter(|&from| from > end.0) {
         if !args.follow {

@@ -1,4 +1,4 @@
-//! Which messages of the recording a publisher's counts stand for.
+//! Maps a publisher's message counts to the recording's sequence numbers.
 
 use std::collections::VecDeque;
 
@@ -7,18 +7,19 @@ use crate::cli::extent::Extent;
 /// Consecutive messages of the recording, published one after another.
 #[derive(Clone, Copy)]
 struct Run {
-    /// How many messages had been published before it.
+    /// How many messages had been published before the run.
     published: u64,
-    /// The recording's number for its first message.
+    /// The recording's number for the run's first message.
     first: u64,
 }
 
-/// The runs from the one with the first unconfirmed message on. Skipped damage begins a new run.
+/// The runs, starting with the run that has the first unconfirmed message. Skipped damage begins a
+/// new run.
 #[derive(Default)]
 pub struct Numbering(VecDeque<Run>);
 
 impl Numbering {
-    /// Says that the message after the first `published` is message `first` of the recording.
+    /// Notes that the message after the first `published` is message `first` of the recording.
     pub fn begin_run(&mut self, first: u64, confirmed: u64, published: u64) {
         self.0.push_back(Run { published, first });
         while self.0.get(1).is_some_and(|next| next.published <= confirmed) {
@@ -26,7 +27,8 @@ impl Numbering {
         }
     }
 
-    /// The certain range never spans skipped messages, so it begins after the last of them.
+    /// The extent in the recording's numbers. The certain range never spans skipped messages, so it
+    /// begins after the last skipped message.
     pub fn extent(&self, confirmed: u64, published: u64) -> Option<Extent> {
         let locate = |count: u64| {
             let run = self.0.iter().rfind(|run| run.published <= count).or(self.0.front())?;

@@ -5,11 +5,11 @@ use std::time::{Duration, Instant, SystemTime};
 /// How far a replay may fall behind its schedule and still catch up.
 const MAX_LAG: Duration = Duration::from_millis(250);
 
-/// A schedule that counts from the first message, so that late wake-ups do not add up. A longer
-/// hold-up moves the schedule, so that no burst follows it.
+/// A schedule that counts from the first message, so that late wake-ups do not add up. A delay
+/// beyond [`MAX_LAG`] shifts the schedule, so that no burst follows the delay.
 pub struct Pace {
     speed: f64,
-    /// When the first message was replayed, and when the last was recorded.
+    /// When the first message was replayed, and when the latest message was recorded.
     anchors: Option<(Instant, SystemTime)>,
     /// The recorded time from the first message to the last.
     recorded: Duration,
@@ -20,8 +20,8 @@ impl Pace {
         Self { speed, anchors: None, recorded: Duration::ZERO }
     }
 
-    /// The start of the schedule, and how long after it the next message is due. Where the
-    /// recorder's clock stepped back there is no pause.
+    /// The start of the schedule, and how long after that start the next message is due. There is
+    /// no pause where the recorder's clock stepped back.
     pub fn due(&mut self, time: SystemTime, now: Instant) -> (Instant, Duration) {
         let (start, previous) = self.anchors.unwrap_or((now, time));
         self.anchors = Some((start, time));
@@ -30,7 +30,7 @@ impl Pace {
         (start, self.offset())
     }
 
-    /// Says when the message that was last [due](Self::due) was passed on.
+    /// Notes when the message that was last [due](Self::due) was passed on.
     pub fn passed_at(&mut self, now: Instant) {
         let offset = self.offset();
         if let Some((start, _)) = &mut self.anchors {

@@ -10,19 +10,20 @@ use crate::cli::console::note;
 use crate::cli::signals::{self, TICK};
 use crate::cli::{Failure, extent};
 
-/// How long another node may send nothing of a recording that has more, before the user is told.
+/// How long another node may send nothing, while its recording has more messages, before the user
+/// is told.
 const SILENCE: Duration = Duration::from_secs(3);
 
 pub struct Player {
     pub sink: Sink,
     pub progress: Progress,
     pub pace: Option<Pace>,
-    /// The first message that is not wanted. A follower has none.
+    /// The first message that is not wanted. It is `None` with `--follow`.
     pub end: Option<Sequence>,
     /// How many more messages are wanted, if there is a limit.
     pub count: Option<u64>,
     pub skip_damage: bool,
-    /// The node that has the recording, if it is read from one.
+    /// The node that has the recording, if the replay is remote.
     pub node: Option<String>,
 }
 
@@ -31,23 +32,25 @@ impl Player {
         let copied = self.copy(replay);
         self.progress.clear();
         if signals::interrupted() {
-            // The delivery cannot wait after a signal, and this waits for confirmations on their way.
+            // `deliver` cannot wait after a signal, so this call waits for the confirmations in
+            // flight.
             self.sink.record_extent();
         }
         let outcome = self.deliver(copied);
         self.sink.record_extent();
         if outcome.is_ok() && self.end.is_none() && self.count.is_none() {
-            // A follower has been ended by a signal, and may be started again.
+            // A signal has ended a follower, and the user may want to resume.
             extent::report();
         }
         outcome
     }
 
-    /// Sees to the delivery of what has been copied.
+    /// Finishes delivering the messages that have been copied.
     fn deliver(&mut self, copied: Result<(), Failure>) -> Result<(), Failure> {
         match copied {
             Ok(()) => self.sink.finish(),
-            // What came before is good. Delivering it can take long, so the user is told first.
+            // The earlier messages are good. Delivering them can take long, so the error is printed
+            // first.
             Err(
                 failure @ (Failure::Replay(_)
                 | Failure::Client(Error::Archive(_) | Error::RemoteReplay { .. })),
@@ -60,7 +63,7 @@ impl Player {
                 }
             }
             Err(failure) => {
-                // This prints what is buffered. If it fails, the extent tells of that.
+                // This prints the buffered messages. If printing fails, the extent shows that.
                 let _ = self.sink.idle();
                 Err(failure)
             }
@@ -73,7 +76,8 @@ impl Player {
         let mut caught_up = false;
         while self.count != Some(0) {
             if signals::interrupted() {
-                // A signal is how a follower is ended. Any other replay that it cuts short has failed.
+                // A signal is the normal end of a follower. Any other replay that a signal cuts
+                // short has failed.
                 let endless = self.end.is_none() && self.count.is_none();
                 return if endless { Ok(()) } else { Err(self.sink.interruption()) };
             }
@@ -138,7 +142,7 @@ impl Player {
         Ok(true)
     }
 
-    /// Warns of `error` if the replay is to go on after it, and otherwise fails.
+    /// Warns of `error` if the replay can continue, and otherwise fails.
     #[cold]
     fn overcome(&mut self, error: Error, next: Option<Sequence>) -> Result<(), Failure> {
         use ArchiveError::{Damaged, Expired, Rewound};

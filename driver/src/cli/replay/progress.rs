@@ -8,17 +8,19 @@ use termline_client::Sequence;
 
 const TEMPLATE: &str = "{wide_bar} {human_pos}/{human_len} messages, {eta} left";
 
-/// A bar on standard error if that is a terminal which no message can reach, and otherwise nothing.
+/// A bar on standard error. It is shown only if standard error is a terminal on which no message
+/// can be printed.
 pub struct Progress {
     bar: Option<ProgressBar>,
-    /// The first message, which a seek by time does not know beforehand.
+    /// The first message's number, which is not known in advance after a seek by time.
     first: Option<Sequence>,
     end: Sequence,
     count: u64,
 }
 
 impl Progress {
-    /// For up to `count` messages before `end`, which go to standard output if `printing`.
+    /// A bar for up to `count` messages before `end`. `printing` says that the messages go to
+    /// standard output.
     pub fn new(printing: bool, end: Sequence, count: u64) -> Self {
         let shown = io::stderr().is_terminal() && !(printing && may_reach_terminal());
         let style = ProgressStyle::with_template(TEMPLATE).ok().filter(|_| shown);
@@ -34,13 +36,13 @@ impl Progress {
             sequence
         });
         bar.set_position(sequence.0.saturating_sub(first.0).saturating_add(1));
-        // A follower is live from here on.
+        // A follower has caught up, so the bar has no more use.
         if sequence >= self.end {
             self.clear();
         }
     }
 
-    /// Takes the bar off the terminal while `write` runs.
+    /// Hides the bar while `write` runs.
     pub fn aside(&self, write: impl FnOnce()) {
         match &self.bar {
             Some(bar) => bar.suspend(write),
@@ -48,7 +50,7 @@ impl Progress {
         }
     }
 
-    /// Takes the bar off the terminal for good.
+    /// Removes the bar for good.
     pub fn clear(&mut self) {
         if let Some(bar) = self.bar.take() {
             bar.finish_and_clear();

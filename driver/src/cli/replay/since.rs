@@ -54,7 +54,7 @@ impl FromStr for Since {
     }
 }
 
-/// The moment that `text` means at `now`, and in its time zone.
+/// The moment that `text` means, relative to `now` and in `now`'s time zone.
 fn resolve(text: &str, now: &Zoned) -> Result<Timestamp, TimeError> {
     let malformed = || TimeError::Malformed(text.into());
     if !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit()) {
@@ -63,16 +63,16 @@ fn resolve(text: &str, now: &Zoned) -> Result<Timestamp, TimeError> {
     if let Ok(time) = text.parse() {
         return Ok(time);
     }
-    // A zone's name in brackets would be passed over, and the time taken for a local one.
+    // The parser would ignore a zone's name in brackets, and treat the time as local.
     if let (Ok(local), false) = (text.parse::<DateTime>(), text.contains('[')) {
         let time = now.time_zone().to_ambiguous_timestamp(local);
-        // A day starts once, even where the clock changes at midnight.
+        // A date without a time is never ambiguous, even where the clock changes at midnight.
         if time.is_ambiguous() && text.contains(['T', 't', ' ']) {
             return Err(TimeError::ClockChange(text.into()));
         }
         return time.compatible().map_err(|_| malformed());
     }
-    // "09:30:00" would pass for an age, and "+10m" lies ahead.
+    // "09:30:00" would be parsed as an age, and "+10m" is in the future.
     if text.contains([':', '+']) {
         return Err(malformed());
     }

@@ -35,7 +35,7 @@ impl Sink {
         Ok(Self { target: Target::Channel(publisher, Numbering::default()), next: None })
     }
 
-    /// Returns once the receivers are there.
+    /// Returns once the wanted receivers are present.
     pub fn wait_for_receivers(&mut self) -> Result<(), Failure> {
         match &mut self.target {
             Target::Stdout(..) => Ok(()),
@@ -43,7 +43,7 @@ impl Sink {
         }
     }
 
-    /// Says which message of the recording comes next.
+    /// Tells the sink which message of the recording comes next.
     #[inline]
     pub fn expect(&mut self, next: Sequence) -> Result<(), Failure> {
         if self.next.replace(next) == Some(next) {
@@ -82,7 +82,8 @@ impl Sink {
         }
     }
 
-    /// Passes on what is buffered, and fails if nothing more could be written. Call it before a wait.
+    /// Writes out the buffered messages, and fails if the sink can take no more. Call this before a
+    /// wait.
     pub fn idle(&mut self) -> Result<(), Failure> {
         match &mut self.target {
             Target::Stdout(..) if Stdout::is_closed() => Err(Failure::ClosedPipe),
@@ -91,7 +92,7 @@ impl Sink {
         }
     }
 
-    /// Why a replay that a signal has cut short failed.
+    /// The failure to report when a signal has cut the replay short.
     pub fn interruption(&self) -> Failure {
         let published = match &self.target {
             Target::Stdout(..) => Ok(()),
@@ -108,8 +109,8 @@ impl Sink {
         }
     }
 
-    /// Records how far the messages have got, in the recording's numbers. Standard output does that
-    /// by itself.
+    /// Records how far the messages have got, in the recording's numbers. For standard output,
+    /// `Output` does this itself.
     pub fn record_extent(&mut self) {
         if let Target::Channel(publisher, numbering) = &mut self.target
             && let Some(extent) = numbering.extent(publisher.confirmed(), publisher.published())

@@ -27,7 +27,7 @@ Examples:
 
 Keys: the arrows or h j k l, Page Up, Page Down, Home and End scroll; q ends it.";
 
-/// How long past its interval an answer may be, before the driver is said not to answer.
+/// How long an answer may be overdue before the screen says that the driver does not answer.
 const OVERDUE: Duration = Duration::from_secs(2);
 
 /// Watch rates, lag, loss, circuits, queues and recordings, and see why a stream is stuck
@@ -58,7 +58,7 @@ pub fn run(dir: &Path, Args { interval }: Args) -> Result<(), Failure> {
     signals::catch()?;
     // A terminal that has hung up needs no restoring, and crossterm would read from it for ever.
     Stdout::on_close(|| std::process::exit(0))?;
-    // On a thread, so that the keys work while a driver does not answer.
+    // Statistics are fetched on a thread, so that the keys work while a driver does not answer.
     let (sender, answers) = sync_channel(1);
     let owned = dir.to_owned();
     let asker = std::thread::Builder::new().spawn(move || ask(owned, client, interval, &sender));
@@ -69,7 +69,7 @@ pub fn run(dir: &Path, Args { interval }: Args) -> Result<(), Failure> {
     shown.and(ratatui::try_restore()).map_err(Failure::io("use the terminal"))
 }
 
-/// Asks whichever driver is in `dir`, until nobody listens.
+/// Fetches statistics from whichever driver is in `dir`, until the receiver is dropped.
 fn ask(dir: PathBuf, first: Client, interval: Duration, to: &SyncSender<Result<Stats, Error>>) {
     let mut kept = Some(first);
     loop {
@@ -106,7 +106,7 @@ fn show(
         }
         if event::poll(signals::TICK.min(interval / 2))? {
             changed = true;
-            // Any other event is a change of size, which drawing takes care of.
+            // Any other event is a resize, which the next draw handles.
             if let Event::Key(key) = event::read()? {
                 match key.code {
                     KeyCode::Char('q') | KeyCode::Esc => break,

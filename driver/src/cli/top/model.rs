@@ -1,4 +1,4 @@
-//! What two snapshots say that one cannot: rates, and what has stopped moving.
+//! What is derived from two snapshots: rates, and the sessions that have stopped moving.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -13,21 +13,21 @@ pub struct Model {
     pub stats: Option<Stats>,
     /// Why `stats` is out of date, if it is.
     pub trouble: Option<String>,
-    /// By the log's file, since one session can have two logs.
+    /// Keyed by the log's file, because one session can have two logs.
     motions: HashMap<String, Motion>,
-    /// Each counter's rise in a second.
+    /// Each counter's increase per second.
     pub rates: BTreeMap<String, f64>,
 }
 
 #[derive(Clone, Copy, Default)]
 pub struct Motion {
-    /// Messages and bytes in a second, once it has been seen twice.
+    /// Messages and bytes per second, once the session is in two snapshots.
     pub rates: Option<(f64, f64)>,
     still_seconds: f64,
 }
 
 impl Motion {
-    /// For how many seconds it has been stuck, if it is.
+    /// For how many seconds the session has been stuck, if it is stuck.
     pub fn stuck(self) -> Option<f64> {
         (self.still_seconds >= STUCK).then_some(self.still_seconds)
     }
@@ -35,7 +35,8 @@ impl Motion {
 
 impl Model {
     pub fn update(&mut self, stats: Stats) {
-        // Another driver's numbers say nothing of this one's. In a container it has the same pid.
+        // A restarted driver's numbers cannot be compared with the old driver's. In a container the
+        // pid stays the same, so the uptime is checked too.
         let is_same =
             |old: &Stats| old.pid == stats.pid && old.uptime_seconds < stats.uptime_seconds;
         let old = self.stats.take().filter(is_same).unwrap_or_default();

@@ -27,7 +27,7 @@ pub struct View {
     height: usize,
 }
 
-/// A line of the page, and the row of its table's headings if it is in a table.
+/// A line of the page and, if the line is in a table, the index of that table's heading row.
 type Row = (Line<'static>, Option<usize>);
 
 impl View {
@@ -59,7 +59,7 @@ impl View {
 
         let visible = rows.iter().skip(self.top).take(self.height);
         let mut lines = Vec::from_iter(visible.map(|(line, _)| line.clone()));
-        // A table keeps its headings in sight.
+        // A table's headings stay visible while the table scrolls.
         if let (Some((_, Some(headings))), [first, _, ..]) = (rows.get(self.top), &mut lines[..]) {
             *first = rows[*headings].0.clone();
         }
@@ -107,7 +107,7 @@ fn page(model: &Model, width: usize) -> Vec<Row> {
     rows
 }
 
-/// What is stuck, and then the rest of the driver's diagnosis.
+/// The stuck sessions, and then the rest of the driver's diagnosis.
 fn reasons(model: &Model, stats: &Stats) -> Vec<(String, Style)> {
     let mut findings = Vec::from_iter(&stats.diagnosis);
     let mut reasons = Vec::new();
