@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use crate::frame::{HEADER_LENGTH, Head, LINE, PAD, SLACK, WHOLE, align};
 use crate::frames::mark_of;
-use crate::region::{Mark, Word};
+use crate::region::{CommitMark, Word};
 use crate::{Log, LogKind};
 
 /// The header fields that all frames of one term share, computed once.
@@ -68,7 +68,7 @@ pub(crate) struct Site<'a> {
     header: &'a [Word; 4],
     /// The PAD that fills the frame's last cache line, if the frame needs one.
     slack: Option<&'a [Word; 4]>,
-    seal: Seal<'a>,
+    completion: Completion<'a>,
     stamp: Stamp,
     position: u64,
     /// The position after the frame.
@@ -76,8 +76,8 @@ pub(crate) struct Site<'a> {
 }
 
 /// What distinguishes the frame from old bytes; see [`LogKind`].
-enum Seal<'a> {
-    Mark(&'a Mark, u32),
+enum Completion<'a> {
+    CommitMark(&'a CommitMark, u32),
     /// The next frame's head, unless that word is in the next term or is already zero.
     ZeroAfter(Option<&'a Word>),
 }
@@ -91,9 +91,9 @@ impl<'a> Site<'a> {
         Self {
             header: log.region.header(position),
             slack: has_slack.then(|| log.region.header(end - HEADER_LENGTH as u64)),
-            seal: match stamp.mark {
-                Some(mark) => Seal::Mark(log.region.mark(position), mark),
-                None => Seal::ZeroAfter(
+            completion: match stamp.mark {
+                Some(mark) => Completion::CommitMark(log.region.mark(position), mark),
+                None => Completion::ZeroAfter(
                     (end != stamp.term_end && end != stamp.zeroed).then(|| log.region.word(end)),
                 ),
             },
@@ -112,12 +112,12 @@ impl<'a> Site<'a> {
             slack[0].store(SLACK.0, Relaxed);
         }
         // ORDER(commit): each Release here publishes the frame, and the zero after it.
-        match self.seal {
-            Seal::Mark(mark, value) => {
+        match self.completion {
+            Completion::CommitMark(mark, value) => {
                 self.header[0].store(head.0, Relaxed);
                 mark.store(value, Release);
             }
-            Seal::ZeroAfter(next) => {
+            Completion::ZeroAfter(next) => {
                 next.inspect(|next| next.store(0, Relaxed));
                 self.header[0].store(head.0, Release);
             }

@@ -5,13 +5,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::frame::{DATA, FIRST, HEADER_LENGTH, Head, LAST, SEQUENCE_OFFSET, SLACK, align};
 use crate::params::INDEX_STRIDE;
 use crate::sync::fence;
-use crate::{Log, LogKind, Position, Sequence};
-
-/// A view of a log's committed frames and their index.
-#[derive(Clone, Copy)]
-pub struct Frames<'a> {
-    pub(crate) log: &'a Log,
-}
+use crate::{Frames, LogKind, Position, Sequence};
 
 impl Frames<'_> {
     /// The head of the frame at `position`, if the frame is committed. `position` must be a frame
@@ -19,13 +13,13 @@ impl Frames<'_> {
     /// validated.
     #[inline(always)]
     pub(crate) fn committed(self, position: u64) -> Option<Head> {
-        let (trailer, head) = (self.log.trailer(), self.log.region.word(position));
-        let term = self.log.params().term_of(position);
+        let (trailer, head) = (self.trailer(), self.log.region.word(position));
+        let term = self.params().term_of(position);
         // ORDER(commit): each Acquire here makes the frame's header and payload readable.
-        let complete = match self.log.params().kind {
+        let complete = match self.params().kind {
             LogKind::Exclusive => {
                 // ORDER(term-open): the first word of an open term has been zeroed.
-                if self.log.params().term_offset(position) == 0
+                if self.params().term_offset(position) == 0
                     && trailer.term(term).opened.load(Acquire) != term + 1
                 {
                     return None;
@@ -36,9 +30,7 @@ impl Frames<'_> {
             LogKind::Image => {
                 let below_tail = position < trailer.tail.word.load(Acquire);
                 // A corrupt tail must not make a reader loop over the old frames for ever.
-                if below_tail
-                    && self.log.params().term_offset(position) == 0
-                    && self.is_stale(position)
+                if below_tail && self.params().term_offset(position) == 0 && self.is_stale(position)
                 {
                     return Some(Head(0));
                 }
@@ -53,7 +45,7 @@ impl Frames<'_> {
     fn is_stale(self, position: u64) -> bool {
         let [_, _, ids, _] = self.log.region.header(position);
         // Relaxed: published by ORDER(commit).
-        (ids.load(Relaxed) >> 32) as i32 != self.log.params().term_id(position)
+        (ids.load(Relaxed) >> 32) as i32 != self.params().term_id(position)
     }
 
     /// Walks the committed frames that follow the frame at `position`, `stride` apart and with the
@@ -72,16 +64,16 @@ impl Frames<'_> {
         end: u64,
         mut each: impl FnMut(u64) -> bool,
     ) -> u64 {
-        let (region, kind) = (&self.log.region, self.log.params().kind);
-        let mut end = end.min(self.log.params().term_end(position));
+        let (region, kind) = (&self.log.region, self.params().kind);
+        let mut end = end.min(self.params().term_end(position));
         if kind == LogKind::Image {
             // ORDER(commit)
-            end = end.min(self.log.trailer().tail.word.load(Acquire));
+            end = end.min(self.trailer().tail.word.load(Acquire));
         }
         // In an image, the place of a slack PAD may hold a frame from Aeron, so the slack is
         // checked.
         let slack = stride > self.span(head) as u64;
-        let mark = mark_of(self.log.params().term_of(position));
+        let mark = mark_of(self.params().term_of(position));
         let mut next = position + stride;
         // ORDER(commit), as in `committed`.
         while next + stride <= end
@@ -129,9 +121,14 @@ impl Frames<'_> {
             .map(move |(position, _)| (position, self.sequence_at(position)))
     }
 
+    /// The number of the first message that starts at or after `position`.
+    pub(crate) fn first_sequence_from(self, position: u64) -> Option<Sequence> {
+        self.messages_from(position).next().map(|(_, sequence)| Sequence(sequence))
+    }
+
     /// The position and head of each committed DATA frame from `position` on.
     pub(crate) fn fragments_from(self, position: u64) -> impl Iterator<Item = (u64, Head)> {
-        let limit = position.saturating_add(self.log.params().capacity() as u64);
+        let limit = position.saturating_add(self.params().capacity() as u64);
         let first = self.frame_at(position).map(|head| (position, head));
         let frames = std::iter::successors(first, move |&(position, head)| {
             let next = position + self.span(head) as u64;
@@ -163,13 +160,13 @@ impl Frames<'_> {
     /// The bytes from `position` to the end of its term.
     #[inline]
     pub(crate) fn room_at(self, position: u64) -> usize {
-        self.log.params().term_length - self.log.params().term_offset(position)
+        self.params().term_length - self.params().term_offset(position)
     }
 
     /// The distance from a frame to the next frame that is committed separately.
     #[inline]
     pub(crate) fn span(self, head: Head) -> usize {
-        align(head.length(), self.log.params().alignment())
+        align(head.length(), self.params().alignment())
     }
 
     /// The number of the first message that does not lie wholly before `position`, unless that part
@@ -185,8 +182,8 @@ impl Frames<'_> {
     fn walk_to(self, mut at: u64, position: Position) -> Option<Sequence> {
         let mut next = None;
         let limit =
-            self.log.tail().position.0.min(at.saturating_add(self.log.params().capacity() as u64));
-        if position.0 < at || !at.is_multiple_of(self.log.params().alignment() as u64) {
+            self.log.tail().position.0.min(at.saturating_add(self.params().capacity() as u64));
+        if position.0 < at || !at.is_multiple_of(self.params().alignment() as u64) {
             return None;
         }
         while let Some(head) = (at < limit).then(|| self.frame_at(at)).flatten() {

@@ -155,12 +155,8 @@ impl ImageWriter {
         while self.tail < to.min(self.limit) {
             let (start, end) = (self.tail, to.min(self.log.params().term_end(self.tail)));
             let next = next.filter(|_| end == to).map(|next| next.0);
-            Stamp::new(&self.log, start).write(
-                self.log.region.header(start),
-                start,
-                next.unwrap_or(UNKNOWN_SEQUENCE),
-            );
-            let [head, ..] = self.log.region.header(start);
+            let header @ [head, ..] = self.log.region.header(start);
+            Stamp::new(&self.log, start).write(header, start, next.unwrap_or(UNKNOWN_SEQUENCE));
             // Relaxed: published by ORDER(commit) just below.
             head.store(Head::new(PAD, WHOLE | LOST, (end - start) as usize).0, Relaxed);
             self.unfinished &= next.is_none();

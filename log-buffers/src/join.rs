@@ -53,7 +53,7 @@ impl ReaderSlots<'_> {
 
     /// As [`ReaderSlots::add`], but the caller keeps the slot: no `Reader` can take it.
     pub(crate) fn join(self, start: Start, role: Role) -> Result<JoinPoint, JoinError> {
-        if self.log.params().queue {
+        if self.params().queue {
             // A queue's receivers change the headers of committed frames, so a queue has no plain
             // readers.
             return Err(JoinError::BadSlot);
@@ -76,12 +76,12 @@ impl ReaderSlots<'_> {
         let (held, next) = (0..JOIN_ATTEMPTS).find_map(attempt).ok_or(JoinError::Overtaken)?;
         // The tail was read before the walk, so if the walk finds nothing, no message before that
         // tail was missed.
-        let earliest = match self.log.frames().messages_from(held).next() {
-            Some((_, found)) => Sequence(found),
+        let earliest = match self.log.frames().first_sequence_from(held) {
+            Some(found) => found,
             // An open claim stopped the walk, and messages may follow the claim.
-            None if self.log.params().kind == LogKind::Shared && start != Start::Live => {
+            None if self.params().kind == LogKind::Shared && start != Start::Live => {
                 // ORDER(term-open): the slot keeps the term's words from being reused.
-                let words = self.log.trailer().term(self.log.params().term_of(held));
+                let words = self.trailer().term(self.params().term_of(held));
                 Sequence(words.first_sequence.load(Acquire))
             }
             None => next,
@@ -89,10 +89,9 @@ impl ReaderSlots<'_> {
         let point = JoinPoint { slot, position: Position(held), sequence: earliest, exact: false };
         let Start::Sequence(wanted) = start else { return Ok(point) };
 
-        let untouched = held == self.log.params().start_position.0;
-        if wanted
-            < if untouched { self.log.params().start_sequence.min(earliest) } else { earliest }
-        {
+        let untouched = held == self.params().start_position.0;
+        let lowest = if untouched { self.params().start_sequence.min(earliest) } else { earliest };
+        if wanted < lowest {
             return Err(JoinError::Gone { wanted, earliest });
         }
         let newest = wanted.0.min(next.0.saturating_sub(1));

@@ -56,6 +56,7 @@ mod sync;
 mod tap;
 mod terms;
 mod trailer;
+mod views;
 mod wake;
 mod writer;
 
@@ -63,7 +64,6 @@ mod writer;
 pub use bell::Barriers;
 pub use bell::Bell;
 pub use error::{JoinError, LogError};
-pub use frames::Frames;
 pub use ids::{Position, Sequence, SessionId, StreamId};
 pub use image::ImageWriter;
 pub use join::{JoinPoint, Start};
@@ -73,16 +73,14 @@ pub use params::{
     DEFAULT_MAX_MESSAGE, FORMAT_VERSION, LogKind, LogParams, MAX_MESSAGE_LIMIT, MAX_TERM_LENGTH,
     MAX_TERMS, MIN_TERM_LENGTH, TERM_COUNT,
 };
-pub use queue::{MAX_HELD, Queue, QueueCounts, QueueReader};
+pub use queue::{MAX_HELD, QueueCounts, QueueReader};
 pub use reader::{Item, Reader};
 #[cfg(not(loom))]
 pub use region::catch_truncation;
-pub use slots::{
-    Departures, Missed, ReaderSlot, ReaderSlots, ReceiverCounts, ReceiverStatus, Receivers,
-    RemoteSlots, Role,
-};
+pub use slots::{Departures, Missed, ReaderSlot, ReceiverCounts, ReceiverStatus, Role};
 pub use stall::{Stall, StallNotice};
 pub use tap::{Run, Tap};
-pub use terms::{Tail, Terms};
+pub use terms::Tail;
 pub use trailer::{MAX_READERS, MAX_WRITERS};
-pub use writer::{Claim, Refusal, Repair, Streaming, Writer, WriterSlot, WriterSlots};
+pub use views::{Frames, Queue, ReaderSlots, Receivers, RemoteSlots, Terms, WriterSlots};
+pub use writer::{Claim, Refusal, Repair, Streaming, Writer, WriterSlot};

@@ -5,10 +5,7 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use crate::region::Region;
 use crate::terms::TailWord;
 use crate::trailer::{END_SHIFT, Trailer};
-use crate::{
-    Bell, EndReason, Frames, LogError, LogKind, LogParams, Position, Queue, ReaderSlots, Receivers,
-    RemoteSlots, Sequence, Tail, Terms, WriterSlots,
-};
+use crate::{Bell, EndReason, LogError, LogKind, LogParams, Position, Sequence, Tail};
 
 /// One session's log. Clones share the mapping, which lasts until the last clone is dropped.
 #[derive(Clone)]
@@ -49,10 +46,8 @@ impl Log {
         trailer.term(term).first_sequence.store(params.start_sequence.0, Relaxed);
         trailer.tail.sequence.store(params.start_sequence.0, Relaxed);
         let shared = TailWord::at(term, params.term_offset(start)).0;
-        trailer
-            .tail
-            .word
-            .store(if params.kind == LogKind::Shared { shared } else { start }, Relaxed);
+        let tail = if params.kind == LogKind::Shared { shared } else { start };
+        trailer.tail.word.store(tail, Relaxed);
         if params.queue {
             self.queue().place_cursor();
         }
@@ -63,48 +58,6 @@ impl Log {
     #[inline]
     pub fn params(&self) -> &LogParams {
         &self.params
-    }
-
-    /// The committed frames and their index.
-    #[inline(always)]
-    pub fn frames(&self) -> Frames<'_> {
-        Frames { log: self }
-    }
-
-    /// The terms.
-    #[inline(always)]
-    pub fn terms(&self) -> Terms<'_> {
-        Terms { log: self }
-    }
-
-    /// The reader slots.
-    #[inline(always)]
-    pub fn readers(&self) -> ReaderSlots<'_> {
-        ReaderSlots { log: self }
-    }
-
-    /// The receivers, present and departed.
-    #[inline(always)]
-    pub fn receivers(&self) -> Receivers<'_> {
-        Receivers { log: self }
-    }
-
-    /// The reader slots that stand for receivers on other hosts.
-    #[inline(always)]
-    pub fn remotes(&self) -> RemoteSlots<'_> {
-        RemoteSlots { log: self }
-    }
-
-    /// The writer slots.
-    #[inline(always)]
-    pub fn writers(&self) -> WriterSlots<'_> {
-        WriterSlots { log: self }
-    }
-
-    /// The queue's cursor, receivers and counts.
-    #[inline(always)]
-    pub fn queue(&self) -> Queue<'_> {
-        Queue { log: self }
     }
 
     /// The bell that wakes those who sleep on the log.
@@ -167,16 +120,12 @@ impl Log {
     /// once, and the sequence may be ahead of the position.
     pub fn tail(&self) -> Tail {
         let tail = &self.trailer().tail;
-        if self.params().kind != LogKind::Shared {
-            // ORDER(tail): the frames below the tail are complete, and `sequence` is at least as
-            // new.
-            let position = tail.word.load(Acquire).min(self.params().max_position());
-            return Tail {
-                position: Position(position),
-                sequence: Sequence(tail.sequence.load(Acquire)),
-            };
+        if self.params.kind == LogKind::Shared {
+            return self.terms().shared_tail().to_tail(&self.params);
         }
-        let (term, word, sequence) = self.terms().shared_tail();
-        Tail { position: self.terms().shared_position(term, word), sequence: Sequence(sequence) }
+        // ORDER(tail): the frames below the tail are complete, and `sequence` is at least as
+        // new.
+        let position = tail.word.load(Acquire).min(self.params().max_position());
+        Tail { position: Position(position), sequence: Sequence(tail.sequence.load(Acquire)) }
     }
 }

@@ -86,21 +86,14 @@ impl Tap {
         // The tail is read first, so if the walk finds nothing, no message before that tail was
         // missed.
         let next = self.log.tail().sequence;
-        self.log
-            .frames()
-            .messages_from(position.0)
-            .next()
-            .map_or(next, |(_, found)| Sequence(found))
+        self.log.frames().first_sequence_from(position.0).unwrap_or(next)
     }
 
     /// If `position` is in the middle of a message whose start is still held, returns that start.
     /// Otherwise returns `position`.
     pub fn message_start(&self, position: Position) -> Position {
-        let before = self
-            .log
-            .frames()
-            .fragments_from(self.oldest().0)
-            .take_while(|&(at, _)| at < position.0);
+        let held = self.log.frames().fragments_from(self.oldest().0);
+        let before = held.take_while(|&(at, _)| at < position.0);
         let open = before.fold(None, |open, (at, head)| match head.flags() & WHOLE {
             FIRST => Some(Position(at)),
             0 => open,
@@ -155,12 +148,13 @@ impl Tap {
 
     #[inline]
     fn measure(&self, start: u64, room: usize, head: impl Fn(u64) -> Option<Head>) -> Option<Run> {
-        let term_room = self.log.frames().room_at(start);
+        let frames = self.log.frames();
+        let term_room = frames.room_at(start);
         let mut length = 0;
         while length < room.min(term_room) {
             let position = start + length as u64;
             let Some(head) = head(position) else { break };
-            let (span, left) = (self.log.frames().span(head), term_room - length);
+            let (span, left) = (frames.span(head), term_room - length);
             if !head.fits(left) || span > left || self.crosses_frontier(position, span) {
                 break;
             }
@@ -172,13 +166,8 @@ impl Tap {
             }
             length += span;
             if position >= self.frontier {
-                let end = self.log.frames().repeats(
-                    position,
-                    head,
-                    span as u64,
-                    start + room as u64,
-                    |_| true,
-                );
+                let end =
+                    frames.repeats(position, head, span as u64, start + room as u64, |_| true);
                 length = (end - start) as usize;
             }
         }

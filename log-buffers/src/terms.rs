@@ -7,7 +7,7 @@ use static_assertions::const_assert;
 use crate::frame::LINE;
 use crate::params::TERM_COUNT;
 use crate::sync::fence;
-use crate::{Log, LogKind, MAX_TERM_LENGTH, MAX_WRITERS, Position, Sequence};
+use crate::{LogKind, LogParams, MAX_TERM_LENGTH, MAX_WRITERS, Position, Sequence, Terms};
 
 /// The end of what has been written to a log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -65,10 +65,22 @@ impl TailWord {
     }
 }
 
-/// A view of a log's terms: which term is being written, and which can be reused.
+/// A consistent reading of a shared log's tail.
 #[derive(Clone, Copy)]
-pub struct Terms<'a> {
-    pub(crate) log: &'a Log,
+pub(crate) struct SharedTail {
+    /// The active term.
+    pub term: u64,
+    pub word: TailWord,
+    /// The number of the next message.
+    pub sequence: u64,
+}
+
+impl SharedTail {
+    pub fn to_tail(self, params: &LogParams) -> Tail {
+        let start = self.term.saturating_mul(params.term_length as u64).min(params.max_position());
+        let position = Position(start + self.word.offset().min(params.term_length) as u64);
+        Tail { position, sequence: Sequence(self.sequence) }
+    }
 }
 
 impl Terms<'_> {
@@ -76,7 +88,7 @@ impl Terms<'_> {
     /// thread at a time may call this.
     pub(crate) fn reclaim_for(self, term: u64) -> bool {
         let floor = self.floor_for(term);
-        if floor <= self.log.params().start_position.0 {
+        if floor <= self.params().start_position.0 {
             return true;
         }
         // Checking before raising the floor keeps the history available while a slow reader holds
@@ -87,27 +99,27 @@ impl Terms<'_> {
         // ORDER(floor): a droppable reader that copied overwritten bytes sees this floor.
         // ORDER(join): either a joining reader sees this floor, or the second check sees the
         // reader.
-        self.log.trailer().terms.floor.store(floor, Relaxed);
+        self.trailer().terms.floor.store(floor, Relaxed);
         fence(SeqCst);
         !self.is_held(floor)
     }
 
     /// Where the floor must be before `term` can be written.
     pub(crate) fn floor_for(self, term: u64) -> u64 {
-        term.saturating_sub(TERM_COUNT - 1).saturating_mul(self.log.params().term_length as u64)
+        term.saturating_sub(TERM_COUNT - 1).saturating_mul(self.params().term_length as u64)
     }
 
     /// Whether a reader or an unfinished claim needs bytes below `floor`.
     pub(crate) fn is_held(self, floor: u64) -> bool {
-        if floor <= self.log.params().start_position.0 {
+        if floor <= self.params().start_position.0 {
             return false;
         }
         // ORDER(secure): a queue's cursor is read before its receivers' slots are counted.
         let rewinds = self.log.queue().rewinds();
-        (self.log.params().queue && self.log.queue().cursor().position() <= floor)
+        (self.params().queue && self.log.queue().cursor().position() <= floor)
             || self.log.readers().holders().any(|words| words.position() <= floor)
             || self.log.queue().rewinds() != rewinds
-            || (self.log.params().kind == LogKind::Shared
+            || (self.params().kind == LogKind::Shared
                 && self.log.writers().pins().any(|(_, pin)| pin <= floor))
     }
 
@@ -115,34 +127,25 @@ impl Terms<'_> {
     /// misleading all three would take more thread switches than a model can explore.
     #[cfg(loom)]
     pub fn is_first_term_held(self) -> bool {
-        self.is_held(self.log.params().term_length as u64)
+        self.is_held(self.params().term_length as u64)
     }
 
-    /// As [`Log::tail`], but returns `None` while the sequence includes void claims, whose numbers
+    /// As [`Log::tail`](crate::Log::tail), but returns `None` while the sequence includes void claims, whose numbers
     /// will be reused.
     pub(crate) fn settled_tail(self) -> Option<Tail> {
-        if self.log.params().kind != LogKind::Shared {
+        if self.params().kind != LogKind::Shared {
             return Some(self.log.tail());
         }
-        let (term, word, sequence) = self.shared_tail();
+        let tail @ SharedTail { term, word, sequence } = self.shared_tail();
         // ORDER(sealed)
-        let settled = word.offset() <= self.log.params().term_length
-            || self.log.trailer().term(term).sealed.load(Acquire) == sequence.wrapping_add(1);
-        settled.then(|| Tail {
-            position: self.shared_position(term, word),
-            sequence: Sequence(sequence),
-        })
-    }
-
-    pub(crate) fn shared_position(self, term: u64, word: TailWord) -> Position {
-        let length = self.log.params().term_length;
-        let start = term.saturating_mul(length as u64).min(self.log.params().max_position());
-        Position(start + word.offset().min(length) as u64)
+        let settled = word.offset() <= self.params().term_length
+            || self.trailer().term(term).sealed.load(Acquire) == sequence.wrapping_add(1);
+        settled.then(|| tail.to_tail(self.params()))
     }
 
     /// The active term of a shared log, its tail word and the next sequence, read consistently.
-    pub(crate) fn shared_tail(self) -> (u64, TailWord, u64) {
-        let trailer = self.log.trailer();
+    pub(crate) fn shared_tail(self) -> SharedTail {
+        let trailer = self.trailer();
         let mut buffer = TailWord(trailer.tail.word.load(Acquire)).buffer();
         let mut tries = 0;
         loop {
@@ -152,16 +155,14 @@ impl Terms<'_> {
             let opened = words.opened.load(Acquire);
             let word = TailWord(trailer.tail.word.load(Acquire));
             let sequence = match words.sealed.load(Acquire) {
-                sealed if sealed != 0 && word.offset() > self.log.params().term_length => {
-                    sealed - 1
-                }
+                sealed if sealed != 0 && word.offset() > self.params().term_length => sealed - 1,
                 _ => words.first_sequence.load(Acquire).wrapping_add(word.messages()),
             };
             tries += 1;
             // A retry needs a rotation within these few loads, so only a corrupt trailer can
             // exhaust the tries.
             if (word.buffer() == buffer && words.opened.load(Acquire) == opened) || tries == 1000 {
-                return (opened.saturating_sub(1), word, sequence);
+                return SharedTail { term: opened.saturating_sub(1), word, sequence };
             }
             buffer = word.buffer();
         }

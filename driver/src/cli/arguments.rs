@@ -2,12 +2,13 @@
 
 use std::ffi::OsStr;
 use std::fmt::Display;
+use std::marker::PhantomData;
 use std::str::FromStr;
 
 use clap::builder::TypedValueParser;
 use clap::error::ErrorKind;
+use clap::{Arg, Command};
 use termline_client::Channel;
-use termline_log::archive::RecordingName;
 
 /// A stream of a channel.
 #[derive(Debug, clap::Args)]
@@ -16,7 +17,7 @@ pub struct StreamArgs {
     ///
     /// The address or node is the receiver's, on both sides; `relay://b,c` publishes to several.
     /// Aeron's spellings work too.
-    #[arg(value_parser = ChannelParser)]
+    #[arg(value_parser = parser::<Channel>())]
     pub channel: Channel,
 
     /// Which of the channel's streams
@@ -26,39 +27,27 @@ pub struct StreamArgs {
 
 /// Parses an argument with `FromStr`, and reports the type's own error message. That message quotes
 /// the argument safely, and clap's message would quote it a second time.
-#[derive(Clone, Copy, Debug)]
-pub struct ChannelParser;
+pub fn parser<T>() -> impl TypedValueParser<Value = T>
+where
+    T: FromStr<Err: Display> + Clone + Send + Sync + 'static,
+{
+    FromStrParser(PhantomData)
+}
 
-impl TypedValueParser for ChannelParser {
-    type Value = Channel;
+#[derive(Clone)]
+struct FromStrParser<T>(PhantomData<T>);
 
-    fn parse_ref(
-        &self,
-        _: &clap::Command,
-        _: Option<&clap::Arg>,
-        value: &OsStr,
-    ) -> Result<Channel, clap::Error> {
-        parse(value)
+impl<T: FromStr<Err: Display> + Clone + Send + Sync + 'static> TypedValueParser
+    for FromStrParser<T>
+{
+    type Value = T;
+
+    fn parse_ref(&self, _: &Command, _: Option<&Arg>, value: &OsStr) -> Result<T, clap::Error> {
+        let parsed = value.to_string_lossy().parse();
+        parsed.map_err(|error| clap::Error::raw(ErrorKind::ValueValidation, format!("{error}\n")))
     }
 }
 
-#[derive(Clone, Copy, Debug)]
-pub struct NameParser;
-
-impl TypedValueParser for NameParser {
-    type Value = RecordingName;
-
-    fn parse_ref(
-        &self,
-        _: &clap::Command,
-        _: Option<&clap::Arg>,
-        value: &OsStr,
-    ) -> Result<RecordingName, clap::Error> {
-        parse(value)
-    }
-}
-
-pub fn parse<T: FromStr<Err: Display>>(value: &OsStr) -> Result<T, clap::Error> {
-    let parsed = value.to_string_lossy().parse();
-    parsed.map_err(|error| clap::Error::raw(ErrorKind::ValueValidation, format!("{error}\n")))
+pub fn node_name(text: &str) -> Result<String, String> {
+    termline_client::control::check_node_name(text).map(|()| text.into())
 }

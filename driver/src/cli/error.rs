@@ -44,6 +44,11 @@ pub enum Failure {
     Replay(#[from] ReplayError),
     #[error("this driver is in no mesh; start it with --node NAME --topology FILE")]
     NoMesh,
+    #[error(
+        "{}; the queue is lost with its driver, and so are the messages that no receiver has taken",
+        termline_client::Error::DriverGone
+    )]
+    QueueLost,
     #[error("cannot {action}: {cause}")]
     Io { action: String, cause: io::Error },
 }

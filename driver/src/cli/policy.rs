@@ -31,13 +31,9 @@ impl PolicyArgs {
     }
 }
 
-/// Parses `text`, and refuses 0. `word` is the flag's alternative value, for the error message.
-fn above_zero<T: Default + PartialEq>(
-    text: &str,
-    parse: fn(&str) -> Result<T, String>,
-    word: &str,
-) -> Result<T, String> {
-    match parse(text) {
+/// Refuses a `parsed` value of 0. `word` is the flag's alternative value, for the error message.
+fn above_zero<T: Default + PartialEq>(parsed: Result<T, String>, word: &str) -> Result<T, String> {
+    match parsed {
         Ok(value) if value == T::default() => Err(format!("write more than 0, or `{word}`")),
         parsed => parsed.map_err(|problem| format!("{problem}, or `{word}`")),
     }
@@ -46,20 +42,14 @@ fn above_zero<T: Default + PartialEq>(
 fn durability(text: &str) -> Result<Durability, String> {
     match text {
         "always" => Ok(Durability::BeforeAcknowledging),
-        _ => above_zero(text, units::duration, "always").map(Durability::Interval),
+        _ => above_zero(units::duration(text), "always").map(Durability::Interval),
     }
 }
 
 fn age(text: &str) -> Result<Duration, String> {
-    match text {
-        "none" => Ok(Duration::MAX),
-        _ => above_zero(text, units::duration, "none"),
-    }
+    if text == "none" { Ok(Duration::MAX) } else { above_zero(units::duration(text), "none") }
 }
 
 fn size(text: &str) -> Result<u64, String> {
-    match text {
-        "none" => Ok(u64::MAX),
-        _ => above_zero(text, units::size, "none"),
-    }
+    if text == "none" { Ok(u64::MAX) } else { above_zero(units::size(text), "none") }
 }

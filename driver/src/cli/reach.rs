@@ -23,8 +23,8 @@ impl ReachWatch {
         nodes: usize,
         probe: impl Fn() -> Result<Vec<Destination>, termline_client::Error> + Send + 'static,
     ) -> Option<Self> {
-        let mut standings = vec![Standing::default(); nodes];
-        if standings.is_empty() {
+        let mut states = vec![DestinationState::default(); nodes];
+        if states.is_empty() {
             return None;
         }
         let (stop, stopped) = sync_channel(0);
@@ -33,10 +33,10 @@ impl ReachWatch {
                 let last = stopped.recv_timeout(TICK) != Err(RecvTimeoutError::Timeout);
                 // The last probe only withdraws an earlier complaint. Errors are ignored, because
                 // the publisher gets them too.
-                if !last || standings.iter().any(|standing| standing.complaint.is_some()) {
-                    let each = standings.iter_mut().zip(probe().unwrap_or_default());
+                if !last || states.iter().any(|state| state.complaint.is_some()) {
+                    let each = states.iter_mut().zip(probe().unwrap_or_default());
                     each.filter(|(_, now)| !last || now.reach == Reach::Connected)
-                        .filter_map(|(standing, now)| standing.news(now))
+                        .filter_map(|(state, now)| state.change(now))
                         .for_each(note);
                 }
                 if last {
@@ -62,19 +62,19 @@ impl Drop for ReachWatch {
 
 /// What is known about one destination, and what the user has been told.
 #[derive(Clone, Default)]
-struct Standing {
+struct DestinationState {
     /// The last state that was reported, unless that state was "connected".
     complaint: Option<Destination>,
     /// How many probes in a row have found the circuit under construction.
     binding: u32,
 }
 
-impl Standing {
+impl DestinationState {
     /// A circuit under construction is reported only after this many probes.
     const SLOW: u32 = 5;
 
     /// Returns `now` if it should be reported.
-    fn news(&mut self, now: Destination) -> Option<Destination> {
+    fn change(&mut self, now: Destination) -> Option<Destination> {
         self.binding = if now.reach == Reach::Binding { self.binding.saturating_add(1) } else { 0 };
         let complaint = (now.reach != Reach::Connected).then(|| now.clone());
         if complaint == self.complaint || (1..Self::SLOW).contains(&self.binding) {
@@ -92,11 +92,11 @@ mod tests {
     #[test]
     fn each_change_is_said_once_and_a_quick_bind_not_at_all() {
         use Reach::*;
-        let mut standing = Standing::default();
+        let mut state = DestinationState::default();
         let looks = [Binding, Connected, NoRoute, NoRoute, Binding, NoRoute, Connected, Connected];
         let looks = looks.into_iter().chain([Binding; 9]);
         let looks = looks.map(|reach| Destination::new("b".into(), reach as u8, "a".into()));
-        let said = Vec::from_iter(looks.filter_map(|now| Some(standing.news(now)?.reach)));
+        let said = Vec::from_iter(looks.filter_map(|now| Some(state.change(now)?.reach)));
         assert_eq!(said, [NoRoute, Connected, Binding]);
     }
 }

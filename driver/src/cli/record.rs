@@ -6,7 +6,7 @@ use termline_client::Client;
 use termline_log::archive::RecordingName;
 
 use super::Failure;
-use super::arguments::{NameParser, StreamArgs};
+use super::arguments::{StreamArgs, parser};
 use super::console::note;
 use super::policy::PolicyArgs;
 
@@ -35,7 +35,7 @@ enum Action {
     /// recording appends to it.
     Start {
         /// Letters, digits, '_', '-' and '.'
-        #[arg(value_parser = NameParser)]
+        #[arg(value_parser = parser::<RecordingName>())]
         name: RecordingName,
 
         #[command(flatten)]
@@ -47,31 +47,27 @@ enum Action {
     /// Wait until all that a running recording has written would outlive a power loss
     Sync {
         /// The recording
-        #[arg(value_parser = NameParser)]
+        #[arg(value_parser = parser::<RecordingName>())]
         name: RecordingName,
     },
     /// Stop a recording, once all that it has received is on disk
     Stop {
         /// The recording
-        #[arg(value_parser = NameParser)]
+        #[arg(value_parser = parser::<RecordingName>())]
         name: RecordingName,
     },
 }
 
 pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
+    let client = Client::connect_to(dir)?;
     match args.action {
         Action::Start { name, source: StreamArgs { channel, stream }, policy } => {
-            Client::connect_to(dir)?.start_recording_with(
-                name.as_str(),
-                &channel,
-                stream,
-                policy.options(),
-            )?;
+            client.start_recording_with(name.as_str(), &channel, stream, policy.options())?;
             note(format_args!("recording stream {stream} of {channel} as {name}"));
         }
-        Action::Sync { name } => Client::connect_to(dir)?.sync_recording(name.as_str())?,
+        Action::Sync { name } => client.sync_recording(name.as_str())?,
         Action::Stop { name } => {
-            Client::connect_to(dir)?.stop_recording(name.as_str())?;
+            client.stop_recording(name.as_str())?;
             note(format_args!("the recording {name} is stopped"));
         }
     }

@@ -8,7 +8,7 @@ use super::Failure;
 use super::console::note;
 
 /// How long a command waits before it tells the user.
-pub const PATIENCE: Duration = Duration::from_secs(2);
+pub const NOTICE_DELAY: Duration = Duration::from_secs(2);
 
 /// Makes a blocking call, and tells the user that it is waiting for `what` if the call takes long.
 pub fn waiting_for<T, E: Into<Failure>>(
@@ -29,7 +29,7 @@ impl Reminder {
     pub fn new(what: &str) -> Result<Self, Failure> {
         let ((_cancel, cancelled), line) = (sync_channel(0), format!("waiting for {what}"));
         let remind = move || {
-            if cancelled.recv_timeout(PATIENCE) == Err(RecvTimeoutError::Timeout) {
+            if cancelled.recv_timeout(NOTICE_DELAY) == Err(RecvTimeoutError::Timeout) {
                 note(line);
             }
         };

@@ -54,7 +54,7 @@ impl Bookmark {
 
 /// A session's state. Bookmarks are evicted in the order of these variants.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum State {
+enum SessionState {
     /// The sender offers an ended session again if the recorder was killed before confirming the
     /// end.
     Ended,
@@ -65,7 +65,7 @@ enum State {
 #[derive(Clone, Copy, Debug)]
 struct Place {
     bookmark: Bookmark,
-    state: State,
+    state: SessionState,
     /// The table's `changes` when the state was set.
     since: u64,
 }
@@ -102,7 +102,7 @@ impl Bookmarks {
             }
         }
         for place in table.places.values_mut() {
-            place.state = place.state.min(State::Interrupted);
+            place.state = place.state.min(SessionState::Interrupted);
         }
         Ok(table)
     }
@@ -120,7 +120,7 @@ impl Bookmarks {
 
     /// Removes the bookmarks of sessions that have ended for good.
     pub fn drop_ended(&mut self) {
-        self.places.retain(|_, place| place.state != State::Ended);
+        self.places.retain(|_, place| place.state != SessionState::Ended);
     }
 
     #[inline]
@@ -135,7 +135,7 @@ impl Bookmarks {
         let since = self.changes;
         match mark {
             Mark::Bookmark(bookmark) => {
-                let place = Place { bookmark, state: State::Running, since };
+                let place = Place { bookmark, state: SessionState::Running, since };
                 self.places.insert(bookmark.session.0, place);
                 self.keep_to_limit();
             }
@@ -148,8 +148,8 @@ impl Bookmarks {
                 if let Some(place) = self.places.get_mut(&session.0) {
                     place.since = since;
                     place.state = match reason {
-                        EndReason::TimedOut | EndReason::DriverStopped => State::Interrupted,
-                        _ => State::Ended,
+                        EndReason::TimedOut | EndReason::DriverStopped => SessionState::Interrupted,
+                        _ => SessionState::Ended,
                     };
                 }
             }
@@ -163,13 +163,14 @@ impl Bookmarks {
             // Evicts many at once, so that a run of short sessions does not cause a search for
             // each.
             let recent = self.changes.saturating_sub(MAX_BOOKMARKS as u64);
-            self.places.retain(|_, place| place.state != State::Ended || place.since > recent);
+            self.places
+                .retain(|_, place| place.state != SessionState::Ended || place.since > recent);
         }
         if self.places.len() > MAX_BOOKMARKS
             && let Some(&oldest) = self.places.values().min_by_key(|it| (it.state, it.since))
         {
             self.places.remove(&oldest.bookmark.session.0);
-            self.forgotten += u64::from(oldest.state != State::Ended);
+            self.forgotten += u64::from(oldest.state != SessionState::Ended);
         }
     }
 }

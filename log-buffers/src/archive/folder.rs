@@ -50,10 +50,10 @@ impl Folder {
     /// Opens the folder, creating it first if necessary.
     pub fn create(archive: &Path, name: &RecordingName) -> Result<Self> {
         let path = archive.join(name.as_str());
-        match std::fs::create_dir(&path) {
-            Ok(()) => {}
-            Err(cause) if cause.kind() == ErrorKind::AlreadyExists => {}
-            Err(cause) => return Err(ArchiveError::io("create", path, cause)),
+        if let Err(cause) = std::fs::create_dir(&path)
+            && cause.kind() != ErrorKind::AlreadyExists
+        {
+            return Err(ArchiveError::io("create", path, cause));
         }
         // Syncs even if the folder existed, because its creator may have failed before syncing.
         sync_directory(archive)?;
@@ -74,12 +74,7 @@ impl Folder {
 
     /// Opens a file for direct I/O. Returns `None` if the file system does not support it.
     pub fn open_direct(&self, name: &str) -> Result<Option<NamedFile>> {
-        match self.file(name, OFlags::RDONLY | OFlags::DIRECT) {
-            Err(ArchiveError::Io { cause, .. }) if cause.kind() == ErrorKind::InvalidInput => {
-                Ok(None)
-            }
-            other => other.map(Some),
-        }
+        none_on(ErrorKind::InvalidInput, self.file(name, OFlags::RDONLY | OFlags::DIRECT))
     }
 
     pub fn bypasses_cache(&self) -> bool {
@@ -142,22 +137,17 @@ impl Folder {
 
     /// Opens a file for reading, if it is there.
     pub fn read(&self, name: &str) -> Result<Option<NamedFile>> {
-        match self.file(name, if self.direct { OFlags::DIRECT } else { OFlags::RDONLY }) {
-            Err(ArchiveError::Io { cause, .. }) if cause.kind() == ErrorKind::NotFound => Ok(None),
-            other => other.map(Some),
-        }
+        let flags = if self.direct { OFlags::DIRECT } else { OFlags::RDONLY };
+        none_on(ErrorKind::NotFound, self.file(name, flags))
     }
 
     pub fn file(&self, name: &str, flags: OFlags) -> Result<NamedFile> {
         // Without NONBLOCK, opening a FIFO of this name would never return.
         let flags = flags | OFlags::NOFOLLOW | OFlags::CLOEXEC | OFlags::NONBLOCK;
         let path = self.path().join(name);
-        match fs::openat(&self.fd, name, flags, Mode::from_raw_mode(0o666)) {
-            Ok(fd) => {
-                Ok(NamedFile { file: fd.into(), path, direct: flags.contains(OFlags::DIRECT) })
-            }
-            Err(cause) => Err(ArchiveError::io("open", path, cause)),
-        }
+        let opened = fs::openat(&self.fd, name, flags, Mode::from_raw_mode(0o666));
+        let fd = opened.map_err(|cause| ArchiveError::io("open", &path, cause))?;
+        Ok(NamedFile { file: fd.into(), path, direct: flags.contains(OFlags::DIRECT) })
     }
 
     pub fn remove(&self, name: &str) -> Result<()> {
@@ -267,6 +257,14 @@ impl NamedFile {
 
     pub fn sync(&self) -> Result<()> {
         self.file.sync_data().map_err(|cause| self.error("sync", cause))
+    }
+}
+
+/// Turns a failure of this `kind` into `None`.
+fn none_on(kind: ErrorKind, opened: Result<NamedFile>) -> Result<Option<NamedFile>> {
+    match opened {
+        Err(ArchiveError::Io { cause, .. }) if cause.kind() == kind => Ok(None),
+        other => other.map(Some),
     }
 }
 

@@ -7,7 +7,7 @@ use super::format::header::{FRAMES_START, Header, PAIR_LENGTH, Seal};
 use super::format::{block, index};
 use super::{ARCHIVE_VERSION, Mark, Timestamp};
 use crate::inspect::{
-    FrameInfo, IndexInfo, InspectError, InspectedFile, Inspection, Selection, Value,
+    FrameInfo, IndexInfo, InspectError, InspectedFile, Inspection, Selection, Value, stretch,
 };
 
 /// How much is read at a time in the search for a frame after damage.
@@ -53,9 +53,8 @@ pub(crate) fn inspect(
         ]);
         let bytes = source.bytes(seal.index_offset as u64, seal.index_entries * index::LENGTH)?;
         let entries = index::decode(&bytes, header.salt).into_iter().map(|entry| entry.point);
-        found
-            .index
-            .extend(entries.map(|it| IndexInfo { sequence: it.sequence, at: it.offset as u64 }));
+        let index = entries.map(|it| IndexInfo { sequence: it.sequence, at: it.offset as u64 });
+        found.index.extend(index);
     }
 
     let term = TermFile { source, salt: header.salt, end: seal.map_or(length, |it| it.end.offset) };
@@ -67,8 +66,7 @@ pub(crate) fn inspect(
                 let next = term.next_frame(at)?;
                 let kind =
                     if next == term.end && seal.is_none() { "unfinished" } else { "damaged" };
-                let length = (next - at) as u64;
-                (FrameInfo { at: at as u64, kind, length, ..FrameInfo::default() }, next)
+                (stretch(kind, at as u64, next as u64).0, next)
             }
         };
         if !found.offer(frame, selection) {

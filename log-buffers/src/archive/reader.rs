@@ -224,8 +224,7 @@ impl RecordingReader {
             self.seek = None;
             self.current = Some((self.next.offset, frame));
         }
-        self.next.offset += frame.span();
-        self.next.sequence = frame.next_sequence();
+        self.next = frame.end(self.next.offset);
         if frame.is_mark && self.current().is_none() {
             self.current = None;
         }

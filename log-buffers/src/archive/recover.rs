@@ -62,7 +62,7 @@ fn set_aside(folder: &Folder, number: u64) -> Result<u64> {
 
 /// Rebuilds the header, index and seal of a finished term, if any of them is lost. Returns whether
 /// the term needed that.
-pub fn mend(folder: &Folder, number: u64) -> Result<bool> {
+pub fn repair(folder: &Folder, number: u64) -> Result<bool> {
     let Some(mut term) = Term::open(folder, number)? else { return Ok(false) };
     if term.has_header()? && term.has_index(folder)? {
         return Ok(false);

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use rustix::fs::{Mode, OFlags};
 
 use super::folder::{Folder, PROGRESS, lock_soon, sync_directory};
-use super::recover::mend;
+use super::recover::repair;
 use super::settings::check_term_length;
 use super::term::Term;
 use super::{
@@ -128,7 +128,7 @@ impl Archive {
         {
             finished.pop();
         }
-        finished.iter().map(|&term| mend(&folder, term).map(usize::from)).sum()
+        finished.iter().map(|&term| repair(&folder, term).map(usize::from)).sum()
     }
 
     /// Deletes a recording. Each of its readers finishes its current term, and then gets an error.

@@ -139,8 +139,7 @@ impl Term {
             match self.step(point.offset)? {
                 Step::Frame(frame) => {
                     visit(point.offset, &frame);
-                    point.offset += frame.span();
-                    point.sequence = frame.next_sequence();
+                    point = frame.end(point.offset);
                 }
                 Step::Damage(end) => point.offset = end,
                 Step::End => return Ok(point),
@@ -152,7 +151,7 @@ impl Term {
     pub fn step(&mut self, offset: usize) -> Result<Step> {
         match self.frame(offset)? {
             Some(frame) => Ok(Step::Frame(frame)),
-            None => self.judge(offset),
+            None => self.classify(offset),
         }
     }
 
@@ -188,7 +187,7 @@ impl Term {
 
     /// Decides whether the lack of an intact frame at `offset` is damage or the end.
     #[cold]
-    fn judge(&mut self, offset: usize) -> Result<Step> {
+    fn classify(&mut self, offset: usize) -> Result<Step> {
         let limit = self.limit();
         let unfinished = self.peek(offset)?.is_some_and(|frame| offset + frame.span() > limit);
         if offset >= limit || (unfinished && self.end.is_none()) {

@@ -143,8 +143,7 @@ impl TermWriter {
         debug_assert!(self.is_open() && frame.sequence == self.end.sequence);
         frame.encode(payload, self.header.salt, self.end.offset, &mut self.buffer);
         self.index.add(self.end.offset, frame);
-        self.end =
-            Point { offset: self.end.offset + frame.span(), sequence: frame.next_sequence() };
+        self.end = frame.end(self.end.offset);
     }
 
     pub fn flush(&mut self) -> Result<()> {
@@ -189,10 +188,7 @@ impl TermWriter {
             let Point { offset, .. } = self.written;
             let bytes = self.buffer.get(offset - self.buffer_offset..self.flushed).unwrap_or(&[]);
             match Frame::peek(bytes, self.header.salt, offset) {
-                Some(frame) if frame.span() <= bytes.len() => {
-                    self.written =
-                        Point { offset: offset + frame.span(), sequence: frame.next_sequence() };
-                }
+                Some(frame) if frame.span() <= bytes.len() => self.written = frame.end(offset),
                 _ => break,
             }
         }

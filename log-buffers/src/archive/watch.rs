@@ -28,9 +28,7 @@ impl Watch {
     /// early.
     pub fn wait(&self, timeout: Duration) {
         let Some(fd) = &self.0 else { return std::thread::sleep(timeout.min(POLL_INTERVAL)) };
-        let timeout = timeout.min(LONGEST_SLEEP);
-        let timeout =
-            Timespec { tv_sec: timeout.as_secs() as _, tv_nsec: timeout.subsec_nanos().into() };
+        let timeout = Timespec::try_from(timeout.min(LONGEST_SLEEP)).unwrap_or_default();
         // A failure of either call, such as a signal, only makes the caller check again early.
         // Events that are left unread have the same effect.
         if poll(&mut [PollFd::new(fd, PollFlags::IN)], Some(&timeout)) == Ok(1) {

@@ -9,19 +9,18 @@ use crossbeam_utils::CachePadded;
 use super::Value::{Absent, Flag, Text};
 use super::{
     FrameInfo, IndexInfo, InspectError, InspectedFile, Inspection, Selection, SlotInfo, Value,
+    stretch,
 };
 use crate::frame::{self, HEADER_LENGTH, Head, LINE, align};
 use crate::frames::mark_of;
 use crate::params::{IDENTITY_LENGTH, INDEX_STRIDE, SOURCE};
 use crate::slots::State;
-use crate::terms::TailWord;
+use crate::terms::{SharedTail, TailWord};
 use crate::trailer::{
     Counters, END_SHIFT, ReaderWords, Signals, TailWords, TermTable, TermWords, Trailer,
     WriterWords,
 };
-use crate::{
-    EndReason, LogError, LogKind, LogParams, MAX_READERS, MAX_TERMS, MAX_WRITERS, Sequence,
-};
+use crate::{EndReason, LogError, LogKind, LogParams, MAX_READERS, MAX_WRITERS, Sequence};
 
 const FLOOR: usize = offset_of!(Trailer, terms) + offset_of!(TermTable, floor);
 const BLOCK: usize = size_of::<CachePadded<ReaderWords>>();
@@ -78,10 +77,6 @@ pub(super) fn inspect(
     Ok(found)
 }
 
-fn stretch(kind: &'static str, at: u64, end: u64) -> (FrameInfo, u64) {
-    (FrameInfo { at, kind, length: end - at, ..FrameInfo::default() }, end)
-}
-
 fn header(params: &LogParams, identity: &[u8; IDENTITY_LENGTH]) -> super::Fields {
     let source = String::from_utf8_lossy(&identity[SOURCE]);
     let kind = if params.queue { "queue".into() } else { format!("{:?}", params.kind) };
@@ -110,10 +105,8 @@ impl LogFile<'_> {
     fn tail(&self) -> (u64, u64) {
         let word = self.word(offset_of!(TailWords, word));
         if self.params.kind != LogKind::Shared {
-            return (
-                word.min(self.params.max_position()),
-                self.word(offset_of!(TailWords, sequence)),
-            );
+            let sequence = self.word(offset_of!(TailWords, sequence));
+            return (word.min(self.params.max_position()), sequence);
         }
         let (word, length) = (TailWord(word), self.params.term_length);
         let each = offset_of!(Trailer, terms) + offset_of!(TermTable, each);
@@ -123,8 +116,8 @@ impl LogFile<'_> {
             sealed @ 1.. if word.offset() > length => sealed - 1,
             _ => term(offset_of!(TermWords, first_sequence)).wrapping_add(word.messages()),
         };
-        let number = term(offset_of!(TermWords, opened)).saturating_sub(1).min(MAX_TERMS);
-        (number * length as u64 + word.offset().min(length) as u64, sequence)
+        let term = term(offset_of!(TermWords, opened)).saturating_sub(1);
+        (SharedTail { term, word, sequence }.to_tail(&self.params).position.0, sequence)
     }
 
     fn trailer(&self, tail: u64, sequence: u64) -> super::Fields {

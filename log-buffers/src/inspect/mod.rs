@@ -108,6 +108,11 @@ pub struct FrameInfo {
     pub note: Option<String>,
 }
 
+/// A stretch of this `kind` without a frame, and its end.
+pub(crate) fn stretch(kind: &'static str, at: u64, end: u64) -> (FrameInfo, u64) {
+    (FrameInfo { at, kind, length: end - at, ..FrameInfo::default() }, end)
+}
+
 /// An entry of an index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct IndexInfo {

@@ -9,7 +9,7 @@
 //! next. A receiver does this for itself, and the driver does the same for a receiver that has
 //! died.
 
-mod holdings;
+mod held;
 mod reader;
 
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
@@ -21,7 +21,7 @@ use crate::region::Word;
 use crate::slots::Owner;
 use crate::sync::fence;
 use crate::trailer::ReaderWords;
-use crate::{JoinError, Log, ReaderSlot, Role};
+use crate::{JoinError, Queue, ReaderSlot, Role};
 
 const CURSOR: ReaderSlot = ReaderSlot(0);
 /// The position of a receiver that holds nothing. This is below the `wake_at` of a slot that nobody
@@ -51,17 +51,11 @@ pub struct QueueCounts {
     pub returned: u64,
 }
 
-/// A view of a log that is a queue: its cursor, its receivers and its counts.
-#[derive(Clone, Copy)]
-pub struct Queue<'a> {
-    pub(crate) log: &'a Log,
-}
-
 impl<'a> Queue<'a> {
     /// Sets up the cursor of a new queue.
     pub(crate) fn place_cursor(self) {
         if let Ok(slot) = self.log.readers().reserve() {
-            self.log.readers().place_slot(slot, Role::SENDER, self.log.params().start_position.0);
+            self.log.readers().place_slot(slot, Role::SENDER, self.params().start_position.0);
         }
     }
 
@@ -70,7 +64,7 @@ impl<'a> Queue<'a> {
     /// # Errors
     /// When every slot is taken, or the log is not a queue.
     pub fn add_receiver(self) -> Result<ReaderSlot, JoinError> {
-        if !self.log.params().queue {
+        if !self.params().queue {
             return Err(JoinError::BadSlot);
         }
         let slot = self.log.readers().reserve()?;
@@ -97,8 +91,7 @@ impl<'a> Queue<'a> {
         let (mut count, mut first) = (0, None);
         for position in self.frames_from(oldest) {
             let state = self.state_of(position);
-            let message =
-                self.log.frames().frame_at(position).is_some_and(|head| head.kind() == DATA);
+            let message = self.is_message(position);
             count += usize::from(state.change(slot.0.into(), RETURNED).is_ok() && message);
             // The receiver may also have died just after passing a message that another receiver
             // had given back.
@@ -115,7 +108,7 @@ impl<'a> Queue<'a> {
     /// Ends a queue at once. The waiting messages are no longer handed out.
     pub fn discard(self) {
         // Relaxed: published by ORDER(ended), or by the bell if the queue had ended.
-        self.log.trailer().counters.discarded.store(1, Relaxed);
+        self.trailer().counters.discarded.store(1, Relaxed);
         self.log.end(crate::EndReason::Revoked);
     }
 
@@ -130,13 +123,13 @@ impl<'a> Queue<'a> {
     #[inline]
     pub fn is_discarded(self) -> bool {
         // Relaxed: as in `discard`.
-        self.log.trailer().counters.discarded.load(Relaxed) != 0
+        self.trailer().counters.discarded.load(Relaxed) != 0
     }
 
     /// Counts a queue's messages and waiters.
     pub fn counts(self) -> QueueCounts {
         let messages = self.count_messages();
-        let counters = &self.log.trailer().counters;
+        let counters = &self.trailer().counters;
         // Relaxed: these values are only reported.
         QueueCounts {
             messages,
@@ -154,12 +147,9 @@ impl<'a> Queue<'a> {
         let rewinds = self.rewinds();
         // The cursor is read first, and a receiver holds a message before it moves the cursor on.
         let oldest = self.log.readers().holders().map(ReaderWords::position).min()?;
-        let is_message =
-            |&at: &u64| self.log.frames().frame_at(at).is_some_and(|head| head.kind() == DATA);
-        let count = match self.frames_from(oldest).find(is_message) {
-            Some(at) => {
-                self.log.tail().sequence.0.checked_sub(self.log.frames().sequence_at(at))?
-            }
+
+        let count = match self.frames_from(oldest).find(|&at| self.is_message(at)) {
+            Some(at) => self.claimed_from(at)?,
             None => self.log.writers().pins().next().is_none().then_some(0)?,
         };
         // If the floor has passed `oldest`, the frames that were read may belong to a later term.
@@ -170,18 +160,13 @@ impl<'a> Queue<'a> {
     /// dropped claims too.
     fn count_messages(self) -> u64 {
         let (mut fresh, mut returned) = (0, 0);
-        let is_message =
-            |&at: &u64| self.log.frames().frame_at(at).is_some_and(|head| head.kind() == DATA);
-        for position in self.frames_from(self.cursor().position()).filter(is_message) {
+
+        for position in self.frames_from(self.cursor().position()).filter(|&at| self.is_message(at))
+        {
             match self.state_of(position).get() {
                 // Frames are won in order, so all later frames are waiting too.
                 FRESH if fresh == MAX_COUNTED => {
-                    let rest = self
-                        .log
-                        .tail()
-                        .sequence
-                        .0
-                        .saturating_sub(self.log.frames().sequence_at(position));
+                    let rest = self.claimed_from(position).unwrap_or(0);
                     return rest.saturating_add(fresh + returned);
                 }
                 FRESH => fresh += 1,
@@ -190,6 +175,15 @@ impl<'a> Queue<'a> {
             }
         }
         fresh + returned
+    }
+
+    fn is_message(self, position: u64) -> bool {
+        self.log.frames().frame_at(position).is_some_and(|head| head.kind() == DATA)
+    }
+
+    /// How many sequences have been claimed from the message at `position` on.
+    fn claimed_from(self, position: u64) -> Option<u64> {
+        self.log.tail().sequence.0.checked_sub(self.log.frames().sequence_at(position))
     }
 
     fn waiters(self) -> u64 {
@@ -204,8 +198,7 @@ impl<'a> Queue<'a> {
 
     /// The committed frames from `position` on.
     fn frames_from(self, position: u64) -> impl Iterator<Item = u64> {
-        let valid =
-            position < self.log.params().max_position() && position.is_multiple_of(LINE as u64);
+        let valid = position < self.params().max_position() && position.is_multiple_of(LINE as u64);
         let mut next = valid.then_some(position);
         let frames = std::iter::from_fn(move || {
             let (position, head) =
@@ -213,7 +206,7 @@ impl<'a> Queue<'a> {
             next = Some(position + self.log.frames().span(head) as u64);
             Some(position)
         });
-        frames.take(self.log.params().capacity() / LINE)
+        frames.take(self.params().capacity() / LINE)
     }
 
     /// Moves the cursor back to a message that has been given back. The caller must still hold the
@@ -224,7 +217,7 @@ impl<'a> Queue<'a> {
         fence(SeqCst);
         // ORDER(reader-position)
         self.cursor().position.fetch_min(position, AcqRel);
-        let counters = &self.log.trailer().counters;
+        let counters = &self.trailer().counters;
         // ORDER(rewind): a writer that sees the caller's hold released also sees this count.
         counters.rewinds.fetch_add(1, Release);
         // Relaxed: the count is only reported.
@@ -236,23 +229,23 @@ impl<'a> Queue<'a> {
     /// slots can miss such a hold, unless this count is the same before and after the scan.
     pub(crate) fn rewinds(self) -> u64 {
         // ORDER(rewind)
-        if self.log.params().queue { self.log.trailer().counters.rewinds.load(Acquire) } else { 0 }
+        if self.params().queue { self.trailer().counters.rewinds.load(Acquire) } else { 0 }
     }
 
     #[inline]
-    fn state_of(self, position: u64) -> State<'a> {
-        let term = u64::from(self.log.params().term_id(position) as u32) << 32;
-        State { word: self.log.region.word(position + 16), term }
+    fn state_of(self, position: u64) -> FrameState<'a> {
+        let term = u64::from(self.params().term_id(position) as u32) << 32;
+        FrameState { word: self.log.region.word(position + 16), term }
     }
 }
 
 /// The word of a committed frame's header that holds its state and its term id.
-struct State<'a> {
+struct FrameState<'a> {
     word: &'a Word,
     term: u64,
 }
 
-impl State<'_> {
+impl FrameState<'_> {
     #[inline]
     fn get(&self) -> u64 {
         // Relaxed: ORDER(pass) orders this load where that matters.

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 
-use super::holdings::{Held, Holdings};
+use super::held::{Held, HeldMessages};
 use super::{FRESH, IDLE, RELEASED, RETURNED};
 use crate::frame::{HEADER_LENGTH, LINE, PAD};
 use crate::frames::mark_of;
@@ -14,13 +14,15 @@ use crate::{EndReason, JoinError, Log, Message, Position, ReaderSlot, Sequence};
 /// How many messages one receiver can hold at once.
 pub const MAX_HELD: usize = 1024;
 /// Up to this depth, every take measures the queue.
-const EXACT_DEPTH: (u64, u64) = (1024, 64);
+const EXACT_DEPTH: u64 = 1024;
+/// Beyond that depth, one take in this many measures the queue.
+const SAMPLE_INTERVAL: u64 = 64;
 
 /// One receiver's access to a queue. Dropping the reader gives back the messages that it holds.
 pub struct QueueReader {
     log: Log,
     slot: ReaderSlot,
-    held: Holdings,
+    held: HeldMessages,
     /// The position that is stored in the slot.
     hold: u64,
 }
@@ -34,7 +36,7 @@ impl QueueReader {
         if !log.params().queue || !log.readers().words(slot).take_from(Owner::QueueReader) {
             return Err(JoinError::BadSlot);
         }
-        Ok(Self { log, slot, held: Holdings::default(), hold: IDLE })
+        Ok(Self { log, slot, held: HeldMessages::default(), hold: IDLE })
     }
 
     /// The queue's log.
@@ -165,7 +167,7 @@ impl QueueReader {
         let (peak, sequence) =
             (&self.log.trailer().counters.peak_messages, self.log.frames().sequence_at(position));
         let known = peak.load(Relaxed);
-        let due = known < EXACT_DEPTH.0 || sequence.is_multiple_of(EXACT_DEPTH.1);
+        let due = known < EXACT_DEPTH || sequence.is_multiple_of(SAMPLE_INTERVAL);
         // The tail is on the senders' cache line, so it is not read while the receivers keep up.
         if known == 0 || (due && self.is_committed(next)) {
             let depth = self.log.tail().sequence.0.saturating_sub(sequence);

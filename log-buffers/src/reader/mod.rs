@@ -4,7 +4,7 @@
 //! droppable reader copies each frame, and keeps the copy only if the floor has not passed the
 //! frame meanwhile.
 
-mod unusual;
+mod slow_path;
 
 use std::sync::atomic::Ordering::Release;
 
@@ -58,7 +58,7 @@ pub struct Reader {
     /// The number that the next message should have.
     expected: u64,
     /// Whether plain messages must take the slow path too.
-    wary: bool,
+    slow: bool,
     droppable: bool,
     fragments: bool,
     /// Messages with lower numbers are passed over.
@@ -109,7 +109,7 @@ impl Reader {
             stride: 0,
             published: position,
             expected: point.sequence.0,
-            wary: true,
+            slow: true,
             droppable: !role.holds,
             fragments,
             skip_below: if point.exact { point.sequence.0 } else { 0 },
@@ -158,7 +158,7 @@ impl Reader {
         if sequenced {
             (self.expected, self.skip_below) = (sequence.0, sequence.0);
         }
-        (self.owed, self.wary) = (true, true);
+        (self.owed, self.slow) = (true, true);
         (self.continued, self.intact_from) = (true, 0);
     }
 
@@ -170,7 +170,7 @@ impl Reader {
     /// Declares that the subscriber lacks a message from before `position`. Position 0 has no
     /// effect.
     pub fn missed_before(&mut self, position: Position) {
-        (self.intact_from, self.wary) = (self.intact_from.max(position.0), true);
+        (self.intact_from, self.slow) = (self.intact_from.max(position.0), true);
     }
 
     /// Whether [`Item::End`] has been delivered.
@@ -200,7 +200,7 @@ impl Reader {
                 if count < limit {
                     count += self.poll_repeats(head, limit - count, &mut handler);
                 }
-            } else if let Some(found) = self.next_unusual() {
+            } else if let Some(found) = self.next_slowly() {
                 handler(self.view(found));
                 count += 1;
             } else {
@@ -237,12 +237,8 @@ impl Reader {
             (*position, *expected, count) = (at + stride, sequence.wrapping_add(1), count + 1);
             // SAFETY: as in `view`.
             let payload = unsafe { log.region.slice(at + HEADER_LENGTH as u64, length) };
-            handler(Item::Message(Message::new(
-                payload,
-                session,
-                Position(at),
-                Sequence(sequence),
-            )));
+            let message = Message::new(payload, session, Position(at), Sequence(sequence));
+            handler(Item::Message(message));
             true
         });
         count
@@ -251,7 +247,7 @@ impl Reader {
     /// Moves to the next item, if there is one. [`Reader::current`] then returns the item.
     #[inline]
     pub fn advance(&mut self) -> bool {
-        self.current = self.next_plain().map(|(_, found)| found).or_else(|| self.next_unusual());
+        self.current = self.next_plain().map(|(_, found)| found).or_else(|| self.next_slowly());
         self.release();
         self.current.is_some()
     }
@@ -275,7 +271,7 @@ impl Reader {
     #[inline]
     fn next_plain(&mut self) -> Option<(Head, Found)> {
         let position = self.position;
-        let head = self.log.frames().committed(position).filter(|_| !self.wary)?;
+        let head = self.log.frames().committed(position).filter(|_| !self.slow)?;
         if !head.is_plain_message() || !head.fits(self.log.frames().room_at(position)) {
             return None;
         }
@@ -283,15 +279,8 @@ impl Reader {
         self.expected = sequence.wrapping_add(1);
         self.position = self.after(position, head);
         self.stride = self.position - position;
-        Some((
-            head,
-            Found::InLog {
-                position,
-                length: head.length() - HEADER_LENGTH,
-                sequence,
-                flags: WHOLE,
-            },
-        ))
+        let length = head.length() - HEADER_LENGTH;
+        Some((head, Found::InLog { position, length, sequence, flags: WHOLE }))
     }
 
     /// The position after a frame and its slack padding. A flush counts the slack as part of the

@@ -7,14 +7,14 @@ use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use memmap2::{Advice, MmapOptions, MmapRaw};
 
-use super::truncation::Entry;
+use super::truncation::Registration;
 use crate::LogParams;
 use crate::frame::LINE;
 use crate::trailer::Trailer;
 
 /// Eight bytes of a frame's header.
 pub(crate) type Word = AtomicU64;
-pub(crate) type Mark = AtomicU32;
+pub(crate) type CommitMark = AtomicU32;
 
 /// A mapped log. Positions are reduced modulo the capacity, so none can lead out of bounds.
 #[derive(Clone)]
@@ -28,7 +28,7 @@ pub(crate) struct Region {
     mark_count: usize,
     index_count: usize,
     /// The registration comes first, so that it is dropped before the mapping.
-    _mapping: Arc<(Option<Entry>, MmapRaw)>,
+    _mapping: Arc<(Option<Registration>, MmapRaw)>,
 }
 
 // SAFETY: the pointers point into `_mapping`, which no thread owns. Safe methods hand out only
@@ -44,19 +44,16 @@ impl Region {
         // Populating saves a page fault on each first write. Kernels before 5.14 refuse the advice,
         // and take the faults.
         let _ = mapping.advise(Advice::PopulateWrite);
-        Ok(Self::over(Some(Entry::new(&mapping, params)?), mapping, params))
+        Ok(Self::over(Some(Registration::new(&mapping, params)?), mapping, params))
     }
 
     /// Zeroed memory that only this process sees, for the validated `params`.
     pub fn anonymous(params: &LogParams) -> io::Result<Self> {
-        Ok(Self::over(
-            None,
-            MmapOptions::new().len(params.file_length()).map_anon()?.into(),
-            params,
-        ))
+        let mapping = MmapOptions::new().len(params.file_length()).map_anon()?;
+        Ok(Self::over(None, mapping.into(), params))
     }
 
-    fn over(entry: Option<Entry>, mapping: MmapRaw, params: &LogParams) -> Self {
+    fn over(entry: Option<Registration>, mapping: MmapRaw, params: &LogParams) -> Self {
         let base = mapping.as_mut_ptr();
         Self {
             terms: base,

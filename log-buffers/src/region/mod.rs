@@ -6,11 +6,11 @@ mod mapped;
 #[cfg(not(loom))]
 mod truncation;
 #[cfg(not(loom))]
-pub(crate) use mapped::{Mark, Region, Word};
+pub(crate) use mapped::{CommitMark, Region, Word};
 #[cfg(not(loom))]
 pub use truncation::catch_truncation;
 
 #[cfg(loom)]
 mod model;
 #[cfg(loom)]
-pub(crate) use model::{Mark, Region, Word};
+pub(crate) use model::{CommitMark, Region, Word};

@@ -179,4 +179,4 @@ impl Region {
     }
 }
 
-pub(crate) type Mark = AtomicU32;
+pub(crate) type CommitMark = AtomicU32;

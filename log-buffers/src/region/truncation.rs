@@ -31,9 +31,9 @@ static MAPPINGS: [AtomicUsize; MAX_MAPPINGS] = [const { AtomicUsize::new(0) }; M
 static SETTINGS: OnceLock<(libc::sigaction, usize)> = OnceLock::new();
 
 /// A mapping's entry in the table, which must be dropped before the mapping is.
-pub(super) struct Entry(&'static AtomicUsize);
+pub(super) struct Registration(&'static AtomicUsize);
 
-impl Entry {
+impl Registration {
     pub fn new(mapping: &MmapRaw, params: &LogParams) -> io::Result<Self> {
         let shared = if params.kind == LogKind::Shared { SHARED } else { 0 };
         let word = mapping.as_ptr().addr() | shared | params.term_length.ilog2() as usize;
@@ -46,7 +46,7 @@ impl Entry {
     }
 }
 
-impl Drop for Entry {
+impl Drop for Registration {
     fn drop(&mut self) {
         // The system call that unmaps the log orders this store before any reuse of the log's
         // addresses.

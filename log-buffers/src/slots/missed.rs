@@ -100,7 +100,7 @@ impl Receivers<'_> {
 
     /// The losses of all receivers, present and departed. The result's `receivers` is 0.
     pub fn losses(self) -> Missed {
-        let counters = &self.log.trailer().counters;
+        let counters = &self.trailer().counters;
         let overtaken = self.log.readers().used().any(|words| {
             let droppable = words.state().role().is_some_and(|it| !it.awaited && it.receivers > 0);
             droppable && self.has_overtaken(words.position())
@@ -116,7 +116,7 @@ impl Receivers<'_> {
 
     /// Adds `missed` to the losses that [`Receivers::losses`] returns.
     pub(crate) fn note_losses(self, missed: Missed) {
-        let counters = &self.log.trailer().counters;
+        let counters = &self.trailer().counters;
         // Relaxed: published by ORDER(reader-position).
         counters.lost_before.fetch_max(missed.lost_before.0, Relaxed);
         counters.dropped_before.fetch_max(missed.dropped_before.0, Relaxed);
@@ -124,7 +124,7 @@ impl Receivers<'_> {
 
     /// What the receivers of a slot at `position` have missed, not counting reported losses.
     pub(super) fn missed_by(self, words: &ReaderWords, state: State, position: u64) -> Missed {
-        let (params, mut from) = (self.log.params(), words.intact_from());
+        let (params, mut from) = (self.params(), words.intact_from());
         if !state.has(State::AWAITED) && self.has_overtaken(position) {
             from = self.log.floor().0;
         } else if params.start_sequence.0 == 0 && from <= params.start_position.0 {

@@ -11,12 +11,11 @@ mod remote;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 
 pub use missed::Missed;
-pub use receivers::{Departures, ReceiverCounts, ReceiverStatus, Receivers};
-pub use remote::RemoteSlots;
+pub use receivers::{Departures, ReceiverCounts, ReceiverStatus};
 
 use crate::sync::fence;
 use crate::trailer::ReaderWords;
-use crate::{JoinError, Log, MAX_READERS, Position};
+use crate::{JoinError, MAX_READERS, Position, ReaderSlots};
 
 /// The number of a reader slot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -111,12 +110,6 @@ impl ReaderWords {
     }
 }
 
-/// A view of a log's reader slots, which adds, moves and frees them.
-#[derive(Clone, Copy)]
-pub struct ReaderSlots<'a> {
-    pub(crate) log: &'a Log,
-}
-
 impl<'a> ReaderSlots<'a> {
     /// Frees a slot from [`ReaderSlots::add`].
     ///
@@ -128,18 +121,18 @@ impl<'a> ReaderSlots<'a> {
     }
 
     pub(crate) fn words(self, slot: ReaderSlot) -> &'a ReaderWords {
-        &self.log.trailer().readers[usize::from(slot.0) % MAX_READERS]
+        &self.trailer().readers[usize::from(slot.0) % MAX_READERS]
     }
 
     /// Whether only one slot has ever been used, which means that a reader is alone or just was.
     #[inline]
     pub(crate) fn has_one(self) -> bool {
         // Relaxed: the result only chooses between two correct ways to read.
-        self.log.trailer().counters.readers.load(Relaxed) == 1
+        self.trailer().counters.readers.load(Relaxed) == 1
     }
 
     fn used(self) -> impl Iterator<Item = &'a ReaderWords> {
-        let trailer = self.log.trailer();
+        let trailer = self.trailer();
         // Relaxed: ORDER(join) and ORDER(receivers) order this load where that matters.
         let used = (trailer.counters.readers.load(Relaxed) as usize).min(MAX_READERS);
         trailer.readers[..used].iter().map(|words| &**words)
@@ -155,18 +148,15 @@ impl<'a> ReaderSlots<'a> {
 
     /// Takes a slot. The slots of recently departed receivers are reused only if no other is free.
     pub(crate) fn reserve(self) -> Result<ReaderSlot, JoinError> {
-        let trailer = self.log.trailer();
+        let trailer = self.trailer();
         for forget_below in [self.log.floor().0, u64::MAX] {
             for (slot, words) in trailer.readers.iter().enumerate() {
                 let state = words.state();
                 let forgotten = state.has(State::DEPARTED) && words.position() < forget_below;
                 // The exchange decides which of the driver's threads gets the slot.
-                if (state == State::FREE || forgotten)
-                    && words
-                        .state
-                        .compare_exchange(state.0, State::RESERVED.0, AcqRel, Relaxed)
-                        .is_ok()
-                {
+                let take =
+                    || words.state.compare_exchange(state.0, State::RESERVED.0, AcqRel, Relaxed);
+                if (state == State::FREE || forgotten) && take().is_ok() {
                     // Relaxed: published by ORDER(slot-state) and ORDER(join) in `place_slot`.
                     trailer.counters.readers.fetch_max(slot as u64 + 1, Relaxed);
                     words.wake_at.store(u64::MAX, Relaxed);
@@ -206,7 +196,7 @@ impl<'a> ReaderSlots<'a> {
             && self.log.receivers().read_to().is_some_and(|read_to| read_to.0 < position)
         {
             // Relaxed: published by ORDER(receivers).
-            self.log.trailer().counters.unread_gaps.fetch_add(1, Relaxed);
+            self.trailer().counters.unread_gaps.fetch_add(1, Relaxed);
         }
         self.set_role(slot, role);
     }
@@ -226,17 +216,15 @@ impl<'a> ReaderSlots<'a> {
                     if role.awaited { words.position() } else { self.log.tail().position.0 };
                 if words.position() < reached {
                     words.set_intact_from(reached);
-                    let dropped_before = Position(reached);
-                    self.log
-                        .receivers()
-                        .note_losses(Missed { dropped_before, ..Missed::default() });
+                    let missed = Missed { dropped_before: Position(reached), ..Missed::default() };
+                    self.log.receivers().note_losses(missed);
                 }
                 // ORDER(reader-position). `read_to` is published by ORDER(receivers).
                 words.position.store(reached, Release);
-                self.log.trailer().counters.read_to.fetch_max(reached.saturating_add(1), Relaxed);
+                self.trailer().counters.read_to.fetch_max(reached.saturating_add(1), Relaxed);
                 if self.leaves_a_gap(words, reached) {
                     // Relaxed: published by ORDER(slot-state).
-                    self.log.trailer().counters.unread_gaps.fetch_add(1, Relaxed);
+                    self.trailer().counters.unread_gaps.fetch_add(1, Relaxed);
                 }
                 State(state.0 & !State::PRESENT | State::DEPARTED | State::AWAITED)
             }
@@ -275,7 +263,7 @@ impl<'a> ReaderSlots<'a> {
             Some(status >> 32 << 32 | u64::from(receivers))
         };
         // ORDER(receivers). The update cannot fail, because `recount` always returns a value.
-        let _ = self.log.trailer().signals.status.fetch_update(AcqRel, Acquire, recount);
+        let _ = self.trailer().signals.status.fetch_update(AcqRel, Acquire, recount);
         self.log.ring();
     }
 

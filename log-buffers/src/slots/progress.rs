@@ -22,8 +22,7 @@ impl ReaderSlots<'_> {
     fn expect(self, flags: u64, position: u64) {
         // In a queue, a hold that is ahead or idle now may move back before the caller's next
         // check.
-        let in_the_way =
-            |words: &&ReaderWords| self.log.params().queue || words.position() < position;
+        let in_the_way = |words: &&ReaderWords| self.params().queue || words.position() < position;
         for words in self.present(flags).filter(in_the_way) {
             // Relaxed: the fence below orders this update.
             words.wake_at.fetch_min(position, Relaxed);

@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
 use super::{Missed, State};
-use crate::{Log, Position};
+use crate::{Position, Receivers};
 
 /// How many of a log's receivers have reached some position, and how many have not.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -56,12 +56,6 @@ impl Departures {
     }
 }
 
-/// A view of a log's receivers, present and departed: how many there are and what they have taken.
-#[derive(Clone, Copy)]
-pub struct Receivers<'a> {
-    pub(crate) log: &'a Log,
-}
-
 impl Receivers<'_> {
     /// Reads every slot only once, so that a receiver which leaves meanwhile is counted as either
     /// present or departed.
@@ -103,7 +97,7 @@ impl Receivers<'_> {
     /// The furthest position that a departed receiver reached.
     pub fn read_to(self) -> Option<Position> {
         // ORDER(receivers): stored before the departure is counted.
-        self.log.trailer().counters.read_to.load(Relaxed).checked_sub(1).map(Position)
+        self.trailer().counters.read_to.load(Relaxed).checked_sub(1).map(Position)
     }
 
     /// Counts the receivers on each side of `target`.
@@ -125,13 +119,13 @@ impl Receivers<'_> {
     #[inline]
     pub fn count(self) -> usize {
         // ORDER(receivers): the counted receivers' slots are set up.
-        self.log.trailer().signals.status.load(Acquire) as u32 as usize
+        self.trailer().signals.status.load(Acquire) as u32 as usize
     }
 
     /// How far the present receivers together have taken the log, without a gap since the first of
     /// them joined. If all receivers have left, this is the furthest position that any reached.
     pub fn confirmed(self) -> Option<Position> {
-        let slots = self.log.trailer().readers.iter();
+        let slots = self.trailer().readers.iter();
         let present = slots.filter(|it| it.state().role().is_some_and(|role| role.receivers > 0));
         // Relaxed: ORDER(slot-state).
         let mut runs = Vec::from_iter(present.map(|it| (it.joined.load(Relaxed), it.position())));

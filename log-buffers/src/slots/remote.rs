@@ -4,13 +4,7 @@ use std::sync::atomic::Ordering::{AcqRel, Relaxed, Release};
 
 use super::{Departures, Missed, Owner, ReaderSlot, Role, State};
 use crate::trailer::ReaderWords;
-use crate::{JoinError, Log, Position};
-
-/// A view of the reader slots that stand for receivers on other hosts.
-#[derive(Clone, Copy)]
-pub struct RemoteSlots<'a> {
-    pub(crate) log: &'a Log,
-}
+use crate::{JoinError, Position, RemoteSlots};
 
 impl RemoteSlots<'_> {
     /// Adds a slot for receivers on another host, which are at `position`.
@@ -72,17 +66,16 @@ impl RemoteSlots<'_> {
         // If every slot is in use, the departure is not recorded. The same holds for local
         // departures.
         if let Ok(slot) = self.log.readers().reserve() {
-            self.set_missed(self.log.readers().words(slot), receivers, missed);
+            let words = self.log.readers().words(slot);
+            self.set_missed(words, receivers, missed);
             // ORDER(reader-position). `read_to` is published by ORDER(receivers).
-            self.log.readers().words(slot).position.store(position.0, Release);
+            words.position.store(position.0, Release);
             // The other host does not say where the receivers joined, so they count as present from
             // the start.
-            self.log.readers().words(slot).joined.store(0, Relaxed);
-            self.log.trailer().counters.read_to.fetch_max(position.0.saturating_add(1), Relaxed);
-            self.log.readers().set_state(
-                slot,
-                State(State::DEPARTED | State::AWAITED | u64::from(receivers) << 16),
-            );
+            words.joined.store(0, Relaxed);
+            self.trailer().counters.read_to.fetch_max(position.0.saturating_add(1), Relaxed);
+            let state = State(State::DEPARTED | State::AWAITED | u64::from(receivers) << 16);
+            self.log.readers().set_state(slot, state);
         }
     }
 

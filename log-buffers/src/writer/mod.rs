@@ -19,7 +19,7 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 pub use claim::Claim;
 use gather::Gather;
 pub use repair::Repair;
-pub use slot::{WriterSlot, WriterSlots};
+pub use slot::WriterSlot;
 pub use stream::Streaming;
 
 use crate::commit::{Site, Stamp, commit_padding};
@@ -270,7 +270,7 @@ impl Writer {
             // The obstacle may be another writer's claim, or another writer's turn at opening the
             // term.
             log.expect_commit();
-            log.terms().shared_tail().0.saturating_add(1)
+            log.terms().shared_tail().term.saturating_add(1)
         } else {
             params.term_of(self.stamp.term_end)
         };

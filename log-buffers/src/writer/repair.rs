@@ -9,6 +9,7 @@ use super::WriterSlot;
 use crate::commit::commit_padding;
 use crate::frame::LINE;
 use crate::sync::fence;
+use crate::terms::SharedTail;
 use crate::{LogKind, MAX_WRITERS, WriterSlots};
 
 /// The state of a writer slot whose owner has left.
@@ -31,10 +32,10 @@ impl WriterSlots<'_> {
     /// The writer must never write again: its `Writer` was dropped or never made, or its process
     /// has left the driver.
     pub unsafe fn remove(self, slot: WriterSlot) -> Repair {
-        if self.log.params().kind != LogKind::Shared {
+        if self.params().kind != LogKind::Shared {
             return Repair { done: true, holes: 0 };
         }
-        let (trailer, index) = (self.log.trailer(), usize::from(slot.0) % MAX_WRITERS);
+        let (trailer, index) = (self.trailer(), usize::from(slot.0) % MAX_WRITERS);
         // Relaxed: only this thread reads the state.
         trailer.writers[index].state.store(DEPARTED, Relaxed);
         // ORDER(rotator). The exchange fails unless this writer was opening a term.
@@ -55,13 +56,13 @@ impl WriterSlots<'_> {
     }
 
     fn pad_holes(self, pin: u64) -> Repair {
-        let (trailer, params) = (self.log.trailer(), self.log.params());
+        let (trailer, params, frames) = (self.trailer(), self.params(), self.log.frames());
         // ORDER(join): the pin may be an old position. Either a writer that is opening a term sees
         // the pin and stops, or the floor read below keeps this walk out of the buffer being
         // reused.
         fence(SeqCst);
         // ORDER(claim): the tail is read first, so the pins cover every claim below the tail.
-        let (term, word, next_sequence) = self.log.terms().shared_tail();
+        let SharedTail { term, word, sequence } = self.log.terms().shared_tail();
         let length = params.term_length;
         let term_start = term.min(crate::MAX_TERMS) * length as u64;
         let tail = term_start + word.offset().min(length) as u64;
@@ -73,15 +74,13 @@ impl WriterSlots<'_> {
         let oldest = self.log.floor().0.max(self.log.terms().floor_for(term).min(term_start));
         let mut position = pin.max(oldest) & !(LINE as u64 - 1);
         while position < safe {
-            if let Some(head) = self.log.frames().committed(position) {
-                position +=
-                    self.log.frames().span(head).clamp(LINE, self.log.frames().room_at(position))
-                        as u64;
+            if let Some(head) = frames.committed(position) {
+                position += frames.span(head).clamp(LINE, frames.room_at(position)) as u64;
                 continue;
             }
             let limit = safe.min(params.term_end(position));
             let mut lines = (position..limit).step_by(LINE).skip(1);
-            let next = lines.find(|&at| self.log.frames().committed(at).is_some());
+            let next = lines.find(|&at| frames.committed(at).is_some());
             let end = next.unwrap_or(limit).next_multiple_of(LINE as u64);
             // The hole may consist of several claims, and a reader may have joined between two of
             // them, so every line gets a PAD. Going backwards avoids writing inside a committed
@@ -98,7 +97,7 @@ impl WriterSlots<'_> {
         let unsealed = word.offset() > length && sealed.load(Relaxed) == 0;
         if unsealed && live.is_none() {
             // ORDER(sealed). Void claims are in this count too, so some numbers go unused.
-            sealed.store(next_sequence.wrapping_add(1), Release);
+            sealed.store(sequence.wrapping_add(1), Release);
             return Repair { done: true, holes };
         }
         // A writer makes one claim at a time, but if several writers have left, the padded hole may

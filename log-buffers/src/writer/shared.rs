@@ -13,7 +13,7 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use super::{Refusal, Reservation, Writer};
 use crate::MAX_TERMS;
 use crate::commit::{Stamp, commit_padding};
-use crate::terms::TailWord;
+use crate::terms::{SharedTail, TailWord};
 
 /// A claim is tried again only after other writers have filled a whole term.
 const CLAIM_ATTEMPTS: usize = if cfg!(loom) { 2 } else { 16 };
@@ -96,7 +96,7 @@ impl Writer {
     fn await_open_term(&mut self) -> Result<(), Refusal> {
         let length = self.log.params().term_length;
         for _ in 0..ROTATION_LOOKS {
-            let (term, word, _) = self.log.terms().shared_tail();
+            let SharedTail { term, word, .. } = self.log.terms().shared_tail();
             if word.offset() <= length {
                 return Ok(());
             }
@@ -126,7 +126,7 @@ impl Writer {
         {
             return false;
         }
-        let stale = self.log.terms().shared_tail().0 != full;
+        let stale = self.log.terms().shared_tail().term != full;
         let opened = !stale && self.log.terms().reclaim_for(full + 1);
         if opened {
             let sequence = trailer.term(full).sealed.load(Acquire).wrapping_sub(1);

@@ -3,22 +3,16 @@
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 
 use super::RESERVED;
-use crate::{JoinError, Log, LogKind, MAX_WRITERS, Position};
+use crate::{JoinError, LogKind, MAX_WRITERS, Position, WriterSlots};
 
 /// The number of a writer slot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct WriterSlot(pub u8);
 
-/// A view of a log's writer slots, which adds and frees them.
-#[derive(Clone, Copy)]
-pub struct WriterSlots<'a> {
-    pub(crate) log: &'a Log,
-}
-
 impl WriterSlots<'_> {
     /// The slot and pinned position of each writer that is inside a claim.
     pub(crate) fn pins(self) -> impl Iterator<Item = (usize, u64)> {
-        let trailer = self.log.trailer();
+        let trailer = self.trailer();
         // Relaxed: a writer is counted before it makes any claim that the caller knows of.
         let used = (trailer.counters.writers.load(Relaxed) as usize).min(MAX_WRITERS);
         // ORDER(pin): a writer that has left a claim has committed it.
@@ -32,8 +26,8 @@ impl WriterSlots<'_> {
     /// When every slot is taken. An exclusive log takes one publisher in its life, and an image
     /// takes none.
     pub fn add(self) -> Result<WriterSlot, JoinError> {
-        let trailer = self.log.trailer();
-        let limit = match self.log.params().kind {
+        let trailer = self.trailer();
+        let limit = match self.params().kind {
             LogKind::Shared => MAX_WRITERS,
             LogKind::Exclusive => 1,
             LogKind::Image => 0,
@@ -54,7 +48,7 @@ impl WriterSlots<'_> {
         let (_, pin) = self.pins().find(|&(at, _)| at == usize::from(slot.0))?;
         // An exclusive writer never clears its pin. The claim is over once the tail has passed the
         // pin.
-        (self.log.params().kind == LogKind::Shared || pin >= self.log.tail().position.0)
+        (self.params().kind == LogKind::Shared || pin >= self.log.tail().position.0)
             .then_some(Position(pin))
     }
 
@@ -62,6 +56,6 @@ impl WriterSlots<'_> {
     /// meanwhile.
     pub fn is_opening_term(self, slot: WriterSlot) -> bool {
         // Relaxed: the result is only reported.
-        self.log.trailer().terms.rotator.load(Relaxed) == u64::from(slot.0) + 1
+        self.trailer().terms.rotator.load(Relaxed) == u64::from(slot.0) + 1
     }
 }

@@ -10,7 +10,7 @@ use termline_client::{ArchiveError, Client, Error};
 use termline_log::archive::{Archive, RecordingName};
 
 use super::Failure;
-use super::arguments::NameParser;
+use super::arguments::parser;
 use super::console::{counted, note, print_json};
 
 const EXAMPLES: &str = "\
@@ -52,14 +52,14 @@ enum Action {
 #[derive(Debug, clap::Args)]
 struct Selection {
     /// The recording [default: all]
-    #[arg(value_parser = NameParser)]
+    #[arg(value_parser = parser::<RecordingName>())]
     name: Option<RecordingName>,
 }
 
 #[derive(Debug, clap::Args)]
 struct Named {
     /// The recording
-    #[arg(value_parser = NameParser)]
+    #[arg(value_parser = parser::<RecordingName>())]
     name: RecordingName,
 }
 
@@ -91,6 +91,7 @@ pub fn locate(dir: &Path, given: Option<&Path>) -> Result<Archive, Failure> {
 
 pub fn run(dir: &Path, Args { action, archive: given, json }: Args) -> Result<(), Failure> {
     let archive = locate(dir, given.as_deref())?;
+    let report = |result| if json { print_json(&result) } else { Ok(()) };
     match action {
         Action::List(selection) => list::run(&archive, &selection.names(&archive)?, json),
         // A mistyped path must not be reported as a sound archive.
@@ -101,16 +102,12 @@ pub fn run(dir: &Path, Args { action, archive: given, json }: Args) -> Result<()
         Action::Reindex(Named { name }) => {
             let terms = archive.reindex(&name).map_err(failure)?;
             note(format_args!("reindexed {} of {name}", counted(terms, "term")));
-            if json {
-                print_json(&json!({ "name": name.as_str(), "terms": terms }))
-            } else {
-                Ok(())
-            }
+            report(json!({ "name": name.as_str(), "terms": terms }))
         }
         Action::Delete(Named { name }) => {
             archive.delete(&name).map_err(failure)?;
             note(format_args!("the recording {name} is deleted"));
-            if json { print_json(&json!({ "deleted": name.as_str() })) } else { Ok(()) }
+            report(json!({ "deleted": name.as_str() }))
         }
     }
 }

@@ -1,14 +1,14 @@
 //! `termline archive verify`.
 
 use serde::Serialize;
-use termline_log::archive::{Archive, Finding, RecordingName};
+use termline_log::archive::{Archive, Finding, RecordingName, Report};
 
 use super::ArchiveFailure;
 use crate::cli::Failure;
 use crate::cli::console::{counted, escaped, print, print_json};
 
 /// The verdict on one recording, with the field names of `--json`.
-#[derive(Serialize)]
+#[derive(Default, Serialize)]
 struct Verdict {
     name: String,
     ok: bool,
@@ -69,26 +69,18 @@ pub fn run(archive: &Archive, names: &[RecordingName], json: bool) -> Result<(),
 }
 
 impl Verdict {
-    fn of(archive: &Archive, name: &RecordingName) -> Self {
-        let (messages, findings, unlisted, cached) = match archive.verify(name) {
-            Ok(report) => (
-                report.messages,
-                report.findings.iter().map(Problem::of).collect(),
-                report.unlisted,
-                report.cached,
-            ),
+    fn of(archive: &Archive, recording: &RecordingName) -> Self {
+        let name = recording.to_string();
+        match archive.verify(recording) {
+            Ok(Report { messages, findings, unlisted, cached, .. }) => {
+                let findings = Vec::from_iter(findings.iter().map(Problem::of));
+                Self { name, ok: findings.is_empty(), messages, findings, unlisted, cached }
+            }
             Err(error) => {
                 let text = error.to_string();
-                (0, vec![Problem { kind: "unreadable", text, ..Problem::default() }], 0, false)
+                let problem = Problem { kind: "unreadable", text, ..Problem::default() };
+                Self { name, findings: vec![problem], ..Self::default() }
             }
-        };
-        Self {
-            name: name.to_string(),
-            ok: findings.is_empty(),
-            messages,
-            findings,
-            unlisted,
-            cached,
         }
     }
 

@@ -15,7 +15,7 @@ use super::{DemoError, Failure, Input, check_signals, is_pause};
 use crate::cli::driver::PREFIX;
 
 /// How long a process may go without a sign of progress.
-pub const PATIENCE: Duration = Duration::from_secs(120);
+pub const STALL_LIMIT: Duration = Duration::from_secs(120);
 
 /// How much of a process's standard error is read.
 const MAX_NOTES: usize = 16 << 10;
@@ -49,12 +49,8 @@ impl Child {
             // SAFETY: the closure makes one system call, and neither allocates nor locks.
             unsafe { command.pre_exec(follow_parent) };
             let output = OwnedFd::from(output).into();
-            std::io::Result::Ok(Self {
-                process: command.spawn()?,
-                command: args.join(" "),
-                output,
-                notes,
-            })
+            let process = command.spawn()?;
+            std::io::Result::Ok(Self { process, command: args.join(" "), output, notes })
         };
         start().map_err(Failure::io(format!("start `termline {}`", args.join(" "))))
     }
@@ -69,7 +65,7 @@ impl Child {
             if let Some(line) = lines.find(|line| line.starts_with("ready")) {
                 return Ok(line.into());
             }
-            self.check_patience(started)?;
+            self.check_stalled(started)?;
             std::thread::sleep(Duration::from_millis(1));
         }
     }
@@ -83,7 +79,7 @@ impl Child {
     ) -> Result<usize, Failure> {
         let started = Instant::now();
         loop {
-            self.check_patience(started)?;
+            self.check_stalled(started)?;
             match self.output.read(buffer) {
                 Err(error) if is_pause(&error) => watch()?,
                 read => return read.map_err(Failure::io("read from a process")),
@@ -108,7 +104,7 @@ impl Child {
     pub fn finish(mut self) -> Result<(), Failure> {
         let started = Instant::now();
         while !self.has_ended()? {
-            self.check_patience(started)?;
+            self.check_stalled(started)?;
             // This read sleeps until the output closes, which happens as the process ends.
             if self.read(&mut [0; 256], || Ok(()))? == 0 {
                 std::thread::sleep(Duration::from_micros(100));
@@ -126,8 +122,8 @@ impl Child {
         self.finish()
     }
 
-    fn check_patience(&self, since: Instant) -> Result<(), DemoError> {
-        if since.elapsed() > PATIENCE {
+    fn check_stalled(&self, since: Instant) -> Result<(), DemoError> {
+        if since.elapsed() > STALL_LIMIT {
             return Err(DemoError::Stalled { command: self.command.clone() });
         }
         check_signals()

@@ -4,7 +4,7 @@ mod child;
 mod data;
 
 use std::fs::File;
-use std::io::{self, Read};
+use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -12,6 +12,7 @@ use bytesize::ByteSize;
 use tempfile::TempDir;
 
 use super::console::{counted, print};
+use super::format::is_pause;
 use super::input::Input;
 use super::{Failure, signals};
 use child::Child;
@@ -41,7 +42,7 @@ pub struct Args {
 pub enum DemoError {
     #[error("`termline {command}` failed ({status}): {said}")]
     Failed { command: String, status: std::process::ExitStatus, said: String },
-    #[error("`termline {command}` made no progress for {:?}", child::PATIENCE)]
+    #[error("`termline {command}` made no progress for {:?}", child::STALL_LIMIT)]
     Stalled { command: String },
     #[error("what arrived differs from what was sent, from byte {offset} on; this is a bug")]
     Differs { offset: u64 },
@@ -166,9 +167,4 @@ impl Demo<'_> {
 
 fn check_signals() -> Result<(), DemoError> {
     if signals::interrupted() { Err(DemoError::Interrupted) } else { Ok(()) }
-}
-
-/// Whether a read from an [`Input`] found nothing, and should be made again.
-fn is_pause(error: &io::Error) -> bool {
-    matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted)
 }

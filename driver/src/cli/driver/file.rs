@@ -8,15 +8,15 @@ use clap::{Arg, Command, ValueHint};
 use termline_driver::text_file;
 use toml::{Spanned, Value};
 
-use super::sources::{Given, Source, name, nearest};
+use super::sources::{Origin, SettingValue, name, nearest};
 use crate::cli::Failure;
 use crate::cli::console::escaped;
 
 /// The settings in the file at `path`, in the order of its lines.
-pub fn read<'a>(path: &Path, settings: &'a Command) -> Result<Vec<Given<'a>>, Failure> {
+pub fn read<'a>(path: &Path, settings: &'a Command) -> Result<Vec<SettingValue<'a>>, Failure> {
     let unusable = |problem| Failure::Usage(format!("the configuration {path:?}: {problem}"));
     let text = text_file::read(path).map_err(unusable)?;
-    let source = |line| Source::File { path: path.into(), line };
+    let source = |line| Origin::File { path: path.into(), line };
     let table: BTreeMap<Spanned<String>, Value> =
         text_file::parse(&text).map_err(|(line, problem)| match line {
             Some(line) => source(line).blame(problem),
@@ -38,7 +38,7 @@ pub fn read<'a>(path: &Path, settings: &'a Command) -> Result<Vec<Given<'a>>, Fa
         };
         let value = argument(arg, &value, folder);
         let value = value.map_err(|problem| source.blame(format_args!("{key} {problem}")))?;
-        Ok(Given { arg, value, source })
+        Ok(SettingValue { arg, value, source })
     };
     entries.into_iter().map(entry).collect()
 }
@@ -83,17 +83,15 @@ fn is_path(arg: &Arg) -> bool {
 
 /// A configuration line that makes the same setting. Paths are absolute, so the line works in a
 /// file in any folder.
-pub fn line(Given { arg, value, .. }: &Given) -> String {
+pub fn line(SettingValue { arg, value, .. }: &SettingValue) -> String {
     let text = value.to_string_lossy();
     let value = match arg.get_value_delimiter() {
         _ if is_path(arg) => {
             quoted(&std::path::absolute(value).unwrap_or(value.into()).to_string_lossy())
         }
         Some(delimiter) => {
-            format!(
-                "[{}]",
-                Vec::from_iter(text.split_terminator(delimiter).map(literal)).join(", ")
-            )
+            let items = Vec::from_iter(text.split_terminator(delimiter).map(literal));
+            format!("[{}]", items.join(", "))
         }
         None => literal(&text),
     };

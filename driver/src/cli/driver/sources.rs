@@ -52,20 +52,20 @@ impl Args for Flags {
     }
 }
 
-pub enum Source {
+pub enum Origin {
     Flag(&'static str),
     Variable(String),
     File { path: PathBuf, line: usize },
     Default,
 }
 
-impl Source {
+impl Origin {
     pub fn blame(&self, problem: impl Display) -> Failure {
         Failure::Usage(format!("{self}: {problem}"))
     }
 }
 
-impl Display for Source {
+impl Display for Origin {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {
             Self::Flag(name) => write!(f, "--{name}"),
@@ -77,13 +77,13 @@ impl Display for Source {
 }
 
 /// A value for the setting `arg`, and its origin. An empty list produces no flag.
-pub struct Given<'a> {
+pub struct SettingValue<'a> {
     pub arg: &'a Arg,
     pub value: OsString,
-    pub source: Source,
+    pub source: Origin,
 }
 
-impl Given<'_> {
+impl SettingValue<'_> {
     fn flag(&self) -> Option<OsString> {
         let mut flag = OsString::from(format!("--{}=", name(self.arg)));
         flag.push(&self.value);
@@ -111,7 +111,7 @@ impl Given<'_> {
 /// Every value given for any setting, in order of precedence. `Display` writes a configuration file
 /// that gives the same settings.
 pub struct Sources {
-    given: Vec<Given<'static>>,
+    given: Vec<SettingValue<'static>>,
     has_file: bool,
 }
 
@@ -123,20 +123,17 @@ impl Sources {
             let id = arg.get_id().as_str();
             flags.value_source(id).filter(|&source| source == ValueSource::CommandLine)?;
             let value = Vec::from_iter(flags.get_raw(id)?).join(OsStr::new(","));
-            Some(Given { arg, value, source: Source::Flag(name(arg)) })
+            Some(SettingValue { arg, value, source: Origin::Flag(name(arg)) })
         };
         let from_variable = |arg| {
             let variable = variable(name(arg));
-            Some(Given {
-                arg,
-                value: read_variable(&variable)?,
-                source: Source::Variable(variable),
-            })
+            let value = read_variable(&variable)?;
+            Some(SettingValue { arg, value, source: Origin::Variable(variable) })
         };
         let from_default = |arg: &'static Arg| {
             let fixed = arg.get_default_values().first().map(OsString::from);
             let value = fixed.or_else(|| Settings::default_path(name(arg)).map(Into::into))?;
-            Some(Given { arg, value, source: Source::Default })
+            Some(SettingValue { arg, value, source: Origin::Default })
         };
 
         let mut given = Vec::from_iter(SETTINGS.get_arguments().filter_map(from_flag));
@@ -145,7 +142,7 @@ impl Sources {
             given.extend(file::read(path, &SETTINGS)?);
         }
         given.extend(SETTINGS.get_arguments().filter_map(from_default));
-        given.iter().try_for_each(Given::check)?;
+        given.iter().try_for_each(SettingValue::check)?;
         warn_of_misspelt_variables();
         Ok(Self { given, has_file: config.is_some() })
     }
@@ -163,13 +160,13 @@ impl Sources {
         match settings.conflict() {
             None => Ok(settings),
             Some((name, problem)) => {
-                let source = self.strongest(name).map_or(&Source::Default, |given| &given.source);
+                let source = self.strongest(name).map_or(&Origin::Default, |given| &given.source);
                 Err(source.blame(problem))
             }
         }
     }
 
-    fn strongest(&self, setting: &str) -> Option<&Given<'static>> {
+    fn strongest(&self, setting: &str) -> Option<&SettingValue<'static>> {
         self.given.iter().find(|given| name(given.arg) == setting)
     }
 }

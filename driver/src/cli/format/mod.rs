@@ -37,3 +37,8 @@ impl Format {
         }
     }
 }
+
+/// Whether a read from the input found nothing yet, and should be made again.
+pub fn is_pause(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted)
+}

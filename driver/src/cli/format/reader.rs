@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use termline_log::MAX_MESSAGE_LIMIT;
 
-use super::{BUFFER_LENGTH, Format};
+use super::{BUFFER_LENGTH, Format, is_pause};
 
 const PREFIX: usize = size_of::<u32>();
 
@@ -118,11 +118,8 @@ impl<R: Read> MessageReader<R> {
             return Err(self.too_long(size, true, limit));
         }
         if found < size {
-            return if self.at_end {
-                Err(InputError::CutOff { number, size, found })
-            } else {
-                Ok(None)
-            };
+            let cut_off = InputError::CutOff { number, size, found };
+            return if self.at_end { Err(cut_off) } else { Ok(None) };
         }
         self.start += PREFIX + size;
         Ok(Some(self.start - size..self.start))
@@ -168,12 +165,8 @@ impl<R: Read> MessageReader<R> {
         match self.source.read(&mut self.buffer[room]) {
             Ok(0) => self.at_end = true,
             Ok(count) => self.end += count,
-            Err(error) => {
-                return match error.kind() {
-                    io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted => Ok(false),
-                    _ => Err(error.into()),
-                };
-            }
+            Err(error) if is_pause(&error) => return Ok(false),
+            Err(error) => return Err(error.into()),
         }
         Ok(true)
     }

@@ -17,7 +17,7 @@ use crate::cli::Failure;
 use crate::cli::console::{Stdout, counted, note};
 use crate::cli::output::Output;
 use crate::cli::signals::{self, TICK};
-use crate::cli::waiting::PATIENCE;
+use crate::cli::waiting::NOTICE_DELAY;
 
 /// The subgroup that a member joins before it leaves with messages that it could not print.
 const UNWRITTEN: &str = "chat.unwritten";
@@ -30,7 +30,7 @@ fn receipt(sender: MemberId) -> String {
 
 /// A call to the group that is queued, because it may have to wait for room and receiving must not
 /// wait.
-enum Errand {
+enum PendingCall {
     AskForReceipts,
     Join(String),
     Leave(String),
@@ -49,7 +49,7 @@ pub struct Listener<'a> {
     /// How many messages of the input were sent, once sending has stopped.
     input_length: Option<u64>,
     /// There are at most two calls for each member, plus one.
-    errands: VecDeque<Errand>,
+    pending_calls: VecDeque<PendingCall>,
     /// Whether the user has been told about the current wait.
     said: bool,
     complete: bool,
@@ -65,7 +65,7 @@ impl<'a> Listener<'a> {
             remaining: chat.count,
             awaited: None,
             input_length: None,
-            errands: VecDeque::new(),
+            pending_calls: VecDeque::new(),
             said: false,
             complete: false,
         }
@@ -86,7 +86,7 @@ impl<'a> Listener<'a> {
 
     /// Prints until the end, a signal or a failure of the speaker. Starts the speaker once there
     /// are enough members.
-    pub fn converse(&mut self, speaker: &mut Speaker) -> Result<(), Failure> {
+    pub fn run(&mut self, speaker: &mut Speaker) -> Result<(), Failure> {
         if self.members.len() < self.quorum {
             note(format_args!("waiting for {}", counted(self.quorum, "member")));
         }
@@ -94,7 +94,7 @@ impl<'a> Listener<'a> {
             if self.members.len() >= self.quorum && self.remaining != Some(0) {
                 speaker.start()?;
             }
-            self.run_errands()?;
+            self.make_pending_calls()?;
             let event = if self.remaining == Some(0) && self.awaited.is_none() {
                 None
             } else {
@@ -103,7 +103,7 @@ impl<'a> Listener<'a> {
             let event = match event {
                 Some(event) => event,
                 None if self.awaited.is_none() && self.has_heard_all() => {
-                    self.ask_for_receipts(speaker.hush());
+                    self.ask_for_receipts(speaker.stop_sending());
                     continue;
                 }
                 None => match self.wait() {
@@ -133,14 +133,14 @@ impl<'a> Listener<'a> {
         {
             outcome = self.on_event(event);
             if began.elapsed() >= DRAIN_LIMIT {
-                return self.flush().map(|()| self.own_up());
+                return self.flush().map(|()| self.report_unprinted());
             }
         }
-        outcome.and_then(|()| self.flush()).inspect_err(|_| self.own_up())
+        outcome.and_then(|()| self.flush()).inspect_err(|_| self.report_unprinted())
     }
 
     /// Tells the other members that this member has received messages without printing them.
-    fn own_up(&self) {
+    fn report_unprinted(&self) {
         // A member that cannot send this cannot leave cleanly either, so the others see it fail.
         let _ = self.group.join_subgroup(UNWRITTEN, Duration::ZERO);
     }
@@ -151,7 +151,7 @@ impl<'a> Listener<'a> {
 
     /// Whether this member has asked for receipts, has all of them, and owes none.
     fn is_settled(&self) -> bool {
-        self.awaited.as_ref().is_some_and(BTreeSet::is_empty) && self.errands.is_empty()
+        self.awaited.as_ref().is_some_and(BTreeSet::is_empty) && self.pending_calls.is_empty()
     }
 
     fn outside(&self, subgroup: &str) -> Vec<MemberId> {
@@ -164,18 +164,18 @@ impl<'a> Listener<'a> {
         (self.awaited, self.said) = (Some(awaited.collect()), false);
         self.input_length = Some(sent);
         if self.awaits_confirmation() {
-            self.errands.push_back(Errand::AskForReceipts);
+            self.pending_calls.push_back(PendingCall::AskForReceipts);
         }
     }
 
-    fn run_errands(&mut self) -> Result<(), Error> {
-        while let Some(errand) = self.errands.front() {
-            let outcome = match errand {
-                Errand::AskForReceipts => {
+    fn make_pending_calls(&mut self) -> Result<(), Error> {
+        while let Some(call) = self.pending_calls.front() {
+            let outcome = match call {
+                PendingCall::AskForReceipts => {
                     self.group.send(To::Subgroup(CONFIRMING.into()), &[], Duration::ZERO)
                 }
-                Errand::Join(subgroup) => self.group.join_subgroup(subgroup, Duration::ZERO),
-                Errand::Leave(subgroup) => self.group.leave_subgroup(subgroup, Duration::ZERO),
+                PendingCall::Join(subgroup) => self.group.join_subgroup(subgroup, Duration::ZERO),
+                PendingCall::Leave(subgroup) => self.group.leave_subgroup(subgroup, Duration::ZERO),
             };
             match outcome {
                 // The call is tried again, unless the command is ending.
@@ -184,7 +184,7 @@ impl<'a> Listener<'a> {
                 ) => break,
                 outcome => outcome?,
             }
-            self.errands.pop_front();
+            self.pending_calls.pop_front();
         }
         Ok(())
     }
@@ -198,8 +198,8 @@ impl<'a> Listener<'a> {
         }
         let reason = self.reason_to_wait().filter(|_| !self.said);
         let limit = match reason {
-            _ if !self.errands.is_empty() => TICK,
-            Some(_) => PATIENCE,
+            _ if !self.pending_calls.is_empty() => TICK,
+            Some(_) => NOTICE_DELAY,
             None => Duration::MAX,
         };
         match self.group.recv(limit) {
@@ -217,22 +217,18 @@ impl<'a> Listener<'a> {
     /// Why a chat whose own input has ended is still waiting.
     fn reason_to_wait(&self) -> Option<String> {
         if let Some(awaited) = self.awaited.as_ref().filter(|awaited| !awaited.is_empty()) {
-            return Some(format!(
-                "waiting for {} to print this member's messages",
-                listed(awaited)
-            ));
+            let members = listed(awaited);
+            return Some(format!("waiting for {members} to print this member's messages"));
         }
         let unfinished = self.outside(FINISHED);
-        match self.remaining {
-            _ if unfinished.contains(&self.group.id()) || self.awaited.is_some() => None,
-            Some(remaining) => Some(format!(
-                "the input has ended; waiting for {}",
-                counted(remaining, "more message")
-            )),
-            None => {
-                Some(format!("the input has ended; waiting for that of {}", listed(&unfinished)))
-            }
+        if unfinished.contains(&self.group.id()) || self.awaited.is_some() {
+            return None;
         }
+        let awaited = match self.remaining {
+            Some(remaining) => counted(remaining, "more message"),
+            None => format!("that of {}", listed(&unfinished)),
+        };
+        Some(format!("the input has ended; waiting for {awaited}"))
     }
 
     fn on_event(&mut self, event: GroupEvent) -> Result<(), Failure> {
@@ -272,9 +268,11 @@ impl<'a> Listener<'a> {
         if matches!(&message.to, To::Subgroup(name) if name == CONFIRMING) {
             self.flush()?;
             let name = receipt(message.from);
-            let is_owed = |errand: &Errand| matches!(errand, Errand::Join(other) if *other == name);
-            if message.from != self.group.id() && !self.errands.iter().any(is_owed) {
-                self.errands.extend([Errand::Join(name.clone()), Errand::Leave(name)]);
+            let is_owed =
+                |call: &PendingCall| matches!(call, PendingCall::Join(other) if *other == name);
+            if message.from != self.group.id() && !self.pending_calls.iter().any(is_owed) {
+                self.pending_calls
+                    .extend([PendingCall::Join(name.clone()), PendingCall::Leave(name)]);
             }
         } else if self.remaining != Some(0) {
             self.output.write(&message.payload).map_err(Failure::output)?;

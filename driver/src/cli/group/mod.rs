@@ -7,7 +7,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use termline_client::control::{check_group_name, check_node_name};
+use termline_client::control::check_group_name;
 use termline_client::group::{Group, GroupError, GroupOptions, MemberId, Order};
 use termline_client::{Client, Error};
 
@@ -17,7 +17,7 @@ use super::format::Format;
 use super::waiting::waiting_for;
 use super::{Failure, signals};
 use listener::Listener;
-use speaker::{Speaker, Spoken};
+use speaker::{SendOutcome, Speaker};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -72,7 +72,7 @@ struct Chat {
 
     /// The node that is the group's home [default: this one]
     #[arg(long, value_name = "HOME")]
-    #[arg(value_parser = |name: &str| check_node_name(name).map(|()| name.to_owned()))]
+    #[arg(value_parser = super::arguments::node_name)]
     node: Option<String>,
 
     /// How messages are set apart in the input and the output
@@ -109,8 +109,8 @@ pub fn run(dir: &Path, Args { command: Command::Chat(chat) }: Args) -> Result<()
 
     let mut speaker = Speaker::new(&client, Arc::clone(&group), chat.format)?;
     let mut listener = Listener::new(&group, &chat);
-    let heard = listener.converse(&mut speaker);
-    let Spoken { sent, unsent, fault } = speaker.stop();
+    let heard = listener.run(&mut speaker);
+    let SendOutcome { sent, unsent, fault } = speaker.stop();
     let heard = heard.and(listener.finish());
     let left = leave(&group, heard.is_ok() && fault.is_none());
     let confirmed = record_extent(&group, sent);
@@ -137,8 +137,7 @@ pub fn run(dir: &Path, Args { command: Command::Chat(chat) }: Args) -> Result<()
                 extent::report();
                 return Ok(());
             };
-            note(format_args!("error: interrupted before {what}"));
-            Err(Failure::Reported)
+            Err(Failure::Interrupted(format!("before {what}")))
         }
         (Ok(()), None) => {
             if unsent {
@@ -160,11 +159,11 @@ fn record_extent(group: &Group, sent: u64) -> u64 {
 }
 
 /// Leaves the group. With `keep_waiting`, waits for the other members until a signal comes.
-fn leave(group: &Group, patient: bool) -> Result<(), Error> {
+fn leave(group: &Group, keep_waiting: bool) -> Result<(), Error> {
     let mut waits = 0;
     loop {
         match group.leave(LEAVE_TIMEOUT) {
-            Err(Error::TimedOut(_)) if patient && !signals::interrupted() => waits += 1,
+            Err(Error::TimedOut(_)) if keep_waiting && !signals::interrupted() => waits += 1,
             Err(Error::Group(death @ GroupError::Undelivered { .. })) => {
                 note(format_args!("warning: {death}"));
                 return Ok(());

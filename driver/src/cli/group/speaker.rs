@@ -15,11 +15,11 @@ use crate::cli::Failure;
 use crate::cli::format::{Format, MessageReader, Next};
 use crate::cli::input::{Alarm, Input};
 use crate::cli::signals::{self, TICK};
-use crate::cli::waiting::PATIENCE;
+use crate::cli::waiting::NOTICE_DELAY;
 
 /// The outcome of sending the input.
 #[derive(Default)]
-pub struct Spoken {
+pub struct SendOutcome {
     pub sent: u64,
     /// Whether more input was waiting to be sent.
     pub unsent: bool,
@@ -29,9 +29,9 @@ pub struct Spoken {
 /// Starts and stops the sending thread.
 pub struct Speaker {
     shared: Arc<Shared>,
-    thread: Option<JoinHandle<Spoken>>,
+    thread: Option<JoinHandle<SendOutcome>>,
     /// Set once the thread has been joined.
-    spoken: Option<Spoken>,
+    spoken: Option<SendOutcome>,
 }
 
 struct Shared {
@@ -71,28 +71,28 @@ impl Speaker {
     }
 
     /// Stops sending, and returns how many messages were sent.
-    pub fn hush(&mut self) -> u64 {
+    pub fn stop_sending(&mut self) -> u64 {
         let Self { shared, thread, spoken } = self;
         let join = || {
             shared.stopping.store(true, Relaxed);
             shared.bell.ring();
             match thread.take().map(JoinHandle::join) {
                 Some(joined) => joined.unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
-                None => Spoken { unsent: input_waits(), ..Spoken::default() },
+                None => SendOutcome { unsent: input_waits(), ..SendOutcome::default() },
             }
         };
         spoken.get_or_insert_with(join).sent
     }
 
-    pub fn stop(mut self) -> Spoken {
-        self.hush();
+    pub fn stop(mut self) -> SendOutcome {
+        self.stop_sending();
         self.spoken.unwrap_or_default()
     }
 }
 
 impl Shared {
-    fn run(&self) -> Spoken {
-        let mut spoken = Spoken::default();
+    fn run(&self) -> SendOutcome {
+        let mut spoken = SendOutcome::default();
         match self.broadcast(&mut spoken) {
             Ok(()) | Err(Failure::Client(Error::Interrupted)) => {}
             Err(fault) => {
@@ -107,7 +107,7 @@ impl Shared {
         spoken
     }
 
-    fn broadcast(&self, spoken: &mut Spoken) -> Result<(), Failure> {
+    fn broadcast(&self, spoken: &mut SendOutcome) -> Result<(), Failure> {
         let (group, alarm, mut said) = (&self.group, Alarm::new()?, false);
         alarm.watch([&self.bell].into_iter())?;
         let mut input = MessageReader::new(Input::open(None)?.with_alarm(alarm), self.format);
@@ -119,7 +119,7 @@ impl Shared {
             match input.next(Group::MAX_MESSAGE)? {
                 Next::Message(message) => {
                     spoken.unsent = true;
-                    self.persist(&mut said, || group.send(To::All, message, TICK))?;
+                    self.retry_on_timeout(&mut said, || group.send(To::All, message, TICK))?;
                     (spoken.sent, spoken.unsent) = (spoken.sent + 1, false);
                 }
                 Next::Pending => _ = record_extent(group, spoken.sent),
@@ -128,13 +128,13 @@ impl Shared {
         }
         // A member that sees this member as finished must already have all of its messages.
         said = false;
-        match self.persist(&mut said, || group.flush(TICK)) {
+        match self.retry_on_timeout(&mut said, || group.flush(TICK)) {
             // The receiving thread reports each death, and what the dead member may lack.
             Ok(()) | Err(Error::Group(GroupError::Undelivered { .. })) => {}
             Err(error) => return Err(error.into()),
         }
         for subgroup in [CONFIRMING, FINISHED] {
-            self.persist(&mut said, || group.join_subgroup(subgroup, TICK))?;
+            self.retry_on_timeout(&mut said, || group.join_subgroup(subgroup, TICK))?;
         }
         Ok(())
     }
@@ -145,7 +145,11 @@ impl Shared {
 
     /// Repeats `call` while it times out. After a delay, tells the user who is holding it up,
     /// unless `said` is set.
-    fn persist(&self, said: &mut bool, call: impl Fn() -> Result<(), Error>) -> Result<(), Error> {
+    fn retry_on_timeout(
+        &self,
+        said: &mut bool,
+        call: impl Fn() -> Result<(), Error>,
+    ) -> Result<(), Error> {
         let mut began = None;
         loop {
             match call() {
@@ -157,7 +161,7 @@ impl Shared {
             if self.is_stopping() {
                 return Err(Error::Interrupted);
             }
-            if !*said && began.get_or_insert_with(Instant::now).elapsed() >= PATIENCE {
+            if !*said && began.get_or_insert_with(Instant::now).elapsed() >= NOTICE_DELAY {
                 *said = true;
                 note_hold_up(&self.group);
             }

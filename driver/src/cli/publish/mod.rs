@@ -5,7 +5,7 @@ mod receipts;
 
 use std::path::{Path, PathBuf};
 
-pub use publisher::{Audience, PublishError, Publisher};
+pub use publisher::{PublishError, Publisher, ReceiverPolicy};
 use termline_client::service::{Address, ControlMode};
 use termline_client::{Client, PublishOptions};
 use termline_log::DEFAULT_MAX_MESSAGE;
@@ -81,14 +81,14 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
     let mut reader = MessageReader::new(input.with_alarm(alarm.clone()), args.format);
     let client = Client::connect_to(dir)?;
     signals::catch()?;
-    let audience = Audience { subscribers: args.subscribers, keep_waiting: args.keep_waiting };
-    let options = PublishOptions::new().shared(args.shared).unattended(audience.unattended());
+    let policy = ReceiverPolicy { subscribers: args.subscribers, keep_waiting: args.keep_waiting };
+    let options = PublishOptions::new().shared(args.shared).unattended(policy.unattended());
     let publication = client.publish_with(channel, *stream, options)?;
     for address in &args.destination {
         publication.add_destination(&address.to_string())?;
     }
 
-    let mut publisher = Publisher::new(client, publication, &args.to, audience);
+    let mut publisher = Publisher::new(client, publication, &args.to, policy);
     publisher.reattach = args.reattach;
     let outcome = publisher.wait_for_receivers().and_then(|()| {
         match publisher.publish_all(&mut reader, alarm) {

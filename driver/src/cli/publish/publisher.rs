@@ -21,7 +21,8 @@ const STALL_LIMIT: Duration = Duration::from_secs(10);
 /// How long to wait for confirmations that a flush does not wait for: from droppable subscribers,
 /// or still in flight when the command fails.
 const LAST_WAIT: Duration = Duration::from_secs(1);
-const LAST_LOOKS: Duration = Duration::from_millis(2);
+/// How often to check for those confirmations.
+const LAST_WAIT_INTERVAL: Duration = Duration::from_millis(2);
 
 /// Why not every message reached every receiver.
 #[derive(Debug, thiserror::Error)]
@@ -30,7 +31,7 @@ pub enum PublishError {
         "every receiver left, so message {} and those after it were not published; \
          keep one running, or add --keep-waiting", .published + 1
     )]
-    Deserted { published: u64 },
+    ReceiversLeft { published: u64 },
     #[error(
         "only {served} of {} took every message, as the rest left early, came late or lost some; \
          keep them running and keeping up to the end, or lower --subscribers",
@@ -53,12 +54,12 @@ pub enum PublishError {
 
 /// How many receivers a command needs, and what it does when they leave.
 #[derive(Clone, Copy, Debug)]
-pub struct Audience {
+pub struct ReceiverPolicy {
     pub subscribers: usize,
     pub keep_waiting: bool,
 }
 
-impl Audience {
+impl ReceiverPolicy {
     pub fn unattended(&self) -> Unattended {
         match (self.subscribers, self.keep_waiting) {
             (0, _) => Unattended::Publish,
@@ -77,7 +78,7 @@ pub struct Publisher {
     channel: Channel,
     /// The channel and stream, as text for messages.
     to: String,
-    audience: Audience,
+    policy: ReceiverPolicy,
     /// Whether to continue with a new driver if the current driver stops.
     pub(super) reattach: bool,
     /// Wakes the thread that waits for input.
@@ -92,7 +93,7 @@ impl Publisher {
         client: Client,
         publication: Publication,
         to: &StreamArgs,
-        audience: Audience,
+        policy: ReceiverPolicy,
     ) -> Self {
         let watch = ReachWatch::start(&to.channel, &publication);
         signals::interrupt(&client);
@@ -104,7 +105,7 @@ impl Publisher {
             publication,
             channel,
             to,
-            audience,
+            policy,
             reattach: false,
             alarm: None,
             receipts: Receipts::default(),
@@ -113,7 +114,7 @@ impl Publisher {
     }
 
     pub fn wait_for_receivers(&mut self) -> Result<(), Failure> {
-        self.wait_for(self.audience.subscribers)
+        self.wait_for(self.policy.subscribers)
     }
 
     fn wait_for(&mut self, mut wanted: usize) -> Result<(), Failure> {
@@ -121,13 +122,12 @@ impl Publisher {
             if self.publication.receivers() < wanted {
                 note(format_args!("waiting for {} on {}", counted(wanted, "receiver"), self.to));
             }
-            match self
-                .patiently(|publication, limit| publication.wait_for_receivers(wanted, limit))?
-            {
+            let wait = |it: &mut Publication, limit| it.wait_for_receivers(wanted, limit);
+            match self.retry_on_timeout(wait)? {
                 Err(Error::DriverGone) => self.change_driver()?,
                 outcome => return Ok(outcome?),
             }
-            wanted = self.audience.subscribers;
+            wanted = self.policy.subscribers;
         }
     }
 
@@ -162,16 +162,16 @@ impl Publisher {
         note("warning: the driver has stopped; waiting for another");
         (self.watch, self.stalled) = (None, None);
         let client = self.client.clone();
-        self.patiently(|_, limit| client.reconnect(limit))??;
+        self.retry_on_timeout(|_, limit| client.reconnect(limit))??;
         // Subscribers on this host have kept reading the old log meanwhile.
         self.count_receipts();
         // The result is ignored: the receipts give the same facts in this command's numbering, and
         // for all wanted receivers.
-        let _unconfirmed = self.patiently(Publication::reattach)??;
+        let _unconfirmed = self.retry_on_timeout(Publication::reattach)??;
         note("reattached");
         let (first, last) = self.receipts.restart().into_inner();
         if first <= last {
-            let who = if self.audience.subscribers > 1 { "not every" } else { "no" };
+            let who = if self.policy.subscribers > 1 { "not every" } else { "no" };
             note(format_args!(
                 "error: {who} receiver had confirmed messages {first} to {last} when the driver \
                  stopped; check whether they arrived, and publish them again if not"
@@ -204,7 +204,7 @@ impl Publisher {
     }
 
     fn count_receipts(&mut self) {
-        let Audience { subscribers, keep_waiting } = self.audience;
+        let ReceiverPolicy { subscribers, keep_waiting } = self.policy;
         let taken = self.publication.taken_by(subscribers.max(1), keep_waiting);
         self.receipts.confirm(taken, self.publication.oldest());
     }
@@ -219,7 +219,7 @@ impl Publisher {
             if !self.receipts.is_pending() || present == 0 || started.elapsed() >= LAST_WAIT {
                 return;
             }
-            std::thread::sleep(LAST_LOOKS);
+            std::thread::sleep(LAST_WAIT_INTERVAL);
         }
     }
 
@@ -243,27 +243,27 @@ impl Publisher {
         let mut held_up = message.len() > self.publication.max_offer();
         let mut reminder = None;
         loop {
-            if self.audience.unattended() == Unattended::Wait && self.publication.receivers() == 0 {
+            if self.policy.unattended() == Unattended::Wait && self.publication.receivers() == 0 {
                 self.wait_for(1)?;
             }
             if held_up && reminder.is_none() && self.stalled.is_none() {
                 reminder = Some(self.remind()?);
             }
-            let limit = if std::mem::replace(&mut held_up, true) { self.patience() } else { TICK };
+            let limit = if std::mem::replace(&mut held_up, true) { self.timeout() } else { TICK };
             match self.publication.send(message, limit) {
                 Ok(_) => {
                     self.stalled = None;
                     return Ok(());
                 }
-                Err(Error::Offer(OfferError::NoReceiver)) if !self.audience.keep_waiting => {
-                    return Err(PublishError::Deserted { published: self.published() }.into());
+                Err(Error::Offer(OfferError::NoReceiver)) if !self.policy.keep_waiting => {
+                    return Err(PublishError::ReceiversLeft { published: self.published() }.into());
                 }
                 Err(
                     Error::Offer(OfferError::NoReceiver)
                     | Error::TimedOut(_)
                     | Error::Interrupted
                     | Error::RecordingStalled(_),
-                ) => self.check_patience()?,
+                ) => self.check_give_up()?,
                 Err(Error::DriverGone) => {
                     self.change_driver().and_then(|()| self.wait_for_receivers())?
                 }
@@ -278,11 +278,11 @@ impl Publisher {
 
     /// Waits until the receivers have everything.
     pub fn flush(&mut self) -> Result<(), Failure> {
-        let wanted = self.audience.subscribers;
+        let wanted = self.policy.subscribers;
         // If nothing was published, the flush succeeds even if the receivers have left.
         if self.publication.written() > Position(0) {
             let reminder = self.remind()?;
-            let flushed = self.patiently(Publication::flush)?;
+            let flushed = self.retry_on_timeout(Publication::flush)?;
             drop(reminder);
             match flushed {
                 Ok(_) if wanted == 0 => {}
@@ -298,11 +298,11 @@ impl Publisher {
     /// Fails unless the wanted receivers have taken everything. `served` is the flush's count of
     /// receivers.
     fn check_served(&mut self, served: usize) -> Result<(), PublishError> {
-        let wanted = self.audience.subscribers;
+        let wanted = self.policy.subscribers;
         if served >= wanted {
-            self.await_receipts()
+            self.await_receipts();
         } else {
-            self.count_receipts()
+            self.count_receipts();
         }
         if !self.receipts.is_pending() {
             return Ok(());
@@ -314,20 +314,20 @@ impl Publisher {
 
     /// The timeout for a blocking call. A signal ends any wait, so only a stalled recording needs a
     /// timeout.
-    fn patience(&self) -> Duration {
+    fn timeout(&self) -> Duration {
         if self.stalled.is_some() { TICK } else { Duration::MAX }
     }
 
     /// Repeats `call` while it times out, until there is a reason to give up.
-    fn patiently<T>(
+    fn retry_on_timeout<T>(
         &mut self,
         call: impl Fn(&mut Publication, Duration) -> Result<T, Error>,
     ) -> Result<Result<T, Error>, PublishError> {
         loop {
-            let limit = self.patience();
+            let limit = self.timeout();
             match call(&mut self.publication, limit) {
                 Err(Error::TimedOut(_) | Error::Interrupted | Error::RecordingStalled(_)) => {
-                    self.check_patience()?
+                    self.check_give_up()?
                 }
                 outcome => return Ok(outcome),
             }
@@ -335,11 +335,9 @@ impl Publisher {
     }
 
     /// Fails after a signal, or if a recording has been stalled for too long.
-    fn check_patience(&mut self) -> Result<(), PublishError> {
+    fn check_give_up(&mut self) -> Result<(), PublishError> {
         match self.watch_recordings() {
-            Some((stall, since))
-                if since.elapsed() >= STALL_LIMIT && !self.audience.keep_waiting =>
-            {
+            Some((stall, since)) if since.elapsed() >= STALL_LIMIT && !self.policy.keep_waiting => {
                 Err(PublishError::Stalled { published: self.published(), stall })
             }
             _ => self.check_signals(),

@@ -6,7 +6,7 @@ mod send;
 use std::path::Path;
 
 use bytesize::ByteSize;
-use termline_client::control::{check_node_name, check_queue_name};
+use termline_client::control::check_queue_name;
 use termline_client::{Client, Destination, Error, Queue, QueueOptions, Reach};
 
 use super::console::{counted, note, print, print_json};
@@ -27,9 +27,6 @@ Examples:
   termline queue flush jobs              the receivers end once it is empty
   termline queue destroy jobs";
 
-const LOST_WITH_DRIVER: &str =
-    "the queue is lost with its driver, and so are the messages that no receiver has taken";
-
 /// Use a work queue, where each message is taken by one receiver
 #[derive(Debug, clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -38,7 +35,7 @@ pub struct Args {
     action: Action,
 
     /// The node of the mesh that has the queue [default: this one]
-    #[arg(long, global = true, value_parser = node)]
+    #[arg(long, global = true, value_parser = super::arguments::node_name)]
     node: Option<String>,
 
     /// How messages are set apart, for `send` and `recv`
@@ -107,10 +104,6 @@ enum Action {
 
 fn name(text: &str) -> Result<String, String> {
     check_queue_name(text).map(|()| text.into())
-}
-
-fn node(text: &str) -> Result<String, String> {
-    check_node_name(text).map(|()| text.into())
 }
 
 pub fn run(dir: &Path, Args { action, node, format, count }: Args) -> Result<(), Failure> {

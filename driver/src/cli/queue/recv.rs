@@ -18,10 +18,8 @@ pub fn run(
     signals::interrupt(client);
     let interrupter = client.interrupter();
     Stdout::on_close(move || interrupter.interrupt())?;
-    note(format_args!(
-        "ready: receiving from queue {}",
-        receiver.queue().name().unwrap_or_default()
-    ));
+    let name = receiver.queue().name().unwrap_or_default();
+    note(format_args!("ready: receiving from queue {name}"));
     let route = receiver.route_probe();
     let (remote, _watch) = (route.is_some(), route.and_then(super::watch_route));
     let (mut output, mut printed, mut malformed) = (Output::new(format, 1), 0, false);
@@ -46,18 +44,14 @@ pub fn run(
                 printed += 1;
             }
             Err(Error::Interrupted) if count.is_some() && signals::interrupted() => {
-                note(format_args!("error: interrupted after {}", counted(printed, "message")));
-                return Err(Failure::Reported);
+                return Err(Failure::Interrupted(format!("after {}", counted(printed, "message"))));
             }
             Err(Error::Queue(QueueError::Flushed) | Error::Interrupted) => break,
             Err(error @ Error::Queue(QueueError::Malformed)) => {
                 note(format_args!("error: before message {}: {error}", printed + 1));
                 malformed = true;
             }
-            Err(error @ Error::DriverGone) if !remote => {
-                note(format_args!("error: {error}; {}", super::LOST_WITH_DRIVER));
-                return Err(Failure::Reported);
-            }
+            Err(Error::DriverGone) if !remote => return Err(Failure::QueueLost),
             Err(error) => return Err(error.into()),
         }
     }

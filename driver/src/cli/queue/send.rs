@@ -8,7 +8,7 @@ use crate::cli::console::{counted, note};
 use crate::cli::extent::Extent;
 use crate::cli::format::{Format, MessageReader, Next};
 use crate::cli::input::{Alarm, Input};
-use crate::cli::waiting::PATIENCE;
+use crate::cli::waiting::NOTICE_DELAY;
 use crate::cli::{Failure, signals};
 
 pub fn run(
@@ -21,42 +21,35 @@ pub fn run(
     signals::interrupt(client);
     let route = sender.route_probe();
     let (remote, _watch) = (route.is_some(), route.and_then(super::watch_route));
-    let mut feeder = Feeder { sender, remote, sent: 0, patience: PATIENCE };
-    let outcome = feeder.send_input(format, queue.max_message(), count.unwrap_or(u64::MAX));
+    let mut input = InputSender { sender, remote, sent: 0, notice_delay: NOTICE_DELAY };
+    let outcome = input.send_input(format, queue.max_message(), count.unwrap_or(u64::MAX));
     // The messages before a fault in the input are still delivered.
-    let outcome = match (outcome, feeder.flush()) {
+    let outcome = match (outcome, input.flush()) {
         (Err(fault), Err(error)) if !matches!(fault, Failure::Client(_)) => {
             note(format_args!("error: {fault}"));
             Err(error.into())
         }
         (outcome, flushed) => outcome.and(flushed.map_err(Failure::from)),
     };
-    feeder.record();
+    input.record();
     match outcome {
         Err(Failure::Client(Error::Interrupted)) => {
-            note(format_args!(
-                "error: interrupted after sending {}",
-                counted(feeder.sent, "message")
-            ));
-            Err(Failure::Reported)
+            Err(Failure::Interrupted(format!("after sending {}", counted(input.sent, "message"))))
         }
-        Err(Failure::Client(error @ Error::DriverGone)) if !remote => {
-            note(format_args!("error: {error}; {}", super::LOST_WITH_DRIVER));
-            Err(Failure::Reported)
-        }
+        Err(Failure::Client(Error::DriverGone)) if !remote => Err(Failure::QueueLost),
         outcome => outcome,
     }
 }
 
-struct Feeder {
+struct InputSender {
     sender: QueueSender,
     remote: bool,
     sent: u64,
     /// How long a send waits before the user is told. The user is told only once.
-    patience: Duration,
+    notice_delay: Duration,
 }
 
-impl Feeder {
+impl InputSender {
     fn send_input(&mut self, format: Format, limit: usize, count: u64) -> Result<(), Failure> {
         let alarm = Alarm::new()?;
         let mut input = MessageReader::new(Input::open(None)?.with_alarm(alarm.clone()), format);
@@ -85,14 +78,14 @@ impl Feeder {
     }
 
     fn send(&mut self, message: &[u8]) -> Result<(), Error> {
-        match self.sender.send(message, self.patience) {
+        match self.sender.send(message, self.notice_delay) {
             Err(Error::TimedOut(_)) => {
                 let unless = if self.remote { ", or its node does not answer" } else { "" };
                 note(format_args!(
                     "the queue is full after {}{unless}; waiting for a receiver to make room",
                     counted(self.sent, "message")
                 ));
-                self.patience = Duration::MAX;
+                self.notice_delay = Duration::MAX;
                 self.sender.send(message, Duration::MAX)?;
             }
             outcome => outcome?,
@@ -102,7 +95,7 @@ impl Feeder {
     }
 
     fn flush(&mut self) -> Result<(), Error> {
-        match self.sender.flush(PATIENCE) {
+        match self.sender.flush(NOTICE_DELAY) {
             Err(Error::TimedOut(_)) => {
                 let doubtful = self.sender.unconfirmed();
                 note(format_args!(

@@ -13,11 +13,11 @@ use std::time::SystemTime;
 use termline_client::{ArchiveError, Channel, Client, Damage, Replay, ReplayOptions, Sequence};
 use termline_log::archive::RecordingName;
 
-use super::arguments::{ChannelParser, NameParser, StreamArgs};
+use super::arguments::{StreamArgs, parser};
 use super::console::{counted, note};
 use super::extent::Extent;
 use super::format::Format;
-use super::publish::Audience;
+use super::publish::ReceiverPolicy;
 use super::{Failure, archive, signals};
 use pace::Pace;
 use player::Player;
@@ -41,7 +41,7 @@ Examples:
 #[command(after_help = EXAMPLES)]
 pub struct Args {
     /// The recording
-    #[arg(value_parser = NameParser)]
+    #[arg(value_parser = parser::<RecordingName>())]
     name: RecordingName,
 
     /// Start with this message [default: the earliest]
@@ -49,7 +49,7 @@ pub struct Args {
     from: Option<u64>,
 
     /// Start at this time: 2025-03-01T09:30:00Z, a local date or time, or an age such as 10m
-    #[arg(long, value_name = "TIME", value_parser = since::Parser, conflicts_with = "from")]
+    #[arg(long, value_name = "TIME", value_parser = since::parser(), conflicts_with = "from")]
     since: Option<SystemTime>,
 
     /// Stop after this many messages
@@ -85,7 +85,7 @@ pub struct Args {
     node: Option<String>,
 
     /// Publish to this channel rather than print; the exit status is 0 only once all is delivered
-    #[arg(long, value_name = "CHANNEL", value_parser = ChannelParser)]
+    #[arg(long, value_name = "CHANNEL", value_parser = parser::<Channel>())]
     to: Option<Channel>,
 
     /// Which of that channel's streams
@@ -181,8 +181,9 @@ impl Args {
 
     fn sink(&self, dir: &Path, client: Option<Client>) -> Result<Sink, Failure> {
         let Some(channel) = self.to.clone() else { return Ok(Sink::stdout(self.format)) };
-        let audience = Audience { subscribers: self.subscribers, keep_waiting: self.keep_waiting };
+        let policy =
+            ReceiverPolicy { subscribers: self.subscribers, keep_waiting: self.keep_waiting };
         let client = client.map_or_else(|| Client::connect_to(dir), Ok)?;
-        Sink::channel(client, &StreamArgs { channel, stream: self.stream }, audience)
+        Sink::channel(client, &StreamArgs { channel, stream: self.stream }, policy)
     }
 }

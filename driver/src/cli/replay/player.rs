@@ -118,7 +118,7 @@ impl Player {
                     if next.zip(self.end).is_some_and(|(next, end)| next > end) {
                         break;
                     }
-                    self.overcome(error, next)?;
+                    self.handle_error(error, next)?;
                     replay.skip();
                     replay.resume_at().map_or(Ok(()), |next| self.sink.expect(next))?;
                 }
@@ -144,7 +144,7 @@ impl Player {
 
     /// Warns of `error` if the replay can continue, and otherwise fails.
     #[cold]
-    fn overcome(&mut self, error: Error, next: Option<Sequence>) -> Result<(), Failure> {
+    fn handle_error(&mut self, error: Error, next: Option<Sequence>) -> Result<(), Failure> {
         use ArchiveError::{Damaged, Expired, Rewound};
         match error {
             Error::Loss(loss) => {

@@ -1,6 +1,5 @@
 //! The times that `--since` takes.
 
-use std::ffi::OsStr;
 use std::str::FromStr;
 use std::time::SystemTime;
 
@@ -14,20 +13,8 @@ use crate::cli::arguments;
 const FORMS: &str = "use RFC 3339 (2025-03-01T09:30:00Z), a local date or time (2025-03-01, \
                      '2025-03-01 09:30'), or an age (10m, '2h 30m ago', 7d)";
 
-#[derive(Clone, Copy, Debug)]
-pub struct Parser;
-
-impl TypedValueParser for Parser {
-    type Value = SystemTime;
-
-    fn parse_ref(
-        &self,
-        _: &clap::Command,
-        _: Option<&clap::Arg>,
-        value: &OsStr,
-    ) -> Result<SystemTime, clap::Error> {
-        arguments::parse(value).map(|Since(time)| time.into())
-    }
+pub fn parser() -> impl TypedValueParser<Value = SystemTime> {
+    arguments::parser().map(|Since(time)| time.into())
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -44,6 +31,7 @@ enum TimeError {
     AmbiguousAge(SpanError),
 }
 
+#[derive(Clone)]
 struct Since(Timestamp);
 
 impl FromStr for Since {

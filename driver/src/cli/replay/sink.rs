@@ -9,7 +9,7 @@ use crate::cli::arguments::StreamArgs;
 use crate::cli::console::Stdout;
 use crate::cli::format::{Format, InputError};
 use crate::cli::output::Output;
-use crate::cli::publish::{Audience, Publisher};
+use crate::cli::publish::{Publisher, ReceiverPolicy};
 
 pub struct Sink {
     target: Target,
@@ -28,10 +28,14 @@ impl Sink {
         Self { target: Target::Stdout(format, None), next: None }
     }
 
-    pub fn channel(client: Client, to: &StreamArgs, audience: Audience) -> Result<Self, Failure> {
-        let options = PublishOptions::new().unattended(audience.unattended());
+    pub fn channel(
+        client: Client,
+        to: &StreamArgs,
+        policy: ReceiverPolicy,
+    ) -> Result<Self, Failure> {
+        let options = PublishOptions::new().unattended(policy.unattended());
         let publication = client.publish_with(&to.channel, to.stream, options)?;
-        let publisher = Box::new(Publisher::new(client, publication, to, audience));
+        let publisher = Box::new(Publisher::new(client, publication, to, policy));
         Ok(Self { target: Target::Channel(publisher, Numbering::default()), next: None })
     }
 

@@ -94,11 +94,11 @@ fn show(
         if let Ok(answer) = answers.try_recv() {
             match answer {
                 Ok(stats) => model.update(stats),
-                Err(error) => model.trouble = Some(error.to_string()),
+                Err(error) => model.error = Some(error.to_string()),
             }
             (heard, changed) = (Instant::now(), true);
-        } else if model.trouble.is_none() && heard.elapsed() > interval + OVERDUE {
-            model.trouble = Some("the driver does not answer; it may be paused".into());
+        } else if model.error.is_none() && heard.elapsed() > interval + OVERDUE {
+            model.error = Some("the driver does not answer; it may be paused".into());
             changed = true;
         }
         if std::mem::take(&mut changed) {

@@ -12,21 +12,21 @@ const STUCK: f64 = 2.0;
 pub struct Model {
     pub stats: Option<Stats>,
     /// Why `stats` is out of date, if it is.
-    pub trouble: Option<String>,
+    pub error: Option<String>,
     /// Keyed by the log's file, because one session can have two logs.
-    motions: HashMap<String, Motion>,
+    activities: HashMap<String, Activity>,
     /// Each counter's increase per second.
     pub rates: BTreeMap<String, f64>,
 }
 
 #[derive(Clone, Copy, Default)]
-pub struct Motion {
+pub struct Activity {
     /// Messages and bytes per second, once the session is in two snapshots.
     pub rates: Option<(f64, f64)>,
     still_seconds: f64,
 }
 
-impl Motion {
+impl Activity {
     /// For how many seconds the session has been stuck, if it is stuck.
     pub fn stuck(self) -> Option<f64> {
         (self.still_seconds >= STUCK).then_some(self.still_seconds)
@@ -45,24 +45,24 @@ impl Model {
         let taken = |session: &SessionStats| session.position.saturating_sub(session.lag);
 
         let earlier: HashMap<_, _> = old.sessions.iter().map(|it| (&it.file, it)).collect();
-        let motions = stats.sessions.iter().filter_map(|now| {
+        let activities = stats.sessions.iter().filter_map(|now| {
             let before = earlier.get(&now.file).filter(|it| it.session == now.session)?;
             let is_still = before.lag > 0 && now.lag > 0 && taken(now) == taken(before);
             let still_seconds =
-                if is_still { self.motion(now).still_seconds + seconds } else { 0.0 };
+                if is_still { self.activity(now).still_seconds + seconds } else { 0.0 };
             let rates = (rate(now.sequence, before.sequence), rate(now.position, before.position));
-            Some((now.file.clone(), Motion { rates: Some(rates), still_seconds }))
+            Some((now.file.clone(), Activity { rates: Some(rates), still_seconds }))
         });
-        self.motions = motions.collect();
+        self.activities = activities.collect();
         let rates = stats
             .counters
             .iter()
             .filter_map(|(name, &now)| Some((name.clone(), rate(now, *old.counters.get(name)?))));
         self.rates = rates.collect();
-        (self.stats, self.trouble) = (Some(stats), None);
+        (self.stats, self.error) = (Some(stats), None);
     }
 
-    pub fn motion(&self, session: &SessionStats) -> Motion {
-        self.motions.get(&session.file).copied().unwrap_or_default()
+    pub fn activity(&self, session: &SessionStats) -> Activity {
+        self.activities.get(&session.file).copied().unwrap_or_default()
     }
 }

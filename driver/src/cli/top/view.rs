@@ -66,7 +66,7 @@ impl View {
         let (first, last) = (self.top + 1, self.top + lines.len());
         let more = if widest - self.left > body.width { "  more to the right" } else { "" };
         let keys = format!("q quit  arrows scroll  lines {first}-{last} of {}{more}", rows.len());
-        let heading = match (&model.stats, &model.trouble) {
+        let heading = match (&model.stats, &model.error) {
             (Some(stats), None) => stat::heading(stats, dir),
             _ => format!("Waiting for a driver in {dir:?}"),
         };
@@ -82,8 +82,8 @@ fn page(model: &Model, width: usize) -> Vec<Row> {
         let lines = wrapped(&escaped(text), width).into_iter();
         rows.extend(lines.map(|line| (Line::styled(line, style), None)));
     };
-    if let Some(trouble) = &model.trouble {
-        say(trouble, Style::new().red());
+    if let Some(error) = &model.error {
+        say(error, Style::new().red());
         return rows;
     }
     let Some(stats) = &model.stats else { return rows };
@@ -112,7 +112,7 @@ fn reasons(model: &Model, stats: &Stats) -> Vec<(String, Style)> {
     let mut findings = Vec::from_iter(&stats.diagnosis);
     let mut reasons = Vec::new();
     for session in &stats.sessions {
-        let Some(seconds) = model.motion(session).stuck() else { continue };
+        let Some(seconds) = model.activity(session).stuck() else { continue };
         let subject = format!("{} stream {}", session.channel, session.stream);
         let own = findings.iter().position(|it| {
             it.session == Some(session.session)
@@ -133,9 +133,9 @@ fn reasons(model: &Model, stats: &Stats) -> Vec<(String, Style)> {
 fn sessions(model: &Model, stats: &Stats) -> String {
     let mut sessions = Vec::from_iter(&stats.sessions);
     sessions
-        .sort_by_key(|it| (model.motion(it).stuck().is_none(), it.stream, &it.channel, &it.file));
+        .sort_by_key(|it| (model.activity(it).stuck().is_none(), it.stream, &it.channel, &it.file));
     let rows = sessions.into_iter().map(|session| {
-        let rates = model.motion(session).rates;
+        let rates = model.activity(session).rates;
         [
             session.session.to_string(),
             session.stream.to_string(),

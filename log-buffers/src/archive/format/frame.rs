@@ -21,6 +21,7 @@
 //! frame that is still being written from a damaged length. It also lets the search for the next
 //! frame after damage cost one multiplication per word.
 
+use super::header::Point;
 use super::{half_word, word};
 use crate::archive::Timestamp;
 use crate::frame::align;
@@ -50,10 +51,11 @@ impl Frame {
         align(HEADER_LENGTH + self.length, ALIGNMENT)
     }
 
-    /// The number of the first message after this frame.
+    /// The point after this frame, if the frame is at `offset`.
     #[inline]
-    pub fn next_sequence(&self) -> Sequence {
-        Sequence(self.sequence.0.saturating_add(u64::from(!self.is_mark)))
+    pub fn end(&self, offset: usize) -> Point {
+        let sequence = Sequence(self.sequence.0.saturating_add(u64::from(!self.is_mark)));
+        Point { offset: offset + self.span(), sequence }
     }
 
     /// Appends the frame to `out`, encoded for `offset` in a term with this salt.

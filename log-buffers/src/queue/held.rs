@@ -14,7 +14,7 @@ pub(super) struct Held {
 /// The held messages, in the order taken. That order differs from position order after a
 /// redelivery.
 #[derive(Default)]
-pub(super) struct Holdings {
+pub(super) struct HeldMessages {
     /// The message taken last. Most receivers hold only one message, and never touch `older`.
     newest: Option<Held>,
     /// For each older message: its position, and the lowest position of that message and all taken
@@ -22,7 +22,7 @@ pub(super) struct Holdings {
     older: VecDeque<(u64, u64)>,
 }
 
-impl Holdings {
+impl HeldMessages {
     #[inline]
     pub fn len(&self) -> usize {
         self.older.len() + usize::from(self.newest.is_some())
@@ -73,18 +73,18 @@ mod tests {
     proptest! {
         #[test]
         fn it_keeps_the_order_and_knows_the_lowest(steps: Vec<Option<u8>>) {
-            let (mut holdings, mut model) = (Holdings::default(), VecDeque::new());
+            let (mut held, mut model) = (HeldMessages::default(), VecDeque::new());
             for step in steps {
                 match step.map(u64::from) {
                     Some(position) => {
-                        holdings.push(Held { position, length: 0, redelivered: false });
+                        held.push(Held { position, length: 0, redelivered: false });
                         model.push_back(position);
                     }
-                    None => prop_assert_eq!(holdings.pop(), model.pop_front()),
+                    None => prop_assert_eq!(held.pop(), model.pop_front()),
                 }
-                prop_assert_eq!(holdings.len(), model.len());
-                prop_assert_eq!(holdings.newest().map(|held| held.position), model.back().copied());
-                prop_assert_eq!(holdings.lowest(), model.iter().copied().min().unwrap_or(IDLE));
+                prop_assert_eq!(held.len(), model.len());
+                prop_assert_eq!(held.newest().map(|held| held.position), model.back().copied());
+                prop_assert_eq!(held.lowest(), model.iter().copied().min().unwrap_or(IDLE));
             }
         }
     }

@@ -9,9 +9,9 @@ use crate::{EndReason, LogKind, Loss, Missed, Position, Tail};
 
 impl Reader {
     #[inline]
-    pub(super) fn next_unusual(&mut self) -> Option<Found> {
+    pub(super) fn next_slowly(&mut self) -> Option<Found> {
         // An idle reader spins through here, so this path returns after two loads.
-        if !self.wary
+        if !self.slow
             && self.log.ended().is_none()
             && self.log.frames().committed(self.position).is_none()
         {
@@ -24,7 +24,7 @@ impl Reader {
         if self.stated_intact_from.replace(self.intact_from) != Some(self.intact_from) {
             self.log.readers().words(self.slot).set_intact_from(self.intact_from);
         }
-        self.wary = self.droppable
+        self.slow = self.droppable
             || self.finished
             || self.lost.is_some()
             || self.partial.is_some()
@@ -138,11 +138,8 @@ impl Reader {
         match (lent, alone) {
             (true, _) => Some(Found::InLog { position, length, sequence, flags }),
             (false, true) => Some(Found::InBuffer { position, sequence, flags }),
-            _ => (flags & LAST != 0).then_some(Found::InBuffer {
-                position: start,
-                sequence,
-                flags: WHOLE,
-            }),
+            _ if flags & LAST == 0 => None,
+            _ => Some(Found::InBuffer { position: start, sequence, flags: WHOLE }),
         }
     }
 
@@ -203,12 +200,7 @@ impl Reader {
         let messages = next.map(|next| next.saturating_sub(self.expected));
         self.expected = next.map_or(self.expected, |next| next.max(self.expected));
         // A run that held only padding, or only messages that were to be skipped, is not a loss.
-        (messages != Some(0)).then_some(Found::Loss(Loss {
-            session: params.session,
-            bytes,
-            messages,
-            cause: crate::LossCause::Missed,
-        }))
+        (messages != Some(0)).then_some(Found::Loss(Loss::new(params.session, bytes, messages)))
     }
 
     /// Reports a pending loss or the end when there is no frame to read. `tail` was read before the
