@@ -52,8 +52,8 @@ impl Traffic {
     }
 }
 
-/// A message longer than a term on its way into a log. It gives the writer back, and says whether
-/// the message was completed.
+/// A message longer than a term that is being written. At its end it gives the writer back, and
+/// says whether the message was completed.
 type Streaming = Pin<Box<dyn Future<Output = (Writer, bool)>>>;
 
 async fn stream(mut writer: Writer, message: &'static [u8]) -> (Writer, bool) {
@@ -74,12 +74,13 @@ pub struct Publisher {
     streaming: Option<Streaming>,
     traffic: Traffic,
     pub sent: u64,
-    /// It starts once it has this many receivers, and closes once as many have everything.
+    /// The publisher starts once it has this many receivers, and closes once as many have
+    /// everything.
     pub receivers: usize,
     pub resting_until: Time,
-    /// It does not close before this.
+    /// The publisher does not close before this time.
     pub open_until: Time,
-    /// Whether it waits for its receivers before it closes.
+    /// Whether the publisher waits for its receivers before it closes.
     pub flushes: bool,
     /// When its last flush returned.
     pub flushed_at: Option<Time>,
@@ -132,7 +133,7 @@ impl Publisher {
         completed
     }
 
-    /// Returns whether it did anything.
+    /// Returns whether the publisher did anything.
     pub fn turn(&mut self, now: Time) -> bool {
         let before = self.log.tail();
         if self.flushed_at.is_some()
@@ -174,7 +175,8 @@ impl fmt::Debug for Publisher {
 struct Account {
     /// The number of the next message.
     next: u64,
-    /// Whether it may have joined in the middle of that message, which it is then not owed.
+    /// Whether the subscriber may have joined in the middle of that message, which it then need not
+    /// get.
     midway: bool,
     /// Whether a loss of unknown size has just been reported.
     adrift: bool,
@@ -190,15 +192,16 @@ pub struct Subscriber {
     accounts: BTreeMap<SessionId, Account>,
     /// How often a session may yet begin anew under an id that has been seen.
     pub reuses: usize,
-    /// Whether it takes anything unchecked, because datagrams are being forged.
+    /// Whether the subscriber takes messages without checking them, because datagrams are being
+    /// forged.
     pub credulous: bool,
-    /// The number of the message at which it last joined a session.
+    /// The number of the message at which the subscriber last joined a session.
     pub first: u64,
     pub delivered: u64,
     pub lost: u64,
     pub ends: Vec<EndReason>,
     pub resting_until: Time,
-    /// It rests this long after every so many messages.
+    /// The subscriber rests this long after every so many messages.
     pub rest: (u64, Duration),
 }
 
@@ -225,7 +228,7 @@ impl Subscriber {
         self.readers.push_back((Reader::attach(log.clone(), point, false).unwrap(), resumed));
     }
 
-    /// Gives up its seats.
+    /// Frees the subscriber's reader slots.
     pub fn leave(self) {
         for (reader, _) in self.readers {
             let (log, slot) = (reader.log().clone(), reader.slot());
@@ -243,7 +246,7 @@ impl Subscriber {
         self.readers.is_empty() && self.accounts.values().any(settled)
     }
 
-    /// Returns whether it did anything.
+    /// Returns whether the subscriber did anything.
     pub fn turn(&mut self, now: Time) -> bool {
         let mut worked = false;
         while let Some((reader, resumed)) =

@@ -58,7 +58,7 @@ pub struct Host {
     transport: Transport,
     counters: Arc<Counters>,
     pub commands: Vec<Command>,
-    /// Its part in a mesh, whose socket then takes the place of [`ENDPOINT`].
+    /// The host's node in a mesh, whose socket then takes the place of [`ENDPOINT`].
     pub node: Option<Node>,
     pub inbox: Vec<Packet>,
     /// The logs that the transport has.
@@ -67,7 +67,7 @@ pub struct Host {
     pub publishers: Vec<Publisher>,
     pub subscribers: Vec<Subscriber>,
     pub warnings: Vec<String>,
-    /// What it has been set up to do, for a restart.
+    /// The commands that set the host up, which a restart repeats.
     control: Option<SocketAddr>,
     pub streams: Vec<(Stream, Traffic)>,
     subscriptions: Vec<(StreamId, Traffic, ImageConfig)>,
@@ -107,7 +107,8 @@ impl Host {
         }
     }
 
-    /// Dies without a word and starts again with its subscriptions. Returns what it had published.
+    /// Kills the host and starts it again with its subscriptions. Returns the publishers that it
+    /// had.
     pub fn restart(&mut self, seed: u64) -> Vec<(Stream, Traffic)> {
         let old = std::mem::replace(self, Self::new(self.index, seed));
         old.node.into_iter().for_each(|node| self.join(node.restarted()));

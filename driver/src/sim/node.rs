@@ -23,7 +23,7 @@ pub struct Node {
     pub topology: Arc<Topology>,
     pub limits: Limits,
     pub monitor: Arc<Monitor>,
-    /// The payloads of the datagrams that it has been given, in all of its lives.
+    /// The payloads of the datagrams that the node has been given, in all of its incarnations.
     pub received: Vec<Vec<u8>>,
     pub outcomes: Vec<(Token, Outcome)>,
     /// The nodes on the way of each trace.

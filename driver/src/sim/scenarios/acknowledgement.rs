@@ -22,7 +22,7 @@ fn control_is_under_two_percent_of_a_bulk_transfer() {
 }
 
 #[test]
-fn acknowledgements_ride_on_data_going_the_other_way() {
+fn acknowledgements_are_piggybacked_on_data_going_the_other_way() {
     let control_with = |streams: &[(usize, usize)]| {
         let mut world = World::new(1, 2);
         let traffic = Traffic { lengths: (32, 32), rest: (1, ms(5)), ..Traffic::bulk(1000) };
@@ -37,7 +37,8 @@ fn acknowledgements_ride_on_data_going_the_other_way() {
         (world.hosts[1].count(Counter::AcksPiggybacked), world.hosts[0].count(Counter::ControlSent))
     };
     let (alone, answered) = (control_with(&[(0, 1)]), control_with(&[(0, 1), (1, 0)]));
-    // Alone, host 0 has to ask after each message. Answered, it only answers host 1's asking.
+    // Without reverse traffic, host 0 has to probe after each message. With it, host 0 only answers
+    // host 1's probes.
     assert!(alone.0 == 0 && alone.1 >= 1000, "{alone:?}");
     assert!(answered.0 >= 1000 && answered.1 < 1100, "{answered:?}");
 }

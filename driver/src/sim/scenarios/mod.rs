@@ -3,9 +3,9 @@
 mod acknowledgement;
 mod aeron;
 mod congestion;
+mod credit;
 mod forgery;
 mod groups;
-mod lanes;
 mod life_cycle;
 mod mesh;
 mod random;

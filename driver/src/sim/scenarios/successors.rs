@@ -23,7 +23,7 @@ fn last_overheard(world: &mut World, wanted: impl Fn(&Frame) -> bool) -> Packet 
 fn a_late_status_from_an_earlier_receiver_does_not_shut_out_its_successor() {
     for restart in [false, true] {
         let mut world = pair(1, Link::with_delay(ms(1)), steady(500));
-        // All that the first image says is held up, its last word too.
+        // Every status of the first image is delayed, its final one too.
         world.network.links[0].cuts.push(ms(0)..ms(50));
         world.network.overheard = Some(Vec::new());
         world.run_for(ms(40));
@@ -101,7 +101,7 @@ fn a_sender_that_restarts_under_the_same_ids_is_not_spliced_onto_its_predecessor
     world.hosts[0].publish(stream.clone(), steady(1000));
     world.run_for(ms(100));
 
-    // This one does not wait, so it soon passes the position that the old image reports.
+    // This publisher does not wait, so it soon passes the position that the old image reports.
     stream.config.unattended = true;
     world.hosts[0].restart(2);
     world.hosts[0].publish(stream, steady(1000));

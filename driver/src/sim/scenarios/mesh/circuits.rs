@@ -53,7 +53,7 @@ fn busy_circuits_share_a_link_fairly() {
 }
 
 #[test]
-fn acknowledgements_ride_on_reverse_traffic() {
+fn acknowledgements_are_piggybacked_on_reverse_traffic() {
     let statuses = [false, true].map(|reverse| {
         let mut world = World::mesh(1, &linked(&LINE));
         let traffic = Traffic { count: 1000, lengths: (100, 100), rest: (1, ms(3)) };

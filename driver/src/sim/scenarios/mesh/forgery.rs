@@ -75,7 +75,7 @@ fn run(seed: u64) {
         let mut rest = packet.bytes.split_off(kept);
         (0..rng.u8(1..4)).for_each(|_| alter(&mut rest, rng));
         packet.bytes.extend(rest);
-        // It comes ahead of a genuine signal, which is then taken for the copy.
+        // The altered packet comes ahead of a genuine signal, which is then taken for a duplicate.
         if packet.bytes.starts_with(CONTROL) && packet.bytes.get(8..11) == Some(&[3, 0, 2]) {
             packet.bytes.get_mut(19).into_iter().for_each(|id| *id = id.wrapping_add(rng.u8(..9)));
         }

@@ -155,7 +155,7 @@ impl World {
         self.relay(from, to, stream, traffic);
     }
 
-    /// Runs until host 0's first circuit gives this status for `to`, in the words of `at`.
+    /// Runs until host 0's first circuit gives this status for `to`, as reported by `at`.
     #[track_caller]
     fn await_status(&mut self, to: usize, reach: Reach, at: usize) {
         let shown = self.run_until(ms(4000), |world| {

@@ -11,7 +11,7 @@ const BUFFER: usize = 256 << 10;
 const RATE: f64 = 50e6;
 
 /// Busy streams into a link that queues for `queue`, each with the whole buffer for its window.
-fn crowd(streams: i32, round_trip: Duration, queue: Duration, loss: f64) -> World {
+fn busy_streams(streams: i32, round_trip: Duration, queue: Duration, loss: f64) -> World {
     let mut world = World::new(1, 2);
     world.network.links.fill(Link { loss, ..Link::with_delay(round_trip / 2) });
     world.network.links[0].bandwidth = Some((RATE, queue));
@@ -33,7 +33,7 @@ fn shares(world: &World) -> Vec<f64> {
 fn streams_take_turns_and_together_never_overflow_the_buffer() {
     // The link stands for a slow reader of a socket that holds twice what it grants.
     let queue = Duration::from_secs_f64(2.0 * BUFFER as f64 / RATE);
-    let mut world = crowd(24, Duration::from_micros(50), queue, 0.0);
+    let mut world = busy_streams(24, Duration::from_micros(50), queue, 0.0);
     world.run_for(ms(1000));
     assert_eq!(world.network.links[0].state.dropped, 0);
     let shares = shares(&world);
@@ -43,14 +43,14 @@ fn streams_take_turns_and_together_never_overflow_the_buffer() {
 #[test]
 fn streams_on_a_long_path_are_not_held_to_one_buffer() {
     // One buffer for each round trip would be a tenth of the link.
-    let mut world = crowd(24, ms(50), ms(50), 0.0);
+    let mut world = busy_streams(24, ms(50), ms(50), 0.0);
     world.run_for(ms(2000));
     assert!(shares(&world).iter().sum::<f64>() > 0.6, "{:.3?}", shares(&world));
 }
 
 #[test]
 fn lost_probes_and_stalled_subscribers_do_not_use_up_the_shared_credit() {
-    let mut world = crowd(8, ms(1), ms(10), 0.2);
+    let mut world = busy_streams(8, ms(1), ms(10), 0.2);
     let forever = world.now + ms(60_000);
     world.hosts[0].subscribers[..6].iter_mut().for_each(|app| app.resting_until = forever);
     world.run_for(ms(1500));
