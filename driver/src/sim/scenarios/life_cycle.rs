@@ -74,3 +74,13 @@ fn a_restarted_receiver_joins_at_once_where_the_sender_is() {
     assert!((before..before + 3).contains(&subscriber.first), "{subscriber:?} after {before}");
     assert_eq!(subscriber.first + subscriber.delivered, 500);
 }
+
+#[test]
+fn a_sender_whose_publisher_has_closed_says_when_it_gives_up_on_a_receiver() {
+    let cuts = Vec::from([ms(50)..10 * MINUTE]);
+    let mut world = pair(1, Link { cuts, ..Link::with_delay(ms(1)) }, steady(10));
+    world.hosts[0].publishers[0].flushes = false;
+    world.run_for(MINUTE);
+    let [warning] = &world.hosts[0].warnings[..] else { panic!("{:?}", world.hosts[0].warnings) };
+    assert!(warning.contains("may lack the session's end"), "{warning}");
+}

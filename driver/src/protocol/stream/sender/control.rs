@@ -12,7 +12,7 @@ use super::remote::Remote;
 use super::{Blocked, EndpointCredit, Sender};
 use crate::counters::Counter;
 use crate::protocol::wire::{Gone, Heartbeat, Hello, Packet, Place, Probe, Rttm, Setup};
-use crate::protocol::{Context, Destinations, Time};
+use crate::protocol::{Context, Destinations, Event, Time};
 
 /// The first interval between SETUPs. It doubles up to [`HEARTBEAT`].
 const FIRST_SETUP_INTERVAL: Duration = Duration::from_millis(4);
@@ -86,8 +86,15 @@ impl Sender {
     pub(super) fn send_control_if_due(&mut self, credit: &mut EndpointCredit, cx: &mut Context) {
         let now = cx.now;
         if now >= self.flow.next_expiry().max(cx.grace) {
-            let expired = self.flow.expire(now, self.tap.log());
-            cx.counters.add(Counter::ReceiversTimedOut, expired);
+            while let Some(Remote { address, received, .. }) = self.flow.expire(now, self.tap.log())
+            {
+                cx.count(Counter::ReceiversTimedOut);
+                // A publisher that is still there learns of it from its next flush.
+                if self.log().ended().is_some() && received < self.log().tail().position.0 {
+                    let warning = format!("gave up on {address}, which may lack the session's end");
+                    cx.events.push(Event::Warning(self.id, warning));
+                }
+            }
             self.on_remotes_changed();
         }
         if now >= self.setup_due() {

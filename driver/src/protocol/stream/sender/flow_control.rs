@@ -179,25 +179,23 @@ impl FlowControl {
         }
     }
 
-    pub fn remove(&mut self, index: usize, may_return: bool, log: &Log) {
-        let Remote { identity, consumed, intact_from, slot, .. } = self.remotes.remove(index);
+    pub fn remove(&mut self, index: usize, may_return: bool, log: &Log) -> Remote {
+        let remote @ Remote { identity, consumed, intact_from, slot, .. } =
+            self.remotes.remove(index);
         slot.inspect(|&slot| log.remotes().remove(slot));
         self.former.retain(|former| former.identity != identity);
         let former =
             FormerRemote { identity, slot, consumed, intact_from, may_return, replaced_at: None };
         self.former.push_front(former);
         self.former.truncate(MAX_REMOTES);
+        remote
     }
 
-    /// Removes the receivers that have been silent for too long, and returns how many.
-    pub fn expire(&mut self, now: Time, log: &Log) -> usize {
-        let (before, timeout) = (self.remotes.len(), self.timeout());
-        while let Some(silent) =
-            self.remotes.iter().position(|remote| remote.heard_at + timeout <= now)
-        {
-            self.remove(silent, true, log);
-        }
-        before - self.remotes.len()
+    /// Removes and returns a receiver that has been silent for too long, if there is one.
+    pub fn expire(&mut self, now: Time, log: &Log) -> Option<Remote> {
+        let timeout = self.timeout();
+        let silent = self.remotes.iter().position(|remote| remote.heard_at + timeout <= now)?;
+        Some(self.remove(silent, true, log))
     }
 
     pub fn next_expiry(&self) -> Time {
