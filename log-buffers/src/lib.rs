@@ -13,7 +13,8 @@
 //! use termline_log::{Item, Log, LogKind, LogParams, Reader, Role, Start, Writer};
 //!
 //! let log = Log::anonymous(LogParams::new(LogKind::Exclusive, 64 << 10), None)?;
-//! let mut reader = Reader::attach(log.clone(), log.readers().add(Start::Live, Role::TETHERED)?, false)?;
+//! let point = log.readers().add(Start::Live, Role::TETHERED)?;
+//! let mut reader = Reader::attach(log.clone(), point, false)?;
 //! let mut writer = Writer::attach(log.clone(), log.writers().add()?, false)?;
 //!
 //! assert!(writer.offer(b"hello").is_ok());

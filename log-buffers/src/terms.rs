@@ -130,8 +130,7 @@ impl Terms<'_> {
         self.is_held(self.params().term_length as u64)
     }
 
-    /// As [`Log::tail`](crate::Log::tail), but returns `None` while the sequence includes void claims, whose numbers
-    /// will be reused.
+    /// The tail, or `None` while its sequence includes void claims, whose numbers will be reused.
     pub(crate) fn settled_tail(self) -> Option<Tail> {
         if self.params().kind != LogKind::Shared {
             return Some(self.log.tail());

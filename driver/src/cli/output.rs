@@ -6,8 +6,8 @@ use super::console::Stdout;
 use super::extent::Extent;
 use super::format::{BUFFER_LENGTH, Format};
 
-/// Prints numbered messages through a buffer, and keeps the command's [`Extent`] up to date: a message
-/// is certain once all of its bytes have been written.
+/// Prints numbered messages through a buffer, and keeps the command's [`Extent`] up to date: a
+/// message is certain once all of its bytes have been written.
 ///
 /// Call [`flush`](Self::flush) before waiting for more messages, and before confirming any.
 pub struct Output<W: Write = Stdout> {

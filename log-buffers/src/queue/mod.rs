@@ -82,8 +82,8 @@ impl<'a> Queue<'a> {
     /// Returns the number of messages given back.
     ///
     /// # Safety
-    /// Nothing may take through the slot any more: its `QueueReader` was dropped or never made, or its
-    /// process has left the driver.
+    /// Nothing may take through the slot any more: its `QueueReader` was dropped or never made, or
+    /// its process has left the driver.
     pub unsafe fn remove_receiver(self, slot: ReaderSlot) -> usize {
         // Relaxed: the end of the receiver's connection orders all of the receiver's writes before
         // this load.

@@ -61,7 +61,7 @@ impl RemoteSlots<'_> {
         }
     }
 
-    /// Records that receivers on another host have left, for [`Receivers::count_at`](crate::Receivers::count_at).
+    /// Records that receivers on another host have left, so that a flush still counts them.
     pub fn note_departed(self, Departures { position, receivers, missed }: Departures) {
         // If every slot is in use, the departure is not recorded. The same holds for local
         // departures.
