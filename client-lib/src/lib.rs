@@ -2,7 +2,8 @@
 //!
 //! Start a driver with `termline driver`, or embed one with the `termline-driver` crate. Then:
 //!
-//! ```no_run
+//! ```
+//! # let _sandbox = termline_doctests::Sandbox::start();
 //! use std::time::Duration;
 //! use termline_client::Client;
 //!

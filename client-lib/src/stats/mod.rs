@@ -1,6 +1,19 @@
 //! A driver's statistics. This module needs the cargo feature `stats`.
 //!
 //! `termline stat --json` prints [`Stats`] unchanged.
+//!
+//! ```
+//! # let _sandbox = termline_doctests::Sandbox::start();
+//! use termline_client::Client;
+//! use termline_client::stats::Stats;
+//!
+//! let client = Client::connect()?;
+//! let _publication = client.publish("ipc", 1)?;
+//! for session in Stats::fetch(&client)?.sessions {
+//!     println!("{} stream {}: {}", session.channel, session.stream, session.state);
+//! }
+//! # Ok::<(), termline_client::Error>(())
+//! ```
 
 mod mesh;
 

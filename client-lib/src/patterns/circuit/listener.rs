@@ -16,11 +16,19 @@ const REPLY_TIMEOUT: Duration = Duration::from_secs(10);
 /// A name on this node that [`Circuit::connect`] can call. Any thread may use it. Dropping it
 /// rejects the requests that wait, and leaves its circuits open.
 ///
-/// ```no_run
+/// ```
+/// # use termline_doctests::{Sandbox, TIMEOUT};
+/// # use termline_client::{Circuit, CircuitOptions, LONE_NODE};
+/// # let mut sandbox = Sandbox::start();
 /// use std::time::Duration;
 /// use termline_client::{Client, Listener};
 ///
 /// let listener = Listener::bind(&Client::connect()?, "echo")?;
+/// # let (peer, options) = (sandbox.peer(), CircuitOptions::new());
+/// # sandbox.spawn(move || {
+/// #     let mut circuit = Circuit::connect_with(&peer, LONE_NODE, "echo", b"version 2", options, TIMEOUT)?;
+/// #     circuit.recv(TIMEOUT).map(drop)
+/// # });
 /// let request = listener.accept(Duration::MAX)?;
 /// if request.greeting() == b"version 2" {
 ///     request.accept(Duration::from_secs(5))?.send(b"welcome", Duration::from_secs(5))?;

@@ -95,7 +95,15 @@ pub enum CircuitError {
 /// A private connection between two applications on a mesh. Messages go both ways, each once and in
 /// order, also across the loss of a relay. Dropping it closes it; what was sent is still delivered.
 ///
-/// ```no_run
+/// ```
+/// # use termline_doctests::{Sandbox, TIMEOUT};
+/// # let mut sandbox = Sandbox::mesh("london");
+/// # let listener = termline_client::Listener::bind(&sandbox.peer(), "echo")?;
+/// # sandbox.spawn(move || {
+/// #     let mut circuit = listener.accept(TIMEOUT)?.accept(TIMEOUT)?;
+/// #     let message = circuit.recv(TIMEOUT)?.payload().to_vec();
+/// #     circuit.send(&message, TIMEOUT).map(drop)
+/// # });
 /// use std::time::Duration;
 /// use termline_client::{Circuit, Client};
 ///

@@ -64,7 +64,14 @@ pub struct Datagram {
 /// this node's driver stops first, which gives [`Error::DriverGone`]. Queues are in memory, so a
 /// delivered datagram is lost if its receiver ends without reading it.
 ///
-/// ```no_run
+/// ```
+/// # use termline_doctests::{Sandbox, TIMEOUT};
+/// # let mut sandbox = Sandbox::mesh("london");
+/// # let clock = DatagramSocket::bind(&sandbox.peer(), "clock")?;
+/// # sandbox.spawn(move || {
+/// #     let question = clock.recv(TIMEOUT)?;
+/// #     clock.send_to(&question.node, &question.port, b"noon", TIMEOUT).map(drop)
+/// # });
 /// use std::time::Duration;
 /// use termline_client::{Client, DatagramSocket, Delivery};
 ///

@@ -1,6 +1,7 @@
 //! Groups: members on one host or across a mesh, whose messages come in FIFO, causal or total order.
 //!
-//! ```no_run
+//! ```
+//! # let _sandbox = termline_doctests::Sandbox::start();
 //! use std::time::Duration;
 //! use termline_client::Client;
 //! use termline_client::group::{Group, GroupEvent, Order, To};

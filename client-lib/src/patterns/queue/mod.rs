@@ -30,7 +30,8 @@ const FRAME_HEADER: usize = 32;
 ///
 /// A queue with a name lasts until it is destroyed or its driver stops, whoever has it open.
 ///
-/// ```no_run
+/// ```
+/// # let _sandbox = termline_doctests::Sandbox::start();
 /// use std::time::Duration;
 /// use termline_client::{Client, Queue};
 ///

@@ -63,10 +63,12 @@ impl ReplayOptions {
 /// Messages are lent from the files once their checksums have passed, and stay valid until the
 /// next call. Their sequence is the recording's, which runs from 0 across all of its sessions.
 ///
-/// ```no_run
+/// ```
+/// # let sandbox = termline_doctests::Sandbox::start();
+/// # let archive_dir = sandbox.record("orders");
 /// use termline_client::{Error, Replay};
 ///
-/// let mut replay = Replay::open("/var/lib/termline", "orders")?;
+/// let mut replay = Replay::open(archive_dir, "orders")?;
 /// loop {
 ///     match replay.try_recv() {
 ///         Ok(Some(message)) => println!("{}: {} bytes", message.sequence(), message.len()),
@@ -157,10 +159,12 @@ impl Replay {
     /// [`Expired`](crate::ArchiveError::Expired) and [`Rewound`](crate::ArchiveError::Rewound), and
     /// otherwise does nothing.
     ///
-    /// ```no_run
+    /// ```
+    /// # let sandbox = termline_doctests::Sandbox::start();
+    /// # let archive_dir = sandbox.record("orders");
     /// use termline_client::{ArchiveError, Error, Replay};
     ///
-    /// let mut replay = Replay::open("/var/lib/termline", "orders")?;
+    /// let mut replay = Replay::open(archive_dir, "orders")?;
     /// loop {
     ///     match replay.try_recv() {
     ///         Ok(Some(message)) => println!("{} is intact", message.sequence()),

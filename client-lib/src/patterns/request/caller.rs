@@ -48,7 +48,14 @@ impl CallerOptions {
 /// Sends requests to the [`Server`](super::Server)s of a queue on any node, and takes their replies
 /// from a temporary queue of its own. It belongs to one thread at a time.
 ///
-/// ```no_run
+/// ```
+/// # use termline_doctests::{Sandbox, TIMEOUT};
+/// # let mut sandbox = Sandbox::start();
+/// # let mut server = termline_client::Server::new(&Queue::create(&sandbox.peer(), "echo")?)?;
+/// # sandbox.spawn(move || (0..3).try_for_each(|_| {
+/// #     let request = server.recv(TIMEOUT)?;
+/// #     request.reply(&request).map(drop)
+/// # }));
 /// use std::time::Duration;
 /// use termline_client::{Caller, Client, Queue};
 ///

@@ -32,15 +32,21 @@ pub enum Replied {
 /// queue can have many servers. A server belongs to one thread at a time. It never waits for a
 /// caller, except that a drop waits up to two seconds for the replies in flight.
 ///
-/// ```no_run
+/// ```
+/// # use termline_doctests::{Sandbox, TIMEOUT};
+/// # let sandbox = Sandbox::start();
 /// use std::time::Duration;
 /// use termline_client::{Client, Queue, Server};
 ///
 /// let mut server = Server::new(&Queue::create(&Client::connect()?, "echo")?)?;
+/// # let mut caller = termline_client::Caller::new(&Queue::find(&sandbox.peer(), "echo")?)?;
+/// # let call = caller.start(b"hello", TIMEOUT)?;
 /// loop {
 ///     let request = server.recv(Duration::MAX)?;
 ///     request.reply(&request)?;
+/// #   break;
 /// }
+/// # assert_eq!(&*caller.wait(&call, TIMEOUT)?, b"hello");
 /// # Ok::<(), termline_client::Error>(())
 /// ```
 pub struct Server {

@@ -3,7 +3,8 @@
 //! Derive serde's traits, and give the type a [tag](Typed::TAG). Whatever sends bytes has a
 //! `_typed` call beside its own, and whatever arrives can be [decoded](Decode::decode).
 //!
-//! ```no_run
+//! ```
+//! # let _sandbox = termline_doctests::Sandbox::start();
 //! use std::time::Duration;
 //! use serde::{Deserialize, Serialize};
 //! use termline_client::Client;

@@ -108,8 +108,11 @@ impl Publication {
 
     /// Reserves `length` bytes in the log, so that a message can be built where it will lie.
     ///
-    /// ```no_run
-    /// # let mut publication = termline_client::Client::connect()?.publish("ipc", 1)?;
+    /// ```
+    /// # let _sandbox = termline_doctests::Sandbox::start();
+    /// # let client = termline_client::Client::connect()?;
+    /// # let _subscription = client.subscribe("ipc", 1)?;
+    /// # let mut publication = client.publish("ipc", 1)?;
     /// let mut claim = publication.try_claim(8)?;
     /// claim.copy_from_slice(&42u64.to_le_bytes());
     /// claim.commit();

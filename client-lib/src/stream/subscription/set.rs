@@ -24,7 +24,8 @@ pub struct SubscriptionKey(u64);
 /// call costs the same however many there are. The set has a descriptor, which behaves as that of a
 /// [`PollableSubscription`](crate::PollableSubscription) does.
 ///
-/// ```no_run
+/// ```
+/// # let _sandbox = termline_doctests::Sandbox::start();
 /// use std::time::Duration;
 /// use termline_client::{Client, Event, SubscriptionSet};
 ///
@@ -32,6 +33,7 @@ pub struct SubscriptionKey(u64);
 /// for stream in 1..=100 {
 ///     set.insert(client.subscribe("ipc", stream)?);
 /// }
+/// # client.publish("ipc", 7)?.send(b"hello", termline_doctests::TIMEOUT)?;
 /// set.poll_timeout(256, Duration::MAX, |key, event| match event {
 ///     Ok(Event::Message(message)) => println!("{key:?}: {} bytes", message.len()),
 ///     other => println!("{key:?}: {other:?}"),
