@@ -20,8 +20,9 @@ pub enum Error {
         /// The directory.
         dir: PathBuf,
     },
-    /// The driver stopped or was killed. Once another runs, [`Publication::reattach`](crate::Publication::reattach)
-    /// and [`Subscription::reattach`](crate::Subscription::reattach) go on with that.
+    /// The driver stopped or was killed. Once a new driver runs,
+    /// [`Publication::reattach`](crate::Publication::reattach) and
+    /// [`Subscription::reattach`](crate::Subscription::reattach) continue with it.
     #[error("the driver has stopped; start it again and reconnect")]
     DriverGone,
     /// The driver is there, but did not answer in time. It may be paused.
@@ -36,13 +37,13 @@ pub enum Error {
     Version {
         /// The client's control and log format versions.
         client: String,
-        /// The driver's.
+        /// The driver's control and log format versions.
         driver: String,
     },
     /// The channel string is malformed.
     #[error(transparent)]
     Channel(#[from] ChannelError),
-    /// The driver would not or could not do it.
+    /// The driver refused the request, or could not carry it out.
     #[error("{message}")]
     #[non_exhaustive]
     Refused {
@@ -60,11 +61,11 @@ pub enum Error {
     SequenceGone {
         /// The sequence that was asked for.
         wanted: Sequence,
-        /// The oldest that was still there.
+        /// The oldest sequence that the log still held.
         earliest: Sequence,
     },
-    /// The time ran out. Nothing was sent or taken, unless it is a [reply](Awaited::Reply) that did
-    /// not come, and the call can be made again.
+    /// The time ran out, and the call can be repeated. Nothing was sent or taken, except that after
+    /// a wait for a [reply](Awaited::Reply) the request has been sent.
     #[error("timed out waiting for {0}")]
     TimedOut(Awaited),
     /// A message was refused, and waiting would not have helped.
@@ -73,7 +74,8 @@ pub enum Error {
     /// No receiver has confirmed some messages: the receivers left first, or lost them.
     #[error("the receivers left before taking every message, or lost some")]
     Undelivered,
-    /// Messages were missed, or in a replay may have been. The next call goes on after them.
+    /// Messages were missed or, in a replay, may have been missed. The next call continues after
+    /// them.
     #[error("{0}")]
     Loss(Loss),
     /// A session ended without being closed, so its end may be missing. The subscription goes on.
@@ -82,7 +84,7 @@ pub enum Error {
     SessionBroken {
         /// The session.
         session: SessionId,
-        /// Why it ended.
+        /// Why the session ended.
         reason: EndReason,
     },
     /// The text cannot name a recording.
@@ -91,7 +93,7 @@ pub enum Error {
     /// A recording does not exist, is damaged, or cannot be read.
     #[error(transparent)]
     Archive(#[from] ArchiveError),
-    /// The other side said something that makes no sense.
+    /// The driver or a peer sent a malformed or unexpected message.
     #[error("the control connection is garbled: {0}")]
     Protocol(String),
     /// A system call failed.
@@ -100,12 +102,13 @@ pub enum Error {
     Io {
         /// What was being done.
         action: String,
-        /// What the system said.
+        /// The operating system's error.
         cause: io::Error,
     },
     /// A recording holds the publisher back because it cannot write. Nothing is lost, and the call
-    /// can be made again. The first call that would wait for the recording fails at once. Made
-    /// again, it waits for the recording to go on, and gives this in place of [`Error::TimedOut`].
+    /// can be repeated. The first call that would wait for the recording fails at once. A repeated
+    /// call waits for the recording to continue, and returns this error in place of
+    /// [`Error::TimedOut`].
     #[error("a recording of the stream has stopped writing: {0}")]
     RecordingStalled(Stall),
     /// A circuit could not be set up.
@@ -135,17 +138,17 @@ pub enum Error {
         /// As [`Replay::resume_at`](crate::Replay::resume_at).
         resume_at: Option<Sequence>,
     },
-    /// The driver, or something on the way to its directory, is another user's and is not shared
-    /// with this one.
+    /// The driver, or a directory or link on the path to it, belongs to another user and is not
+    /// shared with this user.
     #[error(
         "{path:?} belongs to user {owner} and this client runs as user {user}; use another \
          directory, or name that of a driver whose --group both users are in"
     )]
     #[non_exhaustive]
     ForeignPath {
-        /// What was refused.
+        /// The path that was refused.
         path: PathBuf,
-        /// Its owner's id.
+        /// The id of the path's owner.
         owner: u32,
         /// The client's user id.
         user: u32,
@@ -162,7 +165,8 @@ pub enum Error {
     Group(#[from] crate::group::GroupError),
 }
 
-/// What to add to `error` if it means that descriptors have run out, and otherwise nothing.
+/// Advice to append to `error` if it means that descriptors have run out. Otherwise the text is
+/// empty.
 pub fn shortage(error: &io::Error) -> String {
     match (Errno::from_io_error(error), getrlimit(Resource::Nofile).current) {
         (Some(Errno::MFILE), Some(limit)) => format!(
@@ -195,7 +199,7 @@ impl Error {
     }
 
     /// The error for an answer of the wrong kind to a request about `subject`.
-    pub(crate) fn wrong_answer(subject: &str) -> Self {
+    pub(crate) fn unexpected_answer(subject: &str) -> Self {
         Self::Protocol(format!("{subject} was answered with something else"))
     }
 
@@ -222,11 +226,11 @@ pub enum Reason {
     Resources = 3,
     /// A stated limit has been reached.
     Limit = 4,
-    /// It exists already, with other settings.
+    /// The named thing exists already, with other settings.
     Conflict = 5,
-    /// It does not exist.
+    /// The named thing does not exist.
     NotFound = 6,
-    /// The node has no working route to it, or does not answer.
+    /// There is no working route to the node, or the node does not answer.
     Unreachable = 7,
 }
 
@@ -272,7 +276,7 @@ impl std::fmt::Display for Awaited {
     }
 }
 
-/// Why a message was not published. No part of it was.
+/// Why a message was not published. No part of the message was published.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[must_use]
 #[non_exhaustive]
@@ -280,7 +284,7 @@ pub enum OfferError {
     /// The slowest receiver has not made room yet. Try again.
     #[error("the slowest receiver has not made room yet")]
     BackPressure,
-    /// Nobody would receive it. Try again when somebody does.
+    /// The publication has no receiver. Try again when it has one.
     #[error("the publication has no receiver")]
     NoReceiver,
     /// The message is over the limit of this call; see

@@ -29,22 +29,22 @@
 //!
 //! # Names
 //!
-//! A call that takes a timeout waits, asleep, and `Duration::MAX` is no limit unless the call states
-//! one. `offer`, `poll` and the calls that start with `try_` do not wait for a message or for room,
-//! though on another node's queue `try_recv` waits briefly for that node's answer. A call that ends
-//! in `_with` takes options. Items that this reference does not show are for the driver, and may
-//! change in any release.
+//! A call that takes a timeout sleeps while it waits, and `Duration::MAX` means no limit unless the
+//! call states one. `offer`, `poll` and the calls that start with `try_` do not wait for a message
+//! or for room, though on another node's queue `try_recv` waits briefly for that node's answer. A
+//! call that ends in `_with` takes options. Items that this reference does not show are for the
+//! driver, and may change in any release.
 //!
 //! # Threads
 //!
 //! A [`Client`] can be cloned and used from any thread. A [`Publication`] or [`Subscription`] can
-//! move between threads, and is used by one at a time. Messages go through shared memory on the
-//! caller's thread. Each connection has one background thread, which sleeps until the driver has
-//! news and never runs the application's code. A group's member, a receiver of another node's queue
-//! and a reply that has to wait each add one of the same kind.
+//! move between threads, and is used by one thread at a time. Messages go through shared memory on
+//! the caller's thread. Each connection has one background thread, which sleeps until the driver
+//! sends something and never runs the application's code. A group's member, a receiver of another
+//! node's queue and a reply that has to wait each add a similar thread.
 //!
-//! Nothing here survives `fork`. A child must neither use nor drop what it inherits, as either
-//! would give up its parent's places in the logs; it can connect afresh.
+//! Nothing here survives `fork`. A child must neither use nor drop what it inherits, because either
+//! would give up its parent's slots in the logs. The child can connect afresh.
 
 #[doc(hidden)]
 pub mod control;

@@ -66,21 +66,21 @@ pub fn duration_or_count(text: &str, unit: fn(u64) -> Duration) -> Result<Durati
 /// Why a text is not a duration.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum SpanError {
-    /// It means nothing.
+    /// The text is malformed.
     #[error("{0:?} is not a duration; write one such as 50us, 1.5s, 1h30m or 7d")]
     Malformed(String),
-    /// It is a bare number.
+    /// The text is a number without a unit.
     #[error("{0:?} has no unit; add one, as in {0}us, {0}s or {0}h")]
     NoUnit(String),
-    /// It could mean several things, for this cause.
+    /// The text could mean several things, for the given reason.
     #[error("{0:?} is ambiguous, as {1}")]
     Ambiguous(String, &'static str),
 }
 
-/// A duration that is to be counted on a calendar, so that it may have a sign, months and years.
+/// Parses a calendar span, which unlike a duration may have a sign, months and years.
 ///
 /// # Errors
-/// When `text` is not a duration, or could mean several.
+/// When `text` is not a duration, or is ambiguous.
 pub fn span(text: &str) -> Result<Span, SpanError> {
     let malformed = || SpanError::Malformed(text.into());
     let plain = text.trim();
@@ -93,7 +93,7 @@ pub fn span(text: &str) -> Result<Span, SpanError> {
             Err(_) => Err(malformed()),
         };
     }
-    // The Greek letter mu looks like the micro sign, which is the one that jiff takes.
+    // The Greek letter mu looks like the micro sign, but jiff takes only the micro sign.
     let span = plain.to_ascii_lowercase().replace('\u{3bc}', "\u{b5}").parse();
     let span = span.map_err(|_| malformed())?;
     let digits = |part: &str| part.bytes().take_while(u8::is_ascii_digit).count();

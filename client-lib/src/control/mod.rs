@@ -1,4 +1,4 @@
-//! What a client and its driver say to each other over the Unix socket in the driver's directory.
+//! The messages between a client and its driver, on the Unix socket in the driver's directory.
 //!
 //! Each side first sends [`greeting`]. After that every message is a 4-byte little-endian length
 //! and a Borsh-encoded [`Request`] or [`Reply`]. A reply that names a log carries that log's bell as
@@ -20,7 +20,8 @@ use termline_log::{FORMAT_VERSION, JoinPoint, Position, ReaderSlot, Sequence, St
 
 use crate::{Error, Reason};
 
-/// The version of these messages. New variants go at the end of their enums and keep it.
+/// The version of these messages. Adding a variant at the end of an enum does not change the
+/// version.
 pub const CONTROL_VERSION: u32 = 2;
 /// The name of the socket in the driver's directory.
 pub const SOCKET_NAME: &str = "driver.sock";
@@ -44,7 +45,7 @@ pub fn greeting() -> [u8; GREETING_LENGTH] {
 /// Checks that a client's greeting and a driver's agree.
 ///
 /// # Errors
-/// When one is not Termline's, or their versions differ.
+/// When a greeting is not Termline's, or the versions differ.
 pub fn check_greeting(
     client: &[u8; GREETING_LENGTH],
     driver: &[u8; GREETING_LENGTH],
@@ -62,8 +63,8 @@ pub fn check_greeting(
     Ok(())
 }
 
-/// A command, with a number chosen by the client. The number of a `Publish` or `Subscribe` goes on
-/// to name the publication or subscription.
+/// A command, with a number chosen by the client. The number of a `Publish` or `Subscribe` also
+/// identifies the publication or subscription from then on.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Request {
     /// Echoed in the reply.
@@ -78,7 +79,7 @@ pub struct Request {
 pub enum Command {
     /// Answered by `Published`.
     Publish { channel: String, stream: i32, shared: bool, unattended: bool },
-    /// Answered by a `Session` for each that is running, then `Subscribed`.
+    /// Answered by a `Session` for each running session, and then by `Subscribed`.
     Subscribe { channel: String, stream: i32, start: StartAt },
     /// Closes the publication or subscription with the request's number. Not answered.
     Close,
@@ -102,7 +103,7 @@ pub enum Command {
     FindNode,
     /// Answered by `Destinations`.
     Destinations { publication: u64 },
-    /// Answered by `Node`, and then by a `Datagram` for each that comes, until `Close`.
+    /// Answered by `Node`, and then by a `Datagram` for each datagram that arrives, until `Close`.
     OpenPort { name: String },
     /// The port with the request's number has room for this many more datagrams. Not answered.
     DatagramsTaken { count: u32 },
@@ -110,16 +111,17 @@ pub enum Command {
     SendDatagram { from: u64, node: String, port: String, payload: Vec<u8>, timeout_ms: u64 },
     /// Answered by a `Report`.
     Trace { node: String },
-    /// Marks the connection as that of the driver's own services. Answered by `Done`.
+    /// Marks the connection as belonging to the driver's own services. Answered by `Done`.
     Serve { key: u64 },
-    /// Something to do with a queue.
+    /// A command for a queue.
     Queue(QueueCommand),
     /// From the driver's services: the handle with the request's number belongs to `service`, which
-    /// holds it on behalf of `party`. The statistics name them in place of the driver. Not answered.
+    /// holds it on behalf of `party`. The statistics name the service and the party in place of the
+    /// driver. Not answered.
     ActFor { service: String, party: String },
 }
 
-/// [`Start`], as it travels.
+/// The wire form of [`Start`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 #[expect(missing_docs, reason = "see `Start`")]
 pub enum StartAt {
@@ -148,7 +150,7 @@ impl From<StartAt> for Start {
     }
 }
 
-/// An answer to a request, or news for the subscription that it made.
+/// An answer to a request, or a later notice for the subscription or port that the request made.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Reply {
     /// The request's number.
@@ -179,7 +181,7 @@ pub enum Answer {
     Archive { path: Vec<u8> },
     /// The driver's name in its mesh.
     Node(String),
-    /// For each: the node, its [`Reach`](crate::Reach), and the node that says so.
+    /// For each destination: the node, its [`Reach`](crate::Reach), and the node that reported it.
     Destinations(Vec<(String, u8, String)>),
     /// A datagram for a port, and where it is from.
     Datagram { node: String, port: String, payload: Vec<u8> },
@@ -195,10 +197,10 @@ impl Answer {
         Self::Refused { reason: reason as u8, message: message.to_string() }
     }
 
-    /// The error that a refusal stands for, or else the answer itself.
+    /// Turns a refusal into its error, and returns any other answer unchanged.
     ///
     /// # Errors
-    /// When it is a refusal.
+    /// When the answer is a refusal.
     pub fn into_result(self) -> Result<Self, Error> {
         match self {
             Self::Refused { reason, message } => {
@@ -212,31 +214,32 @@ impl Answer {
     }
 }
 
-/// A subscription's place in one session.
+/// A subscription's slot and starting point in one session.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Joined {
     /// The log; see [`log_name`].
     pub log: u64,
-    /// The [`JoinPoint`]: slot, position, sequence and whether that is exact.
+    /// The [`JoinPoint`], in its wire form.
     pub point: (u8, u64, u64, bool),
     /// Where the session's messages come from.
     pub source: String,
-    /// An earlier sequence that the subscription wanted, and that is lost to it.
+    /// An earlier sequence that the subscription asked for, and can no longer get.
     pub wanted: Option<u64>,
     /// Whether this continues a session that timed out.
     pub resumed: bool,
-    /// Tells an image's session from others with the same id. It is 0 if the sender is Aeron.
+    /// Distinguishes an image's session from other sessions with the same id. It is 0 if the sender
+    /// is Aeron.
     pub run: u64,
 }
 
 impl Joined {
-    /// A place in a new session.
+    /// A join at `point` of a session that is not resumed.
     pub fn new(log: u64, point: JoinPoint, source: String) -> Self {
         let point = (point.slot.0, point.position.0, point.sequence.0, point.exact);
         Self { log, point, source, wanted: None, resumed: false, run: 0 }
     }
 
-    /// The seat.
+    /// Where the subscription's reader attaches.
     pub fn point(&self) -> JoinPoint {
         let (slot, position, sequence, exact) = self.point;
         let (position, sequence) = (Position(position), Sequence(sequence));
@@ -249,7 +252,7 @@ pub fn log_name(log: u64) -> String {
     format!("{log:016x}.log")
 }
 
-/// A value as it passes between nodes.
+/// Encodes a value for another node.
 pub fn to_bytes(value: &impl BorshSerialize) -> Vec<u8> {
     borsh::to_vec(value).expect("a vector takes every write")
 }
@@ -260,7 +263,7 @@ pub(crate) fn assert_bytes(value: impl BorshSerialize, parts: &[&[u8]]) {
     assert_eq!(to_bytes(&value), parts.concat());
 }
 
-/// A message with its length in front.
+/// Encodes a message with its length in front.
 pub fn encode(message: &impl BorshSerialize) -> Vec<u8> {
     let mut bytes = vec![0; 4];
     message.serialize(&mut bytes).expect("a vector takes every write");
@@ -272,7 +275,7 @@ pub fn encode(message: &impl BorshSerialize) -> Vec<u8> {
 /// Takes the first message out of `buffer`, if all of it is there.
 ///
 /// # Errors
-/// When it is longer than `limit` or malformed. Nothing after it can be trusted.
+/// When the message is longer than `limit` or malformed. The rest of `buffer` cannot be trusted.
 pub fn decode<T: BorshDeserialize>(buffer: &mut Vec<u8>, limit: usize) -> Result<Option<T>, Error> {
     let Some((length, rest)) = buffer.split_first_chunk() else { return Ok(None) };
     let length = u32::from_le_bytes(*length) as usize;

@@ -1,17 +1,17 @@
 //! The names and limits of a mesh that clients and drivers both check.
 
-/// The most nodes that one relay channel names. One datagram must hold a verdict on each.
+/// The most nodes that one relay channel names. The status of all of them must fit in one datagram.
 pub const MAX_DESTINATIONS: usize = 32;
 /// The longest payload of an exactly-once datagram.
 pub const MAX_DATAGRAM: usize = 1152;
-/// How many datagrams wait at a port before more are turned away.
+/// How many datagrams wait at a port before more are refused.
 pub const MAX_UNREAD_DATAGRAMS: usize = 1024;
 const MAX_NAME: usize = 64;
 
 /// Checks the name of a node.
 ///
 /// # Errors
-/// With what is wrong with it.
+/// A message that says what is wrong with the name.
 pub fn check_node_name(name: &str) -> Result<(), String> {
     check("node", name, "-_.")
 }
@@ -19,7 +19,7 @@ pub fn check_node_name(name: &str) -> Result<(), String> {
 /// Checks the name of a port.
 ///
 /// # Errors
-/// With what is wrong with it.
+/// A message that says what is wrong with the name.
 pub fn check_port_name(name: &str) -> Result<(), String> {
     check("port", name, "-_.:/")
 }
@@ -27,7 +27,7 @@ pub fn check_port_name(name: &str) -> Result<(), String> {
 /// Checks the name of a queue.
 ///
 /// # Errors
-/// With what is wrong with it.
+/// A message that says what is wrong with the name.
 pub fn check_queue_name(name: &str) -> Result<(), String> {
     check("queue", name, "-_.:/")
 }
@@ -35,7 +35,7 @@ pub fn check_queue_name(name: &str) -> Result<(), String> {
 /// Checks the name of a group or a subgroup.
 ///
 /// # Errors
-/// With what is wrong with it.
+/// A message that says what is wrong with the name.
 pub fn check_group_name(name: &str) -> Result<(), String> {
     check("group", name, "-_.:/")
 }

@@ -1,22 +1,22 @@
-//! A recording's policies, as they travel.
+//! The wire form of a recording's policies.
 
 use std::time::Duration;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use termline_log::archive::{DEFAULT_TERM_LENGTH, Durability, Settings};
 
-/// Retention removes whole terms, so a size limit is spread over this many.
+/// Retention removes whole terms, so a size limit is spread over this many terms.
 const TERMS_PER_LIMIT: u64 = 8;
 const MIN_TERM_LENGTH: u64 = 64 << 10;
 
-/// Changes to a recording's policies. What is not given stays as it is stored.
+/// Changes to a recording's policies. A field that is `None` keeps its stored value.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Policy {
     /// The time between syncs; 0 to sync before acknowledging.
     pub sync_ns: Option<u64>,
-    /// The age limit; the greatest number for none.
+    /// The age limit, or `u64::MAX` for none.
     pub max_age_ns: Option<u64>,
-    /// The size limit; the greatest number for none.
+    /// The size limit, or `u64::MAX` for none.
     pub max_bytes: Option<u64>,
 }
 

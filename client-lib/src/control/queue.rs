@@ -1,5 +1,5 @@
-//! What is said about queues. It also passes between nodes, which may be of different releases, so
-//! a new field needs a new variant.
+//! The messages about queues. They also pass between nodes, which may run different releases, so a
+//! new field needs a new variant.
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
@@ -7,7 +7,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 #[expect(missing_docs, reason = "the fields are the arguments of the client's calls")]
 pub enum QueueCommand {
-    /// Answered by `Queue`. One without a name is destroyed by the request's `Close`.
+    /// Answered by `Queue`. A queue without a name is destroyed by the request's `Close`.
     Create { name: Option<String>, term_length: u64, local_only: bool },
     /// Answered by `Queue`.
     Find(QueueKey),
@@ -29,7 +29,7 @@ pub enum QueueKey {
     Id(u128),
 }
 
-/// A queue, and how it stands.
+/// A queue's identity and current counts.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 #[expect(missing_docs, reason = "see `QueueCounts` and the client's statistics")]
 pub struct QueueFacts {

@@ -23,8 +23,3 @@ pub(crate) mod replay;
 pub(crate) mod request;
 #[cfg(feature = "serde")]
 pub mod typed;
-
-/// The error for an answer of the wrong kind from the driver, to a request about `subject`.
-fn unexpected_answer(subject: &str) -> crate::Error {
-    crate::Error::Protocol(format!("{subject} was answered with something else"))
-}

@@ -26,7 +26,7 @@ impl Client {
     pub fn node(&self) -> Result<String, Error> {
         match self.request(Command::FindNode)? {
             Answer::Node(name) => Ok(name),
-            _ => Err(super::unexpected_answer("a node's name")),
+            _ => Err(Error::unexpected_answer("a node's name")),
         }
     }
 }

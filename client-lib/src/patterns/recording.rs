@@ -78,7 +78,7 @@ impl Client {
     /// [`Error::Refused`] when the driver has no archive.
     pub fn archive_dir(&self) -> Result<PathBuf, Error> {
         let Answer::Archive { path } = self.request(Command::FindArchive)? else {
-            return Err(super::unexpected_answer("the archive's path"));
+            return Err(Error::unexpected_answer("the archive's path"));
         };
         Ok(OsString::from_vec(path).into())
     }

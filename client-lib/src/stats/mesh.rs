@@ -1,4 +1,4 @@
-//! What a node says of its mesh.
+//! The statistics of a mesh node.
 
 use serde::{Deserialize, Serialize};
 
@@ -10,23 +10,23 @@ use crate::{Client, Destination, Error, Reach};
 #[serde(default)]
 #[non_exhaustive]
 pub struct MeshStats {
-    /// Its name.
+    /// The node's name.
     pub node: String,
-    /// Its one port.
+    /// The address of the node's single mesh port.
     pub address: String,
     /// The routing mode.
     pub routing: String,
-    /// The links to its neighbours.
+    /// The links to the node's neighbours.
     pub links: Vec<LinkStats>,
     /// The route to each other node.
     pub routes: Vec<RouteStats>,
     /// The circuits that start, pass through or end here.
     pub circuits: Vec<CircuitStats>,
-    /// How many hops of circuits it has an id for.
+    /// How many circuit hops the node has allocated an id for.
     pub forwarding_entries: u64,
     /// The bytes reserved for the circuits that pass through.
     pub reserved_bytes: u64,
-    /// For how many peers it keeps something of exactly-once datagrams.
+    /// How many peers the node keeps exactly-once datagram state for.
     pub datagram_records: u64,
     /// How many ports are open for datagrams and listeners, the driver's own included.
     pub ports: u64,
@@ -39,15 +39,15 @@ pub struct MeshStats {
 pub struct LinkStats {
     /// The neighbour.
     pub node: String,
-    /// Its address.
+    /// The neighbour's address.
     pub address: String,
-    /// Whether it works in both directions.
+    /// Whether the link works in both directions.
     pub up: bool,
-    /// The smoothed round trip, while it is up.
+    /// The smoothed round-trip time, while the link is up.
     pub round_trip_ns: Option<u64>,
 }
 
-/// The way to one node.
+/// The route to one node.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
@@ -75,18 +75,18 @@ pub struct CircuitStats {
     pub session: i32,
     /// How many circuits have been built for the session, counting this one.
     pub generation: u64,
-    /// The neighbour that it comes from. A destination that is cut off has none.
+    /// The neighbour that the circuit comes from. A destination that is cut off has none.
     pub upstream: Option<String>,
-    /// The neighbours that it goes on to.
+    /// The neighbours that the circuit continues to.
     pub downstream: Vec<String>,
     /// The length of a relay's log.
     pub reserved_bytes: u64,
-    /// At the source, how each destination stands.
+    /// At the source, the status of each destination.
     pub destinations: Vec<DestinationStats>,
 }
 
 impl CircuitStats {
-    /// Why messages do not get through it, if they do not.
+    /// Why messages do not get through the circuit, or `None` if they do.
     pub fn obstacle(&self) -> Option<String> {
         if self.role == "destination" && self.upstream.is_none() {
             return Some(format!("cut off from {}, waiting for a new circuit", self.origin));
@@ -104,9 +104,9 @@ impl CircuitStats {
 pub struct DestinationStats {
     /// The node.
     pub node: String,
-    /// Whether messages reach it.
+    /// Whether messages reach the node.
     pub connected: bool,
-    /// That, or why not, in words.
+    /// The destination's status as a sentence, with the cause if messages do not reach it.
     pub status: String,
     #[doc(hidden)]
     #[serde(skip)]
@@ -121,14 +121,14 @@ impl DestinationStats {
     }
 }
 
-/// The way that a probe took to a node.
+/// The route that a probe took to a node.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
 pub struct Trace {
     /// Each hop, in order.
     pub hops: Vec<HopStats>,
-    /// The probe's own time, there and back.
+    /// The probe's round-trip time.
     pub round_trip_ns: u64,
 }
 
@@ -137,14 +137,14 @@ pub struct Trace {
 #[serde(default)]
 #[non_exhaustive]
 pub struct HopStats {
-    /// The node that it leads to.
+    /// The node that the hop leads to.
     pub node: String,
-    /// The smoothed round trip of its link.
+    /// The smoothed round-trip time of the hop's link.
     pub round_trip_ns: u64,
 }
 
 impl Trace {
-    /// Has the driver that `client` is connected to send a probe along its route to `node`.
+    /// Asks `client`'s driver to send a probe along its route to `node`.
     ///
     /// # Errors
     /// [`Error::Refused`] when the driver is in no mesh, does not know the node, has no route to it

@@ -32,11 +32,11 @@ use crate::{Client, Error};
 pub struct Stats {
     /// The driver's process id.
     pub pid: u32,
-    /// How long it has run.
+    /// How long the driver has run.
     pub uptime_seconds: f64,
-    /// Whether it has keys, and so encrypts every link.
+    /// Whether the driver has keys, and so encrypts every link.
     pub encrypted: bool,
-    /// How many clients are connected, counting the one that asks, if a client does.
+    /// How many clients are connected, including a client that asks for the statistics.
     pub clients: usize,
     /// Every session that has a log.
     pub sessions: Vec<SessionStats>,
@@ -46,7 +46,7 @@ pub struct Stats {
     pub recordings: Vec<RecordingStats>,
     /// Every queue. Its senders and receivers are those of the session with the same id.
     pub queues: Vec<QueueStats>,
-    /// Its links, routes and circuits, if it is a node of a mesh.
+    /// The driver's links, routes and circuits, if it is a node of a mesh.
     pub mesh: Option<MeshStats>,
     /// Totals since the start.
     pub counters: BTreeMap<String, u64>,
@@ -67,9 +67,9 @@ pub struct SessionStats {
     pub stream: i32,
     /// The session id.
     pub session: i32,
-    /// `exclusive`, `shared`, or `image` for one that comes from the network.
+    /// `exclusive`, `shared`, or `image` for a session that comes from the network.
     pub kind: String,
-    /// `ipc`, or the address that it is sent from.
+    /// `ipc`, or the address that the session is sent from.
     pub source: String,
     /// The log's file.
     pub file: String,
@@ -79,23 +79,23 @@ pub struct SessionStats {
     pub position: u64,
     /// The number of the next message.
     pub sequence: u64,
-    /// How far it has been sent, if it is sent.
+    /// How far the session has been sent, if it is sent over the network.
     pub sent: Option<u64>,
-    /// How many receivers it has, here and on other hosts.
+    /// How many receivers the session has, here and on other hosts.
     pub receivers: usize,
-    /// How far the slowest receiver that is waited for is behind `position`.
+    /// How far the slowest receiver is behind `position`, not counting droppable receivers.
     pub lag: u64,
-    /// What it waits for, in words for people, or `caught up`.
+    /// What the session waits for, in words for people, or `caught up`.
     pub state: String,
-    /// Why it ended, if it has.
+    /// Why the session ended, if it has.
     pub ended: Option<String>,
     /// Something that needs an operator's attention.
     pub warning: Option<String>,
-    /// Its publishers on this host.
+    /// The session's publishers on this host.
     pub publishers: Vec<PublisherStats>,
-    /// Its readers on this host, and the drivers that receive it.
+    /// The session's readers on this host, and the drivers that receive it.
     pub readers: Vec<ReaderStats>,
-    /// The round trip, window, pace and losses, if it crosses the network.
+    /// The round trip, window, pace and losses, if the session crosses the network.
     pub network: BTreeMap<String, u64>,
 }
 
@@ -104,11 +104,12 @@ pub struct SessionStats {
 #[serde(default)]
 #[non_exhaustive]
 pub struct PublisherStats {
-    /// Its process.
+    /// The publisher's process.
     pub name: String,
-    /// Where it is inside a claim, if it is. Readers wait there.
+    /// The position of the publisher's open claim, if it has one. Readers wait there.
     pub claim: Option<u64>,
-    /// Whether it is opening a shared log's next term. The other publishers wait for that.
+    /// Whether the publisher is opening a shared log's next term. The other publishers wait
+    /// meanwhile.
     pub opening_term: bool,
 }
 
@@ -117,15 +118,16 @@ pub struct PublisherStats {
 #[serde(default)]
 #[non_exhaustive]
 pub struct ReaderStats {
-    /// Its process, or `remote`. If it is `proxied`: the service, or the party on another node.
+    /// The reader's process, or `remote`. For a `proxied` reader: the service, or the party on
+    /// another node.
     pub name: String,
-    /// Whether the driver stands in for it, on behalf of a queue, a group or a replay.
+    /// Whether the driver reads on behalf of a queue, a group or a replay.
     pub proxied: bool,
-    /// The end of what it has taken.
+    /// The end of what the reader has taken.
     pub position: u64,
-    /// How far that is behind the log's position.
+    /// How far the reader is behind the log's position.
     pub lag: u64,
-    /// Whether it is overtaken rather than waited for.
+    /// Whether the reader is overtaken rather than waited for.
     pub droppable: bool,
 }
 
@@ -138,9 +140,9 @@ pub struct SubscriptionStats {
     pub channel: String,
     /// The stream id.
     pub stream: i32,
-    /// Its process.
+    /// The subscriber's process.
     pub name: String,
-    /// How many sessions it is reading.
+    /// How many sessions the subscription is reading.
     pub sessions: usize,
 }
 
@@ -149,7 +151,7 @@ pub struct SubscriptionStats {
 #[serde(default)]
 #[non_exhaustive]
 pub struct RecordingStats {
-    /// Its name.
+    /// The recording's name.
     pub name: String,
     /// The channel.
     pub channel: String,
@@ -159,21 +161,21 @@ pub struct RecordingStats {
     pub state: String,
     /// How many messages the recorder has taken.
     pub appended: u64,
-    /// How many of them can be replayed, and outlive the driver.
+    /// How many messages can be replayed, and outlive the driver.
     pub written: u64,
-    /// How many outlive a power loss.
+    /// How many messages outlive a power loss.
     pub durable: u64,
-    /// The most seconds between a write and its sync; 0 if it syncs before acknowledging.
+    /// The most seconds between a write and its sync; 0 if the recorder syncs before acknowledging.
     pub sync_seconds: Option<f64>,
     /// The age at which messages expire.
     pub max_age_seconds: Option<f64>,
     /// The size beyond which the oldest messages are removed.
     pub max_bytes: Option<u64>,
-    /// How many torn bytes recovery cut from its end when it was opened.
+    /// How many torn bytes recovery cut from the recording's end when it was opened.
     pub cut_bytes: u64,
     /// How many synced messages recovery found missing, which no crash can cause.
     pub cut_durable_messages: u64,
-    /// Why it is stalled or has failed.
+    /// Why the recording is stalled or has failed.
     pub error: Option<String>,
 }
 
@@ -182,21 +184,21 @@ pub struct RecordingStats {
 #[serde(default)]
 #[non_exhaustive]
 pub struct QueueStats {
-    /// Its id, as 32 hexadecimal digits.
+    /// The queue's id, as 32 hexadecimal digits.
     pub id: String,
-    /// Its name, unless it is temporary.
+    /// The queue's name, unless it is temporary.
     pub name: Option<String>,
-    /// The id of its session.
+    /// The id of the queue's session.
     pub session: i32,
-    /// Whether it refuses further messages.
+    /// Whether the queue refuses further messages.
     pub flushed: bool,
     /// How many messages wait for a receiver.
     pub messages: u64,
-    /// The most that have.
+    /// The highest value that `messages` has had.
     pub peak_messages: u64,
     /// How many receivers wait for a message.
     pub waiters: u64,
-    /// The most that have.
+    /// The highest value that `waiters` has had.
     pub peak_waiters: u64,
     /// How many messages have been given back, to be taken again.
     pub returned: u64,
@@ -209,9 +211,9 @@ pub struct QueueStats {
 pub struct ErrorStats {
     /// What happened.
     pub message: String,
-    /// How often.
+    /// How often the error has happened.
     pub count: u64,
-    /// How long ago it last did.
+    /// How long ago the error last happened.
     pub seconds_ago: f64,
 }
 
@@ -220,7 +222,7 @@ pub struct ErrorStats {
 #[serde(default)]
 #[non_exhaustive]
 pub struct Finding {
-    /// The session that it concerns, if it concerns one.
+    /// The session that the finding concerns, if any.
     pub session: Option<i32>,
     /// What is affected: a stream, a queue, a recording, a link or the driver.
     pub subject: String,
@@ -243,6 +245,6 @@ fn report<T: serde::de::DeserializeOwned>(client: &Client, command: Command) -> 
         Answer::Report(json) => {
             serde_json::from_str(&json).map_err(|error| Error::Protocol(error.to_string()))
         }
-        _ => Err(Error::wrong_answer("a report")),
+        _ => Err(Error::unexpected_answer("a report")),
     }
 }

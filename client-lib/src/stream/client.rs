@@ -15,24 +15,26 @@ use crate::{
     SubscribeOptions, Subscription,
 };
 
-/// How long to sleep between looks for a new driver: at first, and at the most.
-const BACK_OFF: (Duration, Duration) = (Duration::from_millis(1), Duration::from_millis(100));
-/// How long a new driver may find a port in use. One that is stopping keeps its own for a second.
+/// The shortest and longest pause between attempts to reach a new driver.
+const MIN_PAUSE: Duration = Duration::from_millis(1);
+const MAX_PAUSE: Duration = Duration::from_millis(100);
+/// How long to retry when a new driver finds a port in use. A stopping driver keeps its ports for a
+/// second.
 const PORT_WAIT: Duration = Duration::from_secs(3);
 
 /// A connection to the driver on this host.
 ///
-/// Clones share the connection, and any thread may use one. It closes when the last clone,
-/// publication and subscription has been dropped.
+/// Clones share the connection, and any thread may use a clone. The connection closes when the last
+/// clone, publication and subscription has been dropped.
 #[derive(Clone)]
 pub struct Client {
-    shared: Arc<Shared>,
+    inner: Arc<ClientInner>,
     interrupter: Interrupter,
 }
 
-struct Shared {
+struct ClientInner {
     options: ClientOptions,
-    /// The newest. Handles keep the one that they were added on until they reattach.
+    /// The newest connection. A publication or subscription keeps its own until it reattaches.
     connection: Mutex<Arc<Connection>>,
 }
 
@@ -40,8 +42,9 @@ impl Client {
     /// Connects to the driver in `TERMLINE_DIR`, or else in this user's default directory.
     ///
     /// # Errors
-    /// [`Error::NoDriver`] if none is running there, [`Error::Version`] if it has other formats,
-    /// and [`Error::ForeignPath`] if it is another user's and not shared with this one.
+    /// [`Error::NoDriver`] if no driver is running there, [`Error::Version`] if the driver has
+    /// other format versions, and [`Error::ForeignPath`] if the driver is another user's and not
+    /// shared with this user.
     pub fn connect() -> Result<Self, Error> {
         Self::connect_with(ClientOptions::new())
     }
@@ -63,28 +66,29 @@ impl Client {
         let dir = dir.map_err(|error| Error::io(format!("use {:?}", options.dir), error))?;
         let (options, interrupter) = (options.dir(dir), Interrupter::new()?);
         let connection = Mutex::new(Arc::new(Connection::open(&options, &interrupter)?));
-        Ok(Self { shared: Arc::new(Shared { options, connection }), interrupter })
+        Ok(Self { inner: Arc::new(ClientInner { options, connection }), interrupter })
     }
 
-    /// If the driver has stopped, waits up to `timeout` for another in the same directory, and goes
-    /// on with that. Reattaching any of the client's publications or subscriptions does this too.
+    /// If the driver has stopped, waits up to `timeout` for a new driver in the same directory, and
+    /// connects to it. Reattaching any of the client's publications or subscriptions also
+    /// reconnects.
     ///
     /// # Errors
-    /// [`Error::TimedOut`], after which it can be called again, and as for [`Client::connect`].
+    /// [`Error::TimedOut`], after which the call can be repeated, and as for [`Client::connect`].
     pub fn reconnect(&self, timeout: Duration) -> Result<(), Error> {
         let old = self.connection();
-        if old.is_over() { self.after(&old, timeout, |_| Ok(())) } else { Ok(()) }
+        if old.is_over() { self.with_next_driver(&old, timeout, |_| Ok(())) } else { Ok(()) }
     }
 
-    /// Calls `attach` with the connection that follows `old`, whose driver has stopped or is
-    /// stopping, and again if that one's stops too.
-    pub(crate) fn after<T>(
+    /// Calls `attach` with a connection to the driver that replaces `old`'s, which has stopped or
+    /// is stopping. Retries if the new driver stops too.
+    pub(crate) fn with_next_driver<T>(
         &self,
         old: &Arc<Connection>,
         timeout: Duration,
         mut attach: impl FnMut(&Arc<Connection>) -> Result<T, Error>,
     ) -> Result<T, Error> {
-        let (started, mut pause, mut refused) = (Instant::now(), BACK_OFF.0, None);
+        let (started, mut pause, mut refused) = (Instant::now(), MIN_PAUSE, None);
         loop {
             let error = match self.successor(old).and_then(|connection| attach(&connection)) {
                 Err(Error::NoDriver { .. } | Error::DriverGone | Error::DriverUnresponsive) => {
@@ -100,16 +104,16 @@ impl Client {
             self.interrupter.check()?;
             let Some(left) = timeout.checked_sub(started.elapsed()) else { return Err(error) };
             std::thread::sleep(pause.min(left));
-            pause = (pause * 2).min(BACK_OFF.1);
+            pause = (pause * 2).min(MAX_PAUSE);
         }
     }
 
-    /// A connection that has taken the place of `old`, whose news is then complete.
+    /// The connection that has replaced `old`. By then, every reply on `old` has been dispatched.
     fn successor(&self, old: &Arc<Connection>) -> Result<Arc<Connection>, Error> {
         if self.connection().inbox.is_closed() {
-            let new = Arc::new(Connection::open(&self.shared.options, &self.interrupter)?);
-            let mut newest = lock(&self.shared.connection);
-            // Another thread may have been quicker.
+            let new = Arc::new(Connection::open(&self.inner.options, &self.interrupter)?);
+            let mut newest = lock(&self.inner.connection);
+            // Another thread may have reconnected first.
             if newest.inbox.is_closed() {
                 *newest = new;
             }
@@ -118,21 +122,21 @@ impl Client {
     }
 
     pub(crate) fn connection(&self) -> Arc<Connection> {
-        Arc::clone(&lock(&self.shared.connection))
+        Arc::clone(&lock(&self.inner.connection))
     }
 
     pub(crate) fn options(&self) -> &ClientOptions {
-        &self.shared.options
+        &self.inner.options
     }
 
-    /// Something that can end the waits of this client's publications and subscriptions.
+    /// A handle that can end the waits of this client's publications and subscriptions.
     pub fn interrupter(&self) -> Interrupter {
         self.interrupter.clone()
     }
 
-    /// A clone whose waits an interrupt does not end, for work that a shutdown has to finish.
+    /// A clone that ignores interrupts, for work that a shutdown has to finish.
     pub(crate) fn uninterruptible(&self) -> Self {
-        Self { shared: Arc::clone(&self.shared), interrupter: self.interrupter.sibling() }
+        Self { inner: Arc::clone(&self.inner), interrupter: self.interrupter.sibling() }
     }
 
     pub(crate) fn sleeper(&self) -> Sleeper {
@@ -164,10 +168,8 @@ impl Client {
         options: PublishOptions,
     ) -> Result<Publication, Error> {
         let (client, channel) = (self.clone(), channel.as_ref().parse()?);
-        Publication::add(
-            &self.connection(),
-            Recipe { client, channel, stream: stream.into(), options },
-        )
+        let spec = Spec { client, channel, stream: stream.into(), options };
+        Publication::add(&self.connection(), spec)
     }
 
     /// Adds a subscription to every session of a stream, present and future.
@@ -194,7 +196,7 @@ impl Client {
         options: SubscribeOptions,
     ) -> Result<Subscription, Error> {
         let (client, channel) = (self.clone(), channel.as_ref().parse()?);
-        Subscription::add(Recipe { client, channel, stream: stream.into(), options })
+        Subscription::add(Spec { client, channel, stream: stream.into(), options })
     }
 
     /// The driver's directory.
@@ -215,9 +217,9 @@ impl Client {
     }
 }
 
-/// What a publication or subscription was made from, and is made from again when it reattaches.
+/// The arguments with which a publication or subscription was added, kept for reattaching.
 #[derive(Clone)]
-pub(crate) struct Recipe<Options> {
+pub(crate) struct Spec<Options> {
     pub client: Client,
     pub channel: Channel,
     pub stream: StreamId,

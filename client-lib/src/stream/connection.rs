@@ -1,5 +1,5 @@
-//! The connection to the driver: requests go out on the caller's thread, and one background
-//! thread, asleep in `recvmsg`, takes in replies and notices the driver's death.
+//! The connection to the driver. Requests go out on the caller's thread. One background thread,
+//! asleep in `recvmsg`, reads the replies and notices the driver's death.
 
 use std::io::{self, Read};
 use std::os::unix::net::UnixStream;
@@ -14,7 +14,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::retry_on_intr;
 use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType, socket_with};
 
-use super::{directory, trust};
+use super::directory;
 use crate::control::{self, Command, GREETING_LENGTH, Request};
 use crate::stream::inbox::{Inbox, Response};
 use crate::stream::outbox::{self, Outbox};
@@ -33,6 +33,7 @@ impl Connection {
     /// `options.dir` is absolute.
     pub fn open(options: &ClientOptions, interrupter: &Interrupter) -> Result<Self, Error> {
         let (dir, timeout) = (&options.dir, options.timeout);
+        let user = rustix::process::geteuid().as_raw();
         let failed = |error: io::Error| match error.kind() {
             io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => {
                 Error::NoDriver { dir: dir.into() }
@@ -41,17 +42,10 @@ impl Connection {
             io::ErrorKind::UnexpectedEof
             | io::ErrorKind::ConnectionReset
             | io::ErrorKind::BrokenPipe => Error::DriverGone,
-            _ => {
-                let user = rustix::process::geteuid().as_raw();
-                Error::io(format!("connect to the driver in {dir:?} as user {user}"), error)
-            }
+            _ => Error::io(format!("connect to the driver in {dir:?} as user {user}"), error),
         };
-        if let Some((path, owner)) = trust::find_stranger(dir).map_err(failed)? {
-            return Err(Error::ForeignPath {
-                path,
-                owner,
-                user: rustix::process::geteuid().as_raw(),
-            });
+        if let Some((path, owner)) = directory::find_untrusted(dir).map_err(failed)? {
+            return Err(Error::ForeignPath { path, owner, user });
         }
         let (socket, theirs) = greet(dir, timeout).map_err(failed)?;
         control::check_greeting(&control::greeting(), &theirs)?;
@@ -93,7 +87,7 @@ impl Connection {
         outcome
     }
 
-    /// Sends a command whose answer the inbox expects, unless the driver has stopped reading.
+    /// Sends a command whose answer the inbox expects. Fails if the driver has stopped reading.
     pub fn ask(&self, id: u64, command: Command) -> Result<(), Error> {
         let bytes = control::encode(&Request { id, command });
         if bytes.len() > control::MAX_REQUEST {
@@ -102,7 +96,8 @@ impl Connection {
         self.check_reading().map(|()| self.outbox.put(&bytes))
     }
 
-    /// Sends a command that gives something back. A paused driver gets it when it goes on.
+    /// Sends a command that releases a resource and has no answer. A paused driver receives the
+    /// command when it resumes.
     pub fn tell(&self, id: u64, command: Command) {
         self.outbox.put(&control::encode(&Request { id, command }));
     }
@@ -116,7 +111,7 @@ impl Connection {
 fn greet(dir: &Path, timeout: Duration) -> io::Result<(UnixStream, [u8; GREETING_LENGTH])> {
     let socket = socket_with(AddressFamily::UNIX, SocketType::STREAM, SocketFlags::CLOEXEC, None)?;
     let (mut socket, timeout) = (UnixStream::from(socket), timeout.max(Duration::from_millis(1)));
-    // This bounds the wait for a place in a paused driver's queue of connections.
+    // This bounds the wait for room in a paused driver's listen backlog.
     socket.set_write_timeout(Some(timeout))?;
     directory::with_socket_path(dir, |path| {
         let address = SocketAddrUnix::new(path)?;
@@ -133,7 +128,7 @@ fn greet(dir: &Path, timeout: Duration) -> io::Result<(UnixStream, [u8; GREETING
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        // It fails only if the driver has closed the socket, which ends the thread too.
+        // The shutdown fails only if the driver has closed the socket, which also ends the thread.
         let _ = self.socket.shutdown(std::net::Shutdown::Both);
         if let Some(thread) = self.thread.take() {
             // A panic has been reported by the thread itself.
@@ -142,7 +137,7 @@ impl Drop for Connection {
     }
 }
 
-/// A publication's or subscription's entry in the driver, which is closed on drop.
+/// An entry in the driver, such as a publication or subscription. Dropping this closes the entry.
 pub(crate) struct Registration {
     pub connection: Arc<Connection>,
     pub id: u64,
@@ -150,7 +145,7 @@ pub(crate) struct Registration {
 
 impl Registration {
     pub fn new(connection: &Arc<Connection>) -> Result<Self, Error> {
-        // Otherwise each failed attempt would add its close to the backlog.
+        // Without this check, each failed attempt would add a `Close` to the outbox's backlog.
         connection.check_reading()?;
         Ok(Self { connection: Arc::clone(connection), id: connection.new_id() })
     }

@@ -33,11 +33,12 @@ impl Epoll {
     }
 
     pub fn remove(&self, bell: &Bell) {
-        // It fails only if the bell was not in the set.
+        // The call fails only if the bell was not in the set.
         let _ = epoll::delete(&self.0, bell);
     }
 
-    /// Gives the keys of the bells that have rung since the last call. Returns whether that was all.
+    /// Passes `each` the keys of the bells that have rung since the last call. Returns false if
+    /// more may be left.
     pub fn drain(&self, mut each: impl FnMut(u64)) -> Result<bool, Error> {
         let mut events = [NO_EVENT; RINGS_PER_CALL];
         for _ in 0..CALLS_PER_DRAIN {
@@ -53,7 +54,8 @@ impl Epoll {
 
     /// Sleeps until a bell has rung since the last call, a signal comes, or `limit` has passed.
     pub fn sleep(&self, limit: Option<Duration>) -> Result<(), Error> {
-        // epoll counts whole milliseconds, so the last fraction of one is left to `ppoll`.
+        // epoll counts whole milliseconds, so `ppoll` sleeps for the last fraction of a
+        // millisecond.
         let whole = limit.map(|limit| Duration::from_millis(limit.as_millis().min(1 << 30) as u64));
         let mut result = Ok(0);
         if whole == Some(Duration::ZERO) {

@@ -1,5 +1,5 @@
-//! The background thread's side of the connection: it maps logs and hands each reply to whoever
-//! waits for it.
+//! The background thread's side of the connection. The thread maps logs and dispatches each reply
+//! to the caller or subscription that waits for it.
 
 use std::collections::{HashMap, VecDeque};
 use std::io::{self, IoSliceMut};
@@ -24,28 +24,29 @@ use crate::stream::watch::Watch;
 /// A subscription keeps this many unread errors. Sessions are bounded by the driver's limit on logs.
 const MAX_ERRORS: usize = 64;
 
-/// An answer, and the log it names if it names one.
+/// An answer, with the mapped log if the answer names one.
 pub(crate) type Response = (Answer, Option<Log>);
 
-/// News for a subscription.
-pub(crate) enum Notice {
+/// A message from the background thread to a subscription.
+pub(crate) enum Notification {
     Session(Joined, Log),
-    /// A session could not be joined. The driver still holds a place if there is a log's number.
+    /// A session could not be joined. If a log's number is given, the driver still holds a slot in
+    /// that log for the subscription.
     Failed(Option<u64>, Error),
     DriverGone,
 }
 
-impl Notice {
+impl Notification {
     pub fn log(&self) -> Option<&Log> {
         if let Self::Session(_, log) = self { Some(log) } else { None }
     }
 }
 
-/// Where a subscription finds its news.
+/// The notices that a subscription has yet to take.
 #[derive(Default)]
 pub(crate) struct Mailbox {
     filled: AtomicBool,
-    notices: Mutex<Vec<Notice>>,
+    notices: Mutex<Vec<Notification>>,
     watch: Mutex<Option<Arc<Watch>>>,
 }
 
@@ -56,7 +57,7 @@ impl Mailbox {
         self.filled.load(Relaxed)
     }
 
-    pub fn take(&self) -> Vec<Notice> {
+    pub fn take(&self) -> Vec<Notification> {
         let mut notices = lock(&self.notices);
         self.filled.store(false, Relaxed);
         std::mem::take(&mut notices)
@@ -64,17 +65,17 @@ impl Mailbox {
 
     /// The logs of the sessions that wait to be taken.
     pub fn sessions(&self) -> Vec<Log> {
-        lock(&self.notices).iter().filter_map(Notice::log).cloned().collect()
+        lock(&self.notices).iter().filter_map(Notification::log).cloned().collect()
     }
 
-    /// Sets who is told of the notices that come from now on.
+    /// Sets the watch that later notices wake.
     pub fn set_watch(&self, watch: Option<Arc<Watch>>) {
         *lock(&self.watch) = watch;
     }
 
-    fn put(&self, notice: Notice) {
+    fn put(&self, notice: Notification) {
         let mut notices = lock(&self.notices);
-        if notices.len() < MAX_ERRORS || !matches!(notice, Notice::Failed(None, _)) {
+        if notices.len() < MAX_ERRORS || !matches!(notice, Notification::Failed(None, _)) {
             notices.push(notice);
         }
         self.filled.store(true, Relaxed);
@@ -83,7 +84,7 @@ impl Mailbox {
     }
 }
 
-/// Receives, on the background thread, what the driver sends unasked to one registration.
+/// Receives, on the background thread, the driver's unsolicited answers for one registration.
 pub(crate) trait Handler: Send + Sync {
     /// Takes an answer, or returns it if it is not for this handler.
     fn on_answer(&self, answer: Answer) -> Option<Answer> {
@@ -104,13 +105,14 @@ pub(crate) struct Inbox {
     /// Rings when any mailbox is filled.
     bell: Bell,
     folder: PathBuf,
-    state: Mutex<State>,
+    state: Mutex<Registry>,
 }
 
+/// Who waits for which replies.
 #[derive(Default)]
-struct State {
+struct Registry {
     closed: bool,
-    /// Why the driver turned this client away, if it said.
+    /// Why the driver refused this client, if it gave a reason.
     refusal: Option<Answer>,
     requests: HashMap<u64, SyncSender<Result<Response, Error>>>,
     mailboxes: HashMap<u64, Arc<Mailbox>>,
@@ -161,7 +163,8 @@ impl Inbox {
         refusal.and_then(|answer| answer.into_result().err()).unwrap_or(Error::DriverGone)
     }
 
-    /// Takes in replies until the connection ends, then tells everyone that it has.
+    /// Dispatches replies until the connection ends, and then tells every waiter that the driver is
+    /// gone.
     pub fn serve(&self, socket: &UnixStream) {
         let (mut buffer, mut bells) = (Vec::new(), VecDeque::new());
         'connected: while receive(socket, &mut buffer, &mut bells).is_ok_and(|count| count > 0) {
@@ -181,7 +184,7 @@ impl Inbox {
         state.closed = true;
         state.requests.clear();
         state.handlers.values().for_each(|handler| handler.on_driver_gone());
-        state.mailboxes.values().for_each(|mailbox| mailbox.put(Notice::DriverGone));
+        state.mailboxes.values().for_each(|mailbox| mailbox.put(Notification::DriverGone));
         self.bell.ring();
     }
 
@@ -194,10 +197,10 @@ impl Inbox {
         let mut open = |log: u64| self.open_log(log, bells.pop_front().flatten(), socket);
         if let Answer::Session(joined) = answer {
             let notice = match open(joined.log) {
-                Ok(log) => Notice::Session(joined, log),
+                Ok(log) => Notification::Session(joined, log),
                 // The subscription is told when the connection ends, after its other sessions.
                 Err(Error::DriverGone) => return,
-                Err(error) => Notice::Failed(Some(joined.log), error),
+                Err(error) => Notification::Failed(Some(joined.log), error),
             };
             return self.post(&lock(&self.state), id, notice);
         }
@@ -218,11 +221,11 @@ impl Inbox {
             let _ = request
                 .send(answer.into_result().and_then(|answer| Ok((answer, log.transpose()?))));
         } else if let Err(error) = answer.into_result() {
-            self.post(&state, id, Notice::Failed(None, error));
+            self.post(&state, id, Notification::Failed(None, error));
         }
     }
 
-    fn post(&self, state: &State, id: u64, notice: Notice) {
+    fn post(&self, state: &Registry, id: u64, notice: Notification) {
         if let Some(mailbox) = state.mailboxes.get(&id) {
             mailbox.put(notice);
             self.bell.ring();
@@ -232,7 +235,7 @@ impl Inbox {
     fn open_log(&self, log: u64, bell: Option<OwnedFd>, socket: &UnixStream) -> Result<Log, Error> {
         let path = self.folder.join(control::log_name(log));
         let failed = |cause| Error::io(format!("open the log {path:?}"), cause);
-        // The kernel drops a passed descriptor when the process has no room for it.
+        // The kernel drops a passed descriptor when the process is at its descriptor limit.
         let bell = bell.ok_or_else(|| failed(Errno::MFILE.into()))?;
         Log::open(&path, bell.into()).map_err(|error| match error {
             LogError::Io(cause)
@@ -245,8 +248,8 @@ impl Inbox {
         })
     }
 
-    /// Whether the driver has gone or is going, though replies may still be unread. One that stops
-    /// removes its socket, then its logs, and then hangs up.
+    /// Whether the driver has stopped or is stopping, even if replies are still unread. A stopping
+    /// driver removes its socket, then its logs, and then hangs up.
     fn driver_has_left(&self, socket: &UnixStream) -> bool {
         let mut hang_up = [PollFd::new(socket, PollFlags::RDHUP)];
         !self.folder.with_file_name(control::SOCKET_NAME).exists()
@@ -254,8 +257,9 @@ impl Inbox {
     }
 }
 
-/// Reads once. The kernel ends a read after bytes that came with a descriptor, so there is at most
-/// one; `None` stands for one that was dropped.
+/// Reads from the socket once. The kernel ends a read after the bytes that came with a descriptor,
+/// so a read brings at most one descriptor. `None` in `bells` stands for a descriptor that the
+/// kernel dropped.
 fn receive(
     socket: &UnixStream,
     buffer: &mut Vec<u8>,

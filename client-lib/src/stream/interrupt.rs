@@ -9,15 +9,15 @@ use crate::Error;
 use crate::stream::wait::lock;
 use crate::stream::watch::Watch;
 
-/// Ends the waits of a client's publications and subscriptions, as a program that is shutting down
-/// needs to. [`Client::interrupter`](crate::Client::interrupter) gives it.
+/// Ends the waits of a client's publications and subscriptions, for example when a program shuts
+/// down. [`Client::interrupter`](crate::Client::interrupter) returns the client's interrupter.
 #[derive(Clone, Debug)]
 pub struct Interrupter {
-    // Relaxed: the bell's system calls order the wake-up, and it publishes nothing but itself.
+    // Relaxed: the bell's system calls order the wake-up, and the flag publishes no other data.
     interrupted: Arc<AtomicBool>,
-    /// Also rings for the driver's news.
+    /// The background thread also rings this bell when it fills a mailbox.
     bell: Bell,
-    /// Those that wait without that bell.
+    /// The watches of event loops, which do not listen to the bell.
     watches: Arc<Mutex<Vec<Weak<Watch>>>>,
 }
 
@@ -36,8 +36,8 @@ impl Interrupter {
         Self::with_bell(self.bell.clone())
     }
 
-    /// From now on, their calls fail with [`Error::Interrupted`] rather than wait, and so do those
-    /// that are waiting. Whatever needs no wait still works.
+    /// From now on, the client's calls fail with [`Error::Interrupted`] rather than wait, including
+    /// calls that are already waiting. A call that needs no wait still works.
     pub fn interrupt(&self) {
         self.interrupted.store(true, Relaxed);
         self.bell.ring();

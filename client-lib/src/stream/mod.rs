@@ -14,7 +14,6 @@ pub(crate) mod reach;
 #[cfg(feature = "tokio")]
 pub(crate) mod reactor;
 pub(crate) mod subscription;
-pub(crate) mod trust;
 pub(crate) mod wait;
 pub(crate) mod watch;
 

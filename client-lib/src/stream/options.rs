@@ -19,7 +19,7 @@ impl Default for ClientOptions {
         Self {
             dir: super::directory::default_dir(),
             timeout: Duration::from_secs(10),
-            // About what going to sleep and being woken costs.
+            // This is roughly the cost of going to sleep and being woken.
             spin: Duration::from_micros(10),
         }
     }

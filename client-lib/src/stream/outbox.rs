@@ -13,8 +13,8 @@ use crate::stream::wait::lock;
 
 /// Keeps the messages of different threads whole and in order.
 ///
-/// The first write that the driver does not take in time makes the outbox stuck. From then on
-/// nobody waits, and a thread of its own hands the backlog over when the driver reads again.
+/// The outbox becomes stuck when the driver does not take a write in time. From then on no caller
+/// waits, and a separate thread writes the backlog when the driver reads again.
 pub(crate) struct Outbox {
     socket: Arc<UnixStream>,
     timeout: Duration,
@@ -23,7 +23,8 @@ pub(crate) struct Outbox {
 
 #[derive(Default)]
 struct Backlog {
-    /// Bounded by what the client has open: while it is stuck, it can only give things back.
+    /// Bounded by what the client has open, because a client with a stuck outbox can only release
+    /// resources.
     bytes: Vec<u8>,
     has_thread: bool,
 }
@@ -35,7 +36,7 @@ impl Outbox {
 
     pub fn is_stuck(&self) -> bool {
         let mut backlog = lock(&self.backlog);
-        self.work_off(&mut backlog);
+        self.flush(&mut backlog);
         !backlog.bytes.is_empty()
     }
 
@@ -48,16 +49,16 @@ impl Outbox {
         while !stuck && !backlog.write(&self.socket) && started.elapsed() < self.timeout {
             wait_for_room(&self.socket, Some(self.timeout.saturating_sub(started.elapsed())));
         }
-        self.work_off(&mut backlog);
+        self.flush(&mut backlog);
     }
 
-    /// Writes what the socket takes, and leaves the rest to the thread.
-    fn work_off(&self, backlog: &mut Backlog) {
+    /// Writes as much as the socket takes, and leaves the rest to the outbox's thread.
+    fn flush(&self, backlog: &mut Backlog) {
         if backlog.write(&self.socket) || backlog.has_thread {
             return;
         }
         let (socket, shared) = (Arc::clone(&self.socket), Arc::clone(&self.backlog));
-        // Shutting the socket down ends it.
+        // Shutting the socket down ends the thread.
         let work = move || {
             loop {
                 wait_for_room(&socket, None);
@@ -67,7 +68,7 @@ impl Outbox {
                 }
             }
         };
-        // If it cannot be started, the next call tries again.
+        // If the thread cannot be started, the next call tries again.
         let thread = thread::Builder::new().name("termline-outbox".into()).spawn(work);
         backlog.has_thread = thread.is_ok();
     }
@@ -79,7 +80,7 @@ impl Backlog {
         while !self.bytes.is_empty() {
             match write(socket, &self.bytes) {
                 Ok(count) => _ = self.bytes.drain(..count),
-                // The driver has gone, which the inbox tells everyone.
+                // The driver has gone. The inbox reports that to every waiter.
                 Err(Errno::PIPE | Errno::CONNRESET) => self.bytes.clear(),
                 Err(_) => return false,
             }
@@ -95,6 +96,6 @@ pub(crate) fn write(socket: &UnixStream, bytes: &[u8]) -> Result<usize, Errno> {
 
 fn wait_for_room(socket: &UnixStream, limit: Option<Duration>) {
     let limit = limit.and_then(|limit| Timespec::try_from(limit).ok());
-    // After a signal or an error, the caller looks and comes back.
+    // After a signal or an error, the caller retries its write and waits again.
     let _ = poll(&mut [PollFd::new(socket, PollFlags::OUT)], limit.as_ref());
 }

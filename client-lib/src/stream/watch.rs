@@ -1,7 +1,8 @@
 //! Descriptors that event loops wait on.
 //!
-//! The client's own bell is in none of them. It rings for the news of every subscription, and Linux
-//! lets one file wake at most 500 nested epoll sets. News is passed to a [`Watch`] instead.
+//! The client's own bell is never added to these descriptors. That bell rings for the notices of
+//! every subscription, and Linux lets one file wake at most 500 nested epoll sets. Notices are
+//! passed to a [`Watch`] instead.
 
 use std::collections::BTreeSet;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
@@ -14,19 +15,19 @@ use crate::stream::epoll::{Epoll, until_readable};
 use crate::stream::wait::{Sleep, lock};
 use crate::{Error, Interrupter};
 
-/// The key of a hub's own bell, which no watch has.
+/// The key of a selector's own bell. No watch has this key.
 const OWN: u64 = u64::MAX;
 
-/// A descriptor that is readable from a ring or a notice until it is next drained.
+/// A descriptor that becomes readable when one of its watches has news, and stays so until drained.
 #[derive(Debug)]
-pub(crate) struct Hub {
+pub(crate) struct Selector {
     epoll: Epoll,
     bell: Bell,
     /// The keys of the watches that have been notified.
     notified: Mutex<BTreeSet<u64>>,
 }
 
-impl Hub {
+impl Selector {
     pub fn new() -> Result<Arc<Self>, Error> {
         let bell = Bell::new().map_err(|error| Error::io("make a descriptor to poll", error))?;
         let epoll = Epoll::new()?;
@@ -39,7 +40,7 @@ impl Hub {
         self.bell.ring();
     }
 
-    /// Makes the descriptor unreadable, and gives the keys of the watches that had made it readable.
+    /// Makes the descriptor unreadable, and passes `each` the keys of the watches that had news.
     pub fn drain(&self, mut each: impl FnMut(u64)) -> Result<(), Error> {
         let emptied = self.epoll.drain(|key| {
             if key != OWN {
@@ -49,55 +50,56 @@ impl Hub {
         if !emptied {
             self.ring();
         }
-        // After the bell: a notice that comes too late for this rings it anew.
+        // The keys are taken after the bell is drained, so a notice that misses this call rings the
+        // bell again.
         let notified = std::mem::take(&mut *lock(&self.notified));
         notified.into_iter().for_each(each);
         Ok(())
     }
 }
 
-impl Sleep for Arc<Hub> {
+impl Sleep for Arc<Selector> {
     fn sleep(&mut self, limit: Option<Duration>) -> Result<(), Error> {
         until_readable(self.as_fd(), limit)
     }
 }
 
-impl AsFd for Hub {
+impl AsFd for Selector {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.epoll.as_fd()
     }
 }
 
-impl AsRawFd for Hub {
+impl AsRawFd for Selector {
     fn as_raw_fd(&self) -> RawFd {
         self.as_fd().as_raw_fd()
     }
 }
 
-/// The place of one publication or subscription in a hub.
+/// The entry of one publication or subscription in a selector.
 #[derive(Debug)]
 pub(crate) struct Watch {
-    pub hub: Arc<Hub>,
+    pub selector: Arc<Selector>,
     key: u64,
 }
 
 impl Watch {
-    pub fn new(hub: Arc<Hub>, key: u64, interrupter: &Interrupter) -> Arc<Self> {
-        let watch = Arc::new(Self { hub, key });
+    pub fn new(selector: Arc<Selector>, key: u64, interrupter: &Interrupter) -> Arc<Self> {
+        let watch = Arc::new(Self { selector, key });
         interrupter.add_watch(&watch);
         watch
     }
 
     pub fn notify(&self) {
-        lock(&self.hub.notified).insert(self.key);
-        self.hub.ring();
+        lock(&self.selector.notified).insert(self.key);
+        self.selector.ring();
     }
 
     pub fn add(&self, bell: &Bell) -> Result<(), Error> {
-        self.hub.epoll.add(bell, self.key)
+        self.selector.epoll.add(bell, self.key)
     }
 
     pub fn remove(&self, bell: &Bell) {
-        self.hub.epoll.remove(bell);
+        self.selector.epoll.remove(bell);
     }
 }

@@ -1,4 +1,4 @@
-//! Why messages do not move, in words.
+//! Explaining in words why messages do not move.
 
 use bytesize::ByteSize;
 use termline_log::TERM_COUNT;
@@ -8,7 +8,7 @@ use super::{Finding, ReaderStats, SessionStats, Stats, build};
 const FIND_REMOTE_HOLDER: &str =
     "see to that one, whose process `termline stat` on its node lists under that stream";
 
-/// Fills in what follows from the rest.
+/// Fills in each session's `state` and the `diagnosis`, which follow from the other fields.
 pub(crate) fn diagnosed(mut stats: Stats) -> Stats {
     let states = Vec::from_iter(stats.sessions.iter().map(|it| state(it, obstacle(&stats, it))));
     stats.sessions.iter_mut().zip(states).for_each(|(session, state)| session.state = state);
@@ -24,7 +24,7 @@ fn session_finding(stats: &Stats, session: &SessionStats) -> Option<Finding> {
     let text = if session.kind == "queue" {
         let queue = stats.queues.iter().find(|queue| queue.session == session.session)?;
         subject = format!("queue {}", queue.name.as_ref().unwrap_or(&queue.id));
-        // One of its readers is the cursor.
+        // One of the queue's readers is its cursor, not a receiver.
         if queue.messages > 0 && session.readers.len() <= 1 {
             "messages wait and it has no receiver; start one".into()
         } else if is_full {
@@ -64,7 +64,8 @@ fn session_finding(stats: &Stats, session: &SessionStats) -> Option<Finding> {
     Some(build!(Finding { session: Some(session.session), subject, text }))
 }
 
-/// The remedy for a session that a service of the driver holds, or the party that it serves.
+/// The remedy for a session that is held back by a service of the driver, or by the service's
+/// party.
 fn behind_proxy(stats: &Stats, session: &SessionStats, reader: &ReaderStats) -> String {
     if session.sent.is_some() {
         return FIND_REMOTE_HOLDER.into();
@@ -129,7 +130,7 @@ fn first_claim(session: &SessionStats) -> Option<(u64, &String)> {
 }
 
 fn slowest(session: &SessionStats) -> Option<&ReaderStats> {
-    // A reader that has come as far as an open claim is not the one at fault.
+    // A reader that has reached an open claim is waiting for the publisher, and is not at fault.
     let readable = first_claim(session).map_or(session.position, |(at, _)| at);
     let awaited = session.readers.iter().filter(|it| !it.droppable && it.position < readable);
     awaited.max_by_key(|reader| reader.lag)

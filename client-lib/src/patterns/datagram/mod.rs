@@ -108,7 +108,7 @@ impl DatagramSocket {
         connection.inbox.set_handler(registration.id, port.clone());
         match connection.request(registration.id, Command::OpenPort { name: name.clone() })? {
             (Answer::Node(node), _) => Ok(Self { node, name, port, registration }),
-            _ => Err(super::unexpected_answer("a port")),
+            _ => Err(Error::unexpected_answer("a port")),
         }
     }
 
@@ -273,7 +273,7 @@ impl Receipt {
         if self.known.is_none() {
             self.known = match self.answer.recv_timeout(timeout) {
                 Ok(Ok((Answer::Sent(code), _))) => Some(Delivery::from_code(code)),
-                Ok(Ok(_)) => return Err(super::unexpected_answer("a datagram")),
+                Ok(Ok(_)) => return Err(Error::unexpected_answer("a datagram")),
                 Ok(Err(error)) => return Err(error),
                 Err(RecvTimeoutError::Timeout) => None,
                 Err(RecvTimeoutError::Disconnected) => {

@@ -283,7 +283,7 @@ fn ask(client: &Client, remote: Option<&str>, command: QueueCommand) -> Result<A
 pub(crate) fn facts(answer: Answer) -> Result<QueueFacts, Error> {
     match answer {
         Answer::Queue(facts) => Ok(*facts),
-        _ => Err(super::unexpected_answer("a queue")),
+        _ => Err(Error::unexpected_answer("a queue")),
     }
 }
 

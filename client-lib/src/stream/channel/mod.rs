@@ -23,8 +23,8 @@ const MAX_LENGTH: usize = 4095;
 /// | `relay://NODE`, `relay://NODE,NODE` | through the mesh; the nodes are the receivers' |
 /// | `aeron-spy:` before a UDP channel | a local publication's log, without the network |
 ///
-/// Options follow `?`, separated by `&` or `|`. Calls that take a channel also take a plain string;
-/// parse one yourself to check it early.
+/// Options follow `?`, separated by `&` or `|`. Calls that take a channel also take a plain string.
+/// Parse the string into a `Channel` to check it early.
 ///
 /// ```
 /// # use termline_client::Channel;

@@ -1,5 +1,5 @@
-//! The options of a channel. Those meant for the other end are accepted and have no effect, so
-//! that both ends can use one string.
+//! The options of a channel. Options meant for the other end are accepted and have no effect, so
+//! that both ends can use the same string.
 
 use std::time::Duration;
 
@@ -8,7 +8,7 @@ use termline_log::{MAX_MESSAGE_LIMIT, MAX_TERM_LENGTH};
 use super::Media;
 use super::values::{Address, Interface, boolean, duration, number, size};
 
-/// The least `timeout`.
+/// The minimum value of the `timeout` option.
 pub(crate) const MIN_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// Options of every channel.
@@ -62,7 +62,7 @@ const LACKING: &[&str] = &[
     "untethered-window-limit-timeout",
 ];
 
-/// The options given in a channel string, each named as it is there.
+/// The options given in a channel string. Each field has the name of its option.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[expect(missing_docs, reason = "docs/channels.md describes each option")]
 pub struct Options {
@@ -108,15 +108,15 @@ pub enum ControlMode {
 /// Which receivers of a group set the pace.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FlowControl {
-    /// The fastest. Slower ones can lose data.
+    /// The fastest receiver. Slower receivers can lose data.
     Max,
-    /// The slowest: `min`, or `tagged` if there is a tag.
+    /// The slowest receiver: `min`, or `tagged` if there is a tag.
     Min {
         /// Only receivers with this group tag count.
         tag: Option<i64>,
-        /// The publication is not connected until this many count.
+        /// The publication is not connected until it has this many receivers that count.
         min_size: usize,
-        /// How long a silent receiver goes on counting.
+        /// How long a silent receiver still counts.
         timeout: Option<Duration>,
     },
 }
@@ -206,7 +206,7 @@ impl Options {
         Ok(())
     }
 
-    /// The rules that involve more than one option.
+    /// Checks the rules that involve more than one option.
     pub(super) fn check(&self, media: Media) -> Result<(), &'static str> {
         match (self.init_term_id, self.term_id, self.term_offset) {
             (None, None, None) => {}

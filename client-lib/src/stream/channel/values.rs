@@ -16,7 +16,7 @@ pub struct Address {
     pub port: u16,
 }
 
-/// The local end to use.
+/// The local interface to use.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Interface {
     /// `address[:port][/prefix]`: this address or, with a prefix, a local one in that subnet.
@@ -95,7 +95,7 @@ fn optional_port(text: &str) -> Result<Option<u16>, String> {
     port.map(Some).ok_or_else(|| format!("{shown:?} is not a port from 0 to 65535"))
 }
 
-/// The names of nodes, between commas.
+/// Parses a comma-separated list of node names.
 pub(super) fn nodes(text: &str) -> Result<Vec<String>, String> {
     let mut nodes = Vec::new();
     for name in text.split(',').map(String::from) {

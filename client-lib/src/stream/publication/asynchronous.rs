@@ -16,7 +16,8 @@ use crate::stream::reactor::Wakeups;
 /// A [`Publication`] for Tokio. It needs the cargo feature `tokio`.
 ///
 /// Every call is cancel-safe: a message is complete only in the poll that returns its number, and
-/// no receiver gets one whose future was dropped. For a time limit, use `tokio::time::timeout`.
+/// no receiver gets a message whose future was dropped. For a time limit, use
+/// `tokio::time::timeout`.
 #[derive(Debug)]
 pub struct AsyncPublication {
     wakeups: Wakeups,
@@ -27,20 +28,21 @@ impl AsyncPublication {
     /// Registers `publication` with the current runtime.
     ///
     /// # Errors
-    /// [`Error::Io`] if the process is out of descriptors. It takes two.
+    /// [`Error::Io`] if the process cannot open the two descriptors that this needs.
     ///
     /// # Panics
     /// Outside a Tokio runtime that has I/O enabled.
     #[track_caller]
     pub fn new(publication: Publication) -> Result<Self, Error> {
         let inner = PollablePublication::new(publication)?;
-        Ok(Self { wakeups: Wakeups::new(&inner.listener.watch.hub)?, inner })
+        Ok(Self { wakeups: Wakeups::new(&inner.forwarder.watch.selector)?, inner })
     }
 
     /// Publishes a message once there is a receiver and room, and returns its number.
     ///
     /// A message longer than [`max_offer`](Publication::max_offer) is written as the receivers make
-    /// room. If that is cancelled they discard its beginning, and another call starts afresh.
+    /// room. If the call is cancelled, the receivers discard the part that was written, and another
+    /// call starts afresh.
     ///
     /// # Errors
     /// As for [`Publication::send`].
@@ -56,7 +58,7 @@ impl AsyncPublication {
         if let Some(sequence) = self.until(|publication| publication.attempt_send(parts)).await? {
             return Ok(sequence);
         }
-        let PollablePublication { publication, listener } = &mut self.inner;
+        let PollablePublication { publication, forwarder } = &mut self.inner;
         let mut streaming = publication.writer.stream(parts).map_err(failure)?;
         let mut armed = None;
         loop {
@@ -64,8 +66,8 @@ impl AsyncPublication {
                 Break(sequence) => return Ok(sequence),
                 Continue(awaited) => awaited,
             };
-            if listener.prepare(
-                &mut publication.blocker,
+            if forwarder.prepare(
+                &mut publication.waiting,
                 streaming.writer(),
                 awaited,
                 &mut armed,
@@ -109,10 +111,11 @@ impl AsyncPublication {
         &mut self,
         mut attempt: impl FnMut(&mut Publication) -> Attempt<T>,
     ) -> Result<T, Error> {
-        // Before the attempt, as nothing may be awaited between a success and its return.
+        // Yield before the attempt, because nothing may be awaited between a success and its
+        // return.
         consume_budget().await;
         loop {
-            if let Some(done) = self.inner.look(&mut attempt)? {
+            if let Some(done) = self.inner.try_or_arm(&mut attempt)? {
                 return Ok(done);
             }
             poll_fn(|cx| self.wakeups.poll_next(cx)).await?;

@@ -1,4 +1,5 @@
-//! One try at each of the calls that may have to wait, whichever way they then do so.
+//! Single attempts at the calls that may have to wait. The blocking, pollable and async
+//! publications share them.
 
 use std::ops::ControlFlow::{self, Break, Continue};
 
@@ -17,35 +18,36 @@ pub(super) fn failure(refusal: Refusal) -> Error {
     }
 }
 
-/// Goes on with a message that is too long for an offer.
+/// Continues writing a message that is too long for an offer.
 pub(super) fn attempt_rest(streaming: &mut Streaming<'_>) -> Attempt<Sequence> {
     match streaming.resume() {
         Ok(sequence) => Ok(Break(sequence)),
         Err(Refusal::BackPressure) => Ok(Continue(Awaited::Room)),
-        // A receiver that came now would have missed the beginning.
+        // Waiting for a receiver is useless here, because a new receiver would have missed the
+        // beginning.
         Err(refusal) => Err(failure(refusal)),
     }
 }
 
 impl Publication {
-    /// What to wait for, if waiting can overcome `refusal`.
-    pub(super) fn overcome<T>(&self, refusal: Refusal) -> Attempt<T> {
+    /// Returns what to wait for if waiting can overcome `refusal`, and otherwise the error.
+    pub(super) fn wait_or_fail<T>(&self, refusal: Refusal) -> Attempt<T> {
         match refusal {
             Refusal::BackPressure => Ok(Continue(Awaited::Room)),
-            Refusal::NoReceiver if self.recipe.options.unattended == Unattended::Wait => {
+            Refusal::NoReceiver if self.spec.options.unattended == Unattended::Wait => {
                 Ok(Continue(Awaited::Receiver))
             }
             other => Err(failure(other)),
         }
     }
 
-    /// Gives `None` for a message that is too long for an offer.
+    /// The result is `None` for a message that is too long for an offer.
     pub(super) fn attempt_send(&mut self, parts: &[&[u8]]) -> Attempt<Option<Sequence>> {
-        // The limit on length depends on who receives, so that is settled first.
+        // The length limit depends on who receives, so the receivers are checked first.
         match self.writer.check().and_then(|()| self.writer.offer_vectored(parts)) {
             Ok(sequence) => Ok(Break(Some(sequence))),
             Err(Refusal::TooLong { .. }) => Ok(Break(None)),
-            Err(refusal) => self.overcome(refusal),
+            Err(refusal) => self.wait_or_fail(refusal),
         }
     }
 

@@ -12,46 +12,45 @@ use crate::stream::wait::{self, Sleeper, Timer};
 use crate::{Awaited, Client, Error, Interrupter};
 
 /// What a publication needs in order to wait.
-pub(super) struct Blocker {
-    sleeper: Sleeper,
+pub(super) struct WaitState {
+    pub sleeper: Sleeper,
     /// What the last attempt had to wait for.
     awaited: Awaited,
-    /// The stall that the last wait met, and how much had been published by then. The caller
-    /// has been told of it.
-    stall: Option<(Stall, Option<Position>)>,
+    /// The recording stall that the last wait met. The caller has already been told of this stall.
+    stall: Option<KnownStall>,
     /// Another session. If it breaks off, no receiver is left to wait for.
     watched: Option<Log>,
     /// Set once the publication depends on another session, and so cannot reattach.
     pub end_error: Option<EndError>,
 }
 
-impl Blocker {
+#[derive(Clone, Copy, PartialEq)]
+struct KnownStall {
+    stall: Stall,
+    /// How much had been published when the stall was met.
+    written: Option<Position>,
+}
+
+impl WaitState {
     pub fn new(client: &Client) -> Self {
         let sleeper = client.sleeper();
         Self { sleeper, awaited: Awaited::Room, stall: None, watched: None, end_error: None }
-    }
-
-    pub fn bells<'a>(&'a self, writer: &'a Writer) -> impl Iterator<Item = &'a Bell> {
-        self.log_bells(writer).chain([self.sleeper.interrupter.bell()])
     }
 
     pub fn log_bells<'a>(&'a self, writer: &'a Writer) -> impl Iterator<Item = &'a Bell> {
         self.watched.iter().chain([writer.log()]).filter_map(Log::bell)
     }
 
-    fn watched_end(&self) -> Option<EndReason> {
-        self.watched.as_ref()?.ended()
-    }
-
     /// Fails if a call should not wait for `awaited`.
     pub fn check(&mut self, writer: &Writer, awaited: Awaited) -> Result<(), Error> {
         self.awaited = awaited;
-        let broken = self.watched_end().filter(|&reason| reason != EndReason::Closed);
+        let broken =
+            self.watched.as_ref().and_then(Log::ended).filter(|&it| it != EndReason::Closed);
         if let (Some(reason), Some(error)) = (broken, self.end_error) {
             return Err(error(reason));
         }
         let stall = writer.log().stall().filter(|_| awaited != Awaited::Receiver);
-        let met = stall.map(|stall| (stall, writer.written()));
+        let met = stall.map(|stall| KnownStall { stall, written: writer.written() });
         let known = std::mem::replace(&mut self.stall, met);
         if let Some(stall) = stall.filter(|_| known != met) {
             return Err(Error::RecordingStalled(stall));
@@ -66,7 +65,11 @@ impl Blocker {
 
     /// Turns an attempt's outcome into the form that the wait loop takes.
     #[inline]
-    fn judge<T>(&mut self, writer: &Writer, attempt: Attempt<T>) -> Result<Option<T>, Error> {
+    fn check_attempt<T>(
+        &mut self,
+        writer: &Writer,
+        attempt: Attempt<T>,
+    ) -> Result<Option<T>, Error> {
         match attempt? {
             Break(done) => Ok(Some(done)),
             Continue(awaited) => self.check(writer, awaited).map(|()| None),
@@ -74,15 +77,14 @@ impl Blocker {
     }
 
     fn timed_out(&self) -> Error {
-        self.stall
-            .map_or(Error::TimedOut(self.awaited), |(stall, _)| Error::RecordingStalled(stall))
+        self.stall.map_or(Error::TimedOut(self.awaited), |it| Error::RecordingStalled(it.stall))
     }
 }
 
 /// Asks for the bell to ring when `awaited` may have come.
 pub(super) fn arm(writer: &Writer, awaited: Awaited) {
-    // The reason for waiting may change before the sleep, so room is always asked for.
-    // Receivers that come or go ring unasked.
+    // The reason for waiting may change before the sleep, so a wait for a receiver also arms for
+    // room. Receivers that join or leave ring the bell without any arming.
     if awaited == Awaited::Delivery { writer.expect_delivery() } else { writer.expect_room() }
 }
 
@@ -90,18 +92,19 @@ impl Publication {
     /// Makes waiting calls fail with `error` once the session in `log` has broken off. From now on
     /// the publication cannot reattach.
     pub(crate) fn depend_on(&mut self, log: Option<Log>, error: EndError) {
-        self.blocker.end_error = Some(error);
-        self.blocker.watched = log;
+        self.waiting.end_error = Some(error);
+        self.waiting.watched = log;
     }
 
-    /// Asks for the bell when there is room again or, with `all`, when everything has been taken.
+    /// Asks the bell to ring when there is room again or, with `all`, when every message has been
+    /// taken.
     pub(crate) fn expect_progress(&self, all: bool) {
         if all { self.writer.expect_delivery() } else { self.writer.expect_room() }
     }
 
     /// The new interrupter must share the old one's bell.
     pub(crate) fn set_interrupter(&mut self, interrupter: Interrupter) {
-        self.blocker.sleeper.interrupter = interrupter;
+        self.waiting.sleeper.interrupter = interrupter;
     }
 
     pub(crate) fn log(&self) -> &Log {
@@ -113,7 +116,7 @@ impl Publication {
     }
 
     pub(crate) fn watched_end(&self) -> Option<EndReason> {
-        self.blocker.watched_end()
+        self.waiting.watched.as_ref()?.ended()
     }
 
     /// Publishes a message, waiting up to `timeout` for a receiver and for room, and returns its
@@ -141,15 +144,15 @@ impl Publication {
             return Ok(sequence);
         }
         let mut streaming = self.writer.stream(parts).map_err(failure)?;
-        let attempt = |blocker: &mut Blocker, arm| {
+        let attempt = |waiting: &mut WaitState, arm| {
             if arm {
-                blocker.arm(streaming.writer())?;
+                waiting.arm(streaming.writer())?;
             }
             let outcome = attempt_rest(&mut streaming);
-            blocker.judge(streaming.writer(), outcome)
+            waiting.check_attempt(streaming.writer(), outcome)
         };
-        wait::until(&mut self.blocker, |blocker| &mut blocker.sleeper, &mut timer, attempt)?
-            .ok_or_else(|| self.blocker.timed_out())
+        wait::until(&mut self.waiting, |waiting| &mut waiting.sleeper, &mut timer, attempt)?
+            .ok_or_else(|| self.waiting.timed_out())
     }
 
     /// As [`try_claim`](Self::try_claim), waiting up to `timeout` for a receiver and for room.
@@ -159,7 +162,7 @@ impl Publication {
     pub fn claim(&mut self, length: usize, timeout: Duration) -> Result<Claim<'_>, Error> {
         self.until(&mut Timer::new(timeout), |this| match this.writer.reserve_claim(length) {
             Ok(()) => Ok(Break(())),
-            Err(refusal) => this.overcome(refusal),
+            Err(refusal) => this.wait_or_fail(refusal),
         })?;
         Ok(self.writer.take_claim(length))
     }
@@ -173,15 +176,16 @@ impl Publication {
     }
 
     /// Waits up to `timeout` until every receiver has taken all that this publication has
-    /// published, and returns how many have every one of its messages. A receiver that joined
-    /// late, left early or lost any is not counted, so the result can be 0. A droppable subscriber is
-    /// not waited for, and counts unless it has been overtaken.
+    /// published. Returns how many receivers have every one of the publication's messages. A
+    /// receiver that joined late, left early or lost a message is not counted, so the result can be
+    /// 0. A droppable subscriber is not waited for, and counts unless it has been overtaken.
     ///
     /// After an error, [`unconfirmed`](Self::unconfirmed) gives the messages that are in doubt.
     ///
     /// # Errors
-    /// [`Error::Undelivered`] if the receivers left before they confirmed everything, or all lost some,
-    /// [`Error::RecordingStalled`], [`Error::TimedOut`] and [`Error::DriverGone`].
+    /// [`Error::Undelivered`] if the receivers left before they confirmed everything, or if every
+    /// receiver lost messages. Also [`Error::RecordingStalled`], [`Error::TimedOut`] and
+    /// [`Error::DriverGone`].
     pub fn flush(&mut self, timeout: Duration) -> Result<usize, Error> {
         self.until(&mut Timer::new(timeout), Self::attempt_flush)
     }
@@ -194,12 +198,12 @@ impl Publication {
     ) -> Result<T, Error> {
         let attempt = |this: &mut Self, arm| {
             if arm {
-                this.blocker.arm(&this.writer)?;
+                this.waiting.arm(&this.writer)?;
             }
             let outcome = attempt(this);
-            this.blocker.judge(&this.writer, outcome)
+            this.waiting.check_attempt(&this.writer, outcome)
         };
-        wait::until(self, |this| &mut this.blocker.sleeper, timer, attempt)?
-            .ok_or_else(|| self.blocker.timed_out())
+        wait::until(self, |this| &mut this.waiting.sleeper, timer, attempt)?
+            .ok_or_else(|| self.waiting.timed_out())
     }
 }

@@ -1,4 +1,4 @@
-//! What the receivers are known to have of a publication's messages.
+//! Tracking which of a publication's messages the receivers have confirmed.
 
 use std::ops::Range;
 
@@ -9,7 +9,7 @@ use crate::{Error, Unattended};
 
 /// What a publication remembers of its last flush.
 pub(super) struct Flushed {
-    /// The log's count of unread gaps when the publication was added, and at that flush.
+    /// The log's count of unread gaps when the publication was added, and at the last flush.
     first_gaps: u64,
     gaps: u64,
     /// The end of the messages that the flush covered.
@@ -27,17 +27,17 @@ impl Flushed {
 
 impl Publication {
     /// The numbers of the messages that no receiver has confirmed, up to the session's end. After a
-    /// failed [`flush`](Self::flush) these are in doubt: each may have arrived or not, so publishing
-    /// one again may repeat it.
+    /// failed [`flush`](Self::flush) these messages are in doubt: each may or may not have arrived,
+    /// so publishing it again may repeat it.
     ///
-    /// In a shared session some may be other publishers'. If receivers have lost messages or left
-    /// them unread, the range reaches back to the last successful flush, or to the start of a shared
-    /// session.
+    /// In a shared session, some of the messages may be other publishers'. If receivers have lost
+    /// messages or left them unread, the range reaches back to the last successful flush, or to the
+    /// start of a shared session.
     pub fn unconfirmed(&self) -> Range<Sequence> {
         let log = self.writer.log();
         let end = log.tail().sequence;
         let Some(run) = self.writer.run() else { return end..end };
-        let confirmed = self.taken_in_turns(self.flushed.gaps, self.flushed.position);
+        let confirmed = self.combined_progress(self.flushed.gaps, self.flushed.position);
         let start = match confirmed.max(Some(log.receivers().taken_by(1, run.start))) {
             Some(confirmed) if confirmed >= run.end => Some(end),
             confirmed => confirmed.and_then(|position| log.frames().sequence_from(position)),
@@ -64,7 +64,8 @@ impl Publication {
     pub fn taken_by(&self, receivers: usize, in_turns: bool) -> Position {
         let Some(run) = self.writer.run() else { return Position(0) };
         let in_turns = in_turns && receivers == 1;
-        let together = self.taken_in_turns(self.flushed.first_gaps, run.start).filter(|_| in_turns);
+        let together =
+            self.combined_progress(self.flushed.first_gaps, run.start).filter(|_| in_turns);
         self.writer
             .log()
             .receivers()
@@ -72,18 +73,18 @@ impl Publication {
             .max(together.unwrap_or_default())
     }
 
-    /// How far the receivers have come between them, unless the log has had more unread gaps than
-    /// `gaps`, or a loss after `start`.
-    fn taken_in_turns(&self, gaps: u64, start: Position) -> Option<Position> {
+    /// The combined progress of successive receivers. `None` if the log has had more unread gaps
+    /// than `gaps`, or a loss after `start`.
+    fn combined_progress(&self, gaps: u64, start: Position) -> Option<Position> {
         let log = self.writer.log();
-        // The position is read first, so that a hole before it is seen too.
+        // The position is read before the losses, so that a loss before that position is seen too.
         let (confirmed, losses) = (log.receivers().confirmed(), log.receivers().losses());
         let lossless = losses.lost_before.max(losses.dropped_before) <= start;
         confirmed.filter(|_| lossless && self.writer.unread_gaps() == gaps)
     }
 
-    /// Ends a flush that found `served` receivers at the end of `run` and none pending. Returns how
-    /// many have all of it.
+    /// Completes a flush that found `served` receivers at the end of `run` and none pending.
+    /// Returns how many receivers have all of `run`.
     pub(super) fn settle(&mut self, run: Range<Position>, served: usize) -> Result<usize, Error> {
         let (log, flushed) = (self.writer.log(), &mut self.flushed);
         let gaps = std::mem::replace(&mut flushed.gaps, self.writer.unread_gaps());
@@ -92,11 +93,11 @@ impl Publication {
             (log.receivers().having_all_of(run.clone()), log.receivers().losses());
         let lost = |before| before > start && log.receivers().having_all_of(start..run.end) == 0;
         let missed = served == 0 || gaps != flushed.gaps || lost(losses.lost_before);
-        if missed && self.recipe.options.unattended != Unattended::Publish {
+        if missed && self.spec.options.unattended != Unattended::Publish {
             return Err(Error::Undelivered);
         }
         // A shared log's tail also counts claims whose numbers will be used again.
-        if !missed && !lost(losses.dropped_before) && !self.recipe.options.shared {
+        if !missed && !lost(losses.dropped_before) && !self.spec.options.shared {
             flushed.settled = log.tail().sequence;
         }
         Ok(whole)

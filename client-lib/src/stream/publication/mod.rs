@@ -16,18 +16,19 @@ use std::sync::{Arc, Mutex};
 use termline_log::{Claim, Position, Sequence, SessionId, Stall, Writer, WriterSlot};
 
 use crate::control::{Answer, Command};
-use crate::stream::client::Recipe;
+use crate::stream::client::Spec;
 use crate::stream::connection::{Connection, Registration};
 use crate::stream::wait::lock;
 use crate::{Destination, Error, OfferError, PublishOptions, Unattended};
 #[cfg(feature = "tokio")]
 pub use asynchronous::AsyncPublication;
-use blocking::Blocker;
+use blocking::WaitState;
 use delivery::Flushed;
 pub use pollable::PollablePublication;
 pub use reattach::Unconfirmed;
 
-/// The sending end of a stream. Dropping it closes it; what it published is still delivered.
+/// The sending end of a stream. Dropping the publication closes it, and its messages are still
+/// delivered.
 ///
 /// [`offer`](Self::offer) and its relatives never block, allocate or lock, and make a system call
 /// only to wake a sleeping receiver. [`send`](Self::send) and its relatives wait, asleep, for a
@@ -36,26 +37,27 @@ pub use reattach::Unconfirmed;
 /// A publication belongs to one thread at a time. For several writers on one session, give each
 /// its own [shared](PublishOptions::shared) publication.
 pub struct Publication {
-    // Dropped first: an open claim must be padded before the driver hears of the close.
+    // The writer is dropped first, because an open claim must be padded before the driver hears of
+    // the close.
     writer: Writer,
-    blocker: Blocker,
+    waiting: WaitState,
     flushed: Flushed,
     address: Option<SocketAddr>,
-    /// Those that have been added to a manual channel.
+    /// The destinations that have been added to a manual channel.
     added: Mutex<Vec<String>>,
     registration: Registration,
-    recipe: Recipe<PublishOptions>,
+    spec: Spec<PublishOptions>,
 }
 
 impl Publication {
     pub(crate) fn add(
         connection: &Arc<Connection>,
-        recipe: Recipe<PublishOptions>,
+        spec: Spec<PublishOptions>,
     ) -> Result<Self, Error> {
-        let Recipe { client, channel, stream, options } = &recipe;
+        let Spec { client, channel, stream, options } = &spec;
         let PublishOptions { shared, unattended } = *options;
         let registration = Registration::new(connection)?;
-        let blocker = Blocker::new(client);
+        let waiting = WaitState::new(client);
         let unattended = unattended == Unattended::Publish;
         let command =
             Command::Publish { channel: channel.to_string(), stream: stream.0, shared, unattended };
@@ -70,11 +72,11 @@ impl Publication {
         Ok(Self {
             flushed: Flushed::new(&writer),
             writer,
-            blocker,
+            waiting,
             address,
             added: Mutex::default(),
             registration,
-            recipe,
+            spec,
         })
     }
 
@@ -97,16 +99,17 @@ impl Publication {
     }
 
     /// Publishes messages from the front of `messages` with one claim and one wake-up, and returns
-    /// their numbers. It takes at least one and may take fewer than all: offer the rest again.
+    /// their numbers. The call takes at least one message and may take fewer than all: offer the
+    /// rest again.
     ///
     /// # Errors
-    /// As for [`offer`](Self::offer), when not even the first was published.
+    /// As for [`offer`](Self::offer), when not even the first message was published.
     pub fn offer_batch<M: AsRef<[u8]>>(&mut self, messages: &[M]) -> Result<Batch, OfferError> {
         let (first, count) = self.writer.offer_batch(messages).map_err(OfferError::of)?;
         Ok(Batch { first, count })
     }
 
-    /// Reserves `length` bytes in the log, so that a message can be built where it will lie.
+    /// Reserves `length` bytes in the log, so that a message can be built in place.
     ///
     /// ```
     /// # let _sandbox = termline_doctests::Sandbox::start();
@@ -128,7 +131,7 @@ impl Publication {
 
     #[cfg(feature = "serde")]
     pub(crate) fn media(&self) -> crate::stream::channel::Media {
-        self.recipe.channel.media()
+        self.spec.channel.media()
     }
 
     /// The session that this publication writes to.
@@ -153,8 +156,8 @@ impl Publication {
         self.writer.log().stall()
     }
 
-    /// For a `relay://` channel, whether messages reach each of its nodes, and why not. This is
-    /// what lies behind back pressure, or the lack of a receiver. It asks the driver.
+    /// For a `relay://` channel, asks the driver whether messages reach each of the channel's
+    /// nodes, and if not, why. The answer explains back pressure, or the lack of a receiver.
     ///
     /// # Errors
     /// [`Error::DriverGone`] and [`Error::DriverUnresponsive`].
@@ -162,8 +165,8 @@ impl Publication {
         self.destinations_probe()()
     }
 
-    /// A function that does what [`destinations`](Self::destinations) does, for a thread that looks
-    /// on while this one is blocked. It fails once the publication has been dropped.
+    /// Returns a function that calls [`destinations`](Self::destinations), for another thread to
+    /// use while this one is blocked. The function fails once the publication has been dropped.
     #[doc(hidden)]
     pub fn destinations_probe(
         &self,
@@ -183,11 +186,11 @@ impl Publication {
         }
     }
 
-    /// What rings when the session's receivers or a recording's state change, when the driver
-    /// stops, and at an interrupt.
+    /// The bells that ring when the session's receivers or a recording's state change, when the
+    /// driver stops, and at an interrupt.
     #[doc(hidden)]
     pub fn bells(&self) -> impl Iterator<Item = &termline_log::Bell> {
-        self.blocker.bells(&self.writer)
+        self.waiting.log_bells(&self.writer).chain([self.waiting.sleeper.interrupter.bell()])
     }
 
     /// The address that a UDP publication sends from.
@@ -197,7 +200,7 @@ impl Publication {
 
     /// The longest message that [`send`](Self::send) takes: the channel's `max-message` (64 MiB by
     /// default) if exclusive, and about half a term if shared. While an Aeron driver receives the
-    /// session it is an eighth of a term, and at most 16 MiB.
+    /// session, the limit is an eighth of a term, and at most 16 MiB.
     pub fn max_message(&self) -> usize {
         self.writer.max_message()
     }
@@ -223,7 +226,7 @@ impl Publication {
     /// Stops sending to a destination that [`add_destination`](Self::add_destination) added.
     ///
     /// # Errors
-    /// [`Error::Refused`] if it is not one.
+    /// [`Error::Refused`] if `address` is not such a destination.
     pub fn remove_destination(&self, address: &str) -> Result<(), Error> {
         self.change_destination(address, false)
     }
@@ -231,7 +234,7 @@ impl Publication {
     fn change_destination(&self, address: &str, add: bool) -> Result<(), Error> {
         let Registration { connection, id } = &self.registration;
         let command = Command::Destination { publication: *id, address: address.into(), add };
-        // Held throughout, so that the list changes in the order in which the driver's does.
+        // The lock is held throughout, so that this list and the driver's change in the same order.
         let mut added = lock(&self.added);
         connection.request(connection.new_id(), command)?;
         added.retain(|other| other != address);
@@ -255,12 +258,12 @@ pub struct Batch {
 }
 
 impl Batch {
-    /// How many were taken, from the front.
+    /// How many messages were taken, from the front.
     pub fn count(&self) -> usize {
         self.count
     }
 
-    /// Their numbers.
+    /// The numbers of the messages that were taken.
     pub fn sequences(&self) -> Range<Sequence> {
         self.first..Sequence(self.first.0.saturating_add(self.count as u64))
     }

@@ -9,53 +9,53 @@ use std::time::Duration;
 use termline_log::{Bell, Sequence, Writer};
 
 use super::attempt::Attempt;
-use super::blocking::{Blocker, arm};
+use super::blocking::{WaitState, arm};
 use super::{Publication, Unconfirmed};
-use crate::stream::watch::{Hub, Watch};
+use crate::stream::watch::{Selector, Watch};
 use crate::{Awaited, Error, OfferError};
 
 /// A [`Publication`] with a descriptor for `poll(2)`, epoll or any other event loop.
 ///
 /// A call that would have to wait returns `None` instead, having asked for a wake-up and tried once
-/// more. The descriptor becomes *readable* when that call is worth making again. After any other
-/// result it stays quiet, so it can be left in the loop's set; only an
-/// [interrupt](crate::Interrupter) makes it readable unasked. Never read from it.
+/// more. The descriptor becomes *readable* when that call is worth repeating. After any other
+/// result the descriptor stays unreadable, so it can be left in the loop's set; only an
+/// [interrupt](crate::Interrupter) makes it readable unasked. Never read from the descriptor.
 #[derive(Debug)]
 pub struct PollablePublication {
     pub(super) publication: Publication,
-    pub(super) listener: Listener,
+    pub(super) forwarder: Forwarder,
 }
 
-/// Passes the rings of a publication's logs to a hub, but only while a call waits: they also ring
-/// for each message that wakes a subscriber.
+/// Forwards the rings of a publication's logs to a selector. It does so only while a call waits,
+/// because the same bells also ring for each message that wakes a subscriber.
 #[derive(Debug)]
-pub(super) struct Listener {
+pub(super) struct Forwarder {
     pub watch: Arc<Watch>,
     bells: Vec<Bell>,
 }
 
-impl Listener {
-    /// Call after each attempt that has to wait, with an `armed` that starts out as `None`. Returns
-    /// true when it is time to sleep, and false for another attempt first.
+impl Forwarder {
+    /// Call this after each attempt that has to wait, with an `armed` that starts out as `None`.
+    /// Returns true when it is time to sleep, and false if another attempt must come first.
     pub fn prepare(
         &mut self,
-        blocker: &mut Blocker,
+        waiting: &mut WaitState,
         writer: &Writer,
         awaited: Awaited,
         armed: &mut Option<Awaited>,
     ) -> Result<bool, Error> {
-        blocker.check(writer, awaited)?;
+        waiting.check(writer, awaited)?;
         if let Some(asked_for) = armed.take() {
             if asked_for != awaited {
-                self.watch.hub.ring();
+                self.watch.selector.ring();
             }
             return Ok(true);
         }
-        for bell in blocker.log_bells(writer).skip(self.bells.len()) {
+        for bell in waiting.log_bells(writer).skip(self.bells.len()) {
             self.watch.add(bell)?;
             self.bells.push(bell.clone());
         }
-        self.watch.hub.drain(|_| {})?;
+        self.watch.selector.drain(|_| {})?;
         arm(writer, awaited);
         *armed = Some(awaited);
         Ok(false)
@@ -70,10 +70,10 @@ impl PollablePublication {
     /// Gives `publication` a descriptor.
     ///
     /// # Errors
-    /// [`Error::Io`] if the process is out of descriptors. It takes two.
+    /// [`Error::Io`] if the process cannot open the two descriptors that this needs.
     pub fn new(publication: Publication) -> Result<Self, Error> {
-        let watch = Watch::new(Hub::new()?, 0, &publication.recipe.client.interrupter());
-        Ok(Self { publication, listener: Listener { watch, bells: Vec::new() } })
+        let watch = Watch::new(Selector::new()?, 0, &publication.spec.client.interrupter());
+        Ok(Self { publication, forwarder: Forwarder { watch, bells: Vec::new() } })
     }
 
     /// Publishes a message and returns its number, or `None` while there is no receiver or no room.
@@ -81,17 +81,17 @@ impl PollablePublication {
     /// # Errors
     /// As for [`Publication::send`]. The limit on length is [`max_offer`](Publication::max_offer).
     pub fn try_send(&mut self, message: &[u8]) -> Result<Option<Sequence>, Error> {
-        let sent = self.look(|publication| publication.attempt_send(&[message]))?;
+        let sent = self.try_or_arm(|publication| publication.attempt_send(&[message]))?;
         let too_long = || OfferError::TooLong { limit: self.max_offer() }.into();
         sent.map(|sequence| sequence.ok_or_else(too_long)).transpose()
     }
 
-    /// How many receivers have taken everything, or `None` while one has yet to.
+    /// How many receivers have taken everything, or `None` while a receiver is still behind.
     ///
     /// # Errors
     /// As for [`Publication::flush`].
     pub fn try_flush(&mut self) -> Result<Option<usize>, Error> {
-        self.look(Publication::attempt_flush)
+        self.try_or_arm(Publication::attempt_flush)
     }
 
     /// How many receivers the session has, or `None` while that is less than `count`.
@@ -99,14 +99,15 @@ impl PollablePublication {
     /// # Errors
     /// As for [`Publication::wait_for_receivers`].
     pub fn try_receivers(&mut self, count: usize) -> Result<Option<usize>, Error> {
-        self.look(|publication| publication.attempt_receivers(count))
+        self.try_or_arm(|publication| publication.attempt_receivers(count))
     }
 
-    /// Quiets the descriptor, when a call that returned `None` is not going to be made again.
+    /// Makes the descriptor unreadable. Call this when a call that returned `None` will not be
+    /// repeated.
     pub fn stop_waiting(&mut self) {
-        self.listener.stop();
-        // If this fails, so does the next call that has to wait.
-        let _ = self.listener.watch.hub.drain(|_| {});
+        self.forwarder.stop();
+        // If the drain fails, so does the next call that has to wait.
+        let _ = self.forwarder.watch.selector.drain(|_| {});
     }
 
     /// As [`Publication::reattach`], which blocks. The descriptor stays the same, and is quiet.
@@ -123,8 +124,9 @@ impl PollablePublication {
         self.publication
     }
 
-    /// Makes an attempt. If that has to wait, the descriptor will be readable when it may not.
-    pub(super) fn look<T>(
+    /// Makes an attempt. If the attempt has to wait, the descriptor becomes readable when a retry
+    /// may succeed.
+    pub(super) fn try_or_arm<T>(
         &mut self,
         mut attempt: impl FnMut(&mut Publication) -> Attempt<T>,
     ) -> Result<Option<T>, Error> {
@@ -135,14 +137,14 @@ impl PollablePublication {
                 Ok(Break(done)) => break Ok(Some(done)),
                 Err(error) => break Err(error),
             };
-            let Publication { blocker, writer, .. } = &mut self.publication;
-            match self.listener.prepare(blocker, writer, awaited, &mut armed) {
+            let Publication { waiting, writer, .. } = &mut self.publication;
+            match self.forwarder.prepare(waiting, writer, awaited, &mut armed) {
                 Ok(true) => return Ok(None),
                 Ok(false) => {}
                 Err(error) => break Err(error),
             }
         };
-        if !self.listener.bells.is_empty() {
+        if !self.forwarder.bells.is_empty() {
             self.stop_waiting();
         }
         outcome
@@ -159,7 +161,7 @@ impl Deref for PollablePublication {
 
 impl AsFd for PollablePublication {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.listener.watch.hub.as_fd()
+        self.forwarder.watch.selector.as_fd()
     }
 }
 

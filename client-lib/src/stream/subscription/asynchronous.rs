@@ -16,9 +16,10 @@ use crate::stream::reactor::Wakeups;
 
 /// A [`Subscription`] for Tokio. It needs the cargo feature `tokio`.
 ///
-/// As a [`Stream`] it gives a copy of each message. [`Error::Loss`] and [`Error::SessionBroken`] are
-/// items, after which it goes on. [`Error::DriverGone`], [`Error::CircuitEnded`] and
-/// [`Error::Interrupted`] are its last item. Publishers that close do not end it.
+/// As a [`Stream`], the subscription yields a copy of each message. [`Error::Loss`] and
+/// [`Error::SessionBroken`] are items, after which the stream continues. [`Error::DriverGone`],
+/// [`Error::CircuitEnded`] or [`Error::Interrupted`] is the last item. A publisher that closes does
+/// not end the stream.
 ///
 /// Every call is cancel-safe: a message is taken only in the poll that returns it.
 #[derive(Debug)]
@@ -33,14 +34,14 @@ impl AsyncSubscription {
     /// Registers `subscription` with the current runtime.
     ///
     /// # Errors
-    /// [`Error::Io`] if the process is out of descriptors. It takes two.
+    /// [`Error::Io`] if the process cannot open the two descriptors that this needs.
     ///
     /// # Panics
     /// Outside a Tokio runtime that has I/O enabled.
     #[track_caller]
     pub fn new(subscription: Subscription) -> Result<Self, Error> {
         let inner = PollableSubscription::new(subscription)?;
-        Ok(Self { wakeups: Wakeups::new(&inner.watch.hub)?, inner, ended: false })
+        Ok(Self { wakeups: Wakeups::new(&inner.watch.selector)?, inner, ended: false })
     }
 
     /// The next message, lent from shared memory until the next call.
@@ -82,7 +83,7 @@ impl AsyncSubscription {
     ) -> Poll<Result<Found, Error>> {
         let budget = ready!(coop::poll_proceed(cx));
         loop {
-            if let Some(outcome) = self.inner.look(&attempt).transpose() {
+            if let Some(outcome) = self.inner.try_or_arm(&attempt).transpose() {
                 budget.made_progress();
                 return Poll::Ready(outcome);
             }

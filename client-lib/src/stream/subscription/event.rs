@@ -11,7 +11,7 @@ pub enum Event<'a> {
     Message(Message<'a>),
     /// A publisher's session has been joined.
     SessionStarted(SessionStart<'a>),
-    /// A session is over, and all that there is of it has been delivered.
+    /// A session is over, and all of its available messages have been delivered.
     SessionEnded(SessionEnd),
     /// Messages were missed.
     Loss(Loss),
@@ -23,14 +23,14 @@ pub enum Event<'a> {
 pub struct SessionStart<'a> {
     /// The session.
     pub session: SessionId,
-    /// The position from which it is read.
+    /// The position from which the session is read.
     pub position: Position,
     /// The number of the next message.
     pub sequence: Sequence,
     /// `ipc`, or the sender's address.
     pub source: &'a str,
-    /// Whether it had broken off, and now goes on. Nothing is repeated, and anything that is missing
-    /// in between comes as a [`Loss`].
+    /// Whether the session had broken off and now continues. Nothing is repeated, and anything that
+    /// is missing in between comes as a [`Loss`].
     pub resumed: bool,
     /// If set, messages with lower numbers may have been delivered to an earlier subscriber on this
     /// node. A relayed session starts again at the first message that was not confirmed.
@@ -43,7 +43,8 @@ pub struct SessionStart<'a> {
 pub struct SessionEnd {
     /// The session.
     pub session: SessionId,
-    /// Why. Anything but [`EndReason::Closed`] means that its end may be missing.
+    /// Why the session ended. With any reason but [`EndReason::Closed`], its last messages may be
+    /// missing.
     pub reason: EndReason,
 }
 

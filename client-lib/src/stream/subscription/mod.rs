@@ -4,7 +4,6 @@
 mod asynchronous;
 mod event;
 mod owned;
-mod places;
 mod pollable;
 mod reattach;
 mod rejoin;
@@ -28,15 +27,16 @@ pub use set::{SubscriptionKey, SubscriptionSet};
 use termline_log::{EndReason, Item, Log, Message};
 
 use crate::stream::EndError;
-use crate::stream::client::Recipe;
+use crate::stream::client::Spec;
 use crate::stream::wait::{self, Timer};
 use crate::{Awaited, Error, SubscribeOptions};
 
-/// The receiving end of a stream: it reads every session, each in order. Dropping it closes it.
+/// The receiving end of a stream. A subscription reads every session, each in order. Dropping the
+/// subscription closes it.
 ///
-/// A subscription holds its publishers back until it has taken their messages, so nothing is lost;
-/// with `tether=false` in the channel it is overtaken instead, and told what it missed. Messages
-/// are lent from shared memory, and stay valid until the next call.
+/// A subscription holds its publishers back until it has taken their messages, so nothing is lost.
+/// With `tether=false` in the channel, the subscription is overtaken instead, and told what it
+/// missed. Messages are lent from shared memory, and stay valid until the next call.
 ///
 /// | | At once | Waiting, asleep |
 /// |---|---|---|
@@ -48,7 +48,7 @@ pub struct Subscription {
     /// The session that was served last; the others come first next time.
     turn: usize,
     address: Option<SocketAddr>,
-    recipe: Recipe<SubscribeOptions>,
+    spec: Spec<SubscribeOptions>,
 }
 
 /// What [`Subscription::advance`] found in the session whose turn it is.
@@ -59,12 +59,12 @@ enum Found {
 }
 
 impl Subscription {
-    pub(crate) fn add(recipe: Recipe<SubscribeOptions>) -> Result<Self, Error> {
-        let Recipe { client, channel, stream, options } = &recipe;
+    pub(crate) fn add(spec: Spec<SubscribeOptions>) -> Result<Self, Error> {
+        let Spec { client, channel, stream, options } = &spec;
         let (feed, address) = Feed::open(&client.connection(), channel, *stream, options.start)?;
         let mut sessions = Sessions::new(feed, options.fragments, client.sleeper());
         sessions.refresh()?;
-        Ok(Self { sessions, turn: 0, address, recipe })
+        Ok(Self { sessions, turn: 0, address, spec })
     }
 
     /// Waits up to `timeout` for a first session, and returns its log. The subscription then takes
@@ -227,7 +227,7 @@ impl Subscription {
         self.address
     }
 
-    /// How many sessions it is reading, as of the last call that looked for events.
+    /// How many sessions the subscription is reading, as of the last call that looked for events.
     pub fn sessions(&self) -> usize {
         self.sessions.active.iter().filter(|session| !session.reader.is_finished()).count()
     }

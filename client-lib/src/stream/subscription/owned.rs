@@ -26,17 +26,17 @@ impl OwnedMessage {
         self.payload
     }
 
-    /// The session that published it.
+    /// The session that published the message.
     pub fn session(&self) -> SessionId {
         self.session
     }
 
-    /// Where its first frame starts.
+    /// Where the message's first frame starts.
     pub fn position(&self) -> Position {
         self.position
     }
 
-    /// Its number in the session.
+    /// The message's number in the session.
     pub fn sequence(&self) -> Sequence {
         self.sequence
     }

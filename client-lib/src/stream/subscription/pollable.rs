@@ -9,13 +9,14 @@ use termline_log::Message;
 
 use super::{BrokenOff, Event, Subscription};
 use crate::Error;
-use crate::stream::watch::{Hub, Watch};
+use crate::stream::watch::{Selector, Watch};
 
 /// A [`Subscription`] with a descriptor for `poll(2)`, epoll or any other event loop.
 ///
-/// It behaves as a non-blocking socket does. The descriptor is readable until a call finds nothing,
-/// and again as soon as a call may find something. That call itself asks for the wake-up and looks
-/// once more, so none can be missed. An edge-triggered loop must call until it gets nothing.
+/// It behaves like a non-blocking socket. The descriptor is readable until a call finds nothing,
+/// and again as soon as a call may find something. The call that finds nothing asks for the wake-up
+/// and then checks once more, so no wake-up can be missed. An edge-triggered loop must call until
+/// it gets nothing.
 ///
 /// The descriptor stays the same as sessions come and go and across [`reattach`](Self::reattach).
 /// Never read from it. [`Error::DriverGone`], [`Error::CircuitEnded`] and [`Error::Interrupted`]
@@ -30,9 +31,9 @@ impl PollableSubscription {
     /// Gives `subscription` a descriptor, which starts out readable.
     ///
     /// # Errors
-    /// [`Error::Io`] if the process is out of descriptors. It takes two.
+    /// [`Error::Io`] if the process cannot open the two descriptors that this needs.
     pub fn new(mut subscription: Subscription) -> Result<Self, Error> {
-        let watch = subscription.sessions.watch(Hub::new()?, 0);
+        let watch = subscription.sessions.watch(Selector::new()?, 0);
         Ok(Self { subscription, watch })
     }
 
@@ -48,7 +49,9 @@ impl PollableSubscription {
         if limit == 0 {
             return Ok(0);
         }
-        Ok(self.look(|subscription| subscription.poll_some(limit, &mut handler))?.unwrap_or(0))
+        Ok(self
+            .try_or_arm(|subscription| subscription.poll_some(limit, &mut handler))?
+            .unwrap_or(0))
     }
 
     /// The next message, if one is waiting.
@@ -56,7 +59,7 @@ impl PollableSubscription {
     /// # Errors
     /// As for [`Subscription::try_recv`], and [`Error::Interrupted`] in place of `None`.
     pub fn try_recv(&mut self) -> Result<Option<Message<'_>>, Error> {
-        let found = self.look(Subscription::advance_to_message)?;
+        let found = self.try_or_arm(Subscription::advance_to_message)?;
         Ok(found.map(|found| self.subscription.message(found)))
     }
 
@@ -74,8 +77,8 @@ impl PollableSubscription {
         self.subscription
     }
 
-    /// Makes an attempt, and leaves the descriptor readable unless there is nothing to be had.
-    pub(super) fn look<T>(
+    /// Makes an attempt, and leaves the descriptor readable unless there is nothing to receive.
+    pub(super) fn try_or_arm<T>(
         &mut self,
         mut attempt: impl FnMut(&mut Subscription) -> Result<Option<T>, Error>,
     ) -> Result<Option<T>, Error> {
@@ -83,11 +86,11 @@ impl PollableSubscription {
         if may_have_more(&first) {
             return first;
         }
-        self.watch.hub.drain(|_| {})?;
+        self.watch.selector.drain(|_| {})?;
         first?;
         let second = self.subscription.arm_and(attempt);
         if may_have_more(&second) {
-            self.watch.hub.ring();
+            self.watch.selector.ring();
         }
         second
     }
@@ -107,7 +110,7 @@ impl Subscription {
         self.poll(limit, handler).map(|count| (count > 0).then_some(count))
     }
 
-    /// Asks for a wake-up and makes a last attempt. After `None`, the watch hears of whatever comes.
+    /// Arms the sessions and makes a last attempt. After `None`, the next event wakes the watch.
     pub(super) fn arm_and<T>(
         &mut self,
         attempt: impl FnOnce(&mut Self) -> Result<Option<T>, Error>,
@@ -131,7 +134,7 @@ impl Deref for PollableSubscription {
 
 impl AsFd for PollableSubscription {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.watch.hub.as_fd()
+        self.watch.selector.as_fd()
     }
 }
 

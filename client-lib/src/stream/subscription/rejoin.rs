@@ -1,43 +1,43 @@
-//! Taking up seats in sessions, some of which have been read before.
+//! Continuing a session where its earlier reader stopped, after a timeout or under a new driver.
 
 use std::collections::VecDeque;
 
-use termline_log::{EndReason, JoinError, Log, Position, Reader, Sequence, SessionId};
+use termline_log::{EndReason, JoinError, Log, LogKind, Position, Reader, Sequence, SessionId};
 
 use crate::control::Joined;
 
-/// How many timed-out sessions are remembered, in case they come back: as many as a driver can have.
-const MAX_REMEMBERED: usize = 8192;
+/// How many ended sessions are remembered in case they come back: as many as a driver can have.
+pub(super) const MAX_REMEMBERED: usize = 8192;
 
-/// How far one subscriber read the sessions that timed out, so that one which comes back has its
-/// loss reported and nothing repeated.
+/// One subscriber's progress in the sessions that timed out. When such a session comes back, its
+/// loss is reported and no message is repeated.
 #[derive(Debug, Default)]
 pub struct Rejoins(VecDeque<(SessionId, Progress)>);
 
 /// How far a subscriber had read a session when its reader finished.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Progress {
-    pub position: Position,
+struct Progress {
+    position: Position,
     sequence: Sequence,
     intact_from: Position,
 }
 
 impl Progress {
-    pub fn of(reader: &Reader) -> Self {
+    fn of(reader: &Reader) -> Self {
         let (position, sequence) = reader.progress();
         Self { position, sequence, intact_from: reader.intact_from() }
     }
 
-    /// Has `reader` go on from here.
-    pub fn resume(self, reader: &mut Reader) {
+    /// Makes `reader` continue from this point.
+    fn resume(self, reader: &mut Reader) {
         reader.continue_from(Some(self.position), self.sequence);
         reader.missed_before(self.intact_from);
     }
 }
 
 impl Rejoins {
-    /// Makes the reader for a seat. If `joined` is resumed, the session's earlier reader must have
-    /// been [retired](Self::retire) first.
+    /// Attaches a reader at a join point. If `joined` is resumed, the session's earlier reader must
+    /// have been [retired](Self::retire) first.
     ///
     /// # Errors
     /// As for [`Reader::attach`].
@@ -65,4 +65,54 @@ impl Rejoins {
             self.0.truncate(MAX_REMEMBERED);
         }
     }
+}
+
+/// Identifies one run of a session across drivers.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct RunId {
+    session: SessionId,
+    run: u64,
+    initial_term_id: i32,
+}
+
+/// A subscription's progress in the sessions of other hosts, which can outlive this host's driver.
+/// The newest comes first.
+#[derive(Default)]
+pub(super) struct RemoteProgress(VecDeque<(RunId, Progress)>);
+
+impl RemoteProgress {
+    /// Records a finished reader's progress. A closed session is recorded too, because a sender
+    /// that missed the acknowledgement of the close offers the session to the next driver.
+    pub fn note(&mut self, reader: &Reader, joined: &Joined) {
+        if reader.log().params().kind == LogKind::Image {
+            let run_id = run_id(reader, joined);
+            self.0.retain(|(other, ..)| *other != run_id);
+            self.0.truncate(MAX_REMEMBERED - 1);
+            self.0.push_front((run_id, Progress::of(reader)));
+        }
+    }
+
+    /// Makes a reader from a new driver continue where its session was left, and returns whether
+    /// the session had been read before. A session that began in the meantime is expected from its
+    /// first message.
+    pub fn resume(&self, reader: &mut Reader, joined: &Joined) -> bool {
+        let (wanted, point) = (run_id(reader, joined), joined.point());
+        let sequenced = reader.log().params().sequenced;
+        // Aeron never rewinds for a new receiver, so joining at an earlier position means a new
+        // run.
+        let known = self.0.iter().find(|&&(run_id, progress)| {
+            run_id == wanted && (sequenced || progress.position <= point.position)
+        });
+        match known {
+            Some(&(_, progress)) => progress.resume(reader),
+            None if point.exact || joined.wanted.is_some() => {}
+            None => reader.continue_from(None, Sequence(0)),
+        }
+        known.is_some()
+    }
+}
+
+fn run_id(reader: &Reader, joined: &Joined) -> RunId {
+    let params = reader.log().params();
+    RunId { session: params.session, run: joined.run, initial_term_id: params.initial_term_id }
 }

@@ -6,7 +6,8 @@ use super::Subscription;
 use crate::Error;
 
 impl Subscription {
-    /// Takes up to `quota` items from each session. Returns whether it found any, or a new session.
+    /// Takes up to `quota` items from each session. Returns whether there was an item or a new
+    /// session.
     pub(crate) fn poll_each(
         &mut self,
         quota: impl Fn(SessionId) -> usize,
@@ -31,7 +32,7 @@ impl Subscription {
         &self.sessions.feed.registration
     }
 
-    /// Asks every session to ring at its next commit, and gives their bells.
+    /// Asks every session to ring at its next commit, and returns the sessions' bells.
     pub(crate) fn expect_messages(&self) -> impl Iterator<Item = &Bell> {
         self.sessions.arm();
         self.sessions.active.iter().filter_map(|session| session.reader.log().bell())

@@ -1,4 +1,4 @@
-//! The sessions that a subscription is reading, and their coming and going.
+//! The sessions that a subscription is reading, as they start and end.
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -6,20 +6,20 @@ use std::sync::Arc;
 
 use termline_log::{EndReason, Log, Reader, SessionId, Start, StreamId};
 
-use super::places::{MAX_PLACES, Places};
+use super::rejoin::{MAX_REMEMBERED, RemoteProgress};
 use super::{Rejoins, SessionStart};
 use crate::control::{Answer, Command, Joined};
 use crate::stream::EndError;
 use crate::stream::connection::{Connection, Registration};
-use crate::stream::inbox::{Mailbox, Notice};
+use crate::stream::inbox::{Mailbox, Notification};
 use crate::stream::wait::Sleeper;
-use crate::stream::watch::{Hub, Watch};
+use crate::stream::watch::{Selector, Watch};
 use crate::{Channel, Error, Reason};
 
 /// How many times a subscription can reattach without reading what the earlier drivers left.
 const MAX_SUCCESSORS: usize = 16;
 
-/// A subscription's entry in one driver, and that driver's news for it.
+/// A subscription's registration with one driver, and the mailbox for that driver's notices.
 pub(super) struct Feed {
     mailbox: Arc<Mailbox>,
     pub registration: Registration,
@@ -40,7 +40,7 @@ impl Feed {
         let (Answer::Subscribed { address }, _) =
             connection.request(feed.registration.id, command)?
         else {
-            return Err(Error::wrong_answer("a subscription"));
+            return Err(Error::unexpected_answer("a subscription"));
         };
         Ok((feed, address.and_then(|address| address.parse().ok())))
     }
@@ -48,9 +48,9 @@ impl Feed {
 
 pub(super) struct Session {
     pub reader: Reader,
-    /// Whether its start has been delivered.
+    /// Whether the session's start has been delivered.
     pub announced: bool,
-    /// Whether the watch has its bell.
+    /// Whether the session's bell has been added to the watch.
     watched: bool,
     joined: Joined,
 }
@@ -84,23 +84,23 @@ pub(super) struct Sessions {
     /// Whether [`Sessions::refresh`] has work left that the mailbox does not announce.
     pub stale: bool,
     /// Notices that wait behind an error, or for an earlier run of their session to be finished.
-    backlog: VecDeque<Notice>,
+    backlog: VecDeque<Notification>,
     rejoins: Rejoins,
-    places: Places,
+    remote_progress: RemoteProgress,
     /// The sessions that a driver's end has broken off, for the next reattachment to report.
     broken: Vec<SessionId>,
-    had_one: bool,
+    had_session: bool,
     /// Set once the subscription takes no further session.
     pub pinned: Option<Pinned>,
     driver_gone: bool,
-    /// Whether the feed is not the first.
+    /// Whether the subscription has moved on from its first driver.
     reattached: bool,
     fragments: bool,
     pub sleeper: Sleeper,
     /// Set while an event loop or a set waits for the subscription.
     watch: Option<Arc<Watch>>,
     pub feed: Feed,
-    /// Feeds from later drivers. Each takes over when all that came before it has been read.
+    /// Feeds from later drivers. Each takes over when every earlier feed has been read to its end.
     successors: VecDeque<Feed>,
 }
 
@@ -111,9 +111,9 @@ impl Sessions {
             stale: false,
             backlog: VecDeque::new(),
             rejoins: Rejoins::default(),
-            places: Places::default(),
+            remote_progress: RemoteProgress::default(),
             broken: Vec::new(),
-            had_one: false,
+            had_session: false,
             pinned: None,
             driver_gone: false,
             reattached: false,
@@ -129,10 +129,10 @@ impl Sessions {
         Arc::clone(&self.successors.back().unwrap_or(&self.feed).registration.connection)
     }
 
-    /// Whether it has been given a session.
-    pub fn has_had_one(&self) -> bool {
+    /// Whether the subscription has ever been given a session.
+    pub fn has_had_session(&self) -> bool {
         let mut feeds = self.successors.iter().chain([&self.feed]);
-        self.had_one || feeds.any(|feed| !feed.mailbox.sessions().is_empty())
+        self.had_session || feeds.any(|feed| !feed.mailbox.sessions().is_empty())
     }
 
     pub fn check_room_for_successor(&self) -> Result<(), Error> {
@@ -148,22 +148,22 @@ impl Sessions {
     /// Adds the feed of a new driver, and returns the sessions that have broken off.
     pub fn add_successor(&mut self, feed: Feed) -> Vec<SessionId> {
         let mut open = self.successors.back().unwrap_or(&self.feed).mailbox.sessions();
-        // Otherwise an earlier call has reported these.
+        // If there is a successor already, an earlier call has reported these sessions.
         if self.successors.is_empty() {
             open.extend(self.active.iter().map(|session| session.reader.log().clone()));
-            open.extend(self.backlog.iter().filter_map(Notice::log).cloned());
+            open.extend(self.backlog.iter().filter_map(Notification::log).cloned());
         }
         open.retain(|log| matches!(log.ended(), None | Some(EndReason::DriverStopped)));
         let mut broken = std::mem::take(&mut self.broken);
         broken.extend(open.iter().map(|log| log.params().session));
-        broken.truncate(MAX_PLACES);
+        broken.truncate(MAX_REMEMBERED);
         self.successors.push_back(feed);
         self.stale = true;
         self.notify();
         broken
     }
 
-    /// Lets finished sessions go and takes in new ones.
+    /// Retires finished sessions and admits new ones.
     #[inline]
     pub fn refresh(&mut self) -> Result<(), Error> {
         if self.stale || self.feed.mailbox.is_filled() { self.update() } else { Ok(()) }
@@ -179,16 +179,16 @@ impl Sessions {
         self.stale = true;
         for _ in 0..self.backlog.len() {
             match self.backlog.pop_front() {
-                Some(Notice::Session(joined, log)) => self.admit(joined, log)?,
-                Some(Notice::Failed(log, error)) => {
+                Some(Notification::Session(joined, log)) => self.admit(joined, log)?,
+                Some(Notification::Failed(log, error)) => {
                     log.into_iter().for_each(|log| self.release(log));
                     return Err(error);
                 }
-                Some(Notice::DriverGone) | None => self.driver_gone = true,
+                Some(Notification::DriverGone) | None => self.driver_gone = true,
             }
         }
         if self.driver_gone {
-            // Nobody is left to end these sessions, or to say if their publishers die.
+            // No driver is left to end these sessions, or to report the death of their publishers.
             self.active
                 .iter()
                 .for_each(|session| session.reader.log().end(EndReason::DriverStopped));
@@ -208,10 +208,10 @@ impl Sessions {
             self.release(joined.log);
             return Ok(());
         }
-        self.had_one = true;
+        self.had_session = true;
         let id = log.params().session;
         if joined.resumed && self.active.iter().any(|session| session.id() == id) {
-            self.backlog.push_back(Notice::Session(joined, log));
+            self.backlog.push_back(Notification::Session(joined, log));
             return Ok(());
         }
         let attached = self.rejoins.attach(log, &joined, self.fragments);
@@ -220,10 +220,11 @@ impl Sessions {
             Error::Protocol(error.to_string())
         })?;
         if self.reattached && !joined.resumed {
-            joined.resumed = self.places.resume(&mut reader, &joined);
+            joined.resumed = self.remote_progress.resume(&mut reader, &joined);
         }
         self.active.push(Session { reader, announced: false, watched: false, joined });
-        // It may have come after the others were armed, to a call that passes over its start.
+        // The new session is not armed, and the current call may skip its start event and go to
+        // sleep.
         self.sleeper.disarm();
         self.notify();
         Ok(())
@@ -235,11 +236,11 @@ impl Sessions {
             self.sleeper.forget(bell);
             self.watch.iter().for_each(|watch| watch.remove(bell));
         }
-        let unreported = self.successors.is_empty() && self.broken.len() < MAX_PLACES;
+        let unreported = self.successors.is_empty() && self.broken.len() < MAX_REMEMBERED;
         if unreported && log.ended() == Some(EndReason::DriverStopped) {
             self.broken.push(session.id());
         }
-        self.places.note(&session.reader, &session.joined);
+        self.remote_progress.note(&session.reader, &session.joined);
         self.rejoins.retire(session.reader);
         self.release(session.joined.log);
     }
@@ -254,9 +255,10 @@ impl Sessions {
         self.active.iter().for_each(|session| session.reader.log().expect_commit());
     }
 
-    /// Has news go to `hub` under `key`, starting with a notice for whatever is there.
-    pub fn watch(&mut self, hub: Arc<Hub>, key: u64) -> Arc<Watch> {
-        let watch = Watch::new(hub, key, &self.sleeper.interrupter);
+    /// Sends the subscription's wake-ups to `selector` under `key`. One wake-up is sent at once,
+    /// for any waiting events.
+    pub fn watch(&mut self, selector: Arc<Selector>, key: u64) -> Arc<Watch> {
+        let watch = Watch::new(selector, key, &self.sleeper.interrupter);
         self.watch = Some(Arc::clone(&watch));
         self.feed.mailbox.set_watch(self.watch.clone());
         self.notify();
@@ -272,7 +274,7 @@ impl Sessions {
         }
     }
 
-    /// As [`Self::arm`], and sees to it that the watch hears every session's bell.
+    /// As [`Self::arm`], and adds every session's bell to the watch.
     pub fn arm_watch(&mut self) -> Result<(), Error> {
         for session in self.active.iter_mut().filter(|session| !session.watched) {
             if let (Some(watch), Some(bell)) = (&self.watch, session.reader.log().bell()) {
@@ -288,7 +290,7 @@ impl Sessions {
         self.watch.iter().for_each(|watch| watch.notify());
     }
 
-    /// As [`Self::arm`], and has the sleeper hear every session's bell.
+    /// As [`Self::arm`], and gives every session's bell to the sleeper.
     pub fn arm_sleeper(&mut self) -> Result<(), Error> {
         self.arm();
         self.sleeper.watch(self.active.iter().filter_map(|session| session.reader.log().bell()))

@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::{BrokenOff, Event, Subscription};
 use crate::Error;
 use crate::stream::wait::{self, Timer};
-use crate::stream::watch::Hub;
+use crate::stream::watch::Selector;
 
 /// The most events that one subscription delivers before the next has its turn.
 const EVENTS_PER_TURN: usize = 64;
@@ -20,9 +20,9 @@ pub struct SubscriptionKey(u64);
 
 /// Many subscriptions, of any clients, that one thread reads and sleeps on.
 ///
-/// Those that have events take turns, of up to 64 events each. Idle ones are not looked at, so a
-/// call costs the same however many there are. The set has a descriptor, which behaves as that of a
-/// [`PollableSubscription`](crate::PollableSubscription) does.
+/// Subscriptions that have events take turns, of up to 64 events each. Idle subscriptions are not
+/// polled, so a call costs the same however many there are. The set has a descriptor, which behaves
+/// like that of a [`PollableSubscription`](crate::PollableSubscription).
 ///
 /// ```
 /// # let _sandbox = termline_doctests::Sandbox::start();
@@ -41,26 +41,26 @@ pub struct SubscriptionKey(u64);
 /// # Ok::<(), termline_client::Error>(())
 /// ```
 pub struct SubscriptionSet {
-    hub: Arc<Hub>,
-    members: HashMap<u64, Member>,
-    /// The members that are [`State::Due`], in the order of their turns.
+    selector: Arc<Selector>,
+    members: HashMap<u64, Entry>,
+    /// The members that are [`Readiness::Due`], in the order of their turns.
     turns: VecDeque<u64>,
     /// The members whose clients have been found interrupted.
     interrupted: HashSet<u64>,
     next_key: u64,
 }
 
-struct Member {
+struct Entry {
     subscription: Subscription,
-    state: State,
+    state: Readiness,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum State {
-    /// The hub will hear of its next event.
+enum Readiness {
+    /// The member is armed, so its next event wakes the selector.
     Idle,
     Due,
-    /// The end of its driver has been reported.
+    /// The end of the member's driver has been reported.
     Detached,
 }
 
@@ -68,25 +68,25 @@ impl SubscriptionSet {
     /// An empty set.
     ///
     /// # Errors
-    /// [`Error::Io`] if the process is out of descriptors. It takes two, whatever its size.
+    /// [`Error::Io`] if the process cannot open the two descriptors that a set of any size needs.
     pub fn new() -> Result<Self, Error> {
         let (members, turns, interrupted) = Default::default();
-        Ok(Self { hub: Hub::new()?, members, turns, interrupted, next_key: 0 })
+        Ok(Self { selector: Selector::new()?, members, turns, interrupted, next_key: 0 })
     }
 
     /// Adds a subscription, and returns the key that its events will come with.
     pub fn insert(&mut self, mut subscription: Subscription) -> SubscriptionKey {
         let key = self.next_key;
         self.next_key += 1;
-        subscription.sessions.watch(Arc::clone(&self.hub), key);
-        self.members.insert(key, Member { subscription, state: State::Idle });
+        subscription.sessions.watch(Arc::clone(&self.selector), key);
+        self.members.insert(key, Entry { subscription, state: Readiness::Idle });
         SubscriptionKey(key)
     }
 
     /// Takes a subscription out, with whatever it has not delivered yet.
     pub fn remove(&mut self, key: SubscriptionKey) -> Option<Subscription> {
-        let Member { mut subscription, state } = self.members.remove(&key.0)?;
-        if state == State::Due {
+        let Entry { mut subscription, state } = self.members.remove(&key.0)?;
+        if state == Readiness::Due {
             self.turns.retain(|&other| other != key.0);
         }
         self.interrupted.remove(&key.0);
@@ -99,12 +99,12 @@ impl SubscriptionSet {
         self.members.get(&key.0).map(|member| &member.subscription)
     }
 
-    /// How many subscriptions it holds.
+    /// How many subscriptions the set holds.
     pub fn len(&self) -> usize {
         self.members.len()
     }
 
-    /// Whether it holds none.
+    /// Whether the set holds no subscription.
     pub fn is_empty(&self) -> bool {
         self.members.is_empty()
     }
@@ -118,8 +118,8 @@ impl SubscriptionSet {
     ) -> Option<Result<BrokenOff, Error>> {
         let member = self.members.get_mut(&key.0)?;
         let outcome = member.subscription.reattach(timeout);
-        if outcome.is_ok() && member.state == State::Detached {
-            member.state = State::Idle;
+        if outcome.is_ok() && member.state == Readiness::Detached {
+            member.state = Readiness::Idle;
         }
         Some(outcome)
     }
@@ -136,10 +136,13 @@ impl SubscriptionSet {
         limit: usize,
         mut handler: impl FnMut(SubscriptionKey, Result<Event<'_>, Error>),
     ) -> Result<usize, Error> {
-        // At every call, so that busy members cannot keep one that has woken from its turn.
-        self.hub.drain(|key| {
-            if let Some(member) = self.members.get_mut(&key).filter(|it| it.state == State::Idle) {
-                member.state = State::Due;
+        // Every call drains the selector, so that busy members cannot starve a member that has just
+        // woken.
+        self.selector.drain(|key| {
+            if let Some(member) =
+                self.members.get_mut(&key).filter(|it| it.state == Readiness::Idle)
+            {
+                member.state = Readiness::Due;
                 self.turns.push_back(key);
             }
         })?;
@@ -151,7 +154,7 @@ impl SubscriptionSet {
             count += self.take_turn(EVENTS_PER_TURN.min(limit - count), &mut handler);
         }
         if !self.turns.is_empty() {
-            self.hub.ring();
+            self.selector.ring();
         } else if count == 0 && !self.interrupted.is_empty() {
             return Err(Error::Interrupted);
         }
@@ -174,16 +177,17 @@ impl SubscriptionSet {
             let count = this.poll(limit, &mut handler)?;
             Ok((count > 0 || limit == 0).then_some(count))
         };
-        Ok(wait::until(self, |this| &mut this.hub, &mut Timer::new(timeout), attempt)?.unwrap_or(0))
+        Ok(wait::until(self, |this| &mut this.selector, &mut Timer::new(timeout), attempt)?
+            .unwrap_or(0))
     }
 
-    /// Serves the member whose turn it is. It stays due unless it had nothing.
+    /// Serves the next member in turn. The member stays due unless it had no event.
     fn take_turn(
         &mut self,
         limit: usize,
         handler: &mut impl FnMut(SubscriptionKey, Result<Event<'_>, Error>),
     ) -> usize {
-        // It keeps a place while the handler runs, in case that panics.
+        // The member stays in the queue while the handler runs, in case the handler panics.
         self.turns.rotate_left(1);
         let key = *self.turns.back().expect("there are no more turns than due members");
         let member = self.members.get_mut(&key).expect("a removed member loses its turn");
@@ -196,19 +200,19 @@ impl SubscriptionSet {
         };
         let count;
         (member.state, count) = match outcome {
-            Ok(Some(count)) => (State::Due, count),
-            Ok(None) => (State::Idle, 0),
+            Ok(Some(count)) => (Readiness::Due, count),
+            Ok(None) => (Readiness::Idle, 0),
             Err(Error::Interrupted) => {
                 self.interrupted.insert(key);
-                (State::Idle, 0)
+                (Readiness::Idle, 0)
             }
             Err(error) => {
                 let gone = matches!(error, Error::DriverGone);
                 handler(SubscriptionKey(key), Err(error));
-                (if gone { State::Detached } else { State::Due }, 1)
+                (if gone { Readiness::Detached } else { Readiness::Due }, 1)
             }
         };
-        if member.state != State::Due {
+        if member.state != Readiness::Due {
             self.turns.pop_back();
         }
         count
@@ -217,7 +221,7 @@ impl SubscriptionSet {
 
 impl AsFd for SubscriptionSet {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.hub.as_fd()
+        self.selector.as_fd()
     }
 }
 
