@@ -223,9 +223,8 @@ impl Conductor {
     fn serve_clients(&mut self, turn: Duration) {
         for client in self.cx.clients.take_ready() {
             let started = Instant::now();
-            for _ in
-                (0..REQUESTS_PER_TURN).take_while(|&done| done == 0 || started.elapsed() < turn)
-            {
+            let in_turn = |&done: &usize| done == 0 || started.elapsed() < turn;
+            for _ in (0..REQUESTS_PER_TURN).take_while(in_turn) {
                 match self.cx.clients.next_input(client) {
                     None => break,
                     Some(ClientInput::Request(request)) => self.on_request(client, request),
@@ -290,9 +289,8 @@ impl Conductor {
                 answer = Some(publications.publish(cx, subscriptions, owner, &request)?);
             }
             Command::Destination { publication, address, add } => {
-                let publication = handle(publication);
-                answer =
-                    Some(publications.change_destination(cx, publication, &address, add, names)?);
+                let owner = handle(publication);
+                answer = Some(publications.change_destination(cx, owner, &address, add, names)?);
             }
             Command::Destinations { publication } => {
                 answer = Some(publications.destinations(cx, handle(publication))?)

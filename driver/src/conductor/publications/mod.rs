@@ -101,10 +101,8 @@ impl Publications {
         // Repair first, so that the holes are padded before the end is announced, unless a live
         // writer blocks the repair.
         self.repair_logs(cx);
-        let session = cx.sessions.get(id);
-        if let Some(session) =
-            session.filter(|session| session.writers.is_empty() && !session.persistent)
-        {
+        let is_over = |session: &&Session| session.writers.is_empty() && !session.persistent;
+        if let Some(session) = cx.sessions.get(id).filter(is_over) {
             session.log.end(reason);
         }
     }
@@ -169,7 +167,8 @@ impl Publications {
                 let own = cx.sockets.socket(key.socket).address;
                 let usable = |to: &SocketAddr| to.is_ipv4() == own.is_ipv4() && to.port() != 0;
                 let found = names.all(&name)?.into_iter().find(usable).ok_or_else(|| {
-                    Refusal::address( format!("{name} cannot be reached from {own}; give a port, and a control= of the same family"))
+                    let remedy = "give a port, and a control= of the same family";
+                    Refusal::address(format!("{name} cannot be reached from {own}; {remedy}"))
                 })?;
                 if cx.sockets.encrypted && found.ip().is_multicast() {
                     let problem = format!("{name}: {UNENCRYPTABLE}; add each receiver instead");

@@ -181,11 +181,8 @@ impl PublishRequest<'_> {
         params.session =
             options.session_id.map_or_else(|| cx.sessions.new_session_id(key), SessionId);
         let is_live = |it: &Session| it.socket.is_some() || !it.writers.is_empty();
-        if cx
-            .sessions
-            .of(key)
-            .any(|(_, it)| is_live(it) && it.log.params().session == params.session)
-        {
+        let mut live = cx.sessions.of(key).filter(|(_, other)| is_live(other));
+        if live.any(|(_, other)| other.log.params().session == params.session) {
             return Err(id_in_use(params.session, channel));
         }
         Ok(params)

@@ -202,10 +202,8 @@ impl Recordings {
         mut recording: Recording,
         prepare: impl FnOnce() -> Result<Option<OpenRecording>, RecordError> + Send + 'static,
     ) -> Result<&mut Recording> {
-        let recorder = RecorderHandle::spawn(
-            self.mailbox.sink(move |event| Mail::Recorder(id, event)),
-            prepare,
-        );
+        let events = self.mailbox.sink(move |event| Mail::Recorder(id, event));
+        let recorder = RecorderHandle::spawn(events, prepare);
         recording.recorder = Some(recorder.map_err(|error| {
             let message = format!("cannot start a recorder: {error}; raise the driver's `ulimit`s");
             Refusal::resources(message)
@@ -219,35 +217,29 @@ impl Recordings {
         cx: &mut Context,
         subscriptions: &mut Subscriptions,
         id: u64,
-        report: RecorderEvent,
+        event: RecorderEvent,
     ) {
-        match report {
+        let Some(recording) = self.entries.get_mut(&id) else { return };
+        let owner = Owner::recording(id);
+        match event {
             RecorderEvent::Opened(info) => {
-                if let Some(recording) = self.entries.get_mut(&id) {
-                    recording.info.get_or_insert(*info);
-                    recording.subscribe(cx, subscriptions, Owner::recording(id));
-                }
+                recording.info.get_or_insert(*info);
+                recording.subscribe(cx, subscriptions, owner);
             }
-            RecorderEvent::Synced(outcome) => self.on_synced(cx, id, outcome),
-            RecorderEvent::Left(log) => subscriptions.leave_session(cx, Owner::recording(id), log),
+            RecorderEvent::Synced(outcome) => {
+                let Some(request) = recording.syncing.pop_front() else { return };
+                let refusal = outcome.err().map(|error| Answer::refused(Reason::Other, error));
+                cx.clients.reply(request, refusal.unwrap_or(Answer::Done), None);
+            }
+            RecorderEvent::Left(log) => subscriptions.leave_session(cx, owner, log),
             RecorderEvent::Problem(problem) => {
-                if let Some(name) = self.name_of(Owner::recording(id)) {
-                    cx.problems.note(format!("{name}: {problem}"));
-                }
+                cx.problems.note(format!("recording {}: {problem}", recording.name))
             }
             RecorderEvent::Ended(outcome) => {
-                subscriptions.close(cx, Owner::recording(id));
+                subscriptions.close(cx, owner);
                 self.on_ended(cx, id, outcome);
             }
         }
-    }
-
-    fn on_synced(&mut self, cx: &mut Context, id: u64, outcome: Result<(), String>) {
-        let recording = self.entries.get_mut(&id);
-        let Some(request) = recording.and_then(|it| it.syncing.pop_front()) else { return };
-        let answer =
-            outcome.map_or_else(|error| Answer::refused(Reason::Other, error), |()| Answer::Done);
-        cx.clients.reply(request, answer, None);
     }
 
     fn on_ended(&mut self, cx: &mut Context, id: u64, outcome: Result<(), RecordError>) {
@@ -313,8 +305,6 @@ impl Drop for Recordings {
     /// Tells all recorders to end, so that they drain in parallel. Dropping their handles then
     /// waits for them.
     fn drop(&mut self) {
-        self.entries
-            .values()
-            .for_each(|recording| recording.command(RecorderCommand::End(Ending::Suspend)));
+        self.entries.values().for_each(|it| it.command(RecorderCommand::End(Ending::Suspend)));
     }
 }
