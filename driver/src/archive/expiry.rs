@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use termline_log::archive::{ArchiveError, RecordingWriter, Retention, Timestamp};
+use termline_log::archive::{RecordingWriter, Result, Retention, Timestamp};
 
 /// The age of the terms is checked ten times per `max_age`, with a period between these bounds.
 const MIN_PERIOD: Duration = Duration::from_millis(100);
@@ -20,7 +20,7 @@ impl Expiry {
     }
 
     /// Removes expired terms: at the start, after each new term, and periodically.
-    pub fn apply_if_due(&mut self, writer: &mut RecordingWriter) -> Result<(), ArchiveError> {
+    pub fn apply_if_due(&mut self, writer: &mut RecordingWriter) -> Result<()> {
         let same_term = self.last.is_some_and(|(_, term)| term == writer.term());
         if self.retention == Retention::default()
             || (same_term && self.timeout() != Some(Duration::ZERO))

@@ -6,7 +6,7 @@ use mio::{Registry, Token};
 use termline_client::control::Joined;
 use termline_client::service::Rejoins;
 use termline_log::archive::{
-    ArchiveError, Bookmark, MAX_RECORDED_MESSAGE, Mark, RecordingWriter, Timestamp,
+    Bookmark, MAX_RECORDED_MESSAGE, Mark, RecordingWriter, Result, Timestamp,
 };
 use termline_log::{
     Item, Log, LogKind, Loss, MAX_MESSAGE_LIMIT, Message, Position, Reader, Sequence, SessionId,
@@ -57,7 +57,7 @@ impl ResumePoint {
     /// Writes the bookmark unless the writer can derive it, and returns the number of marks
     /// written.
     #[inline]
-    fn mark(&mut self, writer: &mut RecordingWriter) -> Result<usize, ArchiveError> {
+    fn mark(&mut self, writer: &mut RecordingWriter) -> Result<usize> {
         if self.marked {
             return Ok(0);
         }
@@ -171,11 +171,7 @@ impl SessionReaders {
 
     /// Gives each session a turn at appending, and adds the number of messages and marks to
     /// `taken`. The messages hold their publishers back until [`SessionReaders::release`].
-    pub fn take(
-        &mut self,
-        writer: &mut RecordingWriter,
-        taken: &mut usize,
-    ) -> Result<(), ArchiveError> {
+    pub fn take(&mut self, writer: &mut RecordingWriter, taken: &mut usize) -> Result<()> {
         for input in &mut self.active {
             let caught_up = input.take(writer, taken)?;
             // The rest of an ended session must be recorded before its successor.
@@ -250,11 +246,7 @@ impl SessionReader {
     }
 
     /// Appends one turn of the session, and returns whether the reader has caught up.
-    fn take(
-        &mut self,
-        writer: &mut RecordingWriter,
-        taken: &mut usize,
-    ) -> Result<bool, ArchiveError> {
+    fn take(&mut self, writer: &mut RecordingWriter, taken: &mut usize) -> Result<bool> {
         let (session, time) = (self.session(), Timestamp::now());
         if let Some(first) = self.unmarked {
             writer.mark(Mark::SessionBegan { session, first }, time)?;

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use mio::{Events, Poll};
 use termline_log::Stall;
-use termline_log::archive::{ArchiveError, Durability, MAX_BOOKMARKS};
+use termline_log::archive::{ArchiveError, Durability, MAX_BOOKMARKS, Result};
 
 use super::expiry::Expiry;
 use super::readers::SessionReaders;
@@ -134,7 +134,7 @@ impl<'a> Recorder<'a> {
 
     /// Stores a batch from every session, and returns the number of messages and marks. After an
     /// error nothing has been released, and the next pass continues where this pass stopped.
-    fn pass(&mut self) -> Result<usize, ArchiveError> {
+    fn pass(&mut self) -> Result<usize> {
         if !matches!(self.health, Health::Healthy) {
             self.store()?;
         }
@@ -154,7 +154,7 @@ impl<'a> Recorder<'a> {
     }
 
     /// Writes what has been taken, and only then releases it to the publishers.
-    fn store(&mut self) -> Result<(), ArchiveError> {
+    fn store(&mut self) -> Result<()> {
         let flushed = self.recording.writer.flush();
         // On a full disk, what did get written is synced at once.
         if flushed.is_err() || self.sync_interval().is_zero() {
@@ -166,7 +166,7 @@ impl<'a> Recorder<'a> {
         if self.time_to_sync() == Some(Duration::ZERO) { self.sync() } else { Ok(()) }
     }
 
-    fn sync(&mut self) -> Result<(), ArchiveError> {
+    fn sync(&mut self) -> Result<()> {
         if self.unsynced_since.is_some() || matches!(self.health, Health::Broken) {
             self.recording.writer.sync()?;
             self.unsynced_since = None;
@@ -189,7 +189,7 @@ impl<'a> Recorder<'a> {
     }
 
     /// Stores everything that the sessions still hold.
-    fn drain(&mut self) -> Result<(), ArchiveError> {
+    fn drain(&mut self) -> Result<()> {
         while self.pass()? > 0 {}
         Ok(())
     }

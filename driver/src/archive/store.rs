@@ -10,7 +10,7 @@ use termline_client::service::Media;
 use termline_log::StreamId;
 use termline_log::archive::{
     Archive, ArchiveError, ArchiveLock, Bookmark, Cut, DEFAULT_TERM_LENGTH, RecordingName,
-    RecordingWriter, Settings,
+    RecordingWriter, Result, Settings,
 };
 
 use super::{Ending, RecordError};
@@ -73,7 +73,7 @@ impl Store {
     }
 
     /// Takes the archive's lock, or shares it with this driver's other recordings.
-    pub fn lock(&self) -> Result<Arc<ArchiveLock>, ArchiveError> {
+    pub fn lock(&self) -> Result<Arc<ArchiveLock>> {
         // Poisoning is harmless, because only one assignment is made under this mutex.
         let mut shared = self.lock.lock().unwrap_or_else(PoisonError::into_inner);
         let lock = shared.upgrade().map_or_else(|| self.archive.lock().map(Arc::new), Ok)?;
@@ -89,7 +89,7 @@ impl Store {
         channel: &str,
         stream: StreamId,
         policy: Policy,
-    ) -> Result<OpenRecording, ArchiveError> {
+    ) -> Result<OpenRecording> {
         let lock = self.lock()?;
         let (earlier, is_new) = match self.archive.settings(name) {
             Ok(earlier) => (earlier, false),
@@ -127,11 +127,7 @@ impl Store {
     }
 
     /// Opens a started recording before the driver has served any client.
-    pub fn resume(
-        &self,
-        name: &RecordingName,
-        settings: &Settings,
-    ) -> Result<OpenRecording, ArchiveError> {
+    pub fn resume(&self, name: &RecordingName, settings: &Settings) -> Result<OpenRecording> {
         let mut opened = self.open(name, &settings.channel, settings.stream, Policy::default())?;
         if !is_network(&settings.channel) {
             opened.writer.resume_seamlessly();
@@ -147,7 +143,7 @@ impl Store {
 
     /// Marks a recording that has no recorder as stopped, and syncs whatever its last recorder left
     /// unsynced.
-    pub fn mark_stopped(&self, name: &RecordingName) -> Result<(), ArchiveError> {
+    pub fn mark_stopped(&self, name: &RecordingName) -> Result<()> {
         let settings = self.archive.settings(name)?;
         if let Some(settings) = settings.clone().filter(|settings| settings.started) {
             store_stopped(&*self.lock()?, name, settings)?;
@@ -171,11 +167,7 @@ impl OpenRecording {
 
     /// Syncs and seals the recording, and stores whether it is to be resumed. `drained` says
     /// whether the recorder stored everything that its sessions held.
-    pub(super) fn close(
-        self,
-        ending: Ending,
-        drained: Result<(), ArchiveError>,
-    ) -> Result<(), RecordError> {
+    pub(super) fn close(self, ending: Ending, drained: Result<()>) -> Result<(), RecordError> {
         let Self { name, mut writer, settings, earlier, is_new, lock, .. } = self;
         let synced = writer.sync();
         let written = writer.written();
@@ -205,11 +197,7 @@ fn same_media(one: &str, other: &str) -> bool {
     media(one) == media(other)
 }
 
-fn store_stopped(
-    lock: &ArchiveLock,
-    name: &RecordingName,
-    mut settings: Settings,
-) -> Result<(), ArchiveError> {
+fn store_stopped(lock: &ArchiveLock, name: &RecordingName, mut settings: Settings) -> Result<()> {
     settings.started = false;
     lock.store_settings(name, &settings)
 }

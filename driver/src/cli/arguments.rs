@@ -9,6 +9,7 @@ use clap::builder::TypedValueParser;
 use clap::error::ErrorKind;
 use clap::{Arg, Command};
 use termline_client::Channel;
+use termline_log::archive::RecordingName;
 
 /// A stream of a channel.
 #[derive(Debug, clap::Args)]
@@ -23,6 +24,13 @@ pub struct StreamArgs {
     /// Which of the channel's streams
     #[arg(long, default_value_t = 1, value_name = "N", allow_negative_numbers = true)]
     pub stream: i32,
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Named {
+    /// The recording
+    #[arg(value_parser = parser::<RecordingName>())]
+    pub name: RecordingName,
 }
 
 /// Parses an argument with `FromStr`, and reports the type's own error message. That message quotes

@@ -106,8 +106,8 @@ pub fn main() -> ExitCode {
         Command::Stat(args) => stat::run(&dir, args),
         Command::Top(args) => top::run(&dir, args),
         Command::Dump(args) => dump::run(args),
-        Command::Routes(args) => routes::run(&dir, args),
-        Command::Trace(args) => routes::run(&dir, args.into()),
+        Command::Routes(args) => routes::run(&dir, args.node, args.json),
+        Command::Trace(args) => routes::run(&dir, Some(args.node), args.json),
         Command::Completions(args) => completions::run(args),
     };
     outcome.map_or_else(Failure::report, |()| ExitCode::SUCCESS)

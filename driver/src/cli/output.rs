@@ -29,23 +29,19 @@ pub struct Output<W: Write = Stdout> {
 impl Output {
     /// An output whose messages are numbered from `first`.
     pub fn new(format: Format, first: u64) -> Self {
-        Self::to(Stdout, format, first)
+        let output = Self { recorded: true, ..Self::to(Stdout, format, first) };
+        output.record(0);
+        output
     }
 
     /// An output for a command whose extent describes its input.
     pub fn unrecorded(format: Format) -> Self {
-        Self::unrecorded_to(Stdout, format, 1)
+        Self::to(Stdout, format, 1)
     }
 }
 
 impl<W: Write> Output<W> {
     fn to(sink: W, format: Format, first: u64) -> Self {
-        let output = Self { recorded: true, ..Self::unrecorded_to(sink, format, first) };
-        output.record(0);
-        output
-    }
-
-    fn unrecorded_to(sink: W, format: Format, first: u64) -> Self {
         let (buffer, ends) = (Vec::with_capacity(BUFFER_LENGTH), Vec::new());
         Self { sink, format, buffer, ends, first, unwritten: first, failed: None, recorded: false }
     }

@@ -6,7 +6,7 @@ use termline_client::Client;
 use termline_log::archive::RecordingName;
 
 use super::Failure;
-use super::arguments::{StreamArgs, parser};
+use super::arguments::{Named, StreamArgs, parser};
 use super::console::note;
 use super::policy::PolicyArgs;
 
@@ -45,17 +45,9 @@ enum Action {
         policy: PolicyArgs,
     },
     /// Wait until all that a running recording has written would outlive a power loss
-    Sync {
-        /// The recording
-        #[arg(value_parser = parser::<RecordingName>())]
-        name: RecordingName,
-    },
+    Sync(Named),
     /// Stop a recording, once all that it has received is on disk
-    Stop {
-        /// The recording
-        #[arg(value_parser = parser::<RecordingName>())]
-        name: RecordingName,
-    },
+    Stop(Named),
 }
 
 pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
@@ -65,8 +57,8 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
             client.start_recording_with(name.as_str(), &channel, stream, policy.options())?;
             note(format_args!("recording stream {stream} of {channel} as {name}"));
         }
-        Action::Sync { name } => client.sync_recording(name.as_str())?,
-        Action::Stop { name } => {
+        Action::Sync(Named { name }) => client.sync_recording(name.as_str())?,
+        Action::Stop(Named { name }) => {
             client.stop_recording(name.as_str())?;
             note(format_args!("the recording {name} is stopped"));
         }

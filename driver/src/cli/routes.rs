@@ -8,7 +8,7 @@ use termline_driver::stats::{MeshStats, Stats, Trace};
 
 use super::Failure;
 use super::console::{counted, escaped, print, print_json};
-use super::table::{sections, table};
+use super::table::{row, sections, table};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -21,11 +21,11 @@ Examples:
 #[command(after_help = EXAMPLES)]
 pub struct Args {
     /// Send a probe to this node, and show each hop with its round trip
-    node: Option<String>,
+    pub node: Option<String>,
 
     /// Print one JSON object
     #[arg(long)]
-    json: bool,
+    pub json: bool,
 }
 
 /// Send a probe through the mesh to a node, and show each hop with its round trip
@@ -33,20 +33,14 @@ pub struct Args {
 #[command(after_help = "Examples:\n  termline trace c\n  termline trace c --json")]
 pub struct TraceArgs {
     /// The node, by its name in the topology
-    node: String,
+    pub node: String,
 
     /// Print one JSON object
     #[arg(long)]
-    json: bool,
+    pub json: bool,
 }
 
-impl From<TraceArgs> for Args {
-    fn from(TraceArgs { node, json }: TraceArgs) -> Self {
-        Self { node: Some(node), json }
-    }
-}
-
-pub fn run(dir: &Path, Args { node, json }: Args) -> Result<(), Failure> {
+pub fn run(dir: &Path, node: Option<String>, json: bool) -> Result<(), Failure> {
     let client = Client::connect_to(dir)?;
     let mesh = Stats::fetch(&client)?.mesh.ok_or(Failure::NoMesh)?;
     match node {
@@ -64,25 +58,20 @@ pub fn run(dir: &Path, Args { node, json }: Args) -> Result<(), Failure> {
 
 pub fn links(mesh: &MeshStats) -> String {
     let rows = mesh.links.iter().map(|link| {
-        [
-            link.node.clone(),
-            link.address.clone(),
-            if link.up { "up" } else { "down" }.into(),
-            link.round_trip_ns.map(round_trip).unwrap_or_default(),
-        ]
+        let state = if link.up { "up" } else { "down" };
+        let round_trip = link.round_trip_ns.map(round_trip).unwrap_or_default();
+        row([&link.node, &link.address, &state, &round_trip])
     });
     table(["NEIGHBOUR", "ADDRESS", "STATE", ">ROUND TRIP"], rows)
 }
 
 fn routes(mesh: &MeshStats) -> String {
     let rows = mesh.routes.iter().map(|route| match route.cost {
-        Some(cost) => [
-            route.node.clone(),
-            route.path.len().to_string(),
-            cost.to_string(),
-            format!("{} > {}", mesh.node, route.path.join(" > ")),
-        ],
-        None => [route.node.clone(), String::new(), String::new(), "no route".into()],
+        Some(cost) => {
+            let path = format!("{} > {}", mesh.node, route.path.join(" > "));
+            row([&route.node, &route.path.len(), &cost, &path])
+        }
+        None => row([&route.node, &"", &"", &"no route"]),
     });
     table(["NODE", ">HOPS", ">COST", "PATH"], rows)
 }
@@ -92,7 +81,7 @@ fn trace(from: &str, to: &str, trace: &Trace) -> String {
     let heading = escaped(&format!("From {from} to {to}: {hops}, there and back in {total}"));
     let starts = std::iter::once(from).chain(trace.hops.iter().map(|hop| &*hop.node));
     let rows = (1_u32..).zip(starts).zip(&trace.hops).map(|((number, start), hop)| {
-        [number.to_string(), start.into(), hop.node.clone(), round_trip(hop.round_trip_ns)]
+        row([&number, &start, &hop.node, &round_trip(hop.round_trip_ns)])
     });
     let hops = table([">HOP", "FROM", "TO", ">ROUND TRIP"], rows);
     format!("{heading}\n{}", sections(&[("Hops", hops)]))

@@ -7,11 +7,11 @@ use bytesize::ByteSize;
 use termline_client::Client;
 use termline_client::service::units;
 use termline_driver::stats::{
-    MeshStats, PublisherStats, ReaderStats, RecordingStats, SessionStats, Stats,
+    CircuitStats, MeshStats, PublisherStats, ReaderStats, RecordingStats, SessionStats, Stats,
 };
 
 use super::console::{counted, print, print_json};
-use super::table::{sections, table};
+use super::table::{row, sections, table};
 use super::{Failure, routes};
 
 const EXAMPLES: &str = "\
@@ -68,21 +68,13 @@ pub fn details(stats: &Stats) -> [(&'static str, String); 10] {
 }
 
 fn diagnosis(stats: &Stats) -> String {
-    table(["WHAT", "WHY"], stats.diagnosis.iter().map(|it| [it.subject.clone(), it.text.clone()]))
+    table(["WHAT", "WHY"], stats.diagnosis.iter().map(|it| row([&it.subject, &it.text])))
 }
 
 fn sessions(stats: &Stats) -> String {
-    let rows = stats.sessions.iter().map(|session| {
-        [
-            session.session.to_string(),
-            session.channel.clone(),
-            session.stream.to_string(),
-            session.kind.clone(),
-            session.sequence.to_string(),
-            session.position.to_string(),
-            session.receivers.to_string(),
-            session.state.clone(),
-        ]
+    let rows = stats.sessions.iter().map(|it| {
+        let SessionStats { session, channel, stream, kind, sequence, position, .. } = it;
+        row([session, channel, stream, kind, sequence, position, &it.receivers, &it.state])
     });
     let headings =
         [">SESSION", "CHANNEL", ">STREAM", "KIND", ">MESSAGES", ">POSITION", ">RECEIVERS", "STATE"];
@@ -90,21 +82,16 @@ fn sessions(stats: &Stats) -> String {
 }
 
 fn circuits(mesh: &MeshStats) -> String {
-    let rows = mesh.circuits.iter().map(|circuit| {
-        [
-            circuit.session.to_string(),
-            circuit.stream.to_string(),
-            circuit.origin.clone(),
-            circuit.role.clone(),
-            circuit.upstream.clone().unwrap_or_default(),
-            circuit.downstream.join(", "),
-            circuit.generation.to_string(),
-            match circuit.reserved_bytes {
-                0 => String::new(),
-                bytes => ByteSize(bytes).to_string(),
-            },
-            circuit.obstacle().unwrap_or("open".into()),
-        ]
+    let rows = mesh.circuits.iter().map(|it| {
+        let CircuitStats { session, stream, origin, role, generation, .. } = it;
+        let from = it.upstream.as_deref().unwrap_or_default();
+        let to = it.downstream.join(", ");
+        let reserved = match it.reserved_bytes {
+            0 => String::new(),
+            bytes => ByteSize(bytes).to_string(),
+        };
+        let state = it.obstacle().unwrap_or("open".into());
+        row([session, stream, origin, role, &from, &to, generation, &reserved, &state])
     });
     let headings =
         [">SESSION", ">STREAM", "ORIGIN", "ROLE", "FROM", "TO", ">BUILT", ">RESERVED", "STATE"];
@@ -113,7 +100,6 @@ fn circuits(mesh: &MeshStats) -> String {
 
 fn members(stats: &Stats) -> String {
     let rows = stats.sessions.iter().flat_map(|session| {
-        let id = || session.session.to_string();
         let publishers = session.publishers.iter().map(move |publisher| {
             let role = match publisher {
                 PublisherStats { claim: Some(_), .. } => "publisher, in a claim",
@@ -121,12 +107,12 @@ fn members(stats: &Stats) -> String {
                 _ => "publisher",
             };
             let claim = publisher.claim.map(|at| at.to_string()).unwrap_or_default();
-            [id(), publisher.name.clone(), role.into(), claim, String::new()]
+            row([&session.session, &publisher.name, &role, &claim, &""])
         });
         let readers = session.readers.iter().map(move |reader| {
             let ReaderStats { name, position, lag, droppable, .. } = reader;
             let role = if *droppable { "reader, droppable" } else { "reader" };
-            [id(), name.clone(), role.into(), position.to_string(), ByteSize(*lag).to_string()]
+            row([&session.session, name, &role, position, &ByteSize(*lag)])
         });
         publishers.chain(readers)
     });
@@ -135,37 +121,28 @@ fn members(stats: &Stats) -> String {
 
 fn queues(stats: &Stats) -> String {
     let rows = stats.queues.iter().map(|queue| {
-        [
-            queue.session.to_string(),
-            queue.name.clone().unwrap_or_else(|| format!("(temporary) {}", queue.id)),
-            format!("{} (peak {})", queue.messages, queue.peak_messages),
-            format!("{} (peak {})", queue.waiters, queue.peak_waiters),
-            queue.returned.to_string(),
-            if queue.flushed { "flushed" } else { "open" }.into(),
-        ]
+        let name = queue.name.clone().unwrap_or_else(|| format!("(temporary) {}", queue.id));
+        let messages = format!("{} (peak {})", queue.messages, queue.peak_messages);
+        let waiters = format!("{} (peak {})", queue.waiters, queue.peak_waiters);
+        let state = if queue.flushed { "flushed" } else { "open" };
+        row([&queue.session, &name, &messages, &waiters, &queue.returned, &state])
     });
     table([">SESSION", "NAME", ">MESSAGES", ">WAITERS", ">RETURNED", "STATE"], rows)
 }
 
 fn network(stats: &Stats) -> String {
     let crossing = stats.sessions.iter().filter(|session| !session.network.is_empty());
-    let rows = crossing.map(|session| {
-        let gauge = |name| session.network.get(name).copied().unwrap_or(0);
-        let bytes = |name| ByteSize(gauge(name)).to_string();
-        [
-            session.session.to_string(),
-            if session.sent.is_some() { "out" } else { "in" }.into(),
-            session.source.clone(),
-            match gauge("round_trip_ns") {
-                0 => "unknown".into(),
-                nanos => routes::round_trip(nanos),
-            },
-            bytes("window"),
-            gauge("naks").to_string(),
-            gauge("gaps").to_string(),
-            bytes("bytes_resent"),
-            bytes("bytes_lost"),
-        ]
+    let rows = crossing.map(|it| {
+        let gauge = |name| it.network.get(name).copied().unwrap_or(0);
+        let [window, resent, lost] =
+            ["window", "bytes_resent", "bytes_lost"].map(gauge).map(ByteSize);
+        let way = if it.sent.is_some() { "out" } else { "in" };
+        let round_trip = match gauge("round_trip_ns") {
+            0 => "unknown".into(),
+            nanos => routes::round_trip(nanos),
+        };
+        let [naks, gaps] = ["naks", "gaps"].map(gauge);
+        row([&it.session, &way, &it.source, &round_trip, &window, &naks, &gaps, &resent, &lost])
     });
     let headings = [
         ">SESSION",
@@ -182,32 +159,16 @@ fn network(stats: &Stats) -> String {
 }
 
 fn subscriptions(stats: &Stats) -> String {
-    let rows = stats.subscriptions.iter().map(|each| {
-        [
-            each.channel.clone(),
-            each.stream.to_string(),
-            each.name.clone(),
-            each.sessions.to_string(),
-        ]
-    });
+    let subscriptions = stats.subscriptions.iter();
+    let rows = subscriptions.map(|it| row([&it.channel, &it.stream, &it.name, &it.sessions]));
     table(["CHANNEL", ">STREAM", "PROCESS", ">SESSIONS"], rows)
 }
 
 fn recordings(stats: &Stats) -> String {
-    let rows = stats.recordings.iter().map(|each| {
-        [
-            each.name.clone(),
-            each.channel.clone(),
-            each.stream.to_string(),
-            each.appended.to_string(),
-            each.written.to_string(),
-            each.durable.to_string(),
-            policies(each),
-            match &each.error {
-                Some(error) => format!("{}: {error}", each.state),
-                None => each.state.clone(),
-            },
-        ]
+    let rows = stats.recordings.iter().map(|it| {
+        let RecordingStats { name, channel, stream, appended, written, durable, state, .. } = it;
+        let state = it.error.as_ref().map_or(state.clone(), |error| format!("{state}: {error}"));
+        row([name, channel, stream, appended, written, durable, &policies(it), &state])
     });
     table(
         ["NAME", "CHANNEL", ">STREAM", ">APPENDED", ">WRITTEN", ">DURABLE", "POLICIES", "STATE"],
@@ -235,19 +196,18 @@ fn exact(seconds: f64, short: String) -> String {
 }
 
 fn warnings(stats: &Stats) -> String {
-    let row = |each: &SessionStats| Some([each.session.to_string(), each.warning.clone()?]);
-    table([">SESSION", "WARNING"], stats.sessions.iter().filter_map(row))
+    let warning = |it: &SessionStats| Some(row([&it.session, it.warning.as_ref()?]));
+    table([">SESSION", "WARNING"], stats.sessions.iter().filter_map(warning))
 }
 
 fn counters(stats: &Stats) -> String {
     let moved = stats.counters.iter().filter(|&(_, &value)| value != 0);
-    table(["COUNTER", ">VALUE"], moved.map(|(name, value)| [name.clone(), value.to_string()]))
+    table(["COUNTER", ">VALUE"], moved.map(|(name, value)| row([name, value])))
 }
 
 fn errors(stats: &Stats) -> String {
-    let rows = stats.errors.iter().map(|error| {
-        [error.count.to_string(), format!("{} ago", age(error.seconds_ago)), error.message.clone()]
-    });
+    let ago = |seconds| format!("{} ago", age(seconds));
+    let rows = stats.errors.iter().map(|it| row([&it.count, &ago(it.seconds_ago), &it.message]));
     table([">COUNT", ">LAST", "ERROR"], rows)
 }
 

@@ -83,18 +83,16 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
     note(format_args!("ready: subscribed to {channel}, stream {stream}{address}"));
 
     let mut printer = Printer {
+        args: &args,
         output: Output::new(args.format, 1),
         write_error: None,
         remaining: args.count.unwrap_or(u64::MAX),
-        until_eos: args.until_eos,
-        reattach: args.reattach,
         local: matches!(channel.media(), Media::Ipc | Media::Spy),
         suspended: VecDeque::new(),
         awaiting: false,
         started: 0,
         ended: 0,
         incomplete: false,
-        from: args.from,
         since: Instant::now(),
         next: None,
         written: None,
@@ -122,14 +120,13 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
     }
 }
 
-struct Printer {
+struct Printer<'a> {
+    args: &'a Args,
     output: Output,
     /// A write error, which is kept until the current poll has returned.
     write_error: Option<io::Error>,
     /// How many more messages may be taken.
     remaining: u64,
-    until_eos: bool,
-    reattach: bool,
     /// Whether the sessions are local, and so end with this host's driver.
     local: bool,
     /// Sessions that broke off when a driver stopped, and that may still resume.
@@ -141,8 +138,6 @@ struct Printer {
     ended: u64,
     /// Whether something has been reported missing.
     incomplete: bool,
-    /// Where the first session was asked to start.
-    from: Option<Start>,
     /// When the command subscribed.
     since: Instant,
     /// The session of the last message that was taken, and that session's next sequence.
@@ -151,7 +146,7 @@ struct Printer {
     written: Option<(SessionId, Sequence)>,
 }
 
-impl Printer {
+impl Printer<'_> {
     fn print_all(&mut self, subscription: &mut Subscription) -> Result<(), Failure> {
         let mut caught_up = false;
         while self.remaining > 0 && !signals::interrupted() {
@@ -168,7 +163,7 @@ impl Printer {
                 // Only a poll that finds nothing shows that no further session is waiting.
                 Ok(0) | Err(Error::DriverGone) if self.is_at_end() => break,
                 Ok(0) => caught_up = true,
-                Err(Error::DriverGone) if self.reattach => self.reattach(subscription)?,
+                Err(Error::DriverGone) if self.args.reattach => self.reattach(subscription)?,
                 Err(error) => return outcome_of(error),
             }
         }
@@ -185,7 +180,7 @@ impl Printer {
     }
 
     fn is_at_end(&self) -> bool {
-        self.until_eos && self.started > 0 && self.ended == self.started && !self.awaiting
+        self.args.until_eos && self.started > 0 && self.ended == self.started && !self.awaiting
     }
 
     #[inline]
@@ -204,7 +199,7 @@ impl Printer {
             }
             Event::SessionEnded(SessionEnd { session, reason, .. }) => {
                 self.ended += 1;
-                let survivable = self.reattach && reason == EndReason::DriverStopped;
+                let survivable = self.args.reattach && reason == EndReason::DriverStopped;
                 self.awaiting |= survivable;
                 if survivable && !self.local && self.suspended.len() < MAX_SUSPENDED {
                     self.say(format_args!("warning: session {session} broke off: {reason}"));
@@ -227,21 +222,21 @@ impl Printer {
     /// Warns if a session starts later than was asked for, or may start with repeats.
     fn announce(&mut self, start: &SessionStart<'_>) {
         let &SessionStart { session, sequence: first, .. } = start;
-        if let Some(Sequence(end)) = start.repeats_before.filter(|_| self.from.is_none()) {
+        if let Some(Sequence(end)) = start.repeats_before.filter(|_| self.args.from.is_none()) {
             self.say(format_args!(
                 "warning: sequences {first} to {} of session {session} may repeat what an earlier \
                  subscriber got and did not confirm",
                 end - 1
             ));
         }
-        let wanted_all = match self.from {
+        let wanted_all = match self.args.from {
             Some(Start::Earliest) => true,
-            _ => self.since.elapsed() > JOINING && self.from.is_none(),
+            _ => self.since.elapsed() > JOINING && self.args.from.is_none(),
         };
         if wanted_all && first.0 > 0 && !start.resumed {
             self.say(format_args!(
                 "warning: session {session} starts at sequence {first}; its earlier messages {}",
-                if self.from.is_some() { "are no longer held" } else { "did not come here" }
+                if self.args.from.is_some() { "are no longer held" } else { "did not come here" }
             ));
         }
     }

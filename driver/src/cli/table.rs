@@ -1,6 +1,13 @@
 //! Text in aligned columns.
 
+use std::fmt::Display;
+
 use super::console::escaped;
+
+/// A row of a [`table`], with each value as it is displayed.
+pub fn row<const N: usize>(values: [&dyn Display; N]) -> [String; N] {
+    values.map(ToString::to_string)
+}
 
 /// Formats rows under `headings`, or returns an empty string if there are no rows. A heading that
 /// starts with `>` aligns its column to the right. Cells are escaped, so they may hold untrusted

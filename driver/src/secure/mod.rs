@@ -221,12 +221,9 @@ impl Encryption {
         now: Time,
         wire: &mut dyn Wire,
     ) -> Option<(usize, Peer)> {
-        let (id, number, sealed) = match Envelope::parse(datagram) {
-            Envelope::Sealed(id, number, sealed) => (id, number, sealed),
-            other => {
-                self.on_unsealed((socket, from), other, datagram, now, wire);
-                return None;
-            }
+        let Envelope::Sealed(id, number, sealed) = Envelope::parse(datagram) else {
+            self.on_unsealed((socket, from), datagram, now, wire);
+            return None;
         };
         let opened = self.remote_of(id, socket).and_then(|index| {
             Some((index, self.remotes[index].find(id, now)?.open(number, sealed, out)))
@@ -253,7 +250,6 @@ impl Encryption {
     fn on_unsealed(
         &mut self,
         (socket, from): (SocketId, Peer),
-        packet: Envelope,
         datagram: &[u8],
         now: Time,
         wire: &mut dyn Wire,
@@ -262,7 +258,7 @@ impl Encryption {
             let index = self.remote_of(id, socket)?;
             Some((index, self.remotes[index].call_of(id)?))
         };
-        match packet {
+        match Envelope::parse(datagram) {
             Envelope::Hello(caller, hello) => {
                 self.on_hello((socket, from), caller, hello, now, wire)
             }

@@ -6,7 +6,7 @@
 
 use std::fs::File;
 use std::io::{self, ErrorKind};
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -27,7 +27,7 @@ const DIRECTORY: OFlags = OFlags::DIRECTORY.union(OFlags::NOFOLLOW).union(OFlags
 
 #[derive(Debug)]
 pub struct Folder {
-    fd: OwnedFd,
+    pub fd: OwnedFd,
     archive: PathBuf,
     name: RecordingName,
     /// Whether files that are opened for reading bypass the page cache.
@@ -177,12 +177,6 @@ impl Folder {
             std::thread::yield_now();
         }
         Ok(None)
-    }
-}
-
-impl AsFd for Folder {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.fd.as_fd()
     }
 }
 

@@ -66,4 +66,5 @@ pub use time::Timestamp;
 pub use verify::{Finding, Report};
 pub use writer::RecordingWriter;
 
-type Result<T> = std::result::Result<T, ArchiveError>;
+/// The outcome of an operation on an archive.
+pub type Result<T, E = ArchiveError> = std::result::Result<T, E>;

@@ -65,7 +65,7 @@ impl TermWriter {
         let mut writer = Self::at(file, header, start);
         writer.buffer.extend_from_slice(&header.encode());
         // The file's name must be as durable as anything that is synced in it.
-        writer.failure = rustix::fs::fsync(folder).err();
+        writer.failure = rustix::fs::fsync(&folder.fd).err();
         Ok(writer)
     }
 

@@ -7,7 +7,7 @@ use termline_log::archive::{Archive, RecordingName, Timestamp};
 
 use crate::cli::Failure;
 use crate::cli::console::{note, print, print_json};
-use crate::cli::table::table;
+use crate::cli::table::{row, table};
 
 /// One recording, with the field names of `--json`.
 #[derive(Default, Serialize)]
@@ -96,17 +96,12 @@ impl Listing {
             let whole = time.as_deref().and_then(|time| time.split(['.', 'Z']).next());
             whole.map(|whole| format!("{whole}Z")).unwrap_or_default()
         };
-        [
-            self.name.clone(),
-            self.state.into(),
-            self.channel.clone().unwrap_or_default(),
-            self.stream.map(|stream| stream.to_string()).unwrap_or_default(),
-            self.messages.to_string(),
-            self.first_sequence.to_string(),
-            ByteSize(self.bytes).to_string(),
-            to_the_second(&self.first_time),
-            to_the_second(&self.latest_time),
-        ]
+        let Self { name, state, messages, first_sequence, .. } = self;
+        let channel = self.channel.as_deref().unwrap_or_default();
+        let stream = self.stream.map(|stream| stream.to_string()).unwrap_or_default();
+        let size = ByteSize(self.bytes);
+        let [from, until] = [&self.first_time, &self.latest_time].map(to_the_second);
+        row([name, state, &channel, &stream, messages, first_sequence, &size, &from, &until])
     }
 }
 

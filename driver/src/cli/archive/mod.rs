@@ -10,7 +10,7 @@ use termline_client::{ArchiveError, Client, Error};
 use termline_log::archive::{Archive, RecordingName};
 
 use super::Failure;
-use super::arguments::parser;
+use super::arguments::{Named, parser};
 use super::console::{counted, note, print_json};
 
 const EXAMPLES: &str = "\
@@ -54,13 +54,6 @@ struct Selection {
     /// The recording [default: all]
     #[arg(value_parser = parser::<RecordingName>())]
     name: Option<RecordingName>,
-}
-
-#[derive(Debug, clap::Args)]
-struct Named {
-    /// The recording
-    #[arg(value_parser = parser::<RecordingName>())]
-    name: RecordingName,
 }
 
 /// Why an archive cannot be found or changed, or failed verification.

@@ -56,7 +56,7 @@ pub fn run(Args { config, check, flags }: Args) -> Result<(), Failure> {
         Driver::check(&settings.options()?)?;
         return print(&sources.to_string());
     }
-    serve(settings, sources.has_file())
+    serve(settings, sources.has_file)
 }
 
 fn serve(settings: Settings, configured: bool) -> Result<(), Failure> {
@@ -71,9 +71,9 @@ fn serve(settings: Settings, configured: bool) -> Result<(), Failure> {
     // Signals are caught first, so that a signal during the start leaves no files behind.
     let (signal, signalled) = std::sync::mpsc::sync_channel(1);
     signals::on_signal(move || signal.try_send(()).unwrap_or(()))?;
-    let endpoint = settings.metrics.map(metrics::Endpoint::bind).transpose()?;
+    let endpoint = settings.metrics.map(metrics::bind).transpose()?;
     let driver = Arc::new(Driver::start(options)?);
-    endpoint.map(|endpoint| endpoint.serve(&driver)).transpose()?;
+    endpoint.map(|endpoint| metrics::serve(endpoint, &driver)).transpose()?;
     let stopper = driver.stopper();
     let relay = move || signalled.recv().map(|()| stopper.stop());
     std::thread::Builder::new().spawn(relay).map_err(Failure::io("start a thread"))?;

@@ -112,7 +112,7 @@ impl SettingValue<'_> {
 /// that gives the same settings.
 pub struct Sources {
     given: Vec<SettingValue<'static>>,
-    has_file: bool,
+    pub has_file: bool,
 }
 
 impl Sources {
@@ -145,10 +145,6 @@ impl Sources {
         given.iter().try_for_each(SettingValue::check)?;
         warn_of_misspelt_variables();
         Ok(Self { given, has_file: config.is_some() })
-    }
-
-    pub fn has_file(&self) -> bool {
-        self.has_file
     }
 
     /// The effective settings.

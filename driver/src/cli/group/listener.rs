@@ -52,7 +52,8 @@ pub struct Listener<'a> {
     pending_calls: VecDeque<PendingCall>,
     /// Whether the user has been told about the current wait.
     said: bool,
-    complete: bool,
+    /// Whether the chat has come to its ordinary end.
+    pub complete: bool,
 }
 
 impl<'a> Listener<'a> {
@@ -69,11 +70,6 @@ impl<'a> Listener<'a> {
             said: false,
             complete: false,
         }
-    }
-
-    /// Whether the chat has come to its ordinary end.
-    pub fn is_complete(&self) -> bool {
-        self.complete
     }
 
     pub fn has_unmet_count(&self) -> bool {

@@ -123,7 +123,7 @@ pub fn run(dir: &Path, Args { command: Command::Chat(chat) }: Args) -> Result<()
             Err(Failure::Reported)
         }
         (Err(failure), _) => Err(failure),
-        (Ok(()), None) if signals::interrupted() && !listener.is_complete() => {
+        (Ok(()), None) if signals::interrupted() && !listener.complete => {
             let what = if outstanding {
                 "all of the input was delivered"
             } else if listener.has_unmet_count() {

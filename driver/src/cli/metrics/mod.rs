@@ -19,28 +19,24 @@ pub fn address(text: &str) -> Result<SocketAddr, &'static str> {
         .map_err(|_| "write a port, or an IP address and a port: 9464, 0.0.0.0:9464 or [::1]:9464")
 }
 
-/// A bound port that is not being served yet.
-pub struct Endpoint(TcpListener);
+/// Binds the port, without serving it yet.
+pub fn bind(address: SocketAddr) -> Result<TcpListener, Failure> {
+    let bound = TcpListener::bind(address).and_then(|it| it.set_nonblocking(true).map(|()| it));
+    let bound = bound.map_err(|error| match error.kind() {
+        // The system's message contains "already", which scripts would mistake for "ready".
+        std::io::ErrorKind::AddrInUse => std::io::Error::other("it is in use; choose another"),
+        _ => error,
+    });
+    bound.map_err(Failure::io(format!("serve metrics at {address}")))
+}
 
-impl Endpoint {
-    pub fn bind(address: SocketAddr) -> Result<Self, Failure> {
-        let bound = TcpListener::bind(address).and_then(|it| it.set_nonblocking(true).map(|()| it));
-        let bound = bound.map_err(|error| match error.kind() {
-            // The system's message contains "already", which scripts would mistake for "ready".
-            std::io::ErrorKind::AddrInUse => std::io::Error::other("it is in use; choose another"),
-            _ => error,
-        });
-        bound.map(Self).map_err(Failure::io(format!("serve metrics at {address}")))
-    }
-
-    /// Serves on a new thread until the process ends.
-    pub fn serve(self, driver: &Arc<Driver>) -> Result<(), Failure> {
-        let address = self.0.local_addr().map_err(Failure::io("serve metrics"))?;
-        let driver = Arc::downgrade(driver);
-        let page = move || Some(exposition::render(&driver.upgrade()?.stats()?));
-        let thread = std::thread::Builder::new().name("termline-metrics".into());
-        thread.spawn(move || server::run(&self.0, page)).map_err(Failure::io("start a thread"))?;
-        note(format_args!("metrics are at http://{address}/metrics"));
-        Ok(())
-    }
+/// Serves on a new thread until the process ends.
+pub fn serve(listener: TcpListener, driver: &Arc<Driver>) -> Result<(), Failure> {
+    let address = listener.local_addr().map_err(Failure::io("serve metrics"))?;
+    let driver = Arc::downgrade(driver);
+    let page = move || Some(exposition::render(&driver.upgrade()?.stats()?));
+    let thread = std::thread::Builder::new().name("termline-metrics".into());
+    thread.spawn(move || server::run(&listener, page)).map_err(Failure::io("start a thread"))?;
+    note(format_args!("metrics are at http://{address}/metrics"));
+    Ok(())
 }

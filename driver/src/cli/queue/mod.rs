@@ -50,7 +50,7 @@ pub struct Args {
 #[derive(Debug, clap::Args)]
 struct Name {
     /// The queue: 1 to 64 bytes of letters, digits and -_.:/
-    #[arg(value_parser = name)]
+    #[arg(value_parser = |name: &str| check_queue_name(name).map(|()| name.to_owned()))]
     name: String,
 }
 
@@ -102,39 +102,36 @@ enum Action {
     },
 }
 
-fn name(text: &str) -> Result<String, String> {
-    check_queue_name(text).map(|()| text.into())
-}
-
-pub fn run(dir: &Path, Args { action, node, format, count }: Args) -> Result<(), Failure> {
+pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
+    let Args { action, node, .. } = &args;
     if matches!(action, Action::Send(_) | Action::Recv { .. }) {
         Extent::of_counts(0, 0).record();
         signals::catch()?;
     }
     let client = waiting_for("the driver", || Client::connect_to(dir))?;
     let owner = node.as_ref().map_or("the driver".into(), |node| format!("node {node}"));
-    let find = |Name { name }| {
-        waiting_for(&owner, || match &node {
-            Some(node) => Queue::find_on(&client, node, &name),
-            None => Queue::find(&client, &name),
+    let find = |Name { name }: &Name| {
+        waiting_for(&owner, || match node {
+            Some(node) => Queue::find_on(&client, node, name),
+            None => Queue::find(&client, name),
         })
     };
     match action {
         Action::Create { queue, capacity, local_only } => {
-            let mut options = QueueOptions::new().local_only(local_only);
-            options = capacity.into_iter().fold(options, |it, bytes| it.capacity(bytes as usize));
+            let mut options = QueueOptions::new().local_only(*local_only);
+            options = capacity.iter().fold(options, |it, &bytes| it.capacity(bytes as usize));
             options = node.iter().fold(options, QueueOptions::node);
             waiting_for(&owner, || Queue::create_with(&client, &queue.name, options)).map(drop)
         }
         Action::Send(queue) => {
             let queue = find(queue)?;
             let sender = waiting_for(&owner, || queue.sender())?;
-            send::run(&client, &queue, sender, format, count)
+            send::run(&client, sender, queue.max_message(), &args)
         }
-        Action::Recv { queue, prefetch } => {
+        &Action::Recv { ref queue, prefetch } => {
             let queue = find(queue)?;
             let receiver = waiting_for(&owner, || queue.receiver_with_prefetch(prefetch.into()))?;
-            recv::run(&client, receiver, format, count)
+            recv::run(&client, receiver, &args)
         }
         Action::Flush(queue) => {
             let queue = find(queue)?;
@@ -142,9 +139,9 @@ pub fn run(dir: &Path, Args { action, node, format, count }: Args) -> Result<(),
         }
         Action::Destroy { queue, force } => {
             let queue = find(queue)?;
-            waiting_for(&owner, || destroy(&queue, force))
+            waiting_for(&owner, || destroy(&queue, *force))
         }
-        Action::Stat { queue, json } => stat(&find(queue)?, json),
+        Action::Stat { queue, json } => stat(&find(queue)?, *json),
     }
 }
 

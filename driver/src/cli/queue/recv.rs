@@ -4,17 +4,13 @@ use std::time::Duration;
 
 use termline_client::{Client, Error, QueueError, QueueReceiver};
 
+use super::Args;
 use crate::cli::console::{Stdout, counted, note};
-use crate::cli::format::Format;
 use crate::cli::output::Output;
 use crate::cli::{Failure, signals};
 
-pub fn run(
-    client: &Client,
-    mut receiver: QueueReceiver,
-    format: Format,
-    count: Option<u64>,
-) -> Result<(), Failure> {
+pub fn run(client: &Client, mut receiver: QueueReceiver, args: &Args) -> Result<(), Failure> {
+    let &Args { format, count, .. } = args;
     signals::interrupt(client);
     let interrupter = client.interrupter();
     Stdout::on_close(move || interrupter.interrupt())?;

@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use termline_client::{Client, Error, Queue, QueueSender};
+use termline_client::{Client, Error, QueueSender};
 
+use super::Args;
 use crate::cli::console::{counted, note};
 use crate::cli::extent::Extent;
 use crate::cli::format::{Format, MessageReader, Next};
@@ -11,18 +12,12 @@ use crate::cli::input::{Alarm, Input};
 use crate::cli::waiting::NOTICE_DELAY;
 use crate::cli::{Failure, signals};
 
-pub fn run(
-    client: &Client,
-    queue: &Queue,
-    sender: QueueSender,
-    format: Format,
-    count: Option<u64>,
-) -> Result<(), Failure> {
+pub fn run(client: &Client, sender: QueueSender, limit: usize, args: &Args) -> Result<(), Failure> {
     signals::interrupt(client);
     let route = sender.route_probe();
     let (remote, _watch) = (route.is_some(), route.and_then(super::watch_route));
     let mut input = InputSender { sender, remote, sent: 0, notice_delay: NOTICE_DELAY };
-    let outcome = input.send_input(format, queue.max_message(), count.unwrap_or(u64::MAX));
+    let outcome = input.send_input(args.format, limit, args.count.unwrap_or(u64::MAX));
     // The messages before a fault in the input are still delivered.
     let outcome = match (outcome, input.flush()) {
         (Err(fault), Err(error)) if !matches!(fault, Failure::Client(_)) => {
@@ -31,7 +26,8 @@ pub fn run(
         }
         (outcome, flushed) => outcome.and(flushed.map_err(Failure::from)),
     };
-    input.record();
+    let doubtful = input.sender.unconfirmed();
+    Extent::of_counts(doubtful.start, doubtful.end).record();
     match outcome {
         Err(Failure::Client(Error::Interrupted)) => {
             Err(Failure::Interrupted(format!("after sending {}", counted(input.sent, "message"))))
@@ -106,10 +102,5 @@ impl InputSender {
             }
             outcome => outcome,
         }
-    }
-
-    fn record(&mut self) {
-        let doubtful = self.sender.unconfirmed();
-        Extent::of_counts(doubtful.start, doubtful.end).record();
     }
 }

@@ -8,20 +8,22 @@ mod since;
 mod sink;
 
 use std::path::{Path, PathBuf};
-use std::time::SystemTime;
 
-use termline_client::{ArchiveError, Channel, Client, Damage, Replay, ReplayOptions, Sequence};
+use termline_client::{
+    ArchiveError, Channel, Client, Damage, PublishOptions, Replay, ReplayOptions, Sequence,
+};
 use termline_log::archive::RecordingName;
 
 use super::arguments::{StreamArgs, parser};
 use super::console::{counted, note};
 use super::extent::Extent;
 use super::format::Format;
-use super::publish::ReceiverPolicy;
+use super::publish::{Publisher, ReceiverPolicy};
 use super::{Failure, archive, signals};
 use pace::Pace;
 use player::Player;
 use progress::Progress;
+use since::Since;
 use sink::Sink;
 
 const EXAMPLES: &str = "\
@@ -49,8 +51,8 @@ pub struct Args {
     from: Option<u64>,
 
     /// Start at this time: 2025-03-01T09:30:00Z, a local date or time, or an age such as 10m
-    #[arg(long, value_name = "TIME", value_parser = since::parser(), conflicts_with = "from")]
-    since: Option<SystemTime>,
+    #[arg(long, value_name = "TIME", value_parser = parser::<Since>(), conflicts_with = "from")]
+    since: Option<Since>,
 
     /// Stop after this many messages
     #[arg(long, value_name = "N")]
@@ -161,7 +163,12 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
 
 impl Args {
     fn open(&self, dir: &Path, client: Option<&Client>) -> Result<Replay, Failure> {
-        let (name, options) = (self.name.as_str(), self.options());
+        let options = match (self.from, self.since) {
+            (Some(from), _) => ReplayOptions::new().start_at(Sequence(from)),
+            (None, Some(Since(time))) => ReplayOptions::new().since(time.into()),
+            (None, None) => ReplayOptions::new(),
+        };
+        let name = self.name.as_str();
         Ok(match client.zip(self.node.as_ref()) {
             Some((client, node)) => client.replay_with(name, options.node(node))?,
             None => {
@@ -171,19 +178,14 @@ impl Args {
         })
     }
 
-    fn options(&self) -> ReplayOptions {
-        match (self.from, self.since) {
-            (Some(from), _) => ReplayOptions::new().start_at(Sequence(from)),
-            (None, Some(since)) => ReplayOptions::new().since(since),
-            (None, None) => ReplayOptions::new(),
-        }
-    }
-
     fn sink(&self, dir: &Path, client: Option<Client>) -> Result<Sink, Failure> {
         let Some(channel) = self.to.clone() else { return Ok(Sink::stdout(self.format)) };
         let policy =
             ReceiverPolicy { subscribers: self.subscribers, keep_waiting: self.keep_waiting };
         let client = client.map_or_else(|| Client::connect_to(dir), Ok)?;
-        Sink::channel(client, &StreamArgs { channel, stream: self.stream }, policy)
+        let options = PublishOptions::new().unattended(policy.unattended());
+        let publication = client.publish_with(&channel, self.stream, options)?;
+        let to = StreamArgs { channel, stream: self.stream };
+        Ok(Sink::channel(Publisher::new(client, publication, &to, policy)))
     }
 }

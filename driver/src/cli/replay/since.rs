@@ -1,24 +1,16 @@
 //! The times that `--since` takes.
 
 use std::str::FromStr;
-use std::time::SystemTime;
 
-use clap::builder::TypedValueParser;
 use jiff::civil::DateTime;
 use jiff::{Timestamp, Zoned};
 use termline_client::service::units::{self, SpanError};
 
-use crate::cli::arguments;
-
 const FORMS: &str = "use RFC 3339 (2025-03-01T09:30:00Z), a local date or time (2025-03-01, \
                      '2025-03-01 09:30'), or an age (10m, '2h 30m ago', 7d)";
 
-pub fn parser() -> impl TypedValueParser<Value = SystemTime> {
-    arguments::parser().map(|Since(time)| time.into())
-}
-
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
-enum TimeError {
+pub enum TimeError {
     #[error("--since {0:?} is not a time; {FORMS}")]
     Malformed(String),
     #[error("--since {0:?} could mean several things; {FORMS}, or give a sequence with --from")]
@@ -31,8 +23,8 @@ enum TimeError {
     AmbiguousAge(SpanError),
 }
 
-#[derive(Clone)]
-struct Since(Timestamp);
+#[derive(Clone, Copy, Debug)]
+pub struct Since(pub Timestamp);
 
 impl FromStr for Since {
     type Err = TimeError;

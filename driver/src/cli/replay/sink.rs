@@ -1,15 +1,14 @@
 //! Where replayed messages go, and how far they have got.
 
-use termline_client::{Client, Message, PublishOptions, Sequence};
+use termline_client::{Message, Sequence};
 
 use super::ReplayError;
 use super::numbering::Numbering;
 use crate::cli::Failure;
-use crate::cli::arguments::StreamArgs;
 use crate::cli::console::Stdout;
 use crate::cli::format::{Format, InputError};
 use crate::cli::output::Output;
-use crate::cli::publish::{Publisher, ReceiverPolicy};
+use crate::cli::publish::Publisher;
 
 pub struct Sink {
     target: Target,
@@ -28,15 +27,8 @@ impl Sink {
         Self { target: Target::Stdout(format, None), next: None }
     }
 
-    pub fn channel(
-        client: Client,
-        to: &StreamArgs,
-        policy: ReceiverPolicy,
-    ) -> Result<Self, Failure> {
-        let options = PublishOptions::new().unattended(policy.unattended());
-        let publication = client.publish_with(&to.channel, to.stream, options)?;
-        let publisher = Box::new(Publisher::new(client, publication, to, policy));
-        Ok(Self { target: Target::Channel(publisher, Numbering::default()), next: None })
+    pub fn channel(publisher: Publisher) -> Self {
+        Self { target: Target::Channel(Box::new(publisher), Numbering::default()), next: None }
     }
 
     /// Returns once the wanted receivers are present.

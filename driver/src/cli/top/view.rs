@@ -9,12 +9,12 @@ use ratatui::layout::{Constraint, Layout};
 use ratatui::style::{Style, Stylize};
 use ratatui::text::Line;
 use ratatui::widgets::Paragraph;
-use termline_driver::stats::Stats;
+use termline_driver::stats::{SessionStats, Stats};
 
 use super::model::Model;
 use crate::cli::console::escaped;
 use crate::cli::stat;
-use crate::cli::table::table;
+use crate::cli::table::{row, table};
 
 /// How many columns one key scrolls sideways.
 const STEP: u16 = 16;
@@ -134,18 +134,12 @@ fn sessions(model: &Model, stats: &Stats) -> String {
     let mut sessions = Vec::from_iter(&stats.sessions);
     sessions
         .sort_by_key(|it| (model.activity(it).stuck().is_none(), it.stream, &it.channel, &it.file));
-    let rows = sessions.into_iter().map(|session| {
-        let rates = model.activity(session).rates;
-        [
-            session.session.to_string(),
-            session.stream.to_string(),
-            rates.map_or("-".into(), |(messages, _)| format!("{messages:.0}")),
-            rates.map_or("-".into(), |(_, rate)| bytes(rate).to_string()),
-            ByteSize(session.lag).to_string(),
-            session.channel.clone(),
-            session.kind.clone(),
-            session.state.clone(),
-        ]
+    let rows = sessions.into_iter().map(|it| {
+        let SessionStats { session, stream, lag, channel, kind, state, .. } = it;
+        let rates = model.activity(it).rates;
+        let messages = rates.map_or("-".into(), |(messages, _)| format!("{messages:.0}"));
+        let bytes = rates.map_or("-".into(), |(_, rate)| bytes(rate).to_string());
+        row([session, stream, &messages, &bytes, &ByteSize(*lag), channel, kind, state])
     });
     table([">SESSION", ">STREAM", ">MSG/S", ">BYTES/S", ">LAG", "CHANNEL", "KIND", "STATE"], rows)
 }
