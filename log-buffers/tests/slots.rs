@@ -101,3 +101,24 @@ fn messages_left_unread_between_receivers_are_counted() {
     let _third = tethered(&log);
     assert_eq!(writer.unread_gaps(), 1);
 }
+
+#[test]
+fn a_remote_receiver_that_resumes_counts_once() {
+    let log = log(params(LogKind::Exclusive));
+    let mut writer = writer(&log);
+    let report =
+        |slot, position| log.remotes().update(slot, Position(position), 1, Default::default());
+    let [quitter, restarted] = [(); 2].map(|()| log.remotes().add(Position(0), 1).unwrap());
+    [quitter, restarted].into_iter().for_each(|slot| report(slot, 0));
+    publish(&mut writer, 0..10, 8);
+    report(quitter, 128);
+    report(restarted, 384);
+    [quitter, restarted].into_iter().for_each(|slot| log.remotes().remove(slot));
+
+    let taken = || [1, 2].map(|wanted| log.receivers().taken_by(wanted, Position(0)).0);
+    let resumed = log.remotes().add(Position(256), 1).unwrap();
+    report(resumed, 256);
+    assert_eq!(taken(), [384, 128]);
+    report(resumed, 640);
+    assert_eq!(taken(), [640, 128]);
+}

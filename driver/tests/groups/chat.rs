@@ -93,3 +93,25 @@ fn idle_members_sleep_and_a_signal_makes_one_leave() {
     first.wait_for_note("member 2 has left");
     first.finish().success();
 }
+
+#[test]
+fn a_member_that_joins_while_another_awaits_its_receipts_is_heard_to_its_end() {
+    let host = Host::start();
+    let mut slow = chat(&host, "fifo", &[]).ready();
+    let mut first = chat(&host, "fifo", &["--members", "2"]).ready();
+    first.write("first\n");
+    slow.wait_for_output(|output| output == b"first\n");
+    slow.close_input();
+    slow.wait_for_note("the input has ended");
+    slow.pause();
+    first.close_input();
+    first.wait_for_note("to print this member's messages");
+
+    let mut late = chat(&host, "fifo", &[]).ready();
+    first.wait_for_note("member 3 has joined");
+    drop(slow);
+    first.wait_for_note("has died");
+    late.write("late\n");
+    late.finish().success();
+    assert_eq!(first.finish().text(), "first\nlate\n");
+}

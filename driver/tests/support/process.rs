@@ -71,6 +71,10 @@ impl Process {
         self.child.stdin = Some(writer.join().unwrap().unwrap());
     }
 
+    pub fn close_input(&mut self) {
+        self.child.stdin = None;
+    }
+
     pub fn id(&self) -> u32 {
         self.child.id()
     }
@@ -113,7 +117,7 @@ impl Process {
     /// Closes its standard input, and waits for its end.
     #[track_caller]
     pub fn finish(mut self) -> Outcome {
-        self.child.stdin = None;
+        self.close_input();
         self.wait()
     }
 

@@ -64,7 +64,7 @@ impl ReaderWords {
     }
 
     /// How many of the slot's `receivers` have every message from `start` to the slot's position.
-    fn having_all_from(&self, start: Position, receivers: u16) -> usize {
+    pub(super) fn having_all_from(&self, start: Position, receivers: u16) -> usize {
         let whole = if self.intact_from() <= start.0 { u64::MAX } else { self.whole.load(Relaxed) };
         whole.min(receivers.into()) as usize
     }

@@ -33,6 +33,7 @@ impl RemoteSlots<'_> {
                 self.log.readers().set_role(slot, Role { receivers, ..role });
             }
         };
+        let missed = missed.and(self.take_over(words, position, receivers, missed));
         // With this order of steps, a concurrent flush never counts a receiver that lacks a
         // message.
         self.set_missed(words, receivers, missed);
@@ -40,6 +41,36 @@ impl RemoteSlots<'_> {
         self.log.readers().publish_position(words, position.0);
         recount(false);
         words.leave_to(Owner::Remote);
+    }
+
+    /// Keeps a receiver that resumes from counting twice. Each receiver of the slot that newly has
+    /// every message may be one that departed, so it takes the place of the departed receiver that
+    /// came furthest. Those that have yet to come as far are returned as having missed something.
+    fn take_over(
+        self,
+        words: &ReaderWords,
+        at: Position,
+        receivers: u16,
+        missed: Missed,
+    ) -> Missed {
+        // Relaxed: only this thread writes these words.
+        let known = words.whole.load(Relaxed) as u16;
+        let gained = receivers.saturating_sub(missed.receivers).saturating_sub(known);
+        let whole = |words: &ReaderWords| {
+            let state = words.state();
+            let departed = if state.has(State::DEPARTED) { state.receivers() } else { 0 };
+            words.having_all_from(self.log.params().start_position, departed) as u64
+        };
+        for taken in 0..gained {
+            let departed = self.log.readers().used().filter(|words| whole(words) > 0);
+            let Some(furthest) = departed.max_by_key(|words| words.position()) else { break };
+            if furthest.position() > at.0 {
+                return Missed::before(Position(furthest.position()), gained - taken);
+            }
+            furthest.whole.store(whole(furthest) - 1, Relaxed);
+            furthest.set_intact_from(furthest.position());
+        }
+        Missed::default()
     }
 
     fn set_missed(self, words: &ReaderWords, receivers: u16, missed: Missed) {

@@ -145,9 +145,11 @@ impl<'a> Listener<'a> {
         self.remaining.map_or_else(|| self.outside(FINISHED).is_empty(), |remaining| remaining == 0)
     }
 
-    /// Whether this member has asked for receipts, has all of them, and owes none.
+    /// Whether this member has asked for receipts, has all of them, and owes none. A member that
+    /// joined in the meantime is heard to its end too.
     fn is_settled(&self) -> bool {
-        self.awaited.as_ref().is_some_and(BTreeSet::is_empty) && self.pending_calls.is_empty()
+        let confirmed = self.awaited.as_ref().is_some_and(BTreeSet::is_empty);
+        confirmed && self.pending_calls.is_empty() && self.has_heard_all()
     }
 
     fn outside(&self, subgroup: &str) -> Vec<MemberId> {
@@ -217,7 +219,7 @@ impl<'a> Listener<'a> {
             return Some(format!("waiting for {members} to print this member's messages"));
         }
         let unfinished = self.outside(FINISHED);
-        if unfinished.contains(&self.group.id()) || self.awaited.is_some() {
+        if unfinished.contains(&self.group.id()) || self.has_heard_all() {
             return None;
         }
         let awaited = match self.remaining {
