@@ -12,9 +12,9 @@ use super::sessions::{Sessions, StreamKey};
 use super::sockets::Sockets;
 use super::{Refusal, Result};
 use crate::DriverError;
-use crate::counters::{Counters, Gauges};
+use crate::counters::Counters;
 use crate::protocol::mesh::MeshCommand;
-use crate::protocol::{Command, LogId, SocketId};
+use crate::protocol::{Command, LogId, NetworkLog, SocketId};
 
 /// The conductor lends this to each of its parts, as `cx`.
 pub(super) struct Context {
@@ -26,14 +26,6 @@ pub(super) struct Context {
     // connections. A client that starts a new driver at once then finds the directory free.
     pub sessions: Sessions,
     pub clients: Clients,
-}
-
-/// A new log, ready to be handed to an engine.
-pub(super) struct NetworkLog<T> {
-    pub log: LogId,
-    /// The engine's end of the log: a tap or an image writer.
-    pub end: T,
-    pub gauges: Arc<Gauges>,
 }
 
 impl Context {
@@ -69,7 +61,11 @@ impl Context {
             }
             self.sockets.retain(socket);
             session.socket = Some(socket);
-            Ok(NetworkLog { log, end, gauges: Arc::clone(session.gauges.insert(Arc::default())) })
+            Ok(NetworkLog {
+                id: log,
+                end,
+                gauges: Arc::clone(session.gauges.insert(Arc::default())),
+            })
         });
         attached.inspect_err(|_| self.sessions.remove_if_unused(log))
     }

@@ -28,7 +28,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use clients::{ClientInput, Clients};
-use context::{Context, NetworkLog};
+use context::Context;
 pub(crate) use mail::{MAX_OPTIONAL_MAIL, Mail, reporter};
 use mio::{Events, Poll};
 use names::{Lookup, Names, Resolved};

@@ -1,13 +1,14 @@
 //! What every layer of the protocol works with, and the events that it reports to the conductor.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use termline_log::{LogParams, Position, Sequence};
 
 use super::path::Path;
 use super::{Key, Time, Wire};
-use crate::counters::{Counter, Counters};
+use crate::counters::{Counter, Counters, Gauges};
 use crate::stats::Trace;
 use crate::topology::NodeId;
 
@@ -50,6 +51,14 @@ pub(crate) struct LogId(pub u64);
 impl LogId {
     /// Stands for a relay's log, which the conductor does not know of.
     pub const NONE: Self = Self(u64::MAX);
+}
+
+/// A log that is handed to the protocol, to be sent or received.
+pub(crate) struct NetworkLog<T> {
+    pub id: LogId,
+    /// The protocol's end of the log: a tap or an image writer.
+    pub end: T,
+    pub gauges: Arc<Gauges>,
 }
 
 /// Ties an event to the command that it answers.

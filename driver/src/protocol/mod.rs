@@ -21,7 +21,7 @@ mod transport;
 pub(crate) mod wire;
 
 use context::Context;
-pub(crate) use context::{Event, LogId, Offer, Outcome, Token};
+pub(crate) use context::{Event, LogId, NetworkLog, Offer, Outcome, Token};
 pub(crate) use path::{Key, Peer, SocketId, Wire};
 pub(crate) use stream::{Destinations, EndpointConfig, ImageConfig, SenderConfig};
 pub(crate) use time::Time;

@@ -10,75 +10,43 @@ use super::mesh::{Mesh, MeshCommand, MeshConfig};
 use super::path::Path;
 use super::stream::{Sender, Streams};
 use super::{
-    Context, EndpointConfig, Event, ImageConfig, Key, LogId, Peer, SenderConfig, SocketId, Time,
-    Wire, wire,
+    Context, EndpointConfig, Event, ImageConfig, Key, LogId, NetworkLog, Peer, SenderConfig,
+    SocketId, Time, Wire, wire,
 };
-use crate::counters::{Counter, Counters, Gauges};
+use crate::counters::{Counter, Counters};
 
 /// What the conductor tells a transport.
 pub(crate) enum Command {
     /// Starts sending a log. It is [`Event::Released`] some time after the log has ended.
-    Send {
-        log: LogId,
-        socket: SocketId,
-        tap: Tap,
-        config: SenderConfig,
-        gauges: Arc<Gauges>,
-    },
+    Send { log: NetworkLog<Tap>, socket: SocketId, config: SenderConfig },
     /// Adds a destination to a sender with [`Destinations::Manual`], or removes one.
-    Destination {
-        key: Key,
-        address: SocketAddr,
-        add: bool,
-    },
+    Destination { key: Key, address: SocketAddr, add: bool },
     /// Makes a socket a receiving endpoint, or changes its settings.
-    Endpoint {
-        socket: SocketId,
-        config: EndpointConfig,
-    },
+    Endpoint { socket: SocketId, config: EndpointConfig },
     /// Starts or stops accepting the sessions of a stream.
-    Listen {
-        socket: SocketId,
-        stream: StreamId,
-        config: Option<ImageConfig>,
-    },
+    Listen { socket: SocketId, stream: StreamId, config: Option<ImageConfig> },
     /// Answers [`Event::ImageWanted`] with a log.
     OpenImage {
         key: Key,
         /// The session's images that timed out and still have subscribers.
         earlier: Vec<termline_log::Log>,
-        log: LogId,
-        writer: ImageWriter,
-        gauges: Arc<Gauges>,
+        log: NetworkLog<ImageWriter>,
     },
     /// Answers [`Event::ImageWanted`] with a refusal. `wanted` says whether a subscriber wants the
     /// session all the same.
-    RefuseImage {
-        key: Key,
-        wanted: bool,
-    },
+    RefuseImage { key: Key, wanted: bool },
     /// Asks what an image's sender holds from before the image. Answered by [`Event::History`].
-    AskForHistory {
-        log: LogId,
-    },
+    AskForHistory { log: LogId },
     /// Receives the session of the image `first` into a second log too, which starts earlier.
     /// Answered by [`Event::Proven`], or by [`Event::Released`] if that image has gone.
-    OpenSecondImage {
-        first: LogId,
-        log: LogId,
-        writer: ImageWriter,
-        gauges: Arc<Gauges>,
-    },
+    OpenSecondImage { first: LogId, log: NetworkLog<ImageWriter> },
     /// The last subscriber has left an image.
-    CloseImage {
-        log: LogId,
-    },
+    CloseImage { log: LogId },
     /// Forgets a socket that nothing uses any more.
-    Forget {
-        socket: SocketId,
-    },
+    Forget { socket: SocketId },
     /// Makes the transport a node of a mesh.
     Join(MeshConfig),
+    /// Passes a command to the mesh.
     Mesh(MeshCommand),
     /// Tells every peer that the driver is stopping.
     Stop,
@@ -122,31 +90,24 @@ impl Transport {
 
     pub fn on_command(&mut self, command: Command, now: Time, wire: &mut dyn Wire) {
         let cx = &mut self.shared.context(now, wire);
+        let Streams { senders, receivers } = &mut self.streams;
         match command {
-            Command::Send { log, socket, tap, config, gauges } => {
-                self.streams.senders.add(Sender::new(log, socket, tap, config, gauges, cx), cx);
+            Command::Send { log, socket, config } => {
+                senders.add(Sender::new(log, socket, config, cx), cx);
             }
             Command::Destination { key, address, add } => {
-                self.streams
-                    .senders
-                    .with(key, |sender, _| sender.change_destination(address, add, cx));
+                senders.with(key, |sender, _| sender.change_destination(address, add, cx));
             }
-            Command::Endpoint { socket, config } => {
-                self.streams.receivers.configure(socket, config, cx)
-            }
+            Command::Endpoint { socket, config } => receivers.configure(socket, config, cx),
             Command::Listen { socket, stream, config } => {
-                self.streams.receivers.listen(socket, stream, config, now)
+                receivers.listen(socket, stream, config, now)
             }
-            Command::OpenImage { key, earlier, log, writer, gauges } => {
-                self.streams.receivers.open(key, log, writer, earlier, gauges, cx)
-            }
-            Command::RefuseImage { key, wanted } => self.streams.receivers.refuse(key, wanted, cx),
-            Command::AskForHistory { log } => self.streams.receivers.ask_for_history(log, cx),
-            Command::OpenSecondImage { first, log, writer, gauges } => {
-                self.streams.receivers.open_second(first, log, writer, gauges, cx)
-            }
-            Command::CloseImage { log } => self.streams.receivers.close(log, cx),
-            Command::Forget { socket } => self.streams.receivers.forget(socket),
+            Command::OpenImage { key, earlier, log } => receivers.open(key, log, earlier, cx),
+            Command::RefuseImage { key, wanted } => receivers.refuse(key, wanted, cx),
+            Command::AskForHistory { log } => receivers.ask_for_history(log, cx),
+            Command::OpenSecondImage { first, log } => receivers.open_second(first, log, cx),
+            Command::CloseImage { log } => receivers.close(log, cx),
+            Command::Forget { socket } => receivers.forget(socket),
             Command::Join(config) => self.mesh = Some(Box::new(Mesh::new(config, cx))),
             Command::Mesh(command) => {
                 if let Some(mesh) = &mut self.mesh {

@@ -14,7 +14,7 @@ use super::{Stream, memory};
 use crate::counters::{Counter, Counters};
 use crate::protocol::mesh::{MeshCommand, SourceConfig};
 use crate::protocol::{
-    Command, EndpointConfig, Event, ImageConfig, LogId, SocketId, Time, Transport,
+    Command, EndpointConfig, Event, ImageConfig, LogId, NetworkLog, SocketId, Time, Transport,
 };
 
 /// Each host has these two sockets.
@@ -155,14 +155,16 @@ impl Host {
     pub fn publish(&mut self, stream: Stream, traffic: Traffic) {
         self.streams.push((stream.clone(), traffic));
         let Stream { params, config } = stream;
-        let ((log, tap), gauges) = (self.open(params, traffic, config.unattended), Arc::default());
-        self.commands.push(Command::Send { log, socket: SENDING, tap, config, gauges });
+        let (id, tap) = self.open(params, traffic, config.unattended);
+        let log = NetworkLog { id, end: tap, gauges: Arc::default() };
+        self.commands.push(Command::Send { log, socket: SENDING, config });
     }
 
     /// Publishes through the mesh.
     pub fn relay(&mut self, params: LogParams, config: SourceConfig, traffic: Traffic) {
-        let (log, tap) = self.open(params, traffic, config.unattended);
-        self.commands.push(Command::Mesh(MeshCommand::Send { log, tap, config }));
+        let (id, tap) = self.open(params, traffic, config.unattended);
+        let log = NetworkLog { id, end: tap, gauges: Arc::default() };
+        self.commands.push(Command::Mesh(MeshCommand::Send { log, config }));
     }
 
     fn open(&mut self, params: LogParams, traffic: Traffic, unattended: bool) -> (LogId, Tap) {
@@ -244,14 +246,9 @@ impl Host {
                     let subscribers =
                         self.subscribers.iter_mut().filter(|app| app.stream == offer.params.stream);
                     subscribers.for_each(|app| app.join(&log, offer.resumed));
-                    let (writer, gauges) = (ImageWriter::attach(log).unwrap(), Arc::default());
-                    self.commands.push(Command::OpenImage {
-                        earlier: Vec::new(),
-                        key: offer.key,
-                        log: id,
-                        writer,
-                        gauges,
-                    });
+                    let (end, gauges) = (ImageWriter::attach(log).unwrap(), Arc::default());
+                    let (key, log) = (offer.key, NetworkLog { id, end, gauges });
+                    self.commands.push(Command::OpenImage { key, earlier: Vec::new(), log });
                 }
                 Event::Released(id) => self.logs.retain(|&(other, _)| other != id),
                 Event::Proven(_) => {}

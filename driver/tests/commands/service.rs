@@ -19,7 +19,7 @@ fn a_service_manager_is_told_of_the_start_and_may_ask_for_a_reload() {
         let driver = Process::spawn(host.command(&["driver"]).env("NOTIFY_SOCKET", name));
         let mut message = [0; 64];
         let length = manager.recv(&mut message).unwrap();
-        assert_eq!(&message[..length], b"READY=1");
+        assert_eq!(&message[..length], b"READY=1\n");
 
         driver.signal(Signal::HUP);
         driver.wait_for_note("no topology or key file to reload");

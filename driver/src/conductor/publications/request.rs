@@ -12,10 +12,10 @@ use crate::conductor::addresses::Addresses;
 use crate::conductor::names::Resolved;
 use crate::conductor::node::ROUTE_TIMEOUT;
 use crate::conductor::sessions::{ChannelKey, Session, StreamKey};
-use crate::conductor::{Context, NetworkLog, Refusal, Result};
+use crate::conductor::{Context, Refusal, Result};
 use crate::protocol::mesh::{MeshCommand, PREFIX_LENGTH, SourceConfig};
 use crate::protocol::wire::Ids;
-use crate::protocol::{Command, Destinations, Key, LogId, SenderConfig};
+use crate::protocol::{Command, Destinations, Key, LogId, NetworkLog, SenderConfig};
 
 /// Four terms of this length stay in a last-level cache, and 15 such logs fit in 64 MB.
 const IPC_TERM_LENGTH: usize = 1 << 20;
@@ -112,14 +112,14 @@ impl PublishRequest<'_> {
         };
         // A session that was created has retained the socket for itself.
         cx.sockets.release(socket);
-        let NetworkLog { log, end: tap, gauges } = created?;
+        let log @ NetworkLog { id, .. } = created?;
         if let Destinations::Manual(found) = &config.destinations
-            && let Some((name, session)) = options.endpoint.as_ref().zip(cx.sessions.get_mut(log))
+            && let Some((name, session)) = options.endpoint.as_ref().zip(cx.sessions.get_mut(id))
         {
             session.destinations = found.iter().map(|&address| (name.clone(), address)).collect();
         }
-        cx.sockets.command(socket, Command::Send { log, socket, tap, config, gauges });
-        Ok(log)
+        cx.sockets.command(socket, Command::Send { log, socket, config });
+        Ok(id)
     }
 
     fn start_relaying(&self, cx: &mut Context, key: StreamKey, params: LogParams) -> Result<LogId> {
@@ -129,12 +129,12 @@ impl PublishRequest<'_> {
         let (destinations, socket) = (node.nodes_of(channel)?, node.socket);
         let source = format!("relay://{}", node.name);
         cx.sockets.check_backlog(crate::net::Direction::Receive)?;
-        let NetworkLog { log, end: tap, gauges } =
+        let log @ NetworkLog { id, .. } =
             cx.create_network_log(key, params, channel, source, socket, Tap::attach)?;
         let timeout = channel.options().timeout.unwrap_or(ROUTE_TIMEOUT);
-        let config = SourceConfig { destinations, mtu, unattended, timeout, gauges };
-        cx.tell_mesh(MeshCommand::Send { log, tap, config });
-        Ok(log)
+        let config = SourceConfig { destinations, mtu, unattended, timeout };
+        cx.tell_mesh(MeshCommand::Send { log, config });
+        Ok(id)
     }
 
     /// The most bytes of frames in one datagram. A channel's `mtu` bounds the whole datagram,

@@ -9,7 +9,7 @@ use termline_log::{ImageWriter, LogParams, Position, Sequence, Start};
 
 use super::{Subscriber, Subscriptions, close_if_unread};
 use crate::conductor::sessions::{HistoryFetch, HistoryWaiter, Session};
-use crate::conductor::{Context, NetworkLog, Owner, Result};
+use crate::conductor::{Context, Owner, Result};
 use crate::protocol::{Command, LogId};
 
 /// The start of the oldest message that a sender still holds.
@@ -90,12 +90,11 @@ fn open_second_image(cx: &mut Context, first: LogId, earliest: Earliest) -> Resu
     let (start_position, start_sequence) = earliest;
     let params = LogParams { start_position, start_sequence, ..*of.log.params() };
     let (channel, source) = (of.channel.clone(), of.source.clone());
-    let NetworkLog { log, end: writer, gauges } =
-        cx.create_network_log(key, params, &channel, source, socket, ImageWriter::attach)?;
-    if let Some(session) = cx.sessions.get_mut(log) {
+    let log = cx.create_network_log(key, params, &channel, source, socket, ImageWriter::attach)?;
+    if let Some(session) = cx.sessions.get_mut(log.id) {
         session.run = run;
         session.history = HistoryFetch { complete: true, waiting: Vec::new(), first: Some(first) };
     }
-    cx.sockets.command(socket, Command::OpenSecondImage { first, log, writer, gauges });
+    cx.sockets.command(socket, Command::OpenSecondImage { first, log });
     Ok(true)
 }

@@ -11,8 +11,8 @@ use super::{Subscriber, Subscriptions, close_if_unread};
 use crate::conductor::node::ROUTE_TIMEOUT;
 use crate::conductor::sessions::{ChannelKey, StreamKey};
 use crate::conductor::sockets::DEFAULT_BUFFER;
-use crate::conductor::{Context, NetworkLog, Refusal, Result};
-use crate::protocol::{Command, ImageConfig, LogId, Offer};
+use crate::conductor::{Context, Refusal, Result};
+use crate::protocol::{Command, ImageConfig, LogId, NetworkLog, Offer};
 
 /// How a channel's sessions are received on a socket whose buffer holds `buffer` bytes.
 pub(super) fn image_config(channel: &Channel, buffer: usize) -> ImageConfig {
@@ -113,21 +113,20 @@ impl Subscriptions {
             Some((node, from)) => format!("relay://{}", node.topology.name_of(from)),
             None => offer.source.to_string(),
         };
-        let NetworkLog { log, end: writer, gauges } =
+        let log @ NetworkLog { id, .. } =
             cx.create_network_log(key, params, channel, source, image.socket, ImageWriter::attach)?;
-        if let Some(session) = cx.sessions.get_mut(log) {
+        if let Some(session) = cx.sessions.get_mut(id) {
             (session.run, session.history.complete) = (offer.run, live.is_some());
             session.log.set_repeats_before(offer.repeats_before);
         }
         // The subscribers join first, so that the image's first status message counts them.
-        self.join_subscribers(cx, log, live, offer.resumed);
-        let earlier = cx.sessions.of(key).filter(|&(id, other)| {
+        self.join_subscribers(cx, id, live, offer.resumed);
+        let earlier = cx.sessions.of(key).filter(|&(other_id, other)| {
             let same = other.log.params().session == params.session && other.run == offer.run;
-            offer.resumed && same && id != log
+            offer.resumed && same && other_id != id
         });
         let earlier = earlier.map(|(_, other)| other.log.clone()).collect();
-        cx.sockets
-            .command(image.socket, Command::OpenImage { key: image, earlier, log, writer, gauges });
-        Ok(log)
+        cx.sockets.command(image.socket, Command::OpenImage { key: image, earlier, log });
+        Ok(id)
     }
 }

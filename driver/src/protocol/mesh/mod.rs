@@ -29,7 +29,7 @@ use termline_log::Tap;
 use trace::Traces;
 
 use super::stream::{Senders, Streams};
-use super::{Context, Event, LogId, Outcome, SocketId, Time, Token};
+use super::{Context, Event, LogId, NetworkLog, Outcome, SocketId, Time, Token};
 use crate::counters::Counter;
 use crate::topology::{NodeId, Topology};
 
@@ -45,23 +45,14 @@ pub(crate) struct MeshConfig {
 
 /// What the conductor asks of the mesh.
 pub(crate) enum MeshCommand {
+    /// Replaces the topology.
     Reload(Arc<Topology>),
     /// Starts sending a log. It is [`Event::Released`] some time after the log has ended.
-    Send {
-        log: LogId,
-        tap: Tap,
-        config: SourceConfig,
-    },
+    Send { log: NetworkLog<Tap>, config: SourceConfig },
     /// Starts or stops taking datagrams for a port.
-    Port {
-        name: String,
-        open: bool,
-    },
+    Port { name: String, open: bool },
     /// The owner of a port has taken this many datagrams.
-    Taken {
-        name: String,
-        count: usize,
-    },
+    Taken { name: String, count: usize },
     /// Answered by [`Event::Sent`].
     Datagram {
         token: Token,
@@ -71,10 +62,7 @@ pub(crate) enum MeshCommand {
         timeout: Duration,
     },
     /// Answered by [`Event::Traced`].
-    Trace {
-        token: Token,
-        to: NodeId,
-    },
+    Trace { token: Token, to: NodeId },
 }
 
 pub(super) struct Mesh {
@@ -122,10 +110,8 @@ impl Mesh {
     pub fn on_command(&mut self, command: MeshCommand, streams: &mut Streams, cx: &mut Context) {
         match command {
             MeshCommand::Reload(topology) => self.network.reload(topology, cx),
-            MeshCommand::Send { log, tap, config } => {
-                self.circuits(streams, cx, |circuits, env| {
-                    circuits.add_source(log, tap, config, env)
-                });
+            MeshCommand::Send { log, config } => {
+                self.circuits(streams, cx, |circuits, env| circuits.add_source(log, config, env));
             }
             MeshCommand::Port { name, open: true } => _ = self.ports.insert(name, 0),
             MeshCommand::Port { name, open: false } => _ = self.ports.remove(&name),

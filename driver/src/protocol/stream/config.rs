@@ -36,7 +36,7 @@ pub(crate) struct EndpointConfig {
     pub multicast: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct ImageConfig {
     /// How far the sender may run ahead of the subscribers, if the terms have room for that.
     pub window: usize,

@@ -29,7 +29,7 @@ use crate::counters::Counter;
 use crate::protocol::deadlines::Deadlines;
 use crate::protocol::stream::{ImageEvent, Senders, Streams};
 use crate::protocol::wire::{self, Frame};
-use crate::protocol::{Context, Key, LogId, Time};
+use crate::protocol::{Context, Key, LogId, NetworkLog, Time};
 use crate::stats::{CircuitStats, build};
 use crate::topology::NodeId;
 
@@ -39,7 +39,7 @@ const BIND_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_CIRCUITS: usize = 8192;
 
 /// The memory that a node has for circuits.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Limits {
     /// The most bytes for the logs of all relayed circuits together.
     pub relay_memory: u64,
@@ -97,6 +97,7 @@ impl Env<'_, '_> {
     }
 }
 
+#[derive(Default)]
 pub(super) struct Circuits {
     limits: Limits,
     sources: BTreeMap<LogId, Source>,
@@ -110,15 +111,7 @@ pub(super) struct Circuits {
 
 impl Circuits {
     pub fn new(limits: Limits) -> Self {
-        Self {
-            limits,
-            sources: BTreeMap::new(),
-            by_run: BTreeMap::new(),
-            relays: BTreeMap::new(),
-            reserved: 0,
-            destinations: BTreeMap::new(),
-            deadlines: Deadlines::default(),
-        }
+        Self { limits, ..Self::default() }
     }
 
     #[inline]
@@ -130,8 +123,8 @@ impl Circuits {
         !self.sources.is_empty()
     }
 
-    pub fn add_source(&mut self, log: LogId, tap: Tap, config: SourceConfig, env: &mut Env) {
-        let source = Source::new(log, tap, config, env);
+    pub fn add_source(&mut self, log: NetworkLog<Tap>, config: SourceConfig, env: &mut Env) {
+        let (log, source) = (log.id, Source::new(log, config, env));
         self.by_run.insert(source.run(), log);
         self.sources.insert(log, source);
         self.service(CircuitKey::Source(log), env);

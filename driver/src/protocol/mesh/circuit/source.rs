@@ -2,7 +2,6 @@
 //! one.
 
 use std::ops::Range;
-use std::sync::Arc;
 use std::time::Duration;
 
 use termline_client::Reach;
@@ -12,12 +11,12 @@ use termline_log::{Departures, EndReason, Position, Tail, Tap};
 use super::Env;
 use super::remote_slot::RemoteSlot;
 use super::tree::Tree;
-use crate::counters::{Counter, Gauges};
+use crate::counters::Counter;
 use crate::protocol::mesh::hops::CircuitKey;
 use crate::protocol::mesh::message::{Body, Cause, Left, Plan, RunId};
 use crate::protocol::mesh::network::Routing;
 use crate::protocol::stream::Progress;
-use crate::protocol::{Event, LogId, Time};
+use crate::protocol::{Event, LogId, NetworkLog, Time};
 use crate::stats::{CircuitStats, DestinationStats, build};
 use crate::topology::NodeId;
 
@@ -38,7 +37,6 @@ pub(crate) struct SourceConfig {
     pub unattended: bool,
     /// How long a session that has ended waits for a route.
     pub timeout: Duration,
-    pub gauges: Arc<Gauges>,
 }
 
 /// Whether a destination takes part in the circuit.
@@ -84,7 +82,8 @@ pub(super) struct Source {
 }
 
 impl Source {
-    pub fn new(log: LogId, tap: Tap, config: SourceConfig, env: &mut Env) -> Self {
+    pub fn new(log: NetworkLog<Tap>, config: SourceConfig, env: &mut Env) -> Self {
+        let NetworkLog { id: log, end: tap, gauges } = log;
         let (params, me) = (tap.log().params(), env.network.me);
         let plan = Plan {
             origin: me,
@@ -113,7 +112,7 @@ impl Source {
             rebuild: (Time(0), REBUILD.start),
             stranded: None,
             changed: true,
-            tree: Tree::new(CircuitKey::Source(log), plan, tap, config.gauges),
+            tree: Tree::new(CircuitKey::Source(log), plan, tap, gauges),
         }
     }
 

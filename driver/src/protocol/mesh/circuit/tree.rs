@@ -12,7 +12,7 @@ use crate::protocol::mesh::message::{Answer, Bind, Cause, Content, Plan, Verdict
 use crate::protocol::path::Path;
 use crate::protocol::stream::Progress;
 use crate::protocol::stream::{Sender, Senders};
-use crate::protocol::{Destinations, Key, LogId, SenderConfig, Time};
+use crate::protocol::{Destinations, Key, LogId, NetworkLog, SenderConfig, Time};
 use crate::topology::NodeId;
 
 struct Branch {
@@ -42,18 +42,8 @@ pub(super) struct Tree {
 
 impl Tree {
     pub fn new(circuit: CircuitKey, plan: Plan, retainer: Tap, gauges: Arc<Gauges>) -> Self {
-        let (verdicts, unread, branches) = Default::default();
-        Self {
-            plan,
-            retainer,
-            verdicts,
-            broken: false,
-            unread,
-            circuit,
-            gauges,
-            branches,
-            bound_at: Time(0),
-        }
+        let (verdicts, broken, unread, branches, bound_at) = Default::default();
+        Self { plan, retainer, verdicts, broken, unread, circuit, gauges, branches, bound_at }
     }
 
     /// Sends a bind to the next hop of each of `destinations`, which are sorted.
@@ -116,8 +106,9 @@ impl Tree {
             ttl: 0,
             unattended: false,
         };
-        let log = if let CircuitKey::Source(log) = self.circuit { log } else { LogId::NONE };
-        let sender = Sender::new(log, socket, tap, config, Arc::clone(&self.gauges), env.cx);
+        let id = if let CircuitKey::Source(log) = self.circuit { log } else { LogId::NONE };
+        let log = NetworkLog { id, end: tap, gauges: Arc::clone(&self.gauges) };
+        let sender = Sender::new(log, socket, config, env.cx);
         env.streams.senders.add(sender.through(tunnel, self.plan.run.0), env.cx);
         env.cx.count(Counter::HopsBound);
     }

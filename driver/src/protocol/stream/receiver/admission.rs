@@ -1,19 +1,16 @@
 //! Admitting a session: from its SETUP to its image.
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use termline_log::{
-    EndReason, ImageWriter, Log, LogKind, LogParams, Position, Sequence, TERM_COUNT,
-};
+use termline_log::{EndReason, Log, LogKind, LogParams, Position, Sequence, TERM_COUNT};
 
 use super::endpoint::{EndState, Ended};
 use super::image::Image;
-use super::{Ending, Receivers, SessionInfo, Upstream};
-use crate::counters::{Counter, Gauges};
+use super::{Ending, ImageLog, Receivers, SessionInfo, Upstream, discard};
+use crate::counters::Counter;
 use crate::protocol::path::{Path, TunnelId};
 use crate::protocol::wire::{Echo, Report, Setup};
-use crate::protocol::{Context, Event, ImageConfig, Key, LogId, Offer, Time};
+use crate::protocol::{Context, Event, ImageConfig, Key, Offer, Time};
 
 /// How long a refused session is ignored.
 const REFUSAL: Duration = Duration::from_millis(500);
@@ -140,30 +137,21 @@ impl Receivers {
         Some(offer)
     }
 
-    pub fn open(
-        &mut self,
-        key: Key,
-        log: LogId,
-        writer: ImageWriter,
-        earlier: Vec<Log>,
-        gauges: Arc<Gauges>,
-        cx: &mut Context,
-    ) {
+    pub fn open(&mut self, key: Key, log: ImageLog, earlier: Vec<Log>, cx: &mut Context) {
         let Some(Pending { upstream, session, config, position, hello, resumes, .. }) =
             self.pending.remove(&key)
         else {
-            writer.log().end(EndReason::DriverStopped);
-            return cx.events.push(Event::Released(log));
+            return discard(log, cx);
         };
         if let Some(endpoint) = self.endpoints.get_mut(&key.socket) {
             endpoint.find_ended(key.ids).and_then(|index| endpoint.forget(index, cx));
         }
-        let mut image = Image::new(log, writer, upstream, session, config, gauges, cx);
+        let mut image = Image::new(log, upstream, session, config, cx);
         image.heard = image.heard.max(position);
         // The tunnel's owner has checked the sender, so the image gets its full timeout at once.
         if upstream.is_tunnelled() {
             image.proven = true;
-            cx.events.push(Event::Proven(log));
+            cx.events.push(Event::Proven(image.id));
         }
         if let Some(Report { ack, serial, joined, missed, .. }) = resumes {
             let report = &mut image.status.report;
@@ -180,10 +168,8 @@ impl Receivers {
         if let Some((timestamp, at)) = hello {
             image.status.on_request(echo_of(timestamp), None, at);
         }
-        let index = self.images.insert(image);
+        let index = self.insert(image);
         self.by_key.insert(key, index);
-        self.by_log.insert(log, index);
-        self.touch(index);
     }
 
     pub fn refuse(&mut self, key: Key, wanted: bool, cx: &mut Context) {

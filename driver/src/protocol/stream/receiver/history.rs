@@ -4,14 +4,12 @@
 //! message that it still holds, and the session gets a *second image* that starts there. Both images
 //! take every datagram and repair their own gaps. Only the first reports, for the subscribers of both.
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use termline_log::{Departures, EndReason, ImageWriter, Missed, Position, Sequence, Tail};
+use termline_log::{Departures, Missed, Position, Sequence, Tail};
 
 use super::image::Image;
-use super::{ImageEvent, Receivers};
-use crate::counters::Gauges;
+use super::{ImageEvent, ImageLog, Receivers, discard};
 use crate::protocol::stream::Progress;
 use crate::protocol::wire::{Gone, Status};
 use crate::protocol::{Context, Event, LogId, Time};
@@ -128,21 +126,14 @@ impl Receivers {
     }
 
     /// Starts a second image of the session that `first` is an image of.
-    pub fn open_second(
-        &mut self,
-        first: LogId,
-        log: LogId,
-        writer: ImageWriter,
-        gauges: Arc<Gauges>,
-        cx: &mut Context,
-    ) {
+    pub fn open_second(&mut self, first: LogId, log: ImageLog, cx: &mut Context) {
         let alone = |index: &usize| matches!(self.images[*index].history.role, Role::Alone);
         let Some(first) = self.by_log.get(&first).copied().filter(alone) else {
-            writer.log().end(EndReason::DriverStopped);
-            return cx.events.push(Event::Released(log));
+            return discard(log, cx);
         };
         let of = &self.images[first];
-        let mut image = Image::new(log, writer, of.upstream, of.session, of.config, gauges, cx);
+        cx.events.push(Event::Proven(log.id));
+        let mut image = Image::new(log, of.upstream, of.session, of.config, cx);
         (image.heard, image.round_trip, image.end) = (of.heard, of.round_trip, of.end);
         // History is asked for even where gaps are otherwise skipped.
         (image.proven, image.config.reliable) = (true, true);
@@ -151,15 +142,12 @@ impl Receivers {
         image.history.role = Role::Second { first, wanted, stuck: (image.writer.tail(), cx.now) };
         let progress = image.status.report.progress();
 
-        let second = self.images.insert(image);
-        self.by_log.insert(log, second);
+        let second = self.insert(image);
         let of = &mut self.images[first];
         of.history.role = Role::First { second, progress };
         of.status.report.refetches = true;
         of.status.owe();
-        self.touch(second);
         self.touch(first);
-        cx.events.push(Event::Proven(log));
     }
 
     /// After the service of a second image, lets the first report for it.

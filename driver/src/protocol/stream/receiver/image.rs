@@ -14,7 +14,7 @@ use crate::counters::{Counter, Gauges};
 use crate::protocol::rtt::RoundTrip;
 use crate::protocol::stream::Progress;
 use crate::protocol::wire::{Data, Echo, Frame, Gone, Heartbeat, Probe, Rttm};
-use crate::protocol::{Context, Event, ImageConfig, LogId, Time};
+use crate::protocol::{Context, Event, ImageConfig, LogId, NetworkLog, Time};
 
 /// How long a half-open session may be silent. Its SETUP has been answered several times by then.
 const UNPROVEN_TIMEOUT: Duration = Duration::from_secs(3);
@@ -64,12 +64,10 @@ pub(super) struct Image {
 
 impl Image {
     pub fn new(
-        id: LogId,
-        writer: ImageWriter,
+        NetworkLog { id, end: writer, gauges }: NetworkLog<ImageWriter>,
         upstream: Upstream,
         session: SessionInfo,
         config: ImageConfig,
-        gauges: Arc<Gauges>,
         cx: &mut Context,
     ) -> Self {
         let params = *writer.log().params();

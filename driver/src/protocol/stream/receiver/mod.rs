@@ -19,7 +19,7 @@ use endpoint::{EndState, Ended, Endpoint};
 use half_open::HalfOpen;
 use image::Image;
 use slab::Slab;
-use termline_log::{EndReason, StreamId, Tail};
+use termline_log::{EndReason, ImageWriter, StreamId, Tail};
 pub(in crate::protocol) use tunnelled::{Acceptance, Ending, ImageEvent};
 
 use super::sender::Acks;
@@ -28,12 +28,20 @@ use crate::counters::Counter;
 use crate::protocol::deadlines::SlabDeadlines;
 use crate::protocol::path::{Path, TunnelId};
 use crate::protocol::wire::{Ack, Frame, Packet};
-use crate::protocol::{Context, Event, Key, LogId, SocketId, Time};
+use crate::protocol::{Context, Event, Key, LogId, NetworkLog, SocketId, Time};
 
 /// How long the socket of an image without subscribers stays open, to repeat a lost final status.
 const LINGER: Duration = Duration::from_secs(1);
 /// The most images that may wait to piggyback an acknowledgement. Others answer probes instead.
 const MAX_PIGGYBACKING: usize = 16;
+
+type ImageLog = NetworkLog<ImageWriter>;
+
+/// Gives back a log whose session went away while the log was being made.
+fn discard(log: ImageLog, cx: &mut Context) {
+    log.end.log().end(EndReason::DriverStopped);
+    cx.events.push(Event::Released(log.id));
+}
 
 /// The way back to the sender of a session.
 #[derive(Clone, Copy, Debug)]
@@ -296,6 +304,14 @@ impl Receivers {
         } else {
             Time(0)
         }
+    }
+
+    /// Adds an image that has subscribers on this host, and schedules it.
+    fn insert(&mut self, image: Image) -> usize {
+        let (id, index) = (image.id, self.images.insert(image));
+        self.by_log.insert(id, index);
+        self.touch(index);
+        index
     }
 
     /// Takes an image out of every table.

@@ -1,7 +1,6 @@
 //! What the owner of tunnels can ask of the receivers, and what it hears from them.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use termline_log::{Departures, EndReason, ImageWriter};
 
@@ -10,7 +9,7 @@ use super::image::Image;
 use super::{Receivers, SessionInfo, Upstream};
 use crate::protocol::path::{Path, TunnelId};
 use crate::protocol::stream::Progress;
-use crate::protocol::{Context, ImageConfig, Key, LogId};
+use crate::protocol::{Context, ImageConfig, Key, LogId, NetworkLog};
 
 /// What the owner of a tunnel needs to know of the image at its end.
 #[derive(Clone, Copy, Debug)]
@@ -118,20 +117,10 @@ impl Receivers {
             SessionInfo { node: Some(0), run, initial_term_id, term_length, mtu, group: false };
         let (source, receiver) = (path.peer.address, cx.rng.i64(1..));
         let upstream = Upstream { key, source, path, open: true, receiver };
-        let config = ImageConfig {
-            window: buffer,
-            buffer,
-            reliable: true,
-            rejoin: false,
-            history: false,
-            tag: None,
-            group: None,
-            nak_delay: Duration::ZERO,
-            timeout: ImageConfig::TIMEOUT,
-            max_message: 0,
-        };
-        let mut image =
-            Image::new(LogId::NONE, writer, upstream, session, config, Arc::default(), cx);
+        let (window, timeout) = (buffer, ImageConfig::TIMEOUT);
+        let config = ImageConfig { window, buffer, reliable: true, timeout, ..Default::default() };
+        let log = NetworkLog { id: LogId::NONE, end: writer, gauges: Arc::default() };
+        let mut image = Image::new(log, upstream, session, config, cx);
         image.proven = true;
         let index = self.images.insert(image);
         self.by_key.insert(key, index);

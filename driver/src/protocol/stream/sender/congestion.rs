@@ -66,6 +66,7 @@ struct LossCut {
     starting: bool,
 }
 
+#[derive(Default)]
 pub(super) struct Congestion {
     /// Bytes per second.
     rate: f64,
@@ -104,20 +105,12 @@ impl Congestion {
             rate: (INITIAL_WINDOW / round_trip.as_secs_f64()).clamp(MIN_RATE, MAX_RATE),
             mtu: mtu as f64,
             starting: true,
-            limited: false,
-            contending: false,
-            mark: None,
             decided_at: now,
             cut_at: now,
-            on_trial: None,
-            background_loss: 0.0,
-            base: BaseRoundTrip::default(),
-            queued_since: None,
             least: Duration::MAX,
             latest: round_trip,
-            has_lost: false,
-            unanswered: 0,
             heard_at: now,
+            ..Self::default()
         }
     }
 

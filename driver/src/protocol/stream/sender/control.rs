@@ -132,7 +132,8 @@ impl Sender {
             return Time(0);
         }
         let position = self.position();
-        let unconfirmed = self.flow.remotes.iter().any(|remote| remote.consumed < position);
+        let unconfirmed =
+            self.flow.remotes.iter().any(|remote| remote.reported.consumed < position);
         let ending = self.drained.is_some() && self.config.eos;
         let pressed = ending || matches!(self.blocked, Blocked::Window | Blocked::Credit);
         if !unconfirmed && !pressed {

@@ -180,10 +180,10 @@ impl FlowControl {
     }
 
     pub fn remove(&mut self, index: usize, may_return: bool, log: &Log) -> Remote {
-        let remote @ Remote { identity, consumed, intact_from, slot, .. } =
-            self.remotes.remove(index);
+        let remote @ Remote { identity, intact_from, slot, .. } = self.remotes.remove(index);
         slot.inspect(|&slot| log.remotes().remove(slot));
         self.former.retain(|former| former.identity != identity);
+        let consumed = remote.reported.consumed;
         let former =
             FormerRemote { identity, slot, consumed, intact_from, may_return, replaced_at: None };
         self.former.push_front(former);
@@ -213,7 +213,7 @@ impl FlowControl {
     /// The lowest position that a tracked receiver may ask for again. That is its consumed
     /// position, because received but unconsumed data is lost if its driver restarts.
     pub fn needed_from(&self) -> Option<u64> {
-        self.tracked().map(|remote| remote.consumed).min()
+        self.tracked().map(|remote| remote.reported.consumed).min()
     }
 
     fn tracked(&self) -> impl Iterator<Item = &Remote> {
@@ -233,7 +233,8 @@ impl FlowControl {
         let limit = bound(&|remote| remote.edge);
         // Aeron drops whatever ends more than half a term past the position that it last reported.
         let half_term = log.params().term_length as u64 / 2;
-        let reach = bound(&|remote| remote.node.map_or(remote.consumed + half_term, |_| u64::MAX));
+        let reach =
+            bound(&|remote| remote.node.map_or(remote.reported.consumed + half_term, |_| u64::MAX));
 
         self.limit = limit.filter(|_| complete).unwrap_or(0);
         self.reach = reach.unwrap_or(0);
@@ -245,10 +246,7 @@ impl FlowControl {
         let foreign = all.filter(|remote| remote.node.is_none());
         log.set_foreign_lag(foreign.map(|remote| remote.window as usize / 4).max());
         for remote in &self.remotes {
-            let subscribers = if complete { remote.subscribers } else { 0 };
-            if let Some(slot) = remote.slot {
-                log.remotes().update(slot, Position(remote.consumed), subscribers, remote.missed());
-            }
+            remote.show(if complete { remote.reported.subscribers } else { 0 }, log);
         }
         self.refresh_rate();
     }

@@ -64,8 +64,8 @@ impl Sender {
         match status.report {
             Some(report) if report.serial <= remote.serial => return self.on_remotes_changed(),
             Some(report) => {
-                (remote.serial, remote.subscribers) = (report.serial, report.subscribers);
-                (remote.joined, remote.missed) = (report.joined, report.missed);
+                (remote.serial, remote.reported.subscribers) = (report.serial, report.subscribers);
+                (remote.reported.joined, remote.missed) = (report.joined, report.missed);
                 remote.refetches = report.refetches;
                 // Subscribers behind a relay can be ahead of a sender that is new.
                 let furthest = if remote.slot.is_some() { self.tap.scanned().0 } else { u64::MAX };
@@ -76,33 +76,23 @@ impl Sender {
                     credit.on_buffer(report.buffer.into());
                 }
                 if let Some(echo) = report.echo {
-                    if unicast && Time(echo.timestamp) <= cx.now {
-                        let round_trip = (cx.now - Time(echo.timestamp)).saturating_sub(echo.held);
+                    let sent_at = Time(echo.timestamp);
+                    if unicast && sent_at <= cx.now {
+                        let round_trip = (cx.now - sent_at).saturating_sub(echo.held);
                         credit.on_echo(echo.credit, round_trip, cx.now);
                     }
                     let totals = Some((echo.bytes_sent, echo.bytes_received));
-                    remote.on_echo(
-                        Time(echo.timestamp),
-                        echo.held,
-                        totals,
-                        self.config.mtu,
-                        cx.now,
-                    );
+                    remote.on_echo(sent_at, echo.held, totals, self.config.mtu, cx.now);
                     if unicast {
                         remote.congestion.level(|rate| credit.level(self.key, rate, cx.now));
                     }
                 }
             }
-            None => remote.subscribers = 1,
+            None => remote.reported.subscribers = 1,
         }
 
-        if let Some(slot) = remote.slot.filter(|_| status.finished) {
-            log.remotes().update(
-                slot,
-                Position(remote.consumed),
-                remote.subscribers,
-                remote.missed(),
-            );
+        if status.finished && remote.slot.is_some() {
+            remote.show(remote.reported.subscribers, log);
             // An Aeron receiver may return, as its next image has the same id.
             self.flow.remove(index, status.report.is_none(), log);
             self.timing.seek_receiver(cx.now);

@@ -29,7 +29,7 @@ use crate::counters::{Gauge, Gauges};
 use crate::protocol::path::{Path, Tunnel};
 use crate::protocol::time::nanos;
 use crate::protocol::wire::Ids;
-use crate::protocol::{Context, Key, LogId, SocketId, Time};
+use crate::protocol::{Context, Key, LogId, NetworkLog, SocketId, Time};
 
 /// What keeps a sender from sending more.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -82,14 +82,8 @@ pub(in crate::protocol) struct Sender {
 }
 
 impl Sender {
-    pub fn new(
-        id: LogId,
-        socket: SocketId,
-        tap: Tap,
-        config: SenderConfig,
-        gauges: Arc<Gauges>,
-        cx: &Context,
-    ) -> Self {
+    pub fn new(log: NetworkLog<Tap>, socket: SocketId, config: SenderConfig, cx: &Context) -> Self {
+        let NetworkLog { id, end: tap, gauges } = log;
         let (params, now) = (*tap.log().params(), cx.now);
         Self {
             id,

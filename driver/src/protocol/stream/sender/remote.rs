@@ -32,7 +32,8 @@ pub(super) struct Remote {
     /// Represents the receiver in the log, where publishers count and await it. The receiver of a
     /// tunnel has no slot.
     pub slot: Option<ReaderSlot>,
-    pub subscribers: u16,
+    /// What the receiver has reported of its subscribers. `missed` is not kept up to date there.
+    pub reported: Progress,
     /// What the subscribers have missed, if the receiver reports that.
     pub missed: Option<Missed>,
     /// If it does not: the position up to which the sender saw it miss something, or 0.
@@ -41,9 +42,6 @@ pub(super) struct Remote {
     pub refetches: bool,
     /// Whether `min` or `tagged` flow control waits for this receiver.
     pub tracked: bool,
-    pub consumed: u64,
-    /// Where the receiver's image began, if it is Termline.
-    pub joined: u64,
     /// The end of what has arrived without a gap. Aeron does not report that, so `consumed` stands
     /// in.
     pub received: u64,
@@ -57,11 +55,8 @@ pub(super) struct Remote {
     pub bytes_naked: u64,
     /// The last [`Report::serial`](crate::protocol::wire::Report::serial).
     pub serial: u64,
-    /// Why a recording at the receiver has stalled. `notice` shows that to publishers.
-    stall: Option<Stall>,
+    /// Shows publishers that a recording at the receiver has stalled.
     notice: Option<StallNotice>,
-    /// The departures that have been passed on to the log.
-    left: Departures,
     last_echo: u64,
 }
 
@@ -79,13 +74,10 @@ impl Remote {
             address,
             node: status.report.map(|report| report.node),
             slot,
-            subscribers: 0,
             missed: None,
             intact_from: 0,
             refetches: false,
             tracked: false,
-            consumed: 0,
-            joined: 0,
             received: 0,
             edge: 0,
             window: 0,
@@ -94,17 +86,16 @@ impl Remote {
             round_trip,
             bytes_naked: 0,
             serial: 0,
-            stall: None,
             notice: None,
-            left: Departures::default(),
+            reported: Progress::default(),
             last_echo: 0,
         }
     }
 
     /// Takes in progress, which only ever moves forward. Returns whether there was any.
     pub fn on_ack(&mut self, ack: &Ack, now: Time) -> bool {
-        let progress = ack.consumed > self.consumed || ack.received > self.received;
-        self.consumed = self.consumed.max(ack.consumed);
+        let progress = ack.consumed > self.reported.consumed || ack.received > self.received;
+        self.reported.consumed = self.reported.consumed.max(ack.consumed);
         self.received = self.received.max(ack.received);
         self.edge = self.edge.max(ack.edge);
         self.window = self.window.max(ack.edge.saturating_sub(ack.consumed));
@@ -118,12 +109,12 @@ impl Remote {
         if self.missed.is_none() {
             left.missed = Missed::before(Position(self.intact_from), left.receivers);
         }
-        let changed = std::mem::replace(&mut self.stall, stall) != stall;
+        let changed = std::mem::replace(&mut self.reported.stall, stall) != stall;
         if self.slot.is_none() {
-            self.left = left;
+            self.reported.left = left;
             return;
         }
-        Progress::note_departures(&mut self.left, left, log);
+        Progress::note_departures(&mut self.reported.left, left, log);
         if changed {
             self.notice = stall.map(|stall| StallNotice::post(log, stall));
         }
@@ -131,14 +122,27 @@ impl Remote {
 
     #[inline]
     pub fn progress(&self) -> Progress {
-        let &Self { consumed, joined, subscribers, left, stall, .. } = self;
-        Progress { consumed, joined, subscribers, missed: self.missed(), left, stall }
+        Progress { missed: self.missed(), ..self.reported }
+    }
+
+    /// Shows the receiver's progress in its slot, as that of this many `subscribers`.
+    pub fn show(&self, subscribers: u16, log: &Log) {
+        if let Some(slot) = self.slot {
+            log.remotes().update(
+                slot,
+                Position(self.reported.consumed),
+                subscribers,
+                self.missed(),
+            );
+        }
     }
 
     /// What the receiver's subscribers have missed, as far as that is known.
     #[inline]
     pub fn missed(&self) -> Missed {
-        self.missed.unwrap_or_else(|| Missed::before(Position(self.intact_from), self.subscribers))
+        self.missed.unwrap_or_else(|| {
+            Missed::before(Position(self.intact_from), self.reported.subscribers)
+        })
     }
 
     /// Takes in the answer to a frame sent at `sent_at`. `totals` are the bytes sent and received

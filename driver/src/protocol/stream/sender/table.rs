@@ -236,12 +236,9 @@ impl Senders {
         let mut work = 0;
         for place in 0..self.contended.len() {
             let at = self.contended[place];
-            for _ in 0..self.credits.entries.get_mut(at).map_or(0, |credit| credit.waiting.len()) {
-                let Some(credit) =
-                    self.credits.entries.get_mut(at).filter(|credit| credit.has_credit())
-                else {
-                    break;
-                };
+            for _ in 0..self.credits.entries.get(at).map_or(0, |credit| credit.waiting.len()) {
+                let open = self.credits.entries.get_mut(at).filter(|credit| credit.has_credit());
+                let Some(credit) = open else { break };
                 let Some(index) = credit.waiting.pop_front() else { break };
                 (credit.called, self.entries[index].waiting) = (true, false);
                 self.waiting -= 1;
