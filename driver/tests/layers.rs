@@ -188,6 +188,20 @@ fn the_clients_modules_form_no_cycle() {
 }
 
 #[test]
+fn the_logs_folders_form_no_cycle() {
+    let mut log = Crate::read("../log-buffers/src");
+    // The files at the root are the parts of one data structure, which every folder builds on.
+    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("../log-buffers/src");
+    for (module, named) in &mut log.named {
+        if module.first().is_none_or(|first| !root.join(first).is_dir()) {
+            named.clear();
+        }
+    }
+    let cycles = log.cycles();
+    assert!(cycles.is_empty(), "{cycles:#?}");
+}
+
+#[test]
 fn the_stream_protocol_knows_nothing_of_the_mesh() {
     let dependencies = Crate::read("src").dependencies();
     let [stream, mesh] = ["stream", "mesh"].map(|name| vec!["protocol".to_owned(), name.into()]);

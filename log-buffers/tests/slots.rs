@@ -121,4 +121,10 @@ fn a_remote_receiver_that_resumes_counts_once() {
     assert_eq!(taken(), [384, 128]);
     report(resumed, 640);
     assert_eq!(taken(), [640, 128]);
+
+    // It leaves and comes back between two reports.
+    let left = Departures { position: Position(640), receivers: 1, ..Default::default() };
+    log.remotes().note_departed(Some(resumed), left);
+    report(resumed, 640);
+    assert_eq!(taken(), [640, 128]);
 }

@@ -88,7 +88,7 @@ impl Mark {
     }
 
     /// Returns `None` for a kind of mark that this build does not know.
-    pub(super) fn decode(session: SessionId, payload: &[u8]) -> Option<Self> {
+    pub(crate) fn decode(session: SessionId, payload: &[u8]) -> Option<Self> {
         let (payload, more) = payload.split_first_chunk::<LENGTH>()?;
         let (first, second) = (word(payload, 8), word(payload, 16));
         Some(match word(payload, 0) {

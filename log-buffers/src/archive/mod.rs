@@ -30,8 +30,7 @@
 mod bookmark;
 mod error;
 mod folder;
-mod format;
-mod inspect;
+pub(crate) mod format;
 mod mapping;
 mod mark;
 mod name;
@@ -53,7 +52,6 @@ mod writer;
 pub use bookmark::{Bookmark, MAX_BOOKMARKS};
 pub use error::{ArchiveError, Damage};
 pub use format::{ARCHIVE_VERSION, DEFAULT_TERM_LENGTH, MAX_RECORDED_MESSAGE, TERM_LENGTHS};
-pub(crate) use inspect::inspect;
 pub use mark::{Cut, Mark};
 pub use name::{NameError, RecordingName};
 pub use reader::{Entry, RecordingReader};

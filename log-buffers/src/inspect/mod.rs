@@ -4,6 +4,7 @@
 //! in use, damaged or truncated meanwhile, and its users are never held back.
 
 mod log;
+mod term;
 
 use std::fs::File;
 use std::io;
@@ -149,7 +150,7 @@ impl Inspection {
         let source = InspectedFile { file, length: metadata.len() };
         // The term format is tried first. A log starts with a frame's head, which cannot be
         // mistaken for a term's header, whereas a term can end with any payload.
-        match crate::archive::inspect(&source, selection) {
+        match term::inspect(&source, selection) {
             Err(InspectError::Foreign) => log::inspect(&source, selection),
             other => other,
         }

@@ -63,11 +63,29 @@ impl ReaderWords {
         self.stated_intact_from().unwrap_or_else(|| self.joined.load(Relaxed))
     }
 
-    /// How many of the slot's `receivers` have every message from `start` to the slot's position.
-    pub(super) fn having_all_from(&self, start: Position, receivers: u16) -> usize {
-        let whole = if self.intact_from() <= start.0 { u64::MAX } else { self.whole.load(Relaxed) };
-        whole.min(receivers.into()) as usize
+    /// Reads the slot, and counts its receivers that have every message from `start` on.
+    pub(super) fn snapshot(&self, start: Position) -> Snapshot {
+        /// A slot that changes more often than this during one read counts no receiver.
+        const ATTEMPTS: usize = 8;
+        let attempt = |_| {
+            let (state, position) = (self.state(), self.position());
+            let intact = self.intact_from() <= start.0;
+            let whole = if intact { u64::MAX } else { self.whole.load(Relaxed) };
+            let whole = whole.min(state.receivers().into()) as usize;
+            // ORDER(reader-position): a position from after a change of state shows that change.
+            (self.state() == state).then_some(Snapshot { state, position, whole })
+        };
+        let unknown = Snapshot { state: State::FREE, position: 0, whole: 0 };
+        (0..ATTEMPTS).find_map(attempt).unwrap_or(unknown)
     }
+}
+
+/// A slot's words at one moment.
+pub(super) struct Snapshot {
+    pub state: State,
+    pub position: u64,
+    /// How many of the slot's receivers have every wanted message up to `position`.
+    pub whole: usize,
 }
 
 impl Receivers<'_> {
@@ -75,27 +93,23 @@ impl Receivers<'_> {
     /// droppable receiver also counts if the rest of the run is still in the log.
     pub fn having_all_of(self, run: Range<Position>) -> usize {
         let count = |words: &ReaderWords| {
-            let (state, position) = (words.state(), words.position());
+            let Snapshot { state, position, whole } = words.snapshot(run.start);
             let can_finish = !state.has(State::AWAITED) && !self.has_overtaken(position);
-            let reached = position >= run.end.0 || can_finish;
-            if reached { words.having_all_from(run.start, state.receivers()) } else { 0 }
+            if position >= run.end.0 || can_finish { whole } else { 0 }
         };
         self.log.readers().used().map(count).sum()
     }
 
     /// The position up to which `wanted` receivers have each taken every message from `start` on.
     pub fn taken_by(self, wanted: usize, start: Position) -> Position {
-        let mut slots = Vec::from_iter(self.log.readers().used().map(|words| {
-            let (state, position) = (words.state(), words.position());
-            (position, words.having_all_from(start, state.receivers()))
-        }));
-        slots.sort_unstable();
+        let mut slots = Vec::from_iter(self.log.readers().used().map(|it| it.snapshot(start)));
+        slots.sort_unstable_by_key(|slot| slot.position);
         let mut receivers = 0;
-        let slowest = slots.into_iter().rev().find(|&(_, count)| {
-            receivers += count;
+        let slowest = slots.into_iter().rev().find(|slot| {
+            receivers += slot.whole;
             receivers >= wanted
         });
-        slowest.map_or(start, |(position, _)| Position(position).max(start))
+        slowest.map_or(start, |slot| Position(slot.position).max(start))
     }
 
     /// The losses of all receivers, present and departed. The result's `receivers` is 0.

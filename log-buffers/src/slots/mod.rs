@@ -219,9 +219,9 @@ impl<'a> ReaderSlots<'a> {
                     let missed = Missed { dropped_before: Position(reached), ..Missed::default() };
                     self.log.receivers().note_losses(missed);
                 }
-                // ORDER(reader-position). `read_to` is published by ORDER(receivers).
+                // ORDER(reader-position), for `read_to` too.
                 words.position.store(reached, Release);
-                self.trailer().counters.read_to.fetch_max(reached.saturating_add(1), Relaxed);
+                self.trailer().counters.read_to.fetch_max(reached.saturating_add(1), Release);
                 if self.leaves_a_gap(words, reached) {
                     // Relaxed: published by ORDER(slot-state).
                     self.trailer().counters.unread_gaps.fetch_add(1, Relaxed);

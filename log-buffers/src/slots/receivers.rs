@@ -96,8 +96,8 @@ impl Receivers<'_> {
 
     /// The furthest position that a departed receiver reached.
     pub fn read_to(self) -> Option<Position> {
-        // ORDER(receivers): stored before the departure is counted.
-        self.trailer().counters.read_to.load(Relaxed).checked_sub(1).map(Position)
+        // ORDER(reader-position): the losses before that position are visible.
+        self.trailer().counters.read_to.load(Acquire).checked_sub(1).map(Position)
     }
 
     /// Counts the receivers on each side of `target`.

@@ -56,19 +56,17 @@ impl RemoteSlots<'_> {
         // Relaxed: only this thread writes these words.
         let known = words.whole.load(Relaxed) as u16;
         let gained = receivers.saturating_sub(missed.receivers).saturating_sub(known);
-        let whole = |words: &ReaderWords| {
-            let state = words.state();
-            let departed = if state.has(State::DEPARTED) { state.receivers() } else { 0 };
-            words.having_all_from(self.log.params().start_position, departed) as u64
-        };
         for taken in 0..gained {
-            let departed = self.log.readers().used().filter(|words| whole(words) > 0);
-            let Some(furthest) = departed.max_by_key(|words| words.position()) else { break };
-            if furthest.position() > at.0 {
-                return Missed::before(Position(furthest.position()), gained - taken);
+            let slots = self.log.readers().used();
+            let slots =
+                slots.map(|words| (words, words.snapshot(self.log.params().start_position)));
+            let departed = slots.filter(|(_, it)| it.state.has(State::DEPARTED) && it.whole > 0);
+            let Some((words, furthest)) = departed.max_by_key(|(_, it)| it.position) else { break };
+            if furthest.position > at.0 {
+                return Missed::before(Position(furthest.position), gained - taken);
             }
-            furthest.whole.store(whole(furthest) - 1, Relaxed);
-            furthest.set_intact_from(furthest.position());
+            words.whole.store(furthest.whole as u64 - 1, Relaxed);
+            words.set_intact_from(furthest.position);
         }
         Missed::default()
     }
@@ -92,19 +90,26 @@ impl RemoteSlots<'_> {
         }
     }
 
-    /// Records that receivers on another host have left, so that a flush still counts them.
-    pub fn note_departed(self, Departures { position, receivers, missed }: Departures) {
+    /// Records that receivers on another host have left, so that a flush still counts them. They
+    /// were behind the slot `from`, if that still exists.
+    pub fn note_departed(self, from: Option<ReaderSlot>, left: Departures) {
+        let Departures { position, receivers, missed } = left;
+        if let Some(whole) = from.map(|slot| &self.log.readers().words(slot).whole) {
+            // The next update then shows a receiver that has come back as a new one.
+            let gone = receivers.saturating_sub(missed.receivers).into();
+            whole.store(whole.load(Relaxed).saturating_sub(gone), Relaxed);
+        }
         // If every slot is in use, the departure is not recorded. The same holds for local
         // departures.
         if let Ok(slot) = self.log.readers().reserve() {
             let words = self.log.readers().words(slot);
             self.set_missed(words, receivers, missed);
-            // ORDER(reader-position). `read_to` is published by ORDER(receivers).
+            // ORDER(reader-position), for `read_to` too.
             words.position.store(position.0, Release);
             // The other host does not say where the receivers joined, so they count as present from
             // the start.
             words.joined.store(0, Relaxed);
-            self.trailer().counters.read_to.fetch_max(position.0.saturating_add(1), Relaxed);
+            self.trailer().counters.read_to.fetch_max(position.0.saturating_add(1), Release);
             let state = State(State::DEPARTED | State::AWAITED | u64::from(receivers) << 16);
             self.log.readers().set_state(slot, state);
         }

@@ -1,6 +1,6 @@
 //! The combined progress of a set of subscribers, as it is passed upstream.
 
-use termline_log::{Departures, Log, Missed, Stall};
+use termline_log::{Departures, Log, Missed, ReaderSlot, Stall};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(in crate::protocol) struct Progress {
@@ -32,14 +32,16 @@ impl Progress {
         }
     }
 
-    /// Lets a flush count the subscribers that have `left`, beyond those `noted` before.
-    pub fn note_departures(noted: &mut Departures, left: Departures, log: &Log) {
+    /// Lets a flush count the subscribers that have `left`, beyond those that this progress has
+    /// noted before. They were behind `slot`.
+    pub fn note_departures(&mut self, left: Departures, slot: Option<ReaderSlot>, log: &Log) {
+        let noted = &mut self.left;
         let known = if left.position == noted.position { *noted } else { Departures::default() };
         if left.position >= noted.position && left.receivers > known.receivers {
             let lacking = left.missed.receivers.saturating_sub(known.missed.receivers);
             let missed = Missed { receivers: lacking, ..left.missed };
             let receivers = left.receivers - known.receivers;
-            log.remotes().note_departed(Departures { receivers, missed, ..left });
+            log.remotes().note_departed(slot, Departures { receivers, missed, ..left });
             *noted = left;
         }
     }

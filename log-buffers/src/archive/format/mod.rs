@@ -5,10 +5,10 @@
 //! progress:   | durable point | header of the newest term | index of that term so far |
 //! ```
 
-pub(super) mod block;
-pub(super) mod frame;
-pub(super) mod header;
-pub(super) mod index;
+pub(crate) mod block;
+pub(crate) mod frame;
+pub(crate) mod header;
+pub(crate) mod index;
 
 use std::ops::RangeInclusive;
 

@@ -65,7 +65,7 @@ impl Destination {
         let hop = env.hops.add(from, Some(bind.id), |_| self.circuit(), env.cx.rng);
         self.hop = Some((hop.id, env.cx.now + BIND_TIMEOUT));
         self.set_path(hop.path(env.network.socket), env);
-        if self.is_wanted(env) {
+        if self.close_unless_wanted(env) {
             env.answer(hop.id, true, Vec::new());
         }
     }
@@ -82,7 +82,7 @@ impl Destination {
             env.cx.count(Counter::Invalid);
             return false;
         }
-        if !self.is_wanted(env) {
+        if !self.close_unless_wanted(env) {
             return false;
         }
         if let Some(offer) = env.streams.receivers.on_setup(None, setup, path, env.cx) {
@@ -102,8 +102,8 @@ impl Destination {
         env.network.send(Routing::Routed, self.plan.origin, listening, env.cx);
     }
 
-    /// Closes the hop unless someone wants the session.
-    fn is_wanted(&mut self, env: &mut Env) -> bool {
+    /// Closes the hop unless someone wants the session, and returns whether the hop stays open.
+    fn close_unless_wanted(&mut self, env: &mut Env) -> bool {
         let Acceptance::Unwanted { left } = self.acceptance(env) else { return true };
         self.close(Some(Cause::NoSubscriber { left: Left(left) }), env);
         false

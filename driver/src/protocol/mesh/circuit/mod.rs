@@ -1,7 +1,7 @@
 //! Virtual circuits.
 //!
 //! A circuit is a tree from a session's `source`, through any number of `relay`s, to each
-//! `destination`. It only ever loses branches. When one breaks or another is wanted, the source
+//! `destination`. A built tree never gains a branch. When one breaks or another is wanted, the source
 //! takes the whole tree down and builds the next generation from the first byte that not every
 //! destination has confirmed. Destinations keep their images, and drop what they have already.
 
@@ -197,18 +197,18 @@ impl Circuits {
         {
             return env.cx.count(Counter::Invalid);
         }
-        let session = plan.run;
+        let run = plan.run;
         let full = self.relays.len() + self.destinations.len() >= MAX_CIRCUITS;
         let bound = if env.network.topology.place_of(plan.origin).is_none() {
             Err(Cause::NoRoute)
         } else if bind.destinations != [me] {
             self.relay(from, &bind, full, env)
-        } else if full && !self.destinations.contains_key(&session) {
+        } else if full && !self.destinations.contains_key(&run) {
             Err(Cause::NoResources)
         } else {
-            let destination = self.destinations.entry(session).or_insert(Destination::new(plan));
+            let destination = self.destinations.entry(run).or_insert(Destination::new(plan));
             destination.bind(from, &bind, env);
-            Ok(CircuitKey::Destination(session))
+            Ok(CircuitKey::Destination(run))
         };
         match bound {
             Ok(circuit) => self.service(circuit, env),
@@ -270,8 +270,8 @@ impl Circuits {
             env.cx.count(Counter::HopsBroken);
         }
         match circuit {
-            CircuitKey::Destination(session) => {
-                self.destinations.entry(session).and_modify(|it| it.unbind(env));
+            CircuitKey::Destination(run) => {
+                self.destinations.entry(run).and_modify(|it| it.unbind(env));
             }
             _ => self.tree_of(circuit).into_iter().for_each(|tree| tree.broken = true),
         }
@@ -313,7 +313,10 @@ impl Circuits {
     pub fn on_tunnel_events(&mut self, env: &mut Env) {
         while let Some(hop) = env.streams.senders.serviced.pop() {
             let Some(&Hop { circuit, .. }) = env.hops.get(hop) else { continue };
-            if self.tree_of(circuit).is_some_and(|tree| tree.on_sent(hop, &env.streams.senders)) {
+            if self
+                .tree_of(circuit)
+                .is_some_and(|tree| tree.update_progress(hop, &env.streams.senders))
+            {
                 self.service(circuit, env);
             }
         }
@@ -369,8 +372,8 @@ impl Circuits {
             CircuitKey::Relay(hop) => {
                 self.reserved -= self.relays.remove(&hop).map_or(0, |relay| relay.close(env));
             }
-            CircuitKey::Destination(session) => {
-                self.destinations.remove(&session).into_iter().for_each(|mut it| it.unbind(env));
+            CircuitKey::Destination(run) => {
+                self.destinations.remove(&run).into_iter().for_each(|mut it| it.unbind(env));
             }
         }
     }
@@ -378,8 +381,7 @@ impl Circuits {
     pub fn close_all(&mut self, env: &mut Env) {
         let sources = self.sources.keys().map(|&log| CircuitKey::Source(log));
         let relays = self.relays.keys().map(|&hop| CircuitKey::Relay(hop));
-        let destinations =
-            self.destinations.keys().map(|&session| CircuitKey::Destination(session));
+        let destinations = self.destinations.keys().map(|&run| CircuitKey::Destination(run));
         for circuit in Vec::from_iter(sources.chain(relays).chain(destinations)) {
             self.remove(circuit, env);
         }

@@ -40,7 +40,7 @@ impl Relay {
         let mut tree = Tree::new(CircuitKey::Relay(upstream), bind.plan, retainer, Arc::default());
         tree.bind(&bind.destinations, bind.hops_left.min(env.network.hop_limit()) - 1, env);
         let relay = Self { upstream, tree, key, path, buffer, writer: Some(writer), told: 0 };
-        relay.show(env);
+        relay.update_stats(env);
         Some(relay)
     }
 
@@ -55,14 +55,14 @@ impl Relay {
             return None;
         }
         let Some(mut progress) = tree.progress() else { return Some(tree.deadline()) };
-        for verdict in tree.verdicts.iter().filter(|it| !tree.speaks_for(it.destination)) {
+        for verdict in tree.verdicts.iter().filter(|it| !tree.has_branch_for(it.destination)) {
             if let Cause::NoSubscriber { left: Left(left) } = verdict.cause {
                 progress.left = progress.left.and(left);
             }
         }
         tree.retainer.release_to(Position(progress.consumed));
 
-        let opening = self.writer.take().map(|writer| {
+        let opened = self.writer.take().map(|writer| {
             let (mtu, run) = (tree.plan.mtu as usize, tree.plan.run.0);
             env.streams.receivers.open_tunnelled(
                 key,
@@ -74,15 +74,15 @@ impl Relay {
             );
         });
         env.streams.receivers.set_downstream(key, progress);
-        if opening.is_some() || self.told < tree.verdicts.len() {
+        if opened.is_some() || self.told < tree.verdicts.len() {
             self.told = tree.verdicts.len();
             env.answer(self.upstream, true, tree.verdicts.clone());
-            self.show(env);
+            self.update_stats(env);
         }
         Some(Time::NEVER)
     }
 
-    fn show(&self, env: &Env) {
+    fn update_stats(&self, env: &Env) {
         let stats = build!(CircuitStats {
             upstream: env.name_beyond(self.upstream),
             downstream: self.tree.next_hops(env),

@@ -157,7 +157,7 @@ impl Source {
             due = due.min(self.skip_unreceived(now));
         }
         if std::mem::take(&mut self.changed) {
-            self.show(env);
+            self.update_stats(env);
         }
         Some(due.min(self.tree.deadline()))
     }
@@ -196,7 +196,7 @@ impl Source {
     fn show_progress(&mut self) {
         let tree = &mut self.tree;
         let mut progress = tree.progress().unwrap_or(Progress::nobody_at(self.resume));
-        for target in self.targets.iter().filter(|target| !tree.speaks_for(target.node)) {
+        for target in self.targets.iter().filter(|target| !tree.has_branch_for(target.node)) {
             progress.left = progress.left.and(target.left);
         }
         progress.left.position = progress.left.position.min(tree.retainer.scanned());
@@ -285,7 +285,7 @@ impl Source {
         if busy && !corrupt { now + PASS_INTERVAL } else { Time::NEVER }
     }
 
-    fn show(&self, env: &Env) {
+    fn update_stats(&self, env: &Env) {
         let name = |node| env.network.topology.name_of(node);
         let destinations =
             self.targets.iter().map(|&Target { node, reach: (reach, at), .. }| {

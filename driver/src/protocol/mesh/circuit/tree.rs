@@ -28,7 +28,7 @@ pub(super) struct Tree {
     pub plan: Plan,
     /// Keeps the log's terms for branches that are yet to be added. It never sends.
     pub retainer: Tap,
-    /// One for each destination that has dropped out.
+    /// For each destination that the tree does not serve, the reason why.
     pub verdicts: Vec<Verdict>,
     /// Whether a destination has been cut off. A broken tree is taken down and built anew.
     pub broken: bool,
@@ -122,7 +122,7 @@ impl Tree {
     /// Takes in the state of a sender that has had its turn. Returns whether its progress has
     /// changed.
     #[inline]
-    pub fn on_sent(&mut self, hop: HopId, senders: &Senders) -> bool {
+    pub fn update_progress(&mut self, hop: HopId, senders: &Senders) -> bool {
         let Some(branch) = self.branches.iter_mut().find(|it| it.hop == hop) else { return false };
         let Some(sender) = senders.get(branch.key) else { return false };
         self.retainer.follow(sender.tap());
@@ -155,12 +155,12 @@ impl Tree {
 
     /// Whether the branch that was made for `node` still exists, even if only for other
     /// destinations.
-    pub fn speaks_for(&self, node: NodeId) -> bool {
+    pub fn has_branch_for(&self, node: NodeId) -> bool {
         self.branches.iter().any(|branch| branch.destinations.contains(&node))
     }
 
     pub fn includes(&self, node: NodeId) -> bool {
-        self.speaks_for(node) && self.verdict(node).is_none()
+        self.has_branch_for(node) && self.verdict(node).is_none()
     }
 
     pub fn is_empty(&self) -> bool {

@@ -17,7 +17,7 @@ use crate::protocol::wire::{Data, Echo, Frame, Gone, Heartbeat, Probe, Rttm};
 use crate::protocol::{Context, Event, ImageConfig, LogId, NetworkLog, Time};
 
 /// How long a half-open session may be silent. Its SETUP has been answered several times by then.
-const UNPROVEN_TIMEOUT: Duration = Duration::from_secs(3);
+const HALF_OPEN_TIMEOUT: Duration = Duration::from_secs(3);
 /// The most terms that a sender is believed to have advanced at once, because lost terms are
 /// skipped one by one. If it really has gone further, the image times out and the session resumes
 /// there.
@@ -127,7 +127,7 @@ impl Image {
         }
     }
 
-    /// Takes in a datagram. Subscribers get it at the next [`Image::service`].
+    /// Takes in a datagram. Subscribers get it at the next [`Image::deliver`].
     #[inline]
     fn on_data(&mut self, data: &Data, cx: &mut Context) {
         let start = data.place.position(&self.params).filter(|_| {
@@ -138,10 +138,10 @@ impl Image {
         let end = start + data.span as u64;
         if end > self.limit {
             cx.count(Counter::OutOfWindow);
-            return self.hear(end, cx);
+            return self.on_claimed_position(end, cx);
         }
         self.bytes_received += data.frames.len() as u64;
-        self.believe(end, cx);
+        self.on_sender_at(end, cx);
 
         let (group, config) = (self.is_group(), &self.config);
         let delay = || self.nak_delay.first_delay(config, group, &self.round_trip, cx.rng);
@@ -158,7 +158,7 @@ impl Image {
         let Some(position) = heartbeat.place.position(&self.params) else {
             return cx.count(Counter::Invalid);
         };
-        self.hear(position, cx);
+        self.on_claimed_position(position, cx);
         if position > self.heard {
             return cx.count(Counter::OutOfWindow);
         }
@@ -172,7 +172,7 @@ impl Image {
     }
 
     /// Notes that the sender has reached `position`, if that is plausible.
-    fn hear(&mut self, position: u64, cx: &mut Context) {
+    fn on_claimed_position(&mut self, position: u64, cx: &mut Context) {
         let term = self.params.term_length as u64;
         // A PAD may reach a term past the window. Only a group runs on without its receiver.
         let plausible = position
@@ -180,7 +180,7 @@ impl Image {
             || (self.session.group
                 && (self.unconfirmed_leap..=self.unconfirmed_leap + 64 * term).contains(&position));
         if plausible && self.is_in_reach(position) {
-            self.believe(position, cx);
+            self.on_sender_at(position, cx);
         } else {
             self.unconfirmed_leap = position;
         }
@@ -193,7 +193,7 @@ impl Image {
 
     /// Notes that the sender lives, and has reached `position`.
     #[inline]
-    fn believe(&mut self, position: u64, cx: &mut Context) {
+    fn on_sender_at(&mut self, position: u64, cx: &mut Context) {
         (self.heard, self.heard_at) = (self.heard.max(position), cx.now);
         if !std::mem::replace(&mut self.proven, true) {
             cx.events.push(Event::Proven(self.id));
@@ -227,7 +227,7 @@ impl Image {
         if !self.is_in_reach(probe.position) {
             return cx.count(Counter::OutOfWindow);
         }
-        self.believe(probe.position, cx);
+        self.on_sender_at(probe.position, cx);
         self.round_trip = RoundTrip::told(probe.round_trip.0, probe.round_trip.1);
         // What is missing of a corrupt log may never come, so it is not waited for.
         let last = |reason| if reason == EndReason::Corrupt { 0 } else { probe.position };
@@ -290,7 +290,7 @@ impl Image {
     }
 
     fn expiry(&self, grace: Time) -> Time {
-        grace.max(self.heard_at + if self.proven { self.config.timeout } else { UNPROVEN_TIMEOUT })
+        grace.max(self.heard_at + if self.proven { self.config.timeout } else { HALF_OPEN_TIMEOUT })
     }
 
     /// When [`Image::service`] is next needed, unless something happens first.

@@ -159,8 +159,8 @@ impl Image {
         for _ in 0..2 {
             let changed = self.survey();
             let StatusState { report: Report { ack, .. }, told, awaited, owed, .. } = self.status;
-            // A Termline sender probes when half of the window is used. This step is for a sender
-            // that is blocked.
+            // A Termline sender probes when half of the window is used. An unasked report after each
+            // `step` frees a sender that is blocked at the end of the window.
             let step = if self.session.node.is_some() { self.window / 2 } else { self.window / 4 };
             let reached = awaited.is_some_and(|awaited| ack.consumed >= awaited);
             if owed

@@ -25,7 +25,8 @@ impl Sender {
             // The tunnel's owner learns by itself why the image has gone.
             return;
         }
-        // A tunnel's image can report before it has had a SETUP, from which it learns this node.
+        // A tunnel's statuses are ignored until one answers a SETUP, because the image needs the node
+        // id in the SETUP to piggyback its acknowledgements.
         let answers = status.report.is_some_and(|report| report.echo.is_some());
         if self.is_tunnelled() && self.flow.is_empty() && !answers {
             return;

@@ -114,7 +114,7 @@ impl Remote {
             self.reported.left = left;
             return;
         }
-        Progress::note_departures(&mut self.reported.left, left, log);
+        self.reported.note_departures(left, self.slot, log);
         if changed {
             self.notice = stall.map(|stall| StallNotice::post(log, stall));
         }

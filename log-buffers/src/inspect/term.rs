@@ -2,18 +2,18 @@
 
 use std::io;
 
-use super::format::frame::{self, ALIGNMENT, Frame, HEADER_LENGTH};
-use super::format::header::{FRAMES_START, Header, PAIR_LENGTH, Seal};
-use super::format::{block, index};
-use super::{ARCHIVE_VERSION, Mark, Timestamp};
-use crate::inspect::{
+use super::{
     FrameInfo, IndexInfo, InspectError, InspectedFile, Inspection, Selection, Value, stretch,
 };
+use crate::archive::format::frame::{self, ALIGNMENT, Frame, HEADER_LENGTH};
+use crate::archive::format::header::{FRAMES_START, Header, PAIR_LENGTH, Seal};
+use crate::archive::format::{block, index};
+use crate::archive::{ARCHIVE_VERSION, Mark, Timestamp};
 
 /// How much is read at a time in the search for a frame after damage.
 const SEARCH: usize = 64 << 10;
 
-pub(crate) fn inspect(
+pub(super) fn inspect(
     source: &InspectedFile,
     selection: &Selection,
 ) -> Result<Inspection, InspectError> {
