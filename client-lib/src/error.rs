@@ -198,6 +198,10 @@ impl Error {
         matches!(self, Self::DriverGone | Self::CircuitEnded(_) | Self::Interrupted)
     }
 
+    pub(crate) fn protocol(problem: impl ToString) -> Self {
+        Self::Protocol(problem.to_string())
+    }
+
     /// The error for an answer of the wrong kind to a request about `subject`.
     pub(crate) fn unexpected_answer(subject: &str) -> Self {
         Self::Protocol(format!("{subject} was answered with something else"))

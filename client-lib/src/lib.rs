@@ -46,6 +46,18 @@
 //! Nothing here survives `fork`. A child must neither use nor drop what it inherits, because either
 //! would give up its parent's slots in the logs. The child can connect afresh.
 
+/// Implements `Debug` for a type that shows only the listed fields.
+macro_rules! impl_debug {
+    ($type:ident $(<$lifetime:lifetime>)?, |$this:ident| $($field:ident: $value:expr),+) => {
+        impl std::fmt::Debug for $type $(<$lifetime>)? {
+            fn fmt(&$this, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                let mut fields = f.debug_struct(stringify!($type));
+                fields$(.field(stringify!($field), &$value))+.finish_non_exhaustive()
+            }
+        }
+    };
+}
+
 #[doc(hidden)]
 pub mod control;
 mod error;

@@ -283,7 +283,7 @@ pub fn decode<T: BorshDeserialize>(buffer: &mut Vec<u8>, limit: usize) -> Result
         return Err(Error::Protocol(format!("a message of {length} bytes is over {limit}")));
     }
     let Some(body) = rest.get(..length) else { return Ok(None) };
-    let message = borsh::from_slice(body).map_err(|error| Error::Protocol(error.to_string()))?;
+    let message = borsh::from_slice(body).map_err(Error::protocol)?;
     buffer.drain(..4 + length);
     Ok(Some(message))
 }

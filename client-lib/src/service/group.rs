@@ -8,9 +8,7 @@ use std::time::Duration;
 use termline_log::Bell;
 
 use crate::control::check_group_name;
-use crate::patterns::group::frames::{
-    FrameReader, FrameWriter, READ_QUOTA, new_bell, split_circuit,
-};
+use crate::patterns::group::frames::{FrameReader, FrameWriter, READ_QUOTA, split_circuit};
 use crate::patterns::group::member_list::MemberList;
 use crate::patterns::group::wire::{Epoch, HomeRequest, Welcome, decode, encode};
 pub use crate::patterns::group::wire::{JoinRequest, PORT, mismatch};
@@ -77,12 +75,6 @@ struct HostedMember<Permit> {
     reader: FrameReader,
 }
 
-impl<Permit> HostedMember<Permit> {
-    fn arm(&self) -> impl Iterator<Item = &Bell> {
-        self.reader.arm().chain(self.writer.iter().flat_map(|writer| writer.arm(false)))
-    }
-}
-
 impl<Permit> Home<Permit> {
     /// A home without members for the group `name`. `warn` is told why a member was removed.
     ///
@@ -92,10 +84,11 @@ impl<Permit> Home<Permit> {
         name: &str,
         warn: impl Fn(String) + Send + 'static,
     ) -> Result<(Self, HomeHandle<Permit>), Error> {
-        let ((sender, arrivals), bell) = (channel(), new_bell()?);
+        let (sender, arrivals) = channel();
+        let (sleeper, bell) = Sleeper::with_new_bell("set up a group")?;
         let home = Self {
             arrivals,
-            sleeper: Sleeper::woken_by(&bell)?,
+            sleeper,
             hosted: BTreeMap::new(),
             member_list: MemberList::default(),
             epoch: 0,
@@ -115,7 +108,11 @@ impl<Permit> Home<Permit> {
         // Yields whether to continue.
         let attempt = |home: &mut Self, arm| {
             if arm {
-                home.sleeper.watch(home.hosted.values().flat_map(HostedMember::arm))?;
+                home.sleeper.watch(home.hosted.values().flat_map(
+                    |HostedMember { reader, writer, .. }| {
+                        reader.arm().chain(writer.iter().flat_map(|writer| writer.arm(false)))
+                    },
+                ))?;
             }
             let progress = home.do_work();
             Ok((progress || home.closed && home.hosted.is_empty()).then_some(progress))

@@ -242,9 +242,7 @@ impl Stats {
 
 fn report<T: serde::de::DeserializeOwned>(client: &Client, command: Command) -> Result<T, Error> {
     match client.request(command)? {
-        Answer::Report(json) => {
-            serde_json::from_str(&json).map_err(|error| Error::Protocol(error.to_string()))
-        }
+        Answer::Report(json) => serde_json::from_str(&json).map_err(Error::protocol),
         _ => Err(Error::unexpected_answer("a report")),
     }
 }

@@ -1,11 +1,10 @@
 //! Connecting to a driver.
 
-use std::fmt;
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use termline_log::StreamId;
+use termline_log::{Bell, StreamId};
 
 use crate::control::{Answer, Command};
 use crate::stream::connection::Connection;
@@ -28,14 +27,10 @@ const PORT_WAIT: Duration = Duration::from_secs(3);
 /// clone, publication and subscription has been dropped.
 #[derive(Clone)]
 pub struct Client {
-    inner: Arc<ClientInner>,
-    interrupter: Interrupter,
-}
-
-struct ClientInner {
-    options: ClientOptions,
+    pub(crate) options: Arc<ClientOptions>,
     /// The newest connection. A publication or subscription keeps its own until it reattaches.
-    connection: Mutex<Arc<Connection>>,
+    connection: Arc<Mutex<Arc<Connection>>>,
+    interrupter: Interrupter,
 }
 
 impl Client {
@@ -64,9 +59,10 @@ impl Client {
     pub fn connect_with(options: ClientOptions) -> Result<Self, Error> {
         let dir = std::path::absolute(&options.dir);
         let dir = dir.map_err(|error| Error::io(format!("use {:?}", options.dir), error))?;
-        let (options, interrupter) = (options.dir(dir), Interrupter::new()?);
-        let connection = Mutex::new(Arc::new(Connection::open(&options, &interrupter)?));
-        Ok(Self { inner: Arc::new(ClientInner { options, connection }), interrupter })
+        let bell = Bell::new().map_err(|error| Error::io("set up a client", error))?;
+        let (options, interrupter) = (options.dir(dir), Interrupter::new(bell));
+        let connection = Arc::new(Mutex::new(Arc::new(Connection::open(&options, &interrupter)?)));
+        Ok(Self { options: Arc::new(options), connection, interrupter })
     }
 
     /// If the driver has stopped, waits up to `timeout` for a new driver in the same directory, and
@@ -111,8 +107,8 @@ impl Client {
     /// The connection that has replaced `old`. By then, every reply on `old` has been dispatched.
     fn successor(&self, old: &Arc<Connection>) -> Result<Arc<Connection>, Error> {
         if self.connection().inbox.is_closed() {
-            let new = Arc::new(Connection::open(&self.inner.options, &self.interrupter)?);
-            let mut newest = lock(&self.inner.connection);
+            let new = Arc::new(Connection::open(&self.options, &self.interrupter)?);
+            let mut newest = lock(&self.connection);
             // Another thread may have reconnected first.
             if newest.inbox.is_closed() {
                 *newest = new;
@@ -122,11 +118,7 @@ impl Client {
     }
 
     pub(crate) fn connection(&self) -> Arc<Connection> {
-        Arc::clone(&lock(&self.inner.connection))
-    }
-
-    pub(crate) fn options(&self) -> &ClientOptions {
-        &self.inner.options
+        Arc::clone(&lock(&self.connection))
     }
 
     /// A handle that can end the waits of this client's publications and subscriptions.
@@ -136,11 +128,11 @@ impl Client {
 
     /// A clone that ignores interrupts, for work that a shutdown has to finish.
     pub(crate) fn uninterruptible(&self) -> Self {
-        Self { inner: Arc::clone(&self.inner), interrupter: self.interrupter.sibling() }
+        Self { interrupter: self.interrupter.sibling(), ..self.clone() }
     }
 
     pub(crate) fn sleeper(&self) -> Sleeper {
-        Sleeper::new(self.options().spin, self.interrupter())
+        Sleeper::new(self.options.spin, self.interrupter())
     }
 
     /// Adds an exclusive publication: a new session with one writer.
@@ -201,7 +193,7 @@ impl Client {
 
     /// The driver's directory.
     pub fn dir(&self) -> &Path {
-        &self.options().dir
+        &self.options.dir
     }
 
     /// Whether the driver was still there when last heard from.
@@ -226,8 +218,4 @@ pub(crate) struct Spec<Options> {
     pub options: Options,
 }
 
-impl fmt::Debug for Client {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Client").field("dir", &self.dir()).finish_non_exhaustive()
-    }
-}
+impl_debug!(Client, |self| dir: self.dir());

@@ -6,7 +6,7 @@ use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::mpsc::{RecvTimeoutError, sync_channel};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, sync_channel};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
@@ -50,7 +50,7 @@ impl Connection {
         let (socket, theirs) = greet(dir, timeout).map_err(failed)?;
         control::check_greeting(&control::greeting(), &theirs)?;
 
-        let inbox = Arc::new(Inbox::new(dir.join(control::LOG_FOLDER), interrupter.bell().clone()));
+        let inbox = Arc::new(Inbox::new(dir.join(control::LOG_FOLDER), interrupter.bell.clone()));
         let socket = Arc::new(socket);
         let thread = thread::Builder::new().name("termline-client".into()).spawn({
             let (inbox, socket) = (Arc::clone(&inbox), Arc::clone(&socket));
@@ -73,37 +73,26 @@ impl Connection {
     }
 
     /// Sends a command and waits for its answer.
-    pub fn request(&self, id: u64, command: Command) -> Result<Response, Error> {
-        let (started, (sender, receiver)) = (Instant::now(), sync_channel(1));
-        self.inbox.expect(id, sender)?;
-        let outcome = self.ask(id, command).and_then(|()| {
-            match receiver.recv_timeout(self.timeout.saturating_sub(started.elapsed())) {
-                Ok(response) => response,
-                Err(RecvTimeoutError::Timeout) => Err(Error::DriverUnresponsive),
-                Err(RecvTimeoutError::Disconnected) => Err(self.inbox.parting_error()),
-            }
-        });
-        self.inbox.stop_expecting(id);
-        outcome
+    pub fn request(self: &Arc<Self>, id: u64, command: Command) -> Result<Response, Error> {
+        let started = Instant::now();
+        let answer = self.ask(id, command)?;
+        answer
+            .wait(self.timeout.saturating_sub(started.elapsed()))?
+            .ok_or(Error::DriverUnresponsive)
     }
 
-    /// Sends a command whose answer the inbox expects. Fails if the driver has stopped reading.
-    pub fn ask(&self, id: u64, command: Command) -> Result<(), Error> {
+    /// Sends a command that has an answer. Fails if the driver has stopped reading.
+    pub fn ask(self: &Arc<Self>, id: u64, command: Command) -> Result<PendingAnswer, Error> {
+        let (sender, receiver) = sync_channel(1);
+        self.inbox.expect(id, sender)?;
+        let answer = PendingAnswer { connection: Arc::clone(self), id, receiver };
         let bytes = control::encode(&Request { id, command });
         if bytes.len() > control::MAX_REQUEST {
             return Err(Error::Protocol(format!("a request of {} bytes is too long", bytes.len())));
         }
-        self.check_reading().map(|()| self.outbox.put(&bytes))
-    }
-
-    /// Sends a command that releases a resource and has no answer. A paused driver receives the
-    /// command when it resumes.
-    pub fn tell(&self, id: u64, command: Command) {
-        self.outbox.put(&control::encode(&Request { id, command }));
-    }
-
-    fn check_reading(&self) -> Result<(), Error> {
-        if self.outbox.is_stuck() { Err(Error::DriverUnresponsive) } else { Ok(()) }
+        self.outbox.check_not_stuck()?;
+        self.outbox.put(&bytes);
+        Ok(answer)
     }
 }
 
@@ -130,10 +119,32 @@ impl Drop for Connection {
     fn drop(&mut self) {
         // The shutdown fails only if the driver has closed the socket, which also ends the thread.
         let _ = self.socket.shutdown(std::net::Shutdown::Both);
-        if let Some(thread) = self.thread.take() {
-            // A panic has been reported by the thread itself.
-            let _ = thread.join();
+        // A panic has been reported by the thread itself.
+        let _ = self.thread.take().map(JoinHandle::join);
+    }
+}
+
+/// The answer to a command that has been sent. Dropping this stops expecting the answer.
+pub(crate) struct PendingAnswer {
+    pub connection: Arc<Connection>,
+    id: u64,
+    receiver: Receiver<Result<Response, Error>>,
+}
+
+impl PendingAnswer {
+    /// Returns `None` if the answer does not come within `timeout`.
+    pub fn wait(&self, timeout: Duration) -> Result<Option<Response>, Error> {
+        match self.receiver.recv_timeout(timeout) {
+            Ok(response) => response.map(Some),
+            Err(RecvTimeoutError::Timeout) => Ok(None),
+            Err(RecvTimeoutError::Disconnected) => Err(self.connection.inbox.parting_error()),
         }
+    }
+}
+
+impl Drop for PendingAnswer {
+    fn drop(&mut self) {
+        self.connection.inbox.stop_expecting(self.id);
     }
 }
 
@@ -146,20 +157,30 @@ pub(crate) struct Registration {
 impl Registration {
     pub fn new(connection: &Arc<Connection>) -> Result<Self, Error> {
         // Without this check, each failed attempt would add a `Close` to the outbox's backlog.
-        connection.check_reading()?;
+        connection.outbox.check_not_stuck()?;
         Ok(Self { connection: Arc::clone(connection), id: connection.new_id() })
+    }
+
+    /// Sends the command that makes the entry, and waits for its answer.
+    pub fn request(&self, command: Command) -> Result<Response, Error> {
+        self.connection.request(self.id, command)
+    }
+
+    /// Sends a command about the entry that has no answer. A paused driver receives the command
+    /// when it resumes.
+    pub fn tell(&self, command: Command) {
+        self.connection.outbox.put(&control::encode(&Request { id: self.id, command }));
     }
 
     /// See [`Command::ActFor`].
     pub fn act_for(&self, service: &str, party: &str) {
-        self.connection
-            .tell(self.id, Command::ActFor { service: service.into(), party: party.into() });
+        self.tell(Command::ActFor { service: service.into(), party: party.into() });
     }
 }
 
 impl Drop for Registration {
     fn drop(&mut self) {
         self.connection.inbox.forget(self.id);
-        self.connection.tell(self.id, Command::Close);
+        self.tell(Command::Close);
     }
 }

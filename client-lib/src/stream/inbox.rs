@@ -27,6 +27,10 @@ const MAX_ERRORS: usize = 64;
 /// An answer, with the mapped log if the answer names one.
 pub(crate) type Response = (Answer, Option<Log>);
 
+/// The bells that have been received and not yet given to a log. `None` stands for a descriptor
+/// that the kernel dropped.
+type Bells = VecDeque<Option<OwnedFd>>;
+
 /// A message from the background thread to a subscription.
 pub(crate) enum Notification {
     Session(Joined, Log),
@@ -188,12 +192,7 @@ impl Inbox {
         self.bell.ring();
     }
 
-    fn dispatch(
-        &self,
-        Reply { id, answer }: Reply,
-        bells: &mut VecDeque<Option<OwnedFd>>,
-        socket: &UnixStream,
-    ) {
+    fn dispatch(&self, Reply { id, answer }: Reply, bells: &mut Bells, socket: &UnixStream) {
         let mut open = |log: u64| self.open_log(log, bells.pop_front().flatten(), socket);
         if let Answer::Session(joined) = answer {
             let notice = match open(joined.log) {
@@ -258,13 +257,8 @@ impl Inbox {
 }
 
 /// Reads from the socket once. The kernel ends a read after the bytes that came with a descriptor,
-/// so a read brings at most one descriptor. `None` in `bells` stands for a descriptor that the
-/// kernel dropped.
-fn receive(
-    socket: &UnixStream,
-    buffer: &mut Vec<u8>,
-    bells: &mut VecDeque<Option<OwnedFd>>,
-) -> io::Result<usize> {
+/// so a read brings at most one descriptor.
+fn receive(socket: &UnixStream, buffer: &mut Vec<u8>, bells: &mut Bells) -> io::Result<usize> {
     let mut bytes = [0; 16 << 10];
     let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
     let mut ancillary = RecvAncillaryBuffer::new(&mut space);

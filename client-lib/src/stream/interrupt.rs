@@ -16,24 +16,19 @@ pub struct Interrupter {
     // Relaxed: the bell's system calls order the wake-up, and the flag publishes no other data.
     interrupted: Arc<AtomicBool>,
     /// The background thread also rings this bell when it fills a mailbox.
-    bell: Bell,
+    pub(crate) bell: Bell,
     /// The watches of event loops, which do not listen to the bell.
     watches: Arc<Mutex<Vec<Weak<Watch>>>>,
 }
 
 impl Interrupter {
-    pub(crate) fn new() -> Result<Self, Error> {
-        let bell = Bell::new().map_err(|error| Error::io("set up a client", error))?;
-        Ok(Self::with_bell(bell))
-    }
-
-    pub(crate) fn with_bell(bell: Bell) -> Self {
+    pub(crate) fn new(bell: Bell) -> Self {
         Self { interrupted: Arc::default(), bell, watches: Arc::default() }
     }
 
     /// An interrupter with the same bell, which is interrupted separately.
     pub(crate) fn sibling(&self) -> Self {
-        Self::with_bell(self.bell.clone())
+        Self::new(self.bell.clone())
     }
 
     /// From now on, the client's calls fail with [`Error::Interrupted`] rather than wait, including
@@ -54,9 +49,5 @@ impl Interrupter {
 
     pub(crate) fn check(&self) -> Result<(), Error> {
         if self.interrupted.load(Relaxed) { Err(Error::Interrupted) } else { Ok(()) }
-    }
-
-    pub(crate) fn bell(&self) -> &Bell {
-        &self.bell
     }
 }

@@ -9,6 +9,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use rustix::net::{SendFlags, send};
 
+use crate::Error;
 use crate::stream::wait::lock;
 
 /// Keeps the messages of different threads whole and in order.
@@ -34,10 +35,11 @@ impl Outbox {
         Self { socket, timeout, backlog: Arc::default() }
     }
 
-    pub fn is_stuck(&self) -> bool {
+    /// Fails if the driver has stopped reading.
+    pub fn check_not_stuck(&self) -> Result<(), Error> {
         let mut backlog = lock(&self.backlog);
         self.flush(&mut backlog);
-        !backlog.bytes.is_empty()
+        if backlog.bytes.is_empty() { Ok(()) } else { Err(Error::DriverUnresponsive) }
     }
 
     /// Sends `bytes`, now or later.

@@ -101,11 +101,13 @@ impl Sleeper {
         Self { spin, interrupter, epoll: None, bells: Vec::new(), disarmed: false }
     }
 
-    /// A sleeper for a background thread, which does not spin and which `bell` wakes.
-    pub fn woken_by(bell: &Bell) -> Result<Self, Error> {
-        let mut sleeper = Self::new(Duration::ZERO, Interrupter::with_bell(bell.clone()));
+    /// A sleeper for a background thread, which does not spin, and the bell that wakes it.
+    /// `action` names what has failed if no bell can be made.
+    pub fn with_new_bell(action: &str) -> Result<(Self, Bell), Error> {
+        let bell = Bell::new().map_err(|error| Error::io(action, error))?;
+        let mut sleeper = Self::new(Duration::ZERO, Interrupter::new(bell.clone()));
         sleeper.watch([])?;
-        Ok(sleeper)
+        Ok((sleeper, bell))
     }
 
     /// Runs the wait loop for an `attempt` that does not borrow the sleeper's owner as a whole.
@@ -124,7 +126,7 @@ impl Sleeper {
             Some(epoll) => epoll,
             None => {
                 let epoll = Epoll::new()?;
-                epoll.add(self.interrupter.bell(), 0)?;
+                epoll.add(&self.interrupter.bell, 0)?;
                 self.epoll.insert(epoll)
             }
         };
@@ -134,7 +136,7 @@ impl Sleeper {
             let is_it = |other: &Bell| same(bell, other);
             if let Some(offset) = self.bells[count..].iter().position(is_it) {
                 self.bells[count..=count + offset].rotate_right(1);
-            } else if self.bells.iter().chain([self.interrupter.bell()]).any(is_it) {
+            } else if self.bells.iter().chain([&self.interrupter.bell]).any(is_it) {
                 continue;
             } else {
                 epoll.add(bell, 0)?;
@@ -211,14 +213,10 @@ impl<T> Monitor<T> {
         mut attempt: impl FnMut(&mut T) -> Result<Option<R>, Error>,
     ) -> Result<Option<R>, Error> {
         let mut locked = Locked { guard: Some(self.lock()), changed: &self.changed };
-        until(
-            &mut locked,
-            |this| this,
-            &mut Timer::new(timeout),
-            |locked, arm| {
-                locked.guard.as_deref_mut().filter(|_| !arm).map_or(Ok(None), &mut attempt)
-            },
-        )
+        let attempt = |locked: &mut Locked<'_, T>, arm: bool| {
+            locked.guard.as_deref_mut().filter(|_| !arm).map_or(Ok(None), &mut attempt)
+        };
+        until(&mut locked, |this| this, &mut Timer::new(timeout), attempt)
     }
 }
 

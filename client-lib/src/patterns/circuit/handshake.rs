@@ -37,9 +37,7 @@ pub(crate) enum Signal {
 
 impl Signal {
     pub fn encode(&self) -> Vec<u8> {
-        let mut bytes = MAGIC.to_vec();
-        self.serialize(&mut bytes).expect("a vector takes every write");
-        bytes
+        [MAGIC, &crate::control::to_bytes(self)].concat()
     }
 
     pub fn decode(bytes: &[u8]) -> Option<Self> {

@@ -157,7 +157,19 @@ impl Circuit {
         let socket = DatagramSocket::ephemeral(client)?;
         let (address, subscription) = StreamAddress::subscribe(client, socket.node(), &options)?;
         let request = Signal::Request { address, greeting: greeting.into() }.encode();
-        check_delivery(socket.send_to(node, name, &request, timeout)?, &socket, node, name)?;
+        // Fail if the request is known not to have arrived.
+        match socket.send_to(node, name, &request, timeout)? {
+            Delivery::Delivered | Delivery::Unknown => Ok(()),
+            Delivery::NoListener => {
+                Err(CircuitError::NoListener { node: node.into(), name: name.into() })
+            }
+            Delivery::Full => Err(CircuitError::Busy { node: node.into(), name: name.into() }),
+            Delivery::NoRoute => {
+                let (node, reach, reported_by) =
+                    (node.into(), Reach::NoRoute, socket.node().into());
+                Err(CircuitError::Unreachable(Destination { node, reach, reported_by }))
+            }
+        }?;
 
         let read = |datagram: Datagram| {
             let genuine = datagram.node == node && datagram.port == name;
@@ -239,7 +251,7 @@ impl Circuit {
         // The stream id identifies the peer: its own driver lists the process that subscribes.
         let (node, stream) = (&self.peer, self.publication.log().params().stream.0);
         let party = format!("{role} on node {node} (stream {stream})");
-        self.publication.registration().act_for(service, &party);
+        self.publication.registration.act_for(service, &party);
         self.subscription.registration().act_for(service, &party);
         party
     }
@@ -251,25 +263,6 @@ impl Circuit {
                 Error::CircuitEnded(self.publication.watched_end().unwrap_or(EndReason::Closed))
             }
             other => other,
-        }
-    }
-}
-
-/// Fails if a request is known not to have arrived.
-fn check_delivery(
-    delivery: Delivery,
-    from: &DatagramSocket,
-    node: &str,
-    name: &str,
-) -> Result<(), CircuitError> {
-    let (node, name) = (node.into(), name.into());
-    match delivery {
-        Delivery::Delivered | Delivery::Unknown => Ok(()),
-        Delivery::NoListener => Err(CircuitError::NoListener { node, name }),
-        Delivery::Full => Err(CircuitError::Busy { node, name }),
-        Delivery::NoRoute => {
-            let (reach, reported_by) = (Reach::NoRoute, from.node().into());
-            Err(CircuitError::Unreachable(Destination { node, reach, reported_by }))
         }
     }
 }

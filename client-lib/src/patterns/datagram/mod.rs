@@ -3,15 +3,13 @@
 mod port;
 
 use std::sync::Arc;
-use std::sync::mpsc::{Receiver, RecvTimeoutError, sync_channel};
 use std::time::{Duration, Instant};
 
 use port::Port;
 
 use super::node::{LONE_NODE, random};
 use crate::control::{self, Answer, Command};
-use crate::stream::connection::{Connection, Registration};
-use crate::stream::inbox::Response;
+use crate::stream::connection::{PendingAnswer, Registration};
 use crate::{Awaited, Client, Error, Reason};
 
 /// The outcome of sending a datagram.
@@ -106,7 +104,7 @@ impl DatagramSocket {
         let registration = Registration::new(connection)?;
         let port = Arc::new(Port::default());
         connection.inbox.set_handler(registration.id, port.clone());
-        match connection.request(registration.id, Command::OpenPort { name: name.clone() })? {
+        match registration.request(Command::OpenPort { name: name.clone() })? {
             (Answer::Node(node), _) => Ok(Self { node, name, port, registration }),
             _ => Err(Error::unexpected_answer("a port")),
         }
@@ -165,16 +163,8 @@ impl DatagramSocket {
         control::check_port_name(port).map_err(Error::invalid)?;
         check_length("datagram", payload, Self::MAX_PAYLOAD)?;
         let Registration { connection, id: from } = &self.registration;
-        let (timeout, id) = (timeout.min(Self::MAX_TIMEOUT), connection.new_id());
-        let (sender, answer) = sync_channel(1);
-        connection.inbox.expect(id, sender)?;
-        let receipt = Receipt {
-            connection: Arc::clone(connection),
-            id,
-            answer,
-            due: Instant::now() + timeout,
-            known: None,
-        };
+        let timeout = timeout.min(Self::MAX_TIMEOUT);
+        let due = Instant::now() + timeout;
         let command = Command::SendDatagram {
             from: *from,
             node: node.into(),
@@ -182,7 +172,7 @@ impl DatagramSocket {
             payload: payload.into(),
             timeout_ms: timeout.as_micros().div_ceil(1000) as u64,
         };
-        connection.ask(id, command).map(|()| receipt)
+        Ok(Receipt { answer: connection.ask(connection.new_id(), command)?, due, known: None })
     }
 
     /// The next datagram, if one is waiting.
@@ -221,8 +211,7 @@ impl DatagramSocket {
     fn take(&self, timeout: Duration) -> Result<Option<Datagram>, Error> {
         let Some((datagram, count)) = self.port.take(timeout)? else { return Ok(None) };
         if count > 0 {
-            let Registration { connection, id } = &self.registration;
-            connection.tell(*id, Command::DatagramsTaken { count });
+            self.registration.tell(Command::DatagramsTaken { count });
         }
         Ok(Some(datagram))
     }
@@ -243,9 +232,7 @@ impl_debug!(DatagramSocket, |self| node: self.node, port: self.name);
 
 /// Reports the outcome of a datagram. Dropping the receipt does not withdraw the datagram.
 pub struct Receipt {
-    connection: Arc<Connection>,
-    id: u64,
-    answer: Receiver<Result<Response, Error>>,
+    answer: PendingAnswer,
     /// When the driver stops trying.
     due: Instant,
     known: Option<Delivery>,
@@ -258,7 +245,8 @@ impl Receipt {
     /// As for [`DatagramSocket::send_to`], and [`Error::DriverUnresponsive`].
     pub fn wait(mut self) -> Result<Delivery, Error> {
         let left = self.due.saturating_duration_since(Instant::now());
-        self.within(left.saturating_add(self.connection.timeout))?.ok_or(Error::DriverUnresponsive)
+        let timeout = left.saturating_add(self.answer.connection.timeout);
+        self.within(timeout)?.ok_or(Error::DriverUnresponsive)
     }
 
     /// The result, if it is known by now.
@@ -271,23 +259,13 @@ impl Receipt {
 
     fn within(&mut self, timeout: Duration) -> Result<Option<Delivery>, Error> {
         if self.known.is_none() {
-            self.known = match self.answer.recv_timeout(timeout) {
-                Ok(Ok((Answer::Sent(code), _))) => Some(Delivery::from_code(code)),
-                Ok(Ok(_)) => return Err(Error::unexpected_answer("a datagram")),
-                Ok(Err(error)) => return Err(error),
-                Err(RecvTimeoutError::Timeout) => None,
-                Err(RecvTimeoutError::Disconnected) => {
-                    return Err(self.connection.inbox.parting_error());
-                }
+            self.known = match self.answer.wait(timeout)? {
+                Some((Answer::Sent(code), _)) => Some(Delivery::from_code(code)),
+                Some(_) => return Err(Error::unexpected_answer("a datagram")),
+                None => None,
             };
         }
         Ok(self.known)
-    }
-}
-
-impl Drop for Receipt {
-    fn drop(&mut self) {
-        self.connection.inbox.stop_expecting(self.id);
     }
 }
 

@@ -201,7 +201,3 @@ impl FrameReader {
         self.subscription.expect_messages()
     }
 }
-
-pub(crate) fn new_bell() -> Result<Bell, Error> {
-    Bell::new().map_err(|error| Error::io("set up a group", error))
-}

@@ -5,7 +5,6 @@ use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use super::frames::new_bell;
 use super::member_list::MemberList;
 use super::ordering::Orderer;
 use super::state::{MemberState, SharedMember, Stage, Unread};
@@ -70,8 +69,7 @@ impl Group {
         options: GroupOptions,
         timeout: Duration,
     ) -> Result<Self, Error> {
-        let bell = new_bell()?;
-        let sleeper = Sleeper::woken_by(&bell)?;
+        let (sleeper, bell) = Sleeper::with_new_bell("set up a group")?;
         let (mut streams, welcome) = join::call(client, name, &options, timeout)?;
         welcome.members.iter().for_each(|member| streams.add_peer(welcome.id, member.id));
         let state = Monitor::new(MemberState {
@@ -140,7 +138,7 @@ impl Group {
             state.streams()?.send_home(to, payload, number);
             return Ok(true);
         }
-        if state.unopened(self.id(), to).is_some() {
+        if state.unopened(to).is_some() {
             return Ok(false);
         }
         let (dispatch, number) =
@@ -158,7 +156,7 @@ impl Group {
     #[cold]
     fn open_streams(&self, to: &To) -> Result<(), Error> {
         let (_alone, state) = (lock(&self.opening), || self.shared.state.lock());
-        let next = || state().unopened(self.id(), to);
+        let next = || state().unopened(to);
         for stream in std::iter::from_fn(next).take(Self::MAX_MEMBERS) {
             let opened = stream.open()?;
             state().streams()?.adopt(opened);

@@ -17,7 +17,7 @@ const MAX_HELD: usize = 256 << 10;
 const MAX_ANNOUNCED: usize = 65_536;
 
 pub(super) struct Orderer {
-    me: MemberId,
+    pub me: MemberId,
     causal: bool,
     /// The members as of `epoch`.
     pub member_list: MemberList,

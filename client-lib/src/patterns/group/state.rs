@@ -100,15 +100,15 @@ impl MemberState {
         self.streams = Err(error);
     }
 
-    /// A stream that is not open yet, and that a message from `me` to `to` needs.
-    pub fn unopened(&self, me: MemberId, to: &To) -> Option<UnopenedStream> {
+    /// A stream that is not open yet, and that a message to `to` needs.
+    pub fn unopened(&self, to: &To) -> Option<UnopenedStream> {
         let streams = self.streams.as_ref().ok()?;
-        self.orderer.concerned(to).find_map(|member| streams.unopened(me, member))
+        self.orderer.concerned(to).find_map(|member| streams.unopened(self.orderer.me, member))
     }
 
-    fn do_work(&mut self, me: MemberId) -> Result<bool, Error> {
+    fn do_work(&mut self) -> Result<bool, Error> {
         let Ok(streams) = &mut self.streams else { return Ok(false) };
-        let outcome = streams.do_work(me, &mut self.orderer, !self.unread.full);
+        let outcome = streams.do_work(&mut self.orderer, !self.unread.full);
         streams.undelivered.drain(..).for_each(|member| self.tracker.note_undelivered(member));
         while let Some(event) = self.orderer.deliver() {
             self.tracker.on_delivery(&event);
@@ -154,7 +154,7 @@ impl SharedMember {
                     let flushing = state.flushing > 0 || state.stage == Stage::Flushing;
                     sleeper.watch(state.streams()?.arm(flushing))?;
                 }
-                let progress = state.do_work(self.id)?;
+                let progress = state.do_work()?;
                 drop(state);
                 // Notify before a sleep too: a flush may be complete, or the client interrupted.
                 if progress || arm {

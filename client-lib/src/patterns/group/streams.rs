@@ -120,12 +120,7 @@ impl Streams {
     }
 
     /// Writes pending frames and, if `reading`, reads new frames. Returns whether anything moved.
-    pub fn do_work(
-        &mut self,
-        me: MemberId,
-        orderer: &mut Orderer,
-        reading: bool,
-    ) -> Result<bool, Error> {
+    pub fn do_work(&mut self, orderer: &mut Orderer, reading: bool) -> Result<bool, Error> {
         let mut progress = self.writers().fold(false, |any, writer| writer.write() | any);
         if let Some(fault) = self.peers.values().flatten().find_map(FrameWriter::fault) {
             return Err(GroupError::Broken(format!("a stream to a member failed: {fault}")).into());
@@ -135,7 +130,7 @@ impl Streams {
         for (_, frame) in result.frames {
             let event = decode(&frame)?;
             match &event {
-                GroupEvent::Joined(member) => self.add_peer(me, member.id),
+                GroupEvent::Joined(member) => self.add_peer(orderer.me, member.id),
                 GroupEvent::Left(gone) | GroupEvent::Failed(gone) => {
                     self.read(orderer, |_, id| if id == *gone { WHOLE_LOG } else { 0 })?;
                     let writer = self.peers.remove(gone).flatten();

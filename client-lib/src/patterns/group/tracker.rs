@@ -6,6 +6,7 @@ use std::ops::Range;
 use super::{GroupError, GroupEvent, MemberId, Order};
 
 /// Messages are numbered from 0.
+#[derive(Default)]
 pub(super) struct SendTracker {
     total_order: bool,
     /// Whether the group has ever had another member.
@@ -27,15 +28,7 @@ pub(super) struct FlushId(u64);
 
 impl SendTracker {
     pub fn new(order: Order, members: usize) -> Self {
-        Self {
-            total_order: order == Order::Total,
-            had_peers: members > 1,
-            sent: 0,
-            confirmed: 0,
-            flushed: 0,
-            undelivered: BTreeMap::new(),
-            flushes_begun: 0,
-        }
+        Self { total_order: order == Order::Total, had_peers: members > 1, ..Self::default() }
     }
 
     /// Counts a message, and returns its number.

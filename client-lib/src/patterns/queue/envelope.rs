@@ -17,9 +17,9 @@ const LOCAL_REPLY: usize = 40;
 #[derive(Clone, Copy, Debug, Default)]
 #[must_use]
 pub struct Envelope<'a> {
-    kind: u32,
+    pub(crate) kind: u32,
     reply: Option<(&'a QueueAddress, u64)>,
-    handles: &'a [QueueAddress],
+    pub(crate) handles: &'a [QueueAddress],
 }
 
 impl<'a> Envelope<'a> {
@@ -43,12 +43,6 @@ impl<'a> Envelope<'a> {
     #[inline]
     pub fn handles(self, handles: &'a [QueueAddress]) -> Self {
         Self { handles, ..self }
-    }
-
-    /// The type and the handles.
-    #[inline]
-    pub(crate) fn contents(&self) -> (u32, &'a [QueueAddress]) {
-        (self.kind, self.handles)
     }
 
     #[inline]

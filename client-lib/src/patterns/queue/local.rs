@@ -11,9 +11,8 @@ use crate::stream::connection::Registration;
 use crate::{Client, Error, OfferError};
 
 fn join(client: &Client, command: QueueCommand) -> Result<(Log, u8, Registration), Error> {
-    let connection = client.connection();
-    let registration = Registration::new(&connection)?;
-    match connection.request(registration.id, Command::Queue(command))? {
+    let registration = Registration::new(&client.connection())?;
+    match registration.request(Command::Queue(command))? {
         (Answer::Published { slot, .. }, Some(log)) => Ok((log, slot, registration)),
         _ => Err(Error::Protocol("a queue came without a log".into())),
     }
@@ -31,11 +30,7 @@ impl LocalSender {
     pub fn open(client: &Client, id: QueueId) -> Result<Self, Error> {
         let (log, slot, registration) = join(client, QueueCommand::Send(id.0))?;
         let writer = Writer::attach(log, WriterSlot(slot), true);
-        Ok(Self {
-            writer: writer.map_err(|error| Error::Protocol(error.to_string()))?,
-            registration,
-            sent: 0,
-        })
+        Ok(Self { writer: writer.map_err(Error::protocol)?, registration, sent: 0 })
     }
 
     /// How many of this sender's messages, counting from the first, receivers are known to have
@@ -82,7 +77,7 @@ impl LocalReceiver {
     pub fn open(client: &Client, id: QueueId) -> Result<Self, Error> {
         let (log, slot, registration) = join(client, QueueCommand::Receive(id.0))?;
         let taker = QueueReader::attach(log, ReaderSlot(slot));
-        Ok(Self { taker: taker.map_err(|error| Error::Protocol(error.to_string()))?, registration })
+        Ok(Self { taker: taker.map_err(Error::protocol)?, registration })
     }
 
     /// Takes a message if one waits, and fails if no more can be expected.

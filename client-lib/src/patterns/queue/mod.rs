@@ -45,7 +45,7 @@ const FRAME_HEADER: usize = 32;
 /// ```
 #[derive(Clone)]
 pub struct Queue {
-    client: Client,
+    pub(crate) client: Client,
     address: QueueAddress,
     name: Option<String>,
     term_length: usize,
@@ -100,7 +100,7 @@ impl Queue {
         let (term_length, local_only) = (options.term_length()?, options.local_only);
         let command = Command::Queue(QueueCommand::Create { name: None, term_length, local_only });
         let lease = Registration::new(&client.connection())?;
-        let queue = Self::described(client, lease.connection.request(lease.id, command)?.0, None)?;
+        let queue = Self::described(client, lease.request(command)?.0, None)?;
         Ok(Self { _lease: Some(Arc::new(lease)), ..queue })
     }
 
@@ -207,7 +207,7 @@ impl Queue {
     /// # Errors
     /// As for [`find_on`](Self::find_on).
     pub fn stats(&self) -> Result<QueueStats, Error> {
-        self.stats_within(self.client.options().timeout)
+        self.stats_within(self.client.options.timeout)
     }
 
     /// As [`Self::stats`], giving another node `timeout` to answer.
@@ -242,10 +242,6 @@ impl Queue {
         self.ask(QueueCommand::Destroy { id: self.id().0, force }).map(drop)
     }
 
-    pub(crate) fn client(&self) -> &Client {
-        &self.client
-    }
-
     fn ask(&self, command: QueueCommand) -> Result<Answer, Error> {
         ask(&self.client, self.remote_node(), command)
     }
@@ -275,7 +271,7 @@ fn by_name(name: &str) -> Result<QueueCommand, Error> {
 
 fn ask(client: &Client, remote: Option<&str>, command: QueueCommand) -> Result<Answer, Error> {
     match remote {
-        Some(node) => remote::ask(client, node, &command, client.options().timeout),
+        Some(node) => remote::ask(client, node, &command, client.options.timeout),
         None => client.request(Command::Queue(command)),
     }
 }

@@ -47,13 +47,6 @@ impl ReceiverEnd {
         }
     }
 
-    fn give_back(&mut self) {
-        match self {
-            Self::Local(local) => local.taker.give_back(),
-            Self::Remote(remote) => remote.give_back(),
-        }
-    }
-
     fn set_waiting(&self, waiting: bool) {
         match self {
             Self::Local(local) => local.taker.set_waiting(waiting),
@@ -175,8 +168,7 @@ impl QueueReceiver {
                 }
                 end.log().expect_commit();
                 let watched = watched.as_deref().filter(|_| woken);
-                watched.inspect(|watched| watched.expect_status());
-                let logs = watched.map(QueueSender::status_log).into_iter().chain([end.log()]);
+                let logs = watched.map(QueueSender::expect_status).into_iter().chain([end.log()]);
                 sleeper.watch(logs.filter_map(Log::bell))?;
             }
             // Count before the take, so that the take finds all that a receiver sent before it
@@ -219,7 +211,10 @@ impl QueueReceiver {
 
     fn give_back(&mut self) {
         if std::mem::take(&mut self.holding) {
-            self.end.give_back();
+            match &mut self.end {
+                ReceiverEnd::Local(local) => local.taker.give_back(),
+                ReceiverEnd::Remote(remote) => remote.give_back(),
+            }
         }
     }
 }

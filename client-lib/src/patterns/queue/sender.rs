@@ -206,8 +206,7 @@ impl QueueSender {
     /// and an interrupt. Call [`Self::receivers`] before sleeping.
     #[doc(hidden)]
     pub fn expect_end(&self) -> impl Iterator<Item = &termline_log::Bell> {
-        self.expect_status();
-        self.status_log().bell().into_iter().chain([self.sleeper.interrupter.bell()])
+        self.expect_status().bell().into_iter().chain([&self.sleeper.interrupter.bell])
     }
 
     /// How many of the last messages reached another node after its queue had been flushed, as of
@@ -220,19 +219,15 @@ impl QueueSender {
         }
     }
 
-    /// The log whose bell rings when the receivers change, after [`Self::expect_status`].
-    pub(super) fn status_log(&self) -> &Log {
-        match &self.end {
-            SenderEnd::Local(local) => local.writer.log(),
-            SenderEnd::Remote(remote) => &remote.circuit.incoming,
-        }
-    }
-
-    pub(super) fn expect_status(&self) {
+    /// Asks for a ring when the receivers change, and returns the log whose bell will ring.
+    pub(super) fn expect_status(&self) -> &Log {
         match &self.end {
             // Receivers ring the bell whenever they come or go, so there is nothing to arm.
-            SenderEnd::Local(_) => {}
-            SenderEnd::Remote(remote) => remote.circuit.incoming.expect_commit(),
+            SenderEnd::Local(local) => local.writer.log(),
+            SenderEnd::Remote(remote) => {
+                remote.circuit.incoming.expect_commit();
+                &remote.circuit.incoming
+            }
         }
     }
 }

@@ -36,7 +36,7 @@ impl Remote {
         start: Seek,
     ) -> Result<Self, Error> {
         let wanted = to_bytes(&ReplayRequest::new(&name, start));
-        let timeout = client.options().timeout;
+        let timeout = client.options.timeout;
         let connect = |greeting: &[u8]| {
             let options = CircuitOptions::new().term_length(64 << 10);
             Circuit::connect_with(client, node, PORT, greeting, options, timeout)
@@ -95,12 +95,8 @@ impl Remote {
                     let next = Sequence(sequence.saturating_add(1));
                     (self.end, self.resume_at) = (self.end.max(next), Some(next));
                     let (session, position) = (SessionId(session), Position(position));
-                    let message = Message::new(
-                        self.reassembler.message(),
-                        session,
-                        position,
-                        Sequence(sequence),
-                    );
+                    let payload = self.reassembler.message();
+                    let message = Message::new(payload, session, position, Sequence(sequence));
                     return Ok(Some((message, Timestamp(time))));
                 }
                 Record::Gap { session, bytes, messages } => {

@@ -101,7 +101,7 @@ impl Caller {
         let replies = replies.local_only(queue.address().node().is_none());
         Ok(Self {
             requests: queue.sender()?.without_linger(),
-            replies: Queue::temporary_with(queue.client(), replies)?.receiver()?,
+            replies: Queue::temporary_with(&queue.client, replies)?.receiver()?,
             queue: queue.clone(),
             calls: Calls::new(limit),
             sent: 0,
@@ -225,7 +225,7 @@ impl Caller {
     /// another node.
     #[cold]
     fn ask_for_server(&self, timeout: Duration) -> Result<Duration, Error> {
-        let (started, most) = (Instant::now(), self.queue.client().options().timeout);
+        let (started, most) = (Instant::now(), self.queue.client.options.timeout);
         match self.queue.stats_within(timeout.max(GRACE).min(most)) {
             Ok(stats) if stats.flushed => Err(QueueError::Flushed.into()),
             Ok(stats) if stats.receivers > 0 => Ok(timeout.saturating_sub(started.elapsed())),

@@ -111,7 +111,7 @@ impl Server {
 /// Makes a server from a receiver, which may have a [prefetch](Queue::receiver_with_prefetch).
 impl From<QueueReceiver> for Server {
     fn from(requests: QueueReceiver) -> Self {
-        Self { routes: Routes::new(requests.queue().client()), requests }
+        Self { routes: Routes::new(&requests.queue().client), requests }
     }
 }
 
@@ -177,7 +177,7 @@ impl<'a> Request<'a> {
     #[inline]
     pub fn reply_with(&self, envelope: Envelope, reply: &[u8]) -> Result<Replied, Error> {
         let Some((id, number)) = self.message.reply_id() else { return Ok(Replied::Dropped) };
-        let (kind, handles) = envelope.contents();
+        let Envelope { kind, handles, .. } = envelope;
         if !handles.is_empty() {
             self.check_handles(handles)?;
         }

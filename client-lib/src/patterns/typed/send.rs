@@ -34,7 +34,7 @@ impl Publication {
     }
 
     fn scope(&self) -> Scope {
-        if self.media() == Media::Ipc { Scope::Host } else { Scope::Anywhere }
+        if self.spec.channel.media() == Media::Ipc { Scope::Host } else { Scope::Anywhere }
     }
 }
 

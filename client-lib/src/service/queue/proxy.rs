@@ -32,7 +32,7 @@ pub fn serve(client: &Client, request: Incoming, warn: impl FnOnce(String)) -> R
                 SenderProxy { local, circuit, pending: None, refused: 0, reported: None };
             let outcome = proxy.run(client);
             if proxy.refused > 0 {
-                let (count, node) = (proxy.refused, proxy.circuit.node());
+                let (count, node) = (proxy.refused, &proxy.circuit.peer.node);
                 let destroyed = proxy.local.writer.log().queue().is_discarded();
                 let end = if destroyed { "destroyed" } else { "flushed" };
                 warn(format!(
@@ -132,7 +132,7 @@ impl SenderProxy {
                     self.reported = None;
                     return Ok(true);
                 }
-                Some(_) => return Err(self.circuit.garbled()),
+                Some(_) => return Err(self.circuit.peer.garbled()),
                 None => return Ok(false),
             },
         };
@@ -238,7 +238,7 @@ impl ReceiverProxy {
         | ProxyRecord::Recall { released }
         | ProxyRecord::Close { released }) = record
         else {
-            return Err(self.circuit.garbled());
+            return Err(self.circuit.peer.garbled());
         };
         self.local.taker.release(released as usize);
         match record {

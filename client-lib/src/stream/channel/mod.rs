@@ -99,12 +99,9 @@ impl FromStr for Channel {
     type Err = ChannelError;
 
     fn from_str(text: &str) -> Result<Self, ChannelError> {
-        match parse(text) {
-            Ok((media, options)) => Ok(Self { text: text.into(), media, options: options.into() }),
-            Err(problem) => {
-                Err(ChannelError { channel: text.chars().take(200).collect(), problem })
-            }
-        }
+        let failed = |problem| ChannelError { channel: text.chars().take(200).collect(), problem };
+        let (media, options) = parse(text).map_err(failed)?;
+        Ok(Self { text: text.into(), media, options: options.into() })
     }
 }
 

@@ -59,19 +59,15 @@ impl AsyncPublication {
             return Ok(sequence);
         }
         let PollablePublication { publication, forwarder } = &mut self.inner;
-        let mut streaming = publication.writer.stream(parts).map_err(failure)?;
+        let Publication { writer, waiting, .. } = publication;
+        let mut streaming = writer.stream(parts).map_err(failure)?;
         let mut armed = None;
         loop {
             let awaited = match attempt_rest(&mut streaming)? {
                 Break(sequence) => return Ok(sequence),
                 Continue(awaited) => awaited,
             };
-            if forwarder.prepare(
-                &mut publication.waiting,
-                streaming.writer(),
-                awaited,
-                &mut armed,
-            )? {
+            if forwarder.prepare(waiting, streaming.writer(), awaited, &mut armed)? {
                 poll_fn(|cx| self.wakeups.poll_next(cx)).await?;
             }
         }

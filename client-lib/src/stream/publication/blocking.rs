@@ -111,10 +111,6 @@ impl Publication {
         self.writer.log()
     }
 
-    pub(crate) fn registration(&self) -> &crate::stream::connection::Registration {
-        &self.registration
-    }
-
     pub(crate) fn watched_end(&self) -> Option<EndReason> {
         self.waiting.watched.as_ref()?.ended()
     }

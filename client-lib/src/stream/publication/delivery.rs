@@ -66,11 +66,8 @@ impl Publication {
         let in_turns = in_turns && receivers == 1;
         let together =
             self.combined_progress(self.flushed.first_gaps, run.start).filter(|_| in_turns);
-        self.writer
-            .log()
-            .receivers()
-            .taken_by(receivers, run.start)
-            .max(together.unwrap_or_default())
+        let taken = self.writer.log().receivers().taken_by(receivers, run.start);
+        taken.max(together.unwrap_or_default())
     }
 
     /// The combined progress of successive receivers. `None` if the log has had more unread gaps

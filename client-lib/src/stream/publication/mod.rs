@@ -8,7 +8,6 @@ mod delivery;
 mod pollable;
 mod reattach;
 
-use std::fmt;
 use std::net::SocketAddr;
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
@@ -45,8 +44,8 @@ pub struct Publication {
     address: Option<SocketAddr>,
     /// The destinations that have been added to a manual channel.
     added: Mutex<Vec<String>>,
-    registration: Registration,
-    spec: Spec<PublishOptions>,
+    pub(crate) registration: Registration,
+    pub(crate) spec: Spec<PublishOptions>,
 }
 
 impl Publication {
@@ -61,23 +60,14 @@ impl Publication {
         let unattended = unattended == Unattended::Publish;
         let command =
             Command::Publish { channel: channel.to_string(), stream: stream.0, shared, unattended };
-        let (Answer::Published { slot, address, .. }, Some(log)) =
-            connection.request(registration.id, command)?
+        let (Answer::Published { slot, address, .. }, Some(log)) = registration.request(command)?
         else {
             return Err(Error::Protocol("a publication came without a log".into()));
         };
-        let writer = Writer::attach(log, WriterSlot(slot), unattended)
-            .map_err(|error| Error::Protocol(error.to_string()))?;
+        let writer = Writer::attach(log, WriterSlot(slot), unattended).map_err(Error::protocol)?;
         let address = address.and_then(|address| address.parse().ok());
-        Ok(Self {
-            flushed: Flushed::new(&writer),
-            writer,
-            waiting,
-            address,
-            added: Mutex::default(),
-            registration,
-            spec,
-        })
+        let flushed = Flushed::new(&writer);
+        Ok(Self { flushed, writer, waiting, address, added: Mutex::default(), registration, spec })
     }
 
     /// Publishes a message if that can be done at once, and returns its number.
@@ -127,11 +117,6 @@ impl Publication {
     #[inline]
     pub fn try_claim(&mut self, length: usize) -> Result<Claim<'_>, OfferError> {
         self.writer.claim(length).map_err(OfferError::of)
-    }
-
-    #[cfg(feature = "serde")]
-    pub(crate) fn media(&self) -> crate::stream::channel::Media {
-        self.spec.channel.media()
     }
 
     /// The session that this publication writes to.
@@ -190,7 +175,7 @@ impl Publication {
     /// driver stops, and at an interrupt.
     #[doc(hidden)]
     pub fn bells(&self) -> impl Iterator<Item = &termline_log::Bell> {
-        self.waiting.log_bells(&self.writer).chain([self.waiting.sleeper.interrupter.bell()])
+        self.waiting.log_bells(&self.writer).chain([&self.waiting.sleeper.interrupter.bell])
     }
 
     /// The address that a UDP publication sends from.
@@ -243,11 +228,7 @@ impl Publication {
     }
 }
 
-impl fmt::Debug for Publication {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Publication").field("session", &self.session()).finish_non_exhaustive()
-    }
-}
+impl_debug!(Publication, |self| session: self.session());
 
 /// The messages that [`Publication::offer_batch`] took.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

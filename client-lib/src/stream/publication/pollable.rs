@@ -60,10 +60,6 @@ impl Forwarder {
         *armed = Some(awaited);
         Ok(false)
     }
-
-    pub fn stop(&mut self) {
-        self.bells.drain(..).for_each(|bell| self.watch.remove(&bell));
-    }
 }
 
 impl PollablePublication {
@@ -105,9 +101,10 @@ impl PollablePublication {
     /// Makes the descriptor unreadable. Call this when a call that returned `None` will not be
     /// repeated.
     pub fn stop_waiting(&mut self) {
-        self.forwarder.stop();
+        let Forwarder { watch, bells } = &mut self.forwarder;
+        bells.drain(..).for_each(|bell| watch.remove(&bell));
         // If the drain fails, so does the next call that has to wait.
-        let _ = self.forwarder.watch.selector.drain(|_| {});
+        let _ = watch.selector.drain(|_| {});
     }
 
     /// As [`Publication::reattach`], which blocks. The descriptor stays the same, and is quiet.

@@ -11,7 +11,6 @@ mod selective;
 mod sessions;
 mod set;
 
-use std::fmt;
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -307,8 +306,4 @@ impl Subscription {
     }
 }
 
-impl fmt::Debug for Subscription {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Subscription").field("sessions", &self.sessions()).finish_non_exhaustive()
-    }
-}
+impl_debug!(Subscription, |self| sessions: self.sessions());

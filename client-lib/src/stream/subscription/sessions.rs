@@ -37,9 +37,7 @@ impl Feed {
         let feed = Self { mailbox: connection.inbox.open_mailbox(registration.id), registration };
         let (channel, stream, start) = (channel.to_string(), stream.0, start.into());
         let command = Command::Subscribe { channel, stream, start };
-        let (Answer::Subscribed { address }, _) =
-            connection.request(feed.registration.id, command)?
-        else {
+        let (Answer::Subscribed { address }, _) = feed.registration.request(command)? else {
             return Err(Error::unexpected_answer("a subscription"));
         };
         Ok((feed, address.and_then(|address| address.parse().ok())))
@@ -217,7 +215,7 @@ impl Sessions {
         let attached = self.rejoins.attach(log, &joined, self.fragments);
         let mut reader = attached.map_err(|error| {
             self.release(joined.log);
-            Error::Protocol(error.to_string())
+            Error::protocol(error)
         })?;
         if self.reattached && !joined.resumed {
             joined.resumed = self.remote_progress.resume(&mut reader, &joined);
@@ -246,8 +244,7 @@ impl Sessions {
     }
 
     fn release(&self, log: u64) {
-        let Registration { connection, id } = &self.feed.registration;
-        connection.tell(*id, Command::Release { log });
+        self.feed.registration.tell(Command::Release { log });
     }
 
     /// Asks every session to ring at its next commit.

@@ -1,7 +1,6 @@
 //! Waiting on many subscriptions at once.
 
 use std::collections::{HashMap, HashSet, VecDeque};
-use std::fmt;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::sync::Arc;
 use std::time::Duration;
@@ -231,8 +230,4 @@ impl AsRawFd for SubscriptionSet {
     }
 }
 
-impl fmt::Debug for SubscriptionSet {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("SubscriptionSet").field("len", &self.len()).finish_non_exhaustive()
-    }
-}
+impl_debug!(SubscriptionSet, |self| len: self.len());

@@ -59,17 +59,16 @@ impl QueueState {
 
 pub(crate) struct ProxyCircuit {
     circuit: Circuit,
-    client: Client,
-    node: String,
+    pub peer: Peer,
     /// The log of the direction that this end reads.
     pub incoming: Log,
 }
 
 impl ProxyCircuit {
     pub fn new(client: &Client, circuit: Circuit) -> Result<Self, Error> {
-        let node = circuit.peer().to_owned();
-        let incoming = circuit.subscription.pinned_log().cloned().ok_or_else(|| garbled(&node))?;
-        Ok(Self { circuit, client: client.clone(), node, incoming })
+        let peer = Peer { client: client.clone(), node: circuit.peer().into() };
+        let incoming = circuit.subscription.pinned_log().cloned().ok_or_else(|| peer.garbled())?;
+        Ok(Self { circuit, peer, incoming })
     }
 
     /// Connects to `node`, which opens a sender or a receiver as `command` says.
@@ -80,11 +79,11 @@ impl ProxyCircuit {
         term_length: usize,
     ) -> Result<Self, Error> {
         let (options, timeout) =
-            (circuit_options().term_length(term_length), client.options().timeout);
+            (circuit_options().term_length(term_length), client.options.timeout);
         let mut circuit =
             Circuit::connect_with(client, node, PORT, &to_bytes(command), options, timeout)?;
-        let answer = circuit.recv(timeout).map_err(|error| explain(error, client, node))?;
-        answer_in(&answer, node)?;
+        let peer = Peer { client: client.clone(), node: node.into() };
+        answer_in(&circuit.recv(timeout).map_err(|error| peer.explain(error))?, node)?;
         Self::new(client, circuit)
     }
 
@@ -99,21 +98,18 @@ impl ProxyCircuit {
         record.serialize(&mut rest).expect("no record is longer");
         let length = MAX_RECORD - rest.len();
         let sent = self.circuit.send_vectored(&[&bytes[..length], message], timeout);
-        sent.map(drop).map_err(|error| explain(error, &self.client, &self.node))
+        sent.map(drop).map_err(|error| self.peer.explain(error))
     }
 
     /// The next record and the bytes that follow it, if one is waiting.
     pub fn try_recv(&mut self) -> Result<Option<(ProxyRecord, &[u8])>, Error> {
-        match self.circuit.try_recv().map_err(|error| explain(error, &self.client, &self.node))? {
-            Some(message) => parse(message.payload(), &self.node).map(Some),
-            None => Ok(None),
-        }
+        let message = self.circuit.try_recv().map_err(|error| self.peer.explain(error))?;
+        message.map(|message| self.peer.parse(message.payload())).transpose()
     }
 
     pub fn recv(&mut self, timeout: Duration) -> Result<(ProxyRecord, &[u8]), Error> {
-        let message = self.circuit.recv(timeout);
-        let message = message.map_err(|error| explain(error, &self.client, &self.node))?;
-        parse(message.payload(), &self.node)
+        let message = self.circuit.recv(timeout).map_err(|error| self.peer.explain(error))?;
+        self.peer.parse(message.payload())
     }
 
     pub fn route_probe(&self) -> RouteProbe {
@@ -127,16 +123,19 @@ impl ProxyCircuit {
 
     /// Makes later waits on this circuit ignore interrupts.
     pub fn ignore_interrupts(&mut self) {
-        let interrupter = self.client.interrupter().sibling();
+        let interrupter = self.peer.client.interrupter().sibling();
         self.circuit.publication.set_interrupter(interrupter.clone());
         self.circuit.subscription.set_interrupter(interrupter);
     }
+}
 
-    /// The node at the other end.
-    pub fn node(&self) -> &str {
-        &self.node
-    }
+/// The node at the other end of a [`ProxyCircuit`], which the circuit's errors name.
+pub(crate) struct Peer {
+    client: Client,
+    pub node: String,
+}
 
+impl Peer {
     /// The error for an unexpected record.
     pub fn garbled(&self) -> Error {
         garbled(&self.node)
@@ -144,22 +143,18 @@ impl ProxyCircuit {
 
     /// The error for a circuit that cannot be used any more.
     pub fn lost(&self) -> Error {
-        lost(&self.client, &self.node)
+        if self.client.connection().is_over() {
+            return Error::DriverGone;
+        }
+        QueueError::Disconnected { node: self.node.clone() }.into()
     }
-}
 
-fn parse<'a>(mut bytes: &'a [u8], node: &str) -> Result<(ProxyRecord, &'a [u8]), Error> {
-    let record = ProxyRecord::deserialize(&mut bytes).map_err(|_| garbled(node))?;
-    Ok((record, bytes))
-}
-
-fn explain(error: Error, client: &Client, node: &str) -> Error {
-    if matches!(error, Error::CircuitEnded(_)) { lost(client, node) } else { error }
-}
-
-fn lost(client: &Client, node: &str) -> Error {
-    if client.connection().is_over() {
-        return Error::DriverGone;
+    fn explain(&self, error: Error) -> Error {
+        if matches!(error, Error::CircuitEnded(_)) { self.lost() } else { error }
     }
-    QueueError::Disconnected { node: node.into() }.into()
+
+    fn parse<'a>(&self, mut bytes: &'a [u8]) -> Result<(ProxyRecord, &'a [u8]), Error> {
+        let record = ProxyRecord::deserialize(&mut bytes).map_err(|_| self.garbled())?;
+        Ok((record, bytes))
+    }
 }

@@ -72,7 +72,7 @@ impl RemoteReceiver {
         let incoming = circuit.incoming.clone();
         let credits = Arc::new(Mutex::new(Credits {
             circuit,
-            timeout: queue.client.options().timeout,
+            timeout: queue.client.options.timeout,
             prefetch: prefetch as u32,
             outstanding: 0,
             released: 0,
@@ -207,7 +207,7 @@ impl Credits {
                 (self.prefetch, None, Instant::now());
         }
         if self.broken {
-            return Err(self.circuit.lost());
+            return Err(self.circuit.peer.lost());
         }
         while let Some((record, bytes)) = self.circuit.try_recv()? {
             match record {
@@ -224,7 +224,7 @@ impl Credits {
                     return Ok(true);
                 }
                 ProxyRecord::Empty(state) => self.empty = Some(state),
-                _ => return Err(self.circuit.garbled()),
+                _ => return Err(self.circuit.peer.garbled()),
             }
         }
         self.report();

@@ -53,13 +53,13 @@ impl RemoteSender {
             receivers: 0,
             state: QueueState::Open,
         };
-        let first = with_released(sender.circuit.recv(queue.client.options().timeout)?);
+        let first = with_released(sender.circuit.recv(queue.client.options.timeout)?);
         sender.note(first).map(|()| sender)
     }
 
     fn note(&mut self, (record, released): (ProxyRecord, u64)) -> Result<(), Error> {
         let ProxyRecord::Status { accepted, receivers, state } = record else {
-            return Err(self.circuit.garbled());
+            return Err(self.circuit.peer.garbled());
         };
         (self.accepted, self.receivers, self.state) = (accepted, receivers, state);
         self.released = self.released.max(released).min(accepted);
