@@ -1,9 +1,9 @@
-//! Telling a publisher's user why a `relay://` channel does not reach a node.
+//! Telling the user why a node of the mesh is not reached.
 
 use std::sync::mpsc::{RecvTimeoutError, SyncSender, sync_channel};
 use std::thread::{self, JoinHandle};
 
-use termline_client::{Channel, Destination, Publication, Reach};
+use termline_client::{Channel, Destination, Error, Publication, Reach};
 
 use super::console::note;
 use super::signals::TICK;
@@ -18,10 +18,19 @@ impl ReachWatch {
         Self::of(channel.options().nodes.len(), publication.destinations_probe())
     }
 
+    /// Watches the route to the node of a remote queue or replay, whose state `probe` returns.
+    pub fn route(
+        probe: impl Fn() -> Result<Vec<Destination>, Error> + Send + 'static,
+    ) -> Option<Self> {
+        // The other end's leaving is not a fault of the route, and is reported as an error elsewhere.
+        let is_route = |it: &Destination| it.reach != Reach::NoSubscriber;
+        Self::of(1, move || Ok(probe()?.into_iter().filter(is_route).collect()))
+    }
+
     /// Watches the routes to `nodes` destinations, whose state `probe` returns.
-    pub fn of(
+    fn of(
         nodes: usize,
-        probe: impl Fn() -> Result<Vec<Destination>, termline_client::Error> + Send + 'static,
+        probe: impl Fn() -> Result<Vec<Destination>, Error> + Send + 'static,
     ) -> Option<Self> {
         let mut states = vec![DestinationState::default(); nodes];
         if states.is_empty() {

@@ -94,6 +94,19 @@ fn a_follower_outlasts_the_relay_in_use() {
 }
 
 #[test]
+fn a_follower_says_when_its_route_breaks_and_when_it_is_back() {
+    let mut mesh = Mesh::start("ab bc");
+    mesh["c"].client().start_recording("live", "ipc", 1).unwrap();
+    mesh["c"].feed(&["pub", "ipc"], "first\n").success();
+    let follower = mesh["a"].spawn(&["replay", "live", "--node", "c", "--follow"]);
+    follower.wait_for_output(|output| output == b"first\n");
+    mesh["b"].stop_driver(Signal::TERM).success();
+    follower.wait_for_note("no route from a to c");
+    mesh.start_node("b", &[]);
+    follower.wait_for_note("connected to c");
+}
+
+#[test]
 fn a_stalled_reader_holds_nobody_back_and_dead_ones_free_their_threads() {
     let mesh = Mesh::start("ab bc");
     let lines = numbered_lines("line", 0..150_000);

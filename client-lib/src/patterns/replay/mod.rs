@@ -197,6 +197,15 @@ impl Replay {
         }
     }
 
+    /// For a recording on another node, a function that says whether that node can be reached.
+    #[doc(hidden)]
+    pub fn route_probe(
+        &self,
+    ) -> Option<impl Fn() -> Result<Vec<crate::Destination>, Error> + use<>> {
+        let Backend::Remote(remote) = &self.0 else { return None };
+        Some(remote.circuit.publication.destinations_probe())
+    }
+
     /// The number after the last message that has been recorded. While the recording runs, the
     /// answer may be out of date at once. For another node's recording it is the end when the
     /// replay was opened, or that of the messages read since.

@@ -15,7 +15,7 @@ use crate::{Awaited, Circuit, CircuitError, CircuitOptions, Client, Error};
 const OPEN_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub(super) struct Remote {
-    circuit: Circuit,
+    pub circuit: Circuit,
     pub name: RecordingName,
     /// The furthest known end of the recording.
     pub end: Sequence,

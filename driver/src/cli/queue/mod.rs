@@ -7,12 +7,11 @@ use std::path::Path;
 
 use bytesize::ByteSize;
 use termline_client::control::check_queue_name;
-use termline_client::{Client, Destination, Error, Queue, QueueOptions, Reach};
+use termline_client::{Client, Error, Queue, QueueOptions};
 
 use super::console::{counted, note, print, print_json};
 use super::extent::Extent;
 use super::format::Format;
-use super::reach::ReachWatch;
 use super::table::table;
 use super::waiting::waiting_for;
 use super::{Failure, signals};
@@ -152,15 +151,6 @@ fn destroy(queue: &Queue, force: bool) -> Result<(), Error> {
         note(format_args!("warning: dropped {} that waited in it", counted(waiting, "message")));
     }
     Ok(())
-}
-
-/// Tells the user when the route to a queue's node breaks, and when it is back.
-fn watch_route(
-    probe: impl Fn() -> Result<Vec<Destination>, Error> + Send + 'static,
-) -> Option<ReachWatch> {
-    // The other end's leaving is not a fault of the route, and is reported as an error elsewhere.
-    let is_route = |it: &Destination| it.reach != Reach::NoSubscriber;
-    ReachWatch::of(1, move || Ok(probe()?.into_iter().filter(is_route).collect()))
 }
 
 fn stat(queue: &Queue, json: bool) -> Result<(), Failure> {

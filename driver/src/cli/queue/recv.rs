@@ -7,6 +7,7 @@ use termline_client::{Client, Error, QueueError, QueueReceiver};
 use super::Args;
 use crate::cli::console::{Stdout, counted, note};
 use crate::cli::output::Output;
+use crate::cli::reach::ReachWatch;
 use crate::cli::{Failure, signals};
 
 pub fn run(client: &Client, mut receiver: QueueReceiver, args: &Args) -> Result<(), Failure> {
@@ -17,7 +18,7 @@ pub fn run(client: &Client, mut receiver: QueueReceiver, args: &Args) -> Result<
     let name = receiver.queue().name().unwrap_or_default();
     note(format_args!("ready: receiving from queue {name}"));
     let route = receiver.route_probe();
-    let (remote, _watch) = (route.is_some(), route.and_then(super::watch_route));
+    let (remote, _watch) = (route.is_some(), route.and_then(ReachWatch::route));
     let (mut output, mut printed, mut malformed) = (Output::new(format, 1), 0, false);
     while count.is_none_or(|count| printed < count) {
         let next = if signals::interrupted() {

@@ -9,13 +9,14 @@ use crate::cli::console::{counted, note};
 use crate::cli::extent::Extent;
 use crate::cli::format::{Format, MessageReader, Next};
 use crate::cli::input::{Alarm, Input};
+use crate::cli::reach::ReachWatch;
 use crate::cli::waiting::NOTICE_DELAY;
 use crate::cli::{Failure, signals};
 
 pub fn run(client: &Client, sender: QueueSender, limit: usize, args: &Args) -> Result<(), Failure> {
     signals::interrupt(client);
     let route = sender.route_probe();
-    let (remote, _watch) = (route.is_some(), route.and_then(super::watch_route));
+    let (remote, _watch) = (route.is_some(), route.and_then(ReachWatch::route));
     let mut input = InputSender { sender, remote, sent: 0, notice_delay: NOTICE_DELAY };
     let outcome = input.send_input(args.format, limit, args.count.unwrap_or(u64::MAX));
     // The messages before a fault in the input are still delivered.

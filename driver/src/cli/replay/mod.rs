@@ -19,6 +19,7 @@ use super::console::{counted, note};
 use super::extent::Extent;
 use super::format::Format;
 use super::publish::{Publisher, ReceiverPolicy};
+use super::reach::ReachWatch;
 use super::{Failure, archive, signals};
 use pace::Pace;
 use player::Player;
@@ -139,6 +140,7 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
     let client = args.node.as_ref().map(|_| Client::connect_to(dir)).transpose()?;
     client.iter().for_each(signals::interrupt);
     let mut replay = args.open(dir, client.as_ref())?;
+    let _watch = replay.route_probe().and_then(ReachWatch::route);
     replay.resume_at().into_iter().for_each(|first| nothing_yet(first.0));
     // The end is fixed now. Otherwise a slow reader of a busy recording would never finish.
     let end = replay.end()?;
