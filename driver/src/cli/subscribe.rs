@@ -225,7 +225,7 @@ impl Printer<'_> {
         if let Some(Sequence(end)) = start.repeats_before.filter(|_| self.args.from.is_none()) {
             self.say(format_args!(
                 "warning: sequences {first} to {} of session {session} may repeat what an earlier \
-                 subscriber got and did not confirm",
+                 subscriber got",
                 end - 1
             ));
         }

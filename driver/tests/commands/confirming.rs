@@ -216,3 +216,23 @@ fn a_new_relayed_subscriber_is_warned_of_what_an_earlier_one_may_have_had() {
     publisher.finish().success();
     assert!(new.finish().text().ends_with(&lines(10..20)));
 }
+
+#[test]
+fn a_session_that_is_first_met_after_reattaching_is_announced_as_a_possible_repeat() {
+    let (sender, mut receiver) = (Host::start(), Host::start());
+    let channel = format!("udp://{}", free_address());
+    let earlier = receiver.spawn(&["sub", &channel, "--count", "10"]).ready();
+    let mut publisher = sender.spawn(&["pub", &channel, "--keep-waiting"]);
+    publisher.write(lines(0..10));
+    earlier.finish().success();
+    wait_for_receivers(&sender, 0);
+
+    sender.driver().pause();
+    let sub = receiver.spawn(&["sub", &channel, "--reattach"]).ready();
+    receiver.stop_driver(Signal::TERM).success();
+    receiver.start_driver(&[]);
+    sub.wait_for_note("reattached");
+    sender.driver().signal(Signal::CONT);
+    assert!(sub.wait_for_note("may repeat").contains("sequences 0 to 9"));
+    wait_for_line(&sub, 9);
+}

@@ -61,6 +61,8 @@ fn nothing_times_out_or_hangs_when_the_clock_steps_either_way() {
 
         // The recorded times show that the driver saw the steps.
         let (mut replay, now) = (a.client().replay("tape").unwrap(), SystemTime::now());
+        let late_start = replay.recv(DEADLINE).map(drop);
+        assert!(matches!(late_start, Err(termline_client::Error::Loss(_))), "{late_start:?}");
         let times = Vec::from_iter((0..2000).map(|_| replay.recv_timed(DEADLINE).unwrap().1));
         assert!(times[0] > now + YEAR && times[1999] < now - YEAR);
     });

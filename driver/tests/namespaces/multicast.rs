@@ -128,7 +128,7 @@ impl Race {
         self.fast.wait_for_output(|output| output.ends_with(b"\n9999\n"));
         self.slow.signal(Signal::CONT);
         self.slow.wait_for_output(|output| output.ends_with(b"\n9999\n"));
-        self.publisher.finish().success();
+        self.publisher.finish().error(1, &["only 1 of 2 receivers"]);
         assert_same(self.fast.finish().success(), &self.input);
 
         let slow = self.slow.finish().exited(1);

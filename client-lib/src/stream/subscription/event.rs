@@ -33,7 +33,8 @@ pub struct SessionStart<'a> {
     /// is missing in between comes as a [`Loss`].
     pub resumed: bool,
     /// If set, messages with lower numbers may have been delivered to an earlier subscriber on this
-    /// node. A relayed session starts again at the first message that was not confirmed.
+    /// node. A relayed session starts again at the first message that was not confirmed, and history
+    /// from another host may have come here before.
     pub repeats_before: Option<Sequence>,
 }
 

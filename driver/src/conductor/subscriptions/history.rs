@@ -90,9 +90,11 @@ fn open_second_image(cx: &mut Context, first: LogId, earliest: Earliest) -> Resu
     let (start_position, start_sequence) = earliest;
     let params = LogParams { start_position, start_sequence, ..*of.log.params() };
     let (channel, source) = (of.channel.clone(), of.source.clone());
+    let repeats_before = of.log.repeats_before().max(of.log.params().start_sequence);
     let log = cx.create_network_log(key, params, &channel, source, socket, ImageWriter::attach)?;
     if let Some(session) = cx.sessions.get_mut(log.id) {
         session.run = run;
+        session.log.set_repeats_before(repeats_before);
         session.history = HistoryFetch { complete: true, waiting: Vec::new(), first: Some(first) };
     }
     cx.sockets.command(socket, Command::OpenSecondImage { first, log });

@@ -117,7 +117,8 @@ impl Subscriptions {
             cx.create_network_log(key, params, channel, source, image.socket, ImageWriter::attach)?;
         if let Some(session) = cx.sessions.get_mut(id) {
             (session.run, session.history.complete) = (offer.run, live.is_some());
-            session.log.set_repeats_before(offer.repeats_before);
+            // An earlier subscriber may have had the history too.
+            session.log.set_repeats_before(offer.repeats_before.max(live.unwrap_or_default()));
         }
         // The subscribers join first, so that the image's first status message counts them.
         self.join_subscribers(cx, id, live, offer.resumed);
