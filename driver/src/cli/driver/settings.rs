@@ -1,9 +1,11 @@
 //! The driver's settings. Each field is a flag, an environment variable and a key of the
 //! configuration file. [`super::sources`] derives the variable and the key from the flag.
 
-use std::ffi::CString;
+use std::ffi::{CStr, CString};
+use std::mem::MaybeUninit;
 use std::path::PathBuf;
 use std::time::Duration;
+use std::{io, ptr};
 
 use clap::ArgAction;
 use clap::builder::BoolishValueParser;
@@ -138,15 +140,34 @@ impl Settings {
     }
 }
 
-fn group_id(text: &str) -> Result<u32, &'static str> {
-    let by_name = CString::new(text).ok().and_then(|name| {
-        // SAFETY: `name` is a C string. Arguments are parsed before any other thread starts, so
-        // nothing overwrites the group entry before it is read.
-        unsafe { libc::getgrnam(name.as_ptr()).as_ref().map(|group| group.gr_gid) }
-    });
+fn group_id(text: &str) -> Result<u32, String> {
+    let by_name = CString::new(text).map_or(Ok(None), |name| look_up_group(&name));
     // `chown` treats the highest id as no group at all.
     let by_id = text.parse().ok().filter(|&id| id != u32::MAX);
-    by_name.or(by_id).ok_or("there is no such group; `getent group` lists them")
+    match (by_name, by_id) {
+        // A number needs no group database, so it works even if the lookup fails.
+        (Ok(Some(id)), _) | (_, Some(id)) => Ok(id),
+        (Ok(None), None) => Err("there is no such group; `getent group` lists them".into()),
+        (Err(error), None) => Err(format!("cannot look up the group: {error}")),
+    }
+}
+
+fn look_up_group(name: &CStr) -> io::Result<Option<u32>> {
+    // The buffer takes the names of all the group's members.
+    let mut buffer = vec![0; 4 << 20];
+    let mut entry = MaybeUninit::uninit();
+    let mut found = ptr::null_mut();
+    let (start, length) = (buffer.as_mut_ptr(), buffer.len());
+    // SAFETY: `name` is a C string, `entry` and `found` are writable, and so are `length` bytes
+    // at `start`.
+    match unsafe { libc::getgrnam_r(name.as_ptr(), entry.as_mut_ptr(), start, length, &mut found) }
+    {
+        // SAFETY: after success, `found` is null or points to `entry`, which is then filled in.
+        0 => Ok(unsafe { found.as_ref() }.map(|group| group.gr_gid)),
+        // Some group databases report an unknown name as an error.
+        libc::ENOENT | libc::ESRCH => Ok(None),
+        code => Err(io::Error::from_raw_os_error(code)),
+    }
 }
 
 fn spin_time(text: &str) -> Result<Duration, String> {
@@ -175,6 +196,7 @@ mod tests {
         assert_eq!(spin_time("50us"), Ok(Duration::from_micros(50)));
         assert_eq!(["0", "forever"].map(spin_time), [Duration::ZERO, Duration::MAX].map(Ok));
         assert_eq!(["root", "4242"].map(group_id), [Ok(0), Ok(4242)]);
-        assert!(size("big").is_err() && spin_time("50").is_err() && group_id("no one").is_err());
+        assert!(group_id("no one").unwrap_err().contains("no such group"));
+        assert!(size("big").is_err() && spin_time("50").is_err());
     }
 }
