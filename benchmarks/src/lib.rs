@@ -23,17 +23,19 @@
 //!
 //! # Threads
 //!
-//! Each side runs its loop on its main thread, which is pinned once the transport is set up. One
-//! more thread sleeps on the pipe from the runner.
+//! Each side runs its loop on its main thread, which is pinned once the transport is set up if
+//! the trial has a CPU for it. One more thread sleeps on the pipe from the runner.
 
 mod harness;
 mod outcome;
 pub mod rounds;
 mod runner;
+pub mod steal;
 pub mod termline;
 mod transport;
 mod workload;
 
+pub use harness::Inbox;
 pub use outcome::{Footprint, Latency, Outcome};
 pub use runner::{Host, Part, Role, Subject, Trial, play_if_asked};
 pub use transport::Transport;

@@ -14,7 +14,7 @@ use termline_benchmarks::termline::{Route, Termline};
 use termline_benchmarks::{Pacing, Pattern, Result, Trial, Workload, play_if_asked};
 use termline_client::service::units;
 
-/// Measures Termline between separate, pinned processes: each workload on each route.
+/// Measures Termline between separate processes: each workload on each route.
 #[derive(Parser)]
 struct Arguments {
     /// The routes to measure [default: all]
@@ -54,7 +54,8 @@ struct Arguments {
     /// Turn GSO and GRO off
     #[arg(long)]
     no_offload: bool,
-    /// CPUs for the source, the sink and then the drivers; the rest are not pinned [default: all]
+    /// CPUs for the source, the sink and then the drivers; the rest are not pinned [default: all;
+    /// in the blocking workload none]
     #[arg(long, value_delimiter = ',')]
     cpus: Option<Vec<usize>>,
     /// Where to make the drivers' directories [default: /dev/shm]
@@ -70,6 +71,8 @@ struct Arguments {
 enum Kind {
     /// One way at full speed, counted at the receiver
     Throughput,
+    /// The same on one stream, blocking, and not pinned
+    Blocking,
     /// One message in flight, spinning
     RoundTrip,
     /// Round trips at --rate, blocking, timed from when each was due
@@ -99,6 +102,7 @@ impl Arguments {
         };
         let pattern = match kind {
             Kind::Throughput => Pattern::Throughput { streams: self.streams, pacing },
+            Kind::Blocking => Pattern::Blocking,
             Kind::RoundTrip => Pattern::RoundTrip,
             Kind::FixedRate => Pattern::FixedRate { rate: self.rate },
         };

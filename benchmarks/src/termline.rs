@@ -158,6 +158,24 @@ impl Transport for Streams {
         }
     }
 
+    #[inline(always)]
+    fn send_blocking(&mut self, message: &[u8], timeout: Duration) -> Result<bool> {
+        if self.stepper.is_none() {
+            self.publications[0].send(message, timeout)?;
+            return Ok(true);
+        }
+        if self.try_send(0, message)? {
+            return Ok(true);
+        }
+        // Only a step can make room, so it is the driver that is slept on.
+        let work = self.stepper.as_mut().map_or(0, Stepper::step);
+        let sent = self.try_send(0, message)?;
+        if let Some(stepper) = self.stepper.as_mut().filter(|_| !sent && work == 0) {
+            stepper.wait(timeout);
+        }
+        Ok(sent)
+    }
+
     #[inline]
     fn poll(&mut self, limit: usize, mut handler: impl FnMut(usize, &[u8])) -> Result<()> {
         let mut fault = Ok(());
@@ -199,6 +217,10 @@ impl Transport for Streams {
             stepper.step();
         }
         Ok(())
+    }
+
+    fn needs_work(&self) -> bool {
+        self.stepper.is_some()
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::Result;
+use crate::{Inbox, Result};
 
 /// One process's end of some reliable, ordered streams, numbered from 0.
 ///
@@ -11,6 +11,19 @@ use crate::Result;
 pub trait Transport {
     /// Copies `message` into `stream`, or returns false if there is no room for it now.
     fn try_send(&mut self, stream: usize, message: &[u8]) -> Result<bool>;
+
+    /// As [`try_send`](Self::try_send) on stream 0, but sleeps up to `timeout` for room, and does
+    /// the transport's own work meanwhile. It may return false early.
+    ///
+    /// The default does not sleep, so the caller spins.
+    #[inline]
+    fn send_blocking(&mut self, message: &[u8], _timeout: Duration) -> Result<bool> {
+        let sent = self.try_send(0, message)?;
+        if !sent {
+            self.do_work()?;
+        }
+        Ok(sent)
+    }
 
     /// Hands up to `limit` waiting messages of each stream to `handler`, whole and with the
     /// stream's number. It does not wait.
@@ -36,5 +49,17 @@ pub trait Transport {
     #[inline]
     fn do_work(&mut self) -> Result<()> {
         Ok(())
+    }
+
+    /// Whether [`do_work`](Self::do_work) does anything. If not, a side that has finished sleeps
+    /// while the other drains the stream.
+    fn needs_work(&self) -> bool {
+        true
+    }
+
+    /// Where the transport delivers messages, if it calls back on a thread of its own. The sink of
+    /// [`Pattern::Blocking`](crate::Pattern::Blocking) then sleeps, and does not poll.
+    fn inbox(&self) -> Option<&Inbox> {
+        None
     }
 }

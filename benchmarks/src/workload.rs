@@ -30,6 +30,9 @@ pub enum Pattern {
         /// The shape of the loops.
         pacing: Pacing,
     },
+    /// One way on one stream, as fast as they are taken, and counted at the receiver. Both sides
+    /// block.
+    Blocking,
     /// There and back with one message in flight. Both sides spin.
     RoundTrip,
     /// There and back on a schedule that does not wait for replies. Both sides block. Time runs
@@ -69,6 +72,7 @@ impl Workload {
     pub fn streams(&self) -> (usize, usize) {
         match self.pattern {
             Pattern::Throughput { streams, .. } | Pattern::Quiet { streams } => (streams, 0),
+            Pattern::Blocking => (1, 0),
             Pattern::RoundTrip | Pattern::FixedRate { .. } => (1, 1),
         }
     }
@@ -76,6 +80,11 @@ impl Workload {
     /// The length of the longest message.
     pub fn max_size(&self) -> usize {
         self.sizes.iter().copied().max().unwrap_or(HEADER_LENGTH)
+    }
+
+    /// The mean length of a message, rounded down.
+    pub fn mean_size(&self) -> usize {
+        self.sizes.iter().sum::<usize>().checked_div(self.sizes.len()).unwrap_or(HEADER_LENGTH)
     }
 
     pub(crate) fn check(&self) -> Result<()> {

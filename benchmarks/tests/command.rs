@@ -112,6 +112,14 @@ fn mixed_sizes_flow_on_several_streams_with_small_terms_and_no_offload() {
 }
 
 #[test]
+fn blocking_calls_carry_short_and_long_messages_on_every_route() {
+    for row in rows("--workload blocking --size 32,200000") {
+        let mean = number(&row["bytes"]) / number(&row["messages"]);
+        assert!((33..200_000).contains(&mean), "{row}");
+    }
+}
+
+#[test]
 fn round_trips_are_timed_on_every_route() {
     for row in rows("--workload round-trip --size 32,3000") {
         let names = ["p50_ns", "p90_ns", "p99_ns", "p999_ns", "max_ns"];
@@ -133,7 +141,7 @@ fn the_table_has_a_heading_and_a_line_for_each_run() {
     let (code, output, errors) = Run::start(&format!("{BRIEF} --route ipc")).finish();
     assert_eq!(code, Some(0), "{errors}");
     let starts: Vec<_> = output.lines().filter_map(|line| line.split(' ').next()).collect();
-    assert_eq!(starts, ["workload", "throughput", "round-trip", "fixed-rate"]);
+    assert_eq!(starts, ["workload", "throughput", "blocking", "round-trip", "fixed-rate"]);
 }
 
 #[test]

@@ -6,7 +6,8 @@
 
 use std::time::Instant;
 
-use crate::{Result, Workload};
+use super::Tally;
+use crate::{Outcome, Result, Workload};
 
 pub(crate) const HEADER_LENGTH: usize = 8;
 
@@ -96,9 +97,9 @@ pub(super) struct Checker {
     open_streams: usize,
     fault: Option<String>,
     pub messages: u64,
-    pub bytes: u64,
+    bytes: u64,
     /// The time and the two counts when [`Mark::Measure`] came.
-    pub measured_from: Option<(Instant, u64, u64)>,
+    measured_from: Option<(Instant, u64, u64)>,
 }
 
 impl Checker {
@@ -153,6 +154,25 @@ impl Checker {
     #[inline]
     pub fn has_ended(&self) -> bool {
         self.open_streams == 0
+    }
+
+    /// Whether the streams have ended or one has failed.
+    #[inline]
+    pub fn is_over(&self) -> bool {
+        self.has_ended() || self.fault.is_some()
+    }
+
+    /// What has arrived, measured from the end of the warm-up until now.
+    pub fn tally(&self) -> Result<Tally> {
+        let (start, messages, bytes) = self.measured_from.ok_or("the warm-up never ended")?;
+        let outcome = Outcome {
+            messages: self.messages - messages,
+            bytes: self.bytes - bytes,
+            seconds: start.elapsed().as_secs_f64(),
+            latency: None,
+            footprint: Default::default(),
+        };
+        Ok(Tally { total: self.messages, outcome: Some(outcome) })
     }
 
     #[cold]

@@ -1,5 +1,6 @@
 //! The loops that every transport runs. They know nothing of processes.
 
+mod blocking;
 mod messages;
 mod round_trip;
 #[cfg(test)]
@@ -8,6 +9,7 @@ mod throughput;
 
 use std::time::{Duration, Instant};
 
+pub use blocking::Inbox;
 pub(crate) use messages::HEADER_LENGTH;
 use serde::{Deserialize, Serialize};
 
@@ -28,6 +30,7 @@ pub(crate) struct Tally {
 pub(crate) fn source(transport: &mut impl Transport, workload: &Workload) -> Result<Tally> {
     match workload.pattern {
         Pattern::Throughput { pacing, .. } => throughput::send(transport, workload, pacing),
+        Pattern::Blocking => blocking::send(transport, workload),
         Pattern::Quiet { streams } => throughput::send_once(transport, workload, streams),
         Pattern::RoundTrip => round_trip::ping(transport, workload),
         Pattern::FixedRate { rate } => round_trip::ping_at(transport, workload, rate),
@@ -37,6 +40,7 @@ pub(crate) fn source(transport: &mut impl Transport, workload: &Workload) -> Res
 pub(crate) fn sink(transport: &mut impl Transport, workload: &Workload) -> Result<Tally> {
     match workload.pattern {
         Pattern::Throughput { streams, pacing } => throughput::receive(transport, streams, pacing),
+        Pattern::Blocking => blocking::receive(transport),
         Pattern::Quiet { streams } => throughput::receive(transport, streams, Pacing::default()),
         Pattern::RoundTrip => round_trip::echo(transport, workload, false),
         Pattern::FixedRate { .. } => round_trip::echo(transport, workload, true),

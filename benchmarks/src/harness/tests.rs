@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::{Tally, sink, source};
-use crate::{Pacing, Pattern, Result, Transport, Workload};
+use crate::{Inbox, Pacing, Pattern, Result, Transport, Workload};
 
 /// Hands back whatever it is sent.
 #[derive(Default)]
@@ -12,6 +12,7 @@ struct Queue {
     messages: VecDeque<(usize, Vec<u8>)>,
     /// How long the first send takes.
     hiccup: Duration,
+    inbox: Option<Inbox>,
 }
 
 impl Transport for Queue {
@@ -25,6 +26,10 @@ impl Transport for Queue {
         let count = limit.min(self.messages.len());
         self.messages.drain(..count).for_each(|(stream, message)| handler(stream, &message));
         Ok(())
+    }
+
+    fn inbox(&self) -> Option<&Inbox> {
+        self.inbox.as_ref()
     }
 }
 
@@ -61,6 +66,37 @@ fn a_lost_repeated_reordered_or_cut_message_fails_the_run() {
     ] {
         let error = result.unwrap_err().to_string();
         assert!(error.contains(complaint), "{error}");
+    }
+}
+
+/// Sends four messages, a mark, four more and an end mark, and receives all but number `lost`.
+fn blocking(by_callback: bool, lost: Option<usize>) -> Result<Tally> {
+    let workload = Workload {
+        pattern: Pattern::Blocking,
+        sizes: vec![256 << 10],
+        warm_up: Duration::ZERO,
+        duration: Duration::ZERO,
+    };
+    let mut queue = Queue { inbox: by_callback.then(Inbox::default), ..Queue::default() };
+    assert_eq!(source(&mut queue, &workload)?.total, 8);
+    lost.and_then(|index| queue.messages.remove(index));
+    std::thread::scope(|scope| {
+        if let Some(inbox) = queue.inbox.clone() {
+            let messages = std::mem::take(&mut queue.messages);
+            scope.spawn(move || messages.iter().for_each(|(_, message)| inbox.deliver(message)));
+        }
+        sink(&mut queue, &workload)
+    })
+}
+
+#[test]
+fn blocking_traffic_is_checked_and_counted_alike_by_polls_and_callbacks() {
+    for by_callback in [false, true] {
+        let tally = blocking(by_callback, None).unwrap();
+        let outcome = tally.outcome.unwrap();
+        assert_eq!((tally.total, outcome.messages, outcome.bytes), (8, 4, 1 << 20));
+        let error = blocking(by_callback, Some(8)).unwrap_err().to_string();
+        assert!(error.contains("should have message 7"), "{error}");
     }
 }
 

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::messages::{Checker, Maker, Mark};
 use super::{Tally, Watchdog};
-use crate::{Outcome, Pacing, Result, Transport, Workload};
+use crate::{Pacing, Result, Transport, Workload};
 
 pub(super) fn send(
     transport: &mut impl Transport,
@@ -85,15 +85,7 @@ pub(super) fn receive(
             pause(pacing.back_off.saturating_mul(streams as u32));
         }
     }
-    let (start, messages, bytes) = checker.measured_from.ok_or("the warm-up never ended")?;
-    let outcome = Outcome {
-        messages: checker.messages - messages,
-        bytes: checker.bytes - bytes,
-        seconds: start.elapsed().as_secs_f64(),
-        latency: None,
-        footprint: Default::default(),
-    };
-    Ok(Tally { total: checker.messages, outcome: Some(outcome) })
+    checker.tally()
 }
 
 /// Spins by the clock, because the length of a pause instruction differs between processors.

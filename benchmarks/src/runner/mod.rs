@@ -21,7 +21,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::harness::{STALL, Tally};
-use crate::{Footprint, Outcome, Result, Workload};
+use crate::{Footprint, Outcome, Pattern, Result, Workload};
 
 /// The variable that holds a child's [`Script`].
 const SCRIPT_VARIABLE: &str = "TERMLINE_BENCH_ROLE";
@@ -89,12 +89,14 @@ pub struct Host {
 
 impl Trial {
     /// A trial on the CPUs that this thread may use, in order, with its files in `/dev/shm`.
+    /// [`Pattern::Blocking`] is left to the scheduler, as an ordinary program is.
     ///
     /// # Errors
     /// If the system does not say which CPUs those are.
     pub fn new(workload: Workload) -> Result<Self> {
         let allowed = sched_getaffinity(None)?;
-        let cpus = (0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu)).collect();
+        let is_pinned = !matches!(workload.pattern, Pattern::Blocking);
+        let cpus = (0..CpuSet::MAX_CPU).filter(|&cpu| is_pinned && allowed.is_set(cpu)).collect();
         let host = Host { address: Ipv4Addr::LOCALHOST.into(), namespace: None };
         Ok(Self { workload, cpus, scratch: "/dev/shm".into(), hosts: [host.clone(), host] })
     }

@@ -14,7 +14,7 @@ use rustix::thread::{
 };
 
 use super::{NOTE_PREFIX, Note, Order, Part, SCRIPT_VARIABLE, STEP, Script, Subject};
-use crate::{Result, Transport, Workload, harness};
+use crate::{Pattern, Result, Transport, Workload, harness};
 
 /// If a [`Trial`](crate::Trial) started this process, plays its part and exits.
 pub fn play_if_asked<S: Subject>() {
@@ -130,7 +130,9 @@ impl Role {
     pub fn run(&self, transport: &mut impl Transport) -> Result<()> {
         self.pin()?;
         // By default a sleep may run 50 µs over, which a fixed rate would count as latency.
-        set_current_timer_slack(Some(std::num::NonZeroU64::MIN))?;
+        if !matches!(self.workload.pattern, Pattern::Blocking) {
+            set_current_timer_slack(Some(std::num::NonZeroU64::MIN))?;
+        }
         say(&Note::Ready);
         self.work_until(&Order::Go, transport)?;
         let tally = match self.part {
@@ -153,6 +155,9 @@ impl Role {
 
     /// Keeps the transport going, since the other side may need it to connect or to drain.
     fn work_until(&self, wanted: &Order, transport: &mut impl Transport) -> Result<()> {
+        if !transport.needs_work() {
+            return expect(wanted, &self.orders.recv()?);
+        }
         loop {
             transport.do_work()?;
             match self.orders.recv_timeout(Duration::from_micros(20)) {

@@ -10,26 +10,44 @@ use crate::contenders::Contender;
 use crate::network::Network;
 use crate::settings;
 
+/// The socket buffers that Termline asks for by default, and the most that a stock kernel grants.
+pub const LARGE_BUFFER: usize = 4 << 20;
+const STOCK_BUFFER: usize = 212_992;
+
+const MIXED_SIZES: [usize; 9] = [32, 700, 100, 1376, 64, 250, 4000, 40, 900];
+
 /// One piece of work, and all who do it in turns.
 pub struct Contest {
-    /// The rows that it gives: a name, what is read off each run, and the target against Aeron.
+    /// The rows that it gives: a name, what is read off each run, and the target against the peer.
     pub rows: Vec<(String, Metric, Option<Target>)>,
     pub pattern: Pattern,
     pub sizes: Vec<usize>,
     /// How many times the usual time each run takes.
     pub length: u32,
+    /// How many times the usual time the warm-up before it takes.
+    pub warm_up: u32,
     pub network: Network,
     pub ours: Termline,
     pub peer: Peer,
-    /// Further peers, each with a suffix for the row's name.
-    pub others: Vec<(&'static str, Contender)>,
+    pub others: Vec<Other>,
+}
+
+/// A further peer, which gets rows of its own.
+pub struct Other {
+    /// What follows the name of those rows, after a slash.
+    pub suffix: &'static str,
+    pub contender: Contender,
+    pub target: Option<Target>,
 }
 
 pub enum Peer {
     /// The best of these.
     Best(Vec<Contender>),
+    /// Several products, each at the best of its settings. All are measured: the best of them is
+    /// the peer, and the others get rows with their suffixes.
+    BestProduct(Vec<(&'static str, Vec<Contender>)>),
     /// Termline itself, doing something simpler.
-    Baseline { label: &'static str, subject: Termline, pattern: Pattern },
+    Baseline { label: String, subject: Termline, pattern: Pattern },
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -105,6 +123,7 @@ impl Contest {
             pattern,
             sizes: vec![size],
             length: 1,
+            warm_up: 1,
             network: Network::Loopback,
             ours: Termline::new(route),
             peer: Peer::Best(peers),
@@ -118,7 +137,20 @@ impl Contest {
     }
 
     fn beside<const N: usize>(self, others: [(&'static str, Contender); N]) -> Self {
+        let others = others.map(|(suffix, contender)| Other { suffix, contender, target: None });
         Self { others: others.into(), ..self }
+    }
+
+    /// The name of every row that it may give.
+    pub fn names(&self) -> impl Iterator<Item = String> {
+        let mut suffixes: Vec<_> = self.others.iter().map(|other| other.suffix).collect();
+        if let Peer::BestProduct(products) = &self.peer {
+            suffixes.extend(products.iter().map(|product| product.0));
+        }
+        self.rows.iter().flat_map(move |(name, ..)| {
+            let suffixed = suffixes.iter().map(|suffix| format!("{name}/{suffix}"));
+            suffixed.chain([name.clone()]).collect::<Vec<_>>()
+        })
     }
 
     pub fn has_target(&self) -> bool {
@@ -126,11 +158,90 @@ impl Contest {
     }
 }
 
-pub fn contests() -> Vec<Contest> {
-    [targets(), variations(), scaling()].into_iter().flatten().collect()
+/// All contests, the most realistic first, on a host that grants socket buffers of `granted` bytes.
+pub fn contests(granted: usize) -> Vec<Contest> {
+    [defaults(), links(granted), best_cases(), variations(), scaling()]
+        .into_iter()
+        .flatten()
+        .collect()
 }
 
-fn targets() -> Vec<Contest> {
+/// What a program gets without tuning: standalone drivers, blocking calls and no pinning.
+fn defaults() -> Vec<Contest> {
+    use Metric::*;
+    let contest = |name: &str, metric, sizes: Vec<usize>| {
+        let zeromq = settings::zeromq(sizes.iter().sum::<usize>() / sizes.len());
+        Contest {
+            pattern: Pattern::Blocking,
+            sizes,
+            peer: Peer::BestProduct(vec![("zeromq", zeromq), ("zenoh", settings::zenoh())]),
+            ..Contest::new(name, metric, Route::UdpStandalone, 0, Vec::new())
+        }
+    };
+    vec![
+        contest("defaults-32", Messages, vec![32]).target(2.0),
+        contest("defaults-100", Messages, vec![100]).target(2.0),
+        contest("defaults-mixed", Bytes, MIXED_SIZES.into()).target(2.0),
+        contest("defaults-lognormal", Bytes, log_normal_sizes()),
+        contest("defaults-1376", Bytes, vec![1376]).target(2.0),
+        contest("defaults-1m", Bytes, vec![1 << 20]).target(2.0),
+    ]
+}
+
+/// The same 4,096 sizes in every run, with a median of 200 bytes and a σ of 1.
+fn log_normal_sizes() -> Vec<usize> {
+    let mut random = fastrand::Rng::with_seed(1);
+    let size = |_| {
+        // The Box-Muller transform.
+        let radius = (-2.0 * (1.0 - random.f64()).ln()).sqrt();
+        let normal = radius * (std::f64::consts::TAU * random.f64()).cos();
+        ((200.0 * normal.exp()).round() as usize).max(8)
+    };
+    (0..4096).map(size).collect()
+}
+
+/// Termline and Aeron over UDP, each side stepping its own driver.
+fn stepped(name: &str, metric: Metric, size: usize) -> Contest {
+    Contest::new(name, metric, Route::UdpStepped, size, settings::udp_stepped())
+}
+
+/// Uneven sizes, and the limits of real links and hosts.
+fn links(granted: usize) -> Vec<Contest> {
+    use Metric::*;
+    use Route::*;
+    let mixed = |name| Contest { sizes: MIXED_SIZES.into(), ..stepped(name, Bytes, 0) };
+    let tcp = Other {
+        suffix: "tcp-buffered",
+        contender: Contender::Tcp { buffered: true },
+        target: Some(Target(0.9)),
+    };
+    let mut stock = Contest {
+        peer: Peer::Baseline {
+            label: format!("Termline, {} KiB buffers", granted >> 10),
+            subject: Termline::new(UdpStepped),
+            pattern: flood(UdpStepped, 1),
+        },
+        ..stepped("stock-buffers", Bytes, 1376)
+    };
+    stock.ours.channel_options = format!("so-rcvbuf={STOCK_BUFFER}&so-sndbuf={STOCK_BUFFER}");
+    vec![
+        // The warm-up fills every queue on the way, and lets congestion control settle.
+        Contest {
+            network: Network::Shaped,
+            length: 4,
+            warm_up: 5,
+            others: vec![tcp],
+            ..Contest::new("link-40b", Messages, UdpStepped, 40, settings::udp_shaped()).target(2.0)
+        },
+        mixed("udp-throughput-mixed").target(5.0),
+        Contest { network: Network::Veth, ..mixed("udp-veth-mixed").target(2.5) },
+        Contest { network: Network::Veth, ..stepped("udp-veth-small", Messages, 32).target(3.0) },
+        if granted < LARGE_BUFFER { stock } else { stock.target(0.7) },
+    ]
+}
+
+/// Equal sizes on one host.
+fn best_cases() -> Vec<Contest> {
     use Metric::*;
     use Route::*;
     let (iceoryx, ring) = (|| ("iceoryx2", Contender::Iceoryx), || ("ring", Contender::Ring));
@@ -142,7 +253,7 @@ fn targets() -> Vec<Contest> {
         .beside([iceoryx(), ring()]);
     let mut encrypted =
         Contest::new("udp-throughput-encrypted", Bytes, UdpStepped, 1376, settings::udp_any())
-            .target(1.0);
+            .target(3.0);
     encrypted.ours.encrypted = true;
     ipc_rtt.rows.push(("ipc-rtt-p99".into(), P99, Some(Target(1.0))));
     vec![
@@ -177,7 +288,7 @@ fn targets() -> Vec<Contest> {
         Contest {
             network: Network::Lossy(5),
             ..Contest::new("udp-throughput-loss5", Bytes, UdpStepped, 1376, settings::udp_lossy())
-                .target(5.0)
+                .target(2.0)
                 .beside([("usual-linger", settings::udp_lossy().remove(0))])
         },
         Contest {
@@ -202,32 +313,11 @@ fn targets() -> Vec<Contest> {
 fn variations() -> Vec<Contest> {
     use Metric::*;
     use Route::*;
-    let udp =
-        |name, metric, size| Contest::new(name, metric, UdpStepped, size, settings::udp_stepped());
-    let mut no_gso = udp("udp-throughput-no-gso", Bytes, 1376);
+    let mut no_gso = stepped("udp-throughput-no-gso", Bytes, 1376);
     no_gso.ours.offload = false;
     vec![
-        Contest::new(
-            "udp-standalone-small",
-            Messages,
-            UdpStandalone,
-            32,
-            settings::udp_standalone(),
-        ),
-        Contest::new(
-            "udp-standalone-large",
-            Bytes,
-            UdpStandalone,
-            1376,
-            settings::udp_standalone(),
-        ),
         no_gso,
-        Contest {
-            sizes: vec![32, 700, 100, 1376, 64, 250, 4000, 40, 900],
-            ..udp("udp-throughput-mixed", Bytes, 0)
-        },
-        Contest { network: Network::Veth, ..udp("udp-veth-small", Messages, 32) },
-        Contest { network: Network::Veth, ..udp("udp-veth-large", Bytes, 1376) },
+        Contest { network: Network::Veth, ..stepped("udp-veth-large", Bytes, 1376) },
         Contest::new("ipc-throughput-1k", Bytes, Ipc, 1 << 10, settings::ipc(false))
             .beside([("iceoryx2", Contender::Iceoryx)]),
         Contest::new("ipc-throughput-64k", Bytes, Ipc, 64 << 10, settings::ipc(false))
@@ -245,7 +335,7 @@ fn scaling() -> Vec<Contest> {
             pattern: flood(route, streams),
             ours: Termline { quiet_streams, ..subject.clone() },
             peer: Peer::Baseline {
-                label: "Termline, one stream",
+                label: "Termline, one stream".into(),
                 subject: subject.clone(),
                 pattern: flood(route, 1),
             },
@@ -261,7 +351,7 @@ fn scaling() -> Vec<Contest> {
     contests.push(Contest {
         length: 10,
         peer: Peer::Baseline {
-            label: "Termline, a tenth as long",
+            label: "Termline, a tenth as long".into(),
             subject,
             pattern: flood(Route::UdpStandalone, 1),
         },

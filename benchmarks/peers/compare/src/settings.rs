@@ -1,4 +1,5 @@
-//! The settings of Aeron's that are tried for each kind of row. The best is then measured.
+//! The peers' settings that are tried for each kind of row. The best is then measured, or without
+//! an audition the first.
 
 use std::time::Duration;
 
@@ -6,6 +7,8 @@ use termline_benchmarks::Part;
 
 use crate::contenders::Contender;
 use crate::contenders::aeron::{Aeron, Drivers};
+use crate::contenders::zenoh::Zenoh;
+use crate::contenders::zeromq::ZeroMq;
 
 const STEPPED: Drivers = Drivers::Stepped(Part::Source);
 const PRE_TOUCHED: &str = "TERM_BUFFER_SPARSE_FILE=false CLIENT_PRE_TOUCH_MAPPED_MEMORY=true";
@@ -58,7 +61,7 @@ pub fn udp_stepped() -> Vec<Contender> {
     ]
 }
 
-pub fn udp_standalone() -> Vec<Contender> {
+fn udp_standalone() -> Vec<Contender> {
     let way = |mode: &str, idle: &str| {
         let idles = ["SHARED", "SHAREDNETWORK", "SENDER", "RECEIVER"]
             .map(|agent| format!("{agent}_IDLE_STRATEGY={idle}"));
@@ -88,6 +91,20 @@ pub fn udp_lossy() -> Vec<Contender> {
     vec![way("2m", "10ms"), way("2m", "100us"), way("2m", "10us"), way("128k", "50us")]
 }
 
+/// For the shaped link: datagrams as long as its MTU allows, and windows that fit its queue, overrun
+/// it, or adapt to it.
+pub fn udp_shaped() -> Vec<Contender> {
+    const CUBIC: &str = "CONGESTIONCONTROL_SUPPLIER=cubic CUBICCONGESTIONCONTROL_MEASURERTT=true";
+    let way = |window: &str, (label, more): (&str, &str)| {
+        let settings = format!(
+            "THREADING_MODE=INVOKER {WIDE} {BATCHED} MTU_LENGTH=1472 RCV_INITIAL_WINDOW_LENGTH={window} {more}"
+        );
+        udp(&format!("stepped, {window} window{label}"), STEPPED, &settings)
+    };
+    let (fixed, cubic) = (("", ""), (", cubic", CUBIC));
+    vec![way("192k", fixed), way("64k", fixed), way("2m", fixed), way("2m", cubic)]
+}
+
 /// Standalone drivers as they come.
 pub fn defaults(udp: bool) -> Contender {
     Contender::Aeron(aeron("defaults".into(), udp, Drivers::Standalone, ""))
@@ -100,4 +117,42 @@ pub fn defaults_waiting() -> Vec<Contender> {
         ..aeron("defaults, clients napping".into(), true, Drivers::Standalone, "")
     };
     vec![defaults(true), Contender::Aeron(napping)]
+}
+
+/// ZeroMQ counts its queues in messages, so these high-water marks follow from their mean size. A
+/// longer queue would let the sender do much of a turn's work during the warm-up.
+pub fn zeromq(mean_size: usize) -> Vec<Contender> {
+    // A queued message takes at least its 64-byte `zmq_msg_t`.
+    let holding = |bytes: usize| (bytes / mean_size.max(64)).max(2) as i32;
+    let way = |(high_water_mark, socket_buffer): (i32, Option<i32>)| {
+        let buffers =
+            socket_buffer.map_or(String::new(), |size| format!(", {}m buffers", size >> 20));
+        let label = format!("high-water mark {high_water_mark}{buffers}");
+        Contender::ZeroMq(ZeroMq { label, high_water_mark, socket_buffer })
+    };
+    let (long, short) = (holding(8 << 20), holding(1 << 20));
+    let default = holding(32 << 20).min(1000);
+    [(long, None), (long, Some(4 << 20)), (short, None), (default, None)].map(way).into()
+}
+
+/// Batching is on in all, with Zenoh's longest batches, as it is by default.
+pub fn zenoh() -> Vec<Contender> {
+    // Without priorities there is one queue to serve. It can hold at most 16 batches.
+    const DEEP: [(&str, &str); 3] = [
+        ("transport/unicast/qos/enabled", "false"),
+        ("transport/link/tx/queue/size/data", "16"),
+        ("transport/link/rx/buffer_size", "16777216"),
+    ];
+    const BUFFERS: [(&str, &str); 2] =
+        [("transport/link/tcp/so_sndbuf", "4194304"), ("transport/link/tcp/so_rcvbuf", "4194304")];
+    let way = |label: &str, settings: &[(&str, &str)], channel| {
+        let settings = settings.iter().map(|&(key, value)| (key.into(), value.into())).collect();
+        Contender::Zenoh(Zenoh { label: label.into(), settings, channel })
+    };
+    vec![
+        way("callback, deep queues", &DEEP, None),
+        way("callback, deep queues, 4m buffers", &[&DEEP[..], &BUFFERS].concat(), None),
+        way("callback", &[], None),
+        way("channel, deep queues", &DEEP, Some(256)),
+    ]
 }

@@ -6,6 +6,7 @@ use std::process::Command;
 use std::thread;
 
 use rustix::thread::{UnshareFlags, move_into_link_name_space, unshare_unsafe};
+use socket2::{Domain, Socket, Type};
 use termline_benchmarks::{Host, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -16,6 +17,9 @@ pub enum Network {
     Lossy(u32),
     /// A veth pair with an MTU of 1500 and its offloads off.
     Veth,
+    /// The same pair, shaped to 100 Mbit/s each way. Each end queues 256 KiB, which is 21 ms, and
+    /// drops what does not fit.
+    Shaped,
 }
 
 /// A network that exists for as long as this does.
@@ -27,8 +31,9 @@ pub struct Built {
 impl Network {
     pub fn build(self) -> Result<Built> {
         const NO_OFFLOAD: &str = "tx-udp-segmentation off tso off gso off gro off";
+        const SHAPER: &str = "tbf rate 100mbit burst 32k limit 256k";
         let first = Namespace::new()?;
-        if self == Self::Veth {
+        if matches!(self, Self::Veth | Self::Shaped) {
             let second = Namespace::new()?;
             first.run(&format!("ip link add v0 type veth peer name v1 netns {}", second.path()))?;
             for (n, namespace) in [&first, &second].into_iter().enumerate() {
@@ -37,6 +42,9 @@ impl Network {
                     n + 1
                 );
                 namespace.run(&format!("{up} && ethtool -K v{n} {NO_OFFLOAD}"))?;
+                if self == Self::Shaped {
+                    namespace.run(&format!("tc qdisc add dev v{n} root {SHAPER}"))?;
+                }
             }
             let hosts = [first.host([10, 0, 0, 1]), second.host([10, 0, 0, 2])];
             return Ok(Built { hosts, _namespaces: vec![first, second] });
@@ -53,6 +61,15 @@ impl Network {
         let host = first.host([127, 0, 0, 1]);
         Ok(Built { hosts: [host.clone(), host], _namespaces: vec![first] })
     }
+}
+
+/// How large the kernel lets both buffers of a socket be, up to `wanted`.
+pub fn granted_buffer(wanted: usize) -> Result<usize> {
+    let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
+    socket.set_recv_buffer_size(wanted)?;
+    socket.set_send_buffer_size(wanted)?;
+    // Linux reports twice what it granted.
+    Ok(socket.recv_buffer_size()?.min(socket.send_buffer_size()?) / 2)
 }
 
 struct Namespace(File);

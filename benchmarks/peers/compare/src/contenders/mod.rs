@@ -5,6 +5,8 @@ mod iceoryx;
 mod ring;
 mod tcp;
 mod udp;
+pub mod zenoh;
+pub mod zeromq;
 
 use std::fmt;
 
@@ -16,6 +18,8 @@ use termline_benchmarks::{Result, Role, Subject};
 pub enum Contender {
     Termline(Termline),
     Aeron(aeron::Aeron),
+    ZeroMq(zeromq::ZeroMq),
+    Zenoh(zenoh::Zenoh),
     Iceoryx,
     Tcp {
         buffered: bool,
@@ -39,6 +43,8 @@ impl Subject for Contender {
         match self {
             Self::Termline(termline) => termline.play(role),
             Self::Aeron(aeron) => aeron.play(role),
+            Self::ZeroMq(zeromq) => zeromq.play(role),
+            Self::Zenoh(zenoh) => zenoh.play(role),
             Self::Iceoryx => iceoryx::play(role),
             Self::Tcp { buffered } => tcp::play(role, *buffered),
             Self::Ring => ring::play(role),
@@ -52,6 +58,8 @@ impl fmt::Display for Contender {
         f.write_str(match self {
             Self::Termline(_) => "Termline",
             Self::Aeron(aeron) => return write!(f, "Aeron ({})", aeron.label),
+            Self::ZeroMq(zeromq) => return write!(f, "ZeroMQ ({})", zeromq.label),
+            Self::Zenoh(zenoh) => return write!(f, "Zenoh ({})", zenoh.label),
             Self::Iceoryx => "iceoryx2",
             Self::Tcp { buffered: false } => "TCP, a write per message",
             Self::Tcp { buffered: true } => "TCP, buffered",
