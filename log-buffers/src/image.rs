@@ -25,10 +25,10 @@ impl Log {
 
 /// The driver's access to an image log.
 pub struct ImageWriter {
-    log: Log,
-    tail: u64,
+    pub(crate) log: Log,
+    pub(crate) tail: u64,
     /// The end of the last open term.
-    limit: u64,
+    pub(crate) limit: u64,
     /// The number of the next message.
     sequence: u64,
     /// Whether the last DATA frame left its message unfinished. The publisher may still abandon
@@ -100,20 +100,22 @@ impl ImageWriter {
         true
     }
 
-    /// Publishes, numbers and indexes the inserted frames from the tail up to `to`. Returns false
-    /// if it stopped early at an invalid frame.
+    /// Publishes, numbers and indexes the inserted frames that lie wholly between the tail and `to`.
+    /// Returns false if it stopped early at an invalid frame.
     pub fn advance(&mut self, to: Position) -> bool {
         let (log, to) = (&self.log, to.0.min(self.limit));
         let sequenced = log.params().sequenced;
         let (mut position, mut next) = (self.tail, self.sequence);
+        let mut valid = true;
         while position < to {
             // Relaxed: this thread wrote these words.
             let [head, place, term, sequence] = log.region.header(position);
             let head = Head(head.load(Relaxed));
-            if !head.fits(log.frames().room_at(position).min((to - position) as usize))
-                || place.load(Relaxed) as u32 as usize != log.params().term_offset(position)
-                || (term.load(Relaxed) >> 32) as i32 != log.params().term_id(position)
-            {
+            valid = head.fits(log.frames().room_at(position))
+                && place.load(Relaxed) as u32 as usize == log.params().term_offset(position)
+                && (term.load(Relaxed) >> 32) as i32 == log.params().term_id(position);
+            let stride = head.length().next_multiple_of(WIRE_ALIGNMENT) as u64;
+            if !valid || position + stride > to {
                 break;
             }
             if head.kind() == DATA {
@@ -127,7 +129,6 @@ impl ImageWriter {
                 }
                 (next, self.unfinished) = (number.wrapping_add(1), head.flags() & LAST == 0);
             }
-            let stride = head.length().next_multiple_of(WIRE_ALIGNMENT) as u64;
             let (end, ids) = (to.min(log.params().term_end(position)), term.load(Relaxed));
             let mut place = place.load(Relaxed);
             position += stride;
@@ -145,7 +146,7 @@ impl ImageWriter {
             }
         }
         self.publish(position, next);
-        position >= to
+        valid
     }
 
     /// Marks everything from the tail to `to` as lost, as far as terms are open, so that readers

@@ -51,6 +51,7 @@ mod params;
 mod queue;
 mod reader;
 mod region;
+mod slice;
 mod slots;
 mod stall;
 mod sync;
@@ -78,6 +79,7 @@ pub use queue::{MAX_HELD, QueueCounts, QueueReader};
 pub use reader::{Item, Reader};
 #[cfg(not(loom))]
 pub use region::catch_truncation;
+pub use slice::{Cut, Extent, Slice, SliceBuffer};
 pub use slots::{Departures, Missed, ReaderSlot, ReceiverCounts, ReceiverStatus, Role};
 pub use stall::{Stall, StallNotice};
 pub use tap::{Run, Tap};

@@ -1,9 +1,10 @@
-//! Reading a log as datagrams, so that frames are sent without a copy.
+//! Reading a log as datagrams: as runs of frames here, and as slices in `slice`.
 
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::frame::{FIRST, HEADER_LENGTH, Head, PAD, WHOLE};
-use crate::{JoinError, Log, Position, ReaderSlot, Role, Sequence, Start};
+use crate::slice::Checkpoints;
+use crate::{Cut, JoinError, Log, Position, ReaderSlot, Role, Sequence, Start};
 
 /// A run of whole frames that fits one datagram.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,14 +18,16 @@ pub struct Run {
 /// The sender's access to a log. A tap keeps frames that may be retransmitted from being
 /// overwritten.
 pub struct Tap {
-    log: Log,
+    pub(crate) log: Log,
     slot: ReaderSlot,
     held: u64,
-    /// Every frame from the oldest up to this position has been seen committed.
-    scanned: u64,
-    /// The furthest that `scanned` has been. Unlike a position given to `rewind`, this is known to
-    /// be a frame boundary, so no frame may cross it.
-    frontier: u64,
+    /// The end of what has been handed out. Every frame from the oldest up to here has been seen
+    /// committed.
+    pub(crate) cut: Cut,
+    /// The furthest that the cut's frame has been. Unlike a position given to `fork`, this is known
+    /// to be a frame boundary, so no frame may cross it.
+    pub(crate) frontier: u64,
+    pub(crate) checkpoints: Checkpoints,
 }
 
 impl Tap {
@@ -35,7 +38,8 @@ impl Tap {
     pub fn attach(log: Log) -> Result<Self, JoinError> {
         let point = log.readers().join(Start::Earliest, Role::SENDER)?;
         let start = point.position.0;
-        Ok(Self { log, slot: point.slot, held: start, scanned: start, frontier: start })
+        let (cut, checkpoints) = (Cut::at_frame(start), Checkpoints::new(log.params()));
+        Ok(Self { log, slot: point.slot, held: start, cut, frontier: start, checkpoints })
     }
 
     /// Makes another tap that holds the same frames as this tap, and hands out frames from
@@ -51,8 +55,10 @@ impl Tap {
             self.log.readers().depart(slot);
             return Err(JoinError::Overtaken);
         }
-        let scanned = position.0.min(self.frontier).max(self.oldest().0);
-        Ok(Self { log: self.log.clone(), slot, scanned, ..*self })
+        let cut = Cut::at_frame(position.0.min(self.frontier).max(self.oldest().0));
+        let mut checkpoints = Checkpoints::new(self.log.params());
+        checkpoints.insert(cut.frame);
+        Ok(Self { log: self.log.clone(), slot, cut, checkpoints, ..*self })
     }
 
     /// Counts every frame that `other` has seen as handed out, if `other` is a tap of the same log.
@@ -60,7 +66,7 @@ impl Tap {
     pub fn follow(&mut self, other: &Self) {
         if std::ptr::eq(self.log.trailer(), other.log.trailer()) {
             self.frontier = self.frontier.max(other.frontier);
-            self.scanned = self.frontier;
+            self.cut = Cut::at_frame(self.frontier);
         }
     }
 
@@ -75,9 +81,14 @@ impl Tap {
         Position(params.term_start(self.held).max(params.start_position.0))
     }
 
-    /// The end of the frames that have been handed out.
+    /// The end of the frames that have been handed out whole.
     pub fn scanned(&self) -> Position {
-        Position(self.scanned)
+        self.cut.frame()
+    }
+
+    /// The end of what has been handed out, which a slice may leave within the next frame.
+    pub fn cut(&self) -> Cut {
+        self.cut
     }
 
     /// The number of the first message that starts at or after `position`, which is
@@ -105,26 +116,38 @@ impl Tap {
     /// Whether a committed frame follows the frames that have been handed out.
     #[inline]
     pub fn has_more(&self) -> bool {
-        self.log.frames().committed(self.scanned).is_some()
+        self.log.frames().committed(self.cut.frame).is_some()
     }
 
-    /// Whether the next frame to hand out is malformed or longer than `mtu`.
-    pub fn is_corrupt(&self, mtu: usize) -> bool {
-        self.log.frames().committed(self.scanned).is_some_and(|head| {
-            !head.fits(self.log.frames().room_at(self.scanned))
-                || self.crosses_frontier(self.scanned, self.log.frames().span(head))
-                || (head.kind() != PAD && self.log.frames().span(head) > mtu)
+    /// Whether the next frame to hand out is malformed or longer than `max_frame`.
+    pub fn is_corrupt(&self, max_frame: usize) -> bool {
+        self.has_more() && self.sendable(self.cut, max_frame).is_none()
+    }
+
+    /// The head of the frame that `cut` is in, if it is committed and can be sent.
+    #[inline(always)]
+    pub(crate) fn sendable(&self, cut: Cut, max_frame: usize) -> Option<Head> {
+        let frames = self.log.frames();
+        frames.frame_at(cut.frame).filter(|&head| {
+            let (span, sent) = (frames.span(head), (cut.position - cut.frame) as usize);
+            let whole = if head.kind() == PAD { sent == 0 } else { span <= max_frame };
+            whole && sent < head.length() && !self.crosses_frontier(cut.frame, span)
         })
     }
 
-    /// The next new frames, in at most `room` bytes.
+    /// The next new frames, in at most `room` bytes. A frame that a slice has begun is sent whole.
     #[inline]
     pub fn next_run(&mut self, room: usize) -> Option<Run> {
-        let run =
-            self.measure(self.scanned, room, |position| self.log.frames().committed(position))?;
-        self.scanned += run.span as u64;
-        self.frontier = self.frontier.max(self.scanned);
+        let start = self.cut.frame;
+        let run = self.measure(start, room, |position| self.log.frames().committed(position))?;
+        self.hand_out(Cut::at_frame(start + run.span as u64));
         Some(run)
+    }
+
+    #[inline]
+    pub(crate) fn hand_out(&mut self, cut: Cut) {
+        (self.cut, self.frontier) = (cut, self.frontier.max(cut.frame));
+        self.checkpoints.insert(cut.frame);
     }
 
     /// Frames that were handed out before, from `position` on, in at most `room` bytes.
@@ -133,8 +156,8 @@ impl Tap {
         let params = self.log.params();
         let head = |position: u64| {
             let [head, place, term, _] = self.log.region.header(position);
-            // Relaxed: this thread has seen everything below `scanned` committed.
-            let own = position < self.scanned
+            // Relaxed: this thread has seen everything below the cut committed.
+            let own = position < self.cut.frame
                 && place.load(Relaxed) as u32 as usize == params.term_offset(position)
                 && (term.load(Relaxed) >> 32) as i32 == params.term_id(position);
             own.then(|| Head(head.load(Relaxed)))
@@ -143,7 +166,7 @@ impl Tap {
             return None;
         }
         self.measure(position.0, room, head)
-            .filter(|run| position.0 + run.span as u64 <= self.scanned)
+            .filter(|run| position.0 + run.span as u64 <= self.cut.frame)
     }
 
     #[inline]
@@ -179,27 +202,29 @@ impl Tap {
         position < self.frontier && position + span as u64 > self.frontier
     }
 
-    /// The bytes of frames that were handed out and are still held, within one term.
+    /// Bytes that were handed out and are still held, within one term.
     #[inline]
     pub fn bytes(&self, position: Position, length: usize) -> Option<&[u8]> {
         let held = position >= self.oldest()
             && length <= self.log.frames().room_at(position.0)
-            && position.0.saturating_add(length as u64) <= self.scanned;
+            && position.0.saturating_add(length as u64) <= self.cut.position;
         // SAFETY: the bytes are committed, and the slot holds them until `&mut self` moves it.
         held.then(|| unsafe { self.log.region.slice(position.0, length) })
     }
 
-    /// Takes back the frames from `position` on. `position` is the start of a run that could not be
-    /// sent.
+    /// Takes back everything from `position` on. `position` is the start of a run or a slice that
+    /// could not be sent.
     pub fn rewind(&mut self, position: Position) {
-        self.scanned = position.0.max(self.oldest().0).min(self.scanned);
+        if let Some(cut) = self.cut_at(position.max(self.oldest())) {
+            self.cut = cut;
+        }
     }
 
     /// Lets writers reuse the terms before the term that holds `position`, and records the head.
     pub fn release_to(&mut self, position: Position) {
         // Relaxed: the head is only reported.
-        self.log.trailer().head.store(self.scanned, Relaxed);
-        let position = position.0.min(self.scanned);
+        self.log.trailer().head.store(self.cut.frame, Relaxed);
+        let position = position.0.min(self.cut.frame);
         if position > self.held {
             self.held = position;
             self.log.readers().publish_position(self.log.readers().words(self.slot), position);

@@ -209,12 +209,12 @@ fn a_tap_holds_what_it_may_have_to_send_again() {
 }
 
 #[test]
-fn a_tap_rewound_into_a_payload_never_lends_uncommitted_bytes() {
+fn a_tap_forked_in_a_payload_never_lends_uncommitted_bytes() {
     let log = log(params(LogKind::Exclusive));
     let (mut tap, mut writer) = (Tap::attach(log.clone()).unwrap(), writer(&log));
     writer.offer(&Head::new(DATA, WHOLE, 1024).0.to_le_bytes().repeat(12)).unwrap();
     assert_eq!(tap.next_run(MTU), Some(Run { length: 128, span: 128 }));
-    tap.rewind(Position(64));
+    let mut tap = tap.fork(Position(64)).unwrap();
     assert_eq!((tap.next_run(MTU), tap.bytes(Position(160), 8)), (None, None));
     assert!(tap.is_corrupt(MTU));
 }

@@ -204,7 +204,7 @@ impl Engine {
                 rustix::time::timerfd_settime(&self.timer, TimerfdTimerFlags::empty(), &setting);
             self.timer_at = deadline;
         }
-        self.restore();
+        self.restore_polled_socket();
         self.scan((deadline != Time::NEVER).then_some(wait.max(FINE_SLEEP)));
         self.polled.iter_mut().for_each(|polled| polled.on_waking(self.scan_at));
     }
@@ -220,8 +220,13 @@ impl Engine {
     }
 
     fn scan(&mut self, timeout: Option<Duration>) {
-        // A signal ends the wait with an error and no events. The caller's loop then waits again.
-        let _ = self.poll.poll(&mut self.events, timeout);
+        match self.poll.poll(&mut self.events, timeout) {
+            // A signal ends the wait with an error and no events. The caller's loop then waits again.
+            Err(error) if error.kind() != io::ErrorKind::Interrupted => {
+                self.io.problems().push(format!("cannot wait for the sockets: {error}"));
+            }
+            _ => {}
+        }
         for event in &self.events {
             match event.token().into() {
                 Wakeup::Socket(id) if !self.ready.contains(&id) => self.ready.push(id),
@@ -275,7 +280,7 @@ impl Engine {
         }
         if let Some(polled) = polled {
             polled.on_read(buffers, datagrams, now, self.poll.registry());
-        } else if buffers > 0 && self.transport.is_endpoint(id) && self.restore() {
+        } else if buffers > 0 && self.transport.is_endpoint(id) && self.restore_polled_socket() {
             self.polled = self
                 .io
                 .sockets
@@ -291,7 +296,7 @@ impl Engine {
     }
 
     /// Returns the polled socket to the epoll set, and returns whether that worked.
-    fn restore(&mut self) -> bool {
+    fn restore_polled_socket(&mut self) -> bool {
         let restored =
             self.polled.as_mut().map_or(Ok(()), |polled| polled.restore(self.poll.registry()));
         if let Err(error) = &restored {
@@ -308,7 +313,7 @@ impl Engine {
             }
             EngineCommand::RemoveSocket(id) => {
                 // The conductor may reuse the socket, and assumes that it is in the epoll set.
-                self.restore();
+                self.restore_polled_socket();
                 self.transport.on_command(Command::Forget { socket: id }, now, &mut self.io);
                 self.io.sockets.set(id, None);
                 self.io.encryption.iter_mut().for_each(|encryption| encryption.forget(id));

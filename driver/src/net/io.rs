@@ -2,8 +2,8 @@
 //! has keys.
 
 use super::send::SendSockets;
-use crate::protocol::{Peer, SocketId, Time, Transport, Wire};
-use crate::secure::Encryption;
+use crate::protocol::{Part, Peer, SocketId, Time, Transport, Wire};
+use crate::secure::{Encryption, OVERHEAD};
 
 /// Room for the longest datagram.
 const OPENED_LENGTH: usize = 1 << 16;
@@ -37,9 +37,10 @@ impl NetworkIo {
         }
         let mut plain = std::mem::take(&mut self.opened);
         for datagram in datagrams {
-            let Some(encryption) = &mut self.encryption else { break };
-            let opened =
-                encryption.open((socket, from), datagram, &mut plain, now, &mut self.sockets);
+            // The transport borrows the encryption in between, to send.
+            let opened = self.encryption.as_mut().and_then(|encryption| {
+                encryption.open((socket, from), datagram, &mut plain, now, &mut self.sockets)
+            });
             if let Some((length, from)) = opened {
                 transport.on_datagrams(socket, from, std::iter::once(&plain[..length]), now, self);
             }
@@ -59,18 +60,15 @@ impl NetworkIo {
 
 impl Wire for NetworkIo {
     #[inline]
-    fn send(
-        &mut self,
-        socket: SocketId,
-        to: Peer,
-        prefix: &[u8],
-        datagrams: &mut dyn Iterator<Item = &[u8]>,
-    ) -> usize {
+    fn send(&mut self, socket: SocketId, to: Peer, parts: &mut dyn Iterator<Item = Part>) -> usize {
         match &mut self.encryption {
-            None => self.sockets.send(socket, to, prefix, datagrams),
-            Some(encryption) => {
-                encryption.send((socket, to), prefix, datagrams, self.now, &mut self.sockets)
-            }
+            None => self.sockets.send(socket, to, parts),
+            Some(encryption) => encryption.send((socket, to), parts, self.now, &mut self.sockets),
         }
+    }
+
+    #[inline]
+    fn run_length(&self, length: usize) -> usize {
+        self.sockets.run_length(length + if self.encryption.is_some() { OVERHEAD } else { 0 })
     }
 }

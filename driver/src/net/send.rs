@@ -13,13 +13,10 @@ use rustix::net::SendFlags;
 use super::Socket;
 use super::sys::{self, Cmsgs, RawAddress};
 use crate::counters::{Counter, Counters};
-use crate::protocol::{Peer, SocketId, Wire};
+use crate::protocol::{MAX_RUN, MAX_RUN_BYTES, Part, Peer, SocketId, Wire};
 
 /// The most datagrams in one system call.
-const MAX_DATAGRAMS: usize = 128;
-/// The kernel's limits on one segmented message.
-const MAX_SEGMENTS: usize = 64;
-const MAX_SEGMENTED_BYTES: usize = 65_507;
+const MAX_DATAGRAMS: usize = 2 * MAX_RUN + 1;
 
 /// A socket, as the sending code sees it.
 struct SendSocket {
@@ -40,18 +37,23 @@ pub(super) struct SendSockets {
 
 /// The arguments of one `sendmmsg`. Its pointers mean nothing outside [`SendSockets::send`].
 struct SendBatch {
-    /// The bytes of each datagram.
-    datagrams: [iovec; MAX_DATAGRAMS],
-    /// The bytes that precede each datagram.
-    prefix: iovec,
-    /// The prefixes and datagrams in order. Parts of one message that are adjacent in memory are
-    /// merged.
-    parts: [iovec; 2 * MAX_DATAGRAMS],
+    /// The parts of the datagrams, in order.
+    parts: [iovec; Part::MAX],
+    datagrams: [Datagram; MAX_DATAGRAMS],
+    /// The parts of the messages. Parts of one message that are adjacent in memory are merged.
+    merged: [iovec; Part::MAX],
     messages: [mmsghdr; MAX_DATAGRAMS],
     controls: [Cmsgs; MAX_DATAGRAMS],
     /// How many datagrams each message holds.
     counts: [usize; MAX_DATAGRAMS],
     name: (RawAddress, usize),
+}
+
+#[derive(Clone, Copy, Default)]
+struct Datagram {
+    /// The indexes of its first part, and of the part after its last.
+    parts: (usize, usize),
+    length: usize,
 }
 
 // SAFETY: the pointers are written and used within one call, on the thread that makes the call.
@@ -61,9 +63,9 @@ impl SendSockets {
     pub fn new(counters: Arc<Counters>) -> Self {
         let nothing = iovec { iov_base: std::ptr::null_mut(), iov_len: 0 };
         let batch = Box::new(SendBatch {
-            datagrams: [nothing; MAX_DATAGRAMS],
-            prefix: nothing,
-            parts: [nothing; 2 * MAX_DATAGRAMS],
+            parts: [nothing; Part::MAX],
+            datagrams: [Datagram::default(); MAX_DATAGRAMS],
+            merged: [nothing; Part::MAX],
             messages: [sys::empty_message(); MAX_DATAGRAMS],
             controls: [Cmsgs::EMPTY; MAX_DATAGRAMS],
             counts: [0; MAX_DATAGRAMS],
@@ -86,22 +88,21 @@ impl SendSockets {
 }
 
 impl Wire for SendSockets {
-    fn send(
-        &mut self,
-        id: SocketId,
-        to: Peer,
-        prefix: &[u8],
-        datagrams: &mut dyn Iterator<Item = &[u8]>,
-    ) -> usize {
+    fn send(&mut self, id: SocketId, to: Peer, parts: &mut dyn Iterator<Item = Part>) -> usize {
         let Some(Some(entry)) = self.sockets.get_mut(id.0 as usize) else { return 0 };
         let (batch, counters) = (&mut *self.batch, &self.counters);
-        let (mut total, mut first) = (0, &[][..]);
-        for (slot, datagram) in batch.datagrams.iter_mut().zip(datagrams) {
-            *slot = part(datagram);
-            first = if total == 0 { datagram } else { first };
-            total += 1;
+        let (mut total, mut next, mut last) = (0, Datagram::default(), &[][..]);
+        for (slot, part) in batch.parts.iter_mut().zip(parts) {
+            *slot = iovec {
+                iov_base: part.bytes.as_ptr().cast_mut().cast(),
+                iov_len: part.bytes.len(),
+            };
+            (next.parts.1, next.length) = (next.parts.1 + 1, next.length + part.bytes.len());
+            if part.last && total < MAX_DATAGRAMS {
+                (batch.datagrams[total], total, last) = (next, total + 1, part.bytes);
+                next = Datagram { parts: (next.parts.1, next.parts.1), length: 0 };
+            }
         }
-        batch.prefix = part(prefix);
         batch.name = if entry.socket.connected {
             (RawAddress::EMPTY, 0)
         } else {
@@ -110,24 +111,23 @@ impl Wire for SendSockets {
 
         let (mut sent, mut failed_at) = (0, usize::MAX);
         while sent < total {
-            let result = if total == 1 && entry.socket.connected && prefix.is_empty() {
+            let result = if next.parts.0 == 1 && entry.socket.connected {
                 batch.counts[0] = 1;
-                rustix::net::send(&*entry.socket, first, SendFlags::empty())
+                rustix::net::send(&*entry.socket, last, SendFlags::empty())
                     .map(|_| 1)
                     .map_err(io::Error::from)
             } else {
                 let messages = batch.build(sent..total, entry.gso, to);
-                // SAFETY: `build` has pointed the messages at the batch itself, and at the prefix and
-                // the datagrams, which are borrowed until this function returns.
+                // SAFETY: `build` has pointed the messages at the batch itself, and at the parts,
+                // which are borrowed until this function returns.
                 unsafe { sys::send_many(&*entry.socket, &mut batch.messages[..messages]) }
             };
             match result.map_err(|error| (error.raw_os_error().unwrap_or(0), error)) {
                 Ok(messages) => {
                     let (counts, from) = (&batch.counts[..messages], sent);
                     sent += counts.iter().sum::<usize>();
-                    let bytes = batch.datagrams[from..sent].iter().map(|datagram| datagram.iov_len);
-                    let bytes = bytes.sum::<usize>() + prefix.len() * (sent - from);
-                    counters.add(Counter::BytesSent, bytes);
+                    let bytes = batch.datagrams[from..sent].iter().map(|datagram| datagram.length);
+                    counters.add(Counter::BytesSent, bytes.sum());
                     if sent - from > messages {
                         let segmented = counts.iter().filter(|&&count| count > 1).count();
                         counters.add(Counter::GsoSends, segmented);
@@ -164,22 +164,19 @@ impl SendBatch {
     /// Makes messages of the datagrams in `range`, and returns how many there are.
     fn build(&mut self, range: std::ops::Range<usize>, gso: bool, to: Peer) -> usize {
         let mut rest = &self.datagrams[range];
-        let (mut parts, mut controls) = (&mut self.parts[..], self.controls.iter_mut());
+        let (mut parts, mut controls) = (&mut self.merged[..], self.controls.iter_mut());
         let mut messages = 0;
         while let (Some(first), Some(control)) = (rest.first(), controls.next()) {
-            let count = if gso { segments(rest, self.prefix.iov_len) } else { 1 };
+            let count = if gso { segments(rest) } else { 1 };
             let mut used = 0;
-            for datagram in &rest[..count] {
-                if self.prefix.iov_len > 0 {
-                    (parts[used], used) = (self.prefix, used + 1);
-                }
+            for part in &self.parts[first.parts.0..rest[count - 1].parts.1] {
                 match parts[..used].last_mut() {
                     Some(last)
-                        if last.iov_base.wrapping_byte_add(last.iov_len) == datagram.iov_base =>
+                        if last.iov_base.wrapping_byte_add(last.iov_len) == part.iov_base =>
                     {
-                        last.iov_len += datagram.iov_len;
+                        last.iov_len += part.iov_len;
                     }
-                    _ => (parts[used], used) = (*datagram, used + 1),
+                    _ => (parts[used], used) = (*part, used + 1),
                 }
             }
             let own;
@@ -187,7 +184,7 @@ impl SendBatch {
 
             control.length = 0;
             if count > 1 {
-                control.push_segment_size(self.prefix.iov_len + first.iov_len);
+                control.push_segment_size(first.length);
             }
             to.local.into_iter().for_each(|source| control.push_source(source));
             let header = &mut self.messages[messages].msg_hdr;
@@ -203,19 +200,15 @@ impl SendBatch {
     }
 }
 
-#[inline]
-fn part(bytes: &[u8]) -> iovec {
-    iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() }
-}
-
 /// How many datagrams from the front can go as one GSO message. All must be as long as the first,
 /// except for a shorter last one.
-fn segments(datagrams: &[iovec], prefix: usize) -> usize {
-    let size = datagrams[0].iov_len;
-    let most =
-        (MAX_SEGMENTED_BYTES / (prefix + size).max(1)).clamp(1, MAX_SEGMENTS).min(datagrams.len());
-    let equal = datagrams[..most].iter().take_while(|datagram| datagram.iov_len == size).count();
-    equal + usize::from(equal < most && datagrams[equal].iov_len < size)
+fn segments(datagrams: &[Datagram]) -> usize {
+    let (size, mut bytes) = (datagrams[0].length, datagrams[0].length);
+    let followers = datagrams.windows(2).take(MAX_RUN - 1).take_while(|pair| {
+        bytes += pair[1].length;
+        pair[0].length == size && (1..=size).contains(&pair[1].length) && bytes <= MAX_RUN_BYTES
+    });
+    1 + followers.count()
 }
 
 #[cfg(test)]
@@ -245,10 +238,9 @@ mod tests {
         let mut rest = &bytes[..];
         let lengths = [1408, 1408, 1408, 64, 96, 96, 1408, 32, 32, 32];
         let datagrams = lengths.map(|length| rest.split_off(..length).unwrap());
-        assert_eq!(
-            sockets.send(SocketId(0), peer.into(), prefix, &mut datagrams.into_iter()),
-            lengths.len()
-        );
+        let parts = |bytes| [Part { bytes: prefix, last: false }, Part { bytes, last: true }];
+        let mut parts = datagrams.into_iter().flat_map(parts);
+        assert_eq!(sockets.send(SocketId(0), peer.into(), &mut parts), lengths.len());
         for expected in datagrams {
             let mut buffer = [0; 8192];
             let length = receiver.recv(&mut buffer).unwrap();

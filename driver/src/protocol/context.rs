@@ -7,7 +7,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use termline_log::{LogParams, Position, Sequence};
 
 use super::path::Path;
-use super::{Key, Time, Wire};
+use super::{Key, Part, Time, Wire};
 use crate::counters::{Counter, Counters, Gauges};
 use crate::stats::Trace;
 use crate::topology::NodeId;
@@ -26,16 +26,14 @@ pub(super) struct Context<'a> {
 }
 
 impl Context<'_> {
-    /// Sends `datagrams` in order, and returns how many were taken before the socket was full.
-    #[inline]
-    pub fn send(&mut self, path: &Path, datagrams: &mut dyn Iterator<Item = &[u8]>) -> usize {
-        let prefix = path.tunnel.as_ref().map_or(&[][..], |tunnel| &tunnel.prefix);
-        self.wire.send(path.socket, path.peer, prefix, datagrams)
-    }
-
     /// Sends a control datagram. If the socket is full it is lost, like any other.
     pub fn send_control(&mut self, path: &Path, packet: &[u8]) {
-        self.send(path, &mut std::iter::once(packet));
+        let prefix = path.tunnel.iter().map(|tunnel| Part { bytes: &tunnel.prefix, last: false });
+        self.wire.send(
+            path.socket,
+            path.peer,
+            &mut prefix.chain([Part { bytes: packet, last: true }]),
+        );
         self.count(Counter::ControlSent);
     }
 

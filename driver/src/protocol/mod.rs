@@ -22,7 +22,7 @@ pub(crate) mod wire;
 
 use context::Context;
 pub(crate) use context::{Event, LogId, NetworkLog, Offer, Outcome, Token};
-pub(crate) use path::{Key, Peer, SocketId, Wire};
+pub(crate) use path::{Key, MAX_RUN, MAX_RUN_BYTES, Part, Peer, SocketId, Wire};
 pub(crate) use stream::{Destinations, EndpointConfig, ImageConfig, SenderConfig};
 pub(crate) use time::Time;
 pub(crate) use transport::{Command, Transport};

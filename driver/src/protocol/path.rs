@@ -60,15 +60,36 @@ impl Key {
     }
 }
 
+/// Some bytes of a datagram.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Part<'a> {
+    pub bytes: &'a [u8],
+    /// Whether they end the datagram.
+    pub last: bool,
+}
+
+impl Part<'_> {
+    /// The most parts in one call to [`Wire::send`].
+    pub const MAX: usize = 1024;
+}
+
 /// Sends datagrams.
 pub(crate) trait Wire {
-    /// Sends `datagrams` in order, each after `prefix`, and returns how many were taken before the
+    /// Sends the datagrams that `parts` make up, in order, and returns how many were taken before the
     /// socket was full.
-    fn send(
-        &mut self,
-        socket: SocketId,
-        to: Peer,
-        prefix: &[u8],
-        datagrams: &mut dyn Iterator<Item = &[u8]>,
-    ) -> usize;
+    fn send(&mut self, socket: SocketId, to: Peer, parts: &mut dyn Iterator<Item = Part>) -> usize;
+
+    /// Sends one datagram. If the socket is full it is lost, like any other.
+    fn send_one(&mut self, socket: SocketId, to: Peer, bytes: &[u8]) {
+        self.send(socket, to, &mut std::iter::once(Part { bytes, last: true }));
+    }
+
+    /// How many datagrams of `length` bytes pass through the kernel together.
+    fn run_length(&self, length: usize) -> usize {
+        (MAX_RUN_BYTES / length.max(1)).clamp(1, MAX_RUN)
+    }
 }
+
+/// The kernel's limits on a run of datagrams that it segments (GSO).
+pub(crate) const MAX_RUN: usize = 64;
+pub(crate) const MAX_RUN_BYTES: usize = 65_507;

@@ -24,11 +24,11 @@ use std::time::Duration;
 pub use keys::{KeyError, Keys};
 use peer::{HalfOpenSession, SecurePeer};
 pub(crate) use session::OVERHEAD;
-use session::{Envelope, Initiator, OpenError, Responder, SessionId};
+use session::{Envelope, HEADER_LENGTH, Initiator, OpenError, Responder, SessionId, TAG_LENGTH};
 use slab::Slab;
 
 use crate::counters::{Counter, Counters};
-use crate::protocol::{Peer, SocketId, Time, Wire, wire};
+use crate::protocol::{Part, Peer, SocketId, Time, Wire, wire};
 
 /// The most peers of one engine.
 const MAX_PEERS: usize = 16_384;
@@ -55,9 +55,7 @@ pub(crate) struct Encryption {
     hellos: u32,
     swept_at: Time,
     warned_at: Time,
-    /// Scratch space: a datagram joined to its prefix, and a sealed batch with the end offset of
-    /// each datagram.
-    joined: Vec<u8>,
+    /// Scratch space: a sealed batch, with the end offset of each datagram.
     batch: (Vec<u8>, Vec<usize>),
     /// The errors that have not been reported to the conductor yet.
     pub problems: Vec<String>,
@@ -80,7 +78,6 @@ impl Encryption {
             hellos: 0,
             swept_at: Time(0),
             warned_at: Time(0),
-            joined: Vec::new(),
             batch: Default::default(),
             problems: Vec::new(),
             counters,
@@ -155,42 +152,47 @@ impl Encryption {
     pub fn send(
         &mut self,
         (socket, to): (SocketId, Peer),
-        prefix: &[u8],
-        datagrams: &mut dyn Iterator<Item = &[u8]>,
+        parts: &mut dyn Iterator<Item = Part>,
         now: Time,
         wire: &mut dyn Wire,
     ) -> usize {
-        let Some(index) = self.remote_at(socket, to, now) else { return datagrams.count() };
+        let Some(index) = self.remote_at(socket, to, now) else {
+            return parts.filter(|part| part.last).count();
+        };
         if self.remotes[index].on_send(now) {
             self.call(index, wire);
         }
         let remote = &mut self.remotes[index];
         let Some(session) = remote.current(now) else {
-            let mut count = 0;
-            let last = datagrams.inspect(|_| count += 1).last().unwrap_or_default();
-            remote.waiting = [prefix, last].concat();
+            let (mut count, mut complete) = (0, true);
+            for Part { bytes, last } in parts {
+                if std::mem::replace(&mut complete, last) {
+                    remote.waiting.clear();
+                }
+                remote.waiting.extend_from_slice(bytes);
+                count += usize::from(last);
+            }
             return count;
         };
-        let ((bytes, ends), mut end) = (&mut self.batch, 0);
+        // Each datagram is gathered where it will be sent from, and sealed there.
+        let ((bytes, ends), mut start, mut end) = (&mut self.batch, 0, HEADER_LENGTH);
         ends.clear();
-        for mut plain in datagrams {
-            if !prefix.is_empty() {
-                self.joined.clear();
-                self.joined.extend_from_slice(prefix);
-                self.joined.extend_from_slice(plain);
-                plain = &self.joined;
+        for part in parts {
+            let filled = end + part.bytes.len();
+            bytes.resize(bytes.len().max(filled + TAG_LENGTH), 0);
+            bytes[end..filled].copy_from_slice(part.bytes);
+            end = filled;
+            if part.last {
+                if !session.seal(&mut bytes[start..end + TAG_LENGTH]) {
+                    break;
+                }
+                (start, end) = (end + TAG_LENGTH, end + OVERHEAD);
+                ends.push(start);
             }
-            let next = end + plain.len() + OVERHEAD;
-            bytes.resize(bytes.len().max(next), 0);
-            if !session.seal(plain, &mut bytes[end..next]) {
-                break;
-            }
-            ends.push(next);
-            end = next;
         }
         let mut start = 0;
-        let mut each = ends.iter().map(|&end| &bytes[std::mem::replace(&mut start, end)..end]);
-        wire.send(socket, to, &[], &mut each)
+        let each = ends.iter().map(|&end| &bytes[std::mem::replace(&mut start, end)..end]);
+        wire.send(socket, to, &mut each.map(|bytes| Part { bytes, last: true }))
     }
 
     /// Sends a hello to a peer. A handshake is started first if none is in progress for the key to
@@ -206,7 +208,7 @@ impl Encryption {
         }
         let SecurePeer { socket, peer, calls, .. } = &self.remotes[index];
         if let Some(call) = calls.get(turn) {
-            put(wire, *socket, *peer, &call.hello);
+            wire.send_one(*socket, *peer, &call.hello);
         }
     }
 
@@ -303,7 +305,7 @@ impl Encryption {
         if let Some(welcome) = known.and_then(|remote| remote.welcome_for(id, now)) {
             // The welcome was lost, or this hello is a copy.
             self.counters.add(Counter::Replayed, 1);
-            return put(wire, socket, from, welcome);
+            return wire.send_one(socket, from, welcome);
         }
         if now - self.hello_period_at >= HELLO_PERIOD {
             self.hello_period_at = now;
@@ -316,7 +318,7 @@ impl Encryption {
         }
         self.hellos += 1;
         let Some(caller) = Responder::identify(id, hello, &self.keys.0) else {
-            put(wire, socket, from, &session::refusal(id));
+            wire.send_one(socket, from, &session::refusal(id));
             return self.on_wrong_key(from.address, now);
         };
         let looped = self.own == Some((socket, from.address))
@@ -326,7 +328,7 @@ impl Encryption {
         }
         let Some(index) = self.remote_at(socket, from, now) else { return };
         if let Some((session, welcome)) = caller.answer(self.new_id(index), now) {
-            put(wire, socket, from, &welcome);
+            wire.send_one(socket, from, &welcome);
             self.remotes[index].offer(HalfOpenSession { session, welcome, from });
         }
     }
@@ -357,7 +359,7 @@ impl Encryption {
         let remote = &mut self.remotes[index];
         let (to, waiting) = ((remote.socket, remote.peer), std::mem::take(&mut remote.waiting));
         if called || !waiting.is_empty() {
-            self.send(to, &[], &mut std::iter::once(&waiting[..]), now, wire);
+            self.send(to, &mut std::iter::once(Part { bytes: &waiting, last: true }), now, wire);
         }
     }
 
@@ -375,8 +377,4 @@ impl Encryption {
             self.problems.push(problem());
         }
     }
-}
-
-fn put(wire: &mut dyn Wire, socket: SocketId, to: Peer, datagram: &[u8]) {
-    wire.send(socket, to, &[], &mut std::iter::once(datagram));
 }

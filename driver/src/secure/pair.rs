@@ -5,14 +5,8 @@ use super::*;
 pub(super) const SOCKET: SocketId = SocketId(0);
 
 impl Wire for Vec<Vec<u8>> {
-    fn send(
-        &mut self,
-        _: SocketId,
-        _: Peer,
-        prefix: &[u8],
-        all: &mut dyn Iterator<Item = &[u8]>,
-    ) -> usize {
-        all.map(|datagram| self.push([prefix, datagram].concat())).count()
+    fn send(&mut self, _: SocketId, _: Peer, parts: &mut dyn Iterator<Item = Part>) -> usize {
+        crate::sim::datagrams(parts).map(|datagram| self.push(datagram)).count()
     }
 }
 
@@ -47,7 +41,9 @@ impl Pair {
 
     pub fn post(&mut self, from: usize, text: &[u8]) {
         let (to, wire) = ((SOCKET, address(1 - from)), &mut self.sent[from]);
-        self.ends[from].send(to, &text[..1], &mut std::iter::once(&text[1..]), self.now, wire);
+        let parts =
+            [Part { bytes: &text[..1], last: false }, Part { bytes: &text[1..], last: true }];
+        self.ends[from].send(to, &mut parts.into_iter(), self.now, wire);
     }
 
     pub fn deliver(&mut self, to: usize, datagram: &[u8]) {

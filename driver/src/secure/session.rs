@@ -1,16 +1,18 @@
 //! One Noise handshake, and the session keys that it produces. `docs/security.md` gives the
 //! layouts.
 
-use snow::{Builder, HandshakeState, StatelessTransportState};
+use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
+use snow::resolvers::{DefaultResolver, FallbackResolver, RingResolver};
+use snow::{Builder, HandshakeState};
 
 use super::keys::SharedKey;
 use super::window::ReplayWindow;
 use crate::protocol::Time;
 
 const PATTERN: &str = "Noise_NNpsk0_25519_AESGCM_SHA256";
-const TAG_LENGTH: usize = 16;
+pub(super) const TAG_LENGTH: usize = 16;
 /// A session's id and the datagram's number.
-const HEADER_LENGTH: usize = 12;
+pub(super) const HEADER_LENGTH: usize = 12;
 /// What sealing adds to a datagram.
 pub(crate) const OVERHEAD: usize = HEADER_LENGTH + TAG_LENGTH;
 
@@ -72,7 +74,10 @@ pub(super) fn refusal(caller: SessionId) -> Vec<u8> {
 
 fn begin(key: &SharedKey, caller: SessionId, calling: bool) -> Option<HandshakeState> {
     let prologue = [HELLO, caller.0.to_le_bytes()].concat();
-    let builder = Builder::new(PATTERN.parse().ok()?).prologue(&prologue).ok()?.psk(0, key).ok()?;
+    // `ring` supplies all but the key exchange.
+    let resolver = FallbackResolver::new(Box::new(RingResolver), Box::new(DefaultResolver));
+    let builder = Builder::with_resolver(PATTERN.parse().ok()?, Box::new(resolver));
+    let builder = builder.prologue(&prologue).ok()?.psk(0, key).ok()?;
     if calling { builder.build_initiator() } else { builder.build_responder() }.ok()
 }
 
@@ -159,29 +164,41 @@ pub(super) struct NoiseSession {
     /// How many datagrams the session has sealed.
     pub sent: u64,
     window: ReplayWindow,
-    state: StatelessTransportState,
+    /// The keys of the two directions, each expanded once. They are used directly rather than through
+    /// `snow`, which cannot seal a datagram where it lies.
+    sealing: LessSafeKey,
+    opening: LessSafeKey,
 }
 
 impl NoiseSession {
     fn new(
         (ours, theirs): (SessionId, SessionId),
         key: SharedKey,
-        state: HandshakeState,
+        mut state: HandshakeState,
         now: Time,
     ) -> Option<Self> {
-        let state = state.into_stateless_transport_mode().ok()?;
-        Some(Self { ours, theirs, key, made_at: now, sent: 0, window: ReplayWindow::new(), state })
+        let (initiators, responders) =
+            state.is_handshake_finished().then(|| state.dangerously_get_raw_split())?;
+        let keys =
+            if state.is_initiator() { [initiators, responders] } else { [responders, initiators] };
+        let [sealing, opening] =
+            keys.map(|key| UnboundKey::new(&AES_256_GCM, &key).ok().map(LessSafeKey::new));
+        let (window, sealing, opening) = (ReplayWindow::new(), sealing?, opening?);
+        Some(Self { ours, theirs, key, made_at: now, sent: 0, window, sealing, opening })
     }
 
-    /// Seals `plain` into `out`, which is [`OVERHEAD`] longer. Returns false if `plain` is too
-    /// long.
+    /// Seals the text that `datagram` holds between room for the header and room for the tag. Returns
+    /// false if the session has used up its numbers.
     #[inline]
-    pub fn seal(&mut self, plain: &[u8], out: &mut [u8]) -> bool {
-        let (header, sealed) = out.split_at_mut(HEADER_LENGTH);
+    pub fn seal(&mut self, datagram: &mut [u8]) -> bool {
+        let Some(next) = self.sent.checked_add(1) else { return false };
+        let number = std::mem::replace(&mut self.sent, next);
+        let (header, rest) = datagram.split_at_mut(HEADER_LENGTH);
+        let (text, tag) = rest.split_at_mut(rest.len() - TAG_LENGTH);
         header[..4].copy_from_slice(&self.theirs.0.to_le_bytes());
-        header[4..].copy_from_slice(&self.sent.to_le_bytes());
-        self.sent += 1;
-        self.state.write_message(self.sent - 1, plain, sealed).is_ok()
+        header[4..].copy_from_slice(&number.to_le_bytes());
+        let sealed = self.sealing.seal_in_place_separate_tag(nonce(number), Aad::empty(), text);
+        sealed.map(|made| tag.copy_from_slice(made.as_ref())).is_ok()
     }
 
     /// Opens a datagram into `out`, and returns its length.
@@ -190,9 +207,21 @@ impl NoiseSession {
         if !self.window.is_new(number) {
             return Err(OpenError::Replayed);
         }
-        let length =
-            self.state.read_message(number, sealed, out).map_err(|_| OpenError::Altered)?;
+        let (text, &tag) = sealed.split_last_chunk::<TAG_LENGTH>().ok_or(OpenError::Altered)?;
+        let out = out.get_mut(..text.len()).ok_or(OpenError::Altered)?;
+        out.copy_from_slice(text);
+        self.opening
+            .open_in_place_separate_tag(nonce(number), Aad::empty(), tag.into(), out, 0..)
+            .map_err(|_| OpenError::Altered)?;
         self.window.insert(number);
-        Ok(length)
+        Ok(text.len())
     }
+}
+
+/// Noise's nonce for AES-GCM: four zero bytes, and the datagram's number in big-endian order.
+#[inline]
+fn nonce(number: u64) -> Nonce {
+    let mut bytes = [0; 12];
+    bytes[4..].copy_from_slice(&number.to_be_bytes());
+    Nonce::assume_unique_for_key(bytes)
 }

@@ -195,7 +195,7 @@ fn a_node_answers_its_own_hello_only_if_it_has_called_itself() {
     node.open(own, &pair.sent[0][0], &mut [], pair.now, &mut wire);
     assert!(wire.is_empty());
 
-    node.send(own, &[], &mut std::iter::once(&b"own"[..]), pair.now, &mut wire);
+    node.send(own, &mut std::iter::once(Part { bytes: b"own", last: true }), pair.now, &mut wire);
     let mut out = [0; 3];
     while !wire.is_empty() {
         node.open(own, &wire.remove(0), &mut out, pair.now, &mut wire);

@@ -24,7 +24,7 @@ pub const DATA_GROUP: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(239,
 pub const CONTROL_GROUP: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(239, 0, 0, 2)), 1);
 
 /// The heap that a transport may hold beyond its logs: its tables at their limits.
-const MAX_HEAP: isize = 1280 << 10;
+const MAX_HEAP: isize = 1536 << 10;
 
 pub fn address(host: usize, socket: SocketId) -> SocketAddr {
     ([192, 0, 2, host as u8], socket.0 as u16).into()
@@ -38,10 +38,10 @@ pub fn place_of(address: SocketAddr) -> Option<(usize, SocketId)> {
 
 /// The driver's defaults.
 pub fn image_config() -> ImageConfig {
-    let (window, max_message) = (4 << 20, 64 << 20);
+    let (buffer, max_message) = (4 << 20, 64 << 20);
     ImageConfig {
-        window,
-        buffer: window,
+        window: None,
+        buffer,
         reliable: true,
         rejoin: true,
         history: false,

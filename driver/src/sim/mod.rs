@@ -8,6 +8,7 @@ mod host;
 mod memory;
 mod network;
 mod node;
+mod release;
 mod scenarios;
 
 use std::time::Duration;
@@ -15,6 +16,7 @@ use std::time::Duration;
 use apps::{Publisher, Subscriber, Traffic};
 use host::{ENDPOINT, Host, address, image_config};
 use network::Network;
+pub(crate) use network::datagrams;
 #[cfg(fuzzing)]
 pub use scenarios::Rig;
 use termline_client::service::FlowControl;

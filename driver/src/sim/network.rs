@@ -1,15 +1,15 @@
 //! One-way links that delay, queue, lose, duplicate and reorder.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::ops::Range;
 use std::time::Duration;
 
 use super::host::{CONTROL_GROUP, DATA_GROUP, ENDPOINT, SENDING, address, place_of};
 use super::node::{CONTROL, MESH};
-use super::{START, memory};
+use super::{START, memory, release};
 use crate::protocol::wire::{self, Frame};
-use crate::protocol::{Peer, SocketId, Time, Wire};
+use crate::protocol::{Part, Peer, SocketId, Time, Wire};
 
 /// The Ethernet, IP and UDP headers, which take up the link too.
 const OVERHEAD: usize = 42;
@@ -88,6 +88,8 @@ pub struct Network {
     pub links: Vec<Link>,
     /// In a mesh, these take the place of `links`: one for each host and neighbour that it sends to.
     pub pairs: BTreeMap<(usize, usize), Link>,
+    /// The hosts that run the first release.
+    pub released: BTreeSet<usize>,
     pub filter: Option<Filter>,
     /// If set, it gets a copy of every datagram, even of those that are then lost.
     pub overheard: Option<Vec<Packet>>,
@@ -103,6 +105,7 @@ impl Network {
         Self {
             links,
             pairs,
+            released: BTreeSet::new(),
             filter: None,
             overheard: None,
             in_flight: BTreeMap::new(),
@@ -131,12 +134,21 @@ impl Network {
         };
         let sender = place_of(from).filter(|&(_, socket)| socket == MESH).map(|(host, _)| host);
         assert!(sender.is_none() || socket == MESH, "{from} sends to {to}, which is no node");
-        let frame = match sender {
-            Some(_) => bytes.get(8..).filter(|_| !bytes.starts_with(CONTROL)).and_then(wire::parse),
-            None => wire::parse(bytes),
-        };
-        let data = if matches!(frame, Some(Frame::Data(_))) { bytes.len() } else { 0 };
+        let (prefix, rest) = bytes.split_at(if sender.is_some() { 8 } else { 0 });
+        let frame = wire::parse(rest).filter(|_| prefix != CONTROL);
+        let data = if frame.as_ref().is_some_and(is_data) { bytes.len() } else { 0 };
+        let from_release = place_of(from).is_some_and(|(host, _)| self.released.contains(&host));
         for host in hosts {
+            let old = from_release || self.released.contains(&host);
+            if old && matches!(frame, Some(Frame::Slice(_))) {
+                // A group cannot know of a member that has yet to answer, and a forged status can
+                // claim anything.
+                let excused = to == DATA_GROUP || self.overheard.is_some();
+                assert!(excused, "{from} sends a slice to {to}, and one runs the first release");
+                continue;
+            }
+            let downgraded = (old && frame.is_some()).then(|| release::downgrade(rest)).flatten();
+            let bytes = &[prefix, downgraded.as_deref().unwrap_or(rest)].concat()[..];
             if let Some(overheard) = &mut self.overheard {
                 overheard.push(Packet { host, socket, from, bytes: bytes.into() });
             }
@@ -172,19 +184,25 @@ pub struct Port<'a> {
 }
 
 impl Wire for Port<'_> {
-    fn send(
-        &mut self,
-        socket: SocketId,
-        to: Peer,
-        prefix: &[u8],
-        datagrams: &mut dyn Iterator<Item = &[u8]>,
-    ) -> usize {
+    fn send(&mut self, socket: SocketId, to: Peer, parts: &mut dyn Iterator<Item = Part>) -> usize {
         let from = address(self.host, socket);
-        let send = |bytes: &&[u8]| {
-            memory::uncounted(|| {
-                self.network.send(from, to.address, &[prefix, bytes].concat(), self.now)
-            })
-        };
-        datagrams.inspect(send).count()
+        let send = |bytes: &Vec<u8>| self.network.send(from, to.address, bytes, self.now);
+        memory::uncounted(|| datagrams(parts).inspect(send).count())
     }
+}
+
+/// Joins `parts` into their datagrams.
+pub(crate) fn datagrams<'a>(
+    parts: impl Iterator<Item = Part<'a>>,
+) -> impl Iterator<Item = Vec<u8>> {
+    let mut datagram = Vec::new();
+    parts.filter_map(move |Part { bytes, last }| {
+        datagram.extend_from_slice(bytes);
+        last.then(|| std::mem::take(&mut datagram))
+    })
+}
+
+/// Whether `frame` carries messages, in either form.
+pub fn is_data(frame: &Frame) -> bool {
+    matches!(frame, Frame::Data(_) | Frame::Slice(_))
 }

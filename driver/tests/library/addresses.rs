@@ -87,12 +87,12 @@ fn addresses_that_cannot_work_are_refused_by_name() {
 }
 
 #[test]
-fn the_window_fits_the_buffer_that_the_kernel_grants_and_a_shortfall_names_the_sysctl() {
+fn a_small_buffer_leaves_the_window_wide_and_a_shortfall_names_the_sysctl() {
     let node = Node::start();
     let _small = connect(&node, &node, &format!("udp://{}?so-rcvbuf=64k", free_address()));
     let sender = node.stats().sessions.into_iter().find(|session| session.sent.is_some()).unwrap();
     wait_until("the window", || {
-        node.stats().sessions.iter().all(|session| session.network["window"] == 65536)
+        node.stats().sessions.iter().all(|session| session.network["window"] == 4 << 20)
     });
     assert!(sender.warning.is_none() && node.stats().errors.is_empty());
 

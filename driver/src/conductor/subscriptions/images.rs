@@ -18,9 +18,8 @@ use crate::protocol::{Command, ImageConfig, LogId, NetworkLog, Offer};
 pub(super) fn image_config(channel: &Channel, buffer: usize) -> ImageConfig {
     let options = channel.options();
     ImageConfig {
-        // A wider window would overflow the socket whenever the driver is busy elsewhere.
-        window: options.rcv_wnd.unwrap_or(buffer),
-        buffer: buffer.max(options.rcv_wnd.unwrap_or(0)),
+        window: options.rcv_wnd,
+        buffer,
         reliable: options.reliable.unwrap_or(true),
         rejoin: options.rejoin.unwrap_or(true),
         history: false,
@@ -48,8 +47,8 @@ impl Subscriptions {
         let wanted = options.so_rcvbuf.or(options.rcv_wnd).unwrap_or(DEFAULT_BUFFER);
         if granted < wanted {
             cx.problems.note(format!(
-                "the kernel grants a UDP receive buffer of {granted} bytes, which limits the window \
-                 and so the speed; for the full {wanted}, run `sysctl -w net.core.rmem_max={wanted}`"
+                "the kernel grants a UDP receive buffer of {granted} bytes, which limits the \
+                 speed; for the full {wanted}, run `sysctl -w net.core.rmem_max={wanted}`"
             ));
         }
         let config = Some(ImageConfig { history, ..image_config(channel, granted) });

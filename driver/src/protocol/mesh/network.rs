@@ -189,7 +189,7 @@ impl Network {
     }
 
     fn put(&self, packet: &Packet, to: SocketAddr, cx: &mut Context) {
-        cx.wire.send(self.socket, to.into(), &[], &mut std::iter::once(&packet.encode()[..]));
+        cx.wire.send_one(self.socket, to.into(), &packet.encode());
         cx.count(Counter::MeshSent);
     }
 

@@ -38,8 +38,9 @@ pub(crate) struct EndpointConfig {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct ImageConfig {
-    /// How far the sender may run ahead of the subscribers, if the terms have room for that.
-    pub window: usize,
+    /// How far the sender may run ahead of the subscribers, if the terms have room for that. The
+    /// default depends on the sender.
+    pub window: Option<usize>,
     /// The socket buffer that the endpoint's streams share.
     pub buffer: usize,
     /// Whether gaps are repaired, rather than skipped.

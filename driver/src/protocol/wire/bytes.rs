@@ -16,7 +16,7 @@ pub(super) struct Cursor<'a>(pub &'a [u8]);
 
 impl Cursor<'_> {
     #[inline]
-    fn take<const N: usize>(&mut self) -> Option<[u8; N]> {
+    pub fn take<const N: usize>(&mut self) -> Option<[u8; N]> {
         let (bytes, rest) = self.0.split_first_chunk()?;
         self.0 = rest;
         Some(*bytes)
@@ -51,9 +51,11 @@ pub(crate) struct Packet {
 }
 
 impl Packet {
+    pub(super) const EMPTY: Self = Self { bytes: [0; MAX_PACKET], length: 0 };
+
     /// Starts a frame whose stated length is `length`.
     pub(super) fn new(kind: u16, flags: u8, length: usize) -> Self {
-        let mut packet = Self { bytes: [0; MAX_PACKET], length: 0 };
+        let mut packet = Self::EMPTY;
         packet.u64(Head::new(kind, flags, length).0);
         packet
     }

@@ -131,7 +131,7 @@ impl<'a> Nak<'a> {
         let more = std::iter::from_fn(move || Some((more.place()?, more.u32()?)));
         let all = [(self.place, self.length)].into_iter();
         all.chain(more.take(count.min(extension::MAX_NAK_RANGES))).map(|(place, length)| {
-            let start = place.position(params)?;
+            let start = place.byte_position(params)?;
             Some(start..start + u64::from(length))
                 .filter(|range| range.end <= params.term_end(start))
         })

@@ -17,8 +17,6 @@ const EXTENSION: u16 = 0xFFFF;
 
 /// How many ranges a NAK may add to its first.
 pub(crate) const MAX_NAK_RANGES: usize = 39;
-/// The length of an [`Ack`].
-pub(crate) const ACK_LENGTH: usize = 64;
 
 pub(super) fn begin(packet: &mut Packet, flags: u32) -> &mut Packet {
     packet.u32(MAGIC).u32(flags)
@@ -43,11 +41,15 @@ pub(crate) struct Hello {
     pub max_message: u64,
     /// Tells this session from any other with the same ids, which an application may choose.
     pub run: u64,
+    /// Whether the sender keeps within the receiver's socket buffer whatever the window is.
+    pub counts_buffer: bool,
 }
 
 impl Hello {
+    const COUNTS_BUFFER: u32 = 1;
+
     pub(super) fn parse(mut cursor: Cursor) -> Option<Self> {
-        open(&mut cursor)?;
+        let flags = open(&mut cursor)?;
         let (node, timestamp, sequence) = (cursor.u64()?, cursor.u64()?, cursor.u64()?);
         let gone = Gone { below: cursor.u64()?, next_sequence: cursor.u64()? };
         Some(Self {
@@ -57,11 +59,13 @@ impl Hello {
             gone,
             max_message: cursor.u64()?,
             run: cursor.u64()?,
+            counts_buffer: flags & Self::COUNTS_BUFFER != 0,
         })
     }
 
     pub(super) fn encode(&self, packet: &mut Packet) {
-        begin(packet, 0).u64(self.node).u64(self.timestamp).u64(self.sequence);
+        let flags = u32::from(self.counts_buffer) * Self::COUNTS_BUFFER;
+        begin(packet, flags).u64(self.node).u64(self.timestamp).u64(self.sequence);
         packet
             .u64(self.gone.below)
             .u64(self.gone.next_sequence)
@@ -95,7 +99,7 @@ pub(crate) struct Probe {
     pub gone: Option<Gone>,
     /// As in the [`Hello`].
     pub run: u64,
-    /// The bytes sent to this endpoint on all streams together. The receiver echoes it.
+    /// The total charge to the receiver's socket buffer, of all streams together. The receiver echoes it.
     pub credit: u64,
 }
 
@@ -147,9 +151,16 @@ pub(crate) struct Ack {
 }
 
 impl Ack {
+    /// The length as a frame, which follows other frames.
+    pub const LENGTH: usize = 64;
+    /// The length of the fields alone, which follow a slice.
+    pub const FIELDS_LENGTH: usize = 40;
+
     pub(super) fn parse(bytes: &[u8]) -> Option<Self> {
         let mut cursor = Cursor(bytes);
-        if Head(cursor.u64()?) != Head::new(EXTENSION, 0, ACK_LENGTH) || bytes.len() != ACK_LENGTH {
+        if Head(cursor.u64()?) != Head::new(EXTENSION, 0, Self::LENGTH)
+            || bytes.len() != Self::LENGTH
+        {
             return None;
         }
         open(&mut cursor)?;
@@ -157,12 +168,18 @@ impl Ack {
     }
 
     pub fn encode(&self) -> Packet {
-        let mut packet = Packet::new(EXTENSION, 0, ACK_LENGTH);
+        let mut packet = Packet::new(EXTENSION, 0, Self::LENGTH);
         self.encode_fields(begin(&mut packet, 0)).u64(0);
         packet
     }
 
-    fn parse_fields(cursor: &mut Cursor) -> Option<Self> {
+    pub fn fields(&self) -> Packet {
+        let mut packet = Packet::EMPTY;
+        self.encode_fields(&mut packet);
+        packet
+    }
+
+    pub(super) fn parse_fields(cursor: &mut Cursor) -> Option<Self> {
         let (ids, image) = (cursor.ids()?, cursor.u64()?);
         Some(Self {
             ids,
@@ -208,6 +225,8 @@ pub(crate) struct Report {
     pub left: Departures,
     /// Whether the receiver may ask again for what it has reported as received, for a second image.
     pub refetches: bool,
+    /// Whether the receiver reads slices.
+    pub slices: bool,
     pub echo: Option<Echo>,
     /// As in the [`Hello`] that the image was made for.
     pub run: u64,
@@ -224,6 +243,7 @@ impl Report {
     const TRACKS_MISSED: u32 = 8;
     const MISSED: u32 = 16;
     const REFETCHES: u32 = 32;
+    const SLICES: u32 = 64;
 
     pub(super) fn parse(mut cursor: Cursor) -> Option<Self> {
         let flags = open(&mut cursor)?;
@@ -255,6 +275,7 @@ impl Report {
             missed: (flags & Self::TRACKS_MISSED != 0).then_some(missed),
             left: Departures { position, receivers, missed: left_missed },
             refetches: flags & Self::REFETCHES != 0,
+            slices: flags & Self::SLICES != 0,
             echo,
             run,
             stall,
@@ -274,7 +295,8 @@ impl Report {
         let flags = (u32::from(self.echo.is_some()) * Self::ECHO)
             | (u32::from(self.missed.is_some()) * Self::TRACKS_MISSED)
             | (u32::from(any_missed) * Self::MISSED)
-            | (u32::from(self.refetches) * Self::REFETCHES);
+            | (u32::from(self.refetches) * Self::REFETCHES)
+            | (u32::from(self.slices) * Self::SLICES);
         self.ack.encode_fields(begin(packet, flags | stall));
         packet.u64(self.node).u64(self.serial).u64(self.joined).u64(self.left.position.0);
         packet.u32(u32::from(self.subscribers) | u32::from(self.left.receivers) << 16);

@@ -4,11 +4,13 @@ mod bytes;
 mod control;
 mod data;
 mod extension;
+mod slice;
 
 pub(crate) use bytes::Packet;
 pub(crate) use control::{Nak, Rttm, Setup, Status};
 pub(crate) use data::{Data, Heartbeat};
-pub(crate) use extension::{ACK_LENGTH, Ack, Echo, Gone, Hello, MAX_NAK_RANGES, Probe, Report};
+pub(crate) use extension::{Ack, Echo, Gone, Hello, MAX_NAK_RANGES, Probe, Report};
+pub(crate) use slice::{Slice, SliceHeader};
 use termline_log::frame::{DATA, Head, PAD, WIRE_ALIGNMENT};
 use termline_log::{LogParams, SessionId, StreamId};
 
@@ -50,9 +52,15 @@ impl Place {
     /// The position, if this is an aligned place in a term of the session, or the end of its last.
     #[inline]
     pub fn position(self, params: &LogParams) -> Option<u64> {
+        self.byte_position(params).filter(|position| position.is_multiple_of(WIRE_ALIGNMENT as u64))
+    }
+
+    /// The same for a place that need not be aligned, because a slice may end at any byte.
+    #[inline]
+    pub fn byte_position(self, params: &LogParams) -> Option<u64> {
         let terms = u64::from(self.term_id.wrapping_sub(params.initial_term_id) as u32);
         let offset = self.offset as usize;
-        (offset < params.term_length && offset.is_multiple_of(WIRE_ALIGNMENT))
+        (offset < params.term_length)
             .then(|| terms * params.term_length as u64 + offset as u64)
             .filter(|&position| position <= params.max_position())
     }
@@ -62,6 +70,7 @@ impl Place {
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Frame<'a> {
     Data(Data<'a>),
+    Slice(Slice<'a>),
     Heartbeat(Heartbeat),
     Setup(Setup),
     Status(Status),
@@ -82,7 +91,10 @@ pub(crate) enum Frame<'a> {
 pub(crate) fn parse(datagram: &[u8]) -> Option<Frame<'_>> {
     let mut cursor = Cursor(datagram);
     let head = Head(cursor.u64()?);
-    if head.version() != 0 || head.length() > i32::MAX as usize {
+    if head.version() != 0 {
+        return slice::parse(datagram).map(Frame::Slice);
+    }
+    if head.length() > i32::MAX as usize {
         return None;
     }
     if matches!(head.kind(), DATA | PAD) {

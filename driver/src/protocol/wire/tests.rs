@@ -1,7 +1,7 @@
 use std::time::Duration;
 
 use proptest::prelude::*;
-use termline_log::{EndReason, LogKind};
+use termline_log::{EndReason, LogKind, Sequence};
 
 use termline_log::{Departures, Missed, Position};
 
@@ -80,6 +80,7 @@ fn extensions_come_back_and_leave_the_stated_length_alone() {
             missed: Missed { dropped_before: Position(19), ..Missed::default() },
         },
         refetches: true,
+        slices: true,
         echo: Some(echo),
         run: 15,
         buffer: 16,
@@ -113,6 +114,26 @@ fn extensions_come_back_and_leave_the_stated_length_alone() {
 }
 
 #[test]
+fn a_slice_has_its_layout_and_a_version_that_no_frame_has() {
+    let place = Place { term_id: 9, offset: 77 };
+    let (header, mut bytes) = (SliceHeader { ids: IDS, place, previous: Sequence(5) }, [0; 25]);
+    header.encode(&mut bytes);
+    assert_eq!(bytes[..], [words(&[-2i32 as u32]), vec![0x80], words(&[7, 9, 77, 5, 0])].concat());
+    let mut datagram = [&bytes[..], b"\x02hi"].concat();
+    let slice = Slice { header, records: b"\x02hi", ack: None };
+    assert_eq!(parse(&datagram), Some(Frame::Slice(Slice { ..slice })));
+    assert_eq!(parse(&bytes[..24]), None);
+
+    let ack = Ack { ids: IDS, image: 1, consumed: 2, received: 3, edge: 4 };
+    SliceHeader::announce_ack(&mut datagram);
+    assert_eq!(parse(&datagram), None);
+    datagram.extend_from_slice(&ack.fields());
+    assert_eq!(parse(&datagram), Some(Frame::Slice(Slice { ack: Some(ack), ..slice })));
+    datagram[4] = 0x82;
+    assert_eq!(parse(&datagram), None);
+}
+
+#[test]
 fn only_a_final_pad_may_reach_past_its_datagram() {
     let datagram = [frame(DATA, 33, 64, 32), frame(PAD, 4096, 128, 0)].concat();
     let Some(Frame::Data(data)) = parse(&datagram) else { panic!("not data") };
@@ -138,10 +159,11 @@ proptest! {
     #[test]
     fn no_bytes_make_the_parser_panic(
         kind in 0..12u16,
+        version in prop::sample::select(&[0, 0, 0x80, 0x81][..]),
         length in 0..200u32,
         rest in prop::collection::vec(any::<u8>(), 0..300),
     ) {
-        let datagram = [words(&[length, u32::from(kind) << 16]), rest].concat();
+        let datagram = [words(&[length, u32::from(kind) << 16 | version]), rest].concat();
         match parse(&datagram) {
             Some(Frame::Data(data)) => prop_assert!(data.span >= data.frames.len()),
             Some(Frame::Nak(nak)) => prop_assert!(nak.ranges(&params()).count() > 0),

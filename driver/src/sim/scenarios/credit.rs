@@ -15,7 +15,7 @@ fn busy_streams(streams: i32, round_trip: Duration, queue: Duration, loss: f64) 
     let mut world = World::new(1, 2);
     world.network.links.fill(Link { loss, ..Link::with_delay(round_trip / 2) });
     world.network.links[0].bandwidth = Some((RATE, queue));
-    let config = ImageConfig { window: BUFFER, buffer: BUFFER, ..image_config() };
+    let config = ImageConfig { window: Some(BUFFER), buffer: BUFFER, ..image_config() };
     for id in 0..streams {
         world.subscribe_with(0, id, Traffic::bulk(u64::MAX), config);
         world.publish(1, Stream::unicast(0).id(id).term_length(128 << 10), Traffic::bulk(u64::MAX));

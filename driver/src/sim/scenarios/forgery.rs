@@ -27,7 +27,7 @@ fn run(seed: u64) {
         .for_each(|app| app.credulous = true);
 
     // Sorted by kind, so that the rare ones are picked as often as data is.
-    let mut heard: [Vec<Packet>; 8] = Default::default();
+    let mut heard: [Vec<Packet>; 10] = Default::default();
     world.network.overheard = Some(Vec::new());
     for _ in 0..500 {
         world.run_for(ms(1));
@@ -64,7 +64,8 @@ pub(super) fn kind_of(packet: &Packet) -> usize {
         Some(wire::Frame::Status(_)) => 4,
         Some(wire::Frame::Nak(_)) => 5,
         Some(wire::Frame::Rttm(_)) => 6,
-        _ => 7,
+        Some(wire::Frame::Slice(slice)) => 7 + usize::from(slice.ack.is_some()),
+        _ => 9,
     }
 }
 
@@ -75,7 +76,9 @@ pub(super) fn alter(bytes: &mut Vec<u8>, rng: &mut Rng) {
         return bytes.truncate(rng.usize(..=bytes.len()));
     }
     // Headers and extensions lie at the start, and an acknowledgement at the end.
-    let offset = rng.usize(..=(bytes.len() - width).min(160)) / 4 * 4;
+    // The fields of a slice are not aligned.
+    let alignment = if bytes.get(4).is_some_and(|&version| version != 0) { 1 } else { 4 };
+    let offset = rng.usize(..=(bytes.len() - width).min(160)) / alignment * alignment;
     let at = if rng.u8(..4) == 0 { bytes.len() - width - offset } else { offset };
     let field = &mut bytes[at..at + width];
     let old = field.iter().rev().fold(0, |value, &byte| value << 8 | u64::from(byte));

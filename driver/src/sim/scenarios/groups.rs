@@ -4,7 +4,7 @@ use termline_client::service::FlowControl;
 
 use super::{Link, MINUTE, Stream, Traffic, World, ms};
 use crate::counters::Counter;
-use crate::protocol::wire::Frame;
+use crate::protocol::wire::{Frame, Slice};
 use crate::protocol::{Destinations, ImageConfig};
 use crate::sim::host::{CONTROL_GROUP, DATA_GROUP, image_config};
 
@@ -82,15 +82,16 @@ fn loss_that_strikes_a_whole_group_brings_few_naks_and_one_resend() {
     // Every twentieth datagram misses all hosts, the first time that it is sent.
     let mut lost = std::collections::HashSet::new();
     world.network.filter = Some(Box::new(move |frame, host| match frame {
-        Frame::Data(data) if data.place.offset % (20 * 1408) == 1408 => {
-            lost.insert((data.place.term_id, data.place.offset, host))
+        Frame::Slice(Slice { header, .. }) if header.place.offset % (20 * 1408) == 1408 => {
+            lost.insert((header.place.term_id, header.place.offset, host))
         }
         _ => false,
     }));
     world.finish(MINUTE);
-    let losses = (world.network.links[1].state.dropped / 1408) as u64;
+    // A slice of one such message is 1,403 bytes long.
+    let losses = (world.network.links[1].state.dropped / 1403) as u64;
     let (naks, resent) =
         (world.hosts[0].count(Counter::NaksReceived), world.hosts[0].count(Counter::BytesResent));
     assert!(losses > 50 && naks < losses * 30 / 3, "{naks} NAKs for {losses} losses");
-    assert_eq!(resent / 1408, losses);
+    assert_eq!(resent / 1403, losses);
 }

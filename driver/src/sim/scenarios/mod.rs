@@ -10,6 +10,7 @@ mod life_cycle;
 mod mesh;
 mod random;
 mod repair;
+mod slices;
 mod strangers;
 mod successors;
 
@@ -18,7 +19,7 @@ use std::time::Duration;
 #[cfg(fuzzing)]
 pub use mesh::rig::Rig;
 
-use super::network::Link;
+use super::network::{Link, is_data};
 use super::{Stream, Traffic, World};
 
 const fn ms(milliseconds: u64) -> Duration {

@@ -122,8 +122,10 @@ fn run_with_churn(seed: u64) {
 /// Returns whether nothing may be lost.
 pub(super) fn set_up(world: &mut World, trouble: Duration, rng: &mut Rng) -> bool {
     let reliable = rng.u8(..8) > 0;
-    let config =
-        ImageConfig { window: pick(rng, [4096, 100_000, 4 << 20]), reliable, ..image_config() };
+    let window = pick(rng, [Some(4096), Some(100_000), None]);
+    let buffer = pick(&mut world.rng, [4096, 212_992, 4 << 20]);
+    let config = ImageConfig { window, buffer, reliable, ..image_config() };
+    mix_releases(world);
     let mut connect =
         |world: &mut World, from: usize, to: &[usize], id: i32, destinations, flow| {
             let (mut stream, traffic) =
@@ -168,6 +170,12 @@ pub(super) fn set_up(world: &mut World, trouble: Duration, rng: &mut Rng) -> boo
         }
     }
     reliable && (kind <= 4 || (flow != max && trouble < ms(3000)))
+}
+
+/// Lets none, some or all of the hosts run the first release.
+pub(super) fn mix_releases(world: &mut World) {
+    let share = pick(&mut world.rng, [0.0, 0.0, 0.4, 0.4, 1.0]);
+    world.network.released = (0..world.hosts.len()).filter(|_| world.rng.f64() < share).collect();
 }
 
 pub(super) fn random_stream(

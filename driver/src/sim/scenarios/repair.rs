@@ -1,10 +1,8 @@
 //! How soon loss is repaired, and at what cost.
 
-use std::cell::RefCell;
-use std::rc::Rc;
 use std::time::Duration;
 
-use super::{Link, MINUTE, Stream, Traffic, World, ms, pair};
+use super::{Link, MINUTE, Stream, Traffic, World, is_data, ms, pair};
 use crate::counters::Counter;
 use crate::protocol::ImageConfig;
 use crate::protocol::wire::Frame;
@@ -19,7 +17,7 @@ fn round_trips_to_deliver(count: u64, data: &'static [usize], naks: &'static [us
     let mut seen = (0, 0);
     world.network.filter = Some(Box::new(move |frame, _| {
         let (seen, lost) = match frame {
-            Frame::Data(_) => (&mut seen.0, data),
+            Frame::Slice(_) => (&mut seen.0, data),
             Frame::Nak(_) => (&mut seen.1, naks),
             _ => return false,
         };
@@ -66,7 +64,7 @@ fn reordering_soon_stops_causing_resends() {
 #[test]
 fn naks_into_a_dead_path_back_off() {
     let mut world = pair(1, Link::with_delay(Duration::from_micros(20)), Traffic::bulk(1));
-    world.network.filter = Some(Box::new(|frame, _| matches!(frame, Frame::Data(_))));
+    world.network.filter = Some(Box::new(|frame, _| is_data(frame)));
     world.run_for(ms(3000));
     let naks = world.hosts[1].count(Counter::NaksSent);
     assert!((30..80).contains(&naks), "{naks}");
@@ -80,8 +78,8 @@ fn an_unreliable_subscription_skips_each_gap_at_once_and_counts_it() {
     world.publish(0, Stream::unicast(1), traffic);
     let mut seen = 0;
     world.network.filter = Some(Box::new(move |frame, _| {
-        seen += u32::from(matches!(frame, Frame::Data(_)));
-        matches!(frame, Frame::Data(_)) && seen % 10 == 5
+        seen += u32::from(is_data(frame));
+        is_data(frame) && seen % 10 == 5
     }));
     world.finish(MINUTE);
     assert_eq!((world.subscriber(1).delivered, world.subscriber(1).lost), (900, 100));
@@ -100,20 +98,4 @@ fn a_path_that_drops_only_long_datagrams_is_named_as_an_mtu_problem() {
     let mut world = pair(1, Link { loss: 0.3, ..Link::with_delay(ms(1)) }, Traffic::bulk(20_000));
     world.finish(5 * MINUTE);
     assert_eq!(world.hosts[0].warnings, [""; 0]);
-}
-
-#[test]
-fn small_messages_share_datagrams_when_there_is_a_backlog() {
-    let mut world =
-        pair(1, Link::with_delay(ms(1)), Traffic { lengths: (32, 32), ..Traffic::bulk(220) });
-    let lengths = Rc::new(RefCell::new(Vec::new()));
-    let seen = Rc::clone(&lengths);
-    world.network.filter = Some(Box::new(move |frame, _| {
-        if let Frame::Data(data) = frame {
-            seen.borrow_mut().push(data.frames.len());
-        }
-        false
-    }));
-    world.finish(MINUTE);
-    assert_eq!(*lengths.borrow(), [1408; 10]);
 }

@@ -52,6 +52,7 @@ impl Receivers {
             term_length: setup.term_length,
             mtu: setup.mtu,
             group: setup.group || endpoint.is_some_and(|endpoint| endpoint.config.multicast),
+            counts_buffer: setup.hello.is_some_and(|hello| hello.counts_buffer),
         };
         // A tunnel's own image belongs to no endpoint.
         let upstream = endpoint.map(|endpoint| endpoint.upstream(setup.ids, from));

@@ -12,6 +12,8 @@ const MAX_GAPS: usize = 4096;
 #[derive(Clone, Debug)]
 pub(super) struct Gap {
     pub range: Range<u64>,
+    /// The first position from the end of the range on at which a frame starts.
+    pub next_frame: u64,
     pub found_at: Time,
     /// When the gap was last asked for, if `tries` is not 0.
     pub asked_at: Time,
@@ -51,6 +53,12 @@ impl Gaps {
         self.gaps.front().map_or(self.horizon, |gap| gap.range.start)
     }
 
+    /// Nothing from here on has arrived.
+    #[inline]
+    pub fn horizon(&self) -> u64 {
+        self.horizon
+    }
+
     pub fn first(&self) -> Option<&Gap> {
         self.gaps.front()
     }
@@ -63,9 +71,16 @@ impl Gaps {
         if self.gaps.is_empty() { Time::NEVER } else { self.due }
     }
 
-    /// Notes that the sender has reached `position`. Returns false if a new gap has no room.
+    /// Notes that the sender has reached `position`, after which a frame starts at `next_frame`.
+    /// Returns false if a new gap has no room.
     #[inline]
-    pub fn reach(&mut self, position: u64, now: Time, delay: impl FnOnce() -> Duration) -> bool {
+    pub fn reach(
+        &mut self,
+        position: u64,
+        next_frame: u64,
+        now: Time,
+        delay: impl FnOnce() -> Duration,
+    ) -> bool {
         if position <= self.horizon {
             return true;
         }
@@ -75,30 +90,32 @@ impl Gaps {
         let due = now + delay();
         self.due = self.due().min(due);
         let range = self.horizon..position;
-        self.gaps.push_back(Gap { range, found_at: now, asked_at: now, tries: 0, due });
+        self.gaps.push_back(Gap { range, next_frame, found_at: now, asked_at: now, tries: 0, due });
         self.horizon = position;
         true
     }
 
-    /// Notes that `range` has arrived. A gap before it is due after `delay`.
+    /// Notes that `range` has arrived, and that its first frame starts at `first_frame`. A gap before
+    /// it is due after `delay`.
     #[inline]
     pub fn arrive(
         &mut self,
         range: Range<u64>,
+        first_frame: u64,
         now: Time,
         delay: impl FnOnce() -> Duration,
     ) -> Arrival {
         if range.start >= self.horizon {
-            if !self.reach(range.start, now, delay) {
+            if !self.reach(range.start, first_frame, now, delay) {
                 return Arrival::Untracked;
             }
             self.horizon = range.end;
             return Arrival::Ahead;
         }
-        self.fill(range)
+        self.fill(range, first_frame)
     }
 
-    fn fill(&mut self, range: Range<u64>) -> Arrival {
+    fn fill(&mut self, range: Range<u64>, next_frame: u64) -> Arrival {
         let first = self.gaps.partition_point(|gap| gap.range.end <= range.start);
         let last = self.gaps.partition_point(|gap| gap.range.start < range.end);
         let ahead = range.end > self.horizon;
@@ -107,7 +124,7 @@ impl Gaps {
             return if ahead { Arrival::Ahead } else { Arrival::Duplicate };
         }
         let (head, tail) = (self.gaps[first].clone(), self.gaps[last - 1].clone());
-        let before = Gap { range: head.range.start..range.start, ..head };
+        let before = Gap { range: head.range.start..range.start, next_frame, ..head };
         let after = Gap { range: range.end..tail.range.end, ..tail };
         let splits = last - first == 1 && !before.range.is_empty() && !after.range.is_empty();
         if splits && self.gaps.len() >= MAX_GAPS {
@@ -122,7 +139,7 @@ impl Gaps {
 
     /// Stops waiting for anything below `position`.
     pub fn abandon_below(&mut self, position: u64) {
-        self.fill(0..position);
+        self.fill(0..position, 0);
     }
 
     /// Passes each gap that is due to `ask`, which returns when it is next due, or `None` to leave
@@ -159,7 +176,7 @@ mod tests {
             let (mut gaps, mut have) = (Gaps::new(0), [false; 112]);
             for (start, length) in arrivals {
                 let part = &mut have[start as usize..][..length as usize];
-                let arrival = gaps.arrive(start..start + length, Time(0), Duration::default);
+                let arrival = gaps.arrive(start..start + length, start, Time(0), Duration::default);
                 prop_assert_eq!(matches!(arrival, Arrival::Duplicate), part.iter().all(|&had| had));
                 part.fill(true);
 

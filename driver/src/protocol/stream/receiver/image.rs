@@ -1,5 +1,6 @@
 //! Receiving one session into its log.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,9 +14,11 @@ use super::{ImageEvent, SessionInfo, Upstream};
 use crate::counters::{Counter, Gauges};
 use crate::protocol::rtt::RoundTrip;
 use crate::protocol::stream::Progress;
-use crate::protocol::wire::{Data, Echo, Frame, Gone, Heartbeat, Probe, Rttm};
+use crate::protocol::wire::{Data, Echo, Frame, Gone, Heartbeat, Probe, Rttm, Slice, SliceHeader};
 use crate::protocol::{Context, Event, ImageConfig, LogId, NetworkLog, Time};
 
+/// The usual window.
+const WINDOW: usize = 4 << 20;
 /// How long a half-open session may be silent. Its SETUP has been answered several times by then.
 const HALF_OPEN_TIMEOUT: Duration = Duration::from_secs(3);
 /// The most terms that a sender is believed to have advanced at once, because lost terms are
@@ -35,11 +38,9 @@ pub(super) struct Image {
     pub nak_delay: NakDelay,
     pub status: StatusState,
     pub round_trip: RoundTrip,
-    /// How far the sender may run ahead of the subscribers.
-    pub window: u64,
     /// The end of the open terms.
     pub limit: u64,
-    /// The furthest that the sender is known to have sent.
+    /// The furthest frame boundary that the sender is known to have reached.
     pub heard: u64,
     pub heard_at: Time,
     /// Whether anything but a SETUP has come from the sender.
@@ -71,14 +72,7 @@ impl Image {
         cx: &mut Context,
     ) -> Self {
         let params = *writer.log().params();
-        let (start, term) = (params.start_position.0, params.term_length as u64);
-        let widest = match session.node {
-            // Two terms still leave one of history for late joiners.
-            Some(_) => (TERM_COUNT - 2) * term,
-            // Aeron ignores reports from more than half a term back, and the PAD that ends a term
-            // can take it a quarter of one past the window.
-            None => (2 * session.mtu as u64).clamp(term / 4, term / 2),
-        };
+        let start = params.start_position.0;
         Self {
             id,
             upstream,
@@ -91,7 +85,6 @@ impl Image {
             nak_delay: NakDelay::default(),
             status: StatusState::new(start, session.run, config.buffer, cx),
             round_trip: RoundTrip::default(),
-            window: (config.window as u64 / 64 * 64).max(2 * session.mtu as u64).min(widest),
             limit: start,
             heard: start,
             heard_at: cx.now,
@@ -112,6 +105,22 @@ impl Image {
         self.writer.log()
     }
 
+    /// How far the sender may run ahead of the subscribers.
+    #[inline]
+    pub fn window(&self) -> u64 {
+        let (term, least) = (self.params.term_length as u64, 2 * self.session.mtu as u64);
+        let widest = match self.session.node {
+            // Two terms still leave one of history for late joiners.
+            Some(_) => (TERM_COUNT - 2) * term,
+            // Aeron ignores reports from more than half a term back, and the PAD that ends a term
+            // can take it a quarter of one past the window.
+            None => least.clamp(term / 4, term / 2),
+        };
+        // Unless the sender counts the socket's buffer, only the window keeps it from overflowing.
+        let usual = self.config.buffer.max(if self.session.counts_buffer { WINDOW } else { 0 });
+        (self.config.window.unwrap_or(usual) as u64 / 64 * 64).max(least).min(widest)
+    }
+
     pub fn is_group(&self) -> bool {
         self.config.group.unwrap_or(self.session.group)
     }
@@ -121,13 +130,14 @@ impl Image {
     pub fn on_frame(&mut self, frame: &Frame, cx: &mut Context) {
         match frame {
             Frame::Data(data) => self.on_data(data, cx),
+            Frame::Slice(slice) => self.on_slice(slice, cx),
             Frame::Heartbeat(heartbeat) => self.on_heartbeat(heartbeat, cx),
             Frame::Rttm(rttm) => self.on_rttm(rttm, cx),
             _ => {}
         }
     }
 
-    /// Takes in a datagram. Subscribers get it at the next [`Image::deliver`].
+    /// Takes in whole frames. Subscribers get them at the next [`Image::deliver`].
     #[inline]
     fn on_data(&mut self, data: &Data, cx: &mut Context) {
         let start = data.place.position(&self.params).filter(|_| {
@@ -143,15 +153,49 @@ impl Image {
         self.bytes_received += data.frames.len() as u64;
         self.on_sender_at(end, cx);
 
+        if self.arrive(start..end, start, cx) {
+            self.writer.insert(Position(start), data.frames);
+        }
+    }
+
+    /// Takes in a slice. Subscribers get its frames once they are whole.
+    #[inline]
+    fn on_slice(&mut self, &Slice { header, records, .. }: &Slice, cx: &mut Context) {
+        let start =
+            header.place.byte_position(&self.params).filter(|_| self.session.node.is_some());
+        let Some(start) = start.map(Position) else { return cx.count(Counter::Invalid) };
+        // Beyond all that has arrived, a malformed slice spoils nothing, so one pass is enough.
+        let ahead = start.0 >= self.gaps.horizon();
+        let extent = match ahead {
+            true => self.writer.unpack(start, header.previous, records),
+            false => self.writer.measure(start, records),
+        };
+        let Some(extent) = extent else { return cx.count(Counter::Invalid) };
+        if extent.end.0 > self.limit {
+            cx.count(Counter::OutOfWindow);
+            return extent.last_frame.into_iter().for_each(|at| self.on_claimed_position(at.0, cx));
+        }
+        self.bytes_received += (SliceHeader::LENGTH + records.len()) as u64;
+        self.on_sender_at(extent.last_frame.map_or(0, |at| at.0), cx);
+        if self.arrive(start.0..extent.end.0, extent.first_frame.0, cx) && !ahead {
+            self.writer.unpack(start, header.previous, records);
+        }
+    }
+
+    /// Notes the arrival of `range`, whose first frame starts at `first_frame`. Returns whether any
+    /// of it is new.
+    #[inline]
+    fn arrive(&mut self, range: Range<u64>, first_frame: u64, cx: &mut Context) -> bool {
         let (group, config) = (self.is_group(), &self.config);
         let delay = || self.nak_delay.first_delay(config, group, &self.round_trip, cx.rng);
-        match self.gaps.arrive(start..end, cx.now, delay) {
+        let arrival = self.gaps.arrive(range, first_frame, cx.now, delay);
+        match &arrival {
             Arrival::Ahead => {}
-            Arrival::Filled(gap) => self.nak_delay.on_filled(&gap, &self.round_trip, cx.now),
-            Arrival::Duplicate => return cx.count(Counter::Duplicates),
-            Arrival::Untracked => return cx.count(Counter::OutOfWindow),
+            Arrival::Filled(gap) => self.nak_delay.on_filled(gap, &self.round_trip, cx.now),
+            Arrival::Duplicate => cx.count(Counter::Duplicates),
+            Arrival::Untracked => cx.count(Counter::OutOfWindow),
         }
-        self.writer.insert(Position(start), data.frames);
+        matches!(arrival, Arrival::Ahead | Arrival::Filled(_))
     }
 
     fn on_heartbeat(&mut self, heartbeat: &Heartbeat, cx: &mut Context) {
@@ -282,7 +326,12 @@ impl Image {
 
     pub fn publish(&mut self, cx: &mut Context) {
         let contiguous = Position(self.gaps.contiguous());
-        if contiguous > self.writer.tail() && !self.writer.advance(contiguous) {
+        if contiguous <= self.writer.tail() {
+            return;
+        }
+        // Only a frame that a slice has cut can be unfinished, and the sender has not passed that.
+        let valid = self.writer.advance(contiguous);
+        if !valid || (self.writer.tail().0 + 1..=contiguous.0).contains(&self.heard) {
             // Datagrams that were each well formed disagree on where frames start.
             cx.count(Counter::Invalid);
             self.gaps = Gaps::new(self.writer.tail().0);

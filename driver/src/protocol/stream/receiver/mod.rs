@@ -88,13 +88,16 @@ struct SessionInfo {
     term_length: usize,
     mtu: usize,
     group: bool,
+    /// Whether the sender keeps within the socket's buffer whatever the window is.
+    counts_buffer: bool,
 }
 
 impl SessionInfo {
-    /// Whether both describe one session. The nodes may differ, as a relayed session can change its
-    /// route.
+    /// Whether both describe one session. The sending nodes may differ, as a relayed session can
+    /// change its route.
     fn is_like(&self, other: &Self) -> bool {
-        *self == Self { node: other.node.and(self.node), ..*other }
+        let (node, counts_buffer) = (other.node.and(self.node), self.counts_buffer);
+        *self == Self { node, counts_buffer, ..*other }
             && self.node.is_some() == other.node.is_some()
     }
 }
@@ -177,6 +180,7 @@ impl Receivers {
     ) -> Option<Ack> {
         let (ids, ending, ack) = match frame {
             Frame::Data(data) => (data.ids, false, data.ack),
+            Frame::Slice(slice) => (slice.header.ids, false, slice.ack),
             Frame::Heartbeat(beat) => (beat.ids, beat.end, None),
             Frame::Rttm(rttm) => (rttm.ids, rttm.probe.is_none_or(|it| it.end.is_some()), None),
             Frame::Setup(setup) => {

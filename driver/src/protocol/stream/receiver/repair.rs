@@ -94,7 +94,8 @@ impl Image {
     fn note_tail_gap(&mut self, cx: &mut Context) {
         let (group, config) = (self.is_group(), &self.config);
         let delay = || self.nak_delay.first_delay(config, group, &self.round_trip, cx.rng);
-        self.gaps.reach(self.heard.min(self.limit), cx.now, delay);
+        let position = self.heard.min(self.limit);
+        self.gaps.reach(position, position, cx.now, delay);
     }
 
     /// Skips gaps that will never be filled, so that the subscribers are told and can go on.
@@ -106,22 +107,22 @@ impl Image {
             // Aeron does not say what is gone. It ignores NAKs from further back than this.
             (true, None) => self.heard.saturating_sub(term / 2 + (term / 8).min(16 << 20)),
         };
-        if self.writer.tail().0 >= unrecoverable_below.min(self.heard) {
+        if self.writer.tail().0 >= unrecoverable_below.min(self.heard.max(self.gaps.horizon())) {
             return;
         }
         self.note_tail_gap(cx);
-        while let Some(gap) = self.gaps.first().map(|gap| gap.range.clone()) {
-            // Skipping must end at the start of a frame: one that has arrived, or the one that the
-            // sender named.
-            let named = self.gone.filter(|gone| gap.start < gone.below && gone.below <= gap.end);
-            let end = named.map_or(gap.end, |gone| gone.below);
-            if gap.start >= unrecoverable_below || gap.start != self.writer.tail().0 {
+        while let Some(Gap { range: gap, next_frame, .. }) = self.gaps.first().cloned() {
+            if gap.start >= unrecoverable_below {
                 break;
             }
+            // Skipping must end at the start of a frame: one that has arrived, or the one that the
+            // sender named. A frame that the gap cuts at either end is lost with it.
+            let named = self.gone.filter(|gone| gap.start < gone.below && gone.below <= gap.end);
+            let (start, end) = (self.writer.tail().0, named.map_or(next_frame, |gone| gone.below));
             self.writer.skip(Position(end), named.map(|gone| Sequence(gone.next_sequence)));
             self.gaps.abandon_below(end);
-            cx.counters.add(Counter::BytesLost, (end - gap.start) as usize);
-            self.gauges.add(Gauge::BytesLost, (end - gap.start) as usize);
+            cx.counters.add(Counter::BytesLost, end.saturating_sub(start) as usize);
+            self.gauges.add(Gauge::BytesLost, end.saturating_sub(start) as usize);
             self.publish(cx);
         }
     }

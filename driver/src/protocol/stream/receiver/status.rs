@@ -38,8 +38,9 @@ impl StatusState {
     pub fn new(start: u64, run: u64, buffer: usize, cx: &mut Context) -> Self {
         let buffer = buffer.try_into().unwrap_or(u32::MAX);
         let ack = Ack { image: cx.rng.u64(..), consumed: start, ..Ack::default() };
+        let (node, slices) = (cx.node, true);
         Self {
-            report: Report { ack, node: cx.node, joined: start, run, buffer, ..Report::default() },
+            report: Report { ack, node, joined: start, run, buffer, slices, ..Report::default() },
             told: ack,
             sent_at: cx.now,
             request: None,
@@ -105,7 +106,7 @@ impl Image {
     }
 
     fn survey_once(&mut self) -> bool {
-        let tail = self.writer.tail().0;
+        let (tail, window) = (self.writer.tail().0, self.window());
         // A subscriber leaves this image before it leaves the earlier ones, so those are surveyed
         // first.
         let behind = self.earlier.iter().filter_map(unread_from).min();
@@ -126,7 +127,7 @@ impl Image {
         if subscribers > 0 {
             ack.consumed = ack.consumed.max(consumed.min(tail));
         }
-        let wanted = (ack.consumed + self.window).max(self.params.start_position.0);
+        let wanted = (ack.consumed + window).max(self.params.start_position.0);
         self.limit = self.writer.open_to(Position(wanted)).0;
         (ack.ids, ack.edge) = (self.upstream.key.ids, wanted.min(self.limit));
         ack.received = tail.max(ack.consumed);
@@ -161,7 +162,7 @@ impl Image {
             let StatusState { report: Report { ack, .. }, told, awaited, owed, .. } = self.status;
             // A Termline sender probes when half of the window is used. An unasked report after each
             // `step` frees a sender that is blocked at the end of the window.
-            let step = if self.session.node.is_some() { self.window / 2 } else { self.window / 4 };
+            let step = self.window() / if self.session.node.is_some() { 2 } else { 4 };
             let reached = awaited.is_some_and(|awaited| ack.consumed >= awaited);
             if owed
                 || changed

@@ -112,13 +112,14 @@ impl Receivers {
     ) {
         let params = writer.log().params();
         let (initial_term_id, term_length) = (params.initial_term_id, params.term_length);
-        // The sender's SETUP supplies its node.
+        // The sender's SETUP supplies its node, and says whether it counts the buffer.
+        let (node, group, counts_buffer) = (Some(0), false, false);
         let session =
-            SessionInfo { node: Some(0), run, initial_term_id, term_length, mtu, group: false };
+            SessionInfo { node, run, initial_term_id, term_length, mtu, group, counts_buffer };
         let (source, receiver) = (path.peer.address, cx.rng.i64(1..));
         let upstream = Upstream { key, source, path, open: true, receiver };
-        let (window, timeout) = (buffer, ImageConfig::TIMEOUT);
-        let config = ImageConfig { window, buffer, reliable: true, timeout, ..Default::default() };
+        let timeout = ImageConfig::TIMEOUT;
+        let config = ImageConfig { buffer, reliable: true, timeout, ..Default::default() };
         let log = NetworkLog { id: LogId::NONE, end: writer, gauges: Arc::default() };
         let mut image = Image::new(log, upstream, session, config, cx);
         image.proven = true;

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use termline_log::Position;
 
+use super::batch::Form;
 use super::remote::Remote;
 use super::{Blocked, EndpointCredit, Sender};
 use crate::counters::Counter;
@@ -41,7 +42,7 @@ pub(super) struct Timing {
     probe_at: Time,
     heartbeat_at: Time,
     gone_at: Time,
-    /// Datagrams and bytes since the last probe.
+    /// Datagrams, and the bytes of the log that they cover, since the last probe.
     unprobed_datagrams: usize,
     unprobed_bytes: usize,
     /// Probes since the last new data or progress.
@@ -150,9 +151,6 @@ impl Sender {
     /// Sends a routine probe if one is due. The probe goes ahead of a batch, because a datagram
     /// right after a batch is the likeliest to find a queue full.
     pub(super) fn probe_if_due(&mut self, credit: &mut EndpointCredit, cx: &mut Context) {
-        if credit.wants_probe() {
-            return self.send_probe(false, None, credit, cx);
-        }
         let Timing { unprobed_datagrams: datagrams, unprobed_bytes: bytes, .. } = self.timing;
         let waited = cx.now - self.timing.probe_at;
         if datagrams < MIN_DATAGRAMS_PER_PROBE
@@ -172,9 +170,21 @@ impl Sender {
         }
     }
 
+    /// Whether a probe should go now, so that its answer comes before the credit runs out.
+    #[inline]
+    pub(super) fn credit_needs_probe(&self, credit: &EndpointCredit) -> bool {
+        let unprobed = credit.sent - credit.probed;
+        unprobed >= credit.buffer.probe_interval().min(self.flow.probe_interval).max(1)
+    }
+
     fn heartbeat_due(&self) -> Time {
-        let frequent = self.is_group() || self.flow.has_aeron();
         let Timing { data_at, heartbeat_at, .. } = self.timing;
+        // A newcomer that is sent no data, or cannot read it, learns of the session from a heartbeat.
+        if matches!(self.config.destinations, Destinations::Multicast(_) | Destinations::Manual(_))
+        {
+            return heartbeat_at + HEARTBEAT;
+        }
+        let frequent = self.is_group() || self.flow.has_aeron();
         data_at.max(heartbeat_at) + if frequent { HEARTBEAT } else { KEEP_ALIVE }
     }
 
@@ -206,13 +216,30 @@ impl Sender {
     }
 
     /// Sends a probe. An Aeron receiver sees an ordinary RTTM, and answers that.
-    fn send_probe(
+    pub(super) fn send_probe(
         &mut self,
         awaits: bool,
         gone: Option<Gone>,
         credit: &mut EndpointCredit,
         cx: &mut Context,
     ) {
+        let mut rttm = self.take_probe(awaits, gone, credit, cx.now);
+        for target in self.targets() {
+            let compact = |remote: &Remote| remote.address == target && remote.form == Form::Slices;
+            let saved = if self.flow.remotes.iter().any(compact) { self.bytes_saved } else { 0 };
+            rttm.probe.iter_mut().for_each(|probe| probe.bytes_sent = self.bytes_sent - saved);
+            cx.send_control(&self.path_to(target), &rttm.encode());
+        }
+    }
+
+    /// Builds a probe, and records it as sent.
+    pub(super) fn take_probe(
+        &mut self,
+        awaits: bool,
+        gone: Option<Gone>,
+        credit: &mut EndpointCredit,
+        now: Time,
+    ) -> Rttm {
         let round_trip = &self.flow.round_trip;
         let probe = Probe {
             position: self.position(),
@@ -224,19 +251,11 @@ impl Sender {
             run: self.run,
             credit: credit.on_probe(),
         };
-        let probe = self.flow.has_termline().then_some(probe);
-        let rttm = Rttm {
-            ids: self.key.ids,
-            timestamp: cx.now.0,
-            held: 0,
-            receiver: 0,
-            request: true,
-            probe,
-        };
-        self.broadcast(&rttm.encode(), cx);
         self.flow.remotes.iter_mut().for_each(|remote| remote.congestion.on_probe());
-        self.timing.probe_at = cx.now;
+        self.timing.probe_at = now;
         (self.timing.unprobed_datagrams, self.timing.unprobed_bytes) = (0, 0);
+        let probe = self.flow.has_termline().then_some(probe);
+        Rttm { ids: self.key.ids, timestamp: now.0, held: 0, receiver: 0, request: true, probe }
     }
 
     fn send_heartbeat(&mut self, cx: &mut Context) {
@@ -280,6 +299,7 @@ impl Sender {
             gone: self.gone(),
             max_message: self.params.max_message as u64,
             run: self.run,
+            counts_buffer: true,
         };
         let setup = Setup {
             ids: self.key.ids,

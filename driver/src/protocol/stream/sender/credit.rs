@@ -1,9 +1,9 @@
 //! The credit that all streams to one endpoint share.
 //!
 //! Each stream's window protects its log. But the endpoint has one socket buffer for all of its
-//! streams, so together they also keep their unconfirmed bytes within that buffer plus what the
-//! path holds. Each probe carries the total sent to the endpoint. The answer, on whichever stream,
-//! shows that all those bytes have left the buffer. A stalled subscriber therefore uses no credit.
+//! streams, so together they also keep their unconfirmed datagrams within that buffer plus what the
+//! path holds. A probe on any of the streams frees the credit of all, and is answered as soon as the
+//! driver has read it. A stalled subscriber therefore uses no credit.
 //!
 //! The streams also share one path, so those that the path limits level their rates here.
 
@@ -11,13 +11,9 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use crate::protocol::rtt::BaseRoundTrip;
+use super::socket_buffer::{SocketBuffer, Traffic};
 use crate::protocol::{Key, Time};
 
-/// The least that the kernel charges a socket buffer for one datagram.
-const LEAST_COST: usize = 512;
-/// The shortest time over which the rate of delivery is measured.
-const RATE_PERIOD: Duration = Duration::from_millis(10);
 /// A rate that is older than this says nothing of the path.
 const RATE_LIFE: Duration = Duration::from_secs(1);
 
@@ -32,19 +28,13 @@ struct Rate {
 #[derive(Default)]
 pub(in crate::protocol) struct EndpointCredit {
     users: usize,
-    /// The size of the endpoint's socket buffer, or 0 if it is unknown. Aeron never reports it.
-    buffer: u64,
-    /// Running totals of bytes: sent, covered by a probe, and confirmed to have left the buffer.
-    sent: u64,
-    probed: u64,
-    drained: u64,
-    /// Twice the bytes that the path holds at the last measured rate.
-    path: u64,
-    /// When the present measurement of the rate began, and `drained` at that time.
-    period_start: Time,
-    period_drained: u64,
-    /// The round trip of the path without queues.
-    base: BaseRoundTrip,
+    /// A group has no single endpoint, so this limits nothing there, and each receiver has its own.
+    pub(super) buffer: SocketBuffer,
+    /// Running totals of the charge to the buffer: of all data, and of the data before the last probe.
+    pub(super) sent: u64,
+    pub(super) probed: u64,
+    /// The length of the datagrams that the last sender to wait for credit wanted to send.
+    pub(super) wanted: usize,
     /// The rate that was levelled last.
     rate: Option<Rate>,
     /// The senders that are out of credit, in the order of their turns.
@@ -54,31 +44,16 @@ pub(in crate::protocol) struct EndpointCredit {
 }
 
 impl EndpointCredit {
-    /// Whether the credit applies. A lone stream is bounded by its own window.
-    fn is_shared(&self) -> bool {
-        self.users > 1 && self.buffer > 0
-    }
-
     pub fn has_credit(&self) -> bool {
-        !self.is_shared() || self.sent - self.drained < self.buffer + self.path
+        self.buffer.room(self.sent, self.wanted, Traffic::New) > 0
     }
 
-    /// Whether the sender being serviced may send new data without passing others that wait.
+    /// How many datagrams the sender being serviced may send. New data does not pass other senders
+    /// that wait.
     #[inline]
-    pub fn admits(&self) -> bool {
-        self.has_credit() && (self.called || self.waiting.is_empty())
-    }
-
-    #[inline]
-    pub fn on_sent(&mut self, datagrams: usize, bytes: usize) {
-        self.sent += bytes.max(datagrams * LEAST_COST) as u64;
-    }
-
-    /// Whether a probe should go now, so that its answer comes before the credit runs out.
-    #[inline]
-    pub fn wants_probe(&self) -> bool {
-        let unprobed = self.sent - self.probed;
-        self.is_shared() && (unprobed >= self.buffer / 4 || (unprobed > 0 && !self.has_credit()))
+    pub(super) fn room(&self, mtu: usize, traffic: Traffic) -> usize {
+        let in_turn = traffic == Traffic::Resent || self.called || self.waiting.is_empty();
+        if in_turn { self.buffer.room(self.sent, mtu, traffic) } else { 0 }
     }
 
     /// The total for a probe to carry.
@@ -95,38 +70,23 @@ impl EndpointCredit {
         self.rate = Some(Rate { bytes_per_second: mean, stream, at: now });
         mean
     }
-
-    pub fn on_buffer(&mut self, buffer: u64) {
-        self.buffer = buffer;
-    }
-
-    /// Takes in the answer to a probe that carried `total`.
-    pub fn on_echo(&mut self, total: u64, round_trip: Duration, now: Time) {
-        self.drained = self.drained.max(total.min(self.probed));
-        let (base, elapsed) = (self.base.on_sample(round_trip, now), now - self.period_start);
-        if elapsed >= base.max(RATE_PERIOD) {
-            let delivered = (self.drained - self.period_drained) as f64;
-            self.path = (2.0 * delivered * base.div_duration_f64(elapsed)) as u64;
-            (self.period_start, self.period_drained) = (now, self.drained);
-        }
-    }
 }
 
 /// The credit of each endpoint that is sent to, by its address.
 #[derive(Default)]
 pub(super) struct Credits {
     pub entries: slab::Slab<EndpointCredit>,
-    by_address: BTreeMap<Option<SocketAddr>, usize>,
+    by_address: BTreeMap<SocketAddr, usize>,
 }
 
 impl Credits {
-    /// Adds a sender to an endpoint's credit. Groups have no single endpoint, so they all share an
-    /// entry without a known buffer, which limits nothing.
+    /// Adds a sender to an endpoint's credit. The sender of a group gets an entry of its own.
     pub fn join(&mut self, address: Option<SocketAddr>) -> usize {
-        let index = *self
-            .by_address
-            .entry(address)
-            .or_insert_with(|| self.entries.insert(EndpointCredit::default()));
+        let mut add = || self.entries.insert(EndpointCredit::default());
+        let index = match address {
+            Some(address) => *self.by_address.entry(address).or_insert_with(add),
+            None => add(),
+        };
         self.entries[index].users += 1;
         index
     }

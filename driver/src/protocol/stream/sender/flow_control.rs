@@ -7,7 +7,9 @@ use std::time::Duration;
 use termline_client::service::FlowControl as Strategy;
 use termline_log::{Log, Position, ReaderSlot};
 
-use super::remote::{Identity, Remote, identity};
+use super::batch::Form;
+use super::remote::{Identity, Remote, form, identity};
+use super::socket_buffer::Traffic;
 use crate::protocol::rtt::RoundTrip;
 use crate::protocol::wire::{Ack, Status};
 use crate::protocol::{Destinations, SenderConfig, Time};
@@ -61,6 +63,20 @@ pub(super) struct FlowControl {
     pub round_trip: RoundTrip,
     /// The narrowest window.
     pub window: u64,
+    /// The most compact form that all receivers read.
+    form: Form,
+    /// Until when a member of a multicast group that is not among `remotes` may need frames.
+    frames_until: Time,
+    /// In a group, the charge to the receivers' buffers after which one of them needs a probe.
+    pub probe_interval: u64,
+}
+
+/// How much may be sent now.
+#[derive(Clone, Copy)]
+pub(super) struct Headroom {
+    /// The position up to which new data may go.
+    pub limit: u64,
+    pub datagrams: usize,
 }
 
 impl FlowControl {
@@ -80,6 +96,9 @@ impl FlowControl {
             rate: 0.0,
             round_trip: RoundTrip::default(),
             window: 0,
+            form: Form::Frames,
+            frames_until: Time(0),
+            probe_interval: u64::MAX,
         }
     }
 
@@ -94,6 +113,39 @@ impl FlowControl {
 
     pub fn has_aeron(&self) -> bool {
         self.remotes.iter().any(|remote| remote.node.is_none())
+    }
+
+    /// The most compact form that all receivers read.
+    #[inline]
+    pub fn form(&self, now: Time) -> Form {
+        if now < self.frames_until { Form::Frames } else { self.form }
+    }
+
+    /// Notes the status of a receiver for which there is no room. It still hears a multicast group.
+    pub fn on_unlisted(&mut self, status: &Status, now: Time) {
+        if self.multicast && !status.finished && form(status) == Form::Frames {
+            self.frames_until = now + GROUP_TIMEOUT;
+        }
+    }
+
+    /// What the windows and socket buffers of a group allow, when the sender is at `position` and has
+    /// charged `sent` to the buffers.
+    pub fn headroom(&self, position: u64, sent: u64, traffic: Traffic) -> Headroom {
+        let of = |remote: &Remote| Headroom {
+            limit: remote.edge.min(self.limit),
+            datagrams: remote.buffer.room(sent, self.mtu, traffic),
+        };
+        let slowest = self.tracked().map(|remote| of(remote).datagrams).min();
+        let slowest = slowest.map(|datagrams| Headroom { limit: self.limit, datagrams });
+        // With no tracked receiver, the one that can take the most sets the pace.
+        let takes = |room: &Headroom| match traffic {
+            Traffic::New => (room.datagrams as u64)
+                .saturating_mul(self.mtu as u64)
+                .min(room.limit.saturating_sub(position)),
+            Traffic::Resent => room.datagrams as u64,
+        };
+        let fastest = || self.remotes.iter().map(of).max_by_key(takes);
+        slowest.or_else(fastest).unwrap_or(Headroom { limit: 0, datagrams: 0 })
     }
 
     pub fn at(&mut self, address: SocketAddr) -> Option<&mut Remote> {
@@ -239,6 +291,10 @@ impl FlowControl {
         self.limit = limit.filter(|_| complete).unwrap_or(0);
         self.reach = reach.unwrap_or(0);
         self.window = all.clone().map(|remote| remote.window).min().unwrap_or(0);
+        let compact = all.clone().all(|remote| remote.form == Form::Slices);
+        self.form = if compact { Form::Slices } else { Form::Frames };
+        let intervals = all.clone().map(|remote| remote.buffer.probe_interval());
+        self.probe_interval = intervals.min().unwrap_or(u64::MAX);
         let furthest = all.clone().map(|remote| remote.round_trip).max_by_key(RoundTrip::smoothed);
         self.round_trip = furthest.unwrap_or(self.round_trip);
 

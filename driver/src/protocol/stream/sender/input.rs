@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use termline_log::{Departures, Position, TERM_COUNT};
 
+use super::socket_buffer::SocketBuffer;
 use super::{EndpointCredit, Sender};
 use crate::counters::{Counter, Gauge};
 use crate::protocol::wire::{Ack, Nak, Rttm, Status};
@@ -53,15 +54,21 @@ impl Sender {
         };
 
         let (log, known) = (self.tap.log(), self.flow.remotes.len());
-        let Some(index) = self.flow.find_or_add(status, &ack, from, log, cx.now) else { return };
+        let Some(index) = self.flow.find_or_add(status, &ack, from, log, cx.now) else {
+            return self.flow.on_unlisted(status, cx.now);
+        };
         let remote = &mut self.flow.remotes[index];
         if remote.address != from {
             return cx.count(Counter::Stranger);
         }
         let newcomer = index >= known || remote.edge == 0;
+        if newcomer {
+            remote.buffer = SocketBuffer::joining_at(credit.sent);
+        }
         if remote.on_ack(&ack, cx.now) {
             self.timing.on_progress();
         }
+        let unicast = matches!(self.config.destinations, Destinations::Unicast(_));
         match status.report {
             Some(report) if report.serial <= remote.serial => return self.on_remotes_changed(),
             Some(report) => {
@@ -72,15 +79,13 @@ impl Sender {
                 let furthest = if remote.slot.is_some() { self.tap.scanned().0 } else { u64::MAX };
                 let position = report.left.position.min(Position(furthest));
                 remote.note(Departures { position, ..report.left }, report.stall, log);
-                let unicast = matches!(self.config.destinations, Destinations::Unicast(_));
-                if unicast {
-                    credit.on_buffer(report.buffer.into());
-                }
+                let buffer = if unicast { &mut credit.buffer } else { &mut remote.buffer };
+                buffer.size = report.buffer.into();
                 if let Some(echo) = report.echo {
                     let sent_at = Time(echo.timestamp);
-                    if unicast && sent_at <= cx.now {
+                    if sent_at <= cx.now {
                         let round_trip = (cx.now - sent_at).saturating_sub(echo.held);
-                        credit.on_echo(echo.credit, round_trip, cx.now);
+                        buffer.on_echo(echo.credit.min(credit.probed), round_trip, cx.now);
                     }
                     let totals = Some((echo.bytes_sent, echo.bytes_received));
                     remote.on_echo(sent_at, echo.held, totals, self.config.mtu, cx.now);
@@ -89,7 +94,8 @@ impl Sender {
                     }
                 }
             }
-            None => remote.reported.subscribers = 1,
+            // Aeron may have taken the place of a Termline driver whose buffer was known.
+            None => (remote.reported.subscribers, credit.buffer.size) = (1, 0),
         }
 
         if status.finished && remote.slot.is_some() {
@@ -142,7 +148,8 @@ impl Sender {
         credit: &mut EndpointCredit,
         cx: &mut Context,
     ) {
-        let (position, oldest, group) = (self.position(), self.oldest(), self.is_group());
+        let (position, oldest, group) =
+            (self.tap.cut().position().0, self.oldest(), self.is_group());
         let before_start = if self.is_tunnelled() { self.start } else { 0 };
         let spread = if group { self.round_trip().max(GROUP_HOLDOFF) } else { Duration::ZERO };
         let Some(remote) = self.flow.at(from) else { return cx.count(Counter::Stranger) };

@@ -1,6 +1,7 @@
 //! Sending one log. `flow_control` tracks the receivers, `transmit` sends data, `input` handles
 //! what comes back, and `control` sends SETUPs, probes and heartbeats.
 
+mod batch;
 mod bucket;
 mod congestion;
 mod control;
@@ -9,6 +10,7 @@ mod flow_control;
 mod input;
 mod remote;
 mod resend;
+mod socket_buffer;
 mod table;
 mod transmit;
 
@@ -16,13 +18,15 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use batch::Form;
 use bucket::Bucket;
 use credit::EndpointCredit;
 use flow_control::FlowControl;
 use resend::Resends;
 pub(in crate::protocol) use table::Senders;
-use termline_log::{EndReason, Log, LogParams, Position, Run, Tap};
+use termline_log::{EndReason, Log, LogParams, Position, Tap};
 pub(super) use transmit::Acks;
+use transmit::Turn;
 
 use super::{Destinations, Progress, SenderConfig};
 use crate::counters::{Gauge, Gauges};
@@ -36,7 +40,7 @@ use crate::protocol::{Context, Key, LogId, NetworkLog, SocketId, Time};
 enum Blocked {
     /// Nothing. The log is watched for new data.
     None,
-    /// There is no receiver, or its window is full.
+    /// There is no receiver, or its window is full. In a group, so may its socket's buffer be.
     Window,
     /// The endpoint's shared credit is used up.
     Credit,
@@ -64,12 +68,10 @@ pub(in crate::protocol) struct Sender {
     resend_budget: Bucket,
     /// When resends that are over their budget can go on.
     resend_at: Time,
-    /// The datagrams of the batch being sent.
-    batch: Vec<(u64, Run)>,
-    /// Holds a datagram together with its piggybacked acknowledgement.
-    scratch: Vec<u8>,
     /// All data bytes, resends included.
     bytes_sent: u64,
+    /// How many fewer went to the destinations that were sent slices while others were sent frames.
+    bytes_saved: u64,
 
     timing: control::Timing,
     /// Whether the sender has met bytes that are no frame. The log may give another reason for its
@@ -99,9 +101,8 @@ impl Sender {
             resends: Resends::default(),
             resend_budget: Bucket::full(),
             resend_at: Time::NEVER,
-            batch: Vec::with_capacity(transmit::MAX_BATCH),
-            scratch: Vec::with_capacity(config.mtu),
             bytes_sent: 0,
+            bytes_saved: 0,
             timing: control::Timing::new(now),
             corrupt: false,
             drained: None,
@@ -170,17 +171,11 @@ impl Sender {
 
     /// Does all that is due. `turn_delay` is how long the sender may have to wait for its next
     /// turn.
-    pub fn service(
-        &mut self,
-        turn_delay: Duration,
-        credit: &mut EndpointCredit,
-        cx: &mut Context,
-        acks: &mut dyn Acks,
-    ) {
+    fn service(&mut self, turn_delay: Duration, turn: &mut Turn, cx: &mut Context) {
         self.timing.turn_delay = turn_delay;
         // ORDER(ended): loaded before the frames are, so that no frame is left behind.
         let ended = self.log().ended();
-        self.transmit(credit, cx, acks);
+        self.transmit(turn, cx);
         let ended = if self.corrupt { Some(EndReason::Corrupt) } else { ended };
         if let Some(reason) = ended.filter(|_| self.drained.is_none()) {
             let corrupt = reason == EndReason::Corrupt;
@@ -194,7 +189,7 @@ impl Sender {
                 self.drain(reason, cx.now);
             }
         }
-        self.send_control_if_due(credit, cx);
+        self.send_control_if_due(turn.credit, cx);
     }
 
     /// Ends the session where it is, because the driver is stopping.
@@ -249,7 +244,7 @@ impl Sender {
         }
     }
 
-    /// The next position to send.
+    /// The end of the frames that have been sent whole.
     #[inline]
     fn position(&self) -> u64 {
         self.tap.scanned().0
@@ -264,7 +259,19 @@ impl Sender {
         !matches!(self.config.destinations, Destinations::Unicast(_))
     }
 
-    /// Each address that data goes to.
+    /// Whether each receiver is sent its own copy of the data.
+    fn sends_copies(&self) -> bool {
+        matches!(self.config.destinations, Destinations::Manual(_) | Destinations::Dynamic)
+    }
+
+    /// Each address that data in `form` goes to. A listed destination gets data once it has answered.
+    fn data_targets(&self, form: Form) -> impl Iterator<Item = SocketAddr> {
+        let copies = self.sends_copies();
+        let remotes = self.flow.remotes.iter().filter(move |it| copies && it.form == form);
+        self.targets().take(usize::from(!copies)).chain(remotes.map(|remote| remote.address))
+    }
+
+    /// Each address that control frames go to.
     fn targets(&self) -> impl Iterator<Item = SocketAddr> {
         let (listed, remotes) = match &self.config.destinations {
             Destinations::Unicast(one) | Destinations::Multicast(one) => {

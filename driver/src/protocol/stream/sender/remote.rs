@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use termline_log::{Departures, Log, Missed, Position, ReaderSlot, Stall, StallNotice};
 
+use super::batch::Form;
 use super::congestion::{Congestion, Feedback};
+use super::socket_buffer::SocketBuffer;
 use crate::protocol::Time;
 use crate::protocol::rtt::RoundTrip;
 use crate::protocol::stream::Progress;
@@ -24,11 +26,19 @@ pub(super) fn identity(status: &Status) -> Identity {
     Identity { receiver: status.receiver, image: status.report.map(|report| report.ack.image) }
 }
 
+pub(super) fn form(status: &Status) -> Form {
+    if status.report.is_some_and(|report| report.slices) { Form::Slices } else { Form::Frames }
+}
+
 pub(super) struct Remote {
     pub identity: Identity,
     pub address: SocketAddr,
     /// The id of the receiving transport, if it is Termline.
     pub node: Option<u64>,
+    /// The most compact form that the receiver reads.
+    pub form: Form,
+    /// In a group, the receiver's socket buffer.
+    pub buffer: SocketBuffer,
     /// Represents the receiver in the log, where publishers count and await it. The receiver of a
     /// tunnel has no slot.
     pub slot: Option<ReaderSlot>,
@@ -73,6 +83,8 @@ impl Remote {
             identity: identity(status),
             address,
             node: status.report.map(|report| report.node),
+            form: form(status),
+            buffer: SocketBuffer::default(),
             slot,
             missed: None,
             intact_from: 0,

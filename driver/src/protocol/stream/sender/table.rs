@@ -8,7 +8,9 @@ use std::time::Duration;
 
 use slab::Slab;
 
+use super::batch::Batch;
 use super::credit::{Credits, EndpointCredit};
+use super::transmit::Turn;
 use super::{Acks, Sender};
 use crate::protocol::deadlines::SlabDeadlines;
 use crate::protocol::path::{Path, TunnelId};
@@ -55,6 +57,7 @@ pub(in crate::protocol) struct Senders {
     touched: Vec<usize>,
     deadlines: SlabDeadlines,
     credits: Credits,
+    batch: Batch,
     /// The endpoints for whose credit senders wait.
     contended: Vec<usize>,
     /// How many senders wait for credit.
@@ -109,6 +112,7 @@ impl Senders {
                 sender.greet(path.peer.address, cx);
             }
         }
+        self.batch.reserve();
         let credit = self.credits.join(sender.endpoint());
         let entry = Entry { sender, watched: false, touched: false, credit, waiting: false };
         let index = self.entries.insert(entry);
@@ -255,7 +259,7 @@ impl Senders {
         let entry = &mut self.entries[index];
         let credit = &mut self.credits.entries[entry.credit];
         entry.touched = false;
-        entry.sender.service(turn_delay, credit, cx, acks);
+        entry.sender.service(turn_delay, &mut Turn { credit, batch: &mut self.batch, acks }, cx);
         credit.called = false;
         self.serviced.extend(entry.sender.key.tunnel);
         if entry.sender.awaits_turn() && !std::mem::replace(&mut entry.waiting, true) {

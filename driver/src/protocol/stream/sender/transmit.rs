@@ -1,19 +1,21 @@
-//! Putting frames on the wire, straight from the log: resends first, then what is new.
+//! Putting data on the wire: resends first, then what is new.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use termline_log::frame::HEADER_LENGTH;
 use termline_log::{EndReason, Position, Run};
 
+use super::batch::{Batch, Datagram, Form};
+use super::flow_control::Headroom;
+use super::socket_buffer::{Traffic, charge};
 use super::{Blocked, EndpointCredit, Sender};
 use crate::counters::{Counter, Gauge};
-use crate::protocol::wire::{ACK_LENGTH, Ack};
+use crate::protocol::wire::Ack;
 use crate::protocol::{Context, Event, Time};
 
-/// The most datagrams in one stream's turn: two segmented sends at the default MTU.
-pub(super) const MAX_BATCH: usize = 92;
-/// The most bytes in one turn, which is the tighter limit with a large MTU.
-const MAX_BATCH_BYTES: usize = 256 << 10;
+/// One stream's turn is at most this many of the runs that the kernel segments.
+const RUNS_PER_TURN: usize = 2;
 /// Pacing allows bursts of this many seconds, because a sleeping thread cannot keep finer time.
 const BURST: f64 = 0.001;
 /// How soon to try a full socket again.
@@ -41,13 +43,31 @@ pub(in crate::protocol) trait Acks {
     fn take(&mut self, node: u64) -> Option<Ack>;
 }
 
+/// What a sender borrows for its turn.
+pub(super) struct Turn<'a> {
+    pub credit: &'a mut EndpointCredit,
+    pub batch: &'a mut Batch,
+    pub acks: &'a mut dyn Acks,
+}
+
+/// The most datagrams and bytes that a batch may have.
+#[derive(Clone, Copy)]
+struct Quota {
+    datagrams: usize,
+    bytes: usize,
+}
+
+impl Quota {
+    const ANY: Self = Self { datagrams: usize::MAX, bytes: usize::MAX };
+
+    #[inline]
+    fn admits(self, batch: &Batch) -> bool {
+        batch.is_below(self.datagrams, self.bytes)
+    }
+}
+
 impl Sender {
-    pub(super) fn transmit(
-        &mut self,
-        credit: &mut EndpointCredit,
-        cx: &mut Context,
-        acks: &mut dyn Acks,
-    ) {
+    pub(super) fn transmit(&mut self, turn: &mut Turn, cx: &mut Context) {
         self.resend_at = Time::NEVER;
         if self.flow.is_empty() {
             return self.skip_unreceived();
@@ -57,20 +77,17 @@ impl Sender {
             .max(4.0 * self.config.mtu as f64);
         self.blocked = Blocked::None;
         if !self.resends.is_empty() || self.has_data() {
-            self.probe_if_due(credit, cx);
+            self.probe_if_due(turn.credit, cx);
         }
         if !self.resends.is_empty() {
             let allowance = self.pacer.refill(cx.now, rate, burst);
-            self.resend(allowance, credit, cx);
+            self.resend(allowance, turn, cx);
         }
         let allowance = self.pacer.refill(cx.now, rate, burst);
         let behind = !self.resends.is_empty() && self.resend_at == Time::NEVER;
-        if allowance > 0 && self.blocked == Blocked::None && !behind && self.drained.is_none() {
-            if credit.admits() {
-                self.send_new(allowance, credit, cx, acks);
-            } else if self.has_data() {
-                self.blocked = Blocked::Credit;
-            }
+        let free = self.blocked == Blocked::None && !behind && self.drained.is_none();
+        if free && allowance > 0 && self.has_data() {
+            self.send_new(allowance, turn, cx);
         }
 
         let more = behind || (self.drained.is_none() && self.has_data());
@@ -80,6 +97,35 @@ impl Sender {
         } else if self.blocked == Blocked::None && behind {
             self.blocked = Blocked::Until(cx.now);
         }
+    }
+
+    /// Starts a batch, and returns what it may hold. If that is nothing, the sender is blocked.
+    #[inline]
+    fn start_batch(
+        &mut self,
+        traffic: Traffic,
+        turn: &mut Turn,
+        cx: &mut Context,
+    ) -> Option<Headroom> {
+        let (mtu, credit) = (self.config.mtu, &mut *turn.credit);
+        let Headroom { limit, datagrams } = match self.is_group() {
+            true => self.flow.headroom(self.position(), credit.sent, traffic),
+            false => Headroom { limit: self.flow.limit, datagrams: credit.room(mtu, traffic) },
+        };
+        if datagrams == 0 {
+            self.blocked = if self.is_group() { Blocked::Window } else { Blocked::Credit };
+            if credit.waiting.is_empty() {
+                credit.wanted = 0;
+            }
+            credit.wanted = credit.wanted.max(mtu);
+            if credit.sent > credit.probed && (self.is_group() || !credit.has_credit()) {
+                self.send_probe(false, None, credit, cx);
+            }
+            return None;
+        }
+        turn.batch.start(self.flow.form(cx.now), self.tunnel);
+        let run = cx.wire.run_length(mtu + self.tunnel.map_or(0, |tunnel| tunnel.prefix.len()));
+        Some(Headroom { limit, datagrams: datagrams.min(RUNS_PER_TURN * run) })
     }
 
     /// Handles a turn without a receiver. The sender waits for one or, if the publisher does not
@@ -92,50 +138,63 @@ impl Sender {
         self.release();
     }
 
-    fn send_new(
-        &mut self,
-        allowance: usize,
-        credit: &mut EndpointCredit,
-        cx: &mut Context,
-        acks: &mut dyn Acks,
-    ) {
-        let mut bytes = 0;
-        self.batch.clear();
-        while self.batch.len() < MAX_BATCH && bytes < allowance.min(MAX_BATCH_BYTES) {
-            let position = self.position();
-            let window = self.flow.limit.saturating_sub(position);
-            let room = window.min(self.config.mtu as u64) as usize;
-            let Some(run) = self.tap.next_run(room) else {
-                if room < self.config.mtu && self.has_data() {
-                    self.blocked = Blocked::Window;
-                }
+    fn send_new(&mut self, bytes: usize, turn: &mut Turn, cx: &mut Context) {
+        let Some(Headroom { limit, datagrams }) = self.start_batch(Traffic::New, turn, cx) else {
+            return;
+        };
+        let (quota, batch, mtu) = (Quota { datagrams, bytes }, &mut *turn.batch, self.config.mtu);
+        match batch.form {
+            Form::Frames => self.cut_new_runs(limit, quota, batch),
+            Form::Slices => self.cut_new_slices(limit, quota, batch),
+        }
+        if batch.datagrams.is_empty() {
+            if limit < self.position() + mtu as u64 {
+                self.blocked = Blocked::Window;
+            }
+            return self.check_log();
+        }
+
+        let peer = self.flow.remotes[0].node.filter(|_| !self.is_group());
+        let peer = peer.filter(|_| batch.has_room_for_ack(mtu));
+        if let Some(ack) = peer.and_then(|node| turn.acks.take(node)) {
+            batch.piggyback(&ack);
+            cx.count(Counter::AcksPiggybacked);
+        }
+        let bytes = self.send_batch(Traffic::New, turn, cx);
+        self.resend_budget.add(bytes);
+        self.timing.on_new_data(cx.now);
+        self.release();
+    }
+
+    #[inline]
+    fn cut_new_slices(&mut self, limit: u64, quota: Quota, batch: &mut Batch) {
+        let (tap, mtu) = (&mut self.tap, self.config.mtu);
+        while quota.admits(batch) {
+            let length = batch.push_slice(&self.params, mtu, |buffer| {
+                Some((tap.next_slice(Position(limit), buffer)?, tap.cut().position()))
+            });
+            // What is published after a short slice waits for the next turn, and so for company.
+            if length != Some(mtu) {
                 break;
-            };
+            }
+        }
+    }
+
+    fn cut_new_runs(&mut self, limit: u64, quota: Quota, batch: &mut Batch) {
+        while quota.admits(batch) {
+            let position = self.position();
+            let room = limit.saturating_sub(position).min(self.config.mtu as u64) as usize;
+            let Some(run) = self.tap.next_run(room) else { break };
             if position + run.span as u64 > self.flow.reach && self.can_await_reach(run) {
                 // Sends the frames before the PAD, so that the receiver can make room for it.
                 self.tap.rewind(Position(position));
                 let before = self.tap.next_run(run.length - HEADER_LENGTH);
-                self.batch.extend(before.map(|run| (position, run)));
+                before.into_iter().for_each(|run| batch.push_run(position, run));
                 self.blocked = Blocked::Window;
                 break;
             }
-            self.batch.push((position, run));
-            bytes += run.length;
+            batch.push_run(position, run);
         }
-        let Some(&(_, last)) = self.batch.last() else {
-            return self.check_log();
-        };
-
-        let has_room = last.length == last.span && last.length + ACK_LENGTH <= self.config.mtu;
-        let peer = self.flow.remotes[0].node.filter(|_| has_room && !self.is_group());
-        let ack = peer.and_then(|node| acks.take(node));
-        let (count, bytes) = self.send_batch(ack, credit, cx);
-        if let Some(&(unsent, _)) = self.batch.get(count) {
-            self.tap.rewind(Position(unsent));
-        }
-        self.resend_budget.add(bytes);
-        self.timing.on_new_data(cx.now);
-        self.release();
     }
 
     /// Whether Aeron will accept the PAD that ends `run` once it has read everything before it.
@@ -154,7 +213,7 @@ impl Sender {
         }
     }
 
-    fn resend(&mut self, allowance: usize, credit: &mut EndpointCredit, cx: &mut Context) {
+    fn resend(&mut self, allowance: usize, turn: &mut Turn, cx: &mut Context) {
         let depth = 4.0 * self.params.term_length as f64;
         let budget = self.resend_budget.refill(cx.now, RESEND_RATE, depth);
         if budget == 0 {
@@ -162,74 +221,105 @@ impl Sender {
             self.resend_at = self.resend_budget.ready_at(RESEND_RATE * BURST, RESEND_RATE);
             return;
         }
-        let mut left = allowance.min(budget).min(MAX_BATCH_BYTES);
-        self.batch.clear();
-        while left > 0 && self.batch.len() < MAX_BATCH {
+        let Some(Headroom { datagrams, .. }) = self.start_batch(Traffic::Resent, turn, cx) else {
+            return;
+        };
+        let quota = Quota { datagrams, bytes: allowance.min(budget) };
+        while quota.admits(turn.batch) {
             let Some(range) = self.resends.pop() else { break };
-            let (mut position, mut end) = (range.start, range.end);
-            while position < end && left > 0 && self.batch.len() < MAX_BATCH {
-                let room = (end - position).min(self.config.mtu as u64) as usize;
-                let Some(run) = self.tap.earlier_run(Position(position), room) else {
-                    // The range does not start at a frame, or was released since the NAK.
-                    end = position;
-                    break;
-                };
-                self.batch.push((position, run));
-                position += run.span as u64;
-                left = left.saturating_sub(run.length);
-            }
-            self.resends.done(range.start..position, position..end, cx.now);
+            let reached = self.cut_again(range.clone(), quota, turn.batch);
+            self.resends.done(range.start..reached, reached..range.end, cx.now);
         }
-        let Some(&first) = self.batch.first() else { return };
+        let Some(first) = turn.batch.datagrams.first() else { return };
         self.watch_for_black_hole(first, cx);
         // If the socket is full, the receiver asks again.
-        let (_, bytes) = self.send_batch(None, credit, cx);
+        let bytes = self.send_batch(Traffic::Resent, turn, cx);
         self.resend_budget.spend(bytes);
         cx.counters.add(Counter::BytesResent, bytes);
         self.gauges.add(Gauge::BytesResent, bytes);
     }
 
-    /// Sends the batch, and returns how many of its datagrams and bytes went.
-    fn send_batch(
-        &mut self,
-        ack: Option<Ack>,
-        credit: &mut EndpointCredit,
-        cx: &mut Context,
-    ) -> (usize, usize) {
-        let tap = &self.tap;
-        let bytes = |&(position, run): &(u64, Run)| tap.bytes(Position(position), run.length);
-        let (mut direct, mut carrier) = (&self.batch[..], None);
-        if let (Some(ack), Some((last, others))) = (ack, self.batch.split_last()) {
-            self.scratch.clear();
-            self.scratch.extend_from_slice(bytes(last).unwrap_or_default());
-            self.scratch.extend_from_slice(&ack.encode());
-            (direct, carrier) = (others, Some(&self.scratch[..]));
-            cx.count(Counter::AcksPiggybacked);
+    /// Adds datagrams that cover `range`, and returns where the quota stopped them. What can no longer
+    /// be sent counts as done.
+    fn cut_again(&mut self, range: Range<u64>, quota: Quota, batch: &mut Batch) -> u64 {
+        let Some(mut cut) = self.tap.cut_at(Position(range.start)) else { return range.end };
+        let (tap, mtu) = (&self.tap, self.config.mtu);
+        let mut position = if batch.form == Form::Slices { cut.position() } else { cut.frame() }.0;
+        while position < range.end && quota.admits(batch) {
+            let end = match batch.form {
+                Form::Slices => {
+                    let length = batch.push_slice(&self.params, mtu, |buffer| {
+                        let slice = tap.earlier_slice(&mut cut, Position(range.end), buffer)?;
+                        Some((slice, cut.position()))
+                    });
+                    length.map(|_| cut.position().0)
+                }
+                Form::Frames => {
+                    // The range may end within a frame, which has to be sent whole.
+                    let rooms = [(range.end - position).min(mtu as u64) as usize, mtu];
+                    let run = rooms.iter().find_map(|&it| tap.earlier_run(Position(position), it));
+                    run.inspect(|&run| batch.push_run(position, run))
+                        .map(|run| position + run.span as u64)
+                }
+            };
+            position = end.unwrap_or(range.end);
         }
-        // A destination whose copy does not fit in the socket sends a NAK for it.
+        position.max(range.start)
+    }
+
+    /// Sends the batch, takes back any new data that found the socket full, and returns how many bytes
+    /// went.
+    fn send_batch(&mut self, traffic: Traffic, turn: &mut Turn, cx: &mut Context) -> usize {
+        let Turn { credit, batch, .. } = turn;
+        let count = self.send_copies(batch, cx);
+        let sent = &batch.datagrams[..count];
+        let bytes = sent.iter().map(|datagram| datagram.length).sum();
+        self.pacer.spend(bytes);
+        self.bytes_sent += bytes as u64;
+        let span = sent.iter().map(|datagram| datagram.range.end - datagram.range.start);
+        self.timing.on_sent(count, span.sum::<u64>() as usize);
+        credit.sent += sent.iter().map(|datagram| charge(datagram.length)).sum::<u64>();
+        if let Some(unsent) = batch.datagrams.get(count) {
+            self.blocked = Blocked::Until(cx.now + SOCKET_RETRY);
+            if traffic == Traffic::New {
+                self.tap.rewind(Position(unsent.range.start));
+            }
+        }
+
+        let compact = self.sends_copies() && self.data_targets(Form::Slices).next().is_some();
+        if compact && batch.form == Form::Frames {
+            batch.restart_as_slices(count);
+            for index in 0..batch.ranges.len() {
+                self.cut_again(batch.ranges[index].clone(), Quota::ANY, batch);
+            }
+            self.send_copies(batch, cx);
+            self.bytes_saved += bytes.saturating_sub(batch.length) as u64;
+        }
+        if self.credit_needs_probe(credit) {
+            self.send_probe(false, None, credit, cx);
+        }
+        bytes
+    }
+
+    /// Sends the batch to all who get its form, and returns the most datagrams that any was sent. A
+    /// destination whose copy does not fit in the socket sends a NAK for it.
+    #[inline]
+    fn send_copies(&self, batch: &Batch, cx: &mut Context) -> usize {
         let (mut count, mut copies) = (0, 0);
-        for target in self.targets() {
-            let mut datagrams = direct.iter().map_while(bytes).chain(carrier);
-            let taken = cx.send(&self.path_to(target), &mut datagrams);
+        for target in self.data_targets(batch.form) {
+            let taken = cx.wire.send(self.key.socket, target.into(), &mut batch.parts(&self.tap));
             (count, copies) = (count.max(taken), copies + taken);
         }
         cx.counters.add(Counter::DataSent, copies);
-        if count < self.batch.len() {
-            self.blocked = Blocked::Until(cx.now + SOCKET_RETRY);
-        }
-        let bytes = self.batch.iter().take(count).map(|(_, run)| run.length).sum();
-        self.pacer.spend(bytes);
-        self.bytes_sent += bytes as u64;
-        self.timing.on_sent(count, bytes);
-        credit.on_sent(count, bytes);
-        (count, bytes)
+        count
     }
 
     /// Warns of an MTU black hole: short NAKs keep arriving, but a long resend never does.
-    fn watch_for_black_hole(&mut self, (position, run): (u64, Run), cx: &mut Context) {
+    fn watch_for_black_hole(&mut self, datagram: &Datagram, cx: &mut Context) {
+        let (position, length) = (datagram.range.start, datagram.length);
         let Stuck { at, tries, since } = &mut self.stuck;
         let passed = self.flow.remotes.iter().all(|remote| remote.received > *at);
-        if run.length <= SAFE_LENGTH || (position > *at && !passed && *tries > 0) {
+        if length <= SAFE_LENGTH || (position > *at && !passed && *tries > 0) {
             return;
         }
         if position != *at || *tries == 0 {
@@ -239,9 +329,8 @@ impl Sender {
         if *tries >= STUCK_TRIES && cx.now - *since >= STUCK_TIME {
             *since = Time::NEVER;
             let warning = format!(
-                "datagrams of {} bytes do not reach the receiver, though short ones do; \
-                 the path's MTU is probably smaller, so set a lower mtu= on the channel",
-                run.length
+                "datagrams of {length} bytes do not reach the receiver, though short ones do; \
+                 the path's MTU is probably smaller, so set a lower mtu= on the channel"
             );
             cx.events.push(Event::Warning(self.id, warning));
         }

@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 
-use super::super::random::{clean_link, faulty, for_seeds, pick, random_stream};
+use super::super::random::{clean_link, faulty, for_seeds, mix_releases, pick, random_stream};
 use super::*;
 
 #[test]
@@ -17,6 +17,7 @@ fn every_message_is_accounted_for_while_subscribers_come_and_go() {
 
 /// Starts a few streams among the first `ends` hosts.
 pub(super) fn start_streams(world: &mut World, ends: usize, trouble: Duration, rng: &mut Rng) {
+    mix_releases(world);
     for stream in 1..rng.i32(2..4) {
         let (count, from) = (pick(rng, [1, 1, 2, 3]), rng.usize(..ends));
         let to = rng.choose_multiple(0..ends, count);

@@ -90,6 +90,8 @@ impl World {
             _ => (Stream::unicast(1).config.destinations, None),
         };
         let mut stream = Stream::to(destinations).term_length(64 << 10);
+        // The dynamic set-up has both forms of data.
+        self.network.released.extend((set_up == 3).then_some(2));
         if set_up == 2 {
             stream.config.flow = FlowControl::Min { tag: Some(1), min_size: 1, timeout: None };
         }
