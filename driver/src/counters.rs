@@ -106,6 +106,8 @@ numbers! {
         Window "window",
         /// The pace in bytes per second, for a sender.
         Rate "rate_limit",
+        /// The length of a full datagram, for a sender.
+        Mtu "mtu",
         Naks "naks",
         BytesResent "bytes_resent",
         BytesLost "bytes_lost",

@@ -1,6 +1,8 @@
 //! The network as a transport sees it: the sockets, with encryption in front of them if the driver
 //! has keys.
 
+use std::net::SocketAddr;
+
 use super::send::SendSockets;
 use crate::protocol::{Part, Peer, SocketId, Time, Transport, Wire};
 use crate::secure::{Encryption, OVERHEAD};
@@ -48,6 +50,12 @@ impl NetworkIo {
         self.opened = plain;
     }
 
+    /// What is added to each datagram.
+    #[inline]
+    fn overhead(&self) -> usize {
+        if self.encryption.is_some() { OVERHEAD } else { 0 }
+    }
+
     /// The errors that have not been reported to the conductor yet.
     #[inline]
     pub fn problems(&mut self) -> &mut Vec<String> {
@@ -67,8 +75,12 @@ impl Wire for NetworkIo {
         }
     }
 
+    fn route_mtu(&self, socket: SocketId, to: SocketAddr) -> Option<usize> {
+        Some(self.sockets.route_mtu(socket, to)?.saturating_sub(self.overhead()))
+    }
+
     #[inline]
     fn run_length(&self, length: usize) -> usize {
-        self.sockets.run_length(length + if self.encryption.is_some() { OVERHEAD } else { 0 })
+        self.sockets.run_length(length + self.overhead())
     }
 }

@@ -5,6 +5,7 @@
 //! (GSO), and all the messages go in one `sendmmsg`.
 
 use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use libc::{iovec, mmsghdr};
@@ -88,6 +89,11 @@ impl SendSockets {
 }
 
 impl Wire for SendSockets {
+    fn route_mtu(&self, id: SocketId, to: SocketAddr) -> Option<usize> {
+        // Without a route the sends fail too, and that is reported.
+        self.get(id)?.route_mtu(to).ok()
+    }
+
     fn send(&mut self, id: SocketId, to: Peer, parts: &mut dyn Iterator<Item = Part>) -> usize {
         let Some(Some(entry)) = self.sockets.get_mut(id.0 as usize) else { return 0 };
         let (batch, counters) = (&mut *self.batch, &self.counters);

@@ -111,6 +111,32 @@ impl Socket {
         }
     }
 
+    /// The longest datagram that the route to `to` takes without fragments.
+    pub fn route_mtu(&self, to: SocketAddr) -> io::Result<usize> {
+        // Only a connected socket has a route.
+        let other = if self.connected { None } else { Some(self.connected_like(to)?) };
+        let asked = other.as_ref().unwrap_or(&self.inner);
+        let (mtu, headers) = match to {
+            SocketAddr::V4(_) => (rustix::net::sockopt::ip_mtu(asked)?, 20 + 8),
+            SocketAddr::V6(_) => (rustix::net::sockopt::ipv6_mtu(asked)?, 40 + 8),
+        };
+        Ok((mtu as usize).saturating_sub(headers))
+    }
+
+    /// A socket that is connected to `to` by the route that this one would take.
+    fn connected_like(&self, to: SocketAddr) -> io::Result<socket2::Socket> {
+        let other =
+            socket2::Socket::new(Domain::for_address(to), Type::DGRAM, Some(Protocol::UDP))?;
+        let mut source = self.address;
+        source.set_port(0);
+        match (to.ip().is_multicast(), to.is_ipv4()) {
+            (true, true) => other.set_multicast_if_v4(&self.inner.multicast_if_v4()?)?,
+            (true, false) => other.set_multicast_if_v6(self.inner.multicast_if_v6()?)?,
+            (false, _) => other.bind(&source.into())?,
+        }
+        other.connect(&to.into()).map(|()| other)
+    }
+
     /// Points a connected socket, which was opened for `spec`, at a new address.
     pub fn reconnect(&self, spec: &SocketSpec, peer: SocketAddr) -> io::Result<()> {
         let former = self.inner.peer_addr()?;

@@ -28,11 +28,18 @@ pub(super) struct Context<'a> {
 impl Context<'_> {
     /// Sends a control datagram. If the socket is full it is lost, like any other.
     pub fn send_control(&mut self, path: &Path, packet: &[u8]) {
-        let prefix = path.tunnel.iter().map(|tunnel| Part { bytes: &tunnel.prefix, last: false });
+        self.send_padded(path, packet, &[]);
+    }
+
+    /// Sends a control datagram that ends with `padding`.
+    pub fn send_padded(&mut self, path: &Path, packet: &[u8], padding: &[u8]) {
+        let prefix = path.tunnel.as_ref().map_or(&[][..], |tunnel| &tunnel.prefix);
+        let parts = [(prefix, false), (packet, padding.is_empty()), (padding, true)];
+        let parts = parts.into_iter().filter(|(bytes, _)| !bytes.is_empty());
         self.wire.send(
             path.socket,
             path.peer,
-            &mut prefix.chain([Part { bytes: packet, last: true }]),
+            &mut parts.map(|(bytes, last)| Part { bytes, last }),
         );
         self.count(Counter::ControlSent);
     }

@@ -84,6 +84,11 @@ pub(crate) trait Wire {
         self.send(socket, to, &mut std::iter::once(Part { bytes, last: true }));
     }
 
+    /// The longest datagram that the route to `to` takes without fragments, if that is known.
+    fn route_mtu(&self, _socket: SocketId, _to: SocketAddr) -> Option<usize> {
+        None
+    }
+
     /// How many datagrams of `length` bytes pass through the kernel together.
     fn run_length(&self, length: usize) -> usize {
         (MAX_RUN_BYTES / length.max(1)).clamp(1, MAX_RUN)

@@ -49,6 +49,7 @@ impl Stream {
         let config = SenderConfig {
             destinations,
             mtu: 1408,
+            grows: true,
             flow: FlowControl::Max,
             linger: Duration::from_secs(5),
             eos: true,

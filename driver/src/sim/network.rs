@@ -29,6 +29,8 @@ pub struct Link {
     pub cuts: Vec<Range<Duration>>,
     /// Longer datagrams vanish.
     pub mtu: Option<usize>,
+    /// The longest datagram that the sender's route is known to take.
+    pub route: Option<usize>,
     pub state: LinkState,
 }
 
@@ -140,7 +142,7 @@ impl Network {
         let from_release = place_of(from).is_some_and(|(host, _)| self.released.contains(&host));
         for host in hosts {
             let old = from_release || self.released.contains(&host);
-            if old && matches!(frame, Some(Frame::Slice(_))) {
+            if old && matches!(frame, Some(Frame::Slice(_) | Frame::MtuProbe(_))) {
                 // A group cannot know of a member that has yet to answer, and a forged status can
                 // claim anything.
                 let excused = to == DATA_GROUP || self.overheard.is_some();
@@ -184,6 +186,12 @@ pub struct Port<'a> {
 }
 
 impl Wire for Port<'_> {
+    fn route_mtu(&self, socket: SocketId, to: SocketAddr) -> Option<usize> {
+        let host = place_of(to).map_or(1, |(host, _)| host);
+        let pair = self.network.pairs.get(&(self.host, host)).filter(|_| socket == MESH);
+        pair.or(self.network.links.get(host))?.route
+    }
+
     fn send(&mut self, socket: SocketId, to: Peer, parts: &mut dyn Iterator<Item = Part>) -> usize {
         let from = address(self.host, socket);
         let send = |bytes: &Vec<u8>| self.network.send(from, to.address, bytes, self.now);

@@ -8,6 +8,8 @@ use crate::{LogKind, Position, Sequence, Tap};
 
 /// A part of a payload that is at least this long stays in the log, and is gathered from there.
 const MIN_GATHERED: usize = 512;
+/// How far ahead of a backlog the log is fetched into the cache.
+const PREFETCH_DISTANCE: u64 = 2048;
 
 /// A place where a slice can begin: the start of a frame, or any byte of a payload.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -259,6 +261,12 @@ impl Tap {
         }
 
         let taken = (length.min(packer.left) as u64).min(packer.end.saturating_sub(from)) as usize;
+        // Each frame's header tells where the next one is, so without this the misses of the cache would
+        // come one at a time. A lone message fetches nothing, which would only hinder its writer.
+        if packer.copied > tag.length || position != frame {
+            let ahead = from + PREFETCH_DISTANCE..from + PREFETCH_DISTANCE + taken as u64;
+            ahead.step_by(LINE).for_each(|line| self.log.region.prefetch(line));
+        }
         if taken >= MIN_GATHERED {
             (packer.out.gather)(packer.copied, Position(from), taken);
         } else if taken > 0 {

@@ -11,8 +11,11 @@ use termline_benchmarks::{Host, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Network {
+    /// Loopback as it comes, with an MTU of 65,536.
+    Local,
+    /// Loopback with Ethernet's MTU, so that no side gains by longer datagrams than a network carries.
     Loopback,
-    /// Loopback, dropping this percentage of datagrams each way. Segmentation happens before the
+    /// The same, dropping this percentage of datagrams each way. Segmentation happens before the
     /// firewall sees them, so single datagrams are lost and GRO has nothing to offer.
     Lossy(u32),
     /// A veth pair with an MTU of 1500 and its offloads off.
@@ -48,6 +51,9 @@ impl Network {
             }
             let hosts = [first.host([10, 0, 0, 1]), second.host([10, 0, 0, 2])];
             return Ok(Built { hosts, _namespaces: vec![first, second] });
+        }
+        if self != Self::Local {
+            first.run("ip link set lo mtu 1500")?;
         }
         if let Self::Lossy(percent) = self {
             let chain = "add chain ip loss in { type filter hook input priority 0; }";

@@ -173,6 +173,7 @@ fn defaults() -> Vec<Contest> {
         let zeromq = settings::zeromq(sizes.iter().sum::<usize>() / sizes.len());
         Contest {
             pattern: Pattern::Blocking,
+            network: Network::Local,
             sizes,
             peer: Peer::BestProduct(vec![("zeromq", zeromq), ("zenoh", settings::zenoh())]),
             ..Contest::new(name, metric, Route::UdpStandalone, 0, Vec::new())

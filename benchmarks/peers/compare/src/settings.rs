@@ -50,7 +50,7 @@ fn udp(label: &str, drivers: Drivers, settings: &str) -> Contender {
         label.into(),
         true,
         drivers,
-        &format!("{PRE_TOUCHED} TERM_BUFFER_LENGTH=8m {settings}"),
+        &format!("{PRE_TOUCHED} TERM_BUFFER_LENGTH=8m MTU_LENGTH=1472 {settings}"),
     ))
 }
 
@@ -97,7 +97,7 @@ pub fn udp_shaped() -> Vec<Contender> {
     const CUBIC: &str = "CONGESTIONCONTROL_SUPPLIER=cubic CUBICCONGESTIONCONTROL_MEASURERTT=true";
     let way = |window: &str, (label, more): (&str, &str)| {
         let settings = format!(
-            "THREADING_MODE=INVOKER {WIDE} {BATCHED} MTU_LENGTH=1472 RCV_INITIAL_WINDOW_LENGTH={window} {more}"
+            "THREADING_MODE=INVOKER {WIDE} {BATCHED} RCV_INITIAL_WINDOW_LENGTH={window} {more}"
         );
         udp(&format!("stepped, {window} window{label}"), STEPPED, &settings)
     };

@@ -94,6 +94,7 @@ impl PublishRequest<'_> {
         let multicast = matches!(destinations, Destinations::Multicast(_));
         let config = SenderConfig {
             mtu: self.mtu(cx)?,
+            grows: options.mtu.is_none(),
             flow: options.fc.unwrap_or(FlowControl::Max),
             linger: options.linger.unwrap_or(LINGER),
             eos: options.eos.unwrap_or(true),
@@ -132,7 +133,8 @@ impl PublishRequest<'_> {
         let log @ NetworkLog { id, .. } =
             cx.create_network_log(key, params, channel, source, socket, Tap::attach)?;
         let timeout = channel.options().timeout.unwrap_or(ROUTE_TIMEOUT);
-        let config = SourceConfig { destinations, mtu, unattended, timeout };
+        let grows = channel.options().mtu.is_none();
+        let config = SourceConfig { destinations, mtu, grows, unattended, timeout };
         cx.tell_mesh(MeshCommand::Send { log, config });
         Ok(id)
     }

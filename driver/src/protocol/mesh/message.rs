@@ -115,14 +115,6 @@ messages! {
         Unbind { id: CircuitId },
     }
 
-    pub(super) struct Bind {
-        /// The circuit id for answers and status messages.
-        pub id: CircuitId,
-        pub plan: Plan,
-        pub destinations: Vec<NodeId>,
-        pub hops_left: u8,
-    }
-
     /// What all hops of a circuit have in common.
     #[derive(Copy)]
     pub(super) struct Plan {
@@ -135,6 +127,9 @@ messages! {
         pub initial_term_id: i32,
         pub term_length: u32,
         pub mtu: u32,
+        /// Whether slices may be longer than `mtu`. It is sent at the end of a [`Bind`].
+        #[borsh(skip)]
+        pub grows: bool,
         /// Where sending starts, and the number of the first message from there on.
         pub position: u64,
         pub sequence: u64,
@@ -158,6 +153,31 @@ messages! {
         RelayFull,
         HopLimit,
         NoResources,
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Bind {
+    /// The circuit id for answers and status messages.
+    pub id: CircuitId,
+    pub plan: Plan,
+    pub destinations: Vec<NodeId>,
+    pub hops_left: u8,
+}
+
+impl BorshSerialize for Bind {
+    fn serialize<W: io::Write>(&self, writer: &mut W) -> io::Result<()> {
+        (self.id, self.plan, &self.destinations, self.hops_left).serialize(writer)?;
+        if self.plan.grows { true.serialize(writer) } else { Ok(()) }
+    }
+}
+
+impl BorshDeserialize for Bind {
+    fn deserialize_reader<R: io::Read>(reader: &mut R) -> io::Result<Self> {
+        let (id, plan, destinations, hops_left) = BorshDeserialize::deserialize_reader(reader)?;
+        // It is absent if it is false, or if the neighbour is of the first release.
+        let grows = bool::deserialize_reader(reader).unwrap_or(false);
+        Ok(Self { id, plan: Plan { grows, ..plan }, destinations, hops_left })
     }
 }
 

@@ -8,7 +8,10 @@ use termline_client::service::FlowControl;
 #[derive(Clone, Debug)]
 pub(crate) struct SenderConfig {
     pub destinations: Destinations,
+    /// The longest datagram of frames, and so the longest frame.
     pub mtu: usize,
+    /// Whether slices may be longer than `mtu` where the path carries that.
+    pub grows: bool,
     pub flow: FlowControl,
     /// How long to go on serving NAKs after the end.
     pub linger: Duration,

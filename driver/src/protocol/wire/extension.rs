@@ -227,6 +227,8 @@ pub(crate) struct Report {
     pub refetches: bool,
     /// Whether the receiver reads slices.
     pub slices: bool,
+    /// The length of the longest MTU probe since the last report, or 0.
+    pub padded: u16,
     pub echo: Option<Echo>,
     /// As in the [`Hello`] that the image was made for.
     pub run: u64,
@@ -276,6 +278,7 @@ impl Report {
             left: Departures { position, receivers, missed: left_missed },
             refetches: flags & Self::REFETCHES != 0,
             slices: flags & Self::SLICES != 0,
+            padded: (flags >> 16) as u16,
             echo,
             run,
             stall,
@@ -296,7 +299,8 @@ impl Report {
             | (u32::from(self.missed.is_some()) * Self::TRACKS_MISSED)
             | (u32::from(any_missed) * Self::MISSED)
             | (u32::from(self.refetches) * Self::REFETCHES)
-            | (u32::from(self.slices) * Self::SLICES);
+            | (u32::from(self.slices) * Self::SLICES)
+            | u32::from(self.padded) << 16;
         self.ack.encode_fields(begin(packet, flags | stall));
         packet.u64(self.node).u64(self.serial).u64(self.joined).u64(self.left.position.0);
         packet.u32(u32::from(self.subscribers) | u32::from(self.left.receivers) << 16);

@@ -10,7 +10,7 @@ pub(crate) use bytes::Packet;
 pub(crate) use control::{Nak, Rttm, Setup, Status};
 pub(crate) use data::{Data, Heartbeat};
 pub(crate) use extension::{Ack, Echo, Gone, Hello, MAX_NAK_RANGES, Probe, Report};
-pub(crate) use slice::{Slice, SliceHeader};
+pub(crate) use slice::{MtuProbe, Slice, SliceHeader};
 use termline_log::frame::{DATA, Head, PAD, WIRE_ALIGNMENT};
 use termline_log::{LogParams, SessionId, StreamId};
 
@@ -71,6 +71,7 @@ impl Place {
 pub(crate) enum Frame<'a> {
     Data(Data<'a>),
     Slice(Slice<'a>),
+    MtuProbe(MtuProbe),
     Heartbeat(Heartbeat),
     Setup(Setup),
     Status(Status),
@@ -92,7 +93,7 @@ pub(crate) fn parse(datagram: &[u8]) -> Option<Frame<'_>> {
     let mut cursor = Cursor(datagram);
     let head = Head(cursor.u64()?);
     if head.version() != 0 {
-        return slice::parse(datagram).map(Frame::Slice);
+        return slice::parse(datagram);
     }
     if head.length() > i32::MAX as usize {
         return None;

@@ -81,6 +81,7 @@ fn extensions_come_back_and_leave_the_stated_length_alone() {
         },
         refetches: true,
         slices: true,
+        padded: 8972,
         echo: Some(echo),
         run: 15,
         buffer: 16,
@@ -129,8 +130,12 @@ fn a_slice_has_its_layout_and_a_version_that_no_frame_has() {
     assert_eq!(parse(&datagram), None);
     datagram.extend_from_slice(&ack.fields());
     assert_eq!(parse(&datagram), Some(Frame::Slice(Slice { ack: Some(ack), ..slice })));
-    datagram[4] = 0x82;
+    datagram[4] = 0x83;
     assert_eq!(parse(&datagram), None);
+
+    let probe = MtuProbe { ids: IDS, length: 1472 };
+    let (header, padding) = probe.encode();
+    assert_eq!(parse(&[&header, padding].concat()), Some(Frame::MtuProbe(probe)));
 }
 
 #[test]

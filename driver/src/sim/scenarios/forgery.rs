@@ -43,6 +43,8 @@ fn run(seed: u64) {
         }
     }
     world.network.overheard = None;
+    // A forged status may have claimed that a host of the first release reads slices.
+    world.network.released.clear();
     world.run_for(ms(2000));
 
     // Once the publishers' hosts are silent, whatever was made for a forgery must go too.

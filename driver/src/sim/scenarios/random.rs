@@ -189,6 +189,7 @@ pub(super) fn random_stream(
     params.initial_term_id = pick(rng, [0, i32::MAX - 2, -3]);
     params.start_position = Position(pick(rng, [0, 0, FAR_START]));
     config.mtu = pick(rng, [256, 1408, 1408, 1440, 8192]);
+    config.grows = config.mtu == 1408;
     params.max_frame = config.mtu / 64 * 64;
     // Only an exclusive publication takes messages longer than a term.
     let long = if params.kind == LogKind::Exclusive { (300_000, 20) } else { (24_000, 150) };
@@ -202,7 +203,8 @@ pub(super) fn clean_link(rng: &mut Rng) -> Link {
     let delay = Duration::from_micros(pick(rng, [10, 200, 2000, 30_000]));
     let bandwidth =
         rng.bool().then(|| (pick(rng, [5e5, 1e7, 1e8]), pick(rng, [ms(1), ms(20), ms(200)])));
-    Link { delay, bandwidth, ..Link::default() }
+    let route = pick(rng, [None, Some(1472), Some(1392), Some(8972)]);
+    Link { delay, bandwidth, route, ..Link::default() }
 }
 
 pub(super) fn faulty(link: Link, trouble: Duration, rng: &mut Rng) -> Link {
@@ -212,6 +214,9 @@ pub(super) fn faulty(link: Link, trouble: Duration, rng: &mut Rng) -> Link {
     });
     Link {
         cuts: cuts.collect(),
+        // The route changes when the trouble ends, and it may claim more than the path carries.
+        route: pick(rng, [link.route, link.route, Some(1232), Some(65_508)]),
+        mtu: pick(rng, [None, None, None, None, Some(600), Some(1400), Some(4000)]),
         loss: pick(rng, [0.0, 0.01, 0.05, 0.3]),
         burst: (pick(rng, [0.0, 0.01]), 20.0),
         duplication: pick(rng, [0.0, 0.1]),

@@ -88,14 +88,16 @@ fn an_unreliable_subscription_skips_each_gap_at_once_and_counts_it() {
 }
 
 #[test]
-fn a_path_that_drops_only_long_datagrams_is_named_as_an_mtu_problem() {
+fn a_path_that_drops_only_long_frames_is_named_as_an_mtu_problem() {
     let mut world =
         pair(1, Link { mtu: Some(1280), ..Link::with_delay(ms(1)) }, Traffic::bulk(100));
+    world.network.released.insert(1);
     world.run_for(ms(5000));
     let [warning] = &world.hosts[0].warnings[..] else { panic!("{:?}", world.hosts[0].warnings) };
     assert!(warning.contains("1408 bytes") && warning.contains("MTU"), "{warning}");
 
     let mut world = pair(1, Link { loss: 0.3, ..Link::with_delay(ms(1)) }, Traffic::bulk(20_000));
+    world.network.released.insert(1);
     world.finish(5 * MINUTE);
     assert_eq!(world.hosts[0].warnings, [""; 0]);
 }

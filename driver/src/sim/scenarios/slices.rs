@@ -155,3 +155,60 @@ fn a_busy_group_goes_over_to_frames_for_a_late_joiner_and_back_when_it_leaves() 
     assert_eq!(forms_during(&mut world, ms(500)), (false, true));
     assert_eq!([1, 2].map(|host| world.subscriber(host).lost), [0; 2]);
 }
+
+/// The length of most slices that reach host 1 in the next second, and of the longest.
+fn lengths(world: &mut World) -> (usize, usize) {
+    let seen = watch(world);
+    world.run_for(ms(1000));
+    let slices = &mut seen.borrow_mut()[1].slices;
+    slices.sort_unstable();
+    (slices[slices.len() / 2], slices[slices.len() - 1])
+}
+
+#[test]
+fn slices_fit_the_route_fall_below_a_black_hole_and_grow_again() {
+    let link = Link { route: Some(1392), loss: 0.01, ..Link::with_delay(ms(1)) };
+    let mut world = pair(1, link, Traffic { rest: (100, ms(5)), ..Traffic::bulk(u64::MAX) });
+    assert_eq!(lengths(&mut world), (1392, 1392));
+
+    world.network.links[1].route = Some(65_508);
+    assert_eq!(lengths(&mut world), (8972, 8972));
+
+    for longest in [1300, 700] {
+        world.network.links[1].mtu = Some(longest);
+        world.run_for(ms(1000));
+        let before = world.subscriber(1).delivered;
+        let (usual, most) = lengths(&mut world);
+        assert!(usual == most && (longest - 8..=longest).contains(&most), "{usual} {most}");
+        assert!(world.subscriber(1).delivered - before > 10_000);
+    }
+
+    world.network.links[1].mtu = None;
+    world.run_for(ms(8000));
+    assert_eq!(lengths(&mut world), (8972, 8972));
+    assert_eq!((world.subscriber(1).lost, world.hosts[0].warnings.len()), (0, 0));
+}
+
+#[test]
+fn a_channel_with_its_own_mtu_stays_within_it_and_a_group_within_its_narrowest_path() {
+    let traffic = Traffic { rest: (100, ms(5)), ..Traffic::bulk(u64::MAX) };
+    let mut world = World::new(1, 3);
+    world.network.links.iter_mut().for_each(|link| link.route = Some(8972));
+    let mut stream = Stream::unicast(1);
+    (stream.config.mtu, stream.config.grows) = (4096, false);
+    world.subscribe(1, 1, traffic);
+    world.publish(0, stream, traffic);
+    assert_eq!(lengths(&mut world), (4096, 4096));
+
+    let mut world = World::new(1, 3);
+    world.network.links.iter_mut().for_each(|link| link.route = Some(8972));
+    world.network.links[2].mtu = Some(3000);
+    world.publish(0, Stream::to(Destinations::Multicast(DATA_GROUP)), traffic);
+    (1..=2).for_each(|host| world.hosts[host].answer_to(CONTROL_GROUP));
+    world.subscribe(1, 1, traffic);
+    assert_eq!(lengths(&mut world), (8972, 8972));
+    world.subscribe(2, 1, traffic);
+    world.run_for(ms(1000));
+    assert!((2992..=3000).contains(&lengths(&mut world).1));
+    assert!(world.subscriber(2).delivered > 10_000 && world.subscriber(2).lost == 0);
+}

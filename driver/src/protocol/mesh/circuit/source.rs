@@ -33,6 +33,8 @@ pub(crate) struct SourceConfig {
     /// A multiple of 64, so that a relay never separates a frame from the PAD that fills its cache
     /// line.
     pub mtu: usize,
+    /// Whether slices may be longer than `mtu` on the links that carry that.
+    pub grows: bool,
     /// Whether the log is written while there is no receiver. The source then skips those messages.
     pub unattended: bool,
     /// How long a session that has ended waits for a route.
@@ -94,6 +96,7 @@ impl Source {
             initial_term_id: params.initial_term_id,
             term_length: params.term_length as u32,
             mtu: config.mtu as u32,
+            grows: config.grows,
             position: 0,
             sequence: 0,
             published: (0, 0),

@@ -100,6 +100,7 @@ impl Tree {
         let config = SenderConfig {
             destinations: Destinations::Unicast(peer.address),
             mtu: self.plan.mtu as usize,
+            grows: self.plan.grows,
             flow: FlowControl::Max,
             linger: std::time::Duration::ZERO,
             eos: true,

@@ -94,12 +94,18 @@ fn contents() {
         initial_term_id: 4,
         term_length: 5,
         mtu: 6,
+        grows: false,
         position: 7,
         sequence: 8,
         published: (12, 13),
     };
     let bind = Bind { id: ID, plan, destinations: vec![B], hops_left: 9 };
-    pin(Content::Bind(bind), "1 9:8 10:4 7:8 1:8 2:4 3:4 4:4 5:4 6:4 7:8 8:8 12:8 13:8 1:4 11:4 9");
+    let fields = "1 9:8 10:4 7:8 1:8 2:4 3:4 4:4 5:4 6:4 7:8 8:8 12:8 13:8 1:4 11:4 9";
+    pin(Content::Bind(bind.clone()), fields);
+    let growing = Bind { plan: Plan { grows: true, ..plan }, ..bind.clone() };
+    let bytes = [borsh::to_vec(&bind).unwrap(), vec![1]].concat();
+    assert_eq!(borsh::to_vec(&growing).unwrap(), bytes);
+    assert_eq!(borsh::from_slice::<Bind>(&bytes).unwrap(), growing);
     let left = Departures { position: Position(1), receivers: 2, missed: Missed::default() };
     let causes = [NoSubscriber { left: Left(left) }, NoRoute, RelayFull, HopLimit, NoResources];
     for (cause, fields) in causes.into_iter().zip(["0 1:8 2:2", "1", "2", "3", "4"]) {

@@ -131,6 +131,7 @@ impl Image {
         match frame {
             Frame::Data(data) => self.on_data(data, cx),
             Frame::Slice(slice) => self.on_slice(slice, cx),
+            Frame::MtuProbe(probe) => self.status.on_mtu_probe(probe.length),
             Frame::Heartbeat(heartbeat) => self.on_heartbeat(heartbeat, cx),
             Frame::Rttm(rttm) => self.on_rttm(rttm, cx),
             _ => {}
@@ -344,6 +345,7 @@ impl Image {
 
     /// When [`Image::service`] is next needed, unless something happens first.
     pub fn deadline(&self, grace: Time) -> Time {
-        self.expiry(grace).min(self.report_due()).min(self.gaps.due()).min(self.history.due())
+        let nak_due = if self.config.reliable { self.gaps.due() } else { Time::NEVER };
+        self.expiry(grace).min(self.report_due()).min(nak_due).min(self.history.due())
     }
 }

@@ -181,6 +181,7 @@ impl Receivers {
         let (ids, ending, ack) = match frame {
             Frame::Data(data) => (data.ids, false, data.ack),
             Frame::Slice(slice) => (slice.header.ids, false, slice.ack),
+            Frame::MtuProbe(probe) => (probe.ids, false, None),
             Frame::Heartbeat(beat) => (beat.ids, beat.end, None),
             Frame::Rttm(rttm) => (rttm.ids, rttm.probe.is_none_or(|it| it.end.is_some()), None),
             Frame::Setup(setup) => {

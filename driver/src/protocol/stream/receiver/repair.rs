@@ -112,13 +112,14 @@ impl Image {
         }
         self.note_tail_gap(cx);
         while let Some(Gap { range: gap, next_frame, .. }) = self.gaps.first().cloned() {
-            if gap.start >= unrecoverable_below {
-                break;
-            }
             // Skipping must end at the start of a frame: one that has arrived, or the one that the
             // sender named. A frame that the gap cuts at either end is lost with it.
             let named = self.gone.filter(|gone| gap.start < gone.below && gone.below <= gap.end);
             let (start, end) = (self.writer.tail().0, named.map_or(next_frame, |gone| gone.below));
+            // The sender rejects a report from beyond the frames that it has sent whole.
+            if gap.start >= unrecoverable_below || end > self.gaps.horizon() {
+                break;
+            }
             self.writer.skip(Position(end), named.map(|gone| Sequence(gone.next_sequence)));
             self.gaps.abandon_below(end);
             cx.counters.add(Counter::BytesLost, end.saturating_sub(start) as usize);

@@ -26,6 +26,8 @@ pub(super) struct StatusState {
     sent_at: Time,
     /// A request that has not been answered, and when it came.
     request: Option<(Echo, Time)>,
+    /// The length of the longest MTU probe that has not been answered, or 0.
+    padded: u16,
     /// Whether a status message is due even if nothing has changed.
     owed: bool,
     /// The sender wants to hear when the subscribers reach this position.
@@ -44,6 +46,7 @@ impl StatusState {
             told: ack,
             sent_at: cx.now,
             request: None,
+            padded: 0,
             owed: true,
             awaited: None,
             measured: (Time(0), 0),
@@ -53,6 +56,11 @@ impl StatusState {
     pub fn on_request(&mut self, echo: Echo, awaited: Option<u64>, now: Time) {
         self.request = Some((echo, now));
         self.awaited = awaited.or(self.awaited);
+        self.owed = true;
+    }
+
+    pub fn on_mtu_probe(&mut self, length: u16) {
+        self.padded = self.padded.max(length);
         self.owed = true;
     }
 
@@ -206,6 +214,7 @@ impl Image {
         let status = &mut self.status;
         let ack = status.report.ack;
         status.report.serial += 1;
+        status.report.padded = std::mem::take(&mut status.padded);
         status.report.echo =
             status.request.take().map(|(echo, at)| Echo { held: now - at, ..echo });
         status.awaited = status.awaited.filter(|&awaited| ack.consumed < awaited);

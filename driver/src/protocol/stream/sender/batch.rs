@@ -63,10 +63,12 @@ impl<F> CutSlice for F where
 #[derive(Default)]
 pub(in crate::protocol) struct Batch {
     pub(super) form: Form,
+    /// The length of a full datagram, without a tunnel's prefix.
+    pub(super) mtu: usize,
     pub(super) datagrams: Vec<Datagram>,
     /// The sum of their lengths.
     pub(super) length: usize,
-    /// The ranges that [`Batch::restart_as_slices`] has kept.
+    /// The ranges that [`Batch::keep_ranges`] has kept.
     pub(super) ranges: Vec<Range<u64>>,
     tunnel: Option<Tunnel>,
     bytes: Vec<u8>,
@@ -88,14 +90,15 @@ impl Batch {
     }
 
     #[inline]
-    pub(super) fn start(&mut self, form: Form, tunnel: Option<Tunnel>) {
-        (self.form, self.tunnel, self.used, self.length) = (form, tunnel, 0, 0);
+    pub(super) fn start(&mut self, form: Form, mtu: usize, tunnel: Option<Tunnel>) {
+        (self.form, self.mtu, self.tunnel) = (form, mtu, tunnel);
+        (self.used, self.length) = (0, 0);
         self.datagrams.clear();
         self.pieces.clear();
     }
 
-    /// Starts a batch of slices, and keeps in `ranges` what the first `count` datagrams covered.
-    pub(super) fn restart_as_slices(&mut self, count: usize) {
+    /// Keeps in `ranges` what the first `count` datagrams cover.
+    pub(super) fn keep_ranges(&mut self, count: usize) {
         self.ranges.clear();
         for Datagram { range, .. } in &self.datagrams[..count] {
             match self.ranges.last_mut() {
@@ -103,7 +106,6 @@ impl Batch {
                 _ => self.ranges.push(range.clone()),
             }
         }
-        self.start(Form::Slices, self.tunnel);
     }
 
     /// Whether another datagram may be added, if the turn may have this many datagrams and bytes.
@@ -123,12 +125,13 @@ impl Batch {
         self.end_datagram(position..position + run.span as u64, run.length);
     }
 
-    /// Adds a datagram of at most `mtu` bytes with the slice that `cut` makes. Returns its length.
+    /// Adds a datagram with the slice that `cut` makes, of frames up to `max_frame` long. Returns the
+    /// datagram's length.
     #[inline]
     pub(super) fn push_slice(
         &mut self,
         params: &LogParams,
-        mtu: usize,
+        max_frame: usize,
         cut: impl CutSlice,
     ) -> Option<usize> {
         let prefix = self.tunnel.as_ref().map_or(&[][..], |tunnel| &tunnel.prefix);
@@ -142,8 +145,8 @@ impl Batch {
             pieces.push(Piece { source: Source::Log(position), length, last: false });
             taken += copied;
         };
-        let room = mtu - SliceHeader::LENGTH;
-        let (slice, end) = cut(SliceBuffer { bytes, room, max_frame: mtu, gather: &mut gather })?;
+        let room = self.mtu - SliceHeader::LENGTH;
+        let (slice, end) = cut(SliceBuffer { bytes, room, max_frame, gather: &mut gather })?;
 
         let (start, previous) = (slice.start.position().0, slice.previous);
         let (front, header) = front.split_last_chunk_mut()?;
@@ -162,13 +165,13 @@ impl Batch {
 
     /// Whether an acknowledgement can follow the last datagram.
     #[inline]
-    pub(super) fn has_room_for_ack(&self, mtu: usize) -> bool {
+    pub(super) fn has_room_for_ack(&self) -> bool {
         self.datagrams.last().is_some_and(|Datagram { range, length }| match self.form {
             // Nothing can follow the header of a long PAD.
             Form::Frames => {
-                *length as u64 == range.end - range.start && length + Ack::LENGTH <= mtu
+                *length as u64 == range.end - range.start && length + Ack::LENGTH <= self.mtu
             }
-            Form::Slices => length + Ack::FIELDS_LENGTH <= mtu,
+            Form::Slices => length + Ack::FIELDS_LENGTH <= self.mtu,
         })
     }
 

@@ -85,6 +85,8 @@ pub(super) struct Congestion {
     /// The last decision, if it was a cut for loss that may yet be undone.
     on_trial: Option<LossCut>,
     background_loss: f64,
+    /// The rate of delivery in the last epoch that led to no cut.
+    proven_rate: Option<f64>,
     /// The round trip of the path without queues.
     base: BaseRoundTrip,
     queued_since: Option<Time>,
@@ -130,6 +132,14 @@ impl Congestion {
         self.limited = true;
     }
 
+    /// Ramps up again from the last rate that got through, because the loss since then was probably
+    /// due to the datagrams' length.
+    pub fn on_black_hole(&mut self, now: Time) {
+        let proven = self.proven_rate.unwrap_or(INITIAL_WINDOW / PERIOD.as_secs_f64());
+        (self.rate, self.starting, self.on_trial) = (self.rate.max(proven * CUT), true, None);
+        self.start_epoch(now);
+    }
+
     pub fn on_probe(&mut self) {
         self.unanswered = self.unanswered.saturating_add(1);
     }
@@ -165,7 +175,9 @@ impl Congestion {
         (self.rate, self.starting) = (fresh.min(self.rate / 2.0).max(MIN_RATE), true);
     }
 
-    pub fn on_feedback(&mut self, feedback: Feedback, now: Time) {
+    /// Takes in an answered probe, while datagrams are `mtu` long.
+    pub fn on_feedback(&mut self, feedback: Feedback, mtu: usize, now: Time) {
+        self.mtu = mtu as f64;
         (self.unanswered, self.heard_at, self.latest) = (0, now, feedback.round_trip);
         let base = self.watch_delay(feedback.round_trip, now);
         // Probes sent before the last decision say nothing about its effect.
@@ -235,6 +247,7 @@ impl Congestion {
             let through = if loss > MAX_BACKGROUND { scaled.min(fitting * 2.0) } else { scaled };
             self.cut((through * CUT).max(self.rate / 64.0), now);
         } else {
+            self.proven_rate = Some(delivered);
             if loss < expected - chance(expected) / 2.0 || loss == 0.0 {
                 self.background_loss -= (expected - loss) * (datagrams / 1000.0).min(0.25);
             }

@@ -31,6 +31,15 @@ const MIN_PROBE_INTERVAL: Duration = Duration::from_millis(1);
 /// is four timeouts.
 const ONWARD_TRIES: u32 = 6;
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum ProbeKind {
+    Routine,
+    /// Asks for a second answer once the subscribers have all that was sent.
+    Awaiting,
+    /// Says what can no longer be resent.
+    Gone,
+}
+
 #[derive(Default)]
 pub(super) struct Timing {
     setup_at: Time,
@@ -166,7 +175,7 @@ impl Sender {
         let lost = self.flow.remotes.iter().all(|remote| remote.congestion.is_waiting())
             && waited >= MIN_PROBE_INTERVAL.max(self.flow.round_trip.timeout());
         if datagrams > 0 && (window_low || routine || lost || waited >= HEARTBEAT) {
-            self.send_probe(false, None, credit, cx);
+            self.send_probe(ProbeKind::Routine, credit, cx);
         }
     }
 
@@ -193,7 +202,7 @@ impl Sender {
         self.timing.unanswered = self.timing.unanswered.saturating_add(1);
         let unmeasured = self.flow.remotes.iter().any(|remote| !remote.round_trip.is_measured());
         if self.flow.has_termline() || unmeasured {
-            self.send_probe(true, None, credit, cx);
+            self.send_probe(ProbeKind::Awaiting, credit, cx);
         }
         // Aeron learns of a lost last datagram only from a heartbeat.
         if self.flow.has_aeron() || self.drained.is_some() || urgent {
@@ -206,7 +215,7 @@ impl Sender {
     pub(super) fn send_gone(&mut self, credit: &mut EndpointCredit, cx: &mut Context) {
         if cx.now >= self.timing.gone_at && self.flow.has_termline() {
             self.timing.gone_at = cx.now + self.round_trip() / 2;
-            self.send_probe(false, Some(self.gone()), credit, cx);
+            self.send_probe(ProbeKind::Gone, credit, cx);
         }
     }
 
@@ -218,44 +227,33 @@ impl Sender {
     /// Sends a probe. An Aeron receiver sees an ordinary RTTM, and answers that.
     pub(super) fn send_probe(
         &mut self,
-        awaits: bool,
-        gone: Option<Gone>,
+        kind: ProbeKind,
         credit: &mut EndpointCredit,
         cx: &mut Context,
     ) {
-        let mut rttm = self.take_probe(awaits, gone, credit, cx.now);
-        for target in self.targets() {
-            let compact = |remote: &Remote| remote.address == target && remote.form == Form::Slices;
-            let saved = if self.flow.remotes.iter().any(compact) { self.bytes_saved } else { 0 };
-            rttm.probe.iter_mut().for_each(|probe| probe.bytes_sent = self.bytes_sent - saved);
-            cx.send_control(&self.path_to(target), &rttm.encode());
-        }
-    }
-
-    /// Builds a probe, and records it as sent.
-    pub(super) fn take_probe(
-        &mut self,
-        awaits: bool,
-        gone: Option<Gone>,
-        credit: &mut EndpointCredit,
-        now: Time,
-    ) -> Rttm {
         let round_trip = &self.flow.round_trip;
         let probe = Probe {
             position: self.position(),
             bytes_sent: self.bytes_sent,
             round_trip: (round_trip.smoothed(), round_trip.variation()),
-            awaits,
+            awaits: kind == ProbeKind::Awaiting,
             end: self.drained.filter(|_| self.config.eos).map(|(reason, _)| reason),
-            gone,
+            gone: (kind == ProbeKind::Gone).then(|| self.gone()),
             run: self.run,
             credit: credit.on_probe(),
         };
+        let (ids, timestamp) = (self.key.ids, cx.now.0);
+        for target in self.targets() {
+            let compact = |remote: &Remote| remote.address == target && remote.form == Form::Slices;
+            let saved = if self.flow.remotes.iter().any(compact) { self.bytes_saved } else { 0 };
+            let probe = Probe { bytes_sent: self.bytes_sent - saved, ..probe };
+            let probe = self.flow.has_termline().then_some(probe);
+            let rttm = Rttm { ids, timestamp, held: 0, receiver: 0, request: true, probe };
+            cx.send_control(&self.path_to(target), &rttm.encode());
+        }
         self.flow.remotes.iter_mut().for_each(|remote| remote.congestion.on_probe());
-        self.timing.probe_at = now;
+        self.timing.probe_at = cx.now;
         (self.timing.unprobed_datagrams, self.timing.unprobed_bytes) = (0, 0);
-        let probe = self.flow.has_termline().then_some(probe);
-        Rttm { ids: self.key.ids, timestamp: now.0, held: 0, receiver: 0, request: true, probe }
     }
 
     fn send_heartbeat(&mut self, cx: &mut Context) {

@@ -5,12 +5,14 @@
 //! path holds. A probe on any of the streams frees the credit of all, and is answered as soon as the
 //! driver has read it. A stalled subscriber therefore uses no credit.
 //!
-//! The streams also share one path, so those that the path limits level their rates here.
+//! The streams also share one path, so they share its MTU, and those that it limits level their
+//! rates here.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use super::path_mtu::PathMtu;
 use super::socket_buffer::{SocketBuffer, Traffic};
 use crate::protocol::{Key, Time};
 
@@ -30,6 +32,7 @@ pub(in crate::protocol) struct EndpointCredit {
     users: usize,
     /// A group has no single endpoint, so this limits nothing there, and each receiver has its own.
     pub(super) buffer: SocketBuffer,
+    pub(super) mtu: PathMtu,
     /// Running totals of the charge to the buffer: of all data, and of the data before the last probe.
     pub(super) sent: u64,
     pub(super) probed: u64,

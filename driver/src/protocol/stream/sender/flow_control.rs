@@ -69,6 +69,8 @@ pub(super) struct FlowControl {
     frames_until: Time,
     /// In a group, the charge to the receivers' buffers after which one of them needs a probe.
     pub probe_interval: u64,
+    /// In a group, the size of the smallest buffer.
+    pub least_buffer: u64,
 }
 
 /// How much may be sent now.
@@ -99,6 +101,7 @@ impl FlowControl {
             form: Form::Frames,
             frames_until: Time(0),
             probe_interval: u64::MAX,
+            least_buffer: 0,
         }
     }
 
@@ -129,18 +132,18 @@ impl FlowControl {
     }
 
     /// What the windows and socket buffers of a group allow, when the sender is at `position` and has
-    /// charged `sent` to the buffers.
-    pub fn headroom(&self, position: u64, sent: u64, traffic: Traffic) -> Headroom {
+    /// charged `sent` to the buffers, and its datagrams are `mtu` long.
+    pub fn headroom(&self, position: u64, sent: u64, mtu: usize, traffic: Traffic) -> Headroom {
         let of = |remote: &Remote| Headroom {
             limit: remote.edge.min(self.limit),
-            datagrams: remote.buffer.room(sent, self.mtu, traffic),
+            datagrams: remote.buffer.room(sent, mtu, traffic),
         };
         let slowest = self.tracked().map(|remote| of(remote).datagrams).min();
         let slowest = slowest.map(|datagrams| Headroom { limit: self.limit, datagrams });
         // With no tracked receiver, the one that can take the most sets the pace.
         let takes = |room: &Headroom| match traffic {
             Traffic::New => (room.datagrams as u64)
-                .saturating_mul(self.mtu as u64)
+                .saturating_mul(mtu as u64)
                 .min(room.limit.saturating_sub(position)),
             Traffic::Resent => room.datagrams as u64,
         };
@@ -295,6 +298,7 @@ impl FlowControl {
         self.form = if compact { Form::Slices } else { Form::Frames };
         let intervals = all.clone().map(|remote| remote.buffer.probe_interval());
         self.probe_interval = intervals.min().unwrap_or(u64::MAX);
+        self.least_buffer = all.clone().map(|remote| remote.buffer.size).min().unwrap_or(0);
         let furthest = all.clone().map(|remote| remote.round_trip).max_by_key(RoundTrip::smoothed);
         self.round_trip = furthest.unwrap_or(self.round_trip);
 

@@ -53,6 +53,7 @@ impl Sender {
             return cx.count(Counter::OutOfWindow);
         };
 
+        let mtu = self.datagram_length(self.flow.form(cx.now), credit);
         let (log, known) = (self.tap.log(), self.flow.remotes.len());
         let Some(index) = self.flow.find_or_add(status, &ack, from, log, cx.now) else {
             return self.flow.on_unlisted(status, cx.now);
@@ -62,19 +63,21 @@ impl Sender {
             return cx.count(Counter::Stranger);
         }
         let newcomer = index >= known || remote.edge == 0;
-        if newcomer {
+        let unicast = matches!(self.config.destinations, Destinations::Unicast(_));
+        if newcomer && !unicast {
             remote.buffer = SocketBuffer::joining_at(credit.sent);
+            credit.mtu.on_newcomer();
         }
         if remote.on_ack(&ack, cx.now) {
             self.timing.on_progress();
         }
-        let unicast = matches!(self.config.destinations, Destinations::Unicast(_));
         match status.report {
             Some(report) if report.serial <= remote.serial => return self.on_remotes_changed(),
             Some(report) => {
                 (remote.serial, remote.reported.subscribers) = (report.serial, report.subscribers);
                 (remote.reported.joined, remote.missed) = (report.joined, report.missed);
                 remote.refetches = report.refetches;
+                remote.padded = remote.padded.max(report.padded.into());
                 // Subscribers behind a relay can be ahead of a sender that is new.
                 let furthest = if remote.slot.is_some() { self.tap.scanned().0 } else { u64::MAX };
                 let position = report.left.position.min(Position(furthest));
@@ -88,7 +91,7 @@ impl Sender {
                         buffer.on_echo(echo.credit.min(credit.probed), round_trip, cx.now);
                     }
                     let totals = Some((echo.bytes_sent, echo.bytes_received));
-                    remote.on_echo(sent_at, echo.held, totals, self.config.mtu, cx.now);
+                    remote.on_echo(sent_at, echo.held, totals, mtu, cx.now);
                     if unicast {
                         remote.congestion.level(|rate| credit.level(self.key, rate, cx.now));
                     }
@@ -109,6 +112,10 @@ impl Sender {
                 // A probe measures the path, and shows the receiver that the SETUP was genuine.
                 self.timing.ask_now();
             }
+        }
+        if status.report.is_some_and(|report| report.padded > 0) {
+            let arrived = self.flow.remotes.iter().map(|remote| remote.padded).min();
+            credit.mtu.on_confirmed(arrived.unwrap_or(0));
         }
         self.on_remotes_changed();
     }

@@ -1,5 +1,6 @@
-//! Sending one log. `flow_control` tracks the receivers, `transmit` sends data, `input` handles
-//! what comes back, and `control` sends SETUPs, probes and heartbeats.
+//! Sending one log. `flow_control` tracks the receivers, `transmit` sends data, `sizing` decides how
+//! long its datagrams are, `input` handles what comes back, and `control` sends SETUPs, probes and
+//! heartbeats.
 
 mod batch;
 mod bucket;
@@ -8,8 +9,10 @@ mod control;
 mod credit;
 mod flow_control;
 mod input;
+mod path_mtu;
 mod remote;
 mod resend;
+mod sizing;
 mod socket_buffer;
 mod table;
 mod transmit;
@@ -80,7 +83,7 @@ pub(in crate::protocol) struct Sender {
     /// Set once the log has ended and all of it has been sent: why it ended, and since when.
     drained: Option<(EndReason, Time)>,
     /// The first position that is being resent again and again.
-    stuck: transmit::Stuck,
+    stuck: sizing::Stuck,
 }
 
 impl Sender {
@@ -106,7 +109,7 @@ impl Sender {
             timing: control::Timing::new(now),
             corrupt: false,
             drained: None,
-            stuck: transmit::Stuck::default(),
+            stuck: sizing::Stuck::default(),
             config,
             gauges,
         }

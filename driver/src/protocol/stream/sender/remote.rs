@@ -37,6 +37,8 @@ pub(super) struct Remote {
     pub node: Option<u64>,
     /// The most compact form that the receiver reads.
     pub form: Form,
+    /// The length of the last padded probe, if the receiver has confirmed it, or 0.
+    pub padded: usize,
     /// In a group, the receiver's socket buffer.
     pub buffer: SocketBuffer,
     /// Represents the receiver in the log, where publishers count and await it. The receiver of a
@@ -84,6 +86,7 @@ impl Remote {
             address,
             node: status.report.map(|report| report.node),
             form: form(status),
+            padded: 0,
             buffer: SocketBuffer::default(),
             slot,
             missed: None,
@@ -178,7 +181,7 @@ impl Remote {
         self.round_trip.on_sample(round_trip);
         if let Some((bytes_sent, bytes_received)) = totals {
             let feedback = Feedback { sent_at, round_trip, bytes_sent, bytes_received };
-            self.congestion.on_feedback(feedback, now);
+            self.congestion.on_feedback(feedback, mtu, now);
         }
     }
 }

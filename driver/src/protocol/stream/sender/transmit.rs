@@ -6,13 +6,15 @@ use std::time::Duration;
 use termline_log::frame::HEADER_LENGTH;
 use termline_log::{EndReason, Position, Run};
 
-use super::batch::{Batch, Datagram, Form};
+use super::batch::{Batch, Form};
+use super::control::ProbeKind;
 use super::flow_control::Headroom;
+use super::path_mtu::SAFE_LENGTH;
 use super::socket_buffer::{Traffic, charge};
 use super::{Blocked, EndpointCredit, Sender};
 use crate::counters::{Counter, Gauge};
 use crate::protocol::wire::Ack;
-use crate::protocol::{Context, Event, Time};
+use crate::protocol::{Context, Time};
 
 /// One stream's turn is at most this many of the runs that the kernel segments.
 const RUNS_PER_TURN: usize = 2;
@@ -22,20 +24,6 @@ const BURST: f64 = 0.001;
 const SOCKET_RETRY: Duration = Duration::from_micros(100);
 /// The resend budget grows by one byte for each new byte sent, and by this many per second.
 const RESEND_RATE: f64 = 2e6;
-
-/// Datagrams longer than this can be too long for a path; IPv4 guarantees 576 bytes.
-const SAFE_LENGTH: usize = 512;
-/// A range that has been resent this many times, over this long, is not being lost by chance.
-const STUCK_TRIES: u32 = 12;
-const STUCK_TIME: Duration = Duration::from_secs(1);
-
-/// A position that has been resent at full size `tries` times.
-#[derive(Default)]
-pub(super) struct Stuck {
-    at: u64,
-    tries: u32,
-    since: Time,
-}
 
 /// Supplies the acknowledgements that a sender piggybacks on its data.
 pub(in crate::protocol) trait Acks {
@@ -107,9 +95,15 @@ impl Sender {
         turn: &mut Turn,
         cx: &mut Context,
     ) -> Option<Headroom> {
-        let (mtu, credit) = (self.config.mtu, &mut *turn.credit);
+        let (form, credit) = (self.flow.form(cx.now), &mut *turn.credit);
+        // A short message need not wait for the route to be looked up.
+        let long = || self.log().tail().position.0 > self.position() + SAFE_LENGTH as u64;
+        if credit.mtu.needs_route(cx.now) && (traffic == Traffic::Resent || long()) {
+            self.look_up_route(credit, cx);
+        }
+        let mtu = self.datagram_length(form, credit);
         let Headroom { limit, datagrams } = match self.is_group() {
-            true => self.flow.headroom(self.position(), credit.sent, traffic),
+            true => self.flow.headroom(self.position(), credit.sent, mtu, traffic),
             false => Headroom { limit: self.flow.limit, datagrams: credit.room(mtu, traffic) },
         };
         if datagrams == 0 {
@@ -119,12 +113,13 @@ impl Sender {
             }
             credit.wanted = credit.wanted.max(mtu);
             if credit.sent > credit.probed && (self.is_group() || !credit.has_credit()) {
-                self.send_probe(false, None, credit, cx);
+                self.send_probe(ProbeKind::Routine, credit, cx);
             }
             return None;
         }
-        turn.batch.start(self.flow.form(cx.now), self.tunnel);
-        let run = cx.wire.run_length(mtu + self.tunnel.map_or(0, |tunnel| tunnel.prefix.len()));
+        turn.batch.start(form, mtu, self.tunnel);
+        self.gauges.set(Gauge::Mtu, mtu as u64);
+        let run = cx.wire.run_length(mtu + self.prefix_length());
         Some(Headroom { limit, datagrams: datagrams.min(RUNS_PER_TURN * run) })
     }
 
@@ -155,7 +150,7 @@ impl Sender {
         }
 
         let peer = self.flow.remotes[0].node.filter(|_| !self.is_group());
-        let peer = peer.filter(|_| batch.has_room_for_ack(mtu));
+        let peer = peer.filter(|_| batch.has_room_for_ack());
         if let Some(ack) = peer.and_then(|node| turn.acks.take(node)) {
             batch.piggyback(&ack);
             cx.count(Counter::AcksPiggybacked);
@@ -174,7 +169,7 @@ impl Sender {
                 Some((tap.next_slice(Position(limit), buffer)?, tap.cut().position()))
             });
             // What is published after a short slice waits for the next turn, and so for company.
-            if length != Some(mtu) {
+            if length != Some(batch.mtu) {
                 break;
             }
         }
@@ -231,7 +226,7 @@ impl Sender {
             self.resends.done(range.start..reached, reached..range.end, cx.now);
         }
         let Some(first) = turn.batch.datagrams.first() else { return };
-        self.watch_for_black_hole(first, cx);
+        self.watch_for_black_hole(first, turn.batch.form, turn.credit, cx);
         // If the socket is full, the receiver asks again.
         let bytes = self.send_batch(Traffic::Resent, turn, cx);
         self.resend_budget.spend(bytes);
@@ -286,17 +281,39 @@ impl Sender {
             }
         }
 
-        let compact = self.sends_copies() && self.data_targets(Form::Slices).next().is_some();
-        if compact && batch.form == Form::Frames {
-            batch.restart_as_slices(count);
-            for index in 0..batch.ranges.len() {
-                self.cut_again(batch.ranges[index].clone(), Quota::ANY, batch);
+        if batch.form == Form::Frames {
+            let compact = self.sends_copies() && self.data_targets(Form::Slices).next().is_some();
+            if compact {
+                self.bytes_saved +=
+                    bytes.saturating_sub(self.repeat_as_slices(count, turn, cx)) as u64;
             }
-            self.send_copies(batch, cx);
-            self.bytes_saved += bytes.saturating_sub(batch.length) as u64;
+        } else if sent.first().is_some_and(|first| first.length == batch.mtu) {
+            self.probe_mtu(credit, cx);
         }
-        if self.credit_needs_probe(credit) {
-            self.send_probe(false, None, credit, cx);
+        if self.credit_needs_probe(turn.credit) {
+            self.send_probe(ProbeKind::Routine, turn.credit, cx);
+        }
+        bytes
+    }
+
+    /// Sends what the batch's first `count` datagrams of frames covered to the destinations that get
+    /// slices. Returns how many bytes that took.
+    fn repeat_as_slices(&mut self, count: usize, turn: &mut Turn, cx: &mut Context) -> usize {
+        let (mtu, batch) = (self.datagram_length(Form::Slices, turn.credit), &mut *turn.batch);
+        batch.keep_ranges(count);
+        batch.start(Form::Slices, mtu, self.tunnel);
+        let mut bytes = 0;
+        for index in 0..batch.ranges.len() {
+            let mut rest = batch.ranges[index].clone();
+            while !rest.is_empty() {
+                rest.start = self.cut_again(rest.clone(), Quota::ANY, batch);
+                if !Quota::ANY.admits(batch) || (rest.is_empty() && index + 1 == batch.ranges.len())
+                {
+                    self.send_copies(batch, cx);
+                    bytes += batch.length;
+                    batch.start(Form::Slices, mtu, self.tunnel);
+                }
+            }
         }
         bytes
     }
@@ -312,27 +329,5 @@ impl Sender {
         }
         cx.counters.add(Counter::DataSent, copies);
         count
-    }
-
-    /// Warns of an MTU black hole: short NAKs keep arriving, but a long resend never does.
-    fn watch_for_black_hole(&mut self, datagram: &Datagram, cx: &mut Context) {
-        let (position, length) = (datagram.range.start, datagram.length);
-        let Stuck { at, tries, since } = &mut self.stuck;
-        let passed = self.flow.remotes.iter().all(|remote| remote.received > *at);
-        if length <= SAFE_LENGTH || (position > *at && !passed && *tries > 0) {
-            return;
-        }
-        if position != *at || *tries == 0 {
-            (*at, *tries, *since) = (position, 0, cx.now);
-        }
-        *tries = tries.saturating_add(1);
-        if *tries >= STUCK_TRIES && cx.now - *since >= STUCK_TIME {
-            *since = Time::NEVER;
-            let warning = format!(
-                "datagrams of {length} bytes do not reach the receiver, though short ones do; \
-                 the path's MTU is probably smaller, so set a lower mtu= on the channel"
-            );
-            cx.events.push(Event::Warning(self.id, warning));
-        }
     }
 }

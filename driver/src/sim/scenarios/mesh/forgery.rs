@@ -82,6 +82,7 @@ fn run(seed: u64) {
         world.hosts[packet.host].inbox.push(packet);
     }
     world.network.overheard = None;
+    world.network.released.clear();
     world.run_for(ms(2000));
 
     // Once the publishers' hosts are silent, whatever was made for a forgery must go too.

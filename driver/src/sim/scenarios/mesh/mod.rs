@@ -141,7 +141,8 @@ impl World {
         let mut destinations = Vec::from_iter(to.iter().map(|&host| id(host)));
         destinations.sort();
         let (mtu, unattended) = (stream.config.mtu / 64 * 64, stream.config.unattended);
-        let config = SourceConfig { destinations, mtu, unattended, timeout: OUTAGE };
+        let config =
+            SourceConfig { destinations, mtu, grows: mtu == 1408, unattended, timeout: OUTAGE };
         self.hosts[from].relay(stream.params, config, traffic);
         self.hosts[from].publishers.last_mut().unwrap().receivers = to.len();
     }

@@ -1,0 +1,106 @@
+//! How long a sender's datagrams are: it looks up the route, probes the path, and notices an MTU
+//! black hole, where short NAKs keep arriving but a long resend never does.
+
+use std::time::Duration;
+
+use super::batch::{Datagram, Form};
+use super::path_mtu::SAFE_LENGTH;
+use super::socket_buffer::charge;
+use super::{EndpointCredit, Sender};
+use crate::protocol::wire::MtuProbe;
+use crate::protocol::{Context, Event, Time};
+
+/// The longest datagram that an IPv4 jumbo frame holds. Longer ones gain little over an offloaded run.
+const JUMBO: usize = 8972;
+/// After this many resends over this long, slices are cut shorter. If they were lost by chance, a probe
+/// soon undoes that.
+const SUSPICIOUS: (u32, Duration) = (5, Duration::from_millis(50));
+/// Frames cannot be cut shorter. After this many resends over this long, the operator is told.
+const CERTAIN: (u32, Duration) = (12, Duration::from_secs(1));
+
+/// A position that has been resent in a long datagram `tries` times.
+#[derive(Default)]
+pub(super) struct Stuck {
+    at: u64,
+    tries: u32,
+    since: Time,
+}
+
+impl Sender {
+    /// What a tunnel adds to each datagram.
+    #[inline]
+    pub(super) fn prefix_length(&self) -> usize {
+        self.tunnel.map_or(0, |tunnel| tunnel.prefix.len())
+    }
+
+    /// The length of a full datagram in `form`, without a tunnel's prefix.
+    #[inline]
+    pub(super) fn datagram_length(&self, form: Form, credit: &EndpointCredit) -> usize {
+        match form {
+            Form::Frames => self.config.mtu,
+            Form::Slices => credit.mtu.length().min(self.longest_slice(credit)),
+        }
+    }
+
+    /// The longest datagram that is worth sending, if the path carries it.
+    #[inline]
+    fn longest_slice(&self, credit: &EndpointCredit) -> usize {
+        // A socket's buffer should hold many.
+        let buffer = if self.is_group() { self.flow.least_buffer } else { credit.buffer.size };
+        let longest = if self.config.grows { JUMBO } else { self.config.mtu };
+        longest.min(self.config.mtu.max(buffer as usize / 16))
+    }
+
+    pub(super) fn look_up_route(&self, credit: &mut EndpointCredit, cx: &mut Context) {
+        let targets = self.data_targets(Form::Slices);
+        let routes = targets.filter_map(|target| cx.wire.route_mtu(self.key.socket, target));
+        let longest = routes.min().map(|longest| longest.saturating_sub(self.prefix_length()));
+        credit.mtu.on_route(longest, cx.now);
+    }
+
+    /// Sends a padded probe if the path may carry longer datagrams, and a probe of it is due.
+    #[inline]
+    pub(super) fn probe_mtu(&mut self, credit: &mut EndpointCredit, cx: &mut Context) {
+        let (wanted, timeout) = (self.longest_slice(credit), self.flow.round_trip.timeout());
+        let Some(length) = credit.mtu.poll_probe(wanted, timeout, cx.now) else { return };
+        self.flow.remotes.iter_mut().for_each(|remote| remote.padded = 0);
+        credit.sent += charge(length);
+        let (header, padding) = MtuProbe { ids: self.key.ids, length: length as u16 }.encode();
+        for target in self.data_targets(Form::Slices) {
+            cx.send_padded(&self.path_to(target), &header, padding);
+        }
+    }
+
+    /// Notes the first datagram of a batch of resends.
+    pub(super) fn watch_for_black_hole(
+        &mut self,
+        &Datagram { ref range, length }: &Datagram,
+        form: Form,
+        credit: &mut EndpointCredit,
+        cx: &mut Context,
+    ) {
+        let Stuck { at, tries, since } = &mut self.stuck;
+        let passed = self.flow.remotes.iter().all(|remote| remote.received > *at);
+        if length <= SAFE_LENGTH || (range.start > *at && !passed && *tries > 0) {
+            return;
+        }
+        if range.start != *at || *tries == 0 {
+            (*at, *tries, *since) = (range.start, 0, cx.now);
+        }
+        *tries = tries.saturating_add(1);
+        let (enough, long) = if form == Form::Slices { SUSPICIOUS } else { CERTAIN };
+        if *tries < enough || cx.now - *since < long {
+            return;
+        }
+        if form == Form::Slices && credit.mtu.on_black_hole(length) {
+            *tries = 0;
+            return self.flow.remotes.iter_mut().for_each(|it| it.congestion.on_black_hole(cx.now));
+        }
+        *since = Time::NEVER;
+        let warning = format!(
+            "datagrams of {length} bytes do not reach the receiver, though short ones do; \
+             the path's MTU is probably smaller, so set a lower mtu= on the channel"
+        );
+        cx.events.push(Event::Warning(self.id, warning));
+    }
+}
