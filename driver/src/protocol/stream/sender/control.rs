@@ -179,11 +179,10 @@ impl Sender {
         }
     }
 
-    /// Whether a probe should go now, so that its answer comes before the credit runs out.
+    /// The charge after which to send a probe, so that its answer comes before the credit runs out.
     #[inline]
-    pub(super) fn credit_needs_probe(&self, credit: &EndpointCredit) -> bool {
-        let unprobed = credit.sent - credit.probed;
-        unprobed >= credit.buffer.probe_interval().min(self.flow.probe_interval).max(1)
+    pub(super) fn probe_interval(&self, credit: &EndpointCredit) -> u64 {
+        credit.buffer.probe_interval().min(self.flow.probe_interval).max(1)
     }
 
     fn heartbeat_due(&self) -> Time {

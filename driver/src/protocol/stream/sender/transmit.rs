@@ -17,7 +17,7 @@ use crate::protocol::wire::Ack;
 use crate::protocol::{Context, Time};
 
 /// One stream's turn is at most this many of the runs that the kernel segments.
-const RUNS_PER_TURN: usize = 2;
+const RUNS_PER_TURN: u64 = 2;
 /// Pacing allows bursts of this many seconds, because a sleeping thread cannot keep finer time.
 const BURST: f64 = 0.001;
 /// How soon to try a full socket again.
@@ -120,7 +120,9 @@ impl Sender {
         turn.batch.start(form, mtu, self.tunnel);
         self.gauges.set(Gauge::Mtu, mtu as u64);
         let run = cx.wire.run_length(mtu + self.prefix_length());
-        Some(Headroom { limit, datagrams: datagrams.min(RUNS_PER_TURN * run) })
+        // A small buffer is emptied more evenly if each run is followed by its own probe.
+        let runs = (self.probe_interval(credit) / (run as u64 * charge(mtu))).clamp(1, RUNS_PER_TURN);
+        Some(Headroom { limit, datagrams: datagrams.min(runs as usize * run) })
     }
 
     /// Handles a turn without a receiver. The sender waits for one or, if the publisher does not
@@ -290,7 +292,7 @@ impl Sender {
         } else if sent.first().is_some_and(|first| first.length == batch.mtu) {
             self.probe_mtu(credit, cx);
         }
-        if self.credit_needs_probe(turn.credit) {
+        if turn.credit.sent - turn.credit.probed >= self.probe_interval(turn.credit) {
             self.send_probe(ProbeKind::Routine, turn.credit, cx);
         }
         bytes
