@@ -8,12 +8,13 @@ use std::time::{Duration, Instant};
 use mio::{Events, Poll, Registry};
 use rustix::time::{Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec};
 
-use super::Socket;
 use super::io::NetworkIo;
+use super::meter::BULK;
 use super::polled::PolledSocket;
 use super::recv::{ReadMode, RecvBatch};
 use super::send::SendSockets;
 use super::tokens::{TIMER, Wakeup, bell_token, socket_token};
+use super::{Socket, sys};
 
 use crate::counters::{Counter, Counters};
 use crate::epoll::{unwatch, watch};
@@ -28,6 +29,12 @@ const SCAN_INTERVAL: Duration = Duration::from_micros(5);
 const MAX_SCAN_INTERVAL: Duration = Duration::from_micros(30);
 /// `epoll_wait` counts whole milliseconds, so shorter sleeps than this use a timerfd.
 const FINE_SLEEP: Duration = Duration::from_millis(20);
+/// A socket with a smaller buffer than this holds too little to keep a fast stream going while a thread
+/// wakes up.
+const SMALL_BUFFER: usize = 1 << 20;
+/// How long the engine then stays awake for the next run or credit. It yields meanwhile, because the
+/// thread that it waits for may need its core.
+const EXPECTATION: Duration = Duration::from_micros(100);
 /// How long a stopping driver continues to send what was published.
 const STOP_GRACE: Duration = Duration::from_secs(1);
 
@@ -101,6 +108,8 @@ pub(crate) struct Engine {
     /// Sockets that may hold datagrams. Epoll is edge-triggered, so it reports a socket only once.
     ready: Vec<SocketId>,
     polled: Option<PolledSocket>,
+    /// Whether a small buffer has been filled in bulk since the engine last slept.
+    expecting: bool,
     stop_at: Time,
     stopped: bool,
 }
@@ -137,6 +146,7 @@ impl Engine {
             scan_interval: SCAN_INTERVAL,
             ready: Vec::with_capacity(16),
             polled: None,
+            expecting: false,
             stop_at: Time::NEVER,
             stopped: false,
         };
@@ -149,7 +159,16 @@ impl Engine {
         while !self.stopped {
             if self.step() > 0 {
                 busy_at = self.now();
-            } else if self.now() - busy_at >= spin {
+                continue;
+            }
+            let idle = self.now() - busy_at;
+            let expecting = !spin.is_zero() && (self.expecting || self.transport.awaits_credit());
+            if idle < spin {
+                continue;
+            } else if expecting && idle < EXPECTATION {
+                std::thread::yield_now();
+            } else {
+                self.expecting = false;
                 self.sleep(Duration::MAX);
             }
         }
@@ -263,13 +282,17 @@ impl Engine {
     fn read(&mut self, id: SocketId, many: bool, now: Time) -> (usize, bool) {
         let Some(socket) = self.io.sockets.get(id) else { return (0, false) };
         let polled = self.polled.as_mut().filter(|polled| polled.id == id);
-        let how = match many {
+        // A kernel that does not tell the charge leaves senders to assume the worst.
+        let charge =
+            self.io.meter.wants_charge(id).then(|| sys::receive_charge(socket).unwrap_or(0));
+        let small = socket.receive_buffer < SMALL_BUFFER;
+        let how = match many || charge.is_some() {
             true => ReadMode::Many,
             false if polled.as_ref().is_some_and(|polled| polled.is_plain()) => ReadMode::Plain,
             false => ReadMode::One,
         };
         let (buffers, more) = self.batch.fill(socket, how);
-        let (mut bytes, mut datagrams, mut coalesced) = (0, 0, 0);
+        let (mut bytes, mut datagrams, mut coalesced, mut from) = (0, 0, 0, None);
         for received in self.batch.filled(buffers) {
             let count = received.bytes.len().div_ceil(received.stride).max(1);
             let each = received.bytes.chunks(received.stride).chain([&[][..]]).take(count);
@@ -277,9 +300,17 @@ impl Engine {
             bytes += received.bytes.len();
             datagrams += count;
             coalesced += usize::from(count > 1);
+            from = Some(received.from.address);
+        }
+        if small {
+            self.io.meter.on_read((id, from), bytes, charge, !more, now);
+            self.expecting |= bytes >= BULK;
         }
         if let Some(polled) = polled {
             polled.on_read(buffers, datagrams, now, self.poll.registry());
+            if polled.is_plain() {
+                self.io.meter.reset();
+            }
         } else if buffers > 0 && self.transport.is_endpoint(id) && self.restore_polled_socket() {
             self.polled = self
                 .io

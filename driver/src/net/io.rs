@@ -3,6 +3,7 @@
 
 use std::net::SocketAddr;
 
+use super::meter::RunMeter;
 use super::send::SendSockets;
 use crate::protocol::{Part, Peer, SocketId, Time, Transport, Wire};
 use crate::secure::{Encryption, OVERHEAD};
@@ -13,6 +14,7 @@ const OPENED_LENGTH: usize = 1 << 16;
 pub(super) struct NetworkIo {
     pub sockets: SendSockets,
     pub encryption: Option<Box<Encryption>>,
+    pub meter: RunMeter,
     /// The time of the engine's step.
     pub now: Time,
     opened: Vec<u8>,
@@ -21,7 +23,8 @@ pub(super) struct NetworkIo {
 impl NetworkIo {
     pub fn new(sockets: SendSockets, encryption: Option<Encryption>) -> Self {
         let opened = vec![0; if encryption.is_some() { OPENED_LENGTH } else { 0 }];
-        Self { sockets, encryption: encryption.map(Box::new), now: Time(0), opened }
+        let (encryption, meter) = (encryption.map(Box::new), RunMeter::default());
+        Self { sockets, encryption, meter, now: Time(0), opened }
     }
 
     /// Passes datagrams from one peer to `transport`. With encryption, only authentic datagrams are
@@ -73,6 +76,11 @@ impl Wire for NetworkIo {
             None => self.sockets.send(socket, to, parts),
             Some(encryption) => encryption.send((socket, to), parts, self.now, &mut self.sockets),
         }
+    }
+
+    #[inline]
+    fn runs_are_cheap(&self, socket: SocketId, from: SocketAddr) -> bool {
+        self.meter.runs_are_cheap(socket, from, self.now)
     }
 
     fn route_mtu(&self, socket: SocketId, to: SocketAddr) -> Option<usize> {

@@ -2,6 +2,7 @@
 
 mod engine;
 mod io;
+mod meter;
 mod polled;
 mod recv;
 mod send;

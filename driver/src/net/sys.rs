@@ -19,6 +19,16 @@ pub(super) fn set_option(
     check(unsafe { libc::setsockopt(fd, level, name, (&raw const value).cast(), length) }).map(drop)
 }
 
+/// How many bytes the kernel is charging a socket for the datagrams that wait in it.
+pub(super) fn receive_charge(socket: impl AsFd) -> io::Result<usize> {
+    // It is the first of the option's fields, and the kernel writes only as many as there is room for.
+    let (mut charge, mut length) = (0u32, size_of::<u32>() as libc::socklen_t);
+    let (fd, out) = (socket.as_fd().as_raw_fd(), (&raw mut charge).cast());
+    // SAFETY: the pointer and the length describe `charge`, which outlives the call.
+    check(unsafe { libc::getsockopt(fd, libc::SOL_SOCKET, libc::SO_MEMINFO, out, &mut length) })?;
+    Ok(charge as usize)
+}
+
 /// The process at the other end of a Unix socket, unless it is in another PID namespace.
 pub(crate) fn peer_pid(socket: impl AsFd) -> Option<u32> {
     let mut credentials = libc::ucred { pid: 0, uid: 0, gid: 0 };

@@ -89,6 +89,11 @@ pub(crate) trait Wire {
         None
     }
 
+    /// Whether the kernel charges `socket` little more than their bytes for the runs `from` a peer.
+    fn runs_are_cheap(&self, _socket: SocketId, _from: SocketAddr) -> bool {
+        false
+    }
+
     /// How many datagrams of `length` bytes pass through the kernel together.
     fn run_length(&self, length: usize) -> usize {
         (MAX_RUN_BYTES / length.max(1)).clamp(1, MAX_RUN)

@@ -201,6 +201,11 @@ impl Transport {
         &mut self.shared.events
     }
 
+    /// Whether a sender waits for room in its endpoint's socket buffer.
+    pub fn awaits_credit(&self) -> bool {
+        self.streams.senders.any_waiting()
+    }
+
     /// Whether any session is still being sent.
     pub fn is_sending(&self) -> bool {
         self.streams.senders.has_own() || self.mesh.as_ref().is_some_and(|mesh| mesh.is_sending())

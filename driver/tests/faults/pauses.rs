@@ -45,6 +45,43 @@ fn a_flush_waits_for_what_is_unread_from_before_a_session_timed_out() {
     assert_eq!(publication.flush(DEADLINE).unwrap(), 1);
 }
 
+/// How many datagrams the kernel has dropped at the socket on `port`.
+fn kernel_drops(port: u16) -> u64 {
+    let sockets = std::fs::read_to_string("/proc/net/udp").unwrap();
+    let local = format!("0100007F:{port:04X}");
+    let line = sockets.lines().find(|line| line.split_whitespace().nth(1) == Some(&local)).unwrap();
+    line.split_whitespace().last().unwrap().parse().unwrap()
+}
+
+#[test]
+fn a_paused_receiver_with_a_stock_buffer_is_sent_no_more_than_its_kernel_holds() {
+    let (sender, receiver) = (Host::start(), Host::start());
+    for (length, group) in [(8, false), (1376, false), (8, true)] {
+        let address = free_address();
+        let at = format!("udp://{address}?so-rcvbuf=208k");
+        let to = if group {
+            format!("aeron:udp?endpoint={address}|control-mode=manual")
+        } else {
+            at.clone()
+        };
+        let mut subscription = receiver.client().subscribe(&at, 1).unwrap();
+        let mut publication = sender.client().publish(&to, 1).unwrap();
+        publication.wait_for_receivers(1, DEADLINE).unwrap();
+
+        receiver.driver().pause();
+        for _ in 0..1500 {
+            publication.send(&vec![7; length], DEADLINE).unwrap();
+            // Each message has a datagram to itself, for as long as the sender may send.
+            std::thread::sleep(Duration::from_micros(200));
+        }
+        receiver.driver().signal(Signal::CONT);
+        for _ in 0..1500 {
+            assert_eq!(subscription.recv(DEADLINE).unwrap().payload().len(), length);
+        }
+        assert_eq!(kernel_drops(address.port()), 0, "{to}, {length} bytes");
+    }
+}
+
 #[test]
 fn idle_commands_never_wake() {
     let host = Host::start();

@@ -73,6 +73,11 @@ impl Lan {
         self.switch.run(&format!("ip link set port{number} {state}"));
     }
 
+    /// Sets the MTU of a machine's port at the switch.
+    pub fn set_mtu(&self, number: usize, mtu: usize) {
+        self.switch.run(&format!("ip link set port{number} mtu {mtu}"));
+    }
+
     /// Limits the way from the switch to a machine, with a queue of `queue` bytes.
     pub fn throttle(&self, number: usize, mbits: u32, queue: u32) {
         self.switch.run(&format!(

@@ -81,5 +81,5 @@ fn a_small_receive_buffer_is_not_overrun() {
     let (overruns, resent) = (receiver.kernel_counter("UdpRcvbufErrors"), resent_share(&sender));
     let control = control_share(&sender, &receiver);
     println!("208 KiB buffer: {overruns} overruns, {resent:.4} resent, {control:.4} control");
-    assert!(overruns < sender.counter("data_datagrams_sent") / 100 && resent < 0.02);
+    assert!(overruns == 0 && resent < 0.02);
 }

@@ -1,38 +1,55 @@
 //! Datagrams that are too long for the path.
 
-use crate::lan::Lan;
-use crate::support::{Signal, wait_for};
-use crate::transfer::{SMALL, carry, publish, subscribe};
+use crate::lan::{Lan, Machine};
+use crate::transfer::{LARGE, SMALL, carry};
 
-#[test]
-#[ignore = "needs root"]
-fn a_path_that_drops_long_datagrams_is_named_and_a_lower_mtu_gets_through() {
-    const CHANNEL: &str = "udp://10.7.0.2:7000";
-    let lan = Lan::new();
-    let [sender, receiver] = lan.machines();
-    receiver.filter("meta length > 1200");
-    let _sub = subscribe(&receiver, CHANNEL);
-    let publisher = publish(&sender, &[CHANNEL], &SMALL);
-    let warning = wait_for("a warning", || sender.stats().sessions.pop()?.warning);
-    assert!(warning.contains("MTU") && warning.contains("lower mtu="), "{warning}");
-    assert!(sender.run(&["stat"]).text().contains(&warning));
-    sender.driver().wait_for_note("MTU");
-    publisher.signal(Signal::KILL);
+const V4: &str = "udp://10.7.0.2:7000";
+const V6: &str = "udp://[fd07::2]:7000";
 
-    let lower = "udp://10.7.0.2:7001?mtu=1152";
-    carry(&SMALL, (&sender, lower), (&receiver, lower));
+fn fragments(machine: &Machine) -> u64 {
+    machine.kernel_counter("IpFragCreates") + machine.kernel_counter("Ip6FragCreates")
+}
+
+fn mean_length(sender: &Machine) -> u64 {
+    sender.counter("bytes_sent") / sender.counter("data_datagrams_sent")
 }
 
 #[test]
 #[ignore = "needs root"]
-fn datagrams_longer_than_the_link_go_singly_and_in_fragments() {
-    for (channel, fragmented) in
-        [("udp://10.7.0.2:7000?mtu=8k", "IpFragOKs"), ("udp://[fd07::2]:7000?mtu=8k", "Ip6FragOKs")]
-    {
+fn a_stream_gets_through_a_path_that_drops_long_datagrams() {
+    for channel in [V4, V6] {
         let lan = Lan::new();
         let [sender, receiver] = lan.machines();
+        receiver.filter("meta length > 1000");
         carry(&SMALL, (&sender, channel), (&receiver, channel));
-        assert_eq!((sender.counter("gso_refusals"), sender.counter("send_errors")), (1, 0));
-        assert!(sender.kernel_counter(fragmented) > 0);
+        assert!(receiver.filtered().dropped > 0 && fragments(&sender) == 0);
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn datagrams_fit_a_narrow_route_whatever_the_channel_allows() {
+    for channel in [V4, V6, &format!("{V4}?mtu=8k")] {
+        let lan = Lan::new();
+        let [sender, receiver] = lan.machines();
+        sender.namespace.run("ip link set eth0 mtu 1420");
+        receiver.lose(0.05);
+        carry(&SMALL, (&sender, channel), (&receiver, channel));
+        assert_eq!((sender.counter("gso_refusals"), fragments(&sender)), (0, 0), "{channel}");
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn datagrams_grow_to_jumbo_frames_only_if_the_whole_path_has_them() {
+    for whole in [true, false] {
+        let lan = Lan::new();
+        let [sender, receiver] = lan.machines();
+        [&sender, &receiver].map(|machine| machine.namespace.run("ip link set eth0 mtu 9000"));
+        lan.set_mtu(1, 9000);
+        lan.set_mtu(2, if whole { 9000 } else { 1500 });
+        carry(&LARGE, (&sender, V4), (&receiver, V4));
+        let length = mean_length(&sender);
+        assert!(if whole { length > 3000 } else { length < 1600 }, "{length}");
     }
 }

@@ -53,5 +53,9 @@ fn one_sender_serves_an_old_and_a_new_receiver() {
             receivers.each_ref().map(|it| it.spawn(&["sub", &channel, "--until-eos"]).ready());
         sender.feed(&["pub", &channel, "--subscribers", "2"], &lines).success();
         subs.into_iter().for_each(|sub| assert_same(sub.finish().success(), &lines));
+        let [first, second] = receivers.each_ref().map(|it| it.counter("bytes_received"));
+        // Only a new receiver of a new sender gets slices, which are a fraction as long as frames.
+        assert_eq!(first * 2 < second, matches!(ours, Version::New), "{first} and {second} bytes");
+        assert!(receivers.iter().all(|it| it.counter("invalid_datagrams") == 0));
     }
 }

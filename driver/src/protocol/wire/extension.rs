@@ -227,6 +227,8 @@ pub(crate) struct Report {
     pub refetches: bool,
     /// Whether the receiver reads slices.
     pub slices: bool,
+    /// Whether its kernel charges little more than their bytes for offloaded runs.
+    pub cheap_runs: bool,
     /// The length of the longest MTU probe since the last report, or 0.
     pub padded: u16,
     pub echo: Option<Echo>,
@@ -246,6 +248,7 @@ impl Report {
     const MISSED: u32 = 16;
     const REFETCHES: u32 = 32;
     const SLICES: u32 = 64;
+    const CHEAP_RUNS: u32 = 128;
 
     pub(super) fn parse(mut cursor: Cursor) -> Option<Self> {
         let flags = open(&mut cursor)?;
@@ -278,6 +281,7 @@ impl Report {
             left: Departures { position, receivers, missed: left_missed },
             refetches: flags & Self::REFETCHES != 0,
             slices: flags & Self::SLICES != 0,
+            cheap_runs: flags & Self::CHEAP_RUNS != 0,
             padded: (flags >> 16) as u16,
             echo,
             run,
@@ -300,6 +304,7 @@ impl Report {
             | (u32::from(any_missed) * Self::MISSED)
             | (u32::from(self.refetches) * Self::REFETCHES)
             | (u32::from(self.slices) * Self::SLICES)
+            | (u32::from(self.cheap_runs) * Self::CHEAP_RUNS)
             | u32::from(self.padded) << 16;
         self.ack.encode_fields(begin(packet, flags | stall));
         packet.u64(self.node).u64(self.serial).u64(self.joined).u64(self.left.position.0);

@@ -81,6 +81,7 @@ fn extensions_come_back_and_leave_the_stated_length_alone() {
         },
         refetches: true,
         slices: true,
+        cheap_runs: true,
         padded: 8972,
         echo: Some(echo),
         run: 15,

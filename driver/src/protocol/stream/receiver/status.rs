@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use termline_log::{Departures, Log, Missed, Position};
 
+use super::Upstream;
 use super::image::Image;
 use crate::counters::Gauge;
 use crate::protocol::stream::Progress;
@@ -178,6 +179,8 @@ impl Image {
                 || ack.edge >= told.edge + step
                 || cx.now >= self.report_due()
             {
+                let Upstream { key, source, .. } = self.upstream;
+                self.status.report.cheap_runs = cx.wire.runs_are_cheap(key.socket, source);
                 let status = self.status(false, cx.now);
                 if !self.history.is_second() {
                     self.upstream.send(&status.encode(), cx);

@@ -83,7 +83,9 @@ impl Sender {
                 let position = report.left.position.min(Position(furthest));
                 remote.note(Departures { position, ..report.left }, report.stall, log);
                 let buffer = if unicast { &mut credit.buffer } else { &mut remote.buffer };
-                buffer.size = report.buffer.into();
+                // The receivers of a group share one total, so they must be charged alike.
+                (buffer.size, buffer.cheap_runs) =
+                    (report.buffer.into(), unicast && report.cheap_runs);
                 if let Some(echo) = report.echo {
                     let sent_at = Time(echo.timestamp);
                     if sent_at <= cx.now {

@@ -14,6 +14,9 @@ use crate::protocol::rtt::BaseRoundTrip;
 const FRAME_CHARGE: usize = 2048 + 256;
 /// The most bytes of a datagram that each IP fragment carries on Ethernet.
 const FRAGMENT: usize = 1448;
+/// Where runs are cheap, the charge beyond its length for each datagram in a run of at least `MIN_RUN`.
+const RUN_OVERHEAD: usize = 64;
+const MIN_RUN: usize = 4;
 /// The shortest time over which the rate of delivery is measured.
 const RATE_PERIOD: Duration = Duration::from_millis(10);
 /// This much of a round trip may be spent in the hosts rather than on the path.
@@ -43,6 +46,8 @@ pub(super) struct SocketBuffer {
     /// The size that the receiver reports, which is half of what its kernel allows. It is 0 if it is
     /// unknown: Aeron never reports it.
     pub size: u64,
+    /// Whether the receiver has found that an offloaded run costs little more than its bytes.
+    pub cheap_runs: bool,
     /// The total charge that is confirmed to have left the buffer.
     drained: u64,
     /// Twice the charge that the path holds at the last measured rate.
@@ -60,6 +65,16 @@ impl SocketBuffer {
         Self { drained: sent, period_drained: sent, ..Self::default() }
     }
 
+    /// The charge for a datagram of `length` bytes that is sent among `count` full ones.
+    #[inline]
+    pub fn charge(&self, length: usize, count: usize) -> u64 {
+        if self.cheap_runs && count >= MIN_RUN {
+            (length + RUN_OVERHEAD) as u64
+        } else {
+            charge(length)
+        }
+    }
+
     /// How many datagrams of length `mtu` may follow the total charge `sent`.
     #[inline]
     pub fn room(&self, sent: u64, mtu: usize, traffic: Traffic) -> usize {
@@ -70,7 +85,7 @@ impl SocketBuffer {
         // also go on charging for that much after it has been read.
         let share = if traffic == Traffic::New { self.size * 3 / 2 } else { self.size * 7 / 4 };
         let outstanding = sent - self.drained;
-        let room = (share + self.path).saturating_sub(outstanding) / charge(mtu);
+        let room = (share + self.path).saturating_sub(outstanding) / self.charge(mtu, MIN_RUN);
         // An empty buffer takes one datagram of any length.
         (room as usize).max(usize::from(outstanding == 0))
     }

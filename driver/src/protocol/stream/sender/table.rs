@@ -311,6 +311,10 @@ impl Senders {
         self.deadlines.next()
     }
 
+    pub fn any_waiting(&self) -> bool {
+        self.waiting > 0
+    }
+
     pub fn is_watching(&self) -> bool {
         !self.watched.is_empty()
     }

@@ -10,7 +10,7 @@ use super::batch::{Batch, Form};
 use super::control::ProbeKind;
 use super::flow_control::Headroom;
 use super::path_mtu::SAFE_LENGTH;
-use super::socket_buffer::{Traffic, charge};
+use super::socket_buffer::Traffic;
 use super::{Blocked, EndpointCredit, Sender};
 use crate::counters::{Counter, Gauge};
 use crate::protocol::wire::Ack;
@@ -121,7 +121,8 @@ impl Sender {
         self.gauges.set(Gauge::Mtu, mtu as u64);
         let run = cx.wire.run_length(mtu + self.prefix_length());
         // A small buffer is emptied more evenly if each run is followed by its own probe.
-        let runs = (self.probe_interval(credit) / (run as u64 * charge(mtu))).clamp(1, RUNS_PER_TURN);
+        let runs = (self.probe_interval(credit) / (run as u64 * credit.buffer.charge(mtu, run)))
+            .clamp(1, RUNS_PER_TURN);
         Some(Headroom { limit, datagrams: datagrams.min(runs as usize * run) })
     }
 
@@ -275,7 +276,12 @@ impl Sender {
         self.bytes_sent += bytes as u64;
         let span = sent.iter().map(|datagram| datagram.range.end - datagram.range.start);
         self.timing.on_sent(count, span.sum::<u64>() as usize);
-        credit.sent += sent.iter().map(|datagram| charge(datagram.length)).sum::<u64>();
+        // A run is full datagrams, and one that may be shorter.
+        let run = sent.iter().take_while(|datagram| datagram.length == batch.mtu).count();
+        let charges = sent.iter().enumerate().map(|(index, datagram)| {
+            credit.buffer.charge(datagram.length, if index <= run { run } else { 0 })
+        });
+        credit.sent += charges.sum::<u64>();
         if let Some(unsent) = batch.datagrams.get(count) {
             self.blocked = Blocked::Until(cx.now + SOCKET_RETRY);
             if traffic == Traffic::New {
