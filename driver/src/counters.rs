@@ -43,7 +43,7 @@ numbers! {
         GsoSends "gso_sends",
         /// Receives that held several datagrams.
         GroReceives "gro_receives",
-        /// Sockets on which the kernel turned segmentation down.
+        /// Times that the kernel turned segmentation down.
         GsoRefusals "gso_refusals",
         /// Sends that found the socket's buffer full.
         ShortSends "short_sends",

@@ -29,6 +29,8 @@ pub struct ImageWriter {
     pub(crate) tail: u64,
     /// The end of the last open term.
     pub(crate) limit: u64,
+    /// The longest DATA frame that a slice may begin.
+    pub(crate) max_frame: usize,
     /// The number of the next message.
     sequence: u64,
     /// Whether the last DATA frame left its message unfinished. The publisher may still abandon
@@ -53,6 +55,7 @@ impl ImageWriter {
             log,
             tail,
             limit: params.term_end(tail),
+            max_frame: params.max_frame,
             sequence: params.start_sequence.0,
             unfinished: false,
         })

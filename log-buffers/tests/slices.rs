@@ -204,6 +204,19 @@ fn long_payloads_stay_in_the_log() {
 }
 
 #[test]
+fn a_resend_from_any_position_gets_past_that_position_in_one_slice() {
+    let mut writer = writer(&log(datagram_params(LogKind::Exclusive)));
+    let mut tap = Tap::attach(writer.log().clone()).unwrap();
+    [1000, 0, 40].into_iter().for_each(|length| _ = writer.offer(&vec![7; length]).unwrap());
+    slices(&mut tap, 9000);
+    for position in (0..tap.scanned().0).map(Position) {
+        let mut from = tap.cut_at(position).unwrap();
+        let sent = cut(&mut tap, 39, Some((&mut from, END))).unwrap();
+        assert!((sent.start..sent.end).contains(&position), "{position:?}");
+    }
+}
+
+#[test]
 fn malformed_records_are_refused() {
     let image = image_of(datagram_params(LogKind::Exclusive));
     let any = |head: Head| [&[0xc6][..], &head.0.to_le_bytes(), &[0; 8]].concat();
@@ -217,6 +230,7 @@ fn malformed_records_are_refused() {
         ("rest of nothing", 40, vec![0xc4, 0, 0, 1, 7]),
         ("rest beyond the term", TERM - 8, vec![0xc4, 9, 0, 7]),
         ("frame beyond the term", TERM - 64, vec![33, 7]),
+        ("frame over the MTU", 0, vec![0x85, 0x61, 7]),
         ("length under a header", 0, any(Head::new(DATA, 0xc0, 31))),
         ("unknown type", 0, any(Head::new(2, 0xc0, 32))),
     ] {

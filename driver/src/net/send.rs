@@ -7,6 +7,7 @@
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use libc::{iovec, mmsghdr};
 use rustix::net::SendFlags;
@@ -17,12 +18,15 @@ use crate::counters::{Counter, Counters};
 use crate::protocol::{MAX_RUN, MAX_RUN_BYTES, Part, Peer, SocketId, Wire};
 
 /// The most datagrams in one system call.
-const MAX_DATAGRAMS: usize = 2 * MAX_RUN + 1;
+const MAX_DATAGRAMS: usize = 2 * MAX_RUN;
+/// How long a socket sends single datagrams after the kernel has refused a run. The route may change.
+const GSO_RETRY: Duration = Duration::from_secs(1);
 
 /// A socket, as the sending code sees it.
 struct SendSocket {
     socket: Arc<Socket>,
-    gso: bool,
+    /// When the kernel last refused to segment a run.
+    refused_at: Option<Instant>,
     /// The last error code, so that a lasting error is reported only once.
     error: Option<i32>,
 }
@@ -79,7 +83,7 @@ impl SendSockets {
         let index = id.0 as usize;
         self.sockets.resize_with(self.sockets.len().max(index + 1), || None);
         self.sockets[index] =
-            socket.map(|socket| SendSocket { gso: socket.gso, error: None, socket });
+            socket.map(|socket| SendSocket { refused_at: None, error: None, socket });
     }
 
     #[inline]
@@ -115,6 +119,7 @@ impl Wire for SendSockets {
             RawAddress::of(to.address)
         };
 
+        entry.refused_at.take_if(|at| at.elapsed() >= GSO_RETRY);
         let (mut sent, mut failed_at) = (0, usize::MAX);
         while sent < total {
             let result = if next.parts.0 == 1 && entry.socket.connected {
@@ -123,7 +128,8 @@ impl Wire for SendSockets {
                     .map(|_| 1)
                     .map_err(io::Error::from)
             } else {
-                let messages = batch.build(sent..total, entry.gso, to);
+                let gso = entry.socket.gso && entry.refused_at.is_none();
+                let messages = batch.build(sent..total, gso, to);
                 // SAFETY: `build` has pointed the messages at the batch itself, and at the parts,
                 // which are borrowed until this function returns.
                 unsafe { sys::send_many(&*entry.socket, &mut batch.messages[..messages]) }
@@ -147,7 +153,7 @@ impl Wire for SendSockets {
                 // The device cannot segment, or a segment is longer than the path's MTU.
                 Err((libc::EIO | libc::EINVAL | libc::EMSGSIZE, _)) if batch.counts[0] > 1 => {
                     counters.add(Counter::GsoRefusals, 1);
-                    entry.gso = false;
+                    entry.refused_at = Some(Instant::now());
                 }
                 // The error may be an ICMP answer to an earlier datagram, so the send is retried
                 // once.
@@ -220,7 +226,6 @@ fn segments(datagrams: &[Datagram]) -> usize {
 #[cfg(test)]
 mod tests {
     use std::net::UdpSocket;
-    use std::time::Duration;
 
     use super::*;
     use crate::net::{Direction, SocketSpec, Tuning};

@@ -100,6 +100,7 @@ pub(crate) trait Wire {
     }
 }
 
-/// The kernel's limits on a run of datagrams that it segments (GSO).
-pub(crate) const MAX_RUN: usize = 64;
+/// The limits on a run of datagrams that the kernel segments (GSO). It allows 64, but older kernels
+/// count the headers too, which can take the room of two short datagrams.
+pub(crate) const MAX_RUN: usize = 62;
 pub(crate) const MAX_RUN_BYTES: usize = 65_507;

@@ -149,6 +149,9 @@ impl Network {
                 assert!(excused, "{from} sends a slice to {to}, and one runs the first release");
                 continue;
             }
+            if self.released.contains(&host) && frame.is_some() && release::ignores(rest) {
+                continue;
+            }
             let downgraded = (old && frame.is_some()).then(|| release::downgrade(rest)).flatten();
             let bytes = &[prefix, downgraded.as_deref().unwrap_or(rest)].concat()[..];
             if let Some(overheard) = &mut self.overheard {

@@ -17,3 +17,11 @@ pub fn downgrade(datagram: &[u8]) -> Option<Vec<u8>> {
         _ => None,
     }
 }
+
+/// Whether such a host would ignore this datagram: a NAK that does not name whole frames.
+pub fn ignores(datagram: &[u8]) -> bool {
+    // The first range's offset and length are at 20 and 24, and any others follow from 36 on.
+    let others = (36..datagram.len()).step_by(12).flat_map(|range| [range + 4, range + 8]);
+    let mut fields = [20, 24].into_iter().chain(others).filter_map(|at| datagram.get(at));
+    matches!(wire::parse(datagram), Some(Frame::Nak(_))) && fields.any(|low| low % 32 != 0)
+}

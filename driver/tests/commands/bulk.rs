@@ -36,7 +36,7 @@ fn a_hundred_megabytes_cross_udp() {
 fn a_hundred_megabytes_cross_udp_with_five_percent_lost_both_ways() {
     let (sender, receiver, address) = (Host::start(), Host::start(), free_address());
     let proxy = LossyProxy::start(address, 0.05, 7);
-    let (to, at) = (format!("udp://{}", proxy.address()), format!("udp://{address}"));
+    let (to, at) = (format!("udp://{}?mtu=1408", proxy.address()), format!("udp://{address}"));
     carry(&MIXED, (&sender, &to), (&receiver, &at));
 
     // The data fills over 70,000 datagrams, of which a twentieth is 3,500.

@@ -102,7 +102,6 @@ fn a_network_session_is_recorded_whole_through_kills_and_stops() {
                     publication.send(&message(next), DEADLINE).unwrap();
                     next += 1;
                 }
-                publication.flush(DEADLINE).unwrap();
                 next
             });
             for round in 0..12 {
@@ -116,6 +115,9 @@ fn a_network_session_is_recorded_whole_through_kills_and_stops() {
             enough.store(true, Relaxed);
             publisher.join().unwrap()
         });
+        // A flush during a stop would rightly fail, because its receiver leaves.
+        publication.wait_for_receivers(1, DEADLINE).unwrap();
+        publication.flush(DEADLINE).unwrap();
         assert_eq!(checked_end(&host, 0), sent);
         assert!(!marks(&host).iter().any(|(_, mark)| matches!(mark, Mark::Gap(_))));
     }

@@ -53,7 +53,7 @@ fn keygen_makes_a_private_file_and_never_replaces_one() {
 #[test]
 fn a_stream_crosses_a_lossy_link_unreadable_segmented_and_within_its_mtu() {
     let (key, lines) = (new_key(), numbered_lines("top secret ", 0..100_000));
-    for (option, longest) in [("", 1436), ("?mtu=1024", 988)] {
+    for (option, longest) in [("?mtu=4096", 4092), ("?mtu=1024", 1020)] {
         let (sender, receiver, address) = (keyed(&key), keyed(&key), free_address());
         let seen = Arc::new(Mutex::new(Vec::new()));
         let watch = |seen: Arc<Mutex<Vec<Vec<u8>>>>| {

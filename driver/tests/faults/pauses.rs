@@ -1,5 +1,6 @@
 //! A paused driver, and commands with nothing to do.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use termline_client::{Client, ClientOptions, Error};
@@ -45,10 +46,11 @@ fn a_flush_waits_for_what_is_unread_from_before_a_session_timed_out() {
     assert_eq!(publication.flush(DEADLINE).unwrap(), 1);
 }
 
-/// How many datagrams the kernel has dropped at the socket on `port`.
-fn kernel_drops(port: u16) -> u64 {
+/// How many datagrams the kernel has dropped at the socket on `address`.
+fn kernel_drops(address: SocketAddr) -> u64 {
     let sockets = std::fs::read_to_string("/proc/net/udp").unwrap();
-    let local = format!("0100007F:{port:04X}");
+    let SocketAddr::V4(address) = address else { panic!("{address} is not IPv4") };
+    let local = format!("{:08X}:{:04X}", u32::from_ne_bytes(address.ip().octets()), address.port());
     let line = sockets.lines().find(|line| line.split_whitespace().nth(1) == Some(&local)).unwrap();
     line.split_whitespace().last().unwrap().parse().unwrap()
 }
@@ -78,7 +80,7 @@ fn a_paused_receiver_with_a_stock_buffer_is_sent_no_more_than_its_kernel_holds()
         for _ in 0..1500 {
             assert_eq!(subscription.recv(DEADLINE).unwrap().payload().len(), length);
         }
-        assert_eq!(kernel_drops(address.port()), 0, "{to}, {length} bytes");
+        assert_eq!(kernel_drops(address), 0, "{to}, {length} bytes");
     }
 }
 

@@ -124,8 +124,8 @@ impl Tap {
         held.then(|| self.pack(cut, u64::MAX, end.0.min(self.cut.position), out))?
     }
 
-    /// The cut at `position` if that is in a payload, and otherwise at the start of the frame around
-    /// it. There is none unless `position` has been handed out and is still held.
+    /// The cut at `position`. In a frame's header, that is the frame's start, and after its payload
+    /// the payload's last byte. There is none unless `position` has been handed out and is still held.
     pub fn cut_at(&mut self, Position(position): Position) -> Option<Cut> {
         let (frames, oldest) = (self.log.frames(), self.oldest().0);
         if !(oldest..self.cut.position).contains(&position) {
@@ -137,10 +137,10 @@ impl Tap {
             let head = frames.frame_at(frame)?;
             let next = frame + frames.span(head) as u64;
             if position < next {
-                let payload = frame + HEADER_LENGTH as u64..frame + head.length() as u64;
-                let inside = head.kind() == DATA && payload.contains(&position);
+                let byte = position.min(frame + head.length() as u64 - 1);
+                let inside = head.kind() == DATA && byte >= frame + HEADER_LENGTH as u64;
                 self.checkpoints.insert(frame);
-                return Some(Cut { frame, position: if inside { position } else { frame } });
+                return Some(Cut { frame, position: if inside { byte } else { frame } });
             }
             frame = next;
         }

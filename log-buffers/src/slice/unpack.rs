@@ -20,9 +20,14 @@ pub struct Extent {
 }
 
 impl ImageWriter {
+    /// Makes a slice malformed if it begins a DATA frame that is longer than `length`.
+    pub fn set_max_frame(&mut self, length: usize) {
+        self.max_frame = length;
+    }
+
     /// The extent of the slice that begins at `start` and holds `records`, unless it is malformed.
     pub fn measure(&self, start: Position, records: &[u8]) -> Option<Extent> {
-        Unpacker::new(&self.log, start.0, 0, 0..0).run(records)
+        Unpacker::new(self, start.0, 0, 0..0).run(records)
     }
 
     /// Writes the frames of a slice, as far as they are above the tail and in open terms, and returns
@@ -34,12 +39,13 @@ impl ImageWriter {
         previous: Sequence,
         records: &[u8],
     ) -> Option<Extent> {
-        Unpacker::new(&self.log, start.0, previous.0, self.tail..self.limit).run(records)
+        Unpacker::new(self, start.0, previous.0, self.tail..self.limit).run(records)
     }
 }
 
 struct Unpacker<'a> {
     log: &'a Log,
+    max_frame: usize,
     /// The stamp for the term of `position`.
     stamp: Stamp,
     position: u64,
@@ -52,8 +58,9 @@ struct Unpacker<'a> {
 
 impl<'a> Unpacker<'a> {
     #[inline(always)]
-    fn new(log: &'a Log, position: u64, previous: u64, writable: Range<u64>) -> Self {
-        Self { log, stamp: Stamp::new(log, position), position, previous, writable }
+    fn new(image: &'a ImageWriter, position: u64, previous: u64, writable: Range<u64>) -> Self {
+        let &ImageWriter { ref log, max_frame, .. } = image;
+        Self { log, max_frame, stamp: Stamp::new(log, position), position, previous, writable }
     }
 
     #[inline(always)]
@@ -91,11 +98,13 @@ impl<'a> Unpacker<'a> {
         if !self.writable.contains(&position) || !position.is_multiple_of(LINE as u64) {
             return;
         }
+        let longest = (SHORT - 1).min(self.max_frame.saturating_sub(HEADER_LENGTH));
         while let [tag, rest @ ..] = *records {
             let length = usize::from(*tag);
             let next = position + align(HEADER_LENGTH + length, LINE) as u64;
             let blocks = rest.get(..align(length, BLOCK));
-            let Some(blocks) = blocks.filter(|_| length < SHORT && next <= stamp.term_end) else {
+            let Some(blocks) = blocks.filter(|_| length <= longest && next <= stamp.term_end)
+            else {
                 break;
             };
             previous = previous.wrapping_add(1);
@@ -140,7 +149,8 @@ impl<'a> Unpacker<'a> {
         if frame == self.stamp.term_end {
             self.stamp = Stamp::new(self.log, frame);
         }
-        let end = self.frame_end(head.length(), slack).filter(|_| head.fits(usize::MAX))?;
+        let longest = if head.kind() == DATA { self.max_frame } else { usize::MAX };
+        let end = self.frame_end(head.length(), slack).filter(|_| head.fits(longest))?;
         if self.writable.contains(&frame) {
             write_header(self.log, &self.stamp, frame, head, sequence);
         }

@@ -59,7 +59,11 @@ impl Receivers {
         if let Some(&index) = self.by_key.get(&key) {
             let image = &mut self.images[index];
             if image.session.is_like(&session) && image.upstream.accepts(from) {
-                image.session = session;
+                if let Some(second) = image.history.second() {
+                    self.images[second].on_sender(session);
+                }
+                let image = &mut self.images[index];
+                image.on_sender(session);
                 let offer = offer_for(setup, image.upstream, &image.config);
                 image.answer_for_history(offer.and_then(|offer| offer.earliest), cx);
                 // The sender has not heard from this image, or has forgotten it.

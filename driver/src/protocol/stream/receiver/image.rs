@@ -65,7 +65,7 @@ pub(super) struct Image {
 
 impl Image {
     pub fn new(
-        NetworkLog { id, end: writer, gauges }: NetworkLog<ImageWriter>,
+        NetworkLog { id, end: mut writer, gauges }: NetworkLog<ImageWriter>,
         upstream: Upstream,
         session: SessionInfo,
         config: ImageConfig,
@@ -73,6 +73,7 @@ impl Image {
     ) -> Self {
         let params = *writer.log().params();
         let start = params.start_position.0;
+        writer.set_max_frame(session.mtu);
         Self {
             id,
             upstream,
@@ -123,6 +124,15 @@ impl Image {
 
     pub fn is_group(&self) -> bool {
         self.config.group.unwrap_or(self.session.group)
+    }
+
+    /// Takes in what a repeated SETUP says. A relayed session may have a new sender.
+    pub fn on_sender(&mut self, session: SessionInfo) {
+        if self.session.counts_buffer && !session.counts_buffer {
+            // The first release resends only whole frames, and slices may have left gaps within them.
+            self.gaps = Gaps::new(self.writer.tail().0);
+        }
+        self.session = session;
     }
 
     /// Takes in a frame of its session.

@@ -5,13 +5,13 @@ use std::ops::Range;
 
 use termline_log::{LogParams, Position, Run, Slice, SliceBuffer, Tap};
 
-use crate::protocol::path::{Part, Tunnel};
+use crate::protocol::path::{MAX_RUN, Part, Tunnel};
 use crate::protocol::wire::{Ack, Ids, Place, SliceHeader};
 
 /// The most bytes in one turn, apart from its last datagram.
 pub(super) const MAX_BATCH_BYTES: usize = 128 << 10;
 /// The most datagrams in one turn.
-pub(super) const MAX_BATCH: usize = 128;
+pub(super) const MAX_BATCH: usize = 2 * MAX_RUN;
 /// Room for a turn with the longest last datagram, with tunnel prefixes and an acknowledgement.
 const CAPACITY: usize = MAX_BATCH_BYTES + (68 << 10);
 

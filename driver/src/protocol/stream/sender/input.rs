@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use termline_log::{Departures, Position, TERM_COUNT};
 
+use super::batch::Form;
 use super::socket_buffer::SocketBuffer;
 use super::{EndpointCredit, Sender};
 use crate::counters::{Counter, Gauge};
@@ -116,7 +117,8 @@ impl Sender {
             }
         }
         if status.report.is_some_and(|report| report.padded > 0) {
-            let arrived = self.flow.remotes.iter().map(|remote| remote.padded).min();
+            let probed = self.flow.remotes.iter().filter(|remote| remote.form == Form::Slices);
+            let arrived = probed.map(|remote| remote.padded).min();
             credit.mtu.on_confirmed(arrived.unwrap_or(0));
         }
         self.on_remotes_changed();

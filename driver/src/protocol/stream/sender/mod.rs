@@ -267,6 +267,11 @@ impl Sender {
         matches!(self.config.destinations, Destinations::Manual(_) | Destinations::Dynamic)
     }
 
+    /// Whether some destinations get slices even when others need frames.
+    fn also_sends_slices(&self) -> bool {
+        self.sends_copies() && self.data_targets(Form::Slices).next().is_some()
+    }
+
     /// Each address that data in `form` goes to. A listed destination gets data once it has answered.
     fn data_targets(&self, form: Form) -> impl Iterator<Item = SocketAddr> {
         let copies = self.sends_copies();

@@ -82,10 +82,10 @@ impl PathMtu {
         self.search_from(self.working.min(UNPROBED[0]));
     }
 
-    /// Takes in that datagrams of `length` vanish. Returns whether there is a shorter one to try.
-    pub fn on_black_hole(&mut self, length: usize) -> bool {
+    /// Takes in that datagrams of `length` vanish.
+    pub fn on_black_hole(&mut self, length: usize) {
         let shorter = UNPROBED.into_iter().find(|&shorter| shorter < length);
-        shorter.inspect(|&shorter| self.search_from(shorter.min(self.working))).is_some()
+        self.search_from(shorter.unwrap_or(SAFE_LENGTH).min(self.working));
     }
 
     fn search_from(&mut self, working: usize) {
@@ -136,7 +136,9 @@ mod tests {
     fn search(path: &mut PathMtu, longest: usize, now: &mut Time, time: Duration) -> usize {
         let (end, mut probes) = (*now + time, 0);
         while *now < end {
-            while path.length() > longest && path.on_black_hole(path.length()) {}
+            while path.length() > longest {
+                path.on_black_hole(path.length());
+            }
             if let Some(length) = path.poll_probe(8972, Duration::ZERO, *now) {
                 probes += 1;
                 if length <= longest {

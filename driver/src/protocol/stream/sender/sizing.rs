@@ -12,7 +12,7 @@ use crate::protocol::{Context, Event, Time};
 
 /// The longest datagram that an IPv4 jumbo frame holds. Longer ones gain little over an offloaded run.
 const JUMBO: usize = 8972;
-/// After this many resends over this long, slices are cut shorter. If they were lost by chance, a probe
+/// After each so many resends, once this long has passed, slices are cut shorter. If they were lost by chance, a probe
 /// soon undoes that.
 const SUSPICIOUS: (u32, Duration) = (5, Duration::from_millis(50));
 /// Frames cannot be cut shorter. After this many resends over this long, the operator is told.
@@ -88,15 +88,16 @@ impl Sender {
             (*at, *tries, *since) = (range.start, 0, cx.now);
         }
         *tries = tries.saturating_add(1);
-        let (enough, long) = if form == Form::Slices { SUSPICIOUS } else { CERTAIN };
-        if *tries < enough || cx.now - *since < long {
+        let (tries, waited) = (*tries, cx.now - *since);
+        let sliced = form == Form::Slices || self.also_sends_slices();
+        if sliced && tries.is_multiple_of(SUSPICIOUS.0) && waited >= SUSPICIOUS.1 {
+            credit.mtu.on_black_hole(length.min(credit.mtu.length()));
+            self.flow.remotes.iter_mut().for_each(|it| it.congestion.on_black_hole(cx.now));
+        }
+        if form == Form::Slices || tries < CERTAIN.0 || waited < CERTAIN.1 {
             return;
         }
-        if form == Form::Slices && credit.mtu.on_black_hole(length) {
-            *tries = 0;
-            return self.flow.remotes.iter_mut().for_each(|it| it.congestion.on_black_hole(cx.now));
-        }
-        *since = Time::NEVER;
+        self.stuck.since = Time::NEVER;
         let warning = format!(
             "datagrams of {length} bytes do not reach the receiver, though short ones do; \
              the path's MTU is probably smaller, so set a lower mtu= on the channel"

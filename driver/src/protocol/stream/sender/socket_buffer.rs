@@ -84,8 +84,10 @@ impl SocketBuffer {
         // The last quarter of the buffer is left for resends and control datagrams. The kernel may
         // also go on charging for that much after it has been read.
         let share = if traffic == Traffic::New { self.size * 3 / 2 } else { self.size * 7 / 4 };
+        // Resends are often short and scattered, and then make no run.
+        let run = if traffic == Traffic::New { MIN_RUN } else { 0 };
         let outstanding = sent - self.drained;
-        let room = (share + self.path).saturating_sub(outstanding) / self.charge(mtu, MIN_RUN);
+        let room = (share + self.path).saturating_sub(outstanding) / self.charge(mtu, run);
         // An empty buffer takes one datagram of any length.
         (room as usize).max(usize::from(outstanding == 0))
     }

@@ -289,13 +289,12 @@ impl Sender {
             }
         }
 
-        if batch.form == Form::Frames {
-            let compact = self.sends_copies() && self.data_targets(Form::Slices).next().is_some();
-            if compact {
-                self.bytes_saved +=
-                    bytes.saturating_sub(self.repeat_as_slices(count, turn, cx)) as u64;
+        if batch.form == Form::Frames && self.also_sends_slices() {
+            self.bytes_saved += bytes.saturating_sub(self.repeat_as_slices(count, turn, cx)) as u64;
+            if count > 1 {
+                self.probe_mtu(turn.credit, cx);
             }
-        } else if sent.first().is_some_and(|first| first.length == batch.mtu) {
+        } else if batch.form == Form::Slices && run > 0 {
             self.probe_mtu(credit, cx);
         }
         if turn.credit.sent - turn.credit.probed >= self.probe_interval(turn.credit) {

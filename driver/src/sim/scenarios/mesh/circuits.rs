@@ -92,6 +92,19 @@ fn a_stream_goes_round_a_relay_that_dies_and_sooner_round_one_that_stops() {
 }
 
 #[test]
+fn a_stream_that_was_cut_within_its_frames_goes_on_through_a_relay_of_the_first_release() {
+    for seed in 0..20 {
+        let mut world = World::mesh(seed, &linked(&DIAMOND));
+        world.network.released.insert(2);
+        world.cables().for_each(|link| link.loss = 0.2);
+        world.connect(0, &[3], small(1), Traffic { lengths: (900, 900), ..Traffic::bulk(3000) });
+        assert!(world.run_until(MINUTE, |world| world.subscriber(3).delivered > 500));
+        world.kill(1);
+        world.finish_whole(MINUTE);
+    }
+}
+
+#[test]
 fn a_stream_resumes_promptly_when_its_only_relay_restarts() {
     for (seed, relay) in (0..8).zip([1, 2].into_iter().cycle()) {
         let mut world = World::mesh(seed, &linked(&LINE));
