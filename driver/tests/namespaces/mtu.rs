@@ -45,7 +45,8 @@ fn datagrams_grow_to_jumbo_frames_only_if_the_whole_path_has_them() {
     for whole in [true, false] {
         let lan = Lan::new();
         let [sender, receiver] = lan.machines();
-        [&sender, &receiver].map(|machine| machine.namespace.run("ip link set eth0 mtu 9000"));
+        sender.namespace.run("ip link set eth0 mtu 9000");
+        receiver.namespace.run("ip link set eth0 mtu 9000");
         lan.set_mtu(1, 9000);
         lan.set_mtu(2, if whole { 9000 } else { 1500 });
         carry(&LARGE, (&sender, V4), (&receiver, V4));
