@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 
-use crate::frame::{DATA, FIRST, HEADER_LENGTH, Head, LAST, SEQUENCE_OFFSET, SLACK, align};
+use crate::frame::{DATA, FIRST, HEADER_LENGTH, Head, LAST, LINE, SEQUENCE_OFFSET, SLACK, align};
 use crate::params::INDEX_STRIDE;
 use crate::sync::fence;
 use crate::{Frames, LogKind, Position, Sequence};
@@ -86,6 +86,15 @@ impl Frames<'_> {
             next += stride;
         }
         next
+    }
+
+    /// Fetches into the cache the `length` bytes that lie some way ahead of `position`. A log is larger
+    /// than a core's cache, and the processor does not run far enough ahead of short copies by itself.
+    #[inline(always)]
+    pub(crate) fn prefetch_ahead(self, position: u64, length: usize) {
+        const DISTANCE: u64 = 3072;
+        let ahead = position + DISTANCE..position + DISTANCE + length as u64;
+        ahead.step_by(LINE).for_each(|line| self.log.region.prefetch(line));
     }
 
     /// The sequence field of the committed frame at `position`.

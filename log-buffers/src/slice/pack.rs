@@ -8,8 +8,6 @@ use crate::{LogKind, Position, Sequence, Tap};
 
 /// A part of a payload that is at least this long stays in the log, and is gathered from there.
 const MIN_GATHERED: usize = 512;
-/// How far ahead of a backlog the log is fetched into the cache.
-const PREFETCH_DISTANCE: u64 = 2048;
 
 /// A place where a slice can begin: the start of a frame, or any byte of a payload.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -194,20 +192,28 @@ impl Tap {
             let length = head.length().wrapping_sub(HEADER_LENGTH);
             let next = frame + align(head.length(), LINE) as u64;
             let plain = head.is_plain_message() && length <= longest && next <= stop;
-            if !plain
-                || copied + length >= full
-                || frames.sequence_at(frame) != previous.wrapping_add(1)
-                || (image && self.lacks_slack(frame, head))
-            {
+            if !plain || (image && self.lacks_slack(frame, head)) {
                 break;
             }
-            let blocks = align(length, BLOCK);
-            let record = &mut packer.out.bytes[copied..][..1 + blocks];
-            record[0] = length as u8;
-            // SAFETY: the frame is committed, and the tap's slot holds it. The blocks end within it.
-            let payload = unsafe { self.log.region.slice(frame + HEADER_LENGTH as u64, blocks) };
-            copy_blocks(&mut record[1..], payload);
-            (frame, previous, copied) = (next, previous.wrapping_add(1), copied + 1 + length);
+            let (blocks, bytes) = (align(length, BLOCK), &mut *packer.out.bytes);
+            let mut add = |frame: u64| {
+                let fits = copied + length < full;
+                if !fits || frames.sequence_at(frame) != previous.wrapping_add(1) {
+                    return false;
+                }
+                let record = &mut bytes[copied..][..1 + blocks];
+                record[0] = length as u8;
+                // SAFETY: the frame is committed, and the tap's slot holds it. The blocks end within it.
+                let payload =
+                    unsafe { self.log.region.slice(frame + HEADER_LENGTH as u64, blocks) };
+                copy_blocks(&mut record[1..], payload);
+                (previous, copied) = (previous.wrapping_add(1), copied + 1 + length);
+                true
+            };
+            if !add(frame) {
+                break;
+            }
+            frame = frames.repeats(frame, head, next - frame, stop, add);
         }
         (packer.cut, packer.previous) = (Cut::at_frame(frame), previous);
         (packer.copied, packer.left) = (copied, full - copied);
@@ -264,8 +270,7 @@ impl Tap {
         // Each frame's header tells where the next one is, so without this the misses of the cache would
         // come one at a time. A lone message fetches nothing, which would only hinder its writer.
         if packer.copied > tag.length || position != frame {
-            let ahead = from + PREFETCH_DISTANCE..from + PREFETCH_DISTANCE + taken as u64;
-            ahead.step_by(LINE).for_each(|line| self.log.region.prefetch(line));
+            frames.prefetch_ahead(from, taken);
         }
         if taken >= MIN_GATHERED {
             (packer.out.gather)(packer.copied, Position(from), taken);

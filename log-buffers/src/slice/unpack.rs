@@ -177,6 +177,7 @@ impl<'a> Unpacker<'a> {
         let bytes;
         (bytes, *records) = records.split_at(length.min(records.len()));
         if !bytes.is_empty() && self.writable.contains(&self.position) {
+            self.log.frames().prefetch_ahead(self.position, bytes.len());
             // SAFETY: the bytes start at a writable position, and `frame_end` has checked that they
             // end in the same term.
             unsafe { self.log.region.write(self.position, bytes) };

@@ -64,6 +64,9 @@ pub struct Writer {
     needed: u64,
     /// The longest payload of a single frame.
     max_payload: usize,
+    /// Whether to fetch the log into the cache ahead of the tail. That pays only in a log that goes to
+    /// the network, which is known by its short frames.
+    prefetches: bool,
     /// Exclusive: the tail. Shared: the end of this writer's last claim.
     position: u64,
     /// Exclusive: the number of the next message.
@@ -100,6 +103,7 @@ impl Writer {
             slot,
             needed: u64::from(!unattended),
             max_payload: 0,
+            prefetches: params.max_frame < params.term_length,
             position: if shared { log.tail().position.0 } else { params.start_position.0 },
             sequence: params.start_sequence.0,
             stamp: Stamp::new(&log, params.start_position.0),
@@ -362,6 +366,9 @@ impl Writer {
         fill: impl FnOnce(),
     ) -> u64 {
         let length = HEADER_LENGTH + payload_length;
+        if self.prefetches {
+            self.log.frames().prefetch_ahead(at.position, length);
+        }
         let site = Site::new(&self.log, &self.stamp, at.position, length);
         fill();
         site.commit(Head::new(DATA, flags, length), at.sequence);
