@@ -93,8 +93,11 @@ impl Frames<'_> {
     #[inline(always)]
     pub(crate) fn prefetch_ahead(self, position: u64, length: usize) {
         const DISTANCE: u64 = 3072;
-        let ahead = position + DISTANCE..position + DISTANCE + length as u64;
-        ahead.step_by(LINE).for_each(|line| self.log.region.prefetch(line));
+        let mut offset = 0;
+        while offset < length {
+            self.log.region.prefetch(position + DISTANCE + offset as u64);
+            offset += LINE;
+        }
     }
 
     /// The sequence field of the committed frame at `position`.

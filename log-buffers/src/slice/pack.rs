@@ -176,7 +176,7 @@ impl Tap {
         if cut.position != cut.frame || !cut.frame.is_multiple_of(LINE as u64) {
             return;
         }
-        let (mut frame, full) = (cut.frame, copied + packer.left);
+        let (mut frame, full, bytes) = (cut.frame, copied + packer.left, &mut *packer.out.bytes);
         let mut stop = packer.limit.min(packer.end).min(params.term_end(frame));
         if frame < self.frontier {
             stop = stop.min(self.frontier);
@@ -189,34 +189,46 @@ impl Tap {
             (SHORT - 1).min((packer.out.max_frame / LINE * LINE).saturating_sub(HEADER_LENGTH));
         while frame < stop {
             let Some(head) = frames.committed(frame) else { break };
-            let length = head.length().wrapping_sub(HEADER_LENGTH);
-            let next = frame + align(head.length(), LINE) as u64;
-            let plain = head.is_plain_message() && length <= longest && next <= stop;
-            if !plain || (image && self.lacks_slack(frame, head)) {
+            let (length, span) =
+                (head.length().wrapping_sub(HEADER_LENGTH), align(head.length(), LINE));
+            let plain = head.is_plain_message() && length <= longest && frame + span as u64 <= stop;
+            if !plain
+                || copied + length >= full
+                || frames.sequence_at(frame) != previous.wrapping_add(1)
+                || (image && self.lacks_slack(frame, head))
+            {
                 break;
             }
-            let (blocks, bytes) = (align(length, BLOCK), &mut *packer.out.bytes);
-            let mut add = |frame: u64| {
-                let fits = copied + length < full;
-                if !fits || frames.sequence_at(frame) != previous.wrapping_add(1) {
+            // SAFETY: the frame is committed, and its head gives this length.
+            unsafe { self.copy_short(frame, length, &mut bytes[copied..]) };
+            (previous, copied) = (previous.wrapping_add(1), copied + 1 + length);
+            frame = frames.repeats(frame, head, span as u64, stop, |frame| {
+                if copied + length >= full || frames.sequence_at(frame) != previous.wrapping_add(1)
+                {
                     return false;
                 }
-                let record = &mut bytes[copied..][..1 + blocks];
-                record[0] = length as u8;
-                // SAFETY: the frame is committed, and the tap's slot holds it. The blocks end within it.
-                let payload =
-                    unsafe { self.log.region.slice(frame + HEADER_LENGTH as u64, blocks) };
-                copy_blocks(&mut record[1..], payload);
+                frames.prefetch_ahead(frame, span);
+                // SAFETY: `repeats` has found the frame committed, with the same head.
+                unsafe { self.copy_short(frame, length, &mut bytes[copied..]) };
                 (previous, copied) = (previous.wrapping_add(1), copied + 1 + length);
                 true
-            };
-            if !add(frame) {
-                break;
-            }
-            frame = frames.repeats(frame, head, next - frame, stop, add);
+            });
         }
         (packer.cut, packer.previous) = (Cut::at_frame(frame), previous);
         (packer.copied, packer.left) = (copied, full - copied);
+    }
+
+    /// Writes the record of a short message to the start of `out`.
+    ///
+    /// # Safety
+    /// The tap must hold a committed frame at `frame`, whose payload is `length` long.
+    #[inline(always)]
+    unsafe fn copy_short(&self, frame: u64, length: usize, out: &mut [u8]) {
+        let blocks = align(length, BLOCK);
+        // SAFETY: the blocks end within the frame, which the caller vouches for.
+        let payload = unsafe { self.log.region.slice(frame + HEADER_LENGTH as u64, blocks) };
+        out[0] = length as u8;
+        copy_blocks(&mut out[1..][..blocks], payload);
     }
 
     /// Adds as much of the next frame as fits. Returns whether the frame is complete.

@@ -108,6 +108,7 @@ impl<'a> Unpacker<'a> {
                 break;
             };
             previous = previous.wrapping_add(1);
+            log.frames().prefetch_ahead(position, (next - position) as usize);
             write_header(
                 log,
                 &stamp,

@@ -19,6 +19,8 @@ use crate::protocol::{Context, Event, ImageConfig, LogId, NetworkLog, Time};
 
 /// The usual window.
 const WINDOW: usize = 4 << 20;
+/// Publishing walks the frames, so a long read is published in steps that are still in the cache.
+const PUBLISH_STEP: u64 = 16 << 10;
 /// How long a half-open session may be silent. Its SETUP has been answered several times by then.
 const HALF_OPEN_TIMEOUT: Duration = Duration::from_secs(3);
 /// The most terms that a sender is believed to have advanced at once, because lost terms are
@@ -61,6 +63,8 @@ pub(super) struct Image {
     /// A position implausibly far ahead, which is believed once a second datagram confirms it.
     unconfirmed_leap: u64,
     bytes_received: u64,
+    /// The tail when the subscribers were last woken.
+    delivered: Position,
 }
 
 impl Image {
@@ -99,6 +103,7 @@ impl Image {
             history: History::default(),
             unconfirmed_leap: 0,
             bytes_received: 0,
+            delivered: params.start_position,
         }
     }
 
@@ -190,6 +195,9 @@ impl Image {
         self.on_sender_at(extent.last_frame.map_or(0, |at| at.0), cx);
         if self.arrive(start.0..extent.end.0, extent.first_frame.0, cx) && !ahead {
             self.writer.unpack(start, header.previous, records);
+        }
+        if self.gaps.contiguous() >= self.writer.tail().0 + PUBLISH_STEP {
+            self.publish(cx);
         }
     }
 
@@ -326,10 +334,9 @@ impl Image {
     /// Hands what has arrived to the subscribers.
     #[inline]
     pub fn deliver(&mut self, events: &mut Vec<ImageEvent>, cx: &mut Context) {
-        let before = self.writer.tail();
         self.publish(cx);
         self.skip_unrecoverable(cx);
-        if self.writer.tail() != before {
+        if std::mem::replace(&mut self.delivered, self.writer.tail()) != self.writer.tail() {
             self.writer.notify();
             events.extend(self.upstream.key.tunnel.map(ImageEvent::Advanced));
         }
