@@ -111,6 +111,21 @@ impl Log {
         self.trailer().signals.foreign_lag.store(lag.map_or(0, |lag| lag.max(1) as u64), Relaxed);
     }
 
+    /// Asks the writers of a log that goes to the network to split messages into frames of at most
+    /// `length` bytes, padding included. A length under 256 counts as 256.
+    ///
+    /// Longer frames still come from a claim, from a message that fits its term only in full frames,
+    /// and from a client of the first release.
+    pub fn set_frame_hint(&self, length: Option<usize>) {
+        let (word, hint) =
+            (&self.trailer().signals.frame_hint, length.map_or(0, |length| length.max(1) as u64));
+        // Relaxed: a writer may use either value. A needless store would take the cache line from the
+        // writers, which read it for each message.
+        if word.load(Relaxed) != hint {
+            word.store(hint, Relaxed);
+        }
+    }
+
     #[inline]
     pub(crate) fn trailer(&self) -> &Trailer {
         self.region.trailer()

@@ -136,6 +136,11 @@ impl LogParams {
         align(self.trailer_offset() + size_of::<Trailer>() + IDENTITY_LENGTH, 4096)
     }
 
+    /// Whether a publisher's log goes to the network, which is known by its short frames.
+    pub(crate) fn is_for_network(&self) -> bool {
+        self.max_frame < self.term_length
+    }
+
     /// Every frame that is committed separately starts on a multiple of this.
     #[inline]
     pub(crate) fn alignment(&self) -> usize {

@@ -51,6 +51,8 @@ pub(crate) struct Signals {
     pub foreign_lag: AtomicU64,
     /// Counts the notices of stalled recordings; see `stall`.
     pub stalls: AtomicU64,
+    /// The frame length at which writers should split messages, or 0. Written by the driver's sender.
+    pub frame_hint: AtomicU64,
 }
 
 /// Where the end reason lies in [`Signals::status`].

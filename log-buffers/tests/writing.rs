@@ -145,3 +145,68 @@ fn a_panic_in_a_handler_costs_only_that_message() {
     assert!(catch_unwind(AssertUnwindSafe(|| reader.poll(9, |_| panic!("handler")))).is_err());
     assert_eq!(drain(&mut reader), published(1..3, 8));
 }
+
+/// The length of each DATA frame that the reader has not taken yet.
+fn frame_lengths(reader: &mut Reader) -> Vec<usize> {
+    let payload = |got| if let Got::Message(_, bytes) = got { bytes } else { panic!("{got:?}") };
+    drain(reader).into_iter().map(|got| 32 + payload(got).len()).collect()
+}
+
+fn fragment_reader(log: &Log) -> Reader {
+    let point = log.readers().add(Start::Live, Role::TETHERED).unwrap();
+    Reader::attach(log.clone(), point, true).unwrap()
+}
+
+#[test]
+fn a_frame_hint_splits_everything_but_claims() {
+    for kind in PUBLISHED {
+        let log = log(datagram_params(kind));
+        let (mut frames, mut whole) = (fragment_reader(&log), tethered(&log));
+        let mut writer = writer(&log);
+        log.set_frame_hint(Some(1232));
+        publish(&mut writer, 0..1, 1184);
+        publish(&mut writer, 1..2, 1185);
+        publish(&mut writer, 2..3, 3000);
+        assert_eq!(frame_lengths(&mut frames), [1216, 1216, 33, 1216, 1216, 664]);
+        let expected = [published(0..1, 1184), published(1..2, 1185), published(2..3, 3000)];
+        assert_eq!(drain(&mut whole), expected.concat());
+
+        let batch = [&[1; 8][..], &[2; 1300], &[3; 8]];
+        assert_eq!(writer.offer_batch(&batch), Ok((Sequence(3), 1)));
+        assert_eq!(writer.offer_batch(&batch[1..]), Ok((Sequence(4), 1)));
+        writer.claim(1376).unwrap().commit();
+        assert_eq!(frame_lengths(&mut frames), [40, 1216, 148, 1408]);
+
+        for (hint, lengths) in [
+            (Some(0), &[256, 256, 256, 256, 256, 256, 64][..]),
+            (Some(usize::MAX), &[1408]),
+            (None, &[1408]),
+        ] {
+            log.set_frame_hint(hint);
+            writer.offer(&[0; 1376]).unwrap();
+            assert_eq!(frame_lengths(&mut frames), lengths);
+        }
+    }
+}
+
+#[test]
+fn a_frame_hint_leaves_the_longest_offer_as_it_is() {
+    for kind in PUBLISHED {
+        let log = log(datagram_params(kind));
+        let (mut reader, mut writer) = (tethered(&log), writer(&log));
+        let longest = writer.max_offer();
+        log.set_frame_hint(Some(512));
+        assert_eq!((writer.max_claim(), writer.max_offer()), (1376, longest));
+        publish(&mut writer, 0..3, longest);
+        assert!(drain(&mut reader) == published(0..3, longest));
+    }
+}
+
+#[test]
+fn a_streamed_message_follows_the_frame_hint() {
+    let log = log(datagram_params(LogKind::Exclusive));
+    let (mut frames, mut writer) = (fragment_reader(&log), writer(&log));
+    log.set_frame_hint(Some(1024));
+    assert_eq!(writer.stream(&[&payload(0, 200 * 992)]).unwrap().resume(), Ok(Sequence(0)));
+    assert_eq!(frame_lengths(&mut frames), [1024; 200]);
+}

@@ -1,10 +1,14 @@
-//! The longest message for each way of writing.
+//! The longest message for each way of writing, and where a message is split.
 
-use super::Writer;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::{Writer, frame_span};
 use crate::frame::{HEADER_LENGTH, LINE, align};
 
 /// The longest message that Aeron's clients handle, at any term length.
 const AERON_MAX_MESSAGE: usize = 16 << 20;
+/// No hint splits a frame of this length, so the writer of a short message need not read the hint.
+pub(super) const MIN_FRAME_HINT: usize = 256;
 
 impl Writer {
     /// The longest message that [`Writer::claim`] takes: one frame.
@@ -23,6 +27,34 @@ impl Writer {
     /// The longest message that can be appended just now, using [`Writer::stream`] if necessary.
     pub fn max_message(&self) -> usize {
         if self.is_shared() { self.max_offer() } else { self.message_limit() }
+    }
+
+    /// The longest payload of a frame under [`Log::set_frame_hint`](crate::Log::set_frame_hint).
+    #[inline]
+    pub(super) fn hinted_payload(&self) -> usize {
+        // Relaxed: any value makes valid frames.
+        let hint = self.log.trailer().signals.frame_hint.load(Relaxed) as usize;
+        if hint == 0 || !self.for_network {
+            return self.max_payload;
+        }
+        (hint.max(MIN_FRAME_HINT) / LINE * LINE - HEADER_LENGTH).min(self.max_payload)
+    }
+
+    /// How to offer a message of `length` bytes: the payload of each full frame, and the space that
+    /// all of the frames take.
+    #[inline]
+    pub(super) fn split(&self, length: usize) -> (usize, usize) {
+        if length <= self.short_payload {
+            return (length, frame_span(length));
+        }
+        let in_frames_of = |most: usize| {
+            let full_frames = (length - 1) / most;
+            (most, full_frames * frame_span(most) + frame_span(length - full_frames * most))
+        };
+        match in_frames_of(self.hinted_payload()) {
+            (_, span) if span > self.max_span() => in_frames_of(self.max_payload),
+            hinted => hinted,
+        }
     }
 
     pub(super) fn max_span(&self) -> usize {

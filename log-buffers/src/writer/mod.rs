@@ -18,6 +18,7 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
 pub use claim::Claim;
 use gather::Gather;
+use limits::MIN_FRAME_HINT;
 pub use repair::Repair;
 pub use slot::WriterSlot;
 pub use stream::Streaming;
@@ -64,9 +65,11 @@ pub struct Writer {
     needed: u64,
     /// The longest payload of a single frame.
     max_payload: usize,
-    /// Whether to fetch the log into the cache ahead of the tail. That pays only in a log that goes to
-    /// the network, which is known by its short frames.
-    prefetches: bool,
+    /// The longest payload that is a single frame under any frame hint.
+    short_payload: usize,
+    /// Whether the log goes to the network. Only then does it pay to fetch the log into the cache
+    /// ahead of the tail.
+    for_network: bool,
     /// Exclusive: the tail. Shared: the end of this writer's last claim.
     position: u64,
     /// Exclusive: the number of the next message.
@@ -103,7 +106,8 @@ impl Writer {
             slot,
             needed: u64::from(!unattended),
             max_payload: 0,
-            prefetches: params.max_frame < params.term_length,
+            short_payload: 0,
+            for_network: params.is_for_network(),
             position: if shared { log.tail().position.0 } else { params.start_position.0 },
             sequence: params.start_sequence.0,
             stamp: Stamp::new(&log, params.start_position.0),
@@ -116,6 +120,7 @@ impl Writer {
         };
         let frame = params.max_frame.min(writer.max_span());
         writer.max_payload = (frame - HEADER_LENGTH).min(params.max_message);
+        writer.short_payload = writer.max_payload.min(MIN_FRAME_HINT - HEADER_LENGTH);
         Ok(writer)
     }
 
@@ -164,7 +169,7 @@ impl Writer {
 
     #[inline(never)]
     fn offer_any(&mut self, payload: &[u8]) -> Result<Sequence, Refusal> {
-        if payload.len() > self.max_payload {
+        if payload.len() > self.short_payload && payload.len() > self.hinted_payload() {
             return self.offer_vectored(&[payload]);
         }
         let reserved = self.reserve(frame_span(payload.len()), 1)?;
@@ -188,14 +193,12 @@ impl Writer {
         if length > self.max_payload && length > self.max_offer() {
             return Err(Refusal::TooLong { limit: self.max_offer() });
         }
-        let full_frames = length.saturating_sub(1) / self.max_payload.max(1);
-        let last = length - full_frames * self.max_payload;
-        let span = full_frames * frame_span(self.max_payload) + frame_span(last);
+        let (most, span) = self.split(length);
         let reserved = self.reserve(span, 1)?;
-        let mut end = self.write_fragment(reserved, &mut source, self.max_payload, FIRST);
+        let mut end = self.write_fragment(reserved, &mut source, most, FIRST);
         while source.remaining() > 0 {
             let next = Reservation { position: end, ..reserved };
-            end = self.write_fragment(next, &mut source, self.max_payload, 0);
+            end = self.write_fragment(next, &mut source, most, 0);
         }
         self.finish(end, reserved.sequence.wrapping_add(1));
         Ok(Sequence(reserved.sequence))
@@ -214,10 +217,10 @@ impl Writer {
         messages: &[M],
     ) -> Result<(Sequence, usize), Refusal> {
         // A short batch leaves little padding if it does not fit the rest of the term.
-        let budget = self.log.params().term_length / 16;
+        let (budget, most) = (self.log.params().term_length / 16, self.hinted_payload());
         let (mut span, mut count) = (0, 0);
         for length in messages.iter().map(|message| message.as_ref().len()) {
-            if length > self.max_payload || span + frame_span(length) > budget {
+            if length > most || span + frame_span(length) > budget {
                 break;
             }
             span += frame_span(length);
@@ -366,7 +369,7 @@ impl Writer {
         fill: impl FnOnce(),
     ) -> u64 {
         let length = HEADER_LENGTH + payload_length;
-        if self.prefetches {
+        if self.for_network {
             self.log.frames().prefetch_ahead(at.position, length);
         }
         let site = Site::new(&self.log, &self.stamp, at.position, length);

@@ -55,7 +55,7 @@ impl Streaming<'_> {
     fn write_fragments(&mut self) -> Result<Sequence, Refusal> {
         let writer = &mut *self.writer;
         // Fragments of an eighth of a term let readers copy one fragment while the next is written.
-        let most = writer.max_payload.min(writer.log.params().term_length / 8 + HEADER_LENGTH);
+        let most = writer.hinted_payload().min(writer.log.params().term_length / 8 + HEADER_LENGTH);
         while self.first != 0 || self.source.remaining() > 0 {
             // Even the smallest remaining room is used, so that no PAD comes between fragments.
             let at = writer.reserve(frame_span(0), 1)?;
