@@ -10,6 +10,9 @@ use crate::frames::mark_of;
 use crate::region::{CommitMark, Word};
 use crate::{Log, LogKind};
 
+/// The page length that Aeron Archive assumes, on any machine.
+const PAGE: u64 = 4096;
+
 /// The header fields that all frames of one term share, computed once.
 #[derive(Clone, Copy)]
 pub(crate) struct Stamp {
@@ -125,11 +128,22 @@ impl<'a> Site<'a> {
     }
 }
 
-/// Commits a PAD over `start..end` of a publisher's log, unless the range is empty.
-pub(crate) fn commit_padding(log: &Log, start: u64, end: u64) {
-    if start < end {
-        let length = (end - start) as usize;
-        Site::new(log, &Stamp::new(log, start), start, length)
-            .commit(Head::new(PAD, WHOLE, length), 0);
+/// Commits PADs over `start..end` of a publisher's log.
+pub(crate) fn commit_padding(log: &Log, mut start: u64, end: u64) {
+    while start < end {
+        start = commit_pad(log, start, end);
     }
+}
+
+/// Commits one PAD from `start` towards `end`, and returns where it ends.
+///
+/// In a log that goes to the network, no PAD crosses a multiple of [`PAGE`]. Aeron Archive stores only
+/// a PAD's header, and takes a recording for torn if its last frame reaches into a page of zeros. A
+/// recording can stop after any frame, so a short PAD after a long one would not be enough.
+pub(crate) fn commit_pad(log: &Log, start: u64, end: u64) -> u64 {
+    let page_end = (start + 1).next_multiple_of(PAGE);
+    let end = if log.params().is_for_network() { end.min(page_end) } else { end };
+    let length = (end - start) as usize;
+    Site::new(log, &Stamp::new(log, start), start, length).commit(Head::new(PAD, WHOLE, length), 0);
+    end
 }

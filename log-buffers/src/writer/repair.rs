@@ -6,7 +6,7 @@
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 
 use super::WriterSlot;
-use crate::commit::commit_padding;
+use crate::commit::commit_pad;
 use crate::frame::LINE;
 use crate::sync::fence;
 use crate::terms::SharedTail;
@@ -86,7 +86,7 @@ impl WriterSlots<'_> {
             // them, so every line gets a PAD. Going backwards avoids writing inside a committed
             // PAD.
             for line in (position / LINE as u64..end / LINE as u64).rev() {
-                commit_padding(self.log, line * LINE as u64, end);
+                commit_pad(self.log, line * LINE as u64, end);
             }
             holes += 1;
             position = end;

@@ -22,10 +22,10 @@ fn sent_after_report(world: &mut World, position: u64) -> u64 {
 #[test]
 fn padding_waits_until_it_ends_within_half_a_term_of_the_last_report() {
     let mut world = World::new(1, 2);
-    // Seven of these take 58,688 bytes, and a PAD takes the rest of the term.
+    // Seven of these take 58,688 bytes, and two PADs take the rest of the term.
     let traffic = Traffic { lengths: (8192, 8192), ..Traffic::bulk(100) };
     world.publish(0, Stream::unicast(1).term_length(64 << 10), traffic);
     assert_eq!(sent_after_report(&mut world, 0), 32_192);
-    assert_eq!(sent_after_report(&mut world, 32_192), 58_688);
+    assert_eq!(sent_after_report(&mut world, 32_192), 61_440);
     assert_eq!(sent_after_report(&mut world, 33_536), 65_536);
 }
