@@ -22,6 +22,7 @@ pub(crate) struct Stamp {
     ids: u64,
     /// The commit mark, in a shared log.
     pub mark: Option<u32>,
+    wire_aligned: bool,
     pub term_end: u64,
     /// In an exclusive log, a position ahead of the tail whose word has been zeroed, or 0.
     zeroed: u64,
@@ -38,6 +39,7 @@ impl Stamp {
             ids: u64::from(params.stream.0 as u32)
                 | u64::from(params.term_id(position) as u32) << 32,
             mark: (params.kind == LogKind::Shared).then(|| mark_of(params.term_of(position))),
+            wire_aligned: params.wire_aligned,
             term_end: params.term_end(position),
             zeroed: 0,
         }
@@ -89,8 +91,11 @@ impl<'a> Site<'a> {
     /// The site of a frame of `length` bytes at `position`.
     #[inline(always)]
     pub fn new(log: &'a Log, stamp: &Stamp, position: u64, length: usize) -> Self {
-        let end = position + align(length, LINE) as u64;
-        let has_slack = (length - 1) % LINE < HEADER_LENGTH;
+        // In this form, a caller that knows that the frame fills its line never reads the alignment.
+        let half_line = (length - 1) % LINE < HEADER_LENGTH;
+        let saved = if half_line && stamp.wire_aligned { HEADER_LENGTH } else { 0 };
+        let end = position + (align(length, LINE) - saved) as u64;
+        let has_slack = half_line && !stamp.wire_aligned;
         Self {
             header: log.region.header(position),
             slack: has_slack.then(|| log.region.header(end - HEADER_LENGTH as u64)),

@@ -2,6 +2,7 @@
 
 use std::io;
 
+use crate::params::WIRE_ALIGNED_VERSION;
 use crate::{FORMAT_VERSION, Sequence};
 
 /// Why a log could not be made or opened.
@@ -23,8 +24,8 @@ pub enum LogError {
     NotALog,
     /// The file was made by another version.
     #[error(
-        "it has log format version {found} and this program has version {FORMAT_VERSION}; \
-         use a client and a driver from the same release"
+        "it has log format version {found} and this program has versions {FORMAT_VERSION} and \
+         {WIRE_ALIGNED_VERSION}; use a client and a driver from the same release"
     )]
     Version {
         /// The version in the file.

@@ -46,7 +46,7 @@ impl Log {
     /// Maps the log at `path`, whose creator gave out `bell`.
     ///
     /// # Errors
-    /// When the file cannot be opened, or is not a log of this format version.
+    /// When the file cannot be opened, or is not a log of a known format version.
     pub fn open(path: &Path, bell: Bell) -> Result<Self, LogError> {
         let file = options().open(path)?;
         let length = file.metadata()?.len();

@@ -19,7 +19,8 @@ static_assertions::assert_cfg!(target_endian = "little", "logs are laid out litt
 pub const HEADER_LENGTH: usize = 32;
 /// Every frame starts on a multiple of this.
 pub const WIRE_ALIGNMENT: usize = 32;
-/// Every frame that Termline writes, slack padding aside, starts on a multiple of this.
+/// Every frame that Termline writes, slack padding aside, starts on a multiple of this, unless its
+/// log is [wire-aligned](crate::LogParams::wire_aligned).
 pub const LINE: usize = 64;
 
 /// The type of a frame that only takes up space.

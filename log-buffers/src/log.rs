@@ -45,7 +45,7 @@ impl Log {
         trailer.term(term).opened.store(term + 1, Relaxed);
         trailer.term(term).first_sequence.store(params.start_sequence.0, Relaxed);
         trailer.tail.sequence.store(params.start_sequence.0, Relaxed);
-        let shared = TailWord::at(term, params.term_offset(start)).0;
+        let shared = TailWord::at(term, params.term_offset(start), params).0;
         let tail = if params.kind == LogKind::Shared { shared } else { start };
         trailer.tail.word.store(tail, Relaxed);
         if params.queue {

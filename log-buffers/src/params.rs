@@ -12,12 +12,15 @@
 
 #![cfg_attr(loom, expect(dead_code, reason = "a model has no file"))]
 
-use crate::frame::{HEADER_LENGTH, LINE, WIRE_ALIGNMENT, align};
+use crate::frame::{LINE, WIRE_ALIGNMENT, align};
 use crate::trailer::Trailer;
 use crate::{LogError, Position, Sequence, SessionId, StreamId};
 
-/// The version of the log format that this build reads and writes.
+/// The version of the log format that every client reads and writes.
 pub const FORMAT_VERSION: u32 = 1;
+/// The version of a [wire-aligned](LogParams::wire_aligned) log, which a client that knows only
+/// [`FORMAT_VERSION`] would misread.
+pub(crate) const WIRE_ALIGNED_VERSION: u32 = 2;
 /// How many terms a log rotates through.
 pub const TERM_COUNT: u64 = 4;
 /// The shortest term. Loom models use tiny ones to reach a rotation in a few steps.
@@ -63,7 +66,8 @@ pub struct LogParams {
     pub initial_term_id: i32,
     /// The length of each term: a power of two.
     pub term_length: usize,
-    /// The longest frame that a writer makes, a multiple of 64; longer messages are fragmented.
+    /// The longest frame that a writer makes, a multiple of the log's alignment; longer messages are
+    /// fragmented.
     pub max_frame: usize,
     /// The longest message.
     pub max_message: usize,
@@ -76,6 +80,9 @@ pub struct LogParams {
     /// Whether the log is a queue: a shared log whose messages are each taken by one receiver. A
     /// queue's stream is 0.
     pub queue: bool,
+    /// Whether publishers start frames on multiples of 32, as Aeron's do, and so write no slack PADs.
+    /// It is false for a queue and for an image.
+    pub wire_aligned: bool,
 }
 
 impl LogParams {
@@ -93,6 +100,7 @@ impl LogParams {
             start_sequence: Sequence(0),
             sequenced: true,
             queue: false,
+            wire_aligned: false,
         }
     }
 
@@ -143,8 +151,19 @@ impl LogParams {
 
     /// Every frame that is committed separately starts on a multiple of this.
     #[inline]
-    pub(crate) fn alignment(&self) -> usize {
-        if self.kind == LogKind::Image { WIRE_ALIGNMENT } else { LINE }
+    pub fn alignment(&self) -> usize {
+        if self.kind == LogKind::Image { WIRE_ALIGNMENT } else { 1 << self.unit_shift() }
+    }
+
+    /// The base-2 logarithm of the unit in which publishers take space.
+    #[inline]
+    pub(crate) fn unit_shift(&self) -> u32 {
+        if self.wire_aligned { WIRE_ALIGNMENT.ilog2() } else { LINE.ilog2() }
+    }
+
+    /// The lowest format version that describes the log.
+    pub(crate) fn version(&self) -> u32 {
+        if self.wire_aligned { WIRE_ALIGNED_VERSION } else { FORMAT_VERSION }
     }
 
     pub(crate) fn capacity(&self) -> usize {
@@ -152,7 +171,7 @@ impl LogParams {
     }
 
     pub(crate) fn mark_count(&self) -> usize {
-        if self.kind == LogKind::Shared { self.capacity() / LINE } else { 0 }
+        if self.kind == LogKind::Shared { self.capacity() >> self.unit_shift() } else { 0 }
     }
 
     /// The number of index entries: enough that an entry is reused only after its frame has left
@@ -176,8 +195,10 @@ impl LogParams {
         let (setting, value) =
             if !term.is_power_of_two() || !(MIN_TERM_LENGTH..=MAX_TERM_LENGTH).contains(&term) {
                 ("term length", term as u64)
-            } else if !self.max_frame.is_multiple_of(LINE)
-                || !(HEADER_LENGTH..=term).contains(&self.max_frame)
+            } else if self.wire_aligned && (self.queue || self.kind == LogKind::Image) {
+                ("alignment", WIRE_ALIGNMENT as u64)
+            } else if !self.max_frame.is_multiple_of(1 << self.unit_shift())
+                || !(LINE..=term).contains(&self.max_frame)
             {
                 ("frame limit", self.max_frame as u64)
             } else if self.queue
@@ -215,7 +236,7 @@ impl LogParams {
         let bytes = bytes.chain(large.iter().flat_map(|word| word.to_le_bytes()));
         block.iter_mut().zip(bytes).for_each(|(to, from)| *to = from);
         block[SOURCE].iter_mut().zip(source.bytes()).for_each(|(to, from)| *to = from);
-        block[SOURCE.end..][..4].copy_from_slice(&FORMAT_VERSION.to_le_bytes());
+        block[SOURCE.end..][..4].copy_from_slice(&self.version().to_le_bytes());
         block[SOURCE.end + 4..].copy_from_slice(&MAGIC);
         block
     }
@@ -226,9 +247,11 @@ impl LogParams {
         if block[SOURCE.end + 4..] != MAGIC {
             return Err(LogError::NotALog);
         }
-        if small(SOURCE.end) != FORMAT_VERSION {
-            return Err(LogError::Version { found: small(SOURCE.end) });
-        }
+        let wire_aligned = match small(SOURCE.end) {
+            FORMAT_VERSION => false,
+            WIRE_ALIGNED_VERSION => true,
+            found => return Err(LogError::Version { found }),
+        };
         let params = Self {
             kind: match small(0) {
                 1 => LogKind::Exclusive,
@@ -244,6 +267,7 @@ impl LogParams {
             max_message: small(24) as usize,
             sequenced: small(28) != 0,
             queue: large(48) != 0,
+            wire_aligned,
             start_position: Position(large(32)),
             start_sequence: Sequence(large(40)),
         };

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 
 use static_assertions::const_assert;
 
-use crate::frame::LINE;
+use crate::frame::WIRE_ALIGNMENT;
 use crate::params::TERM_COUNT;
 use crate::sync::fence;
 use crate::{LogKind, LogParams, MAX_TERM_LENGTH, MAX_WRITERS, Position, Sequence, Terms};
@@ -23,30 +23,32 @@ pub struct Tail {
 /// ```text
 ///  63    62 61                       31 30                        0
 /// +--------+---------------------------+---------------------------+
-/// | buffer | messages claimed in term  |  lines claimed in term    |
+/// | buffer | messages claimed in term  |  units claimed in term    |
 /// +--------+---------------------------+---------------------------+
 /// ```
 ///
-/// Once the claimed lines exceed the term's length, the term is full and further claims are void.
+/// A unit is as long as the log's alignment. Once the claimed units exceed the term's length, the term
+/// is full and further claims are void.
 #[derive(Clone, Copy)]
 pub(crate) struct TailWord(pub u64);
 
 const FIELD_BITS: u32 = 31;
 const FIELD: u64 = (1 << FIELD_BITS) - 1;
 
-// Each writer makes at most one void claim per term, so the fields cannot overflow.
-const_assert!(((MAX_WRITERS + 1) * (MAX_TERM_LENGTH / LINE)) as u64 <= FIELD);
+// Each writer makes at most one void claim per term, of at most half a term, so the fields cannot
+// overflow.
+const_assert!(((MAX_WRITERS / 2 + 2) * (MAX_TERM_LENGTH / WIRE_ALIGNMENT)) as u64 <= FIELD);
 const_assert!(TERM_COUNT == 1 << (64 - 2 * FIELD_BITS));
 
 impl TailWord {
-    pub fn at(term: u64, offset: usize) -> Self {
-        Self((term % TERM_COUNT) << (2 * FIELD_BITS) | (offset / LINE) as u64)
+    pub fn at(term: u64, offset: usize, params: &LogParams) -> Self {
+        Self((term % TERM_COUNT) << (2 * FIELD_BITS) | (offset >> params.unit_shift()) as u64)
     }
 
     /// The value that a claim of `span` bytes and `messages` messages adds to the word.
     #[inline]
-    pub fn claim(span: usize, messages: u64) -> u64 {
-        messages << FIELD_BITS | (span / LINE) as u64
+    pub fn claim(span: usize, messages: u64, params: &LogParams) -> u64 {
+        messages << FIELD_BITS | (span >> params.unit_shift()) as u64
     }
 
     #[inline]
@@ -60,8 +62,8 @@ impl TailWord {
     }
 
     #[inline]
-    pub fn offset(self) -> usize {
-        (self.0 & FIELD) as usize * LINE
+    pub fn offset(self, params: &LogParams) -> usize {
+        ((self.0 & FIELD) as usize) << params.unit_shift()
     }
 }
 
@@ -78,7 +80,7 @@ pub(crate) struct SharedTail {
 impl SharedTail {
     pub fn to_tail(self, params: &LogParams) -> Tail {
         let start = self.term.saturating_mul(params.term_length as u64).min(params.max_position());
-        let position = Position(start + self.word.offset().min(params.term_length) as u64);
+        let position = Position(start + self.word.offset(params).min(params.term_length) as u64);
         Tail { position, sequence: Sequence(self.sequence) }
     }
 }
@@ -137,7 +139,7 @@ impl Terms<'_> {
         }
         let tail @ SharedTail { term, word, sequence } = self.shared_tail();
         // ORDER(sealed)
-        let settled = word.offset() <= self.params().term_length
+        let settled = word.offset(self.params()) <= self.params().term_length
             || self.trailer().term(term).sealed.load(Acquire) == sequence.wrapping_add(1);
         settled.then(|| tail.to_tail(self.params()))
     }
@@ -154,7 +156,9 @@ impl Terms<'_> {
             let opened = words.opened.load(Acquire);
             let word = TailWord(trailer.tail.word.load(Acquire));
             let sequence = match words.sealed.load(Acquire) {
-                sealed if sealed != 0 && word.offset() > self.params().term_length => sealed - 1,
+                sealed if sealed != 0 && word.offset(self.params()) > self.params().term_length => {
+                    sealed - 1
+                }
                 _ => words.first_sequence.load(Acquire).wrapping_add(word.messages()),
             };
             tries += 1;

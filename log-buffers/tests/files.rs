@@ -33,7 +33,7 @@ fn two_mappings_share_one_log_that_outlives_its_file() {
 }
 
 #[test]
-fn only_a_log_of_this_version_opens() {
+fn only_a_log_of_a_known_version_opens() {
     let directory = tempfile::tempdir().unwrap();
     let path = directory.path().join("log");
     drop(Log::create(&path, params(LogKind::Shared), "", 0o600).unwrap());
@@ -49,15 +49,29 @@ fn only_a_log_of_this_version_opens() {
     };
     let error = refusal(&with(12, 9));
     assert!(matches!(error, LogError::Version { found: 9 }));
-    assert!(
-        error.to_string().contains(&format!("9 and this program has version {FORMAT_VERSION}"))
-    );
+    assert!(error.to_string().contains("9 and this program has versions 1 and 2"));
     assert!(matches!(
         refusal(&with(256 - 16, 1)),
         LogError::Setting { setting: "term length", .. }
     ));
     for bytes in [&[][..], b"text", &good[4096..], &good[..4096], &with(1, 0), &with(256, 7)] {
         assert!(matches!(refusal(bytes), LogError::NotALog));
+    }
+}
+
+#[test]
+fn only_a_wire_aligned_log_has_version_2() {
+    for (wire_aligned, version, marks) in [(false, 1, TERM / 4), (true, 2, TERM / 2)] {
+        let directory = tempfile::tempdir().unwrap();
+        let path = directory.path().join("log");
+        let params = LogParams { wire_aligned, ..datagram_params(LogKind::Shared) };
+        publish(&mut writer(&Log::create(&path, params, "", 0o600).unwrap()), 0..3, 48);
+        assert_eq!(*open(&path).unwrap().params(), params);
+        let bytes = fs::read(&path).unwrap();
+        assert_eq!(bytes[bytes.len() - 12..][..4], [version, 0, 0, 0]);
+        // Three messages, each of two lines or of three units of 32 bytes.
+        let tail = &bytes[4 * TERM + marks + TERM / 64..][..8];
+        assert_eq!(tail, (3 << 31 | if wire_aligned { 9u64 } else { 6 }).to_le_bytes());
     }
 }
 
@@ -85,6 +99,8 @@ fn a_bad_setting_is_named_and_leaves_no_file() {
         ("term length", LogParams { term_length: 3 * TERM, ..good }),
         ("term length", LogParams { term_length: 2 * MAX_TERM_LENGTH, ..good }),
         ("frame limit", LogParams { max_frame: 96, ..good }),
+        ("frame limit", LogParams { max_frame: 32, wire_aligned: true, ..good }),
+        ("alignment", LogParams { kind: LogKind::Image, wire_aligned: true, ..good }),
         ("message limit", LogParams { max_message: usize::MAX, ..good }),
         ("start position", LogParams { start_position: Position(32), ..good }),
         ("start position", LogParams { start_position: Position(good.max_position()), ..good }),

@@ -26,9 +26,13 @@ fn read_as_aeron(params: &LogParams, datagrams: &[(Position, Position, Vec<u8>)]
             if frame[6..8] == [0, 0] {
                 assert!(flags == 0xc0 && partial.is_none(), "a PAD between fragments");
                 assert!(length == 32 || frame.len() == 32, "a long PAD must end its datagram");
-                assert!(position.is_multiple_of(64) || length == 32);
+                assert!(position.is_multiple_of(params.alignment()) || length == 32);
+                assert!(
+                    position % 4096 + length <= 4096,
+                    "a PAD that Aeron Archive takes for torn"
+                );
             } else {
-                assert!(frame[6..8] == [1, 0] && position.is_multiple_of(64));
+                assert!(frame[6..8] == [1, 0] && position.is_multiple_of(params.alignment()));
                 assert_eq!(flags & 0x80 != 0, partial.is_none());
                 assert!(partial.is_none() || !position.is_multiple_of(TERM));
                 partial.get_or_insert_default().extend_from_slice(&frame[32..length]);
@@ -48,13 +52,14 @@ proptest! {
     fn a_log_crosses_the_wire_in_any_order(
         kind in prop::sample::select(&PUBLISHED[..]),
         sequenced: bool,
+        wire_aligned: bool,
         rounds in prop::collection::vec(
             (prop::collection::vec(prop_oneof![0..100usize, 0..8000usize], 1..12), any::<u64>()),
             1..40,
         ),
     ) {
-        let params = LogParams { initial_term_id: i32::MAX - 1, ..datagram_params(kind) };
-        let (source, copy) = (log(params), log(LogParams { kind: LogKind::Image, sequenced, ..params }));
+        let params = LogParams { initial_term_id: i32::MAX - 1, wire_aligned, ..datagram_params(kind) };
+        let (source, copy) = (log(params), log(LogParams { kind: LogKind::Image, sequenced, wire_aligned: false, ..params }));
         let (mut tap, mut writer) = (Tap::attach(source.clone()).unwrap(), writer(&source));
         let (mut image, mut reader) = (ImageWriter::attach(copy.clone()).unwrap(), tethered(&copy));
         let (mut sent, mut wire) = (Vec::new(), Vec::new());

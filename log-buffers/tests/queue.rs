@@ -165,11 +165,12 @@ proptest! {
     fn a_log_is_a_queue(
         kind in prop::sample::select(&PUBLISHED[..]),
         max_frame in prop::sample::select(&[64, 1408, TERM][..]),
+        wire_aligned: bool,
         start_line in prop_oneof![Just(0), 0..5000u64, Just((1 << 26) - 1500)],
         steps in prop::collection::vec(step(), 0..200),
     ) {
         let (start_position, start_sequence) = (Position(start_line * 64), Sequence(start_line));
-        let log = log(LogParams { max_frame, start_position, start_sequence, ..params(kind) });
+        let log = log(LogParams { max_frame, start_position, start_sequence, wire_aligned, ..params(kind) });
         let shared = kind == LogKind::Shared;
         let follower = |role: Role| Follower {
             reader: join(&log, Start::Live, role),

@@ -40,6 +40,22 @@ fn a_hole_is_padded_and_the_others_carry_on() {
 }
 
 #[test]
+fn no_pad_in_a_hole_crosses_a_page_of_a_network_log() {
+    for wire_aligned in [false, true] {
+        let log = log(LogParams { max_frame: 16 << 10, wire_aligned, ..params(LogKind::Shared) });
+        let (mut reader, mut writer) = (tethered(&log), writer(&log));
+        publish(&mut writer, 0..1, 48);
+        let dead = die_in_claim(&log, 9000);
+        let end = log.tail().position.0 as usize;
+        publish(&mut writer, 2..3, 48);
+        assert_eq!(remove(&log, dead), PADDED);
+        assert_eq!(drain(&mut reader), [published(0..1, 48), published(2..3, 48)].concat());
+        let hole = pads(&log).into_iter().filter(|pad| pad.len() > 32);
+        assert!(hole.eq([if wire_aligned { 96 } else { 128 }..4096, 4096..8192, 8192..end]));
+    }
+}
+
+#[test]
 fn a_writer_that_left_in_good_order_needs_no_repair() {
     let log = log(params(LogKind::Shared));
     writer(&log).reserve_claim(8).unwrap();

@@ -57,7 +57,8 @@ fn receive(image: &mut ImageWriter, sent: &Sent) {
 }
 
 fn image_of(params: LogParams) -> ImageWriter {
-    ImageWriter::attach(log(LogParams { kind: LogKind::Image, ..params })).unwrap()
+    ImageWriter::attach(log(LogParams { kind: LogKind::Image, wire_aligned: false, ..params }))
+        .unwrap()
 }
 
 /// The position, header and payload of each frame that `tap` has not handed out, slack included.
@@ -100,9 +101,10 @@ proptest! {
     #[test]
     fn a_relay_and_its_receiver_rebuild_the_same_frames_under_loss_and_reordering(
         kind in prop::sample::select(&PUBLISHED[..]),
+        wire_aligned: bool,
         rounds in prop::collection::vec((messages(), rooms(), rooms(), any::<u64>()), 1..60),
     ) {
-        let params = LogParams { initial_term_id: i32::MAX - 1, ..datagram_params(kind) };
+        let params = LogParams { initial_term_id: i32::MAX - 1, wire_aligned, ..datagram_params(kind) };
         let mut writer = writer(&log(params));
         let mut images = [image_of(params), image_of(params)];
         let logs = [writer.log(), images[0].log(), images[1].log()];
@@ -140,8 +142,9 @@ proptest! {
     fn a_frame_is_published_when_its_last_byte_arrives_and_not_before(
         messages in messages(),
         room in rooms(),
+        wire_aligned: bool,
     ) {
-        let params = datagram_params(LogKind::Exclusive);
+        let params = LogParams { wire_aligned, ..datagram_params(LogKind::Exclusive) };
         let (mut writer, mut image) = (writer(&log(params)), image_of(params));
         let mut tap = Tap::attach(writer.log().clone()).unwrap();
         offer(&mut writer, &messages);
@@ -158,7 +161,7 @@ proptest! {
     #[test]
     fn no_records_reach_what_has_been_published(
         start in prop_oneof![0..400u64, 65_400..65_600u64],
-        records in prop::collection::vec(prop_oneof![any::<u8>(), 0xc0..0xc8u8, Just(0)], 0..200),
+        records in prop::collection::vec(prop_oneof![any::<u8>(), 0xc0..=0xc8u8, Just(0)], 0..200),
     ) {
         let params = datagram_params(LogKind::Exclusive);
         let (mut writer, mut image) = (writer(&log(params)), image_of(params));
@@ -199,6 +202,17 @@ fn records_have_their_layout() {
 }
 
 #[test]
+fn a_wire_aligned_log_costs_one_byte_in_each_slice() {
+    let params = LogParams { wire_aligned: true, ..datagram_params(LogKind::Exclusive) };
+    let mut writer = writer(&log(params));
+    let mut tap = Tap::attach(writer.log().clone()).unwrap();
+    [0, 48, 0, 300].into_iter().for_each(|length| _ = writer.offer(&vec![7; length]).unwrap());
+    let [slice] = slices(&mut tap, 9000).try_into().unwrap();
+    assert_eq!(slice.records, [&[0xc8, 0, 48][..], &[7; 48], &[0, 0x81, 0x2c], &[7; 300]].concat());
+    assert_eq!(slice.end, Position(32 + 96 + 32 + 352));
+}
+
+#[test]
 fn long_payloads_stay_in_the_log() {
     assert_eq!(only_slice(&[40, 1376, 100, 1376]).gathered, 2 * 1376);
 }
@@ -224,7 +238,9 @@ fn malformed_records_are_refused() {
         ("no record", 0, vec![]),
         ("only filler", 0, vec![0xff, 0xff]),
         ("unaligned start", 8, vec![1, 7]),
-        ("unknown tag", 0, vec![0xc8, 0, 0]),
+        ("unknown tag", 0, vec![0xc9, 0, 0]),
+        ("only the alignment", 0, vec![0xc8]),
+        ("alignment after a record", 0, vec![1, 7, 0xc8, 1, 7]),
         ("cut tag", 0, vec![1, 7, 0xc3, 1]),
         ("rest after a record", 0, vec![1, 7, 0xc4, 1, 0, 7]),
         ("rest of nothing", 40, vec![0xc4, 0, 0, 1, 7]),

@@ -210,3 +210,69 @@ fn a_streamed_message_follows_the_frame_hint() {
     assert_eq!(writer.stream(&[&payload(0, 200 * 992)]).unwrap().resume(), Ok(Sequence(0)));
     assert_eq!(frame_lengths(&mut frames), [1024; 200]);
 }
+
+#[test]
+fn no_pad_crosses_a_page_of_a_network_log() {
+    for (kind, wire_aligned) in PUBLISHED.into_iter().flat_map(|it| [(it, false), (it, true)]) {
+        let log = log(LogParams { max_frame: 8192, wire_aligned, ..params(kind) });
+        let (mut reader, mut writer) = (tethered(&log), writer(&log));
+        writer.pad(10_000).unwrap();
+        writer.claim(8000).unwrap().fill(0xff);
+        writer.offer(&[1; 1024]).unwrap();
+        writer.offer_batch(&[Fickle(Cell::new(4000), 32)]).unwrap();
+        // The second does not fit the rest of the term.
+        (0..2).for_each(|_| _ = writer.offer(&[2; 3 * 8160]).unwrap());
+
+        let pads = pads(&log);
+        assert!(pads.iter().all(|pad| pad.start / 4096 == (pad.end - 1) / 4096), "{pads:?}");
+        let ends = pads.iter().map(|pad| pad.end).filter(|end| end % 4096 == 0);
+        assert!(ends.map(|end| end / 4096).eq([1, 2, 3, 4, 5, 12, 13, 14, 15, 16]), "{pads:?}");
+        assert_eq!(drain(&mut reader).len(), 4);
+    }
+}
+
+#[test]
+fn a_wire_aligned_log_has_no_pad_between_messages() {
+    for kind in PUBLISHED {
+        let start_position = Position(32);
+        let log =
+            log(LogParams { max_frame: 1440, wire_aligned: true, start_position, ..params(kind) });
+        let (mut reader, mut writer) = (tethered(&log), writer(&log));
+        let (mut sent, mut end) = (Vec::new(), 32);
+        for (sequence, length) in (0..).zip((0..130).chain([1408, 1409, 3000])) {
+            let bytes = payload(sequence, length);
+            match sequence % 3 {
+                0 if length <= 1408 => {
+                    let mut claim = writer.claim(length).unwrap();
+                    claim.copy_from_slice(&bytes);
+                    claim.commit();
+                }
+                1 => _ = writer.offer_batch(&[&bytes]).unwrap(),
+                _ => _ = writer.offer(&bytes).unwrap(),
+            }
+            end += 32 * length.div_ceil(1408).max(1) + length.next_multiple_of(32);
+            assert_eq!(log.tail().position.0, end as u64);
+            sent.push(Got::Message(sequence, bytes));
+        }
+        assert_eq!((pads(&log), drain(&mut reader)), (vec![], sent));
+    }
+}
+
+#[test]
+fn half_a_line_at_the_end_of_a_term_is_padded_or_begins_a_stream() {
+    let start_position = Position(TERM as u64 - 96);
+    let aligned =
+        |kind| log(LogParams { wire_aligned: true, start_position, ..datagram_params(kind) });
+    for log in PUBLISHED.map(aligned) {
+        let mut reader = tethered(&log);
+        publish(&mut writer(&log), 0..3, 8);
+        assert!(pads(&log).into_iter().eq(std::iter::once(TERM - 32..TERM)));
+        assert_eq!(drain(&mut reader), published(0..3, 8));
+    }
+    let log = aligned(LogKind::Exclusive);
+    let (mut reader, mut writer) = (tethered(&log), writer(&log));
+    publish(&mut writer, 0..1, 8);
+    assert_eq!(writer.stream(&[&payload(1, 2 * TERM)]).unwrap().resume(), Ok(Sequence(1)));
+    assert!(drain(&mut reader) == [published(0..1, 8), published(1..2, 2 * TERM)].concat());
+    assert_eq!(pads(&log), []);
+}

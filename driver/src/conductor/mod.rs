@@ -9,6 +9,7 @@
 mod addresses;
 mod clients;
 mod context;
+mod ignored_options;
 mod mail;
 mod names;
 mod node;

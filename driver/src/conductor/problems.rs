@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::ignored_options::IgnoredOptions;
 use crate::counters::{Counter, Counters};
 
 use crate::stats::{ErrorStats, build};
@@ -33,11 +34,14 @@ pub(super) struct Problems {
     /// How many unlogged occurrences belonged to the errors that were evicted in this period.
     forgotten: u64,
     counters: Arc<Counters>,
+    /// These are logged, but are not errors.
+    pub ignored_options: IgnoredOptions,
 }
 
 impl Problems {
     pub fn new(counters: Arc<Counters>) -> Self {
-        Self { recent: VecDeque::new(), due: None, lines: 0, forgotten: 0, counters }
+        let (recent, ignored_options) = Default::default();
+        Self { recent, due: None, lines: 0, forgotten: 0, counters, ignored_options }
     }
 
     pub fn note(&mut self, message: String) {

@@ -19,7 +19,7 @@ fn a_malformed_channel_is_wrong_usage_even_without_a_driver() {
         ("tcp://127.0.0.1:7000", "udp://HOST:PORT"),
         ("udp://127.0.0.1", "write HOST:PORT"),
         ("ipc?term-lenght=64k", "did you mean term-length?"),
-        ("ipc?sparse=true", "an Aeron option"),
+        ("ipc?tags=1", "an Aeron option"),
     ] {
         host.run(&["pub", channel]).error(2, &[channel, remedy]);
         host.run(&["sub", channel]).error(2, &[channel, remedy]);

@@ -3,6 +3,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod aeron_options;
 mod archive;
 mod bad_input;
 mod bulk;

@@ -47,6 +47,24 @@ fn old_and_new_publishers_share_a_session() {
 
 #[test]
 #[ignore = "needs the release"]
+fn old_clients_receive_a_session_aligned_to_32_and_are_refused_its_senders_log() {
+    let (mut host, channel) = (upgraded(), format!("udp://{}", free_address()));
+    let sub = host.spawn(&["sub", &channel, "--until-eos"]).ready();
+    let aligned = format!("{channel}?align=32");
+    let mut publisher = host.switch_to(New).spawn(&["pub", &aligned, "--shared"]);
+    let lines = numbered_lines(&"x".repeat(30), 0..1000);
+    publisher.write(&lines);
+    sub.wait_for_output(|output| output.len() == lines.len());
+
+    host.switch_to(Old);
+    host.feed(&["pub", &channel, "--shared"], "old\n").error(1, &["log format version 2"]);
+    host.run(&["sub", &format!("aeron-spy:{channel}")]).error(1, &["log format version 2"]);
+    publisher.finish().success();
+    assert_same(sub.finish().success(), lines);
+}
+
+#[test]
+#[ignore = "needs the release"]
 fn an_old_sub_reattaches_when_its_driver_is_upgraded() {
     let mut host = Host::of(Old);
     host.start_driver(&[]);

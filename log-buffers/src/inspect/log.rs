@@ -11,7 +11,7 @@ use super::{
     FrameInfo, IndexInfo, InspectError, InspectedFile, Inspection, Selection, SlotInfo, Value,
     stretch,
 };
-use crate::frame::{self, HEADER_LENGTH, Head, LINE, align};
+use crate::frame::{self, HEADER_LENGTH, Head, align};
 use crate::frames::mark_of;
 use crate::params::{IDENTITY_LENGTH, INDEX_STRIDE, SOURCE};
 use crate::slots::State;
@@ -81,7 +81,7 @@ fn header(params: &LogParams, identity: &[u8; IDENTITY_LENGTH]) -> super::Fields
     let source = String::from_utf8_lossy(&identity[SOURCE]);
     let kind = if params.queue { "queue".into() } else { format!("{:?}", params.kind) };
     vec![
-        ("version", Value::number(crate::FORMAT_VERSION)),
+        ("version", Value::number(params.version())),
         ("kind", Text(kind.to_lowercase())),
         ("session", Value::number(params.session.0)),
         ("stream", Value::number(params.stream.0)),
@@ -113,7 +113,7 @@ impl LogFile<'_> {
         let term =
             |field| self.word(each + word.buffer() as usize * size_of::<TermWords>() + field);
         let sequence = match term(offset_of!(TermWords, sealed)) {
-            sealed @ 1.. if word.offset() > length => sealed - 1,
+            sealed @ 1.. if word.offset(&self.params) > length => sealed - 1,
             _ => term(offset_of!(TermWords, first_sequence)).wrapping_add(word.messages()),
         };
         let term = term(offset_of!(TermWords, opened)).saturating_sub(1);
@@ -202,17 +202,17 @@ impl LogFile<'_> {
     /// The first position from `at` on that has a commit mark, or else `end`.
     fn next_committed(&self, at: u64, end: u64) -> io::Result<u64> {
         let mark = mark_of(self.params.term_of(at)).to_le_bytes();
-        let (mut at, mut lines) = (at, 1);
+        let (mut at, mut units, unit) = (at, 1, self.params.alignment());
         while at < end {
-            lines = lines.min((end - at).div_ceil(LINE as u64) as usize);
-            let marks = self.params.capacity() as u64 + self.offset(at) / LINE as u64 * 4;
-            let marks = self.source.bytes(marks, lines * mark.len())?;
-            if let Some(line) = marks.chunks(mark.len()).position(|it| it == mark) {
+            units = units.min((end - at).div_ceil(unit as u64) as usize);
+            let marks = self.params.capacity() as u64 + self.offset(at) / unit as u64 * 4;
+            let marks = self.source.bytes(marks, units * mark.len())?;
+            if let Some(index) = marks.chunks(mark.len()).position(|it| it == mark) {
                 // ORDER(commit)
                 fence(Acquire);
-                return Ok(at + (line * LINE) as u64);
+                return Ok(at + (index * unit) as u64);
             }
-            (at, lines) = (at + (lines * LINE) as u64, 16 << 10);
+            (at, units) = (at + (units * unit) as u64, 16 << 10);
         }
         Ok(end)
     }

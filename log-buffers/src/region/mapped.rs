@@ -9,7 +9,6 @@ use memmap2::{Advice, MmapOptions, MmapRaw};
 
 use super::truncation::Registration;
 use crate::LogParams;
-use crate::frame::LINE;
 use crate::trailer::Trailer;
 
 /// Eight bytes of a frame's header.
@@ -26,6 +25,8 @@ pub(crate) struct Region {
     /// The capacity of the terms, minus one.
     mask: usize,
     mark_count: usize,
+    /// The base-2 logarithm of the bytes that one mark stands for.
+    mark_shift: u32,
     index_count: usize,
     /// The registration comes first, so that it is dropped before the mapping.
     _mapping: Arc<(Option<Registration>, MmapRaw)>,
@@ -62,6 +63,7 @@ impl Region {
             trailer: base.wrapping_add(params.trailer_offset()).cast(),
             mask: params.capacity() - 1,
             mark_count: params.mark_count(),
+            mark_shift: params.unit_shift(),
             index_count: params.index_count(),
             _mapping: Arc::new((entry, mapping)),
         }
@@ -88,13 +90,13 @@ impl Region {
         unsafe { &*self.terms.add(position as usize & self.mask & !31).cast() }
     }
 
-    /// The commit mark of the line at `position`, in a shared log.
+    /// The commit mark of the frame at `position`, in a shared log.
     #[inline]
     pub fn mark(&self, position: u64) -> &AtomicU32 {
-        let line = (position as usize & self.mask) / LINE;
-        assert!(line < self.mark_count);
+        let unit = (position as usize & self.mask) >> self.mark_shift;
+        assert!(unit < self.mark_count);
         // SAFETY: checked against the number of marks just above.
-        unsafe { &*self.marks.add(line) }
+        unsafe { &*self.marks.add(unit) }
     }
 
     /// Asks the processor to fetch the cache line at `position`, even if another thread is writing

@@ -13,7 +13,7 @@ use loom::cell::UnsafeCell;
 use loom::sync::atomic::{AtomicU32, AtomicU64};
 
 use crate::LogParams;
-use crate::frame::{HEADER_LENGTH, LINE};
+use crate::frame::HEADER_LENGTH;
 use crate::trailer::Trailer;
 
 /// The same interface as the mapped region.
@@ -27,6 +27,7 @@ struct Memory {
     /// The runs that `slice_mut` has lent, whose contents have not been copied to the atomics yet.
     lent: Mutex<Vec<(u64, usize)>>,
     marks: Vec<AtomicU32>,
+    mark_shift: u32,
     index: Vec<AtomicU64>,
     trailer: Box<Trailer>,
 }
@@ -86,6 +87,7 @@ impl Region {
             plain,
             lent: Mutex::default(),
             marks: zeroed(params.mark_count()),
+            mark_shift: params.unit_shift(),
             index: zeroed(params.index_count()),
             trailer: Box::default(),
         })))
@@ -114,7 +116,7 @@ impl Region {
     }
 
     pub fn mark(&self, position: u64) -> &AtomicU32 {
-        &self.0.marks[self.offset(position) / LINE]
+        &self.0.marks[self.offset(position) >> self.0.mark_shift]
     }
 
     pub fn prefetch(&self, _: u64) {}

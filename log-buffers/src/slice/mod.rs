@@ -11,6 +11,7 @@
 //! | `0xc0..=0xc3` | length (2) | DATA. The tag's lowest two bits are the flags FIRST and LAST |
 //! | `0xc4`, `0xc5` | length (2) | the rest of a frame that an earlier slice began |
 //! | `0xc6`, `0xc7` | head (8), sequence (8) | any frame. A PAD has no payload |
+//! | `0xc8` | | none: no frame of this slice has a slack PAD. It can only be the first byte |
 //! | `0xff` | anything | none: filler up to the end of the slice |
 //!
 //! A frame that ends in the first half of a line is followed by a slack PAD, unless its tag is `0xc5`
@@ -37,6 +38,8 @@ const REST: u8 = 0xc4;
 const ANY: u8 = 0xc6;
 /// Added to [`REST`] or [`ANY`]: no slack PAD follows. A relay's log may have such a frame.
 const NO_SLACK: u8 = 0x01;
+/// Begins each slice of a wire-aligned log.
+const WIRE_ALIGNED: u8 = 0xc8;
 const FILLER: u8 = 0xff;
 
 /// The length of the longest tag with its fields.

@@ -1,6 +1,8 @@
 //! Cutting slices from a log.
 
-use super::{ANY, BLOCK, FILLER, FRAGMENT, MAX_TAG, MEDIUM, NO_SLACK, REST, SHORT, copy_blocks};
+use super::{
+    ANY, BLOCK, FILLER, FRAGMENT, MAX_TAG, MEDIUM, NO_SLACK, REST, SHORT, WIRE_ALIGNED, copy_blocks,
+};
 use crate::frame::{
     DATA, FIRST, HEADER_LENGTH, Head, LINE, PAD, SLACK, WHOLE, WIRE_ALIGNMENT, align,
 };
@@ -62,7 +64,7 @@ impl Slice {
     /// How many bytes after the end of a slice may be overwritten.
     pub const SPARE: usize = BLOCK;
     /// The least room in which a slice can make progress.
-    pub const MIN_ROOM: usize = MAX_TAG + 1;
+    pub const MIN_ROOM: usize = MAX_TAG + 2;
 }
 
 /// A tag with its fields.
@@ -157,8 +159,15 @@ impl Tap {
         let begins = start.position == start.frame && head.flags() & FIRST != 0;
         let previous = frames.sequence_at(start.frame).wrapping_sub(begins.into());
         let mut packer = Packer { out, cut: start, previous, copied: 0, left: room, limit, end };
+        let wire_aligned = self.log.params().wire_aligned;
+        if wire_aligned {
+            (packer.out.bytes[0], packer.copied, packer.left) = (WIRE_ALIGNED, 1, room - 1);
+        }
         loop {
-            self.pack_short_messages(&mut packer);
+            match wire_aligned {
+                true => self.pack_short_messages::<WIRE_ALIGNMENT, _>(&mut packer),
+                false => self.pack_short_messages::<LINE, _>(&mut packer),
+            }
             if !self.pack_frame(&mut packer) {
                 break;
             }
@@ -170,10 +179,10 @@ impl Tap {
 
     /// Adds whole messages for as long as they are short and nothing else about them is special.
     #[inline(always)]
-    fn pack_short_messages<G>(&self, packer: &mut Packer<G>) {
+    fn pack_short_messages<const UNIT: usize, G>(&self, packer: &mut Packer<G>) {
         let (frames, params) = (self.log.frames(), self.log.params());
         let &mut Packer { cut, mut previous, mut copied, .. } = packer;
-        if cut.position != cut.frame || !cut.frame.is_multiple_of(LINE as u64) {
+        if cut.position != cut.frame || !cut.frame.is_multiple_of(UNIT as u64) {
             return;
         }
         let (mut frame, full, bytes) = (cut.frame, copied + packer.left, &mut *packer.out.bytes);
@@ -186,11 +195,11 @@ impl Tap {
             stop = stop.min(self.log.tail().position.0);
         }
         let longest =
-            (SHORT - 1).min((packer.out.max_frame / LINE * LINE).saturating_sub(HEADER_LENGTH));
+            (SHORT - 1).min((packer.out.max_frame / UNIT * UNIT).saturating_sub(HEADER_LENGTH));
         while frame < stop {
             let Some(head) = frames.committed(frame) else { break };
             let (length, span) =
-                (head.length().wrapping_sub(HEADER_LENGTH), align(head.length(), LINE));
+                (head.length().wrapping_sub(HEADER_LENGTH), align(head.length(), UNIT));
             let plain = head.is_plain_message() && length <= longest && frame + span as u64 <= stop;
             if !plain
                 || copied + length >= full
@@ -240,8 +249,8 @@ impl Tap {
         }
         let Some(head) = self.sendable(packer.cut, packer.out.max_frame) else { return false };
         let no_slack = self.log.params().kind == LogKind::Image && self.lacks_slack(frame, head);
-        let next =
-            align(frame as usize + head.length(), if no_slack { WIRE_ALIGNMENT } else { LINE });
+        let unit = if no_slack { WIRE_ALIGNMENT } else { 1 << self.log.params().unit_shift() };
+        let next = align(frame as usize + head.length(), unit);
         let (next, payload) = (next as u64, frame + HEADER_LENGTH as u64);
         let (from, to) = match head.kind() {
             PAD => (payload, payload),

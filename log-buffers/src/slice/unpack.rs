@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{ANY, BLOCK, FILLER, FRAGMENT, NO_SLACK, REST, SHORT, copy_blocks};
+use super::{ANY, BLOCK, FILLER, FRAGMENT, NO_SLACK, REST, SHORT, WIRE_ALIGNED, copy_blocks};
 use crate::commit::Stamp;
 use crate::frame::{DATA, FIRST, HEADER_LENGTH, Head, LINE, SLACK, WHOLE, WIRE_ALIGNMENT, align};
 use crate::{ImageWriter, Log, Position, Sequence};
@@ -46,6 +46,8 @@ impl ImageWriter {
 struct Unpacker<'a> {
     log: &'a Log,
     max_frame: usize,
+    /// Whether the slice is of a wire-aligned log, which has no slack PADs.
+    wire_aligned: bool,
     /// The stamp for the term of `position`.
     stamp: Stamp,
     position: u64,
@@ -60,13 +62,17 @@ impl<'a> Unpacker<'a> {
     #[inline(always)]
     fn new(image: &'a ImageWriter, position: u64, previous: u64, writable: Range<u64>) -> Self {
         let &ImageWriter { ref log, max_frame, .. } = image;
-        Self { log, max_frame, stamp: Stamp::new(log, position), position, previous, writable }
+        let stamp = Stamp::new(log, position);
+        Self { log, max_frame, wire_aligned: false, stamp, position, previous, writable }
     }
 
     #[inline(always)]
     fn run(mut self, mut records: &[u8]) -> Option<Extent> {
         let start = self.position;
         let mut first_frame = Position(start);
+        if let [WIRE_ALIGNED, rest @ ..] = records {
+            (self.wire_aligned, records) = (true, rest);
+        }
         if let [tag, low, high, rest @ ..] = records
             && tag & !NO_SLACK == REST
         {
@@ -81,7 +87,10 @@ impl<'a> Unpacker<'a> {
             return None;
         }
         let last_frame = loop {
-            self.short_messages(&mut records);
+            match self.wire_aligned {
+                true => self.short_messages::<WIRE_ALIGNMENT>(&mut records),
+                false => self.short_messages::<LINE>(&mut records),
+            }
             let frame = self.position;
             if matches!(records, [] | [FILLER, ..]) || !self.record(&mut records)? {
                 break Some(Position(frame));
@@ -93,15 +102,15 @@ impl<'a> Unpacker<'a> {
 
     /// Takes records for as long as they are short, whole messages that can be written.
     #[inline(always)]
-    fn short_messages(&mut self, records: &mut &[u8]) {
+    fn short_messages<const UNIT: usize>(&mut self, records: &mut &[u8]) {
         let &mut Self { log, stamp, mut position, mut previous, .. } = self;
-        if !self.writable.contains(&position) || !position.is_multiple_of(LINE as u64) {
+        if !self.writable.contains(&position) || !position.is_multiple_of(UNIT as u64) {
             return;
         }
         let longest = (SHORT - 1).min(self.max_frame.saturating_sub(HEADER_LENGTH));
         while let [tag, rest @ ..] = *records {
             let length = usize::from(*tag);
-            let next = position + align(HEADER_LENGTH + length, LINE) as u64;
+            let next = position + align(HEADER_LENGTH + length, UNIT) as u64;
             let blocks = rest.get(..align(length, BLOCK));
             let Some(blocks) = blocks.filter(|_| length <= longest && next <= stamp.term_end)
             else {
@@ -166,7 +175,7 @@ impl<'a> Unpacker<'a> {
     /// Where the next frame starts, if this one has `length` more bytes. It must fit its term.
     #[inline(always)]
     fn frame_end(&self, length: usize, slack: bool) -> Option<u64> {
-        let alignment = if slack { LINE } else { WIRE_ALIGNMENT };
+        let alignment = if slack && !self.wire_aligned { LINE } else { WIRE_ALIGNMENT };
         let end = align(self.position as usize + length, alignment) as u64;
         (length > 0 && end <= self.stamp.term_end).then_some(end)
     }

@@ -3,7 +3,7 @@
 use std::ops::{Deref, DerefMut};
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Refusal, Reservation, Writer, frame_span};
+use super::{Refusal, Reservation, Writer};
 use crate::Sequence;
 use crate::frame::{HEADER_LENGTH, WHOLE};
 
@@ -40,7 +40,7 @@ impl Writer {
         if length > self.max_payload {
             return Err(Refusal::TooLong { limit: self.max_payload });
         }
-        let span = frame_span(length);
+        let span = self.frame_span(length);
         let reserved = self.reserve(span, 1)?;
         if !self.is_shared() {
             // Relaxed: the pin is only reported here, and no other thread keeps this line in its
@@ -58,7 +58,7 @@ impl Writer {
     #[inline]
     pub fn take_claim(&mut self, length: usize) -> Claim<'_> {
         let fits =
-            |&(_, span): &(_, usize)| length <= self.max_payload && span == frame_span(length);
+            |&(_, span): &(_, usize)| length <= self.max_payload && span == self.frame_span(length);
         let (reserved, _) = self.open_claim.filter(fits).expect("a claim was reserved");
         Claim { writer: self, reserved, length }
     }

@@ -2,8 +2,8 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Writer, frame_span};
-use crate::frame::{HEADER_LENGTH, LINE, align};
+use super::Writer;
+use crate::frame::HEADER_LENGTH;
 
 /// The longest message that Aeron's clients handle, at any term length.
 const AERON_MAX_MESSAGE: usize = 16 << 20;
@@ -18,9 +18,9 @@ impl Writer {
 
     /// The longest message that an offer takes just now.
     pub fn max_offer(&self) -> usize {
-        let (span, frame) = (self.max_span(), self.max_payload + HEADER_LENGTH);
-        let whole = span / align(frame, LINE) * self.max_payload;
-        let last = (span % align(frame, LINE)).saturating_sub(HEADER_LENGTH);
+        let (span, frame) = (self.max_span(), self.frame_span(self.max_payload));
+        let whole = span / frame * self.max_payload;
+        let last = (span % frame).saturating_sub(HEADER_LENGTH);
         (whole + last).min(self.message_limit())
     }
 
@@ -37,7 +37,8 @@ impl Writer {
         if hint == 0 || !self.for_network {
             return self.max_payload;
         }
-        (hint.max(MIN_FRAME_HINT) / LINE * LINE - HEADER_LENGTH).min(self.max_payload)
+        let frame = hint.max(MIN_FRAME_HINT) & !(self.alignment - 1);
+        (frame - HEADER_LENGTH).min(self.max_payload)
     }
 
     /// How to offer a message of `length` bytes: the payload of each full frame, and the space that
@@ -45,11 +46,14 @@ impl Writer {
     #[inline]
     pub(super) fn split(&self, length: usize) -> (usize, usize) {
         if length <= self.short_payload {
-            return (length, frame_span(length));
+            return (length, self.frame_span(length));
         }
         let in_frames_of = |most: usize| {
             let full_frames = (length - 1) / most;
-            (most, full_frames * frame_span(most) + frame_span(length - full_frames * most))
+            (
+                most,
+                full_frames * self.frame_span(most) + self.frame_span(length - full_frames * most),
+            )
         };
         match in_frames_of(self.hinted_payload()) {
             (_, span) if span > self.max_span() => in_frames_of(self.max_payload),

@@ -63,6 +63,7 @@ pub struct Writer {
     slot: usize,
     /// 1 if an offer needs a receiver, else 0.
     needed: u64,
+    alignment: usize,
     /// The longest payload of a single frame.
     max_payload: usize,
     /// The longest payload that is a single frame under any frame hint.
@@ -105,6 +106,7 @@ impl Writer {
         let mut writer = Self {
             slot,
             needed: u64::from(!unattended),
+            alignment: params.alignment(),
             max_payload: 0,
             short_payload: 0,
             for_network: params.is_for_network(),
@@ -152,7 +154,7 @@ impl Writer {
             && payload.len() <= self.max_payload;
         if one_line && self.open_claim.is_none() && self.status() <= u64::from(u32::MAX) {
             if !self.is_shared() {
-                if self.position != self.stamp.term_end {
+                if self.position + LINE as u64 <= self.stamp.term_end {
                     let at = Reservation { position: self.position, sequence: self.sequence };
                     let sequence = self.append(at, payload);
                     self.stamp.zero_ahead(&self.log, at.position + LINE as u64);
@@ -172,7 +174,7 @@ impl Writer {
         if payload.len() > self.short_payload && payload.len() > self.hinted_payload() {
             return self.offer_vectored(&[payload]);
         }
-        let reserved = self.reserve(frame_span(payload.len()), 1)?;
+        let reserved = self.reserve(self.frame_span(payload.len()), 1)?;
         Ok(self.append(reserved, payload))
     }
 
@@ -220,10 +222,10 @@ impl Writer {
         let (budget, most) = (self.log.params().term_length / 16, self.hinted_payload());
         let (mut span, mut count) = (0, 0);
         for length in messages.iter().map(|message| message.as_ref().len()) {
-            if length > most || span + frame_span(length) > budget {
+            if length > most || span + self.frame_span(length) > budget {
                 break;
             }
-            span += frame_span(length);
+            span += self.frame_span(length);
             count += 1;
         }
         match messages.first() {
@@ -238,7 +240,7 @@ impl Writer {
             let left = (end - next.position) as usize;
             self.open_claim = Some((next, left));
             let payload = message.as_ref();
-            let fits = payload.len() <= self.max_payload && frame_span(payload.len()) <= left;
+            let fits = payload.len() <= self.max_payload && self.frame_span(payload.len()) <= left;
             assert!(fits, "a message grew while it was offered");
             let position = self.write_message(next, payload);
             next = Reservation { position, sequence: next.sequence.wrapping_add(1) };
@@ -264,7 +266,8 @@ impl Writer {
     /// # Errors
     /// See [`Refusal`].
     pub fn pad(&mut self, length: usize) -> Result<(), Refusal> {
-        let span = align(length.saturating_add(1).min(self.log.params().term_length / 4), LINE);
+        let span =
+            align(length.saturating_add(1).min(self.log.params().term_length / 4), self.alignment);
         self.open_claim = Some((self.reserve(span, 0)?, span));
         self.abandon_claim();
         Ok(())
@@ -323,6 +326,12 @@ impl Writer {
     #[inline(always)]
     fn words(&self) -> &WriterWords {
         &self.log.trailer().writers[self.slot % MAX_WRITERS]
+    }
+
+    /// The space that a frame with this much payload takes.
+    #[inline(always)]
+    fn frame_span(&self, payload_length: usize) -> usize {
+        align(HEADER_LENGTH + payload_length, self.alignment)
     }
 
     /// Reserves `span` bytes within one term, and sequence numbers for `messages` messages.
@@ -420,10 +429,4 @@ impl Drop for Writer {
     fn drop(&mut self) {
         self.abandon_claim();
     }
-}
-
-/// The space that a frame with this much payload takes.
-#[inline]
-fn frame_span(payload_length: usize) -> usize {
-    align(HEADER_LENGTH + payload_length, LINE)
 }

@@ -7,7 +7,6 @@ use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 
 use super::WriterSlot;
 use crate::commit::commit_pad;
-use crate::frame::LINE;
 use crate::sync::fence;
 use crate::terms::SharedTail;
 use crate::{LogKind, MAX_WRITERS, WriterSlots};
@@ -63,30 +62,30 @@ impl WriterSlots<'_> {
         fence(SeqCst);
         // ORDER(claim): the tail is read first, so the pins cover every claim below the tail.
         let SharedTail { term, word, sequence } = self.log.terms().shared_tail();
-        let length = params.term_length;
+        let (length, unit) = (params.term_length, params.alignment());
         let term_start = term.min(crate::MAX_TERMS) * length as u64;
-        let tail = term_start + word.offset().min(length) as u64;
+        let tail = term_start + word.offset(params).min(length) as u64;
         let is_live = |slot: usize| trailer.writers[slot].state.load(Relaxed) != DEPARTED;
         let live = self.pins().filter(|&(slot, _)| is_live(slot)).map(|(_, pin)| pin).min();
         let safe = live.map_or(tail, |live| live.min(tail));
 
         let mut holes = 0;
         let oldest = self.log.floor().0.max(self.log.terms().floor_for(term).min(term_start));
-        let mut position = pin.max(oldest) & !(LINE as u64 - 1);
+        let mut position = pin.max(oldest) & !(unit as u64 - 1);
         while position < safe {
             if let Some(head) = frames.committed(position) {
-                position += frames.span(head).clamp(LINE, frames.room_at(position)) as u64;
+                position += frames.span(head).clamp(unit, frames.room_at(position)) as u64;
                 continue;
             }
             let limit = safe.min(params.term_end(position));
-            let mut lines = (position..limit).step_by(LINE).skip(1);
-            let next = lines.find(|&at| frames.committed(at).is_some());
-            let end = next.unwrap_or(limit).next_multiple_of(LINE as u64);
+            let mut units = (position..limit).step_by(unit).skip(1);
+            let next = units.find(|&at| frames.committed(at).is_some());
+            let end = next.unwrap_or(limit).next_multiple_of(unit as u64);
             // The hole may consist of several claims, and a reader may have joined between two of
-            // them, so every line gets a PAD. Going backwards avoids writing inside a committed
+            // them, so every unit gets a PAD. Going backwards avoids writing inside a committed
             // PAD.
-            for line in (position / LINE as u64..end / LINE as u64).rev() {
-                commit_pad(self.log, line * LINE as u64, end);
+            for index in (position / unit as u64..end / unit as u64).rev() {
+                commit_pad(self.log, index * unit as u64, end);
             }
             holes += 1;
             position = end;
@@ -94,7 +93,7 @@ impl WriterSlots<'_> {
 
         let sealed = &trailer.term(term).sealed;
         // Relaxed: a live writer's seal comes before the ORDER(pin) that was read above.
-        let unsealed = word.offset() > length && sealed.load(Relaxed) == 0;
+        let unsealed = word.offset(params) > length && sealed.load(Relaxed) == 0;
         if unsealed && live.is_none() {
             // ORDER(sealed). Void claims are in this count too, so some numbers go unused.
             sealed.store(sequence.wrapping_add(1), Release);

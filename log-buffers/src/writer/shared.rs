@@ -42,20 +42,22 @@ impl Writer {
     #[inline(always)]
     pub(super) fn try_claim(&mut self, span: usize, count: u64) -> Option<Reservation> {
         let (trailer, pin) = (self.log.trailer(), &self.words().pin);
-        let length = self.log.params().term_length;
+        let params = self.log.params();
+        let (length, claim) = (params.term_length, TailWord::claim(span, count, params));
         // ORDER(pin): Release, because this store replaces the store that ended the last claim.
         pin.store(self.position + 1, Release);
         // ORDER(claim): whoever sees this claim in the tail sees the pin. ORDER(term-open): the
         // term's words are set, and its old readers are done.
-        let word = TailWord(trailer.tail.word.fetch_add(TailWord::claim(span, count), AcqRel));
+        let word = TailWord(trailer.tail.word.fetch_add(claim, AcqRel));
+        let offset = word.offset(params);
         let words = trailer.term(word.buffer());
         let term = words.opened.load(Relaxed).wrapping_sub(1) % MAX_TERMS;
         let reserved = Reservation {
-            position: term * length as u64 + word.offset() as u64,
+            position: term * length as u64 + offset as u64,
             sequence: words.first_sequence.load(Relaxed).wrapping_add(word.messages()),
         };
-        if word.offset() + span > length {
-            self.overran(word, term, reserved.sequence);
+        if offset + span > length {
+            self.overran(offset, term, reserved.sequence);
             return None;
         }
         pin.store(reserved.position + 1, Release);
@@ -66,9 +68,9 @@ impl Writer {
     }
 
     #[cold]
-    fn overran(&mut self, word: TailWord, term: u64, sequence: u64) {
+    fn overran(&mut self, offset: usize, term: u64, sequence: u64) {
         let length = self.log.params().term_length as u64;
-        let (start, end) = (term * length + word.offset() as u64, (term + 1) * length);
+        let (start, end) = (term * length + offset as u64, (term + 1) * length);
         if start <= end {
             commit_padding(&self.log, start, end);
             // ORDER(sealed)
@@ -97,7 +99,7 @@ impl Writer {
         let length = self.log.params().term_length;
         for _ in 0..ROTATION_LOOKS {
             let SharedTail { term, word, .. } = self.log.terms().shared_tail();
-            if word.offset() <= length {
+            if word.offset(self.log.params()) <= length {
                 return Ok(());
             }
             if term >= MAX_TERMS - 1 {
@@ -135,7 +137,7 @@ impl Writer {
             next.opened.store(full + 2, Release);
             next.first_sequence.store(sequence, Release);
             next.sealed.store(0, Release);
-            trailer.tail.word.swap(TailWord::at(full + 1, 0).0, AcqRel);
+            trailer.tail.word.swap(TailWord::at(full + 1, 0, self.log.params()).0, AcqRel);
         }
         // ORDER(rotator)
         rotator.store(0, Release);

@@ -1,6 +1,6 @@
 //! Messages longer than a term, written a fragment at a time as readers make room.
 
-use super::{Gather, Refusal, Writer, frame_span};
+use super::{Gather, Refusal, Writer};
 use crate::Sequence;
 use crate::frame::{FIRST, HEADER_LENGTH};
 
@@ -58,7 +58,7 @@ impl Streaming<'_> {
         let most = writer.hinted_payload().min(writer.log.params().term_length / 8 + HEADER_LENGTH);
         while self.first != 0 || self.source.remaining() > 0 {
             // Even the smallest remaining room is used, so that no PAD comes between fragments.
-            let at = writer.reserve(frame_span(0), 1)?;
+            let at = writer.reserve(writer.frame_span(0), 1)?;
             let room = (writer.stamp.term_end - at.position) as usize - HEADER_LENGTH;
             let end = writer.write_fragment(at, &mut self.source, most.min(room), self.first);
             self.first = 0;

@@ -109,6 +109,20 @@ pub fn datagrams(tap: &mut Tap, mtu: usize) -> Vec<(Position, Position, Vec<u8>)
     std::iter::from_fn(next).collect()
 }
 
+/// The place of each PAD that a sender would send, slack included.
+pub fn pads(log: &Log) -> Vec<std::ops::Range<usize>> {
+    let mut pads = Vec::new();
+    for (start, _, bytes) in datagrams(&mut Tap::attach(log.clone()).unwrap(), TERM) {
+        let mut offset = 0;
+        while let Some(head) = bytes.get(offset..).and_then(<[u8]>::first_chunk) {
+            let (head, at) = (frame::Head(u64::from_le_bytes(*head)), start.0 as usize + offset);
+            pads.extend((head.kind() == frame::PAD).then_some(at..at + head.length()));
+            offset += head.length().next_multiple_of(32);
+        }
+    }
+    pads
+}
+
 /// A log in a file, which a test can write behind the crate's back.
 /// The offsets are those of `docs/log-format.md`.
 pub struct Exposed {
@@ -125,7 +139,12 @@ impl Exposed {
         let path = directory.path().join("log");
         let log = Log::create(&path, params, "test", 0o600).unwrap();
         let term = params.term_length as u64;
-        let index = 4 * term + if params.kind == LogKind::Shared { term / 4 } else { 0 };
+        let index = 4 * term
+            + if params.kind == LogKind::Shared {
+                16 * term / params.alignment() as u64
+            } else {
+                0
+            };
         let file = File::options().read(true).write(true).open(path).unwrap();
         Self { log, index, trailer: index + term / 64, file, _directory: directory }
     }

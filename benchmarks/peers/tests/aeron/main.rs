@@ -28,4 +28,5 @@ mod groups;
 mod life_cycle;
 mod loss;
 mod messages;
+mod padding;
 mod rig;

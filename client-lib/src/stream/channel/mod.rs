@@ -139,6 +139,10 @@ fn parse(text: &str) -> Result<(Media, Options), String> {
         if seen.contains(&key) {
             return Err(format!("{key} is given twice; keep one"));
         }
+        // Strings that were written for Aeron have such addresses. In any other, one is a mistake.
+        if base == "ipc" && options::ADDRESSING.contains(&key) {
+            return Err(format!("{key} applies only to UDP channels; remove it"));
+        }
         seen.push(key);
         options.set(media, key, value)?;
     }
@@ -202,6 +206,22 @@ mod tests {
     }
 
     #[test]
+    fn options_that_only_tune_are_listed_and_change_nothing() {
+        for (plain, more, names) in [
+            ("udp://h:1?", "sparse=false|cc=cubic|pub-wnd=1m", "sparse cc pub-wnd"),
+            ("relay://a?", "max-resend=256", "max-resend"),
+            ("udp://h:1?fc=max", ",rrwm:4", "rrwm"),
+            ("udp://h:1?fc=tagged,g:1", ",rrwm:4", "rrwm"),
+            ("ipc?", "untethered-linger-timeout=5s", "untethered-linger-timeout"),
+            ("ipc?", "mtu=8k|ssc=true|align=32|fc=min,rrwm:1", "mtu ssc align fc"),
+            ("aeron:ipc?", "endpoint=h:1|control-mode=dynamic", "endpoint control-mode"),
+        ] {
+            let ignored = names.split(' ').map(String::from).collect();
+            assert_eq!(options(&format!("{plain}{more}")), Options { ignored, ..options(plain) });
+        }
+    }
+
+    #[test]
     fn each_mistake_is_named_with_its_remedy() {
         for (text, expected) in [
             ("", "must be ipc, udp://HOST:PORT"),
@@ -211,7 +231,21 @@ mod tests {
             ("udp://::1:7000", "[::1]:7000"),
             ("aeron:udp", "needs an address"),
             ("ipc?term-lenght=64k", "did you mean term-length?"),
-            ("ipc?sparse=true", "Aeron option that Termline does not have"),
+            ("ipc?tags=1", "tags is an Aeron option that Termline does not have"),
+            ("aeron:ipc?control-mode=response", "response is an Aeron mode"),
+            ("ipc?spares=true", "did you mean sparse?"),
+            ("ipc?sparse=1", "sparse: \"1\" is not true or false"),
+            ("udp://h:1?cc=bbr", "static or cubic"),
+            ("udp://h:1?pub-wnd=wide", "not a size"),
+            ("udp://h:1?max-resend=257", "from 1 to 256"),
+            ("udp://h:1?fc=max,rrwm:0", "at least 1"),
+            ("ipc?untethered-resting-timeout=soon", "untethered-resting-timeout: "),
+            ("aeron:ipc?ttl=256", "ttl: "),
+            ("aeron:ipc?timeout=5s", "only to relay"),
+            ("udp://h:1?align=16", "32 or 64"),
+            ("relay://a?align=32", "only to UDP"),
+            ("udp://h:1?init-term-id=0&term-id=0&term-offset=32", "multiple of 64"),
+            ("ipc?align=32&init-term-id=0&term-id=0&term-offset=32", "multiple of 64"),
             ("ipc?term-length=100k", "power of two"),
             ("ipc?term-length=99999999999999g", "not a size"),
             ("ipc?term-length=64kB", "it is 64000 bytes"),

@@ -25,6 +25,7 @@ const COMMON: &[&str] = &[
 ];
 /// Options of UDP channels.
 const UDP: &[&str] = &[
+    "align",
     "control",
     "control-mode",
     "endpoint",
@@ -45,18 +46,23 @@ const UDP: &[&str] = &[
 ];
 /// Options of relay channels.
 const RELAY: &[&str] = &["rcv-wnd", "timeout"];
-/// Aeron's options that Termline lacks.
+/// The UDP options that say where messages go.
+pub(super) const ADDRESSING: &[&str] = &["control", "control-mode", "endpoint"];
+/// Aeron's options that change a channel's meaning, and that Termline lacks.
 const LACKING: &[&str] = &[
-    "cc",
     "channel-rcv-ts-offset",
     "channel-snd-ts-offset",
-    "max-resend",
     "media-rcv-ts-offset",
-    "pub-wnd",
     "response-correlation-id",
-    "sparse",
     "stream-id",
     "tags",
+];
+/// Aeron's options that only tune its driver. They have no effect on any channel.
+const TUNING: &[&str] = &[
+    "cc",
+    "max-resend",
+    "pub-wnd",
+    "sparse",
     "untethered-linger-timeout",
     "untethered-resting-timeout",
     "untethered-window-limit-timeout",
@@ -66,6 +72,7 @@ const LACKING: &[&str] = &[
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[expect(missing_docs, reason = "docs/channels.md describes each option")]
 pub struct Options {
+    pub align: Option<usize>,
     pub control: Option<Address>,
     pub control_mode: Option<ControlMode>,
     pub endpoint: Option<Address>,
@@ -73,6 +80,8 @@ pub struct Options {
     pub fc: Option<FlowControl>,
     pub group: Option<bool>,
     pub gtag: Option<i64>,
+    /// The names of the options that were given and have no effect at either end.
+    pub ignored: Vec<String>,
     pub init_term_id: Option<i32>,
     pub interface: Option<Interface>,
     pub linger: Option<Duration>,
@@ -126,25 +135,32 @@ impl Options {
         if LACKING.contains(&key) {
             return Err(format!("{key} is an Aeron option that Termline does not have; remove it"));
         }
-        let all = || COMMON.iter().chain(UDP).chain(RELAY);
+        let all = || COMMON.iter().chain(UDP).chain(RELAY).chain(TUNING);
         if !all().any(|known| *known == key) {
             let distance = |known: &&&str| strsim::damerau_levenshtein(&key.to_lowercase(), known);
             let nearest = all().min_by_key(distance).unwrap_or(&"");
             return Err(format!("unknown option {key:?}; did you mean {nearest}?"));
         }
         let own = match media {
-            Media::Ipc => &[],
-            Media::Udp | Media::Spy => UDP,
+            Media::Ipc | Media::Udp | Media::Spy => UDP,
             Media::Relay => RELAY,
         };
-        if !COMMON.contains(&key) && !own.contains(&key) {
+        if !COMMON.contains(&key) && !own.contains(&key) && !TUNING.contains(&key) {
             let kind = if UDP.contains(&key) { "UDP" } else { "relay" };
             return Err(format!("{key} applies only to {kind} channels; remove it"));
         }
         if value.is_empty() {
             return Err(format!("{key} needs a value; write {key}=VALUE"));
         }
-        self.assign(key, value).map_err(|problem| format!("{key}: {problem}"))
+        let for_network = UDP.contains(&key) || key == "mtu";
+        let assigned = if TUNING.contains(&key) || (media == Media::Ipc && for_network) {
+            self.ignored.push(key.into());
+            // The value is checked all the same.
+            Self::default().assign(key, value)
+        } else {
+            self.assign(key, value)
+        };
+        assigned.map_err(|problem| format!("{key}: {problem}"))
     }
 
     fn assign(&mut self, key: &str, value: &str) -> Result<(), String> {
@@ -154,11 +170,15 @@ impl Options {
             valid(bytes).then_some(Some(bytes)).ok_or_else(problem)
         };
         match key {
+            "align" => self.align = size_that(|bytes| matches!(bytes, 32 | 64), "32 or 64")?,
+            "cc" if !matches!(value, "static" | "cubic") => {
+                return Err(format!("{value:?} is not static or cubic"));
+            }
             "control" => self.control = Some(value.parse()?),
             "control-mode" => self.control_mode = Some(control_mode(value)?),
             "endpoint" => self.endpoint = Some(value.parse()?),
             "eos" => self.eos = Some(boolean(value)?),
-            "fc" => self.fc = Some(flow_control(value)?),
+            "fc" => self.fc = Some(flow_control(value, &mut self.ignored)?),
             "group" => self.group = Some(boolean(value)?),
             "gtag" => self.gtag = Some(number(value)?),
             "init-term-id" => self.init_term_id = Some(number(value)?),
@@ -168,17 +188,22 @@ impl Options {
                 let valid = |bytes| (1..=MAX_MESSAGE_LIMIT).contains(&bytes);
                 self.max_message = size_that(valid, "from 1 to 1g")?;
             }
+            "max-resend" if !(1..=256).contains(&number::<i64>(value)?) => {
+                return Err(format!("{value:?} is not from 1 to 256"));
+            }
             "mtu" => {
                 let valid = |mtu: usize| mtu.is_multiple_of(32) && (64..=65504).contains(&mtu);
                 self.mtu = size_that(valid, "a multiple of 32 from 64 to 65504")?;
             }
             "nak-delay" => self.nak_delay = Some(duration(value)?),
+            "pub-wnd" => _ = size_that(|bytes| bytes >= 64, "at least 64")?,
             "rcv-wnd" => self.rcv_wnd = size_that(|bytes| bytes >= 64, "at least 64")?,
             "rejoin" => self.rejoin = Some(boolean(value)?),
             "reliable" => self.reliable = Some(boolean(value)?),
             "session-id" => self.session_id = Some(number(value)?),
             "so-rcvbuf" => self.so_rcvbuf = Some(size(value)?),
             "so-sndbuf" => self.so_sndbuf = Some(size(value)?),
+            "sparse" => _ = boolean(value)?,
             "ssc" => self.ssc = Some(boolean(value)?),
             "term-id" => self.term_id = Some(number(value)?),
             "term-length" => {
@@ -187,9 +212,7 @@ impl Options {
                 };
                 self.term_length = size_that(valid, "a power of two from 64k to 1g")?;
             }
-            "term-offset" => {
-                self.term_offset = size_that(|at| at.is_multiple_of(64), "a multiple of 64")?;
-            }
+            "term-offset" => self.term_offset = Some(size(value)?),
             "tether" => self.tether = Some(boolean(value)?),
             "timeout" if duration(value)? < MIN_TIMEOUT => {
                 let given = duration(value)?;
@@ -200,6 +223,7 @@ impl Options {
             }
             "timeout" => self.timeout = Some(duration(value)?),
             "ttl" => self.ttl = Some(number(value)?),
+            _ if key.starts_with("untethered-") => _ = duration(value)?,
             // An alias is only a label, shown with the rest of the string.
             _ => {}
         }
@@ -215,6 +239,9 @@ impl Options {
             }
             (Some(_), Some(_), Some(_)) => {}
             _ => return Err("init-term-id, term-id and term-offset go together; give all three"),
+        }
+        if self.term_offset.is_some_and(|at| !at.is_multiple_of(self.align.unwrap_or(64))) {
+            return Err("term-offset must be a multiple of 64, or of 32 with align=32 on UDP");
         }
         if self.control_mode == Some(ControlMode::Dynamic) && self.control.is_none() {
             return Err("control-mode=dynamic needs control=HOST:PORT");
@@ -236,29 +263,33 @@ fn control_mode(text: &str) -> Result<ControlMode, String> {
     }
 }
 
-fn flow_control(text: &str) -> Result<FlowControl, String> {
+/// Adds the settings that have no effect to `ignored`.
+fn flow_control(text: &str, ignored: &mut Vec<String>) -> Result<FlowControl, String> {
     let mut parts = text.split(',');
-    let tagged = match parts.next() {
-        Some("max") if text == "max" => return Ok(FlowControl::Max),
-        Some("max") => return Err("max takes no further settings".into()),
-        Some("min") => false,
-        Some("tagged") => true,
-        _ => return Err(format!("{text:?} is not max, min or tagged")),
+    let Some(strategy @ ("max" | "min" | "tagged")) = parts.next() else {
+        return Err(format!("{text:?} is not max, min or tagged"));
     };
     let (mut tag, mut min_size, mut timeout) = (-1, 0, None);
     for part in parts {
         match part.split_once(':') {
+            Some(("rrwm", value)) if number::<i32>(value)? < 1 => {
+                return Err(format!("rrwm must be at least 1, not {value}"));
+            }
+            Some(("rrwm", _)) => ignored.push("rrwm".into()),
+            _ if strategy == "max" => return Err(format!("max takes no {part:?}; remove it")),
             Some(("t", value)) => timeout = Some(duration(value)?),
             Some(("g", value)) => {
                 let (given_tag, given_size) = value.split_once('/').unwrap_or((value, ""));
                 tag = if given_tag.is_empty() { tag } else { number(given_tag)? };
                 min_size = if given_size.is_empty() { min_size } else { number(given_size)? };
             }
-            Some(("rrwm", _)) => {
-                return Err("rrwm is an Aeron setting that Termline does not have".into());
-            }
             _ => return Err(format!("{part:?} is not g:TAG/SIZE or t:DURATION")),
         }
     }
-    Ok(FlowControl::Min { tag: tagged.then_some(tag), min_size, timeout })
+    let tag = (strategy == "tagged").then_some(tag);
+    Ok(if strategy == "max" {
+        FlowControl::Max
+    } else {
+        FlowControl::Min { tag, min_size, timeout }
+    })
 }

@@ -54,6 +54,7 @@ impl Publications {
         owner: Owner,
         request: &PublishRequest,
     ) -> Result<Answer> {
+        cx.problems.ignored_options.note(request.channel);
         let key = request.stream_key(cx)?;
         if let Some(running) = request.find_shared_session(cx, key)? {
             return self.add_writer(cx, owner, running);

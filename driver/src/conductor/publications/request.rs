@@ -169,9 +169,11 @@ impl PublishRequest<'_> {
         params.max_message = options.max_message.unwrap_or(params.max_message);
         params.initial_term_id = options.init_term_id.unwrap_or(crate::random() as i32);
         if !ipc {
+            params.wire_aligned = options.align == Some(WIRE_ALIGNMENT);
+            let unit = params.alignment();
             // Aeron does not accept a message longer than an eighth of a term, so a frame is no
             // longer than that.
-            params.max_frame = (self.mtu(cx)? / LINE * LINE).min(term_length / 8);
+            params.max_frame = (self.mtu(cx)? / unit * unit).min(term_length / 8);
         }
         if let (Some(term_id), Some(offset)) = (options.term_id, options.term_offset) {
             if offset > term_length {
@@ -205,7 +207,8 @@ fn check_agreement(session: &Session, channel: &Channel) -> Result<()> {
     let settings = [
         ("term-length", ours.term_length, params.term_length),
         ("max-message", ours.max_message, params.max_message),
-        ("mtu", ours.mtu.filter(|_| channel.media() != Media::Ipc), theirs.mtu.unwrap_or(MTU)),
+        ("mtu", ours.mtu, theirs.mtu.unwrap_or(MTU)),
+        ("align", ours.align, params.alignment()),
     ];
     for (name, wanted, running) in settings {
         if wanted.is_some_and(|wanted| wanted != running) {

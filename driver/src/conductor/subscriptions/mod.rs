@@ -117,6 +117,7 @@ impl Subscriptions {
         start: Start,
         names: &Resolved,
     ) -> Result<Answer> {
+        cx.problems.ignored_options.note(channel);
         let channel_key = match channel.media() {
             Media::Ipc => ChannelKey::Ipc,
             Media::Spy => ChannelKey::Outbound(Addresses::of(channel, names)?),

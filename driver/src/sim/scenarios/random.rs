@@ -131,6 +131,7 @@ pub(super) fn set_up(world: &mut World, trouble: Duration, rng: &mut Rng) -> boo
             let (mut stream, traffic) =
                 random_stream(Stream::to(destinations).id(id), trouble, rng);
             stream.config.flow = flow;
+            stream.params.wire_aligned = stream.config.mtu == 1440;
             world.publish(from, stream, traffic);
             world.hosts[from].publishers.last_mut().unwrap().receivers = to.len();
             for &host in to {
