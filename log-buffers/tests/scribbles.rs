@@ -41,8 +41,9 @@ fn scribble() -> impl Strategy<Value = (Place, u64)> {
 }
 
 /// Everything that a driver and its clients do with a log.
-fn exercise(kind: LogKind, rounds: Vec<Vec<(Place, u64)>>) {
-    let params = LogParams { max_message: 6000, ..datagram_params(kind) };
+fn exercise(kind: LogKind, wire_aligned: bool, rounds: Vec<Vec<(Place, u64)>>) {
+    let wire_aligned = wire_aligned && kind != LogKind::Image;
+    let params = LogParams { max_message: 6000, wire_aligned, ..datagram_params(kind) };
     let exposed = Exposed::new(params);
     let log = &exposed.log;
     let mut readers = vec![tethered(log), join(log, Start::Live, Role::DROPPABLE)];
@@ -118,11 +119,12 @@ proptest! {
     #[test]
     fn every_call_returns(
         kind in prop::sample::select(&[LogKind::Exclusive, LogKind::Shared, LogKind::Image][..]),
+        wire_aligned: bool,
         rounds in prop::collection::vec(prop::collection::vec(scribble(), 0..6), 1..12),
     ) {
         let (done, outcome) = mpsc::channel();
         std::thread::spawn(move || {
-            exercise(kind, rounds);
+            exercise(kind, wire_aligned, rounds);
             done.send(())
         });
         prop_assert_eq!(outcome.recv_timeout(Duration::from_secs(30)), Ok(()));

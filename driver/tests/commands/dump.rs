@@ -92,17 +92,19 @@ fn it_refuses_foreign_files() {
 fn a_scribbled_log_is_read_to_an_end() {
     let (host, mut random) = (Host::without_driver(), fastrand::Rng::with_seed(1));
     let all = Selection { sequences: Sequence(0)..=Sequence(u64::MAX), frames: 9999, payload: 8 };
-    for kind in [LogKind::Exclusive, LogKind::Shared] {
-        let path = host.root().join(format!("{kind:?}"));
-        let log = Log::create(&path, LogParams::new(kind, 64 << 10), "ipc", 0o600).unwrap();
+    let layouts = [LogKind::Exclusive, LogKind::Shared].map(|kind| [(kind, false), (kind, true)]);
+    for (kind, wire_aligned) in layouts.concat() {
+        let path = host.root().join(format!("{kind:?}-{wire_aligned}"));
+        let params = LogParams { wire_aligned, ..LogParams::new(kind, 64 << 10) };
+        let log = Log::create(&path, params, "ipc", 0o600).unwrap();
         let mut writer = Writer::attach(log.clone(), log.writers().add().unwrap(), true).unwrap();
-        (0..20).for_each(|_| assert!(writer.offer(b"hello").is_ok()));
+        (0..20).for_each(|_| assert!(writer.offer(&[7; 48]).is_ok()));
         assert_eq!(Inspection::of(&path, &all).unwrap().frames.len(), 20);
         let clean = fs::read(&path).unwrap();
         // Every word that is in use, but those of the identity.
         let used = (0..clean.len() - 256).step_by(8).filter(|&at| clean[at..at + 8] != [0; 8]);
         let used = Vec::from_iter(used);
-        for _ in 0..300 {
+        for _ in 0..150 {
             let mut bytes = clean.clone();
             for _ in 0..20 {
                 let word = (random.u64(..) >> random.u32(..64)).to_le_bytes();

@@ -54,6 +54,7 @@ const LACKING: &[&str] = &[
     "channel-snd-ts-offset",
     "media-rcv-ts-offset",
     "response-correlation-id",
+    "response-endpoint",
     "stream-id",
     "tags",
 ];
