@@ -47,6 +47,10 @@ numbers! {
         GsoRefusals "gso_refusals",
         /// Sends that found the socket's buffer full.
         ShortSends "short_sends",
+        /// Sockets that were opened to give a host a send buffer of its own.
+        OverflowSockets "overflow_sockets",
+        /// Sockets that were opened again because an address, a device or a route had changed.
+        SocketsReopened "sockets_reopened",
         SendErrors "send_errors",
         /// Datagrams that are malformed, misaligned or oversized.
         Invalid "invalid_datagrams",

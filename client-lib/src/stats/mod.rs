@@ -157,7 +157,8 @@ pub struct RecordingStats {
     pub channel: String,
     /// The stream id.
     pub stream: i32,
-    /// `starting`, `recording`, `stalled` while the disk refuses writes, `stopping`, or `failed`.
+    /// `starting`, `waiting` for its address, `recording`, `stalled` while the disk refuses writes,
+    /// `stopping`, or `failed`.
     pub state: String,
     /// How many messages the recorder has taken.
     pub appended: u64,

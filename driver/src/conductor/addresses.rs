@@ -76,7 +76,8 @@ impl Addresses {
         }
         if let Some(data) = self.endpoint.filter(|endpoint| endpoint.ip().is_multicast()) {
             let (spec, _) = multicast(Direction::Send, data, channel, names)?;
-            return Ok((spec, Destinations::Multicast(data)));
+            // The socket knows the device. An index in the address would outlive that device.
+            return Ok((spec, Destinations::Multicast(SocketAddr::new(data.ip(), data.port()))));
         }
         let destinations = match (channel.options().control_mode, self.endpoint) {
             (Some(ControlMode::Dynamic), _) => Destinations::Dynamic,
@@ -149,19 +150,23 @@ fn interface(channel: &Channel, like: IpAddr, names: &Resolved) -> Result<(Socke
             Refusal::resources(format!("cannot list this host's interfaces: {error}"))
         })
     };
+    // Of several that match, one that works is preferred, and then the one in use.
+    let rank =
+        |device: &if_addrs::Interface| (!device.is_oper_up(), Some(device.ip()) != names.in_use);
     let (found, port) = match &channel.options().interface {
         None => return Ok((SocketAddr::new(SocketSpec::wildcard(like), 0), 0)),
         Some(Interface::Name { name, port }) => (
             devices()?
                 .filter(|device| device.name == *name && device.ip().is_ipv4() == like.is_ipv4())
-                .min_by_key(|device| needs_scope(device.ip()) != needs_scope(like)),
+                .min_by_key(|device| (needs_scope(device.ip()) != needs_scope(like), rank(device))),
             *port,
         ),
         Some(Interface::Address { host, port, prefix }) => {
             let wanted = names.one(&Address { host: host.clone(), port: *port })?;
             let found = devices()?
                 .filter(|device| scope(wanted) == 0 || device.index == Some(scope(wanted)))
-                .find(|device| in_subnet(device.ip(), wanted.ip(), *prefix));
+                .filter(|device| in_subnet(device.ip(), wanted.ip(), *prefix))
+                .min_by_key(rank);
             // Any address of the loopback range can be bound, and so can the wildcard.
             if found.is_none() && prefix.is_none() {
                 return Ok((wanted, 0));

@@ -12,7 +12,7 @@ use super::sessions::{Sessions, StreamKey};
 use super::sockets::Sockets;
 use super::{Refusal, Result};
 use crate::DriverError;
-use crate::counters::Counters;
+use crate::counters::{Counter, Counters};
 use crate::protocol::mesh::MeshCommand;
 use crate::protocol::{Command, LogId, NetworkLog, SocketId};
 
@@ -77,6 +77,18 @@ impl Context {
         session.log.bell().inspect(|bell| self.sockets.engine(socket).unwatch(bell));
         self.sockets.release(socket);
         true
+    }
+
+    /// Brings sockets up to date with their names and with the host's network.
+    pub fn renew_sockets(&mut self, sockets: Vec<SocketId>) {
+        let mut reopened = sockets;
+        reopened.retain(|&id| self.sockets.renew(id, &mut self.problems));
+        self.counters.add(Counter::SocketsReopened, reopened.len());
+        for session in self.sessions.iter_mut().filter(|session| !session.is_image()) {
+            if let Some(id) = session.socket.filter(|id| reopened.contains(id)) {
+                session.source = self.sockets.socket(id).address.to_string();
+            }
+        }
     }
 
     /// Checks that the directory is still the driver's, and warns of logs whose files were removed.

@@ -9,6 +9,7 @@
 mod addresses;
 mod clients;
 mod context;
+mod host;
 mod ignored_options;
 mod mail;
 mod names;
@@ -30,6 +31,7 @@ use std::time::{Duration, Instant};
 
 use clients::{ClientInput, Clients};
 use context::Context;
+use host::{HOST, HostWatch};
 pub(crate) use mail::{MAX_OPTIONAL_MAIL, Mail, reporter};
 use mio::{Events, Poll};
 use names::{Lookup, Names, Resolved};
@@ -74,6 +76,7 @@ pub(crate) struct Conductor {
     recordings: Recordings,
     cx: Context,
     watch: Watch,
+    host: HostWatch,
 }
 
 impl Conductor {
@@ -92,6 +95,7 @@ impl Conductor {
             started: Instant::now(),
             stopping: false,
             watch: Watch::new(&directory, poll.registry()),
+            host: HostWatch::new(poll.registry()),
             names: Names::new(Arc::clone(&mailbox)),
             ports: Ports::new(Services::new(directory.path().into(), reporter(&mailbox))),
             publications: Publications::default(),
@@ -130,6 +134,8 @@ impl Conductor {
                 self.publications.timeout(),
                 self.names.timeout(),
                 self.watch.timeout(),
+                self.host.timeout(&self.cx.sockets),
+                self.recordings.timeout(),
             ];
             // A signal ends the wait with an error and no events.
             if let Err(error) = self.poll.poll(&mut events, timeouts.into_iter().flatten().min())
@@ -141,6 +147,7 @@ impl Conductor {
                 match event.token() {
                     MAIL => {}
                     WATCH => self.watch.on_event(),
+                    HOST => self.host.on_event(),
                     token => self.cx.clients.on_event(token),
                 }
             }
@@ -149,6 +156,10 @@ impl Conductor {
             {
                 tracing::error!("the driver stops: {error}");
                 (self.stopping, outcome) = (true, Err(error));
+            }
+            if self.host.follow(&mut self.cx) {
+                self.names.refresh_now();
+                self.recordings.retry_now();
             }
             while let Some(mail) = self.mailbox.take() {
                 self.on_mail(mail);
@@ -160,6 +171,7 @@ impl Conductor {
             self.serve_clients(if self.stopping { Duration::MAX } else { TURN });
             self.publications.repair_logs(&mut self.cx);
             self.names.look_up_silent_peers(&self.cx);
+            self.recordings.retry_if_due(&mut self.cx, &mut self.subscriptions, &mut self.names);
             self.cx.problems.log_counts_if_due();
         }
         outcome
@@ -172,15 +184,7 @@ impl Conductor {
             Mail::Net(EngineEvent::SocketRemoved(socket)) => cx.sockets.on_removed(socket),
             Mail::Net(EngineEvent::Dropped) | Mail::Stop => self.stopping = true,
             Mail::Problem(problem) => cx.problems.note(problem),
-            Mail::Resolved(Lookup::Request(client, request), resolved) => {
-                self.names.on_finished();
-                self.execute(client, request, &resolved);
-                self.cx.clients.pause(client, false);
-            }
-            Mail::Resolved(Lookup::Refresh, resolved) => {
-                self.names.on_finished();
-                names::follow_moves(cx, &resolved);
-            }
+            Mail::Resolved(lookup, resolved) => self.on_resolved(lookup, &resolved),
             Mail::Recorder(id, event) => {
                 self.recordings.on_event(cx, &mut self.subscriptions, id, event)
             }
@@ -192,6 +196,20 @@ impl Conductor {
             Mail::Keys(keys) => cx.sockets.broadcast(|| EngineCommand::Keys(keys.clone())),
             // The caller may have given up waiting.
             Mail::Stats(reply) => drop(reply.try_send(self.snapshot().stats())),
+        }
+    }
+
+    fn on_resolved(&mut self, lookup: Lookup, resolved: &Resolved) {
+        self.names.on_finished(&lookup);
+        match lookup {
+            Lookup::Request(client, request) => {
+                self.execute(client, request, resolved);
+                self.cx.clients.pause(client, false);
+            }
+            Lookup::Refresh => names::follow_moves(&mut self.cx, resolved),
+            Lookup::Recordings => {
+                self.recordings.on_resolved(&mut self.cx, &mut self.subscriptions, resolved)
+            }
         }
     }
 

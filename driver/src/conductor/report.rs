@@ -123,6 +123,7 @@ impl Snapshot<'_> {
             })
         });
         let awaited = readers.iter().filter(|reader| !reader.droppable);
+        let outage = session.socket.and_then(|socket| self.cx.sockets.outage(socket));
         let gauges = session.gauges.iter().flat_map(|gauges| gauges.named());
         build!(SessionStats {
             channel: session.channel.to_string(),
@@ -144,7 +145,7 @@ impl Snapshot<'_> {
             lag: awaited.map(|reader| reader.lag).max().unwrap_or(0),
             state: String::new(),
             ended: log.ended().map(|reason| reason.to_string()),
-            warning: session.warning.clone(),
+            warning: outage.or_else(|| session.warning.clone()),
             publishers: publishers.collect(),
             readers,
             network: gauges.map(|(name, value)| (name.into(), value)).collect(),

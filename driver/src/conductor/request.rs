@@ -63,6 +63,10 @@ impl Refusal {
         Self::invalid(channel.error(problem))
     }
 
+    pub fn is(&self, reason: Reason) -> bool {
+        matches!(self.0, Answer::Refused { reason: own, .. } if own == reason as u8)
+    }
+
     pub fn into_message(self) -> String {
         if let Answer::Refused { message, .. } = self.0 { message } else { format!("{:?}", self.0) }
     }

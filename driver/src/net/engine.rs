@@ -40,6 +40,7 @@ const STOP_GRACE: Duration = Duration::from_secs(1);
 
 /// What the conductor tells an engine.
 pub(crate) enum EngineCommand {
+    /// Adds a socket, or replaces the socket that has this id.
     AddSocket(SocketId, Arc<Socket>),
     /// Answered by [`EngineEvent::SocketRemoved`].
     RemoveSocket(SocketId),
@@ -339,6 +340,10 @@ impl Engine {
     fn on_command(&mut self, command: EngineCommand, now: Time) {
         match command {
             EngineCommand::AddSocket(id, socket) => {
+                if let Some(replaced) = self.io.sockets.get(id) {
+                    unwatch(self.poll.registry(), &**replaced);
+                    self.polled.take_if(|polled| polled.id == id);
+                }
                 self.io.sockets.set(id, Some(socket));
                 self.ready.push(id);
             }
@@ -357,6 +362,9 @@ impl Engine {
                     && let Some(socket) = self.io.sockets.get(mesh.socket)
                 {
                     encryption.allow_loop(mesh.socket, socket.address);
+                }
+                if matches!(*command, Command::NetworkChanged) {
+                    self.io.sockets.on_network_changed();
                 }
                 self.transport.on_command(*command, now, &mut self.io);
             }

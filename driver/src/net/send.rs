@@ -4,8 +4,11 @@
 //! Each run of equally long datagrams becomes one message that the kernel or the device cuts up
 //! (GSO), and all the messages go in one `sendmmsg`.
 
+use std::cell::RefCell;
 use std::io;
 use std::net::SocketAddr;
+use std::ops::Range;
+use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -13,6 +16,8 @@ use libc::{iovec, mmsghdr};
 use rustix::net::SendFlags;
 
 use super::Socket;
+use super::overflow::{self, Overflow};
+use super::route::RouteMtus;
 use super::sys::{self, Cmsgs, RawAddress};
 use crate::counters::{Counter, Counters};
 use crate::protocol::{MAX_RUN, MAX_RUN_BYTES, Part, Peer, SocketId, Wire};
@@ -29,11 +34,13 @@ struct SendSocket {
     refused_at: Option<Instant>,
     /// The last error code, so that a lasting error is reported only once.
     error: Option<i32>,
+    mtus: RefCell<RouteMtus>,
 }
 
 /// The sockets of one engine.
 pub(super) struct SendSockets {
     sockets: Vec<Option<SendSocket>>,
+    overflow: Overflow,
     counters: Arc<Counters>,
     /// Errors that the conductor has not been told of.
     pub problems: Vec<String>,
@@ -64,6 +71,12 @@ struct Datagram {
 // SAFETY: the pointers are written and used within one call, on the thread that makes the call.
 unsafe impl Send for SendBatch {}
 
+impl SendSocket {
+    fn new(socket: Arc<Socket>) -> Self {
+        Self { socket, refused_at: None, error: None, mtus: RefCell::default() }
+    }
+}
+
 impl SendSockets {
     pub fn new(counters: Arc<Counters>) -> Self {
         let nothing = iovec { iov_base: std::ptr::null_mut(), iov_len: 0 };
@@ -76,63 +89,68 @@ impl SendSockets {
             counts: [0; MAX_DATAGRAMS],
             name: (RawAddress::EMPTY, 0),
         });
-        Self { sockets: Vec::new(), counters, problems: Vec::new(), batch }
+        Self {
+            sockets: Vec::new(),
+            overflow: Overflow::default(),
+            counters,
+            problems: Vec::new(),
+            batch,
+        }
     }
 
     pub fn set(&mut self, id: SocketId, socket: Option<Arc<Socket>>) {
         let index = id.0 as usize;
         self.sockets.resize_with(self.sockets.len().max(index + 1), || None);
-        self.sockets[index] =
-            socket.map(|socket| SendSocket { refused_at: None, error: None, socket });
+        self.sockets[index] = socket.map(SendSocket::new);
+        self.overflow.close(id);
+    }
+
+    /// Forgets what was learnt about the routes, which have changed.
+    pub fn on_network_changed(&mut self) {
+        for entry in self.sockets.iter_mut().flatten() {
+            *entry = SendSocket::new(Arc::clone(&entry.socket));
+        }
     }
 
     #[inline]
     pub fn get(&self, id: SocketId) -> Option<&Arc<Socket>> {
         Some(&self.sockets.get(id.0 as usize)?.as_ref()?.socket)
     }
-}
 
-impl Wire for SendSockets {
-    fn route_mtu(&self, id: SocketId, to: SocketAddr) -> Option<usize> {
-        // Without a route the sends fail too, and that is reported.
-        self.get(id)?.route_mtu(to).ok()
-    }
-
-    fn send(&mut self, id: SocketId, to: Peer, parts: &mut dyn Iterator<Item = Part>) -> usize {
-        let Some(Some(entry)) = self.sockets.get_mut(id.0 as usize) else { return 0 };
-        let (batch, counters) = (&mut *self.batch, &self.counters);
-        let (mut total, mut next, mut last) = (0, Datagram::default(), &[][..]);
-        for (slot, part) in batch.parts.iter_mut().zip(parts) {
-            *slot = iovec {
-                iov_base: part.bytes.as_ptr().cast_mut().cast(),
-                iov_len: part.bytes.len(),
-            };
-            (next.parts.1, next.length) = (next.parts.1 + 1, next.length + part.bytes.len());
-            if part.last && total < MAX_DATAGRAMS {
-                (batch.datagrams[total], total, last) = (next, total + 1, part.bytes);
-                next = Datagram { parts: (next.parts.1, next.parts.1), length: 0 };
+    /// Sends the batch's datagrams in `range`, and returns the end of those that were taken. `lone` is
+    /// the whole batch, if that is one part.
+    #[inline]
+    fn transmit(
+        &mut self,
+        id: SocketId,
+        mut to: Peer,
+        range: Range<usize>,
+        lone: Option<&[u8]>,
+    ) -> usize {
+        let Some(Some(entry)) = self.sockets.get_mut(id.0 as usize) else { return range.start };
+        let (batch, counters, socket) = (&mut *self.batch, &self.counters, &*entry.socket);
+        let fd = match socket.shared.then(|| self.overflow.get(id, to.address.ip())).flatten() {
+            Some(own) => {
+                to = overflow::readdress(socket, to);
+                own.as_fd()
             }
-        }
-        batch.name = if entry.socket.connected {
-            (RawAddress::EMPTY, 0)
-        } else {
-            RawAddress::of(to.address)
+            None => socket.as_fd(),
         };
+        batch.name =
+            if socket.connected { (RawAddress::EMPTY, 0) } else { RawAddress::of(to.address) };
 
         entry.refused_at.take_if(|at| at.elapsed() >= GSO_RETRY);
-        let (mut sent, mut failed_at) = (0, usize::MAX);
-        while sent < total {
-            let result = if next.parts.0 == 1 && entry.socket.connected {
+        let (mut sent, mut failed_at) = (range.start, usize::MAX);
+        while sent < range.end {
+            let result = if let Some(bytes) = lone.filter(|_| socket.connected) {
                 batch.counts[0] = 1;
-                rustix::net::send(&*entry.socket, last, SendFlags::empty())
-                    .map(|_| 1)
-                    .map_err(io::Error::from)
+                rustix::net::send(fd, bytes, SendFlags::empty()).map(|_| 1).map_err(io::Error::from)
             } else {
-                let gso = entry.socket.gso && entry.refused_at.is_none();
-                let messages = batch.build(sent..total, gso, to);
+                let gso = socket.gso && entry.refused_at.is_none();
+                let messages = batch.build(sent..range.end, gso, to);
                 // SAFETY: `build` has pointed the messages at the batch itself, and at the parts,
-                // which are borrowed until this function returns.
-                unsafe { sys::send_many(&*entry.socket, &mut batch.messages[..messages]) }
+                // which the one caller, `send`, has borrowed.
+                unsafe { sys::send_many(fd, &mut batch.messages[..messages]) }
             };
             match result.map_err(|error| (error.raw_os_error().unwrap_or(0), error)) {
                 Ok(messages) => {
@@ -146,14 +164,18 @@ impl Wire for SendSockets {
                     }
                 }
                 Err((libc::EINTR, _)) => {}
-                Err((libc::EAGAIN | libc::ENOBUFS, _)) => {
-                    counters.add(Counter::ShortSends, 1);
-                    break;
-                }
+                Err((libc::EAGAIN | libc::ENOBUFS, _)) => break,
                 // The device cannot segment, or a segment is longer than the path's MTU.
                 Err((libc::EIO | libc::EINVAL | libc::EMSGSIZE, _)) if batch.counts[0] > 1 => {
                     counters.add(Counter::GsoRefusals, 1);
                     entry.refused_at = Some(Instant::now());
+                    entry.mtus.get_mut().clear();
+                }
+                // The address that the peer sent to may have gone. Behind a NAT another will do.
+                Err((libc::ENETUNREACH | libc::EINVAL, _))
+                    if socket.wildcard && to.local.is_some() =>
+                {
+                    to.local = None;
                 }
                 // The error may be an ICMP answer to an earlier datagram, so the send is retried
                 // once.
@@ -170,11 +192,67 @@ impl Wire for SendSockets {
         }
         sent
     }
+
+    /// Gives a host that has found a shared socket full a send buffer of its own. Returns whether
+    /// the host has just got one.
+    #[cold]
+    fn open_overflow(&mut self, id: SocketId, to: SocketAddr) -> bool {
+        let Some(Some(entry)) = self.sockets.get(id.0 as usize) else { return false };
+        if !entry.socket.shared {
+            return false;
+        }
+        let all = self.sockets.iter().flatten().map(|entry| &*entry.socket);
+        let opened =
+            self.overflow.open((id, &entry.socket), to.ip(), all).unwrap_or_else(|error| {
+                let own = entry.socket.address;
+                self.problems.push(format!(
+                "the socket at {own} is full, and its peers cannot be given buffers of their own: \
+                 {error}"
+            ));
+                false
+            });
+        self.counters.add(Counter::OverflowSockets, opened.into());
+        opened
+    }
+}
+
+impl Wire for SendSockets {
+    fn route_mtu(&self, id: SocketId, to: SocketAddr) -> Option<usize> {
+        let entry = self.sockets.get(id.0 as usize)?.as_ref()?;
+        entry.mtus.borrow_mut().get(&entry.socket, to)
+    }
+
+    fn send(&mut self, id: SocketId, to: Peer, parts: &mut dyn Iterator<Item = Part>) -> usize {
+        let batch = &mut *self.batch;
+        let (mut total, mut next, mut last) = (0, Datagram::default(), &[][..]);
+        for (slot, part) in batch.parts.iter_mut().zip(parts) {
+            *slot = iovec {
+                iov_base: part.bytes.as_ptr().cast_mut().cast(),
+                iov_len: part.bytes.len(),
+            };
+            (next.parts.1, next.length) = (next.parts.1 + 1, next.length + part.bytes.len());
+            if part.last && total < MAX_DATAGRAMS {
+                (batch.datagrams[total], total, last) = (next, total + 1, part.bytes);
+                next = Datagram { parts: (next.parts.1, next.parts.1), length: 0 };
+            }
+        }
+        let (lone, mut sent) = ((next.parts.0 == 1).then_some(last), 0);
+        loop {
+            sent = self.transmit(id, to, sent..total, lone);
+            if sent == total {
+                return sent;
+            }
+            if !self.open_overflow(id, to.address) {
+                self.counters.add(Counter::ShortSends, 1);
+                return sent;
+            }
+        }
+    }
 }
 
 impl SendBatch {
     /// Makes messages of the datagrams in `range`, and returns how many there are.
-    fn build(&mut self, range: std::ops::Range<usize>, gso: bool, to: Peer) -> usize {
+    fn build(&mut self, range: Range<usize>, gso: bool, to: Peer) -> usize {
         let mut rest = &self.datagrams[range];
         let (mut parts, mut controls) = (&mut self.merged[..], self.controls.iter_mut());
         let mut messages = 0;
@@ -239,7 +317,7 @@ mod tests {
         let spec = SocketSpec { direction: Direction::Send, bind, peer: Some(peer), group: None };
         let tuning =
             Tuning { receive_buffer: 1 << 20, send_buffer: 1 << 20, ttl: None, offload: true };
-        let socket = Socket::open(&spec, tuning).unwrap();
+        let socket = Socket::open(&spec, tuning, &[]).unwrap();
         prepare(&socket);
         let counters = Arc::new(Counters::default());
         let mut sockets = SendSockets::new(Arc::clone(&counters));

@@ -6,6 +6,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 
 use socket2::{Domain, InterfaceIndexOrAddress, Protocol, Type};
 
+use super::route::{Attachment, is_outage, probe_at};
 use super::sys::set_option;
 
 /// Whether a socket sends or receives streams.
@@ -51,6 +52,12 @@ pub(crate) struct Socket {
     /// Whether the socket is bound to the wildcard address, and so needs the destination address of
     /// each datagram.
     pub wildcard: bool,
+    /// Whether the socket was to take IPv4 as well, but that port was in use.
+    pub lacks_ipv4: bool,
+    /// Whether the socket sends to any number of hosts.
+    pub shared: bool,
+    /// It is an error if there was no route to the peer or the group. The socket is then only bound.
+    pub attachment: io::Result<Attachment>,
     coalesces: bool,
     /// Whether the kernel supports GSO. A device may still refuse it.
     pub gso: bool,
@@ -59,18 +66,20 @@ pub(crate) struct Socket {
 }
 
 impl Socket {
-    pub fn open(spec: &SocketSpec, tuning: Tuning) -> io::Result<Self> {
-        let domain = Domain::for_address(spec.bind);
-        let inner = socket2::Socket::new(domain, Type::DGRAM.nonblocking(), Some(Protocol::UDP))?;
+    /// Opens a socket. `sharers` are the sockets of this driver that may have the same port.
+    pub fn open(spec: &SocketSpec, tuning: Tuning, sharers: &[&Self]) -> io::Result<Self> {
+        let inner = udp_socket(spec.bind)?;
         inner.set_recv_buffer_size(tuning.receive_buffer)?;
         inner.set_send_buffer_size(tuning.send_buffer)?;
         // Other drivers on this host may be in the same group. SO_REUSEPORT stays off: with it,
         // Linux can hand one group's datagrams to another group's socket on the same port.
         inner.set_reuse_address(spec.group.is_some())?;
-        inner.bind(&spec.bind.into())?;
-        if let Some(group) = spec.group {
-            join(&inner, group, tuning.ttl)?;
-        } else if spec.direction == Direction::Receive && spec.bind.ip().is_unspecified() {
+        if spec.group.is_some() && spec.bind.is_ipv6() {
+            inner.set_only_v6(true)?;
+        }
+        let lacks_ipv4 = bind(&inner, spec, sharers)?;
+        let wildcard = spec.group.is_none() && spec.bind.ip().is_unspecified();
+        if wildcard && spec.direction == Direction::Receive {
             // A connected sender accepts replies only from the address that it sent to, so the
             // receiver must learn that address.
             match spec.bind {
@@ -80,10 +89,10 @@ impl Socket {
                 }
             }
         }
-        let peer = spec.peer.filter(|_| spec.direction == Direction::Send);
-        if let Some(peer) = peer {
-            inner.connect(&peer.into())?;
-        }
+        let attachment = match attach(&inner, spec, tuning.ttl) {
+            Err(error) if !is_outage(&error) => return Err(error),
+            outcome => outcome,
+        };
         // A size of 0 sets nothing, and only asks whether the option exists.
         let gso = tuning.offload && set_option(&inner, libc::SOL_UDP, libc::UDP_SEGMENT, 0).is_ok();
         // Without GRO, datagrams arrive one by one.
@@ -92,14 +101,30 @@ impl Socket {
             && set_option(&inner, libc::SOL_UDP, libc::UDP_GRO, 1).is_ok();
         Ok(Self {
             address: inner.local_addr()?.as_socket().unwrap_or(spec.bind),
-            connected: peer.is_some(),
-            wildcard: spec.group.is_none() && spec.bind.ip().is_unspecified(),
+            connected: spec.connects_to().is_some() && attachment.is_ok(),
+            wildcard,
+            lacks_ipv4,
+            shared: spec.group.is_none() && spec.connects_to().is_none(),
+            attachment,
             coalesces,
             gso,
             // The kernel doubles what it grants, to allow for its own overhead.
             receive_buffer: inner.recv_buffer_size()? / 2,
             inner,
         })
+    }
+
+    pub(super) fn raw(&self) -> &socket2::Socket {
+        &self.inner
+    }
+
+    /// Whether this socket and one for `spec` are `0.0.0.0` and `[::]` on one port. The first of those
+    /// then gets the IPv4 datagrams.
+    pub fn pairs_with(&self, spec: &SocketSpec) -> bool {
+        let (own, other) = (self.address, spec.bind);
+        (self.wildcard && self.shared && !self.lacks_ipv4)
+            && (other.ip().is_unspecified() && spec.group.is_none())
+            && (own.port() == other.port() && own.is_ipv4() != other.is_ipv4())
     }
 
     /// Turns GRO off, or back on if the socket had it.
@@ -112,7 +137,7 @@ impl Socket {
     }
 
     /// The longest datagram that the route to `to` takes without fragments.
-    pub fn route_mtu(&self, to: SocketAddr) -> io::Result<usize> {
+    pub(super) fn route_mtu(&self, to: SocketAddr) -> io::Result<usize> {
         // Only a connected socket has a route.
         let other = if self.connected { None } else { Some(self.connected_like(to)?) };
         let asked = other.as_ref().unwrap_or(&self.inner);
@@ -125,32 +150,73 @@ impl Socket {
 
     /// A socket that is connected to `to` by the route that this one would take.
     fn connected_like(&self, to: SocketAddr) -> io::Result<socket2::Socket> {
-        let other =
-            socket2::Socket::new(Domain::for_address(to), Type::DGRAM, Some(Protocol::UDP))?;
-        let mut source = self.address;
-        source.set_port(0);
-        match (to.ip().is_multicast(), to.is_ipv4()) {
+        let multicast = to.ip().is_multicast();
+        let other = if multicast { udp_socket(to)? } else { probe_at(self.address)? };
+        match (multicast, to.is_ipv4()) {
             (true, true) => other.set_multicast_if_v4(&self.inner.multicast_if_v4()?)?,
             (true, false) => other.set_multicast_if_v6(self.inner.multicast_if_v6()?)?,
-            (false, _) => other.bind(&source.into())?,
+            (false, _) => {}
         }
         other.connect(&to.into()).map(|()| other)
     }
+}
 
-    /// Points a connected socket, which was opened for `spec`, at a new address.
-    pub fn reconnect(&self, spec: &SocketSpec, peer: SocketAddr) -> io::Result<()> {
-        let former = self.inner.peer_addr()?;
-        if spec.bind.ip().is_unspecified() {
-            // The kernel keeps the source address that it chose for the former peer until the
-            // socket is disconnected.
-            rustix::net::connect_unspec(&self.inner)?;
-            // Disconnecting also gives up a port that the kernel chose, so bind the port again. If
-            // the bind fails, the socket either still has the port or gets another.
-            let _ = self.inner.bind(&SocketAddr::new(spec.bind.ip(), self.address.port()).into());
-        }
-        // On failure, try to return to the former peer. The first error is the one to report.
-        self.inner.connect(&peer.into()).inspect_err(|_| _ = self.inner.connect(&former))
+/// An unbound socket of the same family as `like`.
+pub(super) fn udp_socket(like: SocketAddr) -> io::Result<socket2::Socket> {
+    socket2::Socket::new(Domain::for_address(like), Type::DGRAM.nonblocking(), Some(Protocol::UDP))
+}
+
+pub(super) fn with_port(mut address: SocketAddr, port: u16) -> SocketAddr {
+    address.set_port(port);
+    address
+}
+
+/// Binds `socket`, and returns whether it had to do without IPv4.
+fn bind(socket: &socket2::Socket, spec: &SocketSpec, sharers: &[&Socket]) -> io::Result<bool> {
+    let in_use = |outcome: &io::Result<()>| {
+        spec.group.is_none()
+            && outcome.as_ref().is_err_and(|it| it.kind() == io::ErrorKind::AddrInUse)
+    };
+    let mut outcome = socket.bind(&spec.bind.into());
+    if in_use(&outcome) && !sharers.is_empty() {
+        outcome = bind_beside(socket, spec.bind, sharers);
     }
+    if in_use(&outcome) && spec.bind.is_ipv6() && spec.bind.ip().is_unspecified() {
+        socket.set_only_v6(true)?;
+        return socket.bind(&spec.bind.into()).map(|()| true);
+    }
+    outcome.map(|()| false)
+}
+
+/// Binds `socket` to a port that `sharers` have. The kernel allows that if all have SO_REUSEADDR.
+/// They have it only for this moment, so that no other program can take the port.
+fn bind_beside(socket: &socket2::Socket, at: SocketAddr, sharers: &[&Socket]) -> io::Result<()> {
+    if at.is_ipv6() && sharers.iter().all(|sharer| sharer.address.is_ipv4()) {
+        // Another program may have the IPv6 port with SO_REUSEADDR, which would let this bind pass.
+        let probe = udp_socket(at)?;
+        probe.set_only_v6(true)?;
+        probe.bind(&at.into())?;
+        // The probe can live on in a child that another thread is starting.
+        probe.set_reuse_address(true)?;
+    }
+    let allow = |on| {
+        let mut each = sharers.iter().map(|sharer| &sharer.inner).chain([socket]);
+        each.try_for_each(|it| it.set_reuse_address(on))
+    };
+    let bound = allow(true).and_then(|()| socket.bind(&at.into()));
+    allow(false).and(bound)
+}
+
+/// Joins the socket's group, or connects it to its peer.
+fn attach(socket: &socket2::Socket, spec: &SocketSpec, ttl: Option<u8>) -> io::Result<Attachment> {
+    if let Some(group) = spec.group {
+        // If the route changes after this, the attachment is found to be stale.
+        let attachment = Attachment::of(spec).unwrap_or(Attachment::Device(0));
+        return join(socket, group, ttl).map(|()| attachment);
+    }
+    let Some(peer) = spec.connects_to() else { return Ok(Attachment::None) };
+    socket.connect(&peer.into())?;
+    Ok(Attachment::Source(socket.local_addr()?.as_socket().unwrap_or(spec.bind).ip()))
 }
 
 fn join(socket: &socket2::Socket, membership: Membership, ttl: Option<u8>) -> io::Result<()> {
@@ -175,6 +241,11 @@ fn join(socket: &socket2::Socket, membership: Membership, ttl: Option<u8>) -> io
 }
 
 impl SocketSpec {
+    /// The peer that the socket is connected to.
+    pub fn connects_to(&self) -> Option<SocketAddr> {
+        self.peer.filter(|_| self.direction == Direction::Send)
+    }
+
     /// The wildcard address of the same family as `like`.
     pub fn wildcard(like: IpAddr) -> IpAddr {
         if like.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() }

@@ -48,6 +48,8 @@ pub(crate) enum Command {
     Join(MeshConfig),
     /// Passes a command to the mesh.
     Mesh(MeshCommand),
+    /// This host's addresses, devices or routes may have changed.
+    NetworkChanged,
     /// Tells every peer that the driver is stopping.
     Stop,
 }
@@ -113,6 +115,11 @@ impl Transport {
                 if let Some(mesh) = &mut self.mesh {
                     mesh.on_command(command, &mut self.streams, cx);
                 }
+            }
+            Command::NetworkChanged => {
+                senders.on_network_changed(now);
+                receivers.on_network_changed(now);
+                self.mesh.iter_mut().for_each(|mesh| mesh.on_network_changed());
             }
             Command::Stop => {
                 self.streams.receivers.stop(cx);

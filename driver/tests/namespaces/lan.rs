@@ -50,6 +50,12 @@ impl Lan {
              ip route add 224.0.0.0/4 dev spare0
              ip -6 route add multicast ff00::/8 dev spare0 table local metric 1"
         ));
+        self.cable(number, &namespace);
+        Machine { host: namespace.start_host(), namespace }
+    }
+
+    /// Gives a machine its `eth0`, or gives it a new one after that has been deleted.
+    pub fn cable(&self, number: usize, namespace: &Namespace) {
         self.switch.run(&format!(
             "ip link add name port{number} type veth peer name eth0 netns {}
              ip link set port{number} master bridge0 up",
@@ -64,7 +70,6 @@ impl Lan {
         ));
         // A batch is then cut up as it leaves, so that filters and queues meet single datagrams.
         namespace.run("ethtool --offload eth0 tx-udp-segmentation off gso off gro off");
-        Machine { host: namespace.start_host(), namespace }
     }
 
     /// Plugs a machine's cable in at the switch, or pulls it out.

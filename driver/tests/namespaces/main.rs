@@ -19,6 +19,7 @@ mod wiring;
 
 mod addresses;
 mod bottleneck;
+mod dead_peers;
 mod destinations;
 mod links;
 mod loss;

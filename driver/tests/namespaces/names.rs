@@ -4,7 +4,7 @@ use crate::lan::{Lan, Machine};
 use crate::support::{Conversation, Signal, assert_same, wait_until};
 
 /// Gives a machine an empty hosts file of its own, and no other source of names.
-fn isolate_resolver(machine: &Machine) {
+pub fn isolate_resolver(machine: &Machine) {
     machine.write("hosts", "");
     machine.write("nsswitch.conf", "hosts: files\n");
     machine.namespace.run(&format!(
@@ -15,7 +15,7 @@ fn isolate_resolver(machine: &Machine) {
     ));
 }
 
-fn point_name_at(machine: &Machine, address: &str) {
+pub fn point_name_at(machine: &Machine, address: &str) {
     machine.write("hosts", format!("{address} peer.test\n"));
 }
 

@@ -2,6 +2,7 @@
 
 use std::ffi::OsStr;
 use std::io::{Read, Write};
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
@@ -92,10 +93,26 @@ impl Process {
     /// Waits until its main thread has slept for `millis` without being woken.
     #[track_caller]
     pub fn wait_until_asleep(&self, millis: u128) {
+        Self::wait_until_task_sleeps(Path::new(&format!("/proc/{}", self.id())), millis);
+    }
+
+    /// As [`Process::wait_until_asleep`], for the thread with this name.
+    #[track_caller]
+    pub fn wait_until_thread_sleeps(&self, name: &str, millis: u128) {
+        let threads = std::fs::read_dir(format!("/proc/{}/task", self.id())).unwrap();
+        let is_named = |task: &PathBuf| {
+            std::fs::read_to_string(task.join("comm")).is_ok_and(|comm| comm.trim_end() == name)
+        };
+        let task = threads.flatten().map(|thread| thread.path()).find(is_named);
+        Self::wait_until_task_sleeps(&task.expect("a thread of that name"), millis);
+    }
+
+    #[track_caller]
+    fn wait_until_task_sleeps(task: &Path, millis: u128) {
         let (mut last, mut since) = (String::new(), std::time::Instant::now());
         wait_until("the command to stay asleep", || {
             // It holds the counts of switches.
-            let now = std::fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
+            let now = std::fs::read_to_string(task.join("status")).unwrap();
             if now != last || !now.contains("State:\tS") {
                 (last, since) = (now, std::time::Instant::now());
             }

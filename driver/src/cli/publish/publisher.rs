@@ -2,6 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use termline_client::service::Media;
+use termline_client::stats::Stats;
 use termline_client::{
     Channel, Client, Error, OfferError, Position, Publication, Stall, Unattended,
 };
@@ -121,6 +123,7 @@ impl Publisher {
         loop {
             if self.publication.receivers() < wanted {
                 note(format_args!("waiting for {} on {}", counted(wanted, "receiver"), self.to));
+                self.explain_long_wait(wanted)?;
             }
             let wait = |it: &mut Publication, limit| it.wait_for_receivers(wanted, limit);
             match self.retry_on_timeout(wait)? {
@@ -129,6 +132,24 @@ impl Publisher {
             }
             wanted = self.policy.subscribers;
         }
+    }
+
+    /// Waits a moment for the receivers of a UDP channel. If they do not come, passes on what the
+    /// driver knows, such as that there is no route.
+    fn explain_long_wait(&mut self, wanted: usize) -> Result<(), PublishError> {
+        // Any other error comes again in the wait that follows.
+        if self.channel.media() == Media::Udp
+            && let Err(Error::TimedOut(_)) = self.publication.wait_for_receivers(wanted, TICK)
+            && let Ok(stats) = Stats::fetch(&self.client)
+        {
+            let own = self.publication.session().0;
+            let sessions =
+                stats.sessions.iter().filter(|it| it.session == own && it.sent.is_some());
+            for warning in sessions.filter_map(|session| session.warning.as_ref()) {
+                note(format_args!("warning: {warning}"));
+            }
+        }
+        self.check_signals()
     }
 
     pub(super) fn publish_all(

@@ -102,7 +102,7 @@ impl PublishRequest<'_> {
             unattended: self.unattended || options.ssc == Some(true),
             destinations,
         };
-        let socket = cx.sockets.acquire(spec, channel)?;
+        let socket = cx.sockets.acquire(spec, channel, self.names)?;
         let source = cx.sockets.socket(socket).address.to_string();
         // Different channels can share a socket, and only the ids tell their replies apart.
         let sender = Some(Key::new(socket, Ids::of(&params)));
@@ -118,6 +118,9 @@ impl PublishRequest<'_> {
             && let Some((name, session)) = options.endpoint.as_ref().zip(cx.sessions.get_mut(id))
         {
             session.destinations = found.iter().map(|&address| (name.clone(), address)).collect();
+        }
+        if let Some(outage) = cx.sockets.outage(socket) {
+            cx.problems.note(format!("{channel}: {outage}"));
         }
         cx.sockets.command(socket, Command::Send { log, socket, config });
         Ok(id)

@@ -2,11 +2,13 @@
 //! recorder's thread rather than to a client.
 
 mod recording;
+mod waiting;
 
 use std::collections::BTreeMap;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Instant;
 
 use recording::{Recording, Stage};
 use termline_client::control::{Answer, Policy};
@@ -32,12 +34,16 @@ pub(super) struct Recordings {
     entries: BTreeMap<u64, Recording>,
     next_id: u64,
     mailbox: Arc<Mailbox<Mail>>,
+    /// When to try the waiting recordings again, if there are any.
+    retry_at: Option<Instant>,
+    /// How many look-ups of their names are under way.
+    lookups: usize,
 }
 
 impl Recordings {
     pub fn new(archive: Option<PathBuf>, mailbox: Arc<Mailbox<Mail>>) -> Self {
         let store = archive.map(|path| Arc::new(Store::new(path)));
-        Self { store, entries: BTreeMap::new(), next_id: 0, mailbox }
+        Self { store, entries: BTreeMap::new(), next_id: 0, mailbox, retry_at: None, lookups: 0 }
     }
 
     /// The answer to a client that wants to replay.
@@ -55,7 +61,9 @@ impl Recordings {
     /// Has a recorder sync, and then answer `request`.
     pub fn sync(&mut self, request: Owner, name: &str) -> Result<()> {
         let name = parse::<RecordingName>(name)?;
-        let found = self.find(&name).filter(|(_, found)| matches!(found.stage, Stage::Running));
+        let found = self
+            .find(&name)
+            .filter(|(_, found)| matches!(found.stage, Stage::Running | Stage::Waiting(..)));
         let Some((_, recording)) = found else {
             let message = format!("this driver is not recording {name}; see `termline stat`");
             return Err(Refusal::not_found(message));
@@ -104,6 +112,10 @@ impl Recordings {
                     return Err(known.conflict("is running with other policies; stop it first"));
                 }
                 Stage::Opening(..) => return known.wait(request),
+                Stage::Waiting(_, ref cause) => {
+                    let message = format!("the recording {name} is started, but waits: {cause}");
+                    return Err(Refusal::address(message));
+                }
                 Stage::Running if known.status().broken => {
                     return Err(known.conflict("has failed to sync; stop it, then start it again"));
                 }
@@ -128,7 +140,7 @@ impl Recordings {
                     return Err(known.conflict("is being started; try again"));
                 }
                 Stage::Stopping => return known.wait(request),
-                Stage::Running => {
+                Stage::Running | Stage::Waiting(..) => {
                     known.stage = Stage::Stopping;
                     known.command(RecorderCommand::End(Ending::Stop));
                     return known.wait(request);
@@ -187,8 +199,18 @@ impl Recordings {
             store.resume(name, settings).map_err(|error| Refusal::new(Reason::Other, error))?;
         // No client has been served yet, so there is no session for the recorder to miss.
         let (owner, names) = (Owner::recording(id), Resolved::find(hosts_of(text)));
-        subscriptions.subscribe(cx, owner, &channel, *stream, Start::Live, &names)?;
-        let mut recording = Recording::new(name.clone(), text, *stream, Stage::Running);
+        let stage = match waiting::check_network(&channel, &names) {
+            Ok(()) => {
+                subscriptions.subscribe(cx, owner, &channel, *stream, Start::Live, &names)?;
+                Stage::Running
+            }
+            Err(cause) => {
+                cx.problems.note(format!("the recording {name} waits to resume: {cause}"));
+                self.retry_at = Some(Instant::now() + waiting::RETRY);
+                Stage::Waiting(channel, cause)
+            }
+        };
+        let mut recording = Recording::new(name.clone(), text, *stream, stage);
         recording.info = Some(opened.info());
         let launched = self.launch(id, recording, || Ok(Some(opened)));
         launched.inspect_err(|_| subscriptions.close(cx, owner))?.feed(subscriptions, owner);
@@ -265,7 +287,7 @@ impl Recordings {
             (Stage::Stopping, Err(error)) => {
                 Answer::refused(error.reason(), format!("stopping the recording {name}: {error}"))
             }
-            (Stage::Running | Stage::Failed(_), Err(error)) => {
+            (Stage::Running | Stage::Waiting(..) | Stage::Failed(_), Err(error)) => {
                 cx.problems.note(format!("recording {name}: {error}"));
                 (recording.stage, recording.recorder) = (Stage::Failed(error.to_string()), None);
                 self.entries.insert(id, recording);

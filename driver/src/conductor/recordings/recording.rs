@@ -36,6 +36,9 @@ pub(super) enum Stage {
     Opening(Channel, Resolved),
     /// The subscription was refused, and the recorder is undoing the start.
     Abandoning(Refusal),
+    /// The recorder has resumed, but the channel's address, device or name is missing, for this
+    /// reason.
+    Waiting(Channel, String),
     Running,
     Stopping,
     /// The archive lists the recording as started, but it has no recorder.
@@ -131,6 +134,7 @@ impl Recording {
         let RecorderStatus { appended, written, durable, error, broken } = self.status();
         let (state, error) = match &self.stage {
             Stage::Opening(..) | Stage::Abandoning(_) => ("starting", error),
+            Stage::Waiting(_, cause) => ("waiting", error.or_else(|| Some(cause.clone()))),
             Stage::Running if broken => ("failed", error),
             Stage::Running if error.is_some() => ("stalled", error),
             Stage::Running => ("recording", error),

@@ -123,7 +123,7 @@ impl Subscriptions {
             Media::Spy => ChannelKey::Outbound(Addresses::of(channel, names)?),
             Media::Udp => {
                 let spec = Addresses::of(channel, names)?.receiving(channel, names)?;
-                ChannelKey::Inbound(cx.sockets.acquire(spec, channel)?)
+                ChannelKey::Inbound(cx.sockets.acquire(spec, channel, names)?)
             }
             Media::Relay => {
                 let socket = cx.node()?.endpoint(channel)?;

@@ -122,6 +122,10 @@ impl Link {
         (self.is_up() && now - self.confirmed >= DEAD).then(|| self.go_down(now))
     }
 
+    pub fn greet_now(&mut self) {
+        self.sent_at = Time(0);
+    }
+
     fn hello_due(&self) -> Time {
         /// Bounds the replies that two nodes which never agree can draw from each other.
         const MAX_REPLIES: u8 = 8;

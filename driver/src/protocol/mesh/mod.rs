@@ -243,6 +243,10 @@ impl Mesh {
         }
     }
 
+    pub fn on_network_changed(&mut self) {
+        self.network.greet_all_now();
+    }
+
     pub fn on_bell(&mut self, log: LogId, senders: &mut Senders) {
         self.circuits.on_bell(log, senders);
     }

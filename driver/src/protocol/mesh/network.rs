@@ -200,6 +200,12 @@ impl Network {
         }
     }
 
+    /// Makes a hello due on every link.
+    pub fn greet_all_now(&mut self) {
+        self.links.iter_mut().for_each(Link::greet_now);
+        self.links_due = Time(0);
+    }
+
     pub fn on_hello(&mut self, from: NodeId, hello: &Hello, cx: &mut Context) {
         let Some(at) = self.links.iter().position(|link| link.node == from) else { return };
         let link = &mut self.links[at];

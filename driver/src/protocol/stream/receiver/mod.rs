@@ -148,6 +148,16 @@ impl Receivers {
         }
     }
 
+    /// Has every endpoint and image tell its senders at once that it is there.
+    pub fn on_network_changed(&mut self, now: Time) {
+        self.endpoints.values_mut().for_each(|endpoint| endpoint.announce_soon(now));
+        self.endpoints_due = now;
+        for index in self.images.iter().map(|(index, _)| index).collect::<Vec<_>>() {
+            self.images[index].status.owe();
+            self.touch(index);
+        }
+    }
+
     pub fn forget(&mut self, socket: SocketId) {
         self.endpoints.remove(&socket);
         self.pending.retain(|key, _| key.socket != socket);

@@ -86,6 +86,12 @@ impl Timing {
         (self.urgent, self.unanswered) = (true, 0);
     }
 
+    /// Makes the next SETUP or probe due, whichever the sender is sending.
+    pub fn retry_now(&mut self, now: Time) {
+        self.setup_at = now;
+        self.ask_now();
+    }
+
     /// Starts sending SETUPs again at once, after the last receiver has left.
     pub fn seek_receiver(&mut self, now: Time) {
         (self.setup_at, self.setup_interval) = (now, FIRST_SETUP_INTERVAL);

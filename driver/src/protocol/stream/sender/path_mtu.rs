@@ -76,6 +76,10 @@ impl PathMtu {
         }
     }
 
+    pub fn on_network_changed(&mut self) {
+        self.route_due = Time(0);
+    }
+
     /// Forgets what is known of the path, because a receiver has come that may lie on another.
     pub fn on_newcomer(&mut self) {
         self.route_due = Time(0);

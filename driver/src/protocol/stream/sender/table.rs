@@ -137,6 +137,15 @@ impl Senders {
         }
     }
 
+    /// Has every sender look up its route again, and try its receivers at once.
+    pub fn on_network_changed(&mut self, now: Time) {
+        self.credits.entries.iter_mut().for_each(|(_, credit)| credit.mtu.on_network_changed());
+        for index in self.entries.iter().map(|(index, _)| index).collect::<Vec<_>>() {
+            self.entries[index].sender.timing.retry_now(now);
+            self.touch(index);
+        }
+    }
+
     pub fn on_frame(&mut self, frame: &Frame, path: &Path, cx: &mut Context) {
         let (socket, from) = (path.socket, path.peer.address);
         let key = |ids| Key { ids, socket, tunnel: path.tunnel.map(|tunnel| tunnel.id) };

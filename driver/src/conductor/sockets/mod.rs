@@ -1,18 +1,22 @@
 //! The driver's UDP sockets. Channels with the same addresses share a socket, which is closed when
-//! its last user leaves.
+//! its last user leaves. An id outlasts its socket: `renewal` replaces a socket that the host's
+//! network has left behind.
 
-use std::io::ErrorKind;
+mod renewal;
+
+use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+pub(super) use renewal::describe_outage;
+use renewal::{Origin, Outage};
 use slab::Slab;
-use termline_client::service::{Address, Options, shortage};
+use termline_client::service::{Options, shortage};
 use termline_client::{Channel, Reason};
 
 use super::names::Resolved;
-use super::problems::Problems;
 use super::{Refusal, Result};
-use crate::net::{Direction, EngineCommand, EngineHandle, Socket, SocketSpec, Tuning};
+use crate::net::{Direction, EngineCommand, EngineHandle, Socket, SocketSpec, Tuning, is_outage};
 use crate::protocol::{Command, EndpointConfig, SocketId};
 
 pub(super) const UNENCRYPTABLE: &str =
@@ -27,9 +31,10 @@ const MAX_BACKLOG: usize = 16_384;
 struct SocketEntry {
     socket: Arc<Socket>,
     spec: SocketSpec,
-    /// The name by which the channel gave `spec.peer`.
-    peer_name: Option<Address>,
-    mesh: bool,
+    tuning: Tuning,
+    /// What `spec` was worked out from. The mesh's socket has none, and no channel can name it.
+    origin: Option<Origin>,
+    outage: Option<Outage>,
     users: usize,
     /// Removals that the engine has yet to confirm. Until then the port is still bound.
     removals: usize,
@@ -75,6 +80,10 @@ impl Sockets {
         &self.entries[id.0 as usize].socket
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
     /// Whether anything uses the socket. An engine's event may concern a socket that has just been
     /// released.
     pub fn is_used(&self, id: SocketId) -> bool {
@@ -90,17 +99,31 @@ impl Sockets {
         Ok(())
     }
 
+    /// Whether every engine is taking its commands.
+    pub fn are_stepped(&self) -> bool {
+        self.engines.iter().all(|engine| engine.backlog() <= MAX_BACKLOG)
+    }
+
     /// Adds a user to the socket that `spec` describes, and opens the socket if need be.
-    pub fn acquire(&mut self, spec: SocketSpec, channel: &Channel) -> Result<SocketId> {
+    /// `spec` must follow from `channel` and `names`, as it is worked out again when the host changes.
+    pub fn acquire(
+        &mut self,
+        spec: SocketSpec,
+        channel: &Channel,
+        names: &Resolved,
+    ) -> Result<SocketId> {
         self.check_backlog(spec.direction)?;
         if self.encrypted && spec.group.is_some() {
             let problem = format!("{UNENCRYPTABLE}; use control-mode=dynamic or manual");
             return Err(Refusal::channel(channel, &problem));
         }
-        let index = match self.entries.iter().find(|(_, entry)| entry.spec == spec && !entry.mesh) {
+        let same = |(_, entry): &(_, &SocketEntry)| entry.spec == spec && entry.origin.is_some();
+        let known = self.entries.iter().find(same);
+        let index = match known {
             Some((index, _)) => index,
             None => self.open(spec, channel.options(), &format!("{:?}", channel.as_str()))?,
         };
+        Origin::merge(&mut self.entries[index].origin, channel, names);
         Ok(self.put_to_use(index))
     }
 
@@ -108,7 +131,6 @@ impl Sockets {
     pub fn open_mesh(&mut self, bind: SocketAddr) -> Result<SocketId> {
         let spec = SocketSpec { direction: Direction::Receive, bind, peer: None, group: None };
         let index = self.open(spec, &Options::default(), "the mesh")?;
-        self.entries[index].mesh = true;
         Ok(self.put_to_use(index))
     }
 
@@ -132,9 +154,8 @@ impl Sockets {
             offload: self.offload,
         };
         let id = SocketId(self.entries.vacant_key() as u32);
-        let opened = Socket::open(&spec, tuning).and_then(|socket| {
-            self.engine_for(spec.direction).watch_socket(id, &socket).map(|()| socket)
-        });
+        // A publication can wait for a route, as it waits for a receiver.
+        let opened = self.open_watched(id, &spec, tuning, spec.direction == Direction::Send);
         let socket = opened.map_err(|error| {
             let shortage = shortage(&error);
             let (reason, remedy) = match error.kind() {
@@ -142,6 +163,9 @@ impl Sockets {
                     (Reason::Address, "; stop what is using the port, or choose another")
                 }
                 ErrorKind::AddrNotAvailable => (Reason::Address, "; give an address of this host"),
+                _ if spec.group.is_some() && is_outage(&error) => {
+                    (Reason::Address, "; add a route to the group, or give interface=")
+                }
                 _ if !shortage.is_empty() => (Reason::Resources, &*shortage),
                 _ => (Reason::Address, ""),
             };
@@ -156,18 +180,34 @@ impl Sockets {
         if spec.direction == Direction::Receive {
             spec.bind.set_port(socket.address.port());
         }
-        let peer_name =
-            if spec.direction == Direction::Send { &options.endpoint } else { &options.control };
-        let peer_name = peer_name.clone().filter(|_| spec.peer.is_some() && spec.group.is_none());
+        if socket.lacks_ipv4 {
+            let port = spec.bind.port();
+            tracing::warn!("port {port} is in use for IPv4, so [::]:{port} receives only IPv6");
+        }
+        let outage = socket.attachment.as_ref().err().map(|error| Outage::of(&spec, error));
         let socket = Arc::new(socket);
-        Ok(self.entries.insert(SocketEntry {
-            socket,
-            spec,
-            peer_name,
-            mesh: false,
-            users: 0,
-            removals: 0,
-        }))
+        let entry =
+            SocketEntry { socket, spec, tuning, origin: None, outage, users: 0, removals: 0 };
+        Ok(self.entries.insert(entry))
+    }
+
+    /// Opens a socket for `id`, beside any that `id` has, and adds it to its engine's epoll set. A
+    /// missing route is an error unless the socket `may_wait`.
+    fn open_watched(
+        &self,
+        id: SocketId,
+        spec: &SocketSpec,
+        tuning: Tuning,
+        may_wait: bool,
+    ) -> io::Result<Socket> {
+        let shares = |&(index, entry): &(usize, &SocketEntry)| {
+            index == id.0 as usize || entry.socket.pairs_with(spec)
+        };
+        let sharers = Vec::from_iter(self.entries.iter().filter(shares).map(|(_, it)| &*it.socket));
+        match Socket::open(spec, tuning, &sharers)? {
+            Socket { attachment: Err(error), .. } if !may_wait => Err(error),
+            socket => self.engine_for(spec.direction).watch_socket(id, &socket).map(|()| socket),
+        }
     }
 
     fn configure(&self, socket: SocketId) {
@@ -198,30 +238,6 @@ impl Sockets {
         if entry.users == 0 && entry.removals == 0 {
             self.engine(id).unwatch(self.socket(id));
             self.entries.remove(id.0 as usize);
-        }
-    }
-
-    /// The sockets in use that have a peer, each with the name by which the peer was given.
-    pub fn named(&self) -> impl Iterator<Item = (SocketId, &Address)> {
-        let used = self.entries.iter().filter(|(_, entry)| entry.users > 0);
-        used.filter_map(|(index, entry)| Some((SocketId(index as u32), entry.peer_name.as_ref()?)))
-    }
-
-    /// Redirects the sockets whose peers' names have new addresses.
-    pub fn follow_names(&mut self, resolved: &Resolved, problems: &mut Problems) {
-        let moved = |(id, name): (SocketId, &Address)| {
-            Some((id, resolved.moved(name, self.entries[id.0 as usize].spec.peer?)?))
-        };
-        let moves: Vec<(SocketId, SocketAddr)> = self.named().filter_map(moved).collect();
-
-        for (id, address) in moves {
-            let entry = &mut self.entries[id.0 as usize];
-            let SocketEntry { socket, spec, .. } = &*entry;
-            match if socket.connected { socket.reconnect(spec, address) } else { Ok(()) } {
-                Ok(()) => entry.spec.peer = Some(address),
-                Err(error) => problems.note(format!("cannot send to {address}: {error}")),
-            }
-            self.configure(id);
         }
     }
 }
