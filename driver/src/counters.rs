@@ -1,6 +1,6 @@
 //! What the driver counts. Every access is Relaxed: the numbers are only reported.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 macro_rules! numbers {
     ($(#[$doc:meta])* $table:ident[$key:ident] { $($(#[$each:meta])* $variant:ident $name:literal,)* }) => {
@@ -57,6 +57,8 @@ numbers! {
         OutOfWindow "out_of_window_datagrams",
         /// Datagrams from an address that has no part in the session.
         Stranger "stranger_datagrams",
+        /// Times that a peer was followed to another address.
+        Migrations "migrations",
         Duplicates "duplicate_datagrams",
         NaksSent "naks_sent",
         NaksReceived "naks_received",
@@ -124,6 +126,28 @@ impl Gauges {
     #[inline]
     pub fn set(&self, gauge: Gauge, value: u64) {
         self.0[gauge as usize].store(value, Relaxed);
+    }
+}
+
+/// The state of one path over which a session is received.
+#[derive(Debug, Default)]
+pub(crate) struct PathGauges {
+    datagrams: AtomicU64,
+    silent: AtomicBool,
+}
+
+impl PathGauges {
+    pub fn set(&self, datagrams: u64, silent: bool) {
+        self.datagrams.store(datagrams, Relaxed);
+        self.silent.store(silent, Relaxed);
+    }
+
+    pub fn datagrams(&self) -> u64 {
+        self.datagrams.load(Relaxed)
+    }
+
+    pub fn is_silent(&self) -> bool {
+        self.silent.load(Relaxed)
     }
 }
 

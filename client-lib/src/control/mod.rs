@@ -85,8 +85,8 @@ pub enum Command {
     Close,
     /// The subscription with the request's number is done with a session. Not answered.
     Release { log: u64 },
-    /// Adds a destination to a publication, or removes it. Answered by `Done`.
-    Destination { publication: u64, address: String, add: bool },
+    /// Adds a destination to a publication or a subscription, or removes it. Answered by `Done`.
+    Destination { handle: u64, address: String, add: bool },
     /// Answered by a `Report`.
     Stats,
     /// Answered by `Done`, once the recording is a receiver.

@@ -97,6 +97,23 @@ pub struct SessionStats {
     pub readers: Vec<ReaderStats>,
     /// The round trip, window, pace and losses, if the session crosses the network.
     pub network: BTreeMap<String, u64>,
+    /// The paths over which an image is received from UDP.
+    pub paths: Vec<PathStats>,
+}
+
+/// One path over which a session is received.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct PathStats {
+    /// The address of this host that the session arrives at.
+    pub destination: String,
+    /// The address that it comes from.
+    pub source: String,
+    /// How many datagrams have come this way.
+    pub datagrams: u64,
+    /// Whether several heartbeats in a row have failed to come.
+    pub silent: bool,
 }
 
 /// One writer of a log.
@@ -144,6 +161,8 @@ pub struct SubscriptionStats {
     pub name: String,
     /// How many sessions the subscription is reading.
     pub sessions: usize,
+    /// The destinations of a subscription with `control-mode=manual`, as they were given.
+    pub destinations: Vec<String>,
 }
 
 /// One recording. Its three counts include what earlier drivers recorded.

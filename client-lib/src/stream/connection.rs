@@ -155,6 +155,11 @@ pub(crate) struct Registration {
 }
 
 impl Registration {
+    pub fn change_destination(&self, address: &str, add: bool) -> Result<(), Error> {
+        let command = Command::Destination { handle: self.id, address: address.into(), add };
+        self.connection.request(self.connection.new_id(), command).map(drop)
+    }
+
     pub fn new(connection: &Arc<Connection>) -> Result<Self, Error> {
         // Without this check, each failed attempt would add a `Close` to the outbox's backlog.
         connection.outbox.check_not_stuck()?;

@@ -52,9 +52,10 @@ pub fn heading(stats: &Stats, dir: &Path) -> String {
 }
 
 /// The tables that follow the sessions, here and in `top`, each with its title.
-pub fn details(stats: &Stats) -> [(&'static str, String); 10] {
+pub fn details(stats: &Stats) -> [(&'static str, String); 11] {
     [
         ("Network", network(stats)),
+        ("Paths", paths(stats)),
         ("Links", stats.mesh.as_ref().map(routes::links).unwrap_or_default()),
         ("Circuits", stats.mesh.as_ref().map(circuits).unwrap_or_default()),
         ("Queues", queues(stats)),
@@ -158,9 +159,27 @@ fn network(stats: &Stats) -> String {
     table(headings, rows)
 }
 
+/// The paths of the sessions of subscriptions with destinations.
+fn paths(stats: &Stats) -> String {
+    let merged = |it: &&SessionStats| it.channel.contains("control-mode=manual");
+    let rows = stats.sessions.iter().filter(merged).flat_map(|session| {
+        session.paths.iter().map(|path| {
+            let state = if path.silent { "silent" } else { "up" };
+            row([&session.session, &path.destination, &path.source, &path.datagrams, &state])
+        })
+    });
+    table([">SESSION", "DESTINATION", "SENDER", ">DATAGRAMS", "STATE"], rows)
+}
+
 fn subscriptions(stats: &Stats) -> String {
     let subscriptions = stats.subscriptions.iter();
-    let rows = subscriptions.map(|it| row([&it.channel, &it.stream, &it.name, &it.sessions]));
+    let rows = subscriptions.map(|it| {
+        let channel = match &it.destinations[..] {
+            [] => it.channel.clone(),
+            destinations => format!("{} at {}", it.channel, destinations.join(", ")),
+        };
+        row([&channel, &it.stream, &it.name, &it.sessions])
+    });
     table(["CHANNEL", ">STREAM", "PROCESS", ">SESSIONS"], rows)
 }
 

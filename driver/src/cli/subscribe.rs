@@ -5,9 +5,9 @@ use std::io;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use termline_client::service::Media;
+use termline_client::service::{ControlMode, Media};
 use termline_client::{
-    Client, EndReason, Error, Event, Sequence, SessionEnd, SessionId, SessionStart, Start,
+    Channel, Client, EndReason, Error, Event, Sequence, SessionEnd, SessionId, SessionStart, Start,
     SubscribeOptions, Subscription,
 };
 
@@ -24,7 +24,9 @@ Examples:
   termline sub udp://0.0.0.0:7000 --stream 7 --format len32 --until-eos > orders.bin
   termline sub relay://c              on the node c of a mesh
   termline sub ipc --from earliest --count 10
-  termline sub 'ipc?tether=false'     look on without holding the publisher back";
+  termline sub 'ipc?tether=false'     look on without holding the publisher back
+  termline sub 'aeron:udp?control-mode=manual' \\
+      --destination 10.1.0.2:7000 --destination 10.2.0.2:7000";
 
 /// How many events are taken, written and confirmed together.
 const BATCH: u64 = 8192;
@@ -67,10 +69,18 @@ pub struct Args {
     /// reported and makes the exit status 1.
     #[arg(long)]
     reattach: bool,
+
+    /// With control-mode=manual, an address of this host to receive at; may be repeated
+    ///
+    /// A session that arrives at several is merged, so that any one path is enough. A UDP channel
+    /// can stand here too, for a multicast group or a dynamic publisher.
+    #[arg(long, value_name = "HOST:PORT")]
+    destination: Vec<String>,
 }
 
 pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
     let StreamArgs { channel, stream } = &args.source;
+    check_destinations(channel, &args.destination)?;
     let client = Client::connect_to(dir)?;
     signals::catch()?;
     signals::interrupt(&client);
@@ -78,8 +88,12 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
     Stdout::on_close(move || interrupter.interrupt())?;
     let options = SubscribeOptions::new().start(args.from.unwrap_or_default());
     let mut subscription = client.subscribe_with(channel, *stream, options)?;
-    let address = subscription.local_address().map(|address| format!(", listening at {address}"));
-    let address = address.unwrap_or_default();
+    args.destination.iter().try_for_each(|it| subscription.add_destination(it))?;
+    let own = subscription.local_address().map(|address| address.to_string());
+    let address = match &Vec::from_iter(own.into_iter().chain(args.destination.clone()))[..] {
+        [] => String::new(),
+        addresses => format!(", listening at {}", addresses.join(" and ")),
+    };
     note(format_args!("ready: subscribed to {channel}, stream {stream}{address}"));
 
     let mut printer = Printer {
@@ -118,6 +132,21 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
             Err(failure)
         }
     }
+}
+
+fn check_destinations(channel: &Channel, destinations: &[String]) -> Result<(), Failure> {
+    let (options, text) = (channel.options(), channel.as_str());
+    let manual = channel.media() == Media::Udp && options.control_mode == Some(ControlMode::Manual);
+    let problem = match destinations {
+        [] if manual && options.endpoint.is_none() => {
+            format!("{text:?} has no address to receive at; add --destination HOST:PORT")
+        }
+        [_, ..] if !manual => {
+            format!("--destination does not apply to {text:?}; use 'aeron:udp?control-mode=manual'")
+        }
+        _ => return Ok(()),
+    };
+    Err(Failure::Usage(problem))
 }
 
 struct Printer<'a> {

@@ -18,12 +18,18 @@ pub(super) fn hosts_in(command: &Command) -> Vec<String> {
         | Command::Subscribe { channel, .. }
         | Command::StartRecordingWith { channel, .. }
         | Command::StartRecording { channel, .. } => hosts_of(channel),
+        Command::Destination { address, add: true, .. } if is_channel(address) => hosts_of(address),
         Command::Destination { address, add: true, .. } => {
             let host = address.parse().map(|address: Address| address.host);
             host.into_iter().filter(|host| is_name(host)).collect()
         }
         _ => Vec::new(),
     }
+}
+
+/// Whether a destination is given as a channel, rather than as `HOST:PORT`.
+pub(super) fn is_channel(destination: &str) -> bool {
+    destination.starts_with("aeron:udp") || destination.contains("://")
 }
 
 /// The hosts that must be looked up before `channel` can be used.
@@ -97,11 +103,6 @@ impl Addresses {
 
     /// The socket that a subscription listens on.
     pub fn receiving(self, channel: &Channel, names: &Resolved) -> Result<SocketSpec> {
-        if channel.options().control_mode == Some(ControlMode::Manual) {
-            let problem =
-                "a subscription cannot have control-mode=manual; give its own address alone";
-            return Err(Refusal::channel(channel, problem));
-        }
         let bind = match (self.endpoint, self.control) {
             (Some(data), _) if data.ip().is_multicast() => {
                 let (spec, control) = multicast(Direction::Receive, data, channel, names)?;

@@ -224,6 +224,7 @@ impl Conductor {
                     subscriptions.on_released(cx, log);
                 }
             }
+            (Event::Paths(log, paths), _) => cx.sessions.on_paths(log, paths),
             (Event::Warning(log, warning), _) => cx.warn(log, warning),
             (Event::Problem(problem), _) => cx.problems.note(problem),
             (Event::Datagram { port, from, payload }, _) => {
@@ -307,9 +308,12 @@ impl Conductor {
                 let request = PublishRequest { channel, stream, shared, unattended, names };
                 answer = Some(publications.publish(cx, subscriptions, owner, &request)?);
             }
-            Command::Destination { publication, address, add } => {
-                let owner = handle(publication);
-                answer = Some(publications.change_destination(cx, owner, &address, add, names)?);
+            Command::Destination { handle: id, address, add } => {
+                let owner = handle(id);
+                answer = Some(match subscriptions.all().contains_key(&owner) {
+                    true => subscriptions.change_destination(cx, owner, &address, add, names)?,
+                    false => publications.change_destination(cx, owner, &address, add, names)?,
+                });
             }
             Command::Destinations { publication } => {
                 answer = Some(publications.destinations(cx, handle(publication))?)

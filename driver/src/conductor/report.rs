@@ -15,10 +15,10 @@ use super::recordings::Recordings;
 use super::sessions::Session;
 use super::subscriptions::Subscriptions;
 use super::{Context, Owner, problems};
-use crate::protocol::LogId;
+use crate::protocol::{LogId, PathReport};
 use crate::stats::{
-    MeshStats, PublisherStats, ReaderStats, SessionStats, Stats, SubscriptionStats, build,
-    diagnosed,
+    MeshStats, PathStats, PublisherStats, ReaderStats, SessionStats, Stats, SubscriptionStats,
+    build, diagnosed,
 };
 
 /// A read-only view of the conductor's parts.
@@ -50,6 +50,7 @@ impl Snapshot<'_> {
                 stream: subscriber.key.stream.0,
                 name: self.name_of(owner),
                 sessions: subscriber.sessions.len(),
+                destinations: subscriber.destinations.iter().map(|it| it.name.clone()).collect(),
             })
         });
         let ports = self.ports.count() as u64;
@@ -125,6 +126,16 @@ impl Snapshot<'_> {
         let awaited = readers.iter().filter(|reader| !reader.droppable);
         let outage = session.socket.and_then(|socket| self.cx.sockets.outage(socket));
         let gauges = session.gauges.iter().flat_map(|gauges| gauges.named());
+        let open =
+            |path: &&PathReport| session.socket.is_some() && self.cx.sockets.is_used(path.socket);
+        let paths = session.paths.iter().filter(open).map(|path| {
+            build!(PathStats {
+                destination: self.cx.sockets.socket(path.socket).address.to_string(),
+                source: path.source.to_string(),
+                datagrams: path.gauges.datagrams(),
+                silent: path.gauges.is_silent(),
+            })
+        });
         build!(SessionStats {
             channel: session.channel.to_string(),
             stream: params.stream.0,
@@ -148,6 +159,7 @@ impl Snapshot<'_> {
             warning: outage.or_else(|| session.warning.clone()),
             publishers: publishers.collect(),
             readers,
+            paths: paths.collect(),
             network: gauges.map(|(name, value)| (name.into(), value)).collect(),
         })
     }

@@ -19,7 +19,7 @@ use crate::DriverOptions;
 use crate::counters::Gauges;
 use crate::directory::Directory;
 use crate::protocol::wire::Ids;
-use crate::protocol::{Key, LogId, SocketId};
+use crate::protocol::{Key, LogId, PathReport, SocketId};
 
 const MAX_LOGS: usize = 8192;
 /// The identity of a channel: where its sessions come from or go to, without its other options.
@@ -32,6 +32,13 @@ pub(super) enum ChannelKey {
     /// Publications that are relayed, with a hash of their destinations.
     Relayed(u64),
     Queue,
+}
+
+impl ChannelKey {
+    /// The socket that the channel's sessions arrive at.
+    pub fn socket(self) -> Option<SocketId> {
+        if let Self::Inbound(socket) = self { Some(socket) } else { None }
+    }
 }
 
 /// A stream of a channel. The subscribers of a key read the sessions of that key.
@@ -55,6 +62,8 @@ pub(super) struct Session {
     /// The socket that the session is sent or received on, while an engine has the log.
     pub socket: Option<SocketId>,
     pub gauges: Option<Arc<Gauges>>,
+    /// The paths over which an image is received.
+    pub paths: Vec<PathReport>,
     /// The destinations of a manual publication, each as given and as resolved.
     pub destinations: Vec<(Address, SocketAddr)>,
     /// The subscribers that have a slot in an image but have not been told, because its sender has
@@ -252,6 +261,7 @@ impl Sessions {
             readers: Vec::new(),
             socket: None,
             gauges: None,
+            paths: Vec::new(),
             destinations: Vec::new(),
             unannounced: (params.kind == LogKind::Image).then(Vec::new),
             history: HistoryFetch::default(),
@@ -260,6 +270,13 @@ impl Sessions {
             warning: None,
         };
         Ok((id, self.sessions.entry(id).or_insert(session)))
+    }
+
+    pub fn on_paths(&mut self, id: LogId, paths: Vec<PathReport>) {
+        if let Some(session) = self.get_mut(id) {
+            paths.first().inspect(|first| session.source = first.source.to_string());
+            session.paths = paths;
+        }
     }
 
     fn check_image_limits(&self, params: &LogParams) -> Result<()> {

@@ -184,6 +184,9 @@ impl Engine {
             self.on_command(command, now);
             work += 1;
         }
+        if std::mem::take(&mut self.io.sockets.mtu_fell) {
+            self.transport.on_command(Command::NetworkChanged, now, &mut self.io);
+        }
         work += self.transport.poll(now, &mut self.io);
         if work > 0 {
             now = self.now();

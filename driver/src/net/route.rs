@@ -76,21 +76,26 @@ pub(super) struct RouteMtus(HashMap<SocketAddr, (Option<usize>, Instant)>);
 impl RouteMtus {
     /// As [`Socket::route_mtu`]. Without a route the sends fail too, and that is reported.
     pub fn get(&mut self, socket: &Socket, to: SocketAddr) -> Option<usize> {
-        if socket.connected {
-            return socket.route_mtu(to).ok();
+        let remembered = self.0.get(&to).filter(|(_, at)| at.elapsed() < MTU_LIFE);
+        match remembered.filter(|_| !socket.connected) {
+            Some(&(mtu, _)) => mtu,
+            None => self.look_up(socket, to),
         }
-        if let Some(&(mtu, _)) = self.0.get(&to).filter(|(_, at)| at.elapsed() < MTU_LIFE) {
-            return mtu;
-        }
+    }
+
+    /// After a datagram of `length` was refused: whether the route took that length when it was last
+    /// looked up, and no longer does.
+    pub fn has_fallen(&mut self, socket: &Socket, to: SocketAddr, length: usize) -> bool {
+        let fitted = self.0.get(&to).is_some_and(|&(mtu, _)| mtu >= Some(length));
+        fitted && self.look_up(socket, to).is_some_and(|mtu| mtu < length)
+    }
+
+    fn look_up(&mut self, socket: &Socket, to: SocketAddr) -> Option<usize> {
         if self.0.len() >= MAX_ROUTES {
-            self.clear();
+            self.0.clear();
         }
         let mtu = socket.route_mtu(to).ok();
         self.0.insert(to, (mtu, Instant::now()));
         mtu
-    }
-
-    pub fn clear(&mut self) {
-        self.0.clear();
     }
 }

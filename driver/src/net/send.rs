@@ -18,12 +18,11 @@ use rustix::net::SendFlags;
 use super::Socket;
 use super::overflow::{self, Overflow};
 use super::route::RouteMtus;
+use super::socket::allow_fragments;
 use super::sys::{self, Cmsgs, RawAddress};
 use crate::counters::{Counter, Counters};
-use crate::protocol::{MAX_RUN, MAX_RUN_BYTES, Part, Peer, SocketId, Wire};
+use crate::protocol::{MAX_DATAGRAMS, MAX_RUN, MAX_RUN_BYTES, Part, Peer, SocketId, Wire};
 
-/// The most datagrams in one system call.
-const MAX_DATAGRAMS: usize = 2 * MAX_RUN;
 /// How long a socket sends single datagrams after the kernel has refused a run. The route may change.
 const GSO_RETRY: Duration = Duration::from_secs(1);
 
@@ -44,6 +43,9 @@ pub(super) struct SendSockets {
     counters: Arc<Counters>,
     /// Errors that the conductor has not been told of.
     pub problems: Vec<String>,
+    /// Whether a route's MTU has fallen, and the protocol has yet to be told. Until then, datagrams
+    /// that are too long are handed back, so that they can be cut again.
+    pub mtu_fell: bool,
     batch: Box<SendBatch>,
 }
 
@@ -94,6 +96,7 @@ impl SendSockets {
             overflow: Overflow::default(),
             counters,
             problems: Vec::new(),
+            mtu_fell: false,
             batch,
         }
     }
@@ -140,7 +143,7 @@ impl SendSockets {
             if socket.connected { (RawAddress::EMPTY, 0) } else { RawAddress::of(to.address) };
 
         entry.refused_at.take_if(|at| at.elapsed() >= GSO_RETRY);
-        let (mut sent, mut failed_at) = (range.start, usize::MAX);
+        let (mut sent, mut failed_at, mut fragmenting) = (range.start, usize::MAX, false);
         while sent < range.end {
             let result = if let Some(bytes) = lone.filter(|_| socket.connected) {
                 batch.counts[0] = 1;
@@ -165,11 +168,27 @@ impl SendSockets {
                 }
                 Err((libc::EINTR, _)) => {}
                 Err((libc::EAGAIN | libc::ENOBUFS, _)) => break,
+                Err((libc::EINVAL | libc::EMSGSIZE, _))
+                    if self.mtu_fell
+                        || entry.mtus.get_mut().has_fallen(
+                            socket,
+                            to.address,
+                            batch.datagrams[sent].length,
+                        ) =>
+                {
+                    self.mtu_fell = true;
+                    break;
+                }
                 // The device cannot segment, or a segment is longer than the path's MTU.
                 Err((libc::EIO | libc::EINVAL | libc::EMSGSIZE, _)) if batch.counts[0] > 1 => {
                     counters.add(Counter::GsoRefusals, 1);
                     entry.refused_at = Some(Instant::now());
-                    entry.mtus.get_mut().clear();
+                }
+                // The protocol knows the route, so these are datagrams that it cannot cut.
+                Err((libc::EMSGSIZE, _))
+                    if !fragmenting && allow_fragments(fd, socket.address, true).is_ok() =>
+                {
+                    fragmenting = true;
                 }
                 // The address that the peer sent to may have gone. Behind a NAT another will do.
                 Err((libc::ENETUNREACH | libc::EINVAL, _))
@@ -189,6 +208,9 @@ impl SendSockets {
                     }
                 }
             }
+        }
+        if fragmenting && let Err(error) = allow_fragments(fd, socket.address, false) {
+            self.problems.push(format!("cannot turn fragments off at {}: {error}", socket.address));
         }
         sent
     }
@@ -239,7 +261,7 @@ impl Wire for SendSockets {
         let (lone, mut sent) = ((next.parts.0 == 1).then_some(last), 0);
         loop {
             sent = self.transmit(id, to, sent..total, lone);
-            if sent == total {
+            if sent == total || self.mtu_fell {
                 return sent;
             }
             if !self.open_overflow(id, to.address) {
@@ -309,7 +331,7 @@ mod tests {
     use crate::net::{Direction, SocketSpec, Tuning};
 
     /// Sends datagrams of uneven lengths, checks that each arrives as it was, and gives the counters.
-    fn round_trip(prefix: &[u8], prepare: impl FnOnce(&Socket)) -> Arc<Counters> {
+    fn round_trip(prefix: &[u8], prepare: impl FnOnce(&mut SendSocket)) -> Arc<Counters> {
         let receiver = UdpSocket::bind("127.0.0.1:0").unwrap();
         receiver.set_read_timeout(Some(Duration::from_secs(10))).unwrap();
         let peer = receiver.local_addr().unwrap();
@@ -318,10 +340,10 @@ mod tests {
         let tuning =
             Tuning { receive_buffer: 1 << 20, send_buffer: 1 << 20, ttl: None, offload: true };
         let socket = Socket::open(&spec, tuning, &[]).unwrap();
-        prepare(&socket);
         let counters = Arc::new(Counters::default());
         let mut sockets = SendSockets::new(Arc::clone(&counters));
         sockets.set(SocketId(0), Some(Arc::new(socket)));
+        prepare(sockets.sockets[0].as_mut().unwrap());
 
         let bytes: Vec<u8> = (0..20_000u32).map(|n| (n % 251) as u8).collect();
         let mut rest = &bytes[..];
@@ -352,10 +374,24 @@ mod tests {
     #[test]
     fn a_batch_that_the_kernel_refuses_to_segment_goes_as_single_datagrams() {
         // Linux will not segment for a socket that has checksums turned off.
-        let counters = round_trip(b"", |socket| {
-            sys::set_option(socket, libc::SOL_SOCKET, libc::SO_NO_CHECK, 1).unwrap()
+        let counters = round_trip(b"", |entry| {
+            sys::set_option(&*entry.socket, libc::SOL_SOCKET, libc::SO_NO_CHECK, 1).unwrap()
         });
         assert_eq!((counters.get(Counter::GsoSends), counters.get(Counter::GsoRefusals)), (0, 1));
         assert_eq!(counters.get(Counter::SendErrors), 0);
+    }
+
+    #[test]
+    fn segmentation_is_tried_again_after_a_refusal() {
+        for segmented in [false, true] {
+            // The first refusal lies in the future, so that no delay of the test can outlast it.
+            let at = if segmented {
+                Instant::now() - GSO_RETRY
+            } else {
+                Instant::now() + 60 * GSO_RETRY
+            };
+            let counters = round_trip(b"", |entry| entry.refused_at = Some(at));
+            assert_eq!(counters.get(Counter::GsoSends) > 0, segmented);
+        }
     }
 }

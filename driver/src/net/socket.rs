@@ -161,9 +161,24 @@ impl Socket {
     }
 }
 
-/// An unbound socket of the same family as `like`.
+/// An unbound socket of the same family as `like`, which refuses to send fragments.
 pub(super) fn udp_socket(like: SocketAddr) -> io::Result<socket2::Socket> {
-    socket2::Socket::new(Domain::for_address(like), Type::DGRAM.nonblocking(), Some(Protocol::UDP))
+    let socket = socket2::Socket::new(
+        Domain::for_address(like),
+        Type::DGRAM.nonblocking(),
+        Some(Protocol::UDP),
+    )?;
+    allow_fragments(socket.as_fd(), like, false).map(|()| socket)
+}
+
+/// Says whether a datagram that is too long for its route is fragmented, or fails with `EMSGSIZE`.
+pub(super) fn allow_fragments(socket: BorrowedFd, own: SocketAddr, allow: bool) -> io::Result<()> {
+    if own.is_ipv6() {
+        set_option(socket, libc::IPPROTO_IPV6, libc::IPV6_DONTFRAG, (!allow).into())?;
+    }
+    // An IPv6 socket may send IPv4 too.
+    let mode = if allow { libc::IP_PMTUDISC_WANT } else { libc::IP_PMTUDISC_DO };
+    set_option(socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, mode)
 }
 
 pub(super) fn with_port(mut address: SocketAddr, port: u16) -> SocketAddr {

@@ -7,8 +7,9 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use termline_log::{LogParams, Position, Sequence};
 
 use super::path::Path;
-use super::{Key, Part, Time, Wire};
-use crate::counters::{Counter, Counters, Gauges};
+use super::secret::Secret;
+use super::{Key, Part, SocketId, Time, Wire};
+use crate::counters::{Counter, Counters, Gauges, PathGauges};
 use crate::stats::Trace;
 use crate::topology::NodeId;
 
@@ -23,6 +24,7 @@ pub(super) struct Context<'a> {
     pub counters: &'a Counters,
     pub events: &'a mut Vec<Event>,
     pub rng: &'a mut fastrand::Rng,
+    pub secret: &'a Secret,
 }
 
 impl Context<'_> {
@@ -79,6 +81,8 @@ pub(crate) enum Event {
     Proven(LogId),
     /// The earliest message that an image's sender holds, if that lies before the image.
     History(LogId, Option<(Position, Sequence)>),
+    /// The paths over which an image is received, whenever they change.
+    Paths(LogId, Vec<PathReport>),
     /// The transport has let go of a log.
     Released(LogId),
     /// Something that an operator should know about a log.
@@ -94,6 +98,14 @@ pub(crate) enum Event {
     Sent(Token, Outcome),
     /// There is no trace if there is no route, or no answer.
     Traced(Token, Option<Trace>),
+}
+
+/// One path over which an image is received.
+#[derive(Debug)]
+pub(crate) struct PathReport {
+    pub socket: SocketId,
+    pub source: SocketAddr,
+    pub gauges: Arc<PathGauges>,
 }
 
 /// What became of an exactly-once datagram. It is also sent on the wire.

@@ -15,14 +15,15 @@ mod deadlines;
 pub(crate) mod mesh;
 mod path;
 mod rtt;
+mod secret;
 mod stream;
 mod time;
 mod transport;
 pub(crate) mod wire;
 
 use context::Context;
-pub(crate) use context::{Event, LogId, NetworkLog, Offer, Outcome, Token};
-pub(crate) use path::{Key, MAX_RUN, MAX_RUN_BYTES, Part, Peer, SocketId, Wire};
+pub(crate) use context::{Event, LogId, NetworkLog, Offer, Outcome, PathReport, Token};
+pub(crate) use path::{Key, MAX_DATAGRAMS, MAX_RUN, MAX_RUN_BYTES, Part, Peer, SocketId, Wire};
 pub(crate) use stream::{Destinations, EndpointConfig, ImageConfig, SenderConfig};
 pub(crate) use time::Time;
 pub(crate) use transport::{Command, Transport};

@@ -104,3 +104,6 @@ pub(crate) trait Wire {
 /// count the headers too, which can take the room of two short datagrams.
 pub(crate) const MAX_RUN: usize = 62;
 pub(crate) const MAX_RUN_BYTES: usize = 65_507;
+/// The most runs, and so the most datagrams, in one call to [`Wire::send`].
+pub(super) const MAX_RUNS: usize = 2;
+pub(crate) const MAX_DATAGRAMS: usize = MAX_RUNS * MAX_RUN;

@@ -8,6 +8,7 @@ use termline_log::{ImageWriter, StreamId, Tap};
 
 use super::mesh::{Mesh, MeshCommand, MeshConfig};
 use super::path::Path;
+use super::secret::Secret;
 use super::stream::{Sender, Streams};
 use super::{
     Context, EndpointConfig, Event, ImageConfig, Key, LogId, NetworkLog, Peer, SenderConfig,
@@ -25,6 +26,9 @@ pub(crate) enum Command {
     Endpoint { socket: SocketId, config: EndpointConfig },
     /// Starts or stops accepting the sessions of a stream.
     Listen { socket: SocketId, stream: StreamId, config: Option<ImageConfig> },
+    /// Hands a stream that arrives at `socket` to the endpoint `into`, which merges it with what
+    /// arrives elsewhere. `None` undoes that.
+    Merge { socket: SocketId, stream: StreamId, into: Option<SocketId> },
     /// Answers [`Event::ImageWanted`] with a log.
     OpenImage {
         key: Key,
@@ -71,22 +75,25 @@ struct Shared {
     counters: Arc<Counters>,
     events: Vec<Event>,
     rng: fastrand::Rng,
+    secret: Secret,
 }
 
 impl Shared {
     #[inline]
     fn context<'a>(&'a mut self, now: Time, wire: &'a mut dyn Wire) -> Context<'a> {
-        let Self { node, grace, counters, events, rng } = self;
-        Context { now, grace: *grace, node: *node, wire, counters, events, rng }
+        let Self { node, grace, counters, events, rng, secret } = self;
+        Context { now, grace: *grace, node: *node, wire, counters, events, rng, secret }
     }
 }
 
 impl Transport {
     /// `seed` decides every random choice.
     pub fn new(seed: u64, counters: Arc<Counters>) -> Self {
-        let mut rng = fastrand::Rng::with_seed(seed);
+        let secret = Secret::new(seed);
+        // Peers see the generator's output, which must not lead back to the secret.
+        let mut rng = fastrand::Rng::with_seed(secret.token("generator"));
         let node = rng.u64(..);
-        let shared = Shared { node, grace: Time(0), counters, events: Vec::new(), rng };
+        let shared = Shared { node, grace: Time(0), counters, events: Vec::new(), rng, secret };
         Self { streams: Streams::default(), mesh: None, shared }
     }
 
@@ -104,6 +111,7 @@ impl Transport {
             Command::Listen { socket, stream, config } => {
                 receivers.listen(socket, stream, config, now)
             }
+            Command::Merge { socket, stream, into } => receivers.merge(socket, stream, into, cx),
             Command::OpenImage { key, earlier, log } => receivers.open(key, log, earlier, cx),
             Command::RefuseImage { key, wanted } => receivers.refuse(key, wanted, cx),
             Command::AskForHistory { log } => receivers.ask_for_history(log, cx),

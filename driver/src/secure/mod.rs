@@ -232,15 +232,30 @@ impl Encryption {
         });
         match opened {
             Some((index, Ok(length))) => {
-                if self.remotes[index].on_opened(id, now) {
+                if self.remotes[index].on_opened(id, from, now) {
                     self.on_session(index, false, now, wire);
                 }
-                return (length > 0).then_some((length, self.remotes[index].peer));
+                let SecurePeer { peer, source, .. } = self.remotes[index];
+                if from.address != source && from.address != peer.address {
+                    self.on_new_address((socket, from), now, wire);
+                }
+                return (length > 0).then_some((length, peer));
             }
             Some((_, Err(OpenError::Replayed))) => self.counters.add(Counter::Replayed, 1),
             Some((_, Err(OpenError::Altered))) | None => self.counters.add(Counter::Unauthentic, 1),
         }
         None
+    }
+
+    /// Calls an address from which a genuine datagram of another address's session has come. The peer
+    /// may have moved there, or someone may have copied the datagram: only a handshake can tell.
+    #[cold]
+    fn on_new_address(&mut self, (socket, from): (SocketId, Peer), now: Time, wire: &mut dyn Wire) {
+        if let Some(index) = self.remote_at(socket, from, now)
+            && self.remotes[index].on_arrival_from_elsewhere(now)
+        {
+            self.call(index, wire);
+        }
     }
 
     #[inline]
@@ -265,7 +280,7 @@ impl Encryption {
                 self.on_hello((socket, from), caller, hello, now, wire)
             }
             Envelope::Welcome(id, welcome) => match calling(id) {
-                Some(call) => self.on_welcome(call, welcome, now, wire),
+                Some(call) => self.on_welcome(call, (welcome, from), now, wire),
                 None => self.counters.add(Counter::Replayed, 1),
             },
             Envelope::Refusal(id) => {
@@ -336,7 +351,7 @@ impl Encryption {
     fn on_welcome(
         &mut self,
         (index, turn): (usize, usize),
-        welcome: &[u8],
+        (welcome, from): (&[u8], Peer),
         now: Time,
         wire: &mut dyn Wire,
     ) {
@@ -347,7 +362,7 @@ impl Encryption {
         let call = std::mem::take(&mut remote.calls).swap_remove(turn);
         remote.refusals = 0;
         if let Some(session) = call.into_session(theirs, now) {
-            remote.adopt(session);
+            remote.adopt(session, from.address);
             self.on_session(index, true, now, wire);
         }
     }

@@ -1,6 +1,7 @@
 //! The encrypted sessions with one peer, and when a new handshake is needed.
 
 use std::collections::VecDeque;
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::keys::SharedKey;
@@ -40,6 +41,9 @@ pub(super) struct SecurePeer {
     pub socket: SocketId,
     /// The address of the handshake. Every opened datagram counts as coming from this address.
     pub peer: Peer,
+    /// Where the datagram that completed the last handshake came from. A host with several addresses
+    /// may reply from another than it was called at.
+    pub source: SocketAddr,
     /// The sessions that the peer is known to have, the newest first.
     sessions: VecDeque<NoiseSession>,
     half_open: VecDeque<HalfOpenSession>,
@@ -64,6 +68,7 @@ impl SecurePeer {
         Self {
             socket,
             peer,
+            source: peer.address,
             sessions: VecDeque::new(),
             half_open: VecDeque::new(),
             calls: Vec::new(),
@@ -118,9 +123,21 @@ impl SecurePeer {
         let silent = now - *self.unanswered.get_or_insert(now) > SILENCE;
         let fresh =
             |it: &NoiseSession| now - it.made_at < RENEWAL.age && it.sent < RENEWAL.datagrams;
+        (silent || !self.sessions.front().is_some_and(fresh)) && self.take_turn_to_call(now)
+    }
+
+    /// Notes that a datagram of another address's session has come from this one, and returns whether
+    /// to send a hello.
+    pub fn on_arrival_from_elsewhere(&mut self, now: Time) -> bool {
+        self.used_at = now;
+        // Such datagrams are still in flight just after a handshake.
+        let just_made = self.sessions.front().is_some_and(|it| now - it.made_at < MAX_RETRY);
+        !just_made && self.take_turn_to_call(now)
+    }
+
+    fn take_turn_to_call(&mut self, now: Time) -> bool {
         let (at, tries) = self.called;
-        let due = (silent || !self.sessions.front().is_some_and(fresh))
-            && now - at >= (MIN_RETRY * (1 << tries.min(8)) / 2).min(MAX_RETRY);
+        let due = now - at >= (MIN_RETRY * (1 << tries.min(8)) / 2).min(MAX_RETRY);
         if due {
             self.called = (now, tries.saturating_add(1));
         }
@@ -129,16 +146,20 @@ impl SecurePeer {
 
     /// Notes a genuine datagram, and returns whether it is the first of its session.
     #[inline]
-    pub fn on_opened(&mut self, id: SessionId, now: Time) -> bool {
+    pub fn on_opened(&mut self, id: SessionId, from: Peer, now: Time) -> bool {
         (self.unanswered, self.used_at) = (None, now);
+        if from.address == self.peer.address {
+            self.peer.local = from.local;
+        }
         let at = self.half_open.iter().position(|offer| offer.session.ours == id);
         let Some(offer) = at.and_then(|at| self.half_open.remove(at)) else { return false };
         self.peer = offer.from;
-        self.adopt(offer.session);
+        self.adopt(offer.session, from.address);
         true
     }
 
-    pub fn adopt(&mut self, session: NoiseSession) {
+    pub fn adopt(&mut self, session: NoiseSession, source: SocketAddr) {
+        self.source = source;
         self.sessions.push_front(session);
         self.sessions.truncate(MAX_SESSIONS);
         // A handshake that was kept could be completed much later, by a welcome that has expired.

@@ -20,6 +20,9 @@ use crate::protocol::{
 /// Each host has these two sockets.
 pub const ENDPOINT: SocketId = SocketId(0);
 pub const SENDING: SocketId = SocketId(1);
+/// A host that receives over two paths has these too: its other endpoint, and the one that merges both.
+pub const SECOND_ENDPOINT: SocketId = SocketId(3);
+const MERGER: SocketId = SocketId(4);
 pub const DATA_GROUP: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(239, 0, 0, 1)), 1);
 pub const CONTROL_GROUP: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(239, 0, 0, 2)), 1);
 
@@ -27,12 +30,17 @@ pub const CONTROL_GROUP: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(2
 const MAX_HEAP: isize = 1536 << 10;
 
 pub fn address(host: usize, socket: SocketId) -> SocketAddr {
-    ([192, 0, 2, host as u8], socket.0 as u16).into()
+    moved_address(host, socket, 0)
+}
+
+/// The address of a socket that has moved this many times.
+pub fn moved_address(host: usize, socket: SocketId, moves: u8) -> SocketAddr {
+    ([192, 0, 2 + moves, host as u8], socket.0 as u16).into()
 }
 
 pub fn place_of(address: SocketAddr) -> Option<(usize, SocketId)> {
     let IpAddr::V4(ip) = address.ip() else { return None };
-    let [192, 0, 2, host] = ip.octets() else { return None };
+    let [192, 0, 2..=255, host] = ip.octets() else { return None };
     Some((host.into(), SocketId(address.port().into())))
 }
 
@@ -69,6 +77,8 @@ pub struct Host {
     pub warnings: Vec<String>,
     /// The commands that set the host up, which a restart repeats.
     control: Option<SocketAddr>,
+    /// Whether subscriptions take their streams from both endpoints.
+    pub merges: bool,
     pub streams: Vec<(Stream, Traffic)>,
     subscriptions: Vec<(StreamId, Traffic, ImageConfig)>,
     /// Until when the whole machine stands still.
@@ -98,6 +108,7 @@ impl Host {
             subscribers: Vec::new(),
             warnings: Vec::new(),
             control: None,
+            merges: false,
             streams: Vec::new(),
             subscriptions: Vec::new(),
             paused_until: Time(0),
@@ -111,6 +122,7 @@ impl Host {
     /// had.
     pub fn restart(&mut self, seed: u64) -> Vec<(Stream, Traffic)> {
         let old = std::mem::replace(self, Self::new(self.index, seed));
+        self.merges = old.merges;
         old.node.into_iter().for_each(|node| self.join(node.restarted()));
         old.control.into_iter().for_each(|control| self.answer_to(control));
         for (stream, traffic, config) in old.subscriptions {
@@ -126,7 +138,20 @@ impl Host {
     }
 
     fn listen(&mut self, stream: StreamId, config: Option<ImageConfig>) {
-        let socket = if self.node.is_some() { MESH } else { ENDPOINT };
+        let mut socket = if self.node.is_some() { MESH } else { ENDPOINT };
+        if self.merges {
+            let (into, settings) = (
+                config.and(Some(MERGER)),
+                EndpointConfig { control: self.control, multicast: false },
+            );
+            for socket in [MERGER, ENDPOINT, SECOND_ENDPOINT] {
+                let config = if socket == MERGER { EndpointConfig::default() } else { settings };
+                self.commands.push(Command::Endpoint { socket, config });
+            }
+            let merge = |socket| Command::Merge { socket, stream, into };
+            self.commands.extend([ENDPOINT, SECOND_ENDPOINT].map(merge));
+            socket = MERGER;
+        }
         self.commands.push(Command::Listen { socket, stream, config });
     }
 
@@ -251,7 +276,7 @@ impl Host {
                     self.commands.push(Command::OpenImage { key, earlier: Vec::new(), log });
                 }
                 Event::Released(id) => self.logs.retain(|&(other, _)| other != id),
-                Event::Proven(_) => {}
+                Event::Proven(_) | Event::Paths(..) => {}
                 Event::Warning(_, warning) | Event::Problem(warning) => self.warnings.push(warning),
                 event => self.node.as_mut().expect("only a mesh has more to say").on_event(event),
             }

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::ops::Range;
 use std::time::Duration;
 
-use super::host::{CONTROL_GROUP, DATA_GROUP, ENDPOINT, SENDING, address, place_of};
+use super::host::{CONTROL_GROUP, DATA_GROUP, ENDPOINT, SENDING, moved_address, place_of};
 use super::node::{CONTROL, MESH};
 use super::{START, memory, release};
 use crate::protocol::wire::{self, Frame};
@@ -93,6 +93,10 @@ pub struct Network {
     /// The hosts that run the first release.
     pub released: BTreeSet<usize>,
     pub filter: Option<Filter>,
+    /// The addresses whose own network is cut, both ways.
+    pub unplugged: BTreeSet<SocketAddr>,
+    /// How many times each socket of a host has changed its address.
+    moves: BTreeMap<(usize, SocketId), u8>,
     /// If set, it gets a copy of every datagram, even of those that are then lost.
     pub overheard: Option<Vec<Packet>>,
     in_flight: BTreeMap<(Time, u64), Packet>,
@@ -109,11 +113,23 @@ impl Network {
             pairs,
             released: BTreeSet::new(),
             filter: None,
+            unplugged: BTreeSet::new(),
+            moves: BTreeMap::new(),
             overheard: None,
             in_flight: BTreeMap::new(),
             count: 0,
             rng,
         }
+    }
+
+    /// Gives a socket a new address, as a NAT or DHCP does. Datagrams for its former address vanish.
+    pub fn change_address(&mut self, host: usize, socket: SocketId) {
+        *self.moves.entry((host, socket)).or_default() += 1;
+    }
+
+    /// The address that a socket has now.
+    pub fn address_of(&self, host: usize, socket: SocketId) -> SocketAddr {
+        moved_address(host, socket, self.moves.get(&(host, socket)).copied().unwrap_or(0))
     }
 
     pub fn next_arrival(&self) -> Time {
@@ -128,6 +144,10 @@ impl Network {
     }
 
     pub fn send(&mut self, from: SocketAddr, to: SocketAddr, bytes: &[u8], now: Time) {
+        let former = place_of(to).is_some_and(|(host, socket)| self.address_of(host, socket) != to);
+        if former || self.unplugged.contains(&from) || self.unplugged.contains(&to) {
+            return;
+        }
         let (hosts, socket) = match to {
             // Host 0 publishes to the group, and the others subscribe.
             DATA_GROUP => (1..self.links.len(), ENDPOINT),
@@ -142,7 +162,7 @@ impl Network {
         let from_release = place_of(from).is_some_and(|(host, _)| self.released.contains(&host));
         for host in hosts {
             let old = from_release || self.released.contains(&host);
-            if old && matches!(frame, Some(Frame::Slice(_) | Frame::MtuProbe(_))) {
+            if old && matches!(frame, Some(Frame::Slice(_))) {
                 // A group cannot know of a member that has yet to answer, and a forged status can
                 // claim anything.
                 let excused = to == DATA_GROUP || self.overheard.is_some();
@@ -196,7 +216,7 @@ impl Wire for Port<'_> {
     }
 
     fn send(&mut self, socket: SocketId, to: Peer, parts: &mut dyn Iterator<Item = Part>) -> usize {
-        let from = address(self.host, socket);
+        let from = self.network.address_of(self.host, socket);
         let send = |bytes: &Vec<u8>| self.network.send(from, to.address, bytes, self.now);
         memory::uncounted(|| datagrams(parts).inspect(send).count())
     }

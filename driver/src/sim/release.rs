@@ -1,7 +1,7 @@
 //! Hosts that run the first release, as far as their peers can tell: they neither offer nor hear of
 //! slices. `driver/tests/release` has the real one.
 
-use crate::protocol::wire::{self, Frame};
+use crate::protocol::wire::{self, Frame, Rttm};
 
 /// A datagram to or from such a host, without the flags that the first release does not know.
 pub fn downgrade(datagram: &[u8]) -> Option<Vec<u8>> {
@@ -11,9 +11,11 @@ pub fn downgrade(datagram: &[u8]) -> Option<Vec<u8>> {
             Some(status.encode().to_vec())
         }
         Frame::Setup(mut setup) => {
-            setup.hello.as_mut()?.counts_buffer = false;
+            let hello = setup.hello.as_mut()?;
+            (hello.counts_buffer, hello.proves) = (false, false);
             Some(setup.encode().to_vec())
         }
+        Frame::Rttm(rttm) if !rttm.request => Some(Rttm { proof: None, ..rttm }.encode().to_vec()),
         _ => None,
     }
 }

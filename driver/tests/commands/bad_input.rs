@@ -32,6 +32,8 @@ fn malformed_arguments_are_wrong_usage() {
     let host = Host::without_driver();
     host.run(&["sub", "ipc", "--from", "start"]).error(2, &["start", "earliest"]);
     host.run(&["pub", "ipc", "--format", "csv"]).error(2, &["csv"]);
+    host.run(&["sub", "ipc", "--destination", "127.0.0.1:1"]).error(2, &["control-mode=manual"]);
+    host.run(&["sub", "aeron:udp?control-mode=manual"]).error(2, &["--destination"]);
     host.run(&["pub", "ipc", "--destination", "127.0.0.1:1"]).error(2, &["control-mode=manual"]);
     host.run(&["driver", "--cpus", "0,1"]).error(2, &["--threading dedicated"]);
     host.run(&["driver", "--group", "no such group"]).error(2, &["no such group"]);

@@ -6,6 +6,7 @@ mod support;
 mod addresses;
 mod control;
 mod counting;
+mod destinations;
 mod events;
 mod fan_out;
 mod messages;

@@ -100,6 +100,14 @@ impl Lan {
 }
 
 impl Machine {
+    /// Starts a driver in `namespace`. All that are `encrypted` have the same key.
+    pub fn start(namespace: Namespace, encrypted: bool) -> Self {
+        let mut host = namespace.host();
+        host.write("key", format!("termline-key-1 {}\n", "5a".repeat(32)));
+        host.start_driver(if encrypted { &["--key-file", "key"] } else { &[] });
+        Self { host, namespace }
+    }
+
     /// Drops each incoming datagram with probability `loss`.
     pub fn lose(&self, loss: f64) {
         self.filter(&format!("numgen random mod 100000 < {}", (loss * 1e5).round()));

@@ -12,6 +12,7 @@ mod crowd;
 #[path = "../faults/role.rs"]
 mod role;
 
+mod gateway;
 mod lan;
 mod namespace;
 mod transfer;
@@ -23,8 +24,10 @@ mod dead_peers;
 mod destinations;
 mod links;
 mod loss;
+mod migration;
 mod mtu;
 mod multicast;
 mod names;
 mod queues;
 mod relaying;
+mod two_paths;

@@ -1,6 +1,8 @@
 //! Datagrams that are too long for the path.
 
+use crate::gateway::Gateway;
 use crate::lan::{Lan, Machine};
+use crate::support::Conversation;
 use crate::transfer::{LARGE, SMALL, carry};
 
 const V4: &str = "udp://10.7.0.2:7000";
@@ -52,5 +54,30 @@ fn datagrams_grow_to_jumbo_frames_only_if_the_whole_path_has_them() {
         carry(&LARGE, (&sender, V4), (&receiver, V4));
         let length = mean_length(&sender);
         assert!(if whole { length > 3000 } else { length < 1600 }, "{length}");
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn nothing_is_fragmented_when_the_mtu_falls_at_the_sender_or_further_on() {
+    for (channel, encrypted) in [(V4, false), (V6, true)] {
+        let net = Gateway::new(encrypted);
+        let (sender, receiver) = (&net.inside, &net.outside);
+        let manual = format!("{channel}?control-mode=manual");
+        let mut talks = [(channel, "1"), (&manual, "2")].map(|(to, stream)| {
+            let at = [channel, "--stream", stream, "--until-eos"];
+            Conversation::start((sender, &[to, "--stream", stream]), (receiver, &at))
+        });
+        for (place, change) in
+            [(&net.router, "net7 mtu 1380"), (&sender.namespace, "eth0 mtu 1300")]
+        {
+            place.run(&format!("ip link set {change}"));
+            for talk in &mut talks {
+                talk.say();
+                talk.wait_until_heard();
+            }
+        }
+        talks.into_iter().for_each(Conversation::finish);
+        assert_eq!((fragments(sender), sender.counter("gso_refusals")), (0, 0), "{channel}");
     }
 }

@@ -29,4 +29,5 @@ mod life_cycle;
 mod loss;
 mod messages;
 mod padding;
+mod paths;
 mod rig;

@@ -217,11 +217,9 @@ impl Publication {
     }
 
     fn change_destination(&self, address: &str, add: bool) -> Result<(), Error> {
-        let Registration { connection, id } = &self.registration;
-        let command = Command::Destination { publication: *id, address: address.into(), add };
         // The lock is held throughout, so that this list and the driver's change in the same order.
         let mut added = lock(&self.added);
-        connection.request(connection.new_id(), command)?;
+        self.registration.change_destination(address, add)?;
         added.retain(|other| other != address);
         added.extend(add.then(|| address.to_owned()));
         Ok(())

@@ -2,6 +2,7 @@
 
 #[cfg(feature = "tokio")]
 mod asynchronous;
+mod destinations;
 mod event;
 mod owned;
 mod pollable;
@@ -47,6 +48,8 @@ pub struct Subscription {
     /// The session that was served last; the others come first next time.
     turn: usize,
     address: Option<SocketAddr>,
+    /// The destinations that have been added to a manual channel.
+    destinations: Vec<String>,
     spec: Spec<SubscribeOptions>,
 }
 
@@ -63,7 +66,7 @@ impl Subscription {
         let (feed, address) = Feed::open(&client.connection(), channel, *stream, options.start)?;
         let mut sessions = Sessions::new(feed, options.fragments, client.sleeper());
         sessions.refresh()?;
-        Ok(Self { sessions, turn: 0, address, spec })
+        Ok(Self { sessions, turn: 0, address, destinations: Vec::new(), spec })
     }
 
     /// Waits up to `timeout` for a first session, and returns its log. The subscription then takes

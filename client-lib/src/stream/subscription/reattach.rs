@@ -22,7 +22,7 @@ pub struct BrokenOff {
 
 impl Subscription {
     /// After [`Error::DriverGone`], waits up to `timeout` for a new driver in the same directory
-    /// and subscribes there. A subscription to port 0 keeps the port that it was given.
+    /// and subscribes there. It keeps its destinations, and the port that it was given for port 0.
     ///
     /// Unread events from the old driver come first. A session from another host then continues
     /// where it was left, as far as its sender still has the messages. Sessions that began in the
@@ -52,7 +52,9 @@ impl Subscription {
                 Start::Sequence(_) if !self.sessions.has_had_session() => options.start,
                 _ => Start::Earliest,
             };
-            Feed::open(connection, &channel, *stream, start)
+            let (feed, address) = Feed::open(connection, &channel, *stream, start)?;
+            let add = |it: &String| feed.registration.change_destination(it, true);
+            self.destinations.iter().try_for_each(add).map(|()| (feed, address))
         })?;
         self.address = address;
         Ok(BrokenOff { sessions: self.sessions.add_successor(feed) })

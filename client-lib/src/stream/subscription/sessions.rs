@@ -123,8 +123,12 @@ impl Sessions {
         }
     }
 
+    pub fn newest_feed(&self) -> &Feed {
+        self.successors.back().unwrap_or(&self.feed)
+    }
+
     pub fn newest_connection(&self) -> Arc<Connection> {
-        Arc::clone(&self.successors.back().unwrap_or(&self.feed).registration.connection)
+        Arc::clone(&self.newest_feed().registration.connection)
     }
 
     /// Whether the subscription has ever been given a session.
@@ -145,7 +149,7 @@ impl Sessions {
 
     /// Adds the feed of a new driver, and returns the sessions that have broken off.
     pub fn add_successor(&mut self, feed: Feed) -> Vec<SessionId> {
-        let mut open = self.successors.back().unwrap_or(&self.feed).mailbox.sessions();
+        let mut open = self.newest_feed().mailbox.sessions();
         // If there is a successor already, an earlier call has reported these sessions.
         if self.successors.is_empty() {
             open.extend(self.active.iter().map(|session| session.reader.log().clone()));

@@ -12,6 +12,7 @@ use std::time::Instant;
 
 use recording::{Recording, Stage};
 use termline_client::control::{Answer, Policy};
+use termline_client::service::ControlMode;
 use termline_client::{Channel, Reason};
 use termline_log::archive::{RecordingName, Settings};
 use termline_log::{Start, StreamId};
@@ -95,6 +96,9 @@ impl Recordings {
             let problem =
                 "a recording needs a port that publishers can know; give one other than 0";
             return Err(Refusal::channel(&channel, problem));
+        }
+        if options.control_mode == Some(ControlMode::Manual) && options.endpoint.is_none() {
+            return Err(Refusal::channel(&channel, "a recording needs an endpoint to receive at"));
         }
         if let Some((_, known)) = self.find(&name) {
             match known.stage {

@@ -32,7 +32,7 @@ struct SocketEntry {
     socket: Arc<Socket>,
     spec: SocketSpec,
     tuning: Tuning,
-    /// What `spec` was worked out from. The mesh's socket has none, and no channel can name it.
+    /// What `spec` was worked out from. No channel can name a socket that has none.
     origin: Option<Origin>,
     outage: Option<Outage>,
     users: usize,
@@ -131,6 +131,16 @@ impl Sockets {
     pub fn open_mesh(&mut self, bind: SocketAddr) -> Result<SocketId> {
         let spec = SocketSpec { direction: Direction::Receive, bind, peer: None, group: None };
         let index = self.open(spec, &Options::default(), "the mesh")?;
+        Ok(self.put_to_use(index))
+    }
+
+    /// Opens the socket that names the endpoint of a subscription with destinations. It is bound to a
+    /// reserved multicast address, at which nothing arrives.
+    pub fn open_merger(&mut self, channel: &Channel) -> Result<SocketId> {
+        self.check_backlog(Direction::Receive)?;
+        let bind = SocketAddr::from(([224, 0, 0, 0], 0));
+        let spec = SocketSpec { direction: Direction::Receive, bind, peer: None, group: None };
+        let index = self.open(spec, channel.options(), &format!("{:?}", channel.as_str()))?;
         Ok(self.put_to_use(index))
     }
 

@@ -1,11 +1,13 @@
 //! Adding and closing subscriptions, and giving them slots in sessions.
 
+mod destinations;
 mod history;
 mod images;
 mod recorder;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
+use destinations::{Destination, is_manual};
 use images::image_config;
 pub(super) use recorder::RecorderFeed;
 use termline_client::Channel;
@@ -35,6 +37,7 @@ pub(super) struct Subscriber {
     pub start: Option<Start>,
     /// The sessions in which the subscriber has a slot.
     pub sessions: Vec<LogId>,
+    pub destinations: Vec<Destination>,
 }
 
 /// A new subscriber's slot in a session that was already running.
@@ -45,6 +48,11 @@ struct RunningJoin {
 }
 
 impl Subscriber {
+    fn new(key: StreamKey, channel: &Channel, start: Start) -> Self {
+        let (sessions, destinations) = (Vec::new(), Vec::new());
+        Self { key, channel: channel.clone(), start: Some(start), sessions, destinations }
+    }
+
     pub fn wants(&self, session: SessionId) -> bool {
         self.channel.options().session_id.is_none_or(|id| id == session.0)
     }
@@ -121,6 +129,9 @@ impl Subscriptions {
         let channel_key = match channel.media() {
             Media::Ipc => ChannelKey::Ipc,
             Media::Spy => ChannelKey::Outbound(Addresses::of(channel, names)?),
+            Media::Udp if is_manual(channel) => {
+                ChannelKey::Inbound(cx.sockets.open_merger(channel)?)
+            }
             Media::Udp => {
                 let spec = Addresses::of(channel, names)?.receiving(channel, names)?;
                 ChannelKey::Inbound(cx.sockets.acquire(spec, channel, names)?)
@@ -131,13 +142,23 @@ impl Subscriptions {
                 ChannelKey::Inbound(socket)
             }
         };
-        let key = StreamKey { channel_key, stream };
-        let subscriber =
-            Subscriber { key, channel: channel.clone(), start: Some(start), sessions: Vec::new() };
-        let socket =
-            if let ChannelKey::Inbound(socket) = channel_key { Some(socket) } else { None };
-        let points =
-            self.check_compatible(cx, &subscriber).and_then(|()| subscriber.join_running(cx));
+        self.insert(cx, owner, Subscriber::new(StreamKey { channel_key, stream }, channel, start))?;
+        let socket = channel_key.socket().filter(|_| !is_manual(channel));
+        if let Some(first) = channel.options().endpoint.as_ref().filter(|_| is_manual(channel)) {
+            let added = self.add_destination(cx, owner, &first.to_string(), channel, names);
+            added.inspect_err(|_| self.close(cx, owner))?;
+        }
+        let address = socket.map(|socket| cx.sockets.socket(socket).address.to_string());
+        Ok(Answer::Subscribed { address })
+    }
+
+    /// Adds a subscriber that holds its key's socket. If it is refused, the socket is released.
+    fn insert(&mut self, cx: &mut Context, owner: Owner, subscriber: Subscriber) -> Result<()> {
+        let (key, start) = (subscriber.key, subscriber.start.unwrap_or(Start::Live));
+        let socket = key.channel_key.socket();
+        let points = (self.check_unmerged(&subscriber))
+            .and_then(|()| self.check_compatible(cx, &subscriber))
+            .and_then(|()| subscriber.join_running(cx));
         let points =
             points.inspect_err(|_| socket.iter().for_each(|&it| cx.sockets.release(it)))?;
 
@@ -150,8 +171,7 @@ impl Subscriptions {
                 false => self.give_slot(cx, owner, joined),
             }
         }
-        let address = socket.map(|socket| cx.sockets.socket(socket).address.to_string());
-        Ok(Answer::Subscribed { address })
+        Ok(())
     }
 
     /// The subscribers of a stream on one endpoint share its images, so they must agree on how the
@@ -303,21 +323,26 @@ impl Subscriptions {
 
     pub fn close(&mut self, cx: &mut Context, owner: Owner) {
         self.recorders.remove(&owner);
-        let Some(Subscriber { key, sessions, .. }) = self.subscribers.remove(&owner) else {
+        let Some(Subscriber { key, sessions, destinations, .. }) = self.subscribers.remove(&owner)
+        else {
             return;
         };
-        cx.sessions.change(key, |members| members.subscribers.retain(|&other| other != owner));
-        if let StreamKey { channel_key: ChannelKey::Inbound(socket), stream } = key
-            && cx.sessions.subscribers(key).is_empty()
-        {
-            cx.sockets.command(socket, Command::Listen { socket, stream, config: None });
-        }
+        leave_stream(cx, owner, key);
         // Leave the newest session first. Otherwise the subscriber would briefly seem to have
         // finished an image that a later image continues.
         sessions.into_iter().rev().for_each(|id| self.leave_session(cx, owner, id));
-        if let ChannelKey::Inbound(socket) = key.channel_key {
-            cx.sockets.release(socket);
-        }
+        destinations.into_iter().for_each(|it| self.release_destination(cx, it, key.stream));
+        key.channel_key.socket().into_iter().for_each(|socket| cx.sockets.release(socket));
+    }
+}
+
+/// Takes a subscriber off its stream's list, and stops listening if it was the last.
+fn leave_stream(cx: &mut Context, owner: Owner, key: StreamKey) {
+    cx.sessions.change(key, |members| members.subscribers.retain(|&other| other != owner));
+    if let Some(socket) =
+        key.channel_key.socket().filter(|_| cx.sessions.subscribers(key).is_empty())
+    {
+        cx.sockets.command(socket, Command::Listen { socket, stream: key.stream, config: None });
     }
 }
 

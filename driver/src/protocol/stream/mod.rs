@@ -3,6 +3,7 @@
 //! A `sender` reads a log and puts it on the wire. A `receiver` rebuilds the log as an *image*, asks
 //! for gaps with NAKs, and reports its subscribers' progress in status messages.
 
+mod challenge;
 mod config;
 mod progress;
 mod receiver;

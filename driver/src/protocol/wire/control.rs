@@ -5,7 +5,7 @@ use std::ops::Range;
 use termline_log::frame::{Head, WIRE_ALIGNMENT};
 use termline_log::{LogParams, MAX_TERM_LENGTH};
 
-use super::extension::{self, Hello, Probe, Report};
+use super::extension::{self, Hello, Probe, Proof, Report};
 use super::{Cursor, Ids, NAK, Packet, Place, RTTM, SETUP, STATUS};
 
 const ELICIT: u8 = 0x80;
@@ -142,7 +142,7 @@ impl<'a> Nak<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Rttm {
     pub ids: Ids,
-    /// The clock of the side that asked.
+    /// The clock of the side that asked, or the token of a challenge.
     pub timestamp: u64,
     /// How long the request waited for its answer, in nanoseconds.
     pub held: u64,
@@ -150,17 +150,54 @@ pub(crate) struct Rttm {
     pub receiver: i64,
     pub request: bool,
     pub probe: Option<Probe>,
+    pub proof: Option<Proof>,
 }
 
 impl Rttm {
+    /// Set in the timestamp of a challenge. No clock gets that far.
+    const CHALLENGE: u64 = 1 << 63;
+
+    pub fn request(ids: Ids, receiver: i64, timestamp: u64) -> Self {
+        Self { ids, timestamp, held: 0, receiver, request: true, probe: None, proof: None }
+    }
+
+    /// A request that only someone who has received it can answer. Every peer echoes it, Aeron too.
+    pub fn challenge(ids: Ids, receiver: i64, token: u64) -> Self {
+        Self::request(ids, receiver, token | Self::CHALLENGE)
+    }
+
+    /// Whether this is a challenge, or the answer to one.
+    pub fn is_challenge(&self) -> bool {
+        self.timestamp & Self::CHALLENGE != 0
+    }
+
+    /// A challenge that shows whether a path carries `length` bytes, and the padding for it.
+    pub fn mtu_probe(ids: Ids, length: u16) -> (Packet, &'static [u8]) {
+        static ZEROS: [u8; 1 << 16] = [0; 1 << 16];
+        let packet = Self::challenge(ids, 0, length.into()).encode();
+        let padding = &ZEROS[..usize::from(length).saturating_sub(packet.len())];
+        (packet, padding)
+    }
+
+    /// The length of the MTU probe that this is, or answers.
+    pub fn probed_length(&self) -> Option<u16> {
+        (self.timestamp ^ Self::CHALLENGE).try_into().ok()
+    }
+
+    pub fn answers(&self, challenge: &Self) -> bool {
+        !self.request && self.timestamp == challenge.timestamp
+    }
+
     pub(super) fn parse(head: Head, mut cursor: Cursor, after: Cursor) -> Option<Self> {
+        let request = head.flags() & REQUEST != 0;
         Some(Self {
             ids: cursor.ids()?,
             timestamp: cursor.u64()?,
             held: cursor.u64()?,
             receiver: cursor.u64()? as i64,
-            request: head.flags() & REQUEST != 0,
-            probe: Probe::parse(after),
+            request,
+            probe: Probe::parse(after).filter(|_| request),
+            proof: Proof::parse(after).filter(|_| !request),
         })
     }
 
@@ -172,6 +209,7 @@ impl Rttm {
         let mut packet = Packet::new(RTTM, u8::from(self.request) * REQUEST, 40);
         packet.ids(self.ids).u64(self.timestamp).u64(self.held).u64(self.receiver as u64);
         self.probe.inspect(|probe| probe.encode(&mut packet));
+        self.proof.inspect(|proof| proof.encode(&mut packet));
         packet
     }
 }

@@ -43,10 +43,13 @@ pub(crate) struct Hello {
     pub run: u64,
     /// Whether the sender keeps within the receiver's socket buffer whatever the window is.
     pub counts_buffer: bool,
+    /// Whether the sender answers a challenge with a [`Proof`].
+    pub proves: bool,
 }
 
 impl Hello {
     const COUNTS_BUFFER: u32 = 1;
+    const PROVES: u32 = 2;
 
     pub(super) fn parse(mut cursor: Cursor) -> Option<Self> {
         let flags = open(&mut cursor)?;
@@ -60,11 +63,13 @@ impl Hello {
             max_message: cursor.u64()?,
             run: cursor.u64()?,
             counts_buffer: flags & Self::COUNTS_BUFFER != 0,
+            proves: flags & Self::PROVES != 0,
         })
     }
 
     pub(super) fn encode(&self, packet: &mut Packet) {
-        let flags = u32::from(self.counts_buffer) * Self::COUNTS_BUFFER;
+        let flags = (u32::from(self.counts_buffer) * Self::COUNTS_BUFFER)
+            | (u32::from(self.proves) * Self::PROVES);
         begin(packet, flags).u64(self.node).u64(self.timestamp).u64(self.sequence);
         packet
             .u64(self.gone.below)
@@ -132,6 +137,22 @@ impl Probe {
         begin(packet, flags).u64(self.position).u64(self.bytes_sent);
         packet.u64(nanos(self.round_trip.0)).u64(nanos(self.round_trip.1));
         packet.u64(gone.below).u64(gone.next_sequence).u64(self.run).u64(self.credit);
+    }
+}
+
+/// Follows a sender's answer to a challenge. It is the receiver's [`Ack::image`], which only that
+/// receiver's sender has been told.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Proof(pub u64);
+
+impl Proof {
+    pub(super) fn parse(mut cursor: Cursor) -> Option<Self> {
+        open(&mut cursor)?;
+        cursor.u64().map(Self)
+    }
+
+    pub(super) fn encode(self, packet: &mut Packet) {
+        begin(packet, 0).u64(self.0);
     }
 }
 
@@ -229,8 +250,6 @@ pub(crate) struct Report {
     pub slices: bool,
     /// Whether its kernel charges little more than their bytes for offloaded runs.
     pub cheap_runs: bool,
-    /// The length of the longest MTU probe since the last report, or 0.
-    pub padded: u16,
     pub echo: Option<Echo>,
     /// As in the [`Hello`] that the image was made for.
     pub run: u64,
@@ -282,7 +301,6 @@ impl Report {
             refetches: flags & Self::REFETCHES != 0,
             slices: flags & Self::SLICES != 0,
             cheap_runs: flags & Self::CHEAP_RUNS != 0,
-            padded: (flags >> 16) as u16,
             echo,
             run,
             stall,
@@ -304,8 +322,7 @@ impl Report {
             | (u32::from(any_missed) * Self::MISSED)
             | (u32::from(self.refetches) * Self::REFETCHES)
             | (u32::from(self.slices) * Self::SLICES)
-            | (u32::from(self.cheap_runs) * Self::CHEAP_RUNS)
-            | u32::from(self.padded) << 16;
+            | (u32::from(self.cheap_runs) * Self::CHEAP_RUNS);
         self.ack.encode_fields(begin(packet, flags | stall));
         packet.u64(self.node).u64(self.serial).u64(self.joined).u64(self.left.position.0);
         packet.u32(u32::from(self.subscribers) | u32::from(self.left.receivers) << 16);

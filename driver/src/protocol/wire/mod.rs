@@ -9,8 +9,8 @@ mod slice;
 pub(crate) use bytes::Packet;
 pub(crate) use control::{Nak, Rttm, Setup, Status};
 pub(crate) use data::{Data, Heartbeat};
-pub(crate) use extension::{Ack, Echo, Gone, Hello, MAX_NAK_RANGES, Probe, Report};
-pub(crate) use slice::{MtuProbe, Slice, SliceHeader};
+pub(crate) use extension::{Ack, Echo, Gone, Hello, MAX_NAK_RANGES, Probe, Proof, Report};
+pub(crate) use slice::{Slice, SliceHeader};
 use termline_log::frame::{DATA, Head, PAD, WIRE_ALIGNMENT};
 use termline_log::{LogParams, SessionId, StreamId};
 
@@ -71,7 +71,6 @@ impl Place {
 pub(crate) enum Frame<'a> {
     Data(Data<'a>),
     Slice(Slice<'a>),
-    MtuProbe(MtuProbe),
     Heartbeat(Heartbeat),
     Setup(Setup),
     Status(Status),

@@ -17,8 +17,6 @@ const MARK_OFFSET: usize = 4;
 const MARK: u8 = 0x80;
 /// The mark of a slice that is followed by an [`Ack`].
 const MARK_WITH_ACK: u8 = 0x81;
-/// The mark of an [`MtuProbe`].
-const MARK_MTU_PROBE: u8 = 0x82;
 
 /// A part of a session, which may begin and end within a message.
 #[derive(Debug, PartialEq, Eq)]
@@ -57,26 +55,6 @@ impl SliceHeader {
     }
 }
 
-/// A datagram that only shows whether the path carries its length. It has a slice's ids and mark, and
-/// then zeros.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct MtuProbe {
-    pub ids: Ids,
-    pub length: u16,
-}
-
-impl MtuProbe {
-    /// The header and the padding.
-    pub fn encode(&self) -> ([u8; SliceHeader::LENGTH], &'static [u8]) {
-        static ZEROS: [u8; 1 << 16] = [0; 1 << 16];
-        let mut header = [0; SliceHeader::LENGTH];
-        SliceHeader { ids: self.ids, place: Place::default(), previous: Sequence(0) }
-            .encode(&mut header);
-        header[MARK_OFFSET] = MARK_MTU_PROBE;
-        (header, &ZEROS[..usize::from(self.length).saturating_sub(header.len())])
-    }
-}
-
 #[inline]
 pub(super) fn parse(datagram: &[u8]) -> Option<Frame<'_>> {
     let mut cursor = Cursor(datagram);
@@ -88,12 +66,6 @@ pub(super) fn parse(datagram: &[u8]) -> Option<Frame<'_>> {
         MARK_WITH_ACK => {
             let (records, ack) = cursor.0.split_last_chunk::<{ Ack::FIELDS_LENGTH }>()?;
             (records, Some(Ack::parse_fields(&mut Cursor(ack))?))
-        }
-        MARK_MTU_PROBE => {
-            return Some(Frame::MtuProbe(MtuProbe {
-                ids,
-                length: datagram.len().try_into().ok()?,
-            }));
         }
         _ => return None,
     };

@@ -48,7 +48,7 @@ fn control_frames_have_aerons_layout() {
     let nak = Nak::encode(&params(), &(65600..65728), &[]);
     assert_eq!(*nak, words(&[28, 0x2_0000, session, 7, i32::MIN as u32, 64, 128]));
 
-    let rttm = Rttm { ids: IDS, timestamp: 4, held: 0, receiver: 5, request: true, probe: None };
+    let rttm = Rttm::request(IDS, 5, 4);
     assert_eq!(*rttm.encode(), words(&[40, 0x6_8000, session, 7, 4, 0, 0, 0, 5, 0]));
 
     let heartbeat = Heartbeat { ids: IDS, place, end: true, revoked: false };
@@ -82,7 +82,6 @@ fn extensions_come_back_and_leave_the_stated_length_alone() {
         refetches: true,
         slices: true,
         cheap_runs: true,
-        padded: 8972,
         echo: Some(echo),
         run: 15,
         buffer: 16,
@@ -101,8 +100,7 @@ fn extensions_come_back_and_leave_the_stated_length_alone() {
         run: 7,
         credit: 8,
     };
-    let rttm =
-        Rttm { ids: IDS, timestamp: 4, held: 0, receiver: 0, request: true, probe: Some(probe) };
+    let rttm = Rttm { probe: Some(probe), ..Rttm::request(IDS, 0, 4) };
     assert_eq!(parse(&rttm.encode()), Some(Frame::Rttm(rttm)));
 
     let ranges: Vec<_> = (0..=MAX_NAK_RANGES as u64).map(|n| n * 4096..n * 4096 + 64).collect();
@@ -134,9 +132,13 @@ fn a_slice_has_its_layout_and_a_version_that_no_frame_has() {
     datagram[4] = 0x83;
     assert_eq!(parse(&datagram), None);
 
-    let probe = MtuProbe { ids: IDS, length: 1472 };
-    let (header, padding) = probe.encode();
-    assert_eq!(parse(&[&header, padding].concat()), Some(Frame::MtuProbe(probe)));
+    let (header, padding) = Rttm::mtu_probe(IDS, 1472);
+    let datagram = [&header, padding].concat();
+    let Some(Frame::Rttm(probe)) = parse(&datagram) else { panic!("no RTTM") };
+    assert_eq!(
+        (datagram.len(), probe.answer().probed_length(), probe.probe),
+        (1472, Some(1472), None)
+    );
 }
 
 #[test]

@@ -8,11 +8,13 @@ mod forgery;
 mod groups;
 mod life_cycle;
 mod mesh;
+mod migration;
 mod random;
 mod repair;
 mod slices;
 mod strangers;
 mod successors;
+mod two_paths;
 
 use std::time::Duration;
 

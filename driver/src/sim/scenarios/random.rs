@@ -12,7 +12,9 @@ use termline_log::{EndReason, LogKind, Position};
 use super::{Link, MINUTE, Stream, Traffic, World, ms};
 use crate::protocol::{Destinations, ImageConfig};
 use crate::sim::apps::FAR_START;
-use crate::sim::host::{CONTROL_GROUP, DATA_GROUP, ENDPOINT, SENDING, address, image_config};
+use crate::sim::host::{
+    CONTROL_GROUP, DATA_GROUP, ENDPOINT, SECOND_ENDPOINT, SENDING, address, image_config,
+};
 
 #[test]
 fn every_message_arrives_once_and_in_order_or_is_reported_lost() {
@@ -64,6 +66,7 @@ fn run(seed: u64) -> String {
         if rng.u8(..6) == 0 {
             world.hosts[rng.usize(..4)].paused_until = world.now + trouble.mul_f64(rng.f64() * 0.6);
         }
+        change_paths(&mut world);
     }
     world.network.links = clean;
     world.finish(2 * MINUTE);
@@ -97,6 +100,7 @@ fn run_with_churn(seed: u64) {
             host.publishers.iter_mut().for_each(|app| app.open_until = open_until);
         }
         world.run_for(trouble / 8);
+        change_paths(&mut world);
         let host = rng.usize(..4);
         match rng.u8(..3) {
             _ if round == 7 => {}
@@ -116,6 +120,24 @@ fn run_with_churn(seed: u64) {
     world.finish(MINUTE);
     for subscriber in world.hosts.iter().flat_map(|host| &host.subscribers) {
         assert!(subscriber.ends.contains(&EndReason::Closed), "{subscriber:?}");
+    }
+}
+
+/// Sometimes gives a new address to a socket that no channel names, or cuts one of a host's two paths.
+fn change_paths(world: &mut World) {
+    let (host, moves) = (world.rng.usize(..4), world.rng.bool());
+    let destinations = world.hosts[0].streams.first().map(|(it, _)| &it.config.destinations);
+    match destinations {
+        _ if world.hosts[host].merges && !moves => {
+            let socket = pick(&mut world.rng, [ENDPOINT, SECOND_ENDPOINT]);
+            world.network.unplugged = [world.network.address_of(host, socket)].into();
+        }
+        Some(Destinations::Dynamic | Destinations::Multicast(_)) if moves && host > 0 => {
+            world.network.change_address(host, ENDPOINT);
+        }
+        Some(Destinations::Dynamic) => {}
+        _ if moves => world.network.change_address(host, SENDING),
+        _ => {}
     }
 }
 
@@ -153,15 +175,14 @@ pub(super) fn set_up(world: &mut World, trouble: Duration, rng: &mut Rng) -> boo
         4 => [(0, 1), (0, 2), (2, 3)]
             .into_iter()
             .for_each(|(from, id)| connect(world, from, &[1], id, unicast(1), max)),
-        5 => connect(
-            world,
-            0,
-            &group,
-            1,
-            Destinations::Manual(group.map(|host| address(host, ENDPOINT)).into()),
-            flow,
-        ),
+        5 => {
+            let mut listed = Vec::from(group.map(|host| address(host, ENDPOINT)));
+            world.hosts[1].merges = world.rng.bool();
+            listed.extend(world.hosts[1].merges.then_some(address(1, SECOND_ENDPOINT)));
+            connect(world, 0, &group, 1, Destinations::Manual(listed), flow);
+        }
         6 => {
+            world.hosts[1].merges = world.rng.bool();
             group.iter().for_each(|&host| world.hosts[host].answer_to(address(0, SENDING)));
             connect(world, 0, &group, 1, Destinations::Dynamic, flow);
         }

@@ -212,3 +212,16 @@ fn a_channel_with_its_own_mtu_stays_within_it_and_a_group_within_its_narrowest_p
     assert!((2992..=3000).contains(&lengths(&mut world).1));
     assert!(world.subscriber(2).delivered > 10_000 && world.subscriber(2).lost == 0);
 }
+
+#[test]
+fn frames_fit_a_narrow_route_and_are_packed_anew_for_a_black_hole() {
+    for (route, lengths) in [(Some(1232), (0, 4000)), (None, (100, 100))] {
+        let link = Link { route, mtu: Some(1232), ..Link::with_delay(ms(1)) };
+        let mut world = pair(1, link, Traffic { lengths, ..Traffic::bulk(20_000) });
+        world.network.released.insert(1);
+        world.finish(MINUTE);
+        assert_eq!(world.subscriber(1).delivered, 20_000);
+        assert_eq!(world.network.links[1].state.dropped == 0, route.is_some());
+        assert_eq!(world.hosts[0].warnings, [""; 0]);
+    }
+}

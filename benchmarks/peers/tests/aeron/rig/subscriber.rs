@@ -1,9 +1,11 @@
 //! A subscription of either product, and what it has received.
 
+use std::ffi::CString;
+
 use termline_client::{EndReason, Event};
 use termline_peers::aeron::{self, End};
 
-use super::drive;
+use super::{PATIENCE, drive};
 
 pub struct Subscriber {
     subscription: Subscription,
@@ -27,6 +29,16 @@ impl Subscriber {
     pub fn aeron(&self) -> &rusteron_client::AeronSubscription {
         let Subscription::Aeron(subscription) = &self.subscription else { panic!("not Aeron's") };
         subscription.inner()
+    }
+
+    pub fn add_destination(&mut self, address: &str) {
+        match &mut self.subscription {
+            Subscription::Termline(subscription) => subscription.add_destination(address).unwrap(),
+            Subscription::Aeron(subscription) => {
+                let channel = CString::new(format!("aeron:udp?endpoint={address}")).unwrap();
+                subscription.inner().add_destination(&channel, PATIENCE).unwrap();
+            }
+        }
     }
 
     pub fn poll(&mut self) {

@@ -6,16 +6,15 @@ use termline_log::{EndReason, Log, LogKind, LogParams, Position, Sequence, TERM_
 
 use super::endpoint::{EndState, Ended};
 use super::image::Image;
+use super::migration::TAKEOVER;
 use super::{Ending, ImageLog, Receivers, SessionInfo, Upstream, discard};
 use crate::counters::Counter;
 use crate::protocol::path::{Path, TunnelId};
-use crate::protocol::wire::{Echo, Report, Setup};
+use crate::protocol::wire::{Echo, Frame, Report, Setup};
 use crate::protocol::{Context, Event, ImageConfig, Key, Offer, Time};
 
 /// How long a refused session is ignored.
 const REFUSAL: Duration = Duration::from_millis(500);
-/// A sender that has restarted with the same session id takes over after this much silence.
-const TAKEOVER: Duration = Duration::from_secs(2);
 /// How long after a session's end its datagrams may still arrive.
 const STRAGGLING: Duration = Duration::from_secs(5);
 
@@ -43,7 +42,7 @@ impl Receivers {
         from: &Path,
         cx: &mut Context,
     ) -> Option<Offer> {
-        let key = Key { ids: setup.ids, socket: from.socket, tunnel };
+        let key = self.key_for(setup.ids, tunnel, from);
         let endpoint = self.endpoints.get(&from.socket).filter(|_| tunnel.is_none());
         let session = SessionInfo {
             node: setup.hello.map(|hello| hello.node),
@@ -53,18 +52,24 @@ impl Receivers {
             mtu: setup.mtu,
             group: setup.group || endpoint.is_some_and(|endpoint| endpoint.config.multicast),
             counts_buffer: setup.hello.is_some_and(|hello| hello.counts_buffer),
+            proves: setup.hello.is_some_and(|hello| hello.proves),
         };
         // A tunnel's own image belongs to no endpoint.
-        let upstream = endpoint.map(|endpoint| endpoint.upstream(setup.ids, from));
+        let upstream = endpoint.and(self.upstream_for(setup.ids, from));
         if let Some(&index) = self.by_key.get(&key) {
             let image = &mut self.images[index];
-            if image.session.is_like(&session) && image.upstream.accepts(from) {
+            let same = image.session.is_like(&session);
+            // Only the owner of a tunnel moves its session.
+            let back = upstream.filter(|_| same && from.tunnel.is_none());
+            if same
+                && (image.paths.hear(from, cx.now) || back.is_some_and(|it| image.adopt(it, cx)))
+            {
                 if let Some(second) = image.history.second() {
                     self.images[second].on_sender(session);
                 }
                 let image = &mut self.images[index];
                 image.on_sender(session);
-                let offer = offer_for(setup, image.upstream, &image.config);
+                let offer = offer_for(setup, *image.paths.latest(), &image.config);
                 image.answer_for_history(offer.and_then(|offer| offer.earliest), cx);
                 // The sender has not heard from this image, or has forgotten it.
                 match setup.hello {
@@ -75,7 +80,10 @@ impl Receivers {
                 return None;
             }
             if cx.now < image.heard_at + TAKEOVER || upstream.is_none() {
-                cx.count(Counter::Stranger);
+                match back {
+                    Some(back) => image.on_unknown_address(&Frame::Setup(*setup), back, cx),
+                    None => cx.count(Counter::Stranger),
+                }
                 return None;
             }
             self.end(key, EndReason::TimedOut, cx);

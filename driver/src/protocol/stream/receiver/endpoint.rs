@@ -9,8 +9,8 @@ use termline_log::StreamId;
 
 use super::{SessionInfo, Upstream};
 use crate::protocol::path::Path;
-use crate::protocol::wire::{Ids, Report, Status};
-use crate::protocol::{Context, EndpointConfig, ImageConfig, Key, LogId, Peer, SocketId, Time};
+use crate::protocol::wire::{Frame, Ids, Report, Status};
+use crate::protocol::{Context, EndpointConfig, ImageConfig, LogId, SocketId, Time};
 
 /// How many ended sessions an endpoint remembers.
 const MAX_ENDED: usize = 1024;
@@ -42,15 +42,24 @@ pub(super) enum EndState {
     Refused(Time),
 }
 
+/// The endpoint that takes a stream from another, and its receiver id.
+#[derive(Clone, Copy)]
+pub(super) struct Merger {
+    pub socket: SocketId,
+    pub receiver: i64,
+}
+
 pub(super) struct Endpoint {
     socket: SocketId,
     pub config: EndpointConfig,
     /// Aeron's receiver id.
-    receiver: i64,
+    pub receiver: i64,
     pub streams: BTreeMap<StreamId, ImageConfig>,
+    /// The streams that are handed on.
+    pub mergers: BTreeMap<StreamId, Merger>,
     /// Newest first.
     pub ended: VecDeque<Ended>,
-    elicited: VecDeque<(Ids, Time)>,
+    elicited: VecDeque<((Ids, SocketId), Time)>,
     announce_at: Time,
     announce_interval: Duration,
 }
@@ -62,18 +71,12 @@ impl Endpoint {
             config: EndpointConfig::default(),
             receiver: cx.rng.i64(1..),
             streams: BTreeMap::new(),
+            mergers: BTreeMap::new(),
             ended: VecDeque::new(),
             elicited: VecDeque::new(),
             announce_at: cx.now,
             announce_interval: ANNOUNCE_INTERVAL.start,
         }
-    }
-
-    /// The way back to the sender of a session.
-    pub fn upstream(&self, ids: Ids, from: &Path) -> Upstream {
-        let (key, source) = (Key::new(self.socket, ids), from.peer.address);
-        let path = Path { peer: self.config.control.map_or(from.peer, Peer::from), ..*from };
-        Upstream { key, source, path, open: true, receiver: self.receiver }
     }
 
     pub fn listen(&mut self, stream: StreamId, config: Option<ImageConfig>, now: Time) {
@@ -119,54 +122,57 @@ impl Endpoint {
         Some(ended)
     }
 
-    /// Handles data, a heartbeat or a probe of a session that has no image.
-    pub fn on_orphan(&mut self, ids: Ids, from: &Path, ending: bool, cx: &mut Context) {
+    /// Handles data, a heartbeat or a probe of a session that has no image, or that is new to the
+    /// socket. `back` leads to its sender, which is asked for a SETUP unless the session is ending.
+    pub fn on_orphan(&mut self, frame: &Frame, back: Upstream, cx: &mut Context) {
         while self.elicited.front().is_some_and(|&(_, at)| cx.now - at >= ELICIT_INTERVAL) {
             self.elicited.pop_front();
         }
-        if self.elicited.len() >= MAX_ELICITED
-            || self.elicited.iter().any(|&(other, _)| other == ids)
-        {
+        let asked @ (ids, _) = (back.key.ids, back.path.socket);
+        if self.elicited.len() >= MAX_ELICITED || self.elicited.iter().any(|it| it.0 == asked) {
             return;
         }
+        let (ending, run) = match frame {
+            Frame::Heartbeat(heartbeat) => (heartbeat.end, None),
+            Frame::Rttm(rttm) => {
+                rttm.probe.map_or((true, None), |it| (it.end.is_some(), Some(it.run)))
+            }
+            _ => (false, None),
+        };
         let config = self.streams.get(&ids.stream);
         let ended = self.find_ended(ids).map(|index| &self.ended[index]);
-        let wanted = match ended.filter(|ended| ended.upstream.accepts(from)) {
+        // The sender may have moved, or be heard over another path, since the session ended.
+        let from_sender =
+            |it: &&Ended| it.upstream.source == back.source || run == Some(it.session.run);
+        let wanted = match ended.filter(from_sender).map(|ended| &ended.state) {
             // It may be a new session with the same ids, which only its SETUP can show.
-            Some(Ended {
-                state: EndState::Completed(status, _) | EndState::Deserted(status),
-                upstream,
-                ..
-            }) => {
-                upstream.send(&status.encode(), cx);
+            Some(EndState::Completed(status, _) | EndState::Deserted(status)) => {
+                back.send(&status.encode(), cx);
                 true
             }
-            Some(Ended { state: EndState::Refused(until), .. }) => cx.now >= *until,
+            Some(EndState::Refused(until)) => cx.now >= *until,
             Some(_) => config.is_some_and(|config| config.rejoin),
             None if config.is_none() => return,
             None => true,
         };
-        self.elicited.push_back((ids, cx.now));
+        self.elicited.push_back((asked, cx.now));
         if let Some(config) = config.filter(|_| wanted && !ending) {
-            self.elicit(ids, from, config.tag, cx);
+            back.elicit(config.tag, cx);
         }
-    }
-
-    fn elicit(&self, ids: Ids, to: &Path, tag: Option<i64>, cx: &mut Context) {
-        let status =
-            Status { ids, receiver: self.receiver, tag, elicit: true, ..Status::default() };
-        self.upstream(ids, to).send(&status.encode(), cx);
     }
 
     /// Does all that is due, and returns when that is next needed.
     pub fn service(&mut self, cx: &mut Context) -> Time {
         let mut deadline = Time::NEVER;
-        let publisher =
-            self.config.control.filter(|_| !self.config.multicast && !self.streams.is_empty());
-        if let Some(publisher) = publisher {
+        // Aeron sends a copy for each receiver id that it hears from an address.
+        let own = (!self.streams.is_empty()).then_some(self.receiver);
+        let receiver = own.or(self.mergers.values().next().map(|merger| merger.receiver));
+        let publisher = self.config.control.filter(|_| !self.config.multicast);
+        if let Some((publisher, receiver)) = publisher.zip(receiver) {
             if cx.now >= self.announce_at {
                 let path = Path { socket: self.socket, peer: publisher.into(), tunnel: None };
-                self.elicit(Ids::default(), &path, None, cx);
+                let announcement = Status { receiver, elicit: true, ..Status::default() };
+                cx.send_control(&path, &announcement.encode());
                 self.announce_at = cx.now + self.announce_interval;
                 self.announce_interval = (self.announce_interval * 2).min(ANNOUNCE_INTERVAL.end);
             }

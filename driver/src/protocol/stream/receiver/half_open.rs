@@ -78,7 +78,7 @@ impl Receivers {
         let pending = self.pending.values().filter(|pending| !pending.upstream.is_tunnelled());
         let pending = pending.map(|pending| (pending.upstream.source, pending.bytes));
         let images = self.images.iter().map(|(_, image)| image).filter(|image| !image.proven);
-        pending.chain(images.map(|image| (image.upstream.source, image.params.file_length())))
+        pending.chain(images.map(|image| (image.paths.latest().source, image.params.file_length())))
     }
 
     fn has_room_for(&self, bytes: usize) -> bool {
@@ -94,8 +94,10 @@ impl Receivers {
             .for_each(|(source, bytes)| *taken.entry(source.ip()).or_default() += bytes);
         let (&host, &most) = taken.iter().max_by_key(|&(_, bytes)| bytes)?;
         let greedy = most >= 2 * (taken.get(&newcomer).unwrap_or(&0) + bytes);
-        let idle =
-            self.images.iter().filter(|(_, it)| !it.proven && it.upstream.source.ip() == host);
+        let idle = self
+            .images
+            .iter()
+            .filter(|(_, it)| !it.proven && it.paths.latest().source.ip() == host);
         let (index, oldest) = idle.min_by_key(|(_, image)| image.heard_at)?;
         (greedy || oldest.heard_at + TIME_TO_ANSWER <= now).then_some(index)
     }

@@ -11,7 +11,7 @@ use termline_log::{Departures, Missed, Position, Sequence, Tail};
 use super::image::Image;
 use super::{ImageEvent, ImageLog, Receivers, discard};
 use crate::protocol::stream::Progress;
-use crate::protocol::wire::{Gone, Status};
+use crate::protocol::wire::Gone;
 use crate::protocol::{Context, Event, LogId, Time};
 
 /// How often the sender is asked for its SETUP, and how many times.
@@ -79,12 +79,11 @@ impl Image {
             Role::Asking { asks: 0, .. } => self.answer_for_history(None, cx),
             Role::Asking { due, asks } => {
                 (*due, *asks) = (cx.now + ASK_INTERVAL, *asks - 1);
-                let (key, receiver) = (self.upstream.key, self.upstream.receiver);
-                if self.upstream.is_tunnelled() {
+                let upstream = *self.paths.latest();
+                if upstream.is_tunnelled() {
                     return events.push(ImageEvent::HistoryWanted { run: self.session.run });
                 }
-                let elicit = Status { ids: key.ids, receiver, elicit: true, ..Status::default() };
-                self.upstream.send(&elicit.encode(), cx);
+                upstream.elicit(None, cx);
             }
             Role::Second { stuck, .. } if stuck.0 != tail || self.gaps.len() == 0 => {
                 *stuck = (tail, cx.now);
@@ -115,7 +114,7 @@ impl Receivers {
         let image = &mut self.images[index];
         // The source of a relayed session keeps only the term of the first unconfirmed message.
         let kept = image.params.term_start(image.status.report.ack.consumed);
-        let hopeless = image.upstream.is_tunnelled() && kept >= image.params.start_position.0;
+        let hopeless = image.paths.latest().is_tunnelled() && kept >= image.params.start_position.0;
         match image.history.role {
             Role::Alone if !hopeless => {
                 image.history.role = Role::Asking { due: cx.now, asks: ASKS }
@@ -133,7 +132,8 @@ impl Receivers {
         };
         let of = &self.images[first];
         cx.events.push(Event::Proven(log.id));
-        let mut image = Image::new(log, of.upstream, of.session, of.config, cx);
+        let mut image = Image::new(log, *of.paths.latest(), of.session, of.config, cx);
+        image.paths = of.paths.clone();
         (image.heard, image.round_trip, image.end) = (of.heard, of.round_trip, of.end);
         // History is asked for even where gaps are otherwise skipped.
         (image.proven, image.config.reliable) = (true, true);
@@ -171,10 +171,12 @@ impl Receivers {
             ended.log().receivers().status().left.and(ended.history.left).and(other.history.left);
         if other.history.is_second() {
             std::mem::swap(&mut other.status, &mut ended.status);
+            std::mem::swap(&mut other.paths, &mut ended.paths);
+            other.paths.changed = true;
         }
         other.history = History { role: Role::Alone, left };
         other.status.owe();
-        self.by_key.insert(other.upstream.key, index);
+        self.by_key.insert(other.key, index);
         self.touch(index);
         true
     }

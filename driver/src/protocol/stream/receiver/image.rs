@@ -8,6 +8,7 @@ use termline_log::{EndReason, ImageWriter, Log, LogParams, Missed, Position, TER
 
 use super::gaps::{Arrival, Gaps};
 use super::history::History;
+use super::paths::Paths;
 use super::repair::NakDelay;
 use super::status::StatusState;
 use super::{ImageEvent, SessionInfo, Upstream};
@@ -15,7 +16,7 @@ use crate::counters::{Counter, Gauges};
 use crate::protocol::rtt::RoundTrip;
 use crate::protocol::stream::Progress;
 use crate::protocol::wire::{Data, Echo, Frame, Gone, Heartbeat, Probe, Rttm, Slice, SliceHeader};
-use crate::protocol::{Context, Event, ImageConfig, LogId, NetworkLog, Time};
+use crate::protocol::{Context, Event, ImageConfig, Key, LogId, NetworkLog, Time};
 
 /// The usual window.
 const WINDOW: usize = 4 << 20;
@@ -30,7 +31,8 @@ const MAX_LEAP: u64 = 4096;
 
 pub(super) struct Image {
     pub id: LogId,
-    pub upstream: Upstream,
+    pub key: Key,
+    pub paths: Paths,
     pub session: SessionInfo,
     pub writer: ImageWriter,
     pub params: LogParams,
@@ -80,7 +82,8 @@ impl Image {
         writer.set_max_frame(session.mtu);
         Self {
             id,
-            upstream,
+            key: upstream.key,
+            paths: Paths::new(upstream, cx.now),
             session,
             writer,
             params,
@@ -137,7 +140,7 @@ impl Image {
             // The first release resends only whole frames, and slices may have left gaps within them.
             self.gaps = Gaps::new(self.writer.tail().0);
         }
-        self.session = session;
+        self.session = SessionInfo { group: self.session.group || session.group, ..session };
     }
 
     /// Takes in a frame of its session.
@@ -146,7 +149,6 @@ impl Image {
         match frame {
             Frame::Data(data) => self.on_data(data, cx),
             Frame::Slice(slice) => self.on_slice(slice, cx),
-            Frame::MtuProbe(probe) => self.status.on_mtu_probe(probe.length),
             Frame::Heartbeat(heartbeat) => self.on_heartbeat(heartbeat, cx),
             Frame::Rttm(rttm) => self.on_rttm(rttm, cx),
             _ => {}
@@ -166,10 +168,9 @@ impl Image {
             cx.count(Counter::OutOfWindow);
             return self.on_claimed_position(end, cx);
         }
-        self.bytes_received += data.frames.len() as u64;
         self.on_sender_at(end, cx);
 
-        if self.arrive(start..end, start, cx) {
+        if self.arrive(start..end, start, data.frames.len(), cx) {
             self.writer.insert(Position(start), data.frames);
         }
     }
@@ -191,9 +192,9 @@ impl Image {
             cx.count(Counter::OutOfWindow);
             return extent.last_frame.into_iter().for_each(|at| self.on_claimed_position(at.0, cx));
         }
-        self.bytes_received += (SliceHeader::LENGTH + records.len()) as u64;
+        let length = SliceHeader::LENGTH + records.len();
         self.on_sender_at(extent.last_frame.map_or(0, |at| at.0), cx);
-        if self.arrive(start.0..extent.end.0, extent.first_frame.0, cx) && !ahead {
+        if self.arrive(start.0..extent.end.0, extent.first_frame.0, length, cx) && !ahead {
             self.writer.unpack(start, header.previous, records);
         }
         if self.gaps.contiguous() >= self.writer.tail().0 + PUBLISH_STEP {
@@ -201,10 +202,16 @@ impl Image {
         }
     }
 
-    /// Notes the arrival of `range`, whose first frame starts at `first_frame`. Returns whether any
-    /// of it is new.
+    /// Notes the arrival of `range` in a datagram of `length` bytes. Its first frame starts at
+    /// `first_frame`. Returns whether any of it is new.
     #[inline]
-    fn arrive(&mut self, range: Range<u64>, first_frame: u64, cx: &mut Context) -> bool {
+    fn arrive(
+        &mut self,
+        range: Range<u64>,
+        first_frame: u64,
+        length: usize,
+        cx: &mut Context,
+    ) -> bool {
         let (group, config) = (self.is_group(), &self.config);
         let delay = || self.nak_delay.first_delay(config, group, &self.round_trip, cx.rng);
         let arrival = self.gaps.arrive(range, first_frame, cx.now, delay);
@@ -214,7 +221,12 @@ impl Image {
             Arrival::Duplicate => cx.count(Counter::Duplicates),
             Arrival::Untracked => cx.count(Counter::OutOfWindow),
         }
-        matches!(arrival, Arrival::Ahead | Arrival::Filled(_))
+        let new = matches!(arrival, Arrival::Ahead | Arrival::Filled(_));
+        // The sender measures loss by this total, and counts the copies for several paths once.
+        if new || !self.paths.are_several() {
+            self.bytes_received += length as u64;
+        }
+        new
     }
 
     fn on_heartbeat(&mut self, heartbeat: &Heartbeat, cx: &mut Context) {
@@ -226,7 +238,11 @@ impl Image {
             return cx.count(Counter::OutOfWindow);
         }
         // A Termline sender gives the end in a probe, with its reason.
-        if heartbeat.end && self.session.node.is_none() && position == self.heard {
+        if heartbeat.end
+            && self.session.node.is_none()
+            && position == self.heard
+            && self.paths.on_end()
+        {
             self.end = Some(match heartbeat.revoked {
                 true => (0, EndReason::Revoked),
                 false => (position, EndReason::Closed),
@@ -249,7 +265,7 @@ impl Image {
         }
     }
 
-    fn is_in_reach(&self, position: u64) -> bool {
+    pub fn is_in_reach(&self, position: u64) -> bool {
         position <= self.params.max_position()
             && self.params.term_of(position.saturating_sub(self.heard)) <= MAX_LEAP
     }
@@ -264,14 +280,17 @@ impl Image {
     }
 
     fn on_rttm(&mut self, rttm: &Rttm, cx: &mut Context) {
+        let receiver = self.paths.latest().receiver;
         match rttm.probe.filter(|_| self.session.node.is_some()) {
-            _ if ![0, self.upstream.receiver].contains(&rttm.receiver) => {}
+            _ if ![0, receiver].contains(&rttm.receiver) => {}
             Some(probe) if probe.run != self.session.run => cx.count(Counter::Stranger),
             Some(probe) => self.on_probe(&probe, rttm.timestamp, cx),
+            // Only over the path of the request, which may be an MTU probe.
             None if rttm.request => {
-                let answer = Rttm { receiver: self.upstream.receiver, ..rttm.answer() };
-                self.upstream.send(&answer.encode(), cx);
+                self.paths.latest().send(&Rttm { receiver, ..rttm.answer() }.encode(), cx)
             }
+            // The old address of a session that was about to move has answered.
+            None if rttm.is_challenge() => {}
             None if Time(rttm.timestamp) <= cx.now => {
                 let held = Duration::from_nanos(rttm.held);
                 self.round_trip.on_sample((cx.now - Time(rttm.timestamp)).saturating_sub(held));
@@ -318,9 +337,10 @@ impl Image {
             // A relay's image stays until the downstream receivers have the end too.
             if self.log().ended().is_none() {
                 self.log().end(reason);
-                events.extend(self.upstream.key.tunnel.map(ImageEvent::Advanced));
+                events.extend(self.key.tunnel.map(ImageEvent::Advanced));
             }
         }
+        self.pursue_migrations(cx);
         if cx.now >= self.expiry(cx.grace) {
             cx.count(Counter::SendersTimedOut);
             return Some(EndReason::TimedOut);
@@ -338,7 +358,7 @@ impl Image {
         self.skip_unrecoverable(cx);
         if std::mem::replace(&mut self.delivered, self.writer.tail()) != self.writer.tail() {
             self.writer.notify();
-            events.extend(self.upstream.key.tunnel.map(ImageEvent::Advanced));
+            events.extend(self.key.tunnel.map(ImageEvent::Advanced));
         }
     }
 
@@ -363,6 +383,7 @@ impl Image {
     /// When [`Image::service`] is next needed, unless something happens first.
     pub fn deadline(&self, grace: Time) -> Time {
         let nak_due = if self.config.reliable { self.gaps.due() } else { Time::NEVER };
-        self.expiry(grace).min(self.report_due()).min(nak_due).min(self.history.due())
+        let rare = self.history.due().min(self.migration_due());
+        self.expiry(grace).min(self.report_due()).min(nak_due).min(rare)
     }
 }

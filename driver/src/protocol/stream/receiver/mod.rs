@@ -1,17 +1,20 @@
-//! Receiving: the endpoints, their images, and which image each datagram is for.
+//! Receiving: the endpoints and their images, and which of them need service.
 
 mod admission;
+mod dispatch;
 mod endpoint;
 mod gaps;
 mod half_open;
 mod history;
 mod image;
+mod migration;
+mod paths;
 mod repair;
 mod status;
 mod tunnelled;
+mod upstream;
 
 use std::collections::{BTreeMap, HashMap};
-use std::net::SocketAddr;
 use std::time::Duration;
 
 use admission::Pending;
@@ -21,13 +24,12 @@ use image::Image;
 use slab::Slab;
 use termline_log::{EndReason, ImageWriter, StreamId, Tail};
 pub(in crate::protocol) use tunnelled::{Acceptance, Ending, ImageEvent};
+use upstream::Upstream;
 
 use super::sender::Acks;
 use super::{EndpointConfig, ImageConfig};
-use crate::counters::Counter;
 use crate::protocol::deadlines::SlabDeadlines;
-use crate::protocol::path::{Path, TunnelId};
-use crate::protocol::wire::{Ack, Frame, Packet};
+use crate::protocol::wire::Ack;
 use crate::protocol::{Context, Event, Key, LogId, NetworkLog, SocketId, Time};
 
 /// How long the socket of an image without subscribers stays open, to repeat a lost final status.
@@ -41,39 +43,6 @@ type ImageLog = NetworkLog<ImageWriter>;
 fn discard(log: ImageLog, cx: &mut Context) {
     log.end.log().end(EndReason::DriverStopped);
     cx.events.push(Event::Released(log.id));
-}
-
-/// The way back to the sender of a session.
-#[derive(Clone, Copy, Debug)]
-struct Upstream {
-    key: Key,
-    /// Where the session's datagrams must come from.
-    source: SocketAddr,
-    /// Where control frames go.
-    path: Path,
-    /// False while the path's tunnel is closed and no other has taken its place.
-    open: bool,
-    /// Aeron's receiver id.
-    receiver: i64,
-}
-
-impl Upstream {
-    #[inline]
-    fn is_tunnelled(&self) -> bool {
-        self.path.tunnel.is_some()
-    }
-
-    /// Whether a datagram that came over `path` is from the session's sender.
-    #[inline]
-    fn accepts(&self, path: &Path) -> bool {
-        self.open && self.source == path.peer.address && self.path.tunnel == path.tunnel
-    }
-
-    fn send(&self, packet: &Packet, cx: &mut Context) {
-        if self.open {
-            cx.send_control(&self.path, packet);
-        }
-    }
 }
 
 /// What a SETUP says about its session. A sender that has restarted differs in some of these
@@ -90,15 +59,17 @@ struct SessionInfo {
     group: bool,
     /// Whether the sender keeps within the socket's buffer whatever the window is.
     counts_buffer: bool,
+    /// Whether the sender answers a challenge with a proof.
+    proves: bool,
 }
 
 impl SessionInfo {
-    /// Whether both describe one session. The sending nodes may differ, as a relayed session can
-    /// change its route.
+    /// Whether both describe one session. The senders may differ, as a relayed session can change its
+    /// route, and a session can come over several paths.
     fn is_like(&self, other: &Self) -> bool {
-        let (node, counts_buffer) = (other.node.and(self.node), self.counts_buffer);
-        *self == Self { node, counts_buffer, ..*other }
-            && self.node.is_some() == other.node.is_some()
+        let fixed =
+            |it: &Self| (it.node.is_some(), it.run, it.initial_term_id, it.term_length, it.mtu);
+        fixed(self) == fixed(other)
     }
 }
 
@@ -179,78 +150,11 @@ impl Receivers {
         }
     }
 
-    /// Takes in a frame, and returns any acknowledgement piggybacked on it.
-    #[inline]
-    pub fn on_frame(
-        &mut self,
-        tunnel: Option<TunnelId>,
-        frame: &Frame,
-        from: &Path,
-        cx: &mut Context,
-    ) -> Option<Ack> {
-        let (ids, ending, ack) = match frame {
-            Frame::Data(data) => (data.ids, false, data.ack),
-            Frame::Slice(slice) => (slice.header.ids, false, slice.ack),
-            Frame::MtuProbe(probe) => (probe.ids, false, None),
-            Frame::Heartbeat(beat) => (beat.ids, beat.end, None),
-            Frame::Rttm(rttm) => (rttm.ids, rttm.probe.is_none_or(|it| it.end.is_some()), None),
-            Frame::Setup(setup) => {
-                let offer = self.on_setup(tunnel, setup, from, cx);
-                cx.events.extend(offer.map(Event::ImageWanted));
-                return None;
-            }
-            // It is well formed, but meant for a sender.
-            _ => return None,
-        };
-        if let Some(image) =
-            self.image_for(Key { ids, socket: from.socket, tunnel }, from, ending, cx)
-        {
-            image.on_frame(frame, cx);
-            if let Some(second) = image.history.second() {
-                self.images[second].on_frame(frame, cx);
-                self.touch(second);
-            }
-        }
-        ack
-    }
-
     /// Notes that a subscriber has advanced, joined or left.
     pub fn on_bell(&mut self, log: LogId) {
         if let Some(&index) = self.by_log.get(&log) {
             self.touch(index);
         }
-    }
-
-    /// The image that a datagram is for, which will be serviced. If there is none, the sender is
-    /// asked for a SETUP, unless the session is `ending`.
-    #[inline]
-    fn image_for(
-        &mut self,
-        key: Key,
-        from: &Path,
-        ending: bool,
-        cx: &mut Context,
-    ) -> Option<&mut Image> {
-        if self
-            .images
-            .get(self.last)
-            .is_none_or(|it| it.upstream.key != key || it.history.is_second())
-        {
-            let Some(&index) = self.by_key.get(&key) else {
-                // Only the owner of a tunnel starts its session.
-                if !self.pending.contains_key(&key) && from.tunnel.is_none() {
-                    self.endpoints.get_mut(&key.socket)?.on_orphan(key.ids, from, ending, cx);
-                }
-                return None;
-            };
-            self.last = index;
-        }
-        if !self.images[self.last].upstream.accepts(from) {
-            cx.count(Counter::Stranger);
-            return None;
-        }
-        self.touch(self.last);
-        Some(&mut self.images[self.last])
     }
 
     #[inline]
@@ -284,6 +188,9 @@ impl Receivers {
             return self.retire(index, Some(reason), cx);
         }
         self.deadlines.set(index, image.deadline(cx.grace));
+        if image.paths.changed {
+            self.report_paths(index, cx);
+        }
         self.offer_piggyback(index);
         self.report_to_first(index);
     }
@@ -332,7 +239,7 @@ impl Receivers {
     /// Takes an image out of every table.
     fn take(&mut self, index: usize) -> Image {
         let image = self.images.remove(index);
-        self.by_key.remove(&image.upstream.key);
+        self.by_key.remove(&image.key);
         self.by_log.remove(&image.id);
         self.deadlines.set(index, Time::NEVER);
         self.touched.retain(|&other| other != index);
@@ -343,7 +250,7 @@ impl Receivers {
     /// Ends an image for `reason` or, without one, because its subscribers have left.
     fn retire(&mut self, index: usize, reason: Option<EndReason>, cx: &mut Context) {
         let mut image = self.take(index);
-        let (log, upstream, session) = (image.id, image.upstream, image.session);
+        let (log, upstream, session) = (image.id, *image.paths.latest(), image.session);
         image.answer_for_history(None, cx);
         if self.leave_to_other_image(&mut image) {
             image.log().end(reason.unwrap_or(EndReason::Closed));
@@ -373,7 +280,7 @@ impl Receivers {
         // The owner of a tunnel delivers the final status reliably by itself.
         let repeated = !upstream.is_tunnelled();
         if reason != Some(EndReason::TimedOut) && repeated {
-            upstream.send(&status.encode(), cx);
+            image.paths.send(&status.encode(), cx);
         }
         image.log().end(reason.unwrap_or(EndReason::Closed));
         drop(image);

@@ -84,7 +84,7 @@ impl Image {
         });
         let per_datagram = if self.session.node.is_some() { MAX_NAK_RANGES + 1 } else { 1 };
         for chunk in ranges[..count].chunks(per_datagram) {
-            self.upstream.send(&Nak::encode(&params, &chunk[0], &chunk[1..]), cx);
+            self.paths.send(&Nak::encode(&params, &chunk[0], &chunk[1..]), cx);
             cx.count(Counter::NaksSent);
             self.gauges.add(Gauge::Naks, 1);
         }

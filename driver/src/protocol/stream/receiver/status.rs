@@ -27,8 +27,6 @@ pub(super) struct StatusState {
     sent_at: Time,
     /// A request that has not been answered, and when it came.
     request: Option<(Echo, Time)>,
-    /// The length of the longest MTU probe that has not been answered, or 0.
-    padded: u16,
     /// Whether a status message is due even if nothing has changed.
     owed: bool,
     /// The sender wants to hear when the subscribers reach this position.
@@ -40,14 +38,14 @@ pub(super) struct StatusState {
 impl StatusState {
     pub fn new(start: u64, run: u64, buffer: usize, cx: &mut Context) -> Self {
         let buffer = buffer.try_into().unwrap_or(u32::MAX);
-        let ack = Ack { image: cx.rng.u64(..), consumed: start, ..Ack::default() };
+        let image = cx.secret.token(cx.rng.u64(..));
+        let ack = Ack { image, consumed: start, ..Ack::default() };
         let (node, slices) = (cx.node, true);
         Self {
             report: Report { ack, node, joined: start, run, buffer, slices, ..Report::default() },
             told: ack,
             sent_at: cx.now,
             request: None,
-            padded: 0,
             owed: true,
             awaited: None,
             measured: (Time(0), 0),
@@ -55,13 +53,11 @@ impl StatusState {
     }
 
     pub fn on_request(&mut self, echo: Echo, awaited: Option<u64>, now: Time) {
-        self.request = Some((echo, now));
+        // A slower path can bring an older request.
+        if self.request.is_none_or(|(newer, _)| newer.timestamp <= echo.timestamp) {
+            self.request = Some((echo, now));
+        }
         self.awaited = awaited.or(self.awaited);
-        self.owed = true;
-    }
-
-    pub fn on_mtu_probe(&mut self, length: u16) {
-        self.padded = self.padded.max(length);
         self.owed = true;
     }
 
@@ -138,7 +134,7 @@ impl Image {
         }
         let wanted = (ack.consumed + window).max(self.params.start_position.0);
         self.limit = self.writer.open_to(Position(wanted)).0;
-        (ack.ids, ack.edge) = (self.upstream.key.ids, wanted.min(self.limit));
+        (ack.ids, ack.edge) = (self.key.ids, wanted.min(self.limit));
         ack.received = tail.max(ack.consumed);
 
         let lacking = report.missed.replace(missed).unwrap_or_default().receivers;
@@ -179,11 +175,12 @@ impl Image {
                 || ack.edge >= told.edge + step
                 || cx.now >= self.report_due()
             {
-                let Upstream { key, source, .. } = self.upstream;
-                self.status.report.cheap_runs = cx.wire.runs_are_cheap(key.socket, source);
+                let Upstream { path, source, .. } = *self.paths.latest();
+                self.status.report.cheap_runs = cx.wire.runs_are_cheap(path.socket, source);
                 let status = self.status(false, cx.now);
                 if !self.history.is_second() {
-                    self.upstream.send(&status.encode(), cx);
+                    self.paths.send(&status.encode(), cx);
+                    self.paths.show(self.report_interval() * 5 / 2, cx.now);
                 }
             }
             let next = self.status.told.consumed + step;
@@ -201,9 +198,14 @@ impl Image {
     }
 
     pub fn report_due(&self) -> Time {
+        self.status.sent_at + self.report_interval()
+    }
+
+    /// The longest time between two status messages. The sender's heartbeats are at least as frequent.
+    fn report_interval(&self) -> Duration {
         let calm = self.session.node.is_some() && !self.session.group && self.proven;
         // No bell rings for progress in an earlier image, so that is polled.
-        self.status.sent_at + if calm && self.earlier.is_empty() { KEEP_ALIVE } else { INTERVAL }
+        if calm && self.earlier.is_empty() { KEEP_ALIVE } else { INTERVAL }
     }
 
     /// The image's last status message.
@@ -217,7 +219,6 @@ impl Image {
         let status = &mut self.status;
         let ack = status.report.ack;
         status.report.serial += 1;
-        status.report.padded = std::mem::take(&mut status.padded);
         status.report.echo =
             status.request.take().map(|(echo, at)| Echo { held: now - at, ..echo });
         status.awaited = status.awaited.filter(|&awaited| ack.consumed < awaited);
@@ -229,7 +230,7 @@ impl Image {
             ids: ack.ids,
             place: Place::of(&self.params, ack.consumed),
             window: window.min(self.params.term_length as u64 / 2) as u32,
-            receiver: self.upstream.receiver,
+            receiver: self.paths.latest().receiver,
             tag: self.config.tag,
             elicit: false,
             finished,
@@ -259,10 +260,8 @@ impl Image {
         let wanted = heard != self.heard || !self.round_trip.is_measured();
         if self.proven && wanted && cx.now >= at + MEASURE_INTERVAL {
             self.status.measured = (cx.now, self.heard);
-            let (ids, receiver) = (self.upstream.key.ids, self.upstream.receiver);
-            let rttm =
-                Rttm { ids, timestamp: cx.now.0, held: 0, receiver, request: true, probe: None };
-            self.upstream.send(&rttm.encode(), cx);
+            let rttm = Rttm::request(self.key.ids, self.paths.latest().receiver, cx.now.0);
+            self.paths.send(&rttm.encode(), cx);
         }
     }
 }

@@ -87,8 +87,8 @@ impl Receivers {
         let first = self.by_key.get(&key).copied();
         let second = first.and_then(|first| self.images[first].history.second());
         for index in first.into_iter().chain(second) {
-            let Image { upstream, session, .. } = &mut self.images[index];
-            reroute(upstream, session);
+            let Image { paths, session, .. } = &mut self.images[index];
+            reroute(paths.latest_mut(), session);
         }
     }
 
@@ -113,9 +113,17 @@ impl Receivers {
         let params = writer.log().params();
         let (initial_term_id, term_length) = (params.initial_term_id, params.term_length);
         // The sender's SETUP supplies its node, and says whether it counts the buffer.
-        let (node, group, counts_buffer) = (Some(0), false, false);
-        let session =
-            SessionInfo { node, run, initial_term_id, term_length, mtu, group, counts_buffer };
+        let (node, group, counts_buffer, proves) = (Some(0), false, false, false);
+        let session = SessionInfo {
+            node,
+            run,
+            initial_term_id,
+            term_length,
+            mtu,
+            group,
+            counts_buffer,
+            proves,
+        };
         let (source, receiver) = (path.peer.address, cx.rng.i64(1..));
         let upstream = Upstream { key, source, path, open: true, receiver };
         let timeout = ImageConfig::TIMEOUT;

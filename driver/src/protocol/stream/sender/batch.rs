@@ -5,13 +5,11 @@ use std::ops::Range;
 
 use termline_log::{LogParams, Position, Run, Slice, SliceBuffer, Tap};
 
-use crate::protocol::path::{MAX_RUN, Part, Tunnel};
+use crate::protocol::path::{MAX_DATAGRAMS, Part, Tunnel};
 use crate::protocol::wire::{Ack, Ids, Place, SliceHeader};
 
 /// The most bytes in one turn, apart from its last datagram.
 pub(super) const MAX_BATCH_BYTES: usize = 128 << 10;
-/// The most datagrams in one turn.
-pub(super) const MAX_BATCH: usize = 2 * MAX_RUN;
 /// Room for a turn with the longest last datagram, with tunnel prefixes and an acknowledgement.
 const CAPACITY: usize = MAX_BATCH_BYTES + (68 << 10);
 
@@ -83,8 +81,8 @@ impl Batch {
     pub(super) fn reserve(&mut self) {
         if self.bytes.is_empty() {
             self.bytes = vec![0; CAPACITY];
-            self.datagrams.reserve(MAX_BATCH);
-            self.ranges.reserve(MAX_BATCH);
+            self.datagrams.reserve(MAX_DATAGRAMS);
+            self.ranges.reserve(MAX_DATAGRAMS);
             self.pieces.reserve(Part::MAX);
         }
     }
@@ -111,7 +109,8 @@ impl Batch {
     /// Whether another datagram may be added, if the turn may have this many datagrams and bytes.
     #[inline]
     pub(super) fn is_below(&self, datagrams: usize, bytes: usize) -> bool {
-        self.datagrams.len() < datagrams.min(MAX_BATCH) && self.length < bytes.min(MAX_BATCH_BYTES)
+        self.datagrams.len() < datagrams.min(MAX_DATAGRAMS)
+            && self.length < bytes.min(MAX_BATCH_BYTES)
     }
 
     /// Adds a datagram of whole frames.

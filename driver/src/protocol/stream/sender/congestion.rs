@@ -35,6 +35,9 @@ const MAX_BACKGROUND: f64 = 0.35;
 
 /// If this many probes in a row go unanswered, they were not lost by chance.
 const MAX_UNANSWERED: u32 = 8;
+/// If probes go unanswered for this much longer than four round trips, and the answer then finds no
+/// queue, the path was cut rather than congested.
+const OUTAGE: Duration = Duration::from_millis(150);
 
 /// The measurements from one answered probe.
 #[derive(Clone, Copy, Debug)]
@@ -99,6 +102,8 @@ pub(super) struct Congestion {
     /// How many probes were sent since the last answer, which came at `heard_at`.
     unanswered: u32,
     heard_at: Time,
+    /// When the first of those probes was sent.
+    waiting_since: Option<Time>,
 }
 
 impl Congestion {
@@ -132,15 +137,16 @@ impl Congestion {
         self.limited = true;
     }
 
-    /// Ramps up again from the last rate that got through, because the loss since then was probably
-    /// due to the datagrams' length.
+    /// Ramps up again from the last rate that got through, because the loss since then was due to an
+    /// outage or to the datagrams' length, and says nothing of the rate.
     pub fn on_black_hole(&mut self, now: Time) {
         let proven = self.proven_rate.unwrap_or(INITIAL_WINDOW / PERIOD.as_secs_f64());
         (self.rate, self.starting, self.on_trial) = (self.rate.max(proven * CUT), true, None);
         self.start_epoch(now);
     }
 
-    pub fn on_probe(&mut self) {
+    pub fn on_probe(&mut self, now: Time) {
+        self.waiting_since.get_or_insert(now);
         self.unanswered = self.unanswered.saturating_add(1);
     }
 
@@ -180,6 +186,10 @@ impl Congestion {
         self.mtu = mtu as f64;
         (self.unanswered, self.heard_at, self.latest) = (0, now, feedback.round_trip);
         let base = self.watch_delay(feedback.round_trip, now);
+        let waited = self.waiting_since.take().map_or(Duration::ZERO, |it| feedback.sent_at - it);
+        if waited >= OUTAGE + base * 4 && self.queued_since.is_none() {
+            self.on_black_hole(now);
+        }
         // Probes sent before the last decision say nothing about its effect.
         if feedback.sent_at < self.decided_at {
             return;

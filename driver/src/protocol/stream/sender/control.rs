@@ -102,11 +102,14 @@ impl Sender {
     pub(super) fn send_control_if_due(&mut self, credit: &mut EndpointCredit, cx: &mut Context) {
         let now = cx.now;
         if now >= self.flow.next_expiry().max(cx.grace) {
-            while let Some(Remote { address, received, .. }) = self.flow.expire(now, self.tap.log())
+            while let Some(Remote { addresses, received, .. }) =
+                self.flow.expire(now, self.tap.log())
             {
                 cx.count(Counter::ReceiversTimedOut);
                 // A publisher that is still there learns of it from its next flush.
-                if self.log().ended().is_some() && received < self.log().tail().position.0 {
+                let lacking =
+                    self.log().ended().is_some() && received < self.log().tail().position.0;
+                if let Some(address) = addresses.iter().next().filter(|_| lacking) {
                     let warning = format!("gave up on {address}, which may lack the session's end");
                     cx.events.push(Event::Warning(self.id, warning));
                 }
@@ -249,14 +252,15 @@ impl Sender {
         };
         let (ids, timestamp) = (self.key.ids, cx.now.0);
         for target in self.targets() {
-            let compact = |remote: &Remote| remote.address == target && remote.form == Form::Slices;
+            let compact =
+                |remote: &Remote| remote.addresses.contains(target) && remote.form == Form::Slices;
             let saved = if self.flow.remotes.iter().any(compact) { self.bytes_saved } else { 0 };
             let probe = Probe { bytes_sent: self.bytes_sent - saved, ..probe };
             let probe = self.flow.has_termline().then_some(probe);
-            let rttm = Rttm { ids, timestamp, held: 0, receiver: 0, request: true, probe };
+            let rttm = Rttm { probe, ..Rttm::request(ids, 0, timestamp) };
             cx.send_control(&self.path_to(target), &rttm.encode());
         }
-        self.flow.remotes.iter_mut().for_each(|remote| remote.congestion.on_probe());
+        self.flow.remotes.iter_mut().for_each(|remote| remote.congestion.on_probe(cx.now));
         self.timing.probe_at = cx.now;
         (self.timing.unprobed_datagrams, self.timing.unprobed_bytes) = (0, 0);
     }
@@ -303,6 +307,7 @@ impl Sender {
             max_message: self.params.max_message as u64,
             run: self.run,
             counts_buffer: true,
+            proves: true,
         };
         let setup = Setup {
             ids: self.key.ids,

@@ -152,7 +152,7 @@ impl FlowControl {
     }
 
     pub fn at(&mut self, address: SocketAddr) -> Option<&mut Remote> {
-        self.remotes.iter_mut().find(|remote| remote.address == address)
+        self.remotes.iter_mut().find(|remote| remote.addresses.contains(address))
     }
 
     /// The index in `remotes` of the receiver that sent `status`. A new receiver is added if there
@@ -185,7 +185,7 @@ impl FlowControl {
         // where the members on one host share an address.
         let (unicast, multicast) = (self.unicast, self.multicast);
         let replaced = |remote: &Remote| {
-            let same_place = unicast || (!multicast && remote.address == from);
+            let same_place = unicast || (!multicast && remote.addresses.contains(from));
             !status.finished && (same_place || remote.identity.receiver == status.receiver)
         };
         // A unicast receiver's successor is counted before the old one is removed, or a flush in

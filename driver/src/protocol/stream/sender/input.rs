@@ -9,7 +9,7 @@ use super::batch::Form;
 use super::socket_buffer::SocketBuffer;
 use super::{EndpointCredit, Sender};
 use crate::counters::{Counter, Gauge};
-use crate::protocol::wire::{Ack, Nak, Rttm, Status};
+use crate::protocol::wire::{Ack, Nak, Proof, Rttm, Status};
 use crate::protocol::{Context, Destinations, Event, Time};
 
 /// The receivers of a group spread their NAKs over about this time, and one resend serves them all.
@@ -59,10 +59,12 @@ impl Sender {
         let Some(index) = self.flow.find_or_add(status, &ack, from, log, cx.now) else {
             return self.flow.on_unlisted(status, cx.now);
         };
-        let remote = &mut self.flow.remotes[index];
-        if remote.address != from {
-            return cx.count(Counter::Stranger);
+        if !self.flow.remotes[index].addresses.hear(from, cx.now)
+            && !self.on_unknown_address(index, from, credit, cx)
+        {
+            return;
         }
+        let (log, remote) = (self.tap.log(), &mut self.flow.remotes[index]);
         let newcomer = index >= known || remote.edge == 0;
         let unicast = matches!(self.config.destinations, Destinations::Unicast(_));
         if newcomer && !unicast {
@@ -78,7 +80,6 @@ impl Sender {
                 (remote.serial, remote.reported.subscribers) = (report.serial, report.subscribers);
                 (remote.reported.joined, remote.missed) = (report.joined, report.missed);
                 remote.refetches = report.refetches;
-                remote.padded = remote.padded.max(report.padded.into());
                 // Subscribers behind a relay can be ahead of a sender that is new.
                 let furthest = if remote.slot.is_some() { self.tap.scanned().0 } else { u64::MAX };
                 let position = report.left.position.min(Position(furthest));
@@ -116,10 +117,9 @@ impl Sender {
                 self.timing.ask_now();
             }
         }
-        if status.report.is_some_and(|report| report.padded > 0) {
-            let probed = self.flow.remotes.iter().filter(|remote| remote.form == Form::Slices);
-            let arrived = probed.map(|remote| remote.padded).min();
-            credit.mtu.on_confirmed(arrived.unwrap_or(0));
+        if newcomer && self.flow.remotes.iter().any(|remote| remote.form == Form::Frames) {
+            // Publishers learn how long frames may be before they learn of the receiver.
+            self.look_up_route(credit, cx);
         }
         self.on_remotes_changed();
     }
@@ -195,31 +195,46 @@ impl Sender {
         }
     }
 
-    pub fn on_rttm(&mut self, rttm: &Rttm, from: SocketAddr, cx: &mut Context) {
-        let mut remotes = self.flow.remotes.iter_mut();
-        let Some(remote) =
-            remotes.find(|r| r.address == from && r.identity.receiver == rttm.receiver)
-        else {
+    pub fn on_rttm(
+        &mut self,
+        rttm: &Rttm,
+        from: SocketAddr,
+        credit: &mut EndpointCredit,
+        cx: &mut Context,
+    ) {
+        let mut remotes = self.flow.remotes.iter();
+        let Some(index) = remotes.position(|it| it.identity.receiver == rttm.receiver) else {
             // Aeron sends an RTTM as soon as it has an image, possibly before its first status.
             return;
         };
+        let remote = &mut self.flow.remotes[index];
+        if !remote.addresses.contains(from) {
+            return self.on_answer(index, (rttm, from), credit, cx);
+        }
+        if !rttm.request && rttm.is_challenge() {
+            let Some(length) = rttm.probed_length() else { return };
+            remote.addresses.on_mtu_answer(from, length.into());
+            return self.on_mtu_answer(credit);
+        }
         if !rttm.request {
             let totals = (self.bytes_sent, self.bytes_sent.saturating_sub(remote.bytes_naked));
             let held = Duration::from_nanos(rttm.held);
             remote.on_echo(Time(rttm.timestamp), held, Some(totals), self.config.mtu, cx.now);
             return self.on_remotes_changed();
         }
+        let answer = Rttm { proof: remote.identity.image.map(Proof), ..rttm.answer() }.encode();
         match self.config.destinations {
-            Destinations::Multicast(_) => self.broadcast(&rttm.answer().encode(), cx),
-            _ => cx.send_control(&self.path_to(from), &rttm.answer().encode()),
+            Destinations::Multicast(_) => self.broadcast(&answer, cx),
+            _ => cx.send_control(&self.path_to(from), &answer),
         }
     }
 
     /// Takes in that a receiver's application has rejected the session.
     pub fn on_rejection(&mut self, receiver: i64, text: &[u8], from: SocketAddr, cx: &mut Context) {
         let remotes = &self.flow.remotes;
-        if let Some(index) =
-            remotes.iter().position(|r| r.address == from && r.identity.receiver == receiver)
+        if let Some(index) = remotes
+            .iter()
+            .position(|r| r.addresses.contains(from) && r.identity.receiver == receiver)
         {
             self.flow.remove(index, true, self.tap.log());
             self.on_remotes_changed();

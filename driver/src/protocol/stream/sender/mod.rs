@@ -2,6 +2,7 @@
 //! long its datagrams are, `input` handles what comes back, and `control` sends SETUPs, probes and
 //! heartbeats.
 
+mod addresses;
 mod batch;
 mod bucket;
 mod congestion;
@@ -84,6 +85,8 @@ pub(in crate::protocol) struct Sender {
     drained: Option<(EndReason, Time)>,
     /// The first position that is being resent again and again.
     stuck: sizing::Stuck,
+    /// Whether the sender has asked the publishers for shorter frames.
+    hints: bool,
 }
 
 impl Sender {
@@ -110,6 +113,7 @@ impl Sender {
             corrupt: false,
             drained: None,
             stuck: sizing::Stuck::default(),
+            hints: false,
             config,
             gauges,
         }
@@ -241,7 +245,10 @@ impl Sender {
         if add {
             destinations.push(address);
             self.send_setup(Some(address), cx);
-        } else if let Some(at) = self.flow.remotes.iter().position(|r| r.address == address) {
+        } else if let Some(at) =
+            self.flow.remotes.iter().position(|it| it.addresses.contains(address))
+            && !self.flow.remotes[at].addresses.remove(address)
+        {
             self.flow.remove(at, true, self.tap.log());
             self.on_remotes_changed();
         }
@@ -276,7 +283,9 @@ impl Sender {
     fn data_targets(&self, form: Form) -> impl Iterator<Item = SocketAddr> {
         let copies = self.sends_copies();
         let remotes = self.flow.remotes.iter().filter(move |it| copies && it.form == form);
-        self.targets().take(usize::from(!copies)).chain(remotes.map(|remote| remote.address))
+        self.targets()
+            .take(usize::from(!copies))
+            .chain(remotes.flat_map(|remote| remote.addresses.iter()))
     }
 
     /// Each address that control frames go to.
@@ -288,7 +297,7 @@ impl Sender {
             Destinations::Manual(listed) => (&listed[..], &[][..]),
             Destinations::Dynamic => (&[][..], &self.flow.remotes[..]),
         };
-        listed.iter().copied().chain(remotes.iter().map(|remote| remote.address))
+        listed.iter().copied().chain(remotes.iter().flat_map(|remote| remote.addresses.iter()))
     }
 
     fn on_remotes_changed(&mut self) {

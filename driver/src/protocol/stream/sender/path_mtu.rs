@@ -1,4 +1,4 @@
-//! The longest slice that a path carries, found by probing as in RFC 8899.
+//! The longest datagram that a path carries, found by probing as in RFC 8899.
 //!
 //! The route's MTU is the upper bound, so nothing is fragmented. A longer datagram than the usual one
 //! is used only once a padded probe of that length has arrived. When long datagrams vanish, the length
@@ -39,6 +39,8 @@ pub(super) struct PathMtu {
     probed: (usize, u32),
     probe_due: Time,
     raise_interval: Duration,
+    /// Whether a search has ended at `working`, because nothing longer arrived.
+    settled: bool,
 }
 
 impl Default for PathMtu {
@@ -51,12 +53,18 @@ impl Default for PathMtu {
             probed: (0, 0),
             probe_due: Time(0),
             raise_interval: RAISE_INTERVAL.start,
+            settled: false,
         }
     }
 }
 
 impl PathMtu {
-    /// The length to cut slices to.
+    /// The longest datagram that the path takes, if its route or a finished search says so.
+    pub fn known_limit(&self) -> Option<usize> {
+        if self.settled { Some(self.length()) } else { self.route }
+    }
+
+    /// The length of a full datagram.
     #[inline]
     pub fn length(&self) -> usize {
         self.working.min(self.route.unwrap_or(usize::MAX))
@@ -108,7 +116,7 @@ impl PathMtu {
             self.too_long = self.too_long.min(self.probed.0);
         }
         if self.too_long <= self.working + PRECISION {
-            (self.too_long, self.probed) = (usize::MAX, (0, 0));
+            (self.too_long, self.probed, self.settled) = (usize::MAX, (0, 0), true);
             self.probe_due = now + self.raise_interval;
             self.raise_interval = (self.raise_interval * 2).min(RAISE_INTERVAL.end);
             return None;

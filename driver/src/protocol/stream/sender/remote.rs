@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use termline_log::{Departures, Log, Missed, Position, ReaderSlot, Stall, StallNotice};
 
+use super::addresses::Addresses;
 use super::batch::Form;
 use super::congestion::{Congestion, Feedback};
 use super::socket_buffer::SocketBuffer;
@@ -32,13 +33,11 @@ pub(super) fn form(status: &Status) -> Form {
 
 pub(super) struct Remote {
     pub identity: Identity,
-    pub address: SocketAddr,
+    pub addresses: Addresses,
     /// The id of the receiving transport, if it is Termline.
     pub node: Option<u64>,
     /// The most compact form that the receiver reads.
     pub form: Form,
-    /// The length of the last padded probe, if the receiver has confirmed it, or 0.
-    pub padded: usize,
     /// In a group, the receiver's socket buffer.
     pub buffer: SocketBuffer,
     /// Represents the receiver in the log, where publishers count and await it. The receiver of a
@@ -83,10 +82,9 @@ impl Remote {
         let round_trip = RoundTrip::default();
         Self {
             identity: identity(status),
-            address,
+            addresses: Addresses::new(address, now),
             node: status.report.map(|report| report.node),
             form: form(status),
-            padded: 0,
             buffer: SocketBuffer::default(),
             slot,
             missed: None,

@@ -159,7 +159,9 @@ impl Senders {
                 self.with(key(status.ids), |s, credit| s.on_status(status, from, credit, cx))
             }
             Frame::Nak(nak) => self.with(key(nak.ids), |s, credit| s.on_nak(nak, from, credit, cx)),
-            Frame::Rttm(rttm) => self.with(key(rttm.ids), |s, _| s.on_rttm(rttm, from, cx)),
+            Frame::Rttm(rttm) => {
+                self.with(key(rttm.ids), |s, credit| s.on_rttm(rttm, from, credit, cx))
+            }
             &Frame::Rejection { ids, receiver, text } => {
                 self.with(key(ids), |s, _| s.on_rejection(receiver, text, from, cx));
             }

@@ -13,11 +13,10 @@ use super::path_mtu::SAFE_LENGTH;
 use super::socket_buffer::Traffic;
 use super::{Blocked, EndpointCredit, Sender};
 use crate::counters::{Counter, Gauge};
+use crate::protocol::path::MAX_RUNS;
 use crate::protocol::wire::Ack;
 use crate::protocol::{Context, Time};
 
-/// One stream's turn is at most this many of the runs that the kernel segments.
-const RUNS_PER_TURN: u64 = 2;
 /// Pacing allows bursts of this many seconds, because a sleeping thread cannot keep finer time.
 const BURST: f64 = 0.001;
 /// How soon to try a full socket again.
@@ -122,7 +121,7 @@ impl Sender {
         let run = cx.wire.run_length(mtu + self.prefix_length());
         // A small buffer is emptied more evenly if each run is followed by its own probe.
         let runs = (self.probe_interval(credit) / (run as u64 * credit.buffer.charge(mtu, run)))
-            .clamp(1, RUNS_PER_TURN);
+            .clamp(1, MAX_RUNS as u64);
         Some(Headroom { limit, datagrams: datagrams.min(runs as usize * run) })
     }
 
@@ -181,8 +180,13 @@ impl Sender {
     fn cut_new_runs(&mut self, limit: u64, quota: Quota, batch: &mut Batch) {
         while quota.admits(batch) {
             let position = self.position();
-            let room = limit.saturating_sub(position).min(self.config.mtu as u64) as usize;
-            let Some(run) = self.tap.next_run(room) else { break };
+            let room = |mtu: usize| limit.saturating_sub(position).min(mtu as u64) as usize;
+            let mut run = self.tap.next_run(room(batch.mtu));
+            if run.is_none() && batch.mtu < self.config.mtu {
+                // A frame that is longer than the path's datagrams has to go all the same.
+                run = self.tap.next_run(room(self.config.mtu));
+            }
+            let Some(run) = run else { break };
             if position + run.span as u64 > self.flow.reach && self.can_await_reach(run) {
                 // Sends the frames before the PAD, so that the receiver can make room for it.
                 self.tap.rewind(Position(position));
@@ -254,7 +258,8 @@ impl Sender {
                 }
                 Form::Frames => {
                     // The range may end within a frame, which has to be sent whole.
-                    let rooms = [(range.end - position).min(mtu as u64) as usize, mtu];
+                    let rooms =
+                        [(range.end - position).min(batch.mtu as u64) as usize, batch.mtu, mtu];
                     let run = rooms.iter().find_map(|&it| tap.earlier_run(Position(position), it));
                     run.inspect(|&run| batch.push_run(position, run))
                         .map(|run| position + run.span as u64)
@@ -289,13 +294,13 @@ impl Sender {
             }
         }
 
+        // Datagrams of frames are seldom exactly full.
+        let full = run > 0 || (batch.form == Form::Frames && count > 1);
         if batch.form == Form::Frames && self.also_sends_slices() {
             self.bytes_saved += bytes.saturating_sub(self.repeat_as_slices(count, turn, cx)) as u64;
-            if count > 1 {
-                self.probe_mtu(turn.credit, cx);
-            }
-        } else if batch.form == Form::Slices && run > 0 {
-            self.probe_mtu(credit, cx);
+        }
+        if full {
+            self.probe_mtu(turn.credit, cx);
         }
         if turn.credit.sent - turn.credit.probed >= self.probe_interval(turn.credit) {
             self.send_probe(ProbeKind::Routine, turn.credit, cx);
