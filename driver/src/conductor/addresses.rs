@@ -154,13 +154,14 @@ fn interface(channel: &Channel, like: IpAddr, names: &Resolved) -> Result<(Socke
     // Of several that match, one that works is preferred, and then the one in use.
     let rank =
         |device: &if_addrs::Interface| (!device.is_oper_up(), Some(device.ip()) != names.in_use);
-    let (found, port) = match &channel.options().interface {
+    let (found, port, wanted) = match &channel.options().interface {
         None => return Ok((SocketAddr::new(SocketSpec::wildcard(like), 0), 0)),
         Some(Interface::Name { name, port }) => (
             devices()?
                 .filter(|device| device.name == *name && device.ip().is_ipv4() == like.is_ipv4())
                 .min_by_key(|device| (needs_scope(device.ip()) != needs_scope(like), rank(device))),
             *port,
+            format!("{{{name}}}"),
         ),
         Some(Interface::Address { host, port, prefix }) => {
             let wanted = names.one(&Address { host: host.clone(), port: *port })?;
@@ -172,11 +173,11 @@ fn interface(channel: &Channel, like: IpAddr, names: &Resolved) -> Result<(Socke
             if found.is_none() && prefix.is_none() {
                 return Ok((wanted, 0));
             }
-            (found, *port)
+            (found, *port, prefix.map_or(host.clone(), |prefix| format!("{host}/{prefix}")))
         }
     };
     let device = found.ok_or_else(|| {
-        Refusal::address(channel.error("no interface of this host matches; see `ip address`"))
+        Refusal::address(format!("no interface of this host matches {wanted:?}; see `ip address`"))
     })?;
     let index = device.index.unwrap_or(0);
     let local = match device.ip() {

@@ -20,6 +20,7 @@ mod wiring;
 
 mod addresses;
 mod bottleneck;
+mod changes;
 mod dead_peers;
 mod destinations;
 mod links;
