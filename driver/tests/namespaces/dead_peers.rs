@@ -73,7 +73,7 @@ fn destinations_that_die_in_mid_stream_do_not_hold_up_the_live_one() {
             others.iter().for_each(|sub| sub.wait_for_output(|output| !output.is_empty()));
 
             switch_off(&lan, &sender);
-            // This is within what the live host's own buffer takes while its address is looked up.
+            // The sender has forgotten the live host too, and finds it again for this line.
             publisher.write("second\n");
             sub.wait_for_output(|output| output.ends_with(b"second\n"));
             let rest = numbered_lines(&"x".repeat(1000), 0..2000);
@@ -90,7 +90,7 @@ fn destinations_that_die_in_mid_stream_do_not_hold_up_the_live_one() {
 #[test]
 #[ignore = "needs root"]
 fn a_destination_that_appears_among_many_dead_ones_is_served() {
-    for address in FAMILIES {
+    for address in [FAMILIES[0], FAMILIES[1], |n| format!("[fe80::{n}%eth0]")] {
         let lan = Lan::new();
         let [sender, live] = lan.machines();
         let channel =
@@ -119,7 +119,7 @@ fn dead_senders_do_not_keep_statuses_from_a_live_one() {
         add_doomed_addresses(&doomed);
         let at = "udp://[::]:7000?so-sndbuf=208k";
         let _sub = receiver.spawn(&["sub", at, "--stream", "9"]).ready();
-        // The IPv4 pass then goes through the IPv6 socket, and the other must get past both.
+        // IPv4 goes through the IPv6 socket in one pass. In the other, the two wildcards share the port.
         let _pair = address(1)
             .contains(':')
             .then(|| receiver.spawn(&["sub", "udp://0.0.0.0:7000"]).ready());
