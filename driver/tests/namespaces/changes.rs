@@ -220,6 +220,23 @@ fn nothing_is_lost_in_an_outage_that_outlasts_the_timeouts() {
 
 #[test]
 #[ignore = "needs root"]
+fn an_encrypted_sender_that_has_forgotten_its_receiver_goes_on_from_a_new_address() {
+    let lan = Lan::new();
+    let mut machines = lan.machines();
+    encrypt(&mut machines);
+    let [sender, receiver] = &machines;
+    let to =
+        "aeron:udp?control-mode=manual|fc=min,t:2500ms --destination 10.7.0.2:7000 --keep-waiting";
+    let mut talks = converse(sender, receiver, &[(to, V4)]);
+    sender.namespace.run("ip address flush dev eth0");
+    wait_until("the sender's timeout", || sender.counter("receivers_timed_out") == 1);
+    sender.namespace.run(RENUMBER);
+    assert_flowing(&mut talks);
+    talks.into_iter().for_each(Conversation::finish);
+}
+
+#[test]
+#[ignore = "needs root"]
 fn a_wildcard_behind_a_nat_answers_from_its_new_address() {
     let lan = Lan::new();
     let [sender, receiver] = lan.machines();

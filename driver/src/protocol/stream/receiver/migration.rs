@@ -119,10 +119,14 @@ impl Image {
     pub fn adopt(&mut self, back: Upstream, cx: &Context) -> bool {
         // A half-open session's sender repeats its SETUP until it has an answer.
         let silence = if self.proven { TAKEOVER } else { SILENCE };
+        // SETUPs alone do not keep the old address. With encryption, those from the new address seem to
+        // come from the old one until the handshake is over.
+        let abandoned = cx.now >= self.heard_at + TAKEOVER;
+        let silent = |path: &InboundPath| abandoned || cx.now >= path.heard_at + silence;
         match self.paths.on_socket(back.path.socket) {
             None => self.paths.add(back, cx.now),
             // Only Termline's SETUP shows that the sender has not restarted.
-            Some(path) if self.session.node.is_some() && cx.now >= path.heard_at + silence => {
+            Some(path) if self.session.node.is_some() && silent(path) => {
                 path.move_to(back, cx);
                 self.paths.changed = true;
             }
