@@ -93,6 +93,8 @@ numbers! {
         HopsBroken "hops_broken",
         BindsRefused "binds_refused",
         CircuitsRebuilt "circuits_rebuilt",
+        /// Times that a destination was given a circuit of its own, so as not to hold the others.
+        DestinationsSetAside "destinations_set_aside",
         PublishersDied "publishers_died",
         /// Holes that dead publishers left, and that were padded.
         ClaimsRepaired "claims_repaired",

@@ -9,12 +9,13 @@ use std::time::Duration;
 
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
-use crate::conductor::{Conductor, MAX_OPTIONAL_MAIL, Mail, reporter};
+use crate::conductor::{Conductor, MAX_OPTIONAL_MAIL, Mail, check_bind, listens_at, reporter};
 use crate::counters::Counters;
 use crate::directory::Directory;
 use crate::mailbox::Mailbox;
 use crate::net::Engine;
 use crate::stats::Stats;
+use crate::topology::Node;
 use crate::{DriverError, DriverOptions, KeyError, Keys, Threading, Topology, TopologyError};
 
 /// A media driver running in this process. Other processes can connect to it as to any other
@@ -33,8 +34,9 @@ pub struct Driver {
     stopper: Stopper,
     threads: Mutex<Vec<JoinHandle<Result<(), DriverError>>>>,
     keyed: bool,
-    /// The driver's name and address in a mesh.
-    node: Option<(String, SocketAddr)>,
+    /// The driver's node in the topology that it started with.
+    node: Option<Node>,
+    bind: Option<SocketAddr>,
 }
 
 impl Driver {
@@ -66,13 +68,16 @@ impl Driver {
         Ok(driver)
     }
 
-    /// Checks the CPUs and the node's name in `options`, without touching a directory or a port.
+    /// Checks the CPUs, and the node's name and `bind`, in `options`, without touching a directory or a port.
     ///
     /// # Errors
     /// The errors that [`Driver::start`] would give for these settings.
     pub fn check(options: &DriverOptions) -> Result<(), DriverError> {
         options.cpus.iter().try_for_each(|&cpu| cpu_set(cpu).map(drop))?;
-        Ok(options.mesh.iter().try_for_each(|(name, topology)| locate(name, topology).map(drop))?)
+        Ok(options
+            .mesh
+            .iter()
+            .try_for_each(|(name, topology)| locate(name, topology, options.bind).map(drop))?)
     }
 
     /// Starts a driver whose network traffic moves only when the application calls
@@ -92,7 +97,8 @@ impl Driver {
         options: &DriverOptions,
         count: usize,
     ) -> Result<(Self, Vec<Engine>), DriverError> {
-        let node = options.mesh.as_ref().map(|(name, topology)| locate(name, topology));
+        let node =
+            options.mesh.as_ref().map(|(name, topology)| locate(name, topology, options.bind));
         let node = node.transpose()?;
         let directory = Directory::claim(&options.dir, options.group)?;
         let failed = || DriverError::io("set up the driver");
@@ -112,6 +118,7 @@ impl Driver {
             stopper,
             threads: Mutex::default(),
             node,
+            bind: options.bind,
         };
         let conductor = Conductor::new(options, directory, poll, mailbox, handles, counters)?;
 
@@ -151,14 +158,15 @@ impl Driver {
     ///
     /// # Errors
     /// When the driver is in no mesh, or the topology lacks the driver's node or gives the node
-    /// another address. The old topology then stays.
+    /// an address that it does not listen at. The old topology then stays.
     pub fn set_topology(&self, topology: Topology) -> Result<(), TopologyError> {
         let refusal = |problem| Err(TopologyError::new(None, problem));
-        let Some((name, address)) = &self.node else {
+        let Some(node) = &self.node else {
             return refusal("the driver was started without one; restart it with a node".into());
         };
-        let (_, wanted) = locate(name, &topology)?;
-        if wanted != *address {
+        let wanted = locate(&node.name, &topology, self.bind)?;
+        if self.bind.is_none() && !listens_at(node, &wanted) {
+            let (address, wanted) = (&node.address, wanted.address);
             return refusal(format!("this node is at {address}; restart it to move to {wanted}"));
         }
         self.stopper.0.put(Mail::Topology(topology));
@@ -202,9 +210,14 @@ impl Driver {
     }
 }
 
-fn locate(name: &str, topology: &Topology) -> Result<(String, SocketAddr), TopologyError> {
-    let node = topology.find(name).map_err(|problem| TopologyError::new(None, problem))?;
-    Ok((node.name.clone(), node.address))
+fn locate(
+    name: &str,
+    topology: &Topology,
+    bind: Option<SocketAddr>,
+) -> Result<Node, TopologyError> {
+    let checked = bind.map_or(Ok(()), |bind| check_bind(bind, topology));
+    let node = checked.and_then(|()| topology.find(name).cloned());
+    node.map_err(|problem| TopologyError::new(None, problem))
 }
 
 fn cpu_set(cpu: usize) -> Result<CpuSet, DriverError> {

@@ -1,22 +1,13 @@
 //! What the targets in `fuzz` need of this crate's internals.
 
-use std::net::{IpAddr, SocketAddr};
-
-use termline_client::service::Address;
-
 pub use crate::secure::pair::forge_sealed;
 pub use crate::sim::Rig;
 use crate::topology::{MAX_NODES, file};
 use crate::{Topology, TopologyError};
 
-/// Reads a topology file without looking up any name, and checks what a mesh relies on.
+/// Reads a topology file, and checks what a mesh relies on.
 pub fn topology(bytes: &[u8]) -> Result<Topology, TopologyError> {
-    let look_up = |Address { host, port }: &Address| match host.parse::<IpAddr>() {
-        Ok(ip) => Ok(SocketAddr::new(ip, *port)),
-        Err(_) if host.ends_with(".test") => Ok(([192, 0, 2, host.len() as u8], *port).into()),
-        Err(_) => Err("there is no such host".into()),
-    };
-    let topology = file::parse(&crate::text_file::decode(bytes), look_up)?;
+    let topology = file::parse(&crate::text_file::decode(bytes))?;
     assert!((1..=MAX_NODES).contains(&topology.nodes.len()));
     for (place, node) in topology.nodes.iter().enumerate() {
         assert_eq!(topology.place_of(node.id), Some(place));

@@ -1,5 +1,6 @@
 //! A driver's settings.
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -32,6 +33,7 @@ pub struct DriverOptions {
     pub(crate) max_images: usize,
     pub(crate) max_image_memory: u64,
     pub(crate) mesh: Option<(String, Topology)>,
+    pub(crate) bind: Option<SocketAddr>,
     pub(crate) max_relay_memory: u64,
     pub(crate) keys: Option<Keys>,
 }
@@ -49,6 +51,7 @@ impl Default for DriverOptions {
             max_images: 1024,
             max_image_memory: 4 << 30,
             mesh: None,
+            bind: None,
             keys: None,
             max_relay_memory: 4 << 30,
         }
@@ -124,6 +127,12 @@ impl DriverOptions {
     /// Makes the driver the node called `node` of a mesh, which `relay://` channels go through.
     pub fn mesh(self, node: impl Into<String>, topology: Topology) -> Self {
         Self { mesh: Some((node.into(), topology)), ..self }
+    }
+
+    /// Where a node of a [mesh](Self::mesh) listens. By default that is its address in the topology if
+    /// this host has that address, and otherwise all of the host's addresses at that port.
+    pub fn bind(self, address: SocketAddr) -> Self {
+        Self { bind: Some(address), ..self }
     }
 
     /// How many bytes the circuits that pass through this node may reserve together. Each circuit

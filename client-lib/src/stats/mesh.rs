@@ -12,8 +12,10 @@ use crate::{Client, Destination, Error, Reach};
 pub struct MeshStats {
     /// The node's name.
     pub node: String,
-    /// The address of the node's single mesh port.
+    /// The node's address in the topology.
     pub address: String,
+    /// The address that the node's single mesh port is bound to.
+    pub bound: String,
     /// The routing mode.
     pub routing: String,
     /// The links to the node's neighbours.
@@ -39,7 +41,7 @@ pub struct MeshStats {
 pub struct LinkStats {
     /// The neighbour.
     pub node: String,
-    /// The neighbour's address.
+    /// The address that the neighbour is at, or its host name until that has been resolved.
     pub address: String,
     /// Whether the link works in both directions.
     pub up: bool,
@@ -108,6 +110,8 @@ pub struct DestinationStats {
     pub connected: bool,
     /// The destination's status as a sentence, with the cause if messages do not reach it.
     pub status: String,
+    /// Whether the node is one that publishers wait for when the log is full.
+    pub sets_pace: bool,
     #[doc(hidden)]
     #[serde(skip)]
     pub reach: (u8, String),
@@ -117,7 +121,8 @@ impl DestinationStats {
     #[doc(hidden)]
     pub fn new(node: String, reach: Reach, at: String) -> Self {
         let status = Destination::new(node.clone(), reach as u8, at.clone()).to_string();
-        Self { node, connected: reach == Reach::Connected, status, reach: (reach as u8, at) }
+        let connected = reach == Reach::Connected;
+        Self { node, connected, status, sets_pace: false, reach: (reach as u8, at) }
     }
 }
 

@@ -48,8 +48,10 @@ pub fn run(dir: &Path, node: Option<String>, json: bool) -> Result<(), Failure> 
         Some(node) => print(&trace(&mesh.node, &node, &Trace::fetch(&client, &node)?)),
         None if json => print_json(&mesh),
         None => {
-            let MeshStats { node, address, routing, .. } = &mesh;
-            let heading = escaped(&format!("Node {node} at {address}, routing {routing}"));
+            let MeshStats { node, address, bound, routing, .. } = &mesh;
+            let elsewhere = !bound.is_empty() && bound != address;
+            let bound = if elsewhere { format!(" (bound to {bound})") } else { String::new() };
+            let heading = escaped(&format!("Node {node} at {address}{bound}, routing {routing}"));
             let tables = sections(&[("Links", links(&mesh)), ("Routes", routes(&mesh))]);
             print(&format!("{heading}\n{tables}"))
         }

@@ -84,6 +84,9 @@ impl Context {
         let mut reopened = sockets;
         reopened.retain(|&id| self.sockets.renew(id, &mut self.problems));
         self.counters.add(Counter::SocketsReopened, reopened.len());
+        if let Some(node) = self.node.as_ref().filter(|node| reopened.contains(&node.socket)) {
+            node.on_reopened(&self.sockets);
+        }
         for session in self.sessions.iter_mut().filter(|session| !session.is_image()) {
             if let Some(id) = session.socket.filter(|id| reopened.contains(id)) {
                 session.source = self.sockets.socket(id).address.to_string();

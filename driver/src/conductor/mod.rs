@@ -36,6 +36,7 @@ pub(crate) use mail::{MAX_OPTIONAL_MAIL, Mail, reporter};
 use mio::{Events, Poll};
 use names::{Lookup, Names, Resolved};
 use node::MeshNode;
+pub(crate) use node::{check_bind, listens_at};
 use ports::Ports;
 use publications::{Publications, PublishRequest};
 use queues::Queues;
@@ -113,7 +114,8 @@ impl Conductor {
             poll,
             mailbox,
         };
-        conductor.cx.node = MeshNode::join(options, &mut conductor.cx.sockets)?;
+        conductor.cx.node =
+            MeshNode::join(options, &mut conductor.cx.sockets, &mut conductor.cx.problems)?;
         conductor.recordings.resume_all(&mut conductor.cx, &mut conductor.subscriptions);
         Ok(conductor)
     }
@@ -133,6 +135,7 @@ impl Conductor {
                 self.cx.problems.timeout(),
                 self.publications.timeout(),
                 self.names.timeout(),
+                self.cx.node.as_ref().and_then(|node| node.neighbours.timeout()),
                 self.watch.timeout(),
                 self.host.timeout(&self.cx.sockets),
                 self.recordings.timeout(),
@@ -171,6 +174,9 @@ impl Conductor {
             self.serve_clients(if self.stopping { Duration::MAX } else { TURN });
             self.publications.repair_logs(&mut self.cx);
             self.names.look_up_silent_peers(&self.cx);
+            if let Some(node) = &mut self.cx.node {
+                node.neighbours.look_up(&mut self.names, &node.monitor, &mut self.cx.problems);
+            }
             self.recordings.retry_if_due(&mut self.cx, &mut self.subscriptions, &mut self.names);
             self.cx.problems.log_counts_if_due();
         }
@@ -207,6 +213,14 @@ impl Conductor {
                 self.cx.clients.pause(client, false);
             }
             Lookup::Refresh => names::follow_moves(&mut self.cx, resolved),
+            Lookup::Neighbour(lookup) => {
+                let Context { node: Some(own), problems, .. } = &mut self.cx else { return };
+                if let Some((node, address)) =
+                    own.neighbours.on_resolved(lookup, resolved, problems)
+                {
+                    self.cx.tell_mesh(MeshCommand::Locate { node, address });
+                }
+            }
             Lookup::Recordings => {
                 self.recordings.on_resolved(&mut self.cx, &mut self.subscriptions, resolved)
             }

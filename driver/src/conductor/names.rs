@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use termline_client::control::Request;
 use termline_client::service::Address;
 
+use super::node::NeighbourLookup;
 use super::{ClientId, Context, Mail, Refusal, Result};
 use crate::mailbox::Mailbox;
 use crate::net::device_index;
@@ -26,6 +27,7 @@ pub(crate) enum Lookup {
     Refresh,
     /// The recordings that wait for their addresses.
     Recordings,
+    Neighbour(NeighbourLookup),
 }
 
 /// The addresses of some hosts, or why there are none.

@@ -63,7 +63,10 @@ impl Snapshot<'_> {
             subscriptions: subscriptions.collect(),
             recordings: self.recordings.stats(),
             queues: self.queues.stats(cx),
-            mesh: cx.node.as_ref().map(|node| build!(MeshStats { ports, ..node.monitor.stats() })),
+            mesh: cx.node.as_ref().map(|node| {
+                let bound = cx.sockets.socket(node.socket).address.to_string();
+                build!(MeshStats { ports, bound, ..node.monitor.stats() })
+            }),
             counters: cx.counters.named().map(|(name, value)| (name.into(), value)).collect(),
             errors: cx.problems.stats(),
             diagnosis: Vec::new(),

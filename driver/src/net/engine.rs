@@ -19,6 +19,7 @@ use super::{Socket, sys};
 use crate::counters::{Counter, Counters};
 use crate::epoll::{unwatch, watch};
 use crate::mailbox::{EventSink, Mailbox};
+use crate::protocol::mesh::MeshCommand;
 use crate::protocol::{Command, Event, LogId, SocketId, Time, Transport};
 use crate::secure::{Encryption, Keys};
 
@@ -360,11 +361,12 @@ impl Engine {
                 (self.conductor)(EngineEvent::SocketRemoved(id));
             }
             EngineCommand::Protocol(command) => {
-                if let (Command::Join(mesh), Some(encryption)) =
-                    (&*command, &mut self.io.encryption)
-                    && let Some(socket) = self.io.sockets.get(mesh.socket)
-                {
-                    encryption.allow_loop(mesh.socket, socket.address);
+                match (&*command, &mut self.io.encryption) {
+                    (Command::Join(mesh), Some(it)) => it.allow_loop(mesh.socket, mesh.address),
+                    (Command::Mesh(MeshCommand::Rebound(address)), Some(it)) => {
+                        it.move_loop(*address)
+                    }
+                    _ => {}
                 }
                 if matches!(*command, Command::NetworkChanged) {
                     self.io.sockets.on_network_changed();

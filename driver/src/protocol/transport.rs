@@ -154,7 +154,7 @@ impl Transport {
         let cx = &mut self.shared.context(now, wire);
         if let Some(mesh) = self.mesh.as_mut().filter(|mesh| mesh.socket() == socket) {
             let streams = &mut self.streams;
-            return datagrams.for_each(|bytes| mesh.on_datagram(from.address, bytes, streams, cx));
+            return datagrams.for_each(|bytes| mesh.on_datagram(from, bytes, streams, cx));
         }
         let path = Path { socket, peer: from, tunnel: None };
         let receiving = self.streams.receivers.is_endpoint(socket);

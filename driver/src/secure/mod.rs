@@ -95,6 +95,11 @@ impl Encryption {
         self.own = Some((socket, address));
     }
 
+    /// Takes in that the socket of [`Encryption::allow_loop`] reaches itself at another address.
+    pub fn move_loop(&mut self, address: SocketAddr) {
+        self.own = self.own.map(|(socket, _)| (socket, address));
+    }
+
     /// Drops the sessions of a socket that has been closed.
     pub fn forget(&mut self, socket: SocketId) {
         self.retain(|remote| remote.socket != socket);
@@ -160,6 +165,8 @@ impl Encryption {
             return parts.filter(|part| part.last).count();
         };
         if self.remotes[index].on_send(now) {
+            // The local address of the last handshake may be gone.
+            self.remotes[index].peer.local = to.local;
             self.call(index, wire);
         }
         let remote = &mut self.remotes[index];

@@ -195,6 +195,7 @@ pub struct Subscriber {
     /// Whether the subscriber takes messages without checking them, because datagrams are being
     /// forged.
     pub credulous: bool,
+    pub droppable: bool,
     /// The number of the message at which the subscriber last joined a session.
     pub first: u64,
     pub delivered: u64,
@@ -214,6 +215,7 @@ impl Subscriber {
             accounts: BTreeMap::new(),
             reuses: 0,
             credulous: false,
+            droppable: false,
             first: 0,
             delivered: 0,
             lost: 0,
@@ -224,7 +226,8 @@ impl Subscriber {
     }
 
     pub fn join(&mut self, log: &Log, resumed: bool) {
-        let point = log.readers().add(Start::Earliest, Role::TETHERED).unwrap();
+        let role = if self.droppable { Role::DROPPABLE } else { Role::TETHERED };
+        let point = log.readers().add(Start::Earliest, role).unwrap();
         self.readers.push_back((Reader::attach(log.clone(), point, false).unwrap(), resumed));
     }
 

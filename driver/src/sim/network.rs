@@ -6,8 +6,9 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::host::{CONTROL_GROUP, DATA_GROUP, ENDPOINT, SENDING, moved_address, place_of};
-use super::node::{CONTROL, MESH};
+use super::node::{CONTROL, MESH, PATH_CHECK};
 use super::{START, memory, release};
+use crate::protocol::mesh::as_first_release;
 use crate::protocol::wire::{self, Frame};
 use crate::protocol::{Part, Peer, SocketId, Time, Wire};
 
@@ -127,6 +128,11 @@ impl Network {
         *self.moves.entry((host, socket)).or_default() += 1;
     }
 
+    /// Gives every socket its first address again.
+    pub fn restore_addresses(&mut self) {
+        self.moves.clear();
+    }
+
     /// The address that a socket has now.
     pub fn address_of(&self, host: usize, socket: SocketId) -> SocketAddr {
         moved_address(host, socket, self.moves.get(&(host, socket)).copied().unwrap_or(0))
@@ -145,7 +151,8 @@ impl Network {
 
     pub fn send(&mut self, from: SocketAddr, to: SocketAddr, bytes: &[u8], now: Time) {
         let former = place_of(to).is_some_and(|(host, socket)| self.address_of(host, socket) != to);
-        if former || self.unplugged.contains(&from) || self.unplugged.contains(&to) {
+        if (former && from != to) || self.unplugged.contains(&from) || self.unplugged.contains(&to)
+        {
             return;
         }
         let (hosts, socket) = match to {
@@ -155,7 +162,12 @@ impl Network {
             _ => place_of(to).map_or((0..0, ENDPOINT), |(host, socket)| (host..host + 1, socket)),
         };
         let sender = place_of(from).filter(|&(_, socket)| socket == MESH).map(|(host, _)| host);
-        assert!(sender.is_none() || socket == MESH, "{from} sends to {to}, which is no node");
+        // A stranger who has copied a node's hello can draw a challenge.
+        let checks_path = bytes.strip_prefix(CONTROL).and_then(<[u8]>::first) == Some(&PATH_CHECK);
+        assert!(
+            sender.is_none() || socket == MESH || checks_path,
+            "{from} sends to {to}, which is no node"
+        );
         let (prefix, rest) = bytes.split_at(if sender.is_some() { 8 } else { 0 });
         let frame = wire::parse(rest).filter(|_| prefix != CONTROL);
         let data = if frame.as_ref().is_some_and(is_data) { bytes.len() } else { 0 };
@@ -172,7 +184,12 @@ impl Network {
             if self.released.contains(&host) && frame.is_some() && release::ignores(rest) {
                 continue;
             }
-            let downgraded = (old && frame.is_some()).then(|| release::downgrade(rest)).flatten();
+            let mut downgraded =
+                (old && frame.is_some()).then(|| release::downgrade(rest)).flatten();
+            if old && prefix == CONTROL {
+                let Some(known) = as_first_release(rest) else { continue };
+                downgraded = Some(known);
+            }
             let bytes = &[prefix, downgraded.as_deref().unwrap_or(rest)].concat()[..];
             if let Some(overheard) = &mut self.overheard {
                 overheard.push(Packet { host, socket, from, bytes: bytes.into() });
@@ -216,7 +233,9 @@ impl Wire for Port<'_> {
     }
 
     fn send(&mut self, socket: SocketId, to: Peer, parts: &mut dyn Iterator<Item = Part>) -> usize {
-        let from = self.network.address_of(self.host, socket);
+        // What a node sends to itself passes no NAT.
+        let looped = socket == MESH && to.address == super::host::address(self.host, socket);
+        let from = if looped { to.address } else { self.network.address_of(self.host, socket) };
         let send = |bytes: &Vec<u8>| self.network.send(from, to.address, bytes, self.now);
         memory::uncounted(|| datagrams(parts).inspect(send).count())
     }

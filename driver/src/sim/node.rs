@@ -10,6 +10,9 @@ pub const MESH: SocketId = SocketId(2);
 /// What a datagram starts with, unless it is for a circuit.
 pub const CONTROL: &[u8] = b"TLMESH\0\x01";
 
+/// The tag of a challenge, or of its answer.
+pub const PATH_CHECK: u8 = 5;
+
 pub fn name(host: usize) -> String {
     format!("n{host}")
 }
@@ -43,7 +46,15 @@ impl Node {
 
     pub fn config(&self) -> MeshConfig {
         let (topology, monitor) = (Arc::clone(&self.topology), Arc::clone(&self.monitor));
-        MeshConfig { me: id(self.host), topology, socket: MESH, limits: self.limits, monitor }
+        let address = super::host::address(self.host, MESH);
+        MeshConfig {
+            me: id(self.host),
+            topology,
+            socket: MESH,
+            address,
+            limits: self.limits,
+            monitor,
+        }
     }
 
     pub fn on_event(&mut self, event: Event) {

@@ -7,7 +7,8 @@ use crate::protocol::wire::{self, Frame, Rttm};
 pub fn downgrade(datagram: &[u8]) -> Option<Vec<u8>> {
     match wire::parse(datagram)? {
         Frame::Status(mut status) => {
-            status.report.as_mut()?.slices = false;
+            let report = status.report.as_mut()?;
+            (report.slices, report.roster) = (false, Default::default());
             Some(status.encode().to_vec())
         }
         Frame::Setup(mut setup) => {

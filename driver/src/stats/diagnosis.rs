@@ -3,14 +3,14 @@
 use bytesize::ByteSize;
 use termline_log::TERM_COUNT;
 
-use super::{Finding, ReaderStats, SessionStats, Stats, build};
+use super::{CircuitStats, Finding, ReaderStats, SessionStats, Stats, build};
 
 const FIND_REMOTE_HOLDER: &str =
     "see to that one, whose process `termline stat` on its node lists under that stream";
 
 /// Fills in each session's `state` and the `diagnosis`, which follow from the other fields.
 pub(crate) fn diagnosed(mut stats: Stats) -> Stats {
-    let states = Vec::from_iter(stats.sessions.iter().map(|it| state(it, obstacle(&stats, it))));
+    let states = Vec::from_iter(stats.sessions.iter().map(|it| state(&stats, it)));
     stats.sessions.iter_mut().zip(states).for_each(|(session, state)| session.state = state);
     let sessions = stats.sessions.iter().filter_map(|it| session_finding(&stats, it));
     stats.diagnosis = sessions.chain(other_findings(&stats)).collect();
@@ -40,9 +40,10 @@ fn session_finding(stats: &Stats, session: &SessionStats) -> Option<Finding> {
         format!("{obstacle}; `termline routes` shows the way to each node")
     } else if is_full {
         let remedy = match slowest(session) {
-            Some(reader) if reader.name == "remote" => {
-                "run `termline stat` on the receiving host, and check the network"
-            }
+            Some(reader) if reader.name == "remote" => &format!(
+                "run `termline stat` on {}, and check the network",
+                holding_nodes(stats, session).unwrap_or("the receiving host".into())
+            ),
             Some(reader) if reader.proxied => &behind_proxy(stats, session, reader),
             Some(_) => "resume that reader, speed it up, or subscribe with tether=false",
             None => "resume or end that publisher",
@@ -96,7 +97,10 @@ fn other_findings(stats: &Stats) -> impl Iterator<Item = Finding> {
         Some((format!("recording {}", it.name), format!("{}: {}", it.state, it.error.as_ref()?)))
     });
     let links = stats.mesh.iter().flat_map(|mesh| &mesh.links).filter(|it| !it.up).map(|it| {
-        let text = format!("it is down; check that a driver runs at {}", it.address);
+        let text = match it.address.parse::<std::net::SocketAddr>() {
+            Ok(address) => format!("it is down; check that a driver runs at {address}"),
+            Err(_) => format!("it is down, because {} does not resolve yet", it.address),
+        };
         (format!("link to {}", it.node), text)
     });
     let refusals = [
@@ -114,15 +118,28 @@ fn other_findings(stats: &Stats) -> impl Iterator<Item = Finding> {
 
 /// What is wrong with the circuit that a session is sent into, or comes out of.
 fn obstacle(stats: &Stats, session: &SessionStats) -> Option<String> {
+    circuit_of(stats, session)?.obstacle()
+}
+
+/// The nodes that a relayed publication waits for, such as `node b` or `nodes b, c`.
+fn holding_nodes(stats: &Stats, session: &SessionStats) -> Option<String> {
+    let holders = circuit_of(stats, session)?.destinations.iter().filter(|it| it.sets_pace);
+    match &Vec::from_iter(holders.map(|it| &*it.node))[..] {
+        [] => None,
+        [one] => Some(format!("node {one}")),
+        several => Some(format!("nodes {}", several.join(", "))),
+    }
+}
+
+fn circuit_of<'a>(stats: &'a Stats, session: &SessionStats) -> Option<&'a CircuitStats> {
     let origin = session.source.strip_prefix("relay://")?;
     let role = if session.kind == "image" { "destination" } else { "source" };
     // An image that has ended needs no circuit.
     let mesh = stats.mesh.as_ref().filter(|_| role == "source" || session.ended.is_none())?;
-    let circuit = mesh.circuits.iter().find(|it| {
+    mesh.circuits.iter().find(|it| {
         (it.session, it.stream, &*it.origin, &*it.role)
             == (session.session, session.stream, origin, role)
-    });
-    circuit?.obstacle()
+    })
 }
 
 fn first_claim(session: &SessionStats) -> Option<(u64, &String)> {
@@ -137,14 +154,18 @@ fn slowest(session: &SessionStats) -> Option<&ReaderStats> {
 }
 
 /// What a session is waiting for, if anything.
-fn state(session: &SessionStats, obstacle: Option<String>) -> String {
+fn state(stats: &Stats, session: &SessionStats) -> String {
+    let holder = |reader: &ReaderStats| {
+        let nodes = holding_nodes(stats, session).filter(|_| reader.name == "remote");
+        nodes.unwrap_or_else(|| reader.name.clone())
+    };
     let opener = session.publishers.iter().find(|publisher| publisher.opening_term);
     let parts = [
         session.ended.as_ref().map(|reason| format!("ended: {reason}")),
-        obstacle,
+        obstacle(stats, session),
         first_claim(session).map(|(at, name)| format!("waiting for {name}, in a claim at {at}")),
         opener.map(|publisher| format!("waiting for {}, opening a term", publisher.name)),
-        slowest(session).map(|it| format!("held by {}, {} behind", it.name, ByteSize(it.lag))),
+        slowest(session).map(|it| format!("held by {}, {} behind", holder(it), ByteSize(it.lag))),
     ];
     match Vec::from_iter(parts.into_iter().flatten()).as_slice() {
         [] if session.receivers == 0 => "no receiver".into(),

@@ -1,13 +1,13 @@
 //! Reading a topology file. Every routing mode comes down to links with a cost in each direction.
 
 use std::collections::BTreeMap;
-use std::net::{SocketAddr, ToSocketAddrs};
 
 use serde::Deserialize;
 use termline_client::control::check_node_name;
 use termline_client::service::Address;
 use toml::{Spanned, Value};
 
+use super::addresses::{is_host_name, normalized};
 use super::{MAX_NODES, Node, NodeId, Topology, TopologyError};
 use crate::text_file;
 
@@ -35,28 +35,15 @@ struct NodeEntry {
 /// The offset of a problem in the file, and its description.
 type Mistake = (usize, String);
 
-/// The first address of a host, IPv4 before IPv6 so that all nodes choose alike.
-pub(super) fn look_up(Address { host, port }: &Address) -> Result<SocketAddr, String> {
-    let found = (host.as_str(), *port).to_socket_addrs().map_err(|error| error.to_string())?;
-    found.min_by_key(SocketAddr::is_ipv6).ok_or("it has no address".into())
-}
-
-pub(crate) fn parse(
-    text: &str,
-    look_up: impl Fn(&Address) -> Result<SocketAddr, String>,
-) -> Result<Topology, TopologyError> {
+pub(crate) fn parse(text: &str) -> Result<Topology, TopologyError> {
     let text = &text_file::tidy(text);
     let line = |offset| text_file::line_at(text, offset);
     let file =
         text_file::parse(text).map_err(|(line, problem)| TopologyError::new(line, problem))?;
-    build(file, look_up)
-        .map_err(|(offset, problem)| TopologyError::new(Some(line(offset)), problem))
+    build(file).map_err(|(offset, problem)| TopologyError::new(Some(line(offset)), problem))
 }
 
-fn build(
-    file: File,
-    look_up: impl Fn(&Address) -> Result<SocketAddr, String>,
-) -> Result<Topology, Mistake> {
+fn build(file: File) -> Result<Topology, Mistake> {
     let given = file.routing.unwrap_or(Spanned::new(0..0, MODES[0].into()));
     let Some(routing) = MODES.into_iter().find(|mode| mode.eq_ignore_ascii_case(given.get_ref()))
     else {
@@ -67,7 +54,7 @@ fn build(
     entries.sort_by_key(|(name, _)| name.span().start);
     let mut nodes = Vec::new();
     for (name, entry) in &entries {
-        nodes.push(node(name, entry, &nodes, &look_up)?);
+        nodes.push(node(name, entry, &nodes)?);
     }
     if nodes.is_empty() {
         return Err((0, "it has no nodes; list them under [nodes]".into()));
@@ -99,12 +86,7 @@ fn build(
     }
 }
 
-fn node(
-    name: &Spanned<String>,
-    entry: &NodeEntry,
-    earlier: &[Node],
-    look_up: impl Fn(&Address) -> Result<SocketAddr, String>,
-) -> Result<Node, Mistake> {
+fn node(name: &Spanned<String>, entry: &NodeEntry, earlier: &[Node]) -> Result<Node, Mistake> {
     let (at, name, given) = (name.span().start, name.get_ref(), entry.address.get_ref());
     if earlier.len() == MAX_NODES {
         return Err((at, format!("it has more than the limit of {MAX_NODES} nodes")));
@@ -117,17 +99,22 @@ fn node(
 
     let at = entry.address.span().start;
     let address = given.trim().parse::<Address>().map_err(|problem| (at, problem))?;
-    let address = look_up(&address).map_err(|cause| {
-        (at, format!("cannot find the host {:?}: {cause}; check its spelling", address.host))
-    })?;
-    if address.port() == 0 || address.ip().is_unspecified() || address.ip().is_multicast() {
+    let node = Node { name: name.clone(), id, address: normalized(address), links: Vec::new() };
+    let (address, ip) = (&node.address, node.literal_address().map(|it| it.ip()));
+    if node.is_ipv6().is_none() && !is_host_name(&address.host) {
+        return Err((
+            at,
+            format!("{:?} is no address or host name; check its spelling", address.host),
+        ));
+    }
+    if address.port == 0 || ip.is_some_and(|ip| ip.is_unspecified() || ip.is_multicast()) {
         return Err((at, format!("others cannot send to {given:?}; give the node's own address")));
     }
-    match earlier.iter().find(|other| other.address == address) {
+    match earlier.iter().find(|other| other.address == *address) {
         Some(Node { name, .. }) => {
             Err((at, format!("{address} is also the address of {name:?}; give each its own")))
         }
-        None => Ok(Node { name: name.clone(), id, address, links: Vec::new() }),
+        None => Ok(node),
     }
 }
 
@@ -191,7 +178,8 @@ fn groups(given: &[Vec<Spanned<String>>], nodes: &[Node]) -> Result<Vec<usize>, 
 
 /// A node that cannot be reached, and why.
 fn unreachable_node(nodes: &[Node]) -> Option<(usize, String)> {
-    let foreign = |node: &Node| node.address.is_ipv4() != nodes[0].address.is_ipv4();
+    let family = nodes.iter().find_map(Node::is_ipv6);
+    let foreign = |node: &Node| node.is_ipv6().is_some_and(|ipv6| Some(ipv6) != family);
     if let Some(place) = nodes.iter().position(foreign) {
         return Some((place, "IPv4 and IPv6 addresses are mixed; use one family".into()));
     }

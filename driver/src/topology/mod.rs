@@ -1,15 +1,17 @@
 //! The nodes of a mesh, and the links between them.
 
+mod addresses;
 pub(crate) mod file;
 #[cfg(test)]
 mod tests;
 
 use std::fmt;
-use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
+pub(crate) use addresses::{in_family_of, unmapped};
 use borsh::{BorshDeserialize, BorshSerialize};
+use termline_client::service::Address;
 
 /// The most nodes in a mesh. One datagram must be able to list a node's neighbours.
 pub(crate) const MAX_NODES: usize = 256;
@@ -31,7 +33,8 @@ impl NodeId {
 pub(crate) struct Node {
     pub name: String,
     pub id: NodeId,
-    pub address: SocketAddr,
+    /// A host name stays one, because it may resolve only later, or to another address.
+    pub address: Address,
     /// The index of each neighbour in the topology, with the cost of the link to it.
     pub links: Vec<(usize, u32)>,
 }
@@ -60,7 +63,7 @@ pub struct Topology {
 }
 
 impl Topology {
-    /// Reads a topology file, and looks up any host names in it.
+    /// Reads a topology file. Its host names are looked up by the driver that uses it.
     ///
     /// # Errors
     /// When the file cannot be read or has a mistake, whose line the error gives.
@@ -114,7 +117,7 @@ impl FromStr for Topology {
     type Err = TopologyError;
 
     fn from_str(text: &str) -> Result<Self, TopologyError> {
-        file::parse(text, file::look_up)
+        file::parse(text)
     }
 }
 

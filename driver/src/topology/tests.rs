@@ -44,6 +44,15 @@ fn files_from_windows_mean_the_same() {
 }
 
 #[test]
+fn names_are_not_looked_up_and_addresses_are_no_part_of_the_fingerprint() {
+    let plain: Topology = format!("routing = 'ring'\n{NODES}").parse().unwrap();
+    let named = NODES.replace("127.0.0.1:1", "nowhere.invalid:1");
+    let named: Topology = format!("routing = 'ring'\n{named}").parse().unwrap();
+    assert_eq!(named.find("a").unwrap().literal_address(), None);
+    assert_eq!(named.fingerprint(), plain.fingerprint());
+}
+
+#[test]
 fn each_mistake_is_named_with_its_line() {
     let direct = |nodes: &str| format!("routing = 'direct'\n{NODES}{nodes}");
     let head = |head: &str| format!("{head}\n{NODES}");
@@ -61,6 +70,13 @@ fn each_mistake_is_named_with_its_line() {
         (direct("e = { address = '127.0.0.1:2' }"), 7, r#"also the address of "b""#),
         (direct("e = { adress = '127.0.0.1:5' }"), 7, "adress"),
         (direct("e = { address = '127.0.0.1' }"), 7, "HOST:PORT"),
+        (direct("e = { address = '[::ffff:127.0.0.1]:2' }"), 7, r#"also the address of "b""#),
+        (
+            direct("e = { address = 'h:5' }\nf = { address = 'H:5' }"),
+            8,
+            r#"also the address of "e""#,
+        ),
+        (direct("e = { address = '10.0.0.256:5' }"), 7, "no address or host name"),
         (direct("e = { address = '0.0.0.0:5' }"), 7, "own address"),
         (direct("e = { address = '[::1]:5' }"), 7, "one family"),
         (direct("e = '127.0.0.1:5'"), 7, "a table such as"),

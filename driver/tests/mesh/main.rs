@@ -4,8 +4,10 @@
 mod support;
 
 mod bad_input;
+mod binding;
 mod calls;
 mod datagrams;
+mod flow_control;
 mod outages;
 mod replay;
 mod routing;

@@ -25,6 +25,7 @@ mod dead_peers;
 mod destinations;
 mod links;
 mod loss;
+mod mesh_changes;
 mod migration;
 mod mtu;
 mod multicast;

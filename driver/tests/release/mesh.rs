@@ -53,6 +53,22 @@ fn a_stream_fans_out_and_a_route_is_traced() {
 
 #[test]
 #[ignore = "needs the release"]
+fn flow_control_works_with_old_relays_and_destinations() {
+    let lines = numbered_lines("line ", 0..5000);
+    for mesh in [[New, Old, New], [New, New, Old]].map(|versions| line(versions, false)) {
+        for flow in ["max", "min,g:/2", "tagged,g:1"] {
+            let subs =
+                ["b", "c"].map(|it| mesh[it].spawn(&["sub", "relay://b,c", "--until-eos"]).ready());
+            let channel = format!("relay://b,c?fc={flow}");
+            mesh["a"].feed(&["pub", &channel, "--subscribers", "2"], &lines).success();
+            subs.into_iter().for_each(|sub| assert_same(sub.finish().success(), &lines));
+        }
+        mesh["a"].driver().wait_for_note("node c, or a relay on the way to it, is too old");
+    }
+}
+
+#[test]
+#[ignore = "needs the release"]
 fn a_recording_is_replayed_from_another_node() {
     let sent = messages(3);
     for mesh in MIXES.into_iter().map(|versions| line(versions, false)) {

@@ -263,7 +263,7 @@ mod tests {
             ("udp://h:1?fc=max,g:1", "max takes no"),
             ("relay://", "letters"),
             ("relay://a,b,a", "named twice"),
-            ("relay://a?fc=min", "only to UDP"),
+            ("relay://a?ttl=1", "only to UDP"),
             ("udp://h:1?timeout=1s", "only to relay"),
             ("aeron-spy:relay://a", "only a UDP channel"),
             ("ipc?alias=\u{1b}[2J", "control character"),

@@ -45,7 +45,7 @@ const UDP: &[&str] = &[
     "ttl",
 ];
 /// Options of relay channels.
-const RELAY: &[&str] = &["rcv-wnd", "timeout"];
+const RELAY: &[&str] = &["fc", "gtag", "rcv-wnd", "timeout"];
 /// The UDP options that say where messages go.
 pub(super) const ADDRESSING: &[&str] = &["control", "control-mode", "endpoint"];
 /// Aeron's options that change a channel's meaning, and that Termline lacks.

@@ -54,6 +54,11 @@ pub fn run(Args { config, check, flags }: Args) -> Result<(), Failure> {
     let settings = sources.settings()?;
     if check {
         Driver::check(&settings.options()?)?;
+        if let Some(file) = &settings.topology {
+            for problem in Topology::load(file).map_err(DriverError::from)?.unresolved() {
+                note(format_args!("warning: {}", escaped(&problem)));
+            }
+        }
         return print(&sources.to_string());
     }
     serve(settings, sources.has_file)

@@ -3,6 +3,7 @@
 
 use std::ffi::{CStr, CString};
 use std::mem::MaybeUninit;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 use std::{io, ptr};
@@ -34,6 +35,10 @@ pub struct Settings {
     /// The file that describes the mesh, the same on every node. SIGHUP reloads it
     #[arg(long, value_name = "FILE")]
     pub topology: Option<PathBuf>,
+
+    /// Where the node listens [default: its address in the topology, or else all addresses at that port]
+    #[arg(long, value_parser = bind_address, value_name = "ADDRESS:PORT")]
+    bind: Option<SocketAddr>,
 
     /// How much memory the circuits that pass through this node may reserve together
     #[arg(long, default_value = "4g", value_parser = size, value_name = "SIZE")]
@@ -75,7 +80,7 @@ pub struct Settings {
 
     /// Serve Prometheus metrics at /metrics on this port, on loopback unless an address is given
     #[arg(long, value_parser = metrics::address, value_name = "[ADDRESS:]PORT")]
-    pub metrics: Option<std::net::SocketAddr>,
+    pub metrics: Option<SocketAddr>,
 
     /// The least severe messages to log: off, error, warn, info, debug or trace
     #[arg(long, default_value = "info", value_name = "LEVEL")]
@@ -107,6 +112,9 @@ impl Settings {
         match (&self.node, &self.topology) {
             (Some(_), None) => Some(("node", "a node needs its mesh; set --topology too")),
             (None, Some(_)) => Some(("topology", "it needs this driver's name; set --node too")),
+            (None, None) if self.bind.is_some() => {
+                Some(("bind", "only a mesh node listens; set --node and --topology too"))
+            }
             _ if self.cpus.len() > threads => {
                 Some(("cpus", "too many CPUs; give one, or two with --threading dedicated"))
             }
@@ -130,6 +138,7 @@ impl Settings {
         options = self.dir.iter().fold(options, DriverOptions::dir);
         options = self.archive.iter().fold(options, DriverOptions::archive);
         options = self.group.into_iter().fold(options, DriverOptions::group);
+        options = self.bind.into_iter().fold(options, DriverOptions::bind);
         if let (Some(node), Some(file)) = (&self.node, &self.topology) {
             options = options.mesh(node, Topology::load(file).map_err(DriverError::from)?);
         }
@@ -138,6 +147,10 @@ impl Settings {
         }
         Ok(options)
     }
+}
+
+fn bind_address(text: &str) -> Result<SocketAddr, &'static str> {
+    text.parse().map_err(|_| "write ADDRESS:PORT, such as 0.0.0.0:7001 or [::]:7001")
 }
 
 fn group_id(text: &str) -> Result<u32, String> {

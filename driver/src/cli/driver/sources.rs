@@ -211,6 +211,8 @@ fn warn_of_misspelt_variables() {
         if let Some((..=2, meant)) = found.strip_prefix(PREFIX).map(|rest| nearest(&SETTINGS, rest))
             && let meant = variable(meant)
             && meant != found
+            // Scripts often keep the program's path in this one.
+            && found != variable("bin")
         {
             note(format_args!("warning: {found} is not a setting; did you mean {meant}?"));
         }

@@ -137,7 +137,8 @@ impl PublishRequest<'_> {
             cx.create_network_log(key, params, channel, source, socket, Tap::attach)?;
         let timeout = channel.options().timeout.unwrap_or(ROUTE_TIMEOUT);
         let grows = channel.options().mtu.is_none();
-        let config = SourceConfig { destinations, mtu, grows, unattended, timeout };
+        let flow = channel.options().fc;
+        let config = SourceConfig { destinations, mtu, grows, flow, unattended, timeout };
         cx.tell_mesh(MeshCommand::Send { log, config });
         Ok(id)
     }

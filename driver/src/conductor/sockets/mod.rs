@@ -35,6 +35,8 @@ struct SocketEntry {
     /// What `spec` was worked out from. No channel can name a socket that has none.
     origin: Option<Origin>,
     outage: Option<Outage>,
+    /// Whether the socket moves to the wildcard address if this host loses the socket's own.
+    widens: bool,
     users: usize,
     /// Removals that the engine has yet to confirm. Until then the port is still bound.
     removals: usize,
@@ -128,9 +130,10 @@ impl Sockets {
     }
 
     /// Opens the socket of a mesh node. No channel can name this socket, and it is never released.
-    pub fn open_mesh(&mut self, bind: SocketAddr) -> Result<SocketId> {
+    pub fn open_mesh(&mut self, bind: SocketAddr, widens: bool) -> Result<SocketId> {
         let spec = SocketSpec { direction: Direction::Receive, bind, peer: None, group: None };
         let index = self.open(spec, &Options::default(), "the mesh")?;
+        self.entries[index].widens = widens;
         Ok(self.put_to_use(index))
     }
 
@@ -196,8 +199,16 @@ impl Sockets {
         }
         let outage = socket.attachment.as_ref().err().map(|error| Outage::of(&spec, error));
         let socket = Arc::new(socket);
-        let entry =
-            SocketEntry { socket, spec, tuning, origin: None, outage, users: 0, removals: 0 };
+        let entry = SocketEntry {
+            socket,
+            spec,
+            tuning,
+            origin: None,
+            outage,
+            widens: false,
+            users: 0,
+            removals: 0,
+        };
         Ok(self.entries.insert(entry))
     }
 

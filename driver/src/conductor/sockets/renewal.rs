@@ -162,10 +162,13 @@ impl Sockets {
         let entry = &mut self.entries[id.0 as usize];
         let old = entry.spec;
         let spec = entry.origin.as_mut().map_or(Ok(old), |origin| origin.spec(&old));
-        let spec = spec.map_err(|refusal| Outage {
+        let mut spec = spec.map_err(|refusal| Outage {
             needs_retry: !refusal.is(Reason::Address),
             cause: refusal.into_message(),
         })?;
+        if entry.widens && Attachment::of(&spec).is_err_and(|error| is_outage(&error)) {
+            spec.bind = (SocketSpec::wildcard(spec.bind.ip()), spec.bind.port()).into();
+        }
         let attachment = Attachment::of(&spec).map_err(|error| Outage::of(&spec, &error))?;
         let place = |it: &SocketSpec| (it.bind, it.connects_to(), it.group);
         let stale = place(&spec) != place(&old)

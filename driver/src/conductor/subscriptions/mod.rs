@@ -185,7 +185,8 @@ impl Subscriptions {
         let Some(first) = first.and_then(|owner| self.subscribers.get(owner)) else {
             return Ok(());
         };
-        if subscriber.channel.media() != Media::Udp || terms(first) == terms(subscriber) {
+        let has_images = matches!(subscriber.channel.media(), Media::Udp | Media::Relay);
+        if !has_images || terms(first) == terms(subscriber) {
             return Ok(());
         }
         let first = first.channel.as_str();

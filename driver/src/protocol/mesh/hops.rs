@@ -48,7 +48,7 @@ impl Hop {
     #[inline]
     pub fn path(&self, socket: SocketId) -> Option<Path> {
         let tunnel = Some(Tunnel { id: self.id, prefix: self.theirs?.0 });
-        Some(Path { socket, peer: self.neighbour.address.into(), tunnel })
+        Some(Path { socket, peer: self.neighbour.peer, tunnel })
     }
 }
 
@@ -103,6 +103,13 @@ impl Hops {
     pub fn connect(&mut self, id: HopId, theirs: CircuitId) -> Option<Hop> {
         let hop = self.table.get_mut(id.0 as usize).filter(|hop| hop.theirs.is_none())?;
         hop.theirs = Some(theirs);
+        Some(*hop)
+    }
+
+    /// Gives a hop its neighbour's new address, and returns the hop.
+    pub fn move_to(&mut self, id: HopId, neighbour: Neighbour) -> Option<Hop> {
+        let hop = self.table.get_mut(id.0 as usize)?;
+        hop.neighbour = neighbour;
         Some(*hop)
     }
 

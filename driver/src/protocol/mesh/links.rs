@@ -3,10 +3,10 @@
 //! Neighbours exchange hellos, each of which echoes the last one heard. A link is up while this
 //! node's own hellos keep coming back, so one that works in only one direction is down.
 
-use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::message::{Hello, Incarnation, Timestamp};
+use super::whereabouts::Whereabouts;
 use crate::protocol::Time;
 use crate::protocol::rtt::RoundTrip;
 use crate::protocol::time::nanos;
@@ -31,7 +31,7 @@ pub(super) enum Change {
 
 pub(super) struct Link {
     pub node: NodeId,
-    pub address: SocketAddr,
+    pub whereabouts: Whereabouts,
     pub round_trip: RoundTrip,
     /// While the link is up: the neighbour's latest timestamp, and its epoch.
     peer: Option<(Timestamp, u32)>,
@@ -49,13 +49,15 @@ pub(super) struct Link {
     pub adverts_differ: bool,
     /// Whether its last hello showed another topology.
     pub topology_differs: bool,
+    /// Whether another node has been reported at the link's address since it was last up.
+    pub misnamed: bool,
 }
 
 impl Link {
     pub fn new(node: &Node) -> Self {
         Self {
             node: node.id,
-            address: node.address,
+            whereabouts: Whereabouts::new(node),
             round_trip: RoundTrip::default(),
             peer: None,
             epoch: 0,
@@ -66,11 +68,17 @@ impl Link {
             replies: 0,
             adverts_differ: false,
             topology_differs: false,
+            misnamed: false,
         }
     }
 
     pub fn is_up(&self) -> bool {
         self.peer.is_some()
+    }
+
+    /// Whether the link is down, or its hellos have stopped coming back.
+    pub fn is_silent(&self, now: Time) -> bool {
+        !self.is_up() || now - self.confirmed >= DOUBT
     }
 
     /// A recent timestamp of the neighbour's, while the link is up.
@@ -140,7 +148,7 @@ impl Link {
         }
     }
 
-    /// A hello without its digests, if one is due or the node is `leaving`.
+    /// A hello without its digests and credentials, if one is due or the node is `leaving`.
     pub fn hello(&mut self, incarnation: Incarnation, leaving: bool, now: Time) -> Option<Hello> {
         if now < self.hello_due() && !leaving {
             return None;
@@ -152,10 +160,11 @@ impl Link {
             stamp: Timestamp { incarnation, clock: now.0 },
             epoch: self.epoch,
             echo: self.heard.map(|(stamp, at)| (stamp, nanos(now - at))),
-            wants_reply: !self.is_up() || now - self.confirmed >= DOUBT,
+            wants_reply: self.is_silent(now),
             leaving,
             digest: 0,
             fingerprint: 0,
+            credentials: None,
         })
     }
 

@@ -17,7 +17,7 @@ use crate::topology::NodeId;
 pub(crate) const PREFIX_LENGTH: usize = 8;
 pub(super) const CONTROL: [u8; PREFIX_LENGTH] = *b"TLMESH\0\x01";
 /// A longer packet is malformed.
-const MAX_PACKET: usize = 1400;
+pub(super) const MAX_PACKET: usize = 1400;
 
 macro_rules! messages {
     ($($item:item)*) => { $(#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)] $item)* };
@@ -51,6 +51,52 @@ messages! {
         /// For the neighbour itself, and answered over the same link.
         Direct(Body),
         Routed { from: NodeId, to: NodeId, hops_left: u8, body: Body },
+        /// This and the next go only to a neighbour that has shown [`Credentials`].
+        PathCheck(PathCheck),
+        Fragment(Fragment),
+    }
+
+    /// Names the two ends of a link, and shows that the sender gets what is sent to it.
+    #[derive(Copy)]
+    pub(super) struct Credentials {
+        pub from: NodeId,
+        pub to: NodeId,
+        /// The sender's secret for this link.
+        pub token: u64,
+        /// The receiver's `token`, or 0.
+        pub proof: u64,
+    }
+
+    /// A step in moving a link to another address. All steps have one length.
+    pub(super) struct PathCheck {
+        pub credentials: Credentials,
+        pub step: Step,
+    }
+
+    pub(super) enum Step {
+        /// Goes to a link's address, with the token of a hello that has come from an unknown one. The
+        /// number is padding.
+        Introduction(u64),
+        Challenge(u64),
+        Answer(u64),
+    }
+
+    /// A part of a packet that some paths may be too narrow for.
+    pub(super) struct Fragment {
+        pub id: u64,
+        pub index: u8,
+        pub count: u8,
+        pub bytes: Vec<u8>,
+    }
+
+    /// Which destinations set a session's pace. One whose subscribers are all droppable never does,
+    /// unless there is no other.
+    #[derive(Copy)]
+    pub(super) enum Pace {
+        Slowest,
+        Fastest,
+        /// The slowest of those with this tag.
+        Tagged(i64),
     }
 
     pub(super) struct Hello {
@@ -65,6 +111,8 @@ messages! {
         /// Hashes of the sender's adverts and of its topology.
         pub digest: u64,
         pub fingerprint: u32,
+        #[borsh(serialize_with = "write_appended", deserialize_with = "read_appended")]
+        pub credentials: Option<Credentials>,
     }
 
     #[derive(Copy, PartialOrd, Ord)]
@@ -130,6 +178,9 @@ messages! {
         /// Whether slices may be longer than `mtu`. It is sent at the end of a [`Bind`].
         #[borsh(skip)]
         pub grows: bool,
+        /// It follows `grows`, and is absent if a node upstream is of the first release.
+        #[borsh(skip)]
+        pub pace: Option<Pace>,
         /// Where sending starts, and the number of the first message from there on.
         pub position: u64,
         pub sequence: u64,
@@ -156,6 +207,18 @@ messages! {
     }
 }
 
+/// Writes a field that ends its packet, and that the first release neither sends nor reads.
+fn write_appended<W: io::Write>(
+    field: &Option<impl BorshSerialize>,
+    writer: &mut W,
+) -> io::Result<()> {
+    field.iter().try_for_each(|field| field.serialize(writer))
+}
+
+fn read_appended<T: BorshDeserialize, R: io::Read>(reader: &mut R) -> io::Result<Option<T>> {
+    Ok(T::deserialize_reader(reader).ok())
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Bind {
     /// The circuit id for answers and status messages.
@@ -168,16 +231,17 @@ pub(super) struct Bind {
 impl BorshSerialize for Bind {
     fn serialize<W: io::Write>(&self, writer: &mut W) -> io::Result<()> {
         (self.id, self.plan, &self.destinations, self.hops_left).serialize(writer)?;
-        if self.plan.grows { true.serialize(writer) } else { Ok(()) }
+        let Plan { grows, pace, .. } = self.plan;
+        write_appended(&(grows || pace.is_some()).then_some(grows), writer)?;
+        write_appended(&pace, writer)
     }
 }
 
 impl BorshDeserialize for Bind {
     fn deserialize_reader<R: io::Read>(reader: &mut R) -> io::Result<Self> {
         let (id, plan, destinations, hops_left) = BorshDeserialize::deserialize_reader(reader)?;
-        // It is absent if it is false, or if the neighbour is of the first release.
-        let grows = bool::deserialize_reader(reader).unwrap_or(false);
-        Ok(Self { id, plan: Plan { grows, ..plan }, destinations, hops_left })
+        let (grows, pace) = (read_appended(reader)?.unwrap_or(false), read_appended(reader)?);
+        Ok(Self { id, plan: Plan { grows, pace, ..plan }, destinations, hops_left })
     }
 }
 
@@ -257,6 +321,21 @@ impl Packet {
     pub fn parse(mut bytes: &[u8]) -> Option<Self> {
         (bytes.len() <= MAX_PACKET).then(|| Self::deserialize(&mut bytes).ok()).flatten()
     }
+}
+
+/// A packet without what the first release does not know. `None` means that it knows none of it.
+#[cfg(any(test, fuzzing))]
+pub(crate) fn as_first_release(bytes: &[u8]) -> Option<Vec<u8>> {
+    let mut packet = Packet::parse(bytes)?;
+    match &mut packet {
+        Packet::PathCheck(_) | Packet::Fragment(_) => return None,
+        Packet::Hello(hello) => hello.credentials = None,
+        Packet::Direct(Body::Datagram(Datagram::Send { content: Content::Bind(bind), .. })) => {
+            bind.plan.pace = None;
+        }
+        _ => {}
+    }
+    Some(packet.encode().split_off(PREFIX_LENGTH))
 }
 
 impl Plan {

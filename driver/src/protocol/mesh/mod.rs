@@ -10,6 +10,7 @@ mod monitor;
 mod network;
 mod routes;
 mod trace;
+mod whereabouts;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -21,15 +22,17 @@ pub(crate) use circuit::{Limits, SourceConfig};
 use datagrams::Datagrams;
 use hops::Hops;
 pub(crate) use message::PREFIX_LENGTH;
+#[cfg(any(test, fuzzing))]
+pub(crate) use message::as_first_release;
 use message::{Body, CONTROL, CircuitId, Content, Packet};
 pub(crate) use monitor::Monitor;
-use network::{Network, NetworkEvent, Routing};
+use network::{Network, NetworkEvent, Reassembly, Routing};
 use termline_client::control::MAX_UNREAD_DATAGRAMS;
 use termline_log::Tap;
 use trace::Traces;
 
 use super::stream::{Senders, Streams};
-use super::{Context, Event, LogId, NetworkLog, Outcome, SocketId, Time, Token};
+use super::{Context, Event, LogId, NetworkLog, Outcome, Peer, SocketId, Time, Token};
 use crate::counters::Counter;
 use crate::topology::{NodeId, Topology};
 
@@ -39,6 +42,8 @@ pub(crate) struct MeshConfig {
     pub topology: Arc<Topology>,
     /// The node's one socket. It is also the endpoint of the sessions that are for this node.
     pub socket: SocketId,
+    /// Where the socket gets what it sends to itself. Neighbours' addresses are put in its family.
+    pub address: SocketAddr,
     pub limits: Limits,
     pub monitor: Arc<Monitor>,
 }
@@ -47,6 +52,10 @@ pub(crate) struct MeshConfig {
 pub(crate) enum MeshCommand {
     /// Replaces the topology.
     Reload(Arc<Topology>),
+    /// Gives the address that a neighbour's host name has.
+    Locate { node: NodeId, address: SocketAddr },
+    /// The node's socket has been replaced. This is the new [`MeshConfig::address`].
+    Rebound(SocketAddr),
     /// Starts sending a log. It is [`Event::Released`] some time after the log has ended.
     Send { log: NetworkLog<Tap>, config: SourceConfig },
     /// Starts or stops taking datagrams for a port.
@@ -67,6 +76,7 @@ pub(crate) enum MeshCommand {
 
 pub(super) struct Mesh {
     network: Network,
+    reassembly: Reassembly,
     hops: Hops,
     datagrams: Datagrams,
     circuits: Circuits,
@@ -79,9 +89,10 @@ pub(super) struct Mesh {
 
 impl Mesh {
     pub fn new(config: MeshConfig, cx: &mut Context) -> Self {
-        let MeshConfig { me, topology, socket, limits, monitor } = config;
+        let limits = config.limits;
         Self {
-            network: Network::new(me, topology, socket, monitor, cx),
+            network: Network::new(config, cx),
+            reassembly: Reassembly::default(),
             hops: Hops::default(),
             datagrams: Datagrams::default(),
             circuits: Circuits::new(limits),
@@ -110,6 +121,8 @@ impl Mesh {
     pub fn on_command(&mut self, command: MeshCommand, streams: &mut Streams, cx: &mut Context) {
         match command {
             MeshCommand::Reload(topology) => self.network.reload(topology, cx),
+            MeshCommand::Locate { node, address } => self.network.locate(node, address, cx),
+            MeshCommand::Rebound(address) => self.network.on_rebound(address),
             MeshCommand::Send { log, config } => {
                 self.circuits(streams, cx, |circuits, env| circuits.add_source(log, config, env));
             }
@@ -137,46 +150,56 @@ impl Mesh {
     #[inline]
     pub fn on_datagram(
         &mut self,
-        from: SocketAddr,
+        from: Peer,
         bytes: &[u8],
         streams: &mut Streams,
         cx: &mut Context,
     ) {
         let parts = bytes.split_first_chunk();
         if let Some((&id, frame)) = parts
-            && let Some(hop) =
-                self.hops.find(CircuitId(id)).filter(|hop| hop.neighbour.address == from)
+            && let Some(hop) = self.hops.find(CircuitId(id))
+            && (hop.neighbour.peer.address == from.address
+                || self.network.neighbour_at(from.address) == Some(hop.neighbour.node))
         {
             return self.circuits(streams, cx, |circuits, env| circuits.on_frame(hop, frame, env));
         }
-        match (self.network.neighbour_at(from), parts) {
-            (None, _) => cx.count(Counter::Stranger),
-            (Some(_), None) => cx.count(Counter::Invalid),
-            (Some(neighbour), Some((&CONTROL, bytes))) => match Packet::parse(bytes) {
-                Some(packet) => self.on_packet((neighbour, from), packet, streams, cx),
-                None => cx.count(Counter::Invalid),
-            },
-            (Some(_), Some(_)) => cx.count(Counter::UnknownCircuit),
+        let control = parts.filter(|&(prefix, _)| *prefix == CONTROL);
+        let packet = control.and_then(|(_, bytes)| Packet::parse(bytes));
+        match (packet, self.network.neighbour_at(from.address)) {
+            (Some(Packet::Hello(hello)), _) => self.network.on_hello(from, &hello, cx),
+            (Some(Packet::PathCheck(check)), _) => self.network.on_path_check(from, &check, cx),
+            (_, None) => return cx.count(Counter::Stranger),
+            (Some(Packet::Fragment(fragment)), Some(neighbour)) if fragment.is_valid() => {
+                let Some(bytes) = self.reassembly.add(neighbour, fragment) else { return };
+                let Some(packet) = Packet::parse(&bytes) else { return cx.count(Counter::Invalid) };
+                return self.on_packet(neighbour, packet, streams, cx);
+            }
+            (Some(packet), Some(neighbour)) => {
+                return self.on_packet(neighbour, packet, streams, cx);
+            }
+            (None, _) if control.is_some() || parts.is_none() => return cx.count(Counter::Invalid),
+            (None, _) => return cx.count(Counter::UnknownCircuit),
         }
+        // The hops must be up to date before the neighbour's next packet uses one or makes one.
+        self.on_network_events(streams, cx);
     }
 
     fn on_packet(
         &mut self,
-        (neighbour, address): (NodeId, SocketAddr),
+        neighbour: NodeId,
         packet: Packet,
         streams: &mut Streams,
         cx: &mut Context,
     ) {
         let network = &mut self.network;
         match packet {
-            Packet::Hello(hello) => {
-                network.on_hello(neighbour, &hello, cx);
-                // Old hops must be gone before the neighbour's next packet makes a new one.
-                self.on_network_events(streams, cx);
+            // None of these comes in fragments.
+            Packet::Hello(_) | Packet::PathCheck(_) | Packet::Fragment(_) => {
+                cx.count(Counter::Invalid)
             }
             Packet::Advert(advert) => network.on_advert(neighbour, advert, cx),
             Packet::Summary { range, versions } => {
-                network.on_summary(address, range, &versions, cx)
+                network.on_summary(neighbour, range, &versions, cx)
             }
             // The link is not up, so there is no way to answer. The neighbour sends it again.
             Packet::Direct(_) if network.ticket(neighbour, cx.now).is_none() => {}
@@ -260,7 +283,9 @@ impl Mesh {
                     self.datagrams.on_link_lost(node);
                 }
                 NetworkEvent::NodeRestarted(node) => self.datagrams.on_restart(node, cx.now),
-                NetworkEvent::LinkLost(_) | NetworkEvent::RoutesChanged => {}
+                NetworkEvent::LinkLost(_)
+                | NetworkEvent::Moved(_)
+                | NetworkEvent::RoutesChanged => {}
             }
             self.circuits(streams, cx, |circuits, env| circuits.on_network_event(event, env));
         }

@@ -10,7 +10,7 @@ use super::routes::Route;
 use crate::protocol::LogId;
 use crate::protocol::time::nanos;
 use crate::stats::{CircuitStats, LinkStats, MeshStats, RouteStats, build};
-use crate::topology::{NodeId, Topology};
+use crate::topology::{NodeId, Topology, unmapped};
 
 #[derive(Default)]
 pub(crate) struct Monitor(Mutex<(MeshStats, BTreeMap<CircuitKey, CircuitStats>)>);
@@ -29,6 +29,17 @@ impl Monitor {
     /// The circuit that a published log is the source of.
     pub fn source(&self, log: LogId) -> Option<CircuitStats> {
         self.lock().1.get(&CircuitKey::Source(log)).cloned()
+    }
+
+    /// The neighbours whose links are up.
+    pub fn reached_neighbours(&self) -> Vec<NodeId> {
+        self.lock()
+            .0
+            .links
+            .iter()
+            .filter(|link| link.up)
+            .map(|link| NodeId::of(&link.node))
+            .collect()
     }
 
     /// Shows the node's state at its start, before it has heard from any other.
@@ -57,6 +68,12 @@ impl Monitor {
         }
     }
 
+    pub(super) fn show_address(&self, at: usize, link: &Link) {
+        if let Some(shown) = self.lock().0.links.get_mut(at) {
+            shown.address = address(link);
+        }
+    }
+
     pub(super) fn show_network(
         &self,
         topology: &Topology,
@@ -68,7 +85,7 @@ impl Monitor {
         let links = links.iter().map(|link| {
             build!(LinkStats {
                 node: topology.name_of(link.node),
-                address: link.address.to_string(),
+                address: address(link),
                 up: link.is_up(),
                 round_trip_ns: round_trip(link),
             })
@@ -85,6 +102,12 @@ impl Monitor {
         (stats.node, stats.address) = (name(me), topology.nodes[me].address.to_string());
         (stats.routing, stats.links, stats.routes) = (topology.routing.into(), links, routes);
     }
+}
+
+/// Where a link's packets go, or else the name that has yet to be resolved.
+fn address(Link { whereabouts, .. }: &Link) -> String {
+    let current = whereabouts.current();
+    current.map_or_else(|| whereabouts.given.to_string(), |address| unmapped(address).to_string())
 }
 
 fn round_trip(link: &Link) -> Option<u64> {

@@ -6,8 +6,9 @@ use std::collections::{BTreeMap, BinaryHeap};
 use super::message::{Advert, Packet, Version};
 use crate::topology::{NodeId, Topology};
 
-/// The most versions in one summary.
-const SUMMARY_LENGTH: usize = 64;
+/// The most versions in one summary. A neighbour of the first release gets a summary whole, and this
+/// many fit an MTU of 1,280 with IPv6 and encryption.
+const SUMMARY_LENGTH: usize = 56;
 
 /// The cheapest route to a node. Nodes are named by their indexes in the topology.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -12,7 +12,7 @@ mod sender;
 pub(crate) use config::{Destinations, EndpointConfig, ImageConfig, SenderConfig};
 pub(super) use progress::Progress;
 pub(super) use receiver::{Acceptance, Ending, ImageEvent, Receivers};
-pub(super) use sender::{Sender, Senders};
+pub(super) use sender::{SAFE_LENGTH, Sender, Senders};
 
 use super::path::{Path, TunnelId};
 use super::wire::Frame;

@@ -2,6 +2,8 @@
 
 use termline_log::{Departures, Log, Missed, ReaderSlot, Stall};
 
+use crate::protocol::wire::Roster;
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(in crate::protocol) struct Progress {
     /// The position of the slowest subscriber.
@@ -13,6 +15,7 @@ pub(in crate::protocol) struct Progress {
     pub left: Departures,
     /// Why a recording among the subscribers has stalled.
     pub stall: Option<Stall>,
+    pub roster: Roster,
 }
 
 impl Progress {
@@ -20,7 +23,8 @@ impl Progress {
         Self { consumed, ..Self::default() }
     }
 
-    /// Combines the progress of two sets of subscribers.
+    /// Combines the progress of two sets of subscribers. The roster is right only if both are at one
+    /// endpoint.
     pub fn with(self, other: Self) -> Self {
         Self {
             consumed: self.consumed.min(other.consumed),
@@ -29,6 +33,10 @@ impl Progress {
             missed: self.missed.and(other.missed),
             left: self.left.and(other.left),
             stall: self.stall.or(other.stall),
+            roster: Roster {
+                droppable: self.roster.droppable & other.roster.droppable,
+                ..self.roster
+            },
         }
     }
 

@@ -230,6 +230,41 @@ pub(crate) struct Echo {
     pub credit: u64,
 }
 
+/// The endpoints beyond a tunnel. Each field has a bit for each of them, in an order that the owners of
+/// the tunnel agree on.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Roster {
+    /// Those that have reported. The first release does not, and does not pass reports on.
+    pub known: u32,
+    /// Those whose subscribers are all droppable.
+    pub droppable: u32,
+    /// Those that have the session's group tag.
+    pub tagged: u32,
+    /// Those at the position that is reported as consumed.
+    pub slowest: u32,
+    /// Those that the tunnel has stopped serving, because they lagged.
+    pub shed: u32,
+}
+
+impl Roster {
+    /// The roster of a single endpoint.
+    pub fn of_one(droppable: bool) -> Self {
+        Self { known: 1, droppable: droppable.into(), slowest: 1, ..Self::default() }
+    }
+
+    pub fn map(self, each: impl Fn(u32) -> u32) -> Self {
+        Self::from_fields(self.fields().map(each))
+    }
+
+    fn fields(self) -> [u32; 5] {
+        [self.known, self.droppable, self.tagged, self.slowest, self.shed]
+    }
+
+    fn from_fields([known, droppable, tagged, slowest, shed]: [u32; 5]) -> Self {
+        Self { known, droppable, tagged, slowest, shed }
+    }
+}
+
 /// Follows a status message, and shows that the receiver is Termline.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Report {
@@ -257,6 +292,7 @@ pub(crate) struct Report {
     pub stall: Option<Stall>,
     /// The bytes that the endpoint's socket holds, for all of its streams.
     pub buffer: u32,
+    pub roster: Roster,
 }
 
 impl Report {
@@ -268,6 +304,7 @@ impl Report {
     const REFETCHES: u32 = 32;
     const SLICES: u32 = 64;
     const CHEAP_RUNS: u32 = 128;
+    const ROSTER: u32 = 256;
 
     pub(super) fn parse(mut cursor: Cursor) -> Option<Self> {
         let flags = open(&mut cursor)?;
@@ -289,6 +326,10 @@ impl Report {
             0 => [Missed::default(); 2],
             _ => [parse_missed(&mut cursor)?, parse_missed(&mut cursor)?],
         };
+        let mut roster = [0; 5];
+        for field in roster.iter_mut().filter(|_| flags & Self::ROSTER != 0) {
+            *field = cursor.u32()?;
+        }
         let (position, receivers) = (Position(left_at), (counts >> 16) as u16);
         Some(Self {
             ack,
@@ -305,6 +346,7 @@ impl Report {
             run,
             stall,
             buffer,
+            roster: Roster::from_fields(roster),
         })
     }
 
@@ -317,11 +359,13 @@ impl Report {
         };
         let missed = [self.missed.unwrap_or_default(), self.left.missed];
         let any_missed = missed != [Missed::default(); 2];
+        let has_roster = self.roster != Roster::default();
         let flags = (u32::from(self.echo.is_some()) * Self::ECHO)
             | (u32::from(self.missed.is_some()) * Self::TRACKS_MISSED)
             | (u32::from(any_missed) * Self::MISSED)
             | (u32::from(self.refetches) * Self::REFETCHES)
             | (u32::from(self.slices) * Self::SLICES)
+            | (u32::from(has_roster) * Self::ROSTER)
             | (u32::from(self.cheap_runs) * Self::CHEAP_RUNS);
         self.ack.encode_fields(begin(packet, flags | stall));
         packet.u64(self.node).u64(self.serial).u64(self.joined).u64(self.left.position.0);
@@ -332,6 +376,9 @@ impl Report {
         for missed in missed.into_iter().filter(|_| any_missed) {
             packet.u32(missed.receivers.into()).u64(missed.before.0);
             packet.u64(missed.lost_before.0).u64(missed.dropped_before.0);
+        }
+        for field in self.roster.fields().into_iter().filter(|_| has_roster) {
+            packet.u32(field);
         }
     }
 }

@@ -9,7 +9,7 @@ mod slice;
 pub(crate) use bytes::Packet;
 pub(crate) use control::{Nak, Rttm, Setup, Status};
 pub(crate) use data::{Data, Heartbeat};
-pub(crate) use extension::{Ack, Echo, Gone, Hello, MAX_NAK_RANGES, Probe, Proof, Report};
+pub(crate) use extension::{Ack, Echo, Gone, Hello, MAX_NAK_RANGES, Probe, Proof, Report, Roster};
 pub(crate) use slice::{Slice, SliceHeader};
 use termline_log::frame::{DATA, Head, PAD, WIRE_ALIGNMENT};
 use termline_log::{LogParams, SessionId, StreamId};

@@ -68,6 +68,7 @@ fn extensions_come_back_and_leave_the_stated_length_alone() {
     };
     let report = Report {
         stall: Some(termline_log::Stall::DiskFull),
+        roster: Roster { known: 1, droppable: 2, tagged: 3, slowest: 4, shed: 5 },
         ack,
         node: 9,
         serial: 10,

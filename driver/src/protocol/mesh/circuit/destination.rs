@@ -70,7 +70,7 @@ impl Destination {
         }
     }
 
-    fn set_path(&self, path: Option<Path>, env: &mut Env) {
+    pub fn set_path(&self, path: Option<Path>, env: &mut Env) {
         let key = self.key(env);
         env.streams.receivers.set_path(key, self.plan.run.0, path);
     }

@@ -4,10 +4,13 @@
 //! `destination`. A built tree never gains a branch. When one breaks or another is wanted, the source
 //! takes the whole tree down and builds the next generation from the first byte that not every
 //! destination has confirmed. Destinations keep their images, and drop what they have already.
+//!
+//! Where a tree forks, it *sheds* a branch that lags if nobody beyond it has to be waited for. The
+//! source then serves those destinations with circuits of their own.
 
 mod destination;
+mod lag;
 mod relay;
-mod remote_slot;
 mod source;
 mod tree;
 
@@ -160,10 +163,10 @@ impl Circuits {
                 env.hops.find_bound(from, id).inspect(|&hop| self.cut(hop, false, env));
             }
             Content::Answer(answer) => {
-                match env.hops.find(answer.to).filter(|it| it.neighbour == neighbour && !it.inbound)
+                match env.hops.find(answer.to).filter(|it| it.neighbour.node == from && !it.inbound)
                 {
                     Some(Hop { id, circuit, .. }) => {
-                        self.tree_of(circuit)
+                        self.tree_of(circuit, id)
                             .into_iter()
                             .for_each(|it| it.on_answer(id, &answer, env));
                         self.service(circuit, env);
@@ -180,9 +183,9 @@ impl Circuits {
         }
     }
 
-    fn tree_of(&mut self, circuit: CircuitKey) -> Option<&mut tree::Tree> {
+    fn tree_of(&mut self, circuit: CircuitKey, hop: HopId) -> Option<&mut tree::Tree> {
         match circuit {
-            CircuitKey::Source(log) => self.sources.get_mut(&log).map(|source| &mut source.tree),
+            CircuitKey::Source(log) => self.sources.get_mut(&log)?.tree_with(hop),
             CircuitKey::Relay(hop) => self.relays.get_mut(&hop).map(|relay| &mut relay.tree),
             CircuitKey::Destination(_) => None,
         }
@@ -273,7 +276,7 @@ impl Circuits {
             CircuitKey::Destination(run) => {
                 self.destinations.entry(run).and_modify(|it| it.unbind(env));
             }
-            _ => self.tree_of(circuit).into_iter().for_each(|tree| tree.broken = true),
+            _ => self.tree_of(circuit, id).into_iter().for_each(|tree| tree.broken = true),
         }
         self.service(circuit, env);
     }
@@ -289,6 +292,12 @@ impl Circuits {
                     }
                 }
             }
+            NetworkEvent::Moved(node) => {
+                let Some(neighbour) = env.network.direct(node) else { return };
+                for id in env.hops.over(node) {
+                    env.hops.move_to(id, neighbour).inspect(|&hop| self.on_moved(hop, env));
+                }
+            }
             NetworkEvent::NodeRestarted(_) => {}
             NetworkEvent::RoutesChanged => {
                 for (&log, source) in &mut self.sources {
@@ -299,12 +308,23 @@ impl Circuits {
         }
     }
 
-    pub fn on_bell(&mut self, log: LogId, senders: &mut Senders) {
-        if let Some(source) = self.sources.get(&log) {
-            source.tree.wake(senders);
-            if !source.tree.is_flowing() {
-                self.deadlines.set(CircuitKey::Source(log), Time(0));
+    /// Points the sender or the image that uses `hop` at the hop's new addresses.
+    fn on_moved(&mut self, hop: Hop, env: &mut Env) {
+        let path = hop.path(env.network.socket);
+        if let CircuitKey::Destination(run) = hop.circuit {
+            self.destinations.get(&run).inspect(|it| it.set_path(path, env));
+        } else if let Some(&mut tree::Tree { plan, .. }) = self.tree_of(hop.circuit, hop.id) {
+            let key = env.key(hop.id, &plan);
+            match hop.inbound {
+                true => env.streams.receivers.set_path(key, plan.run.0, path),
+                false => env.streams.senders.redirect(key, hop.neighbour.peer, env.cx.now),
             }
+        }
+    }
+
+    pub fn on_bell(&mut self, log: LogId, senders: &mut Senders) {
+        if self.sources.get(&log).is_some_and(|source| source.wake(senders)) {
+            self.deadlines.set(CircuitKey::Source(log), Time(0));
         }
     }
 
@@ -314,7 +334,7 @@ impl Circuits {
         while let Some(hop) = env.streams.senders.serviced.pop() {
             let Some(&Hop { circuit, .. }) = env.hops.get(hop) else { continue };
             if self
-                .tree_of(circuit)
+                .tree_of(circuit, hop)
                 .is_some_and(|tree| tree.update_progress(hop, &env.streams.senders))
             {
                 self.service(circuit, env);

@@ -12,7 +12,6 @@ use super::tree::Tree;
 use crate::protocol::mesh::hops::{CircuitKey, HopId};
 use crate::protocol::mesh::message::{Bind, Cause, Left};
 use crate::protocol::mesh::network::Neighbour;
-use crate::protocol::path::Path;
 use crate::protocol::{Key, Time};
 use crate::stats::{CircuitStats, build};
 
@@ -20,7 +19,6 @@ pub(super) struct Relay {
     pub upstream: HopId,
     pub tree: Tree,
     key: Key,
-    path: Path,
     buffer: usize,
     /// Kept here until every branch has reported. Then the bind is answered, and the image takes
     /// it.
@@ -35,11 +33,10 @@ impl Relay {
         let log = Log::anonymous(bind.plan.params(), None).ok()?;
         let (retainer, writer) = (Tap::attach(log.clone()).ok()?, ImageWriter::attach(log).ok()?);
         let hop = env.hops.add(from, Some(bind.id), CircuitKey::Relay, env.cx.rng);
-        let (upstream, key, path) =
-            (hop.id, env.key(hop.id, &bind.plan), hop.path(env.network.socket)?);
+        let (upstream, key) = (hop.id, env.key(hop.id, &bind.plan));
         let mut tree = Tree::new(CircuitKey::Relay(upstream), bind.plan, retainer, Arc::default());
         tree.bind(&bind.destinations, bind.hops_left.min(env.network.hop_limit()) - 1, env);
-        let relay = Self { upstream, tree, key, path, buffer, writer: Some(writer), told: 0 };
+        let relay = Self { upstream, tree, key, buffer, writer: Some(writer), told: 0 };
         relay.update_stats(env);
         Some(relay)
     }
@@ -54,6 +51,7 @@ impl Relay {
         if tree.broken || tree.is_empty() || env.cx.now >= tree.deadline() {
             return None;
         }
+        let due = tree.shed_laggards(env);
         let Some(mut progress) = tree.progress() else { return Some(tree.deadline()) };
         for verdict in tree.verdicts.iter().filter(|it| !tree.has_branch_for(it.destination)) {
             if let Cause::NoSubscriber { left: Left(left) } = verdict.cause {
@@ -62,11 +60,12 @@ impl Relay {
         }
         tree.retainer.release_to(Position(progress.consumed));
 
+        let path = env.hops.get(self.upstream)?.path(env.network.socket)?;
         let opened = self.writer.take().map(|writer| {
             let (mtu, run) = (tree.plan.mtu as usize, tree.plan.run.0);
             env.streams.receivers.open_tunnelled(
                 key,
-                self.path,
+                path,
                 writer,
                 (mtu, run),
                 self.buffer,
@@ -79,7 +78,10 @@ impl Relay {
             env.answer(self.upstream, true, tree.verdicts.clone());
             self.update_stats(env);
         }
-        Some(Time::NEVER)
+        if std::mem::take(&mut self.tree.has_just_shed) {
+            self.update_stats(env);
+        }
+        Some(due)
     }
 
     fn update_stats(&self, env: &Env) {

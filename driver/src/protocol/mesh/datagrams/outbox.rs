@@ -18,6 +18,11 @@ const IN_FLIGHT: usize = 64;
 /// The shortest and, roughly, the longest delay before a Send is repeated.
 const RETRY: Range<Duration> = Duration::from_millis(2)..Duration::from_millis(250);
 
+/// A longer payload may not fit an MTU of 1,280, with the longest port names, IPv6 and encryption.
+const LONG_PAYLOAD: usize = 990;
+/// Chance alone does not lose a datagram this many times in a row.
+const MANY_TRIES: u32 = 12;
+
 struct Entry {
     content: Content,
     token: Option<Token>,
@@ -93,7 +98,7 @@ impl Outbox {
     /// Does all that is due. Returns the next deadline, or `None` once the outbox can be removed.
     pub fn service(&mut self, network: &Network, cx: &mut Context) -> Option<Time> {
         let ((node, way), now) = (self.to, cx.now);
-        self.expire(cx);
+        self.expire(network, cx);
         self.ticket = self.ticket.filter(|&(_, asked)| now - asked < TICKET_AGE);
         let (ticket, round_trip) = match way {
             Routing::Direct => {
@@ -143,9 +148,24 @@ impl Outbox {
         Some(due)
     }
 
-    fn expire(&mut self, cx: &mut Context) {
+    fn expire(&mut self, network: &Network, cx: &mut Context) {
         if cx.now < self.expiry {
             return;
+        }
+        // Tickets are short, so a recent one shows that the route works.
+        let asked = self.ticket.map_or(Time(0), |(_, asked)| asked);
+        let vanished = |entry: &Entry| {
+            let long = matches!(&entry.content, Content::User { payload, .. } if payload.len() > LONG_PAYLOAD);
+            long && cx.now >= entry.deadline
+                && entry.tries >= MANY_TRIES
+                && cx.now - asked < TICKET_AGE / 2
+        };
+        if self.entries.values().any(vanished) {
+            cx.events.push(Event::Problem(format!(
+                "long datagrams do not reach node {}, though short ones do; a link on the route \
+                 probably has a small MTU and a driver that is too old to cut them, so upgrade that",
+                network.topology.name_of(self.to.0)
+            )));
         }
         self.entries.retain(|_, entry| {
             let outcome = entry.ticket.map_or(Outcome::NoRoute, |_| Outcome::Unknown);

@@ -33,8 +33,21 @@ fn packets() {
         leaving: false,
         digest: 5,
         fingerprint: 6,
+        credentials: None,
     };
-    pin(Packet::Hello(hello), "0 1:8 2:8 3:4 1 1:8 2:8 4:8 1 0 5:8 6:4");
+    pin(Packet::Hello(hello.clone()), "0 1:8 2:8 3:4 1 1:8 2:8 4:8 1 0 5:8 6:4");
+    let credentials = Credentials { from: A, to: B, token: 7, proof: 8 };
+    let shown = Packet::Hello(Hello { credentials: Some(credentials), ..hello.clone() });
+    let bytes = [Packet::Hello(hello).encode(), borsh::to_vec(&credentials).unwrap()].concat();
+    assert_eq!((&shown.encode(), Packet::parse(&bytes[8..])), (&bytes, Some(shown)));
+    for (tag, step) in [Step::Introduction, Step::Challenge, Step::Answer].iter().enumerate() {
+        let check = Packet::PathCheck(PathCheck { credentials, step: step(9) });
+        pin(check, &format!("5 10:4 11:4 7:8 8:8 {tag} 9:8"));
+    }
+    pin(
+        Packet::Fragment(Fragment { id: 1, index: 2, count: 3, bytes: vec![4] }),
+        "6 1:8 2 3 1:4 4",
+    );
     let advert = Advert { node: A, version: VERSION, neighbours: vec![B] };
     pin(Packet::Advert(advert), "1 10:4 3:8 1:8 1:4 11:4");
     let summary = Packet::Summary { range: (A, B), versions: vec![(A, VERSION)] };
@@ -95,6 +108,7 @@ fn contents() {
         term_length: 5,
         mtu: 6,
         grows: false,
+        pace: None,
         position: 7,
         sequence: 8,
         published: (12, 13),
@@ -106,6 +120,15 @@ fn contents() {
     let bytes = [borsh::to_vec(&bind).unwrap(), vec![1]].concat();
     assert_eq!(borsh::to_vec(&growing).unwrap(), bytes);
     assert_eq!(borsh::from_slice::<Bind>(&bytes).unwrap(), growing);
+    let tagged = [2, 5, 0, 0, 0, 0, 0, 0, 0];
+    for (pace, tail) in
+        [(Pace::Slowest, &[0][..]), (Pace::Fastest, &[1]), (Pace::Tagged(5), &tagged)]
+    {
+        let paced = Bind { plan: Plan { pace: Some(pace), ..plan }, ..bind.clone() };
+        let bytes = [&borsh::to_vec(&bind).unwrap()[..], &[0], tail].concat();
+        assert_eq!(borsh::to_vec(&paced).unwrap(), bytes);
+        assert_eq!(borsh::from_slice::<Bind>(&bytes).unwrap(), paced);
+    }
     let left = Departures { position: Position(1), receivers: 2, missed: Missed::default() };
     let causes = [NoSubscriber { left: Left(left) }, NoRoute, RelayFull, HopLimit, NoResources];
     for (cause, fields) in causes.into_iter().zip(["0 1:8 2:2", "1", "2", "3", "4"]) {

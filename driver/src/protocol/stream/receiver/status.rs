@@ -9,7 +9,7 @@ use super::image::Image;
 use crate::counters::Gauge;
 use crate::protocol::stream::Progress;
 use crate::protocol::time::nanos;
-use crate::protocol::wire::{Ack, Echo, Place, Report, Rttm, Status};
+use crate::protocol::wire::{Ack, Echo, Place, Report, Roster, Rttm, Status};
 use crate::protocol::{Context, Time};
 
 /// Aeron's interval between status messages.
@@ -85,9 +85,9 @@ impl Report {
     }
 
     pub(super) fn progress(&self) -> Progress {
-        let &Self { ack, joined, subscribers, missed, left, stall, .. } = self;
+        let &Self { ack, joined, subscribers, missed, left, stall, roster, .. } = self;
         let missed = missed.unwrap_or_default();
-        Progress { consumed: ack.consumed, joined, subscribers, missed, left, stall }
+        Progress { consumed: ack.consumed, joined, subscribers, missed, left, stall, roster }
     }
 }
 
@@ -115,7 +115,7 @@ impl Image {
         // A subscriber leaves this image before it leaves the earlier ones, so those are surveyed
         // first.
         let behind = self.earlier.iter().filter_map(unread_from).min();
-        let Progress { mut consumed, joined, subscribers, missed, mut left, stall } =
+        let Progress { mut consumed, joined, subscribers, missed, mut left, stall, roster } =
             self.downstream.unwrap_or_else(|| self.local_progress());
         let report = &mut self.status.report;
         let abandoned =
@@ -141,6 +141,9 @@ impl Image {
         let counted = (subscribers, left);
         let changed = counted != (report.subscribers, report.left) || lacking != missed.receivers;
         (report.subscribers, report.left) = counted;
+        // The slowest endpoint changes too often to be worth a report of its own.
+        let before = std::mem::replace(&mut report.roster, roster);
+        let changed = changed || Roster { slowest: roster.slowest, ..before } != roster;
         std::mem::replace(&mut report.stall, stall) != stall || changed
     }
 
@@ -156,6 +159,10 @@ impl Image {
             missed: self.inherited.unwrap_or(readers.missed),
             left: readers.left,
             stall: self.log().stall(),
+            roster: match self.paths.latest().is_tunnelled() {
+                true => Roster::of_one(readers.present > 0 && readers.slowest.is_none()),
+                false => Roster::default(),
+            },
         };
         self.history.add_second_image(own, ack.consumed)
     }
@@ -246,10 +253,10 @@ impl Image {
     /// Takes any unreported progress, to piggyback it on data that goes to the sender's node.
     pub fn take_ack(&mut self) -> Option<Ack> {
         self.status.owed |= self.survey();
-        let Report { ack, missed, .. } = self.status.report;
-        // An acknowledgement does not say who has missed something, so the sender would count
-        // everyone.
-        if missed.is_some_and(|missed| missed != Missed::default()) {
+        let Report { ack, missed, roster, .. } = self.status.report;
+        // An acknowledgement does not say who has missed something or has been shed, so the sender
+        // would count everyone.
+        if missed.is_some_and(|missed| missed != Missed::default()) || roster.shed != 0 {
             return None;
         }
         (std::mem::replace(&mut self.status.told, ack) != ack).then_some(ack)

@@ -94,6 +94,13 @@ impl Credits {
         index
     }
 
+    /// Takes in that the endpoint of a credit has a new address, and so may lie on another path.
+    pub fn on_moved(&mut self, index: usize, address: SocketAddr) {
+        self.by_address.retain(|_, &mut other| other != index);
+        self.by_address.insert(address, index);
+        self.entries[index].mtu.on_newcomer();
+    }
+
     pub fn leave(&mut self, index: usize, sender: usize) {
         let credit = &mut self.entries[index];
         credit.users -= 1;

@@ -79,7 +79,7 @@ impl Sender {
             Some(report) => {
                 (remote.serial, remote.reported.subscribers) = (report.serial, report.subscribers);
                 (remote.reported.joined, remote.missed) = (report.joined, report.missed);
-                remote.refetches = report.refetches;
+                (remote.refetches, remote.reported.roster) = (report.refetches, report.roster);
                 // Subscribers behind a relay can be ahead of a sender that is new.
                 let furthest = if remote.slot.is_some() { self.tap.scanned().0 } else { u64::MAX };
                 let position = report.left.position.min(Position(furthest));

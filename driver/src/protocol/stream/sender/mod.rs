@@ -18,7 +18,7 @@ mod socket_buffer;
 mod table;
 mod transmit;
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -26,6 +26,7 @@ use batch::Form;
 use bucket::Bucket;
 use credit::EndpointCredit;
 use flow_control::FlowControl;
+pub(in crate::protocol) use path_mtu::SAFE_LENGTH;
 use resend::Resends;
 pub(in crate::protocol) use table::Senders;
 use termline_log::{EndReason, Log, LogParams, Position, Tap};
@@ -37,7 +38,7 @@ use crate::counters::{Gauge, Gauges};
 use crate::protocol::path::{Path, Tunnel};
 use crate::protocol::time::nanos;
 use crate::protocol::wire::Ids;
-use crate::protocol::{Context, Key, LogId, NetworkLog, SocketId, Time};
+use crate::protocol::{Context, Key, LogId, NetworkLog, Peer, SocketId, Time};
 
 /// What keeps a sender from sending more.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -56,6 +57,8 @@ pub(in crate::protocol) struct Sender {
     pub id: LogId,
     pub key: Key,
     tunnel: Option<Tunnel>,
+    /// The address that a tunnel's datagrams must come from, if its socket has several.
+    local: Option<IpAddr>,
     /// Tells this session from any other with the same ids, of this transport or another.
     run: u64,
     tap: Tap,
@@ -97,6 +100,7 @@ impl Sender {
             id,
             key: Key::new(socket, Ids::of(&params)),
             tunnel: None,
+            local: None,
             run: cx.node ^ id.0,
             start: tap.scanned().0,
             tap,
@@ -121,14 +125,26 @@ impl Sender {
 
     /// Makes the sender use `tunnel`, as the session's `run`. The tunnel's owner then shows the
     /// receiver's progress to the log's publishers, and removes the sender when it is done.
-    pub fn through(mut self, tunnel: Tunnel, run: u64) -> Self {
+    pub fn through(mut self, tunnel: Tunnel, local: Option<IpAddr>, run: u64) -> Self {
         (self.key.tunnel, self.tunnel, self.run) = (Some(tunnel.id), Some(tunnel), run);
-        self.flow.has_slots = false;
+        (self.flow.has_slots, self.local) = (false, local);
         self
     }
 
+    /// Goes on between other addresses, which the owner of the sender's tunnel has checked.
+    fn redirect(&mut self, to: Peer, now: Time) {
+        (self.config.destinations, self.local) = (Destinations::Unicast(to.address), to.local);
+        let remotes = self.flow.remotes.iter_mut();
+        remotes.for_each(|remote| remote.addresses = addresses::Addresses::new(to.address, now));
+        self.timing.ask_now();
+    }
+
     fn path_to(&self, address: SocketAddr) -> Path {
-        Path { socket: self.key.socket, peer: address.into(), tunnel: self.tunnel }
+        Path {
+            socket: self.key.socket,
+            peer: Peer { address, local: self.local },
+            tunnel: self.tunnel,
+        }
     }
 
     pub fn log(&self) -> &Log {
@@ -149,6 +165,12 @@ impl Sender {
     #[inline]
     pub fn progress(&self) -> Option<Progress> {
         self.flow.remotes.first().map(remote::Remote::progress)
+    }
+
+    /// The group tag of the sender's one receiver.
+    #[inline]
+    pub fn receiver_tag(&self) -> Option<i64> {
+        self.flow.remotes.first()?.tag
     }
 
     /// Whether the next commit to the log would let the sender send.

@@ -14,7 +14,7 @@ use crate::protocol::Time;
 /// IPv4 path.
 const UNPROBED: [usize; 3] = [1408, 1184, SAFE_LENGTH];
 /// No path is taken to drop datagrams of this length.
-pub(super) const SAFE_LENGTH: usize = 512;
+pub(in crate::protocol) const SAFE_LENGTH: usize = 512;
 /// The search ends when it is this close to the answer.
 const PRECISION: usize = 8;
 /// A length is too long if this many probes in a row go unanswered.

@@ -51,6 +51,8 @@ pub(super) struct Remote {
     pub intact_from: u64,
     /// Whether the receiver may ask again for what it has reported as received.
     pub refetches: bool,
+    /// The receiver's `gtag`.
+    pub tag: Option<i64>,
     /// Whether `min` or `tagged` flow control waits for this receiver.
     pub tracked: bool,
     /// The end of what has arrived without a gap. Aeron does not report that, so `consumed` stands
@@ -90,6 +92,7 @@ impl Remote {
             missed: None,
             intact_from: 0,
             refetches: false,
+            tag: status.tag,
             tracked: false,
             received: 0,
             edge: 0,

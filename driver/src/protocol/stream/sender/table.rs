@@ -15,7 +15,7 @@ use super::{Acks, Sender};
 use crate::protocol::deadlines::SlabDeadlines;
 use crate::protocol::path::{Path, TunnelId};
 use crate::protocol::wire::{Ack, Frame, Ids};
-use crate::protocol::{Context, Event, Key, LogId, SocketId, Time};
+use crate::protocol::{Context, Event, Key, LogId, Peer, SocketId, Time};
 
 /// This many logs are polled however quiet they are, for as long as the transport is awake.
 const ALWAYS_WATCHED: usize = 8;
@@ -87,6 +87,17 @@ impl Senders {
             self.take(index);
             self.prune_queues();
         }
+    }
+
+    /// Points a tunnelled sender at its tunnel's new addresses.
+    pub fn redirect(&mut self, key: Key, to: Peer, now: Time) {
+        let Some(&index) = self.by_key.get(&key) else { return };
+        let Entry { sender, credit, .. } = &mut self.entries[index];
+        if sender.endpoint() != Some(to.address) {
+            self.credits.on_moved(*credit, to.address);
+        }
+        sender.redirect(to, now);
+        self.touch(index);
     }
 
     fn take(&mut self, index: usize) {

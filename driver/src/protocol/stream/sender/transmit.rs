@@ -336,7 +336,11 @@ impl Sender {
     fn send_copies(&self, batch: &Batch, cx: &mut Context) -> usize {
         let (mut count, mut copies) = (0, 0);
         for target in self.data_targets(batch.form) {
-            let taken = cx.wire.send(self.key.socket, target.into(), &mut batch.parts(&self.tap));
+            let taken = cx.wire.send(
+                self.key.socket,
+                self.path_to(target).peer,
+                &mut batch.parts(&self.tap),
+            );
             (count, copies) = (count.max(taken), copies + taken);
         }
         cx.counters.add(Counter::DataSent, copies);

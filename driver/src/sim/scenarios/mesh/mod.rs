@@ -1,8 +1,11 @@
 //! What a mesh promises, a file per topic.
 
+mod addresses;
 mod circuits;
 mod datagrams;
+mod flow_control;
 mod forgery;
+mod mtu;
 mod random;
 #[cfg(fuzzing)]
 pub mod rig;
@@ -13,6 +16,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use termline_client::Reach;
+use termline_client::service::FlowControl;
 use termline_log::{EndReason, SessionId};
 
 use super::{Link, MINUTE, Stream, Traffic, World, ms};
@@ -136,13 +140,30 @@ impl World {
     }
 
     /// Publishes to `to`, and waits for a subscriber at each.
-    fn relay(&mut self, from: usize, to: &[usize], mut stream: Stream, traffic: Traffic) {
+    fn relay(&mut self, from: usize, to: &[usize], stream: Stream, traffic: Traffic) {
+        self.relay_with(from, to, stream, traffic, None);
+    }
+
+    fn relay_with(
+        &mut self,
+        from: usize,
+        to: &[usize],
+        mut stream: Stream,
+        traffic: Traffic,
+        flow: Option<FlowControl>,
+    ) {
         stream.params.session = SessionId(self.rng.i32(..));
         let mut destinations = Vec::from_iter(to.iter().map(|&host| id(host)));
         destinations.sort();
         let (mtu, unattended) = (stream.config.mtu / 64 * 64, stream.config.unattended);
-        let config =
-            SourceConfig { destinations, mtu, grows: mtu == 1408, unattended, timeout: OUTAGE };
+        let config = SourceConfig {
+            destinations,
+            mtu,
+            grows: mtu == 1408,
+            flow,
+            unattended,
+            timeout: OUTAGE,
+        };
         self.hosts[from].relay(stream.params, config, traffic);
         self.hosts[from].publishers.last_mut().unwrap().receivers = to.len();
     }

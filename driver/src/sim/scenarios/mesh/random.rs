@@ -46,6 +46,19 @@ fn check_counts(world: &mut World) -> bool {
     false
 }
 
+/// Sometimes gives a node a new address, or one direction of a link another MTU.
+fn change_paths(world: &mut World, rng: &mut Rng) {
+    if rng.u8(..4) == 0 {
+        world.network.change_address(rng.usize(..world.hosts.len()), MESH);
+    }
+    if rng.bool() {
+        let index = rng.usize(..world.cables().count());
+        let link = world.cables().nth(index).unwrap();
+        link.mtu = pick(rng, [None, Some(512), Some(1200), Some(1400)]);
+        link.route = pick(rng, [link.route, link.mtu]);
+    }
+}
+
 fn run(seed: u64, churn: bool) {
     let rng = &mut Rng::with_seed(seed);
     let (hosts, extra) = (rng.usize(4..8), rng.usize(..5));
@@ -83,7 +96,10 @@ fn run(seed: u64, churn: bool) {
             7 if churn && world.hosts[end].publishers.is_empty() => world.revive(end),
             _ => {}
         }
+        change_paths(&mut world, rng);
     }
+    // A neighbour that has restarted, or that runs the first release, finds a node only at home.
+    world.network.restore_addresses();
     world.cables().zip(clean).for_each(|(link, clean)| *link = clean);
     for relay in ends..hosts {
         if world.hosts[relay].paused_until == Time::NEVER {

@@ -2,8 +2,6 @@
 
 use std::collections::BTreeMap;
 
-use termline_client::service::FlowControl;
-
 use super::datagrams::{open_port, send};
 use super::*;
 use crate::protocol::{Destinations, Token};

@@ -1,16 +1,24 @@
 //! Getting a packet to a node: this node's links, the adverts that it floods, and its routes.
 
+mod fragments;
+mod migration;
+
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub(super) use fragments::Reassembly;
+
+use super::MeshConfig;
 use super::links::{Change, Link};
 use super::message::{Advert, Body, Hello, Incarnation, Packet, Timestamp, Version};
 use super::monitor::Monitor;
 use super::routes::{Adverts, Route};
 use crate::counters::Counter;
-use crate::protocol::{Context, Event, SocketId, Time};
-use crate::topology::{NodeId, Topology};
+use crate::protocol::stream::SAFE_LENGTH;
+use crate::protocol::{Context, Event, Part, Peer, SocketId, Time};
+use crate::topology::{NodeId, Topology, in_family_of};
 
 /// The longest route. A trace of this many hops fits in a datagram.
 const MAX_HOPS: usize = 128;
@@ -29,7 +37,7 @@ pub(super) enum Routing {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Neighbour {
     pub node: NodeId,
-    pub address: SocketAddr,
+    pub peer: Peer,
 }
 
 /// What the rest of the mesh has to act on.
@@ -39,6 +47,8 @@ pub(super) enum NetworkEvent {
     LinkLost(NodeId),
     /// A node seems to have restarted. A late advert from its last incarnation looks the same.
     NodeRestarted(NodeId),
+    /// The hops to this neighbour must go on between other addresses.
+    Moved(NodeId),
     RoutesChanged,
 }
 
@@ -49,10 +59,12 @@ pub(super) struct Network {
     pub topology: Arc<Topology>,
     pub monitor: Arc<Monitor>,
     pub events: Vec<NetworkEvent>,
+    /// Where this node reaches itself.
     address: SocketAddr,
     fingerprint: u32,
-    /// Sorted by address.
     links: Vec<Link>,
+    /// The index of the link that each address belongs to.
+    by_address: BTreeMap<SocketAddr, usize>,
     links_due: Time,
     adverts: Adverts,
     /// The serial of this node's advert. It is raised above any that an earlier incarnation left
@@ -66,24 +78,20 @@ pub(super) struct Network {
 }
 
 impl Network {
-    /// `me` must be in `topology`, and in any topology that replaces it.
-    pub fn new(
-        me: NodeId,
-        topology: Arc<Topology>,
-        socket: SocketId,
-        monitor: Arc<Monitor>,
-        cx: &mut Context,
-    ) -> Self {
+    /// The node must be in the topology, and in any topology that replaces it.
+    pub fn new(config: MeshConfig, cx: &mut Context) -> Self {
+        let MeshConfig { me, topology, socket, address, monitor, .. } = config;
         let mut network = Self {
             me,
             incarnation: Incarnation(cx.rng.u64(..)),
             socket,
-            address: topology.nodes[topology.place_of(me).unwrap_or(0)].address,
+            address,
             topology: Arc::clone(&topology),
             monitor,
             events: Vec::new(),
             fingerprint: 0,
             links: Vec::new(),
+            by_address: BTreeMap::new(),
             links_due: Time(0),
             adverts: Adverts::default(),
             serial: 0,
@@ -101,12 +109,18 @@ impl Network {
         (self.fingerprint, self.topology) = (topology.fingerprint(), topology);
         for &(place, _) in &self.topology.nodes[self.place()].links {
             let node = &self.topology.nodes[place];
-            let kept = old.iter().position(|it| (it.node, it.address) == (node.id, node.address));
-            self.links.push(kept.map_or_else(|| Link::new(node), |at| old.swap_remove(at)));
+            let is_same = |it: &Link| it.node == node.id && it.whereabouts.given == node.address;
+            let kept = old.iter().position(is_same);
+            let mut link = kept.map_or_else(|| Link::new(node), |at| old.swap_remove(at));
+            if let Some(address) = node.literal_address() {
+                link.whereabouts.list(in_family_of(self.address, address), cx);
+            }
+            self.links.push(link);
         }
-        self.links.sort_by_key(|link| link.address);
+        self.links.sort_by_key(|link| link.whereabouts.listed());
+        self.index_addresses();
         for mut link in old {
-            self.greet(link.hello(self.incarnation, true, cx.now), link.address, cx);
+            self.greet(link.hello(self.incarnation, true, cx.now), &link, cx);
             self.events.push(NetworkEvent::LinkLost(link.node));
         }
         self.adverts.retain(&self.topology);
@@ -128,12 +142,6 @@ impl Network {
         Timestamp { incarnation: self.incarnation, clock: now.0 }
     }
 
-    /// The neighbour at `address`, which may be this node itself.
-    pub fn neighbour_at(&self, address: SocketAddr) -> Option<NodeId> {
-        let link = self.links.binary_search_by_key(&address, |link| link.address);
-        link.ok().map(|at| self.links[at].node).or((address == self.address).then_some(self.me))
-    }
-
     /// The link to a neighbour, if it is up.
     pub fn link(&self, node: NodeId) -> Option<&Link> {
         self.links.iter().find(|link| link.node == node && link.is_up())
@@ -152,8 +160,12 @@ impl Network {
 
     /// The neighbour `node`, if its link is up.
     pub fn direct(&self, node: NodeId) -> Option<Neighbour> {
-        let address = if node == self.me { self.address } else { self.link(node)?.address };
-        Some(Neighbour { node, address })
+        let peer = if node == self.me {
+            self.address.into()
+        } else {
+            self.link(node)?.whereabouts.peer()?
+        };
+        Some(Neighbour { node, peer })
     }
 
     /// Sends `body` unreliably, and returns whether there is a way to `to`.
@@ -161,8 +173,7 @@ impl Network {
         match way {
             Routing::Routed => self.forward(self.me, to, self.hop_limit(), body, cx),
             Routing::Direct => {
-                let link = self.direct(to);
-                link.inspect(|link| self.put(&Packet::Direct(body), link.address, cx)).is_some()
+                self.direct(to).inspect(|&to| self.put(&Packet::Direct(body), to, cx)).is_some()
             }
         }
     }
@@ -176,27 +187,37 @@ impl Network {
         mut body: Body,
         cx: &mut Context,
     ) -> bool {
-        let (Some(Neighbour { node: next, address }), Some(hops_left)) =
-            (self.next_hop(to), hops_left.checked_sub(1))
-        else {
+        let (Some(next), Some(hops_left)) = (self.next_hop(to), hops_left.checked_sub(1)) else {
             return false;
         };
-        if let (Body::Trace { hops, .. }, Some(link)) = (&mut body, self.link(next)) {
-            hops.push((next, link.round_trip.smoothed().as_micros() as u32));
+        if let (Body::Trace { hops, .. }, Some(link)) = (&mut body, self.link(next.node)) {
+            hops.push((next.node, link.round_trip.smoothed().as_micros() as u32));
         }
-        self.put(&Packet::Routed { from, to, hops_left, body }, address, cx);
+        self.put(&Packet::Routed { from, to, hops_left, body }, next, cx);
         true
     }
 
-    fn put(&self, packet: &Packet, to: SocketAddr, cx: &mut Context) {
-        cx.wire.send_one(self.socket, to.into(), &packet.encode());
+    /// Sends a packet to a neighbour, in fragments if it is long and the neighbour reads those.
+    fn put(&self, packet: &Packet, to: Neighbour, cx: &mut Context) {
+        let bytes = packet.encode();
+        let reads_fragments = |link: &Link| link.whereabouts.proof.is_some();
+        if bytes.len() <= SAFE_LENGTH || !self.link(to.node).is_some_and(reads_fragments) {
+            return self.put_whole(&bytes, to.peer, cx);
+        }
+        let datagrams = Vec::from_iter(fragments::cut(&bytes, cx.rng.u64(..)));
+        let mut parts = datagrams.iter().map(|bytes| Part { bytes, last: true });
+        cx.wire.send(self.socket, to.peer, &mut parts);
         cx.count(Counter::MeshSent);
     }
 
-    fn greet(&self, hello: Option<Hello>, to: SocketAddr, cx: &mut Context) {
-        if let Some(hello) = hello {
-            let (digest, fingerprint) = (self.adverts.digest(), self.fingerprint);
-            self.put(&Packet::Hello(Hello { digest, fingerprint, ..hello }), to, cx);
+    fn put_whole(&self, bytes: &[u8], to: Peer, cx: &mut Context) {
+        cx.wire.send_one(self.socket, to, bytes);
+        cx.count(Counter::MeshSent);
+    }
+
+    fn put_over(&self, link: &Link, packet: &Packet, cx: &mut Context) {
+        if let Some(peer) = link.whereabouts.peer() {
+            self.put(packet, Neighbour { node: link.node, peer }, cx);
         }
     }
 
@@ -206,22 +227,36 @@ impl Network {
         self.links_due = Time(0);
     }
 
-    pub fn on_hello(&mut self, from: NodeId, hello: &Hello, cx: &mut Context) {
-        let Some(at) = self.links.iter().position(|link| link.node == from) else { return };
+    fn greet(&self, hello: Option<Hello>, link: &Link, cx: &mut Context) {
+        if let Some(hello) = hello {
+            let (digest, fingerprint) = (self.adverts.digest(), self.fingerprint);
+            let credentials = Some(link.whereabouts.credentials(self.me));
+            self.put_over(
+                link,
+                &Packet::Hello(Hello { digest, fingerprint, credentials, ..hello }),
+                cx,
+            );
+        }
+    }
+
+    pub fn on_hello(&mut self, from: Peer, hello: &Hello, cx: &mut Context) {
+        let Some(at) = self.attribute(from, hello, cx) else { return cx.count(Counter::Stranger) };
+        self.change_whereabouts(at, |it| it.on_heard(from, cx.now));
         let link = &mut self.links[at];
+        link.whereabouts.proof = hello.credentials.map(|credentials| credentials.token);
         let change = link.on_hello(hello, self.incarnation, cx.now);
         self.links_due = self.links_due.min(link.deadline());
         let adverts_differ = hello.digest != self.adverts.digest();
         let adverts_differed = std::mem::replace(&mut link.adverts_differ, adverts_differ);
         let topology_differs = hello.fingerprint != self.fingerprint;
         let topology_differed = std::mem::replace(&mut link.topology_differs, topology_differs);
+        let link = &self.links[at];
         // A single hello with another digest may only have crossed an advert.
         if link.is_up() && (change.is_some() || (adverts_differ && adverts_differed)) {
-            let address = link.address;
-            self.adverts.summaries().iter().for_each(|summary| self.put(summary, address, cx));
+            self.adverts.summaries().iter().for_each(|summary| self.put_over(link, summary, cx));
         }
         if topology_differs && !topology_differed {
-            let name = self.topology.name_of(from);
+            let name = self.topology.name_of(link.node);
             cx.events.push(Event::Problem(format!(
                 "node {name} has another topology; give every node the same file, and send SIGHUP"
             )));
@@ -235,8 +270,11 @@ impl Network {
             cx.count(Counter::LinksLost);
             self.events.push(NetworkEvent::LinkLost(link.node));
         }
-        self.advert_stale |= matches!(change, Some(Change::Up | Change::Down));
         self.monitor.show_link(at, link);
+        if matches!(change, Some(Change::Up | Change::Down)) {
+            (self.advert_stale, self.links[at].misnamed) = (true, false);
+            self.index_addresses();
+        }
     }
 
     pub fn on_advert(&mut self, from: NodeId, advert: Advert, cx: &mut Context) {
@@ -262,19 +300,20 @@ impl Network {
     fn flood(&self, advert: &Advert, told: impl Fn(NodeId) -> bool, cx: &mut Context) {
         let packet = Packet::Advert(advert.clone());
         for link in self.links.iter().filter(|link| link.is_up() && !told(link.node)) {
-            self.put(&packet, link.address, cx);
+            self.put_over(link, &packet, cx);
         }
     }
 
     pub fn on_summary(
         &self,
-        from: SocketAddr,
+        from: NodeId,
         range: (NodeId, NodeId),
         versions: &[(NodeId, Version)],
         cx: &mut Context,
     ) {
+        let Some(link) = self.links.iter().find(|link| link.node == from) else { return };
         for advert in self.adverts.missing_from(range, versions) {
-            self.put(&Packet::Advert(advert.clone()), from, cx);
+            self.put_over(link, &Packet::Advert(advert.clone()), cx);
         }
     }
 
@@ -284,8 +323,9 @@ impl Network {
                 if let Some(change) = self.links[at].expire(cx.now) {
                     self.on_change(at, Some(change), cx);
                 }
+                self.expire_addresses(at, cx.now);
                 let hello = self.links[at].hello(self.incarnation, false, cx.now);
-                self.greet(hello, self.links[at].address, cx);
+                self.greet(hello, &self.links[at], cx);
             }
             self.links_due = self.links.iter().map(Link::deadline).min().unwrap_or(Time::NEVER);
         }
@@ -332,7 +372,7 @@ impl Network {
     pub fn leave(&mut self, cx: &mut Context) {
         for at in 0..self.links.len() {
             let hello = self.links[at].hello(self.incarnation, true, cx.now);
-            self.greet(hello, self.links[at].address, cx);
+            self.greet(hello, &self.links[at], cx);
         }
     }
 }

@@ -1,14 +1,22 @@
 //! The driver as a node of a mesh: its socket, its topology, and the outcomes of datagrams and
 //! traces.
 
+mod listening;
+mod neighbours;
+
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use listening::{Listening, loop_address};
+pub(crate) use listening::{check_bind, listens_at};
+pub(crate) use neighbours::NeighbourLookup;
+use neighbours::NeighbourNames;
 use termline_client::control::Answer;
 use termline_client::{Channel, Delivery, Reason};
 
 use super::clients::Clients;
+use super::problems::Problems;
 use super::sockets::Sockets;
 use super::{Owner, Refusal, Result};
 use crate::protocol::mesh::{Limits, MeshCommand, MeshConfig, Monitor};
@@ -27,6 +35,7 @@ pub(super) struct MeshNode {
     pub monitor: Arc<Monitor>,
     pub topology: Arc<Topology>,
     pub socket: SocketId,
+    pub neighbours: NeighbourNames,
     /// The requests that wait for the outcome of a datagram or a trace, each with the name of its
     /// target node.
     pub awaited: HashMap<Token, (Owner, String)>,
@@ -38,22 +47,55 @@ impl MeshNode {
     pub fn join(
         options: &DriverOptions,
         sockets: &mut Sockets,
+        problems: &mut Problems,
     ) -> Result<Option<Self>, DriverError> {
         let Some((name, topology)) = options.mesh.clone() else { return Ok(None) };
         let failed = |cause| DriverError::io("join the mesh")(std::io::Error::other(cause));
-        let (me, address) = topology.find(&name).map(|it| (it.id, it.address)).map_err(failed)?;
-        let socket = sockets.open_mesh(address).map_err(|it| failed(it.into_message()))?;
+        let node = topology.find(&name).map_err(failed)?;
+        let (me, Listening { bind, ipv6, reason }) =
+            (node.id, Listening::choose(node, &topology, options.bind));
+        let socket = sockets.open_mesh(bind, options.bind.is_none());
+        let socket = socket.map_err(|it| failed(it.into_message()))?;
+        if let Some(reason) = reason {
+            problems.note(format!(
+                "node {name} listens on {bind}, because {reason}; --bind chooses an address"
+            ));
+        }
+        let mut neighbours = NeighbourNames::new(ipv6);
+        neighbours.set_topology(&topology, me);
         let (topology, monitor) = (Arc::new(topology), Arc::new(Monitor::default()));
         let buffer = sockets.socket(socket).receive_buffer;
         let limits = Limits { relay_memory: options.max_relay_memory, buffer };
         monitor.show_start(&topology, me);
-        let config =
-            MeshConfig { me, topology: topology.clone(), socket, limits, monitor: monitor.clone() };
+        let address = loop_address(bind);
+        let config = MeshConfig {
+            me,
+            topology: topology.clone(),
+            socket,
+            address,
+            limits,
+            monitor: monitor.clone(),
+        };
         sockets.command(socket, Command::Join(config));
-        Ok(Some(Self { name, monitor, topology, socket, awaited: HashMap::new(), tokens: 0 }))
+        Ok(Some(Self {
+            name,
+            monitor,
+            topology,
+            socket,
+            neighbours,
+            awaited: HashMap::new(),
+            tokens: 0,
+        }))
+    }
+
+    /// Tells the engine that the node's socket has been replaced.
+    pub fn on_reopened(&self, sockets: &Sockets) {
+        let address = loop_address(sockets.socket(self.socket).address);
+        sockets.command(self.socket, Command::Mesh(MeshCommand::Rebound(address)));
     }
 
     pub fn set_topology(&mut self, sockets: &Sockets, topology: Topology) {
+        self.neighbours.set_topology(&topology, NodeId::of(&self.name));
         self.topology = Arc::new(topology);
         sockets.command(self.socket, Command::Mesh(MeshCommand::Reload(self.topology.clone())));
     }

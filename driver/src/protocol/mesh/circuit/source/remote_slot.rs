@@ -19,7 +19,7 @@ impl RemoteSlot {
     }
 
     pub fn show(&mut self, progress: Progress) {
-        let Progress { consumed, joined, subscribers, missed, left, stall } = progress;
+        let Progress { consumed, joined, subscribers, missed, left, stall, .. } = progress;
         // Departures are recorded before the slot is removed, or a flush in between would find no
         // receiver.
         self.shown.note_departures(left, self.slot, &self.log);
