@@ -108,12 +108,16 @@ impl Subscriptions {
         socket: SocketId,
         destination: &Channel,
     ) -> Result<SocketId> {
-        let Subscriber { key, destinations, start, channel, .. } = &self.subscribers[&owner];
+        let Subscriber { key, destinations, sessions, start, channel } = &self.subscribers[&owner];
         let direct = StreamKey { channel_key: ChannelKey::Inbound(socket), ..*key };
         let taken = cx.sessions.subscribers(direct).first().map(|other| &self.subscribers[other]);
         let other = taken.or_else(|| self.merging(socket, key.stream)).filter(|it| it.key != *key);
         if let Some(other) = other {
-            if taken.is_some() || !destinations.is_empty() || start.is_none() {
+            if taken.is_some()
+                || !destinations.is_empty()
+                || !sessions.is_empty()
+                || start.is_none()
+            {
                 return Err(taken_by(other, destination));
             }
             let moved = Subscriber::new(other.key, channel, start.unwrap_or(Start::Live));

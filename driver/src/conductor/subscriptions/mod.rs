@@ -146,7 +146,8 @@ impl Subscriptions {
         let socket = channel_key.socket().filter(|_| !is_manual(channel));
         if let Some(first) = channel.options().endpoint.as_ref().filter(|_| is_manual(channel)) {
             let added = self.add_destination(cx, owner, &first.to_string(), channel, names);
-            added.inspect_err(|_| self.close(cx, owner))?;
+            // A recording that waits for its address keeps its feed, and tries again.
+            added.inspect_err(|_| self.remove(cx, owner))?;
         }
         let address = socket.map(|socket| cx.sockets.socket(socket).address.to_string());
         Ok(Answer::Subscribed { address })
@@ -324,6 +325,10 @@ impl Subscriptions {
 
     pub fn close(&mut self, cx: &mut Context, owner: Owner) {
         self.recorders.remove(&owner);
+        self.remove(cx, owner);
+    }
+
+    fn remove(&mut self, cx: &mut Context, owner: Owner) {
         let Some(Subscriber { key, sessions, destinations, .. }) = self.subscribers.remove(&owner)
         else {
             return;

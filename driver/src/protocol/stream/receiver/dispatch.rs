@@ -45,6 +45,7 @@ impl Receivers {
             let image = &mut self.images[self.last];
             image.on_frame(frame, cx);
             if let Some(second) = image.history.second() {
+                self.images[second].paths.hear(from, cx.now);
                 self.images[second].on_frame(frame, cx);
                 self.touch(second);
             }
@@ -94,7 +95,14 @@ impl Receivers {
         let (endpoint, key) = (self.endpoints.get(&from.socket)?, self.key_for(ids, None, from));
         let path = Path { peer: endpoint.config.control.map_or(from.peer, Peer::from), ..*from };
         let receiver = self.endpoints.get(&key.socket)?.receiver;
-        Some(Upstream { key, source: from.peer.address, path, open: true, receiver })
+        Some(Upstream {
+            key,
+            source: from.peer.address,
+            path,
+            named: endpoint.config.control.is_some(),
+            open: true,
+            receiver,
+        })
     }
 
     /// Hands a stream that arrives at `socket` on to the endpoint `into`, or stops doing so.
@@ -137,7 +145,7 @@ impl Receivers {
         }
         cx.events.push(Event::Paths(image.id, image.paths.reports()));
         if let Some(second) = image.history.second() {
-            self.images[second].paths = image.paths.clone();
+            self.images[second].paths = image.paths.for_second_image();
         }
     }
 }

@@ -133,7 +133,7 @@ impl Receivers {
         let of = &self.images[first];
         cx.events.push(Event::Proven(log.id));
         let mut image = Image::new(log, *of.paths.latest(), of.session, of.config, cx);
-        image.paths = of.paths.clone();
+        image.paths = of.paths.for_second_image();
         (image.heard, image.round_trip, image.end) = (of.heard, of.round_trip, of.end);
         // History is asked for even where gaps are otherwise skipped.
         (image.proven, image.config.reliable) = (true, true);

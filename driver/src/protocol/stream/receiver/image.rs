@@ -140,7 +140,9 @@ impl Image {
             // The first release resends only whole frames, and slices may have left gaps within them.
             self.gaps = Gaps::new(self.writer.tail().0);
         }
-        self.session = SessionInfo { group: self.session.group || session.group, ..session };
+        let (group, proves) =
+            (self.session.group || session.group, self.session.proves || session.proves);
+        self.session = SessionInfo { group, proves, ..session };
     }
 
     /// Takes in a frame of its session.
@@ -240,8 +242,8 @@ impl Image {
         // A Termline sender gives the end in a probe, with its reason.
         if heartbeat.end
             && self.session.node.is_none()
-            && position == self.heard
             && self.paths.on_end()
+            && position == self.heard
         {
             self.end = Some(match heartbeat.revoked {
                 true => (0, EndReason::Revoked),
@@ -285,6 +287,7 @@ impl Image {
             _ if ![0, receiver].contains(&rttm.receiver) => {}
             Some(probe) if probe.run != self.session.run => cx.count(Counter::Stranger),
             Some(probe) => self.on_probe(&probe, rttm.timestamp, cx),
+            None if rttm.request && self.history.is_second() => {}
             // Only over the path of the request, which may be an MTU probe.
             None if rttm.request => {
                 self.paths.latest().send(&Rttm { receiver, ..rttm.answer() }.encode(), cx)

@@ -10,8 +10,8 @@ use super::Upstream;
 use super::image::Image;
 use super::paths::InboundPath;
 use crate::counters::Counter;
-use crate::protocol::stream::challenge::ChallengeLimit;
-use crate::protocol::wire::{Frame, Proof, Rttm};
+use crate::protocol::stream::challenge::{ChallengeLimit, REPLY_LENGTH};
+use crate::protocol::wire::{Frame, Proof, Rttm, SliceHeader};
 use crate::protocol::{Context, Time};
 
 /// The least time for which the old address must be silent, and how often it is challenged meanwhile.
@@ -75,7 +75,7 @@ impl Image {
     #[cold]
     pub fn on_unknown_address(&mut self, frame: &Frame, back: Upstream, cx: &mut Context) {
         let (image, session) = (self.status.report.ack.image, self.session);
-        let plausible = self.may_have_sent(frame);
+        let (plausible, abandoned) = (self.may_have_sent(frame), self.is_abandoned(cx.now));
         let Some(path) = self.paths.on_socket(back.path.socket) else { return };
         let challenge = path.challenge_for(&back, image, cx);
         match frame {
@@ -91,12 +91,26 @@ impl Image {
         }
         let validated =
             path.migration.candidate.is_some_and(|it| it.upstream.source == back.source);
-        if plausible && !validated && path.migration.limit.admit(back.source, cx.now) {
-            back.send(&challenge.encode(), cx);
-            if session.node.is_some() && cx.now >= path.heard_at + TAKEOVER {
-                back.elicit(self.config.tag, cx);
-            }
+        let short = match frame {
+            Frame::Data(data) => data.frames.len() < REPLY_LENGTH,
+            Frame::Slice(slice) => SliceHeader::LENGTH + slice.records.len() < REPLY_LENGTH,
+            other => matches!(other, Frame::Heartbeat(_)),
+        };
+        if !plausible || validated || !path.migration.limit.admit(back.source, short, cx.now) {
+            return;
         }
+        // A sender that probes still knows this receiver.
+        if abandoned && session.node.is_some() && !matches!(frame, Frame::Rttm(_)) {
+            back.elicit(self.config.tag, cx);
+        } else {
+            back.send(&challenge.encode(), cx);
+        }
+    }
+
+    /// Whether the sender has long been silent on all paths. SETUPs do not count: with encryption, those
+    /// from a new address seem to come from the old one until the handshake is over.
+    fn is_abandoned(&self, now: Time) -> bool {
+        now >= self.heard_at + TAKEOVER
     }
 
     /// Whether `frame` can be from this session's sender, rather than from one that has restarted with
@@ -117,12 +131,10 @@ impl Image {
     /// Takes in a SETUP for this session that came over none of the image's paths. Returns whether it
     /// has become one of them.
     pub fn adopt(&mut self, back: Upstream, cx: &Context) -> bool {
+        let (abandoned, half_open) = (self.is_abandoned(cx.now), !self.proven);
         // A half-open session's sender repeats its SETUP until it has an answer.
-        let silence = if self.proven { TAKEOVER } else { SILENCE };
-        // SETUPs alone do not keep the old address. With encryption, those from the new address seem to
-        // come from the old one until the handshake is over.
-        let abandoned = cx.now >= self.heard_at + TAKEOVER;
-        let silent = |path: &InboundPath| abandoned || cx.now >= path.heard_at + silence;
+        let silent =
+            |path: &InboundPath| abandoned || (half_open && cx.now >= path.heard_at + SILENCE);
         match self.paths.on_socket(back.path.socket) {
             None => self.paths.add(back, cx.now),
             // Only Termline's SETUP shows that the sender has not restarted.

@@ -12,10 +12,10 @@ use crate::protocol::{Context, PathReport, SocketId, Time};
 
 /// A path is taken to be cut when another has been heard this much later.
 const CUT: Duration = Duration::from_millis(500);
-/// How often a control frame is sent over such a path, so that the sender learns of its return.
+/// How often a control frame is sent over such a path to a dynamic publisher, which sends nothing there
+/// until it has heard of the path's return.
 const RETRY: Duration = Duration::from_millis(100);
 
-#[derive(Clone)]
 pub(super) struct InboundPath {
     pub upstream: Upstream,
     pub heard_at: Time,
@@ -41,7 +41,6 @@ impl InboundPath {
     }
 }
 
-#[derive(Clone)]
 pub(super) struct Paths {
     /// Never empty: the last path to be removed is only closed.
     all: Vec<InboundPath>,
@@ -54,6 +53,16 @@ pub(super) struct Paths {
 impl Paths {
     pub fn new(upstream: Upstream, now: Time) -> Self {
         Self { all: vec![InboundPath::new(upstream, now)], latest: 0, changed: true }
+    }
+
+    /// A copy for the session's second image, which leaves migrations to the first.
+    pub fn for_second_image(&self) -> Self {
+        let copy = |path: &InboundPath| InboundPath {
+            migration: Migration::default(),
+            gauges: Arc::default(),
+            ..*path
+        };
+        Self { all: self.all.iter().map(copy).collect(), ..*self }
     }
 
     /// The path that was heard last.
@@ -123,7 +132,9 @@ impl Paths {
     pub fn send(&mut self, packet: &Packet, cx: &mut Context) {
         let newest = self.all[self.latest].heard_at;
         for path in &mut self.all {
-            if newest - path.heard_at < CUT || cx.now - path.sent_at >= RETRY {
+            if newest - path.heard_at < CUT
+                || (path.upstream.named && cx.now - path.sent_at >= RETRY)
+            {
                 path.sent_at = cx.now;
                 path.upstream.send(packet, cx);
             }

@@ -125,7 +125,7 @@ impl Receivers {
             proves,
         };
         let (source, receiver) = (path.peer.address, cx.rng.i64(1..));
-        let upstream = Upstream { key, source, path, open: true, receiver };
+        let upstream = Upstream { key, source, path, named: false, open: true, receiver };
         let timeout = ImageConfig::TIMEOUT;
         let config = ImageConfig { buffer, reliable: true, timeout, ..Default::default() };
         let log = NetworkLog { id: LogId::NONE, end: writer, gauges: Arc::default() };

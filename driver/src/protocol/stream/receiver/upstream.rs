@@ -13,6 +13,8 @@ pub(super) struct Upstream {
     pub source: SocketAddr,
     /// Where control frames go. Its socket is the one at which the datagrams arrive.
     pub path: Path,
+    /// Whether a channel names the address that they go to.
+    pub named: bool,
     /// False while the path's tunnel or socket is gone and no other has taken its place.
     pub open: bool,
     /// Aeron's receiver id.

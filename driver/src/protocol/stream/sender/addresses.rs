@@ -103,7 +103,9 @@ impl Sender {
             return true;
         }
         cx.count(Counter::Stranger);
-        if self.flow.remotes[index].addresses.limit.admit(from, cx.now) {
+        // Aeron's status is a little shorter than a challenge.
+        let short = self.flow.remotes[index].node.is_none();
+        if self.flow.remotes[index].addresses.limit.admit(from, short, cx.now) {
             let challenge = self.challenge_for(index, from, cx).encode();
             match self.config.destinations {
                 Destinations::Dynamic => cx.send_control(&self.path_to(from), &challenge),

@@ -124,6 +124,13 @@ impl FlowControl {
         if now < self.frames_until { Form::Frames } else { self.form }
     }
 
+    /// Notes a destination that has been listed. The members of a multicast group may need frames.
+    pub fn on_listed(&mut self, address: SocketAddr) {
+        if address.ip().is_multicast() {
+            self.frames_until = Time::NEVER;
+        }
+    }
+
     /// Notes the status of a receiver for which there is no room. It still hears a multicast group.
     pub fn on_unlisted(&mut self, status: &Status, now: Time) {
         if self.multicast && !status.finished && form(status) == Form::Frames {

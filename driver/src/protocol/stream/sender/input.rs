@@ -117,10 +117,8 @@ impl Sender {
                 self.timing.ask_now();
             }
         }
-        if newcomer && self.flow.remotes.iter().any(|remote| remote.form == Form::Frames) {
-            // Publishers learn how long frames may be before they learn of the receiver.
-            self.look_up_route(credit, cx);
-        }
+        // Publishers learn how long frames may be before they learn of the receiver.
+        self.hint_frame_length(credit, cx);
         self.on_remotes_changed();
     }
 
@@ -208,7 +206,10 @@ impl Sender {
             return;
         };
         let remote = &mut self.flow.remotes[index];
-        if !remote.addresses.contains(from) {
+        // A listed address may be one whose path was cut for a while.
+        let listed =
+            matches!(&self.config.destinations, Destinations::Manual(all) if all.contains(&from));
+        if !(remote.addresses.contains(from) || listed) {
             return self.on_answer(index, (rttm, from), credit, cx);
         }
         if !rttm.request && rttm.is_challenge() {

@@ -219,6 +219,7 @@ impl Sender {
             }
         }
         self.send_control_if_due(turn.credit, cx);
+        self.hint_frame_length(turn.credit, cx);
     }
 
     /// Ends the session where it is, because the driver is stopping.
@@ -266,6 +267,7 @@ impl Sender {
         destinations.retain(|&other| other != address);
         if add {
             destinations.push(address);
+            self.flow.on_listed(address);
             self.send_setup(Some(address), cx);
         } else if let Some(at) =
             self.flow.remotes.iter().position(|it| it.addresses.contains(address))
@@ -301,13 +303,18 @@ impl Sender {
         self.sends_copies() && self.data_targets(Form::Slices).next().is_some()
     }
 
-    /// Each address that data in `form` goes to. A listed destination gets data once it has answered.
+    /// Each address that data in `form` goes to. A listed destination gets data once it has answered,
+    /// unless it is a multicast group, whose members cannot answer.
     fn data_targets(&self, form: Form) -> impl Iterator<Item = SocketAddr> {
         let copies = self.sends_copies();
         let remotes = self.flow.remotes.iter().filter(move |it| copies && it.form == form);
-        self.targets()
-            .take(usize::from(!copies))
-            .chain(remotes.flat_map(|remote| remote.addresses.iter()))
+        let listed = match &self.config.destinations {
+            Destinations::Unicast(one) | Destinations::Multicast(one) => std::slice::from_ref(one),
+            Destinations::Manual(listed) if form == Form::Frames => listed,
+            _ => &[],
+        };
+        let unasked = listed.iter().copied().filter(move |it| !copies || it.ip().is_multicast());
+        unasked.chain(remotes.flat_map(|remote| remote.addresses.iter()))
     }
 
     /// Each address that control frames go to.

@@ -39,8 +39,8 @@ pub(super) struct PathMtu {
     probed: (usize, u32),
     probe_due: Time,
     raise_interval: Duration,
-    /// Whether a search has ended at `working`, because nothing longer arrived.
-    settled: bool,
+    /// Where the last finished search ended, or the longest probe that has arrived since.
+    settled: Option<usize>,
 }
 
 impl Default for PathMtu {
@@ -53,7 +53,7 @@ impl Default for PathMtu {
             probed: (0, 0),
             probe_due: Time(0),
             raise_interval: RAISE_INTERVAL.start,
-            settled: false,
+            settled: None,
         }
     }
 }
@@ -61,7 +61,7 @@ impl Default for PathMtu {
 impl PathMtu {
     /// The longest datagram that the path takes, if its route or a finished search says so.
     pub fn known_limit(&self) -> Option<usize> {
-        if self.settled { Some(self.length()) } else { self.route }
+        self.settled.into_iter().chain(self.route).min()
     }
 
     /// The length of a full datagram.
@@ -101,7 +101,8 @@ impl PathMtu {
     }
 
     fn search_from(&mut self, working: usize) {
-        *self = Self { working, route: self.route, route_due: self.route_due, ..Self::default() };
+        let Self { route, route_due, settled, .. } = *self;
+        *self = Self { working, route, route_due, settled, ..Self::default() };
     }
 
     /// The length of the probe to send now, if any, for a stream that wants up to `wanted`. An answer
@@ -116,7 +117,7 @@ impl PathMtu {
             self.too_long = self.too_long.min(self.probed.0);
         }
         if self.too_long <= self.working + PRECISION {
-            (self.too_long, self.probed, self.settled) = (usize::MAX, (0, 0), true);
+            (self.too_long, self.probed, self.settled) = (usize::MAX, (0, 0), Some(self.working));
             self.probe_due = now + self.raise_interval;
             self.raise_interval = (self.raise_interval * 2).min(RAISE_INTERVAL.end);
             return None;
@@ -132,6 +133,7 @@ impl PathMtu {
     pub fn on_confirmed(&mut self, length: usize) {
         if length > self.working && length <= self.route.unwrap_or(UNPROBED[0]) {
             (self.working, self.probed, self.probe_due) = (length, (0, 0), Time(0));
+            self.settled = self.settled.map(|settled| settled.max(length));
             // An answer may come after its length was given up.
             self.too_long = if length < self.too_long { self.too_long } else { usize::MAX };
         }
@@ -160,6 +162,18 @@ mod tests {
             *now = *now + Duration::from_millis(1);
         }
         probes
+    }
+
+    #[test]
+    fn a_limit_that_a_search_has_found_lasts_until_a_longer_probe_arrives() {
+        let (mut path, mut now) = (PathMtu::default(), Time(1));
+        path.on_route(Some(1472), now);
+        search(&mut path, 1300, &mut now, Duration::from_secs(1));
+        path.on_newcomer();
+        path.on_black_hole(path.length());
+        assert!(path.known_limit().is_some_and(|limit| (1292..=1300).contains(&limit)));
+        search(&mut path, 1472, &mut now, Duration::from_secs(1));
+        assert_eq!(path.known_limit(), Some(1472));
     }
 
     proptest! {

@@ -69,18 +69,21 @@ impl Sender {
         self.data_targets(Form::Slices).chain(frames)
     }
 
-    pub(super) fn look_up_route(&mut self, credit: &mut EndpointCredit, cx: &mut Context) {
+    pub(super) fn look_up_route(&self, credit: &mut EndpointCredit, cx: &mut Context) {
         let routes = self.sized_targets().filter_map(|to| cx.wire.route_mtu(self.key.socket, to));
         let longest = routes.min().map(|longest| longest.saturating_sub(self.prefix_length()));
         credit.mtu.on_route(longest, cx.now);
-        self.hint_frame_length(credit);
     }
 
     /// Asks publishers for shorter frames while a receiver needs them. An Aeron subscriber sees each
     /// fragment, so a mere suspicion of a black hole is not enough.
-    fn hint_frame_length(&mut self, credit: &EndpointCredit) {
+    #[inline]
+    pub(super) fn hint_frame_length(&mut self, credit: &mut EndpointCredit, cx: &mut Context) {
         let wanted =
             self.config.grows && self.flow.remotes.iter().any(|it| it.form == Form::Frames);
+        if wanted && credit.mtu.needs_route(cx.now) {
+            self.look_up_route(credit, cx);
+        }
         let hint = credit.mtu.known_limit().filter(|&limit| wanted && limit < self.config.mtu);
         // The other senders of a relayed log may have left a hint of their own.
         if std::mem::replace(&mut self.hints, hint.is_some()) || hint.is_some() {
