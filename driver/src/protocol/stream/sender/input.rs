@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use termline_log::{Departures, Position, TERM_COUNT};
 
-use super::batch::Form;
 use super::socket_buffer::SocketBuffer;
 use super::{EndpointCredit, Sender};
 use crate::counters::{Counter, Gauge};
