@@ -310,6 +310,10 @@ impl Image {
             return cx.count(Counter::Invalid);
         }
         if !self.is_in_reach(probe.position) {
+            // A relayed session's source may be waiting for this image, so it times out at once.
+            if self.paths.latest().is_tunnelled() && self.downstream.is_none() {
+                self.config.timeout = Duration::ZERO;
+            }
             return cx.count(Counter::OutOfWindow);
         }
         self.on_sender_at(probe.position, cx);

@@ -209,6 +209,31 @@ fn a_relay_of_the_first_release_loses_nothing_by_default_and_does_not_hinder_max
 }
 
 #[test]
+fn a_flush_does_not_count_an_overtaken_node_that_cannot_report_its_loss() {
+    for released in [2, 4] {
+        let mut world = World::mesh(1, &linked(&FORK));
+        world.network.released.insert(released);
+        world.fan_out(Some(FlowControl::Max), false, STEADY);
+        world.cut(2, 4, ms(2000));
+        world.longest_pause();
+        let log = world.publisher(0).log().clone();
+        world.finish_with_loss();
+        assert_eq!(log.receivers().having_all_of(Position(0)..log.tail().position), 1);
+    }
+}
+
+#[test]
+fn a_node_that_is_overtaken_during_every_bind_is_heard_of_all_the_same() {
+    let mut world = World::mesh(1, &linked(&FORK));
+    world.link(2, 4).delay = ms(150);
+    world.link(4, 2).delay = ms(150);
+    world.fan_out(None, true, Traffic { count: 20_000, ..STEADY });
+    assert!(world.run_until(ms(5000), |world| world.receivers() == 1));
+    world.run_for(ms(1000));
+    assert!(world.run_until(ms(7000), |world| world.receivers() == 2), "{:#?}", world.hosts);
+}
+
+#[test]
 fn every_message_is_accounted_for_and_nodes_that_are_waited_for_lose_none() {
     for_seeds(60, run);
 }

@@ -90,6 +90,11 @@ impl Source {
         let any_connected = self.targets().any(Target::is_connected);
         for lane in &mut self.lanes {
             let [target] = &mut lane.targets[..] else { continue };
+            // Under `max`, a node whose first bind hangs is not waited for either.
+            let joining = !target.is_joined() && lane.tree.includes(target.node);
+            if joining && matches!(self.policy.pace, Pace::Fastest) {
+                target.standing.expendable |= alarm.has_passed(lane.tree.bound_at() + PATIENCE);
+            }
             let Some(since) = target.cut_off_at.filter(|_| target.is_joined()) else { continue };
             let timeout = match target.standing.expendable {
                 true if any_connected => Some(PATIENCE),
@@ -143,7 +148,10 @@ impl Source {
             let term = u64::from(lane.tree.plan.term_length);
             let behind = leader.resume.saturating_sub(lane.resume);
             if behind > if lane.is_idle() { 0 } else { 2 * term } {
-                lane.skip_to(leader, env);
+                match lane.holds_until().filter(|&until| now < until) {
+                    Some(until) => due = due.min(until),
+                    None => lane.skip_to(leader, env),
+                }
             }
             if lane.lag.is_late(lane.resume, leader.resume, now) {
                 lane.late_at = now;

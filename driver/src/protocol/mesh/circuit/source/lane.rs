@@ -23,6 +23,11 @@ use crate::topology::NodeId;
 const REBUILD: Range<Duration> = Duration::from_millis(2)..Duration::from_secs(1);
 /// The shortest time between the trees of a lane that is overtaken again and again.
 const OVERTAKEN_REBUILD: Duration = Duration::from_millis(100);
+/// On a long path, a fast stream can overtake a lane before each of its binds is done. After this long
+/// one bind may hold the log, for at most `BIND_HOLD`, or a subscriber that must be waited for would
+/// never be heard of.
+const STARVATION: Duration = Duration::from_secs(5);
+const BIND_HOLD: Duration = Duration::from_secs(1);
 /// The shortest and longest delay between asking a destination whether it has a subscriber yet.
 const ASK: Range<Duration> = Duration::from_millis(2)..Duration::from_millis(100);
 /// How often the source skips ahead in a log that is being written while nobody receives it.
@@ -50,6 +55,8 @@ pub(super) struct Lane {
     pub lag: Lag,
     /// When the lane last failed to keep up with the pace.
     pub late_at: Time,
+    /// Since when every tree has been overtaken while it was binding.
+    starved: Option<Time>,
     /// Since when the session has been over while a destination is cut off.
     stranded: Option<Time>,
     /// Whether the monitor is out of date.
@@ -71,6 +78,7 @@ impl Lane {
             made_at: now,
             lag: Lag::default(),
             late_at: Time(0),
+            starved: None,
             stranded: None,
             changed: true,
         }
@@ -164,7 +172,7 @@ impl Lane {
                     self.bind_time = now - tree.bound_at();
                 }
                 (target.stage, target.reach) = (Stage::Joined, (Reach::Connected, me));
-                target.left = Departures::default();
+                (target.left, self.starved) = (Departures::default(), None);
                 let has = |mask: u32| mask & tree.bit_of(node) != 0;
                 // A destination that is leaving drops out of the roster before its verdict comes.
                 if has(roster.known) || before.0 != Reach::Connected {
@@ -176,7 +184,7 @@ impl Lane {
                     };
                 }
             } else if env.network.next_hop(node).is_none() {
-                target.reach = (Reach::NoRoute, me);
+                (target.reach, self.starved) = ((Reach::NoRoute, me), None);
             } else if matches!(target.stage, Stage::Absent(..)) {
                 target.reach = (Reach::NoSubscriber, node);
             } else if before.0 == Reach::Connected || before == (Reach::NoRoute, me) {
@@ -216,7 +224,11 @@ impl Lane {
         }
         if tree.is_flowing() {
             tree.retainer.release_to(Position(self.resume));
-            self.skipped_to *= u64::from(progress.consumed <= self.skipped_to);
+            // The first release does not report losses, or pass such reports on.
+            let reported = self.targets.iter().all(|it| !it.has_begun() || it.standing.known);
+            if reported && progress.consumed > self.skipped_to {
+                self.skipped_to = 0;
+            }
         }
         self.progress = Some(progress);
     }
@@ -227,9 +239,18 @@ impl Lane {
         self.progress.map(|progress| lacking_before(self.skipped_to, progress))
     }
 
+    /// Until when a bind that is under way must not be overtaken.
+    pub fn holds_until(&self) -> Option<Time> {
+        let bound_at = self.tree.bound_at();
+        let starving = self.starved.is_some_and(|since| bound_at - since >= STARVATION);
+        (starving && !self.tree.is_empty()).then(|| bound_at + BIND_HOLD)
+    }
+
     /// Gives up all that lies before where `leader` is. The destinations are told of the loss.
     pub fn skip_to(&mut self, leader: &Self, env: &mut Env) {
         if !self.tree.is_empty() {
+            let since = self.starved.filter(|_| self.holds_until().is_none());
+            self.starved = (!self.tree.is_settled()).then(|| since.unwrap_or(env.cx.now));
             self.tree.unbind(env);
             (self.rebuild, self.changed) =
                 ((self.tree.bound_at() + OVERTAKEN_REBUILD, REBUILD.start), true);
