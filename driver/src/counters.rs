@@ -52,6 +52,15 @@ numbers! {
         /// Sockets that were opened again because an address, a device or a route had changed.
         SocketsReopened "sockets_reopened",
         SendErrors "send_errors",
+        XdpSent "xdp_datagrams_sent",
+        XdpReceived "xdp_datagrams_received",
+        /// Datagrams that AF_XDP left to a socket, because their route does not leave by its device.
+        XdpOtherRoute "xdp_fallback_route",
+        /// The same, because the route or the next hop's address was not known, or was being confirmed.
+        XdpUnresolved "xdp_fallback_unresolved",
+        /// The same, because their batch had one that was too long for a frame or the path.
+        XdpTooLong "xdp_fallback_length",
+        XdpBadChecksums "xdp_bad_checksums",
         /// Datagrams that are malformed, misaligned or oversized.
         Invalid "invalid_datagrams",
         OutOfWindow "out_of_window_datagrams",
@@ -153,7 +162,6 @@ impl PathGauges {
     }
 }
 
-#[cfg(any(test, fuzzing))]
 impl Counters {
     pub fn get(&self, counter: Counter) -> u64 {
         self.0[counter as usize].load(Relaxed)

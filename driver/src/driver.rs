@@ -46,8 +46,9 @@ impl Driver {
     ///
     /// # Errors
     /// [`DriverError::AlreadyRunning`] if another driver has the directory, and others if the
-    /// directory cannot be used.
+    /// directory or the [AF_XDP device](DriverOptions::xdp) cannot be used.
     pub fn start(options: DriverOptions) -> Result<Self, DriverError> {
+        check_threading(&options)?;
         let names: &[&str] = match options.threading {
             Threading::Single => &["termline-net"],
             Threading::Dedicated => &["termline-send", "termline-recv"],
@@ -68,11 +69,12 @@ impl Driver {
         Ok(driver)
     }
 
-    /// Checks the CPUs, and the node's name and `bind`, in `options`, without touching a directory or a port.
+    /// Checks the threading, the CPUs, and the node's name and `bind`, in `options`, without touching a directory or a port.
     ///
     /// # Errors
     /// The errors that [`Driver::start`] would give for these settings.
     pub fn check(options: &DriverOptions) -> Result<(), DriverError> {
+        check_threading(options)?;
         options.cpus.iter().try_for_each(|&cpu| cpu_set(cpu).map(drop))?;
         Ok(options
             .mesh
@@ -218,6 +220,15 @@ fn locate(
     let checked = bind.map_or(Ok(()), |bind| check_bind(bind, topology));
     let node = checked.and_then(|()| topology.find(name).cloned());
     node.map_err(|problem| TopologyError::new(None, problem))
+}
+
+/// A queue's ring has one reader, and each of two engines would need its own datagrams from it.
+fn check_threading(options: &DriverOptions) -> Result<(), DriverError> {
+    let (Some(device), Threading::Dedicated) = (&options.xdp, options.threading) else {
+        return Ok(());
+    };
+    let cause = "it needs one thread to both send and receive; choose Threading::Single";
+    Err(DriverError::io(format!("use AF_XDP on {device:?}"))(std::io::Error::other(cause)))
 }
 
 fn cpu_set(cpu: usize) -> Result<CpuSet, DriverError> {

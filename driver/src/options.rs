@@ -30,6 +30,7 @@ pub struct DriverOptions {
     pub(crate) cpus: Vec<usize>,
     pub(crate) spin: Duration,
     pub(crate) offload: bool,
+    pub(crate) xdp: Option<String>,
     pub(crate) max_images: usize,
     pub(crate) max_image_memory: u64,
     pub(crate) mesh: Option<(String, Topology)>,
@@ -48,6 +49,7 @@ impl Default for DriverOptions {
             cpus: Vec::new(),
             spin: Duration::from_micros(10),
             offload: true,
+            xdp: None,
             max_images: 1024,
             max_image_memory: 4 << 30,
             mesh: None,
@@ -105,6 +107,15 @@ impl DriverOptions {
     /// The default is true.
     pub fn offload(self, offload: bool) -> Self {
         Self { offload, ..self }
+    }
+
+    /// Sends and receives through AF_XDP on the network device with this name, past the kernel's
+    /// network stack and so past this host's firewall. What AF_XDP cannot carry goes through sockets.
+    ///
+    /// It takes `CAP_BPF`, `CAP_NET_ADMIN`, `CAP_NET_RAW` and `CAP_IPC_LOCK`, and does not go with
+    /// [`Threading::Dedicated`].
+    pub fn xdp(self, device: impl Into<String>) -> Self {
+        Self { xdp: Some(device.into()), ..self }
     }
 
     /// How many sessions may be received from the network at once. The default is 1,024.

@@ -48,12 +48,39 @@ pub struct Stats {
     pub queues: Vec<QueueStats>,
     /// The driver's links, routes and circuits, if it is a node of a mesh.
     pub mesh: Option<MeshStats>,
+    /// The driver's use of AF_XDP, if it was given a device for that.
+    pub xdp: Option<XdpStats>,
     /// Totals since the start.
     pub counters: BTreeMap<String, u64>,
     /// The most recent distinct errors.
     pub errors: Vec<ErrorStats>,
     /// What keeps messages from moving, as far as one snapshot can tell.
     pub diagnosis: Vec<Finding>,
+}
+
+/// What has gone through AF_XDP since the start, and what through sockets.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct XdpStats {
+    /// The name of the network device.
+    pub device: String,
+    /// `zero-copy`, `native` or `generic`, or `waiting` while the device cannot be used.
+    pub mode: String,
+    /// Why the driver is waiting.
+    pub problem: Option<String>,
+    /// How many of the device's queues the driver receives on.
+    pub queues: usize,
+    /// How many datagrams have been sent through AF_XDP.
+    pub sent: u64,
+    /// How many datagrams have been received through AF_XDP.
+    pub received: u64,
+    /// How many datagrams have been sent through sockets. The counters `xdp_fallback_*` say why.
+    pub sent_by_sockets: u64,
+    /// How many datagrams have been received through sockets.
+    pub received_by_sockets: u64,
+    /// How many datagrams the kernel has dropped because a ring was full.
+    pub dropped: u64,
 }
 
 /// One session's log.

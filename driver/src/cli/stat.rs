@@ -8,6 +8,7 @@ use termline_client::Client;
 use termline_client::service::units;
 use termline_driver::stats::{
     CircuitStats, MeshStats, PublisherStats, ReaderStats, RecordingStats, SessionStats, Stats,
+    XdpStats,
 };
 
 use super::console::{counted, print, print_json};
@@ -52,9 +53,10 @@ pub fn heading(stats: &Stats, dir: &Path) -> String {
 }
 
 /// The tables that follow the sessions, here and in `top`, each with its title.
-pub fn details(stats: &Stats) -> [(&'static str, String); 11] {
+pub fn details(stats: &Stats) -> [(&'static str, String); 12] {
     [
         ("Network", network(stats)),
+        ("AF_XDP", xdp(stats)),
         ("Paths", paths(stats)),
         ("Links", stats.mesh.as_ref().map(routes::links).unwrap_or_default()),
         ("Circuits", stats.mesh.as_ref().map(circuits).unwrap_or_default()),
@@ -155,6 +157,36 @@ fn network(stats: &Stats) -> String {
         ">GAPS",
         ">RESENT",
         ">LOST",
+    ];
+    table(headings, rows)
+}
+
+fn xdp(stats: &Stats) -> String {
+    let rows = stats.xdp.iter().map(|it| {
+        let XdpStats {
+            device, queues, sent, received, sent_by_sockets, received_by_sockets, ..
+        } = it;
+        let mode = it.problem.as_ref().map_or(it.mode.clone(), |why| format!("{}: {why}", it.mode));
+        row([
+            device,
+            queues,
+            sent,
+            received,
+            &it.dropped,
+            sent_by_sockets,
+            received_by_sockets,
+            &mode,
+        ])
+    });
+    let headings = [
+        "DEVICE",
+        ">QUEUES",
+        ">SENT",
+        ">RECEIVED",
+        ">DROPPED",
+        ">SOCKETS SENT",
+        ">SOCKETS RECEIVED",
+        "MODE",
     ];
     table(headings, rows)
 }

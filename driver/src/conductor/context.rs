@@ -10,6 +10,7 @@ use super::node::MeshNode;
 use super::problems::Problems;
 use super::sessions::{Sessions, StreamKey};
 use super::sockets::Sockets;
+use super::xdp::Xdp;
 use super::{Refusal, Result};
 use crate::DriverError;
 use crate::counters::{Counter, Counters};
@@ -21,6 +22,7 @@ pub(super) struct Context {
     pub counters: Arc<Counters>,
     pub problems: Problems,
     pub sockets: Sockets,
+    pub xdp: Option<Xdp>,
     pub node: Option<MeshNode>,
     // Drop order: `sessions` removes the control socket and the logs before `clients` closes the
     // connections. A client that starts a new driver at once then finds the directory free.

@@ -8,7 +8,7 @@ use mio::{Registry, Token};
 
 use super::Context;
 use super::names::{Resolved, follow_moves};
-use super::sockets::Sockets;
+use super::xdp::Xdp;
 use crate::net::{ChangeNotices, EngineCommand};
 use crate::protocol::Command;
 
@@ -44,8 +44,9 @@ impl HostWatch {
     }
 
     /// The longest that the conductor may sleep. `None` means until the next notice.
-    pub fn timeout(&self, sockets: &Sockets) -> Option<Duration> {
-        let polls = (self.notices.is_none() && !sockets.is_empty()) || sockets.needs_retry();
+    pub fn timeout(&self, Context { sockets, xdp, .. }: &Context) -> Option<Duration> {
+        let retries = sockets.needs_retry() || xdp.as_ref().is_some_and(Xdp::needs_retry);
+        let polls = (self.notices.is_none() && !sockets.is_empty()) || retries;
         let noticed = self.noticed_at.map(|at| self.rested_at.max(at + SETTLING));
         let due =
             noticed.or_else(|| polls.then(|| self.rested_at + (POLL_INTERVAL - MIN_INTERVAL)))?;
@@ -58,7 +59,7 @@ impl HostWatch {
 
     /// Checks the sockets if that is due. Returns whether the kernel has reported a change.
     pub fn follow(&mut self, cx: &mut Context) -> bool {
-        if self.timeout(&cx.sockets) != Some(Duration::ZERO) {
+        if self.timeout(cx) != Some(Duration::ZERO) {
             return false;
         }
         let (started, noticed) = (Instant::now(), self.noticed_at.take().is_some());
@@ -76,6 +77,10 @@ impl HostWatch {
         follow_moves(cx, &Resolved::default());
         if !cx.sockets.is_empty() && cx.sockets.are_stepped() {
             cx.sockets.broadcast(|| EngineCommand::Protocol(Box::new(Command::NetworkChanged)));
+        }
+        // Attaching takes a while, and the sockets can carry the traffic meanwhile.
+        if let Some(xdp) = &mut cx.xdp {
+            xdp.follow(&cx.sockets, &mut cx.problems);
         }
         self.rested_at = Instant::now() + MIN_INTERVAL.max(started.elapsed() * PAUSE_FACTOR);
         noticed

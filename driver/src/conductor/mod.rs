@@ -25,6 +25,7 @@ mod services;
 mod sessions;
 mod sockets;
 mod subscriptions;
+mod xdp;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -92,11 +93,16 @@ impl Conductor {
     ) -> Result<Self, DriverError> {
         let clients = Clients::new(directory.listen()?, poll.registry());
         let clients = clients.map_err(DriverError::io("set up the control socket"))?;
+        // The watch comes first, so that no change after the attachment is missed.
+        let host = HostWatch::new(poll.registry());
+        let sockets = sockets::Sockets::new(engines, options);
+        let xdp =
+            options.xdp.as_ref().map(|device| xdp::Xdp::start(device, &sockets)).transpose()?;
         let mut conductor = Self {
             started: Instant::now(),
             stopping: false,
             watch: Watch::new(&directory, poll.registry()),
-            host: HostWatch::new(poll.registry()),
+            host,
             names: Names::new(Arc::clone(&mailbox)),
             ports: Ports::new(Services::new(directory.path().into(), reporter(&mailbox))),
             publications: Publications::default(),
@@ -105,7 +111,8 @@ impl Conductor {
             recordings: Recordings::new(options.archive.clone(), Arc::clone(&mailbox)),
             cx: Context {
                 problems: problems::Problems::new(Arc::clone(&counters)),
-                sockets: sockets::Sockets::new(engines, options),
+                sockets,
+                xdp,
                 node: None,
                 sessions: sessions::Sessions::new(directory, options),
                 clients,
@@ -137,7 +144,7 @@ impl Conductor {
                 self.names.timeout(),
                 self.cx.node.as_ref().and_then(|node| node.neighbours.timeout()),
                 self.watch.timeout(),
-                self.host.timeout(&self.cx.sockets),
+                self.host.timeout(&self.cx),
                 self.recordings.timeout(),
             ];
             // A signal ends the wait with an error and no events.
@@ -188,6 +195,11 @@ impl Conductor {
         match mail {
             Mail::Net(EngineEvent::Event(event)) => self.on_protocol_event(event),
             Mail::Net(EngineEvent::SocketRemoved(socket)) => cx.sockets.on_removed(socket),
+            Mail::Net(EngineEvent::Xdp(event)) => {
+                if let Some(xdp) = &cx.xdp {
+                    xdp.on_event(event, &cx.sockets, &mut cx.problems);
+                }
+            }
             Mail::Net(EngineEvent::Dropped) | Mail::Stop => self.stopping = true,
             Mail::Problem(problem) => cx.problems.note(problem),
             Mail::Resolved(lookup, resolved) => self.on_resolved(lookup, &resolved),

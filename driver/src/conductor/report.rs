@@ -67,6 +67,7 @@ impl Snapshot<'_> {
                 let bound = cx.sockets.socket(node.socket).address.to_string();
                 build!(MeshStats { ports, bound, ..node.monitor.stats() })
             }),
+            xdp: cx.xdp.as_ref().map(|xdp| xdp.stats(&cx.counters)),
             counters: cx.counters.named().map(|(name, value)| (name.into(), value)).collect(),
             errors: cx.problems.stats(),
             diagnosis: Vec::new(),

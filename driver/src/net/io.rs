@@ -16,7 +16,7 @@ pub(super) struct NetworkIo {
     pub encryption: Option<Box<Encryption>>,
     pub meter: RunMeter,
     /// The time of the engine's step.
-    pub now: Time,
+    now: Time,
     opened: Vec<u8>,
 }
 
@@ -51,6 +51,13 @@ impl NetworkIo {
             }
         }
         self.opened = plain;
+    }
+
+    /// Notes the time of the engine's step.
+    #[inline]
+    pub fn set_time(&mut self, now: Time) {
+        self.now = now;
+        self.sockets.xdp.iter_mut().for_each(|xdp| xdp.now = now);
     }
 
     /// What is added to each datagram.

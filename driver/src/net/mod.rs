@@ -12,6 +12,7 @@ mod send;
 mod socket;
 mod sys;
 mod tokens;
+pub(crate) mod xdp;
 
 pub(crate) use engine::{Engine, EngineCommand, EngineEvent, EngineHandle};
 pub(crate) use netlink::ChangeNotices;

@@ -10,8 +10,10 @@ use rustix::net::{AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType};
 
 /// The lengths of a `nlmsghdr`, of the `rtmsg` that follows it, and of an attribute's header.
 const HEADER: usize = 16;
-const ROUTE: usize = 12;
+pub(super) const ROUTE: usize = 12;
 const ATTRIBUTE: usize = 4;
+/// The attributes of a reply that lie beyond this are cut off.
+const MAX_REPLY: usize = 16 << 10;
 /// The most notices that are read in one go.
 const MAX_NOTICES: usize = 4096;
 
@@ -61,42 +63,82 @@ impl AsFd for ChangeNotices {
     }
 }
 
-/// The index of the device that the route to `to` leaves by, or `None` if the kernel cannot be asked.
-pub(super) fn route_device(to: IpAddr) -> Option<io::Result<u32>> {
-    let (family, address) = match to {
-        IpAddr::V4(ip) => (libc::AF_INET, ip.octets().to_vec()),
-        IpAddr::V6(ip) => (libc::AF_INET6, ip.octets().to_vec()),
-    };
-    let attribute = ATTRIBUTE + address.len();
-    let request = [
-        &((HEADER + ROUTE + attribute) as u32).to_ne_bytes()[..],
-        &libc::RTM_GETROUTE.to_ne_bytes(),
-        &(libc::NLM_F_REQUEST as u16).to_ne_bytes(),
-        &[0; HEADER - 8],
-        &[family as u8, 8 * address.len() as u8],
-        &[0; ROUTE - 2],
-        &(attribute as u16).to_ne_bytes(),
-        &libc::RTA_DST.to_ne_bytes(),
-        &address,
-    ];
-    let (socket, mut reply) = (open().ok()?, [0u8; 1024]);
-    rustix::net::send(&socket, &request.concat(), SendFlags::empty()).ok()?;
-    // The kernel has queued its reply by the time that the send returns.
-    let (length, _) = rustix::net::recv(&socket, &mut reply, RecvFlags::empty()).ok()?;
-    device_in(&reply[..length])
+/// The kernel's answer: a header of the same type as the request's, and attributes.
+pub(super) struct Reply<const N: usize> {
+    pub header: [u8; N],
+    attributes: Vec<u8>,
 }
 
-fn device_in(reply: &[u8]) -> Option<io::Result<u32>> {
-    let short = |at: usize| Some(u16::from_ne_bytes(*reply.get(at..)?.first_chunk()?));
-    let int = |at: usize| Some(i32::from_ne_bytes(*reply.get(at..)?.first_chunk()?));
-    if i32::from(short(4)?) == libc::NLMSG_ERROR {
-        return Some(Err(io::Error::from_raw_os_error(int(HEADER)?.wrapping_neg())));
+impl<const N: usize> Reply<N> {
+    pub fn attribute(&self, kind: u16) -> Option<&[u8]> {
+        attribute(&self.attributes, kind)
     }
-    let mut at = HEADER + ROUTE;
-    while short(at + 2)? != libc::RTA_OIF {
-        at += usize::from(short(at)?).max(ATTRIBUTE).next_multiple_of(4);
+}
+
+/// Asks for one object. The outer error says that the kernel could not be asked, and the inner one is
+/// its refusal.
+pub(super) fn ask<const N: usize>(
+    kind: u16,
+    header: [u8; N],
+    attributes: &[(u16, &[u8])],
+) -> io::Result<io::Result<Reply<N>>> {
+    let flags = libc::NLM_F_REQUEST as u16;
+    let mut request =
+        [&[0; 4][..], &kind.to_ne_bytes(), &flags.to_ne_bytes(), &[0; HEADER - 8], &header]
+            .concat();
+    for (kind, value) in attributes {
+        request.extend(((ATTRIBUTE + value.len()) as u16).to_ne_bytes());
+        request.extend(kind.to_ne_bytes());
+        request.extend(*value);
+        request.resize(request.len().next_multiple_of(4), 0);
     }
-    Some(Ok(int(at + ATTRIBUTE)? as u32))
+    let length = request.len() as u32;
+    request[..4].copy_from_slice(&length.to_ne_bytes());
+
+    let (socket, mut reply) = (open()?, [0u8; MAX_REPLY]);
+    rustix::net::send(&socket, &request, SendFlags::empty())?;
+    // The kernel has queued its reply by the time that the send returns.
+    let (length, _) = rustix::net::recv(&socket, &mut reply, RecvFlags::empty())?;
+    parse(&reply[..length]).ok_or_else(|| io::Error::other("the kernel's reply is too short"))
+}
+
+fn parse<const N: usize>(reply: &[u8]) -> Option<io::Result<Reply<N>>> {
+    let (outer, body) = reply.split_first_chunk::<HEADER>()?;
+    if i32::from(u16::from_ne_bytes([outer[4], outer[5]])) == libc::NLMSG_ERROR {
+        let code = i32::from_ne_bytes(*body.first_chunk()?);
+        return Some(Err(io::Error::from_raw_os_error(code.wrapping_neg())));
+    }
+    let (&header, attributes) = body.split_first_chunk()?;
+    Some(Ok(Reply { header, attributes: attributes.into() }))
+}
+
+/// The value of the first attribute of this kind in a list.
+pub(super) fn attribute(mut list: &[u8], kind: u16) -> Option<&[u8]> {
+    loop {
+        let &[l0, l1, k0, k1] = list.first_chunk()?;
+        let length = usize::from(u16::from_ne_bytes([l0, l1])).max(ATTRIBUTE);
+        if u16::from_ne_bytes([k0, k1]) & libc::NLA_TYPE_MASK as u16 == kind {
+            return list.get(ATTRIBUTE..length);
+        }
+        list = list.get(length.next_multiple_of(4)..)?;
+    }
+}
+
+pub(super) fn family_and_bytes(ip: IpAddr) -> (u8, Vec<u8>) {
+    match ip {
+        IpAddr::V4(ip) => (libc::AF_INET as u8, ip.octets().into()),
+        IpAddr::V6(ip) => (libc::AF_INET6 as u8, ip.octets().into()),
+    }
+}
+
+/// The index of the device that the route to `to` leaves by, or `None` if the kernel cannot be asked.
+pub(super) fn route_device(to: IpAddr) -> Option<io::Result<u32>> {
+    let (mut header, (family, address)) = ([0; ROUTE], family_and_bytes(to));
+    header[..2].copy_from_slice(&[family, 8 * address.len() as u8]);
+    match ask(libc::RTM_GETROUTE, header, &[(libc::RTA_DST, &address)]).ok()? {
+        Ok(route) => Some(Ok(u32::from_ne_bytes(*route.attribute(libc::RTA_OIF)?.first_chunk()?))),
+        Err(error) => Some(Err(error)),
+    }
 }
 
 #[cfg(test)]

@@ -31,11 +31,22 @@ pub(super) struct PolledSocket {
     lone: u32,
     /// Whether the last read found anything.
     found: bool,
+    /// When a read last did.
+    found_at: Time,
 }
 
 impl PolledSocket {
     pub fn new(id: SocketId, socket: Arc<Socket>, now: Time) -> Self {
-        Self { id, socket, since: now, watched: true, plain: false, lone: 0, found: true }
+        Self {
+            id,
+            socket,
+            since: now,
+            watched: true,
+            plain: false,
+            lone: 0,
+            found: true,
+            found_at: now,
+        }
     }
 
     #[inline]
@@ -43,11 +54,18 @@ impl PolledSocket {
         self.plain
     }
 
+    /// Whether the socket has had nothing for a while.
+    #[inline]
+    pub fn is_quiet(&self, now: Time) -> bool {
+        now - self.found_at > SETTLING
+    }
+
     /// Notes a read that filled `buffers` with `datagrams`.
     #[inline]
     pub fn on_read(&mut self, buffers: usize, datagrams: usize, now: Time, registry: &Registry) {
         let backlog = std::mem::replace(&mut self.found, buffers > 0) || datagrams > 1;
         if buffers > 0 {
+            self.found_at = now;
             // One short backlog, such as a probe behind a message, does not end a long streak.
             self.lone = if backlog { self.lone / 2 } else { (self.lone + 1).min(16 * LONE_STREAK) };
             if self.watched && now - self.since > SETTLING {

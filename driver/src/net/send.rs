@@ -15,11 +15,11 @@ use std::time::{Duration, Instant};
 use libc::{iovec, mmsghdr};
 use rustix::net::SendFlags;
 
-use super::Socket;
 use super::overflow::{self, Overflow};
 use super::route::RouteMtus;
 use super::socket::allow_fragments;
 use super::sys::{self, Cmsgs, RawAddress};
+use super::{Socket, xdp};
 use crate::counters::{Counter, Counters};
 use crate::protocol::{MAX_DATAGRAMS, MAX_RUN, MAX_RUN_BYTES, Part, Peer, SocketId, Wire};
 
@@ -40,6 +40,8 @@ struct SendSocket {
 pub(super) struct SendSockets {
     sockets: Vec<Option<SendSocket>>,
     overflow: Overflow,
+    /// If the driver uses AF_XDP, this takes what it can before the sockets get it.
+    pub xdp: Option<Box<xdp::Sender>>,
     counters: Arc<Counters>,
     /// Errors that the conductor has not been told of.
     pub problems: Vec<String>,
@@ -94,6 +96,7 @@ impl SendSockets {
         Self {
             sockets: Vec::new(),
             overflow: Overflow::default(),
+            xdp: None,
             counters,
             problems: Vec::new(),
             mtu_fell: false,
@@ -106,6 +109,7 @@ impl SendSockets {
         self.sockets.resize_with(self.sockets.len().max(index + 1), || None);
         self.sockets[index] = socket.map(SendSocket::new);
         self.overflow.close(id);
+        self.xdp.iter_mut().for_each(|xdp| xdp.forget(id));
     }
 
     /// Forgets what was learnt about the routes, which have changed.
@@ -113,11 +117,61 @@ impl SendSockets {
         for entry in self.sockets.iter_mut().flatten() {
             *entry = SendSocket::new(Arc::clone(&entry.socket));
         }
+        self.xdp.iter_mut().for_each(|xdp| xdp.on_network_changed());
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = (SocketId, &Socket)> {
+        let ids = (0..self.sockets.len() as u32).map(SocketId);
+        ids.filter_map(|id| Some((id, &**self.get(id)?)))
     }
 
     #[inline]
     pub fn get(&self, id: SocketId) -> Option<&Arc<Socket>> {
         Some(&self.sockets.get(id.0 as usize)?.as_ref()?.socket)
+    }
+
+    /// Sends the first `total` datagrams of the batch through AF_XDP, and returns how many were taken.
+    /// If they must go through the socket, the error is the counter for the reason, if there is one.
+    #[inline]
+    fn bypass(&mut self, id: SocketId, to: Peer, total: usize) -> Result<usize, Option<Counter>> {
+        let xdp = self.xdp.as_mut().ok_or(None)?;
+        let (parts, datagrams) = (&self.batch.parts, &self.batch.datagrams[..total]);
+        let lengths = || datagrams.iter().map(|datagram| datagram.length);
+        // SAFETY: these are the parts that the one caller, `send`, has borrowed.
+        let bytes =
+            |it: &iovec| unsafe { std::slice::from_raw_parts(it.iov_base.cast(), it.iov_len) };
+        let each = datagrams.iter().map(|it| parts[it.parts.0..it.parts.1].iter().map(bytes));
+        let sent = xdp.push((id, to), lengths().max().unwrap_or(0), each)?;
+        xdp.flush(&mut self.problems);
+        self.counters.add(Counter::XdpSent, sent);
+        self.counters.add(Counter::BytesSent, lengths().take(sent).sum());
+        if sent < total {
+            self.counters.add(Counter::ShortSends, 1);
+        }
+        Ok(sent)
+    }
+
+    /// Sends the first `total` datagrams of the batch through the socket, and returns how many were
+    /// taken.
+    #[inline]
+    fn through_socket(
+        &mut self,
+        id: SocketId,
+        to: Peer,
+        total: usize,
+        lone: Option<&[u8]>,
+    ) -> usize {
+        let mut sent = 0;
+        loop {
+            sent = self.transmit(id, to, sent..total, lone);
+            if sent == total || self.mtu_fell {
+                return sent;
+            }
+            if !self.open_overflow(id, to.address) {
+                self.counters.add(Counter::ShortSends, 1);
+                return sent;
+            }
+        }
     }
 
     /// Sends the batch's datagrams in `range`, and returns the end of those that were taken. `lone` is
@@ -152,7 +206,7 @@ impl SendSockets {
                 let gso = socket.gso && entry.refused_at.is_none();
                 let messages = batch.build(sent..range.end, gso, to);
                 // SAFETY: `build` has pointed the messages at the batch itself, and at the parts,
-                // which the one caller, `send`, has borrowed.
+                // which `send` has borrowed for as long as this runs.
                 unsafe { sys::send_many(fd, &mut batch.messages[..messages]) }
             };
             match result.map_err(|error| (error.raw_os_error().unwrap_or(0), error)) {
@@ -258,17 +312,11 @@ impl Wire for SendSockets {
                 next = Datagram { parts: (next.parts.1, next.parts.1), length: 0 };
             }
         }
-        let (lone, mut sent) = ((next.parts.0 == 1).then_some(last), 0);
-        loop {
-            sent = self.transmit(id, to, sent..total, lone);
-            if sent == total || self.mtu_fell {
-                return sent;
-            }
-            if !self.open_overflow(id, to.address) {
-                self.counters.add(Counter::ShortSends, 1);
-                return sent;
-            }
-        }
+        self.bypass(id, to, total).unwrap_or_else(|reason| {
+            let sent = self.through_socket(id, to, total, (next.parts.0 == 1).then_some(last));
+            reason.into_iter().for_each(|reason| self.counters.add(reason, sent));
+            sent
+        })
     }
 }
 

@@ -46,6 +46,7 @@ pub(crate) struct Tuning {
 
 pub(crate) struct Socket {
     inner: socket2::Socket,
+    pub(super) spec: SocketSpec,
     /// The bound address, with its port.
     pub address: SocketAddr,
     pub connected: bool,
@@ -54,6 +55,8 @@ pub(crate) struct Socket {
     pub wildcard: bool,
     /// Whether the socket was to take IPv4 as well, but that port was in use.
     pub lacks_ipv4: bool,
+    /// Whether the socket is IPv6, and takes IPv4 as well.
+    pub(super) dual_stack: bool,
     /// Whether the socket sends to any number of hosts.
     pub shared: bool,
     /// It is an error if there was no route to the peer or the group. The socket is then only bound.
@@ -100,10 +103,12 @@ impl Socket {
             && spec.direction == Direction::Receive
             && set_option(&inner, libc::SOL_UDP, libc::UDP_GRO, 1).is_ok();
         Ok(Self {
+            spec: *spec,
             address: inner.local_addr()?.as_socket().unwrap_or(spec.bind),
             connected: spec.connects_to().is_some() && attachment.is_ok(),
             wildcard,
             lacks_ipv4,
+            dual_stack: spec.bind.is_ipv6() && !inner.only_v6()?,
             shared: spec.group.is_none() && spec.connects_to().is_none(),
             attachment,
             coalesces,

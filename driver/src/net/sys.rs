@@ -1,5 +1,5 @@
 //! The system calls and C structures that no crate in use wraps: `sendmmsg`, `recvmmsg`, their
-//! control messages, and a few socket options.
+//! control messages, a few socket options, and a question to ethtool.
 
 use std::io;
 use std::mem::{MaybeUninit, size_of};
@@ -27,6 +27,28 @@ pub(super) fn receive_charge(socket: impl AsFd) -> io::Result<usize> {
     // SAFETY: the pointer and the length describe `charge`, which outlives the call.
     check(unsafe { libc::getsockopt(fd, libc::SOL_SOCKET, libc::SO_MEMINFO, out, &mut length) })?;
     Ok(charge as usize)
+}
+
+/// How many queues a device receives on. A device that does not say has one.
+pub(super) fn receive_queues(device: &str) -> io::Result<u32> {
+    const ETHTOOL_GCHANNELS: u32 = 0x3c;
+    // `struct ethtool_channels`: the command, four limits, and the counts of the receiving, sending,
+    // other and combined channels.
+    let mut channels = [ETHTOOL_GCHANNELS, 0, 0, 0, 0, 0, 0, 0, 0];
+    // SAFETY: `ifreq` consists of integers and raw pointers, for which zero is valid.
+    let mut request: libc::ifreq = unsafe { MaybeUninit::zeroed().assume_init() };
+    let name = request.ifr_name[..libc::IFNAMSIZ - 1].iter_mut();
+    name.zip(device.bytes()).for_each(|(to, byte)| *to = byte as _);
+    request.ifr_ifru.ifru_data = channels.as_mut_ptr().cast();
+    let socket = std::os::unix::net::UnixDatagram::unbound()?;
+    // SAFETY: the request has a terminated name, and points to the structure that the command fills.
+    match check(unsafe {
+        libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &raw mut request)
+    }) {
+        Ok(_) => Ok(channels[5].saturating_add(channels[8]).max(1)),
+        Err(error) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => Ok(1),
+        Err(error) => Err(error),
+    }
 }
 
 /// The process at the other end of a Unix socket, unless it is in another PID namespace.

@@ -7,13 +7,15 @@ use crate::protocol::{LogId, SocketId};
 
 const KIND_BITS: u32 = 2;
 pub(super) const TIMER: Token = Token(1);
+/// The rings of AF_XDP, which the engine looks at in every step.
+pub(super) const RINGS: Token = Token(1 << KIND_BITS);
 const SOCKET: usize = 2;
 const BELL: usize = 3;
 
 pub(super) enum Wakeup {
     Socket(SocketId),
     Bell(LogId),
-    /// The timer or the mailbox. Their events only wake the engine.
+    /// The timer, the rings or the mailbox. Their events only wake the engine.
     Other,
 }
 

@@ -5,7 +5,7 @@ use crate::transfer::{SMALL, carry};
 
 #[test]
 #[ignore = "needs root"]
-fn ipv6_is_repaired_between_global_and_between_link_local_addresses() {
+pub fn ipv6_is_repaired_between_global_and_between_link_local_addresses() {
     let lan = Lan::new();
     let [sender, receiver] = lan.machines();
     sender.lose(0.02);
@@ -55,13 +55,13 @@ fn carry_to_each(wildcard: &str, addresses: &[&str]) {
 
 #[test]
 #[ignore = "needs root"]
-fn an_ipv4_wildcard_replies_from_the_address_that_was_sent_to() {
+pub fn an_ipv4_wildcard_replies_from_the_address_that_was_sent_to() {
     carry_to_each("0.0.0.0", &["10.7.0.2", "10.7.0.102", "10.99.0.2"]);
 }
 
 #[test]
 #[ignore = "needs root"]
-fn an_ipv6_wildcard_replies_from_the_address_that_was_sent_to_in_either_family() {
+pub fn an_ipv6_wildcard_replies_from_the_address_that_was_sent_to_in_either_family() {
     let ipv6 = ["[fd07::2]", "[fd07::102]", "[fd99::2]", "[fe80::2%eth0]", "[fe80::102%eth0]"];
     carry_to_each("[::]", &[&ipv6[..], &["10.7.0.2", "10.7.0.102"]].concat());
 }

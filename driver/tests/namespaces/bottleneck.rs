@@ -40,7 +40,7 @@ fn carry_through_queue(queue: u32) -> Filtered {
 
 #[test]
 #[ignore = "needs root"]
-fn a_shallow_queue_is_not_drowned() {
+pub fn a_shallow_queue_is_not_drowned() {
     assert!(carry_through_queue(32 << 10).dropped > 0);
 }
 

@@ -48,7 +48,7 @@ fn wait_for_error(machine: &Machine, text: &str) {
     wait_until(text, || machine.stats().errors.iter().any(|error| error.message.contains(text)));
 }
 
-fn encrypt(machines: &mut [Machine]) {
+pub fn encrypt(machines: &mut [Machine]) {
     machines[0].run(&["keygen", "key"]).success();
     let key = machines[0].root().join("key");
     for machine in machines {
@@ -59,7 +59,7 @@ fn encrypt(machines: &mut [Machine]) {
 
 #[test]
 #[ignore = "needs root"]
-fn a_sender_goes_on_from_its_new_address() {
+pub fn a_sender_goes_on_from_its_new_address() {
     for encrypted in [false, true] {
         let lan = Lan::new();
         let mut machines = lan.machines();
@@ -99,7 +99,7 @@ fn a_new_publication_works_after_the_address_has_changed() {
 
 #[test]
 #[ignore = "needs root"]
-fn a_sender_follows_the_route_to_another_device() {
+pub fn a_sender_follows_the_route_to_another_device() {
     let lan = Lan::new();
     let [sender, receiver] = lan.machines();
     let mut talks = converse(&sender, &receiver, &[(V4, V4), (V6, V6)]);
@@ -123,13 +123,15 @@ fn a_sender_follows_the_route_to_another_device() {
 
 #[test]
 #[ignore = "needs root"]
-fn link_local_addresses_follow_their_device_to_its_new_index() {
+pub fn link_local_addresses_follow_their_device_to_its_new_index() {
     let lan = Lan::new();
     let machines = lan.machines();
     let [sender, receiver] = &machines;
     let at = "udp://[fe80::2%eth0]:7000";
     let dynamic = "aeron:udp?control=[fe80::1%eth0]:7001|control-mode=dynamic";
-    let manual = "aeron:udp?control-mode=manual|interface=[::] --destination [fe80::2%eth0]:7000";
+    // A destination that moves has no receiver until it answers at its new address.
+    let manual = "aeron:udp?control-mode=manual|interface=[::] --destination [fe80::2%eth0]:7000 \
+                  --keep-waiting";
     let mut talks = converse(sender, receiver, &[(at, at), (manual, at), (dynamic, dynamic)]);
     for (index, machine) in machines.iter().enumerate() {
         machine.namespace.run("ip link delete eth0");
@@ -171,7 +173,7 @@ fn multicast_is_joined_again_on_a_device_that_is_made_anew() {
 
 #[test]
 #[ignore = "needs root"]
-fn sockets_at_an_address_that_goes_and_returns_say_so_and_go_on() {
+pub fn sockets_at_an_address_that_goes_and_returns_say_so_and_go_on() {
     let lan = Lan::new();
     let mut machines = lan.machines();
     let nodes = [("a", "10.7.0.1:7100"), ("b", "10.7.0.2:7100")];
@@ -195,7 +197,8 @@ fn sockets_at_an_address_that_goes_and_returns_say_so_and_go_on() {
         assert_flowing(&mut talks);
     }
     talks.into_iter().for_each(Conversation::finish);
-    assert_eq!(receiver.counter("sockets_reopened"), 0);
+    // Only the mesh's socket has moved, to all addresses.
+    assert_eq!(receiver.counter("sockets_reopened"), 1);
 }
 
 #[test]

@@ -19,7 +19,7 @@ fn carry_to_both(publisher: &[&str], channels: [&str; 2]) {
 
 #[test]
 #[ignore = "needs root"]
-fn dynamic_destinations_announce_themselves() {
+pub fn dynamic_destinations_announce_themselves() {
     for (control, endpoint) in [("10.7.0.101", "10.7.0.3"), ("[fd07::1]", "[fd07::3]")] {
         let channel = format!("aeron:udp?control={control}:7000|control-mode=dynamic|fc=min");
         carry_to_both(&[&channel], [&channel, &format!("{channel}|endpoint={endpoint}:7001")]);
@@ -35,7 +35,7 @@ fn a_dynamic_publisher_may_listen_on_all_of_its_addresses() {
 
 #[test]
 #[ignore = "needs root"]
-fn manual_destinations_are_sent_to() {
+pub fn manual_destinations_are_sent_to() {
     for (options, first, second, wildcard) in [
         ("", "10.7.0.2:7000", "10.7.0.3:7001", "udp://0.0.0.0:7001"),
         ("|interface=[::]", "[fd07::2]:7000", "[fd07::3]:7001", "udp://[::]:7001"),

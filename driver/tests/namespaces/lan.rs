@@ -1,15 +1,17 @@
 //! Machines on a switch, and the faults that their links can be given.
 
 use std::ops::Deref;
+use std::sync::Arc;
 
 use serde_json::Value;
 
 use crate::namespace::Namespace;
+use crate::rerun::through_xdp;
 use crate::support::Host;
 
 /// A bridge in a namespace of its own. It floods multicast to every port, and leads nowhere else.
 pub struct Lan {
-    switch: Namespace,
+    switch: Arc<Namespace>,
 }
 
 /// Machine number N, with a driver. Its `eth0` is `10.7.0.N/24`, `fd07::N/64` and `fe80::N/64`.
@@ -18,6 +20,8 @@ pub struct Lan {
 pub struct Machine {
     pub host: Host,
     pub namespace: Namespace,
+    /// The switch that it is plugged into, and its number there.
+    pub port: Option<(Arc<Namespace>, usize)>,
 }
 
 /// What a filter has done to the UDP packets that came in.
@@ -31,7 +35,7 @@ impl Lan {
     pub fn new() -> Self {
         let switch = Namespace::new();
         switch.run("ip link add name bridge0 up type bridge mcast_snooping 0");
-        Self { switch }
+        Self { switch: Arc::new(switch) }
     }
 
     /// Machines 1 to `N`.
@@ -51,7 +55,8 @@ impl Lan {
              ip -6 route add multicast ff00::/8 dev spare0 table local metric 1"
         ));
         self.cable(number, &namespace);
-        Machine { host: namespace.start_host(), namespace }
+        let port = Some((Arc::clone(&self.switch), number));
+        Machine { host: namespace.start_host(), namespace, port }
     }
 
     /// Gives a machine its `eth0`, or gives it a new one after that has been deleted.
@@ -83,6 +88,16 @@ impl Lan {
         self.switch.run(&format!("ip link set port{number} mtu {mtu}"));
     }
 
+    /// Overwrites a byte in one of every 50 long datagrams to a machine, and leaves the checksum.
+    pub fn damage(&self, number: usize) {
+        self.switch.run(&format!(
+            "nft 'add table bridge damage
+                  add chain bridge damage out {{ type filter hook forward priority 0; }}
+                  add rule bridge damage out oifname port{number} udp length > 500 \
+                      numgen inc mod 50 == 0 @th,3200,16 set 0x5555'"
+        ));
+    }
+
     /// Limits the way from the switch to a machine, with a queue of `queue` bytes.
     pub fn throttle(&self, number: usize, mbits: u32, queue: u32) {
         self.switch.run(&format!(
@@ -105,7 +120,7 @@ impl Machine {
         let mut host = namespace.host();
         host.write("key", format!("termline-key-1 {}\n", "5a".repeat(32)));
         host.start_driver(if encrypted { &["--key-file", "key"] } else { &[] });
-        Self { host, namespace }
+        Self { host, namespace, port: None }
     }
 
     /// Drops each incoming datagram with probability `loss`.
@@ -115,19 +130,31 @@ impl Machine {
 
     /// Drops the incoming datagrams that an nftables expression matches.
     pub fn filter(&self, condition: &str) {
-        self.namespace.run(&format!(
-            "nft 'add table inet faults
-                  add counter inet faults seen
-                  add counter inet faults dropped
-                  add chain inet faults incoming {{ type filter hook input priority 0; }}
-                  add rule inet faults incoming iifname \"eth*\" meta l4proto udp counter name seen \
+        let (place, table, hook, incoming) = self.filter_place();
+        place.run(&format!(
+            "nft 'add table {table}
+                  add counter {table} seen
+                  add counter {table} dropped
+                  add chain {table} incoming {{ type filter hook {hook} priority 0; }}
+                  add rule {table} incoming {incoming} meta l4proto udp counter name seen \
                       {condition} counter name dropped drop'"
         ));
     }
 
+    /// The namespace, table and hook of the filter, and what matches the incoming packets. AF_XDP
+    /// bypasses the machine's own firewall, so the switch then does the filtering.
+    fn filter_place(&self) -> (&Namespace, String, &str, String) {
+        if !through_xdp() {
+            return (&self.namespace, "inet faults".into(), "input", "iifname \"eth*\"".into());
+        }
+        let (switch, number) = self.port.as_ref().expect("a machine on a switch");
+        (switch, format!("bridge faults{number}"), "forward", format!("oifname port{number}"))
+    }
+
     pub fn filtered(&self) -> Filtered {
+        let (place, table, ..) = self.filter_place();
         let [dropped, seen] = ["dropped", "seen"].map(|name| {
-            let json = self.namespace.run(&format!("nft --json list counter inet faults {name}"));
+            let json = place.run(&format!("nft --json list counter {table} {name}"));
             let listing: Value = serde_json::from_str(&json).unwrap();
             listing["nftables"][1]["counter"]["packets"].as_u64().unwrap()
         });

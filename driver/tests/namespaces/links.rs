@@ -28,7 +28,7 @@ fn a_short_outage_at_either_end_loses_nothing() {
 
 #[test]
 #[ignore = "needs root"]
-fn a_long_outage_is_reported_at_both_ends_and_the_stream_then_goes_on() {
+pub fn a_long_outage_is_reported_at_both_ends_and_the_stream_then_goes_on() {
     let lan = Lan::new();
     let [sender, receiver] = lan.machines();
     let mut patient =

@@ -1,6 +1,7 @@
 //! Bulk transfers with and without random loss.
 
 use crate::lan::{Lan, Machine};
+use crate::rerun::through_xdp;
 use crate::transfer::{LARGE, carry, resent_share};
 
 const CHANNEL: &str = "udp://10.7.0.2:7000";
@@ -23,7 +24,13 @@ fn carry_with_loss(loss: f64) {
         assert!((way.dropped as f64 - mean).abs() <= 5.0 * mean.sqrt() + 3.0, "{way:?}");
     }
     assert!(forward.dropped > 0 && ratio > 0.5 && ratio < 2.0);
-    assert!(sender.counter("gso_sends") > 0 && receiver.counter("naks_sent") > 0);
+    if through_xdp() {
+        let [sent, received] = [&sender, &receiver].map(|it| it.stats().xdp.unwrap());
+        assert!(sent.sent > datagrams / 2 && received.received > datagrams / 2);
+    } else {
+        assert!(sender.counter("gso_sends") > 0);
+    }
+    assert!(receiver.counter("naks_sent") > 0);
     assert_eq!(receiver.counter("bytes_lost") + receiver.counter("invalid_datagrams"), 0);
 }
 
@@ -35,7 +42,7 @@ fn a_tenth_of_a_percent_is_repaired() {
 
 #[test]
 #[ignore = "needs root"]
-fn one_percent_is_repaired() {
+pub fn one_percent_is_repaired() {
     carry_with_loss(0.01);
 }
 
@@ -47,7 +54,7 @@ fn five_percent_is_repaired() {
 
 #[test]
 #[ignore = "needs root"]
-fn twenty_percent_is_repaired() {
+pub fn twenty_percent_is_repaired() {
     carry_with_loss(0.2);
 }
 

@@ -32,4 +32,6 @@ mod multicast;
 mod names;
 mod queues;
 mod relaying;
+mod rerun;
 mod two_paths;
+mod xdp;

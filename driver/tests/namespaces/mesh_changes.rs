@@ -108,7 +108,7 @@ fn a_node_whose_address_comes_later_answers_from_that_address() {
 
 #[test]
 #[ignore = "needs root"]
-fn a_node_is_followed_to_a_new_address_and_back() {
+pub fn a_node_is_followed_to_a_new_address_and_back() {
     for (net, prefix, args) in KINDS {
         let lan = Lan::new();
         let [mut a, mut b] = lan.machines();

@@ -35,7 +35,7 @@ fn on_each_network(test: impl Fn(&Gateway, &str, &str)) {
 
 #[test]
 #[ignore = "needs root"]
-fn a_receiver_follows_its_sender() {
+pub fn a_receiver_follows_its_sender() {
     on_each_network(|net, outside, inside| {
         let at = format!("udp://{outside}:7000");
         let to = format!("{at}?interface={inside}:7100");
@@ -48,7 +48,7 @@ fn a_receiver_follows_its_sender() {
 
 #[test]
 #[ignore = "needs root"]
-fn a_dynamic_publisher_follows_its_receiver() {
+pub fn a_dynamic_publisher_follows_its_receiver() {
     on_each_network(|net, outside, inside| {
         let to = format!("aeron:udp?control={outside}:7000|control-mode=dynamic");
         let at = format!("{to}|endpoint={inside}:7100");

@@ -18,7 +18,7 @@ fn mean_length(sender: &Machine) -> u64 {
 
 #[test]
 #[ignore = "needs root"]
-fn a_stream_gets_through_a_path_that_drops_long_datagrams() {
+pub fn a_stream_gets_through_a_path_that_drops_long_datagrams() {
     for channel in [V4, V6] {
         let lan = Lan::new();
         let [sender, receiver] = lan.machines();
@@ -30,7 +30,7 @@ fn a_stream_gets_through_a_path_that_drops_long_datagrams() {
 
 #[test]
 #[ignore = "needs root"]
-fn datagrams_fit_a_narrow_route_whatever_the_channel_allows() {
+pub fn datagrams_fit_a_narrow_route_whatever_the_channel_allows() {
     for channel in [V4, V6, &format!("{V4}?mtu=8k")] {
         let lan = Lan::new();
         let [sender, receiver] = lan.machines();
@@ -43,7 +43,7 @@ fn datagrams_fit_a_narrow_route_whatever_the_channel_allows() {
 
 #[test]
 #[ignore = "needs root"]
-fn datagrams_grow_to_jumbo_frames_only_if_the_whole_path_has_them() {
+pub fn datagrams_grow_to_jumbo_frames_only_if_the_whole_path_has_them() {
     for whole in [true, false] {
         let lan = Lan::new();
         let [sender, receiver] = lan.machines();
@@ -59,7 +59,7 @@ fn datagrams_grow_to_jumbo_frames_only_if_the_whole_path_has_them() {
 
 #[test]
 #[ignore = "needs root"]
-fn nothing_is_fragmented_when_the_mtu_falls_at_the_sender_or_further_on() {
+pub fn nothing_is_fragmented_when_the_mtu_falls_at_the_sender_or_further_on() {
     for (channel, encrypted) in [(V4, false), (V6, true)] {
         let net = Gateway::new(encrypted);
         let (sender, receiver) = (&net.inside, &net.outside);

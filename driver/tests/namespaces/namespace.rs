@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use crate::rerun::through_xdp;
 use crate::support::{Host, Process};
 
 /// A network of its own, at first with nothing but loopback, and a private set of mounts.
@@ -47,9 +48,11 @@ impl Namespace {
         Host::through(|root| self.launcher(root))
     }
 
-    fn launcher(&self, directory: &Path) -> Vec<String> {
+    /// The words that come before a command to run it inside, in `directory`.
+    pub fn launcher(&self, directory: &Path) -> Vec<String> {
         let (pid, directory) = (self.pid().to_string(), directory.to_str().unwrap());
         let enter = ["nsenter", "--net", "--mount", "--target", &pid, "env", "--chdir", directory];
-        TETHER.into_iter().chain(enter).map(String::from).collect()
+        let settings = through_xdp().then_some("TERMLINE_XDP=eth0");
+        TETHER.into_iter().chain(enter).chain(settings).map(String::from).collect()
     }
 }

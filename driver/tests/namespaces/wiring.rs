@@ -42,7 +42,7 @@ pub fn wire<const N: usize>(pairs: &str) -> [Machine; N] {
         let mut host = namespace.host();
         host.write("mesh.toml", &file);
         host.start_driver(&["--node", names.next().unwrap(), "--topology", "mesh.toml"]);
-        Machine { host, namespace }
+        Machine { host, namespace, port: None }
     });
     machines.iter().for_each(|machine| machine.wait_for_routes());
     machines

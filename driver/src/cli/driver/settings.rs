@@ -70,6 +70,10 @@ pub struct Settings {
     #[arg(default_value = "false", default_missing_value = "true", hide_possible_values = true)]
     no_offload: bool,
 
+    /// Send and receive through AF_XDP on this network device, past the kernel's stack and firewall
+    #[arg(long, value_name = "DEVICE")]
+    xdp: Option<String>,
+
     /// How many sessions may be received from the network at once
     #[arg(long, default_value = "1024", value_name = "N")]
     max_images: usize,
@@ -115,6 +119,10 @@ impl Settings {
             (None, None) if self.bind.is_some() => {
                 Some(("bind", "only a mesh node listens; set --node and --topology too"))
             }
+            _ if self.xdp.is_some() && threads > 1 => Some((
+                "xdp",
+                "AF_XDP needs one thread to both send and receive; leave out --threading dedicated",
+            )),
             _ if self.cpus.len() > threads => {
                 Some(("cpus", "too many CPUs; give one, or two with --threading dedicated"))
             }
@@ -138,6 +146,7 @@ impl Settings {
         options = self.dir.iter().fold(options, DriverOptions::dir);
         options = self.archive.iter().fold(options, DriverOptions::archive);
         options = self.group.into_iter().fold(options, DriverOptions::group);
+        options = self.xdp.iter().fold(options, DriverOptions::xdp);
         options = self.bind.into_iter().fold(options, DriverOptions::bind);
         if let (Some(node), Some(file)) = (&self.node, &self.topology) {
             options = options.mesh(node, Topology::load(file).map_err(DriverError::from)?);

@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use termline_driver::stats::{MeshStats, QueueStats, RecordingStats, SessionStats, Stats};
+use termline_driver::stats::{
+    MeshStats, QueueStats, RecordingStats, SessionStats, Stats, XdpStats,
+};
 
 /// A metric's name after `termline_`, its help text, and a function that gives its value, if any. A
 /// name that ends in `_total` is a counter, and any other is a gauge.
@@ -63,6 +65,12 @@ const LINK: &[Metric<termline_driver::stats::LinkStats>] = &[
     ("link_round_trip_seconds", "The smoothed round trip.", |it| seconds(it.round_trip_ns?)),
 ];
 
+#[rustfmt::skip]
+const XDP: &[Metric<XdpStats>] = &[
+    ("xdp_up", "1 while the driver is attached to the device.", |it| flag(it.problem.is_none())),
+    ("xdp_dropped_datagrams_total", "Datagrams that found a ring full.", |it| number(it.dropped)),
+];
+
 fn number(value: u64) -> Option<f64> {
     Some(value as f64)
 }
@@ -105,6 +113,7 @@ pub fn render(stats: &Stats) -> String {
     page.add(QUEUE, &stats.queues, |it| {
         labels(&[("queue", it.name.as_deref().unwrap_or_default()), ("id", &it.id)])
     });
+    page.add(XDP, &stats.xdp, |it| labels(&[("device", &it.device)]));
     page.add(MESH, &stats.mesh, |it| labels(&[("node", &it.node)]));
     let links = stats.mesh.iter().flat_map(|mesh| &mesh.links);
     page.add(LINK, links, |it| labels(&[("neighbour", &it.node)]));

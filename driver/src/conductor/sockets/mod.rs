@@ -65,7 +65,7 @@ impl Sockets {
         self.engines.iter().for_each(|engine| engine.command(command()));
     }
 
-    fn engine_for(&self, direction: Direction) -> &EngineHandle {
+    pub fn engine_for(&self, direction: Direction) -> &EngineHandle {
         &self.engines[if direction == Direction::Send { 0 } else { self.engines.len() - 1 }]
     }
 

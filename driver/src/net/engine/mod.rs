@@ -1,5 +1,6 @@
 //! The loop that moves data. It connects a [`Transport`] to sockets, bells and the clock.
 
+mod bypass;
 mod idle;
 
 use std::io;
@@ -16,6 +17,7 @@ use super::polled::PolledSocket;
 use super::recv::{ReadMode, RecvBatch};
 use super::send::SendSockets;
 use super::tokens::{TIMER, Wakeup, bell_token, socket_token};
+use super::xdp::{self, XdpCommand, XdpEvent};
 use super::{Socket, sys};
 
 use crate::counters::{Counter, Counters};
@@ -45,6 +47,7 @@ pub(crate) enum EngineCommand {
     Protocol(Box<Command>),
     /// Replaces the keys of an engine that encrypts.
     Keys(Keys),
+    Xdp(Box<XdpCommand>),
     Stop,
 }
 
@@ -52,7 +55,7 @@ pub(crate) enum EngineCommand {
 pub(crate) enum EngineEvent {
     Event(Event),
     SocketRemoved(SocketId),
-
+    Xdp(XdpEvent),
     /// The engine no longer exists, so the driver must stop.
     Dropped,
 }
@@ -107,6 +110,11 @@ pub(crate) struct Engine {
     /// Sockets that may hold datagrams. Epoll is edge-triggered, so it reports a socket only once.
     ready: Vec<SocketId>,
     polled: Option<PolledSocket>,
+    xdp: Option<Box<xdp::Receiver>>,
+    /// Whether the sockets or the addresses have changed since the XDP program was told of them.
+    steering_is_stale: bool,
+    /// Whether the last step left the sockets alone, to deliver sooner what the rings had.
+    skipped_sockets: bool,
     /// Whether a small buffer has been filled in bulk since the engine last slept.
     expecting: bool,
     stop_at: Time,
@@ -145,6 +153,9 @@ impl Engine {
             scan_interval: SCAN_INTERVAL,
             ready: Vec::with_capacity(16),
             polled: None,
+            xdp: None,
+            steering_is_stale: false,
+            skipped_sockets: false,
             expecting: false,
             stop_at: Time::NEVER,
             stopped: false,
@@ -156,10 +167,13 @@ impl Engine {
     pub fn step(&mut self) -> usize {
         let mut now = self.now();
         let mut work = 0;
-        self.io.now = now;
+        self.io.set_time(now);
         while let Some(command) = self.commands.take() {
             self.on_command(command, now);
             work += 1;
+        }
+        if std::mem::take(&mut self.steering_is_stale) {
+            self.steer();
         }
         if std::mem::take(&mut self.io.sockets.mtu_fell) {
             self.transport.on_command(Command::NetworkChanged, now, &mut self.io);
@@ -167,12 +181,16 @@ impl Engine {
         work += self.transport.poll(now, &mut self.io);
         if work > 0 {
             now = self.now();
-            self.io.now = now;
+            self.io.set_time(now);
         }
-        if now >= self.scan_at {
-            self.scan(Some(Duration::ZERO));
+        let mut received = self.receive_from_rings(now);
+        self.skipped_sockets = received > 0 && !self.skipped_sockets;
+        if !self.skipped_sockets {
+            if now >= self.scan_at {
+                self.scan(Some(Duration::ZERO));
+            }
+            received += self.receive(now);
         }
-        let received = self.receive(now);
         if received > 0 {
             self.transport.deliver(now, &mut self.io);
             work += received;
@@ -194,7 +212,10 @@ impl Engine {
         Time(1 << 40) + self.epoch.elapsed()
     }
 
-    fn scan(&mut self, timeout: Option<Duration>) {
+    fn scan(&mut self, mut timeout: Option<Duration>) {
+        if timeout != Some(Duration::ZERO) {
+            timeout = self.limit_sleep_for_rings(timeout);
+        }
         match self.poll.poll(&mut self.events, timeout) {
             // A signal ends the wait with an error and no events. The caller's loop then waits again.
             Err(error) if error.kind() != io::ErrorKind::Interrupted => {
@@ -301,12 +322,14 @@ impl Engine {
                 }
                 self.io.sockets.set(id, Some(socket));
                 self.ready.push(id);
+                self.steering_is_stale = true;
             }
             EngineCommand::RemoveSocket(id) => {
                 // The conductor may reuse the socket, and assumes that it is in the epoll set.
                 self.restore_polled_socket();
                 self.transport.on_command(Command::Forget { socket: id }, now, &mut self.io);
                 self.io.sockets.set(id, None);
+                self.steering_is_stale = true;
                 self.io.encryption.iter_mut().for_each(|encryption| encryption.forget(id));
                 self.polled.take_if(|polled| polled.id == id);
                 (self.conductor)(EngineEvent::SocketRemoved(id));
@@ -329,6 +352,7 @@ impl Engine {
                     encryption.set_keys(keys, now);
                 }
             }
+            EngineCommand::Xdp(command) => self.on_xdp_command(*command, now),
             EngineCommand::Stop => self.stop_at = now + STOP_GRACE,
         }
     }
@@ -343,6 +367,7 @@ impl Engine {
 
     #[inline]
     fn report(&mut self) {
+        self.ask_for_ways();
         if !self.transport.events().is_empty() || !self.io.problems().is_empty() {
             let problems = self.io.problems().drain(..).map(Event::Problem);
             let events = self.transport.events().drain(..).chain(problems);
