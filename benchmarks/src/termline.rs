@@ -34,6 +34,8 @@ pub struct Termline {
     pub offload: bool,
     /// Whether the drivers have a key.
     pub encrypted: bool,
+    /// The device for AF_XDP, which must have this name at both ends. Only for [`Route::UdpStepped`].
+    pub xdp: Option<String>,
     /// How many more streams are connected, and never used.
     pub quiet_streams: usize,
 }
@@ -46,6 +48,7 @@ impl Termline {
             channel_options: String::new(),
             offload: true,
             encrypted: false,
+            xdp: None,
             quiet_streams: 0,
         }
     }
@@ -116,16 +119,28 @@ impl Subject for Termline {
             std::fs::write(&file, format!("termline-key-1 {:064x}", 1))?;
             options = options.keys(termline_driver::Keys::load(file)?);
         }
+        options = self.xdp.iter().fold(options, DriverOptions::xdp);
         if let Part::Service(_) = role.part() {
             let _driver = Driver::start(options)?;
             role.serve()
         } else if self.route == Route::UdpStepped {
-            let (_driver, stepper) = Driver::stepped(options)?;
-            role.run(&mut self.connect(role, Some(stepper))?)
+            let (driver, stepper) = Driver::stepped(options)?;
+            let mut streams = self.connect(role, Some(stepper))?;
+            role.run(&mut streams)?;
+            self.xdp.iter().try_for_each(|_| check_bypassed(&driver))
         } else {
             role.run(&mut self.connect(role, None)?)
         }
     }
+}
+
+/// Fails a run that was meant to measure AF_XDP, and has measured sockets.
+fn check_bypassed(driver: &Driver) -> Result<()> {
+    let xdp = driver.stats().and_then(|stats| stats.xdp).ok_or("the driver gave no statistics")?;
+    if xdp.sent + xdp.received < 20 * (xdp.sent_by_sockets + xdp.received_by_sockets) {
+        return Err(format!("too much went through sockets: {xdp:?}").into());
+    }
+    Ok(())
 }
 
 /// One side's publications and subscriptions.

@@ -25,6 +25,9 @@ pub enum Network {
     Shaped,
 }
 
+/// The name of both ends of a veth pair.
+pub const VETH: &str = "veth0";
+
 /// A network that exists for as long as this does.
 pub struct Built {
     pub hosts: [Host; 2],
@@ -38,15 +41,18 @@ impl Network {
         let first = Namespace::new()?;
         if matches!(self, Self::Veth | Self::Shaped) {
             let second = Namespace::new()?;
-            first.run(&format!("ip link add v0 type veth peer name v1 netns {}", second.path()))?;
+            first.run(&format!(
+                "ip link add {VETH} type veth peer name {VETH} netns {}",
+                second.path()
+            ))?;
             for (n, namespace) in [&first, &second].into_iter().enumerate() {
                 let up = format!(
-                    "ip address add 10.0.0.{}/24 dev v{n} && ip link set v{n} mtu 1500 up",
+                    "ip address add 10.0.0.{}/24 dev {VETH} && ip link set {VETH} mtu 1500 up",
                     n + 1
                 );
-                namespace.run(&format!("{up} && ethtool -K v{n} {NO_OFFLOAD}"))?;
+                namespace.run(&format!("{up} && ethtool -K {VETH} {NO_OFFLOAD}"))?;
                 if self == Self::Shaped {
-                    namespace.run(&format!("tc qdisc add dev v{n} root {SHAPER}"))?;
+                    namespace.run(&format!("tc qdisc add dev {VETH} root {SHAPER}"))?;
                 }
             }
             let hosts = [first.host([10, 0, 0, 1]), second.host([10, 0, 0, 2])];
