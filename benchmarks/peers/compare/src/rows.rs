@@ -7,7 +7,7 @@ use termline_benchmarks::termline::{Route, Termline};
 use termline_benchmarks::{Outcome, Pacing, Pattern};
 
 use crate::contenders::Contender;
-use crate::network::Network;
+use crate::network::{Network, VETH};
 use crate::settings;
 
 /// The socket buffers that Termline asks for by default, and the most that a stock kernel grants.
@@ -274,6 +274,13 @@ fn best_cases() -> Vec<Contest> {
         Contest::new("udp-rtt-p50", P50, UdpStepped, 32, settings::udp_stepped())
             .target(0.85)
             .beside([tcp(), raw()]),
+        Contest {
+            network: Network::Veth,
+            ours: Termline { xdp: Some(VETH.into()), ..Termline::new(UdpStepped) },
+            ..Contest::new("xdp-rtt-p50", P50, UdpStepped, 32, vec![tcp().1])
+                .target(0.6)
+                .beside([("aeron", settings::udp_stepped().remove(0))])
+        },
         Contest {
             pattern: Pattern::FixedRate { rate: 100 },
             length: 2,
