@@ -2,6 +2,7 @@
 
 use crate::gateway::Gateway;
 use crate::lan::{Lan, Machine};
+use crate::rerun::through_xdp;
 use crate::support::Conversation;
 use crate::transfer::{LARGE, SMALL, carry};
 
@@ -54,6 +55,7 @@ pub fn datagrams_grow_to_jumbo_frames_only_if_the_whole_path_has_them() {
         carry(&LARGE, (&sender, V4), (&receiver, V4));
         let length = mean_length(&sender);
         assert!(if whole { length > 3000 } else { length < 1600 }, "{length}");
+        assert!(!(through_xdp() && whole) || sender.counter("xdp_fallback_length") > 1000);
     }
 }
 

@@ -279,7 +279,7 @@ fn best_cases() -> Vec<Contest> {
             ours: Termline { xdp: Some(VETH.into()), ..Termline::new(UdpStepped) },
             ..Contest::new("xdp-rtt-p50", P50, UdpStepped, 32, vec![tcp().1])
                 .target(0.6)
-                .beside([("aeron", settings::udp_stepped().remove(0))])
+                .beside([("aeron", settings::udp_stepped().remove(1))])
         },
         Contest {
             pattern: Pattern::FixedRate { rate: 100 },
