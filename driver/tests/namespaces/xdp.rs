@@ -95,11 +95,11 @@ fn a_device_without_a_native_mode_leaves_unchecked_runs_to_the_kernel() {
     [V4, V6].into_iter().for_each(|it| carry(&SMALL, (&sender, it), (&receiver, it)));
     let before = xdp(&receiver);
     assert!(before.mode == "generic" && before.received_by_sockets > 2 * MANY, "{before:?}");
-    assert!(before.sent > 0 && receiver.counter("gro_receives") > 0);
+    assert!(before.received == 0 && before.sent > 0 && receiver.counter("gro_receives") > 0);
 
     restart(&mut sender, &["--xdp", "eth0"]);
     [V4, V6].into_iter().for_each(|it| carry(&SMALL, (&sender, it), (&receiver, it)));
-    assert!(xdp(&receiver).received > before.received + MANY);
+    assert!(xdp(&receiver).received > MANY);
     assert_eq!(["invalid_datagrams", "xdp_bad_checksums"].map(|it| receiver.counter(it)), [0, 0]);
 }
 
