@@ -42,7 +42,7 @@ fn a_tenth_of_a_percent_is_repaired() {
 
 #[test]
 #[ignore = "needs root"]
-pub fn one_percent_is_repaired() {
+fn one_percent_is_repaired() {
     carry_with_loss(0.01);
 }
 

@@ -48,7 +48,7 @@ pub fn a_receiver_follows_its_sender() {
 
 #[test]
 #[ignore = "needs root"]
-pub fn a_dynamic_publisher_follows_its_receiver() {
+fn a_dynamic_publisher_follows_its_receiver() {
     on_each_network(|net, outside, inside| {
         let to = format!("aeron:udp?control={outside}:7000|control-mode=dynamic");
         let at = format!("{to}|endpoint={inside}:7100");
