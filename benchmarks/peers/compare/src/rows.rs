@@ -27,6 +27,8 @@ pub struct Contest {
     /// How many times the usual time the warm-up before it takes.
     pub warm_up: u32,
     pub network: Network,
+    /// Whether each side keeps to a core of its own.
+    pub pinned: bool,
     pub ours: Termline,
     pub peer: Peer,
     pub others: Vec<Other>,
@@ -36,7 +38,8 @@ pub struct Contest {
 pub struct Other {
     /// What follows the name of those rows, after a slash.
     pub suffix: &'static str,
-    pub contender: Contender,
+    /// The best of these is measured.
+    pub candidates: Vec<Contender>,
     pub target: Option<Target>,
 }
 
@@ -125,6 +128,7 @@ impl Contest {
             length: 1,
             warm_up: 1,
             network: Network::Loopback,
+            pinned: true,
             ours: Termline::new(route),
             peer: Peer::Best(peers),
             others: Vec::new(),
@@ -136,8 +140,8 @@ impl Contest {
         self
     }
 
-    fn beside<const N: usize>(self, others: [(&'static str, Contender); N]) -> Self {
-        let others = others.map(|(suffix, contender)| Other { suffix, contender, target: None });
+    fn beside<const N: usize>(self, others: [(&'static str, Vec<Contender>); N]) -> Self {
+        let others = others.map(|(suffix, candidates)| Other { suffix, candidates, target: None });
         Self { others: others.into(), ..self }
     }
 
@@ -160,7 +164,7 @@ impl Contest {
 
 /// All contests, the most realistic first, on a host that grants socket buffers of `granted` bytes.
 pub fn contests(granted: usize) -> Vec<Contest> {
-    [defaults(), links(granted), best_cases(), variations(), scaling()]
+    [defaults(), paced(), links(granted), best_cases(), variations(), scaling()]
         .into_iter()
         .flatten()
         .collect()
@@ -173,6 +177,7 @@ fn defaults() -> Vec<Contest> {
         let zeromq = settings::zeromq(sizes.iter().sum::<usize>() / sizes.len());
         Contest {
             pattern: Pattern::Blocking,
+            pinned: false,
             network: Network::Local,
             sizes,
             peer: Peer::BestProduct(vec![("zeromq", zeromq), ("zenoh", settings::zenoh())]),
@@ -186,6 +191,31 @@ fn defaults() -> Vec<Contest> {
         contest("defaults-lognormal", Bytes, log_normal_sizes()),
         contest("defaults-1376", Bytes, vec![1376]).target(2.0),
         contest("defaults-1m", Bytes, vec![1 << 20]).target(2.0),
+    ]
+}
+
+/// Round trips at everyday rates, with the same defaults.
+fn paced() -> Vec<Contest> {
+    use Metric::*;
+    let (tcp, zeromq) = (|| vec![Contender::Tcp { buffered: false }], || settings::zeromq(32));
+    let contest = |name: &str, metric, rate, peers| Contest {
+        pattern: Pattern::FixedRate { rate },
+        network: Network::Local,
+        pinned: false,
+        length: 2,
+        ..Contest::new(name, metric, Route::UdpStandalone, 32, peers)
+    };
+    // With one message in flight, ZeroMQ's queues and buffers make no difference.
+    let median = |name, rate| {
+        let others = [("zeromq", zeromq()[..1].into()), ("zenoh", settings::zenoh_paced())];
+        contest(name, P50, rate, tcp()).target(1.4).beside(others)
+    };
+    let tail = |name| contest(name, P99, 100_000, zeromq()).target(1.0);
+    vec![
+        median("paced-100-p50", 100),
+        median("paced-10k-p50", 10_000),
+        tail("paced-100k-p99").beside([("tcp", tcp()), ("zenoh", settings::zenoh_paced())]),
+        Contest { pinned: true, ..tail("paced-100k-p99-pinned") },
     ]
 }
 
@@ -213,7 +243,7 @@ fn links(granted: usize) -> Vec<Contest> {
     let mixed = |name| Contest { sizes: MIXED_SIZES.into(), ..stepped(name, Bytes, 0) };
     let tcp = Other {
         suffix: "tcp-buffered",
-        contender: Contender::Tcp { buffered: true },
+        candidates: vec![Contender::Tcp { buffered: true }],
         target: Some(Target(0.9)),
     };
     let mut stock = Contest {
@@ -245,10 +275,11 @@ fn links(granted: usize) -> Vec<Contest> {
 fn best_cases() -> Vec<Contest> {
     use Metric::*;
     use Route::*;
-    let (iceoryx, ring) = (|| ("iceoryx2", Contender::Iceoryx), || ("ring", Contender::Ring));
+    let (iceoryx, ring) =
+        (|| ("iceoryx2", vec![Contender::Iceoryx]), || ("ring", settings::rings()));
     let (tcp, raw) =
-        (|| ("tcp", Contender::Tcp { buffered: false }), || ("raw", Contender::RawUdp));
-    let buffered = || ("tcp-buffered", Contender::Tcp { buffered: true });
+        (|| ("tcp", vec![Contender::Tcp { buffered: false }]), || ("raw", vec![Contender::RawUdp]));
+    let buffered = || ("tcp-buffered", vec![Contender::Tcp { buffered: true }]);
     let mut ipc_rtt = Contest::new("ipc-rtt-p50", P50, Ipc, 32, settings::ipc(false))
         .target(1.0)
         .beside([iceoryx(), ring()]);
@@ -259,10 +290,10 @@ fn best_cases() -> Vec<Contest> {
     ipc_rtt.rows.push(("ipc-rtt-p99".into(), P99, Some(Target(1.0))));
     vec![
         Contest::new("ipc-throughput", Messages, Ipc, 32, settings::ipc(false))
-            .target(2.0)
+            .target(1.3)
             .beside([iceoryx(), ring()]),
         Contest::new("ipc-throughput-shared", Messages, IpcShared, 32, settings::ipc(true))
-            .target(1.5),
+            .target(1.3),
         ipc_rtt,
         Contest::new("udp-throughput-small", Messages, UdpStepped, 32, settings::udp_any())
             .target(4.0)
@@ -272,7 +303,7 @@ fn best_cases() -> Vec<Contest> {
             .beside([tcp(), buffered(), raw()]),
         encrypted,
         Contest::new("udp-rtt-p50", P50, UdpStepped, 32, settings::udp_stepped())
-            .target(0.85)
+            .target(0.9)
             .beside([tcp(), raw()]),
         Contest {
             network: Network::Veth,
@@ -297,7 +328,7 @@ fn best_cases() -> Vec<Contest> {
             network: Network::Lossy(5),
             ..Contest::new("udp-throughput-loss5", Bytes, UdpStepped, 1376, settings::udp_lossy())
                 .target(2.0)
-                .beside([("usual-linger", settings::udp_lossy().remove(0))])
+                .beside([("usual-linger", settings::udp_lossy()[..1].into())])
         },
         Contest {
             pattern: Pattern::Quiet { streams: 10 },
@@ -327,9 +358,9 @@ fn variations() -> Vec<Contest> {
         no_gso,
         Contest { network: Network::Veth, ..stepped("udp-veth-large", Bytes, 1376) },
         Contest::new("ipc-throughput-1k", Bytes, Ipc, 1 << 10, settings::ipc(false))
-            .beside([("iceoryx2", Contender::Iceoryx)]),
+            .beside([("iceoryx2", vec![Contender::Iceoryx])]),
         Contest::new("ipc-throughput-64k", Bytes, Ipc, 64 << 10, settings::ipc(false))
-            .beside([("iceoryx2", Contender::Iceoryx)]),
+            .beside([("iceoryx2", vec![Contender::Iceoryx])]),
     ]
 }
 

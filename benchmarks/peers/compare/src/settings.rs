@@ -7,6 +7,7 @@ use termline_benchmarks::Part;
 
 use crate::contenders::Contender;
 use crate::contenders::aeron::{Aeron, Drivers};
+use crate::contenders::ring::Ring;
 use crate::contenders::zenoh::Zenoh;
 use crate::contenders::zeromq::ZeroMq;
 
@@ -147,7 +148,7 @@ pub fn zenoh() -> Vec<Contender> {
         [("transport/link/tcp/so_sndbuf", "4194304"), ("transport/link/tcp/so_rcvbuf", "4194304")];
     let way = |label: &str, settings: &[(&str, &str)], channel| {
         let settings = settings.iter().map(|&(key, value)| (key.into(), value.into())).collect();
-        Contender::Zenoh(Zenoh { label: label.into(), settings, channel })
+        Contender::Zenoh(Zenoh { label: label.into(), settings, channel, express: false })
     };
     vec![
         way("callback, deep queues", &DEEP, None),
@@ -155,4 +156,25 @@ pub fn zenoh() -> Vec<Contender> {
         way("callback", &[], None),
         way("channel, deep queues", &DEEP, Some(256)),
     ]
+}
+
+/// For round trips, which the application's own thread must answer.
+pub fn zenoh_paced() -> Vec<Contender> {
+    const LOW_LATENCY: [(&str, &str); 2] =
+        [("transport/unicast/qos/enabled", "false"), ("transport/unicast/lowlatency", "true")];
+    let way = |label: &str, settings: &[(&str, &str)], express| {
+        let settings = settings.iter().map(|&(key, value)| (key.into(), value.into())).collect();
+        Contender::Zenoh(Zenoh { label: label.into(), settings, channel: Some(4096), express })
+    };
+    vec![
+        way("express", &[], true),
+        way("low latency", &LOW_LATENCY, true),
+        way("batching", &[], false),
+    ]
+}
+
+/// Which size and which handling of cache lines is fastest depends on the processor.
+pub fn rings() -> Vec<Contender> {
+    let way = |(slots, gives_back)| Contender::Ring(Ring { slots, gives_back });
+    [(1 << 16, true), (1 << 16, false), (1 << 13, true), (1 << 18, true)].map(way).into()
 }

@@ -47,7 +47,7 @@ impl<'a> Turns<'a> {
         let main_peers = 1..entrants.len();
         let is_shown = |target: Option<Target>| target.is_some() || !self.args.quick;
         for other in self.contest.others.iter().filter(|other| is_shown(other.target)) {
-            let entrant = self.enter(other.contender.clone())?;
+            let entrant = self.audition(&other.candidates)?;
             entrants.push(Entrant { suffix: other.suffix, target: other.target, ..entrant });
         }
         let Rounds { kept, discarded } = self.play(&entrants)?;
@@ -101,7 +101,8 @@ impl<'a> Turns<'a> {
             warm_up: self.usual_turn() / 3 * self.contest.warm_up,
             duration: self.usual_turn() * self.contest.length,
         };
-        let trial = Trial { hosts: self.network.hosts.clone(), ..Trial::new(workload)? };
+        let mut trial = Trial { hosts: self.network.hosts.clone(), ..Trial::new(workload)? };
+        trial.cpus.retain(|_| self.contest.pinned);
         Ok(Entrant { suffix: "", target: None, label: contender.to_string(), contender, trial })
     }
 

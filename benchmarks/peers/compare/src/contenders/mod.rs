@@ -2,14 +2,17 @@
 
 pub mod aeron;
 mod iceoryx;
-mod ring;
+pub mod ring;
 mod tcp;
 mod udp;
 pub mod zenoh;
 pub mod zeromq;
 
 use std::fmt;
+use std::os::fd::BorrowedFd;
+use std::time::Duration;
 
+use rustix::event::{PollFd, PollFlags, poll};
 use serde::{Deserialize, Serialize};
 use termline_benchmarks::termline::Termline;
 use termline_benchmarks::{Result, Role, Subject};
@@ -25,7 +28,7 @@ pub enum Contender {
         buffered: bool,
     },
     /// The floor for shared memory.
-    Ring,
+    Ring(ring::Ring),
     /// The floor for UDP.
     RawUdp,
 }
@@ -47,7 +50,7 @@ impl Subject for Contender {
             Self::Zenoh(zenoh) => zenoh.play(role),
             Self::Iceoryx => iceoryx::play(role),
             Self::Tcp { buffered } => tcp::play(role, *buffered),
-            Self::Ring => ring::play(role),
+            Self::Ring(ring) => ring.play(role),
             Self::RawUdp => udp::play(role),
         }
     }
@@ -63,8 +66,16 @@ impl fmt::Display for Contender {
             Self::Iceoryx => "iceoryx2",
             Self::Tcp { buffered: false } => "TCP, a write per message",
             Self::Tcp { buffered: true } => "TCP, buffered",
-            Self::Ring => "a bare ring",
+            Self::Ring(ring) => return ring.fmt(f),
             Self::RawUdp => "raw UDP",
         })
+    }
+}
+
+/// Sleeps until `fd` is readable or `timeout` has passed, which need not be whole milliseconds.
+fn await_readable(fd: BorrowedFd<'_>, timeout: Duration) -> Result<()> {
+    match poll(&mut [PollFd::new(&fd, PollFlags::IN)], Some(&timeout.try_into()?)) {
+        Ok(_) | Err(rustix::io::Errno::INTR) => Ok(()),
+        Err(error) => Err(error.into()),
     }
 }

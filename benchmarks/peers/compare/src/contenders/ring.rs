@@ -1,39 +1,73 @@
 //! The least that shared memory can cost: one writer, one reader, a cache line for each message.
 
+use std::fmt;
 use std::fs::File;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
 use memmap2::{MmapOptions, MmapRaw};
+use serde::{Deserialize, Serialize};
 use termline_benchmarks::{Part, Result, Role, Transport};
 
-const SLOTS: u64 = 1 << 16;
 const LINE: usize = 64;
-/// The reader's count lies apart, after the slots.
-const TAKEN: usize = SLOTS as usize * LINE + 4096;
+/// The reader's count has the first page to itself.
+const TAKEN: usize = 0;
+const FIRST_SLOT: usize = 4096;
 
-pub fn play(role: &Role) -> Result<()> {
-    if role.workload().max_size() > LINE - 8 {
-        return Err("a message does not fit a slot of the ring".into());
-    }
-    let (ours, theirs) =
-        if role.part() == Part::Source { ("out", "back") } else { ("back", "out") };
-    let (outgoing, incoming) = (Ring::open(role, ours)?, Ring::open(role, theirs)?);
-    role.run(&mut Rings { outgoing, incoming, sent: 0, limit: SLOTS, taken: 0 })
+/// One way to run the ring.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Ring {
+    /// A power of two.
+    pub slots: u64,
+    /// Whether a reader with a backlog writes to each line, as Termline's does. The writer then has
+    /// no shared copy to invalidate.
+    pub gives_back: bool,
 }
 
-/// Each slot starts with a word that holds its message's number and length.
-struct Ring(MmapRaw);
-
 impl Ring {
-    fn open(role: &Role, name: &str) -> Result<Self> {
+    pub fn play(self, role: &Role) -> Result<()> {
+        if role.workload().max_size() > LINE - 8 {
+            return Err("a message does not fit a slot of the ring".into());
+        }
+        let (ours, theirs) =
+            if role.part() == Part::Source { ("out", "back") } else { ("back", "out") };
+        let (outgoing, incoming) = (self.open(role, ours)?, self.open(role, theirs)?);
+        role.run(&mut Rings {
+            ring: self,
+            outgoing,
+            incoming,
+            sent: 0,
+            limit: self.slots,
+            taken: 0,
+        })
+    }
+
+    fn open(self, role: &Role, name: &str) -> Result<Slots> {
         let path = role.dir().join(name);
         let file =
             File::options().read(true).write(true).create(true).truncate(false).open(path)?;
-        file.set_len(TAKEN as u64 + 4096)?;
-        Ok(Self(MmapOptions::new().populate().map_raw(&file)?))
+        file.set_len(FIRST_SLOT as u64 + self.slots * LINE as u64)?;
+        Ok(Slots(MmapOptions::new().populate().map_raw(&file)?))
     }
 
+    /// Where the message with this number lies.
+    #[inline]
+    fn offset(self, number: u64) -> usize {
+        FIRST_SLOT + (number & (self.slots - 1)) as usize * LINE
+    }
+}
+
+impl fmt::Display for Ring {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let manner = if self.gives_back { ", lines given back" } else { "" };
+        write!(f, "a bare ring ({} KiB{manner})", self.slots * LINE as u64 / 1024)
+    }
+}
+
+/// Each slot starts with a word that holds its message's number and length.
+struct Slots(MmapRaw);
+
+impl Slots {
     #[inline]
     fn at(&self, offset: usize) -> *mut u8 {
         self.0.as_mut_ptr().wrapping_add(offset)
@@ -47,8 +81,9 @@ impl Ring {
 }
 
 struct Rings {
-    outgoing: Ring,
-    incoming: Ring,
+    ring: Ring,
+    outgoing: Slots,
+    incoming: Slots,
     sent: u64,
     limit: u64,
     taken: u64,
@@ -59,10 +94,12 @@ impl Transport for Rings {
     fn try_send(&mut self, _: usize, message: &[u8]) -> Result<bool> {
         if self.sent == self.limit {
             // Pairs with the reader's store of its count: it is done with those slots.
-            self.limit = self.outgoing.word(TAKEN).load(Acquire) + SLOTS;
-            return Ok(false);
+            self.limit = self.outgoing.word(TAKEN).load(Acquire) + self.ring.slots;
+            if self.sent == self.limit {
+                return Ok(false);
+            }
         }
-        let slot = (self.sent % SLOTS) as usize * LINE;
+        let slot = self.ring.offset(self.sent);
         self.sent += 1;
         // SAFETY: the reader has left this slot, and `play` checked that messages fit one.
         unsafe {
@@ -77,10 +114,13 @@ impl Transport for Rings {
     fn poll(&mut self, limit: usize, mut handler: impl FnMut(usize, &[u8])) -> Result<()> {
         let before = self.taken;
         while self.taken - before < limit as u64 {
-            let slot = (self.taken % SLOTS) as usize * LINE;
+            let slot = self.ring.offset(self.taken);
             let word = self.incoming.word(slot).load(Acquire);
             if word >> 8 != self.taken + 1 {
                 break;
+            }
+            if self.ring.gives_back && self.taken != before {
+                self.incoming.word(slot).store(word, Release);
             }
             // SAFETY: the writer has filled this slot, and leaves it until the count has passed it.
             handler(0, unsafe {

@@ -2,8 +2,12 @@
 
 use std::io::{ErrorKind, Read, Write};
 use std::net::{TcpListener, TcpStream};
+use std::os::fd::AsFd;
+use std::time::Duration;
 
 use termline_benchmarks::{Part, Result, Role, Transport};
+
+use super::await_readable;
 
 const BUFFER: usize = 256 << 10;
 
@@ -74,6 +78,20 @@ impl Transport for Connection {
             }
         }
         Ok(())
+    }
+
+    #[inline]
+    fn poll_blocking(
+        &mut self,
+        limit: usize,
+        timeout: Duration,
+        handler: impl FnMut(usize, &[u8]),
+    ) -> Result<()> {
+        self.do_work()?;
+        if self.unread.is_empty() && self.output.is_empty() && !timeout.is_zero() {
+            await_readable(self.stream.as_fd(), timeout)?;
+        }
+        self.poll(limit, handler)
     }
 
     #[inline]

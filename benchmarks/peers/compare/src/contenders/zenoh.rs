@@ -12,7 +12,8 @@ use zenoh::qos::CongestionControl;
 use zenoh::sample::Sample;
 use zenoh::{Config, Session, Wait};
 
-const KEY: &str = "bench";
+/// The keys of the source's messages, and of the replies.
+const KEYS: [&str; 2] = ["out", "back"];
 
 /// One way to run Zenoh.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -22,37 +23,46 @@ pub struct Zenoh {
     pub settings: Vec<(String, String)>,
     /// How many samples the subscriber's channel holds. Without one, it has a callback.
     pub channel: Option<usize>,
+    /// Whether each message is sent at once, without waiting for a batch.
+    pub express: bool,
 }
 
 impl Zenoh {
     pub fn play(&self, role: &Role) -> Result<()> {
-        if role.workload().streams() != (1, 0) {
-            return Err("Zenoh is set up for one stream, one way".into());
+        let (outgoing, incoming) = role.streams();
+        if outgoing.max(incoming) > 1 {
+            return Err("Zenoh is set up for one stream".into());
         }
-        if role.part() == Part::Source {
-            let session = self.open("connect", &role.exchange("")?)?;
-            let builder = session.declare_publisher(KEY);
-            let publisher = builder.congestion_control(CongestionControl::Block).wait()?;
+        let is_source = role.part() == Part::Source;
+        let session = if is_source {
+            self.open("connect", &role.exchange("")?)?
+        } else {
+            // Only Zenoh's unstable API tells which port it chose. Nothing else binds in this namespace.
+            let address = TcpListener::bind((role.host(), 0))?.local_addr()?.to_string();
+            let session = self.open("listen", &address)?;
+            role.exchange(&address)?;
+            session
+        };
+        let mut ends = Ends { publisher: None, channel: None, inbox: None };
+        if incoming > 0 {
+            let builder = session.declare_subscriber(KEYS[usize::from(is_source)]);
+            if let Some(capacity) = self.channel {
+                ends.channel = Some(builder.with(FifoChannel::new(capacity)).wait()?);
+            } else {
+                let inbox = ends.inbox.insert(Inbox::default()).clone();
+                let deliver = move |sample: Sample| inbox.deliver(&sample.payload().to_bytes());
+                builder.callback(deliver).background().wait()?;
+            }
+        }
+        if outgoing > 0 {
+            let builder = session.declare_publisher(KEYS[usize::from(!is_source)]);
+            let builder = builder.congestion_control(CongestionControl::Block);
+            let publisher = ends.publisher.insert(builder.express(self.express).wait()?);
             while !publisher.matching_status().wait()?.matching() {
                 std::thread::sleep(Duration::from_millis(1));
             }
-            return role.run(&mut End::Publisher(publisher));
         }
-        // Only Zenoh's unstable API tells which port it chose. Nothing else binds in this namespace.
-        let address = TcpListener::bind((role.host(), 0))?.local_addr()?.to_string();
-        let session = self.open("listen", &address)?;
-        let builder = session.declare_subscriber(KEY);
-        let mut end = if let Some(capacity) = self.channel {
-            End::Channel(builder.with(FifoChannel::new(capacity)).wait()?)
-        } else {
-            let inbox = Inbox::default();
-            let end = End::Callback(inbox.clone());
-            let deliver = move |sample: Sample| inbox.deliver(&sample.payload().to_bytes());
-            builder.callback(deliver).background().wait()?;
-            end
-        };
-        role.exchange(&address)?;
-        role.run(&mut end)
+        role.run(&mut ends)
     }
 
     /// Opens a session that does `action` on `address`, and neither listens nor looks for peers
@@ -71,18 +81,18 @@ impl Zenoh {
     }
 }
 
-enum End<'a> {
-    Publisher(Publisher<'a>),
-    Channel(Subscriber<FifoChannelHandler<Sample>>),
-    Callback(Inbox),
+/// One side's publisher, and its subscriber's channel or callback.
+struct Ends<'a> {
+    publisher: Option<Publisher<'a>>,
+    channel: Option<Subscriber<FifoChannelHandler<Sample>>>,
+    inbox: Option<Inbox>,
 }
 
-impl Transport for End<'_> {
+impl Transport for Ends<'_> {
     /// Zenoh has no lossless send that does not wait. It gives up by itself after 5 s.
     #[inline]
     fn try_send(&mut self, _: usize, message: &[u8]) -> Result<bool> {
-        let Self::Publisher(publisher) = self else { return Err("the sink cannot send".into()) };
-        publisher.put(message).wait()?;
+        self.publisher.as_ref().ok_or("this side cannot send")?.put(message).wait()?;
         Ok(true)
     }
 
@@ -97,7 +107,7 @@ impl Transport for End<'_> {
         timeout: Duration,
         mut handler: impl FnMut(usize, &[u8]),
     ) -> Result<()> {
-        let Self::Channel(channel) = self else { return Err("there is no channel to poll".into()) };
+        let channel = self.channel.as_ref().ok_or("there is no channel to poll")?;
         let Some(first) = channel.recv_timeout(timeout)? else { return Ok(()) };
         for sample in std::iter::once(first).chain(channel.try_iter()).take(limit.max(1)) {
             handler(0, &sample.payload().to_bytes());
@@ -106,7 +116,7 @@ impl Transport for End<'_> {
     }
 
     fn inbox(&self) -> Option<&Inbox> {
-        if let Self::Callback(inbox) = self { Some(inbox) } else { None }
+        self.inbox.as_ref()
     }
 
     fn needs_work(&self) -> bool {

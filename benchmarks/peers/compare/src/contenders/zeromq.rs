@@ -1,12 +1,16 @@
 //! ZeroMQ's PUSH and PULL over TCP, through the system's libzmq. A PUSH socket blocks at its
-//! high-water mark, so nothing is lost.
+//! high-water mark, so nothing is lost. Round trips use PAIR sockets, so that both ways share one
+//! connection.
 
 use std::ffi::{CStr, CString, c_char, c_int, c_void};
+use std::os::fd::BorrowedFd;
 use std::ptr::NonNull;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use termline_benchmarks::{Error, Part, Result, Role, Transport};
+
+use super::await_readable;
 
 /// One way to run ZeroMQ.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -20,11 +24,13 @@ pub struct ZeroMq {
 
 impl ZeroMq {
     pub fn play(&self, role: &Role) -> Result<()> {
-        if role.workload().streams() != (1, 0) {
-            return Err("ZeroMQ is set up for one stream, one way".into());
-        }
         let is_source = role.part() == Part::Source;
-        let mut socket = Socket::new(if is_source { PUSH } else { PULL })?;
+        let mut socket = Socket::new(match role.workload().streams() {
+            (1, 0) if is_source => PUSH,
+            (1, 0) => PULL,
+            (1, 1) => PAIR,
+            _ => return Err("ZeroMQ is set up for one stream".into()),
+        })?;
         // Options apply to later connections. A buffer of -1 is the kernel's choice.
         let (mark, buffer) = (self.high_water_mark, self.socket_buffer.unwrap_or(-1));
         for (option, value) in
@@ -37,15 +43,20 @@ impl ZeroMq {
         } else {
             role.exchange(&socket.bind(&format!("tcp://{}:*", role.host()))?)?;
         }
+        if role.workload().streams() == (1, 1) && is_source {
+            return role.run(&mut Punctual::new(socket)?);
+        }
         role.run(&mut socket)
     }
 }
 
 // From `zmq.h`. The `zmq` crate would build a libzmq of its own.
+const PAIR: c_int = 0;
 const PULL: c_int = 7;
 const PUSH: c_int = 8;
 const SNDBUF: c_int = 11;
 const RCVBUF: c_int = 12;
+const FD: c_int = 14;
 const LINGER: c_int = 17;
 const SNDHWM: c_int = 23;
 const RCVHWM: c_int = 24;
@@ -186,6 +197,66 @@ impl Transport for Socket {
             handler(0, unsafe { std::slice::from_raw_parts(zmq_msg_data(message), length) });
         }
         Ok(())
+    }
+
+    fn needs_work(&self) -> bool {
+        false
+    }
+}
+
+/// A socket that must stop waiting when its next message is due. libzmq's timeouts are whole
+/// milliseconds, so this sleeps on the socket's descriptor instead.
+struct Punctual {
+    socket: Socket,
+    fd: BorrowedFd<'static>,
+}
+
+impl Punctual {
+    fn new(socket: Socket) -> Result<Self> {
+        let (mut fd, mut size): (c_int, _) = (-1, size_of::<c_int>());
+        // SAFETY: the socket is open, and the pointer and the size describe `fd`.
+        check(unsafe { zmq_getsockopt(socket.handle, FD, (&raw mut fd).cast(), &raw mut size) })?;
+        // SAFETY: the descriptor belongs to the socket, which is never closed.
+        Ok(Self { socket, fd: unsafe { BorrowedFd::borrow_raw(fd) } })
+    }
+}
+
+impl Transport for Punctual {
+    fn try_send(&mut self, stream: usize, message: &[u8]) -> Result<bool> {
+        self.socket.try_send(stream, message)
+    }
+
+    fn poll(&mut self, limit: usize, mut handler: impl FnMut(usize, &[u8])) -> Result<()> {
+        for _ in 0..limit {
+            let mut found = false;
+            self.socket.poll(1, |stream, message| {
+                found = true;
+                handler(stream, message);
+            })?;
+            if !found {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn poll_blocking(
+        &mut self,
+        limit: usize,
+        timeout: Duration,
+        mut handler: impl FnMut(usize, &[u8]),
+    ) -> Result<()> {
+        // The descriptor signals only what comes after a receive has found nothing.
+        let mut found = false;
+        self.poll(limit, |stream, message| {
+            found = true;
+            handler(stream, message);
+        })?;
+        if found || timeout.is_zero() {
+            return Ok(());
+        }
+        await_readable(self.fd, timeout)?;
+        self.poll(limit, handler)
     }
 
     fn needs_work(&self) -> bool {
