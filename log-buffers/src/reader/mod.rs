@@ -229,8 +229,7 @@ impl Reader {
                 // Storing the same value takes the cache line out of the writer's cache. To write
                 // the line again the writer then only fetches it, which an EPYC does three to six
                 // times as fast as invalidating a shared copy. The slot holds the frame, so the
-                // value cannot change. Storing back a shared log's commit marks too gains nothing,
-                // and neither does `prefetchw` in the reader or the writer.
+                // value cannot change. Storing back a shared log's commit marks too gains nothing.
                 // ORDER(commit): a reader that joins now may load this store and not the writer's.
                 log.region.word(at).store(head.0, Release);
             }

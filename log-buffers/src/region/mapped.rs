@@ -113,6 +113,19 @@ impl Region {
         }
     }
 
+    /// As [`Region::prefetch`], but also takes the line out of the other cores' caches.
+    #[inline]
+    pub fn prefetch_to_write(&self, position: u64) {
+        prefetch_to_write(self.word(position).as_ptr().cast());
+    }
+
+    /// The same for the commit mark of the frame at `position`, in a shared log.
+    #[inline]
+    pub fn prefetch_mark_to_write(&self, position: u64) {
+        let unit = (position as usize & self.mask) >> self.mark_shift;
+        prefetch_to_write(self.marks.wrapping_add(unit).cast());
+    }
+
     /// The index entry with this number, modulo the number of entries.
     #[inline]
     pub fn index(&self, entry: u64) -> &AtomicU64 {
@@ -165,6 +178,16 @@ impl Region {
             chunk.copy_from_slice(&self.word(at).load(Relaxed).to_le_bytes());
         }
         out.truncate(start + length);
+    }
+}
+
+#[inline(always)]
+fn prefetch_to_write(_line: *const u8) {
+    // The intrinsic gives this instruction only if the whole program is built for a newer processor.
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch is not a memory access, and processors without this one ignore it.
+    unsafe {
+        std::arch::asm!("prefetchw [{}]", in(reg) _line, options(nostack, readonly, preserves_flags));
     }
 }
 

@@ -121,6 +121,10 @@ impl Region {
 
     pub fn prefetch(&self, _: u64) {}
 
+    pub fn prefetch_to_write(&self, _: u64) {}
+
+    pub fn prefetch_mark_to_write(&self, _: u64) {}
+
     pub fn index(&self, entry: u64) -> &AtomicU64 {
         &self.0.index[entry as usize % self.0.index.len()]
     }

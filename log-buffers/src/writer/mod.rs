@@ -31,6 +31,12 @@ use crate::{EndReason, JoinError, Log, LogKind, MAX_WRITERS, Position, Sequence}
 
 const RESERVED: u64 = 1;
 const ATTACHED: u64 = 2;
+/// For longer frames than this, the processor's own prefetching is enough between two cores.
+const SHORT_FRAME: usize = 512;
+/// How far ahead of the tail a writer takes cache lines back from the readers: those of the frames,
+/// and those of a shared log's commit marks.
+const WRITE_DISTANCE: u64 = 768;
+const MARK_DISTANCE: u64 = 3072;
 
 /// Why a message was not appended. No part of the message was written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -69,7 +75,7 @@ pub struct Writer {
     /// The longest payload that is a single frame under any frame hint.
     short_payload: usize,
     /// Whether the log goes to the network. Only then does it pay to fetch the log into the cache
-    /// ahead of the tail.
+    /// ahead of long frames.
     for_network: bool,
     /// Exclusive: the tail. Shared: the end of this writer's last claim.
     position: u64,
@@ -378,8 +384,13 @@ impl Writer {
         fill: impl FnOnce(),
     ) -> u64 {
         let length = HEADER_LENGTH + payload_length;
-        if self.for_network {
+        if length <= SHORT_FRAME {
+            self.prefetch_short(at.position, length);
+        } else if self.for_network {
             self.log.frames().prefetch_ahead(at.position, length);
+        }
+        if self.is_shared() {
+            self.log.region.prefetch_mark_to_write(at.position + MARK_DISTANCE);
         }
         let site = Site::new(&self.log, &self.stamp, at.position, length);
         fill();
@@ -388,6 +399,16 @@ impl Writer {
             self.log.frames().index_message(at.sequence, at.position);
         }
         site.end
+    }
+
+    /// Fetches the lines that later frames of this length will need: far ahead from memory, and near
+    /// ahead from the readers' caches. Otherwise the stores would wait for one line at a time.
+    #[inline(always)]
+    fn prefetch_short(&self, position: u64, length: usize) {
+        self.log.frames().prefetch_ahead(position, length);
+        for offset in (0..length as u64).step_by(LINE) {
+            self.log.region.prefetch_to_write(position + WRITE_DISTANCE + offset);
+        }
     }
 
     /// Ends a reservation whose last frame completes a message.
