@@ -28,7 +28,7 @@ pub struct DriverOptions {
     pub(crate) group: Option<u32>,
     pub(crate) threading: Threading,
     pub(crate) cpus: Vec<usize>,
-    pub(crate) spin: Duration,
+    pub(crate) spin: Option<Duration>,
     pub(crate) offload: bool,
     pub(crate) xdp: Option<String>,
     pub(crate) max_images: usize,
@@ -47,7 +47,7 @@ impl Default for DriverOptions {
             group: None,
             threading: Threading::Single,
             cpus: Vec::new(),
-            spin: Duration::from_micros(10),
+            spin: None,
             offload: true,
             xdp: None,
             max_images: 1024,
@@ -97,10 +97,11 @@ impl DriverOptions {
         Self { cpus: cpus.into_iter().collect(), ..self }
     }
 
-    /// How long a thread that moves data spins without work before it sleeps. The default is 10 µs;
-    /// `Duration::MAX` trades a core for the lowest latency.
+    /// Makes a thread that moves data spin for this long without work before it sleeps.
+    /// `Duration::MAX` trades a core for the lowest latency. By default it spins only if such waits have
+    /// lately been short, and lets other threads have its core meanwhile.
     pub fn spin(self, spin: Duration) -> Self {
-        Self { spin, ..self }
+        Self { spin: Some(spin), ..self }
     }
 
     /// Whether to let the kernel cut up and coalesce datagrams (GSO and GRO) where it can.

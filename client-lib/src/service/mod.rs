@@ -17,6 +17,7 @@ use std::time::Duration;
 pub use crate::error::shortage;
 pub use crate::stream::channel::{Address, ControlMode, FlowControl, Interface, Media, Options};
 pub use crate::stream::directory::{default_dir, find_planted, with_socket_path};
+pub use crate::stream::spin::Spinner;
 pub use crate::stream::subscription::Rejoins;
 
 /// How long a service waits for a caller's circuit to come up.

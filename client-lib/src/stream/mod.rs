@@ -13,6 +13,7 @@ pub(crate) mod publication;
 pub(crate) mod reach;
 #[cfg(feature = "tokio")]
 pub(crate) mod reactor;
+pub(crate) mod spin;
 pub(crate) mod subscription;
 pub(crate) mod wait;
 pub(crate) mod watch;

@@ -11,17 +11,12 @@ use termline_log::Start;
 pub struct ClientOptions {
     pub(crate) dir: PathBuf,
     pub(crate) timeout: Duration,
-    pub(crate) spin: Duration,
+    pub(crate) spin: Option<Duration>,
 }
 
 impl Default for ClientOptions {
     fn default() -> Self {
-        Self {
-            dir: super::directory::default_dir(),
-            timeout: Duration::from_secs(10),
-            // This is roughly the cost of going to sleep and being woken.
-            spin: Duration::from_micros(10),
-        }
+        Self { dir: super::directory::default_dir(), timeout: Duration::from_secs(10), spin: None }
     }
 }
 
@@ -41,10 +36,11 @@ impl ClientOptions {
         Self { timeout, ..self }
     }
 
-    /// How long a blocking call spins before it sleeps. The default is 10 µs; `Duration::MAX`
-    /// trades a core for the lowest latency.
+    /// Makes every blocking call spin for this long before it sleeps. `Duration::MAX` trades a core
+    /// for the lowest latency. By default a call spins only if such waits have lately been short, and
+    /// lets other threads have its core meanwhile.
     pub fn spin(self, spin: Duration) -> Self {
-        Self { spin, ..self }
+        Self { spin: Some(spin), ..self }
     }
 }
 

@@ -1,4 +1,4 @@
-//! The wait loop of every blocking call: try, spin briefly, arm, try once more, and sleep.
+//! The wait loop of every blocking call: try, spin if that pays, arm, try once more, and sleep.
 //!
 //! To arm is to ask a log to ring its bell at the next change. The attempt that follows the arming
 //! finds every earlier change, so no wake-up is missed.
@@ -10,10 +10,8 @@ use std::time::{Duration, Instant};
 use termline_log::Bell;
 
 use super::epoll::Epoll;
+use super::spin::Spinner;
 use crate::{Error, Interrupter};
-
-/// CPU pauses between attempts. A reader that polls without pause slows the writer it waits for.
-const PAUSES_PER_ATTEMPT: usize = 4;
 
 /// Calls `attempt` until it returns a value or an error. Returns `None` if the time is up first.
 ///
@@ -26,27 +24,38 @@ pub(crate) fn until<State, S: Sleep, T>(
     timer: &mut Timer,
     mut attempt: impl FnMut(&mut State, bool) -> Result<Option<T>, Error>,
 ) -> Result<Option<T>, Error> {
-    let mut arm = false;
-    loop {
-        if let Some(done) = attempt(state, arm)? {
-            return Ok(Some(done));
+    if let Some(done) = attempt(state, false)? {
+        return Ok(Some(done));
+    }
+    let (began, mut arm) = (timer.elapsed(), false);
+    let mut waited = began;
+    let outcome = loop {
+        let sleep = sleeper(state);
+        if let Err(error) = sleep.check_interrupt() {
+            break Err(error);
+        } else if waited >= timer.timeout {
+            break Ok(None);
         }
-        let sleeper = sleeper(state);
-        sleeper.check_interrupt()?;
-        let waited = timer.elapsed();
-        if waited >= timer.timeout {
-            return Ok(None);
-        }
-        if waited < sleeper.spin() {
-            (0..PAUSES_PER_ATTEMPT).for_each(|_| std::hint::spin_loop());
-            continue;
-        }
+        let spun = sleep.spinner().is_some_and(|spinner| spinner.spin(waited - began));
         if arm {
             let left = timer.timeout - waited;
-            sleeper.sleep(Some(left).filter(|left| left.as_secs() < i32::MAX as u64))?;
+            if let Err(error) = sleep.sleep(Some(left).filter(|it| it.as_secs() < i32::MAX as u64))
+            {
+                break Err(error);
+            }
         }
-        arm = !arm;
+        arm = !spun && !arm;
+        waited = timer.elapsed();
+        match attempt(state, arm) {
+            Ok(None) => {}
+            outcome => break outcome,
+        }
+    };
+    // A call with no time to wait says nothing about how long waits are.
+    if let Some(spinner) = sleeper(state).spinner().filter(|_| began < timer.timeout) {
+        spinner.finish(waited - began);
     }
+    outcome
 }
 
 /// The timeout of one blocking call. The clock is read only once the call has to wait.
@@ -72,9 +81,9 @@ pub(crate) trait Sleep {
     /// Sleeps until there may be news, or `limit` has passed.
     fn sleep(&mut self, limit: Option<Duration>) -> Result<(), Error>;
 
-    /// How long to spin before the first sleep.
-    fn spin(&self) -> Duration {
-        Duration::ZERO
+    /// What decides how long to spin before the first sleep. Without it there is no spinning.
+    fn spinner(&mut self) -> Option<&mut Spinner> {
+        None
     }
 
     /// Fails if the call must not wait.
@@ -85,7 +94,7 @@ pub(crate) trait Sleep {
 
 /// Sleeps on the bells of logs, and on an interrupter's bell.
 pub(crate) struct Sleeper {
-    spin: Duration,
+    spinner: Spinner,
     /// A replacement must share this interrupter's bell, which the epoll set already has.
     pub interrupter: Interrupter,
     /// Created at the first arming.
@@ -97,15 +106,21 @@ pub(crate) struct Sleeper {
 }
 
 impl Sleeper {
-    pub fn new(spin: Duration, interrupter: Interrupter) -> Self {
-        Self { spin, interrupter, epoll: None, bells: Vec::new(), disarmed: false }
+    pub fn new(spin: Option<Duration>, interrupter: Interrupter) -> Self {
+        Self {
+            spinner: Spinner::new(spin),
+            interrupter,
+            epoll: None,
+            bells: Vec::new(),
+            disarmed: false,
+        }
     }
 
     /// A sleeper for a background thread, which does not spin, and the bell that wakes it.
     /// `action` names what has failed if no bell can be made.
     pub fn with_new_bell(action: &str) -> Result<(Self, Bell), Error> {
         let bell = Bell::new().map_err(|error| Error::io(action, error))?;
-        let mut sleeper = Self::new(Duration::ZERO, Interrupter::new(bell.clone()));
+        let mut sleeper = Self::new(Some(Duration::ZERO), Interrupter::new(bell.clone()));
         sleeper.watch([])?;
         Ok((sleeper, bell))
     }
@@ -170,8 +185,8 @@ impl Sleep for Sleeper {
         self.epoll.as_ref().filter(|_| !self.disarmed).map_or(Ok(()), |epoll| epoll.sleep(limit))
     }
 
-    fn spin(&self) -> Duration {
-        self.spin
+    fn spinner(&mut self) -> Option<&mut Spinner> {
+        Some(&mut self.spinner)
     }
 
     fn check_interrupt(&self) -> Result<(), Error> {

@@ -60,9 +60,9 @@ pub struct Settings {
     #[arg(long, value_delimiter = ',', value_name = "CPU[,CPU]")]
     cpus: Vec<usize>,
 
-    /// How long they spin without work before they sleep, or "forever"
-    #[arg(long, default_value = "10us", value_parser = spin_time, value_name = "TIME")]
-    spin: Duration,
+    /// How long they spin without work before they sleep, "forever", or "auto" for as long as it pays
+    #[arg(long, default_value = "auto", value_parser = spin_time, value_name = "TIME")]
+    spin: SpinTime,
 
     /// Do not let the kernel cut up and coalesce datagrams (GSO and GRO)
     #[arg(long, action = ArgAction::Set, value_parser = BoolishValueParser::new())]
@@ -139,10 +139,10 @@ impl Settings {
             .threading(threading)
             .cpus(self.cpus.iter().copied())
             .offload(!self.no_offload)
-            .spin(self.spin)
             .max_images(self.max_images)
             .max_image_memory(self.max_image_memory)
             .max_relay_memory(self.max_relay_memory);
+        options = self.spin.into_iter().fold(options, DriverOptions::spin);
         options = self.dir.iter().fold(options, DriverOptions::dir);
         options = self.archive.iter().fold(options, DriverOptions::archive);
         options = self.group.into_iter().fold(options, DriverOptions::group);
@@ -192,10 +192,14 @@ fn look_up_group(name: &CStr) -> io::Result<Option<u32>> {
     }
 }
 
-fn spin_time(text: &str) -> Result<Duration, String> {
+/// `None` stands for "auto". The alias keeps clap from taking the flag for an optional one.
+type SpinTime = Option<Duration>;
+
+fn spin_time(text: &str) -> Result<SpinTime, String> {
     match text {
-        "forever" => Ok(Duration::MAX),
-        _ => duration(text).map_err(|problem| problem + ", or \"forever\""),
+        "auto" => Ok(None),
+        "forever" => Ok(Some(Duration::MAX)),
+        _ => duration(text).map(Some).map_err(|problem| problem + ", \"auto\" or \"forever\""),
     }
 }
 
@@ -215,8 +219,9 @@ mod tests {
     #[test]
     fn values_are_read_with_their_units() {
         assert_eq!(["64k", "2G", "1MB", "7"].map(size), [65536, 2 << 30, 1_000_000, 7].map(Ok));
-        assert_eq!(spin_time("50us"), Ok(Duration::from_micros(50)));
-        assert_eq!(["0", "forever"].map(spin_time), [Duration::ZERO, Duration::MAX].map(Ok));
+        assert_eq!(spin_time("50us"), Ok(Some(Duration::from_micros(50))));
+        let times = [Some(Duration::ZERO), Some(Duration::MAX), None];
+        assert_eq!(["0", "forever", "auto"].map(spin_time), times.map(Ok));
         assert_eq!(["root", "4242"].map(group_id), [Ok(0), Ok(4242)]);
         assert!(group_id("no one").unwrap_err().contains("no such group"));
         assert!(size("big").is_err() && spin_time("50").is_err());

@@ -1,8 +1,10 @@
-//! What an engine does when it has no work: it spins for a while, and then sleeps.
+//! What an engine does when it has no work: it spins if that pays, and then sleeps.
 
 use std::time::Duration;
 
 use rustix::time::{Itimerspec, TimerfdTimerFlags, Timespec};
+
+use termline_client::service::Spinner;
 
 use super::Engine;
 use crate::protocol::Time;
@@ -14,23 +16,36 @@ const FINE_SLEEP: Duration = Duration::from_millis(20);
 const EXPECTATION: Duration = Duration::from_micros(100);
 
 impl Engine {
-    /// Steps until the driver stops, sleeping whenever there has been no work for `spin`.
-    pub fn run(&mut self, spin: Duration) {
-        let mut busy_at = self.now();
+    /// Steps until the driver stops. `spin` is how long to stay awake without work, if that is fixed.
+    pub fn run(&mut self, spin: Option<Duration>) {
+        let mut spinner = Spinner::new(spin);
         while !self.stopped {
-            if self.step() > 0 {
-                busy_at = self.now();
-                continue;
+            if self.step() == 0 {
+                self.await_work(&mut spinner, spin);
             }
-            let idle = self.now() - busy_at;
-            let expecting = !spin.is_zero() && (self.expecting || self.transport.awaits_credit());
-            if idle < spin {
-                continue;
+        }
+    }
+
+    /// Returns after a step that found work.
+    fn await_work(&mut self, spinner: &mut Spinner, spin: Option<Duration>) {
+        let (began, mut idle) = (self.now(), Duration::ZERO);
+        loop {
+            let expecting =
+                spin != Some(Duration::ZERO) && (self.expecting || self.transport.awaits_credit());
+            if spinner.spin(idle) {
+                if spin.is_none() {
+                    // The thread that ran during a yield may have rung any bell.
+                    self.scan_at = Time(0);
+                }
             } else if expecting && idle < EXPECTATION {
                 std::thread::yield_now();
             } else {
                 self.expecting = false;
                 self.sleep(Duration::MAX);
+            }
+            idle = self.now() - began;
+            if self.step() > 0 || self.stopped {
+                return spinner.finish(idle);
             }
         }
     }
