@@ -73,6 +73,19 @@ impl Slots {
         self.0.as_mut_ptr().wrapping_add(offset)
     }
 
+    /// Fetches one line from memory, and takes a nearer one from the reader's cache.
+    #[inline(always)]
+    fn prefetch(&self, _far: usize, _near: usize) {
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: a prefetch is not a memory access.
+        unsafe {
+            std::arch::asm!(
+                "prefetcht0 [{}]", "prefetchw [{}]", in(reg) self.at(_far), in(reg) self.at(_near),
+                options(nostack, readonly, preserves_flags),
+            );
+        }
+    }
+
     #[inline]
     fn word(&self, offset: usize) -> &AtomicU64 {
         // SAFETY: every offset used is the start of a slot or `TAKEN`: aligned, and in the mapping.
@@ -101,10 +114,15 @@ impl Transport for Rings {
         }
         let slot = self.ring.offset(self.sent);
         self.sent += 1;
+        self.outgoing.prefetch(self.ring.offset(self.sent + 48), self.ring.offset(self.sent + 12));
         // SAFETY: the reader has left this slot, and `play` checked that messages fit one.
-        unsafe {
-            self.outgoing.at(slot + 8).copy_from_nonoverlapping(message.as_ptr(), message.len())
-        };
+        let to =
+            unsafe { std::slice::from_raw_parts_mut(self.outgoing.at(slot + 8), message.len()) };
+        // A call to `memcpy` would take longer than all the rest.
+        match message.first_chunk::<32>().filter(|_| message.len() == 32) {
+            Some(message) => to[..32].copy_from_slice(message),
+            None => to.copy_from_slice(message),
+        }
         // Pairs with the reader's load of this word.
         self.outgoing.word(slot).store(self.sent << 8 | message.len() as u64, Release);
         Ok(true)
