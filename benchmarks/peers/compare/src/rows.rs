@@ -308,9 +308,9 @@ fn best_cases() -> Vec<Contest> {
         Contest {
             network: Network::Veth,
             ours: Termline { xdp: Some(VETH.into()), ..Termline::new(UdpStepped) },
-            ..Contest::new("xdp-rtt-p50", P50, UdpStepped, 32, vec![tcp().1])
+            ..Contest::new("xdp-rtt-p50", P50, UdpStepped, 32, tcp().1)
                 .target(0.6)
-                .beside([("aeron", settings::udp_stepped().remove(1))])
+                .beside([("aeron", settings::udp_stepped())])
         },
         Contest {
             pattern: Pattern::FixedRate { rate: 100 },
