@@ -108,11 +108,13 @@ impl<Permit> Home<Permit> {
         // Yields whether to continue.
         let attempt = |home: &mut Self, arm| {
             if arm {
-                home.sleeper.watch(home.hosted.values().flat_map(
-                    |HostedMember { reader, writer, .. }| {
-                        reader.arm().chain(writer.iter().flat_map(|writer| writer.arm(false)))
-                    },
-                ))?;
+                let readers = home.hosted.values().flat_map(|hosted| hosted.reader.arm());
+                let writers = || home.hosted.values().flat_map(|hosted| &hosted.writer);
+                // The circuits share their client's bell, and a bell that is given twice costs a
+                // search.
+                let client = writers().take(1).flat_map(FrameWriter::bells);
+                let writers = writers().filter_map(|writer| writer.arm(false));
+                home.sleeper.watch(readers.chain(writers).chain(client))?;
             }
             let progress = home.do_work();
             Ok((progress || home.closed && home.hosted.is_empty()).then_some(progress))
@@ -220,7 +222,9 @@ impl<Permit> Home<Permit> {
         {
             if let Some(HostedMember { writer: Some(writer), .. }) = self.hosted.get_mut(&member.id)
             {
-                writer.push(&frame, None);
+                // Written at the start of the next turn, so that a busy group's members are woken
+                // once for many events.
+                writer.queue(&frame, None);
             }
         }
     }

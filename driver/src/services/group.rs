@@ -9,7 +9,7 @@ use termline_client::control::check_group_name;
 use termline_client::group::{Group, Order};
 use termline_client::service::SET_UP_TIMEOUT;
 use termline_client::service::group::{Home, HomeHandle, JoinRequest, PORT, mismatch};
-use termline_client::{CircuitOptions, Client, Error, Incoming, Listener};
+use termline_client::{Client, Error, Incoming, Listener};
 
 use crate::mailbox::Reporter;
 
@@ -89,11 +89,12 @@ impl Groups {
 
     fn admit(
         &self,
+        node: &str,
         request: Incoming,
         join_request: &JoinRequest,
         permit: Permit,
     ) -> Result<(), Error> {
-        let options = CircuitOptions::new().outage(Duration::from_millis(join_request.outage_ms));
+        let options = join_request.circuit_options(false, request.peer() != node);
         let circuit = request.accept_with(options, SET_UP_TIMEOUT)?;
         let groups = self.lock();
         let refused = groups[&join_request.name].handle.admit(circuit, join_request.stream, permit);
@@ -116,18 +117,17 @@ fn spawn(
 }
 
 /// Opens the port, and serves it on a thread until the driver stops.
-pub(super) fn start(client: &Client, reporter: &Reporter) -> Result<(), Error> {
+pub(super) fn start(client: &Client, node: &str, reporter: &Reporter) -> Result<(), Error> {
     let listener = Listener::bind(client, PORT)?;
-    let own = reporter.clone();
-    if let Err(problem) =
-        spawn("termline-groups", "the service for groups", reporter, move || serve(&listener, &own))
-    {
+    let (node, own) = (node.to_owned(), reporter.clone());
+    let body = move || serve(&listener, &node, &own);
+    if let Err(problem) = spawn("termline-groups", "the service for groups", reporter, body) {
         reporter.note(problem);
     }
     Ok(())
 }
 
-fn serve(listener: &Listener, reporter: &Reporter) -> Result<(), Error> {
+fn serve(listener: &Listener, node: &str, reporter: &Reporter) -> Result<(), Error> {
     let groups = Groups::default();
     loop {
         let request = listener.accept(Duration::MAX)?;
@@ -139,8 +139,8 @@ fn serve(listener: &Listener, reporter: &Reporter) -> Result<(), Error> {
             Err(reason) => request.reject(&reason),
             Ok(permit) => {
                 // Admit on a thread, so that a paused caller delays no other caller.
-                let groups = groups.clone();
-                let admit = move || groups.admit(request, &join_request, permit);
+                let (groups, node) = (groups.clone(), node.to_owned());
+                let admit = move || groups.admit(&node, request, &join_request, permit);
                 spawn("termline-admit", "the admission of a group's member", reporter, admit)
                     .unwrap_or_else(|problem| reporter.note(problem));
             }

@@ -13,7 +13,7 @@ use std::time::Duration;
 use termline_client::control::Command;
 use termline_client::service::queue::{self, Ports};
 use termline_client::service::replay;
-use termline_client::{CircuitError, Client, ClientOptions, Error, QueueError, Reason};
+use termline_client::{CircuitError, Client, ClientOptions, Error, LONE_NODE, QueueError, Reason};
 
 use acceptor::Acceptor;
 
@@ -32,14 +32,14 @@ pub(crate) fn start(
 ) -> Result<impl FnOnce() + Send + use<>, Error> {
     let client = Client::connect_with(ClientOptions::new().dir(dir).spin(Duration::ZERO))?;
     client.request(Command::Serve { key })?;
-    group::start(&client, &reporter)?;
+    let node = match client.node() {
+        Err(Error::Refused { reason: Reason::Invalid, .. }) => None,
+        node => Some(node?),
+    };
+    group::start(&client, node.as_deref().unwrap_or(LONE_NODE), &reporter)?;
     let replays = replay::listen(&client)?;
     // Without a mesh there are no remote queue users to serve.
-    let queues = match client.node() {
-        Ok(_) => Some(queue::listen(&client)?),
-        Err(Error::Refused { reason: Reason::Invalid, .. }) => None,
-        Err(error) => return Err(error),
-    };
+    let queues = node.map(|_| queue::listen(&client)).transpose()?;
     Ok(move || {
         thread::scope(|scope| {
             queues.iter().for_each(|ports| serve_queues(scope, &client, ports, &reporter));

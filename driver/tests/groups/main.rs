@@ -5,7 +5,9 @@ mod support;
 
 mod chat;
 mod delivery;
+mod inboxes;
 mod membership;
+mod overtaking;
 mod reports;
 
 use support::{DEADLINE, Host};

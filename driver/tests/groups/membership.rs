@@ -116,13 +116,14 @@ fn a_member_that_fails_in_the_middle_of_a_message_harms_no_other() {
     // That is more than a member's buffer takes. The rest fills the stream.
     (0..30).for_each(|_| send(DEADLINE).unwrap());
     assert!((0..100).any(|_| matches!(send(Duration::from_millis(300)), Err(Error::TimedOut(_)))));
+    let inbox = mesh["a"].stats().sessions.iter().find(|it| it.kind == "shared").unwrap().stream;
     drop(doomed);
     assert_eq!(next(&witness), GroupEvent::Failed(id));
     // Its driver delivers the rest of its log only after the event.
     mesh["a"].driver().pause();
     while next(&slow) != GroupEvent::Failed(id) {}
     mesh["a"].driver().signal(Signal::CONT);
-    let is_left = |host: &Host| host.stats().sessions.iter().any(|it| it.session == id.0 as i32);
+    let is_left = |host: &Host| host.stats().sessions.iter().any(|it| it.stream == inbox);
     wait_until("its stream to be read to the end", || !mesh.hosts().any(is_left));
     witness.send(To::All, b"on", DEADLINE).unwrap();
     assert_eq!(message(&slow).1, b"on");

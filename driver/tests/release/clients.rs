@@ -115,7 +115,7 @@ fn old_queue_commands_work() {
 fn old_and_new_members_share_a_group() {
     let mut host = upgraded();
     for order in ORDERS {
-        let member = |(version, number)| join(host.switch_to(version), order, (number, 3), &[]);
-        assert_agreement(order, [Old, New, Old].into_iter().zip(0..).map(member).collect());
+        let member = |(version, number)| join(host.switch_to(version), order, (number, 4), &[]);
+        assert_agreement(order, [Old, New, Old, New].into_iter().zip(0..).map(member).collect());
     }
 }

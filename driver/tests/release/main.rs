@@ -9,6 +9,8 @@ mod clients;
 mod files;
 mod links;
 mod mesh;
+#[path = "../groups/overtaking.rs"]
+mod overtaking;
 mod patterns;
 
 use support::{Host, len32, noise};

@@ -1,5 +1,6 @@
 //! Meshes of old and new nodes. In the line a - b - c, each version takes each place.
 
+use crate::overtaking::answer_early;
 use crate::patterns::{ORDERS, assert_agreement, join, use_queue};
 use crate::support::{Mesh, assert_same, links, numbered_lines, wait_until};
 use crate::{LEN32, New, Old, Version, carry, json, messages};
@@ -101,4 +102,11 @@ fn a_group_spans_the_nodes_wherever_its_home_is() {
             assert_agreement(order, mesh.hosts().zip(0..).map(member).collect());
         }
     }
+}
+
+#[test]
+#[ignore = "needs the release"]
+fn new_members_share_logs_beside_an_old_member_and_an_old_home() {
+    let mesh = line([Old, New, New], false);
+    answer_early(&mesh["a"], &mesh["c"], Some("a"));
 }

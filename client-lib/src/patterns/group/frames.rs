@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use termline_log::{Bell, EndReason, Item, Position, SessionId};
 
-use super::Group;
 use super::wire::{Frame, garbled};
+use super::{Group, MemberId};
 use crate::patterns::chunk::{Chunk, Reassembler};
 use crate::{Circuit, Error, OfferError, Publication, Subscription};
 
@@ -14,10 +14,14 @@ use crate::{Circuit, Error, OfferError, Publication, Subscription};
 const MAX_CHUNK: usize = 16 << 10;
 /// The longest frame: a message, with room for an address and a vector clock.
 const MAX_FRAME: usize = Group::MAX_MESSAGE + MAX_CHUNK - 1;
+/// The most bytes in a batch of frames. A short term takes no more at once.
+const MAX_BATCH: usize = 8 << 10;
 /// A writer is full once this many bytes wait for room in its log.
 const MAX_PENDING: usize = 64 << 10;
 /// How many chunks are read from one session before the next session has its turn.
 pub(crate) const READ_QUOTA: usize = 64;
+
+pub(super) type FrameAssembler = Reassembler<MAX_FRAME>;
 
 pub(crate) fn split_circuit(circuit: Circuit) -> (FrameWriter, FrameReader) {
     (FrameWriter::new(circuit.publication), FrameReader::new(circuit.subscription))
@@ -35,7 +39,7 @@ pub(crate) fn receive_first(
 
 /// Adds a chunk to its frame. Returns whether the frame is complete, or `None` if the chunk is
 /// malformed.
-fn append(frame: &mut Reassembler<MAX_FRAME>, message: &[u8]) -> Option<bool> {
+pub(super) fn append(frame: &mut FrameAssembler, message: &[u8]) -> Option<bool> {
     let (&last, bytes) = message.split_first()?;
     frame.add(Chunk { bytes, is_last: last != 0 })
 }
@@ -43,6 +47,8 @@ fn append(frame: &mut Reassembler<MAX_FRAME>, message: &[u8]) -> Option<bool> {
 /// Writes frames to a publication, and queues those that do not fit yet.
 pub(crate) struct FrameWriter {
     publication: Publication,
+    /// In a shared log, the sender's id, which comes before each chunk.
+    sender: Option<[u8; 4]>,
     /// The frames that are not completely written yet.
     pending: VecDeque<PendingFrame>,
     /// The messages that are written, until the peer is seen to have taken them.
@@ -68,7 +74,13 @@ struct WrittenMessage {
 impl FrameWriter {
     pub fn new(publication: Publication) -> Self {
         let (pending, untaken) = Default::default();
-        Self { publication, pending, untaken, written: 0, unwritten: 0, refusal: None }
+        let (sender, refusal) = (None, None);
+        Self { publication, sender, pending, untaken, written: 0, unwritten: 0, refusal }
+    }
+
+    /// A writer for a log that `sender` shares with others.
+    pub fn shared(publication: Publication, sender: MemberId) -> Self {
+        Self { sender: Some(sender.0.to_le_bytes()), ..Self::new(publication) }
     }
 
     pub fn is_full(&self) -> bool {
@@ -114,38 +126,73 @@ impl FrameWriter {
             self.first_untaken();
             self.untaken.reserve(self.untaken.len() + READ_QUOTA);
         }
+        self.queue(frame, number);
+        self.write();
+    }
+
+    /// Queues a frame for the next [`write`](Self::write).
+    pub fn queue(&mut self, frame: &Frame, number: Option<u64>) {
         self.unwritten += frame.len();
         self.pending.push_back(PendingFrame { frame: frame.clone(), number });
-        self.write();
     }
 
     /// Writes as many chunks as fit, and returns whether any did.
     pub fn write(&mut self) -> bool {
         let before = self.unwritten;
+        while self.pending.len() > 1 && self.refusal.is_none() && self.write_batch() {}
         while let Some(PendingFrame { frame, number }) = self.pending.front() {
             let Chunk { bytes, is_last } = Chunk::next(&frame[self.written..], MAX_CHUNK);
-            self.refusal = self.publication.offer_vectored(&[&[is_last.into()], bytes]).err();
+            let parts = [self.sender.as_slice().as_flattened(), &[is_last.into()], bytes];
+            self.refusal = self.publication.offer_vectored(&parts).err();
             if self.refusal.is_some() {
                 break;
             }
             self.unwritten -= bytes.len();
             self.written += bytes.len();
             if is_last {
-                let end = self.publication.position();
+                let end = self.publication.written();
                 self.untaken.extend(number.map(|number| WrittenMessage { number, end }));
                 self.written = 0;
                 self.pending.pop_front();
             }
+            while self.pending.len() > 1 && self.write_batch() {}
         }
         self.unwritten < before
     }
 
+    /// Writes the short frames at the front with one wake-up of the reader, and returns whether any
+    /// fit. A member's own messages are left out, because the end of each has to be known.
+    fn write_batch(&mut self) -> bool {
+        let (mut chunks, mut ranges) = (Vec::new(), Vec::new());
+        for PendingFrame { frame, number } in self.pending.iter().take(READ_QUOTA) {
+            if self.written > 0 || number.is_some() || chunks.len() + frame.len() > MAX_BATCH {
+                break;
+            }
+            let start = chunks.len();
+            for part in [self.sender.as_slice().as_flattened(), &[true.into()], frame] {
+                chunks.extend_from_slice(part);
+            }
+            ranges.push(start..chunks.len());
+        }
+        let chunks = Vec::from_iter(ranges.into_iter().map(|range| &chunks[range]));
+        // The single write that follows meets any refusal again, and notes it.
+        let batch = (chunks.len() > 1).then(|| self.publication.offer_batch(&chunks).ok());
+        let count = batch.flatten().map_or(0, |batch| batch.count());
+        self.unwritten -= self.pending.drain(..count).map(|it| it.frame.len()).sum::<usize>();
+        count > 0
+    }
+
     /// Asks for the bell when there is room for pending frames or, if `flushing`, when the peer has
     /// taken everything.
-    pub fn arm(&self, flushing: bool) -> impl Iterator<Item = &Bell> {
+    pub fn arm(&self, flushing: bool) -> Option<&Bell> {
         if self.has_pending() || flushing {
             self.publication.expect_progress(!self.has_pending());
         }
+        self.publication.log().bell()
+    }
+
+    /// The writer's bells, among them the one that all streams of its client share.
+    pub fn bells(&self) -> impl Iterator<Item = &Bell> {
         self.publication.bells()
     }
 }
@@ -153,7 +200,7 @@ impl FrameWriter {
 /// Reads frames from every session of a subscription.
 pub(crate) struct FrameReader {
     subscription: Subscription,
-    partial: HashMap<SessionId, Reassembler<MAX_FRAME>>,
+    partial: HashMap<SessionId, FrameAssembler>,
 }
 
 /// The result of one [`FrameReader::read`].

@@ -3,13 +3,14 @@
 use std::time::{Duration, Instant};
 
 use super::frames::{FrameReader, receive_first};
-use super::streams::Streams;
+use super::inbox::{Inbox, announced_stream};
+use super::streams::{Receiving, Streams};
 use super::wire::{JoinRequest, PORT, Welcome, decode, encode, mismatch};
 use super::{GroupError, Order};
 use crate::control::check_group_name;
 use crate::patterns::node::private_stream;
 use crate::stream::channel::MIN_TIMEOUT;
-use crate::{Circuit, CircuitError, CircuitOptions, Client, Error, LONE_NODE, Reason};
+use crate::{Circuit, CircuitError, Client, Error, LONE_NODE, Reason};
 
 /// A driver starts its services on first use, so a joining member makes this many attempts.
 const ATTEMPTS: u32 = 500;
@@ -86,21 +87,25 @@ pub(super) fn call(
     };
     let home = options.home.clone().unwrap_or_else(|| node.clone());
     let GroupOptions { order, exists, outage, .. } = *options;
-    let (stream, outage_ms) = (private_stream(), outage.as_millis().min(u32::MAX.into()) as u64);
+    let (inbox, outage_ms) = (private_stream(), outage.as_millis().min(u32::MAX.into()) as u64);
+    let stream = announced_stream(inbox);
 
     // Subscribe before the others learn of this member, so that their sessions are read from the
     // start.
-    let mut readers = Vec::new();
-    if order != Order::Total {
-        readers.push(FrameReader::new(client.subscribe("ipc", stream)?));
-        if node != LONE_NODE {
-            let channel = format!("relay://{node}?timeout={outage_ms}ms");
-            readers.push(FrameReader::new(client.subscribe(channel, stream)?));
-        }
-    }
+    let subscribe = |stream| -> Result<Vec<_>, Error> {
+        let relayed = (node != LONE_NODE).then(|| format!("relay://{node}?timeout={outage_ms}ms"));
+        let channels = ["ipc".into()].into_iter().chain(relayed);
+        channels.map(|channel| client.subscribe(channel, stream)).collect()
+    };
+    let receiving = if order == Order::Total {
+        None
+    } else {
+        let pairwise = subscribe(stream)?.into_iter().map(FrameReader::new).collect();
+        Some(Receiving::new(Inbox::new(subscribe(inbox)?), pairwise))
+    };
 
-    let greeting = encode(&JoinRequest { name: name.into(), order, exists, outage_ms, stream });
-    let settings = CircuitOptions::new().outage(Duration::from_millis(outage_ms));
+    let request = JoinRequest { name: name.into(), order, exists, outage_ms, stream };
+    let (greeting, settings) = (encode(&request), request.circuit_options(true, node != home));
     let mut attempts = 1..ATTEMPTS;
     let mut circuit = loop {
         match Circuit::connect_with(client, &home, PORT, &greeting, settings, left()) {
@@ -117,5 +122,5 @@ pub(super) fn call(
         }
     };
     let welcome = decode(&receive_first(&mut circuit, left)?)?;
-    Ok((Streams::new(client.clone(), node, circuit, readers), welcome))
+    Ok((Streams::new(client.clone(), node, circuit, receiving, &welcome), welcome))
 }

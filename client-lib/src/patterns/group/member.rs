@@ -8,7 +8,6 @@ use std::time::{Duration, Instant};
 use super::member_list::MemberList;
 use super::ordering::Orderer;
 use super::state::{MemberState, SharedMember, Stage, Unread};
-use super::streams::Streams;
 use super::tracker::SendTracker;
 use super::wire::HomeRequest;
 use super::{GroupError, GroupEvent, GroupOptions, Member, MemberId, Order, To, join};
@@ -70,8 +69,7 @@ impl Group {
         timeout: Duration,
     ) -> Result<Self, Error> {
         let (sleeper, bell) = Sleeper::with_new_bell("set up a group")?;
-        let (mut streams, welcome) = join::call(client, name, &options, timeout)?;
-        welcome.members.iter().for_each(|member| streams.add_peer(welcome.id, member.id));
+        let (streams, welcome) = join::call(client, name, &options, timeout)?;
         let state = Monitor::new(MemberState {
             streams: Ok(streams),
             orderer: Orderer::new(options.order, &welcome),
@@ -104,12 +102,12 @@ impl Group {
 
     /// Sends a message, waiting up to `timeout` for the slowest member to make room. If the call
     /// fails, nobody gets the message. In FIFO and causal order, the first message to a member also
-    /// waits for this host's driver to make a log.
+    /// waits for this host's driver to open a log.
     ///
     /// # Errors
     /// [`Error::TimedOut`], [`GroupError::Backlog`], [`GroupError::NoSuchMember`],
     /// [`Error::Offer`] for a message over [`MAX_MESSAGE`](Self::MAX_MESSAGE), and as for
-    /// [`Client::publish`] if that log cannot be made.
+    /// [`Client::publish`] if that log cannot be opened.
     pub fn send(&self, to: To, payload: &[u8], timeout: Duration) -> Result<(), Error> {
         if payload.len() > Self::MAX_MESSAGE {
             return Err(OfferError::TooLong { limit: Self::MAX_MESSAGE }.into());
@@ -144,7 +142,7 @@ impl Group {
         let (dispatch, number) =
             (state.orderer.send(to.clone(), payload), state.tracker.next_number());
         for (direct, members) in &dispatch.frames {
-            state.streams()?.send(direct, members, number);
+            state.streams()?.peers.send(direct, members, number);
         }
         if let Some(event) = dispatch.own {
             state.unread.push(event);
@@ -159,7 +157,7 @@ impl Group {
         let next = || state().unopened(to);
         for stream in std::iter::from_fn(next).take(Self::MAX_MEMBERS) {
             let opened = stream.open()?;
-            state().streams()?.adopt(opened);
+            state().streams()?.peers.adopt(opened);
         }
         Ok(())
     }
@@ -212,8 +210,7 @@ impl Group {
         drop(state);
         self.shared.bell.ring();
         let outcome = self.until(timeout, Awaited::Delivery, |state| {
-            let flushed = state.streams()?.writers().all(|writer| writer.is_flushed());
-            if flushed {
+            if state.streams()?.is_flushed() {
                 Ok(Some(state.tracker.end_flush(id)?))
             } else {
                 check_backlog(state).map(|()| None)
@@ -236,7 +233,7 @@ impl Group {
     /// The members that have yet to take some of this member's messages, and so hold up its sends
     /// and flushes. In total order only the home knows these members, and the list is empty.
     pub fn lagging(&self) -> Vec<MemberId> {
-        self.shared.state.lock().streams.as_mut().map_or_else(|_| Vec::new(), Streams::lagging)
+        self.shared.state.lock().streams.as_mut().map(|it| it.peers.lagging()).unwrap_or_default()
     }
 
     /// Leaves the group. Discards unread events, and waits up to `timeout` until this member is
@@ -306,11 +303,11 @@ impl Group {
             if state.stage != Stage::Member {
                 return Err(GroupError::Left.into());
             }
-            if state.streams()?.writers().any(|writer| writer.is_full()) || state.unread.full {
+            if state.streams()?.is_full() || state.unread.full {
                 return check_backlog(state).map(|()| None);
             }
             let written = write(state)?;
-            if state.streams()?.writers().any(|writer| writer.has_pending()) {
+            if state.streams()?.has_pending() {
                 self.shared.bell.ring();
             }
             Ok(Some(written))

@@ -16,11 +16,14 @@
 //! # Ok::<(), termline_client::Error>(())
 //! ```
 
+mod brakes;
 pub(crate) mod frames;
+mod inbox;
 mod join;
 mod member;
 pub(crate) mod member_list;
 mod ordering;
+mod peers;
 #[cfg(test)]
 mod simulation;
 mod state;

@@ -5,19 +5,19 @@
 //! arrived from that member. A vector clock therefore needs no entry for a member whose departure
 //! has been delivered.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use super::member_list::MemberList;
 use super::wire::{Direct, Epoch, Stamp, Welcome};
 use super::{GroupEvent, GroupMessage, Member, MemberId, Order, To};
 
-/// A sender's stream is left unread while this many of its bytes are held back.
-const MAX_HELD: usize = 256 << 10;
+/// A sender meets back pressure while this many of its bytes are held back.
+pub(super) const MAX_HELD: usize = 256 << 10;
 /// The home's stream is left unread while this many of its events wait behind a departure.
 const MAX_ANNOUNCED: usize = 65_536;
 
 pub(super) struct Orderer {
-    pub me: MemberId,
+    me: MemberId,
     causal: bool,
     /// The members as of `epoch`.
     pub member_list: MemberList,
@@ -28,7 +28,8 @@ pub(super) struct Orderer {
     newest: MemberId,
     announced: VecDeque<GroupEvent>,
     senders: BTreeMap<MemberId, SenderState>,
-    clock: BTreeMap<MemberId, Stamp>,
+    /// The senders that have messages held back.
+    waiting: BTreeSet<MemberId>,
     sent: u64,
 }
 
@@ -38,6 +39,11 @@ struct SenderState {
     memory: usize,
     /// The number of this sender's last message that was delivered, or skipped as a stub.
     done: u64,
+    /// This sender's entry in the member's vector clock.
+    clock: Stamp,
+    /// Whether some member has not had that entry from this one. Only such entries are sent, so a
+    /// message's length grows with what has happened since the last broadcast, not with the group.
+    is_news: bool,
     /// Whether the home has announced this sender's departure. Its later messages are ignored.
     gone: bool,
 }
@@ -62,7 +68,7 @@ impl Orderer {
             newest: *id,
             announced: VecDeque::new(),
             senders: others.map(|member| (member.id, SenderState::default())).collect(),
-            clock: BTreeMap::new(),
+            waiting: BTreeSet::new(),
             sent: 0,
         }
     }
@@ -87,9 +93,15 @@ impl Orderer {
                 (false, true) => {}
             }
         }
-        let whole =
-            Direct { stamp, after: self.clock.clone(), content: Some((to, payload.into())) };
-        let stub = Direct { stamp, after: BTreeMap::new(), content: None };
+        let mut after = Vec::new();
+        if self.causal {
+            for (&id, sender) in self.senders.iter_mut().filter(|(_, sender)| sender.is_news) {
+                after.push((id, sender.clock));
+                sender.is_news = !others.is_empty();
+            }
+        }
+        let whole = Direct { stamp, after, content: Some((to, payload.into())) };
+        let stub = Direct { stamp, after: Vec::new(), content: None };
         Dispatch { frames: [(whole, addressed), (stub, others)], own }
     }
 
@@ -97,17 +109,36 @@ impl Orderer {
         self.announced.len() < MAX_ANNOUNCED
     }
 
-    /// Whether to read this member's stream. A member that the home has not announced yet has to
-    /// wait.
+    /// Whether to read a stream that only this member writes to. A member that the home has not
+    /// announced yet has to wait.
     pub fn has_room_for(&self, id: MemberId) -> bool {
         self.senders.get(&id).map_or(id <= self.newest, |sender| sender.memory < MAX_HELD)
+    }
+
+    /// Whether this member's messages count, which they do until the home announces its departure.
+    pub fn accepts(&self, id: MemberId) -> bool {
+        self.senders.get(&id).map_or(id > self.newest, |sender| !sender.gone)
+    }
+
+    /// How many bytes are held back from a sender, unless it has gone.
+    pub fn held_from(&self, id: MemberId) -> Option<usize> {
+        self.senders.get(&id).filter(|sender| !sender.gone).map(|sender| sender.memory)
+    }
+
+    pub fn waiting_senders(&self) -> impl Iterator<Item = MemberId> {
+        self.waiting.iter().copied()
+    }
+
+    /// The senders whose messages have arrived before the home has announced them.
+    pub fn unannounced(&self) -> impl Iterator<Item = MemberId> {
+        self.waiting_senders().filter(|&id| id > self.newest)
     }
 
     pub fn on_home(&mut self, event: GroupEvent) {
         match &event {
             GroupEvent::Joined(member) => {
                 self.newest = member.id;
-                self.senders.insert(member.id, SenderState::default());
+                self.senders.entry(member.id).or_default();
             }
             GroupEvent::Left(id) | GroupEvent::Failed(id) => {
                 self.senders.entry(*id).and_modify(|sender| sender.gone = true);
@@ -118,7 +149,9 @@ impl Orderer {
     }
 
     pub fn on_direct(&mut self, from: MemberId, direct: Direct) {
-        if let Some(sender) = self.senders.get_mut(&from).filter(|sender| !sender.gone) {
+        if self.accepts(from) {
+            self.waiting.insert(from);
+            let sender = self.senders.entry(from).or_default();
             sender.memory += direct.memory();
             sender.held.push_back(direct);
         }
@@ -130,18 +163,20 @@ impl Orderer {
             if let Some(event) = self.deliver_announced() {
                 return Some(event);
             }
-            let is_due =
-                |sender: &SenderState| sender.held.front().is_some_and(|it| self.is_due(it));
-            let (&from, _) = self.senders.iter().find(|(_, sender)| is_due(sender))?;
+            let next = |id: &MemberId| self.senders.get(id)?.held.front();
+            let from =
+                self.waiting_senders().find(|id| next(id).is_some_and(|it| self.is_due(it)))?;
             let sender = self.senders.get_mut(&from)?;
             let direct = sender.held.pop_front()?;
             sender.memory -= direct.memory();
             sender.done = direct.stamp.number;
+            if sender.held.is_empty() {
+                self.waiting.remove(&from);
+            }
             let Some((to, payload)) = direct.content else { continue };
             for (id, stamp) in direct.after.into_iter().chain([(from, direct.stamp)]) {
-                if self.causal && self.senders.contains_key(&id) {
-                    let known = self.clock.entry(id).or_default();
-                    *known = stamp.max(*known);
+                if let Some(sender) = self.senders.get_mut(&id).filter(|it| stamp > it.clock) {
+                    (sender.clock, sender.is_news) = (stamp, true);
                 }
             }
             return Some(GroupEvent::Message(GroupMessage { from, to, payload }));
@@ -154,16 +189,18 @@ impl Orderer {
                 return None;
             }
             self.senders.remove(id);
-            self.clock.remove(id);
         }
         let event = self.announced.pop_front()?;
+        if matches!(event, GroupEvent::Joined(_)) {
+            self.senders.values_mut().for_each(|it| it.is_news = it.clock.number > 0);
+        }
         self.epoch += Epoch::from(!matches!(event, GroupEvent::Message(_)));
         self.member_list.apply(&event);
         Some(event)
     }
 
     fn is_due(&self, direct: &Direct) -> bool {
-        let is_past = |(id, stamp): (&MemberId, &Stamp)| {
+        let is_past = |(id, stamp): &(MemberId, Stamp)| {
             let awaited =
                 |it: &SenderState| it.done < stamp.number && !(it.gone && it.held.is_empty());
             stamp.epoch < self.joined || !self.senders.get(id).is_some_and(awaited)

@@ -1,15 +1,31 @@
-//! The ordering logic under seeded delays, with members that join, leave and die.
+//! The ordering logic under seeded delays, with members that join, leave and die. The members are
+//! on two nodes, and most of them share the logs of each other's inboxes.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
+use super::brakes::Brakes;
 use super::member_list::MemberList;
 use super::ordering::Orderer;
-use super::wire::{Direct, Welcome};
-use super::{GroupEvent, Member, MemberId, Order, To};
+use super::wire::{Direct, Notice, Welcome, decode, encode};
+use super::{GroupEvent, GroupMessage, Member, MemberId, Order, To};
 
 const SEEDS: u64 = 60;
 const STEPS: usize = 3000;
 const SUBGROUP: &str = "some";
+/// How many messages a shared log holds, and how many may wait for room in it.
+const LOG: usize = 3;
+/// The brakes' limit: one message, so that they are often needed.
+const HELD: usize = 256;
+/// No message takes more memory.
+const LONGEST: usize = 512;
+
+/// A shared log's node and reader.
+type SharedLog = (u32, MemberId);
+
+/// The shared log between two members, unless one of them is of the first release.
+fn shared_log(from: MemberId, to: MemberId) -> Option<SharedLog> {
+    [from, to].iter().all(|id| id.0 % 5 != 3).then_some((from.0 % 2, to))
+}
 
 /// What the checker knows of a message, independently of the code under test.
 struct Sent {
@@ -21,6 +37,9 @@ struct Sent {
 
 struct Process {
     orderer: Orderer,
+    brakes: Brakes,
+    /// The members that have asked it to stop sending.
+    stopping: BTreeSet<MemberId>,
     from_home: VecDeque<GroupEvent>,
     past: BTreeSet<usize>,
     delivered: Vec<usize>,
@@ -36,7 +55,11 @@ struct World {
     admitted: u32,
     live: BTreeMap<MemberId, Process>,
     dead: BTreeSet<MemberId>,
+    /// What is on its way to a member or, if there is a shared log between the two, to that log.
     links: BTreeMap<(MemberId, MemberId), VecDeque<Direct>>,
+    logs: BTreeMap<SharedLog, VecDeque<(MemberId, Direct)>>,
+    /// How often a shared log was left unread.
+    blocked: usize,
     sent: Vec<Sent>,
     /// Deliveries that came after one which they had happened before.
     violations: usize,
@@ -61,6 +84,7 @@ impl World {
                 30..40 => world.send(id, To::Member(other)),
                 40..50 => world.send(id, To::Subgroup(SUBGROUP.into())),
                 50..80 => _ = world.hear_home(id),
+                80..120 => _ = world.read((other.0 % 2, id)),
                 // Some links are far slower than others.
                 step if (id.0 + 2 * other.0) % 3 != 0 || step < 130 => _ = world.carry(other, id),
                 _ => {}
@@ -83,18 +107,25 @@ impl World {
         let members = Vec::from_iter(self.home.iter().cloned());
         let seen = MemberList::new(&members);
         let orderer = Orderer::new(order, &Welcome { id, epoch: self.epoch, members });
-        let (from_home, past, delivered) = Default::default();
-        self.live.insert(id, Process { orderer, from_home, past, delivered, seen });
+        let (brakes, (stopping, from_home, past, delivered)) =
+            (Brakes::new(HELD), Default::default());
+        self.live
+            .insert(id, Process { orderer, brakes, stopping, from_home, past, delivered, seen });
     }
 
     /// Flushes, and then leaves.
     fn leave(&mut self, id: MemberId) {
-        self.live.remove(&id);
         for to in Vec::from_iter(self.live.keys().copied()) {
-            while self.links.get(&(id, to)).is_some_and(|link| !link.is_empty()) {
-                assert!(self.carry(id, to) || self.hear_home(to));
+            let log = (id.0 % 2, to);
+            while self.links.get(&(id, to)).is_some_and(|link| !link.is_empty())
+                || self.logs.get(&log).is_some_and(|log| log.iter().any(|(from, _)| *from == id))
+            {
+                let mut live = Vec::from_iter(self.live.keys().copied()).into_iter();
+                let moved = self.carry(id, to) || self.read(log) || self.hear_home(to);
+                assert!(moved || live.any(|id| self.hear_home(id)), "a flush is stuck");
             }
         }
+        self.live.remove(&id);
         self.announce(GroupEvent::Left(id));
     }
 
@@ -107,6 +138,13 @@ impl World {
 
     fn send(&mut self, from: MemberId, to: To) {
         let (process, number) = (self.live.get_mut(&from).unwrap(), self.sent.len());
+        let is_full = |to: &Member| {
+            let link = shared_log(from, to.id).and(self.links.get(&(from, to.id)));
+            link.is_some_and(|link| link.len() >= LOG) && !self.dead.contains(&to.id)
+        };
+        if !process.stopping.is_empty() || self.home.iter().any(is_full) {
+            return;
+        }
         let recipients = process.seen.iter().filter(|it| to.includes(it)).map(|it| it.id).collect();
         self.sent.push(Sent { from, recipients, past: process.past.clone() });
         process.past.insert(number);
@@ -122,12 +160,56 @@ impl World {
     fn hear_home(&mut self, id: MemberId) -> bool {
         let process = self.live.get_mut(&id).unwrap();
         let Some(event) = process.from_home.pop_front() else { return false };
-        process.orderer.on_home(event);
+        if let GroupEvent::Left(gone) | GroupEvent::Failed(gone) = &event {
+            process.stopping.remove(gone);
+        }
+        match event {
+            GroupEvent::Message(GroupMessage { from, payload, .. }) => {
+                match decode(&payload).unwrap() {
+                    Notice::Stop => {
+                        process.stopping.insert(from);
+                        self.tell(id, from, Notice::Stopped);
+                    }
+                    Notice::Stopped => process.brakes.on_stopped(from),
+                    Notice::Resume => _ = process.stopping.remove(&from),
+                }
+            }
+            event => process.orderer.on_home(event),
+        }
+        self.deliver(id);
+        true
+    }
+
+    fn tell(&mut self, from: MemberId, to: MemberId, notice: Notice) {
+        let message = GroupMessage { from, to: To::Member(to), payload: encode(&notice).to_vec() };
+        self.live.entry(to).and_modify(|it| it.from_home.push_back(GroupEvent::Message(message)));
+    }
+
+    fn read(&mut self, log @ (_, id): SharedLog) -> bool {
+        let Process { orderer, brakes, .. } = self.live.get_mut(&id).unwrap();
+        if brakes.blocked(orderer).any(|from| shared_log(from, id) == Some(log)) {
+            self.blocked += 1;
+            return false;
+        }
+        let Some((from, direct)) = self.logs.entry(log).or_default().pop_front() else {
+            return false;
+        };
+        orderer.on_direct(from, direct);
+        // The overrun, and then what was in the log and on its way there.
+        assert!(orderer.held_from(from) <= Some(4 * HELD + (2 * LOG + 1) * LONGEST), "no bound");
         self.deliver(id);
         true
     }
 
     fn carry(&mut self, from: MemberId, to: MemberId) -> bool {
+        if let Some(log) = shared_log(from, to) {
+            let log = self.logs.entry(log).or_default();
+            let link = self.links.get_mut(&(from, to)).filter(|_| log.len() < LOG);
+            return link
+                .and_then(VecDeque::pop_front)
+                .map(|it| log.push_back((from, it)))
+                .is_some();
+        }
         let orderer = &mut self.live.get_mut(&to).unwrap().orderer;
         let link = self.links.get_mut(&(from, to)).filter(|_| orderer.has_room_for(from));
         let Some(direct) = link.and_then(VecDeque::pop_front) else { return false };
@@ -139,6 +221,10 @@ impl World {
     fn deliver(&mut self, id: MemberId) {
         while let Some(event) = self.live.get_mut(&id).unwrap().orderer.deliver() {
             self.check(id, event);
+        }
+        let Process { orderer, brakes, .. } = self.live.get_mut(&id).unwrap();
+        for (to, notice) in brakes.review(orderer, |from| shared_log(from, id).is_some()) {
+            self.tell(id, to, notice);
         }
     }
 
@@ -160,10 +246,14 @@ impl World {
 
     /// Lets everything arrive, and checks that nothing is stuck or missing.
     fn settle(&mut self) {
-        for id in Vec::from_iter(self.live.keys().copied()) {
-            while self.hear_home(id) {}
-            while (1..=self.admitted).any(|from| self.carry(MemberId(from), id)) {}
-            let process = &self.live[&id];
+        let live = Vec::from_iter(self.live.keys().copied());
+        while live.iter().any(|&id| {
+            self.hear_home(id)
+                || (0..2).any(|node| self.read((node, id)))
+                || (1..=self.admitted).any(|from| self.carry(MemberId(from), id))
+        }) {}
+        for (&id, process) in &self.live {
+            assert!(process.stopping.is_empty(), "{id} may not send");
             assert!(process.seen.iter().eq(self.home.iter()), "an event is stuck");
             for (number, sent) in self.sent.iter().enumerate() {
                 let owed = sent.recipients.contains(&id) && !self.dead.contains(&sent.from);
@@ -175,13 +265,17 @@ impl World {
 
 #[test]
 fn causal_order_has_no_violation() {
-    let mut deaths = 0;
+    let (mut deaths, mut blocked, mut sent) = (0, 0, 0);
     for seed in 0..SEEDS {
         let world = World::run(Order::Causal, seed);
         assert_eq!(world.violations, 0, "seed {seed}");
         deaths += world.dead.len();
+        blocked += world.blocked;
+        sent += world.sent.len();
     }
     assert!(deaths > 100, "only {deaths} deaths were tried");
+    assert!(blocked > 100, "shared logs were left unread only {blocked} times");
+    assert!(sent > 5000, "only {sent} messages were sent");
 }
 
 #[test]

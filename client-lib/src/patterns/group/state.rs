@@ -9,7 +9,8 @@ use termline_log::{Bell, EndReason};
 
 use super::member_list::MemberList;
 use super::ordering::Orderer;
-use super::streams::{Streams, UnopenedStream};
+use super::peers::UnopenedStream;
+use super::streams::Streams;
 use super::tracker::SendTracker;
 use super::wire::HomeRequest;
 use super::{GroupError, GroupEvent, MemberId, To};
@@ -102,8 +103,7 @@ impl MemberState {
 
     /// A stream that is not open yet, and that a message to `to` needs.
     pub fn unopened(&self, to: &To) -> Option<UnopenedStream> {
-        let streams = self.streams.as_ref().ok()?;
-        self.orderer.concerned(to).find_map(|member| streams.unopened(self.orderer.me, member))
+        self.streams.as_ref().ok()?.peers.unopened(self.orderer.concerned(to))
     }
 
     fn do_work(&mut self) -> Result<bool, Error> {
@@ -116,9 +116,10 @@ impl MemberState {
                 self.unread.push(event);
             }
         }
+        streams.review_brakes(&self.orderer);
         // Flush before leaving, because the others stop reading this member's stream once it has
         // left.
-        if self.stage == Stage::Flushing && streams.writers().all(|writer| writer.is_flushed()) {
+        if self.stage == Stage::Flushing && streams.is_flushed() {
             streams.ask(&HomeRequest::Leave);
             self.stage = Stage::Leaving;
             return outcome.map(|_| true);

@@ -1,18 +1,17 @@
 //! A member's streams. Moves frames between the streams and the member's [`Orderer`].
 
-use std::collections::BTreeMap;
-
 use termline_log::{Bell, SessionId};
 
+use super::brakes::Brakes;
 use super::frames::{FrameReader, FrameWriter, READ_QUOTA, ReadResult, split_circuit};
-use super::ordering::Orderer;
-use super::wire::{Direct, HomeRequest, decode, encode};
-use super::{GroupError, GroupEvent, Member, MemberId, To};
+use super::inbox::{Inbox, tolerate};
+use super::ordering::{MAX_HELD, Orderer};
+use super::peers::{Peers, TERM_LENGTH};
+use super::wire::{HomeRequest, Notice, Welcome, decode, encode};
+use super::{GroupError, GroupEvent, MemberId, To};
 use crate::{Circuit, Client, Error};
 
-/// The term length of a stream from one member to another.
-const TERM_LENGTH: usize = 128 << 10;
-/// More chunks than the log of such a stream can hold.
+/// More chunks than the log of a stream between members can hold.
 const WHOLE_LOG: usize = TERM_LENGTH;
 
 pub(super) struct Streams {
@@ -21,62 +20,96 @@ pub(super) struct Streams {
     home: String,
     to_home: FrameWriter,
     from_home: FrameReader,
-    /// One reader for members on this node and one for other nodes; none in total order. A
-    /// session's id is its sender's member id.
-    readers: Vec<FrameReader>,
-    /// The other members, unless messages go through the home. The first send that needs a stream
-    /// opens it, so that a lack of memory fails that send and not the membership.
-    peers: BTreeMap<MemberId, Option<FrameWriter>>,
+    /// `None` in total order, where messages go through the home.
+    receiving: Option<Receiving>,
+    pub peers: Peers,
     /// The members that died without taking all that was sent to them. The owner drains the list.
     pub undelivered: Vec<MemberId>,
 }
 
-/// A stream to another member that has yet to be opened. Opening waits for the driver, so it
-/// happens outside the member's lock.
-pub(super) struct UnopenedStream {
-    client: Client,
-    to: MemberId,
-    channel: String,
-    stream: i32,
-}
-
-impl UnopenedStream {
-    pub fn open(self) -> Result<(MemberId, FrameWriter), Error> {
-        Ok((self.to, FrameWriter::new(self.client.publish(self.channel, self.stream)?)))
-    }
+/// The ends of the streams from the other members.
+pub(super) struct Receiving {
+    inbox: Inbox,
+    brakes: Brakes,
+    /// For the members that do not write to the inbox: one reader for this node, and in a mesh one
+    /// for all others. A session's id is its sender's member id.
+    pairwise: Vec<FrameReader>,
 }
 
 fn member_of(session: SessionId) -> MemberId {
     MemberId(session.0 as u32)
 }
 
+impl Receiving {
+    pub fn new(inbox: Inbox, pairwise: Vec<FrameReader>) -> Self {
+        Self { inbox, brakes: Brakes::new(MAX_HELD), pairwise }
+    }
+
+    /// Reads up to `quota` chunks from each log that there is room for.
+    fn read(&mut self, orderer: &mut Orderer, quota: usize) -> Result<bool, Error> {
+        let blocked = self.brakes.blocked(orderer).filter_map(|id| self.inbox.session_of(id));
+        let blocked = Vec::from_iter(blocked);
+        let given = |room: bool| if room { quota } else { 0 };
+        let progress = self.read_inbox(orderer, |session| given(!blocked.contains(&session)))?;
+        Ok(self.read_pairwise(orderer, |orderer, id| given(orderer.has_room_for(id)))? | progress)
+    }
+
+    fn read_inbox(
+        &mut self,
+        orderer: &mut Orderer,
+        quota: impl Fn(SessionId) -> usize,
+    ) -> Result<bool, Error> {
+        let mut frames = Vec::new();
+        let progress = self.inbox.read(quota, |id| orderer.accepts(id), &mut frames)?;
+        for (from, frame) in frames {
+            orderer.on_direct(from, decode(&frame)?);
+        }
+        Ok(progress)
+    }
+
+    fn read_pairwise(
+        &mut self,
+        orderer: &mut Orderer,
+        quota: impl Fn(&Orderer, MemberId) -> usize,
+    ) -> Result<bool, Error> {
+        let mut progress = false;
+        for reader in &mut self.pairwise {
+            let result = match reader.read(|session| quota(orderer, member_of(session))) {
+                Ok(result) => result,
+                Err(error) => ReadResult { progress: tolerate(error)?, ..ReadResult::default() },
+            };
+            progress |= result.progress;
+            for (session, frame) in result.frames {
+                // Data that arrives after a member's departure may begin in the middle of a frame.
+                if orderer.accepts(member_of(session)) {
+                    orderer.on_direct(member_of(session), decode(&frame)?);
+                }
+            }
+            reader.retain(|session| orderer.accepts(member_of(session)));
+        }
+        Ok(progress)
+    }
+
+    fn arm(&self) -> impl Iterator<Item = &Bell> {
+        self.inbox.arm().chain(self.pairwise.iter().flat_map(FrameReader::arm))
+    }
+}
+
 impl Streams {
-    pub fn new(client: Client, node: String, circuit: Circuit, readers: Vec<FrameReader>) -> Self {
+    pub fn new(
+        client: Client,
+        node: String,
+        circuit: Circuit,
+        receiving: Option<Receiving>,
+        welcome: &Welcome,
+    ) -> Self {
         let home = circuit.peer().into();
         let (to_home, from_home) = split_circuit(circuit);
-        let (peers, undelivered) = Default::default();
-        Self { client, node, home, to_home, from_home, readers, peers, undelivered }
-    }
-
-    /// Adds `other` to the peers of `me`.
-    pub fn add_peer(&mut self, me: MemberId, other: MemberId) {
-        if !self.readers.is_empty() && other != me {
-            self.peers.insert(other, None);
+        let mut peers = Peers::new(client.clone(), node.clone(), welcome.id);
+        if receiving.is_some() {
+            welcome.members.iter().for_each(|member| peers.add(member.id));
         }
-    }
-
-    /// The stream from `me` to a member, unless the stream is open or that member has gone.
-    pub fn unopened(&self, me: MemberId, to: &Member) -> Option<UnopenedStream> {
-        let None = self.peers.get(&to.id)? else { return None };
-        let media =
-            if to.node == self.node { "ipc".into() } else { format!("relay://{}", to.node) };
-        let channel = format!("{media}?session-id={}&term-length={TERM_LENGTH}", me.0 as i32);
-        Some(UnopenedStream { client: self.client.clone(), to: to.id, channel, stream: to.stream })
-    }
-
-    /// Installs an opened stream, unless its member has gone meanwhile.
-    pub fn adopt(&mut self, (to, writer): (MemberId, FrameWriter)) {
-        self.peers.entry(to).and_modify(|peer| *peer = Some(writer));
+        Self { client, node, home, to_home, from_home, receiving, peers, undelivered: Vec::new() }
     }
 
     pub fn ask(&mut self, request: &HomeRequest) {
@@ -90,15 +123,7 @@ impl Streams {
 
     /// The number of the first message that a member, or in total order the home, has not taken.
     pub fn first_untaken(&mut self) -> Option<u64> {
-        self.writers().filter_map(FrameWriter::first_untaken).min()
-    }
-
-    /// The members that have not taken all the messages that were sent directly to them.
-    pub fn lagging(&mut self) -> Vec<MemberId> {
-        let lags = |(id, writer): (&MemberId, &mut Option<FrameWriter>)| {
-            (!writer.as_mut()?.is_flushed()).then_some(*id)
-        };
-        self.peers.iter_mut().filter_map(lags).collect()
+        self.peers.first_untaken().or_else(|| self.to_home.first_untaken())
     }
 
     /// Whether this host's driver is the home.
@@ -106,47 +131,34 @@ impl Streams {
         self.node == self.home
     }
 
-    pub fn send(&mut self, direct: &Direct, to: &[MemberId], number: u64) {
-        let number = direct.content.is_some().then_some(number);
-        let mut frame = None;
-        let peers = self.peers.iter_mut().filter(|(id, _)| to.contains(id));
-        for writer in peers.flat_map(|(_, writer)| writer) {
-            writer.push(frame.get_or_insert_with(|| encode(direct)), number);
-        }
+    /// Whether a send has to wait.
+    pub fn is_full(&self) -> bool {
+        self.to_home.is_full() || self.peers.is_full()
     }
 
-    pub fn writers(&mut self) -> impl Iterator<Item = &mut FrameWriter> {
-        self.peers.values_mut().flatten().chain([&mut self.to_home])
+    pub fn has_pending(&self) -> bool {
+        self.to_home.has_pending() || self.peers.has_pending()
+    }
+
+    pub fn is_flushed(&mut self) -> bool {
+        self.to_home.is_flushed() && self.peers.is_flushed()
     }
 
     /// Writes pending frames and, if `reading`, reads new frames. Returns whether anything moved.
     pub fn do_work(&mut self, orderer: &mut Orderer, reading: bool) -> Result<bool, Error> {
-        let mut progress = self.writers().fold(false, |any, writer| writer.write() | any);
-        if let Some(fault) = self.peers.values().flatten().find_map(FrameWriter::fault) {
-            return Err(GroupError::Broken(format!("a stream to a member failed: {fault}")).into());
-        }
+        let mut progress = self.to_home.write() | self.peers.write()?;
         let quota = |room: bool| if reading && room { READ_QUOTA } else { 0 };
         let result = self.from_home.read(|_| quota(orderer.has_room_for_home()))?;
+        let mut inbox_is_read = false;
         for (_, frame) in result.frames {
             let event = decode(&frame)?;
-            match &event {
-                GroupEvent::Joined(member) => self.add_peer(orderer.me, member.id),
-                GroupEvent::Left(gone) | GroupEvent::Failed(gone) => {
-                    self.read(orderer, |_, id| if id == *gone { WHOLE_LOG } else { 0 })?;
-                    let writer = self.peers.remove(gone).flatten();
-                    let lacking = match writer {
-                        Some(mut writer) => writer.first_untaken().is_some(),
-                        // In total order, a message that the home has not taken cannot have reached
-                        // the member.
-                        None => self.to_home.first_untaken().is_some(),
-                    };
-                    if lacking && matches!(event, GroupEvent::Failed(_)) {
-                        self.undelivered.push(*gone);
-                    }
-                }
-                _ => {}
+            if let (GroupEvent::Failed(_), Some(receiving)) = (&event, &mut self.receiving)
+                && !std::mem::replace(&mut inbox_is_read, true)
+            {
+                // Take in the last messages of the dead. A member that leaves has flushed.
+                receiving.read_inbox(orderer, |_| WHOLE_LOG)?;
             }
-            orderer.on_home(event);
+            self.on_home(orderer, event)?;
         }
         if let Some(reason) = result.end {
             // A stopping driver ends its logs before its connections, so ask whether the local
@@ -156,43 +168,63 @@ impl Streams {
             }
             return Err(GroupError::HomeLost { node: self.home.clone(), reason }.into());
         }
-        progress |= self.read(orderer, |orderer, id| quota(orderer.has_room_for(id)))?;
+        if let Some(receiving) = &mut self.receiving {
+            progress |= receiving.read(orderer, quota(true))?;
+        }
         Ok(progress | result.progress)
     }
 
-    fn read(
-        &mut self,
-        orderer: &mut Orderer,
-        quota: impl Fn(&Orderer, MemberId) -> usize,
-    ) -> Result<bool, Error> {
-        let mut progress = false;
-        for reader in &mut self.readers {
-            let result = match reader.read(|session| quota(orderer, member_of(session))) {
-                // The home's circuit reports this too, once it has been read to its end.
-                Err(Error::DriverGone) => continue,
-                // The driver has no room for a session. The session's sender is held back, and
-                // retries.
-                Err(Error::Refused { .. }) => {
-                    ReadResult { progress: true, ..ReadResult::default() }
+    fn on_home(&mut self, orderer: &mut Orderer, event: GroupEvent) -> Result<(), Error> {
+        match (&event, &mut self.receiving) {
+            (GroupEvent::Message(message), Some(receiving)) => {
+                match decode(&message.payload)? {
+                    Notice::Stop => {
+                        self.peers.set_stopping(message.from, true);
+                        self.tell(message.from, Notice::Stopped);
+                    }
+                    Notice::Stopped => receiving.brakes.on_stopped(message.from),
+                    Notice::Resume => self.peers.set_stopping(message.from, false),
                 }
-                result => result?,
-            };
-            progress |= result.progress;
-            // Data that arrives after a member's departure may begin in the middle of a frame.
-            let is_peer = |session| self.peers.contains_key(&member_of(session));
-            for (session, frame) in result.frames.into_iter().filter(|it| is_peer(it.0)) {
-                orderer.on_direct(member_of(session), decode(&frame)?);
+                return Ok(());
             }
-            reader.retain(is_peer);
+            (GroupEvent::Joined(member), Some(_)) => self.peers.add(member.id),
+            (&(GroupEvent::Left(gone) | GroupEvent::Failed(gone)), receiving) => {
+                if let Some(receiving) = receiving {
+                    let quota = |_: &Orderer, id| if id == gone { WHOLE_LOG } else { 0 };
+                    receiving.read_pairwise(orderer, quota)?;
+                    receiving.inbox.forget(gone);
+                }
+                // In total order, a message that the home has not taken cannot have reached the
+                // member.
+                let lacking = self.peers.remove(gone) || self.to_home.first_untaken().is_some();
+                if lacking && matches!(event, GroupEvent::Failed(_)) {
+                    self.undelivered.push(gone);
+                }
+            }
+            _ => {}
         }
-        Ok(progress)
+        orderer.on_home(event);
+        Ok(())
+    }
+
+    /// Stops the senders of which too much is held back, and lets others resume. Call this once
+    /// everything that is ready has been delivered.
+    pub fn review_brakes(&mut self, orderer: &Orderer) {
+        let Some(Receiving { inbox, brakes, .. }) = &mut self.receiving else { return };
+        for (member, notice) in brakes.review(orderer, |id| inbox.session_of(id).is_some()) {
+            self.tell(member, notice);
+        }
+    }
+
+    fn tell(&mut self, member: MemberId, notice: Notice) {
+        self.ask(&HomeRequest::Send(To::Member(member), encode(&notice).to_vec()));
     }
 
     /// Asks for a bell when [`do_work`](Self::do_work) has work or, if `flushing`, a writer is
     /// flushed.
     pub fn arm(&self, flushing: bool) -> impl Iterator<Item = &Bell> {
-        let readers = self.readers.iter().chain([&self.from_home]).flat_map(FrameReader::arm);
-        let writers = self.peers.values().flatten().chain([&self.to_home]);
-        readers.chain(writers.flat_map(move |writer| writer.arm(flushing)))
+        let home = self.from_home.arm().chain(self.to_home.arm(flushing));
+        let members = self.receiving.iter().flat_map(Receiving::arm);
+        home.chain(self.to_home.bells()).chain(members).chain(self.peers.arm(flushing))
     }
 }

@@ -1,17 +1,21 @@
 //! The messages between members and their home. The tests fix their bytes.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::{GroupEvent, Member, MemberId, Order, To};
+use crate::CircuitOptions;
 
 /// The port that members connect to. Its number is the version of the whole group protocol.
 pub const PORT: &str = "termline.groups.1";
 
 /// How many membership events the group has had.
 pub(crate) type Epoch = u64;
+
+/// The shortest term that a log can have.
+const SHORT_TERM: usize = 64 << 10;
 
 /// The greeting of a member's circuit.
 #[derive(Debug, BorshSerialize, BorshDeserialize)]
@@ -24,8 +28,24 @@ pub struct JoinRequest {
     pub exists: Option<bool>,
     /// How long the member's node may be out of reach.
     pub outage_ms: u64,
-    /// The stream on which the member receives the other members' messages.
+    /// The stream on which the member receives the other members' messages. A negative id also
+    /// names the member's inbox.
     pub stream: i32,
+}
+
+impl JoinRequest {
+    /// The settings of the member's circuit, for the end that writes `to_home` or for the other.
+    ///
+    /// In total order the circuit carries the messages, so a member that `is_remote` from the home
+    /// needs the usual window. Other logs are small enough for the largest group to fit in 64 MB.
+    pub fn circuit_options(&self, to_home: bool, is_remote: bool) -> CircuitOptions {
+        let options = CircuitOptions::new().outage(Duration::from_millis(self.outage_ms));
+        match self.order {
+            Order::Total if is_remote => options,
+            Order::Total if !to_home => options.term_length(2 * SHORT_TERM),
+            _ => options.term_length(SHORT_TERM),
+        }
+    }
 }
 
 /// The reason for rejecting a member. `order` is the existing group's, or `None` if there is no
@@ -40,6 +60,16 @@ pub(crate) enum HomeRequest {
     Send(To, Vec<u8>),
     Subgroup { name: String, inside: bool },
     Leave,
+}
+
+/// From member to member, about the sending to an inbox. In FIFO and causal order, a notice is the
+/// payload of every message that goes through the home. Only members with inboxes exchange them.
+#[derive(Clone, Copy, BorshSerialize, BorshDeserialize)]
+pub(crate) enum Notice {
+    Stop,
+    /// The answer to `Stop`.
+    Stopped,
+    Resume,
 }
 
 /// The home's first frame to a member. Every later frame is a [`GroupEvent`].
@@ -66,8 +96,9 @@ pub(crate) struct Stamp {
 #[derive(Clone, BorshSerialize, BorshDeserialize)]
 pub(crate) struct Direct {
     pub stamp: Stamp,
-    /// The vector clock: each other member's last message that must come before this one.
-    pub after: BTreeMap<MemberId, Stamp>,
+    /// The vector clock, in the order of the ids: each other member's last message that must come
+    /// before this one. An entry that the recipient has had from this sender before may be left out.
+    pub after: Vec<(MemberId, Stamp)>,
     pub content: Option<(To, Vec<u8>)>,
 }
 
@@ -121,6 +152,7 @@ mod tests {
         assert_bytes(HomeRequest::Send(To::All, text().into()), &[&[0, 0], TEXT]);
         assert_bytes(HomeRequest::Subgroup { name: text(), inside: true }, &[&[1], TEXT, &[1]]);
         assert_bytes(HomeRequest::Leave, &[&[2]]);
+        assert_bytes([Notice::Stop, Notice::Stopped, Notice::Resume], &[&[0, 1, 2]]);
 
         let member = Member { id, node: text(), subgroups: [text()].into(), stream: 7 };
         let entry = &[ID, TEXT, &[1, 0, 0, 0], TEXT, ID].concat();
