@@ -10,3 +10,14 @@ fn both_patterns_give_their_ratios() {
     let report = String::from_utf8(outcome.stdout).unwrap();
     assert_eq!(report.matches(" ratio ").count(), 2, "{report}");
 }
+
+#[test]
+fn groups_give_a_row_for_each_order_and_size() {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_termline-patterns-bench"));
+    let arguments = "groups --members 2,3 --rounds 1 --duration 5";
+    let outcome = command.args(arguments.split(' ')).output().unwrap();
+    assert!(outcome.status.success(), "{}", String::from_utf8_lossy(&outcome.stderr));
+    let report = String::from_utf8(outcome.stdout).unwrap();
+    let rows = Vec::from_iter(report.lines().skip(3).map(|row| row.split_whitespace().count()));
+    assert_eq!(rows, [10; 6], "{report}");
+}

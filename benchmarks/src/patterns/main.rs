@@ -1,5 +1,7 @@
-//! What queues and requests cost on one host, each against its peer.
+//! What queues and requests cost on one host, each against its peer, and what groups cost.
 
+#[path = "../groups/mod.rs"]
+mod groups;
 mod queue;
 mod request;
 mod unix;
@@ -8,7 +10,7 @@ use std::io::Write;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use clap::Parser;
+use clap::{Parser, Subcommand};
 use serde::{Deserialize, Serialize};
 use termline_benchmarks::rounds::{catch_signals, comparison, in_turns, report};
 use termline_benchmarks::termline::{Route, Termline};
@@ -21,7 +23,10 @@ use termline_driver::{Driver, DriverOptions};
 /// Measures a request and reply in turns with the IPC round trip, and a queue in turns with a Unix
 /// datagram socket, between separate, pinned processes.
 #[derive(Parser)]
+#[command(args_conflicts_with_subcommands = true)]
 struct Arguments {
+    #[command(subcommand)]
+    other: Option<Other>,
     /// How many turns each side takes
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..=1000))]
     rounds: u32,
@@ -34,6 +39,12 @@ struct Arguments {
     /// CPUs for the source, the sink and then the driver; the rest are not pinned [default: all]
     #[arg(long, value_delimiter = ',')]
     cpus: Option<Vec<usize>>,
+}
+
+#[derive(Subcommand)]
+enum Other {
+    /// Measures a group's broadcast, its changes of membership and its memory, by the group's size
+    Groups(groups::Arguments),
 }
 
 fn length(text: &str) -> Result<u16> {
@@ -107,5 +118,11 @@ impl Arguments {
 fn main() -> ExitCode {
     play_if_asked::<Contender>();
     let arguments = Arguments::parse();
-    report(|out| arguments.run(out))
+    match &arguments.other {
+        Some(Other::Groups(groups)) => {
+            groups.play_if_asked();
+            report(|out| groups.run(out))
+        }
+        None => report(|out| arguments.run(out)),
+    }
 }
