@@ -115,3 +115,23 @@ fn a_sender_gets_a_log_of_its_own_if_the_inbox_has_no_slot_left() {
     second.send(To::Member(receiver.id()), b"second", DEADLINE).unwrap();
     assert_eq!(message(&receiver), (second.id(), b"second".into()));
 }
+
+/// A sender that dies in the middle of a write leaves the same: padding, and an unused number.
+#[test]
+fn an_unfinished_write_to_an_inbox_harms_no_member() {
+    let mesh = Mesh::start("ab");
+    let options = GroupOptions::new(Order::Fifo).home("a");
+    let [receiver, senders @ ..] = gather(["a", "a", "b"].map(|at| &mesh[at]), &options);
+    for (sender, (node, channel)) in senders.iter().zip([("a", "ipc"), ("b", "relay://a")]) {
+        sender.send(To::Member(receiver.id()), b"before", DEADLINE).unwrap();
+        assert_eq!(message(&receiver).1, b"before");
+        let inbox = mesh[node].stats().sessions.into_iter().find(|it| it.kind == "shared").unwrap();
+        let shared = PublishOptions::new().shared(true);
+        let mut dying = mesh[node].client().publish_with(channel, inbox.stream, shared).unwrap();
+        let claim = dying.claim(100, DEADLINE).unwrap();
+        sender.send(To::Member(receiver.id()), b"after", DEADLINE).unwrap();
+        drop(claim);
+        assert_eq!(message(&receiver).1, b"after");
+        sender.flush(DEADLINE).unwrap();
+    }
+}
