@@ -4,11 +4,13 @@ use std::ffi::OsStr;
 use std::fmt::Display;
 use std::marker::PhantomData;
 use std::str::FromStr;
+use std::time::Duration;
 
 use clap::builder::TypedValueParser;
 use clap::error::ErrorKind;
 use clap::{Arg, Command};
 use termline_client::Channel;
+use termline_client::service::units::duration;
 use termline_log::archive::RecordingName;
 
 /// A stream of a channel.
@@ -58,4 +60,15 @@ impl<T: FromStr<Err: Display> + Clone + Send + Sync + 'static> TypedValueParser
 
 pub fn node_name(text: &str) -> Result<String, String> {
     termline_client::control::check_node_name(text).map(|()| text.into())
+}
+
+/// `None` stands for "auto". The alias keeps clap from taking the flag for an optional one.
+pub type SpinTime = Option<Duration>;
+
+pub fn spin_time(text: &str) -> Result<SpinTime, String> {
+    match text {
+        "auto" => Ok(None),
+        "forever" => Ok(Some(Duration::MAX)),
+        _ => duration(text).map(Some).map_err(|problem| problem + ", \"auto\" or \"forever\""),
+    }
 }

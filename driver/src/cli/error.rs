@@ -10,6 +10,7 @@ use super::console::note;
 use super::demo::DemoError;
 use super::extent;
 use super::format::InputError;
+use super::perf::PerfError;
 use super::publish::PublishError;
 use super::replay::ReplayError;
 
@@ -38,6 +39,8 @@ pub enum Failure {
     Demo(#[from] DemoError),
     #[error(transparent)]
     Input(#[from] InputError),
+    #[error(transparent)]
+    Perf(#[from] PerfError),
     #[error(transparent)]
     Publish(#[from] PublishError),
     #[error(transparent)]

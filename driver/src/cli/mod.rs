@@ -20,6 +20,7 @@ mod input;
 mod keygen;
 mod metrics;
 mod output;
+mod perf;
 mod policy;
 mod publish;
 mod queue;
@@ -79,6 +80,7 @@ enum Command {
     Dump(dump::Args),
     Routes(routes::Args),
     Trace(routes::TraceArgs),
+    Perf(perf::Args),
     Completions(completions::Args),
 }
 
@@ -108,6 +110,7 @@ pub fn main() -> ExitCode {
         Command::Dump(args) => dump::run(args),
         Command::Routes(args) => routes::run(&dir, args.node, args.json),
         Command::Trace(args) => routes::run(&dir, Some(args.node), args.json),
+        Command::Perf(args) => perf::run(&dir, args),
         Command::Completions(args) => completions::run(args),
     };
     outcome.map_or_else(Failure::report, |()| ExitCode::SUCCESS)

@@ -22,6 +22,7 @@ mod holes;
 mod joining;
 mod life_cycle;
 mod metrics;
+mod perf;
 mod policies;
 mod publish;
 mod record;

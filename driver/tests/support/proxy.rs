@@ -1,10 +1,12 @@
 //! A UDP proxy on loopback that loses datagrams.
 
-use std::net::{SocketAddr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
+
+const ANY_PORT: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 0);
 
 /// Stands between one sender and one receiver, and drops single datagrams in both directions.
 /// Its sockets do not coalesce, so the kernel hands it a segmented send one datagram at a time.
@@ -45,10 +47,19 @@ impl LossyProxy {
     /// Each rule picks the datagrams to drop in one direction.
     pub fn with_rules(
         receiver: SocketAddr,
+        rules: [impl FnMut(&[u8]) -> bool + Send + 'static; 2],
+    ) -> Self {
+        Self::at(ANY_PORT, receiver, rules)
+    }
+
+    /// As [`LossyProxy::with_rules`], listening at `address`.
+    pub fn at(
+        address: SocketAddr,
+        receiver: SocketAddr,
         [there, back]: [impl FnMut(&[u8]) -> bool + Send + 'static; 2],
     ) -> Self {
-        assert!(receiver.ip().is_loopback());
-        let sockets = Arc::new([bind(), bind()]);
+        assert!(address.ip().is_loopback() && receiver.ip().is_loopback());
+        let sockets = Arc::new([address, ANY_PORT].map(bind));
         let shared =
             Arc::new(Shared { targets: [Some(receiver), None].into(), ..Shared::default() });
         let threads = [(0, there), (1, back)].map(|(way, rule)| {
@@ -91,8 +102,8 @@ impl Shared {
     }
 }
 
-fn bind() -> UdpSocket {
-    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+fn bind(address: SocketAddr) -> UdpSocket {
+    let socket = UdpSocket::bind(address).unwrap();
     socket.set_read_timeout(Some(Duration::from_millis(50))).unwrap();
     socket2::SockRef::from(&socket).set_recv_buffer_size(8 << 20).unwrap();
     socket

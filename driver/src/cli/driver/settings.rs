@@ -5,15 +5,15 @@ use std::ffi::{CStr, CString};
 use std::mem::MaybeUninit;
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::time::Duration;
 use std::{io, ptr};
 
 use clap::ArgAction;
 use clap::builder::BoolishValueParser;
-use termline_client::service::units::{duration, size};
+use termline_client::service::units::size;
 use termline_driver::{DriverError, DriverOptions, Keys, Threading, Topology};
 use tracing::level_filters::LevelFilter;
 
+use crate::cli::arguments::{SpinTime, spin_time};
 use crate::cli::{Failure, metrics};
 
 // Every setting takes a value, as in the file. No setting uses `requires`, which would see only the
@@ -192,19 +192,10 @@ fn look_up_group(name: &CStr) -> io::Result<Option<u32>> {
     }
 }
 
-/// `None` stands for "auto". The alias keeps clap from taking the flag for an optional one.
-type SpinTime = Option<Duration>;
-
-fn spin_time(text: &str) -> Result<SpinTime, String> {
-    match text {
-        "auto" => Ok(None),
-        "forever" => Ok(Some(Duration::MAX)),
-        _ => duration(text).map(Some).map_err(|problem| problem + ", \"auto\" or \"forever\""),
-    }
-}
-
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::*;
 
     #[test]
