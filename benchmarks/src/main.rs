@@ -1,6 +1,7 @@
 //! The `termline-bench` command.
 
 mod report;
+mod scale;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -9,14 +10,17 @@ use std::time::Duration;
 
 use clap::{Parser, ValueEnum};
 use report::Row;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use termline_benchmarks::termline::{Route, Termline};
-use termline_benchmarks::{Pacing, Pattern, Result, Trial, Workload, play_if_asked};
+use termline_benchmarks::{Pacing, Pattern, Result, Role, Subject, Trial, Workload, play_if_asked};
 use termline_client::service::units;
 
 /// Measures Termline between separate processes: each workload on each route.
 #[derive(Parser)]
+#[command(args_conflicts_with_subcommands = true)]
 struct Arguments {
+    #[command(subcommand)]
+    suite: Option<Suite>,
     /// The routes to measure [default: all]
     #[arg(long, value_delimiter = ',')]
     route: Vec<Route>,
@@ -64,6 +68,28 @@ struct Arguments {
     /// Print JSON in place of the table
     #[arg(long)]
     json: bool,
+}
+
+#[derive(clap::Subcommand)]
+enum Suite {
+    Scale(scale::Arguments),
+}
+
+/// What a child process can be asked to play.
+#[derive(Serialize, Deserialize)]
+#[serde(untagged)]
+enum Player {
+    Termline(Termline),
+    Scale(scale::Contender),
+}
+
+impl Subject for Player {
+    fn play(&self, role: &Role) -> Result<()> {
+        match self {
+            Self::Termline(subject) => subject.play(role),
+            Self::Scale(subject) => subject.play(role),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Serialize, ValueEnum)]
@@ -149,8 +175,11 @@ fn or_all<T: ValueEnum>(chosen: &[T]) -> &[T] {
 }
 
 fn main() -> ExitCode {
-    play_if_asked::<Termline>();
+    play_if_asked::<Player>();
     let arguments = Arguments::parse();
+    if let Some(Suite::Scale(scale)) = &arguments.suite {
+        return termline_benchmarks::rounds::report(|out| scale.run(out));
+    }
     if cfg!(debug_assertions) {
         eprintln!("this is a debug build; use --release for figures that mean something");
     }

@@ -66,7 +66,7 @@ fn line(workload: &str, route: &str, cells: &[impl fmt::Display]) -> String {
 }
 
 /// Three significant digits, in units that each are a thousand times the one before.
-fn scaled(mut value: f64, units: &[&str]) -> String {
+pub fn scaled(mut value: f64, units: &[&str]) -> String {
     let mut unit = 0;
     while value >= 999.5 && unit + 1 < units.len() {
         value /= 1000.0;

@@ -175,3 +175,17 @@ fn when_the_runner_dies_its_children_clean_up_and_exit() {
     eventually("the children's exit", || children.iter().all(has_exited).then_some(()));
     assert_eq!(run.finish().0, None);
 }
+
+#[test]
+fn scale_fills_every_table_and_draws_the_curves() {
+    let chart = tempfile::NamedTempFile::new().unwrap();
+    let mut command = Command::new(env!("CARGO_BIN_EXE_termline-bench"));
+    command.args("scale --rounds 1 --duration 4 --size 8,3m --subscribers 3 --hosts 2".split(' '));
+    let outcome = command.arg("--chart").arg(chart.path()).output().unwrap();
+    assert!(outcome.status.success(), "{}", String::from_utf8_lossy(&outcome.stderr));
+    let texts = [String::from_utf8(outcome.stdout).unwrap(), fs::read_to_string(chart).unwrap()];
+    for (text, (part, count)) in texts.iter().zip([("/s |", 12), ("<polyline", 8)]) {
+        assert_eq!(text.matches(part).count(), count, "{text}");
+        assert!(!text.contains("NaN") && !text.contains("inf"), "{text}");
+    }
+}
