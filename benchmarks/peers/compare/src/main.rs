@@ -76,6 +76,11 @@ fn compare(args: &Args) -> Result<()> {
     if contests.is_empty() {
         return Err(format!("no row's name contains any of {:?}", args.only).into());
     }
+    if network::in_user_namespace()? {
+        for contest in contests.extract_if(.., |contest| contest.ours.xdp.is_some()) {
+            eprintln!("warning: {} is left out, because AF_XDP needs root", contest.rows[0].0);
+        }
+    }
     let mut rows = Vec::new();
     if !args.alone {
         println!("{}", report::HEADER);

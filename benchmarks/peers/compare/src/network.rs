@@ -84,6 +84,12 @@ pub fn granted_buffer(wanted: usize) -> Result<usize> {
     Ok(socket.recv_buffer_size()?.min(socket.send_buffer_size()?) / 2)
 }
 
+/// Whether this process is in a user namespace, in which it cannot load an XDP program.
+pub fn in_user_namespace() -> Result<bool> {
+    let map = std::fs::read_to_string("/proc/self/uid_map")?;
+    Ok(!map.split_whitespace().eq(["0", "0", "4294967295"]))
+}
+
 struct Namespace(File);
 
 impl Namespace {
