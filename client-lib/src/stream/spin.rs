@@ -30,6 +30,8 @@ const HISTORIES: usize = 4;
 /// A thread spins at this confidence, which each short wait raises and each long one lowers.
 const CONFIDENT: u8 = 2;
 const MOST_CONFIDENT: u8 = 3;
+/// This many timeouts in a row show an idle stream, however short they are.
+const IDLE_AFTER: u8 = 16;
 
 /// What a waiting thread does before its next attempt.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,6 +64,8 @@ pub struct Spinner {
     /// For each history, the confidence that the next wait will be short.
     confidence: [u8; HISTORIES],
     credit: Duration,
+    /// How many waits in a row have found nothing.
+    fruitless: u8,
     /// Whether another thread ran during the last yield.
     shares_core: bool,
     /// How many more waits must do without yielding, and how many did the last time.
@@ -78,6 +82,7 @@ impl Spinner {
             history: 0,
             confidence: [CONFIDENT; HISTORIES],
             credit: Duration::ZERO,
+            fruitless: 0,
             shares_core: false,
             abstentions: 0,
             penalty: 0,
@@ -96,9 +101,9 @@ impl Spinner {
         true
     }
 
-    /// Learns from a wait that has ended after `waited`, however it ended.
+    /// Learns from a wait that has ended after `waited`, and whether it `found` what it waited for.
     #[inline]
-    pub fn finish(&mut self, waited: Duration) {
+    pub fn finish(&mut self, waited: Duration, found: bool) {
         if self.fixed.is_some() {
             return;
         }
@@ -111,6 +116,8 @@ impl Spinner {
             _ => (true, self.credit.saturating_sub(waited.saturating_sub(ALLOWANCE))),
         };
         self.credit = credit.min(MOST_CREDIT);
+        self.fruitless = if found { 0 } else { self.fruitless.saturating_add(1) };
+        let short = short && self.fruitless < IDLE_AFTER;
         let confidence = &mut self.confidence[self.history];
         *confidence = match short {
             true => MOST_CONFIDENT.min(*confidence + 1),
@@ -189,7 +196,7 @@ mod tests {
                 Turn::Sleep => wait.slept = true,
             }
         }
-        spinner.finish(wait.spun.max(length));
+        spinner.finish(wait.spun.max(length), true);
         wait
     }
 
@@ -235,6 +242,13 @@ mod tests {
         assert_eq!(wait(spinner, us(1), us(10)).yields, 0);
         wait(spinner, us(10), us(10));
         assert_eq!(wait(spinner, us(1), us(10)).yields, 1);
+    }
+
+    #[test]
+    fn short_timeouts_on_an_idle_stream_are_slept_through() {
+        let spinner = &mut Spinner::new(None);
+        (0..2 * IDLE_AFTER).for_each(|_| spinner.finish(us(20), false));
+        assert_eq!(spinner.next_turn(Duration::ZERO), Turn::Sleep);
     }
 
     #[test]

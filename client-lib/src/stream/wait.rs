@@ -38,7 +38,7 @@ pub(crate) fn until<State, S: Sleep, T>(
         }
         let spun = sleep.spinner().is_some_and(|spinner| spinner.spin(waited - began));
         if arm {
-            let left = timer.timeout - waited;
+            let left = timer.timeout.saturating_sub(timer.elapsed());
             if let Err(error) = sleep.sleep(Some(left).filter(|it| it.as_secs() < i32::MAX as u64))
             {
                 break Err(error);
@@ -53,7 +53,7 @@ pub(crate) fn until<State, S: Sleep, T>(
     };
     // A call with no time to wait says nothing about how long waits are.
     if let Some(spinner) = sleeper(state).spinner().filter(|_| began < timer.timeout) {
-        spinner.finish(waited - began);
+        spinner.finish(waited - began, matches!(outcome, Ok(Some(_))));
     }
     outcome
 }

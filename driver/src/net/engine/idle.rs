@@ -45,7 +45,7 @@ impl Engine {
             }
             idle = self.now() - began;
             if self.step() > 0 || self.stopped {
-                return spinner.finish(idle);
+                return spinner.finish(idle, true);
             }
         }
     }
