@@ -111,7 +111,8 @@ impl Sleeper {
             spinner: Spinner::new(spin),
             interrupter,
             epoll: None,
-            bells: Vec::new(),
+            // The first sleep may come at any message, and should not allocate.
+            bells: Vec::with_capacity(2),
             disarmed: false,
         }
     }
