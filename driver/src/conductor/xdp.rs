@@ -20,12 +20,16 @@ use crate::stats::{XdpStats, build};
 /// frees the queues of a driver that has just ended in the background.
 const PATIENCE: Duration = Duration::from_secs(2);
 const RETRY: Duration = Duration::from_millis(50);
+/// The first and the longest pause after a failure to attach. Each attempt can reset a card's link.
+const BACK_OFF: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(300)];
 
 pub(super) struct Xdp {
     name: String,
     state: State,
     /// What the kernel dropped from the rings that are gone.
     dropped_before: u64,
+    /// When attaching last failed, and how long to leave the device alone from then.
+    backing_off: Option<(Instant, Duration)>,
 }
 
 enum State {
@@ -48,8 +52,8 @@ impl Xdp {
         let failed = || DriverError::io(format!("use AF_XDP on {name:?}"));
         Device::find(name).and_then(|device| check_privileges(&device)).map_err(failed())?;
         let state = State::Waiting { cause: String::new(), needs_retry: false };
-        let (mut xdp, started) =
-            (Self { name: name.into(), state, dropped_before: 0 }, Instant::now());
+        let mut xdp = Self { name: name.into(), state, dropped_before: 0, backing_off: None };
+        let started = Instant::now();
         tell(sockets, XdpCommand::Rings(None));
         loop {
             match xdp.update(sockets) {
@@ -70,10 +74,18 @@ impl Xdp {
 
     /// Follows a change of the host's network.
     pub fn follow(&mut self, sockets: &Sockets, problems: &mut Problems) {
-        if let Err(error) = self.update(sockets)
-            && !matches!(&self.state, State::Waiting { cause, .. } if *cause == error.to_string())
-        {
+        if self.backing_off.is_some_and(|(since, pause)| since.elapsed() < pause) {
+            return;
+        }
+        let paused = self.backing_off.take();
+        let Err(error) = self.update(sockets) else { return };
+        if !matches!(&self.state, State::Waiting { cause, .. } if *cause == error.to_string()) {
             problems.note(self.wait(&error, sockets));
+        }
+        // A device that is in use refuses the program, and so is not reset.
+        if self.needs_retry() && error.kind() != ErrorKind::ResourceBusy {
+            let pause = paused.map_or(BACK_OFF[0], |(_, pause)| BACK_OFF[1].min(2 * pause));
+            self.backing_off = Some((Instant::now(), pause));
         }
     }
 
@@ -98,11 +110,20 @@ impl Xdp {
     }
 
     fn attach(&mut self, device: &Device, sockets: &Sockets) -> io::Result<Arc<Attached>> {
+        let same = matches!(&self.state, State::Attached { attached, .. } if attached.index == device.index);
         self.detach(sockets);
+        if same {
+            // The engine has yet to let go of the device.
+            return Err(io::Error::new(
+                ErrorKind::ResourceBusy,
+                "the device's queues have changed",
+            ));
+        }
         // A device that is down may refuse modes that it has when it is up.
         if !device.up {
             return Err(io::Error::new(ErrorKind::NetworkDown, "the device is down"));
         }
+        check_privileges(device)?;
         let rings = device.attach()?;
         let attached = Arc::clone(&rings.attached);
         let (name, mode, queues) = (&self.name, attached.mode(), attached.queues());

@@ -133,8 +133,17 @@ impl SendSockets {
     /// Sends the first `total` datagrams of the batch through AF_XDP, and returns how many were taken.
     /// If they must go through the socket, the error is the counter for the reason, if there is one.
     #[inline]
-    fn bypass(&mut self, id: SocketId, to: Peer, total: usize) -> Result<usize, Option<Counter>> {
+    fn bypass(
+        &mut self,
+        id: SocketId,
+        mut to: Peer,
+        total: usize,
+    ) -> Result<usize, Option<Counter>> {
         let xdp = self.xdp.as_mut().ok_or(None)?;
+        // When a name moves, only the socket learns the new address.
+        let entry = self.sockets.get(id.0 as usize).and_then(Option::as_ref);
+        let connected = entry.map(|entry| &entry.socket).filter(|socket| socket.connected);
+        to.address = connected.and_then(|socket| socket.spec.connects_to()).unwrap_or(to.address);
         let (parts, datagrams) = (&self.batch.parts, &self.batch.datagrams[..total]);
         let lengths = || datagrams.iter().map(|datagram| datagram.length);
         // SAFETY: these are the parts that the one caller, `send`, has borrowed.

@@ -172,6 +172,11 @@ impl Transport {
         self.streams.receivers.is_endpoint(socket)
     }
 
+    /// Whether a stream that arrives on `socket` skips its gaps at once.
+    pub fn skips_gaps_at(&self, socket: SocketId) -> bool {
+        self.streams.receivers.skips_gaps_at(socket)
+    }
+
     /// The bell of a log has rung.
     pub fn on_bell(&mut self, log: LogId) {
         self.streams.senders.on_bell(log);

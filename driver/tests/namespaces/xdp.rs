@@ -10,6 +10,7 @@ use termline_driver::{Driver, DriverOptions, Threading};
 
 use crate::gateway::Gateway;
 use crate::lan::{Lan, Machine};
+use crate::names::{isolate_resolver, point_name_at};
 use crate::namespace::Namespace;
 use crate::rerun::use_xdp;
 use crate::support::{Conversation, DEADLINE, Host, Signal, assert_same, wait_until};
@@ -305,4 +306,44 @@ fn a_stepped_driver_receives_and_detaches_when_dropped() {
     assert!(driver.stats().unwrap().xdp.unwrap().received > 0);
     drop((stepper, driver));
     wait_until("the program to go", || !has_program(&receiver.namespace, "eth0"));
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_name_is_followed_although_its_old_address_still_answers() {
+    let lan = Lan::new();
+    let [mut sender, mut old, new] = lan.machines();
+    isolate_resolver(&sender);
+    point_name_at(&sender, "10.7.0.2");
+    restart(&mut sender, &["--xdp", "eth0"]);
+    // The kernel's entry never needs confirming, which would send through the socket.
+    let mac = old.namespace.run("ip -brief link show eth0");
+    let mac = mac.split_whitespace().nth(2).unwrap();
+    sender.namespace.run(&format!("ip neighbour replace 10.7.0.2 lladdr {mac} dev eth0"));
+    let (publisher, listen) = (["udp://peer.test:7000", "--keep-waiting"], "udp://0.0.0.0:7000");
+    let mut talk = Conversation::start((&sender, &publisher), (&old, &[listen]));
+    wait_until("the rings to be used", || xdp(&sender).sent > 0);
+    old.host.stop_driver(Signal::TERM).success();
+
+    talk.sub = new.spawn(&["sub", listen]).ready();
+    point_name_at(&sender, "10.7.0.3");
+    wait_until("the session to reach the new address", || !new.stats().sessions.is_empty());
+    let before = (xdp(&sender).sent, new.counter("datagrams_received"));
+    wait_until("the rings to carry it there", || {
+        talk.say();
+        let sent = xdp(&sender).sent - before.0;
+        sent > 50 && new.counter("datagrams_received") - before.1 > 50
+    });
+}
+
+#[test]
+#[ignore = "needs root"]
+fn an_unreliable_stream_is_received_by_its_socket_alone() {
+    let lan = Lan::new();
+    let [sender, mut receiver] = lan.machines();
+    restart(&mut receiver, &["--xdp", "eth0"]);
+    let unreliable = format!("{V4}?reliable=false");
+    Conversation::start((&sender, &[V4]), (&receiver, &[&unreliable, "--until-eos"])).finish();
+    let xdp = xdp(&receiver);
+    assert!(xdp.received == 0 && xdp.received_by_sockets > 0, "{xdp:?}");
 }

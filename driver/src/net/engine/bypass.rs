@@ -37,7 +37,10 @@ impl Engine {
 
     /// Tells the device's program of changed sockets or addresses.
     pub(super) fn steer(&mut self) {
-        if let Some(Err(error)) = self.xdp.as_mut().map(|it| it.steer(self.io.sockets.all())) {
+        // A short datagram in a ring could overtake a long one in the socket, which an unreliable
+        // stream would then skip.
+        let sockets = self.io.sockets.all().filter(|&(id, _)| !self.transport.skips_gaps_at(id));
+        if let Some(Err(error)) = self.xdp.as_mut().map(|it| it.steer(sockets)) {
             self.io.problems().push(format!("cannot tell the XDP program of a port: {error}"));
         }
     }

@@ -111,7 +111,7 @@ pub(crate) struct Engine {
     ready: Vec<SocketId>,
     polled: Option<PolledSocket>,
     xdp: Option<Box<xdp::Receiver>>,
-    /// Whether the sockets or the addresses have changed since the XDP program was told of them.
+    /// Whether sockets, streams or addresses have changed since the XDP program was told of them.
     steering_is_stale: bool,
     /// Whether the last step left the sockets alone, to deliver sooner what the rings had.
     skipped_sockets: bool,
@@ -184,7 +184,7 @@ impl Engine {
             self.io.set_time(now);
         }
         let mut received = self.receive_from_rings(now);
-        self.skipped_sockets = received > 0 && !self.skipped_sockets;
+        self.skipped_sockets = received > 0 && !self.skipped_sockets && self.polled.is_none();
         if !self.skipped_sockets {
             if now >= self.scan_at {
                 self.scan(Some(Duration::ZERO));
@@ -342,6 +342,7 @@ impl Engine {
                     }
                     _ => {}
                 }
+                self.steering_is_stale |= matches!(*command, Command::Listen { .. });
                 if matches!(*command, Command::NetworkChanged) {
                     self.io.sockets.on_network_changed();
                 }

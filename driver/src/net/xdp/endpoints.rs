@@ -17,12 +17,16 @@ pub(crate) struct LocalAddresses {
 
 impl LocalAddresses {
     pub fn on(device: u32, mac: Mac) -> io::Result<Self> {
-        let reachable = |it: &if_addrs::Interface| match it.ip() {
-            IpAddr::V6(ip) if ip.is_unicast_link_local() => it.index == Some(device),
+        let all = if_addrs::get_if_addrs()?;
+        let reachable = |it: &&if_addrs::Interface| match it.ip() {
+            // A VLAN has its device's link-local address, and a card may strip the tag that tells
+            // which of them a datagram is for.
+            IpAddr::V6(ip) if ip.is_unicast_link_local() => {
+                all.iter().all(|other| other.ip() != ip || other.index == Some(device))
+            }
             ip => !ip.is_loopback() && !ip.is_multicast(),
         };
-        let all = if_addrs::get_if_addrs()?;
-        let ips = all.into_iter().filter(reachable).map(|it| it.ip()).collect();
+        let ips = all.iter().filter(reachable).map(|it| it.ip()).collect();
         Ok(Self { mac, device, ips })
     }
 }

@@ -23,6 +23,8 @@ const FRAME: usize = 2048;
 pub(super) const MAX_PACKET: usize = FRAME - 256;
 /// The frames for sending, which only the first queue has.
 const SEND_FRAMES: usize = 1024;
+/// The kernel's `TX_BATCH_SIZE`.
+const COPY_BATCH: usize = 32;
 
 /// How many frames each of a device's queues has for receiving. 4,096 hold a default window of full
 /// datagrams. With many queues the memory counts for more, and the load is spread.
@@ -225,7 +227,9 @@ impl SendQueue {
     pub fn flush(&mut self) -> io::Result<usize> {
         self.outgoing.publish();
         let (mut waiting, mut dropped) = (self.outgoing.waiting(), 0);
-        // In copy mode, a call sends at most 32 packets, and ends at the first that is dropped.
+        // In copy mode, a call sends at most `COPY_BATCH` packets, and ends at the first that is dropped.
+        // Older kernels then do not show what they have taken.
+        let mut blind_calls = waiting as usize / COPY_BATCH + 1;
         while waiting > 0 && self.outgoing.needs_wakeup() {
             match rustix::net::send(&self.socket.fd, &[], SendFlags::DONTWAIT) {
                 Ok(_) | Err(Errno::AGAIN | Errno::NOBUFS | Errno::INTR) => {}
@@ -233,7 +237,8 @@ impl SendQueue {
                 Err(error) => return Err(error.into()),
             }
             let before = std::mem::replace(&mut waiting, self.outgoing.waiting());
-            if self.socket.zero_copy || waiting == before {
+            blind_calls -= usize::from(waiting == before);
+            if self.socket.zero_copy || blind_calls == 0 {
                 break;
             }
         }

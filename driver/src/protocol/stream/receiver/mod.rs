@@ -99,6 +99,11 @@ impl Receivers {
         self.endpoints.contains_key(&socket)
     }
 
+    pub fn skips_gaps_at(&self, socket: SocketId) -> bool {
+        let endpoint = self.endpoints.get(&socket);
+        endpoint.is_some_and(|it| it.streams.values().any(|config| !config.reliable))
+    }
+
     pub fn configure(&mut self, socket: SocketId, config: EndpointConfig, cx: &mut Context) {
         let endpoint = self.endpoints.entry(socket).or_insert_with(|| Endpoint::new(socket, cx));
         endpoint.config = config;
