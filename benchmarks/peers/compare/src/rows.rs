@@ -380,10 +380,10 @@ fn scaling() -> Vec<Contest> {
             },
             ..Contest::new(&name, Metric::Messages, route, 32, Vec::new())
         };
-        contests.extend(
-            [10, 100, 1000]
-                .map(|streams| against_one(format!("{media}-streams-{streams}"), streams, 0)),
-        );
+        contests.extend([10, 100, 1000].map(|streams| {
+            let contest = against_one(format!("{media}-streams-{streams}"), streams, 0);
+            if (route, streams) == (Route::Ipc, 100) { contest.target(0.5) } else { contest }
+        }));
         contests.push(against_one(format!("{media}-quiet-streams-999"), 1, 999));
     }
     let subject = Termline::new(Route::UdpStandalone);
