@@ -41,6 +41,27 @@ fn a_blocked_writer_is_woken_when_the_reader_makes_room_or_leaves() {
 }
 
 #[test]
+fn only_the_slowest_reader_wakes_a_blocked_writer() {
+    let log = log(params(LogKind::Exclusive));
+    let (mut readers, mut writer) = ([(); 4].map(|()| tethered(&log)), writer(&log));
+    fill(&mut writer, 32);
+    for (reader, count) in readers.iter_mut().zip([4, 3, 1, 2]) {
+        reader.poll(count, |_| ());
+    }
+    rang(&log);
+    // After the slowest, the one that is still behind is asked.
+    for order in [&[0, 1, 2][..], &[3]] {
+        writer.expect_room();
+        assert_eq!(writer.offer(b""), Err(Refusal::BackPressure));
+        for index in order {
+            drain(&mut readers[*index]);
+            assert_eq!(rang(&log), Some(index) == order.last());
+        }
+    }
+    assert!(writer.offer(b"").is_ok());
+}
+
+#[test]
 fn a_stream_that_is_blocked_again_further_on_is_woken() {
     let log = log(params(LogKind::Exclusive));
     let (mut reader, mut writer) = (tethered(&log), writer(&log));

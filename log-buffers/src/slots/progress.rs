@@ -5,11 +5,11 @@ use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 use super::State;
 use crate::sync::fence;
 use crate::trailer::ReaderWords;
-use crate::{Position, ReaderSlots};
+use crate::{MAX_READERS, Position, ReaderSlots};
 
 impl ReaderSlots<'_> {
-    /// Asks for the bell to ring when a reader that holds the log reaches `position`, or leaves.
-    /// Check the readers once more before sleeping.
+    /// Asks for the bell to ring no later than when every reader that holds the log has reached
+    /// `position` or left. Check the readers once more before sleeping.
     pub fn expect_at(self, position: Position) {
         self.expect(State::HOLDS, position.0);
     }
@@ -19,16 +19,24 @@ impl ReaderSlots<'_> {
         self.expect(State::AWAITED, position);
     }
 
+    /// Asks only the slowest reader. The waiter needs them all, and each ring also wakes every reader
+    /// that has caught up, so asking n readers would cost on the order of n² wake-ups.
     fn expect(self, flags: u64, position: u64) {
-        // In a queue, a hold that is ahead or idle now may move back before the caller's next
-        // check.
-        let in_the_way = |words: &&ReaderWords| self.params().queue || words.position() < position;
-        for words in self.present(flags).filter(in_the_way) {
-            // Relaxed: the fence below orders this update.
-            words.wake_at.fetch_min(position, Relaxed);
+        if self.params().queue {
+            // A hold that is ahead or idle now may move back before the caller's next check.
+            return ask(self.present(flags), position);
         }
-        // ORDER(wake-at): pairs with the fence in `publish_position`.
-        fence(SeqCst);
+        let is_behind = |words: &&ReaderWords| words.position() < position;
+        // Each repetition rules one reader out. One that joins or leaves meanwhile rings by itself.
+        for _ in 0..=MAX_READERS {
+            let slowest =
+                self.present(flags).filter(is_behind).min_by_key(|words| words.position());
+            ask(slowest, position);
+            // A reader that has just got there may have missed the request, and another must ring.
+            if slowest.as_ref().is_none_or(is_behind) {
+                return;
+            }
+        }
     }
 
     /// Moves a slot forward, and rings the bell if someone waits for the new position.
@@ -51,4 +59,14 @@ impl ReaderSlots<'_> {
             self.log.ring();
         }
     }
+}
+
+/// Has each of `readers` ring the bell when it reaches `position`.
+fn ask<'a>(readers: impl IntoIterator<Item = &'a ReaderWords>, position: u64) {
+    for words in readers {
+        // Relaxed: the fence below orders this update.
+        words.wake_at.fetch_min(position, Relaxed);
+    }
+    // ORDER(wake-at): pairs with the fence in `publish_position`.
+    fence(SeqCst);
 }

@@ -75,6 +75,22 @@ fn a_writer_is_woken_when_another_has_opened_the_term() {
 }
 
 #[test]
+fn a_flush_is_woken_although_the_reader_that_it_asks_has_just_arrived() {
+    check(3, || {
+        let log = log(LogKind::Exclusive);
+        let mut readers = [(); 2].map(|()| reader(&log, Role::TETHERED));
+        let mut writer = writer(&log);
+        publish(&mut writer, 0..1);
+        let (heard, end) = (rings(&log), writer.written().unwrap());
+        let thread = spawn(move || readers.each_mut().map(|reader| poll(reader, 1)).concat());
+        let served =
+            |_: &mut Writer| Some(log.receivers().count_at(end)).filter(|tally| tally.pending == 0);
+        assert_eq!(block_on((&log, heard), &mut writer, Writer::expect_delivery, served).served, 2);
+        assert_eq!(thread.join().unwrap().len(), 2);
+    });
+}
+
+#[test]
 fn a_flush_is_woken_by_delivery() {
     check(3, || {
         let log = log(LogKind::Exclusive);
