@@ -103,18 +103,21 @@ impl Dialler<'_> {
             match beacon.next_event(left()) {
                 Ok(Event::SessionStarted(start)) => return Ok(route::data_port(start.session)),
                 Ok(_) if !left().is_zero() => {}
-                Ok(_) | Err(Error::TimedOut(_)) => return Err(self.no_server(self.trouble()?)),
+                Ok(_) | Err(Error::TimedOut(_)) => {
+                    return Err(self.no_server(Some(self.trouble()?)));
+                }
                 Err(error) => return Err(error.into()),
             }
         }
     }
 
-    /// The driver's latest error since the call began, such as a wrong key.
-    fn trouble(&self) -> Result<Option<String>, Error> {
+    /// The driver's latest error since the call began, such as a wrong key, or else the usual causes.
+    fn trouble(&self) -> Result<String, Error> {
         let errors = Stats::fetch(self.client)?.errors.into_iter();
         let recent = errors.filter(|it| it.seconds_ago < self.hello.timeout().as_secs_f64());
         let latest = recent.min_by(|one, other| one.seconds_ago.total_cmp(&other.seconds_ago));
-        Ok(latest.map(|it| format!("the driver reports: {}", it.message)))
+        let usual = "UDP must get through both ways, and both drivers need the same key or none";
+        Ok(latest.map_or(usual.into(), |it| format!("the driver reports: {}", it.message)))
     }
 
     fn no_server(&self, clue: Option<String>) -> PerfError {

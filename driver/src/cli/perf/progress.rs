@@ -13,7 +13,8 @@ use super::wire::Test;
 use crate::cli::signals::TICK;
 
 const WIDTH: usize = 20;
-const TEMPLATE: &str = "{done} {prefix} {wide_msg} {confirmed} confirmed";
+/// On a line that is full, the terminal's echo of Ctrl-C would wrap and leave the bar behind.
+const TEMPLATE: &str = "{done} {prefix} {msg}: {confirmed} confirmed";
 
 /// A bar on standard error, if that is a terminal. A thread of its own draws it, so that no message
 /// waits for the terminal.
