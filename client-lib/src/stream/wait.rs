@@ -94,7 +94,7 @@ pub(crate) trait Sleep {
 
 /// Sleeps on the bells of logs, and on an interrupter's bell.
 pub(crate) struct Sleeper {
-    spinner: Spinner,
+    spinner: Box<Spinner>,
     /// A replacement must share this interrupter's bell, which the epoll set already has.
     pub interrupter: Interrupter,
     /// Created at the first arming.
@@ -108,7 +108,7 @@ pub(crate) struct Sleeper {
 impl Sleeper {
     pub fn new(spin: Option<Duration>, interrupter: Interrupter) -> Self {
         Self {
-            spinner: Spinner::new(spin),
+            spinner: Box::new(Spinner::new(spin)),
             interrupter,
             epoll: None,
             // The first sleep may come at any message, and should not allocate.
