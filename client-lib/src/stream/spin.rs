@@ -203,7 +203,7 @@ mod tests {
     /// The waits of a pattern that has been repeated many times.
     fn learnt<const N: usize>(spinner: &mut Spinner, pattern: [u64; N]) -> [Wait; N] {
         let mut round = || pattern.map(|length| wait(spinner, us(length), us(1)));
-        (0..50).for_each(|_| drop(round()));
+        (0..50).for_each(|_| _ = round());
         round()
     }
 
@@ -232,7 +232,7 @@ mod tests {
         let spinner = &mut Spinner::new(None);
         let yields: usize = (0..20_000).map(|_| wait(spinner, us(30), us(3000)).yields).sum();
         assert!((1..20).contains(&yields), "{yields}");
-        (0..MOST_ABSTENTIONS).for_each(|_| drop(wait(spinner, us(30), us(1))));
+        (0..MOST_ABSTENTIONS).for_each(|_| _ = wait(spinner, us(30), us(1)));
         assert!(!wait(spinner, us(30), us(1)).slept);
     }
 
