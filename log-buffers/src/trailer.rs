@@ -53,6 +53,8 @@ pub(crate) struct Signals {
     pub stalls: AtomicU64,
     /// The frame length at which writers should split messages, or 0. Written by the driver's sender.
     pub frame_hint: AtomicU64,
+    /// Non-zero while a writer wakes a crowd of readers; see `wake`.
+    pub ringing: AtomicU64,
 }
 
 /// Where the end reason lies in [`Signals::status`].

@@ -9,9 +9,13 @@
 //!   a compiler barrier. The next sleeper turns `CAREFUL` back on and issues a barrier on the
 //!   writers' behalf (`membarrier`), then sets `SETTLED` so that later sleepers need not.
 //!
+//! Waking a crowd takes the writer so long that the first readers would be asleep again before its
+//! next commit, and then every commit would wake them all. So readers outwait such a ring.
+//!
 //! Sleeping until a reader moves is in `slots`.
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::time::{Duration, Instant};
 
 use crate::bell::{heavy_barrier, light_barrier, light_barrier_works};
 use crate::sync::fence;
@@ -25,6 +29,11 @@ const EPOCH: u64 = 8;
 
 /// About as many fenced commits as one `membarrier` costs.
 const CALM_COMMITS: u32 = if cfg!(loom) { 1 } else { 128 };
+
+/// From this many receivers on, a writer shows that it is ringing.
+const CROWD: usize = 4;
+/// The longest that a reader outwaits a ring, whose writer may have been paused or killed.
+const LONGEST_RING: Duration = Duration::from_millis(2);
 
 /// A writer's side of the protocol.
 pub(crate) struct Notifier {
@@ -82,6 +91,18 @@ impl Log {
         fence(SeqCst);
     }
 
+    /// Yields the core while a writer is still waking a crowd. A reader that is about to sleep on this
+    /// log alone calls this before [`Log::expect_commit`].
+    pub fn outwait_ring(&self) {
+        let (ringing, mut since) = (&self.trailer().signals.ringing, None);
+        // Relaxed: as in `wake_sleepers`.
+        while ringing.load(Relaxed) != 0
+            && since.get_or_insert_with(Instant::now).elapsed() < LONGEST_RING
+        {
+            std::thread::yield_now();
+        }
+    }
+
     /// Rings the bell if anyone expects a commit, and returns the attention word as it was.
     pub(crate) fn wake_sleepers(&self) -> u64 {
         let attention = &self.trailer().signals.attention;
@@ -90,8 +111,35 @@ impl Log {
         let seen = attention.load(Relaxed);
         if seen & SLEEPER != 0 {
             attention.fetch_and(!SLEEPER, Relaxed);
+            // Relaxed: the word only delays readers, and any value is safe.
+            let ringing =
+                Some(&self.trailer().signals.ringing).filter(|_| self.receivers().count() >= CROWD);
+            ringing.inspect(|word| word.store(1, Relaxed));
             self.ring();
+            ringing.inspect(|word| word.store(0, Relaxed));
         }
         seen
+    }
+}
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use super::*;
+    use crate::{Bell, LogParams, MIN_TERM_LENGTH, Role, Start};
+
+    #[test]
+    fn a_ring_is_outwaited_until_it_ends_or_its_writer_seems_to_have_stopped() {
+        let params = LogParams::new(LogKind::Exclusive, MIN_TERM_LENGTH);
+        let log = Log::anonymous(params, Some(Bell::new().unwrap())).unwrap();
+        (0..CROWD).for_each(|_| _ = log.readers().add(Start::Live, Role::TETHERED).unwrap());
+        let ringing = &log.trailer().signals.ringing;
+        ringing.store(1, Relaxed);
+        let began = Instant::now();
+        log.outwait_ring();
+        assert!(began.elapsed() >= LONGEST_RING);
+
+        log.expect_commit();
+        log.wake_sleepers();
+        assert_eq!(ringing.load(Relaxed), 0, "the next ring clears what a dead writer left");
     }
 }

@@ -293,6 +293,9 @@ impl Sessions {
 
     /// As [`Self::arm`], and gives every session's bell to the sleeper.
     pub fn arm_sleeper(&mut self) -> Result<(), Error> {
+        if let [only] = &self.active[..] {
+            only.reader.log().outwait_ring();
+        }
         self.arm();
         self.sleeper.watch(self.active.iter().filter_map(|session| session.reader.log().bell()))
     }
