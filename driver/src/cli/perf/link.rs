@@ -151,7 +151,8 @@ mod tests {
 
     #[test]
     fn only_the_next_message_at_its_full_length_passes() {
-        let message = |number: u64, size| [&number.to_le_bytes()[..], &vec![0; size - 8]].concat();
+        let message =
+            |number: u64, size: usize| [&number.to_le_bytes()[..], &vec![0; size - 8]].concat();
         let mut checker = Checker::new("it");
         assert!(matches!(checker.check_message(&message(0, 8)), Err(PerfError::Garbled(_))));
         checker.expect(Some(20));
