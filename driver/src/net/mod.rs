@@ -9,6 +9,7 @@ mod polled;
 mod recv;
 mod route;
 mod send;
+mod send_batch;
 mod socket;
 mod sys;
 mod tokens;

@@ -12,16 +12,17 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use libc::{iovec, mmsghdr};
+use libc::iovec;
 use rustix::net::SendFlags;
 
 use super::overflow::{self, Overflow};
 use super::route::RouteMtus;
+use super::send_batch::{Datagram, SendBatch};
 use super::socket::allow_fragments;
-use super::sys::{self, Cmsgs, RawAddress};
+use super::sys::{self, RawAddress};
 use super::{Socket, xdp};
 use crate::counters::{Counter, Counters};
-use crate::protocol::{MAX_DATAGRAMS, MAX_RUN, MAX_RUN_BYTES, Part, Peer, SocketId, Wire};
+use crate::protocol::{MAX_DATAGRAMS, Part, Peer, SocketId, Wire};
 
 /// How long a socket sends single datagrams after the kernel has refused a run. The route may change.
 const GSO_RETRY: Duration = Duration::from_secs(1);
@@ -51,30 +52,6 @@ pub(super) struct SendSockets {
     batch: Box<SendBatch>,
 }
 
-/// The arguments of one `sendmmsg`. Its pointers mean nothing outside [`SendSockets::send`].
-struct SendBatch {
-    /// The parts of the datagrams, in order.
-    parts: [iovec; Part::MAX],
-    datagrams: [Datagram; MAX_DATAGRAMS],
-    /// The parts of the messages. Parts of one message that are adjacent in memory are merged.
-    merged: [iovec; Part::MAX],
-    messages: [mmsghdr; MAX_DATAGRAMS],
-    controls: [Cmsgs; MAX_DATAGRAMS],
-    /// How many datagrams each message holds.
-    counts: [usize; MAX_DATAGRAMS],
-    name: (RawAddress, usize),
-}
-
-#[derive(Clone, Copy, Default)]
-struct Datagram {
-    /// The indexes of its first part, and of the part after its last.
-    parts: (usize, usize),
-    length: usize,
-}
-
-// SAFETY: the pointers are written and used within one call, on the thread that makes the call.
-unsafe impl Send for SendBatch {}
-
 impl SendSocket {
     fn new(socket: Arc<Socket>) -> Self {
         Self { socket, refused_at: None, error: None, mtus: RefCell::default() }
@@ -83,16 +60,6 @@ impl SendSocket {
 
 impl SendSockets {
     pub fn new(counters: Arc<Counters>) -> Self {
-        let nothing = iovec { iov_base: std::ptr::null_mut(), iov_len: 0 };
-        let batch = Box::new(SendBatch {
-            parts: [nothing; Part::MAX],
-            datagrams: [Datagram::default(); MAX_DATAGRAMS],
-            merged: [nothing; Part::MAX],
-            messages: [sys::empty_message(); MAX_DATAGRAMS],
-            controls: [Cmsgs::EMPTY; MAX_DATAGRAMS],
-            counts: [0; MAX_DATAGRAMS],
-            name: (RawAddress::EMPTY, 0),
-        });
         Self {
             sockets: Vec::new(),
             overflow: Overflow::default(),
@@ -100,7 +67,7 @@ impl SendSockets {
             counters,
             problems: Vec::new(),
             mtu_fell: false,
-            batch,
+            batch: SendBatch::new(),
         }
     }
 
@@ -327,57 +294,6 @@ impl Wire for SendSockets {
             sent
         })
     }
-}
-
-impl SendBatch {
-    /// Makes messages of the datagrams in `range`, and returns how many there are.
-    fn build(&mut self, range: Range<usize>, gso: bool, to: Peer) -> usize {
-        let mut rest = &self.datagrams[range];
-        let (mut parts, mut controls) = (&mut self.merged[..], self.controls.iter_mut());
-        let mut messages = 0;
-        while let (Some(first), Some(control)) = (rest.first(), controls.next()) {
-            let count = if gso { segments(rest) } else { 1 };
-            let mut used = 0;
-            for part in &self.parts[first.parts.0..rest[count - 1].parts.1] {
-                match parts[..used].last_mut() {
-                    Some(last)
-                        if last.iov_base.wrapping_byte_add(last.iov_len) == part.iov_base =>
-                    {
-                        last.iov_len += part.iov_len;
-                    }
-                    _ => (parts[used], used) = (*part, used + 1),
-                }
-            }
-            let own;
-            (own, parts) = parts.split_at_mut(used);
-
-            control.length = 0;
-            if count > 1 {
-                control.push_segment_size(first.length);
-            }
-            to.local.into_iter().for_each(|source| control.push_source(source));
-            let header = &mut self.messages[messages].msg_hdr;
-            let name = if self.name.1 == 0 { std::ptr::null_mut() } else { &raw mut self.name.0 };
-            (header.msg_name, header.msg_namelen) = (name.cast(), self.name.1 as _);
-            (header.msg_iov, header.msg_iovlen) = (own.as_mut_ptr(), used as _);
-            header.msg_control = control.bytes.as_mut_ptr().cast();
-            header.msg_controllen = control.length as _;
-            self.counts[messages] = count;
-            (rest, messages) = (&rest[count..], messages + 1);
-        }
-        messages
-    }
-}
-
-/// How many datagrams from the front can go as one GSO message. All must be as long as the first,
-/// except for a shorter last one.
-fn segments(datagrams: &[Datagram]) -> usize {
-    let (size, mut bytes) = (datagrams[0].length, datagrams[0].length);
-    let followers = datagrams.windows(2).take(MAX_RUN - 1).take_while(|pair| {
-        bytes += pair[1].length;
-        pair[0].length == size && (1..=size).contains(&pair[1].length) && bytes <= MAX_RUN_BYTES
-    });
-    1 + followers.count()
 }
 
 #[cfg(test)]
