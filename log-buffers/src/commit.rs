@@ -59,6 +59,21 @@ impl Stamp {
         }
     }
 
+    /// Whether [`Stamp::zero_ahead`] has prepared for a frame of one line at `position`. That frame then
+    /// fits the term.
+    #[inline(always)]
+    pub fn is_ready_for_line(&self, position: u64) -> bool {
+        self.zeroed == position + LINE as u64
+    }
+
+    /// Commits that frame, whose payload is in place. It needs no [`Site`].
+    #[inline(always)]
+    pub fn commit_line(&self, header: &[Word; 4], position: u64, head: Head, sequence: u64) {
+        self.write(header, position, sequence);
+        // ORDER(commit): publishes the frame, and the zero after it.
+        header[0].store(head.0, Release);
+    }
+
     /// Writes a header except for its head word. Relaxed: published by ORDER(commit).
     #[inline(always)]
     pub fn write(&self, [_, place, ids, number]: &[Word; 4], position: u64, sequence: u64) {

@@ -9,6 +9,7 @@ use memmap2::{Advice, MmapOptions, MmapRaw};
 
 use super::truncation::Registration;
 use crate::LogParams;
+use crate::frame::{HEADER_LENGTH, LINE};
 use crate::trailer::Trailer;
 
 /// Eight bytes of a frame's header.
@@ -168,6 +169,22 @@ impl Region {
         copy(unsafe { self.slice_mut(position, bytes.len()) }, bytes);
     }
 
+    /// Writes the payload of the frame that is the line at `position`, a multiple of 64.
+    ///
+    /// # Safety
+    /// As for [`Region::slice_mut`].
+    #[inline(always)]
+    pub unsafe fn write_in_line(&self, position: u64, bytes: &[u8]) {
+        // SAFETY: the mask keeps the whole line inside the terms, and the caller owns it.
+        let line: &mut [u8; LINE - HEADER_LENGTH] = unsafe {
+            &mut *self
+                .terms
+                .add((position as usize & self.mask & !(LINE - 1)) + HEADER_LENGTH)
+                .cast()
+        };
+        copy(&mut line[..bytes.len()], bytes);
+    }
+
     /// Appends to `out` bytes that a writer may be overwriting. `position` is a multiple of 8. The
     /// caller must check afterwards that the floor has not passed the bytes.
     pub fn snapshot(&self, position: u64, length: usize, out: &mut Vec<u8>) {
@@ -194,13 +211,17 @@ fn prefetch_to_write(_line: *const u8) {
 /// Copies short payloads inline, where a call to `memcpy` would cost more than the copy.
 #[inline(always)]
 fn copy(to: &mut [u8], from: &[u8]) {
-    // Two 16-byte moves, which may overlap, cover any length from 16 to 32.
-    if let (Some(&start), Some(&end), ..=32) =
-        (from.first_chunk::<16>(), from.last_chunk::<16>(), from.len())
-    {
-        to[..16].copy_from_slice(&start);
-        to[from.len() - 16..][..16].copy_from_slice(&end);
-    } else {
-        to.copy_from_slice(from);
+    match from.len() {
+        16..=32 => copy_ends::<16>(to, from),
+        8..16 => copy_ends::<8>(to, from),
+        _ => to.copy_from_slice(from),
     }
+}
+
+/// Copies from `N` to twice `N` bytes with two moves, which may overlap.
+#[inline(always)]
+fn copy_ends<const N: usize>(to: &mut [u8], from: &[u8]) {
+    let last = from.len() - N;
+    to[..N].copy_from_slice(&from[..N]);
+    to[last..][..N].copy_from_slice(&from[last..]);
 }

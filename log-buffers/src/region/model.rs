@@ -156,6 +156,13 @@ impl Region {
         self.publish(position, bytes.len());
     }
 
+    /// # Safety
+    /// As for [`Region::write`].
+    pub unsafe fn write_in_line(&self, position: u64, bytes: &[u8]) {
+        // SAFETY: passed on from the caller.
+        unsafe { self.write(position + crate::frame::HEADER_LENGTH as u64, bytes) };
+    }
+
     pub fn snapshot(&self, position: u64, length: usize, out: &mut Vec<u8>) {
         // Relaxed: ORDER(floor) decides whether the copy is kept.
         let words = self.covering(position, length).map(|at| self.0.words[at].load(Relaxed));

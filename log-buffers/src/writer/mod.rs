@@ -8,6 +8,7 @@ mod claim;
 mod exclusive;
 mod gather;
 mod limits;
+mod line;
 mod repair;
 mod shared;
 mod slot;
@@ -148,40 +149,15 @@ impl Writer {
         Some(Position(self.first?)..self.written()?)
     }
 
-    /// Appends one message.
-    ///
-    /// # Errors
-    /// See [`Refusal`].
-    #[inline(always)]
-    pub fn offer(&mut self, payload: &[u8]) -> Result<Sequence, Refusal> {
-        // A message that fits one cache line has its own paths, on which the compiler knows the
-        // length's range and the log's kind. These paths need half the instructions.
-        let one_line = payload.len().wrapping_sub(1) < LINE - HEADER_LENGTH
-            && payload.len() <= self.max_payload;
-        if one_line && self.open_claim.is_none() && self.status() <= u64::from(u32::MAX) {
-            if !self.is_shared() {
-                if self.position + LINE as u64 <= self.stamp.term_end {
-                    let at = Reservation { position: self.position, sequence: self.sequence };
-                    let sequence = self.append(at, payload);
-                    self.stamp.zero_ahead(&self.log, at.position + LINE as u64);
-                    return Ok(sequence);
-                }
-            } else if !self.term_was_full
-                && let Some(reserved) = self.try_claim(LINE, 1)
-            {
-                return Ok(self.append(reserved, payload));
-            }
-        }
-        self.offer_any(payload)
-    }
-
     #[inline(never)]
     fn offer_any(&mut self, payload: &[u8]) -> Result<Sequence, Refusal> {
         if payload.len() > self.short_payload && payload.len() > self.hinted_payload() {
             return self.offer_vectored(&[payload]);
         }
         let reserved = self.reserve(self.frame_span(payload.len()), 1)?;
-        Ok(self.append(reserved, payload))
+        let sequence = self.append(reserved, payload);
+        self.expect_line(payload.len());
+        Ok(sequence)
     }
 
     #[inline(always)]
@@ -422,16 +398,22 @@ impl Writer {
     /// Ends a reservation that is fully committed.
     #[inline(always)]
     fn release(&mut self, end: u64) {
-        self.position = end;
-        if self.is_shared() {
-            // ORDER(pin)
-            self.words().pin.store(0, Release);
-        } else {
-            let tail = &self.log.trailer().tail;
-            // ORDER(tail)
-            tail.sequence.store(self.sequence, Release);
-            tail.word.store(end, Release);
+        if !self.is_shared() {
+            return self.release_exclusive(end, self.sequence);
         }
+        self.position = end;
+        // ORDER(pin)
+        self.words().pin.store(0, Release);
+        self.notifier.committed(&self.log);
+    }
+
+    #[inline(always)]
+    fn release_exclusive(&mut self, end: u64, next_sequence: u64) {
+        self.position = end;
+        let tail = &self.log.trailer().tail;
+        // ORDER(tail)
+        tail.sequence.store(next_sequence, Release);
+        tail.word.store(end, Release);
         self.notifier.committed(&self.log);
     }
 
