@@ -205,9 +205,8 @@ pub(super) fn follow_moves(cx: &mut Context, resolved: &Resolved) {
         let Some(key) = session.protocol_key() else { continue };
         for (name, current) in &mut session.destinations {
             let Some(moved) = resolved.moved(name, *current) else { continue };
-            for (address, add) in [(std::mem::replace(current, moved), false), (moved, true)] {
-                cx.sockets.command(key.socket, Command::Destination { key, address, add });
-            }
+            let from = std::mem::replace(current, moved);
+            cx.sockets.command(key.socket, Command::MoveDestination { key, from, to: moved });
         }
     }
 }

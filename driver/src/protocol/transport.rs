@@ -22,6 +22,8 @@ pub(crate) enum Command {
     Send { log: NetworkLog<Tap>, socket: SocketId, config: SenderConfig },
     /// Adds a destination to a sender with [`Destinations::Manual`], or removes one.
     Destination { key: Key, address: SocketAddr, add: bool },
+    /// Gives such a destination another address, and keeps its receiver.
+    MoveDestination { key: Key, from: SocketAddr, to: SocketAddr },
     /// Makes a socket a receiving endpoint, or changes its settings.
     Endpoint { socket: SocketId, config: EndpointConfig },
     /// Starts or stops accepting the sessions of a stream.
@@ -106,6 +108,9 @@ impl Transport {
             }
             Command::Destination { key, address, add } => {
                 senders.with(key, |sender, _| sender.change_destination(address, add, cx));
+            }
+            Command::MoveDestination { key, from, to } => {
+                senders.with(key, |sender, credit| sender.move_destination(from, to, credit, cx));
             }
             Command::Endpoint { socket, config } => receivers.configure(socket, config, cx),
             Command::Listen { socket, stream, config } => {

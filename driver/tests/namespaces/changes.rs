@@ -129,9 +129,7 @@ pub fn link_local_addresses_follow_their_device_to_its_new_index() {
     let [sender, receiver] = &machines;
     let at = "udp://[fe80::2%eth0]:7000";
     let dynamic = "aeron:udp?control=[fe80::1%eth0]:7001|control-mode=dynamic";
-    // A destination that moves has no receiver until it answers at its new address.
-    let manual = "aeron:udp?control-mode=manual|interface=[::] --destination [fe80::2%eth0]:7000 \
-                  --keep-waiting";
+    let manual = "aeron:udp?control-mode=manual|interface=[::] --destination [fe80::2%eth0]:7000";
     let mut talks = converse(sender, receiver, &[(at, at), (manual, at), (dynamic, dynamic)]);
     for (index, machine) in machines.iter().enumerate() {
         machine.namespace.run("ip link delete eth0");

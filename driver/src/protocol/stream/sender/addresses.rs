@@ -87,6 +87,23 @@ impl Addresses {
 }
 
 impl Sender {
+    /// Looks for a listed destination's receiver at `to`. If another receiver answers there, it is as
+    /// if the first had restarted.
+    pub fn move_destination(
+        &mut self,
+        from: SocketAddr,
+        to: SocketAddr,
+        credit: &mut EndpointCredit,
+        cx: &mut Context,
+    ) {
+        let index = self.flow.remotes.iter().position(|remote| remote.addresses.contains(from));
+        if let Some(index) = index.filter(|_| self.flow.at(to).is_none()) {
+            self.add_address(index, to, credit, cx.now);
+        }
+        self.change_destination(from, false, cx);
+        self.change_destination(to, true, cx);
+    }
+
     /// Takes in that the receiver at `index` seems to send from an address that is not its own. Returns
     /// whether the address has become one of its own. An address that the publication does not list must
     /// first answer a challenge, or anyone could aim the stream at a third party.
