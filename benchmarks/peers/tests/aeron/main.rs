@@ -31,3 +31,4 @@ mod messages;
 mod padding;
 mod paths;
 mod rig;
+mod xdp;
