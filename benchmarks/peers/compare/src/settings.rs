@@ -173,8 +173,7 @@ pub fn zenoh_paced() -> Vec<Contender> {
     ]
 }
 
-/// Which size and which handling of cache lines is fastest depends on the processor.
+/// Which size is fastest depends on the processor's caches.
 pub fn rings() -> Vec<Contender> {
-    let way = |(slots, gives_back)| Contender::Ring(Ring { slots, gives_back });
-    [(1 << 16, true), (1 << 16, false), (1 << 13, true), (1 << 18, true)].map(way).into()
+    [1 << 16, 1 << 15, 1 << 17].map(|slots| Contender::Ring(Ring { slots })).into()
 }

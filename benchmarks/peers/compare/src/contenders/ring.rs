@@ -19,9 +19,6 @@ const FIRST_SLOT: usize = 4096;
 pub struct Ring {
     /// A power of two.
     pub slots: u64,
-    /// Whether a reader with a backlog writes to each line, as Termline's does. The writer then has
-    /// no shared copy to invalidate.
-    pub gives_back: bool,
 }
 
 impl Ring {
@@ -59,8 +56,7 @@ impl Ring {
 
 impl fmt::Display for Ring {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let manner = if self.gives_back { ", lines given back" } else { "" };
-        write!(f, "a bare ring ({} KiB{manner})", self.slots * LINE as u64 / 1024)
+        write!(f, "a bare ring ({} KiB)", self.slots * LINE as u64 / 1024)
     }
 }
 
@@ -137,7 +133,8 @@ impl Transport for Rings {
             if word >> 8 != self.taken + 1 {
                 break;
             }
-            if self.ring.gives_back && self.taken != before {
+            if self.taken != before {
+                // As in Termline, this leaves the writer no shared copy of the line to invalidate.
                 self.incoming.word(slot).store(word, Release);
             }
             // SAFETY: the writer has filled this slot, and leaves it until the count has passed it.
