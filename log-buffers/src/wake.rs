@@ -96,9 +96,10 @@ impl Log {
     pub fn outwait_ring(&self) {
         let (ringing, mut since) = (&self.trailer().signals.ringing, None);
         // Relaxed: as in `wake_sleepers`.
-        while ringing.load(Relaxed) != 0
-            && since.get_or_insert_with(Instant::now).elapsed() < LONGEST_RING
-        {
+        while ringing.load(Relaxed) != 0 {
+            if since.get_or_insert_with(Instant::now).elapsed() >= LONGEST_RING {
+                return ringing.store(0, Relaxed);
+            }
             std::thread::yield_now();
         }
     }
@@ -137,6 +138,7 @@ mod tests {
         let began = Instant::now();
         log.outwait_ring();
         assert!(began.elapsed() >= LONGEST_RING);
+        assert_eq!(ringing.swap(1, Relaxed), 0, "a stopped writer delays a reader only once");
 
         log.expect_commit();
         log.wake_sleepers();

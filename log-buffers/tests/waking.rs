@@ -87,3 +87,16 @@ fn a_flush_is_woken_by_the_last_message() {
     assert!(reader.advance() && !rang(&log));
     assert!(reader.advance() && rang(&log));
 }
+
+#[test]
+fn a_flush_is_woken_although_a_remote_driver_without_subscribers_is_further_behind() {
+    let log = log(params(LogKind::Exclusive));
+    log.remotes().add(Position(0), 0).unwrap();
+    let (mut reader, mut writer) = (tethered(&log), writer(&log));
+    publish(&mut writer, 0..2, 32);
+    reader.poll(1, |_| ());
+    rang(&log);
+    writer.expect_delivery();
+    drain(&mut reader);
+    assert!(rang(&log));
+}

@@ -26,7 +26,9 @@ impl ReaderSlots<'_> {
             // A hold that is ahead or idle now may move back before the caller's next check.
             return ask(self.present(flags), position);
         }
-        let is_behind = |words: &&ReaderWords| words.position() < position;
+        // A flush does not wait for a remote driver without subscribers, whose slot stands still.
+        let counts = |words: &ReaderWords| flags != State::AWAITED || words.state().receivers() > 0;
+        let is_behind = |words: &&ReaderWords| words.position() < position && counts(words);
         // Each repetition rules one reader out. One that joins or leaves meanwhile rings by itself.
         for _ in 0..=MAX_READERS {
             let slowest =
