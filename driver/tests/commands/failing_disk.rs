@@ -94,7 +94,10 @@ fn fail_and_recover(work: &Path, recover: impl FnOnce(&mut Host)) {
     assert_eq!(status(&host).durable, 1000);
     fs::remove_file(work.join("back/ballast")).unwrap();
     let findings = host.run(&["archive", "verify"]).error(1, &["record stop"]);
-    assert!(String::from_utf8(findings).unwrap().contains("to 49999, which a sync failed"));
+    // Some kernels read zeros where the writes failed, and others refuse the whole file.
+    let findings = String::from_utf8(findings).unwrap();
+    let causes = ["to 49999, which a sync failed", "Input/output error"];
+    assert!(causes.iter().any(|cause| findings.contains(cause)), "{findings}");
 
     recover(&mut host);
     let listed: Value =

@@ -9,6 +9,8 @@ const MBITS: u32 = 50;
 /// The defaults, in bytes.
 const WINDOW: u64 = 4 << 20;
 const DATAGRAM: u64 = 1408;
+/// What datagrams grow to on this link.
+const LONGEST: u64 = 1472;
 
 /// 16 MB, in messages that are short enough for a session's position to show its progress.
 fn input() -> Vec<u8> {
@@ -34,7 +36,7 @@ fn carry_through_queue(queue: u32) -> Filtered {
     // The first window leaves before anything is known of the path.
     assert!(start.dropped < 2 * WINDOW / DATAGRAM);
     assert!(later < 0.1 && resent < 2 * all.dropped + all.seen / 20);
-    assert!(all.seen > 2 * input.len() as u64 / DATAGRAM, "the queue met whole batches");
+    assert!(all.seen > 2 * input.len() as u64 / LONGEST, "the queue met whole batches");
     all
 }
 

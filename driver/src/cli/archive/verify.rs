@@ -1,13 +1,15 @@
 //! `termline archive verify`.
 
 use serde::Serialize;
-use termline_log::archive::{Archive, Finding, RecordingName, Report};
+use termline_log::archive::{Archive, ArchiveError, Finding, RecordingName, Report};
 
 use super::ArchiveFailure;
 use crate::cli::Failure;
 use crate::cli::console::{counted, escaped, print, print_json};
 
 /// The verdict on one recording, with the field names of `--json`.
+const REWRITE: &str = "mend the disk, then run `termline record stop NAME` to write the messages again before a reboot";
+
 #[derive(Default, Serialize)]
 struct Verdict {
     name: String,
@@ -56,7 +58,7 @@ pub fn run(archive: &Archive, names: &[RecordingName], json: bool) -> Result<(),
     } else if found("damage") {
         "restore the files from a copy, or read the rest with `termline replay --skip-damage`"
     } else if found("unstored") {
-        "mend the disk, then run `termline record stop NAME` to write them again before a reboot"
+        REWRITE
     } else if let Some(problem) = unreadable {
         &problem.text
     } else if found("index") || found("header") {
@@ -77,7 +79,12 @@ impl Verdict {
                 Self { name, ok: findings.is_empty(), messages, findings, unlisted, cached }
             }
             Err(error) => {
-                let text = error.to_string();
+                let mut text = error.to_string();
+                // After a failed write, some kernels refuse to read any of that file from the disk.
+                if matches!(&error, ArchiveError::Io { cause, .. } if cause.raw_os_error() == Some(libc::EIO))
+                {
+                    text += &format!("; if a sync has failed, {REWRITE}");
+                }
                 let problem = Problem { kind: "unreadable", text, ..Problem::default() };
                 Self { name, findings: vec![problem], ..Self::default() }
             }
