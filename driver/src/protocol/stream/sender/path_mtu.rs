@@ -75,6 +75,12 @@ impl PathMtu {
         now >= self.route_due
     }
 
+    /// Whether the route has not been looked up since the start, a newcomer or a change of the network.
+    #[inline]
+    pub fn is_route_unknown(&self) -> bool {
+        self.route_due == Time(0)
+    }
+
     pub fn on_route(&mut self, longest: Option<usize>, now: Time) {
         self.route_due = now + ROUTE_INTERVAL;
         let longest = longest.map(|longest| longest.max(SAFE_LENGTH));

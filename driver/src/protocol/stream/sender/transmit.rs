@@ -95,9 +95,11 @@ impl Sender {
         cx: &mut Context,
     ) -> Option<Headroom> {
         let (form, credit) = (self.flow.form(cx.now), &mut *turn.credit);
-        // A short message need not wait for the route to be looked up.
+        // A short message need not wait for a known route to be checked again. More may be published
+        // before the batch is cut, so an unknown one is always looked up.
         let long = || self.log().tail().position.0 > self.position() + SAFE_LENGTH as u64;
-        if credit.mtu.needs_route(cx.now) && (traffic == Traffic::Resent || long()) {
+        let urgent = credit.mtu.is_route_unknown() || traffic == Traffic::Resent;
+        if credit.mtu.needs_route(cx.now) && (urgent || long()) {
             self.look_up_route(credit, cx);
         }
         let mtu = self.datagram_length(form, credit);
