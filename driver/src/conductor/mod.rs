@@ -263,6 +263,13 @@ impl Conductor {
                 node.on_traced(&mut cx.clients, token, trace)
             }
             (Event::Sent(..) | Event::Traced(..), None) => {}
+            (
+                Event::Catalogue { .. }
+                | Event::Reachable(..)
+                | Event::Question { .. }
+                | Event::Answered(..),
+                _,
+            ) => {}
         }
     }
 

@@ -72,6 +72,16 @@ pub(crate) struct NetworkLog<T> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Token(pub u64);
 
+/// A place in a node's catalogue.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, BorshSerialize, BorshDeserialize,
+)]
+pub(crate) struct Slot(pub u32);
+
+/// Ties a reply to the question that it answers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct QueryId(pub(super) u64);
+
 /// What a transport tells the conductor.
 #[derive(Debug)]
 pub(crate) enum Event {
@@ -98,6 +108,29 @@ pub(crate) enum Event {
     Sent(Token, Outcome),
     /// There is no trace if there is no route, or no answer.
     Traced(Token, Option<Trace>),
+    /// Changes to another node's catalogue, in the order in which they were made. A change that a
+    /// later one to its slot has superseded may be left out.
+    #[allow(dead_code)]
+    Catalogue {
+        node: NodeId,
+        /// Whether to forget the node's earlier entries first, because it has restarted or left.
+        restarted: bool,
+        changes: Vec<(Slot, Option<Vec<u8>>)>,
+    },
+    /// A route to another node has come or gone. There is none at first.
+    #[allow(dead_code)]
+    Reachable(NodeId, bool),
+    /// A node's query, which awaits a reply.
+    #[allow(dead_code)]
+    Question {
+        id: QueryId,
+        from: NodeId,
+        question: Vec<u8>,
+    },
+    /// There is no answer if there is no route, the node is of the first release, too many queries
+    /// are in flight, or nothing has come for 3 s.
+    #[allow(dead_code)]
+    Answered(Token, Option<Vec<u8>>),
 }
 
 /// One path over which an image is received.

@@ -1,8 +1,9 @@
 //! A host's part in a mesh.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use crate::protocol::mesh::{Limits, MeshConfig, Monitor};
+use crate::protocol::mesh::{Limits, MeshConfig, Monitor, QueryId, Slot};
 use crate::protocol::{Event, Outcome, SocketId, Token};
 use crate::topology::{NodeId, Topology};
 
@@ -31,17 +32,31 @@ pub struct Node {
     pub outcomes: Vec<(Token, Outcome)>,
     /// The nodes on the way of each trace.
     pub traces: Vec<Option<Vec<String>>>,
+    pub told: Told,
+}
+
+/// What the catalogue and queries have told this incarnation of a node.
+#[derive(Default)]
+pub struct Told {
+    pub entries: BTreeMap<NodeId, BTreeMap<Slot, Vec<u8>>>,
+    /// Every change, in the order in which it came.
+    pub changes: Vec<(NodeId, Slot, Option<Vec<u8>>)>,
+    /// The nodes whose entries were to be forgotten.
+    pub restarts: Vec<NodeId>,
+    pub reachable: BTreeSet<NodeId>,
+    pub questions: Vec<(QueryId, NodeId, Vec<u8>)>,
+    pub answers: Vec<(Token, Option<Vec<u8>>)>,
 }
 
 impl Node {
     pub fn new(host: usize, topology: Arc<Topology>) -> Self {
         let limits = Limits { relay_memory: 1 << 30, buffer: 4 << 20 };
-        let (monitor, received, outcomes, traces) = Default::default();
-        Self { host, topology, limits, monitor, received, outcomes, traces }
+        let (monitor, received, outcomes, traces, told) = Default::default();
+        Self { host, topology, limits, monitor, received, outcomes, traces, told }
     }
 
     pub fn restarted(self) -> Self {
-        Self { monitor: Arc::default(), ..self }
+        Self { monitor: Arc::default(), told: Told::default(), ..self }
     }
 
     pub fn config(&self) -> MeshConfig {
@@ -64,6 +79,26 @@ impl Node {
             Event::Traced(_, trace) => {
                 self.traces.push(trace.map(|it| it.hops.into_iter().map(|hop| hop.node).collect()));
             }
+            Event::Catalogue { node, restarted, changes } => {
+                let entries = self.told.entries.entry(node).or_default();
+                if restarted {
+                    entries.clear();
+                    self.told.restarts.push(node);
+                }
+                for (slot, entry) in changes {
+                    match &entry {
+                        Some(entry) => entries.insert(slot, entry.clone()),
+                        None => entries.remove(&slot),
+                    };
+                    self.told.changes.push((node, slot, entry));
+                }
+            }
+            Event::Reachable(node, true) => assert!(self.told.reachable.insert(node)),
+            Event::Reachable(node, false) => assert!(self.told.reachable.remove(&node)),
+            Event::Question { id, from, question } => {
+                self.told.questions.push((id, from, question))
+            }
+            Event::Answered(token, answer) => self.told.answers.push((token, answer)),
             other => panic!("{other:?}"),
         }
     }

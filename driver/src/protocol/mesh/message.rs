@@ -127,6 +127,18 @@ messages! {
         pub version: Version,
         /// Sorted by id.
         pub neighbours: Vec<NodeId>,
+        /// It is absent if the advert is from the first release, or has passed through it.
+        #[borsh(serialize_with = "write_appended", deserialize_with = "read_appended")]
+        pub edition: Option<Edition>,
+    }
+
+    /// What an advert says of its node's catalogue.
+    #[derive(Copy)]
+    pub(super) struct Edition {
+        /// How many changes there have been in this incarnation.
+        pub revision: u64,
+        /// The driver is stopping, so its entries are void.
+        pub leaving: bool,
     }
 
     pub(super) enum Body {
@@ -330,6 +342,7 @@ pub(crate) fn as_first_release(bytes: &[u8]) -> Option<Vec<u8>> {
     match &mut packet {
         Packet::PathCheck(_) | Packet::Fragment(_) => return None,
         Packet::Hello(hello) => hello.credentials = None,
+        Packet::Advert(advert) => advert.edition = None,
         Packet::Direct(Body::Datagram(Datagram::Send { content: Content::Bind(bind), .. })) => {
             bind.plan.pace = None;
         }

@@ -1,6 +1,8 @@
 //! Relaying through a mesh of drivers: links and routes (`network`), exactly-once `datagrams`, and
-//! the virtual circuits that those set up (`circuit`). `docs/relaying.md` explains the whole.
+//! the virtual circuits that those set up (`circuit`). `docs/relaying.md` explains the whole. The
+//! `catalogue` and `queries` carry bytes to which the conductor gives a meaning.
 
+mod catalogue;
 mod circuit;
 mod datagrams;
 mod hops;
@@ -8,6 +10,8 @@ mod links;
 mod message;
 mod monitor;
 mod network;
+mod notes;
+mod queries;
 mod routes;
 mod trace;
 mod whereabouts;
@@ -17,6 +21,9 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use catalogue::Catalogue;
+#[allow(unused_imports)]
+pub(crate) use catalogue::{MAX_ENTRIES, MAX_ENTRY};
 use circuit::{Circuits, Env};
 pub(crate) use circuit::{Limits, SourceConfig};
 use datagrams::Datagrams;
@@ -27,10 +34,15 @@ pub(crate) use message::as_first_release;
 use message::{Body, CONTROL, CircuitId, Content, Packet};
 pub(crate) use monitor::Monitor;
 use network::{Network, NetworkEvent, Reassembly, Routing};
+use notes::{Arrival, Note};
+use queries::Queries;
+#[allow(unused_imports)]
+pub(crate) use queries::{MAX_ANSWER, MAX_QUESTION};
 use termline_client::control::MAX_UNREAD_DATAGRAMS;
 use termline_log::Tap;
 use trace::Traces;
 
+pub(crate) use super::context::{QueryId, Slot};
 use super::stream::{Senders, Streams};
 use super::{Context, Event, LogId, NetworkLog, Outcome, Peer, SocketId, Time, Token};
 use crate::counters::Counter;
@@ -72,6 +84,16 @@ pub(crate) enum MeshCommand {
     },
     /// Answered by [`Event::Traced`].
     Trace { token: Token, to: NodeId },
+    /// Sets or empties a slot of this node's catalogue. Other nodes get an [`Event::Catalogue`].
+    #[allow(dead_code)]
+    Advertise { slot: Slot, entry: Option<Vec<u8>> },
+    /// Raises an [`Event::Question`] on a node, which may be this one. Answered by
+    /// [`Event::Answered`].
+    #[allow(dead_code)]
+    Query { token: Token, to: NodeId, question: Vec<u8> },
+    /// Answers an [`Event::Question`].
+    #[allow(dead_code)]
+    Reply { id: QueryId, answer: Vec<u8> },
 }
 
 pub(super) struct Mesh {
@@ -81,6 +103,8 @@ pub(super) struct Mesh {
     datagrams: Datagrams,
     circuits: Circuits,
     traces: Traces,
+    catalogue: Catalogue,
+    queries: Queries,
     /// How many datagrams wait at each open port.
     ports: BTreeMap<String, usize>,
     /// The totals that the monitor shows.
@@ -97,6 +121,8 @@ impl Mesh {
             datagrams: Datagrams::default(),
             circuits: Circuits::new(limits),
             traces: Traces::default(),
+            catalogue: Catalogue::default(),
+            queries: Queries::default(),
             ports: BTreeMap::new(),
             shown: [0; 3],
         }
@@ -144,6 +170,20 @@ impl Mesh {
                 }
             }
             MeshCommand::Trace { token, to } => self.traces.start(token, to, cx.now),
+            MeshCommand::Advertise { slot, entry } => {
+                self.catalogue.advertise(slot, entry, &mut self.network, cx);
+            }
+            MeshCommand::Query { token, to, .. }
+                if self.catalogue.is_refused_by(to, &self.network) =>
+            {
+                cx.events.push(Event::Answered(token, None));
+            }
+            MeshCommand::Query { token, to, question } => {
+                self.queries.asking.start(token, to, question, &self.network, cx);
+            }
+            MeshCommand::Reply { id, answer } => {
+                self.queries.answering.reply(id, answer, &self.network, cx);
+            }
         }
     }
 
@@ -197,7 +237,12 @@ impl Mesh {
             Packet::Hello(_) | Packet::PathCheck(_) | Packet::Fragment(_) => {
                 cx.count(Counter::Invalid)
             }
-            Packet::Advert(advert) => network.on_advert(neighbour, advert, cx),
+            Packet::Advert(advert) => {
+                let node = advert.node;
+                if network.on_advert(neighbour, advert, cx) {
+                    self.catalogue.on_advert(node, network, cx);
+                }
+            }
             Packet::Summary { range, versions } => {
                 network.on_summary(neighbour, range, &versions, cx)
             }
@@ -208,13 +253,33 @@ impl Mesh {
                 cx.count(Counter::Stranger);
             }
             Packet::Routed { from, to, body, .. } if to == network.me => {
-                self.on_body((from, Routing::Routed), body, streams, cx);
+                match Arrival::of(&body, from, network) {
+                    Some(arrival) => self.on_arrival(from, arrival, cx),
+                    None => self.on_body((from, Routing::Routed), body, streams, cx),
+                }
             }
             Packet::Routed { from, to, hops_left, body } => {
                 if !network.forward(from, to, hops_left.min(network.hop_limit()), body, cx) {
                     cx.count(Counter::Unroutable);
                 }
             }
+        }
+    }
+
+    fn on_arrival(&mut self, from: NodeId, arrival: Arrival, cx: &mut Context) {
+        let Self { network, catalogue, queries, .. } = self;
+        match arrival {
+            Arrival::Note(Note::Pull(pull)) => catalogue.on_pull(from, pull, network, cx),
+            Arrival::Note(Note::Page(page)) => catalogue.on_page(from, page, network, cx),
+            Arrival::Note(Note::Query(number, note)) => {
+                queries.on_note((from, number), note, network, cx);
+            }
+            Arrival::Refusal => {
+                catalogue.on_refusal(from, network, cx);
+                queries.asking.on_refusal(from, cx);
+            }
+            Arrival::Malformed => cx.count(Counter::Invalid),
+            Arrival::Late => {}
         }
     }
 
@@ -283,9 +348,8 @@ impl Mesh {
                     self.datagrams.on_link_lost(node);
                 }
                 NetworkEvent::NodeRestarted(node) => self.datagrams.on_restart(node, cx.now),
-                NetworkEvent::LinkLost(_)
-                | NetworkEvent::Moved(_)
-                | NetworkEvent::RoutesChanged => {}
+                NetworkEvent::RoutesChanged => self.catalogue.on_routes(&self.network, cx),
+                NetworkEvent::LinkLost(_) | NetworkEvent::Moved(_) => {}
             }
             self.circuits(streams, cx, |circuits, env| circuits.on_network_event(event, env));
         }
@@ -306,6 +370,8 @@ impl Mesh {
             self.circuits(streams, cx, Circuits::poll);
             self.datagrams.poll(&self.network, cx);
             self.traces.poll(&self.network, cx);
+            self.catalogue.poll(&self.network, cx);
+            self.queries.poll(&self.network, cx);
         }
         let totals =
             [self.hops.len() as u64, self.circuits.reserved(), self.datagrams.records() as u64];
@@ -318,7 +384,8 @@ impl Mesh {
     #[inline]
     pub fn deadline(&self) -> Time {
         let own = self.network.deadline().min(self.datagrams.deadline());
-        own.min(self.circuits.deadline()).min(self.traces.deadline())
+        let notes = self.catalogue.deadline().min(self.queries.deadline());
+        own.min(notes).min(self.circuits.deadline()).min(self.traces.deadline())
     }
 
     /// Whether a session of this node's own is still being sent.
@@ -332,6 +399,7 @@ impl Mesh {
         self.circuits(streams, cx, Circuits::close_all);
         self.datagrams.poll(&self.network, cx);
         self.network.leave(cx);
+        self.queries.asking.abandon(cx);
         streams.senders.serviced.clear();
         streams.receivers.events.clear();
     }

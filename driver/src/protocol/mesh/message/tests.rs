@@ -48,7 +48,7 @@ fn packets() {
         Packet::Fragment(Fragment { id: 1, index: 2, count: 3, bytes: vec![4] }),
         "6 1:8 2 3 1:4 4",
     );
-    let advert = Advert { node: A, version: VERSION, neighbours: vec![B] };
+    let advert = Advert { node: A, version: VERSION, neighbours: vec![B], edition: None };
     pin(Packet::Advert(advert), "1 10:4 3:8 1:8 1:4 11:4");
     let summary = Packet::Summary { range: (A, B), versions: vec![(A, VERSION)] };
     pin(summary, "2 10:4 11:4 1:4 10:4 3:8 1:8");

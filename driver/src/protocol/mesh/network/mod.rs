@@ -1,5 +1,6 @@
 //! Getting a packet to a node: this node's links, the adverts that it floods, and its routes.
 
+mod flooding;
 mod fragments;
 mod migration;
 
@@ -12,7 +13,7 @@ pub(super) use fragments::Reassembly;
 
 use super::MeshConfig;
 use super::links::{Change, Link};
-use super::message::{Advert, Body, Hello, Incarnation, Packet, Timestamp, Version};
+use super::message::{Body, Hello, Incarnation, Packet, Timestamp};
 use super::monitor::Monitor;
 use super::routes::{Adverts, Route};
 use crate::counters::Counter;
@@ -70,6 +71,8 @@ pub(super) struct Network {
     /// The serial of this node's advert. It is raised above any that an earlier incarnation left
     /// behind.
     serial: u64,
+    /// The revision of this node's catalogue.
+    revision: u64,
     routes: Vec<Option<Route>>,
     advert_stale: bool,
     routes_stale: bool,
@@ -95,6 +98,7 @@ impl Network {
             links_due: Time(0),
             adverts: Adverts::default(),
             serial: 0,
+            revision: 0,
             routes: Vec::new(),
             advert_stale: true,
             routes_stale: true,
@@ -125,7 +129,7 @@ impl Network {
         }
         self.adverts.retain(&self.topology);
         self.routes.clear();
-        (self.advert_stale, self.links_due) = (true, Time(0));
+        (self.advert_stale, self.routes_stale, self.links_due) = (true, true, Time(0));
         self.settle(cx);
     }
 
@@ -150,6 +154,11 @@ impl Network {
     /// A recent timestamp of a neighbour whose link is up.
     pub fn ticket(&self, node: NodeId, now: Time) -> Option<Timestamp> {
         if node == self.me { Some(self.stamp(now)) } else { self.link(node)?.ticket() }
+    }
+
+    pub fn has_route(&self, node: NodeId) -> bool {
+        let route = self.topology.place_of(node).and_then(|place| self.routes.get(place));
+        route.is_some_and(Option::is_some)
     }
 
     /// The first hop of the route to `node`.
@@ -272,48 +281,8 @@ impl Network {
         }
         self.monitor.show_link(at, link);
         if matches!(change, Some(Change::Up | Change::Down)) {
-            (self.advert_stale, self.links[at].misnamed) = (true, false);
+            (self.advert_stale, self.routes_stale, self.links[at].misnamed) = (true, true, false);
             self.index_addresses();
-        }
-    }
-
-    pub fn on_advert(&mut self, from: NodeId, advert: Advert, cx: &mut Context) {
-        let (node, known) = (advert.node, self.adverts.get(advert.node));
-        if self.topology.place_of(node).is_none() || !advert.neighbours.is_sorted() {
-            return;
-        }
-        if known.is_some_and(|known| known.version >= advert.version) {
-            return;
-        }
-        if node == self.me {
-            (self.serial, self.advert_stale) = (self.serial.max(advert.version.serial), true);
-            return;
-        }
-        // The advert's own node has sent it to its neighbours. Summaries make up for any loss.
-        let told = |other| other == from || advert.neighbours.binary_search(&other).is_ok();
-        self.flood(&advert, told, cx);
-        self.events
-            .extend(self.adverts.insert(advert).then_some(NetworkEvent::NodeRestarted(node)));
-        self.routes_stale = true;
-    }
-
-    fn flood(&self, advert: &Advert, told: impl Fn(NodeId) -> bool, cx: &mut Context) {
-        let packet = Packet::Advert(advert.clone());
-        for link in self.links.iter().filter(|link| link.is_up() && !told(link.node)) {
-            self.put_over(link, &packet, cx);
-        }
-    }
-
-    pub fn on_summary(
-        &self,
-        from: NodeId,
-        range: (NodeId, NodeId),
-        versions: &[(NodeId, Version)],
-        cx: &mut Context,
-    ) {
-        let Some(link) = self.links.iter().find(|link| link.node == from) else { return };
-        for advert in self.adverts.missing_from(range, versions) {
-            self.put_over(link, &Packet::Advert(advert.clone()), cx);
         }
     }
 
@@ -343,16 +312,12 @@ impl Network {
     }
 
     fn settle(&mut self, cx: &mut Context) {
-        (self.routes_stale, self.settled_at) = (false, cx.now);
+        self.settled_at = cx.now;
         if std::mem::take(&mut self.advert_stale) {
-            self.serial = self.serial.saturating_add(1);
-            let up = self.links.iter().filter(|link| link.is_up());
-            let mut neighbours: Vec<_> = up.map(|link| link.node).collect();
-            neighbours.sort();
-            let version = Version { serial: self.serial, incarnation: self.incarnation };
-            let advert = Advert { node: self.me, version, neighbours };
-            self.flood(&advert, |_| false, cx);
-            self.adverts.insert(advert);
+            self.advertise(false, cx);
+        }
+        if !std::mem::take(&mut self.routes_stale) {
+            return;
         }
         let routes = self.adverts.routes(&self.topology, self.place());
         if routes != self.routes {
@@ -368,8 +333,11 @@ impl Network {
         if self.events.is_empty() { self.links_due.min(self.settle_due()) } else { Time(0) }
     }
 
-    /// Tells the neighbours to route around this node.
+    /// Tells the neighbours to route around this node, and every node to forget its catalogue.
     pub fn leave(&mut self, cx: &mut Context) {
+        if self.revision > 0 {
+            self.advertise(true, cx);
+        }
         for at in 0..self.links.len() {
             let hello = self.links[at].hello(self.incarnation, true, cx.now);
             self.greet(hello, &self.links[at], cx);
