@@ -1,10 +1,10 @@
 //! Reading a log as datagrams: as runs of frames here, and as slices in `slice`.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
 use crate::frame::{FIRST, HEADER_LENGTH, Head, PAD, WHOLE};
 use crate::slice::Checkpoints;
-use crate::{Cut, JoinError, Log, Position, ReaderSlot, Role, Sequence, Start};
+use crate::{Cut, JoinError, Log, LogKind, Position, ReaderSlot, Role, Sequence, Start};
 
 /// A run of whole frames that fits one datagram.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -96,8 +96,45 @@ impl Tap {
     pub fn sequence_from(&self, position: Position) -> Sequence {
         // The tail is read first, so if the walk finds nothing, no message before that tail was
         // missed.
-        let next = self.log.tail().sequence;
-        self.log.frames().first_sequence_from(position.0).unwrap_or(next)
+        let (tail, frames) = (self.log.tail(), self.log.frames());
+        frames.first_sequence_from(position.0).unwrap_or_else(|| {
+            if self.log.params().kind != LogKind::Shared || position >= tail.position {
+                return tail.sequence;
+            }
+            // An open claim has stopped the walk, and the tail counts that claim's messages.
+            let oldest = self.oldest().0;
+            let before = frames.fragments_from(oldest).take_while(|&(at, _)| at < position.0);
+            let term = self.log.trailer().term(self.log.params().term_of(oldest));
+            Sequence(match before.last() {
+                Some((at, _)) => frames.sequence_at(at).wrapping_add(1),
+                // ORDER(term-open): the slot keeps the term's words from being reused.
+                None => term.first_sequence.load(Acquire),
+            })
+        })
+    }
+
+    /// Counts the frames before `position`, which the log's tail has been at, as handed out. Returns
+    /// false if one of them is not committed yet. It stops early at a malformed frame.
+    pub fn skip_to(&mut self, position: Position) -> bool {
+        let (term, capacity) = (self.log.params().term_length, self.log.params().capacity());
+        // A corrupt tail must not make this a long walk.
+        let end = position.0.min(self.oldest().0.saturating_add(capacity as u64));
+        while self.cut.frame < end {
+            if !self.has_more() {
+                return false;
+            }
+            if self.next_run((end - self.cut.frame).min(term as u64) as usize).is_none() {
+                break;
+            }
+        }
+        true
+    }
+
+    /// Whether this tap would keep writers from opening the term after the one that they are in.
+    pub fn is_in_the_way(&self) -> bool {
+        let params = self.log.params();
+        let floor = self.log.terms().floor_for(params.term_of(self.log.tail().position.0) + 1);
+        floor > params.start_position.0 && self.held <= floor
     }
 
     /// If `position` is in the middle of a message whose start is still held, returns that start.

@@ -138,7 +138,8 @@ impl PublishRequest<'_> {
         let timeout = channel.options().timeout.unwrap_or(ROUTE_TIMEOUT);
         let grows = channel.options().mtu.is_none();
         let flow = channel.options().fc;
-        let config = SourceConfig { destinations, mtu, grows, flow, unattended, timeout };
+        let config =
+            SourceConfig { destinations, mtu, grows, flow, unattended, timeout, topic: None };
         cx.tell_mesh(MeshCommand::Send { log, config });
         Ok(id)
     }

@@ -26,6 +26,8 @@ use catalogue::Catalogue;
 pub(crate) use catalogue::{MAX_ENTRIES, MAX_ENTRY};
 use circuit::{Circuits, Env};
 pub(crate) use circuit::{Limits, SourceConfig};
+#[allow(unused_imports)]
+pub(crate) use circuit::{Subscriber, TopicSource};
 use datagrams::Datagrams;
 use hops::Hops;
 pub(crate) use message::PREFIX_LENGTH;
@@ -68,8 +70,12 @@ pub(crate) enum MeshCommand {
     Locate { node: NodeId, address: SocketAddr },
     /// The node's socket has been replaced. This is the new [`MeshConfig::address`].
     Rebound(SocketAddr),
-    /// Starts sending a log. It is [`Event::Released`] some time after the log has ended.
+    /// Starts sending a log. It is [`Event::Released`] some time after the log has ended, or once
+    /// a topic has no destination left.
     Send { log: NetworkLog<Tap>, config: SourceConfig },
+    /// Replaces the nodes that want a topic's log. It is ignored if the log has been released.
+    #[allow(dead_code)]
+    Retarget { log: LogId, subscribers: Vec<Subscriber> },
     /// Starts or stops taking datagrams for a port.
     Port { name: String, open: bool },
     /// The owner of a port has taken this many datagrams.
@@ -151,6 +157,11 @@ impl Mesh {
             MeshCommand::Rebound(address) => self.network.on_rebound(address),
             MeshCommand::Send { log, config } => {
                 self.circuits(streams, cx, |circuits, env| circuits.add_source(log, config, env));
+            }
+            MeshCommand::Retarget { log, subscribers } => {
+                self.circuits(streams, cx, |circuits, env| {
+                    circuits.retarget(log, &subscribers, env)
+                });
             }
             MeshCommand::Port { name, open: true } => _ = self.ports.insert(name, 0),
             MeshCommand::Port { name, open: false } => _ = self.ports.remove(&name),

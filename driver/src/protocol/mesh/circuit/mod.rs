@@ -9,6 +9,7 @@
 //! source then serves those destinations with circuits of their own.
 
 mod destination;
+mod dormant;
 mod lag;
 mod relay;
 mod source;
@@ -18,9 +19,10 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use destination::Destination;
+use dormant::Dormant;
 use relay::Relay;
 use source::Source;
-pub(crate) use source::SourceConfig;
+pub(crate) use source::{SourceConfig, Subscriber, TopicSource};
 use termline_client::control::MAX_DESTINATIONS;
 use termline_log::Tap;
 
@@ -105,6 +107,7 @@ pub(super) struct Circuits {
     limits: Limits,
     sources: BTreeMap<LogId, Source>,
     by_run: BTreeMap<RunId, LogId>,
+    dormant: Dormant,
     relays: BTreeMap<HopId, Relay>,
     /// The bytes of the relays' logs.
     reserved: u64,
@@ -127,10 +130,18 @@ impl Circuits {
     }
 
     pub fn add_source(&mut self, log: NetworkLog<Tap>, config: SourceConfig, env: &mut Env) {
-        let (log, source) = (log.id, Source::new(log, config, env));
+        let generation = config.topic.as_ref().and_then(|it| self.dormant.take(RunId(it.run)));
+        let (log, source) = (log.id, Source::new(log, config, generation.unwrap_or(0), env));
         self.by_run.insert(source.run(), log);
         self.sources.insert(log, source);
         self.service(CircuitKey::Source(log), env);
+    }
+
+    pub fn retarget(&mut self, log: LogId, subscribers: &[Subscriber], env: &mut Env) {
+        if let Some(source) = self.sources.get_mut(&log) {
+            source.retarget(subscribers, env);
+            self.service(CircuitKey::Source(log), env);
+        }
     }
 
     /// Takes in an Aeron frame that has come over a hop.
@@ -253,13 +264,15 @@ impl Circuits {
             }
             Body::Listening { run, history } => {
                 let Some(&log) = self.by_run.get(&run) else { return };
-                self.sources.entry(log).and_modify(|source| source.on_listening(from, history));
+                self.sources.entry(log).and_modify(|it| it.on_listening(from, history, env));
                 self.service(CircuitKey::Source(log), env);
             }
             Body::Abort { run } => {
                 self.destinations.get(&run).inspect(|it| it.abort(from, env));
             }
-            Body::Waiting { run } if !self.by_run.contains_key(&run) => {
+            Body::Waiting { run }
+                if !self.by_run.contains_key(&run) && !self.dormant.contains(run) =>
+            {
                 env.network.send(Routing::Routed, from, Body::Abort { run }, env.cx);
             }
             _ => {}
@@ -387,6 +400,7 @@ impl Circuits {
             CircuitKey::Source(log) => {
                 let Some(source) = self.sources.remove(&log) else { return };
                 self.by_run.remove(&source.run());
+                source.resumable_from().inspect(|&it| self.dormant.insert(source.run(), it));
                 source.close(env);
             }
             CircuitKey::Relay(hop) => {

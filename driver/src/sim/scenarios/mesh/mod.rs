@@ -163,6 +163,7 @@ impl World {
             flow,
             unattended,
             timeout: OUTAGE,
+            topic: None,
         };
         self.hosts[from].relay(stream.params, config, traffic);
         self.hosts[from].publishers.last_mut().unwrap().receivers = to.len();

@@ -51,16 +51,26 @@ impl Policy {
         let expendable_timeout = timeout.unwrap_or(route_timeout);
         Self { pace, group_size, awaited_timeout: timeout, expendable_timeout }
     }
+
+    /// A topic's publisher did not choose its destinations, so it waits for none of them for ever.
+    pub fn for_topic(self, route_timeout: Duration) -> Self {
+        let awaited_timeout = self.awaited_timeout.or(Some(route_timeout.max(PATIENCE)));
+        Self { awaited_timeout, expendable_timeout: PATIENCE, ..self }
+    }
 }
 
 /// Collects the earliest of some deadlines that have yet to pass.
-struct Alarm {
+pub(super) struct Alarm {
     now: Time,
-    next: Time,
+    pub next: Time,
 }
 
 impl Alarm {
-    fn has_passed(&mut self, deadline: Time) -> bool {
+    pub fn new(now: Time) -> Self {
+        Self { now, next: Time::NEVER }
+    }
+
+    pub fn has_passed(&mut self, deadline: Time) -> bool {
         if deadline > self.now {
             self.next = self.next.min(deadline);
         }
@@ -117,13 +127,23 @@ impl Source {
             (Stage::Lapsed, _) => true,
             (Stage::Joined, _) if lane.tree.has_shed(target.node) => true,
             // A relay of the first release would wait for every branch.
-            (Stage::Joined, None) => standing.expendable && !standing.known,
+            (Stage::Joined, None) => standing.expendable && !target.can_share(),
             (Stage::Joined, Some(since)) if standing.expendable => {
                 target.reach.0 != Reach::Binding
                     || alarm.has_passed(since + PATIENCE + 2 * lane.bind_time)
             }
             (Stage::Joined, Some(since)) => {
-                self.policy.awaited_timeout.is_some_and(|timeout| alarm.has_passed(since + timeout))
+                // The other nodes of a topic come and go while this one is waited for.
+                let goes_on = |other: &Target| other.is_connected() || other.stage == Stage::Wanted;
+                let hinders = self.topic.is_some()
+                    && !lane.tree.includes(target.node)
+                    && lane.targets.iter().any(goes_on);
+                let timeout = match target.reach.0 {
+                    Reach::NoSubscriber if hinders => Some(Duration::ZERO),
+                    _ if hinders => Some(PATIENCE),
+                    _ => self.policy.awaited_timeout,
+                };
+                timeout.is_some_and(|timeout| alarm.has_passed(since + timeout))
             }
         }
     }
@@ -148,7 +168,8 @@ impl Source {
             let term = u64::from(lane.tree.plan.term_length);
             let behind = leader.resume.saturating_sub(lane.resume);
             if behind > if lane.is_idle() { 0 } else { 2 * term } {
-                match lane.holds_until().filter(|&until| now < until) {
+                // A topic knows without a bind whether a node has to be waited for.
+                match lane.holds_until().filter(|&until| now < until && self.topic.is_none()) {
                     Some(until) => due = due.min(until),
                     None => lane.skip_to(leader, env),
                 }
@@ -172,7 +193,7 @@ impl Source {
                 let shares =
                     |other: &Target| other.is_joined() && next_hop(other) == next_hop(target);
                 target.is_connected()
-                    && target.standing.known
+                    && target.can_share()
                     && self.targets().filter(|other| shares(other)).count() > 1
             };
             let recovered = !ended

@@ -9,6 +9,7 @@ use termline_log::frame::LINE;
 use termline_log::{Departures, EndReason, Missed, Position, Tail};
 
 use super::target::{Stage, Standing, Target, reach_of};
+use super::topic::{Former, Member};
 use crate::counters::Counter;
 use crate::protocol::mesh::circuit::Env;
 use crate::protocol::mesh::circuit::lag::Lag;
@@ -31,12 +32,13 @@ const BIND_HOLD: Duration = Duration::from_secs(1);
 /// The shortest and longest delay between asking a destination whether it has a subscriber yet.
 const ASK: Range<Duration> = Duration::from_millis(2)..Duration::from_millis(100);
 /// How often the source skips ahead in a log that is being written while nobody receives it.
-const PASS_INTERVAL: Duration = Duration::from_micros(500);
+pub(super) const PASS_INTERVAL: Duration = Duration::from_micros(500);
 
 pub(super) struct Lane {
     pub tree: Tree,
     /// Sorted by node.
     pub targets: Vec<Target>,
+    former: Former,
     /// Where the next tree starts.
     pub resume: u64,
     /// The progress when no destination was last cut off. There is none after a change of members.
@@ -46,7 +48,7 @@ pub(super) struct Lane {
     /// Whether a destination that is joining has asked for the oldest message in the log.
     history: bool,
     /// Whether a destination in the tree has asked for the oldest message, which takes a new tree.
-    rewind: bool,
+    pub rewind: bool,
     /// When the next tree may be built, and the delay that led to that time.
     rebuild: (Time, Duration),
     /// How long the last tree took to settle.
@@ -68,6 +70,7 @@ impl Lane {
         Self {
             tree,
             targets,
+            former: Former::default(),
             resume,
             progress: None,
             skipped_to: 0,
@@ -92,11 +95,30 @@ impl Lane {
             self.tree.unbind(env);
         }
         target.cut_off_at.get_or_insert(env.cx.now);
-        self.progress = None;
+        // A topic's other nodes must still be counted while this one is away. It has one subscriber
+        // at least, and no more of them are counted until it is back.
+        let before = self.progress.take().unwrap_or_default();
+        let progress = (target.member.is_some() && target.is_joined()).then(|| Progress {
+            joined: before.joined,
+            subscribers: 1,
+            missed: Missed { receivers: before.missed.receivers.min(1), ..before.missed },
+            ..Progress::nobody_at(self.resume)
+        });
         Some(Self {
+            progress,
             skipped_to: self.skipped_to,
             ..Self::new(tree, vec![target], self.resume, env.cx.now)
         })
+    }
+
+    /// Forgets a destination, all but its departures.
+    pub fn remove(&mut self, at: usize, env: &mut Env) {
+        let target = self.targets.remove(at);
+        if self.tree.includes(target.node) || self.targets.is_empty() {
+            self.tree.unbind(env);
+        }
+        self.former.add(target.node, target.left);
+        self.changed = true;
     }
 
     /// Takes over the destinations of `other`. This lane must still hold all that they lack.
@@ -107,14 +129,16 @@ impl Lane {
             self.tree.unbind(env);
             (self.resume, self.progress) = (self.resume.min(other.resume), None);
         }
+        self.former.absorb(other.former);
         self.targets.append(&mut other.targets);
         self.targets.sort_by_key(|target| target.node);
         self.changed = true;
     }
 
-    pub fn on_listening(&mut self, node: NodeId, history: bool) {
+    pub fn on_listening(&mut self, node: NodeId, history: bool, env: &Env) {
         let Some(target) = self.targets.iter_mut().find(|it| it.node == node) else { return };
         match target.stage {
+            _ if target.member.is_some() => self.rewind |= target.on_member_listening(history, env),
             Stage::Absent(..) => {
                 (target.stage, self.history) = (Stage::Wanted, self.history || history);
             }
@@ -125,6 +149,8 @@ impl Lane {
 
     pub fn on_new_routes(&mut self) {
         self.rebuild.0 = Time(0);
+        let unroutable = self.targets.iter_mut().filter(|it| it.reach.0 == Reach::NoRoute);
+        unroutable.for_each(Target::ask_anew);
     }
 
     #[inline]
@@ -163,8 +189,11 @@ impl Lane {
             let connected = tree.includes(node) && tree.is_settled() && !useless;
             if let Some(verdict) = verdict {
                 target.reach = (reach_of(verdict.cause), verdict.at);
-                if let Cause::NoSubscriber { left: Left(left) } = verdict.cause {
-                    (target.stage, target.left) = (Stage::Absent(now + ASK.start, ASK.start), left);
+                if let Cause::NoSubscriber { left: Left(left) } = verdict.cause
+                    && !target.may_reattach(left, now)
+                {
+                    let delay = target.member.as_mut().map_or(ASK.start, Member::next_ask);
+                    (target.stage, target.left) = (Stage::Absent(now + delay, delay), left);
                     target.standing = Standing::default();
                 }
             } else if connected {
@@ -182,7 +211,9 @@ impl Lane {
                         tagged: has(roster.tagged),
                         expendable: has(expendable),
                     };
+                    target.member.iter_mut().for_each(|it| it.sheddable = has(expendable));
                 }
+                target.member.iter_mut().for_each(Member::on_connected);
             } else if env.network.next_hop(node).is_none() {
                 (target.reach, self.starved) = ((Reach::NoRoute, me), None);
             } else if matches!(target.stage, Stage::Absent(..)) {
@@ -190,6 +221,7 @@ impl Lane {
             } else if before.0 == Reach::Connected || before == (Reach::NoRoute, me) {
                 target.reach = (Reach::Binding, me);
             }
+            target.apply_interest(tree.plan.pace);
             let cut_off = target.has_begun() && !connected;
             target.cut_off_at = cut_off.then(|| target.cut_off_at.unwrap_or(now));
             self.changed |= target.reach != before;
@@ -216,6 +248,7 @@ impl Lane {
         for target in self.targets.iter().filter(|target| !tree.has_branch_for(target.node)) {
             progress.left = progress.left.and(target.left);
         }
+        progress.left = progress.left.and(self.former.unreported(|it| tree.has_branch_for(it)));
         progress.left.position = progress.left.position.min(tree.retainer.scanned());
         // The next subscriber goes on where the last one stopped.
         let reached = if tree.is_empty() { progress.left.position.0 } else { progress.consumed };
@@ -248,6 +281,12 @@ impl Lane {
 
     /// Gives up all that lies before where `leader` is. The destinations are told of the loss.
     pub fn skip_to(&mut self, leader: &Self, env: &mut Env) {
+        self.tree.retainer.follow(&leader.tree.retainer);
+        self.overtake(leader.resume, env);
+    }
+
+    /// Gives up all that lies before `position`, which the retainer has scanned.
+    pub fn overtake(&mut self, position: u64, env: &mut Env) {
         if !self.tree.is_empty() {
             let since = self.starved.filter(|_| self.holds_until().is_none());
             self.starved = (!self.tree.is_settled()).then(|| since.unwrap_or(env.cx.now));
@@ -255,9 +294,8 @@ impl Lane {
             (self.rebuild, self.changed) =
                 ((self.tree.bound_at() + OVERTAKEN_REBUILD, REBUILD.start), true);
         }
-        self.tree.retainer.follow(&leader.tree.retainer);
-        self.tree.retainer.release_to(Position(leader.resume));
-        self.pass_to(leader.resume, env.cx.now);
+        self.tree.retainer.release_to(Position(position));
+        self.pass_to(position, env.cx.now);
         let begun = self.targets.iter_mut().filter(|target| target.has_begun());
         begun.for_each(|target| _ = target.cut_off_at.get_or_insert(env.cx.now));
     }
@@ -290,7 +328,7 @@ impl Lane {
         let wait = if calm { REBUILD.start } else { (self.rebuild.1 * 2).min(REBUILD.end) };
         (self.rebuild, self.changed) = ((now + wait, wait), true);
         let any_begun = self.targets.iter().any(Target::has_begun);
-        if any_begun {
+        if self.targets.iter().any(Target::has_had_circuit) {
             env.cx.count(Counter::CircuitsRebuilt);
         }
 
@@ -302,6 +340,11 @@ impl Lane {
         // A destination that has lost its image needs the whole of any message that it had begun.
         self.resume = tree.retainer.message_start(Position(self.resume)).0;
         tree.unbind(env);
+        self.former.unreported(|_| false);
+        if self.targets.iter().any(|target| target.member.is_some()) {
+            // The senders inherit the hold, and a topic's publisher must not wait for its history.
+            tree.retainer.release_to(Position(self.resume));
+        }
         *generation += 1;
         tree.plan.generation = *generation;
         tree.plan.position = self.resume;
@@ -316,13 +359,16 @@ impl Lane {
 
     /// Asks the destinations that had no subscriber, and returns when to do so again.
     pub fn ask(&mut self, ended: bool, env: &mut Env) -> Time {
-        let (Plan { run, stream, session, .. }, mut due) = (self.tree.plan, Time::NEVER);
+        let mut due = Time::NEVER;
         for target in self.targets.iter_mut().filter(|_| !ended) {
             let Stage::Absent(at, interval) = &mut target.stage else { continue };
+            if target.member.is_some() && env.network.next_hop(target.node).is_none() {
+                continue;
+            }
             if env.cx.now >= *at {
-                let ask = Body::Ask { run, stream, session };
-                env.network.send(Routing::Routed, target.node, ask, env.cx);
-                *interval = (*interval * 2).min(ASK.end);
+                send_ask(&self.tree.plan, target.node, env);
+                let doubled = (*interval * 2).min(ASK.end);
+                *interval = target.member.as_mut().map_or(doubled, Member::next_ask);
                 *at = env.cx.now + *interval;
             }
             due = due.min(*at);
@@ -374,6 +420,11 @@ impl Lane {
         }
         self.tree.unbind(env);
     }
+}
+
+/// Asks `node` whether it would accept the session.
+pub(super) fn send_ask(&Plan { run, stream, session, .. }: &Plan, node: NodeId, env: &mut Env) {
+    env.network.send(Routing::Routed, node, Body::Ask { run, stream, session }, env.cx);
 }
 
 /// `progress`, with every subscriber counted as lacking something before `position`, unless that is 0.

@@ -1,10 +1,11 @@
 //! The start of a session's circuits. Each `lane` serves some of the destinations with one circuit, and
-//! `flow_control` decides which destinations share a lane.
+//! `flow_control` decides which destinations share a lane. A `topic`'s destinations come and go.
 
 mod flow_control;
 mod lane;
 mod remote_slot;
 mod target;
+mod topic;
 
 use std::time::Duration;
 
@@ -14,6 +15,8 @@ use remote_slot::RemoteSlot;
 use target::Target;
 use termline_client::service::FlowControl;
 use termline_log::Tap;
+use topic::Topic;
+pub(crate) use topic::{Subscriber, TopicSource};
 
 use super::Env;
 use super::tree::Tree;
@@ -28,7 +31,7 @@ use crate::topology::NodeId;
 const SHOW_INTERVAL: Duration = Duration::from_millis(100);
 
 pub(crate) struct SourceConfig {
-    /// Sorted by id.
+    /// Sorted by id. It is empty for a topic.
     pub destinations: Vec<NodeId>,
     /// A multiple of 64, so that a relay never separates a frame from the PAD that fills its cache
     /// line.
@@ -39,8 +42,9 @@ pub(crate) struct SourceConfig {
     pub flow: Option<FlowControl>,
     /// Whether the log is written while there is no receiver. The source then skips those messages.
     pub unattended: bool,
-    /// How long a session that has ended waits for a route.
+    /// How long a session that has ended waits for a route, and a topic for a node that is cut off.
     pub timeout: Duration,
+    pub topic: Option<TopicSource>,
 }
 
 pub(super) struct Source {
@@ -51,20 +55,23 @@ pub(super) struct Source {
     generation: u64,
     slot: RemoteSlot,
     policy: Policy,
+    /// False for a topic, which skips in its own way.
     unattended: bool,
     timeout: Duration,
+    topic: Option<Topic>,
     /// The destinations that the monitor shows as setting the pace, and since when.
     pace_setters: (Vec<NodeId>, Time),
 }
 
 impl Source {
-    pub fn new(log: NetworkLog<Tap>, config: SourceConfig, env: &mut Env) -> Self {
+    /// `generation` is that of the last tree that an earlier source of the session has built.
+    pub fn new(log: NetworkLog<Tap>, config: SourceConfig, generation: u64, env: &mut Env) -> Self {
         let NetworkLog { id: log, end: tap, gauges } = log;
         let (params, me) = (tap.log().params(), env.network.me);
-        let policy = Policy::new(config.flow, config.timeout);
+        let mut policy = Policy::new(config.flow, config.timeout);
         let plan = Plan {
             origin: me,
-            run: RunId(env.cx.rng.u64(..)),
+            run: RunId(config.topic.as_ref().map_or_else(|| env.cx.rng.u64(..), |it| it.run)),
             generation: 0,
             stream: params.stream.0,
             session: params.session.0,
@@ -77,17 +84,24 @@ impl Source {
             sequence: 0,
             published: (0, 0),
         };
-        let targets = config.destinations.into_iter().map(|node| Target::new(node, me)).collect();
-        let (slot, resume) = (RemoteSlot::new(tap.log().clone()), tap.scanned().0);
+        let mut targets = Vec::from_iter(config.destinations.iter().map(|&it| Target::new(it, me)));
+        let (mut slot, resume) = (RemoteSlot::new(tap.log().clone()), tap.scanned().0);
+        let topic = config.topic.map(|TopicSource { subscribers, from, expected, .. }| {
+            targets.extend(subscribers.into_iter().map(|it| Target::subscribing(it, true, env)));
+            slot.adopt(expected, from);
+            policy = policy.for_topic(config.timeout);
+            Topic::new(from, env.cx.now)
+        });
         let tree = Tree::new(CircuitKey::Source(log), plan, tap, gauges);
         Self {
             log,
             lanes: vec![Lane::new(tree, targets, resume, env.cx.now)],
-            generation: 0,
+            generation,
             slot,
             policy,
-            unattended: config.unattended,
+            unattended: config.unattended && topic.is_none(),
             timeout: config.timeout,
+            topic,
             pace_setters: Default::default(),
         }
     }
@@ -96,14 +110,19 @@ impl Source {
         self.lanes[0].tree.plan.run
     }
 
+    /// The generation of the last tree, if the session is a topic's that may get another source.
+    pub fn resumable_from(&self) -> Option<u64> {
+        (self.topic.is_some() && !self.has_ended()).then_some(self.generation)
+    }
+
     /// The tree that `hop` is a branch of.
     #[inline]
     pub fn tree_with(&mut self, hop: HopId) -> Option<&mut Tree> {
         self.lanes.iter_mut().map(|lane| &mut lane.tree).find(|tree| tree.has_hop(hop))
     }
 
-    pub fn on_listening(&mut self, node: NodeId, history: bool) {
-        self.lanes.iter_mut().for_each(|lane| lane.on_listening(node, history));
+    pub fn on_listening(&mut self, node: NodeId, history: bool, env: &Env) {
+        self.lanes.iter_mut().for_each(|lane| lane.on_listening(node, history, env));
     }
 
     pub fn on_new_routes(&mut self) {
@@ -115,7 +134,9 @@ impl Source {
     #[inline]
     pub fn wake(&self, senders: &mut Senders) -> bool {
         self.lanes.iter().for_each(|lane| lane.tree.wake(senders));
-        self.has_ended() || !self.lanes.iter().any(|lane| lane.tree.is_flowing())
+        self.has_ended()
+            || !self.lanes.iter().any(|lane| lane.tree.is_flowing())
+            || self.topic.as_ref().is_some_and(Topic::is_watching)
     }
 
     #[inline]
@@ -123,11 +144,17 @@ impl Source {
         self.lanes[0].tree.retainer.log().ended().is_some()
     }
 
-    /// Does all that is due. Returns the next deadline, or `None` once the session is over.
+    /// Does all that is due. Returns the next deadline, or `None` once the session is over or has
+    /// no destination left.
     pub fn service(&mut self, env: &mut Env) -> Option<Time> {
         let (now, ended) = (env.cx.now, self.has_ended());
         self.lanes.iter_mut().for_each(|lane| lane.read_tree(env));
-        let mut due = self.set_aside(env);
+        let mut due = self.dismiss(env);
+        let deserted = self.topic.is_some() && self.targets().next().is_none();
+        if !deserted && let Some(gathering) = self.gather(env) {
+            return Some(gathering.min(self.watch_log(now)).min(self.update_stats(env)));
+        }
+        due = due.min(self.call_roll(env)).min(self.set_aside(env));
         self.lanes.iter_mut().for_each(Lane::advance);
         if let Some(progress) = self.progress(now) {
             self.slot.show(progress);
@@ -135,13 +162,14 @@ impl Source {
         for lane in self.lanes.iter_mut().filter(|_| ended) {
             due = due.min(lane.await_end(self.timeout, self.log, env));
         }
-        if ended && self.lanes.iter().all(Lane::is_idle) {
+        if deserted || (ended && self.lanes.iter().all(Lane::is_idle)) {
             return None;
         }
 
         let generation = self.generation;
-        due = due.min(self.keep_pace(env));
+        due = due.min(self.make_way(env)).min(self.keep_pace(env));
         self.merge_lanes(ended, env);
+        self.serve_history(env);
         for lane in &mut self.lanes {
             let built = lane.build(ended, &mut self.generation, env);
             due = due.min(built).min(lane.ask(ended, env)).min(lane.tree.deadline());
@@ -156,6 +184,7 @@ impl Source {
         // A new tree starts the clocks of its destinations.
         let again =
             if self.generation == generation { Time::NEVER } else { now + super::lag::PATIENCE };
+        due = due.min(self.first_call(now)).min(self.watch_log(now));
         Some(due.min(again).min(self.update_stats(env)))
     }
 

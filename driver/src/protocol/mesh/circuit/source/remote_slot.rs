@@ -18,6 +18,11 @@ impl RemoteSlot {
         Self { log, slot: None, shown: Progress::default(), stall: None }
     }
 
+    /// Takes over a slot that stands for subscribers which are expected at `from`.
+    pub fn adopt(&mut self, slot: Option<ReaderSlot>, Position(from): Position) {
+        (self.slot, self.shown) = (slot, Progress { joined: from, ..Progress::nobody_at(from) });
+    }
+
     pub fn show(&mut self, progress: Progress) {
         let Progress { consumed, joined, subscribers, missed, left, stall, .. } = progress;
         // Departures are recorded before the slot is removed, or a flush in between would find no

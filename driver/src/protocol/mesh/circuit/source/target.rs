@@ -5,6 +5,7 @@ use std::time::Duration;
 use termline_client::Reach;
 use termline_log::Departures;
 
+use super::topic::Member;
 use crate::protocol::Time;
 use crate::protocol::mesh::message::Cause;
 use crate::topology::NodeId;
@@ -46,13 +47,15 @@ pub(super) struct Target {
     pub cut_off_at: Option<Time>,
     /// Whether the operator has been told that its tag is unknown.
     pub warned: bool,
+    /// Present if the session is a topic's.
+    pub member: Option<Member>,
 }
 
 impl Target {
     pub fn new(node: NodeId, me: NodeId) -> Self {
         let (left, standing, cut_off_at, warned) = Default::default();
         let (stage, reach) = (Stage::Wanted, (Reach::Binding, me));
-        Self { node, stage, reach, left, standing, cut_off_at, warned }
+        Self { node, stage, reach, left, standing, cut_off_at, warned, member: None }
     }
 
     #[inline]
@@ -63,6 +66,13 @@ impl Target {
     #[inline]
     pub fn is_connected(&self) -> bool {
         self.is_joined() && self.cut_off_at.is_none()
+    }
+
+    /// Whether the destination is known not to hold the others of its lane needlessly.
+    #[inline]
+    pub fn can_share(&self) -> bool {
+        let Standing { known, expendable, .. } = self.standing;
+        self.member.map_or(known, |member| !expendable || (known && member.sheddable))
     }
 
     /// Whether the destination has subscribers that have yet to see the session's end.
