@@ -163,6 +163,10 @@ pub enum Error {
     /// A group refused a call, or has ended for this member.
     #[error(transparent)]
     Group(#[from] crate::group::GroupError),
+    /// A topic's name, pattern, encoding or schema is not valid, or a name is outside a publication's
+    /// pattern.
+    #[error(transparent)]
+    Topic(#[from] crate::TopicError),
 }
 
 /// Advice to append to `error` if it means that descriptors have run out. Otherwise the text is
@@ -305,6 +309,10 @@ pub enum OfferError {
     /// The session has used all 2^31 of its terms. Add a new publication.
     #[error("the session has reached its last position; add a new publication")]
     Exhausted,
+    /// The publication is on a pattern, and the message's topic has not been named with
+    /// [`Publication::to`](crate::Publication::to).
+    #[error("the publication is on a pattern; name the message's topic first, with `to`")]
+    NoTopic,
 }
 
 impl OfferError {
@@ -322,6 +330,7 @@ impl OfferError {
             Refusal::TooLong { limit } => Self::TooLong { limit },
             Refusal::Ended(reason) => Self::Ended(reason),
             Refusal::Exhausted => Self::Exhausted,
+            Refusal::NoTopic => Self::NoTopic,
         }
     }
 }

@@ -8,8 +8,8 @@
 //! use termline_client::Client;
 //!
 //! let client = Client::connect()?;
-//! let mut subscription = client.subscribe("ipc", 1)?;
-//! let mut publication = client.publish("ipc", 1)?;
+//! let mut subscription = client.subscribe_topic("greetings")?;
+//! let mut publication = client.publish_topic("greetings")?;
 //!
 //! publication.send(b"hello", Duration::from_secs(1))?;
 //! let message = subscription.recv(Duration::from_secs(1))?;
@@ -17,8 +17,9 @@
 //! # Ok::<(), termline_client::Error>(())
 //! ```
 //!
-//! With the [channel](Channel) `udp://HOST:PORT` on both sides, the same code works between hosts.
-//! On a mesh of drivers there are also two-way [`Circuit`]s and exactly-once [`DatagramSocket`]s.
+//! The same code works between the nodes of a mesh of drivers. [`Client::publish`] and
+//! [`Client::subscribe`] take any other [channel](Channel), such as `udp://HOST:PORT`.
+//! On a mesh there are also two-way [`Circuit`]s and exactly-once [`DatagramSocket`]s.
 //! A [`Caller`] and a [`Server`] do request and reply. With the cargo feature `serde`, the module
 //! `typed` sends Rust values over all of these. With the cargo feature `stats`, the module `stats`
 //! fetches the driver's statistics.
@@ -85,6 +86,7 @@ pub use patterns::replay::{Replay, ReplayOptions};
 pub use patterns::request::{
     Call, Caller, CallerOptions, Replied, Reply, Request, RequestError, Server,
 };
+pub use patterns::topic::{TopicInfo, TopicOptions};
 #[cfg(feature = "serde")]
 pub use patterns::typed;
 pub use stream::channel::{Channel, ChannelError};
@@ -103,6 +105,6 @@ pub use stream::subscription::{
 };
 pub use termline_log::archive::{ArchiveError, Damage, Durability, NameError, RecordingName};
 pub use termline_log::{
-    Claim, EndReason, Loss, LossCause, Message, Position, Sequence, SessionId, Stall, Start,
-    StreamId, catch_truncation,
+    Claim, Encoding, EndReason, Loss, LossCause, Message, Position, Schema, Sequence, SessionId,
+    Stall, Start, StreamId, TopicError, TopicPattern, catch_truncation,
 };

@@ -57,6 +57,7 @@ mod stall;
 mod sync;
 mod tap;
 mod terms;
+mod topic;
 mod trailer;
 mod views;
 mod wake;
@@ -84,6 +85,10 @@ pub use slots::{Departures, Missed, ReaderSlot, ReceiverCounts, ReceiverStatus, 
 pub use stall::{Stall, StallNotice};
 pub use tap::{Run, Tap};
 pub use terms::Tail;
+pub use topic::{
+    Declaration, Encoding, Feed, Forwarded, MAX_ENVELOPE, MAX_SCHEMA, MAX_TOPIC_NAME, Schema,
+    TopicError, TopicPattern, check_topic_name,
+};
 pub use trailer::{MAX_READERS, MAX_WRITERS};
 pub use views::{Frames, Queue, ReaderSlots, Receivers, RemoteSlots, Terms, WriterSlots};
 pub use writer::{Claim, Refusal, Repair, Streaming, Writer, WriterSlot};

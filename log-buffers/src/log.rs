@@ -126,6 +126,18 @@ impl Log {
         }
     }
 
+    /// How many messages of a retained topic the driver could not keep.
+    pub fn unretained(&self) -> u64 {
+        // Relaxed: the count rises before the keeper's ORDER(reader-position) passes the message.
+        self.trailer().counters.unretained.load(Relaxed)
+    }
+
+    /// Counts a message that the driver could not keep. Call this before releasing the message.
+    pub fn count_unretained(&self) {
+        // Relaxed: as in `unretained`.
+        self.trailer().counters.unretained.fetch_add(1, Relaxed);
+    }
+
     #[inline]
     pub(crate) fn trailer(&self) -> &Trailer {
         self.region.trailer()

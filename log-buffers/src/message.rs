@@ -2,9 +2,11 @@
 
 use std::fmt;
 use std::ops::Deref;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use crate::frame::{FIRST, LAST, WHOLE};
-use crate::{Position, Sequence, SessionId};
+use crate::topic::NO_TIME;
+use crate::{Declaration, Encoding, Position, Sequence, SessionId};
 
 /// One message, borrowed from the log or a buffer. It dereferences to its bytes.
 #[derive(Clone, Copy, Debug)]
@@ -14,6 +16,11 @@ pub struct Message<'a> {
     sequence: Sequence,
     session: SessionId,
     flags: u8,
+    retained: bool,
+    declaration: Option<&'a Declaration>,
+    /// The topic, or nothing if that is the declaration's one name.
+    name: &'a [u8],
+    sent: i64,
 }
 
 impl<'a> Message<'a> {
@@ -25,7 +32,23 @@ impl<'a> Message<'a> {
         position: Position,
         sequence: Sequence,
     ) -> Self {
-        Self { payload, position, sequence, session, flags: WHOLE }
+        let (flags, retained, declaration, name, sent) = (WHOLE, false, None, &[][..], NO_TIME);
+        Self { payload, position, sequence, session, flags, retained, declaration, name, sent }
+    }
+
+    /// The same message, as one of a topic's session.
+    #[doc(hidden)]
+    #[inline]
+    pub fn of_topic(self, declaration: Option<&'a Declaration>) -> Self {
+        Self { declaration, ..self }
+    }
+
+    /// The same message, with what an envelope says of it. An empty `name` stands for the
+    /// declaration's one name, and `sent` is in nanoseconds since 1970.
+    #[doc(hidden)]
+    #[inline]
+    pub fn named(self, name: &'a [u8], sent: Option<i64>, retained: bool) -> Self {
+        Self { name, sent: sent.unwrap_or(NO_TIME), retained, ..self }
     }
 
     #[inline]
@@ -55,6 +78,58 @@ impl<'a> Message<'a> {
     #[inline]
     pub fn sequence(&self) -> Sequence {
         self.sequence
+    }
+
+    /// The name of the message's topic, without a leading `/`. Other channels have none.
+    #[inline]
+    pub fn topic(&self) -> Option<&'a str> {
+        match self.name {
+            [] => Some(self.declaration?.pattern.as_str()),
+            name => std::str::from_utf8(name).ok(),
+        }
+    }
+
+    /// The bytes of [`topic`](Self::topic), or none.
+    #[doc(hidden)]
+    #[inline]
+    pub fn topic_bytes(&self) -> &'a [u8] {
+        match (self.name, self.declaration) {
+            ([], Some(declaration)) => declaration.pattern.as_str().as_bytes(),
+            (name, _) => name,
+        }
+    }
+
+    /// The encoding that the topic's publisher has declared, if any.
+    #[inline]
+    pub fn encoding(&self) -> Option<&'a Encoding> {
+        self.declaration?.encoding.as_ref()
+    }
+
+    /// When the message was sent, by its publisher's clock, if the publisher stamps its messages.
+    #[inline]
+    pub fn sent_at(&self) -> Option<SystemTime> {
+        let nanos = self.sent_nanos()?;
+        let span = Duration::from_nanos(nanos.unsigned_abs());
+        if nanos < 0 { UNIX_EPOCH.checked_sub(span) } else { UNIX_EPOCH.checked_add(span) }
+    }
+
+    /// [`sent_at`](Self::sent_at), in nanoseconds since 1970.
+    #[doc(hidden)]
+    #[inline]
+    pub fn sent_nanos(&self) -> Option<i64> {
+        (self.sent != NO_TIME).then_some(self.sent)
+    }
+
+    /// Whether this is a topic's retained value, which was published before the subscriber came.
+    #[inline]
+    pub fn is_retained(&self) -> bool {
+        self.retained
+    }
+
+    #[doc(hidden)]
+    #[inline]
+    pub fn declaration(&self) -> Option<&'a Declaration> {
+        self.declaration
     }
 
     /// Whether these bytes begin a message. Always true unless fragments were asked for.

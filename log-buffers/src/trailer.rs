@@ -105,6 +105,8 @@ pub(crate) struct Counters {
     pub dropped_before: AtomicU64,
     /// Images: messages with lower numbers may have been delivered from an earlier image.
     pub repeats_before: AtomicU64,
+    /// Retained topics: how many messages the driver could not keep.
+    pub unretained: AtomicU64,
 }
 
 #[repr(C)]
@@ -131,6 +133,9 @@ pub(crate) struct ReaderWords {
     pub intact_from: AtomicU64,
     /// How many receivers on another host have every message from before `intact_from` too.
     pub whole: AtomicU64,
+    /// Stamped topics: a recent message's age in nanoseconds when the reader took it, with the top bit
+    /// flipped, or 0. Written by the reader.
+    pub age: AtomicU64,
 }
 
 #[repr(C)]

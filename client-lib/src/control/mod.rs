@@ -8,6 +8,7 @@
 mod names;
 mod policy;
 mod queue;
+mod topic;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 pub use names::{
@@ -17,20 +18,26 @@ pub use names::{
 pub use policy::Policy;
 pub use queue::{QueueCommand, QueueFacts, QueueKey};
 use termline_log::{FORMAT_VERSION, JoinPoint, Position, ReaderSlot, Sequence, Start};
+pub use topic::{TopicCommand, TopicFacts, TopicJoin, WireSchema};
 
 use crate::{Error, Reason};
 
 /// The version of these messages. Adding a variant at the end of an enum does not change the
 /// version.
 pub const CONTROL_VERSION: u32 = 2;
+/// Counts the additions to [`Command`] since the first release, whose driver cuts off a client that
+/// sends one. See [`Command::REVISION`].
+pub const REVISION: u32 = 1;
 /// The name of the socket in the driver's directory.
 pub const SOCKET_NAME: &str = "driver.sock";
 /// The folder of the logs in the driver's directory.
 pub const LOG_FOLDER: &str = "logs";
 /// The length of a [`greeting`].
 pub const GREETING_LENGTH: usize = 16;
-/// The longest request.
+/// The longest request, apart from the schema in a [`TopicCommand::Publish`].
 pub const MAX_REQUEST: usize = 16 << 10;
+/// The longest request with a schema.
+pub const MAX_LONG_REQUEST: usize = MAX_REQUEST + termline_log::MAX_SCHEMA;
 /// The longest reply.
 pub const MAX_REPLY: usize = 64 << 20;
 
@@ -119,6 +126,14 @@ pub enum Command {
     /// holds it on behalf of `party`. The statistics name the service and the party in place of the
     /// driver. Not answered.
     ActFor { service: String, party: String },
+    /// A command about topics.
+    Topic(TopicCommand),
+}
+
+impl Command {
+    /// Answered by `Count` with the driver's [`REVISION`]. No publication has this number, so the first
+    /// release refuses it and stays connected.
+    pub const REVISION: Self = Self::Destinations { publication: 0 };
 }
 
 /// The wire form of [`Start`].
@@ -189,6 +204,12 @@ pub enum Answer {
     Sent(u8),
     /// A queue has been made or found.
     Queue(Box<QueueFacts>),
+    /// The number that was asked for.
+    Count(u64),
+    /// As `Session`, on a topic.
+    TopicSession(Joined, TopicJoin),
+    /// A list of topics.
+    Topics(Vec<TopicFacts>),
 }
 
 impl Answer {
@@ -230,13 +251,24 @@ pub struct Joined {
     /// Distinguishes an image's session from other sessions with the same id. It is 0 if the sender
     /// is Aeron.
     pub run: u64,
+    /// Set on a topic. It is sent beside this value, in [`Answer::TopicSession`].
+    #[borsh(skip)]
+    pub topic: Option<TopicJoin>,
 }
 
 impl Joined {
     /// A join at `point` of a session that is not resumed.
     pub fn new(log: u64, point: JoinPoint, source: String) -> Self {
         let point = (point.slot.0, point.position.0, point.sequence.0, point.exact);
-        Self { log, point, source, wanted: None, resumed: false, run: 0 }
+        Self { log, point, source, wanted: None, resumed: false, run: 0, topic: None }
+    }
+
+    /// The notice that tells a subscriber of this join.
+    pub fn into_answer(mut self) -> Answer {
+        match self.topic.take() {
+            Some(topic) => Answer::TopicSession(self, topic),
+            None => Answer::Session(self),
+        }
     }
 
     /// Where the subscription's reader attaches.

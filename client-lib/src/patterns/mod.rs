@@ -9,5 +9,6 @@ pub(crate) mod queue;
 pub(crate) mod recording;
 pub(crate) mod replay;
 pub(crate) mod request;
+pub(crate) mod topic;
 #[cfg(feature = "serde")]
 pub mod typed;

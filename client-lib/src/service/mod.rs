@@ -15,6 +15,7 @@ pub mod units {
 use std::time::Duration;
 
 pub use crate::error::shortage;
+pub use crate::patterns::topic::nearest as nearest_topic;
 pub use crate::stream::channel::{Address, ControlMode, FlowControl, Interface, Media, Options};
 pub use crate::stream::directory::{default_dir, find_planted, with_socket_path};
 pub use crate::stream::spin::Spinner;

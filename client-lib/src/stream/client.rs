@@ -161,7 +161,7 @@ impl Client {
     ) -> Result<Publication, Error> {
         let (client, channel) = (self.clone(), channel.as_ref().parse()?);
         let spec = Spec { client, channel, stream: stream.into(), options };
-        Publication::add(&self.connection(), spec)
+        Publication::add(&self.connection(), spec, None)
     }
 
     /// Adds a subscription to every session of a stream, present and future.
@@ -187,7 +187,13 @@ impl Client {
         stream: impl Into<StreamId>,
         options: SubscribeOptions,
     ) -> Result<Subscription, Error> {
-        let (client, channel) = (self.clone(), channel.as_ref().parse()?);
+        let (client, channel): (_, Channel) = (self.clone(), channel.as_ref().parse()?);
+        let options = options.latest(options.latest || channel.options().latest == Some(true));
+        let channel = match (options.latest, channel.topic()) {
+            (true, Some(_)) => channel.with_option("latest", true)?,
+            (true, None) => channel.with_option("tether", false)?,
+            (false, _) => channel,
+        };
         Subscription::add(Spec { client, channel, stream: stream.into(), options })
     }
 

@@ -4,9 +4,9 @@
 use std::io::{self, Read};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, sync_channel};
+use std::sync::{Arc, OnceLock};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
@@ -15,16 +15,18 @@ use rustix::io::retry_on_intr;
 use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType, socket_with};
 
 use super::directory;
-use crate::control::{self, Command, GREETING_LENGTH, Request};
+use crate::control::{self, Answer, Command, GREETING_LENGTH, Request, TopicCommand};
 use crate::stream::inbox::{Inbox, Response};
 use crate::stream::outbox::{self, Outbox};
-use crate::{ClientOptions, Error, Interrupter};
+use crate::{ClientOptions, Error, Interrupter, Reason};
 
 pub(crate) struct Connection {
     socket: Arc<UnixStream>,
     outbox: Outbox,
     next_id: AtomicU64,
     thread: Option<JoinHandle<()>>,
+    /// The driver's [`control::REVISION`], once it has been asked.
+    revision: OnceLock<u64>,
     pub inbox: Arc<Inbox>,
     pub timeout: Duration,
 }
@@ -58,7 +60,8 @@ impl Connection {
         });
         let thread = thread.map_err(|error| Error::io("start the client's thread", error))?;
         let (outbox, next_id) = (Outbox::new(Arc::clone(&socket), timeout), AtomicU64::new(1));
-        Ok(Self { socket, outbox, next_id, thread: Some(thread), inbox, timeout })
+        let (thread, revision) = (Some(thread), OnceLock::new());
+        Ok(Self { socket, outbox, next_id, thread, revision, inbox, timeout })
     }
 
     /// Whether the driver has gone, even if the background thread has yet to notice.
@@ -70,6 +73,24 @@ impl Connection {
     pub fn new_id(&self) -> u64 {
         // Relaxed: the numbers only have to differ.
         self.next_id.fetch_add(1, Relaxed)
+    }
+
+    /// Fails if the driver is of the first release, which does not have `feature`. Call this before
+    /// sending any later command.
+    pub fn require(self: &Arc<Self>, feature: &str) -> Result<(), Error> {
+        let revision = match self.revision.get() {
+            Some(&known) => known,
+            None => match self.request(self.new_id(), Command::REVISION) {
+                Ok((Answer::Count(revision), _)) => *self.revision.get_or_init(|| revision),
+                Ok(_) => return Err(Error::unexpected_answer("the question of its revision")),
+                Err(Error::Refused { reason: Reason::NotFound, .. }) => 0,
+                Err(error) => return Err(error),
+            },
+        };
+        if revision >= control::REVISION.into() {
+            return Ok(());
+        }
+        Err(Error::invalid(format!("the driver is too old for {feature}; upgrade it")))
     }
 
     /// Sends a command and waits for its answer.
@@ -86,8 +107,12 @@ impl Connection {
         let (sender, receiver) = sync_channel(1);
         self.inbox.expect(id, sender)?;
         let answer = PendingAnswer { connection: Arc::clone(self), id, receiver };
+        let limit = match command {
+            Command::Topic(TopicCommand::Publish { .. }) => control::MAX_LONG_REQUEST,
+            _ => control::MAX_REQUEST,
+        };
         let bytes = control::encode(&Request { id, command });
-        if bytes.len() > control::MAX_REQUEST {
+        if bytes.len() > limit {
             return Err(Error::Protocol(format!("a request of {} bytes is too long", bytes.len())));
         }
         self.outbox.check_not_stuck()?;

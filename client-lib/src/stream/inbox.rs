@@ -194,6 +194,12 @@ impl Inbox {
 
     fn dispatch(&self, Reply { id, answer }: Reply, bells: &mut Bells, socket: &UnixStream) {
         let mut open = |log: u64| self.open_log(log, bells.pop_front().flatten(), socket);
+        let answer = match answer {
+            Answer::TopicSession(joined, topic) => {
+                Answer::Session(Joined { topic: Some(topic), ..joined })
+            }
+            other => other,
+        };
         if let Answer::Session(joined) = answer {
             let notice = match open(joined.log) {
                 Ok(log) => Notification::Session(joined, log),

@@ -89,6 +89,7 @@ impl PublishOptions {
 pub struct SubscribeOptions {
     pub(crate) start: Start,
     pub(crate) fragments: bool,
+    pub(crate) latest: bool,
 }
 
 impl SubscribeOptions {
@@ -104,8 +105,16 @@ impl SubscribeOptions {
     }
 
     /// Whether to deliver long messages in fragments, as they arrive and without copying.
-    /// A first fragment voids any unfinished message of its session.
+    /// A first fragment voids any unfinished message of its session. The messages of a publication
+    /// that is stamped or on a pattern always come whole.
     pub fn fragments(self, fragments: bool) -> Self {
         Self { fragments, ..self }
+    }
+
+    /// Whether to give only the newest message of each session or, on a topic, of each name. Such a
+    /// subscription never holds a publisher back and reports no loss: it
+    /// [counts](crate::Subscription::skipped) what it skips. Its messages are always whole.
+    pub fn latest(self, latest: bool) -> Self {
+        Self { latest, ..self }
     }
 }

@@ -384,6 +384,7 @@ impl Conductor {
                 let timeout = Duration::from_millis(timeout_ms);
                 ports.send(cx, owner, handle(from), (&node, port), payload, timeout)?;
             }
+            Command::Topic(_) => return Err(Refusal::invalid("this driver has no topics")),
             Command::FindNode => answer = Some(Answer::Node(cx.node()?.name.clone())),
             Command::Trace { node } => {
                 let (token, to) = cx.node()?.await_outcome(owner, &node)?;

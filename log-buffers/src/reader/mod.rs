@@ -4,14 +4,20 @@
 //! droppable reader copies each frame, and keeps the copy only if the floor has not passed the
 //! frame meanwhile.
 
+mod latest;
 mod slow_path;
+mod topic;
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Release;
+
+use latest::Latest;
 
 use crate::frame::{HEADER_LENGTH, Head, LINE, SLACK, WHOLE, WIRE_ALIGNMENT};
 use crate::slots::Owner;
 use crate::{
-    EndReason, JoinError, JoinPoint, Log, LogKind, Loss, Message, Position, ReaderSlot, Sequence,
+    Declaration, EndReason, JoinError, JoinPoint, Log, LogKind, Loss, Message, Position,
+    ReaderSlot, Sequence, TopicPattern,
 };
 
 /// What a reader found next.
@@ -35,8 +41,9 @@ enum Found {
         sequence: u64,
         flags: u8,
     },
-    /// The contents of [`Reader::buffer`].
+    /// A part of [`Reader::buffer`].
     InBuffer {
+        part: (usize, usize),
         position: u64,
         sequence: u64,
         flags: u8,
@@ -80,6 +87,15 @@ pub struct Reader {
     buffer: Vec<u8>,
     current: Option<Found>,
     finished: bool,
+    declaration: Option<Arc<Declaration>>,
+    /// Whether each message starts with an envelope.
+    enveloped: bool,
+    /// The names to deliver, if the log may have others.
+    filter: Option<TopicPattern>,
+    /// Whether the message in [`Reader::partial`] is of another name, and so is not copied.
+    unwanted: bool,
+    /// Set if only the newest messages are delivered.
+    latest: Option<Box<Latest>>,
 }
 
 impl Reader {
@@ -123,6 +139,11 @@ impl Reader {
             buffer: Vec::new(),
             current: None,
             finished: false,
+            declaration: None,
+            enveloped: false,
+            filter: None,
+            unwanted: false,
+            latest: None,
         })
     }
 
@@ -192,13 +213,19 @@ impl Reader {
     #[inline]
     pub fn poll_held(&mut self, limit: usize, mut handler: impl FnMut(Item<'_>)) -> usize {
         self.current = None;
+        if self.enveloped {
+            return self.poll_enveloped(limit, handler);
+        }
         let mut count = 0;
         while count < limit {
             if let Some((head, found)) = self.next_plain() {
                 handler(self.view(found));
                 count += 1;
                 if count < limit {
-                    count += self.poll_repeats(head, limit - count, &mut handler);
+                    count += self.poll_repeats(head, limit - count, |message, _| {
+                        handler(Item::Message(message));
+                        true
+                    });
                 }
             } else if let Some(found) = self.next_slowly() {
                 handler(self.view(found));
@@ -210,14 +237,16 @@ impl Reader {
         count
     }
 
-    /// Delivers up to `limit` messages of the same length as the plain message just taken.
+    /// Passes up to `limit` messages of the same length as the plain message just taken to `each`,
+    /// with the filter, until `each` returns false. Returns how many there were.
     #[inline(always)]
     fn poll_repeats(
         &mut self,
         head: Head,
         limit: usize,
-        handler: &mut impl FnMut(Item<'_>),
+        mut each: impl FnMut(Message<'_>, Option<&TopicPattern>) -> bool,
     ) -> usize {
+        let (declaration, filter) = (self.declaration.as_deref(), self.filter.as_ref());
         let Self { log, position, expected, stride, .. } = self;
         let (session, length, stride) =
             (log.params().session, head.length() - HEADER_LENGTH, *stride);
@@ -238,8 +267,7 @@ impl Reader {
             // SAFETY: as in `view`.
             let payload = unsafe { log.region.slice(at + HEADER_LENGTH as u64, length) };
             let message = Message::new(payload, session, Position(at), Sequence(sequence));
-            handler(Item::Message(message));
-            true
+            each(message.of_topic(declaration), filter)
         });
         count
     }
@@ -247,7 +275,7 @@ impl Reader {
     /// Moves to the next item, if there is one. [`Reader::current`] then returns the item.
     #[inline]
     pub fn advance(&mut self) -> bool {
-        self.current = self.next_plain().map(|(_, found)| found).or_else(|| self.next_slowly());
+        self.current = if self.enveloped { self.next_wanted() } else { self.next() };
         self.release();
         self.current.is_some()
     }
@@ -255,7 +283,13 @@ impl Reader {
     /// The item that [`Reader::advance`] last found.
     #[inline]
     pub fn current(&self) -> Option<Item<'_>> {
-        self.current.map(|found| self.view(found))
+        let item = self.view(self.current?);
+        if self.enveloped { topic::open(item) } else { Some(item) }
+    }
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<Found> {
+        self.next_plain().map(|(_, found)| found).or_else(|| self.next_slowly())
     }
 
     /// Tells writers how far this reader has come.
@@ -305,14 +339,14 @@ impl Reader {
                     unsafe { self.log.region.slice(position + HEADER_LENGTH as u64, length) };
                 (payload, position, sequence, flags)
             }
-            Found::InBuffer { position, sequence, flags } => {
-                (&self.buffer[..], position, sequence, flags)
+            Found::InBuffer { part: (start, end), position, sequence, flags } => {
+                (&self.buffer[start..end], position, sequence, flags)
             }
             Found::Loss(loss) => return Item::Loss(loss),
             Found::End(reason) => return Item::End(reason),
         };
         let session = self.log.params().session;
         let message = Message::new(payload, session, Position(position), Sequence(sequence));
-        Item::Message(message.with_flags(flags))
+        Item::Message(message.with_flags(flags).of_topic(self.declaration.as_deref()))
     }
 }

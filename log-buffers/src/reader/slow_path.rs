@@ -17,7 +17,7 @@ impl Reader {
         {
             return None;
         }
-        let found = self.search();
+        let found = if self.latest.is_some() { self.next_latest() } else { self.search() };
         if self.lost.is_some() || matches!(found, Some(Found::Loss(_))) {
             self.note_loss();
         }
@@ -68,9 +68,7 @@ impl Reader {
             if !self.was_overtaken() {
                 let Some((head, sequence, end)) = frame else { return self.at_tail(ended, tail) };
                 if !head.fits(self.log.frames().room_at(position)) {
-                    // The publishers must not continue as if this reader were still taking the log.
-                    self.log.end(EndReason::Corrupt);
-                    return self.finish(EndReason::Corrupt);
+                    return self.end_as_corrupt();
                 }
                 if let Some(found) = self.take(head, sequence, end) {
                     return Some(found);
@@ -107,6 +105,7 @@ impl Reader {
                 self.expected = sequence;
                 self.partial = Some((position, sequence));
                 self.buffer.clear();
+                self.unwanted = flags != WHOLE && self.begins_unwanted(head);
             }
         }
         let Some((start, _)) = self.partial.filter(|&(_, wanted)| wanted == sequence) else {
@@ -127,7 +126,7 @@ impl Reader {
         let length = head.length() - HEADER_LENGTH;
         let alone = self.fragments || flags == WHOLE;
         let lent = alone && !self.droppable;
-        if !lent && !self.copy(length, end, alone) {
+        if !lent && !self.unwanted && !self.copy(length, end, alone) {
             return None;
         }
         self.position = end;
@@ -135,11 +134,13 @@ impl Reader {
             self.partial = None;
             self.expected = sequence.wrapping_add(1);
         }
+        let part = (0, self.buffer.len());
         match (lent, alone) {
+            _ if self.unwanted => None,
             (true, _) => Some(Found::InLog { position, length, sequence, flags }),
-            (false, true) => Some(Found::InBuffer { position, sequence, flags }),
+            (false, true) => Some(Found::InBuffer { part, position, sequence, flags }),
             _ if flags & LAST == 0 => None,
-            _ => Some(Found::InBuffer { position: start, sequence, flags: WHOLE }),
+            _ => Some(Found::InBuffer { part, position: start, sequence, flags: WHOLE }),
         }
     }
 
@@ -169,12 +170,7 @@ impl Reader {
         if !self.droppable {
             return false;
         }
-        // ORDER(floor): if any byte read was newer than the frame, the floor read below is newer
-        // too. In a shared log, that byte's writer may differ from the writer that raised the floor
-        // and fenced. Only sequentially consistent fences order accesses through a third thread.
-        let params = self.log.params();
-        fence(if params.kind == LogKind::Shared { SeqCst } else { Acquire });
-        let floor = self.log.floor().0.min(params.max_position()) & !(LINE as u64 - 1);
+        let (params, floor) = (self.log.params(), self.floor_after_reading());
         if floor <= self.position {
             return false;
         }
@@ -183,6 +179,16 @@ impl Reader {
         self.lose(self.position, rejoin);
         self.position = rejoin;
         true
+    }
+
+    /// The position below which the bytes that were just read may have been overwritten.
+    pub(super) fn floor_after_reading(&self) -> u64 {
+        // ORDER(floor): if any byte read was newer than the frame, the floor read below is newer
+        // too. In a shared log, that byte's writer may differ from the writer that raised the floor
+        // and fenced. Only sequentially consistent fences order accesses through a third thread.
+        let params = self.log.params();
+        fence(if params.kind == LogKind::Shared { SeqCst } else { Acquire });
+        self.log.floor().0.min(params.max_position()) & !(LINE as u64 - 1)
     }
 
     /// Counts `start..end` as lost, together with any message in progress.
@@ -222,7 +228,7 @@ impl Reader {
         self.finish(ended?)
     }
 
-    fn finish(&mut self, reason: EndReason) -> Option<Found> {
+    pub(super) fn finish(&mut self, reason: EndReason) -> Option<Found> {
         self.finished = true;
         Some(Found::End(reason))
     }

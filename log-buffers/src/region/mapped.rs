@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use memmap2::{Advice, MmapOptions, MmapRaw};
 
+use super::copy;
 use super::truncation::Registration;
 use crate::LogParams;
 use crate::frame::{HEADER_LENGTH, LINE};
@@ -188,6 +189,24 @@ impl Region {
     /// Appends to `out` bytes that a writer may be overwriting. `position` is a multiple of 8. The
     /// caller must check afterwards that the floor has not passed the bytes.
     pub fn snapshot(&self, position: u64, length: usize, out: &mut Vec<u8>) {
+        #[cfg(target_arch = "x86_64")]
+        if length >= LONG_SNAPSHOT {
+            let from = self.run(position, length);
+            out.reserve(length);
+            // SAFETY: `run` has checked the source, and `reserve` has made room, all of which the
+            // instruction fills. It acts as relaxed atomic loads of each byte, so a concurrent
+            // writer is no data race. The ABI keeps the direction flag clear.
+            unsafe {
+                std::arch::asm!(
+                    "rep movsb",
+                    inout("rsi") from => _,
+                    inout("rdi") out.as_mut_ptr().add(out.len()) => _,
+                    inout("rcx") length => _,
+                    options(nostack, preserves_flags),
+                );
+                return out.set_len(out.len() + length);
+            }
+        }
         let start = out.len();
         out.resize(start + length.next_multiple_of(8), 0);
         for (chunk, at) in out[start..].chunks_exact_mut(8).zip((position..).step_by(8)) {
@@ -198,6 +217,10 @@ impl Region {
     }
 }
 
+/// From this length on, one instruction copies faster than a loop, above all in a debug build.
+#[cfg(target_arch = "x86_64")]
+const LONG_SNAPSHOT: usize = 128;
+
 #[inline(always)]
 fn prefetch_to_write(_line: *const u8) {
     // The intrinsic gives this instruction only if the whole program is built for a newer processor.
@@ -206,22 +229,4 @@ fn prefetch_to_write(_line: *const u8) {
     unsafe {
         std::arch::asm!("prefetchw [{}]", in(reg) _line, options(nostack, readonly, preserves_flags));
     }
-}
-
-/// Copies short payloads inline, where a call to `memcpy` would cost more than the copy.
-#[inline(always)]
-fn copy(to: &mut [u8], from: &[u8]) {
-    match from.len() {
-        16..=32 => copy_ends::<16>(to, from),
-        8..16 => copy_ends::<8>(to, from),
-        _ => to.copy_from_slice(from),
-    }
-}
-
-/// Copies from `N` to twice `N` bytes with two moves, which may overlap.
-#[inline(always)]
-fn copy_ends<const N: usize>(to: &mut [u8], from: &[u8]) {
-    let last = from.len() - N;
-    to[..N].copy_from_slice(&from[..N]);
-    to[last..][..N].copy_from_slice(&from[last..]);
 }

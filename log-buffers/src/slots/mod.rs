@@ -162,6 +162,8 @@ impl<'a> ReaderSlots<'a> {
                     words.wake_at.store(u64::MAX, Relaxed);
                     words.intact_from.store(0, Relaxed);
                     words.whole.store(0, Relaxed);
+                    #[cfg(not(loom))]
+                    words.age.store(0, Relaxed);
                     words.leave_to(Owner::Taken);
                     return Ok(ReaderSlot(slot as u8));
                 }
@@ -265,6 +267,19 @@ impl<'a> ReaderSlots<'a> {
         // ORDER(receivers). The update cannot fail, because `recount` always returns a value.
         let _ = self.trailer().signals.status.fetch_update(AcqRel, Acquire, recount);
         self.log.ring();
+    }
+
+    /// The age, in nanoseconds, of a stamped message that the slot's reader took lately. It is negative
+    /// if the publisher's clock is ahead.
+    pub fn age(self, slot: ReaderSlot) -> Option<i64> {
+        // Relaxed: the value is only reported.
+        let word = self.words(slot).age.load(Relaxed);
+        (word != 0).then_some(word as i64 ^ i64::MIN)
+    }
+
+    pub(crate) fn set_age(self, slot: ReaderSlot, age: i64) {
+        // Relaxed: as in `age`.
+        self.words(slot).age.store((age ^ i64::MIN) as u64, Relaxed);
     }
 
     /// The role and position of a slot that is in use.

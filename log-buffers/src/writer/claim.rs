@@ -16,6 +16,8 @@ use crate::frame::{HEADER_LENGTH, WHOLE};
 pub struct Claim<'a> {
     writer: &'a mut Writer,
     reserved: Reservation,
+    /// The length of the envelope, and of the message after it.
+    envelope: usize,
     length: usize,
 }
 
@@ -37,8 +39,9 @@ impl Writer {
     /// See [`Refusal`].
     #[inline(always)]
     pub fn reserve_claim(&mut self, length: usize) -> Result<(), Refusal> {
+        let length = length.saturating_add(self.seal_envelope()?);
         if length > self.max_payload {
-            return Err(Refusal::TooLong { limit: self.max_payload });
+            return Err(Refusal::TooLong { limit: self.max_claim() });
         }
         let span = self.frame_span(length);
         let reserved = self.reserve(span, 1)?;
@@ -57,10 +60,12 @@ impl Writer {
     /// Unless [`Writer::reserve_claim`] has just succeeded for this length.
     #[inline]
     pub fn take_claim(&mut self, length: usize) -> Claim<'_> {
+        let envelope = self.envelope().len();
+        let whole = length.saturating_add(envelope);
         let fits =
-            |&(_, span): &(_, usize)| length <= self.max_payload && span == self.frame_span(length);
+            |&(_, span): &(_, usize)| whole <= self.max_payload && span == self.frame_span(whole);
         let (reserved, _) = self.open_claim.filter(fits).expect("a claim was reserved");
-        Claim { writer: self, reserved, length }
+        Claim { writer: self, reserved, envelope, length }
     }
 }
 
@@ -74,14 +79,22 @@ impl Claim<'_> {
     #[inline(always)]
     pub fn commit(self) -> Sequence {
         self.writer.open_claim = None;
-        let end = self.writer.commit(self.reserved, WHOLE, self.length, || {});
+        if self.envelope > 0 {
+            // The time of sending is now, rather than when the claim was made.
+            self.writer.envelope.iter_mut().for_each(|envelope| envelope.stamp());
+            let at = self.reserved.position + HEADER_LENGTH as u64;
+            // SAFETY: the claim is not committed yet, and starts with room for this envelope, whose
+            // length cannot change while the writer is borrowed.
+            unsafe { self.writer.log.region.write(at, self.writer.envelope()) };
+        }
+        let end = self.writer.commit(self.reserved, WHOLE, self.envelope + self.length, || {});
         self.writer.finish(end, self.reserved.sequence.wrapping_add(1));
         self.sequence()
     }
 
     #[inline]
     fn payload_position(&self) -> u64 {
-        self.reserved.position + HEADER_LENGTH as u64
+        self.reserved.position + (HEADER_LENGTH + self.envelope) as u64
     }
 }
 

@@ -13,7 +13,7 @@ pub(super) const MIN_FRAME_HINT: usize = 256;
 impl Writer {
     /// The longest message that [`Writer::claim`] takes: one frame.
     pub fn max_claim(&self) -> usize {
-        self.max_payload
+        self.max_payload.saturating_sub(self.envelope().len())
     }
 
     /// The longest message that an offer takes just now.
@@ -21,12 +21,13 @@ impl Writer {
         let (span, frame) = (self.max_span(), self.frame_span(self.max_payload));
         let whole = span / frame * self.max_payload;
         let last = (span % frame).saturating_sub(HEADER_LENGTH);
-        (whole + last).min(self.message_limit())
+        (whole + last).min(self.message_limit()).saturating_sub(self.envelope().len())
     }
 
     /// The longest message that can be appended just now, using [`Writer::stream`] if necessary.
     pub fn max_message(&self) -> usize {
-        if self.is_shared() { self.max_offer() } else { self.message_limit() }
+        let streamed = self.message_limit().saturating_sub(self.envelope().len());
+        if self.is_shared() { self.max_offer() } else { streamed }
     }
 
     /// The longest payload of a frame under [`Log::set_frame_hint`](crate::Log::set_frame_hint).

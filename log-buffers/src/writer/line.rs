@@ -26,6 +26,7 @@ impl Writer {
             }
             if self.is_shared()
                 && !self.term_was_full
+                && self.envelope.is_none()
                 && payload.len() <= self.max_payload
                 && let Some(reserved) = self.try_claim(LINE, 1)
             {

@@ -13,6 +13,7 @@ mod repair;
 mod shared;
 mod slot;
 mod stream;
+mod topic;
 
 use std::ops::Range;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
@@ -26,6 +27,7 @@ pub use stream::Streaming;
 
 use crate::commit::{Site, Stamp, commit_padding};
 use crate::frame::{DATA, FIRST, HEADER_LENGTH, Head, LAST, LINE, WHOLE, align};
+use crate::topic::EnvelopeBuffer;
 use crate::trailer::WriterWords;
 use crate::wake::Notifier;
 use crate::{EndReason, JoinError, Log, LogKind, MAX_WRITERS, Position, Sequence};
@@ -55,6 +57,8 @@ pub enum Refusal {
     Ended(EndReason),
     /// The session has used its last term.
     Exhausted,
+    /// The log takes many topics, and the message's has not been named.
+    NoTopic,
 }
 
 /// Space that a writer owns and must fill.
@@ -93,6 +97,8 @@ pub struct Writer {
     /// A zero-copy claim that has been neither committed nor padded, and its span.
     open_claim: Option<(Reservation, usize)>,
     notifier: Notifier,
+    /// What goes in front of each message, in a log that has envelopes.
+    envelope: Option<Box<EnvelopeBuffer>>,
 }
 
 impl Writer {
@@ -125,6 +131,7 @@ impl Writer {
             written: 0,
             open_claim: None,
             notifier: Notifier::new(),
+            envelope: None,
             log,
         };
         let frame = params.max_frame.min(writer.max_span());
@@ -151,6 +158,9 @@ impl Writer {
 
     #[inline(never)]
     fn offer_any(&mut self, payload: &[u8]) -> Result<Sequence, Refusal> {
+        if self.envelope.is_some() {
+            return self.offer_enveloped(payload);
+        }
         if payload.len() > self.short_payload && payload.len() > self.hinted_payload() {
             return self.offer_vectored(&[payload]);
         }
@@ -172,9 +182,9 @@ impl Writer {
     /// # Errors
     /// See [`Refusal`].
     pub fn offer_vectored(&mut self, parts: &[&[u8]]) -> Result<Sequence, Refusal> {
-        let mut source = Gather::new(parts);
+        let mut source = Gather::new(self.seal_envelope()?, parts);
         let length = source.remaining();
-        if length > self.max_payload && length > self.max_offer() {
+        if length > self.max_payload && length > self.max_offer() + self.envelope().len() {
             return Err(Refusal::TooLong { limit: self.max_offer() });
         }
         let (most, span) = self.split(length);
@@ -202,8 +212,8 @@ impl Writer {
     ) -> Result<(Sequence, usize), Refusal> {
         // A short batch leaves little padding if it does not fit the rest of the term.
         let (budget, most) = (self.log.params().term_length / 16, self.hinted_payload());
-        let (mut span, mut count) = (0, 0);
-        for length in messages.iter().map(|message| message.as_ref().len()) {
+        let (mut span, mut count, extra) = (0, 0, self.seal_envelope()?);
+        for length in messages.iter().map(|message| extra + message.as_ref().len()) {
             if length > most || span + self.frame_span(length) > budget {
                 break;
             }
@@ -222,9 +232,13 @@ impl Writer {
             let left = (end - next.position) as usize;
             self.open_claim = Some((next, left));
             let payload = message.as_ref();
-            let fits = payload.len() <= self.max_payload && self.frame_span(payload.len()) <= left;
+            let length = extra + payload.len();
+            let fits = length <= self.max_payload && self.frame_span(length) <= left;
             assert!(fits, "a message grew while it was offered");
-            let position = self.write_message(next, payload);
+            let position = match extra {
+                0 => self.write_message(next, payload),
+                _ => self.write_enveloped(next, payload),
+            };
             next = Reservation { position, sequence: next.sequence.wrapping_add(1) };
             (self.written, self.sequence) = (position, next.sequence);
         }
@@ -342,7 +356,7 @@ impl Writer {
     fn write_fragment(&self, at: Reservation, source: &mut Gather, most: usize, first: u8) -> u64 {
         let length = source.remaining().min(most);
         let mut to = at.position + HEADER_LENGTH as u64;
-        source.take(length, |bytes| {
+        source.take(self.envelope(), length, |bytes| {
             // SAFETY: the caller reserved a frame of `length` here, and it is not committed yet.
             unsafe { self.log.region.write(to, bytes) };
             to += bytes.len() as u64;

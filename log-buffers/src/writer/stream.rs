@@ -23,8 +23,8 @@ impl Writer {
     /// # Errors
     /// When the message is longer than [`Writer::max_message`], or the log is shared.
     pub fn stream<'a>(&'a mut self, parts: &'a [&'a [u8]]) -> Result<Streaming<'a>, Refusal> {
-        let source = Gather::new(parts);
-        if self.is_shared() || source.remaining() > self.max_message() {
+        let source = Gather::new(self.seal_envelope()?, parts);
+        if self.is_shared() || source.remaining() > self.message_limit() {
             return Err(Refusal::TooLong { limit: self.max_message() });
         }
         Ok(Streaming { writer: self, source, first: FIRST })

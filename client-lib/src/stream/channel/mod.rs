@@ -9,6 +9,7 @@ use std::str::FromStr;
 
 pub(crate) use options::MIN_TIMEOUT;
 pub use options::{ControlMode, FlowControl, Options};
+use termline_log::{Declaration, TopicError, TopicPattern};
 pub use values::{Address, Interface};
 
 /// The longest channel string, as in Aeron.
@@ -18,6 +19,7 @@ const MAX_LENGTH: usize = 4095;
 ///
 /// | Form | Meaning |
 /// |---|---|
+/// | `topic:NAME`, `topic:PATTERN` | a [topic](crate::TopicPattern), on this host or anywhere in the mesh. The stream is ignored |
 /// | `ipc`, `aeron:ipc` | shared memory on this host |
 /// | `udp://HOST:PORT`, `aeron:udp?endpoint=HOST:PORT` | UDP; the address is the receiver's |
 /// | `relay://NODE`, `relay://NODE,NODE` | through the mesh; the nodes are the receivers' |
@@ -49,6 +51,8 @@ pub enum Media {
     Spy,
     /// Circuits through a mesh.
     Relay,
+    /// A topic: shared memory, and circuits to the nodes that want it.
+    Topic,
 }
 
 /// What is wrong with a channel string.
@@ -73,6 +77,34 @@ impl Channel {
     #[doc(hidden)]
     pub fn options(&self) -> &Options {
         &self.options
+    }
+
+    /// The name or pattern of a `topic:` channel.
+    pub fn topic(&self) -> Option<&TopicPattern> {
+        self.options.topic.as_ref()
+    }
+
+    /// What a publication on this channel declares, apart from a schema, if this is a topic.
+    #[doc(hidden)]
+    pub fn declaration(&self) -> Option<Declaration> {
+        let Options { encoding, stamp, retain, .. } = &*self.options;
+        Some(Declaration {
+            encoding: encoding.clone(),
+            stamped: *stamp == Some(true),
+            retained: *retain == Some(true),
+            ..Declaration::new(self.topic()?.clone())
+        })
+    }
+
+    /// The same channel with one more option, unless it has that already.
+    #[doc(hidden)]
+    pub fn with_option(&self, key: &str, value: impl fmt::Display) -> Result<Self, ChannelError> {
+        let (pair, query) = (format!("{key}={value}"), self.text.split_once('?'));
+        match query {
+            None => format!("{}?{pair}", self.text).parse(),
+            Some((_, query)) if query.split(['&', '|']).any(|it| it == pair) => Ok(self.clone()),
+            Some(_) => format!("{}&{pair}", self.text).parse(),
+        }
     }
 
     /// The same channel, with the port of `bound` in place of an endpoint's port 0.
@@ -122,9 +154,14 @@ fn parse(text: &str) -> Result<(Media, Options), String> {
             options.nodes = values::nodes(&base["relay://".len()..])?;
             Media::Relay
         }
+        _ if base.starts_with("topic:") => {
+            let pattern = base["topic:".len()..].parse();
+            options.topic = Some(pattern.map_err(|error: TopicError| error.problem().to_owned())?);
+            Media::Topic
+        }
         _ => {
             let address = base.strip_prefix("udp://").ok_or(
-                "it must be ipc, udp://HOST:PORT, relay://NODE, aeron:ipc or aeron:udp?endpoint=HOST:PORT",
+                "it must be ipc, udp://HOST:PORT, relay://NODE, topic:NAME, aeron:ipc or aeron:udp?endpoint=HOST:PORT",
             )?;
             options.endpoint = Some(address.parse()?);
             Media::Udp
@@ -266,6 +303,13 @@ mod tests {
             ("relay://a?ttl=1", "only to UDP"),
             ("udp://h:1?timeout=1s", "only to relay"),
             ("aeron-spy:relay://a", "only a UDP channel"),
+            ("topic:a//b", "empty part"),
+            ("topic:a*", "whole part"),
+            ("topic:a?ttl=1", "only to UDP"),
+            ("topic:a?session-id=1", "not to a topic"),
+            ("topic:a?encoding=a b", "ASCII letters"),
+            ("topic:a?latest=true&tether=true", "never holds"),
+            ("ipc?retain=true", "only to topic"),
             ("ipc?alias=\u{1b}[2J", "control character"),
         ] {
             let error = text.parse::<Channel>().unwrap_err().to_string();

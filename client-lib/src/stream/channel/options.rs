@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use termline_log::{MAX_MESSAGE_LIMIT, MAX_TERM_LENGTH};
+use termline_log::{Encoding, MAX_MESSAGE_LIMIT, MAX_TERM_LENGTH, TopicPattern};
 
 use super::Media;
 use super::values::{Address, Interface, boolean, duration, number, size};
@@ -46,6 +46,10 @@ const UDP: &[&str] = &[
 ];
 /// Options of relay channels.
 const RELAY: &[&str] = &["fc", "gtag", "rcv-wnd", "timeout"];
+/// Options of topics.
+const TOPIC: &[&str] = &["encoding", "latest", "retain", "stamp", "timeout"];
+/// The options of every other channel that choose a session's ids. A topic's are the driver's.
+const IDS: &[&str] = &["init-term-id", "session-id", "term-id", "term-offset"];
 /// The UDP options that say where messages go.
 pub(super) const ADDRESSING: &[&str] = &["control", "control-mode", "endpoint"];
 /// Aeron's options that change a channel's meaning, and that Termline lacks.
@@ -76,6 +80,7 @@ pub struct Options {
     pub align: Option<usize>,
     pub control: Option<Address>,
     pub control_mode: Option<ControlMode>,
+    pub encoding: Option<Encoding>,
     pub endpoint: Option<Address>,
     pub eos: Option<bool>,
     pub fc: Option<FlowControl>,
@@ -85,6 +90,7 @@ pub struct Options {
     pub ignored: Vec<String>,
     pub init_term_id: Option<i32>,
     pub interface: Option<Interface>,
+    pub latest: Option<bool>,
     pub linger: Option<Duration>,
     pub max_message: Option<usize>,
     pub mtu: Option<usize>,
@@ -94,15 +100,19 @@ pub struct Options {
     pub rcv_wnd: Option<usize>,
     pub rejoin: Option<bool>,
     pub reliable: Option<bool>,
+    pub retain: Option<bool>,
     pub session_id: Option<i32>,
     pub so_rcvbuf: Option<usize>,
     pub so_sndbuf: Option<usize>,
     pub ssc: Option<bool>,
+    pub stamp: Option<bool>,
     pub term_id: Option<i32>,
     pub term_length: Option<usize>,
     pub term_offset: Option<usize>,
     pub tether: Option<bool>,
     pub timeout: Option<Duration>,
+    /// The name or pattern of a topic.
+    pub topic: Option<TopicPattern>,
     pub ttl: Option<u8>,
 }
 
@@ -136,7 +146,7 @@ impl Options {
         if LACKING.contains(&key) {
             return Err(format!("{key} is an Aeron option that Termline does not have; remove it"));
         }
-        let all = || COMMON.iter().chain(UDP).chain(RELAY).chain(TUNING);
+        let all = || COMMON.iter().chain(UDP).chain(RELAY).chain(TOPIC).chain(TUNING);
         if !all().any(|known| *known == key) {
             let distance = |known: &&&str| strsim::damerau_levenshtein(&key.to_lowercase(), known);
             let nearest = all().min_by_key(distance).unwrap_or(&"");
@@ -145,9 +155,17 @@ impl Options {
         let own = match media {
             Media::Ipc | Media::Udp | Media::Spy => UDP,
             Media::Relay => RELAY,
+            Media::Topic if IDS.contains(&key) => {
+                return Err(format!("{key} applies to other channels, not to a topic; remove it"));
+            }
+            Media::Topic => TOPIC,
         };
         if !COMMON.contains(&key) && !own.contains(&key) && !TUNING.contains(&key) {
-            let kind = if UDP.contains(&key) { "UDP" } else { "relay" };
+            let kind = match key {
+                "timeout" => "relay and topic",
+                _ if UDP.contains(&key) => "UDP",
+                _ => "topic",
+            };
             return Err(format!("{key} applies only to {kind} channels; remove it"));
         }
         if value.is_empty() {
@@ -177,6 +195,9 @@ impl Options {
             }
             "control" => self.control = Some(value.parse()?),
             "control-mode" => self.control_mode = Some(control_mode(value)?),
+            "encoding" => {
+                self.encoding = Some(Encoding::new(value).map_err(|it| it.problem().to_owned())?)
+            }
             "endpoint" => self.endpoint = Some(value.parse()?),
             "eos" => self.eos = Some(boolean(value)?),
             "fc" => self.fc = Some(flow_control(value, &mut self.ignored)?),
@@ -184,6 +205,7 @@ impl Options {
             "gtag" => self.gtag = Some(number(value)?),
             "init-term-id" => self.init_term_id = Some(number(value)?),
             "interface" => self.interface = Some(value.parse()?),
+            "latest" => self.latest = Some(boolean(value)?),
             "linger" => self.linger = Some(duration(value)?),
             "max-message" => {
                 let valid = |bytes| (1..=MAX_MESSAGE_LIMIT).contains(&bytes);
@@ -201,11 +223,13 @@ impl Options {
             "rcv-wnd" => self.rcv_wnd = size_that(|bytes| bytes >= 64, "at least 64")?,
             "rejoin" => self.rejoin = Some(boolean(value)?),
             "reliable" => self.reliable = Some(boolean(value)?),
+            "retain" => self.retain = Some(boolean(value)?),
             "session-id" => self.session_id = Some(number(value)?),
             "so-rcvbuf" => self.so_rcvbuf = Some(size(value)?),
             "so-sndbuf" => self.so_sndbuf = Some(size(value)?),
             "sparse" => _ = boolean(value)?,
             "ssc" => self.ssc = Some(boolean(value)?),
+            "stamp" => self.stamp = Some(boolean(value)?),
             "term-id" => self.term_id = Some(number(value)?),
             "term-length" => {
                 let valid = |length: usize| {
@@ -231,6 +255,11 @@ impl Options {
         Ok(())
     }
 
+    /// Whether a subscriber holds its publishers back rather than be overtaken.
+    pub fn is_tethered(&self) -> bool {
+        self.tether != Some(false) && self.latest != Some(true)
+    }
+
     /// Checks the rules that involve more than one option.
     pub(super) fn check(&self, media: Media) -> Result<(), &'static str> {
         match (self.init_term_id, self.term_id, self.term_offset) {
@@ -246,6 +275,9 @@ impl Options {
         }
         if self.control_mode == Some(ControlMode::Dynamic) && self.control.is_none() {
             return Err("control-mode=dynamic needs control=HOST:PORT");
+        }
+        if self.latest == Some(true) && self.tether == Some(true) {
+            return Err("a subscriber of the latest message never holds back; remove tether=true");
         }
         let addressed = self.endpoint.is_some() || self.control.is_some();
         if media == Media::Udp && !addressed && self.control_mode.is_none() {

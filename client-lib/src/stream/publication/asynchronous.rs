@@ -38,6 +38,15 @@ impl AsyncPublication {
         Ok(Self { wakeups: Wakeups::new(&inner.forwarder.watch.selector)?, inner })
     }
 
+    /// As [`Publication::to`].
+    ///
+    /// # Errors
+    /// As for [`Publication::to`].
+    pub fn to(&mut self, name: &str) -> Result<&mut Self, Error> {
+        self.inner.to(name)?;
+        Ok(self)
+    }
+
     /// Publishes a message once there is a receiver and room, and returns its number.
     ///
     /// A message longer than [`max_offer`](Publication::max_offer) is written as the receivers make
@@ -55,6 +64,7 @@ impl AsyncPublication {
     /// # Errors
     /// As for [`Publication::send`].
     pub async fn send_vectored(&mut self, parts: &[&[u8]]) -> Result<Sequence, Error> {
+        self.inner.grow_for(super::topic::length_of(parts))?;
         if let Some(sequence) = self.until(|publication| publication.attempt_send(parts)).await? {
             return Ok(sequence);
         }

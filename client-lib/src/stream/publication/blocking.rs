@@ -135,6 +135,7 @@ impl Publication {
     /// # Errors
     /// As for [`send`](Self::send).
     pub fn send_vectored(&mut self, parts: &[&[u8]], timeout: Duration) -> Result<Sequence, Error> {
+        self.grow_for(super::topic::length_of(parts))?;
         let mut timer = Timer::new(timeout);
         if let Some(sequence) = self.until(&mut timer, |this| this.attempt_send(parts))? {
             return Ok(sequence);
@@ -156,6 +157,7 @@ impl Publication {
     /// # Errors
     /// As for [`send`](Self::send). The limit on length is [`max_claim`](Self::max_claim).
     pub fn claim(&mut self, length: usize, timeout: Duration) -> Result<Claim<'_>, Error> {
+        self.grow_for(length)?;
         self.until(&mut Timer::new(timeout), |this| match this.writer.reserve_claim(length) {
             Ok(()) => Ok(Break(())),
             Err(refusal) => this.wait_or_fail(refusal),
@@ -180,7 +182,7 @@ impl Publication {
     ///
     /// # Errors
     /// [`Error::Undelivered`] if the receivers left before they confirmed everything, or if every
-    /// receiver lost messages. Also [`Error::RecordingStalled`], [`Error::TimedOut`] and
+    /// receiver lost messages. [`Error::Refused`] if the driver had no room to retain a message. Also [`Error::RecordingStalled`], [`Error::TimedOut`] and
     /// [`Error::DriverGone`].
     pub fn flush(&mut self, timeout: Duration) -> Result<usize, Error> {
         self.until(&mut Timer::new(timeout), Self::attempt_flush)

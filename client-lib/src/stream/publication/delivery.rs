@@ -5,7 +5,7 @@ use std::ops::Range;
 use termline_log::{Position, Sequence, Writer};
 
 use super::Publication;
-use crate::{Error, Unattended};
+use crate::{Error, Reason, Unattended};
 
 /// What a publication remembers of its last flush.
 pub(super) struct Flushed {
@@ -16,12 +16,15 @@ pub(super) struct Flushed {
     position: Position,
     /// No message before this one is in doubt.
     settled: Sequence,
+    /// The log's count of messages that were not retained.
+    unretained: u64,
 }
 
 impl Flushed {
     pub fn new(writer: &Writer) -> Self {
         let (gaps, settled) = (writer.unread_gaps(), writer.log().params().start_sequence);
-        Self { first_gaps: gaps, gaps, position: writer.log().tail().position, settled }
+        let (position, unretained) = (writer.log().tail().position, writer.log().unretained());
+        Self { first_gaps: gaps, gaps, position, settled, unretained }
     }
 }
 
@@ -97,6 +100,16 @@ impl Publication {
         if !missed && !lost(losses.dropped_before) && !self.spec.options.shared {
             flushed.settled = log.tail().sequence;
         }
-        Ok(whole)
+        let before = std::mem::replace(&mut flushed.unretained, log.unretained());
+        match flushed.unretained.wrapping_sub(before) {
+            0 => Ok(whole),
+            count => Err(Error::Refused {
+                reason: Reason::Limit,
+                message: format!(
+                    "{count} messages were delivered but not retained, because the driver's retained \
+                     values are at their limit; clear some, or raise its --max-retained"
+                ),
+            }),
+        }
     }
 }

@@ -7,14 +7,15 @@ mod blocking;
 mod delivery;
 mod pollable;
 mod reattach;
+mod topic;
 
 use std::net::SocketAddr;
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
-use termline_log::{Claim, Position, Sequence, SessionId, Stall, Writer, WriterSlot};
+use termline_log::{Claim, Position, Schema, Sequence, SessionId, Stall, Writer, WriterSlot};
 
-use crate::control::{Answer, Command};
+use crate::control::{Answer, Command, TopicCommand};
 use crate::stream::client::Spec;
 use crate::stream::connection::{Connection, Registration};
 use crate::stream::wait::lock;
@@ -44,6 +45,8 @@ pub struct Publication {
     address: Option<SocketAddr>,
     /// The destinations that have been added to a manual channel.
     added: Mutex<Vec<String>>,
+    /// The schema of a topic's encoding.
+    schema: Option<Schema>,
     pub(crate) registration: Registration,
     pub(crate) spec: Spec<PublishOptions>,
 }
@@ -52,22 +55,30 @@ impl Publication {
     pub(crate) fn add(
         connection: &Arc<Connection>,
         spec: Spec<PublishOptions>,
+        schema: Option<Schema>,
     ) -> Result<Self, Error> {
         let Spec { client, channel, stream, options } = &spec;
         let PublishOptions { shared, unattended } = *options;
         let registration = Registration::new(connection)?;
         let waiting = WaitState::new(client);
         let unattended = unattended == Unattended::Publish;
-        let command =
-            Command::Publish { channel: channel.to_string(), stream: stream.0, shared, unattended };
+        let (declaration, channel) = (channel.declaration(), channel.to_string());
+        let command = match schema.as_ref().map(Into::into) {
+            None => Command::Publish { channel, stream: stream.0, shared, unattended },
+            Some(schema) => {
+                connection.require("topics")?;
+                Command::Topic(TopicCommand::Publish { channel, shared, unattended, schema })
+            }
+        };
         let (Answer::Published { slot, address, .. }, Some(log)) = registration.request(command)?
         else {
             return Err(Error::Protocol("a publication came without a log".into()));
         };
         let writer = Writer::attach(log, WriterSlot(slot), unattended).map_err(Error::protocol)?;
+        let writer = declaration.iter().fold(writer, Writer::of_topic);
         let address = address.and_then(|address| address.parse().ok());
-        let flushed = Flushed::new(&writer);
-        Ok(Self { flushed, writer, waiting, address, added: Mutex::default(), registration, spec })
+        let (flushed, added) = (Flushed::new(&writer), Mutex::default());
+        Ok(Self { flushed, writer, waiting, address, added, schema, registration, spec })
     }
 
     /// Publishes a message if that can be done at once, and returns its number.

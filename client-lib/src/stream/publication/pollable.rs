@@ -72,11 +72,29 @@ impl PollablePublication {
         Ok(Self { publication, forwarder: Forwarder { watch, bells: Vec::new() } })
     }
 
+    /// As [`Publication::to`].
+    ///
+    /// # Errors
+    /// As for [`Publication::to`].
+    pub fn to(&mut self, name: &str) -> Result<&mut Self, Error> {
+        self.publication.to(name)?;
+        Ok(self)
+    }
+
+    /// As [`Publication::grow_for`]. The old log's bell is no longer forwarded.
+    pub(super) fn grow_for(&mut self, length: usize) -> Result<(), Error> {
+        if self.is_outgrown_by(length) {
+            self.stop_waiting();
+        }
+        self.publication.grow_for(length)
+    }
+
     /// Publishes a message and returns its number, or `None` while there is no receiver or no room.
     ///
     /// # Errors
     /// As for [`Publication::send`]. The limit on length is [`max_offer`](Publication::max_offer).
     pub fn try_send(&mut self, message: &[u8]) -> Result<Option<Sequence>, Error> {
+        self.grow_for(message.len())?;
         let sent = self.try_or_arm(|publication| publication.attempt_send(&[message]))?;
         let too_long = || OfferError::TooLong { limit: self.max_offer() }.into();
         sent.map(|sequence| sequence.ok_or_else(too_long)).transpose()

@@ -46,7 +46,7 @@ impl Publication {
             return Err(error(EndReason::DriverStopped));
         }
         let new = self.spec.client.with_next_driver(old, timeout, |connection| {
-            let new = Self::add(connection, self.spec.clone())?;
+            let new = self.twin(connection, self.spec.clone())?;
             lock(&self.added).iter().try_for_each(|address| new.add_destination(address))?;
             Ok(new)
         })?;

@@ -22,7 +22,7 @@ pub use owned::OwnedMessage;
 pub use pollable::PollableSubscription;
 pub use reattach::BrokenOff;
 pub use rejoin::Rejoins;
-use sessions::{Feed, Pinned, Sessions};
+use sessions::{Feed, Pinned, Session, Sessions};
 pub use set::{SubscriptionKey, SubscriptionSet};
 use termline_log::{EndReason, Item, Log, Message};
 
@@ -64,7 +64,7 @@ impl Subscription {
     pub(crate) fn add(spec: Spec<SubscribeOptions>) -> Result<Self, Error> {
         let Spec { client, channel, stream, options } = &spec;
         let (feed, address) = Feed::open(&client.connection(), channel, *stream, options.start)?;
-        let mut sessions = Sessions::new(feed, options.fragments, client.sleeper());
+        let mut sessions = Sessions::new(feed, *options, client.sleeper());
         sessions.refresh()?;
         Ok(Self { sessions, turn: 0, address, destinations: Vec::new(), spec })
     }
@@ -140,13 +140,20 @@ impl Subscription {
                 handler(Event::SessionStarted(session.start()));
                 count += 1;
             }
-            let id = session.id();
+            let (id, is_snapshot, mut hidden) = (session.id(), session.is_snapshot, 0);
             let items = session.reader.poll_held(limit - count, |item| {
                 if matches!(item, Item::End(_)) {
                     *stale = true;
+                    if Session::hides(is_snapshot, &item) {
+                        return hidden = 1;
+                    }
                 }
                 handler(Event::of(item, id));
-            });
+            }) - hidden;
+            if hidden > 0 {
+                // The session must be retired before a sleep, or the driver keeps back the next.
+                session.reader.log().ring();
+            }
             // Padding, and the start of a long message, are never held.
             if !HOLD || items == 0 {
                 session.reader.release();
@@ -231,7 +238,15 @@ impl Subscription {
 
     /// How many sessions the subscription is reading, as of the last call that looked for events.
     pub fn sessions(&self) -> usize {
-        self.sessions.active.iter().filter(|session| !session.reader.is_finished()).count()
+        let active = self.sessions.active.iter();
+        active.filter(|session| !session.reader.is_finished() && !session.is_snapshot).count()
+    }
+
+    /// How many messages a subscription to the [latest](SubscribeOptions::latest) has skipped. Those of
+    /// any name count if they were overwritten before the subscription looked.
+    pub fn skipped(&self) -> u64 {
+        let each = self.sessions.active.iter().map(|session| session.reader.skipped());
+        each.fold(self.sessions.skipped, u64::saturating_add)
     }
 
     #[inline]
@@ -249,11 +264,25 @@ impl Subscription {
                 return Ok(Some(Found::Start));
             }
             if session.reader.advance() {
-                self.sessions.stale |= session.reader.is_finished();
+                if session.reader.is_finished() {
+                    self.sessions.stale = true;
+                    if session
+                        .reader
+                        .current()
+                        .is_some_and(|it| Session::hides(session.is_snapshot, &it))
+                    {
+                        return self.advance_past_snapshot();
+                    }
+                }
                 return Ok(Some(Found::Item));
             }
         }
         Ok(None)
+    }
+
+    #[cold]
+    fn advance_past_snapshot(&mut self) -> Result<Option<Found>, Error> {
+        self.advance()
     }
 
     #[inline]

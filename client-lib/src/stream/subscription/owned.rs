@@ -1,8 +1,9 @@
 //! A message that outlives the call that found it.
 
 use std::ops::Deref;
+use std::time::SystemTime;
 
-use termline_log::{Message, Position, Sequence, SessionId};
+use termline_log::{Encoding, Message, Position, Sequence, SessionId};
 
 /// A copy of a [`Message`], which can be kept or passed on. It dereferences to its bytes.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -13,6 +14,10 @@ pub struct OwnedMessage {
     session: SessionId,
     first: bool,
     last: bool,
+    topic: Option<String>,
+    encoding: Option<Encoding>,
+    sent_at: Option<SystemTime>,
+    retained: bool,
 }
 
 impl OwnedMessage {
@@ -41,6 +46,26 @@ impl OwnedMessage {
         self.sequence
     }
 
+    /// As [`Message::topic`].
+    pub fn topic(&self) -> Option<&str> {
+        self.topic.as_deref()
+    }
+
+    /// As [`Message::encoding`].
+    pub fn encoding(&self) -> Option<&Encoding> {
+        self.encoding.as_ref()
+    }
+
+    /// As [`Message::sent_at`].
+    pub fn sent_at(&self) -> Option<SystemTime> {
+        self.sent_at
+    }
+
+    /// As [`Message::is_retained`].
+    pub fn is_retained(&self) -> bool {
+        self.retained
+    }
+
     /// Whether these bytes begin a message. Always true unless fragments were asked for.
     pub fn is_first_fragment(&self) -> bool {
         self.first
@@ -61,6 +86,10 @@ impl From<Message<'_>> for OwnedMessage {
             session: message.session(),
             first: message.is_first_fragment(),
             last: message.is_last_fragment(),
+            topic: message.topic().map(Into::into),
+            encoding: message.encoding().cloned(),
+            sent_at: message.sent_at(),
+            retained: message.is_retained(),
         }
     }
 }

@@ -49,6 +49,9 @@ impl Rejoins {
     ) -> Result<Reader, JoinError> {
         let id = log.params().session;
         let mut reader = Reader::attach(log, joined.point(), fragments)?;
+        if let Some(topic) = &joined.topic {
+            reader.set_topic(topic.declaration.clone(), Some(&topic.wanted));
+        }
         let earlier = self.0.iter().position(|&(session, ..)| session == id);
         match (earlier.and_then(|at| self.0.remove(at)), joined.wanted) {
             (Some((_, progress)), _) if joined.resumed => progress.resume(&mut reader),

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use termline_log::{EndReason, Log, Reader, SessionId, Start, StreamId};
+use termline_log::{EndReason, Item, Log, Reader, SessionId, Start, StreamId};
 
 use super::rejoin::{MAX_REMEMBERED, RemoteProgress};
 use super::{Rejoins, SessionStart};
@@ -14,7 +14,7 @@ use crate::stream::connection::{Connection, Registration};
 use crate::stream::inbox::{Mailbox, Notification};
 use crate::stream::wait::Sleeper;
 use crate::stream::watch::{Selector, Watch};
-use crate::{Channel, Error, Reason};
+use crate::{Channel, Error, Reason, SubscribeOptions};
 
 /// How many times a subscription can reattach without reading what the earlier drivers left.
 const MAX_SUCCESSORS: usize = 16;
@@ -48,6 +48,8 @@ pub(super) struct Session {
     pub reader: Reader,
     /// Whether the session's start has been delivered.
     pub announced: bool,
+    /// Whether the session only brings retained values.
+    pub is_snapshot: bool,
     /// Whether the session's bell has been added to the watch.
     watched: bool,
     joined: Joined,
@@ -56,7 +58,15 @@ pub(super) struct Session {
 impl Session {
     #[inline]
     pub fn id(&self) -> SessionId {
-        self.reader.log().params().session
+        let feed = self.reader.declaration().and_then(|declaration| declaration.feed);
+        feed.map_or(self.reader.log().params().session, |feed| feed.session)
+    }
+
+    /// Whether an item is the clean end of a snapshot of retained values. Like the snapshot's start,
+    /// that is no event.
+    #[inline]
+    pub fn hides(is_snapshot: bool, item: &Item<'_>) -> bool {
+        matches!(item, Item::End(EndReason::Closed)) && is_snapshot
     }
 
     pub fn start(&self) -> SessionStart<'_> {
@@ -93,7 +103,9 @@ pub(super) struct Sessions {
     driver_gone: bool,
     /// Whether the subscription has moved on from its first driver.
     reattached: bool,
-    fragments: bool,
+    options: SubscribeOptions,
+    /// How many messages the sessions that have been retired skipped for newer ones.
+    pub skipped: u64,
     pub sleeper: Sleeper,
     /// Set while an event loop or a set waits for the subscription.
     watch: Option<Arc<Watch>>,
@@ -103,7 +115,7 @@ pub(super) struct Sessions {
 }
 
 impl Sessions {
-    pub fn new(feed: Feed, fragments: bool, sleeper: Sleeper) -> Self {
+    pub fn new(feed: Feed, options: SubscribeOptions, sleeper: Sleeper) -> Self {
         Self {
             active: Vec::new(),
             stale: false,
@@ -115,7 +127,8 @@ impl Sessions {
             pinned: None,
             driver_gone: false,
             reattached: false,
-            fragments,
+            options,
+            skipped: 0,
             sleeper,
             watch: None,
             feed,
@@ -216,15 +229,20 @@ impl Sessions {
             self.backlog.push_back(Notification::Session(joined, log));
             return Ok(());
         }
-        let attached = self.rejoins.attach(log, &joined, self.fragments);
+        let attached = self.rejoins.attach(log, &joined, self.options.fragments);
         let mut reader = attached.map_err(|error| {
             self.release(joined.log);
             Error::protocol(error)
         })?;
-        if self.reattached && !joined.resumed {
+        if self.options.latest {
+            reader.set_latest();
+        }
+        let is_snapshot = reader.declaration().is_some_and(|it| it.is_snapshot());
+        if self.reattached && !joined.resumed && !is_snapshot {
             joined.resumed = self.remote_progress.resume(&mut reader, &joined);
         }
-        self.active.push(Session { reader, announced: false, watched: false, joined });
+        let (announced, watched) = (is_snapshot, false);
+        self.active.push(Session { reader, announced, is_snapshot, watched, joined });
         // The new session is not armed, and the current call may skip its start event and go to
         // sleep.
         self.sleeper.disarm();
@@ -242,6 +260,7 @@ impl Sessions {
         if unreported && log.ended() == Some(EndReason::DriverStopped) {
             self.broken.push(session.id());
         }
+        self.skipped = self.skipped.saturating_add(session.reader.skipped());
         self.remote_progress.note(&session.reader, &session.joined);
         self.rejoins.retire(session.reader);
         self.release(session.joined.log);

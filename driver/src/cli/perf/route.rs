@@ -54,6 +54,7 @@ impl Route {
         let options = channel.options();
         let kind = match (channel.media(), &options.endpoint, &options.nodes[..]) {
             (Media::Ipc, ..) => Ok(Kind::Ipc),
+            (Media::Topic, ..) => Err("a run is between two ends; use ipc, udp:// or relay://"),
             (Media::Spy, ..) => Err("a spy cannot reply; leave out aeron-spy:"),
             (Media::Relay, _, [node]) => Ok(Kind::Relay(node.clone())),
             (Media::Relay, ..) => Err("a run has one server; name only its node"),

@@ -48,6 +48,9 @@ impl PublishRequest<'_> {
                 cx.node()?.nodes_of(self.channel)?.hash(&mut hasher);
                 ChannelKey::Relayed(hasher.finish())
             }
+            Media::Topic => {
+                return Err(Refusal::channel(self.channel, "this driver has no topics"));
+            }
             Media::Spy => {
                 return Err(Refusal::channel(self.channel, "only a subscription can spy"));
             }

@@ -30,7 +30,7 @@ pub(super) fn check_network(channel: &Channel, names: &Resolved) -> Result<(), S
             Attachment::of(&spec).map(drop).map_err(|error| describe_outage(&spec, &error))
         }
         Media::Spy => addresses().map(drop).map_err(Refusal::into_message),
-        Media::Ipc | Media::Relay => Ok(()),
+        Media::Ipc | Media::Relay | Media::Topic => Ok(()),
     }
 }
 

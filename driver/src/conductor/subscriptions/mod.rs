@@ -128,6 +128,7 @@ impl Subscriptions {
         cx.problems.ignored_options.note(channel);
         let channel_key = match channel.media() {
             Media::Ipc => ChannelKey::Ipc,
+            Media::Topic => return Err(Refusal::channel(channel, "this driver has no topics")),
             Media::Spy => ChannelKey::Outbound(Addresses::of(channel, names)?),
             Media::Udp if is_manual(channel) => {
                 ChannelKey::Inbound(cx.sockets.open_merger(channel)?)

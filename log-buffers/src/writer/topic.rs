@@ -1,0 +1,73 @@
+//! Writing a topic's log, in which each message may start with an envelope.
+
+use super::{Refusal, Reservation, Writer};
+use crate::frame::{HEADER_LENGTH, WHOLE};
+use crate::topic::EnvelopeBuffer;
+use crate::{Declaration, Forwarded, Sequence, TopicError};
+
+impl Writer {
+    /// Makes the writer put envelopes in front of its messages, if `declaration` calls for them. Call
+    /// this before the first message.
+    #[must_use]
+    pub fn of_topic(mut self, declaration: &Declaration) -> Self {
+        self.envelope = declaration.is_enveloped().then(|| EnvelopeBuffer::new(declaration).into());
+        self
+    }
+
+    /// Names the topic of the following messages. Returns `None` if the log has no envelopes.
+    #[inline]
+    pub fn set_topic(&mut self, name: &str) -> Option<Result<(), TopicError>> {
+        self.envelope.as_mut().map(|envelope| envelope.set_name(name))
+    }
+
+    /// The topic of the following messages, in a log of many names.
+    pub fn topic(&self) -> Option<&str> {
+        self.envelope.as_ref()?.name()
+    }
+
+    /// Gives the envelope for the next message of a feed.
+    pub fn set_forwarded(&mut self, message: Forwarded<'_>) {
+        self.envelope.iter_mut().for_each(|envelope| envelope.set_forwarded(message));
+    }
+
+    #[inline(always)]
+    pub(super) fn envelope(&self) -> &[u8] {
+        self.envelope.as_ref().map_or(&[], |envelope| envelope.bytes())
+    }
+
+    /// Completes the envelope for a message that is about to be written, and returns its length.
+    #[inline(always)]
+    pub(super) fn seal_envelope(&mut self) -> Result<usize, Refusal> {
+        let Some(envelope) = &mut self.envelope else { return Ok(0) };
+        if !envelope.is_named {
+            return Err(Refusal::NoTopic);
+        }
+        envelope.stamp();
+        Ok(envelope.bytes().len())
+    }
+
+    #[inline(never)]
+    pub(super) fn offer_enveloped(&mut self, payload: &[u8]) -> Result<Sequence, Refusal> {
+        let length = self.envelope().len() + payload.len();
+        if length > self.short_payload && length > self.hinted_payload() {
+            return self.offer_vectored(&[payload]);
+        }
+        self.seal_envelope()?;
+        let reserved = self.reserve(self.frame_span(length), 1)?;
+        let end = self.write_enveloped(reserved, payload);
+        self.finish(end, reserved.sequence.wrapping_add(1));
+        Ok(Sequence(reserved.sequence))
+    }
+
+    /// As [`Writer::write_message`], with the envelope in front.
+    #[inline(always)]
+    pub(super) fn write_enveloped(&self, at: Reservation, payload: &[u8]) -> u64 {
+        let (envelope, start) = (self.envelope(), at.position + HEADER_LENGTH as u64);
+        // SAFETY: the caller reserved a frame for both here, and it is not committed yet.
+        let fill = || unsafe {
+            self.log.region.write(start, envelope);
+            self.log.region.write(start + envelope.len() as u64, payload);
+        };
+        self.commit(at, WHOLE, envelope.len() + payload.len(), fill)
+    }
+}
