@@ -85,6 +85,10 @@ pub struct Host {
     pub paused_until: Time,
     /// The longest term of a session that is accepted.
     pub max_term_length: usize,
+    /// The heap that the transport may hold beyond its logs.
+    pub max_heap: isize,
+    /// How often the transport has been woken.
+    pub wake_ups: u64,
     wake_at: Time,
     heap: isize,
 }
@@ -113,6 +117,8 @@ impl Host {
             subscriptions: Vec::new(),
             paused_until: Time(0),
             max_term_length: 16 << 20,
+            max_heap: MAX_HEAP,
+            wake_ups: 0,
             wake_at: Time(0),
             heap: 0,
         }
@@ -237,6 +243,7 @@ impl Host {
     }
 
     fn run_transport(&mut self, bells: &[LogId], mut port: Port) {
+        self.wake_ups += 1;
         let (transport, now) = (&mut self.transport, port.now);
         self.wake_at = memory::counted(&mut self.heap, || {
             self.commands
@@ -258,7 +265,7 @@ impl Host {
             transport.poll(now, &mut port);
             transport.prepare_to_sleep()
         });
-        assert!(self.heap < MAX_HEAP, "the transport holds {} bytes", self.heap);
+        assert!(self.heap < self.max_heap, "the transport holds {} bytes", self.heap);
         self.inbox.clear();
 
         while !self.transport.events().is_empty() {
@@ -274,6 +281,16 @@ impl Host {
                     let (end, gauges) = (ImageWriter::attach(log).unwrap(), Arc::default());
                     let (key, log) = (offer.key, NetworkLog { id, end, gauges });
                     self.commands.push(Command::OpenImage { key, earlier: Vec::new(), log });
+                }
+                // It is the newest subscriber that wants history.
+                Event::History(first, Some((start_position, start_sequence))) => {
+                    let (_, of) = self.logs.iter().find(|&&(id, _)| id == first).unwrap();
+                    let params = LogParams { start_position, start_sequence, ..*of.params() };
+                    let (id, log) = self.make_log(params);
+                    self.subscribers.last_mut().unwrap().join(&log, false);
+                    let (end, gauges) = (ImageWriter::attach(log).unwrap(), Arc::default());
+                    let log = NetworkLog { id, end, gauges };
+                    self.commands.push(Command::OpenSecondImage { first, log });
                 }
                 Event::Released(id) => self.logs.retain(|&(other, _)| other != id),
                 Event::Proven(_) | Event::Paths(..) => {}

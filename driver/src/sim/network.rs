@@ -14,6 +14,8 @@ use crate::protocol::{Part, Peer, SocketId, Time, Wire};
 
 /// The Ethernet, IP and UDP headers, which take up the link too.
 const OVERHEAD: usize = 42;
+/// The tag of a packet for a neighbour itself.
+const DIRECT: u8 = 3;
 
 #[derive(Clone, Debug, Default)]
 pub struct Link {
@@ -94,6 +96,8 @@ pub struct Network {
     /// The hosts that run the first release.
     pub released: BTreeSet<usize>,
     pub filter: Option<Filter>,
+    /// Whether binds, answers and unbinds vanish, while hellos get through.
+    pub drops_signals: bool,
     /// The addresses whose own network is cut, both ways.
     pub unplugged: BTreeSet<SocketAddr>,
     /// How many times each socket of a host has changed its address.
@@ -114,6 +118,7 @@ impl Network {
             pairs,
             released: BTreeSet::new(),
             filter: None,
+            drops_signals: false,
             unplugged: BTreeSet::new(),
             moves: BTreeMap::new(),
             overheard: None,
@@ -169,6 +174,9 @@ impl Network {
             "{from} sends to {to}, which is no node"
         );
         let (prefix, rest) = bytes.split_at(if sender.is_some() { 8 } else { 0 });
+        if self.drops_signals && prefix == CONTROL && rest.first() == Some(&DIRECT) {
+            return;
+        }
         let frame = wire::parse(rest).filter(|_| prefix != CONTROL);
         let data = if frame.as_ref().is_some_and(is_data) { bytes.len() } else { 0 };
         let from_release = place_of(from).is_some_and(|(host, _)| self.released.contains(&host));

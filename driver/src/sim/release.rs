@@ -8,12 +8,12 @@ pub fn downgrade(datagram: &[u8]) -> Option<Vec<u8>> {
     match wire::parse(datagram)? {
         Frame::Status(mut status) => {
             let report = status.report.as_mut()?;
-            (report.slices, report.roster) = (false, Default::default());
+            (report.slices, report.rests, report.roster) = (false, false, Default::default());
             Some(status.encode().to_vec())
         }
         Frame::Setup(mut setup) => {
             let hello = setup.hello.as_mut()?;
-            (hello.counts_buffer, hello.proves) = (false, false);
+            (hello.counts_buffer, hello.proves, hello.rests) = (false, false, false);
             Some(setup.encode().to_vec())
         }
         Frame::Rttm(rttm) if !rttm.request => Some(Rttm { proof: None, ..rttm }.encode().to_vec()),

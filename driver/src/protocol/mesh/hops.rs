@@ -41,9 +41,17 @@ pub(super) struct Hop {
     pub circuit: CircuitKey,
     /// Whether data comes in on the hop, rather than going out.
     pub inbound: bool,
+    /// How many verdicts the answers to its bind have had.
+    verdicts: u8,
 }
 
 impl Hop {
+    /// The hop's part of its link's digest. It is the same at both ends once every answer has arrived.
+    fn digest(&self) -> u64 {
+        let ids = self.theirs.map_or(0, |theirs| theirs.number() ^ self.ours.number());
+        ids.wrapping_mul(2 * u64::from(self.verdicts) + 1)
+    }
+
     /// The hop as a path on the mesh's `socket`, once the neighbour's circuit id is known.
     #[inline]
     pub fn path(&self, socket: SocketId) -> Option<Path> {
@@ -57,11 +65,37 @@ pub(super) struct Hops {
     table: Slab<Hop>,
     by_ours: BTreeMap<u64, HopId>,
     by_bind: BTreeMap<(NodeId, CircuitId), HopId>,
+    /// The digest of each link for which it is not 0.
+    digests: BTreeMap<NodeId, u64>,
 }
 
 impl Hops {
     pub fn len(&self) -> usize {
         self.table.len()
+    }
+
+    /// A hash of the hops that cross the link to `neighbour`. If the neighbour's stays different, one
+    /// end has a hop that the other has forgotten, or lacks an answer.
+    pub fn digest(&self, neighbour: NodeId) -> u64 {
+        self.digests.get(&neighbour).copied().unwrap_or(0)
+    }
+
+    /// Adds `hop` to its link's digest, or takes it out again.
+    fn toggle(&mut self, hop: &Hop) {
+        match self.digest(hop.neighbour.node) ^ hop.digest() {
+            0 => self.digests.remove(&hop.neighbour.node),
+            digest => self.digests.insert(hop.neighbour.node, digest),
+        };
+    }
+
+    fn change(&mut self, id: HopId, change: impl FnOnce(&mut Hop)) -> Option<Hop> {
+        let hop = self.table.get_mut(id.0 as usize)?;
+        let before = *hop;
+        change(hop);
+        let after = *hop;
+        self.toggle(&before);
+        self.toggle(&after);
+        Some(after)
     }
 
     /// Adds a hop. One that comes with the neighbour's id is inbound.
@@ -77,8 +111,9 @@ impl Hops {
             ours = CircuitId(rng.u64(..).to_le_bytes());
         }
         let id = TunnelId(self.table.vacant_key() as u32);
-        let hop =
-            Hop { id, neighbour, ours, theirs, circuit: circuit(id), inbound: theirs.is_some() };
+        let (circuit, inbound) = (circuit(id), theirs.is_some());
+        let hop = Hop { id, neighbour, ours, theirs, circuit, inbound, verdicts: 0 };
+        self.toggle(&hop);
         self.table.insert(hop);
         self.by_ours.insert(ours.number(), id);
         self.by_bind.extend(theirs.map(|theirs| ((neighbour.node, theirs), id)));
@@ -87,6 +122,7 @@ impl Hops {
 
     pub fn remove(&mut self, id: HopId) -> Hop {
         let hop = self.table.remove(id.0 as usize);
+        self.toggle(&hop);
         self.by_ours.remove(&hop.ours.number());
         if let Some(theirs) = hop.theirs.filter(|_| hop.inbound) {
             self.by_bind.remove(&(hop.neighbour.node, theirs));
@@ -101,16 +137,19 @@ impl Hops {
 
     /// Records the neighbour's circuit id for an outbound hop. Returns the hop if that is news.
     pub fn connect(&mut self, id: HopId, theirs: CircuitId) -> Option<Hop> {
-        let hop = self.table.get_mut(id.0 as usize).filter(|hop| hop.theirs.is_none())?;
-        hop.theirs = Some(theirs);
-        Some(*hop)
+        self.get(id).filter(|hop| hop.theirs.is_none())?;
+        self.change(id, |hop| hop.theirs = Some(theirs))
+    }
+
+    /// Records that an answer with this many verdicts has been sent or received for a hop.
+    pub fn note_answer(&mut self, id: HopId, verdicts: usize) {
+        let verdicts = verdicts.try_into().unwrap_or(u8::MAX);
+        self.change(id, |hop| hop.verdicts = hop.verdicts.max(verdicts));
     }
 
     /// Gives a hop its neighbour's new address, and returns the hop.
     pub fn move_to(&mut self, id: HopId, neighbour: Neighbour) -> Option<Hop> {
-        let hop = self.table.get_mut(id.0 as usize)?;
-        hop.neighbour = neighbour;
-        Some(*hop)
+        self.change(id, |hop| hop.neighbour = neighbour)
     }
 
     /// The hop that this node receives under `id`.

@@ -2,6 +2,8 @@
 //!
 //! Neighbours exchange hellos, each of which echoes the last one heard. A link is up while this
 //! node's own hellos keep coming back, so one that works in only one direction is down.
+//!
+//! Idle hops are silent, so the hellos also vouch for them: each has a digest of the link's hops.
 
 use std::time::Duration;
 
@@ -19,6 +21,11 @@ const DOUBT: Duration = Duration::from_millis(700);
 const URGENT_INTERVAL: Duration = Duration::from_millis(40);
 /// If no echo is newer than this, the link is down.
 const DEAD: Duration = Duration::from_millis(1500);
+/// The digests of a link's hops differ while a signal is under way. After this long the hops are woken,
+/// so that any without another end time out.
+const DISAGREEMENT: Duration = Duration::from_secs(1);
+/// How often they are woken again while the digests go on differing.
+const AUDIT_INTERVAL: Duration = Duration::from_secs(5);
 
 /// What a hello, or the lack of one, has changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,6 +52,8 @@ pub(super) struct Link {
     reply_owed: bool,
     /// How many replies it has been given since the last routine hello.
     replies: u8,
+    /// While its hellos show other hops than this node's: when to wake the link's hops.
+    audit_at: Option<Time>,
     /// Whether its last hello showed other adverts than this node's.
     pub adverts_differ: bool,
     /// Whether its last hello showed another topology.
@@ -66,6 +75,7 @@ impl Link {
             sent_at: Time(0),
             reply_owed: false,
             replies: 0,
+            audit_at: None,
             adverts_differ: false,
             topology_differs: false,
             misnamed: false,
@@ -120,6 +130,19 @@ impl Link {
         change
     }
 
+    /// Compares the digest of hops in `hello` with this node's. Returns whether to wake the hops.
+    pub fn audit(&mut self, hello: &Hello, hops: u64, now: Time) -> bool {
+        if !self.is_up() || hello.hops.is_none_or(|theirs| theirs == hops) {
+            self.audit_at = None;
+            return false;
+        }
+        let due = now >= *self.audit_at.get_or_insert(now + DISAGREEMENT);
+        if due {
+            self.audit_at = Some(now + AUDIT_INTERVAL);
+        }
+        due
+    }
+
     fn go_down(&mut self, now: Time) -> Change {
         (self.peer, self.confirmed, self.epoch) = (None, now, self.epoch.wrapping_add(1));
         self.round_trip = RoundTrip::default();
@@ -165,6 +188,7 @@ impl Link {
             digest: 0,
             fingerprint: 0,
             credentials: None,
+            hops: None,
         })
     }
 

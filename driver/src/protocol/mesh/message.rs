@@ -113,6 +113,9 @@ messages! {
         pub fingerprint: u32,
         #[borsh(serialize_with = "write_appended", deserialize_with = "read_appended")]
         pub credentials: Option<Credentials>,
+        /// The digest of the hops that cross the link.
+        #[borsh(serialize_with = "write_appended", deserialize_with = "read_appended")]
+        pub hops: Option<u64>,
     }
 
     #[derive(Copy, PartialOrd, Ord)]
@@ -341,7 +344,7 @@ pub(crate) fn as_first_release(bytes: &[u8]) -> Option<Vec<u8>> {
     let mut packet = Packet::parse(bytes)?;
     match &mut packet {
         Packet::PathCheck(_) | Packet::Fragment(_) => return None,
-        Packet::Hello(hello) => hello.credentials = None,
+        Packet::Hello(hello) => (hello.credentials, hello.hops) = (None, None),
         Packet::Advert(advert) => advert.edition = None,
         Packet::Direct(Body::Datagram(Datagram::Send { content: Content::Bind(bind), .. })) => {
             bind.plan.pace = None;

@@ -217,7 +217,7 @@ impl Mesh {
         let control = parts.filter(|&(prefix, _)| *prefix == CONTROL);
         let packet = control.and_then(|(_, bytes)| Packet::parse(bytes));
         match (packet, self.network.neighbour_at(from.address)) {
-            (Some(Packet::Hello(hello)), _) => self.network.on_hello(from, &hello, cx),
+            (Some(Packet::Hello(hello)), _) => self.network.on_hello(from, &hello, &self.hops, cx),
             (Some(Packet::PathCheck(check)), _) => self.network.on_path_check(from, &check, cx),
             (_, None) => return cx.count(Counter::Stranger),
             (Some(Packet::Fragment(fragment)), Some(neighbour)) if fragment.is_valid() => {
@@ -360,7 +360,9 @@ impl Mesh {
                 }
                 NetworkEvent::NodeRestarted(node) => self.datagrams.on_restart(node, cx.now),
                 NetworkEvent::RoutesChanged => self.catalogue.on_routes(&self.network, cx),
-                NetworkEvent::LinkLost(_) | NetworkEvent::Moved(_) => {}
+                NetworkEvent::LinkLost(_)
+                | NetworkEvent::Moved(_)
+                | NetworkEvent::HopsDiffer(_) => {}
             }
             self.circuits(streams, cx, |circuits, env| circuits.on_network_event(event, env));
         }
@@ -376,7 +378,7 @@ impl Mesh {
         }
         let due = cx.now >= self.deadline();
         if due {
-            self.network.poll(cx);
+            self.network.poll(&self.hops, cx);
             self.on_network_events(streams, cx);
             self.circuits(streams, cx, Circuits::poll);
             self.datagrams.poll(&self.network, cx);

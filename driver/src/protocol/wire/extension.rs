@@ -45,11 +45,14 @@ pub(crate) struct Hello {
     pub counts_buffer: bool,
     /// Whether the sender answers a challenge with a [`Proof`].
     pub proves: bool,
+    /// Whether the sender accepts an offer to rest.
+    pub rests: bool,
 }
 
 impl Hello {
     const COUNTS_BUFFER: u32 = 1;
     const PROVES: u32 = 2;
+    const RESTS: u32 = 4;
 
     pub(super) fn parse(mut cursor: Cursor) -> Option<Self> {
         let flags = open(&mut cursor)?;
@@ -64,12 +67,14 @@ impl Hello {
             run: cursor.u64()?,
             counts_buffer: flags & Self::COUNTS_BUFFER != 0,
             proves: flags & Self::PROVES != 0,
+            rests: flags & Self::RESTS != 0,
         })
     }
 
     pub(super) fn encode(&self, packet: &mut Packet) {
         let flags = (u32::from(self.counts_buffer) * Self::COUNTS_BUFFER)
-            | (u32::from(self.proves) * Self::PROVES);
+            | (u32::from(self.proves) * Self::PROVES)
+            | (u32::from(self.rests) * Self::RESTS);
         begin(packet, flags).u64(self.node).u64(self.timestamp).u64(self.sequence);
         packet
             .u64(self.gone.below)
@@ -88,7 +93,7 @@ pub(crate) struct Gone {
 }
 
 /// Follows a sender's RTTM, and asks for a status message.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Probe {
     /// How far the sender has sent.
     pub position: u64,
@@ -106,11 +111,15 @@ pub(crate) struct Probe {
     pub run: u64,
     /// The total charge to the receiver's socket buffer, of all streams together. The receiver echoes it.
     pub credit: u64,
+    /// The sender rests, and has the report with this serial. Such a probe asks for nothing, and of its
+    /// other fields only `run` is set.
+    pub receipt: Option<u64>,
 }
 
 impl Probe {
     const AWAITS: u32 = 1;
     const GONE: u32 = 2;
+    const RECEIPT: u32 = 4;
 
     pub(super) fn parse(mut cursor: Cursor) -> Option<Self> {
         let flags = open(&mut cursor)?;
@@ -126,17 +135,22 @@ impl Probe {
             gone: (flags & Self::GONE != 0).then_some(gone),
             run: cursor.u64()?,
             credit: cursor.u64()?,
+            receipt: if flags & Self::RECEIPT != 0 { Some(cursor.u64()?) } else { None },
         })
     }
 
     pub(super) fn encode(&self, packet: &mut Packet) {
         let flags = (u32::from(self.awaits) * Self::AWAITS)
             | (u32::from(self.gone.is_some()) * Self::GONE)
+            | (u32::from(self.receipt.is_some()) * Self::RECEIPT)
             | self.end.map_or(0, |reason| (reason as u32) << 8);
         let gone = self.gone.unwrap_or_default();
         begin(packet, flags).u64(self.position).u64(self.bytes_sent);
         packet.u64(nanos(self.round_trip.0)).u64(nanos(self.round_trip.1));
         packet.u64(gone.below).u64(gone.next_sequence).u64(self.run).u64(self.credit);
+        if let Some(serial) = self.receipt {
+            packet.u64(serial);
+        }
     }
 }
 
@@ -285,6 +299,8 @@ pub(crate) struct Report {
     pub slices: bool,
     /// Whether its kernel charges little more than their bytes for offloaded runs.
     pub cheap_runs: bool,
+    /// Whether the receiver offers to rest, and so wants a [`Probe::receipt`].
+    pub rests: bool,
     pub echo: Option<Echo>,
     /// As in the [`Hello`] that the image was made for.
     pub run: u64,
@@ -305,6 +321,7 @@ impl Report {
     const SLICES: u32 = 64;
     const CHEAP_RUNS: u32 = 128;
     const ROSTER: u32 = 256;
+    const RESTS: u32 = 512;
 
     pub(super) fn parse(mut cursor: Cursor) -> Option<Self> {
         let flags = open(&mut cursor)?;
@@ -342,6 +359,7 @@ impl Report {
             refetches: flags & Self::REFETCHES != 0,
             slices: flags & Self::SLICES != 0,
             cheap_runs: flags & Self::CHEAP_RUNS != 0,
+            rests: flags & Self::RESTS != 0,
             echo,
             run,
             stall,
@@ -366,6 +384,7 @@ impl Report {
             | (u32::from(self.refetches) * Self::REFETCHES)
             | (u32::from(self.slices) * Self::SLICES)
             | (u32::from(has_roster) * Self::ROSTER)
+            | (u32::from(self.rests) * Self::RESTS)
             | (u32::from(self.cheap_runs) * Self::CHEAP_RUNS);
         self.ack.encode_fields(begin(packet, flags | stall));
         packet.u64(self.node).u64(self.serial).u64(self.joined).u64(self.left.position.0);

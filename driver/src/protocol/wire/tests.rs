@@ -83,6 +83,7 @@ fn extensions_come_back_and_leave_the_stated_length_alone() {
         refetches: true,
         slices: true,
         cheap_runs: true,
+        rests: true,
         echo: Some(echo),
         run: 15,
         buffer: 16,
@@ -100,6 +101,7 @@ fn extensions_come_back_and_leave_the_stated_length_alone() {
         gone: Some(Gone { below: 5, next_sequence: 6 }),
         run: 7,
         credit: 8,
+        receipt: Some(9),
     };
     let rttm = Rttm { probe: Some(probe), ..Rttm::request(IDS, 0, 4) };
     assert_eq!(parse(&rttm.encode()), Some(Frame::Rttm(rttm)));

@@ -62,8 +62,8 @@ pub(super) struct Env<'a, 'b> {
 }
 
 impl Env<'_, '_> {
-    /// Sends `content` to a neighbour, exactly once. If that fails, a timeout at each end cleans
-    /// up.
+    /// Sends `content` to a neighbour, exactly once. If that fails, the link's digests differ,
+    /// which wakes its hops, and a timeout at each end cleans up.
     fn signal(&mut self, neighbour: NodeId, content: Content) {
         self.datagrams.send((neighbour, Routing::Direct), content, BIND_TIMEOUT, None, self.cx.now);
     }
@@ -309,6 +309,13 @@ impl Circuits {
                 let Some(neighbour) = env.network.direct(node) else { return };
                 for id in env.hops.over(node) {
                     env.hops.move_to(id, neighbour).inspect(|&hop| self.on_moved(hop, env));
+                }
+            }
+            NetworkEvent::HopsDiffer(node) => {
+                for id in env.hops.over(node) {
+                    // A hop that is pointed at its addresses wakes, even if they are the same.
+                    env.hops.get(id).copied().inspect(|&hop| self.on_moved(hop, env));
+                    self.relays.get(&id).inspect(|relay| relay.repeat_verdicts(env));
                 }
             }
             NetworkEvent::NodeRestarted(_) => {}

@@ -75,6 +75,7 @@ impl Relay {
         env.streams.receivers.set_downstream(key, progress);
         if opened.is_some() || self.told < tree.verdicts.len() {
             self.told = tree.verdicts.len();
+            env.hops.note_answer(self.upstream, self.told);
             env.answer(self.upstream, true, tree.verdicts.clone());
             self.update_stats(env);
         }
@@ -82,6 +83,13 @@ impl Relay {
             self.update_stats(env);
         }
         Some(due)
+    }
+
+    /// Sends the last answer again if it had verdicts, because it may have been given up.
+    pub fn repeat_verdicts(&self, env: &mut Env) {
+        if self.told > 0 {
+            env.answer(self.upstream, true, self.tree.verdicts[..self.told].to_vec());
+        }
     }
 
     fn update_stats(&self, env: &Env) {

@@ -129,6 +129,7 @@ impl Tree {
             }
         }
         if let Some(id) = answer.id {
+            env.hops.note_answer(hop, answer.verdicts.len());
             let path = env.hops.connect(hop, id).and_then(|hop| hop.path(env.network.socket));
             return path.into_iter().for_each(|path| self.start_sending(path, env));
         }
@@ -156,7 +157,11 @@ impl Tree {
         };
         let id = if let CircuitKey::Source(log) = self.circuit { log } else { LogId::NONE };
         let log = NetworkLog { id, end: tap, gauges: Arc::clone(&self.gauges) };
-        let sender = Sender::new(log, socket, config, env.cx);
+        let mut sender = Sender::new(log, socket, config, env.cx);
+        // No hellos vouch for a hop from a node to itself.
+        if env.hops.get(tunnel.id).is_some_and(|hop| hop.neighbour.node != env.network.me) {
+            sender.allow_rest();
+        }
         env.streams.senders.add(sender.through(tunnel, peer.local, self.plan.run.0), env.cx);
         env.cx.count(Counter::HopsBound);
     }

@@ -34,11 +34,13 @@ fn packets() {
         digest: 5,
         fingerprint: 6,
         credentials: None,
+        hops: None,
     };
     pin(Packet::Hello(hello.clone()), "0 1:8 2:8 3:4 1 1:8 2:8 4:8 1 0 5:8 6:4");
     let credentials = Credentials { from: A, to: B, token: 7, proof: 8 };
-    let shown = Packet::Hello(Hello { credentials: Some(credentials), ..hello.clone() });
-    let bytes = [Packet::Hello(hello).encode(), borsh::to_vec(&credentials).unwrap()].concat();
+    let shown = Hello { credentials: Some(credentials), hops: Some(9), ..hello.clone() };
+    let (shown, appended) = (Packet::Hello(shown), borsh::to_vec(&(credentials, 9u64)).unwrap());
+    let bytes = [Packet::Hello(hello).encode(), appended].concat();
     assert_eq!((&shown.encode(), Packet::parse(&bytes[8..])), (&bytes, Some(shown)));
     for (tag, step) in [Step::Introduction, Step::Challenge, Step::Answer].iter().enumerate() {
         let check = Packet::PathCheck(PathCheck { credentials, step: step(9) });

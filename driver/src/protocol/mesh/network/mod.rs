@@ -12,6 +12,7 @@ use std::time::Duration;
 pub(super) use fragments::Reassembly;
 
 use super::MeshConfig;
+use super::hops::Hops;
 use super::links::{Change, Link};
 use super::message::{Body, Hello, Incarnation, Packet, Timestamp};
 use super::monitor::Monitor;
@@ -50,6 +51,8 @@ pub(super) enum NetworkEvent {
     NodeRestarted(NodeId),
     /// The hops to this neighbour must go on between other addresses.
     Moved(NodeId),
+    /// This neighbour's hellos keep showing other hops than this node has.
+    HopsDiffer(NodeId),
     RoutesChanged,
 }
 
@@ -248,13 +251,16 @@ impl Network {
         }
     }
 
-    pub fn on_hello(&mut self, from: Peer, hello: &Hello, cx: &mut Context) {
+    pub fn on_hello(&mut self, from: Peer, hello: &Hello, hops: &Hops, cx: &mut Context) {
         let Some(at) = self.attribute(from, hello, cx) else { return cx.count(Counter::Stranger) };
         self.change_whereabouts(at, |it| it.on_heard(from, cx.now));
         let link = &mut self.links[at];
         link.whereabouts.proof = hello.credentials.map(|credentials| credentials.token);
         let change = link.on_hello(hello, self.incarnation, cx.now);
         self.links_due = self.links_due.min(link.deadline());
+        if link.audit(hello, hops.digest(link.node), cx.now) {
+            self.events.push(NetworkEvent::HopsDiffer(link.node));
+        }
         let adverts_differ = hello.digest != self.adverts.digest();
         let adverts_differed = std::mem::replace(&mut link.adverts_differ, adverts_differ);
         let topology_differs = hello.fingerprint != self.fingerprint;
@@ -286,7 +292,7 @@ impl Network {
         }
     }
 
-    pub fn poll(&mut self, cx: &mut Context) {
+    pub fn poll(&mut self, hops: &Hops, cx: &mut Context) {
         if cx.now >= self.links_due {
             for at in 0..self.links.len() {
                 if let Some(change) = self.links[at].expire(cx.now) {
@@ -294,7 +300,8 @@ impl Network {
                 }
                 self.expire_addresses(at, cx.now);
                 let hello = self.links[at].hello(self.incarnation, false, cx.now);
-                self.greet(hello, &self.links[at], cx);
+                let hops = Some(hops.digest(self.links[at].node));
+                self.greet(hello.map(|hello| Hello { hops, ..hello }), &self.links[at], cx);
             }
             self.links_due = self.links.iter().map(Link::deadline).min().unwrap_or(Time::NEVER);
         }

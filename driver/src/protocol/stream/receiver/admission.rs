@@ -53,6 +53,7 @@ impl Receivers {
             group: setup.group || endpoint.is_some_and(|endpoint| endpoint.config.multicast),
             counts_buffer: setup.hello.is_some_and(|hello| hello.counts_buffer),
             proves: setup.hello.is_some_and(|hello| hello.proves),
+            rests: from.tunnel.is_some() && setup.hello.is_some_and(|hello| hello.rests),
         };
         // A tunnel's own image belongs to no endpoint.
         let upstream = endpoint.and(self.upstream_for(setup.ids, from));
@@ -79,7 +80,8 @@ impl Receivers {
                 self.touch(index);
                 return None;
             }
-            if cx.now < image.heard_at + TAKEOVER || upstream.is_none() {
+            let alive = image.rest.is_resting() || cx.now < image.heard_at + TAKEOVER;
+            if alive || upstream.is_none() {
                 match back {
                     Some(back) => image.on_unknown_address(&Frame::Setup(*setup), back, cx),
                     None => cx.count(Counter::Stranger),

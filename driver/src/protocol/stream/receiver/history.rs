@@ -155,6 +155,10 @@ impl Receivers {
         let Role::Second { first, .. } = self.images[second].history.role else { return };
         let progress = self.images[second].status.report.progress();
         self.images[first].history.role = Role::First { second, progress };
+        // An image that is awake would time out unless the sender is woken too.
+        if !self.images[second].rest.is_resting() {
+            self.images[first].rouse();
+        }
         self.touch(first);
     }
 

@@ -10,6 +10,7 @@ use super::gaps::{Arrival, Gaps};
 use super::history::History;
 use super::paths::Paths;
 use super::repair::NakDelay;
+use super::rest::Rest;
 use super::status::StatusState;
 use super::{ImageEvent, SessionInfo, Upstream};
 use crate::counters::{Counter, Gauges};
@@ -41,6 +42,7 @@ pub(super) struct Image {
     pub gaps: Gaps,
     pub nak_delay: NakDelay,
     pub status: StatusState,
+    pub rest: Rest,
     pub round_trip: RoundTrip,
     /// The end of the open terms.
     pub limit: u64,
@@ -92,6 +94,7 @@ impl Image {
             gaps: Gaps::new(start),
             nak_delay: NakDelay::default(),
             status: StatusState::new(start, session.run, config.buffer, cx),
+            rest: Rest::default(),
             round_trip: RoundTrip::default(),
             limit: start,
             heard: start,
@@ -148,6 +151,7 @@ impl Image {
     /// Takes in a frame of its session.
     #[inline]
     pub fn on_frame(&mut self, frame: &Frame, cx: &mut Context) {
+        self.on_sender_awake(cx.now);
         match frame {
             Frame::Data(data) => self.on_data(data, cx),
             Frame::Slice(slice) => self.on_slice(slice, cx),
@@ -286,6 +290,7 @@ impl Image {
         match rttm.probe.filter(|_| self.session.node.is_some()) {
             _ if ![0, receiver].contains(&rttm.receiver) => {}
             Some(probe) if probe.run != self.session.run => cx.count(Counter::Stranger),
+            Some(Probe { receipt: Some(serial), .. }) => self.on_receipt(serial, cx.now),
             Some(probe) => self.on_probe(&probe, rttm.timestamp, cx),
             None if rttm.request && self.history.is_second() => {}
             // Only over the path of the request, which may be an MTU probe.
@@ -348,12 +353,15 @@ impl Image {
             }
         }
         self.pursue_migrations(cx);
+        let resting = self.keep_resting(cx.now);
         if cx.now >= self.expiry(cx.grace) {
             cx.count(Counter::SendersTimedOut);
             return Some(EndReason::TimedOut);
         }
         self.pursue_history(events, cx);
-        self.report_if_due(cx);
+        if !resting {
+            self.report_if_due(cx);
+        }
         self.ask_for_gaps(cx);
         None
     }
@@ -384,6 +392,9 @@ impl Image {
     }
 
     fn expiry(&self, grace: Time) -> Time {
+        if self.rest.is_resting() {
+            return Time::NEVER;
+        }
         grace.max(self.heard_at + if self.proven { self.config.timeout } else { HALF_OPEN_TIMEOUT })
     }
 

@@ -10,6 +10,7 @@ mod image;
 mod migration;
 mod paths;
 mod repair;
+mod rest;
 mod status;
 mod tunnelled;
 mod upstream;
@@ -61,6 +62,8 @@ struct SessionInfo {
     counts_buffer: bool,
     /// Whether the sender answers a challenge with a proof.
     proves: bool,
+    /// Whether the sender accepts an offer to rest.
+    rests: bool,
 }
 
 impl SessionInfo {

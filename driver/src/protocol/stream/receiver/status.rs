@@ -103,7 +103,7 @@ fn unread_from(log: &Log) -> Option<u64> {
 impl Image {
     /// Surveys the subscribers and opens terms to match. Returns whether their number, their losses
     /// or a recording's stall changed.
-    fn survey(&mut self) -> bool {
+    pub fn survey(&mut self) -> bool {
         let floor = self.log().floor();
         let changed = self.survey_once();
         // Opening a term may have overtaken a droppable subscriber.
@@ -205,7 +205,7 @@ impl Image {
     }
 
     pub fn report_due(&self) -> Time {
-        self.status.sent_at + self.report_interval()
+        self.status.sent_at + self.rest_interval().unwrap_or_else(|| self.report_interval())
     }
 
     /// The longest time between two status messages. The sender's heartbeats are at least as frequent.
@@ -223,9 +223,10 @@ impl Image {
 
     /// Builds a status message, and records it as sent.
     fn status(&mut self, finished: bool, now: Time) -> Status {
+        self.status.report.serial += 1;
+        self.status.report.rests = !finished && self.offer_rest(now);
         let status = &mut self.status;
         let ack = status.report.ack;
-        status.report.serial += 1;
         status.report.echo =
             status.request.take().map(|(echo, at)| Echo { held: now - at, ..echo });
         status.awaited = status.awaited.filter(|&awaited| ack.consumed < awaited);
@@ -247,7 +248,7 @@ impl Image {
 
     /// Whether the sender has yet to hear of some progress.
     pub fn has_news(&self) -> bool {
-        self.status.told.consumed < self.writer.tail().0
+        self.status.told.consumed < self.writer.tail().0 && !self.rest.is_resting()
     }
 
     /// Takes any unreported progress, to piggyback it on data that goes to the sender's node.

@@ -73,6 +73,7 @@ impl Receivers {
     }
 
     /// Moves an endpoint's images of a session's `run` to another path, or leaves them without one.
+    /// Either ends their rest.
     pub fn set_path(&mut self, key: Key, run: u64, path: Option<Path>) {
         let reroute = |upstream: &mut Upstream, session: &SessionInfo| match path {
             _ if session.run != run => {}
@@ -89,6 +90,9 @@ impl Receivers {
         for index in first.into_iter().chain(second) {
             let Image { paths, session, .. } = &mut self.images[index];
             reroute(paths.latest_mut(), session);
+            if session.run == run && self.images[index].rouse() {
+                self.touch(index);
+            }
         }
     }
 
@@ -123,6 +127,7 @@ impl Receivers {
             group,
             counts_buffer,
             proves,
+            rests: false,
         };
         let (source, receiver) = (path.peer.address, cx.rng.i64(1..));
         let upstream = Upstream { key, source, path, named: false, open: true, receiver };

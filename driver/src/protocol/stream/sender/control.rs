@@ -10,6 +10,7 @@ use termline_log::Position;
 
 use super::batch::Form;
 use super::remote::Remote;
+use super::rest::Rest;
 use super::{Blocked, EndpointCredit, Sender};
 use crate::counters::Counter;
 use crate::protocol::wire::{Gone, Heartbeat, Hello, Packet, Place, Probe, Rttm, Setup};
@@ -84,6 +85,10 @@ impl Timing {
 
     pub fn ask_now(&mut self) {
         (self.urgent, self.unanswered) = (true, 0);
+    }
+
+    pub fn is_urgent(&self) -> bool {
+        self.urgent
     }
 
     /// Makes the next SETUP or probe due, whichever the sender is sending.
@@ -249,6 +254,7 @@ impl Sender {
             gone: (kind == ProbeKind::Gone).then(|| self.gone()),
             run: self.run,
             credit: credit.on_probe(),
+            receipt: None,
         };
         let (ids, timestamp) = (self.key.ids, cx.now.0);
         for target in self.targets() {
@@ -308,6 +314,7 @@ impl Sender {
             run: self.run,
             counts_buffer: true,
             proves: true,
+            rests: self.rest != Rest::Never,
         };
         let setup = Setup {
             ids: self.key.ids,

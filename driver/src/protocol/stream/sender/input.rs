@@ -116,6 +116,9 @@ impl Sender {
                 self.timing.ask_now();
             }
         }
+        if let Some(report) = &status.report {
+            self.answer_offer_of_rest(report, cx);
+        }
         // Publishers learn how long frames may be before they learn of the receiver.
         self.hint_frame_length(credit, cx);
         self.on_remotes_changed();

@@ -1,6 +1,6 @@
 //! Sending one log. `flow_control` tracks the receivers, `transmit` sends data, `sizing` decides how
 //! long its datagrams are, `input` handles what comes back, and `control` sends SETUPs, probes and
-//! heartbeats.
+//! heartbeats, except during a `rest`.
 
 mod addresses;
 mod batch;
@@ -13,6 +13,7 @@ mod input;
 mod path_mtu;
 mod remote;
 mod resend;
+mod rest;
 mod sizing;
 mod socket_buffer;
 mod table;
@@ -28,6 +29,7 @@ use credit::EndpointCredit;
 use flow_control::FlowControl;
 pub(in crate::protocol) use path_mtu::SAFE_LENGTH;
 use resend::Resends;
+use rest::Rest;
 pub(in crate::protocol) use table::Senders;
 use termline_log::{EndReason, Log, LogParams, Position, Tap};
 pub(super) use transmit::Acks;
@@ -81,6 +83,7 @@ pub(in crate::protocol) struct Sender {
     bytes_saved: u64,
 
     timing: control::Timing,
+    rest: Rest,
     /// Whether the sender has met bytes that are no frame. The log may give another reason for its
     /// end.
     corrupt: bool,
@@ -114,6 +117,7 @@ impl Sender {
             bytes_sent: 0,
             bytes_saved: 0,
             timing: control::Timing::new(now),
+            rest: Rest::Never,
             corrupt: false,
             drained: None,
             stuck: sizing::Stuck::default(),
@@ -218,7 +222,10 @@ impl Sender {
                 self.drain(reason, cx.now);
             }
         }
-        self.send_control_if_due(turn.credit, cx);
+        self.wake_unless_settled(cx.now);
+        if !self.is_resting() {
+            self.send_control_if_due(turn.credit, cx);
+        }
         self.hint_frame_length(turn.credit, cx);
     }
 
@@ -257,6 +264,9 @@ impl Sender {
 
     /// When [`Sender::service`] is next needed, unless something happens first.
     pub fn deadline(&self, grace: Time) -> Time {
+        if self.is_resting() {
+            return Time::NEVER;
+        }
         let blocked = if let Blocked::Until(time) = self.blocked { time } else { Time::NEVER };
         let expiry = self.flow.next_expiry().max(grace);
         blocked.min(self.resend_at).min(expiry).min(self.linger_end()).min(self.control_deadline())

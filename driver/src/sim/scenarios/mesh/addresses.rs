@@ -7,9 +7,9 @@ use crate::counters::Counter;
 use crate::sim::network::Packet;
 use crate::sim::node::{CONTROL, PATH_CHECK};
 
-/// A hello's tag, and the length of the proof that ends it.
+/// A hello's tag, and how far before its end its proof starts.
 const HELLO: u8 = 0;
-const PROOF_LENGTH: usize = 8;
+const PROOF_FROM_END: usize = 16;
 
 fn is(tag: u8, packet: &Packet) -> bool {
     packet.bytes.starts_with(CONTROL) && packet.bytes[CONTROL.len()] == tag
@@ -99,7 +99,7 @@ fn a_stranger_can_neither_take_a_link_nor_draw_more_than_it_sends() {
         Vec::from_iter(to_zero.map(|it| Packet { from: stranger, ..it.clone() }))
     };
     let guesses = copies(HELLO).into_iter().map(|mut packet| {
-        let at = packet.bytes.len() - PROOF_LENGTH;
+        let at = packet.bytes.len() - PROOF_FROM_END;
         packet.bytes[at] ^= 1;
         packet
     });

@@ -10,6 +10,7 @@ mod random;
 #[cfg(fuzzing)]
 pub mod rig;
 mod routing;
+mod silence;
 mod statuses;
 
 use std::sync::Arc;
