@@ -49,6 +49,18 @@ impl<W: Write> Output<W> {
     #[inline]
     pub fn write(&mut self, message: &[u8]) -> io::Result<()> {
         self.format.write(&mut self.buffer, message)?;
+        self.end_message()
+    }
+
+    /// Writes the topic's name, a tab and the message, as one line or record.
+    #[inline]
+    pub fn write_with_topic(&mut self, topic: &[u8], message: &[u8]) -> io::Result<()> {
+        self.format.write_parts(&mut self.buffer, [topic, b"\t", message])?;
+        self.end_message()
+    }
+
+    #[inline]
+    fn end_message(&mut self) -> io::Result<()> {
         self.ends.push(self.buffer.len());
         if self.buffer.len() >= BUFFER_LENGTH { self.flush() } else { Ok(()) }
     }

@@ -50,6 +50,10 @@ pub struct Args {
     #[arg(long, value_enum, default_value_t)]
     format: Format,
 
+    /// Write each message's topic and a tab in front of it
+    #[arg(long)]
+    with_topic: bool,
+
     /// End after this many messages
     #[arg(long, value_name = "N")]
     count: Option<u64>,
@@ -219,7 +223,12 @@ impl Printer<'_> {
                 self.remaining -= 1;
                 self.next =
                     Some((message.session(), Sequence(message.sequence().0.wrapping_add(1))));
-                self.write_error = self.output.write(&message).err();
+                let written = if self.args.with_topic {
+                    self.output.write_with_topic(message.topic_bytes(), &message)
+                } else {
+                    self.output.write(&message)
+                };
+                self.write_error = written.err();
             }
             Event::SessionStarted(start) => {
                 self.announce(&start);

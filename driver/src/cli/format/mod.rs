@@ -24,15 +24,25 @@ impl Format {
     /// Writes one message to `sink`, which should be a buffer.
     #[inline]
     pub fn write(self, sink: &mut impl Write, message: &[u8]) -> io::Result<()> {
+        self.write_parts(sink, [message])
+    }
+
+    /// Writes `parts` as one line or record.
+    #[inline]
+    pub fn write_parts<const N: usize>(
+        self,
+        sink: &mut impl Write,
+        parts: [&[u8]; N],
+    ) -> io::Result<()> {
         match self {
             Self::Lines => {
-                sink.write_all(message)?;
+                parts.iter().try_for_each(|part| sink.write_all(part))?;
                 sink.write_all(b"\n")
             }
             Self::Len32 => {
-                let length = u32::try_from(message.len()).map_err(io::Error::other)?;
-                sink.write_all(&length.to_le_bytes())?;
-                sink.write_all(message)
+                let length: usize = parts.iter().map(|part| part.len()).sum();
+                sink.write_all(&u32::try_from(length).map_err(io::Error::other)?.to_le_bytes())?;
+                parts.iter().try_for_each(|part| sink.write_all(part))
             }
         }
     }
