@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::host::{CONTROL_GROUP, DATA_GROUP, ENDPOINT, SENDING, moved_address, place_of};
-use super::node::{CONTROL, MESH, PATH_CHECK};
+use super::node::{CONTROL, MESH, PATH_CHECK, PORT_OFFSET, id, note_in};
 use super::{START, memory, release};
 use crate::protocol::mesh::as_first_release;
 use crate::protocol::wire::{self, Frame};
@@ -195,7 +195,15 @@ impl Network {
             let mut downgraded =
                 (old && frame.is_some()).then(|| release::downgrade(rest)).flatten();
             if old && prefix == CONTROL {
-                let Some(known) = as_first_release(rest) else { continue };
+                let Some(mut known) = as_first_release(rest) else { continue };
+                // The first release sends no notes, and to it their port is like any other.
+                match note_in(bytes) {
+                    Some((from, _)) if self.released.iter().any(|&it| id(it) == from) => continue,
+                    Some((_, to)) if self.released.contains(&host) && to == id(host) => {
+                        known[PORT_OFFSET - CONTROL.len() + "termline.notes.".len()] = b'0';
+                    }
+                    _ => {}
+                }
                 downgraded = Some(known);
             }
             let bytes = &[prefix, downgraded.as_deref().unwrap_or(rest)].concat()[..];

@@ -14,6 +14,17 @@ pub const CONTROL: &[u8] = b"TLMESH\0\x01";
 /// The tag of a challenge, or of its answer.
 pub const PATH_CHECK: u8 = 5;
 
+/// Where the name of a routed datagram's port starts.
+pub const PORT_OFFSET: usize = 69;
+
+/// The sender and the addressee of a note, if `datagram` is a whole one.
+pub fn note_in(datagram: &[u8]) -> Option<(NodeId, NodeId)> {
+    let node = |at| NodeId(u32::from_le_bytes(*datagram[at..].first_chunk().unwrap()));
+    let is_routed = datagram.strip_prefix(CONTROL)?.first() == Some(&4);
+    (is_routed && datagram.get(PORT_OFFSET..)?.starts_with(b"termline.notes."))
+        .then(|| (node(9), node(13)))
+}
+
 pub fn name(host: usize) -> String {
     format!("n{host}")
 }

@@ -126,7 +126,7 @@ impl Note {
         network.send(Routing::Routed, to, body, cx)
     }
 
-    pub fn wrap(&self, incarnation: Incarnation, id: u64) -> Body {
+    pub(super) fn wrap(&self, incarnation: Incarnation, id: u64) -> Body {
         let payload = borsh::to_vec(self).expect("a vector takes every write");
         let content = Content::User { to: PORT.into(), from: String::new(), payload };
         let (floor, ticket, valid_ms) = (0, NO_TICKET, 0);

@@ -1,6 +1,8 @@
 //! Pins the encoding that `docs/wire.md` describes.
 
 use super::*;
+use crate::protocol::mesh::Slot;
+use crate::protocol::mesh::notes::{Note, Page, Part, Pull, QueryNote};
 
 const STAMP: Timestamp = Timestamp { incarnation: Incarnation(1), clock: 2 };
 const VERSION: Version = Version { serial: 3, incarnation: Incarnation(1) };
@@ -10,13 +12,18 @@ const A: NodeId = NodeId(10);
 const B: NodeId = NodeId(11);
 
 /// `fields` are little-endian numbers, each as `value:bytes` or else of one byte.
-#[track_caller]
-fn pin(packet: Packet, fields: &str) {
-    let mut bytes = b"TLMESH\0\x01".to_vec();
+fn bytes_of(fields: &str) -> Vec<u8> {
+    let mut bytes = Vec::new();
     for field in fields.split_whitespace() {
         let (value, width) = field.split_once(':').unwrap_or((field, "1"));
         bytes.extend(&value.parse::<u64>().unwrap().to_le_bytes()[..width.parse().unwrap()]);
     }
+    bytes
+}
+
+#[track_caller]
+fn pin(packet: Packet, fields: &str) {
+    let mut bytes = [&b"TLMESH\0\x01"[..], &bytes_of(fields)].concat();
     assert_eq!(packet.encode(), bytes);
     assert_eq!(Packet::parse(&bytes[8..bytes.len() - 1]), None);
     bytes.push(0xFF);
@@ -51,7 +58,11 @@ fn packets() {
         "6 1:8 2 3 1:4 4",
     );
     let advert = Advert { node: A, version: VERSION, neighbours: vec![B], edition: None };
-    pin(Packet::Advert(advert), "1 10:4 3:8 1:8 1:4 11:4");
+    pin(Packet::Advert(advert.clone()), "1 10:4 3:8 1:8 1:4 11:4");
+    let edition = Some(Edition { revision: 5, leaving: true });
+    let advert = Packet::Advert(Advert { edition, ..advert });
+    let bytes = bytes_of("1 10:4 3:8 1:8 1:4 11:4 5:8 1");
+    assert_eq!((&advert.encode()[8..], Packet::parse(&bytes)), (&bytes[..], Some(advert)));
     let summary = Packet::Summary { range: (A, B), versions: vec![(A, VERSION)] };
     pin(summary, "2 10:4 11:4 1:4 10:4 3:8 1:8");
     let body = Body::Abort { run: RUN };
@@ -139,6 +150,35 @@ fn contents() {
         pin(answer, &format!("2 9:8 1 9:8 1:4 10:4 11:4 {fields}"));
     }
     pin(Content::Unbind { id: ID }, "3 9:8");
+}
+
+#[test]
+fn notes() {
+    let (asked, incarnation, changes) = (STAMP, Incarnation(3), vec![(Slot(7), Some(vec![8]))]);
+    let page = Page { asked, incarnation, after: 4, through: 5, latest: 6, last: true, changes };
+    let part = Part { answer: 1, asked: Some(2), length: 3, index: 4, bytes: vec![5] };
+    let query = |note| Note::Query(9, note);
+    let port = b"termline.notes.1".map(|byte| byte.to_string()).join(" ");
+    for (note, fields) in [
+        (Note::Pull(Pull { asked, incarnation, after: 4 }), "0 1:8 2:8 3:8 4:8"),
+        (Note::Page(page), "1 1:8 2:8 3:8 4:8 5:8 6:8 1 1:4 7:4 1 1:4 8"),
+        (query(QueryNote::Ask { question: vec![1] }), "2 9:8 0 1:4 1"),
+        (query(QueryNote::Part(part)), "2 9:8 1 1:8 1 2:8 3:4 4:2 1:4 5"),
+        (
+            query(QueryNote::Fetch { answer: 1, asked: 2, parts: vec![3] }),
+            "2 9:8 2 1:8 2:8 1:4 3:2",
+        ),
+        (query(QueryNote::Done), "2 9:8 3"),
+        (query(QueryNote::Gone), "2 9:8 4"),
+    ] {
+        let (never, length) = (u64::MAX, bytes_of(fields).len());
+        pin(
+            Packet::Routed { from: A, to: B, hops_left: 5, body: note.wrap(incarnation, 6) },
+            &format!(
+                "4 10:4 11:4 5 0 2 3:8 6:8 0:8 0:8 {never}:8 0:4 0 16:4 {port} 0:4 {length}:4 {fields}"
+            ),
+        );
+    }
 }
 
 #[test]

@@ -1,11 +1,13 @@
 //! What a mesh promises, a file per topic.
 
 mod addresses;
+mod catalogue;
 mod circuits;
 mod datagrams;
 mod flow_control;
 mod forgery;
 mod mtu;
+mod queries;
 mod random;
 #[cfg(fuzzing)]
 pub mod rig;

@@ -6,7 +6,7 @@ use super::*;
 use crate::protocol::{Outcome, Token};
 
 /// What an MTU of 1,280 leaves with IPv6 and encryption.
-const NARROW: usize = 1280 - 48 - 28;
+pub(super) const NARROW: usize = 1280 - 48 - 28;
 
 /// Sends the longest datagram that there is from host 0 to host 3, and returns its outcome.
 fn send_longest(world: &mut World) -> Outcome {
