@@ -55,3 +55,40 @@ fn no_fork_is_made_behind_a_writer_that_is_looking_for_holders() {
     drop(keeper);
     assert_eq!(exposed.log.receivers().status().slowest, None);
 }
+
+#[test]
+fn a_tap_skips_no_open_claim_and_knows_the_number_of_its_message() {
+    for before in [0, 3] {
+        let log = log(datagram_params(LogKind::Shared));
+        let mut tap = Tap::attach(log.clone()).unwrap();
+        let attach = || Writer::attach(log.clone(), log.writers().add().unwrap(), true).unwrap();
+        let (mut slow, mut quick) = (attach(), attach());
+        publish(&mut quick, 0..before, 100);
+        let open = log.tail().position;
+        let claim = slow.claim(100).unwrap();
+        quick.offer(b"before the tail").unwrap();
+        let tail = log.tail().position;
+        quick.offer(b"after the tail").unwrap();
+
+        assert!(!tap.skip_to(tail));
+        assert_eq!((tap.scanned(), tap.sequence_from(open)), (open, Sequence(before)));
+        claim.commit();
+        assert!(tap.skip_to(tail));
+        assert_eq!((tap.scanned(), tap.sequence_from(tail)), (tail, Sequence(before + 2)));
+    }
+}
+
+#[test]
+fn a_tap_is_in_the_way_a_term_before_it_stops_the_writer() {
+    let (mut tap, mut writer) = tapped();
+    while !tap.is_in_the_way() {
+        writer.offer(&[0; 992]).unwrap();
+    }
+    let term = tap.log().params().term_length;
+    assert_eq!(fill(&mut writer, 992), term / 1024);
+    assert!(tap.skip_to(tap.log().tail().position));
+    tap.release_to(Position(2 * term as u64));
+    assert!(tap.is_in_the_way());
+    tap.release_to(Position(2 * term as u64 + 1));
+    assert!(!tap.is_in_the_way());
+}

@@ -196,6 +196,7 @@ pub struct Subscriber {
     /// forged.
     pub credulous: bool,
     pub droppable: bool,
+    reattached: bool,
     /// The number of the message at which the subscriber last joined a session.
     pub first: u64,
     pub delivered: u64,
@@ -216,6 +217,7 @@ impl Subscriber {
             reuses: 0,
             credulous: false,
             droppable: false,
+            reattached: false,
             first: 0,
             delivered: 0,
             lost: 0,
@@ -226,9 +228,20 @@ impl Subscriber {
     }
 
     pub fn join(&mut self, log: &Log, resumed: bool) {
+        let resumed = std::mem::take(&mut self.reattached) || resumed;
         let role = if self.droppable { Role::DROPPABLE } else { Role::TETHERED };
         let point = log.readers().add(Start::Earliest, role).unwrap();
         self.readers.push_back((Reader::attach(log.clone(), point, false).unwrap(), resumed));
+    }
+
+    /// Gives up the images of a driver that has gone. The next image goes on where they were left.
+    pub fn reattach(&mut self) {
+        if let Some((reader, _)) = self.readers.pop_front() {
+            let account = self.accounts.get_mut(&reader.log().params().session);
+            account.into_iter().for_each(|it| _ = it.left_off.get_or_insert(reader.progress()));
+        }
+        self.readers.clear();
+        self.reattached = true;
     }
 
     /// Frees the subscriber's reader slots.

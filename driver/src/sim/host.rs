@@ -163,11 +163,7 @@ impl Host {
 
     /// Closes every subscription, and opens it again.
     pub fn resubscribe(&mut self) {
-        self.subscribers.drain(..).for_each(Subscriber::leave);
-        let images = self.logs.iter().filter(|(_, log)| log.params().kind == LogKind::Image);
-        self.commands.extend(images.map(|&(log, _)| Command::CloseImage { log }));
-        for (stream, traffic, config) in std::mem::take(&mut self.subscriptions) {
-            self.listen(stream, None);
+        for (stream, traffic, config) in self.unsubscribe() {
             self.subscribe(stream, traffic, config);
         }
     }
@@ -196,6 +192,24 @@ impl Host {
         let (id, tap) = self.open(params, traffic, config.unattended);
         let log = NetworkLog { id, end: tap, gauges: Arc::default() };
         self.commands.push(Command::Mesh(MeshCommand::Send { log, config }));
+    }
+
+    /// Starts a publication that the transport knows nothing of, as a topic's is at first.
+    pub fn publish_locally(&mut self, params: LogParams, traffic: Traffic) -> (LogId, Log) {
+        let (id, log) = self.make_log(params);
+        self.logs.pop();
+        self.publishers.push(Publisher::new(log.clone(), traffic, true));
+        (id, log)
+    }
+
+    /// Closes every subscription.
+    pub fn unsubscribe(&mut self) -> Vec<(StreamId, Traffic, ImageConfig)> {
+        self.subscribers.drain(..).for_each(Subscriber::leave);
+        let images = self.logs.iter().filter(|(_, log)| log.params().kind == LogKind::Image);
+        self.commands.extend(images.map(|&(log, _)| Command::CloseImage { log }));
+        let closed = std::mem::take(&mut self.subscriptions);
+        closed.iter().for_each(|&(stream, ..)| self.listen(stream, None));
+        closed
     }
 
     fn open(&mut self, params: LogParams, traffic: Traffic, unattended: bool) -> (LogId, Tap) {

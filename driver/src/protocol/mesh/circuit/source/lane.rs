@@ -8,17 +8,17 @@ use termline_client::Reach;
 use termline_log::frame::LINE;
 use termline_log::{Departures, EndReason, Missed, Position, Tail};
 
+use super::asking::ASK;
 use super::target::{Stage, Standing, Target, reach_of};
 use super::topic::{Former, Member};
 use crate::counters::Counter;
 use crate::protocol::mesh::circuit::Env;
 use crate::protocol::mesh::circuit::lag::Lag;
 use crate::protocol::mesh::circuit::tree::Tree;
-use crate::protocol::mesh::message::{Body, Cause, Left, Plan};
+use crate::protocol::mesh::message::{Body, Cause, Left};
 use crate::protocol::mesh::network::Routing;
 use crate::protocol::stream::Progress;
 use crate::protocol::{Event, LogId, Time};
-use crate::topology::NodeId;
 
 /// The shortest and longest delay between two trees. It doubles with each rebuild.
 const REBUILD: Range<Duration> = Duration::from_millis(2)..Duration::from_secs(1);
@@ -29,8 +29,6 @@ const OVERTAKEN_REBUILD: Duration = Duration::from_millis(100);
 /// never be heard of.
 const STARVATION: Duration = Duration::from_secs(5);
 const BIND_HOLD: Duration = Duration::from_secs(1);
-/// The shortest and longest delay between asking a destination whether it has a subscriber yet.
-const ASK: Range<Duration> = Duration::from_millis(2)..Duration::from_millis(100);
 /// How often the source skips ahead in a log that is being written while nobody receives it.
 pub(super) const PASS_INTERVAL: Duration = Duration::from_micros(500);
 
@@ -46,7 +44,7 @@ pub(super) struct Lane {
     /// Where the lane went on after it was overtaken, until its destinations report their losses.
     skipped_to: u64,
     /// Whether a destination that is joining has asked for the oldest message in the log.
-    history: bool,
+    pub history: bool,
     /// Whether a destination in the tree has asked for the oldest message, which takes a new tree.
     pub rewind: bool,
     /// When the next tree may be built, and the delay that led to that time.
@@ -133,18 +131,6 @@ impl Lane {
         self.targets.append(&mut other.targets);
         self.targets.sort_by_key(|target| target.node);
         self.changed = true;
-    }
-
-    pub fn on_listening(&mut self, node: NodeId, history: bool, env: &Env) {
-        let Some(target) = self.targets.iter_mut().find(|it| it.node == node) else { return };
-        match target.stage {
-            _ if target.member.is_some() => self.rewind |= target.on_member_listening(history, env),
-            Stage::Absent(..) => {
-                (target.stage, self.history) = (Stage::Wanted, self.history || history);
-            }
-            Stage::Joined => self.rewind |= history,
-            Stage::Wanted | Stage::Lapsed => {}
-        }
     }
 
     pub fn on_new_routes(&mut self) {
@@ -357,25 +343,6 @@ impl Lane {
         Time::NEVER
     }
 
-    /// Asks the destinations that had no subscriber, and returns when to do so again.
-    pub fn ask(&mut self, ended: bool, env: &mut Env) -> Time {
-        let mut due = Time::NEVER;
-        for target in self.targets.iter_mut().filter(|_| !ended) {
-            let Stage::Absent(at, interval) = &mut target.stage else { continue };
-            if target.member.is_some() && env.network.next_hop(target.node).is_none() {
-                continue;
-            }
-            if env.cx.now >= *at {
-                send_ask(&self.tree.plan, target.node, env);
-                let doubled = (*interval * 2).min(ASK.end);
-                *interval = target.member.as_mut().map_or(doubled, Member::next_ask);
-                *at = env.cx.now + *interval;
-            }
-            due = due.min(*at);
-        }
-        due
-    }
-
     /// Skips what is published while nobody receives it, and returns when to do so again.
     pub fn skip_unreceived(&mut self, now: Time) -> Time {
         let retainer = &mut self.tree.retainer;
@@ -420,11 +387,6 @@ impl Lane {
         }
         self.tree.unbind(env);
     }
-}
-
-/// Asks `node` whether it would accept the session.
-pub(super) fn send_ask(&Plan { run, stream, session, .. }: &Plan, node: NodeId, env: &mut Env) {
-    env.network.send(Routing::Routed, node, Body::Ask { run, stream, session }, env.cx);
 }
 
 /// `progress`, with every subscriber counted as lacking something before `position`, unless that is 0.

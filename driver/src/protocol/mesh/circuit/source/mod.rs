@@ -1,6 +1,7 @@
 //! The start of a session's circuits. Each `lane` serves some of the destinations with one circuit, and
 //! `flow_control` decides which destinations share a lane. A `topic`'s destinations come and go.
 
+mod asking;
 mod flow_control;
 mod lane;
 mod remote_slot;

@@ -24,6 +24,8 @@ use crate::topology::NodeId;
 
 /// How long a node that is said to have lossless subscribers may deny that, and still be waited for.
 const SUBSCRIBER_TIMEOUT: Duration = Duration::from_secs(5);
+/// The shortest time between two looks at a log that grows very fast.
+const MIN_WATCH_INTERVAL: Duration = Duration::from_micros(20);
 
 /// A node that has subscribers to a topic.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,8 +51,8 @@ pub(crate) struct TopicSource {
 pub(super) struct Topic {
     /// Present until the first tree may be built.
     gathering: Option<Gathering>,
-    /// The log's tail when the source last looked, while it has to watch that.
-    watched: Option<Position>,
+    /// The log's tail when the source last looked, and that time, while it has to watch the log.
+    watched: Option<(Position, Time)>,
     /// When the destinations of a tree that is slow to bind were last asked.
     called_at: Time,
 }
@@ -91,13 +93,22 @@ impl Source {
             return Time::NEVER;
         }
         let tail = log.tail().position;
-        if topic.watched.replace(tail) == Some(tail) {
+        // The log may have grown since the source made way, so the first look is repeated.
+        let Some((seen, seen_at)) = topic.watched.replace((tail, now)) else {
+            return now + MIN_WATCH_INTERVAL;
+        };
+        if seen == tail {
             log.expect_commit();
-            if log.tail().position == tail {
-                return Time::NEVER;
-            }
+            return if log.tail().position == tail {
+                Time::NEVER
+            } else {
+                now + MIN_WATCH_INTERVAL
+            };
         }
-        now + PASS_INTERVAL
+        // The publisher has a term left, so the next look comes when it may have written half of that.
+        let terms = tail.0.abs_diff(seen.0) as f64 / log.params().term_length as f64;
+        let half_term = (now - seen_at).min(PASS_INTERVAL).div_f64((2.0 * terms).max(1e-3));
+        now + half_term.clamp(MIN_WATCH_INTERVAL, PASS_INTERVAL)
     }
 
     /// Starts the newcomers that have asked for history at the oldest frame. They get lanes of their

@@ -9,8 +9,8 @@ use crate::counters::Counter;
 use crate::protocol::Time;
 use crate::protocol::mesh::circuit::Env;
 use crate::protocol::mesh::circuit::source::Source;
+use crate::protocol::mesh::circuit::source::asking::send_ask;
 use crate::protocol::mesh::circuit::source::flow_control::Alarm;
-use crate::protocol::mesh::circuit::source::lane::send_ask;
 use crate::protocol::mesh::circuit::source::target::{Stage, Target};
 
 /// How long a bind may take before its destinations are asked, and the shortest time between Asks.
