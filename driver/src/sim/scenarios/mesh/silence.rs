@@ -105,6 +105,10 @@ fn a_thousand_idle_circuits_cost_no_packet_and_no_wake_up() {
         world.run_for(ms(2000));
         let apps = world.hosts.iter().flat_map(|host| &host.subscribers);
         assert_eq!(apps.map(|app| app.delivered).sum::<u64>(), circuits as u64 / 10 * 9);
+        // The simulator would poll every application at every instant.
+        let idle = Vec::from_iter(world.hosts.iter_mut().map(|host| {
+            (std::mem::take(&mut host.publishers), std::mem::take(&mut host.subscribers))
+        }));
         // The records of the binds expire meanwhile, with one wake-up each.
         assert_eq!(world.hop_datagrams(ms(12_000)), 0);
 
@@ -115,8 +119,9 @@ fn a_thousand_idle_circuits_cost_no_packet_and_no_wake_up() {
         let before = totals(&world);
         world.run_for(ms(3000));
         let after = totals(&world);
-        let images = world.hosts.iter().map(|host| host.logs.len() - host.publishers.len());
-        assert_eq!(images.sum::<usize>(), circuits as usize);
+        let logs = world.hosts.iter().map(|host| host.logs.len());
+        assert_eq!(logs.sum::<usize>(), 2 * circuits as usize);
+        drop(idle);
         (after.0 - before.0, after.1 - before.1)
     });
     assert_eq!(costs[0], costs[1]);
