@@ -5,7 +5,7 @@ use std::ops::Deref;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use crate::frame::{FIRST, LAST, WHOLE};
-use crate::topic::NO_TIME;
+use crate::topic::{NO_TIME, as_text};
 use crate::{Declaration, Encoding, Position, Sequence, SessionId};
 
 /// One message, borrowed from the log or a buffer. It dereferences to its bytes.
@@ -85,7 +85,7 @@ impl<'a> Message<'a> {
     pub fn topic(&self) -> Option<&'a str> {
         match self.name {
             [] => Some(self.declaration?.pattern.as_str()),
-            name => std::str::from_utf8(name).ok(),
+            name => as_text(name),
         }
     }
 

@@ -6,36 +6,25 @@
 //! is never whole in it, so a reader with nothing else to deliver copies an unfinished message as it
 //! is written.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 
-use super::{Found, Item, Reader};
-use crate::frame::{FIRST, HEADER_LENGTH, LAST, LOST, PAD, WHOLE};
-use crate::params::INDEX_STRIDE;
-use crate::{MAX_ENVELOPE, Position};
+use super::walk::{Candidates, Cursor, Setback, Walk};
+use super::{Found, Reader};
+use crate::frame::{HEADER_LENGTH, LAST, PAD, WHOLE};
 
-/// The table of names is emptied between rounds once it has this many.
-const MAX_NAMES: usize = 1 << 16;
-/// How often one call starts again after being overtaken.
-const ATTEMPTS: usize = 4;
-/// How many frames are walked between two looks at the floor.
-const FRAMES_PER_CHECK: usize = 256;
+/// How many wanted messages each attempt at a round may walk. A publisher of many names can outrun
+/// the walk. Jumping to the tail would then miss the last message of a quiet name, so the later
+/// attempts make do with the first few messages.
+const ATTEMPTS: [usize; 4] = [usize::MAX, usize::MAX, 64, 1];
 
 #[derive(Default)]
 pub(super) struct Latest {
     /// The copies of this round that have yet to be delivered.
     ready: VecDeque<Found>,
-    /// The whole messages that this round's walk has found. Those that are superseded are `None`.
-    candidates: Vec<Option<Cursor>>,
-    /// For each name, the round in which it was last seen, and its index among the candidates.
-    names: HashMap<Box<[u8]>, (u64, usize)>,
-    round: u64,
+    candidates: Candidates,
     /// The unfinished message that the reader's buffer has the beginning of.
     following: Option<Cursor>,
-    /// The start of the message whose name is wanted.
-    envelope: Vec<u8>,
     skipped: u64,
-    /// How many messages were skipped before they reached this log, if it is a feed.
-    skipped_by_feed: u64,
 }
 
 impl Latest {
@@ -44,35 +33,11 @@ impl Latest {
     }
 }
 
-/// A message, and how far it has been copied.
-#[derive(Clone, Copy)]
-struct Cursor {
-    start: u64,
-    sequence: u64,
-    next: u64,
-}
-
 #[derive(PartialEq)]
-enum Copied {
+pub(super) enum Copied {
     Whole,
     Unfinished,
     Lost,
-}
-
-/// What a walk has found, apart from its candidates.
-struct Walk {
-    /// The start of an unfinished message, or else the end of the frames.
-    end: u64,
-    unfinished: Option<Cursor>,
-    /// The number after that of the last whole message.
-    next_sequence: u64,
-    /// How many whole messages were of unwanted names.
-    unwanted: u64,
-}
-
-enum Setback {
-    Overtaken,
-    Corrupt,
 }
 
 impl Reader {
@@ -86,9 +51,7 @@ impl Reader {
     /// How many messages the reader has skipped for newer ones. It includes messages of any name that
     /// were overwritten before the reader saw them.
     pub fn skipped(&self) -> u64 {
-        self.latest
-            .as_ref()
-            .map_or(0, |latest| latest.skipped.saturating_add(latest.skipped_by_feed))
+        self.latest.as_ref().map_or(0, |it| it.skipped.saturating_add(self.envelope.skipped))
     }
 
     #[inline(never)]
@@ -99,15 +62,7 @@ impl Reader {
         let ended = self.log.ended();
         let round = if latest.ready.is_empty() { self.make_round(&mut latest) } else { Ok(()) };
         let found = match (latest.ready.pop_front(), round, ended) {
-            (Some(found), ..) => {
-                if let Item::Message(message) = self.view(found)
-                    && let Some(declaration) = message.declaration().filter(|_| self.enveloped)
-                    && let Some((_, by_feed)) = declaration.open(message)
-                {
-                    latest.skipped_by_feed = by_feed;
-                }
-                Some(found)
-            }
+            (Some(found), ..) => Some(found),
             (None, Err(Setback::Corrupt), _) => self.end_as_corrupt(),
             (None, Err(Setback::Overtaken), _) => {
                 // More frames remain, so a caller that is about to sleep must be woken.
@@ -125,11 +80,8 @@ impl Reader {
     }
 
     fn make_round(&mut self, latest: &mut Latest) -> Result<(), Setback> {
-        let by_name = self.declaration.as_ref().is_some_and(|it| !it.pattern.is_name());
-        for attempt in 0..ATTEMPTS {
-            // A publisher that outruns the walk leaves time only for the last few messages.
-            let start = if by_name && attempt == 0 { None } else { self.near_the_tail() };
-            match self.walk(start, by_name, latest) {
+        for most in ATTEMPTS {
+            match self.walk(latest.following, most, &mut latest.candidates) {
                 Ok(walk) if self.copy_candidates(&walk, latest) => return Ok(()),
                 Ok(_) | Err(Setback::Overtaken) => {}
                 Err(Setback::Corrupt) => return Err(Setback::Corrupt),
@@ -138,100 +90,11 @@ impl Reader {
         Err(Setback::Overtaken)
     }
 
-    /// The start of an indexed message that is followed by at least one more, if that is new.
-    fn near_the_tail(&self) -> Option<u64> {
-        let wanted = self.log.tail().sequence.0.checked_sub(2)?;
-        let indexed = wanted - wanted % INDEX_STRIDE;
-        let held = self.position.max(self.log.floor().0);
-        (indexed > self.expected).then(|| self.log.frames().look_up(wanted, held)).flatten()
-    }
-
-    /// Finds the newest whole message of each name, from `start` or the reader's position on.
-    fn walk(
-        &self,
-        start: Option<u64>,
-        by_name: bool,
-        latest: &mut Latest,
-    ) -> Result<Walk, Setback> {
-        latest.candidates.clear();
-        latest.round += 1;
-        if latest.names.len() >= MAX_NAMES {
-            latest.names.clear();
-        }
-        let (frames, Position(tail)) = (self.log.frames(), self.log.tail().position);
-        let mut at = start.unwrap_or(self.position).max(self.floor_after_reading());
-        // The frames of a followed message have been walked as far as they have been copied.
-        let mut open = latest.following.filter(|it| it.next == at);
-        let (mut checked, mut walked) = (at, 0);
-        let (mut next_sequence, mut unwanted) = (self.expected, 0);
-        let limit = tail.min(at.saturating_add(self.log.params().capacity() as u64));
-        while let Some(head) = (at < limit).then(|| frames.committed(at)).flatten() {
-            walked += 1;
-            let fits = head.fits(frames.room_at(at));
-            if !fits || walked % FRAMES_PER_CHECK == 0 {
-                if self.floor_after_reading() > std::mem::replace(&mut checked, at) {
-                    return Err(Setback::Overtaken);
-                }
-                if !fits {
-                    return Err(Setback::Corrupt);
-                }
-            }
-            let (sequence, flags) = (frames.sequence_at(at), head.flags());
-            if head.kind() == PAD {
-                open = open.filter(|_| flags & LOST == 0);
-            } else if flags & FIRST != 0 {
-                open = Some(Cursor { start: at, sequence, next: at });
-            }
-            if head.kind() != PAD
-                && flags & LAST != 0
-                && let Some(message) = open.take().filter(|it| it.sequence == sequence)
-                && sequence >= self.skip_below
-            {
-                next_sequence = sequence.wrapping_add(1);
-                if !by_name {
-                    latest.candidates.clear();
-                    latest.candidates.push(Some(message));
-                } else if !self.enter_by_name(message, latest) {
-                    unwanted += 1;
-                }
-            }
-            at = self.after(at, head);
-        }
-        if self.floor_after_reading() > checked {
-            return Err(Setback::Overtaken);
-        }
-        Ok(Walk { end: at, unfinished: open, next_sequence, unwanted })
-    }
-
-    /// Makes a whole message the candidate for its name. Returns false if the name is not wanted.
-    fn enter_by_name(&self, message: Cursor, latest: &mut Latest) -> bool {
-        let Latest { envelope, names, candidates, round, .. } = latest;
-        envelope.clear();
-        if message.next > message.start {
-            envelope.extend(self.buffer.iter().take(MAX_ENVELOPE));
-        }
-        let lost = self.copy_on(&mut { message }, envelope, MAX_ENVELOPE) == Copied::Lost;
-        let name = self.declaration.as_ref().and_then(|it| it.name_in(envelope)).filter(|_| !lost);
-        // A message whose name has been overwritten counts as skipped.
-        let Some(name) = name else { return true };
-        if self.filter.as_ref().is_some_and(|filter| !filter.matches_bytes(name)) {
-            return false;
-        }
-        let entry = (*round, candidates.len());
-        match names.get_mut(name).map(|known| std::mem::replace(known, entry)) {
-            Some((seen_in, index)) if seen_in == *round => candidates[index] = None,
-            Some(_) => {}
-            None => _ = names.insert(name.into(), entry),
-        }
-        candidates.push(Some(message));
-        true
-    }
-
     /// Copies a walk's candidates or, if it has none, follows its unfinished message. Returns false if
     /// it had candidates and all have been overwritten.
     fn copy_candidates(&mut self, walk: &Walk, latest: &mut Latest) -> bool {
         let mut buffer = std::mem::take(&mut self.buffer);
-        let mut messages = latest.candidates.iter().flatten().copied().peekable();
+        let mut messages = latest.candidates.messages.iter().copied().peekable();
         let (first, mut start) = (messages.peek().copied(), 0);
         // The buffer stays only if it has the beginning of the first message to copy.
         if first.or(walk.unfinished).is_none_or(|it| it.next == it.start) {
@@ -253,14 +116,15 @@ impl Reader {
             if first.is_none() {
                 let copied = self.copy_to(&mut message, walk.end, &mut buffer, usize::MAX);
                 latest.following = (copied == Copied::Unfinished).then_some(message);
-                self.position = walk.end;
+                // In an image, the slack after the last frame may have come since the walk.
+                self.position = latest.following.map_or(walk.end, |it| it.next);
             }
         }
         self.buffer = buffer;
         first.is_none() || !latest.ready.is_empty()
     }
 
-    fn copy_on(&self, message: &mut Cursor, out: &mut Vec<u8>, most: usize) -> Copied {
+    pub(super) fn copy_on(&self, message: &mut Cursor, out: &mut Vec<u8>, most: usize) -> Copied {
         self.copy_to(message, u64::MAX, out, most)
     }
 

@@ -7,6 +7,7 @@
 mod latest;
 mod slow_path;
 mod topic;
+mod walk;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Release;
@@ -15,6 +16,7 @@ use latest::Latest;
 
 use crate::frame::{HEADER_LENGTH, Head, LINE, SLACK, WHOLE, WIRE_ALIGNMENT};
 use crate::slots::Owner;
+use crate::topic::Envelope;
 use crate::{
     Declaration, EndReason, JoinError, JoinPoint, Log, LogKind, Loss, Message, Position,
     ReaderSlot, Sequence, TopicPattern,
@@ -90,6 +92,8 @@ pub struct Reader {
     declaration: Option<Arc<Declaration>>,
     /// Whether each message starts with an envelope.
     enveloped: bool,
+    /// The envelope of the message that was last found.
+    envelope: Envelope,
     /// The names to deliver, if the log may have others.
     filter: Option<TopicPattern>,
     /// Whether the message in [`Reader::partial`] is of another name, and so is not copied.
@@ -141,6 +145,7 @@ impl Reader {
             finished: false,
             declaration: None,
             enveloped: false,
+            envelope: Envelope::default(),
             filter: None,
             unwanted: false,
             latest: None,
@@ -275,7 +280,7 @@ impl Reader {
     /// Moves to the next item, if there is one. [`Reader::current`] then returns the item.
     #[inline]
     pub fn advance(&mut self) -> bool {
-        self.current = if self.enveloped { self.next_wanted() } else { self.next() };
+        self.current = if self.enveloped { self.next_enveloped() } else { self.next() };
         self.release();
         self.current.is_some()
     }
@@ -284,7 +289,7 @@ impl Reader {
     #[inline]
     pub fn current(&self) -> Option<Item<'_>> {
         let item = self.view(self.current?);
-        if self.enveloped { topic::open(item) } else { Some(item) }
+        Some(if self.enveloped { self.opened(item) } else { item })
     }
 
     #[inline(always)]

@@ -4,25 +4,17 @@ use std::sync::Arc;
 
 use super::{Found, Item, Reader};
 use crate::frame::{HEADER_LENGTH, Head};
-use crate::topic::now;
+use crate::topic::{Envelope, now};
 use crate::{Declaration, EndReason, Message, TopicPattern};
 
 /// How many unwanted messages one call passes over. A droppable reader does not hold the publisher
 /// back, and so might never come to an end.
 const MAX_UNWANTED: usize = 1 << 16;
 
-/// Takes the envelope off an item. `None` means that the envelope is malformed.
+/// Takes the envelope off a message. `None` means that the envelope is malformed.
 #[inline(always)]
-pub(super) fn open(item: Item<'_>) -> Option<Item<'_>> {
-    match item {
-        Item::Message(message) => open_message(message).map(Item::Message),
-        other => Some(other),
-    }
-}
-
-#[inline(always)]
-fn open_message(message: Message<'_>) -> Option<Message<'_>> {
-    Some(message.declaration()?.open(message)?.0)
+fn open(message: Message<'_>) -> Option<Message<'_>> {
+    Some(Envelope::of(&message)?.take_off(message))
 }
 
 #[inline(always)]
@@ -53,69 +45,71 @@ impl Reader {
         mut handler: impl FnMut(Item<'_>),
     ) -> usize {
         let (mut count, mut unwanted) = (0, 0);
-        while count < limit && !self.has_passed_over(unwanted) {
-            let (head, found) = match self.next_plain() {
-                Some((head, found)) => (Some(head), found),
-                None => (
-                    None,
-                    match self.next_slowly() {
-                        Some(found) => found,
-                        None => break,
-                    },
-                ),
-            };
+        while count < limit {
+            let Some((head, found)) = self.next_wanted(&mut unwanted) else { break };
+            let item = self.opened(self.view(found));
+            if count == 0 {
+                self.note_age(&item);
+            }
+            handler(item);
+            count += 1;
+            let Some(head) = head.filter(|_| count < limit) else { continue };
             let mut malformed = false;
-            match open(self.view(found)) {
-                Some(Item::Message(message)) if !passes(self.filter.as_ref(), &message) => {
-                    unwanted += 1
-                }
-                Some(item) => {
-                    if count == 0 {
-                        self.note_age(&item);
+            self.poll_repeats(head, MAX_UNWANTED, |message, filter| {
+                match open(message) {
+                    Some(message) if passes(filter, &message) => {
+                        handler(Item::Message(message));
+                        count += 1;
                     }
-                    handler(item);
-                    count += 1;
+                    Some(_) => unwanted += 1,
+                    None => malformed = true,
                 }
-                None => malformed = true,
-            }
-            if let Some(head) = head.filter(|_| count < limit && !malformed) {
-                self.poll_repeats(head, MAX_UNWANTED, |message, filter| {
-                    match open_message(message) {
-                        Some(message) if passes(filter, &message) => {
-                            handler(Item::Message(message));
-                            count += 1;
-                        }
-                        Some(_) => unwanted += 1,
-                        None => malformed = true,
-                    }
-                    count < limit && !malformed
-                });
-            }
-            if malformed {
-                let end = self.end_as_corrupt();
-                end.into_iter().for_each(|end| handler(self.view(end)));
+                count < limit && !malformed
+            });
+            if malformed && let Some(end) = self.end_as_corrupt() {
+                handler(self.view(end));
                 return count + 1;
             }
         }
         count
     }
 
-    /// The next item of a log with envelopes, other than a message of an unwanted name.
+    /// As [`Reader::next`], for a log with envelopes.
     #[inline]
-    pub(super) fn next_wanted(&mut self) -> Option<Found> {
-        let mut unwanted = 0;
-        while !self.has_passed_over(unwanted) {
-            let found = self.next()?;
-            match open(self.view(found)) {
-                Some(Item::Message(message)) if !passes(self.filter.as_ref(), &message) => {
-                    unwanted += 1
-                }
-                Some(item) => {
-                    self.note_age(&item);
-                    return Some(found);
-                }
-                None => return self.end_as_corrupt(),
+    pub(super) fn next_enveloped(&mut self) -> Option<Found> {
+        let (_, found) = self.next_wanted(&mut 0)?;
+        self.note_age(&self.opened(self.view(found)));
+        Some(found)
+    }
+
+    /// The item that was last found, without its envelope. The envelope is not read again, because
+    /// another process may have scribbled on it since.
+    #[inline(always)]
+    pub(super) fn opened<'a>(&self, item: Item<'a>) -> Item<'a> {
+        match item {
+            Item::Message(message) => Item::Message(self.envelope.take_off(message)),
+            other => other,
+        }
+    }
+
+    /// The next item other than a message of an unwanted name, and its head if it is a plain message.
+    #[inline(always)]
+    fn next_wanted(&mut self, unwanted: &mut usize) -> Option<(Option<Head>, Found)> {
+        while !self.has_passed_over(*unwanted) {
+            let (head, found) = match self.next_plain() {
+                Some((head, found)) => (Some(head), found),
+                None => (None, self.next_slowly()?),
+            };
+            let Item::Message(message) = self.view(found) else { return Some((None, found)) };
+            let Some(envelope) = Envelope::of(&message) else {
+                return Some((None, self.end_as_corrupt()?));
+            };
+            let is_wanted = passes(self.filter.as_ref(), &envelope.take_off(message));
+            self.envelope = envelope;
+            if is_wanted {
+                return Some((head, found));
             }
+            *unwanted += 1;
         }
         None
     }

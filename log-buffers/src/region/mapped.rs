@@ -7,7 +7,6 @@ use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use memmap2::{Advice, MmapOptions, MmapRaw};
 
-use super::copy;
 use super::truncation::Registration;
 use crate::LogParams;
 use crate::frame::{HEADER_LENGTH, LINE};
@@ -170,6 +169,23 @@ impl Region {
         copy(unsafe { self.slice_mut(position, bytes.len()) }, bytes);
     }
 
+    /// Writes `words`, loading each by itself, and then `bytes`. `position` is a multiple of 8.
+    ///
+    /// # Safety
+    /// As for [`Region::slice_mut`].
+    #[inline(always)]
+    pub unsafe fn write_after_words(&self, position: u64, words: &[[u8; 8]], bytes: &[u8]) {
+        let to = self.run(position & !7, 8 * words.len() + bytes.len()).cast::<u64>();
+        // SAFETY: `run` has checked the bounds, the address is aligned, and the caller owns the
+        // bytes. Volatile stores keep the compiler from turning the loop into a call to `memcpy`.
+        unsafe {
+            for (index, word) in words.iter().enumerate() {
+                to.add(index).write_volatile(u64::from_ne_bytes(*word));
+            }
+            copy(std::slice::from_raw_parts_mut(to.add(words.len()).cast(), bytes.len()), bytes);
+        }
+    }
+
     /// Writes the payload of the frame that is the line at `position`, a multiple of 64.
     ///
     /// # Safety
@@ -215,6 +231,29 @@ impl Region {
         }
         out.truncate(start + length);
     }
+}
+
+/// Copies short payloads inline, where a call to `memcpy` would cost more than the copy.
+#[inline(always)]
+fn copy(to: &mut [u8], from: &[u8]) {
+    match from.len() {
+        65.. => to.copy_from_slice(from),
+        33..=64 => copy_ends::<32>(to, from),
+        16..=32 => copy_ends::<16>(to, from),
+        8..16 => copy_ends::<8>(to, from),
+        4..8 => copy_ends::<4>(to, from),
+        2..4 => copy_ends::<2>(to, from),
+        1 => to[0] = from[0],
+        0 => {}
+    }
+}
+
+/// Copies from `N` to twice `N` bytes with two moves, which may overlap.
+#[inline(always)]
+fn copy_ends<const N: usize>(to: &mut [u8], from: &[u8]) {
+    let last = from.len() - N;
+    to[..N].copy_from_slice(&from[..N]);
+    to[last..][..N].copy_from_slice(&from[last..]);
 }
 
 /// From this length on, one instruction copies faster than a loop, above all in a debug build.

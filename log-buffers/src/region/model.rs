@@ -163,6 +163,13 @@ impl Region {
         unsafe { self.write(position + crate::frame::HEADER_LENGTH as u64, bytes) };
     }
 
+    /// # Safety
+    /// As for [`Region::write`].
+    pub unsafe fn write_after_words(&self, position: u64, words: &[[u8; 8]], bytes: &[u8]) {
+        // SAFETY: passed on from the caller.
+        unsafe { self.write(position, &[words.as_flattened(), bytes].concat()) }
+    }
+
     pub fn snapshot(&self, position: u64, length: usize, out: &mut Vec<u8>) {
         // Relaxed: ORDER(floor) decides whether the copy is kept.
         let words = self.covering(position, length).map(|at| self.0.words[at].load(Relaxed));

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::pattern::{TopicError, is_unprintable};
+use super::name::{TopicError, is_unprintable};
 
 /// The most bytes of a schema's data.
 pub const MAX_SCHEMA: usize = 1 << 20;

@@ -11,7 +11,8 @@
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use super::{Declaration, MAX_TOPIC_NAME, TopicError, TopicPattern, check_topic_name};
+use super::name::short_word;
+use super::{Declaration, MAX_TOPIC_NAME, TopicError, TopicPattern};
 use crate::{Message, Sequence};
 
 const STAMPED: u8 = 1;
@@ -48,9 +49,12 @@ pub struct Forwarded<'a> {
 }
 
 /// The envelope that a writer puts in front of its next message.
+///
+/// It is stored and loaded in whole words. A load that spanned two recent stores would wait for
+/// every earlier store, including those into the log.
 pub(crate) struct EnvelopeBuffer {
-    bytes: [u8; MAX_ENVELOPE],
-    length: usize,
+    words: [[u8; 8]; MAX_ENVELOPE / 8],
+    count: usize,
     /// Whether the next message has a topic.
     pub is_named: bool,
     stamps: bool,
@@ -61,48 +65,50 @@ impl EnvelopeBuffer {
     pub fn new(declaration: &Declaration) -> Self {
         let (pattern, is_named) = (declaration.pattern.clone(), declaration.pattern.is_name());
         let stamps = declaration.stamped && declaration.feed.is_none();
-        let mut buffer = Self { bytes: [0; MAX_ENVELOPE], length: 0, is_named, stamps, pattern };
+        let mut buffer =
+            Self { words: [[0; 8]; MAX_ENVELOPE / 8], count: 0, is_named, stamps, pattern };
         buffer.start(u8::from(stamps) * STAMPED, &[]);
         buffer
     }
 
-    #[inline]
-    pub fn bytes(&self) -> &[u8] {
-        &self.bytes[..self.length]
+    #[inline(always)]
+    pub fn words(&self) -> &[[u8; 8]] {
+        &self.words[..self.count]
     }
 
     /// The name that [`EnvelopeBuffer::set_name`] last took, if the log has many.
     pub fn name(&self) -> Option<&str> {
-        let name = std::str::from_utf8(&self.bytes[2..][..usize::from(self.bytes[1])]).ok();
+        let bytes = self.words.as_flattened();
+        let name = std::str::from_utf8(&bytes[2..][..usize::from(bytes[1])]).ok();
         name.filter(|name| self.is_named && !name.is_empty())
     }
 
     /// Names the topic of the following messages. After an error they have none.
-    #[inline]
+    #[inline(always)]
     pub fn set_name(&mut self, name: &str) -> Result<(), TopicError> {
-        self.is_named = false;
-        let name = self.pattern.check_member(name)?;
-        if !self.pattern.is_name() {
-            self.start(self.bytes[0], name.as_bytes());
-        }
+        let name = self.pattern.check_member(name).inspect_err(|_| self.is_named = false)?;
+        let name = if self.pattern.is_name() { "" } else { name };
+        self.start(u8::from(self.stamps) * STAMPED, name.as_bytes());
         self.is_named = true;
         Ok(())
     }
 
+    /// A name that is too long for an envelope leaves the next message without a topic.
     pub fn set_forwarded(&mut self, message: Forwarded<'_>) {
         let Forwarded { name, sent, sequence, skipped, retained } = message;
-        let flags = FORWARDED + u8::from(sent.is_some()) * STAMPED + u8::from(retained) * RETAINED;
-        self.start(flags, &name.as_bytes()[..name.len().min(MAX_TOPIC_NAME)]);
-        sent.inspect(|&sent| self.set_time(sent));
-        for word in [sequence.0, skipped] {
-            self.bytes[self.length..][..8].copy_from_slice(&word.to_le_bytes());
-            self.length += 8;
+        self.is_named = name.len() <= MAX_TOPIC_NAME;
+        if !self.is_named {
+            return;
         }
-        self.is_named = true;
+        let flags = FORWARDED + u8::from(sent.is_some()) * STAMPED + u8::from(retained) * RETAINED;
+        self.start(flags, name.as_bytes());
+        sent.inspect(|&sent| self.set_time(sent));
+        self.words[self.count..][..2].copy_from_slice(&[sequence.0, skipped].map(u64::to_le_bytes));
+        self.count += 2;
     }
 
     /// Stamps the envelope with the time, if the publisher has asked for that.
-    #[inline]
+    #[inline(always)]
     pub fn stamp(&mut self) {
         if self.stamps {
             self.set_time(now());
@@ -110,39 +116,80 @@ impl EnvelopeBuffer {
     }
 
     fn set_time(&mut self, time: i64) {
-        self.bytes[self.length - 8..self.length].copy_from_slice(&time.to_le_bytes());
+        self.words[self.count - 1] = time.to_le_bytes();
     }
 
-    #[inline]
+    #[inline(always)]
     fn start(&mut self, flags: u8, name: &[u8]) {
-        let end = (2 + name.len()).next_multiple_of(8);
-        self.bytes[end - 8..end].fill(0);
-        (self.bytes[0], self.bytes[1]) = (flags, name.len() as u8);
-        crate::region::copy(&mut self.bytes[2..2 + name.len()], name);
-        self.length = end + if flags & STAMPED != 0 { 8 } else { 0 };
+        let (length, last) = (name.len(), (name.len() + 1) / 8);
+        let word = |at: usize| name[at..].first_chunk().map_or(0, |word| u64::from_le_bytes(*word));
+        let first = if length < 8 { short_word(name) } else { word(0) };
+        self.words[0] = (u64::from(flags) | (length as u64) << 8 | first << 16).to_le_bytes();
+        if last > 0 {
+            let mut index = 1;
+            while let Some(word) = name[8 * index - 2..].first_chunk().filter(|_| index < last) {
+                (self.words[index], index) = (*word, index + 1);
+            }
+            // The name's last eight bytes, without those that are in the word before.
+            let end = if length < 8 { first << 8 } else { word(length - 8) };
+            self.words[last] = (end >> (8 * (8 * last + 6 - length))).to_le_bytes();
+        }
+        self.count = last + 1 + usize::from(flags & STAMPED != 0);
     }
 }
 
-impl TopicPattern {
-    /// Checks that a publication on this pattern can send to `name`, and returns the name without a
-    /// leading `/`.
-    ///
-    /// # Errors
-    /// When the name is malformed, or does not match.
-    #[doc(hidden)]
-    #[inline]
-    pub fn check_member<'a>(&self, name: &'a str) -> Result<&'a str, TopicError> {
-        let name = check_topic_name(name)?;
-        if self.matches_bytes(name.as_bytes()) { Ok(name) } else { Err(self.outside(name)) }
+/// What a reader has found in a well-formed envelope.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Envelope {
+    length: usize,
+    name_length: usize,
+    flags: u8,
+    sent: Option<i64>,
+    sequence: u64,
+    /// How many messages a feed has skipped so far.
+    pub skipped: u64,
+}
+
+impl Envelope {
+    /// Reads the envelope of a message of an enveloped log. `None` means that it is malformed.
+    #[inline(always)]
+    pub fn of(message: &Message<'_>) -> Option<Self> {
+        let bytes = message.payload();
+        let &[flags, name_length] = bytes.first_chunk()?;
+        let name_length = usize::from(name_length);
+        let mut rest = bytes.get((2 + name_length).next_multiple_of(8)..)?;
+        let mut envelope = Self { name_length, flags, ..Self::default() };
+        if flags != 0 {
+            let is_feed = message.declaration()?.feed.is_some();
+            if flags & !(if is_feed { STAMPED | FORWARDED | RETAINED } else { STAMPED }) != 0 {
+                return None;
+            }
+            let mut word = || {
+                let (word, after) = rest.split_first_chunk()?;
+                rest = after;
+                Some(u64::from_le_bytes(*word))
+            };
+            if flags & STAMPED != 0 {
+                envelope.sent = Some(word()? as i64);
+            }
+            if flags & FORWARDED != 0 {
+                (envelope.sequence, envelope.skipped) = (word()?, word()?);
+            }
+        }
+        Some(Self { length: bytes.len() - rest.len(), ..envelope })
     }
 
-    #[cold]
-    fn outside(&self, name: &str) -> TopicError {
-        let problem = format!(
-            "it is outside this publication's {:?}; publish on a pattern that covers it",
-            self.as_str()
-        );
-        TopicError::new("topic", name, problem)
+    /// Takes this envelope off the message in which it was found.
+    #[inline(always)]
+    pub fn take_off(self, message: Message<'_>) -> Message<'_> {
+        let (bytes, declaration) = (message.payload(), message.declaration());
+        let (session, sequence) = match declaration.filter(|_| self.flags & FORWARDED != 0) {
+            Some(Declaration { feed: Some(feed), .. }) => (feed.session, Sequence(self.sequence)),
+            _ => (message.session(), message.sequence()),
+        };
+        Message::new(&bytes[self.length..], session, message.position(), sequence)
+            .of_topic(declaration)
+            .named(&bytes[2..2 + self.name_length], self.sent, self.flags & RETAINED != 0)
     }
 }
 
@@ -155,29 +202,5 @@ impl Declaration {
             [_, length, rest @ ..] => rest.get(..usize::from(*length)),
             _ => None,
         }
-    }
-
-    /// Takes the envelope off a message of an enveloped log. Also returns how many messages a feed has
-    /// skipped so far. `None` means that the envelope is malformed.
-    #[inline(always)]
-    pub(crate) fn open<'a>(&'a self, message: Message<'a>) -> Option<(Message<'a>, u64)> {
-        let bytes = message.payload();
-        let &[flags, length] = bytes.first_chunk()?;
-        let length = usize::from(length);
-        let (head, mut rest) = bytes.split_at_checked((2 + length).next_multiple_of(8))?;
-        let mut word = || {
-            let (word, after) = rest.split_first_chunk()?;
-            rest = after;
-            Some(u64::from_le_bytes(*word))
-        };
-        let sent = if flags & STAMPED != 0 { Some(word()? as i64) } else { None };
-        let (mut session, mut sequence, mut skipped) = (message.session(), message.sequence(), 0);
-        if flags & FORWARDED != 0 {
-            (session, sequence, skipped) = (self.feed?.session, Sequence(word()?), word()?);
-        }
-        let opened = Message::new(rest, session, message.position(), sequence)
-            .of_topic(Some(self))
-            .named(&head[2..2 + length], sent, flags & RETAINED != 0);
-        Some((opened, skipped))
     }
 }

@@ -3,12 +3,15 @@
 
 mod encoding;
 mod envelope;
+mod name;
 mod pattern;
 
 pub use encoding::{Encoding, MAX_SCHEMA, Schema};
-pub(crate) use envelope::{EnvelopeBuffer, NO_TIME, now};
+pub(crate) use envelope::{Envelope, EnvelopeBuffer, NO_TIME, now};
 pub use envelope::{Forwarded, MAX_ENVELOPE};
-pub use pattern::{MAX_TOPIC_NAME, TopicError, TopicPattern, check_topic_name};
+pub(crate) use name::as_text;
+pub use name::{MAX_TOPIC_NAME, TopicError, check_topic_name};
+pub use pattern::TopicPattern;
 
 use crate::SessionId;
 

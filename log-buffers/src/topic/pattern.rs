@@ -1,31 +1,9 @@
-//! Topic names, and the patterns that match them.
+//! Patterns, which match the names of topics.
 
 use std::fmt;
 use std::str::FromStr;
 
-/// The most bytes of a name or a pattern, without a leading `/`.
-pub const MAX_TOPIC_NAME: usize = 255;
-
-/// What is wrong with a topic's name, pattern, encoding or schema.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("bad {what} {text:?}: {problem}")]
-pub struct TopicError {
-    what: &'static str,
-    text: String,
-    problem: String,
-}
-
-impl TopicError {
-    #[cold]
-    pub(crate) fn new(what: &'static str, text: &str, problem: impl Into<String>) -> Self {
-        Self { what, text: text.chars().take(100).collect(), problem: problem.into() }
-    }
-
-    #[doc(hidden)]
-    pub fn problem(&self) -> &str {
-        &self.problem
-    }
-}
+use super::name::{TopicError, check, check_topic_name};
 
 /// A topic's name, or a pattern of names.
 ///
@@ -74,19 +52,38 @@ impl TopicPattern {
         self.matches_bytes(name.strip_prefix('/').unwrap_or(name).as_bytes())
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn matches_bytes(&self, name: &[u8]) -> bool {
         let text = self.text.as_bytes();
         match self.shape {
-            Shape::Name => name == text,
+            Shape::Name => name.len() == text.len() && starts_with(name, text),
             Shape::Subtree => {
                 let root = &text[..text.len() - 2];
-                // Roots are short, so a loop is faster than a call to `memcmp`.
-                let below = name.len() >= root.len() && root.iter().zip(name).all(|(a, b)| a == b);
-                below || root.strip_suffix(b"/") == Some(name)
+                starts_with(name, root) || root.strip_suffix(b"/") == Some(name)
             }
             Shape::Other => matches_parts(text, name),
         }
+    }
+
+    /// Checks that a publication on this pattern can send to `name`, and returns the name without a
+    /// leading `/`.
+    ///
+    /// # Errors
+    /// When the name is malformed, or does not match.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn check_member<'a>(&self, name: &'a str) -> Result<&'a str, TopicError> {
+        let name = check_topic_name(name)?;
+        if self.matches_bytes(name.as_bytes()) { Ok(name) } else { Err(self.outside(name)) }
+    }
+
+    #[cold]
+    fn outside(&self, name: &str) -> TopicError {
+        let problem = format!(
+            "it is outside this publication's {:?}; publish on a pattern that covers it",
+            self.as_str()
+        );
+        TopicError::new("topic", name, problem)
     }
 
     /// Whether some name matches both patterns.
@@ -129,6 +126,20 @@ impl TopicPattern {
         let literal = other.is_name() || self.shape == Shape::Subtree;
         self == other || (literal && self.matches_bytes(other.text.as_bytes()))
     }
+}
+
+/// Compares short texts inline, where a call to `memcmp` would cost more than the comparison.
+#[inline(always)]
+fn starts_with(name: &[u8], root: &[u8]) -> bool {
+    fn same_ends<const N: usize>(a: &[u8], b: &[u8]) -> bool {
+        a.first_chunk::<N>() == b.first_chunk() && a.last_chunk::<N>() == b.last_chunk()
+    }
+    name.get(..root.len()).is_some_and(|start| match root.len() {
+        0..4 => start.iter().zip(root).all(|(a, b)| a == b),
+        4..8 => same_ends::<4>(start, root),
+        8..=16 => same_ends::<8>(start, root),
+        _ => start == root,
+    })
 }
 
 /// Matches part by part. After a mismatch, the latest `**` takes one more part.
@@ -181,75 +192,10 @@ impl AsRef<str> for TopicPattern {
     }
 }
 
-/// Checks a name, and returns it without a leading `/`.
-///
-/// # Errors
-/// When the name is malformed, or is a pattern.
-#[inline]
-pub fn check_topic_name(given: &str) -> Result<&str, TopicError> {
-    let name = given.strip_prefix('/').unwrap_or(given);
-    if !is_plain_name(name.as_bytes()) {
-        check(name, false).map_err(|problem| TopicError::new("topic", given, problem))?;
-    }
-    Ok(name)
-}
-
-/// Whether `name` is a valid name in ASCII. A publisher may ask this for every message.
-#[inline]
-fn is_plain_name(name: &[u8]) -> bool {
-    const SLASH: u8 = 1;
-    const OTHER: u8 = 2;
-    const CLASSES: [u8; 256] = {
-        let (mut classes, mut byte) = ([OTHER; 256], b' ');
-        while byte <= b'~' {
-            classes[byte as usize] = match byte {
-                b'/' => SLASH,
-                b'*' | b'?' => OTHER,
-                _ => 0,
-            };
-            byte += 1;
-        }
-        classes
-    };
-    let (mut previous, mut faults) = (SLASH, 0);
-    for &byte in name {
-        let class = CLASSES[usize::from(byte)];
-        faults |= class & (previous | OTHER);
-        previous = class;
-    }
-    faults | previous == 0 && name.len() <= MAX_TOPIC_NAME
-}
-
-/// Whether a character could end a line, or change how a terminal shows the text around it.
-pub(super) fn is_unprintable(c: char) -> bool {
-    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
-}
-
-#[cold]
-fn check(text: &str, wildcards: bool) -> Result<(), String> {
-    let problem = if text.is_empty() {
-        "it is empty; write a name such as camera/front"
-    } else if text.len() > MAX_TOPIC_NAME {
-        return Err(format!("it is {} bytes long, and the limit is {MAX_TOPIC_NAME}", text.len()));
-    } else if text.contains(is_unprintable) {
-        "it has a control character; remove it"
-    } else if text.contains('?') {
-        "it has a ?, which starts a channel's options; remove it"
-    } else if text.split('/').any(str::is_empty) {
-        "it has an empty part; remove the / that is doubled or at its end"
-    } else if !wildcards && text.contains('*') {
-        "it is a pattern; a message needs a name without *"
-    } else if text.split('/').any(|part| part.contains('*') && !matches!(part, "*" | "**")) {
-        "a wildcard must be a whole part: * for one part, or ** for any number"
-    } else {
-        return Ok(());
-    };
-    Err(problem.into())
-}
-
 #[cfg(all(test, not(loom)))]
 mod tests {
     use super::*;
+    use crate::topic::name::is_unprintable;
 
     /// Every list of one to `most` of `parts`, joined by slashes.
     fn all(parts: &[&str], most: usize) -> Vec<String> {
@@ -290,16 +236,6 @@ mod tests {
                 assert!(!a.covers(b) || pairs.all(|(a, b)| a | !b), "{a} covers {b}");
             }
         }
-    }
-
-    #[test]
-    fn the_quick_check_of_a_name_agrees_with_the_full_one() {
-        for name in all(&["", "a", " ", "*", "?", "\t", "\u{7f}"], 3) {
-            assert_eq!(is_plain_name(name.as_bytes()), check(&name, false).is_ok(), "{name:?}");
-        }
-        assert_eq!(check_topic_name("/größe/温度"), Ok("größe/温度"));
-        assert!(check_topic_name(&"x".repeat(255)).is_ok());
-        assert!(check_topic_name(&"x".repeat(256)).is_err());
     }
 
     #[test]

@@ -57,13 +57,15 @@ impl Writer {
     /// The second half of [`Writer::claim`].
     ///
     /// # Panics
-    /// Unless [`Writer::reserve_claim`] has just succeeded for this length.
+    /// Unless [`Writer::reserve_claim`] has just succeeded for this length and topic.
     #[inline]
     pub fn take_claim(&mut self, length: usize) -> Claim<'_> {
         let envelope = self.envelope().len();
         let whole = length.saturating_add(envelope);
-        let fits =
-            |&(_, span): &(_, usize)| whole <= self.max_payload && span == self.frame_span(whole);
+        let is_named = self.envelope.as_ref().is_none_or(|envelope| envelope.is_named);
+        let fits = |&(_, span): &(_, usize)| {
+            is_named && whole <= self.max_payload && span == self.frame_span(whole)
+        };
         let (reserved, _) = self.open_claim.filter(fits).expect("a claim was reserved");
         Claim { writer: self, reserved, envelope, length }
     }

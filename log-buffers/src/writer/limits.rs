@@ -18,10 +18,15 @@ impl Writer {
 
     /// The longest message that an offer takes just now.
     pub fn max_offer(&self) -> usize {
+        self.max_whole().saturating_sub(self.envelope().len())
+    }
+
+    /// As [`Writer::max_offer`], with the envelope.
+    pub(super) fn max_whole(&self) -> usize {
         let (span, frame) = (self.max_span(), self.frame_span(self.max_payload));
         let whole = span / frame * self.max_payload;
         let last = (span % frame).saturating_sub(HEADER_LENGTH);
-        (whole + last).min(self.message_limit()).saturating_sub(self.envelope().len())
+        (whole + last).min(self.message_limit())
     }
 
     /// The longest message that can be appended just now, using [`Writer::stream`] if necessary.

@@ -10,7 +10,7 @@ use crate::Sequence;
 use crate::frame::{DATA, HEADER_LENGTH, Head, LINE, WHOLE};
 
 /// The lengths that fit, and are copied without a call.
-const PAYLOADS: RangeInclusive<usize> = 8..=LINE - HEADER_LENGTH;
+const PAYLOADS: RangeInclusive<usize> = 1..=LINE - HEADER_LENGTH;
 
 impl Writer {
     /// Appends one message.
@@ -19,8 +19,10 @@ impl Writer {
     /// See [`Refusal`].
     #[inline(always)]
     pub fn offer(&mut self, payload: &[u8]) -> Result<Sequence, Refusal> {
-        let is_open = self.open_claim.is_none() && self.status() <= u64::from(u32::MAX);
-        if is_open && PAYLOADS.contains(&payload.len()) {
+        if PAYLOADS.contains(&payload.len())
+            && self.open_claim.is_none()
+            && self.status() <= u64::from(u32::MAX)
+        {
             if self.stamp.is_ready_for_line(self.position) {
                 return Ok(self.append_line(payload));
             }
@@ -33,7 +35,11 @@ impl Writer {
                 return Ok(self.append(reserved, payload));
             }
         }
-        self.offer_any(payload)
+        if self.envelope.is_some() {
+            self.offer_enveloped(payload)
+        } else {
+            self.offer_any(payload)
+        }
     }
 
     /// After a message of one line, lets the next take [`Writer::append_line`].

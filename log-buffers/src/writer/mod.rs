@@ -6,9 +6,11 @@
 
 mod claim;
 mod exclusive;
+mod frames;
 mod gather;
 mod limits;
 mod line;
+mod offer;
 mod repair;
 mod shared;
 mod slot;
@@ -25,21 +27,15 @@ pub use repair::Repair;
 pub use slot::WriterSlot;
 pub use stream::Streaming;
 
-use crate::commit::{Site, Stamp, commit_padding};
-use crate::frame::{DATA, FIRST, HEADER_LENGTH, Head, LAST, LINE, WHOLE, align};
+use crate::commit::{Stamp, commit_padding};
+use crate::frame::{HEADER_LENGTH, align};
 use crate::topic::EnvelopeBuffer;
 use crate::trailer::WriterWords;
 use crate::wake::Notifier;
-use crate::{EndReason, JoinError, Log, LogKind, MAX_WRITERS, Position, Sequence};
+use crate::{EndReason, JoinError, Log, LogKind, MAX_WRITERS, Position};
 
 const RESERVED: u64 = 1;
 const ATTACHED: u64 = 2;
-/// For longer frames than this, the processor's own prefetching is enough between two cores.
-const SHORT_FRAME: usize = 512;
-/// How far ahead of the tail a writer takes cache lines back from the readers: those of the frames,
-/// and those of a shared log's commit marks.
-const WRITE_DISTANCE: u64 = 768;
-const MARK_DISTANCE: u64 = 3072;
 
 /// Why a message was not appended. No part of the message was written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -156,98 +152,6 @@ impl Writer {
         Some(Position(self.first?)..self.written()?)
     }
 
-    #[inline(never)]
-    fn offer_any(&mut self, payload: &[u8]) -> Result<Sequence, Refusal> {
-        if self.envelope.is_some() {
-            return self.offer_enveloped(payload);
-        }
-        if payload.len() > self.short_payload && payload.len() > self.hinted_payload() {
-            return self.offer_vectored(&[payload]);
-        }
-        let reserved = self.reserve(self.frame_span(payload.len()), 1)?;
-        let sequence = self.append(reserved, payload);
-        self.expect_line(payload.len());
-        Ok(sequence)
-    }
-
-    #[inline(always)]
-    fn append(&mut self, reserved: Reservation, payload: &[u8]) -> Sequence {
-        let end = self.write_message(reserved, payload);
-        self.finish(end, reserved.sequence.wrapping_add(1));
-        Sequence(reserved.sequence)
-    }
-
-    /// Appends one message made of `parts`, in fragments if it is longer than a frame.
-    ///
-    /// # Errors
-    /// See [`Refusal`].
-    pub fn offer_vectored(&mut self, parts: &[&[u8]]) -> Result<Sequence, Refusal> {
-        let mut source = Gather::new(self.seal_envelope()?, parts);
-        let length = source.remaining();
-        if length > self.max_payload && length > self.max_offer() + self.envelope().len() {
-            return Err(Refusal::TooLong { limit: self.max_offer() });
-        }
-        let (most, span) = self.split(length);
-        let reserved = self.reserve(span, 1)?;
-        let mut end = self.write_fragment(reserved, &mut source, most, FIRST);
-        while source.remaining() > 0 {
-            let next = Reservation { position: end, ..reserved };
-            end = self.write_fragment(next, &mut source, most, 0);
-        }
-        self.finish(end, reserved.sequence.wrapping_add(1));
-        Ok(Sequence(reserved.sequence))
-    }
-
-    /// Appends the first few of `messages` contiguously, with one claim. Returns the number of the
-    /// first message and how many were appended: at least one, unless `messages` is empty.
-    ///
-    /// # Errors
-    /// See [`Refusal`], which applies to the first message.
-    ///
-    /// # Panics
-    /// If a message's `as_ref` grows between two calls. The earlier messages stay published.
-    pub fn offer_batch<M: AsRef<[u8]>>(
-        &mut self,
-        messages: &[M],
-    ) -> Result<(Sequence, usize), Refusal> {
-        // A short batch leaves little padding if it does not fit the rest of the term.
-        let (budget, most) = (self.log.params().term_length / 16, self.hinted_payload());
-        let (mut span, mut count, extra) = (0, 0, self.seal_envelope()?);
-        for length in messages.iter().map(|message| extra + message.as_ref().len()) {
-            if length > most || span + self.frame_span(length) > budget {
-                break;
-            }
-            span += self.frame_span(length);
-            count += 1;
-        }
-        match messages.first() {
-            None => return Ok((self.log.tail().sequence, 0)),
-            Some(first) if count == 0 => return Ok((self.offer(first.as_ref())?, 1)),
-            Some(_) => {}
-        }
-        let first = self.reserve(span, count as u64)?;
-        let (mut next, end) = (first, first.position + span as u64);
-        for message in &messages[..count] {
-            // `as_ref` is the caller's code, and may panic or answer differently this time.
-            let left = (end - next.position) as usize;
-            self.open_claim = Some((next, left));
-            let payload = message.as_ref();
-            let length = extra + payload.len();
-            let fits = length <= self.max_payload && self.frame_span(length) <= left;
-            assert!(fits, "a message grew while it was offered");
-            let position = match extra {
-                0 => self.write_message(next, payload),
-                _ => self.write_enveloped(next, payload),
-            };
-            next = Reservation { position, sequence: next.sequence.wrapping_add(1) };
-            (self.written, self.sequence) = (position, next.sequence);
-        }
-        self.open_claim = None;
-        commit_padding(&self.log, next.position, end);
-        self.finish(end, next.sequence);
-        Ok((Sequence(first.sequence), count))
-    }
-
     /// How far an Aeron receiver's reported position may lag, if the log has such a receiver. Aeron
     /// confirms a message only after this many more bytes have passed. [`Writer::pad`] can supply
     /// those bytes.
@@ -341,63 +245,6 @@ impl Writer {
             self.reserve_shared(span, messages)
         } else {
             self.reserve_exclusive(span)
-        }
-    }
-
-    /// Writes and commits a message of one frame, and returns the position after it.
-    #[inline(always)]
-    fn write_message(&self, at: Reservation, payload: &[u8]) -> u64 {
-        // SAFETY: the caller reserved a frame of this length here, and it is not committed yet.
-        let fill = || unsafe { self.log.region.write(at.position + HEADER_LENGTH as u64, payload) };
-        self.commit(at, WHOLE, payload.len(), fill)
-    }
-
-    /// Writes and commits a frame with up to `most` bytes of `source`.
-    fn write_fragment(&self, at: Reservation, source: &mut Gather, most: usize, first: u8) -> u64 {
-        let length = source.remaining().min(most);
-        let mut to = at.position + HEADER_LENGTH as u64;
-        source.take(self.envelope(), length, |bytes| {
-            // SAFETY: the caller reserved a frame of `length` here, and it is not committed yet.
-            unsafe { self.log.region.write(to, bytes) };
-            to += bytes.len() as u64;
-        });
-        self.commit(at, if source.remaining() == 0 { first | LAST } else { first }, length, || {})
-    }
-
-    /// Commits a frame once `fill` has put its payload in place.
-    #[inline(always)]
-    fn commit(
-        &self,
-        at: Reservation,
-        flags: u8,
-        payload_length: usize,
-        fill: impl FnOnce(),
-    ) -> u64 {
-        let length = HEADER_LENGTH + payload_length;
-        if length <= SHORT_FRAME {
-            self.prefetch_short(at.position, length);
-        } else if self.for_network {
-            self.log.frames().prefetch_ahead(at.position, length);
-        }
-        if self.is_shared() {
-            self.log.region.prefetch_mark_to_write(at.position + MARK_DISTANCE);
-        }
-        let site = Site::new(&self.log, &self.stamp, at.position, length);
-        fill();
-        site.commit(Head::new(DATA, flags, length), at.sequence);
-        if flags & FIRST != 0 {
-            self.log.frames().index_message(at.sequence, at.position);
-        }
-        site.end
-    }
-
-    /// Fetches the lines that later frames of this length will need: far ahead from memory, and near
-    /// ahead from the readers' caches. Otherwise the stores would wait for one line at a time.
-    #[inline(always)]
-    fn prefetch_short(&self, position: u64, length: usize) {
-        self.log.frames().prefetch_ahead(position, length);
-        for offset in (0..length as u64).step_by(LINE) {
-            self.log.region.prefetch_to_write(position + WRITE_DISTANCE + offset);
         }
     }
 

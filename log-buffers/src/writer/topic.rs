@@ -15,9 +15,9 @@ impl Writer {
     }
 
     /// Names the topic of the following messages. Returns `None` if the log has no envelopes.
-    #[inline]
+    #[inline(always)]
     pub fn set_topic(&mut self, name: &str) -> Option<Result<(), TopicError>> {
-        self.envelope.as_mut().map(|envelope| envelope.set_name(name))
+        Some(self.envelope.as_mut()?.set_name(name))
     }
 
     /// The topic of the following messages, in a log of many names.
@@ -32,7 +32,12 @@ impl Writer {
 
     #[inline(always)]
     pub(super) fn envelope(&self) -> &[u8] {
-        self.envelope.as_ref().map_or(&[], |envelope| envelope.bytes())
+        self.envelope_words().as_flattened()
+    }
+
+    #[inline(always)]
+    fn envelope_words(&self) -> &[[u8; 8]] {
+        self.envelope.as_ref().map_or(&[], |envelope| envelope.words())
     }
 
     /// Completes the envelope for a message that is about to be written, and returns its length.
@@ -43,7 +48,7 @@ impl Writer {
             return Err(Refusal::NoTopic);
         }
         envelope.stamp();
-        Ok(envelope.bytes().len())
+        Ok(8 * envelope.words().len())
     }
 
     #[inline(never)]
@@ -62,12 +67,9 @@ impl Writer {
     /// As [`Writer::write_message`], with the envelope in front.
     #[inline(always)]
     pub(super) fn write_enveloped(&self, at: Reservation, payload: &[u8]) -> u64 {
-        let (envelope, start) = (self.envelope(), at.position + HEADER_LENGTH as u64);
+        let (words, start) = (self.envelope_words(), at.position + HEADER_LENGTH as u64);
         // SAFETY: the caller reserved a frame for both here, and it is not committed yet.
-        let fill = || unsafe {
-            self.log.region.write(start, envelope);
-            self.log.region.write(start + envelope.len() as u64, payload);
-        };
-        self.commit(at, WHOLE, envelope.len() + payload.len(), fill)
+        let fill = || unsafe { self.log.region.write_after_words(start, words, payload) };
+        self.commit(at, WHOLE, 8 * words.len() + payload.len(), fill)
     }
 }

@@ -2,6 +2,8 @@
 
 #![allow(dead_code, reason = "each test file uses a part")]
 
+pub mod topic;
+
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 

@@ -5,6 +5,7 @@
 mod commit;
 mod droppable;
 mod join;
+mod latest;
 mod queue;
 mod repair;
 mod reuse;
