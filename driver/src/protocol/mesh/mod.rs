@@ -63,6 +63,7 @@ pub(crate) struct MeshConfig {
 }
 
 /// What the conductor asks of the mesh.
+#[allow(clippy::large_enum_variant, reason = "a command is moved once, and off the data path")]
 pub(crate) enum MeshCommand {
     /// Replaces the topology.
     Reload(Arc<Topology>),
