@@ -13,19 +13,42 @@ use termline_client::Channel;
 use termline_client::service::units::duration;
 use termline_log::archive::RecordingName;
 
+use super::Failure;
+
 /// A stream of a channel.
 #[derive(Debug, clap::Args)]
 pub struct StreamArgs {
-    /// `ipc`, `udp://HOST:PORT` or `relay://NODE`, then any options, as in 'ipc?term-length=64k'
+    /// `topic:NAME`, `ipc`, `udp://HOST:PORT` or `relay://NODE`, then any options, as in
+    /// 'ipc?term-length=64k'
     ///
+    /// A topic's parts are separated by /. In a pattern, * is one part and ** any number.
     /// The address or node is the receiver's, on both sides; `relay://b,c` publishes to several.
     /// Aeron's spellings work too.
     #[arg(value_parser = parser::<Channel>())]
     pub channel: Channel,
 
-    /// Which of the channel's streams
+    /// Which of the channel's streams; a topic has none
     #[arg(long, default_value_t = 1, value_name = "N", allow_negative_numbers = true)]
     pub stream: i32,
+}
+
+impl Display for StreamArgs {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self.channel.topic() {
+            Some(topic) => write!(f, "topic:{topic}"),
+            None => write!(f, "{}, stream {}", self.channel, self.stream),
+        }
+    }
+}
+
+/// Fails unless `channel` is a topic, which `flag` needs.
+pub fn require_topic(flag: &str, channel: &Channel) -> Result<(), Failure> {
+    channel.topic().map(drop).ok_or_else(|| {
+        let text = channel.as_str();
+        Failure::Usage(format!(
+            "{flag} does not apply to {text:?}; use a channel such as topic:a/b"
+        ))
+    })
 }
 
 #[derive(Debug, clap::Args)]

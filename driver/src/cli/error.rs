@@ -57,6 +57,11 @@ pub enum Failure {
 }
 
 impl Failure {
+    /// For `map_err`: wrong usage, which `problem` describes.
+    pub fn usage(problem: impl ToString) -> Self {
+        Self::Usage(problem.to_string())
+    }
+
     /// For `map_err`: the failure of an attempt to do `action`.
     pub fn io<E: Into<io::Error>>(action: impl Into<String>) -> impl FnOnce(E) -> Self {
         |cause| Self::Io { action: action.into(), cause: cause.into() }

@@ -33,6 +33,7 @@ mod stat;
 mod subscribe;
 mod table;
 mod top;
+mod topics;
 mod waiting;
 
 use std::path::PathBuf;
@@ -44,10 +45,10 @@ use error::Failure;
 
 const EXAMPLES: &str = "\
 Examples:
-  termline demo                   see it all work, on temporary directories
-  termline driver                 in one terminal
-  termline sub ipc                in a second
-  echo hello | termline pub ipc   in a third
+  termline demo                               see it all work, on temporary directories
+  termline driver                             in one terminal
+  termline sub topic:greetings                in a second
+  echo hello | termline pub topic:greetings   in a third
 
 Exit status: 0 done, 1 failed, 2 wrong usage.";
 
@@ -69,6 +70,7 @@ enum Command {
     Driver(driver::Args),
     Pub(publish::Args),
     Sub(subscribe::Args),
+    Topics(topics::Args),
     Record(record::Args),
     Replay(replay::Args),
     Archive(archive::Args),
@@ -99,6 +101,7 @@ pub fn main() -> ExitCode {
         Command::Driver(args) => driver::run(args),
         Command::Pub(args) => publish::run(&dir, args),
         Command::Sub(args) => subscribe::run(&dir, args),
+        Command::Topics(args) => topics::run(&dir, args),
         Command::Record(args) => record::run(&dir, args),
         Command::Replay(args) => replay::run(&dir, args),
         Command::Archive(args) => archive::run(&dir, args),

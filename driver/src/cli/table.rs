@@ -22,18 +22,23 @@ pub fn table<const N: usize>(
         return String::new();
     }
     let widths: [usize; N] = std::array::from_fn(|column| {
-        lines.iter().map(|line| line[column].chars().count()).max().unwrap_or(0)
+        lines.iter().map(|line| columns(&line[column])).max().unwrap_or(0)
     });
     let mut text = String::new();
     for line in lines {
         let cells = line.iter().zip(widths).zip(headings).map(|((cell, width), heading)| {
-            let padding = " ".repeat(width - cell.chars().count());
+            let padding = " ".repeat(width - columns(cell));
             if heading.starts_with('>') { padding + cell } else { format!("{cell}{padding}") }
         });
         text += cells.collect::<Vec<_>>().join("  ").trim_end();
         text.push('\n');
     }
     text
+}
+
+/// How many columns of a terminal `text` takes. Wide characters take two, and combining ones none.
+fn columns(text: &str) -> usize {
+    ratatui::text::Span::raw(text).width()
 }
 
 /// Each table that is not empty, after a blank line and its title.
@@ -52,5 +57,7 @@ mod tests {
         let expected = "KEY      N  NOTE\na\\nb     1  x\né     1000\n";
         assert_eq!(table(["KEY", ">N", "NOTE"], rows), expected);
         assert_eq!(table(["KEY"], []), "");
+        let wide = [["温度", "1"], ["e\u{301}", "2"]].map(|row| row.map(String::from));
+        assert_eq!(table(["KEY", "N"], wide), "KEY   N\n温度  1\ne\u{301}     2\n");
     }
 }

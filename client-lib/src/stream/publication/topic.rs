@@ -69,8 +69,9 @@ impl Publication {
     }
 
     /// Moves to a session whose terms take a message of `length` bytes, if the log
-    /// [is outgrown](Self::is_outgrown_by) and the driver has the room.
-    pub(super) fn grow_for(&mut self, length: usize) -> Result<(), Error> {
+    /// is outgrown and the driver has the room.
+    #[doc(hidden)]
+    pub fn grow_for(&mut self, length: usize) -> Result<(), Error> {
         if !self.is_outgrown_by(length) {
             return Ok(());
         }

@@ -36,6 +36,9 @@ pub struct SessionStart<'a> {
     /// node. A relayed session starts again at the first message that was not confirmed, and history
     /// from another host may have come here before.
     pub repeats_before: Option<Sequence>,
+    /// Whether the session is of a topic whose last values are retained. Any such values have come
+    /// before this event.
+    pub retained: bool,
 }
 
 /// How a session ended.

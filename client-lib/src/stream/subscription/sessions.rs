@@ -76,7 +76,8 @@ impl Session {
         let repeats_before = Some(self.reader.log().repeats_before());
         let repeats_before = repeats_before.filter(|&before| !resumed && sequence < before);
         let (session, resumed) = (self.id(), *resumed);
-        SessionStart { session, position, sequence, source, resumed, repeats_before }
+        let retained = self.reader.declaration().is_some_and(|it| it.retained);
+        SessionStart { session, position, sequence, source, resumed, repeats_before, retained }
     }
 }
 

@@ -52,6 +52,9 @@ pub enum InputError {
          check that it is complete and in len32 format"
     )]
     CutOffLength { number: u64, found: usize },
+    /// With `--with-topic`, a line or record does not name a topic that can be published.
+    #[error("{unit} {number}: {problem}")]
+    Unnamed { unit: &'static str, number: u64, problem: String },
     #[error("cannot read the input: {0}")]
     Io(#[from] io::Error),
 }
@@ -77,6 +80,14 @@ impl<R: Read> MessageReader<R> {
             }
             None if self.at_end => Ok(Next::End),
             None => self.fill(limit).map(|_| Next::Pending),
+        }
+    }
+
+    /// What the pieces of the input are called.
+    pub fn unit(&self) -> &'static str {
+        match self.format {
+            Format::Lines => "line",
+            Format::Len32 => "record",
         }
     }
 

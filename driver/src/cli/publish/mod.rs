@@ -1,16 +1,19 @@
 //! `termline pub`.
 
+mod declaration;
+mod naming;
 mod publisher;
 mod receipts;
 
 use std::path::{Path, PathBuf};
 
+use declaration::DeclarationArgs;
 pub use publisher::{PublishError, Publisher, ReceiverPolicy};
 use termline_client::service::{Address, ControlMode};
-use termline_client::{Client, PublishOptions};
-use termline_log::DEFAULT_MAX_MESSAGE;
+use termline_client::{Client, PublishOptions, TopicOptions};
+use termline_log::{DEFAULT_MAX_MESSAGE, MAX_ENVELOPE};
 
-use super::arguments::StreamArgs;
+use super::arguments::{StreamArgs, require_topic};
 use super::console::note;
 use super::extent::Extent;
 use super::format::{Format, InputError, MessageReader};
@@ -19,7 +22,9 @@ use super::{Failure, signals};
 
 const EXAMPLES: &str = "\
 Examples:
-  echo hello | termline pub ipc
+  echo hello | termline pub topic:greetings
+  printf 'prices/gold\\t2650.4\\n' | termline pub 'topic:prices/**' --with-topic --retain
+  termline pub topic:camera/front frames.bin --format len32 --stamp --encoding cdr
   termline pub udp://10.0.0.2:7000 orders.bin --format len32 --stream 7
   termline pub relay://c,d prices.txt --subscribers 2
   tail -f app.log | termline pub ipc --shared --subscribers 0
@@ -44,14 +49,20 @@ pub struct Args {
     #[arg(long, value_enum, default_value_t)]
     format: Format,
 
+    /// Each line or record is a topic's name, a tab and the message; the channel's pattern must
+    /// cover the names
+    #[arg(long)]
+    with_topic: bool,
+
     /// Write to one session with the stream's other shared publishers, so that all subscribers see
     /// the same order
     #[arg(long)]
     shared: bool,
 
     /// Wait for this many receivers, recordings included; with 0, publish whether or not there is one
-    #[arg(long, default_value_t = 1, value_name = "N")]
-    subscribers: usize,
+    /// [default: 1, or 0 with --retain]
+    #[arg(long, value_name = "N")]
+    subscribers: Option<usize>,
 
     /// Wait rather than fail if all receivers leave, or if a recording cannot write for 10 s
     #[arg(long)]
@@ -67,31 +78,37 @@ pub struct Args {
     /// Send to this address, on a channel with control-mode=manual; may be repeated
     #[arg(long, value_name = "HOST:PORT")]
     destination: Vec<Address>,
+
+    #[command(flatten)]
+    declaration: DeclarationArgs,
 }
 
 pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
-    let StreamArgs { channel, stream } = &args.to;
-    if !args.destination.is_empty() && channel.options().control_mode != Some(ControlMode::Manual) {
-        return Err(Failure::Usage(format!(
-            "--destination does not apply to {:?}; use 'aeron:udp?control-mode=manual'",
-            channel.as_str()
-        )));
-    }
+    args.check()?;
+    let to = StreamArgs { channel: args.declaration.apply_to(&args.to.channel)?, ..args.to };
+    let encoding = args.declaration.with_schema(&to.channel)?;
     let (input, alarm) = (Input::open(args.file.as_deref())?, Alarm::new()?);
     let mut reader = MessageReader::new(input.with_alarm(alarm.clone()), args.format);
     let client = Client::connect_to(dir)?;
     signals::catch()?;
-    let policy = ReceiverPolicy { subscribers: args.subscribers, keep_waiting: args.keep_waiting };
+    let retained = to.channel.options().retain == Some(true);
+    let subscribers = args.subscribers.unwrap_or(usize::from(!retained));
+    let policy = ReceiverPolicy { subscribers, keep_waiting: args.keep_waiting };
     let options = PublishOptions::new().shared(args.shared).unattended(policy.unattended());
-    let publication = client.publish_with(channel, *stream, options)?;
+    let publication = match encoding {
+        Some(it) => {
+            client.publish_topic_with(&to.channel, TopicOptions::from(options).encoding(it))
+        }
+        None => client.publish_with(&to.channel, to.stream, options),
+    }?;
     for address in &args.destination {
         publication.add_destination(&address.to_string())?;
     }
 
-    let mut publisher = Publisher::new(client, publication, &args.to, policy);
+    let mut publisher = Publisher::new(client, publication, &to, policy);
     publisher.reattach = args.reattach;
     let outcome = publisher.wait_for_receivers().and_then(|()| {
-        match publisher.publish_all(&mut reader, alarm) {
+        match publisher.publish_all(&mut reader, args.with_topic, alarm) {
             Ok(()) => publisher.flush(),
             // The messages that were accepted are still delivered. Delivery can take long, so the
             // error is printed first.
@@ -107,11 +124,30 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
 }
 
 impl Args {
+    fn check(&self) -> Result<(), Failure> {
+        let (channel, text) = (&self.to.channel, self.to.channel.as_str());
+        let manual = channel.options().control_mode == Some(ControlMode::Manual);
+        if !self.destination.is_empty() && !manual {
+            return Err(Failure::Usage(format!(
+                "--destination does not apply to {text:?}; use 'aeron:udp?control-mode=manual'"
+            )));
+        }
+        match channel.topic() {
+            _ if self.with_topic => require_topic("--with-topic", channel),
+            Some(topic) if !topic.is_name() => Err(Failure::Usage(format!(
+                "{text:?} is a pattern, and each message needs a name; publish on one name, or add \
+                 --with-topic and start each line with a name and a tab"
+            ))),
+            _ => Ok(()),
+        }
+    }
+
     /// The advice for a message that is too long, which depends on where the limit comes from.
     fn remedy(&self, error: &InputError) -> String {
         let &InputError::TooLong { limit, .. } = error else { return String::new() };
         let stated = self.to.channel.options().max_message.unwrap_or(DEFAULT_MAX_MESSAGE);
-        let raise = match (limit < stated, self.shared) {
+        let envelope = self.to.channel.topic().map_or(0, |_| MAX_ENVELOPE);
+        let raise = match (limit + envelope < stated, self.shared) {
             (false, _) => "raise the channel's max-message (up to 1g)",
             (true, false) => "raise the channel's term-length",
             (true, true) => "raise the channel's term-length, or leave out --shared",

@@ -8,6 +8,7 @@ use termline_client::{
     Channel, Client, Error, OfferError, Position, Publication, Stall, Unattended,
 };
 
+use super::naming::{self, MAX_PREFIX};
 use super::receipts::Receipts;
 use crate::cli::Failure;
 use crate::cli::arguments::StreamArgs;
@@ -81,6 +82,8 @@ pub struct Publisher {
     /// The channel and stream, as text for messages.
     to: String,
     policy: ReceiverPolicy,
+    /// 1 if the driver retains the messages. It then counts as a receiver, besides the policy's.
+    keepers: usize,
     /// Whether to continue with a new driver if the current driver stops.
     pub(super) reattach: bool,
     /// Wakes the thread that waits for input.
@@ -100,14 +103,15 @@ impl Publisher {
         let watch = ReachWatch::start(&to.channel, &publication);
         signals::interrupt(&client);
         let channel = to.channel.clone();
-        let to = format!("{}, stream {}", to.channel, to.stream);
+        let keepers = usize::from(channel.options().retain == Some(true));
         Self {
             watch,
             client,
             publication,
             channel,
-            to,
+            to: to.to_string(),
             policy,
+            keepers,
             reattach: false,
             alarm: None,
             receipts: Receipts::default(),
@@ -116,13 +120,19 @@ impl Publisher {
     }
 
     pub fn wait_for_receivers(&mut self) -> Result<(), Failure> {
-        self.wait_for(self.policy.subscribers)
+        self.wait_for(self.wanted())
+    }
+
+    /// How many receivers must take every message.
+    fn wanted(&self) -> usize {
+        self.policy.subscribers.saturating_add(self.keepers)
     }
 
     fn wait_for(&mut self, mut wanted: usize) -> Result<(), Failure> {
         loop {
-            if self.publication.receivers() < wanted {
-                note(format_args!("waiting for {} on {}", counted(wanted, "receiver"), self.to));
+            if self.publication.receivers() < wanted && wanted > self.keepers {
+                let others = counted(wanted - self.keepers, "receiver");
+                note(format_args!("waiting for {others} on {}", self.to));
                 self.explain_long_wait(wanted)?;
             }
             let wait = |it: &mut Publication, limit| it.wait_for_receivers(wanted, limit);
@@ -130,7 +140,7 @@ impl Publisher {
                 Err(Error::DriverGone) => self.change_driver()?,
                 outcome => return Ok(outcome?),
             }
-            wanted = self.policy.subscribers;
+            wanted = self.wanted();
         }
     }
 
@@ -155,17 +165,26 @@ impl Publisher {
     pub(super) fn publish_all(
         &mut self,
         reader: &mut MessageReader<Input>,
+        with_topic: bool,
         alarm: Alarm,
     ) -> Result<(), Failure> {
         self.alarm.insert(alarm).watch(self.publication.bells())?;
-        let mut limit = self.publication.max_message();
+        let (unit, prefix) = (reader.unit(), if with_topic { MAX_PREFIX } else { 0 });
+        let mut limit = self.publication.max_message() + prefix;
         loop {
             self.check_signals()?;
             match reader.next(limit)? {
+                Next::Message(line) if with_topic => {
+                    let message = naming::take_name(&mut self.publication, line).map_err(|it| {
+                        let (number, problem) = (self.published() + 1, it.to_string());
+                        InputError::Unnamed { unit, number, problem }
+                    })?;
+                    self.publish(message)?
+                }
                 Next::Message(message) => self.publish(message)?,
                 // The limit depends on the current receivers.
                 Next::Pending if self.client.is_connected() => {
-                    limit = self.publication.max_message();
+                    limit = self.publication.max_message() + prefix;
                     self.watch_recordings();
                 }
                 Next::Pending => self.change_driver().and_then(|()| self.wait_for_receivers())?,
@@ -192,12 +211,17 @@ impl Publisher {
         note("reattached");
         let (first, last) = self.receipts.restart().into_inner();
         if first <= last {
-            let who = if self.policy.subscribers > 1 { "not every" } else { "no" };
+            let who = if self.wanted() > 1 { "not every" } else { "no" };
             note(format_args!(
                 "error: {who} receiver had confirmed messages {first} to {last} when the driver \
                  stopped; check whether they arrived, and publish them again if not"
             ));
         }
+        self.watch_session()
+    }
+
+    /// Watches the publication's new session.
+    fn watch_session(&mut self) -> Result<(), Failure> {
         self.watch = ReachWatch::start(&self.channel, &self.publication);
         self.alarm.as_ref().map_or(Ok(()), |alarm| alarm.watch(self.publication.bells()))
     }
@@ -225,8 +249,7 @@ impl Publisher {
     }
 
     fn count_receipts(&mut self) {
-        let ReceiverPolicy { subscribers, keep_waiting } = self.policy;
-        let taken = self.publication.taken_by(subscribers.max(1), keep_waiting);
+        let taken = self.publication.taken_by(self.wanted().max(1), self.policy.keep_waiting);
         self.receipts.confirm(taken, self.publication.oldest());
     }
 
@@ -264,6 +287,7 @@ impl Publisher {
         let mut held_up = message.len() > self.publication.max_offer();
         let mut reminder = None;
         loop {
+            self.grow_for(message.len())?;
             if self.policy.unattended() == Unattended::Wait && self.publication.receivers() == 0 {
                 self.wait_for(1)?;
             }
@@ -297,9 +321,22 @@ impl Publisher {
         }
     }
 
+    /// Moves a topic to a larger log, if its first message calls for one. `send` would do that too,
+    /// but would not wait until all receivers have joined the new session.
+    fn grow_for(&mut self, length: usize) -> Result<(), Failure> {
+        let session = self.publication.session();
+        match self.publication.grow_for(length) {
+            Ok(()) if self.publication.session() == session => Ok(()),
+            Ok(()) => self.watch_session().and_then(|()| self.wait_for_receivers()),
+            // The send that follows finds this too.
+            Err(Error::DriverGone) => Ok(()),
+            Err(error) => Err(error.into()),
+        }
+    }
+
     /// Waits until the receivers have everything.
     pub fn flush(&mut self) -> Result<(), Failure> {
-        let wanted = self.policy.subscribers;
+        let wanted = self.wanted();
         // If nothing was published, the flush succeeds even if the receivers have left.
         if self.publication.written() > Position(0) {
             let reminder = self.remind()?;
@@ -319,7 +356,7 @@ impl Publisher {
     /// Fails unless the wanted receivers have taken everything. `served` is the flush's count of
     /// receivers.
     fn check_served(&mut self, served: usize) -> Result<(), PublishError> {
-        let wanted = self.policy.subscribers;
+        let wanted = self.wanted();
         if served >= wanted {
             self.await_receipts();
         } else {
@@ -330,7 +367,8 @@ impl Publisher {
         }
         let has_all =
             |&count: &usize| self.publication.taken_by(count, false) >= self.publication.written();
-        Err(PublishError::Unserved { served: (1..wanted).take_while(has_all).count(), wanted })
+        let served = (1..wanted).take_while(has_all).count().saturating_sub(self.keepers);
+        Err(PublishError::Unserved { served, wanted: self.policy.subscribers.max(1) })
     }
 
     /// The timeout for a blocking call. A signal ends any wait, so only a stalled recording needs a

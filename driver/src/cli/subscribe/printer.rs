@@ -1,32 +1,20 @@
-//! `termline sub`.
+//! Printing a subscription's messages, and reporting what is missing from them.
 
 use std::collections::VecDeque;
 use std::io;
-use std::path::Path;
 use std::time::{Duration, Instant};
 
-use termline_client::service::{ControlMode, Media};
+use termline_client::service::Media;
 use termline_client::{
-    Channel, Client, EndReason, Error, Event, Sequence, SessionEnd, SessionId, SessionStart, Start,
-    SubscribeOptions, Subscription,
+    EndReason, Error, Event, Sequence, SessionEnd, SessionId, SessionStart, Start, Subscription,
 };
 
-use super::Failure;
-use super::arguments::StreamArgs;
-use super::console::{Stdout, counted, note};
-use super::format::Format;
-use super::output::Output;
-use super::signals;
-
-const EXAMPLES: &str = "\
-Examples:
-  termline sub ipc
-  termline sub udp://0.0.0.0:7000 --stream 7 --format len32 --until-eos > orders.bin
-  termline sub relay://c              on the node c of a mesh
-  termline sub ipc --from earliest --count 10
-  termline sub 'ipc?tether=false'     look on without holding the publisher back
-  termline sub 'aeron:udp?control-mode=manual' \\
-      --destination 10.1.0.2:7000 --destination 10.2.0.2:7000";
+use super::Args;
+use super::demand::Demand;
+use super::misspelling::SpellingCheck;
+use crate::cli::console::{counted, note};
+use crate::cli::output::Output;
+use crate::cli::{Failure, signals};
 
 /// How many events are taken, written and confirmed together.
 const BATCH: u64 = 8192;
@@ -35,74 +23,19 @@ const JOINING: Duration = Duration::from_secs(2);
 /// How many broken sessions may wait to resume.
 const MAX_SUSPENDED: usize = 1024;
 
-/// Print a stream's messages
-///
-/// It writes a line containing "ready" to standard error once it has subscribed. Any loss, and any
-/// session that breaks off, is reported there and makes the exit status 1. A publisher is told
-/// that a message has been taken only once it has been written out.
-#[derive(Debug, clap::Args)]
-#[command(after_help = EXAMPLES)]
-pub struct Args {
-    #[command(flatten)]
-    source: StreamArgs,
-
-    /// How messages are set apart in the output
-    #[arg(long, value_enum, default_value_t)]
-    format: Format,
-
-    /// Write each message's topic and a tab in front of it
-    #[arg(long)]
-    with_topic: bool,
-
-    /// End after this many messages
-    #[arg(long, value_name = "N")]
-    count: Option<u64>,
-
-    /// End once there has been a publisher and all have finished
-    #[arg(long)]
-    until_eos: bool,
-
-    /// Start with the oldest message still in the log, or with this one, counted from 0
-    /// [default: the next to be published]
-    #[arg(long, value_parser = start, value_name = "earliest|SEQUENCE")]
-    from: Option<Start>,
-
-    /// If the driver stops, wait for another and go on, rather than fail
-    ///
-    /// A session from another host goes on where it was. Any that does not, and any loss, is
-    /// reported and makes the exit status 1.
-    #[arg(long)]
-    reattach: bool,
-
-    /// With control-mode=manual, an address of this host to receive at; may be repeated
-    ///
-    /// A session that arrives at several is merged, so that any one path is enough. A UDP channel
-    /// can stand here too, for a multicast group or a dynamic publisher.
-    #[arg(long, value_name = "HOST:PORT")]
-    destination: Vec<String>,
-}
-
-pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
-    let StreamArgs { channel, stream } = &args.source;
-    check_destinations(channel, &args.destination)?;
-    let client = Client::connect_to(dir)?;
-    signals::catch()?;
-    signals::interrupt(&client);
-    let interrupter = client.interrupter();
-    Stdout::on_close(move || interrupter.interrupt())?;
-    let options = SubscribeOptions::new().start(args.from.unwrap_or_default());
-    let mut subscription = client.subscribe_with(channel, *stream, options)?;
-    args.destination.iter().try_for_each(|it| subscription.add_destination(it))?;
-    let own = subscription.local_address().map(|address| address.to_string());
-    let address = match &Vec::from_iter(own.into_iter().chain(args.destination.clone()))[..] {
-        [] => String::new(),
-        addresses => format!(", listening at {}", addresses.join(" and ")),
-    };
-    note(format_args!("ready: subscribed to {channel}, stream {stream}{address}"));
-
+/// Prints messages until `args` or a signal say to stop.
+pub fn print(
+    args: &Args,
+    subscription: &mut Subscription,
+    demand: Option<Demand>,
+    spelling: Option<SpellingCheck>,
+) -> Result<(), Failure> {
+    let channel = &args.source.channel;
     let mut printer = Printer {
-        args: &args,
+        args,
         output: Output::new(args.format, 1),
+        demand,
+        spelling,
         write_error: None,
         remaining: args.count.unwrap_or(u64::MAX),
         local: matches!(channel.media(), Media::Ipc | Media::Spy),
@@ -115,10 +48,13 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
         next: None,
         written: None,
     };
-    let printed = printer.print_all(&mut subscription);
+    let printed = printer.print_all(subscription);
     // If every message that was asked for has been printed, a broken session is not an error.
     while let Some(session) = printer.suspended.pop_front().filter(|_| printer.remaining > 0) {
         printer.report_broken(session, EndReason::DriverStopped);
+    }
+    if printer.demand.is_some() {
+        note(format_args!("skipped {} for newer ones", counted(subscription.skipped(), "message")));
     }
     let unfinished = match args.count {
         _ if !signals::interrupted() || printer.remaining == 0 || printer.is_at_end() => None,
@@ -130,7 +66,8 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
         Ok(()) | Err(Failure::ClosedPipe) if printer.incomplete => Err(Failure::Reported),
         Ok(()) | Err(Failure::ClosedPipe) => printed,
         Err(failure) => {
-            if let Some((session, next)) = printer.written.filter(|_| printer.started == 1) {
+            let resumable = printer.started == 1 && channel.topic().is_none();
+            if let Some((session, next)) = printer.written.filter(|_| resumable) {
                 note(format_args!("session {session} goes on with --from {next}"));
             }
             Err(failure)
@@ -138,24 +75,13 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
     }
 }
 
-fn check_destinations(channel: &Channel, destinations: &[String]) -> Result<(), Failure> {
-    let (options, text) = (channel.options(), channel.as_str());
-    let manual = channel.media() == Media::Udp && options.control_mode == Some(ControlMode::Manual);
-    let problem = match destinations {
-        [] if manual && options.endpoint.is_none() => {
-            format!("{text:?} has no address to receive at; add --destination HOST:PORT")
-        }
-        [_, ..] if !manual => {
-            format!("--destination does not apply to {text:?}; use 'aeron:udp?control-mode=manual'")
-        }
-        _ => return Ok(()),
-    };
-    Err(Failure::Usage(problem))
-}
-
 struct Printer<'a> {
     args: &'a Args,
     output: Output,
+    /// Set if only the newest messages are wanted.
+    demand: Option<Demand>,
+    /// Runs until a topic's first message.
+    spelling: Option<SpellingCheck>,
     /// A write error, which is kept until the current poll has returned.
     write_error: Option<io::Error>,
     /// How many more messages may be taken.
@@ -184,13 +110,21 @@ impl Printer<'_> {
         let mut caught_up = false;
         while self.remaining > 0 && !signals::interrupted() {
             // Every message is an event, so this limit keeps a poll from taking too many messages.
-            let limit = self.remaining.min(BATCH) as usize;
+            let mut limit = self.remaining.min(BATCH) as usize;
+            if let Some(demand) = &self.demand {
+                demand.wait().map_err(Failure::output)?;
+                if signals::interrupted() {
+                    break;
+                }
+                limit = 1;
+            }
             let timeout = if caught_up { Duration::MAX } else { Duration::ZERO };
             let polled = subscription.poll_held(limit, timeout, |event| self.on_event(event));
             let written = self.write_error.take().map_or_else(|| self.output.flush(), Err);
             written.map_err(Failure::output)?;
             subscription.release();
             self.written = self.next;
+            self.spelling.take_if(|_| self.next.is_some());
             match polled {
                 Ok(1..) => caught_up = false,
                 // Only a poll that finds nothing shows that no further session is waiting.
@@ -223,6 +157,9 @@ impl Printer<'_> {
                 self.remaining -= 1;
                 self.next =
                     Some((message.session(), Sequence(message.sequence().0.wrapping_add(1))));
+                if let Some(demand) = &mut self.demand {
+                    demand.fit(message.len());
+                }
                 let written = if self.args.with_topic {
                     self.output.write_with_topic(message.topic_bytes(), &message)
                 } else {
@@ -257,9 +194,13 @@ impl Printer<'_> {
         ));
     }
 
-    /// Warns if a session starts later than was asked for, or may start with repeats.
+    /// Warns if a session starts later than was asked for, or may start with repeats. Neither matters
+    /// to a subscriber of the newest message, and a retained value stands for the earlier messages.
     fn announce(&mut self, start: &SessionStart<'_>) {
         let &SessionStart { session, sequence: first, .. } = start;
+        if self.demand.is_some() {
+            return;
+        }
         if let Some(Sequence(end)) = start.repeats_before.filter(|_| self.args.from.is_none()) {
             self.say(format_args!(
                 "warning: sequences {first} to {} of session {session} may repeat what an earlier \
@@ -269,7 +210,7 @@ impl Printer<'_> {
         }
         let wanted_all = match self.args.from {
             Some(Start::Earliest) => true,
-            _ => self.since.elapsed() > JOINING && self.args.from.is_none(),
+            _ => self.since.elapsed() > JOINING && self.args.from.is_none() && !start.retained,
         };
         if wanted_all && first.0 > 0 && !start.resumed {
             self.say(format_args!(
@@ -300,13 +241,5 @@ fn outcome_of(error: Error) -> Result<(), Failure> {
         Error::Interrupted if signals::interrupted() => Ok(()),
         Error::Interrupted => Err(Failure::ClosedPipe),
         other => Err(other.into()),
-    }
-}
-
-fn start(text: &str) -> Result<Start, &'static str> {
-    match (text, text.parse()) {
-        ("earliest", _) => Ok(Start::Earliest),
-        (_, Ok(sequence)) => Ok(Start::Sequence(Sequence(sequence))),
-        _ => Err("write earliest, or a message's number, counted from 0"),
     }
 }
