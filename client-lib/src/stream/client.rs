@@ -189,10 +189,13 @@ impl Client {
     ) -> Result<Subscription, Error> {
         let (client, channel): (_, Channel) = (self.clone(), channel.as_ref().parse()?);
         let options = options.latest(options.latest || channel.options().latest == Some(true));
-        let channel = match (options.latest, channel.topic()) {
-            (true, Some(_)) => channel.with_option("latest", true)?,
-            (true, None) => channel.with_option("tether", false)?,
-            (false, _) => channel,
+        let channel = match options.latest.then(|| self.connection().require("topics")) {
+            None => channel,
+            // An older driver knows no such subscriber, and takes it for any droppable one.
+            Some(Err(Error::Refused { .. })) if channel.topic().is_none() => {
+                channel.with_option("tether", false)?
+            }
+            Some(known) => known.and_then(|()| Ok(channel.with_option("latest", true)?))?,
         };
         Subscription::add(Spec { client, channel, stream: stream.into(), options })
     }

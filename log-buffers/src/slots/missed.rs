@@ -69,7 +69,9 @@ impl ReaderWords {
         const ATTEMPTS: usize = 8;
         let attempt = |_| {
             let (state, position) = (self.state(), self.position());
-            let intact = self.intact_from() <= start.0;
+            let position =
+                if state.has(State::PRESENT | State::SKIPS) { u64::MAX } else { position };
+            let intact = self.intact_from() <= start.0 || state.has(State::SKIPS);
             let whole = if intact { u64::MAX } else { self.whole.load(Relaxed) };
             let whole = whole.min(state.receivers().into()) as usize;
             // ORDER(reader-position): a position from after a change of state shows that change.
@@ -116,7 +118,8 @@ impl Receivers<'_> {
     pub fn losses(self) -> Missed {
         let counters = &self.trailer().counters;
         let overtaken = self.log.readers().used().any(|words| {
-            let droppable = words.state().role().is_some_and(|it| !it.awaited && it.receivers > 0);
+            let droppable =
+                words.state().role().is_some_and(|it| !it.awaited && !it.skips && it.receivers > 0);
             droppable && self.has_overtaken(words.position())
         });
         // Relaxed: ORDER(reader-position).
@@ -139,7 +142,9 @@ impl Receivers<'_> {
     /// What the receivers of a slot at `position` have missed, not counting reported losses.
     pub(super) fn missed_by(self, words: &ReaderWords, state: State, position: u64) -> Missed {
         let (params, mut from) = (self.params(), words.intact_from());
-        if !state.has(State::AWAITED) && self.has_overtaken(position) {
+        if state.has(State::SKIPS) {
+            from = 0;
+        } else if !state.has(State::AWAITED) && self.has_overtaken(position) {
             from = self.log.floor().0;
         } else if params.start_sequence.0 == 0 && from <= params.start_position.0 {
             from = 0;

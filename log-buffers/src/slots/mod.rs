@@ -30,15 +30,20 @@ pub struct Role {
     pub awaited: bool,
     /// How many receivers the slot counts as.
     pub receivers: u16,
+    /// The receiver wants only the latest message. It misses nothing that it wants, so a publisher
+    /// counts it as having everything, however far behind it is.
+    pub skips: bool,
 }
 
 impl Role {
     /// A subscriber that never loses anything.
-    pub const TETHERED: Self = Self { holds: true, awaited: true, receivers: 1 };
+    pub const TETHERED: Self = Self { holds: true, awaited: true, receivers: 1, skips: false };
     /// A subscriber that is overtaken rather than waited for.
-    pub const DROPPABLE: Self = Self { holds: false, awaited: false, receivers: 1 };
+    pub const DROPPABLE: Self = Self { holds: false, awaited: false, receivers: 1, skips: false };
+    /// A subscriber to the latest message.
+    pub const LATEST: Self = Self { skips: true, ..Self::DROPPABLE };
     /// The driver's sender, which holds the frames that it may have to send.
-    pub const SENDER: Self = Self { holds: true, awaited: false, receivers: 0 };
+    pub const SENDER: Self = Self { holds: true, awaited: false, receivers: 0, skips: false };
 }
 
 /// The contents of [`ReaderWords::state`].
@@ -53,10 +58,12 @@ impl State {
     const DEPARTED: u64 = 4;
     const HOLDS: u64 = 8;
     const AWAITED: u64 = 16;
+    const SKIPS: u64 = 32;
 
     fn present(role: Role) -> Self {
         let flags = u64::from(role.holds) * Self::HOLDS + u64::from(role.awaited) * Self::AWAITED;
-        Self(Self::PRESENT | flags | u64::from(role.receivers) << 16)
+        let skips = u64::from(role.skips) * Self::SKIPS;
+        Self(Self::PRESENT | flags | skips | u64::from(role.receivers) << 16)
     }
 
     fn has(self, flags: u64) -> bool {
@@ -65,7 +72,8 @@ impl State {
 
     pub fn role(self) -> Option<Role> {
         let (holds, awaited) = (self.has(Self::HOLDS), self.has(Self::AWAITED));
-        self.has(Self::PRESENT).then_some(Role { holds, awaited, receivers: self.receivers() })
+        let (receivers, skips) = (self.receivers(), self.has(Self::SKIPS));
+        self.has(Self::PRESENT).then_some(Role { holds, awaited, receivers, skips })
     }
 
     fn receivers(self) -> u16 {
@@ -216,7 +224,7 @@ impl<'a> ReaderSlots<'a> {
                 // A droppable reader accepts gaps, so it counts as having reached the tail.
                 let reached =
                     if role.awaited { words.position() } else { self.log.tail().position.0 };
-                if words.position() < reached {
+                if words.position() < reached && !role.skips {
                     words.set_intact_from(reached);
                     let missed = Missed { dropped_before: Position(reached), ..Missed::default() };
                     self.log.receivers().note_losses(missed);

@@ -13,7 +13,7 @@ impl RemoteSlots<'_> {
     /// When every slot is taken.
     pub fn add(self, position: Position, receivers: u16) -> Result<ReaderSlot, JoinError> {
         let slot = self.log.readers().reserve()?;
-        let role = Role { holds: false, awaited: true, receivers };
+        let role = Role { holds: false, awaited: true, receivers, skips: false };
         self.log.readers().place_slot(slot, Role { receivers: 0, ..role }, position.0);
         self.log.readers().admit(slot, role);
         self.log.readers().words(slot).leave_to(Owner::Remote);

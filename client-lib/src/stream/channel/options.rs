@@ -15,6 +15,7 @@ pub(crate) const MIN_TIMEOUT: Duration = Duration::from_secs(3);
 const COMMON: &[&str] = &[
     "alias",
     "init-term-id",
+    "latest",
     "max-message",
     "mtu",
     "session-id",
@@ -47,7 +48,7 @@ const UDP: &[&str] = &[
 /// Options of relay channels.
 const RELAY: &[&str] = &["fc", "gtag", "rcv-wnd", "timeout"];
 /// Options of topics.
-const TOPIC: &[&str] = &["encoding", "latest", "retain", "stamp", "timeout"];
+const TOPIC: &[&str] = &["encoding", "retain", "stamp", "timeout"];
 /// The options of every other channel that choose a session's ids. A topic's are the driver's.
 const IDS: &[&str] = &["init-term-id", "session-id", "term-id", "term-offset"];
 /// The UDP options that say where messages go.

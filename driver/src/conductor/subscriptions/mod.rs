@@ -62,8 +62,11 @@ impl Subscriber {
     }
 
     fn role(&self, session: &Session) -> Role {
-        let tethered = self.channel.options().tether != Some(false);
-        let role = if tethered { Role::TETHERED } else { Role::DROPPABLE };
+        let role = match self.channel.options() {
+            options if options.latest == Some(true) => Role::LATEST,
+            options if options.is_tethered() => Role::TETHERED,
+            _ => Role::DROPPABLE,
+        };
         let counts =
             self.channel.media() != Media::Spy || session.channel.options().ssc == Some(true);
         Role { receivers: counts.into(), ..role }
