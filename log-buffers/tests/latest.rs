@@ -218,7 +218,9 @@ fn race(kind: LogKind, pattern: &str, length: usize) {
 #[test]
 fn a_writer_at_full_speed_neither_starves_the_reader_nor_tears_a_message() {
     for kind in PUBLISHED {
-        for (pattern, length) in [("0", 8), ("0", 20_000), ("**", 8), ("**", 1000), ("**", 5000)] {
+        for (pattern, length) in
+            [("0", 8), ("0", 20_000), ("**", 8), ("**", 40), ("**", 1000), ("**", 5000)]
+        {
             race(kind, pattern, length);
         }
     }

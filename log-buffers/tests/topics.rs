@@ -151,6 +151,22 @@ fn names_of_every_length_arrive() {
 }
 
 #[test]
+fn short_named_messages_go_round_the_log_and_over_the_network() {
+    for kind in KINDS {
+        let mut session = Session::new(kind, 1408, declare("prices/**"));
+        let mut reader = session.reader(Role::TETHERED, None);
+        for number in 0..6000 {
+            let sent = session.send(&format!("prices/SYM{number:05}"), number % 83);
+            assert_eq!(take_all(&mut reader), [sent]);
+        }
+        for bad in ["pricey/SYM00001", "prices/SYM0000*", "prices/SYM00001//a", "prices/SYM00001/"]
+        {
+            assert!(session.writer.set_topic(bad).unwrap().is_err(), "{bad}");
+        }
+    }
+}
+
+#[test]
 fn one_name_needs_no_envelope_unless_it_is_stamped() {
     for stamped in [false, true] {
         let mut session =

@@ -179,9 +179,10 @@ impl Region {
         // SAFETY: `run` has checked the bounds, the address is aligned, and the caller owns the
         // bytes. Volatile stores keep the compiler from turning the loop into a call to `memcpy`.
         unsafe {
-            for (index, word) in words.iter().enumerate() {
-                to.add(index).write_volatile(u64::from_ne_bytes(*word));
-            }
+            let store = |at: usize| to.add(at).write_volatile(u64::from_ne_bytes(words[at]));
+            // A loop is slower to enter than these few stores are to make.
+            (0..4).filter(|&at| at < words.len()).for_each(store);
+            (4..words.len()).for_each(store);
             copy(std::slice::from_raw_parts_mut(to.add(words.len()).cast(), bytes.len()), bytes);
         }
     }

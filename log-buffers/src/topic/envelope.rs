@@ -11,7 +11,7 @@
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use super::name::short_word;
+use super::name::{is_plain_name, short_word};
 use super::{Declaration, MAX_TOPIC_NAME, TopicError, TopicPattern};
 use crate::{Message, Sequence};
 
@@ -57,7 +57,7 @@ pub(crate) struct EnvelopeBuffer {
     count: usize,
     /// Whether the next message has a topic.
     pub is_named: bool,
-    stamps: bool,
+    pub stamps: bool,
     pattern: TopicPattern,
 }
 
@@ -86,6 +86,28 @@ impl EnvelopeBuffer {
     /// Names the topic of the following messages. After an error they have none.
     #[inline(always)]
     pub fn set_name(&mut self, name: &str) -> Result<(), TopicError> {
+        // With the length in a known range, the compiler leaves no loop and few branches.
+        let is_set = match name.len() {
+            8..=15 => self.set_plain_name(name.as_bytes()),
+            16..=29 => self.set_plain_name(name.as_bytes()),
+            _ => false,
+        };
+        if is_set { Ok(()) } else { self.set_any_name(name) }
+    }
+
+    /// Returns false, and changes nothing, unless `name` is in ASCII and in the pattern's subtree.
+    #[inline(always)]
+    fn set_plain_name(&mut self, name: &[u8]) -> bool {
+        let is_good = is_plain_name(name) && self.pattern.has_in_subtree(name);
+        if is_good {
+            self.start(u8::from(self.stamps) * STAMPED, name);
+            self.is_named = true;
+        }
+        is_good
+    }
+
+    #[inline(never)]
+    fn set_any_name(&mut self, name: &str) -> Result<(), TopicError> {
         let name = self.pattern.check_member(name).inspect_err(|_| self.is_named = false)?;
         let name = if self.pattern.is_name() { "" } else { name };
         self.start(u8::from(self.stamps) * STAMPED, name.as_bytes());

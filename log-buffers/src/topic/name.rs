@@ -49,26 +49,49 @@ const fn each(byte: u8) -> u64 {
 
 /// Whether `name` is a valid name in ASCII. A publisher may ask this for every message.
 #[inline(always)]
-fn is_plain_name(name: &[u8]) -> bool {
+pub(super) fn is_plain_name(name: &[u8]) -> bool {
     let length = name.len();
     if !(1..=MAX_TOPIC_NAME).contains(&length) || name[0] == b'/' || name[length - 1] == b'/' {
         return false;
     }
-    let Some(last) = name.last_chunk() else {
-        return is_plain_word(short_word(name) | each(b'a') << (8 * length));
+    let Some(&last) = name.last_chunk() else {
+        let word = short_word(name) | each(b'a') << (8 * length);
+        return are_plain([word, word]);
     };
     // The words overlap, so that any two neighbouring bytes are in one of them.
-    let mut rest = name;
-    while let Some(word) = rest.first_chunk().filter(|_| rest.len() > 8) {
-        if !is_plain_word(u64::from_le_bytes(*word)) {
+    let word = |at: usize| u64::from_le_bytes(*name[at..].first_chunk().unwrap_or(&last));
+    let mut at = 0;
+    while length - at > 15 {
+        if !are_plain([word(at), word(at + 7)]) {
             return false;
         }
-        rest = &rest[7..];
+        at += 14;
     }
-    is_plain_word(u64::from_le_bytes(*last))
+    are_plain([word(at), u64::from_le_bytes(last)])
 }
 
-/// Whether eight bytes are printable ASCII, without `*`, `?` or `//`.
+/// Whether each word is printable ASCII, without `*`, `?` or `//`.
+#[inline(always)]
+fn are_plain(words: [u64; 2]) -> bool {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 processor has these instructions, and they access no memory.
+    return unsafe {
+        use std::arch::x86_64::*;
+        let bytes = _mm_set_epi64x(words[1] as i64, words[0] as i64);
+        let is = |byte: u8| _mm_cmpeq_epi8(bytes, _mm_set1_epi8(byte as i8));
+        // Adding 1 makes DEL and the bytes above it negative or zero.
+        let unprintable =
+            _mm_cmplt_epi8(_mm_add_epi8(bytes, _mm_set1_epi8(1)), _mm_set1_epi8(0x21));
+        let doubled = _mm_and_si128(is(b'/'), _mm_slli_epi64::<8>(is(b'/')));
+        let reserved = _mm_or_si128(is(b'*'), is(b'?'));
+        _mm_movemask_epi8(_mm_or_si128(_mm_or_si128(unprintable, doubled), reserved)) == 0
+    };
+    #[cfg(not(target_arch = "x86_64"))]
+    words.into_iter().all(is_plain_word)
+}
+
+/// The same for one word, on any processor.
+#[cfg(any(test, not(target_arch = "x86_64")))]
 #[inline(always)]
 fn is_plain_word(word: u64) -> bool {
     // Each test leaves its answer in the top bit of each byte. Only a byte that is not ASCII can
@@ -149,6 +172,10 @@ mod tests {
                 let name = [before.as_str(), piece, &after].concat();
                 let expected = name.is_ascii() && check(&name, false).is_ok();
                 assert_eq!(is_plain_name(name.as_bytes()), expected, "{name:?}");
+                for word in name.as_bytes().windows(8).take(2) {
+                    let word = u64::from_le_bytes(word.try_into().unwrap());
+                    assert_eq!(is_plain_word(word), are_plain([word; 2]), "{name:?}");
+                }
                 assert_eq!(as_text(name.as_bytes()), Some(&*name));
             }
             assert_eq!(as_text(&[before.as_bytes(), &[0x80], after.as_bytes()].concat()), None);

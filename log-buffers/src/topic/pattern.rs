@@ -65,6 +65,13 @@ impl TopicPattern {
         }
     }
 
+    /// Whether the pattern is some literal parts and then `**`, and `name` is below those parts.
+    #[inline(always)]
+    pub(super) fn has_in_subtree(&self, name: &[u8]) -> bool {
+        let root = self.text.as_bytes().split_last_chunk::<2>();
+        self.shape == Shape::Subtree && root.is_some_and(|(root, _)| starts_with(name, root))
+    }
+
     /// Checks that a publication on this pattern can send to `name`, and returns the name without a
     /// leading `/`.
     ///

@@ -19,10 +19,7 @@ impl Writer {
     /// See [`Refusal`].
     #[inline(always)]
     pub fn offer(&mut self, payload: &[u8]) -> Result<Sequence, Refusal> {
-        if PAYLOADS.contains(&payload.len())
-            && self.open_claim.is_none()
-            && self.status() <= u64::from(u32::MAX)
-        {
+        if PAYLOADS.contains(&payload.len()) && self.is_open() {
             if self.stamp.is_ready_for_line(self.position) {
                 return Ok(self.append_line(payload));
             }

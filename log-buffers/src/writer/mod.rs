@@ -28,7 +28,7 @@ pub use slot::WriterSlot;
 pub use stream::Streaming;
 
 use crate::commit::{Stamp, commit_padding};
-use crate::frame::{HEADER_LENGTH, align};
+use crate::frame::{HEADER_LENGTH, LINE, align};
 use crate::topic::EnvelopeBuffer;
 use crate::trailer::WriterWords;
 use crate::wake::Notifier;
@@ -75,6 +75,8 @@ pub struct Writer {
     max_payload: usize,
     /// The longest payload that is a single frame under any frame hint.
     short_payload: usize,
+    /// Whether the log is exclusive, starts frames on cache lines, and allows frames of two lines.
+    takes_two_lines: bool,
     /// Whether the log goes to the network. Only then does it pay to fetch the log into the cache
     /// ahead of long frames.
     for_network: bool,
@@ -118,6 +120,7 @@ impl Writer {
             alignment: params.alignment(),
             max_payload: 0,
             short_payload: 0,
+            takes_two_lines: false,
             for_network: params.is_for_network(),
             position: if shared { log.tail().position.0 } else { params.start_position.0 },
             sequence: params.start_sequence.0,
@@ -133,6 +136,8 @@ impl Writer {
         let frame = params.max_frame.min(writer.max_span());
         writer.max_payload = (frame - HEADER_LENGTH).min(params.max_message);
         writer.short_payload = writer.max_payload.min(MIN_FRAME_HINT - HEADER_LENGTH);
+        writer.takes_two_lines =
+            !shared && writer.alignment == LINE && HEADER_LENGTH + writer.max_payload >= 2 * LINE;
         Ok(writer)
     }
 
@@ -209,6 +214,12 @@ impl Writer {
             return Ok(());
         }
         Err(self.log.ended().map_or(Refusal::NoReceiver, Refusal::Ended))
+    }
+
+    /// Whether an offer needs nothing done first, and will not be refused for the log's status.
+    #[inline(always)]
+    fn is_open(&self) -> bool {
+        self.open_claim.is_none() && self.status() <= u64::from(u32::MAX)
     }
 
     /// The status word minus `needed`. The result fits 32 bits exactly when offers are being taken.

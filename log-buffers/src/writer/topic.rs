@@ -1,7 +1,9 @@
 //! Writing a topic's log, in which each message may start with an envelope.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::{Refusal, Reservation, Writer};
-use crate::frame::{HEADER_LENGTH, WHOLE};
+use crate::frame::{DATA, HEADER_LENGTH, Head, LINE, SLACK, WHOLE};
 use crate::topic::EnvelopeBuffer;
 use crate::{Declaration, Forwarded, Sequence, TopicError};
 
@@ -53,6 +55,45 @@ impl Writer {
 
     #[inline(never)]
     pub(super) fn offer_enveloped(&mut self, payload: &[u8]) -> Result<Sequence, Refusal> {
+        self.try_append_lines(payload).map_or_else(|| self.offer_any_enveloped(payload), Ok)
+    }
+
+    /// Appends a message whose frame takes two cache lines at the tail of an exclusive log, unless
+    /// anything is unusual. That is the size of a short message with a name.
+    #[inline(always)]
+    fn try_append_lines(&mut self, payload: &[u8]) -> Option<Sequence> {
+        let words = self.envelope.as_ref().filter(|it| it.is_named && !it.stamps)?.words();
+        let (position, sequence) = (self.position, self.sequence);
+        let (length, end) =
+            (HEADER_LENGTH + 8 * words.len() + payload.len(), position + 2 * LINE as u64);
+        let is_usual = (LINE + 1..=2 * LINE).contains(&length)
+            && self.takes_two_lines
+            && end < self.stamp.term_end
+            && self.is_open();
+        if !is_usual {
+            return None;
+        }
+        self.prefetch_short(position, 2 * LINE);
+        let (region, stamp) = (&self.log.region, self.stamp);
+        let (header, slack_at) = (region.header(position), end - HEADER_LENGTH as u64);
+        let (slack, after) = (region.header(slack_at), region.word(end));
+        // SAFETY: the lines are at the tail of an open term, and are not committed yet.
+        unsafe { region.write_after_words(position + HEADER_LENGTH as u64, words, payload) };
+        // Relaxed: published by ORDER(commit).
+        if length <= 2 * LINE - HEADER_LENGTH {
+            stamp.write(slack, slack_at, 0);
+            slack[0].store(SLACK.0, Relaxed);
+        }
+        after.store(0, Relaxed);
+        stamp.commit_line(header, position, Head::new(DATA, WHOLE, length), sequence);
+        self.log.frames().index_message(sequence, position);
+        (self.written, self.sequence) = (end, sequence.wrapping_add(1));
+        self.release_exclusive(end, sequence.wrapping_add(1));
+        Some(Sequence(sequence))
+    }
+
+    #[inline(never)]
+    fn offer_any_enveloped(&mut self, payload: &[u8]) -> Result<Sequence, Refusal> {
         let length = self.envelope().len() + payload.len();
         if length > self.short_payload && length > self.hinted_payload() {
             return self.offer_vectored(&[payload]);
