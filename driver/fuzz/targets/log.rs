@@ -52,6 +52,16 @@ enum Step {
     /// Maps the file again, as a new client does.
     Reopen,
     End,
+    /// Gives the following messages an envelope with a name of this length.
+    Name {
+        length: u8,
+        forwarded: bool,
+    },
+    JoinTopic {
+        droppable: bool,
+        latest: bool,
+        filtered: bool,
+    },
 }
 
 struct Users {
@@ -63,6 +73,7 @@ struct Users {
     tap: Tap,
     remote: ReaderSlot,
     departed: Vec<WriterSlot>,
+    declaration: Option<Declaration>,
 }
 
 fn attach_writer(log: &Log) -> Option<(WriterSlot, Writer)> {
@@ -71,18 +82,20 @@ fn attach_writer(log: &Log) -> Option<(WriterSlot, Writer)> {
 }
 
 impl Users {
-    fn new(log: Log) -> Self {
+    fn new(log: Log, declaration: Option<Declaration>) -> Self {
         let image = ImageWriter::attach(log.clone()).ok();
         let params = LogParams { kind: LogKind::Exclusive, ..*log.params() };
         let source =
             if image.is_some() { Log::anonymous(params, None).unwrap() } else { log.clone() };
+        let writer = attach_writer(&source).unwrap().1;
         Self {
             feed: image.map(|image| (Tap::attach(source.clone()).unwrap(), image)),
-            writer: attach_writer(&source).unwrap().1,
+            writer: declaration.iter().fold(writer, Writer::of_topic),
             readers: Vec::new(),
             tap: Tap::attach(log.clone()).unwrap(),
             remote: log.remotes().add(params.start_position, 1).unwrap(),
             departed: Vec::new(),
+            declaration,
             log,
         }
     }
@@ -167,10 +180,11 @@ impl Users {
                 for reader in &mut self.readers {
                     reader.poll(limit, |item| {
                         if let Item::Message(message) = item {
-                            black_box(message.to_vec());
+                            black_box((message.to_vec(), message.topic(), message.sent_at()));
                         }
                     });
                     black_box((reader.advance(), reader.current().is_some(), reader.progress()));
+                    black_box((reader.skipped(), log.readers().age(reader.slot())));
                     reader.release();
                 }
             }
@@ -218,6 +232,34 @@ impl Users {
                 }
             }
             Step::End => log.end(EndReason::Closed),
+            Step::Name { length, forwarded } => {
+                let name = &format!("{}/{}", length % 2, "x".repeat(length.into()));
+                if forwarded {
+                    let (sent, sequence, skipped) = (Some(i64::MAX), Sequence(7), u64::MAX);
+                    writer.set_forwarded(Forwarded {
+                        name,
+                        sent,
+                        sequence,
+                        skipped,
+                        retained: false,
+                    });
+                } else {
+                    black_box(writer.set_topic(name));
+                }
+            }
+            Step::JoinTopic { droppable, latest, filtered } => {
+                let role = if droppable { Role::DROPPABLE } else { Role::TETHERED };
+                let before = self.readers.len();
+                self.join(log.clone(), Start::Earliest, role, false);
+                let Some(reader) = self.readers.get_mut(before) else { return };
+                if let Some(declaration) = self.declaration.clone() {
+                    let wanted = filtered.then(|| "1/*".parse().unwrap());
+                    reader.set_topic(declaration.into(), wanted.as_ref());
+                }
+                if latest {
+                    reader.set_latest();
+                }
+            }
         }
         self.copy_to_image();
     }
@@ -231,7 +273,11 @@ fn seeds() -> impl Iterator<Item = Vec<u8>> {
         let steps = [
             Step::Join { start: 0, droppable: true, fragments: false },
             Step::Join { start: 1, droppable: false, fragments: false },
+            Step::JoinTopic { droppable: true, latest: true, filtered: false },
+            Step::JoinTopic { droppable: false, latest: false, filtered: true },
+            Step::Name { length: 200, forwarded: false },
             Step::Offer { count: 30, length: 5000 },
+            Step::Name { length: 1, forwarded: false },
             Step::Abandon(100),
             Step::Offer { count: 150, length: 8 },
             Step::Overwrite(place, Change::Add(64)),
@@ -247,7 +293,7 @@ fn seeds() -> impl Iterator<Item = Vec<u8>> {
             Step::End,
             Step::Read(255),
         ];
-        [0, 1, 2].map(|set_up| script(set_up, &steps))
+        [0, 1, 2, 9, 10, 11, 18, 28].map(|set_up| script(set_up, &steps))
     })
 }
 
@@ -263,7 +309,15 @@ libfuzzer_sys::fuzz_target!(init: sow(seeds(), "log"), |input: &[u8]| {
     };
     let dir = tempfile::tempdir().unwrap();
     let path = dir.path().join("log");
-    let mut users = Users::new(Log::create(&path, params, "fuzz", 0o600).unwrap());
+    let declare = |pattern: &str| Declaration::new(pattern.parse().unwrap());
+    let feed = Some(Feed { session: SessionId(1), is_snapshot: false });
+    let declaration = match set_up / 9 % 4 {
+        0 => None,
+        1 => Some(declare("**")),
+        2 => Some(Declaration { stamped: true, ..declare("1/x") }),
+        _ => Some(Declaration { feed, ..declare("**") }),
+    };
+    let mut users = Users::new(Log::create(&path, params, "fuzz", 0o600).unwrap(), declaration);
     let file = File::options().read(true).write(true).open(&path).unwrap();
     steps.into_iter().for_each(|step| users.take(step, &file, &path));
     users.log.remotes().remove(users.remote);
