@@ -39,6 +39,7 @@ mod epoll;
 mod error;
 #[cfg(fuzzing)]
 pub mod fuzzing;
+mod keeper;
 mod mailbox;
 mod net;
 mod options;

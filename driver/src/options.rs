@@ -36,6 +36,7 @@ pub struct DriverOptions {
     pub(crate) mesh: Option<(String, Topology)>,
     pub(crate) bind: Option<SocketAddr>,
     pub(crate) max_relay_memory: u64,
+    pub(crate) max_retained: u64,
     pub(crate) keys: Option<Keys>,
 }
 
@@ -56,6 +57,7 @@ impl Default for DriverOptions {
             bind: None,
             keys: None,
             max_relay_memory: 4 << 30,
+            max_retained: 64 << 20,
         }
     }
 }
@@ -151,5 +153,11 @@ impl DriverOptions {
     /// takes four of its session's terms. The default is 4 GiB.
     pub fn max_relay_memory(self, max_relay_memory: u64) -> Self {
         Self { max_relay_memory, ..self }
+    }
+
+    /// How many bytes the retained values of topics may take together. Each value counts with its
+    /// name and 128 bytes more. The default is 64 MiB.
+    pub fn max_retained(self, max_retained: u64) -> Self {
+        Self { max_retained, ..self }
     }
 }

@@ -207,7 +207,7 @@ pub enum Answer {
     /// The number that was asked for.
     Count(u64),
     /// As `Session`, on a topic.
-    TopicSession(Joined, TopicJoin),
+    TopicSession(Joined, Box<TopicJoin>),
     /// A list of topics.
     Topics(Vec<TopicFacts>),
 }
@@ -253,7 +253,7 @@ pub struct Joined {
     pub run: u64,
     /// Set on a topic. It is sent beside this value, in [`Answer::TopicSession`].
     #[borsh(skip)]
-    pub topic: Option<TopicJoin>,
+    pub topic: Option<Box<TopicJoin>>,
 }
 
 impl Joined {

@@ -46,6 +46,8 @@ pub struct Stats {
     pub recordings: Vec<RecordingStats>,
     /// Every queue. Its senders and receivers are those of the session with the same id.
     pub queues: Vec<QueueStats>,
+    /// The retained values of the topics that were published on this host.
+    pub retained: RetainedStats,
     /// The driver's links, routes and circuits, if it is a node of a mesh.
     pub mesh: Option<MeshStats>,
     /// The driver's use of AF_XDP, if it was given a device for that.
@@ -56,6 +58,21 @@ pub struct Stats {
     pub errors: Vec<ErrorStats>,
     /// What keeps messages from moving, as far as one snapshot can tell.
     pub diagnosis: Vec<Finding>,
+}
+
+/// The last messages of topics, which a driver keeps for later subscribers.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct RetainedStats {
+    /// How many names have a value.
+    pub values: u64,
+    /// The bytes that count towards the limit.
+    pub bytes: u64,
+    /// The most bytes that the driver keeps.
+    pub limit: u64,
+    /// How many messages were not retained because of the limit.
+    pub refused: u64,
 }
 
 /// What has gone through AF_XDP since the start, and what through sockets.
@@ -88,8 +105,13 @@ pub struct XdpStats {
 #[serde(default)]
 #[non_exhaustive]
 pub struct SessionStats {
-    /// The channel, as its first user gave it.
+    /// The channel, as its first user gave it. For a topic from another node, it is the publisher's
+    /// name or pattern.
     pub channel: String,
+    /// The name or pattern of a topic's publication.
+    pub topic: Option<String>,
+    /// The name of the encoding that a topic's publisher has declared.
+    pub encoding: Option<String>,
     /// The stream id.
     pub stream: i32,
     /// The session id.
@@ -173,6 +195,9 @@ pub struct ReaderStats {
     pub lag: u64,
     /// Whether the reader is overtaken rather than waited for.
     pub droppable: bool,
+    /// How old a recent message was when the reader took it, if the publisher stamps its messages.
+    /// Between hosts it includes the difference of their clocks, and so can be negative.
+    pub age_seconds: Option<f64>,
 }
 
 /// One subscription.
@@ -184,6 +209,8 @@ pub struct SubscriptionStats {
     pub channel: String,
     /// The stream id.
     pub stream: i32,
+    /// The name or pattern of a subscription to topics.
+    pub topic: Option<String>,
     /// The subscriber's process.
     pub name: String,
     /// How many sessions the subscription is reading.

@@ -303,6 +303,6 @@ impl ClientConnection {
             self.input.drain(..GREETING_LENGTH);
             self.greeted = true;
         }
-        control::decode(&mut self.input, control::MAX_REQUEST)
+        control::decode(&mut self.input, control::MAX_LONG_REQUEST)
     }
 }

@@ -8,7 +8,7 @@ use termline_log::{JoinError, Log, LogParams};
 use super::clients::Clients;
 use super::node::MeshNode;
 use super::problems::Problems;
-use super::sessions::{Sessions, StreamKey};
+use super::sessions::{ChannelKey, Session, Sessions, StreamKey};
 use super::sockets::Sockets;
 use super::xdp::Xdp;
 use super::{Refusal, Result};
@@ -54,22 +54,28 @@ impl Context {
         socket: SocketId,
         attach: fn(Log) -> Result<T, JoinError>,
     ) -> Result<NetworkLog<T>> {
-        let (log, session) = self.sessions.create(key, params, channel, source)?;
-        let attached = attach(session.log.clone()).map_err(Refusal::from).and_then(|end| {
-            if let Some(bell) = session.log.bell() {
-                let watched = self.sockets.engine(socket).watch_bell(log, bell);
-                watched
-                    .map_err(|error| Refusal::resources(format!("cannot watch a log: {error}")))?;
-            }
-            self.sockets.retain(socket);
-            session.socket = Some(socket);
-            Ok(NetworkLog {
-                id: log,
-                end,
-                gauges: Arc::clone(session.gauges.insert(Arc::default())),
-            })
-        });
-        attached.inspect_err(|_| self.sessions.remove_if_unused(log))
+        let (log, _) = self.sessions.create(key, params, channel, source)?;
+        self.attach_network(log, socket, attach)
+            .inspect_err(|_| self.sessions.remove_if_unused(log))
+    }
+
+    /// Makes the end of a log that the engine of `socket` will have.
+    pub fn attach_network<T>(
+        &mut self,
+        id: LogId,
+        socket: SocketId,
+        attach: fn(Log) -> Result<T, JoinError>,
+    ) -> Result<NetworkLog<T>> {
+        let session =
+            self.sessions.get_mut(id).ok_or_else(|| Refusal::not_found("the log has gone"))?;
+        let end = attach(session.log.clone())?;
+        if let Some(bell) = session.log.bell() {
+            let watched = self.sockets.engine(socket).watch_bell(id, bell);
+            watched.map_err(|error| Refusal::resources(format!("cannot watch a log: {error}")))?;
+        }
+        self.sockets.retain(socket);
+        session.socket = Some(socket);
+        Ok(NetworkLog { id, end, gauges: Arc::clone(session.gauges.insert(Arc::default())) })
     }
 
     /// Releases the socket of a log that its engine has dropped. Returns whether the log had one.
@@ -77,6 +83,10 @@ impl Context {
         let Some(session) = self.sessions.get_mut(log) else { return false };
         let Some(socket) = session.socket.take() else { return false };
         session.log.bell().inspect(|bell| self.sockets.engine(socket).unwatch(bell));
+        if session.key.channel_key == ChannelKey::Topic {
+            // The log goes on for the subscribers on this host.
+            session.gauges = None;
+        }
         self.sockets.release(socket);
         true
     }
@@ -89,7 +99,8 @@ impl Context {
         if let Some(node) = self.node.as_ref().filter(|node| reopened.contains(&node.socket)) {
             node.on_reopened(&self.sockets);
         }
-        for session in self.sessions.iter_mut().filter(|session| !session.is_image()) {
+        let is_sent = |it: &&mut Session| !it.is_image() && it.topic.is_none();
+        for session in self.sessions.iter_mut().filter(is_sent) {
             if let Some(id) = session.socket.filter(|id| reopened.contains(id)) {
                 session.source = self.sockets.socket(id).address.to_string();
             }

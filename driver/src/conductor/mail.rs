@@ -16,6 +16,8 @@ pub(crate) enum Mail {
     Net(EngineEvent),
     Resolved(Lookup, Resolved),
     Recorder(u64, crate::archive::RecorderEvent),
+    Keeper(crate::keeper::KeeperEvent),
+    Surveyed(super::topics::Surveyed),
     Topology(Topology),
     Stats(std::sync::mpsc::SyncSender<crate::stats::Stats>),
     Keys(crate::Keys),

@@ -2,7 +2,7 @@
 //! to send and receive. It is never on the path of a message.
 //!
 //! [`Conductor`] only waits and dispatches. Each kind of handle has a type that owns its state:
-//! [`Publications`], [`Subscriptions`], [`Recordings`], [`Queues`] and [`Ports`]. They share a
+//! [`Publications`], [`Subscriptions`], [`Topics`], [`Recordings`], [`Queues`] and [`Ports`]. They share a
 //! [`Context`] of sessions, sockets, clients and the mesh node. A type that builds on another is
 //! handed it as an argument: recordings subscribe, and the senders of a queue are publications.
 
@@ -25,6 +25,7 @@ mod services;
 mod sessions;
 mod sockets;
 mod subscriptions;
+mod topics;
 mod xdp;
 
 use std::sync::Arc;
@@ -45,8 +46,11 @@ use recordings::Recordings;
 use request::{ClientId, Owner, Refusal, Result, parse};
 use services::{Proxy, Services};
 use subscriptions::Subscriptions;
-use termline_client::control::{Answer, Command, Policy, QueueCommand, Request};
+use termline_client::control::{
+    Answer, Command, Policy, QueueCommand, REVISION, Request, TopicCommand,
+};
 use termline_log::EndReason;
+use topics::{Parts, Topics};
 
 use crate::counters::{Counter, Counters};
 use crate::directory::{Directory, WATCH, Watch};
@@ -72,6 +76,7 @@ pub(crate) struct Conductor {
     ports: Ports,
     publications: Publications,
     subscriptions: Subscriptions,
+    topics: Topics,
     queues: Queues,
     // Drop order: the recorders finish before `cx` frees the directory, so that the next driver
     // finds the archive free too.
@@ -107,6 +112,7 @@ impl Conductor {
             ports: Ports::new(Services::new(directory.path().into(), reporter(&mailbox))),
             publications: Publications::default(),
             subscriptions: Subscriptions::default(),
+            topics: Topics::new(options.max_retained, Arc::clone(&mailbox)),
             queues: Queues::default(),
             recordings: Recordings::new(options.archive.clone(), Arc::clone(&mailbox)),
             cx: Context {
@@ -123,7 +129,8 @@ impl Conductor {
         };
         conductor.cx.node =
             MeshNode::join(options, &mut conductor.cx.sockets, &mut conductor.cx.problems)?;
-        conductor.recordings.resume_all(&mut conductor.cx, &mut conductor.subscriptions);
+        let Self { cx, publications, subscriptions, topics, recordings, .. } = &mut conductor;
+        recordings.resume_all(&mut Parts { cx, publications, subscriptions }, topics);
         Ok(conductor)
     }
 
@@ -146,6 +153,7 @@ impl Conductor {
                 self.watch.timeout(),
                 self.host.timeout(&self.cx),
                 self.recordings.timeout(),
+                self.topics.timeout(),
             ];
             // A signal ends the wait with an error and no events.
             if let Err(error) = self.poll.poll(&mut events, timeouts.into_iter().flatten().min())
@@ -185,9 +193,15 @@ impl Conductor {
                 node.neighbours.look_up(&mut self.names, &node.monitor, &mut self.cx.problems);
             }
             self.recordings.retry_if_due(&mut self.cx, &mut self.subscriptions, &mut self.names);
+            self.with_topics(Topics::settle);
             self.cx.problems.log_counts_if_due();
         }
         outcome
+    }
+
+    fn with_topics<T>(&mut self, action: impl FnOnce(&mut Topics, &mut Parts) -> T) -> T {
+        let Self { cx, publications, subscriptions, topics, .. } = self;
+        action(topics, &mut Parts { cx, publications, subscriptions })
     }
 
     fn on_mail(&mut self, mail: Mail) {
@@ -204,8 +218,16 @@ impl Conductor {
             Mail::Problem(problem) => cx.problems.note(problem),
             Mail::Resolved(lookup, resolved) => self.on_resolved(lookup, &resolved),
             Mail::Recorder(id, event) => {
-                self.recordings.on_event(cx, &mut self.subscriptions, id, event)
+                let Self { publications, subscriptions, topics, recordings, .. } = self;
+                recordings.on_event(
+                    &mut Parts { cx, publications, subscriptions },
+                    topics,
+                    id,
+                    event,
+                )
             }
+            Mail::Keeper(event) => self.with_topics(|it, parts| it.on_keeper_event(parts, event)),
+            Mail::Surveyed(surveyed) => self.topics.on_surveyed(cx, surveyed),
             Mail::Topology(topology) => {
                 if let Some(node) = &mut cx.node {
                     node.set_topology(&cx.sockets, topology);
@@ -240,7 +262,7 @@ impl Conductor {
     }
 
     fn on_protocol_event(&mut self, event: Event) {
-        let Self { cx, subscriptions, ports, .. } = self;
+        let Self { cx, subscriptions, ports, topics, .. } = self;
         match (event, &mut cx.node) {
             (Event::ImageWanted(offer), _) => subscriptions.on_offer(cx, offer),
             (Event::Proven(log), _) => subscriptions.on_proven(cx, log),
@@ -248,6 +270,7 @@ impl Conductor {
             (Event::Released(log), _) => {
                 if cx.on_released(log) {
                     subscriptions.on_released(cx, log);
+                    topics.on_log_changed(log);
                 }
             }
             (Event::Paths(log, paths), _) => cx.sessions.on_paths(log, paths),
@@ -263,13 +286,18 @@ impl Conductor {
                 node.on_traced(&mut cx.clients, token, trace)
             }
             (Event::Sent(..) | Event::Traced(..), None) => {}
-            (
-                Event::Catalogue { .. }
-                | Event::Reachable(..)
-                | Event::Question { .. }
-                | Event::Answered(..),
-                _,
-            ) => {}
+            (Event::Catalogue { node, restarted, changes }, _) => {
+                self.with_topics(|it, parts| it.on_catalogue(parts, node, restarted, changes))
+            }
+            (Event::Reachable(node, reachable), _) => {
+                self.with_topics(|it, parts| it.on_reachable(parts, node, reachable))
+            }
+            (Event::Question { id, from, question }, _) => {
+                topics.on_question(cx, id, from, &question)
+            }
+            (Event::Answered(token, answer), _) => {
+                self.with_topics(|it, parts| it.on_answered(parts, token, answer.as_deref()))
+            }
         }
     }
 
@@ -332,14 +360,25 @@ impl Conductor {
         if creates_handle(&command) {
             self.check_room_for(owner)?;
         }
-        let Self { cx, publications, subscriptions, recordings, queues, ports, .. } = self;
+        let Self { cx, publications, subscriptions, topics, recordings, queues, ports, .. } = self;
         let handle = |id| Owner { id, ..owner };
         let mut answer = None;
         match command {
             Command::Publish { channel, stream, shared, unattended } => {
                 let (channel, stream) = (&parse(&channel)?, stream.into());
                 let request = PublishRequest { channel, stream, shared, unattended, names };
-                answer = Some(publications.publish(cx, subscriptions, owner, &request)?);
+                answer = Some(match channel.topic() {
+                    Some(_) => {
+                        self.with_topics(|it, parts| it.publish(parts, owner, request, None))?
+                    }
+                    None => publications.publish(cx, subscriptions, owner, &request)?,
+                });
+            }
+            Command::Topic(command) => {
+                answer = self.with_topics(|it, parts| it.on_command(parts, owner, command))?
+            }
+            command if command == Command::REVISION => {
+                answer = Some(Answer::Count(REVISION.into()))
             }
             Command::Destination { handle: id, address, add } => {
                 let owner = handle(id);
@@ -353,7 +392,8 @@ impl Conductor {
             }
             Command::Subscribe { channel, stream, start } => {
                 let (channel, stream, start) = (parse(&channel)?, stream.into(), start.into());
-                answer = Some(subscriptions.subscribe(cx, owner, &channel, stream, start, names)?);
+                let parts = &mut Parts { cx, publications, subscriptions };
+                answer = Some(topics.subscribe_any(parts, owner, &channel, stream, start, names)?);
             }
             Command::Release { log } => subscriptions.leave_session(cx, owner, LogId(log)),
             Command::Close => self.close(owner, EndReason::Closed),
@@ -384,7 +424,6 @@ impl Conductor {
                 let timeout = Duration::from_millis(timeout_ms);
                 ports.send(cx, owner, handle(from), (&node, port), payload, timeout)?;
             }
-            Command::Topic(_) => return Err(Refusal::invalid("this driver has no topics")),
             Command::FindNode => answer = Some(Answer::Node(cx.node()?.name.clone())),
             Command::Trace { node } => {
                 let (token, to) = cx.node()?.await_outcome(owner, &node)?;
@@ -421,8 +460,11 @@ impl Conductor {
     }
 
     fn close(&mut self, owner: Owner, reason: EndReason) {
+        if let Some(&log) = self.publications.all().get(&owner) {
+            self.topics.on_log_changed(log);
+        }
         self.publications.close(&mut self.cx, owner, reason);
-        self.subscriptions.close(&mut self.cx, owner);
+        self.with_topics(|topics, parts| topics.close_any(parts, owner));
         self.queues.close(&mut self.cx, owner);
         self.ports.close(&mut self.cx, |other| other == owner);
         self.ports.services.proxies.remove(&owner);
@@ -436,8 +478,8 @@ impl Conductor {
     }
 
     fn snapshot(&self) -> report::Snapshot<'_> {
-        let Self { started, cx, subscriptions, recordings, queues, ports, .. } = self;
-        report::Snapshot { started: *started, cx, subscriptions, recordings, queues, ports }
+        let Self { started, cx, subscriptions, recordings, queues, ports, topics, .. } = self;
+        report::Snapshot { started: *started, cx, subscriptions, recordings, queues, ports, topics }
     }
 }
 
@@ -445,6 +487,7 @@ impl Conductor {
 fn creates_handle(command: &Command) -> bool {
     use QueueCommand::{Create, Receive, Send};
     matches!(command, Command::Publish { .. } | Command::Subscribe { .. })
+        || matches!(command, Command::Topic(TopicCommand::Publish { .. }))
         || matches!(command, Command::Queue(Create { .. } | Send(_) | Receive(_)))
 }
 

@@ -14,6 +14,7 @@ use super::queues::Queues;
 use super::recordings::Recordings;
 use super::sessions::Session;
 use super::subscriptions::Subscriptions;
+use super::topics::Topics;
 use super::{Context, Owner, problems};
 use crate::protocol::{LogId, PathReport};
 use crate::stats::{
@@ -29,6 +30,7 @@ pub(super) struct Snapshot<'a> {
     pub recordings: &'a Recordings,
     pub queues: &'a Queues,
     pub ports: &'a Ports,
+    pub topics: &'a Topics,
 }
 
 impl Snapshot<'_> {
@@ -48,6 +50,7 @@ impl Snapshot<'_> {
             build!(SubscriptionStats {
                 channel: subscriber.channel.to_string(),
                 stream: subscriber.key.stream.0,
+                topic: subscriber.channel.topic().map(ToString::to_string),
                 name: self.name_of(owner),
                 sessions: subscriber.sessions.len(),
                 destinations: subscriber.destinations.iter().map(|it| it.name.clone()).collect(),
@@ -67,6 +70,7 @@ impl Snapshot<'_> {
                 let bound = cx.sockets.socket(node.socket).address.to_string();
                 build!(MeshStats { ports, bound, ..node.monitor.stats() })
             }),
+            retained: self.topics.retained(),
             xdp: cx.xdp.as_ref().map(|xdp| xdp.stats(&cx.counters)),
             counters: cx.counters.named().map(|(name, value)| (name.into(), value)).collect(),
             errors: cx.problems.stats(),
@@ -76,6 +80,9 @@ impl Snapshot<'_> {
     }
 
     fn name_of(&self, owner: Owner) -> String {
+        if owner.is_keeper() {
+            return "the driver".into();
+        }
         let service = self.ports.services.proxies.get(&owner).map(|proxy| proxy.service.clone());
         let name = service.or_else(|| self.recordings.name_of(owner));
         name.unwrap_or_else(|| self.cx.clients.name(owner.client))
@@ -116,6 +123,7 @@ impl Snapshot<'_> {
                 position: at.0,
                 lag: position.0.saturating_sub(at.0),
                 droppable: !role.awaited && !params.queue,
+                age_seconds: log.readers().age(slot).map(|nanos| nanos as f64 / 1e9),
             }))
         };
         let readers: Vec<_> =
@@ -140,8 +148,14 @@ impl Snapshot<'_> {
                 silent: path.gauges.is_silent(),
             })
         });
+        let topic = session.topic.as_deref();
         build!(SessionStats {
-            channel: session.channel.to_string(),
+            channel: match topic.filter(|_| session.is_image()) {
+                Some(topic) => format!("topic:{}", topic.pattern),
+                None => session.channel.to_string(),
+            },
+            topic: topic.map(|topic| topic.pattern.to_string()),
+            encoding: topic.and_then(|topic| Some(topic.encoding.as_ref()?.name().into())),
             stream: params.stream.0,
             session: params.session.0,
             kind: match params.kind {
@@ -183,8 +197,10 @@ impl Snapshot<'_> {
         let datagrams =
             self.cx.node.as_ref().map(|node| node.awaited.len()).filter(|&count| count > 0);
         let datagrams = datagrams.map(|count| format!("datagrams that were on their way: {count}"));
-        let losses =
-            self.queues.all_contents(self.cx).chain(services).chain(ports).chain(datagrams);
+        let values = Some(self.topics.retained().values).filter(|&count| count > 0);
+        let values = values.map(|count| format!("retained values of topics: {count}"));
+        let queues = self.queues.all_contents(self.cx);
+        let losses = queues.chain(services).chain(ports).chain(datagrams).chain(values);
         for loss in losses.chain(sessions.iter().filter_map(undelivered)) {
             problems::log(&format!("the driver is stopping, and these are lost: {loss}"));
         }

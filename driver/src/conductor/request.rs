@@ -6,6 +6,8 @@ use termline_client::control::Answer;
 use termline_client::{Channel, Reason};
 use termline_log::JoinError;
 
+use crate::keeper::TaskId;
+
 /// Identifies a client's connection. The number is also its epoll token.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct ClientId(pub(super) usize);
@@ -22,6 +24,15 @@ impl Owner {
     /// The owner of a recording's subscription. No connection has client id 0.
     pub fn recording(id: u64) -> Self {
         Self { client: ClientId(0), id }
+    }
+
+    /// The owner of a keeper's reader and writer. No connection has client id 1.
+    pub fn keeper(task: TaskId) -> Self {
+        Self { client: ClientId(1), id: task.0 }
+    }
+
+    pub fn is_keeper(self) -> bool {
+        self.client == ClientId(1)
     }
 }
 

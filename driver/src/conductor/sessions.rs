@@ -8,8 +8,8 @@ use termline_client::control::Joined;
 use termline_client::service::{Address, shortage};
 use termline_client::{Channel, Reason};
 use termline_log::{
-    JoinPoint, Log, LogError, LogKind, LogParams, ReaderSlot, Sequence, SessionId, Start, StreamId,
-    WriterSlot,
+    DEFAULT_MAX_MESSAGE, Declaration, JoinPoint, Log, LogError, LogKind, LogParams, MAX_ENVELOPE,
+    MAX_MESSAGE_LIMIT, ReaderSlot, Sequence, SessionId, Start, StreamId, WriterSlot,
 };
 
 use super::addresses::Addresses;
@@ -22,6 +22,14 @@ use crate::protocol::wire::Ids;
 use crate::protocol::{Key, LogId, PathReport, SocketId};
 
 const MAX_LOGS: usize = 8192;
+
+/// The longest message in a log of `channel`. On a topic that includes the envelope.
+pub(super) fn max_message(channel: &Channel) -> usize {
+    let payload = channel.options().max_message.unwrap_or(DEFAULT_MAX_MESSAGE);
+    let envelope = if channel.topic().is_some() { MAX_ENVELOPE } else { 0 };
+    (payload + envelope).min(MAX_MESSAGE_LIMIT)
+}
+
 /// The identity of a channel: where its sessions come from or go to, without its other options.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum ChannelKey {
@@ -32,6 +40,8 @@ pub(super) enum ChannelKey {
     /// Publications that are relayed, with a hash of their destinations.
     Relayed(u64),
     Queue,
+    /// The publications of topics on this host, each on a stream of its own.
+    Topic,
 }
 
 impl ChannelKey {
@@ -76,6 +86,7 @@ pub(super) struct Session {
     /// Whether the session stays while nobody uses it, as a queue does.
     pub persistent: bool,
     pub warning: Option<String>,
+    pub topic: Option<Arc<Declaration>>,
 }
 
 /// An image's part in fetching messages from before the image began.
@@ -115,6 +126,19 @@ impl Session {
             && self.log.ended().is_none()
     }
 
+    /// Where a subscriber that asks for `start` joins this session.
+    pub fn start_for(&self, start: Start) -> Start {
+        let is_shared = self.log.params().kind == LogKind::Shared;
+        match self.topic.as_deref() {
+            Some(Declaration { feed: Some(_), .. }) => Start::Earliest,
+            // A message that is half written is not retained yet, so it has to come live.
+            Some(Declaration { retained: true, .. }) if start == Start::Live && !is_shared => {
+                Start::Sequence(self.log.tail().sequence)
+            }
+            _ => start,
+        }
+    }
+
     /// The notice that tells a subscriber of its join point in this session, whose log is `id`.
     pub fn joined(&self, id: LogId, point: JoinPoint) -> Joined {
         Joined { run: self.run, ..Joined::new(id.0, point, self.source.clone()) }
@@ -140,6 +164,8 @@ impl Session {
 pub(super) struct Members {
     pub sessions: Vec<LogId>,
     pub subscribers: Vec<Owner>,
+    /// The declaration of the stream's sessions, if it is a topic's.
+    pub topic: Option<Arc<Declaration>>,
 }
 
 pub(super) struct Sessions {
@@ -268,6 +294,7 @@ impl Sessions {
             closing: false,
             persistent: false,
             warning: None,
+            topic: self.members.get(&key).and_then(|members| members.topic.clone()),
         };
         Ok((id, self.sessions.entry(id).or_insert(session)))
     }

@@ -110,7 +110,6 @@ pub(crate) enum Event {
     Traced(Token, Option<Trace>),
     /// Changes to another node's catalogue, in the order in which they were made. A change that a
     /// later one to its slot has superseded may be left out.
-    #[allow(dead_code)]
     Catalogue {
         node: NodeId,
         /// Whether to forget the node's earlier entries first, because it has restarted or left.
@@ -118,10 +117,8 @@ pub(crate) enum Event {
         changes: Vec<(Slot, Option<Vec<u8>>)>,
     },
     /// A route to another node has come or gone. There is none at first.
-    #[allow(dead_code)]
     Reachable(NodeId, bool),
     /// A node's query, which awaits a reply.
-    #[allow(dead_code)]
     Question {
         id: QueryId,
         from: NodeId,
@@ -129,7 +126,6 @@ pub(crate) enum Event {
     },
     /// There is no answer if there is no route, the node is of the first release, too many queries
     /// are in flight, or nothing has come for 3 s.
-    #[allow(dead_code)]
     Answered(Token, Option<Vec<u8>>),
 }
 

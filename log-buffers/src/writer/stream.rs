@@ -13,6 +13,8 @@ pub struct Streaming<'a> {
     source: Gather<'a>,
     /// [`FIRST`] until a fragment has been written.
     first: u8,
+    /// The length of the message, with its envelope.
+    length: usize,
 }
 
 impl Writer {
@@ -27,7 +29,7 @@ impl Writer {
         if self.is_shared() || source.remaining() > self.message_limit() {
             return Err(Refusal::TooLong { limit: self.max_message() });
         }
-        Ok(Streaming { writer: self, source, first: FIRST })
+        Ok(Streaming { writer: self, length: source.remaining(), source, first: FIRST })
     }
 }
 
@@ -35,6 +37,20 @@ impl Streaming<'_> {
     /// The writer, which the caller needs in order to wait for room.
     pub fn writer(&self) -> &Writer {
         self.writer
+    }
+
+    /// How many bytes have been written, for [`Streaming::after`].
+    pub fn written(&self) -> usize {
+        self.length - self.source.remaining()
+    }
+
+    /// Goes on with the same message, of which an earlier value has `written` bytes. The writer must
+    /// have written nothing else since.
+    #[must_use]
+    pub fn after(mut self, written: usize) -> Self {
+        let written = written.min(self.source.remaining());
+        self.source.take(self.writer.envelope(), written, |_| {});
+        Self { first: if written == 0 { self.first } else { 0 }, ..self }
     }
 
     /// Writes as much as there is room for, and returns the message's number once all is written.

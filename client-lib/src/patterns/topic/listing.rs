@@ -7,7 +7,7 @@ use crate::control::{Answer, TopicCommand, TopicFacts};
 use crate::{Client, Error, TopicPattern};
 
 /// The longest time over which rates are measured.
-const MAX_WINDOW: Duration = Duration::from_secs(5);
+const MAX_WINDOW: Duration = Duration::from_secs(2);
 
 /// One topic, as [`Client::topics`] found it.
 #[derive(Clone, Debug, PartialEq)]
@@ -33,7 +33,7 @@ impl Client {
     /// Lists the topics that match `pattern` on every node in reach, sorted by name. Under a
     /// publication on a pattern, it finds the names that are still in the log or retained.
     ///
-    /// The call measures the rates of running publishers for `window`, which is cut to 5 s. With zero,
+    /// The call measures the rates of running publishers for `window`, which is cut to 2 s. With zero,
     /// it measures none.
     ///
     /// # Errors

@@ -88,6 +88,10 @@ impl MeshNode {
         }))
     }
 
+    pub fn id(&self) -> NodeId {
+        NodeId::of(&self.name)
+    }
+
     /// Tells the engine that the node's socket has been replaced.
     pub fn on_reopened(&self, sockets: &Sockets) {
         let address = loop_address(sockets.socket(self.socket).address);
@@ -95,14 +99,14 @@ impl MeshNode {
     }
 
     pub fn set_topology(&mut self, sockets: &Sockets, topology: Topology) {
-        self.neighbours.set_topology(&topology, NodeId::of(&self.name));
+        self.neighbours.set_topology(&topology, self.id());
         self.topology = Arc::new(topology);
         sockets.command(self.socket, Command::Mesh(MeshCommand::Reload(self.topology.clone())));
     }
 
     /// Checks that a subscription's channel names this node, and returns the node's socket.
     pub fn endpoint(&self, channel: &Channel) -> Result<SocketId> {
-        if !self.nodes_of(channel)?.contains(&NodeId::of(&self.name)) {
+        if !self.nodes_of(channel)?.contains(&self.id()) {
             let problem = format!("it must name the receiver's node, which here is {}", self.name);
             return Err(Refusal::channel(channel, &problem));
         }

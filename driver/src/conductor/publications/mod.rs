@@ -1,15 +1,17 @@
 //! Adding and closing publications.
 
 mod request;
+mod topic;
 
 use std::collections::{BTreeSet, HashMap};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-pub(super) use request::PublishRequest;
+pub(super) use request::{MTU, PublishRequest};
 use termline_client::control::Answer;
 use termline_client::service::{Address, ControlMode};
 use termline_log::EndReason;
+pub(super) use topic::send_topic;
 
 use super::names::Resolved;
 use super::sessions::Session;
@@ -70,7 +72,8 @@ impl Publications {
         let session = cx.sessions.get_mut(id).expect("the session has just been found or made");
         let slot = session.log.writers().add()?;
         session.writers.push((owner, slot));
-        let address = session.socket.map(|socket| cx.sockets.socket(socket).address.to_string());
+        let socket = session.socket.filter(|_| session.topic.is_none());
+        let address = socket.map(|socket| cx.sockets.socket(socket).address.to_string());
         self.logs.insert(owner, id);
         Ok(Answer::Published { log: id.0, slot: slot.0, address })
     }

@@ -6,12 +6,12 @@ use std::time::Duration;
 use termline_client::Channel;
 use termline_client::service::{FlowControl, Media};
 use termline_log::frame::{LINE, WIRE_ALIGNMENT};
-use termline_log::{LogKind, LogParams, Position, SessionId, StreamId, Tap};
+use termline_log::{DEFAULT_MAX_MESSAGE, LogKind, LogParams, Position, SessionId, StreamId, Tap};
 
 use crate::conductor::addresses::Addresses;
 use crate::conductor::names::Resolved;
 use crate::conductor::node::ROUTE_TIMEOUT;
-use crate::conductor::sessions::{ChannelKey, Session, StreamKey};
+use crate::conductor::sessions::{ChannelKey, Session, StreamKey, max_message};
 use crate::conductor::{Context, Refusal, Result};
 use crate::protocol::mesh::{MeshCommand, PREFIX_LENGTH, SourceConfig};
 use crate::protocol::wire::Ids;
@@ -25,7 +25,7 @@ const RELAY_TERM_LENGTH: usize = 1 << 20;
 const UDP_TERM_LENGTH: usize = 2 << 20;
 /// With the overhead of relaying and encryption, a datagram of this size still fits a 1,500-byte
 /// IPv6 packet.
-const MTU: usize = 1408;
+pub(in crate::conductor) const MTU: usize = 1408;
 const LINGER: Duration = Duration::from_secs(5);
 
 /// What a client asks of a new publication.
@@ -48,9 +48,7 @@ impl PublishRequest<'_> {
                 cx.node()?.nodes_of(self.channel)?.hash(&mut hasher);
                 ChannelKey::Relayed(hasher.finish())
             }
-            Media::Topic => {
-                return Err(Refusal::channel(self.channel, "this driver has no topics"));
-            }
+            Media::Topic => ChannelKey::Topic,
             Media::Spy => {
                 return Err(Refusal::channel(self.channel, "only a subscription can spy"));
             }
@@ -153,7 +151,7 @@ impl PublishRequest<'_> {
         let channel = self.channel;
         let Some(given) = channel.options().mtu else { return Ok(MTU) };
         let added = usize::from(cx.sockets.encrypted) * crate::secure::OVERHEAD
-            + usize::from(channel.media() == Media::Relay) * PREFIX_LENGTH;
+            + usize::from(channel.media() != Media::Udp) * PREFIX_LENGTH;
         let mtu = (given - added) / WIRE_ALIGNMENT * WIRE_ALIGNMENT;
         if mtu < LINE {
             let problem =
@@ -165,16 +163,19 @@ impl PublishRequest<'_> {
 
     fn log_params(&self, cx: &mut Context, key: StreamKey) -> Result<LogParams> {
         let channel = self.channel;
-        let (options, ipc) = (channel.options(), key.channel_key == ChannelKey::Ipc);
+        let options = channel.options();
+        // In a mesh, any topic may come to be wanted on another node.
+        let ipc = key.channel_key == ChannelKey::Ipc
+            || (key.channel_key == ChannelKey::Topic && cx.node.is_none());
         let term_length = options.term_length.unwrap_or(match key.channel_key {
             ChannelKey::Ipc => IPC_TERM_LENGTH,
-            ChannelKey::Relayed(_) => RELAY_TERM_LENGTH,
+            ChannelKey::Relayed(_) | ChannelKey::Topic => RELAY_TERM_LENGTH,
             _ => UDP_TERM_LENGTH,
         });
         let kind = if self.shared { LogKind::Shared } else { LogKind::Exclusive };
         let mut params = LogParams::new(kind, term_length);
         params.stream = key.stream;
-        params.max_message = options.max_message.unwrap_or(params.max_message);
+        params.max_message = max_message(channel);
         params.initial_term_id = options.init_term_id.unwrap_or(crate::random() as i32);
         if !ipc {
             params.wire_aligned = options.align == Some(WIRE_ALIGNMENT);
@@ -214,7 +215,7 @@ fn check_agreement(session: &Session, channel: &Channel) -> Result<()> {
         (channel.options(), session.channel.options(), session.log.params());
     let settings = [
         ("term-length", ours.term_length, params.term_length),
-        ("max-message", ours.max_message, params.max_message),
+        ("max-message", ours.max_message, theirs.max_message.unwrap_or(DEFAULT_MAX_MESSAGE)),
         ("mtu", ours.mtu, theirs.mtu.unwrap_or(MTU)),
         ("align", ours.align, params.alignment()),
     ];

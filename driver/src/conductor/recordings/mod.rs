@@ -19,7 +19,7 @@ use termline_log::{Start, StreamId};
 
 use super::addresses::hosts_of;
 use super::names::Resolved;
-use super::subscriptions::Subscriptions;
+use super::topics::{Parts, Topics};
 use super::{Context, Mail, Owner, Refusal, Result, parse};
 use crate::archive::{
     Ending, OpenRecording, RecordError, RecorderCommand, RecorderEvent, RecorderHandle, Store,
@@ -160,11 +160,11 @@ impl Recordings {
 
     /// Recovers and subscribes the archive's started recordings. This waits for the disk and for
     /// name look-ups, so it is called before the conductor runs.
-    pub fn resume_all(&mut self, cx: &mut Context, subscriptions: &mut Subscriptions) {
+    pub fn resume_all(&mut self, parts: &mut Parts, topics: &mut Topics) {
         let Ok(store) = self.store() else { return };
         let (started, errors) = store.started();
         for error in errors {
-            cx.problems.note(format!("a recording may not have been resumed: {error}"));
+            parts.cx.problems.note(format!("a recording may not have been resumed: {error}"));
         }
         if started.is_empty() {
             return;
@@ -175,12 +175,12 @@ impl Recordings {
         for (name, settings) in started {
             let outcome = match &lock {
                 Ok(_) => self
-                    .resume(cx, subscriptions, &store, &name, &settings)
+                    .resume(parts, topics, &store, &name, &settings)
                     .map_err(Refusal::into_message),
                 Err(error) => Err(error.clone()),
             };
             let Err(error) = outcome else { continue };
-            cx.problems.note(format!("the recording {name} cannot resume: {error}"));
+            parts.cx.problems.note(format!("the recording {name} cannot resume: {error}"));
             if let Ok(id) = self.id_for(&name) {
                 let failed =
                     Recording::new(name, &settings.channel, settings.stream, Stage::Failed(error));
@@ -191,8 +191,8 @@ impl Recordings {
 
     fn resume(
         &mut self,
-        cx: &mut Context,
-        subscriptions: &mut Subscriptions,
+        parts: &mut Parts,
+        topics: &mut Topics,
         store: &Store,
         name: &RecordingName,
         settings: &Settings,
@@ -205,11 +205,11 @@ impl Recordings {
         let (owner, names) = (Owner::recording(id), Resolved::find(hosts_of(text)));
         let stage = match waiting::check_network(&channel, &names) {
             Ok(()) => {
-                subscriptions.subscribe(cx, owner, &channel, *stream, Start::Live, &names)?;
+                topics.subscribe_any(parts, owner, &channel, *stream, Start::Live, &names)?;
                 Stage::Running
             }
             Err(cause) => {
-                cx.problems.note(format!("the recording {name} waits to resume: {cause}"));
+                parts.cx.problems.note(format!("the recording {name} waits to resume: {cause}"));
                 self.retry_at = Some(Instant::now() + waiting::RETRY);
                 Stage::Waiting(channel, cause)
             }
@@ -217,7 +217,7 @@ impl Recordings {
         let mut recording = Recording::new(name.clone(), text, *stream, stage);
         recording.info = Some(opened.info());
         let launched = self.launch(id, recording, || Ok(Some(opened)));
-        launched.inspect_err(|_| subscriptions.close(cx, owner))?.feed(subscriptions, owner);
+        launched.inspect_err(|_| topics.close_any(parts, owner))?.feed(parts.subscriptions, owner);
         Ok(())
     }
 
@@ -240,30 +240,30 @@ impl Recordings {
 
     pub fn on_event(
         &mut self,
-        cx: &mut Context,
-        subscriptions: &mut Subscriptions,
+        parts: &mut Parts,
+        topics: &mut Topics,
         id: u64,
         event: RecorderEvent,
     ) {
         let Some(recording) = self.entries.get_mut(&id) else { return };
-        let owner = Owner::recording(id);
+        let (owner, cx) = (Owner::recording(id), &mut *parts.cx);
         match event {
             RecorderEvent::Opened(info) => {
                 recording.info.get_or_insert(*info);
-                recording.subscribe(cx, subscriptions, owner);
+                recording.subscribe(parts, topics, owner);
             }
             RecorderEvent::Synced(outcome) => {
                 let Some(request) = recording.syncing.pop_front() else { return };
                 let refusal = outcome.err().map(|error| Answer::refused(Reason::Other, error));
                 cx.clients.reply(request, refusal.unwrap_or(Answer::Done), None);
             }
-            RecorderEvent::Left(log) => subscriptions.leave_session(cx, owner, log),
+            RecorderEvent::Left(log) => parts.subscriptions.leave_session(cx, owner, log),
             RecorderEvent::Problem(problem) => {
                 cx.problems.note(format!("recording {}: {problem}", recording.name))
             }
             RecorderEvent::Ended(outcome) => {
-                subscriptions.close(cx, owner);
-                self.on_ended(cx, id, outcome);
+                topics.close_any(parts, owner);
+                self.on_ended(parts.cx, id, outcome);
             }
         }
     }

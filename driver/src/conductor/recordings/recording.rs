@@ -10,7 +10,8 @@ use termline_log::{Start, StreamId};
 use crate::archive::{Ending, RecorderCommand, RecorderHandle, RecorderStatus, RecordingInfo};
 use crate::conductor::names::Resolved;
 use crate::conductor::subscriptions::{RecorderFeed, Subscriptions};
-use crate::conductor::{Context, Owner, Refusal, Result};
+use crate::conductor::topics::{Parts, Topics};
+use crate::conductor::{Owner, Refusal, Result};
 use crate::stats::{RecordingStats, build};
 
 /// How many requests may wait for one recording to start or stop.
@@ -101,17 +102,17 @@ impl Recording {
     }
 
     /// Subscribes a recording that was waiting for its files to open, and answers its requests.
-    pub fn subscribe(&mut self, cx: &mut Context, subscriptions: &mut Subscriptions, owner: Owner) {
+    pub fn subscribe(&mut self, parts: &mut Parts, topics: &mut Topics, owner: Owner) {
         let Stage::Opening(channel, names) = &self.stage else { return };
         let (channel, names, stream) = (channel.clone(), names.clone(), self.stream);
-        self.feed(subscriptions, owner);
-        let subscribed = subscriptions.subscribe(cx, owner, &channel, stream, Start::Live, &names);
+        self.feed(parts.subscriptions, owner);
+        let subscribed = topics.subscribe_any(parts, owner, &channel, stream, Start::Live, &names);
         if let Err(refusal) = subscribed {
             self.stage = Stage::Abandoning(refusal);
             return self.command(RecorderCommand::End(Ending::Abandon));
         }
         self.stage = Stage::Running;
-        self.waiting.drain(..).for_each(|to| cx.clients.reply(to, Answer::Done, None));
+        self.waiting.drain(..).for_each(|to| parts.cx.clients.reply(to, Answer::Done, None));
     }
 
     /// Directs the sessions of the subscriber `owner` to the recorder, which has opened its files.

@@ -5,11 +5,11 @@ use std::time::Duration;
 use termline_client::control::Answer;
 use termline_client::service::Media;
 use termline_client::{Channel, Reason};
-use termline_log::{DEFAULT_MAX_MESSAGE, ImageWriter, LogParams};
+use termline_log::{ImageWriter, LogParams};
 
 use super::{Subscriber, Subscriptions, close_if_unread};
 use crate::conductor::node::ROUTE_TIMEOUT;
-use crate::conductor::sessions::{ChannelKey, StreamKey};
+use crate::conductor::sessions::{ChannelKey, StreamKey, max_message};
 use crate::conductor::sockets::DEFAULT_BUFFER;
 use crate::conductor::{Context, Refusal, Result};
 use crate::protocol::{Command, ImageConfig, LogId, NetworkLog, Offer};
@@ -27,10 +27,10 @@ pub(super) fn image_config(channel: &Channel, buffer: usize) -> ImageConfig {
         group: options.group,
         nak_delay: options.nak_delay.unwrap_or(Duration::ZERO),
         timeout: match channel.media() {
-            Media::Relay => options.timeout.unwrap_or(ROUTE_TIMEOUT),
+            Media::Relay | Media::Topic => options.timeout.unwrap_or(ROUTE_TIMEOUT),
             _ => ImageConfig::TIMEOUT,
         },
-        max_message: options.max_message.unwrap_or(DEFAULT_MAX_MESSAGE),
+        max_message: max_message(channel),
     }
 }
 

@@ -3,15 +3,17 @@
 mod destinations;
 mod history;
 mod images;
+mod linked;
 mod recorder;
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 
 use destinations::{Destination, is_manual};
 use images::image_config;
+pub(super) use linked::TopicNotice;
 pub(super) use recorder::RecorderFeed;
 use termline_client::Channel;
-use termline_client::control::{Answer, Joined};
+use termline_client::control::{Answer, Joined, TopicJoin};
 use termline_client::service::Media;
 use termline_log::{JoinError, Role, Sequence, SessionId, Start, StreamId};
 
@@ -28,6 +30,8 @@ pub(super) struct Subscriptions {
     subscribers: BTreeMap<Owner, Subscriber>,
     /// The subscribers that are recordings. Their sessions go to a recorder instead of a client.
     recorders: HashMap<Owner, RecorderFeed>,
+    /// The conductor takes these before it sleeps.
+    topic_notices: VecDeque<TopicNotice>,
 }
 
 pub(super) struct Subscriber {
@@ -63,6 +67,7 @@ impl Subscriber {
 
     fn role(&self, session: &Session) -> Role {
         let role = match self.channel.options() {
+            _ if session.topic.as_ref().is_some_and(|topic| topic.is_snapshot()) => Role::TETHERED,
             options if options.latest == Some(true) => Role::LATEST,
             options if options.is_tethered() => Role::TETHERED,
             _ => Role::DROPPABLE,
@@ -73,9 +78,9 @@ impl Subscriber {
     }
 
     /// Takes a slot in every running session, or in none.
-    fn join_running(&self, cx: &Context) -> Result<Vec<RunningJoin>> {
+    fn join_running(&self, cx: &Context, key: StreamKey) -> Result<Vec<RunningJoin>> {
         let start = self.start.unwrap_or(Start::Live);
-        let mut joinable = Vec::from_iter(cx.sessions.of(self.key).filter(|(_, it)| {
+        let mut joinable = Vec::from_iter(cx.sessions.of(key).filter(|(_, it)| {
             let has_something = start != Start::Live || it.log.ended().is_none();
             let open = !it.closing && it.history.first.is_none();
             has_something && open && self.wants(it.log.params().session)
@@ -93,6 +98,7 @@ impl Subscriber {
         let mut joins: Vec<RunningJoin> = Vec::new();
         for &(id, session) in &joinable {
             let awaits_history = session.may_lack_history(start);
+            let start = session.start_for(start);
             let added = match awaits_history {
                 true => session.log.readers().add(Start::Earliest, Role::SENDER),
                 false => session.log.readers().add(start, self.role(session)),
@@ -131,7 +137,7 @@ impl Subscriptions {
         cx.problems.ignored_options.note(channel);
         let channel_key = match channel.media() {
             Media::Ipc => ChannelKey::Ipc,
-            Media::Topic => return Err(Refusal::channel(channel, "this driver has no topics")),
+            Media::Topic => return Err(Refusal::channel(channel, "a topic has no one stream")),
             Media::Spy => ChannelKey::Outbound(Addresses::of(channel, names)?),
             Media::Udp if is_manual(channel) => {
                 ChannelKey::Inbound(cx.sockets.open_merger(channel)?)
@@ -159,24 +165,30 @@ impl Subscriptions {
 
     /// Adds a subscriber that holds its key's socket. If it is refused, the socket is released.
     fn insert(&mut self, cx: &mut Context, owner: Owner, subscriber: Subscriber) -> Result<()> {
-        let (key, start) = (subscriber.key, subscriber.start.unwrap_or(Start::Live));
+        let key = subscriber.key;
         let socket = key.channel_key.socket();
         let points = (self.check_unmerged(&subscriber))
             .and_then(|()| self.check_compatible(cx, &subscriber))
-            .and_then(|()| subscriber.join_running(cx));
+            .and_then(|()| subscriber.join_running(cx, key));
         let points =
             points.inspect_err(|_| socket.iter().for_each(|&it| cx.sockets.release(it)))?;
 
         cx.sessions.change(key, |members| members.subscribers.push(owner));
         self.subscribers.insert(owner, subscriber);
+        self.enter(cx, owner, key, points);
+        Ok(())
+    }
+
+    /// Gives a stream's new subscriber its slots in the running sessions.
+    fn enter(&mut self, cx: &mut Context, owner: Owner, key: StreamKey, joins: Vec<RunningJoin>) {
+        let start = self.subscribers.get(&owner).and_then(|it| it.start).unwrap_or(Start::Live);
         self.listen(cx, key);
-        for RunningJoin { joined, awaits_history } in points {
+        for RunningJoin { joined, awaits_history } in joins {
             match awaits_history {
                 true => self.await_history(cx, owner, &joined, start),
                 false => self.give_slot(cx, owner, joined),
             }
         }
-        Ok(())
     }
 
     /// The subscribers of a stream on one endpoint share its images, so they must agree on how the
@@ -230,7 +242,7 @@ impl Subscriptions {
     fn join(&mut self, cx: &mut Context, owner: Owner, id: LogId, start: Start, resumed: bool) {
         let Some(subscriber) = self.subscribers.get(&owner) else { return };
         let Some(session) = cx.sessions.get(id) else { return };
-        let role = subscriber.role(session);
+        let (role, start) = (subscriber.role(session), session.start_for(start));
         let (added, wanted) = match session.log.readers().add(start, role) {
             // It is too late to refuse the subscription, so the subscriber is told of a loss instead.
             Err(JoinError::Gone { wanted, .. }) => {
@@ -244,12 +256,8 @@ impl Subscriptions {
                 self.give_slot(cx, owner, joined);
             }
             Err(error) => {
-                if let Some(recorder) = self.recorders.get(&owner) {
-                    recorder.leave_out(session.log.params().session);
-                    let name = &recorder.name;
-                    cx.problems.note(format!("recording {name}: a session is left out: {error}"));
-                }
-                cx.clients.reply(owner, Refusal::from(error).0, None);
+                let session = session.log.params().session;
+                self.report(cx, owner, Some(session), error.into());
             }
         }
     }
@@ -285,17 +293,35 @@ impl Subscriptions {
         self.settle_second_image(cx, id, true);
     }
 
-    fn announce(&mut self, cx: &mut Context, owner: Owner, joined: Joined) {
+    fn announce(&mut self, cx: &mut Context, owner: Owner, mut joined: Joined) {
         let Some(subscriber) = self.subscribers.get_mut(&owner) else { return };
-        let Some(log) = cx.sessions.get(LogId(joined.log)).map(|it| it.log.clone()) else { return };
+        let Some(session) = cx.sessions.get(LogId(joined.log)) else { return };
+        if let Some((declaration, wanted)) = session.topic.clone().zip(subscriber.channel.topic()) {
+            // The publications of a topic become known one by one, and history is wanted of each.
+            subscriber
+                .start
+                .take_if(|start| *start != Start::Earliest && !declaration.is_snapshot());
+            joined.topic = Some(TopicJoin { declaration, wanted: wanted.clone() }.into());
+            return self.topic_notices.push_back(TopicNotice::Joined(
+                owner,
+                session.key,
+                joined.into(),
+            ));
+        }
         let (key, wanted_history) = (subscriber.key, subscriber.wants_history());
         subscriber.start = None;
         if wanted_history {
             self.listen(cx, key);
         }
+        self.tell(cx, owner, joined);
+    }
+
+    /// Tells a subscriber, or its recorder, of its slot in a session.
+    pub fn tell(&mut self, cx: &mut Context, owner: Owner, joined: Joined) {
+        let Some(log) = cx.sessions.get(LogId(joined.log)).map(|it| it.log.clone()) else { return };
         match self.recorders.get_mut(&owner) {
             Some(recorder) => recorder.join(joined, log),
-            None => cx.clients.reply(owner, Answer::Session(joined), log.bell().cloned()),
+            None => cx.clients.reply(owner, joined.into_answer(), log.bell().cloned()),
         }
     }
 
@@ -321,8 +347,10 @@ impl Subscriptions {
         for (_, slot) in session.readers.extract_if(.., |(other, _)| *other == owner) {
             // SAFETY: a client drops its `Reader` before it releases the session or closes the
             // subscription, and keeps its connection open for as long as it has a `Reader`. A
-            // recorder drops its `Reader` before it reports that it has left or ended.
+            // recorder and the keeper drop a `Reader` before they report that they are done with it.
             unsafe { session.log.readers().remove(slot) };
+            let left = TopicNotice::Left(owner, session.key, session.log.ended());
+            self.topic_notices.extend(session.topic.is_some().then_some(left));
         }
         close_if_unread(cx, id);
     }

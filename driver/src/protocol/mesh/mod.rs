@@ -22,11 +22,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use catalogue::Catalogue;
-#[allow(unused_imports)]
 pub(crate) use catalogue::{MAX_ENTRIES, MAX_ENTRY};
 use circuit::{Circuits, Env};
 pub(crate) use circuit::{Limits, SourceConfig};
-#[allow(unused_imports)]
 pub(crate) use circuit::{Subscriber, TopicSource};
 use datagrams::Datagrams;
 use hops::Hops;
@@ -38,7 +36,6 @@ pub(crate) use monitor::Monitor;
 use network::{Network, NetworkEvent, Reassembly, Routing};
 use notes::{Arrival, Note};
 use queries::Queries;
-#[allow(unused_imports)]
 pub(crate) use queries::{MAX_ANSWER, MAX_QUESTION};
 use termline_client::control::MAX_UNREAD_DATAGRAMS;
 use termline_log::Tap;
@@ -75,7 +72,6 @@ pub(crate) enum MeshCommand {
     /// a topic has no destination left.
     Send { log: NetworkLog<Tap>, config: SourceConfig },
     /// Replaces the nodes that want a topic's log. It is ignored if the log has been released.
-    #[allow(dead_code)]
     Retarget { log: LogId, subscribers: Vec<Subscriber> },
     /// Starts or stops taking datagrams for a port.
     Port { name: String, open: bool },
@@ -92,14 +88,11 @@ pub(crate) enum MeshCommand {
     /// Answered by [`Event::Traced`].
     Trace { token: Token, to: NodeId },
     /// Sets or empties a slot of this node's catalogue. Other nodes get an [`Event::Catalogue`].
-    #[allow(dead_code)]
     Advertise { slot: Slot, entry: Option<Vec<u8>> },
     /// Raises an [`Event::Question`] on a node, which may be this one. Answered by
     /// [`Event::Answered`].
-    #[allow(dead_code)]
     Query { token: Token, to: NodeId, question: Vec<u8> },
     /// Answers an [`Event::Question`].
-    #[allow(dead_code)]
     Reply { id: QueryId, answer: Vec<u8> },
 }
 

@@ -36,7 +36,6 @@ pub(crate) struct Subscriber {
 }
 
 /// How the source of a topic's publication starts.
-#[allow(dead_code)]
 pub(crate) struct TopicSource {
     /// Sorted by node. There are at most `MAX_DESTINATIONS`.
     pub subscribers: Vec<Subscriber>,

@@ -1,0 +1,187 @@
+//! This node's subscribers: linking each to the streams of the publications that it matches.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use termline_client::Channel;
+use termline_client::control::{Answer, MAX_DESTINATIONS};
+use termline_log::{Declaration, Start, StreamId, TopicPattern};
+
+use super::catch_up::CatchUp;
+use super::directory::{Origin, PublicationId};
+use super::feeds::declare_feed;
+use super::wire::{Entry, Interest, Mode, feed_stream};
+use super::{Parts, Topics};
+use crate::conductor::names::Resolved;
+use crate::conductor::sessions::{ChannelKey, StreamKey};
+use crate::conductor::{Context, Owner, Refusal, Result};
+use crate::keeper::Before;
+use crate::protocol::mesh::Slot;
+
+pub(super) struct Subscriber {
+    id: u32,
+    slot: Slot,
+    pub pattern: TopicPattern,
+    mode: Mode,
+    pub links: BTreeMap<PublicationId, Link>,
+    pub catch_up: CatchUp,
+}
+
+/// A subscriber's connection to one publication.
+pub(super) struct Link {
+    pub declaration: Arc<Declaration>,
+    pub session: i32,
+    /// The stream of the live messages, until the publication is over.
+    pub key: Option<StreamKey>,
+    /// Whether the subscriber has the publication's retained values, or is getting them.
+    pub has_values: bool,
+    /// Whether the subscriber has been told that its node is left out.
+    is_refused: bool,
+}
+
+/// Where the streams of `origin` arrive.
+pub(super) fn channel_key(cx: &Context, origin: Origin) -> ChannelKey {
+    match (origin, &cx.node) {
+        (Origin::Node(_), Some(own)) => ChannelKey::Inbound(own.socket),
+        _ => ChannelKey::Topic,
+    }
+}
+
+impl Topics {
+    /// Adds a subscription on any channel.
+    pub fn subscribe_any(
+        &mut self,
+        parts: &mut Parts,
+        owner: Owner,
+        channel: &Channel,
+        stream: StreamId,
+        start: Start,
+        names: &Resolved,
+    ) -> Result<Answer> {
+        match channel.topic() {
+            Some(pattern) => self.subscribe(parts, owner, channel, pattern.clone(), start),
+            None => parts.subscriptions.subscribe(parts.cx, owner, channel, stream, start, names),
+        }
+    }
+
+    /// Closes a subscription on any channel.
+    pub fn close_any(&mut self, parts: &mut Parts, owner: Owner) {
+        self.unsubscribe(parts, owner);
+        parts.subscriptions.close(parts.cx, owner);
+    }
+
+    fn subscribe(
+        &mut self,
+        parts: &mut Parts,
+        owner: Owner,
+        channel: &Channel,
+        pattern: TopicPattern,
+        start: Start,
+    ) -> Result<Answer> {
+        let mode = match channel.options() {
+            options if options.latest == Some(true) => Mode::Latest,
+            options if options.is_tethered() => Mode::Lossless,
+            _ => Mode::Droppable,
+        };
+        let unused =
+            |id: &u32| *id != 0 && !self.directory.interests.contains_key(&(Origin::Here, *id));
+        let id = std::iter::repeat_with(|| crate::random() as u32).find(unused).unwrap_or_default();
+        let slot = self.directory.reserve()?;
+        let interest = Interest { id, pattern: pattern.clone(), mode };
+        parts.subscriptions.add_unlinked(parts.cx, owner, channel, start);
+        let (links, catch_up) = Default::default();
+        self.subscribers.insert(owner, Subscriber { id, slot, pattern, mode, links, catch_up });
+
+        let all = self.directory.publications.iter();
+        let matching = all.filter(|(_, it)| it.pattern.overlaps(&interest.pattern));
+        for publication in Vec::from_iter(matching.map(|(&id, _)| id)) {
+            if let Err(refusal) = self.link(parts, owner, publication) {
+                self.close_any(parts, owner);
+                return Err(refusal);
+            }
+        }
+        // The streams are listened to before the other nodes hear of the subscriber.
+        self.directory.advertise(parts.cx, slot, Entry::Interest(interest));
+        self.settle(parts);
+        Ok(Answer::Subscribed { address: None })
+    }
+
+    fn unsubscribe(&mut self, parts: &mut Parts, owner: Owner) {
+        let Some(mut subscriber) = self.subscribers.remove(&owner) else { return };
+        self.directory.withdraw(parts.cx, subscriber.slot);
+        self.directory.interests.remove(&(Origin::Here, subscriber.id));
+        subscriber.catch_up.abandon(parts, &mut self.directory, owner);
+        for key in subscriber.links.into_values().filter_map(|link| link.key) {
+            parts.subscriptions.unlink(parts.cx, owner, key);
+        }
+    }
+
+    /// Brings every subscriber's link to a publication up to date, after it has come, changed or gone.
+    pub(super) fn link_subscribers(&mut self, parts: &mut Parts, id: PublicationId) {
+        let pattern = self.directory.publications.get(&id).map(|it| &it.pattern);
+        let concerned = |it: &Subscriber| {
+            it.links.contains_key(&id) || pattern.is_some_and(|own| own.overlaps(&it.pattern))
+        };
+        let owners = self.subscribers.iter().filter(|(_, it)| concerned(it));
+        for owner in Vec::from_iter(owners.map(|(&owner, _)| owner)) {
+            if let Err(refusal) = self.link(parts, owner, id) {
+                parts.subscriptions.report(parts.cx, owner, None, refusal);
+            }
+        }
+        if !self.directory.publications.contains_key(&id) {
+            self.schemas.forget(id);
+        }
+    }
+
+    fn link(&mut self, parts: &mut Parts, owner: Owner, id: PublicationId) -> Result<()> {
+        let is_linked = self.subscribers.get(&owner).is_some_and(|it| it.links.contains_key(&id));
+        let declaration = if is_linked { None } else { self.declaration_of(parts.cx, id) };
+        let Some(subscriber) = self.subscribers.get_mut(&owner) else { return Ok(()) };
+        self.stale_subscribers.insert(owner);
+        let Some(entry) = self.directory.publications.get(&id) else {
+            let key = subscriber.links.remove(&id).and_then(|link| link.key);
+            key.into_iter().for_each(|key| parts.subscriptions.unlink(parts.cx, owner, key));
+            return Ok(());
+        };
+        if let Some(declaration) = declaration {
+            let has_feed = subscriber.mode == Mode::Latest && id.origin != Origin::Here;
+            let (stream, live) = match has_feed {
+                true => (
+                    feed_stream(id.stream, subscriber.id),
+                    declare_feed(&declaration, entry.session, false),
+                ),
+                false => (id.stream, Arc::clone(&declaration)),
+            };
+            let key = StreamKey { channel_key: channel_key(parts.cx, id.origin), stream };
+            let (key, session) = ((!entry.is_over).then_some(key), entry.session);
+            let link = Link { declaration, session, key, has_values: false, is_refused: false };
+            subscriber.links.insert(id, link);
+            if let Some(key) = key {
+                parts.subscriptions.link(parts.cx, owner, key, live)?;
+            }
+        }
+        // Without a link, the publication's schema has yet to arrive.
+        let Some(link) = subscriber.links.get_mut(&id) else { return Ok(()) };
+        if entry.is_over {
+            link.key
+                .take()
+                .into_iter()
+                .for_each(|it| parts.subscriptions.unlink(parts.cx, owner, it));
+            if entry.retained && !std::mem::replace(&mut link.has_values, true) {
+                subscriber.catch_up.want(id, Before::THE_END);
+            }
+        }
+        let me = parts.cx.node.as_ref().map(|own| own.id());
+        let is_refused =
+            subscriber.mode != Mode::Latest && me.is_some_and(|it| entry.refused.contains(&it));
+        if !std::mem::replace(&mut link.is_refused, is_refused) && is_refused {
+            return Err(Refusal::limit(format!(
+                "topic {} of node {} does not come here, because it has its limit of \
+                 {MAX_DESTINATIONS} nodes; subscribe on fewer nodes, or to the latest messages",
+                entry.pattern,
+                id.origin.name(parts.cx)
+            )));
+        }
+        Ok(())
+    }
+}
