@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use borsh::BorshDeserialize;
-use termline_log::archive::Timestamp;
 
 use super::SET_UP_TIMEOUT;
 use crate::patterns::chunk::Chunk;
+use crate::patterns::replay::descriptions::SentDescriptions;
 pub use crate::patterns::replay::wire::{Cause, Fault, PORT, Record, ReplayRequest};
-use crate::patterns::replay::wire::{EXTENDED, MAX_CHUNK};
+use crate::patterns::replay::wire::{EXTENDED, LABELLED, MAX_CHUNK};
 use crate::{Circuit, CircuitOptions, Client, Error, Incoming, Listener, Replay};
 
 const TERM_LENGTH: usize = 1 << 20;
@@ -30,13 +30,14 @@ pub fn listen(client: &Client) -> Result<Listener, Error> {
 pub fn serve(client: &Client, request: Incoming) -> Result<(), Error> {
     let mut rest = request.greeting();
     let wanted = ReplayRequest::deserialize(&mut rest);
-    let extended = rest == EXTENDED;
+    let labelled = rest == LABELLED;
+    let extended = labelled || rest == EXTENDED;
     let (Ok(wanted), true) = (wanted, extended || rest.is_empty()) else {
         request.reject("it is no request for a replay; use the same release on both nodes");
         return Ok(());
     };
     let mut reader =
-        ReaderCircuit { circuit: request.accept(SET_UP_TIMEOUT)?, header: Vec::new(), extended };
+        ReaderCircuit { circuit: request.accept(SET_UP_TIMEOUT)?, header: Vec::new(), label: Vec::new(), extended, descriptions: labelled.then(SentDescriptions::default) };
     reader.circuit.act_for(&format!("replay of {}", wanted.name.escape_default()), "a reader");
     let replay = client.replay_with(&wanted.name, wanted.options());
     match replay.and_then(|replay| Ok((replay.end()?, replay))) {
@@ -53,8 +54,12 @@ pub fn serve(client: &Client, request: Incoming) -> Result<(), Error> {
 struct ReaderCircuit {
     circuit: Circuit,
     header: Vec<u8>,
-    /// Whether the reader knows every kind of record.
+    /// The label that goes with the next record, or nothing.
+    label: Vec<u8>,
+    /// Whether the reader knows the causes of holes.
     extended: bool,
+    /// It is `None` if the reader does not know labels, and so gets bare messages.
+    descriptions: Option<SentDescriptions>,
 }
 
 impl ReaderCircuit {
@@ -63,25 +68,12 @@ impl ReaderCircuit {
         let mut caught_up = false;
         loop {
             let next = match caught_up {
-                true => replay.recv_timed(CHECK_INTERVAL).map(Some),
-                false => replay.try_recv_timed(),
+                true => replay.recv(CHECK_INTERVAL).map(Some),
+                false => replay.try_recv(),
             };
             caught_up = matches!(next, Ok(None) | Err(Error::TimedOut(_)));
             match next {
-                Ok(Some((message, time))) => {
-                    let mut unsent = message.payload();
-                    while let Chunk { bytes, is_last: false } = Chunk::next(unsent, MAX_CHUNK) {
-                        self.send(Record::Part, bytes)?;
-                        unsent = &unsent[bytes.len()..];
-                    }
-                    let record = Record::Message {
-                        sequence: message.sequence().0,
-                        time: Timestamp::from(time).0,
-                        session: message.session().0,
-                        position: message.position().0,
-                    };
-                    self.send(record, unsent)?;
-                }
+                Ok(Some(_)) => self.send_delivered(&replay)?,
                 Ok(None) => self.send(Record::CaughtUp, &[])?,
                 Err(Error::TimedOut(_)) => _ = self.circuit.try_recv()?,
                 Err(error) => {
@@ -100,10 +92,39 @@ impl ReaderCircuit {
         }
     }
 
+    /// Sends the message that `replay` has just delivered.
+    fn send_delivered(&mut self, replay: &Replay) -> Result<(), Error> {
+        let (message, time, label) = replay.delivered().expect("the service's replay is local");
+        let (sequence, time) = (message.sequence().0, time.0);
+        let (session, position) = (message.session().0, message.position().0);
+        let Some((label, sent)) = label.zip(self.descriptions.as_mut()) else {
+            let last = self.send_parts(&message)?;
+            return self.send(Record::Message { sequence, time, session, position }, last);
+        };
+        let numbered = label.description.map(|description| (description, sent.number(description)));
+        if let Some((description, (number, true))) = numbered {
+            let last = self.send_parts(description.bytes())?;
+            self.send(Record::Description { number }, last)?;
+        }
+        let last = self.send_parts(&message)?;
+        label.encode(numbered.map(|(_, (number, _))| [number, 0]), &mut self.label);
+        self.send(Record::Labelled { sequence, time, session, position }, last)
+    }
+
+    /// Sends all chunks but the last, and returns that.
+    fn send_parts<'a>(&mut self, mut unsent: &'a [u8]) -> Result<&'a [u8], Error> {
+        while let Chunk { bytes, is_last: false } = Chunk::next(unsent, MAX_CHUNK) {
+            self.send(Record::Part, bytes)?;
+            unsent = &unsent[bytes.len()..];
+        }
+        Ok(unsent)
+    }
+
     fn send(&mut self, record: Record, bytes: &[u8]) -> Result<(), Error> {
         let record = if self.extended { record } else { record.without_extensions() };
         self.header.clear();
         borsh::to_writer(&mut self.header, &record).expect("a vector takes every write");
+        self.header.append(&mut self.label);
         self.circuit.send_vectored(&[&self.header, bytes], Duration::MAX).map(drop)
     }
 }

@@ -6,10 +6,10 @@ use mio::{Registry, Token};
 use termline_client::control::Joined;
 use termline_client::service::Rejoins;
 use termline_log::archive::{
-    Bookmark, MAX_RECORDED_MESSAGE, Mark, RecordingWriter, Result, Timestamp,
+    Bookmark, Description, Label, MAX_RECORDED_MESSAGE, Mark, RecordingWriter, Result, Timestamp,
 };
 use termline_log::{
-    Item, Log, LogKind, Loss, MAX_MESSAGE_LIMIT, Message, Position, Reader, Sequence, SessionId,
+    EndReason, Item, Log, LogKind, Loss, MAX_MESSAGE_LIMIT, Message, Position, Reader, Sequence, SessionId,
     Stall, StallNotice,
 };
 
@@ -44,6 +44,8 @@ struct SessionReader {
     resume: Option<ResumePoint>,
     /// An earlier recorder stored the messages that start before this position.
     recorded_to: Position,
+    /// The declared encoding of a topic's session.
+    description: Option<Description>,
 }
 
 /// A bookmark, and whether the writer can derive the bookmark from what it has been given.
@@ -69,8 +71,9 @@ impl ResumePoint {
     #[inline]
     fn pass(&mut self, message: &Message<'_>) {
         // A shared publication leaves sequence numbers unused, so the writer cannot derive this
-        // message's number by counting.
-        if std::mem::replace(&mut self.bookmark.next, message.sequence()) != message.sequence() {
+        // message's number by counting. A topic's message has its number in its label.
+        let expected = std::mem::replace(&mut self.bookmark.next, message.sequence());
+        if expected != message.sequence() && message.declaration().is_none() {
             self.marked = false;
         }
         self.bookmark.pass(message);
@@ -225,13 +228,19 @@ impl SessionReader {
         let incomplete = reader.intact_from() > Position(0);
         let bookmark = Bookmark { session, initial_term_id, next, position, incomplete };
         let bookmark = from.unwrap_or(bookmark);
+        let declaration = reader.declaration();
+        let feed = declaration.and_then(|it| it.feed);
+        let description = declaration.and_then(|it| it.encoding.as_ref()).map(Description::of);
+        let is_snapshot = feed.is_some_and(|feed| feed.is_snapshot);
         Self {
             log: LogId(joined.log),
             reader,
-            unmarked: from.is_none().then_some(next),
+            description,
+            unmarked: (from.is_none() && !is_snapshot).then_some(next),
             watched,
             last: None,
-            resume: (params.kind == LogKind::Image)
+            // A feed's positions and sequences are not those of the session that it stands for.
+            resume: (params.kind == LogKind::Image && feed.is_none())
                 .then_some(ResumePoint { bookmark, marked: false }),
             recorded_to: from.map_or(Position(0), |from| from.position),
         }
@@ -247,7 +256,15 @@ impl SessionReader {
 
     /// Appends one turn of the session, and returns whether the reader has caught up.
     fn take(&mut self, writer: &mut RecordingWriter, taken: &mut usize) -> Result<bool> {
-        let (session, time) = (self.session(), Timestamp::now());
+        let declaration = self.reader.declaration();
+        let (is_topic, feed) = (declaration.is_some(), declaration.and_then(|it| it.feed));
+        let is_snapshot = feed.is_some_and(|feed| feed.is_snapshot);
+        // A snapshot's marks keep its own id, so that they cannot disturb the live session's.
+        let live_feed = feed.filter(|feed| !feed.is_snapshot);
+        let (session, time) = (live_feed.map_or(self.session(), |it| it.session), Timestamp::now());
+        if is_topic {
+            writer.use_labels();
+        }
         if let Some(first) = self.unmarked {
             writer.mark(Mark::SessionBegan { session, first }, time)?;
             self.unmarked = None;
@@ -274,17 +291,25 @@ impl SessionReader {
                         }
                         bytes += message.len();
                         fetch_ahead(&message);
-                        writer.append(&message, session, message.position(), time).map(drop)
+                        let position = message.position();
+                        if is_topic {
+                            let label = Label::of(&message, self.description.as_ref());
+                            writer.append_labelled(&message, message.session(), position, time, &label).map(drop)
+                        } else {
+                            writer.append(&message, session, position, time).map(drop)
+                        }
                     }
-                    Item::Loss(loss) => {
+                    Item::Loss(mut loss) => {
+                        loss.session = session;
                         if let Some(resume) = &mut self.resume {
                             resume.bookmark.skip(loss.messages.unwrap_or(0));
                         }
                         writer.mark(Mark::Gap(loss), time)
                     }
+                    Item::End(EndReason::Closed) if is_snapshot => Ok(()),
                     Item::End(reason) => writer.mark(Mark::SessionEnded { session, reason }, time),
                 };
-                appended.expect("room has been made, and no log holds too long a message");
+                appended.expect("room has been made, and no log holds too long a message or name");
             });
             if found == 0 {
                 return Ok(true);

@@ -101,6 +101,9 @@ impl Store {
             policy.applied_to(earlier.clone().unwrap_or_else(|| Settings::new(channel, stream)));
         (settings.channel, settings.stream, settings.started) = (channel.into(), stream, true);
         let mut writer = lock.writer(name, settings.term_length)?;
+        if settings.needs_labels() {
+            writer.use_labels();
+        }
         let same_source = earlier
             .as_ref()
             .is_none_or(|it| it.stream == stream && same_media(&it.channel, channel));
@@ -188,7 +191,7 @@ impl OpenRecording {
 
 /// Whether the channel's sessions can outlive this driver.
 fn is_network(channel: &str) -> bool {
-    channel.parse().is_ok_and(|it: Channel| matches!(it.media(), Media::Udp | Media::Relay))
+    channel.parse().is_ok_and(|it: Channel| matches!(it.media(), Media::Udp | Media::Relay | Media::Topic))
 }
 
 /// Whether two channels may carry the same sessions. A session is recognised by its own ids.

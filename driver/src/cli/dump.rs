@@ -77,7 +77,7 @@ fn as_json(found: &Inspection, index_entries: usize) -> Json {
     let object =
         |fields: &Fields| Json::from_iter(fields.iter().map(|(name, it)| (*name, value(it))));
     let frames = found.frames.iter().map(|frame| {
-        json!({
+        let mut shown = json!({
             "at": frame.at,
             "kind": frame.kind,
             "length": frame.length,
@@ -86,7 +86,11 @@ fn as_json(found: &Inspection, index_entries: usize) -> Json {
             "time": frame.origin.map(|(_, at)| time(at)),
             "payload": frame.payload.escape_ascii().to_string(),
             "note": frame.note,
-        })
+        });
+        if !frame.label.is_empty() {
+            shown["label"] = object(&frame.label);
+        }
+        shown
     });
     let index = found.index.iter().map(|it| json!({"sequence": it.sequence.0, "at": it.at}));
     let slots = found.slots.iter();
@@ -141,7 +145,14 @@ fn without_origin<T>([at, sequence, kind, length, _, _, payload]: [T; 7]) -> [T;
 fn body(frame: &FrameInfo) -> String {
     let cut = if (frame.payload.len() as u64) < frame.length { "..." } else { "" };
     let payload = frame.sequence.map(|_| format!("\"{}\"{cut}", frame.payload.escape_ascii()));
-    frame.note.clone().or(payload).unwrap_or_default()
+    let label = frame.label.iter().filter_map(|(name, it)| match (it, value(it)) {
+        (Value::Absent | Value::Flag(false), _) => None,
+        (Value::Flag(true), _) => Some(format!(" {name}")),
+        (Value::Text(text), _) => Some(format!(" {name}={text:?}")),
+        (_, Json::String(text)) => Some(format!(" {name}={text}")),
+        (_, other) => Some(format!(" {name}={other}")),
+    });
+    frame.note.clone().or(payload).into_iter().chain(label).collect()
 }
 
 fn fields(fields: &Fields) -> String {

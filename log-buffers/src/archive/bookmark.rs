@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{ArchiveError, Entry, Mark, RecordingReader, Result};
+use super::{ArchiveError, Entry, Label, Mark, RecordingReader, Result};
 use crate::frame::{HEADER_LENGTH, WIRE_ALIGNMENT};
 use crate::{EndReason, LogParams, Message, Position, Sequence, SessionId};
 
@@ -88,7 +88,8 @@ impl Bookmarks {
         loop {
             match reader.read() {
                 Ok(Some(Entry::Message { message, .. })) => {
-                    table.on_message(message.session(), message.position(), message.len());
+                    let (session, position, length) = (message.session(), message.position(), message.len());
+                    table.on_labelled(session, position, length, &reader.label().unwrap_or_default());
                 }
                 Ok(Some(Entry::Mark { mark, .. })) => table.on_mark(mark),
                 Ok(None) => break,
@@ -130,6 +131,15 @@ impl Bookmarks {
         }
     }
 
+    #[inline]
+    pub fn on_labelled(&mut self, session: SessionId, position: Position, length: usize, label: &Label<'_>) {
+        // A retained value has the id of its session, and a position in another log.
+        if let Some(place) = self.places.get_mut(&session.0).filter(|_| !label.is_retained_value) {
+            place.bookmark.next = label.sequence.unwrap_or(place.bookmark.next);
+            place.bookmark.pass_at(position, length);
+        }
+    }
+
     pub fn on_mark(&mut self, mark: Mark) {
         self.changes += 1;
         let since = self.changes;
@@ -154,7 +164,7 @@ impl Bookmarks {
                 }
             }
             Mark::SessionBegan { session, .. } => _ = self.places.remove(&session.0),
-            Mark::Resumed(_) => {}
+            Mark::Resumed(_) | Mark::Described => {}
         }
     }
 

@@ -34,7 +34,7 @@ pub enum ArchiveError {
     SyncFailed { file: PathBuf, cause: io::Error },
     /// A file was written in a later format.
     #[error(
-        "{file:?} has archive format version {found}, and this build reads version \
+        "{file:?} has archive format version {found}, and this build reads versions up to \
          {ARCHIVE_VERSION}; use a newer Termline"
     )]
     #[non_exhaustive]
@@ -61,6 +61,14 @@ pub enum ArchiveError {
     #[error("a message of {length} bytes is over the archive's limit of {MAX_RECORDED_MESSAGE}")]
     #[non_exhaustive]
     TooLong { length: usize },
+    /// A message's topic or description does not fit the format.
+    #[error("a {part} of {length} bytes is over the archive's limit of {limit}; shorten it")]
+    #[non_exhaustive]
+    LabelTooLong { part: &'static str, length: usize, limit: usize },
+    /// The channels do not fit the settings file.
+    #[error("a recording cannot have {count} channels; use at most {limit}")]
+    #[non_exhaustive]
+    TooManyChannels { count: usize, limit: usize },
     /// The channel does not fit the settings file.
     #[error("a channel of {length} bytes is over the limit of {limit}; shorten it")]
     #[non_exhaustive]

@@ -2,8 +2,8 @@
 
 use std::fmt;
 
-use super::Bookmark;
 use super::format::word;
+use super::{Bookmark, Description};
 use crate::{EndReason, Loss, Position, Sequence, SessionId};
 
 /// Something that happened between two messages. A mark takes no sequence number.
@@ -32,6 +32,9 @@ pub enum Mark {
     Resumed(Cut),
     /// How far a network session is recorded, so that a later recorder can continue from there.
     Bookmark(Bookmark),
+    /// A copy of a description, which [`RecordingReader::described`](super::RecordingReader::described)
+    /// gives. The writer makes these marks itself, and ignores one that it is given.
+    Described,
 }
 
 /// What recovery left out at the end of a recording. Both counts are zero after a clean stop.
@@ -66,9 +69,10 @@ const UNKNOWN_COUNT: u64 = u64::MAX;
 const LENGTH: usize = 24;
 
 impl Mark {
-    /// The session for the frame's header, and the frame's payload.
-    pub(super) fn encode(self) -> (SessionId, Vec<u8>) {
+    /// The session for the frame's header, and the frame's payload, unless that is a description.
+    pub(super) fn encode(self) -> Option<(SessionId, Vec<u8>)> {
         let (session, words) = match self {
+Self::Described => return None,
             Self::SessionBegan { session, first } => (session, [BEGAN, first.0, 0]),
             Self::SessionEnded { session, reason } => (session, [ENDED, reason as u64, 0]),
             Self::Gap(Loss { session, bytes, messages, .. }) => {
@@ -84,11 +88,14 @@ impl Mark {
         };
         let incomplete = matches!(self, Self::Bookmark(bookmark) if bookmark.incomplete);
         let words = words.into_iter().chain(incomplete.then_some(INCOMPLETE));
-        (session, words.flat_map(u64::to_le_bytes).collect())
+        Some((session, words.flat_map(u64::to_le_bytes).collect()))
     }
 
     /// Returns `None` for a kind of mark that this build does not know.
     pub(crate) fn decode(session: SessionId, payload: &[u8]) -> Option<Self> {
+        if Description::is_in(payload) {
+            return Some(Self::Described);
+        }
         let (payload, more) = payload.split_first_chunk::<LENGTH>()?;
         let (first, second) = (word(payload, 8), word(payload, 16));
         Some(match word(payload, 0) {
@@ -127,6 +134,7 @@ impl fmt::Display for Mark {
             Self::SessionEnded { session, reason } => {
                 write!(f, "session {session} ended: {reason}")
             }
+            Self::Described => write!(f, "a description of messages"),
             Self::Gap(loss) => write!(f, "the recorder {loss}"),
             Self::Resumed(cut) if cut.is_empty() => write!(f, "recording resumed"),
             Self::Resumed(cut) => write!(f, "recording resumed after {cut}"),
@@ -169,7 +177,7 @@ mod tests {
                 incomplete: true,
             }),
         ] {
-            let (session, payload) = mark.encode();
+            let (session, payload) = mark.encode().unwrap();
             assert_eq!(Mark::decode(session, &payload), Some(mark));
         }
     }

@@ -28,6 +28,7 @@
 //! borrow messages from a mapping of a file that is still being written.
 
 mod bookmark;
+mod descriptions;
 mod error;
 mod folder;
 pub(crate) mod format;
@@ -50,7 +51,10 @@ mod watch;
 mod writer;
 
 pub use bookmark::{Bookmark, MAX_BOOKMARKS};
+pub use descriptions::{MAX_DESCRIPTION_BYTES, MAX_DESCRIPTIONS};
 pub use error::{ArchiveError, Damage};
+pub use format::description::{Description, Details, Imported, MAX_DESCRIPTION};
+pub use format::label::{Label, Places};
 pub use format::{ARCHIVE_VERSION, DEFAULT_TERM_LENGTH, MAX_RECORDED_MESSAGE, TERM_LENGTHS};
 pub use mark::{Cut, Mark};
 pub use name::{NameError, RecordingName};

@@ -6,12 +6,13 @@
 
 use std::time::{Duration, Instant};
 
+use super::descriptions::ReadDescriptions;
 use super::folder::Folder;
 use super::format::frame::Frame;
 use super::format::header::{FRAMES_START, PAIR_LENGTH, Point};
 use super::term::{Step, Term};
 use super::watch::Watch;
-use super::{ArchiveError, Damage, Mark, Result, Seek, Timestamp, seek};
+use super::{ArchiveError, Damage, Description, Label, Mark, Result, Seek, Timestamp, seek};
 use crate::{Message, Sequence};
 
 /// A message or a mark in a recording.
@@ -59,6 +60,7 @@ pub struct RecordingReader {
     /// A fault that stops the reader until `skip` is called, and the first message after the fault.
     obstacle: Option<(Fault, Sequence)>,
     current: Option<(usize, Frame)>,
+    descriptions: ReadDescriptions,
     watch: Option<Watch>,
     /// Whether the start is a time, and retention has removed messages recorded after that time.
     start_expired: bool,
@@ -76,6 +78,7 @@ impl RecordingReader {
             suspect: None,
             obstacle: None,
             current: None,
+            descriptions: ReadDescriptions::default(),
             watch: None,
             start_expired: false,
         };
@@ -195,13 +198,39 @@ impl RecordingReader {
     #[inline]
     pub fn current(&self) -> Option<Entry<'_>> {
         let (offset, frame) = self.current.as_ref()?;
-        let payload = self.term.as_ref()?.payload(*offset, frame);
+        let term = self.term.as_ref()?;
+        let payload = term.payload(*offset, frame);
         let Frame { session, sequence, time, position, .. } = *frame;
         Some(if frame.is_mark {
             Entry::Mark { mark: Mark::decode(session, payload)?, sequence, time }
+        } else if term.header.has_labels() {
+            let (label, payload) = self.split(payload)?;
+            let message = label.apply(Message::new(payload, session, position, sequence));
+            Entry::Message { message, time }
         } else {
             Entry::Message { message: Message::new(payload, session, position, sequence), time }
         })
+    }
+
+    /// The label of the [current](Self::current) message. Messages of format 1 have none.
+    #[inline]
+    pub fn label(&self) -> Option<Label<'_>> {
+        let (offset, frame) = self.current.as_ref().filter(|(_, frame)| !frame.is_mark)?;
+        let term = self.term.as_ref().filter(|term| term.header.has_labels())?;
+        Some(self.split(term.payload(*offset, frame))?.0)
+    }
+
+    /// What the [current](Self::current) entry says, if it is a [`Mark::Described`].
+    pub fn described(&self) -> Option<Description> {
+        let (offset, frame) = self.current.as_ref().filter(|(_, frame)| frame.is_mark)?;
+        Description::from_bytes(self.term.as_ref()?.payload(*offset, frame))
+    }
+
+    /// Splits the current frame's payload into the label and the message.
+    #[inline]
+    fn split<'a>(&'a self, payload: &'a [u8]) -> Option<(Label<'a>, &'a [u8])> {
+        let (label, places, message) = Label::decode(payload)?;
+        Some((Label { description: places.and(self.descriptions.selected()), ..label }, message))
     }
 
     /// Accepts the loss that the last error reported, so that reading continues after the loss.
@@ -222,6 +251,9 @@ impl RecordingReader {
                 self.check_jump(frame.sequence)?;
             }
             self.seek = None;
+            if !frame.is_mark {
+                self.read_label(&frame)?;
+            }
             self.current = Some((self.next.offset, frame));
         }
         self.next = frame.end(self.next.offset);
@@ -229,6 +261,30 @@ impl RecordingReader {
             self.current = None;
         }
         Ok(self.current.is_some())
+    }
+
+    /// Checks the label of the next frame, if it has one, and finds its description.
+    #[inline]
+    fn read_label(&mut self, frame: &Frame) -> Result<()> {
+        let Some(term) = self.term.as_mut().filter(|term| term.header.has_labels()) else {
+            return Ok(());
+        };
+        let (number, offset) = (term.header.number, self.next.offset);
+        self.next.sequence = frame.sequence;
+        let (place, resume) = match Label::decode(term.payload(offset, frame)).map(|it| it.1) {
+            Some(None) => return Ok(()),
+            Some(Some(places)) if self.descriptions.select(places, term, offset)? => return Ok(()),
+            // After a skip, the message is delivered with its topic and without its encoding.
+            Some(Some([first, _])) => (first as usize, frame.sequence),
+            None => {
+                let end = frame.end(offset);
+                self.next.offset = end.offset;
+                (offset, end.sequence)
+            }
+        };
+        let fault = Fault::Damage { term: number, offset: place };
+        self.obstacle = Some((fault, resume));
+        Err(self.explain(fault, resume))
     }
 
     /// Fails if anything that the caller wants is missing before message `resume`.
@@ -291,6 +347,7 @@ impl RecordingReader {
         }
         let first = following.header.first_sequence;
         (self.term, self.next.offset) = (Some(following), FRAMES_START);
+        self.descriptions = ReadDescriptions::default();
         self.suspect = self.suspect.or(fault);
         // Expiry is handled here. Left pending, it would also hide damage at the start of the new
         // term.

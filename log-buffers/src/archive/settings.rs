@@ -6,6 +6,8 @@ use rustix::fs::OFlags;
 
 use super::folder::Folder;
 use super::format::block::{self, Magic};
+use super::format::description::take_number;
+use super::format::{ARCHIVE_VERSION, PLAIN_VERSION};
 use super::time::nanoseconds;
 use super::{ArchiveError, DEFAULT_TERM_LENGTH, Result, Retention};
 use crate::StreamId;
@@ -14,6 +16,9 @@ const FILE: &str = "settings";
 const DRAFT: &str = "settings.new";
 const MAGIC: Magic = *b"TERMCONF";
 const MAX_CHANNEL: usize = 4096;
+const MAX_CHANNELS: usize = 256;
+/// In version 2, each channel follows its stream id and its length.
+const MAX_BODY: usize = MAX_CHANNELS * (8 + MAX_CHANNEL);
 const STARTED: u64 = 1 << 32;
 const NO_LIMIT: u64 = u64::MAX;
 
@@ -41,6 +46,8 @@ pub struct Settings {
     pub channel: String,
     /// The stream to record.
     pub stream: StreamId,
+    /// The other channels and streams of a recording that has several.
+    pub others: Vec<(String, StreamId)>,
     /// Whether a driver should be recording.
     pub started: bool,
     /// When to sync. An interval of zero is stored as [`Durability::BeforeAcknowledging`].
@@ -57,6 +64,7 @@ impl Settings {
         Self {
             channel: channel.into(),
             stream,
+            others: Vec::new(),
             started: true,
             durability: Durability::default(),
             retention: Retention::default(),
@@ -64,9 +72,19 @@ impl Settings {
         }
     }
 
+    /// Whether the recording's messages have [labels](super::Label), and so need format 2.
+    pub fn needs_labels(&self) -> bool {
+        self.channel.starts_with("topic:") || !self.others.is_empty()
+    }
+
+    fn sources(&self) -> impl Iterator<Item = (&str, StreamId)> {
+        let others = self.others.iter().map(|(channel, stream)| (&**channel, *stream));
+        [(&*self.channel, self.stream)].into_iter().chain(others)
+    }
+
     pub(super) fn load(folder: &Folder) -> Result<Option<Self>> {
         let Some(file) = folder.read(FILE)? else { return Ok(None) };
-        let bytes = file.read_vec(0, block::LENGTH + MAX_CHANNEL + 1)?;
+        let bytes = file.read_vec(0, block::LENGTH + MAX_BODY + 1)?;
         if let Some(found) = block::other_version(MAGIC, &bytes) {
             return Err(ArchiveError::Version { file: file.path, found });
         }
@@ -83,13 +101,25 @@ impl Settings {
     }
 
     pub(super) fn validate(&self) -> Result<()> {
-        match self.channel.len() {
+        if self.others.len() >= MAX_CHANNELS {
+            let count = self.others.len() + 1;
+            return Err(ArchiveError::TooManyChannels { count, limit: MAX_CHANNELS });
+        }
+        match self.sources().map(|(channel, _)| channel.len()).max().unwrap_or(0) {
             0..=MAX_CHANNEL => check_term_length(self.term_length),
             length => Err(ArchiveError::ChannelTooLong { length, limit: MAX_CHANNEL }),
         }
     }
 
     fn encode(&self) -> Vec<u8> {
+        let listed = |(channel, stream): (&str, StreamId)| {
+            let head = [stream.0 as u32, channel.len() as u32].map(u32::to_le_bytes);
+            [head.as_flattened(), channel.as_bytes()].concat()
+        };
+        let (version, body) = match self.needs_labels() {
+            true => (ARCHIVE_VERSION, self.sources().flat_map(listed).collect()),
+            false => (PLAIN_VERSION, self.channel.as_bytes().to_vec()),
+        };
         let words = [
             u64::from(self.stream.0 as u32) | if self.started { STARTED } else { 0 },
             match self.durability {
@@ -99,17 +129,24 @@ impl Settings {
             self.retention.max_age.map_or(NO_LIMIT, nanoseconds),
             self.retention.max_bytes.unwrap_or(NO_LIMIT),
             self.term_length as u64,
-            crc32fast::hash(self.channel.as_bytes()).into(),
+            crc32fast::hash(&body).into(),
         ];
-        [&block::encode(MAGIC, words), self.channel.as_bytes()].concat()
+        [&block::encode(MAGIC, version, words), &*body].concat()
     }
 
     fn decode(bytes: &[u8]) -> Option<Self> {
-        let [source, interval, age, size, term_length, checksum] = block::decode(MAGIC, bytes)?;
-        let channel = &bytes[block::LENGTH..];
+        let (version, [source, interval, age, size, term_length, checksum]) = block::decode(MAGIC, bytes)?;
+        let body = &bytes[block::LENGTH..];
+        let (channel, others) = if version == PLAIN_VERSION {
+            (str::from_utf8(body).ok()?.to_owned(), Vec::new())
+        } else {
+            let mut sources = decode_sources(body)?.into_iter();
+            (sources.next()?.0, sources.collect())
+        };
         let limit = |value| (value != NO_LIMIT).then_some(value);
         let settings = Self {
-            channel: str::from_utf8(channel).ok()?.to_owned(),
+            channel,
+others,
             stream: StreamId(source as i32),
             started: source & STARTED != 0,
             durability: match interval {
@@ -122,8 +159,18 @@ impl Settings {
             },
             term_length: term_length as usize,
         };
-        (checksum == u64::from(crc32fast::hash(channel))).then_some(settings)
+        (checksum == u64::from(crc32fast::hash(body))).then_some(settings)
     }
+}
+
+fn decode_sources(mut body: &[u8]) -> Option<Vec<(String, StreamId)>> {
+    let mut sources = Vec::new();
+    while !body.is_empty() {
+        let (stream, length) = (take_number(&mut body)?, take_number(&mut body)?);
+        let channel = str::from_utf8(body.split_off(..length as usize)?).ok()?;
+        sources.push((channel.to_owned(), StreamId(stream as i32)));
+    }
+    Some(sources)
 }
 
 pub(super) fn check_term_length(length: usize) -> Result<()> {

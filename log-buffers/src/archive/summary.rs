@@ -23,6 +23,8 @@ pub struct Summary {
     pub terms: usize,
     /// The total length of the term files.
     pub bytes: u64,
+    /// The format of the newest term, which no earlier term exceeds. It is 0 without a term.
+    pub version: u32,
     /// Whether a writer has the recording open.
     pub being_written: bool,
 }
@@ -39,6 +41,7 @@ impl Summary {
         let Some(mut last) = first_readable(folder, terms.iter().rev())? else {
             return Ok(summary);
         };
+        summary.version = last.header.version;
         let (end, latest) = extent(folder, &mut last)?;
         let latest = latest.max(last.header.latest_before);
         summary.latest_time = (latest != Timestamp::MIN).then_some(latest);

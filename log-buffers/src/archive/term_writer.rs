@@ -14,7 +14,8 @@ use super::format::header::{FRAMES_START, Header, Point, Seal};
 use super::format::index::{self, IndexBuilder};
 use super::rewrite::rewrite;
 use super::term::Term;
-use super::{ArchiveError, Result};
+use super::{ArchiveError, Result, Timestamp};
+use crate::{Position, SessionId};
 
 /// How many bytes are gathered for one write: enough to amortise the system call, and few enough to
 /// still be in the second-level cache when the kernel copies them.
@@ -139,11 +140,18 @@ impl TermWriter {
     }
 
     #[inline]
-    pub fn push(&mut self, frame: &Frame, payload: &[u8]) {
+    pub fn push(&mut self, frame: &Frame, label: &[u8], body: &[u8]) {
         debug_assert!(self.is_open() && frame.sequence == self.end.sequence);
-        frame.encode(payload, self.header.salt, self.end.offset, &mut self.buffer);
+        frame.encode(label, body, self.header.salt, self.end.offset, &mut self.buffer);
         self.index.add(self.end.offset, frame);
         self.end = frame.end(self.end.offset);
+    }
+
+    /// Pushes a mark, and returns where it starts and ends.
+    pub fn push_mark(&mut self, payload: &[u8], session: SessionId, time: Timestamp) -> (usize, usize) {
+        let (Point { offset, sequence }, length, position) = (self.end, payload.len(), Position(0));
+        self.push(&Frame { length, is_mark: true, session, sequence, time, position }, &[], payload);
+        (offset, self.end.offset)
     }
 
     pub fn flush(&mut self) -> Result<()> {

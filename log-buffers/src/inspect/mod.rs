@@ -107,6 +107,8 @@ pub struct FrameInfo {
     pub payload: Vec<u8>,
     /// What a mark says.
     pub note: Option<String>,
+    /// The label of a message in a term file of version 2.
+    pub label: Fields,
 }
 
 /// A stretch of this `kind` without a frame, and its end.

@@ -3,12 +3,12 @@
 use std::io;
 
 use super::{
-    FrameInfo, IndexInfo, InspectError, InspectedFile, Inspection, Selection, Value, stretch,
+    Fields, FrameInfo, IndexInfo, InspectError, InspectedFile, Inspection, Selection, Value, stretch,
 };
 use crate::archive::format::frame::{self, ALIGNMENT, Frame, HEADER_LENGTH};
 use crate::archive::format::header::{FRAMES_START, Header, PAIR_LENGTH, Seal};
 use crate::archive::format::{block, index};
-use crate::archive::{ARCHIVE_VERSION, Mark, Timestamp};
+use crate::archive::{Description, Label, Mark, Places, Timestamp};
 
 /// How much is read at a time in the search for a frame after damage.
 const SEARCH: usize = 64 << 10;
@@ -32,7 +32,7 @@ pub(super) fn inspect(
     let mut found = Inspection {
         format: "term",
         header: vec![
-            ("version", Value::number(ARCHIVE_VERSION)),
+            ("version", Value::number(header.version)),
             ("intact", Value::Flag(own.is_some())),
             ("number", Value::number(header.number)),
             ("salt", Value::Text(format!("{:016x}", header.salt))),
@@ -61,7 +61,7 @@ pub(super) fn inspect(
     let mut at = found.seek(selection).map_or(FRAMES_START, |at| at as usize);
     while at < term.end {
         let (frame, next) = match term.frame(at)? {
-            Some((frame, bytes)) => (describe(at, &frame, &bytes, selection), at + frame.span()),
+            Some((frame, bytes)) => (describe(at, &frame, &bytes, &header, selection), at + frame.span()),
             None => {
                 let next = term.next_frame(at)?;
                 let kind =
@@ -81,19 +81,42 @@ fn time(time: Timestamp) -> Value {
     if time == Timestamp::MIN { Value::Absent } else { Value::Time(time) }
 }
 
-fn describe(at: usize, frame: &Frame, bytes: &[u8], selection: &Selection) -> FrameInfo {
+fn describe(at: usize, frame: &Frame, bytes: &[u8], header: &Header, selection: &Selection) -> FrameInfo {
     let payload = &bytes[HEADER_LENGTH..][..frame.length];
-    let mark = frame.is_mark.then(|| Mark::decode(frame.session, payload)).flatten();
-    let shown = if mark.is_some() { 0 } else { selection.payload.min(frame.length) };
+    let (kind, label, payload, note) = if frame.is_mark {
+        let description = Description::from_bytes(payload).map(|it| format!("description: {it}"));
+        let mark = || Mark::decode(frame.session, payload).map(|mark| mark.to_string());
+        ("mark", Fields::new(), payload, description.or_else(mark))
+    } else if !header.has_labels() {
+        ("message", Fields::new(), payload, None)
+    } else if let Some((label, places, payload)) = Label::decode(payload) {
+        ("message", label_fields(&label, places), payload, None)
+    } else {
+        ("damaged", Fields::new(), payload, Some("its label is malformed".into()))
+    };
+    let shown = if note.is_some() { 0 } else { selection.payload.min(payload.len()) };
     FrameInfo {
         at: at as u64,
-        kind: if frame.is_mark { "mark" } else { "message" },
-        length: frame.length as u64,
+        kind,
+        length: payload.len() as u64,
         sequence: Some(frame.sequence),
         origin: Some((frame.session, frame.time)),
         payload: payload[..shown].into(),
-        note: mark.map(|mark| mark.to_string()),
+        note,
+        label,
     }
+}
+
+fn label_fields(label: &Label<'_>, places: Option<Places>) -> Fields {
+    let topic = (!label.topic.is_empty()).then(|| String::from_utf8_lossy(label.topic).into());
+    vec![
+        ("topic", topic.map_or(Value::Absent, Value::Text)),
+        ("own_sequence", label.sequence.map_or(Value::Absent, |it| Value::number(it.0))),
+        ("sent", label.sent.map_or(Value::Absent, Value::Time)),
+        ("retained_topic", Value::Flag(label.is_of_retained_topic)),
+        ("retained_value", Value::Flag(label.is_retained_value)),
+        ("description_at", places.map_or(Value::Absent, |[first, _]| Value::number(first))),
+    ]
 }
 
 struct TermFile<'a> {

@@ -151,7 +151,7 @@ fn the_kept_recording_of_version_1_is_read() {
 fn a_newer_version_is_refused_by_name_and_left_alone() {
     let recording = Recording::closed(SMALL_TERM, 3);
     let mut header = fs::read(recording.term(0)).unwrap()[..64].to_vec();
-    header[8] = 2;
+    header[8] = 3;
     let checksum = crc32fast::hash(&[&header[..12], &header[16..]].concat());
     header[12..16].copy_from_slice(&checksum.to_le_bytes());
     overwrite(&recording.term(0), 0, &header);
@@ -164,8 +164,8 @@ fn a_newer_version_is_refused_by_name_and_left_alone() {
         archive.verify(name).unwrap_err(),
         archive.lock().unwrap().writer(name, SMALL_TERM).unwrap_err(),
     ] {
-        assert!(matches!(error, ArchiveError::Version { found: 2, .. }), "{error}");
-        assert!(error.to_string().contains("000000000000.term\" has archive format version 2"));
+        assert!(matches!(error, ArchiveError::Version { found: 3, .. }), "{error}");
+        assert!(error.to_string().contains("000000000000.term\" has archive format version 3"));
     }
     assert!(recording.files() == before);
 }

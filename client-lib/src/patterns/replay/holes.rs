@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use termline_log::archive::{Entry, Mark, RecordingReader};
-use termline_log::{EndReason, Loss, LossCause, SessionId};
+use termline_log::{EndReason, Loss, LossCause, Message, SessionId};
 
 /// More sessions than a driver can have at once.
 const MAX_OPEN: usize = 16_384;
@@ -24,9 +24,11 @@ pub(super) struct Holes {
 
 impl Holes {
     #[inline]
-    pub fn on_message(&mut self, session: SessionId) {
+    pub fn on_message(&mut self, message: &Message<'_>) {
         self.absence_reported = false;
-        if self.latest.replace(session) != Some(session) {
+        // A retained value's session may have ended long ago.
+        let session = message.session();
+        if !message.is_retained() && self.latest.replace(session) != Some(session) {
             self.note_open(session);
         }
     }
@@ -90,6 +92,7 @@ pub(super) fn is_continued(mark: Mark, reader: impl FnOnce() -> Option<Recording
         match entry {
             Entry::Mark { mark: found, .. } if found == mark => passed = true,
             _ if !passed => {}
+            Entry::Message { message, .. } if message.is_retained() => {}
             Entry::Message { message, .. } if message.session() == session => return true,
             Entry::Mark { mark: Mark::SessionEnded { session: it, .. }, .. } if it == session => {
                 return true;

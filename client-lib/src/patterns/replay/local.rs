@@ -77,7 +77,7 @@ impl Local {
     fn is_at_message(&mut self) -> Result<bool, Error> {
         match self.reader.current() {
             Some(Entry::Message { message, .. }) => {
-                self.holes.on_message(message.session());
+                self.holes.on_message(&message);
                 Ok(true)
             }
             Some(Entry::Mark { mark, sequence, .. }) => {
@@ -91,7 +91,7 @@ impl Local {
     }
 
     #[inline]
-    fn message(&self) -> Option<(Message<'_>, Timestamp)> {
+    pub fn message(&self) -> Option<(Message<'_>, Timestamp)> {
         match self.reader.current()? {
             Entry::Message { message, time } => Some((message, time)),
             Entry::Mark { .. } => None,

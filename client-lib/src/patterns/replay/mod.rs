@@ -1,5 +1,6 @@
 //! Reading a recording.
 
+pub(crate) mod descriptions;
 mod holes;
 mod local;
 mod remote;
@@ -9,7 +10,7 @@ use std::fmt;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-use termline_log::archive::{Archive, Seek, Timestamp};
+use termline_log::archive::{Archive, Label, Seek, Timestamp};
 use termline_log::{Message, Sequence};
 
 use crate::{Awaited, Client, Error};
@@ -61,7 +62,8 @@ impl ReplayOptions {
 /// [`ReplayOptions::node`].
 ///
 /// Messages are lent from the files once their checksums have passed, and stay valid until the
-/// next call. Their sequence is the recording's, which runs from 0 across all of its sessions.
+/// next call. Their sequence is the recording's, which runs from 0 across all of its sessions. A
+/// topic's message has its [name](Message::topic), encoding and sent time, as in a subscription.
 ///
 /// ```
 /// # let sandbox = termline_doctests::Sandbox::start();
@@ -217,6 +219,13 @@ impl Replay {
             Backend::Local(local) => Ok(local.archive.end(&local.name)?),
             Backend::Remote(remote) => Ok(remote.end),
         }
+    }
+
+    /// The message that a local replay has just delivered, with its time and its label.
+    #[inline]
+    pub(crate) fn delivered(&self) -> Option<(Message<'_>, Timestamp, Option<Label<'_>>)> {
+        let Backend::Local(local) = &self.0 else { return None };
+        local.message().map(|(message, time)| (message, time, local.reader.label()))
     }
 
     #[inline]

@@ -3,10 +3,11 @@
 use std::time::{Duration, Instant};
 
 use borsh::BorshDeserialize;
-use termline_log::archive::{MAX_RECORDED_MESSAGE, RecordingName, Seek, Timestamp};
+use termline_log::archive::{Label, MAX_RECORDED_MESSAGE, RecordingName, Seek, Timestamp};
 use termline_log::{EndReason, Loss, Message, Position, Sequence, SessionId};
 
-use super::wire::{EXTENDED, Fault, PORT, Record, ReplayRequest};
+use super::descriptions::ReceivedDescriptions;
+use super::wire::{EXTENDED, Fault, LABELLED, PORT, Record, ReplayRequest};
 use crate::control::to_bytes;
 use crate::patterns::chunk::{Chunk, Reassembler};
 use crate::{Awaited, Circuit, CircuitError, CircuitOptions, Client, Error};
@@ -22,6 +23,9 @@ pub(super) struct Remote {
     /// The first message that has been neither delivered nor skipped, once that is known.
     pub resume_at: Option<Sequence>,
     reassembler: Reassembler<MAX_RECORDED_MESSAGE>,
+    /// The label in the last record, or nothing.
+    label: Vec<u8>,
+    descriptions: ReceivedDescriptions,
     /// Whether the service's last record said that it has no more messages.
     caught_up: bool,
     /// The error that is repeated until it is skipped.
@@ -41,14 +45,17 @@ impl Remote {
             let options = CircuitOptions::new().term_length(64 << 10);
             Circuit::connect_with(client, node, PORT, greeting, options, timeout)
         };
-        let circuit = match connect(&[&wanted, EXTENDED].concat()) {
-            Err(Error::Circuit(CircuitError::Rejected { .. })) => connect(&wanted),
-            outcome => outcome,
-        }?;
+        let mut outcome = connect(&[&wanted, LABELLED].concat());
+        for older in [EXTENDED, &[]] {
+            if let Err(Error::Circuit(CircuitError::Rejected { .. })) = outcome {
+                outcome = connect(&[&wanted, older].concat());
+            }
+        }
+        let circuit = outcome?;
         let resume_at = if let Seek::Sequence(first) = start { Some(first) } else { None };
         let (end, reassembler) = (Sequence(0), Reassembler::default());
         let mut remote =
-            Self { circuit, name, end, resume_at, reassembler, caught_up: false, fault: None };
+            Self { circuit, name, end, resume_at, reassembler, label: Vec::new(), descriptions: ReceivedDescriptions::default(), caught_up: false, fault: None };
         match remote.read(OPEN_TIMEOUT)? {
             Some(Record::OpenedAt { end, start }) => {
                 Ok(Self { end: Sequence(end), resume_at: Some(Sequence(start)), ..remote })
@@ -91,13 +98,22 @@ impl Remote {
             let Some(record) = self.read(wait)? else { return Ok(None) };
             self.caught_up = matches!(record, Record::CaughtUp);
             match record {
-                Record::Message { sequence, time, session, position } => {
+                Record::Message { sequence, time, session, position }
+                | Record::Labelled { sequence, time, session, position } => {
                     let next = Sequence(sequence.saturating_add(1));
                     (self.end, self.resume_at) = (self.end.max(next), Some(next));
                     let (session, position) = (SessionId(session), Position(position));
                     let payload = self.reassembler.message();
                     let message = Message::new(payload, session, position, Sequence(sequence));
+                    let message = Label::decode(&self.label).map_or(message, |(label, places, _)| {
+                        let description = places.and_then(|[it, _]| self.descriptions.get(it));
+                        Label { description, ..label }.apply(message)
+                    });
                     return Ok(Some((message, Timestamp(time))));
+                }
+                Record::Description { number } => {
+                    let added = self.descriptions.add(number, self.reassembler.message());
+                    added.ok_or_else(|| self.garbled())?;
                 }
                 Record::Gap { session, bytes, messages } => {
                     return Err(Error::Loss(Loss::new(SessionId(session), bytes, messages)));
@@ -128,7 +144,15 @@ impl Remote {
             Err(error) => return Err(error),
         };
         let Ok(record) = Record::deserialize(&mut bytes) else { return Err(self.garbled()) };
-        let is_last = matches!(record, Record::Message { .. });
+        self.label.clear();
+        if let Record::Labelled { .. } = record {
+            let is_known = |[number, _]: [u32; 2]| self.descriptions.get(number).is_some();
+            let decoded = Label::decode(bytes).filter(|(_, places, _)| places.is_none_or(is_known));
+            let Some((_, _, chunk)) = decoded else { return Err(self.garbled()) };
+            self.label.extend_from_slice(&bytes[..bytes.len() - chunk.len()]);
+            bytes = chunk;
+        }
+        let is_last = matches!(record, Record::Message { .. } | Record::Labelled { .. } | Record::Description { .. });
         self.reassembler.add(Chunk { bytes, is_last }).ok_or_else(|| self.garbled())?;
         Ok(Some(record))
     }

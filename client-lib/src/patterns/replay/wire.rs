@@ -5,7 +5,8 @@
 //! recording until the reader closes the circuit.
 //!
 //! A reader that knows [`Record::OpenedAt`] and [`Record::Hole`] adds [`EXTENDED`] to its greeting.
-//! An older service rejects that greeting, and the reader then asks again without the extension.
+//! One that also knows labels adds [`LABELLED`] instead. An older service rejects a greeting that it
+//! does not know, and the reader then asks for less.
 
 use std::ffi::OsStr;
 use std::ops::Range;
@@ -20,8 +21,10 @@ use crate::{ArchiveError, Damage, EndReason, Error, Loss, LossCause, ReplayOptio
 
 /// The service's port. Its number is the version of the replay protocol.
 pub const PORT: &str = "termline.replay.1";
-/// Follows the [`ReplayRequest`] of a reader that knows every kind of [`Record`].
+/// Follows the [`ReplayRequest`] of a reader that knows every [`Record`] up to `Hole`.
 pub(crate) const EXTENDED: &[u8] = &[1];
+/// Follows the [`ReplayRequest`] of a reader that knows every kind of [`Record`].
+pub(crate) const LABELLED: &[u8] = &[2];
 /// The most bytes of a recorded message that one [`Record`] carries.
 pub(crate) const MAX_CHUNK: usize = 32 << 10;
 
@@ -72,6 +75,11 @@ pub enum Record {
     OpenedAt { end: u64, start: u64 },
     /// Takes the place of `Gap`, and adds the cause.
     Hole { session: i32, bytes: u64, messages: Option<u64>, cause: Cause },
+    /// A whole description, or the last chunk of a long one, which later labels refer to by number.
+    Description { number: u32 },
+    /// As `Message`, with the message's label in front of the chunk. The label is that of the
+    /// archive's format, and its first place is the number of its description.
+    Labelled { sequence: u64, time: i64, session: i32, position: u64 },
 }
 
 impl Record {
@@ -218,6 +226,9 @@ mod tests {
         assert_bytes(hole, &[&[7, 7, 0, 0, 0], &one, &[0, 1, 2]]);
         assert_bytes(Cause::JoinedLate(3), &[&[2], &three]);
         assert_bytes([Cause::Missed, Cause::RecorderAway, Cause::Expired], &[&[0, 3, 4]]);
+        assert_bytes(Record::Description { number: 7 }, &[&[8, 7, 0, 0, 0]]);
+        let labelled = Record::Labelled { sequence: 1, time: 2, session: 7, position: 3 };
+        assert_bytes(labelled, &[&[9], &one, &two, &[7, 0, 0, 0], &three]);
         assert_bytes(Record::CaughtUp, &[&[4]]);
         let damaged = Fault::Damaged { file: text().into(), offset: 1, messages: 2..3 };
         assert_bytes(Record::Fault(damaged), &[&[5, 0], TEXT, &one, &two, &three]);

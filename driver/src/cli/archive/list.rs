@@ -24,6 +24,7 @@ struct Listing {
     latest_time: Option<String>,
     terms: usize,
     bytes: u64,
+    format: Option<u32>,
     error: Option<String>,
 }
 
@@ -87,6 +88,7 @@ impl Listing {
             latest_time: summary.latest_time.and_then(rfc_3339),
             terms: summary.terms,
             bytes: summary.bytes,
+            format: (summary.version > 0).then_some(summary.version),
             error,
         })
     }

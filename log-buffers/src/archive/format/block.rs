@@ -7,17 +7,17 @@
 //! +--------+---------+--------+---------------------------+
 //! ```
 
-use super::{ARCHIVE_VERSION, half_word, word};
+use super::{ARCHIVE_VERSION, PLAIN_VERSION, half_word, word};
 
 pub const LENGTH: usize = 64;
 
 pub type Block = [u8; LENGTH];
 pub type Magic = [u8; 8];
 
-pub fn encode(magic: Magic, words: [u64; 6]) -> Block {
+pub fn encode(magic: Magic, version: u32, words: [u64; 6]) -> Block {
     let mut block = [0; LENGTH];
     block[..8].copy_from_slice(&magic);
-    block[8..12].copy_from_slice(&ARCHIVE_VERSION.to_le_bytes());
+    block[8..12].copy_from_slice(&version.to_le_bytes());
     for (to, word) in block[16..].chunks_exact_mut(8).zip(words) {
         to.copy_from_slice(&word.to_le_bytes());
     }
@@ -26,17 +26,22 @@ pub fn encode(magic: Magic, words: [u64; 6]) -> Block {
     block
 }
 
-/// The words of the block at the start of `bytes`, if the block is intact and of this version.
-pub fn decode(magic: Magic, bytes: &[u8]) -> Option<[u64; 6]> {
+/// The version and words of the block at the start of `bytes`, if the block is intact and its
+/// version is known.
+pub fn decode(magic: Magic, bytes: &[u8]) -> Option<(u32, [u64; 6])> {
     let block = bytes.first_chunk::<LENGTH>()?;
-    (version(magic, block)? == ARCHIVE_VERSION)
-        .then(|| std::array::from_fn(|i| word(block, 16 + 8 * i)))
+    let version = version(magic, block).filter(is_known)?;
+    Some((version, std::array::from_fn(|i| word(block, 16 + 8 * i))))
 }
 
-/// The version of an intact block, if it differs from this build's. Every version keeps the block's
-/// layout, so that a later format can be distinguished from a damaged version field.
+/// The version of an intact block, if this build does not know it. Every version keeps the
+/// block's layout, so that a later format can be distinguished from a damaged version field.
 pub fn other_version(magic: Magic, bytes: &[u8]) -> Option<u32> {
-    version(magic, bytes.first_chunk()?).filter(|&version| version != ARCHIVE_VERSION)
+    version(magic, bytes.first_chunk()?).filter(|version| !is_known(version))
+}
+
+fn is_known(version: &u32) -> bool {
+    (PLAIN_VERSION..=ARCHIVE_VERSION).contains(version)
 }
 
 fn version(magic: Magic, block: &Block) -> Option<u32> {
@@ -57,8 +62,8 @@ mod tests {
     #[test]
     fn any_flipped_bit_is_damage_and_not_another_version() {
         let (magic, words) = (*b"TESTTEST", [1, 2, 3, 4, 5, u64::MAX]);
-        let block = encode(magic, words);
-        assert_eq!(decode(magic, &block), Some(words));
+        let block = encode(magic, PLAIN_VERSION, words);
+        assert_eq!(decode(magic, &block), Some((PLAIN_VERSION, words)));
         for bit in 0..8 * LENGTH {
             let mut flipped = block;
             flipped[bit / 8] ^= 1 << (bit % 8);

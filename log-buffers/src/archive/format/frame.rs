@@ -58,10 +58,11 @@ impl Frame {
         Point { offset: offset + self.span(), sequence }
     }
 
-    /// Appends the frame to `out`, encoded for `offset` in a term with this salt.
+    /// Appends the frame to `out`, encoded for `offset` in a term with this salt. The payload
+    /// is `label` and then `body`.
     #[inline]
-    pub fn encode(&self, payload: &[u8], salt: u64, offset: usize, out: &mut Vec<u8>) {
-        debug_assert_eq!(payload.len(), self.length);
+    pub fn encode(&self, label: &[u8], body: &[u8], salt: u64, offset: usize, out: &mut Vec<u8>) {
+        debug_assert_eq!(label.len() + body.len(), self.length);
         let length = self.length as u32 | if self.is_mark { MARK } else { 0 };
         let mut header = [0; HEADER_LENGTH];
         header[4..8].copy_from_slice(&guard(salt, offset, length).to_le_bytes());
@@ -74,7 +75,10 @@ impl Frame {
         let start = out.len();
         out.reserve(self.span() + ALIGNMENT);
         out.extend_from_slice(&header);
-        out.extend_from_slice(payload);
+        if !label.is_empty() {
+            out.extend_from_slice(label);
+        }
+        out.extend_from_slice(body);
         out.extend_from_slice(&[0; ALIGNMENT]);
         out.truncate(start + self.span());
         let (checksum, covered) = out[start..].split_at_mut(4);
@@ -130,7 +134,7 @@ mod tests {
 
     fn encoded() -> Vec<u8> {
         let mut bytes = Vec::new();
-        FRAME.encode(b"hello", SALT, 64, &mut bytes);
+        FRAME.encode(&[], b"hello", SALT, 64, &mut bytes);
         bytes
     }
 

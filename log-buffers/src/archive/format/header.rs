@@ -1,7 +1,7 @@
 //! The blocks that describe a term: its header, its seal, and its durable point.
 
 use super::block::{self, Block, Magic};
-use super::index;
+use super::{PLAIN_VERSION, index};
 use crate::Sequence;
 use crate::archive::Timestamp;
 
@@ -13,6 +13,8 @@ pub const PAIR_LENGTH: usize = 2 * block::LENGTH;
 /// What is known of a term when it is begun.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Header {
+    /// The format of the term's frames.
+    pub version: u32,
     /// The number in the file's name.
     pub number: u64,
     /// A random number that is mixed into everything else in the file, so that no payload can be
@@ -31,12 +33,19 @@ impl Header {
     pub fn encode(&self) -> Block {
         let (latest, previous_end) = (self.latest_before.0 as u64, self.previous_end as u64);
         let words = [self.number, self.salt, self.first_sequence.0, latest, previous_end, 0];
-        block::encode(Self::MAGIC, words)
+        block::encode(Self::MAGIC, self.version, words)
+    }
+
+    /// Whether each message in the term starts with a label.
+    #[inline]
+    pub fn has_labels(&self) -> bool {
+        self.version > PLAIN_VERSION
     }
 
     pub fn decode(bytes: &[u8]) -> Option<Self> {
-        let [number, salt, first, latest, previous_end, _] = block::decode(Self::MAGIC, bytes)?;
+        let (version, [number, salt, first, latest, previous_end, _]) = block::decode(Self::MAGIC, bytes)?;
         Some(Self {
+            version,
             number,
             salt,
             first_sequence: Sequence(first),
@@ -83,12 +92,12 @@ impl Seal {
             self.index_offset as u64,
             self.index_entries as u64,
         ];
-        self.header.behind(block::encode(Self::MAGIC, words))
+        self.header.behind(block::encode(Self::MAGIC, PLAIN_VERSION, words))
     }
 
     /// Reads the seal found at `offset` in its file.
     pub fn decode(bytes: &[u8; PAIR_LENGTH], offset: usize) -> Option<Self> {
-        let [salt, end, sequence, latest, index_offset, entries] =
+        let (_, [salt, end, sequence, latest, index_offset, entries]) =
             block::decode(Self::MAGIC, bytes)?;
         let seal = Self {
             header: Header::decode(&bytes[block::LENGTH..])?,
@@ -121,11 +130,11 @@ impl Progress {
     pub fn encode(&self) -> [u8; PAIR_LENGTH] {
         let Point { offset, sequence } = self.durable;
         let words = [self.header.salt, offset as u64, sequence.0, self.suspended.into(), 0, 0];
-        self.header.behind(block::encode(Self::MAGIC, words))
+        self.header.behind(block::encode(Self::MAGIC, PLAIN_VERSION, words))
     }
 
     pub fn decode(bytes: &[u8; PAIR_LENGTH]) -> Option<Self> {
-        let [salt, offset, sequence, suspended, ..] = block::decode(Self::MAGIC, bytes)?;
+        let (_, [salt, offset, sequence, suspended, ..]) = block::decode(Self::MAGIC, bytes)?;
         let header = Header::decode(&bytes[block::LENGTH..]).filter(|it| it.salt == salt)?;
         let durable = Point { offset: offset as usize, sequence: Sequence(sequence) };
         Some(Self { header, durable, suspended: suspended == 1 })

@@ -6,14 +6,18 @@
 //! ```
 
 pub(crate) mod block;
+pub(crate) mod description;
 pub(crate) mod frame;
 pub(crate) mod header;
 pub(crate) mod index;
+pub(crate) mod label;
 
 use std::ops::RangeInclusive;
 
-/// The version of the archive format that this build reads and writes.
-pub const ARCHIVE_VERSION: u32 = 1;
+/// The latest version of the archive format. This build reads and writes every version up to it.
+pub const ARCHIVE_VERSION: u32 = 2;
+/// The version of all that needs no later one, which every release reads.
+pub(crate) const PLAIN_VERSION: u32 = 1;
 /// The usual size of a term file. Recovery reads at most one, and retention removes whole ones.
 pub const DEFAULT_TERM_LENGTH: usize = 64 << 20;
 /// The sizes that term files may be given.

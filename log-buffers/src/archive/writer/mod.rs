@@ -1,5 +1,7 @@
 //! Appending to a recording.
 
+mod labels;
+
 use std::hash::{BuildHasher, RandomState};
 
 use rustix::fs::OFlags;
@@ -8,21 +10,23 @@ use super::bookmark::Bookmarks;
 use super::folder::{Folder, NamedFile, PROGRESS};
 use super::format::frame::Frame;
 use super::format::header::{FRAMES_START, Header, PAIR_LENGTH, Point, Progress};
-use super::format::index;
+use super::format::{ARCHIVE_VERSION, PLAIN_VERSION, index};
 use super::recover::LastWriter;
 use super::rewrite::rewrite;
 use super::term::Term;
 use super::term_writer::TermWriter;
 use super::{
-    ArchiveError, ArchiveLock, Bookmark, Cut, MAX_RECORDED_MESSAGE, Mark, Result, Retention, Seek,
+    ArchiveError, ArchiveLock, Bookmark, Cut, Label, MAX_RECORDED_MESSAGE, Mark, Result, Retention, Seek,
     Timestamp, recover, retention,
 };
 use crate::{Position, Sequence, SessionId};
+use labels::Labels;
 
 /// The open term's index entries are published to readers in groups of this size.
 const SHARED_ENTRIES: usize = 8;
 
-/// A term is at least this many times as long as the bookmarks at its start.
+/// A term is at least this many times as long as the bookmarks at its start, and as its
+/// descriptions.
 const BOOKMARK_SHARE: usize = 4;
 
 /// The one writer of a recording, from [`ArchiveLock::writer`].
@@ -53,6 +57,8 @@ pub struct RecordingWriter {
     resuming: bool,
     last_writer: LastWriter,
     bookmarks: Bookmarks,
+    /// Set once the recording has labels, which all its later terms then have.
+    labels: Option<Labels>,
     /// The offset at which the newest term is ended.
     term_end: usize,
     lock: ArchiveLock,
@@ -82,6 +88,7 @@ impl RecordingWriter {
             resuming: term.is_some() || !cut.is_empty(),
             last_writer,
             bookmarks: Bookmarks::default(),
+            labels: term.as_ref().filter(|term| term.header.has_labels()).map(|_| Labels::default()),
             term_end: term_length,
             term,
             lock,
@@ -214,13 +221,17 @@ impl RecordingWriter {
         position: Position,
         time: Timestamp,
     ) -> Result<Sequence> {
+        if self.labels.is_some() {
+            return self.append_labelled(payload, session, position, time, &Label::default());
+        }
         let length = payload.len();
         if length > MAX_RECORDED_MESSAGE {
             return Err(ArchiveError::TooLong { length });
         }
         self.make_room()?;
         let sequence = self.appended();
-        self.push(&Frame { length, is_mark: false, session, sequence, time, position }, payload);
+        let frame = Frame { length, is_mark: false, session, sequence, time, position };
+        self.open_term().push(&frame, &[], payload);
         self.oldest_message.get_or_insert(time);
         self.bookmarks.on_message(session, position, length);
         Ok(sequence)
@@ -321,20 +332,21 @@ impl RecordingWriter {
     }
 
     #[inline]
-    fn push(&mut self, frame: &Frame, payload: &[u8]) {
-        self.term.as_mut().expect("a term is begun before its first frame").push(frame, payload);
+    fn open_term(&mut self) -> &mut TermWriter {
+        self.term.as_mut().expect("a term is begun before its first frame")
     }
 
     fn push_mark(&mut self, mark: Mark, time: Timestamp) {
-        let (session, payload) = mark.encode();
-        let (length, sequence, position) = (payload.len(), self.appended(), Position(0));
-        self.push(&Frame { length, is_mark: true, session, sequence, time, position }, &payload);
+        if let Some((session, payload)) = mark.encode() {
+            self.open_term().push_mark(&payload, session, time);
+        }
     }
 
     /// Seals the newest term and begins the next.
     #[cold]
     fn roll(&mut self) -> Result<()> {
         let mut header = Header {
+            version: if self.labels.is_some() { ARCHIVE_VERSION } else { PLAIN_VERSION },
             number: 0,
             salt: RandomState::new().hash_one(()),
             first_sequence: self.appended(),
@@ -355,6 +367,7 @@ impl RecordingWriter {
             term.reuse_buffer(previous);
         }
         (self.term, self.shared_entries, self.oldest_message) = (Some(term), 0, None);
+        self.labels.iter_mut().for_each(Labels::begin_term);
         let (resumed, now) = (std::mem::take(&mut self.resuming), Timestamp::now());
         self.bookmarks.drop_ended();
         let bookmarks = self.bookmarks.all().into_iter().map(Mark::Bookmark);
