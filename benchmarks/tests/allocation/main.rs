@@ -3,6 +3,7 @@
 //!
 //! The warm-up lets a subscription's reassembly buffer grow to the longest message.
 
+mod archive;
 mod counter;
 mod link;
 mod requests;

@@ -86,13 +86,13 @@ fn a_newer_version_is_refused_by_name() {
     let host = Host::without_driver();
     host.write_tape(4096, 0..3, |_| Timestamp(0));
     let mut bytes = fs::read(host.tape_term(0)).unwrap();
-    bytes[8] = 2;
+    bytes[8] = 3;
     let checksum = crc32fast::hash(&[&bytes[..12], &bytes[16..64]].concat());
     bytes[12..16].copy_from_slice(&checksum.to_le_bytes());
     fs::write(host.tape_term(0), bytes).unwrap();
     let before = host.tape_files();
 
-    let refusal = ["000000000000.term", "format version 2", "reads version 1"];
+    let refusal = ["000000000000.term", "format version 3", "reads versions up to 2"];
     assert_eq!(host.run_on_files(&["replay", "tape", "--skip-damage"]).error(1, &refusal), b"");
     host.run_on_files(&["archive", "list"]).error(1, &refusal);
     host.run_on_files(&["archive", "reindex", "tape"]).error(1, &refusal);

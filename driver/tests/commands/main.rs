@@ -26,6 +26,7 @@ mod perf;
 mod policies;
 mod publish;
 mod record;
+mod recorded_topics;
 mod replay;
 mod replay_progress;
 mod republish;

@@ -11,3 +11,4 @@ mod retention;
 mod seek;
 mod store;
 mod support;
+mod topics;

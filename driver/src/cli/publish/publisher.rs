@@ -119,6 +119,11 @@ impl Publisher {
         }
     }
 
+    /// Names the topic of the messages that follow.
+    pub fn name_next(&mut self, topic: &str) -> Result<(), Error> {
+        self.publication.to(topic).map(drop)
+    }
+
     pub fn wait_for_receivers(&mut self) -> Result<(), Failure> {
         self.wait_for(self.wanted())
     }

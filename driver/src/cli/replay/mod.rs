@@ -33,6 +33,7 @@ Examples:
   termline replay orders --from 1000 --count 10
   termline replay orders --since 10m --follow
   termline replay orders --since 2025-03-01T09:30:00Z --to udp://10.0.0.2:7000 --pace
+  termline replay prices --with-topic
   termline replay orders --node london --follow
   termline replay orders --archive ~/.local/share/termline/archive";
 
@@ -79,6 +80,10 @@ pub struct Args {
     #[arg(long, value_enum, default_value_t)]
     format: Format,
 
+    /// Print each message's topic and a tab in front of it; the name is empty if it has no topic
+    #[arg(long, conflicts_with = "to")]
+    with_topic: bool,
+
     /// Read this archive, with no driver [default: ask the driver for its own]
     #[arg(long, value_name = "DIR")]
     archive: Option<PathBuf>,
@@ -88,6 +93,8 @@ pub struct Args {
     node: Option<String>,
 
     /// Publish to this channel rather than print; the exit status is 0 only once all is delivered
+    ///
+    /// On topic:NAME every message gets that name. On a pattern each keeps its recorded name.
     #[arg(long, value_name = "CHANNEL", value_parser = parser::<Channel>())]
     to: Option<Channel>,
 
@@ -128,6 +135,13 @@ pub enum ReplayError {
          max-message or term-length"
     )]
     TooLong { sequence: Sequence, size: usize, limit: usize },
+    #[error(
+        "message {sequence} has no topic, and a pattern needs one; give --to a single name, such \
+         as topic:a/b"
+    )]
+    NoTopic { sequence: Sequence },
+    #[error("message {sequence} cannot keep its name: {cause}")]
+    Misnamed { sequence: Sequence, cause: Box<termline_client::Error> },
     #[error("interrupted before the end of the replay")]
     Interrupted,
 }
@@ -181,13 +195,14 @@ impl Args {
     }
 
     fn sink(&self, dir: &Path, client: Option<Client>) -> Result<Sink, Failure> {
-        let Some(channel) = self.to.clone() else { return Ok(Sink::stdout(self.format)) };
+        let Some(channel) = self.to.clone() else { return Ok(Sink::stdout(self.format, self.with_topic)) };
         let policy =
             ReceiverPolicy { subscribers: self.subscribers, keep_waiting: self.keep_waiting };
         let client = client.map_or_else(|| Client::connect_to(dir), Ok)?;
         let options = PublishOptions::new().unattended(policy.unattended());
         let publication = client.publish_with(&channel, self.stream, options)?;
+        let keeps_names = channel.topic().is_some_and(|topic| !topic.is_name());
         let to = StreamArgs { channel, stream: self.stream };
-        Ok(Sink::channel(Publisher::new(client, publication, &to, policy)))
+        Ok(Sink::channel(Publisher::new(client, publication, &to, policy), keeps_names))
     }
 }

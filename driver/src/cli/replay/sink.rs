@@ -14,6 +14,8 @@ pub struct Sink {
     target: Target,
     /// The number that the next message has unless some are skipped.
     next: Option<Sequence>,
+    /// Whether each message's topic is passed on with it.
+    with_topic: bool,
 }
 
 enum Target {
@@ -23,12 +25,12 @@ enum Target {
 }
 
 impl Sink {
-    pub fn stdout(format: Format) -> Self {
-        Self { target: Target::Stdout(format, None), next: None }
+    pub fn stdout(format: Format, with_topic: bool) -> Self {
+        Self { target: Target::Stdout(format, None), next: None, with_topic }
     }
 
-    pub fn channel(publisher: Publisher) -> Self {
-        Self { target: Target::Channel(Box::new(publisher), Numbering::default()), next: None }
+    pub fn channel(publisher: Publisher, with_topic: bool) -> Self {
+        Self { target: Target::Channel(Box::new(publisher), Numbering::default()), next: None, with_topic }
     }
 
     /// Returns once the wanted receivers are present.
@@ -65,9 +67,18 @@ impl Sink {
         match &mut self.target {
             Target::Stdout(_, output) => {
                 let output = output.as_mut().expect("the first message's number has been given");
-                output.write(&message).map_err(Failure::output)
+                let written = match self.with_topic {
+                    true => output.write_with_topic(message.topic_bytes(), &message),
+                    false => output.write(&message),
+                };
+                written.map_err(Failure::output)
             }
             Target::Channel(publisher, _) => {
+                if self.with_topic {
+                    let topic = message.topic().ok_or(ReplayError::NoTopic { sequence })?;
+                    let named = publisher.name_next(topic);
+                    named.map_err(|it| ReplayError::Misnamed { sequence, cause: it.into() })?;
+                }
                 publisher.publish(&message).map_err(|error| match error {
                     Failure::Input(InputError::TooLong { size, limit, .. }) => {
                         ReplayError::TooLong { sequence, size, limit }.into()
