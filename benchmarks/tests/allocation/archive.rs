@@ -15,7 +15,8 @@ fn messages_with_labels_allocate_nothing() {
     let mut writer = archive.lock().unwrap().writer(&name, 64 << 20).unwrap();
     let written = allocations(|| {
         for number in 0..MESSAGES {
-            let (topic, description) = (names[number % 10_000].as_bytes(), descriptions.get(number % 3));
+            let (topic, description) =
+                (names[number % 10_000].as_bytes(), descriptions.get(number % 3));
             let label = Label { topic, description, ..Label::default() };
             writer.append_labelled(b"1", SessionId(1), Position(0), Timestamp(0), &label).unwrap();
         }
@@ -24,7 +25,9 @@ fn messages_with_labels_allocate_nothing() {
     let (mut reader, mut named) = (archive.reader(&name, Seek::Earliest).unwrap(), 0);
     let read = allocations(|| {
         while let Some(entry) = reader.read().unwrap() {
-            named += usize::from(matches!(entry, Entry::Message { message, .. } if message.topic().is_some()));
+            named += usize::from(
+                matches!(entry, Entry::Message { message, .. } if message.topic().is_some()),
+            );
         }
     });
     assert_eq!(named, MESSAGES);

@@ -36,8 +36,13 @@ pub fn serve(client: &Client, request: Incoming) -> Result<(), Error> {
         request.reject("it is no request for a replay; use the same release on both nodes");
         return Ok(());
     };
-    let mut reader =
-        ReaderCircuit { circuit: request.accept(SET_UP_TIMEOUT)?, header: Vec::new(), label: Vec::new(), extended, descriptions: labelled.then(SentDescriptions::default) };
+    let mut reader = ReaderCircuit {
+        circuit: request.accept(SET_UP_TIMEOUT)?,
+        header: Vec::new(),
+        label: Vec::new(),
+        extended,
+        descriptions: labelled.then(SentDescriptions::default),
+    };
     reader.circuit.act_for(&format!("replay of {}", wanted.name.escape_default()), "a reader");
     let replay = client.replay_with(&wanted.name, wanted.options());
     match replay.and_then(|replay| Ok((replay.end()?, replay))) {

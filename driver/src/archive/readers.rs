@@ -9,8 +9,8 @@ use termline_log::archive::{
     Bookmark, Description, Label, MAX_RECORDED_MESSAGE, Mark, RecordingWriter, Result, Timestamp,
 };
 use termline_log::{
-    EndReason, Item, Log, LogKind, Loss, MAX_MESSAGE_LIMIT, Message, Position, Reader, Sequence, SessionId,
-    Stall, StallNotice,
+    EndReason, Item, Log, LogKind, Loss, MAX_MESSAGE_LIMIT, Message, Position, Reader, Sequence,
+    SessionId, Stall, StallNotice,
 };
 
 use super::{RecorderEvent, RecorderShared};
@@ -294,7 +294,15 @@ impl SessionReader {
                         let position = message.position();
                         if is_topic {
                             let label = Label::of(&message, self.description.as_ref());
-                            writer.append_labelled(&message, message.session(), position, time, &label).map(drop)
+                            writer
+                                .append_labelled(
+                                    &message,
+                                    message.session(),
+                                    position,
+                                    time,
+                                    &label,
+                                )
+                                .map(drop)
                         } else {
                             writer.append(&message, session, position, time).map(drop)
                         }

@@ -191,7 +191,9 @@ impl OpenRecording {
 
 /// Whether the channel's sessions can outlive this driver.
 fn is_network(channel: &str) -> bool {
-    channel.parse().is_ok_and(|it: Channel| matches!(it.media(), Media::Udp | Media::Relay | Media::Topic))
+    channel
+        .parse()
+        .is_ok_and(|it: Channel| matches!(it.media(), Media::Udp | Media::Relay | Media::Topic))
 }
 
 /// Whether two channels may carry the same sessions. A session is recognised by its own ids.

@@ -72,7 +72,7 @@ fn the_kept_recording_of_version_1_is_replayed() {
     let kept = concat!(env!("CARGO_MANIFEST_DIR"), "/../log-buffers/tests/archive/kept");
     let host = Host::without_driver();
     let verdict = host.run(&["archive", "verify", "--archive", kept]).text();
-    assert_eq!(verdict, "version-1: ok, 200 intact messages\n");
+    assert_eq!(verdict, "version-1: ok, 200 intact messages\nversion-2: ok, 14 intact messages\n");
     let replay = |start: &[&str]| {
         host.run(&[&["replay", "version-1", "--archive", kept], start].concat()).success()
     };

@@ -54,7 +54,8 @@ fn check_accessors(mut replay: Replay) {
         let (topic, encoding) = (message.topic().unwrap().to_owned(), message.encoding().cloned());
         seen.push((topic, encoding, message.sent_nanos(), message.is_retained(), message.len()));
     }
-    let gold = |retained, length| ("prices/gold".into(), Some(encoding()), Some(5), retained, length);
+    let gold =
+        |retained, length| ("prices/gold".into(), Some(encoding()), Some(5), retained, length);
     assert!(seen == [gold(true, 4), ("größe".into(), None, None, false, 1), gold(false, 70_000)]);
 }
 
@@ -64,7 +65,8 @@ fn a_replay_has_the_topics_here_and_on_another_node() {
     write_topics(&mesh["b"]);
     let lines = records().map(|record| [&record[..], b"\n"].concat()).concat();
     for (host, node) in [(&mesh["b"], &[][..]), (&mesh["a"], &["--node", "b"])] {
-        let replay = |args: &[&str]| host.run(&[&["replay", "tape"], node, args].concat()).success();
+        let replay =
+            |args: &[&str]| host.run(&[&["replay", "tape"], node, args].concat()).success();
         assert_same(replay(&["--with-topic"]), &lines);
         assert_same(replay(&["--with-topic", "--format", "len32"]), len32(records()));
         assert_eq!(replay(&["--count", "3"]), b"0\n2650\n7\n");
@@ -86,7 +88,10 @@ fn the_commands_on_files_understand_labels() {
     let term = host.tape_term(1);
     let text = host.run(&["dump", term.to_str().unwrap()]).text();
     assert!(text.contains(r#"encoding "json", schema "Price" in "jsonschema" of 100000 bytes"#));
-    assert!(text.contains(r#""2650" topic="prices/gold" sent=1970-01-01T00:00:00.000000005Z"#), "{text}");
+    assert!(
+        text.contains(r#""2650" topic="prices/gold" sent=1970-01-01T00:00:00.000000005Z"#),
+        "{text}"
+    );
     let dumped = json(host.run(&["dump", "--json", term.to_str().unwrap()]).success());
     let first = dumped["frames"].as_array().unwrap().iter().find(|it| it["kind"] == "message");
     let (first, version) = (first.unwrap(), &dumped["header"]["version"]);

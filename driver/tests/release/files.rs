@@ -107,3 +107,34 @@ fn the_settings_that_the_release_prints_mean_the_same() {
     let settings = printed.lines().filter_map(|line| line.split(" #").next()).map(str::trim);
     settings.for_each(|setting| assert!(read.contains(setting), "no {setting} in {read}"));
 }
+
+/// Copies the kept recording of format 2 into the archive of `host`, as `tape`.
+pub fn copy_topics_to(host: &Host) {
+    let kept = concat!(env!("CARGO_MANIFEST_DIR"), "/../log-buffers/tests/archive/kept/version-2");
+    let tape = host.archive().join("tape");
+    std::fs::create_dir_all(&tape).unwrap();
+    for file in std::fs::read_dir(kept).unwrap().map(Result::unwrap) {
+        // Without its settings, no driver resumes the recording.
+        if file.file_name() != "settings" {
+            std::fs::copy(file.path(), tape.join(file.file_name())).unwrap();
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs the release"]
+fn the_release_refuses_a_recording_of_topics_by_its_version() {
+    let mut host = Host::of(Old);
+    copy_topics_to(&host);
+    let before = host.tape_files();
+    host.start_driver(&[]);
+    for command in [
+        &["replay", "tape", "--skip-damage"][..],
+        &["replay", "tape", "--from", "12"],
+        &["archive", "reindex", "tape"],
+        &["record", "start", "tape", "ipc"],
+    ] {
+        assert_eq!(host.run(command).error(1, &["format version 2"]), b"");
+    }
+    assert!(host.tape_files() == before);
+}

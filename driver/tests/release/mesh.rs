@@ -86,6 +86,17 @@ fn a_recording_is_replayed_from_another_node() {
 
 #[test]
 #[ignore = "needs the release"]
+fn an_old_reader_gets_the_payloads_of_a_recording_of_topics() {
+    let mesh = line([Old, Old, New], false);
+    crate::files::copy_topics_to(&mesh["c"]);
+    let replay = [&["replay", "tape", "--node", "c"][..], &LEN32].concat();
+    let local = mesh["c"].run(&[&["replay", "tape"][..], &LEN32].concat()).success();
+    assert!(!local.is_empty());
+    assert_same(mesh["a"].run(&replay).success(), local);
+}
+
+#[test]
+#[ignore = "needs the release"]
 fn a_queue_is_used_from_other_nodes() {
     for mesh in MIXES.into_iter().map(|versions| line(versions, false)) {
         use_queue(&mesh["a"], &mesh["b"], &["--node", "c"]);

@@ -88,8 +88,14 @@ impl Bookmarks {
         loop {
             match reader.read() {
                 Ok(Some(Entry::Message { message, .. })) => {
-                    let (session, position, length) = (message.session(), message.position(), message.len());
-                    table.on_labelled(session, position, length, &reader.label().unwrap_or_default());
+                    let (session, position, length) =
+                        (message.session(), message.position(), message.len());
+                    table.on_labelled(
+                        session,
+                        position,
+                        length,
+                        &reader.label().unwrap_or_default(),
+                    );
                 }
                 Ok(Some(Entry::Mark { mark, .. })) => table.on_mark(mark),
                 Ok(None) => break,
@@ -132,7 +138,13 @@ impl Bookmarks {
     }
 
     #[inline]
-    pub fn on_labelled(&mut self, session: SessionId, position: Position, length: usize, label: &Label<'_>) {
+    pub fn on_labelled(
+        &mut self,
+        session: SessionId,
+        position: Position,
+        length: usize,
+        label: &Label<'_>,
+    ) {
         // A retained value has the id of its session, and a position in another log.
         if let Some(place) = self.places.get_mut(&session.0).filter(|_| !label.is_retained_value) {
             place.bookmark.next = label.sequence.unwrap_or(place.bookmark.next);

@@ -72,7 +72,7 @@ impl Mark {
     /// The session for the frame's header, and the frame's payload, unless that is a description.
     pub(super) fn encode(self) -> Option<(SessionId, Vec<u8>)> {
         let (session, words) = match self {
-Self::Described => return None,
+            Self::Described => return None,
             Self::SessionBegan { session, first } => (session, [BEGAN, first.0, 0]),
             Self::SessionEnded { session, reason } => (session, [ENDED, reason as u64, 0]),
             Self::Gap(Loss { session, bytes, messages, .. }) => {

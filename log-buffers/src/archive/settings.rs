@@ -135,7 +135,8 @@ impl Settings {
     }
 
     fn decode(bytes: &[u8]) -> Option<Self> {
-        let (version, [source, interval, age, size, term_length, checksum]) = block::decode(MAGIC, bytes)?;
+        let (version, [source, interval, age, size, term_length, checksum]) =
+            block::decode(MAGIC, bytes)?;
         let body = &bytes[block::LENGTH..];
         let (channel, others) = if version == PLAIN_VERSION {
             (str::from_utf8(body).ok()?.to_owned(), Vec::new())
@@ -146,7 +147,7 @@ impl Settings {
         let limit = |value| (value != NO_LIMIT).then_some(value);
         let settings = Self {
             channel,
-others,
+            others,
             stream: StreamId(source as i32),
             started: source & STARTED != 0,
             durability: match interval {

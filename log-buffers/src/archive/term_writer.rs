@@ -148,9 +148,18 @@ impl TermWriter {
     }
 
     /// Pushes a mark, and returns where it starts and ends.
-    pub fn push_mark(&mut self, payload: &[u8], session: SessionId, time: Timestamp) -> (usize, usize) {
+    pub fn push_mark(
+        &mut self,
+        payload: &[u8],
+        session: SessionId,
+        time: Timestamp,
+    ) -> (usize, usize) {
         let (Point { offset, sequence }, length, position) = (self.end, payload.len(), Position(0));
-        self.push(&Frame { length, is_mark: true, session, sequence, time, position }, &[], payload);
+        self.push(
+            &Frame { length, is_mark: true, session, sequence, time, position },
+            &[],
+            payload,
+        );
         (offset, self.end.offset)
     }
 

@@ -3,7 +3,8 @@
 use std::io;
 
 use super::{
-    Fields, FrameInfo, IndexInfo, InspectError, InspectedFile, Inspection, Selection, Value, stretch,
+    Fields, FrameInfo, IndexInfo, InspectError, InspectedFile, Inspection, Selection, Value,
+    stretch,
 };
 use crate::archive::format::frame::{self, ALIGNMENT, Frame, HEADER_LENGTH};
 use crate::archive::format::header::{FRAMES_START, Header, PAIR_LENGTH, Seal};
@@ -61,7 +62,9 @@ pub(super) fn inspect(
     let mut at = found.seek(selection).map_or(FRAMES_START, |at| at as usize);
     while at < term.end {
         let (frame, next) = match term.frame(at)? {
-            Some((frame, bytes)) => (describe(at, &frame, &bytes, &header, selection), at + frame.span()),
+            Some((frame, bytes)) => {
+                (describe(at, &frame, &bytes, &header, selection), at + frame.span())
+            }
             None => {
                 let next = term.next_frame(at)?;
                 let kind =
@@ -81,7 +84,13 @@ fn time(time: Timestamp) -> Value {
     if time == Timestamp::MIN { Value::Absent } else { Value::Time(time) }
 }
 
-fn describe(at: usize, frame: &Frame, bytes: &[u8], header: &Header, selection: &Selection) -> FrameInfo {
+fn describe(
+    at: usize,
+    frame: &Frame,
+    bytes: &[u8],
+    header: &Header,
+    selection: &Selection,
+) -> FrameInfo {
     let payload = &bytes[HEADER_LENGTH..][..frame.length];
     let (kind, label, payload, note) = if frame.is_mark {
         let description = Description::from_bytes(payload).map(|it| format!("description: {it}"));

@@ -98,7 +98,10 @@ fn check(mut reader: RecordingReader, limit: usize) -> Checked {
 #[track_caller]
 fn assert_whole(reader: RecordingReader, messages: Range<u64>) {
     let checked = check(reader, messages.clone().count());
-    assert_eq!((checked.messages, checked.undescribed, checked.faults), (numbers(messages), vec![], 0));
+    assert_eq!(
+        (checked.messages, checked.undescribed, checked.faults),
+        (numbers(messages), vec![], 0)
+    );
 }
 
 fn version(file: &Path) -> u8 {
@@ -225,7 +228,9 @@ fn a_recording_has_format_1_until_its_first_label_and_then_never_again() {
     recording.assert_holds(0..10);
     assert_whole(recording.reader(Seek::Sequence(Sequence(5))), 5..8);
     let mut reader = recording.reader(Seek::Sequence(Sequence(9)));
-    assert!(matches!(reader.read(), Ok(Some(Entry::Message { message, .. })) if message.topic().is_none()));
+    assert!(
+        matches!(reader.read(), Ok(Some(Entry::Message { message, .. })) if message.topic().is_none())
+    );
 }
 
 #[test]
@@ -250,9 +255,11 @@ fn a_bookmark_follows_the_labels_and_not_the_retained_values() {
     let recording = Recording::new();
     let mut writer = recording.writer(LARGE_TERM);
     let (next, position) = (Sequence(0), Position(0));
-    let start = Bookmark { session: SESSION, initial_term_id: 1, next, position, incomplete: false };
+    let start =
+        Bookmark { session: SESSION, initial_term_id: 1, next, position, incomplete: false };
     writer.mark(Mark::Bookmark(start), Timestamp(0)).unwrap();
-    let label = |number| Label { topic: b"a", sequence: Some(Sequence(number)), ..Label::default() };
+    let label =
+        |number| Label { topic: b"a", sequence: Some(Sequence(number)), ..Label::default() };
     append(&mut writer, b"live", &label(40));
     let expected = writer.bookmark(SESSION).unwrap();
     assert_eq!(expected.next, Sequence(41));
@@ -274,7 +281,6 @@ fn silent_channel() -> Details<'static> {
 fn the_kept_recording_of_version_2_is_read() {
     let archive = Archive::new(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/archive/kept"));
     let name = "version-2".parse().unwrap();
-    /*MAKE*/ if !archive.path().join("version-2").exists() { let lock = archive.lock().unwrap(); let mut s = Settings::new("topic:prices/**", StreamId(0)); s.others.push(("ipc".into(), StreamId(4))); lock.store_settings(&name, &s).unwrap(); let mut w = lock.writer(&name, SMALL_TERM).unwrap(); append_topics(&mut w, 14); w.describe(&Description::new(&silent_channel()).unwrap(), Timestamp(14)).unwrap(); w.close().unwrap(); }
     assert_eq!(archive.verify(&name).unwrap().findings, []);
     assert_whole(archive.reader(&name, Seek::Earliest).unwrap(), 0..14);
     assert_whole(archive.reader(&name, Seek::Time(Timestamp(12))).unwrap(), 12..14);

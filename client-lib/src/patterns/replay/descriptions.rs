@@ -68,7 +68,8 @@ mod tests {
 
     #[test]
     fn both_sides_agree_past_the_limit() {
-        let (mut sent, mut received) = (SentDescriptions::default(), ReceivedDescriptions::default());
+        let (mut sent, mut received) =
+            (SentDescriptions::default(), ReceivedDescriptions::default());
         for name in (0..MAX_DESCRIPTIONS + 2).chain([0, 0]) {
             let description = Description::of(&Encoding::new(&name.to_string()).unwrap());
             let (number, is_new) = sent.number(&description);

@@ -54,8 +54,17 @@ impl Remote {
         let circuit = outcome?;
         let resume_at = if let Seek::Sequence(first) = start { Some(first) } else { None };
         let (end, reassembler) = (Sequence(0), Reassembler::default());
-        let mut remote =
-            Self { circuit, name, end, resume_at, reassembler, label: Vec::new(), descriptions: ReceivedDescriptions::default(), caught_up: false, fault: None };
+        let mut remote = Self {
+            circuit,
+            name,
+            end,
+            resume_at,
+            reassembler,
+            label: Vec::new(),
+            descriptions: ReceivedDescriptions::default(),
+            caught_up: false,
+            fault: None,
+        };
         match remote.read(OPEN_TIMEOUT)? {
             Some(Record::OpenedAt { end, start }) => {
                 Ok(Self { end: Sequence(end), resume_at: Some(Sequence(start)), ..remote })
@@ -105,10 +114,11 @@ impl Remote {
                     let (session, position) = (SessionId(session), Position(position));
                     let payload = self.reassembler.message();
                     let message = Message::new(payload, session, position, Sequence(sequence));
-                    let message = Label::decode(&self.label).map_or(message, |(label, places, _)| {
-                        let description = places.and_then(|[it, _]| self.descriptions.get(it));
-                        Label { description, ..label }.apply(message)
-                    });
+                    let message =
+                        Label::decode(&self.label).map_or(message, |(label, places, _)| {
+                            let description = places.and_then(|[it, _]| self.descriptions.get(it));
+                            Label { description, ..label }.apply(message)
+                        });
                     return Ok(Some((message, Timestamp(time))));
                 }
                 Record::Description { number } => {
@@ -152,7 +162,10 @@ impl Remote {
             self.label.extend_from_slice(&bytes[..bytes.len() - chunk.len()]);
             bytes = chunk;
         }
-        let is_last = matches!(record, Record::Message { .. } | Record::Labelled { .. } | Record::Description { .. });
+        let is_last = matches!(
+            record,
+            Record::Message { .. } | Record::Labelled { .. } | Record::Description { .. }
+        );
         self.reassembler.add(Chunk { bytes, is_last }).ok_or_else(|| self.garbled())?;
         Ok(Some(record))
     }

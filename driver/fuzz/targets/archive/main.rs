@@ -11,17 +11,19 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use files::File;
 use termline_fuzz::{Change, assert_printable, script, sow, steps};
 use termline_log::archive::{
-    Archive, ArchiveError, Bookmark, Entry, Mark, RecordingName, Retention, Seek, Settings,
-    Timestamp,
+    Archive, ArchiveError, Bookmark, Description, Entry, Label, Mark, RecordingName, Retention,
+    Seek, Settings, Timestamp,
 };
-use termline_log::{EndReason, Loss, Position, Sequence, SessionId, StreamId};
+use termline_log::{Encoding, EndReason, Loss, Position, Schema, Sequence, SessionId, StreamId};
 
 const SESSION: SessionId = SessionId(7);
 const MESSAGES: u64 = 24;
 static NAME: LazyLock<RecordingName> = LazyLock::new(|| "fuzz".parse().unwrap());
-/// Short terms, and terms long enough for an index; each closed, and left by a crash.
-static RECORDINGS: LazyLock<[Vec<File>; 4]> = LazyLock::new(|| {
-    [(4 << 10, true), (4 << 10, false), (140 << 10, true), (140 << 10, false)].map(record)
+/// Short terms, and terms long enough for an index; each closed, and left by a crash. All four
+/// are there without labels, and with them.
+static RECORDINGS: LazyLock<[[Vec<File>; 4]; 2]> = LazyLock::new(|| {
+    let shapes = [(4 << 10, true), (4 << 10, false), (140 << 10, true), (140 << 10, false)];
+    [false, true].map(|labelled| shapes.map(|shape| record(shape, labelled)))
 });
 
 #[derive(BorshSerialize, BorshDeserialize)]
@@ -49,16 +51,25 @@ enum Step {
     Seek(u8),
 }
 
-fn record((term_length, closed): (usize, bool)) -> Vec<File> {
+fn record((term_length, closed): (usize, bool), labelled: bool) -> Vec<File> {
     let dir = tempfile::tempdir().unwrap();
     let lock = Archive::new(dir.path()).lock().unwrap();
-    lock.store_settings(&NAME, &Settings::new("ipc", StreamId(1))).unwrap();
+    let channel = if labelled { "topic:**" } else { "ipc" };
+    lock.store_settings(&NAME, &Settings::new(channel, StreamId(1))).unwrap();
+    let schema = Schema::new("Type", "format", *b"data").unwrap();
+    let description = Description::of(&Encoding::new("json").unwrap().with_schema(schema));
     let mut writer = lock.writer(&NAME, term_length).unwrap();
     let (session, scale) = (SESSION, term_length / 70);
     for number in 0..MESSAGES {
         let (time, next, position) = (Timestamp(number as i64), Sequence(number), Position(number));
         let payload = vec![number as u8; number as usize % 4 * scale * 5];
-        writer.append(&payload, session, position, time).unwrap();
+        if labelled {
+            let (topic, description) = (number.to_string(), Some(&description));
+            let label = Label { topic: topic.as_bytes(), description, ..Label::default() };
+            writer.append_labelled(&payload, session, position, time, &label).unwrap();
+        } else {
+            writer.append(&payload, session, position, time).unwrap();
+        }
         let mark = match number % 12 {
             0 => Mark::SessionBegan { session, first: next },
             3 => Mark::Gap(Loss::new(session, 64, Some(1))),
@@ -93,6 +104,8 @@ fn replay(archive: &Archive, seek: Seek, forged: bool) -> Option<u8> {
                 assert!(forged || previous.replace(sequence) < Some(sequence), "a repeat");
                 let intact = message.iter().all(|&byte| u64::from(byte) == sequence.0);
                 assert!(forged || intact || *message == *b"new", "{sequence} is corrupt");
+                let named = message.topic().is_none_or(|topic| topic == sequence.to_string());
+                assert!(forged || named, "{sequence} has another's topic");
                 last = message.first().copied();
             }
             Ok(Some(Entry::Mark { mark, .. })) => assert_printable(mark),
@@ -144,7 +157,7 @@ fn seeds() -> impl Iterator<Item = Vec<u8>> {
 
 libfuzzer_sys::fuzz_target!(init: sow(seeds(), "archive"), |input: &[u8]| {
     let (set_up, steps) = steps(input, 24);
-    let mut files = RECORDINGS[usize::from(set_up) % 4].clone();
+    let mut files = RECORDINGS[usize::from(set_up & 8 != 0)][usize::from(set_up) % 4].clone();
     let (mut seeks, mut forged) = (vec![Seek::Earliest], false);
     for step in steps {
         let Some(count) = std::num::NonZero::new(files.len()) else { break };

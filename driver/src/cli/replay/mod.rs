@@ -195,7 +195,9 @@ impl Args {
     }
 
     fn sink(&self, dir: &Path, client: Option<Client>) -> Result<Sink, Failure> {
-        let Some(channel) = self.to.clone() else { return Ok(Sink::stdout(self.format, self.with_topic)) };
+        let Some(channel) = self.to.clone() else {
+            return Ok(Sink::stdout(self.format, self.with_topic));
+        };
         let policy =
             ReceiverPolicy { subscribers: self.subscribers, keep_waiting: self.keep_waiting };
         let client = client.map_or_else(|| Client::connect_to(dir), Ok)?;

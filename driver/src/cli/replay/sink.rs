@@ -30,7 +30,11 @@ impl Sink {
     }
 
     pub fn channel(publisher: Publisher, with_topic: bool) -> Self {
-        Self { target: Target::Channel(Box::new(publisher), Numbering::default()), next: None, with_topic }
+        Self {
+            target: Target::Channel(Box::new(publisher), Numbering::default()),
+            next: None,
+            with_topic,
+        }
     }
 
     /// Returns once the wanted receivers are present.

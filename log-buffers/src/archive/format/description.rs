@@ -84,7 +84,10 @@ impl<'a> Details<'a> {
             field(SOURCE, &[&stream.0.to_le_bytes(), channel.as_bytes()]);
         }
         if let Some(Imported { name, channel_id, schema_id }) = self.imported {
-            field(IMPORTED, &[&channel_id.to_le_bytes(), &schema_id.to_le_bytes(), name.as_bytes()]);
+            field(
+                IMPORTED,
+                &[&channel_id.to_le_bytes(), &schema_id.to_le_bytes(), name.as_bytes()],
+            );
         }
         for (key, value) in &self.metadata {
             field(METADATA_KEY, &[key.as_bytes()]);
@@ -109,7 +112,8 @@ impl<'a> Details<'a> {
                     details.source = Some((text(field)?, stream));
                 }
                 IMPORTED => {
-                    let (channel_id, schema_id) = (take_number(&mut field)?, take_number(&mut field)?);
+                    let (channel_id, schema_id) =
+                        (take_number(&mut field)?, take_number(&mut field)?);
                     details.imported = Some(Imported { name: text(field)?, channel_id, schema_id });
                 }
                 METADATA_KEY => details.metadata.push((text(field)?, "")),
@@ -154,8 +158,9 @@ type Declarations = [[Declaration; 2]; 2];
 fn declarations(encoding: Option<Encoding>) -> Declarations {
     let any = Declaration::new("**".parse().expect("it is a pattern"));
     let any = Declaration { encoding, ..any };
-    [false, true]
-        .map(|stamped| [false, true].map(|retained| Declaration { stamped, retained, ..any.clone() }))
+    [false, true].map(|stamped| {
+        [false, true].map(|retained| Declaration { stamped, retained, ..any.clone() })
+    })
 }
 
 /// The declaration of a replayed message.
@@ -175,9 +180,11 @@ impl Description {
         let bytes = details.encode();
         match bytes.len() {
             ..=MAX_DESCRIPTION => Ok(Self::store(bytes, details)),
-            length => {
-                Err(ArchiveError::LabelTooLong { part: "description", length, limit: MAX_DESCRIPTION })
-            }
+            length => Err(ArchiveError::LabelTooLong {
+                part: "description",
+                length,
+                limit: MAX_DESCRIPTION,
+            }),
         }
     }
 

@@ -43,7 +43,8 @@ impl Header {
     }
 
     pub fn decode(bytes: &[u8]) -> Option<Self> {
-        let (version, [number, salt, first, latest, previous_end, _]) = block::decode(Self::MAGIC, bytes)?;
+        let (version, [number, salt, first, latest, previous_end, _]) =
+            block::decode(Self::MAGIC, bytes)?;
         Some(Self {
             version,
             number,

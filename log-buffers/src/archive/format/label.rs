@@ -63,7 +63,11 @@ impl<'a> Label<'a> {
     #[inline]
     pub fn apply(&self, message: Message<'a>) -> Message<'a> {
         let declaration = (!self.topic.is_empty()).then(|| {
-            description::declaration(self.description, self.sent.is_some(), self.is_of_retained_topic)
+            description::declaration(
+                self.description,
+                self.sent.is_some(),
+                self.is_of_retained_topic,
+            )
         });
         let sent = self.sent.map(|sent| sent.0);
         message.of_topic(declaration).named(self.topic, sent, self.is_retained_value)

@@ -53,7 +53,11 @@ impl RecordingWriter {
         }
         if label.topic.len() > MAX_TOPIC_NAME {
             let length = label.topic.len();
-            return Err(ArchiveError::LabelTooLong { part: "topic", length, limit: MAX_TOPIC_NAME });
+            return Err(ArchiveError::LabelTooLong {
+                part: "topic",
+                length,
+                limit: MAX_TOPIC_NAME,
+            });
         }
         self.use_labels();
         self.make_room()?;

@@ -16,8 +16,8 @@ use super::rewrite::rewrite;
 use super::term::Term;
 use super::term_writer::TermWriter;
 use super::{
-    ArchiveError, ArchiveLock, Bookmark, Cut, Label, MAX_RECORDED_MESSAGE, Mark, Result, Retention, Seek,
-    Timestamp, recover, retention,
+    ArchiveError, ArchiveLock, Bookmark, Cut, Label, MAX_RECORDED_MESSAGE, Mark, Result, Retention,
+    Seek, Timestamp, recover, retention,
 };
 use crate::{Position, Sequence, SessionId};
 use labels::Labels;
@@ -88,7 +88,10 @@ impl RecordingWriter {
             resuming: term.is_some() || !cut.is_empty(),
             last_writer,
             bookmarks: Bookmarks::default(),
-            labels: term.as_ref().filter(|term| term.header.has_labels()).map(|_| Labels::default()),
+            labels: term
+                .as_ref()
+                .filter(|term| term.header.has_labels())
+                .map(|_| Labels::default()),
             term_end: term_length,
             term,
             lock,
