@@ -1,8 +1,10 @@
 //! Recordings of topics: what is kept, and how it is replayed and shown.
 
 use serde_json::Value;
-use termline_client::{Encoding, Error, Replay, ReplayOptions, Schema, SessionId};
-use termline_log::archive::{Archive, Description, Label, Timestamp};
+use termline_client::{
+    Encoding, Error, LossCause, Message, Replay, ReplayOptions, Schema, SessionId, TopicOptions,
+};
+use termline_log::archive::{Archive, Description, Entry, Label, Seek, Timestamp};
 use termline_log::{Position, Sequence};
 
 use crate::support::*;
@@ -99,4 +101,71 @@ fn the_commands_on_files_understand_labels() {
     assert_eq!(first["label"]["retained_value"], true);
 
     host.run(&["replay", "tape", "--with-topic", "--to", "ipc"]).error(2, &["--with-topic"]);
+}
+
+#[test]
+fn a_recorder_keeps_what_a_subscriber_gets() {
+    let host = Host::start();
+    let client = host.client();
+    let options = TopicOptions::new().retain(true).stamp(true).encoding(encoding());
+    let mut prices = client.publish_topic_with("prices/**", options).unwrap();
+    for message in [b"1", b"2"] {
+        prices.to("prices/metal/gold").unwrap().send(message, DEADLINE).unwrap();
+    }
+    prices.flush(DEADLINE).unwrap();
+    let mut subscription = client.subscribe_topic("prices/metal/*").unwrap();
+    host.run(&["record", "start", "tape", "topic:prices/metal/*"]).success();
+    prices.to("prices/oil").unwrap().send(b"unwanted", DEADLINE).unwrap();
+    prices.to("prices/metal/tin").unwrap().send(b"3", DEADLINE).unwrap();
+
+    let facts = |message: Message<'_>| {
+        let (topic, encoding) = (message.topic().map(String::from), message.encoding().cloned());
+        let origin = (message.session(), message.sent_at(), message.is_retained());
+        (message.to_vec(), topic, encoding, origin)
+    };
+    let mut replay = client.replay("tape").unwrap();
+    assert!(facts(replay.recv(DEADLINE).unwrap()) == facts(subscription.recv(DEADLINE).unwrap()));
+    let late = replay.recv(DEADLINE).map(|message| message.to_vec());
+    assert!(matches!(late, Err(Error::Loss(it)) if it.cause == LossCause::JoinedLate(Sequence(2))));
+    assert!(facts(replay.recv(DEADLINE).unwrap()) == facts(subscription.recv(DEADLINE).unwrap()));
+    let printed = host.run(&["replay", "tape", "--with-topic"]).text();
+    assert_eq!(printed, "prices/metal/gold\t2\nprices/metal/tin\t3\n");
+}
+
+#[test]
+fn retained_values_of_another_node_are_recorded_without_a_session_or_a_hole() {
+    let mesh = Mesh::start("ab");
+    let publish = ["pub", "topic:state/**", "--with-topic"];
+    mesh["a"].feed(&[&publish[..], &["--retain"]].concat(), "state/door\topen\n").success();
+    mesh["b"].run(&["record", "start", "tape", "topic:state/*"]).success();
+    mesh["b"].run(&["replay", "tape", "--follow", "--count", "1"]).success();
+    let live = numbered_lines("state/count\t", 0..5000);
+    mesh["a"].feed(&publish, &live).success();
+    mesh["b"].run(&["record", "stop", "tape"]).success();
+
+    let replayed = mesh["b"].run(&["replay", "tape", "--with-topic"]);
+    assert!(!replayed.stderr.contains("warning"), "{}", replayed.stderr);
+    assert_same(replayed.success(), format!("state/door\topen\n{live}"));
+    let archive = Archive::new(mesh["b"].archive());
+    let mut reader = archive.reader(&"tape".parse().unwrap(), Seek::Earliest).unwrap();
+    assert!(
+        matches!(reader.read(), Ok(Some(Entry::Message { message, .. })) if message.is_retained())
+    );
+}
+
+#[test]
+fn a_replay_publishes_under_one_name_or_keeps_the_names() {
+    let host = Host::start();
+    write_topics(&host);
+    for (to, expected) in
+        [("topic:again", "again\t2650\nagain\t7\n"), ("topic:**", "prices/gold\t2650\ngröße\t7\n")]
+    {
+        let subscriber = host.spawn(&["sub", to, "--with-topic", "--count", "2"]).ready();
+        host.run(&["replay", "tape", "--from", "1", "--count", "2", "--to", to]).success();
+        assert_eq!(subscriber.finish().text(), expected);
+    }
+    let replay = ["replay", "tape", "--to", "topic:prices/**", "--subscribers", "0"];
+    host.run(&replay).error(1, &["message 0 has no topic"]);
+    host.run(&[&replay[..], &["--from", "1"]].concat())
+        .error(1, &["message 2", "größe", "outside"]);
 }
