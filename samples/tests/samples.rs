@@ -62,10 +62,20 @@ fn the_subscriber_prints_the_publishers_session() {
     with_driver(|dir| {
         let publisher = start(env!("CARGO_BIN_EXE_publisher"), &[], dir);
         let printed = start(env!("CARGO_BIN_EXE_subscriber"), &[], dir).finish().text();
-        let messages: String = (0..10).map(|n| format!("{n}: message {n}\n")).collect();
+        let messages: String = (0..10).map(|n| format!("news/today {n}: message {n}\n")).collect();
         let expected = format!("a session from ipc\n{messages}the end: the publisher closed it\n");
         assert_eq!(printed, expected);
         assert_eq!(publisher.finish().text(), "receivers that have everything: 1\n");
+    });
+}
+
+#[test]
+fn prices_are_read_in_full_as_the_newest_and_as_retained() {
+    with_driver(|dir| {
+        let expected = "every: prices/gold is 2650\nevery: prices/gold is 2651\n\
+                        newest: prices/tin is 31\nnewest: prices/gold is 2651\nskipped: 1\n\
+                        retained: prices/tin is 31\ncleared: 2\n";
+        assert_eq!(start(env!("CARGO_BIN_EXE_topics"), &[], dir).finish().text(), expected);
     });
 }
 

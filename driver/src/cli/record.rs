@@ -13,6 +13,7 @@ use super::policy::PolicyArgs;
 const EXAMPLES: &str = "\
 Examples:
   termline record start orders ipc
+  termline record start robot 'topic:robot/**'
   termline record start prices udp://0.0.0.0:7000 --stream 2
   termline record start trades relay://c
   termline record start ledger ipc --sync always --max-age 30d --max-size 20g
@@ -55,7 +56,10 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
     match args.action {
         Action::Start { name, source: StreamArgs { channel, stream }, policy } => {
             client.start_recording_with(name.as_str(), &channel, stream, policy.options())?;
-            note(format_args!("recording stream {stream} of {channel} as {name}"));
+            match channel.topic() {
+                Some(topic) => note(format_args!("recording topic:{topic} as {name}")),
+                None => note(format_args!("recording stream {stream} of {channel} as {name}")),
+            }
         }
         Action::Sync(Named { name }) => client.sync_recording(name.as_str())?,
         Action::Stop(Named { name }) => {

@@ -53,7 +53,7 @@ pub fn heading(stats: &Stats, dir: &Path) -> String {
 }
 
 /// The tables that follow the sessions, here and in `top`, each with its title.
-pub fn details(stats: &Stats) -> [(&'static str, String); 12] {
+pub fn details(stats: &Stats) -> [(&'static str, String); 13] {
     [
         ("Network", network(stats)),
         ("AF_XDP", xdp(stats)),
@@ -61,6 +61,7 @@ pub fn details(stats: &Stats) -> [(&'static str, String); 12] {
         ("Links", stats.mesh.as_ref().map(routes::links).unwrap_or_default()),
         ("Circuits", stats.mesh.as_ref().map(circuits).unwrap_or_default()),
         ("Queues", queues(stats)),
+        ("Retained values", retained(stats)),
         ("Recordings", recordings(stats)),
         ("Publishers and readers", members(stats)),
         ("Subscriptions", subscriptions(stats)),
@@ -76,12 +77,58 @@ fn diagnosis(stats: &Stats) -> String {
 
 fn sessions(stats: &Stats) -> String {
     let rows = stats.sessions.iter().map(|it| {
-        let SessionStats { session, channel, stream, kind, sequence, position, .. } = it;
-        row([session, channel, stream, kind, sequence, position, &it.receivers, &it.state])
+        let SessionStats { session, kind, sequence, position, .. } = it;
+        let [channel, stream] = place(it.topic.as_deref(), &it.channel, it.stream);
+        let encoding = it.encoding.as_deref().unwrap_or_default();
+        row([
+            session,
+            &channel,
+            &stream,
+            &encoding,
+            kind,
+            sequence,
+            position,
+            &it.receivers,
+            &it.state,
+        ])
     });
-    let headings =
-        [">SESSION", "CHANNEL", ">STREAM", "KIND", ">MESSAGES", ">POSITION", ">RECEIVERS", "STATE"];
+    let headings = [
+        ">SESSION",
+        "CHANNEL",
+        ">STREAM",
+        "?ENCODING",
+        "KIND",
+        ">MESSAGES",
+        ">POSITION",
+        ">RECEIVERS",
+        "STATE",
+    ];
     table(headings, rows)
+}
+
+/// The cells for a channel and its stream. A topic has a name, and no stream.
+pub fn place(topic: Option<&str>, channel: &str, stream: i32) -> [String; 2] {
+    match topic {
+        Some(name) => [format!("topic:{name}"), "-".into()],
+        None if channel.starts_with("topic:") => [channel.into(), "-".into()],
+        None => [channel.into(), stream.to_string()],
+    }
+}
+
+/// A message's age, which is negative if its publisher's clock is ahead.
+pub fn message_age(seconds: Option<f64>) -> String {
+    let show = |seconds: f64| {
+        let length = Duration::try_from_secs_f64(seconds.abs()).ok()?;
+        Some(format!("{}{length:.1?}", if seconds < 0.0 { "-" } else { "" }))
+    };
+    seconds.and_then(show).unwrap_or_default()
+}
+
+fn retained(stats: &Stats) -> String {
+    let used = Some(&stats.retained).filter(|it| it.values > 0 || it.refused > 0);
+    let rows =
+        used.map(|it| row([&it.values, &ByteSize(it.bytes), &ByteSize(it.limit), &it.refused]));
+    table([">VALUES", ">SIZE", ">LIMIT", ">REFUSED"], rows)
 }
 
 fn circuits(mesh: &MeshStats) -> String {
@@ -110,16 +157,17 @@ fn members(stats: &Stats) -> String {
                 _ => "publisher",
             };
             let claim = publisher.claim.map(|at| at.to_string()).unwrap_or_default();
-            row([&session.session, &publisher.name, &role, &claim, &""])
+            row([&session.session, &publisher.name, &role, &claim, &"", &""])
         });
         let readers = session.readers.iter().map(move |reader| {
             let ReaderStats { name, position, lag, droppable, .. } = reader;
             let role = if *droppable { "reader, droppable" } else { "reader" };
-            row([&session.session, name, &role, position, &ByteSize(*lag)])
+            let age = message_age(reader.age_seconds);
+            row([&session.session, name, &role, position, &ByteSize(*lag), &age])
         });
         publishers.chain(readers)
     });
-    table([">SESSION", "PROCESS", "ROLE", ">POSITION", ">BEHIND"], rows)
+    table([">SESSION", "PROCESS", "ROLE", ">POSITION", ">BEHIND", ">?AGE"], rows)
 }
 
 fn queues(stats: &Stats) -> String {
@@ -206,11 +254,11 @@ fn paths(stats: &Stats) -> String {
 fn subscriptions(stats: &Stats) -> String {
     let subscriptions = stats.subscriptions.iter();
     let rows = subscriptions.map(|it| {
-        let channel = match &it.destinations[..] {
-            [] => it.channel.clone(),
-            destinations => format!("{} at {}", it.channel, destinations.join(", ")),
-        };
-        row([&channel, &it.stream, &it.name, &it.sessions])
+        let [mut channel, stream] = place(it.topic.as_deref(), &it.channel, it.stream);
+        if !it.destinations.is_empty() {
+            channel += &format!(" at {}", it.destinations.join(", "));
+        }
+        row([&channel, &stream, &it.name, &it.sessions])
     });
     table(["CHANNEL", ">STREAM", "PROCESS", ">SESSIONS"], rows)
 }
@@ -219,7 +267,8 @@ fn recordings(stats: &Stats) -> String {
     let rows = stats.recordings.iter().map(|it| {
         let RecordingStats { name, channel, stream, appended, written, durable, state, .. } = it;
         let state = it.error.as_ref().map_or(state.clone(), |error| format!("{state}: {error}"));
-        row([name, channel, stream, appended, written, durable, &policies(it), &state])
+        let [channel, stream] = place(None, channel, *stream);
+        row([name, &channel, &stream, appended, written, durable, &policies(it), &state])
     });
     table(
         ["NAME", "CHANNEL", ">STREAM", ">APPENDED", ">WRITTEN", ">DURABLE", "POLICIES", "STATE"],

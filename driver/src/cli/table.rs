@@ -10,13 +10,13 @@ pub fn row<const N: usize>(values: [&dyn Display; N]) -> [String; N] {
 }
 
 /// Formats rows under `headings`, or returns an empty string if there are no rows. A heading that
-/// starts with `>` aligns its column to the right. Cells are escaped, so they may hold untrusted
-/// text.
+/// starts with `>` aligns its column to the right, and a `?` in front of the word leaves the
+/// column out if it is empty. Cells are escaped, so they may hold untrusted text.
 pub fn table<const N: usize>(
     headings: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,
 ) -> String {
-    let mut lines = vec![headings.map(|heading| heading.trim_start_matches('>').to_owned())];
+    let mut lines = vec![headings.map(|heading| heading.trim_start_matches(['>', '?']).to_owned())];
     lines.extend(rows.into_iter().map(|row| row.map(|cell| escaped(&cell))));
     if lines.len() == 1 {
         return String::new();
@@ -24,9 +24,13 @@ pub fn table<const N: usize>(
     let widths: [usize; N] = std::array::from_fn(|column| {
         lines.iter().map(|line| columns(&line[column])).max().unwrap_or(0)
     });
-    let mut text = String::new();
-    for line in lines {
-        let cells = line.iter().zip(widths).zip(headings).map(|((cell, width), heading)| {
+    let is_shown = |&at: &usize| {
+        !headings[at].contains('?') || lines[1..].iter().any(|line| !line[at].is_empty())
+    };
+    let (shown, mut text) = (Vec::from_iter((0..N).filter(is_shown)), String::new());
+    for line in &lines {
+        let cells = shown.iter().map(|&at| {
+            let (cell, width, heading) = (&line[at], widths[at], headings[at]);
             let padding = " ".repeat(width - columns(cell));
             if heading.starts_with('>') { padding + cell } else { format!("{cell}{padding}") }
         });

@@ -76,7 +76,7 @@ impl Snapshot<'_> {
             errors: cx.problems.stats(),
             diagnosis: Vec::new(),
         });
-        diagnosed(stats)
+        diagnosed(stats, &self.topics.published_names())
     }
 
     fn name_of(&self, owner: Owner) -> String {

@@ -1,24 +1,32 @@
 //! Explaining in words why messages do not move.
 
 use bytesize::ByteSize;
+use termline_client::service::nearest_topic;
 use termline_log::TERM_COUNT;
 
-use super::{CircuitStats, Finding, ReaderStats, SessionStats, Stats, build};
+use super::{
+    CircuitStats, Finding, ReaderStats, SessionStats, Stats, SubscriptionStats, build, subject,
+};
 
 const FIND_REMOTE_HOLDER: &str =
     "see to that one, whose process `termline stat` on its node lists under that stream";
 
-/// Fills in each session's `state` and the `diagnosis`, which follow from the other fields.
-pub(crate) fn diagnosed(mut stats: Stats) -> Stats {
+/// How many subscriptions get a suggestion. Each compares every published name, on the conductor's
+/// thread.
+const MAX_SUGGESTIONS: usize = 8;
+
+/// Fills in each session's `state` and the `diagnosis`, which follow from the other fields and from
+/// the names of the mesh's `topics`.
+pub(crate) fn diagnosed(mut stats: Stats, topics: &[&str]) -> Stats {
     let states = Vec::from_iter(stats.sessions.iter().map(|it| state(&stats, it)));
     stats.sessions.iter_mut().zip(states).for_each(|(session, state)| session.state = state);
     let sessions = stats.sessions.iter().filter_map(|it| session_finding(&stats, it));
-    stats.diagnosis = sessions.chain(other_findings(&stats)).collect();
+    stats.diagnosis = sessions.chain(other_findings(&stats, topics)).collect();
     stats
 }
 
 fn session_finding(stats: &Stats, session: &SessionStats) -> Option<Finding> {
-    let mut subject = format!("{} stream {}", session.channel, session.stream);
+    let mut subject = subject(session.topic.as_deref(), &session.channel, session.stream);
     let is_full = session.lag >= (TERM_COUNT - 1) * session.term_length as u64;
     let gaps = session.network.get("gaps").copied().unwrap_or(0);
     let text = if session.kind == "queue" {
@@ -45,13 +53,18 @@ fn session_finding(stats: &Stats, session: &SessionStats) -> Option<Finding> {
                 holding_nodes(stats, session).unwrap_or("the receiving host".into())
             ),
             Some(reader) if reader.proxied => &behind_proxy(stats, session, reader),
+            Some(_) if session.topic.is_some() => {
+                "resume that reader, speed it up, or subscribe to the latest message only"
+            }
             Some(_) => "resume that reader, speed it up, or subscribe with tether=false",
             None => "resume or end that publisher",
         };
         format!("the log is full, so publishing waits: {}; {remedy}", session.state)
     } else if session.ended.is_some() {
         return None;
-    } else if session.receivers == 0 && session.sent.is_some() {
+    } else if session.receivers == 0 && session.topic.is_some() && !session.publishers.is_empty() {
+        "nobody subscribes; start a subscriber or a recording on this topic".into()
+    } else if session.receivers == 0 && session.topic.is_none() && session.sent.is_some() {
         "no receiver answers; check that one subscribes to this channel and stream, that UDP \
          gets through both ways, and that both drivers have the same key or none"
             .into()
@@ -86,12 +99,13 @@ fn behind_proxy(stats: &Stats, session: &SessionStats, reader: &ReaderStats) -> 
     }
 }
 
-fn other_findings(stats: &Stats) -> impl Iterator<Item = Finding> {
+fn other_findings(stats: &Stats, topics: &[&str]) -> impl Iterator<Item = Finding> {
     // A recording is meant to wait between publishers.
     let subscribers = stats.subscriptions.iter().filter(|it| !it.name.starts_with("recording "));
-    let idle = subscribers.filter(|it| it.sessions == 0).map(|it| {
-        let text = format!("{} has no publisher; check the channel and stream of both", it.name);
-        (format!("{} stream {}", it.channel, it.stream), text)
+    let idle = subscribers.filter(|it| it.sessions == 0).enumerate().map(move |(count, it)| {
+        let topics = if count < MAX_SUGGESTIONS { topics } else { &[] };
+        let text = format!("{} has no publisher; {}", it.name, find_publisher(it, topics));
+        (subject(it.topic.as_deref(), &it.channel, it.stream), text)
     });
     let recordings = stats.recordings.iter().filter_map(|it| {
         Some((format!("recording {}", it.name), format!("{}: {}", it.state, it.error.as_ref()?)))
@@ -114,6 +128,17 @@ fn other_findings(stats: &Stats) -> impl Iterator<Item = Finding> {
     });
     let all = recordings.chain(links).chain(keys).chain(idle);
     all.map(|(subject, text)| build!(Finding { session: None, subject, text }))
+}
+
+/// The remedy for a subscription that has no session.
+fn find_publisher(subscription: &SubscriptionStats, topics: &[&str]) -> String {
+    let Some(topic) = &subscription.topic else {
+        return "check the channel and stream of both".into();
+    };
+    match topic.parse().ok().and_then(|wanted| nearest_topic(&wanted, topics.iter().copied())) {
+        Some(near) => format!("did you mean topic:{near}?"),
+        None => "`termline topics` lists the names".into(),
+    }
 }
 
 /// What is wrong with the circuit that a session is sent into, or comes out of.

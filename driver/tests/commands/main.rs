@@ -39,5 +39,6 @@ mod stat;
 mod strangers;
 mod subscribe;
 mod top;
+mod topics;
 mod tutorial;
 mod units;

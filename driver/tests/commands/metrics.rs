@@ -45,6 +45,17 @@ fn it_is_on_loopback_counts_messages_and_is_no_client() {
 }
 
 #[test]
+fn a_topic_has_its_name_its_age_and_its_retained_value() {
+    let host = Host::start_with(&["--metrics", "0"]);
+    let channel = r#"topic:a "b"/c\d"#;
+    let _sub = host.spawn(&["sub", channel]).ready();
+    let mut publisher = host.spawn(&["pub", channel, "--stamp", "--retain"]);
+    publisher.write("one\n");
+    let parts = [r#",topic="a \"b\"/c\\d"} 1"#, "\ntermline_session_age_seconds{"];
+    scrape(&host, &[parts[0], parts[1], "\ntermline_retained_values 1\n"]);
+}
+
+#[test]
 fn bad_requests_and_idle_connections_keep_no_scraper_out() {
     let host = Host::start_with(&["--metrics", "0"]);
     let long = format!("GET /metrics HTTP/1.1\r\nX: {}", "x".repeat(20_000));

@@ -17,7 +17,7 @@ fn the_tutorial_prints_what_it_shows() {
     let page = std::fs::read_to_string(page)
         .unwrap()
         .replace("/dev/shm", scratch.path().to_str().unwrap())
-        .replace("127.0.0.1:7001", &free_address().to_string())
+        .replace("127.0.0.1:7000", &free_address().to_string())
         .replace("127.0.0.2:7000", &free_address().to_string());
 
     let mut terminals = BTreeMap::new();

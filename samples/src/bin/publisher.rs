@@ -1,4 +1,4 @@
-//! Publishes ten messages, and waits until they have been received: `publisher [CHANNEL]`.
+//! Publishes ten messages, and waits until they have been received: `publisher [TOPIC]`.
 
 use std::io::{Write, stdout};
 use std::time::Duration;
@@ -8,8 +8,8 @@ use termline_client::Client;
 const TIMEOUT: Duration = Duration::from_secs(60);
 
 fn main() -> anyhow::Result<()> {
-    let channel = std::env::args().nth(1).unwrap_or("ipc".into());
-    let mut publication = Client::connect()?.publish(channel, 1)?;
+    let topic = std::env::args().nth(1).unwrap_or("news/today".into());
+    let mut publication = Client::connect()?.publish_topic(topic)?;
 
     for number in 0..10 {
         // This waits for a subscriber, and for room if the subscriber is behind.

@@ -1,4 +1,4 @@
-//! Prints all that happens on a stream, until a publisher has finished: `subscriber [CHANNEL]`.
+//! Prints all that happens on some topics, until a publisher has finished: `subscriber [PATTERN]`.
 
 use std::io::{Write, stdout};
 use std::time::Duration;
@@ -6,8 +6,8 @@ use std::time::Duration;
 use termline_client::{Client, Event};
 
 fn main() -> anyhow::Result<()> {
-    let channel = std::env::args().nth(1).unwrap_or("ipc".into());
-    let mut subscription = Client::connect()?.subscribe(channel, 1)?;
+    let pattern = std::env::args().nth(1).unwrap_or("news/*".into());
+    let mut subscription = Client::connect()?.subscribe_topic(pattern)?;
     let mut out = stdout().lock();
 
     loop {
@@ -15,7 +15,8 @@ fn main() -> anyhow::Result<()> {
         match subscription.next_event(Duration::MAX)? {
             Event::SessionStarted(start) => writeln!(out, "a session from {}", start.source)?,
             Event::Message(message) => {
-                writeln!(out, "{}: {}", message.sequence(), message.escape_ascii())?;
+                let topic = message.topic().unwrap_or_default();
+                writeln!(out, "{topic} {}: {}", message.sequence(), message.escape_ascii())?;
             }
             Event::Loss(loss) => writeln!(out, "{loss}")?,
             Event::SessionEnded(end) => return Ok(writeln!(out, "the end: {}", end.reason)?),

@@ -82,6 +82,10 @@ pub struct Settings {
     #[arg(long, default_value = "4g", value_parser = size, value_name = "SIZE")]
     max_image_memory: u64,
 
+    /// How much memory the retained values of topics may take together
+    #[arg(long, default_value = "64m", value_parser = size, value_name = "SIZE")]
+    max_retained: u64,
+
     /// Serve Prometheus metrics at /metrics on this port, on loopback unless an address is given
     #[arg(long, value_parser = metrics::address, value_name = "[ADDRESS:]PORT")]
     pub metrics: Option<SocketAddr>,
@@ -141,6 +145,7 @@ impl Settings {
             .offload(!self.no_offload)
             .max_images(self.max_images)
             .max_image_memory(self.max_image_memory)
+            .max_retained(self.max_retained)
             .max_relay_memory(self.max_relay_memory);
         options = self.spin.into_iter().fold(options, DriverOptions::spin);
         options = self.dir.iter().fold(options, DriverOptions::dir);

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use termline_driver::stats::{
-    MeshStats, QueueStats, RecordingStats, SessionStats, Stats, XdpStats,
+    MeshStats, QueueStats, RecordingStats, SessionStats, Stats, XdpStats, greatest_age,
 };
 
 /// A metric's name after `termline_`, its help text, and a function that gives its value, if any. A
@@ -17,6 +17,10 @@ const DRIVER: &[Metric<Stats>] = &[
     ("clients", "Connected clients.", |it| number(it.clients as u64)),
     ("sessions", "Sessions that have a log.", |it| number(it.sessions.len() as u64)),
     ("subscriptions", "Subscriptions.", |it| number(it.subscriptions.len() as u64)),
+    ("retained_values", "Names whose last message is retained.", |it| number(it.retained.values)),
+    ("retained_bytes", "The memory that retained values take.", |it| number(it.retained.bytes)),
+    ("retained_limit_bytes", "The most memory that they may take.", |it| number(it.retained.limit)),
+    ("retained_refused_messages_total", "Messages that found no room to be retained.", |it| number(it.retained.refused)),
 ];
 
 #[rustfmt::skip]
@@ -28,6 +32,7 @@ const SESSION: &[Metric<SessionStats>] = &[
     ("session_term_bytes", "The length of a term.", |it| number(it.term_length as u64)),
     ("session_receivers", "Receivers, here and on other hosts.", |it| number(it.receivers as u64)),
     ("session_ended", "1 if the session has ended.", |it| flag(it.ended.is_some())),
+    ("session_age_seconds", "The greatest age of a stamped message when a reader lately took it.", greatest_age),
     ("session_round_trip_seconds", "The smoothed round trip.", |it| seconds(*it.network.get("round_trip_ns")?)),
     ("session_window_bytes", "How far the sender may run ahead.", |it| network(it, "window")),
     ("session_gaps", "Ranges that are missing now.", |it| network(it, "gaps")),
@@ -101,13 +106,16 @@ pub fn render(stats: &Stats) -> String {
         page.family(&format!("{name}_total"), &help, [(&String::new(), value as f64)]);
     }
     page.add(SESSION, &stats.sessions, |it| {
-        labels(&[
-            ("channel", &it.channel),
-            ("stream", &it.stream.to_string()),
-            ("session", &it.session.to_string()),
+        let (stream, session) = (it.stream.to_string(), it.session.to_string());
+        let mut pairs = vec![
+            ("channel", &*it.channel),
+            ("stream", &stream),
+            ("session", &session),
             ("kind", &it.kind),
             ("source", &it.source),
-        ])
+        ];
+        pairs.extend(it.topic.as_deref().map(|topic| ("topic", topic)));
+        labels(&pairs)
     });
     page.add(RECORDING, &stats.recordings, |it| labels(&[("recording", &it.name)]));
     page.add(QUEUE, &stats.queues, |it| {

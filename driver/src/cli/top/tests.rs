@@ -59,6 +59,16 @@ fn it_scrolls_under_the_headings_and_fits_any_size() {
 }
 
 #[test]
+fn a_topic_has_its_name_and_its_readers_greatest_age() {
+    let mut model = Model::default();
+    let readers = json!([{"age_seconds": -0.002}, {"age_seconds": 0.0125}, {}]);
+    update(&mut model, 1, [json!({"topic": "a b/c", "stream": 77, "readers": readers})]);
+    let text = screen(&mut View::default(), &model, 100, 24);
+    assert!(text.contains("12.5ms topic:a b/c") && text.contains("-2.0ms"), "{text}");
+    assert!(!text.contains("77"), "{text}");
+}
+
+#[test]
 fn text_from_users_stays_text() {
     let mut model = Model::default();
     let stats = json!({

@@ -9,7 +9,7 @@ use ratatui::layout::{Constraint, Layout};
 use ratatui::style::{Style, Stylize};
 use ratatui::text::Line;
 use ratatui::widgets::Paragraph;
-use termline_driver::stats::{SessionStats, Stats};
+use termline_driver::stats::{SessionStats, Stats, greatest_age, subject};
 
 use super::model::Model;
 use crate::cli::console::escaped;
@@ -113,7 +113,7 @@ fn reasons(model: &Model, stats: &Stats) -> Vec<(String, Style)> {
     let mut reasons = Vec::new();
     for session in &stats.sessions {
         let Some(seconds) = model.activity(session).stuck() else { continue };
-        let subject = format!("{} stream {}", session.channel, session.stream);
+        let subject = subject(session.topic.as_deref(), &session.channel, session.stream);
         let own = findings.iter().position(|it| {
             it.session == Some(session.session)
                 && (it.subject == subject || session.kind == "queue")
@@ -132,16 +132,22 @@ fn reasons(model: &Model, stats: &Stats) -> Vec<(String, Style)> {
 
 fn sessions(model: &Model, stats: &Stats) -> String {
     let mut sessions = Vec::from_iter(&stats.sessions);
-    sessions
-        .sort_by_key(|it| (model.activity(it).stuck().is_none(), it.stream, &it.channel, &it.file));
+    sessions.sort_by_key(|it| {
+        (model.activity(it).stuck().is_none(), &it.topic, it.stream, &it.channel, &it.file)
+    });
     let rows = sessions.into_iter().map(|it| {
-        let SessionStats { session, stream, lag, channel, kind, state, .. } = it;
+        let SessionStats { session, lag, kind, state, .. } = it;
+        let [channel, stream] = stat::place(it.topic.as_deref(), &it.channel, it.stream);
+        let age = stat::message_age(greatest_age(it));
         let rates = model.activity(it).rates;
         let messages = rates.map_or("-".into(), |(messages, _)| format!("{messages:.0}"));
         let bytes = rates.map_or("-".into(), |(_, rate)| bytes(rate).to_string());
-        row([session, stream, &messages, &bytes, &ByteSize(*lag), channel, kind, state])
+        row([session, &stream, &messages, &bytes, &ByteSize(*lag), &age, &channel, kind, state])
     });
-    table([">SESSION", ">STREAM", ">MSG/S", ">BYTES/S", ">LAG", "CHANNEL", "KIND", "STATE"], rows)
+    table(
+        [">SESSION", ">STREAM", ">MSG/S", ">BYTES/S", ">LAG", ">?AGE", "CHANNEL", "KIND", "STATE"],
+        rows,
+    )
 }
 
 fn bytes(rate: f64) -> ByteSize {

@@ -93,6 +93,11 @@ impl Topics {
         self.store.stats()
     }
 
+    /// The name or pattern of each publication in reach.
+    pub fn published_names(&self) -> Vec<&str> {
+        self.directory.reachable().map(|(_, publication)| publication.pattern.as_str()).collect()
+    }
+
     /// How long the conductor may sleep.
     pub fn timeout(&self) -> Option<Duration> {
         self.review_at.map(|at| at.saturating_duration_since(Instant::now()))
