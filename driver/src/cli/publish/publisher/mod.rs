@@ -1,12 +1,14 @@
 //! Publishing on behalf of a command.
 
+mod confirming;
+mod error;
+
 use std::time::{Duration, Instant};
 
+pub use error::PublishError;
 use termline_client::service::Media;
 use termline_client::stats::Stats;
-use termline_client::{
-    Channel, Client, Error, OfferError, Position, Publication, Stall, Unattended,
-};
+use termline_client::{Channel, Client, Error, OfferError, Publication, Stall, Unattended};
 
 use super::naming::{self, MAX_PREFIX};
 use super::receipts::Receipts;
@@ -21,39 +23,6 @@ use crate::cli::waiting::Reminder;
 
 /// How long a recording may be unable to write before the command gives up.
 const STALL_LIMIT: Duration = Duration::from_secs(10);
-/// How long to wait for confirmations that a flush does not wait for: from droppable subscribers,
-/// or still in flight when the command fails.
-const LAST_WAIT: Duration = Duration::from_secs(1);
-/// How often to check for those confirmations.
-const LAST_WAIT_INTERVAL: Duration = Duration::from_millis(2);
-
-/// Why not every message reached every receiver.
-#[derive(Debug, thiserror::Error)]
-pub enum PublishError {
-    #[error(
-        "every receiver left, so message {} and those after it were not published; \
-         keep one running, or add --keep-waiting", .published + 1
-    )]
-    ReceiversLeft { published: u64 },
-    #[error(
-        "only {served} of {} took every message, as the rest left early, came late or lost some; \
-         keep them running and keeping up to the end, or lower --subscribers",
-        counted(*.wanted, "receiver")
-    )]
-    Unserved { served: usize, wanted: usize },
-    #[error(
-        "some messages may have reached nobody, as their receivers left early or lost them; \
-         check whether those in doubt arrived before you publish any again"
-    )]
-    Undelivered,
-    #[error(
-        "gave up on a recording that lacks some of the {} published \
-         (`pub --keep-waiting` would wait): {stall}", counted(*.published, "message")
-    )]
-    Stalled { published: u64, stall: Stall },
-    #[error("interrupted after publishing {}", counted(*.published, "message"))]
-    Interrupted { published: u64 },
-}
 
 /// How many receivers a command needs, and what it does when they leave.
 #[derive(Clone, Copy, Debug)]
@@ -246,32 +215,6 @@ impl Publisher {
         self.receipts.published
     }
 
-    /// How many messages, from the first on, all wanted receivers have confirmed. This waits
-    /// briefly for confirmations in flight, so call it only at the command's end.
-    pub fn confirmed(&mut self) -> u64 {
-        self.await_receipts();
-        self.receipts.confirmed()
-    }
-
-    fn count_receipts(&mut self) {
-        let taken = self.publication.taken_by(self.wanted().max(1), self.policy.keep_waiting);
-        self.receipts.confirm(taken, self.publication.oldest());
-    }
-
-    /// Waits up to [`LAST_WAIT`] for the remaining receivers to confirm everything. No bell rings
-    /// for a droppable subscriber's progress, so this polls.
-    fn await_receipts(&mut self) {
-        let started = Instant::now();
-        loop {
-            let present = self.publication.receivers();
-            self.count_receipts();
-            if !self.receipts.is_pending() || present == 0 || started.elapsed() >= LAST_WAIT {
-                return;
-            }
-            std::thread::sleep(LAST_WAIT_INTERVAL);
-        }
-    }
-
     fn remind(&self) -> Result<Reminder, Failure> {
         Reminder::new(&format!(
             "the receivers on {} to take more; `termline stat` names the slowest",
@@ -337,43 +280,6 @@ impl Publisher {
             Err(Error::DriverGone) => Ok(()),
             Err(error) => Err(error.into()),
         }
-    }
-
-    /// Waits until the receivers have everything.
-    pub fn flush(&mut self) -> Result<(), Failure> {
-        let wanted = self.wanted();
-        // If nothing was published, the flush succeeds even if the receivers have left.
-        if self.publication.written() > Position(0) {
-            let reminder = self.remind()?;
-            let flushed = self.retry_on_timeout(Publication::flush)?;
-            drop(reminder);
-            match flushed {
-                Ok(_) if wanted == 0 => {}
-                Ok(served) => self.check_served(served)?,
-                Err(Error::Undelivered) => return Err(PublishError::Undelivered.into()),
-                Err(Error::DriverGone) => self.change_driver()?,
-                Err(error) => return Err(error.into()),
-            }
-        }
-        if self.receipts.has_broken() { Err(Failure::Reported) } else { Ok(()) }
-    }
-
-    /// Fails unless the wanted receivers have taken everything. `served` is the flush's count of
-    /// receivers.
-    fn check_served(&mut self, served: usize) -> Result<(), PublishError> {
-        let wanted = self.wanted();
-        if served >= wanted {
-            self.await_receipts();
-        } else {
-            self.count_receipts();
-        }
-        if !self.receipts.is_pending() {
-            return Ok(());
-        }
-        let has_all =
-            |&count: &usize| self.publication.taken_by(count, false) >= self.publication.written();
-        let served = (1..wanted).take_while(has_all).count().saturating_sub(self.keepers);
-        Err(PublishError::Unserved { served, wanted: self.policy.subscribers.max(1) })
     }
 
     /// The timeout for a blocking call. A signal ends any wait, so only a stalled recording needs a
