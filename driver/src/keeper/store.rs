@@ -1,6 +1,6 @@
 //! The retained values: the last message of each name.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -35,14 +35,12 @@ pub(super) struct Value {
     /// A feed may hold these bytes while the value is replaced.
     pub bytes: Arc<Vec<u8>>,
     clock: Clock,
-    /// Whether the other nodes have yet to be told of the value.
-    unclaimed: bool,
 }
 
 /// What the store knows of a retained publication.
 #[derive(Default)]
 struct Holding {
-    values: usize,
+    names: HashSet<Arc<str>>,
     is_over: bool,
     contested: bool,
 }
@@ -68,8 +66,8 @@ pub(super) struct Store {
     refused: u64,
     /// The publications that are over and have lost their last value.
     pub emptied: Vec<StreamId>,
-    /// Whether some value is unclaimed.
-    pub has_claims: bool,
+    /// The names whose values the other nodes have yet to be told of.
+    unclaimed: HashSet<Arc<str>>,
 }
 
 impl SharedStore {
@@ -136,30 +134,33 @@ impl Store {
                 (position, sequence, message.sent_nanos());
             return true;
         }
+        let was_unclaimed = self.unclaimed.contains(name);
         let old = self.remove(name).filter(|old| old.publication == publication);
         if self.bytes + cost(name, message.len()) > shared.limit() {
             self.refused += 1;
             return false;
         }
         let holding = self.holdings.entry(publication).or_default();
-        holding.values += 1;
+        let name = Arc::<str>::from(name);
+        holding.names.insert(Arc::clone(&name));
         let (clock, unclaimed) = match old {
-            Some(old) => (old.clock, old.unclaimed),
+            Some(old) => (old.clock, was_unclaimed),
             None if holding.contested => (shared.tick(), true),
             None => (Clock::default(), false),
         };
         let (bytes, sent) = (Arc::new(message.to_vec()), message.sent_nanos());
-        self.bytes += cost(name, bytes.capacity());
-        self.has_claims |= unclaimed;
-        let value = Value { publication, position, sequence, sent, bytes, clock, unclaimed };
-        self.values.insert(name.into(), value);
+        self.bytes += cost(&name, bytes.capacity());
+        self.unclaimed.extend(unclaimed.then(|| Arc::clone(&name)));
+        let value = Value { publication, position, sequence, sent, bytes, clock };
+        self.values.insert(name, value);
         true
     }
 
     fn remove(&mut self, name: &str) -> Option<Value> {
         let value = self.values.remove(name)?;
         self.bytes -= cost(name, value.bytes.capacity());
-        self.holdings.entry(value.publication).and_modify(|holding| holding.values -= 1);
+        self.holdings.entry(value.publication).and_modify(|holding| _ = holding.names.remove(name));
+        self.unclaimed.remove(name);
         self.forget_if_empty(value.publication);
         Some(value)
     }
@@ -175,7 +176,7 @@ impl Store {
     }
 
     fn forget_if_empty(&mut self, publication: StreamId) {
-        if self.holdings.get(&publication).is_some_and(|it| it.is_over && it.values == 0) {
+        if self.holdings.get(&publication).is_some_and(|it| it.is_over && it.names.is_empty()) {
             self.holdings.remove(&publication);
             self.emptied.push(publication);
         }
@@ -199,29 +200,34 @@ impl Store {
     pub fn contest(&mut self, publication: StreamId) {
         let Some(holding) = self.holdings.get_mut(&publication) else { return };
         holding.contested = true;
-        for value in self.values.values_mut().filter(|it| it.publication == publication) {
-            (value.unclaimed, self.has_claims) = (true, true);
-        }
+        self.unclaimed.extend(holding.names.iter().cloned());
+    }
+
+    pub fn has_claims(&self) -> bool {
+        !self.unclaimed.is_empty()
     }
 
     /// The claims that have yet to be made, by publication.
     pub fn take_claims(&mut self) -> HashMap<StreamId, Vec<Claim>> {
         let mut claims = HashMap::<_, Vec<_>>::new();
-        for (name, value) in self.values.iter_mut().filter(|(_, value)| value.unclaimed) {
-            value.unclaimed = false;
+        for name in std::mem::take(&mut self.unclaimed) {
+            let Some(value) = self.values.get(&name) else { continue };
             let claim = Claim { name: name.to_string(), clock: value.clock };
             claims.entry(value.publication).or_default().push(claim);
         }
-        self.has_claims = false;
         claims
     }
 
     /// The names that a snapshot is to have, newest first.
     pub fn list(&self, publication: StreamId, wanted: &TopicPattern) -> Vec<Arc<str>> {
-        let own = |(name, value): &(&Arc<str>, &Value)| {
-            value.publication == publication && wanted.matches(name)
+        let Some(Holding { names: own, .. }) = self.holdings.get(&publication) else {
+            return Vec::new();
         };
-        let mut names = Vec::from_iter(self.values.iter().filter(own));
+        if wanted.is_name() {
+            return Vec::from_iter(own.get(wanted.as_str()).cloned());
+        }
+        let matching = own.iter().filter(|name| wanted.matches(name));
+        let mut names = Vec::from_iter(matching.filter_map(|name| self.values.get_key_value(name)));
         names.sort_by_key(|(_, value)| std::cmp::Reverse(value.sequence));
         names.into_iter().map(|(name, _)| Arc::clone(name)).collect()
     }

@@ -259,11 +259,11 @@ impl Worker {
         self.store.show(&store);
         store.emptied.drain(..).for_each(|it| (self.events)(KeeperEvent::Emptied(it)));
         let wait = self.claims_due.saturating_duration_since(Instant::now());
-        if store.has_claims && wait.is_zero() {
+        if store.has_claims() && wait.is_zero() {
             self.claims_due = Instant::now() + CLAIM_INTERVAL;
             let claims = store.take_claims().into_iter();
             claims.for_each(|(it, claims)| (self.events)(KeeperEvent::Claims(it, claims)));
         }
-        store.has_claims.then_some(wait)
+        store.has_claims().then_some(wait)
     }
 }

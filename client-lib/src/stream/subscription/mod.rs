@@ -256,33 +256,27 @@ impl Subscription {
 
     #[inline]
     fn advance(&mut self) -> Result<Option<Found>, Error> {
-        self.sessions.refresh()?;
-        for _ in 0..self.sessions.active.len() {
-            self.pass_turn();
-            let session = &mut self.sessions.active[self.turn];
-            if !std::mem::replace(&mut session.announced, true) {
-                return Ok(Some(Found::Start));
-            }
-            if session.reader.advance() {
-                if session.reader.is_finished() {
-                    self.sessions.stale = true;
-                    if session
-                        .reader
-                        .current()
-                        .is_some_and(|it| Session::hides(session.is_snapshot, &it))
-                    {
-                        return self.advance_past_snapshot();
-                    }
+        'sessions: loop {
+            self.sessions.refresh()?;
+            for _ in 0..self.sessions.active.len() {
+                self.pass_turn();
+                let session = &mut self.sessions.active[self.turn];
+                if !std::mem::replace(&mut session.announced, true) {
+                    return Ok(Some(Found::Start));
                 }
-                return Ok(Some(Found::Item));
+                if session.reader.advance() {
+                    if session.reader.is_finished() {
+                        self.sessions.stale = true;
+                        let item = session.reader.current();
+                        if item.is_some_and(|it| Session::hides(session.is_snapshot, &it)) {
+                            continue 'sessions;
+                        }
+                    }
+                    return Ok(Some(Found::Item));
+                }
             }
+            return Ok(None);
         }
-        Ok(None)
-    }
-
-    #[cold]
-    fn advance_past_snapshot(&mut self) -> Result<Option<Found>, Error> {
-        self.advance()
     }
 
     #[inline]

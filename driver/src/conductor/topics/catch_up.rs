@@ -9,12 +9,12 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use termline_client::Reason;
-use termline_client::control::Joined;
-use termline_log::{EndReason, SessionId, TopicPattern};
+use termline_log::{EndReason, SessionId};
 
 use super::directory::{Directory, Origin, PublicationId};
 use super::feeds::{FeedPlan, declare_feed};
-use super::subscribing::channel_key;
+use super::held::Held;
+use super::subscribing::{Subscriber, channel_key};
 use super::wire::{Entry, Request};
 use super::{Parts, Topics, random_stream};
 use crate::conductor::sessions::StreamKey;
@@ -33,8 +33,7 @@ const PATIENCE: Duration = Duration::from_secs(10);
 pub(super) struct CatchUp {
     waiting: VecDeque<(PublicationId, Before)>,
     running: Vec<Snapshot>,
-    /// The sessions that the subscriber has a slot in and has not been told of.
-    held: VecDeque<(PublicationId, TopicPattern, Joined)>,
+    pub held: Held,
 }
 
 struct Snapshot {
@@ -58,14 +57,20 @@ impl Snapshot {
 impl CatchUp {
     pub fn want(&mut self, of: PublicationId, before: Before) {
         self.waiting.push_back((of, before));
+        self.held.expect_snapshot(of);
+    }
+
+    /// Drops the waiting snapshots of a publication that has no value left.
+    pub fn forget(&mut self, gone: PublicationId) {
+        if self.held.expects_snapshot(gone) {
+            let before = self.waiting.len();
+            self.waiting.retain(|&(of, _)| of != gone);
+            (self.waiting.len()..before).for_each(|_| self.held.end_snapshot(gone));
+        }
     }
 
     pub fn abandon(&mut self, parts: &mut Parts, directory: &mut Directory, owner: Owner) {
         self.running.drain(..).for_each(|snapshot| snapshot.close(parts, directory, owner));
-    }
-
-    fn pending(&self) -> impl Iterator<Item = PublicationId> {
-        self.waiting.iter().map(|&(of, _)| of).chain(self.running.iter().map(|it| it.of))
     }
 }
 
@@ -75,8 +80,8 @@ impl Topics {
         let Some(subscriber) = self.subscribers.get_mut(&owner) else { return };
         let catch_up = &mut subscriber.catch_up;
         let snapshot = catch_up.running.iter().position(|snapshot| snapshot.key == key);
-        let mut links = subscriber.links.iter_mut().take_while(|_| snapshot.is_none());
-        let link = links.find(|(_, link)| link.key == Some(key));
+        let link =
+            subscriber.by_key.get(&key).and_then(|id| Some((id, subscriber.links.get_mut(id)?)));
         match (notice, snapshot, link) {
             (TopicNotice::Joined(.., joined), None, Some((&id, link))) => {
                 // A feed of the newest messages begins with the retained values.
@@ -86,7 +91,7 @@ impl Topics {
                     catch_up.want(id, before);
                 }
                 link.has_values = true;
-                catch_up.held.push_back((id, link.declaration.pattern.clone(), *joined));
+                catch_up.held.add(id, link.declaration.pattern.clone(), *joined);
             }
             (TopicNotice::Joined(.., joined), snapshot, _) => {
                 snapshot
@@ -95,7 +100,9 @@ impl Topics {
                 parts.subscriptions.tell(parts.cx, owner, *joined);
             }
             (TopicNotice::Left(..), Some(at), _) => {
-                catch_up.running.remove(at).close(parts, &mut self.directory, owner);
+                let snapshot = catch_up.running.remove(at);
+                catch_up.held.end_snapshot(snapshot.of);
+                snapshot.close(parts, &mut self.directory, owner);
             }
             // What was lost with a session's end may still be retained once the publication is over.
             (TopicNotice::Left(.., ended), None, Some((_, link))) => {
@@ -110,27 +117,24 @@ impl Topics {
     pub(super) fn review_subscriber(&mut self, parts: &mut Parts, owner: Owner) {
         self.end_hopeless_snapshots(parts, owner);
         while let Some((of, before)) = self.next_snapshot(owner) {
-            if let Err(refusal) = self.start_snapshot(parts, owner, of, before) {
+            let started = self.start_snapshot(parts, owner, of, before).unwrap_or_else(|refusal| {
                 self.report_missing(parts, owner, of, &refusal.into_message());
+                None
+            });
+            let Some(Subscriber { catch_up, .. }) = self.subscribers.get_mut(&owner) else {
+                return;
+            };
+            match started {
+                Some(snapshot) => catch_up.running.push(snapshot),
+                None => catch_up.held.end_snapshot(of),
             }
         }
-        let Some(subscriber) = self.subscribers.get_mut(&owner) else { return };
-        let (directory, catch_up) = (&self.directory, &mut subscriber.catch_up);
-        for (id, pattern, joined) in std::mem::take(&mut catch_up.held) {
-            // An older value of a name must not follow a live message, even from another publisher.
-            let comes_first = |of: PublicationId| {
-                let overlaps = || {
-                    directory.publications.get(&of).is_some_and(|it| it.pattern.overlaps(&pattern))
-                };
-                of == id || (directory.is_reachable(of.origin) && overlaps())
-            };
-            if catch_up.pending().any(comes_first) {
-                catch_up.held.push_back((id, pattern, joined));
-            } else {
-                parts.subscriptions.tell(parts.cx, owner, joined);
-            }
+        let Some(Subscriber { catch_up, .. }) = self.subscribers.get_mut(&owner) else { return };
+        for joined in catch_up.held.release(&self.directory) {
+            parts.subscriptions.tell(parts.cx, owner, joined);
         }
         if catch_up.running.iter().any(|snapshot| snapshot.log.is_none()) {
+            self.due_subscribers.insert(owner);
             self.review_later();
         }
     }
@@ -140,7 +144,6 @@ impl Topics {
     fn end_hopeless_snapshots(&mut self, parts: &mut Parts, owner: Owner) {
         let Some(subscriber) = self.subscribers.get_mut(&owner) else { return };
         let (directory, catch_up) = (&self.directory, &mut subscriber.catch_up);
-        catch_up.waiting.retain(|(of, _)| directory.publications.contains_key(of));
         let ended = catch_up.running.extract_if(.., |it| {
             it.log.is_none()
                 && (!directory.publications.contains_key(&it.of)
@@ -150,10 +153,16 @@ impl Topics {
         for snapshot in Vec::from_iter(ended) {
             let (of, before) = (snapshot.of, snapshot.before);
             snapshot.close(parts, &mut self.directory, owner);
-            if self.directory.is_reachable(of.origin) {
+            let is_reachable = self.directory.is_reachable(of.origin);
+            if is_reachable {
                 self.report_missing(parts, owner, of, "see `termline stat` on both nodes");
-            } else if let Some(subscriber) = self.subscribers.get_mut(&owner) {
-                subscriber.catch_up.want(of, before);
+            }
+            let Some(Subscriber { catch_up, .. }) = self.subscribers.get_mut(&owner) else {
+                return;
+            };
+            catch_up.held.end_snapshot(of);
+            if !is_reachable && self.directory.publications.contains_key(&of) {
+                catch_up.want(of, before);
             }
         }
     }
@@ -176,17 +185,18 @@ impl Topics {
         catch_up.waiting.remove(next)
     }
 
+    /// Returns `None` if the publication has gone.
     fn start_snapshot(
         &mut self,
         parts: &mut Parts,
         owner: Owner,
         of: PublicationId,
         before: Before,
-    ) -> Result<()> {
+    ) -> Result<Option<Snapshot>> {
         let subscriber = self.subscribers.get(&owner);
         let Some((subscriber, link)) = subscriber.and_then(|it| Some((it, it.links.get(&of)?)))
         else {
-            return Ok(());
+            return Ok(None);
         };
         let declaration = declare_feed(&link.declaration, link.session, true);
         let (pattern, stream) = (subscriber.pattern.clone(), random_stream());
@@ -209,8 +219,6 @@ impl Topics {
                 Some(slot)
             }
         };
-        let snapshot = Snapshot { of, before, key, request, log: None, asked_at: Instant::now() };
-        self.subscribers.entry(owner).and_modify(|it| it.catch_up.running.push(snapshot));
-        Ok(())
+        Ok(Some(Snapshot { of, before, key, request, log: None, asked_at: Instant::now() }))
     }
 }

@@ -5,8 +5,9 @@ use std::time::Instant;
 
 use termline_client::LONE_NODE;
 use termline_client::control::to_bytes;
-use termline_log::StreamId;
+use termline_log::{StreamId, TopicPattern};
 
+use super::by_pattern::{ByPattern, HasPattern};
 use super::wire::{Entry, Interest, Publication, Request, parse};
 use crate::conductor::{Context, Refusal, Result};
 use crate::counters::Counter;
@@ -39,17 +40,30 @@ pub(super) struct PublicationId {
 
 /// What another node has added to its catalogue, or removed from it.
 pub(super) enum Change {
-    /// It has come, changed or gone. The flag is set if it is new.
+    /// It has come or changed. The flag is set if it is new.
     Publication(PublicationId, bool),
+    PublicationWithdrawn(PublicationId, TopicPattern),
     Interest(Interest),
     Request(Request),
     RequestWithdrawn(Request),
 }
 
+impl HasPattern for Publication {
+    fn pattern(&self) -> &TopicPattern {
+        &self.pattern
+    }
+}
+
+impl HasPattern for Interest {
+    fn pattern(&self) -> &TopicPattern {
+        &self.pattern
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Directory {
-    pub publications: BTreeMap<PublicationId, Publication>,
-    pub interests: BTreeMap<(Origin, u32), Interest>,
+    pub publications: ByPattern<PublicationId, Publication>,
+    pub interests: ByPattern<(Origin, u32), Interest>,
     /// The other nodes' catalogues.
     slots: BTreeMap<(NodeId, Slot), Entry>,
     /// For each node that has had a route, since when it has had none.
@@ -79,6 +93,12 @@ impl Directory {
     pub fn reachable(&self) -> impl Iterator<Item = (PublicationId, &Publication)> {
         let all = self.publications.iter().map(|(&id, publication)| (id, publication));
         all.filter(|(id, _)| self.is_reachable(id.origin))
+    }
+
+    /// This node's publications that share a name with `pattern`.
+    pub fn own(&self, pattern: &TopicPattern) -> Vec<StreamId> {
+        let all = self.publications.keys_overlapping(pattern).into_iter();
+        all.filter(|id| id.origin == Origin::Here).map(|id| id.stream).collect()
     }
 
     /// Takes a slot of this node's catalogue.
@@ -151,7 +171,7 @@ impl Directory {
             Entry::Publication(it) => {
                 self.publications.insert(PublicationId { origin, stream: StreamId(it.stream) }, it);
             }
-            Entry::Interest(it) => _ = self.interests.insert((origin, it.id), it),
+            Entry::Interest(it) => self.interests.insert((origin, it.id), it),
             Entry::Request(_) => {}
         }
     }
@@ -161,7 +181,7 @@ impl Directory {
             Entry::Publication(it) => {
                 let id = PublicationId { origin, stream: StreamId(it.stream) };
                 self.publications.remove(&id);
-                Change::Publication(id, false)
+                Change::PublicationWithdrawn(id, it.pattern)
             }
             Entry::Interest(it) => {
                 self.interests.remove(&(origin, it.id));

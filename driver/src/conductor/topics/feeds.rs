@@ -10,7 +10,7 @@ use termline_log::{
 };
 
 use super::directory::Origin;
-use super::wire::{Mode, Request, feed_stream};
+use super::remote_feeds::RemoteFeeds;
 use super::{Parts, Topics, here};
 use crate::conductor::publications::{MTU, send_topic};
 use crate::conductor::sessions::{ChannelKey, StreamKey};
@@ -18,28 +18,18 @@ use crate::conductor::{Context, Owner, Refusal, Result, parse};
 use crate::keeper::{Before, Feed, Keeper, KeeperCommand, KeeperEvent, SharedStore, TaskId};
 use crate::mailbox::EventSink;
 use crate::protocol::LogId;
-use crate::protocol::mesh::{MeshCommand, Subscriber};
-use crate::topology::NodeId;
+use crate::protocol::mesh::Subscriber;
 
 /// A subscriber may have many snapshots at once, and longer values stream through.
 const SNAPSHOT_TERM_LENGTH: usize = 128 << 10;
 
-/// Names a feed to another node.
-pub(super) type FeedKey = (NodeId, StreamId);
+/// A publication, and whether what is done for it concerns its live messages.
+type Work = (StreamId, bool);
 
 struct Task {
     publication: StreamId,
     /// The publication's log, if the task reads it.
     reads: Option<LogId>,
-}
-
-/// A feed to another node. It is remembered for as long as it is wanted, so that it is made only once.
-struct Remote {
-    publication: StreamId,
-    task: TaskId,
-    log: LogId,
-    /// The interest that a feed of the newest messages serves.
-    interest: Option<u32>,
 }
 
 pub(super) struct Feeds {
@@ -49,10 +39,11 @@ pub(super) struct Feeds {
     events: EventSink<KeeperEvent>,
     tasks: BTreeMap<TaskId, Task>,
     next_task: u64,
-    remote: BTreeMap<FeedKey, Remote>,
-    /// The publication of each log that is being sent to another node, and whether the log has live
-    /// messages.
-    sending: HashMap<LogId, (StreamId, bool)>,
+    pub remote: RemoteFeeds,
+    /// The logs that are being sent to another node.
+    sending: HashMap<LogId, Work>,
+    /// How many tasks and such logs there are of each kind.
+    work: HashMap<Work, usize>,
 }
 
 /// What a new feed is to have.
@@ -73,8 +64,8 @@ pub(super) fn declare_feed(of: &Declaration, session: i32, is_snapshot: bool) ->
 
 impl Feeds {
     pub fn new(store: SharedStore, events: EventSink<KeeperEvent>) -> Self {
-        let (keeper, tasks, next_task, remote, sending) = Default::default();
-        Self { keeper, store, events, tasks, next_task, remote, sending }
+        let (keeper, tasks, next_task, remote, sending, work) = Default::default();
+        Self { keeper, store, events, tasks, next_task, remote, sending, work }
     }
 
     /// Passes a command to the keeper. Returns false if there is none, and so no retained value.
@@ -98,41 +89,52 @@ impl Feeds {
         let task = self.new_task()?;
         let (mut reader, _) = join(cx, task, log, Role::TETHERED)?;
         reader.set_topic(Arc::clone(of), None);
-        self.tasks
-            .insert(task, Task { publication: reader.log().params().stream, reads: Some(log) });
+        self.add_task(task, Task { publication: reader.log().params().stream, reads: Some(log) });
         self.command(KeeperCommand::Retain { task, log, reader: reader.into() });
         Ok(())
     }
 
     /// Whether a publication's live messages are still being read, or sent in a feed.
     pub fn has_live_work(&self, publication: StreamId) -> bool {
-        self.tasks.values().any(|it| it.publication == publication && it.reads.is_some())
-            || self.sending.values().any(|&it| it == (publication, true))
+        self.work.contains_key(&(publication, true))
     }
 
     /// As [`Feeds::has_live_work`], or a snapshot is under way.
     pub fn has_work(&self, publication: StreamId) -> bool {
-        self.tasks.values().any(|task| task.publication == publication)
-            || self.sending.values().any(|&(of, _)| of == publication)
+        self.has_live_work(publication) || self.work.contains_key(&(publication, false))
+    }
+
+    pub fn is_sending(&self, log: LogId) -> bool {
+        self.sending.contains_key(&log)
     }
 
     /// The publication of a feed that the engine has let go of.
     pub fn publication_of(&mut self, log: LogId) -> Option<StreamId> {
-        self.sending.remove(&log).map(|(publication, _)| publication)
+        let work = self.sending.remove(&log)?;
+        self.end_work(work);
+        Some(work.0)
     }
 
     /// Frees the slots of a task that is done, and returns its publication.
     pub fn on_done(&mut self, parts: &mut Parts, id: TaskId) -> Option<StreamId> {
         let task = self.tasks.remove(&id)?;
+        self.end_work((task.publication, task.reads.is_some()));
         free_slots(parts, id, task.reads);
         Some(task.publication)
     }
 
-    /// Ends a feed that its node no longer wants.
-    pub fn cancel(&mut self, cx: &Context, key: FeedKey) {
-        if let Some(Remote { task, log, .. }) = self.remote.remove(&key) {
-            self.command(KeeperCommand::Cancel(task));
-            cx.tell_mesh(MeshCommand::Retarget { log, subscribers: Vec::new() });
+    fn add_task(&mut self, id: TaskId, task: Task) {
+        self.begin_work((task.publication, task.reads.is_some()));
+        self.tasks.insert(id, task);
+    }
+
+    fn begin_work(&mut self, work: Work) {
+        *self.work.entry(work).or_default() += 1;
+    }
+
+    fn end_work(&mut self, work: Work) {
+        if let Some(count @ 2..) = self.work.remove(&work) {
+            self.work.insert(work, count - 1);
         }
     }
 }
@@ -166,9 +168,11 @@ impl Topics {
         let made = self.make_feed(parts, task, &plan, reads, join);
         let (log, feed) = made.inspect_err(|_| free_slots(parts, task, reads))?;
         if plan.to != Origin::Here {
-            self.feeds.sending.insert(log, (plan.publication, reads.is_some()));
+            let work = (plan.publication, reads.is_some());
+            self.feeds.sending.insert(log, work);
+            self.feeds.begin_work(work);
         }
-        self.feeds.tasks.insert(task, Task { publication: plan.publication, reads });
+        self.feeds.add_task(task, Task { publication: plan.publication, reads });
         self.feeds.command(KeeperCommand::Feed { task, feed: feed.into() });
         Ok((task, log))
     }
@@ -223,71 +227,5 @@ impl Topics {
             }
         }
         Ok((id, Feed::new((plan.publication, plan.wanted.clone()), (id, writer), before, live)))
-    }
-
-    fn start_remote_feed(&mut self, parts: &mut Parts, plan: FeedPlan, interest: Option<u32>) {
-        let (Origin::Node(node), publication, stream) = (plan.to, plan.publication, plan.stream)
-        else {
-            return;
-        };
-        let what = format!("{} cannot be sent to node {}", plan.wanted, plan.to.name(parts.cx));
-        match self.start_feed(parts, plan, |_, _| Ok(())) {
-            Ok((task, log)) => {
-                self.feeds
-                    .remote
-                    .insert((node, stream), Remote { publication, task, log, interest });
-            }
-            Err(refusal) => {
-                parts.cx.problems.note(format!("topic {what}: {}", refusal.into_message()));
-                self.review_later();
-            }
-        }
-    }
-
-    /// Answers another node's request for a snapshot.
-    pub(super) fn on_request(&mut self, parts: &mut Parts, node: NodeId, request: &Request) {
-        let (publication, stream) = (StreamId(request.publication), StreamId(request.stream));
-        let is_ours = parts.cx.node.as_ref().is_some_and(|it| it.id() == request.origin);
-        if is_ours
-            && self.published.contains_key(&publication)
-            && !self.feeds.remote.contains_key(&(node, stream))
-        {
-            let (wanted, before) = (request.pattern.clone(), Some(request.before));
-            let plan = FeedPlan { publication, stream, wanted, before, to: Origin::Node(node) };
-            self.start_remote_feed(parts, plan, None);
-        }
-    }
-
-    /// Gives a feed to each subscriber on another node that wants a publication's newest messages, and
-    /// ends the feeds of those that have left.
-    pub(super) fn review_feeds(&mut self, parts: &mut Parts, publication: StreamId) {
-        let Some(published) = self.published.get(&publication) else { return };
-        let runs = parts.cx.sessions.get(published.log).is_some_and(|it| it.log.ended().is_none());
-        let is_obsolete = |&(&(node, _), feed): &(&FeedKey, &Remote)| {
-            let Some(id) = feed.interest.filter(|_| feed.publication == publication) else {
-                return false;
-            };
-            !self.directory.interests.contains_key(&(Origin::Node(node), id))
-                || (!runs && !self.feeds.sending.contains_key(&feed.log))
-                || (!runs && !self.directory.is_reachable(Origin::Node(node)))
-        };
-        let obsolete = self.feeds.remote.iter().filter(is_obsolete).map(|(&key, _)| key);
-        Vec::from_iter(obsolete).into_iter().for_each(|key| self.feeds.cancel(parts.cx, key));
-
-        let interests = self.directory.interests.iter().take_while(|_| runs);
-        let plans = interests.filter_map(|(&(to, id), interest)| {
-            let (Origin::Node(node), stream) = (to, feed_stream(publication, id)) else {
-                return None;
-            };
-            let is_due = interest.mode == Mode::Latest
-                && interest.pattern.overlaps(&published.declaration.pattern)
-                && self.directory.is_reachable(to)
-                && !self.feeds.remote.contains_key(&(node, stream));
-            let wanted = is_due.then(|| interest.pattern.clone())?;
-            Some((FeedPlan { publication, stream, wanted, before: None, to }, id))
-        });
-        for (plan, id) in Vec::from_iter(plans) {
-            self.start_remote_feed(parts, plan, Some(id));
-        }
     }
 }

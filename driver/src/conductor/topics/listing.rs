@@ -70,23 +70,28 @@ impl Listing {
                 add_publisher(rows.entry(name).or_default(), publication, &node, millirate);
             }
         }
-        let mut unmatched = Vec::new();
-        for (&(origin, _), interest) in &directory.interests {
-            if !directory.is_reachable(origin) || !interest.pattern.overlaps(&self.pattern) {
-                continue;
-            }
-            let (node, before) = (origin.name(cx), length);
-            for (_, row) in rows.iter_mut().filter(|(name, _)| name.overlaps(&interest.pattern)) {
-                length += 4 + node.len();
-                row.subscribers.push(node.clone());
+        let mut unmatched = BTreeMap::from_iter(directory.interests.overlapping(&self.pattern));
+        unmatched.retain(|&(origin, _), _| directory.is_reachable(origin));
+        for (name, row) in &mut rows {
+            for (key @ (origin, _), interest) in directory.interests.overlapping(name) {
+                if directory.is_reachable(origin) && interest.pattern.overlaps(&self.pattern) {
+                    let node = origin.name(cx);
+                    length += 4 + node.len();
+                    row.subscribers.push(node);
+                    unmatched.remove(&key);
+                }
             }
             if length > MAX_REPLY {
                 return too_long();
             }
-            unmatched.extend((length == before).then(|| (interest.pattern.clone(), node)));
         }
-        for (pattern, node) in unmatched {
-            rows.entry(pattern).or_default().subscribers.push(node);
+        for ((origin, _), interest) in unmatched {
+            let node = origin.name(cx);
+            length += 64 + interest.pattern.as_str().len() + node.len();
+            if length > MAX_REPLY {
+                return too_long();
+            }
+            rows.entry(interest.pattern.clone()).or_default().subscribers.push(node);
         }
         let named =
             rows.into_iter().map(|(name, row)| TopicFacts { name: name.to_string(), ..row });

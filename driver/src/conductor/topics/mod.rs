@@ -1,27 +1,32 @@
 //! Topics: connecting publications and subscribers by name, here and across the mesh.
 //!
 //! Every node has the whole `directory`, so each side of a connection acts by itself. The
-//! publisher's node sends a log to the nodes that want it (`publishing`), and the subscriber's node
+//! publisher's node sends a log to the nodes that want it (`targets`), and the subscriber's node
 //! accepts the streams that match (`subscribing`). Both use the ordinary publications and
 //! subscriptions. Retained values reach a late subscriber in a snapshot (`catch_up`), which is one of
 //! the `feeds` that the keeper writes.
 
+mod by_pattern;
 mod catch_up;
 mod directory;
 mod feeds;
+mod held;
 mod listing;
 mod publishing;
 mod questions;
+mod remote_feeds;
 mod retained;
 mod schemas;
 mod subscribing;
 mod survey;
+mod targets;
 mod wire;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use by_pattern::ByPattern;
 use directory::{Change, Directory, Origin, PublicationId};
 use feeds::Feeds;
 use publishing::Published;
@@ -30,7 +35,7 @@ use schemas::Schemas;
 use subscribing::Subscriber;
 pub(super) use survey::Surveyed;
 use termline_client::control::{Answer, TopicCommand};
-use termline_log::{StreamId, TopicPattern};
+use termline_log::StreamId;
 
 use super::names::Resolved;
 use super::publications::{Publications, PublishRequest};
@@ -58,7 +63,7 @@ pub(super) struct Topics {
     /// This node's publications, and their streams by log.
     published: BTreeMap<StreamId, Published>,
     by_log: HashMap<LogId, StreamId>,
-    subscribers: BTreeMap<Owner, Subscriber>,
+    subscribers: ByPattern<Owner, Subscriber>,
     schemas: Schemas,
     feeds: Feeds,
     questions: Questions,
@@ -67,6 +72,9 @@ pub(super) struct Topics {
     /// The publications and subscribers that [`Topics::settle`] is to bring up to date.
     stale_publications: BTreeSet<StreamId>,
     stale_subscribers: BTreeSet<Owner>,
+    /// Those that become stale at `review_at`.
+    due_publications: BTreeSet<StreamId>,
+    due_subscribers: BTreeSet<Owner>,
     review_at: Option<Instant>,
 }
 
@@ -77,7 +85,7 @@ impl Topics {
             directory: Directory::default(),
             published: BTreeMap::new(),
             by_log: HashMap::new(),
-            subscribers: BTreeMap::new(),
+            subscribers: ByPattern::default(),
             schemas: Schemas::default(),
             feeds: Feeds::new(store.clone(), mailbox.sink(Mail::Keeper)),
             questions: Questions::default(),
@@ -85,6 +93,8 @@ impl Topics {
             mailbox,
             stale_publications: BTreeSet::new(),
             stale_subscribers: BTreeSet::new(),
+            due_publications: BTreeSet::new(),
+            due_subscribers: BTreeSet::new(),
             review_at: None,
         }
     }
@@ -107,11 +117,16 @@ impl Topics {
         self.review_at.get_or_insert_with(|| Instant::now() + REVIEW_INTERVAL);
     }
 
+    fn review_publication_later(&mut self, stream: StreamId) {
+        self.due_publications.insert(stream);
+        self.review_later();
+    }
+
     /// Acts on all that has changed since the last call.
     pub fn settle(&mut self, parts: &mut Parts) {
         if self.review_at.take_if(|at| *at <= Instant::now()).is_some() {
-            self.stale_publications.extend(self.published.keys());
-            self.stale_subscribers.extend(self.subscribers.keys());
+            self.stale_publications.append(&mut self.due_publications);
+            self.stale_subscribers.append(&mut self.due_subscribers);
             self.retry_schemas(parts);
         }
         // Each step leaves less to do, and none waits for another node.
@@ -170,25 +185,25 @@ impl Topics {
                     self.compare_with_own(parts, id, is_new);
                     self.link_subscribers(parts, id);
                 }
-                Change::Interest(interest) => self.on_interest(&interest.pattern),
+                Change::PublicationWithdrawn(id, pattern) => self.on_withdrawn(parts, id, &pattern),
+                Change::Interest(interest) => {
+                    self.stale_publications.extend(self.directory.own(&interest.pattern));
+                }
                 Change::Request(request) => self.on_request(parts, node, &request),
                 Change::RequestWithdrawn(request) => {
-                    self.feeds.cancel(parts.cx, (node, StreamId(request.stream)));
+                    self.feeds.cancel_snapshot(parts.cx, node, StreamId(request.stream));
                 }
             }
         }
     }
 
-    fn on_interest(&mut self, pattern: &TopicPattern) {
-        let wanted =
-            self.published.iter().filter(|(_, it)| it.declaration.pattern.overlaps(pattern));
-        self.stale_publications.extend(wanted.map(|(stream, _)| stream));
-    }
-
     pub fn on_reachable(&mut self, parts: &mut Parts, node: NodeId, reachable: bool) {
         self.directory.set_reachable(node, reachable);
         self.stale_publications.extend(self.published.keys());
-        self.stale_subscribers.extend(self.subscribers.keys());
+        for (&owner, subscriber) in self.subscribers.iter_mut() {
+            subscriber.catch_up.held.reconsider();
+            self.stale_subscribers.insert(owner);
+        }
         let theirs = self.directory.reachable().filter(|(id, _)| id.origin == Origin::Node(node));
         for id in Vec::from_iter(theirs.map(|(id, _)| id)) {
             self.compare_with_own(parts, id, true);

@@ -1,42 +1,31 @@
-//! This node's publications: starting them, and sending each to the nodes that want it.
+//! This node's publications: starting them, keeping their entries up to date, and forgetting them.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use termline_client::control::{Answer, MAX_DESTINATIONS, WireSchema};
+use termline_client::control::{Answer, WireSchema};
 use termline_log::{Declaration, EndReason, LogKind, Schema, StreamId};
 
-use super::directory::Origin;
-use super::wire::{Entry, Mode, Publication};
+use super::targets::Targets;
+use super::wire::{Entry, Publication};
 use super::{Parts, Topics, here, random_stream};
-use crate::conductor::node::ROUTE_TIMEOUT;
-use crate::conductor::publications::{PublishRequest, send_topic};
+use crate::conductor::publications::PublishRequest;
 use crate::conductor::{Context, Owner, Refusal, Result};
 use crate::keeper::Clock;
 use crate::protocol::LogId;
-use crate::protocol::mesh::{MeshCommand, Slot, Subscriber};
-use crate::topology::NodeId;
+use crate::protocol::mesh::Slot;
 
 /// The most publications that are running or have retained values.
 const MAX_PUBLISHED: usize = 16_384;
 /// How long a log stays open after its publisher has moved to a larger one. Subscribers that end with
 /// their last session have then joined the new one.
 const HANDOVER: Duration = Duration::from_secs(2);
-/// How long after its `timeout` a node that is cut off is no longer sent to.
-const GRACE: Duration = Duration::from_secs(5);
 
 pub(super) struct Published {
     pub log: LogId,
     pub declaration: Arc<Declaration>,
-    /// Names the session on other nodes, across all the circuits that it may have.
-    run: u64,
     slot: Slot,
-    /// The nodes that the engine has been told to send to.
-    targets: Vec<Subscriber>,
-    /// Whether some nodes are left out, because there are too many.
-    refused: Vec<NodeId>,
-    /// False until the first review, before which the log is empty.
-    has_begun: bool,
+    pub targets: Targets,
     pub may_have_values: bool,
     pub clock: Clock,
     /// When to end a log that has been outgrown.
@@ -72,20 +61,10 @@ impl Topics {
         let request = PublishRequest { stream, ..request };
         let started = self.start(parts, owner, &request, &declaration);
         let (log, answer) = started.inspect_err(|_| self.directory.withdraw(parts.cx, slot))?;
-        let (targets, refused, has_begun, clock, ends_at) = Default::default();
-        let (run, may_have_values) = (crate::random(), declaration.retained);
-        let published = Published {
-            log,
-            declaration,
-            run,
-            slot,
-            targets,
-            refused,
-            has_begun,
-            may_have_values,
-            clock,
-            ends_at,
-        };
+        let (targets, may_have_values) = (Targets::new(), declaration.retained);
+        let (clock, ends_at) = Default::default();
+        let published =
+            Published { log, declaration, slot, targets, may_have_values, clock, ends_at };
         self.published.insert(stream, published);
         self.by_log.insert(log, stream);
         self.contest_if_retained_elsewhere(stream);
@@ -152,7 +131,8 @@ impl Topics {
     }
 
     fn check_encoding(&self, cx: &Context, new: &Publication) -> Result<()> {
-        let mut running = self.directory.reachable();
+        let others = self.directory.publications.overlapping(&new.pattern).into_iter();
+        let mut running = others.filter(|(id, _)| self.directory.is_reachable(id.origin));
         let Some((id, other)) = running.find(|(_, other)| other.conflicts_with(new)) else {
             return Ok(());
         };
@@ -183,7 +163,10 @@ impl Topics {
         };
         let same =
             |it: &Published| it.declaration.pattern == declaration.pattern && is_open(it.log);
-        match self.published.iter().take_while(|_| request.shared).find(|(_, it)| same(it)) {
+        let own =
+            if request.shared { self.directory.own(&declaration.pattern) } else { Vec::new() };
+        let mut own = own.iter().filter_map(|stream| self.published.get_key_value(stream));
+        match own.find(|(_, it)| same(it)) {
             Some((_, running)) if *running.declaration != *declaration => {
                 let problem = "the topic's shared session differs in its encoding, retain or stamp; \
                                give all its publishers the same";
@@ -216,22 +199,22 @@ impl Topics {
             parts.cx.sessions.remove_if_unused(log);
         }
         if published.ends_at.is_some() {
-            self.review_later();
+            self.review_publication_later(stream);
         }
         self.retarget(parts.cx, stream);
         self.review_feeds(parts, stream);
 
-        let Some(published) = self.published.get_mut(&stream) else { return };
-        published.has_begun = true;
-        let (published, session) = (&self.published[&stream], parts.cx.sessions.get(log));
+        let Some(published) = self.published.get(&stream) else { return };
+        let session = parts.cx.sessions.get(log);
         let is_sent = session.is_some_and(|it| it.log.ended().is_none() || it.socket.is_some());
         let is_over = !is_sent && !self.feeds.has_live_work(stream);
         if is_over && !published.may_have_values && !self.feeds.has_work(stream) {
+            let declaration = Arc::clone(&published.declaration);
             self.directory.withdraw(parts.cx, published.slot);
             self.directory.publications.remove(&here(stream));
             self.published.remove(&stream);
             self.by_log.remove(&log);
-            return self.link_subscribers(parts, here(stream));
+            return self.on_withdrawn(parts, here(stream), &declaration.pattern);
         }
         let old = self.directory.publications.get(&here(stream));
         let new = Publication {
@@ -239,7 +222,7 @@ impl Topics {
             publishers: session.map_or(0, |session| session.writers.len() as u16),
             is_over,
             clock: published.clock,
-            refused: published.refused.clone(),
+            refused: published.targets.refused.clone(),
             ..old.cloned().unwrap_or_else(|| Publication {
                 session: session.map_or(0, |session| session.log.params().session.0),
                 ..self.describe(&published.declaration)
@@ -249,67 +232,5 @@ impl Topics {
             self.directory.advertise(parts.cx, published.slot, Entry::Publication(new));
             self.link_subscribers(parts, here(stream));
         }
-    }
-
-    /// Has the engine send a log to the nodes that want it. Without such a node the engine does not
-    /// have the log at all.
-    fn retarget(&mut self, cx: &mut Context, stream: StreamId) {
-        let Some(published) = self.published.get(&stream) else { return };
-        let (log, run, is_new) = (published.log, published.run, !published.has_begun);
-        let Some(session) = cx.sessions.get(log) else { return };
-        let (is_sent, has_ended) = (session.socket.is_some(), session.log.ended().is_some());
-        let patience = session.channel.options().timeout.unwrap_or(ROUTE_TIMEOUT) + GRACE;
-        let (mut wanting, mut receivers) = (Vec::<Subscriber>::new(), 0u16);
-        let was_target = |node| published.targets.iter().any(|it| it.node == node);
-        let mut has_absent = false;
-        for (&(origin, _), interest) in &self.directory.interests {
-            let Origin::Node(node) = origin else { continue };
-            if interest.mode == Mode::Latest
-                || !interest.pattern.overlaps(&published.declaration.pattern)
-            {
-                continue;
-            }
-            if !self.directory.is_reachable(origin) {
-                let recent =
-                    self.directory.cut_off_at(node).is_some_and(|it| it.elapsed() < patience);
-                if !recent || !was_target(node) {
-                    continue;
-                }
-                has_absent = true;
-            }
-            if wanting.last().is_none_or(|last| last.node != node) {
-                wanting.push(Subscriber { node, lossless: false });
-            }
-            wanting
-                .last_mut()
-                .into_iter()
-                .for_each(|it| it.lossless |= interest.mode == Mode::Lossless);
-            receivers = receivers.saturating_add(1);
-        }
-        // The nodes that have the stream keep it.
-        wanting.sort_by_key(|it| !was_target(it.node));
-        let refused = wanting.split_off(wanting.len().min(MAX_DESTINATIONS));
-        let refused = Vec::from_iter(refused.iter().take(MAX_DESTINATIONS).map(|it| it.node));
-        wanting.sort_by_key(|it| it.node);
-        if !refused.is_empty() && refused != published.refused {
-            let warning =
-                format!("more than {MAX_DESTINATIONS} nodes want it, and some are left out");
-            cx.warn(log, warning);
-        }
-
-        let mut failed = false;
-        if is_sent && wanting != published.targets {
-            cx.tell_mesh(MeshCommand::Retarget { log, subscribers: wanting.clone() });
-        } else if !is_sent && !has_ended && !wanting.is_empty() {
-            let expected = if is_new { receivers } else { 0 };
-            if let Err(refusal) = send_topic(cx, log, wanting.clone(), run, expected) {
-                cx.warn(log, format!("it does not reach other nodes: {}", refusal.into_message()));
-                failed = true;
-            }
-        }
-        if has_absent || failed {
-            self.review_later();
-        }
-        self.published.entry(stream).and_modify(|it| (it.targets, it.refused) = (wanting, refused));
     }
 }

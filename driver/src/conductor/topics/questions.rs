@@ -182,8 +182,8 @@ impl Topics {
         pattern: &TopicPattern,
         test: impl Fn(&super::wire::Publication) -> bool,
     ) -> Vec<Origin> {
-        let all = self.directory.publications.iter();
-        let matching = all.filter(|(_, it)| test(it) && it.pattern.overlaps(pattern));
+        let all = self.directory.publications.overlapping(pattern).into_iter();
+        let matching = all.filter(|(_, it)| test(it));
         let mut nodes = Vec::from_iter(matching.map(|(id, _)| id.origin));
         nodes.dedup();
         nodes

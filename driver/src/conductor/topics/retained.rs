@@ -77,10 +77,8 @@ impl Topics {
     pub(super) fn compare_with_own(&mut self, parts: &mut Parts, id: PublicationId, is_new: bool) {
         let Some(theirs) = self.directory.publications.get(&id) else { return };
         self.store.witness(theirs.clock);
-        for (&stream, published) in self.published.iter().take_while(|_| is_new) {
-            if !published.declaration.pattern.overlaps(&theirs.pattern) {
-                continue;
-            }
+        let own = if is_new { self.directory.own(&theirs.pattern) } else { Vec::new() };
+        for (&stream, published) in own.iter().filter_map(|it| self.published.get_key_value(it)) {
             if theirs.retained && published.declaration.retained {
                 self.feeds.command(KeeperCommand::Contest(stream));
             }

@@ -1,7 +1,7 @@
 //! The declarations of other nodes' publications. A schema is too long for the catalogue, so it is
 //! fetched when a subscriber first needs it.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use termline_client::control::{WireSchema, to_bytes};
@@ -17,7 +17,7 @@ use crate::conductor::Context;
 pub(super) struct Schemas {
     known: HashMap<PublicationId, Arc<Declaration>>,
     /// The publications that wait for each schema, and whether a question for it is under way.
-    awaited: HashMap<Digest, (Vec<PublicationId>, bool)>,
+    awaited: HashMap<Digest, (BTreeSet<PublicationId>, bool)>,
 }
 
 impl Schemas {
@@ -52,7 +52,7 @@ impl Topics {
             return self.complete(id, twin.encoding.clone());
         }
         let (waiting, is_asked) = self.schemas.awaited.entry(digest).or_default();
-        waiting.extend((!waiting.contains(&id)).then_some(id));
+        waiting.insert(id);
         if self.directory.is_reachable(id.origin) && !std::mem::replace(is_asked, true) {
             self.questions.ask(cx, node, &Question::Schema(digest), Purpose::Schema(digest));
         }

@@ -1,12 +1,13 @@
 //! This node's subscribers: linking each to the streams of the publications that it matches.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use termline_client::Channel;
 use termline_client::control::{Answer, MAX_DESTINATIONS};
 use termline_log::{Declaration, Start, StreamId, TopicPattern};
 
+use super::by_pattern::HasPattern;
 use super::catch_up::CatchUp;
 use super::directory::{Origin, PublicationId};
 use super::feeds::declare_feed;
@@ -24,7 +25,15 @@ pub(super) struct Subscriber {
     pub pattern: TopicPattern,
     mode: Mode,
     pub links: BTreeMap<PublicationId, Link>,
+    /// The publication of each link's `key`.
+    pub by_key: HashMap<StreamKey, PublicationId>,
     pub catch_up: CatchUp,
+}
+
+impl HasPattern for Subscriber {
+    fn pattern(&self) -> &TopicPattern {
+        &self.pattern
+    }
 }
 
 /// A subscriber's connection to one publication.
@@ -89,12 +98,11 @@ impl Topics {
         let slot = self.directory.reserve()?;
         let interest = Interest { id, pattern: pattern.clone(), mode };
         parts.subscriptions.add_unlinked(parts.cx, owner, channel, start);
-        let (links, catch_up) = Default::default();
-        self.subscribers.insert(owner, Subscriber { id, slot, pattern, mode, links, catch_up });
+        let (links, by_key, catch_up) = Default::default();
+        self.subscribers
+            .insert(owner, Subscriber { id, slot, pattern, mode, links, by_key, catch_up });
 
-        let all = self.directory.publications.iter();
-        let matching = all.filter(|(_, it)| it.pattern.overlaps(&interest.pattern));
-        for publication in Vec::from_iter(matching.map(|(&id, _)| id)) {
+        for publication in self.directory.publications.keys_overlapping(&interest.pattern) {
             if let Err(refusal) = self.link(parts, owner, publication) {
                 self.close_any(parts, owner);
                 return Err(refusal);
@@ -116,20 +124,29 @@ impl Topics {
         }
     }
 
-    /// Brings every subscriber's link to a publication up to date, after it has come, changed or gone.
+    /// Brings every subscriber's link to a publication up to date, after it has come or changed.
     pub(super) fn link_subscribers(&mut self, parts: &mut Parts, id: PublicationId) {
-        let pattern = self.directory.publications.get(&id).map(|it| &it.pattern);
-        let concerned = |it: &Subscriber| {
-            it.links.contains_key(&id) || pattern.is_some_and(|own| own.overlaps(&it.pattern))
-        };
-        let owners = self.subscribers.iter().filter(|(_, it)| concerned(it));
-        for owner in Vec::from_iter(owners.map(|(&owner, _)| owner)) {
+        if let Some(pattern) = self.directory.publications.get(&id).map(|it| it.pattern.clone()) {
+            self.link_all(parts, id, &pattern);
+        }
+    }
+
+    /// Removes the links to a publication that has left the directory.
+    pub(super) fn on_withdrawn(
+        &mut self,
+        parts: &mut Parts,
+        id: PublicationId,
+        pattern: &TopicPattern,
+    ) {
+        self.schemas.forget(id);
+        self.link_all(parts, id, pattern);
+    }
+
+    fn link_all(&mut self, parts: &mut Parts, id: PublicationId, pattern: &TopicPattern) {
+        for owner in self.subscribers.keys_overlapping(pattern) {
             if let Err(refusal) = self.link(parts, owner, id) {
                 parts.subscriptions.report(parts.cx, owner, None, refusal);
             }
-        }
-        if !self.directory.publications.contains_key(&id) {
-            self.schemas.forget(id);
         }
     }
 
@@ -139,8 +156,11 @@ impl Topics {
         let Some(subscriber) = self.subscribers.get_mut(&owner) else { return Ok(()) };
         self.stale_subscribers.insert(owner);
         let Some(entry) = self.directory.publications.get(&id) else {
-            let key = subscriber.links.remove(&id).and_then(|link| link.key);
-            key.into_iter().for_each(|key| parts.subscriptions.unlink(parts.cx, owner, key));
+            if let Some(key) = subscriber.links.remove(&id).and_then(|link| link.key) {
+                subscriber.by_key.remove(&key);
+                parts.subscriptions.unlink(parts.cx, owner, key);
+            }
+            subscriber.catch_up.forget(id);
             return Ok(());
         };
         if let Some(declaration) = declaration {
@@ -157,16 +177,17 @@ impl Topics {
             let link = Link { declaration, session, key, has_values: false, is_refused: false };
             subscriber.links.insert(id, link);
             if let Some(key) = key {
+                subscriber.by_key.insert(key, id);
                 parts.subscriptions.link(parts.cx, owner, key, live)?;
             }
         }
         // Without a link, the publication's schema has yet to arrive.
         let Some(link) = subscriber.links.get_mut(&id) else { return Ok(()) };
         if entry.is_over {
-            link.key
-                .take()
-                .into_iter()
-                .for_each(|it| parts.subscriptions.unlink(parts.cx, owner, it));
+            if let Some(key) = link.key.take() {
+                subscriber.by_key.remove(&key);
+                parts.subscriptions.unlink(parts.cx, owner, key);
+            }
             if entry.retained && !std::mem::replace(&mut link.has_values, true) {
                 subscriber.catch_up.want(id, Before::THE_END);
             }
