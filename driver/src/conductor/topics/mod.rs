@@ -75,6 +75,8 @@ pub(super) struct Topics {
     /// Those that become stale at `review_at`.
     due_publications: BTreeSet<StreamId>,
     due_subscribers: BTreeSet<Owner>,
+    /// The publications whose links are then brought up to date.
+    due_links: BTreeSet<PublicationId>,
     review_at: Option<Instant>,
 }
 
@@ -95,6 +97,7 @@ impl Topics {
             stale_subscribers: BTreeSet::new(),
             due_publications: BTreeSet::new(),
             due_subscribers: BTreeSet::new(),
+            due_links: BTreeSet::new(),
             review_at: None,
         }
     }
@@ -127,6 +130,9 @@ impl Topics {
         if self.review_at.take_if(|at| *at <= Instant::now()).is_some() {
             self.stale_publications.append(&mut self.due_publications);
             self.stale_subscribers.append(&mut self.due_subscribers);
+            for id in std::mem::take(&mut self.due_links) {
+                self.link_subscribers(parts, id);
+            }
             self.retry_schemas(parts);
         }
         // Each step leaves less to do, and none waits for another node.

@@ -126,7 +126,7 @@ impl Topics {
             publishers: 0,
             is_over: false,
             clock: Clock::default(),
-            refused: Vec::new(),
+            only_to: Vec::new(),
         }
     }
 
@@ -222,7 +222,7 @@ impl Topics {
             publishers: session.map_or(0, |session| session.writers.len() as u16),
             is_over,
             clock: published.clock,
-            refused: published.targets.refused.clone(),
+            only_to: published.targets.only_to(),
             ..old.cloned().unwrap_or_else(|| Publication {
                 session: session.map_or(0, |session| session.log.params().session.0),
                 ..self.describe(&published.declaration)

@@ -193,8 +193,16 @@ impl Topics {
             }
         }
         let me = parts.cx.node.as_ref().map(|own| own.id());
-        let is_refused =
-            subscriber.mode != Mode::Latest && me.is_some_and(|it| entry.refused.contains(&it));
+        let is_refused = subscriber.mode != Mode::Latest
+            && id.origin != Origin::Here
+            && !entry.only_to.is_empty()
+            && me.is_some_and(|it| !entry.only_to.contains(&it));
+        // An error before the subscription has been answered would also cost it its other topics.
+        if is_refused && !self.directory.interests.contains_key(&(Origin::Here, subscriber.id)) {
+            self.due_links.insert(id);
+            self.review_later();
+            return Ok(());
+        }
         if !std::mem::replace(&mut link.is_refused, is_refused) && is_refused {
             return Err(Refusal::limit(format!(
                 "topic {} of node {} does not come here, because it has its limit of \

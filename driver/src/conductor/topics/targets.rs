@@ -23,8 +23,8 @@ pub(super) struct Targets {
     run: u64,
     /// The nodes that the engine has been told to send to, in order.
     nodes: Vec<Subscriber>,
-    /// The first of the nodes that are left out, because there are too many.
-    pub refused: Vec<NodeId>,
+    /// Whether some nodes are left out, because there are too many.
+    is_full: bool,
     /// Set until the first choice of nodes, before which the log is empty.
     is_new: bool,
 }
@@ -40,7 +40,12 @@ struct Demand {
 
 impl Targets {
     pub fn new() -> Self {
-        Self { run: crate::random(), nodes: Vec::new(), refused: Vec::new(), is_new: true }
+        Self { run: crate::random(), nodes: Vec::new(), is_full: false, is_new: true }
+    }
+
+    /// The nodes that get the log, if others are left out.
+    pub fn only_to(&self) -> Vec<NodeId> {
+        self.nodes.iter().take_while(|_| self.is_full).map(|it| it.node).collect()
     }
 
     fn has(&self, node: NodeId) -> bool {
@@ -71,12 +76,12 @@ impl Targets {
         demand
     }
 
-    /// Divides `nodes` into those that get the log and those that do not. Those that have it keep it.
-    fn admit(&self, mut nodes: Vec<Subscriber>) -> (Vec<Subscriber>, Vec<NodeId>) {
+    /// Chooses which of `nodes` get the log. Those that have it keep it.
+    fn admit(&self, mut nodes: Vec<Subscriber>) -> Vec<Subscriber> {
         nodes.sort_by_key(|it| !self.has(it.node));
-        let refused = nodes.split_off(nodes.len().min(MAX_DESTINATIONS));
+        nodes.truncate(MAX_DESTINATIONS);
         nodes.sort_by_key(|it| it.node);
-        (nodes, refused.iter().take(MAX_DESTINATIONS).map(|it| it.node).collect())
+        nodes
     }
 }
 
@@ -90,8 +95,9 @@ impl Topics {
         let (is_sent, has_ended) = (session.socket.is_some(), session.log.ended().is_some());
         let patience = session.channel.options().timeout.unwrap_or(ROUTE_TIMEOUT) + GRACE;
         let demand = targets.demand(&self.directory, &published.declaration.pattern, patience);
-        let (nodes, refused) = targets.admit(demand.nodes);
-        if !refused.is_empty() && refused != targets.refused {
+        let is_full = demand.nodes.len() > MAX_DESTINATIONS;
+        let nodes = targets.admit(demand.nodes);
+        if is_full && !targets.is_full {
             cx.warn(
                 log,
                 format!("more than {MAX_DESTINATIONS} nodes want it, and some are left out"),
@@ -108,7 +114,7 @@ impl Topics {
                 failed = true;
             }
         }
-        (targets.nodes, targets.refused, targets.is_new) = (nodes, refused, false);
+        (targets.nodes, targets.is_full, targets.is_new) = (nodes, is_full, false);
         // Once the engine has let go of an ended log, time changes nothing.
         if failed || (demand.has_absent && (is_sent || !has_ended)) {
             self.review_publication_later(stream);

@@ -38,8 +38,8 @@ messages! {
         pub is_over: bool,
         /// The newest claim of its values.
         pub clock: Clock,
-        /// Some of the nodes that want the session and do not get it, because it has too many.
-        pub refused: Vec<NodeId>,
+        /// If more nodes want the session than can have it, those that do. Otherwise empty.
+        pub only_to: Vec<NodeId>,
     }
 
     /// A subscription or a recording.
@@ -131,7 +131,7 @@ impl Publication {
         self.encoding.as_ref().is_none_or(|name| Encoding::new(name).is_ok())
             && self.schema.as_ref().is_none_or(|(name, _)| Schema::new(name, "", []).is_ok())
             && (self.schema.is_none() || self.encoding.is_some())
-            && self.refused.len() <= MAX_DESTINATIONS
+            && self.only_to.len() <= MAX_DESTINATIONS
     }
 
     /// Whether both are being published, and give one name different encodings or schemas.
@@ -175,7 +175,7 @@ mod tests {
             publishers: 3,
             is_over: false,
             clock: Clock::default(),
-            refused: vec![NodeId(9); MAX_DESTINATIONS],
+            only_to: vec![NodeId(9); MAX_DESTINATIONS],
         });
         let bytes = [to_bytes(&entry), vec![1, 2, 3]].concat();
         assert!(bytes.len() <= MAX_ENTRY);
