@@ -26,7 +26,74 @@ pub enum Path {
     Requests(&'static str),
     /// Among the members of a group with this home.
     Group(&'static str, Order),
+    Topic(&'static Topic),
 }
+
+/// The names of a stream that goes by topic.
+#[derive(PartialEq)]
+pub struct Topic {
+    /// The name or pattern of its publications.
+    pub published: &'static str,
+    /// A publisher sends to these in turn.
+    pub names: &'static [&'static str],
+    pub retained: bool,
+    /// What each receiver subscribes to. No pattern may overlap the publications of another stream,
+    /// whose flushes would then count the receiver.
+    pub interests: &'static [Interest],
+}
+
+#[derive(PartialEq)]
+pub struct Interest {
+    pub pattern: &'static str,
+    /// The names that match, as places in [`Topic::names`]. The product's matching is under test.
+    pub names: &'static [usize],
+    pub latest: bool,
+}
+
+impl Topic {
+    /// The place in `names` of a writer's message.
+    pub fn place_of(&self, number: u64) -> usize {
+        number as usize % self.names.len()
+    }
+
+    pub fn name_of(&self, number: u64) -> &'static str {
+        self.names[self.place_of(number)]
+    }
+}
+
+const fn lossless(pattern: &'static str, names: &'static [usize]) -> Interest {
+    Interest { pattern, names, latest: false }
+}
+
+const NEWS: Topic = Topic {
+    published: "news/today",
+    names: &["news/today"],
+    retained: false,
+    interests: &[lossless("news/today", &[0]), lossless("news/*", &[0])],
+};
+
+const PRICES: Topic = Topic {
+    published: "prices/**",
+    names: &["prices/metal/gold", "prices/metal/tin", "prices/oil"],
+    retained: false,
+    interests: &[
+        lossless("prices/**", &[0, 1, 2]),
+        lossless("prices/metal/*", &[0, 1]),
+        lossless("prices/oil", &[2]),
+    ],
+};
+
+pub const STATE: Topic = Topic {
+    published: "state/*",
+    names: &["state/arm", "state/leg", "state/eye"],
+    retained: true,
+    interests: &[
+        lossless("state/**", &[0, 1, 2]),
+        lossless("state/*", &[0, 1, 2]),
+        lossless("state/leg", &[1]),
+        Interest { pattern: "state/*", names: &[0, 1, 2], latest: true },
+    ],
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 pub enum Part {
@@ -90,6 +157,19 @@ impl Stream {
         }
     }
 
+    pub fn topic(&self) -> Option<&'static Topic> {
+        match self.path {
+            Path::Topic(topic) => Some(topic),
+            _ => None,
+        }
+    }
+
+    /// Whether a flush may count receivers that do not take every message: droppable and newest-only
+    /// subscribers, and the driver that retains a topic.
+    pub fn has_lax_receivers(&self) -> bool {
+        self.droppable || self.topic().is_some_and(|topic| topic.retained)
+    }
+
     /// Whether a message has to fit in half a term.
     pub fn has_short_messages(&self) -> bool {
         self.is_shared() || self.queue_node().is_some()
@@ -115,7 +195,7 @@ impl Stream {
     }
 }
 
-pub const STREAMS: [Stream; 22] = [
+pub const STREAMS: [Stream; 25] = [
     Stream::live("ipc", Path::Ipc, "a", "aa"),
     Stream::live("shared", Path::Ipc, "bbb", "bb"),
     Stream { droppable: true, ..Stream::live("droppable", Path::Ipc, "c", "c") },
@@ -138,4 +218,7 @@ pub const STREAMS: [Stream; 22] = [
     Stream::live("causal-group", Path::Group(STEADY, Order::Causal), "bc", ""),
     Stream::live("fifo-chat", Path::Group("b", Order::Fifo), "ABD", ""),
     Stream::live("total-chat", Path::Group(STEADY, Order::Total), "AE", ""),
+    Stream::live("topic", Path::Topic(&NEWS), "ad", "db"),
+    Stream::live("topic-of-names", Path::Topic(&PRICES), "d", "ade"),
+    Stream::live("retained-topic", Path::Topic(&STATE), "a", "adcd"),
 ];

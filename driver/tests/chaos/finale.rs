@@ -1,11 +1,12 @@
 //! The end of a run: everything must flow again, and then let go of all that it held.
 
+use std::collections::BTreeMap;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use termline_client::Queue;
 
-use crate::cast::{NODES, Part, STREAMS};
+use crate::cast::{NODES, Part, STATE, STEADY, STREAMS};
 use crate::journal::{Entry, Journal};
 use crate::message::{Label, Reader, Run};
 use crate::notebook::{Flow, declare_calm};
@@ -67,6 +68,7 @@ impl Stage {
             group.iter().for_each(|player| player.stop());
             group.into_iter().for_each(Player::wait);
         }
+        self.clear_retained_values();
         for (index, stream) in STREAMS.iter().enumerate() {
             stream.queue_node().into_iter().for_each(|node| self.sweep(&self.mesh[node], index));
         }
@@ -81,6 +83,34 @@ impl Stage {
             }
         }
         wait_for_none("leftovers", || self.leftovers());
+    }
+
+    /// Checks that every node gets each name's last value, whose publisher has gone, and clears them.
+    fn clear_retained_values(&self) {
+        let index = STREAMS.iter().position(|stream| stream.topic() == Some(&STATE)).unwrap();
+        let mut confirmed = BTreeMap::new();
+        for entry in Journal::read(&self.journal(index)) {
+            if let Entry::Confirmed(writer, numbers, _) = entry {
+                confirmed.extend(numbers.map(|number| (STATE.name_of(number), (writer, number))));
+            }
+        }
+        for node in NODES {
+            let mut late = self.mesh[node].client().subscribe_topic(STATE.published).unwrap();
+            let mut missing = confirmed.clone();
+            while !missing.is_empty() {
+                let value = late.recv(DEADLINE);
+                let value =
+                    value.unwrap_or_else(|error| panic!("{node} lacks {missing:?}: {error}"));
+                let Label { writer, number, .. } = Label::of(&value, index);
+                let least = missing.remove(value.topic().unwrap());
+                assert!(
+                    least.is_some_and(|least| least <= (writer, number)),
+                    "{node} got {number} of {writer:?} as a last value, after {confirmed:?}"
+                );
+            }
+        }
+        let cleared = self.mesh[STEADY].client().clear_retained(STATE.published).unwrap();
+        assert_eq!(cleared, STATE.names.len() as u64, "the retained values");
     }
 
     /// Empties and destroys a queue, once all that its dead receivers held has come back.
@@ -105,6 +135,7 @@ impl Stage {
         for stats in self.mesh.hosts().map(Host::stats) {
             let mesh = stats.mesh.as_ref().unwrap();
             let held = stats.sessions.len() + stats.subscriptions.len() + mesh.circuits.len();
+            let held = held + stats.retained.values as usize;
             if held > 0 || mesh.forwarding_entries + mesh.reserved_bytes > 0 {
                 left.push(format!("{stats:?}"));
             }

@@ -15,6 +15,10 @@ pub enum Entry {
     Got(Reader, Writer, u64),
     /// As `Got`, and the reader was told that it may be a repeat.
     GotAgain(Reader, Writer, u64),
+    /// A reader has come past this message, whose topic it did not ask for.
+    Passed(Reader, Writer, u64),
+    /// A reader has this message as a retained value.
+    Retained(Reader, Writer, u64),
     /// A `replay` printed this message for the recording's sequence that comes last.
     Replayed(Reader, Writer, u64, u64),
     /// A `replay` warned just before this sequence.

@@ -1,4 +1,4 @@
-//! Streams, queues, requests and groups in a mesh whose processes are killed and paused at random.
+//! Streams, topics, queues, requests and groups in a mesh whose processes are killed and paused at random.
 //!
 //! `TERMLINE_CHAOS_SEED` and `TERMLINE_CHAOS_SECONDS` choose the run. The seed fixes the schedule of
 //! faults, but not where in its work each one finds a process. An odd seed encrypts every link.
@@ -19,6 +19,7 @@ mod player;
 mod role;
 mod schedule;
 mod stage;
+mod topic_order;
 
 use std::time::{Duration, Instant};
 

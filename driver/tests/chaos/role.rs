@@ -16,6 +16,8 @@ pub struct Role {
     pub life: u32,
     pub seed: u64,
     pub stream: usize,
+    /// Its place among the stream's clients, of which the receivers come first.
+    pub place: usize,
     pub node: String,
     pub channel: String,
     /// Where a publisher sends, if its channel does not say.

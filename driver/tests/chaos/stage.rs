@@ -7,7 +7,7 @@ use std::time::Duration;
 use tempfile::TempDir;
 use termline_client::{Queue, StreamId};
 
-use crate::cast::{LINKS, NODES, Part, Path, STREAMS};
+use crate::cast::{LINKS, NODES, Part, Path, STREAMS, Topic};
 use crate::journal::{Entry, Journal};
 use crate::message::TERM_LENGTH;
 use crate::player::{Player, assert_ended_by};
@@ -81,6 +81,7 @@ impl Stage {
                 life: 0,
                 seed,
                 stream: index,
+                place,
                 channel: if part == Part::Sender { &from } else { &to[place % to.len()] }.clone(),
                 destinations: destinations.clone(),
                 dir: host.dir(),
@@ -115,6 +116,12 @@ impl Stage {
                 let addresses = Vec::from_iter(receivers.map(|_| free_address().to_string()));
                 let from = format!("aeron:udp?control-mode=manual|term-length={TERM_LENGTH}");
                 (from, addresses.iter().map(|address| udp(address)).collect(), addresses)
+            }
+            Path::Topic(topic) => {
+                let Topic { published, retained, .. } = topic;
+                let options = format!("term-length={TERM_LENGTH}&timeout=5s&retain={retained}");
+                let to = topic.interests.iter().map(|it| format!("topic:{}", it.pattern));
+                (format!("topic:{published}?{options}"), to.collect(), Vec::new())
             }
             Path::Queue(_) | Path::Requests(_) | Path::Group(..) => both(String::new()),
         }

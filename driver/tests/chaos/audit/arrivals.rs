@@ -13,8 +13,13 @@ pub struct Arrivals {
 
 impl Arrivals {
     pub fn add(&mut self, reader: Reader, writer: Writer, number: u64) {
-        self.numbers.entry(writer).or_default().entry(reader).or_default().insert(number);
+        self.pass(reader, writer, number);
         self.count += 1;
+    }
+
+    /// Credits a reader with a message, without counting it as traffic.
+    pub fn pass(&mut self, reader: Reader, writer: Writer, number: u64) {
+        self.numbers.entry(writer).or_default().entry(reader).or_default().insert(number);
     }
 
     fn of(&self, writer: Writer) -> impl Iterator<Item = &BTreeSet<u64>> {

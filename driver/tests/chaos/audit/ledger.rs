@@ -61,6 +61,11 @@ impl Ledger {
                 self.arrivals.add(reader, writer, number);
                 count("marked", 1);
             }
+            Entry::Passed(reader, writer, number) => self.arrivals.pass(reader, writer, number),
+            Entry::Retained(reader, writer, number) => {
+                self.arrivals.add(reader, writer, number);
+                count("retained", 1);
+            }
             Entry::Replayed(reader, writer, number, sequence) => {
                 self.recording.check_replayed(reader, (writer, number), sequence, findings);
                 count("replayed", 1);
@@ -103,8 +108,7 @@ impl Ledger {
     fn settle(&mut self, claim: Entry) {
         let arrivals = &self.arrivals;
         let (rule, run, writer, details) = match claim {
-            // A flush does not wait for a droppable subscriber.
-            Entry::Confirmed(..) | Entry::Whole(..) if self.stream.droppable => return,
+            Entry::Confirmed(..) | Entry::Whole(..) if self.stream.has_lax_receivers() => return,
             Entry::Confirmed(writer, ..) if self.may_have_gone_with_the_queue(writer) => return,
             Entry::Confirmed(writer, numbers, readers) => {
                 let is_short = |&number: &u64| arrivals.readers_with(writer, number) < readers;
@@ -154,6 +158,10 @@ impl Ledger {
         std::mem::take(&mut self.open).into_iter().for_each(|claim| self.settle(claim));
         if self.arrivals.count.min(self.counts["confirmed"]) < least {
             self.findings.add("too little traffic", None, self.summary());
+        }
+        let is_retained = self.stream.topic().is_some_and(|topic| topic.retained);
+        if is_retained && least > 0 && !self.counts.contains_key("retained") {
+            self.findings.add("no subscriber got a retained value", None, self.summary());
         }
         self.findings
     }

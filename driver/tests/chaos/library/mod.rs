@@ -7,6 +7,7 @@ mod groups;
 mod queues;
 mod requests;
 mod streams;
+mod topics;
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::{sleep, spawn};
@@ -59,6 +60,7 @@ pub fn play(role: &Role) {
             (Path::Requests(_), _) => requests::serve(role, book),
             (_, Part::Sender) => streams::publish(role, book),
             (_, Part::Follower) => follower.follow(role, book),
+            (Path::Topic(topic), _) => topics::subscribe(role, book, topic),
             _ => streams::subscribe(role, book),
         };
         if let Err(error) = outcome {

@@ -18,8 +18,14 @@ use crate::role::Role;
 pub fn publish(role: &Role, book: &mut Notebook) -> Result<(), Error> {
     let client = Client::connect_to(&role.dir)?;
     let shared = role.stream().is_shared();
-    let (id, options) = (StreamId(role.stream as i32), PublishOptions::new().shared(shared));
+    let topic = role.stream().topic();
+    let id = StreamId(if topic.is_some() { 0 } else { role.stream as i32 });
+    let options = PublishOptions::new().shared(shared);
     let mut publication = client.publish_with(&role.channel, id, options)?;
+    // With several names, a subscriber can confirm messages that were for nobody. It shows in the
+    // journal only once each name has had a message.
+    let names = topic.map_or(1, |topic| topic.names.len() as u64);
+    let least = usize::from(names == 1);
     let (writer, length) = (book.next_run(), book.random.u64(100..3000));
     let (mut number, mut flushed, mut calm) = (0, 0, false);
     let mut publish_all = || {
@@ -27,6 +33,9 @@ pub fn publish(role: &Role, book: &mut Notebook) -> Result<(), Error> {
             sleep(role.pace);
             for _ in 0..book.random.u32(1..8) {
                 let label = Label { writer, number, calm: is_calm() };
+                if let Some(topic) = topic.filter(|_| names > 1) {
+                    publication.to(topic.name_of(number))?;
+                }
                 match publication.send(&label.message(role.stream), PATIENCE) {
                     Ok(sequence) => assert!(shared || sequence.0 == number, "{sequence} {label:?}"),
                     Err(Error::TimedOut(_) | Error::Offer(OfferError::NoReceiver)) => break,
@@ -34,11 +43,15 @@ pub fn publish(role: &Role, book: &mut Notebook) -> Result<(), Error> {
                 }
                 (number, calm) = (number + 1, label.calm);
             }
-            if number > flushed && book.random.u32(..5) == 0 {
+            if number > flushed && number >= names && book.random.u32(..5) == 0 {
                 let whole = match publication.flush(PATIENCE) {
                     // With 0, the receivers have the new messages between them.
                     Ok(whole) => {
-                        book.journal.add(Entry::Confirmed(writer, flushed..number, whole.max(1)));
+                        book.journal.add(Entry::Confirmed(
+                            writer,
+                            flushed..number,
+                            whole.max(least),
+                        ));
                         book.journal.add(Entry::Whole(writer, 0..number, whole));
                         whole
                     }
@@ -59,7 +72,7 @@ pub fn publish(role: &Role, book: &mut Notebook) -> Result<(), Error> {
     let outcome = publish_all();
     if !shared {
         let certain = flushed..publication.unconfirmed().start.0.max(flushed);
-        book.journal.add(Entry::Confirmed(writer, certain, 1));
+        book.journal.add(Entry::Confirmed(writer, certain, least));
     }
     book.journal.add(Entry::Closed(writer, number));
     outcome
