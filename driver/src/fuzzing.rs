@@ -1,5 +1,6 @@
 //! What the targets in `fuzz` need of this crate's internals.
 
+pub use crate::conductor::fuzzing::topic_message;
 pub use crate::secure::pair::forge_sealed;
 pub use crate::sim::Rig;
 use crate::topology::{MAX_NODES, file};

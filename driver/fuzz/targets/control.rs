@@ -1,10 +1,12 @@
-//! Control messages in both directions, the circuit handshake, and remote replay.
+//! Control messages in both directions, the circuit handshake, remote replay, and what nodes say
+//! about topics.
 #![no_main]
 
 use borsh::{BorshDeserialize, BorshSerialize};
-use termline_client::control::{self, Answer, Command, Reply, Request};
+use termline_client::control::{self, Answer, Command, Reply, Request, TopicCommand};
 use termline_client::service::replay::{Record, ReplayRequest};
-use termline_client::{Channel, StreamId, fuzzing};
+use termline_client::{Channel, Schema, StreamId, TopicPattern, fuzzing};
+use termline_driver::fuzzing::topic_message;
 use termline_fuzz::{assert_printable, sow};
 use termline_log::archive::{RecordingName, Settings, TERM_LENGTHS};
 
@@ -48,6 +50,13 @@ fn check_command(command: Command) {
             let checks = [control::check_node_name(&node), control::check_port_name(&port)];
             checks.into_iter().filter_map(Result::err).for_each(assert_printable);
         }
+        Command::Topic(TopicCommand::Publish { channel, schema, .. }) => {
+            channel.parse::<Channel>().err().into_iter().for_each(assert_printable);
+            Schema::try_from(schema).err().into_iter().for_each(assert_printable);
+        }
+        Command::Topic(TopicCommand::List { pattern, .. } | TopicCommand::Clear { pattern }) => {
+            pattern.parse::<TopicPattern>().err().into_iter().for_each(assert_printable);
+        }
         _ => {}
     }
 }
@@ -69,7 +78,9 @@ fn variants<T: BorshSerialize + BorshDeserialize>(prefix: &[u8]) -> impl Iterato
 fn seeds() -> Vec<Vec<u8>> {
     let channel = "udp://h:1?mtu=8k".into();
     let command = Command::Publish { channel, stream: 1, shared: true, unattended: false };
-    let requests = variants(&[0; 8]).chain([Request { id: 1, command }]);
+    let topics = variants(&[]).chain([TopicCommand::Clear { pattern: "a/*/**".into() }]);
+    let commands = topics.map(Command::Topic).chain([command]);
+    let requests = variants(&[0; 8]).chain(commands.map(|command| Request { id: 1, command }));
     let requests = requests.map(|it| (0, control::encode(&it)));
     let replies = variants::<Reply>(&[0; 8]).map(|it| (1, control::encode(&it)));
     let records = variants::<Record>(&[]).chain(variants(&[5]));
@@ -78,13 +89,18 @@ fn seeds() -> Vec<Vec<u8>> {
     let signals = signals.map(|it| (3, [b"TLCIRC\x01", it].concat()));
     let others = [(4, b"\x01\0\0\0a\0\x01timetime".into()), (5, control::greeting().into())];
     let all = requests.chain(replies).chain(records).chain(signals).chain(others);
+    // Every entry and question, as its tag, the fields before its pattern, the pattern and zeros.
+    let about_topics = (0..4).flat_map(|tag| [0, 4, 8, 12].map(|fields| (tag, fields)));
+    let all = all.chain(about_topics.map(|(tag, fields)| {
+        (6, [&[tag][..], &vec![0; fields], b"\x04\0\0\0a/**", &[0; 48]].concat())
+    }));
     all.map(|(parser, bytes)| [vec![parser, 7], bytes].concat()).collect()
 }
 
 libfuzzer_sys::fuzz_target!(init: sow(seeds(), "control"), |input: &[u8]| {
     let [parser, step, ref bytes @ ..] = *input else { return };
     let step = 1 + usize::from(step);
-    match parser % 6 {
+    match parser % 7 {
         0 => {
             let requests = messages::<Request>(bytes, step, control::MAX_REQUEST);
             requests.into_iter().for_each(|request| check_command(request.command));
@@ -105,6 +121,7 @@ libfuzzer_sys::fuzz_target!(init: sow(seeds(), "control"), |input: &[u8]| {
                 wanted.name.parse::<RecordingName>().err().into_iter().for_each(assert_printable);
             }
         }
+        6 => topic_message(bytes).into_iter().for_each(assert_printable),
         _ => {
             let (Some(theirs), ours) = (bytes.first_chunk(), control::greeting()) else { return };
             assert_eq!(control::check_greeting(theirs, &ours).is_ok(), *theirs == ours);

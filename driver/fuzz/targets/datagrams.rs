@@ -51,14 +51,16 @@ fn take(rig: &mut Rig, step: &Step) {
 fn seeds() -> Vec<Vec<u8>> {
     let mut seeds = Vec::new();
     for set_up in 0..Rig::SET_UPS {
-        for kind in 0..16 {
+        for kind in 0..32 {
             let (model, mut genuine) = (Model { kind, age: 0, stranger: false }, Vec::new());
             let mut rig = Rig::new(set_up);
-            take(&mut rig, &Step::Microseconds(12_000));
+            // A question is answered between two steps.
+            (0..2).for_each(|_| take(&mut rig, &Step::Microseconds(6_000)));
             rig.forge(kind, 0, false, |bytes| genuine.clone_from(bytes));
             genuine.truncate(256);
             let steps = [
-                Step::Microseconds(12_000),
+                Step::Microseconds(6_000),
+                Step::Microseconds(6_000),
                 Step::Replace(model, genuine),
                 Step::Alter(model, [(8, Change::Add(64)), (24, Change::Add(0))]),
                 Step::AlterEnd(model, 8, Change::Near(32, 0)),

@@ -28,6 +28,9 @@ mod subscriptions;
 mod topics;
 mod xdp;
 
+#[cfg(fuzzing)]
+pub(crate) use topics::fuzzing;
+
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 

@@ -10,6 +10,8 @@ mod by_pattern;
 mod catch_up;
 mod directory;
 mod feeds;
+#[cfg(fuzzing)]
+pub(crate) mod fuzzing;
 mod held;
 mod listing;
 mod publishing;

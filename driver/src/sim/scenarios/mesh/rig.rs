@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use super::datagrams::{open_port, send};
 use super::*;
+use crate::protocol::mesh::{MAX_ENTRY, Slot};
 use crate::protocol::{Destinations, Token};
 use crate::sim::host::{CONTROL_GROUP, DATA_GROUP, SENDING};
 use crate::sim::network::Packet;
@@ -43,6 +44,11 @@ impl Rig {
         let apps = self.world.hosts.iter_mut().flat_map(|host| &mut host.subscribers);
         apps.for_each(|app| app.credulous = true);
         self.world.run_for(time);
+        let node = self.world.hosts[0].node.as_mut();
+        let questions = node.map(|node| std::mem::take(&mut node.told.questions));
+        for (id, ..) in questions.into_iter().flatten() {
+            self.world.tell(0, MeshCommand::Reply { id, answer: vec![2; 4000] });
+        }
         for packet in self.world.network.overheard.replace(Vec::new()).unwrap() {
             let kind = match packet.socket {
                 MESH => forgery::kind_of(&packet.bytes),
@@ -110,5 +116,12 @@ impl World {
         send(self, 0, (2, "open"), 1, ms(500));
         send(self, 1, (2, "shut"), 2, ms(500));
         self.tell(1, MeshCommand::Trace { token: Token(3), to: id(2) });
+        // The catalogue takes several pages, and the answer several parts.
+        for slot in 0..4 {
+            let entry = Some(vec![7; MAX_ENTRY >> (slot / 2 * 6)]);
+            self.tell(0, MeshCommand::Advertise { slot: Slot(slot), entry });
+        }
+        self.tell(0, MeshCommand::Advertise { slot: Slot(2), entry: None });
+        self.tell(1, MeshCommand::Query { token: Token(4), to: id(0), question: vec![1; 20] });
     }
 }
