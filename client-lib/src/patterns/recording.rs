@@ -45,8 +45,9 @@ impl Client {
         options: RecordOptions,
     ) -> Result<(), Error> {
         let name = name.as_ref().parse::<RecordingName>()?.to_string();
-        let channel = channel.as_ref().parse::<Channel>()?.to_string();
-        let (stream, policy) = (stream.into().0, options.0);
+        let channel = channel.as_ref().parse::<Channel>()?;
+        self.connection().require_channel(&channel)?;
+        let (channel, stream, policy) = (channel.to_string(), stream.into().0, options.0);
         self.request(Command::StartRecordingWith { name, channel, stream, policy }).map(drop)
     }
 

@@ -93,6 +93,11 @@ impl Connection {
         Err(Error::invalid(format!("the driver is too old for {feature}; upgrade it")))
     }
 
+    /// Fails if the driver is too old for `channel`, which it would call malformed.
+    pub fn require_channel(self: &Arc<Self>, channel: &crate::Channel) -> Result<(), Error> {
+        channel.topic().map_or(Ok(()), |_| self.require("topics"))
+    }
+
     /// Sends a command and waits for its answer.
     pub fn request(self: &Arc<Self>, id: u64, command: Command) -> Result<Response, Error> {
         let started = Instant::now();

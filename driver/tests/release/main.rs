@@ -12,6 +12,7 @@ mod mesh;
 #[path = "../groups/overtaking.rs"]
 mod overtaking;
 mod patterns;
+mod topics;
 
 use support::{Host, len32, noise};
 

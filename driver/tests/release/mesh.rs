@@ -10,7 +10,7 @@ const MIXES: [[Version; 3]; 4] =
     [[Old, New, New], [New, Old, Old], [New, Old, New], [Old, New, Old]];
 
 /// Starts the line, and waits until every node has a route to every other.
-fn line(versions: [Version; 3], encrypted: bool) -> Mesh {
+pub fn line(versions: [Version; 3], encrypted: bool) -> Mesh {
     println!("{versions:?}, encrypted: {encrypted}");
     let mut mesh = Mesh::without_drivers("abc", &links("ab bc"));
     mesh["a"].switch_to(Old).run(&["keygen", "key"]).success();

@@ -59,6 +59,7 @@ impl Publication {
     ) -> Result<Self, Error> {
         let Spec { client, channel, stream, options } = &spec;
         let PublishOptions { shared, unattended } = *options;
+        connection.require_channel(channel)?;
         let registration = Registration::new(connection)?;
         let waiting = WaitState::new(client);
         let unattended = unattended == Unattended::Publish;

@@ -33,6 +33,7 @@ impl Feed {
         stream: StreamId,
         start: Start,
     ) -> Result<(Self, Option<SocketAddr>), Error> {
+        connection.require_channel(channel)?;
         let registration = Registration::new(connection)?;
         let feed = Self { mailbox: connection.inbox.open_mailbox(registration.id), registration };
         let (channel, stream, start) = (channel.to_string(), stream.0, start.into());
