@@ -27,6 +27,7 @@
 //! the trial has a CPU for it. One more thread sleeps on the pipe from the runner.
 
 mod harness;
+pub mod mesh;
 mod outcome;
 pub mod rounds;
 mod runner;

@@ -26,6 +26,8 @@ pub struct Footprint {
     /// By how many bytes the run's files and the services' own memory grew, from before there
     /// were any streams to the end of the workload.
     pub memory: u64,
+    /// The private memory of the two sides at the end of the workload, in bytes.
+    pub sides_memory: u64,
 }
 
 impl Outcome {

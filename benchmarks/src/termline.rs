@@ -93,12 +93,7 @@ impl Termline {
         let publications = (ours..).step_by(2).take(outgoing).map(publish);
         let publications = publications.collect::<std::result::Result<_, _>>()?;
 
-        let mut streams = Streams { publications, subscriptions, used_in, stepper };
-        while !streams.is_connected()? {
-            streams.do_work()?;
-            std::thread::sleep(Duration::from_micros(100));
-        }
-        Ok(streams)
+        Ok(Streams { used_in, ..Streams::connected(publications, subscriptions, stepper)? })
     }
 }
 
@@ -144,15 +139,35 @@ fn check_bypassed(driver: &Driver) -> Result<()> {
 }
 
 /// One side's publications and subscriptions.
-struct Streams {
-    publications: Vec<Publication>,
-    subscriptions: Vec<Subscription>,
+pub struct Streams {
+    /// The outgoing streams, by number.
+    pub publications: Vec<Publication>,
+    /// The incoming streams, by number.
+    pub subscriptions: Vec<Subscription>,
     /// How many of the subscriptions are polled.
     used_in: usize,
     stepper: Option<Stepper>,
 }
 
 impl Streams {
+    /// Waits until each stream has its other end. The runner holds the deadline.
+    ///
+    /// # Errors
+    /// If a subscription fails.
+    pub fn connected(
+        publications: Vec<Publication>,
+        subscriptions: Vec<Subscription>,
+        stepper: Option<Stepper>,
+    ) -> Result<Self> {
+        let mut streams =
+            Self { publications, used_in: subscriptions.len(), subscriptions, stepper };
+        while !streams.is_connected()? {
+            streams.do_work()?;
+            std::thread::sleep(Duration::from_micros(100));
+        }
+        Ok(streams)
+    }
+
     fn is_connected(&mut self) -> Result<bool> {
         for subscription in &mut self.subscriptions {
             // Joins sessions, and takes nothing from them.

@@ -1,9 +1,11 @@
-//! What queues and requests cost on one host, each against its peer, and what groups cost.
+//! What queues and requests cost on one host, each against its peer, and what groups and topics cost.
 
 #[path = "../groups/mod.rs"]
 mod groups;
 mod queue;
 mod request;
+#[path = "../topics/mod.rs"]
+mod topics;
 mod unix;
 
 use std::io::Write;
@@ -45,6 +47,8 @@ struct Arguments {
 enum Other {
     /// Measures a group's broadcast, its changes of membership and its memory, by the group's size
     Groups(groups::Arguments),
+    /// Measures topics in turns with plain streams, and says which targets they meet
+    Topics(topics::Arguments),
 }
 
 fn length(text: &str) -> Result<u16> {
@@ -54,23 +58,29 @@ fn length(text: &str) -> Result<u16> {
     }
 }
 
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 enum Contender {
     Request,
     Ipc,
     Queue,
     UnixDatagram,
+    Stream(topics::Stream),
 }
 
 impl Subject for Contender {
     fn services(&self) -> usize {
-        usize::from(*self != Self::UnixDatagram)
+        match self {
+            Self::Stream(stream) => stream.services(),
+            Self::UnixDatagram => 0,
+            _ => 1,
+        }
     }
 
     fn play(&self, role: &Role) -> Result<()> {
         let dir = role.dir().join("driver");
         let client = || Client::connect_to(&dir);
         match (self, role.part()) {
+            (Self::Stream(stream), _) => stream.play(role),
             (Self::Ipc, _) => Termline::new(Route::Ipc).play(role),
             (Self::UnixDatagram, _) => role.run(&mut unix::Socket::connect(role)?),
             (_, Part::Service(_)) => {
@@ -96,8 +106,8 @@ impl Arguments {
         let (duration, sizes) = (self.duration, vec![self.size.into()]);
         let mut trial = Trial::new(Workload { pattern, sizes, warm_up: duration / 4, duration })?;
         trial.cpus = self.cpus.clone().unwrap_or(trial.cpus);
-        let measure = |who| Ok(figure(trial.run(&who)?).ok_or("nothing was timed")?);
-        in_turns(self.rounds, || measure(subject), || measure(peer))
+        let measure = |who| Ok(figure(trial.run(who)?).ok_or("nothing was timed")?);
+        in_turns(self.rounds, || measure(&subject), || measure(&peer))
     }
 
     fn run(&self, out: &mut impl Write) -> Result<()> {
@@ -123,6 +133,7 @@ fn main() -> ExitCode {
             groups.play_if_asked();
             report(|out| groups.run(out))
         }
+        Some(Other::Topics(topics)) => report(|out| topics.run(out)),
         None => report(|out| arguments.run(out)),
     }
 }

@@ -1,11 +1,10 @@
 //! Embedded drivers in a row, of which only neighbours talk to each other.
 
-use std::net::UdpSocket;
 use std::time::{Duration, Instant};
 
 use tempfile::TempDir;
-use termline_benchmarks::Result;
 use termline_benchmarks::rounds::check_signals;
+use termline_benchmarks::{Result, mesh};
 use termline_client::{Client, Publication, Subscription};
 use termline_driver::{Driver, DriverOptions, Stepper, Topology};
 
@@ -36,7 +35,7 @@ impl Chain {
     pub fn new(path: Path, stepped: bool) -> Result<Self> {
         let dir = tempfile::Builder::new().prefix("termline-bench-").tempdir_in("/dev/shm")?;
         let count = if let Path::Relays(relays) = path { relays + 2 } else { 2 };
-        let topology = topology(count)?;
+        let topology: Topology = mesh::topology(count, mesh::row(count))?.parse()?;
         let (mut drivers, mut steppers) = (Vec::new(), Vec::new());
         for node in 0..count {
             let mut options = DriverOptions::new().dir(dir.path().join(node.to_string()));
@@ -97,16 +96,4 @@ impl Chain {
         }
         check_signals()
     }
-}
-
-/// Nodes named by their numbers, on ports that were free a moment ago.
-fn topology(count: usize) -> Result<Topology> {
-    let sockets = (0..count).map(|_| UdpSocket::bind("127.0.0.1:0"));
-    let sockets = sockets.collect::<std::io::Result<Vec<_>>>()?;
-    let links = Vec::from_iter((1..count).map(|node| [node - 1, node].map(|end| end.to_string())));
-    let mut text = format!("links = {links:?}\n[nodes]\n");
-    for (node, socket) in sockets.iter().enumerate() {
-        text += &format!("{node} = {{ address = \"{}\" }}\n", socket.local_addr()?);
-    }
-    Ok(text.parse()?)
 }

@@ -27,9 +27,14 @@ impl Meter<'_> {
 
     /// The pages that the run's files really have, and the services' private memory, in bytes.
     pub fn memory(&self) -> Result<u64> {
-        let private = |service| number(Path::new(&format!("/proc/{service}/status")), "RssAnon:");
-        Ok(self.services.iter().map(private).sum::<Result<u64>>()? * 1024 + allocated(self.dir)?)
+        Ok(private_memory(&self.services)? + allocated(self.dir)?)
     }
+}
+
+/// The private memory of some processes, in bytes.
+pub(super) fn private_memory(processes: &[u32]) -> Result<u64> {
+    let private = |process| number(Path::new(&format!("/proc/{process}/status")), "RssAnon:");
+    Ok(processes.iter().map(private).sum::<Result<u64>>()? * 1024)
 }
 
 /// The first number after `label` in a file.

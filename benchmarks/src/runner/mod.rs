@@ -142,6 +142,7 @@ impl Trial {
                 .saturating_sub(busy_before)
                 .div_duration_f64(started.elapsed()),
             memory: meter.memory()?.saturating_sub(memory_before),
+            sides_memory: meter::private_memory(&sides.map(|part| cast.id(part)))?,
         };
         cast.stop(&sides)?;
         cast.stop(&services)?;

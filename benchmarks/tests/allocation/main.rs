@@ -7,6 +7,7 @@ mod archive;
 mod counter;
 mod link;
 mod requests;
+mod topics;
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
