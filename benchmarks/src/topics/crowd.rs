@@ -43,7 +43,7 @@ pub fn idle(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let Arguments { topics, nodes, idle, pause, .. } = *arguments;
     writeln!(
         out,
-        "{topics} idle topics on {nodes} nodes, against none (target: at most {IDLE_MARGIN} later)"
+        "{topics} idle topics on {nodes} nodes, against none (target: {IDLE_MARGIN} times, later)"
     )?;
     let costs = |topics| {
         let nodes = start(nodes)?;
@@ -56,7 +56,8 @@ pub fn idle(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     for (at, when) in ["at first", "later"].into_iter().enumerate() {
         for (figure, (what, unit)) in [("CPU", "µs/s"), ("datagrams", "/s")].iter().enumerate() {
             let (ours, bare) = (ours[at][figure], bare[at][figure]);
-            write!(out, "{}", comparison(&format!("{when}: {what}"), unit, &[(ours, bare)]))?;
+            let title = format!("{when}: {what}");
+            write!(out, "  {title:<24} {ours:>8.0} against {bare:>8.0} {unit}")?;
             match at {
                 0 => writeln!(out)?,
                 _ => writeln!(out, ": {}", verdict(ours <= bare * IDLE_MARGIN))?,
