@@ -128,6 +128,8 @@ pub enum Command {
     ActFor { service: String, party: String },
     /// A command about topics.
     Topic(TopicCommand),
+    /// As `StartRecordingWith`, for several channels, each with its stream.
+    StartRecordingAll { name: String, sources: Vec<(String, i32)>, policy: Policy },
 }
 
 impl Command {

@@ -44,11 +44,37 @@ impl Client {
         stream: impl Into<StreamId>,
         options: RecordOptions,
     ) -> Result<(), Error> {
-        let name = name.as_ref().parse::<RecordingName>()?.to_string();
-        let channel = channel.as_ref().parse::<Channel>()?;
-        self.connection().require_channel(&channel)?;
-        let (channel, stream, policy) = (channel.to_string(), stream.into().0, options.0);
-        self.request(Command::StartRecordingWith { name, channel, stream, policy }).map(drop)
+        self.start_recording_all(name, [(channel, stream)], options)
+    }
+
+    /// Starts one recording of up to 256 channels and topic patterns, each with its stream, which a
+    /// topic ignores. A message that matches several patterns is recorded once.
+    ///
+    /// # Errors
+    /// As for [`Client::start_recording_with`]. If one channel is refused, none is recorded.
+    pub fn start_recording_all(
+        &self,
+        name: impl AsRef<str>,
+        channels: impl IntoIterator<Item = (impl AsRef<str>, impl Into<StreamId>)>,
+        options: RecordOptions,
+    ) -> Result<(), Error> {
+        let (name, policy) = (name.as_ref().parse::<RecordingName>()?.to_string(), options.0);
+        let mut sources = Vec::new();
+        for (channel, stream) in channels {
+            let channel = channel.as_ref().parse::<Channel>()?;
+            self.connection().require_channel(&channel)?;
+            sources.push((channel.to_string(), stream.into().0));
+        }
+        let command = match <[_; 1]>::try_from(sources) {
+            Ok([(channel, stream)]) => {
+                Command::StartRecordingWith { name, channel, stream, policy }
+            }
+            Err(sources) => {
+                self.connection().require("a recording of several channels")?;
+                Command::StartRecordingAll { name, sources, policy }
+            }
+        };
+        self.request(command).map(drop)
     }
 
     /// Returns once all that a running recording has written outlives a power loss. After a

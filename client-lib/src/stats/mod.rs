@@ -230,6 +230,8 @@ pub struct RecordingStats {
     pub channel: String,
     /// The stream id.
     pub stream: i32,
+    /// Every channel and its stream, of which `channel` and `stream` are the first.
+    pub channels: Vec<(String, i32)>,
     /// `starting`, `waiting` for its address, `recording`, `stalled` while the disk refuses writes,
     /// `stopping`, or `failed`.
     pub state: String,

@@ -7,6 +7,7 @@
 mod expiry;
 mod readers;
 mod recorder;
+mod session;
 mod store;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -16,11 +17,11 @@ use std::thread::{self, JoinHandle};
 
 use mio::Poll;
 use recorder::Recorder;
-pub(crate) use store::{OpenRecording, RecordingInfo, Store};
+pub(crate) use store::{OpenRecording, RecordingInfo, Store, channels_of};
 use termline_client::Reason;
 use termline_client::control::Joined;
-use termline_log::archive::{ArchiveError, Bookmark};
-use termline_log::{Log, Sequence, SessionId};
+use termline_log::archive::{ArchiveError, Bookmark, Description};
+use termline_log::{Log, Sequence, SessionId, TopicPattern};
 
 use crate::mailbox::{EventSink, Mailbox};
 use crate::protocol::LogId;
@@ -34,11 +35,29 @@ pub fn default_archive() -> Option<PathBuf> {
     Some(data.or_else(|| Some(home()?.join(".local/share")))?.join("termline/archive"))
 }
 
+/// What a recorder knows of one of its subscriptions.
+pub(crate) struct Intake {
+    pub index: usize,
+    /// Names a plain channel, in a recording that has other channels too.
+    pub description: Option<Description>,
+    /// The wanted topics. If there are several, the sessions can have other names too.
+    pub patterns: Vec<TopicPattern>,
+}
+
+/// A recorder's slot in a session.
+pub(crate) struct Slot {
+    pub joined: Joined,
+    pub log: Log,
+    /// How far an earlier recorder had the session.
+    pub from: Option<Bookmark>,
+    pub intake: Arc<Intake>,
+}
+
 /// What the conductor tells a recorder. It sends one `Join` or `LeftOut` for each session, one
 /// `Sync` for each request for a sync, and one `End`.
 pub(crate) enum RecorderCommand {
-    /// Records a session, from the bookmark on if an earlier recorder had the session.
-    Join(Joined, Box<Log>, Option<Bookmark>),
+    /// Records a session.
+    Join(Box<Slot>),
     /// The recording could not be given a slot in this session.
     LeftOut(SessionId),
     Sync,
@@ -62,8 +81,8 @@ pub(crate) enum RecorderEvent {
     Opened(Box<RecordingInfo>),
     /// Answers the oldest [`RecorderCommand::Sync`].
     Synced(Result<(), String>),
-    /// The recorder has dropped its reader of this log.
-    Left(LogId),
+    /// The recorder has dropped its reader of this log, which came by the intake with this index.
+    Left(usize, LogId),
     Problem(String),
     /// The last event. The recorder has dropped all its readers and released the archive.
     Ended(Result<(), RecordError>),

@@ -75,9 +75,7 @@ impl<'a> Recorder<'a> {
         loop {
             while let Some(command) = self.shared.commands.take() {
                 match command {
-                    RecorderCommand::Join(joined, log, from) => {
-                        self.readers.add(joined, *log, from)
-                    }
+                    RecorderCommand::Join(slot) => self.readers.add(*slot),
                     RecorderCommand::LeftOut(session) => self.readers.leave_out(session),
                     RecorderCommand::Sync => self.sync_on_request(),
                     RecorderCommand::End(ending) => return ending,

@@ -86,10 +86,12 @@ impl Store {
     pub fn open(
         &self,
         name: &RecordingName,
-        channel: &str,
-        stream: StreamId,
+        channels: &[(String, StreamId)],
         policy: Policy,
     ) -> Result<OpenRecording> {
+        let ((channel, stream), others) =
+            channels.split_first().expect("a recording has a channel");
+        let stream = *stream;
         let lock = self.lock()?;
         let (earlier, is_new) = match self.archive.settings(name) {
             Ok(earlier) => (earlier, false),
@@ -100,14 +102,15 @@ impl Store {
         let mut settings =
             policy.applied_to(earlier.clone().unwrap_or_else(|| Settings::new(channel, stream)));
         (settings.channel, settings.stream, settings.started) = (channel.into(), stream, true);
+        settings.others = others.to_vec();
         let mut writer = lock.writer(name, settings.term_length)?;
         if settings.needs_labels() {
             writer.use_labels();
         }
-        let same_source = earlier
-            .as_ref()
-            .is_none_or(|it| it.stream == stream && same_media(&it.channel, channel));
-        let continues = is_network(channel) && same_source;
+        let continues = settings.sources().any(|(channel, stream)| {
+            let is_same = |(other, its_stream)| its_stream == stream && same_media(other, channel);
+            is_network(channel) && earlier.as_ref().is_none_or(|it| it.sources().any(is_same))
+        });
         let bookmarks = if continues { writer.inherit_bookmarks()? } else { Vec::new() };
         // Unchanged settings are not stored again, so resuming works on a full disk.
         let changed = earlier.as_ref() != Some(&settings);
@@ -129,10 +132,17 @@ impl Store {
         Ok(opened)
     }
 
-    /// Opens a started recording before the driver has served any client.
-    pub fn resume(&self, name: &RecordingName, settings: &Settings) -> Result<OpenRecording> {
-        let mut opened = self.open(name, &settings.channel, settings.stream, Policy::default())?;
-        if !is_network(&settings.channel) {
+    /// Opens a started recording before the driver has served any client. `is_local` says that all
+    /// its sessions come from this driver's clients.
+    pub fn resume(
+        &self,
+        name: &RecordingName,
+        settings: &Settings,
+        is_local: bool,
+    ) -> Result<OpenRecording> {
+        let mut opened = self.open(name, &channels_of(settings), Policy::default())?;
+        // A bookmark shows that the last driver had sessions from other nodes.
+        if is_local && opened.bookmarks.is_empty() {
             opened.writer.resume_seamlessly();
         }
         // Mark the interruption now, so that readers see it as soon as the driver is ready.
@@ -187,6 +197,10 @@ impl OpenRecording {
         stored.map_err(|cause| RecordError::StillStarted { written, cause })?;
         closed.map_err(|cause| RecordError::Unfinished { written, cause })
     }
+}
+
+pub(crate) fn channels_of(settings: &Settings) -> Vec<(String, StreamId)> {
+    settings.sources().map(|(channel, stream)| (channel.into(), stream)).collect()
 }
 
 /// Whether the channel's sessions can outlive this driver.

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use termline_client::Client;
+use termline_client::{Channel, Client};
 use termline_log::archive::RecordingName;
 
 use super::Failure;
@@ -14,6 +14,7 @@ const EXAMPLES: &str = "\
 Examples:
   termline record start orders ipc
   termline record start robot 'topic:robot/**'
+  termline record start run 'topic:camera/**' topic:odom ipc udp://0.0.0.0:7000 --stream 1,2
   termline record start prices udp://0.0.0.0:7000 --stream 2
   termline record start trades relay://c
   termline record start ledger ipc --sync always --max-age 30d --max-size 20g
@@ -30,7 +31,7 @@ pub struct Args {
 
 #[derive(Debug, clap::Subcommand)]
 enum Action {
-    /// Record every session of a stream, from now on
+    /// Record every session of some streams and topics, from now on
     ///
     /// The recording counts as a receiver, and resumes when the driver restarts. Starting a stopped
     /// recording appends to it.
@@ -39,8 +40,22 @@ enum Action {
         #[arg(value_parser = parser::<RecordingName>())]
         name: RecordingName,
 
-        #[command(flatten)]
-        source: StreamArgs,
+        /// `topic:PATTERN`, `ipc`, `udp://HOST:PORT` or `relay://NODE`, then any options
+        ///
+        /// Several channels are recorded in one time order. On any other node than NODE,
+        /// `relay://NODE` records what this node sends there.
+        #[arg(value_name = "CHANNEL", required = true, value_parser = parser::<Channel>())]
+        channels: Vec<Channel>,
+
+        /// The stream of every channel, or a list with one for each; a topic has none
+        #[arg(
+            long,
+            default_value = "1",
+            value_name = "N",
+            value_delimiter = ',',
+            allow_negative_numbers = true
+        )]
+        stream: Vec<i32>,
 
         #[command(flatten)]
         policy: PolicyArgs,
@@ -54,12 +69,15 @@ enum Action {
 pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
     let client = Client::connect_to(dir)?;
     match args.action {
-        Action::Start { name, source: StreamArgs { channel, stream }, policy } => {
-            client.start_recording_with(name.as_str(), &channel, stream, policy.options())?;
-            match channel.topic() {
-                Some(topic) => note(format_args!("recording topic:{topic} as {name}")),
-                None => note(format_args!("recording stream {stream} of {channel} as {name}")),
-            }
+        Action::Start { name, channels, stream, policy } => {
+            let sources = pair(channels, &stream)?;
+            let pairs = sources.iter().map(|it| (&it.channel, it.stream));
+            client.start_recording_all(name.as_str(), pairs, policy.options())?;
+            let each = sources.iter().map(|StreamArgs { channel, stream }| match channel.topic() {
+                Some(topic) => format!("topic:{topic}"),
+                None => format!("stream {stream} of {channel}"),
+            });
+            note(format_args!("recording {} as {name}", Vec::from_iter(each).join(", ")));
         }
         Action::Sync(Named { name }) => client.sync_recording(name.as_str())?,
         Action::Stop(Named { name }) => {
@@ -68,4 +86,22 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
         }
     }
     Ok(())
+}
+
+/// Gives each channel its stream.
+fn pair(channels: Vec<Channel>, streams: &[i32]) -> Result<Vec<StreamArgs>, Failure> {
+    let plain = channels.iter().filter(|channel| channel.topic().is_none()).count();
+    if streams.len() != 1 && streams.len() != plain {
+        return Err(Failure::Usage(format!(
+            "--stream has {} numbers, and {plain} of the channels have streams; give one number, \
+             or one for each channel that is not a topic, as in `ipc ipc --stream 1,2`",
+            streams.len()
+        )));
+    }
+    let mut next = streams.iter().cycle();
+    let with_stream = |channel: Channel| {
+        let own = if channel.topic().is_none() { next.next() } else { streams.first() };
+        StreamArgs { channel, stream: own.copied().unwrap_or(1) }
+    };
+    Ok(channels.into_iter().map(with_stream).collect())
 }

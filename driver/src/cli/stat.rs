@@ -264,11 +264,17 @@ fn subscriptions(stats: &Stats) -> String {
 }
 
 fn recordings(stats: &Stats) -> String {
-    let rows = stats.recordings.iter().map(|it| {
+    let rows = stats.recordings.iter().flat_map(|it| {
         let RecordingStats { name, channel, stream, appended, written, durable, state, .. } = it;
         let state = it.error.as_ref().map_or(state.clone(), |error| format!("{state}: {error}"));
         let [channel, stream] = place(None, channel, *stream);
-        row([name, &channel, &stream, appended, written, durable, &policies(it), &state])
+        let first =
+            row([name, &channel, &stream, appended, written, durable, &policies(it), &state]);
+        let others = it.channels.iter().skip(1).map(|(channel, stream)| {
+            let [channel, stream] = place(None, channel, *stream);
+            row([&"", &channel, &stream, &"", &"", &"", &"", &""])
+        });
+        [first].into_iter().chain(others)
     });
     table(
         ["NAME", "CHANNEL", ">STREAM", ">APPENDED", ">WRITTEN", ">DURABLE", "POLICIES", "STATE"],

@@ -1,10 +1,12 @@
 //! Works out which socket a channel needs from the channel's addresses.
 
+use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 
 use termline_client::Channel;
 use termline_client::control::Command;
 use termline_client::service::{Address, ControlMode, Interface};
+use termline_log::archive::MAX_CHANNELS;
 
 use super::names::{Resolved, is_name};
 use super::{Refusal, Result};
@@ -18,6 +20,11 @@ pub(super) fn hosts_in(command: &Command) -> Vec<String> {
         | Command::Subscribe { channel, .. }
         | Command::StartRecordingWith { channel, .. }
         | Command::StartRecording { channel, .. } => hosts_of(channel),
+        Command::StartRecordingAll { sources, .. } => {
+            let hosts =
+                sources.iter().take(MAX_CHANNELS).flat_map(|(channel, _)| hosts_of(channel));
+            Vec::from_iter(BTreeSet::from_iter(hosts))
+        }
         Command::Destination { address, add: true, .. } if is_channel(address) => hosts_of(address),
         Command::Destination { address, add: true, .. } => {
             let host = address.parse().map(|address: Address| address.host);

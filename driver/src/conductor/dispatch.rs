@@ -99,11 +99,16 @@ impl Conductor {
             Command::Stats if !cx.clients.is_listening(owner.client) => {}
             Command::Stats => answer = Some(self.snapshot().report()),
             Command::StartRecording { name, channel, stream } => {
-                let policy = Policy::default();
-                answer = recordings.start(owner, &name, &channel, stream.into(), policy, names)?;
+                let sources = [(channel, stream.into())];
+                answer = recordings.start(owner, &name, &sources, Policy::default(), names)?;
             }
             Command::StartRecordingWith { name, channel, stream, policy } => {
-                answer = recordings.start(owner, &name, &channel, stream.into(), policy, names)?;
+                let sources = [(channel, stream.into())];
+                answer = recordings.start(owner, &name, &sources, policy, names)?;
+            }
+            Command::StartRecordingAll { name, sources, policy } => {
+                let sources = Vec::from_iter(sources.into_iter().map(|(it, id)| (it, id.into())));
+                answer = recordings.start(owner, &name, &sources, policy, names)?;
             }
             Command::StopRecording { name } => answer = recordings.stop(owner, &name)?,
             Command::SyncRecording { name } => recordings.sync(owner, &name)?,

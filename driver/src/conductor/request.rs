@@ -21,9 +21,14 @@ pub(super) struct Owner {
 }
 
 impl Owner {
-    /// The owner of a recording's subscription. No connection has client id 0.
-    pub fn recording(id: u64) -> Self {
-        Self { client: ClientId(0), id }
+    /// The owner of one of a recording's subscriptions. No connection has client id 0.
+    pub fn recording(id: u64, subscription: usize) -> Self {
+        Self { client: ClientId(0), id: id << 16 | subscription as u64 }
+    }
+
+    /// The id of the recording that this owner subscribes for, if it does.
+    pub fn as_recording(self) -> Option<u64> {
+        (self.client == ClientId(0)).then_some(self.id >> 16)
     }
 
     /// The owner of a keeper's reader and writer. No connection has client id 1.

@@ -1,6 +1,7 @@
 //! The sessions: each log, its file, and its writers and readers.
 
 use std::collections::{BTreeMap, HashMap};
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -20,6 +21,7 @@ use crate::counters::Gauges;
 use crate::directory::Directory;
 use crate::protocol::wire::Ids;
 use crate::protocol::{Key, LogId, PathReport, SocketId};
+use crate::topology::NodeId;
 
 const MAX_LOGS: usize = 8192;
 
@@ -45,6 +47,13 @@ pub(super) enum ChannelKey {
 }
 
 impl ChannelKey {
+    /// The key of the publications that are relayed to these nodes, which are sorted.
+    pub fn relayed(destinations: &[NodeId]) -> Self {
+        let mut hasher = DefaultHasher::new();
+        destinations.hash(&mut hasher);
+        Self::Relayed(hasher.finish())
+    }
+
     /// The socket that the channel's sessions arrive at.
     pub fn socket(self) -> Option<SocketId> {
         if let Self::Inbound(socket) = self { Some(socket) } else { None }

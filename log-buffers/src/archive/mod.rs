@@ -61,7 +61,7 @@ pub use name::{NameError, RecordingName};
 pub use reader::{Entry, RecordingReader};
 pub use retention::Retention;
 pub use seek::Seek;
-pub use settings::{Durability, Settings};
+pub use settings::{Durability, MAX_CHANNELS, Settings};
 pub use store::{Archive, ArchiveLock};
 pub use summary::Summary;
 pub use time::Timestamp;

@@ -16,7 +16,8 @@ const FILE: &str = "settings";
 const DRAFT: &str = "settings.new";
 const MAGIC: Magic = *b"TERMCONF";
 const MAX_CHANNEL: usize = 4096;
-const MAX_CHANNELS: usize = 256;
+/// The most channels of one recording.
+pub const MAX_CHANNELS: usize = 256;
 /// In version 2, each channel follows its stream id and its length.
 const MAX_BODY: usize = MAX_CHANNELS * (8 + MAX_CHANNEL);
 const STARTED: u64 = 1 << 32;
@@ -77,7 +78,8 @@ impl Settings {
         self.channel.starts_with("topic:") || !self.others.is_empty()
     }
 
-    fn sources(&self) -> impl Iterator<Item = (&str, StreamId)> {
+    /// Every channel and its stream.
+    pub fn sources(&self) -> impl Iterator<Item = (&str, StreamId)> {
         let others = self.others.iter().map(|(channel, stream)| (&**channel, *stream));
         [(&*self.channel, self.stream)].into_iter().chain(others)
     }

@@ -16,6 +16,7 @@ struct Listing {
     state: &'static str,
     channel: Option<String>,
     stream: Option<i32>,
+    channels: Vec<(String, i32)>,
     messages: u64,
     first_sequence: u64,
     next_sequence: u64,
@@ -53,7 +54,7 @@ pub fn run(archive: &Archive, names: &[RecordingName], json: bool) -> Result<(),
             "FROM",
             "UNTIL",
         ];
-        print(&table(headings, listings.iter().map(Listing::row)))?;
+        print(&table(headings, listings.iter().flat_map(Listing::rows)))?;
     }
     let mut outcome = Ok(());
     for error in listings.iter().filter_map(|listing| listing.error.as_ref()) {
@@ -79,6 +80,11 @@ impl Listing {
                 _ => "stopped",
             },
             stream: settings.as_ref().map(|settings| settings.stream.0),
+            channels: settings
+                .iter()
+                .flat_map(|it| it.sources())
+                .map(|(it, id)| (it.into(), id.0))
+                .collect(),
             channel: settings.map(|settings| settings.channel),
             messages: next.saturating_sub(first),
             first_sequence: first,
@@ -91,6 +97,14 @@ impl Listing {
             format: (summary.version > 0).then_some(summary.version),
             error,
         })
+    }
+
+    /// The recording's row, and one for each further channel.
+    fn rows(&self) -> impl Iterator<Item = [String; 9]> {
+        let others = self.channels.iter().skip(1);
+        let others =
+            others.map(|(it, stream)| row([&"", &"", it, stream, &"", &"", &"", &"", &""]));
+        [self.row()].into_iter().chain(others)
     }
 
     fn row(&self) -> [String; 9] {

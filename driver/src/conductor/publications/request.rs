@@ -1,6 +1,5 @@
 //! Finding or starting the session that a new publication writes to.
 
-use std::hash::{DefaultHasher, Hash, Hasher};
 use std::time::Duration;
 
 use termline_client::Channel;
@@ -43,11 +42,7 @@ impl PublishRequest<'_> {
         let channel_key = match self.channel.media() {
             Media::Ipc => ChannelKey::Ipc,
             Media::Udp => ChannelKey::Outbound(Addresses::of(self.channel, self.names)?),
-            Media::Relay => {
-                let mut hasher = DefaultHasher::new();
-                cx.node()?.nodes_of(self.channel)?.hash(&mut hasher);
-                ChannelKey::Relayed(hasher.finish())
-            }
+            Media::Relay => ChannelKey::relayed(&cx.node()?.nodes_of(self.channel)?),
             Media::Topic => ChannelKey::Topic,
             Media::Spy => {
                 return Err(Refusal::channel(self.channel, "only a subscription can spy"));

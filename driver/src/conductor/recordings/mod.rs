@@ -2,6 +2,7 @@
 //! recorder's thread rather than to a client.
 
 mod recording;
+mod sources;
 mod waiting;
 
 use std::collections::BTreeMap;
@@ -11,11 +12,11 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use recording::{Recording, Stage};
+use sources::{Sources, subscribe_all};
+use termline_client::Reason;
 use termline_client::control::{Answer, Policy};
-use termline_client::service::ControlMode;
-use termline_client::{Channel, Reason};
+use termline_log::StreamId;
 use termline_log::archive::{RecordingName, Settings};
-use termline_log::{Start, StreamId};
 
 use super::addresses::hosts_of;
 use super::names::Resolved;
@@ -23,6 +24,7 @@ use super::topics::{Parts, Topics};
 use super::{Context, Mail, Owner, Refusal, Result, parse};
 use crate::archive::{
     Ending, OpenRecording, RecordError, RecorderCommand, RecorderEvent, RecorderHandle, Store,
+    channels_of,
 };
 use crate::mailbox::Mailbox;
 use crate::stats::RecordingStats;
@@ -54,8 +56,7 @@ impl Recordings {
 
     /// The display name of `owner`, if it is a recording.
     pub fn name_of(&self, owner: Owner) -> Option<String> {
-        let recording =
-            self.entries.get(&owner.id).filter(|_| owner == Owner::recording(owner.id))?;
+        let recording = self.entries.get(&owner.as_recording()?)?;
         Some(format!("recording {}", recording.name))
     }
 
@@ -84,32 +85,22 @@ impl Recordings {
         &mut self,
         request: Owner,
         name: &str,
-        channel: &str,
-        stream: StreamId,
+        channels: &[(String, StreamId)],
         policy: Policy,
         names: &Resolved,
     ) -> Result<Option<Answer>> {
         let (store, name) = (self.store()?, parse::<RecordingName>(name)?);
-        let channel = parse::<Channel>(channel)?;
-        let options = channel.options();
-        if options.control.is_none() && options.endpoint.as_ref().is_some_and(|at| at.port == 0) {
-            let problem =
-                "a recording needs a port that publishers can know; give one other than 0";
-            return Err(Refusal::channel(&channel, problem));
-        }
-        if options.control_mode == Some(ControlMode::Manual) && options.endpoint.is_none() {
-            return Err(Refusal::channel(&channel, "a recording needs an endpoint to receive at"));
-        }
+        let sources = Sources::parse(channels)?;
         if let Some((_, known)) = self.find(&name) {
             match known.stage {
                 Stage::Failed(_) => {}
                 Stage::Stopping | Stage::Abandoning(_) => {
                     return Err(known.conflict("is being stopped; try again"));
                 }
-                _ if !known.records(&channel, stream) => {
+                _ if !Sources::parse(&known.channels)?.is_same(&sources) => {
+                    let taken = Sources::parse(&known.channels)?;
                     return Err(known.conflict(&format!(
-                        "is taking stream {} of {:?}; stop it first, or use another name",
-                        known.stream, known.channel
+                        "is taking {taken}; stop it first, or use another name"
                     )));
                 }
                 _ if !known.follows(policy) => {
@@ -126,10 +117,11 @@ impl Recordings {
                 Stage::Running => return Ok(Some(Answer::Done)),
             }
         }
-        let (id, text) = (self.id_for(&name)?, channel.to_string());
-        let stage = Stage::Opening(channel, names.clone());
-        let recording = Recording::new(name.clone(), &text, stream, stage);
-        let open = move || Ok(Some(store.open(&name, &text, stream, policy)?));
+        let (id, channels) = (self.id_for(&name)?, sources.texts());
+        let stage = Stage::Opening(names.clone());
+        let mut recording = Recording::new(name.clone(), channels.clone(), stage);
+        recording.sources = sources.subscriptions()?;
+        let open = move || Ok(Some(store.open(&name, &channels, policy)?));
         self.launch(id, recording, open)?.wait(request)
     }
 
@@ -153,7 +145,7 @@ impl Recordings {
         }
         // Only the archive knows whether the recording exists, and whether it would resume.
         let id = self.id_for(&name)?;
-        let recording = Recording::new(name.clone(), "", StreamId(0), Stage::Stopping);
+        let recording = Recording::new(name.clone(), Vec::new(), Stage::Stopping);
         let mark = move || Ok(store.mark_stopped(&name).map(|()| None)?);
         self.launch(id, recording, mark)?.wait(request)
     }
@@ -182,8 +174,7 @@ impl Recordings {
             let Err(error) = outcome else { continue };
             parts.cx.problems.note(format!("the recording {name} cannot resume: {error}"));
             if let Ok(id) = self.id_for(&name) {
-                let failed =
-                    Recording::new(name, &settings.channel, settings.stream, Stage::Failed(error));
+                let failed = Recording::new(name, channels_of(&settings), Stage::Failed(error));
                 self.entries.insert(id, failed);
             }
         }
@@ -197,27 +188,34 @@ impl Recordings {
         name: &RecordingName,
         settings: &Settings,
     ) -> Result<()> {
-        let Settings { channel: text, stream, .. } = settings;
-        let (id, channel) = (self.id_for(name)?, parse::<Channel>(text)?);
-        let opened =
-            store.resume(name, settings).map_err(|error| Refusal::new(Reason::Other, error))?;
+        let (id, channels) = (self.id_for(name)?, channels_of(settings));
+        let sources = Sources::parse(&channels)?.subscriptions()?;
+        let is_local = !sources.iter().any(|source| source.is_remote(parts.cx));
+        let opened = store.resume(name, settings, is_local);
+        let opened = opened.map_err(|error| Refusal::new(Reason::Other, error))?;
+        let names = Resolved::find(channels.iter().flat_map(|(it, _)| hosts_of(it)).collect());
+        let (mut ready, mut missing, mut cause) = (Vec::new(), Vec::new(), None);
+        for source in sources.iter().cloned() {
+            match waiting::check_network(&source.channel, &names) {
+                Ok(()) => ready.push(source),
+                Err(latest) => {
+                    missing.push(source);
+                    cause = Some(latest);
+                }
+            }
+        }
+        let stage = cause.map_or(Stage::Running, |cause| {
+            parts.cx.problems.note(format!("the recording {name} waits to resume: {cause}"));
+            self.retry_at = Some(Instant::now() + waiting::RETRY);
+            Stage::Waiting(missing, cause)
+        });
+        let mut recording = Recording::new(name.clone(), channels, stage);
+        (recording.info, recording.sources) = (Some(opened.info()), sources.clone());
         // No client has been served yet, so there is no session for the recorder to miss.
-        let (owner, names) = (Owner::recording(id), Resolved::find(hosts_of(text)));
-        let stage = match waiting::check_network(&channel, &names) {
-            Ok(()) => {
-                topics.subscribe_any(parts, owner, &channel, *stream, Start::Live, &names)?;
-                Stage::Running
-            }
-            Err(cause) => {
-                parts.cx.problems.note(format!("the recording {name} waits to resume: {cause}"));
-                self.retry_at = Some(Instant::now() + waiting::RETRY);
-                Stage::Waiting(channel, cause)
-            }
-        };
-        let mut recording = Recording::new(name.clone(), text, *stream, stage);
-        recording.info = Some(opened.info());
-        let launched = self.launch(id, recording, || Ok(Some(opened)));
-        launched.inspect_err(|_| topics.close_any(parts, owner))?.feed(parts.subscriptions, owner);
+        let launched = subscribe_all(&ready, parts, topics, id, &names)
+            .and_then(|()| self.launch(id, recording, || Ok(Some(opened))));
+        let close = |_: &_| sources.iter().for_each(|it| topics.close_any(parts, it.owner(id)));
+        launched.inspect_err(close)?.feed(parts.subscriptions, id);
         Ok(())
     }
 
@@ -246,23 +244,25 @@ impl Recordings {
         event: RecorderEvent,
     ) {
         let Some(recording) = self.entries.get_mut(&id) else { return };
-        let (owner, cx) = (Owner::recording(id), &mut *parts.cx);
+        let cx = &mut *parts.cx;
         match event {
             RecorderEvent::Opened(info) => {
                 recording.info.get_or_insert(*info);
-                recording.subscribe(parts, topics, owner);
+                recording.subscribe(parts, topics, id);
             }
             RecorderEvent::Synced(outcome) => {
                 let Some(request) = recording.syncing.pop_front() else { return };
                 let refusal = outcome.err().map(|error| Answer::refused(Reason::Other, error));
                 cx.clients.reply(request, refusal.unwrap_or(Answer::Done), None);
             }
-            RecorderEvent::Left(log) => parts.subscriptions.leave_session(cx, owner, log),
+            RecorderEvent::Left(source, log) => {
+                parts.subscriptions.leave_session(cx, Owner::recording(id, source), log)
+            }
             RecorderEvent::Problem(problem) => {
                 cx.problems.note(format!("recording {}: {problem}", recording.name))
             }
             RecorderEvent::Ended(outcome) => {
-                topics.close_any(parts, owner);
+                recording.sources.iter().for_each(|it| topics.close_any(parts, it.owner(id)));
                 self.on_ended(parts.cx, id, outcome);
             }
         }

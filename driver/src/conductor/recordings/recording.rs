@@ -2,11 +2,11 @@
 
 use std::collections::VecDeque;
 
-use termline_client::Channel;
 use termline_client::control::{Answer, Policy};
+use termline_log::StreamId;
 use termline_log::archive::{Durability, RecordingName};
-use termline_log::{Start, StreamId};
 
+use super::sources::{Source, subscribe_all};
 use crate::archive::{Ending, RecorderCommand, RecorderHandle, RecorderStatus, RecordingInfo};
 use crate::conductor::names::Resolved;
 use crate::conductor::subscriptions::{RecorderFeed, Subscriptions};
@@ -19,8 +19,9 @@ const MAX_WAITING: usize = 64;
 
 pub(super) struct Recording {
     pub name: RecordingName,
-    pub channel: String,
-    pub stream: StreamId,
+    pub channels: Vec<(String, StreamId)>,
+    /// The subscriptions that take those channels.
+    pub sources: Vec<Source>,
     pub stage: Stage,
     pub recorder: Option<RecorderHandle>,
     /// The requests that are answered when the stage ends.
@@ -34,12 +35,12 @@ pub(super) struct Recording {
 pub(super) enum Stage {
     /// The recorder is opening the files. The subscription comes afterwards, so that a start which
     /// fails never counts as a receiver.
-    Opening(Channel, Resolved),
+    Opening(Resolved),
     /// The subscription was refused, and the recorder is undoing the start.
     Abandoning(Refusal),
-    /// The recorder has resumed, but the channel's address, device or name is missing, for this
-    /// reason.
-    Waiting(Channel, String),
+    /// The recorder has resumed, but these channels lack their address, device or name, the last for
+    /// this reason. Its other channels are being recorded.
+    Waiting(Vec<Source>, String),
     Running,
     Stopping,
     /// The archive lists the recording as started, but it has no recorder.
@@ -47,11 +48,11 @@ pub(super) enum Stage {
 }
 
 impl Recording {
-    pub fn new(name: RecordingName, channel: &str, stream: StreamId, stage: Stage) -> Self {
+    pub fn new(name: RecordingName, channels: Vec<(String, StreamId)>, stage: Stage) -> Self {
         Self {
             name,
-            channel: channel.into(),
-            stream,
+            channels,
+            sources: Vec::new(),
             stage,
             recorder: None,
             waiting: Vec::new(),
@@ -68,12 +69,6 @@ impl Recording {
 
     pub fn status(&self) -> RecorderStatus {
         self.recorder.as_ref().map(RecorderHandle::status).unwrap_or_default()
-    }
-
-    pub fn records(&self, channel: &Channel, stream: StreamId) -> bool {
-        let same =
-            |own: Channel| (own.media(), own.options()) == (channel.media(), channel.options());
-        self.stream == stream && self.channel.parse().is_ok_and(same)
     }
 
     /// Whether `policy` is known to change nothing.
@@ -102,12 +97,11 @@ impl Recording {
     }
 
     /// Subscribes a recording that was waiting for its files to open, and answers its requests.
-    pub fn subscribe(&mut self, parts: &mut Parts, topics: &mut Topics, owner: Owner) {
-        let Stage::Opening(channel, names) = &self.stage else { return };
-        let (channel, names, stream) = (channel.clone(), names.clone(), self.stream);
-        self.feed(parts.subscriptions, owner);
-        let subscribed = topics.subscribe_any(parts, owner, &channel, stream, Start::Live, &names);
-        if let Err(refusal) = subscribed {
+    pub fn subscribe(&mut self, parts: &mut Parts, topics: &mut Topics, id: u64) {
+        let Stage::Opening(names) = &self.stage else { return };
+        let names = names.clone();
+        self.feed(parts.subscriptions, id);
+        if let Err(refusal) = subscribe_all(&self.sources, parts, topics, id, &names) {
             self.stage = Stage::Abandoning(refusal);
             return self.command(RecorderCommand::End(Ending::Abandon));
         }
@@ -115,16 +109,20 @@ impl Recording {
         self.waiting.drain(..).for_each(|to| parts.cx.clients.reply(to, Answer::Done, None));
     }
 
-    /// Directs the sessions of the subscriber `owner` to the recorder, which has opened its files.
-    pub fn feed(&mut self, subscriptions: &mut Subscriptions, owner: Owner) {
+    /// Directs the sessions of the recording's subscribers to the recorder, which has opened its files.
+    pub fn feed(&mut self, subscriptions: &mut Subscriptions, id: u64) {
         let (Some(recorder), Some(info)) = (&self.recorder, &mut self.info) else { return };
-        let feed = RecorderFeed {
-            name: self.name.clone(),
-            commands: recorder.commands(),
-            bookmarks: std::mem::take(&mut info.bookmarks),
-            catches_up: info.catches_up,
-        };
-        subscriptions.feed_recorder(owner, feed);
+        let bookmarks = std::mem::take(&mut info.bookmarks);
+        for source in &self.sources {
+            let feed = RecorderFeed {
+                name: self.name.clone(),
+                commands: recorder.commands(),
+                intake: source.intake.clone(),
+                bookmarks: bookmarks.clone(),
+                catches_up: info.catches_up,
+            };
+            subscriptions.feed_recorder(source.owner(id), feed);
+        }
     }
 
     pub fn conflict(&self, problem: &str) -> Refusal {
@@ -142,14 +140,16 @@ impl Recording {
             Stage::Stopping => ("stopping", error),
             Stage::Failed(error) => ("failed", Some(error.clone())),
         };
-        let (name, channel, stream) = (self.name.to_string(), self.channel.clone(), self.stream.0);
+        let channels = Vec::from_iter(self.channels.iter().map(|(it, id)| (it.clone(), id.0)));
+        let (channel, stream) = channels.first().cloned().unwrap_or_default();
         let settings = self.info.as_ref().map(|info| &info.settings);
         let retention = settings.map(|settings| settings.retention).unwrap_or_default();
         let cut = self.info.as_ref().map(|info| info.cut).unwrap_or_default();
         build!(RecordingStats {
-            name,
+            name: self.name.to_string(),
             channel,
             stream,
+            channels,
             state: state.into(),
             appended,
             written,

@@ -12,7 +12,7 @@ use crate::conductor::addresses::{Addresses, hosts_of};
 use crate::conductor::names::{Lookup, Names, Resolved};
 use crate::conductor::sockets::describe_outage;
 use crate::conductor::subscriptions::Subscriptions;
-use crate::conductor::{Context, Owner, Refusal};
+use crate::conductor::{Context, Refusal};
 use crate::net::Attachment;
 
 /// How often a waiting recording is tried. The kernel gives no notice when a name appears.
@@ -57,7 +57,8 @@ impl Recordings {
         self.retry(cx, subscriptions, &Resolved::default());
         let waiting = self.entries.values().filter(|it| matches!(it.stage, Stage::Waiting(..)));
         self.retry_at = waiting.clone().next().map(|_| Instant::now() + RETRY);
-        let mut hosts = Vec::from_iter(waiting.flat_map(|it| hosts_of(&it.channel)));
+        let channels = waiting.flat_map(|it| &it.channels);
+        let mut hosts = Vec::from_iter(channels.flat_map(|(channel, _)| hosts_of(channel)));
         hosts.sort();
         hosts.dedup();
         if !hosts.is_empty() && self.lookups < MAX_LOOKUPS {
@@ -78,25 +79,25 @@ impl Recordings {
         self.retry(cx, subscriptions, names);
     }
 
-    /// Tries to subscribe each waiting recording whose hosts are all among `names`.
+    /// Tries to subscribe each waiting channel whose hosts are all among `names`.
     fn retry(&mut self, cx: &mut Context, subscriptions: &mut Subscriptions, names: &Resolved) {
         for (&id, recording) in &mut self.entries {
-            let Stage::Waiting(channel, cause) = &mut recording.stage else { continue };
-            if !hosts_of(&recording.channel).iter().all(|host| names.has(host)) {
-                continue;
-            }
-            let (owner, stream) = (Owner::recording(id), recording.stream);
-            let outcome = check_network(channel, names).and_then(|()| {
-                let answer =
-                    subscriptions.subscribe(cx, owner, channel, stream, Start::Live, names);
-                answer.map_err(Refusal::into_message)
-            });
-            match outcome {
-                Ok(_) => {
-                    tracing::info!("the recording {} has resumed", recording.name);
-                    recording.stage = Stage::Running;
+            let Stage::Waiting(missing, cause) = &mut recording.stage else { continue };
+            missing.retain(|source| {
+                let (owner, channel, stream) = (source.owner(id), &source.channel, source.stream);
+                if !hosts_of(channel.as_str()).iter().all(|host| names.has(host)) {
+                    return true;
                 }
-                Err(latest) => *cause = latest,
+                let outcome = check_network(channel, names).and_then(|()| {
+                    let answer =
+                        subscriptions.subscribe(cx, owner, channel, stream, Start::Live, names);
+                    answer.map_err(Refusal::into_message)
+                });
+                outcome.map_err(|latest| *cause = latest).is_err()
+            });
+            if missing.is_empty() {
+                tracing::info!("the recording {} has resumed", recording.name);
+                recording.stage = Stage::Running;
             }
         }
     }

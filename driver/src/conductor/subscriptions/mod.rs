@@ -72,8 +72,12 @@ impl Subscriber {
             options if options.is_tethered() => Role::TETHERED,
             _ => Role::DROPPABLE,
         };
-        let counts =
-            self.channel.media() != Media::Spy || session.channel.options().ssc == Some(true);
+        let counts = match self.key.channel_key {
+            ChannelKey::Outbound(_) => session.channel.options().ssc == Some(true),
+            // Otherwise the publisher would start without the subscribers that it sends to.
+            ChannelKey::Relayed(_) => false,
+            _ => true,
+        };
         Role { receivers: counts.into(), ..role }
     }
 
@@ -146,6 +150,12 @@ impl Subscriptions {
                 let spec = Addresses::of(channel, names)?.receiving(channel, names)?;
                 ChannelKey::Inbound(cx.sockets.acquire(spec, channel, names)?)
             }
+            // A recording of a channel to other nodes takes what this node sends there.
+            Media::Relay
+                if owner.as_recording().is_some() && cx.node()?.endpoint(channel).is_err() =>
+            {
+                ChannelKey::relayed(&cx.node()?.nodes_of(channel)?)
+            }
             Media::Relay => {
                 let socket = cx.node()?.endpoint(channel)?;
                 cx.sockets.retain(socket);
@@ -202,7 +212,7 @@ impl Subscriptions {
         let Some(first) = first.and_then(|owner| self.subscribers.get(owner)) else {
             return Ok(());
         };
-        let has_images = matches!(subscriber.channel.media(), Media::Udp | Media::Relay);
+        let has_images = subscriber.key.channel_key.socket().is_some();
         if !has_images || terms(first) == terms(subscriber) {
             return Ok(());
         }

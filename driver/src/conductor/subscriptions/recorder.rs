@@ -1,15 +1,18 @@
 //! A subscriber that is a recording: its sessions go to a recorder's thread.
 
+use std::sync::Arc;
+
 use termline_client::control::Joined;
 use termline_log::archive::{Bookmark, RecordingName};
 use termline_log::{Log, LogParams, SessionId};
 
-use crate::archive::RecorderCommand;
+use crate::archive::{Intake, RecorderCommand, Slot};
 use crate::mailbox::EventSink;
 
 pub(in crate::conductor) struct RecorderFeed {
     pub name: RecordingName,
     pub commands: EventSink<RecorderCommand>,
+    pub intake: Arc<Intake>,
     /// Where the recording stopped in each interrupted session that has not come back yet.
     pub bookmarks: Vec<Bookmark>,
     /// Whether the recording wants what those sessions sent meanwhile.
@@ -23,7 +26,8 @@ impl RecorderFeed {
         let from = self.bookmarks.extract_if(.., |it| it.session == params.session).next();
         // An image that others were already reading may be another session with the same id.
         let from = from.filter(|from| from.initial_term_id == params.initial_term_id);
-        (self.commands)(RecorderCommand::Join(joined, Box::new(log), from));
+        let intake = Arc::clone(&self.intake);
+        (self.commands)(RecorderCommand::Join(Box::new(Slot { joined, log, from, intake })));
     }
 
     /// Whether the recording was cut off from the offered session, and so wants its history.

@@ -20,8 +20,11 @@ use crate::keeper::Before;
 use crate::protocol::mesh::Slot;
 
 pub(super) struct Subscriber {
+    /// The id of the first interest.
     id: u32,
-    slot: Slot,
+    /// What the subscriber wants. Only a recording has several patterns.
+    interests: Vec<(Slot, Interest)>,
+    /// A pattern that covers the interests.
     pub pattern: TopicPattern,
     mode: Mode,
     pub links: BTreeMap<PublicationId, Link>,
@@ -68,7 +71,9 @@ impl Topics {
         names: &Resolved,
     ) -> Result<Answer> {
         match channel.topic() {
-            Some(pattern) => self.subscribe(parts, owner, channel, pattern.clone(), start),
+            Some(pattern) => {
+                self.subscribe(parts, owner, channel, std::slice::from_ref(pattern), start)
+            }
             None => parts.subscriptions.subscribe(parts.cx, owner, channel, stream, start, names),
         }
     }
@@ -79,45 +84,70 @@ impl Topics {
         parts.subscriptions.close(parts.cx, owner);
     }
 
-    fn subscribe(
+    /// Subscribes to the publications that overlap any of `patterns`, which the channel's pattern
+    /// covers. The subscriber's readers pass over only what that pattern does not match.
+    pub fn subscribe(
         &mut self,
         parts: &mut Parts,
         owner: Owner,
         channel: &Channel,
-        pattern: TopicPattern,
+        patterns: &[TopicPattern],
         start: Start,
     ) -> Result<Answer> {
+        let pattern =
+            channel.topic().ok_or_else(|| Refusal::channel(channel, "it is not a topic"))?;
         let mode = match channel.options() {
             options if options.latest == Some(true) => Mode::Latest,
             options if options.is_tethered() => Mode::Lossless,
             _ => Mode::Droppable,
         };
-        let unused =
-            |id: &u32| *id != 0 && !self.directory.interests.contains_key(&(Origin::Here, *id));
-        let id = std::iter::repeat_with(|| crate::random() as u32).find(unused).unwrap_or_default();
-        let slot = self.directory.reserve()?;
-        let interest = Interest { id, pattern: pattern.clone(), mode };
+        let mut interests: Vec<(Slot, Interest)> = Vec::new();
+        for pattern in patterns.iter().cloned() {
+            let unused = |id: &u32| {
+                *id != 0
+                    && !self.directory.interests.contains_key(&(Origin::Here, *id))
+                    && interests.iter().all(|(_, other)| other.id != *id)
+            };
+            let id =
+                std::iter::repeat_with(|| crate::random() as u32).find(unused).unwrap_or_default();
+            let slot = self.directory.reserve().inspect_err(|_| {
+                interests.iter().for_each(|(slot, _)| self.directory.withdraw(parts.cx, *slot));
+            })?;
+            interests.push((slot, Interest { id, pattern, mode }));
+        }
         parts.subscriptions.add_unlinked(parts.cx, owner, channel, start);
         let (links, by_key, catch_up) = Default::default();
-        self.subscribers
-            .insert(owner, Subscriber { id, slot, pattern, mode, links, by_key, catch_up });
+        let subscriber = Subscriber {
+            id: interests.first().map_or(0, |(_, first)| first.id),
+            interests: interests.clone(),
+            pattern: pattern.clone(),
+            mode,
+            links,
+            by_key,
+            catch_up,
+        };
+        self.subscribers.insert(owner, subscriber);
 
-        for publication in self.directory.publications.keys_overlapping(&interest.pattern) {
+        for publication in self.directory.publications.keys_overlapping(pattern) {
             if let Err(refusal) = self.link(parts, owner, publication) {
                 self.close_any(parts, owner);
                 return Err(refusal);
             }
         }
         // The streams are listened to before the other nodes hear of the subscriber.
-        self.directory.advertise(parts.cx, slot, Entry::Interest(interest));
+        for (slot, interest) in interests {
+            self.directory.advertise(parts.cx, slot, Entry::Interest(interest));
+        }
         self.settle(parts);
         Ok(Answer::Subscribed { address: None })
     }
 
     fn unsubscribe(&mut self, parts: &mut Parts, owner: Owner) {
         let Some(mut subscriber) = self.subscribers.remove(&owner) else { return };
-        self.directory.withdraw(parts.cx, subscriber.slot);
-        self.directory.interests.remove(&(Origin::Here, subscriber.id));
+        for (slot, interest) in &subscriber.interests {
+            self.directory.withdraw(parts.cx, *slot);
+            self.directory.interests.remove(&(Origin::Here, interest.id));
+        }
         subscriber.catch_up.abandon(parts, &mut self.directory, owner);
         for key in subscriber.links.into_values().filter_map(|link| link.key) {
             parts.subscriptions.unlink(parts.cx, owner, key);
@@ -151,6 +181,13 @@ impl Topics {
     }
 
     fn link(&mut self, parts: &mut Parts, owner: Owner, id: PublicationId) -> Result<()> {
+        if let Some((subscriber, entry)) =
+            self.subscribers.get(&owner).zip(self.directory.publications.get(&id))
+            && subscriber.interests.len() > 1
+            && !subscriber.interests.iter().any(|(_, it)| it.pattern.overlaps(&entry.pattern))
+        {
+            return Ok(());
+        }
         let is_linked = self.subscribers.get(&owner).is_some_and(|it| it.links.contains_key(&id));
         let declaration = if is_linked { None } else { self.declaration_of(parts.cx, id) };
         let Some(subscriber) = self.subscribers.get_mut(&owner) else { return Ok(()) };
