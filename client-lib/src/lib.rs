@@ -103,8 +103,10 @@ pub use stream::subscription::{
     BrokenOff, Event, OwnedMessage, PollableSubscription, SessionEnd, SessionStart, Subscription,
     SubscriptionKey, SubscriptionSet,
 };
-pub use termline_log::archive::{ArchiveError, Damage, Durability, NameError, RecordingName};
+pub use termline_log::archive::{
+    ArchiveError, ConsumerError, ConsumerName, Damage, Durability, NameError, RecordingName,
+};
 pub use termline_log::{
-    Claim, Encoding, EndReason, Loss, LossCause, Message, Position, Schema, Sequence, SessionId,
-    Stall, Start, StreamId, TopicError, TopicPattern, catch_truncation,
+    Claim, Encoding, EndReason, Loss, LossCause, Message, Place, Position, Schema, Sequence,
+    SessionId, Stall, Start, StreamId, TopicError, TopicPattern, catch_truncation,
 };

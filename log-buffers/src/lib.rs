@@ -48,6 +48,7 @@ mod join;
 mod log;
 mod message;
 mod params;
+mod place;
 mod queue;
 mod reader;
 mod region;
@@ -76,6 +77,7 @@ pub use params::{
     DEFAULT_MAX_MESSAGE, FORMAT_VERSION, LogKind, LogParams, MAX_MESSAGE_LIMIT, MAX_TERM_LENGTH,
     MAX_TERMS, MIN_TERM_LENGTH, TERM_COUNT,
 };
+pub use place::Place;
 pub use queue::{MAX_HELD, QueueCounts, QueueReader};
 pub use reader::{Item, Reader};
 #[cfg(not(loom))]

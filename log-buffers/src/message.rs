@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use crate::frame::{FIRST, LAST, WHOLE};
 use crate::topic::{NO_TIME, as_text};
-use crate::{Declaration, Encoding, Position, Sequence, SessionId};
+use crate::{Declaration, Encoding, Place, Position, Sequence, SessionId};
 
 /// One message, borrowed from the log or a buffer. It dereferences to its bytes.
 #[derive(Clone, Copy, Debug)]
@@ -17,6 +17,8 @@ pub struct Message<'a> {
     session: SessionId,
     flags: u8,
     retained: bool,
+    /// Whether the sequence is a recording's.
+    recorded: bool,
     declaration: Option<&'a Declaration>,
     /// The topic, or nothing if that is the declaration's one name.
     name: &'a [u8],
@@ -33,7 +35,26 @@ impl<'a> Message<'a> {
         sequence: Sequence,
     ) -> Self {
         let (flags, retained, declaration, name, sent) = (WHOLE, false, None, &[][..], NO_TIME);
-        Self { payload, position, sequence, session, flags, retained, declaration, name, sent }
+        let recorded = false;
+        Self {
+            payload,
+            position,
+            sequence,
+            session,
+            flags,
+            retained,
+            recorded,
+            declaration,
+            name,
+            sent,
+        }
+    }
+
+    /// The same message, as one whose sequence is a recording's.
+    #[doc(hidden)]
+    #[inline]
+    pub fn recorded(self) -> Self {
+        Self { recorded: true, ..self }
     }
 
     /// The same message, as one of a topic's session.
@@ -74,10 +95,18 @@ impl<'a> Message<'a> {
         self.position
     }
 
-    /// The message's number in the session or, in a replay, in the recording.
+    /// The message's number in the session or, in a replay, in the recording. To resume a replay,
+    /// keep the [`place`](Self::place) instead.
     #[inline]
     pub fn sequence(&self) -> Sequence {
         self.sequence
+    }
+
+    /// The place in the recording just after this message, where a replay goes on once the message
+    /// has been handled. A live message has none.
+    #[inline]
+    pub fn place(&self) -> Option<Place> {
+        self.recorded.then(|| Place::after(self.sequence))
     }
 
     /// The name of the message's topic, without a leading `/`. Other channels have none.

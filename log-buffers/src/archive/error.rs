@@ -80,6 +80,9 @@ pub enum ArchiveError {
     )]
     #[non_exhaustive]
     TermLength { length: usize },
+    /// A consumer cannot be opened, moved or deleted.
+    #[error(transparent)]
+    Consumer(#[from] super::ConsumerError),
     /// Any other failure of the file system.
     #[error("cannot {action} {path:?}: {cause}")]
     #[non_exhaustive]

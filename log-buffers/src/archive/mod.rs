@@ -28,6 +28,7 @@
 //! borrow messages from a mapping of a file that is still being written.
 
 mod bookmark;
+mod consumer;
 mod descriptions;
 mod error;
 mod folder;
@@ -51,6 +52,9 @@ mod watch;
 mod writer;
 
 pub use bookmark::{Bookmark, MAX_BOOKMARKS};
+pub use consumer::{
+    ConsumerEntry, ConsumerError, ConsumerFile, ConsumerName, MAX_CONSUMERS, StoredPlace,
+};
 pub use descriptions::{MAX_DESCRIPTION_BYTES, MAX_DESCRIPTIONS};
 pub use error::{ArchiveError, Damage};
 pub use format::description::{Description, Details, Imported, MAX_DESCRIPTION};

@@ -186,7 +186,7 @@ impl Archive {
 
     /// Opens a recording. A directory without a recording's files is not found, so that naming the
     /// wrong place as the archive cannot delete other data.
-    fn folder(&self, name: &RecordingName) -> Result<Folder> {
+    pub(super) fn folder(&self, name: &RecordingName) -> Result<Folder> {
         let folder = Folder::open(&self.path, name)?;
         if is_recording(&folder)? {
             return Ok(folder);
@@ -214,7 +214,9 @@ impl ArchiveLock {
     /// [`TERM_LENGTHS`](super::TERM_LENGTHS), or its files cannot be used.
     pub fn writer(&self, name: &RecordingName, term_length: usize) -> Result<RecordingWriter> {
         check_term_length(term_length)?;
-        RecordingWriter::open(self.clone(), self.create(name)?, term_length)
+        let writer = RecordingWriter::open(self.clone(), self.create(name)?, term_length)?;
+        super::consumer::cut_back(|| self.archive().folder(name), writer.appended())?;
+        Ok(writer)
     }
 
     /// Stores a recording's settings durably, making the recording if it is new.

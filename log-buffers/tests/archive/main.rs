@@ -2,6 +2,7 @@
 #![cfg(not(loom))]
 
 mod bookmarks;
+mod consumers;
 mod damage;
 mod follow;
 mod format;

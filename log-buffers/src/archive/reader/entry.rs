@@ -38,10 +38,14 @@ impl RecordingReader {
             Entry::Mark { mark: Mark::decode(session, payload)?, sequence, time }
         } else if term.header.has_labels() {
             let (label, payload) = self.split(payload)?;
-            let message = label.apply(Message::new(payload, session, position, sequence));
+            let message =
+                label.apply(Message::new(payload, session, position, sequence).recorded());
             Entry::Message { message, time }
         } else {
-            Entry::Message { message: Message::new(payload, session, position, sequence), time }
+            Entry::Message {
+                message: Message::new(payload, session, position, sequence).recorded(),
+                time,
+            }
         })
     }
 
