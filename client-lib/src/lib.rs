@@ -24,9 +24,9 @@
 //! `typed` sends Rust values over all of these. With the cargo feature `stats`, the module `stats`
 //! fetches the driver's statistics.
 //!
-//! A [`SubscriptionSet`] waits on many subscriptions at once. [`PollableSubscription`] and
-//! [`PollablePublication`] fit into any event loop, and the cargo feature `tokio` adds
-//! `AsyncSubscription` and `AsyncPublication`.
+//! A [`SubscriptionSet`] waits on many subscriptions at once. [`PollableSubscription`],
+//! [`PollablePublication`] and [`PollableReplay`] fit into any event loop, and the cargo feature
+//! `tokio` adds `AsyncSubscription`, `AsyncPublication` and `AsyncReplay`.
 //!
 //! # Names
 //!
@@ -42,7 +42,8 @@
 //! move between threads, and is used by one thread at a time. Messages go through shared memory on
 //! the caller's thread. Each connection has one background thread, which sleeps until the driver
 //! sends something and never runs the application's code. A group's member, a receiver of another
-//! node's queue and a reply that has to wait each add a similar thread.
+//! node's queue, a reply that has to wait and a replay that is reconnecting each add a similar
+//! thread. Several followers of local recordings share one.
 //!
 //! Nothing here survives `fork`. A child must neither use nor drop what it inherits, because either
 //! would give up its parent's slots in the logs. The child can connect afresh.
@@ -82,7 +83,9 @@ pub use patterns::queue::{
     QueueSender, QueueStats, Received,
 };
 pub use patterns::recording::RecordOptions;
-pub use patterns::replay::{Replay, ReplayOptions};
+#[cfg(feature = "tokio")]
+pub use patterns::replay::AsyncReplay;
+pub use patterns::replay::{PollableReplay, Replay, ReplayOptions};
 pub use patterns::request::{
     Call, Caller, CallerOptions, Replied, Reply, Request, RequestError, Server,
 };

@@ -42,6 +42,12 @@ impl<const LIMIT: usize> Reassembler<LIMIT> {
         Some(chunk.is_last)
     }
 
+    /// The message so far.
+    #[inline]
+    pub fn bytes(&self) -> &[u8] {
+        &self.message
+    }
+
     /// The message so far. Borrow it to reuse the buffer, or take it once it is complete.
     #[inline]
     pub fn message(&mut self) -> &mut Vec<u8> {

@@ -8,12 +8,11 @@ use super::SET_UP_TIMEOUT;
 use crate::patterns::chunk::Chunk;
 use crate::patterns::replay::descriptions::SentDescriptions;
 pub use crate::patterns::replay::wire::{Cause, Fault, PORT, Record, ReplayRequest};
-use crate::patterns::replay::wire::{EXTENDED, LABELLED, MAX_CHUNK};
+use crate::patterns::replay::wire::{EXTENDED, LABELLED, MAX_CHUNK, NOT_UNDERSTOOD};
+use crate::stream::wait::{self, Timer};
 use crate::{Circuit, CircuitOptions, Client, Error, Incoming, Listener, Replay};
 
 const TERM_LENGTH: usize = 1 << 20;
-/// How often a replay that waits for its recording to grow checks that its reader is still there.
-const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
 /// Opens the service's port.
 ///
@@ -33,7 +32,7 @@ pub fn serve(client: &Client, request: Incoming) -> Result<(), Error> {
     let labelled = rest == LABELLED;
     let extended = labelled || rest == EXTENDED;
     let (Ok(wanted), true) = (wanted, extended || rest.is_empty()) else {
-        request.reject("it is no request for a replay; use the same release on both nodes");
+        request.reject(NOT_UNDERSTOOD);
         return Ok(());
     };
     let mut reader = ReaderCircuit {
@@ -72,15 +71,11 @@ impl ReaderCircuit {
     fn feed(&mut self, mut replay: Replay) -> Result<(), Error> {
         let mut caught_up = false;
         loop {
-            let next = match caught_up {
-                true => replay.recv(CHECK_INTERVAL).map(Some),
-                false => replay.try_recv(),
-            };
-            caught_up = matches!(next, Ok(None) | Err(Error::TimedOut(_)));
+            let next = if caught_up { self.wait_for_news(&mut replay)? } else { replay.advance() };
+            caught_up = matches!(next, Ok(false));
             match next {
-                Ok(Some(_)) => self.send_delivered(&replay)?,
-                Ok(None) => self.send(Record::CaughtUp, &[])?,
-                Err(Error::TimedOut(_)) => _ = self.circuit.try_recv()?,
+                Ok(true) => self.send_delivered(&replay)?,
+                Ok(false) => self.send(Record::CaughtUp, &[])?,
                 Err(error) => {
                     let record = Record::from(error);
                     let is_fault = matches!(record, Record::Fault(_));
@@ -97,9 +92,33 @@ impl ReaderCircuit {
         }
     }
 
+    /// Sleeps on the recording and the circuit together, and returns the replay's next result. Fails
+    /// if the reader leaves first.
+    fn wait_for_news(&mut self, replay: &mut Replay) -> Result<Result<bool, Error>, Error> {
+        let mut selector = match replay.selector() {
+            Ok(selector) => selector,
+            Err(error) => return Ok(Err(error)),
+        };
+        let attempt = |selector: &mut _, arm| {
+            let armed = if arm { replay.arm() } else { Ok(()) };
+            let next = armed.and_then(|()| replay.advance());
+            if !matches!(next, Ok(false)) {
+                return Ok(Some(next));
+            }
+            if arm {
+                self.circuit.subscription.arm_in(selector)?;
+            }
+            // A reader sends nothing but the end of its stream.
+            while self.circuit.try_recv()?.is_some() {}
+            Ok(None)
+        };
+        let news = wait::until(&mut selector, |it| it, &mut Timer::new(Duration::MAX), attempt)?;
+        Ok(news.unwrap_or(Ok(false)))
+    }
+
     /// Sends the message that `replay` has just delivered.
     fn send_delivered(&mut self, replay: &Replay) -> Result<(), Error> {
-        let (message, time, label) = replay.delivered().expect("the service's replay is local");
+        let (message, time, label) = replay.delivered().expect("the replay is at a message");
         let (sequence, time) = (message.sequence().0, time.0);
         let (session, position) = (message.session().0, message.position().0);
         let Some((label, sent)) = label.zip(self.descriptions.as_mut()) else {

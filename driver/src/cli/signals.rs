@@ -1,9 +1,8 @@
 //! SIGINT, SIGTERM and SIGHUP: a command is asked to finish, and is ended if it cannot.
 
 use std::io;
-use std::sync::OnceLock;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, fence};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use termline_client::{Client, Interrupter};
@@ -20,17 +19,22 @@ const GRACE: Duration = Duration::from_secs(5);
 // Relaxed: the flag publishes no other data.
 static INTERRUPTED: AtomicBool = AtomicBool::new(false);
 
-static INTERRUPTER: OnceLock<Interrupter> = OnceLock::new();
+static INTERRUPTERS: Mutex<Vec<Interrupter>> = Mutex::new(Vec::new());
 
-/// Makes a signal end the waits of `client` too. A command has one such client.
+/// Makes a signal end the waits of `client` too.
 pub fn interrupt(client: &Client) {
-    let interrupter = INTERRUPTER.get_or_init(|| client.interrupter());
-    // Pairs with the fence in the handler: either the handler sees the interrupter, or this thread
-    // sees the signal.
-    fence(SeqCst);
+    pass_on_to(client.interrupter());
+}
+
+/// Makes a signal use `interrupter` too.
+pub fn pass_on_to(interrupter: Interrupter) {
+    // The handler takes the lock after setting the flag, so either the handler sees the
+    // interrupter, or this thread sees the signal.
+    let mut all = INTERRUPTERS.lock().unwrap_or_else(PoisonError::into_inner);
     if interrupted() {
         interrupter.interrupt();
     }
+    all.push(interrupter);
 }
 
 /// From now on a signal sets [`interrupted`] and leaves the command [`GRACE`] to end by itself.
@@ -48,9 +52,11 @@ pub fn on_signal(action: impl Fn() + Send + 'static) -> Result<(), Failure> {
     let hangup_ignored = set_hangup(libc::SIG_IGN) == libc::SIG_IGN;
     let caught = ctrlc::set_handler(move || {
         INTERRUPTED.store(true, Relaxed);
-        // Pairs with the fence in `interrupt`.
-        fence(SeqCst);
-        INTERRUPTER.get().into_iter().for_each(Interrupter::interrupt);
+        INTERRUPTERS
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .iter()
+            .for_each(Interrupter::interrupt);
         action();
     });
     // Under `nohup`, the command must outlive its terminal.

@@ -150,8 +150,17 @@ fn a_remote_reader_hears_of_holes_and_where_to_resume() {
     mesh["b"].write_tape(64 << 10, 0..5, |number| Timestamp(number as i64));
     mesh["b"].write_tape(64 << 10, 5..9, |number| Timestamp(number as i64));
     let since = "1970-01-01T00:00:00.000000003Z";
-    let follower =
-        mesh["a"].spawn(&["replay", "tape", "--node", "b", "--since", since, "--follow"]);
+    let follower = mesh["a"].spawn(&[
+        "replay",
+        "tape",
+        "--node",
+        "b",
+        "--since",
+        since,
+        "--follow",
+        "--max-outage",
+        "1ms",
+    ]);
     follower.wait_for_output(|output| output.ends_with(b"8\n"));
     follower.wait_for_note("the recorder was away, so messages may be missing (before message 5)");
 
@@ -162,7 +171,7 @@ fn a_remote_reader_hears_of_holes_and_where_to_resume() {
     let mut old = Circuit::connect_with(&client, "b", PORT, greeting, options, DEADLINE).unwrap();
     assert_eq!([(); 3].map(|()| old.recv(DEADLINE).unwrap()[0]), [0, 3, 2]);
 
-    let options = ReplayOptions::new().node("b").start_at(Sequence(8));
+    let options = ReplayOptions::new().node("b").start_at(Sequence(8)).max_outage(Duration::ZERO);
     let mut replay = client.replay_with("tape", options).unwrap();
     replay.recv(DEADLINE).unwrap();
     mesh["b"].stop_driver(Signal::TERM).success();

@@ -95,8 +95,7 @@ impl ReadDescriptions {
                 found = Description::from_bytes(term.payload(place, &frame));
             }
         }
-        // Direct I/O keeps only the bytes that were read last.
-        term.frame(offset)?;
+        term.reload(offset)?;
         let length = found.as_ref().map_or(0, |description| description.bytes().len());
         if self.known.len() >= MAX_DESCRIPTIONS || self.bytes + length > MAX_DESCRIPTION_BYTES {
             *self = Self::default();

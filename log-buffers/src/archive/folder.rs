@@ -18,7 +18,7 @@ use super::format::header::{PAIR_LENGTH, Progress};
 use super::{ArchiveError, RecordingName, Result};
 
 pub const PROGRESS: &str = "progress";
-const TERM_SUFFIX: &str = ".term";
+pub const TERM_SUFFIX: &str = ".term";
 const TERM_DIGITS: usize = 12;
 /// A multiple of every disk's sector and every file system's block, as direct reads and whole-block
 /// writes need.
@@ -214,7 +214,8 @@ impl NamedFile {
         Ok(bytes)
     }
 
-    fn fill(&self, bytes: &mut [u8], offset: usize) -> Result<usize> {
+    /// Reads from `offset` until `bytes` is full or the file ends, and returns the count.
+    pub fn fill(&self, bytes: &mut [u8], offset: usize) -> Result<usize> {
         if !self.direct {
             return self.read_fully(bytes, offset);
         }

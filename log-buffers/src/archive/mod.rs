@@ -25,7 +25,7 @@
 //! ```
 //!
 //! Past its header, a term file is only ever appended to, even by recovery. Readers can therefore
-//! borrow messages from a mapping of a file that is still being written.
+//! read a file that is still being written.
 
 mod bookmark;
 mod consumer;
@@ -33,7 +33,6 @@ mod descriptions;
 mod error;
 mod folder;
 pub(crate) mod format;
-mod mapping;
 mod mark;
 mod name;
 mod reader;
@@ -49,6 +48,7 @@ mod term_writer;
 mod time;
 mod verify;
 mod watch;
+mod window;
 mod writer;
 
 pub use bookmark::{Bookmark, MAX_BOOKMARKS};

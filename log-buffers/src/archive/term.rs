@@ -8,7 +8,7 @@ use super::format::block;
 use super::format::frame::{self, ALIGNMENT, Frame, HEADER_LENGTH};
 use super::format::header::{FRAMES_START, Header, PAIR_LENGTH, Point, Progress, Seal};
 use super::format::index::{self, IndexEntry};
-use super::mapping::Mapping;
+use super::window::Window;
 use super::{ArchiveError, Result, Timestamp};
 
 /// The smallest unit that a disk writes or loses.
@@ -26,7 +26,7 @@ pub enum Step {
 
 #[derive(Debug)]
 pub struct Term {
-    mapping: Mapping,
+    window: Window,
     pub header: Header,
     pub seal: Option<Seal>,
     /// Where the frames end, if the seal or the next term's header states it.
@@ -39,8 +39,8 @@ impl Term {
     /// Returns `None` if the file is absent, or if no copy of its header is left.
     pub fn open(folder: &Folder, number: u64) -> Result<Option<Self>> {
         let Some((file, header)) = open_file(folder, number)? else { return Ok(None) };
-        let mapping = Mapping::new(file)?;
-        let mut term = Self { mapping, header, seal: None, end: None, progress: None };
+        let window = Window::new(file)?;
+        let mut term = Self { window, header, seal: None, end: None, progress: None };
         term.refresh(folder)?;
         Ok(Some(term))
     }
@@ -60,8 +60,8 @@ impl Term {
         }
         let before = (self.length(), self.end);
         let next = Self::header_of(folder, self.header.number + 1)?;
-        self.mapping.refresh()?;
-        let seal = read_seal(&self.mapping.file, self.length())?;
+        self.window.refresh()?;
+        let seal = read_seal(&self.window.file, self.length())?;
         self.seal = seal.filter(|seal| seal.header == self.header);
         self.end = self.seal.map(|seal| seal.end).or(next.map(|next| Point {
             offset: next.previous_end.max(FRAMES_START),
@@ -72,7 +72,17 @@ impl Term {
 
     /// The length of the file.
     pub fn length(&self) -> usize {
-        self.mapping.length()
+        self.window.length()
+    }
+
+    /// Fails if the file has been truncated since it was opened.
+    pub fn check_uncut(&self) -> Result<()> {
+        self.window.check_uncut()
+    }
+
+    /// Brings back into memory the frame that [`Term::step`] found at `offset`.
+    pub fn reload(&mut self, offset: usize) -> Result<()> {
+        self.frame(offset)?.map(drop).ok_or_else(|| self.window.cut())
     }
 
     pub fn start(&self) -> Point {
@@ -94,14 +104,14 @@ impl Term {
 
     /// Whether the header at the start of the file is intact, so that no copy was needed.
     pub fn has_header(&self) -> Result<bool> {
-        Ok(self.mapping.file.read_array(0)? == self.header.encode())
+        Ok(self.window.file.read_array(0)? == self.header.encode())
     }
 
     /// The intact entries of the sealed index or, in an open term, of the part that the writer has
     /// published so far.
     pub fn index(&self, folder: &Folder) -> Result<Vec<IndexEntry>> {
         let bytes = if let Some(seal) = self.seal {
-            self.mapping.file.read_vec(seal.index_offset, seal.index_entries * index::LENGTH)?
+            self.window.file.read_vec(seal.index_offset, seal.index_entries * index::LENGTH)?
         } else if let Some(file) = folder.read(PROGRESS)? {
             file.read_vec(PAIR_LENGTH, index::MAX_ENTRIES * index::LENGTH)?
         } else {
@@ -155,16 +165,16 @@ impl Term {
         }
     }
 
-    /// The payload of a frame that [`Term::step`] found at `offset`.
+    /// The payload of the frame that was found last, at `offset`.
     #[inline]
     pub fn payload(&self, offset: usize, frame: &Frame) -> &[u8] {
-        self.mapping.bytes(offset + HEADER_LENGTH..offset + HEADER_LENGTH + frame.length)
+        self.window.bytes(offset + HEADER_LENGTH..offset + HEADER_LENGTH + frame.length)
     }
 
     /// No frame reaches past this offset.
     #[inline]
     pub fn limit(&self) -> usize {
-        self.end.map_or(usize::MAX, |end| end.offset).min(self.mapping.length())
+        self.end.map_or(usize::MAX, |end| end.offset).min(self.window.length())
     }
 
     #[inline]
@@ -172,7 +182,7 @@ impl Term {
         if offset < FRAMES_START || offset + HEADER_LENGTH > self.limit() {
             return Ok(None);
         }
-        let bytes = self.mapping.load(offset..offset + HEADER_LENGTH)?;
+        let bytes = self.window.load(offset..offset + HEADER_LENGTH)?;
         Ok(Frame::peek(bytes, self.header.salt, offset))
     }
 
@@ -181,7 +191,7 @@ impl Term {
     pub fn frame(&mut self, offset: usize) -> Result<Option<Frame>> {
         let Some(frame) = self.peek(offset)? else { return Ok(None) };
         let end = offset + frame.span();
-        let intact = end <= self.limit() && frame::is_intact(self.mapping.load(offset..end)?);
+        let intact = end <= self.limit() && frame::is_intact(self.window.load(offset..end)?);
         Ok(intact.then_some(frame))
     }
 
@@ -210,7 +220,7 @@ impl Term {
             header.number < self.header.number
                 || (header == self.header && durable.offset <= range.start)
         });
-        let bytes = self.mapping.load(range.clone())?;
+        let bytes = self.window.load(range.clone())?;
         let to_boundary = SECTOR - range.start % SECTOR;
         let Some((first, rest)) = bytes.split_at_checked(to_boundary) else { return Ok(false) };
         let is_zero = |bytes: &[u8]| bytes.iter().all(|&byte| byte == 0);

@@ -1,17 +1,23 @@
 //! Reading a recording from its files.
 
-use std::time::{Duration, Instant};
+use std::sync::Arc;
+use std::time::Duration;
 
 use termline_log::archive::{Archive, Entry, RecordingName, RecordingReader, Seek, Timestamp};
 use termline_log::{LossCause, Message, Sequence, SessionId};
 
 use super::holes::{Holes, is_continued, unmeasured};
-use crate::{Awaited, Error};
+use super::waker::Waker;
+use crate::stream::wait::{self, Timer};
+use crate::{Error, Interrupter};
 
 pub(super) struct Local {
     pub archive: Archive,
     pub name: RecordingName,
     pub reader: RecordingReader,
+    pub waker: Waker,
+    /// Whether the reader's descriptors are in the waker's selector.
+    is_watched: bool,
     holes: Holes,
     /// Whether the reader's current entry has yet to be delivered.
     peeked: bool,
@@ -20,12 +26,18 @@ pub(super) struct Local {
 }
 
 impl Local {
-    pub fn open(archive: Archive, name: RecordingName, start: Seek) -> Result<Self, Error> {
+    pub fn open(
+        archive: Archive,
+        name: RecordingName,
+        start: Seek,
+        interrupter: Interrupter,
+    ) -> Result<Self, Error> {
         let mut reader = archive.reader(&name, start)?;
         // Peek to find the number of the first message. The first read meets any error again.
         let peeked = !matches!(start, Seek::Sequence(_)) && matches!(reader.advance(), Ok(true));
         let start_expired = reader.start_has_expired();
-        Ok(Self { archive, name, reader, holes: Holes::default(), peeked, start_expired })
+        let (waker, holes) = (Waker::new(interrupter), Holes::default());
+        Ok(Self { archive, name, reader, waker, is_watched: false, holes, peeked, start_expired })
     }
 
     pub fn resume_at(&self) -> Sequence {
@@ -35,26 +47,51 @@ impl Local {
         }
     }
 
+    /// Moves to the next message, if there is one.
     #[inline]
-    pub fn next_now(&mut self) -> Result<Option<(Message<'_>, Timestamp)>, Error> {
+    pub fn advance_to_message(&mut self) -> Result<bool, Error> {
         while self.advance()? {
             if self.is_at_message()? {
-                return Ok(self.message());
+                return Ok(true);
             }
         }
-        Ok(None)
+        Ok(false)
     }
 
     #[inline]
-    pub fn next_within(&mut self, timeout: Duration) -> Result<(Message<'_>, Timestamp), Error> {
-        let mut began = None;
-        let mut left = || timeout.saturating_sub(began.get_or_insert_with(Instant::now).elapsed());
-        while self.advance()? || self.reader.advance_within(left())? {
-            if self.is_at_message()? {
-                break;
-            }
+    pub fn advance_within(&mut self, timeout: Duration) -> Result<bool, Error> {
+        Ok(self.advance_to_message()? || self.sleep_and_advance(timeout)?)
+    }
+
+    #[cold]
+    fn sleep_and_advance(&mut self, timeout: Duration) -> Result<bool, Error> {
+        if timeout.is_zero() {
+            return self.waker.interrupter.check().map(|()| false);
         }
-        self.message().ok_or(Error::TimedOut(Awaited::Message))
+        let mut selector = Arc::clone(&self.waker.watch()?.selector);
+        let mut has_tried = true;
+        let attempt = |_: &mut _, arm| {
+            if arm {
+                self.arm()?;
+            }
+            if !std::mem::take(&mut has_tried) && self.advance_to_message()? {
+                return Ok(Some(()));
+            }
+            self.waker.interrupter.check().map(|()| None)
+        };
+        Ok(wait::until(&mut selector, |it| it, &mut Timer::new(timeout), attempt)?.is_some())
+    }
+
+    /// Asks for the selector to become readable at the recording's next change.
+    pub fn arm(&mut self) -> Result<(), Error> {
+        let watch = self.waker.drain()?;
+        for bell in self.reader.arm()?.filter(|_| !self.is_watched) {
+            // An earlier call may have failed after adding some.
+            watch.remove(bell);
+            watch.add(bell)?;
+        }
+        self.is_watched = true;
+        Ok(())
     }
 
     /// Moves to the next entry. Reports the holes at the recording's start and end, which have no

@@ -1,21 +1,31 @@
 //! Reading a recording.
 
+#[cfg(feature = "tokio")]
+mod asynchronous;
 pub(crate) mod descriptions;
 mod holes;
 mod local;
+mod pollable;
 mod remote;
+mod waker;
 pub(crate) mod wire;
 
 use std::fmt;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use termline_log::archive::{Archive, Label, Seek, Timestamp};
-use termline_log::{Message, Sequence};
+use termline_log::{Bell, Message, Sequence};
 
-use crate::{Awaited, Client, Error};
+use crate::stream::watch::Selector;
+use crate::{Awaited, Client, Error, Interrupter};
+#[cfg(feature = "tokio")]
+pub use asynchronous::AsyncReplay;
 use local::Local;
+pub use pollable::PollableReplay;
 use remote::Remote;
+use waker::Waker;
 
 /// Settings for [`Client::replay_with`](crate::Client::replay_with) and [`Replay::open_with`].
 #[derive(Clone, Debug, Default)]
@@ -23,6 +33,7 @@ use remote::Remote;
 pub struct ReplayOptions {
     start: Seek,
     node: Option<String>,
+    max_outage: Option<Duration>,
 }
 
 impl ReplayOptions {
@@ -48,21 +59,40 @@ impl ReplayOptions {
     /// Reads the recording of this node of the mesh, through
     /// [`Client::replay_with`](crate::Client::replay_with).
     ///
-    /// Messages are then copies, and any call may wait for the network. The replay outlasts the
-    /// loss of a relay, and ends with [`Error::RemoteReplay`] when either driver stops or the node
-    /// has been out of reach for 30 s.
+    /// Any call may then wait for the network. A follower, which is a replay that waits in
+    /// [`Replay::recv`], carries on by itself across a restart of either driver and any outage, with
+    /// no gap and no repeat. It ends with [`Error::RemoteReplay`] if the recording was made anew or
+    /// has lost its end meanwhile. A replay that only calls [`Replay::try_recv`] gets that error when
+    /// either driver stops or the node has been out of reach for 30 s.
     pub fn node(mut self, node: impl Into<String>) -> Self {
         self.node = Some(node.into());
         self
     }
+
+    /// Ends a follower of another node with [`Error::RemoteReplay`] once it has been without that
+    /// node for `limit`. By default there is no limit. With zero the follower never reconnects, and
+    /// ends when either driver stops or the node has been out of reach for 30 s.
+    pub fn max_outage(mut self, limit: Duration) -> Self {
+        self.max_outage = Some(limit);
+        self
+    }
+
+    fn reconnects(&self) -> bool {
+        self.max_outage != Some(Duration::ZERO)
+    }
+
+    /// The settings of a circuit that carries this replay on from `start`.
+    fn resumed_at(&self, start: Seek) -> Self {
+        Self { start, ..self.clone() }
+    }
 }
 
-/// A reader of one recording. It maps the archive's files, so it needs no driver and holds no
+/// A reader of one recording. It reads the archive's files, so it needs no driver and holds no
 /// publisher back. Any call may wait for the disk. For another node's recording, see
 /// [`ReplayOptions::node`].
 ///
-/// Messages are lent from the files once their checksums have passed, and stay valid until the
-/// next call. Their sequence is the recording's, which runs from 0 across all of its sessions. A
+/// Messages are lent once their checksums have passed, and stay valid until the next call, even
+/// if their file is truncated. Their sequence is the recording's, which runs from 0 across all of its sessions. A
 /// topic's message has its [name](Message::topic), encoding and sent time, as in a subscription.
 ///
 /// ```
@@ -105,15 +135,25 @@ impl Replay {
     pub fn open_with(
         archive: impl AsRef<Path>,
         name: impl AsRef<str>,
-        ReplayOptions { start, node }: ReplayOptions,
+        options: ReplayOptions,
+    ) -> Result<Self, Error> {
+        let bell = Bell::new().map_err(|error| Error::io("set up a replay", error))?;
+        Self::open_local(archive.as_ref(), name.as_ref(), options, Interrupter::new(bell))
+    }
+
+    fn open_local(
+        archive: &Path,
+        name: &str,
+        ReplayOptions { start, node, .. }: ReplayOptions,
+        interrupter: Interrupter,
     ) -> Result<Self, Error> {
         if let Some(node) = node {
             return Err(Error::invalid(format!(
                 "a replay from node {node:?} needs a driver; use Client::replay_with"
             )));
         }
-        let (archive, name) = (Archive::new(archive.as_ref()), name.as_ref().parse()?);
-        Ok(Self(Backend::Local(Box::new(Local::open(archive, name, start)?))))
+        let (archive, name) = (Archive::new(archive), name.parse()?);
+        Ok(Self(Backend::Local(Box::new(Local::open(archive, name, start, interrupter)?))))
     }
 
     /// The next message, or nothing at the recording's present end. More may be there later.
@@ -124,7 +164,7 @@ impl Replay {
     /// [`Error::Archive`] at damage, again and again until [`skip`](Self::skip) is called.
     #[inline]
     pub fn try_recv(&mut self) -> Result<Option<Message<'_>>, Error> {
-        Ok(self.next_now()?.map(|(message, _)| message))
+        Ok(self.advance_to_end()?.then(|| self.current().0))
     }
 
     /// As [`try_recv`](Self::try_recv), with the time at which the message was recorded.
@@ -133,17 +173,17 @@ impl Replay {
     /// As for [`try_recv`](Self::try_recv).
     #[inline]
     pub fn try_recv_timed(&mut self) -> Result<Option<(Message<'_>, SystemTime)>, Error> {
-        Ok(self.next_now()?.map(|(message, time)| (message, time.into())))
+        Ok(self.advance_to_end()?.then(|| self.current_timed()))
     }
 
     /// The next message, sleeping up to `timeout` for one to be recorded. `Duration::MAX` waits
-    /// without limit, across restarts of publishers and of the driver.
+    /// without limit, across restarts of publishers and of drivers.
     ///
     /// # Errors
-    /// [`Error::TimedOut`], and as for [`try_recv`](Self::try_recv).
+    /// [`Error::TimedOut`], [`Error::Interrupted`], and as for [`try_recv`](Self::try_recv).
     #[inline]
     pub fn recv(&mut self, timeout: Duration) -> Result<Message<'_>, Error> {
-        Ok(self.next_within(timeout)?.0)
+        self.wait_for_message(timeout).map(|()| self.current().0)
     }
 
     /// As [`recv`](Self::recv), with the time at which the message was recorded.
@@ -152,7 +192,7 @@ impl Replay {
     /// As for [`recv`](Self::recv).
     #[inline]
     pub fn recv_timed(&mut self, timeout: Duration) -> Result<(Message<'_>, SystemTime), Error> {
-        self.next_within(timeout).map(|(message, time)| (message, time.into()))
+        self.wait_for_message(timeout).map(|()| self.current_timed())
     }
 
     /// Gives up the messages that the last error named, so that the replay goes on after them.
@@ -185,6 +225,23 @@ impl Replay {
             Backend::Local(local) => local.reader.skip(),
             Backend::Remote(remote) => remote.skip(),
         }
+        self.waker().ring();
+    }
+
+    /// A handle that can end this replay's waits. A replay that a client opened has the client's.
+    pub fn interrupter(&self) -> Interrupter {
+        match &self.0 {
+            Backend::Local(local) => local.waker.interrupter.clone(),
+            Backend::Remote(remote) => remote.waker.interrupter.clone(),
+        }
+    }
+
+    /// Has a follower of another node call `handler` with the cause when it has lost that node, and
+    /// with `None` when it has the node again. The handler runs inside the calls that receive.
+    pub fn on_outage(&mut self, handler: impl FnMut(Option<&str>) + Send + Sync + 'static) {
+        if let Backend::Remote(remote) = &mut self.0 {
+            remote.on_outage = Some(Box::new(handler));
+        }
     }
 
     /// The first message that has been neither delivered nor skipped. After any error, a replay
@@ -195,7 +252,7 @@ impl Replay {
     pub fn resume_at(&self) -> Option<Sequence> {
         match &self.0 {
             Backend::Local(local) => Some(local.resume_at()),
-            Backend::Remote(remote) => remote.resume_at,
+            Backend::Remote(remote) => remote.resume_at(),
         }
     }
 
@@ -205,7 +262,7 @@ impl Replay {
         &self,
     ) -> Option<impl Fn() -> Result<Vec<crate::Destination>, Error> + use<>> {
         let Backend::Remote(remote) = &self.0 else { return None };
-        Some(remote.circuit.publication.destinations_probe())
+        Some(remote.route_probe())
     }
 
     /// The number after the last message that has been recorded. While the recording runs, the
@@ -217,32 +274,81 @@ impl Replay {
     pub fn end(&self) -> Result<Sequence, Error> {
         match &self.0 {
             Backend::Local(local) => Ok(local.archive.end(&local.name)?),
-            Backend::Remote(remote) => Ok(remote.end),
+            Backend::Remote(remote) => Ok(remote.end()),
         }
     }
 
-    /// The message that a local replay has just delivered, with its time and its label.
+    /// The message that the replay has just delivered, with its time and its label.
     #[inline]
     pub(crate) fn delivered(&self) -> Option<(Message<'_>, Timestamp, Option<Label<'_>>)> {
-        let Backend::Local(local) = &self.0 else { return None };
-        local.message().map(|(message, time)| (message, time, local.reader.label()))
+        match &self.0 {
+            Backend::Local(local) => {
+                local.message().map(|(message, time)| (message, time, local.reader.label()))
+            }
+            Backend::Remote(remote) => remote.message(),
+        }
+    }
+
+    /// The message to which the replay has just moved.
+    #[inline]
+    pub(crate) fn current(&self) -> (Message<'_>, Timestamp) {
+        let found = match &self.0 {
+            Backend::Local(local) => local.message(),
+            Backend::Remote(remote) => remote.message().map(|(message, time, _)| (message, time)),
+        };
+        found.expect("the replay has not moved since it found a message")
     }
 
     #[inline]
-    fn next_now(&mut self) -> Result<Option<(Message<'_>, Timestamp)>, Error> {
+    pub(crate) fn current_timed(&self) -> (Message<'_>, SystemTime) {
+        let (message, time) = self.current();
+        (message, time.into())
+    }
+
+    /// Moves to the next message, unless the recording ends here for now.
+    #[inline]
+    pub(crate) fn advance_to_end(&mut self) -> Result<bool, Error> {
         match &mut self.0 {
-            Backend::Local(local) => local.next_now(),
-            Backend::Remote(remote) => remote.next(None),
+            Backend::Local(local) => local.advance_to_message(),
+            Backend::Remote(remote) => remote.advance_to_end(),
+        }
+    }
+
+    /// Moves to the next message if that needs no wait for the recorder or the network.
+    #[inline]
+    pub(crate) fn advance(&mut self) -> Result<bool, Error> {
+        match &mut self.0 {
+            Backend::Local(local) => local.advance_to_message(),
+            Backend::Remote(remote) => remote.advance_within(Duration::ZERO),
         }
     }
 
     #[inline]
-    fn next_within(&mut self, timeout: Duration) -> Result<(Message<'_>, Timestamp), Error> {
+    pub(crate) fn wait_for_message(&mut self, timeout: Duration) -> Result<(), Error> {
+        let found = match &mut self.0 {
+            Backend::Local(local) => local.advance_within(timeout),
+            Backend::Remote(remote) => remote.advance_within(timeout),
+        };
+        if found? { Ok(()) } else { Err(Error::TimedOut(Awaited::Message)) }
+    }
+
+    /// Makes the [selector](Self::selector) unreadable until the next news. The caller must try to
+    /// [advance](Self::advance) once more before it sleeps.
+    pub(crate) fn arm(&mut self) -> Result<(), Error> {
         match &mut self.0 {
-            Backend::Local(local) => local.next_within(timeout),
-            Backend::Remote(remote) => {
-                remote.next(Some(timeout))?.ok_or(Error::TimedOut(Awaited::Message))
-            }
+            Backend::Local(local) => local.arm(),
+            Backend::Remote(remote) => remote.arm(),
+        }
+    }
+
+    pub(crate) fn selector(&mut self) -> Result<Arc<Selector>, Error> {
+        Ok(Arc::clone(&self.waker().watch()?.selector))
+    }
+
+    fn waker(&mut self) -> &mut Waker {
+        match &mut self.0 {
+            Backend::Local(local) => &mut local.waker,
+            Backend::Remote(remote) => &mut remote.waker,
         }
     }
 }
@@ -267,9 +373,10 @@ impl Client {
         options: ReplayOptions,
     ) -> Result<Replay, Error> {
         let Some(node) = &options.node else {
-            return Replay::open_with(self.archive_dir()?, name, options);
+            let archive = self.archive_dir()?;
+            return Replay::open_local(&archive, name.as_ref(), options, self.interrupter());
         };
-        let remote = Remote::open(self, node, name.as_ref().parse()?, options.start)?;
+        let remote = Remote::open(self, node, name.as_ref().parse()?, options.clone())?;
         Ok(Replay(Backend::Remote(Box::new(remote))))
     }
 }
@@ -282,7 +389,7 @@ impl fmt::Debug for Replay {
                 fields.field("archive", &local.archive.path()).field("name", &local.name.as_str())
             }
             Backend::Remote(remote) => {
-                fields.field("node", &remote.node()).field("name", &remote.name.as_str())
+                fields.field("node", &remote.node()).field("name", &remote.name().as_str())
             }
         }
         .finish_non_exhaustive()

@@ -25,6 +25,9 @@ pub const PORT: &str = "termline.replay.1";
 pub(crate) const EXTENDED: &[u8] = &[1];
 /// Follows the [`ReplayRequest`] of a reader that knows every kind of [`Record`].
 pub(crate) const LABELLED: &[u8] = &[2];
+/// How every release rejects a greeting that it does not know.
+pub(crate) const NOT_UNDERSTOOD: &str =
+    "it is no request for a replay; use the same release on both nodes";
 /// The most bytes of a recorded message that one [`Record`] carries.
 pub(crate) const MAX_CHUNK: usize = 32 << 10;
 
@@ -131,7 +134,7 @@ impl From<Cause> for LossCause {
 }
 
 /// The wire form of a replay's error.
-#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
+#[derive(Clone, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
 #[expect(missing_docs, reason = "see `ArchiveError`")]
 pub enum Fault {
     Damaged { file: Vec<u8>, offset: u64, messages: Range<u64> },

@@ -110,6 +110,20 @@ impl Subscription {
         self.poll(limit, handler).map(|count| (count > 0).then_some(count))
     }
 
+    /// Asks for `selector`, which must be the same at every call, to become readable at the next
+    /// event. The caller must make another attempt before it sleeps.
+    pub(crate) fn arm_in(&mut self, selector: &Arc<Selector>) -> Result<(), Error> {
+        if !self.sessions.is_watched() {
+            self.sessions.watch(Arc::clone(selector), 0);
+        }
+        self.sessions.arm_watch()
+    }
+
+    /// Undoes [`Self::arm_in`].
+    pub(crate) fn leave_selector(&mut self) {
+        self.sessions.unwatch();
+    }
+
     /// Arms the sessions and makes a last attempt. After `None`, the next event wakes the watch.
     pub(super) fn arm_and<T>(
         &mut self,

@@ -287,6 +287,10 @@ impl Sessions {
         watch
     }
 
+    pub fn is_watched(&self) -> bool {
+        self.watch.is_some()
+    }
+
     pub fn unwatch(&mut self) {
         let Some(watch) = self.watch.take() else { return };
         self.feed.mailbox.set_watch(None);

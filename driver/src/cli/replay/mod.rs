@@ -1,5 +1,6 @@
 //! `termline replay`.
 
+mod following;
 mod numbering;
 mod pace;
 mod player;
@@ -8,7 +9,9 @@ mod since;
 mod sink;
 
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
+use termline_client::service::units::duration;
 use termline_client::{
     ArchiveError, Channel, Client, Damage, PublishOptions, Replay, ReplayOptions, Sequence,
 };
@@ -92,6 +95,10 @@ pub struct Args {
     #[arg(long, value_name = "NODE", conflicts_with = "archive")]
     node: Option<String>,
 
+    /// Fail once that node has been lost for this long [default: wait for it without limit]
+    #[arg(long, value_name = "DURATION", value_parser = duration, requires_all = ["node", "follow"])]
+    max_outage: Option<Duration>,
+
     /// Publish to this channel rather than print; the exit status is 0 only once all is delivered
     ///
     /// On topic:NAME every message gets that name. On a pattern each keeps its recorded name.
@@ -166,6 +173,7 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
         note(format_args!("waiting for message {from}; the recording ends after {recorded}"));
     }
     let player = Player {
+        longest_wait: following::prepare(&mut replay, &args)?,
         progress: Progress::new(args.to.is_none(), end, args.count.unwrap_or(u64::MAX)),
         pace: args.speed.or(args.pace.then_some(1.0)).map(Pace::new),
         sink: args.sink(dir, client)?,
@@ -186,7 +194,11 @@ impl Args {
         };
         let name = self.name.as_str();
         Ok(match client.zip(self.node.as_ref()) {
-            Some((client, node)) => client.replay_with(name, options.node(node))?,
+            Some((client, node)) => {
+                let unlimited = if self.follow { Duration::MAX } else { Duration::ZERO };
+                let options = options.max_outage(self.max_outage.unwrap_or(unlimited));
+                client.replay_with(name, options.node(node))?
+            }
             None => {
                 let archive = archive::locate(dir, self.archive.as_deref())?;
                 Replay::open_with(archive.path(), name, options)?

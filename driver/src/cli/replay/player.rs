@@ -23,6 +23,8 @@ pub struct Player {
     /// How many more messages are wanted, if there is a limit.
     pub count: Option<u64>,
     pub skip_damage: bool,
+    /// How long a follower may sleep before it checks its sink.
+    pub longest_wait: Duration,
     /// The node that has the recording, if the replay is remote.
     pub node: Option<String>,
 }
@@ -89,7 +91,7 @@ impl Player {
                 }
                 (Some(_), _) => replay.try_recv_timed(),
                 (None, false) => replay.recv_timed(Duration::ZERO).map(Some),
-                (None, true) => replay.recv_timed(TICK).map(Some),
+                (None, true) => replay.recv_timed(self.longest_wait).map(Some),
             };
             match next {
                 Ok(Some((message, time))) => {
@@ -112,7 +114,8 @@ impl Player {
                     }
                     caught_up = true;
                 }
-                Err(Error::Interrupted) => {}
+                Err(Error::Interrupted) if signals::interrupted() => {}
+                Err(Error::Interrupted) => return Err(Failure::ClosedPipe),
                 Err(error) => {
                     let next = replay.resume_at();
                     if next.zip(self.end).is_some_and(|(next, end)| next > end) {

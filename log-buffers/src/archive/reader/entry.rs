@@ -8,7 +8,7 @@ use crate::{Message, Sequence};
 /// A message or a mark in a recording.
 #[derive(Clone, Copy, Debug)]
 pub enum Entry<'a> {
-    /// A message, borrowed from the mapped file after its checksum has been verified.
+    /// A message, borrowed from the reader after its checksum has been verified.
     Message {
         /// The sequence is the recording's. The session and position are the publisher's.
         message: Message<'a>,

@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::{Entry, RecordingReader};
+use crate::Bell;
 use crate::archive::Result;
 use crate::archive::format::header::PAIR_LENGTH;
 use crate::archive::watch::Watch;
@@ -46,20 +47,34 @@ impl RecordingReader {
         Ok(!term.refresh(&self.folder)?)
     }
 
+    /// Prepares to sleep in the caller's own loop. The descriptors become readable at the next
+    /// change of the recording, so [`advance`](Self::advance) must be tried once more before the
+    /// sleep. They are the same at every call, and must be neither read nor rung.
+    ///
+    /// # Errors
+    /// When the process is out of descriptors.
+    pub fn arm(&mut self) -> Result<impl Iterator<Item = &Bell>> {
+        let watch = match &mut self.watch {
+            Some(watch) => watch,
+            none => none.insert(Watch::new(&self.folder)?),
+        };
+        watch.arm(&self.folder)?;
+        Ok(watch.bells())
+    }
+
     #[cold]
     fn sleep_and_advance(&mut self, timeout: Duration) -> Result<bool> {
         let began = Instant::now();
-        loop {
-            let left = timeout.saturating_sub(began.elapsed());
-            match &self.watch {
-                _ if left.is_zero() => return Ok(false),
-                Some(watch) => watch.wait(left),
-                // Writes from before the watch began raise no event, so the loop checks once more.
-                None => self.watch = Some(Watch::new(&self.folder.path())),
+        while began.elapsed() < timeout {
+            self.arm().map(drop)?;
+            if self.advance()? {
+                return Ok(true);
             }
+            self.watch.iter().for_each(|it| it.wait(timeout.saturating_sub(began.elapsed())));
             if self.advance()? {
                 return Ok(true);
             }
         }
+        Ok(false)
     }
 }

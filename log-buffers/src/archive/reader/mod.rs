@@ -27,8 +27,8 @@ enum Fault {
     Rewound,
 }
 
-/// A reader of one recording, from [`Archive::reader`](super::Archive::reader). It maps one term
-/// at a time.
+/// A reader of one recording, from [`Archive::reader`](super::Archive::reader). It has one term
+/// open at a time.
 #[derive(Debug)]
 pub struct RecordingReader {
     folder: Folder,

@@ -81,7 +81,8 @@ impl RecordingReader {
         let end = sealed.max(synced).max(self.next.sequence);
         self.check_jump(end)?;
         self.next.sequence = end;
-        Ok(())
+        // Nothing says how far an open term had got, so its truncation cannot be named as damage.
+        self.term.iter().filter(|term| term.end.is_none()).try_for_each(Term::check_uncut)
     }
 
     fn check_no_terms(&mut self) -> Result<()> {
