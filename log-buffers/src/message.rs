@@ -113,9 +113,17 @@ impl<'a> Message<'a> {
     #[inline]
     pub fn topic(&self) -> Option<&'a str> {
         match self.name {
-            [] => Some(self.declaration?.pattern.as_str()),
+            [] => Some(self.declaration.filter(|it| it.channel.is_none())?.pattern.as_str()),
             name => as_text(name),
         }
+    }
+
+    /// In the replay of a recording of several channels, the channel and stream that the message came
+    /// by, unless it has a [topic](Self::topic).
+    #[inline]
+    pub fn channel(&self) -> Option<(&'a str, crate::StreamId)> {
+        let (channel, stream) = self.declaration?.channel.as_ref().filter(|_| self.name.is_empty())?;
+        Some((channel, *stream))
     }
 
     /// The bytes of [`topic`](Self::topic), or none.
@@ -123,7 +131,7 @@ impl<'a> Message<'a> {
     #[inline]
     pub fn topic_bytes(&self) -> &'a [u8] {
         match (self.name, self.declaration) {
-            ([], Some(declaration)) => declaration.pattern.as_str().as_bytes(),
+            ([], Some(declaration @ Declaration { channel: None, .. })) => declaration.pattern.as_str().as_bytes(),
             (name, _) => name,
         }
     }

@@ -54,7 +54,7 @@ type WireJoin =
 
 impl BorshSerialize for TopicJoin {
     fn serialize<W: io::Write>(&self, writer: &mut W) -> io::Result<()> {
-        let Declaration { pattern, encoding, stamped, retained, feed } = &*self.declaration;
+        let Declaration { pattern, encoding, stamped, retained, feed, .. } = &*self.declaration;
         let encoding = encoding.as_ref().map(|it| (it.name().into(), it.schema().map(Into::into)));
         let feed = feed.map(|feed| (feed.session.0, feed.is_snapshot));
         let wire: WireJoin =
@@ -75,7 +75,7 @@ impl BorshDeserialize for TopicJoin {
             };
             let feed = feed.map(|(id, is_snapshot)| Feed { session: SessionId(id), is_snapshot });
             let pattern = pattern.parse()?;
-            let declaration = Arc::new(Declaration { pattern, encoding, stamped, retained, feed });
+            let declaration = Arc::new(Declaration { pattern, encoding, stamped, retained, feed, channel: None });
             Ok(Self { declaration, wanted: wanted.parse()? })
         };
         checked().map_err(io::Error::other)

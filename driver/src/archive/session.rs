@@ -169,6 +169,8 @@ impl SessionReader {
                 let appended = match item {
                     Item::Message(message) if message.position() < self.recorded_to => Ok(()),
                     Item::Message(message) if !self.intake.wants(&message) => Ok(()),
+                    // A recorder that resumes is offered the values that it has.
+                    Item::Message(message) if is_snapshot && writer.has_retained(&message) => Ok(()),
                     Item::Message(message) => {
                         if let Some(resume) = &mut self.resume {
                             resume.pass(&message);
@@ -214,7 +216,25 @@ impl SessionReader {
             bytes += ITEM_BYTES;
             *taken += 1;
         }
+        if is_topic {
+            *taken += self.mark_passed_over(writer)?;
+        }
         Ok(bytes)
+    }
+
+    /// Moves the bookmark past the names that are not recorded, before the sender may drop them.
+    /// Otherwise the next recorder would take them for a gap. Returns the number of marks written.
+    fn mark_passed_over(&mut self, writer: &mut RecordingWriter) -> Result<usize> {
+        let Some(resume) = self.resume.as_mut().filter(|_| !self.reader.is_finished()) else {
+            return Ok(0);
+        };
+        let (position, next) = self.reader.progress();
+        // A sender keeps the term of the last position that was confirmed.
+        let term = |position: Position| position.0 / self.reader.log().params().term_length as u64;
+        if next > resume.bookmark.next && term(position) > term(resume.bookmark.position) {
+            (resume.bookmark.next, resume.bookmark.position, resume.marked) = (next, position, false);
+        }
+        resume.mark(writer)
     }
 }
 

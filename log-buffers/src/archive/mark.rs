@@ -35,6 +35,9 @@ pub enum Mark {
     /// A copy of a description, which [`RecordingReader::described`](super::RecordingReader::described)
     /// gives. The writer makes these marks itself, and ignores one that it is given.
     Described,
+    /// A copy of a retained value that this session published, at the start of a term. The writer makes
+    /// these marks itself too.
+    Retained(SessionId),
 }
 
 /// What recovery left out at the end of a recording. Both counts are zero after a clean stop.
@@ -72,7 +75,7 @@ impl Mark {
     /// The session for the frame's header, and the frame's payload, unless that is a description.
     pub(super) fn encode(self) -> Option<(SessionId, Vec<u8>)> {
         let (session, words) = match self {
-            Self::Described => return None,
+            Self::Described | Self::Retained(_) => return None,
             Self::SessionBegan { session, first } => (session, [BEGAN, first.0, 0]),
             Self::SessionEnded { session, reason } => (session, [ENDED, reason as u64, 0]),
             Self::Gap(Loss { session, bytes, messages, .. }) => {
@@ -95,6 +98,9 @@ impl Mark {
     pub(crate) fn decode(session: SessionId, payload: &[u8]) -> Option<Self> {
         if Description::is_in(payload) {
             return Some(Self::Described);
+        }
+        if super::retained::is_in(payload) {
+            return Some(Self::Retained(session));
         }
         let (payload, more) = payload.split_first_chunk::<LENGTH>()?;
         let (first, second) = (word(payload, 8), word(payload, 16));
@@ -135,6 +141,7 @@ impl fmt::Display for Mark {
                 write!(f, "session {session} ended: {reason}")
             }
             Self::Described => write!(f, "a description of messages"),
+            Self::Retained(session) => write!(f, "a retained value of session {session}"),
             Self::Gap(loss) => write!(f, "the recorder {loss}"),
             Self::Resumed(cut) if cut.is_empty() => write!(f, "recording resumed"),
             Self::Resumed(cut) => write!(f, "recording resumed after {cut}"),

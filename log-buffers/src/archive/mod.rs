@@ -37,6 +37,7 @@ mod mark;
 mod name;
 mod reader;
 mod recover;
+mod retained;
 mod retention;
 mod rewrite;
 mod seek;
@@ -63,6 +64,7 @@ pub use format::{ARCHIVE_VERSION, DEFAULT_TERM_LENGTH, MAX_RECORDED_MESSAGE, TER
 pub use mark::{Cut, Mark};
 pub use name::{NameError, RecordingName};
 pub use reader::{Entry, RecordingReader};
+pub use retained::RetainedValue;
 pub use retention::Retention;
 pub use seek::Seek;
 pub use settings::{Durability, MAX_CHANNELS, Settings};

@@ -70,6 +70,12 @@ impl Archive {
         RecordingReader::open(self.folder(name)?, seek)
     }
 
+    /// The first sequence of the term in which a seek to `sequence` starts.
+    pub(super) fn start_of_term(&self, name: &RecordingName, sequence: Sequence) -> Result<Sequence> {
+        let found = super::seek::locate(&self.folder(name)?, Seek::Sequence(sequence))?;
+        Ok(found.map_or(Sequence(0), |(term, _)| term.header.first_sequence))
+    }
+
     /// Summarises a recording, reading only the ends of its first and last terms.
     ///
     /// # Errors

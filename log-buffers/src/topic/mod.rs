@@ -13,7 +13,7 @@ pub(crate) use name::as_text;
 pub use name::{MAX_TOPIC_NAME, TopicError, check_topic_name};
 pub use pattern::TopicPattern;
 
-use crate::SessionId;
+use crate::{SessionId, StreamId};
 
 /// What the publishers of a topic's session have declared. A reader needs it to make sense of the
 /// session's messages.
@@ -29,6 +29,8 @@ pub struct Declaration {
     pub retained: bool,
     /// Set in a *feed*, which is a log that a driver fills with another session's messages.
     pub feed: Option<Feed>,
+    /// Set for a replayed message that has no topic: the recorded channel and stream that it came by.
+    pub channel: Option<(Box<str>, StreamId)>,
 }
 
 /// What a feed stands for.
@@ -43,7 +45,7 @@ pub struct Feed {
 impl Declaration {
     /// A declaration of nothing but the names.
     pub fn new(pattern: TopicPattern) -> Self {
-        Self { pattern, encoding: None, stamped: false, retained: false, feed: None }
+        Self { pattern, encoding: None, stamped: false, retained: false, feed: None, channel: None }
     }
 
     /// Whether each message starts with an envelope. Otherwise the log is like any other.

@@ -89,6 +89,7 @@ impl Channel {
     pub fn declaration(&self) -> Option<Declaration> {
         let Options { encoding, stamp, retain, .. } = &*self.options;
         Some(Declaration {
+            channel: None,
             encoding: encoding.clone(),
             stamped: *stamp == Some(true),
             retained: *retain == Some(true),

@@ -155,9 +155,10 @@ struct Stored {
 /// Indexed by whether the message is stamped, and then by whether its topic is retained.
 type Declarations = [[Declaration; 2]; 2];
 
-fn declarations(encoding: Option<Encoding>) -> Declarations {
+fn declarations(details: &Details<'_>) -> Declarations {
     let any = Declaration::new("**".parse().expect("it is a pattern"));
-    let any = Declaration { encoding, ..any };
+    let channel = details.source.map(|(channel, stream)| (channel.into(), stream));
+    let any = Declaration { encoding: details.declared(), channel, ..any };
     [false, true].map(|stamped| {
         [false, true].map(|retained| Declaration { stamped, retained, ..any.clone() })
     })
@@ -166,7 +167,7 @@ fn declarations(encoding: Option<Encoding>) -> Declarations {
 /// The declaration of a replayed message.
 #[inline]
 pub(super) fn declaration(of: Option<&Description>, stamped: bool, retained: bool) -> &Declaration {
-    static BARE: LazyLock<Declarations> = LazyLock::new(|| declarations(None));
+    static BARE: LazyLock<Declarations> = LazyLock::new(|| declarations(&Details::default()));
     let all = of.map_or_else(|| &*BARE, |description| &description.0.declarations);
     &all[usize::from(stamped)][usize::from(retained)]
 }
@@ -203,7 +204,7 @@ impl Description {
     fn store(bytes: Vec<u8>, details: &Details<'_>) -> Self {
         static KEYS: LazyLock<[RandomState; 2]> = LazyLock::new(Default::default);
         let [low, high] = KEYS.each_ref().map(|key| u128::from(key.hash_one(&bytes)));
-        let declarations = declarations(details.declared());
+        let declarations = declarations(details);
         Self(Arc::new(Stored { bytes, digest: high << 64 | low, declarations }))
     }
 

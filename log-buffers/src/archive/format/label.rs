@@ -69,7 +69,11 @@ impl<'a> Label<'a> {
                 self.is_of_retained_topic,
             )
         });
-        let sent = self.sent.map(|sent| sent.0);
+        let of_channel = || {
+            let declaration = description::declaration(Some(self.description?), false, false);
+            declaration.channel.is_some().then_some(declaration)
+        };
+        let (declaration, sent) = (declaration.or_else(of_channel), self.sent.map(|sent| sent.0));
         message.of_topic(declaration).named(self.topic, sent, self.is_retained_value)
     }
 

@@ -63,6 +63,12 @@ impl RecordingReader {
         Description::from_bytes(self.term.as_ref()?.payload(*offset, frame))
     }
 
+    /// The payload of the [current](Self::current) entry, if it is a mark.
+    pub(in crate::archive) fn mark_bytes(&self) -> Option<&[u8]> {
+        let (offset, frame) = self.current.as_ref().filter(|(_, frame)| frame.is_mark)?;
+        Some(self.term.as_ref()?.payload(*offset, frame))
+    }
+
     /// Splits the current frame's payload into the label and the message.
     #[inline]
     fn split<'a>(&'a self, payload: &'a [u8]) -> Option<(Label<'a>, &'a [u8])> {

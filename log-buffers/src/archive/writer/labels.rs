@@ -69,6 +69,7 @@ impl RecordingWriter {
         term.push(&frame, &labels.buffer, payload);
         self.oldest_message.get_or_insert(time);
         self.bookmarks.on_labelled(session, position, payload.len(), label);
+        self.retained.on_message(payload, session, sequence, time, label);
         Ok(sequence)
     }
 
@@ -86,7 +87,7 @@ impl RecordingWriter {
 
     /// Where the open term has `description`, which is stored first if that is due.
     #[inline]
-    fn place(&mut self, description: &Description, time: Timestamp) -> Places {
+    pub(super) fn place(&mut self, description: &Description, time: Timestamp) -> Places {
         let (term, labels) = self.term.as_mut().zip(self.labels.as_mut()).expect("room was made");
         labels.descriptions.places(description, term.end.offset, || {
             let (start, end) = term.push_mark(description.bytes(), SessionId(0), time);

@@ -1,6 +1,7 @@
 //! Appending to a recording.
 
 mod labels;
+mod retained;
 
 use std::hash::{BuildHasher, RandomState};
 
@@ -12,6 +13,7 @@ use super::format::frame::Frame;
 use super::format::header::{FRAMES_START, Header, PAIR_LENGTH, Point, Progress};
 use super::format::{ARCHIVE_VERSION, PLAIN_VERSION, index};
 use super::recover::LastWriter;
+use super::retained::RetainedValues;
 use super::rewrite::rewrite;
 use super::term::Term;
 use super::term_writer::TermWriter;
@@ -57,6 +59,7 @@ pub struct RecordingWriter {
     resuming: bool,
     last_writer: LastWriter,
     bookmarks: Bookmarks,
+    retained: RetainedValues,
     /// Set once the recording has labels, which all its later terms then have.
     labels: Option<Labels>,
     /// The offset at which the newest term is ended.
@@ -78,7 +81,7 @@ impl RecordingWriter {
         // An earlier writer may have been killed before it synced the files' names.
         folder.sync()?;
         let filled = term.as_ref().filter(|term| term.end.sequence > term.header.first_sequence);
-        let writer = Self {
+        let mut writer = Self {
             folder,
             progress,
             term_length,
@@ -88,6 +91,7 @@ impl RecordingWriter {
             resuming: term.is_some() || !cut.is_empty(),
             last_writer,
             bookmarks: Bookmarks::default(),
+            retained: RetainedValues::default(),
             labels: term
                 .as_ref()
                 .filter(|term| term.header.has_labels())
@@ -96,6 +100,7 @@ impl RecordingWriter {
             term,
             lock,
         };
+        writer.inherit_retained()?;
         if last_writer == LastWriter::Suspended {
             // If this writer is killed, the next writer must not treat it as suspended.
             writer.store_progress(false)?;
@@ -160,12 +165,10 @@ impl RecordingWriter {
         std::mem::take(&mut self.bookmarks.forgotten)
     }
 
-    fn read_bookmarks(&self) -> Result<Bookmarks> {
-        let Some(newest) = self.term.as_ref().map(|term| term.header) else {
-            return Ok(Bookmarks::default());
-        };
-        // A term's bookmarks come before its messages, so a term with a message has all its
-        // bookmarks.
+    /// The first sequence of the last term before the newest that has a message. A term's bookmarks
+    /// and retained values come before its messages, so that term has them all.
+    fn start_of_last_messages(&self) -> Result<Option<Sequence>> {
+        let Some(newest) = self.term.as_ref().map(|term| term.header) else { return Ok(None) };
         let mut start = newest;
         while start.first_sequence == newest.first_sequence
             && let Some(number) = start.number.checked_sub(1)
@@ -173,8 +176,13 @@ impl RecordingWriter {
         {
             start = earlier;
         }
+        Ok(Some(start.first_sequence))
+    }
+
+    fn read_bookmarks(&self) -> Result<Bookmarks> {
+        let Some(first) = self.start_of_last_messages()? else { return Ok(Bookmarks::default()) };
         // Reading starts one message earlier, so that no mark at the start of the term is skipped.
-        let from = Sequence(start.first_sequence.0.saturating_sub(1));
+        let from = Sequence(first.0.saturating_sub(1));
         let seek = if from.0 == 0 { Seek::Earliest } else { Seek::Sequence(from) };
         Bookmarks::collect(self.lock.archive().reader(self.folder.name(), seek)?)
     }
@@ -377,6 +385,7 @@ impl RecordingWriter {
         for mark in resumed.then_some(Mark::Resumed(self.cut)).into_iter().chain(bookmarks) {
             self.push_mark(mark, now);
         }
+        self.push_retained(now);
         let opening = self.term.as_ref().map_or(0, |term| term.end.offset - FRAMES_START);
         self.term_end = self.term_length.max(BOOKMARK_SHARE * opening);
         if opening > 0 {
