@@ -138,6 +138,9 @@ pub enum Error {
         /// As [`Replay::resume_at`](crate::Replay::resume_at).
         resume_at: Option<Sequence>,
     },
+    /// A replay has reached the end that [`ReplayOptions::until`](crate::ReplayOptions::until) gave it.
+    #[error("the replay has reached the time at which it was to end")]
+    ReplayEnded,
     /// The driver, or a directory or link on the path to it, belongs to another user and is not
     /// shared with this user.
     #[error(

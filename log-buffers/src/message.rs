@@ -122,7 +122,8 @@ impl<'a> Message<'a> {
     /// by, unless it has a [topic](Self::topic).
     #[inline]
     pub fn channel(&self) -> Option<(&'a str, crate::StreamId)> {
-        let (channel, stream) = self.declaration?.channel.as_ref().filter(|_| self.name.is_empty())?;
+        let (channel, stream) =
+            self.declaration?.channel.as_ref().filter(|_| self.name.is_empty())?;
         Some((channel, *stream))
     }
 
@@ -131,7 +132,9 @@ impl<'a> Message<'a> {
     #[inline]
     pub fn topic_bytes(&self) -> &'a [u8] {
         match (self.name, self.declaration) {
-            ([], Some(declaration @ Declaration { channel: None, .. })) => declaration.pattern.as_str().as_bytes(),
+            ([], Some(declaration @ Declaration { channel: None, .. })) => {
+                declaration.pattern.as_str().as_bytes()
+            }
             (name, _) => name,
         }
     }

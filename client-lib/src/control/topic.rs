@@ -75,7 +75,8 @@ impl BorshDeserialize for TopicJoin {
             };
             let feed = feed.map(|(id, is_snapshot)| Feed { session: SessionId(id), is_snapshot });
             let pattern = pattern.parse()?;
-            let declaration = Arc::new(Declaration { pattern, encoding, stamped, retained, feed, channel: None });
+            let declaration =
+                Arc::new(Declaration { pattern, encoding, stamped, retained, feed, channel: None });
             Ok(Self { declaration, wanted: wanted.parse()? })
         };
         checked().map_err(io::Error::other)

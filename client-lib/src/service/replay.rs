@@ -7,8 +7,9 @@ use borsh::BorshDeserialize;
 use super::SET_UP_TIMEOUT;
 use crate::patterns::chunk::Chunk;
 use crate::patterns::replay::descriptions::SentDescriptions;
+use crate::patterns::replay::selection::Selection;
 pub use crate::patterns::replay::wire::{Cause, Fault, PORT, Record, ReplayRequest};
-use crate::patterns::replay::wire::{EXTENDED, LABELLED, MAX_CHUNK, NOT_UNDERSTOOD};
+use crate::patterns::replay::wire::{EXTENDED, LABELLED, MAX_CHUNK, NOT_UNDERSTOOD, SELECTED};
 use crate::stream::wait::{self, Timer};
 use crate::{Circuit, CircuitOptions, Client, Error, Incoming, Listener, Replay};
 
@@ -29,7 +30,8 @@ pub fn listen(client: &Client) -> Result<Listener, Error> {
 pub fn serve(client: &Client, request: Incoming) -> Result<(), Error> {
     let mut rest = request.greeting();
     let wanted = ReplayRequest::deserialize(&mut rest);
-    let labelled = rest == LABELLED;
+    let selection = rest.strip_prefix(SELECTED).and_then(|it| Selection::try_from_slice(it).ok());
+    let labelled = selection.is_some() || rest == LABELLED;
     let extended = labelled || rest == EXTENDED;
     let (Ok(wanted), true) = (wanted, extended || rest.is_empty()) else {
         request.reject(NOT_UNDERSTOOD);
@@ -43,7 +45,9 @@ pub fn serve(client: &Client, request: Incoming) -> Result<(), Error> {
         descriptions: labelled.then(SentDescriptions::default),
     };
     reader.circuit.act_for(&format!("replay of {}", wanted.name.escape_default()), "a reader");
-    let replay = client.replay_with(&wanted.name, wanted.options());
+    let mut options = wanted.options();
+    options.selection = selection.unwrap_or_default();
+    let replay = client.replay_with(&wanted.name, options);
     match replay.and_then(|replay| Ok((replay.end()?, replay))) {
         Ok((end, replay)) => {
             let start = replay.resume_at().unwrap_or(end).0;

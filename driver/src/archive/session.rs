@@ -170,7 +170,9 @@ impl SessionReader {
                     Item::Message(message) if message.position() < self.recorded_to => Ok(()),
                     Item::Message(message) if !self.intake.wants(&message) => Ok(()),
                     // A recorder that resumes is offered the values that it has.
-                    Item::Message(message) if is_snapshot && writer.has_retained(&message) => Ok(()),
+                    Item::Message(message) if is_snapshot && writer.has_retained(&message) => {
+                        Ok(())
+                    }
                     Item::Message(message) => {
                         if let Some(resume) = &mut self.resume {
                             resume.pass(&message);
@@ -232,7 +234,8 @@ impl SessionReader {
         // A sender keeps the term of the last position that was confirmed.
         let term = |position: Position| position.0 / self.reader.log().params().term_length as u64;
         if next > resume.bookmark.next && term(position) > term(resume.bookmark.position) {
-            (resume.bookmark.next, resume.bookmark.position, resume.marked) = (next, position, false);
+            (resume.bookmark.next, resume.bookmark.position, resume.marked) =
+                (next, position, false);
         }
         resume.mark(writer)
     }

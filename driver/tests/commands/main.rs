@@ -31,6 +31,7 @@ mod replay;
 mod replay_progress;
 mod republish;
 mod resume;
+mod runs;
 mod saved_files;
 mod service;
 mod settings;

@@ -188,7 +188,8 @@ impl RetainedValues {
     /// The values, with those of one description together.
     pub fn grouped(&self) -> Vec<(SessionId, &RetainedValue)> {
         let mut values = Vec::from_iter(self.by_name.values().map(|it| (it.session, it)));
-        values.sort_by_key(|(_, it)| (it.description.as_ref().map(Description::digest), it.sequence));
+        values
+            .sort_by_key(|(_, it)| (it.description.as_ref().map(Description::digest), it.sequence));
         values
     }
 }

@@ -71,7 +71,11 @@ impl Archive {
     }
 
     /// The first sequence of the term in which a seek to `sequence` starts.
-    pub(super) fn start_of_term(&self, name: &RecordingName, sequence: Sequence) -> Result<Sequence> {
+    pub(super) fn start_of_term(
+        &self,
+        name: &RecordingName,
+        sequence: Sequence,
+    ) -> Result<Sequence> {
         let found = super::seek::locate(&self.folder(name)?, Seek::Sequence(sequence))?;
         Ok(found.map_or(Sequence(0), |(term, _)| term.header.first_sequence))
     }

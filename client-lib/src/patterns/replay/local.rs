@@ -3,10 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use termline_log::archive::{Archive, Entry, RecordingName, RecordingReader, Seek, Timestamp};
+use termline_log::archive::{
+    Archive, Entry, Label, RecordingName, RecordingReader, Seek, Timestamp,
+};
 use termline_log::{LossCause, Message, Sequence, SessionId};
 
 use super::holes::{Holes, is_continued, unmeasured};
+use super::selection::{Filter, Selection};
 use super::waker::Waker;
 use crate::stream::wait::{self, Timer};
 use crate::{Error, Interrupter};
@@ -19,6 +22,7 @@ pub(super) struct Local {
     /// Whether the reader's descriptors are in the waker's selector.
     is_watched: bool,
     holes: Holes,
+    filter: Filter,
     /// Whether the reader's current entry has yet to be delivered.
     peeked: bool,
     /// Whether the start has expired, and that has not been reported yet.
@@ -30,18 +34,33 @@ impl Local {
         archive: Archive,
         name: RecordingName,
         start: Seek,
+        selection: &Selection,
         interrupter: Interrupter,
     ) -> Result<Self, Error> {
+        let (filter, start) = selection.resolve(&archive, &name, start)?;
         let mut reader = archive.reader(&name, start)?;
         // Peek to find the number of the first message. The first read meets any error again.
         let peeked = !matches!(start, Seek::Sequence(_)) && matches!(reader.advance(), Ok(true));
         let start_expired = reader.start_has_expired();
         let (waker, holes) = (Waker::new(interrupter), Holes::default());
-        Ok(Self { archive, name, reader, waker, is_watched: false, holes, peeked, start_expired })
+        let mut local = Self {
+            filter,
+            archive,
+            name,
+            reader,
+            waker,
+            is_watched: false,
+            holes,
+            peeked,
+            start_expired,
+        };
+        let first = local.resume_at();
+        local.filter.load_values(&local.archive, &local.name, first)?;
+        Ok(local)
     }
 
     pub fn resume_at(&self) -> Sequence {
-        match self.message() {
+        match self.recorded() {
             Some((message, _)) if self.peeked => message.sequence(),
             _ => self.reader.next_sequence(),
         }
@@ -50,6 +69,9 @@ impl Local {
     /// Moves to the next message, if there is one.
     #[inline]
     pub fn advance_to_message(&mut self) -> Result<bool, Error> {
+        if self.filter.next_value() {
+            return Ok(true);
+        }
         while self.advance()? {
             if self.is_at_message()? {
                 return Ok(true);
@@ -113,9 +135,13 @@ impl Local {
     #[inline]
     fn is_at_message(&mut self) -> Result<bool, Error> {
         match self.reader.current() {
+            Some(entry) if self.filter.ends_before(&entry) => {
+                self.peeked = true;
+                Err(Error::ReplayEnded)
+            }
             Some(Entry::Message { message, .. }) => {
                 self.holes.on_message(&message);
-                Ok(true)
+                Ok(self.filter.passes(&message))
             }
             Some(Entry::Mark { mark, sequence, .. }) => {
                 // If a second reader cannot be opened, the hole is reported.
@@ -129,6 +155,16 @@ impl Local {
 
     #[inline]
     pub fn message(&self) -> Option<(Message<'_>, Timestamp)> {
+        self.filter.value.as_ref().map(|value| value.message()).or_else(|| self.recorded())
+    }
+
+    #[inline]
+    pub fn label(&self) -> Option<Label<'_>> {
+        self.filter.value.as_ref().map(|value| value.label()).or_else(|| self.reader.label())
+    }
+
+    #[inline]
+    fn recorded(&self) -> Option<(Message<'_>, Timestamp)> {
         match self.reader.current()? {
             Entry::Message { message, time } => Some((message, time)),
             Entry::Mark { .. } => None,

@@ -7,6 +7,7 @@ mod holes;
 mod local;
 mod pollable;
 mod remote;
+pub(crate) mod selection;
 mod waker;
 pub(crate) mod wire;
 
@@ -25,6 +26,7 @@ pub use asynchronous::AsyncReplay;
 use local::Local;
 pub use pollable::PollableReplay;
 use remote::Remote;
+use selection::Selection;
 use waker::Waker;
 
 /// Settings for [`Client::replay_with`](crate::Client::replay_with) and [`Replay::open_with`].
@@ -33,6 +35,7 @@ use waker::Waker;
 pub struct ReplayOptions {
     start: Seek,
     node: Option<String>,
+    pub(crate) selection: Selection,
     max_outage: Option<Duration>,
 }
 
@@ -144,7 +147,7 @@ impl Replay {
     fn open_local(
         archive: &Path,
         name: &str,
-        ReplayOptions { start, node, .. }: ReplayOptions,
+        ReplayOptions { start, node, selection, .. }: ReplayOptions,
         interrupter: Interrupter,
     ) -> Result<Self, Error> {
         if let Some(node) = node {
@@ -153,7 +156,13 @@ impl Replay {
             )));
         }
         let (archive, name) = (Archive::new(archive), name.parse()?);
-        Ok(Self(Backend::Local(Box::new(Local::open(archive, name, start, interrupter)?))))
+        Ok(Self(Backend::Local(Box::new(Local::open(
+            archive,
+            name,
+            start,
+            &selection,
+            interrupter,
+        )?))))
     }
 
     /// The next message, or nothing at the recording's present end. More may be there later.
@@ -283,7 +292,7 @@ impl Replay {
     pub(crate) fn delivered(&self) -> Option<(Message<'_>, Timestamp, Option<Label<'_>>)> {
         match &self.0 {
             Backend::Local(local) => {
-                local.message().map(|(message, time)| (message, time, local.reader.label()))
+                local.message().map(|(message, time)| (message, time, local.label()))
             }
             Backend::Remote(remote) => remote.message(),
         }
@@ -308,10 +317,11 @@ impl Replay {
     /// Moves to the next message, unless the recording ends here for now.
     #[inline]
     pub(crate) fn advance_to_end(&mut self) -> Result<bool, Error> {
-        match &mut self.0 {
+        let found = match &mut self.0 {
             Backend::Local(local) => local.advance_to_message(),
             Backend::Remote(remote) => remote.advance_to_end(),
-        }
+        };
+        if let Err(Error::ReplayEnded) = found { Ok(false) } else { found }
     }
 
     /// Moves to the next message if that needs no wait for the recorder or the network.

@@ -25,6 +25,8 @@ pub const PORT: &str = "termline.replay.1";
 pub(crate) const EXTENDED: &[u8] = &[1];
 /// Follows the [`ReplayRequest`] of a reader that knows every kind of [`Record`].
 pub(crate) const LABELLED: &[u8] = &[2];
+/// As [`LABELLED`], and followed by a `Selection`. A reader never asks for less than this.
+pub(crate) const SELECTED: &[u8] = &[3];
 /// How every release rejects a greeting that it does not know.
 pub(crate) const NOT_UNDERSTOOD: &str =
     "it is no request for a replay; use the same release on both nodes";
@@ -142,6 +144,8 @@ pub enum Fault {
     Rewound { to: u64 },
     NotFound { archive: Vec<u8> },
     Other(String),
+    // The end that the reader asked for.
+    Ended,
 }
 
 impl Fault {
@@ -152,7 +156,7 @@ impl Fault {
                 Some(Sequence(messages.end))
             }
             Self::Rewound { to } => Some(Sequence(*to)),
-            Self::NotFound { .. } | Self::Other(_) => None,
+            Self::NotFound { .. } | Self::Other(_) | Self::Ended => None,
         }
     }
 
@@ -174,6 +178,7 @@ impl Fault {
             }
             Self::Rewound { to } => ArchiveError::Rewound { name, to: Sequence(to) },
             Self::NotFound { archive } => ArchiveError::NotFound { name, archive: path(archive) },
+            Self::Ended => return Error::ReplayEnded,
             Self::Other(problem) => {
                 let problem = Printable(&problem).to_string();
                 return Error::RemoteReplay { node: node.into(), problem, resume_at };
@@ -200,6 +205,7 @@ impl From<Error> for Record {
             Error::Archive(ArchiveError::NotFound { archive, .. }) => {
                 Fault::NotFound { archive: bytes(&archive) }
             }
+            Error::ReplayEnded => Fault::Ended,
             other => Fault::Other(other.to_string()),
         })
     }

@@ -5,6 +5,7 @@ mod numbering;
 mod pace;
 mod player;
 mod progress;
+mod republish;
 mod since;
 mod sink;
 
@@ -14,6 +15,7 @@ use std::time::Duration;
 use termline_client::service::units::duration;
 use termline_client::{
     ArchiveError, Channel, Client, Damage, PublishOptions, Replay, ReplayOptions, Sequence,
+    StreamId, TopicPattern,
 };
 use termline_log::archive::RecordingName;
 
@@ -27,7 +29,8 @@ use super::{Failure, archive, signals};
 use pace::Pace;
 use player::Player;
 use progress::Progress;
-use since::Since;
+use republish::Republisher;
+use since::{Moment, Since, Until};
 use sink::Sink;
 
 const EXAMPLES: &str = "\
@@ -37,6 +40,7 @@ Examples:
   termline replay orders --since 10m --follow
   termline replay orders --since 2025-03-01T09:30:00Z --to udp://10.0.0.2:7000 --pace
   termline replay prices --with-topic
+  termline replay run --topic 'camera/**' --since +10s --until +1m --republish --pace
   termline replay orders --node london --follow
   termline replay orders --archive ~/.local/share/termline/archive";
 
@@ -55,9 +59,26 @@ pub struct Args {
     #[arg(long, value_name = "SEQUENCE")]
     from: Option<u64>,
 
-    /// Start at this time: 2025-03-01T09:30:00Z, a local date or time, or an age such as 10m
+    /// Start at this time: 2025-03-01T09:30:00Z, a local date or time, an age such as 10m, or +10s
+    /// from the recording's start
     #[arg(long, value_name = "TIME", value_parser = parser::<Since>(), conflicts_with = "from")]
     since: Option<Since>,
+
+    /// Stop before the first message recorded at or after this time, given as for --since
+    #[arg(long, value_name = "TIME", value_parser = parser::<Until>())]
+    until: Option<Until>,
+
+    /// Only the topics that match this name or pattern; may be repeated
+    #[arg(long, value_name = "PATTERN", value_parser = parse_pattern)]
+    topic: Vec<TopicPattern>,
+
+    /// Begin with each retained topic's value as it stood at the start
+    #[arg(long)]
+    with_retained: bool,
+
+    /// Publish each message to its own topic or channel, whether or not that has a subscriber
+    #[arg(long, conflicts_with_all = ["to", "with_topic", "format"])]
+    republish: bool,
 
     /// Stop after this many messages
     #[arg(long, value_name = "N")]
@@ -149,6 +170,18 @@ pub enum ReplayError {
     NoTopic { sequence: Sequence },
     #[error("message {sequence} cannot keep its name: {cause}")]
     Misnamed { sequence: Sequence, cause: Box<termline_client::Error> },
+    #[error("message {sequence} cannot be republished: {cause}")]
+    Unpublished { sequence: Sequence, cause: Box<termline_client::Error> },
+    #[error(
+        "message {sequence} names no topic or channel; choose topics with --topic, or use --to"
+    )]
+    NoChannel { sequence: Sequence },
+    #[error("the recording {0} is running, and would record its own messages again; stop it first")]
+    Running(RecordingName),
+    #[error(
+        "message {sequence} came from this replay, which the recording is taking; stop the recording"
+    )]
+    FedBack { sequence: Sequence },
     #[error("interrupted before the end of the replay")]
     Interrupted,
 }
@@ -174,10 +207,15 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
     }
     let player = Player {
         longest_wait: following::prepare(&mut replay, &args)?,
-        progress: Progress::new(args.to.is_none(), end, args.count.unwrap_or(u64::MAX)),
+        progress: Progress::new(
+            args.to.is_none() && !args.republish,
+            end,
+            args.count.unwrap_or(u64::MAX),
+        ),
         pace: args.speed.or(args.pace.then_some(1.0)).map(Pace::new),
         sink: args.sink(dir, client)?,
         end: (!args.follow).then_some(end),
+        is_selective: args.until.is_some() || !args.topic.is_empty(),
         count: args.count,
         skip_damage: args.skip_damage,
         node: args.node,
@@ -189,9 +227,13 @@ impl Args {
     fn open(&self, dir: &Path, client: Option<&Client>) -> Result<Replay, Failure> {
         let options = match (self.from, self.since) {
             (Some(from), _) => ReplayOptions::new().start_at(Sequence(from)),
-            (None, Some(Since(time))) => ReplayOptions::new().since(time.into()),
+            (None, Some(Since(Moment::At(time)))) => ReplayOptions::new().since(time.into()),
+            (None, Some(Since(Moment::Offset(offset)))) => {
+                ReplayOptions::new().since_offset(offset)
+            }
             (None, None) => ReplayOptions::new(),
         };
+        let options = self.select(options);
         let name = self.name.as_str();
         Ok(match client.zip(self.node.as_ref()) {
             Some((client, node)) => {
@@ -206,7 +248,42 @@ impl Args {
         })
     }
 
+    fn select(&self, options: ReplayOptions) -> ReplayOptions {
+        let options =
+            self.topic.iter().map(TopicPattern::as_str).fold(options, ReplayOptions::topic);
+        let options = match self.until {
+            Some(Until(Moment::At(time))) => options.until(time.into()),
+            Some(Until(Moment::Offset(offset))) => options.until_offset(offset),
+            None => options,
+        };
+        let is_from_afar = self.republish && self.node.is_some();
+        if is_from_afar { options.for_republishing() } else { options }
+            .with_retained(self.with_retained)
+    }
+
+    /// The channel of a local recording that has one plain channel, which its messages do not name.
+    /// Fails if the driver is running the recording.
+    fn own_channel(
+        &self,
+        dir: &Path,
+        client: &Client,
+    ) -> Result<Option<(String, StreamId)>, Failure> {
+        let archive = archive::locate(dir, self.archive.as_deref())?;
+        let settings = archive.settings(&self.name).map_err(termline_client::Error::from)?;
+        let real = |path: &Path| path.canonicalize().ok();
+        let is_drivers = client.archive_dir().is_ok_and(|its| real(&its) == real(archive.path()));
+        if is_drivers && settings.as_ref().is_some_and(|settings| settings.started) {
+            return Err(ReplayError::Running(self.name.clone()).into());
+        }
+        Ok(settings.filter(|it| !it.needs_labels()).map(|it| (it.channel, it.stream)))
+    }
+
     fn sink(&self, dir: &Path, client: Option<Client>) -> Result<Sink, Failure> {
+        if self.republish {
+            let client = client.map_or_else(|| Client::connect_to(dir), Ok)?;
+            let own = if self.node.is_none() { self.own_channel(dir, &client)? } else { None };
+            return Ok(Sink::own(Republisher::new(client, own, self.pace || self.speed.is_some())));
+        }
         let Some(channel) = self.to.clone() else {
             return Ok(Sink::stdout(self.format, self.with_topic));
         };
@@ -219,4 +296,9 @@ impl Args {
         let to = StreamArgs { channel, stream: self.stream };
         Ok(Sink::channel(Publisher::new(client, publication, &to, policy), keeps_names))
     }
+}
+
+fn parse_pattern(text: &str) -> Result<TopicPattern, String> {
+    let pattern = text.strip_prefix("topic:").unwrap_or(text).parse::<TopicPattern>();
+    pattern.map_err(|error| error.problem().into())
 }

@@ -23,6 +23,8 @@ pub struct Player {
     /// How many more messages are wanted, if there is a limit.
     pub count: Option<u64>,
     pub skip_damage: bool,
+    /// Whether the messages just before `end` may not be wanted.
+    pub is_selective: bool,
     /// How long a follower may sleep before it checks its sink.
     pub longest_wait: Duration,
     /// The node that has the recording, if the replay is remote.
@@ -75,7 +77,7 @@ impl Player {
     fn copy(&mut self, replay: &mut Replay) -> Result<(), Failure> {
         replay.resume_at().map_or(Ok(()), |first| self.sink.expect(first))?;
         self.sink.wait_for_receivers()?;
-        let mut caught_up = false;
+        let (mut caught_up, mut start) = (false, replay.resume_at());
         while self.count != Some(0) {
             if signals::interrupted() {
                 // A signal is the normal end of a follower. Any other replay that a signal cuts
@@ -85,7 +87,9 @@ impl Player {
             }
             let next = match (self.end, caught_up) {
                 (Some(end), false)
-                    if self.node.is_some() && replay.resume_at().is_some_and(|next| next < end) =>
+                    if self.node.is_some()
+                        && !self.is_selective
+                        && replay.resume_at().is_some_and(|next| next < end) =>
                 {
                     replay.recv_timed(SILENCE).map(Some)
                 }
@@ -94,7 +98,13 @@ impl Player {
                 (None, true) => replay.recv_timed(self.longest_wait).map(Some),
             };
             match next {
+                Ok(Some((value, _)))
+                    if value.is_retained() && start.is_some_and(|it| value.sequence() < it) =>
+                {
+                    self.sink.write_value(value)?;
+                }
                 Ok(Some((message, time))) => {
+                    start = None;
                     if self.end.is_some_and(|end| message.sequence() >= end) {
                         break;
                     }
@@ -105,7 +115,7 @@ impl Player {
                     self.progress.passed(message.sequence());
                     (self.count, caught_up) = (self.count.map(|count| count - 1), false);
                 }
-                Ok(None) => break,
+                Ok(None) | Err(Error::ReplayEnded) => break,
                 Err(Error::TimedOut(_)) => {
                     self.progress.clear();
                     self.sink.idle()?;

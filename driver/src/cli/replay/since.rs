@@ -1,36 +1,65 @@
-//! The times that `--since` takes.
+//! The times that `--since` and `--until` take.
 
 use std::str::FromStr;
+use std::time::Duration;
 
 use jiff::civil::DateTime;
 use jiff::{Timestamp, Zoned};
 use termline_client::service::units::{self, SpanError};
 
 const FORMS: &str = "use RFC 3339 (2025-03-01T09:30:00Z), a local date or time (2025-03-01, \
-                     '2025-03-01 09:30'), or an age (10m, '2h 30m ago', 7d)";
+                     '2025-03-01 09:30'), an age (10m, '2h 30m ago', 7d), or an offset from \
+                     the recording's start (+90s)";
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum TimeError {
-    #[error("--since {0:?} is not a time; {FORMS}")]
+    #[error("{0:?} is not a time; {FORMS}")]
     Malformed(String),
-    #[error("--since {0:?} could mean several things; {FORMS}, or give a sequence with --from")]
+    #[error("{0:?} could mean several things; {FORMS}, or give a sequence with --from")]
     BareNumber(String),
-    #[error(
-        "--since {0:?} is ambiguous, as the local clock changes then; add an offset, or {FORMS}"
-    )]
+    #[error("{0:?} is ambiguous, as the local clock changes then; add an offset, or {FORMS}")]
     ClockChange(String),
-    #[error("--since {0}")]
+    #[error("{0}")]
     AmbiguousAge(SpanError),
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Since(pub Timestamp);
+pub enum Moment {
+    At(Timestamp),
+    /// This long after the recording's start.
+    Offset(Duration),
+}
+
+impl Moment {
+    fn parse(text: &str) -> Result<Self, TimeError> {
+        match text.trim().strip_prefix('+') {
+            Some(offset) => units::duration(offset)
+                .map(Self::Offset)
+                .map_err(|_| TimeError::Malformed(text.into())),
+            None => resolve(text.trim(), &Zoned::now()).map(Self::At),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Since(pub Moment);
 
 impl FromStr for Since {
-    type Err = TimeError;
+    type Err = String;
 
-    fn from_str(text: &str) -> Result<Self, TimeError> {
-        resolve(text.trim(), &Zoned::now()).map(Self)
+    fn from_str(text: &str) -> Result<Self, String> {
+        Moment::parse(text).map(Self).map_err(|error| format!("--since {error}"))
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Until(pub Moment);
+
+impl FromStr for Until {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        Moment::parse(text).map(Self).map_err(|error| format!("--until {error}"))
     }
 }
 

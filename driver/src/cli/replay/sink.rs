@@ -4,8 +4,10 @@ use termline_client::{Message, Sequence};
 
 use super::ReplayError;
 use super::numbering::Numbering;
+use super::republish::Republisher;
 use crate::cli::Failure;
 use crate::cli::console::Stdout;
+use crate::cli::extent::Extent;
 use crate::cli::format::{Format, InputError};
 use crate::cli::output::Output;
 use crate::cli::publish::Publisher;
@@ -22,6 +24,8 @@ enum Target {
     /// The output is made once the first message's number is known.
     Stdout(Format, Option<Output>),
     Channel(Box<Publisher>, Numbering),
+    /// Each message goes to its own topic or channel.
+    Own(Box<Republisher>),
 }
 
 impl Sink {
@@ -37,10 +41,14 @@ impl Sink {
         }
     }
 
+    pub fn own(republisher: Republisher) -> Self {
+        Self { target: Target::Own(Box::new(republisher)), next: None, with_topic: false }
+    }
+
     /// Returns once the wanted receivers are present.
     pub fn wait_for_receivers(&mut self) -> Result<(), Failure> {
         match &mut self.target {
-            Target::Stdout(..) => Ok(()),
+            Target::Stdout(..) | Target::Own(_) => Ok(()),
             Target::Channel(publisher, _) => publisher.wait_for_receivers(),
         }
     }
@@ -57,8 +65,9 @@ impl Sink {
                 *output = Some(Output::new(*format, next.0));
             }
             Target::Channel(publisher, numbering) => {
-                numbering.begin_run(next.0, publisher.confirmed(), publisher.published());
+                numbering.begin_run(next.0, publisher.confirmed_so_far(), publisher.published());
             }
+            Target::Own(republisher) => republisher.expect(next),
         }
         Ok(())
     }
@@ -68,6 +77,24 @@ impl Sink {
         let sequence = message.sequence();
         self.expect(sequence)?;
         self.next = Some(Sequence(sequence.0.saturating_add(1)));
+        self.pass_on(message)
+    }
+
+    /// Writes a retained value from before the start, which is no part of the extent.
+    pub fn write_value(&mut self, value: Message) -> Result<(), Failure> {
+        match (self.next.take(), &mut self.target) {
+            (Some(_), Target::Stdout(format, output)) => {
+                *output = Some(Output::unrecorded(*format))
+            }
+            (Some(_), Target::Channel(_, numbering)) => *numbering = Numbering::default(),
+            _ => {}
+        }
+        self.pass_on(value)
+    }
+
+    #[inline]
+    fn pass_on(&mut self, message: Message) -> Result<(), Failure> {
+        let sequence = message.sequence();
         match &mut self.target {
             Target::Stdout(_, output) => {
                 let output = output.as_mut().expect("the first message's number has been given");
@@ -77,6 +104,7 @@ impl Sink {
                 };
                 written.map_err(Failure::output)
             }
+            Target::Own(republisher) => republisher.publish(&message),
             Target::Channel(publisher, _) => {
                 if self.with_topic {
                     let topic = message.topic().ok_or(ReplayError::NoTopic { sequence })?;
@@ -100,13 +128,14 @@ impl Sink {
             Target::Stdout(..) if Stdout::is_closed() => Err(Failure::ClosedPipe),
             Target::Stdout(_, output) => flush(output),
             Target::Channel(publisher, _) => publisher.check_driver(),
+            Target::Own(republisher) => republisher.idle(),
         }
     }
 
     /// The failure to report when a signal has cut the replay short.
     pub fn interruption(&self) -> Failure {
         let published = match &self.target {
-            Target::Stdout(..) => Ok(()),
+            Target::Stdout(..) | Target::Own(_) => Ok(()),
             Target::Channel(publisher, _) => publisher.check_signals(),
         };
         published.map_or_else(Failure::from, |()| ReplayError::Interrupted.into())
@@ -117,12 +146,16 @@ impl Sink {
         match &mut self.target {
             Target::Stdout(_, output) => flush(output),
             Target::Channel(publisher, _) => publisher.flush(),
+            Target::Own(republisher) => republisher.finish(),
         }
     }
 
     /// Records how far the messages have got, in the recording's numbers. For standard output,
     /// `Output` does this itself.
     pub fn record_extent(&mut self) {
+        if let Target::Own(republisher) = &self.target {
+            republisher.extent().into_iter().for_each(Extent::record);
+        }
         if let Target::Channel(publisher, numbering) = &mut self.target
             && let Some(extent) = numbering.extent(publisher.confirmed(), publisher.published())
         {

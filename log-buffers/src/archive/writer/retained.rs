@@ -15,7 +15,8 @@ impl RecordingWriter {
     pub(super) fn inherit_retained(&mut self) -> Result<()> {
         if let Some(first) = self.start_of_last_messages()?.filter(|_| self.labels.is_some()) {
             let recording = (self.lock.archive(), self.folder.name());
-            self.retained = RetainedValues::collect(recording, first, Sequence(u64::MAX), |_| Ok(()))?;
+            self.retained =
+                RetainedValues::collect(recording, first, Sequence(u64::MAX), |_| Ok(()))?;
         }
         Ok(())
     }

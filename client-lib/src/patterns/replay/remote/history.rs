@@ -28,6 +28,8 @@ pub(super) struct History {
     pub end: Sequence,
     /// What has been reported since the anchor.
     reported: Vec<Notice>,
+    /// The sequence of the last retained value from before the start.
+    last_value: Option<u64>,
     /// Set from the start of a new circuit until its first new message.
     repeats: Option<Repeats>,
 }
@@ -42,7 +44,16 @@ impl History {
     pub fn new(start: Seek) -> Self {
         let resume_at = if let Seek::Sequence(first) = start { Some(first) } else { None };
         let (end, reported) = (Sequence(0), Vec::new());
-        Self { start, anchor: None, witness: None, resume_at, end, reported, repeats: None }
+        Self {
+            start,
+            anchor: None,
+            witness: None,
+            resume_at,
+            end,
+            reported,
+            last_value: None,
+            repeats: None,
+        }
     }
 
     /// Where a new circuit must start.
@@ -71,6 +82,11 @@ impl History {
     /// Returns the news, unless the caller has had it before.
     #[inline]
     pub fn sift(&mut self, news: News) -> Option<News> {
+        if let News::Value(sequence) = news {
+            let is_new = self.anchor.is_none() && self.last_value < Some(sequence);
+            self.last_value = self.last_value.max(Some(sequence));
+            return is_new.then_some(news);
+        }
         let news = if self.repeats.is_some() { self.drop_repeat(news)? } else { news };
         match &news {
             News::Message(stamp) => {
@@ -82,7 +98,7 @@ impl History {
             News::Notice(notice) if self.reported.len() < MAX_NOTICES => {
                 self.reported.push(notice.clone());
             }
-            News::Notice(_) | News::CaughtUp => {}
+            News::Notice(_) | News::Value(_) | News::CaughtUp => {}
         }
         Some(news)
     }
@@ -109,6 +125,7 @@ impl History {
             // The message was skipped as damaged, and its file has been restored since.
             (News::Message(stamp), None) if stamp.sequence < next => return None,
             (News::Message(_), None) => self.repeats = None,
+            (News::Value(_), _) => {}
             (News::CaughtUp, None) => repeats.notices.clear(),
             (News::Notice(Notice::Hole(_)), Some(_)) => return None,
             (News::Notice(notice), anchor) => {

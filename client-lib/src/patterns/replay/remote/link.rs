@@ -11,7 +11,7 @@ use crate::patterns::chunk::{Chunk, Reassembler};
 use crate::patterns::replay::ReplayOptions;
 use crate::patterns::replay::descriptions::ReceivedDescriptions;
 use crate::patterns::replay::wire::{
-    EXTENDED, Fault, LABELLED, NOT_UNDERSTOOD, PORT, Record, ReplayRequest,
+    EXTENDED, Fault, LABELLED, NOT_UNDERSTOOD, PORT, Record, ReplayRequest, SELECTED,
 };
 use crate::{Awaited, Circuit, CircuitError, CircuitOptions, Client, Error};
 
@@ -44,6 +44,24 @@ impl Call {
             let options = CircuitOptions::new().term_length(64 << 10).outage(self.patience());
             Circuit::connect_with(&self.client, &self.node, PORT, greeting, options, timeout)
         };
+        let selection = &self.options.selection;
+        if !selection.is_everything() {
+            selection.patterns()?;
+            return connect(&[&wanted, SELECTED, &to_bytes(selection)].concat()).map_err(|error| {
+                match &error {
+                    Error::Circuit(CircuitError::Rejected { reason, .. })
+                        if reason == NOT_UNDERSTOOD =>
+                    {
+                        Error::invalid(format!(
+                            "node {} is too old to select topics, an end or retained values, or to \
+                             be republished from; upgrade it, or replay everything",
+                            self.node
+                        ))
+                    }
+                    _ => error,
+                }
+            });
+        }
         let mut outcome = connect(&[&wanted, LABELLED].concat());
         for older in [EXTENDED, &[]] {
             if let Err(Error::Circuit(CircuitError::Rejected { reason, .. })) = &outcome
@@ -88,6 +106,8 @@ pub(super) struct Stamp {
 /// A record that matters beyond its link.
 pub(super) enum News {
     Message(Stamp),
+    /// A retained value from before the start, and its sequence.
+    Value(u64),
     Notice(Notice),
     CaughtUp,
 }
@@ -110,6 +130,8 @@ pub(super) struct Link {
     label: Vec<u8>,
     descriptions: ReceivedDescriptions,
     latest: Stamp,
+    /// Whether retained values may still come.
+    awaits_values: bool,
 }
 
 impl Link {
@@ -123,6 +145,7 @@ impl Link {
             label: Vec::new(),
             descriptions: ReceivedDescriptions::default(),
             latest: Stamp::default(),
+            awaits_values: call.options.selection.has_retained(),
         };
         (link.end, link.start) = match link.read(OPEN_TIMEOUT)? {
             Some(Record::OpenedAt { end, start }) => (Sequence(end), Some(Sequence(start))),
@@ -146,7 +169,7 @@ impl Link {
         loop {
             match link.next(|| OPEN_TIMEOUT)?.ok_or(Error::TimedOut(Awaited::Message))? {
                 News::Message(stamp) => return Ok(Some(stamp)),
-                News::Notice(Notice::Hole(_)) => {}
+                News::Notice(Notice::Hole(_)) | News::Value(_) => {}
                 News::Notice(Notice::Fault(_)) | News::CaughtUp => return Ok(None),
             }
         }
@@ -162,7 +185,12 @@ impl Link {
                 | Record::Labelled { sequence, time, session, position } => {
                     let length = self.reassembler.bytes().len();
                     self.latest = Stamp { sequence, time, session, position, length };
-                    News::Message(self.latest)
+                    self.awaits_values &= self.start.is_some_and(|start| sequence < start.0);
+                    if self.awaits_values {
+                        News::Value(sequence)
+                    } else {
+                        News::Message(self.latest)
+                    }
                 }
                 Record::Description { number } => {
                     self.descriptions.add(number, self.reassembler.bytes()).ok_or_else(garbled)?;

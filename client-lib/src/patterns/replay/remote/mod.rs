@@ -203,7 +203,7 @@ impl Remote {
                 Ok(Some(news)) => {
                     self.caught_up = matches!(news, News::CaughtUp);
                     match self.history.sift(news) {
-                        Some(News::Message(_)) => return Ok(true),
+                        Some(News::Message(_) | News::Value(_)) => return Ok(true),
                         Some(News::Notice(Notice::Hole(loss))) => return Err(Error::Loss(loss)),
                         Some(News::Notice(Notice::Fault(fault))) => self.fault = Some(fault),
                         Some(News::CaughtUp) | None => {}

@@ -21,6 +21,12 @@ impl Publisher {
         self.receipts.confirmed()
     }
 
+    /// As [`confirmed`](Self::confirmed), without waiting.
+    pub fn confirmed_so_far(&mut self) -> u64 {
+        self.count_receipts();
+        self.receipts.confirmed()
+    }
+
     pub(super) fn count_receipts(&mut self) {
         let taken = self.publication.taken_by(self.wanted().max(1), self.policy.keep_waiting);
         self.receipts.confirm(taken, self.publication.oldest());
