@@ -223,7 +223,7 @@ fn a_recording_of_part_of_a_remote_topic_resumes_without_repeat_or_gap() {
         (0..1000).for_each(|_| _ = all.send(&[0; 1000], LONG).unwrap());
         all.flush(LONG).unwrap();
 
-        mesh["b"].stop_driver(signal);
+        drop(mesh["b"].stop_driver(signal));
         all.to("p/x/new").unwrap().send(b"2", LONG).unwrap();
         mesh.start_node("b", &[]);
         wait_until("it has resumed", || read(&mesh["b"], "run").0.len() >= 3);

@@ -176,7 +176,7 @@ impl Bookmarks {
                 }
             }
             Mark::SessionBegan { session, .. } => _ = self.places.remove(&session.0),
-            Mark::Resumed(_) | Mark::Described => {}
+            Mark::Resumed(_) | Mark::Described | Mark::Retained(_) => {}
         }
     }
 

@@ -96,7 +96,7 @@ impl Selection {
     }
 
     /// The filter for one recording, and where to start.
-    pub fn resolve(
+    pub(super) fn resolve(
         &self,
         archive: &Archive,
         name: &RecordingName,
