@@ -224,16 +224,14 @@ impl SessionReader {
         Ok(bytes)
     }
 
-    /// Moves the bookmark past the names that are not recorded, before the sender may drop them.
+    /// Moves the bookmark past the names that are not recorded, before they are confirmed.
     /// Otherwise the next recorder would take them for a gap. Returns the number of marks written.
     fn mark_passed_over(&mut self, writer: &mut RecordingWriter) -> Result<usize> {
         let Some(resume) = self.resume.as_mut().filter(|_| !self.reader.is_finished()) else {
             return Ok(0);
         };
         let (position, next) = self.reader.progress();
-        // A sender keeps the term of the last position that was confirmed.
-        let term = |position: Position| position.0 / self.reader.log().params().term_length as u64;
-        if next > resume.bookmark.next && term(position) > term(resume.bookmark.position) {
+        if next > resume.bookmark.next {
             (resume.bookmark.next, resume.bookmark.position, resume.marked) =
                 (next, position, false);
         }

@@ -247,9 +247,14 @@ impl Outlets {
         }
         open.publication.grow_for(message.len()).map_err(explain)?;
         let is_heard = open.publication.receivers() > usize::from(open.terms.retain);
-        if open.publication.offer(message).is_err() {
-            let _reminder = remind(open.name())?;
-            open.publication.send(message, Duration::MAX).map_err(explain)?;
+        // A timeout would restart a long message, so that gets no short first attempt.
+        let is_short = message.len() <= open.publication.max_offer();
+        match is_short.then(|| open.publication.send(message, TICK)) {
+            None | Some(Err(Error::TimedOut(_))) => {
+                let _reminder = remind(open.name())?;
+                open.publication.send(message, Duration::MAX).map_err(explain)?;
+            }
+            Some(outcome) => _ = outcome.map_err(explain)?,
         }
         Ok((!is_heard).then(|| message.topic().unwrap_or(open.name())))
     }
