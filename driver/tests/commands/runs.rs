@@ -224,9 +224,10 @@ fn a_recording_of_part_of_a_remote_topic_resumes_without_repeat_or_gap() {
         all.flush(LONG).unwrap();
 
         drop(mesh["b"].stop_driver(signal));
-        all.to("p/x/new").unwrap().send(b"2", LONG).unwrap();
         mesh.start_node("b", &[]);
-        wait_until("it has resumed", || read(&mesh["b"], "run").0.len() >= 3);
+        let has_session = || mesh["b"].stats().sessions.iter().any(|it| it.sequence > 1000);
+        wait_until("it has resumed", has_session);
+        all.to("p/x/new").unwrap().send(b"2", LONG).unwrap();
         all.send(b"3", LONG).unwrap();
         wait_until("it is live", || read(&mesh["b"], "run").0.contains(&"p/x/new 3".into()));
         let (messages, losses) = read(&mesh["b"], "run");
