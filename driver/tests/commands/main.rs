@@ -21,6 +21,8 @@ mod full_disk;
 mod holes;
 mod joining;
 mod life_cycle;
+#[cfg(feature = "mcap")]
+mod mcap_files;
 mod metrics;
 mod perf;
 mod policies;

@@ -58,7 +58,7 @@ pub use consumer::{
 };
 pub use descriptions::{MAX_DESCRIPTION_BYTES, MAX_DESCRIPTIONS};
 pub use error::{ArchiveError, Damage};
-pub use format::description::{Description, Details, Imported, MAX_DESCRIPTION};
+pub use format::description::{Description, Details, FilePart, Imported, MAX_DESCRIPTION};
 pub use format::label::{Label, Places};
 pub use format::{ARCHIVE_VERSION, DEFAULT_TERM_LENGTH, MAX_RECORDED_MESSAGE, TERM_LENGTHS};
 pub use mark::{Cut, Mark};

@@ -288,8 +288,9 @@ impl Replay {
     }
 
     /// The message that the replay has just delivered, with its time and its label.
+    #[doc(hidden)]
     #[inline]
-    pub(crate) fn delivered(&self) -> Option<(Message<'_>, Timestamp, Option<Label<'_>>)> {
+    pub fn delivered(&self) -> Option<(Message<'_>, Timestamp, Option<Label<'_>>)> {
         match &self.0 {
             Backend::Local(local) => {
                 local.message().map(|(message, time)| (message, time, local.label()))

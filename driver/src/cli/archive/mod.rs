@@ -1,6 +1,8 @@
 //! `termline archive`.
 
 mod list;
+#[cfg(feature = "mcap")]
+mod mcap;
 mod verify;
 
 use std::path::{Path, PathBuf};
@@ -21,7 +23,7 @@ Examples:
   termline archive reindex orders
   termline archive delete orders";
 
-/// List, verify, reindex or delete recordings
+/// List, verify, reindex, delete, import or export recordings
 #[derive(Debug, clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
@@ -47,6 +49,15 @@ enum Action {
     Reindex(Named),
     /// Delete a recording that is not running
     Delete(Named),
+    /// Make a recording from an MCAP file, such as a ROS 2 bag
+    #[cfg(feature = "mcap")]
+    #[command(after_help = "Examples:\n  termline archive import drive drive_0.mcap")]
+    Import(mcap::import::Args),
+    /// Write a recording, or part of it, to a new MCAP file
+    #[cfg(feature = "mcap")]
+    #[command(after_help = "Examples:\n  termline archive export drive drive.mcap\n  \
+        termline archive export drive front.mcap --topic 'camera/front/**' --since 10m")]
+    Export(mcap::export::Args),
 }
 
 #[derive(Debug, clap::Args)]
@@ -67,6 +78,9 @@ pub enum ArchiveFailure {
     Running(RecordingName),
     #[error("verification failed for {}; {remedy}", .names.join(", "))]
     Unsound { names: Vec<String>, remedy: String },
+    #[cfg(feature = "mcap")]
+    #[error(transparent)]
+    Mcap(mcap::McapFailure),
 }
 
 /// The archive that was `given`, or else the archive of the driver in `dir`.
@@ -102,6 +116,10 @@ pub fn run(dir: &Path, Args { action, archive: given, json }: Args) -> Result<()
             note(format_args!("the recording {name} is deleted"));
             report(json!({ "deleted": name.as_str() }))
         }
+        #[cfg(feature = "mcap")]
+        Action::Import(args) => report(mcap::import::run(&archive, args)?),
+        #[cfg(feature = "mcap")]
+        Action::Export(args) => report(mcap::export::run(&archive, args)?),
     }
 }
 

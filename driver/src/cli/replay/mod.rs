@@ -30,7 +30,7 @@ use pace::Pace;
 use player::Player;
 use progress::Progress;
 use republish::Republisher;
-use since::{Moment, Since, Until};
+pub use since::{Moment, Since, Until};
 use sink::Sink;
 
 const EXAMPLES: &str = "\

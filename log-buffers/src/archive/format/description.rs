@@ -31,6 +31,10 @@ const SOURCE: u32 = 5;
 const IMPORTED: u32 = 6;
 const METADATA_KEY: u32 = 7;
 const METADATA_VALUE: u32 = 8;
+const FILE_PROFILE: u32 = 9;
+/// The record's number, and then its name.
+const FILE_METADATA: u32 = 10;
+const FILE_SCHEMA: u32 = 11;
 
 /// The contents of a [`Description`]. All text is kept as it is given, and may be empty.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -46,6 +50,32 @@ pub struct Details<'a> {
     pub imported: Option<Imported<'a>>,
     /// Keys and values, in order.
     pub metadata: Vec<(&'a str, &'a str)>,
+    /// The part of another program's file that this stands for. No message refers to such a
+    /// description.
+    pub file_part: Option<FilePart<'a>>,
+}
+
+/// A part of another program's file that is no channel.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum FilePart<'a> {
+    /// The file's header.
+    Header {
+        /// The conventions that the file follows, such as `ros2`.
+        profile: &'a str,
+    },
+    /// A record whose keys and values are in [`Details::metadata`].
+    Metadata {
+        /// Its place among the file's metadata records, which keeps equal ones apart.
+        number: u32,
+        /// Its name.
+        name: &'a str,
+    },
+    /// The schema in [`Details::schema`], which no channel uses.
+    Schema {
+        /// The file's number for it.
+        id: u32,
+    },
 }
 
 /// A channel as another program's file has it.
@@ -89,6 +119,14 @@ impl<'a> Details<'a> {
                 &[&channel_id.to_le_bytes(), &schema_id.to_le_bytes(), name.as_bytes()],
             );
         }
+        match self.file_part {
+            Some(FilePart::Header { profile }) => field(FILE_PROFILE, &[profile.as_bytes()]),
+            Some(FilePart::Metadata { number, name }) => {
+                field(FILE_METADATA, &[&number.to_le_bytes(), name.as_bytes()]);
+            }
+            Some(FilePart::Schema { id }) => field(FILE_SCHEMA, &[&id.to_le_bytes()]),
+            None => {}
+        }
         for (key, value) in &self.metadata {
             field(METADATA_KEY, &[key.as_bytes()]);
             field(METADATA_VALUE, &[value.as_bytes()]);
@@ -118,6 +156,16 @@ impl<'a> Details<'a> {
                 }
                 METADATA_KEY => details.metadata.push((text(field)?, "")),
                 METADATA_VALUE => details.metadata.last_mut()?.1 = text(field)?,
+                FILE_PROFILE => {
+                    details.file_part = Some(FilePart::Header { profile: text(field)? })
+                }
+                FILE_METADATA => {
+                    let number = take_number(&mut field)?;
+                    details.file_part = Some(FilePart::Metadata { number, name: text(field)? });
+                }
+                FILE_SCHEMA => {
+                    details.file_part = Some(FilePart::Schema { id: take_number(&mut field)? });
+                }
                 _ => {}
             }
         }
@@ -241,8 +289,13 @@ impl Eq for Description {}
 
 impl fmt::Display for Description {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Details { encoding, schema, source, imported, metadata } = self.details();
-        write!(f, "encoding {encoding:?}")?;
+        let Details { encoding, schema, source, imported, metadata, file_part } = self.details();
+        match file_part {
+            Some(FilePart::Header { profile }) => write!(f, "a file's profile {profile:?}"),
+            Some(FilePart::Metadata { name, .. }) => write!(f, "a file's metadata {name:?}"),
+            Some(FilePart::Schema { id }) => write!(f, "a file's unused schema {id}"),
+            None => write!(f, "encoding {encoding:?}"),
+        }?;
         if let Some((name, format, data)) = schema {
             write!(f, ", schema {name:?} in {format:?} of {} bytes", data.len())?;
         }
@@ -274,6 +327,7 @@ mod tests {
             source: Some(("ipc", StreamId(-3))),
             imported: Some(Imported { name: "//a b/*", channel_id: 9, schema_id: 4 }),
             metadata: vec![("z", ""), ("", "y"), ("z", "x")],
+            file_part: Some(FilePart::Metadata { number: 2, name: "bag" }),
         };
         let mut bytes = Description::new(&details).unwrap().bytes().to_vec();
         bytes.extend(b"\x63\0\0\0\x01\0\0\0?");

@@ -60,6 +60,8 @@ pub struct RecordingWriter {
     last_writer: LastWriter,
     bookmarks: Bookmarks,
     retained: RetainedValues,
+    /// Whether the marks that open a term take their time from the clock.
+    uses_clock: bool,
     /// Set once the recording has labels, which all its later terms then have.
     labels: Option<Labels>,
     /// The offset at which the newest term is ended.
@@ -92,6 +94,7 @@ impl RecordingWriter {
             last_writer,
             bookmarks: Bookmarks::default(),
             retained: RetainedValues::default(),
+            uses_clock: true,
             labels: term
                 .as_ref()
                 .filter(|term| term.header.has_labels())
@@ -118,6 +121,12 @@ impl RecordingWriter {
     /// writer was [suspended](Self::suspend), readers get no warning of the interruption.
     pub fn resume_seamlessly(&mut self) {
         self.cut.seamless = self.last_writer == LastWriter::Suspended;
+    }
+
+    /// Gives the marks that open a term the greatest time so far. Call this before appending messages
+    /// from the past: a seek by time would stop at the first mark with today's time.
+    pub fn ignore_clock(&mut self) {
+        self.uses_clock = false;
     }
 
     /// What recovery left out when this writer was opened.
@@ -379,7 +388,8 @@ impl RecordingWriter {
         }
         (self.term, self.shared_entries, self.oldest_message) = (Some(term), 0, None);
         self.labels.iter_mut().for_each(Labels::begin_term);
-        let (resumed, now) = (std::mem::take(&mut self.resuming), Timestamp::now());
+        let resumed = std::mem::take(&mut self.resuming);
+        let now = if self.uses_clock { Timestamp::now() } else { header.latest_before };
         self.bookmarks.drop_ended();
         let bookmarks = self.bookmarks.all().into_iter().map(Mark::Bookmark);
         for mark in resumed.then_some(Mark::Resumed(self.cut)).into_iter().chain(bookmarks) {
