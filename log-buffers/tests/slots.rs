@@ -103,6 +103,35 @@ fn messages_left_unread_between_receivers_are_counted() {
 }
 
 #[test]
+fn a_gap_is_counted_when_the_later_receiver_leaves_first() {
+    for (start, gaps) in [(Start::Live, 1), (Start::Earliest, 0)] {
+        let log = log(params(LogKind::Exclusive));
+        let (stalled, mut writer) = (tethered(&log), writer(&log));
+        publish(&mut writer, 0..1, 8);
+        let mut later = join(&log, start, Role::TETHERED);
+        publish(&mut writer, 1..2, 8);
+        drain(&mut later);
+        [later, stalled].into_iter().for_each(leave);
+        assert_eq!(writer.unread_gaps(), gaps);
+    }
+}
+
+#[test]
+fn a_remote_receiver_that_has_left_covers_only_what_it_had() {
+    for (from, gaps) in [(128, 1), (0, 0)] {
+        let log = log(params(LogKind::Exclusive));
+        let (stalled, mut writer) = (log.remotes().add(Position(0), 1).unwrap(), writer(&log));
+        publish(&mut writer, 0..10, 8);
+        let missed = Missed::before(Position(from), 1);
+        log.remotes()
+            .note_departed(None, Departures { position: Position(640), receivers: 1, missed });
+        log.remotes().add(Position(640), 1).unwrap();
+        log.remotes().remove(stalled);
+        assert_eq!(writer.unread_gaps(), gaps);
+    }
+}
+
+#[test]
 fn a_remote_receiver_that_resumes_counts_once() {
     let log = log(params(LogKind::Exclusive));
     let mut writer = writer(&log);

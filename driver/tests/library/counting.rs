@@ -46,3 +46,30 @@ fn a_failed_flush_leaves_exactly_the_unread_messages_in_doubt() {
         assert_eq!(publication.unconfirmed(), Sequence(3)..Sequence(7));
     });
 }
+
+#[test]
+fn messages_that_fell_between_two_receivers_stay_in_doubt_after_the_flush_has_failed() {
+    on_both_media("", |here, there, channel| {
+        let (mut publication, mut first) = connect(here, there, channel);
+        (0..3).for_each(|_| assert_flows(&mut publication, [&mut first]));
+        assert_eq!(publication.flush(DEADLINE).unwrap(), 1);
+        (0..4).for_each(|_| _ = publication.send(b"unread", DEADLINE).unwrap());
+        wait_until("all four to arrive", || {
+            there.stats().sessions.iter().all(|it| it.position == publication.position().0)
+        });
+        let mut second = there.subscribe(channel, 1).unwrap();
+        publication.wait_for_receivers(2, DEADLINE).unwrap();
+        drop(first);
+        publication.send(b"read", DEADLINE).unwrap();
+        assert_eq!(second.recv(DEADLINE).unwrap().sequence(), Sequence(7));
+
+        let flushed = publication.flush(DEADLINE);
+        assert!(matches!(flushed, Err(Error::Undelivered)), "{channel}: {flushed:?}");
+        assert_eq!(publication.unconfirmed(), Sequence(3)..Sequence(8), "{channel}");
+
+        publication.send(b"read", DEADLINE).unwrap();
+        second.recv(DEADLINE).unwrap();
+        assert_eq!(publication.flush(DEADLINE).unwrap(), 0);
+        assert_eq!(publication.unconfirmed(), Sequence(9)..Sequence(9));
+    });
+}

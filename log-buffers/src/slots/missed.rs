@@ -19,7 +19,8 @@ pub struct Missed {
     pub receivers: u16,
     /// All of the receivers have every message from this position on.
     pub before: Position,
-    /// The end of the last loss that a tethered receiver was told of.
+    /// The end of the last loss that a tethered receiver was told of or, in an image, of the last
+    /// messages that were left unread between two receivers.
     pub lost_before: Position,
     /// The end of the last loss that a droppable receiver was, or will be, told of.
     pub dropped_before: Position,

@@ -3,6 +3,7 @@
 //! A slot holds the term that contains the byte *before* its position. A reader can therefore
 //! publish the end of a message and keep using the message's bytes.
 
+mod gaps;
 mod missed;
 mod progress;
 mod receivers;
@@ -199,15 +200,7 @@ impl<'a> ReaderSlots<'a> {
         let position = self.log.frames().after_partial_message(self.words(slot).position());
         // Relaxed: published by ORDER(slot-state).
         self.words(slot).joined.store(position, Relaxed);
-        // A remote slot may be added before its number of receivers is known.
-        let receives = role.receivers > 0 || (role.awaited && !role.holds);
-        if receives
-            && self.log.receivers().count() == 0
-            && self.log.receivers().read_to().is_some_and(|read_to| read_to.0 < position)
-        {
-            // Relaxed: published by ORDER(receivers).
-            self.trailer().counters.unread_gaps.fetch_add(1, Relaxed);
-        }
+        self.note_arrival(role, position);
         self.set_role(slot, role);
     }
 
@@ -229,38 +222,14 @@ impl<'a> ReaderSlots<'a> {
                     let missed = Missed { dropped_before: Position(reached), ..Missed::default() };
                     self.log.receivers().note_losses(missed);
                 }
-                // ORDER(reader-position), for `read_to` too.
+                // ORDER(reader-position)
                 words.position.store(reached, Release);
-                self.trailer().counters.read_to.fetch_max(reached.saturating_add(1), Release);
-                if self.leaves_a_gap(words, reached) {
-                    // Relaxed: published by ORDER(slot-state).
-                    self.trailer().counters.unread_gaps.fetch_add(1, Relaxed);
-                }
+                self.note_leaving(words, reached);
                 State(state.0 & !State::PRESENT | State::DEPARTED | State::AWAITED)
             }
             _ => State::FREE,
         };
         self.set_state(slot, after);
-    }
-
-    /// Whether the departure of `leaving` at `reached` leaves messages unread: all remaining
-    /// receivers joined later, and no departed receiver took the messages in between.
-    fn leaves_a_gap(self, leaving: &ReaderWords, mut reached: u64) -> bool {
-        let others = |flag: u64| {
-            let counts = move |state: State| state.has(flag) && state.receivers() > 0;
-            self.used().filter(move |words| !std::ptr::eq(*words, leaving) && counts(words.state()))
-        };
-        // Relaxed: ORDER(slot-state).
-        let joined = |words: &ReaderWords| words.joined.load(Relaxed);
-        let Some(next) = others(State::PRESENT).map(joined).min() else { return false };
-        for _ in 0..MAX_READERS {
-            let covering = others(State::DEPARTED).filter(|words| joined(words) <= reached);
-            match covering.map(ReaderWords::position).max() {
-                Some(further) if further > reached && reached < next => reached = further,
-                _ => break,
-            }
-        }
-        reached < next
     }
 
     fn set_state(self, slot: ReaderSlot, after: State) {

@@ -83,6 +83,18 @@ impl RemoteSlots<'_> {
         }
     }
 
+    /// Records that the last receivers behind a slot from [`RemoteSlots::add`] have gone. Call this
+    /// after noting their departures, and before the update that counts none.
+    pub fn note_deserted(self, slot: ReaderSlot) {
+        let words = self.log.readers().words(slot);
+        if words.take_from(Owner::Remote) {
+            if words.state().receivers() > 0 {
+                self.log.readers().note_leaving(words, words.position());
+            }
+            words.leave_to(Owner::Remote);
+        }
+    }
+
     /// Frees a slot from [`RemoteSlots::add`]; any other slot is left alone.
     pub fn remove(self, slot: ReaderSlot) {
         if self.log.readers().words(slot).take_from(Owner::Remote) {
@@ -106,9 +118,11 @@ impl RemoteSlots<'_> {
             self.set_missed(words, receivers, missed);
             // ORDER(reader-position), for `read_to` too.
             words.position.store(position.0, Release);
-            // The other host does not say where the receivers joined, so they count as present from
-            // the start.
-            words.joined.store(0, Relaxed);
+            // The other host does not say where the receivers joined. It does report a gap between
+            // its subscribers, so together they have what followed the start of their slot.
+            let own = if missed.receivers < receivers { 0 } else { missed.before.0 };
+            let shared = from.map(|slot| self.log.readers().words(slot).joined.load(Relaxed));
+            words.joined.store(shared.map_or(own, |shared| shared.min(own)), Relaxed);
             self.trailer().counters.read_to.fetch_max(position.0.saturating_add(1), Release);
             let state = State(State::DEPARTED | State::AWAITED | u64::from(receivers) << 16);
             self.log.readers().set_state(slot, state);

@@ -9,22 +9,33 @@ use crate::{Error, Reason, Unattended};
 
 /// What a publication remembers of its last flush.
 pub(super) struct Flushed {
-    /// The log's count of unread gaps when the publication was added, and at the last flush.
+    /// The log's count of unread gaps when the publication was added.
     first_gaps: u64,
-    gaps: u64,
-    /// The end of the messages that the flush covered.
-    position: Position,
+    /// The last flush. The next one does not report the same gap or loss again.
+    last: Checkpoint,
+    /// The last flush that found nothing missed. What was missed since then is still in doubt.
+    clean: Checkpoint,
     /// No message before this one is in doubt.
     settled: Sequence,
     /// The log's count of messages that were not retained.
     unretained: u64,
 }
 
+/// The log as a flush found it.
+#[derive(Clone, Copy)]
+struct Checkpoint {
+    /// The log's count of unread gaps.
+    gaps: u64,
+    /// The end of the messages that the flush covered.
+    position: Position,
+}
+
 impl Flushed {
     pub fn new(writer: &Writer) -> Self {
         let (gaps, settled) = (writer.unread_gaps(), writer.log().params().start_sequence);
         let (position, unretained) = (writer.log().tail().position, writer.log().unretained());
-        Self { first_gaps: gaps, gaps, position, settled, unretained }
+        let start = Checkpoint { gaps, position };
+        Self { first_gaps: gaps, last: start, clean: start, settled, unretained }
     }
 }
 
@@ -40,7 +51,8 @@ impl Publication {
         let log = self.writer.log();
         let end = log.tail().sequence;
         let Some(run) = self.writer.run() else { return end..end };
-        let confirmed = self.combined_progress(self.flushed.gaps, self.flushed.position);
+        let Checkpoint { gaps, position } = self.flushed.clean;
+        let confirmed = self.combined_progress(gaps, position);
         let start = match confirmed.max(Some(log.receivers().taken_by(1, run.start))) {
             Some(confirmed) if confirmed >= run.end => Some(end),
             confirmed => confirmed.and_then(|position| log.frames().sequence_from(position)),
@@ -87,18 +99,22 @@ impl Publication {
     /// Returns how many receivers have all of `run`.
     pub(super) fn settle(&mut self, run: Range<Position>, served: usize) -> Result<usize, Error> {
         let (log, flushed) = (self.writer.log(), &mut self.flushed);
-        let gaps = std::mem::replace(&mut flushed.gaps, self.writer.unread_gaps());
-        let start = std::mem::replace(&mut flushed.position, run.end).max(run.start);
+        let now = Checkpoint { gaps: self.writer.unread_gaps(), position: run.end };
+        let last = std::mem::replace(&mut flushed.last, now);
+        let start = last.position.max(run.start);
         let (whole, losses) =
             (log.receivers().having_all_of(run.clone()), log.receivers().losses());
         let lost = |before| before > start && log.receivers().having_all_of(start..run.end) == 0;
-        let missed = served == 0 || gaps != flushed.gaps || lost(losses.lost_before);
+        let missed = served == 0 || last.gaps != now.gaps || lost(losses.lost_before);
         if missed && self.spec.options.unattended != Unattended::Publish {
             return Err(Error::Undelivered);
         }
-        // A shared log's tail also counts claims whose numbers will be used again.
-        if !missed && !lost(losses.dropped_before) && !self.spec.options.shared {
-            flushed.settled = log.tail().sequence;
+        if !missed && !lost(losses.dropped_before) {
+            flushed.clean = now;
+            // A shared log's tail also counts claims whose numbers will be used again.
+            if !self.spec.options.shared {
+                flushed.settled = log.tail().sequence;
+            }
         }
         let before = std::mem::replace(&mut flushed.unretained, log.unretained());
         match flushed.unretained.wrapping_sub(before) {

@@ -4,8 +4,8 @@ use termline_log::EndReason;
 
 use super::{Link, MINUTE, Stream, Traffic, World, ms, pair};
 use crate::counters::Counter;
-use crate::protocol::Destinations;
 use crate::protocol::wire::{self, Frame};
+use crate::protocol::{Destinations, Time};
 use crate::sim::host::{CONTROL_GROUP, DATA_GROUP, SENDING, address};
 use crate::sim::network::Packet;
 
@@ -109,4 +109,38 @@ fn a_sender_that_restarts_under_the_same_ids_is_not_spliced_onto_its_predecessor
     world.subscriber(1).reuses = 1;
     world.finish(MINUTE);
     assert_eq!(world.subscriber(1).ends, [EndReason::TimedOut, EndReason::Closed]);
+}
+
+#[test]
+fn a_flush_learns_what_was_missed_even_if_the_successor_first_reports_no_subscriber() {
+    let mut world = pair(1, Link::with_delay(ms(1)), steady(500));
+    world.run_for(ms(1005));
+    world.hosts[1].restart(2);
+    let mut subscriber = world.hosts[1].subscribers.remove(0);
+    world.hosts[1].paused_until = world.now + ms(100);
+    world.network.links[1].cuts.push(ms(1005)..ms(1105));
+    assert!(world.run_until(MINUTE, |world| world.publisher(0).log().receivers().count() == 0));
+    subscriber.join(&world.hosts[1].logs[0].1, false);
+    world.hosts[1].subscribers.push(subscriber);
+    world.finish(MINUTE);
+    assert!(world.subscriber(1).first > 101);
+    assert!(world.publisher(0).left_a_gap());
+}
+
+#[test]
+fn a_flush_learns_what_a_destination_left_unread_before_another_joined() {
+    let mut world = World::new(1, 3);
+    (1..3).for_each(|host| world.hosts[host].answer_to(address(0, SENDING)));
+    world.subscribe(1, 1, steady(100));
+    world.publish(0, Stream::to(Destinations::Dynamic), steady(100));
+    world.run_for(ms(105));
+    world.subscriber(1).resting_until = Time::NEVER;
+    world.run_for(ms(100));
+    world.subscribe(2, 1, steady(100));
+    assert!(world.run_until(MINUTE, |world| world.publisher(0).log().receivers().count() == 2));
+    assert!(!world.publisher(0).left_a_gap());
+    world.hosts[1].unsubscribe();
+    world.finish(MINUTE);
+    assert!(world.subscriber(2).first > 11);
+    assert!(world.publisher(0).left_a_gap());
 }

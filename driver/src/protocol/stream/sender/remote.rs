@@ -144,6 +144,9 @@ impl Remote {
     /// Shows the receiver's progress in its slot, as that of this many `subscribers`.
     pub fn show(&self, subscribers: u16, log: &Log) {
         if let Some(slot) = self.slot {
+            if self.reported.subscribers == 0 {
+                log.remotes().note_deserted(slot);
+            }
             log.remotes().update(
                 slot,
                 Position(self.reported.consumed),

@@ -14,6 +14,7 @@ pub mod rig;
 mod routing;
 mod silence;
 mod statuses;
+mod successors;
 mod topic_sources;
 
 use std::sync::Arc;

@@ -32,7 +32,10 @@ impl RemoteSlot {
         // two.
         let has_newer_image = self.shown.joined < joined;
         if subscribers > 0 && (has_newer_image || self.slot.is_none()) {
-            let slot = self.log.remotes().add(Position(joined.min(consumed)), subscribers);
+            // The log cannot tell whether an image began within a message once that place is
+            // overwritten. If the subscribers lack something since then, it may be that message.
+            let start = joined.max(missed.before.min(self.log.floor()).0).min(consumed);
+            let slot = self.log.remotes().add(Position(start), subscribers);
             if let Some(former) = slot.ok().and_then(|slot| self.slot.replace(slot)) {
                 // The old slot's subscribers count only among the departures or in the new slot.
                 let (position, count) = (Position(self.shown.consumed), self.shown.subscribers);
@@ -42,6 +45,9 @@ impl RemoteSlot {
         }
         self.shown = Progress { left: self.shown.left, ..progress };
         if let Some(slot) = self.slot {
+            if subscribers == 0 {
+                self.log.remotes().note_deserted(slot);
+            }
             self.log.remotes().update(slot, Position(consumed), subscribers, missed);
         }
         self.slot.take_if(|_| subscribers == 0).inspect(|&slot| self.log.remotes().remove(slot));
