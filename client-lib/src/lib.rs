@@ -75,6 +75,11 @@ mod units;
 
 pub use error::{Awaited, Error, OfferError, Reason};
 pub use patterns::circuit::{Circuit, CircuitError, CircuitOptions, Incoming, Listener};
+#[cfg(feature = "tokio")]
+pub use patterns::consumer::AsyncConsumer;
+pub use patterns::consumer::{
+    Consumed, Consumer, ConsumerInfo, Consumers, PollableConsumer, ResetTo,
+};
 pub use patterns::datagram::{Datagram, DatagramSocket, Delivery, Receipt};
 pub use patterns::group;
 pub use patterns::node::LONE_NODE;

@@ -34,6 +34,7 @@ pub struct Driver {
     stopper: Stopper,
     threads: Mutex<Vec<JoinHandle<Result<(), DriverError>>>>,
     keyed: bool,
+    archive: Option<PathBuf>,
     /// The driver's node in the topology that it started with.
     node: Option<Node>,
     bind: Option<SocketAddr>,
@@ -115,6 +116,7 @@ impl Driver {
 
         let stopper = Stopper(Arc::clone(&mailbox));
         let mut driver = Self {
+            archive: options.archive.clone(),
             keyed: options.keys.is_some(),
             dir: directory.path().into(),
             stopper,
@@ -189,7 +191,8 @@ impl Driver {
     pub fn stats(&self) -> Option<Stats> {
         let (mailbox, (reply, answer)) = (&self.stopper.0, std::sync::mpsc::sync_channel(1));
         (mailbox.len() < MAX_OPTIONAL_MAIL).then(|| mailbox.put(Mail::Stats(reply)))?;
-        answer.recv_timeout(Duration::from_secs(3)).ok()
+        let stats = answer.recv_timeout(Duration::from_secs(3)).ok()?;
+        Some(self.archive.clone().into_iter().fold(stats, Stats::with_consumers))
     }
 
     /// A handle that can stop the driver from another thread.

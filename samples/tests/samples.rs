@@ -174,3 +174,24 @@ fn two_tokio_tasks_share_a_thread() {
         assert_eq!(printed, "message 0\nmessage 1\nmessage 2\nreceivers that have everything: 1\n");
     });
 }
+
+#[test]
+fn a_consumer_counts_each_number_once_though_it_is_killed() {
+    with_driver(|dir| {
+        let client = Client::connect_to(dir).unwrap();
+        client.start_recording("numbers", "ipc", 1).unwrap();
+        let mut publication = client.publish("ipc", 1).unwrap();
+        let file = dir.with_file_name("total");
+        let args = ["numbers", file.to_str().unwrap()];
+        let run = || start(env!("CARGO_BIN_EXE_consumer"), &args, dir);
+        for round in 0..20 {
+            let _killed = run().ready();
+            for number in round * 20..(round + 1) * 20 {
+                publication.send(number.to_string().as_bytes(), wait::DEADLINE).unwrap();
+            }
+            publication.flush(wait::DEADLINE).unwrap();
+        }
+        publication.send(b"end", wait::DEADLINE).unwrap();
+        assert_eq!(run().finish().text(), format!("{}\n", (0..400).sum::<u64>()));
+    });
+}

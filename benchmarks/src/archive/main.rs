@@ -1,5 +1,6 @@
 //! `termline-archive-bench`: recording, replaying and seeking, each in turns with its peer.
 
+mod consumer;
 mod record;
 mod replay;
 mod seek;
@@ -24,7 +25,7 @@ const TMPFS_MAGIC: u64 = 0x0102_1994;
 #[command(name = "termline-archive-bench")]
 struct Args {
     /// Run only these parts
-    #[arg(long, value_enum, value_delimiter = ',', default_value = "record,replay,seek")]
+    #[arg(long, value_enum, value_delimiter = ',', default_value = "record,replay,seek,consumer")]
     only: Vec<Part>,
 
     /// How many turns each side gets
@@ -42,6 +43,10 @@ struct Args {
     /// The longer recording to seek in
     #[arg(long, default_value = "10GB", value_name = "SIZE", value_parser = |text: &str| units::size(text).map(ByteSize))]
     large: ByteSize,
+
+    /// How many messages are timed in a turn of the consumer
+    #[arg(long, default_value_t = 2000, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    samples: u32,
 
     /// Where the files go, which must be on a disk [default: beside this program]
     #[arg(long, value_name = "DIR")]
@@ -61,6 +66,7 @@ enum Part {
     Record,
     Replay,
     Seek,
+    Consumer,
 }
 
 fn main() -> ExitCode {
@@ -98,6 +104,7 @@ fn run(args: Args) -> Result<()> {
         match part {
             Part::Record => record::run(&termline, scratch, messages(args.size), rounds)?,
             Part::Replay => replay::run(&termline, scratch, messages(args.size), rounds)?,
+            Part::Consumer => consumer::run(&termline, scratch, args.samples, rounds)?,
             Part::Seek => seek::run(scratch, [args.small, args.large].map(messages), rounds)?,
         }
     }

@@ -85,10 +85,10 @@ fn write_plainly(scratch: &Path, length: usize) -> Result<Duration> {
 }
 
 /// A `termline driver` with the default settings, which is killed when dropped.
-struct Driver(Child);
+pub struct Driver(Child);
 
 impl Driver {
-    fn start(termline: &Path, dir: &Path, archive: &Path) -> Result<(Self, Client)> {
+    pub fn start(termline: &Path, dir: &Path, archive: &Path) -> Result<(Self, Client)> {
         let mut command = Command::new(termline);
         command.arg("driver").arg("--dir").arg(dir).arg("--archive").arg(archive);
         let mut driver = Self(command.stderr(Stdio::null()).spawn()?);

@@ -2,6 +2,7 @@
 
 pub(crate) mod chunk;
 pub(crate) mod circuit;
+pub(crate) mod consumer;
 pub(crate) mod datagram;
 pub mod group;
 pub(crate) mod node;

@@ -3,6 +3,7 @@
 //!
 //! The messages that a service exchanges with its clients are defined with their pattern.
 
+pub mod consumer;
 pub mod group;
 pub mod queue;
 pub mod replay;

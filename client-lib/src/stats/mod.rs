@@ -15,6 +15,7 @@
 //! # Ok::<(), termline_client::Error>(())
 //! ```
 
+mod consumers;
 mod mesh;
 
 use std::collections::BTreeMap;
@@ -44,6 +45,10 @@ pub struct Stats {
     pub subscriptions: Vec<SubscriptionStats>,
     /// Every recording that is started.
     pub recordings: Vec<RecordingStats>,
+    /// Every consumer of the archive's recordings, started or not.
+    pub consumers: Vec<crate::ConsumerInfo>,
+    /// Why the consumers cannot be listed.
+    pub consumers_error: Option<String>,
     /// Every queue. Its senders and receivers are those of the session with the same id.
     pub queues: Vec<QueueStats>,
     /// The retained values of the topics that were published on this host.
@@ -312,7 +317,12 @@ impl Stats {
     /// # Errors
     /// When the driver has stopped or does not answer.
     pub fn fetch(client: &Client) -> Result<Self, Error> {
-        report(client, Command::Stats)
+        let stats: Self = report(client, Command::Stats)?;
+        match client.archive_dir() {
+            Ok(archive) => Ok(stats.with_consumers(archive)),
+            Err(Error::Refused { .. }) => Ok(stats),
+            Err(error) => Err(error),
+        }
     }
 }
 

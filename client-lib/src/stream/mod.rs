@@ -4,7 +4,7 @@ pub(crate) mod channel;
 pub(crate) mod client;
 pub(crate) mod connection;
 pub(crate) mod directory;
-mod epoll;
+pub(crate) mod epoll;
 pub(crate) mod inbox;
 pub(crate) mod interrupt;
 pub(crate) mod options;

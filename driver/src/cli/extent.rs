@@ -34,6 +34,11 @@ impl Extent {
     }
 }
 
+/// The extent that was recorded last.
+pub fn latest() -> Option<Extent> {
+    LATEST.lock().unwrap_or_else(PoisonError::into_inner).clone()
+}
+
 /// Writes the extent that was recorded last, if there is one, to standard error.
 pub fn report() {
     if let Some(extent) = LATEST.lock().unwrap_or_else(PoisonError::into_inner).take() {

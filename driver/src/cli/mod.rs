@@ -8,6 +8,7 @@ mod archive;
 mod arguments;
 mod completions;
 mod console;
+mod consumer;
 mod demo;
 mod driver;
 mod dump;
@@ -73,6 +74,7 @@ enum Command {
     Topics(topics::Args),
     Record(record::Args),
     Replay(replay::Args),
+    Consumer(consumer::Args),
     Archive(archive::Args),
     Group(group::Args),
     Queue(queue::Args),
@@ -104,6 +106,7 @@ pub fn main() -> ExitCode {
         Command::Topics(args) => topics::run(&dir, args),
         Command::Record(args) => record::run(&dir, args),
         Command::Replay(args) => replay::run(&dir, args),
+        Command::Consumer(args) => consumer::run(&dir, args),
         Command::Archive(args) => archive::run(&dir, args),
         Command::Group(args) => group::run(&dir, args),
         Command::Queue(args) => queue::run(&dir, args),

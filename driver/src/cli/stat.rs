@@ -53,7 +53,7 @@ pub fn heading(stats: &Stats, dir: &Path) -> String {
 }
 
 /// The tables that follow the sessions, here and in `top`, each with its title.
-pub fn details(stats: &Stats) -> [(&'static str, String); 13] {
+pub fn details(stats: &Stats) -> [(&'static str, String); 14] {
     [
         ("Network", network(stats)),
         ("AF_XDP", xdp(stats)),
@@ -63,6 +63,7 @@ pub fn details(stats: &Stats) -> [(&'static str, String); 13] {
         ("Queues", queues(stats)),
         ("Retained values", retained(stats)),
         ("Recordings", recordings(stats)),
+        ("Consumers", consumers(stats)),
         ("Publishers and readers", members(stats)),
         ("Subscriptions", subscriptions(stats)),
         ("Warnings", warnings(stats)),
@@ -280,6 +281,11 @@ fn recordings(stats: &Stats) -> String {
         ["NAME", "CHANNEL", ">STREAM", ">APPENDED", ">WRITTEN", ">DURABLE", "POLICIES", "STATE"],
         rows,
     )
+}
+
+fn consumers(stats: &Stats) -> String {
+    let unlisted = table(["NOT LISTED"], stats.consumers_error.iter().map(|why| row([why])));
+    super::consumer::listing(&stats.consumers) + &unlisted
 }
 
 fn policies(recording: &RecordingStats) -> String {

@@ -11,15 +11,19 @@ use std::thread::{self, JoinHandle, Scope};
 use std::time::Duration;
 
 use termline_client::control::Command;
+use termline_client::service::consumer::{self, Holds};
 use termline_client::service::queue::{self, Ports};
 use termline_client::service::replay;
-use termline_client::{CircuitError, Client, ClientOptions, Error, LONE_NODE, QueueError, Reason};
+use termline_client::{
+    CircuitError, Client, ClientOptions, Error, LONE_NODE, Listener, QueueError, Reason,
+};
 
 use acceptor::Acceptor;
 
 use crate::mailbox::Reporter;
 
 const REPLAYS: Acceptor = Acceptor { thread: "termline-replay", what: "replays", limit: 32 };
+const CONSUMERS: Acceptor = Acceptor { thread: "termline-place", what: "consumers", limit: 256 };
 const QUEUE_PROXIES: Acceptor =
     Acceptor { thread: "termline-queue", what: "queue senders and receivers", limit: 512 };
 
@@ -38,14 +42,32 @@ pub(crate) fn start(
     };
     group::start(&client, node.as_deref().unwrap_or(LONE_NODE), &reporter)?;
     let replays = replay::listen(&client)?;
+    let consumers = consumer::listen(&client)?;
     // Without a mesh there are no remote queue users to serve.
     let queues = node.map(|_| queue::listen(&client)).transpose()?;
     Ok(move || {
         thread::scope(|scope| {
             queues.iter().for_each(|ports| serve_queues(scope, &client, ports, &reporter));
+            serve_consumers(scope, &client, &consumers, &reporter);
             REPLAYS.run(&client, &replays, &reporter, replay::serve);
         });
     })
+}
+
+/// Starts the thread that accepts other nodes' consumers.
+fn serve_consumers<'a>(
+    scope: &'a Scope<'a, '_>,
+    client: &'a Client,
+    listener: &'a Listener,
+    reporter: &'a Reporter,
+) {
+    let holds = Holds::default();
+    let serve = move |client: &Client, request| holds.serve(client, request);
+    let accept = || CONSUMERS.run(client, listener, reporter, serve);
+    let builder = thread::Builder::new().name("termline-places".into());
+    if let Err(error) = builder.spawn_scoped(scope, accept) {
+        reporter.note(format!("cannot start a thread to serve consumers: {error}"));
+    }
 }
 
 /// Starts the threads that serve queues to other nodes: one for circuits, and one for commands.

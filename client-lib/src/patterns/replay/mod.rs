@@ -34,7 +34,7 @@ use waker::Waker;
 #[must_use]
 pub struct ReplayOptions {
     start: Seek,
-    node: Option<String>,
+    pub(crate) node: Option<String>,
     pub(crate) selection: Selection,
     max_outage: Option<Duration>,
 }
@@ -46,9 +46,18 @@ impl ReplayOptions {
     }
 
     /// Starts with this message of the recording, or waits for it if it has not been recorded yet.
+    ///
+    /// Never pass a live message's sequence, which counts its session and not the recording: the
+    /// replay would repeat or miss messages with no error. [`resume_from`](Self::resume_from) and
+    /// [`Consumer`](crate::Consumer) rule that mistake out.
     pub fn start_at(mut self, sequence: Sequence) -> Self {
         self.start = Seek::Sequence(sequence);
         self
+    }
+
+    /// Goes on from a [place](Message::place) in the recording, with the message that follows it.
+    pub fn resume_from(self, place: crate::Place) -> Self {
+        self.start_at(Sequence(place.to_u64()))
     }
 
     /// Starts with the first message recorded at or after `time`, or waits for one. All that

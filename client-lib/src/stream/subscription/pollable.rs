@@ -77,6 +77,11 @@ impl PollableSubscription {
         self.subscription
     }
 
+    /// What makes the descriptor readable, for another thread to ring.
+    pub(crate) fn selector(&self) -> Arc<Selector> {
+        Arc::clone(&self.watch.selector)
+    }
+
     /// Makes an attempt, and leaves the descriptor readable unless there is nothing to receive.
     pub(super) fn try_or_arm<T>(
         &mut self,

@@ -50,6 +50,13 @@ const RECORDING: &[Metric<RecordingStats>] = &[
 ];
 
 #[rustfmt::skip]
+const CONSUMER: &[Metric<termline_client::ConsumerInfo>] = &[
+    ("consumer_lag_messages", "Recorded messages that are not committed.", |it| number(it.lag).filter(|_| it.error.is_none())),
+    ("consumer_expired_messages", "Those that retention has removed.", |it| number(it.expired).filter(|_| it.error.is_none())),
+    ("consumer_held", "1 while a process holds it.", |it| flag(it.holder.is_some())),
+];
+
+#[rustfmt::skip]
 const QUEUE: &[Metric<QueueStats>] = &[
     ("queue_messages", "Messages that wait for a receiver.", |it| number(it.messages)),
     ("queue_waiters", "Receivers that wait for a message.", |it| number(it.waiters)),
@@ -118,6 +125,9 @@ pub fn render(stats: &Stats) -> String {
         labels(&pairs)
     });
     page.add(RECORDING, &stats.recordings, |it| labels(&[("recording", &it.name)]));
+    page.add(CONSUMER, &stats.consumers, |it| {
+        labels(&[("recording", &it.recording), ("consumer", &it.name)])
+    });
     page.add(QUEUE, &stats.queues, |it| {
         labels(&[("queue", it.name.as_deref().unwrap_or_default()), ("id", &it.id)])
     });

@@ -14,13 +14,14 @@ use std::time::Duration;
 
 use termline_client::service::units::duration;
 use termline_client::{
-    ArchiveError, Channel, Client, Damage, PublishOptions, Replay, ReplayOptions, Sequence,
-    StreamId, TopicPattern,
+    ArchiveError, Channel, Client, Consumer, Damage, PublishOptions, Replay, ReplayOptions,
+    Sequence, StreamId, TopicPattern,
 };
-use termline_log::archive::RecordingName;
+use termline_log::archive::{ConsumerName, RecordingName};
 
 use super::arguments::{StreamArgs, parser};
 use super::console::{counted, note};
+use super::consumer::Source;
 use super::extent::Extent;
 use super::format::Format;
 use super::publish::{Publisher, ReceiverPolicy};
@@ -41,6 +42,7 @@ Examples:
   termline replay orders --since 2025-03-01T09:30:00Z --to udp://10.0.0.2:7000 --pace
   termline replay prices --with-topic
   termline replay run --topic 'camera/**' --since +10s --until +1m --republish --pace
+  termline replay orders --consumer billing --follow
   termline replay orders --node london --follow
   termline replay orders --archive ~/.local/share/termline/archive";
 
@@ -79,6 +81,12 @@ pub struct Args {
     /// Publish each message to its own topic or channel, whether or not that has a subscriber
     #[arg(long, conflicts_with_all = ["to", "with_topic", "format"])]
     republish: bool,
+
+    /// Go on from this consumer's stored place, and move it past each message that is written out
+    ///
+    /// A new consumer starts at --from or --since, or else at the earliest message.
+    #[arg(long, value_name = "CONSUMER", value_parser = parser::<ConsumerName>())]
+    consumer: Option<ConsumerName>,
 
     /// Stop after this many messages
     #[arg(long, value_name = "N")]
@@ -193,12 +201,13 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
     // One client serves both the replay and the sink, so that a signal ends the waits of both.
     let client = args.node.as_ref().map(|_| Client::connect_to(dir)).transpose()?;
     client.iter().for_each(signals::interrupt);
-    let mut replay = args.open(dir, client.as_ref())?;
+    let mut source = args.open(dir, client.as_ref())?;
+    let replay = source.replay();
     let _watch = replay.route_probe().and_then(ReachWatch::route);
     replay.resume_at().into_iter().for_each(|first| nothing_yet(first.0));
     // The end is fixed now. Otherwise a slow reader of a busy recording would never finish.
     let end = replay.end()?;
-    if let Some(from) = args.from.filter(|&from| from > end.0) {
+    if let Some(from) = args.from.filter(|&from| from > end.0 && args.consumer.is_none()) {
         if !args.follow {
             return Err(ReplayError::PastTheEnd { name: args.name, from, end: end.0 }.into());
         }
@@ -206,7 +215,7 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
         note(format_args!("waiting for message {from}; the recording ends after {recorded}"));
     }
     let player = Player {
-        longest_wait: following::prepare(&mut replay, &args)?,
+        longest_wait: following::prepare(replay, &args)?,
         progress: Progress::new(
             args.to.is_none() && !args.republish,
             end,
@@ -220,11 +229,11 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
         skip_damage: args.skip_damage,
         node: args.node,
     };
-    player.play(&mut replay)
+    player.play(&mut source)
 }
 
 impl Args {
-    fn open(&self, dir: &Path, client: Option<&Client>) -> Result<Replay, Failure> {
+    fn open(&self, dir: &Path, client: Option<&Client>) -> Result<Source, Failure> {
         let options = match (self.from, self.since) {
             (Some(from), _) => ReplayOptions::new().start_at(Sequence(from)),
             (None, Some(Since(Moment::At(time)))) => ReplayOptions::new().since(time.into()),
@@ -234,16 +243,30 @@ impl Args {
             (None, None) => ReplayOptions::new(),
         };
         let options = self.select(options);
-        let name = self.name.as_str();
+        let (name, has_start) = (self.name.as_str(), self.from.is_some() || self.since.is_some());
         Ok(match client.zip(self.node.as_ref()) {
             Some((client, node)) => {
                 let unlimited = if self.follow { Duration::MAX } else { Duration::ZERO };
                 let options = options.max_outage(self.max_outage.unwrap_or(unlimited));
-                client.replay_with(name, options.node(node))?
+                match &self.consumer {
+                    Some(it) => Source::consumer(
+                        client.consumer_with(name, it.as_str(), options.node(node))?,
+                        it,
+                        has_start,
+                    ),
+                    None => Source::Replay(client.replay_with(name, options.node(node))?),
+                }
             }
             None => {
                 let archive = archive::locate(dir, self.archive.as_deref())?;
-                Replay::open_with(archive.path(), name, options)?
+                match &self.consumer {
+                    Some(it) => Source::consumer(
+                        Consumer::open_with(archive.path(), name, it.as_str(), options)?,
+                        it,
+                        has_start,
+                    ),
+                    None => Source::Replay(Replay::open_with(archive.path(), name, options)?),
+                }
             }
         })
     }

@@ -3,10 +3,11 @@
 use std::fmt::Display;
 use std::time::{Duration, Instant, SystemTime};
 
-use termline_client::{ArchiveError, Error, LossCause, Replay, Sequence};
+use termline_client::{ArchiveError, Error, LossCause, Sequence};
 
 use super::{Pace, Progress, ReplayError, Sink};
 use crate::cli::console::note;
+use crate::cli::consumer::Source;
 use crate::cli::signals::{self, TICK};
 use crate::cli::{Failure, extent};
 
@@ -32,7 +33,7 @@ pub struct Player {
 }
 
 impl Player {
-    pub fn play(mut self, replay: &mut Replay) -> Result<(), Failure> {
+    pub fn play(mut self, replay: &mut Source) -> Result<(), Failure> {
         let copied = self.copy(replay);
         self.progress.clear();
         if signals::interrupted() {
@@ -42,6 +43,7 @@ impl Player {
         }
         let outcome = self.deliver(copied);
         self.sink.record_extent();
+        let outcome = replay.finish(outcome);
         if outcome.is_ok() && self.end.is_none() && self.count.is_none() {
             // A signal has ended a follower, and the user may want to resume.
             extent::report();
@@ -74,7 +76,7 @@ impl Player {
         }
     }
 
-    fn copy(&mut self, replay: &mut Replay) -> Result<(), Failure> {
+    fn copy(&mut self, replay: &mut Source) -> Result<(), Failure> {
         replay.resume_at().map_or(Ok(()), |first| self.sink.expect(first))?;
         self.sink.wait_for_receivers()?;
         let (mut caught_up, mut start) = (false, replay.resume_at());
@@ -85,6 +87,7 @@ impl Player {
                 let endless = self.end.is_none() && self.count.is_none();
                 return if endless { Ok(()) } else { Err(self.sink.interruption()) };
             }
+            replay.commit(|| self.sink.record_extent())?;
             let next = match (self.end, caught_up) {
                 (Some(end), false)
                     if self.node.is_some()

@@ -217,7 +217,8 @@ impl Link {
     pub fn message(&self) -> (Message<'_>, Timestamp, Option<Label<'_>>) {
         let Stamp { sequence, time, session, position, .. } = self.latest;
         let (session, position) = (SessionId(session), Position(position));
-        let message = Message::new(self.reassembler.bytes(), session, position, Sequence(sequence));
+        let message = Message::new(self.reassembler.bytes(), session, position, Sequence(sequence))
+            .recorded();
         let label = Label::decode(&self.label).map(|(label, places, _)| {
             let description = places.and_then(|[it, _]| self.descriptions.get(it));
             Label { description, ..label }
