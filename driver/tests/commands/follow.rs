@@ -71,8 +71,7 @@ fn a_follower_sees_exactly_the_recording_when_the_recorder_dies_in_mid_flow() {
 fn an_idle_follower_sleeps_in_the_kernel() {
     let host = recording_in_short_terms();
     let follower = follower(&host);
-    // It looks for signals every 200 ms.
-    follower.wait_until_asleep(40);
+    follower.wait_until_asleep(1100);
     publish(&host, "ipc", 1..2);
     assert_ends_with_exactly(follower, b"0\n1\n");
 }
@@ -84,4 +83,47 @@ fn a_follower_is_told_when_its_recording_is_deleted() {
     host.run(&["record", "stop", "tape"]).success();
     host.run(&["archive", "delete", "tape"]).success();
     assert_eq!(follower.finish().error(1, &["no recording named tape"]), b"0\n");
+}
+
+fn truncate(term: &std::path::Path, length: u64) {
+    std::fs::File::options().write(true).open(term).unwrap().set_len(length).unwrap();
+}
+
+#[test]
+fn a_follower_is_told_when_its_term_is_truncated() {
+    let host = recording_in_short_terms();
+    let follower = follower(&host);
+    publish(&host, "ipc", 1..3);
+    follower.wait_for_output(|output| output.ends_with(b"2\n"));
+    truncate(&host.tape_term(1), 0);
+    assert_eq!(follower.finish().error(1, &["cut while in use"]), b"0\n1\n2\n");
+}
+
+#[test]
+fn a_lent_message_outlasts_the_truncation_of_its_file() {
+    let host = Host::without_driver();
+    host.write_tape(64 << 20, 0..50_000, |_| Timestamp(0));
+    let mut replay = termline_client::Replay::open(host.archive(), "tape").unwrap();
+    let lent = replay.try_recv().unwrap().unwrap();
+    truncate(&host.tape_term(0), 0);
+    assert_eq!(lent.payload(), b"0");
+    let mut next = |number: u64| {
+        replay.try_recv().map(|it| assert_eq!(it.unwrap().payload(), number.to_string().as_bytes()))
+    };
+    let error = (1..50_000).find_map(|number| next(number).err()).unwrap();
+    assert!(error.to_string().contains("cut while in use"), "{error}");
+}
+
+#[test]
+fn a_replay_whose_term_is_truncated_prints_only_right_messages_and_fails() {
+    let host = Host::without_driver();
+    host.write_tape(64 << 20, 0..50_000, |number| Timestamp(number.min(1) as i64 * 1_000_000_000));
+    let archive = host.archive();
+    let replay = host.spawn(&["replay", "tape", "--pace", "--archive", archive.to_str().unwrap()]);
+    replay.wait_for_output(|output| !output.is_empty());
+    replay.pause();
+    truncate(&host.tape_term(0), 1_000_001);
+    replay.signal(Signal::CONT);
+    let printed = replay.finish().error(1, &["cut while in use"]);
+    assert!(numbered_lines("", 0..50_000).as_bytes().starts_with(&printed));
 }

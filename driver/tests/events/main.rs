@@ -4,6 +4,7 @@
 mod support;
 
 mod descriptors;
+mod replays;
 mod sets;
 mod tasks;
 

@@ -20,7 +20,7 @@ fn pair(from: &Client, to: &Client, channel: &str) -> (AsyncPublication, AsyncSu
 }
 
 /// Fails at the deadline without a last poll, which would hide a lost wake-up.
-async fn in_time<T>(future: impl Future<Output = T>) -> T {
+pub async fn in_time<T>(future: impl Future<Output = T>) -> T {
     tokio::select! {
         biased;
         () = sleep(DEADLINE) => panic!("a wake-up was lost"),
@@ -33,7 +33,7 @@ async fn next(stream: &mut AsyncSubscription) -> Option<Result<OwnedMessage, Err
 }
 
 /// Drops `future` at a random point, unless it has finished by then.
-async fn or_cancel<T>(future: impl Future<Output = T>) -> Option<T> {
+pub async fn or_cancel<T>(future: impl Future<Output = T>) -> Option<T> {
     let turns = fastrand::u32(..6);
     let distraction = async {
         for _ in 0..turns {
@@ -47,7 +47,7 @@ async fn or_cancel<T>(future: impl Future<Output = T>) -> Option<T> {
 }
 
 /// How often a task that awaits `future` in vain is polled.
-async fn idle_polls<T>(future: impl Future<Output = T>) -> usize {
+pub async fn idle_polls<T>(future: impl Future<Output = T>) -> usize {
     let (mut future, mut polls) = (pin!(future), 0);
     let counted = poll_fn(|cx| {
         polls += 1;

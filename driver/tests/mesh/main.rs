@@ -8,6 +8,7 @@ mod binding;
 mod calls;
 mod datagrams;
 mod flow_control;
+mod followers;
 mod outages;
 mod replay;
 mod routing;

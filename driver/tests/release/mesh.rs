@@ -121,3 +121,29 @@ fn new_members_share_logs_beside_an_old_member_and_an_old_home() {
     let mesh = line([Old, New, New], false);
     answer_early(&mesh["a"], &mesh["c"], Some("a"));
 }
+
+#[test]
+#[ignore = "needs the release"]
+fn a_follower_outlasts_an_old_serving_node_and_notices_another_history() {
+    use termline_log::archive::{Archive, Timestamp};
+
+    use crate::support::Signal;
+
+    let mut mesh = line([New, New, Old], false);
+    let write =
+        |mesh: &Mesh, numbers| mesh["c"].write_tape(64 << 10, numbers, |_| Timestamp::now());
+    write(&mesh, 0..10);
+    let follower = mesh["a"].spawn(&["replay", "tape", "--node", "c", "--follow"]);
+    follower.wait_for_output(|output| output.ends_with(b"9\n"));
+    mesh["c"].stop_driver(Signal::TERM).success();
+    write(&mesh, 10..20);
+    mesh.start_node("c", &[]);
+    follower.wait_for_output(|output| output.ends_with(b"19\n"));
+    mesh["c"].stop_driver(Signal::TERM).success();
+    Archive::new(mesh["c"].archive()).delete(&"tape".parse().unwrap()).unwrap();
+    write(&mesh, 0..30);
+    mesh.start_node("c", &[]);
+    let outcome = follower.finish().exited(1);
+    assert!(outcome.stderr.contains("made anew"), "{}", outcome.stderr);
+    assert_same(outcome.stdout, numbered_lines("", 0..20));
+}
