@@ -127,7 +127,7 @@ fn an_outage_keeps_to_timeouts_interrupts_and_its_limit() {
     let mut patient = caught_up(&mesh, ReplayOptions::new());
     let limited = mesh["a"].spawn(&[&FOLLOW[..], &["--max-outage", "1s"]].concat());
     let signalled = mesh["a"].spawn(&FOLLOW);
-    [&limited, &signalled].map(|it| it.wait_for_output(|output| output == b"0\n"));
+    [&limited, &signalled].iter().for_each(|it| it.wait_for_output(|output| output == b"0\n"));
     mesh["b"].stop_driver(Signal::TERM).success();
     assert!(matches!(patient.recv(BRIEFLY), Err(Error::TimedOut(_))));
     let told = limited.finish().exited(1).stderr;
