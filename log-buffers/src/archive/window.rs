@@ -10,7 +10,7 @@ use super::folder::NamedFile;
 use super::{ArchiveError, Result};
 
 /// How much is read beyond the bytes that are wanted. It is small enough to stay in a core's cache.
-const READ_AHEAD: usize = 64 << 10;
+const READ_AHEAD: usize = 128 << 10;
 /// As [`READ_AHEAD`], for direct I/O, where the kernel reads nothing ahead.
 const DIRECT_READ_AHEAD: usize = 256 << 10;
 /// A buffer that a long message has made larger than this is freed once it is mostly unused.

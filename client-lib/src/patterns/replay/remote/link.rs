@@ -17,8 +17,8 @@ use crate::{Awaited, Circuit, CircuitError, CircuitOptions, Client, Error};
 
 /// How long a node may take to open a recording. This exceeds the outage that a circuit survives.
 const OPEN_TIMEOUT: Duration = Duration::from_secs(60);
-/// The shortest and longest outage that one circuit is made to survive.
-const MIN_PATIENCE: Duration = Duration::from_secs(1);
+/// The shortest and longest outage that one circuit is made to survive. A channel allows no less.
+const MIN_PATIENCE: Duration = Duration::from_secs(3);
 const MAX_PATIENCE: Duration = Duration::from_secs(30);
 
 /// What a replay asks of which node.
