@@ -38,11 +38,12 @@ fn a_follower_has_each_message_and_hole_once_across_restarts_of_either_driver() 
     follower.wait_for_output(|output| !output.is_empty());
     let faults = [Signal::TERM, Signal::KILL].map(|signal| [("a", signal), ("b", signal)]);
     for (round, (node, signal)) in faults.into_iter().flatten().enumerate() {
-        mesh["b"].feed(&["pub", "ipc"], numbered_lines("line", 0..5000)).success();
         // This leaves a hole after the last message, which a new circuit sends again.
-        mesh["b"].client().stop_recording("tape").unwrap();
-        mesh["b"].client().start_recording("tape", "ipc", 1).unwrap();
-        follower.wait_for_note(&format!("(before message {})", 5001 + 5000 * round));
+        let (mut publisher, lines) = (mesh["b"].spawn(&["pub", "ipc"]), format!("round {round}\n"));
+        publisher.write(&lines);
+        follower.wait_for_output(|output| output.ends_with(lines.as_bytes()));
+        publisher.signal(Signal::KILL);
+        follower.wait_for_note(&format!("(before message {})", 2 + round));
         drop(mesh[node].stop_driver(signal));
         mesh.start_node(node, &[]);
         wait_until("its return", || follower.notes().matches("node b is back").count() > round);

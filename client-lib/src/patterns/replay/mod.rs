@@ -83,7 +83,8 @@ impl ReplayOptions {
 
     /// Ends a follower of another node with [`Error::RemoteReplay`] once it has been without that
     /// node for `limit`. By default there is no limit. With zero the follower never reconnects, and
-    /// ends when either driver stops or the node has been out of reach for 30 s.
+    /// ends when either driver stops or the node has been out of reach for 30 s. A node that falls
+    /// silent is always given 3 s.
     pub fn max_outage(mut self, limit: Duration) -> Self {
         self.max_outage = Some(limit);
         self
