@@ -54,12 +54,10 @@ fn the_marks_just_before_a_sequence_come_with_it_across_terms() {
     assert_eq!((marks(3), marks(4)), (vec![(3, mark); 200], vec![]));
 }
 
-/// How much of a file this process has in memory through mappings, in KiB.
-fn resident_kib(file: &std::path::Path) -> u64 {
-    let maps = fs::read_to_string("/proc/self/smaps").unwrap();
-    let mut lines = maps.lines().skip_while(|line| !line.ends_with(file.to_str().unwrap()));
-    let resident = lines.find_map(|line| line.strip_prefix("Rss:")).unwrap();
-    resident.trim().trim_end_matches(" kB").parse().unwrap()
+/// How much this thread has read from files, in KiB.
+fn read_kib() -> u64 {
+    let io = fs::read_to_string("/proc/thread-self/io").unwrap();
+    io.lines().find_map(|line| line.strip_prefix("rchar: ")).unwrap().parse::<u64>().unwrap() >> 10
 }
 
 #[test]
@@ -72,12 +70,13 @@ fn a_seek_touches_little_of_a_long_term_whether_open_or_sealed() {
     writer.flush().unwrap();
     let check = || {
         for seek in [Seek::Sequence(Sequence(23_000)), Seek::Time(Timestamp(23_000))] {
+            let before = read_kib();
             let mut reader = recording.reader(seek);
             assert!(
                 matches!(reader.read(), Ok(Some(Entry::Message { time, .. })) if time.0 == 23_000)
             );
-            let resident = resident_kib(&recording.term(0));
-            assert!(resident < 8 << 10, "{seek:?} touched {resident} KiB");
+            let read = read_kib() - before;
+            assert!((1..1 << 10).contains(&read), "{seek:?} read {read} KiB");
         }
     };
     check();
