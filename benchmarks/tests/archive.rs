@@ -12,6 +12,6 @@ fn every_part_gives_its_ratios_and_leaves_no_file() {
     let outcome = command.arg(scratch.path()).output().unwrap();
     assert!(outcome.status.success(), "{}", String::from_utf8_lossy(&outcome.stderr));
     let report = String::from_utf8(outcome.stdout).unwrap();
-    assert_eq!(report.matches(" ratio ").count(), 10, "{report}");
+    assert_eq!(report.matches(" ratio ").count(), 12, "{report}");
     assert_eq!(scratch.path().read_dir().unwrap().count(), 0);
 }

@@ -126,12 +126,12 @@ impl Driver {
         };
         let conductor = Conductor::new(options, directory, poll, mailbox, handles, counters)?;
 
-        let service_key = conductor.service_key();
+        let (service_key, mirrors) = (conductor.service_key(), conductor.mirrors());
         driver.spawn("termline-driver", move || conductor.run())?;
         if let Some(key) = service_key {
             let reporter = reporter(&driver.stopper.0);
-            let services =
-                crate::services::start(&driver.dir, key, reporter).map_err(std::io::Error::other);
+            let services = crate::services::start(&driver.dir, key, reporter, mirrors)
+                .map_err(std::io::Error::other);
             let services = services.map_err(DriverError::io("start the services"))?;
             driver.spawn("termline-serve", move || {
                 services();

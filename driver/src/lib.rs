@@ -54,7 +54,7 @@ pub mod stats;
 pub mod text_file;
 mod topology;
 
-pub use archive::default_archive;
+pub use archive::{default_archive, stored_mirroring};
 pub use driver::{Driver, Stepper, Stopper};
 pub use error::DriverError;
 pub use options::{DriverOptions, Threading};

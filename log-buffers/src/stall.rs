@@ -1,4 +1,4 @@
-//! Telling a log's publishers that a recording holds them back because its disk is full or failing.
+//! Telling a log's publishers that a recording holds them back because of its disk or its mirrors.
 
 use std::fmt;
 use std::sync::atomic::Ordering::Relaxed;
@@ -13,15 +13,18 @@ pub enum Stall {
     DiskFull,
     /// The recording's disk refuses writes or syncs for another reason.
     DiskFailed,
+    /// The recording needs more copies than it has, because a mirror is missing or lags.
+    MirrorMissing,
 }
 
 impl Stall {
-    /// What one notice adds to the log's `stalls` word. Each half of the word counts one kind of
-    /// stall.
+    /// What one notice adds to the log's `stalls` word. Each kind of stall has its own bits.
+    /// Release 0.1.0 takes all of the upper half for [`Stall::DiskFailed`].
     fn unit(self) -> u64 {
         match self {
             Self::DiskFull => 1,
             Self::DiskFailed => 1 << 32,
+            Self::MirrorMissing => 1 << 48,
         }
     }
 }
@@ -31,6 +34,9 @@ impl fmt::Display for Stall {
         f.write_str(match self {
             Self::DiskFull => "there is no space left on its disk; free some and it goes on",
             Self::DiskFailed => "its disk fails; see `termline stat` on the recording's host",
+            Self::MirrorMissing => {
+                "its mirror is missing or lags; see `termline stat` on the recording's host"
+            }
         })
     }
 }
@@ -71,7 +77,10 @@ impl Log {
         // Relaxed: as in `StallNotice::post`.
         match self.trailer().signals.stalls.load(Relaxed) {
             0 => None,
-            word if word < Stall::DiskFailed.unit() => Some(Stall::DiskFull),
+            word if word % Stall::MirrorMissing.unit() == 0 => Some(Stall::MirrorMissing),
+            word if word % Stall::MirrorMissing.unit() < Stall::DiskFailed.unit() => {
+                Some(Stall::DiskFull)
+            }
             _ => Some(Stall::DiskFailed),
         }
     }

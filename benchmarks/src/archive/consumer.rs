@@ -19,7 +19,7 @@ const PAUSE: Duration = Duration::from_millis(1);
 pub fn run(termline: &Path, scratch: &Path, samples: u32, rounds: u32) -> Result<()> {
     let memory = tempfile::Builder::new().prefix("termline-bench-").tempdir_in("/dev/shm")?;
     let (_driver, client) =
-        Driver::start(termline, &memory.path().join("driver"), &scratch.join("archive"))?;
+        Driver::start(termline, &memory.path().join("driver"), &scratch.join("archive"), &[])?;
     let results = in_turns(
         rounds,
         || recorded(&client, || as_consumer(&client, samples)),

@@ -1,6 +1,7 @@
 //! `termline-archive-bench`: recording, replaying and seeking, each in turns with its peer.
 
 mod consumer;
+mod mirror;
 mod record;
 mod replay;
 mod seek;
@@ -25,7 +26,12 @@ const TMPFS_MAGIC: u64 = 0x0102_1994;
 #[command(name = "termline-archive-bench")]
 struct Args {
     /// Run only these parts
-    #[arg(long, value_enum, value_delimiter = ',', default_value = "record,replay,seek,consumer")]
+    #[arg(
+        long,
+        value_enum,
+        value_delimiter = ',',
+        default_value = "record,replay,seek,consumer,mirror"
+    )]
     only: Vec<Part>,
 
     /// How many turns each side gets
@@ -67,6 +73,7 @@ enum Part {
     Replay,
     Seek,
     Consumer,
+    Mirror,
 }
 
 fn main() -> ExitCode {
@@ -103,6 +110,7 @@ fn run(args: Args) -> Result<()> {
         let (scratch, rounds) = (scratch.path(), args.rounds);
         match part {
             Part::Record => record::run(&termline, scratch, messages(args.size), rounds)?,
+            Part::Mirror => mirror::run(&termline, scratch, messages(args.size), rounds)?,
             Part::Replay => replay::run(&termline, scratch, messages(args.size), rounds)?,
             Part::Consumer => consumer::run(&termline, scratch, args.samples, rounds)?,
             Part::Seek => seek::run(scratch, [args.small, args.large].map(messages), rounds)?,

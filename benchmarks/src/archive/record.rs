@@ -1,5 +1,6 @@
 //! Recording through a driver, against writing the same payload to a plain file.
 
+use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io::Write;
 use std::path::Path;
@@ -13,7 +14,7 @@ use termline_log::archive::{Archive, DEFAULT_TERM_LENGTH};
 use crate::{MESSAGE, name, payload, settle, volume};
 use termline_benchmarks::rounds::{check_signals, comparison, in_turns};
 
-const PATIENCE: Duration = Duration::from_secs(60);
+pub const PATIENCE: Duration = Duration::from_secs(60);
 /// The recorder's batch, and its default interval between syncs.
 const BATCH: usize = 256 << 10;
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
@@ -21,7 +22,8 @@ const SYNC_INTERVAL: Duration = Duration::from_secs(1);
 pub fn run(termline: &Path, scratch: &Path, messages: u64, rounds: u32) -> Result<()> {
     let archive = Archive::new(scratch.join("archive"));
     let memory = tempfile::Builder::new().prefix("termline-bench-").tempdir_in("/dev/shm")?;
-    let (_driver, client) = Driver::start(termline, &memory.path().join("driver"), archive.path())?;
+    let (_driver, client) =
+        Driver::start(termline, &memory.path().join("driver"), archive.path(), &[])?;
     let rate = |time: Duration| volume(messages).0 as f64 / 1e6 / time.as_secs_f64();
     let results = in_turns(
         rounds,
@@ -34,7 +36,7 @@ pub fn run(termline: &Path, scratch: &Path, messages: u64, rounds: u32) -> Resul
 }
 
 /// The time from the first send until the recording has stopped, with everything synced.
-fn record(client: &Client, archive: &Archive, messages: u64) -> Result<Duration> {
+pub fn record(client: &Client, archive: &Archive, messages: u64) -> Result<Duration> {
     let (name, message) = (name(), payload(MESSAGE));
     client.start_recording(name.as_str(), "ipc", 1)?;
     let mut publication = client.publish("ipc", 1)?;
@@ -88,9 +90,14 @@ fn write_plainly(scratch: &Path, length: usize) -> Result<Duration> {
 pub struct Driver(Child);
 
 impl Driver {
-    pub fn start(termline: &Path, dir: &Path, archive: &Path) -> Result<(Self, Client)> {
+    pub fn start(
+        termline: &Path,
+        dir: &Path,
+        archive: &Path,
+        args: &[&OsStr],
+    ) -> Result<(Self, Client)> {
         let mut command = Command::new(termline);
-        command.arg("driver").arg("--dir").arg(dir).arg("--archive").arg(archive);
+        command.arg("driver").arg("--dir").arg(dir).arg("--archive").arg(archive).args(args);
         let mut driver = Self(command.stderr(Stdio::null()).spawn()?);
         let began = Instant::now();
         loop {

@@ -5,12 +5,14 @@
 //! a descriptor. The connection is the client's sign of life: when it closes, for whatever reason,
 //! the driver takes back all that the client held.
 
+mod mirror;
 mod names;
 mod policy;
 mod queue;
 mod topic;
 
 use borsh::{BorshDeserialize, BorshSerialize};
+pub use mirror::{MAX_COPIES, MirrorCommand};
 pub use names::{
     MAX_DATAGRAM, MAX_DESTINATIONS, MAX_UNREAD_DATAGRAMS, check_group_name, check_node_name,
     check_port_name, check_queue_name,
@@ -130,6 +132,8 @@ pub enum Command {
     Topic(TopicCommand),
     /// As `StartRecordingWith`, for several channels, each with its stream.
     StartRecordingAll { name: String, sources: Vec<(String, i32)>, policy: Policy },
+    /// A command about mirrors.
+    Mirror(MirrorCommand),
 }
 
 impl Command {

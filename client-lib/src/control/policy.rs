@@ -18,6 +18,13 @@ pub struct Policy {
     pub max_age_ns: Option<u64>,
     /// The size limit, or `u64::MAX` for none.
     pub max_bytes: Option<u64>,
+    /// On how many nodes a message must be durable. This and `promote` are sent beside the policy,
+    /// in [`MirrorCommand::Start`](super::MirrorCommand::Start).
+    #[borsh(skip)]
+    pub copies: Option<u8>,
+    /// Whether a mirror is to become the recording.
+    #[borsh(skip)]
+    pub promote: bool,
 }
 
 impl Policy {
@@ -38,6 +45,7 @@ impl Policy {
                 .clamp(MIN_TERM_LENGTH, DEFAULT_TERM_LENGTH as u64)
                 as usize;
         }
+        settings.copies = self.copies.unwrap_or(settings.copies);
         settings
     }
 }

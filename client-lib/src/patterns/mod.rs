@@ -5,6 +5,7 @@ pub(crate) mod circuit;
 pub(crate) mod consumer;
 pub(crate) mod datagram;
 pub mod group;
+mod mirror;
 pub(crate) mod node;
 pub(crate) mod queue;
 pub(crate) mod recording;

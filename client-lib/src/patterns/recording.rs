@@ -65,6 +65,9 @@ impl Client {
             self.connection().require_channel(&channel)?;
             sources.push((channel.to_string(), stream.into().0));
         }
+        if policy.copies.is_some() {
+            return self.start_with_copies(name, sources, policy);
+        }
         let command = match <[_; 1]>::try_from(sources) {
             Ok([(channel, stream)]) => {
                 Command::StartRecordingWith { name, channel, stream, policy }
@@ -116,7 +119,7 @@ impl Client {
 /// no limits.
 #[derive(Clone, Copy, Debug, Default)]
 #[must_use]
-pub struct RecordOptions(Policy);
+pub struct RecordOptions(pub(super) Policy);
 
 impl RecordOptions {
     /// Options that change nothing.
@@ -143,6 +146,14 @@ impl RecordOptions {
     /// Removes the oldest messages while the files are larger than this. `u64::MAX` lifts the limit.
     pub fn max_bytes(mut self, bytes: u64) -> Self {
         self.0.max_bytes = Some(bytes);
+        self
+    }
+
+    /// Acknowledges a message only when it is durable on this many nodes, from 1 to 16: this one,
+    /// and its [mirrors](Client::mirror_recording). While a mirror is missing or lags, publishers
+    /// are held back with [`Stall::MirrorMissing`](crate::Stall::MirrorMissing).
+    pub fn copies(mut self, copies: u8) -> Self {
+        self.0.copies = Some(copies);
         self
     }
 }

@@ -17,10 +17,12 @@
 
 mod consumers;
 mod mesh;
+mod mirror;
 
 use std::collections::BTreeMap;
 
 pub use mesh::{CircuitStats, DestinationStats, HopStats, LinkStats, MeshStats, RouteStats, Trace};
+pub use mirror::{MirrorStats, MirroringStats, SplitStats};
 use serde::{Deserialize, Serialize};
 
 use crate::control::{Answer, Command};
@@ -238,7 +240,7 @@ pub struct RecordingStats {
     /// Every channel and its stream, of which `channel` and `stream` are the first.
     pub channels: Vec<(String, i32)>,
     /// `starting`, `waiting` for its address, `recording`, `stalled` while the disk refuses writes,
-    /// `stopping`, or `failed`.
+    /// `stopping`, or `failed`. With mirrors also `mirroring`, `superseded` and `split`.
     pub state: String,
     /// How many messages the recorder has taken.
     pub appended: u64,
@@ -256,6 +258,10 @@ pub struct RecordingStats {
     pub cut_bytes: u64,
     /// How many synced messages recovery found missing, which no crash can cause.
     pub cut_durable_messages: u64,
+    /// On how many nodes a message must be durable before it is acknowledged.
+    pub copies: Option<u8>,
+    /// The recording's other copies, if it has been mirrored or is a mirror.
+    pub mirroring: Option<MirroringStats>,
     /// Why the recording is stalled or has failed.
     pub error: Option<String>,
 }

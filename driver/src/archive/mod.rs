@@ -5,9 +5,12 @@
 //! recorded. [`termline_log::archive`] defines the files.
 
 mod expiry;
+mod mirror;
+mod mirroring;
 mod readers;
 mod recorder;
 mod session;
+mod shared;
 mod store;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -16,11 +19,14 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
 
 use mio::Poll;
+use mirror::Notice;
+pub use mirror::stored_mirroring;
+pub(crate) use mirror::{Mirrors, listen as listen_for_mirrors, run_herald, serve as serve_mirror};
 use recorder::Recorder;
 pub(crate) use store::{OpenRecording, RecordingInfo, Store, channels_of};
 use termline_client::Reason;
 use termline_client::control::Joined;
-use termline_log::archive::{ArchiveError, Bookmark, Description};
+use termline_log::archive::{ArchiveError, Bookmark, Description, RecordingName};
 use termline_log::{Log, Sequence, SessionId, TopicPattern};
 
 use crate::mailbox::{EventSink, Mailbox};
@@ -62,6 +68,8 @@ pub(crate) enum RecorderCommand {
     LeftOut(SessionId),
     Sync,
     End(Ending),
+    /// News of the recording's other copies. The services send one for each acknowledgement.
+    Notice(Notice),
 }
 
 /// Why a recorder ends.
@@ -79,6 +87,8 @@ pub(crate) enum Ending {
 pub(crate) enum RecorderEvent {
     /// The recording is open, and can be given sessions.
     Opened(Box<RecordingInfo>),
+    /// A mirror has been accepted by its source.
+    Following,
     /// Answers the oldest [`RecorderCommand::Sync`].
     Synced(Result<(), String>),
     /// The recorder has dropped its reader of this log, which came by the intake with this index.
@@ -131,6 +141,10 @@ pub(crate) struct RecorderStatus {
     pub error: Option<String>,
     /// Whether the error will last until the recording is stopped.
     pub broken: bool,
+    /// Whether a mirror's error is only that its source is out of reach.
+    pub is_outage: bool,
+    /// Whether a mirror has been accepted since its thread began.
+    pub has_connected: bool,
 }
 
 /// What a recorder's thread shares with the conductor.
@@ -143,6 +157,11 @@ struct RecorderShared {
 impl RecorderShared {
     fn report(&self, report: RecorderEvent) {
         (self.conductor)(report);
+    }
+
+    fn notices(self: &Arc<Self>) -> EventSink<Notice> {
+        let shared = Arc::clone(self);
+        Arc::new(move |notice| shared.commands.put(RecorderCommand::Notice(notice)))
     }
 
     /// The lock is never held across disk work, or across code that can panic.
@@ -165,14 +184,35 @@ impl RecorderHandle {
         conductor: EventSink<RecorderEvent>,
         prepare: impl FnOnce() -> Result<Option<OpenRecording>, RecordError> + Send + 'static,
     ) -> std::io::Result<Self> {
+        Self::run(conductor, |poll, shared| {
+            prepare()?.map_or(Ok(()), |opened| Recorder::new(opened, poll, shared).run())
+        })
+    }
+
+    /// Starts a thread that mirrors a recording of a node. Unless the mirror `resumes`, the thread
+    /// ends if that node does not accept it.
+    pub fn mirror(
+        conductor: EventSink<RecorderEvent>,
+        mirrors: Arc<Mirrors>,
+        source: (RecordingName, String),
+        resumes: bool,
+    ) -> std::io::Result<Self> {
+        Self::run(conductor, move |poll, shared| {
+            mirroring::run(&mirrors, source, resumes, poll, shared)
+        })
+    }
+
+    fn run(
+        conductor: EventSink<RecorderEvent>,
+        body: impl FnOnce(Poll, &Arc<RecorderShared>) -> Result<(), RecordError> + Send + 'static,
+    ) -> std::io::Result<Self> {
         let poll = Poll::new()?;
         let commands = Mailbox::new(poll.registry())?;
         let shared = Arc::new(RecorderShared { commands, status: Mutex::default(), conductor });
         let thread = thread::Builder::new().name("termline-record".into()).spawn({
             let shared = Arc::clone(&shared);
             move || {
-                let record = |opened| Recorder::new(opened, poll, &shared).run();
-                let outcome = catch_unwind(AssertUnwindSafe(|| prepare()?.map_or(Ok(()), record)));
+                let outcome = catch_unwind(AssertUnwindSafe(|| body(poll, &shared)));
                 shared.report(RecorderEvent::Ended(outcome.unwrap_or(Err(RecordError::Panicked))));
             }
         })?;

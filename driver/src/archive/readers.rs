@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use mio::Registry;
 use termline_client::service::Rejoins;
 use termline_log::archive::{Bookmark, Mark, RecordingWriter, Result, Timestamp};
-use termline_log::{Loss, SessionId, Stall, StallNotice};
+use termline_log::{Loss, Sequence, SessionId, Stall, StallNotice};
 
 use super::session::SessionReader;
 use super::{RecorderEvent, RecorderShared, Slot};
@@ -75,15 +75,17 @@ impl SessionReaders {
         self.active.iter_mut().for_each(SessionReader::wind_down);
     }
 
-    /// Drops finished sessions and attaches readers to new sessions. Call this only when everything
-    /// taken has been released.
+    /// Drops finished sessions and attaches readers to new sessions. Call this only when
+    /// [`SessionReaders::release`] has been called for everything taken.
     pub fn refresh(
         &mut self,
         registry: &Registry,
         shared: &RecorderShared,
         writer: &RecordingWriter,
     ) {
-        for input in self.active.extract_if(.., |input| input.reader.is_finished()) {
+        for input in
+            self.active.extract_if(.., |input| input.reader.is_finished() && input.held.is_empty())
+        {
             input.reader.log().bell().inspect(|bell| unwatch(registry, bell));
             self.rejoins.retire(input.reader);
             shared.report(RecorderEvent::Left(input.intake.index, input.log));
@@ -152,9 +154,20 @@ impl SessionReaders {
         Ok(())
     }
 
-    /// Tells the publishers that everything taken has been stored.
-    pub fn release(&mut self) {
-        self.active.iter_mut().for_each(|input| input.reader.release());
+    /// Tells the publishers that what was taken has been stored, as far as it is `confirmed`. The
+    /// recording ends at `written`.
+    pub fn release(&mut self, written: Sequence, confirmed: Sequence) {
+        self.active.iter_mut().for_each(|it| it.held.release(&mut it.reader, written, confirmed));
+    }
+
+    /// Whether any message waits for the recording's mirrors.
+    pub fn holds_any(&self) -> bool {
+        self.active.iter().any(|input| !input.held.is_empty())
+    }
+
+    /// Whether a session has ended, and waits only to be dropped.
+    pub fn has_finished(&self) -> bool {
+        self.active.iter().any(|input| input.reader.is_finished() && input.held.is_empty())
     }
 
     /// Asks every session to ring its bell at its next commit.

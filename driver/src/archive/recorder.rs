@@ -1,5 +1,6 @@
 //! One recorder's duty cycle: take, write, release, sync when it is due, and sleep.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use mio::{Events, Poll};
@@ -7,6 +8,7 @@ use termline_log::Stall;
 use termline_log::archive::{ArchiveError, Durability, MAX_BOOKMARKS, Result};
 
 use super::expiry::Expiry;
+use super::mirror::{Copies, Notice};
 use super::readers::SessionReaders;
 use super::{Ending, OpenRecording, RecordError, RecorderCommand, RecorderEvent, RecorderShared};
 
@@ -14,6 +16,8 @@ use super::{Ending, OpenRecording, RecordError, RecorderCommand, RecorderEvent, 
 const RETRY: Duration = Duration::from_millis(200);
 /// How often to poll a log whose bell could not be added to the epoll set.
 const LOOK: Duration = Duration::from_millis(5);
+/// How long a recorder that ends waits for its mirrors to confirm the rest.
+const LAST_CONFIRMATION: Duration = Duration::from_secs(3);
 
 /// Whether the disk accepts writes.
 #[derive(Clone, Copy)]
@@ -30,6 +34,9 @@ pub(super) struct Recorder<'a> {
     recording: OpenRecording,
     readers: SessionReaders,
     expiry: Expiry,
+    copies: Copies,
+    /// Whether the publishers have been told that they wait for a mirror.
+    lacks_copies: bool,
     poll: Poll,
     shared: &'a RecorderShared,
     health: Health,
@@ -38,10 +45,24 @@ pub(super) struct Recorder<'a> {
 }
 
 impl<'a> Recorder<'a> {
-    pub fn new(recording: OpenRecording, poll: Poll, shared: &'a RecorderShared) -> Self {
+    pub fn new(recording: OpenRecording, poll: Poll, shared: &'a Arc<RecorderShared>) -> Self {
         let (readers, health) = (SessionReaders::default(), Health::Healthy);
         let expiry = Expiry::new(recording.settings.retention);
-        Self { recording, readers, expiry, poll, shared, health, unsynced_since: None }
+        let (mirrors, name) = (Arc::clone(&recording.mirrors), recording.name.clone());
+        let renumbered = recording.is_new || !recording.writer.cut().is_empty();
+        let copies =
+            Copies::new(mirrors, name, recording.settings.copies, renumbered, shared.notices());
+        Self {
+            recording,
+            readers,
+            expiry,
+            copies,
+            lacks_copies: false,
+            poll,
+            shared,
+            health,
+            unsynced_since: None,
+        }
     }
 
     pub fn run(mut self) -> Result<(), RecordError> {
@@ -55,12 +76,19 @@ impl<'a> Recorder<'a> {
         }
         self.show_progress();
         self.shared.report(RecorderEvent::Opened(Box::new(self.recording.info())));
-        let ending = self.record();
+        let ending = match self.record() {
+            Ok(ending) => ending,
+            // A superseded recorder takes and confirms nothing more.
+            Err(fence) => return self.recording.close(Ending::Suspend, Err(fence)),
+        };
 
         self.readers.wind_down();
         let drained = self.drain();
+        let confirmed =
+            if drained.is_ok() && ending != Ending::Abandon { self.await_copies() } else { Ok(()) };
         let name = self.recording.name.clone();
-        let outcome = self.recording.close(ending, drained);
+        let outcome =
+            self.recording.close(ending, drained).and(confirmed.map_err(RecordError::from));
         if let (Ending::Suspend, Err(error)) = (ending, &outcome) {
             // The conductor is stopping and reads no more events, so log the error here.
             tracing::warn!("recording {name}: {error}");
@@ -68,8 +96,8 @@ impl<'a> Recorder<'a> {
         outcome
     }
 
-    /// Records until the conductor sends `End`.
-    fn record(&mut self) -> Ending {
+    /// Records until the conductor sends `End`, or the recording is superseded.
+    fn record(&mut self) -> Result<Ending> {
         let mut events = Events::with_capacity(64);
         let mut armed = false;
         loop {
@@ -78,7 +106,9 @@ impl<'a> Recorder<'a> {
                     RecorderCommand::Join(slot) => self.readers.add(*slot),
                     RecorderCommand::LeftOut(session) => self.readers.leave_out(session),
                     RecorderCommand::Sync => self.sync_on_request(),
-                    RecorderCommand::End(ending) => return ending,
+                    RecorderCommand::End(ending) => return Ok(ending),
+                    RecorderCommand::Notice(Notice::Superseded(fence)) => return Err(fence),
+                    RecorderCommand::Notice(_) => self.copies.refresh(),
                 }
             }
             let busy = self.work();
@@ -117,9 +147,13 @@ impl<'a> Recorder<'a> {
         let outcome = self.pass();
         self.show_progress();
         match outcome {
-            Ok(taken) if matches!(self.health, Health::Healthy) => taken > 0,
+            Ok(taken) if matches!(self.health, Health::Healthy) => {
+                self.show_copies();
+                taken > 0 || self.readers.has_finished()
+            }
             Ok(_) => {
                 (self.health, self.shared.status().error) = (Health::Healthy, None);
+                self.lacks_copies = false;
                 self.readers.show_stall(None);
                 true
             }
@@ -159,8 +193,15 @@ impl<'a> Recorder<'a> {
             self.sync()?;
         }
         flushed?;
+        let written = self.recording.writer.written();
+        let confirmed = self.copies.confirmed(written);
+        // The mirror's feed has synced the file, but only this writer's sync is sure to see a failure.
+        if confirmed > Some(self.recording.writer.durable()) {
+            self.recording.writer.sync()?;
+            self.unsynced_since = None;
+        }
         self.show_progress();
-        self.readers.release();
+        self.readers.release(written, confirmed.unwrap_or(written));
         if self.time_to_sync() == Some(Duration::ZERO) { self.sync() } else { Ok(()) }
     }
 
@@ -190,6 +231,45 @@ impl<'a> Recorder<'a> {
     fn drain(&mut self) -> Result<()> {
         while self.pass()? > 0 {}
         Ok(())
+    }
+
+    /// Waits a while for the mirrors to confirm what is written. The rest is never released.
+    fn await_copies(&mut self) -> Result<()> {
+        let (began, mut events) = (Instant::now(), Events::with_capacity(64));
+        loop {
+            self.copies.refresh();
+            self.store()?;
+            let written = self.recording.writer.written();
+            let Some(confirmed) =
+                self.copies.confirmed(written).filter(|_| self.readers.holds_any())
+            else {
+                return Ok(());
+            };
+            let left = LAST_CONFIRMATION.saturating_sub(began.elapsed());
+            if left.is_zero() || !self.copies.are_connected() {
+                let problem = format!(
+                    "has ended with {written} messages, of which only {confirmed} are known to have \
+                     all their copies; the publishers were not told that the rest are stored"
+                );
+                return Err(ArchiveError::mirroring(&self.recording.name, problem));
+            }
+            // A failure only makes the next check come early.
+            let _ = self.poll.poll(&mut events, Some(left));
+        }
+    }
+
+    /// Tells the publishers and the log when the mirrors begin or cease to hold the recording back.
+    fn show_copies(&mut self) {
+        let stall = self.copies.stall();
+        if stall.is_some() != self.lacks_copies {
+            self.lacks_copies = stall.is_some();
+            self.readers.show_stall(self.lacks_copies.then_some(Stall::MirrorMissing));
+            if let Some(cause) = &stall {
+                let problem = format!("it holds its publishers back, because {cause}");
+                self.shared.report(RecorderEvent::Problem(problem));
+            }
+        }
+        self.shared.status().error = stall;
     }
 
     fn on_error(&mut self, error: &ArchiveError) {
@@ -235,7 +315,13 @@ impl<'a> Recorder<'a> {
         match self.health {
             Health::Healthy => {
                 let look = (!self.readers.are_all_watched()).then_some(LOOK);
-                self.time_to_sync().into_iter().chain(look).chain(self.expiry.timeout()).min()
+                let lag = self.copies.time_to_stall().filter(|_| !self.lacks_copies);
+                self.time_to_sync()
+                    .into_iter()
+                    .chain(look)
+                    .chain(lag)
+                    .chain(self.expiry.timeout())
+                    .min()
             }
             Health::Stalled { retry_at } => {
                 Some(retry_at.saturating_duration_since(Instant::now()))

@@ -12,6 +12,7 @@ use termline_log::{
 };
 
 use super::Intake;
+use super::mirror::Held;
 use crate::epoll::watch;
 use crate::protocol::LogId;
 
@@ -26,6 +27,8 @@ const _: () = assert!(MAX_MESSAGE_LIMIT <= MAX_RECORDED_MESSAGE);
 pub(super) struct SessionReader {
     pub log: LogId,
     pub reader: Reader,
+    /// What waits for the recording's mirrors.
+    pub held: Held,
     pub intake: Arc<Intake>,
     /// The first sequence number of the session, until the session's start has been marked.
     unmarked: Option<Sequence>,
@@ -104,6 +107,7 @@ impl SessionReader {
         Self {
             log: LogId(joined.log),
             reader,
+            held: Held::default(),
             description: description.or_else(|| intake.description.clone()),
             intake,
             unmarked: (from.is_none() && !is_snapshot).then_some(next),

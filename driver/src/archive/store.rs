@@ -2,7 +2,7 @@
 //! wait for the disk.
 
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::Arc;
 
 use termline_client::Channel;
 use termline_client::control::Policy;
@@ -13,13 +13,16 @@ use termline_log::archive::{
     RecordingWriter, Result, Settings,
 };
 
+use super::mirror::{Mirrors, Undo};
+use super::shared::SharedArchive;
 use super::{Ending, RecordError};
+use crate::mailbox::Reporter;
 
-/// The driver's archive. Other drivers may name the same archive, so it is locked only while
-/// something is recorded.
+/// The driver's archive.
 pub(crate) struct Store {
     archive: Archive,
-    lock: Mutex<Weak<ArchiveLock>>,
+    files: Arc<SharedArchive>,
+    pub mirrors: Arc<Mirrors>,
 }
 
 /// A started recording, open for writing.
@@ -31,7 +34,10 @@ pub(crate) struct OpenRecording {
     bookmarks: Vec<Bookmark>,
     /// The settings that were replaced, if any could be read.
     earlier: Option<Settings>,
-    is_new: bool,
+    pub(super) is_new: bool,
+    /// Set if the recording was a mirror until it was opened.
+    promotion: Option<Undo>,
+    pub(super) mirrors: Arc<Mirrors>,
     lock: Arc<ArchiveLock>,
 }
 
@@ -47,12 +53,14 @@ pub(crate) struct RecordingInfo {
 }
 
 impl Store {
-    pub fn new(path: PathBuf) -> Self {
+    pub fn new(path: PathBuf, reporter: Reporter) -> Self {
         // The path must be absolute, because clients have their own working directories. A path
         // that cannot be made absolute is useless to the driver too, and its first use gives an
         // error that names it.
         let path = std::path::absolute(&path).unwrap_or(path);
-        Self { archive: Archive::new(path), lock: Mutex::default() }
+        let archive = Archive::new(path);
+        let files = Arc::new(SharedArchive::new(archive.clone()));
+        Self { archive, mirrors: Arc::new(Mirrors::new(Arc::clone(&files), reporter)), files }
     }
 
     pub fn path(&self) -> &Path {
@@ -63,7 +71,8 @@ impl Store {
     pub fn started(&self) -> (Vec<(RecordingName, Settings)>, Vec<ArchiveError>) {
         let (mut started, mut errors) = (Vec::new(), Vec::new());
         for name in self.archive.names().map_err(|error| errors.push(error)).unwrap_or_default() {
-            match self.archive.settings(&name) {
+            let recalled = self.mirrors.recall(&name);
+            match self.archive.settings(&name).and_then(|settings| recalled.map(|()| settings)) {
                 Ok(Some(settings)) if settings.started => started.push((name, settings)),
                 Ok(_) => {}
                 Err(error) => errors.push(error),
@@ -74,11 +83,7 @@ impl Store {
 
     /// Takes the archive's lock, or shares it with this driver's other recordings.
     pub fn lock(&self) -> Result<Arc<ArchiveLock>> {
-        // Poisoning is harmless, because only one assignment is made under this mutex.
-        let mut shared = self.lock.lock().unwrap_or_else(PoisonError::into_inner);
-        let lock = shared.upgrade().map_or_else(|| self.archive.lock().map(Arc::new), Ok)?;
-        *shared = Arc::downgrade(&lock);
-        Ok(lock)
+        self.files.lock()
     }
 
     /// Creates or recovers a recording, and stores that it is started. The recording keeps the
@@ -93,6 +98,7 @@ impl Store {
             channels.split_first().expect("a recording has a channel");
         let stream = *stream;
         let lock = self.lock()?;
+        let promotes = self.mirrors.admit(name, policy.promote)?;
         let (earlier, is_new) = match self.archive.settings(name) {
             Ok(earlier) => (earlier, false),
             Err(ArchiveError::BadSettings { .. }) => (None, false),
@@ -103,15 +109,21 @@ impl Store {
             policy.applied_to(earlier.clone().unwrap_or_else(|| Settings::new(channel, stream)));
         (settings.channel, settings.stream, settings.started) = (channel.into(), stream, true);
         settings.others = others.to_vec();
+        if promotes {
+            settings.copies = policy.copies.unwrap_or(1);
+        }
         let mut writer = lock.writer(name, settings.term_length)?;
         if settings.needs_labels() {
             writer.use_labels();
         }
         let continues = settings.sources().any(|(channel, stream)| {
             let is_same = |(other, its_stream)| its_stream == stream && same_media(other, channel);
-            is_network(channel) && earlier.as_ref().is_none_or(|it| it.sources().any(is_same))
+            // A session may reach the promoted node by another way than it reached the old one.
+            is_network(channel)
+                && (promotes || earlier.as_ref().is_none_or(|it| it.sources().any(is_same)))
         });
         let bookmarks = if continues { writer.inherit_bookmarks()? } else { Vec::new() };
+        let promotion = promotes.then(|| self.mirrors.promote(name)).transpose()?;
         // Unchanged settings are not stored again, so resuming works on a full disk.
         let changed = earlier.as_ref() != Some(&settings);
         let opened = OpenRecording {
@@ -121,6 +133,8 @@ impl Store {
             bookmarks,
             earlier,
             is_new,
+            promotion,
+            mirrors: Arc::clone(&self.mirrors),
             lock,
         };
         if changed && let Err(error) = opened.lock.store_settings(name, &opened.settings) {
@@ -157,6 +171,9 @@ impl Store {
     /// Marks a recording that has no recorder as stopped, and syncs whatever its last recorder left
     /// unsynced.
     pub fn mark_stopped(&self, name: &RecordingName) -> Result<()> {
+        if self.mirrors.mark_stopped(name)? {
+            return Ok(());
+        }
         let settings = self.archive.settings(name)?;
         if let Some(settings) = settings.clone().filter(|settings| settings.started) {
             store_stopped(&*self.lock()?, name, settings)?;
@@ -174,14 +191,16 @@ impl Store {
 impl OpenRecording {
     pub fn info(&self) -> RecordingInfo {
         let (settings, bookmarks) = (self.settings.clone(), self.bookmarks.clone());
-        let catches_up = self.earlier.as_ref().is_some_and(|earlier| earlier.started);
+        let catches_up = self.earlier.as_ref().is_some_and(|earlier| earlier.started)
+            || self.promotion.is_some();
         RecordingInfo { settings, cut: self.writer.cut(), bookmarks, catches_up }
     }
 
     /// Syncs and seals the recording, and stores whether it is to be resumed. `drained` says
     /// whether the recorder stored everything that its sessions held.
     pub(super) fn close(self, ending: Ending, drained: Result<()>) -> Result<(), RecordError> {
-        let Self { name, mut writer, settings, earlier, is_new, lock, .. } = self;
+        let Self { name, mut writer, settings, earlier, is_new, promotion, mirrors, lock, .. } =
+            self;
         let synced = writer.sync();
         let written = writer.written();
         let complete = drained.and(synced);
@@ -194,6 +213,8 @@ impl OpenRecording {
             (Ending::Abandon, Some(earlier)) => lock.store_settings(&name, &earlier),
             (Ending::Abandon | Ending::Stop, _) => store_stopped(&lock, &name, settings),
         };
+        let undone = promotion.filter(|_| ending == Ending::Abandon);
+        let stored = stored.and_then(|()| undone.map_or(Ok(()), |it| mirrors.undo(&name, it)));
         stored.map_err(|cause| RecordError::StillStarted { written, cause })?;
         closed.map_err(|cause| RecordError::Unfinished { written, cause })
     }

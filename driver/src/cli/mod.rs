@@ -20,6 +20,7 @@ mod group;
 mod input;
 mod keygen;
 mod metrics;
+mod mirroring;
 mod output;
 mod perf;
 mod policy;

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use termline_client::control::MAX_COPIES;
 use termline_client::service::units;
 use termline_client::{Durability, RecordOptions};
 
@@ -20,6 +21,11 @@ pub struct PolicyArgs {
     /// Remove the oldest messages beyond this size, such as 500m or 20GiB [new recordings: none]
     #[arg(long, value_name = "SIZE", value_parser = size)]
     max_size: Option<u64>,
+
+    /// Acknowledge a message only when it is durable on this many nodes; the others run `record
+    /// mirror` [new and promoted recordings: 1]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=i64::from(MAX_COPIES)))]
+    pub copies: Option<u8>,
 }
 
 impl PolicyArgs {
@@ -27,6 +33,7 @@ impl PolicyArgs {
         let options = RecordOptions::new();
         let options = self.sync.map_or(options, |sync| options.durability(sync));
         let options = self.max_age.map_or(options, |age| options.max_age(age));
+        let options = self.copies.map_or(options, |copies| options.copies(copies));
         self.max_size.map_or(options, |bytes| options.max_bytes(bytes))
     }
 }

@@ -18,6 +18,9 @@ Examples:
   termline record start prices udp://0.0.0.0:7000 --stream 2
   termline record start trades relay://c
   termline record start ledger ipc --sync always --max-age 30d --max-size 20g
+  termline record start ledger ipc --copies 2
+  termline record mirror ledger --node a
+  termline record promote ledger ipc
   termline record sync ledger
   termline record stop orders";
 
@@ -35,41 +38,61 @@ enum Action {
     ///
     /// The recording counts as a receiver, and resumes when the driver restarts. Starting a stopped
     /// recording appends to it.
-    Start {
-        /// Letters, digits, '_', '-' and '.'
+    Start(Start),
+    /// Keep a copy here of another node's recording
+    ///
+    /// The mirror resumes by itself after outages and restarts, until `record stop`.
+    Mirror {
+        /// The recording's name, on both nodes
         #[arg(value_parser = parser::<RecordingName>())]
         name: RecordingName,
 
-        /// `topic:PATTERN`, `ipc`, `udp://HOST:PORT` or `relay://NODE`, then any options
-        ///
-        /// Several channels are recorded in one time order. On any other node than NODE,
-        /// `relay://NODE` records what this node sends there.
-        #[arg(value_name = "CHANNEL", required = true, value_parser = parser::<Channel>())]
-        channels: Vec<Channel>,
-
-        /// The stream of every channel, or a list with one for each; a topic has none
-        #[arg(
-            long,
-            default_value = "1",
-            value_name = "N",
-            value_delimiter = ',',
-            allow_negative_numbers = true
-        )]
-        stream: Vec<i32>,
-
-        #[command(flatten)]
-        policy: PolicyArgs,
+        /// The node that records it
+        #[arg(long)]
+        node: String,
     },
+    /// Make this node's mirror the recording, and record channels into it
+    ///
+    /// The old node stops as soon as the two reach each other. If it has messages that this mirror
+    /// lacks, both nodes report the split, and nothing is overwritten.
+    Promote(Start),
     /// Wait until all that a running recording has written would outlive a power loss
     Sync(Named),
-    /// Stop a recording, once all that it has received is on disk
+    /// Stop a recording or a mirror, once all that it has received is on disk
     Stop(Named),
+}
+
+#[derive(Debug, clap::Args)]
+struct Start {
+    /// Letters, digits, '_', '-' and '.'
+    #[arg(value_parser = parser::<RecordingName>())]
+    name: RecordingName,
+
+    /// `topic:PATTERN`, `ipc`, `udp://HOST:PORT` or `relay://NODE`, then any options
+    ///
+    /// Several channels are recorded in one time order. On any other node than NODE,
+    /// `relay://NODE` records what this node sends there.
+    #[arg(value_name = "CHANNEL", required = true, value_parser = parser::<Channel>())]
+    channels: Vec<Channel>,
+
+    /// The stream of every channel, or a list with one for each; a topic has none
+    #[arg(
+        long,
+        default_value = "1",
+        value_name = "N",
+        value_delimiter = ',',
+        allow_negative_numbers = true
+    )]
+    stream: Vec<i32>,
+
+    #[command(flatten)]
+    policy: PolicyArgs,
 }
 
 pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
     let client = Client::connect_to(dir)?;
     match args.action {
-        Action::Start { name, channels, stream, policy } => {
+        Action::Start(Start { name, channels, stream, policy }) => {
             let sources = pair(channels, &stream)?;
             let pairs = sources.iter().map(|it| (&it.channel, it.stream));
             client.start_recording_all(name.as_str(), pairs, policy.options())?;
@@ -78,6 +101,19 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
                 None => format!("stream {stream} of {channel}"),
             });
             note(format_args!("recording {} as {name}", Vec::from_iter(each).join(", ")));
+        }
+        Action::Mirror { name, node } => {
+            client.mirror_recording(name.as_str(), &node)?;
+            note(format_args!("mirroring {name} from node {node}"));
+        }
+        Action::Promote(Start { name, channels, stream, policy }) => {
+            let sources = pair(channels, &stream)?;
+            let pairs = sources.iter().map(|it| (&it.channel, it.stream));
+            client.promote_recording(name.as_str(), pairs, policy.options())?;
+            note(format_args!("this node now records {name}"));
+            if policy.copies.is_none() {
+                note(format_args!("it needs no second copy until it is started with --copies"));
+            }
         }
         Action::Sync(Named { name }) => client.sync_recording(name.as_str())?,
         Action::Stop(Named { name }) => {

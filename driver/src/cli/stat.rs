@@ -53,7 +53,7 @@ pub fn heading(stats: &Stats, dir: &Path) -> String {
 }
 
 /// The tables that follow the sessions, here and in `top`, each with its title.
-pub fn details(stats: &Stats) -> [(&'static str, String); 14] {
+pub fn details(stats: &Stats) -> [(&'static str, String); 15] {
     [
         ("Network", network(stats)),
         ("AF_XDP", xdp(stats)),
@@ -64,6 +64,7 @@ pub fn details(stats: &Stats) -> [(&'static str, String); 14] {
         ("Retained values", retained(stats)),
         ("Recordings", recordings(stats)),
         ("Consumers", consumers(stats)),
+        ("Mirrors", mirrors(stats)),
         ("Publishers and readers", members(stats)),
         ("Subscriptions", subscriptions(stats)),
         ("Warnings", warnings(stats)),
@@ -288,6 +289,11 @@ fn consumers(stats: &Stats) -> String {
     super::consumer::listing(&stats.consumers) + &unlisted
 }
 
+fn mirrors(stats: &Stats) -> String {
+    let recordings = stats.recordings.iter();
+    super::mirroring::copies(recordings.filter_map(|it| Some((&*it.name, it.mirroring.as_ref()?))))
+}
+
 fn policies(recording: &RecordingStats) -> String {
     let sync = recording.sync_seconds.map(|seconds| match seconds {
         0.0 => "sync always".into(),
@@ -296,7 +302,8 @@ fn policies(recording: &RecordingStats) -> String {
     let max_age =
         recording.max_age_seconds.map(|seconds| format!("keep {}", exact(seconds, age(seconds))));
     let max_size = recording.max_bytes.map(|bytes| format!("keep {}", units::show_size(bytes)));
-    [sync, max_age, max_size].into_iter().flatten().collect::<Vec<_>>().join(", ")
+    let copies = recording.copies.filter(|&copies| copies > 1).map(|it| format!("{it} copies"));
+    [sync, max_age, max_size, copies].into_iter().flatten().collect::<Vec<_>>().join(", ")
 }
 
 /// A duration as text that parses back to the same value. The `short` form is used if it is exact.

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 
 use termline_client::Channel;
-use termline_client::control::Command;
+use termline_client::control::{Command, MirrorCommand};
 use termline_client::service::{Address, ControlMode, Interface};
 use termline_log::archive::MAX_CHANNELS;
 
@@ -20,7 +20,8 @@ pub(super) fn hosts_in(command: &Command) -> Vec<String> {
         | Command::Subscribe { channel, .. }
         | Command::StartRecordingWith { channel, .. }
         | Command::StartRecording { channel, .. } => hosts_of(channel),
-        Command::StartRecordingAll { sources, .. } => {
+        Command::StartRecordingAll { sources, .. }
+        | Command::Mirror(MirrorCommand::Start { sources, .. }) => {
             let hosts =
                 sources.iter().take(MAX_CHANNELS).flat_map(|(channel, _)| hosts_of(channel));
             Vec::from_iter(BTreeSet::from_iter(hosts))

@@ -110,6 +110,9 @@ impl Conductor {
                 let sources = Vec::from_iter(sources.into_iter().map(|(it, id)| (it, id.into())));
                 answer = recordings.start(owner, &name, &sources, policy, names)?;
             }
+            Command::Mirror(command) => {
+                answer = recordings.on_mirror_command(cx, owner, command, names)?
+            }
             Command::StopRecording { name } => answer = recordings.stop(owner, &name)?,
             Command::SyncRecording { name } => recordings.sync(owner, &name)?,
             Command::FindArchive => answer = Some(recordings.find_archive()?),

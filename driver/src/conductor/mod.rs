@@ -133,6 +133,10 @@ impl Conductor {
         Ok(conductor)
     }
 
+    pub fn mirrors(&self) -> Option<Arc<crate::archive::Mirrors>> {
+        self.recordings.mirrors()
+    }
+
     /// The key for the services, if they start with the driver, as they do on a mesh node.
     pub fn service_key(&self) -> Option<u64> {
         self.cx.node.as_ref().map(|_| self.ports.services.key)

@@ -64,7 +64,7 @@ impl Services {
         }
         self.client = None;
         let (dir, key, reporter) = (self.dir.clone(), self.key, self.reporter.clone());
-        let serve = move || match crate::services::start(&dir, key, reporter.clone()) {
+        let serve = move || match crate::services::start(&dir, key, reporter.clone(), None) {
             Ok(services) => services(),
             Err(error) => reporter.note(format!("cannot start the driver's services: {error}")),
         };

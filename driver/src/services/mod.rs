@@ -4,9 +4,11 @@
 
 mod acceptor;
 mod group;
+mod mirror;
 
 use std::io;
 use std::path::Path;
+use std::sync::Arc;
 use std::thread::{self, JoinHandle, Scope};
 use std::time::Duration;
 
@@ -20,6 +22,7 @@ use termline_client::{
 
 use acceptor::Acceptor;
 
+use crate::archive::Mirrors;
 use crate::mailbox::Reporter;
 
 const REPLAYS: Acceptor = Acceptor { thread: "termline-replay", what: "replays", limit: 32 };
@@ -33,6 +36,7 @@ pub(crate) fn start(
     dir: &Path,
     key: u64,
     reporter: Reporter,
+    mirrors: Option<Arc<Mirrors>>,
 ) -> Result<impl FnOnce() + Send + use<>, Error> {
     let client = Client::connect_with(ClientOptions::new().dir(dir).spin(Duration::ZERO))?;
     client.request(Command::Serve { key })?;
@@ -43,6 +47,9 @@ pub(crate) fn start(
     group::start(&client, node.as_deref().unwrap_or(LONE_NODE), &reporter)?;
     let replays = replay::listen(&client)?;
     let consumers = consumer::listen(&client)?;
+    if let Some((mirrors, node)) = mirrors.zip(node.as_deref()) {
+        mirror::start(&client, node, mirrors, &reporter)?;
+    }
     // Without a mesh there are no remote queue users to serve.
     let queues = node.map(|_| queue::listen(&client)).transpose()?;
     Ok(move || {

@@ -9,6 +9,7 @@ mod calls;
 mod datagrams;
 mod flow_control;
 mod followers;
+mod mirrors;
 mod outages;
 mod replay;
 mod routing;

@@ -83,6 +83,10 @@ pub enum ArchiveError {
     /// A consumer cannot be opened, moved or deleted.
     #[error(transparent)]
     Consumer(#[from] super::ConsumerError),
+    /// The recording's role, or one of its other copies, is in the way.
+    #[error("the recording {name} {problem}")]
+    #[non_exhaustive]
+    Mirroring { name: RecordingName, problem: String },
     /// Any other failure of the file system.
     #[error("cannot {action} {path:?}: {cause}")]
     #[non_exhaustive]
@@ -90,6 +94,11 @@ pub enum ArchiveError {
 }
 
 impl ArchiveError {
+    #[doc(hidden)]
+    pub fn mirroring(name: &RecordingName, problem: impl fmt::Display) -> Self {
+        Self::Mirroring { name: name.clone(), problem: problem.to_string() }
+    }
+
     pub(super) fn io(
         action: &'static str,
         path: impl Into<PathBuf>,

@@ -34,6 +34,7 @@ mod error;
 mod folder;
 pub(crate) mod format;
 mod mark;
+mod mirror;
 mod name;
 mod reader;
 mod recover;
@@ -62,6 +63,7 @@ pub use format::description::{Description, Details, FilePart, Imported, MAX_DESC
 pub use format::label::{Label, Places};
 pub use format::{ARCHIVE_VERSION, DEFAULT_TERM_LENGTH, MAX_RECORDED_MESSAGE, TERM_LENGTHS};
 pub use mark::{Cut, Mark};
+pub use mirror::{MirrorFeed, MirrorWriter, Piece, Tip};
 pub use name::{NameError, RecordingName};
 pub use reader::{Entry, RecordingReader};
 pub use retained::RetainedValue;

@@ -21,6 +21,8 @@ pub const MAX_CHANNELS: usize = 256;
 /// In version 2, each channel follows its stream id and its length.
 const MAX_BODY: usize = MAX_CHANNELS * (8 + MAX_CHANNEL);
 const STARTED: u64 = 1 << 32;
+/// Where the number of mirrors that must have a message lies, in the word of the stream.
+const MIRRORS_SHIFT: u32 = 40;
 const NO_LIMIT: u64 = u64::MAX;
 
 /// When a recorder syncs.
@@ -57,6 +59,8 @@ pub struct Settings {
     pub retention: Retention,
     /// The size at which a term is ended.
     pub term_length: usize,
+    /// On how many nodes a message must be durable before it is acknowledged.
+    pub copies: u8,
 }
 
 impl Settings {
@@ -70,6 +74,7 @@ impl Settings {
             durability: Durability::default(),
             retention: Retention::default(),
             term_length: DEFAULT_TERM_LENGTH,
+            copies: 1,
         }
     }
 
@@ -90,13 +95,13 @@ impl Settings {
         if let Some(found) = block::other_version(MAGIC, &bytes) {
             return Err(ArchiveError::Version { file: file.path, found });
         }
-        Self::decode(&bytes).map(Some).ok_or(ArchiveError::BadSettings { file: file.path })
+        Self::from_bytes(&bytes).map(Some).ok_or(ArchiveError::BadSettings { file: file.path })
     }
 
     /// Replaces the file in one durable step.
-    pub(super) fn store(&self, folder: &Folder) -> Result<()> {
+    pub(super) fn store(&self, folder: &Folder, has_lineage: bool) -> Result<()> {
         let draft = folder.file(DRAFT, OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC)?;
-        draft.write(&self.encode(), 0)?;
+        draft.write(&self.encode(has_lineage), 0)?;
         draft.sync()?;
         folder.rename(DRAFT, FILE)?;
         folder.sync()
@@ -113,17 +118,25 @@ impl Settings {
         }
     }
 
-    fn encode(&self) -> Vec<u8> {
+    /// The contents of a settings file.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        self.encode(false)
+    }
+
+    /// A release that knows no mirrors must refuse a recording that has or needs any.
+    fn encode(&self, has_lineage: bool) -> Vec<u8> {
         let listed = |(channel, stream): (&str, StreamId)| {
             let head = [stream.0 as u32, channel.len() as u32].map(u32::to_le_bytes);
             [head.as_flattened(), channel.as_bytes()].concat()
         };
-        let (version, body) = match self.needs_labels() {
+        let (version, body) = match self.needs_labels() || has_lineage || self.copies > 1 {
             true => (ARCHIVE_VERSION, self.sources().flat_map(listed).collect()),
             false => (PLAIN_VERSION, self.channel.as_bytes().to_vec()),
         };
         let words = [
-            u64::from(self.stream.0 as u32) | if self.started { STARTED } else { 0 },
+            u64::from(self.stream.0 as u32)
+                | if self.started { STARTED } else { 0 }
+                | u64::from(self.copies.saturating_sub(1)) << MIRRORS_SHIFT,
             match self.durability {
                 Durability::Interval(interval) => nanoseconds(interval),
                 Durability::BeforeAcknowledging => 0,
@@ -136,7 +149,8 @@ impl Settings {
         [&block::encode(MAGIC, version, words), &*body].concat()
     }
 
-    fn decode(bytes: &[u8]) -> Option<Self> {
+    /// The settings in the contents of a settings file, if they are intact.
+    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
         let (version, [source, interval, age, size, term_length, checksum]) =
             block::decode(MAGIC, bytes)?;
         let body = &bytes[block::LENGTH..];
@@ -161,6 +175,7 @@ impl Settings {
                 max_bytes: limit(size),
             },
             term_length: term_length as usize,
+            copies: ((source >> MIRRORS_SHIFT) as u8).saturating_add(1),
         };
         (checksum == u64::from(crc32fast::hash(body))).then_some(settings)
     }

@@ -5,11 +5,12 @@ use std::io::ErrorKind;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use rustix::fs::{Mode, OFlags};
 
 use super::folder::{Folder, PROGRESS, lock_soon, sync_directory};
+use super::mirror::has_lineage;
 use super::recover::repair;
 use super::settings::check_term_length;
 use super::term::Term;
@@ -168,7 +169,7 @@ impl Archive {
             return Err(ArchiveError::Locked { archive: self.path.clone() });
         }
         self.finish_deletions();
-        Ok(ArchiveLock(Arc::new((self.clone(), fd))))
+        Ok(ArchiveLock(Arc::new((self.clone(), fd, Mutex::default()))))
     }
 
     fn create(&self) -> Result<()> {
@@ -208,7 +209,7 @@ impl Archive {
 /// The exclusive right to record into an archive. The kernel releases the lock when this value, its
 /// clones and its writers are dropped, or when the process ends.
 #[derive(Clone, Debug)]
-pub struct ArchiveLock(Arc<(Archive, OwnedFd)>);
+pub struct ArchiveLock(Arc<(Archive, OwnedFd, Mutex<()>)>);
 
 impl ArchiveLock {
     /// The archive that is locked.
@@ -235,10 +236,16 @@ impl ArchiveLock {
     /// When a setting is out of range, or the file cannot be written. The old settings then stay.
     pub fn store_settings(&self, name: &RecordingName, settings: &Settings) -> Result<()> {
         settings.validate()?;
-        settings.store(&self.create(name)?)
+        let (folder, _storing) = (self.create(name)?, self.storing());
+        settings.store(&folder, has_lineage(&folder)?)
     }
 
-    fn create(&self, name: &RecordingName) -> Result<Folder> {
+    /// Keeps this process's threads from replacing one file at the same time.
+    pub(super) fn storing(&self) -> MutexGuard<'_, ()> {
+        self.0.2.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn create(&self, name: &RecordingName) -> Result<Folder> {
         let folder = Folder::create(self.archive().path(), name)?;
         let is_empty = || fs::read_dir(folder.path()).is_ok_and(|mut files| files.next().is_none());
         if !is_recording(&folder)? && !is_empty() {

@@ -180,23 +180,11 @@ impl TermWriter {
             self.count_partial_write();
             return Err(self.file.error("write", cause));
         }
-        self.start_write_back(self.buffer_offset, self.buffer_offset + self.flushed);
+        start_write_back(&self.file, self.buffer_offset, self.buffer_offset + self.flushed);
         self.buffer_offset += self.flushed;
         self.buffer.clear();
         (self.flushed, self.stalled, self.written) = (0, false, self.end);
         Ok(())
-    }
-
-    /// Starts write-back of the runs that a write from `from` to `to` has completed, without
-    /// waiting.
-    fn start_write_back(&self, from: usize, to: usize) {
-        let [start, end] = [from, to].map(|offset| (offset - offset % WRITE_BACK) as i64);
-        if start < end {
-            let fd = self.file.file.as_raw_fd();
-            // SAFETY: the call takes only integers. Its result does not matter: with this flag
-            // alone, it leaves any write error for the next sync to report.
-            unsafe { libc::sync_file_range(fd, start, end - start, libc::SYNC_FILE_RANGE_WRITE) };
-        }
     }
 
     /// Advances `written` over the frames that a failed write completed.
@@ -260,5 +248,17 @@ impl TermWriter {
             let (file, cause) = (self.file.path.clone(), io::Error::from(cause));
             Err(ArchiveError::SyncFailed { file, cause })
         })
+    }
+}
+
+/// Starts write-back of the runs that a write from `from` to `to` has completed, without
+/// waiting.
+pub fn start_write_back(file: &NamedFile, from: usize, to: usize) {
+    let [start, end] = [from, to].map(|offset| (offset - offset % WRITE_BACK) as i64);
+    if start < end {
+        let fd = file.file.as_raw_fd();
+        // SAFETY: the call takes only integers. Its result does not matter: with this flag
+        // alone, it leaves any write error for the next sync to report.
+        unsafe { libc::sync_file_range(fd, start, end - start, libc::SYNC_FILE_RANGE_WRITE) };
     }
 }

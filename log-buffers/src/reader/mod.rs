@@ -306,6 +306,19 @@ impl Reader {
         }
     }
 
+    /// How far this reader has come, if it has not [released](Self::release) all of that.
+    pub fn held(&self) -> Option<Position> {
+        (self.published != self.position).then_some(Position(self.position))
+    }
+
+    /// Releases only what had been handed out when [`Reader::held`] returned `position`.
+    pub fn release_to(&mut self, position: Position) {
+        if self.published < position.0 && position.0 <= self.position {
+            self.published = position.0;
+            self.log.readers().publish_position(self.log.readers().words(self.slot), position.0);
+        }
+    }
+
     /// The next frame, if it is a whole message that can be delivered in place.
     #[inline]
     fn next_plain(&mut self) -> Option<(Head, Found)> {

@@ -3,11 +3,12 @@
 use bytesize::ByteSize;
 use serde::Serialize;
 use termline_client::ArchiveError;
+use termline_driver::stats::{MirroringStats, RecordingStats};
 use termline_log::archive::{Archive, RecordingName, Timestamp};
 
 use crate::cli::Failure;
 use crate::cli::console::{note, print, print_json};
-use crate::cli::table::{row, table};
+use crate::cli::table::{row, sections, table};
 
 /// One recording, with the field names of `--json`.
 #[derive(Default, Serialize)]
@@ -26,18 +27,27 @@ struct Listing {
     terms: usize,
     bytes: u64,
     format: Option<u32>,
+    copies: Option<u8>,
+    mirroring: Option<MirroringStats>,
     error: Option<String>,
 }
 
 /// Lists the recordings. An unreadable recording is an error, but the others are still listed.
-pub fn run(archive: &Archive, names: &[RecordingName], json: bool) -> Result<(), Failure> {
+/// `running` has what only the archive's driver knows of their mirrors.
+pub fn run(
+    archive: &Archive,
+    names: &[RecordingName],
+    running: &[RecordingStats],
+    json: bool,
+) -> Result<(), Failure> {
     let describe = |name: &RecordingName| {
-        Listing::of(archive, name).unwrap_or_else(|error| Listing {
-            name: name.to_string(),
-            state: "unreadable",
-            error: Some(error.to_string()),
-            ..Listing::default()
-        })
+        Listing::of(archive, name, running.iter().find(|it| it.name == name.as_str()))
+            .unwrap_or_else(|error| Listing {
+                name: name.to_string(),
+                state: "unreadable",
+                error: Some(error.to_string()),
+                ..Listing::default()
+            })
     };
     let listings: Vec<_> = names.iter().map(describe).collect();
     if json {
@@ -55,6 +65,8 @@ pub fn run(archive: &Archive, names: &[RecordingName], json: bool) -> Result<(),
             "UNTIL",
         ];
         print(&table(headings, listings.iter().flat_map(Listing::rows)))?;
+        let mirrored = listings.iter().filter_map(|it| Some((&*it.name, it.mirroring.as_ref()?)));
+        print(&sections(&[("Mirrors", crate::cli::mirroring::copies(mirrored))]))?;
     }
     let mut outcome = Ok(());
     for error in listings.iter().filter_map(|listing| listing.error.as_ref()) {
@@ -65,20 +77,38 @@ pub fn run(archive: &Archive, names: &[RecordingName], json: bool) -> Result<(),
 }
 
 impl Listing {
-    fn of(archive: &Archive, name: &RecordingName) -> Result<Self, ArchiveError> {
+    fn of(
+        archive: &Archive,
+        name: &RecordingName,
+        running: Option<&RecordingStats>,
+    ) -> Result<Self, ArchiveError> {
         let summary = archive.summary(name)?;
         let (settings, error) = match archive.settings(name) {
             Ok(settings) => (settings, None),
             Err(error) => (None, Some(error.to_string())),
         };
+        let (stored, error) = match termline_driver::stored_mirroring(archive, name) {
+            Ok(stored) => (stored, error),
+            Err(error) => (None, Some(error.to_string())),
+        };
+        let mirroring = running.and_then(|it| it.mirroring.clone()).or(stored);
+        let is_cut_off = running.is_some_and(|it| it.error.is_some());
         let (first, next) = (summary.messages.start.0, summary.messages.end.0);
         Ok(Self {
             name: name.to_string(),
-            state: match &settings {
-                _ if summary.being_written => "recording",
-                Some(settings) if settings.started => "waiting",
+            state: match (&settings, &mirroring) {
+                (_, None | Some(MirroringStats { source: None, .. })) if summary.being_written => {
+                    "recording"
+                }
+                (_, Some(it)) if !it.splits.is_empty() => "split",
+                (_, Some(it)) if it.superseded_by.is_some() => "superseded",
+                _ if summary.being_written && !is_cut_off => "mirroring",
+                (_, Some(it)) if it.started => "waiting",
+                (Some(settings), _) if settings.started => "waiting",
                 _ => "stopped",
             },
+            copies: settings.as_ref().map(|settings| settings.copies),
+            mirroring,
             stream: settings.as_ref().map(|settings| settings.stream.0),
             channels: settings
                 .iter()

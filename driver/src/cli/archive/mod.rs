@@ -100,7 +100,13 @@ pub fn run(dir: &Path, Args { action, archive: given, json }: Args) -> Result<()
     let archive = locate(dir, given.as_deref())?;
     let report = |result| if json { print_json(&result) } else { Ok(()) };
     match action {
-        Action::List(selection) => list::run(&archive, &selection.names(&archive)?, json),
+        Action::List(selection) => {
+            let running = match given {
+                Some(_) => Vec::new(),
+                None => termline_driver::stats::Stats::fetch(&Client::connect_to(dir)?)?.recordings,
+            };
+            list::run(&archive, &selection.names(&archive)?, &running, json)
+        }
         // A mistyped path must not be reported as a sound archive.
         Action::Verify(_) if given.is_some() && !archive.path().exists() => {
             Err(ArchiveFailure::Absent(archive.path().into()).into())

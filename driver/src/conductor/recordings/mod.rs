@@ -1,6 +1,7 @@
 //! The table of started recordings. Each recording is a subscriber whose sessions go to a
 //! recorder's thread rather than to a client.
 
+mod mirrors;
 mod recording;
 mod sources;
 mod waiting;
@@ -19,6 +20,7 @@ use termline_log::StreamId;
 use termline_log::archive::{RecordingName, Settings};
 
 use super::addresses::hosts_of;
+use super::mail::reporter;
 use super::names::Resolved;
 use super::topics::{Parts, Topics};
 use super::{Context, Mail, Owner, Refusal, Result, parse};
@@ -45,7 +47,7 @@ pub(super) struct Recordings {
 
 impl Recordings {
     pub fn new(archive: Option<PathBuf>, mailbox: Arc<Mailbox<Mail>>) -> Self {
-        let store = archive.map(|path| Arc::new(Store::new(path)));
+        let store = archive.map(|path| Arc::new(Store::new(path, reporter(&mailbox))));
         Self { store, entries: BTreeMap::new(), next_id: 0, mailbox, retry_at: None, lookups: 0 }
     }
 
@@ -75,6 +77,7 @@ impl Recordings {
 
     pub fn stats(&self) -> Vec<RecordingStats> {
         let mut stats: Vec<_> = self.entries.values().map(Recording::stats).collect();
+        self.add_mirroring(&mut stats);
         stats.sort_by(|a, b| a.name.cmp(&b.name));
         stats
     }
@@ -96,6 +99,12 @@ impl Recordings {
                 Stage::Failed(_) => {}
                 Stage::Stopping | Stage::Abandoning(_) => {
                     return Err(known.conflict("is being stopped; try again"));
+                }
+                Stage::Mirroring(ref node) => {
+                    return Err(known.conflict(&format!(
+                        "is a mirror of node {node}; use another name or, if that node is lost, \
+                         `termline record promote`"
+                    )));
                 }
                 _ if !Sources::parse(&known.channels)?.is_same(&sources) => {
                     let taken = Sources::parse(&known.channels)?;
@@ -135,8 +144,11 @@ impl Recordings {
                 Stage::Opening(..) | Stage::Abandoning(_) => {
                     return Err(known.conflict("is being started; try again"));
                 }
+                Stage::Mirroring(_) if !known.waiting.is_empty() => {
+                    return Err(known.conflict("is being started; try again"));
+                }
                 Stage::Stopping => return known.wait(request),
-                Stage::Running | Stage::Waiting(..) => {
+                Stage::Running | Stage::Waiting(..) | Stage::Mirroring(_) => {
                     known.stage = Stage::Stopping;
                     known.command(RecorderCommand::End(Ending::Stop));
                     return known.wait(request);
@@ -158,6 +170,7 @@ impl Recordings {
         for error in errors {
             parts.cx.problems.note(format!("a recording may not have been resumed: {error}"));
         }
+        self.resume_mirrors(parts.cx, None);
         if started.is_empty() {
             return;
         }
@@ -223,11 +236,19 @@ impl Recordings {
     fn launch(
         &mut self,
         id: u64,
-        mut recording: Recording,
+        recording: Recording,
         prepare: impl FnOnce() -> Result<Option<OpenRecording>, RecordError> + Send + 'static,
     ) -> Result<&mut Recording> {
         let events = self.mailbox.sink(move |event| Mail::Recorder(id, event));
-        let recorder = RecorderHandle::spawn(events, prepare);
+        self.insert(id, recording, RecorderHandle::spawn(events, prepare))
+    }
+
+    fn insert(
+        &mut self,
+        id: u64,
+        mut recording: Recording,
+        recorder: std::io::Result<RecorderHandle>,
+    ) -> Result<&mut Recording> {
         recording.recorder = Some(recorder.map_err(|error| {
             let message = format!("cannot start a recorder: {error}; raise the driver's `ulimit`s");
             Refusal::resources(message)
@@ -249,7 +270,14 @@ impl Recordings {
             RecorderEvent::Opened(info) => {
                 recording.info.get_or_insert(*info);
                 recording.subscribe(parts, topics, id);
+                if let (Stage::Running, Some(store)) = (&recording.stage, &self.store) {
+                    store.mirrors.announce(&recording.name);
+                }
             }
+            RecorderEvent::Following if matches!(recording.stage, Stage::Mirroring(_)) => {
+                recording.waiting.drain(..).for_each(|to| cx.clients.reply(to, Answer::Done, None))
+            }
+            RecorderEvent::Following => {}
             RecorderEvent::Synced(outcome) => {
                 let Some(request) = recording.syncing.pop_front() else { return };
                 let refusal = outcome.err().map(|error| Answer::refused(Reason::Other, error));
@@ -263,7 +291,13 @@ impl Recordings {
             }
             RecorderEvent::Ended(outcome) => {
                 recording.sources.iter().for_each(|it| topics.close_any(parts, it.owner(id)));
+                let (name, is_stop) =
+                    (recording.name.clone(), matches!(recording.stage, Stage::Stopping));
                 self.on_ended(parts.cx, id, outcome);
+                // A mirror goes on if its promotion, or its move to another source, has failed.
+                if !is_stop {
+                    self.resume_mirrors(parts.cx, Some(&name));
+                }
             }
         }
     }
@@ -291,7 +325,13 @@ impl Recordings {
             (Stage::Stopping, Err(error)) => {
                 Answer::refused(error.reason(), format!("stopping the recording {name}: {error}"))
             }
-            (Stage::Running | Stage::Waiting(..) | Stage::Failed(_), Err(error)) => {
+            (Stage::Mirroring(_), Err(error)) if !recording.waiting.is_empty() => {
+                Answer::refused(Reason::Other, error)
+            }
+            (
+                Stage::Running | Stage::Waiting(..) | Stage::Mirroring(_) | Stage::Failed(_),
+                Err(error),
+            ) => {
                 cx.problems.note(format!("recording {name}: {error}"));
                 (recording.stage, recording.recorder) = (Stage::Failed(error.to_string()), None);
                 self.entries.insert(id, recording);

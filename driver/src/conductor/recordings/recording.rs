@@ -42,6 +42,8 @@ pub(super) enum Stage {
     /// this reason. Its other channels are being recorded.
     Waiting(Vec<Source>, String),
     Running,
+    /// The recording is a mirror of this node's.
+    Mirroring(String),
     Stopping,
     /// The archive lists the recording as started, but it has no recorder.
     Failed(String),
@@ -130,13 +132,16 @@ impl Recording {
     }
 
     pub fn stats(&self) -> RecordingStats {
-        let RecorderStatus { appended, written, durable, error, broken } = self.status();
+        let RecorderStatus { appended, written, durable, error, broken, is_outage, .. } =
+            self.status();
         let (state, error) = match &self.stage {
             Stage::Opening(..) | Stage::Abandoning(_) => ("starting", error),
             Stage::Waiting(_, cause) => ("waiting", error.or_else(|| Some(cause.clone()))),
             Stage::Running if broken => ("failed", error),
             Stage::Running if error.is_some() => ("stalled", error),
             Stage::Running => ("recording", error),
+            Stage::Mirroring(_) if error.is_none() => ("mirroring", error),
+            Stage::Mirroring(_) => (if is_outage { "waiting" } else { "stalled" }, error),
             Stage::Stopping => ("stopping", error),
             Stage::Failed(error) => ("failed", Some(error.clone())),
         };
@@ -160,6 +165,7 @@ impl Recording {
             }),
             max_age_seconds: retention.max_age.map(|age| age.as_secs_f64()),
             max_bytes: retention.max_bytes,
+            copies: settings.map(|settings| settings.copies),
             cut_bytes: cut.bytes,
             cut_durable_messages: cut.durable_messages,
             error,

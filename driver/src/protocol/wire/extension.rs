@@ -322,6 +322,8 @@ impl Report {
     const CHEAP_RUNS: u32 = 128;
     const ROSTER: u32 = 256;
     const RESTS: u32 = 512;
+    /// Sent with `DISK_FAILED`, which is all that release 0.1.0 reads.
+    const MIRROR_MISSING: u32 = 1024;
 
     pub(super) fn parse(mut cursor: Cursor) -> Option<Self> {
         let flags = open(&mut cursor)?;
@@ -338,6 +340,7 @@ impl Report {
         let echo = (flags & Self::ECHO != 0).then_some(echo);
         let full = (flags & Self::DISK_FULL != 0).then_some(Stall::DiskFull);
         let stall = (flags & Self::DISK_FAILED != 0).then_some(Stall::DiskFailed).or(full);
+        let stall = (flags & Self::MIRROR_MISSING != 0).then_some(Stall::MirrorMissing).or(stall);
         let (run, buffer) = (cursor.u64()?, cursor.u32()?);
         let [missed, left_missed] = match flags & Self::MISSED {
             0 => [Missed::default(); 2],
@@ -373,6 +376,7 @@ impl Report {
         let stall = match self.stall {
             None => 0,
             Some(Stall::DiskFull) => Self::DISK_FULL,
+            Some(Stall::MirrorMissing) => Self::DISK_FAILED | Self::MIRROR_MISSING,
             Some(_) => Self::DISK_FAILED,
         };
         let missed = [self.missed.unwrap_or_default(), self.left.missed];
