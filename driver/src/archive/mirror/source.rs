@@ -16,7 +16,7 @@ use super::wire::{
 };
 
 /// The circuit holds what is sent while the mirror syncs.
-const TERM_LENGTH: usize = 4 << 20;
+const TERM_LENGTH: usize = 1 << 20;
 /// How often the status is checked for changes while the recording grows or has consumers.
 const STATUS_INTERVAL: Duration = Duration::from_millis(200);
 

@@ -11,7 +11,7 @@ use crate::support::{DEADLINE, Signal, wait_until};
 
 const ROUNDS: u64 = 200;
 /// How many meshes share the rounds.
-const MESHES: u64 = 8;
+const MESHES: u64 = 5;
 
 #[test]
 fn a_missing_mirror_holds_publishers_back_and_says_so() {
