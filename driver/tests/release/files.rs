@@ -108,6 +108,26 @@ fn the_settings_that_the_release_prints_mean_the_same() {
     settings.for_each(|setting| assert!(read.contains(setting), "no {setting} in {read}"));
 }
 
+#[test]
+#[ignore = "needs the release"]
+fn the_release_reads_and_appends_to_a_recording_that_has_consumers() {
+    let mut host = Host::of(New);
+    host.start_driver(&[]);
+    host.run(&["record", "start", "tape", "ipc"]).success();
+    host.feed(&["pub", "ipc"], numbered_lines("", 0..10)).success();
+    let consume = ["replay", "tape", "--consumer", "reader"];
+    assert_same(host.run(&consume).success(), numbered_lines("", 0..10));
+    host.stop_driver(Signal::TERM).success();
+
+    host.switch_to(Old).start_driver(&[]);
+    host.feed(&["pub", "ipc"], numbered_lines("", 10..20)).success();
+    assert_same(host.run(&["replay", "tape"]).success(), numbered_lines("", 0..20));
+    host.stop_driver(Signal::TERM).success();
+
+    host.switch_to(New).start_driver(&[]);
+    assert_same(host.run(&consume).success(), numbered_lines("", 10..20));
+}
+
 /// Copies the kept recording of format 2 into the archive of `host`, as `tape`.
 pub fn copy_topics_to(host: &Host) {
     let kept = concat!(env!("CARGO_MANIFEST_DIR"), "/../log-buffers/tests/archive/kept/version-2");
