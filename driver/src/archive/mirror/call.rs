@@ -8,10 +8,10 @@ use termline_log::archive::{ArchiveError, RecordingName};
 
 use super::wire::{self, ANSWER_TIMEOUT, Claim, Hello, PORT, Verdict};
 
-/// How long a mirror's circuit may take to come up. A client waits 10 s for its driver's answer.
-const FOLLOW_TIMEOUT: Duration = Duration::from_secs(8);
-/// The same for a comparison, which keeps those with other nodes waiting.
-const COMPARE_TIMEOUT: Duration = Duration::from_secs(3);
+/// The shortest and longest wait for a circuit to come up. A call made just as a node restarts can
+/// go unanswered, so the first attempt is short.
+pub const FIRST_TIMEOUT: Duration = Duration::from_secs(1);
+pub const LAST_TIMEOUT: Duration = Duration::from_secs(4);
 /// The shortest and longest pause before a call is repeated.
 pub const FIRST_RETRY: Duration = Duration::from_millis(25);
 pub const LAST_RETRY: Duration = Duration::from_secs(1);
@@ -56,10 +56,10 @@ pub fn call(
     node: &str,
     name: &RecordingName,
     follows: bool,
+    timeout: Duration,
     claim: impl FnOnce() -> Result<Claim, ArchiveError>,
 ) -> Result<(Circuit, Claim, Verdict), LinkError> {
     let (options, greeting) = (wire::options(64 << 10), [follows.into()]);
-    let timeout = if follows { FOLLOW_TIMEOUT } else { COMPARE_TIMEOUT };
     let mut circuit = Circuit::connect_with(client, node, PORT, &greeting, options, timeout)?;
     let hello = Hello { name: name.to_string(), follows, claim: claim()? };
     circuit.send(&to_bytes(&hello), ANSWER_TIMEOUT)?;

@@ -15,7 +15,7 @@ use termline_log::archive::{
     ArchiveError, ArchiveLock, MirrorWriter, Piece, RecordingName, Result, Settings,
 };
 
-use super::call::{FIRST_RETRY, LAST_RETRY, LinkError, call};
+use super::call::{FIRST_RETRY, FIRST_TIMEOUT, LAST_RETRY, LAST_TIMEOUT, LinkError, call};
 use super::lineage::{History, Place, Source, sequence_at, to_tip};
 use super::places::Places;
 use super::table::{Mirrors, Notice, lock};
@@ -109,9 +109,14 @@ impl Follower {
     }
 
     fn run(&self, mut is_established: bool) {
-        let (began, mut pause) = (Instant::now(), FIRST_RETRY);
+        let (began, mut pause, mut timeout) = (Instant::now(), FIRST_RETRY, FIRST_TIMEOUT);
         while !matches!(*lock(&self.state), State::Closed) {
-            let error = match self.connect() {
+            let outcome = self.connect(timeout);
+            timeout = match outcome {
+                Err(LinkError::Network(Error::TimedOut(_))) => (timeout * 2).min(LAST_TIMEOUT),
+                _ => FIRST_TIMEOUT,
+            };
+            let error = match outcome {
                 Ok(Some(mut circuit)) => {
                     is_established = true;
                     (self.report)(Progress::Connected);
@@ -146,10 +151,11 @@ impl Follower {
     }
 
     /// Returns `None` if the driver's services have yet to start, or the mirror has been closed.
-    fn connect(&self) -> Result<Option<Circuit>, LinkError> {
+    fn connect(&self, timeout: Duration) -> Result<Option<Circuit>, LinkError> {
         let Self { mirrors, name, node, .. } = self;
         let Some((client, own)) = mirrors.node.get() else { return Ok(None) };
-        let (circuit, ours, verdict) = call(client, node, name, true, || mirrors.claim(name))?;
+        let (circuit, ours, verdict) =
+            call(client, node, name, true, timeout, || mirrors.claim(name))?;
         let mut state = lock(&self.state);
         let problem = match verdict {
             _ if matches!(*state, State::Closed) => return Ok(None),

@@ -4,7 +4,7 @@
 use termline_client::{Client, Error};
 use termline_log::archive::RecordingName;
 
-use super::call::{FIRST_RETRY, LAST_RETRY, LinkError, call};
+use super::call::{FIRST_RETRY, LAST_RETRY, LAST_TIMEOUT, LinkError, call};
 use super::table::Mirrors;
 use super::wire::Verdict;
 
@@ -50,7 +50,7 @@ fn compare(
     name: &RecordingName,
     node: &str,
 ) -> Result<bool, LinkError> {
-    let (_, ours, verdict) = call(client, node, name, false, || mirrors.claim(name))?;
+    let (_, ours, verdict) = call(client, node, name, false, LAST_TIMEOUT, || mirrors.claim(name))?;
     let theirs = match verdict {
         Verdict::Compared(theirs) => theirs,
         Verdict::NotFound => {

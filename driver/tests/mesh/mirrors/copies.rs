@@ -83,7 +83,7 @@ fn lose_a(mesh: &mut Mesh, seed: u64) {
         wait_until("the flush", || !flushes || publication.flush(DEADLINE).is_ok());
     }
     let began = std::time::Instant::now();
-    while publication.unconfirmed().start.0 < wanted && seed % 4 != 0 {
+    while publication.unconfirmed().start.0 < wanted && !seed.is_multiple_of(4) {
         assert!(began.elapsed() < DEADLINE, "round {seed} was not confirmed");
         thread::sleep(Duration::from_micros(100));
     }
