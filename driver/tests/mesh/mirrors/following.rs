@@ -12,7 +12,9 @@ use crate::support::{Signal, assert_same, len32, noise, wait_until};
 #[test]
 fn a_mirror_resumes_after_kills_and_torn_ends_with_the_same_bytes() {
     let mut mesh = mirrored("ab", &[]);
-    let follower = mesh["b"].spawn(&["replay", "r", "--follow", "--count", "400"]);
+    let archive = mesh["b"].archive().display().to_string();
+    let follower =
+        mesh["b"].spawn(&["replay", "r", "--follow", "--count", "400", "--archive", &archive]);
     for (round, node) in (0..).zip(["b", "a", "b", "a"]) {
         publish(&mesh["a"], round * 100..round * 100 + 100);
         wait_for_durable(&mesh["b"], round * 100 + 100);
