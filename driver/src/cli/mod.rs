@@ -21,6 +21,7 @@ mod input;
 mod keygen;
 mod metrics;
 mod mirroring;
+mod moment;
 mod output;
 mod perf;
 mod policy;

@@ -11,7 +11,7 @@ use termline_client::{
 
 use super::arguments::parser;
 use super::console::{counted, note, print, print_json};
-use super::replay::{Moment, Since};
+use super::moment::{Moment, Since};
 use super::table::{row, table};
 use super::{Failure, archive};
 pub use source::Source;

@@ -6,7 +6,6 @@ mod pace;
 mod player;
 mod progress;
 mod republish;
-mod since;
 mod sink;
 
 use std::path::{Path, PathBuf};
@@ -24,6 +23,7 @@ use super::console::{counted, note};
 use super::consumer::Source;
 use super::extent::Extent;
 use super::format::Format;
+use super::moment::{Moment, Since, Until};
 use super::publish::{Publisher, ReceiverPolicy};
 use super::reach::ReachWatch;
 use super::{Failure, archive, signals};
@@ -31,7 +31,6 @@ use pace::Pace;
 use player::Player;
 use progress::Progress;
 use republish::Republisher;
-pub use since::{Moment, Since, Until};
 use sink::Sink;
 
 const EXAMPLES: &str = "\

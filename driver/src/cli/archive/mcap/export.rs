@@ -20,7 +20,7 @@ use super::{Bar, MAX_CATALOG, McapFailure, check_signal, names, sync_directory};
 use crate::cli::archive::failure;
 use crate::cli::arguments::parser;
 use crate::cli::console::{counted, note};
-use crate::cli::replay::{Moment, Since, Until};
+use crate::cli::moment::{Moment, Since, Until};
 use crate::cli::{Failure, signals};
 
 #[derive(Debug, clap::Args)]
