@@ -84,8 +84,8 @@ pub use patterns::datagram::{Datagram, DatagramSocket, Delivery, Receipt};
 pub use patterns::group;
 pub use patterns::node::LONE_NODE;
 pub use patterns::queue::{
-    Envelope, Queue, QueueAddress, QueueClaim, QueueError, QueueId, QueueOptions, QueueReceiver,
-    QueueSender, QueueStats, Received,
+    Envelope, Queue, QueueAddress, QueueClaim, QueueError, QueueId, QueueInfo, QueueOptions,
+    QueueReceiver, QueueSender, QueueStats, Received,
 };
 pub use patterns::recording::RecordOptions;
 #[cfg(feature = "tokio")]

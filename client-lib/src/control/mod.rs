@@ -18,7 +18,7 @@ pub use names::{
     check_port_name, check_queue_name,
 };
 pub use policy::Policy;
-pub use queue::{QueueCommand, QueueFacts, QueueKey};
+pub use queue::{LimitFacts, QueueCommand, QueueDetails, QueueFacts, QueueKey};
 use termline_log::{FORMAT_VERSION, JoinPoint, Position, ReaderSlot, Sequence, Start};
 pub use topic::{TopicCommand, TopicFacts, TopicJoin, WireSchema};
 
@@ -216,6 +216,8 @@ pub enum Answer {
     TopicSession(Joined, Box<TopicJoin>),
     /// A list of topics.
     Topics(Vec<TopicFacts>),
+    /// A list of queues.
+    Queues(Vec<QueueDetails>),
 }
 
 impl Answer {

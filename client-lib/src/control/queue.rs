@@ -19,6 +19,8 @@ pub enum QueueCommand {
     Flush(u128),
     /// Answered by `Done`.
     Destroy { id: u128, force: bool },
+    /// Answered by `Queues`, with the next few named queues in order of name, or none at the end.
+    List { after: String },
 }
 
 /// Names a queue of one driver.
@@ -47,4 +49,22 @@ pub struct QueueFacts {
     pub waiters: u64,
     pub peak_waiters: u64,
     pub returned: u64,
+}
+
+/// A queue's facts, and what becomes of messages that its receivers keep failing on.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+#[expect(missing_docs, reason = "see the types")]
+pub struct QueueDetails {
+    pub facts: QueueFacts,
+    pub limit: Option<LimitFacts>,
+}
+
+/// A queue's limit on deliveries, and its dead letters.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+#[expect(missing_docs, reason = "see the client's statistics")]
+pub struct LimitFacts {
+    pub max_deliveries: u32,
+    pub dead_letter: String,
+    pub moved: u64,
+    pub stuck: u64,
 }

@@ -1,8 +1,11 @@
 //! Queues: shared logs that last without a sender or a receiver, and are found by name or id.
 
 use std::collections::{BTreeMap, HashMap};
+use std::ops::Bound;
 
-use termline_client::control::{Answer, QueueCommand, QueueFacts, QueueKey, check_queue_name};
+use termline_client::control::{
+    Answer, QueueCommand, QueueDetails, QueueFacts, QueueKey, check_queue_name,
+};
 use termline_log::{EndReason, LogKind, LogParams, QueueCounts, StreamId};
 
 use super::publications::Publications;
@@ -11,6 +14,9 @@ use super::{Context, Owner, Refusal, Result};
 use crate::counters::Counter;
 use crate::protocol::LogId;
 use crate::stats::{QueueStats, build};
+
+/// The most queues in one answer to `List`.
+const PAGE: usize = 16;
 
 struct Queue {
     log: LogId,
@@ -22,7 +28,7 @@ struct Queue {
 #[derive(Default)]
 pub(super) struct Queues {
     by_id: BTreeMap<u128, Queue>,
-    by_name: HashMap<String, u128>,
+    by_name: BTreeMap<String, u128>,
     /// The queues without a name, by their creators.
     temporary: HashMap<Owner, u128>,
     receivers: HashMap<Owner, LogId>,
@@ -75,6 +81,11 @@ impl Queues {
                 session.readers.push((owner, slot));
                 self.receivers.insert(owner, log);
                 Ok(Answer::Published { log: log.0, slot: slot.0, address: None })
+            }
+            QueueCommand::List { after } => {
+                let ids = self.by_name.range((Bound::Excluded(after), Bound::Unbounded));
+                let page = ids.take(PAGE).map(|(_, &id)| self.details(cx, id));
+                Ok(Answer::Queues(page.collect::<Result<_>>()?))
             }
             QueueCommand::Flush(id) => {
                 self.session(cx, id)?.1.log.end(EndReason::Closed);
@@ -129,6 +140,10 @@ impl Queues {
     fn session<'a>(&self, cx: &'a mut Context, id: u128) -> Result<(LogId, &'a mut Session)> {
         let log = self.by_id.get(&id).map(|queue| queue.log);
         log.and_then(|log| Some((log, cx.sessions.get_mut(log)?))).ok_or_else(|| gone(id))
+    }
+
+    fn details(&self, cx: &Context, id: u128) -> Result<QueueDetails> {
+        Ok(QueueDetails { facts: self.describe(cx, id)?, limit: None })
     }
 
     fn describe(&self, cx: &Context, id: u128) -> Result<QueueFacts> {

@@ -106,3 +106,24 @@ fn dump_shows_no_position_for_a_receiver_that_holds_nothing() {
     let slot = &serde_json::from_slice::<Value>(&dump).unwrap()["slots"][1];
     assert_eq!((slot["role"].as_str(), &slot["position"]), (Some("receiver"), &Value::Null));
 }
+
+#[test]
+fn list_shows_every_queue_that_the_asker_may_use() {
+    let mesh = Mesh::start("ab");
+    let (client, name) = (mesh["b"].client(), |n| format!("{n:064}"));
+    assert_eq!(mesh["b"].run(&["queue", "list", "--json"]).text().trim(), "[]");
+    // The first page has only local queues, and the rest need several answers.
+    for n in 0..40 {
+        let options = termline_client::QueueOptions::new().capacity(0).local_only(n < 20);
+        termline_client::Queue::create_with(&client, &name(n), options).unwrap();
+    }
+    mesh["b"].feed(&["queue", "send", &name(39)], "one\ntwo\n").success();
+    for (node, first) in [("b", 0), ("a", 20)] {
+        let list = mesh[node].run(&["queue", "list", "--node", "b", "--json"]).success();
+        let list: Vec<Value> = serde_json::from_slice(&list).unwrap();
+        let names = Vec::from_iter(list.iter().map(|it| it["name"].as_str().unwrap()));
+        assert_eq!(names, Vec::from_iter((first..40).map(name)));
+        assert_eq!(list.last().unwrap()["messages"], 2);
+    }
+    assert_eq!(mesh["b"].run(&["queue", "list"]).text().lines().count(), 41);
+}

@@ -3,6 +3,7 @@
 mod address;
 mod envelope;
 mod error;
+mod list;
 pub(crate) mod local;
 mod options;
 mod receiver;
@@ -15,11 +16,15 @@ use std::time::Duration;
 pub use address::{QueueAddress, QueueId};
 pub use envelope::Envelope;
 pub use error::QueueError;
+pub use list::QueueInfo;
+pub(crate) use list::details;
 pub use options::{QueueOptions, QueueStats};
 pub use receiver::{QueueReceiver, Received};
 pub use sender::{QueueClaim, QueueSender};
 
-use crate::control::{Answer, Command, QueueCommand, QueueFacts, QueueKey, check_queue_name};
+use crate::control::{
+    Answer, Command, QueueCommand, QueueDetails, QueueFacts, QueueKey, check_queue_name,
+};
 use crate::stream::connection::Registration;
 use crate::{Client, Error};
 
@@ -217,7 +222,7 @@ impl Queue {
             Some(node) => remote::ask(&self.client, node, &find, timeout)?,
             None => self.ask(find)?,
         };
-        Ok(QueueStats::of(&facts(answer)?))
+        Ok(QueueStats::of(&QueueDetails { facts: facts(answer)?, limit: None }))
     }
 
     /// Refuses all further messages. Receivers take what is left, and then get

@@ -1,7 +1,7 @@
 //! The settings of a new queue, and the statistics of one that runs.
 
 use crate::Error;
-use crate::control::QueueFacts;
+use crate::control::QueueDetails;
 
 /// How many of a log's four terms can always fill with waiting messages.
 const WAITING_TERMS: usize = 3;
@@ -80,10 +80,12 @@ pub struct QueueStats {
     pub capacity: u64,
     /// Whether the queue refuses further messages.
     pub flushed: bool,
+    /// The most deliveries that a message gets, if there is a limit.
+    pub max_deliveries: Option<u32>,
 }
 
 impl QueueStats {
-    pub(super) fn of(facts: &QueueFacts) -> Self {
+    pub(super) fn of(QueueDetails { facts, limit }: &QueueDetails) -> Self {
         Self {
             messages: facts.messages,
             peak_messages: facts.peak_messages,
@@ -95,6 +97,7 @@ impl QueueStats {
             returned: facts.returned,
             capacity: facts.term_length.saturating_mul(WAITING_TERMS as u64),
             flushed: facts.flushed,
+            max_deliveries: limit.as_ref().map(|limit| limit.max_deliveries),
         }
     }
 }

@@ -8,9 +8,9 @@ use std::time::Duration;
 
 pub use proxy::serve;
 
-use crate::control::{Answer, Command, QueueCommand, QueueKey, to_bytes};
+use crate::control::{Answer, Command, MAX_DATAGRAM, QueueCommand, QueueKey, to_bytes};
 pub use crate::patterns::queue::remote::{COMMAND_PORT, PORT};
-use crate::patterns::queue::{facts, remote::circuit_options};
+use crate::patterns::queue::{details, facts, remote::circuit_options};
 use crate::{Client, DatagramSocket, Error, Listener, QueueId, Reason};
 
 /// How long the driver tries to deliver the answer to a command.
@@ -64,6 +64,7 @@ fn execute(client: &Client, request: &[u8]) -> Result<Answer, Error> {
             let problem = "a local-only or temporary queue must be made from its own host";
             return Err(Error::invalid(problem));
         }
+        QueueCommand::List { after } => return list_shared(client, after),
         QueueCommand::Send(_) | QueueCommand::Receive(_) => return Err(unknown()),
     }
     let answer = client.request(Command::Queue(command))?;
@@ -73,6 +74,24 @@ fn execute(client: &Client, request: &[u8]) -> Result<Answer, Error> {
         shared_name(client, facts.id)?;
     }
     Ok(answer)
+}
+
+/// The next queues that other nodes may use, as many as fit a datagram.
+fn list_shared(client: &Client, mut after: String) -> Result<Answer, Error> {
+    loop {
+        let mut page = details(client.request(Command::Queue(QueueCommand::List { after }))?)?;
+        let last = page.last().and_then(|last| last.facts.name.clone());
+        let mut length = to_bytes(&Answer::Queues(Vec::new())).len();
+        page.retain(|queue| queue.facts.node.is_some());
+        page.retain(|queue| {
+            length += to_bytes(queue).len();
+            length <= MAX_DATAGRAM
+        });
+        match last {
+            Some(last) if page.is_empty() => after = last,
+            _ => return Ok(Answer::Queues(page)),
+        }
+    }
 }
 
 /// The name of a queue, or its id if it has no name. Fails unless other nodes may use the queue.

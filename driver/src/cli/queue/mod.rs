@@ -1,5 +1,6 @@
 //! `termline queue`.
 
+mod list;
 mod recv;
 mod send;
 
@@ -22,6 +23,7 @@ Examples:
   termline queue recv jobs               in as many terminals as you like
   seq 100 | termline queue send jobs
   termline queue recv jobs --node b      the queue of node b of a mesh
+  termline queue list
   termline queue stat jobs
   termline queue flush jobs              the receivers end once it is empty
   termline queue destroy jobs";
@@ -91,6 +93,12 @@ enum Action {
         #[arg(long)]
         force: bool,
     },
+    /// List the queues, with their waiting messages, senders, receivers and limits
+    List {
+        /// Print them as a JSON array
+        #[arg(long)]
+        json: bool,
+    },
     /// Show how a queue stands
     Stat {
         #[command(flatten)]
@@ -139,6 +147,13 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
         Action::Destroy { queue, force } => {
             let queue = find(queue)?;
             waiting_for(&owner, || destroy(&queue, *force))
+        }
+        Action::List { json } => {
+            let queues = waiting_for(&owner, || match node {
+                Some(node) => Queue::list_on(&client, node),
+                None => Queue::list(&client),
+            })?;
+            list::show(&queues, *json)
         }
         Action::Stat { queue, json } => stat(&find(queue)?, *json),
     }
