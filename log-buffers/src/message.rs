@@ -103,7 +103,8 @@ impl<'a> Message<'a> {
     }
 
     /// The place in the recording just after this message, where a replay goes on once the message
-    /// has been handled. A live message has none.
+    /// has been handled. A live message has none, nor has a retained value from before a replay's
+    /// start.
     #[inline]
     pub fn place(&self) -> Option<Place> {
         self.recorded.then(|| Place::after(self.sequence))

@@ -7,13 +7,15 @@ use borsh::BorshDeserialize;
 use super::SET_UP_TIMEOUT;
 use crate::patterns::chunk::Chunk;
 use crate::patterns::replay::descriptions::SentDescriptions;
-use crate::patterns::replay::selection::Selection;
+use crate::patterns::replay::selection::{Selection, Times};
 pub use crate::patterns::replay::wire::{Cause, Fault, PORT, Record, ReplayRequest};
 use crate::patterns::replay::wire::{EXTENDED, LABELLED, MAX_CHUNK, NOT_UNDERSTOOD, SELECTED};
 use crate::stream::wait::{self, Timer};
-use crate::{Circuit, CircuitOptions, Client, Error, Incoming, Listener, Replay};
+use crate::{Circuit, CircuitOptions, Client, Error, Incoming, Listener, Replay, Sequence};
 
 const TERM_LENGTH: usize = 1 << 20;
+/// How long a follower's messages are left out before it is told, so that one record covers many.
+const PASSED_DELAY: Duration = Duration::from_millis(100);
 
 /// Opens the service's port.
 ///
@@ -42,15 +44,21 @@ pub fn serve(client: &Client, request: Incoming) -> Result<(), Error> {
         header: Vec::new(),
         label: Vec::new(),
         extended,
+        passed: None,
         descriptions: labelled.then(SentDescriptions::default),
     };
     reader.circuit.act_for(&format!("replay of {}", wanted.name.escape_default()), "a reader");
     let mut options = wanted.options();
+    let is_selected = selection.is_some();
     options.selection = selection.unwrap_or_default();
     let replay = client.replay_with(&wanted.name, options);
     match replay.and_then(|replay| Ok((replay.end()?, replay))) {
         Ok((end, replay)) => {
             let start = replay.resume_at().unwrap_or(end).0;
+            if is_selected {
+                let Times { since, until } = replay.times();
+                reader.send(Record::Resolved { since, until }, &[])?;
+            }
             reader.send(Record::OpenedAt { end: end.0, start }, &[])?;
             reader.feed(replay)
         }
@@ -66,6 +74,8 @@ struct ReaderCircuit {
     label: Vec<u8>,
     /// Whether the reader knows the causes of holes.
     extended: bool,
+    /// What the reader was last told of [`Replay::passed`].
+    passed: Option<Sequence>,
     /// It is `None` if the reader does not know labels, and so gets bare messages.
     descriptions: Option<SentDescriptions>,
 }
@@ -77,6 +87,11 @@ impl ReaderCircuit {
         loop {
             let next = if caught_up { self.wait_for_news(&mut replay)? } else { replay.advance() };
             caught_up = matches!(next, Ok(false));
+            let passed = replay.passed();
+            if let Some(Sequence(next)) = passed.filter(|_| passed != self.passed) {
+                self.send(Record::Passed { next }, &[])?;
+            }
+            self.passed = passed;
             match next {
                 Ok(true) => self.send_delivered(&replay)?,
                 Ok(false) => self.send(Record::CaughtUp, &[])?,
@@ -90,15 +105,29 @@ impl ReaderCircuit {
                     }
                     if is_fault {
                         replay.skip();
+                        self.passed = None;
                     }
                 }
             }
         }
     }
 
-    /// Sleeps on the recording and the circuit together, and returns the replay's next result. Fails
-    /// if the reader leaves first.
+    /// Returns the replay's next result, which is `false` if it has only left messages out. Fails if
+    /// the reader leaves first.
     fn wait_for_news(&mut self, replay: &mut Replay) -> Result<Result<bool, Error>, Error> {
+        match self.sleep(replay, None)? {
+            Ok(false) => self.sleep(replay, Some(PASSED_DELAY)),
+            news => Ok(news),
+        }
+    }
+
+    /// Sleeps on the recording and the circuit together. Without a `limit`, a message that is left
+    /// out also ends the sleep.
+    fn sleep(
+        &mut self,
+        replay: &mut Replay,
+        limit: Option<Duration>,
+    ) -> Result<Result<bool, Error>, Error> {
         let mut selector = match replay.selector() {
             Ok(selector) => selector,
             Err(error) => return Ok(Err(error)),
@@ -106,7 +135,7 @@ impl ReaderCircuit {
         let attempt = |selector: &mut _, arm| {
             let armed = if arm { replay.arm() } else { Ok(()) };
             let next = armed.and_then(|()| replay.advance());
-            if !matches!(next, Ok(false)) {
+            if !matches!(next, Ok(false)) || (limit.is_none() && replay.passed() != self.passed) {
                 return Ok(Some(next));
             }
             if arm {
@@ -116,7 +145,8 @@ impl ReaderCircuit {
             while self.circuit.try_recv()?.is_some() {}
             Ok(None)
         };
-        let news = wait::until(&mut selector, |it| it, &mut Timer::new(Duration::MAX), attempt)?;
+        let mut timer = Timer::new(limit.unwrap_or(Duration::MAX));
+        let news = wait::until(&mut selector, |it| it, &mut timer, attempt)?;
         Ok(news.unwrap_or(Ok(false)))
     }
 

@@ -235,3 +235,94 @@ fn a_recording_of_part_of_a_remote_topic_resumes_without_repeat_or_gap() {
         assert!(!losses.iter().any(|it| it.contains("lost")), "{signal:?}: {losses:?}");
     }
 }
+
+/// The payloads up to the end that `until` sets, with `hole` for each loss.
+fn until_the_end(replay: &mut Replay) -> Vec<String> {
+    let next = || match replay.recv(LONG) {
+        Ok(message) => Some(String::from_utf8_lossy(&message).into()),
+        Err(Error::Loss(_)) => Some("hole".into()),
+        Err(Error::ReplayEnded) => None,
+        Err(error) => panic!("{error}"),
+    };
+    std::iter::from_fn(next).collect()
+}
+
+#[test]
+fn a_hole_that_is_marked_after_the_end_is_reported() {
+    let host = Host::without_driver();
+    // The second writer marks the recorder's absence with today's time.
+    for numbers in [0..2, 5..7] {
+        host.write_tape(4096, numbers, |number| Timestamp(number as i64 * 1000));
+    }
+    let options = ReplayOptions::new().until(Timestamp(4000).into());
+    let mut replay = Replay::open_with(host.archive(), "tape", options).unwrap();
+    assert_eq!(until_the_end(&mut replay), ["0", "1", "hole"]);
+}
+
+#[test]
+fn offsets_keep_their_times_across_a_reconnect() {
+    let mut mesh = Mesh::start("ab");
+    let start = Timestamp::now().0 + 3_600_000_000_000;
+    let time = |number| Timestamp(start + number as i64 * 1_000_000_000);
+    mesh["b"].write_tape(4096, 0..3, time);
+    let options = ReplayOptions::new().node("b").since_offset(Duration::from_secs(5));
+    let options = options.until_offset(Duration::from_secs(7));
+    let mut replay = mesh["a"].client().replay_with("tape", options).unwrap();
+    drop(mesh["b"].stop_driver(Signal::KILL));
+    mesh["b"].write_tape(4096, 3..20, time);
+    std::fs::remove_file(mesh["b"].tape_term(0)).unwrap();
+    mesh.start_node("b", &[]);
+    assert_eq!(until_the_end(&mut replay), ["5", "6"]);
+}
+
+#[test]
+fn a_remote_consumer_passes_what_its_filter_leaves_out() {
+    let mut mesh = Mesh::start("ab");
+    let filler = (0..300).map(|_| ("imu".to_string(), vec![b'x'; 100]));
+    write_run(&mesh["b"], numbered(&["state/a"]).into_iter().chain(filler), Some(1 << 30));
+    let options = ReplayOptions::new().node("b").topic("state/*").with_retained(true);
+    let mut consumer = mesh["a"].client().consumer_with("tape", "c", options).unwrap();
+    assert_eq!(consumer.try_recv().unwrap().unwrap().payload(), b"0");
+    assert!(consumer.try_recv().unwrap().is_none());
+    consumer.commit(LONG).unwrap();
+    assert_eq!(consumer.place().to_u64(), 301);
+
+    // It also passes what is recorded while it is caught up.
+    write_run(&mesh["b"], numbered(&["imu"]), None);
+    assert!(matches!(consumer.recv(LONG), Err(Error::Loss(_))));
+    wait_until("the message is passed", || {
+        assert!(consumer.try_recv().unwrap().is_none());
+        consumer.commit(LONG).unwrap();
+        consumer.place().to_u64() == 302
+    });
+
+    // Nothing that it wants expires, and neither the value nor the first hole comes again.
+    drop(mesh["b"].stop_driver(Signal::KILL));
+    write_run(&mesh["b"], numbered(&["imu", "state/b"]), None);
+    for term in 0..2 {
+        std::fs::remove_file(mesh["b"].tape_term(term)).unwrap();
+    }
+    mesh.start_node("b", &[]);
+    assert!(matches!(consumer.recv(LONG), Err(Error::Loss(_))));
+    assert_eq!(consumer.recv(LONG).unwrap().sequence().0, 303);
+}
+
+#[test]
+fn a_value_from_before_the_start_has_no_place() {
+    let mesh = Mesh::start("ab");
+    write_run(&mesh["b"], numbered(&["state/a", "imu", "imu"]), None);
+    let options = ReplayOptions::new().start_at(termline_log::Sequence(2)).with_retained(true);
+    for (name, options) in [("b", options.clone()), ("a", options.node("b"))] {
+        for is_repeat in [false, true] {
+            let client = mesh[name].client();
+            let mut consumer = client.consumer_with("tape", name, options.clone()).unwrap();
+            let value = consumer.recv(LONG).unwrap();
+            assert_eq!((value.payload(), value.place()), (&b"0"[..], None));
+            assert_eq!(value.may_be_repeat(), is_repeat);
+            consumer.commit(LONG).unwrap();
+            assert_eq!(consumer.place().to_u64(), 2);
+            assert_eq!(consumer.recv(LONG).unwrap().place().unwrap().to_u64(), 3);
+        }
+    }
+    mesh["b"].run(&words("replay tape --consumer b --republish")).error(2, &["--republish"]);
+}

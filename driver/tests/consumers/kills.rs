@@ -42,8 +42,8 @@ fn consume(client: Client, words: &[&str]) {
         let value = number(&message);
         let pair = |second: u64| [value, second].map(u64::to_le_bytes).concat();
         seen.write_all(&pair(message.may_be_repeat().into())).unwrap();
-        if message.place() > place {
-            place = message.place();
+        if let Some(after) = message.place().filter(|&after| after > place) {
+            place = after;
             once.write_all(&pair(place.to_u64())).unwrap();
         }
         if value == LAST {

@@ -27,7 +27,7 @@ fn next(consumer: &mut Consumer) -> (u64, bool) {
             Err(termline_client::Error::Loss(_)) => {}
             message => {
                 let message = message.unwrap();
-                assert_eq!((*message).place(), Some(message.place()));
+                assert_eq!(message.place().unwrap().to_u64(), message.sequence().0 + 1);
                 return (number(&message), message.may_be_repeat());
             }
         }

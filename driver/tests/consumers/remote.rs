@@ -88,3 +88,39 @@ fn event_loops_get_every_message_in_order() {
     };
     runtime.block_on(async { tokio::time::timeout(DEADLINE, read).await }).unwrap();
 }
+
+#[test]
+fn a_holder_that_comes_back_beyond_the_end_has_lost_its_place() {
+    let mut mesh = Mesh::start("ab");
+    tape(&mesh["b"], 0..5);
+    let mut earlier = Vec::from_iter(mesh["b"].tape_files());
+    tape(&mesh["b"], 5..10);
+    let mut consumer = open(&mesh).unwrap();
+    let file = mesh["b"].archive().join("tape/consumers/c");
+    earlier.push((file.clone(), std::fs::read(file).unwrap()));
+    while next(&mut consumer).0 < 9 {}
+    consumer.commit(DEADLINE).unwrap();
+    // Neither the commit nor the last messages survive.
+    let _ = mesh["b"].stop_driver(Signal::KILL);
+    std::fs::remove_file(mesh["b"].tape_term(1)).unwrap();
+    earlier.iter().for_each(|(file, bytes)| std::fs::write(file, bytes).unwrap());
+    mesh.start_node("b", &[]);
+    let lost = consumer.commit_durably(DEADLINE).unwrap_err();
+    assert!(matches!(lost, Error::Archive(ArchiveError::Consumer(ConsumerError::Lost { .. }))));
+    assert_eq!(mesh["b"].stats().consumers[0].next_sequence, 0);
+}
+
+#[test]
+fn what_a_cut_off_holder_may_yet_hand_out_is_marked_for_the_next() {
+    let mut mesh = Mesh::start("ab");
+    tape(&mesh["b"], 0..1);
+    let mut first = open(&mesh).unwrap();
+    next(&mut first);
+    first.commit(DEADLINE).unwrap();
+    let _ = mesh["b"].stop_driver(Signal::KILL);
+    let mut second = Consumer::open(mesh["b"].archive(), "tape", "c").unwrap();
+    tape(&mesh["b"], 1..2);
+    assert_eq!(next(&mut second), (1, true));
+    mesh.start_node("b", &[]);
+    assert!(first.commit_durably(DEADLINE).is_err());
+}

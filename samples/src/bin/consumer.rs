@@ -36,9 +36,9 @@ fn main() -> Result<()> {
             return Ok(());
         }
         // After a kill between the save and the commit, the message comes again.
-        if message.place() > place {
+        if let Some(after) = message.place().filter(|&after| after > place) {
             total += str::from_utf8(&message)?.parse::<u64>()?;
-            place = message.place();
+            place = after;
             save(file.as_ref(), place, total)?;
         }
         consumer.commit(Duration::MAX)?;

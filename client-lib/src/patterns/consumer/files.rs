@@ -28,11 +28,14 @@ pub(crate) struct Holding {
     file: ConsumerFile,
     token: u64,
     has_begun: bool,
+    /// For a holder that has come back, until its first place has been checked against the end.
+    returned_to: Option<(Archive, Names)>,
 }
 
 impl Holding {
     /// Returns the hold, and the place unless the consumer is new. `again` is for a holder that has
-    /// had the consumer before, and may go on only if nobody else has had it since.
+    /// had the consumer before, and may go on only if nobody else has had it since, and the
+    /// recording cannot have lost messages that it has passed.
     pub fn take(
         archive: &Archive,
         names: &Names,
@@ -46,15 +49,27 @@ impl Holding {
             )) if again => return Err(names.lost()),
             file => file?,
         };
-        if again && file.token()? != token {
+        let place = file.place()?;
+        // After a power loss, new messages may have the numbers of those that the holder has had.
+        let is_in_doubt = place.is_some_and(|place| place.handed_out.0 == u64::MAX);
+        if again && (is_in_doubt || file.token()? != token) {
             return Err(names.lost());
         }
         let end = archive.end(&names.recording)?;
-        let place = file.place()?.map(|place| place.within(end));
-        Ok((Self { file, token, has_begun: false }, place))
+        // A holder that has not yet learnt of its loss can hand out messages beyond today's end.
+        let is_cut = |place: &StoredPlace| is_in_doubt || place.rewound || place.next > end;
+        let place = place.map(|place| if is_cut(&place) { place.within(end) } else { place });
+        let returned_to = again.then(|| (archive.clone(), names.clone()));
+        Ok((Self { file, token, has_begun: false, returned_to }, place))
     }
 
     pub fn store(&mut self, place: StoredPlace, durable: bool) -> Result<(), Error> {
+        if let Some((archive, names)) = &self.returned_to
+            && place.next > archive.end(&names.recording)?
+        {
+            return Err(names.lost());
+        }
+        self.returned_to = None;
         if self.has_begun {
             self.file.store(place)?;
         } else {

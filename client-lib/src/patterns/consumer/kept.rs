@@ -10,6 +10,7 @@ pub(super) struct Kept {
     payload: Vec<u8>,
     topic: Vec<u8>,
     declaration: Option<Declaration>,
+    has_place: bool,
     pub time: SystemTime,
 }
 
@@ -21,15 +22,16 @@ impl Kept {
             payload: message.to_vec(),
             topic: message.topic_bytes().to_vec(),
             declaration: message.declaration().cloned(),
+            has_place: message.place().is_some(),
             time,
         }
     }
 
     pub fn message(&self) -> Message<'_> {
         let Self { bare, payload, topic, declaration, .. } = self;
-        Message::new(payload, bare.session(), bare.position(), bare.sequence())
+        let message = Message::new(payload, bare.session(), bare.position(), bare.sequence())
             .named(topic, bare.sent_nanos(), bare.is_retained())
-            .of_topic(declaration.as_ref())
-            .recorded()
+            .of_topic(declaration.as_ref());
+        if self.has_place { message.recorded() } else { message }
     }
 }

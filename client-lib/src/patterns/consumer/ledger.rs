@@ -99,7 +99,7 @@ impl Ledger {
         (message, time): (Message<'a>, SystemTime),
         timeout: Duration,
     ) -> Result<Consumed<'a>, Error> {
-        match self.admit(message.sequence(), timeout) {
+        match self.admit(message.place(), timeout) {
             Ok(may_be_repeat) => Ok(Consumed { message, time, may_be_repeat }),
             Err(error) => {
                 (self.kept, self.is_waiting) = (Some(Kept::new(message, time)), true);
@@ -111,20 +111,24 @@ impl Ledger {
     /// Call this if [`release`](Self::release) has returned true, or `hand_out` has failed.
     pub fn hand_out_kept(&mut self, timeout: Duration) -> Result<Consumed<'_>, Error> {
         const KEPT: &str = "a message is waiting";
-        let sequence = self.kept.as_ref().expect(KEPT).message().sequence();
-        let may_be_repeat = self.admit(sequence, timeout)?;
+        let after = self.kept.as_ref().expect(KEPT).message().place();
+        let may_be_repeat = self.admit(after, timeout)?;
         self.is_waiting = false;
         let kept = self.kept.as_ref().expect(KEPT);
         Ok(Consumed { message: kept.message(), time: kept.time, may_be_repeat })
     }
 
-    /// Stores that a message is being handed out, and returns whether it may be a repeat.
-    fn admit(&mut self, sequence: Sequence, timeout: Duration) -> Result<bool, Error> {
-        let after = Sequence(sequence.0.saturating_add(1));
+    /// Stores that the message with the place `after` is being handed out, and returns whether it
+    /// may be a repeat.
+    fn admit(&mut self, after: Option<Place>, timeout: Duration) -> Result<bool, Error> {
+        // The hold may have been lost during the wait for this message.
+        self.hold.check()?;
+        // Every holder is given the retained values, which have no place.
+        let Some(after) = after.map(|it| Sequence(it.to_u64())) else { return Ok(!self.is_new) };
         let place = StoredPlace { handed_out: self.place.handed_out.max(after), ..self.place };
         self.hold.cover(place, timeout)?;
         (self.place, self.reached) = (place, self.reached.max(after));
-        Ok(sequence < self.repeats_end)
+        Ok(after <= self.repeats_end)
     }
 
     /// Begins to store a commit. [`Hold::wait`] says when it is stored.

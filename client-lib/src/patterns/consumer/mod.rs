@@ -53,7 +53,8 @@ pub struct Consumer {
     ledger: Ledger,
 }
 
-/// A message that a [`Consumer`] has handed out. It dereferences to the [`Message`].
+/// A message that a [`Consumer`] has handed out. It dereferences to the [`Message`], whose
+/// [place](Message::place) can be kept with what the message has changed.
 #[derive(Clone, Copy, Debug)]
 pub struct Consumed<'a> {
     message: Message<'a>,
@@ -65,11 +66,6 @@ impl Consumed<'_> {
     /// Whether an earlier holder may have been given this message.
     pub fn may_be_repeat(&self) -> bool {
         self.may_be_repeat
-    }
-
-    /// The place just after this message, to keep with what the message has changed.
-    pub fn place(&self) -> Place {
-        Place::from_u64(self.message.sequence().0.saturating_add(1))
     }
 
     /// When the message was recorded.
@@ -237,7 +233,8 @@ impl Consumer {
         self.ledger.place()
     }
 
-    /// The messages that an earlier holder may have been given, and did not commit.
+    /// The messages that an earlier holder may have been given, and did not commit. After a holder
+    /// on another node, the range can reach beyond the recording's end.
     pub fn possible_repeats(&self) -> Range<Sequence> {
         self.ledger.possible_repeats()
     }

@@ -41,6 +41,8 @@ pub(super) struct RemoteHold {
     /// How far the node has been told that messages are handed out, and how far it has stored that.
     announced: Sequence,
     covered: Sequence,
+    /// How far earlier holders may have handed messages out.
+    inherited: Sequence,
 }
 
 #[derive(Default)]
@@ -84,6 +86,7 @@ impl RemoteHold {
         let (circuit, Reply::Held(place)) = wire::ask(&own, node, &request(false))? else {
             return Err(wire::garbled(node));
         };
+        let place = place.map(StoredPlace::from);
         let hold = Self {
             shared: Arc::default(),
             node: node.into(),
@@ -92,25 +95,34 @@ impl RemoteHold {
             interrupters: [client.interrupter(), own.interrupter()],
             announced: Sequence(0),
             covered: Sequence(0),
+            inherited: place.map_or(Sequence(0), |place| place.handed_out),
         };
         let shared = Arc::clone(&hold.shared);
         let link = Link { client: own, node: node.into(), request: request(true), shared };
         let thread = std::thread::Builder::new().name("termline-hold".into());
         thread.spawn(|| link.run(circuit)).map_err(|error| Error::io("start a thread", error))?;
-        Ok((hold, place.map(Into::into)))
+        Ok((hold, place))
     }
 
     pub fn store(&mut self, place: StoredPlace, durable: bool) -> Result<(), Error> {
         self.check()?;
-        if place.handed_out.0.saturating_add(AHEAD / 2) > self.announced.0 {
-            self.announced = Sequence(place.handed_out.0.saturating_add(AHEAD - 1));
-        }
+        self.announced = self.announcement(place);
         self.send(StoredPlace { handed_out: self.announced, ..place }, durable, false);
         Ok(())
     }
 
+    /// How far to announce at `place`. Nothing is added to what earlier holders have announced, or
+    /// each kill would mark more.
+    fn announcement(&self, place: StoredPlace) -> Sequence {
+        let front = if place.handed_out > self.inherited { place.handed_out } else { place.next };
+        let is_due = front.0.saturating_add(AHEAD / 2) > self.announced.0;
+        let ahead =
+            if is_due { Sequence(front.0.saturating_add(AHEAD - 1)) } else { self.announced };
+        ahead.max(place.handed_out)
+    }
+
     pub fn cover(&mut self, place: StoredPlace, timeout: Duration) -> Result<(), Error> {
-        if place.handed_out.0.saturating_add(AHEAD / 2) > self.announced.0 {
+        if self.announcement(place) > self.announced {
             self.store(place, false)?;
         }
         if place.handed_out > self.covered {
@@ -284,7 +296,7 @@ impl Link {
                     if is_rewound && !was_rewound {
                         return Err(Some(Fault::Lost));
                     }
-                    // The node may have lost unsynced places with its power.
+                    // The node checks the place against the recording's end.
                     state.newest += u64::from(state.wanted.is_some());
                     return Ok(circuit);
                 }

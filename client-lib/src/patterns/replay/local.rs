@@ -22,7 +22,7 @@ pub(super) struct Local {
     /// Whether the reader's descriptors are in the waker's selector.
     is_watched: bool,
     holes: Holes,
-    filter: Filter,
+    pub filter: Filter,
     /// Whether the reader's current entry has yet to be delivered.
     peeked: bool,
     /// Whether the start has expired, and that has not been reported yet.
@@ -135,7 +135,7 @@ impl Local {
     #[inline]
     fn is_at_message(&mut self) -> Result<bool, Error> {
         match self.reader.current() {
-            Some(entry) if self.filter.ends_before(&entry) => {
+            Some(Entry::Message { time, .. }) if self.filter.ends_before(time) => {
                 self.peeked = true;
                 Err(Error::ReplayEnded)
             }

@@ -26,7 +26,7 @@ pub use asynchronous::AsyncReplay;
 use local::Local;
 pub use pollable::PollableReplay;
 use remote::Remote;
-use selection::Selection;
+use selection::{Selection, Times};
 use waker::Waker;
 
 /// Settings for [`Client::replay_with`](crate::Client::replay_with) and [`Replay::open_with`].
@@ -241,7 +241,10 @@ impl Replay {
     /// ```
     pub fn skip(&mut self) {
         match &mut self.0 {
-            Backend::Local(local) => local.reader.skip(),
+            Backend::Local(local) => {
+                local.filter.passed = None;
+                local.reader.skip();
+            }
             Backend::Remote(remote) => remote.skip(),
         }
         self.waker().ring();
@@ -307,6 +310,16 @@ impl Replay {
             }
             Backend::Remote(remote) => remote.message(),
         }
+    }
+
+    /// What the offsets of a local replay came to.
+    pub(crate) fn times(&self) -> Times {
+        if let Backend::Local(local) = &self.0 { local.filter.times } else { Times::default() }
+    }
+
+    /// The sequence after the last message that a local replay has read, if it left that out.
+    pub(crate) fn passed(&self) -> Option<Sequence> {
+        if let Backend::Local(local) = &self.0 { local.filter.passed } else { None }
     }
 
     /// The message to which the replay has just moved.

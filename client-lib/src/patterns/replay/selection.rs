@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, SystemTime};
 
 use borsh::{BorshDeserialize, BorshSerialize};
-use termline_log::archive::{Archive, Entry, RecordingName, RetainedValue, Seek, Timestamp};
+use termline_log::archive::{Archive, RecordingName, RetainedValue, Seek, Timestamp};
 use termline_log::{Sequence, TopicPattern};
 
 use crate::{Error, ReplayOptions};
@@ -29,7 +29,21 @@ enum Moment {
     Offset(i64),
 }
 
+/// What a selection's offsets came to when the recording was opened. Retention moves the oldest
+/// message, so a later circuit asks for these times instead.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Times {
+    pub since: Option<i64>,
+    pub until: Option<i64>,
+}
+
 impl ReplayOptions {
+    /// Replaces the offsets with the times that they came to.
+    pub(super) fn pin(&mut self, Times { since, until }: Times) {
+        self.start = since.map_or(self.start, |time| Seek::Time(Timestamp(time)));
+        (self.selection.since_offset, self.selection.until) = (None, until.map(Moment::At));
+    }
+
     /// Delivers only the topics that match this name or pattern, or that of another such call. A
     /// malformed pattern, or more than 64, fail the opening of the replay.
     pub fn topic(mut self, pattern: impl AsRef<str>) -> Self {
@@ -121,9 +135,11 @@ impl Selection {
             None => None,
         };
         let offset = self.since_offset.filter(|_| start == Seek::Earliest);
-        let start = offset.map(after_start).transpose()?.map_or(start, Seek::Time);
+        let since = offset.map(after_start).transpose()?;
+        let times = Times { since: since.map(|it| it.0), until: until.map(|it| it.0) };
+        let start = since.map_or(start, Seek::Time);
         let (topics, with_retained) = (self.patterns()?, self.with_retained);
-        Ok((Filter { topics, until, with_retained, ..Filter::default() }, start))
+        Ok((Filter { topics, times, with_retained, ..Filter::default() }, start))
     }
 }
 
@@ -131,7 +147,9 @@ impl Selection {
 #[derive(Default)]
 pub(super) struct Filter {
     topics: Vec<TopicPattern>,
-    until: Option<Timestamp>,
+    pub times: Times,
+    /// The sequence after the last message, if that was left out.
+    pub passed: Option<Sequence>,
     with_retained: bool,
     /// The retained values that are still to come, and the one that has just been delivered.
     values: VecDeque<RetainedValue>,
@@ -163,16 +181,18 @@ impl Filter {
         self.with_retained
     }
 
-    /// Whether the replay ends before `entry`.
+    /// Whether the replay ends before a message recorded at `time`. It never ends at a mark, which
+    /// is stamped when its hole is over.
     #[inline]
-    pub fn ends_before(&self, entry: &Entry<'_>) -> bool {
-        let (Entry::Message { time, .. } | Entry::Mark { time, .. }) = *entry;
-        self.until.is_some_and(|until| time >= until)
+    pub fn ends_before(&self, time: Timestamp) -> bool {
+        self.times.until.is_some_and(|until| time.0 >= until)
     }
 
     #[inline]
-    pub fn passes(&self, message: &termline_log::Message<'_>) -> bool {
-        self.topics.is_empty() || self.has_topic(message.topic())
+    pub fn passes(&mut self, message: &termline_log::Message<'_>) -> bool {
+        let is_wanted = self.topics.is_empty() || self.has_topic(message.topic());
+        self.passed = (!is_wanted).then(|| Sequence(message.sequence().0.saturating_add(1)));
+        is_wanted
     }
 
     fn has_topic(&self, name: Option<&str>) -> bool {

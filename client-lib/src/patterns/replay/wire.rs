@@ -23,9 +23,10 @@ use crate::{ArchiveError, Damage, EndReason, Error, Loss, LossCause, ReplayOptio
 pub const PORT: &str = "termline.replay.1";
 /// Follows the [`ReplayRequest`] of a reader that knows every [`Record`] up to `Hole`.
 pub(crate) const EXTENDED: &[u8] = &[1];
-/// Follows the [`ReplayRequest`] of a reader that knows every kind of [`Record`].
+/// Follows the [`ReplayRequest`] of a reader that knows every [`Record`] up to `Labelled`.
 pub(crate) const LABELLED: &[u8] = &[2];
-/// As [`LABELLED`], and followed by a `Selection`. A reader never asks for less than this.
+/// As [`LABELLED`] for every kind of [`Record`], and followed by a `Selection`. A reader never asks
+/// for less than this.
 pub(crate) const SELECTED: &[u8] = &[3];
 /// How every release rejects a greeting that it does not know.
 pub(crate) const NOT_UNDERSTOOD: &str =
@@ -85,6 +86,10 @@ pub enum Record {
     /// As `Message`, with the message's label in front of the chunk. The label is that of the
     /// archive's format, and its first place is the number of its description.
     Labelled { sequence: u64, time: i64, session: i32, position: u64 },
+    /// Comes before `OpenedAt`, for a reader with a selection: the times that its offsets came to.
+    Resolved { since: Option<i64>, until: Option<i64> },
+    /// The selection has left out every message that was not sent, up to `next`.
+    Passed { next: u64 },
 }
 
 impl Record {
@@ -238,6 +243,8 @@ mod tests {
         assert_bytes(Record::Description { number: 7 }, &[&[8, 7, 0, 0, 0]]);
         let labelled = Record::Labelled { sequence: 1, time: 2, session: 7, position: 3 };
         assert_bytes(labelled, &[&[9], &one, &two, &[7, 0, 0, 0], &three]);
+        assert_bytes(Record::Resolved { since: None, until: Some(2) }, &[&[10, 0, 1], &two]);
+        assert_bytes(Record::Passed { next: 1 }, &[&[11], &one]);
         assert_bytes(Record::CaughtUp, &[&[4]]);
         let damaged = Fault::Damaged { file: text().into(), offset: 1, messages: 2..3 };
         assert_bytes(Record::Fault(damaged), &[&[5, 0], TEXT, &one, &two, &three]);

@@ -46,7 +46,9 @@ impl Source {
                 consumer.place()
             ));
         }
-        let repeats = consumer.possible_repeats();
+        let mut repeats = consumer.possible_repeats();
+        // If the end cannot be read, the replay says so.
+        repeats.end = consumer.end().map_or(repeats.end, |end| end.min(repeats.end));
         if !repeats.is_empty() {
             note(format_args!(
                 "warning: messages {} to {} may repeat: the last holder of {name} may have had \
@@ -142,6 +144,6 @@ impl Source {
 }
 
 fn pass<'a>(message: Consumed<'a>, passed: &mut Place) -> (Message<'a>, SystemTime) {
-    *passed = message.place().max(*passed);
+    *passed = message.place().map_or(*passed, |place| place.max(*passed));
     (*message, message.recorded_at())
 }

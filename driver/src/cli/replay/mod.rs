@@ -78,7 +78,7 @@ pub struct Args {
     with_retained: bool,
 
     /// Publish each message to its own topic or channel, whether or not that has a subscriber
-    #[arg(long, conflicts_with_all = ["to", "with_topic", "format"])]
+    #[arg(long, conflicts_with_all = ["to", "consumer", "with_topic", "format"])]
     republish: bool,
 
     /// Go on from this consumer's stored place, and move it past each message that is written out

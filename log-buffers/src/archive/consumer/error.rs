@@ -27,10 +27,10 @@ pub enum ConsumerError {
     )]
     Held { recording: RecordingName, consumer: ConsumerName, holder: String },
     /// While the holder was cut off from the recording's node, the consumer was taken by another,
-    /// reset or deleted.
+    /// reset or deleted, or the node lost its power or the recording's end.
     #[error(
         "the consumer {consumer} of {recording} was taken, reset or deleted while its node was \
-         out of reach; open it again"
+         out of reach, or the node has lost its power or messages; open it again"
     )]
     Lost { recording: RecordingName, consumer: ConsumerName },
     /// The recording does not reach the place.

@@ -4,6 +4,9 @@
 //! the same message again, the recording is the same one and has kept its end. Holes and damage
 //! take no sequence number, so those after the anchor come again too, and the ones that have been
 //! reported are dropped. This asks nothing of the node that the first release does not do.
+//!
+//! Once a selection has left out later messages, the new circuit starts after those, because they
+//! may expire. The anchor is then only a witness.
 
 use std::collections::VecDeque;
 
@@ -95,6 +98,14 @@ impl History {
                 (self.anchor, self.witness) = (Some(*stamp), None);
                 self.reported.clear();
             }
+            News::Passed(next) => {
+                (self.end, self.resume_at) = (self.end.max(*next), Some(*next));
+                self.start = Seek::Sequence(*next);
+                self.witness = self.anchor.take().or(self.witness);
+                // The values came first, so those of a later circuit are all repeats.
+                self.last_value = Some(u64::MAX);
+                self.reported.clear();
+            }
             News::Notice(notice) if self.reported.len() < MAX_NOTICES => {
                 self.reported.push(notice.clone());
             }
@@ -119,12 +130,13 @@ impl History {
                 repeats.anchor = None;
                 return None;
             }
-            (News::Message(_) | News::CaughtUp, Some(anchor)) => {
+            (News::Message(_) | News::Passed(_) | News::CaughtUp, Some(anchor)) => {
                 return Some(News::Notice(Notice::Fault(replaced(anchor))));
             }
             // The message was skipped as damaged, and its file has been restored since.
             (News::Message(stamp), None) if stamp.sequence < next => return None,
-            (News::Message(_), None) => self.repeats = None,
+            (News::Passed(passed), None) if passed.0 <= next => return None,
+            (News::Message(_) | News::Passed(_), None) => self.repeats = None,
             (News::Value(_), _) => {}
             (News::CaughtUp, None) => repeats.notices.clear(),
             (News::Notice(Notice::Hole(_)), Some(_)) => return None,

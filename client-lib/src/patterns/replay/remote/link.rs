@@ -10,6 +10,7 @@ use crate::control::to_bytes;
 use crate::patterns::chunk::{Chunk, Reassembler};
 use crate::patterns::replay::ReplayOptions;
 use crate::patterns::replay::descriptions::ReceivedDescriptions;
+use crate::patterns::replay::selection::Times;
 use crate::patterns::replay::wire::{
     EXTENDED, Fault, LABELLED, NOT_UNDERSTOOD, PORT, Record, ReplayRequest, SELECTED,
 };
@@ -108,6 +109,8 @@ pub(super) enum News {
     Message(Stamp),
     /// A retained value from before the start, and its sequence.
     Value(u64),
+    /// The messages before this one have been left out.
+    Passed(Sequence),
     Notice(Notice),
     CaughtUp,
 }
@@ -125,6 +128,8 @@ pub(super) struct Link {
     pub end: Sequence,
     /// The number of the first message, which a node of the first release does not say.
     pub start: Option<Sequence>,
+    /// What the selection's offsets came to, if there is a selection.
+    pub times: Option<Times>,
     reassembler: Reassembler<MAX_RECORDED_MESSAGE>,
     /// The label in the last record, or nothing.
     label: Vec<u8>,
@@ -141,13 +146,19 @@ impl Link {
             circuit: call.connect(timeout)?,
             end: Sequence(0),
             start: None,
+            times: None,
             reassembler: Reassembler::default(),
             label: Vec::new(),
             descriptions: ReceivedDescriptions::default(),
             latest: Stamp::default(),
             awaits_values: call.options.selection.has_retained(),
         };
-        (link.end, link.start) = match link.read(OPEN_TIMEOUT)? {
+        let mut first = link.read(OPEN_TIMEOUT)?;
+        if let Some(Record::Resolved { since, until }) = first {
+            link.times = Some(Times { since, until });
+            first = link.read(OPEN_TIMEOUT)?;
+        }
+        (link.end, link.start) = match first {
             Some(Record::OpenedAt { end, start }) => (Sequence(end), Some(Sequence(start))),
             Some(Record::Opened { end }) => (Sequence(end), None),
             Some(Record::Fault(fault)) => return Err(Failure::Fault(fault)),
@@ -169,7 +180,7 @@ impl Link {
         loop {
             match link.next(|| OPEN_TIMEOUT)?.ok_or(Error::TimedOut(Awaited::Message))? {
                 News::Message(stamp) => return Ok(Some(stamp)),
-                News::Notice(Notice::Hole(_)) | News::Value(_) => {}
+                News::Notice(Notice::Hole(_)) | News::Value(_) | News::Passed(_) => {}
                 News::Notice(Notice::Fault(_)) | News::CaughtUp => return Ok(None),
             }
         }
@@ -206,7 +217,10 @@ impl Link {
                 }
                 Record::Fault(fault) => News::Notice(Notice::Fault(fault)),
                 Record::CaughtUp => News::CaughtUp,
-                Record::Opened { .. } | Record::OpenedAt { .. } => return Err(garbled()),
+                Record::Passed { next } => News::Passed(Sequence(next)),
+                Record::Opened { .. } | Record::OpenedAt { .. } | Record::Resolved { .. } => {
+                    return Err(garbled());
+                }
             }));
         }
         Ok(None)
@@ -217,8 +231,9 @@ impl Link {
     pub fn message(&self) -> (Message<'_>, Timestamp, Option<Label<'_>>) {
         let Stamp { sequence, time, session, position, .. } = self.latest;
         let (session, position) = (SessionId(session), Position(position));
-        let message = Message::new(self.reassembler.bytes(), session, position, Sequence(sequence))
-            .recorded();
+        let message = Message::new(self.reassembler.bytes(), session, position, Sequence(sequence));
+        // To resume after a value from before the start would go backwards, so it has no place.
+        let message = if self.awaits_values { message } else { message.recorded() };
         let label = Label::decode(&self.label).map(|(label, places, _)| {
             let description = places.and_then(|[it, _]| self.descriptions.get(it));
             Label { description, ..label }

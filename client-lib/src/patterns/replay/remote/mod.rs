@@ -60,8 +60,13 @@ impl Remote {
         options: ReplayOptions,
     ) -> Result<Self, Error> {
         let (mut history, timeout) = (History::new(options.start), client.options.timeout);
-        let call = Call { client: client.clone(), node: node.into(), name, options };
+        let is_selective = !options.selection.is_everything();
+        let mut call = Call { client: client.clone(), node: node.into(), name, options };
         let opened = Link::open(&call, timeout).and_then(|link| {
+            if let Some(times) = link.times {
+                call.options.pin(times);
+                history = History::new(call.options.start);
+            }
             history.on_opened(link.end, link.start).map_err(Failure::Fault)?;
             Ok(link)
         });
@@ -73,6 +78,7 @@ impl Remote {
             Failure::Circuit(error) => error,
         })?;
         let may_wait_first = match history.resume_at {
+            _ if is_selective => true,
             Some(first) => first >= link.end,
             None => call.options.start != termline_log::archive::Seek::Earliest,
         };
@@ -201,12 +207,15 @@ impl Remote {
             match news {
                 Ok(None) => return Ok(false),
                 Ok(Some(news)) => {
-                    self.caught_up = matches!(news, News::CaughtUp);
+                    self.caught_up = match news {
+                        News::Passed(_) => self.caught_up,
+                        _ => matches!(news, News::CaughtUp),
+                    };
                     match self.history.sift(news) {
                         Some(News::Message(_) | News::Value(_)) => return Ok(true),
                         Some(News::Notice(Notice::Hole(loss))) => return Err(Error::Loss(loss)),
                         Some(News::Notice(Notice::Fault(fault))) => self.fault = Some(fault),
-                        Some(News::CaughtUp) | None => {}
+                        Some(News::CaughtUp | News::Passed(_)) | None => {}
                     }
                 }
                 Err(Failure::Fault(fault)) => self.fault = Some(fault),

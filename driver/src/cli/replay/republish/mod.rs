@@ -77,11 +77,18 @@ impl Republisher {
         let began = Instant::now();
         self.is_in_order &= self.outlets.deliver(last, self.patience.unwrap_or(Duration::MAX))?;
         self.patience = self.patience.map(|left| left.saturating_sub(began.elapsed()));
-        if let Some(extent) = self.extent.as_mut().filter(|_| self.is_in_order) {
+        if self.is_in_order {
+            self.confirm();
+        }
+        Ok(())
+    }
+
+    /// Counts all that was sent as certain, unless some of it was not taken.
+    fn confirm(&mut self) {
+        if let Some(extent) = self.extent.as_mut().filter(|_| !self.outlets.has_undelivered) {
             (extent.certain.end, extent.doubtful.start) =
                 (extent.doubtful.end, extent.doubtful.end);
         }
-        Ok(())
     }
 
     /// Notes that the replay is on time, and fails if the driver has stopped.
@@ -93,10 +100,7 @@ impl Republisher {
     /// Waits until the subscribers have everything, and says what was done.
     pub fn finish(&mut self) -> Result<(), Failure> {
         self.outlets.deliver_all()?;
-        if let Some(extent) = &mut self.extent {
-            (extent.certain.end, extent.doubtful.start) =
-                (extent.doubtful.end, extent.doubtful.end);
-        }
+        self.confirm();
         let all = counted(self.published, "message");
         match &self.unheard {
             None => note(format_args!("republished {all}")),

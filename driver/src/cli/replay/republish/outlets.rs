@@ -80,6 +80,8 @@ impl Open {
 }
 
 pub struct Outlets {
+    /// Whether any subscribers have left before they had taken everything.
+    pub has_undelivered: bool,
     client: Client,
     open: BTreeMap<Outlet, Open>,
     by_name: HashMap<String, Outlet>,
@@ -93,7 +95,7 @@ pub struct Outlets {
 impl Outlets {
     pub fn new(client: Client) -> Self {
         let (open, by_name, others, barred) = Default::default();
-        Self { client, open, by_name, others, barred, clock: 0 }
+        Self { has_undelivered: false, client, open, by_name, others, barred, clock: 0 }
     }
 
     /// The publication for `message`, which is opened if need be.
@@ -273,6 +275,7 @@ impl Outlets {
             Err(Error::Undelivered) => {
                 let name = open.name();
                 note(format_args!("warning: the subscribers of {name} did not take everything"));
+                self.has_undelivered = true;
                 // A new publication starts with a clean record.
                 let name = name.to_owned();
                 self.by_name.remove(&name);
