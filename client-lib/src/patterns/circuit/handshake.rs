@@ -18,7 +18,7 @@ use crate::{
 /// The prefix of every signal. The last byte is the version.
 const MAGIC: &[u8] = b"TLCIRC\x01";
 /// How often a waiting end checks why the circuit is not up yet.
-const CHECK_INTERVAL: Duration = Duration::from_millis(20);
+pub(super) const CHECK_INTERVAL: Duration = Duration::from_millis(20);
 /// How many consecutive checks must find a stream blocked before the handshake fails. The peer's
 /// session, or its own report of the failure, may arrive just after the first such check.
 const BLOCKED_CHECKS: usize = 10;

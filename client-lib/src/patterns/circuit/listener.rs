@@ -168,6 +168,12 @@ impl Incoming {
             Some(Delivery::NoListener) => {
                 Err(CircuitError::Abandoned { node: self.node.clone() }.into())
             }
+            // The reply may have been meant for an earlier driver of the caller's node. A caller
+            // ignores a second one.
+            Some(Delivery::Unknown) => {
+                receipt = self.reply(&Signal::Accept(address))?;
+                Ok(())
+            }
             _ => Ok(()),
         };
         handshake::establish(&self.node, publication, subscription, deadline, check)

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use termline_log::{DEFAULT_MAX_MESSAGE, EndReason, Message, Sequence};
 
-use handshake::{Signal, StreamAddress};
+use handshake::{CHECK_INTERVAL, Signal, StreamAddress};
 pub use listener::{Incoming, Listener};
 
 use super::datagram::check_length;
@@ -157,8 +157,16 @@ impl Circuit {
         let socket = DatagramSocket::ephemeral(client)?;
         let (address, subscription) = StreamAddress::subscribe(client, socket.node(), &options)?;
         let request = Signal::Request { address, greeting: greeting.into() }.encode();
+        let left = || deadline.saturating_duration_since(Instant::now());
+        let mut delivery = socket.send_to(node, name, &request, timeout)?;
+        // Before the deadline this means that the node has restarted, so no listener that is there
+        // now has the request.
+        while delivery == Delivery::Unknown && left() > 2 * CHECK_INTERVAL {
+            std::thread::sleep(CHECK_INTERVAL);
+            delivery = socket.send_to(node, name, &request, left())?;
+        }
         // Fail if the request is known not to have arrived.
-        match socket.send_to(node, name, &request, timeout)? {
+        match delivery {
             Delivery::Delivered | Delivery::Unknown => Ok(()),
             Delivery::NoListener => {
                 Err(CircuitError::NoListener { node: node.into(), name: name.into() })
@@ -175,8 +183,8 @@ impl Circuit {
             let genuine = datagram.node == node && datagram.port == name;
             Signal::decode(&datagram.payload).filter(|_| genuine)?.into_verdict(socket.node(), node)
         };
-        let left = deadline.saturating_duration_since(Instant::now());
-        let theirs = socket.recv_matching(left, read)?.ok_or(Error::TimedOut(Awaited::Peer))??;
+        let theirs =
+            socket.recv_matching(left(), read)?.ok_or(Error::TimedOut(Awaited::Peer))??;
         let publication = theirs.publish(client, node, &options)?;
         handshake::establish(node, publication, subscription, deadline, || {
             socket.try_recv()?.and_then(read).transpose()?;
