@@ -14,7 +14,7 @@ pub enum MirrorCommand {
     /// Answered once `node` has accepted the mirror.
     Follow { name: String, node: String },
     /// Ends a running mirror, `unless` it follows that node. The mirror resumes if the `Follow` or
-    /// `Start` that comes next fails.
+    /// `Start` that comes next fails, or if the client leaves first.
     Pause { name: String, unless: Option<String> },
     /// As `StartRecordingAll`, with the fields of the policy that its wire form lacks.
     Start {

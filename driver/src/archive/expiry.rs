@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use termline_log::Sequence;
 use termline_log::archive::{RecordingWriter, Result, Retention, Timestamp};
 
 /// The age of the terms is checked ten times per `max_age`, with a period between these bounds.
@@ -12,22 +13,31 @@ pub(super) struct Expiry {
     retention: Retention,
     /// When retention was last applied, and the term that was then the newest.
     last: Option<(Instant, Option<u64>)>,
+    /// The recording's end at that time, if some messages were not confirmed.
+    awaited: Option<Sequence>,
 }
 
 impl Expiry {
     pub fn new(retention: Retention) -> Self {
-        Self { retention, last: None }
+        Self { retention, last: None, awaited: None }
     }
 
-    /// Removes expired terms: at the start, after each new term, and periodically.
-    pub fn apply_if_due(&mut self, writer: &mut RecordingWriter) -> Result<()> {
+    /// Removes expired terms: at the start, after each new term, and periodically. If mirrors are
+    /// needed, only messages below `confirmed` are removed, and the rest once they are confirmed.
+    pub fn apply_if_due(
+        &mut self,
+        writer: &mut RecordingWriter,
+        confirmed: Option<Sequence>,
+    ) -> Result<()> {
+        let is_released = self.awaited.is_some_and(|end| confirmed >= Some(end));
         let same_term = self.last.is_some_and(|(_, term)| term == writer.term());
         if self.retention == Retention::default()
-            || (same_term && self.timeout() != Some(Duration::ZERO))
+            || (same_term && !is_released && self.timeout() != Some(Duration::ZERO))
         {
             return Ok(());
         }
-        let outcome = writer.retain(self.retention, Timestamp::now());
+        let outcome = writer.retain_keeping(self.retention, Timestamp::now(), confirmed);
+        self.awaited = Some(writer.written()).filter(|&end| confirmed.is_some_and(|it| it < end));
         self.last = Some((Instant::now(), writer.term()));
         outcome.map(drop)
     }

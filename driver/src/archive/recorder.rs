@@ -141,7 +141,8 @@ impl<'a> Recorder<'a> {
             _ => {}
         }
         // Retention comes first, because on a full disk it may free the space that the pass needs.
-        if let Err(error) = self.expiry.apply_if_due(&mut self.recording.writer) {
+        let confirmed = self.copies.confirmed(self.recording.writer.written());
+        if let Err(error) = self.expiry.apply_if_due(&mut self.recording.writer, confirmed) {
             self.shared.report(RecorderEvent::Problem(format!("retention is held up: {error}")));
         }
         let outcome = self.pass();

@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::folder::{Folder, term_name};
 use super::term::Term;
 use super::{Result, Timestamp};
+use crate::Sequence;
 
 /// How much of a recording to keep. The default keeps everything.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -23,8 +24,13 @@ impl Retention {
 }
 
 /// Removes only the oldest terms, so that the rest has no hole. The newest term always stays,
-/// because it carries the numbering.
-pub fn apply(folder: &Folder, retention: Retention, now: Timestamp) -> Result<usize> {
+/// because it carries the numbering, and so do the messages from `keep` on.
+pub fn apply(
+    folder: &Folder,
+    retention: Retention,
+    now: Timestamp,
+    keep: Option<Sequence>,
+) -> Result<usize> {
     let terms = folder.terms()?;
     let mut bytes: u64 = terms.iter().map(|&number| folder.term_length(number)).sum();
     let mut removed = 0;
@@ -32,6 +38,11 @@ pub fn apply(folder: &Folder, retention: Retention, now: Timestamp) -> Result<us
         let unwanted = retention.max_bytes.is_some_and(|limit| bytes > limit)
             || latest(folder, number, next)?.is_some_and(|time| retention.is_too_old(time, now));
         if !unwanted {
+            break;
+        }
+        if let Some(keep) = keep
+            && Term::header_of(folder, next)?.is_none_or(|next| next.first_sequence > keep)
+        {
             break;
         }
         bytes = bytes.saturating_sub(folder.term_length(number));

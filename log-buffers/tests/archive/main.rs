@@ -7,6 +7,7 @@ mod damage;
 mod follow;
 mod format;
 mod full_disk;
+mod mirrors;
 mod recovery;
 mod retention;
 mod seek;

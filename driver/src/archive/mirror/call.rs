@@ -8,8 +8,8 @@ use termline_log::archive::{ArchiveError, RecordingName};
 
 use super::wire::{self, ANSWER_TIMEOUT, Claim, Hello, PORT, Verdict};
 
-/// The shortest and longest wait for a circuit to come up. A call made just as a node restarts can
-/// go unanswered, so the first attempt is short.
+/// The shortest and longest wait for a circuit to come up. A call to a node that is just
+/// failing goes unanswered, so the first attempt is short.
 pub const FIRST_TIMEOUT: Duration = Duration::from_secs(1);
 pub const LAST_TIMEOUT: Duration = Duration::from_secs(4);
 /// The shortest and longest pause before a call is repeated.
@@ -63,6 +63,12 @@ pub fn call(
     let mut circuit = Circuit::connect_with(client, node, PORT, &greeting, options, timeout)?;
     let hello = Hello { name: name.to_string(), follows, claim: claim()? };
     circuit.send(&to_bytes(&hello), ANSWER_TIMEOUT)?;
-    let verdict = borsh::from_slice(&circuit.recv(ANSWER_TIMEOUT)?).map_err(LinkError::garbled)?;
+    let verdict = borsh::from_slice(&circuit.recv(ANSWER_TIMEOUT)?).ok();
+    let verdict = verdict.filter(Verdict::is_sound).ok_or_else(|| LinkError::garbled(()))?;
     Ok((circuit, hello.claim, verdict))
+}
+
+/// Another node's text, without control characters.
+pub fn printable(text: &str) -> String {
+    text.replace(char::is_control, " ")
 }

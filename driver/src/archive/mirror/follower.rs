@@ -15,8 +15,10 @@ use termline_log::archive::{
     ArchiveError, ArchiveLock, MirrorWriter, Piece, RecordingName, Result, Settings,
 };
 
-use super::call::{FIRST_RETRY, FIRST_TIMEOUT, LAST_RETRY, LAST_TIMEOUT, LinkError, call};
-use super::lineage::{History, Place, Source, sequence_at, to_tip};
+use super::call::{
+    FIRST_RETRY, FIRST_TIMEOUT, LAST_RETRY, LAST_TIMEOUT, LinkError, call, printable,
+};
+use super::lineage::{History, Lineage, Place, Source, sequence_at, to_tip};
 use super::places::Places;
 use super::table::{Mirrors, Notice, lock};
 use super::wire::{ANSWER_TIMEOUT, Ack, CHECK_INTERVAL, Claim, Record, Status, Verdict};
@@ -55,10 +57,11 @@ pub(in crate::archive) struct Follower {
 }
 
 enum State {
-    New,
+    /// The files are opened once the source has accepted the mirror.
+    Unopened,
     Open(Box<Files>),
-    /// The writer has failed, and must be opened again.
-    Broken,
+    /// A sync has failed for this reason, and the files have not been opened since.
+    Unsynced(String),
     Closed,
 }
 
@@ -80,12 +83,19 @@ impl Follower {
         report: Box<dyn Fn(Progress) + Send + Sync>,
     ) -> Result<Arc<Self>> {
         let follower =
-            Arc::new(Self { mirrors, name, node, state: Mutex::new(State::New), report });
+            Arc::new(Self { mirrors, name, node, state: Mutex::new(State::Unopened), report });
         let Self { mirrors, name, .. } = &*follower;
         if resumes {
-            let files = follower.open(mirrors.claim(name)?.tip)?;
-            follower.show(&files);
-            *lock(&follower.state) = State::Open(files);
+            match mirrors.claim(name).and_then(|claim| follower.open(claim.tip)) {
+                Ok(files) => {
+                    follower.show(&files);
+                    *lock(&follower.state) = State::Open(files);
+                }
+                Err(error) => {
+                    let cause = error.to_string();
+                    (follower.report)(Progress::Interrupted { cause, is_outage: false });
+                }
+            }
         }
         mirrors.with(name, |entry| entry.writer = Some(notices));
         let own = Arc::clone(&follower);
@@ -102,7 +112,11 @@ impl Follower {
         let state = std::mem::replace(&mut *lock(&self.state), State::Closed);
         let synced = match state {
             State::Open(mut files) => self.sync(&mut files),
-            _ => Ok(()),
+            State::Unsynced(cause) => {
+                let problem = format_args!("has ended, but its last sync failed: {cause}");
+                Err(ArchiveError::mirroring(&self.name, problem))
+            }
+            State::Unopened | State::Closed => Ok(()),
         };
         self.mirrors.with(&self.name, |entry| (entry.writer, entry.source_end) = (None, None));
         synced
@@ -160,8 +174,13 @@ impl Follower {
         let problem = match verdict {
             _ if matches!(*state, State::Closed) => return Ok(None),
             Verdict::Accepted { history, from, status } => {
-                *state = State::Broken;
+                self.check_fence(&mirrors.load(name)?, &history)?;
+                if let State::Open(_) = *state {
+                    *state = State::Unopened;
+                }
                 let mut files = self.open(from)?;
+                // A kill must not leave a mirror whose settings say that it is being recorded.
+                self.copy_settings(&files, &status)?;
                 self.adopt(history, own, &status)?;
                 self.apply(&mut files, status, own)?;
                 self.show(&files);
@@ -191,6 +210,11 @@ impl Follower {
         })
     }
 
+    fn check_fence(&self, lineage: &Lineage, source: &History) -> Result<()> {
+        let fence = lineage.fence(&self.name).filter(|_| !lineage.may_follow(source));
+        fence.map_or(Ok(()), |fence| Err(ArchiveError::mirroring(&self.name, fence)))
+    }
+
     fn open(&self, from: Option<Place>) -> Result<Box<Files>> {
         let lock = self.mirrors.files.lock()?;
         let writer = lock.mirror(&self.name, from.map(to_tip))?;
@@ -201,25 +225,33 @@ impl Follower {
     fn adopt(&self, history: History, own: &str, status: &Status) -> Result<()> {
         self.mirrors.with(&self.name, |entry| entry.unasked.clear());
         self.mirrors.update(&self.name, |lineage| {
+            // The fence may have come while the files were being opened.
+            self.check_fence(lineage, &history)?;
             lineage.source = Some(Source { node: self.node.clone(), started: true });
             (lineage.history, lineage.superseded_by) = (history, None);
             lineage.splits.clear();
             status.peers.iter().filter(|it| *it != own).for_each(|it| lineage.add_peer(it));
             lineage.add_peer(&self.node);
-        })
+            Ok(())
+        })?
+    }
+
+    fn copy_settings(&self, files: &Files, status: &Status) -> Result<()> {
+        let settings = Settings::from_bytes(&status.settings);
+        let mut settings = settings.unwrap_or_else(|| Settings::new("", StreamId(0)));
+        // These two are the recorder's own, and a promotion sets them.
+        (settings.started, settings.copies) = (false, 1);
+        if self.mirrors.archive().settings(&self.name).ok().flatten().as_ref() == Some(&settings) {
+            return Ok(());
+        }
+        files.lock.store_settings(&self.name, &settings)
     }
 
     /// Copies what has changed besides the term files.
     fn apply(&self, files: &mut Files, status: Status, own: &str) -> Result<()> {
         let Self { mirrors, name, .. } = self;
-        if status.settings != files.status.settings || status.settings.is_empty() {
-            let settings = Settings::from_bytes(&status.settings);
-            let mut settings = settings.unwrap_or_else(|| Settings::new("", StreamId(0)));
-            // These two are the recorder's own, and a promotion sets them.
-            (settings.started, settings.copies) = (false, 1);
-            if mirrors.archive().settings(name).ok().flatten().as_ref() != Some(&settings) {
-                files.lock.store_settings(name, &settings)?;
-            }
+        if status.settings != files.status.settings {
+            self.copy_settings(files, &status)?;
         }
         if status.peers != files.status.peers {
             let peers = status.peers.iter().filter(|it| *it != own);
@@ -254,14 +286,14 @@ impl Follower {
             }
             // A second sync would hide the failure of the first.
             let sync = match outcome {
-                Err(LinkError::Archive(ArchiveError::SyncFailed { .. })) => {
-                    *state = State::Broken;
-                    return outcome.map(drop);
+                Err(LinkError::Archive(error @ ArchiveError::SyncFailed { .. })) => {
+                    *state = State::Unsynced(error.to_string());
+                    return Err(error.into());
                 }
                 _ => self.sync(files),
             };
             if let Err(error) = sync {
-                *state = State::Broken;
+                *state = State::Unsynced(error.to_string());
                 return Err(error.into());
             }
             let durable = files.writer.durable().0;
@@ -283,6 +315,7 @@ impl Follower {
             Record::Frames => Piece::Frames(bytes),
             Record::Trailer => Piece::Trailer(bytes),
             Record::End => Piece::End,
+            Record::Status(status) if !status.is_sound() => return Err(LinkError::garbled(())),
             Record::Status(status) => {
                 let own = self.mirrors.node.get().map_or("", |(_, own)| own);
                 return Ok(self.apply(files, status, own)?);
@@ -290,9 +323,9 @@ impl Follower {
             Record::Fault(fault) => return Err(LinkError::Peer(printable(&fault))),
         };
         let before = files.writer.written();
-        if let Some(first) = files.writer.skipped_to(piece).filter(|_| before.0 > 0) {
+        if let Some(first) = files.writer.skipped_to(piece) {
             let lost = format!("messages {before} to {}", first.0.saturating_sub(1));
-            if !files.expires() {
+            if before.0 > 0 && !files.expires() {
                 let problem =
                     format!("node {} has lost the terms with {lost}; restore them", self.node);
                 return Err(LinkError::Peer(problem));
@@ -332,9 +365,4 @@ impl Files {
         let settings = Settings::from_bytes(&self.status.settings);
         settings.is_some_and(|it| it.retention != Default::default())
     }
-}
-
-/// Another node's text, without control characters.
-fn printable(text: &str) -> String {
-    text.replace(char::is_control, " ")
 }

@@ -1,6 +1,7 @@
 //! What a node knows of a recording's copies, and how two copies' histories relate.
 
 use borsh::{BorshDeserialize, BorshSerialize};
+use termline_client::control::check_node_name;
 use termline_client::stats::{MirroringStats, SplitStats};
 use termline_log::Sequence;
 use termline_log::archive::{Archive, ArchiveError, RecordingName, Result, Tip};
@@ -76,6 +77,12 @@ pub enum Relation {
 }
 
 impl History {
+    /// Whether another node's history is within the limits that keep a lineage small.
+    pub fn is_sound(&self) -> bool {
+        self.promotions.len() <= MAX_PROMOTIONS
+            && self.promotions.iter().all(|it| check_node_name(&it.node).is_ok())
+    }
+
     /// How this history stands to `other` and, unless they are the same, where they part.
     pub fn relate(&self, other: &Self) -> (Relation, Option<Place>) {
         if self.origin != other.origin || self.origin == 0 {
@@ -173,6 +180,11 @@ impl Lineage {
         })
     }
 
+    /// Whether this copy may become a mirror of one with `history`. Only a later epoch lifts a fence.
+    pub fn may_follow(&self, history: &History) -> bool {
+        self.superseded_by.is_none() || self.history.yields_to(history)
+    }
+
     pub fn stats(&self) -> MirroringStats {
         let split = |it: &Split| {
             build!(SplitStats {
@@ -223,6 +235,15 @@ mod tests {
         assert_eq!(relate(&[], &[(1, 5)]), (Relation::Behind, 5));
         assert_eq!(relate(&[(1, 5)], &[(2, 4)]), (Relation::Rival, 4));
         assert_eq!(History::default().relate(&History::default()).0, Relation::Unrelated);
+    }
+
+    #[test]
+    fn a_history_with_a_bad_name_or_too_many_promotions_is_unsound() {
+        assert!(history(&[(1, 5); MAX_PROMOTIONS]).is_sound());
+        assert!(!history(&[(1, 5); MAX_PROMOTIONS + 1]).is_sound());
+        let mut named = history(&[(1, 5)]);
+        named.promotions[0].node = "b".repeat(1000);
+        assert!(!named.is_sound());
     }
 
     #[test]

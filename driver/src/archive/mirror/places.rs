@@ -1,6 +1,7 @@
 //! Mirroring the places of a recording's consumers.
 
 use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
 
 use termline_log::Sequence;
 use termline_log::archive::{
@@ -8,6 +9,9 @@ use termline_log::archive::{
 };
 
 use super::wire::ConsumerPlace;
+
+/// The pause after a failure. A consumer that is held here makes each attempt wait.
+const RETRY: Duration = Duration::from_secs(2);
 
 pub fn list(archive: &Archive, name: &RecordingName) -> Result<Vec<ConsumerPlace>> {
     let consumers = archive.consumers(name)?.into_iter();
@@ -25,8 +29,10 @@ pub struct Places(BTreeMap<ConsumerName, Place>);
 struct Place {
     /// The place at the source. It is `None` once the consumer has been deleted there.
     wanted: Option<Sequence>,
-    /// The place that was last stored here, or that could not be.
-    tried: Option<Sequence>,
+    /// The place that is known to be stored here.
+    stored: Option<Sequence>,
+    /// What the last attempt was to store, and when, if it failed.
+    failed: Option<(Option<Sequence>, Instant)>,
 }
 
 impl Places {
@@ -44,7 +50,8 @@ impl Places {
         }
     }
 
-    /// Stores the places that have moved, but none beyond `durable`. Returns what has failed.
+    /// Stores the places that have moved, but none beyond `durable`. Returns what has newly
+    /// failed, which later calls try again.
     pub fn store(
         &mut self,
         archive: &Archive,
@@ -53,16 +60,23 @@ impl Places {
     ) -> Vec<ArchiveError> {
         let mut errors = Vec::new();
         self.0.retain(|consumer, place| {
-            let outcome = match place.wanted.map(|next| next.min(durable)) {
-                Some(next) if place.tried.replace(next) == Some(next) => Ok(()),
+            let next = place.wanted.map(|next| next.min(durable));
+            if place.failed.is_some_and(|(tried, at)| tried == next && at.elapsed() < RETRY) {
+                return true;
+            }
+            let outcome = match next {
+                Some(_) if place.stored == next => Ok(()),
                 Some(next) => archive.copy_consumer(name, consumer, next),
                 None => match archive.delete_consumer(name, consumer) {
                     Err(ArchiveError::Consumer(ConsumerError::NotFound { .. })) => Ok(()),
                     outcome => outcome,
                 },
             };
-            errors.extend(outcome.err());
-            place.wanted.is_some()
+            let is_news = place.failed.is_none();
+            place.stored = next.filter(|_| outcome.is_ok());
+            place.failed = outcome.is_err().then(|| (next, Instant::now()));
+            errors.extend(outcome.err().filter(|_| is_news));
+            next.is_some() || place.failed.is_some()
         });
         errors
     }

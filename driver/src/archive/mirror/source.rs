@@ -33,6 +33,7 @@ pub(crate) fn serve(mirrors: &Mirrors, request: Incoming) -> Result<(), Error> {
         _ => request.accept(SET_UP_TIMEOUT)?,
     };
     let hello = borsh::from_slice::<Hello>(&circuit.recv(ANSWER_TIMEOUT)?).ok();
+    let hello = hello.filter(|it| it.claim.history.is_sound());
     let Some((name, hello)) = hello.and_then(|it| Some((it.name.parse().ok()?, it))) else {
         let problem = "the request makes no sense; use the same release on both nodes";
         return answer(&mut circuit, &Verdict::Refused(problem.into()));

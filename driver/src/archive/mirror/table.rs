@@ -42,8 +42,11 @@ pub(crate) struct Mirrors {
 
 #[derive(Default)]
 pub(super) struct Entry {
-    /// As last read or stored.
+    /// As last read or changed.
     pub lineage: Option<Lineage>,
+    /// Whether the lineage has a fence or a split that the disk has refused. It then counts in
+    /// place of the file, and each use tries to store it.
+    is_unstored: bool,
     pub writer: Option<EventSink<Notice>>,
     pub mirrors: BTreeMap<String, Link>,
     /// The peers whose copies have not been compared with this one since the driver started, or
@@ -127,24 +130,42 @@ impl Mirrors {
         change: impl FnOnce(&mut Lineage) -> T,
     ) -> Result<T> {
         let _storing = lock(&self.storing);
-        let mut stored = Lineage::load(self.archive(), name)?;
-        let earlier = stored.clone().unwrap_or_default();
+        let stored = Lineage::load(self.archive(), name)?;
+        // A copy that has been deleted takes what was not stored with it.
+        let unstored = self
+            .with(name, |entry| entry.lineage.clone().filter(|_| entry.is_unstored))
+            .filter(|_| stored.is_some());
+        let was_unstored = unstored.is_some();
+        let mut current = unstored.or_else(|| stored.clone());
+        let earlier = current.clone().unwrap_or_default();
         let mut lineage = earlier.clone();
         let (outcome, mut written) = (change(&mut lineage), Ok(()));
+        let is_changed = lineage != earlier;
         let is_fenced = lineage.superseded_by.is_some() && earlier.superseded_by.is_none();
-        if lineage != earlier {
+        if is_changed || was_unstored {
             written = self.files.lock().and_then(|it| it.store_lineage(name, &to_bytes(&lineage)));
-            // A full disk must not keep a superseded recorder going.
-            if written.is_ok() || is_fenced {
-                stored = Some(lineage);
+            // A full disk must not keep a superseded recorder going, or hide a split.
+            let is_split = lineage.splits.iter().any(|it| !earlier.splits.contains(it));
+            if written.is_ok() || lineage.superseded_by.is_some() || is_split {
+                current = Some(lineage);
             }
         }
+        let is_unstored = written.is_err() && current != stored;
         self.with(name, |entry| {
-            entry.lineage = stored;
+            (entry.lineage, entry.is_unstored) = (current, is_unstored);
             if is_fenced {
                 entry.enforce_fence(name);
             }
         });
+        if let Some(error) = written.as_ref().err().filter(|_| is_unstored && !was_unstored) {
+            self.reporter.note(format!(
+                "recording {name}: it is superseded or split, but only this driver knows until \
+                 that can be stored: {error}"
+            ));
+        }
+        if !is_changed {
+            return Ok(outcome);
+        }
         written.map(|()| outcome)
     }
 
@@ -272,25 +293,25 @@ impl Mirrors {
         let split = Split { node: node.into(), relation, from, ours: our_end, theirs: their_end };
         let split = is_split.then_some(split);
         let successor = theirs.history.promotions.last().map(|it| it.node.clone());
-        let is_news = self.update(name, |lineage| {
+        let mut is_news = false;
+        let stored = self.update(name, |lineage| {
             // The claim is stale if this copy has been promoted or accepted since.
             if lineage.history != ours.history {
-                return false;
+                return;
             }
             if ours.history.yields_to(&theirs.history) {
                 lineage.superseded_by = successor;
             }
-            let is_news = split.as_ref().is_some_and(|split| !lineage.splits.contains(split));
+            is_news = split.as_ref().is_some_and(|split| !lineage.splits.contains(split));
             lineage.set_split(node, split.clone());
-            is_news
-        })?;
+        });
         if let Some(split) = split.as_ref().filter(|_| is_news) {
             self.reporter.note(format!("recording {name}: {split}"));
         }
         if self.with(name, |entry| entry.needs_attention()) {
             self.wake_herald();
         }
-        Ok(split)
+        stored.map(|()| split)
     }
 
     /// Why nothing may be added to a recording, if it has been superseded.

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use termline_client::CircuitOptions;
+use termline_client::control::check_node_name;
 
-use super::lineage::{History, Place};
+use super::lineage::{History, MAX_PEERS, Place};
 
 pub const PORT: &str = "termline.mirror.1";
 /// How long each end waits for the other's first message, which may wait for a disk.
@@ -53,6 +54,17 @@ pub enum Verdict {
     Refused(String),
 }
 
+impl Verdict {
+    /// Whether its names and counts are within their limits.
+    pub fn is_sound(&self) -> bool {
+        match self {
+            Self::Accepted { history, status, .. } => history.is_sound() && status.is_sound(),
+            Self::Compared(claim) => claim.history.is_sound(),
+            Self::NotFound | Self::Refused(_) => true,
+        }
+    }
+}
+
 /// A [`Piece`](termline_log::archive::Piece), whose bytes follow in the same message, or a status.
 #[derive(BorshSerialize, BorshDeserialize)]
 pub enum Record {
@@ -76,6 +88,13 @@ pub struct Status {
     pub settings: Vec<u8>,
     pub peers: Vec<String>,
     pub places: Vec<ConsumerPlace>,
+}
+
+impl Status {
+    /// Whether its nodes may be stored in a lineage.
+    pub fn is_sound(&self) -> bool {
+        self.peers.len() <= MAX_PEERS && self.peers.iter().all(|it| check_node_name(it).is_ok())
+    }
 }
 
 #[derive(Clone, PartialEq, Eq, BorshSerialize, BorshDeserialize)]

@@ -2,12 +2,14 @@
 //! no subscription.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use termline_client::control::{Answer, MAX_COPIES, MirrorCommand, Policy, check_node_name};
 use termline_log::archive::RecordingName;
 
 use super::Recordings;
 use super::recording::{Recording, Stage};
+use super::waiting::RETRY;
 use crate::archive::{Ending, Mirrors, RecorderCommand, RecorderHandle};
 use crate::conductor::names::Resolved;
 use crate::conductor::{Context, Mail, Owner, Refusal, Result, parse};
@@ -29,15 +31,14 @@ impl Recordings {
     ) -> Result<Option<Answer>> {
         match command {
             MirrorCommand::Follow { name, node } => {
-                check_node_name(&node).map_err(Refusal::invalid)?;
-                if cx.node()?.name == node {
-                    return Err(Refusal::invalid(format!("this is node {node}; name another")));
-                }
-                self.follow(request, parse(&name)?, node)
+                let name = parse(&name)?;
+                let followed = self.follow(cx, request, &name, node);
+                self.end_pause(cx, &name, followed)
             }
             MirrorCommand::Pause { name, unless } => {
                 cx.node()?;
-                let Some((_, known)) = self.find(&parse(&name)?) else {
+                let name = parse(&name)?;
+                let Some((_, known)) = self.find(&name) else {
                     return Ok(Some(Answer::Done));
                 };
                 match &known.stage {
@@ -48,7 +49,10 @@ impl Recordings {
                     Stage::Mirroring(_) => {
                         known.stage = Stage::Stopping;
                         known.command(RecorderCommand::End(Ending::Suspend));
-                        return known.wait(request);
+                        let answer = known.wait(request);
+                        self.paused.insert(name, request.client);
+                        self.retry_at.get_or_insert_with(|| Instant::now() + RETRY);
+                        return answer;
                     }
                     _ => {}
                 }
@@ -64,21 +68,55 @@ impl Recordings {
                 };
                 let started =
                     started.and_then(|()| self.start(request, &name, &sources, policy, names));
-                if started.is_err() {
-                    self.resume_mirrors(cx, Some(&parse(&name)?));
-                }
-                started
+                self.end_pause(cx, &parse(&name)?, started)
             }
         }
     }
 
+    /// Resumes a mirror if the request that it was paused for has been refused.
+    fn end_pause<T>(
+        &mut self,
+        cx: &mut Context,
+        name: &RecordingName,
+        outcome: Result<T>,
+    ) -> Result<T> {
+        // A request that comes while the mirror is still ending is another client's.
+        if !self.is_stopping(name) {
+            self.paused.remove(name);
+        }
+        if outcome.is_err() {
+            self.resume_mirrors(cx, Some(name));
+        }
+        outcome
+    }
+
+    /// Resumes the paused mirrors whose clients have gone.
+    pub(super) fn resume_abandoned_mirrors(&mut self, cx: &mut Context) {
+        for (name, client) in std::mem::take(&mut self.paused) {
+            if cx.clients.is_listening(client) || self.is_stopping(&name) {
+                self.paused.insert(name, client);
+            } else {
+                self.resume_mirrors(cx, Some(&name));
+            }
+        }
+    }
+
+    fn is_stopping(&mut self, name: &RecordingName) -> bool {
+        self.find(name).is_some_and(|(_, known)| matches!(known.stage, Stage::Stopping))
+    }
+
     fn follow(
         &mut self,
+        cx: &mut Context,
         request: Owner,
-        name: RecordingName,
+        name: &RecordingName,
         node: String,
     ) -> Result<Option<Answer>> {
-        if let Some((_, known)) = self.find(&name) {
+        check_node_name(&node).map_err(Refusal::invalid)?;
+        if cx.node()?.name == node {
+            return Err(Refusal::invalid(format!("this is node {node}; name another")));
+        }
+        if let Some((_, known)) = self.find(name) {
             match &known.stage {
                 Stage::Failed(_) => {}
                 Stage::Mirroring(source) if *source != node => {
@@ -91,7 +129,7 @@ impl Recordings {
                 _ => return Err(known.conflict("is being recorded here; stop it first")),
             }
         }
-        self.launch_mirror(name, node, false)?.wait(request)
+        self.launch_mirror(name.clone(), node, false)?.wait(request)
     }
 
     /// Resumes the started mirrors that are not running: all, or `only` one.

@@ -23,7 +23,7 @@ use super::addresses::hosts_of;
 use super::mail::reporter;
 use super::names::Resolved;
 use super::topics::{Parts, Topics};
-use super::{Context, Mail, Owner, Refusal, Result, parse};
+use super::{ClientId, Context, Mail, Owner, Refusal, Result, parse};
 use crate::archive::{
     Ending, OpenRecording, RecordError, RecorderCommand, RecorderEvent, RecorderHandle, Store,
     channels_of,
@@ -43,12 +43,15 @@ pub(super) struct Recordings {
     retry_at: Option<Instant>,
     /// How many look-ups of their names are under way.
     lookups: usize,
+    /// The mirrors that have been ended for a client's next request.
+    paused: BTreeMap<RecordingName, ClientId>,
 }
 
 impl Recordings {
     pub fn new(archive: Option<PathBuf>, mailbox: Arc<Mailbox<Mail>>) -> Self {
         let store = archive.map(|path| Arc::new(Store::new(path, reporter(&mailbox))));
-        Self { store, entries: BTreeMap::new(), next_id: 0, mailbox, retry_at: None, lookups: 0 }
+        let (entries, paused) = Default::default();
+        Self { store, entries, next_id: 0, mailbox, retry_at: None, lookups: 0, paused }
     }
 
     /// The answer to a client that wants to replay.
@@ -166,11 +169,13 @@ impl Recordings {
     /// name look-ups, so it is called before the conductor runs.
     pub fn resume_all(&mut self, parts: &mut Parts, topics: &mut Topics) {
         let Ok(store) = self.store() else { return };
-        let (started, errors) = store.started();
+        let (mut started, errors) = store.started();
         for error in errors {
             parts.cx.problems.note(format!("a recording may not have been resumed: {error}"));
         }
         self.resume_mirrors(parts.cx, None);
+        // A mirror's lineage counts, whatever its settings say.
+        started.retain(|(name, _)| self.find(name).is_none());
         if started.is_empty() {
             return;
         }
@@ -293,9 +298,10 @@ impl Recordings {
                 recording.sources.iter().for_each(|it| topics.close_any(parts, it.owner(id)));
                 let (name, is_stop) =
                     (recording.name.clone(), matches!(recording.stage, Stage::Stopping));
+                let is_failed_pause = outcome.is_err() && self.paused.remove(&name).is_some();
                 self.on_ended(parts.cx, id, outcome);
                 // A mirror goes on if its promotion, or its move to another source, has failed.
-                if !is_stop {
+                if !is_stop || is_failed_pause {
                     self.resume_mirrors(parts.cx, Some(&name));
                 }
             }

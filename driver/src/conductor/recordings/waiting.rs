@@ -55,8 +55,10 @@ impl Recordings {
             return;
         }
         self.retry(cx, subscriptions, &Resolved::default());
+        self.resume_abandoned_mirrors(cx);
         let waiting = self.entries.values().filter(|it| matches!(it.stage, Stage::Waiting(..)));
-        self.retry_at = waiting.clone().next().map(|_| Instant::now() + RETRY);
+        let goes_on = waiting.clone().next().is_some() || !self.paused.is_empty();
+        self.retry_at = goes_on.then(|| Instant::now() + RETRY);
         let channels = waiting.flat_map(|it| &it.channels);
         let mut hosts = Vec::from_iter(channels.flat_map(|(channel, _)| hosts_of(channel)));
         hosts.sort();

@@ -53,6 +53,30 @@ fn a_lagging_mirror_holds_publishers_back_and_a_stop_confirms_nothing() {
 }
 
 #[test]
+fn retention_keeps_messages_until_they_have_their_copies() {
+    let mesh = mirrored("ab", &["--copies", "2", "--max-size", "256k"]);
+    mesh["b"].run(&["record", "stop", "r"]).success();
+    let mut publication = mesh["a"].client().publish("ipc", 1).unwrap();
+    for _ in 0..50 {
+        wait_until("room", || publication.send(&[7; 10_000], DEADLINE).is_ok());
+    }
+    wait_until_it(&mesh["a"], "all to be written", |it| it.written == 50);
+    let (archive, name) = (Archive::new(mesh["a"].archive()), "r".parse().unwrap());
+    let first = || archive.summary(&name).ok().map(|it| it.messages.start.0);
+    assert_eq!(first(), Some(0));
+
+    mirror(&mesh["b"], "a");
+    wait_until("the flush", || publication.flush(DEADLINE).is_ok());
+    wait_until("the limit to apply", || first() > Some(0));
+    assert!(!mesh["b"].driver().notes().contains("expired"));
+
+    mesh["b"].run(&["record", "stop", "r"]).success();
+    mesh["b"].run(&["archive", "delete", "r"]).success();
+    mirror(&mesh["b"], "a");
+    mesh["b"].driver().wait_for_note("mirror r: messages 0 to");
+}
+
+#[test]
 fn nothing_acknowledged_is_lost_with_the_first_node_and_its_disk() {
     thread::scope(|scope| {
         for first in 0..MESHES {

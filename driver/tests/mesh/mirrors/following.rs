@@ -114,3 +114,28 @@ fn a_mirror_that_is_refused_changes_nothing() {
     mesh["b"].run(&["record", "promote", "r", "ipc"]).error(1, &["is no mirror"]);
     assert!(mesh.hosts().all(|it| !it.archive().join("r/lineage").exists()));
 }
+
+#[test]
+fn a_mirror_whose_settings_say_started_resumes_as_a_mirror() {
+    let mut mesh = mirrored("ab", &[]);
+    _ = mesh["b"].stop_driver(Signal::KILL);
+    let [source, copy] = ["a", "b"].map(|node| mesh[node].archive().join("r/settings"));
+    fs::copy(source, copy).unwrap();
+    mesh.start_node("b", &[]);
+    publish(&mesh["a"], 0..10);
+    wait_for_durable(&mesh["b"], 10);
+}
+
+#[test]
+fn a_mirror_that_cannot_open_its_files_at_the_start_tries_again() {
+    let mut mesh = mirrored("ab", &[]);
+    _ = mesh["b"].stop_driver(Signal::TERM);
+    let lock = Archive::new(mesh["b"].archive()).lock().unwrap();
+    mesh.start_node("b", &[]);
+    wait_until_it(&mesh["b"], "the stall", |it| it.state == "stalled");
+    drop(lock);
+    // A move to another source that is refused leaves the mirror going, too.
+    mesh["b"].run(&["record", "mirror", "r", "--node", "b"]).error(1, &["name another"]);
+    publish(&mesh["a"], 0..10);
+    wait_for_durable(&mesh["b"], 10);
+}

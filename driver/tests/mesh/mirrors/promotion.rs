@@ -80,6 +80,38 @@ fn an_old_node_that_returns_with_only_marks_can_become_the_mirror() {
 }
 
 #[test]
+fn a_superseded_mirror_cannot_go_back_to_the_old_node() {
+    let mut mesh = Mesh::start("ab ac bc");
+    mesh["a"].run(&["record", "start", "r", "ipc", "--copies", "3"]).success();
+    ["c", "b"].into_iter().for_each(|node| mirror(&mesh[node], "a"));
+    publish(&mesh["a"], 0..10);
+    _ = mesh["a"].stop_driver(Signal::KILL);
+    promote(&mesh["b"]);
+    wait_until_it(&mesh["c"], "the fence", |it| it.state == "superseded");
+    _ = mesh["b"].stop_driver(Signal::TERM);
+    mesh.start_node("a", &[]);
+    mesh["c"].run(&["record", "mirror", "r", "--node", "a"]).error(1, &["superseded by node b"]);
+    wait_until_it(&mesh["c"], "the fence", |it| it.state == "superseded");
+    mesh.start_node("b", &[]);
+    mirror(&mesh["c"], "b");
+}
+
+#[test]
+fn a_fence_that_cannot_be_stored_holds_and_is_stored_later() {
+    let mesh = mirrored("ab", &["--copies", "2"]);
+    publish(&mesh["a"], 0..10);
+    let [draft, file] = ["r/lineage.new", "r/lineage"].map(|it| mesh["a"].archive().join(it));
+    let unfenced = fs::read(&file).unwrap();
+    fs::create_dir(&draft).unwrap();
+    promote(&mesh["b"]);
+    mesh["a"].driver().wait_for_note("only this driver knows");
+    wait_until_it(&mesh["a"], "the fence", |it| it.state == "superseded");
+    mesh["a"].run(&["record", "start", "r", "ipc"]).error(1, &["superseded by node b"]);
+    fs::remove_dir(&draft).unwrap();
+    wait_for("the stored fence", || (fs::read(&file).unwrap() != unfenced).then_some(()));
+}
+
+#[test]
 fn two_promoted_mirrors_find_each_other() {
     let mut mesh = mirrored("ab ac bc", &["--copies", "3"]);
     mirror(&mesh["c"], "a");

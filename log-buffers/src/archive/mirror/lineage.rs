@@ -9,7 +9,7 @@ use crate::archive::{Archive, ArchiveError, ArchiveLock, RecordingName, Result, 
 
 const FILE: &str = "lineage";
 const DRAFT: &str = "lineage.new";
-const MAGIC: Magic = *b"TERMLINE";
+const MAGIC: Magic = *b"TERMMIRR";
 const MAX_BODY: usize = 1 << 20;
 
 impl Archive {
@@ -42,8 +42,13 @@ impl ArchiveLock {
     /// that is refused by releases that know no lineage.
     ///
     /// # Errors
-    /// When a file cannot be written. The old lineage then stays.
+    /// When the body is over 1 MiB, or a file cannot be written. The old lineage then stays.
     pub fn store_lineage(&self, name: &RecordingName, body: &[u8]) -> Result<()> {
+        if body.len() > MAX_BODY {
+            let problem =
+                format!("cannot have a lineage of {} bytes; the limit is {MAX_BODY}", body.len());
+            return Err(ArchiveError::mirroring(name, problem));
+        }
         let (folder, _storing) = (self.create(name)?, self.storing());
         if !has_lineage(&folder)?
             && let Some(settings) = Settings::load(&folder)?

@@ -90,7 +90,8 @@ impl ArchiveLock {
     /// Opens a mirror to go on from `from`, or from nothing. Marks after that place are removed.
     ///
     /// # Errors
-    /// When a message lies after `from`, the recording has a writer, or its files cannot be used.
+    /// When `from` is no place in this copy or a message lies after it, which changes nothing, when
+    /// the recording has a writer, or when its files cannot be used.
     pub fn mirror(&self, name: &RecordingName, from: Option<Tip>) -> Result<MirrorWriter> {
         MirrorWriter::open(self.clone(), self.create(name)?.lock()?, from)
     }

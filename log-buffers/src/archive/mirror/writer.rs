@@ -56,6 +56,9 @@ impl MirrorWriter {
             let problem = format!("ends at message {has} here, and cannot go on from {keeps}");
             return Err(ArchiveError::mirroring(folder.name(), problem));
         }
+        if let Some(from) = from.filter(|&from| Some(from) != own) {
+            check_place(&folder, from)?;
+        }
         rewrite(&folder, PROGRESS, 0)?;
         let progress = folder.file(PROGRESS, OFlags::WRONLY)?;
         let mut writer = Self { folder, progress, term: None, pending: Vec::new(), _lock: lock };
@@ -92,9 +95,9 @@ impl MirrorWriter {
     /// The first message of the term that `piece` begins, if terms before it would be missing.
     pub fn skipped_to(&self, piece: Piece<'_>) -> Option<Sequence> {
         let Piece::Header(bytes) = piece else { return None };
-        let (header, last) = (Header::decode(bytes)?, self.term.as_ref()?);
-        let is_next =
-            header.number == last.header.number + 1 && header.first_sequence == last.end.sequence;
+        let header = Header::decode(bytes)?;
+        let is_next = header.first_sequence == self.written()
+            && self.term.as_ref().is_none_or(|last| header.number == last.header.number + 1);
         (!is_next).then_some(header.first_sequence)
     }
 
@@ -194,6 +197,28 @@ impl MirrorWriter {
         let problem = "was sent a part that does not fit here; use the same release on both nodes";
         ArchiveError::mirroring(self.folder.name(), problem)
     }
+}
+
+/// Fails unless `from` lies between two frames of this copy, and only marks follow it in its term.
+fn check_place(folder: &Folder, from: Tip) -> Result<()> {
+    let mut fits = false;
+    if let Some(mut term) = Term::open(folder, from.term)?.filter(|it| it.header.salt == from.salt)
+    {
+        fits = term.start() == from.point();
+        term.walk(term.start(), |offset, frame| {
+            fits = fits && frame.is_mark || frame.end(offset) == from.point();
+        })?;
+    }
+    if fits {
+        return Ok(());
+    }
+    let problem = format!(
+        "cannot go on from byte {} of {}, which is not where its messages end here; delete this \
+         copy, and mirror it again",
+        from.offset,
+        term_name(from.term)
+    );
+    Err(ArchiveError::mirroring(folder.name(), problem))
 }
 
 impl TermCopy {

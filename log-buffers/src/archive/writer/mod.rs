@@ -341,13 +341,26 @@ impl RecordingWriter {
     /// # Errors
     /// When a file cannot be read or removed, or a term cannot be begun.
     pub fn retain(&mut self, retention: Retention, now: Timestamp) -> Result<usize> {
+        self.retain_keeping(retention, now, None)
+    }
+
+    /// As [`retain`](Self::retain), but no term is removed that has a message from `keep` on.
+    ///
+    /// # Errors
+    /// As [`retain`](Self::retain).
+    pub fn retain_keeping(
+        &mut self,
+        retention: Retention,
+        now: Timestamp,
+        keep: Option<Sequence>,
+    ) -> Result<usize> {
         // The newest term is never removed, so a quiet recording must roll to let its messages
         // expire.
         let aged = self.oldest_message.is_some_and(|time| retention.is_too_old(time, now));
         let rolled = if aged { self.roll().and_then(|()| self.sync()) } else { Ok(()) };
         // On a full disk the roll fails, but removing terms frees space, so the removal runs
         // anyway.
-        let removed = retention::apply(&self.folder, retention, now)?;
+        let removed = retention::apply(&self.folder, retention, now, keep)?;
         rolled.map(|()| removed)
     }
 
