@@ -159,10 +159,12 @@ fn the_death_of_the_peers_node_ends_the_calls_that_wait() {
 fn a_driver_that_stops_ends_its_circuits_at_once() {
     let mut mesh = Mesh::start("ab bc");
     mesh["c"].write_tape(64 << 10, 0..1, |_| Timestamp(0));
-    let follower = mesh["a"].spawn(&["replay", "tape", "--node", "c", "--follow"]);
+    let follow = ["replay", "tape", "--node", "c", "--follow", "--max-outage", "1ms"];
+    let follower = mesh["a"].spawn(&follow);
     follower.wait_for_output(|output| output == b"0\n");
     mesh["c"].stop_driver(Signal::TERM).success();
-    follower.finish().error(1, &["node c", "stopped"]);
+    let told = follower.finish().exited(1).stderr;
+    assert!(told.contains("node c") && told.contains("limit of 1ms"), "{told}");
 }
 
 #[test]

@@ -135,10 +135,10 @@ fn retention_recovery_and_reindexing_keep_the_topics() {
     assert_eq!(writer.appended().0, 199);
     append_topics(&mut writer, 220);
     let mut retention = Retention::default();
-    retention.max_bytes = Some(40 << 10);
+    retention.max_bytes = Some(recording.archive.summary(&recording.name).unwrap().bytes * 3 / 4);
     let removed = writer.retain(retention, Timestamp(0)).unwrap() as u64;
+    assert!((1..writer.term().unwrap()).contains(&removed), "a sealed term must be left");
     writer.close().unwrap();
-    assert!(removed > 0);
     let oldest = recording.term(removed);
     truncate(&oldest, length(&oldest) - 1);
     assert_eq!(recording.reindex(), 1);
