@@ -93,4 +93,4 @@ pub use topic::{
 };
 pub use trailer::{MAX_READERS, MAX_WRITERS};
 pub use views::{Frames, Queue, ReaderSlots, Receivers, RemoteSlots, Terms, WriterSlots};
-pub use writer::{Claim, Refusal, Repair, Streaming, Writer, WriterSlot};
+pub use writer::{Claim, GuestId, Refusal, Repair, Streaming, Writer, WriterPlace, WriterSlot};

@@ -35,8 +35,8 @@ pub(crate) struct TailWord(pub u64);
 const FIELD_BITS: u32 = 31;
 const FIELD: u64 = (1 << FIELD_BITS) - 1;
 
-// Each writer makes at most one void claim per term, of at most half a term, so the fields cannot
-// overflow.
+// Each writer slot makes at most one void claim per term, however many guests borrow it. A claim is
+// at most half a term, so the fields cannot overflow.
 const_assert!(((MAX_WRITERS / 2 + 2) * (MAX_TERM_LENGTH / WIRE_ALIGNMENT)) as u64 <= FIELD);
 const_assert!(TERM_COUNT == 1 << (64 - 2 * FIELD_BITS));
 

@@ -11,7 +11,7 @@ use crate::sync::AtomicU64;
 
 /// How many readers a log can have, counting each remote receiver as one.
 pub const MAX_READERS: usize = if cfg!(loom) { 3 } else { 128 };
-/// How many publishers a shared log can have.
+/// How many writer slots a shared log has. Further publishers are guests, which borrow them.
 pub const MAX_WRITERS: usize = if cfg!(loom) { 2 } else { 64 };
 
 #[repr(C)]
@@ -146,6 +146,8 @@ pub(crate) struct WriterWords {
     /// While the writer is inside a claim, one more than a claim boundary at or before that claim;
     /// otherwise 0. In an exclusive log, one more than the position of the last zero-copy claim.
     pub pin: AtomicU64,
+    /// 0 unless the slot is pooled, and then which guest has it, if any; see `writer::guest`.
+    pub borrower: AtomicU64,
 }
 
 // Words with different writers must not share a cache line.

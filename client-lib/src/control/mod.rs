@@ -19,7 +19,10 @@ pub use names::{
 };
 pub use policy::Policy;
 pub use queue::{LimitFacts, QueueCommand, QueueDetails, QueueFacts, QueueKey};
-use termline_log::{FORMAT_VERSION, JoinPoint, Position, ReaderSlot, Sequence, Start};
+use termline_log::{
+    FORMAT_VERSION, GuestId, JoinPoint, Position, ReaderSlot, Sequence, Start, WriterPlace,
+    WriterSlot,
+};
 pub use topic::{TopicCommand, TopicFacts, TopicJoin, WireSchema};
 
 use crate::{Error, Reason};
@@ -138,7 +141,8 @@ pub enum Command {
 
 impl Command {
     /// Answered by `Count` with the driver's [`REVISION`]. No publication has this number, so the first
-    /// release refuses it and stays connected.
+    /// release refuses it and stays connected. A client that has asked may be answered by
+    /// [`Answer::PublishedAsGuest`] from then on.
     pub const REVISION: Self = Self::Destinations { publication: 0 };
 }
 
@@ -218,9 +222,32 @@ pub enum Answer {
     Topics(Vec<TopicFacts>),
     /// A list of queues.
     Queues(Vec<QueueDetails>),
+    /// As `Published`, for a writer that has no slot of its own. Carries a bell.
+    PublishedAsGuest { log: u64, guest: u64, address: Option<String> },
 }
 
 impl Answer {
+    /// The answer that gives a writer its `place` in a log.
+    pub fn published(log: u64, place: WriterPlace, address: Option<String>) -> Self {
+        match place {
+            WriterPlace::Slot(WriterSlot(slot)) => Self::Published { log, slot, address },
+            WriterPlace::Guest(GuestId(guest)) => Self::PublishedAsGuest { log, guest, address },
+        }
+    }
+
+    /// The arguments of [`Answer::published`], if this is such an answer.
+    pub fn as_published(&self) -> Option<(u64, WriterPlace, Option<&str>)> {
+        match *self {
+            Self::Published { log, slot, ref address } => {
+                Some((log, WriterPlace::Slot(WriterSlot(slot)), address.as_deref()))
+            }
+            Self::PublishedAsGuest { log, guest, ref address } => {
+                Some((log, WriterPlace::Guest(GuestId(guest)), address.as_deref()))
+            }
+            _ => None,
+        }
+    }
+
     /// A refusal.
     pub fn refused(reason: Reason, message: impl ToString) -> Self {
         Self::Refused { reason: reason as u8, message: message.to_string() }

@@ -6,7 +6,7 @@ use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, sync_channel};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Once, OnceLock};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
@@ -27,6 +27,8 @@ pub(crate) struct Connection {
     thread: Option<JoinHandle<()>>,
     /// The driver's [`control::REVISION`], once it has been asked.
     revision: OnceLock<u64>,
+    /// Whether the driver has been told that this client's writers can be guests.
+    announced: Once,
     pub inbox: Arc<Inbox>,
     pub timeout: Duration,
 }
@@ -61,7 +63,16 @@ impl Connection {
         let thread = thread.map_err(|error| Error::io("start the client's thread", error))?;
         let (outbox, next_id) = (Outbox::new(Arc::clone(&socket), timeout), AtomicU64::new(1));
         let (thread, revision) = (Some(thread), OnceLock::new());
-        Ok(Self { socket, outbox, next_id, thread, revision, inbox, timeout })
+        Ok(Self {
+            socket,
+            outbox,
+            next_id,
+            thread,
+            revision,
+            announced: Once::new(),
+            inbox,
+            timeout,
+        })
     }
 
     /// Whether the driver has gone, even if the background thread has yet to notice.
@@ -91,6 +102,15 @@ impl Connection {
             return Ok(());
         }
         Err(Error::invalid(format!("the driver is too old for {feature}; upgrade it")))
+    }
+
+    /// Tells the driver that this client's writers can be guests. Nobody waits for the answer, which
+    /// from the first release is a refusal.
+    pub fn allow_guests(&self) {
+        self.announced.call_once(|| {
+            let request = Request { id: self.new_id(), command: Command::REVISION };
+            self.outbox.put(&control::encode(&request));
+        });
     }
 
     /// Fails if the driver is too old for `channel`, which it would call malformed.

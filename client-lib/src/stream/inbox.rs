@@ -209,7 +209,7 @@ impl Inbox {
             };
             return self.post(&lock(&self.state), id, notice);
         }
-        let log = if let Answer::Published { log, .. } = answer { Some(open(log)) } else { None };
+        let log = answer.as_published().map(|(log, ..)| open(log));
         let mut state = lock(&self.state);
         let answer = match state.handlers.get(&id) {
             Some(handler) => handler.on_answer(answer),

@@ -39,6 +39,8 @@ struct ClientConnection {
     stream: UnixStream,
     name: String,
     greeted: bool,
+    /// Whether the client's writers can be guests, which those of the first release cannot.
+    allows_guests: bool,
     paused: bool,
     cut_off: bool,
     /// Whether the client has closed its end for reading, or has died.
@@ -88,6 +90,16 @@ impl Clients {
     /// Whether an answer could still reach the client.
     pub fn is_listening(&self, client: ClientId) -> bool {
         self.connections.get(&client).is_some_and(|connection| !connection.stopped_reading)
+    }
+
+    pub fn allow_guests(&mut self, client: ClientId) {
+        if let Some(connection) = self.connections.get_mut(&client) {
+            connection.allows_guests = true;
+        }
+    }
+
+    pub fn allows_guests(&self, client: ClientId) -> bool {
+        self.connections.get(&client).is_some_and(|connection| connection.allows_guests)
     }
 
     /// The longest that the conductor may sleep. `None` means until the next event.
@@ -230,6 +242,7 @@ impl ClientConnection {
             stream,
             name,
             greeted: false,
+            allows_guests: false,
             paused: false,
             cut_off: false,
             stopped_reading: false,

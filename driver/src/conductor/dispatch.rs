@@ -42,10 +42,7 @@ impl Conductor {
         let owner = Owner { client, id };
         let outcome = self.dispatch(owner, command, names);
         let Some(answer) = outcome.unwrap_or_else(|Refusal(answer)| Some(answer)) else { return };
-        let session = match answer {
-            Answer::Published { log, .. } => self.cx.sessions.get(LogId(log)),
-            _ => None,
-        };
+        let session = answer.as_published().and_then(|(log, ..)| self.cx.sessions.get(LogId(log)));
         self.cx.clients.reply(owner, answer, session.and_then(|it| it.log.bell().cloned()));
     }
 
@@ -77,6 +74,7 @@ impl Conductor {
                 answer = self.with_topics(|it, parts| it.on_command(parts, owner, command))?
             }
             command if command == Command::REVISION => {
+                cx.clients.allow_guests(owner.client);
                 answer = Some(Answer::Count(REVISION.into()))
             }
             Command::Destination { handle: id, address, add } => {

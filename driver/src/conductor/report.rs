@@ -128,11 +128,12 @@ impl Snapshot<'_> {
         };
         let readers: Vec<_> =
             (0..MAX_READERS).filter_map(|slot| reader(ReaderSlot(slot as u8))).collect();
-        let publishers = session.writers.iter().map(|&(owner, slot)| {
+        let publishers = session.writers.iter().map(|&(owner, place)| {
+            let slot = log.writers().slot_of(place);
             build!(PublisherStats {
                 name: name_of(owner),
-                claim: log.writers().open_claim(slot).map(|at| at.0),
-                opening_term: log.writers().is_opening_term(slot),
+                claim: slot.and_then(|slot| log.writers().open_claim(slot)).map(|at| at.0),
+                opening_term: slot.is_some_and(|slot| log.writers().is_opening_term(slot)),
             })
         });
         let awaited = readers.iter().filter(|reader| !reader.droppable);

@@ -10,7 +10,7 @@ use termline_client::service::{Address, shortage};
 use termline_client::{Channel, Reason};
 use termline_log::{
     DEFAULT_MAX_MESSAGE, Declaration, JoinPoint, Log, LogError, LogKind, LogParams, MAX_ENVELOPE,
-    MAX_MESSAGE_LIMIT, ReaderSlot, Sequence, SessionId, Start, StreamId, WriterSlot,
+    MAX_MESSAGE_LIMIT, ReaderSlot, Sequence, SessionId, Start, StreamId, WriterPlace,
 };
 
 use super::addresses::Addresses;
@@ -74,9 +74,9 @@ pub(super) struct Session {
     pub source: String,
     /// For an image, the sender's id for this run of the session.
     pub run: u64,
-    pub writers: Vec<(Owner, WriterSlot)>,
-    /// Slots of writers that have left, whose holes cannot be padded yet.
-    pub departed: Vec<WriterSlot>,
+    pub writers: Vec<(Owner, WriterPlace)>,
+    /// Places of writers that have left, whose holes cannot be padded yet.
+    pub departed: Vec<WriterPlace>,
     pub readers: Vec<(Owner, ReaderSlot)>,
     /// The socket that the session is sent or received on, while an engine has the log.
     pub socket: Option<SocketId>,

@@ -28,7 +28,7 @@ use crate::mailbox::Reporter;
 const REPLAYS: Acceptor = Acceptor { thread: "termline-replay", what: "replays", limit: 32 };
 const CONSUMERS: Acceptor = Acceptor { thread: "termline-place", what: "consumers", limit: 256 };
 const QUEUE_PROXIES: Acceptor =
-    Acceptor { thread: "termline-queue", what: "queue senders and receivers", limit: 512 };
+    Acceptor { thread: "termline-queue", what: "queue senders and receivers", limit: 2048 };
 
 /// Opens the services' ports, and returns the function that serves them. `key` proves to the
 /// conductor that this client is the driver's own.

@@ -106,15 +106,11 @@ fn a_temporary_queue_lasts_as_long_as_its_maker_uses_it() {
 }
 
 #[test]
-fn the_ends_of_a_queue_are_bounded() {
+fn the_receivers_of_a_queue_are_bounded() {
     let host = Host::start();
     let queue = Queue::create(&host.client(), "jobs").unwrap();
-    let _senders = Vec::from_iter((0..64).map(|_| queue.sender().unwrap()));
     let _receivers = Vec::from_iter((0..127).map(|_| queue.receiver().unwrap()));
-    assert_eq!(
-        (refusal(queue.sender()), refusal(queue.receiver())),
-        (Reason::Limit, Reason::Limit)
-    );
+    assert_eq!(refusal(queue.receiver()), Reason::Limit);
 }
 
 #[test]

@@ -11,6 +11,7 @@ mod commands;
 mod ends;
 mod life_cycle;
 mod load;
+mod many;
 mod remote;
 mod reports;
 

@@ -47,6 +47,26 @@ fn old_and_new_publishers_share_a_session() {
 
 #[test]
 #[ignore = "needs the release"]
+fn old_clients_use_a_queue_among_guests() {
+    let host = upgraded();
+    let queue = termline_client::Queue::create(&host.client(), "jobs").unwrap();
+    let mut senders = Vec::from_iter((0..200).map(|_| queue.sender().unwrap()));
+    let receiver = host.spawn(&["queue", "recv", "jobs", "--count", "6000"]);
+    let mut said = String::new();
+    for round in 0..5 {
+        let lines = numbered_lines(&format!("{round:01000} "), 0..1200);
+        let (new, old) = lines.split_at(lines.match_indices('\n').nth(999).unwrap().0 + 1);
+        for (index, line) in new.lines().enumerate() {
+            senders[index % 200].send(line.as_bytes(), crate::support::DEADLINE).unwrap();
+        }
+        host.feed(&["queue", "send", "jobs"], old).success();
+        said += &lines;
+    }
+    assert_same(receiver.finish().success(), said);
+}
+
+#[test]
+#[ignore = "needs the release"]
 fn old_clients_receive_a_session_aligned_to_32_and_are_refused_its_senders_log() {
     let (mut host, channel) = (upgraded(), format!("udp://{}", free_address()));
     let sub = host.spawn(&["sub", &channel, "--until-eos"]).ready();

@@ -8,6 +8,7 @@ mod claim;
 mod exclusive;
 mod frames;
 mod gather;
+mod guest;
 mod limits;
 mod line;
 mod offer;
@@ -22,6 +23,7 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
 pub use claim::Claim;
 use gather::Gather;
+pub use guest::{GuestId, WriterPlace};
 use limits::MIN_FRAME_HINT;
 pub use repair::Repair;
 pub use slot::WriterSlot;
@@ -67,7 +69,9 @@ struct Reservation {
 /// One publisher's access to a log.
 pub struct Writer {
     log: Log,
+    /// The writer's own slot, or the one that a guest borrowed last.
     slot: usize,
+    guest: Option<GuestId>,
     /// 1 if an offer needs a receiver, else 0.
     needed: u64,
     alignment: usize,
@@ -86,7 +90,8 @@ pub struct Writer {
     sequence: u64,
     /// The stamp for the term of the last reservation. In an exclusive log, that is the open term.
     stamp: Stamp,
-    /// Shared: the last claim was void, so the next claim must wait for a new term.
+    /// Shared: the last claim was void, so the next claim must wait for a new term. Always set
+    /// in a guest, whose claims all take the slow path.
     term_was_full: bool,
     /// Where this writer's first claim began, once there is a claim.
     first: Option<u64>,
@@ -112,10 +117,29 @@ impl Writer {
         // ORDER(writer-slot)
         let taken = words.state.compare_exchange(RESERVED, ATTACHED, AcqRel, Relaxed);
         taken.map_err(|_| JoinError::BadSlot)?;
+        Ok(Self::new(log, slot, None, unattended))
+    }
+
+    /// As [`Writer::attach`], to a place from [`WriterSlots::admit`](crate::WriterSlots::admit).
+    ///
+    /// # Errors
+    /// As for `attach`, and when a log that is not shared is said to have a guest.
+    pub fn attach_at(log: Log, place: WriterPlace, unattended: bool) -> Result<Self, JoinError> {
+        match place {
+            WriterPlace::Slot(slot) => Self::attach(log, slot, unattended),
+            WriterPlace::Guest(id) if log.params().kind == LogKind::Shared => {
+                Ok(Self::new(log, guest::first_slot(id), Some(id), unattended))
+            }
+            WriterPlace::Guest(_) => Err(JoinError::BadSlot),
+        }
+    }
+
+    fn new(log: Log, slot: usize, guest: Option<GuestId>, unattended: bool) -> Self {
         let params = *log.params();
         let shared = params.kind == LogKind::Shared;
         let mut writer = Self {
             slot,
+            guest,
             needed: u64::from(!unattended),
             alignment: params.alignment(),
             max_payload: 0,
@@ -138,7 +162,7 @@ impl Writer {
         writer.short_payload = writer.max_payload.min(MIN_FRAME_HINT - HEADER_LENGTH);
         writer.takes_two_lines =
             !shared && writer.alignment == LINE && HEADER_LENGTH + writer.max_payload >= 2 * LINE;
-        Ok(writer)
+        writer
     }
 
     /// The log being written.
@@ -183,7 +207,7 @@ impl Writer {
         let (params, log) = (self.log.params(), &self.log);
         let term = if self.is_shared() {
             // The obstacle may be another writer's claim, or another writer's turn at opening the
-            // term.
+            // term, or the guests that have every pooled slot.
             log.expect_commit();
             log.terms().shared_tail().term.saturating_add(1)
         } else {
@@ -276,7 +300,7 @@ impl Writer {
         self.position = end;
         // ORDER(pin)
         self.words().pin.store(0, Release);
-        self.notifier.committed(&self.log);
+        self.end_turn();
     }
 
     #[inline(always)]

@@ -34,6 +34,18 @@ impl WriterSlots<'_> {
         if self.params().kind != LogKind::Shared {
             return Repair { done: true, holes: 0 };
         }
+        let repair = self.repair(slot);
+        if repair.done {
+            // ORDER(writer-slot)
+            self.trailer().writers[usize::from(slot.0) % MAX_WRITERS].state.store(0, Release);
+        }
+        // The writer may also have died between a commit and its wake-up.
+        self.log.ring();
+        repair
+    }
+
+    /// Ends the turn and the claim of a slot's writer, which must never write again.
+    pub(super) fn repair(self, slot: WriterSlot) -> Repair {
         let (trailer, index) = (self.trailer(), usize::from(slot.0) % MAX_WRITERS);
         // Relaxed: only this thread reads the state.
         trailer.writers[index].state.store(DEPARTED, Relaxed);
@@ -46,11 +58,7 @@ impl WriterSlots<'_> {
         if repair.done {
             // ORDER(pin)
             trailer.writers[index].pin.store(0, Release);
-            // ORDER(writer-slot)
-            trailer.writers[index].state.store(0, Release);
         }
-        // The writer may also have died between a commit and its wake-up.
-        self.log.ring();
         repair
     }
 

@@ -84,7 +84,11 @@ impl Writer {
     fn reserve_in_next_term(&mut self, span: usize, count: u64) -> Result<Reservation, Refusal> {
         for _ in 0..CLAIM_ATTEMPTS {
             self.await_open_term()?;
-            self.term_was_full = false;
+            if self.guest.is_none() {
+                self.term_was_full = false;
+            } else if !self.borrow_for_claim()? {
+                continue;
+            }
             if let Some(reserved) = self.try_claim(span, count) {
                 return Ok(reserved);
             }
@@ -108,7 +112,7 @@ impl Writer {
             if self.log.terms().is_held(self.log.terms().floor_for(term + 1)) {
                 break;
             }
-            if self.try_rotate(term) {
+            if self.try_rotate(term)? {
                 return Ok(());
             }
             std::hint::spin_loop();
@@ -118,15 +122,24 @@ impl Writer {
 
     /// Opens the term after `full`, unless another writer is doing so. Every step can be repeated,
     /// so if this writer dies here the driver only has to free the turn.
-    fn try_rotate(&mut self, full: u64) -> bool {
+    fn try_rotate(&mut self, full: u64) -> Result<bool, Refusal> {
+        let trailer = self.log.trailer();
+        // ORDER(sealed): until the term is sealed, the number of the next message is unknown.
+        // Relaxed: returning a slot wakes sleepers, so a guest borrows none for a turn that is taken.
+        if trailer.term(full).sealed.load(Acquire) == 0
+            || (self.guest.is_some() && trailer.terms.rotator.load(Relaxed) != 0)
+        {
+            return Ok(false);
+        }
+        self.borrow_slot()?;
         let trailer = self.log.trailer();
         let (rotator, me) = (&trailer.terms.rotator, self.slot as u64 + 1);
-        // ORDER(sealed): until the term is sealed, the number of the next message is unknown.
         // ORDER(rotator): the turns follow one another.
-        if trailer.term(full).sealed.load(Acquire) == 0
-            || rotator.compare_exchange(0, me, Acquire, Relaxed).is_err()
-        {
-            return false;
+        if rotator.compare_exchange(0, me, Acquire, Relaxed).is_err() {
+            if self.guest.is_some() {
+                self.end_turn();
+            }
+            return Ok(false);
         }
         let stale = self.log.terms().shared_tail().term != full;
         let opened = !stale && self.log.terms().reclaim_for(full + 1);
@@ -142,7 +155,7 @@ impl Writer {
         // ORDER(rotator)
         rotator.store(0, Release);
         // Writers that found the turn taken may have gone to sleep.
-        self.notifier.committed(&self.log);
-        opened || stale
+        self.end_turn();
+        Ok(opened || stale)
     }
 }

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use termline_log::{EndReason, Log, QueueReader, ReaderSlot, Refusal, Writer, WriterSlot};
+use termline_log::{EndReason, Log, QueueReader, ReaderSlot, Refusal, Writer};
 
 use super::QueueId;
 use super::error::ended;
@@ -28,8 +28,13 @@ pub(crate) struct LocalSender {
 
 impl LocalSender {
     pub fn open(client: &Client, id: QueueId) -> Result<Self, Error> {
-        let (log, slot, registration) = join(client, QueueCommand::Send(id.0))?;
-        let writer = Writer::attach(log, WriterSlot(slot), true);
+        let registration = Registration::new(&client.connection())?;
+        registration.connection.allow_guests();
+        let (answer, log) = registration.request(Command::Queue(QueueCommand::Send(id.0)))?;
+        let Some(((_, place, _), log)) = answer.as_published().zip(log) else {
+            return Err(Error::Protocol("a queue came without a log".into()));
+        };
+        let writer = Writer::attach_at(log, place, true);
         Ok(Self { writer: writer.map_err(Error::protocol)?, registration, sent: 0 })
     }
 

@@ -177,7 +177,7 @@ impl Queue {
     /// Opens a sender.
     ///
     /// # Errors
-    /// [`Error::Refused`] if the queue is gone or has 64 senders, and [`Error::Circuit`] if its node
+    /// [`Error::Refused`] if the queue is gone or the driver is at a limit, and [`Error::Circuit`] if its node
     /// cannot be reached.
     pub fn sender(&self) -> Result<QueueSender, Error> {
         QueueSender::open(self)

@@ -13,7 +13,7 @@ use std::net::SocketAddr;
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
-use termline_log::{Claim, Position, Schema, Sequence, SessionId, Stall, Writer, WriterSlot};
+use termline_log::{Claim, Position, Schema, Sequence, SessionId, Stall, Writer};
 
 use crate::control::{Answer, Command, TopicCommand};
 use crate::stream::client::Spec;
@@ -71,11 +71,14 @@ impl Publication {
                 Command::Topic(TopicCommand::Publish { channel, shared, unattended, schema })
             }
         };
-        let (Answer::Published { slot, address, .. }, Some(log)) = registration.request(command)?
-        else {
+        if shared {
+            connection.allow_guests();
+        }
+        let (answer, log) = registration.request(command)?;
+        let Some(((_, place, address), log)) = answer.as_published().zip(log) else {
             return Err(Error::Protocol("a publication came without a log".into()));
         };
-        let writer = Writer::attach(log, WriterSlot(slot), unattended).map_err(Error::protocol)?;
+        let writer = Writer::attach_at(log, place, unattended).map_err(Error::protocol)?;
         let writer = declaration.iter().fold(writer, Writer::of_topic);
         let address = address.and_then(|address| address.parse().ok());
         let (flushed, added) = (Flushed::new(&writer), Mutex::default());

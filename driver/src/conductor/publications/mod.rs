@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 pub(super) use request::{MTU, PublishRequest};
 use termline_client::control::Answer;
 use termline_client::service::{Address, ControlMode};
-use termline_log::EndReason;
+use termline_log::{EndReason, GuestId, WriterPlace};
 pub(super) use topic::send_topic;
 
 use super::names::Resolved;
@@ -35,6 +35,8 @@ pub(super) struct Publications {
     repairing: BTreeSet<LogId>,
     /// When a writer last left.
     last_departure: Option<Instant>,
+    /// How many writers have been added, which numbers the guests among them.
+    added: u64,
 }
 
 impl Publications {
@@ -67,15 +69,19 @@ impl Publications {
         Ok(answer)
     }
 
-    /// Gives `owner` a writer's slot in a session, which must exist.
+    /// Gives `owner` a writer's place in a session, which must exist.
     pub fn add_writer(&mut self, cx: &mut Context, owner: Owner, id: LogId) -> Result<Answer> {
         let session = cx.sessions.get_mut(id).expect("the session has just been found or made");
-        let slot = session.log.writers().add()?;
-        session.writers.push((owner, slot));
+        self.added += 1;
+        let place = match cx.clients.allows_guests(owner.client) {
+            true => session.log.writers().admit(GuestId(self.added))?,
+            false => WriterPlace::Slot(session.log.writers().add()?),
+        };
+        session.writers.push((owner, place));
         let socket = session.socket.filter(|_| session.topic.is_none());
         let address = socket.map(|socket| cx.sockets.socket(socket).address.to_string());
         self.logs.insert(owner, id);
-        Ok(Answer::Published { log: id.0, slot: slot.0, address })
+        Ok(Answer::published(id.0, place, address))
     }
 
     /// The delivery state of a relayed publication at each node that its channel names.
@@ -96,7 +102,7 @@ impl Publications {
         let Some(id) = self.logs.remove(&owner) else { return };
         let Some(session) = cx.sessions.get_mut(id) else { return };
         let left = session.writers.extract_if(.., |(other, _)| *other == owner);
-        session.departed.extend(left.map(|(_, slot)| slot));
+        session.departed.extend(left.map(|(_, place)| place));
         if reason != EndReason::Closed {
             cx.counters.add(Counter::PublishersDied, 1);
         }
@@ -120,10 +126,10 @@ impl Publications {
             // Writers that left together block each other's repair until each is marked as gone, so
             // a second pass is needed.
             for _ in 0..2 {
-                departed.retain(|&slot| {
+                departed.retain(|&place| {
                     // SAFETY: a client drops its `Writer` before it closes the publication, and
                     // keeps its connection open for as long as it has a `Writer`.
-                    let repair = unsafe { log.writers().remove(slot) };
+                    let repair = unsafe { log.writers().vacate(place) };
                     cx.counters.add(Counter::ClaimsRepaired, repair.holes);
                     !repair.done
                 });
@@ -131,6 +137,10 @@ impl Publications {
             // With no live writer left, only corrupt memory can block the repair, so give up.
             if writers.is_empty() {
                 departed.clear();
+            }
+            let mut places = writers.iter().map(|(_, place)| place).chain(&*departed);
+            if !places.any(|place| matches!(place, WriterPlace::Guest(_))) {
+                log.writers().close_pool();
             }
             if departed.is_empty() {
                 cx.sessions.remove_if_unused(id);
