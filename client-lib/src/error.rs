@@ -300,11 +300,13 @@ pub enum OfferError {
     NoReceiver,
     /// The message is over the limit of this call; see
     /// [`Publication::max_message`](crate::Publication::max_message).
-    #[error("the message is over the limit of {limit} bytes")]
+    #[error("the message is over the limit of {limit} bytes; {remedy}")]
     #[non_exhaustive]
     TooLong {
         /// The longest message that the call takes.
         limit: usize,
+        #[doc(hidden)]
+        remedy: Remedy,
     },
     /// The session is over. Add a new publication.
     #[error("the session has ended: {0}")]
@@ -316,6 +318,23 @@ pub enum OfferError {
     /// [`Publication::to`](crate::Publication::to).
     #[error("the publication is on a pattern; name the message's topic first, with `to`")]
     NoTopic,
+}
+
+/// What to do about a message that is too long, which depends on where the limit comes from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Remedy {
+    #[error("split it")]
+    Split,
+    #[error("split it, or create the queue with a greater capacity")]
+    Capacity,
+    #[error("split it, or raise the channel's `max-message`")]
+    MaxMessage,
+    #[error("split it, or raise the channel's `term-length`")]
+    TermLength,
+    #[error("use `send`, which takes longer messages, or raise the channel's `term-length`")]
+    SendOrTermLength,
+    #[error("use `send`, which takes longer messages, or raise the channel's `mtu`")]
+    SendOrMtu,
 }
 
 impl OfferError {
@@ -330,7 +349,7 @@ impl OfferError {
         match refusal {
             Refusal::BackPressure => Self::BackPressure,
             Refusal::NoReceiver => Self::NoReceiver,
-            Refusal::TooLong { limit } => Self::TooLong { limit },
+            Refusal::TooLong { limit } => Self::TooLong { limit, remedy: Remedy::Split },
             Refusal::Ended(reason) => Self::Ended(reason),
             Refusal::Exhausted => Self::Exhausted,
             Refusal::NoTopic => Self::NoTopic,

@@ -12,6 +12,7 @@ use super::tracker::SendTracker;
 use super::wire::HomeRequest;
 use super::{GroupError, GroupEvent, GroupOptions, Member, MemberId, Order, To, join};
 use crate::control::check_group_name;
+use crate::error::Remedy;
 use crate::stream::wait::{Monitor, Sleeper, lock};
 use crate::{Awaited, Client, Error, OfferError, Reason};
 
@@ -110,7 +111,9 @@ impl Group {
     /// [`Client::publish`] if that log cannot be opened.
     pub fn send(&self, to: To, payload: &[u8], timeout: Duration) -> Result<(), Error> {
         if payload.len() > Self::MAX_MESSAGE {
-            return Err(OfferError::TooLong { limit: Self::MAX_MESSAGE }.into());
+            return Err(
+                OfferError::TooLong { limit: Self::MAX_MESSAGE, remedy: Remedy::Split }.into()
+            );
         }
         if let To::Subgroup(name) = &to {
             check_group_name(name).map_err(Error::invalid)?;

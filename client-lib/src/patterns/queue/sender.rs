@@ -8,6 +8,7 @@ use termline_log::{Claim, Log, Refusal};
 use super::local::LocalSender;
 use super::remote::{RemoteSender, RouteProbe};
 use super::{Envelope, Queue, QueueAddress};
+use crate::error::Remedy;
 use crate::stream::wait::Sleeper;
 use crate::{Awaited, Error, OfferError};
 
@@ -119,7 +120,7 @@ impl QueueSender {
         let start = envelope.measure(&self.address)?;
         let limit = self.limit.saturating_sub(start);
         if length > limit {
-            return Err(OfferError::TooLong { limit }.into());
+            return Err(OfferError::TooLong { limit, remedy: Remedy::Capacity }.into());
         }
         let mut space = match &mut self.end {
             SenderEnd::Local(local) => {

@@ -6,6 +6,7 @@ use std::ops::ControlFlow::{self, Break, Continue};
 use termline_log::{EndReason, Refusal, Sequence, Streaming};
 
 use super::Publication;
+use super::refusal::too_long;
 use crate::{Awaited, Error, OfferError, Unattended};
 
 /// The call's result, or what it has to wait for.
@@ -37,16 +38,24 @@ impl Publication {
             Refusal::NoReceiver if self.spec.options.unattended == Unattended::Wait => {
                 Ok(Continue(Awaited::Receiver))
             }
+            Refusal::TooLong { limit } => Err(too_long(&self.writer, limit).into()),
             other => Err(failure(other)),
         }
     }
 
-    /// The result is `None` for a message that is too long for an offer.
+    /// The result is `None` for a message that is too long for an offer, but can be streamed.
     pub(super) fn attempt_send(&mut self, parts: &[&[u8]]) -> Attempt<Option<Sequence>> {
         // The length limit depends on who receives, so the receivers are checked first.
         match self.writer.check().and_then(|()| self.writer.offer_vectored(parts)) {
             Ok(sequence) => Ok(Break(Some(sequence))),
-            Err(Refusal::TooLong { .. }) => Ok(Break(None)),
+            Err(Refusal::TooLong { .. }) => {
+                let limit = self.max_message();
+                if super::topic::length_of(parts) > limit {
+                    Err(too_long(&self.writer, limit).into())
+                } else {
+                    Ok(Break(None))
+                }
+            }
             Err(refusal) => self.wait_or_fail(refusal),
         }
     }

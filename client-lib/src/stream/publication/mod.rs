@@ -7,6 +7,7 @@ mod blocking;
 mod delivery;
 mod pollable;
 mod reattach;
+mod refusal;
 mod topic;
 
 use std::net::SocketAddr;
@@ -92,7 +93,7 @@ impl Publication {
     /// limit on length is [`max_offer`](Self::max_offer).
     #[inline(always)]
     pub fn offer(&mut self, message: &[u8]) -> Result<Sequence, OfferError> {
-        self.writer.offer(message).map_err(OfferError::of)
+        self.writer.offer(message).map_err(|it| refusal::explain(&self.writer, it))
     }
 
     /// Publishes one message made of several parts, without joining them first.
@@ -100,7 +101,7 @@ impl Publication {
     /// # Errors
     /// As for [`offer`](Self::offer).
     pub fn offer_vectored(&mut self, parts: &[&[u8]]) -> Result<Sequence, OfferError> {
-        self.writer.offer_vectored(parts).map_err(OfferError::of)
+        self.writer.offer_vectored(parts).map_err(|it| refusal::explain(&self.writer, it))
     }
 
     /// Publishes messages from the front of `messages` with one claim and one wake-up, and returns
@@ -110,7 +111,8 @@ impl Publication {
     /// # Errors
     /// As for [`offer`](Self::offer), when not even the first message was published.
     pub fn offer_batch<M: AsRef<[u8]>>(&mut self, messages: &[M]) -> Result<Batch, OfferError> {
-        let (first, count) = self.writer.offer_batch(messages).map_err(OfferError::of)?;
+        let (first, count) =
+            self.writer.offer_batch(messages).map_err(|it| refusal::explain(&self.writer, it))?;
         Ok(Batch { first, count })
     }
 
@@ -131,7 +133,8 @@ impl Publication {
     /// As for [`offer`](Self::offer). The limit on length is [`max_claim`](Self::max_claim).
     #[inline]
     pub fn try_claim(&mut self, length: usize) -> Result<Claim<'_>, OfferError> {
-        self.writer.claim(length).map_err(OfferError::of)
+        self.writer.reserve_claim(length).map_err(|it| refusal::explain(&self.writer, it))?;
+        Ok(self.writer.take_claim(length))
     }
 
     /// The session that this publication writes to.

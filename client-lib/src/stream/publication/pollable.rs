@@ -12,7 +12,7 @@ use super::attempt::Attempt;
 use super::blocking::{WaitState, arm};
 use super::{Publication, Unconfirmed};
 use crate::stream::watch::{Selector, Watch};
-use crate::{Awaited, Error, OfferError};
+use crate::{Awaited, Error};
 
 /// A [`Publication`] with a descriptor for `poll(2)`, epoll or any other event loop.
 ///
@@ -95,8 +95,12 @@ impl PollablePublication {
     /// As for [`Publication::send`]. The limit on length is [`max_offer`](Publication::max_offer).
     pub fn try_send(&mut self, message: &[u8]) -> Result<Option<Sequence>, Error> {
         self.grow_for(message.len())?;
-        let sent = self.try_or_arm(|publication| publication.attempt_send(&[message]))?;
-        let too_long = || OfferError::TooLong { limit: self.max_offer() }.into();
+        let sent = match self.try_or_arm(|publication| publication.attempt_send(&[message])) {
+            Err(Error::Offer(crate::OfferError::TooLong { .. })) => Some(None),
+            other => other?,
+        };
+        let too_long =
+            || super::refusal::too_long(&self.publication.writer, self.max_offer()).into();
         sent.map(|sequence| sequence.ok_or_else(too_long)).transpose()
     }
 
