@@ -54,11 +54,12 @@ pub mod stats;
 pub mod text_file;
 mod topology;
 
-pub use archive::{default_archive, stored_mirroring};
+pub use archive::{Listing, default_archive, stored_mirroring};
 pub use driver::{Driver, Stepper, Stopper};
 pub use error::DriverError;
 pub use options::{DriverOptions, Threading};
 pub use secure::{KeyError, Keys};
+pub use services::{Report, ReportError};
 pub use topology::{Topology, TopologyError};
 
 /// A number that differs from call to call and from run to run. The keys of the standard hasher

@@ -5,6 +5,7 @@
 //! recorded. [`termline_log::archive`] defines the files.
 
 mod expiry;
+mod listing;
 mod mirror;
 mod mirroring;
 mod readers;
@@ -18,6 +19,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
 
+pub use listing::Listing;
 use mio::Poll;
 use mirror::Notice;
 pub use mirror::stored_mirroring;

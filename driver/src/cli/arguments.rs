@@ -3,14 +3,15 @@
 use std::ffi::OsStr;
 use std::fmt::Display;
 use std::marker::PhantomData;
+use std::path::Path;
 use std::str::FromStr;
 use std::time::Duration;
 
 use clap::builder::TypedValueParser;
 use clap::error::ErrorKind;
 use clap::{Arg, Command};
-use termline_client::Channel;
 use termline_client::service::units::duration;
+use termline_client::{Channel, Client, Error, Reason};
 use termline_log::archive::RecordingName;
 
 use super::Failure;
@@ -83,6 +84,16 @@ impl<T: FromStr<Err: Display> + Clone + Send + Sync + 'static> TypedValueParser
 
 pub fn node_name(text: &str) -> Result<String, String> {
     termline_client::control::check_node_name(text).map(|()| text.into())
+}
+
+/// A client for a command with `--node`, which needs the driver to be in a mesh.
+pub fn mesh_client(dir: &Path) -> Result<Client, Failure> {
+    let client = Client::connect_to(dir)?;
+    match client.node() {
+        Ok(_) => Ok(client),
+        Err(Error::Refused { reason: Reason::Invalid, .. }) => Err(Failure::NoMesh),
+        Err(error) => Err(error.into()),
+    }
 }
 
 /// `None` stands for "auto". The alias keeps clap from taking the flag for an optional one.

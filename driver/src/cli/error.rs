@@ -2,8 +2,9 @@
 
 use std::io;
 use std::process::ExitCode;
+use std::time::Duration;
 
-use termline_driver::DriverError;
+use termline_driver::{DriverError, ReportError};
 
 use super::archive::ArchiveFailure;
 use super::console::note;
@@ -29,6 +30,11 @@ pub enum Failure {
     /// A signal came before the command had finished.
     #[error("interrupted {0}")]
     Interrupted(String),
+    /// `--timeout` ran out before the command had finished.
+    #[error("no message came for {after:?}, {when}; check the publisher, or raise --timeout")]
+    Silence { after: Duration, when: String },
+    #[error(transparent)]
+    Report(#[from] ReportError),
     #[error(transparent)]
     Client(#[from] termline_client::Error),
     #[error(transparent)]
@@ -39,6 +45,8 @@ pub enum Failure {
     Demo(#[from] DemoError),
     #[error(transparent)]
     Input(#[from] InputError),
+    #[error("{cause}; {remedy}")]
+    TooLong { cause: InputError, remedy: &'static str },
     #[error(transparent)]
     Perf(#[from] PerfError),
     #[error(transparent)]
@@ -65,6 +73,14 @@ impl Failure {
     /// For `map_err`: the failure of an attempt to do `action`.
     pub fn io<E: Into<io::Error>>(action: impl Into<String>) -> impl FnOnce(E) -> Self {
         |cause| Self::Io { action: action.into(), cause: cause.into() }
+    }
+
+    /// For `map_err`: a fault in the input, with the `remedy` for a message that is too long.
+    pub fn input(remedy: &'static str) -> impl FnOnce(InputError) -> Self {
+        move |cause| match cause {
+            InputError::TooLong { .. } => Self::TooLong { cause, remedy },
+            _ => cause.into(),
+        }
     }
 
     /// For `map_err`: the failure of a write to standard output.

@@ -2,10 +2,10 @@
 
 use termline_driver::stats::{MirrorStats, MirroringStats};
 
-use super::table::{row, table};
+use super::table::{Table, row};
 
 /// A row for each other copy of each recording.
-pub fn copies<'a>(recordings: impl Iterator<Item = (&'a str, &'a MirroringStats)>) -> String {
+pub fn copies<'a>(recordings: impl Iterator<Item = (&'a str, &'a MirroringStats)>) -> Table {
     let mut rows = Vec::new();
     for (name, it) in recordings {
         let lag = |lag: Option<u64>| lag.map(|lag| lag.to_string()).unwrap_or_default();
@@ -28,5 +28,5 @@ pub fn copies<'a>(recordings: impl Iterator<Item = (&'a str, &'a MirroringStats)
             rows.push(row([&name, &it.role, &it.epoch, &"", &"", &"no mirror is connected"]));
         }
     }
-    table(["NAME", "ROLE", ">EPOCH", "NODE", ">LAG", "WHICH IS"], rows)
+    Table::new(["NAME", "ROLE", ">EPOCH", "NODE", ">LAG", "WHICH IS"], rows)
 }

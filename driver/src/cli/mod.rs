@@ -31,6 +31,7 @@ mod reach;
 mod record;
 mod replay;
 mod routes;
+mod short_flags;
 mod signals;
 mod stat;
 mod subscribe;
@@ -91,7 +92,7 @@ enum Command {
 }
 
 fn parser() -> clap::Command {
-    Cli::command().mut_subcommands(examples::share)
+    short_flags::add(Cli::command().mut_subcommands(examples::share))
 }
 
 /// Runs the command that the arguments name. Wrong usage ends the process with status 2.
@@ -119,7 +120,7 @@ pub fn main() -> ExitCode {
         Command::Routes(args) => routes::run(&dir, args.node, args.json),
         Command::Trace(args) => routes::run(&dir, Some(args.node), args.json),
         Command::Perf(args) => perf::run(&dir, args),
-        Command::Completions(args) => completions::run(args),
+        Command::Completions(args) => completions::run(&dir, args),
     };
     outcome.map_or_else(Failure::report, |()| ExitCode::SUCCESS)
 }

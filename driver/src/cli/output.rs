@@ -52,10 +52,13 @@ impl<W: Write> Output<W> {
         self.end_message()
     }
 
-    /// Writes the topic's name, a tab and the message, as one line or record.
+    /// Writes the one message that `append` adds to the buffer.
     #[inline]
-    pub fn write_with_topic(&mut self, topic: &[u8], message: &[u8]) -> io::Result<()> {
-        self.format.write_parts(&mut self.buffer, [topic, b"\t", message])?;
+    pub fn write_with(
+        &mut self,
+        append: impl FnOnce(&mut Vec<u8>) -> io::Result<()>,
+    ) -> io::Result<()> {
+        append(&mut self.buffer)?;
         self.end_message()
     }
 

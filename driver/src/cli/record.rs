@@ -6,6 +6,7 @@ use termline_client::{Channel, Client};
 use termline_log::archive::RecordingName;
 
 use super::Failure;
+use super::archive::list;
 use super::arguments::{Named, StreamArgs, parser};
 use super::console::note;
 use super::policy::PolicyArgs;
@@ -21,10 +22,11 @@ Examples:
   termline record start ledger ipc --copies 2
   termline record mirror ledger --node a
   termline record promote ledger ipc
+  termline record list --node a
   termline record sync ledger
   termline record stop orders";
 
-/// Start or stop recording a stream into the driver's archive
+/// Start, stop or list the recordings in the driver's archive
 #[derive(Debug, clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
@@ -39,6 +41,15 @@ enum Action {
     /// The recording counts as a receiver, and resumes when the driver restarts. Starting a stopped
     /// recording appends to it.
     Start(Start),
+    /// Show each recording, its state and what it holds
+    List {
+        #[command(flatten)]
+        which: list::Args,
+
+        /// Print a JSON array, with an object for each recording
+        #[arg(long)]
+        json: bool,
+    },
     /// Keep a copy here of another node's recording
     ///
     /// The mirror resumes by itself after outages and restarts, until `record stop`.
@@ -102,6 +113,7 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
             });
             note(format_args!("recording {} as {name}", Vec::from_iter(each).join(", ")));
         }
+        Action::List { which, json } => list::run(dir, None, which, json)?,
         Action::Mirror { name, node } => {
             client.mirror_recording(name.as_str(), &node)?;
             note(format_args!("mirroring {name} from node {node}"));

@@ -8,7 +8,7 @@ use termline_driver::stats::{MeshStats, Stats, Trace};
 
 use super::Failure;
 use super::console::{counted, escaped, print, print_json};
-use super::table::{row, sections, table};
+use super::table::{Table, row, sections, table};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -52,19 +52,20 @@ pub fn run(dir: &Path, node: Option<String>, json: bool) -> Result<(), Failure> 
             let elsewhere = !bound.is_empty() && bound != address;
             let bound = if elsewhere { format!(" (bound to {bound})") } else { String::new() };
             let heading = escaped(&format!("Node {node} at {address}{bound}, routing {routing}"));
-            let tables = sections(&[("Links", links(&mesh)), ("Routes", routes(&mesh))]);
+            let tables =
+                sections(&[("Links", links(&mesh).to_string()), ("Routes", routes(&mesh))]);
             print(&format!("{heading}\n{tables}"))
         }
     }
 }
 
-pub fn links(mesh: &MeshStats) -> String {
+pub fn links(mesh: &MeshStats) -> Table {
     let rows = mesh.links.iter().map(|link| {
         let state = if link.up { "up" } else { "down" };
         let round_trip = link.round_trip_ns.map(round_trip).unwrap_or_default();
         row([&link.node, &link.address, &state, &round_trip])
     });
-    table(["NEIGHBOUR", "ADDRESS", "STATE", ">ROUND TRIP"], rows)
+    Table::new(["NEIGHBOUR", "ADDRESS", "STATE", ">ROUND TRIP"], rows)
 }
 
 fn routes(mesh: &MeshStats) -> String {

@@ -6,18 +6,21 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use termline_client::Client;
 use termline_client::service::units;
+use termline_driver::Report;
 use termline_driver::stats::{
     CircuitStats, MeshStats, PublisherStats, ReaderStats, RecordingStats, SessionStats, Stats,
     XdpStats,
 };
 
+use super::arguments::{mesh_client, node_name};
 use super::console::{counted, print, print_json};
-use super::table::{row, sections, table};
+use super::table::{Table, row, sections};
 use super::{Failure, routes};
 
 const EXAMPLES: &str = "\
 Examples:
   termline stat
+  termline stat --node london
   termline stat --json | jq '.sessions[] | {channel, stream, lag}'";
 
 /// Show the driver's streams, who holds them back, circuits, losses and errors
@@ -27,23 +30,36 @@ pub struct Args {
     /// Print everything as one JSON object
     #[arg(long)]
     json: bool,
+
+    /// Show the driver of this node of the mesh
+    #[arg(long, value_parser = node_name)]
+    node: Option<String>,
 }
 
 pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
-    let stats = Stats::fetch(&Client::connect_to(dir)?)?;
+    let stats = match &args.node {
+        Some(node) => Report::Stats.fetch(&mesh_client(dir)?, node)?,
+        None => Stats::fetch(&Client::connect_to(dir)?)?,
+    };
     if args.json {
         return print_json(&stats);
     }
     let overview = [("Diagnosis", diagnosis(&stats)), ("Sessions", sessions(&stats))];
     let tables = Vec::from_iter(overview.into_iter().chain(details(&stats)));
-    print(&format!("{}\n{}", heading(&stats, dir), sections(&tables)))
+    print(&format!(
+        "{}\n{}",
+        heading(&stats, args.node.is_none().then_some(dir)),
+        sections(&tables)
+    ))
 }
 
-pub fn heading(stats: &Stats, dir: &Path) -> String {
+/// Another node's driver has no `dir`.
+pub fn heading(stats: &Stats, dir: Option<&Path>) -> String {
     let node = stats.mesh.as_ref().map(|mesh| format!(", node {}", mesh.node));
     format!(
-        "Driver {} in {dir:?}{}: up {}, {}, {}, {}",
+        "Driver {}{}{}: up {}, {}, {}, {}",
         stats.pid,
+        dir.map(|dir| format!(" in {dir:?}")).unwrap_or_default(),
         node.unwrap_or_default(),
         age(stats.uptime_seconds),
         counted(stats.clients.saturating_sub(1), "other client"),
@@ -53,7 +69,7 @@ pub fn heading(stats: &Stats, dir: &Path) -> String {
 }
 
 /// The tables that follow the sessions, here and in `top`, each with its title.
-pub fn details(stats: &Stats) -> [(&'static str, String); 15] {
+pub fn details(stats: &Stats) -> [(&'static str, Table); 15] {
     [
         ("Network", network(stats)),
         ("AF_XDP", xdp(stats)),
@@ -73,11 +89,11 @@ pub fn details(stats: &Stats) -> [(&'static str, String); 15] {
     ]
 }
 
-fn diagnosis(stats: &Stats) -> String {
-    table(["WHAT", "WHY"], stats.diagnosis.iter().map(|it| row([&it.subject, &it.text])))
+fn diagnosis(stats: &Stats) -> Table {
+    Table::new(["WHAT", "WHY"], stats.diagnosis.iter().map(|it| row([&it.subject, &it.text])))
 }
 
-fn sessions(stats: &Stats) -> String {
+fn sessions(stats: &Stats) -> Table {
     let rows = stats.sessions.iter().map(|it| {
         let SessionStats { session, kind, sequence, position, .. } = it;
         let [channel, stream] = place(it.topic.as_deref(), &it.channel, it.stream);
@@ -105,7 +121,7 @@ fn sessions(stats: &Stats) -> String {
         ">RECEIVERS",
         "STATE",
     ];
-    table(headings, rows)
+    Table::new(headings, rows)
 }
 
 /// The cells for a channel and its stream. A topic has a name, and no stream.
@@ -126,14 +142,14 @@ pub fn message_age(seconds: Option<f64>) -> String {
     seconds.and_then(show).unwrap_or_default()
 }
 
-fn retained(stats: &Stats) -> String {
+fn retained(stats: &Stats) -> Table {
     let used = Some(&stats.retained).filter(|it| it.values > 0 || it.refused > 0);
     let rows =
         used.map(|it| row([&it.values, &ByteSize(it.bytes), &ByteSize(it.limit), &it.refused]));
-    table([">VALUES", ">SIZE", ">LIMIT", ">REFUSED"], rows)
+    Table::new([">VALUES", ">SIZE", ">LIMIT", ">REFUSED"], rows)
 }
 
-fn circuits(mesh: &MeshStats) -> String {
+fn circuits(mesh: &MeshStats) -> Table {
     let rows = mesh.circuits.iter().map(|it| {
         let CircuitStats { session, stream, origin, role, generation, .. } = it;
         let from = it.upstream.as_deref().unwrap_or_default();
@@ -147,10 +163,10 @@ fn circuits(mesh: &MeshStats) -> String {
     });
     let headings =
         [">SESSION", ">STREAM", "ORIGIN", "ROLE", "FROM", "TO", ">BUILT", ">RESERVED", "STATE"];
-    table(headings, rows)
+    Table::new(headings, rows)
 }
 
-fn members(stats: &Stats) -> String {
+fn members(stats: &Stats) -> Table {
     let rows = stats.sessions.iter().flat_map(|session| {
         let publishers = session.publishers.iter().map(move |publisher| {
             let role = match publisher {
@@ -169,10 +185,10 @@ fn members(stats: &Stats) -> String {
         });
         publishers.chain(readers)
     });
-    table([">SESSION", "PROCESS", "ROLE", ">POSITION", ">BEHIND", ">?AGE"], rows)
+    Table::new([">SESSION", "PROCESS", "ROLE", ">POSITION", ">BEHIND", ">?AGE"], rows)
 }
 
-fn queues(stats: &Stats) -> String {
+fn queues(stats: &Stats) -> Table {
     let rows = stats.queues.iter().map(|queue| {
         let name = queue.name.clone().unwrap_or_else(|| format!("(temporary) {}", queue.id));
         let messages = format!("{} (peak {})", queue.messages, queue.peak_messages);
@@ -180,10 +196,10 @@ fn queues(stats: &Stats) -> String {
         let state = if queue.flushed { "flushed" } else { "open" };
         row([&queue.session, &name, &messages, &waiters, &queue.returned, &state])
     });
-    table([">SESSION", "NAME", ">MESSAGES", ">WAITERS", ">RETURNED", "STATE"], rows)
+    Table::new([">SESSION", "NAME", ">MESSAGES", ">WAITERS", ">RETURNED", "STATE"], rows)
 }
 
-fn network(stats: &Stats) -> String {
+fn network(stats: &Stats) -> Table {
     let crossing = stats.sessions.iter().filter(|session| !session.network.is_empty());
     let rows = crossing.map(|it| {
         let gauge = |name| it.network.get(name).copied().unwrap_or(0);
@@ -208,10 +224,10 @@ fn network(stats: &Stats) -> String {
         ">RESENT",
         ">LOST",
     ];
-    table(headings, rows)
+    Table::new(headings, rows)
 }
 
-fn xdp(stats: &Stats) -> String {
+fn xdp(stats: &Stats) -> Table {
     let rows = stats.xdp.iter().map(|it| {
         let XdpStats {
             device, queues, sent, received, sent_by_sockets, received_by_sockets, ..
@@ -238,11 +254,11 @@ fn xdp(stats: &Stats) -> String {
         ">SOCKETS RECEIVED",
         "MODE",
     ];
-    table(headings, rows)
+    Table::new(headings, rows)
 }
 
 /// The paths of the sessions of subscriptions with destinations.
-fn paths(stats: &Stats) -> String {
+fn paths(stats: &Stats) -> Table {
     let merged = |it: &&SessionStats| it.channel.contains("control-mode=manual");
     let rows = stats.sessions.iter().filter(merged).flat_map(|session| {
         session.paths.iter().map(|path| {
@@ -250,10 +266,10 @@ fn paths(stats: &Stats) -> String {
             row([&session.session, &path.destination, &path.source, &path.datagrams, &state])
         })
     });
-    table([">SESSION", "DESTINATION", "SENDER", ">DATAGRAMS", "STATE"], rows)
+    Table::new([">SESSION", "DESTINATION", "SENDER", ">DATAGRAMS", "STATE"], rows)
 }
 
-fn subscriptions(stats: &Stats) -> String {
+fn subscriptions(stats: &Stats) -> Table {
     let subscriptions = stats.subscriptions.iter();
     let rows = subscriptions.map(|it| {
         let [mut channel, stream] = place(it.topic.as_deref(), &it.channel, it.stream);
@@ -262,10 +278,10 @@ fn subscriptions(stats: &Stats) -> String {
         }
         row([&channel, &stream, &it.name, &it.sessions])
     });
-    table(["CHANNEL", ">STREAM", "PROCESS", ">SESSIONS"], rows)
+    Table::new(["CHANNEL", ">STREAM", "PROCESS", ">SESSIONS"], rows)
 }
 
-fn recordings(stats: &Stats) -> String {
+fn recordings(stats: &Stats) -> Table {
     let rows = stats.recordings.iter().flat_map(|it| {
         let RecordingStats { name, channel, stream, appended, written, durable, state, .. } = it;
         let state = it.error.as_ref().map_or(state.clone(), |error| format!("{state}: {error}"));
@@ -278,18 +294,20 @@ fn recordings(stats: &Stats) -> String {
         });
         [first].into_iter().chain(others)
     });
-    table(
+    Table::new(
         ["NAME", "CHANNEL", ">STREAM", ">APPENDED", ">WRITTEN", ">DURABLE", "POLICIES", "STATE"],
         rows,
     )
 }
 
-fn consumers(stats: &Stats) -> String {
-    let unlisted = table(["NOT LISTED"], stats.consumers_error.iter().map(|why| row([why])));
-    super::consumer::listing(&stats.consumers) + &unlisted
+fn consumers(stats: &Stats) -> Table {
+    match &stats.consumers_error {
+        Some(why) => Table::new(["NOT LISTED"], [row([why])]),
+        None => super::consumer::listing(&stats.consumers),
+    }
 }
 
-fn mirrors(stats: &Stats) -> String {
+fn mirrors(stats: &Stats) -> Table {
     let recordings = stats.recordings.iter();
     super::mirroring::copies(recordings.filter_map(|it| Some((&*it.name, it.mirroring.as_ref()?))))
 }
@@ -314,20 +332,20 @@ fn exact(seconds: f64, short: String) -> String {
     }
 }
 
-fn warnings(stats: &Stats) -> String {
+fn warnings(stats: &Stats) -> Table {
     let warning = |it: &SessionStats| Some(row([&it.session, it.warning.as_ref()?]));
-    table([">SESSION", "WARNING"], stats.sessions.iter().filter_map(warning))
+    Table::new([">SESSION", "WARNING"], stats.sessions.iter().filter_map(warning))
 }
 
-fn counters(stats: &Stats) -> String {
+fn counters(stats: &Stats) -> Table {
     let moved = stats.counters.iter().filter(|&(_, &value)| value != 0);
-    table(["COUNTER", ">VALUE"], moved.map(|(name, value)| row([name, value])))
+    Table::new(["COUNTER", ">VALUE"], moved.map(|(name, value)| row([name, value])))
 }
 
-fn errors(stats: &Stats) -> String {
+fn errors(stats: &Stats) -> Table {
     let ago = |seconds| format!("{} ago", age(seconds));
     let rows = stats.errors.iter().map(|it| row([&it.count, &ago(it.seconds_ago), &it.message]));
-    table([">COUNT", ">LAST", "ERROR"], rows)
+    Table::new([">COUNT", ">LAST", "ERROR"], rows)
 }
 
 /// A span of time in its two largest units.

@@ -5,6 +5,7 @@
 mod acceptor;
 mod group;
 mod mirror;
+mod reports;
 
 use std::io;
 use std::path::Path;
@@ -21,6 +22,7 @@ use termline_client::{
 };
 
 use acceptor::Acceptor;
+pub use reports::{Report, ReportError};
 
 use crate::archive::Mirrors;
 use crate::mailbox::Reporter;
@@ -49,6 +51,9 @@ pub(crate) fn start(
     let consumers = consumer::listen(&client)?;
     if let Some((mirrors, node)) = mirrors.zip(node.as_deref()) {
         mirror::start(&client, node, mirrors, &reporter)?;
+    }
+    if node.is_some() {
+        reports::start(&client, &reporter)?;
     }
     // Without a mesh there are no remote queue users to serve.
     let queues = node.map(|_| queue::listen(&client)).transpose()?;

@@ -147,3 +147,11 @@ fn a_follower_outlasts_an_old_serving_node_and_notices_another_history() {
     assert!(outcome.stderr.contains("made anew"), "{}", outcome.stderr);
     assert_same(outcome.stdout, numbered_lines("", 0..20));
 }
+
+#[test]
+#[ignore = "needs the release"]
+fn a_report_crosses_an_old_node_which_gives_none_itself() {
+    let mesh = line([New, Old, New], false);
+    assert!(mesh["a"].run(&["stat", "--node", "c"]).text().contains("node c"));
+    mesh["a"].run(&["stat", "--node", "b"]).error(1, &["node b", "newer Termline"]);
+}

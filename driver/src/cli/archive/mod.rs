@@ -1,6 +1,6 @@
 //! `termline archive`.
 
-mod list;
+pub mod list;
 #[cfg(feature = "mcap")]
 mod mcap;
 mod verify;
@@ -18,6 +18,7 @@ use super::console::{counted, note, print_json};
 const EXAMPLES: &str = "\
 Examples:
   termline archive list
+  termline archive list --node london
   termline archive verify orders
   termline archive verify --archive /mnt/backup/archive --json
   termline archive reindex orders
@@ -42,7 +43,7 @@ pub struct Args {
 #[derive(Debug, clap::Subcommand)]
 enum Action {
     /// Show what each recording holds
-    List(Selection),
+    List(list::Args),
     /// Check every byte on the disk, and change none; the exit status is 1 if anything is wrong
     Verify(Selection),
     /// Rebuild the lost indexes and headers of a recording that is not running
@@ -97,35 +98,32 @@ pub fn locate(dir: &Path, given: Option<&Path>) -> Result<Archive, Failure> {
 }
 
 pub fn run(dir: &Path, Args { action, archive: given, json }: Args) -> Result<(), Failure> {
-    let archive = locate(dir, given.as_deref())?;
+    let archive = || locate(dir, given.as_deref());
     let report = |result| if json { print_json(&result) } else { Ok(()) };
     match action {
-        Action::List(selection) => {
-            let running = match given {
-                Some(_) => Vec::new(),
-                None => termline_driver::stats::Stats::fetch(&Client::connect_to(dir)?)?.recordings,
-            };
-            list::run(&archive, &selection.names(&archive)?, &running, json)
-        }
+        Action::List(args) => list::run(dir, given.as_deref(), args, json),
         // A mistyped path must not be reported as a sound archive.
-        Action::Verify(_) if given.is_some() && !archive.path().exists() => {
-            Err(ArchiveFailure::Absent(archive.path().into()).into())
+        Action::Verify(_) if given.is_some() && !archive()?.path().exists() => {
+            Err(ArchiveFailure::Absent(archive()?.path().into()).into())
         }
-        Action::Verify(selection) => verify::run(&archive, &selection.names(&archive)?, json),
+        Action::Verify(selection) => {
+            let archive = archive()?;
+            verify::run(&archive, &selection.names(&archive)?, json)
+        }
         Action::Reindex(Named { name }) => {
-            let terms = archive.reindex(&name).map_err(failure)?;
+            let terms = archive()?.reindex(&name).map_err(failure)?;
             note(format_args!("reindexed {} of {name}", counted(terms, "term")));
             report(json!({ "name": name.as_str(), "terms": terms }))
         }
         Action::Delete(Named { name }) => {
-            archive.delete(&name).map_err(failure)?;
+            archive()?.delete(&name).map_err(failure)?;
             note(format_args!("the recording {name} is deleted"));
             report(json!({ "deleted": name.as_str() }))
         }
         #[cfg(feature = "mcap")]
-        Action::Import(args) => report(mcap::import::run(&archive, args)?),
+        Action::Import(args) => report(mcap::import::run(&archive()?, args)?),
         #[cfg(feature = "mcap")]
-        Action::Export(args) => report(mcap::export::run(&archive, args)?),
+        Action::Export(args) => report(mcap::export::run(&archive()?, args)?),
     }
 }
 

@@ -12,7 +12,7 @@ use termline_client::{
 use super::arguments::parser;
 use super::console::{counted, note, print, print_json};
 use super::moment::{Moment, Since};
-use super::table::{row, table};
+use super::table::{Table, row};
 use super::{Failure, archive};
 pub use source::Source;
 
@@ -112,7 +112,7 @@ pub fn run(dir: &Path, Args { action, archive, node, json }: Args) -> Result<(),
             match json {
                 true => print_json(&listed)?,
                 false if listed.is_empty() => note(format_args!("there are no consumers")),
-                false => print(&listing(&listed))?,
+                false => print(&listing(&listed).to_string())?,
             }
             let errors = Vec::from_iter(listed.iter().filter_map(|it| it.error.as_ref()));
             errors.iter().for_each(|error| note(format_args!("error: {}", error.escape_debug())));
@@ -144,7 +144,7 @@ pub fn run(dir: &Path, Args { action, archive, node, json }: Args) -> Result<(),
 }
 
 /// The table of consumers, here and in `stat`.
-pub fn listing(consumers: &[ConsumerInfo]) -> String {
+pub fn listing(consumers: &[ConsumerInfo]) -> Table {
     let rows = consumers.iter().map(|it| {
         let ConsumerInfo { recording, name, next_sequence, lag, .. } = it;
         let holder = it.holder.as_deref().unwrap_or("-");
@@ -160,5 +160,5 @@ pub fn listing(consumers: &[ConsumerInfo]) -> String {
         };
         row([recording, name, next_sequence, lag, &holder, &problem])
     });
-    table(["RECORDING", "CONSUMER", ">NEXT", ">LAG", "HOLDER", "?PROBLEM"], rows)
+    Table::new(["RECORDING", "CONSUMER", ">NEXT", ">LAG", "HOLDER", "?PROBLEM"], rows)
 }

@@ -1,10 +1,12 @@
 //! Messages as a run of bytes: `lines` and `len32`.
 
 mod reader;
+mod style;
 
 use std::io::{self, Write};
 
 pub use reader::{InputError, MessageReader, Next};
+pub use style::Style;
 
 /// The size of I/O buffers: large enough to amortise system calls, and small enough to stay in
 /// cache.

@@ -116,7 +116,7 @@ impl Shared {
                 spoken.unsent = input.holds_bytes() || input_waits();
                 return Ok(());
             }
-            match input.next(Group::MAX_MESSAGE)? {
+            match input.next(Group::MAX_MESSAGE).map_err(Failure::input("split it"))? {
                 Next::Message(message) => {
                     spoken.unsent = true;
                     self.retry_on_timeout(&mut said, || group.send(To::All, message, TICK))?;

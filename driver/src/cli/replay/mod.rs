@@ -22,7 +22,7 @@ use super::arguments::{StreamArgs, parser};
 use super::console::{counted, note};
 use super::consumer::Source;
 use super::extent::Extent;
-use super::format::Format;
+use super::format::Style;
 use super::moment::{Moment, Since, Until};
 use super::publish::{Publisher, ReceiverPolicy};
 use super::reach::ReachWatch;
@@ -40,6 +40,7 @@ Examples:
   termline replay orders --since 10m --follow
   termline replay orders --since 2025-03-01T09:30:00Z --to udp://10.0.0.2:7000 --pace
   termline replay prices --with-topic
+  termline replay prices --format json | jq .recorded
   termline replay run --topic 'camera/**' --since +10s --until +1m --republish --pace
   termline replay orders --consumer billing --follow
   termline replay orders --node london --follow
@@ -107,9 +108,9 @@ pub struct Args {
     #[arg(long)]
     skip_damage: bool,
 
-    /// How printed messages are told apart
+    /// How messages are printed
     #[arg(long, value_enum, default_value_t)]
-    format: Format,
+    format: Style,
 
     /// Print each message's topic and a tab in front of it; the name is empty if it has no topic
     #[arg(long, conflicts_with = "to")]

@@ -101,10 +101,10 @@ impl Player {
                 (None, true) => replay.recv_timed(self.longest_wait).map(Some),
             };
             match next {
-                Ok(Some((value, _)))
+                Ok(Some((value, time)))
                     if value.is_retained() && start.is_some_and(|it| value.sequence() < it) =>
                 {
-                    self.sink.write_value(value)?;
+                    self.sink.write_value(value, time)?;
                 }
                 Ok(Some((message, time))) => {
                     start = None;
@@ -114,7 +114,7 @@ impl Player {
                     if self.pace.is_some() && !self.wait_for_turn(time)? {
                         continue;
                     }
-                    self.sink.write(message)?;
+                    self.sink.write(message, time)?;
                     self.progress.passed(message.sequence());
                     (self.count, caught_up) = (self.count.map(|count| count - 1), false);
                 }

@@ -1,5 +1,7 @@
 //! Where replayed messages go, and how far they have got.
 
+use std::time::SystemTime;
+
 use termline_client::{Message, Sequence};
 
 use super::ReplayError;
@@ -8,7 +10,7 @@ use super::republish::Republisher;
 use crate::cli::Failure;
 use crate::cli::console::Stdout;
 use crate::cli::extent::Extent;
-use crate::cli::format::{Format, InputError};
+use crate::cli::format::{InputError, Style};
 use crate::cli::output::Output;
 use crate::cli::publish::Publisher;
 
@@ -22,15 +24,15 @@ pub struct Sink {
 
 enum Target {
     /// The output is made once the first message's number is known.
-    Stdout(Format, Option<Output>),
+    Stdout(Style, Option<Output>),
     Channel(Box<Publisher>, Numbering),
     /// Each message goes to its own topic or channel.
     Own(Box<Republisher>),
 }
 
 impl Sink {
-    pub fn stdout(format: Format, with_topic: bool) -> Self {
-        Self { target: Target::Stdout(format, None), next: None, with_topic }
+    pub fn stdout(style: Style, with_topic: bool) -> Self {
+        Self { target: Target::Stdout(style, None), next: None, with_topic }
     }
 
     pub fn channel(publisher: Publisher, with_topic: bool) -> Self {
@@ -60,9 +62,9 @@ impl Sink {
             return Ok(());
         }
         match &mut self.target {
-            Target::Stdout(format, output) => {
+            Target::Stdout(style, output) => {
                 flush(output)?;
-                *output = Some(Output::new(*format, next.0));
+                *output = Some(Output::new(style.format(), next.0));
             }
             Target::Channel(publisher, numbering) => {
                 numbering.begin_run(next.0, publisher.confirmed_so_far(), publisher.published());
@@ -73,35 +75,33 @@ impl Sink {
     }
 
     #[inline]
-    pub fn write(&mut self, message: Message) -> Result<(), Failure> {
+    pub fn write(&mut self, message: Message, recorded: SystemTime) -> Result<(), Failure> {
         let sequence = message.sequence();
         self.expect(sequence)?;
         self.next = Some(Sequence(sequence.0.saturating_add(1)));
-        self.pass_on(message)
+        self.pass_on(message, recorded)
     }
 
     /// Writes a retained value from before the start, which is no part of the extent.
-    pub fn write_value(&mut self, value: Message) -> Result<(), Failure> {
+    pub fn write_value(&mut self, value: Message, recorded: SystemTime) -> Result<(), Failure> {
         match (self.next.take(), &mut self.target) {
-            (Some(_), Target::Stdout(format, output)) => {
-                *output = Some(Output::unrecorded(*format))
+            (Some(_), Target::Stdout(style, output)) => {
+                *output = Some(Output::unrecorded(style.format()))
             }
             (Some(_), Target::Channel(_, numbering)) => *numbering = Numbering::default(),
             _ => {}
         }
-        self.pass_on(value)
+        self.pass_on(value, recorded)
     }
 
     #[inline]
-    fn pass_on(&mut self, message: Message) -> Result<(), Failure> {
+    fn pass_on(&mut self, message: Message, recorded: SystemTime) -> Result<(), Failure> {
         let sequence = message.sequence();
         match &mut self.target {
-            Target::Stdout(_, output) => {
+            Target::Stdout(style, output) => {
                 let output = output.as_mut().expect("the first message's number has been given");
-                let written = match self.with_topic {
-                    true => output.write_with_topic(message.topic_bytes(), &message),
-                    false => output.write(&message),
-                };
+                let written = output
+                    .write_with(|it| style.write(it, &message, self.with_topic, Some(recorded)));
                 written.map_err(Failure::output)
             }
             Target::Own(republisher) => republisher.publish(&message),

@@ -5,15 +5,16 @@ mod misspelling;
 mod printer;
 
 use std::path::Path;
+use std::time::Duration;
 
 use demand::Demand;
 use misspelling::SpellingCheck;
-use termline_client::service::{ControlMode, Media};
+use termline_client::service::{ControlMode, Media, units};
 use termline_client::{Channel, Client, Sequence, Start, SubscribeOptions};
 
 use super::arguments::{StreamArgs, require_topic};
 use super::console::{Stdout, note};
-use super::format::Format;
+use super::format::Style;
 use super::{Failure, signals};
 
 const EXAMPLES: &str = "\
@@ -22,6 +23,7 @@ Examples:
   termline sub 'topic:prices/**' --with-topic
   termline sub topic:camera/front --latest --format len32 | viewer
   termline sub udp://0.0.0.0:7000 --stream 7 --format len32 --until-eos > orders.bin
+  termline sub topic:status --format json --count 1 --timeout 5s
   termline sub relay://c              on the node c of a mesh
   termline sub ipc --from earliest --count 10
   termline sub 'ipc?tether=false'     look on without holding the publisher back
@@ -39,9 +41,9 @@ pub struct Args {
     #[command(flatten)]
     source: StreamArgs,
 
-    /// How messages are set apart in the output
+    /// How messages are printed
     #[arg(long, value_enum, default_value_t)]
-    format: Format,
+    format: Style,
 
     /// Write each message's topic and a tab in front of it
     #[arg(long)]
@@ -59,6 +61,12 @@ pub struct Args {
     /// End once there has been a publisher and all have finished
     #[arg(long)]
     until_eos: bool,
+
+    /// End once no message has come for this long
+    ///
+    /// The exit status is then 1 if --count or --until-eos has not been satisfied, and otherwise 0.
+    #[arg(long, value_parser = units::duration, value_name = "DURATION")]
+    timeout: Option<Duration>,
 
     /// Start with the oldest message still in the log, or with this one, counted from 0
     /// [default: the next to be published]

@@ -33,7 +33,7 @@ pub fn print(
     let channel = &args.source.channel;
     let mut printer = Printer {
         args,
-        output: Output::new(args.format, 1),
+        output: Output::new(args.format.format(), 1),
         demand,
         spelling,
         write_error: None,
@@ -45,6 +45,7 @@ pub fn print(
         ended: 0,
         incomplete: false,
         since: Instant::now(),
+        heard: Instant::now(),
         next: None,
         written: None,
     };
@@ -56,11 +57,7 @@ pub fn print(
     if printer.demand.is_some() {
         note(format_args!("skipped {} for newer ones", counted(subscription.skipped(), "message")));
     }
-    let unfinished = match args.count {
-        _ if !signals::interrupted() || printer.remaining == 0 || printer.is_at_end() => None,
-        Some(_) => Some(format!("with {} still to come", counted(printer.remaining, "message"))),
-        None => args.until_eos.then(|| "before the end of the stream".into()),
-    };
+    let unfinished = printer.unfinished().filter(|_| signals::interrupted());
     let printed = printed.and(unfinished.map_or(Ok(()), |when| Err(Failure::Interrupted(when))));
     match printed {
         Ok(()) | Err(Failure::ClosedPipe) if printer.incomplete => Err(Failure::Reported),
@@ -99,6 +96,8 @@ struct Printer<'a> {
     incomplete: bool,
     /// When the command subscribed.
     since: Instant,
+    /// When the last message was written out, or else when the command subscribed.
+    heard: Instant,
     /// The session of the last message that was taken, and that session's next sequence.
     next: Option<(SessionId, Sequence)>,
     /// As `next`, for the last message that was written and confirmed.
@@ -118,17 +117,22 @@ impl Printer<'_> {
                 }
                 limit = 1;
             }
-            let timeout = if caught_up { Duration::MAX } else { Duration::ZERO };
+            let timeout = if caught_up { self.patience() } else { Duration::ZERO };
+            let wanted = self.remaining;
             let polled = subscription.poll_held(limit, timeout, |event| self.on_event(event));
             let written = self.write_error.take().map_or_else(|| self.output.flush(), Err);
             written.map_err(Failure::output)?;
             subscription.release();
             self.written = self.next;
+            if self.args.timeout.is_some() && self.remaining < wanted {
+                self.heard = Instant::now();
+            }
             self.spelling.take_if(|_| self.next.is_some());
             match polled {
                 Ok(1..) => caught_up = false,
                 // Only a poll that finds nothing shows that no further session is waiting.
                 Ok(0) | Err(Error::DriverGone) if self.is_at_end() => break,
+                Ok(0) if self.patience().is_zero() => return self.time_out(),
                 Ok(0) => caught_up = true,
                 Err(Error::DriverGone) if self.args.reattach => self.reattach(subscription)?,
                 Err(error) => return outcome_of(error),
@@ -137,13 +141,34 @@ impl Printer<'_> {
         Ok(())
     }
 
+    /// What is missing if the command ends now.
+    fn unfinished(&self) -> Option<String> {
+        match self.args.count {
+            _ if self.remaining == 0 || self.is_at_end() => None,
+            Some(_) => Some(format!("with {} still to come", counted(self.remaining, "message"))),
+            None => self.args.until_eos.then(|| "before the end of the stream".into()),
+        }
+    }
+
+    /// How much longer `--timeout` lets the command wait for a message.
+    fn patience(&self) -> Duration {
+        self.args.timeout.map_or(Duration::MAX, |it| it.saturating_sub(self.heard.elapsed()))
+    }
+
+    fn time_out(&self) -> Result<(), Failure> {
+        let after = self.args.timeout.unwrap_or_default();
+        self.unfinished().map_or(Ok(()), |when| Err(Failure::Silence { after, when }))
+    }
+
     fn reattach(&mut self, subscription: &mut Subscription) -> Result<(), Failure> {
         note("warning: the driver has stopped; waiting for another");
         // The result is ignored, because each session that broke off has had its own event.
-        subscription.reattach(Duration::MAX).map_or_else(outcome_of, |_| {
-            note("reattached");
-            Ok(())
-        })
+        match subscription.reattach(self.patience()) {
+            Ok(_) => note("reattached"),
+            Err(Error::TimedOut(_)) if self.patience().is_zero() => Err(Error::DriverGone)?,
+            Err(error) => outcome_of(error)?,
+        }
+        Ok(())
     }
 
     fn is_at_end(&self) -> bool {
@@ -160,11 +185,9 @@ impl Printer<'_> {
                 if let Some(demand) = &mut self.demand {
                     demand.fit(message.len());
                 }
-                let written = if self.args.with_topic {
-                    self.output.write_with_topic(message.topic_bytes(), &message)
-                } else {
-                    self.output.write(&message)
-                };
+                let &Args { format, with_topic, .. } = self.args;
+                let written =
+                    self.output.write_with(|it| format.write(it, &message, with_topic, None));
                 self.write_error = written.err();
             }
             Event::SessionStarted(start) => {

@@ -1,5 +1,6 @@
 //! `termline top`.
 
+mod fit;
 mod model;
 #[cfg(test)]
 mod tests;

@@ -35,11 +35,11 @@ fn it_tells_a_stuck_stream_from_a_busy_one_and_forgets_an_old_driver() {
     update(&mut model, 14, [session(1, 500, 64), session(2, 5, 64)]);
     let text = screen(&mut view, &model, 80, 24);
     assert!(text.contains("ipc stream 2 is stuck for 4s: held by slow[1]"), "{text}");
-    assert!(text.contains("1 1 100 100.0 KiB 64 B") && !text.contains("1 is stuck"), "{text}");
+    assert!(text.contains("ipc 1 100 100.0 KiB 64 B") && !text.contains("1 is stuck"), "{text}");
 
     update(&mut model, 1, [session(2, 5, 64)]);
     let text = screen(&mut view, &model, 80, 24);
-    assert!(text.contains("Nothing is stuck") && text.contains("2 2 - - 64 B"), "{text}");
+    assert!(text.contains("Nothing is stuck") && text.contains("ipc 2 - - 64 B"), "{text}");
 }
 
 #[test]
@@ -64,8 +64,37 @@ fn a_topic_has_its_name_and_its_readers_greatest_age() {
     let readers = json!([{"age_seconds": -0.002}, {"age_seconds": 0.0125}, {}]);
     update(&mut model, 1, [json!({"topic": "a b/c", "stream": 77, "readers": readers})]);
     let text = screen(&mut View::default(), &model, 100, 24);
-    assert!(text.contains("12.5ms topic:a b/c") && text.contains("-2.0ms"), "{text}");
+    assert!(text.contains("topic:a b/c - - - 0 B 12.5ms") && text.contains("-2.0ms"), "{text}");
     assert!(!text.contains("77"), "{text}");
+}
+
+#[test]
+fn names_states_and_whole_headings_fit_80_by_24() {
+    let (mut model, mut view) = (Model::default(), View::default());
+    let stats = json!({
+        "pid": 1234567, "mesh": {"node": "the-node-in-the-basement"},
+        "sessions": [{
+            "topic": "robot/front/camera", "session": -1234567890, "kind": "network",
+            "state": "held by termline[21998], 4.0 MiB behind",
+        }],
+        "recordings": [{
+            "name": "orders", "channel": "udp://192.168.100.100:7000", "state": "stalled",
+            "appended": 123456789012u64, "written": 123456789012u64, "durable": 123456789012u64,
+        }],
+    });
+    model.update(serde_json::from_value(stats).unwrap());
+    let text = screen(&mut view, &model, 80, 24);
+    for part in [
+        "not encrypted",
+        "CHANNEL STREAM MSG/S BYTES/S LAG STATE topic:robot/front/camera",
+        "held by termline[21998], 4.0 MiB behind",
+        "stalled",
+        "more to the right",
+    ] {
+        assert!(text.contains(part), "{part} in {text}");
+    }
+    view.scroll(KeyCode::Right);
+    assert!(screen(&mut view, &model, 80, 24).contains("-1234567890"));
 }
 
 #[test]

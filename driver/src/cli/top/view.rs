@@ -5,16 +5,17 @@ use std::path::Path;
 use bytesize::ByteSize;
 use ratatui::Frame;
 use ratatui::crossterm::event::KeyCode;
-use ratatui::layout::{Constraint, Layout};
+use ratatui::layout::{Constraint, Layout, Rect};
 use ratatui::style::{Style, Stylize};
 use ratatui::text::Line;
 use ratatui::widgets::Paragraph;
 use termline_driver::stats::{SessionStats, Stats, greatest_age, subject};
 
+use super::fit::{fit, name_first, wrapped};
 use super::model::Model;
 use crate::cli::console::escaped;
 use crate::cli::stat;
-use crate::cli::table::{row, table};
+use crate::cli::table::{Table, row};
 
 /// How many columns one key scrolls sideways.
 const STEP: u16 = 16;
@@ -47,10 +48,18 @@ impl View {
     }
 
     pub fn draw(&mut self, frame: &mut Frame, dir: &Path, model: &Model) {
-        let bar = Constraint::Length((frame.area().height >= 4).into());
+        let Rect { width, height, .. } = frame.area();
+        let heading = match (&model.stats, &model.error) {
+            (Some(stats), None) => stat::heading(stats, Some(dir)),
+            _ => format!("Waiting for a driver in {dir:?}"),
+        };
+        let heading = wrapped(&escaped(&heading), width.into());
+        let head = Constraint::Length(heading.len().min((height / 4).into()) as u16);
+        let foot = Constraint::Length((height >= 4).into());
         let [head, body, foot] =
-            Layout::vertical([bar, Constraint::Fill(1), bar]).areas(frame.area());
-        let rows = page(model, body.width.into());
+            Layout::vertical([head, Constraint::Fill(1), foot]).areas(frame.area());
+        // Scrolling to the right shows every column, at its full width.
+        let (rows, is_partial) = page(model, width.into(), self.left == 0);
         let widest = rows.iter().map(|(line, _)| line.width()).max().unwrap_or(0);
         self.height = body.height.into();
         self.top = self.top.min(rows.len().saturating_sub(self.height));
@@ -64,29 +73,27 @@ impl View {
             *first = rows[*headings].0.clone();
         }
         let (first, last) = (self.top + 1, self.top + lines.len());
-        let more = if widest - self.left > body.width { "  more to the right" } else { "" };
+        let more =
+            if is_partial || widest - self.left > body.width { "  more to the right" } else { "" };
         let keys = format!("q quit  arrows scroll  lines {first}-{last} of {}{more}", rows.len());
-        let heading = match (&model.stats, &model.error) {
-            (Some(stats), None) => stat::heading(stats, dir),
-            _ => format!("Waiting for a driver in {dir:?}"),
-        };
-        frame.render_widget(Paragraph::new(escaped(&heading)).reversed(), head);
+        frame.render_widget(Paragraph::new(heading.join("\n")).reversed(), head);
         frame.render_widget(Paragraph::new(lines).scroll((0, self.left)), body);
         frame.render_widget(Paragraph::new(keys).reversed(), foot);
     }
 }
 
-fn page(model: &Model, width: usize) -> Vec<Row> {
-    let mut rows = Vec::new();
+/// The page's rows, and whether columns were left out because the tables were to be `fitted`.
+fn page(model: &Model, width: usize, fitted: bool) -> (Vec<Row>, bool) {
+    let (mut rows, mut is_partial) = (Vec::new(), false);
     let mut say = |text: &str, style: Style| {
         let lines = wrapped(&escaped(text), width).into_iter();
         rows.extend(lines.map(|line| (Line::styled(line, style), None)));
     };
     if let Some(error) = &model.error {
         say(error, Style::new().red());
-        return rows;
+        return (rows, false);
     }
-    let Some(stats) = &model.stats else { return rows };
+    let Some(stats) = &model.stats else { return (rows, false) };
     let rate = |name| model.rates.get(name).copied().unwrap_or(0.0);
     let [sent, received, resent, lost] =
         ["bytes_sent", "bytes_received", "bytes_resent", "bytes_lost"].map(|it| bytes(rate(it)));
@@ -98,13 +105,17 @@ fn page(model: &Model, width: usize) -> Vec<Row> {
     reasons.iter().for_each(|(text, style)| say(text, *style));
 
     let tables = [("Sessions", sessions(model, stats))].into_iter().chain(stat::details(stats));
-    for (title, table) in tables.filter(|(_, table)| !table.is_empty()) {
+    for (title, table) in tables.filter(|(_, table)| table.height() > 0) {
+        let table = name_first(table);
+        let (table, lacks_columns) = if fitted { fit(table, width) } else { (table, false) };
+        is_partial |= lacks_columns;
+        let table = table.to_string();
         rows.extend([(Line::default(), None), (Line::from(title).bold().cyan(), None)]);
         let headings = rows.len();
         rows.extend(table.lines().map(|line| (Line::from(line.to_owned()), Some(headings))));
         rows[headings].0.style = Style::new().bold();
     }
-    rows
+    (rows, is_partial)
 }
 
 /// The stuck sessions, and then the rest of the driver's diagnosis.
@@ -130,7 +141,7 @@ fn reasons(model: &Model, stats: &Stats) -> Vec<(String, Style)> {
     reasons
 }
 
-fn sessions(model: &Model, stats: &Stats) -> String {
+fn sessions(model: &Model, stats: &Stats) -> Table {
     let mut sessions = Vec::from_iter(&stats.sessions);
     sessions.sort_by_key(|it| {
         (model.activity(it).stuck().is_none(), &it.topic, it.stream, &it.channel, &it.file)
@@ -142,29 +153,14 @@ fn sessions(model: &Model, stats: &Stats) -> String {
         let rates = model.activity(it).rates;
         let messages = rates.map_or("-".into(), |(messages, _)| format!("{messages:.0}"));
         let bytes = rates.map_or("-".into(), |(_, rate)| bytes(rate).to_string());
-        row([session, &stream, &messages, &bytes, &ByteSize(*lag), &age, &channel, kind, state])
+        row([&channel, &stream, &messages, &bytes, &ByteSize(*lag), &age, session, kind, state])
     });
-    table(
-        [">SESSION", ">STREAM", ">MSG/S", ">BYTES/S", ">LAG", ">?AGE", "CHANNEL", "KIND", "STATE"],
+    Table::new(
+        ["CHANNEL", ">STREAM", ">MSG/S", ">BYTES/S", ">LAG", ">?AGE", ">SESSION", "KIND", "STATE"],
         rows,
     )
 }
 
 fn bytes(rate: f64) -> ByteSize {
     ByteSize(rate as u64)
-}
-
-/// `text` broken between words, with each further line indented.
-fn wrapped(text: &str, width: usize) -> Vec<String> {
-    let mut lines: Vec<String> = Vec::new();
-    for word in text.split(' ') {
-        match lines.last_mut() {
-            Some(line) if Line::from(&**line).width() + Line::from(word).width() < width => {
-                line.extend([" ", word]);
-            }
-            Some(_) => lines.push(format!("  {word}")),
-            None => lines.push(word.into()),
-        }
-    }
-    lines
 }
