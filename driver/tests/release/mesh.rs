@@ -41,6 +41,22 @@ fn streams_are_relayed_both_ways() {
 
 #[test]
 #[ignore = "needs the release"]
+fn an_old_node_refuses_deadlines_by_name() {
+    use termline_client::{Caller, CallerOptions, Error, Queue, RequestError};
+
+    let mesh = line([New, New, Old], false);
+    mesh["c"].run(&["queue", "create", "orders"]).success();
+    let queue = Queue::find_on(&mesh["a"].client(), "c", "orders").unwrap();
+    match Caller::new_with(&queue, CallerOptions::new().deadlines(true)) {
+        Err(Error::Request(RequestError::DeadlinesUnsupported { node, .. })) => {
+            assert_eq!(node, "c");
+        }
+        other => panic!("{other:?}"),
+    }
+}
+
+#[test]
+#[ignore = "needs the release"]
 fn a_stream_fans_out_and_a_route_is_traced() {
     let lines = numbered_lines("line ", 0..20_000);
     for mesh in MIXES.into_iter().map(|versions| line(versions, false)) {

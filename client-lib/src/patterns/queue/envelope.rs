@@ -2,6 +2,7 @@
 //!
 //! An address on the same node as the message's queue, its *home*, leaves the node's name out.
 
+use super::clock::Deadline;
 use super::{QueueAddress, QueueError, QueueId};
 
 /// The length of the fixed part. An envelope's length is a multiple of this, so that the body stays
@@ -12,6 +13,11 @@ const AT_HOME: u8 = 255;
 /// The length of an envelope with only a reply address on the home node, as in every request on one
 /// host and every reply. Such envelopes and empty envelopes take a fast path.
 const LOCAL_REPLY: usize = 40;
+/// The flag for a reply address.
+const HAS_REPLY: u8 = 1;
+/// The flag for a deadline, which is the envelope's last word. A receiver that does not know the
+/// flag finds the envelope malformed, and so cannot overlook the deadline.
+const HAS_DEADLINE: u8 = 2;
 
 /// What a message carries besides its bytes. The default is type 0 and nothing else.
 #[derive(Clone, Copy, Debug, Default)]
@@ -20,6 +26,7 @@ pub struct Envelope<'a> {
     pub(crate) kind: u32,
     reply: Option<(&'a QueueAddress, u64)>,
     pub(crate) handles: &'a [QueueAddress],
+    deadline: Option<Deadline>,
 }
 
 impl<'a> Envelope<'a> {
@@ -46,6 +53,11 @@ impl<'a> Envelope<'a> {
     }
 
     #[inline]
+    pub(crate) fn deadline(self, deadline: Option<Deadline>) -> Self {
+        Self { deadline, ..self }
+    }
+
+    #[inline]
     fn addresses(&self) -> impl Iterator<Item = &'a QueueAddress> {
         self.reply.map(|(address, _)| address).into_iter().chain(self.handles)
     }
@@ -59,7 +71,7 @@ impl<'a> Envelope<'a> {
     #[inline(always)]
     fn short_length(&self, home: &QueueAddress) -> Option<usize> {
         match self.reply {
-            _ if !self.handles.is_empty() => None,
+            _ if !self.handles.is_empty() || self.deadline.is_some() => None,
             Some((address, _)) => address.is_on_node_of(home).then_some(LOCAL_REPLY),
             None => Some(FIXED),
         }
@@ -78,7 +90,7 @@ impl<'a> Envelope<'a> {
                 node => length += node.len(),
             }
         }
-        Ok(length.next_multiple_of(FIXED))
+        Ok(length.next_multiple_of(FIXED) + self.deadline.map_or(0, |_| size_of::<u64>()))
     }
 
     /// Fills `header`, which has the measured length.
@@ -119,6 +131,11 @@ impl<'a> Envelope<'a> {
             }
         }
         header[at..].fill(0);
+        if let Some(Deadline(deadline)) = self.deadline {
+            header[6] |= HAS_DEADLINE;
+            let start = header.len() - size_of::<u64>();
+            header[start..].copy_from_slice(&deadline.get().to_le_bytes());
+        }
     }
 }
 
@@ -130,9 +147,13 @@ impl Header {
     #[inline(always)]
     pub fn read(message: &[u8], home: &QueueAddress) -> Option<Self> {
         let header = Self(u64::from_le_bytes(*message.first_chunk()?));
-        let valid = match (header.length(), header.replies(), header.handle_count()) {
+        let valid = match (header.length(), header.flags(), header.handle_count()) {
             (FIXED, 0, 0) => true,
-            (LOCAL_REPLY, 1, 0) if message.len() >= LOCAL_REPLY && message[32] == AT_HOME => true,
+            (LOCAL_REPLY, HAS_REPLY, 0)
+                if message.len() >= LOCAL_REPLY && message[32] == AT_HOME =>
+            {
+                true
+            }
             _ => header.is_valid(message, home),
         };
         valid.then_some(header)
@@ -141,7 +162,8 @@ impl Header {
     fn is_valid(self, message: &[u8], home: &QueueAddress) -> bool {
         (FIXED..=message.len()).contains(&self.length())
             && self.length().is_multiple_of(FIXED)
-            && self.replies() <= 1
+            && self.flags() & !(HAS_REPLY | HAS_DEADLINE) == 0
+            && self.addresses_end() >= FIXED
             && self.handle_count() <= Envelope::MAX_HANDLES
             && self.addresses(message, home).count() == self.replies() + self.handle_count()
     }
@@ -156,10 +178,29 @@ impl Header {
         usize::from((self.0 >> 32) as u16)
     }
 
+    #[inline]
+    fn flags(self) -> u8 {
+        (self.0 >> 48) as u8
+    }
+
+    #[inline]
+    pub fn has_deadline(self) -> bool {
+        self.flags() & HAS_DEADLINE != 0
+    }
+
+    pub fn deadline(self, message: &[u8]) -> Option<Deadline> {
+        let word = message.get(self.addresses_end()..self.length())?.first_chunk()?;
+        Some(Deadline::at(u64::from_le_bytes(*word)))
+    }
+
+    fn addresses_end(self) -> usize {
+        self.length().saturating_sub(usize::from(self.has_deadline()) * size_of::<u64>())
+    }
+
     /// 1 if there is a reply address.
     #[inline]
     fn replies(self) -> usize {
-        usize::from((self.0 >> 48) as u8)
+        usize::from(self.flags() & HAS_REPLY)
     }
 
     #[inline]
@@ -191,7 +232,7 @@ impl Header {
     /// The reply address and the handles. The iterator ends early at a malformed address.
     fn addresses(self, message: &[u8], home: &QueueAddress) -> impl Iterator<Item = QueueAddress> {
         let start = FIXED + self.replies() * size_of::<u64>();
-        let mut rest = message.get(start..self.length()).unwrap_or_default();
+        let mut rest = message.get(start..self.addresses_end()).unwrap_or_default();
         (0..self.replies() + self.handle_count()).map_while(move |_| {
             let id = QueueId(u128::from_le_bytes(*rest.split_off(..16)?.first_chunk()?));
             match *rest.split_off_first()? {
@@ -244,6 +285,23 @@ mod tests {
         let bytes = encode(Envelope::new(7).reply_to(&reply, 5), &home);
         assert_eq!(bytes.len(), LOCAL_REPLY);
         assert_eq!(Header::read(&bytes, &home).unwrap().reply_to(&bytes, &home), Some((reply, 5)));
+    }
+
+    #[test]
+    fn a_deadline_is_a_flag_and_a_last_word() {
+        let home = at("london", 1);
+        let envelope = Envelope::new(7).reply_to(&home, 5);
+        let plain = encode(envelope, &home);
+        assert_eq!(Header::read(&plain, &home).unwrap().deadline(&plain), None);
+        let bytes = encode(envelope.deadline(Some(Deadline::at(9))), &home);
+        let expected = [&[7, 0, 0, 0, 48, 0, 3, 0], &plain[FIXED..], &[9, 0, 0, 0, 0, 0, 0, 0]];
+        assert_eq!(bytes, expected.concat());
+        let header = Header::read(&bytes, &home).unwrap();
+        assert_eq!(header.deadline(&bytes), Some(Deadline::at(9)));
+        assert_eq!(header.reply_to(&bytes, &home), Some((home, 5)));
+        // The flag without the word.
+        assert!(Header::read(&[7, 0, 0, 0, 8, 0, 2, 0], &home).is_none());
+        assert!(Header::read(&[&plain[..6], &[3], &plain[7..]].concat(), &home).is_none());
     }
 
     #[test]

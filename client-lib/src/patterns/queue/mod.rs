@@ -1,6 +1,7 @@
 //! Work queues: many senders and many receivers, and each message is taken by one.
 
 mod address;
+pub(crate) mod clock;
 mod envelope;
 mod error;
 mod list;

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use termline_log::Log;
 
+use super::clock::Deadline;
 use super::envelope::Header;
 use super::local::LocalReceiver;
 use super::remote::{RemoteReceiver, RouteProbe};
@@ -202,6 +203,12 @@ impl QueueReceiver {
         Ok(Received { receiver: self, unwinding: thread::panicking() })
     }
 
+    /// Lends the last message again, after its [`Received`] has been forgotten.
+    #[inline]
+    pub(crate) fn held(&mut self) -> Received<'_> {
+        Received { receiver: self, unwinding: thread::panicking() }
+    }
+
     #[inline]
     fn release(&mut self) {
         if std::mem::take(&mut self.holding) {
@@ -250,6 +257,12 @@ impl Received<'_> {
     #[inline]
     pub(crate) fn reply_id(&self) -> Option<(QueueId, u64)> {
         self.receiver.header.reply_id(self.receiver.end.newest().0)
+    }
+
+    #[inline]
+    pub(crate) fn deadline(&self) -> Option<Deadline> {
+        let header = self.receiver.header;
+        if header.has_deadline() { header.deadline(self.receiver.end.newest().0) } else { None }
     }
 
     #[inline]

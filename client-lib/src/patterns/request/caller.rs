@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::calls::{Call, Calls, MAX_CALLS, Reply};
+use crate::patterns::queue::clock::QueueClock;
 use crate::{
     Awaited, Envelope, Error, OfferError, Queue, QueueError, QueueOptions, QueueReceiver,
     QueueSender, Reason,
@@ -20,11 +21,12 @@ const CHECK_INTERVAL: Duration = Duration::from_millis(50);
 pub struct CallerOptions {
     max_in_flight: usize,
     replies: QueueOptions,
+    deadlines: bool,
 }
 
 impl Default for CallerOptions {
     fn default() -> Self {
-        Self { max_in_flight: 256, replies: QueueOptions::new() }
+        Self { max_in_flight: 256, replies: QueueOptions::new(), deadlines: false }
     }
 }
 
@@ -42,6 +44,15 @@ impl CallerOptions {
     /// The [capacity](QueueOptions::capacity) of the reply queue. A reply takes at most a sixth.
     pub fn reply_capacity(self, capacity: usize) -> Self {
         Self { replies: self.replies.capacity(capacity), ..self }
+    }
+
+    /// Makes the timeout of each call and each start its request's deadline, after which no server
+    /// is given the request. `Duration::MAX` sets none. By default a request outlives its timeout.
+    ///
+    /// Between nodes a request can expire early, by about a round trip for each of the caller and
+    /// the server that is not on the queue's node. It never expires late.
+    pub fn deadlines(self, deadlines: bool) -> Self {
+        Self { deadlines, ..self }
     }
 }
 
@@ -74,6 +85,9 @@ pub struct Caller {
     replies: QueueReceiver,
     calls: Calls,
     sent: u64,
+    /// Whether every timeout is a deadline.
+    deadlines: bool,
+    clock: QueueClock,
     /// When the queue was first seen to have no servers.
     no_servers_since: Option<Instant>,
 }
@@ -91,11 +105,17 @@ impl Caller {
     ///
     /// # Errors
     /// As for [`new`](Self::new), and [`Error::Refused`] for a setting out of range.
+    /// [`RequestError::DeadlinesUnsupported`](super::RequestError::DeadlinesUnsupported) if
+    /// deadlines are asked for and the queue's node is too old.
     pub fn new_with(queue: &Queue, options: CallerOptions) -> Result<Self, Error> {
-        let CallerOptions { max_in_flight: limit, replies } = options;
+        let CallerOptions { max_in_flight: limit, replies, deadlines } = options;
         if !(1..=MAX_CALLS).contains(&limit) {
             let problem = format!("max_in_flight is from 1 to {MAX_CALLS}, not {limit}");
             return Err(Error::invalid(problem));
+        }
+        let mut clock = QueueClock::new(queue);
+        if deadlines {
+            clock.prepare()?;
         }
         // Match the request queue's scope, so that a reply can carry the same handles as a request.
         let replies = replies.local_only(queue.address().node().is_none());
@@ -105,6 +125,8 @@ impl Caller {
             queue: queue.clone(),
             calls: Calls::new(limit),
             sent: 0,
+            deadlines,
+            clock,
             no_servers_since: None,
         })
     }
@@ -119,7 +141,8 @@ impl Caller {
     ///
     /// # Errors
     /// As for [`start`](Self::start) and [`wait`](Self::wait). After [`Error::TimedOut`] with
-    /// [`Awaited::Reply`], the request may have been served, or may be yet.
+    /// [`Awaited::Reply`], the request may have been served, or may be yet unless it has a
+    /// [deadline](CallerOptions::deadlines).
     #[inline]
     pub fn call(&mut self, request: &[u8], timeout: Duration) -> Result<Reply<'_>, Error> {
         self.call_with(Envelope::default(), request, timeout)
@@ -165,9 +188,48 @@ impl Caller {
         self.send(envelope, request, timeout).map(|(call, _)| call)
     }
 
+    /// As [`start_with`](Self::start_with), for a request that no server is given after `deadline`,
+    /// whatever [`CallerOptions::deadlines`] says. The wait for room ends then too.
+    ///
+    /// # Errors
+    /// As for [`start`](Self::start) and [`new_with`](Self::new_with).
+    pub fn start_with_deadline(
+        &mut self,
+        envelope: Envelope,
+        request: &[u8],
+        deadline: Instant,
+    ) -> Result<Call, Error> {
+        let timeout = deadline.saturating_duration_since(Instant::now());
+        self.send_expiring(envelope, request, timeout).map(|(call, _)| call)
+    }
+
     /// Sends a request. Returns the call and the remaining time.
     #[inline]
     fn send(
+        &mut self,
+        envelope: Envelope,
+        request: &[u8],
+        timeout: Duration,
+    ) -> Result<(Call, Duration), Error> {
+        if self.deadlines {
+            return self.send_expiring(envelope, request, timeout);
+        }
+        self.submit(envelope, request, timeout)
+    }
+
+    #[inline(never)]
+    fn send_expiring(
+        &mut self,
+        envelope: Envelope,
+        request: &[u8],
+        timeout: Duration,
+    ) -> Result<(Call, Duration), Error> {
+        let (deadline, left) = self.clock.deadline_in(timeout)?;
+        self.submit(envelope.deadline(deadline), request, left)
+    }
+
+    #[inline]
+    fn submit(
         &mut self,
         envelope: Envelope,
         request: &[u8],

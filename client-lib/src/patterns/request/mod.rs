@@ -6,6 +6,7 @@
 mod caller;
 mod calls;
 mod deferred;
+mod expiry;
 mod routes;
 mod server;
 
@@ -35,6 +36,21 @@ pub enum RequestError {
     /// The server's reply is longer than a message of the reply queue can be.
     #[error("the reply is too long for the caller's queue; raise its reply_capacity")]
     ReplyTooLong,
+    /// A server took the request after its deadline, and did not serve it. An earlier server may
+    /// have acted on it, if that one died with it or gave it back.
+    #[error(
+        "the request's deadline passed before a server took it; allow more time, or add servers"
+    )]
+    Expired,
+    /// The server could not tell whether the deadline had passed, and did not serve the request.
+    #[error(
+        "the server cannot check the deadline, because the queue's node does not tell it the time; upgrade that node's driver, or check the route to it"
+    )]
+    DeadlineUnchecked,
+    /// The queue is on a node whose driver is too old for deadlines. Nothing was sent.
+    #[error("node {node} does not support deadlines; upgrade its driver, or call without one")]
+    #[non_exhaustive]
+    DeadlinesUnsupported { node: String },
 }
 
 /// Ends a call without a reply. A notice travels as the type of a message that has no reply
@@ -44,6 +60,8 @@ pub(crate) enum FailureNotice {
     Unanswered = 1,
     WrongType = 2,
     ReplyTooLong = 3,
+    Expired = 4,
+    DeadlineUnchecked = 5,
 }
 
 impl FailureNotice {
@@ -51,6 +69,8 @@ impl FailureNotice {
         match kind {
             _ if kind == Self::WrongType as u32 => RequestError::WrongType,
             _ if kind == Self::ReplyTooLong as u32 => RequestError::ReplyTooLong,
+            _ if kind == Self::Expired as u32 => RequestError::Expired,
+            _ if kind == Self::DeadlineUnchecked as u32 => RequestError::DeadlineUnchecked,
             _ => RequestError::Unanswered,
         }
     }

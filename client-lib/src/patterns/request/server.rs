@@ -2,14 +2,16 @@
 
 use std::cell::{Cell, RefCell};
 use std::fmt;
+use std::mem;
 use std::ops::Deref;
 use std::thread;
 use std::time::Duration;
 
 use super::FailureNotice;
 use super::deferred::Outgoing;
+use super::expiry::{COARSE_TICK, Expiry, coarse_time};
 use super::routes::Routes;
-use crate::{Envelope, Error, Queue, QueueAddress, QueueReceiver, Received};
+use crate::{Awaited, Envelope, Error, Queue, QueueAddress, QueueReceiver, Received};
 
 /// The outcome of a reply. No outcome is a fault of the server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,6 +55,7 @@ pub struct Server {
     // Dropped first, so that callers have their replies before they hear that the server has gone.
     routes: Routes,
     requests: QueueReceiver,
+    expiry: Expiry,
 }
 
 impl Server {
@@ -75,6 +78,12 @@ impl Server {
         self.routes.lost()
     }
 
+    /// How many requests this server has not served because their
+    /// [deadline](super::CallerOptions::deadlines) had passed, or could not be checked.
+    pub fn expired_requests(&self) -> u64 {
+        self.expiry.count
+    }
+
     /// Takes one request, sleeping up to `timeout` for it, and replies with what `handler` returns.
     ///
     /// # Errors
@@ -88,30 +97,62 @@ impl Server {
         request.reply(handler(&request).as_ref())
     }
 
-    /// The next request, if one is waiting.
+    /// The next request, if one is waiting. Expired requests are passed over.
     ///
     /// # Errors
     /// As for [`QueueReceiver::try_recv`].
     #[inline]
     pub fn try_recv(&mut self) -> Result<Option<Request<'_>>, Error> {
-        Ok(self.requests.try_recv()?.map(|message| Request::new(message, &mut self.routes)))
+        loop {
+            let Some(message) = self.requests.try_recv()? else { return Ok(None) };
+            if self.expiry.admits(&message, &mut self.routes) {
+                mem::forget(message);
+                return Ok(Some(self.held()));
+            }
+        }
     }
 
     /// The next request, sleeping up to `timeout` for it. `Duration::MAX` waits without limit.
+    /// Expired requests are passed over.
     ///
     /// # Errors
     /// As for [`QueueReceiver::recv`].
     #[inline]
     pub fn recv(&mut self, timeout: Duration) -> Result<Request<'_>, Error> {
-        let message = self.requests.recv(timeout).inspect_err(|_| self.routes.sweep())?;
-        Ok(Request::new(message, &mut self.routes))
+        // Requests without a deadline pay for this too, so it is the cheapest clock.
+        let started = coarse_time();
+        let mut left = timeout;
+        loop {
+            let message = self.requests.recv(left).inspect_err(|_| self.routes.sweep())?;
+            if self.expiry.admits(&message, &mut self.routes) {
+                mem::forget(message);
+                return Ok(self.held());
+            }
+            if !timeout.is_zero() {
+                let waited = coarse_time().saturating_sub(started + COARSE_TICK);
+                left = timeout.checked_sub(waited).ok_or(Error::TimedOut(Awaited::Message))?;
+            }
+        }
+    }
+
+    /// The admitted request. A loop cannot return a borrow from only some of its rounds, so the
+    /// loops above forget the message, which stays held, and borrow it anew here.
+    #[inline]
+    fn held(&mut self) -> Request<'_> {
+        Request {
+            routes: RefCell::new(&mut self.routes),
+            answered: Cell::new(false),
+            expiry: &self.expiry,
+            message: self.requests.held(),
+        }
     }
 }
 
 /// Makes a server from a receiver, which may have a [prefetch](Queue::receiver_with_prefetch).
 impl From<QueueReceiver> for Server {
     fn from(requests: QueueReceiver) -> Self {
-        Self { routes: Routes::new(&requests.queue().client), requests }
+        let queue = requests.queue();
+        Self { routes: Routes::new(&queue.client), expiry: Expiry::new(queue), requests }
     }
 }
 
@@ -125,6 +166,7 @@ pub struct Request<'a> {
     routes: RefCell<&'a mut Routes>,
     /// Whether the request has been answered or given back.
     answered: Cell<bool>,
+    expiry: &'a Expiry,
     message: Received<'a>,
 }
 
@@ -138,10 +180,11 @@ impl Drop for Request<'_> {
     }
 }
 
-impl<'a> Request<'a> {
-    #[inline]
-    fn new(message: Received<'a>, routes: &'a mut Routes) -> Self {
-        Self { routes: RefCell::new(routes), answered: Cell::new(false), message }
+impl Request<'_> {
+    /// The time until the request's [deadline](super::CallerOptions::deadlines), if it has one. It
+    /// is zero once the deadline has passed, and never more than the caller still allows.
+    pub fn time_left(&self) -> Option<Duration> {
+        self.message.deadline().map(|_| self.expiry.time_left())
     }
 
     /// The request's type, from its [`Envelope`].

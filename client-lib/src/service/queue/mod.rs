@@ -9,6 +9,8 @@ use std::time::Duration;
 pub use proxy::serve;
 
 use crate::control::{Answer, Command, MAX_DATAGRAM, QueueCommand, QueueKey, to_bytes};
+use crate::patterns::queue::clock::host_time;
+use crate::patterns::queue::remote::TIME_COMMAND;
 pub use crate::patterns::queue::remote::{COMMAND_PORT, PORT};
 use crate::patterns::queue::{details, facts, remote::circuit_options};
 use crate::{Client, DatagramSocket, Error, Listener, QueueId, Reason};
@@ -48,9 +50,13 @@ fn refusal(error: &Error) -> Answer {
 pub fn answer_commands(client: &Client, socket: &DatagramSocket) -> Result<Infallible, Error> {
     loop {
         let request = socket.recv(Duration::MAX)?;
-        let answer = execute(client, &request.payload).unwrap_or_else(|error| refusal(&error));
+        let answer = if request.payload == TIME_COMMAND {
+            to_bytes(&(Answer::Done, host_time() as u64))
+        } else {
+            to_bytes(&execute(client, &request.payload).unwrap_or_else(|error| refusal(&error)))
+        };
         // If the answer cannot be sent, the caller times out.
-        let _ = socket.post_to(&request.node, &request.port, &to_bytes(&answer), REPLY_TIMEOUT);
+        let _ = socket.post_to(&request.node, &request.port, &answer, REPLY_TIMEOUT);
     }
 }
 

@@ -1,6 +1,7 @@
 //! Request and reply. Each scenario runs on one host, and with its callers two hops away.
 
 mod calls;
+mod deadlines;
 mod deaths;
 
 use termline_client::{Caller, Client, Envelope, Error, Queue, QueueError, Server};

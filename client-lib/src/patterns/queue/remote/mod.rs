@@ -26,6 +26,10 @@ pub const COMMAND_PORT: &str = "termline.queue.commands.1";
 /// The port that accepts the circuits of senders and receivers.
 pub const PORT: &str = "termline.queue.1";
 
+/// Asks for the time on the node's clock. It starts no [`QueueCommand`]. The answer is
+/// [`Answer::Done`] and a `u64` of nanoseconds.
+pub(crate) const TIME_COMMAND: &[u8] = &[255];
+
 /// The settings of both ends of a circuit, which must carry a queue's longest message and a record.
 pub fn circuit_options() -> CircuitOptions {
     CircuitOptions::new().max_message(termline_log::DEFAULT_MAX_MESSAGE + circuit::MAX_RECORD)
@@ -38,12 +42,30 @@ pub(super) fn ask(
     command: &QueueCommand,
     timeout: Duration,
 ) -> Result<Answer, Error> {
+    answer_in(&exchange(client, node, &to_bytes(command), timeout)?.payload, node)
+}
+
+/// Asks `node` for a timestamp of the clock that its queues' deadlines are written in.
+pub(super) fn ask_time(client: &Client, node: &str, timeout: Duration) -> Result<u64, Error> {
+    let reply = exchange(client, node, TIME_COMMAND, timeout)?;
+    match borsh::from_slice(&reply.payload) {
+        Ok((Answer::Done, timestamp)) => Ok(timestamp),
+        _ => answer_in(&reply.payload, node).and_then(|_| Err(garbled(node))),
+    }
+}
+
+fn exchange(
+    client: &Client,
+    node: &str,
+    command: &[u8],
+    timeout: Duration,
+) -> Result<Datagram, Error> {
     let (socket, began) = (DatagramSocket::ephemeral(client)?, Instant::now());
     let unreachable = |problem: &str| Error::Refused {
         reason: Reason::Unreachable,
         message: format!("node {node} {problem}; check its driver, and `termline routes`"),
     };
-    match socket.send_to(node, COMMAND_PORT, &to_bytes(command), timeout)? {
+    match socket.send_to(node, COMMAND_PORT, command, timeout)? {
         Delivery::Delivered | Delivery::Unknown => {}
         Delivery::NoRoute => return Err(unreachable("is out of reach")),
         Delivery::NoListener | Delivery::Full => return Err(unreachable("is not serving queues")),
@@ -51,7 +73,7 @@ pub(super) fn ask(
     let is_reply = |datagram: &Datagram| datagram.node == node && datagram.port == COMMAND_PORT;
     let left = timeout.saturating_sub(began.elapsed());
     match socket.recv_matching(left, |datagram| Some(datagram).filter(is_reply))? {
-        Some(reply) => answer_in(&reply.payload, node),
+        Some(reply) => Ok(reply),
         None => Err(unreachable("has not answered, and may or may not have done it")),
     }
 }
