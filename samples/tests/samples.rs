@@ -195,3 +195,37 @@ fn a_consumer_counts_each_number_once_though_it_is_killed() {
         assert_eq!(run().finish().text(), format!("{}\n", (0..400).sum::<u64>()));
     });
 }
+
+#[test]
+fn a_slow_viewer_shows_the_newest_frame() {
+    with_driver(|dir| {
+        let program = env!("CARGO_BIN_EXE_frames");
+        let mut viewer = start(program, &["viewer"], dir).ready();
+        // Far more than the log holds, while the viewer reads nothing.
+        let camera = start(program, &["camera", "250"], dir);
+        camera.wait_for_note("filmed");
+        viewer.write(b"\n");
+        assert_eq!(viewer.finish().text(), "76800 pixels of shade 250\n");
+        camera.finish().success();
+    });
+}
+
+#[test]
+fn a_collector_gets_each_producers_readings_in_order() {
+    with_mesh(|a, c| {
+        let program = env!("CARGO_BIN_EXE_collector");
+        let collector = start(program, &["collect", "24"], c).ready();
+        let readings = |producer| [1, 2, 3].map(|number| format!("{producer}:{number}"));
+        let producers = Vec::from_iter((0..8).map(|producer| {
+            let (node, dir) = if producer % 2 == 0 { ("c", a) } else { ("-", c) };
+            let [first, second, third] = readings(producer);
+            start(program, &["produce", node, &first, &second, &third], dir)
+        }));
+        producers.into_iter().for_each(|producer| _ = producer.finish().success());
+        let printed = collector.finish().text();
+        for producer in 0..8 {
+            let theirs = printed.lines().filter(|line| line.starts_with(&format!("{producer}:")));
+            assert_eq!(Vec::from_iter(theirs), readings(producer));
+        }
+    });
+}
