@@ -120,3 +120,15 @@ fn an_order_that_an_outage_holds_up_is_not_executed() {
         wait_until("the server to go", || queue.stats().unwrap().receivers == 0);
     }
 }
+
+#[test]
+#[ignore = "needs unshare(1), time namespaces, and root or user namespaces"]
+fn a_server_in_a_time_namespace_keeps_to_the_same_deadlines() {
+    let site = Site::start(false);
+    let launcher = ["unshare", "--map-current-user", "--time", "--boottime=100000"];
+    let _server = Process::spawn(&mut role::command(site.home(), &launcher, &["echo"])).ready();
+    let mut caller = expiring(&site.queue());
+    assert_eq!(&*caller.call(b"timely", DEADLINE).unwrap(), b"timely");
+    let late = caller.start(b"late", Duration::ZERO).unwrap();
+    assert_expired(caller.wait(&late, DEADLINE));
+}
