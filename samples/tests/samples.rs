@@ -8,6 +8,7 @@ mod process;
 mod wait;
 
 use std::path::Path;
+use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 
 use process::Process;
 use tempfile::TempDir;
@@ -32,7 +33,10 @@ fn with_mesh(test: impl FnOnce(&Path, &Path)) {
     let [_, high, middle, low] = std::process::id().to_be_bytes();
     let node =
         |(name, port)| format!("{name}.address = '127.{}.{middle}.{low}:{port}'\n", high + 1);
-    let nodes = String::from_iter([("a", 20_000), ("b", 20_001), ("c", 20_002)].map(node));
+    // Each mesh of this process has its own ports. Relaxed: the count publishes no other data.
+    static NEXT_PORT: AtomicU16 = AtomicU16::new(20_000);
+    let port = NEXT_PORT.fetch_add(3, Relaxed);
+    let nodes = String::from_iter([("a", port), ("b", port + 1), ("c", port + 2)].map(node));
     let file = root.path().join("mesh.toml");
     std::fs::write(&file, format!("links = [['a', 'b'], ['b', 'c']]\n[nodes]\n{nodes}")).unwrap();
     let [a, _b, c] = ["a", "b", "c"].map(|name| {
