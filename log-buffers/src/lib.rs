@@ -78,7 +78,7 @@ pub use params::{
     MAX_TERMS, MIN_TERM_LENGTH, TERM_COUNT,
 };
 pub use place::Place;
-pub use queue::{MAX_HELD, QueueCounts, QueueReader};
+pub use queue::{DeadLetters, MAX_HELD, QueueCounts, QueueReader};
 pub use reader::{Item, Reader};
 #[cfg(not(loom))]
 pub use region::catch_truncation;

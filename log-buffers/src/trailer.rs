@@ -107,6 +107,8 @@ pub(crate) struct Counters {
     pub repeats_before: AtomicU64,
     /// Retained topics: how many messages the driver could not keep.
     pub unretained: AtomicU64,
+    /// Queues: the most deliveries that a message gets, or 0 for no limit.
+    pub max_deliveries: AtomicU64,
 }
 
 #[repr(C)]

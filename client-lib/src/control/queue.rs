@@ -21,6 +21,20 @@ pub enum QueueCommand {
     Destroy { id: u128, force: bool },
     /// Answered by `Queues`, with the next few named queues in order of name, or none at the end.
     List { after: String },
+    /// As `Create`, with a limit on deliveries.
+    CreateLimited {
+        name: String,
+        term_length: u64,
+        local_only: bool,
+        max_deliveries: u32,
+        dead_letter: String,
+    },
+    /// As `Receive`, from a receiver that counts deliveries. A queue with a limit takes no other.
+    ReceiveCounting(u128),
+    /// Answered by `Queues`, with this one queue.
+    Inspect(u128),
+    /// The receiver with the request's number has left a dead letter. Not answered.
+    DeadLetter,
 }
 
 /// Names a queue of one driver.

@@ -289,6 +289,16 @@ pub struct QueueStats {
     pub peak_waiters: u64,
     /// How many messages have been given back, to be taken again.
     pub returned: u64,
+    /// The most deliveries that a message gets, if there is a limit.
+    pub max_deliveries: Option<u32>,
+    /// The queue that a message moves to after that.
+    pub dead_letter: Option<String>,
+    /// How many messages have moved there.
+    pub dead_letters: u64,
+    /// How many messages have used up their deliveries, and cannot move yet.
+    pub stuck_dead_letters: u64,
+    /// Why they cannot, and the remedy.
+    pub dead_letter_problem: Option<String>,
 }
 
 /// One error, however often it has happened.

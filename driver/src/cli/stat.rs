@@ -194,9 +194,17 @@ fn queues(stats: &Stats) -> Table {
         let messages = format!("{} (peak {})", queue.messages, queue.peak_messages);
         let waiters = format!("{} (peak {})", queue.waiters, queue.peak_waiters);
         let state = if queue.flushed { "flushed" } else { "open" };
-        row([&queue.session, &name, &messages, &waiters, &queue.returned, &state])
+        let dead = match (queue.max_deliveries, queue.stuck_dead_letters) {
+            (None, _) => String::new(),
+            (_, 0) => queue.dead_letters.to_string(),
+            (_, stuck) => format!("{} (and {stuck} stuck)", queue.dead_letters),
+        };
+        row([&queue.session, &name, &messages, &waiters, &queue.returned, &dead, &state])
     });
-    Table::new([">SESSION", "NAME", ">MESSAGES", ">WAITERS", ">RETURNED", "STATE"], rows)
+    Table::new(
+        [">SESSION", "NAME", ">MESSAGES", ">WAITERS", ">RETURNED", ">?DEAD LETTERS", "STATE"],
+        rows,
+    )
 }
 
 fn network(stats: &Stats) -> Table {

@@ -115,7 +115,7 @@ impl Conductor {
             Command::SyncRecording { name } => recordings.sync(owner, &name)?,
             Command::FindArchive => answer = Some(recordings.find_archive()?),
             Command::Queue(command) => {
-                answer = Some(queues.on_command(cx, publications, owner, command)?)
+                answer = queues.on_command(cx, publications, owner, command)?
             }
             Command::Serve { key } => answer = Some(ports.services.admit(owner.client, key)?),
             Command::ActFor { service, party } => {
@@ -185,8 +185,9 @@ impl Conductor {
 
 /// Whether a command creates a handle that counts towards [`MAX_HANDLES`], or a queue.
 fn creates_handle(command: &Command) -> bool {
-    use QueueCommand::{Create, Receive, Send};
+    use QueueCommand::{Create, CreateLimited, Receive, ReceiveCounting, Send};
     matches!(command, Command::Publish { .. } | Command::Subscribe { .. })
         || matches!(command, Command::Topic(TopicCommand::Publish { .. }))
         || matches!(command, Command::Queue(Create { .. } | Send(_) | Receive(_)))
+        || matches!(command, Command::Queue(CreateLimited { .. } | ReceiveCounting(_)))
 }

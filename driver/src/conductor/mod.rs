@@ -191,6 +191,7 @@ impl Conductor {
             }
             self.serve_clients(if self.stopping { Duration::MAX } else { TURN });
             self.publications.repair_logs(&mut self.cx);
+            self.queues.move_dead_letters(&mut self.cx, self.poll.registry());
             self.names.look_up_silent_peers(&self.cx);
             if let Some(node) = &mut self.cx.node {
                 node.neighbours.look_up(&mut self.names, &node.monitor, &mut self.cx.problems);

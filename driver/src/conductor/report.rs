@@ -112,6 +112,13 @@ impl Snapshot<'_> {
                     (name_of(owner), self.ports.services.proxies.contains_key(&owner))
                 }
                 None if params.queue && slot.0 == 0 => ("waiting messages".into(), false),
+                None if params.queue
+                    && slot == termline_log::DeadLetters::SLOT
+                    && at < position =>
+                {
+                    ("dead letters".into(), false)
+                }
+                None if params.queue => return None,
                 None if role.awaited => {
                     (addressee.clone().unwrap_or_else(|| "remote".into()), addressee.is_some())
                 }

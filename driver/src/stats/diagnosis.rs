@@ -32,8 +32,14 @@ fn session_finding(stats: &Stats, session: &SessionStats) -> Option<Finding> {
     let text = if session.kind == "queue" {
         let queue = stats.queues.iter().find(|queue| queue.session == session.session)?;
         subject = format!("queue {}", queue.name.as_ref().unwrap_or(&queue.id));
-        // One of the queue's readers is its cursor, not a receiver.
-        if queue.messages > 0 && session.readers.len() <= 1 {
+        if let Some(problem) = &queue.dead_letter_problem {
+            let senders = if is_full { "hold its senders back" } else { "will stop its senders" };
+            format!(
+                "dead letters stay in it ({}), and {senders}: {problem}",
+                queue.stuck_dead_letters
+            )
+        } else if queue.messages > 0 && session.readers.len() <= 1 {
+            // The one reader is the queue's cursor, not a receiver.
             "messages wait and it has no receiver; start one".into()
         } else if is_full {
             let remedy = match slowest(session) {

@@ -12,6 +12,7 @@ mod ends;
 mod life_cycle;
 mod load;
 mod many;
+mod poison;
 mod remote;
 mod reports;
 

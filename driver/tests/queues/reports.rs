@@ -91,6 +91,7 @@ fn a_receiver_announces_a_repeat_and_fails_short_of_its_count() {
         receiver.signal(Signal::INT);
         let notes = receiver.wait().exited(1).stderr;
         assert_says(&notes, "\nwarning: message 2 may be a repeat");
+        assert_says(&notes, "(delivery 2)");
         assert_eq!((notes.matches("repeat").count(), notes.matches("ready").count()), (1, 1));
         assert_says(&notes, "1 to 2 are certain; none is in doubt; resume at message 3");
     }

@@ -9,6 +9,8 @@ pub(super) struct Held {
     pub position: u64,
     pub length: usize,
     pub redelivered: bool,
+    /// How many earlier deliveries have failed.
+    pub failures: u32,
 }
 
 /// The held messages, in the order taken. That order differs from position order after a
@@ -77,7 +79,7 @@ mod tests {
             for step in steps {
                 match step.map(u64::from) {
                     Some(position) => {
-                        held.push(Held { position, length: 0, redelivered: false });
+                        held.push(Held { position, length: 0, redelivered: false, failures: 0 });
                         model.push_back(position);
                     }
                     None => prop_assert_eq!(held.pop(), model.pop_front()),

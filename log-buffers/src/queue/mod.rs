@@ -9,11 +9,13 @@
 //! next. A receiver does this for itself, and the driver does the same for a receiver that has
 //! died.
 
+mod dead_letters;
 mod held;
 mod reader;
 
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 
+pub use dead_letters::DeadLetters;
 pub use reader::{MAX_HELD, QueueReader};
 
 use crate::frame::{DATA, LINE};
@@ -32,6 +34,8 @@ pub(crate) const IDLE: u64 = u64::MAX - 1;
 const FRESH: u64 = 0;
 const RETURNED: u64 = 0x100;
 const RELEASED: u64 = 0x200;
+/// The message has used up its deliveries, and waits for the driver to move it.
+const DEAD: u64 = 0x300;
 
 /// The most untaken messages that are counted one by one: as many as fit the default capacity.
 const MAX_COUNTED: u64 = 65_536;
@@ -79,7 +83,7 @@ impl<'a> Queue<'a> {
     }
 
     /// Frees a slot from [`Queue::add_receiver`], and gives back the messages that the slot held.
-    /// Returns the number of messages given back.
+    /// The first of them has failed a delivery. Returns the number of messages given back.
     ///
     /// # Safety
     /// Nothing may take through the slot any more: its `QueueReader` was dropped or never made, or
@@ -88,11 +92,19 @@ impl<'a> Queue<'a> {
         // Relaxed: the end of the receiver's connection orders all of the receiver's writes before
         // this load.
         let oldest = self.log.readers().words(slot).taking.load(Relaxed);
-        let (mut count, mut first) = (0, None);
+        let (mut count, mut first, mut blamed) = (0, None, false);
         for position in self.frames_from(oldest) {
             let state = self.state_of(position);
             let message = self.is_message(position);
-            count += usize::from(state.change(slot.0.into(), RETURNED).is_ok() && message);
+            if message && !blamed && state.get() == u64::from(slot.0) {
+                blamed = true;
+                count += usize::from(!self.fail_delivery(position));
+            } else if state.get() == DEAD {
+                // The receiver may have died before it handed the message over.
+                self.hand_over(position);
+            } else {
+                count += usize::from(state.change(slot.0.into(), RETURNED).is_ok() && message);
+            }
             // The receiver may also have died just after passing a message that another receiver
             // had given back.
             first = first.or((state.get() == RETURNED).then_some(position));

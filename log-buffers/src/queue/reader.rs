@@ -18,7 +18,8 @@ const EXACT_DEPTH: u64 = 1024;
 /// Beyond that depth, one take in this many measures the queue.
 const SAMPLE_INTERVAL: u64 = 64;
 
-/// One receiver's access to a queue. Dropping the reader gives back the messages that it holds.
+/// One receiver's access to a queue. Dropping the reader [gives back](Self::give_back) the
+/// messages that it holds.
 pub struct QueueReader {
     log: Log,
     slot: ReaderSlot,
@@ -153,7 +154,9 @@ impl QueueReader {
             }
         }
         let Some(redelivered) = message else { return false };
-        self.held.push(Held { position, length: head.length() - HEADER_LENGTH, redelivered });
+        let failures = if redelivered { log.queue().failures(position) } else { 0 };
+        let length = head.length() - HEADER_LENGTH;
+        self.held.push(Held { position, length, redelivered, failures });
         if !redelivered {
             self.measure_depth(position, next);
         }
@@ -180,13 +183,19 @@ impl QueueReader {
     /// The message that was taken last, if it is still held, and whether it is a redelivery.
     #[inline]
     pub fn newest(&self) -> Option<(Message<'_>, bool)> {
-        let &Held { position, length, redelivered } = self.held.newest()?;
+        let &Held { position, length, redelivered, .. } = self.held.newest()?;
         // SAFETY: the frame is committed, and the slot holds the frame until a `&mut self` call
         // releases it.
         let payload = unsafe { self.log.region.slice(position + HEADER_LENGTH as u64, length) };
         let (session, sequence) =
             (self.log.params().session, Sequence(self.log.frames().sequence_at(position)));
         Some((Message::new(payload, session, Position(position), sequence), redelivered))
+    }
+
+    /// Which delivery of the [newest](Self::newest) message this is: one more than have failed.
+    #[inline]
+    pub fn deliveries(&self) -> u32 {
+        self.held.newest().map_or(0, |held| held.failures.saturating_add(1))
     }
 
     /// Releases the `count` messages that have been held longest, or all if there are fewer.
@@ -196,8 +205,25 @@ impl QueueReader {
         self.hold_only_what_is_taken();
     }
 
-    /// Gives back all held messages, to be taken again by any receiver.
+    /// Gives back all held messages, and counts a failed delivery for the one held longest.
     pub fn give_back(&mut self) {
+        self.fail_oldest();
+    }
+
+    /// As [`Self::give_back`], and returns true if that was the message's last delivery. The driver
+    /// collects its [`DeadLetters`](crate::DeadLetters) when it is told so, or the receiver closes.
+    pub fn fail_oldest(&mut self) -> bool {
+        let lowest = self.held.lowest();
+        let Some(failed) = self.held.pop() else { return false };
+        let (dead, others) = (self.log.queue().fail_delivery(failed), self.held.len());
+        self.set_oldest(others, RETURNED);
+        self.log.queue().rewind(lowest, others + usize::from(!dead));
+        self.hold_only_what_is_taken();
+        dead
+    }
+
+    /// Gives back all held messages, which nobody has worked on, without counting a delivery.
+    pub fn give_back_unused(&mut self) {
         let (lowest, count) = (self.held.lowest(), self.held.len());
         if count > 0 {
             self.set_oldest(count, RETURNED);

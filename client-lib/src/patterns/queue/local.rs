@@ -80,7 +80,27 @@ pub(crate) struct LocalReceiver {
 
 impl LocalReceiver {
     pub fn open(client: &Client, id: QueueId) -> Result<Self, Error> {
-        let (log, slot, registration) = join(client, QueueCommand::Receive(id.0))?;
+        match client.connection().require("delivery counts") {
+            Ok(()) => Self::open_by(client, QueueCommand::ReceiveCounting(id.0)),
+            Err(error) if super::is_too_old(&error) => Self::open_uncounted(client, id),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Opens a receiver as the first release does, which a queue with a limit refuses.
+    pub fn open_uncounted(client: &Client, id: QueueId) -> Result<Self, Error> {
+        Self::open_by(client, QueueCommand::Receive(id.0))
+    }
+
+    /// Gives back the held messages, after a failed delivery of the oldest.
+    pub fn give_back(&mut self) {
+        if self.taker.fail_oldest() {
+            self.registration.tell(Command::Queue(QueueCommand::DeadLetter));
+        }
+    }
+
+    fn open_by(client: &Client, command: QueueCommand) -> Result<Self, Error> {
+        let (log, slot, registration) = join(client, command)?;
         let taker = QueueReader::attach(log, ReaderSlot(slot));
         Ok(Self { taker: taker.map_err(Error::protocol)?, registration })
     }

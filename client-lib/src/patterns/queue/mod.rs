@@ -79,7 +79,22 @@ impl Queue {
     pub fn create_with(client: &Client, name: &str, options: QueueOptions) -> Result<Self, Error> {
         check_queue_name(name).map_err(Error::invalid)?;
         let (term_length, local_only) = (options.term_length()?, options.local_only);
-        let command = QueueCommand::Create { name: Some(name.into()), term_length, local_only };
+        let name = name.to_owned();
+        let command = match options.limit()? {
+            None => QueueCommand::Create { name: Some(name), term_length, local_only },
+            Some((max_deliveries, dead_letter)) => {
+                if elsewhere(client, options.node.as_deref())?.is_none() {
+                    client.connection().require("a limit on deliveries")?;
+                }
+                QueueCommand::CreateLimited {
+                    name,
+                    term_length,
+                    local_only,
+                    max_deliveries,
+                    dead_letter,
+                }
+            }
+        };
         Self::obtain(client, options.node.as_deref(), command)
     }
 
@@ -102,6 +117,11 @@ impl Queue {
             let problem =
                 format!("a temporary queue cannot be made on node {node}; give it a name");
             return Err(Error::invalid(problem));
+        }
+        if options.limit()?.is_some() {
+            return Err(Error::invalid(
+                "a temporary queue cannot limit deliveries; give it a name",
+            ));
         }
         let (term_length, local_only) = (options.term_length()?, options.local_only);
         let command = Command::Queue(QueueCommand::Create { name: None, term_length, local_only });
@@ -218,11 +238,21 @@ impl Queue {
 
     /// As [`Self::stats`], giving another node `timeout` to answer.
     pub(crate) fn stats_within(&self, timeout: Duration) -> Result<QueueStats, Error> {
-        let find = QueueCommand::Find(QueueKey::Id(self.id().0));
-        let answer = match self.remote_node() {
-            Some(node) => remote::ask(&self.client, node, &find, timeout)?,
-            None => self.ask(find)?,
+        let ask = |command| match self.remote_node() {
+            Some(node) => remote::ask(&self.client, node, &command, timeout),
+            None => self.ask(command),
         };
+        let known = if self.remote { Ok(()) } else { self.client.connection().require("limits") };
+        match known.and_then(|()| ask(QueueCommand::Inspect(self.id().0))) {
+            Ok(answer) => {
+                let stats = details(answer)?.first().map(QueueStats::of);
+                return stats.ok_or_else(|| Error::unexpected_answer("a queue"));
+            }
+            // A driver of the first release lacks the command, and has no limits either.
+            Err(error) if is_too_old(&error) => {}
+            Err(error) => return Err(error),
+        }
+        let answer = ask(QueueCommand::Find(QueueKey::Id(self.id().0)))?;
         Ok(QueueStats::of(&QueueDetails { facts: facts(answer)?, limit: None }))
     }
 
@@ -268,6 +298,11 @@ fn elsewhere<'a>(client: &Client, node: Option<&'a str>) -> Result<Option<&'a st
         Some(node) if node != client.node()? => Ok(Some(node)),
         _ => Ok(None),
     }
+}
+
+/// Whether `error` may be a driver's refusal of a command that it does not know.
+fn is_too_old(error: &Error) -> bool {
+    matches!(error, Error::Refused { reason: crate::Reason::Invalid, .. })
 }
 
 fn by_name(name: &str) -> Result<QueueCommand, Error> {

@@ -1,7 +1,7 @@
 //! The settings of a new queue, and the statistics of one that runs.
 
 use crate::Error;
-use crate::control::QueueDetails;
+use crate::control::{QueueDetails, check_queue_name};
 
 /// How many of a log's four terms can always fill with waiting messages.
 const WAITING_TERMS: usize = 3;
@@ -15,11 +15,19 @@ pub struct QueueOptions {
     capacity: usize,
     pub(super) local_only: bool,
     pub(super) node: Option<String>,
+    max_deliveries: Option<u32>,
+    dead_letter: Option<String>,
 }
 
 impl Default for QueueOptions {
     fn default() -> Self {
-        Self { capacity: WAITING_TERMS << 20, local_only: false, node: None }
+        Self {
+            capacity: WAITING_TERMS << 20,
+            local_only: false,
+            node: None,
+            max_deliveries: None,
+            dead_letter: None,
+        }
     }
 }
 
@@ -44,6 +52,35 @@ impl QueueOptions {
     /// The node to make the queue on, if not this one.
     pub fn node(self, node: impl Into<String>) -> Self {
         Self { node: Some(node.into()), ..self }
+    }
+
+    /// After this many [deliveries](super::Received::deliveries) have failed, a message moves to the
+    /// [dead-letter queue](Self::dead_letter), which must be set too.
+    pub fn max_deliveries(self, max_deliveries: u32) -> Self {
+        Self { max_deliveries: Some(max_deliveries), ..self }
+    }
+
+    /// Names the queue for messages that reach [`max_deliveries`](Self::max_deliveries). It must
+    /// exist on the same node, with at least this queue's capacity.
+    pub fn dead_letter(self, queue: impl Into<String>) -> Self {
+        Self { dead_letter: Some(queue.into()), ..self }
+    }
+
+    /// The limit on deliveries and the dead-letter queue, if they are set.
+    pub(super) fn limit(&self) -> Result<Option<(u32, String)>, Error> {
+        match (self.max_deliveries, &self.dead_letter) {
+            (None, None) => Ok(None),
+            (Some(most), Some(queue)) => {
+                check_queue_name(queue).map_err(Error::invalid)?;
+                Ok(Some((most, queue.clone())))
+            }
+            (Some(most), None) => Err(Error::invalid(format!(
+                "a message needs somewhere to go after {most} deliveries; set `dead_letter` too"
+            ))),
+            (None, Some(queue)) => Err(Error::invalid(format!(
+                "no message would ever move to the queue {queue:?}; set `max_deliveries` too"
+            ))),
+        }
     }
 
     pub(super) fn term_length(&self) -> Result<u64, Error> {
@@ -82,6 +119,11 @@ pub struct QueueStats {
     pub flushed: bool,
     /// The most deliveries that a message gets, if there is a limit.
     pub max_deliveries: Option<u32>,
+    /// How many messages have moved to the dead-letter queue.
+    pub dead_letters: u64,
+    /// The messages that have used up their deliveries, and that the dead-letter queue cannot take
+    /// yet.
+    pub stuck_dead_letters: u64,
 }
 
 impl QueueStats {
@@ -98,6 +140,8 @@ impl QueueStats {
             capacity: facts.term_length.saturating_mul(WAITING_TERMS as u64),
             flushed: facts.flushed,
             max_deliveries: limit.as_ref().map(|limit| limit.max_deliveries),
+            dead_letters: limit.as_ref().map_or(0, |limit| limit.moved),
+            stuck_dead_letters: limit.as_ref().map_or(0, |limit| limit.stuck),
         }
     }
 }

@@ -219,7 +219,7 @@ impl QueueReceiver {
     fn give_back(&mut self) {
         if std::mem::take(&mut self.holding) {
             match &mut self.end {
-                ReceiverEnd::Local(local) => local.taker.give_back(),
+                ReceiverEnd::Local(local) => local.give_back(),
                 ReceiverEnd::Remote(remote) => remote.give_back(),
             }
         }
@@ -281,7 +281,18 @@ impl Received<'_> {
         self.receiver.end.newest().1
     }
 
-    /// Puts the message back at the front of the queue, marked as redelivered.
+    /// Which delivery of the message this is, from 1. The count rises when a receiver dies, panics
+    /// or gives the message back while working on it, and not when it was only prefetched.
+    #[inline]
+    pub fn deliveries(&self) -> u32 {
+        match &self.receiver.end {
+            ReceiverEnd::Local(local) => local.taker.deliveries(),
+            ReceiverEnd::Remote(remote) => remote.deliveries(),
+        }
+    }
+
+    /// Puts the message back at the front of the queue, marked as redelivered. After its
+    /// [last delivery](super::QueueOptions::max_deliveries) it goes to the dead-letter queue.
     pub fn give_back(mut self) {
         self.put_back();
     }

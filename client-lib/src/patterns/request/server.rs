@@ -203,6 +203,11 @@ impl Request<'_> {
         self.message.is_redelivered()
     }
 
+    /// Which [delivery](crate::Received::deliveries) of the request this is, from 1.
+    pub fn deliveries(&self) -> u32 {
+        self.message.deliveries()
+    }
+
     /// Replies without waiting for the caller, who takes only the first reply to a request.
     ///
     /// # Errors

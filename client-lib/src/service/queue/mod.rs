@@ -64,14 +64,20 @@ fn execute(client: &Client, request: &[u8]) -> Result<Answer, Error> {
     let unknown = || Error::invalid("that is no queue command; use the same release on both nodes");
     let command = borsh::from_slice(request).map_err(|_| unknown())?;
     match command {
-        QueueCommand::Flush(id) | QueueCommand::Destroy { id, .. } => _ = shared_name(client, id)?,
+        QueueCommand::Inspect(id) | QueueCommand::Flush(id) | QueueCommand::Destroy { id, .. } => {
+            _ = shared_name(client, id)?
+        }
         QueueCommand::Create { name: Some(_), local_only: false, .. } | QueueCommand::Find(_) => {}
-        QueueCommand::Create { .. } => {
+        QueueCommand::CreateLimited { local_only: false, .. } => {}
+        QueueCommand::Create { .. } | QueueCommand::CreateLimited { .. } => {
             let problem = "a local-only or temporary queue must be made from its own host";
             return Err(Error::invalid(problem));
         }
         QueueCommand::List { after } => return list_shared(client, after),
-        QueueCommand::Send(_) | QueueCommand::Receive(_) => return Err(unknown()),
+        QueueCommand::Send(_)
+        | QueueCommand::Receive(_)
+        | QueueCommand::ReceiveCounting(_)
+        | QueueCommand::DeadLetter => return Err(unknown()),
     }
     let answer = client.request(Command::Queue(command))?;
     if let Answer::Queue(facts) = &answer

@@ -42,12 +42,13 @@ pub fn serve(client: &Client, request: Incoming, warn: impl FnOnce(String)) -> R
             }
             outcome
         }
-        Ok(QueueCommand::Receive(id)) => {
+        Ok(command @ (QueueCommand::Receive(id) | QueueCommand::ReceiveCounting(id))) => {
+            let counting = matches!(command, QueueCommand::ReceiveCounting(_));
+            let open = if counting { LocalReceiver::open } else { LocalReceiver::open_uncounted };
             let (circuit, local, _) =
-                admit(client, request, id, "a receiver", LocalReceiver::open, |it| {
-                    &it.registration
-                })?;
-            ReceiverProxy { local, circuit, credit: 0, reported: None }.run(client)
+                admit(client, request, id, "a receiver", open, |it| &it.registration)?;
+            ReceiverProxy { local, circuit, counting, unsent: false, credit: 0, reported: None }
+                .run(client)
         }
         _ => {
             request.reject("it is no request for a queue; use the same release on both nodes");
@@ -180,6 +181,10 @@ struct ReceiverProxy {
     // Dropped first, to give back the held messages and leave the queue before the circuit closes.
     local: LocalReceiver,
     circuit: ProxyCircuit,
+    /// Whether the receiver counts deliveries, which that of the first release does not.
+    counting: bool,
+    /// Whether the newest held message could not be sent.
+    unsent: bool,
     credit: usize,
     /// The state in the last `Empty`, unless there has been a message or an `Ask` since.
     reported: Option<QueueState>,
@@ -194,6 +199,10 @@ impl ReceiverProxy {
             while let Ok((record, _)) = self.circuit.recv(PEER_TIMEOUT)
                 && self.handle_record(record).unwrap_or(true)
             {}
+        }
+        // Otherwise the drop counts a failed delivery for the oldest held message.
+        if self.unsent && self.local.taker.held() == 1 {
+            self.local.taker.give_back_unused();
         }
         outcome
     }
@@ -236,6 +245,7 @@ impl ReceiverProxy {
     fn handle_record(&mut self, record: ProxyRecord) -> Result<bool, Error> {
         let (ProxyRecord::Ask { released, .. }
         | ProxyRecord::Recall { released }
+        | ProxyRecord::Failed { released }
         | ProxyRecord::Close { released }) = record
         else {
             return Err(self.circuit.peer.garbled());
@@ -247,12 +257,18 @@ impl ReceiverProxy {
                 let room = MAX_HELD - self.local.taker.held();
                 (self.credit, self.reported) = ((self.credit + credit as usize).min(room), None);
             }
-            ProxyRecord::Recall { .. } => {
-                self.local.taker.give_back();
+            ProxyRecord::Recall { .. } | ProxyRecord::Failed { .. } => {
+                match record {
+                    ProxyRecord::Failed { .. } => self.local.give_back(),
+                    _ => self.local.taker.give_back_unused(),
+                }
                 self.credit = 0;
                 send(&mut self.circuit, ProxyRecord::Recalled, &[])?;
             }
-            _ => return Ok(false),
+            _ => {
+                self.local.taker.give_back_unused();
+                return Ok(false);
+            }
         }
         Ok(true)
     }
@@ -263,8 +279,16 @@ impl ReceiverProxy {
             Ok(true) => {
                 (self.credit, self.reported) = (self.credit - 1, None);
                 let (message, redelivered) = self.local.newest();
-                return send(&mut self.circuit, ProxyRecord::Message { redelivered }, message)
-                    .map(|()| true);
+                let limited = self.local.taker.log().queue().max_deliveries().is_some();
+                let record = if self.counting && (redelivered || limited) {
+                    let deliveries = self.local.taker.deliveries();
+                    ProxyRecord::Counted { redelivered, deliveries, limited }
+                } else {
+                    ProxyRecord::Message { redelivered }
+                };
+                let sent = send(&mut self.circuit, record, message);
+                self.unsent = sent.is_err();
+                return sent.map(|()| true);
             }
             Ok(false) => QueueState::Open,
             Err(error) => state_in(error)?,

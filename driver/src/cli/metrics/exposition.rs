@@ -61,6 +61,8 @@ const QUEUE: &[Metric<QueueStats>] = &[
     ("queue_messages", "Messages that wait for a receiver.", |it| number(it.messages)),
     ("queue_waiters", "Receivers that wait for a message.", |it| number(it.waiters)),
     ("queue_returned_messages_total", "Messages given back.", |it| number(it.returned)),
+    ("queue_dead_letters_total", "Messages moved to the dead-letter queue.", |it| number(it.dead_letters)),
+    ("queue_stuck_dead_letters", "Dead letters that cannot move yet.", |it| number(it.stuck_dead_letters)),
 ];
 
 #[rustfmt::skip]

@@ -67,6 +67,14 @@ enum Action {
         /// Keep other nodes from using it
         #[arg(long)]
         local_only: bool,
+        /// Move a message to the dead-letter queue once this many deliveries have failed
+        #[arg(long, value_name = "N", requires = "dead_letter")]
+        #[arg(value_parser = clap::value_parser!(u32).range(1..))]
+        max_deliveries: Option<u32>,
+        /// The queue for those messages. It must exist on the same node, and be at least as large
+        #[arg(long, value_name = "QUEUE", requires = "max_deliveries")]
+        #[arg(value_parser = |name: &str| check_queue_name(name).map(|()| name.to_owned()))]
+        dead_letter: Option<String>,
     },
     /// Send standard input, and end once all of it is in the queue
     Send(Name),
@@ -124,9 +132,11 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
         })
     };
     match action {
-        Action::Create { queue, capacity, local_only } => {
+        Action::Create { queue, capacity, local_only, max_deliveries, dead_letter } => {
             let mut options = QueueOptions::new().local_only(*local_only);
             options = capacity.iter().fold(options, |it, &bytes| it.capacity(bytes as usize));
+            options = max_deliveries.iter().copied().fold(options, QueueOptions::max_deliveries);
+            options = dead_letter.iter().fold(options, QueueOptions::dead_letter);
             options = node.iter().fold(options, QueueOptions::node);
             waiting_for(&owner, || Queue::create_with(&client, &queue.name, options)).map(drop)
         }
@@ -160,7 +170,8 @@ pub fn run(dir: &Path, args: Args) -> Result<(), Failure> {
 }
 
 fn destroy(queue: &Queue, force: bool) -> Result<(), Error> {
-    let waiting = if force { queue.stats()?.messages } else { 0 };
+    let waiting =
+        if force { queue.stats().map(|it| it.messages + it.stuck_dead_letters)? } else { 0 };
     queue.destroy(force)?;
     if waiting > 0 {
         note(format_args!("warning: dropped {} that waited in it", counted(waiting, "message")));
@@ -184,6 +195,9 @@ fn stat(queue: &Queue, json: bool) -> Result<(), Failure> {
             "peak_messages": stats.peak_messages,
             "waiters": stats.waiters,
             "peak_waiters": stats.peak_waiters,
+            "max_deliveries": stats.max_deliveries,
+            "dead_letters": stats.dead_letters,
+            "stuck_dead_letters": stats.stuck_dead_letters,
         }));
     }
     let rows = [
@@ -196,5 +210,16 @@ fn stat(queue: &Queue, json: bool) -> Result<(), Failure> {
         ("messages", format!("{} (peak {})", stats.messages, stats.peak_messages)),
         ("waiters", format!("{} (peak {})", stats.waiters, stats.peak_waiters)),
     ];
+    let limit = stats.max_deliveries.map(|most| {
+        let stuck = match stats.stuck_dead_letters {
+            0 => String::new(),
+            stuck => format!(", and {stuck} stuck; `termline stat` on its node says why"),
+        };
+        [
+            ("deliveries", format!("at most {most}")),
+            ("dead letters", format!("{} moved{stuck}", stats.dead_letters)),
+        ]
+    });
+    let rows = rows.into_iter().chain(limit.into_iter().flatten());
     print(&table(["address", &address], rows.map(|(name, value)| [name.into(), value])))
 }

@@ -30,8 +30,9 @@ pub fn run(client: &Client, mut receiver: QueueReceiver, args: &Args) -> Result<
             Ok(message) => {
                 if message.is_redelivered() {
                     note(format_args!(
-                        "warning: message {} may be a repeat: a receiver has held it before",
-                        printed + 1
+                        "warning: message {} may be a repeat: a receiver has held it before (delivery {})",
+                        printed + 1,
+                        message.deliveries()
                     ));
                 }
                 if let Err(error) = output.write(&message).and_then(|()| output.flush()) {

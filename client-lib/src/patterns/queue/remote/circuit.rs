@@ -38,6 +38,11 @@ pub(crate) enum ProxyRecord {
     Empty(QueueState),
     /// From a receiver: release the oldest messages, give back the rest, and close the circuit.
     Close { released: u32 },
+    /// To a receiver that counts deliveries, in place of a `Message` that is redelivered or whose
+    /// queue is `limited`. The receiver of such a queue reports each release at once.
+    Counted { redelivered: bool, deliveries: u32, limited: bool },
+    /// From a receiver that counts deliveries: as `Recall`, and the oldest of the rest has failed.
+    Failed { released: u32 },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]

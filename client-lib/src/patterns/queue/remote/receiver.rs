@@ -13,7 +13,7 @@ use termline_log::Log;
 use super::circuit::{ProxyCircuit, ProxyRecord, QueueState, RouteProbe};
 use crate::control::QueueCommand;
 use crate::stream::wait::{Sleeper, lock};
-use crate::{Error, Queue};
+use crate::{CircuitError, Error, Queue};
 
 /// A receiver that is unused for one or two ticks counts as idle.
 const TICK: Duration = Duration::from_millis(250);
@@ -32,6 +32,7 @@ pub(crate) struct RemoteReceiver {
 struct TakenMessage {
     bytes: Vec<u8>,
     redelivered: bool,
+    deliveries: u32,
 }
 
 /// The flow control between the receiver and its proxy.
@@ -39,6 +40,11 @@ struct Credits {
     circuit: ProxyCircuit,
     timeout: Duration,
     prefetch: u32,
+    /// Whether the proxy counts deliveries, which that of the first release does not.
+    counting: bool,
+    /// Whether the queue limits deliveries. The proxy must then know which message is being worked
+    /// on, so releases are not batched.
+    limited: bool,
     /// The credit granted, less the messages that the application has received for it.
     outstanding: u32,
     /// The releases that have not been reported to the proxy.
@@ -67,13 +73,20 @@ enum Activity {
 
 impl RemoteReceiver {
     pub fn open(queue: &Queue, node: &str, prefetch: usize) -> Result<Self, Error> {
-        let command = QueueCommand::Receive(queue.id().0);
-        let circuit = ProxyCircuit::call(&queue.client, node, &command, 64 << 10)?;
+        let call = |command| ProxyCircuit::call(&queue.client, node, &command, 64 << 10);
+        let (circuit, counting) = match call(QueueCommand::ReceiveCounting(queue.id().0)) {
+            Err(Error::Circuit(CircuitError::Rejected { .. })) => {
+                (call(QueueCommand::Receive(queue.id().0))?, false)
+            }
+            circuit => (circuit?, true),
+        };
         let incoming = circuit.incoming.clone();
         let credits = Arc::new(Mutex::new(Credits {
             circuit,
             timeout: queue.client.options.timeout,
             prefetch: prefetch as u32,
+            counting,
+            limited: false,
             outstanding: 0,
             released: 0,
             recalls: 0,
@@ -124,10 +137,14 @@ impl RemoteReceiver {
         (&self.newest.bytes, self.newest.redelivered)
     }
 
+    pub fn deliveries(&self) -> u32 {
+        self.newest.deliveries
+    }
+
     pub fn release(&mut self) {
         let mut credits = self.credits();
         (credits.holding, credits.released) = (false, credits.released + 1);
-        if credits.outstanding == 0 {
+        if credits.outstanding == 0 || credits.limited {
             credits.report();
         }
     }
@@ -169,6 +186,9 @@ impl Drop for RemoteReceiver {
             let _ = idle_thread.join();
         }
         let (mut credits, began) = (lock(&self.credits), Instant::now());
+        if credits.holding {
+            credits.recall();
+        }
         let released = credits.released;
         credits.send(ProxyRecord::Close { released });
         // Once the proxy has closed its end, the queue no longer counts this receiver. If the
@@ -210,10 +230,18 @@ impl Credits {
             return Err(self.circuit.peer.lost());
         }
         while let Some((record, bytes)) = self.circuit.try_recv()? {
+            let deliveries = match record {
+                ProxyRecord::Counted { deliveries, limited, .. } => {
+                    self.limited = limited;
+                    deliveries
+                }
+                _ => 1,
+            };
             match record {
                 ProxyRecord::Recalled if self.recalls > 0 => self.recalls -= 1,
                 _ if self.recalls > 0 => {}
-                ProxyRecord::Message { redelivered } => {
+                ProxyRecord::Message { redelivered } | ProxyRecord::Counted { redelivered, .. } => {
+                    newest.deliveries = deliveries;
                     bytes.clone_into(&mut newest.bytes);
                     // Once the circuit has ended, the proxy has given the message to another
                     // receiver.
@@ -239,7 +267,11 @@ impl Credits {
 
     fn recall(&mut self) {
         let released = mem::take(&mut self.released);
-        self.send(ProxyRecord::Recall { released });
+        self.send(if self.holding && self.counting {
+            ProxyRecord::Failed { released }
+        } else {
+            ProxyRecord::Recall { released }
+        });
         (self.outstanding, self.recalls, self.holding) = (0, self.recalls + 1, false);
     }
 

@@ -55,4 +55,7 @@ fn records_keep_their_bytes() {
     assert_bytes(ProxyRecord::Recalled, &[&[5]]);
     assert_bytes(ProxyRecord::Empty(QueueState::Destroyed), &[&[6, 2]]);
     assert_bytes(ProxyRecord::Close { released: 8 }, &[&[7, 8, 0, 0, 0]]);
+    let counted = ProxyRecord::Counted { redelivered: true, deliveries: 3, limited: false };
+    assert_bytes(counted, &[&[8, 1, 3, 0, 0, 0, 0]]);
+    assert_bytes(ProxyRecord::Failed { released: 2 }, &[&[9, 2, 0, 0, 0]]);
 }

@@ -1,6 +1,9 @@
 //! Queues: shared logs that last without a sender or a receiver, and are found by name or id.
 
-use std::collections::{BTreeMap, HashMap};
+mod dead_letters;
+mod outlet;
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::Bound;
 
 use termline_client::control::{
@@ -8,6 +11,7 @@ use termline_client::control::{
 };
 use termline_log::{EndReason, LogKind, LogParams, QueueCounts, StreamId};
 
+use self::dead_letters::Limit;
 use super::publications::Publications;
 use super::sessions::{ChannelKey, Session, StreamKey};
 use super::{Context, Owner, Refusal, Result};
@@ -22,6 +26,7 @@ struct Queue {
     log: LogId,
     name: Option<String>,
     local_only: bool,
+    limit: Option<Limit>,
 }
 
 /// Every queue has a log, so the limit on logs also bounds the queues.
@@ -32,6 +37,10 @@ pub(super) struct Queues {
     /// The queues without a name, by their creators.
     temporary: HashMap<Owner, u128>,
     receivers: HashMap<Owner, LogId>,
+    /// The queues with a limit on deliveries, by their logs.
+    limited: HashMap<LogId, u128>,
+    /// The queues that may have dead letters to move.
+    due: BTreeSet<u128>,
 }
 
 impl Queues {
@@ -50,18 +59,36 @@ impl Queues {
         publications: &mut Publications,
         owner: Owner,
         command: QueueCommand,
-    ) -> Result<Answer> {
-        match command {
+    ) -> Result<Option<Answer>> {
+        let answer = match command {
             QueueCommand::Create { name, term_length, local_only } => {
-                let log = self.create_log(cx, name.as_deref(), term_length as usize)?;
-                let id = u128::from(crate::random()) << 64 | u128::from(crate::random());
-                match &name {
-                    Some(name) => self.by_name.insert(name.clone(), id),
-                    None => self.temporary.insert(owner, id),
-                };
-                self.by_id.insert(id, Queue { log, name, local_only });
+                let id = self.create(cx, owner, name, term_length, local_only)?;
                 self.answer(cx, id)
             }
+            QueueCommand::CreateLimited {
+                name,
+                term_length,
+                local_only,
+                max_deliveries,
+                dead_letter,
+            } => {
+                let most = self.check_limit(
+                    cx,
+                    &name,
+                    term_length,
+                    local_only,
+                    max_deliveries,
+                    &dead_letter,
+                )?;
+                let id = self.create(cx, owner, Some(name), term_length, local_only)?;
+                self.set_limit(cx, id, most, dead_letter).inspect_err(|_| self.destroy(cx, id))?;
+                self.answer(cx, id)
+            }
+            QueueCommand::DeadLetter => {
+                self.due.extend(self.receivers.get(&owner).and_then(|log| self.limited.get(log)));
+                return Ok(None);
+            }
+            QueueCommand::Inspect(id) => Ok(Answer::Queues(vec![self.details(cx, id)?])),
             QueueCommand::Find(QueueKey::Id(id)) => self.answer(cx, id),
             QueueCommand::Find(QueueKey::Name(name)) => {
                 check_queue_name(&name).map_err(Refusal::invalid)?;
@@ -75,7 +102,11 @@ impl Queues {
                 let (log, _) = self.session(cx, id)?;
                 publications.add_writer(cx, owner, log)
             }
-            QueueCommand::Receive(id) => {
+            QueueCommand::Receive(id) if self.limit(id).is_some() => Err(Refusal::invalid(
+                "the queue has a limit on deliveries (--max-deliveries), and this receiver is too \
+                 old to count them; upgrade it",
+            )),
+            QueueCommand::Receive(id) | QueueCommand::ReceiveCounting(id) => {
                 let (log, session) = self.session(cx, id)?;
                 let slot = session.log.queue().add_receiver()?;
                 session.readers.push((owner, slot));
@@ -93,6 +124,7 @@ impl Queues {
             }
             QueueCommand::Destroy { id, force } => {
                 let QueueFacts { senders, receivers, messages, .. } = self.describe(cx, id)?;
+                let messages = messages + self.limit(id).map_or(0, |limit| limit.facts().stuck);
                 if !force && (senders > 0 || receivers > 0 || messages > 0) {
                     let message = format!(
                         "the queue is in use, with {senders} sending, {receivers} receiving and \
@@ -106,7 +138,29 @@ impl Queues {
                 self.destroy(cx, id);
                 Ok(Answer::Done)
             }
+        };
+        answer.map(Some)
+    }
+
+    fn create(
+        &mut self,
+        cx: &mut Context,
+        owner: Owner,
+        name: Option<String>,
+        term_length: u64,
+        local_only: bool,
+    ) -> Result<u128> {
+        if let Some(name) = name.as_ref().filter(|name| !self.by_name.contains_key(*name)) {
+            self.check_successor(cx, name, term_length, local_only)?;
         }
+        let log = self.create_log(cx, name.as_deref(), term_length as usize)?;
+        let id = u128::from(crate::random()) << 64 | u128::from(crate::random());
+        match &name {
+            Some(name) => self.by_name.insert(name.clone(), id),
+            None => self.temporary.insert(owner, id),
+        };
+        self.by_id.insert(id, Queue { log, name, local_only, limit: None });
+        Ok(id)
     }
 
     /// Checks that `name` is free, and creates the log of a queue.
@@ -143,7 +197,7 @@ impl Queues {
     }
 
     fn details(&self, cx: &Context, id: u128) -> Result<QueueDetails> {
-        Ok(QueueDetails { facts: self.describe(cx, id)?, limit: None })
+        Ok(QueueDetails { facts: self.describe(cx, id)?, limit: self.limit(id).map(Limit::facts) })
     }
 
     fn describe(&self, cx: &Context, id: u128) -> Result<QueueFacts> {
@@ -173,7 +227,8 @@ impl Queues {
     fn contents(&self, cx: &Context, id: u128) -> Option<String> {
         let Queue { log, name, .. } = self.by_id.get(&id)?;
         let log = &cx.sessions.get(*log)?.log;
-        match (log.queue().counts().messages, name) {
+        let stuck = self.limit(id).map_or(0, |limit| limit.facts().stuck);
+        match (log.queue().counts().messages + stuck, name) {
             // A caller holds its last reply until its next call, so a held message in a temporary
             // queue is no loss.
             (0, None) => None,
@@ -197,6 +252,7 @@ impl Queues {
     pub fn stats(&self, cx: &Context) -> Vec<QueueStats> {
         let stats = |(&id, queue): (&u128, &Queue)| {
             let facts = self.describe(cx, id).ok()?;
+            let limit = queue.limit.as_ref().map(Limit::facts);
             Some(build!(QueueStats {
                 id: format!("{id:032x}"),
                 name: facts.name,
@@ -207,6 +263,11 @@ impl Queues {
                 waiters: facts.waiters,
                 peak_waiters: facts.peak_waiters,
                 returned: facts.returned,
+                max_deliveries: limit.as_ref().map(|limit| limit.max_deliveries),
+                dead_letters: limit.as_ref().map_or(0, |limit| limit.moved),
+                stuck_dead_letters: limit.as_ref().map_or(0, |limit| limit.stuck),
+                dead_letter: limit.map(|limit| limit.dead_letter),
+                dead_letter_problem: queue.limit.as_ref().and_then(Limit::problem),
             }))
         };
         self.by_id.iter().filter_map(stats).collect()
@@ -214,6 +275,7 @@ impl Queues {
 
     fn destroy(&mut self, cx: &mut Context, id: u128) {
         let Some(Queue { log, name, .. }) = self.by_id.remove(&id) else { return };
+        self.limited.remove(&log);
         name.and_then(|name| self.by_name.remove(&name));
         if let Some(session) = cx.sessions.get_mut(log) {
             session.log.queue().discard();
@@ -227,6 +289,7 @@ impl Queues {
     pub fn close(&mut self, cx: &mut Context, owner: Owner) {
         self.temporary.remove(&owner).inspect(|&id| self.destroy(cx, id));
         let Some(log) = self.receivers.remove(&owner) else { return };
+        self.due.extend(self.limited.get(&log));
         let Some(session) = cx.sessions.get_mut(log) else { return };
         for (_, slot) in session.readers.extract_if(.., |(other, _)| *other == owner) {
             // SAFETY: a client drops its `QueueReader` before it closes the receiver, and a client
