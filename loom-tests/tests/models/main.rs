@@ -4,6 +4,7 @@
 
 mod commit;
 mod droppable;
+mod guests;
 mod join;
 mod latest;
 mod queue;
