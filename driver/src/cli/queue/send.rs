@@ -54,7 +54,10 @@ impl InputSender {
             if signals::interrupted() {
                 return Err(Error::Interrupted.into());
             }
-            match input.next(limit)? {
+            match input
+                .next(limit)
+                .map_err(Failure::input("create the queue with a larger --capacity"))?
+            {
                 Next::Message(message) => self.send(message)?,
                 // While the input is idle, this branch notices the end of the queue or of its
                 // driver.
