@@ -164,6 +164,15 @@ impl Queues {
         Ok(())
     }
 
+    /// Counts the dead letters that receivers have handed over since they were last moved. They are
+    /// no longer waiting, so the queue would otherwise seem to be without them.
+    pub(super) fn count_dead_letters(&mut self, id: u128) {
+        if let Some(limit) = self.by_id.get_mut(&id).and_then(|queue| queue.limit.as_mut()) {
+            limit.letters.collect();
+            self.due.insert(id);
+        }
+    }
+
     /// Moves the dead letters that can move. Whatever lets the others move wakes the conductor: a
     /// client's command, or an [`Outlet`].
     pub fn move_dead_letters(&mut self, cx: &mut Context, registry: &Registry) {

@@ -60,6 +60,9 @@ impl Queues {
         owner: Owner,
         command: QueueCommand,
     ) -> Result<Option<Answer>> {
+        if let QueueCommand::Destroy { id, .. } | QueueCommand::Inspect(id) = command {
+            self.count_dead_letters(id);
+        }
         let answer = match command {
             QueueCommand::Create { name, term_length, local_only } => {
                 let id = self.create(cx, owner, name, term_length, local_only)?;

@@ -75,7 +75,10 @@ impl RemoteReceiver {
     pub fn open(queue: &Queue, node: &str, prefetch: usize) -> Result<Self, Error> {
         let call = |command| ProxyCircuit::call(&queue.client, node, &command, 64 << 10);
         let (circuit, counting) = match call(QueueCommand::ReceiveCounting(queue.id().0)) {
-            Err(Error::Circuit(CircuitError::Rejected { .. })) => {
+            // These are the first release's words for a command that it does not know.
+            Err(Error::Circuit(CircuitError::Rejected { reason, .. }))
+                if reason.starts_with("it is no request for a queue") =>
+            {
                 (call(QueueCommand::Receive(queue.id().0))?, false)
             }
             circuit => (circuit?, true),
