@@ -42,13 +42,13 @@ fn streams_are_relayed_both_ways() {
 #[test]
 #[ignore = "needs the release"]
 fn an_old_node_refuses_deadlines_by_name() {
-    use termline_client::{Caller, CallerOptions, Error, Queue, RequestError};
+    use termline_client::{Caller, CallerOptions, Error, Queue, QueueError};
 
     let mesh = line([New, New, Old], false);
     mesh["c"].run(&["queue", "create", "orders"]).success();
     let queue = Queue::find_on(&mesh["a"].client(), "c", "orders").unwrap();
     match Caller::new_with(&queue, CallerOptions::new().deadlines(true)) {
-        Err(Error::Request(RequestError::DeadlinesUnsupported { node, .. })) => {
+        Err(Error::Queue(QueueError::DeadlinesUnsupported { node, .. })) => {
             assert_eq!(node, "c");
         }
         other => panic!("{other:?}"),

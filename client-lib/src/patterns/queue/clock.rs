@@ -12,7 +12,7 @@ use std::time::Duration;
 use rustix::time::{ClockId, clock_gettime};
 
 use super::{Queue, remote};
-use crate::{Client, Error, Reason, RequestError};
+use crate::{Client, Error, QueueError, Reason};
 
 /// Two hosts' clocks are taken to differ in rate by at most one part in this many. NTP slews each
 /// by at most half of that.
@@ -167,7 +167,7 @@ fn ask(client: &Client, node: &str, timeout: Duration) -> Result<Reading, Error>
         Ok(timestamp) => Ok(Reading::of(timestamp, asked, host_time())),
         // This is how a node refuses a command that it does not know.
         Err(Error::Refused { reason: Reason::Invalid, .. }) => {
-            Err(RequestError::DeadlinesUnsupported { node: node.into() }.into())
+            Err(QueueError::DeadlinesUnsupported { node: node.into() }.into())
         }
         Err(error) => Err(error),
     }

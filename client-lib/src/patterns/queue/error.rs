@@ -25,6 +25,10 @@ pub enum QueueError {
     )]
     #[non_exhaustive]
     Disconnected { node: String },
+    /// The queue is on a node whose driver is too old for deadlines. Nothing was sent.
+    #[error("node {node} does not support deadlines; upgrade its driver, or call without one")]
+    #[non_exhaustive]
+    DeadlinesUnsupported { node: String },
     /// An address that is valid on this host only was put in a message that could leave it.
     #[error(
         "the address of queue {id} is valid on this host only, and the message could leave it; send it through a local-only queue"

@@ -105,7 +105,7 @@ impl Caller {
     ///
     /// # Errors
     /// As for [`new`](Self::new), and [`Error::Refused`] for a setting out of range.
-    /// [`RequestError::DeadlinesUnsupported`](super::RequestError::DeadlinesUnsupported) if
+    /// [`QueueError::DeadlinesUnsupported`] if
     /// deadlines are asked for and the queue's node is too old.
     pub fn new_with(queue: &Queue, options: CallerOptions) -> Result<Self, Error> {
         let CallerOptions { max_in_flight: limit, replies, deadlines } = options;

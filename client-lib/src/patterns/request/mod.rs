@@ -47,10 +47,6 @@ pub enum RequestError {
         "the server cannot check the deadline, because the queue's node does not tell it the time; upgrade that node's driver, or check the route to it"
     )]
     DeadlineUnchecked,
-    /// The queue is on a node whose driver is too old for deadlines. Nothing was sent.
-    #[error("node {node} does not support deadlines; upgrade its driver, or call without one")]
-    #[non_exhaustive]
-    DeadlinesUnsupported { node: String },
 }
 
 /// Ends a call without a reply. A notice travels as the type of a message that has no reply
