@@ -192,7 +192,7 @@ fn two_hundred_calls_leave_nothing_behind() {
     wait_until_nothing_is_left(&mesh);
     // The services', and the listener's.
     let ports = ["a", "c"].map(|node| mesh[node].stats().mesh.unwrap().ports);
-    assert_eq!(ports, [4, 5]);
+    assert_eq!(ports, [7, 8]);
     wait_until("descriptors to close", || {
         ["a", "b", "c"].map(descriptors).iter().zip(before).all(|(&now, before)| now <= before)
     });

@@ -51,6 +51,7 @@ fn append(writer: &mut RecordingWriter, payload: &[u8], label: &Label<'_>) {
 fn recorded(term_length: usize, count: u64) -> Recording {
     let recording = Recording::new();
     let mut writer = recording.writer(term_length);
+    writer.ignore_clock();
     append_topics(&mut writer, count);
     writer.close().unwrap();
     recording
@@ -117,7 +118,11 @@ fn ten_thousand_names_cost_only_their_labels_and_survive_any_seek() {
         assert_whole(recording.reader(Seek::Time(Timestamp(start as i64))), start..start + 4);
     }
     let bytes = recording.archive.summary(&recording.name).unwrap().bytes;
-    assert!(bytes < offset_of(0, 20_000) + 20_000 * 40, "{bytes}");
+    let labelled = offset_of(0, 20_000) + 20_000 * 40;
+    // Each later term opens with up to 4,000 retained values, which are 24 bytes longer than a message.
+    let terms = recording.archive.summary(&recording.name).unwrap().terms as u64;
+    let carried = (terms - 1) * 4_000 * (labelled / 20_000 + 25);
+    assert!(bytes < labelled + carried, "{bytes} in {terms} terms");
     recording.assert_sound();
 }
 
