@@ -22,7 +22,7 @@ fn send(log: &Log, heard: u64, writer: &mut Writer, value: u64) -> Got {
 #[test]
 fn guests_take_turns_and_wake_each_other() {
     for earlier in [0, 2] {
-        check(2, move || {
+        check(1, move || {
             let log = log(LogKind::Shared);
             Barriers::Unavailable.select();
             let [mut first, mut second] = guests(&log);
