@@ -266,7 +266,7 @@ impl Users {
 }
 
 fn seeds() -> impl Iterator<Item = Vec<u8>> {
-    use Place::*;
+    use self::Place::*;
     let trailer = (0..16).map(|line| Trailer(line, line % 2));
     let places = [Frames(8), Frames(5), Mark(1), Index(1), Identity(5)].into_iter().chain(trailer);
     places.flat_map(|place| {
